@@ -31,6 +31,22 @@ def cores() -> int:
     return os.cpu_count() or 1
 
 
+@functools.cache
+def compiler_options(one_core: bool) -> dict[str, Any]:
+    """Wide vectors, and for work that has one core to itself, no helper threads to wait for."""
+    options: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
+    if one_core:
+        options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
+        options["xla_cpu_enable_concurrency_optimized_scheduler"] = False
+        options["xla_cpu_multi_thread_eigen"] = False
+    try:
+        jax.jit(lambda: None).lower().compile(options)
+    except (RuntimeError, ValueError):
+        # XLA drops options as it pleases, and these change only the speed.
+        return {}
+    return options
+
+
 def in_threads(
     work: Callable[[Any, Callable[..., None]], Any],
     items: Sequence[Any],

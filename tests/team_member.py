@@ -56,8 +56,8 @@ def devices(folder):
         batch,
         "run_passes",
         lambda *a: (
-            f"runs on {len(a[3].time.addressable_shards)} devices"
-            * (not a[3].time.is_fully_replicated)
+            f"runs on {len(a[4].time.addressable_shards)} devices"
+            * (not a[4].time.is_fully_replicated)
         ),
     )
     watch(glm, "_loss", lambda *a: f"rows on {len(a[1].addressable_shards)} devices")

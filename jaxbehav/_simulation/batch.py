@@ -18,7 +18,7 @@ from .._team import spread_over_devices
 from . import edges, walls
 from .flow import degree_of, velocity
 from .gillespie import draw, exact_pass
-from .loop import BAD_MOTION, FINISHED, RUNNING, Entry, Runs, Settings, run_passes
+from .loop import BAD_MOTION, FINISHED, RUNNING, Runs, Settings, run_passes
 from .rows import Rows, Schedule, read_log
 from .start import Start
 from .stepped import SteppedPass
@@ -39,6 +39,7 @@ class Job(NamedTuple):
     key: Any
     report: Callable[[float], Any]
     cancelled: threading.Event
+    one_core: bool = False
 
 
 @eqx.filter_jit
@@ -59,6 +60,7 @@ def first_runs(system: System, settings: Settings, fields: Any, key: Any, number
         step=zero + settings.step / 16,
         budget=budget,
         lottery=lottery,
+        pace=zero,
         scale={name: jnp.abs(fields[name]).max(axis=0) for name in system.moved},
         time_outside=jnp.zeros((len(edges.bounded_names(system)), len(numbers))),
         crowd=jnp.zeros((), jnp.int32),
@@ -110,7 +112,7 @@ def run_batch(job: Job, starts: list[Start], numbers: list[int]) -> tuple[list[R
         lambda a: spread_over_devices(a, -1), (fields, np.array(numbers, np.uint32))
     )
     runs = first_runs(system, job.settings, spread[0], job.key, spread[1])
-    first = {key: np.asarray(runs.fields[key]).T for key in ("state", *system.written)}
+    first = {key: np.asarray(runs.fields[key]) for key in ("state", *system.written)}
     first["state"] = first["state"].astype(np.int32)
     chunks = [Rows(np.ones(len(starts), int), np.zeros(len(starts)), first)]
     width = count * len(starts) * (1 + len(first) + degree_of(system) * len(system.moved))
@@ -121,7 +123,9 @@ def run_batch(job: Job, starts: list[Start], numbers: list[int]) -> tuple[list[R
     window, window_start = 0, times
     while not job.cancelled.is_set():
         began = clock.perf_counter()
-        new, log, passes = run_passes(method, system, job.settings, runs, np.int32(limit), capacity)
+        new, log, passes = run_passes(
+            job.one_core, method, system, job.settings, runs, np.int32(limit), capacity
+        )
         passes, status = int(passes), np.asarray(new.status)
         pace = (clock.perf_counter() - began) / passes
         if isinstance(method, SteppedPass) and method.room and int(new.crowd) > method.room:
@@ -136,8 +140,7 @@ def run_batch(job: Job, starts: list[Start], numbers: list[int]) -> tuple[list[R
         if stuck.any():
             column = int(np.argmax(stuck))
             raise _failure(job, new, column, starts[column], numbers[column])
-        start = Entry({}, runs.step, runs.time, runs.time, runs.fields)
-        chunks.append(read_log(job.schedule, start, log, passes))
+        chunks.append(read_log(job.schedule, runs, log, passes))
         job.report(float((reached - times).mean()) * len(set(numbers)))
         runs, times, limit = new, reached, int(np.clip(_CHUNK_SECONDS / pace, 4, capacity))
         if (status == FINISHED).all():

@@ -65,7 +65,9 @@ def _choose(rates: list[Array], lottery: Array) -> list[Array]:
 
 def exact_pass(system: System, settings: Settings, runs: Runs) -> tuple[Runs, Path]:
     shortest, left = SHORTEST_STEP * settings.duration, settings.duration - runs.time
-    step = jnp.minimum(runs.step, left)
+    # Looking far past the likely time of the switch only risks a rejected step.
+    enough = runs.step * 0.1 + 1.3 * runs.budget / runs.pace
+    step = jnp.minimum(jnp.fmin(runs.step, enough), left)
     path, errors = advance(system, diffrax.Tsit5(), runs.fields, step)
     motion_error, sizes = _motion_error(path, errors, runs.scale)
 
@@ -104,6 +106,8 @@ def exact_pass(system: System, settings: Settings, runs: Runs) -> tuple[Runs, Pa
     proposal = step * jnp.minimum(growth, _growth(motion_error, 5) if errors else 5.0)
     # Nor does a step before a switch: an easy stretch is often followed by a hard one.
     proposal = jnp.where(switches, jnp.minimum(proposal, step), proposal)
+    proposal = jnp.where(taken & (step < runs.step), jnp.maximum(proposal, runs.step), proposal)
+    pace = design.short_sum(jnp.asarray(sum(system.rates(reached["state"], at_end))), axis=0)
     finished = taken & (elapsed >= left)
     failure = jnp.where(jnp.isfinite(motion_error), BAD_RATE, BAD_MOTION)
     status = jnp.where(
@@ -121,6 +125,7 @@ def exact_pass(system: System, settings: Settings, runs: Runs) -> tuple[Runs, Pa
             switches, budget, runs.budget - jnp.where(taken, integral.cumulative[-1], 0)
         ),
         lottery=lottery,
+        pace=jnp.where(taken, pace, runs.pace),
         scale={k: jnp.where(taken, sizes[k], old) for k, old in runs.scale.items()},
         time_outside=runs.time_outside + (outside[:-1] * spans[:, None]).sum(axis=0),
     ), path

@@ -8,8 +8,6 @@ import numpy as np
 from jaxtyping import Array, Float
 from numpy.polynomial import chebyshev
 
-from .flow import polynomial
-
 ORDER = 13
 # Chebyshev points that include both ends, as shares of the step and on [-1, 1].
 NODES = (1 - np.cos(np.pi * np.arange(ORDER) / (ORDER - 1))) / 2
@@ -31,16 +29,22 @@ _WEIGHTS = _weights()
 
 
 class Hazard(NamedTuple):
-    powers: Float[Array, "order+1 runs"]
-    cumulative: Float[Array, "order runs"]
-    error: Float[Array, " runs"]
+    """The rows of `_WEIGHTS` times the rates. They stay one array, as a slice would be copied."""
+
+    mixed: Float[Array, "2*order+3 runs"]
+
+    @property
+    def cumulative(self) -> Float[Array, "order runs"]:
+        return self.mixed[ORDER + 1 : -2]
+
+    @property
+    def error(self) -> Float[Array, " runs"]:
+        # The integral of Chebyshev's mode k stays within about 1 / k of the step's length.
+        return (jnp.abs(self.mixed[-1]) + jnp.abs(self.mixed[-2])) / ORDER
 
 
 def integrate(rates: Float[Array, "order runs"], length: Float[Array, " runs"]) -> Hazard:
-    mixed = jnp.asarray(_WEIGHTS) @ (rates * length[None])
-    # The integral of Chebyshev's mode k stays within about 1 / k of the step's length.
-    error = (jnp.abs(mixed[-1]) + jnp.abs(mixed[-2])) / ORDER
-    return Hazard(mixed[: ORDER + 1], mixed[ORDER + 1 : -2], error)
+    return Hazard(jnp.asarray(_WEIGHTS) @ (rates * length[None]))
 
 
 def crossing(hazard: Hazard, level: Float[Array, " runs"]) -> Float[Array, " runs"]:
@@ -55,10 +59,9 @@ def crossing(hazard: Hazard, level: Float[Array, " runs"]) -> Float[Array, " run
     guess = low + (high - low) * jnp.clip((level - below) / (above - below), 0, 1)
 
     def newton(_: int, point: Array) -> Array:
-        powers = list(hazard.powers)
-        slopes = [degree * power for degree, power in enumerate(powers)]
-        miss = polynomial(powers[0], powers[1:], point) - level
-        slope = polynomial(slopes[1], slopes[2:], point)
-        return jnp.where(slope > 0, jnp.clip(point - miss / slope, low, high), point)
+        value, slope = hazard.mixed[ORDER], 0.0
+        for degree in reversed(range(ORDER)):
+            value, slope = value * point + hazard.mixed[degree], slope * point + value
+        return jnp.where(slope > 0, jnp.clip(point - (value - level) / slope, low, high), point)
 
     return (jax.lax.fori_loop(0, 4, newton, guess) + 1) / 2

@@ -1,13 +1,15 @@
 """The flat `while_loop` that runs a method's passes, and keeps a log of them."""
 
+import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from .._machine import compiler_options
 from .flow import Path, degree_of
 from .system import Fields, System
 
@@ -32,6 +34,8 @@ class Runs(NamedTuple):
     # The integral of the rate that is left until the next switch, and who will make it.
     budget: Float[Array, " runs"]
     lottery: Float[Array, " runs"]
+    # About the group's total rate. It only guides the length of the step.
+    pace: Float[Array, " runs"]
     # The largest size of each moved variable so far, which makes the tolerance free of units.
     scale: dict[str, Float[Array, " runs"]]
     time_outside: Float[Array, "names runs"]
@@ -52,8 +56,7 @@ class Entry(NamedTuple):
 Method = Callable[[System, Settings, Runs], tuple[Runs, Path]]
 
 
-@eqx.filter_jit
-def run_passes(
+def loop(
     method: Method, system: System, settings: Settings, runs: Runs, limit: ArrayLike, capacity: int
 ) -> tuple[Runs, Entry, Array]:
     """Up to `limit` passes, or until every run has finished or one has failed."""
@@ -86,3 +89,13 @@ def run_passes(
     )
     log = jax.tree.map(lambda a: jnp.zeros((capacity, *a.shape), a.dtype), blank)
     return jax.lax.while_loop(goes_on, body, (runs, log, jnp.zeros((), jnp.int32)))
+
+
+@functools.cache
+def _jitted(one_core: bool) -> Callable[..., Any]:
+    return eqx.filter_jit(loop, compiler_options=compiler_options(one_core))
+
+
+def run_passes(one_core: bool, *arguments: Any) -> tuple[Runs, Entry, Array]:
+    """`loop`, compiled for one core or for all."""
+    return _jitted(one_core)(*arguments)

@@ -58,7 +58,7 @@ _put_inside = eqx.filter_jit(walls.put_inside)
 
 def _keep_inside(model: Model, fields: dict[str, np.ndarray]) -> None:
     """A sliding animal dips into the wall within a step."""
-    x, y = fields["x"].reshape(-1), fields["y"].reshape(-1)
+    x, y = fields["x"].ravel(), fields["y"].ravel()
     for first in range(0, len(x), _INSIDE_CHUNK):
         cut = slice(first, first + _INSIDE_CHUNK)
         padded = (np.resize(axis[cut], _INSIDE_CHUNK) for axis in (x, y))
@@ -87,6 +87,7 @@ def _run(
     """The recordings: a batch for each core, or one that is split between devices."""
     workers = cores() if jax.default_backend() == "cpu" and jax.local_device_count() == 1 else 1
     batches = collections.deque(_batches(starts, bytes_per_animal, workers))
+    job = job._replace(one_core=workers > 1 and len(batches) >= workers)
     pending, outside = collections.deque(), 0.0
     with ThreadPoolExecutor(workers) as pool:
         try:

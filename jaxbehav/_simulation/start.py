@@ -1,5 +1,6 @@
 """Where each run starts, from a dict or from tracks."""
 
+import itertools
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -206,7 +207,6 @@ def prepare(model: Model, start: Any, runs: int, key: Any) -> tuple[System, list
     names, starts = _with_identities(model, names, starts)
     system = System(_completed(model, names, starts, key), names)
     clocks = [key for key in system.read if key in ("time", "dwell") or parse_memory(key)]
-    return system, [
-        start._replace(fields=dict.fromkeys(clocks, np.zeros(len(start.animals))) | start.fields)
-        for start in starts
-    ]
+    for start, clock in itertools.product(starts, clocks):
+        start.fields.setdefault(clock, np.zeros(len(start.animals)))
+    return system, starts

@@ -123,8 +123,8 @@ def first_call(monkeypatch, module, name, work):
 def test_the_simulator_lowers_for_cuda_without_callbacks(monkeypatch, options):
     start = {"state": "passive", "x": [-3, 3], "y": 0, "speed": 5, "heading": 1}
     work = lambda: jb.simulate(jb.examples.fish(), start, duration=1, dt=1, key=0, **options)  # noqa: E731
-    arguments = first_call(monkeypatch, batch, "run_passes", work)
-    assert "stablehlo.while" in assert_lowers_for_cuda(loop.run_passes, *arguments)
+    _, *arguments = first_call(monkeypatch, batch, "run_passes", work)
+    assert "stablehlo.while" in assert_lowers_for_cuda(loop.loop, *arguments)
 
 
 def test_the_gradients_lower_for_cuda_without_callbacks(monkeypatch):
