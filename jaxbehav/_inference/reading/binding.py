@@ -36,7 +36,7 @@ def followers(model: Model, leader: Transition) -> list[tuple[Transition, tuple[
 def _levels(data: Survey, basis: Categorical) -> Sample:
     index, raw = data.index(basis), np.empty(0)
     for source in data.reading.names.states:
-        for piece in data.pieces(source):
+        for piece in data.pieces(source, [index]):
             raw = np.union1d(raw, piece.values[index])
     coded = basis.field in dict(data.reading.names.levels)
     if len(raw) > _MOST_LEVELS or (not coded and len(raw) > 500 and (raw % 1).any()):
@@ -60,7 +60,7 @@ def _levels(data: Survey, basis: Categorical) -> Sample:
 def _extremes(data: Survey, basis: Basis, uses: list[Use]) -> tuple[float, float]:
     index, ends = data.index(basis), []
     for source, sign in uses:
-        for piece in data.pieces(source):
+        for piece in data.pieces(source, [index]):
             value = piece.values[index]
             found = np.array([np.fmin.reduce(value, axis=None), np.fmax.reduce(value, axis=None)])
             if np.isinf(found).any():
@@ -88,7 +88,7 @@ def _quantiles(data: Survey, basis: Basis, uses: list[Use]) -> Sample | None:
     stride = 1 + nodes // _SAMPLED_NODES if basis.is_placed else 1
     index, time, least = data.index(basis), np.zeros(_BINS + 1), np.full(_BINS + 1, np.inf)
     for source, sign in uses:
-        for piece in data.pieces(source):
+        for piece in data.pieces(source, [index]):
             value = sign * piece.values[index][..., ::stride]
             finite = np.isfinite(value)
             value, weight = (
@@ -112,7 +112,7 @@ def with_transitions(model: Model, transitions: list[Transition]) -> Model:
 
 def bind(model: Model, tracks: Tracks, data: Survey) -> Bound:
     """Smooth terms are placed on the time in their source state; tiles and levels on all of it."""
-    names, known = data.reading.names, {}
+    names, known = data.reading.names, data.samples
     model = with_transitions(model, data.tally.transitions(names))
     everywhere = [(state, 1.0) for state in names.states]
 
@@ -121,6 +121,7 @@ def bind(model: Model, tracks: Tracks, data: Survey) -> Bound:
             data.index(basis),
             None if isinstance(basis, Categorical) else tuple(uses),
             basis.is_placed,
+            isinstance(basis, Linear),
         )
         if key not in known:
             found = (

@@ -2,10 +2,12 @@
 
 import collections
 import dataclasses
+import functools
+import os
 import tempfile
 import threading
-from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Container, Iterator, Sequence
+from typing import IO, Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -17,7 +19,7 @@ from ..._model.categories import Categorical, Factor
 from ..._model.covariate import Variable
 from ..._model.model import Model
 from ..._model.scene import Scene
-from ..._model.term import Basis
+from ..._model.term import Basis, Sample
 from ..._team import ALONE, Team
 from . import together
 from .nodes import Nodes, Tagger, chunk_length, in_chunks, nodes_of, scene_of
@@ -37,32 +39,39 @@ class Piece(NamedTuple):
 
 
 class _Store:
-    """Pieces by source state, in memory at first and then on disk."""
+    """Pieces by source state, in memory at first. Later ones hold offsets into a file."""
 
     def __init__(self) -> None:
         self.pieces: dict[int, list[Any]] = collections.defaultdict(list)
-        self.bytes, self.file, self.reading = 0, None, threading.Lock()
+        self.bytes, self.reading = 0, threading.Lock()
+
+    @functools.cached_property
+    def file(self) -> IO[bytes]:
+        return tempfile.TemporaryFile(prefix="jaxbehav-")
 
     def add(self, source: int, piece: Piece) -> None:
-        leaves, structure = jax.tree.flatten(piece)
-        self.bytes += sum(leaf.nbytes for leaf in leaves)
-        if self.bytes <= BYTES_IN_MEMORY:
-            self.pieces[source].append(piece)
-            return
-        self.file = self.file or tempfile.TemporaryFile(prefix="jaxbehav-")  # noqa: SIM115
-        self.pieces[source].append((self.file.seek(0, 2), structure))
-        for leaf in leaves:
-            np.save(self.file, leaf, allow_pickle=False)
+        self.bytes += sum(leaf.nbytes for leaf in jax.tree.leaves(piece))
+        spills = self.bytes > BYTES_IN_MEMORY
+        self.pieces[source].append(jax.tree.map(self._write, piece) if spills else piece)
 
-    def read(self, source: int) -> Iterator[Piece]:
+    def _write(self, array: np.ndarray) -> int:
+        offset = self.file.seek(0, os.SEEK_END)
+        np.save(self.file, array, allow_pickle=False)
+        return offset
+
+    def _array(self, stored: np.ndarray | int) -> np.ndarray:
+        if isinstance(stored, np.ndarray):
+            return stored
+        with self.reading:
+            self.file.seek(stored)
+            return np.load(self.file)
+
+    def read(self, source: int, wanted: Container[int] | None) -> Iterator[Piece]:
         for piece in self.pieces[source]:
-            if not isinstance(piece, Piece) and self.file is not None:
-                offset, structure = piece
-                with self.reading:
-                    self.file.seek(offset)
-                    leaves = [np.load(self.file) for _ in range(structure.num_leaves)]
-                piece = structure.unflatten(leaves)
-            yield piece
+            if wanted is not None:
+                values = [value if i in wanted else None for i, value in enumerate(piece.values)]
+                piece = piece._replace(values=values)
+            yield jax.tree.map(self._array, piece)
 
 
 def _reader(basis: Basis) -> Any:
@@ -98,13 +107,16 @@ class Survey:
     team: Team
     # The precision of the work on each row. Sums are always float64.
     dtype: type
+    # What `bind` has found of each covariate, for the next model that has it.
+    samples: dict[Any, Sample] = dataclasses.field(default_factory=dict)
 
     def index(self, basis: Basis) -> int:
         reader = _reader(basis)
         return next(i for i, known in enumerate(self.readers) if eqx.tree_equal(known, reader))
 
-    def pieces(self, source: str) -> Iterator[Piece]:
-        return self.store.read(self.reading.names.states.index(source))
+    def pieces(self, source: str, wanted: Container[int] | None = None) -> Iterator[Piece]:
+        """Values that are not `wanted` are None, which saves reading them from disk."""
+        return self.store.read(self.reading.names.states.index(source), wanted)
 
     def count(self, source: str) -> int:
         return self.counts[self.reading.names.states.index(source)]

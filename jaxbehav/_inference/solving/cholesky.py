@@ -4,6 +4,7 @@ Thousands of tiles couple only to their neighbours, so their factor is a band. T
 other small terms couple to all of them, and form the border.
 """
 
+import contextlib
 from collections.abc import Sequence
 from typing import Any
 
@@ -15,6 +16,8 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 from ..._machine import require_memory
 
 DENSE_UP_TO = 700
+_BATCHED_FROM = 24
+_RIDGES = (0, *10.0 ** np.arange(-13, 2, 2))
 # An array of batch × size × size, or one sparse matrix.
 Matrix = Any
 
@@ -32,7 +35,7 @@ def _inverse_root(matrix: np.ndarray) -> np.ndarray:
     if not len(matrix):
         return matrix
     lapack: Any = scipy.linalg.lapack
-    for ridge in (0, *10.0 ** np.arange(-13, 2, 2)):
+    for ridge in _RIDGES:
         ridged = matrix + np.diag(ridge * (np.abs(matrix.diagonal()) + 1e-200)) if ridge else matrix
         root, failed = lapack.dpotrf(ridged, lower=True)
         if not failed:
@@ -40,11 +43,34 @@ def _inverse_root(matrix: np.ndarray) -> np.ndarray:
     return np.diag((np.abs(matrix.diagonal()) + 1e-200) ** -0.5)
 
 
+def _inverse_lower(roots: np.ndarray) -> np.ndarray:
+    """The inverses of a batch of lower triangles, by halves."""
+    size = roots.shape[-1]
+    inverse, half = np.zeros(roots.shape), size // 2
+    if size <= 2:
+        for row in range(size):
+            inverse[:, row, row] = 1 / roots[:, row, row]
+        inverse[:, 1:, 0] = -roots[:, 1:, 0] * inverse[:, :1, 0] * inverse[:, 1:, -1]
+        return inverse
+    top = inverse[:, :half, :half] = _inverse_lower(roots[:, :half, :half])
+    bottom = inverse[:, half:, half:] = _inverse_lower(roots[:, half:, half:])
+    inverse[:, half:, :half] = -(bottom @ roots[:, half:, :half]) @ top
+    return inverse
+
+
+def _inverse_roots(matrices: np.ndarray) -> np.ndarray:
+    """NumPy's batched routines let other threads run, which SciPy's LAPACK calls do not."""
+    if len(matrices) >= _BATCHED_FROM:
+        with contextlib.suppress(np.linalg.LinAlgError):
+            return _inverse_lower(np.linalg.cholesky(matrices))
+    return np.stack([_inverse_root(member) for member in matrices])
+
+
 class DenseFactor:
     def __init__(self, matrix: np.ndarray, free: np.ndarray) -> None:
         if not free.all():
             matrix = matrix * np.outer(free, free) + np.diag(~free)
-        self.inverse = np.stack([_inverse_root(member) for member in matrix])
+        self.inverse = _inverse_roots(matrix)
         self.inverse[:, ~free] = 0.0
 
     def whiten(self, vectors: np.ndarray) -> np.ndarray:

@@ -69,7 +69,8 @@ class Point(NamedTuple):
 def _descend(problem: Problem, factor: Factor, penalty: np.ndarray, point: Point) -> Point:
     """Some L-BFGS steps, each with a backtracking line search that every member must pass."""
     batch, size = point.coef.shape
-    room = max(padded_size(size), 128)
+    # Few sizes mean few compilations, but a large batch pays for every column of padding.
+    room = max(padded_size(size), 128 if batch == 1 else 0)
     padding = (0, 0), (0, room - size)
     position = np.zeros((batch, room))
     memory, (value, gradient) = _first_memory(position), point.penalized(problem.prior, penalty)

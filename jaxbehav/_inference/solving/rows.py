@@ -112,9 +112,10 @@ class Rows:
         return values
 
     def _pieces(self) -> Iterator[tuple[Piece, tuple[str, ...], np.ndarray]]:
+        wanted = [index for _, index in self._indices.values()]
         for (source, target), mirror in self.followers:
             code = self.data.reading.names.states.index(target)
-            for piece in self.data.pieces(source):
+            for piece in self.data.pieces(source, wanted):
                 yield piece, mirror, piece.target == code
 
     def node_blocks(
@@ -202,7 +203,7 @@ class Rows:
                 piece._replace(exposure=piece.exposure / chance[kept]),
                 switched[kept] / chance[kept],
             )
-            shapes = tuple(value.shape[:-1] for value in piece.values)
+            shapes = tuple(value.shape[:-1] for value in jax.tree.leaves(piece.values))
             pieces.setdefault((mirror, shapes), []).append(weighted)
         blocks = []
         for (mirror, _), parts in pieces.items():
