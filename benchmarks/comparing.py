@@ -5,7 +5,7 @@ import itertools
 import glum
 import numpy as np
 import pandas as pd
-from measure import first_and_warm, report, require, timed
+from measure import in_turns, report, require, timed
 
 import jaxbehav as jb
 from jaxbehav._keys import as_generator
@@ -67,7 +67,7 @@ if __name__ == "__main__":
     def ours(splits=SPLITS, penalty=None):
         return jb.compare(jb.subsets(**TERMS), tracks, splits=splits, key=0, penalty=penalty)
 
-    plain, smoothed = first_and_warm(ours), first_and_warm(lambda: ours(penalty="auto"), 2)
+    plain, smoothed = in_turns(ours, lambda: ours(penalty="auto"), repeats=2)
     random, rows = as_generator(0), intervals_of(tracks)
     splits = [random.permutation(SEGMENTS) < SEGMENTS // 4 for _ in range(SAMPLED)]
     totals = rows.groupby(list(rows.columns.drop("frames")), as_index=False).frames.sum()

@@ -6,7 +6,7 @@ import glum
 import jax
 import mgcv
 import numpy as np
-from measure import DT, as_arrays, first_and_warm, log_rate, report, require, simulated_frames
+from measure import DT, as_arrays, in_turns, log_rate, report, require, simulated_frames
 from scipy.interpolate import BSpline
 
 import jaxbehav as jb
@@ -32,8 +32,9 @@ def with_glum(covariates, state, switched):
 def splines():
     tracks = simulated_frames(2_000_000)
     arrays = as_arrays(tracks)
-    first, warm, fit = first_and_warm(lambda: jb.fit(SPLINES, tracks, penalty=None))
-    _, seconds, models = first_and_warm(lambda: with_glum(*arrays), 1)
+    (first, warm, fit), (_, seconds, models) = in_turns(
+        lambda: jb.fit(SPLINES, tracks, penalty=None), lambda: with_glum(*arrays)
+    )
     etas = [(model.linear_predictor(design), arrays[2][rows]) for model, design, rows in models]
     gap = fit.log_likelihood - sum(eta[hit].sum() - DT * np.exp(eta).sum() for eta, hit in etas)
     require(fit.converged and abs(gap) < 1e-3, f"log-likelihoods differ by {gap}")
@@ -47,7 +48,7 @@ def smooth():
         return
     tracks = simulated_frames(2_000_000)
     covariates, state, switched = as_arrays(tracks)
-    first, warm, fit = first_and_warm(lambda: jb.fit(SPLINES, tracks))
+    [(first, warm, fit)] = in_turns(lambda: jb.fit(SPLINES, tracks))
     grid = np.random.default_rng(1).random((5000, 3))
     terms = " + ".join(f's({name}, k = 20, bs = "cr")' for name in "xyz")
     formula = f"count ~ {terms} + offset(log(exposure))"
@@ -71,9 +72,10 @@ def with_histograms(covariates, state, switched):
 def tiles():
     tracks = simulated_frames(10_000_000)
     x, y, z = (jb.Tiles(name, 20, range=(0, 1)) for name in "xyz")
-    first, warm, fit = first_and_warm(lambda: jb.fit(jb.Model(x * y * z), tracks, penalty=None))
     arrays = as_arrays(tracks)
-    _, seconds, (counts, exposures) = first_and_warm(lambda: with_histograms(*arrays))
+    (first, warm, fit), (_, seconds, (counts, exposures)) = in_turns(
+        lambda: jb.fit(jb.Model(x * y * z), tracks, penalty=None), lambda: with_histograms(*arrays)
+    )
     ours = fit.counts().query("term != 'intercept'")
     same = (ours.switches == counts).all() and np.allclose(ours.exposure, exposures)
     require(fit.converged and same, "counts or exposures differ")

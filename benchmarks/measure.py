@@ -17,10 +17,15 @@ def timed(work):
     return time.perf_counter() - began, result
 
 
-def first_and_warm(work, repeats=3):
-    """The first call's time, the median of the later ones, and the last result."""
-    calls = [timed(work) for _ in range(1 + repeats)]
-    return calls[0][0], float(np.median([seconds for seconds, _ in calls[1:]])), calls[-1][1]
+def in_turns(*works, repeats=3):
+    """For each piece of work: the first call's time, the median of the later ones, and a result.
+
+    They take turns, so that a drift in the machine's speed touches all alike.
+    """
+    times, results = np.empty((len(works), 1 + repeats)), [None] * len(works)
+    for turn, which in np.ndindex(times.T.shape):
+        times[which, turn], results[which] = timed(works[which])
+    return list(zip(times[:, 0], np.median(times[:, 1:], axis=1), results, strict=True))
 
 
 def report(work, peer, first, warm, theirs, target, accuracy):

@@ -1,5 +1,6 @@
 """Data larger than memory, and large groups."""
 
+import functools
 import resource
 import subprocess
 import sys
@@ -8,7 +9,7 @@ from pathlib import Path
 
 import jax.numpy as jnp
 import numpy as np
-from measure import first_and_warm, require, simulated_frames, timed
+from measure import in_turns, require, simulated_frames, timed
 
 import jaxbehav as jb
 
@@ -71,15 +72,15 @@ def school(animals):
     share, angle, heading = np.random.default_rng(0).random((3, animals))
     place = radius * np.sqrt(share) * np.exp(2j * np.pi * angle)
     start = {"state": "straight", "x": place.real, "y": place.imag, "heading": 2 * np.pi * heading}
-    options = {"duration": 50, "dt": 0.02, "key": 0, "exact_times": False}
-    _, simulating, tracks = first_and_warm(
-        lambda: jb.simulate(model, start, method="stepped", step=0.02, **options)
-    )
-    return simulating, first_and_warm(lambda: jb.fit(model, tracks), 2)[1]
+    options = {"duration": 20, "dt": 0.02, "key": 0, "exact_times": False}
+    simulate = functools.partial(jb.simulate, model, start, method="stepped", step=0.02, **options)
+    tracks = simulate()
+    return simulate, lambda: jb.fit(model, tracks)
 
 
 def large_groups():
-    for verb, small, large in zip(("simulate", "fit"), school(100), school(1000), strict=True):
+    for verb, *works in zip(("simulate", "fit"), school(100), school(1000), strict=True):
+        (_, small, _), (_, large, _) = in_turns(*works, repeats=2)
         print(
             f"| `{verb}`: 100 and 1,000 interacting animals at one density | {small:.2f} s and "
             f"{large:.2f} s | {large / small:.1f} | 15 |",

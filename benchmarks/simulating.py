@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numba
 import numpy as np
 import optimistix
-from measure import first_and_warm, report, require, timed
+from measure import in_turns, report, require, timed
 from scipy.integrate import solve_ivp
 
 import jaxbehav as jb
@@ -129,13 +129,15 @@ def diffrax_counts():
 
 
 if __name__ == "__main__":
-    first, warm, tracks = first_and_warm(ours, 5)
+    (first, warm, tracks), by_diffrax, by_numba = in_turns(
+        ours, diffrax_counts, lambda: with_numba(RUNS), repeats=9
+    )
     own = checked([len(recording.time) - 501 for recording in tracks.recordings])
     seconds, counts = timed(lambda: [with_scipy(seed) for seed in range(SCIPY_RUNS)])
     peers = [
-        ("`diffeqsolve` per switch", *first_and_warm(diffrax_counts, 2)[1:], "10"),
+        ("`diffeqsolve` per switch", *by_diffrax[1:], "10"),
         (f"SciPy loop, from {SCIPY_RUNS} runs", seconds * RUNS / SCIPY_RUNS, counts, "500"),
-        ("Numba thinning", *first_and_warm(lambda: with_numba(RUNS), 5)[1:], "aim: 0.25"),
+        ("Numba thinning", *by_numba[1:], "aim: 0.25"),
     ]
     for name, seconds, counts, target in peers:
         accuracy = f"switches a run: {own}, and {checked(counts)}"
