@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint docs notebooks paper bench wheel
+.PHONY: demo test lint docs notebooks paper bench wheel oldest
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
@@ -39,4 +39,10 @@ bench: $(VENV)/with-bench
 	$(BIN)/python benchmarks/run.py $(OPTIONS)
 
 wheel:
-	PYTHON=$(PYTHON) bash tools/try_wheel.sh
+	PYTHON=$(PYTHON) bash tools/try_install.sh $(FROM)
+
+# The tests, with each dependency at its lower bound. It needs Python 3.11.
+oldest:
+	$(PYTHON) -m venv $(VENV)-oldest
+	grep -oE '"[a-z0-9]+>=[0-9.]+"' pyproject.toml | tr -d '"' | tr '>' '=' > $(VENV)-oldest/pins.txt
+	PIP_CONSTRAINT=$(VENV)-oldest/pins.txt $(MAKE) test VENV=$(VENV)-oldest

@@ -140,7 +140,7 @@ def _upright(args: Namespace, tracks: Tracks) -> tuple[Tracks, Arena | None, str
         arena = _moved(arena, center, scale * np.array([1, -1 if flip else 1]))
         orientation += " The origin is at the centre of the arena."
         center = [*center, 0.0] if "z" in tracks.variables else list(center)
-    tracks = tracks.calibrate(center=center, scale=scale, flip_y=flip, unit=args.unit)
+    tracks = tracks.calibrate(center=center, scale=scale, flip_y=flip, length_unit=args.unit)
     unit = tracks.length_unit or ("units" if args.scale else "file units")
     return tracks.replace(y_up=None if y_up is None else True, length_unit=unit), arena, orientation
 

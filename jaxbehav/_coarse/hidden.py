@@ -9,7 +9,8 @@ import numpy as np
 
 from .._errors import InputError, unknown
 from .._model.animal import Animal, parse_memory
-from .._model.model import Model, Shared, entries_of, leader_of, rate_reads
+from .._model.calls import entries_of, rate_reads
+from .._model.model import Model, Shared, leader_of
 from .._model.term import Intercept, evolve
 from .._simulation.system import System
 

@@ -6,12 +6,10 @@ import numpy as np
 
 from .._errors import require_positive, warn
 from .edits import KINEMATIC
+from .jumps import find_jumps, step_speeds
 from .recording import Recording, filled, usual_step
+from .stretches import Stretches
 from .tracks import Tracks
-
-_FAST_QUANTILE = 0.95
-_TIMES_FAST = 4.0
-_TIMES_NEARBY = 3.0
 
 
 def _seen(recording: Recording, axes: list[str]) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
@@ -29,13 +27,13 @@ def _axes(tracks: Tracks, purpose: str) -> list[str]:
     return axes
 
 
-def fill_gaps(tracks: Tracks, max_gap: float) -> Tracks:
-    """Fill gaps in the positions by straight lines, if they last no longer than `max_gap`.
+def fill_gaps(tracks: Tracks, max_duration: float) -> Tracks:
+    """Fill gaps in the positions by straight lines, if they last no longer than `max_duration`.
 
-    `max_gap` is in the tracks' unit of time: three missing frames at 25 fps last 0.12 s. A longer
-    gap is left whole, and nothing is extrapolated. Call it before `kinematics`.
+    `max_duration` is in the tracks' unit of time: three missing frames at 25 fps last 0.12 s. A
+    longer gap is left whole, and nothing is extrapolated. Call it before `kinematics`.
     """
-    max_gap, axes = require_positive("max_gap", max_gap), _axes(tracks, "fill_gaps")
+    max_duration, axes = require_positive("max_duration", max_duration), _axes(tracks, "fill_gaps")
     recordings, count = [], 0
     for recording in tracks.recordings:
         time, step = recording.time, usual_step(recording)
@@ -43,7 +41,7 @@ def fill_gaps(tracks: Tracks, max_gap: float) -> Tracks:
         added = np.zeros(recording.state.shape, bool)
         for animal, rows, points in _seen(recording, axes):
             # The slack lets times that were rounded to milliseconds pass.
-            short = np.diff(time[rows]) - step <= max_gap + 0.05 * step
+            short = np.diff(time[rows]) - step <= max_duration + 0.05 * step
             lost = np.setdiff1d(np.arange(rows[0], rows[-1]), rows, assume_unique=True)
             lost = lost[short[np.searchsorted(rows, lost) - 1]]
             added[lost, animal] = True
@@ -62,17 +60,11 @@ def fill_gaps(tracks: Tracks, max_gap: float) -> Tracks:
             )
         recordings.append(recording.replace(variables={**recording.variables, **variables}))
     unit = tracks.time_unit or "time units"
-    note = f"{count:,} positions were filled in, in gaps of up to {max_gap:g} {unit}."
+    note = f"{count:,} positions were filled in, in gaps of up to {max_duration:g} {unit}."
     return tracks.replace(recordings=tuple(recordings), notes=(*tracks.notes, note))
 
 
-def _nearby(speeds: np.ndarray) -> np.ndarray:
-    """The median speed of the seven steps around each step."""
-    padded = np.pad(speeds, 3, mode="reflect")
-    return np.median(np.lib.stride_tricks.sliding_window_view(padded, 7), axis=1)
-
-
-def flag_jumps(tracks: Tracks, max_speed: float | None = None, mask: bool = False) -> Tracks:
+def flag_jumps(tracks: Tracks, *, max_speed: float | None = None, mask: bool = False) -> Tracks:
     """Add the variable `jump`, which is 1 where an animal arrives impossibly fast, and else 0.
 
     Exchanged identities show as jumps of two animals at once. They are never repaired.
@@ -80,30 +72,21 @@ def flag_jumps(tracks: Tracks, max_speed: float | None = None, mask: bool = Fals
     Args:
         tracks: Tracks with positions.
         max_speed: The highest possible speed, in the tracks' units. By default a jump is a step
-            4 times as fast as the 95th percentile of the recording's moving steps, and 3 times
-            as fast as the median of the seven steps around it, which spares sustained sprints.
+            over three times as fast as those around it, and twice the recording's 95th percentile.
         mask: Make the position missing at each jump, so that no fit uses the step.
     """
     axes = _axes(tracks, "flag_jumps")
     given = None if max_speed is None else require_positive("max_speed", max_speed)
-    recordings, limits, count, together = [], [], 0, 0
+    recordings, speeds, count, together = [], [], 0, 0
     for recording in tracks.recordings:
-        steps = [
-            (
-                animal,
-                rows[1:],
-                np.linalg.norm(np.diff(points, axis=0), axis=1) / np.diff(recording.time[rows]),
-            )
-            for animal, rows, points in _seen(recording, axes)
-        ]
-        moving = np.concatenate([np.empty(0), *(speeds[speeds > 0] for _, _, speeds in steps)])
-        jump = np.zeros(recording.state.shape, bool)
-        if moving.size:
-            limit = given or _TIMES_FAST * np.quantile(moving, _FAST_QUANTILE, method="lower")
-            for animal, rows, speeds in steps:
-                sudden = True if given else speeds > _TIMES_NEARBY * _nearby(speeds)
-                jump[rows, animal] = (speeds > limit) & sudden
-            limits += [limit] * bool(jump.any())
+        grids = [recording.variables[axis] for axis in axes]
+        # Unlike kinematics, this also judges the step across a gap.
+        animal, row = np.nonzero(np.isfinite(grids).all(axis=0).T)
+        line = Stretches(row, animal, recording.time[row], animal, recording.state.shape)
+        speed = step_speeds(line, np.array([line.take(grid) for grid in grids]))
+        found = find_jumps(line, speed, given)
+        jump = line.spread(np.r_[False, found][: len(row)], False)
+        speeds += speed[found].tolist()
         count, together = count + jump.sum(), together + (jump.sum(axis=1) > 1).sum()
         variables = dict(recording.variables)
         for name in (*axes, *KINEMATIC) if mask else ():
@@ -115,7 +98,7 @@ def flag_jumps(tracks: Tracks, max_speed: float | None = None, mask: bool = Fals
     notes = ()
     if count:
         unit = f"{tracks.length_unit or 'length units'}/{tracks.time_unit or 'time unit'}"
-        note = f"{count:,} steps are jumps, faster than {min(limits):.4g} {unit}, and were "
+        note = f"{count:,} steps are jumps, of {min(speeds):.4g} {unit} or more, and were "
         note += "masked." if mask else "flagged; mask=True removes them."
         if together:
             note += f" At {together:,} times several animals jump, so identities may be exchanged."

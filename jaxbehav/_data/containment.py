@@ -1,15 +1,24 @@
-"""Check that tracks and an arena are in the same units."""
+"""Tracks against an arena: how far they are from its wall, and whether the units agree."""
 
 import equinox as eqx
 import jax
 import numpy as np
+from jax.core import eval_context
 
 from .._errors import InputError, warn
 from .arenas import Arena
 from .tracks import Tracks
 
-_POINTS, _RECORDINGS = 2048, 32
+_POINTS, _RECORDINGS, _BLOCK = 2048, 32, 8192
 _depth = eqx.filter_jit(lambda arena, x, y: arena.wall(x, y)[0])
+
+
+def wall_depth(arena: Arena, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """The distance to the wall, in blocks of one size so that it compiles once."""
+    blocks = (np.resize(axis, (-(-x.size // _BLOCK), _BLOCK)) for axis in (x, y))
+    with jax.enable_x64(True), eval_context():
+        depth = [np.asarray(_depth(arena, *block)) for block in zip(*blocks, strict=True)]
+    return np.ravel(depth)[: x.size].reshape(x.shape)
 
 
 def require_inside(arena: Arena, tracks: Tracks) -> None:
@@ -23,9 +32,7 @@ def require_inside(arena: Arena, tracks: Tracks) -> None:
     points = np.concatenate(samples)
     if not len(points):
         return
-    with jax.enable_x64(True), jax.core.eval_context():  # pyright: ignore
-        chosen = np.linspace(0, len(points) - 1, _POINTS).astype(int)
-        outside = np.mean(np.asarray(_depth(arena, *points[chosen].T)) < -0.03 * arena.size)
+    outside = np.mean(wall_depth(arena, *points.T) < -0.03 * arena.size)
     (left, low), (right, high) = points.min(axis=0), points.max(axis=0)
     extent = (
         f"The tracks span x from {left:.4g} to {right:.4g} and y from {low:.4g} to {high:.4g}. "

@@ -3,6 +3,7 @@
 import numpy as np
 
 from .._errors import InputError, require_positive, warn
+from .jumps import find_jumps, step_speeds
 from .recording import Recording, usual_step
 from .stretches import Stretches, slopes, stretches
 from .tracks import Tracks
@@ -55,7 +56,7 @@ def kinematics(
         # The quarter step keeps jitter in the times from changing the rows of a window.
         reach = (span if causal else span / 2) + step / 4
         line, position = _positions(recording, axes, tracks.exact_times, max_gap)
-        jump = find_jumps(line, position, max_speed, causal)
+        jump = find_jumps(line, step_speeds(line, position), max_speed, causal)
         jumps += [(recording, line.animal[i], line.time[i + 1]) for i in np.flatnonzero(jump)]
         added = _motion(line.cut(jump), position, jump, reach, causal, min_speed)
         recordings.append(recording.replace(variables={**recording.variables, **added}))
@@ -64,7 +65,7 @@ def kinematics(
     notes = [note for note in tracks.notes if not note.startswith(_NOTE)]
     notes += _smoothing_note(reaches, causal, tracks.time_unit or "time units")
     if jumps:
-        notes.append(_NOTE + describe_jumps(jumps))
+        notes.append(_NOTE + _describe_jumps(jumps))
         warn(notes[-1])
     variables = tuple(dict.fromkeys((*tracks.variables, *recordings[0].variables)))
     return tracks.replace(recordings=tuple(recordings), variables=variables, notes=tuple(notes))
@@ -86,30 +87,7 @@ def _positions(
     return line, np.array([line.take(grid) for grid in grids])
 
 
-def find_jumps(
-    line: Stretches, position: np.ndarray, max_speed: float | None, causal: bool = False
-) -> np.ndarray:
-    """For each step from a cell to the next, whether it is too fast to be real."""
-    joined = line.joined
-    length = np.linalg.norm(np.diff(position, axis=1), axis=0)
-    speed = np.where(joined, length / np.where(joined, np.diff(line.time), 1.0), np.nan)
-    if max_speed is not None:
-        return speed > max_speed
-    if not (speed > 0).any():
-        return np.zeros(len(speed), bool)
-    margin = 1 + 1e-6  # Whole pixels give ties, which rounding must not decide.
-    jump = speed > 2 * margin * np.quantile(speed[speed > 0], 0.95)
-    suspects = np.flatnonzero(jump)
-    around = suspects[:, None] + (np.arange(-4, 1) if causal else np.arange(-2, 3))
-    around = np.clip(around, 0, len(speed) - 1)
-    same = line.number[around] == line.number[suspects, None]
-    if suspects.size:
-        usual = np.nanmedian(np.where(same, speed[around], np.nan), axis=1)
-        jump[suspects] = speed[suspects] > 3 * margin * usual
-    return jump
-
-
-def describe_jumps(jumps: list[tuple[Recording, int, float]]) -> str:
+def _describe_jumps(jumps: list[tuple[Recording, int, float]]) -> str:
     recording, animal, time = jumps[0]
     return (
         f"{len(jumps):,} step(s) look like tracking jumps, and have no speed. The first is animal "

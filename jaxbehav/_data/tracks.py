@@ -111,19 +111,19 @@ class Tracks:
         center: Sequence[float] | None = None,
         scale: float = 1.0,
         flip_y: bool = False,
-        unit: str | None = None,
+        length_unit: str | None = None,
     ) -> "Tracks":
         """Subtract `center` from the positions, multiply by `scale`, and flip y if asked.
 
         `flip_y=True` turns image coordinates into ones where y points up, which left, right and
-        all signed covariates assume. `unit` names the new unit of length.
+        all signed covariates assume. `length_unit` names the new unit.
         """
         scale = require_positive("scale", scale)
         self._require("x", "y", purpose="calibrate")
         change = edits.calibration(self.variables, center, scale, flip_y)
         return self._map_lazily(
             change,
-            length_unit=unit or (self.length_unit if scale == 1 else None),
+            length_unit=length_unit or (self.length_unit if scale == 1 else None),
             y_up=(not self.y_up) if flip_y else self.y_up,
         )
 

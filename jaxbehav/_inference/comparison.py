@@ -1,17 +1,17 @@
 """`Comparison`: held-out scores, with errors that allow for the splits sharing data."""
 
 import dataclasses
-import html
 
 import numpy as np
 import pandas as pd
 import scipy.stats
 
 from .._errors import InputError, unknown
+from .display import Result
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Comparison:
+class Comparison(Result):
     """The result of `compare`. Log-likelihoods are per segment, so train and test are alike."""
 
     notes: tuple[str, ...]
@@ -73,18 +73,9 @@ class Comparison:
             )
         )
 
-    def _headline(self) -> str:
+    def _summary(self) -> tuple[str, pd.DataFrame]:
         train, test = self._segments
         return (
             f"Comparison over {self._test.shape[1]} splits into {train} training and {test} test "
             f"segments. Best: {self.best}"
-        )
-
-    def __repr__(self) -> str:
-        notes = (f"note: {note}" for note in self.notes)
-        return "\n".join([self._headline(), self.table.round(3).to_string(), *notes])
-
-    def _repr_html_(self) -> str:
-        notes = "".join(f"<li>{html.escape(note)}</li>" for note in self.notes)
-        table = self.table.round(3).to_html()
-        return f"<p><b>{html.escape(self._headline())}</b></p>{table}<ul>{notes}</ul>"
+        ), self.table

@@ -14,7 +14,8 @@ from .._data.recording import UNKNOWN
 from .._data.tracks import Tracks
 from .._errors import InputError, unknown, warn
 from .._model import design
-from .._model.model import Model, predictor_of
+from .._model.calls import predictor_of
+from .._model.model import Model, bases_of
 from .._model.scene import Scene
 from .._model.term import evolve
 from .._team import Team, spread_over_devices, team_for
@@ -23,13 +24,7 @@ from .gaps.plan import NO_LIMIT
 from .reading import together
 from .reading.binding import bind, with_transitions
 from .reading.nodes import chunk_length, in_chunks, nodes_of, scene_of
-from .reading.plan import (
-    Tally,
-    bases_of,
-    plan_reading,
-    require_fitted_levels,
-    require_model_and_tracks,
-)
+from .reading.plan import Tally, plan_reading, require_fitted_levels, require_model_and_tracks
 from .reading.survey import survey
 
 _LIKELIHOODS = ("frames", "gaps")

@@ -9,11 +9,12 @@ import pandas as pd
 
 from .._data.arenas import Arena
 from .._data.bursts import default_gain, turns
+from .._data.containment import wall_depth
 from .._data.recording import UNKNOWN, Recording, filled, gap_limit
 from .._data.stretches import stretches
 from .._data.tracks import Tracks
 from .._errors import InputError, listing
-from .motion.pieces import wall_depth
+from .display import Result
 
 _NEEDS = {
     "speed": "the variable speed",
@@ -32,7 +33,7 @@ class Sample(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Resemblance:
+class Resemblance(Result):
     """The result of `resemblance`.
 
     Attributes:
@@ -49,12 +50,8 @@ class Resemblance:
     simulated: Mapping[str, Sample]
     notes: tuple[str, ...]
 
-    def __repr__(self) -> str:
-        return "\n".join([self.table.to_string(float_format="{:.3g}".format), *self.notes])
-
-    def _repr_html_(self) -> str:
-        notes = "".join(f"<p>{note}</p>" for note in self.notes)
-        return self.table.to_html(float_format="{:.3g}".format) + notes
+    def _summary(self) -> tuple[str, pd.DataFrame]:
+        return "Simulated against real: a distance of 0 is a match", self.table
 
 
 def resemblance(real: Tracks, simulated: Tracks, *, arena: Arena | None = None) -> Resemblance:

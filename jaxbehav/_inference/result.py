@@ -2,7 +2,6 @@
 
 import collections
 import dataclasses
-import html
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -13,17 +12,17 @@ import scipy.sparse as sparse
 from .._errors import InputError, listing
 from .._model.bases import Tiles
 from .._model.categories import Random
-from .._model.model import Model, Transition
+from .._model.model import Model, Transition, followers
 from .._model.term import Sample
+from .display import Result
 from .predict import Prediction, as_table, predict
-from .reading.binding import followers
 from .solving.columns import Columns, Slot
 from .solving.glm import rate_and_slope
 from .solving.posterior import Posterior, reference_distribution, standard_errors
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Fit:
+class Fit(Result):
     """The result of `fit`.
 
     Attributes:
@@ -98,7 +97,7 @@ class Fit:
         """
         tables = []
         for posterior, (leader, part, own, _) in self._slots():
-            if not all(basis.is_discrete for basis in part.factors):
+            if not part.is_discrete:
                 continue
             columns: dict[str, Any] = {"term": part.label, "index": np.arange(part.size)}
             columns |= {"switches": posterior.switches[own], "exposure": posterior.exposure[own]}
@@ -208,17 +207,6 @@ class Fit:
             }
             for leader, (switches, exposure) in totals.items()
         )
-
-    def __repr__(self) -> str:
-        headline, table = self._summary()
-        return "\n".join(
-            [headline, table.to_string(index=False), *(f"note: {note}" for note in self.notes)]
-        )
-
-    def _repr_html_(self) -> str:
-        headline, table = self._summary()
-        notes = "".join(f"<li>{html.escape(note)}</li>" for note in self.notes)
-        return f"<p><b>{headline}</b></p>{table.to_html(index=False)}<ul>{notes}</ul>"
 
 
 def _named(pair: Transition) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """Terms in a continuous covariate: `Linear`, `Tiles`, `Bumps` and `Spline`."""
 
+import abc
 from collections.abc import Sequence
 from typing import Any, Self
 
@@ -12,7 +13,7 @@ from jaxtyping import Array
 from .._errors import InputError, require_count, require_positive
 from . import splines
 from .covariate import AnyCovariate, as_covariate
-from .term import Basis, Local, Sample, Term, as_floats, evolve
+from .term import Basis, Local, Sample, as_floats, evolve
 
 _DEFAULT_SIZE = 12
 
@@ -73,13 +74,6 @@ def _spread(basis: Basis, sample: Sample, count: int) -> np.ndarray:
     return 0.98 * points + 0.02 * even
 
 
-def _differences(count: int, order: int, cyclic: bool) -> np.ndarray:
-    steps = np.eye(count)
-    for _ in np.arange(min(order, count - 1)):
-        steps = np.roll(steps, -1, axis=0) - steps if cyclic else np.diff(steps, axis=0)
-    return steps.T @ steps if count > 1 else np.zeros((1, 1))
-
-
 class Linear(Basis):
     """`coef` times the covariate. It goes on as a straight line beyond the fitted range."""
 
@@ -105,10 +99,34 @@ class Linear(Basis):
     def placed(self, sample: Sample) -> Self:
         return evolve(self, span=sample.quantiles[[0, -1]])
 
-    __repr__ = Term.__repr__
+
+class Grid(Basis):
+    """`count` functions in a row along the covariate, or in a ring if it has a period."""
+
+    count: eqx.AbstractVar[int]
+    period: eqx.AbstractVar[float | None]
+
+    @property
+    @abc.abstractmethod
+    def ends(self) -> Any:
+        """The lowest and the highest value that the row was made for, or None."""
+
+    @property
+    def axis(self) -> tuple[int, ...]:
+        return (self.count,)
+
+    @property
+    def limits(self) -> Any:
+        return None if self.period else self.ends
+
+    def roughness(self, order: int) -> np.ndarray:
+        steps = np.eye(self.count)
+        for _ in range(min(order, self.count - 1)):
+            steps = np.roll(steps, -1, axis=0) - steps if self.period else np.diff(steps, axis=0)
+        return steps.T @ steps if self.count > 1 else np.zeros((1, 1))
 
 
-class Tiles(Basis):
+class Tiles(Grid):
     """A coefficient for each tile [low, high). A value beyond the edges counts in the end tile.
 
     Args:
@@ -144,10 +162,6 @@ class Tiles(Basis):
         self.coef = self._checked(coef)
 
     @property
-    def axis(self) -> tuple[int, ...]:
-        return (self.count,)
-
-    @property
     def is_placed(self) -> bool:
         return self.edges is not None
 
@@ -156,8 +170,8 @@ class Tiles(Basis):
         return True
 
     @property
-    def limits(self) -> Any:
-        return None if self.period else self.edges[:: self.count]
+    def ends(self) -> Any:
+        return self.edges[:: self.count]
 
     def local(self, value: Array) -> Local:
         edges = _fixed(self.edges, value)
@@ -184,13 +198,8 @@ class Tiles(Basis):
             edges = np.array([edges[0], *cuts, top])
         return evolve(self, edges=edges, count=len(edges) - 1)
 
-    def roughness(self, order: int) -> np.ndarray:
-        return _differences(self.count, order, self.period is not None)
 
-    __repr__ = Term.__repr__
-
-
-class Bumps(Basis):
+class Bumps(Grid):
     """Gaussian bumps, exp(-(value - center)² / (2 width²)).
 
     Args:
@@ -237,16 +246,12 @@ class Bumps(Basis):
         return centers, np.array(centers[1] - centers[0]) if width is None else width
 
     @property
-    def axis(self) -> tuple[int, ...]:
-        return (self.count,)
-
-    @property
     def is_placed(self) -> bool:
         return self.centers is not None
 
     @property
-    def limits(self) -> Any:
-        return None if self.period else self.span
+    def ends(self) -> Any:
+        return self.span
 
     def local(self, value: Array) -> Local:
         if self.limits is not None:
@@ -267,13 +272,8 @@ class Bumps(Basis):
         centers, width = self._even(span, self.width)
         return evolve(self, centers=centers, width=width, span=span)
 
-    def roughness(self, order: int) -> np.ndarray:
-        return _differences(self.count, order, self.period is not None)
 
-    __repr__ = Term.__repr__
-
-
-class Spline(Basis):
+class Spline(Grid):
     """A smooth curve of `size` cubic B-splines, held at its end value beyond its range.
 
     The knots are even over `range` or `period`, and otherwise follow the data.
@@ -305,16 +305,12 @@ class Spline(Basis):
         self.coef = self._checked(coef)
 
     @property
-    def axis(self) -> tuple[int, ...]:
-        return (self.count,)
-
-    @property
     def is_placed(self) -> bool:
         return self.knots is not None
 
     @property
-    def limits(self) -> Any:
-        return None if self.period else self.knots[:: len(self.knots) - 1]
+    def ends(self) -> Any:
+        return self.knots[:: len(self.knots) - 1]
 
     def local(self, value: Array) -> Local:
         knots = _fixed(self.knots, value)
@@ -338,5 +334,3 @@ class Spline(Basis):
         return splines.curvature_penalty(
             np.asarray(self.knots), np.asarray(self.pieces), self.count
         )
-
-    __repr__ = Term.__repr__

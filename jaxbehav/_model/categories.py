@@ -12,12 +12,21 @@ from .._data.long_table import as_name
 from .._errors import InputError, listing, require_positive
 from .animal import Animal
 from .covariate import AnyCovariate, Covariate, as_covariate
-from .term import Basis, Local, Sample, Term, evolve
+from .term import Basis, Local, Sample, evolve
 
 # An animal's identity is its recording and its label, as "recording/label".
 ANIMAL, LABEL, RECORDING = "animal", "animal label", "recording"
 IDENTITIES = (ANIMAL, LABEL, RECORDING)
 NEW_LEVEL = -1
+
+
+def identities(recording: str, animals: Sequence[str]) -> dict[str, list[str]]:
+    """What each kind of identity calls these animals."""
+    return {
+        ANIMAL: [f"{recording}/{animal}" for animal in animals],
+        LABEL: list(animals),
+        RECORDING: [recording] * len(animals),
+    }
 
 
 def _own(name: Any) -> Covariate:
@@ -123,8 +132,6 @@ class Factor(Categorical):
         self.levels, coef = _levels_and_coef(levels, coef)
         self.coef = self._checked(coef)
 
-    __repr__ = Term.__repr__
-
 
 class Random(Categorical):
     """A normally distributed effect for each "animal", "recording" or level of a variable.
@@ -156,5 +163,3 @@ class Random(Categorical):
         self.sd = None if sd is None else np.array(require_positive("sd", sd))
         self.levels, coef = _levels_and_coef(levels, coef)
         self.coef = self._checked(coef)
-
-    __repr__ = Term.__repr__

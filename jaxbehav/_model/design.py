@@ -33,7 +33,7 @@ def _part_design(part: Part, values: Values, count: int) -> Local:
         columns = columns[:, None] * basis.size + own_columns[None].astype(jnp.int32)
         heights = heights[:, None] * own_heights[None]
         columns, heights = (a.reshape(-1, *a.shape[2:]) for a in (columns, heights))
-    if part.size == 1 and not all(basis.is_discrete for basis in part.factors):
+    if part.size == 1 and not part.is_discrete:
         return columns[:, 0], short_sum(heights, axis=1)
     # Neighbours become further entries of the row, which sums over them.
     return columns.reshape(-1, count), heights.reshape(-1, count)

@@ -4,17 +4,13 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from .._data.arenas import Arena
 from .._data.long_table import as_name
 from .._errors import InputError, listing, unknown
-from . import design
-from .animal import Animal, Names, Reads, as_number
-from .scene import Scene, trace
-from .term import Intercept, Sum, Term, evolve
+from .animal import Animal
+from .term import Basis, Intercept, Sum, Term, evolve
 
 Transition = tuple[str, str]
 Law = Callable[[Animal], Mapping[str, Any]]
@@ -178,81 +174,19 @@ def terms_of(model: Model) -> dict[Transition, Term]:
     return {p: model.rates[p] for p in model.transitions if isinstance(model.rates[p], Term)}
 
 
+def bases_of(model: Model) -> list[Basis]:
+    terms = terms_of(model).values() if isinstance(model.rates, Mapping) else [model.rates]
+    return [basis for term in terms for basis in term.bases]
+
+
+def followers(model: Model, leader: Transition) -> list[tuple[Transition, tuple[str, ...]]]:
+    """The transitions that use this one's coefficients, itself included, with their mirrors."""
+    pairs = [(pair, *leader_of(model, pair)) for pair in model.transitions]
+    return [(pair, mirror) for pair, found, mirror in pairs if found == leader]
+
+
 def with_terms(model: Model, terms: Mapping[Transition, Term]) -> Model:
     return evolve(model, rates={**model.rates, **terms})
-
-
-def entries_of(model: Model) -> dict[str, list[Entry]]:
-    """What happens on entering each state: its law's own `on_entry`, then the model's."""
-    entries = {}
-    for state in model.states:
-        found = [getattr(model.motion.get(state), "on_entry", None), model.on_entry.get(state)]
-        if any(fn is not None for fn in found):
-            entries[state] = [fn for fn in found if fn is not None]
-    return entries
-
-
-def predictors(model: Model, scene: Scene) -> Float[Array, "transition n"]:
-    """Each transition's linear predictor, whatever state the animals are in. NaN if missing."""
-    return jnp.stack([predictor_of(model, pair, scene) for pair in model.transitions])
-
-
-def predictor_of(model: Model, pair: Transition, scene: Scene) -> Float[Array, " n"]:
-    leader, mirror = leader_of(model, pair)
-    values, count = design.values_of(model.rates[leader], scene, mirror), scene.present.shape[1]
-    eta = design.predictor(model.rates[leader], values, count)
-    return jnp.where(design.is_missing(values, count), jnp.nan, eta)
-
-
-def rate_reads(model: Model, names: Names, reads: Reads | None = None) -> Reads:
-    """What the rates read. A mistake in a covariate is raised here."""
-    reads = Reads() if reads is None else reads
-    terms = terms_of(model).values() if isinstance(model.rates, Mapping) else [model.rates]
-    bases = {(id(b.covariate), b.key): b for term in terms for b in term.bases}
-    for basis in bases.values():
-        trace(basis.read, f"The covariate {basis.name!r}", names, reads)
-    return reads
-
-
-def changes(result: Any, names: Names) -> dict[str, Array]:
-    """The checked result of a law or of an `on_entry` function."""
-    if not isinstance(result, Mapping):
-        raise InputError(f"It must give a dict by variable, not {type(result).__name__}.")
-    for name in result:
-        if name not in names.variables:
-            problem = unknown("variable", name, names.variables)
-            raise InputError(f"{problem} Every variable needs a value at the start.")
-    return {name: as_number(value) for name, value in result.items()}
-
-
-def motion_reads(model: Model, names: Names, reads: Reads) -> tuple[str, ...]:
-    """Add what the laws read to `reads`, and give the variables that they move."""
-    moved: set[str] = set()
-    for state, law in model.motion.items():
-        what = f"The law of motion for {state!r}"
-        moved |= trace(lambda me, law=law: changes(law(me), names), what, names, reads).keys()
-    return tuple(sorted(moved))
-
-
-def entry_reads(model: Model, names: Names, reads: Reads) -> tuple[str, ...]:
-    """Add what the `on_entry` functions read to `reads`, and give the variables that they set."""
-    written: set[str] = set()
-    for state, functions in entries_of(model).items():
-        for fn in functions:
-            call = lambda me, fn=fn: changes(fn(me, jax.random.key(0)), names)  # noqa: E731
-            written |= trace(call, f"on_entry for {state!r}", names, reads).keys()
-    return tuple(sorted(written))
-
-
-def velocities(model: Model, scene: Scene, moved: tuple[str, ...]) -> dict[str, Array]:
-    """The derivative of each moved variable, by the law of each animal's state."""
-    state = scene.me["state"]
-    result = {name: jnp.zeros_like(state) for name in moved}
-    for name, law in model.motion.items():
-        here = state == scene.names.states.index(name)
-        for variable, value in scene.map(lambda me, f=law: changes(f(me), scene.names)).items():
-            result[variable] = jnp.where(here, value, result[variable])
-    return result
 
 
 def check_time_unit(model: Model, unit: str | None) -> None:

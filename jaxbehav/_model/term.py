@@ -56,6 +56,11 @@ class Term(eqx.Module):
         """The factors of all summands."""
         return tuple(basis for part in self.parts for basis in part.factors)
 
+    @property
+    def is_discrete(self) -> bool:
+        """Whether it is all tiles and levels, whose functions are each 0 or 1."""
+        return all(basis.is_discrete for basis in self.bases)
+
     def __add__(self, other: "Term") -> "Term":
         return Sum(self.parts + _as_term(other).parts)
 
@@ -216,8 +221,6 @@ class Intercept(Part):
     def factors(self) -> tuple[Basis, ...]:
         return ()
 
-    __repr__ = Term.__repr__
-
 
 class Product(Part):
     """A tensor product of bases."""
@@ -232,8 +235,6 @@ class Product(Part):
     def with_factors(self, factors: tuple[Basis, ...]) -> Part:
         return Product(members=factors, coef=self.coef)
 
-    __repr__ = Term.__repr__
-
 
 class Sum(Term):
     """A sum of terms."""
@@ -243,8 +244,6 @@ class Sum(Term):
     @property
     def parts(self) -> tuple[Part, ...]:
         return self.members
-
-    __repr__ = Term.__repr__
 
 
 def _product(a: Part, b: Part) -> Part:

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._model.animal import parse_memory
-from .._model.model import velocities
+from .._model.calls import velocities
 from .system import Fields, Neighbors, System
 
 

@@ -12,8 +12,9 @@ from jaxtyping import Array, Float
 
 from .._errors import InputError, listing, unknown
 from .._model.animal import CLOCKS, Names, Reads, parse_memory
+from .._model.calls import motion_reads, rate_reads, velocities
 from .._model.categories import IDENTITIES
-from .._model.model import Model, motion_reads, rate_reads, terms_of, velocities, with_terms
+from .._model.model import Model, terms_of, with_terms
 from .._model.scene import trace
 from .._model.term import Sum
 from .start import prepare

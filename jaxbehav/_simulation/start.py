@@ -13,8 +13,9 @@ from .._data.tracks import Tracks
 from .._errors import InputError, listing, unknown, warn
 from .._keys import as_generator
 from .._model.animal import Names, parse_memory
-from .._model.categories import ANIMAL, LABEL, RECORDING, Categorical, Factor, Random
-from .._model.model import Model, check_time_unit, terms_of, with_terms
+from .._model.calls import defaults_of
+from .._model.categories import IDENTITIES, Categorical, Factor, Random, identities
+from .._model.model import Model, bases_of, check_time_unit, terms_of, with_terms
 from .._model.term import Sum, evolve
 from .system import System
 
@@ -27,16 +28,12 @@ class Start(NamedTuple):
     recording: str
 
 
-def _defaults(model: Model) -> dict[str, float]:
-    laws = model.motion.values()
-    return {k: v for law in laws for k, v in dict(getattr(law, "defaults", {})).items()}
-
-
 def _from_dict(model: Model, start: Mapping[str, Any], runs: int) -> tuple[Names, list[Start]]:
     if "state" not in start:
         raise InputError(f'start needs a "state", one of {listing(model.states)}.')
     arrays = {
-        key: np.atleast_1d(np.asarray(v)) for key, v in (_defaults(model) | dict(start)).items()
+        key: np.atleast_1d(np.asarray(v))
+        for key, v in (defaults_of(*model.motion.values()) | dict(start)).items()
     }
     count = max(array.shape[-1] for array in arrays.values())
     fields, levels = {}, {}
@@ -92,7 +89,9 @@ def _first_complete_row(recording: Recording, state: np.ndarray, variables: list
 
 def _from_tracks(model: Model, tracks: Tracks, runs: int) -> tuple[Names, list[Start]]:
     check_time_unit(model, tracks.time_unit)
-    defaults = {k: v for k, v in _defaults(model).items() if k not in tracks.variables}
+    defaults = {
+        k: v for k, v in defaults_of(*model.motion.values()).items() if k not in tracks.variables
+    }
     system = System(
         model, Names(model.states, (*tracks.variables, *defaults), tuple(tracks.levels.items()))
     )
@@ -126,24 +125,11 @@ def _check_arena(model: Model, names: Names, starts: list[Start]) -> None:
         )
 
 
-def _identities(start: Start) -> dict[str, list[str]]:
-    return {
-        ANIMAL: [f"{start.recording}/{animal}" for animal in start.animals],
-        LABEL: list(start.animals),
-        RECORDING: [start.recording] * len(start.animals),
-    }
-
-
 def _with_identities(model: Model, names: Names, starts: list[Start]) -> tuple[Names, list[Start]]:
     """Add the codes of the identities that the model's factors read."""
-    bases = [basis for term in terms_of(model).values() for basis in term.bases]
     levels = dict(names.levels)
-    for field in {b.field for b in bases if isinstance(b, Categorical)} & {
-        ANIMAL,
-        LABEL,
-        RECORDING,
-    }:
-        labels = [_identities(start)[field] for start in starts]
+    for field in {b.field for b in bases_of(model) if isinstance(b, Categorical)} & set(IDENTITIES):
+        labels = [identities(start.recording, start.animals)[field] for start in starts]
         codes, levels[field] = encode([label for group in labels for label in group], sort=False)
         groups = np.split(codes.astype(float), np.cumsum([len(group) for group in labels])[:-1])
         starts = [

@@ -15,15 +15,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._model import design
 from .._model.animal import Names, Reads
-from .._model.model import (
-    Model,
-    changes,
-    entries_of,
-    entry_reads,
-    leader_of,
-    motion_reads,
-    rate_reads,
-)
+from .._model.calls import changes, entries_of, entry_reads, motion_reads, rate_reads
+from .._model.model import Model, leader_of
 from .._model.scene import Scene, other_animals
 from .._model.term import Basis, Term
 

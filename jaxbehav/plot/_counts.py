@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._errors import InputError
-from .._inference.reading.binding import followers
+from .._model.model import followers
 from .._inference.result import Fit
 from .._model.categories import Random
 from .._model.model import leader_of

@@ -1,7 +1,6 @@
 """`check`: do the switches come when the fitted model expects them?"""
 
 import dataclasses
-import html
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -15,10 +14,11 @@ from ..._errors import InputError, warn
 from ..._model.bases import Linear
 from ..._model.categories import ANIMAL, RECORDING, Categorical, Factor
 from ..._model.covariate import AnyCovariate
-from ..._model.model import leader_of
+from ..._model.model import bases_of, leader_of
 from ..._model.term import Basis
+from ..display import Result
 from ..gaps.plan import require_reachable
-from ..reading.plan import bases_of, level_names, plan_reading
+from ..reading.plan import level_names, plan_reading
 from ..reading.survey import Survey
 from ..result import Fit
 from ..solving.columns import Columns
@@ -35,7 +35,7 @@ _COUNTS = (*_TESTS[:3], "level", "low", "high", "center", "observed", "expected"
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Check:
+class Check(Result):
     """The result of `check`. A p-value is NaN where there are too few switches to test.
 
     Attributes:
@@ -57,20 +57,11 @@ class Check:
     _covariates: Mapping[str, AnyCovariate]
     _units: tuple[str | None, str | None]
 
-    def _headline(self) -> str:
+    def _summary(self) -> tuple[str, pd.DataFrame]:
         if np.isnan(self.p_value):
-            return "Check: too few switches to test"
+            return "Check: too few switches to test", self.table
         verdict = "the model does not fit" if self.p_value < 0.05 else "no misfit found"
-        return f"Check: p = {self.p_value:.2g}, {verdict}"
-
-    def __repr__(self) -> str:
-        table = self.table.to_string(index=False, float_format="{:.4g}".format)
-        return "\n".join([self._headline(), table, *(f"note: {note}" for note in self.notes)])
-
-    def _repr_html_(self) -> str:
-        notes = "".join(f"<li>{html.escape(note)}</li>" for note in self.notes)
-        table = self.table.to_html(index=False, float_format="{:.4g}".format)
-        return f"<p><b>{self._headline()}</b></p>{table}<ul>{notes}</ul>"
+        return f"Check: p = {self.p_value:.2g}, {verdict}", self.table
 
 
 def _as_basis(covariate: Any, tracks: Tracks) -> Basis:

@@ -1,7 +1,6 @@
 """`interaction_test`: do the animals affect each other's switching at all?"""
 
 import dataclasses
-import html
 from collections.abc import Sequence
 from typing import Any
 
@@ -12,11 +11,12 @@ import pandas as pd
 from ..._data.tracks import Tracks
 from ..._errors import InputError, quietly, require_count, unknown, warn
 from ..._keys import as_generator
-from ..._model.animal import Names, Reads
+from ..._model.animal import Names
+from ..._model.calls import basis_reads
 from ..._model.model import Model, Shared, Transition, leader_of, terms_of
-from ..._model.scene import trace
-from ..._model.term import Basis, Intercept, Sum, Term, evolve, product_of
+from ..._model.term import Intercept, Sum, Term, evolve, product_of
 from ..._progress import progress_bar
+from ..display import Result
 from ..fit import fit
 from ..reading.binding import bind
 from ..reading.plan import Tally
@@ -31,7 +31,7 @@ _NUMBERS_AT_ONCE = 1 << 17
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class InteractionTest:
+class InteractionTest(Result):
     """The result of `interaction_test`.
 
     Attributes:
@@ -50,27 +50,12 @@ class InteractionTest:
     against: str
     notes: tuple[str, ...]
 
-    def _headline(self) -> str:
+    def _summary(self) -> tuple[str, pd.DataFrame]:
         kind = "shifted in time" if self.against == "shifts" else "from other recordings"
         return (
             f"Interaction test: p = {self.p_value:.2g}, against {len(self.surrogates)} sets of "
             f"neighbours {kind}"
-        )
-
-    def __repr__(self) -> str:
-        table = self.table.to_string(index=False, float_format="{:.4g}".format)
-        return "\n".join([self._headline(), table, *(f"note: {note}" for note in self.notes)])
-
-    def _repr_html_(self) -> str:
-        notes = "".join(f"<li>{html.escape(note)}</li>" for note in self.notes)
-        table = self.table.to_html(index=False, float_format="{:.4g}".format)
-        return f"<p><b>{self._headline()}</b></p>{table}<ul>{notes}</ul>"
-
-
-def _reads_neighbors(basis: Basis, names: Names) -> bool:
-    reads = Reads()
-    trace(basis.read, f"The covariate {basis.name!r}", names, reads)
-    return reads.reach > 0
+        ), self.table
 
 
 def _split(model: Model, names: Names, seen: list[Transition]) -> tuple[Model, dict]:
@@ -83,7 +68,7 @@ def _split(model: Model, names: Names, seen: list[Transition]) -> tuple[Model, d
     for leader, term in terms_of(model).items():
         own, left, reading = {}, {}, []
         for part in term.parts:
-            factors = [b for b in part.factors if not _reads_neighbors(b, names)]
+            factors = [b for b in part.factors if not basis_reads(b, names).reach]
             if len(factors) == len(part.factors):
                 own[repr(part), len(own)] = evolve(part, coef=None) if factors else Intercept()
                 continue
@@ -153,7 +138,7 @@ def interaction_test(
     *,
     against: str = "shifts",
     surrogates: int = 199,
-    key: Any = 0,
+    key: Any,
 ) -> InteractionTest:
     """Test whether the real neighbours predict switches better than ones that had no effect.
 

@@ -8,7 +8,6 @@ import numpy as np
 
 from ..._data.tracks import Tracks
 from ..._errors import InputError
-from ..._model.categories import IDENTITIES
 from ..reading.intervals import frames_of
 from ..reading.neighbors import room_for
 from ..reading.plan import Reading
@@ -28,9 +27,7 @@ class Pool:
     """What can be read of every animal as a neighbour, at any time."""
 
     def __init__(self, tracks: Tracks, reading: Reading) -> None:
-        levels = dict(reading.names.levels)
-        codes = {key: {name: i for i, name in enumerate(levels.get(key, ()))} for key in IDENTITIES}
-        frames = [frames_of(r, reading, tracks.exact_times, codes) for r in tracks.recordings]
+        frames = [frames_of(r, reading, tracks.exact_times) for r in tracks.recordings]
         self.fields = {
             key: np.concatenate([own.fields[key] for own in frames]) for key in reading.reads.other
         }

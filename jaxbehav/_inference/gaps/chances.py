@@ -14,7 +14,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..._model import design
-from ..._model.model import Model, Transition, changes, leader_of, terms_of
+from ..._model.calls import changes
+from ..._model.model import Model, Transition, leader_of, terms_of
 from ..._model.scene import Scene
 from .intervals import Gaps
 from .plan import Flow

@@ -7,8 +7,7 @@ import numpy as np
 
 from ..._data.tracks import Tracks
 from ..._errors import InputError
-from ..._model.model import Model, leader_of
-from ..reading.binding import followers
+from ..._model.model import Model, followers, leader_of
 from ..reading.groups import Groups
 from ..reading.plan import Tally
 from ..reading.survey import Survey
@@ -76,7 +75,7 @@ def estimate_gaps(
     data.tally.dropped |= tally.dropped
 
     tiles = [
-        bool(part.factors) and all(b.is_discrete for b in part.factors) and not is_random(part)
+        bool(part.factors) and part.is_discrete and not is_random(part)
         for _, part, _, _ in columns.slots
     ]
     integrator = Integrator(columns, plan.flow, intervals)

@@ -9,7 +9,6 @@ import numpy as np
 from ..._data.recording import UNKNOWN
 from ..._data.tracks import Tracks
 from ..._errors import listing
-from ..._model.categories import IDENTITIES
 from ..reading.intervals import Frames, Intervals, frames_of, intervals_of
 from ..reading.neighbors import all_others
 from ..reading.nodes import Tagger
@@ -76,11 +75,9 @@ def gaps_of(
     tracks: Tracks, plan: Plan, tally: Tally, tagger: Tagger | None = None
 ) -> tuple[list[Gaps], list[str]]:
     """The intervals, in a group for each number of places for neighbours, and notes on them."""
-    levels, held = dict(plan.reading.names.levels), set()
-    codes = {key: {name: i for i, name in enumerate(levels.get(key, ()))} for key in IDENTITIES}
-    by_places = collections.defaultdict(list)
+    held, by_places = set(), collections.defaultdict(list)
     for number, recording in enumerate(tracks.recordings):
-        frames = frames_of(recording, plan.reading, False, codes)
+        frames = frames_of(recording, plan.reading, False)
         for _, found in intervals_of(frames, plan.reading, len(recording.time), tally):
             for intervals in found:
                 gaps = _gaps(frames, plan, intervals, held)

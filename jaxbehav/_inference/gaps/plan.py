@@ -9,10 +9,10 @@ from scipy.sparse.csgraph import shortest_path
 from ..._data.tracks import Tracks
 from ..._errors import InputError, listing, unknown
 from ..._model.animal import Names, Reads, parse_memory
-from ..._model.model import Model, entry_reads, motion_reads
-from ..._model.scene import trace
+from ..._model.calls import basis_reads, entry_reads, motion_reads
+from ..._model.model import Model, bases_of
 from ..._model.term import evolve
-from ..reading.plan import Reading, Tally, bases_of, plan_reading
+from ..reading.plan import Reading, Tally, plan_reading
 
 # A max_gap that no step exceeds.
 NO_LIMIT = 1e300
@@ -50,8 +50,7 @@ def _refuse_history(reads: Reads) -> None:
 
 def _refuse_steps(model: Model, names: Names, moved: set[str]) -> None:
     for basis in (basis for basis in bases_of(model) if basis.is_discrete):
-        reads = Reads()
-        trace(basis.read, f"The covariate {basis.name!r}", names, reads)
+        reads = basis_reads(basis, names)
         if reads.own & moved:
             raise InputError(
                 f"{_GAPS} cannot use {basis!r}, because the laws move {listing(reads.own & moved)} "

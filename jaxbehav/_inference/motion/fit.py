@@ -15,6 +15,7 @@ from ..._model.model import Model, check_time_unit
 from ..._model.term import evolve
 from ..._progress import progress_bar
 from ...laws import Burst
+from ..display import Result
 from .bursts import misses, with_draws
 from .parameters import Coding, parameters_of, top_speed, with_parameters
 from .search import Optimum, search
@@ -22,34 +23,31 @@ from .setup import objective_of
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class MotionFit:
+class MotionFit(Result):
     """The result of `fit_motion`.
 
     Attributes:
         model: The model with the fitted laws, ready to simulate.
         table: state, parameter, estimate, std_error, and `rows`, the number that the fit used.
         converged: Whether every search ended at its optimum, with the paths solved accurately.
+        notes: Whatever needs care. Each was also given as a warning.
     """
 
     model: Model
     table: pd.DataFrame
     converged: bool
+    notes: tuple[str, ...]
 
-    def _title(self) -> str:
+    def _summary(self) -> tuple[str, pd.DataFrame]:
         laws = self.model.motion.values()
         count = sum(
             len(law.draws) for law in laws if isinstance(law, Burst) and law.draws is not None
         )
         drawn = f". Simulated bursts draw from {count:,} fitted one by one" if count else ""
-        return f"Laws of motion, {'converged' if self.converged else 'NOT converged'}{drawn}"
-
-    def __repr__(self) -> str:
-        table = self.table.to_string(index=False, float_format="{:.4g}".format, max_rows=40)
-        return f"{self._title()}\n{table}"
-
-    def _repr_html_(self) -> str:
-        table = self.table.to_html(index=False, float_format="{:.4g}".format, max_rows=40)
-        return f"<p>{self._title()}</p>{table}"
+        return (
+            f"Laws of motion, {'converged' if self.converged else 'NOT converged'}{drawn}",
+            self.table,
+        )
 
 
 def fit_motion(
@@ -91,7 +89,7 @@ def fit_motion(
         )
     if per_burst and not any(type(law) is Burst for law in model.motion.values()):
         raise InputError("per_burst=True needs a jb.laws.Burst among the model's laws.")
-    motion, tables, bursts, converged = dict(model.motion), [], [], True
+    motion, tables, bursts, notes, converged = dict(model.motion), [], [], [], True
     with jax.enable_x64(True), progress_bar("Fitting the laws", None) as bar:
         for states in groups.values():
             what = f"The law of motion for {listing(states)}"
@@ -105,23 +103,30 @@ def fit_motion(
                 )
             law = coding.law(jnp.asarray(optimum.point.vector))
             law = with_parameters(law, (np.array(v, float) for v in parameters_of(law).values()))
-            table = _table(coding, law, optimum, what)
+            table = _table(coding, law, optimum, what, notes)
             tables += [table.assign(state=s, rows=objective.pieces.real.sum()) for s in states]
             if type(law) is Burst:
                 bursts.append((states, law, objective))
             motion |= dict.fromkeys(states, law)
             if not optimum.converged:
                 converged = False
-                warn(f"{what} did not converge. Try other starting values, or a simpler law.")
-        motion |= _drawing(bursts, per_burst)
+                notes.append(
+                    f"{what} did not converge. Try other starting values, or a simpler law."
+                )
+        motion |= _drawing(bursts, per_burst, notes)
+    for note in notes:
+        warn(note)
     columns = ["state", "parameter", "estimate", "std_error", "rows"]
     fitted = evolve(model, motion=motion, time_unit=model.time_unit or tracks.time_unit)
     return MotionFit(
-        fitted, pd.concat(tables, ignore_index=True).reindex(columns=columns), converged
+        fitted,
+        pd.concat(tables, ignore_index=True).reindex(columns=columns),
+        converged,
+        tuple(notes),
     )
 
 
-def _drawing(bursts: list[tuple], per_burst: bool | None) -> dict[str, Burst]:
+def _drawing(bursts: list[tuple], per_burst: bool | None, notes: list[str]) -> dict[str, Burst]:
     """The laws that are to draw their parameters on entry."""
     if per_burst is None and bursts:
         errors = [misses(law, objective.pieces) for _, law, objective in bursts]
@@ -131,14 +136,14 @@ def _drawing(bursts: list[tuple], per_burst: bool | None) -> dict[str, Burst]:
         if per_burst:
             laws |= dict.fromkeys(states, with_draws(law, objective))
         elif top_speed(law) > 5 * objective.pieces.own["speed"].max():
-            warn(
+            notes.append(
                 f"The bursts of {listing(states)} level off only at a speed of "
                 f"{top_speed(law):.3g}, far above any that was seen. Try per_burst=True."
             )
     return laws
 
 
-def _table(coding: Coding, law: Any, optimum: Optimum, what: str) -> pd.DataFrame:
+def _table(coding: Coding, law: Any, optimum: Optimum, what: str, notes: list[str]) -> pd.DataFrame:
     def flat(law: Any) -> Any:
         return jnp.concatenate([jnp.ravel(value) for value in parameters_of(law).values()])
 
@@ -152,6 +157,6 @@ def _table(coding: Coding, law: Any, optimum: Optimum, what: str) -> pd.DataFram
     unfixed = (np.abs(optimum.unfixed) > 1e-3).any(axis=1)
     if unfixed.any():
         loose = listing(np.array(names)[unfixed].tolist())
-        warn(f"{what} has parameters that these tracks do not fix: {loose}.")
+        notes.append(f"{what} has parameters that these tracks do not fix: {loose}.")
     error = np.where(unfixed, np.inf, error)
     return pd.DataFrame(dict(parameter=names, estimate=np.asarray(flat(law)), std_error=error))

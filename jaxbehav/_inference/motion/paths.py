@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..._model.animal import Animal, Names
-from ..._model.model import changes
+from ..._model.calls import changes
 from .parameters import Coding
 from .pieces import Pieces
 

@@ -3,11 +3,11 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import numpy as np
 
 from ..._data.arenas import Arena
+from ..._data.containment import wall_depth
 from ..._data.recording import UNKNOWN, Recording, filled, gap_limit
 from ..._data.stretches import Stretches, stretches
 from ..._data.tracks import Tracks
@@ -50,17 +50,6 @@ def _dwell(recording: Recording, exact_times: bool, max_gap: float | None) -> np
     switched |= exact_times & np.r_[True, ~line.joined]
     lag = 0.0 if exact_times else np.r_[0, np.diff(line.time)] / 2
     return line.spread(line.time - line.held(line.time - lag, switched), np.nan)
-
-
-_wall = eqx.filter_jit(lambda arena, x, y: arena.wall(x, y)[0])
-
-
-def wall_depth(arena: Arena, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-    """The distance to the wall, in blocks of one size so that it compiles once."""
-    blocks = (np.resize(axis, (-(-x.size // 8192), 8192)) for axis in (x, y))
-    with jax.enable_x64(True):
-        depth = [np.asarray(_wall(arena, *block)) for block in zip(*blocks, strict=True)]
-    return np.ravel(depth)[: x.size].reshape(x.shape)
 
 
 def _jitter(recording: Recording) -> float:

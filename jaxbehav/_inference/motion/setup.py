@@ -11,7 +11,8 @@ from ..._data.edits import KINEMATIC
 from ..._data.tracks import Tracks
 from ..._errors import InputError, listing, unknown
 from ..._model.animal import Names, Reads
-from ..._model.model import Model, changes
+from ..._model.calls import changes, defaults_of
+from ..._model.model import Model
 from ..._model.scene import trace
 from ..._model.term import evolve
 from ...laws import Burst
@@ -58,9 +59,7 @@ def objective_of(
     variables = [variables] if isinstance(variables, str) else variables
     tracks._require(*(variables or ()), purpose="fit_motion")
     law = evolve(law, draws=None, entry_speeds=None) if type(law) is Burst else law
-    defaults = {}
-    for other in (*model.motion.values(), law):
-        defaults |= {k: np.array(v, float) for k, v in dict(getattr(other, "defaults", {})).items()}
+    defaults = {k: np.array(v, float) for k, v in defaults_of(*model.motion.values(), law).items()}
     known = tuple(dict.fromkeys((*tracks.states, *model.states)))
     names = Names(
         known, tuple(dict.fromkeys((*tracks.variables, *defaults))), tuple(tracks.levels.items())
@@ -93,6 +92,7 @@ def objective_of(
     count = len(pieces.steps)
     starts = {n: (pieces.own[n][:, 0], np.std(pieces.own[n]) or 1.0) for n in seen}
     starts |= {n: (np.full(count, hidden[n]), max(abs(float(hidden[n])), 1.0)) for n in carried}
+    # on_entry may have read more of them than the law does.
     needed = {name: defaults[name] for name in sorted({*reads.own, *moved} & set(defaults))}
     problem = Problem(coding_of(law, pieces), entry, needed, names, tuple(moved), compared, (), ())
     if needs.anchored and (type(law) is not Burst or entry is not None):

@@ -9,7 +9,7 @@ from ..._data.tracks import Tracks
 from ..._errors import InputError
 from ..._model.bases import Linear, Tiles
 from ..._model.categories import IDENTITIES, Categorical
-from ..._model.model import Model, Transition, leader_of, terms_of, with_terms
+from ..._model.model import Model, Transition, followers, terms_of, with_terms
 from ..._model.term import Basis, Sample, evolve, placed
 from .plan import level_names
 from .survey import Survey
@@ -25,12 +25,6 @@ Use = tuple[str, float]
 class Bound(NamedTuple):
     model: Model
     samples: dict[Transition, dict[str, Sample]]
-
-
-def followers(model: Model, leader: Transition) -> list[tuple[Transition, tuple[str, ...]]]:
-    """The transitions that use this one's coefficients, itself included, with their mirrors."""
-    pairs = [(pair, *leader_of(model, pair)) for pair in model.transitions]
-    return [(pair, mirror) for pair, found, mirror in pairs if found == leader]
 
 
 def _levels(data: Survey, basis: Categorical) -> Sample:

@@ -7,9 +7,9 @@ import numpy as np
 
 from ..._data.recording import UNKNOWN, Recording, filled, gap_limit, next_rows
 from ..._model.animal import parse_memory
-from ..._model.categories import IDENTITIES
+from ..._model.categories import IDENTITIES, identities
 from . import history
-from .plan import Reading, Tally, identities
+from .plan import Reading, Tally
 
 _EXAMPLES = 3
 
@@ -33,8 +33,7 @@ class Intervals(NamedTuple):
     target: np.ndarray
 
 
-def frames_of(recording: Recording, reading: Reading, exact_times: bool, codes: dict) -> Frames:
-    """`codes` maps each identity that is read to the code of each of its levels."""
+def frames_of(recording: Recording, reading: Reading, exact_times: bool) -> Frames:
     if exact_times:
         recording = filled(recording, dict(reading.names.levels))
     longest, shape = gap_limit(recording, exact_times, reading.max_gap), recording.state.shape
@@ -42,7 +41,7 @@ def frames_of(recording: Recording, reading: Reading, exact_times: bool, codes: 
     for key in reading.reads.all:
         if key in IDENTITIES:
             labels = identities(recording.name, recording.animals)[key]
-            fields[key] = np.array([float(codes[key][label]) for label in labels])
+            fields[key] = np.array([float(reading.codes[key][label]) for label in labels])
         elif key == "state":
             fields[key] = np.where(recording.state == UNKNOWN, np.nan, recording.state)
         elif key == "time":

@@ -15,7 +15,6 @@ import numpy as np
 from ..._data.recording import UNKNOWN, Recording
 from ..._data.tracks import Tracks
 from ..._model.animal import CLOCKS, Names, parse_memory
-from ..._model.categories import IDENTITIES
 from ..._model.scene import Scene
 from ..._progress import progress_bar
 from . import neighbors, quadrature
@@ -142,8 +141,6 @@ def nodes_of(
     tracks: Tracks, reading: Reading, tally: Tally, tagger: Tagger | None = None
 ) -> Iterator[tuple[int, Nodes]]:
     """The source state and the nodes, in blocks of bounded size and in no set order."""
-    levels = dict(reading.names.levels)
-    codes = {key: {name: i for i, name in enumerate(levels.get(key, ()))} for key in IDENTITIES}
     refined = tracks.exact_times and any(map(_is_clock, reading.reads.all))
     waiting, sizes = collections.defaultdict(list), collections.Counter()
 
@@ -154,7 +151,7 @@ def nodes_of(
 
     with progress_bar("Reading the tracks", len(tracks.recordings)) as bar:
         for number, recording in enumerate(tracks.recordings):
-            frames = frames_of(recording, reading, tracks.exact_times, codes)
+            frames = frames_of(recording, reading, tracks.exact_times)
             stride = _rows_at_once(reading, len(recording.animals), refined)
             for rows, found in intervals_of(frames, reading, stride, tally):
                 nearby = _nearby(frames, reading, rows)

@@ -1,6 +1,7 @@
 """What models read from tracks, and a tally of the time that could be used."""
 
 import dataclasses
+import functools
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
@@ -16,9 +17,15 @@ from ..._data.tracks import Tracks
 from ..._errors import InputError, listing, require_positive, unknown
 from ..._model.animal import CLOCKS, Names, Reads
 from ..._model.bases import Tiles
-from ..._model.categories import ANIMAL, IDENTITIES, LABEL, RECORDING, Categorical, Factor
+from ..._model.calls import rate_reads
+from ..._model.categories import (
+    IDENTITIES,
+    Categorical,
+    Factor,
+    identities,
+)
 from ..._model.covariate import Variable
-from ..._model.model import Model, Transition, check_time_unit, rate_reads, terms_of
+from ..._model.model import Model, Transition, bases_of, check_time_unit
 from ..._model.term import Basis
 
 
@@ -32,18 +39,10 @@ class Reading:
     # The edges of tiles in "dwell" or "time".
     breaks: Mapping[str, np.ndarray]
 
-
-def bases_of(model: Model) -> list[Basis]:
-    terms = terms_of(model).values() if isinstance(model.rates, Mapping) else [model.rates]
-    return [basis for term in terms for basis in term.bases]
-
-
-def identities(name: str, animals: Sequence[str]) -> dict[str, list[str]]:
-    return {
-        ANIMAL: [f"{name}/{animal}" for animal in animals],
-        LABEL: list(animals),
-        RECORDING: [name] * len(animals),
-    }
+    @functools.cached_property
+    def codes(self) -> dict[str, dict[str, int]]:
+        """For each variable that holds text, and each identity, the code of each level."""
+        return {key: {name: i for i, name in enumerate(found)} for key, found in self.names.levels}
 
 
 def require_model_and_tracks(models: Sequence[Any], tracks: Any) -> None:

@@ -17,13 +17,13 @@ from ..._data.tracks import Tracks
 from ..._model.bases import Linear
 from ..._model.categories import Categorical, Factor
 from ..._model.covariate import Variable
-from ..._model.model import Model
+from ..._model.model import Model, bases_of
 from ..._model.scene import Scene
 from ..._model.term import Basis, Sample
 from ..._team import ALONE, Team
 from . import together
 from .nodes import Nodes, Tagger, chunk_length, in_chunks, nodes_of, scene_of
-from .plan import Reading, Tally, bases_of, plan_reading
+from .plan import Reading, Tally, plan_reading
 
 # Past this, the covariates go to a temporary file and are read back on each pass.
 BYTES_IN_MEMORY = 400e6

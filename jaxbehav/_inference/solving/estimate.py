@@ -67,7 +67,7 @@ def _start_at_tile_rates(
 ) -> None:
     """Set each tiling in turn to its own best rates. For a single tiling, that is the optimum."""
     for _, part, own, first in columns.slots:
-        tiled = part.factors and all(basis.is_discrete for basis in part.factors)
+        tiled = part.factors and part.is_discrete
         if tiled and not part.is_pair and not is_random(part):
             switches, expected = (total[0, own] for total in objective.totals(coef))
             seen = (switches > 0) & (expected > 0)

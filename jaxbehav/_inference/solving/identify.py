@@ -110,8 +110,6 @@ def identify(
             )
         elif not in_band.any() or not sparse.issparse(curvature):
             notes.append(_collinear(slot, columns, gram, order, aliased))
-    tiled = columns.spread(
-        [all(b.is_discrete for b in slot.part.factors) for slot in columns.slots]
-    )
+    tiled = columns.spread([slot.part.is_discrete for slot in columns.slots])
     empty = free & plain & tiled & (switches == 0)
     return Identified(free & ~empty, empty, [note for note in notes if note])

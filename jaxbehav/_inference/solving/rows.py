@@ -13,9 +13,8 @@ from jaxtyping import Array
 
 from ..._model.categories import Categorical, Factor
 from ..._model.design import design
-from ..._model.model import Model, Transition
+from ..._model.model import Model, Transition, followers
 from ..._model.term import Sum, Term, evolve
-from ..reading.binding import followers
 from ..reading.nodes import chunk_length, in_chunks
 from ..reading.plan import level_names, require_known_levels
 from ..reading.survey import Piece, Survey
@@ -94,7 +93,7 @@ class Rows:
         self.structure, self.size = structure_of(self.term), len(shift)
         self.followers = followers(model, leader)
         self.nodes = sum(data.count(pair[0]) for pair, _ in self.followers)
-        self.is_tiled = all(basis.is_discrete for basis in self.term.bases)
+        self.is_tiled = self.term.is_discrete
         self._indices = {basis.key: (basis, data.index(basis)) for basis in self.term.bases}
         self._cached: list[Block] | None = None
 

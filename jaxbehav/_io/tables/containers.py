@@ -75,7 +75,7 @@ def parquet(path: Path) -> pd.DataFrame:
     try:
         import pyarrow.parquet as pq
     except ImportError:
-        raise InputError("Parquet needs pyarrow: pip install 'jaxbehav[parquet]'.") from None
+        raise InputError("Parquet needs pyarrow: pip install pyarrow.") from None
 
     about = pq.read_metadata(path)
     groups = [about.row_group(index) for index in range(about.num_row_groups)]

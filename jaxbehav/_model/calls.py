@@ -1,0 +1,90 @@
+"""Calling a model's covariates, laws and `on_entry` functions, and finding what they read."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._errors import InputError, unknown
+from . import design
+from .animal import Names, Reads, as_number
+from .model import Entry, Model, Transition, bases_of, leader_of
+from .scene import Scene, trace
+from .term import Basis
+
+
+def defaults_of(*laws: Any) -> dict[str, Any]:
+    """The laws' hidden variables, with their values at the start."""
+    return {k: v for law in laws for k, v in dict(getattr(law, "defaults", {})).items()}
+
+
+def entries_of(model: Model) -> dict[str, list[Entry]]:
+    """What happens on entering each state: its law's own `on_entry`, then the model's."""
+    entries = {}
+    for state in model.states:
+        found = [getattr(model.motion.get(state), "on_entry", None), model.on_entry.get(state)]
+        if any(fn is not None for fn in found):
+            entries[state] = [fn for fn in found if fn is not None]
+    return entries
+
+
+def predictor_of(model: Model, pair: Transition, scene: Scene) -> Float[Array, " n"]:
+    leader, mirror = leader_of(model, pair)
+    values, count = design.values_of(model.rates[leader], scene, mirror), scene.present.shape[1]
+    eta = design.predictor(model.rates[leader], values, count)
+    return jnp.where(design.is_missing(values, count), jnp.nan, eta)
+
+
+def basis_reads(basis: Basis, names: Names, reads: Reads | None = None) -> Reads:
+    """What a basis reads, added to `reads`. A mistake in its covariate is raised here."""
+    reads = Reads() if reads is None else reads
+    trace(basis.read, f"The covariate {basis.name!r}", names, reads)
+    return reads
+
+
+def rate_reads(model: Model, names: Names, reads: Reads) -> None:
+    for basis in {(id(b.covariate), b.key): b for b in bases_of(model)}.values():
+        basis_reads(basis, names, reads)
+
+
+def changes(result: Any, names: Names) -> dict[str, Array]:
+    """The checked result of a law or of an `on_entry` function."""
+    if not isinstance(result, Mapping):
+        raise InputError(f"It must give a dict by variable, not {type(result).__name__}.")
+    for name in result:
+        if name not in names.variables:
+            problem = unknown("variable", name, names.variables)
+            raise InputError(f"{problem} Every variable needs a value at the start.")
+    return {name: as_number(value) for name, value in result.items()}
+
+
+def motion_reads(model: Model, names: Names, reads: Reads) -> tuple[str, ...]:
+    """Add what the laws read to `reads`, and give the variables that they move."""
+    moved: set[str] = set()
+    for state, law in model.motion.items():
+        what = f"The law of motion for {state!r}"
+        moved |= trace(lambda me, law=law: changes(law(me), names), what, names, reads).keys()
+    return tuple(sorted(moved))
+
+
+def entry_reads(model: Model, names: Names, reads: Reads) -> tuple[str, ...]:
+    """Add what the `on_entry` functions read to `reads`, and give the variables that they set."""
+    written: set[str] = set()
+    for state, functions in entries_of(model).items():
+        for fn in functions:
+            call = lambda me, fn=fn: changes(fn(me, jax.random.key(0)), names)  # noqa: E731
+            written |= trace(call, f"on_entry for {state!r}", names, reads).keys()
+    return tuple(sorted(written))
+
+
+def velocities(model: Model, scene: Scene, moved: tuple[str, ...]) -> dict[str, Array]:
+    """The derivative of each moved variable, by the law of each animal's state."""
+    state = scene.me["state"]
+    result = {name: jnp.zeros_like(state) for name in moved}
+    for name, law in model.motion.items():
+        here = state == scene.names.states.index(name)
+        for variable, value in scene.map(lambda me, f=law: changes(f(me), scene.names)).items():
+            result[variable] = jnp.where(here, value, result[variable])
+    return result
