@@ -21,6 +21,9 @@ _KEYWORD = re.compile(
 )
 _PHRASES = {
     "Set max_speed in kinematics()": "Give --max-speed",
+    "the arena in the same units as the tracks, and mind any calibrate()": (
+        "--arena in the file's own units"
+    ),
     "Lower min_gain": "Lower --min-gain",
     'likelihood="gaps" allows': 'In Python, jb.fit(..., likelihood="gaps") allows',
 }

@@ -1,6 +1,6 @@
 """The closed loop: fit the laws of motion, let the fitted fish swim, and measure them."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -34,7 +34,8 @@ class ClosedLoop(NamedTuple):
 def _require_fish(study: Study) -> None:
     if not study.turns:
         raise InputError(
-            "The built-in laws of motion need x, y and passive, left and right states."
+            "The built-in laws of motion are for burst-and-coast swimmers. They need x, y and the "
+            "states passive, left and right."
         )
     if "z" in study.tracks.variables:
         raise InputError("The built-in laws of motion are for a plane, and these tracks have z.")
@@ -72,11 +73,11 @@ def closed_loop(study: Study, fit: Fit, seed: int) -> ClosedLoop:
     motion = fit_motion(model, real, per_burst=True)
     step = usual_step(real.recordings[0])
     duration = step * max(len(recording.time) for recording in real.recordings)
-    options = dict(duration=duration, dt=step, exact_times=False)
+    options: dict[str, Any] = dict(duration=duration, dt=step, exact_times=False)
     # The stepped method compiles in a fraction of the time, and copes with larger groups.
     options |= dict(method="stepped", step=step / _STEPS_A_FRAME)
     simulated, constant = (
-        simulate(swimmer, real, runs=_RUNS, key=seed, **options)  # pyright: ignore
+        simulate(swimmer, real, runs=_RUNS, key=seed, **options)
         for swimmer in (motion.model, _with_constant_rates(motion.model, fit))
     )
     scores = (resemblance(real, tracks, arena=study.arena) for tracks in (simulated, constant))

@@ -13,7 +13,7 @@ from typing import TextIO
 from .._errors import InputError, JaxbehavWarning, SimulationError
 from .._io.describe import describe
 from .._machine import computing
-from . import output, report, study, tables
+from . import loading, output, report, tables
 from .analysis import Settings, analyze
 from .arguments import in_options, parser
 from .demo import simulated_fish
@@ -36,7 +36,7 @@ def _announce(step: str) -> None:
 
 def _info(args: Namespace) -> None:
     for file in args.files:
-        _say(in_options(describe(file, **study.reading_options(args))), sys.stdout)
+        _say(in_options(describe(file, **loading.reading_options(args))), sys.stdout)
 
 
 def _report(args: Namespace, command: str) -> None:
@@ -53,7 +53,7 @@ def _report(args: Namespace, command: str) -> None:
         warnings.simplefilter("always", JaxbehavWarning)
         warnings.showwarning = lambda message, *_, **__: warned.append(str(message))
         _announce("Simulating a pair of fish" if args.command == "demo" else "Reading")
-        data = simulated_fish(args.seed) if args.command == "demo" else study.load(args)
+        data = simulated_fish(args.seed) if args.command == "demo" else loading.load(args)
         analysis = analyze(data, settings, _announce)
         _announce("Drawing")
         drawn = report.draw(analysis)

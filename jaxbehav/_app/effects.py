@@ -12,7 +12,7 @@ from .._model.categories import Categorical
 from .._model.model import Transition
 from ..plot._scales import bases_of, quantiles_of
 from ..plot._slices import Slice, evaluate, held, restricted
-from ..plot._style import unit_of
+from ..plot._text import unit_of
 from .variables import Variable
 
 EVERYTHING = "all variables"
@@ -35,7 +35,7 @@ def gains(comparison: Comparison, variables: Sequence[Variable]) -> pd.DataFrame
         verdict = SUPPORTED if added[1] > 0 else SHARED if own[1] > 0 else UNSUPPORTED
         rows[variable.name] = (*own, *added, verdict)
     columns = [f"{kind}{end}" for kind in ("alone", "added") for end in ("", "_lower", "_upper")]
-    table = pd.DataFrame.from_dict(rows, "index", columns=[*columns, "verdict"])  # pyright: ignore
+    table = pd.DataFrame.from_dict(rows, "index", columns=pd.Index([*columns, "verdict"]))
     return table.rename_axis("variable").sort_values("alone", ascending=False, kind="stable")
 
 

@@ -9,6 +9,7 @@ from .. import plot
 from .._data.recording import usual_step
 from .._data.tracks import Tracks
 from .._inference.checking.check import Check
+from ..plot._layout import figure_of, new_figure
 from .closed_loop import ClosedLoop
 from .page import element, picture
 from .study import Study
@@ -40,7 +41,7 @@ def labels(study: Study) -> str:
     if len(study.tracks.recordings) > 1:
         where += f" of {tracks.recordings[0].name}"
     ax = plot.tracks(tracks, y="speed", animals=animal)
-    ax.figure.set_size_inches(10, 2.8)  # pyright: ignore
+    figure_of(ax).set_figwidth(10)
     advice = (
         " Each rise should be coloured, and each glide grey. If not, change --min-gain or --window."
     )
@@ -73,9 +74,7 @@ def ethogram(study: Study) -> str:
 
 
 def side_by_side(study: Study, loop: ClosedLoop) -> str:
-    import matplotlib.pyplot as plt
-
-    axes: Any = plt.subplots(1, 2, figsize=(10, 4.4), layout="constrained")[1]
+    axes = new_figure(10, 4.4).subplots(1, 2)
     cells = min(5000, loop.real.recordings[0].state.size)
     for ax, tracks, title in zip(
         axes, (loop.real, loop.simulated), ("data", "simulated"), strict=True
@@ -94,4 +93,4 @@ def misfit(result: Check) -> str:
     tests: Any = result.tests[(result.tests.source == source) & (result.tests.target == target)]
     worst = dataclasses.replace(result, tests=tests.sort_values("p_value")[:3])
     caption = f"Observed and expected switches of {source} → {target}, where it fits least well."
-    return picture(plot.check(worst, transitions=[(source, target)]), caption)
+    return picture(plot.check(worst, transitions=(source, target)), caption)

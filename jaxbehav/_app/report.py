@@ -7,8 +7,8 @@ import pandas as pd
 
 from .. import __version__, plot
 from ..plot._scales import bases_of
-from ..plot._style import time_step
-from . import findings, page, pictures
+from ..plot._text import time_step
+from . import cautions, findings, page, pictures
 from .analysis import Analysis, Skipped, attempt
 from .arguments import in_options
 from .effects import figure
@@ -42,7 +42,7 @@ def grouped_findings(analysis: Analysis) -> dict[str, list[Finding]]:
     groups = {
         "What the data support": findings.supported(analysis) or [nothing],
         "What they do not": findings.unsupported(analysis),
-        "Bear in mind": findings.cautions(analysis),
+        "Bear in mind": cautions.cautions(analysis),
     }
     return {title: found for title, found in groups.items() if found}
 
@@ -158,8 +158,8 @@ def _rates(analysis: Analysis) -> Iterator[str]:
         rows = analysis.contrasts[analysis.contrasts["variable"] == name]
         yield page.folded("Ratios of rates", _contrast_table(rows))
     unit = fit.model.time_unit or "time units"
-    table = _by_transition(totals)[["transition", "switches", "exposure"]]
-    table = table.assign(**{"mean rate": table["switches"] / table["exposure"]})
+    table = _by_transition(totals).filter(["transition", "switches", "exposure"])
+    table[f"mean rate (per {time_step(fit.model.time_unit)})"] = table.switches / table.exposure
     yield element("h3", "Switches and exposure")
     yield page.table(table.rename(columns={"exposure": f"time in the source state ({unit})"}))
 
@@ -170,7 +170,7 @@ def _checks(analysis: Analysis) -> Iterator[str]:
     if isinstance(result, Skipped):
         yield _skipped(result)
     else:
-        yield element("p", " ".join(findings.fit_verdict(analysis)))
+        yield element("p", " ".join(cautions.fit_verdict(analysis)))
         yield page.table(_by_transition(result.table).rename(columns={"worst": "worst along"}))
         yield _drawn(analysis, lambda: pictures.misfit(result))
     yield element("h3", "Do the animals interact at all?")
@@ -200,7 +200,7 @@ def _loop(analysis: Analysis) -> Iterator[str]:
         "p",
         f"Laws for gliding and for bursts were fitted to {part}. With them and the fitted rates, "
         f"{len(loop.simulated.recordings)} groups were simulated in the arena, with no tracking "
-        f"noise. {' '.join(findings.loop_verdict(analysis))}",
+        f"noise. {' '.join(cautions.loop_verdict(analysis))}",
     )
     yield _drawn(analysis, lambda: pictures.side_by_side(analysis.study, loop))
 

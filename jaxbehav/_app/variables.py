@@ -1,14 +1,13 @@
 """The variables that the report tests, their terms, and the values that it contrasts."""
 
 import dataclasses
-from collections import Counter
 from collections.abc import Iterator
 from typing import Any
 
-import jax
 import numpy as np
 
 from .. import covariates
+from .._data.containment import wall_depth
 from .._model.bases import Linear, Spline, Tiles
 from .._model.categories import Factor, Random
 from .._model.term import Basis
@@ -44,7 +43,7 @@ class Variable:
         return self.term.name
 
 
-def values_of(study: Study, name: str) -> np.ndarray:
+def _values_of(study: Study, name: str) -> np.ndarray:
     return np.concatenate([r.variables[name].ravel() for r in study.tracks.recordings])
 
 
@@ -54,10 +53,9 @@ def _wall(study: Study) -> Variable:
     if not study.turns:
         return Variable(Spline(wall, _SIZE), "distance to the wall")
     # The signed distance jumps from one side to the other at zero, which no smooth curve can do.
-    x, y = (values_of(study, axis) for axis in "xy")
+    x, y = (_values_of(study, axis) for axis in "xy")
     every = 1 + len(x) // 50_000
-    with jax.enable_x64(True):
-        depth = np.asarray(study.arena.wall(x[::every], y[::every])[0])
+    depth = wall_depth(study.arena, x[::every], y[::every])
     depth = np.maximum(depth[np.isfinite(depth)], 0.005 * study.arena.size)
     cuts = np.unique([float(f"{cut:.2g}") for cut in np.quantile(depth, [0.25, 0.6])])
     edges = np.array([*cuts, max(1.05 * depth.max(), 1.2 * cuts[-1])])
@@ -86,8 +84,8 @@ def _neighbor(study: Study) -> Iterator[Variable]:
 
 def _neighbor_states(study: Study, notes: list[str]) -> Iterator[Variable]:
     """The commonest state is left out, because the others' counts imply it."""
-    times = study.tracks.bouts().groupby("state")["duration"].sum()
-    states = list(times.sort_values(ascending=False, kind="stable").index[1:])  # pyright: ignore
+    times: Any = study.tracks.bouts().groupby("state")["duration"].sum()
+    states = list(times.sort_values(ascending=False, kind="stable").index[1:])
     if len(states) > _MOST_STATES_OF_NEIGHBORS:
         left = ", ".join(states[_MOST_STATES_OF_NEIGHBORS:])
         notes.append(f"Neighbours in these rarer states were not tested: {left}.")
@@ -130,7 +128,7 @@ def _column(study: Study, name: str, notes: list[str], fact: bool = False) -> It
     if name == "time":
         yield Variable(Spline("time", _SIZE), "time in the recording")
         return
-    values = values_of(study, name)
+    values = _values_of(study, name)
     distinct = len(np.unique(values[np.isfinite(values)]))
     if distinct < 2:
         notes.append(f"{name} was not tested, because it never varies.")
@@ -148,7 +146,7 @@ def tiled(study: Study, term: Basis) -> Basis:
         return term
     if term.name == "speed":
         # Equal shares of time would spend most tiles on rest, where few switches happen.
-        speed = values_of(study, "speed")
+        speed = _values_of(study, "speed")
         shares = np.nanquantile(speed, np.linspace(0, 0.99, _SIZE + 1))
         cuts = (shares + np.linspace(0, shares[-1], _SIZE + 1))[1:-1] / 2
     elif term.name == "dwell":
@@ -163,10 +161,10 @@ def tiled(study: Study, term: Basis) -> Basis:
 
 def random_effects(study: Study) -> list[Random]:
     """These keep a fact from taking credit for chance differences between its bearers."""
-    shared = Counter(
+    shared = {
         all(len(np.unique(grid[np.isfinite(grid)])) < 2 for grid in grids)
         for grids in ([r.variables[name] for r in study.tracks.recordings] for name in study.facts)
-    )
+    }
     return [Random("recording" if whole else "animal") for whole in sorted(shared)]
 
 

@@ -1,12 +1,12 @@
 """Plots. Each returns what it drew on, and none calls `show`."""
 
 from ._check import check as check
+from ._colors import state_colors as state_colors
 from ._comparison import comparison as comparison
 from ._counts import counts as counts
 from ._density import density as density
 from ._rates import rates as rates
 from ._resemblance import resemblance as resemblance
-from ._style import state_colors as state_colors
 from ._tracks import animation as animation
 from ._tracks import ethogram as ethogram
 from ._tracks import tracks as tracks

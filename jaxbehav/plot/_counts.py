@@ -5,13 +5,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._errors import InputError
-from .._model.model import followers
 from .._inference.result import Fit
 from .._model.categories import Random
-from .._model.model import leader_of
-from . import _style as style
+from .._model.model import followers, leader_of
+from . import _layout as layout
+from ._arguments import chosen_transitions, require
+from ._colors import state_colors
 from ._scales import Scale, scale_of
-from ._slices import chosen_transitions
+from ._text import linked, plain, with_unit
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -20,35 +21,41 @@ if TYPE_CHECKING:
 _MOST_PANELS = 120
 
 
+def _ticks(label: str) -> Any:
+    from matplotlib.ticker import MaxNLocator
+
+    return MaxNLocator(5, steps=[1, 2, 5, 10], integer=label == "switches")
+
+
 def _draw(ax: "Axes", scales: list[Scale], values: np.ndarray, label: str, color: str) -> None:
     if len(scales) == 1:
         widths = np.diff(scales[0].edges)
         ax.bar(scales[0].centers, values, widths, color=color, edgecolor="white", linewidth=0.5)
         ax.set(ylabel=label, ylim=(0, None))
+        ax.yaxis.set_major_locator(_ticks(label))
     else:
         edges = (scale.edges for scale in scales)
         mesh = ax.pcolormesh(*edges, np.ma.masked_invalid(values.T), cmap="cividis", vmin=0)
-        ax.figure.colorbar(mesh, ax=ax, label=label)
+        ax.figure.colorbar(mesh, ax=ax, label=label, ticks=_ticks(label))
         scales[1].dress(ax.yaxis)
     scales[0].dress(ax.xaxis)
 
 
 def _totals(fit: Fit, slots: list[Any], names: dict[Any, str], exposure: str) -> "Figure":
-    import matplotlib.pyplot as plt
-
-    colors = style.state_colors(fit.model.states)
-    labels = [style.plain(n, 40) for n in names.values()]
-    height = 1 + 0.22 * len(labels) * max(1 + label.count("\n") for label in labels)
-    figure, axes = plt.subplots(1, 2, figsize=(8, height), sharey=True, layout="constrained")
+    colors = state_colors(fit.model.states)
+    labels = [plain(n, 40) for n in names.values()]
+    figure = layout.new_figure(8, 1.2 + layout.rows_height(labels))
+    axes = figure.subplots(1, 2, sharey=True)
     first = {slot.leader: (p, slot.columns.start) for p, slot in slots if not slot.part.factors}
     for row, leader in enumerate(names):
         posterior, column = first[leader]
         axes[0].barh(row, posterior.switches[column], color=colors[leader[1]])
         axes[1].barh(row, posterior.exposure[column], color=colors[leader[0]])
-    axes[0].set_yticks(range(len(labels)), labels, fontsize="small")
-    axes[0].invert_yaxis()
+    layout.name_rows(axes[0], labels)
+    axes[0].xaxis.set_major_locator(_ticks("switches"))
     for ax, label in zip(axes, ("switches", exposure), strict=True):
-        style.tidy(ax).set_xlabel(label)
+        layout.tidy(ax).set_xlabel(label)
+    layout.footnote(figure, ["Switches have the colour of the target, and exposure of the source."])
     return figure
 
 
@@ -61,15 +68,16 @@ def counts(fit: Fit, *, transitions: Any = None) -> "Figure":
     Args:
         transitions: A (source, target), or a list of them. By default, all.
     """
-    style.require(fit, Fit, "counts", "the result of jb.fit")
-    leaders = [leader_of(fit.model, pair)[0] for pair in chosen_transitions(fit, transitions)]
+    require(fit, Fit, "counts", "the result of jb.fit")
+    pairs = chosen_transitions(transitions, fit.model.transitions)
+    leaders = [leader_of(fit.model, pair)[0] for pair in pairs]
     names = {
-        leader: ", ".join(" → ".join(pair) for pair, _ in followers(fit.model, leader))
+        leader: ",\n".join(linked(pair) for pair, _ in followers(fit.model, leader))
         for leader in leaders
     }
     slots = [(posterior, slot) for posterior, slot in fit._slots() if slot.leader in names]
-    colors, remarks = style.state_colors(fit.model.states), []
-    exposure_label = style.plain(style.with_unit("exposure", fit.model.time_unit))
+    colors, remarks = state_colors(fit.model.states), []
+    exposure_label = with_unit("exposure", fit.model.time_unit)
     groups: dict[Any, list[Any]] = {}
     for posterior, (leader, part, own, _) in slots:
         if not part.factors or any(
@@ -95,9 +103,10 @@ def counts(fit: Fit, *, transitions: Any = None) -> "Figure":
     panels = [panel for group in groups.values() for panel in group]
     if len(panels) > _MOST_PANELS:
         raise InputError(f"This needs {len(panels)} panels. Choose some with transitions=.")
-    figure, axes = style.panel_grid([len(group) for group in groups.values()])
+    figure, axes = layout.panel_grid([len(group) for group in groups.values()])
     for ax, (title, scales, values, label, state) in zip(axes, panels, strict=True):
         _draw(ax, scales, values, label, colors[state])
-        ax.set_title(style.plain(title), fontsize="medium")
-    style.footnote(figure, remarks)
+        ax.set_title(plain(title), fontsize="medium")
+    layout.make_room(figure, axes)
+    layout.footnote(figure, remarks)
     return figure

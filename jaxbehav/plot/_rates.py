@@ -1,19 +1,20 @@
-"""Fitted rates as curves, steps, points and heat maps."""
+"""The plot of fitted rates: which panels it has, and what its footnote says."""
 
 import itertools
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from .._errors import InputError
 from .._inference.result import Fit
-from .._model.bases import Tiles
-from .._model.categories import Categorical, Random
+from .._model.categories import Random
 from .._model.covariate import PairCovariate
-from . import _style as style
-from ._scales import Scale, bases_of, scale_of
-from ._slices import Slice, chosen_transitions, evaluate, slices
+from . import _layout as layout
+from ._arguments import chosen_transitions, require
+from ._rate_panels import Drawn, constant_label, draw_constants, draw_curves, draw_map, informative
+from ._scales import bases_of
+from ._slices import evaluate, slices
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -21,168 +22,18 @@ if TYPE_CHECKING:
 
 _CURVES_IN_A_PANEL = 3
 _MOST_PANELS = 120
-# A cell of a map is blank if its interval spans more than this factor.
-_VAGUE = 100.0
-_DASHES = ("-", "--", ":", "-.")
 
 
-class _Drawn(NamedTuple):
-    piece: Slice
-    scales: list[Scale]
-    values: np.ndarray
-
-
-def _rate_label(fit: Fit) -> str:
-    return style.plain(f"rate (per {style.time_step(fit.model.time_unit)})")
-
-
-def _section(fit: Fit, piece: Slice) -> str:
-    words = []
-    for name, value in piece.section:
-        bases = bases_of(fit, piece.pair, name)
-        if isinstance(bases[0], Categorical):
-            words.append(f"{name} = {value}")
-            continue
-        scale = scale_of(fit, piece.pair, bases, 2)
-        tile, where = int(np.searchsorted(scale.edges, value, "right")) - 1, f"= {value:.3g}"
-        if all(isinstance(basis, Tiles) for basis in bases) and 0 <= tile < len(scale.values):
-            edges = scale.edges.copy()
-            edges[[0, -1]] = np.where(scale.open_ends, [-np.inf, np.inf], edges[[0, -1]])
-            where = f"{edges[tile]:.3g} to {edges[tile + 1]:.3g}".replace("inf", "∞")
-        words.append(f"{name} {where} {scale.unit or ''}".strip())
-    return ", ".join(words)
-
-
-def _title(fit: Fit, ax: "Axes", name: str, piece: Slice) -> None:
-    ax.set_title(style.plain(f"{name}\n{_section(fit, piece)}".strip()), fontsize="medium")
-
-
-def _limits(drawn: Sequence[_Drawn], log: bool) -> tuple[float, float]:
-    """Limits that show every estimate and bound, and as much of the intervals as is useful."""
-    rate, lower, upper = np.concatenate([d.values.reshape(3, -1) for d in drawn], axis=1)
-    shown = np.where(rate == 0, upper, rate)
-    usable = np.isfinite(shown) & (shown > 0)
-    if not usable.any():
-        return 0.1, 10.0
-    shown, lower, upper = shown[usable], lower[usable], upper[usable]
-    lower = np.where(lower > 0, lower, shown)
-    # Even a band that is wide everywhere should show its edges.
-    reach = np.clip(np.nan_to_num(np.median(upper / shown), nan=1) * 1.5, 5 if log else 2, 100)
-    high = np.fmin(np.fmax.reduce(upper), shown.max() * reach)
-    low = np.fmax(lower.min(), shown.min() / reach)
-    return (max(low, high * 1e-7) / 1.3, high * 1.3) if log else (0.0, high * 1.05)
-
-
-def _log_ticks(axis: Any, low: float, high: float) -> None:
-    from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
-
-    subs = (1.0, 2.0, 5.0) if high / low < 200 else (1.0,)
-    axis.set_major_locator(MaxNLocator(4) if high / low < 5 else LogLocator(subs=subs))
-    axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
-    axis.set_minor_formatter(NullFormatter())
-
-
-def _curve(ax: "Axes", drawn: _Drawn, color: str, dashes: str, shift: float) -> Any:
-    scale, (rate, lower, upper) = drawn.scales[0], drawn.values
-    bounded, x = rate == 0, scale.centers + shift * (scale.kind == "levels")
-    if bounded.any():
-        every = np.flatnonzero(bounded)[:: 12 if scale.kind == "smooth" else 1]
-        ax.plot(x[every], upper[every], "v", color=color, markerfacecolor="white")
-    rate, lower, upper = np.where(bounded, np.nan, np.clip(drawn.values, 1e-100, 1e100))
-    if scale.kind == "levels":
-        ax.vlines(x, lower, upper, color=color)
-        return ax.plot(x, rate, "o", color=color, markersize=5)[0]
-    if scale.kind == "tiles":
-        x = np.repeat(scale.edges, 2)[1:-1]
-        rate, lower, upper = np.repeat([rate, lower, upper], 2, axis=1)
-    ax.fill_between(x, lower, upper, color=color, alpha=0.2, linewidth=0)
-    return ax.plot(x, rate, color=color, linestyle=dashes)[0]
-
-
-def _curves(fit: Fit, ax: "Axes", drawn: Sequence[_Drawn], log: bool) -> None:
-    colors, handles = style.state_colors(fit.model.states), {}
-    sources = list(dict.fromkeys(d.piece.pair[0] for d in drawn))
-    mixed = len({d.piece.section for d in drawn}) > 1
-    for index, one in enumerate(drawn):
-        source, target = one.piece.pair
-        repeats = sum(d.piece.pair[1] == target for d in drawn[:index])
-        shift = 0.6 * (index + 0.5) / len(drawn) - 0.3
-        name = f"to {target}" if len(sources) == 1 else f"{source} → {target}"
-        name += f", {_section(fit, one.piece)}" if mixed else ""
-        handles[name] = _curve(ax, one, colors[target], _DASHES[repeats % 4], shift)
-    max((d.scales[0] for d in drawn), key=lambda s: np.ptp(s.edges)).dress(ax.xaxis)
-    low, high = _limits(drawn, log)
-    if len(drawn) > 1:
-        # Headroom for the legend.
-        room = 0.12 * min(4, sum(1 + len(name) // 24 for name in handles))
-        high = high * (high / low) ** room if log else high * (1 + room)
-        style.legend(ax, handles, loc="best", labelspacing=0.2, borderaxespad=0.1)
-    ax.set(yscale="log" if log else "linear", ylim=(low, high), ylabel=_rate_label(fit))
-    if log:
-        _log_ticks(ax.yaxis, low, high)
-    piece = drawn[0].piece._replace(section=()) if mixed else drawn[0].piece
-    title = " → ".join(piece.pair) if len(drawn) == 1 else f"from {sources[0]}"
-    _title(fit, ax, title if len(sources) == 1 else "", piece)
-
-
-def _constants(fit: Fit, ax: "Axes", drawn: Sequence[_Drawn], log: bool) -> None:
-    colors, labels = style.state_colors(fit.model.states), []
-    for row, (piece, _, (rate, lower, upper)) in enumerate(drawn):
-        color = colors[piece.pair[1]]
-        if rate == 0:
-            ax.plot(upper, row, "<", color=color, markerfacecolor="white")
-        else:
-            ax.hlines(row, lower, upper, color=color)
-            ax.plot(rate, row, "o", color=color)
-        labels.append(style.plain(f"{' → '.join(piece.pair)} {_section(fit, piece)}".strip(), 40))
-    ax.set_yticks(range(len(drawn)), labels, fontsize="small")
-    limits = _limits(drawn, log)
-    ax.set(xscale="log" if log else "linear", xlim=limits, xlabel=_rate_label(fit))
-    ax.set_ylim(len(drawn) - 0.5, -0.5)
-    if log:
-        _log_ticks(ax.xaxis, *limits)
-
-
-def _informative(values: np.ndarray) -> np.ndarray:
-    rate, lower, upper = values
-    return np.where((rate > 0) & (upper <= _VAGUE * lower), rate, np.nan)
-
-
-def _map(fit: Fit, ax: "Axes", drawn: _Drawn, alike: Sequence[_Drawn], log: bool) -> None:
-    """`alike` are the cross-sections that share this one's colour scale."""
-    from matplotlib.colors import LogNorm, Normalize
-
-    every = np.concatenate([_informative(d.values).ravel() for d in alike])
-    low, high = (np.nanmin(every), np.nanmax(every)) if np.isfinite(every).any() else (0.1, 10.0)
-    # A flat map must look flat, and not magnify its rounding.
-    middle = np.sqrt(low * high)
-    low, high = min(low, middle / 1.25), max(high, middle * 1.25)
-    (x, y), (rate, _, upper) = drawn.scales, drawn.values
-    bounded = (rate == 0) & (upper <= high)
-    shown = np.where(bounded, upper, _informative(drawn.values))
-    norm = LogNorm(low, high) if log else Normalize(0, high)
-    mesh = ax.pcolormesh(x.edges, y.edges, np.ma.masked_invalid(shown.T), norm=norm, cmap="viridis")
-    columns, rows = np.nonzero(bounded)
-    size = min(6, 70 / max(rate.shape))
-    ax.plot(x.centers[columns], y.centers[rows], "v", color="0.2", mfc="w", ms=size, mew=0.5)
-    bar = ax.figure.colorbar(mesh, ax=ax, label=_rate_label(fit))
-    if log:
-        _log_ticks(bar.ax.yaxis, low, high)
-    x.dress(ax.xaxis)
-    y.dress(ax.yaxis)
-    _title(fit, ax, " → ".join(drawn.piece.pair), drawn.piece)
-
-
-def _panels(drawn: Sequence[_Drawn]) -> list[list[list[_Drawn]]]:
+def _panels(drawn: Sequence[Drawn]) -> list[list[list[Drawn]]]:
     """Groups of panels, each of which is a list of slices."""
-    groups: dict[Any, dict[Any, list[_Drawn]]] = {}
+    groups: dict[Any, dict[Any, list[Drawn]]] = {}
     for one in drawn:
         pair, along, section = one.piece
         group = (along, pair) if len(along) == 2 and section else along
         panel = [None, (pair[0], section), (pair, section)][len(along)]
         groups.setdefault(group, {}).setdefault(panel, []).append(one)
 
-    def split(panel: list[_Drawn]) -> list[list[_Drawn]]:
+    def split(panel: list[Drawn]) -> list[list[Drawn]]:
         size = _CURVES_IN_A_PANEL if panel[0].scales else 8
         return [panel[first : first + size] for first in range(0, len(panel), size)]
 
@@ -191,7 +42,7 @@ def _panels(drawn: Sequence[_Drawn]) -> list[list[list[_Drawn]]]:
     ]
 
 
-def _remarks(fit: Fit, drawn: Sequence[_Drawn]) -> list[str]:
+def _remarks(fit: Fit, drawn: Sequence[Drawn]) -> list[str]:
     remarks = []
     for piece, scales, values in drawn:
         bases, fixed = bases_of(fit, piece.pair), {*piece.along, *dict(piece.section)}
@@ -199,7 +50,7 @@ def _remarks(fit: Fit, drawn: Sequence[_Drawn]) -> list[str]:
         cases = {
             "Intervals are 95%.": len(scales) < 2,
             "Blank: no data, or too little.": len(scales) == 2
-            and np.isnan(_informative(values)).any(),
+            and np.isnan(informative(values)).any(),
             "Triangles: upper bounds, where no switch was seen.": (values[0] == 0).any(),
             "Other covariates are at their median in the source state, or first level.": held,
             "Rates are for one neighbour.": any(
@@ -236,12 +87,13 @@ def rates(
         log: Whether rates have a logarithmic scale.
         ax: For curves along one covariate, for one map, or for constant rates.
     """
-    style.require(fit, Fit, "rates", "the result of jb.fit")
+    require(fit, Fit, "rates", "the result of jb.fit")
     along = [covariates] if isinstance(covariates, str) else covariates
-    pieces = list(dict.fromkeys(slices(fit, chosen_transitions(fit, transitions), along, at or {})))
+    pairs = chosen_transitions(transitions, fit.model.transitions)
+    pieces = list(dict.fromkeys(slices(fit, pairs, along, at or {})))
     if not pieces:
         raise InputError(f"No transition has all of the covariates {covariates!r}.")
-    drawn = [_Drawn(piece, *evaluate(fit, piece, min_exposure)) for piece in pieces]
+    drawn = [Drawn(piece, *evaluate(fit, piece, min_exposure)) for piece in pieces]
     groups = _panels(drawn)
     panels, mapped = list(itertools.chain(*groups)), any(len(p.along) == 2 for p in pieces)
     if ax is not None:
@@ -250,21 +102,24 @@ def rates(
                 f"This needs {len(panels)} panels, and ax= holds one. Choose with covariates=, "
                 "transitions= and at=, or leave ax out."
             )
-        figure, axes, panels = None, [style.tidy(ax)], [drawn]
+        figure, axes, panels = None, [layout.tidy(ax)], [drawn]
     elif len(panels) > _MOST_PANELS:
         raise InputError(f"This needs {len(panels)} panels. Choose some with transitions= or at=.")
     elif not any(piece.along for piece in pieces):
-        lines = max(1 + len(" → ".join(piece.pair)) // 40 for piece in pieces)
-        axes, panels = [style.axis_or_new(None, 6, 1.3 + 0.22 * lines * len(drawn))], [drawn]
-        figure = axes[0].get_figure()
+        height = 1.3 + layout.rows_height([constant_label(fit, piece) for piece in pieces])
+        figure = layout.new_figure(6.5, height)
+        axes, panels = [layout.tidy(figure.add_subplot())], [drawn]
     else:
-        figure, axes = style.panel_grid([len(group) for group in groups], 3.8 if mapped else 3.5)
+        figure, axes = layout.panel_grid([len(group) for group in groups], 3.8 if mapped else 3.5)
     for axis, panel in zip(axes, panels, strict=True):
         if len(panel[0].scales) == 2:
-            _map(fit, axis, panel[0], [d for d in drawn if d.piece[:2] == panel[0].piece[:2]], log)
+            alike = [one for one in drawn if one.piece[:2] == panel[0].piece[:2]]
+            draw_map(fit, axis, panel[0], alike, log)
         else:
-            (_curves if panel[0].scales else _constants)(fit, axis, panel, log)
+            (draw_curves if panel[0].scales else draw_constants)(fit, axis, panel, log)
     if figure is None:
         return axes[0]
-    style.footnote(figure, _remarks(fit, drawn))  # pyright: ignore
-    return figure  # pyright: ignore
+    if any(piece.along for piece in pieces):
+        layout.make_room(figure, axes)
+    layout.footnote(figure, _remarks(fit, drawn))
+    return figure

@@ -4,8 +4,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._errors import InputError
 from .._inference.resemblance import Resemblance, Sample
+from . import _layout as layout
+from ._arguments import require
+from ._text import density_label, with_unit
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -36,16 +38,9 @@ def resemblance(result: Resemblance) -> "Figure":
 
     The axes end at the 98th percentile. The distances in the titles count the tails too.
     """
-    import matplotlib.pyplot as plt
-
-    if not isinstance(result, Resemblance):
-        raise InputError("plot.resemblance takes the result of jb.resemblance(real, simulated).")
-    count = len(result.table)
-    columns = 2 if count == 4 else min(count, 3)
-    rows = -(-count // columns)
-    figure = plt.figure(figsize=(3.3 * columns, 2.5 * rows + 0.3), layout="constrained")
-    for index, name in enumerate(result.real):
-        ax = figure.add_subplot(rows, columns, index + 1)
+    require(result, Resemblance, "resemblance", "the result of jb.resemblance(real, simulated)")
+    figure, axes = layout.panel_grid([1] * len(result.real), 3.3)
+    for ax, name in zip(axes, result.real, strict=True):
         unit, distance = result.table.loc[name, ["unit", "distance"]]
         samples = result.real[name], result.simulated[name]
         edges = _edges(name, *samples)
@@ -56,10 +51,9 @@ def resemblance(result: Resemblance) -> "Figure":
         ax.stairs(real, edges, fill=True, color="0.75", label="real")
         ax.stairs(simulated, edges, color="black", linewidth=1.4, label="simulated")
         label = _LABELS.get(name, name.replace("_", " "))
-        ax.set_xlabel(f"{label} ({unit})" if unit else label, parse_math=False)
-        ax.set_ylabel("density")
-        ax.set_title(f"distance {distance:.2f}", fontsize="medium")
-        ax.spines[["top", "right"]].set_visible(False)
-    handles, labels = figure.axes[0].get_legend_handles_labels()
+        ax.set(xlabel=with_unit(label, unit), ylabel=density_label(unit))
+        title = f"distance {distance:.2f} SD" if np.isfinite(distance) else "real values never vary"
+        ax.set_title(title, fontsize="medium")
+    handles, labels = axes[0].get_legend_handles_labels()
     figure.legend(handles, labels, loc="outside upper center", ncols=2, frameon=False)
     return figure

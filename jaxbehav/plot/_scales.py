@@ -10,12 +10,11 @@ from .._model.bases import Tiles
 from .._model.categories import Categorical
 from .._model.model import Transition, leader_of
 from .._model.term import Basis
-from . import _style as style
+from . import _layout as layout
+from ._text import UPRIGHT, unit_of, with_unit
 
 if TYPE_CHECKING:
     from matplotlib.axis import Axis
-
-_MOST_LEVELS_NAMED = 30
 
 
 class Scale(NamedTuple):
@@ -36,20 +35,12 @@ class Scale(NamedTuple):
         """Label an axis. A tile that reaches infinity gets that sign as its outer tick."""
         from matplotlib.ticker import MaxNLocator
 
-        axis.set_label_text(style.plain(style.with_unit(self.name, self.unit)))
         ax: Any = axis.axes
         upright = axis is ax.yaxis
+        axis.set_label_text(with_unit(self.name, self.unit, UPRIGHT if upright else 32))
         (ax.set_ylim if upright else ax.set_xlim)(self.edges[0], self.edges[-1])
         if self.kind == "levels":
-            every = slice(None, None, -(-len(self.values) // _MOST_LEVELS_NAMED))
-            labels = [str(level) for level in self.values[every]]
-            crowded = not upright and len(labels) * (1 + max(map(len, labels))) > 30
-            axis.set_ticks(
-                self.centers[every],
-                [style.plain(label, 24) for label in labels],
-                rotation=90 * crowded,
-                fontsize="x-small" if len(labels) > 8 else "small",
-            )
+            layout.name_levels(axis, self.values)
         elif any(self.open_ends):
             low, high = self.edges[int(self.open_ends[0])], self.edges[-1 - self.open_ends[1]]
             ticks = MaxNLocator(4).tick_values(low, high) if high > low else [low]
@@ -101,7 +92,7 @@ def _finite(edges: np.ndarray, quantiles: np.ndarray) -> np.ndarray:
 def scale_of(fit: Fit, pair: Transition, bases: Sequence[Basis], points: int) -> Scale:
     """The scale for the bases that a transition has in one covariate."""
     first = bases[0]
-    name, unit = first.name, style.unit_of(first.covariate, fit.model.time_unit, fit.length_unit)
+    name, unit = first.name, unit_of(first.covariate, fit.model.time_unit, fit.length_unit)
     if isinstance(first, Categorical):
         levels = np.array(first.levels, dtype=object)
         return Scale(name, None, "levels", levels, np.arange(len(levels) + 1) - 0.5)

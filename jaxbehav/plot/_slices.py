@@ -9,7 +9,7 @@ import jax
 import numpy as np
 import pandas as pd
 
-from .._errors import InputError, listing, unknown
+from .._errors import InputError, unknown
 from .._inference.predict import _values
 from .._inference.result import Fit
 from .._model.categories import Categorical, Random
@@ -26,18 +26,6 @@ class Slice(NamedTuple):
     pair: Transition
     along: tuple[str, ...]
     section: tuple[tuple[str, Any], ...]
-
-
-def chosen_transitions(fit: Fit, transitions: Any) -> list[Transition]:
-    if transitions is None:
-        return list(fit.model.transitions)
-    single = len(transitions) == 2 and not isinstance(transitions[0], tuple | list)
-    pairs = [tuple(map(str, pair)) for pair in ([transitions] if single else transitions)]
-    for pair in pairs or [()]:
-        if pair not in fit.model.transitions:
-            known = listing(fit.model.transitions)
-            raise InputError(f"The model has no transition {pair!r}, only {known}.")
-    return pairs  # pyright: ignore
 
 
 def _products(fit: Fit, pair: Transition) -> list[tuple[str, ...]]:

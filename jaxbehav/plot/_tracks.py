@@ -9,14 +9,16 @@ from .._data.arenas import Arena
 from .._data.recording import Recording, gap_limit, next_rows
 from .._data.tracks import Tracks
 from .._errors import InputError, require_count, require_positive, unknown
-from . import _style as style
+from . import _layout as layout
+from ._arguments import require
+from ._colors import GREY, UNKNOWN, state_colors
+from ._text import UPRIGHT, linked, plain, unit_of, with_unit
 
 if TYPE_CHECKING:
     from matplotlib.animation import FuncAnimation
     from matplotlib.axes import Axes
 
 _MOST_ROWS = 60
-_SOURCE = "Tracks"
 
 
 def _chosen(data: Tracks, recording: Any, animals: Any) -> tuple[Recording, list[int]]:
@@ -49,19 +51,26 @@ def _values(recording: Recording, name: str) -> np.ndarray:
 
 
 def _axis(given: "Axes | None", width: float, height: float) -> "Axes":
-    ax = style.axis_or_new(given, width, height)
+    ax = layout.axis_or_new(given, width, height)
     if given is None:
         # Shrinking the box to equal scales can push the labels off the figure.
         ax.set_adjustable("datalim")
     return ax
 
 
+def _legend(ax: "Axes", colors: dict[str, str], grow: bool) -> None:
+    from matplotlib.patches import Patch
+
+    if colors:
+        layout.legend_beside(ax, {name: Patch(color=color) for name, color in colors.items()}, grow)
+
+
 def _frame(ax: "Axes", data: Tracks, names: Sequence[str], arena: Arena | None) -> None:
     """The labels, the walls, and equal scales for a plane."""
-    x, y = (style.with_unit(n, style.unit_of(n, data.time_unit, data.length_unit)) for n in names)
-    ax.set(xlabel=style.plain(x), ylabel=style.plain(y))
+    x, y = (unit_of(name, data.time_unit, data.length_unit) for name in names)
+    ax.set(xlabel=with_unit(names[0], x), ylabel=with_unit(names[1], y, UPRIGHT))
     if arena is not None:
-        style.require(arena, Arena, "tracks", "a Circle, Rectangle, Polygon or Ring as arena")
+        require(arena, Arena, "tracks", "a Circle, Rectangle, Polygon or Ring as arena")
         if tuple(names) != ("x", "y"):
             raise InputError("An arena can only be drawn in the plane of x and y.")
         for wall in arena.outline():
@@ -89,17 +98,17 @@ def tracks(
             x and y, a variable is drawn against time.
         animals: One animal's label, or several. By default, all.
     """
-    style.require(tracks, Tracks, "tracks", _SOURCE)
+    require(tracks, Tracks, "tracks", "Tracks")
     names, (chosen, columns) = _coordinates(tracks, x, y), _chosen(tracks, recording, animals)
-    ax = _axis(ax, *((8, 2.8) if names[0] == "time" else (6, 4.8)))
+    own, ax = ax is None, _axis(ax, *((7.2, 2.8) if names[0] == "time" else (5.2, 4.8)))
     after = next_rows(chosen)[:, columns]
     step = chosen.time[after] - chosen.time[:, None]
     joined = (step > 0) & ~(step > gap_limit(chosen, tracks.exact_times, None))
     starts = [_values(chosen, name)[:, columns] for name in names]
     ends = [np.take_along_axis(start, after, axis=0) for start in starts]
     joined &= np.isfinite(starts).all(axis=0) & np.isfinite(ends).all(axis=0)
-    colors = style.state_colors(tracks.states)
-    layers = [(-1, style.UNKNOWN if colors else style.GREY)]
+    colors = state_colors(tracks.states)
+    layers = [(-1, UNKNOWN if colors else GREY)]
     layers += [(tracks.states.index(name), color) for name, color in colors.items()]
     for code, color in layers:
         here = joined & (chosen.state[:, columns] == code)
@@ -114,10 +123,9 @@ def tracks(
             if code < 0 and colors:
                 colors = colors | {"(unknown)": color}
     _frame(ax, tracks, names, arena)
-    if colors:
-        style.state_legend(ax, colors)
+    _legend(ax, colors, own)
     if len(tracks.recordings) > 1:
-        ax.set_title(style.plain(f"recording {chosen.name}", 50), fontsize="medium")
+        ax.set_title(plain(f"recording {chosen.name}", 50), fontsize="medium")
     return ax
 
 
@@ -128,20 +136,18 @@ def ethogram(tracks: Tracks, *, ax: "Axes | None" = None) -> "Axes":
     """
     from matplotlib.collections import PolyCollection
 
-    style.require(tracks, Tracks, "ethogram", _SOURCE)
+    require(tracks, Tracks, "ethogram", "Tracks")
     if not tracks.states:
         raise InputError("These tracks have no states. Set them with label_bursts or tracks.label.")
     everyone = [(r.name, animal) for r in tracks.recordings for animal in r.animals]
     rows = {key: row for row, key in enumerate(everyone[:_MOST_ROWS])}
     shown = tracks.select(list(dict.fromkeys(name for name, _ in rows)))
-    bouts, colors = shown.bouts(), style.state_colors(tracks.states)
+    bouts, colors = shown.bouts(), state_colors(tracks.states)
     keys = zip(bouts["recording"], bouts["animal"], strict=True)
     row = np.array([rows.get(key, np.nan) for key in keys], dtype=float)
     several = len(shown.recordings) > 1
-    labels = [style.plain(f"{r} / {a}" if several else a, 32) for r, a in rows]
-    lines = max(label.count("\n") + 1 for label in labels)
-    height = max(1.2 + (0.06 + 0.16 * lines) * len(rows), 0.9 + 0.25 * min(len(colors), 14))
-    ax = style.axis_or_new(ax, 9, height)
+    labels = [plain(linked(key, "/", 40) if several else key[1], 40, 2) for key in rows]
+    own, ax = ax is None, layout.axis_or_new(ax, 8.2, 1.2 + layout.rows_height(labels))
     for state, color in colors.items():
         here = (bouts["state"] == state).to_numpy() & ~np.isnan(row)
         times = bouts.loc[here, ["start", "end", "end", "start"]].to_numpy(dtype=float)
@@ -149,12 +155,12 @@ def ethogram(tracks: Tracks, *, ax: "Axes | None" = None) -> "Axes":
         ax.add_collection(PolyCollection(list(corners), facecolors=color, linewidths=0))
     ax.margins(x=0)
     ax.autoscale_view()
-    ax.set_yticks(range(len(rows)), labels, fontsize="small")
-    ax.set(ylim=(len(rows) - 0.5, -0.5), ylabel="recording / animal" if several else "animal")
-    ax.set_xlabel(style.plain(style.with_unit("time", tracks.time_unit)))
+    layout.name_rows(ax, labels)
+    ax.set_ylabel("recording / animal" if several else "animal")
+    ax.set_xlabel(with_unit("time", tracks.time_unit))
     if len(everyone) > len(rows):
         ax.set_title(f"the first {len(rows)} of {len(everyone):,} animals", fontsize="medium")
-    style.state_legend(ax, colors)
+    _legend(ax, colors, own)
     return ax
 
 
@@ -181,7 +187,7 @@ def animation(
     from matplotlib.animation import FuncAnimation
     from matplotlib.collections import LineCollection
 
-    style.require(tracks, Tracks, "animation", _SOURCE)
+    require(tracks, Tracks, "animation", "Tracks")
     tracks._require("x", "y", purpose="plot.animation")
     chosen, _ = _chosen(tracks, recording, None)
     frames, trail = require_count("frames", frames), require_count("trail", trail, 0)
@@ -189,18 +195,17 @@ def animation(
     moments = np.linspace(time[0], time[-1], min(frames, len(time)))
     rows = np.round(np.interp(moments, time, np.arange(len(time)))).astype(int)
     points = np.stack([chosen.variables["x"], chosen.variables["y"]], axis=-1)
-    colors = style.state_colors(tracks.states)
-    unlabeled = style.UNKNOWN if colors else style.GREY
+    colors = state_colors(tracks.states)
+    unlabeled = UNKNOWN if colors else GREY
     palette = np.array([*(colors[state] for state in tracks.states), unlabeled])
-    ax = _axis(ax, 6, 4.8)
+    own, ax = ax is None, _axis(ax, 5.2, 4.8)
     ax.update_datalim(points.reshape(-1, 2))
     trails = LineCollection([], colors="0.75", linewidths=0.8, zorder=1)
     ax.add_collection(trails, autolim=False)
     dots = ax.scatter(*points[0].T, s=np.clip(1500 / len(chosen.animals), 4, 40), linewidths=0)
     _frame(ax, tracks, ("x", "y"), arena)
     ax.autoscale_view()
-    if colors:
-        style.state_legend(ax, colors)
+    _legend(ax, colors, own)
     clock = ax.set_title(" ", fontsize="medium", loc="left", parse_math=False)
 
     def draw(index: int) -> tuple[Any, ...]:
@@ -212,4 +217,4 @@ def animation(
         return trails, dots, clock
 
     draw(0)
-    return FuncAnimation(ax.figure, draw, len(rows), interval=interval)  # pyright: ignore
+    return FuncAnimation(layout.figure_of(ax), draw, len(rows), interval=interval)

@@ -7,7 +7,7 @@ import pytest
 from statsmodels.stats.multitest import multipletests
 
 import jaxbehav as jb
-from jaxbehav._app import arguments, effects, output, study
+from jaxbehav._app import arguments, effects, loading, output
 from jaxbehav._app.command import main
 
 ODD = ["<script>", "=1+1", "$x_$"]
@@ -19,7 +19,7 @@ def words(folder):
 
 
 def loaded(*argv):
-    return study.load(arguments.parser().parse_args(["analyze", *map(str, argv), "--out", "x"]))
+    return loading.load(arguments.parser().parse_args(["analyze", *map(str, argv), "--out", "x"]))
 
 
 @pytest.fixture
@@ -99,6 +99,7 @@ def test_the_direction_of_y_decides_left_and_right(circling):
     ("options", "message"),
     [
         (["--arena", "circle:0,0,25"], "outside the arena"),
+        (["--arena", "circle:0,0,30"], "Give --arena in the file's own units"),
         (["--scale", "2"], "needs --unit"),
         (["--offset", "2"], "--offset has no use here"),
         (["--variables", "sped"], "Did you mean 'speed'"),
@@ -155,3 +156,25 @@ def test_holm_matches_statsmodels():
     p_values = np.random.default_rng(0).random(12) ** 4
     expected = [np.nan, *multipletests(p_values, method="holm")[1]]
     np.testing.assert_allclose(effects.holm([np.nan, *p_values]), expected)
+
+
+def test_facts_are_tested_with_a_random_effect(tmp_path):
+    """Simulated bouts. The drug makes rests a third as long, and the cage does nothing."""
+    random, rows = np.random.default_rng(0), []
+    for recording in range(12):
+        means = np.tile([2 / 3 if recording % 2 else 2.0, 1.0], 25)
+        ends = np.cumsum(random.exponential(means) + 0.001).round(4)
+        starts = np.r_[0, ends[:-1]]
+        rows += zip([f"r{recording}"] * 50, ["rest", "walk"] * 25, starts, ends, strict=True)
+    bouts, facts, out = tmp_path / "bouts.csv", tmp_path / "facts.csv", tmp_path / "out"
+    pd.DataFrame(rows, columns=["recording", "behavior", "start", "end"]).to_csv(bouts, index=False)
+    table = {"recording": [f"r{n}" for n in range(12)], "treatment": ["control", "drug"] * 6}
+    pd.DataFrame(table | {"cage": np.arange(12) // 4}).to_csv(facts, index=False)
+    argv = [bouts, "--facts", facts, "--out", out, "--splits", 10, "--traceback"]
+    assert main(["analyze", *map(str, argv)]) == 0
+
+    text = words(out)
+    assert "The rate of rest → walk depends on treatment" in text
+    assert "depends on cage" not in text and "Each has a random effect" in text
+    row = pd.read_csv(out / "contrasts.csv").query("variable == 'treatment' and source == 'rest'")
+    assert row["lower"].item() < 3 < row["upper"].item()

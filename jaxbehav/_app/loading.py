@@ -1,0 +1,157 @@
+"""From the command's files and options to labelled tracks."""
+
+import dataclasses
+import warnings
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .._data.arenas import Arena, Circle, Polygon, Rectangle, Ring
+from .._data.bursts import label_bursts
+from .._data.cleaning import fill_gaps
+from .._data.containment import require_inside
+from .._data.kinematics import kinematics
+from .._data.labels import attach_labels
+from .._data.tracks import Tracks
+from .._errors import InputError, listing
+from .._io.describe import _as_labels
+from .._io.options import Options
+from .._io.read import read_tracks
+from .._io.read_facts import attach_facts
+from .._io.read_labels import LABEL_FORMATS, read_labels
+from .arguments import in_options
+from .study import BURST_LABELING, Study, is_planar
+
+_TEXT_OPTIONS = ("fps", "time_unit", "time_format", "decimal", "encoding")
+_PLANAR_OPTIONS = ("arena", "scale", "fill_gaps", "max_speed", "window", "min_gain")
+_LABEL_RULES = ("unlabeled", "overlaps", "ignore", "start", "end")
+_PAIRING = ("label_columns", "offset", "animals", "recordings")
+
+
+def reading_options(args: Namespace) -> dict[str, Any]:
+    names = (*_TEXT_OPTIONS, "format", "keypoint", "min_confidence", "columns")
+    return {name: getattr(args, name) for name in names}
+
+
+def _refuse(args: Namespace, names: tuple[str, ...], reason: str) -> None:
+    """An option that would do nothing is more likely a misunderstanding than a wish."""
+    for name in names:
+        if getattr(args, name) is not None:
+            raise InputError(f"--{name.replace('_', '-')} has no use here: {reason}.")
+
+
+def _read_labels(args: Namespace, files: list[str], **options: Any) -> Tracks:
+    rules = {name: getattr(args, name) for name in _LABEL_RULES if getattr(args, name) is not None}
+    if rules.get("unlabeled", "").lower() == "none":
+        rules["unlabeled"] = None
+    if rules.get("overlaps", "latest") not in ("latest", "unknown", "combine"):
+        rules["overlaps"] = [name.strip() for name in rules["overlaps"].split(",")]
+    return read_labels(files, fps=args.fps, **options, **rules)
+
+
+def _moved(arena: Arena, center: np.ndarray, scale: np.ndarray) -> Arena:
+    if isinstance(arena, Circle):
+        return Circle((0, 0), scale[0] * arena.radius)
+    if isinstance(arena, Ring):
+        return Ring((0, 0), scale[0] * arena.inner_radius, scale[0] * arena.outer_radius)
+    corners = (arena.outline()[0] - center) * scale
+    if isinstance(arena, Rectangle):
+        return Rectangle(*zip(corners.min(axis=0), corners.max(axis=0), strict=True))
+    return Polygon(corners.tolist())
+
+
+def _upright(args: Namespace, tracks: Tracks) -> tuple[Tracks, Arena | None, str]:
+    """The tracks and the arena, scaled, with y up, and with the origin at the arena's centre."""
+    y_up, arena, center = tracks.y_up if args.y_up is None else args.y_up, args.arena, None
+    why = "as the format implies" if args.y_up is None else "as you said"
+    orientation = {
+        True: f"y points up in the file, {why}.",
+        False: f"y points down in the file, {why}. It was negated, and points up in this report.",
+        None: "The file does not say which way y points, and it was taken to point up. If it "
+        "points down, as in a video, left and right are exchanged in this report: give --y-down.",
+    }[y_up]
+    scale, flip = args.scale or 1.0, y_up is False
+    if arena is not None:
+        require_inside(arena, tracks)
+        walls = np.concatenate(arena.outline())
+        center = np.array(getattr(arena, "center", (walls.min(axis=0) + walls.max(axis=0)) / 2))
+        arena = _moved(arena, center, scale * np.array([1, -1 if flip else 1]))
+        orientation += " The origin is at the centre of the arena."
+        center = [*center, 0.0] if "z" in tracks.variables else list(center)
+    tracks = tracks.calibrate(center=center, scale=scale, flip_y=flip, length_unit=args.unit)
+    unit = tracks.length_unit or ("units" if args.scale else "file units")
+    return tracks.replace(y_up=None if y_up is None else True, length_unit=unit), arena, orientation
+
+
+def _title(files: list[str]) -> str:
+    names = [Path(file).absolute().name for file in files]
+    names = [name if len(name) <= 48 else f"{name[:30]}…{name[-15:]}" for name in names]
+    return ", ".join(names) if len(names) < 3 else f"{names[0]} and {len(names) - 1} more files"
+
+
+def _from_labels(args: Namespace) -> Study:
+    unusable = (*_PLANAR_OPTIONS, "labels", "keypoint", "min_confidence", *_PAIRING)
+    _refuse(args, unusable, f"{args.files[0]} holds labels, and no coordinates")
+    options = {name: getattr(args, name) for name in (*_TEXT_OPTIONS[1:], "format", "columns")}
+    title = _title(args.files)
+    return Study(title, _read_labels(args, args.files, **options), None, f"They are from {title}.")
+
+
+def _with_labels(args: Namespace, tracks: Tracks) -> Tracks:
+    try:
+        labels = _read_labels(args, args.labels, columns=args.label_columns, encoding=args.encoding)
+    except InputError as error:
+        raise InputError(in_options(str(error)).replace("--columns", "--label-columns")) from None
+    return attach_labels(
+        tracks, labels, offset=args.offset, animals=args.animals, recordings=args.recordings
+    )
+
+
+def _from_tracks(args: Namespace) -> Study:
+    if not args.labels:
+        _refuse(args, (*_LABEL_RULES, *_PAIRING), "there is no file of labels")
+    tracks, arena, orientation = read_tracks(args.files, **reading_options(args)), None, None
+    if is_planar(tracks):
+        tracks = fill_gaps(tracks, args.fill_gaps) if args.fill_gaps else tracks
+        tracks, arena, orientation = _upright(args, tracks)
+        tracks = kinematics(tracks, window=args.window, max_speed=args.max_speed)
+    else:
+        _refuse(args, _PLANAR_OPTIONS, "the tracks have no x and y")
+    bursts = not (args.labels or tracks.states)
+    if not bursts:
+        _refuse(args, ("min_gain",), "the states are given, so no bursts are looked for")
+        tracks = _with_labels(args, tracks) if args.labels else tracks
+        labeling = f"They are from {_title(args.labels or args.files)}."
+    elif is_planar(tracks):
+        tracks = label_bursts(tracks, min_gain=args.min_gain)
+        labeling = BURST_LABELING
+    else:
+        raise InputError(
+            f"The tracks have no states, and no x and y in which to find bursts, only "
+            f"{listing(tracks.variables)}. Give --labels, or name the columns with --columns."
+        )
+    return Study(_title(args.files), tracks, arena, labeling, orientation, bursts)
+
+
+def _holds_labels(args: Namespace) -> bool:
+    if args.format is not None:
+        return args.format in LABEL_FORMATS
+    options = reading_options(args)
+    del options["format"]
+    with warnings.catch_warnings():
+        # This reading is thrown away, and has not the user's rules.
+        warnings.simplefilter("ignore")
+        return _as_labels(args.files[0], None, Options(**options)) is not None
+
+
+def load(args: Namespace) -> Study:
+    if args.scale and not args.unit:
+        raise InputError("--scale needs --unit, the name of the new unit of length, such as cm.")
+    study = _from_labels(args) if _holds_labels(args) else _from_tracks(args)
+    tracks = attach_facts(study.tracks, args.facts) if args.facts else study.tracks
+    facts = tuple(name for name in tracks.variables if name not in study.tracks.variables)
+    extra = tuple(name for name in dict.fromkeys(args.variables or ()) if name not in facts)
+    tracks._require(*(name for name in extra if name != "time"), purpose="--variables")
+    return dataclasses.replace(study, tracks=tracks, facts=facts, extra=extra)

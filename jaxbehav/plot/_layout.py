@@ -1,0 +1,132 @@
+"""Figures, panels and legends, with room for long names."""
+
+import textwrap
+from collections.abc import Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+from ._text import plain
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.axis import Axis
+    from matplotlib.figure import Figure
+    from matplotlib.legend import Legend
+
+_MOST_LEVELS_NAMED = 15
+
+
+def tidy(ax: "Axes") -> "Axes":
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def new_figure(width: float, height: float) -> "Figure":
+    import matplotlib.pyplot as plt
+
+    return plt.figure(figsize=(width, height), layout="constrained")
+
+
+def figure_of(ax: "Axes") -> "Figure":
+    return ax.figure.figure
+
+
+def axis_or_new(ax: "Axes | None", width: float, height: float) -> "Axes":
+    return tidy(ax or new_figure(width, height).add_subplot())
+
+
+def rows_height(labels: Sequence[str]) -> float:
+    """The inches that a row for each label needs."""
+    return len(labels) * (0.08 + 0.16 * max(1 + label.count("\n") for label in labels))
+
+
+def name_rows(ax: "Axes", labels: Sequence[str]) -> None:
+    ax.set_yticks(range(len(labels)), labels, fontsize="small")
+    ax.set_ylim(len(labels) - 0.5, -0.5)
+
+
+def name_levels(axis: "Axis", levels: Iterable[Any]) -> None:
+    """Ticks at 0, 1, 2 and so on along a panel, wrapped, turned or shortened so that they fit."""
+    names = [str(level) for level in levels]
+    at = range(0, len(names), -(-len(names) // _MOST_LEVELS_NAMED))
+    names, across = [names[index] for index in at], axis is axis.axes.xaxis
+    if across and (len(at) <= 2 or len(at) * (1 + max(map(len, names))) <= 30):
+        labels, rotation = [plain(name, 32 // len(at)) for name in names], 0
+    else:
+        labels, rotation = [plain(name, 26, max(1, 12 // len(at))) for name in names], 90 * across
+    axis.set_ticks(at, labels, rotation=rotation, fontsize="x-small" if len(at) > 3 else "small")
+
+
+def panel_grid(counts: Sequence[int], width: float = 3.5) -> tuple["Figure", list["Axes"]]:
+    """An axis for each panel. `counts` are the sizes of groups, which a row does not split."""
+    total, largest = sum(counts), max(counts)
+    columns = min(total, 3) if largest == 1 else largest if largest <= 4 else 3 + (largest % 3 > 0)
+    columns = 2 if largest == 1 and total == 4 else columns
+    cells, cell = [], 0
+    for count in counts:
+        if cell % columns and cell % columns + count > columns:
+            cell += -cell % columns
+        cells += range(cell, cell + count)
+        cell += count
+    rows = -(-cell // columns)
+    figure = new_figure(max(width * columns, 4.8), 2.7 * rows + 0.4)
+    grid = figure.add_gridspec(rows, columns)
+    return figure, [tidy(figure.add_subplot(grid[divmod(cell, columns)])) for cell in cells]
+
+
+def _inches(artist: Any) -> tuple[float, float]:
+    return tuple(artist.get_window_extent().size / artist.figure.dpi)
+
+
+def make_room(figure: "Figure", axes: Iterable["Axes"]) -> None:
+    """Grow a grid by what its text takes beyond a line, which would else squeeze the panels."""
+    rows: dict[int, list[tuple[float, float]]] = {}
+    columns: dict[int, list[float]] = {}
+    for ax in axes:
+        cell: Any = ax.get_subplotspec()
+        legend = ax.get_legend()
+        above = 0.18 * ax.get_title().count("\n")
+        above += _inches(legend)[1] if legend and legend.get_gid() == "above" else 0
+        below, left = (
+            0.18 * axis.get_label_text().count("\n")
+            + max([0.0, *(_inches(label)[side] - usual for label in axis.get_ticklabels())])
+            for axis, side, usual in ((ax.xaxis, 1, 0.15), (ax.yaxis, 0, 0.5))
+        )
+        rows.setdefault(cell.rowspan.start, []).append((above, below))
+        columns.setdefault(cell.colspan.start, []).append(left)
+    taller = sum(max(side) for row in rows.values() for side in zip(*row, strict=True))
+    figure.set_size_inches(figure.get_size_inches() + (sum(map(max, columns.values())), taller))
+
+
+def legend(
+    parent: "Axes | Figure", handles: Mapping[str, Any], width: int = 24, **options: Any
+) -> "Legend":
+    # matplotlib hides a label that starts with an underscore.
+    labels = [plain(name, width) for name in handles]
+    labels = [f" {label}" if label.startswith("_") else label for label in labels]
+    return parent.legend(list(handles.values()), labels, frameon=False, fontsize="small", **options)
+
+
+def legend_above(ax: "Axes", handles: Mapping[str, Any]) -> float:
+    """A legend between a panel and its title. The result is the title's padding, in points."""
+    place = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "borderaxespad": 0}
+    made = legend(ax, handles, 42, labelspacing=0.2, handlelength=1.5, **place)
+    made.set_gid("above")
+    return 72 * _inches(made)[1] + 3
+
+
+def legend_beside(parent: "Axes | Figure", handles: Mapping[str, Any], grow: bool) -> None:
+    """A legend to the right. With `grow`, the figure is enlarged to hold it."""
+    figure, place = parent.figure.figure, {"loc": "upper left", "bbox_to_anchor": (1, 1)}
+    place = {"loc": "outside right upper"} if parent is figure else place
+    columns = 1 + (len(handles) - 1) // 14
+    width, height = _inches(legend(parent, handles, handlelength=1.5, ncols=columns, **place))
+    if grow:
+        figure.set_figwidth(figure.get_figwidth() + width)
+        figure.set_figheight(max(figure.get_figheight(), height + 0.7))
+
+
+def footnote(figure: "Figure", sentences: Iterable[str]) -> None:
+    text = " ".join(dict.fromkeys(sentences))
+    if text:
+        width = int(15 * figure.get_figwidth())
+        figure.supxlabel(textwrap.fill(text, width), fontsize=8, color="0.3", parse_math=False)
