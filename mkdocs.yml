@@ -14,6 +14,7 @@ nav:
   - Fitting and comparing: fitting.md
   - Checking a model: checking.md
   - Simulating: simulating.md
+  - Fitting laws of motion: motion.md
   - Fish: fish.md
   - Large data: large-data.md
   - The paper: paper.md

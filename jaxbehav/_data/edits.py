@@ -3,7 +3,7 @@
 import functools
 import itertools
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,7 @@ from .._errors import InputError, listing, unknown
 from .long_table import as_name, as_variable, check_variable_name, encode, never_detected
 from .recording import UNKNOWN, Recording, collect, loaders_of, recode, usual_step
 
-KINEMATIC = ("vx", "vy", "vz", "speed", "heading", "acceleration")
+KINEMATIC = ("vx", "vy", "vz", "speed", "heading", "acceleration", "angular_velocity")
 
 
 def stack_arrays(
@@ -106,6 +106,7 @@ def join(parts: list[Any]) -> dict[str, Any]:
         states=states,
         variables=variables,
         levels=levels,
+        keypoints=_union(part.keypoints for part in parts),
         exact_times=_agreed(parts, "exact_times", "Use thin() to turn exact times into frames."),
         time_unit=_agreed(parts, "time_unit", "Use one time unit: give every file its fps."),
         length_unit=_agreed(parts, "length_unit", "Calibrate all of them to one unit."),
@@ -115,16 +116,25 @@ def join(parts: list[Any]) -> dict[str, Any]:
 
 
 def calibration(
-    variables: tuple[str, ...], center: Sequence[float] | None, scale: float, flip_y: bool
+    variables: tuple[str, ...],
+    keypoints: tuple[str, ...],
+    center: Sequence[float] | None,
+    scale: float,
+    flip_y: bool,
 ) -> Callable[[Recording], Recording]:
     axes = [name for name in ("x", "y", "z") if name in variables]
     origin = np.zeros(2) if center is None else np.asarray(center, dtype=np.float64)
     if origin.ndim != 1 or not 2 <= len(origin) <= len(axes) or not np.isfinite(origin).all():
         raise InputError(f"center must be a point such as (x, y), but it is {center!r}.")
     shift = dict(zip(axes, origin, strict=False))
-    factor = dict.fromkeys((*axes, *KINEMATIC), scale) | {"heading": 1.0}
+    factor = dict.fromkeys((*axes, *KINEMATIC), scale) | {"heading": 1.0, "angular_velocity": 1.0}
     if flip_y:
-        factor |= {name: -factor[name] for name in ("y", "vy", "heading")}
+        factor |= {name: -factor[name] for name in ("y", "vy", "heading", "angular_velocity")}
+    for keypoint, name in itertools.product(keypoints, (*axes, "speed")):
+        factor[f"{keypoint}_{name}"], shift[f"{keypoint}_{name}"] = (
+            factor[name],
+            shift.get(name, 0.0),
+        )
 
     def change(recording: Recording) -> Recording:
         return recording.replace(
@@ -135,48 +145,6 @@ def calibration(
         )
 
     return change
-
-
-def column_from(rule: Any, table: pd.DataFrame, name: str) -> pd.Series:
-    try:
-        values: Any = rule(table) if callable(rule) else rule
-    except (KeyError, AttributeError) as error:
-        raise InputError(
-            f"The rule for {name!r} failed: {error}. The columns are {listing(table.columns)}."
-        ) from error
-    if np.ndim(values) == 0:  # pyright: ignore
-        values = [values] * len(table)
-    if np.shape(values) != (len(table),):  # pyright: ignore
-        raise InputError(
-            f"{name!r} needs one value for each of the {len(table)} rows of to_dataframe(), "
-            f"but it has the shape {np.shape(values)}."  # pyright: ignore
-        )
-    if isinstance(values, pd.Series) and values.index.sort_values().equals(table.index):
-        return values.sort_index()
-    return pd.Series(cast(Any, values)).reset_index(drop=True)
-
-
-def states_from(
-    rule: Any, table: pd.DataFrame, present: tuple[str, ...]
-) -> tuple[tuple[str, ...], np.ndarray]:
-    if isinstance(rule, Mapping):
-        renamed: Any = {as_name(old): new for old, new in rule.items()}
-        for old in renamed.keys() - set(present):
-            raise InputError(unknown("state", old, present))
-        rule = table["state"].map(lambda state: renamed.get(state, state))
-    read: set[str] = set()
-
-    # A comparison with NaN is False, which would label a lost animal as if it had been seen.
-    class Watched(pd.DataFrame):
-        def __getitem__(self, key: Any) -> Any:
-            keys = key if isinstance(key, list) else [key]
-            read.update(name for name in keys if isinstance(name, str))
-            return super().__getitem__(key)
-
-    codes, states = encode(column_from(rule, Watched(table), "state"), sort=True)
-    for name in read & set(table.columns) - {"state"}:
-        codes[table[name].isna().to_numpy()] = UNKNOWN
-    return states, codes
 
 
 def as_grids(recordings: Sequence[Recording], column: np.ndarray, fill: float) -> Iterator:
@@ -190,32 +158,45 @@ def as_grids(recordings: Sequence[Recording], column: np.ndarray, fill: float) -
         yield grid
 
 
-def without_short_bouts(recording: Recording, min_duration: float) -> Recording:
-    if min_duration <= 0:
-        return recording
-    state = recording.state.copy()
-    for column in state.T:
-        starts = np.flatnonzero(np.diff(column)) + 1
-        short = np.diff(recording.time[starts]) < min_duration * (1 - 1e-9)
-        for first, last in zip(starts[:-1][short], starts[1:][short], strict=True):
-            if UNKNOWN not in (column[first - 1], column[first], column[last]):
-                column[first:last] = column[first - 1]
-    return recording.replace(state=state)
+def animals_of(recordings: Sequence[Recording], animals: Any) -> tuple[Recording, ...]:
+    """The recordings with only these animals, each a label or a (recording, label)."""
+    wanted = {
+        tuple(map(as_name, animal)) if isinstance(animal, tuple) else as_name(animal)
+        for animal in ([animals] if np.isscalar(animals) else animals)
+    }
+    kept, known = [], {}
+    for recording in recordings:
+        keys = [(animal, (recording.name, animal)) for animal in recording.animals]
+        known |= dict.fromkeys(itertools.chain(*keys))
+        if not (columns := [i for i, own in enumerate(keys) if wanted.intersection(own)]):
+            continue
+        recording = recording.replace(
+            animals=tuple(recording.animals[i] for i in columns),
+            state=recording.state[:, columns],
+            variables={name: values[:, columns] for name, values in recording.variables.items()},
+            present=None if recording.present is None else recording.present[:, columns],
+        )
+        if recording.present is not None:
+            recording = recording.take(recording.present.any(axis=1))
+        kept.append(recording)
+    for animal in wanted - known.keys():
+        raise InputError(unknown("animal", animal, (key for key in known if isinstance(key, str))))
+    return tuple(kept)
 
 
-def thinned(recording: Recording, spacing: float) -> Recording:
+def thinned(recording: Recording, dt: float) -> Recording:
     time = recording.time - recording.time[0]
     if len(time) < 2:
         return recording
-    wanted = np.arange(int(time[-1] / spacing * (1 + 1e-12)) + 1) * spacing
+    wanted = np.arange(int(time[-1] / dt * (1 + 1e-12)) + 1) * dt
     after = np.clip(np.searchsorted(time, wanted), 1, len(time) - 1)
     rows = after - (wanted - time[after - 1] < time[after] - wanted)
     step = usual_step(recording)
-    close = np.abs(time[rows] - wanted) <= 0.05 * min(step, spacing)
+    close = np.abs(time[rows] - wanted) <= 0.05 * min(step, dt)
     in_hole = time[after] - time[after - 1] > 10 * step
     if (~close & ~in_hole).mean() > 0.05:
         raise InputError(
-            f"Recording {recording.name!r} has no rows at multiples of spacing={spacing}. "
+            f"Recording {recording.name!r} has no rows at multiples of dt={dt}. "
             f"Choose a multiple of its frame spacing, which is about {step:.6g}."
         )
     return recording.take(rows[close])

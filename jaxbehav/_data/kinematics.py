@@ -1,4 +1,4 @@
-"""`kinematics`: velocity, speed, heading and acceleration from positions."""
+"""`kinematics`: velocity, speed, heading and their changes, from positions."""
 
 import numpy as np
 
@@ -21,11 +21,12 @@ def kinematics(
     max_speed: float | None = None,
     max_gap: float | None = None,
 ) -> Tracks:
-    """Add `vx`, `vy` (and `vz`), `speed`, `heading` and `acceleration`. Positions are unchanged.
+    """Add `vx`, `vy` (and `vz`), `speed`, `heading`, `acceleration` and `angular_velocity`.
 
     The velocity is the slope of a parabola fitted to the positions in a window about each row.
     The window never crosses a missing position, a hole or a tracking jump. `heading` is in radians
-    from the x axis towards the y axis, and `acceleration` is the rate of change of the speed.
+    from the x axis towards the y axis. The last two are the rates of change of speed and heading.
+    Each of `tracks.keypoints` gets NAME_speed, in which jumps are not sought.
 
     Args:
         tracks: Tracks with `x` and `y`, and optionally `z`.
@@ -59,6 +60,11 @@ def kinematics(
         jump = find_jumps(line, step_speeds(line, position), max_speed, causal)
         jumps += [(recording, line.animal[i], line.time[i + 1]) for i in np.flatnonzero(jump)]
         added = _motion(line.cut(jump), position, jump, reach, causal, min_speed)
+        for keypoint in tracks.keypoints:
+            own = [name for axis in axes if (name := f"{keypoint}_{axis}") in tracks.variables]
+            line, position = _positions(recording, own, tracks.exact_times, max_gap)
+            speed = np.linalg.norm(slopes(line, position, reach, causal), axis=0)
+            added[f"{keypoint}_speed"] = line.spread(speed, np.nan)
         recordings.append(recording.replace(variables={**recording.variables, **added}))
         if np.isfinite(step):
             reaches.append(max(reach // step, 1) * step)
@@ -113,7 +119,9 @@ def _motion(
     heading = line.held(np.arctan2(velocity[1], velocity[0]), planar > min_speed + rounding)
     values = dict(zip(("vx", "vy", "vz"), velocity, strict=False))
     values |= dict(speed=speed, heading=heading)
-    values["acceleration"] = slopes(line, speed[None], 0.0, causal)[0]
+    turned = np.where(np.isnan(heading), np.nan, np.unwrap(np.nan_to_num(heading)))
+    changes = slopes(line, np.stack([speed, turned]), 0.0, causal)
+    values["acceleration"], values["angular_velocity"] = changes
     lost = (np.r_[False, jump] | np.r_[jump & (not causal), False])[: len(speed)]
     return {name: line.spread(np.where(lost, np.nan, v), np.nan) for name, v in values.items()}
 
@@ -127,5 +135,5 @@ def _smoothing_note(reaches: list[float], causal: bool, unit: str) -> list[str]:
         ]
     return [
         f"{_NOTE}speed and heading are smoothed, and look up to {max(reaches):.3g} {unit} ahead; "
-        "acceleration looks one row further."
+        "their rates of change look one row further."
     ]

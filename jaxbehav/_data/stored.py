@@ -10,7 +10,7 @@ from .tracks import Tracks
 
 KIND = "tracks"
 _PLAIN = ("exact_times", "time_unit", "length_unit", "y_up")
-_LISTS = ("states", "variables", "notes")
+_LISTS = ("states", "variables", "notes", "keypoints")
 
 
 def write_recordings(writer: Writer, recordings: Iterable[Recording]) -> list[dict[str, Any]]:
@@ -55,7 +55,7 @@ def read_stored(reader: Reader, lazy: bool) -> Tracks:
             {e["name"]: functools.partial(_recording, reader, e) for e in content["recordings"]}
         )
         fields: dict[str, Any] = {field: content[field] for field in _PLAIN}
-        fields |= {field: tuple(content[field]) for field in _LISTS}
+        fields |= {field: tuple(content.get(field, ())) for field in _LISTS}
         return Tracks(
             recordings=recordings if lazy else tuple(recordings),
             levels={name: tuple(levels) for name, levels in content["levels"].items()},

@@ -78,7 +78,7 @@ def slopes(
         if not inside.any():
             break
         # Differences from the cell's own value make the slope of a still animal exactly zero.
-        change = values[:, offset:] - values[:, :-offset]
+        change = np.where(inside, values[:, offset:] - values[:, :-offset], 0.0)
         sides = [(slice(offset, None), -1.0)] + ([] if causal else [(slice(-offset), 1.0)])
         for cells, sign in sides:
             term = inside.astype(float)

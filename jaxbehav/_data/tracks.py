@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from .._errors import InputError, listing, require_positive, unknown
-from . import edits, long_table, tables
+from . import edits, long_table, rules, tables
 from .recording import Recording, collect, loaders_of
 
 
@@ -26,6 +26,7 @@ class Tracks:
         length_unit: Such as "px" or "cm". None if it was never stated.
         y_up: Whether y points up. None if it was never stated.
         notes: What was dropped, filled or assumed on the way here.
+        keypoints: Further body parts, whose positions are the variables NAME_x and NAME_y.
     """
 
     recordings: Sequence[Recording]
@@ -37,6 +38,7 @@ class Tracks:
     length_unit: str | None = None
     y_up: bool | None = None
     notes: tuple[str, ...] = ()
+    keypoints: tuple[str, ...] = ()
 
     @classmethod
     def from_dataframe(
@@ -50,6 +52,7 @@ class Tracks:
         *,
         time_unit: str | None = None,
         length_unit: str | None = None,
+        y_up: bool | None = None,
     ) -> "Tracks":
         """Tracks from a long table, with a row for each animal at each time, in any order.
 
@@ -58,7 +61,7 @@ class Tracks:
         """
         fields = long_table.split_table(df, time, animal, state, recording)
         fields["time_unit"] = fields["time_unit"] or time_unit
-        return cls(**fields, exact_times=bool(exact_times), length_unit=length_unit)
+        return cls(**fields, exact_times=bool(exact_times), length_unit=length_unit, y_up=y_up)
 
     @classmethod
     def from_arrays(
@@ -71,11 +74,18 @@ class Tracks:
         exact_times: bool = False,
         time_unit: str | None = None,
         length_unit: str | None = None,
+        y_up: bool | None = None,
         **variables: Any,
     ) -> "Tracks":
         """One recording from arrays of rows × animals, or of rows alone for one animal."""
         fields = edits.stack_arrays(time, state, animals, str(recording), variables)
-        return cls(**fields, exact_times=exact_times, time_unit=time_unit, length_unit=length_unit)
+        return cls(
+            **fields,
+            exact_times=exact_times,
+            time_unit=time_unit,
+            length_unit=length_unit,
+            y_up=y_up,
+        )
 
     @classmethod
     def concat(cls, parts: Iterable["Tracks"]) -> "Tracks":
@@ -116,11 +126,12 @@ class Tracks:
         """Subtract `center` from the positions, multiply by `scale`, and flip y if asked.
 
         `flip_y=True` turns image coordinates into ones where y points up, which left, right and
-        all signed covariates assume. `length_unit` names the new unit.
+        all signed covariates assume. `length_unit` names the new unit. Keypoints and what
+        `kinematics` added are converted too, but variables of your own are not.
         """
         scale = require_positive("scale", scale)
         self._require("x", "y", purpose="calibrate")
-        change = edits.calibration(self.variables, center, scale, flip_y)
+        change = edits.calibration(self.variables, self.keypoints, center, scale, flip_y)
         return self._map_lazily(
             change,
             length_unit=length_unit or (self.length_unit if scale == 1 else None),
@@ -133,7 +144,7 @@ class Tracks:
         tracks = self
         for name, rule in variables.items():
             long_table.check_variable_name(name)
-            table[name] = edits.column_from(rule, table, name)
+            table[name] = rules.column_from(rule, table, name)
             values, found = long_table.as_variable(table[name])  # pyright: ignore
             levels = {key: value for key, value in tracks.levels.items() if key != name}
             grids = edits.as_grids(tracks.recordings, values, np.nan)
@@ -146,29 +157,44 @@ class Tracks:
             )
         return tracks
 
-    def label(self, rule: Any, *, min_duration: float = 0.0) -> "Tracks":
+    def label(self, rule: Any, *, min_duration: float | Mapping[str, float] = 0.0) -> "Tracks":
         """Set the states by a rule of one's own.
 
-        `rule` is a function from `to_dataframe()` to a state for each row (None for unknown),
-        or such a column itself, or a dict that renames and merges the present states. The state
-        is unknown in a row where a variable that the function read is missing. A bout shorter
-        than `min_duration` takes the state of the bout before it.
+        Args:
+            rule: A function from `to_dataframe()` to a state for each row (None for unknown), or
+                such a column itself, or a dict that renames and merges the present states. The
+                state is unknown in a row where a variable that the function read is missing.
+            min_duration: For all states, or a dict by state. A shorter bout takes the state of
+                the bout before it, and is unknown if lost tracking or an end cuts it short.
         """
-        states, codes = edits.states_from(rule, self.to_dataframe(), self.states)
-        grids = edits.as_grids(self.recordings, codes, -1)
-        return self._map(
-            lambda r: edits.without_short_bouts(r.replace(state=next(grids)), min_duration),
-            states=states,
+        table = self.to_dataframe()
+        states, codes, notes = rules.states_from(rule, table, self.states, self.variables)
+        least, grids = (
+            rules.least_durations(min_duration, states),
+            edits.as_grids(self.recordings, codes, -1),
         )
+        raw = [recording.replace(state=next(grids)) for recording in self.recordings]
+        recordings = tuple(rules.without_short_bouts(r, least, self.exact_times) for r in raw)
+        if least.any():
+            changed = sum((a.state != b.state).sum() for a, b in zip(raw, recordings, strict=True))
+            notes.append(
+                f"min_duration changed the state in {changed:,} of {len(table):,} rows. No bout "
+                "can end sooner, so a rate that rises early in `dwell` is no finding."
+            )
+        return self.replace(recordings=recordings, states=states, notes=(*self.notes, *notes))
 
     def select(
         self,
         recordings: Iterable[Any] | None = None,
         *,
+        animals: Any = None,
         start: float = -np.inf,
         end: float = np.inf,
     ) -> "Tracks":
-        """The named recordings, at the times from `start` to `end`."""
+        """The named recordings and animals, at the times from `start` to `end`.
+
+        An animal is a label, or a (recording, label). Those left out are no longer neighbours.
+        """
         loaders = loaders_of(self.recordings)
         if isinstance(recordings, str):
             recordings = [recordings]
@@ -177,17 +203,21 @@ class Tracks:
             if name not in loaders:
                 raise InputError(unknown("recording", name, loaders))
         chosen = collect({name: loaders[name] for name in names}, self.recordings)
+        if animals is not None:
+            chosen = edits.animals_of(chosen, animals)
         if (start, end) != (-np.inf, np.inf):
             cut = (r.take((r.time >= start) & (r.time <= end)) for r in chosen)
             chosen = tuple(recording for recording in cut if len(recording.time))
         if not chosen:
-            raise InputError(f"None of these recordings has a row from {start=} to {end=}.")
+            raise InputError(
+                f"None of these recordings and animals has a row from {start=} to {end=}."
+            )
         return self.replace(recordings=chosen)
 
-    def thin(self, spacing: float) -> "Tracks":
-        """What a slower camera would have seen: the rows at multiples of `spacing`, as frames."""
-        spacing = require_positive("spacing", spacing)
-        return self._map_lazily(lambda r: edits.thinned(r, spacing), exact_times=False)
+    def thin(self, dt: float) -> "Tracks":
+        """What a slower camera would have seen: the rows at multiples of `dt`, as frames."""
+        dt = require_positive("dt", dt)
+        return self._map_lazily(lambda r: edits.thinned(r, dt), exact_times=False)
 
     def replace(self, **changes: Any) -> "Tracks":
         """A copy with other attributes, such as `time_unit="s"`. No value is converted."""

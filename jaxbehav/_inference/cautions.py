@@ -2,9 +2,10 @@
 
 import jax
 import numpy as np
+import scipy.stats
 
 from .._data.tracks import Tracks
-from .._model.animal import Names
+from .._model.animal import Names, parse_memory
 from .._model.model import Model, leader_of
 from .._model.term import flat_coef
 from .reading.binding import Bound
@@ -32,6 +33,25 @@ def unseen_transitions(model: Model, tally: Tally, names: Names) -> list[str]:
                 f"Its rate has {result}."
             )
     return notes
+
+
+def likely_missed_bouts(tracks: Tracks, data: Survey) -> list[str]:
+    """Transitions that are no more common than two switches within one frame would make them."""
+    states, tally = data.reading.names.states, data.tally
+    counts = np.zeros((len(states),) * 2)
+    for pair, count in tally.switches.items():
+        counts[pair] = count
+    chance = counts / np.maximum([data.count(state) for state in states], 1)[:, None]
+    expected = counts @ chance / 2
+    # The mean rates understate it, as switches crowd where the rates are high.
+    plausible = (counts > 0) & (scipy.stats.poisson.sf(counts - 1, 1.5 * expected) > 0.02)
+    if tracks.exact_times or not plausible.any():
+        return []
+    pairs = ", ".join(f"{states[a]} → {states[b]}" for a, b in np.argwhere(plausible)[:12])
+    return [
+        f"{pairs}: seen about as often as a short bout between two frames would explain. If these "
+        'cannot happen directly, name the others in transitions=, with likelihood="gaps".'
+    ]
 
 
 def beyond_edges(bound: Bound) -> list[str]:
@@ -70,8 +90,13 @@ def coarse_frames(model: Model, tracks: Tracks, data: Survey) -> list[str]:
     worst = max(chances, key=lambda source: chances[source], default=None)
     if worst is None or chances[worst] < _COARSE:
         return []
+    reads = data.reading.reads.all
+    remedy = 'likelihood="gaps" allows for that, unless your labels could never show a short bout.'
+    if "dwell" in reads or any(map(parse_memory, reads)):
+        remedy = "Only a faster camera can mend that for a model that reads the animal's past."
     return [
         f"The frames are coarse for these rates: when {worst!r} ends, its exit rate times the "
-        f"frame spacing is typically {chances[worst]:.2g}. Switches can be missed between frames, "
-        'which biases the rates. likelihood="gaps" allows for that.'
+        f"frame spacing is typically {chances[worst]:.2g}. Intervals are then too wide, and a "
+        "Random term's sd too small. Switches can also be missed between frames, which biases "
+        f"the rates. {remedy}"
     ]

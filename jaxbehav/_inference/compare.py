@@ -11,6 +11,8 @@ from .._data.tracks import Tracks
 from .._errors import InputError, require_count, require_positive, warn
 from .._keys import as_generator
 from .._machine import computing, in_threads
+from .._model.bases import Linear
+from .._model.categories import Random
 from .._model.model import Model, Transition, terms_of
 from .._model.term import Intercept, Term, product_of
 from .._progress import progress_bar
@@ -28,12 +30,25 @@ from .solving.rows import Rows
 
 _TOLERANCE = 1e-5
 _MATRIX_ENTRIES = 8e6
+_FEW_SWITCHES = 100
+
+
+def _with_constant(term: Term) -> Term:
+    if not isinstance(term, Term):
+        raise InputError(f"subsets takes terms, such as jb.Spline('speed'), not {term!r}.")
+    lacking = (any(isinstance(b, Linear | Random) for b in part.factors) for part in term.parts)
+    return Intercept() + term if all(lacking) else term
 
 
 def subsets(**terms: Term) -> dict[str, Model]:
-    """A model for each non-empty product of the terms, named like "speed*wall"."""
+    """A model for each non-empty product of the terms, named like "speed*wall".
+
+    A product holds the effects of its members alone, as a product of tiles does. So a `Linear`
+    term enters as `Intercept() + term`.
+    """
     if not terms:
         raise InputError("subsets needs named terms, as in subsets(speed=..., wall=...).")
+    terms = {name: _with_constant(term) for name, term in terms.items()}
     sizes = range(1, len(terms) + 1)
     names = (chosen for size in sizes for chosen in itertools.combinations(terms, size))
     return {"*".join(chosen): Model(product_of(terms[name] for name in chosen)) for chosen in names}
@@ -144,6 +159,11 @@ def compare(
         for name, failed in zip(models, scores[:, 3], strict=False)
         if failed.any()
     ]
+    if (switches := data.tally.switches.total()) < _FEW_SWITCHES:
+        notes.append(
+            f"With only {switches} switches, the held-out scores are noisy, and a Linear term can "
+            "extrapolate wildly in a few splits. Read differences(), and keep the models small."
+        )
     for note in notes:
         warn(note)
     return Comparison(

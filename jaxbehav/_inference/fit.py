@@ -118,7 +118,8 @@ def fit(
         if clusters == 1:
             raise InputError(f"cluster={cluster!r} needs more than one {cluster}.")
         bound = bind(model, tracks, data)
-        model, notes = bound.model, cautions.beyond_edges(bound)
+        notes = [] if model.transitions else cautions.likely_missed_bouts(tracks, data)
+        model, notes = bound.model, notes + cautions.beyond_edges(bound)
         if gaps is None:
             data.tally.require_allowed(model, tracks, names)
             notes += cautions.unseen_transitions(model, data.tally, names)

@@ -18,7 +18,7 @@ from .display import Result
 from .predict import Prediction, as_table, predict
 from .solving.columns import Columns, Slot
 from .solving.glm import rate_and_slope
-from .solving.posterior import Posterior, reference_distribution, standard_errors
+from .solving.posterior import Posterior, reference_distribution, spread_interval, standard_errors
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -51,6 +51,7 @@ class Fit(Result):
 
     @property
     def aic(self) -> float:
+        """It compares only fits of the same intervals with the same `likelihood`."""
         return 2 * self.edf - 2 * self.log_likelihood
 
     def _slots(self) -> Iterator[tuple[Posterior, Slot]]:
@@ -81,13 +82,19 @@ class Fit(Result):
         return pd.concat(tables, ignore_index=True)
 
     def terms(self) -> pd.DataFrame:
-        """source, target, term, size, edf, and sd for a random term."""
-        return pd.DataFrame(
-            _named(leader)
-            | {"term": part.label, "size": part.size, "edf": posterior.freedom[own].sum()}
-            | {"sd": next((float(b.sd) for b in part.factors if isinstance(b, Random)), np.nan)}
-            for posterior, (leader, part, own, _) in self._slots()
-        )
+        """source, target, term, size, edf, and for a random term sd, sd_lower, sd_upper (95%)."""
+        rows = []
+        for posterior, (leader, part, own, _) in self._slots():
+            sd = next((float(b.sd) for b in part.factors if isinstance(b, Random)), np.nan)
+            ends = (
+                (sd, sd) if np.isnan(sd) else spread_interval(posterior, own, part.coef.ravel(), sd)
+            )
+            rows.append(
+                _named(leader)
+                | {"term": part.label, "size": part.size, "edf": posterior.freedom[own].sum()}
+                | {"sd": sd, "sd_lower": ends[0], "sd_upper": ends[1]}
+            )
+        return pd.DataFrame(rows)
 
     def counts(self) -> pd.DataFrame:
         """The sufficient statistics: switches and exposure in each tile or level.

@@ -39,8 +39,15 @@ class Options:
     time_format: str | None = None
     decimal: str | None = None
     encoding: str | None = None
+    keep_keypoints: Sequence[str] = ()
 
     def __post_init__(self) -> None:
+        if isinstance(self.keep_keypoints, str):
+            object.__setattr__(self, "keep_keypoints", (self.keep_keypoints,))
+        if not isinstance(self.keep_keypoints, list | tuple):
+            raise InputError(
+                f"keep_keypoints must be a list of names, not {self.keep_keypoints!r}."
+            )
         if self.fps is not None:
             object.__setattr__(self, "fps", require_positive("fps", self.fps))
         if self.min_confidence not in (None, 0):
@@ -77,3 +84,6 @@ class Notes:
             self.lines.append(line)
             if loud:
                 warn(line)
+
+    def lacks_frame_rate(self) -> None:
+        self.add("it states no frame rate, so times are frames. Give fps= for seconds.", loud=True)

@@ -1,5 +1,6 @@
 """What the readers of tracks share: one position from many keypoints, a clock, and `Tracks`."""
 
+import itertools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -18,33 +19,24 @@ def chosen_keypoints(source: Source, names: Sequence[str], default: str | None =
     asked = source.options.keypoint
     if len(names) > 1:
         source.notes.add(f"its keypoints are {listing(names, 30)}.")
-    keys = [key(name) for name in names]
-    if asked is None or (asked == "centroid" and asked not in keys):
+    if asked is None or (asked == "centroid" and asked not in map(key, names)):
         return list(range(len(names))) if default is None else [list(names).index(default)]
     wanted = [str(name) for name in asked] if isinstance(asked, list | tuple) else [str(asked)]
-    for name in wanted or [""]:
-        if key(name) not in keys:
-            raise InputError(unknown("keypoint", name, names))
-    return [list(names).index(n) if n in names else keys.index(key(n)) for n in wanted]
+    return [_place(name, names) for name in wanted or [""]]
 
 
-def one_position(
-    source: Source,
-    points: np.ndarray,
-    confidence: np.ndarray | None = None,
-    keypoints: Sequence[str] = ("centroid",),
-    default: str | None = None,
-) -> dict[str, np.ndarray]:
-    """x, y and perhaps z from `points`, whose last axes are keypoints × coordinates."""
-    if points.shape[-2] != len(keypoints) or points.shape[-1] not in (2, 3) or not points.size:
-        raise InputError(
-            f"Expected 2 or 3 coordinates for {len(keypoints)} keypoint(s) in at least one frame, "
-            f"but the positions have the shape {points.shape}."
-        )
-    chosen = chosen_keypoints(source, keypoints, default)
+def _place(name: str, names: Sequence[str]) -> int:
+    keys = [key(known) for known in names]
+    if key(name) not in keys:
+        raise InputError(unknown("keypoint", name, names))
+    return list(names).index(name) if name in names else keys.index(key(name))
+
+
+def _confident(
+    source: Source, points: np.ndarray, confidence: Any, chosen: list[int]
+) -> np.ndarray:
+    """The chosen keypoints, with NaN for a point that is incomplete or doubtful."""
     points = points[..., chosen, :]
-    if points.shape[-1] == 3 and np.isnan(points[..., 2]).all():
-        points = points[..., :2]
     seen = np.asarray(np.isfinite(points).all(axis=-1))
     if threshold := source.options.min_confidence:
         if confidence is None or not np.isfinite(confidence).any():
@@ -57,6 +49,35 @@ def one_position(
                 loud=True,
             )
         seen &= ~doubtful
+    return np.where(seen[..., None], points, np.nan)
+
+
+def one_position(
+    source: Source,
+    points: np.ndarray,
+    confidence: np.ndarray | None = None,
+    keypoints: Sequence[str] = ("centroid",),
+    default: str | None = None,
+) -> dict[str, np.ndarray]:
+    """x, y and perhaps z from `points`, whose last axes are keypoints × coordinates.
+
+    The keypoints that are to be kept come with them.
+    """
+    if points.shape[-2] != len(keypoints) or points.shape[-1] not in (2, 3) or not points.size:
+        raise InputError(
+            f"Expected 2 or 3 coordinates for {len(keypoints)} keypoint(s) in at least one frame, "
+            f"but the positions have the shape {points.shape}."
+        )
+    chosen = chosen_keypoints(source, keypoints, default)
+    if points.shape[-1] == 3 and np.isnan(points[..., chosen, 2]).all():
+        points = points[..., :2]
+    kept, axes = {}, "xyz"[: points.shape[-1]]
+    if names := [str(name) for name in source.options.keep_keypoints]:
+        parts = _confident(source, points, confidence, [_place(name, keypoints) for name in names])
+        for (i, name), (j, axis) in itertools.product(enumerate(names), enumerate(axes)):
+            kept[f"{name}_{axis}"] = parts[..., i, j]
+    points = _confident(source, points, confidence, chosen)
+    seen = ~np.isnan(points[..., 0])
     count = np.asarray(seen.sum(axis=-1))
     if len(chosen) > 1:
         source.notes.add(f"the position is the mean of {len(chosen)} keypoints.")
@@ -72,7 +93,7 @@ def one_position(
     with np.errstate(over="ignore"):
         total = np.where(seen[..., None], points, 0.0).sum(axis=-2)
     mean = total / np.where(count > 0, count, np.nan)[..., None]
-    return {axis: mean[..., index] for index, axis in enumerate("xyz"[: mean.shape[-1]])}
+    return {axis: mean[..., index] for index, axis in enumerate(axes)} | kept
 
 
 def frame_times(
@@ -84,7 +105,7 @@ def frame_times(
         source.notes.add(f"it states {stated:g} frames a second, but fps={fps:g} was used.")
     if rate := fps or stated:
         return frames / rate, "s"
-    source.notes.add("it states no frame rate, so times are frames. Give fps= for seconds.")
+    source.notes.lacks_frame_rate()
     return frames.astype(np.float64), "frames"
 
 

@@ -21,6 +21,7 @@ def read_tracks(
     format: str | None = None,
     fps: float | None = None,
     keypoint: str | Sequence[str] | None = None,
+    keep_keypoints: str | Sequence[str] = (),
     min_confidence: float | None = None,
     columns: Mapping[Any, Any] | Sequence[str] | None = None,
     time_unit: str | None = None,
@@ -39,6 +40,7 @@ def read_tracks(
             "trackmate", "movement", "table" or "xy". All but "xy" are detected from the content.
         fps: Frames a second. It wins over a rate in the file. With neither, times are frames.
         keypoint: The body part to follow, or several to average. The default is the centroid.
+        keep_keypoints: Body parts to keep as well, as the variables NAME_x, NAME_y (and NAME_z).
         min_confidence: Points with a lower confidence become missing.
         columns: For a table, the column that plays each role, as in
             `{"animal": "tag", "x": "east"}`, or a list of names if there is no header.
@@ -50,7 +52,15 @@ def read_tracks(
     if format is not None and format not in FORMATS:
         raise InputError(unknown("format", format, FORMATS))
     options = Options(
-        fps, keypoint, min_confidence, columns, time_unit, time_format, decimal, encoding
+        fps,
+        keypoint,
+        min_confidence,
+        columns,
+        time_unit,
+        time_format,
+        decimal,
+        encoding,
+        keep_keypoints,
     )
     return read_with_formats(source, format, options)[0]
 
@@ -109,7 +119,8 @@ def _read(source: Source, format: str | None) -> tuple[str, Tracks]:
     ):
         raise InputError(f"It is not in the format {name!r}. Leave out format= to detect it.")
     tracks = FORMATS[name].read(source)
-    return name, tracks.replace(notes=(*source.notes.lines, *tracks.notes))
+    kept = tuple(map(str, source.options.keep_keypoints))
+    return name, tracks.replace(notes=(*source.notes.lines, *tracks.notes), keypoints=kept)
 
 
 def _side_by_side(parts: list[Tracks]) -> Tracks:

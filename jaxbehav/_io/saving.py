@@ -17,6 +17,7 @@ def save(path: str | os.PathLike, item: Model | Fit | Tracks) -> None:
     """Write a model, a fit or tracks to one file of arrays and JSON. It holds no code."""
     if not isinstance(item, Model | Fit | Tracks):
         hint = " Save its .model." if hasattr(item, "model") else ""
+        hint += " The path comes first." * isinstance(item, str | os.PathLike)
         raise InputError(
             f"save takes a path, then a Model, Fit or Tracks, not a {type(item).__name__}.{hint}"
         )

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from .._data.edits import KINEMATIC
 from .._errors import InputError, require_positive, unknown
 
 # Floats keyed by variable, or by "state", "time", "dwell" or a memory key. NaN is missing.
@@ -73,13 +74,9 @@ class Animal:
 
     def __getitem__(self, name: str) -> Array:
         if name not in self._names.variables and name not in CLOCKS:
-            hints = {
-                "state": " Test the state with me.is_in(state).",
-                "speed": " jb.kinematics(tracks) adds it.",
-                "heading": " jb.kinematics(tracks) adds it.",
-            }
-            problem = unknown("variable", name, (*self._names.variables, *CLOCKS))
-            raise InputError(problem + hints.get(name, ""))
+            hint = " jb.kinematics(tracks) adds it to tracks." * (name in KINEMATIC)
+            hint += " Test the state with me.is_in(state)." * (name == "state")
+            raise InputError(unknown("variable", name, (*self._names.variables, *CLOCKS)) + hint)
         if name in dict(self._names.levels) and name in self._names.variables:
             raise InputError(
                 f"{name!r} holds text, not numbers. Use jb.Factor({name!r}), "
@@ -136,7 +133,7 @@ class Animal:
         def one(fields: Fields, present: Array) -> Array:
             # Stand-in values keep NaN out of gradients. The result is masked below.
             other = Animal(_Finite(fields), self._names)
-            value = as_number(fn(self, other))
+            value = _as_floats(fn(self, other))
             if cutoff is not None:
                 present &= self.distance(other) <= cutoff
             for key in sorted(other._reads.own):
@@ -149,13 +146,13 @@ class Animal:
         return jax.vmap(one)(self._others, self._present)
 
     def sum_others(self, fn: PairFunction, cutoff: float | None = None) -> Array:
-        """The sum of `fn(me, other)` over the neighbours."""
-        return jnp.nansum(self.each_other(fn, cutoff))
+        """The sum of `fn(me, other)` over the neighbours. It may be a vector, such as a force."""
+        return jnp.nansum(self.each_other(fn, cutoff), axis=0)
 
     def mean_others(self, fn: PairFunction, cutoff: float | None = None) -> Array:
         """The mean of `fn(me, other)` over the neighbours, or 0 if there is none."""
         values = self.each_other(fn, cutoff)
-        return jnp.nansum(values) / jnp.maximum(jnp.sum(~jnp.isnan(values)), 1)
+        return jnp.nansum(values, axis=0) / jnp.maximum(jnp.sum(~jnp.isnan(values), axis=0), 1)
 
     def nearest(self, fn: PairFunction, cutoff: float | None = None) -> Array:
         """`fn(me, other)` for the nearest neighbour, or NaN if there is none."""
@@ -185,10 +182,18 @@ class Probe(dict):
         return self.value
 
 
-def as_number(value: Any) -> Array:
-    """A function's result as a float scalar."""
-    if value is None or isinstance(value, str | Mapping) or jnp.ndim(jnp.asarray(value)) != 0:
-        arrived = f"the shape {value.shape}" if hasattr(value, "shape") else type(value).__name__  # pyright: ignore
-        raise InputError(f"It must give one number for one animal, but it gave {arrived}.")
+def _as_floats(value: Any) -> Array:
+    if value is None or isinstance(value, str | Mapping):
+        raise InputError(f"It must give numbers, but it gave {type(value).__name__}.")
     value = jnp.asarray(value)
     return value if jnp.issubdtype(value.dtype, jnp.floating) else value.astype(float)
+
+
+def as_number(value: Any) -> Array:
+    """A function's result as a float scalar."""
+    value = _as_floats(value)
+    if value.ndim:
+        raise InputError(
+            f"It must give one number for one animal, but it gave the shape {value.shape}."
+        )
+    return value

@@ -81,7 +81,7 @@ class Linear(Basis):
     span: Any
     coef: Any
 
-    def __init__(self, covariate: str | AnyCovariate, *, coef: Any = None) -> None:
+    def __init__(self, covariate: str | AnyCovariate, coef: Any = None) -> None:
         self.covariate, self.span = as_covariate(covariate), None
         self.coef = self._checked(coef)
 

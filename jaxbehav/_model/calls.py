@@ -52,7 +52,8 @@ def rate_reads(model: Model, names: Names, reads: Reads) -> None:
 def changes(result: Any, names: Names) -> dict[str, Array]:
     """The checked result of a law or of an `on_entry` function."""
     if not isinstance(result, Mapping):
-        raise InputError(f"It must give a dict by variable, not {type(result).__name__}.")
+        kind = "an array" if hasattr(result, "shape") else type(result).__name__
+        raise InputError(f'It must give a dict by variable, such as {{"x": 1.0}}, not {kind}.')
     for name in result:
         if name not in names.variables:
             problem = unknown("variable", name, names.variables)

@@ -22,7 +22,7 @@ from .._machine import cores, require_memory
 from .._model.model import Model
 from .._progress import progress_bar
 from .._team import team_for
-from . import edges, walls
+from . import cautions, edges, walls
 from .batch import Job, run_batch
 from .loop import Settings
 from .rows import Schedule, by_run
@@ -154,6 +154,11 @@ def simulate(
     with jax.enable_x64(True):
         key = as_key(key)
         system, every_start = prepare(model, start, runs, key)
+        notes = cautions.unreachable_states(system, every_start) + cautions.frozen_kinematics(
+            system
+        )
+    for note in notes:
+        warn(note)
     team = team_for(distributed)
     require_count("runs", runs, team.size)
     starts = dict(list(enumerate(every_start))[team.rank :: team.size])
@@ -175,7 +180,6 @@ def simulate(
         length_unit=given.length_unit,
         y_up=given.y_up,
     )
-    notes: list[str] = []
     with progress_bar("Simulating", len(starts) * duration) as bar:
         job = Job(
             system,

@@ -61,7 +61,7 @@ def test_a_lone_event_in_the_test_split_scores_finitely(penalty):
     result = jb.compare(
         {"m": jb.Model(jb.Tiles("x", 10))}, tracks, splits=30, key=0, penalty=penalty
     )
-    assert np.isfinite(result.table).all(axis=None) and not result.notes
+    assert np.isfinite(result.table).all(axis=None) and "converge" not in str(result.notes)
 
 
 def test_models_are_compared_on_the_same_rows():
@@ -71,3 +71,8 @@ def test_models_are_compared_on_the_same_rows():
     alone = jb.compare({"x": models["x"]}, tracks.select(end=119.95), splits=10, key=0)
     pd.testing.assert_series_equal(together.table.loc["x"], alone.table.loc["x"], rtol=1e-4)
     assert f"Dropped {intervals(tracks).dt.sum() - 119.9:.6g}" in together.notes[0]
+
+
+def test_a_product_of_linear_terms_keeps_their_main_effects():
+    rates = jb.subsets(a=jb.Linear("a"), b=jb.Linear("b"))["a*b"].rates
+    assert sorted(part.label for part in rates.parts) == ["a", "a*b", "b", "intercept"]

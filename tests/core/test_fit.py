@@ -4,7 +4,7 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 from builders import GAP, intervals, random_frames, rates_of, table, two_states
-from scipy import optimize
+from scipy import optimize, stats
 
 import jaxbehav as jb
 
@@ -237,3 +237,21 @@ def test_a_thinned_start_and_a_spooled_survey_change_nothing(monkeypatch):
     pd.testing.assert_frame_equal(
         jb.fit(model, tracks, penalty=None).coefficients(), expected, atol=1e-5
     )
+
+
+def test_the_interval_of_a_random_terms_sd_is_the_profile_of_its_marginal_likelihood():
+    random, animals, rows = np.random.default_rng(0), 25, 4000
+    flips = random.random((rows, animals)) < 0.02 * np.exp(random.normal(0, 0.3, animals))
+    tracks = jb.Tracks.from_arrays(np.arange(rows), np.array(["a", "b"])[flips.cumsum(axis=0) % 2])
+    fit = jb.fit(jb.Model(jb.Random("animal")), tracks)
+    counts = fit.counts().query("source == 'a' and term == 'animal'")
+    switches, exposure = (counts[name].to_numpy()[:, None] for name in ("switches", "exposure"))
+    # The effects by Gauss–Hermite quadrature, and the intercept on a grid.
+    nodes, weights = np.polynomial.hermite_e.hermegauss(150)
+    grid, means = np.linspace(0.1, 0.6, 101), np.log(0.02) + np.linspace(-0.6, 0.6, 61)
+    mean_counts = exposure * np.exp(means[:, None, None, None] + grid[:, None, None] * nodes)
+    each = stats.poisson.pmf(switches, mean_counts) @ weights
+    profile = np.log(np.exp(np.log(each).sum(axis=-1)).sum(axis=0))
+    inside = grid[profile > profile.max() - 1.92]
+    found = fit.terms().query("source == 'a' and term == 'animal'").iloc[0]
+    np.testing.assert_allclose([found.sd_lower, found.sd_upper], inside[[0, -1]], atol=0.015)

@@ -34,7 +34,8 @@ MISTAKES = {
     "'mine'.*NumPy.*jax.numpy": lambda: own(lambda me: np.exp(me.x)),
     "`math`": lambda: own(lambda me: math.exp(me.x)),
     "PairCovariate takes": lambda: own(lambda me, other: other.x),
-    "one number": lambda: own(lambda me: None),
+    "give numbers": lambda: own(lambda me: None),
+    "one number": lambda: own(lambda me: [me.x, me.x]),
     "holds text.*Factor": lambda: fit(jb.Linear("kind")),
     "needs 3 coefficient.*has 2": lambda: jb.Tiles("x", [0, 1, 2, 3], coef=[1, 2]),
     "rising": lambda: jb.Tiles("x", [0, 2, 1]),
@@ -64,6 +65,10 @@ MISTAKES = {
     "two or more animals": lambda: jb.fit(
         jb.Model(jb.Linear(jb.covariates.neighbor_distance())), random_frames(0, 99)
     ),
+    "give a dict by variable.*not an array": lambda: simulate(
+        two_states(jb.Intercept(), motion={"a": lambda me: me.x})
+    ),
+    "path comes first": lambda: jb.save(TRACKS, "a.jaxbehav"),
     "shorter segment": lambda: jb.compare({"m": jb.Model(jb.Intercept())}, TRACKS, key=0),
 }
 
@@ -72,3 +77,28 @@ MISTAKES = {
 def test_a_mistake_gets_its_message(message):
     with pytest.raises(jb.InputError, match=message):
         MISTAKES[message]()
+
+
+def test_a_forgotten_fps_is_warned_of(tmp_path):
+    (tmp_path / "a.csv").write_text("frame,x,y\n0,1,2\n1,2,3\n")
+    with pytest.warns(jb.JaxbehavWarning, match="times are frames.*fps="):
+        assert jb.read_tracks(tmp_path / "a.csv").time_unit == "frames"
+
+
+def test_a_misspelt_source_is_warned_of_in_a_simulation():
+    with pytest.warns(jb.JaxbehavWarning, match="starts in 'bb'.*Did you mean 'b'"):
+        simulate(jb.Model({("a", "b"): jb.Intercept(), ("bb", "a"): jb.Intercept()}))
+
+
+def test_a_speed_that_no_law_keeps_up_is_warned_of():
+    rate = jb.Linear("speed", 0.1)
+    with pytest.warns(jb.JaxbehavWarning, match="'speed' keeps its starting value"):
+        simulate(two_states(rate, motion={"a": lambda me: {"x": -me.x}}), speed=1.0)
+    assert not simulate(two_states(rate, motion={"a": lambda me: {"x": me.speed}}), speed=1.0).notes
+
+
+def test_transitions_that_slow_frames_invent_are_named():
+    cycle = jb.Model(jb.Intercept(), transitions=[("a", "b"), ("b", "c"), ("c", "a")])
+    frames = jb.simulate(cycle, {"state": "a"}, duration=2000, dt=0.1, key=0, exact_times=False)
+    with pytest.warns(jb.JaxbehavWarning, match="^a → c, b → a, c → b: seen about as often"):
+        jb.fit(jb.Model(jb.Intercept()), frames)

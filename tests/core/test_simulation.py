@@ -122,6 +122,18 @@ def test_a_law_that_reads_neighbours_matches_scipy_with_a_total_rate_of_zero():
     np.testing.assert_allclose(z, truth.y[:3].T, atol=1e-4)
 
 
+def test_a_force_between_neighbours_may_be_a_vector():
+    def law(me):
+        apart = lambda me, other: jnp.array([other.x - me.x, other.y - me.y])  # noqa: E731
+        return {"x": me.sum_others(apart)[0], "y": me.mean_others(apart)[1]}
+
+    start = {"state": "a", "x": [-1.0, 0, 1], "y": [-1.0, 0, 1]}
+    rows = jb.simulate(
+        jb.Model({}, motion={"a": law}), start, duration=1, dt=1, key=0
+    ).to_dataframe()
+    np.testing.assert_allclose(rows[["x", "y"]].iloc[-1], np.exp([-3, -1.5]), atol=1e-5)
+
+
 def test_on_entry_acts_at_the_switch_and_the_values_before_it_are_kept():
     model = one_way(
         jb.Intercept(0.0), on_entry={"b": lambda me, key: {"z": jax.random.normal(key) - me.z}}

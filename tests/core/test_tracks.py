@@ -75,6 +75,56 @@ def test_a_rule_leaves_missing_rows_unknown_and_merges_short_bouts():
     assert labelled.to_dataframe().state.fillna("?").tolist() == list("aaaaa?bbb")
 
 
+def states_of(tracks):
+    return "".join(tracks.to_dataframe().state.fillna("?"))
+
+
+def test_a_least_duration_holds_by_state_and_a_bout_cut_short_is_unknown():
+    tracks = table(time=range(14), letter=list("ffmmffmfffmfff")[:13] + ["m"])
+    rule = lambda d: d.letter  # noqa: E731
+    assert states_of(tracks.label(rule, min_duration={"f": 3})) == "??mmmmmfffmmmm"
+    assert states_of(tracks.label(rule, min_duration=3)) == "???????ffffff?"
+    assert "in 6 of 14 rows" in tracks.label(rule, min_duration={"f": 3}).notes[-1]
+    with pytest.warns(jb.JaxbehavWarning, match="no state 'g'"):
+        tracks.label(rule, min_duration={"g": 3})
+
+
+def test_a_short_bout_after_a_skipped_frame_is_merged_too():
+    time, animal = [0, 1, 3, 4, 5, *range(6)], list("aaaaabbbbbb")
+    tracks = table(time=time, animal=animal, letter=list("mmfmmmmmmmm"))
+    assert set(states_of(tracks.label(lambda d: d.letter, min_duration=2))) == {"m"}
+
+
+def test_a_rule_never_labels_missing_rows_in_silence():
+    tracks = table(time=range(3), x=[0, np.nan, 5])
+    assert states_of(tracks.label(lambda d: np.where(d.copy().x > 1, "b", "a"))) == "a?b"
+    with pytest.warns(jb.JaxbehavWarning, match="1 rows got a state though they lack one of 'x'"):
+        tracks.label(np.where(tracks.to_dataframe().x > 1, "b", "a"))
+    with pytest.raises(jb.InputError, match="not the text"):
+        tracks.label("x > 1")
+
+
+def test_animals_are_selected_by_label_or_by_recording_and_label():
+    rows = {"recording": list("rrrss"), "animal": list("abbab"), "time": [0, 1, 2, 0, 0]}
+    tracks = table(**rows, x=range(5)).replace(y_up=False)
+    assert tracks.select(animals="b").to_dataframe().x.tolist() == [1, 2, 4]
+    one = tracks.select(animals=[("r", "b")])
+    assert [r.time.tolist() for r in one.recordings] == [[1, 2]] and one.y_up is False
+    with pytest.raises(jb.InputError, match="no animal 'c'"):
+        tracks.select(animals=["a", "c"])
+
+
+def test_keypoints_are_calibrated_given_a_speed_and_saved(tmp_path):
+    time = np.arange(9.0)
+    tracks = table(time=time, x=0.0, y=0.0, nose_x=3 * time, nose_y=4 * time, vel_x=1.0)
+    tracks = jb.kinematics(tracks.replace(keypoints=("nose",)))
+    jb.save(tmp_path / "a", tracks)
+    row = jb.load(tmp_path / "a").calibrate(center=(1, 1), scale=2, flip_y=True).to_dataframe()
+    np.testing.assert_allclose(
+        row.loc[2, ["nose_x", "nose_y", "nose_speed", "vel_x"]].tolist(), [10, -14, 10, 1]
+    )
+
+
 def test_thin_keeps_every_nth_frame_and_refuses_other_spacings():
     tracks = random_frames(0, 10)
     np.testing.assert_allclose(tracks.thin(0.3).recordings[0].time, [0, 0.3, 0.6, 0.9])

@@ -107,3 +107,16 @@ def test_unix_times():
 def test_bad_options(name):
     with pytest.raises(jb.InputError, match=name):
         moved(range(3), range(3), range(3), **{name: -1})
+
+
+def test_angular_velocity_passes_through_the_wrap_and_mirrors():
+    time = np.arange(200) * 0.04
+    tracks = jb.kinematics(jb.Tracks.from_arrays(time, x=np.cos(2 * time), y=np.sin(2 * time)))
+    for sign, own in ((1, tracks), (-1, tracks.calibrate(scale=3, flip_y=True))):
+        np.testing.assert_allclose(own.to_dataframe().angular_velocity[3:-3], 2 * sign)
+
+
+def test_a_lone_position_does_not_spoil_the_stretch_beside_it():
+    x = np.array([0, np.nan, 2, 3, 4, 5])
+    rows = jb.kinematics(jb.Tracks.from_arrays(range(6), x=x, y=0 * x)).to_dataframe()
+    np.testing.assert_allclose(rows.acceleration[2:], 0, atol=1e-12)

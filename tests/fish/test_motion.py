@@ -57,6 +57,34 @@ def test_a_closed_form_comes_back_in_any_units(scale):
     assert "goal" in repr(result) and "goal" in result._repr_html_()
 
 
+def test_a_whole_number_is_fitted_if_declared_a_float_and_else_named():
+    np.testing.assert_allclose(fitted(Relax(1, 0), relaxing()).table.estimate, [1.5, 3], rtol=1e-3)
+
+    class Undeclared(eqx.Module):
+        rate: float
+        goal: object
+
+        __call__ = Relax.__call__
+
+    with pytest.warns(jb.JaxbehavWarning, match="not fitted: 'goal'"):
+        fitted(Undeclared(1.0, 3), relaxing())
+
+
+def test_the_misfit_is_the_noise_that_the_starts_leave():
+    misfit = fitted(Relax(0.2, 0.0), relaxing(noise=0.05)).table.misfit
+    np.testing.assert_allclose(misfit, 0.05 * np.sqrt(0.9), rtol=4 / np.sqrt(2 * 540))
+
+
+def test_dropped_rows_and_missing_neighbours_are_reported():
+    time = np.arange(100) * 0.02
+    z = np.exp(-0.8 * time[:, None]) * np.array([[-1, 1]])
+    z[75:, 1] = np.nan
+    pair = jb.Tracks.from_arrays(time, np.full(z.shape, "go"), z=z)
+    with pytest.warns(jb.JaxbehavWarning):
+        dropped, missing = fitted(Follow(0.1), pair).notes[:2]
+    assert "dropped 25 of 200 rows" in dropped and "missing 14% of the time" in missing
+
+
 def test_estimates_and_errors_match_least_squares():
     from scipy.optimize import curve_fit
 

@@ -37,6 +37,9 @@ def check_pose(path, animals=ANIMALS, **arguments):
     with pytest.warns(jb.JaxbehavWarning, match="confidence below 0.5"):
         sure = jb.read_tracks(path, keypoint="hip", min_confidence=0.5)
     assert_allclose(xy(sure, animals), np.where(SCORE[:, :, 2:3] < 0.5, np.nan, POSE[:, :, 2]))
+    (kept,) = jb.read_tracks(path, keypoint="hip", keep_keypoints=["tail"]).recordings
+    order = [kept.animals.index(animal) for animal in animals]
+    assert_allclose(kept.variables["tail_y"][:, order], POSE[:, :, 3, 1])
     with pytest.raises(jb.InputError, match="Did you mean 'tail'"):
         jb.read_tracks(path, keypoint="tial")
 

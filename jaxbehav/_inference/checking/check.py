@@ -207,6 +207,11 @@ def check(
         notes.append(f"{name!r} has no value in these tracks, so nothing was tested along it.")
     for note in notes:
         warn(note)
+    if skipped := tests.p_value.isna().sum():
+        notes.append(
+            f"{skipped} of {len(tests)} tests were not made, for too few switches or too little "
+            "variation. A large p-value says nothing about those."
+        )
     if not in_sample:
         notes.append("These are not the tracks that were fitted, so they count as new data.")
     return Check(

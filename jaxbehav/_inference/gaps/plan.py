@@ -64,7 +64,7 @@ def plan_gaps(model: Model, tracks: Tracks, max_gap: float | None) -> Plan:
     if tracks.exact_times:
         raise InputError(
             f"{_GAPS} is for camera frames or visits, but these tracks have exact times, so no "
-            "switch was missed. Leave it out, or take frames with tracks.thin(spacing)."
+            "switch was missed. Leave it out, or take frames with tracks.thin(dt)."
         )
     for state in () if model.transitions else (*model.motion, *model.on_entry):
         if state not in tracks.states:

@@ -17,7 +17,15 @@ from ..._progress import progress_bar
 from ...laws import Burst
 from ..display import Result
 from .bursts import misses, with_draws
-from .parameters import Coding, parameters_of, top_speed, with_parameters
+from .parameters import (
+    Coding,
+    parameters_of,
+    top_speed,
+    whole_numbers,
+    with_floats,
+    with_parameters,
+)
+from .pieces import Pieces
 from .search import Optimum, search
 from .setup import objective_of
 
@@ -28,7 +36,8 @@ class MotionFit(Result):
 
     Attributes:
         model: The model with the fitted laws, ready to simulate.
-        table: state, parameter, estimate, std_error, and `rows`, the number that the fit used.
+        table: state, parameter, estimate, std_error; `rows`, the number that the fit used; and
+            `misfit`, the root mean square of path minus data, in the compared variables' units.
         converged: Whether every search ended at its optimum, with the paths solved accurately.
         notes: Whatever needs care. Each was also given as a warning.
     """
@@ -44,10 +53,9 @@ class MotionFit(Result):
             len(law.draws) for law in laws if isinstance(law, Burst) and law.draws is not None
         )
         drawn = f". Simulated bursts draw from {count:,} fitted one by one" if count else ""
-        return (
-            f"Laws of motion, {'converged' if self.converged else 'NOT converged'}{drawn}",
-            self.table,
-        )
+        state = "converged" if self.converged else "NOT converged"
+        unit = f", with time in {self.model.time_unit}" if self.model.time_unit else ""
+        return f"Laws of motion{unit}: {state}{drawn}", self.table
 
 
 def fit_motion(
@@ -78,6 +86,8 @@ def fit_motion(
     check_time_unit(model, tracks.time_unit)
     if max_gap is not None:
         require_positive("max_gap", max_gap)
+    laws = {id(law): with_floats(law) for law in model.motion.values()}
+    model = evolve(model, motion={state: laws[id(law)] for state, law in model.motion.items()})
     groups: dict[tuple[int, int], list[str]] = {}
     for state, law in model.motion.items():
         if parameters_of(law):
@@ -95,6 +105,7 @@ def fit_motion(
             what = f"The law of motion for {listing(states)}"
             objective = objective_of(model, tracks, tuple(states), variables, max_gap)
             coding = objective.problem.coding
+            notes += _left_out(what, model.motion[states[0]], objective.pieces, tracks, states)
             optimum = search(objective, coding.guess(objective.pieces), bar.update)
             if optimum is None:
                 raise InputError(
@@ -104,7 +115,9 @@ def fit_motion(
             law = coding.law(jnp.asarray(optimum.point.vector))
             law = with_parameters(law, (np.array(v, float) for v in parameters_of(law).values()))
             table = _table(coding, law, optimum, what, notes)
-            tables += [table.assign(state=s, rows=objective.pieces.real.sum()) for s in states]
+            rows, squares = objective.pieces.real.sum(), optimum.point.settled.squares
+            misfit = np.sqrt(squares.mean(axis=1).sum() / rows)
+            tables += [table.assign(state=s, rows=rows, misfit=misfit) for s in states]
             if type(law) is Burst:
                 bursts.append((states, law, objective))
             motion |= dict.fromkeys(states, law)
@@ -116,7 +129,7 @@ def fit_motion(
         motion |= _drawing(bursts, per_burst, notes)
     for note in notes:
         warn(note)
-    columns = ["state", "parameter", "estimate", "std_error", "rows"]
+    columns = ["state", "parameter", "estimate", "std_error", "rows", "misfit"]
     fitted = evolve(model, motion=motion, time_unit=model.time_unit or tracks.time_unit)
     return MotionFit(
         fitted,
@@ -124,6 +137,30 @@ def fit_motion(
         converged,
         tuple(notes),
     )
+
+
+def _left_out(what: str, law: Any, pieces: Pieces, tracks: Tracks, states: list[str]) -> list[str]:
+    notes = []
+    if whole := [name for name in whole_numbers(law) if not name.startswith("defaults")]:
+        notes.append(
+            f"{what} has whole numbers, which are not fitted: {listing(whole)}. Write them as "
+            "floats to fit them, or as eqx.field(static=True) to hold them."
+        )
+    codes, lost, total = [tracks.states.index(s) for s in states if s in tracks.states], 0, 0
+    for recording in tracks.recordings:
+        here = np.isin(recording.state, codes)
+        read = [recording.variables[name] for name in pieces.own if name in recording.variables]
+        lost, total = lost + (here & np.isnan(read).any(axis=0)).sum(), total + here.sum()
+    if lost:
+        notes.append(f"{what}: dropped {lost:,} of {total:,} rows, where a variable is missing.")
+    places = pieces.real[..., None] & pieces.present[:, None]
+    unseen = [np.isnan(values[:, 1:]) & places for values in pieces.others.values()]
+    if share := np.any(unseen, axis=0).sum() / max(places.sum(), 1):
+        notes.append(
+            f"{what}: a neighbour is missing {100 * share:.2g}% of the time, and is then left out "
+            "of the sums. If it still acted on the animal, the parameters are biased."
+        )
+    return notes
 
 
 def _drawing(bursts: list[tuple], per_burst: bool | None, notes: list[str]) -> dict[str, Burst]:

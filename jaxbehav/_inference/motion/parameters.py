@@ -1,6 +1,7 @@
 """A law's parameters as one vector, which the optimiser may move freely."""
 
 import abc
+import dataclasses
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -30,6 +31,22 @@ def parameters_of(law: Any) -> dict[str, Any]:
     """Each float or array of floats in a law, by name."""
     leaves = jax.tree.leaves_with_path(law)
     return {jax.tree_util.keystr(p).lstrip("."): v for p, v in leaves if _is_parameter(p, v)}
+
+
+def with_floats(law: Any) -> Any:
+    """The law with 0.0 for a 0 in a field that is declared a float, so that it is fitted too."""
+    fields = dataclasses.fields(law) if isinstance(law, eqx.Module) else ()
+    declared = [
+        f.name for f in fields if f.type in (float, "float") and not f.metadata.get("static")
+    ]
+    whole = {name: float(value) for name in declared if type(value := getattr(law, name)) is int}
+    return evolve(law, **whole) if whole else law
+
+
+def whole_numbers(law: Any) -> list[str]:
+    """The names of the leaves that look like parameters, but are not floats."""
+    leaves = jax.tree.leaves_with_path(law)
+    return [jax.tree_util.keystr(path).lstrip(".") for path, leaf in leaves if type(leaf) is int]
 
 
 def with_parameters(law: Any, values: Any) -> Any:

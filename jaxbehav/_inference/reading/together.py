@@ -13,7 +13,16 @@ def with_common_names(tracks: Tracks, team: Team) -> Tracks:
     """The tracks with the states, variables and levels of the whole team."""
     if team.size == 1 or not isinstance(tracks, Tracks):
         return tracks
-    fields = ("states", "variables", "levels", "exact_times", "time_unit", "length_unit", "y_up")
+    fields = (
+        "states",
+        "variables",
+        "levels",
+        "exact_times",
+        "time_unit",
+        "length_unit",
+        "y_up",
+        "keypoints",
+    )
     outlines = team.share({field: getattr(tracks, field) for field in fields})
     names = Counter(name for own in team.share(list(loaders_of(tracks.recordings))) for name in own)
     if repeated := [name for name, count in names.items() if count > 1]:

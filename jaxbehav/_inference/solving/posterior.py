@@ -12,7 +12,7 @@ import scipy.stats
 from ..._model.model import Transition
 from .cholesky import DENSE_UP_TO, Factor, factorize
 
-_ROWS_AT_ONCE = 1024
+_ROWS_AT_ONCE, _MOST_PROFILED = 1024, 3000
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -67,3 +67,26 @@ def reference_distribution(posterior: Posterior) -> Any:
     return (
         scipy.stats.norm if posterior.scores is None else scipy.stats.t(len(posterior.scores) - 1)
     )
+
+
+def spread_interval(
+    posterior: Posterior, own: slice, coef: np.ndarray, sd: float
+) -> tuple[float, float]:
+    """The 95% profile interval of a random term's sd, by Laplace's approximation.
+
+    Other weights are held. It is NaN for a term that is smoothed too, or is very large.
+    """
+    size, penalty = len(coef), posterior.penalty[own, own]
+    if size > _MOST_PROFILED or (penalty - sparse.diags_array(penalty.diagonal())).count_nonzero():
+        return np.nan, np.nan
+    white = posterior.factor.whiten(np.eye(size, len(posterior.free), own.start))
+    variances, axes = np.linalg.eigh(white @ white.T)
+    if not variances[0] > 0:
+        return np.nan, np.nan
+    # What the data alone say of the effects: a precision and a pull along each axis.
+    precision, pull = np.maximum(1 / variances - sd**-2, 0), coef @ axes / variances
+    grid = np.r_[0, np.geomspace(1e-3, 1e3, 4000)] * max(sd, np.sqrt(1 / (precision.max() + 1e-2)))
+    shrink = 1 + np.outer(grid**2, precision)
+    profile = (np.outer(grid**2, pull**2) / shrink - np.log(shrink)).sum(axis=1)
+    inside = np.flatnonzero(profile >= profile.max() - scipy.stats.chi2.ppf(0.95, 1))
+    return grid[inside[0]], grid[inside[-1]] if inside[-1] < len(grid) - 1 else np.inf

@@ -60,7 +60,7 @@ def clock(layout: Layout) -> tuple[np.ndarray, str]:
 
 def _of_frames(table: Table, frames: np.ndarray) -> tuple[np.ndarray, str]:
     if not table.options.fps:
-        table.notes.add("it states no frame rate, so times are frames. Give fps= for seconds.")
+        table.notes.lacks_frame_rate()
     return times.in_seconds(table, times.Times(frames, "frames"))
 
 

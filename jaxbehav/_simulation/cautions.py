@@ -1,0 +1,37 @@
+"""Models that run, but probably not as their author meant."""
+
+import difflib
+
+from .._data.edits import KINEMATIC
+from .._model.animal import Reads
+from .._model.calls import motion_reads
+from .start import Start
+from .system import System
+
+
+def unreachable_states(system: System, starts: list[Start]) -> list[str]:
+    """A misspelt source is a state that nothing enters, beside one that nothing leaves."""
+    states, pairs = system.names.states, system.model.transitions
+    idle = [state for state in states if all(state != target for _, target in pairs)]
+    if not idle:
+        return []
+    begun = {states[int(code)] for start in starts for code in set(start.fields["state"])}
+    notes = []
+    for state in (state for state in idle if state not in begun):
+        close = difflib.get_close_matches(state, [s for s in states if s != state], n=1)
+        guess = f" Did you mean {close[0]!r}?" if close else ""
+        notes.append(f"No animal starts in {state!r}, and no transition leads to it.{guess}")
+    return notes
+
+
+def frozen_kinematics(system: System) -> list[str]:
+    """A speed that neither drives the motion nor follows it."""
+    frozen = set(system.read) & set(KINEMATIC) - {*system.moved, *system.entered}
+    if not frozen or not set(system.names.axes) & set(system.moved):
+        return []
+    motion_reads(system.model, system.names, driving := Reads())
+    return [
+        f"{name!r} keeps its starting value while the animals move, because no law names it. Give "
+        "it a law, or use a jb.Covariate that works it out from the variables that do move."
+        for name in sorted(frozen - driving.all)
+    ]
