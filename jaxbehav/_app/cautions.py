@@ -6,6 +6,7 @@ from .analysis import LEAST_CLUSTERS, Analysis, Skipped
 from .findings import LEVEL, Finding, p_text
 
 _FEW_SWITCHES = 100
+_MOST_WARNINGS = 2
 
 
 def fit_verdict(analysis: Analysis) -> Finding:
@@ -16,11 +17,12 @@ def fit_verdict(analysis: Analysis) -> Finding:
         return Finding("The model was not checked.", "There are too few switches.")
     if result.p_value >= LEVEL:
         return Finding(f"The check found no misfit ({p_text(result.p_value)}).")
+    advice = ", so trust the held-out comparison more" * (analysis.gains is not None)
     worst = result.table.sort_values("p_value").iloc[0]
     return Finding(
         f"The model does not fit in every respect ({p_text(result.p_value)}).",
         f"It misses most for {worst['source']} → {worst['target']}, along {worst['worst']}. "
-        "Its intervals may be too narrow, so trust the held-out comparison more.",
+        f"Its intervals may be too narrow{advice}.",
     )
 
 
@@ -32,7 +34,7 @@ def loop_verdict(analysis: Analysis) -> Finding:
     return Finding(
         f"Simulated from the fit, the animals match the data better than with constant rates on "
         f"{closer} of {len(fitted)} statistics.",
-        f"They differ most in {str(fitted.idxmax()).replace('_', ' ')}, by {fitted.max():.2f} "
+        f"They miss most in {str(fitted.idxmax()).replace('_', ' ')}, by {fitted.max():.2f} "
         "standard deviations.",
     )
 
@@ -57,6 +59,9 @@ def cautions(analysis: Analysis) -> list[Finding]:
     study, found = analysis.study, []
     if not analysis.fit.converged:
         found.append(Finding("The fit did not converge.", "Do not rely on its rates."))
+    if warnings := [note for note in analysis.fit.notes if not note.startswith("Dropped")]:
+        more = " More are at the end of the report." * (len(warnings) > _MOST_WARNINGS)
+        found.append(Finding("The fit gave a warning.", " ".join(warnings[:_MOST_WARNINGS]) + more))
     if (count := len(study.tracks.events())) < _FEW_SWITCHES:
         found.append(Finding(f"There are only {count} switches.", "Only a strong effect can show."))
     found += [fit_verdict(analysis), _error_verdict(analysis), loop_verdict(analysis)]

@@ -55,6 +55,8 @@ class Finding(NamedTuple):
 
 
 def joined(words: Sequence[str], last: str = "and") -> str:
+    if len(words) > 1 and any("," in word for word in words):
+        return f"{'; '.join(words[:-1])}; {last} {words[-1]}"
     return f" {last} ".join(filter(None, [", ".join(words[:-1]), words[-1]]))
 
 
@@ -195,8 +197,8 @@ def unsupported(analysis: Analysis) -> list[Finding]:
         found.append(
             Finding(
                 "No interaction between the animals was found.",
-                f"Real neighbours predict switches no better than neighbours shifted in time "
-                f"({p_text(test.p_value)}).",
+                "Real neighbours do not predict switches clearly better than neighbours shifted "
+                f"in time ({p_text(test.p_value)}).",
             )
         )
     return found

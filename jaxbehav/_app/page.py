@@ -3,6 +3,7 @@
 import base64
 import io
 import numbers
+import re
 from collections.abc import Iterable
 from html import escape
 from typing import Any
@@ -12,6 +13,7 @@ import pandas as pd
 GENERATOR = '<meta name="generator" content="jaxbehav">'
 _DPI = 130
 _MOST_ROWS = 60
+_OPTION = re.compile(r"(?<![\w-])--[a-z][a-z-]*")
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1c1c1c; background: #fff; margin: 0 auto;
   max-width: 62rem; padding: 1.5rem 1.2rem 4rem; overflow-wrap: anywhere }
@@ -24,6 +26,7 @@ nav a { margin-right: 1rem; display: inline-block }
 li .quiet { display: block }
 .notice { background: #fdf6e3; border-left: 4px solid #e69f00; padding: .6rem .9rem }
 figure { margin: 1rem 0 } img { max-width: 100%; height: auto }
+.option { white-space: nowrap }
 .scroll { overflow-x: auto; margin: .8rem 0 }
 table { border-collapse: collapse; font-size: .9rem; font-variant-numeric: tabular-nums;
   overflow-wrap: normal }
@@ -36,7 +39,9 @@ summary { cursor: pointer; color: #005b8f } code { font-size: .88rem }
 
 
 def element(tag: str, text: object, style: str | None = None) -> str:
-    return f"<{tag}{f' class={style}' if style else ''}>{escape(str(text))}</{tag}>"
+    # A browser would break the line between an option and its hyphens.
+    content = _OPTION.sub(r"<span class=option>\g<0></span>", escape(str(text)))
+    return f"<{tag}{f' class={style}' if style else ''}>{content}</{tag}>"
 
 
 def bullets(items: Iterable[str]) -> str:
@@ -96,6 +101,6 @@ def document(title: str, opening: str, sections: dict[str, str], head: str) -> s
         f'<!doctype html>\n<html lang="en"><head><meta charset="utf-8">{GENERATOR}\n{head}\n'
         f'<meta http-equiv="Content-Security-Policy" content="{policy}">\n'
         '<meta name="viewport" content="width=device-width, initial-scale=1">\n'
-        f"{element('title', title)}<style>{_STYLE}</style></head>\n"
+        f"<title>{escape(title)}</title><style>{_STYLE}</style></head>\n"
         f"<body>{element('h1', title)}{opening}<nav>{links}</nav>\n{body}</body></html>\n"
     )

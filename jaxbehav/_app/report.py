@@ -19,8 +19,9 @@ from .tables import resemblance_table
 
 _MOST_NOTES = 40
 _MOST_CURVES = 12
+_MOST_ROWS_UNFOLDED = 12
 _MEANINGS = {
-    "wall_distance": "Where the distance has a sign, it is positive with the wall on the right.",
+    "wall_distance": "It is positive with the wall on the right.",
     "bearing": "Zero is straight ahead, and positive angles are to the left.",
     "relative_heading": "Zero is parallel; at positive angles the neighbour heads to the left.",
 }
@@ -38,7 +39,8 @@ def summary(analysis: Analysis) -> str:
 
 
 def grouped_findings(analysis: Analysis) -> dict[str, list[Finding]]:
-    nothing = Finding("No variable was shown to affect the switches.")
+    verdict = "was shown to affect the switches" if analysis.variables else "could be tested"
+    nothing = Finding(f"No variable {verdict}.")
     groups = {
         "What the data support": findings.supported(analysis) or [nothing],
         "What they do not": findings.unsupported(analysis),
@@ -65,6 +67,13 @@ def _by_transition(table: pd.DataFrame) -> pd.DataFrame:
     rest = table.drop(columns=["source", "target"])
     rest.insert(0, "transition", table["source"] + " → " + table["target"])
     return rest.rename(columns={"p_value": "p"})
+
+
+def _long_table(table: pd.DataFrame) -> str:
+    """Eight states have 56 transitions, whose tables would bury the rest of the page."""
+    if len(table) <= _MOST_ROWS_UNFOLDED:
+        return page.table(table)
+    return page.folded(f"The table of {len(table):,} transitions", page.table(table))
 
 
 def _findings(analysis: Analysis) -> Iterator[str]:
@@ -115,8 +124,8 @@ def _comparison(analysis: Analysis) -> Iterator[str]:
         return [f"{a:.3f} ({b:.3f} to {c:.3f})".replace("-", "−") for a, b, c in ends]
 
     columns = {"variable": gains.index, "gain alone (bits a switch)": column("alone")}
-    columns |= {"gain on top of the others": column("added"), "verdict": list(gains["verdict"])}
-    yield page.table(pd.DataFrame(columns))
+    columns |= {"gain on top of the others": column("added")} if len(gains) > 1 else {}
+    yield page.table(pd.DataFrame(columns | {"verdict": list(gains["verdict"])}))
     caption = "Every model, best first. A point is hollow if its interval holds zero."
     yield _drawn(analysis, lambda: page.picture(plot.comparison(result), caption))
     if any(variable.fact for variable in analysis.variables):
@@ -139,7 +148,9 @@ def _rates(analysis: Analysis) -> Iterator[str]:
         "One model holds all the variables, so each curve shows one with the others held fixed. "
         "Their effects multiply, and the smoothness of each was chosen from the data, which "
         "flattens a curve that they do not support. The p-values allow for the number of ratios "
-        "(Holm's method).",
+        "(Holm's method)."
+        if analysis.variables
+        else "There are too few switches to test any variable, so each rate is a constant.",
     )
     totals: Any = fit.counts().query("term == 'intercept'")
     busiest = totals.nlargest(_MOST_CURVES, "switches").sort_index()
@@ -147,10 +158,12 @@ def _rates(analysis: Analysis) -> Iterator[str]:
         name = variable.name
         pairs = zip(busiest["source"], busiest["target"], strict=True)
         pairs = [pair for pair in pairs if bases_of(fit, pair, name)]
-        caption = f"The rates along {name}. {_MEANINGS.get(name, '')}"
+        unsigned = name == "wall_distance" and not analysis.study.turns
+        caption = f"The rates along {name}. {'' if unsigned else _MEANINGS.get(name, '')}"
         if len(totals) > _MOST_CURVES:
             caption += f" Only the {len(pairs)} commonest transitions are drawn; rates.csv has all."
-        yield element("h3", name if name == variable.phrase else f"{name}: {variable.phrase}")
+        in_words = name == variable.phrase or " " in name
+        yield element("h3", name if in_words else f"{name}: {variable.phrase}")
         yield _drawn(
             analysis,
             lambda n=name, p=pairs, c=caption: page.picture(plot.rates(fit, n, transitions=p), c),
@@ -161,7 +174,7 @@ def _rates(analysis: Analysis) -> Iterator[str]:
     table = _by_transition(totals).filter(["transition", "switches", "exposure"])
     table[f"mean rate (per {time_step(fit.model.time_unit)})"] = table.switches / table.exposure
     yield element("h3", "Switches and exposure")
-    yield page.table(table.rename(columns={"exposure": f"time in the source state ({unit})"}))
+    yield _long_table(table.rename(columns={"exposure": f"time in the source state ({unit})"}))
 
 
 def _checks(analysis: Analysis) -> Iterator[str]:
@@ -171,7 +184,13 @@ def _checks(analysis: Analysis) -> Iterator[str]:
         yield _skipped(result)
     else:
         yield element("p", " ".join(cautions.fit_verdict(analysis)))
-        yield page.table(_by_transition(result.table).rename(columns={"worst": "worst along"}))
+        yield _long_table(_by_transition(result.table).rename(columns={"worst": "worst along"}))
+        yield element(
+            "p",
+            "Rescaled time is the time waited for a switch, counted in the switches expected. A "
+            "misfit along it means that the model has the lengths of bouts wrong.",
+            "quiet",
+        )
         yield _drawn(analysis, lambda: pictures.misfit(result))
     yield element("h3", "Do the animals interact at all?")
     if isinstance(test, Skipped):
@@ -184,7 +203,7 @@ def _checks(analysis: Analysis) -> Iterator[str]:
         f"{findings.p_text(test.p_value)}, where {1 / (len(test.surrogates) + 1):.2g} is the least "
         "possible. The p-values by transition do not allow for their number.",
     )
-    yield page.table(_by_transition(test.table))
+    yield _long_table(_by_transition(test.table))
 
 
 def _loop(analysis: Analysis) -> Iterator[str]:

@@ -94,7 +94,8 @@ def _neighbor_states(study: Study, notes: list[str]) -> Iterator[Variable]:
     for state in states[:_MOST_STATES_OF_NEIGHBORS]:
         count = covariates.neighbors_in_state(state, name=f"neighbors in {state}")
         poles = (1.0, f"with one neighbour in {state}"), (0.0, f"with no neighbour in {state}")
-        yield Variable(Tiles(count, edges), f"neighbours in {state}", poles, social=True)
+        phrase = f"the number of neighbours in {state}"
+        yield Variable(Tiles(count, edges), phrase, poles, social=True)
 
 
 def _in_company(masks: list[np.ndarray]) -> float:

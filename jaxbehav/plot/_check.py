@@ -26,7 +26,7 @@ def _say(ax: "Axes", text: str) -> None:
 def _panel(ax: "Axes", counts: pd.DataFrame, levels: list[str], color: str) -> None:
     ratio, lower, upper = (counts[c] / counts.expected for c in ("observed", "lower", "upper"))
     if levels:
-        at = pd.Index(levels).get_indexer(counts.level)
+        at = pd.Categorical(counts.level, levels).codes
         ax.bar(at, upper - lower, 0.8, lower, color="0.88")
     else:
         at = counts.center.to_numpy()
@@ -34,7 +34,7 @@ def _panel(ax: "Axes", counts: pd.DataFrame, levels: list[str], color: str) -> N
         ax.locator_params(axis="x", nbins=4)
     ax.use_sticky_edges = False
     ax.axhline(1, color="0.4", linewidth=0.8)
-    ax.plot(at, ratio, "o", color=color, markersize=4)
+    ax.plot(at, ratio, "o", color=color, markersize=4.5, mec="0.2", mew=0.4)
 
 
 def _column(result: Check, name: str, axes: dict[Transition, "Axes"]) -> None:

@@ -31,5 +31,5 @@ def comparison(
     ax.scatter(table["bits_per_event"], rows, c=list(faces), edgecolors="0.15", zorder=3)
     layout.name_rows(ax, labels)
     baseline = "constant rates" if versus is None else versus
-    ax.set_xlabel(plain(linked(["held-out gain (bits per switch)", baseline], "over", 52), 48))
+    ax.set_xlabel(plain(linked(["held-out gain (bits per switch)", baseline], "over", 52), 52))
     return ax

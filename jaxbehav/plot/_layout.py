@@ -69,12 +69,22 @@ def panel_grid(counts: Sequence[int], width: float = 3.5) -> tuple["Figure", lis
         cell += count
     rows = -(-cell // columns)
     figure = new_figure(max(width * columns, 4.8), 2.7 * rows + 0.4)
-    grid = figure.add_gridspec(rows, columns)
+    grid = figure.add_gridspec(rows, columns, hspace=0.08)
     return figure, [tidy(figure.add_subplot(grid[divmod(cell, columns)])) for cell in cells]
 
 
 def _inches(artist: Any) -> tuple[float, float]:
     return tuple(artist.get_window_extent().size / artist.figure.dpi)
+
+
+def _overhang(axis: "Axis", dimension: int) -> float:
+    """The inches by which an axis's text is deeper than a line and a row of numbers."""
+    from matplotlib.ticker import FixedLocator
+
+    # Only names can be long, and numbers are slow to lay out.
+    names = axis.get_ticklabels() if isinstance(axis.get_major_locator(), FixedLocator) else []
+    deepest = max((_inches(name)[dimension] for name in names), default=0)
+    return 0.18 * axis.get_label_text().count("\n") + max(deepest - 0.3, 0)
 
 
 def make_room(figure: "Figure", axes: Iterable["Axes"]) -> None:
@@ -86,15 +96,12 @@ def make_room(figure: "Figure", axes: Iterable["Axes"]) -> None:
         legend = ax.get_legend()
         above = 0.18 * ax.get_title().count("\n")
         above += _inches(legend)[1] if legend and legend.get_gid() == "above" else 0
-        below, left = (
-            0.18 * axis.get_label_text().count("\n")
-            + max([0.0, *(_inches(label)[side] - usual for label in axis.get_ticklabels())])
-            for axis, side, usual in ((ax.xaxis, 1, 0.15), (ax.yaxis, 0, 0.5))
-        )
+        below, left = _overhang(ax.xaxis, 1), _overhang(ax.yaxis, 0)
         rows.setdefault(cell.rowspan.start, []).append((above, below))
         columns.setdefault(cell.colspan.start, []).append(left)
     taller = sum(max(side) for row in rows.values() for side in zip(*row, strict=True))
-    figure.set_size_inches(figure.get_size_inches() + (sum(map(max, columns.values())), taller))
+    wider = sum(map(max, columns.values()))
+    figure.set_size_inches(figure.get_figwidth() + wider, figure.get_figheight() + taller)
 
 
 def legend(
@@ -117,9 +124,9 @@ def legend_above(ax: "Axes", handles: Mapping[str, Any]) -> float:
 def legend_beside(parent: "Axes | Figure", handles: Mapping[str, Any], grow: bool) -> None:
     """A legend to the right. With `grow`, the figure is enlarged to hold it."""
     figure, place = parent.figure.figure, {"loc": "upper left", "bbox_to_anchor": (1, 1)}
-    place = {"loc": "outside right upper"} if parent is figure else place
-    columns = 1 + (len(handles) - 1) // 14
-    width, height = _inches(legend(parent, handles, handlelength=1.5, ncols=columns, **place))
+    options: dict[str, Any] = {"loc": "outside right upper"} if parent is figure else place
+    options |= {"handlelength": 1.5, "ncols": 1 + (len(handles) - 1) // 14}
+    width, height = _inches(legend(parent, handles, **options))
     if grow:
         figure.set_figwidth(figure.get_figwidth() + width)
         figure.set_figheight(max(figure.get_figheight(), height + 0.7))

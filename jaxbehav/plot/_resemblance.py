@@ -41,7 +41,7 @@ def resemblance(result: Resemblance) -> "Figure":
     require(result, Resemblance, "resemblance", "the result of jb.resemblance(real, simulated)")
     figure, axes = layout.panel_grid([1] * len(result.real), 3.3)
     for ax, name in zip(axes, result.real, strict=True):
-        unit, distance = result.table.loc[name, ["unit", "distance"]]
+        unit, distance = (result.table[column].to_dict()[name] for column in ("unit", "distance"))
         samples = result.real[name], result.simulated[name]
         edges = _edges(name, *samples)
         real, simulated = (

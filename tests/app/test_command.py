@@ -178,3 +178,13 @@ def test_facts_are_tested_with_a_random_effect(tmp_path):
     assert "depends on cage" not in text and "Each has a random effect" in text
     row = pd.read_csv(out / "contrasts.csv").query("variable == 'treatment' and source == 'rest'")
     assert row["lower"].item() < 3 < row["upper"].item()
+
+
+def test_a_report_on_too_few_switches_claims_no_test(tmp_path):
+    table = {"behavior": ["rest, alone", "walk"] * 4, "start": range(8), "end": range(1, 9)}
+    pd.DataFrame(table).to_csv(tmp_path / "bouts.csv", index=False)
+    out = tmp_path / "out"
+    assert main(["analyze", str(tmp_path / "bouts.csv"), "--out", str(out), "--traceback"]) == 0
+    text = words(out)
+    assert "No variable could be tested" in text and "the states rest, alone; and walk" in text
+    assert "each curve" not in text and "trust the held-out" not in text
