@@ -7,7 +7,7 @@ import numpy as np
 from .. import laws
 from .._data.recording import usual_step
 from .._data.tracks import Tracks
-from .._errors import InputError
+from .._errors import InputError, quietly
 from .._inference.motion.fit import MotionFit, fit_motion
 from .._inference.resemblance import Resemblance, resemblance
 from .._inference.result import Fit
@@ -76,9 +76,10 @@ def closed_loop(study: Study, fit: Fit, seed: int) -> ClosedLoop:
     options: dict[str, Any] = dict(duration=duration, dt=step, exact_times=False)
     # The stepped method compiles in a fraction of the time, and copes with larger groups.
     options |= dict(method="stepped", step=step / _STEPS_A_FRAME)
-    simulated, constant = (
-        simulate(swimmer, real, runs=_RUNS, key=seed, **options)
-        for swimmer in (motion.model, _with_constant_rates(motion.model, fit))
-    )
+    options |= dict(runs=_RUNS, key=seed)
+    simulated = simulate(motion.model, real, **options)
+    # Its warnings would be of terms that are zero, and would read as if they were the fit's.
+    with quietly():
+        constant = simulate(_with_constant_rates(motion.model, fit), real, **options)
     scores = (resemblance(real, tracks, arena=study.arena) for tracks in (simulated, constant))
     return ClosedLoop(real, motion, simulated, *scores)
