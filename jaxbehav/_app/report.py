@@ -6,8 +6,8 @@ from typing import Any
 import pandas as pd
 
 from .. import __version__, plot
+from .._data.units import time_step
 from ..plot._scales import bases_of
-from ..plot._text import time_step
 from . import cautions, findings, page, pictures
 from .analysis import Analysis, Skipped, attempt
 from .arguments import in_options

@@ -6,6 +6,7 @@ from .._errors import InputError, require_positive, warn
 from .recording import UNKNOWN
 from .stretches import Stretches, slopes, stretches
 from .tracks import Tracks
+from .units import speed_unit
 
 STATES = ("passive", "left", "right")
 _NOTE = "Bursts: "
@@ -66,7 +67,7 @@ def label_bursts(
         state = np.cumsum(edges[:-1], dtype=np.int32)
         recordings.append(recording.replace(state=line.spread(state, UNKNOWN)))
         count += len(first)
-    unit = f"{tracks.length_unit or 'length units'}/{tracks.time_unit or 'time unit'}"
+    unit = speed_unit(tracks.length_unit, tracks.time_unit)
     note = f"{_NOTE}{count:,} rises in speed of at least {gain:.3g} {unit} were labelled."
     if not count:
         warn(f"No rise in speed reaches {gain:.3g} {unit}, so all is passive. Lower min_gain.")

@@ -10,6 +10,7 @@ from .jumps import find_jumps, step_speeds
 from .recording import Recording, filled, usual_step
 from .stretches import Stretches
 from .tracks import Tracks
+from .units import speed_unit
 
 
 def _seen(recording: Recording, axes: list[str]) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
@@ -97,7 +98,7 @@ def flag_jumps(tracks: Tracks, *, max_speed: float | None = None, mask: bool = F
         recordings.append(recording.replace(variables=variables))
     notes = ()
     if count:
-        unit = f"{tracks.length_unit or 'length units'}/{tracks.time_unit or 'time unit'}"
+        unit = speed_unit(tracks.length_unit, tracks.time_unit)
         note = f"{count:,} steps are jumps, of {min(speeds):.4g} {unit} or more, and were "
         note += "masked." if mask else "flagged; mask=True removes them."
         if together:

@@ -57,12 +57,12 @@ def subsets(**terms: Term) -> dict[str, Model]:
 class _Training(Glm):
     """A training split without any switch is given half of one, so that its rate is not zero."""
 
-    missing: np.ndarray
+    # By split and column. It is spread like the exposure, so that no term can play against it.
+    extra: np.ndarray
 
     def loss(self, coef: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         value, gradient = super().loss(coef)
-        gradient[:, 0] -= self.missing / 2
-        return value - self.missing * coef[:, 0] / 2, gradient
+        return value - (self.extra * coef).sum(axis=1), gradient - self.extra
 
 
 def _scores(
@@ -87,7 +87,7 @@ def _scores(
         train = _Training(rows.blocks, size, link, 1.0 - is_test[:, chosen], data.team)
         test = Glm(rows.blocks, size, link, 1.0 * is_test[:, chosen], data.team)
         switches, exposure = train.totals()
-        train.missing = (switches[:, 0] == 0) & (exposure[:, 0] > 0)
+        train.extra = (switches[:, :1] == 0) * exposure / np.maximum(2 * exposure[:, :1], 1e-300)
         free = np.ones(size, bool)
         problem = Problem(
             train, prior, free, columns.band, scale, _TOLERANCE, report=lambda: report(0)

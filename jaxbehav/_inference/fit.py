@@ -176,4 +176,5 @@ def fit(
         max_gap=max_gap,
         _posteriors=tuple(result.posterior for _, result in results),
         _samples=bound.samples,
+        _states=names.states,
     )

@@ -13,6 +13,7 @@ from .._data.containment import wall_depth
 from .._data.recording import UNKNOWN, Recording, filled, gap_limit
 from .._data.stretches import stretches
 from .._data.tracks import Tracks
+from .._data.units import speed_unit
 from .._errors import InputError, listing
 from .display import Result
 
@@ -75,7 +76,7 @@ def resemblance(real: Tracks, simulated: Tracks, *, arena: Arena | None = None) 
     least_speed = _least_speed(real)
     samples = [_statistics(tracks, arena, least_speed) for tracks in (real, simulated)]
     length, time = real.length_unit or "length units", real.time_unit or "time units"
-    units = (f"{length}/{real.time_unit or 'time unit'}", time, "rad", length, length, "")
+    units = (speed_unit(real.length_unit, real.time_unit), time, "rad", length, length, "")
     rows, notes = {}, []
     for name, unit in zip(_NEEDS, units, strict=True):
         if not all(name in found for found in samples):

@@ -43,6 +43,8 @@ class Fit(Result):
     max_gap: float | None
     _posteriors: tuple[Posterior, ...]
     _samples: Mapping[Transition, Mapping[str, Sample]]
+    # Those of the tracks too, so that a state has the colour here that it has there.
+    _states: tuple[str, ...] = ()
 
     @property
     def edf(self) -> float:

@@ -109,7 +109,10 @@ class Decoder:
             case {"class": name, "fields": fields}:
                 rebuilt = object.__new__(self.classes[name])
                 for field in dataclasses.fields(rebuilt):
-                    object.__setattr__(rebuilt, field.name, self.decode(fields[field.name]))
+                    # A field that a later release added has a default, for the older files.
+                    older = field.name not in fields and field.default is not dataclasses.MISSING
+                    value = field.default if older else self.decode(fields[field.name])
+                    object.__setattr__(rebuilt, field.name, value)
                 return rebuilt
             case {"function": name, "parameters": parameters}:
                 return self._function(name, self.decode(parameters))

@@ -44,9 +44,11 @@ def basis_reads(basis: Basis, names: Names, reads: Reads | None = None) -> Reads
     return reads
 
 
-def rate_reads(model: Model, names: Names, reads: Reads) -> None:
+def rate_reads(model: Model, names: Names, reads: Reads | None = None) -> Reads:
+    reads = Reads() if reads is None else reads
     for basis in {(id(b.covariate), b.key): b for b in bases_of(model)}.values():
         basis_reads(basis, names, reads)
+    return reads
 
 
 def changes(result: Any, names: Names) -> dict[str, Array]:

@@ -39,7 +39,7 @@ def _panel(ax: "Axes", counts: pd.DataFrame, levels: list[str], color: str) -> N
 
 def _column(result: Check, name: str, axes: dict[Transition, "Axes"]) -> None:
     """The panels of one covariate. They share their levels, which the lowest one names."""
-    colors = state_colors([*result.table.source, *result.table.target])
+    colors = state_colors(result._states)
     counts = result.counts.loc[(result.counts.covariate == name) & (result.counts.expected > 0)]
     tests = result.tests.loc[result.tests.covariate == name]
     p_values = tests.set_index(["source", "target"]).p_value

@@ -42,7 +42,7 @@ def _draw(ax: "Axes", scales: list[Scale], values: np.ndarray, label: str, color
 
 
 def _totals(fit: Fit, slots: list[Any], names: dict[Any, str], exposure: str) -> "Figure":
-    colors = state_colors(fit.model.states)
+    colors = state_colors(fit._states or fit.model.states)
     labels = [plain(n, 40) for n in names.values()]
     figure = layout.new_figure(8, 1.2 + layout.rows_height(labels))
     axes = figure.subplots(1, 2, sharey=True)
@@ -76,7 +76,7 @@ def counts(fit: Fit, *, transitions: Any = None) -> "Figure":
         for leader in leaders
     }
     slots = [(posterior, slot) for posterior, slot in fit._slots() if slot.leader in names]
-    colors, remarks = state_colors(fit.model.states), []
+    colors, remarks = state_colors(fit._states or fit.model.states), []
     exposure_label = with_unit("exposure", fit.model.time_unit)
     groups: dict[Any, list[Any]] = {}
     for posterior, (leader, part, own, _) in slots:

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from .._data.units import time_step
 from .._inference.result import Fit
 from .._model.bases import Tiles
 from .._model.categories import Categorical
@@ -12,7 +13,7 @@ from . import _layout as layout
 from ._colors import DASHES, state_colors
 from ._scales import Scale, bases_of, scale_of
 from ._slices import Slice
-from ._text import linked, plain, time_step
+from ._text import linked, plain
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -99,7 +100,7 @@ def _curve(ax: "Axes", drawn: Drawn, color: str, dashes: str, shift: float) -> A
 
 
 def draw_curves(fit: Fit, ax: "Axes", drawn: Sequence[Drawn], log: bool) -> None:
-    colors, handles = state_colors(fit.model.states), {}
+    colors, handles = state_colors(fit._states or fit.model.states), {}
     sources = list(dict.fromkeys(d.piece.pair[0] for d in drawn))
     mixed = len({d.piece.section for d in drawn}) > 1
     for index, one in enumerate(drawn):
@@ -128,7 +129,7 @@ def draw_curves(fit: Fit, ax: "Axes", drawn: Sequence[Drawn], log: bool) -> None
 
 
 def draw_constants(fit: Fit, ax: "Axes", drawn: Sequence[Drawn], log: bool) -> None:
-    colors = state_colors(fit.model.states)
+    colors = state_colors(fit._states or fit.model.states)
     for row, (piece, _, (rate, lower, upper)) in enumerate(drawn):
         color = colors[piece.pair[1]]
         if rate == 0:

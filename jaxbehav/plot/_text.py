@@ -4,6 +4,7 @@ import re
 from collections.abc import Sequence
 
 from .. import covariates
+from .._data.units import speed_unit, time_step
 from .._model.covariate import AnyCovariate
 
 # The characters that fit along the side of a panel.
@@ -53,18 +54,13 @@ def unit_of(covariate: str | AnyCovariate, time: str | None, length: str | None)
         return time
     if covariate in ("heading", "bearing", "relative_heading"):
         return "rad"
+    if covariate == "angular_velocity":
+        return f"rad/{time_step(time)}"
     if covariate in ("x", "y", "z", "wall_distance", "neighbor_distance"):
         return length
     if covariate in ("speed", "vx", "vy", "vz", "acceleration") and time and length:
-        return f"{length}/{time_step(time)}" + ("²" if covariate == "acceleration" else "")
+        return speed_unit(length, time) + ("²" if covariate == "acceleration" else "")
     return None
-
-
-def time_step(unit: str | None) -> str:
-    """One unit of time, as it reads after "per"."""
-    if unit in ("frames", "seconds", "minutes", "hours", "days", "years"):
-        return unit[:-1]
-    return unit or "unit time"
 
 
 def with_unit(name: str, unit: str | None, width: int = 34) -> str:

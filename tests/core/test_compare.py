@@ -64,6 +64,15 @@ def test_a_lone_event_in_the_test_split_scores_finitely(penalty):
     assert np.isfinite(result.table).all(axis=None) and "converge" not in str(result.notes)
 
 
+def test_a_split_without_a_switch_keeps_a_modest_rate_in_tiles_that_it_never_saw():
+    time = np.arange(40.0)
+    tracks = table(time=time, x=time, state=np.where(time < 35, "a", "b"))
+    models = {"m": jb.Model(jb.Tiles("x", 4))}
+    result = jb.compare(models, tracks, splits=20, key=0, penalty=None)
+    # At worst the one switch is held out, and is given a rate of about 1 in 60.
+    assert result._test.min() > -10
+
+
 def test_models_are_compared_on_the_same_rows():
     tracks = with_noise(random_frames(0, 2000)).assign(noise=lambda d: d.noise.where(d.time < 120))
     models = {"x": jb.Model(jb.Linear("x")), "noise": jb.Model(jb.Linear("noise"))}

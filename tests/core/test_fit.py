@@ -40,6 +40,16 @@ def test_own_and_pair_terms_on_three_animals_match_statsmodels():
     assert fit.aic == pytest.approx(16 - 2 * total)
 
 
+def test_the_softplus_link_has_the_poisson_error():
+    fit = jb.fit(jb.Model(jb.Intercept(), link="softplus"), random_frames(0, 3000), penalty=None)
+    counts = fit.counts()
+    rate = counts.switches / counts.exposure
+    slope = -np.expm1(-rate)
+    np.testing.assert_allclose(
+        fit.coefficients().std_error, rate / np.sqrt(counts.switches) / slope, rtol=1e-6
+    )
+
+
 @pytest.mark.parametrize("term", [jb.Linear("x"), jb.Tiles("x", [-np.inf, 0, np.inf])])
 def test_clustered_errors_match_statsmodels(term):
     tracks = jb.Tracks.concat(random_frames(i, 300, 2, i, slope=i / 10) for i in range(12))

@@ -200,3 +200,9 @@ def test_built_in_covariates(covariate, value):
     )
     model = jb.Model({("a", "b"): jb.Linear(covariate, coef=1.0)})
     assert np.log(-jb.log_likelihood(model, tracks)) == pytest.approx(value)
+
+
+def test_a_tiled_pair_term_is_summed_over_the_neighbours():
+    tracks = jb.Tracks.from_arrays([0, 1], [list("accc")] * 2, x=[[0, -1, 1, 2]] * 2)
+    model = jb.Model({("a", "b"): jb.Tiles(GAP, [-9, 0, 9], coef=[0.1, 0.4])})
+    assert jb.log_likelihood(model, tracks) == pytest.approx(-np.exp(0.1 + 2 * 0.4))

@@ -136,4 +136,6 @@ def test_version_1_files_open_whole():
 def test_every_class_that_version_1_could_hold_keeps_its_name_and_fields():
     classes = saved_classes()
     for name, fields in json.loads((VERSION_1 / "classes.json").read_text()).items():
-        assert [field.name for field in dataclasses.fields(classes[name])] == fields
+        now = dataclasses.fields(classes[name])
+        assert [field.name for field in now[: len(fields)]] == fields
+        assert all(field.default is not dataclasses.MISSING for field in now[len(fields) :])

@@ -42,7 +42,9 @@ def test_two_ants_make_the_reference_number_of_switches():
 EDGES, LOG_RATES = np.array([0, 0.5, 0.6, 2, 50]), np.array([-1, 1.5, -3, 0.5])
 TILED = np.r_[0, np.cumsum(np.exp(LOG_RATES) * np.diff(EDGES))]
 LOG_DWELL = jb.Covariate("log dwell", lambda me: jnp.log(me.dwell))
+FADED = jb.Covariate("faded", lambda me: jnp.log1p(-me.memory("a", 2.0)))
 HAZARDS = {
+    "memory": (jb.Linear(FADED, coef=-1.0), lambda t: 2 * np.expm1(t / 2)),
     "constant": (jb.Intercept(np.log(2)), lambda t: 2 * t),
     "smooth": (jb.Linear("z", coef=0.8), lambda t: np.expm1(0.8 * t) / 0.8),
     "tiled": (jb.Tiles("z", EDGES, coef=LOG_RATES), lambda t: np.interp(t, EDGES, TILED)),
@@ -77,6 +79,20 @@ def test_a_narrow_tile_crossed_at_speed(term):
     model = one_way(term, lambda me: {"z": 100.0})
     tracks = jb.simulate(model, {"state": "a", "z": 0.0}, duration=1, dt=1, runs=2000, key=2)
     assert_mean(switches_per_run(tracks), 1 - np.exp(-0.7))
+
+
+@pytest.mark.parametrize("animals", [3, 12])
+def test_who_switches_and_to_what_follows_the_rates(animals):
+    pull = jb.Linear("z", coef=1.0)
+    model = jb.Model({("a", "b"): pull, ("a", "c"): jb.Intercept(np.log(2)) + pull})
+    weight = np.arange(1.0, animals + 1)
+    tracks = jb.simulate(
+        model, {"state": "a", "z": np.log(weight)}, duration=2, dt=2, runs=1500, key=0
+    )
+    first = tracks.events().groupby("recording").first()
+    counts = pd.crosstab(first.animal.astype(int), first.target).to_numpy().ravel()
+    chances = np.outer(weight, [1, 2]).ravel()
+    assert stats.chisquare(counts, 1500 * chances / chances.sum()).pvalue > 1e-3
 
 
 def test_runs_differ_repeat_and_ignore_batches_and_dt(monkeypatch):
@@ -160,6 +176,16 @@ def test_a_wall_reflects_like_a_billiard_table():
     np.testing.assert_allclose(rows.y, fold(0.2 + np.sin(0.7) * rows.time, 1), atol=1e-5)
 
 
+def test_a_wall_reflects_a_velocity_too():
+    law = lambda me: {"x": me.vx, "y": me.vy}  # noqa: E731
+    model = jb.Model({}, motion={"a": law}, arena=jb.Rectangle((0, 2), (0, 1)))
+    start = {"state": "a", "x": 0.5, "y": 0.5, "vx": 1.0, "vy": 0.3}
+    rows = jb.simulate(model, start, duration=2, dt=2, key=0).to_dataframe()
+    np.testing.assert_allclose(
+        rows[["x", "y", "vx", "vy"]].iloc[-1], [1.5, 0.9, -1, -0.3], atol=1e-5
+    )
+
+
 def test_an_animal_without_a_heading_slides_along_the_wall():
     model = jb.Model({}, motion={"a": lambda me: {"x": 1.0}}, arena=jb.Ring((0, 0), 1, 2))
     rows = jb.simulate(
@@ -215,6 +241,12 @@ def test_the_stepped_method_converges_to_the_exact_one():
     assert 862.2 - coarse.mean() > 862.2 - finer.mean() > 4 * stats.sem(finer)
     # The error is of first order, so a straight line through two steps meets the exact value.
     assert_mean(fine + (fine - finer) / 9, 862.2, 0.3)
+
+
+def test_a_step_takes_the_rate_at_its_middle():
+    options = {"duration": 1, "dt": 1, "runs": 2000, "key": 0, "method": "stepped", "step": 1}
+    tracks = jb.simulate(one_way(jb.Linear("z", coef=2.0)), {"state": "a", "z": -1.0}, **options)
+    assert_mean(switches_per_run(tracks), 1 - np.exp(-np.exp(-1.0)))
 
 
 def test_neighbour_lists_change_nothing(monkeypatch):

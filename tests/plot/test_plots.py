@@ -55,6 +55,13 @@ def test_importing_leaves_pyplot_alone():
     subprocess.run([sys.executable, "-c", code], check=True)
 
 
+def test_a_state_keeps_its_colour_if_the_model_lacks_another(tracks):
+    apart = jb.Tracks.from_arrays([0, 1], ["climb"] * 2, u=[0, 0], time_unit="s", length_unit="cm")
+    both = jb.Tracks.concat([apart, tracks])
+    ax = plot.rates(jb.fit(jb.Model(jb.Linear("u")), both), transitions=("rest", "walk")).axes[0]
+    assert to_hex(ax.lines[0].get_color()) == to_hex(plot.state_colors(both.states)["walk"])
+
+
 def test_colours_depend_on_the_set_of_states():
     states = list("abcdefg") + ["rest"]
     assert plot.state_colors(states) == plot.state_colors(states[::-1])

@@ -10,7 +10,7 @@ import pandas as pd
 import scipy.stats
 
 from ..._data.tracks import Tracks
-from ..._errors import InputError, warn
+from ..._errors import InputError, listing, warn
 from ..._model.bases import Linear
 from ..._model.categories import ANIMAL, RECORDING, Categorical, Factor
 from ..._model.covariate import AnyCovariate
@@ -56,6 +56,7 @@ class Check(Result):
     notes: tuple[str, ...]
     _covariates: Mapping[str, AnyCovariate]
     _units: tuple[str | None, str | None]
+    _states: tuple[str, ...]
 
     def _summary(self) -> tuple[str, pd.DataFrame]:
         if np.isnan(self.p_value):
@@ -202,7 +203,7 @@ def check(
     counts = pd.concat([counts for _, counts in results], ignore_index=True)
     table = _table(everything, tests)
     if untested := [f"{a} → {b}" for a, b in table[table.p_value.isna()].to_numpy()[:, :2]]:
-        notes.append(f"Too few switches are expected to test {', '.join(untested)}.")
+        notes.append(f"Too few switches are expected to test {listing(untested)}.")
     for name in (basis.name for basis in further if basis.name not in set(tests.covariate)):
         notes.append(f"{name!r} has no value in these tracks, so nothing was tested along it.")
     for note in notes:
@@ -222,4 +223,5 @@ def check(
         tuple(notes),
         {basis.name: basis.covariate for basis in (*own, *further)},
         (tracks.time_unit, tracks.length_unit),
+        data.reading.names.states,
     )
