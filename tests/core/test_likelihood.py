@@ -188,6 +188,7 @@ def test_the_softplus_link():
         (jb.covariates.neighbor_distance(cutoff=3), 2),
         (jb.covariates.relative_heading(), 0.5 - 0.2),
         (jb.covariates.nearest(jb.covariates.bearing()), np.pi / 2),
+        (jb.covariates.bearing(), np.pi / 2 + 0),
         (jb.covariates.neighbors_in_state("c"), 2),
         (jb.covariates.neighbors_in_state("c", cutoff=3), 1),
     ],
