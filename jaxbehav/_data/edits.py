@@ -126,7 +126,7 @@ def calibration(
     origin = np.zeros(2) if center is None else np.asarray(center, dtype=np.float64)
     if origin.ndim != 1 or not 2 <= len(origin) <= len(axes) or not np.isfinite(origin).all():
         raise InputError(f"center must be a point such as (x, y), but it is {center!r}.")
-    shift = dict(zip(axes, origin, strict=False))
+    shift = dict(zip(axes, origin.tolist(), strict=False))
     factor = dict.fromkeys((*axes, *KINEMATIC), scale) | {"heading": 1.0, "angular_velocity": 1.0}
     if flip_y:
         factor |= {name: -factor[name] for name in ("y", "vy", "heading", "angular_velocity")}

@@ -44,7 +44,7 @@ def with_facts(tracks: Tracks, table: pd.DataFrame) -> Tracks:
     # Rows about other animals must not add levels that the tracks never show.
     used = [name for name in needed if name in rows]
     table, rows = table.iloc[[rows[name] for name in used]], {n: i for i, n in enumerate(used)}
-    columns = {name: as_variable(table[name]) for name in facts}  # pyright: ignore
+    columns = {name: as_variable(table[name]) for name in facts}
     recordings = []
     for recording in tracks.recordings:
         index = [rows.get(name, -1) for name in wanted[recording.name]]

@@ -145,7 +145,7 @@ class Tracks:
         for name, rule in variables.items():
             long_table.check_variable_name(name)
             table[name] = rules.column_from(rule, table, name)
-            values, found = long_table.as_variable(table[name])  # pyright: ignore
+            values, found = long_table.as_variable(table[name])
             levels = {key: value for key, value in tracks.levels.items() if key != name}
             grids = edits.as_grids(tracks.recordings, values, np.nan)
             tracks = tracks._map(

@@ -97,7 +97,7 @@ def predict(
         for (chunk, _), used in in_chunks((values, missing), _ROWS_AT_ONCE):
             entries = centered_design(
                 structure_of(term), chunk, posterior.shift[own], _ROWS_AT_ONCE
-            )  # pyright: ignore
+            )
             index, heights = (np.array(entry)[:, :used] for entry in entries)
             matrices.append(
                 Block(index + own.start, heights, None, None, None).matrix(columns.size)

@@ -19,7 +19,7 @@ def chosen_keypoints(source: Source, names: Sequence[str], default: str | None =
     asked = source.options.keypoint
     if len(names) > 1:
         source.notes.add(f"its keypoints are {listing(names, 30)}.")
-    if asked is None or (asked == "centroid" and asked not in map(key, names)):
+    if asked is None or (asked == "centroid" and asked not in [key(name) for name in names]):
         return list(range(len(names))) if default is None else [list(names).index(default)]
     wanted = [str(name) for name in asked] if isinstance(asked, list | tuple) else [str(asked)]
     return [_place(name, names) for name in wanted or [""]]

@@ -93,7 +93,7 @@ def loop(
 
 @functools.cache
 def _jitted(one_core: bool) -> Callable[..., Any]:
-    return eqx.filter_jit(loop, compiler_options=compiler_options(one_core))
+    return eqx.filter_jit(loop, compiler_options=compiler_options(one_core))  # pyright: ignore
 
 
 def run_passes(one_core: bool, *arguments: Any) -> tuple[Runs, Entry, Array]:

@@ -30,9 +30,9 @@ class Rows(NamedTuple):
     fields: dict[str, np.ndarray]
 
 
-def read_log(schedule: Schedule, start: Runs, log: Entry, passes: int) -> Rows:
+def read_log(schedule: Schedule, start: Runs, entries: Entry, passes: int) -> Rows:
     """The rows after `start` that the passes cover. A pass has its frames, then its switch."""
-    log = jax.tree.map(lambda array: np.asarray(array)[:passes], log)
+    log = jax.tree.map(lambda array: np.asarray(array)[:passes], entries)
     times, runs = np.concatenate([np.asarray(start.time)[None], log.time]), log.time.shape[1]
     frames = schedule.frames_until(times)
     new_frames = np.diff(frames, axis=0)

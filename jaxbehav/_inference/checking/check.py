@@ -130,7 +130,7 @@ def _table(everything: Sequence[Trials], tests: pd.DataFrame) -> pd.DataFrame:
     for trials in everything:
         source, target = trials.pair
         own = tests[(tests.source == source) & (tests.target == target) & tests.p_value.notna()]
-        worst = own.sort_values(["p_value", "statistic"], ascending=[True, False]).covariate  # pyright: ignore
+        worst = own.sort_values(["p_value", "statistic"], ascending=[True, False]).covariate
         rows.append(
             {"source": source, "target": target, "observed": int(trials.observed.sum())}
             | {"expected": trials.expected.sum(), "p_value": check_residuals.simes(own.p_value)}

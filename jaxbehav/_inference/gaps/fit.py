@@ -107,4 +107,4 @@ def estimate_gaps(
             f"{integrator.unsettled} interval(s) are too long for their rates to be integrated in "
             f"{MOST_STEPS:,} steps, so their share is rough. max_gap= leaves long ones out."
         )
-    return result._replace(notes=held + notes + result.notes)  # pyright: ignore
+    return result._replace(notes=held + notes + result.notes)

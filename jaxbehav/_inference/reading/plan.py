@@ -128,7 +128,7 @@ class Tally:
     def drop_where_nan(self, time: Any) -> None:
         """Count the time that a kernel lost. Under jit that is not known yet."""
         if not isinstance(time, Tracer):
-            self.dropped["where a covariate is NaN"] += float(time)  # pyright: ignore
+            self.dropped["where a covariate is NaN"] += float(time)
 
     def dropped_note(self, unit: str | None) -> list[str]:
         reasons = {reason: time for reason, time in self.dropped.items() if time > 0}

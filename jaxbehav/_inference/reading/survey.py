@@ -166,6 +166,6 @@ def _without_missing(piece: Piece, index: int, name: str, source: int, tally: Ta
         return piece
     lost = float(piece.exposure[missing].sum())
     tally.dropped[f"where {name!r} is NaN"] += lost
-    tally.exposure[source] -= lost  # pyright: ignore
+    tally.exposure[source] -= lost
     tally.switches -= collections.Counter((source, t) for t in piece.target[missing].tolist())
     return jax.tree.map(lambda array: array[..., ~missing], piece)

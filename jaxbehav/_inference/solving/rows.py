@@ -127,7 +127,7 @@ class Rows:
         ):
             if used < length:
                 weights = [weight * (np.arange(length) < used) for weight in weights]
-            columns, heights = centered_design(self.structure, chunk, self.shift, length)  # pyright: ignore
+            columns, heights = centered_design(self.structure, chunk, self.shift, length)
             heights = heights if self.data.dtype is np.float64 else heights.astype(self.data.dtype)
             yield Block(columns, heights, weights[0], weights[1].astype(np.float64), tag)
 
