@@ -1,6 +1,7 @@
 """The paper's seven models and 200 splits, on simulated fish: 180 segments of 10 s at 100 Hz."""
 
 import itertools
+import sys
 
 import glum
 import numpy as np
@@ -64,26 +65,23 @@ if __name__ == "__main__":
         jb.examples.fish(), start, duration=900, dt=DT, runs=2, key=0, exact_times=False
     )
 
-    def ours(splits=SPLITS, penalty=None):
+    penalty = {"plain": None, "smooth": "auto"}[sys.argv[1]]
+
+    def ours(splits=SPLITS, penalty=penalty):
         return jb.compare(jb.subsets(**TERMS), tracks, splits=splits, key=0, penalty=penalty)
 
-    plain, smoothed = in_turns(ours, lambda: ours(penalty="auto"), repeats=2)
+    [(first, warm, _)] = in_turns(ours)
     random, rows = as_generator(0), intervals_of(tracks)
     splits = [random.permutation(SEGMENTS) < SEGMENTS // 4 for _ in range(SAMPLED)]
     totals = rows.groupby(list(rows.columns.drop("frames")), as_index=False).frames.sum()
     glum_scores(totals, splits[0])
-    expected = ours(SAMPLED).table.test
-    for name, table, target in (
-        ("on the rows", rows, "100"),
-        ("on counts by tile and segment", totals, ""),
-    ):
+    expected = ours(SAMPLED, None).table.test
+    peers = [("on the rows", rows, "100"), ("on counts by tile and segment", totals, "")]
+    for name, table, target in peers[: 1 if penalty else 2]:
         seconds, scores = timed(lambda table=table: [glum_scores(table, split) for split in splits])
         gap = (pd.DataFrame(scores).mean() - expected).abs().max()
         require(gap < 0.02, f"scores differ by {gap}")
         peer, seconds = f"glum {name}, from {SAMPLED} splits", seconds * SPLITS / SAMPLED
-        work = "`compare`, 7 models, 200 splits"
-        report(work, peer, *plain[:2], seconds, target, f"scores differ by {gap:.0e} a segment")
-        if target:
-            report(
-                f"{work}, smoothed", peer, *smoothed[:2], seconds, target, "glum does not smooth"
-            )
+        work = "`compare`, 7 models, 200 splits" + ", smoothed" * bool(penalty)
+        accuracy = "glum does not smooth" if penalty else f"scores differ by {gap:.0e} a segment"
+        report(work, peer, first, warm, seconds, target, accuracy)

@@ -28,7 +28,8 @@ TABLES = {
         "fitting splines",
         "fitting smooth",
         "fitting tiles",
-        "comparing",
+        "comparing plain",
+        "comparing smooth",
         "fitting again",
     ],
     ("Work", "Measured", "Ratio", "Limit"): ["scaling groups"]

@@ -127,7 +127,7 @@ class Part(Term):
     def _checked(self, coef: Any) -> Any:
         if coef is None:
             return None
-        coef = as_floats(f"coef of {self!r}", coef)
+        coef = as_floats(f"coef of {type(self).__name__}", coef)
         if 0 in self.shape:
             return coef
         if coef.size != self.size or (coef.ndim > 1 and coef.squeeze().shape != _squeezed(self)):

@@ -170,7 +170,7 @@ def _completed(model: Model, names: Names, starts: list[Start], key: Any) -> Mod
                 f"{part!r} in {pair[0]} → {pair[1]} cannot be simulated yet. Fit the model and "
                 "simulate fit.model, or give the term its coef= and its edges, range= or levels=."
             )
-        return part.with_coef(part.coef)
+        return part if np.shape(part.coef) == part.shape else part.with_coef(part.coef)
 
     terms = {
         p: Sum(tuple(complete(p, part) for part in t.parts)) for p, t in terms_of(model).items()
