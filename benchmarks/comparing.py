@@ -61,9 +61,9 @@ def glum_scores(rows, is_test):
 
 if __name__ == "__main__":
     start = {"state": "passive", "x": [-3, 3], "y": 0, "speed": 5, "heading": [1, 2]}
-    tracks = jb.simulate(
-        jb.examples.fish(), start, duration=900, dt=DT, runs=2, key=0, exact_times=False
-    )
+    # With a step a frame, no frame holds two switches. glum cannot fit a transition seen once.
+    frames = {"dt": DT, "exact_times": False, "method": "stepped", "step": DT}
+    tracks = jb.simulate(jb.examples.fish(), start, duration=900, runs=2, key=0, **frames)
 
     penalty = {"plain": None, "smooth": "auto"}[sys.argv[1]]
 
