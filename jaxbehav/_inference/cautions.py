@@ -96,7 +96,7 @@ def coarse_frames(model: Model, tracks: Tracks, data: Survey) -> list[str]:
         remedy = "Only a faster camera can mend that for a model that reads the animal's past."
     return [
         f"The frames are coarse for these rates: when {worst!r} ends, its exit rate times the "
-        f"frame spacing is typically {chances[worst]:.2g}. Intervals are then too wide, and a "
+        f"frame spacing is typically {chances[worst]:.2g}. That widens intervals, and makes a "
         "Random term's sd too small. Switches can also be missed between frames, which biases "
         f"the rates. {remedy}"
     ]
