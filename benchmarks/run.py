@@ -1,6 +1,6 @@
 """Print the tables of docs/performance.md. Run it on a machine that is otherwise idle.
 
---disk adds the fits of 100 million intervals, which take about 8 minutes and 8 GB of temporary files.
+--disk adds the fits of 100 million intervals: about 8 minutes, and 8 GB of temporary files.
 """
 
 import os
