@@ -10,6 +10,7 @@ import argparse
 import time
 import warnings
 
+import answers
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -136,7 +137,10 @@ def gaps(sets):
         }
 
 
-STUDIES = {f.__name__: f for f in (linear, smooth, dwell, short, independent, clustered, gaps)}
+STUDIES = {
+    f.__name__: f
+    for f in (linear, smooth, dwell, short, independent, clustered, gaps, *answers.STUDIES)
+}
 
 
 def run(name, sets):
@@ -155,7 +159,7 @@ def main():
     for name in options.only:
         began = time.process_time()
         for figure, (share, error) in run(name, options.sets).iterrows():
-            print(f"{figure:42} {100 * share:5.1f}% ± {100 * error:.1f}")
+            print(f"{figure:46} {100 * share:5.1f}% ± {100 * error:.1f}")
         print(f"  ({name}: {time.process_time() - began:.0f} CPU seconds)", flush=True)
 
 

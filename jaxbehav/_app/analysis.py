@@ -1,33 +1,25 @@
-"""The steps of the analysis. One that cannot be done is recorded as skipped, with its reason."""
+"""The steps of the analysis: the findings, and then the evidence that stands around them."""
 
 import dataclasses
-import functools
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, TypeVar
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from .._data.recording import usual_step
 from .._data.tracks import Tracks
-from .._errors import InputError, SimulationError
+from .._inference.averaging import Averages
 from .._inference.checking.check import Check, check
-from .._inference.checking.interaction import InteractionTest, interaction_test
-from .._inference.compare import compare
 from .._inference.comparison import Comparison
-from .._inference.fit import fit
-from .._inference.result import Fit
 from .._machine import in_background
-from .._model.model import Model, Transition
-from .._model.term import Intercept, Term
 from . import effects
+from .attempts import Result, Skipped, attempt
+from .budgets import Budget, budgets_of
 from .closed_loop import ClosedLoop, closed_loop
+from .findings import Finding, findings_of
+from .inquiry import Inquiry, inquire
 from .study import Study
-from .variables import Variable, random_effects, tiled, variables_of
-
-Result = TypeVar("Result")
-LEAST_SWITCHES = 8
-LEAST_CLUSTERS = 10
 
 
 class Settings(NamedTuple):
@@ -38,26 +30,23 @@ class Settings(NamedTuple):
     traceback: bool = False
 
 
-class Skipped(NamedTuple):
-    reason: str
-
-
 @dataclasses.dataclass(frozen=True)
 class Analysis:
-    """All that the report shows. `untested` has a sentence for each thing left out of the model."""
+    """All that the report shows. Nothing but `inquiry` bears on the findings."""
 
-    study: Study
+    inquiry: Inquiry
+    findings: list[Finding]
     settings: Settings
-    variables: list[Variable]
-    untested: list[str]
-    fit: Fit
-    clustered: bool
-    contrasts: pd.DataFrame
+    averages: Averages
+    budgets: list[Budget]
     segment: float
     comparison: Comparison | Skipped
     check: Check | Skipped
-    interaction: InteractionTest | Skipped
     _loop: Callable[[], ClosedLoop | Skipped]
+
+    @property
+    def study(self) -> Study:
+        return self.inquiry.study
 
     @property
     def loop(self) -> ClosedLoop | Skipped:
@@ -67,25 +56,7 @@ class Analysis:
     def gains(self) -> pd.DataFrame | None:
         if isinstance(self.comparison, Skipped):
             return None
-        return effects.gains(self.comparison, [v for v in self.variables if not v.fact])
-
-
-def attempt(step: Callable[[], Result], traceback: bool) -> Result | Skipped:
-    try:
-        return step()
-    except (InputError, SimulationError) as error:
-        return Skipped(str(error))
-    except Exception as error:
-        if traceback:
-            raise
-        # The other parts of the report are still worth having.
-        first = str(error).partition("\n")[0]
-        return Skipped(f"It failed, through a fault in jaxbehav ({type(error).__name__}: {first}).")
-
-
-def _model(switches: dict[Transition, int], terms: Sequence[Term]) -> Model:
-    full = sum(terms, Intercept())
-    return Model({p: full if n >= LEAST_SWITCHES else Intercept() for p, n in switches.items()})
+        return effects.gains(self.inquiry, self.comparison)
 
 
 def default_segment(tracks: Tracks) -> float:
@@ -96,83 +67,33 @@ def default_segment(tracks: Tracks) -> float:
     return float(f"{np.clip(np.fmax(usual, 20 * step), total / 400, total / 12):.2g}")
 
 
-def _rivals(switches: dict[Transition, int], variables: list[Variable]) -> dict[str, Model]:
-    """Each variable alone, all together, and all but each."""
-    if not variables:
-        raise InputError("There are too few switches to test any variable.")
-    models = {variable.name: _model(switches, [variable.term]) for variable in variables}
-    if len(variables) > 1:
-        models[effects.EVERYTHING] = _model(switches, [variable.term for variable in variables])
-        for left in variables:
-            others = [variable.term for variable in variables if variable is not left]
-            models[effects.without(left)] = _model(switches, others)
-    return models
-
-
-def _switches(tracks: Tracks) -> dict[Transition, int]:
-    counts: Any = tracks.events().groupby(["source", "target"], observed=True).size().to_dict()
-    if not counts:
-        raise InputError(
-            "No animal ever switches from one state to another, so there is nothing to fit. "
-            + " ".join(tracks.notes[-2:])
-        )
-    order = sorted(counts, key=lambda pair: [tracks.states.index(state) for state in pair])
-    return {pair: counts[pair] for pair in order}
-
-
 def analyze(study: Study, settings: Settings, announce: Callable[[str], None]) -> Analysis:
     def step(message: str, work: Callable[[], Result]) -> Result | Skipped:
         announce(message)
         return attempt(work, settings.traceback)
 
-    tracks, switches = study.tracks, _switches(study.tracks)
-    variables, untested = variables_of(study)
-    if rare := [" → ".join(pair) for pair, n in switches.items() if n < LEAST_SWITCHES]:
-        named = ", ".join(rare) if len(rare) < 5 else f"{len(rare)} transitions"
-        untested.append(
-            f"No variable was tested for {named}: with under {LEAST_SWITCHES} switches, a "
-            "transition gets a constant rate."
-        )
-        variables = variables if len(rare) < len(switches) else []
-    announce("Fitting the rates")
-    clustered = len(tracks.recordings) >= LEAST_CLUSTERS
-    model = _model(switches, [*(variable.term for variable in variables), *random_effects(study)])
-    # A sandwich would undo what the random effects say of a fact's uncertainty.
-    clustered &= not study.facts
-    fitted = fit(model, tracks, cluster="recording" if clustered else None)
-    segment = settings.segment or default_segment(tracks)
-
-    def comparison() -> Comparison:
-        coarse = [
-            dataclasses.replace(v, term=tiled(study, v.term)) for v in variables if not v.fact
-        ]
-        rivals = _rivals(switches, coarse)
-        return compare(rivals, tracks, segment=segment, splits=settings.splits, key=settings.seed)
+    announce("Fitting the rates, and testing each variable")
+    inquiry = inquire(study, settings.seed, settings.traceback)
+    segment = settings.segment or default_segment(study.tracks)
 
     def loop() -> ClosedLoop | Skipped:
         if not settings.simulation:
             return Skipped("--no-simulation was given.")
-        return step("Closing the loop", lambda: closed_loop(study, fitted, settings.seed))
+        return step("Closing the loop", lambda: closed_loop(study, inquiry.fit, settings.seed))
 
-    def interaction() -> InteractionTest | Skipped:
-        if not any(variable.social for variable in variables):
-            return Skipped("No variable of the neighbours could be tested.")
-        test = functools.partial(interaction_test, fitted, tracks, key=settings.seed)
-        return step("Testing for interaction", test)
+    def comparison() -> Comparison:
+        return effects.held_out(inquiry, segment, settings.splits, settings.seed)
 
     # The closed loop mostly waits for the compiler, so the other steps run beside it.
     swum = in_background(loop)
     return Analysis(
-        study=study,
+        inquiry=inquiry,
+        findings=findings_of(inquiry),
         settings=settings,
-        variables=variables,
-        untested=untested,
-        fit=fitted,
-        clustered=clustered,
-        contrasts=effects.contrasts(fitted, variables),
+        averages=Averages(inquiry.fit, inquiry.tracks),
+        budgets=budgets_of(inquiry),
         segment=segment,
         comparison=step("Comparing models on held-out time", comparison),
-        check=step("Checking the fit", lambda: check(fitted, tracks)),
-        interaction=interaction(),
+        check=step("Checking the fit", lambda: check(inquiry.fit, inquiry.tracks)),
         _loop=swum,
     )

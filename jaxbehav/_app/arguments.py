@@ -25,7 +25,8 @@ _PHRASES = {
         "--arena in the file's own units"
     ),
     "Lower min_gain": "Lower --min-gain",
-    'likelihood="gaps" allows': 'In Python, jb.fit(..., likelihood="gaps") allows',
+    '. likelihood="gaps" allows': '. In Python, jb.fit(..., likelihood="gaps") allows',
+    "tracks.label(lambda rows: rows.state, min_duration=...),": "--min-duration,",
 }
 
 
@@ -137,6 +138,16 @@ def _labels(parser: argparse.ArgumentParser) -> None:
         "labels (without any, bursts are found in the speed)"
     ).add_argument
     add("--labels", action="append", metavar="FILE", help="labels for the tracks; can be repeated")
+    add("--states", choices=["bursts"], help="find bursts even if the animals do not seem to coast")
+    add(
+        "--labeled-from",
+        type=_names,
+        metavar="NAME,...",
+        help='what a rule made them from, or "none"',
+    )
+    add(
+        "--min-duration", type=_positive, metavar="TIME", help="a shorter bout joins the one before"
+    )
     add("--label-columns", type=_columns, metavar="ROLE=NAME,...", help="--columns for --labels")
     add("--unlabeled", metavar="STATE", help='the state of unlabelled time (other), or "none"')
     add("--overlaps", metavar="RULE", help="latest, unknown, combine, or states by priority: a,b")
@@ -184,6 +195,12 @@ def parser() -> argparse.ArgumentParser:
     analyze.add_argument("files", nargs="+", metavar="FILE", help="tracks, or labels alone")
     analyze.add_argument("--out", required=True, metavar="DIR", help="the folder for the report")
     analyze.add_argument("--facts", metavar="FILE", help="a table about animals or recordings")
+    identity = analyze.add_mutually_exclusive_group().add_argument
+    for flag, said in (("--same-animals", "one animal"), ("--different-animals", "several")):
+        text = f"one label in several recordings is {said}"
+        identity(
+            flag, dest="same_animals", action="store_const", const=said != "several", help=text
+        )
     analyze.add_argument(
         "--variables", type=_names, metavar="NAME,...", help="further columns to test"
     )

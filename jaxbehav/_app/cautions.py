@@ -1,89 +1,114 @@
-"""What a reader must bear in mind: the fit's faults, and whatever was not done."""
+"""What a reader must bear in mind. Each caution says what happened, and what to do about it."""
+
+from collections.abc import Iterator
 
 import numpy as np
 
-from .analysis import LEAST_CLUSTERS, Analysis, Skipped
-from .findings import LEVEL, Finding, p_text
+from .._errors import listing
+from .._inference.identity import repeated_labels
+from .analysis import Analysis
+from .arguments import in_options
+from .attempts import Skipped
+from .findings import p_text
+from .inquiry import LEAST_CLUSTERS, Inquiry
+from .rule import LEVEL
 
 _FEW_SWITCHES = 100
-_MOST_WARNINGS = 2
+_MUCH_DROPPED = 0.1
+_MOST_WARNINGS = 5
+_REMEDIES = {
+    "unknown state": "Label that time, or check --min-confidence and --fill-gaps.",
+    "missing": "Fill in what is missing, as --fill-gaps does, or leave that column out.",
+    "is NaN": "Analyse lone animals apart from groups, or fill lost frames with --fill-gaps.",
+    "holes": "Check the times in the file.",
+    "start was not seen": "Fewer breaks in the labels, as with --fill-gaps, would save more bouts.",
+}
 
 
-def fit_verdict(analysis: Analysis) -> Finding:
+def much_dropped(inquiry: Inquiry) -> list[str]:
+    """It stands before the findings, because they are then about a part of the data."""
+    note = next((note for note in inquiry.fit.notes if note.startswith("Dropped")), None)
+    if note is None or inquiry.fit._dropped < _MUCH_DROPPED:
+        return []
+    remedies = " ".join(remedy for cause, remedy in _REMEDIES.items() if cause in note)
+    return [
+        f"{inquiry.fit._dropped:.0%} of the animals' time could not be used, and the findings are "
+        f"about the rest. {note} {remedies}"
+    ]
+
+
+def fit_verdict(analysis: Analysis) -> str:
     result = analysis.check
     if isinstance(result, Skipped):
-        return Finding("The model was not checked.", result.reason)
+        return f"The model was not checked. {result.reason}"
     if np.isnan(result.p_value):
-        return Finding("The model was not checked.", "There are too few switches.")
+        return "The model was not checked, because there are too few switches. Record for longer."
     if result.p_value >= LEVEL:
-        return Finding(f"The check found no misfit ({p_text(result.p_value)}).")
-    advice = ", so trust the held-out comparison more" * (analysis.gains is not None)
+        return f"The check found no misfit ({p_text(result.p_value)})."
     worst = result.table.sort_values("p_value").iloc[0]
-    return Finding(
-        f"The model does not fit in every respect ({p_text(result.p_value)}).",
-        f"It misses most for {worst['source']} → {worst['target']}, along {worst['worst']}. "
-        f"Its intervals may be too narrow{advice}.",
+    return (
+        f"The model does not fit in every respect ({p_text(result.p_value)}), and least for "
+        f"{worst['source']} → {worst['target']}. Take its curves as approximate, and see the size "
+        "of the misfit under Checks."
     )
 
 
-def loop_verdict(analysis: Analysis) -> Finding:
+def loop_verdict(analysis: Analysis) -> str:
     if isinstance(analysis.loop, Skipped):
-        return Finding("The fitted model was not simulated.", analysis.loop.reason)
+        return f"The fitted model was not simulated. {analysis.loop.reason}"
     fitted, constant = (r.table["distance"].dropna() for r in analysis.loop[-2:])
     closer = int((fitted < constant.reindex(fitted.index)).sum())
-    return Finding(
+    return (
         f"Simulated from the fit, the animals match the data better than with constant rates on "
-        f"{closer} of {len(fitted)} statistics.",
-        f"They miss most in {str(fitted.idxmax()).replace('_', ' ')}, by {fitted.max():.2f} "
-        "standard deviations.",
+        f"{closer} of {len(fitted)} statistics. They miss most in "
+        f"{str(fitted.idxmax()).replace('_', ' ')}, by {fitted.max():.2f} standard deviations, so "
+        "trust the simulation least there."
     )
 
 
-def _error_verdict(analysis: Analysis) -> Finding:
-    count = len(analysis.study.tracks.recordings)
-    if analysis.clustered:
-        return Finding(f"Intervals are clustered by recording, of which there are {count:,}.")
-    if analysis.study.facts:
-        return Finding(
-            "Intervals allow for chance differences between the animals or recordings.",
-            "Each has a random effect, which is rough if there are few of them.",
+def _on_the_design(inquiry: Inquiry) -> Iterator[str]:
+    tracks = inquiry.study.tracks
+    if tracks.same_animals is None and (repeated := repeated_labels(tracks)):
+        yield (
+            f"The label(s) {listing(repeated, 3)} occur in several recordings, and may or may not "
+            "be the same animals. The tests allow for both, which can hide an effect. Give "
+            "--same-animals or --different-animals."
         )
-    return Finding(
-        "The intervals speak of these animals only.",
-        f"Errors clustered by recording need {LEAST_CLUSTERS} recordings, and there "
-        + ("is one." if count == 1 else f"are {count}."),
-    )
+    if (count := sum(inquiry.switches.values())) < _FEW_SWITCHES:
+        yield f"There are only {count} switches, so only a strong effect can show. Record more."
+    if (count := len(tracks.recordings)) < LEAST_CLUSTERS:
+        yield (
+            f"With {count} recording{'s' * (count > 1)}, what changes within a recording was "
+            "tested for these animals only. To speak of their population, give "
+            f"{LEAST_CLUSTERS} recordings or more."
+        )
+    if any(variable.social and variable.name in inquiry.claimed for variable in inquiry.variables):
+        yield (
+            "A brief cue that a whole group senses looks like an effect of the neighbours. If you "
+            "recorded one, give it with --variables."
+        )
 
 
-def cautions(analysis: Analysis) -> list[Finding]:
-    study, found = analysis.study, []
-    if not analysis.fit.converged:
-        found.append(Finding("The fit did not converge.", "Do not rely on its rates."))
-    if warnings := [note for note in analysis.fit.notes if not note.startswith("Dropped")]:
-        more = " More are at the end of the report." * (len(warnings) > _MOST_WARNINGS)
-        found.append(Finding("The fit gave a warning.", " ".join(warnings[:_MOST_WARNINGS]) + more))
-    if (count := len(study.tracks.events())) < _FEW_SWITCHES:
-        found.append(Finding(f"There are only {count} switches.", "Only a strong effect can show."))
-    found += [fit_verdict(analysis), _error_verdict(analysis), loop_verdict(analysis)]
-    if study.bursts:
-        found.append(
-            Finding(
-                "The states were found in the speed.",
-                "Smoothing lets speed and heading look a little ahead, and gives bursts a least "
-                "length. Part of what speed, heading and time in the state predict is therefore "
-                "built into the labels.",
-            )
-        )
+def _on_the_fit(analysis: Analysis) -> Iterator[str]:
+    fit = analysis.inquiry.fit
+    warnings = [note for note in fit.notes if not note.startswith("Dropped")]
+    yield from warnings[:_MOST_WARNINGS]
+    if len(warnings) > _MOST_WARNINGS:
+        yield f"The end of the report has {len(warnings) - _MOST_WARNINGS} more notes on the fit."
+    yield fit_verdict(analysis)
+    if analysis.study.turns and analysis.settings.simulation:
+        yield loop_verdict(analysis)
+    if isinstance(analysis.comparison, Skipped) and analysis.inquiry.variables:
+        yield f"Models were not compared on held-out time. {analysis.comparison.reason}"
+    social = any(variable.social for variable in analysis.inquiry.variables)
+    if isinstance(test := analysis.inquiry.interaction, Skipped) and social:
+        yield f"The test for interaction was skipped. {test.reason}"
+
+
+def cautions(analysis: Analysis) -> list[str]:
+    study, found = analysis.study, [*_on_the_design(analysis.inquiry), *_on_the_fit(analysis)]
     if study.turns and study.tracks.y_up is None:
-        found.append(Finding("Left and right may be exchanged.", study.orientation or ""))
+        found.append(f"Left and right may be exchanged. {study.orientation}")
     if study.tracks.time_unit == "frames":
-        found.append(Finding("Time is in frames.", "Give --fps for rates per second."))
-    for claim, result in (
-        ("Models were not compared on held-out time.", analysis.comparison),
-        ("The test for interaction was skipped.", analysis.interaction),
-    ):
-        if isinstance(result, Skipped):
-            found.append(Finding(claim, result.reason))
-    if analysis.untested:
-        found.append(Finding("Not everything could be tested.", " ".join(analysis.untested)))
-    return found
+        found.append("Time is in frames. Give --fps for rates per second.")
+    return [in_options(caution) for caution in found + analysis.inquiry.untested]

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from .. import laws
@@ -11,8 +12,10 @@ from .._errors import InputError, quietly
 from .._inference.motion.fit import MotionFit, fit_motion
 from .._inference.resemblance import Resemblance, resemblance
 from .._inference.result import Fit
-from .._model.model import Model, with_terms
-from .._model.term import flat_coef, with_flat_coef
+from .._inference.solving.prior import is_random
+from .._model.design import predictor
+from .._model.model import Model, terms_of, with_terms
+from .._model.term import Sum, flat_coef, with_flat_coef
 from .._simulation.simulate import simulate
 from .study import Study
 
@@ -54,6 +57,22 @@ def _excerpt(tracks: Tracks) -> Tracks:
     return tracks.replace(recordings=tuple(cut))
 
 
+def _for_any_animal(fit: Fit) -> Model:
+    """The fitted rates without the baseline's differences, whose mean goes to the intercept."""
+    terms = {}
+    for leader, term in terms_of(fit.model).items():
+        (intercept, *parts), kept, mean = term.parts, [], 0.0
+        for part in parts:
+            if part.label == "time":
+                times = {"time": fit._samples[leader]["time"].quantiles}
+                with jax.enable_x64(True):
+                    mean += float(predictor(part, times, len(times["time"])).mean())  # pyright: ignore
+            elif not is_random(part):
+                kept.append(part)
+        terms[leader] = Sum((intercept.with_coef(intercept.coef + mean), *kept))
+    return with_terms(fit.model, terms)
+
+
 def _with_constant_rates(model: Model, fit: Fit) -> Model:
     """Zeroed terms, unlike absent ones, let the compiled simulator be used again."""
     totals, terms = fit.counts().query("term == 'intercept'"), {}
@@ -69,7 +88,7 @@ def _with_constant_rates(model: Model, fit: Fit) -> Model:
 def closed_loop(study: Study, fit: Fit, seed: int) -> ClosedLoop:
     _require_fish(study)
     real = _excerpt(study.tracks)
-    model = fit.model.with_motion(laws.burst_and_coast(), arena=study.arena)
+    model = _for_any_animal(fit).with_motion(laws.burst_and_coast(), arena=study.arena)
     motion = fit_motion(model, real, per_burst=True)
     step = usual_step(real.recordings[0])
     duration = step * max(len(recording.time) for recording in real.recordings)

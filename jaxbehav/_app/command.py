@@ -17,6 +17,8 @@ from . import loading, output, report, tables
 from .analysis import Settings, analyze
 from .arguments import in_options, parser
 from .demo import simulated_fish
+from .no_states import without_states
+from .study import Study
 
 _INTERRUPTED = 130
 
@@ -39,31 +41,38 @@ def _info(args: Namespace) -> None:
         _say(in_options(describe(file, **loading.reading_options(args))), sys.stdout)
 
 
+def _analysed(study: Study, args: Namespace, warned: list[str], command: str) -> output.Report:
+    settings = Settings(
+        args.segment, args.splits, args.seed, not args.no_simulation, args.traceback
+    )
+    analysis = analyze(study, settings, _announce)
+    _announce("Drawing")
+    drawn, files = report.draw(analysis), tables.files_of(analysis)
+    files |= {output.REPORT: report.render(analysis, drawn, files, warned, command)}
+    return output.Report(report.summary(analysis), report.grouped_findings(analysis), files)
+
+
 def _report(args: Namespace, command: str) -> None:
     import matplotlib
 
     matplotlib.use("Agg")
     folder, warned = Path(args.out).expanduser(), []
     output.claim(folder)
-    settings = Settings(
-        args.segment, args.splits, args.seed, not args.no_simulation, args.traceback
-    )
     with warnings.catch_warnings(), computing():
         warnings.simplefilter("ignore")
         warnings.simplefilter("always", JaxbehavWarning)
         warnings.showwarning = lambda message, *_, **__: warned.append(str(message))
         _announce("Simulating a pair of fish" if args.command == "demo" else "Reading")
-        data = simulated_fish(args.seed) if args.command == "demo" else loading.load(args)
-        analysis = analyze(data, settings, _announce)
-        _announce("Drawing")
-        drawn = report.draw(analysis)
-        files = tables.files_of(analysis)
-        page = report.render(analysis, drawn, files, warned, command)
-    output.write(folder, files | {output.REPORT: page})
-    lines = ["", f"{data.title}: {report.summary(analysis)}"]
-    for title, found in report.grouped_findings(analysis).items():
+        study = simulated_fish(args.seed) if args.command == "demo" else loading.load(args)
+        made = _analysed(study, args, warned, command) if study.suited else without_states(study)
+    output.write(folder, made.files)
+    lines = ["", f"{study.title}: {made.summary}"]
+    for title, sentences in made.sentences.items():
         lines += ["", f"{title}:"]
-        lines += [textwrap.fill(f"- {f.claim}", 100, subsequent_indent="  ") for f in found]
+        lines += [
+            textwrap.fill(f"- {sentence}", 100, subsequent_indent="  ", break_on_hyphens=False)
+            for sentence in sentences
+        ]
     lines += ["", f"The evidence, and what was dropped: {folder / output.REPORT}"]
     _say("\n".join(lines), sys.stdout)
 

@@ -1,110 +1,76 @@
-"""Tables of what each variable does: its held-out gain, its contrasts and its rates."""
+"""What each variable adds to held-out prediction, and the curves of the rates along it."""
 
-from collections.abc import Iterator, Sequence
+import dataclasses
+from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
+from .._errors import InputError
+from .._inference.averaging import Averages
+from .._inference.compare import compare
 from .._inference.comparison import Comparison
-from .._inference.result import Fit
-from .._model.categories import Categorical
-from .._model.model import Transition
-from ..plot._scales import bases_of, quantiles_of
-from ..plot._slices import Slice, evaluate, held, restricted
-from ..plot._text import unit_of
-from .variables import Variable
+from .._model.bases import Tiles
+from .._model.term import Intercept
+from ..plot._scales import bases_of
+from ..plot._slices import Slice, evaluate
+from .inquiry import Inquiry, model_of
+from .variables import Variable, tiled
 
 EVERYTHING = "all variables"
-SUPPORTED, SHARED, UNSUPPORTED = "supported", "only on its own", "not supported"
-_CONTRASTS = ("variable", "source", "target", "at", "versus", "ratio", "lower", "upper", "p_value")
+_STEPS_IN_TIME = 5
 
 
-def without(variable: Variable) -> str:
-    return f"all but {variable.name}"
+def without(name: str) -> str:
+    return f"all but {name}"
 
 
-def gains(comparison: Comparison, variables: Sequence[Variable]) -> pd.DataFrame:
-    """Each variable's held-out gain on its own and on top of the others, strongest first."""
-    alone, rows = comparison.differences(), {}
-    lost = comparison.differences(EVERYTHING) if len(variables) > 1 else None
-    for variable in variables:
-        own = added = alone.loc[variable.name, ["bits_per_event", "lower", "upper"]].to_numpy()
+def _rivals(inquiry: Inquiry) -> list[Variable]:
+    """Facts and time are in the baseline, as held-out time is from the same animals."""
+    return [v for v in inquiry.variables if not v.fact and v.name != "time"]
+
+
+def held_out(inquiry: Inquiry, segment: float, splits: int, seed: int) -> Comparison:
+    """Each variable alone, all together, and all but each, on top of the baseline."""
+    rivals = [dataclasses.replace(v, term=tiled(inquiry.study, v.term)) for v in _rivals(inquiry)]
+    if not rivals:
+        raise InputError("There are too few switches to test any variable.")
+    models = {variable.name: model_of(inquiry.switches, [variable]) for variable in rivals}
+    if len(rivals) > 1:
+        models[EVERYTHING] = model_of(inquiry.switches, rivals)
+        for left in rivals:
+            others = [variable for variable in rivals if variable is not left]
+            models[without(left.name)] = model_of(inquiry.switches, others)
+    facts = [variable.term for variable in inquiry.variables if variable.fact]
+    terms = (*inquiry.baseline.chance, *facts, Tiles("time", _STEPS_IN_TIME))
+    options: dict[str, Any] = dict(segment=segment, splits=splits, key=seed)
+    return compare(models, inquiry.tracks, baseline=sum(terms, Intercept()), **options)
+
+
+def gains(inquiry: Inquiry, comparison: Comparison) -> pd.DataFrame:
+    """Each variable's held-out gain on its own and on top of the others, strongest first.
+
+    The verdict is that of the findings. The gains play no part in it.
+    """
+    names, alone, rows = [v.name for v in _rivals(inquiry)], comparison.differences(), {}
+    lost = comparison.differences(EVERYTHING) if len(names) > 1 else None
+    for name in names:
+        own = added = alone.loc[name, ["bits_per_event", "lower", "upper"]].to_numpy()
         if lost is not None:
-            added = -lost.loc[without(variable), ["bits_per_event", "upper", "lower"]].to_numpy()
-        verdict = SUPPORTED if added[1] > 0 else SHARED if own[1] > 0 else UNSUPPORTED
-        rows[variable.name] = (*own, *added, verdict)
+            added = -lost.loc[without(name), ["bits_per_event", "upper", "lower"]].to_numpy()
+        rows[name] = (*own, *added, "supported" if name in inquiry.claimed else "not supported")
     columns = [f"{kind}{end}" for kind in ("alone", "added") for end in ("", "_lower", "_upper")]
     table = pd.DataFrame.from_dict(rows, "index", columns=pd.Index([*columns, "verdict"]))
     return table.rename_axis("variable").sort_values("alone", ascending=False, kind="stable")
 
 
-def figure(value: float) -> str:
-    """Two significant figures, without an exponent unless the number is extreme."""
-    return f"{float(f'{value:.2g}'):,g}".replace("-", "−") if np.isfinite(value) else "∞"
-
-
-def _poles(fit: Fit, pair: Transition, variable: Variable) -> Iterator[tuple[tuple, tuple]]:
-    basis = bases_of(fit, pair, variable.name)[0]
-    if variable.poles:
-        yield variable.poles
-    elif isinstance(basis, Categorical):
-        first, *others = ((level, f"with {basis.name} {level}") for level in basis.levels or ())
-        yield from ((other, first) for other in others)
-    else:
-        unit = unit_of(basis.covariate, fit.model.time_unit, fit.length_unit)
-        quantiles = quantiles_of(fit, pair, basis)
-        ends = quantiles[[180, 20]] if quantiles[180] > quantiles[20] else quantiles[[-1, 0]]
-        rounded = [float(f"{end:.2g}") for end in ends]
-        # Rounding must not carry a value far, as it would a year or a coordinate.
-        close = np.abs(ends - rounded).max() <= 0.1 * np.ptp(ends)
-        high, low = rounded if close else ends
-        if high > low:
-            words = [
-                f"{value:,.6g} {unit or ''}".strip().replace("-", "−") for value in (high, low)
-            ]
-            lead = "after" if basis.name == "dwell" else "at"
-            yield (high, f"{lead} {words[0]}"), (low, f"{lead} {words[1]}")
-
-
-def holm(p_values: Any) -> np.ndarray:
-    """P-values that allow for their number. NaN stays NaN, and is not counted."""
-    p_values = np.asarray(p_values, dtype=float)
-    order = np.argsort(p_values)[: np.isfinite(p_values).sum()]
-    adjusted = np.full(len(p_values), np.nan)
-    adjusted[order] = np.maximum.accumulate(p_values[order] * np.arange(len(order), 0, -1))
-    return np.minimum(adjusted, 1)
-
-
-def _is_steady(fit: Fit, at: dict[str, Any], name: str, bottom: float) -> bool:
-    """Whether the rate between two values stays about within the rates at them."""
-    log_rate = np.log(fit.rates(at | {name: np.linspace(bottom, at[name], 12)})["rate"].to_numpy())
-    return bool(np.ptp(log_rate) <= 1.2 * abs(log_rate[-1] - log_rate[0]))
-
-
-def contrasts(fit: Fit, variables: Sequence[Variable]) -> pd.DataFrame:
-    """For each variable and transition, the ratio of the rates at two telling values."""
-    rows = []
-    for variable in variables:
-        name = variable.name
-        for pair in (pair for pair in fit.model.transitions if bases_of(fit, pair, name)):
-            for (top, at), (bottom, versus) in _poles(fit, pair, variable):
-                alone, values = restricted(fit, pair), held(fit, pair) | {name: top}
-                found = alone.contrast(values, {name: bottom}).iloc[0][list(_CONTRASTS[5:])]
-                ordered = not variable.poles and not isinstance(variable.term, Categorical)
-                steady = not ordered or _is_steady(alone, values, name, bottom)
-                rows.append((name, *pair, at, versus, *found, steady))
-    table = pd.DataFrame(rows, columns=pd.Index([*_CONTRASTS, "steady"]))
-    return table.assign(p_adjusted=holm(table["p_value"]))
-
-
-def curves(fit: Fit, variables: Sequence[Variable]) -> pd.DataFrame:
+def curves(averages: Averages, variables: Sequence[Variable]) -> pd.DataFrame:
     """The numbers behind the plots of rates."""
-    tables = []
+    fit, tables = averages.fit, []
     for pair in fit.model.transitions:
         names = [variable.name for variable in variables if bases_of(fit, pair, variable.name)]
         for along in [(name,) for name in names] or [()]:
-            scales, values = evaluate(fit, Slice(pair, along, ()), 0.0)
+            scales, values = evaluate(fit, Slice(pair, along, ()), 0.0, averages if along else None)
             columns: dict[str, Any] = {"source": pair[0], "target": pair[1]}
             columns |= {"variable": along[0] if along else None}
             columns |= {"value": scales[0].values if along else None}

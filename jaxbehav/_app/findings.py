@@ -1,16 +1,17 @@
-"""The results in plain words. Each claim is tied to a test, and none is made without one."""
+"""The results in plain words: a sentence for each variable, as `rule` has judged it."""
 
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import scipy.stats
 
-from .analysis import Analysis, Skipped
-from .effects import SHARED, SUPPORTED, UNSUPPORTED, figure
+from .attempts import Skipped
+from .inquiry import Inquiry
+from .rule import LEVEL
 from .variables import Variable
 
-LEVEL = 0.05
 _MOST_QUOTED = 3
 _STARTS = [("passive", "left"), ("passive", "right")]
 _ENDS = [("left", "passive"), ("right", "passive")]
@@ -24,34 +25,18 @@ _TURNING = {
     ),
 }
 _TIMING = {
-    "speed": "Faster animals {verb} a burst {when}.",
-    "neighbor_distance": "Animals far from their neighbour {verb} a burst {when}.",
-    "dwell": "The longer animals have been {doing}, the {when} they {verb} a burst.",
-}
-# By the verdict of the comparison, and by whether a ratio of rates is clear.
-_DOUBTS = {
-    (UNSUPPORTED, False): (
-        "No effect was found of {}.",
-        "That does not show that there is none. More data might find one.",
-    ),
-    (SHARED, False): (
-        "No separate effect was found of {}.",
-        "Alone it predicts switches, but it adds nothing clear to the other variables.",
-    ),
-    (SHARED, True): (
-        "Given the other variables, held-out prediction does not clearly need {}.",
-        "Alone it does predict held-out switches.",
-    ),
-    (UNSUPPORTED, True): (
-        "Held-out time does not confirm an effect of {}.",
-        "What is said of it above rests on the fit's intervals alone, which are easier to satisfy.",
-    ),
+    "speed": "Faster animals {verb} a burst {when}",
+    "neighbor_distance": "Animals far from their neighbour {verb} a burst {when}",
+    "dwell": "The longer animals have been {doing}, the {when} they {verb} a burst",
 }
 
 
 class Finding(NamedTuple):
-    claim: str
-    evidence: str = ""
+    variable: str
+    claimed: bool
+    sentence: str
+    # Whether the question could be put to these data at all.
+    tested: bool = True
 
 
 def joined(words: Sequence[str], last: str = "and") -> str:
@@ -64,141 +49,118 @@ def p_text(p_value: float) -> str:
     return "p < 0.001" if p_value < 0.001 else f"p = {p_value:.2g}"
 
 
+def figure(value: float) -> str:
+    """Two significant figures, or as many as keep a ratio from reading as 1."""
+    if not np.isfinite(value):
+        return "∞"
+    rounded = (float(f"{value:.{digits}g}") for digits in range(2, 6))
+    return f"{next((r for r in rounded if r != 1), 1):,g}".replace("-", "−")
+
+
+def _clause(row: Any, lower: float, upper: float, kind: str) -> str:
+    """The ratio is turned to be above one, which reads more easily."""
+    at, versus, values = row["at"], row["versus"], np.array([row["ratio"], lower, upper])
+    if values[0] < 1:
+        at, versus, values = versus, at, 1 / np.maximum(values[[0, 2, 1]], 1e-300)
+    ratio, low, high = map(figure, values)
+    return (
+        f"the rate of {row['source']} → {row['target']} is {ratio} times as high ({kind} {low} to "
+        f"{high}) {at} as {versus}" + ("" if row["steady"] else ", though it does not run steadily")
+    )
+
+
 def _quoted(rows: pd.DataFrame) -> str:
-    """Each ratio is turned to be above one, which reads more easily."""
-    sentences = []
-    for row in rows.to_dict("records"):
-        at, versus = row["at"], row["versus"]
-        values = np.array([row["ratio"], row["lower"], row["upper"]])
-        if values[0] < 1:
-            at, versus, values = versus, at, 1 / values[[0, 2, 1]]
-        ratio, lower, upper = map(figure, values)
-        sentences.append(
-            f"{row['source']} → {row['target']} is {ratio} times ({lower} to {upper}) as frequent "
-            f"{at} as {versus}" + ("." if row["steady"] else ", with a peak or dip between.")
-        )
-    return " ".join(sentences)
+    claimed = rows[rows["claimed"]].sort_values("p_value", kind="stable").to_dict("records")
+    clauses = [_clause(r, r["lower"], r["upper"], "95% interval") for r in claimed[:_MOST_QUOTED]]
+    more = len(claimed) - _MOST_QUOTED
+    return "; ".join(clauses + [f"contrasts.csv has {more} more"] * (more > 0))
 
 
 def _agreeing(rows: Any, pairs: list[tuple[str, str]], signs: tuple[int, int]) -> tuple[Any, int]:
-    """The rows of two transitions, and the direction that both show and at least one proves."""
-    chosen = rows[[pair in pairs for pair in zip(rows["source"], rows["target"], strict=True)]]
+    """The usual ratios of two transitions, and the direction that both show and one proves."""
+    usual = rows.drop_duplicates(["source", "target"])
+    chosen = usual[[pair in pairs for pair in zip(usual["source"], usual["target"], strict=True)]]
     sign = [signs[pairs.index(p)] for p in zip(chosen["source"], chosen["target"], strict=True)]
     directions = np.sign(np.log(chosen["ratio"].to_numpy(dtype=float))) * sign
-    agreed = len(chosen) == 2 and directions[0] == directions[1]
-    return chosen, int(directions[0]) if agreed and (chosen["p_adjusted"] < LEVEL).any() else 0
+    agreed = len(chosen) == 2 and directions[0] == directions[1] and chosen["steady"].all()
+    return chosen, int(directions[0]) if agreed and chosen["claimed"].any() else 0
 
 
-def _effects(analysis: Analysis, variable: Variable) -> Iterator[Finding]:
-    name = variable.name
-    rows: Any = analysis.contrasts[analysis.contrasts["variable"] == name]
-    if analysis.study.turns and name in _TURNING:
+def _swimming(name: str, rows: pd.DataFrame) -> Iterator[tuple[str, pd.DataFrame]]:
+    """What can be said of fish in plainer words, each with the ratios that show it."""
+    if name in _TURNING:
         used, direction = _agreeing(rows, _STARTS, (1, -1))
         if direction:
-            yield Finding(f"The animals {_TURNING[name][direction < 0]}.", _quoted(used))
-            rows = rows.drop(used.index)
-    if analysis.study.turns and name in _TIMING:
-        for verb, pairs in (("end", _ENDS), ("start", _STARTS)):
-            used, direction = _agreeing(rows, pairs, (1, 1))
-            if direction:
-                when = "sooner" if direction > 0 else "later"
-                doing = "bursting" if verb == "end" else "passive"
-                claim = _TIMING[name].format(verb=verb, when=when, doing=doing)
-                if not used["steady"].all():
-                    claim = f"When a burst {verb}s depends on {variable.phrase}, but not steadily."
-                yield Finding(claim, _quoted(used))
-                rows = rows.drop(used.index)
-    clear = rows[rows["p_adjusted"] < LEVEL].sort_values("p_value", kind="stable")
-    if len(clear):
-        pairs = list(dict.fromkeys(clear["source"] + " → " + clear["target"]))
-        subject = joined(pairs) if len(pairs) <= 2 else f"{len(pairs)} transitions"
-        more = len(clear) - _MOST_QUOTED
-        rate, verb = ("rate", "depends") if len(pairs) == 1 else ("rates", "depend")
-        yield Finding(
-            f"The {rate} of {subject} {verb} on {variable.phrase}.",
-            _quoted(clear[:_MOST_QUOTED])
-            + (f" {more} more are in the tables." if more > 0 else ""),
+            yield f"The animals {_TURNING[name][direction < 0]}", used
+    for verb, pairs in (("end", _ENDS), ("start", _STARTS)) if name in _TIMING else ():
+        used, direction = _agreeing(rows, pairs, (1, 1))
+        if direction:
+            when = "sooner" if direction > 0 else "later"
+            doing = "bursting" if verb == "end" else "passive"
+            yield _TIMING[name].format(verb=verb, when=when, doing=doing), used
+
+
+def _among(inquiry: Inquiry, variable: Variable) -> str:
+    unit = inquiry.replicates.tested.get(variable.name)
+    return "" if unit is None else f", among {unit.count:,} {unit.plural}"
+
+
+def _claim(inquiry: Inquiry, variable: Variable, rows: pd.DataFrame) -> str:
+    sentences = []
+    for lead, used in list(_swimming(variable.name, rows)) if inquiry.study.turns else ():
+        sentences.append(f"{lead}: {_quoted(used)}.")
+        rows = rows.drop(used.index)
+    if rows["claimed"].any():
+        lead = f"Switching {'also ' * bool(sentences)}depends on {variable.phrase}"
+        sentences.append(f"{lead}{_among(inquiry, variable)}: {_quoted(rows)}.")
+    return " ".join(sentences)
+
+
+def _no_claim(inquiry: Inquiry, variable: Variable, rows: pd.DataFrame) -> str:
+    """The range is as wide as the rule asks, and so is given only where it holds 1."""
+    row = rows.sort_values(["p_term", "p_value"], kind="stable").iloc[0]
+    lead = f"No clear effect was found of {variable.phrase}{_among(inquiry, variable)}"
+    margin = scipy.stats.t.isf(row["level"] / 2, row["freedom"]) * row["error"]
+    with np.errstate(over="ignore"):
+        lower, upper = row["ratio"] * np.exp([-margin, margin])
+    if lower <= 1 <= upper:
+        return f"{lead}: {_clause(row, lower, upper, 'it could be anything from')}."
+    if variable.social and row["p_term"] < row["level"]:
+        return (
+            f"{lead}: real neighbours did not predict the switches clearly better than made-up "
+            "ones that can have had no effect."
         )
+    return f"{lead}: its pattern is within what chance gives among this many questions."
 
 
-def _bits(row: Any) -> str:
-    gain, lower, upper = row[["alone", "alone_lower", "alone_upper"]]
-    return f"{gain:.2f} bits a switch ({lower:.2f} to {upper:.2f})".replace("-", "−")
-
-
-def _ranking(analysis: Analysis, gains: Any) -> Iterator[Finding]:
-    assert not isinstance(analysis.comparison, Skipped)
-    phrases = {variable.name: variable.phrase for variable in analysis.variables}
-    if not (gains["alone_lower"] > 0).any():
-        return
-    ranked, lead, evidence = gains, "The", ""
-    if gains.index[0] == "dwell" and len(gains) > 1 and gains["alone_lower"].iloc[1] > 0:
-        # Dwell describes the lengths of bouts, and not the circumstances that end them.
-        ranked, lead = gains[1:], f"Apart from {phrases['dwell']}, the"
-    best = ranked.index[0]
-    if len(ranked) > 1:
-        second = ranked.index[1]
-        clear = analysis.comparison.differences(best)["upper"].to_dict()[second] < 0
-        evidence = (
-            f" Next is {phrases[second]}, with {ranked['alone'].iloc[1]:.2f}; the difference "
-            + ("is clear." if clear else "is within the noise.")
+def _finding(inquiry: Inquiry, variable: Variable) -> Finding:
+    name, phrase = variable.name, variable.phrase
+    rows = inquiry.contrasts[inquiry.contrasts["variable"] == name]
+    if rows["claimed"].any():
+        return Finding(name, True, _claim(inquiry, variable, rows))
+    if variable.barred:
+        reason = variable.barred
+    elif not inquiry.fit.converged:
+        reason = f"No claim is made of {phrase}, because the fit did not converge."
+    elif variable.social and len(rows) and isinstance(inquiry.interaction, Skipped):
+        reason = f"No claim is made of {phrase}, because the test for interaction was skipped."
+    elif not (rows["p_adjusted"] >= LEVEL).any():
+        reason = (
+            f"The design cannot tell whether {phrase} matters: it does not vary apart from the "
+            "other variables, or has too few replicates. That needs more data, or fewer variables."
         )
-    if ranked is not gains:
-        evidence += f" Time in the state gains {_bits(gains.iloc[0])}."
-    yield Finding(
-        f"{lead} strongest single variable is {phrases[best]}.",
-        f"On held-out time it gains {_bits(ranked.iloc[0])} over constant rates.{evidence}",
-    )
-    names = [phrases[name] for name in gains.index[gains["verdict"] == SUPPORTED]]
-    if names and len(gains) > 1:
-        yield Finding(
-            f"Held-out prediction needs {joined(names)}.",
-            "It gets clearly worse without " + ("any one of them." if len(names) > 1 else "it."),
-        )
+    else:
+        return Finding(name, False, _no_claim(inquiry, variable, rows.dropna(subset="p_adjusted")))
+    return Finding(name, False, reason, tested=False)
 
 
-def _ordered(analysis: Analysis) -> list[Variable]:
-    gains = analysis.gains
-    rank = {} if gains is None else {name: index for index, name in enumerate(gains.index)}
-    return sorted(analysis.variables, key=lambda variable: rank.get(variable.name, -1))
+def findings_of(inquiry: Inquiry) -> list[Finding]:
+    """The facts come first. The terminal, the page and findings.csv all show these."""
+    variables = sorted(inquiry.variables, key=lambda variable: not variable.fact)
+    found, named = [_finding(inquiry, v) for v in variables], {v.name for v in variables}
+    barred = inquiry.replicates.barred.items()
+    return [Finding(name, False, why, False) for name, why in barred if name not in named] + found
 
 
-def supported(analysis: Analysis) -> list[Finding]:
-    gains, test = analysis.gains, analysis.interaction
-    found = [] if gains is None else list(_ranking(analysis, gains))
-    doubted = [] if gains is None else list(gains.index[gains["verdict"] == UNSUPPORTED])
-    for variable in _ordered(analysis):
-        lead = "Tentative: " * (variable.name in doubted)
-        found += [f._replace(claim=lead + f.claim) for f in _effects(analysis, variable)]
-    if not isinstance(test, Skipped) and test.p_value < LEVEL:
-        found.append(
-            Finding(
-                "The animals' switches depend on what their neighbours do at the time.",
-                f"Real neighbours predict them better than neighbours shifted in time "
-                f"({p_text(test.p_value)}). A cue that they all sense could do that too.",
-            )
-        )
-    return found
-
-
-def unsupported(analysis: Analysis) -> list[Finding]:
-    gains, test, found = analysis.gains, analysis.interaction, []
-    clear = set(analysis.contrasts["variable"][analysis.contrasts["p_adjusted"] < LEVEL])
-    verdicts = {} if gains is None else gains["verdict"].to_dict()
-    groups: dict[tuple[str, bool], list[str]] = {}
-    for variable in _ordered(analysis):
-        if variable.name in verdicts or variable.name not in clear:
-            verdict = verdicts.get(variable.name, UNSUPPORTED)
-            groups.setdefault((verdict, variable.name in clear), []).append(variable.phrase)
-    for case, (claim, evidence) in _DOUBTS.items():
-        if case in groups:
-            found.append(Finding(claim.format(joined(groups[case], "or")), evidence))
-    if not isinstance(test, Skipped) and not test.p_value < LEVEL:
-        found.append(
-            Finding(
-                "No interaction between the animals was found.",
-                "Real neighbours do not predict switches clearly better than neighbours shifted "
-                f"in time ({p_text(test.p_value)}).",
-            )
-        )
-    return found
+def findings_table(findings: Sequence[Finding]) -> pd.DataFrame:
+    return pd.DataFrame([f[:3] for f in findings], columns=pd.Index(Finding._fields[:3]))

@@ -12,6 +12,7 @@ from .._data.arenas import Arena, Circle, Polygon, Rectangle, Ring
 from .._data.bursts import label_bursts
 from .._data.cleaning import fill_gaps
 from .._data.containment import require_inside
+from .._data.edits import KINEMATIC
 from .._data.kinematics import kinematics
 from .._data.labels import attach_labels
 from .._data.tracks import Tracks
@@ -22,6 +23,8 @@ from .._io.read import read_tracks
 from .._io.read_facts import attach_facts
 from .._io.read_labels import LABEL_FORMATS, read_labels
 from .arguments import in_options
+from .labeling import bursts_and_coasts, flickers, label_sources, with_causal_motion
+from .replicates import is_fact
 from .study import BURST_LABELING, Study, is_planar
 
 _TEXT_OPTIONS = ("fps", "time_unit", "time_format", "decimal", "encoding")
@@ -92,7 +95,7 @@ def _title(files: list[str]) -> str:
 
 
 def _from_labels(args: Namespace) -> Study:
-    unusable = (*_PLANAR_OPTIONS, "labels", "keypoint", "min_confidence", *_PAIRING)
+    unusable = (*_PLANAR_OPTIONS, "labels", "states", "keypoint", "min_confidence", *_PAIRING)
     _refuse(args, unusable, f"{args.files[0]} holds labels, and no coordinates")
     options = {name: getattr(args, name) for name in (*_TEXT_OPTIONS[1:], "format", "columns")}
     title = _title(args.files)
@@ -121,7 +124,7 @@ def _from_tracks(args: Namespace) -> Study:
         _refuse(args, _PLANAR_OPTIONS, "the tracks have no x and y")
     bursts = not (args.labels or tracks.states)
     if not bursts:
-        _refuse(args, ("min_gain",), "the states are given, so no bursts are looked for")
+        _refuse(args, ("min_gain", "states"), "the states are given, so no bursts are looked for")
         tracks = _with_labels(args, tracks) if args.labels else tracks
         labeling = f"They are from {_title(args.labels or args.files)}."
     elif is_planar(tracks):
@@ -132,7 +135,8 @@ def _from_tracks(args: Namespace) -> Study:
             f"The tracks have no states, and no x and y in which to find bursts, only "
             f"{listing(tracks.variables)}. Give --labels, or name the columns with --columns."
         )
-    return Study(_title(args.files), tracks, arena, labeling, orientation, bursts)
+    suited = not bursts or bool(args.states or args.min_gain) or bursts_and_coasts(tracks)
+    return Study(_title(args.files), tracks, arena, labeling, orientation, bursts, suited=suited)
 
 
 def _holds_labels(args: Namespace) -> bool:
@@ -146,12 +150,51 @@ def _holds_labels(args: Namespace) -> bool:
         return _as_labels(args.files[0], None, Options(**options)) is not None
 
 
+def _with_columns(args: Namespace, study: Study) -> Study:
+    """A column that never changes for an animal is a fact, wherever it came from."""
+    tracks = attach_facts(study.tracks, args.facts) if args.facts else study.tracks
+    asked = list(dict.fromkeys(args.variables or ()))
+    tracks._require(*(name for name in asked if name != "time"), purpose="--variables")
+    own = tracks.variables if not (asked or study.planar) else set(asked) - {"time"}
+    facts = tuple(
+        name
+        for name in tracks.variables
+        if name not in study.tracks.variables or (name in own and is_fact(tracks, name))
+    )
+    extra = tuple(name for name in asked if name not in facts)
+    tracks = tracks.replace(same_animals=args.same_animals)
+    return dataclasses.replace(study, tracks=tracks, facts=facts, extra=extra)
+
+
+def _label_sources(args: Namespace, study: Study) -> tuple[str, ...]:
+    if study.bursts:
+        _refuse(args, ("labeled_from",), "the bursts are known to be made from the speed")
+        return ("speed",)
+    if args.labeled_from is not None:
+        named = tuple(name for name in args.labeled_from if name.lower() != "none")
+        study.tracks._require(*named, purpose="--labeled-from")
+        return named
+    skipped = {*study.facts, *(("x", "y", "z", *KINEMATIC) if study.planar else ())} - {"speed"}
+    skipped -= set(study.extra)
+    return label_sources(study.tracks, [n for n in study.tracks.variables if n not in skipped])
+
+
+def _with_labeling(args: Namespace, study: Study) -> Study:
+    """What the way in which the states were made means for the questions."""
+    tracks, made_from, causal = study.tracks, _label_sources(args, study), None
+    if args.min_duration:
+        tracks = tracks.label({}, min_duration=args.min_duration)
+    if study.planar:
+        names = [name for name in KINEMATIC if name in tracks.variables and name not in made_from]
+        causal = with_causal_motion(tracks, names, window=args.window, max_speed=args.max_speed)
+    shortened = {"least_bout": bool(args.min_duration), "flickers": flickers(tracks)}
+    return dataclasses.replace(
+        study, tracks=tracks, made_from=made_from, causal=causal, **shortened
+    )
+
+
 def load(args: Namespace) -> Study:
     if args.scale and not args.unit:
         raise InputError("--scale needs --unit, the name of the new unit of length, such as cm.")
     study = _from_labels(args) if _holds_labels(args) else _from_tracks(args)
-    tracks = attach_facts(study.tracks, args.facts) if args.facts else study.tracks
-    facts = tuple(name for name in tracks.variables if name not in study.tracks.variables)
-    extra = tuple(name for name in dict.fromkeys(args.variables or ()) if name not in facts)
-    tracks._require(*(name for name in extra if name != "time"), purpose="--variables")
-    return dataclasses.replace(study, tracks=tracks, facts=facts, extra=extra)
+    return _with_labeling(args, _with_columns(args, study))

@@ -6,7 +6,7 @@ import re
 import tempfile
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 
@@ -15,6 +15,8 @@ from .page import GENERATOR
 
 REPORT, FIT = "report.html", "fit.jaxbehav"
 FILES = {
+    "findings.csv": "the sentence on each variable, and whether it claims an effect",
+    "budget.csv": "each state's share of the time and its mean bout",
     "variables.csv": "each variable's held-out gain, alone and added to the others",
     "comparison.csv": "the held-out scores of every model",
     "contrasts.csv": "the ratios of rates, with intervals",
@@ -29,6 +31,14 @@ FILES = {
     FIT: "the fit, for jb.load",
 }
 _ENTRY = re.compile(r'<meta name="jaxbehav-file" content="([\w.]+) (\w+)">')
+
+
+class Report(NamedTuple):
+    """What the terminal says, by heading, and the files by name."""
+
+    summary: str
+    sentences: dict[str, list[str]]
+    files: dict[str, bytes]
 
 
 def _as_text(value: Any) -> Any:

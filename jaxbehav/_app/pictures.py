@@ -1,6 +1,7 @@
 """The report's pictures of tracks and labels."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +11,9 @@ from .._data.recording import usual_step
 from .._data.tracks import Tracks
 from .._inference.checking.check import Check
 from ..plot._layout import figure_of, new_figure
+from ..plot._text import plain
+from ..plot._transitions import diagram_key, diagram_size, draw_diagram
+from .budgets import Budget
 from .closed_loop import ClosedLoop
 from .page import element, picture
 from .study import Study
@@ -82,6 +86,20 @@ def side_by_side(study: Study, loop: ClosedLoop) -> str:
         plot.tracks(_start(tracks, cells), arena=study.arena, ax=ax).set_title(title)
     axes[0].get_legend().remove()
     return picture(axes[0], "The start of the data, and as long a stretch of the simulation.")
+
+
+def diagrams(study: Study, budgets: Sequence[Budget]) -> str:
+    """Side by side, on one scale."""
+    width, height = diagram_size(len(study.tracks.states))
+    columns = min(len(budgets), 2)
+    rows = -(-len(budgets) // columns)
+    figure = new_figure(width * columns, height * rows)
+    fastest = max(rate for budget in budgets for rate in (0.0, *budget.diagram.rates.values()))
+    for number, budget in enumerate(budgets, 1):
+        ax = figure.add_subplot(rows, columns, number)
+        draw_diagram(ax, budget.diagram, plot.state_colors(study.tracks.states), fastest)
+        ax.set_title(plain(f"{budget.fact} {budget.level}" if budget.fact else budget.level))
+    return picture(figure, f"{diagram_key(study.tracks.time_unit)} All the time is pooled.")
 
 
 def misfit(result: Check) -> str:

@@ -19,6 +19,11 @@ class Study:
         labeling: A sentence on where the states come from.
         orientation: A sentence on the direction of y, if there are coordinates.
         bursts: Whether the states were found in the speed.
+        causal: The tracks with a speed and heading that do not look ahead, for the model to read.
+        made_from: The variables from which a rule made the states, if one did.
+        least_bout: Whether short bouts were removed.
+        flickers: Whether too many bouts last a single frame.
+        suited: Whether the states suit the animals. If not, nothing is asked of them.
         facts: The variables that describe a whole animal or recording.
         extra: Further variables to test.
         preface: What a reader must know before the findings.
@@ -30,6 +35,11 @@ class Study:
     labeling: str
     orientation: str | None = None
     bursts: bool = False
+    causal: Tracks | None = None
+    made_from: tuple[str, ...] = ()
+    least_bout: bool = False
+    flickers: bool = False
+    suited: bool = True
     facts: tuple[str, ...] = ()
     extra: tuple[str, ...] = ()
     preface: str | None = None

@@ -7,9 +7,18 @@ import pandas as pd
 
 from .._io.saving import save
 from . import effects
-from .analysis import Analysis, Skipped
+from .analysis import Analysis
+from .attempts import Skipped
+from .budgets import budget_table
 from .closed_loop import ClosedLoop
+from .findings import findings_table
+from .inquiry import LEAST_CLUSTERS
 from .output import FILES, FIT, as_csv
+
+_CONTRASTS = (
+    *("variable", "source", "target", "at", "versus", "ratio", "lower", "upper", "p_value"),
+    *("steady", "p_adjusted", "claimed"),
+)
 
 
 def resemblance_table(loop: ClosedLoop) -> pd.DataFrame:
@@ -18,10 +27,15 @@ def resemblance_table(loop: ClosedLoop) -> pd.DataFrame:
 
 
 def files_of(analysis: Analysis) -> dict[str, bytes]:
-    fit, gains = analysis.fit, analysis.gains
+    inquiry, gains = analysis.inquiry, analysis.gains
+    # A fact's error is that of its replicates' random effects, and needs no clusters.
+    by_recording = len(inquiry.tracks.recordings) >= LEAST_CLUSTERS and not analysis.study.facts
+    fit = inquiry.clustered if by_recording else inquiry.fit
     tables = {
-        "contrasts.csv": analysis.contrasts,
-        "rates.csv": effects.curves(fit, analysis.variables),
+        "findings.csv": findings_table(analysis.findings),
+        "budget.csv": budget_table(analysis.budgets),
+        "contrasts.csv": inquiry.contrasts[list(_CONTRASTS)],
+        "rates.csv": effects.curves(analysis.averages, inquiry.variables),
         "coefficients.csv": fit.coefficients(),
         "counts.csv": fit.counts(),
         "bouts.csv": analysis.study.tracks.bouts(),
@@ -32,8 +46,8 @@ def files_of(analysis: Analysis) -> dict[str, bytes]:
         tables["comparison.csv"] = analysis.comparison.table.join(paired).reset_index()
     if not isinstance(analysis.check, Skipped):
         tables["check.csv"] = analysis.check.tests
-    if not isinstance(analysis.interaction, Skipped):
-        tables["interaction.csv"] = analysis.interaction.table
+    if not isinstance(inquiry.interaction, Skipped):
+        tables["interaction.csv"] = inquiry.interaction.table
     if not isinstance(analysis.loop, Skipped):
         tables["motion.csv"] = analysis.loop.motion.table
         tables["resemblance.csv"] = resemblance_table(analysis.loop)

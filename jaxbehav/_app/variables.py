@@ -9,8 +9,9 @@ import numpy as np
 from .. import covariates
 from .._data.containment import wall_depth
 from .._model.bases import Linear, Spline, Tiles
-from .._model.categories import Factor, Random
+from .._model.categories import Factor
 from .._model.term import Basis
+from .replicates import Replicates
 from .study import Study
 
 _SIZE = 6
@@ -28,15 +29,26 @@ class Variable:
         phrase: Its name in a sentence.
         poles: Two values to set against each other, each with its words. By default they are the
             90th and the 10th percentile in the source state.
+        wording: The words around a value of it.
         social: Whether it reads the neighbours.
         fact: Whether it describes a whole animal or recording.
+        cue: Whether it is a column of the file, which may be something that a whole group senses.
+        barred: If it is only adjusted for, a sentence on why.
+        source: The state whose exits it can change. By default, all.
     """
 
     term: Basis
     phrase: str
     poles: tuple[tuple[Any, str], tuple[Any, str]] | None = None
+    wording: str | None = None
     social: bool = False
     fact: bool = False
+    cue: bool = False
+    barred: str | None = None
+    source: str | None = None
+
+    def acts_in(self, state: str) -> bool:
+        return self.source in (None, state)
 
     @property
     def name(self) -> str:
@@ -51,7 +63,7 @@ def _wall(study: Study) -> Variable:
     assert study.arena is not None
     wall = covariates.wall_distance(study.arena, signed=study.turns)
     if not study.turns:
-        return Variable(Spline(wall, _SIZE), "distance to the wall")
+        return Variable(Spline(wall, _SIZE), "distance to the wall", wording="{} from the wall")
     # The signed distance jumps from one side to the other at zero, which no smooth curve can do.
     x, y = (_values_of(study, axis) for axis in "xy")
     every = 1 + len(x) // 50_000
@@ -61,15 +73,16 @@ def _wall(study: Study) -> Variable:
     edges = np.array([*cuts, max(1.05 * depth.max(), 1.2 * cuts[-1])])
     near = f"within {cuts[0]:g} {study.tracks.length_unit}"
     poles = (
-        (cuts[0] / 2, f"with a near wall ({near}) on the right"),
-        (-cuts[0] / 2, "with a near wall on the left"),
+        (cuts[0] / 2, f"with the wall {near} on the right"),
+        (-cuts[0] / 2, f"with the wall {near} on the left"),
     )
     return Variable(Tiles(wall, [*-edges[::-1], 0, *edges]), "the wall", poles)
 
 
 def _neighbor(study: Study) -> Iterator[Variable]:
     distance = covariates.nearest(covariates.neighbor_distance(), name="neighbor_distance")
-    yield Variable(Spline(distance, _SIZE), "the neighbour's distance", social=True)
+    wording = "with the neighbour {} away"
+    yield Variable(Spline(distance, _SIZE), "the neighbour's distance", None, wording, social=True)
     angles = (np.pi / 2, -np.pi / 2) if study.turns else (0.0, np.pi)
     places = ("on the left", "on the right") if study.turns else ("ahead", "behind")
     ways = ("to the left", "to the right") if study.turns else ("the same way", "the opposite way")
@@ -88,14 +101,16 @@ def _neighbor_states(study: Study, notes: list[str]) -> Iterator[Variable]:
     states = list(times.sort_values(ascending=False, kind="stable").index[1:])
     if len(states) > _MOST_STATES_OF_NEIGHBORS:
         left = ", ".join(states[_MOST_STATES_OF_NEIGHBORS:])
-        notes.append(f"Neighbours in these rarer states were not tested: {left}.")
+        notes.append(f"Neighbours in these rarer states were not tested: {left}. Use the library.")
     most = max(len(recording.animals) for recording in study.tracks.recordings) - 1
     edges = np.array([-0.5, 0.5, 1.5][: min(most, 2) + 1] + [most + 0.5])
     for state in states[:_MOST_STATES_OF_NEIGHBORS]:
         count = covariates.neighbors_in_state(state, name=f"neighbors in {state}")
         poles = (1.0, f"with one neighbour in {state}"), (0.0, f"with no neighbour in {state}")
         phrase = f"the number of neighbours in {state}"
-        yield Variable(Tiles(count, edges), phrase, poles, social=True)
+        yield Variable(
+            Tiles(count, edges), phrase, poles, f"with {{}} of them in {state}", social=True
+        )
 
 
 def _in_company(masks: list[np.ndarray]) -> float:
@@ -122,13 +137,12 @@ def _social(study: Study, notes: list[str]) -> Iterator[Variable]:
         if any(((r.state >= 0).any(axis=0)).sum() > 1 for r in recordings):
             yield from _neighbor_states(study, notes)
         else:
-            notes.append("The neighbours' states were not tested: only one animal has labels.")
+            notes.append(
+                "The neighbours' states were not tested: only one animal has labels. Label all."
+            )
 
 
 def _column(study: Study, name: str, notes: list[str], fact: bool = False) -> Iterator[Variable]:
-    if name == "time":
-        yield Variable(Spline("time", _SIZE), "time in the recording")
-        return
     values = _values_of(study, name)
     distinct = len(np.unique(values[np.isfinite(values)]))
     if distinct < 2:
@@ -160,34 +174,75 @@ def tiled(study: Study, term: Basis) -> Basis:
     return Tiles(term.covariate, [-np.inf, *np.unique(cuts), np.inf])
 
 
-def random_effects(study: Study) -> list[Random]:
-    """These keep a fact from taking credit for chance differences between its bearers."""
-    shared = {
-        all(len(np.unique(grid[np.isfinite(grid)])) < 2 for grid in grids)
-        for grids in ([r.variables[name] for r in study.tracks.recordings] for name in study.facts)
+def _rule_notes(study: Study) -> dict[str, str]:
+    """For each variable that the making of the labels could lend an effect, what to say of it."""
+    if study.bursts:
+        cause, remedy = "a rule made the states from the speed", "Give --labels made otherwise."
+    else:
+        cause = f"the states follow from {' and '.join(study.made_from)}, as if by a rule"
+        remedy = "If no rule made them, give --labeled-from none."
+    made = (*study.made_from, "dwell") if study.made_from else ()
+    notes: dict[str, tuple[str, str]] = dict.fromkeys(made, (cause, remedy))
+    if "dwell" not in notes and study.least_bout:
+        notes["dwell"] = "--min-duration changed the bouts", "Give labels that do not need it."
+    if "dwell" not in notes and study.flickers:
+        notes["dwell"] = "the labels flicker", "Give labels without bouts of a single frame."
+    return {
+        name: f"because {cause}, which can make such an effect by itself. {remedy}"
+        for name, (cause, remedy) in notes.items()
     }
-    return [Random("recording" if whole else "animal") for whole in sorted(shared)]
 
 
-def variables_of(study: Study) -> tuple[list[Variable], list[str]]:
+def _as_labeling_allows(study: Study, found: list[Variable], notes: list[str]) -> list[Variable]:
+    reasons, allowed = _rule_notes(study), []
+    for variable in found:
+        if variable.name in reasons:
+            barred = f"No claim is made of {variable.phrase}, {reasons[variable.name]}"
+            variable = dataclasses.replace(variable, barred=barred)
+        elif study.bursts and (variable.social or variable.name == "wall_distance"):
+            # These read the heading, whose change tells how far a burst has gone.
+            variable = dataclasses.replace(variable, source="passive")
+        allowed.append(variable)
+    if any(variable.source for variable in allowed):
+        notes.append(
+            "Wall and neighbours were tested for the start of a burst, and not for its end, which "
+            "the rule decides. To ask that too, give --labels made otherwise."
+        )
+    return allowed
+
+
+def _columns(study: Study, notes: list[str]) -> list[str]:
+    """Without coordinates, the file's first few columns are tested unasked."""
+    if study.planar or study.extra:
+        return list(study.extra)
+    columns = [name for name in study.tracks.variables if name not in study.facts]
+    if left := ", ".join(columns[_MOST_COLUMNS:]):
+        notes.append(f"These columns were not tested: {left}. Choose with --variables.")
+    return columns[:_MOST_COLUMNS]
+
+
+def variables_of(
+    study: Study, replicates: Replicates, trend: Basis
+) -> tuple[list[Variable], list[str]]:
     """The variables, and a sentence for each that these data do not allow."""
-    found, notes, columns = [], [], list(study.extra)
+    found, notes = [], []
     if study.planar:
         found += _column(study, "speed", notes)
         if study.arena is None:
-            notes.append("The wall was not tested, because no --arena was given.")
+            notes.append("The wall was not tested, and can pass for other effects. Give --arena.")
         else:
             found.append(_wall(study))
     else:
-        notes.append("Speed, walls and distances were not tested, because there are no x and y.")
-        if not columns:
-            columns = [name for name in study.tracks.variables if name not in study.facts]
-            if left := ", ".join(columns[_MOST_COLUMNS:]):
-                notes.append(f"These columns were not tested: {left}. Choose with --variables.")
-            columns = columns[:_MOST_COLUMNS]
+        notes.append("Speed, walls and distances were not tested. They need tracks with x and y.")
     found += _social(study, notes)
-    found.append(Variable(Spline("dwell", _SIZE), "time already spent in the state"))
-    for name in (*columns, *study.facts):
+    found.append(
+        Variable(Spline("dwell", _SIZE), "time already spent in the state", None, "after {}")
+    )
+    found += [Variable(trend, "time in the recording", None, "after {}")] * ("time" in study.extra)
+    for name in dict.fromkeys((*_columns(study, notes), *study.made_from)):
         if name not in {variable.name for variable in found}:
-            found += _column(study, name, notes, fact=name in study.facts)
-    return found, notes
+            found += [dataclasses.replace(v, cue=True) for v in _column(study, name, notes)]
+    for name in (*replicates.tested, *replicates.allowed_for):
+        facts = _column(study, name, notes, fact=True)
+        found += [dataclasses.replace(v, barred=replicates.barred.get(name)) for v in facts]
+    return _as_labeling_allows(study, found, notes), notes

@@ -101,7 +101,9 @@ def join(parts: list[Any]) -> dict[str, Any]:
                 name = next(new for new in numbered if new not in taken)
                 taken.add(name)
             loaders[name] = functools.partial(converted, load, part, name)
+    said = {part.same_animals for part in parts}
     return dict(
+        same_animals=said.pop() if len(said) == 1 else None,
         recordings=collect(loaders, *(part.recordings for part in parts)),
         states=states,
         variables=variables,

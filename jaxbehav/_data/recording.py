@@ -127,7 +127,8 @@ def gap_limit(recording: Recording, exact_times: bool, max_gap: float | None) ->
 def filled(recording: Recording, categorical: Mapping[str, Any]) -> Recording:
     """With exact times, give each animal a value at the rows that only its neighbours have.
 
-    States and categories are carried forward, and numbers are interpolated.
+    States and categories are carried forward, and numbers are interpolated, or carried forward
+    to a missing one.
     """
     if recording.present is None:
         return recording
@@ -143,7 +144,7 @@ def filled(recording: Recording, categorical: Mapping[str, Any]) -> Recording:
         start = np.take_along_axis(values, before, axis=0)
         if name not in categorical:
             end = np.take_along_axis(values, after, axis=0)
-            start = np.where(present, start, start + share * (end - start))
+            start = np.where(present | np.isnan(end), start, start + share * (end - start))
         return np.where(inside, start, np.nan)
 
     return recording.replace(

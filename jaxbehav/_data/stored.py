@@ -29,6 +29,7 @@ def write_recordings(writer: Writer, recordings: Iterable[Recording]) -> list[di
 
 def write_header(writer: Writer, tracks: Tracks, recordings: list[dict[str, Any]]) -> None:
     content = {field: getattr(tracks, field) for field in _PLAIN + _LISTS}
+    content["same_animals"] = tracks.same_animals
     writer.header(KIND, content | {"levels": dict(tracks.levels), "recordings": recordings})
 
 
@@ -59,5 +60,6 @@ def read_stored(reader: Reader, lazy: bool) -> Tracks:
         return Tracks(
             recordings=recordings if lazy else tuple(recordings),
             levels={name: tuple(levels) for name, levels in content["levels"].items()},
+            same_animals=content.get("same_animals"),
             **fields,
         )

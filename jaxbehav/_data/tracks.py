@@ -27,6 +27,9 @@ class Tracks:
         y_up: Whether y points up. None if it was never stated.
         notes: What was dropped, filled or assumed on the way here.
         keypoints: Further body parts, whose positions are the variables NAME_x and NAME_y.
+        same_animals: Whether one label in several recordings is one animal, for `Random`,
+            `cluster=` and `compare`. None if it was never stated: they then count as different
+            animals, with a warning. Set it with `replace`.
     """
 
     recordings: Sequence[Recording]
@@ -39,6 +42,11 @@ class Tracks:
     y_up: bool | None = None
     notes: tuple[str, ...] = ()
     keypoints: tuple[str, ...] = ()
+    same_animals: bool | None = None
+
+    def __post_init__(self) -> None:
+        if not (self.same_animals is None or isinstance(self.same_animals, bool)):
+            raise InputError(f"same_animals must be True or False, not {self.same_animals!r}.")
 
     @classmethod
     def from_dataframe(

@@ -5,18 +5,29 @@ import numpy as np
 import scipy.stats
 
 from .._data.tracks import Tracks
+from .._errors import listing
 from .._model.animal import Names, parse_memory
+from .._model.bases import Linear
+from .._model.categories import Factor
 from .._model.model import Model, leader_of
 from .._model.term import flat_coef
 from .reading.binding import Bound
-from .reading.plan import Tally
+from .reading.plan import SHORT, Tally
 from .reading.survey import Survey
+from .solving.columns import Columns
+from .solving.estimate import Estimate
 from .solving.glm import rate_and_slope
+from .solving.posterior import LEAST_FREEDOM
 from .solving.rows import Rows
+from .solving.term_tests import term_test
 
 # The chance of a switch within one frame at which the frame likelihood is off by about a tenth.
 _COARSE = 0.2
 _SWITCHES_LOOKED_AT = 4096
+_MOST_LEVELS_LOOKED_AT = 100
+# Rates that vary from bout to bout make the first frame somewhat riskier too.
+_FLICKER = 1.5
+FLICKER = "The labels flicker"
 
 
 def unseen_transitions(model: Model, tally: Tally, names: Names) -> list[str]:
@@ -51,6 +62,42 @@ def likely_missed_bouts(tracks: Tracks, data: Survey) -> list[str]:
     return [
         f"{pairs}: seen about as often as a short bout between two frames would explain. If these "
         'cannot happen directly, name the others in transitions=, with likelihood="gaps".'
+    ]
+
+
+def flicker(tally: Tally, names: Names) -> list[str]:
+    """Bouts that end after one frame far more often than after any of the next few."""
+    flickering, single = [], 0
+    for code, state in enumerate(names.states):
+        ended = np.array([tally.short_bouts[code, length] for length in range(1, SHORT + 2)])
+        at_risk = ended[::-1].cumsum()[::-1]
+        first, later = ended[0], ended[1:-1].sum()
+        # The first frame's share of these ends, if its rate were _FLICKER times the later one.
+        share = _FLICKER * at_risk[0] / max(_FLICKER * at_risk[0] + at_risk[1:-1].sum(), 1)
+        is_clear = scipy.stats.binom.sf(first - 1, first + later, share) < 0.001
+        flickering += [state] * bool(is_clear and first > 0.05 * at_risk[0])
+        single += first
+    if not flickering:
+        return []
+    return [
+        f"{FLICKER}: {single / tally.short_bouts.total():.0%} of the bouts last one frame, far "
+        f"more in {listing(flickering)} than the longer ones lead to expect. If single frames were "
+        "mislabelled, the rates are too high, and dwell seems to matter. Remove such bouts with "
+        "tracks.label(lambda rows: rows.state, min_duration=...), of about three frames."
+    ]
+
+
+def unreplicated(columns: Columns, result: Estimate) -> list[str]:
+    """Terms that a random term leaves no replicate for, such as one cage for each treatment."""
+    if not result.posterior.random_terms:
+        return []
+    return [
+        f"The design cannot tell {slot.part!r} from the chance differences of the Random terms, as "
+        "when each treatment has a single cage. Its intervals are infinite. It needs replicates."
+        for slot in columns.slots
+        if isinstance(slot.part, Factor | Linear)
+        and slot.part.size <= _MOST_LEVELS_LOOKED_AT
+        and term_test(result.posterior, slot, result.coef).freedom < LEAST_FREEDOM
     ]
 
 

@@ -2,22 +2,35 @@
 
 import itertools
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
+import equinox as eqx
 import numpy as np
+from jaxtyping import Float
 
 from .._data.tracks import Tracks
-from .._errors import InputError, require_count, require_positive, warn
+from .._errors import InputError, quietly, require_count, require_positive, unknown, warn
 from .._keys import as_generator
 from .._machine import computing, in_threads
 from .._model.bases import Linear
-from .._model.categories import Random
-from .._model.model import Model, Transition, terms_of
-from .._model.term import Intercept, Term, product_of
+from .._model.categories import ANIMAL, Categorical, Random
+from .._model.model import (
+    Model,
+    Transition,
+    bases_of,
+    followers,
+    terms_of,
+    with_intercept,
+    with_terms,
+)
+from .._model.term import Intercept, Sum, Term, evolve, product_of
 from .._progress import progress_bar
 from .._team import team_for
+from . import cautions, differences
 from .comparison import Comparison
+from .fit import Options, fit_with
+from .identity import as_tracks_say, doubt_note
 from .reading.binding import Bound, bind
 from .reading.groups import Groups
 from .reading.survey import Survey, survey
@@ -31,6 +44,7 @@ from .solving.rows import Rows
 _TOLERANCE = 1e-5
 _MATRIX_ENTRIES = 8e6
 _FEW_SWITCHES = 100
+_HELD_OUT = ("segment", "recording", "animal")
 
 
 def _with_constant(term: Term) -> Term:
@@ -78,7 +92,8 @@ def _scores(
     columns = Columns(bound.model, (leader,)).centered(bound.samples)
     rows, size = Rows(bound.model, leader, data, columns.shift, groups), columns.size
     everything = Glm(rows.blocks, size, link, None, data.team)
-    scale = column_scale(columns, everything.curvature(np.zeros((1, size))))
+    constant = constant_start(columns, *everything.totals())
+    scale = column_scale(columns, everything.curvature(constant), constant)
     prior, _ = prior_for(columns, scale, smooth, weak=True)
     most = 1 if size > DENSE_UP_TO else max(1, min(256, int(_MATRIX_ENTRIES / size**2)))
     batch = math.ceil(splits / math.ceil(splits / most))
@@ -99,6 +114,97 @@ def _scores(
     return np.concatenate(scores, axis=1)[:, :splits]
 
 
+def _with_baseline(model: Model, baseline: Term | None) -> Model:
+    """Every transition gets the terms of the baseline that it lacks."""
+    if baseline is None or not isinstance(model, Model):
+        return model
+
+    def extended(term: Term) -> Term:
+        own = {repr(part) for part in term.parts}
+        return with_intercept(
+            Sum((*term.parts, *(p for p in baseline.parts if repr(p) not in own)))
+        )
+
+    if isinstance(model.rates, Term):
+        return evolve(model, rates=extended(model.rates))
+    return with_terms(model, {leader: extended(term) for leader, term in terms_of(model).items()})
+
+
+def _check_options(models: Any, penalty: Any, test_fraction: float, baseline: Any, by: Any) -> None:
+    if not isinstance(models, Mapping) or not models:
+        raise InputError("compare takes a dict from names to models, such as jb.subsets(...).")
+    if penalty not in ("auto", None):
+        raise InputError(f'In compare, penalty must be "auto" or None, not {penalty!r}.')
+    if not 0 < test_fraction < 1:
+        raise InputError(f"test_fraction must lie between 0 and 1, but it is {test_fraction!r}.")
+    if baseline is not None and not isinstance(baseline, Term):
+        raise InputError(f"baseline must be a term, such as jb.Random('animal'), not {baseline!r}.")
+    if by not in _HELD_OUT:
+        raise InputError(unknown("way to hold out data called", by, _HELD_OUT))
+
+
+def _require_enough(count: int, by: str, segment: float) -> None:
+    if count < 4:
+        length, remedy = f" of length {segment:g}", "Choose a shorter segment=."
+        if by != "segment":
+            length, remedy = "", "Leave out by=, to hold out segments of time."
+        raise InputError(
+            f"The tracks hold only {count} {by}(s){length}, and compare needs at least 4. {remedy}"
+        )
+
+
+def _all_scores(
+    bounds: list[Bound], data: Survey, is_test: np.ndarray, smooth: bool
+) -> Float[np.ndarray, "models 4 splits"]:
+    """The sums of `_scores`. A transition that is alike in several models is fitted once."""
+    tasks, outlines, uses = [], [], []
+    for number, bound in enumerate(bounds):
+        for leader, term in terms_of(bound.model).items():
+            outline = followers(bound.model, leader), bound.model.link, term
+            alike = (i for i, known in enumerate(outlines) if eqx.tree_equal(known, outline))
+            uses.append((number, next(alike, len(tasks))))
+            if uses[-1][1] == len(tasks):
+                tasks.append((bound, leader))
+                outlines.append(outline)
+
+    def score(task: tuple[Bound, Transition], report: Callable[[float], Any]) -> np.ndarray:
+        return _scores(*task, data, is_test, smooth, report)
+
+    with progress_bar("Comparing", len(tasks)) as bar:
+        found = in_threads(score, tasks, bar.update, data.team.size > 1)
+    scores = np.zeros((len(bounds), 4, is_test.shape[1]))
+    for number, task in uses:
+        scores[number] += found[task]
+    return scores
+
+
+def _notes(names: Iterable[str], failures: np.ndarray, tracks: Tracks, data: Survey) -> list[str]:
+    notes = data.tally.dropped_note(tracks.time_unit) + [
+        f"The fit of {name!r} did not converge in {np.count_nonzero(failed)} of {len(failed)} "
+        "splits."
+        for name, failed in zip(names, failures, strict=False)
+        if failed.any()
+    ]
+    if (switches := data.tally.switches.total()) < _FEW_SWITCHES:
+        notes.append(
+            f"With only {switches} switches, the held-out scores are noisy, and a Linear term can "
+            "extrapolate wildly in a few splits. Read differences(), and keep the models small."
+        )
+    return notes + cautions.flicker(data.tally, data.reading.names)
+
+
+def _differences_note(best: Model, tracks: Tracks, data: Survey, options: Options) -> list[str]:
+    """What a fit of the best model says of animals that differ, if they could have misled it."""
+    bases = bases_of(best)
+    if any(isinstance(basis, Categorical) and basis.name == ANIMAL for basis in bases):
+        return []
+    if not differences.misled_covariates(bases, data.reading.names):
+        return []
+    with quietly():
+        notes = fit_with(best, tracks, options).notes
+    return [f"{note} Give them as baseline=." for note in notes if differences.OPENING in note]
+
+
 def compare(
     models: Mapping[str, Model],
     tracks: Tracks,
@@ -110,6 +216,8 @@ def compare(
     penalty: str | None = "auto",
     max_gap: float | None = None,
     distributed: bool = False,
+    baseline: Term | None = None,
+    by: str = "segment",
 ) -> Comparison:
     """Fit each model on random training segments, and score it on the others.
 
@@ -122,48 +230,31 @@ def compare(
         penalty: "auto" as in `fit`. None smooths nothing, but keeps a weak ridge (a standard
             deviation of 10 in the log rate) so that a tile without switches scores finitely.
         distributed: Pool the tracks that the processes of `jax.distributed` each hold.
+        baseline: Terms that every model gets, such as `Random("animal") + Spline("time")`. Gains
+            are then over these alone, and not over constant rates.
+        by: "recording" or "animal" holds out whole ones in place of segments, to ask what carries
+            over to new ones. Test a treatment this way.
     """
-    if not isinstance(models, Mapping) or not models:
-        raise InputError("compare takes a dict from names to models, such as jb.subsets(...).")
-    if penalty not in ("auto", None):
-        raise InputError(f'In compare, penalty must be "auto" or None, not {penalty!r}.')
-    if not 0 < test_fraction < 1:
-        raise InputError(f"test_fraction must lie between 0 and 1, but it is {test_fraction!r}.")
+    _check_options(models, penalty, test_fraction, baseline, by)
     splits, random = require_count("splits", splits, 2), as_generator(key)
-    groups, team = Groups(require_positive("segment", segment)), team_for(distributed)
+    groups = Groups(require_positive("segment", segment) if by == "segment" else by)
+    rivals = [_with_baseline(model, baseline) for model in (*models.values(), Model(Intercept()))]
+    rivals = [as_tracks_say(model, tracks) for model in rivals]
     with computing():
-        data = survey(list(models.values()), tracks, max_gap, groups, team)
+        data = survey(rivals, tracks, max_gap, groups, team_for(distributed))
         data.tally.require_switches(tracks, data.reading.names)
-        own, count = groups.ranks(team)
-        if count < 4:
-            raise InputError(
-                f"The tracks hold only {count} segment(s) of length {segment:g}, and compare "
-                "needs at least 4. Choose a shorter segment=."
-            )
+        own, count = groups.ranks(data.team, by, tracks.same_animals)
+        _require_enough(count, by, segment)
         tested = int(np.clip(round(test_fraction * count), 1, count - 1))
         is_test = np.stack([random.permutation(count)[own] < tested for _ in range(splits)], axis=1)
-        bounds = [bind(model, tracks, data) for model in (*models.values(), Model(Intercept()))]
+        bounds = [bind(model, tracks, data) for model in rivals]
         for bound in bounds:
             data.tally.require_allowed(bound.model, tracks, data.reading.names)
-        tasks = [(i, leader) for i, bound in enumerate(bounds) for leader in terms_of(bound.model)]
-
-        def score(task: tuple[int, Transition], report: Callable[[float], Any]) -> np.ndarray:
-            return _scores(bounds[task[0]], task[1], data, is_test, penalty == "auto", report)
-
-        scores = np.zeros((len(bounds), 4, splits))
-        with progress_bar("Comparing", len(tasks)) as bar:
-            found = in_threads(score, tasks, bar.update, distributed)
-        np.add.at(scores, [model for model, _ in tasks], found)
-    notes = data.tally.dropped_note(tracks.time_unit) + [
-        f"The fit of {name!r} did not converge in {np.count_nonzero(failed)} of {splits} splits."
-        for name, failed in zip(models, scores[:, 3], strict=False)
-        if failed.any()
-    ]
-    if (switches := data.tally.switches.total()) < _FEW_SWITCHES:
-        notes.append(
-            f"With only {switches} switches, the held-out scores are noisy, and a Linear term can "
-            "extrapolate wildly in a few splits. Read differences(), and keep the models small."
-        )
+        scores = _all_scores(bounds, data, is_test, penalty == "auto")
+        best = rivals[int(np.argmax(scores[:, 1].mean(axis=1)))]
+        notes = _notes(models, scores[:, 3], tracks, data) + doubt_note(rivals, tracks, by)
+        options = Options(max_gap=max_gap, distributed=distributed)
+        notes += _differences_note(best, tracks, data, options)
     for note in notes:
         warn(note)
     return Comparison(
@@ -173,4 +264,6 @@ def compare(
         _test=scores[:, 1] / tested,
         _switches=float(scores[-1, 2].mean()) / tested,
         _segments=(count - tested, tested),
+        _held_out=by,
+        _reference="constant rates" if baseline is None else "the baseline",
     )

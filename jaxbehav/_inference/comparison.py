@@ -12,15 +12,20 @@ from .display import Result
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Comparison(Result):
-    """The result of `compare`. Log-likelihoods are per segment, so train and test are alike."""
+    """The result of `compare`. Log-likelihoods are per segment, so train and test are alike.
+
+    With `by=`, they are per recording or animal.
+    """
 
     notes: tuple[str, ...]
     _names: tuple[str, ...]
-    # Models × splits. The last row is for constant rates.
+    # Models × splits. The last row is for the reference.
     _train: np.ndarray
     _test: np.ndarray
     _switches: float
     _segments: tuple[int, int]
+    _held_out: str
+    _reference: str
 
     def _error(self, scores: np.ndarray) -> np.ndarray:
         """Nadeau and Bengio's (2003) correction: more splits of the same data add little."""
@@ -37,7 +42,10 @@ class Comparison(Result):
 
     @property
     def table(self) -> pd.DataFrame:
-        """By name, best first: train, test, test_se, and bits_per_event over constant rates."""
+        """By name, best first: train, test, test_se, and bits_per_event over the reference.
+
+        That is constant rates, or the baseline if one was given.
+        """
         train, test = self._train.mean(axis=1), self._test.mean(axis=1)
         bits = self._bits(test - test[-1])
         return self._ranked(
@@ -49,7 +57,7 @@ class Comparison(Result):
         return self._names[int(np.argmax(self._test[:-1].mean(axis=1)))]
 
     def differences(self, versus: str | None = None) -> pd.DataFrame:
-        """Each model's held-out gain over another, split by split, or else over constant rates.
+        """Each model's held-out gain over another, split by split, or else over the reference.
 
         The columns are bits_per_event, std_error, lower, upper (95%) and p_value. Judge models by
         these, as most of test_se is common to all of them.
@@ -77,5 +85,5 @@ class Comparison(Result):
         train, test = self._segments
         return (
             f"Comparison over {self._test.shape[1]} splits into {train} training and {test} test "
-            f"segments. Best: {self.best}"
+            f"{self._held_out}s. Best: {self.best}"
         ), self.table

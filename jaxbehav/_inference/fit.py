@@ -1,7 +1,9 @@
 """`fit`: from a model and tracks to a `Fit`."""
 
+import dataclasses
+import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -9,22 +11,26 @@ from .._data.tracks import Tracks
 from .._errors import InputError, unknown, warn
 from .._machine import computing, in_threads
 from .._model.categories import Random
-from .._model.model import Model, Transition, terms_of, with_terms
+from .._model.model import Model, Transition, bases_of, terms_of, with_terms
 from .._model.term import Sum, evolve
 from .._progress import progress_bar
 from .._team import team_for
-from . import cautions
+from . import cautions, differences
 from .gaps.fit import estimate_gaps
-from .gaps.plan import plan_gaps, require_reachable
+from .gaps.plan import Plan, gap_limit_of, plan_gaps, require_reachable
+from .identity import as_tracks_say, doubt_note
 from .likelihood import require_likelihood
-from .reading.binding import bind
+from .reading.binding import Bound, bind
 from .reading.groups import Groups
-from .reading.survey import survey
+from .reading.plan import IN_HOLES, UNLABELED, names_for
+from .reading.survey import Survey, survey
+from .reading.together import with_common_names
 from .result import Fit
 from .solving.columns import Columns
 from .solving.estimate import Estimate, estimate
 from .solving.minibatch import Minibatches
 from .solving.objectives import Penalized, SideBySide, Transitions
+from .solving.posterior import Posterior
 from .solving.rows import Rows
 
 _CLUSTERS = ("animal", "recording")
@@ -79,6 +85,171 @@ def _not_converged(result: Estimate) -> str:
     )
 
 
+class Options(NamedTuple):
+    """Those of `fit`, and two more. Without `watch`, `cluster` can be a length of time."""
+
+    penalty: Any = "auto"
+    likelihood: str = "frames"
+    cluster: str | float | None = None
+    max_gap: float | None = None
+    precision: str = "float64"
+    optimizer: Any = None
+    distributed: bool = False
+    # Whether a term that the data do not support may shrink away, and its error with it.
+    select: bool = True
+    # Whether to look for differences between the animals that the model does not allow for.
+    watch: bool = True
+
+
+class _Task(NamedTuple):
+    """The data, read for a model. `groups` has the nodes' clusters, or else their animals."""
+
+    tracks: Tracks
+    options: Options
+    data: Survey
+    groups: Groups | None
+    gaps: Plan | None
+    # The covariates that would take the credit for differences between animals.
+    misled: list[str]
+
+
+class _Solved(NamedTuple):
+    columns: Columns
+    estimate: Estimate
+    # By transition, how far the animals differ beyond what its terms allow.
+    spreads: dict[Transition, float]
+
+
+def _read(model: Model, tracks: Tracks, options: Options) -> _Task:
+    team = team_for(options.distributed)
+    tracks = with_common_names(tracks, team)
+    gaps = plan_gaps(model, tracks, options.max_gap) if options.likelihood == "gaps" else None
+    misled = []
+    if gaps is None and options.watch:
+        names = names_for([model], tracks)
+        misled = differences.misled_covariates(bases_of(model), names)
+    by = "animal" if misled else options.cluster
+    groups = None if by is None else Groups(by)
+    limit = gap_limit_of(options.likelihood, options.max_gap)
+    data = survey([model], tracks, limit, groups, team, _PRECISIONS[options.precision][0])
+    data.tally.require_switches(tracks, data.reading.names)
+    return _Task(tracks, options, data, groups, gaps, misled)
+
+
+def _clusters(task: _Task) -> np.ndarray | None:
+    """The cluster of each group of the whole team."""
+    by, team = task.options.cluster, task.data.team
+    if by is None or task.groups is None:
+        return None
+    own, count = task.groups.ranks(team, by, task.tracks.same_animals)
+    if count == 1:
+        raise InputError(f"cluster={by!r} needs more than one {by}.")
+    return team.joined(own)
+
+
+def _solve(task: _Task, bound: Bound, leaders: tuple[Transition, ...], report: Any) -> _Solved:
+    tracks, options, data, groups, gaps, misled = task
+    columns, penalty = Columns(bound.model, leaders).centered(bound.samples), options.penalty
+    count, clustered = 1 if groups is None else len(groups), options.cluster is not None
+    parts = [
+        Transitions(Rows(bound.model, leader, data, columns.shift[own], count), bound.model.link)
+        for leader, own in columns.of.items()
+    ]
+    if gaps is not None:
+        frames = SideBySide(parts)
+        result = estimate_gaps(columns, frames, tracks, gaps, data, penalty, groups, report)
+        return _Solved(columns, result, {})
+    objective = Penalized(SideBySide(parts), columns, penalty) if callable(penalty) else parts[0]
+    search = _PRECISIONS[options.precision][1] | {"select": options.select}
+    if options.optimizer is not None:
+        search |= {"descend": Minibatches(options.optimizer), "tolerance": 1e-7}
+    result = estimate(
+        columns, objective, penalty == "auto", count if clustered else None, report, **search
+    )
+    spreads, tests = {}, len(bound.model.transitions)
+    for part, (leader, own) in zip(parts, columns.of.items(), strict=True) if misled else ():
+        if {basis.name for basis in bound.model.rates[leader].bases} & set(misled):
+            totals = part.group_totals(result.coef[None, own], count)
+            spreads[leader] = differences.unexplained_spread(totals[0], totals[1], tests)
+    return _Solved(columns, result, {leader: sd for leader, sd in spreads.items() if sd})
+
+
+def _by_cluster(posterior: Posterior, clusters: np.ndarray | None) -> Posterior:
+    if clusters is None or posterior.scores is None:
+        return posterior
+    scores = np.zeros((clusters.max() + 1, posterior.scores.shape[1]))
+    np.add.at(scores, clusters, posterior.scores)
+    return dataclasses.replace(posterior, scores=scores)
+
+
+def _notes_on_data(task: _Task, model: Model, bound: Bound) -> list[str]:
+    """It raises an error if the data show what the model forbids."""
+    tracks, data = task.tracks, task.data
+    names, notes = data.reading.names, doubt_note([model], tracks, task.options.cluster)
+    notes += [] if model.transitions else cautions.likely_missed_bouts(tracks, data)
+    notes += cautions.beyond_edges(bound) + cautions.flicker(data.tally, names)
+    if task.gaps is not None:
+        require_reachable(bound.model, tracks, names, data.tally)
+        return notes
+    data.tally.require_allowed(bound.model, tracks, names)
+    return notes + cautions.unseen_transitions(bound.model, data.tally, names)
+
+
+def _notes_on_fit(task: _Task, model: Model, solved: list[_Solved]) -> list[str]:
+    notes, spreads = [], {}
+    for columns, result, own in solved:
+        notes += result.notes + cautions.unreplicated(columns, result)
+        spreads |= own
+    notes += [differences.differences_note(spreads, task.misled)] if spreads else []
+    if task.gaps is None:
+        notes += cautions.coarse_frames(model, task.tracks, task.data)
+    return list(dict.fromkeys(notes))
+
+
+def fit_with(model: Model, tracks: Tracks, options: Options) -> Fit:
+    model = as_tracks_say(model, tracks)
+    with computing():
+        task = _read(model, tracks, options)
+        clusters, bound = _clusters(task), bind(model, tracks, task.data)
+        notes = _notes_on_data(task, model, bound)
+        # Transitions are independent problems, unless a penalty or missed switches couple them.
+        model, leaders = bound.model, tuple(terms_of(bound.model))
+        coupled = callable(options.penalty) or task.gaps is not None
+        with progress_bar("Fitting", None) as bar:
+            solved = in_threads(
+                functools.partial(_solve, task, bound),
+                [leaders] if coupled else [(leader,) for leader in leaders],
+                bar.update,
+                options.distributed,
+            )
+        for columns, result, _ in solved:
+            model = _fitted(model, columns, result)
+        notes += _notes_on_fit(task, model, solved)
+
+    tally, results = task.data.tally, [result for _, result, _ in solved]
+    if clusters is not None and (count := clusters.max() + 1) < _FEW_CLUSTERS:
+        notes.append(f"Errors clustered by {options.cluster} are rough with only {count} of them.")
+    stuck = [_not_converged(result) for result in results if not result.distance <= _CONVERGED]
+    notes = tally.dropped_note(tracks.time_unit) + notes + stuck
+    for note in notes:
+        warn(note)
+    return Fit(
+        model=model,
+        log_likelihood=sum(result.log_likelihood for result in results),
+        converged=not stuck,
+        notes=tuple(notes),
+        length_unit=tracks.length_unit,
+        likelihood=options.likelihood,
+        max_gap=options.max_gap,
+        _posteriors=tuple(_by_cluster(result.posterior, clusters) for result in results),
+        _samples=bound.samples,
+        _states=task.data.reading.names.states,
+        _dropped=tally.share_dropped(),
+        _left_out=tally.share_dropped(but=(IN_HOLES, UNLABELED)),
+        _totals=tally.totals(task.data.reading.names),
+    )
+
+
 def fit(
     model: Model,
     tracks: Tracks,
@@ -100,6 +271,7 @@ def fit(
         likelihood: "frames" assumes at most one switch between rows. "gaps" allows for any
             number, and follows the model's laws of motion between the rows.
         cluster: "animal" or "recording", for errors that allow for dependence within each.
+            `tracks.same_animals` says whether an animal can be in several recordings.
         max_gap: A longer step between rows is a hole, and adds nothing. By default, ten times the
             usual step for camera frames, and no limit for exact times or with likelihood="gaps".
         precision: "float32" works on each row in float32, and still sums in float64.
@@ -107,74 +279,5 @@ def fit(
         distributed: Pool the tracks that the processes of `jax.distributed` each hold.
     """
     _check_options(penalty, likelihood, cluster, precision, optimizer, distributed)
-    groups, team = None if cluster is None else Groups(cluster), team_for(distributed)
-    dtype, options = _PRECISIONS[precision]
-    with computing():
-        gaps = plan_gaps(model, tracks, max_gap) if likelihood == "gaps" else None
-        limit = max_gap if gaps is None else gaps.reading.max_gap
-        data = survey([model], tracks, limit, groups, team, dtype)
-        names, clusters = data.reading.names, None if groups is None else groups.ranks(team)[1]
-        data.tally.require_switches(tracks, names)
-        if clusters == 1:
-            raise InputError(f"cluster={cluster!r} needs more than one {cluster}.")
-        bound = bind(model, tracks, data)
-        notes = [] if model.transitions else cautions.likely_missed_bouts(tracks, data)
-        model, notes = bound.model, notes + cautions.beyond_edges(bound)
-        if gaps is None:
-            data.tally.require_allowed(model, tracks, names)
-            notes += cautions.unseen_transitions(model, data.tally, names)
-        else:
-            require_reachable(model, tracks, names, data.tally)
-
-        def solve(leaders: tuple[Transition, ...], report: Callable) -> tuple[Columns, Estimate]:
-            columns = Columns(bound.model, leaders).centered(bound.samples)
-            own = None if groups is None else len(groups)
-            parts = [
-                Transitions(
-                    Rows(bound.model, leader, data, columns.shift[cut], own or 1), model.link
-                )
-                for leader, cut in columns.of.items()
-            ]
-            if gaps is not None:
-                frames = SideBySide(parts)
-                return columns, estimate_gaps(
-                    columns, frames, tracks, gaps, data, penalty, groups, report
-                )
-            objective = (
-                Penalized(SideBySide(parts), columns, penalty) if callable(penalty) else parts[0]
-            )
-            descent = (
-                {} if optimizer is None else {"descend": Minibatches(optimizer), "tolerance": 1e-7}
-            )
-            return columns, estimate(
-                columns, objective, penalty == "auto", own, report, **options | descent
-            )
-
-        # Transitions are independent problems, unless a penalty or missed switches couple them.
-        leaders, coupled = tuple(terms_of(model)), callable(penalty) or gaps is not None
-        with progress_bar("Fitting", None) as bar:
-            tasks = [leaders] if coupled else [(leader,) for leader in leaders]
-            results = in_threads(solve, tasks, bar.update, distributed)
-        for columns, result in results:
-            model = _fitted(model, columns, result)
-            notes += result.notes
-        notes = data.tally.dropped_note(tracks.time_unit) + notes
-        notes += cautions.coarse_frames(model, tracks, data) if gaps is None else []
-
-    stuck = [_not_converged(result) for _, result in results if not result.distance <= _CONVERGED]
-    if clusters is not None and clusters < _FEW_CLUSTERS:
-        notes.append(f"Errors clustered by {cluster} are rough with only {clusters} of them.")
-    for note in notes + stuck:
-        warn(note)
-    return Fit(
-        model=model,
-        log_likelihood=sum(result.log_likelihood for _, result in results),
-        converged=not stuck,
-        notes=tuple(notes + stuck),
-        length_unit=tracks.length_unit,
-        likelihood=likelihood,
-        max_gap=max_gap,
-        _posteriors=tuple(result.posterior for _, result in results),
-        _samples=bound.samples,
-        _states=names.states,
-    )
+    options = Options(penalty, likelihood, cluster, max_gap, precision, optimizer, distributed)
+    return fit_with(model, tracks, options)

@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,12 +14,13 @@ from .._data.tracks import Tracks
 from .._errors import InputError, unknown, warn
 from .._model import design
 from .._model.calls import predictor_of
+from .._model.kernels import kernel
 from .._model.model import Model, bases_of
 from .._model.scene import Scene
 from .._model.term import evolve
 from .._team import Team, spread_over_devices, team_for
 from .gaps.likelihood import sum_over_gaps
-from .gaps.plan import NO_LIMIT
+from .gaps.plan import gap_limit_of
 from .reading import together
 from .reading.binding import bind, with_transitions
 from .reading.nodes import chunk_length, in_chunks, nodes_of, scene_of
@@ -30,7 +30,7 @@ from .reading.survey import survey
 _LIKELIHOODS = ("frames", "gaps")
 
 
-@eqx.filter_jit
+@kernel
 def chunk_log_likelihood(
     model: Model, source: str, scene: Scene, exposure: Float[Array, " n"], target: Int[Array, " n"]
 ) -> tuple[Float[Array, ""], Float[Array, ""]]:
@@ -94,7 +94,7 @@ def log_likelihood(
     """
     require_likelihood(likelihood, distributed)
     require_model_and_tracks([model], tracks)
-    team, limit = team_for(distributed), max_gap or (NO_LIMIT if likelihood == "gaps" else None)
+    team, limit = team_for(distributed), gap_limit_of(likelihood, max_gap)
     tracks = together.with_common_names(tracks, team)
     is_open = not all(basis.is_placed for basis in bases_of(model))
 

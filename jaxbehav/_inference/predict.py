@@ -1,6 +1,6 @@
 """The linear predictor of a fitted transition at covariate values that a user gives."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -12,10 +12,11 @@ from .._data.long_table import as_name
 from .._errors import InputError, listing
 from .._model.categories import ANIMAL, RECORDING, Categorical, Random
 from .._model.model import Model, Transition, leader_of
-from .._model.term import Basis, flat_coef
+from .._model.term import Basis
 from .reading.nodes import in_chunks
 from .solving.columns import Columns
-from .solving.posterior import Posterior
+from .solving.glm import rate_and_slope
+from .solving.posterior import Posterior, uncertainty
 from .solving.rows import Block, centered_design, structure_of
 
 _ROWS_AT_ONCE = 1024
@@ -83,39 +84,81 @@ def _values(basis: Basis, table: pd.DataFrame) -> np.ndarray:
         raise InputError(f"at[{basis.name!r}] must be numbers.") from None
 
 
-def predict(
-    model: Model, posteriors: tuple[Posterior, ...], pair: Transition, table: pd.DataFrame
-) -> Prediction:
-    leader, mirror = leader_of(model, pair)
-    posterior = next(posterior for posterior in posteriors if leader in posterior.leaders)
-    columns, term = Columns(model, posterior.leaders, posterior.shift), model.rates[leader]
-    own = columns.of[leader]
-    values = {b.key: _values(b, table) * (-1 if b.key in mirror else 1) for b in term.bases}
-    missing = np.isnan([np.zeros(len(table)), *values.values()]).any(axis=0)
+def values_in(
+    table: pd.DataFrame, bases: Iterable[Basis], mirror: tuple[str, ...]
+) -> dict[str, np.ndarray]:
+    return {b.key: _values(b, table) * (-1 if b.key in mirror else 1) for b in bases}
+
+
+def posterior_of(posteriors: tuple[Posterior, ...], leader: Transition) -> Posterior:
+    return next(posterior for posterior in posteriors if leader in posterior.leaders)
+
+
+def design_rows(
+    columns: Columns, leader: Transition, values: dict[str, np.ndarray], count: int
+) -> sparse.csr_array:
+    """A transition's design at these values, over all the columns."""
+    own, structure = columns.of[leader], structure_of(columns.model.rates[leader])
     matrices = [sparse.csr_array((0, columns.size))]
     with jax.enable_x64(True):
-        for (chunk, _), used in in_chunks((values, missing), _ROWS_AT_ONCE):
-            entries = centered_design(
-                structure_of(term), chunk, posterior.shift[own], _ROWS_AT_ONCE
-            )
+        for (chunk, _), used in in_chunks((values, np.empty(count)), _ROWS_AT_ONCE):
+            entries = centered_design(structure, chunk, columns.shift[own], _ROWS_AT_ONCE)
             index, heights = (np.array(entry)[:, :used] for entry in entries)
-            matrices.append(
-                Block(index + own.start, heights, None, None, None).matrix(columns.size)
-            )
-    rows: Any = sparse.vstack(matrices, format="csr")
-    coef = np.zeros(columns.size)
-    coef[own] = flat_coef(term)
-    coef[own.start] += coef @ posterior.shift
+            block = Block(index + own.start, heights, None, None, None)
+            matrices.append(block.matrix(columns.size))
+    return sparse.csr_array(sparse.vstack(matrices, format="csr"))
+
+
+def estimates_in(columns: Columns, posterior: Posterior, rows: Any) -> tuple[np.ndarray, ...]:
+    """Which rows lie in a tile that was never visited, and their `Prediction.room`."""
 
     def is_tiling(part: Any) -> bool:
         return all(basis.is_discrete and not isinstance(basis, Random) for basis in part.factors)
 
     tiled = columns.spread([is_tiling(slot.part) for slot in columns.slots])
     unvisited = tiled & (posterior.exposure == 0) & (posterior.switches == 0)
-    eta = np.where(missing | (abs(rows) @ unvisited > 0), np.nan, rows @ coef)
     empty = posterior.expected_in_empty > 0
     rooms = np.divide(
         _POISSON_BOUND, posterior.expected_in_empty, out=np.ones(columns.size), where=empty
     )
     room = np.where(abs(rows) @ empty > 0, np.exp(abs(rows) @ np.log(rooms)), np.nan)
+    return abs(rows) @ unvisited > 0, room
+
+
+def prediction_from(
+    columns: Columns, posterior: Posterior, rows: sparse.csr_array, missing: Any
+) -> Prediction:
+    unvisited, room = estimates_in(columns, posterior, rows)
+    eta = np.where(missing | unvisited, np.nan, rows @ columns.given())
     return Prediction(eta, posterior, rows, room)
+
+
+def predict(
+    model: Model, posteriors: tuple[Posterior, ...], pair: Transition, table: pd.DataFrame
+) -> Prediction:
+    leader, mirror = leader_of(model, pair)
+    posterior = posterior_of(posteriors, leader)
+    columns = Columns(model, posterior.leaders, posterior.shift)
+    values = values_in(table, model.rates[leader].bases, mirror)
+    missing = np.isnan([np.zeros(len(table)), *values.values()]).any(axis=0)
+    rows = design_rows(columns, leader, values, len(table))
+    return prediction_from(columns, posterior, rows, missing)
+
+
+def rate_intervals(link: str, eta: np.ndarray, margin: np.ndarray, room: np.ndarray) -> np.ndarray:
+    """The rate, and the ends of its interval, as 3 × rows."""
+    with np.errstate(invalid="ignore"):
+        rate, lower, upper = (rate_and_slope(link, eta + m)[0] for m in (0, -margin, margin))
+    unbounded = np.isinf(margin) & ~np.isnan(eta)
+    lower[unbounded], upper[unbounded] = 0.0, np.inf
+    bounded = ~np.isnan(room * eta)
+    upper[bounded] = rate[bounded] * room[bounded]
+    rate[bounded] = lower[bounded] = 0.0
+    return np.stack([rate, lower, upper])
+
+
+def rate_columns(link: str, pair: Transition, prediction: Prediction) -> dict[str, Any]:
+    """source, target, rate, lower and upper."""
+    eta, posterior, rows, room = prediction
+    found = rate_intervals(link, eta, uncertainty([(posterior, rows)]).margin, room)
+    return dict(zip(("source", "target", "rate", "lower", "upper"), (*pair, *found), strict=True))

@@ -9,16 +9,22 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sparse
 
-from .._errors import InputError, listing
+from .._data.tracks import Tracks
+from .._errors import InputError, listing, warn
+from .._machine import computing, require_memory
 from .._model.bases import Tiles
 from .._model.categories import Random
 from .._model.model import Model, Transition, followers
 from .._model.term import Sample
+from .along import predictions_along
+from .budget import budget_at
 from .display import Result
-from .predict import Prediction, as_table, predict
+from .gaps.plan import gap_limit_of
+from .predict import Prediction, as_table, predict, rate_columns
 from .solving.columns import Columns, Slot
 from .solving.glm import rate_and_slope
-from .solving.posterior import Posterior, reference_distribution, spread_interval, standard_errors
+from .solving.posterior import Posterior, Uncertainty, covariance, spread_interval, uncertainty
+from .solving.term_tests import TermTest, term_test
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -45,6 +51,13 @@ class Fit(Result):
     _samples: Mapping[Transition, Mapping[str, Sample]]
     # Those of the tracks too, so that a state has the colour here that it has there.
     _states: tuple[str, ...] = ()
+    # The share of the time that was dropped: in all, and for what the model reads.
+    _dropped: float = 0.0
+    _left_out: float = 0.0
+    # The time in each state, and the switches of each transition.
+    _totals: Mapping[str | Transition, float] | None = None
+    # Values for covariates that `at` may leave out, such as the report's trend in time.
+    _usual: Mapping[str, float] | None = None
 
     @property
     def edf(self) -> float:
@@ -53,12 +66,29 @@ class Fit(Result):
 
     @property
     def aic(self) -> float:
-        """It compares only fits of the same intervals with the same `likelihood`."""
+        """It compares only fits of the same intervals with the same `likelihood`.
+
+        It warns if time was dropped for what the model reads, as another model would keep that.
+        """
+        if self._left_out:
+            warn(
+                f"This AIC leaves out the {100 * self._left_out:.2g}% of the time that was dropped "
+                "for the model's covariates, so it is not comparable with that of a fit to other "
+                "rows. jb.compare scores models on the same rows."
+            )
         return 2 * self.edf - 2 * self.log_likelihood
 
     def _slots(self) -> Iterator[tuple[Posterior, Slot]]:
         for posterior in self._posteriors:
             yield from ((posterior, slot) for slot in Columns(self.model, posterior.leaders).slots)
+
+    def _own_rows(self, posterior: Posterior, slot: Slot) -> sparse.csr_array:
+        """A term's coefficients in the user's units, as sums of the posterior's columns."""
+        rows = sparse.csr_array(sparse.eye_array(len(posterior.free)))[slot.columns]
+        if slot.part.factors:
+            return rows
+        mine = Columns(self.model, posterior.leaders).intercept == slot.intercept
+        return sparse.csr_array(rows - sparse.csr_array((posterior.shift * mine)[None]))
 
     def coefficients(self) -> pd.DataFrame:
         """source, target, term, index, estimate, std_error, in the user's units.
@@ -67,12 +97,9 @@ class Fit(Result):
         error, and one that the data say nothing of has NaN. A `Shared` transition has no rows.
         """
         tables = []
-        for posterior, (leader, part, own, first) in self._slots():
-            rows = sparse.csr_array(sparse.eye_array(len(posterior.free)))[own]
-            if not part.factors:
-                mine = Columns(self.model, posterior.leaders).intercept == first
-                rows = sparse.csr_array(rows - sparse.csr_array((posterior.shift * mine)[None]))
-            error = standard_errors([(posterior, rows)])
+        for posterior, slot in self._slots():
+            leader, part, own, first = slot
+            error = uncertainty([(posterior, self._own_rows(posterior, slot))]).error
             error[posterior.expected_in_empty[own] > 0] = np.inf
             blank = ~posterior.free[own] & (posterior.exposure[own] == 0)
             blank |= (
@@ -83,10 +110,40 @@ class Fit(Result):
             tables.append(pd.DataFrame(_named(leader) | columns | {"std_error": error}))
         return pd.concat(tables, ignore_index=True)
 
+    def covariance(self) -> pd.DataFrame:
+        """The covariance of `coefficients()`, in their order. It is clustered if the fit was.
+
+        Rows and columns are labelled by source, target, term and index. They are NaN for a
+        coefficient whose error is not finite, with its squared error on the diagonal.
+        """
+        table, rows = self.coefficients(), collections.defaultdict(list)
+        remedy = "Take the intervals that you need from rates and contrast."
+        require_memory(32.0 * len(table) ** 2, "The covariance", remedy)
+        for posterior, slot in self._slots():
+            rows[posterior].append(self._own_rows(posterior, slot))
+        matrix = covariance([(posterior, sparse.vstack(own)) for posterior, own in rows.items()])
+        error = table["std_error"].to_numpy()
+        unknown = np.flatnonzero(~np.isfinite(error))
+        matrix[unknown], matrix[:, unknown] = np.nan, np.nan
+        matrix[unknown, unknown] = error[unknown]
+        labels = table.set_index(["source", "target", "term", "index"]).index
+        return pd.DataFrame(matrix, index=labels, columns=labels)
+
+    def _test(self, posterior: Posterior, slot: Slot) -> TermTest:
+        coef = Columns(self.model, posterior.leaders, posterior.shift).given()
+        with computing():
+            return term_test(posterior, slot, coef)
+
     def terms(self) -> pd.DataFrame:
-        """source, target, term, size, edf, and for a random term sd, sd_lower, sd_upper (95%)."""
+        """source, target, term, size, edf; for a random term sd, sd_lower, sd_upper; and p_value.
+
+        `p_value` tests the whole term, given the others, and is not adjusted for their number. It
+        is NaN for the intercept, for a term of over 1,500 coefficients, where the design cannot
+        tell, and where an unsmoothed level has no switch though five or more were due.
+        """
         rows = []
-        for posterior, (leader, part, own, _) in self._slots():
+        for posterior, slot in self._slots():
+            leader, part, own, _ = slot
             sd = next((float(b.sd) for b in part.factors if isinstance(b, Random)), np.nan)
             ends = (
                 (sd, sd) if np.isnan(sd) else spread_interval(posterior, own, part.coef.ravel(), sd)
@@ -95,6 +152,7 @@ class Fit(Result):
                 _named(leader)
                 | {"term": part.label, "size": part.size, "edf": posterior.freedom[own].sum()}
                 | {"sd": sd, "sd_lower": ends[0], "sd_upper": ends[1]}
+                | {"p_value": self._test(posterior, slot).p_value}
             )
         return pd.DataFrame(rows)
 
@@ -125,6 +183,7 @@ class Fit(Result):
             raise InputError(
                 f"The model has no transition {pair!r}, only {listing(self.model.transitions)}."
             )
+        table = table.assign(**{k: v for k, v in (self._usual or {}).items() if k not in table})
         return predict(self.model, self._posteriors, (pair[0], pair[1]), table)
 
     def rates(self, at: Mapping[str, Any] | pd.DataFrame | None = None) -> pd.DataFrame:
@@ -134,21 +193,63 @@ class Fit(Result):
         Leave out a `Random` term's column for the population's rate. The rate is NaN in a tile
         that was never visited.
         """
-        table, tables = as_table(at), []
-        for pair in self.model.transitions:
-            eta, posterior, rows, room = self._predict(pair, table)
-            margin = reference_distribution(posterior).ppf(0.975) * standard_errors(
-                [(posterior, rows)]
-            )
-            with np.errstate(invalid="ignore"):
-                rate, lower, upper = (
-                    rate_and_slope(self.model.link, eta + m)[0] for m in (0, -margin, margin)
-                )
-            bounded = ~np.isnan(room * eta)
-            upper[bounded] = rate[bounded] * room[bounded]
-            rate[bounded] = lower[bounded] = 0.0
-            tables.append(table.assign(**_named(pair), rate=rate, lower=lower, upper=upper))
+        table = as_table(at)
+        tables = [
+            table.assign(**rate_columns(self.model.link, pair, self._predict(pair, table)))
+            for pair in self.model.transitions
+        ]
         return pd.concat(tables, ignore_index=True)
+
+    def predict(self, tracks: Tracks) -> pd.DataFrame:
+        """The rates along tracks: recording, time, animal, source, target, rate, lower, upper.
+
+        Each row of the tracks that has a state gets a row for each transition out of that state.
+        The rate is NaN where a covariate is missing. An animal or recording that a `Random` term
+        was not fitted to gets the population's rate.
+        """
+        max_gap = gap_limit_of(self.likelihood, self.max_gap)
+        with computing():
+            tables = [
+                table.assign(**rate_columns(self.model.link, pair, prediction))
+                for table, pair, prediction in predictions_along(
+                    self.model, self._posteriors, tracks, max_gap
+                )
+            ]
+        if not tables:
+            raise InputError(
+                f"These tracks are never in a state that the model can leave. They have "
+                f"{listing(tracks.states)}, and the model has {listing(self.model.states)}."
+            )
+        return pd.concat(tables).sort_index(kind="stable").reset_index(drop=True)
+
+    def budget(self, at: Mapping[str, Any] | pd.DataFrame | None = None) -> pd.DataFrame:
+        """The time budget with the covariates held at `at`, which is as in `rates`.
+
+        After the columns of `at` come state, share (of time, in the long run) and bout (its mean
+        length), the last two with 95% intervals as _lower and _upper. Leave `dwell` out of `at`,
+        and any covariate of `dwell` alone, to have them run on through each bout. Shares are NaN
+        if they depend on the start, as with two states that are never left.
+        """
+        tables = []
+        with computing():
+            for row in as_table(at).to_dict("records") or [{}]:
+                row = {str(name): value for name, value in row.items()}
+                found = budget_at(self.model, self._posteriors, row, self._usual or {})
+                tables.append(pd.DataFrame(row, index=found.index).assign(**dict(found)))
+        return pd.concat(tables, ignore_index=True)
+
+    def _log_ratio(
+        self, pairs: tuple[Transition, Transition], top: pd.DataFrame, bottom: pd.DataFrame
+    ) -> tuple[np.ndarray, Uncertainty]:
+        log_ratio, combinations = np.zeros(len(top)), {}
+        for sign, pair, table in zip((1, -1), pairs, (top, bottom), strict=True):
+            eta, posterior, rows, room = self._predict(pair, table)
+            with np.errstate(invalid="ignore"):
+                rate, slope = rate_and_slope(self.model.link, np.where(np.isnan(room), eta, np.nan))
+            log_ratio += sign * np.log(rate)
+            rows = sparse.csr_array(rows.multiply(np.nan_to_num(sign * slope + 0 * rate)[:, None]))
+            combinations[posterior] = combinations.get(posterior, 0) + rows
+        return log_ratio, uncertainty(list(combinations.items()))
 
     def contrast(
         self,
@@ -170,25 +271,12 @@ class Fit(Result):
         )
         tables = []
         for pairs in [transitions] if transitions else [(p, p) for p in self.model.transitions]:
-            log_ratio, combinations = 0.0, {}
-            for sign, pair, table in zip((1, -1), pairs, (top, bottom), strict=True):
-                eta, posterior, rows, room = self._predict(pair, table)
-                with np.errstate(invalid="ignore"):
-                    rate, slope = rate_and_slope(
-                        self.model.link, np.where(np.isnan(room), eta, np.nan)
-                    )
-                log_ratio = log_ratio + sign * np.log(rate)
-                rows = sparse.csr_array(
-                    rows.multiply(np.nan_to_num(sign * slope + 0 * rate)[:, None])
-                )
-                combinations[posterior] = combinations.get(posterior, 0) + rows
-            error = standard_errors(list(combinations.items()))
-            law = reference_distribution(self._posteriors[0])
+            log_ratio, doubt = self._log_ratio(pairs, top, bottom)
             with np.errstate(over="ignore"):
                 ratio, lower, upper = (
-                    np.exp(log_ratio + k * law.ppf(0.975) * error) for k in (0, -1, 1)
+                    np.exp(log_ratio + step) for step in (0, -doubt.margin, doubt.margin)
                 )
-            p_value = 2 * law.sf(np.abs(log_ratio) / np.maximum(error, 1e-9))
+            p_value = doubt.p_value(log_ratio)
             tables.append(
                 top.assign(
                     **_named(pairs[0]), ratio=ratio, lower=lower, upper=upper, p_value=p_value
@@ -200,8 +288,13 @@ class Fit(Result):
         state = "converged" if self.converged else "NOT converged"
         headline = (
             f"Fit, {state}: log-likelihood {self.log_likelihood:,.2f}, edf {self.edf:.1f}, "
-            f"AIC {self.aic:,.2f}"
+            f"AIC {2 * self.edf - 2 * self.log_likelihood:,.2f}"
         )
+        if self._left_out:
+            headline += (
+                f" on {1 - self._left_out:.1%} of the time, so not comparable with a fit to other "
+                "rows"
+            )
         totals, terms = {}, collections.defaultdict(list)
         for posterior, (leader, part, own, first) in self._slots():
             totals[leader] = posterior.switches[first], posterior.exposure[first]

@@ -9,8 +9,9 @@ from jaxtyping import Array, Float
 
 from .._errors import InputError, unknown
 from . import design
-from .animal import Names, Reads, as_number
-from .model import Entry, Model, Transition, bases_of, leader_of
+from .animal import Animal, Names, Reads, as_number
+from .kernels import watch
+from .model import Entry, Law, Model, Transition, bases_of, leader_of
 from .scene import Scene, trace
 from .term import Basis
 
@@ -41,6 +42,7 @@ def basis_reads(basis: Basis, names: Names, reads: Reads | None = None) -> Reads
     """What a basis reads, added to `reads`. A mistake in its covariate is raised here."""
     reads = Reads() if reads is None else reads
     trace(basis.read, f"The covariate {basis.name!r}", names, reads)
+    watch(basis.covariate, lambda fn, me: me.each_other(fn) if basis.is_pair else fn(me), names)
     return reads
 
 
@@ -63,12 +65,29 @@ def changes(result: Any, names: Names) -> dict[str, Array]:
     return {name: as_number(value) for name, value in result.items()}
 
 
+def law_moves(law: Law, what: str, names: Names, reads: Reads) -> set[str]:
+    """Add what a law reads to `reads`, and give the variables that it moves. `what` names it."""
+    moved = trace(lambda me: changes(law(me), names), what, names, reads)
+    watch(law, lambda law, me: law(me), names)
+    return set(moved)
+
+
+def entry_writes(entry: Entry, state: str, names: Names, reads: Reads) -> set[str]:
+    """Add what an `on_entry` function reads to `reads`, and give the variables that it sets."""
+
+    def call(entry: Entry, me: Animal) -> dict[str, Array]:
+        return changes(entry(me, jax.random.key(0)), names)
+
+    written = trace(lambda me: call(entry, me), f"on_entry for {state!r}", names, reads)
+    watch(entry, call, names)
+    return set(written)
+
+
 def motion_reads(model: Model, names: Names, reads: Reads) -> tuple[str, ...]:
     """Add what the laws read to `reads`, and give the variables that they move."""
     moved: set[str] = set()
     for state, law in model.motion.items():
-        what = f"The law of motion for {state!r}"
-        moved |= trace(lambda me, law=law: changes(law(me), names), what, names, reads).keys()
+        moved |= law_moves(law, f"The law of motion for {state!r}", names, reads)
     return tuple(sorted(moved))
 
 
@@ -77,8 +96,7 @@ def entry_reads(model: Model, names: Names, reads: Reads) -> tuple[str, ...]:
     written: set[str] = set()
     for state, functions in entries_of(model).items():
         for fn in functions:
-            call = lambda me, fn=fn: changes(fn(me, jax.random.key(0)), names)  # noqa: E731
-            written |= trace(call, f"on_entry for {state!r}", names, reads).keys()
+            written |= entry_writes(fn, state, names, reads)
     return tuple(sorted(written))
 
 

@@ -38,7 +38,7 @@ class Shared(eqx.Module):
         self.mirror = (mirror,) if isinstance(mirror, str) else tuple(mirror)
 
 
-def _with_intercept(term: Any) -> Term:
+def with_intercept(term: Any) -> Term:
     if not isinstance(term, Term):
         raise InputError(
             f"A rate is a term, such as jb.Intercept(coef=log_rate) or jb.Spline('speed'), "
@@ -106,12 +106,12 @@ class Model(eqx.Module):
                 raise InputError("transitions differs from the keys of rates. Leave it out.")
         if isinstance(rates, Mapping):
             self.rates = {
-                _transition(pair): term if isinstance(term, Shared) else _with_intercept(term)
+                _transition(pair): term if isinstance(term, Shared) else with_intercept(term)
                 for pair, term in rates.items()
             }
             self.transitions = tuple(self.rates)
         else:
-            self.rates, self.transitions = _with_intercept(rates), ()
+            self.rates, self.transitions = with_intercept(rates), ()
         self.motion, self.on_entry = _by_state("motion", motion), _by_state("on_entry", on_entry)
         self.arena, self.link, self.time_unit = arena, link, None
 

@@ -1,7 +1,6 @@
 """The algebra of terms: sums of tensor products of bases."""
 
 import abc
-import copy
 import functools
 import math
 from collections.abc import Callable
@@ -22,10 +21,10 @@ Local = tuple[Int[Array, "width *n"], Float[Array, "width *n"]]
 
 def evolve(module: Any, **changes: Any) -> Any:
     """A copy of a module with other fields. It skips `__init__`, which takes users' arguments."""
-    module = copy.copy(module)
-    for name, value in changes.items():
-        object.__setattr__(module, name, value)
-    return module
+    # `copy.copy` goes through equinox's `__new__`, which would keep the copy alive for good.
+    copy = object.__new__(type(module))
+    vars(copy).update(vars(module) | changes)
+    return copy
 
 
 def as_floats(name: str, values: Any) -> Any:

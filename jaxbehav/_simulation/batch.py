@@ -8,12 +8,12 @@ import time as clock
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from .._errors import SimulationError
+from .._model.kernels import kernel
 from .._team import spread_over_devices
 from . import edges, walls
 from .flow import degree_of, velocity
@@ -42,7 +42,7 @@ class Job(NamedTuple):
     one_core: bool = False
 
 
-@eqx.filter_jit
+@kernel
 def first_runs(system: System, settings: Settings, fields: Any, key: Any, numbers: Any) -> Runs:
     keys = jax.vmap(jax.random.fold_in, in_axes=(None, 0))(key, numbers)
     zero, count = jnp.zeros_like(numbers, float), jnp.zeros_like(numbers, jnp.int32)

@@ -98,7 +98,7 @@ def exact_pass(system: System, settings: Settings, runs: Runs) -> tuple[Runs, Pa
     draws = runs.draws + switches
     budget, lottery, keys = draw(runs.key, draws)
     reached = system.switch(reached, [mask & switches[None] for mask in chosen], keys)
-    reached = walls.bounce(system, reached)
+    reached = walls.bounce(system.model.arena, reached)
 
     growth = jnp.minimum(_growth(rate_error, hazard.ORDER - 1), jnp.where(coarse, 0.3, 5.0))
     # A step cut short by an edge says little about how long the next one may be.

@@ -4,12 +4,12 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from .._machine import compiler_options
+from .._model.kernels import kernel
 from .flow import Path, degree_of
 from .system import Fields, System
 
@@ -93,7 +93,7 @@ def loop(
 
 @functools.cache
 def _jitted(one_core: bool) -> Callable[..., Any]:
-    return eqx.filter_jit(loop, compiler_options=compiler_options(one_core))  # pyright: ignore
+    return kernel(loop, compiler_options=compiler_options(one_core))
 
 
 def run_passes(one_core: bool, *arguments: Any) -> tuple[Runs, Entry, Array]:

@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,6 +13,7 @@ from .._errors import InputError, listing, unknown
 from .._model.animal import CLOCKS, Names, Reads, parse_memory
 from .._model.calls import motion_reads, rate_reads, velocities
 from .._model.categories import IDENTITIES
+from .._model.kernels import kernel
 from .._model.model import Model, terms_of, with_terms
 from .._model.scene import trace
 from .._model.term import Sum
@@ -79,7 +79,7 @@ def _require_closed(system: System, variable: str, read: set[str]) -> None:
         raise InputError(f"The arena changes {variable!r}, which density cannot do. {_INSTEAD}")
 
 
-@eqx.filter_jit
+@kernel
 def _evaluate(system: System, fields: Fields, variable: str) -> tuple[list[Array], Array]:
     def velocity(scene: Any) -> Array:
         return velocities(system.model, scene, system.moved)[variable]

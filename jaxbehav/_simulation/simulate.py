@@ -19,6 +19,7 @@ from .._data.tracks import Tracks
 from .._errors import InputError, require_count, require_positive, unknown, warn
 from .._keys import as_key
 from .._machine import cores, require_memory
+from .._model.categories import LABEL
 from .._model.model import Model
 from .._progress import progress_bar
 from .._team import team_for
@@ -53,16 +54,17 @@ def _batches(starts: dict[int, Start], bytes_per_animal: float, workers: int) ->
     return sorted(batches)
 
 
-_put_inside = eqx.filter_jit(walls.put_inside)
+_bounce: Any = eqx.filter_jit(walls.bounce)
 
 
 def _keep_inside(model: Model, fields: dict[str, np.ndarray]) -> None:
-    """A sliding animal dips into the wall within a step."""
-    x, y = fields["x"].ravel(), fields["y"].ravel()
-    for first in range(0, len(x), _INSIDE_CHUNK):
+    """Within a step, the path of a sliding animal or of the stepped method crosses the wall."""
+    flat = {name: fields[name].ravel() for name in walls.CHANGED if name in fields}
+    for first in range(0, len(flat["x"]), _INSIDE_CHUNK):
         cut = slice(first, first + _INSIDE_CHUNK)
-        padded = (np.resize(axis[cut], _INSIDE_CHUNK) for axis in (x, y))
-        x[cut], y[cut] = np.array(_put_inside(model.arena, *padded))[:, : len(x[cut])]  # pyright: ignore
+        padded = {name: np.resize(values[cut], _INSIDE_CHUNK) for name, values in flat.items()}
+        for name, inside in _bounce(model.arena, padded, 0.0).items():
+            flat[name][cut] = np.asarray(inside)[: len(flat[name][cut])]
 
 
 def _recordings(job: Job, starts: dict[int, Start], numbers: list[int]) -> tuple:
@@ -179,6 +181,7 @@ def simulate(
         time_unit=given.time_unit or model.time_unit,
         length_unit=given.length_unit,
         y_up=given.y_up,
+        same_animals=LABEL in dict(system.names.levels),
     )
     with progress_bar("Simulating", len(starts) * duration) as bar:
         job = Job(

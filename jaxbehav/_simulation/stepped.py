@@ -78,7 +78,7 @@ class SteppedPass:
         status = jnp.where(jnp.isfinite(total).all(axis=0), status, BAD_RATE)
         status = jnp.where(moved_well, status, BAD_MOTION)
         entry_keys = jax.vmap(jax.random.fold_in)(runs.key, -draws)
-        fields = walls.bounce(system, system.switch(end, chosen, entry_keys, near))
+        fields = walls.bounce(system.model.arena, system.switch(end, chosen, entry_keys, near))
         failed = status > FINISHED
         return runs._replace(
             fields={k: jnp.where(failed[None], old, fields[k]) for k, old in runs.fields.items()},

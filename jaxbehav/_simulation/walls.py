@@ -12,6 +12,7 @@ from .system import Fields, System
 
 # As shares of the arena's size: how near counts as touching, and how far a step may overshoot.
 _TOUCHING, _OVERSHOOT, _SLIDE = 1e-7, 1e-9, 1e-3
+CHANGED = ("x", "y", "heading", "vx", "vy")
 
 
 def put_inside(arena: Arena, x: Array, y: Array) -> tuple[Array, Array]:
@@ -21,24 +22,27 @@ def put_inside(arena: Arena, x: Array, y: Array) -> tuple[Array, Array]:
     return x + depth * nx, y + depth * ny
 
 
-def bounce(system: System, fields: Fields) -> Fields:
-    arena = system.model.arena
+def bounce(arena: Arena | None, fields: Fields, near: float = _TOUCHING) -> Fields:
+    """An animal that is reflected comes back in as far as it had gone through the wall."""
     if arena is None:
         return fields
     depth, nx, ny = arena.wall(fields["x"], fields["y"])
-    touching = depth < _TOUCHING * arena.size
-    x, y = put_inside(arena, fields["x"], fields["y"])
-    fields = fields | {"x": x, "y": y}
+    touching = depth < near * arena.size
+    fields, reflected = dict(fields), False
     if "heading" in fields:
         cos, sin = jnp.cos(fields["heading"]), jnp.sin(fields["heading"])
         outward, along = cos * nx + sin * ny, sin * nx - cos * ny
         turn = 2 * jnp.where(along >= 0, 1.0, -1.0) * jnp.arctan2(outward, jnp.abs(along))
-        fields["heading"] += jnp.where(touching & (outward > 0), turn, 0.0)
+        reflected = touching & (outward > 0)
+        fields["heading"] += jnp.where(reflected, turn, 0.0)
     if "vx" in fields and "vy" in fields:
         outward = jnp.where(touching, jnp.maximum(fields["vx"] * nx + fields["vy"] * ny, 0), 0.0)
         fields["vx"] -= 2 * outward * nx
         fields["vy"] -= 2 * outward * ny
-    return fields
+        reflected |= outward > 0
+    back = jnp.where(reflected, 2 * jnp.minimum(depth, 0), 0.0)
+    x, y = put_inside(arena, fields["x"] + back * nx, fields["y"] + back * ny)
+    return fields | {"x": x, "y": y}
 
 
 def overshoot(system: System, arena: Arena, fields: Fields) -> Array:

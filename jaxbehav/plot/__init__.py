@@ -10,3 +10,4 @@ from ._resemblance import resemblance as resemblance
 from ._tracks import animation as animation
 from ._tracks import ethogram as ethogram
 from ._tracks import tracks as tracks
+from ._transitions import transitions as transitions

@@ -18,8 +18,8 @@ def comparison(
 ) -> "Axes":
     """Each model's held-out gain with its 95% interval, best first.
 
-    The gain is over constant rates, or over the model `versus`. A point is hollow if its interval
-    holds zero.
+    The gain is over constant rates or the baseline, or else over the model `versus`. A point is
+    hollow if its interval holds zero.
     """
     require(result, Comparison, "comparison", "the result of jb.compare")
     table = result.differences(versus)
@@ -30,6 +30,6 @@ def comparison(
     faces = np.where((table["lower"] > 0) | (table["upper"] < 0), "0.15", "white")
     ax.scatter(table["bits_per_event"], rows, c=list(faces), edgecolors="0.15", zorder=3)
     layout.name_rows(ax, labels)
-    baseline = "constant rates" if versus is None else versus
+    baseline = result._reference if versus is None else versus
     ax.set_xlabel(plain(linked(["held-out gain (bits per switch)", baseline], "over", 52), 52))
     return ax

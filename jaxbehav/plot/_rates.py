@@ -6,7 +6,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from .._data.tracks import Tracks
 from .._errors import InputError
+from .._inference.averaging import Averages
 from .._inference.result import Fit
 from .._model.categories import Random
 from .._model.covariate import PairCovariate
@@ -42,8 +44,9 @@ def _panels(drawn: Sequence[Drawn]) -> list[list[list[Drawn]]]:
     ]
 
 
-def _remarks(fit: Fit, drawn: Sequence[Drawn]) -> list[str]:
-    remarks = []
+def _remarks(fit: Fit, drawn: Sequence[Drawn], averaged: bool) -> list[str]:
+    remarks, others = [], "at their median in the source state, or first level"
+    others = "averaged over, as they occurred in the source state" if averaged else others
     for piece, scales, values in drawn:
         bases, fixed = bases_of(fit, piece.pair), {*piece.along, *dict(piece.section)}
         held = [b for b in bases if b.name not in fixed and not isinstance(b, Random)]
@@ -52,9 +55,10 @@ def _remarks(fit: Fit, drawn: Sequence[Drawn]) -> list[str]:
             "Blank: no data, or too little.": len(scales) == 2
             and np.isnan(informative(values)).any(),
             "Triangles: upper bounds, where no switch was seen.": (values[0] == 0).any(),
-            "Other covariates are at their median in the source state, or first level.": held,
+            f"Other covariates are {others}.": held,
             "Rates are for one neighbour.": any(
-                isinstance(basis.covariate, PairCovariate) for basis in bases
+                isinstance(b.covariate, PairCovariate) and (b.name in fixed or not averaged)
+                for b in bases
             ),
         }
         remarks += [remark for remark, applies in cases.items() if applies]
@@ -70,6 +74,7 @@ def rates(
     min_exposure: float = 0.0,
     log: bool = True,
     ax: "Axes | None" = None,
+    average_over: Tracks | None = None,
 ) -> "Figure | Axes":
     """The fitted rates: curves with 95% bands, and heat maps for products.
 
@@ -86,6 +91,8 @@ def rates(
         min_exposure: A tile in which the animals spent less time is left blank.
         log: Whether rates have a logarithmic scale.
         ax: For curves along one covariate, for one map, or for constant rates.
+        average_over: Tracks, such as those that were fitted. The other covariates are then not
+            held, and each rate is its mean over them as they occurred in the source state.
     """
     require(fit, Fit, "rates", "the result of jb.fit")
     along = [covariates] if isinstance(covariates, str) else covariates
@@ -93,7 +100,11 @@ def rates(
     pieces = list(dict.fromkeys(slices(fit, pairs, along, at or {})))
     if not pieces:
         raise InputError(f"No transition has all of the covariates {covariates!r}.")
-    drawn = [Drawn(piece, *evaluate(fit, piece, min_exposure)) for piece in pieces]
+    averages: Any = average_over
+    if average_over is not None and not isinstance(average_over, Averages):
+        require(average_over, Tracks, "rates", "Tracks as average_over")
+        averages = Averages(fit, average_over)
+    drawn = [Drawn(piece, *evaluate(fit, piece, min_exposure, averages)) for piece in pieces]
     groups = _panels(drawn)
     panels, mapped = list(itertools.chain(*groups)), any(len(p.along) == 2 for p in pieces)
     if ax is not None:
@@ -121,5 +132,5 @@ def rates(
         return axes[0]
     if any(piece.along for piece in pieces):
         layout.make_room(figure, axes)
-    layout.footnote(figure, _remarks(fit, drawn))
+    layout.footnote(figure, _remarks(fit, drawn, averages is not None))
     return figure

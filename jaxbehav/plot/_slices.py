@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from .._errors import InputError, unknown
+from .._inference.averaging import Averages
 from .._inference.predict import _values
 from .._inference.result import Fit
 from .._model.categories import Categorical, Random
@@ -106,15 +107,20 @@ def _exposure(fit: Fit, pair: Transition, table: pd.DataFrame, along: Sequence[s
     return least
 
 
-def evaluate(fit: Fit, piece: Slice, min_exposure: float) -> tuple[list[Scale], np.ndarray]:
+def evaluate(
+    fit: Fit, piece: Slice, min_exposure: float, averages: Averages | None = None
+) -> tuple[list[Scale], np.ndarray]:
     """The scales, and the rate with its lower and upper ends, as 3 × the shape of the scales."""
     pair, points = piece.pair, 160 if len(piece.along) == 1 else 32
     scales = [scale_of(fit, pair, bases_of(fit, pair, name), points) for name in piece.along]
     shape = [len(scale.values) for scale in scales]
-    at = held(fit, pair) | dict(piece.section)
+    at = (held(fit, pair) if averages is None else {}) | dict(piece.section)
     at |= {s.name: s.values[i.ravel()] for s, i in zip(scales, np.indices(shape), strict=True)}
     table = pd.DataFrame(at, index=range(int(np.prod(shape))))
-    values = np.array(restricted(fit, pair).rates(table)[["rate", "lower", "upper"]], dtype=float).T
+    if averages is None:
+        values = np.array(restricted(fit, pair).rates(table)[["rate", "lower", "upper"]], float).T
+    else:
+        values = averages.rates(pair, table)
     if min_exposure > 0:
         values[:, _exposure(fit, pair, table, piece.along) < min_exposure] = np.nan
     return scales, values.reshape(3, *shape)

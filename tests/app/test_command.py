@@ -4,10 +4,9 @@ import re
 import numpy as np
 import pandas as pd
 import pytest
-from statsmodels.stats.multitest import multipletests
 
 import jaxbehav as jb
-from jaxbehav._app import arguments, effects, loading, output
+from jaxbehav._app import arguments, loading, output
 from jaxbehav._app.command import main
 
 ODD = ["<script>", "=1+1", "$x_$"]
@@ -46,14 +45,14 @@ def test_labels_alone_with_awkward_names(tmp_path):
     page, text = (out / "report.html").read_text(encoding="utf-8"), words(out)
     assert "<script" not in page and all(state in text for state in ODD)
     assert not re.search(r'(src|href)="(?!data:|#|\w+\.(csv|jaxbehav)")', page)
-    assert "clustered by recording, of which there are 10" in text
-    assert "No effect was found of time already spent" in text
-    assert "The test for interaction was skipped" in text and "was not simulated" in text
+    assert "No clear effect was found of time already spent" in text
+    assert "Neighbours were not tested" in text and "The built-in laws of motion are for" in text
     counts = pd.read_csv(out / "counts.csv").query("term == 'intercept'")
     assert set(counts["source"]) == {"<script>", "'=1+1", "$x_$"}
     assert counts["switches"].sum() == 290
     assert counts["exposure"].sum() == pytest.approx((table["end"] - table["start"]).sum())
-    assert set(jb.load(out / "fit.jaxbehav").model.states) == set(ODD)
+    rates = jb.load(out / "fit.jaxbehav").rates({"dwell": 1.0})
+    assert set(rates["source"]) == set(ODD) and rates["rate"].between(0.3, 0.8).all()
 
 
 def test_the_demo_finds_what_made_its_fish(tmp_path):
@@ -62,12 +61,19 @@ def test_the_demo_finds_what_made_its_fish(tmp_path):
     text = words(tmp_path)
     for claim in (
         "These fish are simulated",
-        "Faster animals end a burst sooner",
+        "No claim is made of time already spent in the state",
+        "turn to align with their neighbour",
         "turn away from a near wall",
         "turn towards their nearest neighbour",
         "Skipped. --no-simulation",
     ):
         assert claim in text
+    claims = pd.read_csv(tmp_path / "contrasts.csv").query("claimed")
+    assert set(claims["source"]) == {"passive"} and not {"speed", "dwell"} & {*claims["variable"]}
+    # The fish are symmetric, so each turn has half of the bursts, to within 4 standard errors.
+    curves = pd.read_csv(tmp_path / "rates.csv").query("variable == 'neighbor_distance'")
+    left, right = curves.groupby("target")["rate"].median()
+    assert abs(np.log(left / right)) < 4 * np.sqrt(2 / 400) + 0.1
 
 
 @pytest.mark.parametrize(
@@ -152,13 +158,7 @@ def test_messages_name_options():
     assert arguments.in_options(message) == expected
 
 
-def test_holm_matches_statsmodels():
-    p_values = np.random.default_rng(0).random(12) ** 4
-    expected = [np.nan, *multipletests(p_values, method="holm")[1]]
-    np.testing.assert_allclose(effects.holm([np.nan, *p_values]), expected)
-
-
-def test_facts_are_tested_with_a_random_effect(tmp_path):
+def test_facts_are_tested_with_a_random_effect(tmp_path, capsys):
     """Simulated bouts. The drug makes rests a third as long, and the cage does nothing."""
     random, rows = np.random.default_rng(0), []
     for recording in range(12):
@@ -174,8 +174,15 @@ def test_facts_are_tested_with_a_random_effect(tmp_path):
     assert main(["analyze", *map(str, argv)]) == 0
 
     text = words(out)
-    assert "The rate of rest → walk depends on treatment" in text
-    assert "depends on cage" not in text and "Each has a random effect" in text
+    found, terminal = pd.read_csv(out / "findings.csv"), " ".join(capsys.readouterr().out.split())
+    assert found.columns.tolist() == ["variable", "claimed", "sentence"]
+    assert dict(found.values[:, :2]) == {"treatment": True, "cage": False, "dwell": False}
+    assert all(sentence in text and sentence in terminal for sentence in found["sentence"])
+    assert re.search(r"12 recordings: .* \S+ times as high \(95% interval", found["sentence"][0])
+    budget = pd.read_csv(out / "budget.csv").query("fact == 'treatment' and state == 'rest'")
+    true = np.array([2 / 3, 0.4])
+    assert (np.abs(budget["share"] - true) < 2 * (budget["share_upper"] - budget["share"])).all()
+    assert "By treatment" in text
     row = pd.read_csv(out / "contrasts.csv").query("variable == 'treatment' and source == 'rest'")
     assert row["lower"].item() < 3 < row["upper"].item()
 
@@ -187,4 +194,26 @@ def test_a_report_on_too_few_switches_claims_no_test(tmp_path):
     assert main(["analyze", str(tmp_path / "bouts.csv"), "--out", str(out), "--traceback"]) == 0
     text = words(out)
     assert "No variable could be tested" in text and "the states rest, alone; and walk" in text
-    assert "each curve" not in text and "trust the held-out" not in text
+    assert "Each curve" not in text and not len(pd.read_csv(out / "findings.csv"))
+
+
+def test_much_dropped_data_comes_first_and_each_warning_is_spelt_out(tmp_path, capsys):
+    random = np.random.default_rng(0)
+    state = np.array(["a", "b"], object)[np.cumsum(random.random(3000) < 0.4) % 2]
+    state[1000:2000] = None
+    pd.DataFrame({"time": np.arange(3000), "state": state}).to_csv(tmp_path / "t.csv", index=False)
+    argv = [tmp_path / "t.csv", "--out", tmp_path / "out", "--unlabeled", "none", "--splits", 10]
+    assert main(["analyze", *map(str, argv), "--traceback"]) == 0
+    for text in (" ".join(capsys.readouterr().out.split()), words(tmp_path / "out")):
+        assert text.index("33% of the animals' time") < text.index("What the data support")
+        assert "The frames are coarse" in text and "gave a warning" not in text
+
+
+def test_animals_that_do_not_coast_get_no_bursts(public_data, tmp_path, capsys):
+    (mice,) = (public_data / "mice").glob("*DLC*")
+    assert main(["analyze", str(mice), "--fps", "30", "--out", str(tmp_path), "--traceback"]) == 0
+    assert "Give --labels" in " ".join(capsys.readouterr().out.split())
+    assert "passive" not in words(tmp_path) and not len(pd.read_csv(tmp_path / "findings.csv"))
+    assert loaded(mice, "--states", "bursts").suited
+    for fish in ("tetra/raw_positions_02P1903.dat", "zebrafish/zebrafish_video_tracked.csv"):
+        assert loaded(public_data / fish, *["--format", "xy"] * ("tetra" in fish)).suited

@@ -1,18 +1,16 @@
 """The studies of benchmarks/calibration.py on a few data sets."""
 
-import runpy
-from pathlib import Path
-
+import calibration
 import pytest
 from scipy.stats import binom
 
 SETS = 8
-STUDY = runpy.run_path(str(Path(__file__).parents[2] / "benchmarks" / "calibration.py"))
+NAMES = [name for name in calibration.STUDIES if name != "clustered"]
 
 
-@pytest.mark.parametrize("name", ["linear", "smooth", "dwell", "short", "independent", "gaps"])
+@pytest.mark.parametrize("name", NAMES)
 def test_intervals_cover_and_tests_reject_as_they_should(name):
-    for figure, (share, error) in STUDY["run"](name, SETS).iterrows():
+    for figure, (share, error) in calibration.run(name, SETS).iterrows():
         if figure.startswith("covers"):
             assert share > 0.95 - 3.5 * max(error, 0.015), figure
         elif figure.startswith("size"):

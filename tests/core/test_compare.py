@@ -77,9 +77,9 @@ def test_models_are_compared_on_the_same_rows():
     tracks = with_noise(random_frames(0, 2000)).assign(noise=lambda d: d.noise.where(d.time < 120))
     models = {"x": jb.Model(jb.Linear("x")), "noise": jb.Model(jb.Linear("noise"))}
     together = jb.compare(models, tracks, splits=10, key=0)
-    alone = jb.compare({"x": models["x"]}, tracks.select(end=119.95), splits=10, key=0)
+    alone = jb.compare({"x": models["x"]}, tracks.select(end=120.05), splits=10, key=0)
     pd.testing.assert_series_equal(together.table.loc["x"], alone.table.loc["x"], rtol=1e-4)
-    assert f"Dropped {intervals(tracks).dt.sum() - 119.9:.6g}" in together.notes[0]
+    assert f"Dropped {intervals(tracks).dt.sum() - 120:.6g}" in together.notes[0]
 
 
 def test_a_product_of_linear_terms_keeps_their_main_effects():

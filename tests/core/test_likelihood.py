@@ -97,10 +97,11 @@ def test_in_frames_a_bout_without_a_seen_start_has_no_dwell():
     assert score == pytest.approx(1 - np.exp([0, 0.5, 1]).sum(), abs=1e-12)
 
 
-def test_intervals_that_touch_a_missing_value_are_dropped_and_reported():
+def test_intervals_that_start_at_a_missing_value_are_dropped_and_reported():
     tracks = table(time=range(4), x=[0, 1, np.nan, 3], state=list("aabb"))
-    with pytest.warns(jb.JaxbehavWarning, match=r"Dropped 2 .*'x' missing"):
-        assert jb.log_likelihood(SLOPED, tracks) == pytest.approx(-leaving_a(0))
+    with pytest.warns(jb.JaxbehavWarning, match=r"Dropped 1 .*'x' missing"):
+        found = jb.log_likelihood(SLOPED, tracks)
+    assert found == pytest.approx(-leaving_a(0) - leaving_a(1) + np.log(leaving_a(1)))
 
 
 def test_a_comparison_with_a_missing_value_is_missing_too():

@@ -18,6 +18,7 @@ from ..._model.model import bases_of, leader_of
 from ..._model.term import Basis
 from ..display import Result
 from ..gaps.plan import require_reachable
+from ..identity import as_tracks_say
 from ..reading.plan import level_names, plan_reading
 from ..reading.survey import Survey
 from ..result import Fit
@@ -67,7 +68,7 @@ class Check(Result):
 
 def _as_basis(covariate: Any, tracks: Tracks) -> Basis:
     if isinstance(covariate, str) and covariate in (ANIMAL, RECORDING, *tracks.levels):
-        return Factor(covariate)
+        return as_tracks_say(Factor(covariate), tracks)
     return Linear(covariate)
 
 

@@ -1,23 +1,25 @@
 """`interaction_test`: do the animals affect each other's switching at all?"""
 
 import dataclasses
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 import pandas as pd
 
 from ..._data.tracks import Tracks
 from ..._errors import InputError, quietly, require_count, unknown, warn
 from ..._keys import as_generator
+from ..._machine import computing
 from ..._model.animal import Names
 from ..._model.calls import basis_reads
 from ..._model.model import Model, Shared, Transition, leader_of, terms_of
 from ..._model.term import Intercept, Sum, Term, evolve, product_of
 from ..._progress import progress_bar
 from ..display import Result
-from ..fit import fit
+from ..fit import Options, fit_with
+from ..identity import as_tracks_say
+from ..predict import posterior_of
 from ..reading.binding import bind
 from ..reading.plan import Tally
 from ..reading.survey import survey
@@ -104,32 +106,86 @@ def _require_testable(social: dict[Transition, Term], tracks: Tracks) -> None:
         )
 
 
-def _statistics(
-    model: Model,
-    social: dict[Transition, Term],
-    alone: Fit,
-    samples: Sequence[score.Sampled],
-    scenes: Sequence[Any],
-) -> dict[Transition, np.ndarray]:
-    totals, drifts = {}, {}
-    for sampled, scene in zip(samples, scenes, strict=True):
-        for pair, baseline in sampled.baselines.items():
-            leader, mirror = leader_of(model, pair)
-            found = score.moments(social[leader], mirror, scene, baseline)
-            totals[leader] = [
-                a + b for a, b in zip(found, totals.get(leader, [0] * 3), strict=True)
-            ]
-            drifts[leader] = drifts.get(leader, 0) + baseline.residual @ baseline.design
-    results = {}
-    for leader in (leader for leader in social if leader in totals):
-        whiten = score.posterior_of(alone, leader).factor.whiten
-        drift = whiten(drifts[leader][None])[0]
-        results[leader] = score.statistics(social[leader], totals[leader], whiten, drift)
-    return results
-
-
 def _p_value(statistics: np.ndarray) -> float:
     return float((statistics >= statistics[0] * (1 - 1e-9)).mean())
+
+
+class Statistics(NamedTuple):
+    """For each arrangement, the real one first. That of a term is given the other terms."""
+
+    by_transition: dict[Transition, np.ndarray]
+    by_term: dict[str, np.ndarray]
+
+    def result(self, against: str, notes: Sequence[str]) -> InteractionTest:
+        total = np.sum(list(self.by_transition.values()), axis=0)
+        table = pd.DataFrame(
+            {"source": a, "target": b, "statistic": values[0], "p_value": _p_value(values)}
+            for (a, b), values in self.by_transition.items()
+        )
+        return InteractionTest(
+            _p_value(total), float(total[0]), total[1:], table, against, tuple(notes)
+        )
+
+
+class Trial:
+    """A model fitted without its neighbours, ready to score any arrangement of them."""
+
+    def __init__(
+        self, model: Model, tracks: Tracks, max_gap: float | None, select: bool = True
+    ) -> None:
+        model = as_tracks_say(model, tracks)
+        data = survey([model], tracks, max_gap)
+        self.names, self.tally = data.reading.names, Tally()
+        data.tally.require_switches(tracks, self.names)
+        self.model = model = bind(model, tracks, data).model
+        without, self.social = _split(model, self.names, data.tally.transitions(self.names))
+        _require_testable(self.social, tracks)
+        self.pool = Pool(tracks, data.reading)
+        # The test is valid for any baseline, however rough.
+        with quietly():
+            options = Options(max_gap=max_gap, select=select, watch=False)
+            self.alone = fit_with(without, tracks, options)
+        pairs = [pair for pair in model.transitions if leader_of(model, pair)[0] in self.social]
+        self.samples = score.sample(self.alone, pairs, tracks, data.reading, self.tally)
+        if not self.samples:
+            raise InputError("These tracks have no time in a state whose rates read a neighbour.")
+
+    def _statistics(self, arrangements: Sequence[Arrangement]) -> dict[Transition, np.ndarray]:
+        totals, drifts, results = {}, {}, {}
+        for sampled in self.samples:
+            scene = score.scene_among(sampled.nodes, self.pool, arrangements, self.names)
+            for pair, baseline in sampled.baselines.items():
+                leader, mirror = leader_of(self.model, pair)
+                found = score.moments(self.social[leader], mirror, scene, baseline)
+                before = totals.get(leader, [0] * 3)
+                totals[leader] = [a + b for a, b in zip(found, before, strict=True)]
+                drifts[leader] = drifts.get(leader, 0) + baseline.residual @ baseline.design
+        for leader in (leader for leader in self.social if leader in totals):
+            whiten = posterior_of(self.alone._posteriors, leader).factor.whiten
+            drift = whiten(drifts[leader][None])[0]
+            results[leader] = score.statistics(self.social[leader], totals[leader], whiten, drift)
+        return results
+
+    def _batch(self) -> int:
+        nodes = max(len(s.nodes.exposure) for s in self.samples) * int(self.pool.sizes.max())
+        widest = max(sum(part.size for part in term.parts) for term in self.social.values())
+        room = widest * (widest + max(len(p.free) for p in self.alone._posteriors)) // 16
+        return max(1, _NUMBERS_AT_ONCE // max(nodes, room))
+
+    def against(self, draw: Callable[[], Arrangement], surrogates: int) -> Statistics:
+        batch, batches = self._batch(), []
+        with progress_bar("Rearranging the neighbours", surrogates + 1) as bar:
+            for first in range(0, surrogates + 1, batch):
+                numbers = range(first, min(first + batch, surrogates + 1))
+                made = [draw() if number else self.pool.as_recorded() for number in numbers]
+                batches.append(self._statistics(made))
+                bar.update(len(numbers))
+        found = Statistics({}, {})
+        for leader in batches[0]:
+            found.by_transition[leader], *parts = np.concatenate([b[leader] for b in batches]).T
+            for part, values in zip(self.social[leader].parts, parts, strict=True):
+                found.by_term[part.label] = found.by_term.get(part.label, 0) + values
+        return found
 
 
 def interaction_test(
@@ -153,47 +209,12 @@ def interaction_test(
         raise InputError(unknown("against", against, _AGAINST))
     surrogates, random = require_count("surrogates", surrogates, 19), as_generator(key)
     model, max_gap = (model.model, model.max_gap) if isinstance(model, Fit) else (model, None)
-    with jax.enable_x64(True):
-        data = survey([model], tracks, max_gap)
-        names = data.reading.names
-        data.tally.require_switches(tracks, names)
-        model = bind(model, tracks, data).model
-        without, social = _split(model, names, data.tally.transitions(names))
-        _require_testable(social, tracks)
-        pool, tally = Pool(tracks, data.reading), Tally()
-        notes = pool.mixing_notes() if against == "recordings" else []
-        # The test is valid for any baseline, however rough.
-        with quietly():
-            alone = fit(without, tracks, max_gap=max_gap)
-        pairs = [pair for pair in model.transitions if leader_of(model, pair)[0] in social]
-        samples = score.sample(alone, pairs, tracks, data.reading, tally)
-        if not samples:
-            raise InputError("These tracks have no time in a state whose rates read a neighbour.")
-
-        draw = pool.shifted if against == "shifts" else pool.mixed
-        nodes = max(len(sampled.nodes.exposure) for sampled in samples) * int(pool.sizes.max())
-        widest = max(sum(part.size for part in term.parts) for term in social.values())
-        room = widest * (widest + max(len(p.free) for p in alone._posteriors)) // 16
-        batch, batches = max(1, _NUMBERS_AT_ONCE // max(nodes, room)), []
-        with progress_bar("Rearranging the neighbours", surrogates + 1) as bar:
-            for first in range(0, surrogates + 1, batch):
-                numbers = range(first, min(first + batch, surrogates + 1))
-                made: list[Arrangement] = [
-                    draw(random) if n else pool.as_recorded() for n in numbers
-                ]
-                scenes = [score.scene_among(s.nodes, pool, made, names) for s in samples]
-                batches.append(_statistics(model, social, alone, samples, scenes))
-                bar.update(len(numbers))
-
-    each = {leader: np.concatenate([own[leader] for own in batches]) for leader in batches[0]}
-    total = np.sum(list(each.values()), axis=0)
-    table = pd.DataFrame(
-        {"source": a, "target": b, "statistic": values[0], "p_value": _p_value(values)}
-        for (a, b), values in each.items()
-    )
-    notes = tally.dropped_note(tracks.time_unit) + notes
+    with computing():
+        trial = Trial(model, tracks, max_gap)
+        notes = trial.tally.dropped_note(tracks.time_unit)
+        notes += trial.pool.mixing_notes() if against == "recordings" else []
+        draw = trial.pool.shifted if against == "shifts" else trial.pool.mixed
+        found = trial.against(lambda: draw(random), surrogates)
     for note in notes:
         warn(note)
-    return InteractionTest(
-        _p_value(total), float(total[0]), total[1:], table, against, tuple(notes)
-    )
+    return found.result(against, notes)

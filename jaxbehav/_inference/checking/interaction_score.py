@@ -4,47 +4,31 @@ import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import numpy as np
 import scipy.sparse as sparse
 
 from ..._data.recording import UNKNOWN
 from ..._data.tracks import Tracks
-from ..._model import design
 from ..._model.animal import Names
 from ..._model.model import Transition, leader_of
 from ..._model.scene import Scene
 from ..._model.term import Term
-from ..reading.nodes import Nodes, chunk_length, in_chunks, nodes_of, scene_of
+from ..predict import posterior_of
+from ..reading.nodes import Nodes, nodes_of, scene_of
 from ..reading.plan import Reading, Tally
 from ..result import Fit
 from ..solving.columns import Columns
 from ..solving.glm import rate_and_slope
-from ..solving.posterior import Posterior
-from ..solving.rows import Block
+from ..solving.rows import Block, design_in
 from .interaction_surrogates import Arrangement, Pool
 
 # Nodes kept for each expected switch. Their noise adds about a tenth to the score's variance.
 _NODES_PER_SWITCH = 10
+# Many switches leave power to spare, and get fewer each.
+_NODES, _LEAST_NODES_PER_SWITCH = 15_000, 3
 # As a share of a column's typical information. It keeps a rarely visited tile from ruling the sum.
 _RIDGE = 0.1
-
-
-@eqx.filter_jit
-def _design(term: Term, scene: Scene, mirror: tuple[str, ...]) -> tuple:
-    values, count = design.values_of(term, scene, mirror), scene.present.shape[1]
-    return *design.design(term, values, count), design.is_missing(values, count)
-
-
-def _rows(term: Term, scene: Scene, mirror: tuple[str, ...]) -> list[np.ndarray]:
-    """Columns, heights, and which rows lack a covariate."""
-    chunks = in_chunks(scene, chunk_length(len(scene.present)))
-    results = [(_design(term, chunk, mirror), used) for chunk, used in chunks]
-    return [
-        np.concatenate([np.asarray(result[i])[..., :used] for result, used in results], axis=-1)
-        for i in range(3)
-    ]
 
 
 def _matrix(columns: np.ndarray, heights: np.ndarray, size: int) -> sparse.csr_array:
@@ -64,24 +48,22 @@ class Sampled(NamedTuple):
     baselines: dict[Transition, Baseline]
 
 
-def posterior_of(alone: Fit, leader: Transition) -> Posterior:
-    return next(posterior for posterior in alone._posteriors if leader in posterior.leaders)
-
-
-def _sampled(alone: Fit, pairs: list[Transition], nodes: Nodes, names: Names) -> Sampled:
+def _sampled(
+    alone: Fit, pairs: list[Transition], nodes: Nodes, names: Names, each: float
+) -> Sampled:
     """Every switch, and a weighted sample of the other nodes that takes no notice of neighbours."""
     found, total, usable = {}, 0.0, True
     for pair in pairs:
         leader, mirror = leader_of(alone.model, pair)
-        own = Columns(alone.model, (leader,), posterior_of(alone, leader).shift)
-        columns, heights, missing = _rows(alone.model.rates[leader], scene_of(nodes, names), mirror)
+        own = Columns(alone.model, (leader,), posterior_of(alone._posteriors, leader).shift)
+        columns, heights, missing = design_in(
+            alone.model.rates[leader], scene_of(nodes, names), mirror
+        )
         matrix = _matrix(columns, heights - own.shift[columns], own.size)
         rate, slope = rate_and_slope(alone.model.link, matrix @ own.given())
         found[pair] = matrix, rate * nodes.exposure, slope + 0 * rate
         total, usable = total + rate * nodes.exposure, usable & ~missing
-    chance = usable * np.where(
-        nodes.target != UNKNOWN, 1.0, np.minimum(_NODES_PER_SWITCH * total, 1)
-    )
+    chance = usable * np.where(nodes.target != UNKNOWN, 1.0, np.minimum(each * total, 1))
     kept = np.flatnonzero(np.diff(np.floor(np.cumsum(chance) + 0.5), prepend=0))
     baselines = {}
     for pair, (matrix, expected, slope) in found.items():
@@ -107,10 +89,14 @@ def sample(
     """For each source state of these transitions."""
     blind = dataclasses.replace(reading, reads=dataclasses.replace(reading.reads, reach=0.0))
     tagger = lambda number, _, cell: np.stack([np.full_like(cell, number), cell])  # noqa: E731
+    switches = sum(posterior.switches[0] for posterior in alone._posteriors)
+    each = float(np.clip(_NODES / switches, _LEAST_NODES_PER_SWITCH, _NODES_PER_SWITCH))
     by_source: dict[int, list[Sampled]] = {}
     for source, nodes in nodes_of(tracks, blind, tally, tagger):
         if own := [pair for pair in pairs if pair[0] == reading.names.states[source]]:
-            by_source.setdefault(source, []).append(_sampled(alone, own, nodes, reading.names))
+            by_source.setdefault(source, []).append(
+                _sampled(alone, own, nodes, reading.names, each)
+            )
     joined = (_joined(parts) for parts in by_source.values())
     return [sampled for sampled in joined if len(sampled.nodes.exposure)]
 
@@ -127,7 +113,7 @@ def scene_among(
 
 def moments(term: Term, mirror: tuple[str, ...], scene: Scene, baseline: Baseline) -> list:
     """By arrangement: the term's score, its information, and its overlap with the baseline's."""
-    columns, heights, _ = _rows(term, scene, mirror)
+    columns, heights, _ = design_in(term, scene, mirror)
     size, count = sum(part.size for part in term.parts), len(baseline.residual)
     weighted = sparse.diags_array(baseline.information)
     results = []
@@ -146,15 +132,22 @@ def moments(term: Term, mirror: tuple[str, ...], scene: Scene, baseline: Baselin
 
 
 def statistics(term: Term, totals: list, whiten: Callable, drift: np.ndarray) -> np.ndarray:
-    """The squared score in its own standard errors. `drift` is the baseline's score, whitened."""
+    """The squared score in its own standard errors: of the term, then of each part given the rest.
+
+    `drift` is the baseline's score, whitened. The result is arrangements × (1 + parts).
+    """
     score, gram, overlap = totals
     overlap = whiten(overlap.reshape(-1, overlap.shape[-1])).reshape(*score.shape, -1)
     score = score - overlap @ drift
     variance = gram - overlap @ overlap.transpose(0, 2, 1)
-    diagonal, first = np.arange(score.shape[1]), 0
-    for part in term.parts:
-        own = diagonal[first : first + part.size]
+    parts = np.split(np.arange(score.shape[1]), np.cumsum([p.size for p in term.parts])[:-1])
+    for own in parts:
         typical = (_RIDGE * variance + 1e-9 * gram)[:, own, own].mean(axis=1, keepdims=True)
         variance[:, own, own] += np.where(typical > 0, typical, 1.0)
-        first += part.size
-    return (score * np.linalg.solve(variance, score[..., None])[..., 0]).sum(axis=1)
+    inverse = np.linalg.inv(variance)
+    effect = (inverse @ score[..., None])[..., 0]
+    found = [(score * effect).sum(axis=1)]
+    for own in parts:
+        given_rest = np.linalg.solve(inverse[:, own][:, :, own], effect[:, own, None])[..., 0]
+        found.append((effect[:, own] * given_rest).sum(axis=1))
+    return np.column_stack(found)

@@ -9,7 +9,6 @@ import numpy as np
 from ..._data.tracks import Tracks
 from ..._errors import InputError
 from ..reading.intervals import frames_of
-from ..reading.neighbors import room_for
 from ..reading.plan import Reading
 
 
@@ -19,7 +18,7 @@ class Arrangement(NamedTuple):
     # The first animal of the recording whose place each animal takes, and who takes each place.
     home: np.ndarray
     occupant: np.ndarray
-    # How far each animal's clock is turned, as a share of its recording.
+    # How far each animal's clock is turned in each stretch of its recording, as a share of that.
     turn: np.ndarray
 
 
@@ -54,11 +53,11 @@ class Pool:
 
     def as_recorded(self) -> Arrangement:
         animals = np.arange(self.sizes.sum())
-        return Arrangement(self.first_animal[self.recording_of], animals, 0.0 * animals)
+        return Arrangement(self.first_animal[self.recording_of], animals, 0.0 * animals[:, None])
 
-    def shifted(self, random: np.random.Generator) -> Arrangement:
+    def shifted(self, random: np.random.Generator, stretches: int = 1) -> Arrangement:
         """Small shifts are drawn too: leaving them out would make the p-value too small."""
-        return self.as_recorded()._replace(turn=random.random(self.sizes.sum()))
+        return self.as_recorded()._replace(turn=random.random((self.sizes.sum(), stretches)))
 
     def mixed(self, random: np.random.Generator) -> Arrangement:
         """Each place in a group is dealt anew among the recordings with as many animals."""
@@ -70,15 +69,24 @@ class Pool:
         occupant[places], home[animals] = animals, home[places]
         return Arrangement(home, occupant, turn)
 
-    def mixing_notes(self) -> list[str]:
+    def _mixing(self) -> tuple[float, int]:
+        """The log of the ways to mix the recordings, and how many of them cannot take part."""
         counts = collections.Counter(size for size in self.sizes.tolist() if size > 1)
         ways = sum((size - 1) * math.lgamma(count + 1) for size, count in counts.items())
+        return ways, sum(count == 1 for count in counts.values())
+
+    def mixes_well(self) -> bool:
+        """Whether mixing can give a small p-value. In a few recordings, many animals stay put."""
+        ways, alone = self._mixing()
+        return ways > math.log(1000) and not alone and len(self.sizes) >= 5
+
+    def mixing_notes(self) -> list[str]:
+        ways, alone = self._mixing()
         if not ways:
             raise InputError(
                 'against="recordings" needs two or more recordings with the same number of '
                 'animals. Use against="shifts".'
             )
-        alone = sum(count == 1 for count in counts.values())
         notes = [f"{alone} recording(s) share their group size with no other, and were not mixed."]
         notes *= bool(alone)
         if ways < math.log(100):
@@ -95,14 +103,17 @@ class Pool:
         size = self.sizes[number]
         row, place = np.divmod(cell, size)
         me = self.first_animal[number] + place
-        step = np.arange(1, room_for(int(self.sizes.max()) - 1) + 1)[:, None]
+        step = np.arange(1, int(self.sizes.max()))[:, None]
         other_place = (place + step) % size
         other = arrangement.occupant[arrangement.home[me] + other_place]
         donor = self.recording_of[other]
         elapsed = self.clock[self.first_row[number] + row] - self.starts[number]
-        turn = (arrangement.turn[other] - arrangement.turn[me]) * self.spans[donor]
         # The nudge keeps rounding from finding the row before.
-        time = (elapsed + turn + 8 * np.spacing(self.clock[-1])) % self.spans[donor]
+        elapsed, stretches = elapsed + 8 * np.spacing(self.clock[-1]), arrangement.turn.shape[1]
+        stretch = np.minimum(elapsed * stretches // self.spans[number], stretches - 1).astype(int)
+        length = self.spans[donor] / stretches
+        turn = (arrangement.turn[other, stretch] - arrangement.turn[me, stretch]) * length
+        time = stretch * length + (elapsed + turn) % length
         rows = np.searchsorted(self.clock, self.starts[donor] + time, side="right") - 1
         cells = self.first_cell[donor] + (rows - self.first_row[donor]) * size + other_place
         cells = np.minimum(cells, len(self.present) - 1)

@@ -14,9 +14,10 @@ from ..._model.model import Model, Transition, leader_of
 from ..._model.term import Basis
 from ..gaps.integrator import Integrator
 from ..gaps.intervals import gaps_of
-from ..gaps.plan import NO_LIMIT, plan_gaps
+from ..gaps.plan import gap_limit_of, plan_gaps
+from ..predict import posterior_of
 from ..reading.plan import Tally, plan_reading
-from ..reading.survey import Piece, Survey, survey
+from ..reading.survey import Piece, Survey, joined_pieces, survey
 from ..result import Fit
 from ..solving.columns import Columns
 from ..solving.glm import rate_and_slope
@@ -61,14 +62,9 @@ class Trials(NamedTuple):
     slopes: Any
 
 
-def gap_of(fit: Fit) -> float | None:
-    """The longest step that the fit did not take for a hole."""
-    return NO_LIMIT if fit.likelihood == "gaps" and fit.max_gap is None else fit.max_gap
-
-
 def survey_along(fit: Fit, tracks: Tracks, extra: Sequence[Basis]) -> Survey:
     """The nodes that the fit saw, with these further covariates, where they have a value."""
-    max_gap = gap_of(fit)
+    max_gap = gap_limit_of(fit.likelihood, fit.max_gap)
     if tracks.exact_times and "dwell" in plan_reading([fit.model], tracks, max_gap).reads.own:
         extra = [*extra, Linear("dwell")]
     models = [fit.model, *(Model(basis) for basis in extra)]
@@ -79,14 +75,7 @@ def ordered_nodes(data: Survey, source: str, exact_times: bool) -> Piece | None:
     pieces = list(data.pieces(source))
     if not pieces:
         return None
-
-    def joined(*arrays: np.ndarray) -> np.ndarray:
-        if arrays[0].ndim == 2 and (places := max(map(len, arrays))) > min(map(len, arrays)):
-            padding = lambda a: ((0, places - len(a)), (0, 0))  # noqa: E731
-            arrays = tuple(np.pad(a, padding(a), constant_values=np.nan) for a in arrays)
-        return np.concatenate(arrays, axis=-1)
-
-    nodes = jax.tree.map(joined, *pieces)
+    nodes = joined_pieces(pieces)
     keys = [nodes.target != UNKNOWN, nodes.tag[0]]
     if exact_times and "dwell" in data.reading.reads.own:
         # An interval then has many nodes, which come in no set order.
@@ -108,7 +97,7 @@ def frame_trials(fit: Fit, tracks: Tracks, data: Survey) -> Iterator[Trials]:
             if nodes is None:
                 break
             leader, mirror = leader_of(model, pair)
-            posterior = next(p for p in fit._posteriors if leader in p.leaders)
+            posterior = posterior_of(fit._posteriors, leader)
             columns = Columns(model, posterior.leaders, posterior.shift)
             own, observed = columns.of[leader], nodes.target == names.states.index(pair[1])
             blocks = Rows(model, leader, data, columns.shift[own]).node_blocks(
@@ -127,7 +116,9 @@ def gap_trials(fit: Fit, tracks: Tracks, data: Survey) -> Iterator[Trials]:
     """Here a switch is a change of state from one row to the next, by whatever route."""
     plan, (posterior,) = plan_gaps(fit.model, tracks, fit.max_gap), fit._posteriors
     columns, states = Columns(fit.model, posterior.leaders, posterior.shift), plan.flow.names.states
-    groups, _ = gaps_of(tracks, plan, Tally(), Places(tracks, gap_of(fit)))
+    groups, _ = gaps_of(
+        tracks, plan, Tally(), Places(tracks, gap_limit_of(fit.likelihood, fit.max_gap))
+    )
     integrator, coef = Integrator(columns, plan.flow, groups), columns.given()
     integrator.refine(coef)
     pairs = dict.fromkeys((*fit.model.transitions, *data.tally.transitions(data.reading.names)))

@@ -4,12 +4,12 @@ import copy
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ..._model.kernels import kernel
 from ..._model.model import Model, terms_of, with_terms
 from ..._model.term import Sum, evolve
 from ..reading.nodes import in_chunks
@@ -23,7 +23,7 @@ TOLERANCE = 1e-3
 MOST_STEPS = 4096
 
 
-@eqx.filter_jit
+@kernel
 def _chance_and_slopes(
     model: Model, flow: Flow, coef: Array, shift: Array, gaps: Gaps, steps: Array
 ) -> tuple[Float[Array, " n"], Float[Array, "size n"], Array]:
@@ -90,7 +90,7 @@ class Integrator:
             chunk, most = _take(gaps._replace(tag=None), index), np.array(steps[index[0]])
             endings = (chunk if e is None else chunk._replace(end=0 * chunk.end + e) for e in ends)
             found = [
-                _chance_and_slopes(self.model, self.flow, coef, self.shift, ending, most)  # pyright: ignore
+                _chance_and_slopes(self.model, self.flow, coef, self.shift, ending, most)
                 for ending in endings
             ]
             usable = np.asarray(found[0][2])[:used]

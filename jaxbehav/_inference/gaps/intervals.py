@@ -41,7 +41,7 @@ def _gaps(frames: Frames, plan: Plan, intervals: Intervals, held: set[str]) -> G
     me, others, changes = {key: fields[key][start] for key in reads.own}, {}, {}
     present = np.zeros((1, len(start)), dtype=bool)
     for key in reads.own - {*plan.flow.own, "time", "state"}:
-        held.update([key] if (fields[key][end] != me[key]).any() else [])
+        held.update([key] if (np.abs(fields[key][end] - me[key]) > 0).any() else [])
     if reads.reach:
         index, present = all_others(start % count, count)
         shift = index - start % count

@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float
 
 from ..._data.tracks import Tracks
 from ..._errors import warn
+from ..._model.kernels import kernel
 from ..._model.model import Model, terms_of
 from ..._model.term import flat_coef
 from ..reading.nodes import in_chunks
@@ -20,7 +21,7 @@ from .intervals import Gaps, gaps_at_once, gaps_of
 from .plan import Flow, plan_gaps, require_reachable
 
 
-@eqx.filter_jit
+@kernel
 def _chunk_log_likelihood(
     model: Model, flow: Flow, coef: Float[Array, " size"], gaps: Gaps, real: Bool[Array, " n"]
 ) -> tuple[Float[Array, ""], Float[Array, ""]]:
@@ -60,7 +61,7 @@ def sum_over_gaps(model: Model, tracks: Tracks, max_gap: float | None) -> Any:
         for index, used in in_chunks(np.argsort(-gaps.length, kind="stable"), gaps_at_once(gaps)):
             chunk = jax.tree.map(lambda array, index=index: array[..., index], gaps)
             real = np.arange(len(index)) < used
-            part, dropped = _chunk_log_likelihood(bare, plan.flow, coef, chunk, real)  # pyright: ignore
+            part, dropped = _chunk_log_likelihood(bare, plan.flow, coef, chunk, real)
             total, lost = total + part, lost + dropped
     tally.drop_where_nan(lost)
     for note in tally.dropped_note(tracks.time_unit) + notes:

@@ -39,6 +39,11 @@ class Plan(NamedTuple):
     notes: list[str]
 
 
+def gap_limit_of(likelihood: str, max_gap: float | None) -> float | None:
+    """The longest step that a likelihood does not take for a hole. None leaves it to the tracks."""
+    return NO_LIMIT if likelihood == "gaps" and max_gap is None else max_gap
+
+
 def _refuse_history(reads: Reads) -> None:
     for key in sorted(reads.all):
         if key == "dwell" or parse_memory(key):
@@ -60,7 +65,7 @@ def _refuse_steps(model: Model, names: Names, moved: set[str]) -> None:
 
 
 def plan_gaps(model: Model, tracks: Tracks, max_gap: float | None) -> Plan:
-    reading = plan_reading([model], tracks, NO_LIMIT if max_gap is None else max_gap)
+    reading = plan_reading([model], tracks, gap_limit_of("gaps", max_gap))
     if tracks.exact_times:
         raise InputError(
             f"{_GAPS} is for camera frames or visits, but these tracks have exact times, so no "

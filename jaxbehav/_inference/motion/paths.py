@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 
 from ..._model.animal import Animal, Names
 from ..._model.calls import changes
+from ..._model.kernels import kernel
 from .parameters import Coding
 from .pieces import Pieces
 
@@ -86,7 +87,7 @@ def _path(
     return jnp.where(piece.real[:, None], path - seen, 0.0), jnp.abs(errors[compared])
 
 
-@eqx.filter_jit
+@kernel
 def misfits(
     problem: Problem, vectors: Float[Array, "piece column"], pieces: Pieces, substeps: Array
 ) -> tuple[

@@ -59,7 +59,7 @@ class Objective:
         vectors = np.c_[np.tile(shared, (count, 1)), self.own.mean[which] + width * unknowns]
         padding = np.resize(np.arange(count), _CHUNK)
         pieces = jax.tree.map(lambda values: values[which[padding]], self.pieces)
-        found = misfits(self.problem, vectors[padding], pieces, np.array(self.substeps))  # pyright: ignore
+        found = misfits(self.problem, vectors[padding], pieces, np.array(self.substeps))
         jacobian, (misfit, error) = jax.tree.map(lambda values: np.asarray(values)[:count], found)
         rows = pieces.real.sum(axis=1).max()
         jacobian, misfit = jacobian[:, :rows], misfit[:, :rows]

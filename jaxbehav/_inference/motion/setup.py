@@ -11,9 +11,8 @@ from ..._data.edits import KINEMATIC
 from ..._data.tracks import Tracks
 from ..._errors import InputError, listing, unknown
 from ..._model.animal import Names, Reads
-from ..._model.calls import changes, defaults_of
+from ..._model.calls import defaults_of, entry_writes, law_moves
 from ..._model.model import Model
-from ..._model.scene import trace
 from ..._model.term import evolve
 from ...laws import Burst
 from .parameters import Guess, coding_of
@@ -65,14 +64,13 @@ def objective_of(
         known, tuple(dict.fromkeys((*tracks.variables, *defaults))), tuple(tracks.levels.items())
     )
     reads = Reads()
-    moved = sorted(trace(lambda me: changes(law(me), names), what, names, reads))
+    moved = sorted(law_moves(law, what, names, reads))
     hidden = {name: defaults[name] for name in sorted({*reads.own, *moved} & set(defaults))}
     entered: set[str] = set()
     entry = model.on_entry.get(states[0])
     for fn in (getattr(law, "on_entry", None), entry) if hidden else ():
         if fn is not None:
-            call = lambda me, fn=fn: changes(fn(me, jax.random.key(0)), names)  # noqa: E731
-            entered |= trace(call, f"on_entry for {states[0]!r}", names, reads).keys()
+            entered |= entry_writes(fn, states[0], names, reads)
     for name in sorted(reads.other & set(defaults)):
         raise InputError(f"{what} reads a neighbour's hidden {name!r}, so it cannot be fitted.")
     seen = [name for name in moved if name not in hidden]

@@ -1,7 +1,7 @@
 """The usable intervals of a recording, each from one row of an animal to its next."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from ..._data.recording import UNKNOWN, Recording, filled, gap_limit, next_rows
 from ..._model.animal import parse_memory
 from ..._model.categories import IDENTITIES, identities
 from . import history
-from .plan import Reading, Tally
+from .plan import IN_HOLES, SHORT, UNLABELED, Reading, Tally
 
 _EXAMPLES = 3
 
@@ -21,6 +21,7 @@ class Frames(NamedTuple):
     state: np.ndarray
     fields: dict[str, np.ndarray]
     longest_step: float
+    exact_times: bool
 
 
 class Intervals(NamedTuple):
@@ -54,7 +55,7 @@ def frames_of(recording: Recording, reading: Reading, exact_times: bool) -> Fram
         else:
             fields[key] = recording.variables[key]
     flat = {key: np.broadcast_to(values, shape).ravel() for key, values in fields.items()}
-    return Frames(recording, recording.state.ravel(), flat, longest)
+    return Frames(recording, recording.state.ravel(), flat, longest, exact_times)
 
 
 def _count_switches(frames: Frames, intervals: Intervals, tally: Tally) -> None:
@@ -72,6 +73,30 @@ def _count_switches(frames: Frames, intervals: Intervals, tally: Tally) -> None:
                     f"recording {recording.name!r}, animal {recording.animals[animal]!r}, "
                     f"time {recording.time[row]:.12g}"
                 )
+
+
+def _count_short_bouts(frames: Frames, first: np.ndarray, after: Any, tally: Tally) -> None:
+    """Follow the bouts that begin in these cells for a few frames. Those cut short do not count."""
+    count, rows = len(frames.recording.animals), len(frames.recording.time)
+    state, (row, animal) = frames.state[first], np.divmod(first, count)
+    for length in range(1, SHORT + 1):
+        later = np.minimum(row + 1, rows - 1) if after is None else after[row, animal]
+        then = np.where(later > row, frames.state[later * count + animal], UNKNOWN)
+        ended = np.bincount(state[(then != state) & (then != UNKNOWN)]).tolist()
+        tally.short_bouts.update({(code, length): n for code, n in enumerate(ended)})
+        state, row, animal = (a[then == state] for a in (state, later, animal))
+    tally.short_bouts.update({(c, SHORT + 1): n for c, n in enumerate(np.bincount(state).tolist())})
+
+
+def _has_stand_in(frames: Frames, values: np.ndarray, here: slice, there: Any) -> np.ndarray:
+    """With exact times, whether another row can give a value that an interval's first row lacks.
+
+    That is its last row. But the row of a switch belongs to the next state, which may be tracked
+    better or worse, so for a switch the row before the first decides.
+    """
+    before = np.arange(here.start, here.stop) - len(frames.recording.animals)
+    switches = (frames.state[here] != frames.state[there]) & (before >= 0)
+    return ~np.isnan(np.where(switches, values[np.maximum(before, 0)], values[there]))
 
 
 def intervals_of(
@@ -92,15 +117,18 @@ def intervals_of(
             length = (time[after[first:last]] - time[first:last, None]).ravel()
         source, target = frames.state[here], frames.state[there]
         faults = {
-            "in holes longer than max_gap": length > frames.longest_step,
-            "with an unknown state": np.minimum(source, target) == UNKNOWN,
+            IN_HOLES: length > frames.longest_step,
+            UNLABELED: np.minimum(source, target) == UNKNOWN,
         }
         for key in sorted(reading.reads.own, key=lambda key: (key == "dwell", key)):
             values = frames.fields[key]
             if key == "dwell":
                 faults["in bouts whose start was not seen"] = np.isnan(values[here])
             elif key in reading.names.variables:
-                faults[f"with {key!r} missing"] = np.isnan(values[here]) | np.isnan(values[there])
+                missing = np.isnan(values[here])
+                if frames.exact_times and missing.any():
+                    missing &= ~_has_stand_in(frames, values, here, there)
+                faults[f"with {key!r} missing"] = missing
         usable = length > 0
         for reason, fault in faults.items():
             if fault.any():
@@ -116,4 +144,6 @@ def intervals_of(
                 found.append(Intervals(state, start, end, length[index], ends_in))
                 tally.exposure[state] += float(found[-1].length.sum())
                 _count_switches(frames, found[-1], tally)
+                if not frames.exact_times:
+                    _count_short_bouts(frames, end[ends_in != UNKNOWN], after, tally)
         yield slice(first, last + 1), found

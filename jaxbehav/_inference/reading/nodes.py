@@ -39,6 +39,7 @@ class Nodes(NamedTuple):
 
 class _Points(NamedTuple):
     start: np.ndarray
+    end: np.ndarray
     # The cell whose variables are used, and the time since the start of the interval.
     cell: np.ndarray
     elapsed: np.ndarray | None
@@ -54,10 +55,13 @@ def _trapezoid(frames: Frames, reading: Reading, intervals: Intervals) -> _Point
     if "state" in reading.reads.other:
         state, count = frames.recording.state, len(frames.recording.animals)
         shared &= (state[start // count] == state[end // count]).all(axis=1)
+    for key in reading.reads.own & set(reading.names.variables):
+        shared &= ~np.isnan(frames.fields[key][end])
     weight, own = length / 2, ~shared
     weight[follower[shared]] += length[shared] / 2
     return _Points(
         np.concatenate([start, start[own]]),
+        np.concatenate([end, end[own]]),
         np.concatenate([start, end[own]]),
         None,
         np.concatenate([weight, length[own] / 2]),
@@ -84,7 +88,7 @@ def _with_clocks(frames: Frames, reading: Reading, intervals: Intervals) -> _Poi
     elapsed = np.concatenate([elapsed, length[switched] * (1 - 1e-13)])
     index, weight = np.concatenate([index, switched]), np.r_[weight, np.zeros(len(switched))]
     cell = np.where(elapsed < length[index] / 2, start[index], end[index])
-    return _Points(start[index], cell, elapsed, weight, targets)
+    return _Points(start[index], end[index], cell, elapsed, weight, targets)
 
 
 def _is_clock(key: str) -> bool:
@@ -105,6 +109,14 @@ def _gather(frames: Frames, names: Names, key: str, points: _Points, shift: Any 
     return values[start] + points.elapsed
 
 
+def _with_stand_ins(found: np.ndarray, field: np.ndarray, points: _Points, count: int) -> Any:
+    """A missing value is taken from the other end of its interval, or else from the row before."""
+    for cells in (points.start, points.end, np.maximum(points.start - count, 0)):
+        if (missing := np.isnan(found)).any():
+            found = np.where(missing, field[cells], found)
+    return found
+
+
 def _nearby(frames: Frames, reading: Reading, rows: slice) -> np.ndarray | None:
     count = len(frames.recording.animals)
     if count < neighbors.LIST_FROM or not 0 < reading.reads.reach < np.inf:
@@ -116,6 +128,8 @@ def _nearby(frames: Frames, reading: Reading, rows: slice) -> np.ndarray | None:
 def _nodes(frames: Frames, reading: Reading, points: _Points, rows: slice, nearby: Any) -> Nodes:
     names, count = reading.names, len(frames.recording.animals)
     me = {key: _gather(frames, names, key, points) for key in reading.reads.own}
+    for key in reading.reads.own & set(names.variables) if frames.exact_times else ():
+        me[key] = _with_stand_ins(me[key], frames.fields[key], points, count)
     others, present = {}, np.zeros((1, len(points.start)), dtype=bool)
     if reading.reads.reach:
         animal = points.start % count
@@ -156,13 +170,13 @@ def nodes_of(
             for rows, found in intervals_of(frames, reading, stride, tally):
                 nearby = _nearby(frames, reading, rows)
                 for intervals in found:
-                    source, start, _, length, target = intervals
+                    source, start, end, length, target = intervals
                     if tracks.exact_times:
                         points = (_with_clocks if refined else _trapezoid)(
                             frames, reading, intervals
                         )
                     else:
-                        points = _Points(start, start, None, length, target)
+                        points = _Points(start, end, start, None, length, target)
                     nodes = _nodes(frames, reading, points, rows, nearby)
                     if tagger is not None:
                         nodes = nodes._replace(tag=tagger(number, recording, points.start))
@@ -174,6 +188,21 @@ def nodes_of(
             bar.update()
         for kind in list(waiting):
             yield release(kind)
+
+
+def nodes_at_rows(
+    recording: Recording, reading: Reading, exact_times: bool
+) -> Iterator[tuple[int, Nodes]]:
+    """The state and a node for each row that has one, with no exposure. The tag is its cell."""
+    frames, count = frames_of(recording, reading, exact_times), len(recording.animals)
+    frames, stride = frames._replace(exact_times=False), _rows_at_once(reading, count, False)
+    for first in range(0, len(recording.time), stride):
+        rows = slice(first, first + stride)
+        nearby, states = _nearby(frames, reading, rows), recording.state[rows].ravel()
+        for source in np.unique(states[states != UNKNOWN]).tolist():
+            cell = first * count + np.flatnonzero(states == source)
+            points = _Points(cell, cell, cell, None, 0.0 * cell, np.full_like(cell, UNKNOWN))
+            yield source, _nodes(frames, reading, points, rows, nearby)._replace(tag=cell)
 
 
 def chunk_length(places: int) -> int:

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Container, Iterable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -27,6 +27,9 @@ from ..._model.categories import (
 from ..._model.covariate import Variable
 from ..._model.model import Model, Transition, bases_of, check_time_unit
 from ..._model.term import Basis
+
+IN_HOLES, UNLABELED = "in holes longer than max_gap", "with an unknown state"
+SHORT = 4
 
 
 @dataclasses.dataclass(frozen=True)
@@ -78,7 +81,8 @@ def level_names(basis: Categorical, names: Names, raw: np.ndarray) -> list[str]:
 def require_fitted_levels(model: Model, names: Names, fields: Mapping[str, np.ndarray]) -> None:
     for basis in bases_of(model):
         if isinstance(basis, Factor) and basis.field in fields:
-            require_known_levels(basis, level_names(basis, names, np.unique(fields[basis.field])))
+            raw = np.unique(fields[basis.field])
+            require_known_levels(basis, level_names(basis, names, raw[~np.isnan(raw)]))
 
 
 def _check_arenas(bases: list[Basis], tracks: Tracks) -> None:
@@ -89,16 +93,21 @@ def _check_arenas(bases: list[Basis], tracks: Tracks) -> None:
         require_inside(arena, tracks)
 
 
-def plan_reading(models: Sequence[Model], tracks: Tracks, max_gap: float | None) -> Reading:
-    """Check the models against the tracks. All the models will see the same intervals."""
+def names_for(models: Sequence[Model], tracks: Tracks) -> Names:
     require_model_and_tracks(models, tracks)
-    bases = [basis for model in models for basis in bases_of(model)]
     levels = dict(tracks.levels)
-    for field in {b.field for b in bases if isinstance(b, Categorical)} & set(IDENTITIES):
+    fields = {b.field for model in models for b in bases_of(model) if isinstance(b, Categorical)}
+    for field in fields & set(IDENTITIES):
         labels = (identities(r.name, r.animals)[field] for r in tracks.recordings)
         levels[field] = tuple(dict.fromkeys(label for group in labels for label in group))
     states = dict.fromkeys((*tracks.states, *(s for model in models for s in model.states)))
-    names, reads = Names(tuple(states), tracks.variables, tuple(sorted(levels.items()))), Reads()
+    return Names(tuple(states), tracks.variables, tuple(sorted(levels.items())))
+
+
+def plan_reading(models: Sequence[Model], tracks: Tracks, max_gap: float | None) -> Reading:
+    """Check the models against the tracks. All the models will see the same intervals."""
+    names, reads = names_for(models, tracks), Reads()
+    bases = [basis for model in models for basis in bases_of(model)]
     for model in models:
         check_time_unit(model, tracks.time_unit)
         rate_reads(model, names, reads)
@@ -121,21 +130,34 @@ class Tally:
     switches: Counter[tuple[int, int]] = dataclasses.field(default_factory=Counter)
     examples: dict[tuple[int, int], list[str]] = dataclasses.field(default_factory=dict)
     dropped: Any = dataclasses.field(default_factory=Counter)
+    # For camera frames: the bouts by state and by the frames that they lasted, up to SHORT + 1.
+    short_bouts: Counter[tuple[int, int]] = dataclasses.field(default_factory=Counter)
 
     def transitions(self, names: Names) -> list[Transition]:
         return [(names.states[a], names.states[b]) for a, b in sorted(self.switches)]
+
+    def totals(self, names: Names) -> dict[str | Transition, float]:
+        """The time in each state, and the switches of each transition."""
+        states = names.states
+        found: dict[Any, float] = {states[code]: time for code, time in self.exposure.items()}
+        return found | {(states[a], states[b]): count for (a, b), count in self.switches.items()}
 
     def drop_where_nan(self, time: Any) -> None:
         """Count the time that a kernel lost. Under jit that is not known yet."""
         if not isinstance(time, Tracer):
             self.dropped["where a covariate is NaN"] += float(time)
 
+    def share_dropped(self, but: Container[str] = ()) -> float:
+        """As a share of the time, leaving aside what was dropped for the reasons in `but`."""
+        lost = sum(time for reason, time in self.dropped.items() if reason not in but)
+        return lost / (lost + sum(self.exposure.values())) if lost else 0.0
+
     def dropped_note(self, unit: str | None) -> list[str]:
         reasons = {reason: time for reason, time in self.dropped.items() if time > 0}
         if not reasons:
             return []
         lost, unit = sum(reasons.values()), unit or "time units"
-        share = lost / (lost + sum(self.exposure.values()))
+        share = self.share_dropped()
         details = "; ".join(f"{time:.6g} {reason}" for reason, time in reasons.items())
         return [f"Dropped {lost:.6g} {unit} of animal time ({100 * share:.3g}%): {details}."]
 

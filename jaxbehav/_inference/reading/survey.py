@@ -17,6 +17,7 @@ from ..._data.tracks import Tracks
 from ..._model.bases import Linear
 from ..._model.categories import Categorical, Factor
 from ..._model.covariate import Variable
+from ..._model.kernels import kernel
 from ..._model.model import Model, bases_of
 from ..._model.scene import Scene
 from ..._model.term import Basis, Sample
@@ -82,7 +83,7 @@ def _reader(basis: Basis) -> Any:
     return Linear(covariate)
 
 
-@eqx.filter_jit
+@kernel
 def _evaluate(reader: Basis, scene: Scene) -> Any:
     return scene.map(reader.read)
 
@@ -158,6 +159,18 @@ def survey(
     )
     result.counts = collections.Counter(dict(enumerate(counts.tolist())))
     return result
+
+
+def joined_pieces(pieces: Sequence[Piece]) -> Piece:
+    """The pieces as one. Smaller groups get missing neighbours."""
+
+    def joined(*arrays: np.ndarray) -> np.ndarray:
+        if arrays[0].ndim == 2 and (places := max(map(len, arrays))) > min(map(len, arrays)):
+            padding = lambda a: ((0, places - len(a)), (0, 0))  # noqa: E731
+            arrays = tuple(np.pad(a, padding(a), constant_values=np.nan) for a in arrays)
+        return np.concatenate(arrays, axis=-1)
+
+    return jax.tree.map(joined, *pieces)
 
 
 def _without_missing(piece: Piece, index: int, name: str, source: int, tally: Tally) -> Piece:

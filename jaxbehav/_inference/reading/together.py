@@ -22,6 +22,7 @@ def with_common_names(tracks: Tracks, team: Team) -> Tracks:
         "length_unit",
         "y_up",
         "keypoints",
+        "same_animals",
     )
     outlines = team.share({field: getattr(tracks, field) for field in fields})
     names = Counter(name for own in team.share(list(loaders_of(tracks.recordings))) for name in own)
@@ -38,9 +39,10 @@ def merged(tally: Tally, team: Team) -> Tally:
         return tally
     total = Tally()
     switches = [(pair, count, tally.examples[pair]) for pair, count in tally.switches.items()]
-    for exposure, switched, dropped in team.share(
-        (list(tally.exposure.items()), switches, tally.dropped)
+    for exposure, switched, dropped, short in team.share(
+        (list(tally.exposure.items()), switches, tally.dropped, list(tally.short_bouts.items()))
     ):
+        total.short_bouts.update({tuple(key): count for key, count in short})
         total.exposure.update(dict(exposure))
         total.dropped.update(dropped)
         for (source, target), count, examples in switched:

@@ -10,11 +10,12 @@ import scipy.sparse as sparse
 
 from .cholesky import diagonal
 from .columns import Columns
+from .glm import rate_and_slope
 from .identify import Identified, identify
 from .objectives import Penalized
 from .optimizer import Problem, Solution, minimize
 from .posterior import Posterior
-from .prior import WEAK, Prior, family_of, is_random
+from .prior import MODEST, WEAK, Prior, family_of, is_random
 
 # The log of the factor by which a tile without switches is lowered: zero, for all purposes.
 _EMPTY = -30.0
@@ -45,21 +46,38 @@ def constant_start(columns: Columns, switches: np.ndarray, exposure: np.ndarray)
 
 
 def prior_for(
-    columns: Columns, scale: np.ndarray, smooth: bool, weak: bool
+    columns: Columns, scale: np.ndarray, smooth: bool, weak: bool, select: bool = True
 ) -> tuple[Prior, np.ndarray]:
-    """The prior, and the columns that no weight of it reaches."""
-    families = [family_of(part, own, first, smooth) for _, part, own, first in columns.slots]
+    """The prior, and the columns that no weight of it reaches.
+
+    Without `select`, only random terms can shrink away.
+    """
+    families = []
+    for _, part, own, first in columns.slots:
+        family = family_of(part, own, first, smooth)
+        families.append(family and dataclasses.replace(family, selected=select or is_random(part)))
     unpenalized = columns.spread([family is None for family in families])
     # In units in which a typical value of the term is one.
     units = columns.spread([scale[slot.columns].sum() + 1e-200 for slot in columns.slots])
     is_intercept = np.arange(columns.size) == columns.intercept
-    ridge = weak * WEAK * units * (unpenalized & ~is_intercept)
+    ridge = weak * (WEAK if select else MODEST) * units * (unpenalized & ~is_intercept)
     return Prior([family for family in families if family], ridge), unpenalized
 
 
-def column_scale(columns: Columns, curvature: Any) -> np.ndarray:
+def log_rate_slope(columns: Columns, constant: np.ndarray) -> np.ndarray:
+    """By column, the change in the log rate for one unit of the predictor, at `constant_start`.
+
+    With the softplus link it depends on the unit of time.
+    """
+    eta = constant[0, columns.intercept]
+    return rate_and_slope(columns.model.link, eta)[1] * np.ones_like(eta)
+
+
+def column_scale(columns: Columns, curvature: Any, constant: np.ndarray) -> np.ndarray:
+    """The mean square of the change in the log rate for one unit of each coefficient."""
     own = diagonal(curvature)[0]
-    return own / np.where(own[columns.intercept] > 0, own[columns.intercept], 1.0)
+    mean_square = own / np.where(own[columns.intercept] > 0, own[columns.intercept], 1.0)
+    return mean_square * log_rate_slope(columns, constant) ** 2
 
 
 def _start_at_tile_rates(
@@ -81,6 +99,7 @@ def _search(
     columns: Columns,
     objective: Any,
     smooth: bool,
+    select: bool,
     switches: np.ndarray,
     exposure: np.ndarray,
     sample: Any,
@@ -92,14 +111,14 @@ def _search(
     """
     coef = constant_start(columns, switches, exposure)
     curvature = (sample or objective).curvature(coef)
-    scale = column_scale(columns, curvature)
-    prior, unpenalized = prior_for(columns, scale, smooth, weak=smooth)
+    scale = column_scale(columns, curvature, coef)
+    prior, unpenalized = prior_for(columns, scale, smooth, smooth, select)
     plain = unpenalized & (prior.ridge == 0) & objective.can_be_empty(coef)
     first = identify(columns, curvature, switches[0], unpenalized, plain)
     never = first.empty[columns.intercept] | (exposure[0, columns.intercept] == 0)
     is_intercept = np.arange(columns.size) == columns.intercept
     free, empty = first.free & ~never, first.empty & (is_intercept | ~never)
-    coef[0] += _EMPTY * (empty | (never & is_intercept))
+    coef[0] += _EMPTY / log_rate_slope(columns, coef) * (empty | (never & is_intercept))
     problem = Problem(objective, prior, free, columns.band, scale, **options)
     if not smooth and columns.model.link == "exp" and objective.is_tiled:
         _start_at_tile_rates(columns, objective, coef, free)
@@ -122,12 +141,13 @@ def estimate(
     smooth: bool,
     clusters: int | None,
     report: Callable[[], Any],
+    select: bool = True,
     **options: Any,
 ) -> Estimate:
     """`objective` is a `Glm`, or has its methods. `options` are further fields of the `Problem`."""
     switches, exposure = objective.totals()
     search = functools.partial(
-        _search, columns, objective, smooth, switches, exposure, report=report, **options
+        _search, columns, objective, smooth, select, switches, exposure, report=report, **options
     )
     found = None
     if not objective.is_tiled and objective.nodes >= _THIN_FROM and switches[0, 0]:
@@ -138,8 +158,9 @@ def estimate(
     information = solution.curvature
     information = information if sparse.issparse(information) else sparse.csr_array(information[0])
     precision = sparse.csr_array(information + prior.matrix(penalty))
-    penalty = prior.matrix(penalty)
+    penalty, gradient = prior.matrix(penalty), solution.gradient
     if isinstance(objective, Penalized):
+        gradient = objective.inner.loss(solution.coef)[1]
         penalty = penalty + sparse.csr_array(objective.penalty_curvature(solution.coef))
     entries = sparse.coo_array(penalty)
     shrunk = entries.data * solution.factor.entries(entries.row, entries.col)[0]
@@ -157,6 +178,10 @@ def estimate(
         if empty.any()
         else 0.0 * empty,
         scores=None if clusters is None else objective.scores(solution.coef, clusters),
+        slope=-gradient[0],
+        random_terms=tuple(
+            (own.start, own.stop) for _, part, own, _ in columns.slots if is_random(part)
+        ),
     )
     ridges = np.cumsum([len(family.matrices) for family in prior.families], dtype=int) - 1
     spreads = {

@@ -198,9 +198,8 @@ class Glm:
             counts, exposures = counts + matrix.T @ count, exposures + matrix.T @ (exposure * rate)
         return self.team.total(counts).T, self.team.total(exposures).T
 
-    def scores(self, coef: np.ndarray, groups: int) -> Float[np.ndarray, "groups size"]:
-        """Each group's share of the log-likelihood's gradient, in a batch of one."""
-        total: Any = sparse.csr_array((groups, self.size))
+    def _by_group(self, coef: np.ndarray, groups: int) -> Iterator[tuple]:
+        """Each block's design and slope, and its switches seen and expected as rows × groups."""
         for block in self.blocks():
             matrix = block.matrix(self.size)
             rate, slope = rate_and_slope(self.link, matrix @ coef[0])
@@ -210,8 +209,18 @@ class Glm:
                 exposure, count = (
                     sparse.csr_array((a, at), shape=shape) for a in (exposure, count)
                 )
-            residual = (count - exposure.multiply(rate[:, None])).multiply(
-                (slope + 0 * rate)[:, None]
-            )
-            total = total + residual.T @ matrix
+            yield matrix, slope + 0 * rate, count, exposure.multiply(rate[:, None])
+
+    def scores(self, coef: np.ndarray, groups: int) -> Float[np.ndarray, "groups size"]:
+        """Each group's share of the log-likelihood's gradient, in a batch of one."""
+        total: Any = sparse.csr_array((groups, self.size))
+        for matrix, slope, count, expected in self._by_group(coef, groups):
+            total = total + (count - expected).multiply(slope[:, None]).T @ matrix
         return self.team.joined(total.toarray())
+
+    def group_totals(self, coef: np.ndarray, groups: int) -> Float[np.ndarray, "2 groups"]:
+        """Each group's switches, and those expected of it, in a batch of one."""
+        total = np.zeros((groups, 2))
+        for _, _, count, expected in self._by_group(coef, groups):
+            total += np.column_stack([count.sum(axis=0), expected.sum(axis=0)])
+        return self.team.joined(total).T

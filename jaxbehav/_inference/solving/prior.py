@@ -18,6 +18,8 @@ from .cholesky import Factor, Matrix, diagonal
 
 # A normal prior with a standard deviation of 10 in the log rate, for terms that are not smoothed.
 WEAK = 1e-2
+# One with a standard deviation of 2, for terms that must not shrink away.
+MODEST = 0.25
 # Past this many coefficients, first differences halve the band of the Cholesky factor.
 _SECOND_ORDER_UP_TO = 2000
 
@@ -30,6 +32,8 @@ class Family:
     intercept: int
     matrices: list[sparse.coo_array]
     eigenvalues: np.ndarray
+    # Whether the term may shrink away. If not, it keeps its smoothest wiggles and its errors.
+    selected: bool = True
 
 
 def is_random(part: Part) -> bool:
@@ -110,8 +114,10 @@ class Prior:
             for spectrum in family.eigenvalues[:-1]:
                 # At first, the data outweigh the penalty in about a quarter of the wiggles.
                 first = np.maximum(typical, unit) / np.quantile(spectrum[spectrum > 0], 0.25)
-                limits.append((least, first, np.maximum(1e8 * (typical + unit), 1e3 * first)))
-            limits.append((least, least / WEAK, 1e4 * (typical + unit)))
+                stiffest = np.maximum(1e8 * (typical + unit), 1e3 * first)
+                limits.append((least, first, stiffest if family.selected else first))
+            ridge = least, least / WEAK, 1e4 * (typical + unit)
+            limits.append(ridge if family.selected else (least * MODEST / WEAK,) * 3)
         return tuple(np.array(limits).reshape(self.count, 3, len(own)).transpose(1, 2, 0))
 
     def evidence(self, weights: np.ndarray, factor: Factor, coef: np.ndarray) -> tuple:

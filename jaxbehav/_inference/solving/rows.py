@@ -4,7 +4,6 @@ import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,8 +11,10 @@ import scipy.sparse as sparse
 from jaxtyping import Array
 
 from ..._model.categories import Categorical, Factor
-from ..._model.design import design
+from ..._model.design import design, is_missing, values_of
+from ..._model.kernels import kernel
 from ..._model.model import Model, Transition, followers
+from ..._model.scene import Scene
 from ..._model.term import Sum, Term, evolve
 from ..reading.nodes import chunk_length, in_chunks
 from ..reading.plan import level_names, require_known_levels
@@ -53,10 +54,26 @@ def structure_of(term: Term) -> Term:
     )
 
 
-@eqx.filter_jit
+@kernel
 def centered_design(term: Term, values: dict[str, Array], shift: Any, rows: int) -> tuple:
     columns, heights = design(term, values, rows)
     return columns, heights - shift[columns]
+
+
+@kernel
+def _scene_design(term: Term, scene: Scene, mirror: tuple[str, ...]) -> tuple:
+    values, count = values_of(term, scene, mirror), scene.present.shape[1]
+    return *design(term, values, count), is_missing(values, count)
+
+
+def design_in(term: Term, scene: Scene, mirror: tuple[str, ...]) -> list[np.ndarray]:
+    """Columns, heights, and which rows lack a covariate."""
+    chunks = in_chunks(scene, chunk_length(len(scene.present)))
+    results = [(_scene_design(term, chunk, mirror), used) for chunk, used in chunks]
+    return [
+        np.concatenate([np.asarray(result[i])[..., :used] for result, used in results], axis=-1)
+        for i in range(3)
+    ]
 
 
 def _digits(term: Term, places: int) -> tuple[np.ndarray, np.ndarray]:
@@ -66,10 +83,14 @@ def _digits(term: Term, places: int) -> tuple[np.ndarray, np.ndarray]:
     return np.repeat(offsets, repeats), np.repeat([p.size + 1 for p in term.parts], repeats)
 
 
-@eqx.filter_jit
+def _cell_count(term: Term, places: int) -> int:
+    return math.prod(_digits(term, places)[1].tolist())
+
+
+@kernel
 def _cell_numbers(term: Term, values: dict[str, Array], rows: int, places: int) -> Array:
     columns, heights = design(term, values, rows)
-    number = jnp.zeros(rows, jnp.int32)
+    number = jnp.zeros(rows, jnp.int32 if _cell_count(term, places) <= _MOST_CELLS else jnp.int64)
     for column, height, offset, radix in zip(columns, heights, *_digits(term, places), strict=True):
         number = number * int(radix) + jnp.where(height == 0, 0, column - int(offset) + 1)
     return number
@@ -131,21 +152,40 @@ class Rows:
             heights = heights if self.data.dtype is np.float64 else heights.astype(self.data.dtype)
             yield Block(columns, heights, weights[0], weights[1].astype(np.float64), tag)
 
-    def _cell_blocks(self) -> list[Block] | None:
-        """Counts and exposures by cell and group, or None if the cells are too many to number."""
-        totals = {}
+    def _numbered(self) -> Iterator[tuple[Piece, np.ndarray, int, np.ndarray | None]]:
+        """Each piece, its switches, its places for neighbours, and its cells, if not too many."""
         for piece, mirror, switched in self._pieces():
             values = self.values(piece, mirror)
-            places, rows = _places(values), len(switched)
-            cells = math.prod(_digits(self.term, places)[1].tolist())
-            length = 4 * chunk_length(places)
-            if cells > _MOST_CELLS:
+            places, number = _places(values), None
+            if _cell_count(self.term, places) < 1 << 62:
+                length = 4 * chunk_length(places)
+                numbers = [
+                    _cell_numbers(self.structure, chunk, length, places)
+                    for (chunk, _), _ in in_chunks((values, switched), length)
+                ]
+                number = np.concatenate(numbers)[: len(switched)]
+            yield piece, switched, places, number
+
+    def _occupied(self, places: int) -> np.ndarray | None:
+        """The cells that hold a node, or None if merging the nodes would save little."""
+        found = np.empty(0, np.int64)
+        for _, _, own, number in self._numbered():
+            found = np.union1d(found, number) if own == places and number is not None else found
+            if number is None or len(found) > min(_MOST_CELLS, self.nodes / 2):
                 return None
-            chunks = in_chunks((values, switched), length)
-            numbers = [
-                _cell_numbers(self.structure, chunk, length, places) for (chunk, _), _ in chunks
-            ]
-            number = np.concatenate(numbers)[:rows]
+        return found
+
+    def _cell_blocks(self) -> list[Block] | None:
+        """Counts and exposures by cell and group, or None if the cells are too many."""
+        totals, occupied = {}, {}
+        for piece, switched, places, number in self._numbered():
+            cells, length = _cell_count(self.term, places), 4 * chunk_length(places)
+            if cells > _MOST_CELLS and places not in occupied:
+                occupied[places] = self._occupied(places)
+            if number is None or occupied.get(places, ()) is None:
+                return None
+            if places in occupied:
+                number, cells = np.searchsorted(occupied[places], number), len(occupied[places])
             if piece.tag is None and cells <= 4 * length:
                 sums = [
                     np.bincount(number, piece.exposure, cells),
@@ -159,14 +199,21 @@ class Rows:
                     sparse.csr_array((w, at), shape=shape) for w in (piece.exposure, switched * 1.0)
                 ]
             totals[places] = [a + b for a, b in zip(sums, totals.get(places, (0, 0)), strict=True)]
-        return [block for places, sums in totals.items() for block in self._decode(places, *sums)]
+        return [
+            block
+            for places, sums in totals.items()
+            for block in self._decode(places, occupied.get(places), *sums)
+        ]
 
-    def _decode(self, places: int, exposure: Any, count: Any) -> Iterator[Block]:
+    def _decode(self, places: int, numbers: Any, exposure: Any, count: Any) -> Iterator[Block]:
+        """`numbers` has the cell of each row of the sums, unless there is a row for every cell."""
         offsets, radices = _digits(self.term, places)
         occupied = np.flatnonzero(np.asarray((exposure + count).sum(axis=1)))
         length = _CELLS_AT_ONCE if self.size > 256 else _CELLS_AT_ONCE // 8
         for cells, used in in_chunks(occupied, length) if occupied.size else ():
-            digits = np.array(np.unravel_index(cells, tuple(radices)))
+            digits = np.array(
+                np.unravel_index(cells if numbers is None else numbers[cells], radices)
+            )
             columns = (offsets[:, None] + np.maximum(digits - 1, 0)).astype(np.int32)
             real = sparse.diags_array((np.arange(length) < used) * 1.0)
             yield Block(

@@ -1,0 +1,96 @@
+"""The time budget as it was observed, for all the animals and for each value of each fact."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import scipy.stats
+
+from ..plot._transitions import Diagram, observed
+from .inquiry import Inquiry
+
+_MEMBER = ["recording", "animal"]
+_MOST_LEVELS = 8
+
+
+class Budget(NamedTuple):
+    """Of the animals for which `fact` is `level`, or of all.
+
+    Attributes:
+        plural: What its replicates are.
+        time, ends: Replicates × states: the time in each, and the bouts that were seen to end.
+    """
+
+    fact: str | None
+    level: str
+    plural: str
+    time: pd.DataFrame
+    ends: pd.DataFrame
+    diagram: Diagram
+
+    @property
+    def shares(self) -> pd.DataFrame:
+        return self.time.div(self.time.sum(axis=1), axis=0)
+
+
+def _budget(
+    inquiry: Inquiry, records: Sequence[pd.DataFrame], members: pd.DataFrame, *names: Any
+) -> Budget:
+    """`records` are the bouts and the switches. `members` has each one's `replicate`."""
+    bouts, events = (table.merge(members, on=_MEMBER) for table in records)
+    states = list(inquiry.tracks.states)
+    time: Any = bouts.groupby(["replicate", "state"])["duration"].sum().unstack(fill_value=0)
+    time = time.reindex(columns=states, fill_value=0.0).loc[lambda table: table.sum(axis=1) > 0]
+    ends = pd.crosstab(events["replicate"], events["source"]).reindex_like(time).fillna(0)
+    totals = time.sum().to_dict() | events.groupby(["source", "target"]).size().to_dict()
+    fact, level, plural = names
+    return Budget(fact, level, plural, time, ends, observed(totals, states, inquiry.switches))
+
+
+def _groups(inquiry: Inquiry) -> Iterator[tuple[Any, str | None, str, Any]]:
+    """Which members belong to each budget, its fact and level, and its unit."""
+    replicates, levels = inquiry.replicates, inquiry.tracks.levels
+    everyone = np.ones(len(replicates.members), bool)
+    # Labels that may or may not be the same animals are no replicates to be sure of.
+    doubted = inquiry.study.tracks.same_animals is None
+    units = [u for u in replicates.units if not (doubted and u.term.same_animals)]
+    yield everyone, None, "all animals", next(iter(units), None)
+    for fact, unit in replicates.tested.items():
+        column = replicates.members[fact].to_numpy()
+        values = np.unique(column)
+        for value in values if len(values) <= min(_MOST_LEVELS, unit.count - 1) else ():
+            level = levels[fact][int(value)] if fact in levels else f"{value:g}"
+            yield column == value, fact, level, unit
+
+
+def budgets_of(inquiry: Inquiry) -> list[Budget]:
+    records, budgets = (inquiry.tracks.bouts(), inquiry.tracks.events()), []
+    for chosen, fact, level, unit in _groups(inquiry):
+        codes, plural = (0, "animals") if unit is None else (unit.codes, unit.plural)
+        members = inquiry.replicates.members[_MEMBER].assign(replicate=codes)[chosen]
+        budgets.append(_budget(inquiry, records, members, fact, level, plural))
+    return budgets
+
+
+def _mean_with_margin(values: pd.DataFrame) -> tuple[pd.Series, pd.Series]:
+    """Student's 95% interval over the replicates."""
+    return values.mean(), values.sem() * scipy.stats.t.ppf(0.975, values.count() - 1)
+
+
+def budget_table(budgets: Sequence[Budget]) -> pd.DataFrame:
+    """The mean share over the replicates, and the geometric mean of their mean bouts."""
+    tables = []
+    for budget in budgets:
+        share, margin = _mean_with_margin(budget.shares)
+        lengths = (budget.time / budget.ends).where((budget.ends > 0) & (budget.time > 0))
+        log_bout, log_margin = _mean_with_margin(lengths.map(np.log))
+        columns: dict[str, Any] = {"fact": budget.fact, "level": budget.level}
+        columns |= {"replicates": len(budget.time), "state": share.index, "share": share}
+        columns |= {
+            "share_lower": (share - margin).clip(0),
+            "share_upper": (share + margin).clip(0, 1),
+        }
+        steps = {"bout": 0, "bout_lower": -log_margin, "bout_upper": log_margin}
+        tables.append(pd.DataFrame(columns | {k: np.exp(log_bout + v) for k, v in steps.items()}))
+    return pd.concat(tables, ignore_index=True)

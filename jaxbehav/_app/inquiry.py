@@ -1,0 +1,157 @@
+"""The report's one model, and its answer for each variable."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._data.tracks import Tracks
+from .._errors import InputError
+from .._inference.checking.interaction import InteractionTest
+from .._inference.fit import Options, fit_with
+from .._inference.result import Fit
+from .._model.model import Model, Transition
+from .._model.term import Intercept, Term
+from . import rule
+from .attempts import Skipped, attempt
+from .baseline import DEAD_TIME, Baseline, baseline_of, dead_times, from_zero, responses
+from .company import company_tests
+from .contrasts import contrasts
+from .replicates import Replicates, replicates_of
+from .study import Study
+from .variables import Variable, variables_of
+
+LEAST_SWITCHES = 8
+LEAST_CLUSTERS = 10
+_STRETCHES = 24
+
+
+@dataclasses.dataclass(frozen=True)
+class Inquiry:
+    """All that decides the findings.
+
+    Attributes:
+        untested: A sentence for each thing that was left out of the model.
+        fit: With errors that take the model at its word.
+        clustered: The same, with errors from the spread between recordings or stretches of time.
+        contrasts: Ratios of rates, with the p-values of `rule`.
+    """
+
+    study: Study
+    replicates: Replicates
+    baseline: Baseline
+    switches: dict[Transition, int]
+    variables: list[Variable]
+    untested: list[str]
+    fit: Fit
+    clustered: Fit
+    interaction: InteractionTest | Skipped
+    contrasts: pd.DataFrame
+
+    @property
+    def tracks(self) -> Tracks:
+        """As the model reads them."""
+        return self.replicates.tracks
+
+    @property
+    def claimed(self) -> list[str]:
+        return list(dict.fromkeys(self.contrasts["variable"][self.contrasts["claimed"]]))
+
+
+def switches_in(tracks: Tracks) -> dict[Transition, int]:
+    counts: Any = tracks.events().groupby(["source", "target"], observed=True).size().to_dict()
+    if not counts:
+        raise InputError(
+            "No animal ever switches from one state to another, so there is nothing to fit. "
+            + " ".join(tracks.notes[-2:])
+        )
+    order = sorted(counts, key=lambda pair: [tracks.states.index(state) for state in pair])
+    return {pair: counts[pair] for pair in order}
+
+
+def model_of(
+    switches: dict[Transition, int],
+    variables: Sequence[Variable],
+    further: Callable[[str], Sequence[Term]] = lambda source: (),
+) -> Model:
+    """`further` gives the other terms for the transitions out of a state."""
+
+    def term(source: str) -> Term:
+        own = [variable.term for variable in variables if variable.acts_in(source)]
+        return sum((*own, *further(source)), Intercept())
+
+    return Model(
+        {p: term(p[0]) if n >= LEAST_SWITCHES else Intercept() for p, n in switches.items()}
+    )
+
+
+def _rare_note(switches: dict[Transition, int]) -> list[str]:
+    rare = [" → ".join(pair) for pair, count in switches.items() if count < LEAST_SWITCHES]
+    named = ", ".join(rare) if len(rare) < 5 else f"{len(rare)} transitions"
+    return [
+        f"No variable was tested for {named}: with under {LEAST_SWITCHES} switches, a transition "
+        "gets a constant rate. Record for longer, or merge rare states."
+    ] * bool(rare)
+
+
+def _fitted(model: Model, tracks: Tracks) -> tuple[Fit, Fit]:
+    """The fit without clusters and with them."""
+    durations = [recording.time[-1] for recording in tracks.recordings]
+    cluster = (
+        "recording" if len(durations) >= LEAST_CLUSTERS else 1.001 * sum(durations) / _STRETCHES
+    )
+    fit = fit_with(model, tracks, Options(cluster=cluster, select=False, watch=False))
+    # A program that loads the fit need not know of the baseline's covariates.
+    fit = dataclasses.replace(
+        fit, _usual={"time": float(np.median(durations)) / 2, DEAD_TIME: 1e300}
+    )
+    plain = tuple(dataclasses.replace(posterior, scores=None) for posterior in fit._posteriors)
+    return dataclasses.replace(fit, _posteriors=plain), fit
+
+
+def _model(
+    switches: dict[Transition, int], variables: list[Variable], tracks: Tracks, shared: list[Term]
+) -> Model:
+    dead = dead_times(tracks)
+    return model_of(switches, variables, lambda s: [*shared, *([dead[s]] if s in dead else [])])
+
+
+def _company(
+    model: Model, tracks: Tracks, p_values: pd.Series, seed: int, traceback: bool
+) -> tuple[InteractionTest | Skipped, dict[str, float]]:
+    """`p_values` are those of the neighbours' terms."""
+    if not len(p_values):
+        return Skipped("No variable of the neighbours could be tested."), {}
+    promising = bool((p_values < rule.LEVEL).any())
+    found = attempt(lambda: company_tests(model, tracks, promising, seed), traceback)
+    return (found, {}) if isinstance(found, Skipped) else found
+
+
+def inquire(study: Study, seed: int, traceback: bool) -> Inquiry:
+    switches = switches_in(study.tracks)
+    replicates = replicates_of(from_zero(study.causal or study.tracks), study.facts)
+    tracks, baseline = replicates.tracks, baseline_of(replicates, sum(switches.values()))
+    variables, untested = variables_of(study, replicates, baseline.trend)
+    variables = variables if max(switches.values()) >= LEAST_SWITCHES else []
+    shared = baseline.chance + baseline.drift + [baseline.trend] * ("time" not in study.extra)
+    fit, clustered = _fitted(_model(switches, variables, tracks, shared), tracks)
+    table = contrasts(fit, clustered, [variable for variable in variables if not variable.barred])
+    shared += responses(variable.term for variable in variables if variable.cue)
+    social = table["p_term"][table["variable"].isin([v.name for v in variables if v.social])]
+    interaction, p_values = _company(
+        _model(switches, variables, tracks, shared), tracks, social, seed, traceback
+    )
+    return Inquiry(
+        study=study,
+        replicates=replicates,
+        baseline=baseline,
+        switches=switches,
+        variables=variables,
+        untested=untested + _rare_note(switches),
+        fit=fit,
+        clustered=clustered,
+        interaction=interaction,
+        contrasts=rule.judged(table, variables, p_values, fit.converged),
+    )

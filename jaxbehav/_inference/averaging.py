@@ -1,0 +1,103 @@
+"""Rates at chosen values of some covariates, averaged over the others as they occurred."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import pandas as pd
+import scipy.sparse as sparse
+
+from .._data.tracks import Tracks
+from .._errors import InputError
+from .._model.model import Transition, leader_of
+from .._model.term import Part
+from .gaps.plan import gap_limit_of
+from .predict import (
+    design_rows,
+    estimates_in,
+    posterior_of,
+    rate_intervals,
+    values_in,
+)
+from .reading.survey import joined_pieces, survey
+from .result import Fit
+from .solving.columns import Columns
+from .solving.glm import rate_and_slope
+from .solving.posterior import uncertainty
+from .solving.rows import Rows
+
+_MOMENTS = 10_000
+# For a product of a chosen covariate and another, whose design differs at every chosen value.
+_MOMENTS_IN_A_PRODUCT = 500
+
+
+class _Sample(NamedTuple):
+    """The covariates at moments spread evenly over the time in a state, and their design."""
+
+    values: dict[str, np.ndarray]
+    rows: sparse.csr_array
+
+
+class Averages:
+    """A fit's rates, averaged over the time that the animals of some tracks spent in each state."""
+
+    def __init__(self, fit: Fit, tracks: Tracks) -> None:
+        self.fit, self._samples = fit, {}
+        with jax.enable_x64(True):
+            self.data = survey([fit.model], tracks, gap_limit_of(fit.likelihood, fit.max_gap))
+
+    def _sample(self, pair: Transition, columns: Columns, count: int) -> _Sample:
+        if (pair, count) not in self._samples:
+            total = self.data.tally.exposure[self.data.reading.names.states.index(pair[0])]
+            if not total > 0:
+                raise InputError(f"These tracks have no time in {pair[0]!r} to average over.")
+            # One moment at random in each equal stretch, as even steps could fall in with a rhythm.
+            marks = (np.arange(count) + np.random.default_rng(0).random(count)) * total / count
+            pieces, passed = [], 0.0
+            for piece in self.data.pieces(pair[0]):
+                ends = passed + np.cumsum(piece.exposure)
+                at = np.searchsorted(ends, marks[(marks > passed) & (marks <= ends[-1])])
+                pieces.append(jax.tree.map(lambda array, at=at: array[..., at], piece))
+                passed = ends[-1]
+            leader, mirror = leader_of(self.fit.model, pair)
+            reader = Rows(self.fit.model, leader, self.data, columns.shift[columns.of[leader]])
+            piece = joined_pieces(pieces)
+            values = reader.values(piece, mirror)
+            rows = design_rows(columns, leader, values, len(piece.exposure))
+            self._samples[pair, count] = _Sample(values, rows)
+        return self._samples[pair, count]
+
+    def rates(self, pair: Transition, at: pd.DataFrame) -> np.ndarray:
+        """The rate, and the ends of its 95% interval, as 3 × the rows of `at`."""
+        model, (leader, mirror) = self.fit.model, leader_of(self.fit.model, pair)
+        posterior = posterior_of(self.fit._posteriors, leader)
+        columns = Columns(model, posterior.leaders, posterior.shift)
+        chosen = values_in(at, [b for b in model.rates[leader].bases if b.name in at], mirror)
+
+        def is_chosen(part: Part) -> list[bool]:
+            return [basis.key in chosen for basis in part.factors]
+
+        touched = columns.spread([any(is_chosen(slot.part)) for slot in columns.slots])
+        mixed = any(len(set(is_chosen(part))) > 1 for part in model.rates[leader].parts)
+        sample = self._sample(pair, columns, _MOMENTS_IN_A_PRODUCT if mixed else _MOMENTS)
+        count = sample.rows.shape[0] if mixed else 1  # pyright: ignore
+        values = {
+            k: np.tile(np.atleast_2d(v)[0, :count], len(at)) for k, v in sample.values.items()
+        }
+        values |= {key: np.repeat(value, count) for key, value in chosen.items()}
+        own = design_rows(columns, leader, values, count * len(at))
+        own, rest = own @ sparse.diags_array(1.0 * touched), sample.rows.multiply(~touched)
+        coef = columns.given()
+        eta = (own @ coef).reshape(len(at), count) + (rest @ coef)[None]
+        rate, slope = rate_and_slope(model.link, eta)
+        weight = rate * slope / rate.sum(axis=1, keepdims=True)
+        within: Any = weight if mixed else weight.sum(axis=1)
+        summed = sparse.csr_array(
+            (within.ravel(), np.arange(within.size), np.arange(len(at) + 1) * count)
+        )
+        slopes = summed @ own + sparse.csr_array(weight @ rest)
+        margin = uncertainty([(posterior, slopes)], averaged=True).margin
+        unvisited, room = (a.reshape(-1, count) for a in estimates_in(columns, posterior, own))
+        missing = np.isnan([np.zeros(len(at)), *chosen.values()]).any(axis=0)
+        log_rate = np.where(missing | unvisited.all(axis=1), np.nan, np.log(rate.mean(axis=1)))
+        return rate_intervals("exp", log_rate, margin, room.max(axis=1))

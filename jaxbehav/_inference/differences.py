@@ -1,0 +1,51 @@
+"""Animals that differ by more than a model allows, which looks like memory or company."""
+
+import numpy as np
+import scipy.stats
+
+from .._model.animal import Names, parse_memory
+from .._model.calls import basis_reads
+from .._model.model import Transition
+from .._model.term import Basis
+
+_LEVEL = 0.002
+# Below this standard deviation of the log rate, the false effects are a few per cent at most.
+_SLIGHT = 0.1
+# With fewer, an animal's expected count depends too much on its own switches.
+_LEAST_SWITCHES_EACH = 3
+OPENING = "The animals differ by more than the model allows"
+
+
+def misled_covariates(bases: list[Basis], names: Names) -> list[str]:
+    """Those that read the neighbours or the animal's own past."""
+    found = {}
+    for name, basis in {basis.name: basis for basis in bases}.items():
+        reads = basis_reads(basis, names)
+        if reads.reach or any(key == "dwell" or parse_memory(key) for key in reads.own):
+            found[name] = None
+    return list(found)
+
+
+def unexplained_spread(observed: np.ndarray, expected: np.ndarray, tests: int) -> float | None:
+    """The standard deviation between animals in the log rate, if it is more than chance."""
+    observed, expected = observed[expected > 0], expected[expected > 0]
+    count = len(expected)
+    if count < 2 or observed.mean() < _LEAST_SWITCHES_EACH:
+        return None
+    # Pearson's statistic, damped where few switches are expected.
+    damped = expected / (expected + 2)
+    statistic = ((observed - expected) ** 2 / (expected + 2)).sum()
+    mean, variance = damped.sum(), (damped**2 * (2 + 1 / expected)).sum()
+    p_value = scipy.stats.gamma.sf(statistic, mean**2 / variance, scale=variance / mean)
+    spread = np.sqrt(np.log1p(max(statistic - mean, 0) / (expected * damped).sum()))
+    return float(spread) if p_value < _LEVEL / tests and spread > _SLIGHT else None
+
+
+def differences_note(spreads: dict[Transition, float], misled: list[str]) -> str:
+    (source, target), spread = max(spreads.items(), key=lambda item: item[1])
+    names = " or ".join(map(repr, misled))
+    return (
+        f"{OPENING}, by a standard deviation of {spread:.2g} or more in the log rate of {source} → "
+        f"{target}. That can show as an effect of {names} where there is none, and cluster= does "
+        'not prevent it. Add jb.Random("animal") and jb.Random("recording").'
+    )

@@ -1,0 +1,57 @@
+"""Whether one label in several recordings is one animal."""
+
+import collections
+from collections.abc import Iterable
+from typing import Any
+
+import jax
+
+from .._data.tracks import Tracks
+from .._errors import listing
+from .._model.categories import ANIMAL, Categorical
+from .._model.model import Model, bases_of
+from .._model.term import Basis, Part, evolve
+
+
+def _is_by_animal(basis: Basis) -> bool:
+    return isinstance(basis, Categorical) and basis.field == ANIMAL
+
+
+def as_tracks_say(item: Any, tracks: Tracks) -> Any:
+    """A model or a term, with a level for each label if the tracks have the same animals."""
+
+    def by_label(part: Any) -> Any:
+        if not isinstance(part, Part) or not any(map(_is_by_animal, part.factors)):
+            return part
+        factors = (
+            evolve(basis, same_animals=True, levels=None, coef=None)
+            if _is_by_animal(basis)
+            else basis
+            for basis in part.factors
+        )
+        return evolve(part.with_factors(tuple(factors)), coef=None)
+
+    if not getattr(tracks, "same_animals", None):
+        return item
+    if isinstance(item, Model):
+        return evolve(item, rates=as_tracks_say(item.rates, tracks))
+    return jax.tree.map(by_label, item, is_leaf=lambda node: isinstance(node, Part))
+
+
+def repeated_labels(tracks: Tracks) -> list[str]:
+    counts = collections.Counter(animal for r in tracks.recordings for animal in r.animals)
+    return [label for label, count in counts.items() if count > 1]
+
+
+def doubt_note(models: Iterable[Model], tracks: Tracks, by: Any) -> list[str]:
+    """A warning if the models, or the grouping `by`, count animals whose identity is in doubt."""
+    counts_animals = by == ANIMAL or any(_is_by_animal(b) for m in models for b in bases_of(m))
+    if tracks.same_animals is not None or not counts_animals:
+        return []
+    if not (repeated := repeated_labels(tracks)):
+        return []
+    return [
+        f"The label(s) {listing(repeated, 3)} occur in several recordings, and were taken for a "
+        "different animal in each. If they are the same animals, the intervals are too narrow. "
+        "Say which, with tracks.replace(same_animals=True) or same_animals=False."
+    ]

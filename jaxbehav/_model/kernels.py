@@ -1,0 +1,93 @@
+"""Jitted kernels that hold a user's functions or arrays, and never serve a stale copy of them.
+
+JAX keeps what a function read from outside when it was first traced. It also remembers the
+precision in which it first met a NumPy array, and then uses that in the other precision too.
+"""
+
+import functools
+import gc
+import hashlib
+import re
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.core import Tracer
+from jax.extend.core import Literal
+
+from .animal import Animal, Names, Probe
+
+_ADDRESS = re.compile(r"0x[0-9a-f]+")
+# What each function computed when it was last seen, by its outline, the names and the precision.
+_digests: dict[Any, bytes] = {}
+# For each function that reads arrays from outside, whether it was last traced in float64.
+_precisions: dict[Any, bool] = {}
+# It rises whenever a function has changed, and is part of every kernel's key.
+_revision = 0
+
+
+def kernel(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
+    """`eqx.filter_jit`, for a function of a model or its parts."""
+
+    def revised(_: int, *arguments: Any) -> Any:
+        return function(*arguments)
+
+    revised.__name__ = function.__name__
+    jitted = eqx.filter_jit(revised, **options)
+
+    @functools.wraps(function)
+    def call(*arguments: Any) -> Any:
+        return jitted(_revision, *jax.tree.map(_as_new, arguments))
+
+    return call
+
+
+def _as_new(leaf: Any) -> Any:
+    return leaf.view() if type(leaf) is np.ndarray else leaf
+
+
+def _is_users(node: Any) -> bool:
+    return callable(node) and not type(node).__module__.startswith("jaxbehav.")
+
+
+def _digest(traced: Any) -> bytes:
+    """Of a jaxpr with its constants. Its text alone leaves arrays out."""
+    digest = hashlib.sha256(_ADDRESS.sub("", str(traced)).encode())
+    literals = (v.val for e in traced.jaxpr.eqns for v in e.invars if isinstance(v, Literal))
+    for value in (*traced.consts, *literals):
+        if not isinstance(value, Tracer):
+            is_key = eqx.is_array(value) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
+            digest.update(np.asarray(jax.random.key_data(value) if is_key else value).tobytes())
+    return digest.digest()
+
+
+def watch(function: Any, call: Callable[[Any, Animal], Any], names: Names) -> None:
+    """Have the kernels traced again if `call(function, me)` is no longer what it was.
+
+    The function's own arrays are arguments of the kernels, so a change in them does not count.
+    """
+    global _revision
+    if not any(map(_is_users, jax.tree.leaves(function, is_leaf=_is_users))):
+        return
+    arrays, rest = eqx.partition(function, eqx.is_array)
+    leaves, structure = jax.tree.flatten(function)
+    outline = structure, *((a.shape, a.dtype) if eqx.is_array(a) else a for a in leaves)
+    double = jax.dtypes.canonicalize_dtype(float) == np.float64
+    if _precisions.get(outline, double) != double:
+        # Only once no compiled code holds the arrays does JAX forget their precision.
+        jax.clear_caches()
+        gc.collect()
+
+    def run(arrays: Any, value: Any, present: Any) -> Any:
+        return call(eqx.combine(arrays, rest), Animal(Probe(value), names, Probe(value), present))
+
+    traced = jax.make_jaxpr(run)(jax.tree.map(_as_new, arrays), np.zeros(()), np.ones(1, bool))
+    if any(isinstance(value, np.ndarray) and value.dtype.kind == "f" for value in traced.consts):
+        _precisions[outline] = double
+    key, digest = (outline, names, double), _digest(traced)
+    if _digests.setdefault(key, digest) != digest:
+        _digests[key] = digest
+        _revision += 1

@@ -1,0 +1,138 @@
+"""What the report claims, on simulated studies whose truth is known."""
+
+import functools
+
+import false_findings
+import hypothesis
+import hypothesis.strategies as st
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.stats
+import studies
+from statsmodels.stats.multitest import multipletests
+
+import jaxbehav as jb
+from jaxbehav._app import arguments, company, loading, rule
+from jaxbehav._app.findings import findings_of
+from jaxbehav._app.inquiry import inquire
+from jaxbehav._app.replicates import replicates_of
+
+pytestmark = pytest.mark.filterwarnings("ignore::jaxbehav.JaxbehavWarning")
+
+
+def loaded(*argv):
+    return loading.load(arguments.parser().parse_args(["analyze", *map(str, argv), "--out", "x"]))
+
+
+def findings(*argv):
+    return {f.variable: f for f in findings_of(inquire(loaded(*argv), seed=0, traceback=True))}
+
+
+@pytest.mark.parametrize(
+    "name", ["cages_differ", "drug_in_unlike_cages", "repeated_recordings", "fish_in_one_tank"]
+)
+def test_differences_are_not_taken_for_effects(name):
+    assert false_findings.judge(name, 0)[0] == []
+
+
+@pytest.mark.parametrize("name", ["neighbor", "weibull"])
+def test_a_true_effect_is_found(name):
+    assert false_findings.judge(name, 0) == ([], True)
+
+
+def test_ants_that_never_met_are_not_social(public_data, tmp_path):
+    rows = jb.datasets.grooming_ants().select(end=1200).bouts()
+    dish, color = (pd.factorize(rows[name])[0] for name in ("recording", "animal"))
+    rows = rows.assign(recording=(dish + color) % 6, behavior=rows["state"])
+    rows[["recording", "animal", "behavior", "start", "end"]].to_csv(
+        tmp_path / "a.csv", index=False
+    )
+    found = findings(tmp_path / "a.csv", "--different-animals")
+    assert [f.claimed for name, f in found.items() if "neighbors" in name] == [False, False]
+    assert found["dwell"].claimed
+
+
+def test_a_column_that_made_the_states_is_not_claimed_and_nor_is_dwell(tmp_path):
+    level = np.convolve(np.random.default_rng(0).normal(size=8000), np.hanning(30), "same")
+    table = {
+        "time": np.arange(8000) / 10,
+        "state": np.where(level > 1, "on", "off"),
+        "level": level,
+    }
+    pd.DataFrame(table).to_csv(tmp_path / "rule.csv", index=False)
+    found = findings(tmp_path / "rule.csv")
+    assert not any(f.claimed for f in found.values()) and set(found) == {"level", "dwell"}
+    assert "the states follow from level" in found["dwell"].sentence
+    assert loaded(tmp_path / "rule.csv", "--labeled-from", "none").made_from == ()
+
+
+def test_a_speed_that_follows_the_state_does_not_seem_to_cause_it(tmp_path):
+    random = np.random.default_rng(0)
+    state = studies.behave(random, np.full((1, 1, 2), 1.5), 400)[:, 0, 0]
+    steps = random.normal(np.c_[1 + state, 0 * state], 1.0)
+    x, y = np.cumsum(np.roll(steps, 1, axis=0), axis=0).T
+    table = {"time": np.arange(len(x)) / 25, "state": studies.STATES[state], "x": x, "y": y}
+    pd.DataFrame(table).to_csv(tmp_path / "walk.csv", index=False)
+    speed = findings(tmp_path / "walk.csv", "--time-unit", "s")["speed"]
+    assert speed.tested and not speed.claimed
+
+
+def test_flicker_is_no_memory(tmp_path):
+    random = np.random.default_rng(0)
+    states = studies.behave(random, np.zeros((1, 1, 2)), 600)
+    argv = studies.as_frames(tmp_path, states ^ (random.random(states.shape) < 0.02), every=1)
+    assert "the labels flicker" in findings(*argv)["dwell"].sentence
+    mended = loaded(*argv, "--min-duration", 0.12)
+    assert mended.least_bout and mended.tracks.bouts().query("complete")["duration"].min() > 0.11
+
+
+def replicates(same_animals=None, **columns):
+    members = pd.DataFrame(columns)
+    rows = pd.concat([members.assign(time=t, state="a") for t in (0, 1)])
+    tracks = jb.Tracks.from_dataframe(rows).replace(same_animals=same_animals)
+    found = replicates_of(tracks, tracks.variables)
+    return {name: (unit.count, unit.plural) for name, unit in found.tested.items()}, found.barred
+
+
+def test_a_fact_is_tested_where_it_varies():
+    n = np.arange(24)
+    study = functools.partial(replicates, recording=n // 2)
+    drug = np.array(["c", "d"])
+    assert study(animal=n % 2, t=drug[n // 2 % 2])[0] == {"t": (12, "recordings")}
+    assert study(animal=n, t=drug[n % 2])[0] == {"t": (24, "animals")}
+    assert study(animal=n % 8, t=drug[n % 2])[0] == {"t": (8, "animals")}
+    assert study(animal=n % 8, t=drug[n // 2 % 2])[0] == {"t": (4, "groups of animals")}
+    assert study(False, animal=n % 8, t=drug[n // 2 % 2])[0] == {"t": (12, "recordings")}
+    assert study(animal=n, t=drug[n // 4 % 2], cage=n // 4)[0] == {"t": (6, "values of cage")}
+    assert study(animal=n, t=drug[n % 2], weight=n + 0.5)[0].keys() == {"t", "weight"}
+
+
+def test_a_design_that_cannot_answer_says_so():
+    n, drug = np.arange(8), np.array(["c", "d"])
+    tested, barred = replicates(recording=n // 4, animal=n, t=drug[n // 4])
+    assert not tested and "only 2 recordings, one for each t" in barred["t"]
+    tested, barred = replicates(recording=n, animal=n, t=drug[n // 4], cage=n // 4)
+    assert not tested and "cannot tell t from cage" in barred["t"]
+    tested, barred = replicates(recording=n // 2, animal=n % 2, t=drug[n % 2])
+    assert not tested and "--different-animals" in barred["t"]
+
+
+@hypothesis.given(st.lists(st.floats(0, 1), min_size=4, max_size=12, unique=True))
+@hypothesis.settings(max_examples=5)
+def test_holm_matches_statsmodels(p_values):
+    expected = [np.nan, *multipletests(p_values, method="holm")[1]]
+    np.testing.assert_allclose(rule.holm([np.nan, *p_values]), expected)
+
+
+def test_weighted_holm_by_hand():
+    np.testing.assert_allclose(
+        rule.holm([0.03, 0.004, 0.5], [0.8, 0.1, 0.1]), [0.0375, 0.0375, 0.5]
+    )
+
+
+def test_a_p_value_beyond_the_surrogates_holds_its_level():
+    draws = scipy.stats.chi2(3).rvs((20_000, 200), random_state=0)
+    p_values = np.array([company.rank_p_value(row) for row in draws])
+    for level in (0.002, 0.01, 0.05):
+        assert (p_values <= level).mean() < level + 3 * np.sqrt(level / len(draws))
