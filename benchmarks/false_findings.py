@@ -10,7 +10,6 @@ has none on the transition that is named.
 import argparse
 import collections
 import multiprocessing
-import os
 import tempfile
 import time
 import warnings
@@ -26,16 +25,20 @@ from jaxbehav._app.inquiry import inquire
 from jaxbehav._machine import computing
 
 
+def inquiry_of(argv):
+    args = arguments.parser().parse_args(["analyze", *map(str, argv), "--out", "unused"])
+    with warnings.catch_warnings(action="ignore"), computing():
+        study = loading.load(args)
+        assert study.suited
+        return inquire(study, args.seed, traceback=True)
+
+
 def judge(name, number, seed=0):
     """The false claims of one report, and whether it found the true effect."""
     write, cause = STUDIES[name]
     random = np.random.default_rng([seed, zlib.crc32(name.encode()), number])
-    with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(), computing():
-        warnings.simplefilter("ignore")
-        argv = ["analyze", *map(str, write(random, Path(folder))), "--out", folder]
-        study = loading.load(arguments.parser().parse_args(argv))
-        assert study.suited
-        inquiry = inquire(study, seed=0, traceback=True)
+    with tempfile.TemporaryDirectory() as folder:
+        inquiry = inquiry_of(write(random, Path(folder)))
     assert inquiry.fit.converged, f"{name} {number} did not converge"
     claims = inquiry.contrasts.query("claimed")
     assert {f.variable for f in findings_of(inquiry) if f.claimed} == set(claims["variable"])
@@ -53,7 +56,7 @@ def main():
     parser.add_argument("--seed", type=int, default=0)
     options, wrong = parser.parse_args(), 0
     print(f"{'design':22} {'false':>7} {'found':>7} {'seconds':>8}  falsely claimed")
-    with multiprocessing.get_context("spawn").Pool(os.cpu_count()) as pool:
+    with multiprocessing.get_context("spawn").Pool() as pool:
         for name in options.only:
             began, tasks = time.time(), [(name, n, options.seed) for n in range(options.sets)]
             false, found = zip(*pool.starmap(judge, tasks, chunksize=1), strict=True)

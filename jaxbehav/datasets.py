@@ -167,4 +167,4 @@ def grooming_ants() -> Tracks:
     treatment = doses.where(table["marking"] != "N", "nestmate")
     order = ["nestmate", "control", "low", "high"]
     facts = table[["recording", "animal"]].assign(treatment=pd.Categorical(treatment, order))
-    return _credited(attach_facts(labels, facts), "grooming_ants")
+    return _credited(attach_facts(labels, facts).replace(same_animals=False), "grooming_ants")

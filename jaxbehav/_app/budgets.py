@@ -56,10 +56,13 @@ def _groups(inquiry: Inquiry) -> Iterator[tuple[Any, str | None, str, Any]]:
     doubted = inquiry.study.tracks.same_animals is None
     units = [u for u in replicates.units if not (doubted and u.term.same_animals)]
     yield everyone, None, "all animals", next(iter(units), None)
-    for fact, unit in replicates.tested.items():
-        column = replicates.members[fact].to_numpy()
-        values = np.unique(column)
-        for value in values if len(values) <= min(_MOST_LEVELS, unit.count - 1) else ():
+    groupings = {unit.term.name for unit in replicates.units}
+    for fact in (fact for fact in inquiry.study.facts if fact not in groupings):
+        # A fact that cannot be tested has no replicates, and so no intervals.
+        column, unit = replicates.members[fact].to_numpy(), replicates.tested.get(fact)
+        values = np.unique(column[~np.isnan(column)])
+        most = _MOST_LEVELS if fact in levels else 2 if unit is None else unit.count // 2
+        for value in values if 1 < len(values) <= min(most, _MOST_LEVELS) else ():
             level = levels[fact][int(value)] if fact in levels else f"{value:g}"
             yield column == value, fact, level, unit
 
@@ -67,7 +70,7 @@ def _groups(inquiry: Inquiry) -> Iterator[tuple[Any, str | None, str, Any]]:
 def budgets_of(inquiry: Inquiry) -> list[Budget]:
     records, budgets = (inquiry.tracks.bouts(), inquiry.tracks.events()), []
     for chosen, fact, level, unit in _groups(inquiry):
-        codes, plural = (0, "animals") if unit is None else (unit.codes, unit.plural)
+        codes, plural = (0, "replicates") if unit is None else (unit.codes, unit.plural)
         members = inquiry.replicates.members[_MEMBER].assign(replicate=codes)[chosen]
         budgets.append(_budget(inquiry, records, members, fact, level, plural))
     return budgets

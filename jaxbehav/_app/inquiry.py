@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._data.recording import UNKNOWN, Recording
 from .._data.tracks import Tracks
 from .._errors import InputError
 from .._inference.checking.interaction import InteractionTest
@@ -96,12 +97,15 @@ def _rare_note(switches: dict[Transition, int]) -> list[str]:
     ] * bool(rare)
 
 
+def _labeled_time(recording: Recording) -> float:
+    return float(np.diff(recording.time) @ (recording.state[:-1] != UNKNOWN).any(axis=1))
+
+
 def _fitted(model: Model, tracks: Tracks) -> tuple[Fit, Fit]:
     """The fit without clusters and with them."""
-    durations = [recording.time[-1] for recording in tracks.recordings]
-    cluster = (
-        "recording" if len(durations) >= LEAST_CLUSTERS else 1.001 * sum(durations) / _STRETCHES
-    )
+    durations = [_labeled_time(recording) for recording in tracks.recordings]
+    stretch = 1.001 * sum(durations) / _STRETCHES
+    cluster = "recording" if np.count_nonzero(durations) >= LEAST_CLUSTERS else stretch
     fit = fit_with(model, tracks, Options(cluster=cluster, select=False, watch=False))
     # A program that loads the fit need not know of the baseline's covariates.
     fit = dataclasses.replace(

@@ -13,7 +13,7 @@ from scipy.sparse.csgraph import connected_components
 from .._data.facts import with_facts
 from .._data.recording import UNKNOWN, Recording
 from .._data.tracks import Tracks
-from .._errors import quietly
+from .._errors import InputError, listing, quietly
 from .._model.categories import Random
 
 HOUSING = "group of animals"
@@ -34,7 +34,8 @@ class Unit:
 
 @dataclasses.dataclass(frozen=True)
 class Replicates:
-    """
+    """The design of a study.
+
     Attributes:
         tracks: With a variable for each unit that needs one.
         members: A row for each animal of each recording: recording, animal and the facts.
@@ -70,7 +71,7 @@ def _members(tracks: Tracks, facts: Sequence[str]) -> pd.DataFrame:
         )[(r.state != UNKNOWN).any(axis=0)]
         for r in tracks.recordings
     ]
-    return pd.concat(tables, ignore_index=True).dropna()
+    return pd.concat(tables, ignore_index=True)
 
 
 def _codes(column: Any) -> np.ndarray:
@@ -83,6 +84,10 @@ def _count(codes: np.ndarray) -> int:
 
 def _is_within(fine: np.ndarray, coarse: np.ndarray) -> bool:
     return len(np.unique(np.c_[fine, coarse], axis=0)) == _count(fine)
+
+
+def _are_twins(one: np.ndarray, other: np.ndarray) -> bool:
+    return _count(one) == _count(other) and _is_within(one, other)
 
 
 def _least_replicates(fine: np.ndarray, coarse: np.ndarray) -> int:
@@ -111,8 +116,8 @@ def _identities(tracks: Tracks, members: pd.DataFrame) -> Iterator[Unit]:
 def _distinct(units: Sequence[Unit]) -> list[Unit]:
     kept: list[Unit] = []
     for unit in units:
-        twins = (k for k in kept if k.count == unit.count and _is_within(k.codes, unit.codes))
-        kept += [unit] if unit.count > 1 and not any(twins) else []
+        if unit.count > 1 and not any(_are_twins(unit.codes, known.codes) for known in kept):
+            kept.append(unit)
     return sorted(kept, key=lambda unit: unit.count)
 
 
@@ -120,7 +125,7 @@ class _Fact(NamedTuple):
     name: str
     codes: np.ndarray
     is_text: bool
-    # Text, or whole numbers that several animals or recordings share.
+    # Text, or whole numbers that look like names.
     can_group: bool
 
 
@@ -128,11 +133,11 @@ def _relation(fine: _Fact, coarse: _Fact) -> str | None:
     """How a fact stands to another that it settles: it groups, repeats or refines it."""
     if not _is_within(fine.codes, coarse.codes):
         return None
-    count = _count(coarse.codes)
-    if _count(fine.codes) == count:
-        if count > 3 and fine.is_text != coarse.is_text:
-            return "groups" if fine.is_text else None
-        return "repeats" if count == 2 or fine.is_text or coarse.is_text else None
+    if _count(fine.codes) > 3 and fine.is_text and not coarse.is_text:
+        return "groups"
+    if (count := _count(coarse.codes)) == _count(fine.codes):
+        both_text = fine.is_text and coarse.is_text
+        return "repeats" if both_text or count <= 2 + (fine.is_text or coarse.is_text) else None
     if fine.can_group and _least_replicates(fine.codes, coarse.codes) > 1:
         return "groups"
     return "refines" if fine.is_text else None
@@ -164,41 +169,56 @@ def _entangled(facts: Sequence[_Fact]) -> tuple[list[Unit], dict[str, str], list
     return list(units.values()), barred, [name for name in kept if name not in units]
 
 
-def _facts(tracks: Tracks, members: pd.DataFrame, names: Sequence[str]) -> Iterator[_Fact]:
-    for name in names:
-        codes, is_text = _codes(members[name]), name in tracks.levels
-        shared = not (members[name] % 1).any() and np.bincount(codes).min(initial=2) > 1
-        yield _Fact(name, codes, is_text, bool(is_text or shared))
+def _fact(column: pd.Series, is_text: bool, units: Sequence[Unit]) -> _Fact:
+    codes = _codes(column)
+    is_run = _count(codes) == np.ptp(column.to_numpy()) + 1
+    is_shared = np.bincount(codes).min() > 1 and not any(_are_twins(codes, u.codes) for u in units)
+    can_group = is_text or (not (column % 1).any() and (is_run or is_shared))
+    return _Fact(str(column.name), codes, is_text, bool(can_group))
 
 
-def _unreplicated(name: str, unit: Unit, in_doubt: bool) -> str:
-    remedy = "That needs more of them."
-    if in_doubt and (unit.term.same_animals or unit.term.name == HOUSING):
-        remedy = "If one label is a different animal in each recording, give --different-animals."
-    return (
-        f"The design cannot tell whether {name} matters: it has only {unit.count} {unit.plural}, "
-        f"one for each {name}, and these can differ by chance. {remedy}"
-    )
+def _unit_of(fact: _Fact, units: Sequence[Unit]) -> Unit:
+    """The coarsest within which it never varies."""
+    return next(unit for unit in units if _is_within(unit.codes, fact.codes))
 
 
-def replicates_of(tracks: Tracks, names: Sequence[str]) -> Replicates:
-    """`names` are the facts."""
-    members = _members(tracks, names)
-    facts = list(_facts(tracks, members, names))
-    constant = [fact.name for fact in facts if _count(fact.codes) < 2]
-    facts = [fact for fact in facts if fact.name not in constant]
-    groupings, barred, kept = _entangled(facts)
-    barred |= {name: f"No claim is made of {name}, because it never varies." for name in constant}
-    units, tested = _distinct([*_identities(tracks, members), *groupings]), {}
-    for fact in (fact for fact in facts if fact.name not in barred):
-        unit = next(unit for unit in units if _is_within(unit.codes, fact.codes))
-        if unit.count > (_count(fact.codes) if fact.is_text else 2):
-            tested[fact.name] = unit
-        else:
-            barred[fact.name] = _unreplicated(fact.name, unit, tracks.same_animals is None)
+def _unreplicated(facts: Sequence[_Fact], units: Sequence[Unit], in_doubt: bool) -> dict[str, str]:
+    """A sentence for each fact that has as many coefficients as units."""
+    barred = {}
+    for fact, unit in ((fact, _unit_of(fact, units)) for fact in facts):
+        remedy = "That needs more of them."
+        if in_doubt and (unit.term.same_animals or unit.term.name == HOUSING):
+            remedy = "If a label is a different animal in each recording, give --different-animals."
+        if unit.count <= (_count(fact.codes) if fact.is_text else 2):
+            barred[fact.name] = (
+                f"The design cannot tell whether {fact.name} matters: it has only {unit.count} "
+                f"{unit.plural}, one for each {fact.name}, and these can differ by chance. {remedy}"
+            )
+    return barred
+
+
+def _with_housing(tracks: Tracks, members: pd.DataFrame, units: Sequence[Unit]) -> Tracks:
     for unit in (unit for unit in units if unit.term.name == HOUSING):
         with quietly():
             table = members[["recording", "animal"]].assign(**{HOUSING: unit.codes})
             tracks = with_facts(tracks, table)
     # From here on, the terms say which reading of the labels they take.
-    return Replicates(tracks.replace(same_animals=False), members, units, tested, barred, kept)
+    return tracks.replace(same_animals=False)
+
+
+def replicates_of(tracks: Tracks, names: Sequence[str]) -> Replicates:
+    """`names` are the facts."""
+    members, in_doubt = _members(tracks, names), tracks.same_animals is None
+    members = members.dropna(subset=[name for name in names if members[name].nunique() > 1])
+    if not len(members):
+        raise InputError(f"No animal has all of {listing(names)}. Fill them in, or leave some out.")
+    constant = (name for name in names if members[name].nunique() < 2)
+    barred = {name: f"No claim is made of {name}, because it never varies." for name in constant}
+    units = _distinct(list(_identities(tracks, members)))
+    facts = [_fact(members[n], n in tracks.levels, units) for n in names if n not in barred]
+    barred |= _unreplicated(facts, units, in_doubt)
+    groupings, entangled, kept = _entangled([fact for fact in facts if fact.name not in barred])
+    units, barred = _distinct([*units, *groupings]), barred | entangled
+    barred = _unreplicated(facts, units, in_doubt) | barred
+    tested = {fact.name: _unit_of(fact, units) for fact in facts if fact.name not in barred}
+    return Replicates(_with_housing(tracks, members, units), members, units, tested, barred, kept)

@@ -99,7 +99,7 @@ def _long_table(table: pd.DataFrame) -> str:
 def _findings(analysis: Analysis) -> Iterator[str]:
     for title, found in grouped_findings(analysis).items():
         yield element("h3", title) + page.bullets(_worded(s, title == SUPPORT) for s in found)
-    units = [unit.plural for unit in analysis.inquiry.replicates.units]
+    units = list(dict.fromkeys(unit.plural for unit in analysis.inquiry.replicates.units))
     differences = f"chance differences between {findings.joined(units)}, " if units else ""
     yield element(
         "p",

@@ -196,7 +196,9 @@ def _notes(names: Iterable[str], failures: np.ndarray, tracks: Tracks, data: Sur
 def _differences_note(best: Model, tracks: Tracks, data: Survey, options: Options) -> list[str]:
     """What a fit of the best model says of animals that differ, if they could have misled it."""
     bases = bases_of(best)
-    if any(isinstance(basis, Categorical) and basis.name == ANIMAL for basis in bases):
+    identities = {basis.name for basis in bases if isinstance(basis, Categorical)}
+    is_alone = len(tracks.recordings) == 1 and len(tracks.recordings[0].animals) == 1
+    if ANIMAL in identities or (is_alone and not options.distributed):
         return []
     if not differences.misled_covariates(bases, data.reading.names):
         return []

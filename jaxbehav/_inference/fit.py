@@ -227,7 +227,8 @@ def fit_with(model: Model, tracks: Tracks, options: Options) -> Fit:
         notes += _notes_on_fit(task, model, solved)
 
     tally, results = task.data.tally, [result for _, result, _ in solved]
-    if clusters is not None and (count := clusters.max() + 1) < _FEW_CLUSTERS:
+    count = 0 if clusters is None else clusters.max() + 1
+    if options.cluster in _CLUSTERS and count < _FEW_CLUSTERS:
         notes.append(f"Errors clustered by {options.cluster} are rough with only {count} of them.")
     stuck = [_not_converged(result) for result in results if not result.distance <= _CONVERGED]
     notes = tally.dropped_note(tracks.time_unit) + notes + stuck

@@ -17,25 +17,30 @@ def _is_by_animal(basis: Basis) -> bool:
     return isinstance(basis, Categorical) and basis.field == ANIMAL
 
 
-def as_tracks_say(item: Any, tracks: Tracks) -> Any:
+def _by_label(part: Any, refit: bool) -> Any:
+    if not isinstance(part, Part) or not any(map(_is_by_animal, part.factors)):
+        return part
+    levels = (level for b in part.factors if _is_by_animal(b) for level in b.levels or ())  # pyright: ignore
+    # Levels such as "recording/label" come from a fit that took the animals for different ones.
+    stale = any("/" in level for level in levels)
+    if stale and not refit:
+        return part
+    changes = {"same_animals": True} | ({"levels": None} if stale else {})
+    part = part.with_factors(
+        tuple(evolve(b, **changes) if _is_by_animal(b) else b for b in part.factors)
+    )
+    return evolve(part, coef=None) if stale else part
+
+
+def as_tracks_say(item: Any, tracks: Tracks, refit: bool = True) -> Any:
     """A model or a term, with a level for each label if the tracks have the same animals."""
-
-    def by_label(part: Any) -> Any:
-        if not isinstance(part, Part) or not any(map(_is_by_animal, part.factors)):
-            return part
-        factors = (
-            evolve(basis, same_animals=True, levels=None, coef=None)
-            if _is_by_animal(basis)
-            else basis
-            for basis in part.factors
-        )
-        return evolve(part.with_factors(tuple(factors)), coef=None)
-
     if not getattr(tracks, "same_animals", None):
         return item
     if isinstance(item, Model):
-        return evolve(item, rates=as_tracks_say(item.rates, tracks))
-    return jax.tree.map(by_label, item, is_leaf=lambda node: isinstance(node, Part))
+        return evolve(item, rates=as_tracks_say(item.rates, tracks, refit))
+    return jax.tree.map(
+        lambda part: _by_label(part, refit), item, is_leaf=lambda node: isinstance(node, Part)
+    )
 
 
 def repeated_labels(tracks: Tracks) -> list[str]:

@@ -21,6 +21,7 @@ from .._model.term import evolve
 from .._team import Team, spread_over_devices, team_for
 from .gaps.likelihood import sum_over_gaps
 from .gaps.plan import gap_limit_of
+from .identity import as_tracks_say
 from .reading import together
 from .reading.binding import bind, with_transitions
 from .reading.nodes import chunk_length, in_chunks, nodes_of, scene_of
@@ -95,6 +96,7 @@ def log_likelihood(
     require_likelihood(likelihood, distributed)
     require_model_and_tracks([model], tracks)
     team, limit = team_for(distributed), gap_limit_of(likelihood, max_gap)
+    model = as_tracks_say(model, tracks, refit=False)
     tracks = together.with_common_names(tracks, team)
     is_open = not all(basis.is_placed for basis in bases_of(model))
 

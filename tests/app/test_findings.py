@@ -8,6 +8,7 @@ import hypothesis.strategies as st
 import numpy as np
 import pandas as pd
 import pytest
+import regrouped_ants
 import scipy.stats
 import studies
 from statsmodels.stats.multitest import multipletests
@@ -15,7 +16,6 @@ from statsmodels.stats.multitest import multipletests
 import jaxbehav as jb
 from jaxbehav._app import arguments, company, loading, rule
 from jaxbehav._app.findings import findings_of
-from jaxbehav._app.inquiry import inquire
 from jaxbehav._app.replicates import replicates_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxbehav.JaxbehavWarning")
@@ -26,7 +26,7 @@ def loaded(*argv):
 
 
 def findings(*argv):
-    return {f.variable: f for f in findings_of(inquire(loaded(*argv), seed=0, traceback=True))}
+    return {f.variable: f for f in findings_of(false_findings.inquiry_of(argv))}
 
 
 @pytest.mark.parametrize(
@@ -41,16 +41,10 @@ def test_a_true_effect_is_found(name):
     assert false_findings.judge(name, 0) == ([], True)
 
 
-def test_ants_that_never_met_are_not_social(public_data, tmp_path):
-    rows = jb.datasets.grooming_ants().select(end=1200).bouts()
-    dish, color = (pd.factorize(rows[name])[0] for name in ("recording", "animal"))
-    rows = rows.assign(recording=(dish + color) % 6, behavior=rows["state"])
-    rows[["recording", "animal", "behavior", "start", "end"]].to_csv(
-        tmp_path / "a.csv", index=False
-    )
-    found = findings(tmp_path / "a.csv", "--different-animals")
-    assert [f.claimed for name, f in found.items() if "neighbors" in name] == [False, False]
-    assert found["dwell"].claimed
+def test_ants_that_never_met_are_not_social(public_data):
+    found = regrouped_ants.findings(0, end=1200)
+    assert [f.claimed for f in found if "neighbors" in f.variable and f.tested] == [False, False]
+    assert {f.variable for f in found if f.claimed} >= {"dwell"}
 
 
 def test_a_column_that_made_the_states_is_not_claimed_and_nor_is_dwell(tmp_path):
@@ -106,6 +100,8 @@ def test_a_fact_is_tested_where_it_varies():
     assert study(False, animal=n % 8, t=drug[n // 2 % 2])[0] == {"t": (12, "recordings")}
     assert study(animal=n, t=drug[n // 4 % 2], cage=n // 4)[0] == {"t": (6, "values of cage")}
     assert study(animal=n, t=drug[n % 2], weight=n + 0.5)[0].keys() == {"t", "weight"}
+    names = {"tag": [f"m{i}" for i in n], "number": n // 2, "empty": np.nan}
+    assert study(animal=n, t=drug[n // 12], age=n // 2 % 5 * 3, **names)[0].keys() == {"t", "age"}
 
 
 def test_a_design_that_cannot_answer_says_so():

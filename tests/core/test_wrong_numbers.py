@@ -113,6 +113,11 @@ def test_a_warning_until_the_user_says_whether_the_animals_are_the_same(mice, tm
     jb.save(tmp_path / "mice", mice.replace(same_animals=True))
     fit = jb.fit(model, jb.Tracks.concat([jb.load(tmp_path / "mice")]))
     assert not fit.notes and fit.terms()["size"].tolist() == [1, 12, 1, 12]
+    same, effects = mice.replace(same_animals=True), {str(n): n / 10 for n in range(12)}
+    given = [two_states(jb.Random("animal", coef=effects, same_animals=s)) for s in (False, True)]
+    assert jb.log_likelihood(given[0], same) == jb.log_likelihood(given[1], mice)
+    apart = jb.fit(model, mice.replace(same_animals=False))
+    assert jb.fit(apart.model, same).log_likelihood == pytest.approx(fit.log_likelihood)
     with pytest.raises(jb.InputError, match="True or False"):
         mice.replace(same_animals="no")
 
