@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import scipy.special
+import scipy.stats
 
 import jaxbehav as jb
 
@@ -75,6 +76,16 @@ def random_terms(sets):
         }
 
 
+def mixed_check(sets):
+    """60 animals that differ, with about ten switches of each kind."""
+    random, model = np.random.default_rng(15), jb.Model(jb.Random("animal"))
+    for _ in range(sets):
+        tracks = bouts(random, np.exp(random.normal(0, 0.5, (60, 2))), 20)
+        yield {
+            "size: check, random effects": jb.check(jb.fit(model, tracks), tracks).p_value <= LEVEL
+        }
+
+
 def treatments(sets):
     """A treatment without effect, with an sd of 0.5 between recordings."""
     random, model = np.random.default_rng(13), jb.Model(jb.Factor("t") + jb.Random("recording"))
@@ -83,8 +94,11 @@ def treatments(sets):
         for each, levels in ((2, "cd"), (3, "cd"), (5, "cd"), (3, "cde")):
             given = np.repeat(list(levels), each)
             rates = np.exp(random.normal(0, 0.5, (len(given), 2)))
-            fit = jb.fit(model, bouts(random, rates, 200, t=given))
-            row[f"size: {len(levels)} treatments of {each} recordings"] = rejected(fit, "t")
+            tracks, name = bouts(random, rates, 200, t=given), f"{len(levels)} × {each} recordings"
+            means = tracks.bouts().groupby(["recording", "state"])["duration"].mean().unstack()
+            peer = scipy.stats.f_oneway(*np.split(np.log(means.to_numpy()), len(levels)))
+            row[f"size: treatment, {name}"] = rejected(jb.fit(model, tracks), "t")
+            row[f"size: ANOVA, {name}"] = (peer.pvalue <= LEVEL).mean()
         yield row
 
 
@@ -104,4 +118,4 @@ def budgets(sets):
         yield row
 
 
-STUDIES = (smooth_terms, random_terms, treatments, budgets)
+STUDIES = (smooth_terms, random_terms, mixed_check, treatments, budgets)

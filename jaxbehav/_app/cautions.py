@@ -82,10 +82,10 @@ def _on_the_design(inquiry: Inquiry) -> Iterator[str]:
             "tested for these animals only. To speak of their population, give "
             f"{LEAST_CLUSTERS} recordings or more."
         )
-    if any(variable.social and variable.name in inquiry.claimed for variable in inquiry.variables):
+    if {"dwell", *(v.name for v in inquiry.variables if v.social)} & set(inquiry.claimed):
         yield (
-            "A brief cue that a whole group senses looks like an effect of the neighbours. If you "
-            "recorded one, give it with --variables."
+            "A cue that comes and goes can pass for an effect of the neighbours, or of time in the "
+            "state. If you recorded one, give it with --variables."
         )
 
 

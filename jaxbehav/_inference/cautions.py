@@ -27,7 +27,6 @@ _SWITCHES_LOOKED_AT = 4096
 _MOST_LEVELS_LOOKED_AT = 100
 # Rates that vary from bout to bout make the first frame somewhat riskier too.
 _FLICKER = 1.5
-FLICKER = "The labels flicker"
 
 
 def unseen_transitions(model: Model, tally: Tally, names: Names) -> list[str]:
@@ -80,7 +79,7 @@ def flicker(tally: Tally, names: Names) -> list[str]:
     if not flickering:
         return []
     return [
-        f"{FLICKER}: {single / tally.short_bouts.total():.0%} of the bouts last one frame, far "
+        f"The labels flicker: {single / tally.short_bouts.total():.0%} of the bouts last one frame, far "
         f"more in {listing(flickering)} than the longer ones lead to expect. If single frames were "
         "mislabelled, the rates are too high, and dwell seems to matter. Remove such bouts with "
         "tracks.label(lambda rows: rows.state, min_duration=...), of about three frames."

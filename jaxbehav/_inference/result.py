@@ -235,7 +235,7 @@ class Fit(Result):
             for row in as_table(at).to_dict("records") or [{}]:
                 row = {str(name): value for name, value in row.items()}
                 found = budget_at(self.model, self._posteriors, row, self._usual or {})
-                tables.append(pd.DataFrame(row, index=found.index).assign(**dict(found)))
+                tables.append(pd.concat([pd.DataFrame(row, index=found.index), found], axis=1))
         return pd.concat(tables, ignore_index=True)
 
     def _log_ratio(

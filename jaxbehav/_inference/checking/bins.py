@@ -58,8 +58,10 @@ def by_rescaled_time(trials: Trials, exact_times: bool) -> Bins:
     """By the number of these switches that the model has expected since the bout began.
 
     That number is known before the switch, so a bout that is cut short still counts without bias.
+    It leaves out the random effects, which are fitted to the few bouts of each level.
     """
-    expected, bout = trials.expected, trials.nodes.tag[1]
+    expected = trials.expected if trials.typical is None else trials.typical
+    bout = trials.nodes.tag[1]
     first = np.flatnonzero(np.r_[True, bout[1:] != bout[:-1]])
     before = np.cumsum(expected) - expected
     start = np.maximum(before - np.repeat(before[first], np.diff(np.r_[first, len(bout)])), 0)

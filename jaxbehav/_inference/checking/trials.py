@@ -22,6 +22,7 @@ from ..result import Fit
 from ..solving.columns import Columns
 from ..solving.glm import rate_and_slope
 from ..solving.posterior import Posterior
+from ..solving.prior import is_random
 from ..solving.rows import Rows
 
 
@@ -60,6 +61,8 @@ class Trials(NamedTuple):
     posterior: Posterior
     # The derivative of `expected` by the posterior's columns.
     slopes: Any
+    # What a typical animal would expect, if the fit has random effects.
+    typical: np.ndarray | None = None
 
 
 def survey_along(fit: Fit, tracks: Tracks, extra: Sequence[Basis]) -> Survey:
@@ -109,7 +112,9 @@ def frame_trials(fit: Fit, tracks: Tracks, data: Survey) -> Iterator[Trials]:
             rate, slope = rate_and_slope(model.link, design @ columns.given())
             expected = rate * nodes.exposure
             slopes = sparse.diags_array(expected * slope) @ design
-            yield Trials(pair, nodes, observed * 1.0, expected, posterior, slopes)
+            fixed = columns.given() * ~columns.spread([is_random(s.part) for s in columns.slots])
+            typical = rate_and_slope(model.link, design @ fixed)[0] * nodes.exposure
+            yield Trials(pair, nodes, observed * 1.0, expected, posterior, slopes, typical)
 
 
 def gap_trials(fit: Fit, tracks: Tracks, data: Survey) -> Iterator[Trials]:
