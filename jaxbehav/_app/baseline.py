@@ -43,12 +43,15 @@ def _drift(term: Random, count: int, switches: int, duration: float) -> list[Ter
     return [term * Tiles("time", steps, range=(0, duration))] if steps > 1 else []
 
 
-def baseline_of(replicates: Replicates, switches: int) -> Baseline:
+def baseline_of(replicates: Replicates, switches: int, time_is_tested: bool) -> Baseline:
+    """If the trend is itself the question, one or two drifts would only be its doubles."""
     tracks, animals = replicates.tracks, len(replicates.members)
     duration = max(recording.time[-1] for recording in tracks.recordings)
     recordings = replicates.members["recording"].nunique()
-    drift = _drift(Random("recording"), recordings, switches, duration)
-    if animals > recordings:
+    least, drift = 3 if time_is_tested else 1, []
+    if recordings >= least:
+        drift += _drift(Random("recording"), recordings, switches, duration)
+    if animals > recordings and animals >= least:
         drift += _drift(Random("animal"), animals, switches, duration)
     return Baseline([unit.term for unit in replicates.units], _trend(duration), drift)
 

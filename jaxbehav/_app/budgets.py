@@ -55,7 +55,15 @@ def _groups(inquiry: Inquiry) -> Iterator[tuple[Any, str | None, str, Any]]:
     # Labels that may or may not be the same animals are no replicates to be sure of.
     doubted = inquiry.study.tracks.same_animals is None
     units = [u for u in replicates.units if not (doubted and u.term.same_animals)]
-    yield everyone, None, "all animals", next(iter(units), None)
+    is_all = not any(
+        f"with {fact!r} missing" in "".join(inquiry.fit.notes) for fact in replicates.tested
+    )
+    yield (
+        everyone,
+        None,
+        "all animals" + " that have the facts" * (not is_all),
+        next(iter(units), None),
+    )
     groupings = {unit.term.name for unit in replicates.units}
     for fact in (fact for fact in inquiry.study.facts if fact not in groupings):
         # A fact that cannot be tested has no replicates, and so no intervals.

@@ -18,7 +18,7 @@ _MUCH_DROPPED = 0.1
 _MOST_WARNINGS = 5
 _REMEDIES = {
     "unknown state": "Label that time, or check --min-confidence and --fill-gaps.",
-    "missing": "Fill in what is missing, as --fill-gaps does, or leave that column out.",
+    "missing": "Fill in blank facts, bridge lost positions with --fill-gaps, or omit a column.",
     "is NaN": "Analyse lone animals apart from groups, or fill lost frames with --fill-gaps.",
     "holes": "Check the times in the file.",
     "start was not seen": "Fewer breaks in the labels, as with --fill-gaps, would save more bouts.",
@@ -91,7 +91,9 @@ def _on_the_design(inquiry: Inquiry) -> Iterator[str]:
 
 def _on_the_fit(analysis: Analysis) -> Iterator[str]:
     fit = analysis.inquiry.fit
-    warnings = [note for note in fit.notes if not note.startswith("Dropped")]
+    # What could not be tested is told with each variable, and not in the library's terms.
+    told = ("Dropped", "is collinear with", "The design cannot tell")
+    warnings = [note for note in fit.notes if not any(words in note for words in told)]
     yield from warnings[:_MOST_WARNINGS]
     if len(warnings) > _MOST_WARNINGS:
         yield f"The end of the report has {len(warnings) - _MOST_WARNINGS} more notes on the fit."

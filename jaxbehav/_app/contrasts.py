@@ -1,22 +1,28 @@
 """The size of each variable's effect: ratios of rates at telling values, and the term's test."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from .._inference.result import Fit
+from .._inference.solving.columns import Slot
+from .._inference.solving.posterior import Posterior
+from .._model.bases import Tiles
 from .._model.categories import Categorical
 from .._model.model import Transition
 from .._model.term import Basis
 from ..plot._scales import quantiles_of
 from ..plot._slices import held, restricted
 from ..plot._text import unit_of
+from .rule import LEVEL
 from .variables import Variable
 
-_COLUMNS = ("variable", "source", "target", "at", "versus", "ratio", "lower", "upper", "p_value")
-_FURTHER = ("steady", "p_term", "error", "freedom")
+_COLUMNS = (
+    *("variable", "source", "target", "at", "versus", "ratio", "lower", "upper", "p_value"),
+    *("steady", "error", "freedom", "unseen", "p_term"),
+)
 # The percentiles 10, 20 and so on to 90, among the quantiles of a fit.
 _DECILES = np.arange(20, 181, 20)
 # The usual two values tell the effect if they span this share of it.
@@ -42,46 +48,76 @@ def _grid(fit: Fit, pair: Transition, variable: Variable, basis: Basis) -> list[
     return [Pole(value, before + number + after) for value, number in numbers.items()]
 
 
-def _poles(fit: Fit, pair: Transition, variable: Variable, basis: Basis) -> Iterator[tuple]:
-    """Pairs of values, and whether the rate runs steadily between them.
+class _Question(NamedTuple):
+    """A variable's term in one transition. Each figure is from the fit that leaves most doubt."""
 
-    If the usual pairs miss most of the effect, its highest and lowest points are a further one.
-    """
+    fits: Sequence[Fit]
+    variable: Variable
+    # The term's place among the slots of a fit.
+    number: int
+
+    @property
+    def term(self) -> tuple[Posterior, Slot]:
+        return list(self.fits[0]._slots())[self.number]
+
+    def p_term(self) -> float:
+        tests = [fit._test(*list(fit._slots())[self.number]).p_value for fit in self.fits]
+        return np.nan if np.isnan(tests[0]) else float(np.nanmax(tests))
+
+    def never_switches(self, pole: Pole) -> bool:
+        posterior, slot = self.term
+        if isinstance(basis := slot.part, Categorical):
+            index = basis.positions([pole.value])[0]
+        elif isinstance(basis, Tiles):
+            index = np.searchsorted(basis.edges[1:-1], pole.value, side="right")
+        else:
+            return False
+        return not posterior.switches[slot.columns][index]
+
+    def ratio(self, top: Pole, bottom: Pole, steady: bool) -> dict[str, Any]:
+        """With no switch on one side, only the prior would bound the ratio that way."""
+        pair, name = self.term[1].leader, self.variable.name
+        at = held(self.fits[0], pair)
+        tables = [pd.DataFrame([at | {name: pole.value}]) for pole in (top, bottom)]
+        found = [fit._log_ratio((pair, pair), *tables) for fit in self.fits]
+        log_ratio, doubt = max(found, key=lambda one: one[1].margin[0])
+        never = [self.never_switches(pole) for pole in (top, bottom)]
+        margins = np.where(never, np.inf, doubt.margin) * [-1, 1]
+        with np.errstate(over="ignore"):
+            ratios = np.exp(log_ratio[0] + np.r_[0, margins])
+        row = name, *pair, top.words, bottom.words, *ratios, doubt.p_value(log_ratio)[0], steady
+        unseen = next((p.words for p, no in zip((top, bottom), never, strict=True) if no), "")
+        return dict(zip(_COLUMNS, (*row, *np.ravel(doubt), unseen), strict=False))
+
+
+def _usual_poles(variable: Variable, grid: list[Pole], ordered: bool) -> list[tuple[Pole, Pole]]:
+    if variable.poles:
+        return [(Pole(*variable.poles[0]), Pole(*variable.poles[1]))]
+    return [(grid[-1], grid[0])] * (len(grid) > 1) if ordered else [(p, grid[0]) for p in grid[1:]]
+
+
+def _rows(question: _Question) -> list[dict[str, Any]]:
+    """The usual ratios, and a further one from the highest rate if those miss the effect."""
+    (fit, *_), variable, (pair, basis, _, _) = question.fits, question.variable, question.term[1]
     if isinstance(basis, Categorical):
         grid = [Pole(level, f"with {basis.name} {level}") for level in basis.levels or ()]
-        usual, telling = [(pole, grid[0]) for pole in grid[1:]], 0.999
     else:
-        grid, telling = _grid(fit, pair, variable, basis), _TELLING
-        usual = [(grid[-1], grid[0])] * (len(grid) > 1)
-        usual = [tuple(Pole(*pole) for pole in variable.poles)] if variable.poles else usual
-    values = [pole.value for pole in (*grid, *(pole for two in usual for pole in two))]
-    rates = restricted(fit, pair).rates(held(fit, pair) | {basis.name: values})["rate"].to_numpy()
-    curve, ends = np.split(np.log(rates), [len(grid)])
-    spans = np.abs(ends[::2] - ends[1::2])
-    whole = np.fmax.reduce(curve) - np.fmin.reduce(curve)
+        grid = _grid(fit, pair, variable, basis.factors[0])
+    at = held(fit, pair) | {variable.name: [pole.value for pole in grid]}
+    curve = np.log(restricted(fit, pair).rates(at)["rate"].to_numpy())
+    whole, p_term = np.fmax.reduce(curve) - np.fmin.reduce(curve), question.p_term()
     ordered = not variable.poles and not isinstance(basis, Categorical)
-    for two, span in zip(usual, spans, strict=True):
-        yield *two, not ordered or whole <= 1.2 * span
-    if whole > 0 and not (spans >= telling * whole).any():
-        yield grid[np.nanargmax(curve)], grid[np.nanargmin(curve)], not ordered
-
-
-def _rows(
-    fits: Sequence[Fit], variable: Variable, pair: Transition, number: int
-) -> Iterator[tuple]:
-    """Each figure is that of the fit which leaves the most doubt. `number` is the term's slot."""
-    slots = [list(fit._slots())[number] for fit in fits]
-    tests = [fit._test(*slot).p_value for fit, slot in zip(fits, slots, strict=True)]
-    p_term = np.nan if np.isnan(tests[0]) else np.nanmax(tests)
-    at, name = held(fits[0], pair), variable.name
-    for top, bottom, steady in _poles(fits[0], pair, variable, slots[0][1].part.factors[0]):
-        tables = [pd.DataFrame([at | {name: pole.value}]) for pole in (top, bottom)]
-        found = [fit._log_ratio((pair, pair), *tables) for fit in fits]
-        log_ratio, doubt = max(found, key=lambda one: one[1].margin[0])
-        with np.errstate(over="ignore"):
-            ratios = np.exp(log_ratio[0] + np.r_[0, -doubt.margin, doubt.margin])
-        words, p_value = (top.words, bottom.words), doubt.p_value(log_ratio)[0]
-        yield name, *pair, *words, *ratios, p_value, steady, p_term, *np.ravel(doubt)
+    steady = not ordered or whole <= 1.2 * abs(curve[-1] - curve[0])
+    rows = [question.ratio(*two, steady) for two in _usual_poles(variable, grid, ordered)]
+    least = whole * (0.999 if isinstance(basis, Categorical) else _TELLING)
+    telling = any(abs(np.log(row["ratio"])) >= least and row["p_value"] < LEVEL for row in rows)
+    if p_term < LEVEL and whole > 0 and not telling:
+        highest = grid[np.nanargmax(curve)]
+        further = [question.ratio(highest, pole, steady) for pole in grid if pole != highest]
+        clearest = min(further, key=lambda row: np.nan_to_num(row["p_value"], nan=1))
+        known = [{row["at"], row["versus"]} for row in rows]
+        rows += [clearest] * ({clearest["at"], clearest["versus"]} not in known)
+    return [row | {"p_term": p_term} for row in rows]
 
 
 def contrasts(fit: Fit, clustered: Fit, variables: Sequence[Variable]) -> pd.DataFrame:
@@ -90,14 +126,12 @@ def contrasts(fit: Fit, clustered: Fit, variables: Sequence[Variable]) -> pd.Dat
     A fact's errors come from the random effects of its replicates. Any other variable must also
     hold up against the spread between the clusters.
     """
-    rows = [
-        row
+    questions = [
+        _Question([fit] if variable.fact else [fit, clustered], variable, number)
         for variable in variables
         for number, (_, slot) in enumerate(fit._slots())
         if slot.part.label == variable.name
-        for row in _rows(
-            [fit] if variable.fact else [fit, clustered], variable, slot.leader, number
-        )
     ]
-    table = pd.DataFrame(rows, columns=pd.Index([*_COLUMNS, *_FURTHER]))
-    return table.astype(dict.fromkeys((*_COLUMNS[5:], *_FURTHER[1:]), float))
+    rows = [row for question in questions for row in _rows(question)]
+    numbers = ("ratio", "lower", "upper", "p_value", "error", "freedom", "p_term")
+    return pd.DataFrame(rows, columns=pd.Index(_COLUMNS)).astype(dict.fromkeys(numbers, float))

@@ -13,6 +13,8 @@ from .rule import LEVEL
 from .variables import Variable
 
 _MOST_QUOTED = 3
+# A range that spans more than this factor tells a reader nothing.
+_VAGUE = 1000
 _STARTS = [("passive", "left"), ("passive", "right")]
 _ENDS = [("left", "passive"), ("right", "passive")]
 # What it means when a variable's first pole favours left turns, and when it favours right ones.
@@ -63,6 +65,11 @@ def _clause(row: Any, lower: float, upper: float, kind: str) -> str:
     if values[0] < 1:
         at, versus, values = versus, at, 1 / np.maximum(values[[0, 2, 1]], 1e-300)
     ratio, low, high = map(figure, values)
+    if row["unseen"] == versus and values[1] > 1:
+        return (
+            f"{row['source']} → {row['target']} was never seen {versus}, and its rate is at least "
+            f"{low} times as high {at} (the lower end of a 95% interval)"
+        )
     return (
         f"the rate of {row['source']} → {row['target']} is {ratio} times as high ({kind} {low} to "
         f"{high}) {at} as {versus}" + ("" if row["steady"] else ", though it does not run steadily")
@@ -123,6 +130,8 @@ def _no_claim(inquiry: Inquiry, variable: Variable, rows: pd.DataFrame) -> str:
     margin = scipy.stats.t.isf(row["level"] / 2, row["freedom"]) * row["error"]
     with np.errstate(over="ignore"):
         lower, upper = row["ratio"] * np.exp([-margin, margin])
+    if row["unseen"] or not upper / _VAGUE < lower:
+        return f"{lead}: the data say too little to rule out even a large one."
     if lower <= 1 <= upper:
         return f"{lead}: {_clause(row, lower, upper, 'it could be anything from')}."
     if variable.social and row["p_term"] < row["level"]:
@@ -133,11 +142,18 @@ def _no_claim(inquiry: Inquiry, variable: Variable, rows: pd.DataFrame) -> str:
     return f"{lead}: its pattern is within what chance gives among this many questions."
 
 
+def _left_open(rows: pd.DataFrame) -> str:
+    tested = rows.groupby(["source", "target"], sort=False)["p_adjusted"].count()
+    pairs = [" → ".join(pair) for pair in tested.index[tested == 0]]
+    named = joined(pairs) if 0 < len(pairs) <= _MOST_QUOTED else f"{len(pairs)} transitions"
+    return f" For {named}, the data did not allow a test." * bool(pairs)
+
+
 def _finding(inquiry: Inquiry, variable: Variable) -> Finding:
     name, phrase = variable.name, variable.phrase
     rows = inquiry.contrasts[inquiry.contrasts["variable"] == name]
     if rows["claimed"].any():
-        return Finding(name, True, _claim(inquiry, variable, rows))
+        return Finding(name, True, _claim(inquiry, variable, rows) + _left_open(rows))
     if variable.barred:
         reason = variable.barred
     elif not inquiry.fit.converged:
@@ -150,7 +166,8 @@ def _finding(inquiry: Inquiry, variable: Variable) -> Finding:
             "other variables, or has too few replicates. That needs more data, or fewer variables."
         )
     else:
-        return Finding(name, False, _no_claim(inquiry, variable, rows.dropna(subset="p_adjusted")))
+        sentence = _no_claim(inquiry, variable, rows.dropna(subset="p_adjusted"))
+        return Finding(name, False, sentence + _left_open(rows))
     return Finding(name, False, reason, tested=False)
 
 

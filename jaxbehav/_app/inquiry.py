@@ -136,10 +136,11 @@ def _company(
 def inquire(study: Study, seed: int, traceback: bool) -> Inquiry:
     switches = switches_in(study.tracks)
     replicates = replicates_of(from_zero(study.causal or study.tracks), study.facts)
-    tracks, baseline = replicates.tracks, baseline_of(replicates, sum(switches.values()))
+    tracks, timed = replicates.tracks, "time" in study.extra
+    baseline = baseline_of(replicates, sum(switches.values()), timed)
     variables, untested = variables_of(study, replicates, baseline.trend)
     variables = variables if max(switches.values()) >= LEAST_SWITCHES else []
-    shared = baseline.chance + baseline.drift + [baseline.trend] * ("time" not in study.extra)
+    shared = baseline.chance + baseline.drift + [baseline.trend] * (not timed)
     fit, clustered = _fitted(_model(switches, variables, tracks, shared), tracks)
     table = contrasts(fit, clustered, [variable for variable in variables if not variable.barred])
     shared += responses(variable.term for variable in variables if variable.cue)

@@ -17,6 +17,7 @@ from .._errors import InputError, listing, quietly
 from .._model.categories import Random
 
 HOUSING = "group of animals"
+_MANY_BLANKS = 0.25
 
 
 @dataclasses.dataclass(frozen=True)
@@ -197,6 +198,21 @@ def _unreplicated(facts: Sequence[_Fact], units: Sequence[Unit], in_doubt: bool)
     return barred
 
 
+def _incomplete(members: pd.DataFrame, names: Sequence[str]) -> dict[str, str]:
+    """A sentence for each fact whose blanks would cost a fuller one a level, or many animals."""
+    barred, blanks = {}, members[list(names)].isna().mean()
+    for name in names:
+        fuller = [n for n in names if blanks[n] < blanks[name] and members[n].nunique() > 1]
+        few = [n for n in fuller if members[n].nunique() <= len(members) / 2]
+        lost = members.dropna(subset=name)[few].nunique() < members[few].nunique()
+        if fuller and (blanks[name] > _MANY_BLANKS or lost.any()):
+            barred[name] = (
+                f"No claim is made of {name}: it is blank for {blanks[name]:.0%} of the animals, "
+                "and was left out so as to keep them. To test it, fill it in."
+            )
+    return barred
+
+
 def _with_housing(tracks: Tracks, members: pd.DataFrame, units: Sequence[Unit]) -> Tracks:
     for unit in (unit for unit in units if unit.term.name == HOUSING):
         with quietly():
@@ -209,11 +225,13 @@ def _with_housing(tracks: Tracks, members: pd.DataFrame, units: Sequence[Unit]) 
 def replicates_of(tracks: Tracks, names: Sequence[str]) -> Replicates:
     """`names` are the facts."""
     members, in_doubt = _members(tracks, names), tracks.same_animals is None
-    members = members.dropna(subset=[name for name in names if members[name].nunique() > 1])
+    barred = _incomplete(members, names)
+    usable = [name for name in names if name not in barred and members[name].nunique() > 1]
+    members = members.dropna(subset=usable)
     if not len(members):
         raise InputError(f"No animal has all of {listing(names)}. Fill them in, or leave some out.")
-    constant = (name for name in names if members[name].nunique() < 2)
-    barred = {name: f"No claim is made of {name}, because it never varies." for name in constant}
+    for name in (n for n in names if n not in barred and members[n].nunique() < 2):
+        barred[name] = f"No claim is made of {name}: it never varies among the animals used."
     units = _distinct(list(_identities(tracks, members)))
     facts = [_fact(members[n], n in tracks.levels, units) for n in names if n not in barred]
     barred |= _unreplicated(facts, units, in_doubt)

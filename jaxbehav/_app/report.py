@@ -122,7 +122,7 @@ def _ranges(table: pd.DataFrame, name: str, scale: float) -> list[str]:
 
 def _budget_section(analysis: Analysis, budgets: list[Budget]) -> Iterator[str]:
     fact, table = budgets[0].fact, budget_table(budgets)
-    yield element("h3", f"By {fact}" if fact else "All animals")
+    yield element("h3", f"By {fact}" if fact else budgets[0].level.capitalize())
     yield _drawn(analysis, lambda: pictures.diagrams(analysis.study, budgets))
     unit = analysis.study.tracks.time_unit or "time units"
     columns = {"value": table["level"]} if fact else {}
@@ -151,7 +151,6 @@ def _labels(analysis: Analysis) -> Iterator[str]:
     yield _drawn(analysis, lambda: pictures.ethogram(study))
     durations = study.tracks.bouts().groupby("state", observed=True)["duration"]
     columns = {"bouts": durations.size(), f"median length ({unit})": durations.median()}
-    columns["share of time (%)"] = 100 * durations.sum() / durations.sum().sum()
     yield page.table(pd.DataFrame(columns).reset_index())
     if study.planar:
         yield _drawn(analysis, lambda: pictures.paths(study))

@@ -14,10 +14,10 @@ from scipy.special import expit, logit
 
 from .._errors import InputError
 from .._model.animal import Names
-from .._model.bases import Tiles
+from .._model.bases import Linear, Tiles
 from .._model.calls import basis_reads
 from .._model.categories import Categorical
-from .._model.model import Model, bases_of
+from .._model.model import Model, Transition, bases_of, leader_of
 from .._model.scene import Scene
 from .._model.term import Basis
 from .predict import Prediction, predict
@@ -54,6 +54,17 @@ def _at_each_age(at: dict[str, Any], followed: list[Basis], edges: np.ndarray) -
     scene = Scene({"dwell": ages}, {}, np.zeros((1, len(ages)), bool), _NO_VARIABLES)  # pyright: ignore
     values = {basis.name: np.asarray(scene.map(basis.read)) for basis in followed}
     return pd.DataFrame(at | values, index=range(len(ages)))
+
+
+def _within_range(
+    model: Model, pair: Transition, table: pd.DataFrame, followed: list[Basis]
+) -> pd.DataFrame:
+    """Past the longest bout seen a rate is held. One that fell on and on would never end a bout."""
+    names, table = {basis.name for basis in followed}, table.copy()
+    for basis in model.rates[leader_of(model, pair)[0]].bases:
+        if basis.name in names and isinstance(basis, Linear) and basis.limits is not None:
+            table[basis.name] = table[basis.name].clip(*basis.limits)
+    return table
 
 
 def _budget(
@@ -101,7 +112,10 @@ def budget_at(
     followed = [basis for basis in unheld.values() if _reads_dwell_alone(basis)]
     edges = _age_edges(followed, posteriors)
     table = _at_each_age({**usual, **at}, followed, edges)
-    predictions = [predict(model, posteriors, pair, table) for pair in model.transitions]
+    predictions = [
+        predict(model, posteriors, pair, _within_range(model, pair, table, followed))
+        for pair in model.transitions
+    ]
     log_rates, slopes = np.stack([_log_rates(model.link, p) for p in predictions], axis=1)
     ends = np.array([[model.states.index(state) for state in pair] for pair in model.transitions])
     sources, targets = np.eye(len(model.states))[ends.T]

@@ -79,10 +79,10 @@ def flicker(tally: Tally, names: Names) -> list[str]:
     if not flickering:
         return []
     return [
-        f"The labels flicker: {single / tally.short_bouts.total():.0%} of the bouts last one frame, far "
-        f"more in {listing(flickering)} than the longer ones lead to expect. If single frames were "
-        "mislabelled, the rates are too high, and dwell seems to matter. Remove such bouts with "
-        "tracks.label(lambda rows: rows.state, min_duration=...), of about three frames."
+        f"The labels flicker: {single / tally.short_bouts.total():.0%} of the bouts last one "
+        f"frame, far more in {listing(flickering)} than the longer ones lead to expect. If single "
+        "frames were mislabelled, the rates are too high, and dwell seems to matter. Remove such "
+        "bouts with tracks.label(lambda rows: rows.state, min_duration=...), of about three frames."
     ]
 
 

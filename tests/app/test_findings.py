@@ -114,6 +114,29 @@ def test_a_design_that_cannot_answer_says_so():
     assert not tested and "--different-animals" in barred["t"]
 
 
+def test_a_blank_dose_does_not_cost_the_controls():
+    n = np.arange(12)
+    facts = {"t": np.where(n < 2, "c", "d"), "dose": np.where(n < 2, np.nan, n % 3 + 0.5)}
+    tested, barred = replicates(recording=n, animal=n, **facts)
+    assert tested == {"t": (12, "recordings")} and "blank for 17%" in barred["dose"]
+
+
+def test_a_behaviour_that_stops_gets_a_bound_and_no_ratio(tmp_path):
+    random, treated = np.random.default_rng(0), np.arange(12) % 2
+    offsets = studies.unlike(random, 12, 1) - studies.on_starts(30 * treated[:, None])
+    argv = studies.as_bouts(tmp_path, studies.behave(random, offsets, 300))
+    found = findings(*argv, *studies.with_facts(tmp_path, treated))["treatment"]
+    assert found.claimed and "rest → walk was never seen with treatment drug" in found.sentence
+
+
+def test_habituation_is_found_in_a_single_recording(tmp_path):
+    random = np.random.default_rng(0)
+    fading = lambda time, *_: studies.on_starts(1 - time / 250)  # noqa: E731
+    states = studies.behave(random, studies.unlike(random, 1, 5), 900, fading)
+    found = findings(*studies.as_bouts(tmp_path, states), "--variables", "time")
+    assert [name for name, finding in found.items() if finding.claimed] == ["time"]
+
+
 @hypothesis.given(st.lists(st.floats(0, 1), min_size=4, max_size=12, unique=True))
 @hypothesis.settings(max_examples=5)
 def test_holm_matches_statsmodels(p_values):

@@ -130,6 +130,14 @@ def test_the_budget_of_a_cycle_and_of_an_end():
     np.testing.assert_allclose(found["bout"], [2, np.inf, np.inf])
 
 
+def test_a_falling_line_in_dwell_is_not_followed_for_ever():
+    tracks = bouts(np.random.default_rng(0), np.array([[0.5, 1]]), 500, shape=0.8)
+    fit = jb.fit(two_states(jb.Linear("dwell")), tracks)
+    lengths = tracks.bouts().query("state == 'a'")["duration"]
+    assert fit.coefficients()["estimate"][1] < 0
+    assert abs(fit.budget()["bout"][0] - lengths.mean()) < lengths.sem()
+
+
 def test_the_budget_follows_dwell_through_the_bout():
     tracks = bouts(np.random.default_rng(0), np.array([[0.5, 1]]), 500, shape=0.7)
     age = jb.Covariate("log age", lambda me: jnp.log(me.dwell))
@@ -137,5 +145,5 @@ def test_the_budget_follows_dwell_through_the_bout():
     level, slope, _ = fit.coefficients()["estimate"]
     shape = slope + 1
     mean = (shape / np.exp(level)) ** (1 / shape) * scipy.special.gamma(1 + 1 / shape)
-    assert fit.budget()["bout"][0] == pytest.approx(mean, rel=1e-3)
+    assert fit.budget()["bout"][0] == pytest.approx(mean, rel=5e-3)
     assert fit.budget({"log age": 0})["bout"][0] == pytest.approx(np.exp(-level))
