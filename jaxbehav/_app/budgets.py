@@ -9,9 +9,12 @@ import scipy.stats
 
 from ..plot._transitions import Diagram, observed
 from .inquiry import Inquiry
+from .replicates import Unit
 
 _MEMBER = ["recording", "animal"]
 _MOST_LEVELS = 8
+# Which members belong to a budget, its fact and level, and its replicates.
+_Group = tuple[np.ndarray, str | None, str, Unit | None]
 
 
 class Budget(NamedTuple):
@@ -34,36 +37,29 @@ class Budget(NamedTuple):
         return self.time.div(self.time.sum(axis=1), axis=0)
 
 
-def _budget(
-    inquiry: Inquiry, records: Sequence[pd.DataFrame], members: pd.DataFrame, *names: Any
-) -> Budget:
-    """`records` are the bouts and the switches. `members` has each one's `replicate`."""
+def _budget(inquiry: Inquiry, records: Sequence[pd.DataFrame], group: _Group) -> Budget:
+    """`records` are the bouts and the switches."""
+    chosen, fact, level, unit = group
+    codes, plural = (0, "replicates") if unit is None else (unit.codes, unit.plural)
+    members = inquiry.replicates.members[_MEMBER].assign(replicate=codes)[chosen]
     bouts, events = (table.merge(members, on=_MEMBER) for table in records)
     states = list(inquiry.tracks.states)
     time: Any = bouts.groupby(["replicate", "state"])["duration"].sum().unstack(fill_value=0)
     time = time.reindex(columns=states, fill_value=0.0).loc[lambda table: table.sum(axis=1) > 0]
     ends = pd.crosstab(events["replicate"], events["source"]).reindex_like(time).fillna(0)
     totals = time.sum().to_dict() | events.groupby(["source", "target"]).size().to_dict()
-    fact, level, plural = names
     return Budget(fact, level, plural, time, ends, observed(totals, states, inquiry.switches))
 
 
-def _groups(inquiry: Inquiry) -> Iterator[tuple[Any, str | None, str, Any]]:
-    """Which members belong to each budget, its fact and level, and its unit."""
+def _groups(inquiry: Inquiry) -> Iterator[_Group]:
     replicates, levels = inquiry.replicates, inquiry.tracks.levels
     everyone = np.ones(len(replicates.members), bool)
     # Labels that may or may not be the same animals are no replicates to be sure of.
     doubted = inquiry.study.tracks.same_animals is None
     units = [u for u in replicates.units if not (doubted and u.term.same_animals)]
-    is_all = not any(
-        f"with {fact!r} missing" in "".join(inquiry.fit.notes) for fact in replicates.tested
-    )
-    yield (
-        everyone,
-        None,
-        "all animals" + " that have the facts" * (not is_all),
-        next(iter(units), None),
-    )
+    dropped = inquiry.fit._dropped or {}
+    is_part = any(f"with {fact!r} missing" in dropped for fact in replicates.tested)
+    yield everyone, None, "all animals" + " that have the facts" * is_part, next(iter(units), None)
     groupings = {unit.term.name for unit in replicates.units}
     for fact in (fact for fact in inquiry.study.facts if fact not in groupings):
         # A fact that cannot be tested has no replicates, and so no intervals.
@@ -76,12 +72,8 @@ def _groups(inquiry: Inquiry) -> Iterator[tuple[Any, str | None, str, Any]]:
 
 
 def budgets_of(inquiry: Inquiry) -> list[Budget]:
-    records, budgets = (inquiry.tracks.bouts(), inquiry.tracks.events()), []
-    for chosen, fact, level, unit in _groups(inquiry):
-        codes, plural = (0, "replicates") if unit is None else (unit.codes, unit.plural)
-        members = inquiry.replicates.members[_MEMBER].assign(replicate=codes)[chosen]
-        budgets.append(_budget(inquiry, records, members, fact, level, plural))
-    return budgets
+    records = inquiry.tracks.bouts(), inquiry.tracks.events()
+    return [_budget(inquiry, records, group) for group in _groups(inquiry)]
 
 
 def _mean_with_margin(values: pd.DataFrame) -> tuple[pd.Series, pd.Series]:

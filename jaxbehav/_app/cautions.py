@@ -9,7 +9,7 @@ from .._inference.identity import repeated_labels
 from .analysis import Analysis
 from .arguments import in_options
 from .attempts import Skipped
-from .findings import p_text
+from .findings import joined, p_text
 from .inquiry import LEAST_CLUSTERS, Inquiry
 from .rule import LEVEL
 
@@ -27,13 +27,15 @@ _REMEDIES = {
 
 def much_dropped(inquiry: Inquiry) -> list[str]:
     """It stands before the findings, because they are then about a part of the data."""
-    note = next((note for note in inquiry.fit.notes if note.startswith("Dropped")), None)
-    if note is None or inquiry.fit._dropped < _MUCH_DROPPED:
+    shares = inquiry.fit._dropped or {}
+    if (total := sum(shares.values())) < _MUCH_DROPPED:
         return []
-    remedies = " ".join(remedy for cause, remedy in _REMEDIES.items() if cause in note)
+    chief = [(cause, share) for cause, share in shares.items() if share > total / 10]
+    causes = joined([f"{share:.0%} {cause}" for cause, share in chief])
+    remedies = " ".join(remedy for words, remedy in _REMEDIES.items() if words in causes)
     return [
-        f"{inquiry.fit._dropped:.0%} of the animals' time could not be used, and the findings are "
-        f"about the rest. {note} {remedies}"
+        f"{total:.0%} of the animals' time could not be used, and the findings are about the rest. "
+        f"The losses are {causes}. {remedies}"
     ]
 
 

@@ -59,7 +59,7 @@ def figure(value: float) -> str:
     return f"{next((r for r in rounded if r != 1), 1):,g}".replace("-", "−")
 
 
-def _clause(row: Any, lower: float, upper: float, kind: str) -> str:
+def _clause(row: Any, lower: float, upper: float) -> str:
     """The ratio is turned to be above one, which reads more easily."""
     at, versus, values = row["at"], row["versus"], np.array([row["ratio"], lower, upper])
     if values[0] < 1:
@@ -70,15 +70,16 @@ def _clause(row: Any, lower: float, upper: float, kind: str) -> str:
             f"{row['source']} → {row['target']} was never seen {versus}, and its rate is at least "
             f"{low} times as high {at} (the lower end of a 95% interval)"
         )
-    return (
-        f"the rate of {row['source']} → {row['target']} is {ratio} times as high ({kind} {low} to "
-        f"{high}) {at} as {versus}" + ("" if row["steady"] else ", though it does not run steadily")
-    )
+    rate = f"the rate of {row['source']} → {row['target']}"
+    if not row["claimed"]:
+        return f"{rate} could be {low} to {high} times as high {at} as {versus} (estimate {ratio})"
+    bend = "" if row["steady"] else ", though it does not run steadily"
+    return f"{rate} is {ratio} times as high (95% interval {low} to {high}) {at} as {versus}{bend}"
 
 
 def _quoted(rows: pd.DataFrame) -> str:
     claimed = rows[rows["claimed"]].sort_values("p_value", kind="stable").to_dict("records")
-    clauses = [_clause(r, r["lower"], r["upper"], "95% interval") for r in claimed[:_MOST_QUOTED]]
+    clauses = [_clause(r, r["lower"], r["upper"]) for r in claimed[:_MOST_QUOTED]]
     more = len(claimed) - _MOST_QUOTED
     return "; ".join(clauses + [f"contrasts.csv has {more} more"] * (more > 0))
 
@@ -133,7 +134,7 @@ def _no_claim(inquiry: Inquiry, variable: Variable, rows: pd.DataFrame) -> str:
     if row["unseen"] or not upper / _VAGUE < lower:
         return f"{lead}: the data say too little to rule out even a large one."
     if lower <= 1 <= upper:
-        return f"{lead}: {_clause(row, lower, upper, 'it could be anything from')}."
+        return f"{lead}: {_clause(row, lower, upper)}."
     if variable.social and row["p_term"] < row["level"]:
         return (
             f"{lead}: real neighbours did not predict the switches clearly better than made-up "

@@ -138,7 +138,8 @@ def _social(study: Study, notes: list[str]) -> Iterator[Variable]:
             yield from _neighbor_states(study, notes)
         else:
             notes.append(
-                "The neighbours' states were not tested: only one animal has labels. Label all."
+                "The neighbours' states were not tested: only one animal has labels. Label the "
+                "others too."
             )
 
 

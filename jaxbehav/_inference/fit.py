@@ -22,7 +22,7 @@ from .identity import as_tracks_say, doubt_note
 from .likelihood import require_likelihood
 from .reading.binding import Bound, bind
 from .reading.groups import Groups
-from .reading.plan import IN_HOLES, UNLABELED, names_for
+from .reading.plan import names_for
 from .reading.survey import Survey, survey
 from .reading.together import with_common_names
 from .result import Fit
@@ -245,8 +245,7 @@ def fit_with(model: Model, tracks: Tracks, options: Options) -> Fit:
         _posteriors=tuple(_by_cluster(result.posterior, clusters) for result in results),
         _samples=bound.samples,
         _states=task.data.reading.names.states,
-        _dropped=tally.share_dropped(),
-        _left_out=tally.share_dropped(but=(IN_HOLES, UNLABELED)),
+        _dropped=tally.shares_dropped(),
         _totals=tally.totals(task.data.reading.names),
     )
 

@@ -21,6 +21,7 @@ from .budget import budget_at
 from .display import Result
 from .gaps.plan import gap_limit_of
 from .predict import Prediction, as_table, predict, rate_columns
+from .reading.plan import IN_HOLES, UNLABELED
 from .solving.columns import Columns, Slot
 from .solving.glm import rate_and_slope
 from .solving.posterior import Posterior, Uncertainty, covariance, spread_interval, uncertainty
@@ -51,9 +52,8 @@ class Fit(Result):
     _samples: Mapping[Transition, Mapping[str, Sample]]
     # Those of the tracks too, so that a state has the colour here that it has there.
     _states: tuple[str, ...] = ()
-    # The share of the time that was dropped: in all, and for what the model reads.
-    _dropped: float = 0.0
-    _left_out: float = 0.0
+    # The share of the time that was dropped, by cause.
+    _dropped: Mapping[str, float] | None = None
     # The time in each state, and the switches of each transition.
     _totals: Mapping[str | Transition, float] | None = None
     # Values for covariates that `at` may leave out, such as the report's trend in time.
@@ -63,6 +63,12 @@ class Fit(Result):
     def edf(self) -> float:
         """The effective degrees of freedom. Without a penalty, the rank of the design."""
         return float(sum(posterior.freedom.sum() for posterior in self._posteriors))
+
+    @property
+    def _left_out(self) -> float:
+        """The share of the time that was dropped for what the model reads."""
+        dropped = (self._dropped or {}).items()
+        return sum(share for cause, share in dropped if cause not in (IN_HOLES, UNLABELED))
 
     @property
     def aic(self) -> float:

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections import Counter
-from collections.abc import Container, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -147,17 +147,16 @@ class Tally:
         if not isinstance(time, Tracer):
             self.dropped["where a covariate is NaN"] += float(time)
 
-    def share_dropped(self, but: Container[str] = ()) -> float:
-        """As a share of the time, leaving aside what was dropped for the reasons in `but`."""
-        lost = sum(time for reason, time in self.dropped.items() if reason not in but)
-        return lost / (lost + sum(self.exposure.values())) if lost else 0.0
+    def shares_dropped(self) -> dict[str, float]:
+        total = sum(self.dropped.values()) + sum(self.exposure.values())
+        return {reason: time / total for reason, time in self.dropped.items() if time > 0}
 
     def dropped_note(self, unit: str | None) -> list[str]:
         reasons = {reason: time for reason, time in self.dropped.items() if time > 0}
         if not reasons:
             return []
         lost, unit = sum(reasons.values()), unit or "time units"
-        share = self.share_dropped()
+        share = sum(self.shares_dropped().values())
         details = "; ".join(f"{time:.6g} {reason}" for reason, time in reasons.items())
         return [f"Dropped {lost:.6g} {unit} of animal time ({100 * share:.3g}%): {details}."]
 
