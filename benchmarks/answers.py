@@ -76,13 +76,15 @@ def random_terms(sets):
         }
 
 
-def mixed_check(sets):
+def few_bouts_each(sets):
     """60 animals that differ, with about ten switches of each kind."""
     random, model = np.random.default_rng(15), jb.Model(jb.Random("animal"))
     for _ in range(sets):
         tracks = bouts(random, np.exp(random.normal(0, 0.5, (60, 2))), 20)
+        aged = jb.fit(jb.Model(jb.Random("animal") + jb.Spline("dwell", 6)), tracks)
         yield {
-            "size: check, random effects": jb.check(jb.fit(model, tracks), tracks).p_value <= LEVEL
+            "size: check, random effects": jb.check(jb.fit(model, tracks), tracks).p_value <= LEVEL,
+            "size: dwell, random effects": rejected(aged, "dwell"),
         }
 
 
@@ -118,4 +120,4 @@ def budgets(sets):
         yield row
 
 
-STUDIES = (smooth_terms, random_terms, mixed_check, treatments, budgets)
+STUDIES = (smooth_terms, random_terms, few_bouts_each, treatments, budgets)

@@ -74,6 +74,7 @@ def dead_times(tracks: Tracks) -> dict[str, Tiles]:
         if len(lengths) > 1:
             # In camera frames, a switch counts at the frame before it shows.
             edge = lengths[0] - (lengths[1] - lengths[0]) * (0.5 if tracks.exact_times else 1.5)
-            if edge > 0.005 * durations.mean():
+            # A shorter one moves the mean bout by under a tenth of its standard error.
+            if edge > 0.1 * durations.mean() / np.sqrt(len(durations)):
                 terms[state] = Tiles(Covariate(DEAD_TIME, Variable("dwell")), [0, edge, np.inf])
     return terms

@@ -84,6 +84,15 @@ class Posterior:
             return np.zeros(len(slopes))
         return ((slopes @ self._log_variance_covariance) * slopes).sum(axis=1)
 
+    def shared_with_variances(self, solved: np.ndarray, coef: np.ndarray) -> np.ndarray:
+        """The covariance that estimates take on from the doubt in the random terms' variances."""
+        if not self._estimated:
+            return np.zeros((len(solved),) * 2)
+        pulls = [
+            solved[:, term] @ (self.penalty[term, term] @ coef[term]) for term in self._estimated
+        ]
+        return np.transpose(pulls) @ self._log_variance_covariance @ np.array(pulls)
+
     def is_for_population(self, rows: np.ndarray) -> np.ndarray:
         """By row and random term: whether the row is about none of its levels."""
         found = [~rows[:, term].any(axis=1) for term in self._estimated]

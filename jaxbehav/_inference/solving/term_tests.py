@@ -19,6 +19,7 @@ MOST_TESTED = 1500
 # As a share of a direction's own information. Below it, the other terms span that direction.
 _SPANNED = 1e-8
 _LEAST_WIGGLES = 3
+_MOST_SHARED = 0.9
 
 
 class TermTest(NamedTuple):
@@ -121,6 +122,15 @@ def _clustered(posterior: Posterior, found: _Directions, own: slice, freedom: fl
     return TermTest(float(scipy.stats.f.sf(statistic, count, freedom)), freedom)
 
 
+def _apart_from_variances(z: np.ndarray, shared: np.ndarray) -> np.ndarray:
+    """Take out the information that the random terms' variances share with the term.
+
+    More spread between animals and a rate that rises with dwell, for one, can offset each other.
+    """
+    lost, axes = np.linalg.eigh(shared)
+    return axes @ (np.sqrt(1 - lost.clip(0, _MOST_SHARED)) * (z @ axes))
+
+
 def _is_separated(posterior: Posterior, slot: Slot) -> bool:
     """Whether a level that should have had switches had none, and its rate sank out of sight."""
     own, first = slot.columns, slot.intercept
@@ -143,6 +153,8 @@ def term_test(posterior: Posterior, slot: Slot, coef: np.ndarray) -> TermTest:
     freedom = float(satterthwaite(np.ones(1), posterior.variance_of_variance(slopes[None]))[0])
     if freedom < LEAST_FREEDOM:
         return TermTest(np.nan, freedom)
+    shared = posterior.shared_with_variances(by_others, coef)
+    found = found._replace(z=_apart_from_variances(found.z, shared))
     if posterior.scores is not None and not is_random(slot.part):
         return _clustered(posterior, found, slot.columns, freedom)
     return TermTest(
