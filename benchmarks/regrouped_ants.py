@@ -1,6 +1,6 @@
 """The report's findings on the real grooming ants, and on dishes of ants that never met.
 
-python benchmarks/regrouped_ants.py [--sets 10]
+python benchmarks/regrouped_ants.py [--sets 7]
 
 Each made-up dish takes one ant from each real one. All are cut to the first 90 minutes.
 """
@@ -42,7 +42,7 @@ def social_claims(found):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--sets", type=int, default=10)
+    parser.add_argument("--sets", type=int, default=7)
     with multiprocessing.get_context("spawn").Pool() as pool:
         real, *regrouped = pool.map(findings, [None, *range(parser.parse_args().sets)], 1)
     print("The real dishes:", *(finding.sentence for finding in real), sep="\n- ")
