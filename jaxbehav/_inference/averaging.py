@@ -38,6 +38,27 @@ class _Sample(NamedTuple):
     rows: sparse.csr_array
 
 
+class _Split(NamedTuple):
+    """The design of the terms in a chosen covariate, and that of the rest at each moment.
+
+    `own` has `count` rows for each chosen point: one, or in a product one for each moment.
+    """
+
+    own: Any
+    rest: Any
+    count: int
+
+
+def _log_mean_rate(link: str, split: _Split, coef: np.ndarray) -> tuple[np.ndarray, Any]:
+    """At each chosen point, with its derivative by the coefficients."""
+    own, rest, count = split
+    rate, slope = rate_and_slope(link, (own @ coef).reshape(-1, count) + (rest @ coef)[None])
+    weight = rate * slope / rate.sum(axis=1, keepdims=True)
+    within = (weight if count > 1 else weight.sum(axis=1)).ravel()
+    summed = sparse.csr_array((within, np.arange(within.size), np.arange(len(rate) + 1) * count))
+    return np.log(rate.mean(axis=1)), summed @ own + sparse.csr_array(weight @ rest)
+
+
 class Averages:
     """A fit's rates, averaged over the time that the animals of some tracks spent in each state."""
 
@@ -67,37 +88,34 @@ class Averages:
             self._samples[pair, count] = _Sample(values, rows)
         return self._samples[pair, count]
 
+    def _split(self, pair: Transition, columns: Columns, chosen: dict[str, np.ndarray]) -> _Split:
+        leader, points = (
+            leader_of(self.fit.model, pair)[0],
+            max(map(len, chosen.values()), default=1),
+        )
+
+        def is_chosen(part: Part) -> list[bool]:
+            return [basis.key in chosen for basis in part.factors]
+
+        touched = columns.spread([any(is_chosen(slot.part)) for slot in columns.slots])
+        mixed = any(len(set(is_chosen(part))) > 1 for part in self.fit.model.rates[leader].parts)
+        values, rows = self._sample(pair, columns, _MOMENTS_IN_A_PRODUCT if mixed else _MOMENTS)
+        count = rows.shape[0] if mixed else 1  # pyright: ignore
+        values = {k: np.tile(np.atleast_2d(v)[0, :count], points) for k, v in values.items()}
+        values |= {key: np.repeat(value, count) for key, value in chosen.items()}
+        own = design_rows(columns, leader, values, count * points)
+        return _Split(own @ sparse.diags_array(1.0 * touched), rows.multiply(~touched), count)
+
     def rates(self, pair: Transition, at: pd.DataFrame) -> np.ndarray:
         """The rate, and the ends of its 95% interval, as 3 × the rows of `at`."""
         model, (leader, mirror) = self.fit.model, leader_of(self.fit.model, pair)
         posterior = posterior_of(self.fit._posteriors, leader)
         columns = Columns(model, posterior.leaders, posterior.shift)
         chosen = values_in(at, [b for b in model.rates[leader].bases if b.name in at], mirror)
-
-        def is_chosen(part: Part) -> list[bool]:
-            return [basis.key in chosen for basis in part.factors]
-
-        touched = columns.spread([any(is_chosen(slot.part)) for slot in columns.slots])
-        mixed = any(len(set(is_chosen(part))) > 1 for part in model.rates[leader].parts)
-        sample = self._sample(pair, columns, _MOMENTS_IN_A_PRODUCT if mixed else _MOMENTS)
-        count = sample.rows.shape[0] if mixed else 1  # pyright: ignore
-        values = {
-            k: np.tile(np.atleast_2d(v)[0, :count], len(at)) for k, v in sample.values.items()
-        }
-        values |= {key: np.repeat(value, count) for key, value in chosen.items()}
-        own = design_rows(columns, leader, values, count * len(at))
-        own, rest = own @ sparse.diags_array(1.0 * touched), sample.rows.multiply(~touched)
-        coef = columns.given()
-        eta = (own @ coef).reshape(len(at), count) + (rest @ coef)[None]
-        rate, slope = rate_and_slope(model.link, eta)
-        weight = rate * slope / rate.sum(axis=1, keepdims=True)
-        within: Any = weight if mixed else weight.sum(axis=1)
-        summed = sparse.csr_array(
-            (within.ravel(), np.arange(within.size), np.arange(len(at) + 1) * count)
-        )
-        slopes = summed @ own + sparse.csr_array(weight @ rest)
+        split = self._split(pair, columns, chosen)
+        log_rate, slopes = _log_mean_rate(model.link, split, columns.given())
         margin = uncertainty([(posterior, slopes)], averaged=True).margin
-        unvisited, room = (a.reshape(-1, count) for a in estimates_in(columns, posterior, own))
+        unvisited, room = estimates_in(columns, posterior, split.own)
         missing = np.isnan([np.zeros(len(at)), *chosen.values()]).any(axis=0)
-        log_rate = np.where(missing | unvisited.all(axis=1), np.nan, np.log(rate.mean(axis=1)))
-        return rate_intervals("exp", log_rate, margin, room.max(axis=1))
+        log_rate[missing | unvisited.reshape(-1, split.count).all(axis=1)] = np.nan
+        return rate_intervals("exp", log_rate, margin, room.reshape(-1, split.count).max(axis=1))

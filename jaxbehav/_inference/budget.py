@@ -104,22 +104,39 @@ def _log_rates(link: str, prediction: Prediction) -> tuple[np.ndarray, np.ndarra
         return np.maximum(np.log(rate), -200), slope * np.isfinite(prediction.eta)
 
 
-def budget_at(
+def _predictions(
     model: Model, posteriors: tuple[Posterior, ...], at: dict[str, Any], usual: Mapping[str, float]
-) -> pd.DataFrame:
-    """The intervals are by the delta method, on the logit of a share and the log of a bout."""
+) -> tuple[list[Prediction], np.ndarray]:
+    """Each transition's rate in each step of dwell, and the widths of the steps."""
     unheld = {basis.name: basis for basis in bases_of(model) if basis.name not in at}
     followed = [basis for basis in unheld.values() if _reads_dwell_alone(basis)]
     edges = _age_edges(followed, posteriors)
     table = _at_each_age({**usual, **at}, followed, edges)
-    predictions = [
+    return [
         predict(model, posteriors, pair, _within_range(model, pair, table, followed))
         for pair in model.transitions
-    ]
+    ], np.diff(edges)
+
+
+def _with_intervals(share: np.ndarray, log_bout: np.ndarray, margins: np.ndarray) -> dict:
+    """By the delta method, on the logit of a share and the log of a bout."""
+    shares, bouts = {}, {}
+    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+        for end, step in (("", np.zeros_like(margins)), ("_lower", -margins), ("_upper", margins)):
+            shares[f"share{end}"] = expit(logit(share) + step[0] / (share * (1 - share) + 1e-300))
+            bouts[f"bout{end}"] = np.exp(log_bout + step[1])
+    return shares | bouts
+
+
+def budget_at(
+    model: Model, posteriors: tuple[Posterior, ...], at: dict[str, Any], usual: Mapping[str, float]
+) -> pd.DataFrame:
+    """`usual` has values for covariates that `at` leaves out."""
+    predictions, widths = _predictions(model, posteriors, at, usual)
     log_rates, slopes = np.stack([_log_rates(model.link, p) for p in predictions], axis=1)
     ends = np.array([[model.states.index(state) for state in pair] for pair in model.transitions])
     sources, targets = np.eye(len(model.states))[ends.T]
-    found, jacobian = map(np.array, _budget_and_slopes(log_rates, np.diff(edges), sources, targets))
+    found, jacobian = map(np.array, _budget_and_slopes(log_rates, widths, sources, targets))
     jacobian = np.nan_to_num(jacobian.reshape(found.size, *log_rates.shape) * slopes)
     rows: dict[Posterior, Any] = {}
     for index, (_, posterior, design, _) in enumerate(predictions):
@@ -127,13 +144,6 @@ def budget_at(
     margins = uncertainty(list(rows.items())).margin.reshape(found.shape)
     share = found[0].clip(0, 1) if _ends_in_one_class(sources, targets) else found[0] * np.nan
     # A state that was never seen to end has no bout to speak of.
-    seen = [not (prediction.room > 0).all() for prediction in predictions]
+    seen = [not (p.room > 0).all() for p in predictions]
     log_bout = np.where(sources.T @ seen > 0, found[1], np.inf)
-    columns: dict[str, Any] = {"state": model.states}
-    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-        for end, sign in (("", 0), ("_lower", -1), ("_upper", 1)):
-            step = sign * margins if sign else np.zeros_like(margins)
-            columns[f"share{end}"] = expit(logit(share) + step[0] / (share * (1 - share) + 1e-300))
-            columns[f"bout{end}"] = np.exp(log_bout + step[1])
-    order = [f"{name}{end}" for name in ("share", "bout") for end in ("", "_lower", "_upper")]
-    return pd.DataFrame(columns).reindex(columns=["state", *order])
+    return pd.DataFrame({"state": model.states} | _with_intervals(share, log_bout, margins))
