@@ -41,21 +41,21 @@ class _Sample(NamedTuple):
 class _Split(NamedTuple):
     """The design of the terms in a chosen covariate, and that of the rest at each moment.
 
-    `own` has `count` rows for each chosen point: one, or in a product one for each moment.
+    `own` has `repeats` rows for each chosen point: one, or in a product one for each moment.
     """
 
     own: Any
     rest: Any
-    count: int
+    repeats: int
 
 
 def _log_mean_rate(link: str, split: _Split, coef: np.ndarray) -> tuple[np.ndarray, Any]:
     """At each chosen point, with its derivative by the coefficients."""
-    own, rest, count = split
-    rate, slope = rate_and_slope(link, (own @ coef).reshape(-1, count) + (rest @ coef)[None])
+    own, rest, repeats = split
+    rate, slope = rate_and_slope(link, (own @ coef).reshape(-1, repeats) + (rest @ coef)[None])
     weight = rate * slope / rate.sum(axis=1, keepdims=True)
-    within = (weight if count > 1 else weight.sum(axis=1)).ravel()
-    summed = sparse.csr_array((within, np.arange(within.size), np.arange(len(rate) + 1) * count))
+    within = (weight if repeats > 1 else weight.sum(axis=1)).ravel()
+    summed = sparse.csr_array((within, np.arange(within.size), np.arange(len(rate) + 1) * repeats))
     return np.log(rate.mean(axis=1)), summed @ own + sparse.csr_array(weight @ rest)
 
 
@@ -117,5 +117,5 @@ class Averages:
         margin = uncertainty([(posterior, slopes)], averaged=True).margin
         unvisited, room = estimates_in(columns, posterior, split.own)
         missing = np.isnan([np.zeros(len(at)), *chosen.values()]).any(axis=0)
-        log_rate[missing | unvisited.reshape(-1, split.count).all(axis=1)] = np.nan
-        return rate_intervals("exp", log_rate, margin, room.reshape(-1, split.count).max(axis=1))
+        log_rate[missing | unvisited.reshape(-1, split.repeats).all(axis=1)] = np.nan
+        return rate_intervals("exp", log_rate, margin, room.reshape(-1, split.repeats).max(axis=1))
