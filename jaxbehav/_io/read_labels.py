@@ -66,6 +66,8 @@ def read_labels(
             found, skipped = each_sheet(sources, lambda source: read_source(source, format, rules))
         parts += [labels.replace(notes=(*labels.notes, *skipped)) for _, labels in found]
     labels = Tracks.concat(parts)
+    if not labels.recordings:
+        raise InputError(" ".join(labels.notes))
     if not isinstance(overlaps, str) and (absent := set(map(str, overlaps)) - set(labels.states)):
         warn(f"overlaps= names {listing(sorted(absent))}; the states are {listing(labels.states)}.")
     return labels

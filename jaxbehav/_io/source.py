@@ -2,7 +2,9 @@
 
 import contextlib
 import dataclasses
+import json
 import os
+import re
 import zipfile
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -30,10 +32,19 @@ _SIGNATURES = {
     b"CDF\x02": "netcdf3",
     b"\x1f\x8b": "gzip",
     b"\xd0\xcf\x11\xe0": "xls",
+    b"SQLite format 3": "sqlite",
     b"\x80\x02": "pickle",
     b"\x80\x03": "pickle",
     b"\x80\x04": "pickle",
     b"\x80\x05": "pickle",
+}
+_TO_EXPORT = {
+    "xls": "It is an old or encrypted Excel file. Save it as plain XLSX or CSV.",
+    "sqlite": "It is an SQLite database. If it is FastTrack's, read the tracking.txt beside it. "
+    "Otherwise export its table as CSV.",
+    "trackmate": "It is TrackMate's XML. Open it in TrackMate, press Tracks, choose the Spots "
+    "table and then Export to CSV, and read that file.",
+    "xml": "It is XML, which jaxbehav does not read. Export the data as CSV or XLSX.",
 }
 
 
@@ -42,9 +53,9 @@ class Source:
     """A file, one sheet of a workbook, or an object in memory.
 
     Attributes:
-        kind: "table", "hdf5", "npy", "npz", "mat", "netcdf3", "pickle" or "dataset".
+        kind: "table", "hdf5", "npy", "npz", "mat", "netcdf3", "pickle", "json" or "dataset".
         name: The name for its recording.
-        content: The `Sheet` of a table, the open HDF5 file, or the dataset.
+        content: The `Sheet` of a table, the open HDF5 file, the parsed JSON, or the dataset.
     """
 
     kind: str
@@ -128,8 +139,8 @@ def _sources(item: Any, options: Options, stack: contextlib.ExitStack) -> list[S
         return [Source("dataset", "0", Path(), item, options, Notes("dataset"))]
     kind, notes, content = _kind(item), Notes(item.name), None
     name = Path(item.stem).stem if kind == "gzip" else item.stem
-    if kind == "xls":
-        raise InputError("It is an old or encrypted Excel file. Save it as plain XLSX or CSV.")
+    if kind in _TO_EXPORT:
+        raise InputError(_TO_EXPORT[kind])
     with _damage_as_input_error(kind):
         if kind == "zip":
             with zipfile.ZipFile(item) as archive:
@@ -153,7 +164,9 @@ def _sources(item: Any, options: Options, stack: contextlib.ExitStack) -> list[S
         kind, content = "table", FrameSheet(content, options, notes)
     elif kind in ("text", "gzip"):
         text = decode(item.read_bytes() if content is None else content, options.encoding, notes)
-        kind, content = "table", TextSheet(text, options, notes)
+        kind, content = _parsed(text, options, notes)
+        if kind == "json":
+            stack.enter_context(_damage_as_input_error(kind))
     else:
         stack.enter_context(_damage_as_input_error(kind))
         if kind == "hdf5":
@@ -161,6 +174,17 @@ def _sources(item: Any, options: Options, stack: contextlib.ExitStack) -> list[S
 
             content = stack.enter_context(h5py.File(item, "r"))
     return [Source(kind, name, item, content, options, notes)]
+
+
+def _parsed(text: str, options: Options, notes: Notes) -> tuple[str, Any]:
+    """The kind and the content of a text file."""
+    if re.match(r"\s*<(\?xml|TrackMate|Tracks )", text):
+        is_trackmate = re.search("<(TrackMate|Tracks nTracks)", text[:2000])
+        raise OtherTable(_TO_EXPORT["trackmate" if is_trackmate else "xml"])
+    if re.match(r'\s*\{\s*"', text):
+        with _damage_as_input_error("JSON"):
+            return "json", json.loads(text)
+    return "table", TextSheet(text, options, notes)
 
 
 def each_sheet(

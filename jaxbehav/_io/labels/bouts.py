@@ -51,11 +51,13 @@ class Bouts:
     """Bouts as a file gives them.
 
     Attributes:
-        table: The columns recording, animal, state, start and end.
+        table: The columns recording, animal, state, start and end. A row whose state is "" and
+            whose times are NaN says only that this animal was watched.
         unit: "s" or "frames".
         from_zero: Whether watching began at time 0, rather than with the first bout.
         lengths: When watching ended in each recording, where the file says so.
         slack: A gap or an overlap up to this long is an artefact of the annotation tool.
+        starts: When watching began in each recording, where the file says so.
     """
 
     table: pd.DataFrame
@@ -63,6 +65,7 @@ class Bouts:
     from_zero: bool
     lengths: Mapping[str, float] = dataclasses.field(default_factory=dict)
     slack: float = 0.0
+    starts: Mapping[str, float] = dataclasses.field(default_factory=dict)
 
 
 def _counted(states: Any) -> str:
@@ -71,7 +74,8 @@ def _counted(states: Any) -> str:
 
 def to_tracks(bouts: Bouts, rules: Rules, notes: Notes) -> Tracks:
     table: Any = bouts.table
-    ignored = table["state"].isin([str(name) for name in rules.ignore])
+    named = table["state"] != ""
+    ignored = named & table["state"].isin([str(name) for name in rules.ignore])
     points = ~ignored & (table["start"] == table["end"])
     if ignored.any():
         notes.add(f"{ignored.sum():,} rows of {_counted(table['state'][ignored])} were ignored.")
@@ -81,9 +85,7 @@ def to_tracks(bouts: Bouts, rules: Rules, notes: Notes) -> Tracks:
             "so they are not states and were dropped.",
             loud=True,
         )
-    keep = ~ignored & ~points
-    if not keep.any():
-        raise InputError("It has no bout with a duration, once point events and ignore= are out.")
+    keep = named & ~ignored & ~points
     codes, found = encode(table["state"].where(keep), sort=True)
     table = table.assign(code=codes)
     names = {name: code for code, name in enumerate(found)}
@@ -103,7 +105,13 @@ def to_tracks(bouts: Bouts, rules: Rules, notes: Notes) -> Tracks:
     )
     recordings, overlap, spare, cut, closed = [], 0.0, 0.0, 0, 0
     for name, group in table.groupby("recording", sort=False):
-        span = _span(name, group, bouts, rules)
+        if (span := _span(name, group, bouts, rules)) is None:
+            notes.add(
+                f"recording {name!r} has no bout and no stated length, so it was left out. If it "
+                "was watched, that makes the rates too high: give start= and end=.",
+                loud=True,
+            )
+            continue
         animal_codes, animals = encode(group["animal"], sort=True)
         timelines = []
         for _, own in group.groupby(animal_codes):
@@ -120,6 +128,8 @@ def to_tracks(bouts: Bouts, rules: Rules, notes: Notes) -> Tracks:
             spare = spare + np.diff(line.edges)[line.states == idle].sum()
             timelines.append(line)
         recordings.append(_recording(name, animals, timelines))
+    if not recordings:
+        return Tracks((), (), (), exact_times=True, time_unit=bouts.unit)
     watched = ", ".join(f"{r.time[0]:g} to {r.time[-1]:g}" for r in recordings[:3])
     watched += f" {bouts.unit}" + " and so on" * (len(recordings) > 3)
     notes.add(f"the time watched is {watched}; start= and end= change that.")
@@ -145,13 +155,16 @@ def to_tracks(bouts: Bouts, rules: Rules, notes: Notes) -> Tracks:
     return Tracks(tuple(recordings), states, (), exact_times=True, time_unit=bouts.unit)
 
 
-def _span(name: str, group: Any, bouts: Bouts, rules: Rules) -> tuple[float, float]:
+def _span(name: str, group: Any, bouts: Bouts, rules: Rules) -> tuple[float, float] | None:
+    """The time watched. None if the recording has no bout, and nothing says how long it was."""
     first, last = group["start"].min(), group["end"].max()
-    start = min(first, 0.0) if bouts.from_zero else first
-    end = max(last, bouts.lengths.get(name, last))
+    start = np.fmin(first, bouts.starts.get(name, 0.0 if bouts.from_zero else np.nan))
+    end = np.fmax(last, bouts.lengths.get(name, np.nan))
     start = start if rules.start is None else rules.start
     end = end if rules.end is None else rules.end
-    if start >= end:
+    if not start < end:
+        if (group["code"] == UNKNOWN).all():
+            return None
         raise InputError(
             f"Recording {name!r} would run from {start:g} to {end:g}. Its bouts run from {first:g} "
             f"to {last:g} {bouts.unit}; give start= and end= in that unit."
