@@ -8,7 +8,7 @@ from typing import IO, Any
 import numpy as np
 
 from .._errors import InputError
-from . import limits, pickles
+from . import hdf5_damage, limits, pickles
 
 
 def read_npy(file: IO[bytes]) -> Any:
@@ -101,4 +101,13 @@ def h5_array(group: Any, name: str) -> Any:
     # A string costs far more as a Python object than its stored length suggests.
     each = max(item.dtype.itemsize, 100 if item.dtype.kind in "OS" else 8)
     limits.check_expansion(count * each, group.file.id.get_filesize())
+    hdf5_damage.check_readable(item, item.id.get_type(), name)
     return np.asarray(item[()])
+
+
+def h5_attribute(item: Any, name: str, default: Any = None) -> Any:
+    """An attribute of an HDF5 group or dataset."""
+    if name not in item.attrs:
+        return default
+    hdf5_damage.check_readable(item, item.attrs.get_id(name).get_type(), name)
+    return item.attrs[name]

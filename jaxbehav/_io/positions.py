@@ -9,6 +9,7 @@ import pandas as pd
 
 from .._data.tracks import Tracks
 from .._errors import InputError, listing, unknown
+from . import stamps
 from .source import Source
 from .tables import cells
 from .tables.headers import key
@@ -112,20 +113,29 @@ def frame_times(
 def stamped_times(
     source: Source, frames: np.ndarray, seconds: np.ndarray
 ) -> tuple[np.ndarray, str]:
-    """The times of frames that carry stamps. A usual rate replaces stamps that round it to ms."""
-    known = np.isfinite(seconds) & (frames > 0) & (seconds > 0)
-    rate = None
-    if known.any():
-        last = np.argmax(np.where(known, frames, -1))
-        rough = frames[last] / seconds[last]
-        for usual in (np.round(rough), np.round(rough * 1.001) / 1.001, np.round(rough, 2)):
-            slack = 6e-4 + 2e-7 * seconds[known]
-            if usual > 0 and (np.abs(frames[known] / usual - seconds[known]) <= slack).all():
-                rate = float(usual)
-                break
+    """The times of frames that carry stamps.
+
+    A steady rate replaces stamps that round it to 2 or 3 decimals. Uneven stamps are kept.
+    """
+    rate = stamps.steady_rate(frames, seconds)
+    if rate and not source.options.fps:
+        frames = frames + stamps.lead(frames, seconds, rate)
+        if np.nanmax(np.abs(frames / rate - seconds)) > 1e-4:
+            source.notes.add(f"its times are rounded, so {rate:g} frames a second replace them.")
     if rate or source.options.fps or not np.isfinite(seconds).all():
         return frame_times(source, frames, rate)
     return seconds, "s"
+
+
+def note_cut_rate(source: Source, rate: float | None, tracker: str) -> None:
+    """Warn of a rate that is what remains of 29.97 or its kin without the decimals."""
+    if rate in (23, 29, 59, 119) and not source.options.fps:
+        true = f"{(rate + 1) / 1.001:.3f}"
+        source.notes.add(
+            f"its rate of {rate:g} frames a second was used, but {tracker} may have cut {true} to "
+            f"a whole number. Look at the video, and give fps={true} or fps={rate:g}.",
+            loud=True,
+        )
 
 
 def from_grid(

@@ -1,17 +1,19 @@
 """movement's datasets, in memory or as netCDF, with plural or singular names of dimensions."""
 
+import io
 from typing import Any
 
 import numpy as np
 
 from ..._data.tracks import Tracks
 from ..._errors import InputError, listing
-from .. import arrays, positions
+from .. import arrays, limits, positions
 from ..options import FRAME_UNITS, SECONDS_IN
 from ..source import Source
 
 _ORDER = ("time", "individual", "keypoint", "space")
 _NAMES = ("position", "confidence", *_ORDER, "individuals", "keypoints")
+_PACKING = ("_FillValue", "missing_value", "scale_factor", "add_offset")
 # Each variable as its dimensions and its values, and the attributes of the whole.
 _Content = tuple[dict[str, tuple[tuple[str, ...], Any]], dict[str, Any]]
 
@@ -46,17 +48,41 @@ def _from_hdf5(file: Any) -> _Content:
             continue
         item = file[name]
         # A dimension without coordinates is stored as a placeholder.
-        if not arrays.text(item.attrs.get("NAME")).startswith("This is a netCDF dimension"):
-            dims = tuple(dim[0].name.lstrip("/") if len(dim) else name for dim in item.dims)
-            found[name] = dims, _unpacked(values, item.attrs)
-    return found, {name: file.attrs.get(name) for name in ("fps", "time_unit")}
+        if not arrays.text(arrays.h5_attribute(item, "NAME")).startswith("This is a netCDF dim"):
+            about = {key: arrays.h5_attribute(item, key) for key in _PACKING if key in item.attrs}
+            found[name] = _dimensions(item, name), _unpacked(values, about)
+    return found, {name: arrays.h5_attribute(file, name) for name in ("fps", "time_unit")}
+
+
+def _dimensions(item: Any, name: str) -> tuple[str, ...]:
+    # h5py's own `dims` trusts the attribute, and crashes the process if it is damaged.
+    scales = arrays.h5_attribute(item, "DIMENSION_LIST", [()] * item.ndim)
+    return tuple(item.file[own[0]].name.lstrip("/") if len(own) else name for own in scales)
+
+
+class _Metered(io.BytesIO):
+    """A file's bytes, of which a damaged header cannot ask for more than there are."""
+
+    def __init__(self, data: bytes) -> None:
+        super().__init__(data)
+        self.stored, self.served = len(data), 0
+
+    def read(self, size: int | None = -1, /) -> bytes:
+        data = super().read(size)
+        self.served += len(data)
+        limits.check_expansion(self.served, self.stored)
+        return data
 
 
 def _from_netcdf3(source: Source) -> _Content:
     from scipy.io import netcdf_file
 
-    with source.path.open("rb") as stream:
-        file: Any = netcdf_file(stream, mmap=False)
+    class Unclosed(netcdf_file):
+        def __del__(self) -> None:
+            """Closing would act on fields that the file's attributes can replace."""
+
+    with _Metered(source.path.read_bytes()) as stream:
+        file: Any = Unclosed(stream, mmap=False)
         held = {name: file.variables[name] for name in _NAMES if name in file.variables}
         found = {n: (v.dimensions, _unpacked(np.array(v.data), vars(v))) for n, v in held.items()}
         return found, {name: getattr(file, name, None) for name in ("fps", "time_unit")}

@@ -59,13 +59,17 @@ def worksheets(path: Path) -> dict[str, str]:
             text = io.StringIO()
             writer = csv.writer(text, delimiter="\t", lineterminator="\n")
             for number, row in enumerate(sheet.iter_rows(values_only=True)):
-                count += len(row) + 1
-                limits.check_expansion(8 * count, stored, limits.SMALL_TEXT)
                 if number >= _EXCEL_ROWS:
                     raise InputError(
                         f"A sheet has more than Excel's limit of {_EXCEL_ROWS:,} rows."
                     )
-                writer.writerow([*map(_spelled, row), "", ""][: max(len(row), 2)])
+                count += len(row) + 1
+                if not row:  # One wrong row number stands for up to a million of these.
+                    text.write("\t\n")
+                    continue
+                limits.check_expansion(8 * count, stored, limits.SMALL_TEXT)
+                writer.writerow([*map(_spelled, row), ""][: max(len(row), 2)])
+            limits.check_expansion(8 * count, stored, limits.SMALL_TEXT)
             if text.getvalue().strip():
                 texts[sheet.title] = text.getvalue().replace("\r", "")
     return texts
@@ -87,3 +91,13 @@ def parquet(path: Path) -> pd.DataFrame:
     with pq.ParquetFile(path, read_dictionary=sorted(texts)) as file:
         frame = file.read().to_pandas()
     return frame
+
+
+def parquet_attribute(path: Path, name: bytes) -> bytes | None:
+    """What a Parquet file stores under a key of its writer's own. Other files store nothing."""
+    with path.open("rb") as file:
+        if file.read(4) != b"PAR1":
+            return None
+    import pyarrow.parquet as pq
+
+    return (pq.read_metadata(path).metadata or {}).get(name)

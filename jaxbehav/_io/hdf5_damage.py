@@ -1,0 +1,85 @@
+"""Damage on which the HDF5 library would crash, hang or take gigabytes, found before it does.
+
+All of it concerns values of variable length, which are kept apart from the rest, in heaps.
+"""
+
+import functools
+import mmap
+from typing import Any
+
+import numpy as np
+
+from .._errors import InputError
+from . import limits
+
+_HEAP = b"GCOL\x01"
+
+
+def check_readable(item: Any, stored_type: Any, name: str) -> None:
+    """Refuse a dataset or an attribute of `item` whose type, or whose heap, is not sound."""
+    if not stored_type.dtype.hasobject:
+        return
+    file = item.file
+    width = file.id.get_create_plist().get_sizes()[1]
+    if not (_is_plain(stored_type) and _heaps_are_sound(file.filename, file.id.fileno, width)):
+        raise InputError(
+            f"Its {name!r} is damaged, or is neither numbers nor text. Copy or export it again."
+        )
+
+
+def _is_plain(stored_type: Any) -> bool:
+    """Whether it is text, or the lists of references by which netCDF names dimensions."""
+    from h5py import h5t
+
+    if stored_type.get_class() != h5t.VLEN:
+        return stored_type.get_class() == h5t.STRING
+    # The library takes a list of an unknown kind for a valid one. Only the encoding shows the kind.
+    is_list = stored_type.encode()[3] & 0x0F == 0
+    return is_list and stored_type.get_super() == h5t.STD_REF_OBJ
+
+
+@functools.lru_cache(maxsize=1)
+def _heaps_are_sound(path: str, opening: Any, width: int) -> bool:
+    """`opening` differs each time that a file is opened, so no answer outlives its file."""
+    with open(path, "rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data:
+        heaps, at = [], data.find(_HEAP)
+        while at >= 0:
+            end = at + int.from_bytes(data[at + 8 : at + 8 + width], "little")
+            # The library refuses a heap that does not fit in the file.
+            if end <= len(data) and not _can_be_walked(data, at, end, width):
+                return False
+            heaps.append(at)
+            at = data.find(_HEAP, at + 1)
+        limit = limits.largest_expansion(len(data))
+        return limit == limits.MAX_BYTES or _longest_value(data[:], heaps) <= limit
+
+
+def _longest_value(data: bytes, heaps: list[int]) -> int:
+    """The greatest length that is stated for a value. The library takes that much on trust."""
+    longest = 0
+    # A value is referred to by its length, its heap's address and its number there, at any offset.
+    reference = np.dtype([("length", "<u4"), ("heap", "<u8"), ("number", "<u4")])
+    for offset in range(reference.itemsize):
+        found = np.frombuffer(data, reference, (len(data) - offset) // reference.itemsize, offset)
+        found = found[np.isin(found["heap"], heaps)]
+        numbered = (found["number"] > 0) & (found["number"] < 2**16)
+        longest = max(longest, int(found["length"][numbered].max(initial=0)))
+    return longest
+
+
+def _can_be_walked(data: mmap.mmap, at: int, end: int, width: int) -> bool:
+    """Whether each object in a heap leads on to the next, and none leads out of it."""
+    header = _padded(8 + width)
+    at += header
+    while at + header <= end:
+        size = int.from_bytes(data[at + 8 : at + 8 + width], "little")
+        # Object 0 is the free space, whose size includes its header.
+        step = size if data[at : at + 2] == b"\0\0" else header + _padded(size)
+        if not header <= step <= end - at:
+            return False
+        at += step
+    return True
+
+
+def _padded(size: int) -> int:
+    return size + -size % 8

@@ -1,0 +1,76 @@
+"""The frame rate behind time stamps that a tracker rounded."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+# A short file fits many rates, so those that cameras offer are tried first.
+_CAMERA_RATES = (30, 25, 60, 50, 24, 20, 15, 10, 120, 100, 90, 200, 240, 250, 500)
+_MILLISECOND_SLACK = 6e-4
+
+
+def fits(frames: np.ndarray, seconds: np.ndarray, rate: float) -> bool:
+    """Whether the stamps are frame over rate, but for rounding."""
+    known = np.isfinite(seconds) & np.isfinite(frames)
+    return _within(frames[known], seconds[known], rate, _slack(seconds[known]))
+
+
+def steady_rate(frames: np.ndarray, seconds: np.ndarray) -> float | None:
+    """The rate that gives every stamp, if frames may be counted from another start."""
+    known = np.isfinite(seconds) & np.isfinite(frames)
+    frames, seconds = frames[known], seconds[known]
+    if len(frames) == 0:
+        return None
+    first, last = np.argmin(frames), np.argmax(frames)
+    with np.errstate(all="ignore"):
+        for rate, slack in _candidates(frames, seconds, frames[last], seconds[last]):
+            if _within(frames, seconds, rate, slack):
+                return rate
+        span = frames[last] - frames[first], seconds[last] - seconds[first]
+        for rate, slack in _candidates(frames, seconds, *span) if len(frames) > 2 else ():
+            if _within(frames + lead(frames, seconds, rate), seconds, rate, slack):
+                return rate
+    return None
+
+
+def lead(frames: np.ndarray, seconds: np.ndarray, rate: float) -> float:
+    """By how many frames the stamps are ahead of the frame numbers."""
+    return float(np.round(np.nanmedian(seconds * rate - frames)))
+
+
+def _within(frames: np.ndarray, seconds: np.ndarray, rate: float, slack: float) -> bool:
+    # The second term allows for stamps in single precision.
+    with np.errstate(all="ignore"):
+        return bool((np.abs(frames / rate - seconds) <= slack + 2e-7 * np.abs(seconds)).all())
+
+
+def _has_decimals(seconds: np.ndarray, decimals: int) -> bool:
+    with np.errstate(all="ignore"):
+        return bool((np.abs(seconds - seconds.round(decimals)) <= 1e-9).all())
+
+
+def _slack(seconds: np.ndarray) -> float:
+    return 5.001e-3 if _has_decimals(seconds, 2) else _MILLISECOND_SLACK
+
+
+def _candidates(
+    frames: np.ndarray, seconds: np.ndarray, count: float, span: float
+) -> Iterator[tuple[float, float]]:
+    """Rates near `count` frames in `span` seconds, plainest first, each with the error allowed."""
+    rough = count / span
+    if not (span > 0 and 0 < rough < np.inf):
+        return
+    usual = (np.round(rough), np.round(rough * 1.001) / 1.001, np.round(rough, 2))
+    exact = np.ptp(frames) > 0 and np.ptp(seconds - frames / rough) < 1e-9
+    if exact or not _has_decimals(seconds, 3):
+        yield from ((float(rate), _MILLISECOND_SLACK) for rate in usual if rate > 0)
+        return
+    slack = _slack(seconds)
+    odd = _odd_rates(rough, 2 * slack / span) if len(np.unique(frames)) > 20 else ()
+    yield from ((float(rate), slack) for rate in (*_CAMERA_RATES, *usual, *odd) if rate > 0)
+
+
+def _odd_rates(rough: float, error: float) -> list[float]:
+    """Rates within a relative error of a rough one, those with the fewest decimals first."""
+    near = rough * (1 + error * np.linspace(-1, 1, 81))
+    return list(dict.fromkeys(rate for places in range(1, 7) for rate in near.round(places)))
