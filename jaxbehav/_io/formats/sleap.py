@@ -1,4 +1,4 @@
-"""SLEAP's analysis files: H5 in any order of axes, and CSV."""
+"""SLEAP: projects, analysis H5 in any order of axes, and analysis CSV."""
 
 import json
 from typing import Any
@@ -12,10 +12,14 @@ from .. import arrays, positions
 from ..source import Source
 from ..tables import cells
 from ..tables.headers import key
+from ..tables.table import Table
+from . import sleap_project
+from .sleap_instances import Instances, as_tracks
 
 _WANTED = ("frame", "track", "node", "xy")
 _MATLAB = ("track", "xy", "node", "frame")
 _UNTRANSPOSED = ("frame", "node", "xy", "track")
+_VIDEO_COLUMNS = ("videopath", "video", "videoidx")
 
 
 def _header(source: Source) -> int | None:
@@ -29,18 +33,21 @@ def _header(source: Source) -> int | None:
 
 def detect(source: Source) -> bool:
     if source.kind == "hdf5":
-        if "pred_points" in source.content and "frames" in source.content:
-            raise InputError("It is a SLEAP project. In SLEAP, choose File > Export Analysis HDF5.")
-        return "tracks" in source.content and "node_names" in source.content
+        file = source.content
+        return sleap_project.is_project(file) or ("tracks" in file and "node_names" in file)
     return _header(source) is not None
 
 
 def read(source: Source) -> Tracks:
-    return _read_h5(source) if source.kind == "hdf5" else _read_table(source)
+    if source.kind != "hdf5":
+        return as_tracks(source, _read_table(source))
+    if sleap_project.is_project(source.content):
+        return as_tracks(source, sleap_project.instances(source))
+    return _read_h5(source)
 
 
 def _stated_axes(dataset: Any) -> tuple[str, ...] | None:
-    stated = dataset.attrs.get("dims")
+    stated = arrays.h5_attribute(dataset, "dims")
     if stated is None:
         return None
     return tuple(json.loads(stated) if isinstance(stated, str | bytes) else arrays.texts(stated))
@@ -50,7 +57,7 @@ def _axes(file: Any, shape: tuple[int, ...], nodes: int, tracks: int) -> tuple[s
     if stated := _stated_axes(file["tracks"]):
         return stated
     orders = [_MATLAB, _UNTRANSPOSED, _WANTED]
-    if not file.attrs.get("transpose", True):
+    if not arrays.h5_attribute(file, "transpose", True):
         orders = [_UNTRANSPOSED, _WANTED, _MATLAB]
     for order in orders:
         size = dict(zip(order, shape, strict=True))
@@ -76,32 +83,51 @@ def _read_h5(source: Source) -> Tracks:
         scores = arrays.floats(scores, "point_scores")
         scores = scores.transpose([order.index(axis) for axis in _WANTED[:3]])
     found = positions.one_position(source, points, scores, nodes)
+    if _seems_untracked(file, points, names):
+        source.notes.add(
+            "it seems to be untracked, so an animal here is only a place in each frame's list of "
+            "instances, and may be another individual in the next frame. Unless it was tracked or "
+            "shows one animal, run tracking in SLEAP and export again.",
+            loud=True,
+        )
     clock = positions.frame_times(source, np.arange(len(points)))
     animals = [name or str(index) for index, name in enumerate(names)] or None
     return positions.from_grid(source, clock, animals, found, **positions.IMAGE)
 
 
-def _read_table(source: Source) -> Tracks:
+def _seems_untracked(file: Any, points: np.ndarray, names: list[str]) -> bool:
+    """An export without tracks does not say so, and its slots are named as tracks would be."""
+    slots = points.shape[1]
+    if slots == 1:
+        return names in ([], ["track_0"]) and _hops(points)
+    if not names:
+        return True
+    filled = np.asarray(np.isfinite(points).any(axis=(2, 3)))
+    if names != [f"track_{n}" for n in range(slots)] or (filled[:, 1:] & ~filled[:, :-1]).any():
+        return False
+    scores = arrays.h5_array(file, "tracking_scores")
+    if scores is not None and np.nan_to_num(arrays.floats(scores, "tracking_scores")).any():
+        return False
+    # Only sleap-io makes up such names.
+    return "sleap_io_version" in file.attrs or _hops(points)
+
+
+def _hops(points: np.ndarray) -> bool:
+    """Whether more than one step in fifty moves every node by over twice the body's extent."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        extent = (np.fmax.reduce(points, axis=2) - np.fmin.reduce(points, axis=2)).max(axis=-1)
+        steps = np.fmin.reduce(np.abs(np.diff(points, axis=0)).max(axis=-1), axis=2)
+        if not (extent > 0).any():
+            return False
+        return bool(50 * (steps > 2 * np.median(extent[extent > 0])).sum() > (steps >= 0).sum())
+
+
+def _read_table(source: Source) -> Instances:
     header = _header(source)
     if header is None:
         raise InputError("It lacks SLEAP's columns track, frame_idx and NODE.x.")
     table = source.sheet.table(source.head[header], header + 1).without_empty_rows()
-    keys = [key(name) for name in table.names]
-    frame = keys.index("frameidx")
-    frames, animals = table.complete(frame, table.numbers(frame)), table.text(keys.index("track"))
-    untracked = animals == ""
-    if untracked.all():
-        if pd.Series(frames).duplicated().any():
-            raise InputError(
-                "It has several instances in a frame and no tracks, so the animals cannot be told "
-                "apart. Run tracking in SLEAP, and export again."
-            )
-        animals[:] = "0"
-    elif untracked.any():
-        source.notes.add(
-            f"{untracked.sum():,} instances have no track and were dropped.", loud=True
-        )
-        table, frames, animals = table.take(~untracked), frames[~untracked], animals[~untracked]
+    keys = {key(name): column for column, name in enumerate(table.names)}
     places = {cells.folded(name): column for column, name in enumerate(table.names)}
     nodes = [name[:-2] for name in table.names if name.lower().endswith(".x")]
 
@@ -112,7 +138,31 @@ def _read_table(source: Source) -> Tracks:
         nothing = np.full(len(table), np.nan)
         return np.stack([nothing if c is None else table.numbers(c) for c in columns], axis=-1)
 
+    frames = table.complete(keys["frameidx"], table.numbers(keys["frameidx"]))
+    scores = stacked("score")
+    # What a person placed has no score.
+    overall = keys.get("instancescore", keys.get("score"))
+    by_hand = np.asarray(np.isnan(scores).all(axis=1))
+    if overall is not None:
+        by_hand &= ~(table.numbers(overall) > 0)
+    video = next((keys[name] for name in _VIDEO_COLUMNS if name in keys), None)
+    if video is None:
+        videos, paths = np.zeros(len(table), int), [""]
+        _note_restart(table, keys["frameidx"], frames)
+    else:
+        videos, paths = pd.factorize(table.text(video))
+    tracks = table.text(keys["track"])
+    tracks[np.isin(tracks, ["nan", "NaN", "#N/A"])] = ""
     points = np.stack([stacked("x"), stacked("y")], axis=-1)
-    found = positions.one_position(source, points, stacked("score"), nodes)
-    clock = positions.frame_times(source, frames)
-    return positions.from_rows(source, clock, {"animal": animals, **found}, **positions.IMAGE)
+    return Instances(videos, frames, tracks, by_hand, points, scores, nodes, list(paths))
+
+
+def _note_restart(table: Table, column: int, frames: np.ndarray) -> None:
+    """sleap-io writes the videos of a project one below the other, without naming them."""
+    back = np.flatnonzero(np.diff(frames) < 0)
+    if back.size and (np.diff(frames) > 0).any():
+        table.notes.add(
+            f"{table.place(int(back[0]) + 1, column)} goes back, and no column names the video. "
+            "All rows were read as one video. If they are several, read the .slp project instead.",
+            loud=True,
+        )
