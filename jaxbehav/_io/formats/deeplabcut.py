@@ -1,11 +1,13 @@
 """DeepLabCut: CSV, and pandas' fixed and table layouts of H5, for one animal or many."""
 
+import re
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
 from ..._data.tracks import Tracks
-from ..._errors import InputError
+from ..._errors import InputError, listing
 from .. import arrays, limits, pickles, positions
 from ..source import Source
 from ..tables import cells
@@ -56,19 +58,34 @@ def read(source: Source) -> Tracks:
             for c, axis in enumerate((*axes, "likelihood")):
                 values[:, a, p, c] = columns.get((animal, part, axis), np.nan)
     points, likelihood = values[..., :-1], values[..., -1]
-    # Some versions write an undetected point as (0, 0) or (-1, -1).
-    undetected = (points == 0).all(axis=-1) | (points == -1).all(axis=-1)
-    undetected &= ~(likelihood > 0.01)
-    if undetected.any():
-        points[undetected] = np.nan
-        source.notes.add(
-            f"{undetected.sum():,} undetected points at (0, 0) or (-1, -1) are missing."
-        )
+    _drop_padding(source, points, likelihood)
     found = positions.one_position(source, points, likelihood, parts)
     clock = positions.frame_times(source, frames)
     return positions.from_grid(
         source, clock, animals, found, **(positions.IMAGE if axes == "xy" else {})
     )
+
+
+def _drop_padding(source: Source, points: np.ndarray, likelihood: np.ndarray) -> None:
+    """Make the points missing that stand for "not detected"."""
+    padded, zero = (points == -1).all(axis=-1), (points == 0).all(axis=-1)
+    # The median filter spreads (-1, -1) to likely points, and turns it into (0, 0) at the ends.
+    undetected = padded | (zero & (padded.any(axis=0) | ~(likelihood > 0.01)))
+    if undetected.any():
+        points[undetected] = np.nan
+        source.notes.add(
+            f"{undetected.sum():,} undetected points at (0, 0) or (-1, -1) are missing.",
+            loud=bool((likelihood[undetected] > 0.01).any()),
+        )
+
+
+def _note_other_outputs(source: Source, axes: Iterable[str]) -> None:
+    if others := [axis for axis in dict.fromkeys(axes) if re.fullmatch(r"[xyz]\d+", key(axis))]:
+        source.notes.add(
+            f"the columns {listing(others)} are further candidates for each body part, and were "
+            "left out. If they are other animals, track the video as a multi-animal project.",
+            loud=True,
+        )
 
 
 def _labelled(labels: list[Any], values: Any) -> dict[tuple[str, ...], np.ndarray]:
@@ -101,6 +118,9 @@ def _read_table(source: Source) -> _Content:
 
     labels = list(zip(level("individuals"), level("bodyparts"), axes, strict=True))
     wanted = [i for i, axis in enumerate(axes) if key(axis) in ("x", "y", "z", "likelihood")]
+    if wanted and index > wanted[-1]:
+        wanted.reverse()  # The sheet runs from right to left, and so does the order of animals.
+    _note_other_outputs(source, axes)
     names = [f"{part} {axis}" for _, part, axis in labels]
     names[index] = "frame"
     names += [""] * (
@@ -121,7 +141,7 @@ def _read_h5(source: Source) -> _Content:
     if len(usual or groups) != 1:
         raise InputError(f"Expected one pandas table in it, but there are {len(groups)}.")
     group = (usual or groups)[0]
-    is_table = arrays.text(group.attrs["pandas_type"]) == "frame_table"
+    is_table = arrays.text(arrays.h5_attribute(group, "pandas_type")) == "frame_table"
     frames, blocks = _table_layout(group) if is_table else _fixed_layout(group)
     labels, values = [], []
     for names, block in blocks:
@@ -135,21 +155,26 @@ def _read_h5(source: Source) -> _Content:
                 [arrays.text(n) for n in (name[1:] if len(name) == 4 else ("0", *name[1:]))]
             )
         values.extend(arrays.floats(block, "values").reshape(len(frames), len(names)).T)
+    _note_other_outputs(source, (axis for *_, axis in labels))
     return arrays.floats(frames, "frame index"), _labelled(labels, values)
 
 
 def _table_layout(group: Any) -> tuple[Any, list[tuple[Any, Any]]]:
     rows = arrays.h5_array(group, "table")
-    about = group["table"].attrs
     fields = [name for name in rows.dtype.names if name != "index"]
-    return rows["index"], [(pickles.unpickle(bytes(about[f"{f}_kind"])), rows[f]) for f in fields]
+    labels = [arrays.h5_attribute(group["table"], f"{field}_kind") for field in fields]
+    if not all(isinstance(pickled, bytes | np.void) for pickled in labels):
+        raise InputError("The names of its columns are damaged. Copy or export it again.")
+    blocks = zip(labels, fields, strict=True)
+    return rows["index"], [(pickles.unpickle(bytes(names)), rows[field]) for names, field in blocks]
 
 
 def _fixed_layout(group: Any) -> tuple[Any, list[tuple[Any, Any]]]:
     blocks = []
-    for block in range(min(int(group.attrs["nblocks"]), limits.MAX_COLUMNS)):
+    for block in range(min(int(arrays.h5_attribute(group, "nblocks")), limits.MAX_COLUMNS)):
         levels = []
-        for level in range(min(int(group.attrs.get(f"block{block}_items_nlevels", 0)), 5)):
+        depth = int(arrays.h5_attribute(group, f"block{block}_items_nlevels", 0))
+        for level in range(min(depth, 5)):
             names = arrays.texts(arrays.h5_array(group, f"block{block}_items_level{level}"))
             codes = arrays.h5_array(group, f"block{block}_items_label{level}")
             limits.check_columns(len(codes))

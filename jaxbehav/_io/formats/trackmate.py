@@ -1,5 +1,7 @@
 """TrackMate's table of spots, with one header row or four."""
 
+import re
+
 import numpy as np
 import pandas as pd
 
@@ -26,6 +28,18 @@ def detect(source: Source) -> bool:
     return _header(source) is not None
 
 
+def _is_loose(tracks: np.ndarray) -> np.ndarray:
+    """Which spots have no track. The mark "ø" becomes other signs in a wrong code page."""
+    codes, names = pd.factorize(tracks)
+    numbered = any(name.isdecimal() for name in names)
+    marks = [
+        cells.folded(name) in {*cells.MISSING, "ø", "-1"}
+        or (numbered and not re.search("[0-9A-Za-z]", name))
+        for name in names
+    ]
+    return np.array(marks, dtype=bool)[codes]
+
+
 def read(source: Source) -> Tracks:
     header, head = _header(source), source.sheet.head
     if header is None:
@@ -39,7 +53,7 @@ def read(source: Source) -> Tracks:
     table = source.sheet.table(head[header], skip).without_empty_rows()
     animals = table.text(place["trackid"])
     frames = table.complete(place["frame"], table.numbers(place["frame"]))
-    loose = np.isin(animals, ["", "None", "NaN", "nan", "NA"])
+    loose = _is_loose(animals)
     split = pd.DataFrame({"a": animals, "f": frames}).duplicated(keep=False).to_numpy() & ~loose
     for dropped, why in ((loose, "belong to no track"), (split, "share a frame in a split track")):
         if dropped.any():
@@ -59,6 +73,13 @@ def read(source: Source) -> Tracks:
         unit = "s"
         source.notes.add("POSITION_T was read as seconds. If it is not, give time_unit=.")
     if unit in SECONDS_IN:
+        told = source.options.fps or source.options.time_unit
+        if np.array_equal(stamps, frames) and not told:
+            source.notes.add(
+                f"POSITION_T equals FRAME, so a frame was taken to last 1 {unit}. TrackMate writes "
+                "that for a video without a frame interval. Give fps= to correct or confirm it.",
+                loud=True,
+            )
         clock = positions.stamped_times(source, frames, stamps * SECONDS_IN[unit])
     else:
         clock = positions.frame_times(source, frames)
