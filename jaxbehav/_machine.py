@@ -1,6 +1,7 @@
 """What this machine has: cores and memory."""
 
 import contextlib
+import ctypes
 import functools
 import os
 import threading
@@ -15,6 +16,8 @@ from ._errors import InputError
 
 # Each thread holds a design of its own in memory.
 _MOST_THREADS = 4
+# The bytes that are allowed where the system does not tell what it has.
+_MOST_MEMORY = 1e12
 _thread_pools = functools.cache(ThreadpoolController)
 
 
@@ -93,17 +96,39 @@ def in_background(work: Callable[[], Any]) -> Callable[[], Any]:
     return future.result
 
 
+class _MemoryStatus(ctypes.Structure):
+    """Windows' MEMORYSTATUSEX."""
+
+    _fields_ = (
+        ("dwLength", ctypes.c_uint32),
+        ("dwMemoryLoad", ctypes.c_uint32),
+        ("ullTotalPhys", ctypes.c_uint64),
+        ("others", ctypes.c_uint64 * 6),
+    )
+
+
+def _posix_memory() -> int:
+    return os.sysconf("SC_PAGE_SIZE") * max(os.sysconf("SC_PHYS_PAGES"), 0)
+
+
+def _windows_memory() -> int:
+    status = _MemoryStatus(dwLength=ctypes.sizeof(_MemoryStatus))
+    ctypes.windll.kernel32.GlobalMemoryStatusEx(ctypes.byref(status))  # pyright: ignore
+    return status.ullTotalPhys
+
+
 def memory() -> float:
     """Bytes of physical memory, or infinity where the system does not tell."""
-    try:
-        return float(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    except (AttributeError, OSError, ValueError):
-        return float("inf")
+    for ask in (_posix_memory, _windows_memory):
+        with contextlib.suppress(AttributeError, OSError, ValueError):
+            if (size := ask()) > 0:
+                return float(size)
+    return float("inf")
 
 
 def require_memory(size: float, what: str, remedy: str) -> None:
-    if size > 0.7 * memory():
-        raise InputError(
-            f"{what} needs about {size / 1e9:,.1f} GB of memory, and this machine has "
-            f"{memory() / 1e9:,.1f} GB. {remedy}"
-        )
+    have = memory()
+    known = have < float("inf")
+    if size > (0.7 * have if known else _MOST_MEMORY):
+        machine = f", and this machine has {have / 1e9:,.1f} GB" if known else ""
+        raise InputError(f"{what} needs about {size / 1e9:,.1f} GB of memory{machine}. {remedy}")

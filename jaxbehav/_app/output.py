@@ -1,10 +1,13 @@
 """Writing the report's folder. Only what an earlier report wrote, unchanged, is ever replaced."""
 
+import contextlib
 import hashlib
+import itertools
 import os
 import re
-import tempfile
-from collections.abc import Mapping
+import shutil
+import uuid
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -64,40 +67,98 @@ def manifest(files: Mapping[str, bytes]) -> str:
     return "\n".join(entry.format(name, _digest(content)) for name, content in files.items())
 
 
-def claim(folder: Path) -> list[Path]:
-    """The files of an earlier report in the folder. Any other that is in the way is an error."""
-    existing = next(path for path in (folder, *folder.absolute().parents) if os.path.lexists(path))
+@contextlib.contextmanager
+def _unless_in_use(path: Path) -> Iterator[None]:
+    """Windows does not let a file be replaced, or at times read, while a program has it open."""
+    try:
+        yield
+    except PermissionError:
+        raise InputError(
+            f"{path} cannot be replaced: it is open in another program, such as Excel, or is "
+            "protected. Close it, or choose another --out."
+        ) from None
+
+
+def _require_folder(folder: Path) -> None:
+    places = (folder, *folder.absolute().parents)
+    existing = next((path for path in places if os.path.lexists(path)), None)
+    if existing is None:
+        raise InputError(f"The drive of {folder} does not exist. Choose another --out.")
     if not existing.is_dir():
         raise InputError(f"--out must be a folder, but {existing} is a file.")
     if not os.access(existing, os.W_OK | os.X_OK):
         raise InputError(f"There is no permission to write in {existing}. Choose another --out.")
-    head = ""
-    if (folder / REPORT).is_file():
-        with open(folder / REPORT, encoding="utf-8", errors="replace") as page:
+
+
+def claim(folder: Path) -> list[Path]:
+    """The files of an earlier report in the folder. Any other that is in the way is an error."""
+    _require_folder(folder)
+    head, report = "", folder / REPORT
+    if report.is_file():
+        with _unless_in_use(report), open(report, encoding="utf-8", errors="replace") as page:
             head = page.read(8192).partition("<title>")[0]
     digests = dict(_ENTRY.findall(head))
     present = [folder / name for name in (REPORT, *FILES) if os.path.lexists(folder / name)]
     for path in present:
         ours = path.is_file() and not path.is_symlink() and GENERATOR in head
-        if not ours or (
-            path.name != REPORT and digests.get(path.name) != _digest(path.read_bytes())
-        ):
-            raise InputError(
-                f"{path} is in the way: it is not from an earlier report, or was changed since. "
-                "Move it, or choose another --out."
-            )
+        with _unless_in_use(path):
+            if not ours or (
+                path != report and digests.get(path.name) != _digest(path.read_bytes())
+            ):
+                raise InputError(
+                    f"{path} is in the way: it is not from an earlier report, or was changed "
+                    "since. Move it, or choose another --out."
+                )
+            # This changes nothing, and fails on Windows if the file is open.
+            os.replace(path, path)
     return present
 
 
 def write(folder: Path, files: Mapping[str, bytes]) -> None:
     """Write everything aside first, so that a full disk leaves an earlier report whole."""
-    earlier = claim(folder)
-    folder.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(dir=folder, prefix=".jaxbehav-") as aside:
+    _require_folder(folder)
+    # The folders of `tempfile` are private, and on Windows a file that leaves one stays so.
+    aside = folder / f".jaxbehav-{uuid.uuid4().hex[:8]}"
+    aside.mkdir(parents=True)
+    try:
         for name, content in files.items():
-            Path(aside, name).write_bytes(content)
-        for name in files:
-            os.replace(Path(aside, name), folder / name)
-    for path in earlier:
-        if path.name not in files:
-            path.unlink()
+            (aside / name).write_bytes(content)
+        _exchange(folder, aside, list(files))
+    except InputError as error:
+        kept = _keep(folder, files)
+        raise InputError(
+            f"{error} Nothing was replaced, and the new report is in {kept}."
+        ) from None
+    finally:
+        shutil.rmtree(aside, ignore_errors=True)
+
+
+def _exchange(folder: Path, aside: Path, names: list[str]) -> None:
+    """Move all the earlier files out and all the new ones in, or else put everything back."""
+    earlier = aside.with_name(f"{aside.name}-earlier")
+    moves = [(path, earlier / path.name) for path in claim(folder)]
+    moves += [(aside / name, folder / name) for name in names]
+    earlier.mkdir()
+    done = []
+    try:
+        for origin, target in moves:
+            with _unless_in_use(folder / origin.name):
+                os.replace(origin, target)
+            done.append((origin, target))
+    except BaseException:
+        # Should this fail too, the earlier files stay in their folder, which its error names.
+        for origin, target in reversed(done):
+            os.replace(target, origin)
+        earlier.rmdir()
+        raise
+    shutil.rmtree(earlier, ignore_errors=True)
+
+
+def _keep(folder: Path, files: Mapping[str, bytes]) -> Path:
+    """A finished report may have taken hours, so it gets a folder of its own."""
+    places = (folder / f"new-report-{number}" for number in itertools.count(1))
+    kept = next(place for place in places if not os.path.lexists(place))
+    kept.mkdir()
+    for name, content in files.items():
+        (kept / name).write_bytes(content)
+    return kept

@@ -1,14 +1,15 @@
 """Tracks in a saved file, written and read a recording at a time."""
 
+import contextlib
 import functools
 from collections.abc import Iterable
 from typing import Any
 
-from .archive import Reader, Writer
+from .archive import TRACKS, Reader, Writer
 from .recording import LazyRecordings, Recording
 from .tracks import Tracks
 
-KIND = "tracks"
+KIND = TRACKS
 _PLAIN = ("exact_times", "time_unit", "length_unit", "y_up")
 _LISTS = ("states", "variables", "notes", "keypoints")
 
@@ -50,6 +51,16 @@ def _recording(reader: Reader, entry: dict[str, Any]) -> Recording:
 
 
 def read_stored(reader: Reader, lazy: bool) -> Tracks:
+    with contextlib.ExitStack() as stack:
+        stack.callback(reader.close)
+        tracks = _tracks(reader, lazy)
+        if lazy:
+            stack.pop_all()
+            reader.linger()
+        return tracks
+
+
+def _tracks(reader: Reader, lazy: bool) -> Tracks:
     with reader.guard():
         content = reader.content
         recordings = LazyRecordings(
