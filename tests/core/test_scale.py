@@ -70,6 +70,7 @@ def test_four_devices_give_the_results_of_one(tmp_path, alone):
     assert_same(tmp_path, [0], alone)
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="its collectives are tried on Linux only")
 def test_two_processes_give_the_results_of_one_and_a_loss_is_an_error(tmp_path, alone):
     port = free_port()
     (_, errors, code), _ = finish([launch("processes", tmp_path, port, rank) for rank in (0, 1)])
