@@ -16,14 +16,22 @@ _ARENAS = (
     "circle:X,Y,RADIUS, rectangle:X0,Y0,X1,Y1, ring:X,Y,INNER,OUTER or polygon:X1,Y1,X2,Y2,..."
 )
 _KEYWORD = re.compile(
-    r"(?<![\w-])(fps|format|keypoint|min_confidence|columns|time_unit|time_format|decimal|encoding"
-    r"|unlabeled|overlaps|ignore|start|end|offset|animals|recordings|segment)=(\{[^{}]*\})?"
+    # The first choice passes over what is quoted from a file.
+    r"""(?<!\w)(?:'[^'\n]*'|"[^"\n]*")(?!\w)|"""
+    r"(?<![\w/\\-])(fps|format|keypoint|keep_keypoints|min_confidence|columns|time_unit|time_format"
+    r"|decimal|encoding|points|projection|common_clock|unlabeled|overlaps|ignore|start|end"
+    r"|inclusive_end|offset|animals|recordings|segment)=(\{[^{}]*\})?"
 )
 _PHRASES = {
     "Set max_speed in kinematics()": "Give --max-speed",
     "the arena in the same units as the tracks, and mind any calibrate()": (
         "--arena in the file's own units"
     ),
+    "give read_labels format=": "give format=",
+    "give read_labels columns=": "give columns=",
+    "give read_labels start=": "give start=",
+    "give read_labels their": "give their",
+    "for read_labels": "for --labels, or to be analysed alone",
     "Lower min_gain": "Lower --min-gain",
     '. likelihood="gaps" allows': '. In Python, jb.fit(..., likelihood="gaps") allows',
     "tracks.label(lambda rows: rows.state, min_duration=...),": "--min-duration,",
@@ -39,6 +47,8 @@ def in_options(message: str) -> str:
     """A message of the library, with the command's options in place of Python's arguments."""
 
     def option(match: re.Match) -> str:
+        if not match[1]:
+            return match[0]
         name, value = "--" + match[1].replace("_", "-"), match[2]
         if value:
             return f"{name} " + re.sub(r"['\"{}]", "", value).replace(": ", "=").replace(", ", ",")
@@ -48,6 +58,12 @@ def in_options(message: str) -> str:
     for python, shell in _PHRASES.items():
         message = message.replace(python, shell)
     return _KEYWORD.sub(option, message)
+
+
+def for_file(message: str, prefix: str) -> str:
+    """A message about the file of labels or facts, which has its own copies of some options."""
+    own = r"(?<![\w-])--(columns|format|time-unit|time-format|decimal)\b"
+    return re.sub(own, rf"--{prefix}-\1", in_options(message))
 
 
 def arena(text: str) -> Arena:
@@ -96,8 +112,16 @@ def _pairs(text: str) -> dict[str, str | None]:
     return {a.strip(): None if b.strip().lower() == "none" else b.strip() for a, _, b in pairs}
 
 
-def _columns(text: str) -> dict[str, str | None] | list[str]:
-    return _pairs(text) if "=" in text else _names(text)
+def _columns(text: str) -> dict[str, Any] | list[str]:
+    """A role that is repeated has several columns, and #0 is the first column."""
+    if "=" not in text:
+        return _names(text)
+    found: dict[str, list[Any]] = {}
+    for pair in _names(text):
+        ((role, name),) = _pairs(pair).items()
+        number = re.fullmatch(r"#(\d+)", name or "")
+        found.setdefault(role, []).append(int(number[1]) if number else name)
+    return {role: names if names[1:] else names[0] for role, names in found.items()}
 
 
 def _reading(parser: argparse.ArgumentParser) -> None:
@@ -105,6 +129,8 @@ def _reading(parser: argparse.ArgumentParser) -> None:
     add("--format", choices=formats, metavar="NAME", help=f"one of {', '.join(formats)}")
     add("--fps", type=_positive, help="frames a second; without it, time may be in frames")
     add("--keypoint", type=_names, metavar="NAME,...", help="body parts to average (the centroid)")
+    add("--keep-keypoints", type=_names, metavar="NAME,...", help="body parts to keep as variables")
+    add("--points", choices=("animals", "keypoints"), help="what a table's several points are")
     add("--min-confidence", type=_finite, metavar="P", help="less certain points become missing")
     add(
         "--columns",
@@ -116,6 +142,18 @@ def _reading(parser: argparse.ArgumentParser) -> None:
     add("--time-format", metavar="PATTERN", help="a strptime pattern, for dates")
     add("--decimal", choices=(".", ","), metavar="MARK", help="a point or a comma")
     add("--encoding", metavar="NAME", help="the code page of a text file")
+    add("--projection", metavar="CRS", help="for longitude and latitude, such as EPSG:32618")
+    add("--common-clock", type=_positive, metavar="STEP", help="makes neighbours of tagged animals")
+
+
+def _bouts(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("reading labels").add_argument
+    add("--unlabeled", metavar="STATE", help='the state of unlabelled time (other), or "none"')
+    add("--overlaps", metavar="RULE", help="latest, unknown, combine, or states by priority: a,b")
+    add("--ignore", type=_names, metavar="NAME,...", help="behaviours to leave out")
+    add("--start", type=_finite, metavar="TIME", help="when watching began")
+    add("--end", type=_finite, metavar="TIME", help="when watching ended")
+    add("--inclusive-end", action=argparse.BooleanOptionalAction, help="a bout has its end frame")
 
 
 def _space(parser: argparse.ArgumentParser) -> None:
@@ -149,11 +187,10 @@ def _labels(parser: argparse.ArgumentParser) -> None:
         "--min-duration", type=_positive, metavar="TIME", help="a shorter bout joins the one before"
     )
     add("--label-columns", type=_columns, metavar="ROLE=NAME,...", help="--columns for --labels")
-    add("--unlabeled", metavar="STATE", help='the state of unlabelled time (other), or "none"')
-    add("--overlaps", metavar="RULE", help="latest, unknown, combine, or states by priority: a,b")
-    add("--ignore", type=_names, metavar="NAME,...", help="behaviours to leave out")
-    add("--start", type=_finite, metavar="TIME", help="when watching began")
-    add("--end", type=_finite, metavar="TIME", help="when watching ended")
+    add("--label-format", choices=LABEL_FORMATS, help="--format for --labels")
+    add("--label-time-unit", metavar="UNIT", help="--time-unit for --labels")
+    add("--label-time-format", metavar="PATTERN", help="--time-format for --labels")
+    add("--label-decimal", choices=(".", ","), metavar="MARK", help="--decimal for --labels")
     add("--offset", type=_finite, metavar="TIME", help="added to the times of the labels")
     add("--animals", type=_pairs, metavar="LABELLED=TRACKED,...", help="where names differ")
     add("--recordings", type=_pairs, metavar="LABELLED=TRACKED,...", help="where names differ")
@@ -192,9 +229,17 @@ def parser() -> argparse.ArgumentParser:
         return made
 
     analyze = command("analyze", "FILE... --out DIR", "Write a report on tracks or labels.")
-    analyze.add_argument("files", nargs="+", metavar="FILE", help="tracks, or labels alone")
+    analyze.add_argument(
+        "files",
+        nargs="+",
+        metavar="FILE",
+        help="tracks, or labels alone; also folders and wildcards",
+    )
     analyze.add_argument("--out", required=True, metavar="DIR", help="the folder for the report")
     analyze.add_argument("--facts", metavar="FILE", help="a table about animals or recordings")
+    add = analyze.add_argument
+    add("--facts-columns", type=_columns, metavar="ROLE=NAME,...", help="--columns for --facts")
+    add("--facts-decimal", choices=(".", ","), metavar="MARK", help="--decimal for --facts")
     identity = analyze.add_mutually_exclusive_group().add_argument
     for flag, said in (("--same-animals", "one animal"), ("--different-animals", "several")):
         text = f"one label in several recordings is {said}"
@@ -204,7 +249,7 @@ def parser() -> argparse.ArgumentParser:
     analyze.add_argument(
         "--variables", type=_names, metavar="NAME,...", help="further columns to test"
     )
-    for add_options in (_reading, _space, _labels, _analysis):
+    for add_options in (_reading, _space, _labels, _bouts, _analysis):
         add_options(analyze)
     demo = command("demo", "[--out DIR]", "Write a report on simulated fish.")
     demo.add_argument("--out", default="jaxbehav-demo", metavar="DIR", help="(jaxbehav-demo)")
@@ -212,4 +257,5 @@ def parser() -> argparse.ArgumentParser:
     info = command("info", "FILE...", "Say what is in a file.")
     info.add_argument("files", nargs="+", metavar="FILE")
     _reading(info)
+    _bouts(info)
     return top

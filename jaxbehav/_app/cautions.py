@@ -113,6 +113,11 @@ def cautions(analysis: Analysis) -> list[str]:
     study, found = analysis.study, [*_on_the_design(analysis.inquiry), *_on_the_fit(analysis)]
     if study.turns and study.tracks.y_up is None:
         found.append(f"Left and right may be exchanged. {study.orientation}")
+    if study.warnings:
+        found.append(
+            f"Reading the data gave {len(study.warnings)} warning(s). Check them, under Units and "
+            "dropped data."
+        )
     if study.tracks.time_unit == "frames":
         found.append("Time is in frames. Give --fps for rates per second.")
     return [in_options(caution) for caution in found + analysis.inquiry.untested]

@@ -1,5 +1,6 @@
 """The `jaxbehav` command."""
 
+import dataclasses
 import gc
 import shlex
 import sys
@@ -11,7 +12,8 @@ from pathlib import Path
 from typing import TextIO
 
 from .._errors import InputError, JaxbehavWarning, SimulationError
-from .._io.describe import describe
+from .._io.describe import describe, summed_up
+from .._io.labels.bouts import Rules
 from .._machine import computing
 from . import loading, output, report, tables
 from .analysis import Settings, analyze
@@ -38,7 +40,8 @@ def _announce(step: str) -> None:
 
 def _info(args: Namespace) -> None:
     for file in args.files:
-        _say(in_options(describe(file, **loading.reading_options(args))), sys.stdout)
+        rules = Rules(**loading.label_rules(args))
+        _say(in_options(describe(file, rules=rules, **loading.reading_options(args))), sys.stdout)
 
 
 def _analysed(study: Study, args: Namespace, warned: list[str], command: str) -> output.Report:
@@ -64,6 +67,9 @@ def _report(args: Namespace, command: str) -> None:
         warnings.showwarning = lambda message, *_, **__: warned.append(str(message))
         _announce("Simulating a pair of fish" if args.command == "demo" else "Reading")
         study = simulated_fish(args.seed) if args.command == "demo" else loading.load(args)
+        study = dataclasses.replace(study, warnings=tuple(summed_up(warned)))
+        for warning in study.warnings:
+            _say(f"warning: {in_options(warning)}", sys.stderr)
         made = _analysed(study, args, warned, command) if study.suited else without_states(study)
     output.write(folder, made.files)
     lines = ["", f"{study.title}: {made.summary}"]

@@ -1,7 +1,6 @@
 """From the command's files and options to labelled tracks."""
 
 import dataclasses
-import warnings
 from argparse import Namespace
 from pathlib import Path
 from typing import Any
@@ -16,26 +15,38 @@ from .._data.edits import KINEMATIC
 from .._data.kinematics import kinematics
 from .._data.labels import attach_labels
 from .._data.tracks import Tracks
-from .._errors import InputError, listing
-from .._io.describe import _as_labels
+from .._errors import InputError, listing, quietly
+from .._io.batch import batch_of
+from .._io.contents import holds_labels
 from .._io.options import Options
 from .._io.read import read_tracks
 from .._io.read_facts import attach_facts
-from .._io.read_labels import LABEL_FORMATS, read_labels
-from .arguments import in_options
+from .._io.read_labels import read_labels
+from .arguments import for_file
 from .labeling import bursts_and_coasts, flickers, label_sources, with_causal_motion
 from .replicates import is_fact
 from .study import BURST_LABELING, Study, is_planar
 
-_TEXT_OPTIONS = ("fps", "time_unit", "time_format", "decimal", "encoding")
+_TEXT_OPTIONS = ("format", "columns", "time_unit", "time_format", "decimal")
+_POINT_OPTIONS = (
+    "keypoint",
+    "keep_keypoints",
+    "min_confidence",
+    "points",
+    "projection",
+    "common_clock",
+)
 _PLANAR_OPTIONS = ("arena", "scale", "fill_gaps", "max_speed", "window", "min_gain")
-_LABEL_RULES = ("unlabeled", "overlaps", "ignore", "start", "end")
-_PAIRING = ("label_columns", "offset", "animals", "recordings")
+_LABEL_RULES = ("unlabeled", "overlaps", "ignore", "start", "end", "inclusive_end")
+_PAIRING = (*(f"label_{name}" for name in _TEXT_OPTIONS), "offset", "animals", "recordings")
+
+
+def _given(args: Namespace, names: tuple[str, ...]) -> dict[str, Any]:
+    return {name: getattr(args, name) for name in names if getattr(args, name) is not None}
 
 
 def reading_options(args: Namespace) -> dict[str, Any]:
-    names = (*_TEXT_OPTIONS, "format", "keypoint", "min_confidence", "columns")
-    return {name: getattr(args, name) for name in names}
+    return _given(args, (*_TEXT_OPTIONS, *_POINT_OPTIONS, "fps", "encoding"))
 
 
 def _refuse(args: Namespace, names: tuple[str, ...], reason: str) -> None:
@@ -45,13 +56,18 @@ def _refuse(args: Namespace, names: tuple[str, ...], reason: str) -> None:
             raise InputError(f"--{name.replace('_', '-')} has no use here: {reason}.")
 
 
-def _read_labels(args: Namespace, files: list[str], **options: Any) -> Tracks:
-    rules = {name: getattr(args, name) for name in _LABEL_RULES if getattr(args, name) is not None}
+def label_rules(args: Namespace) -> dict[str, Any]:
+    rules = _given(args, _LABEL_RULES)
     if rules.get("unlabeled", "").lower() == "none":
         rules["unlabeled"] = None
     if rules.get("overlaps", "latest") not in ("latest", "unknown", "combine"):
         rules["overlaps"] = [name.strip() for name in rules["overlaps"].split(",")]
-    return read_labels(files, fps=args.fps, **options, **rules)
+    return rules
+
+
+def _read_labels(args: Namespace, files: list[str], prefix: str = "") -> Tracks:
+    options = {name: getattr(args, prefix + name) for name in _TEXT_OPTIONS}
+    return read_labels(files, fps=args.fps, encoding=args.encoding, **options, **label_rules(args))
 
 
 def _moved(arena: Arena, center: np.ndarray, scale: np.ndarray) -> Arena:
@@ -95,18 +111,17 @@ def _title(files: list[str]) -> str:
 
 
 def _from_labels(args: Namespace) -> Study:
-    unusable = (*_PLANAR_OPTIONS, "labels", "states", "keypoint", "min_confidence", *_PAIRING)
+    unusable = (*_PLANAR_OPTIONS, "labels", "states", *_POINT_OPTIONS, *_PAIRING)
     _refuse(args, unusable, f"{args.files[0]} holds labels, and no coordinates")
-    options = {name: getattr(args, name) for name in (*_TEXT_OPTIONS[1:], "format", "columns")}
     title = _title(args.files)
-    return Study(title, _read_labels(args, args.files, **options), None, f"They are from {title}.")
+    return Study(title, _read_labels(args, args.files), None, f"They are from {title}.")
 
 
 def _with_labels(args: Namespace, tracks: Tracks) -> Tracks:
     try:
-        labels = _read_labels(args, args.labels, columns=args.label_columns, encoding=args.encoding)
+        labels = _read_labels(args, args.labels, "label_")
     except InputError as error:
-        raise InputError(in_options(str(error)).replace("--columns", "--label-columns")) from None
+        raise InputError(for_file(str(error), "label")) from None
     return attach_labels(
         tracks, labels, offset=args.offset, animals=args.animals, recordings=args.recordings
     )
@@ -140,19 +155,26 @@ def _from_tracks(args: Namespace) -> Study:
 
 
 def _holds_labels(args: Namespace) -> bool:
-    if args.format is not None:
-        return args.format in LABEL_FORMATS
     options = reading_options(args)
-    del options["format"]
-    with warnings.catch_warnings():
-        # This reading is thrown away, and has not the user's rules.
-        warnings.simplefilter("ignore")
-        return _as_labels(args.files[0], None, Options(**options)) is not None
+    format = options.pop("format", None)
+    with quietly():
+        return holds_labels(batch_of(args.files), format, Options(**options))
+
+
+def _with_facts(args: Namespace, tracks: Tracks) -> Tracks:
+    if not args.facts:
+        _refuse(args, ("facts_columns", "facts_decimal"), "there is no file of facts")
+        return tracks
+    options = {"columns": args.facts_columns, "decimal": args.facts_decimal}
+    try:
+        return attach_facts(tracks, args.facts, encoding=args.encoding, **options)
+    except InputError as error:
+        raise InputError(for_file(str(error), "facts")) from None
 
 
 def _with_columns(args: Namespace, study: Study) -> Study:
     """A column that never changes for an animal is a fact, wherever it came from."""
-    tracks = attach_facts(study.tracks, args.facts) if args.facts else study.tracks
+    tracks = _with_facts(args, study.tracks)
     asked = list(dict.fromkeys(args.variables or ()))
     tracks._require(*(name for name in asked if name != "time"), purpose="--variables")
     own = tracks.variables if not (asked or study.planar) else set(asked) - {"time"}
@@ -176,7 +198,10 @@ def _label_sources(args: Namespace, study: Study) -> tuple[str, ...]:
         return named
     skipped = {*study.facts, *(("x", "y", "z", *KINEMATIC) if study.planar else ())} - {"speed"}
     skipped -= set(study.extra)
-    return label_sources(study.tracks, [n for n in study.tracks.variables if n not in skipped])
+    found = label_sources(study.tracks, [n for n in study.tracks.variables if n not in skipped])
+    # A rule that read the file's own speed has made the states from ours as well.
+    ours = {f"original_{name}": name for name in KINEMATIC if name in study.tracks.variables}
+    return tuple(dict.fromkeys(ours.get(name, name) for name in found))
 
 
 def _with_labeling(args: Namespace, study: Study) -> Study:
@@ -196,5 +221,12 @@ def _with_labeling(args: Namespace, study: Study) -> Study:
 def load(args: Namespace) -> Study:
     if args.scale and not args.unit:
         raise InputError("--scale needs --unit, the name of the new unit of length, such as cm.")
-    study = _from_labels(args) if _holds_labels(args) else _from_tracks(args)
+    out = Path(args.out).expanduser().resolve()
+    if any(
+        Path(file).expanduser().resolve() == out for file in (*args.files, *(args.labels or ()))
+    ):
+        raise InputError(
+            f"--out must not be {args.out}, or the report would be read as data next time."
+        )
+    study = _from_labels(args) if not args.labels and _holds_labels(args) else _from_tracks(args)
     return _with_labeling(args, _with_columns(args, study))

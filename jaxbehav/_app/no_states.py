@@ -5,6 +5,7 @@ import dataclasses
 import numpy as np
 
 from .._data.recording import UNKNOWN
+from .._io.describe import summed_up
 from . import output, page, pictures
 from .arguments import in_options
 from .findings import findings_table
@@ -21,7 +22,7 @@ _WHY = (
 
 
 def without_states(study: Study) -> output.Report:
-    notes = [note for note in study.tracks.notes if not note.startswith("Bursts: ")]
+    notes = summed_up(note for note in study.tracks.notes if not note.startswith("Bursts: "))
     tracks = study.tracks._map(lambda r: r.replace(state=np.full_like(r.state, UNKNOWN)), states=())
     files = {"findings.csv": output.as_csv(findings_table([]))}
     sections = {

@@ -8,6 +8,7 @@ import pandas as pd
 
 from .. import __version__, plot
 from .._data.units import time_step
+from .._io.describe import summed_up
 from ..plot._scales import bases_of
 from . import cautions, findings, page, pictures
 from .analysis import Analysis
@@ -302,7 +303,7 @@ def _loop(analysis: Analysis) -> Iterator[str]:
     yield page.folded("The laws of motion", page.table(loop.motion.table))
 
 
-def _data(analysis: Analysis, warned: Iterable[str]) -> Iterator[str]:
+def _data(analysis: Analysis, warned: list[str]) -> Iterator[str]:
     study, tracks = analysis.study, analysis.study.tracks
     time = tracks.time_unit or "the file's own unit, which it does not name"
     facts = [f"Time is in {time}, and rates are per {time_step(tracks.time_unit)}."]
@@ -319,12 +320,13 @@ def _data(analysis: Analysis, warned: Iterable[str]) -> Iterator[str]:
     )
     yield page.bullets(element("span", fact) for fact in facts)
     yield element("h3", "What was dropped or assumed")
-    notes = list(dict.fromkeys((*analysis.inquiry.fit.notes, *tracks.notes)))
+    read = sorted(tracks.notes, key=lambda note: note not in warned)
+    notes = list(dict.fromkeys((*analysis.inquiry.fit.notes, *read)))
     if not any(note.startswith("Dropped") for note in notes):
         notes.insert(0, "The fit dropped no time.")
     others = (note for note in dict.fromkeys(warned) if note not in notes)
     notes += [note.replace("Dropped", "Another step dropped", 1) for note in others]
-    items = [element("span", in_options(note)) for note in notes]
+    items = [element("span", in_options(note)) for note in summed_up(notes)]
     yield page.bullets(items[:_MOST_NOTES])
     if len(items) > _MOST_NOTES:
         yield page.folded(f"{len(items) - _MOST_NOTES:,} more", page.bullets(items[_MOST_NOTES:]))

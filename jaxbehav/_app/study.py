@@ -27,6 +27,7 @@ class Study:
         facts: The variables that describe a whole animal or recording.
         extra: Further variables to test.
         preface: What a reader must know before the findings.
+        warnings: What was dropped or in doubt while the files were read.
     """
 
     title: str
@@ -43,6 +44,7 @@ class Study:
     facts: tuple[str, ...] = ()
     extra: tuple[str, ...] = ()
     preface: str | None = None
+    warnings: tuple[str, ...] = ()
 
     @property
     def planar(self) -> bool:

@@ -1,65 +1,66 @@
 """What jaxbehav sees in a file, as text."""
 
-import warnings
+import re
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
 from .._data.tracks import Tracks
-from .._errors import InputError, JaxbehavWarning, listing, unknown
+from .._errors import InputError, listing, quietly, unknown
+from .batch import batch_of
+from .contents import holds_labels
 from .formats import FORMATS
-from .labels import boris, tables
 from .labels.bouts import Rules
 from .options import Options
 from .read import read_with_formats
-from .read_labels import LABEL_FORMATS, read_source
-from .source import Source, each_sheet, items_of, opened
-from .tables import headers
+from .read_labels import LABEL_FORMATS, labels_with_formats
 
 _MOST_RECORDINGS = 10
+_NUMBER = re.compile(r"(?<![\w'])-?\d[\d,.]*(?:e[+-]?\d+)?(?<![,.])")
 
 
-def describe(path: Any, *, format: str | None = None, **reading: Any) -> str:
-    """The format and content of a file of tracks or labels. It takes `read_tracks`' arguments."""
+def describe(
+    path: Any, *, format: str | None = None, rules: Rules | None = None, **reading: Any
+) -> str:
+    """The format and content of files of tracks or labels. It takes `read_tracks`' arguments."""
     if format not in (None, *FORMATS, *LABEL_FORMATS):
         raise InputError(unknown("format", format, (*FORMATS, *LABEL_FORMATS)))
     options = Options(**reading)
-    with warnings.catch_warnings():
-        # Whatever is warned of is among the notes, which are printed.
-        warnings.simplefilter("ignore", JaxbehavWarning)
-        found = None if format in FORMATS else _as_labels(path, format, options)
-        kind = "labels" if found else "tracks"
-        tracks, formats = found or read_with_formats(path, format, options)
-    lines = [f"{path}: {kind}, in the format {listing(formats)}", *_summary(tracks)]
+    # Whatever is warned of is among the notes, which are printed.
+    with quietly():
+        batch = batch_of(path)
+        if holds_labels(batch, format, options):
+            kind, found = "labels", labels_with_formats(batch, format, options, rules or Rules())
+        else:
+            kind, found = "tracks", read_with_formats(batch, format, options)
+    lines = [f"{path}: {kind}, in the format {listing(found[1])}", *_summary(found[0])]
     # A name in a file must not be able to send commands to the terminal.
     return "\n".join("".join(c if c.isprintable() else "?" for c in line) for line in lines)
 
 
-def _holds_labels(source: Source) -> bool:
-    if source.kind != "table":
-        return False
-    if boris.detect(source):
-        return True
-    if any(module.detect(source) for name, module in FORMATS.items() if name != "table"):
-        return False
-    try:
-        layout = headers.find_layout(source.sheet, source.options, tables.VOCABULARY)
-    except InputError:
-        return False
-    bouts = "start" in layout or "duration" in layout
-    placed = any(headers.key(name) in ("x", "posx", "x1") for name in layout.table.names)
-    return "state" in layout and not placed and (bouts or not layout.unused())
+def summed_up(notes: Iterable[str]) -> list[str]:
+    """The notes, with one line for those that differ only in their file and their numbers."""
+    alike: dict[str, list[tuple[str, str]]] = {}
+    for note in dict.fromkeys(notes):
+        match = re.match(r"([^:]+\.\w{2,8}(?:, sheet [^:]+)?): (.*)", note, re.DOTALL)
+        file, text = match.groups() if match else ("", note)
+        pattern = _NUMBER.sub("#", re.sub(r"(?<=[Rr]ecording )'[^']*'", "", text))
+        alike.setdefault(pattern, []).append((file, text))
+    return [line for group in alike.values() for line in _as_one(group)]
 
 
-def _as_labels(path: Any, format: str | None, options: Options) -> tuple[Tracks, list[str]] | None:
-    item = items_of(path)[0]
-    if hasattr(item, "is_dir") and item.is_dir():
-        return None
-    with opened(item, options) as sources:
-        if format is None and not any(map(_holds_labels, sources)):
-            return None
-        parts, _ = each_sheet(sources, lambda source: read_source(source, format, Rules()))
-    return Tracks.concat(labels for _, labels in parts), list(dict(parts))
+def _as_one(group: list[tuple[str, str]]) -> list[str]:
+    lines = [f"{file}: {text}" if file else text for file, text in group]
+    if len(group) < 3:
+        return lines
+    if not group[0][0]:
+        return [f"{lines[0]} ({len(group) - 1:,} more notes are like this one.)"]
+    files = list(dict.fromkeys(file for file, _ in group))
+    if len({text for _, text in group}) == 1:
+        return [f"{len(files):,} files ({listing(files, 3)}): {group[0][1]}"]
+    others = listing(files[1:] or files, 3)
+    return [f"{lines[0]} ({len(group) - 1:,} more notes are like this one, from {others}.)"]
 
 
 def _summary(tracks: Tracks) -> list[str]:
@@ -69,7 +70,8 @@ def _summary(tracks: Tracks) -> list[str]:
         pace = ""
         if not tracks.exact_times and unit == "s" and len(time) > 1:
             steps = np.diff(time)
-            pace = f", {1 / steps[steps < 1.5 * np.median(steps)].mean():.4g} frames a second"
+            step = steps[steps < 1.5 * np.median(steps)].mean()
+            pace = f", {1 / step:.4g} frames a second" if step <= 1 else f", {step:.4g} s apart"
         lines += [
             f"recording {recording.name!r}: {len(time):,} rows, "
             f"{time[0]:g} to {time[-1]:g} {unit}{pace}",
@@ -92,4 +94,6 @@ def _summary(tracks: Tracks) -> list[str]:
             lines.append(
                 f"state {state!r}: {len(durations):,} bouts, {durations.sum():,.6g} {unit}"
             )
-    return [f"  {line}" for line in (*lines, *(f"note: {note}" for note in tracks.notes))]
+    return [
+        f"  {line}" for line in (*lines, *(f"note: {note}" for note in summed_up(tracks.notes)))
+    ]

@@ -40,16 +40,24 @@ class Options:
     decimal: str | None = None
     encoding: str | None = None
     keep_keypoints: Sequence[str] = ()
+    points: str | None = None
+    projection: str | None = None
+    common_clock: float | None = None
 
     def __post_init__(self) -> None:
+        if self.common_clock is True:
+            raise InputError("common_clock is the time between its ticks, as in common_clock=600.")
         if isinstance(self.keep_keypoints, str):
             object.__setattr__(self, "keep_keypoints", (self.keep_keypoints,))
         if not isinstance(self.keep_keypoints, list | tuple):
             raise InputError(
                 f"keep_keypoints must be a list of names, not {self.keep_keypoints!r}."
             )
-        if self.fps is not None:
-            object.__setattr__(self, "fps", require_positive("fps", self.fps))
+        for name in ("fps", "common_clock"):
+            if (value := getattr(self, name)) is not None:
+                object.__setattr__(self, name, require_positive(name, value))
+        if self.points not in (None, "animals", "keypoints"):
+            raise InputError(f"points must be 'animals' or 'keypoints', not {self.points!r}.")
         if self.min_confidence not in (None, 0):
             threshold = require_positive("min_confidence", self.min_confidence)
             object.__setattr__(self, "min_confidence", threshold)

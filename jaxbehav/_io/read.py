@@ -8,11 +8,17 @@ import pandas as pd
 
 from .._data.tracks import Tracks
 from .._errors import InputError, listing, unknown
+from .batch import Batch, batch_of, read_each
+from .common_clock import on_common_clock
 from .formats import FORMATS
+from .geography import projected
+from .labels import boris
 from .options import Options
-from .source import Source, each_sheet, items_of, opened
+from .programs import TRACKERS
+from .source import Source
+from .tables.headers import OtherTable
 
-_TAKE_COLUMNS = ("table", "ethovision")
+_TAKE_COLUMNS = ("table", "ethovision", "movebank", *TRACKERS)
 
 
 def read_tracks(
@@ -28,16 +34,20 @@ def read_tracks(
     time_format: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
+    points: str | None = None,
+    projection: str | None = None,
+    common_clock: float | None = None,
 ) -> Tracks:
-    """Read what a tracker wrote, as the variables x, y (and z). Coordinates are never changed.
+    """Read what a tracker wrote, as the variables x, y (and z).
 
-    What was assumed or dropped is listed in the result's `notes`.
+    Longitude and latitude are projected to metres, and no other coordinates are changed. What
+    was assumed or dropped is listed in the result's `notes`.
 
     Args:
-        source: A path, a list of paths, a folder from idtracker.ai or TRex, a DataFrame or a
-            `movement` dataset. Recordings are named after their files.
-        format: "deeplabcut", "sleap", "idtrackerai", "idtracker", "trex", "ethovision",
-            "trackmate", "movement", "table" or "xy". All but "xy" are detected from the content.
+        source: A path, a folder, a wildcard, a list of those, a DataFrame or a `movement` dataset.
+            Recordings are named after their files.
+        format: The program that wrote it, such as "deeplabcut", "sleap" or "movebank", or
+            "table" or "xy". All but "xy" are detected from the content.
         fps: Frames a second. It wins over a rate in the file. With neither, times are frames.
         keypoint: The body part to follow, or several to average. The default is the centroid.
         keep_keypoints: Body parts to keep as well, as the variables NAME_x, NAME_y (and NAME_z).
@@ -48,6 +58,12 @@ def read_tracks(
         time_format: A `strptime` pattern, for dates or clock times that read two ways.
         decimal: "." or ",", for numbers that read two ways.
         encoding: The code page of text that is not Unicode or Western European.
+        points: "animals" or "keypoints": what a table's several points are, if the data leave a
+            doubt.
+        projection: The map projection for longitude and latitude, such as "EPSG:32618". The
+            default is the azimuthal equidistant one about the middle of the positions.
+        common_clock: A step of time. Each animal's nearest fix is moved to each multiple of it,
+            which makes neighbours of animals that have clocks of their own.
     """
     if format is not None and format not in FORMATS:
         raise InputError(unknown("format", format, FORMATS))
@@ -61,61 +77,62 @@ def read_tracks(
         decimal,
         encoding,
         keep_keypoints,
+        points,
+        projection,
+        common_clock,
     )
-    return read_with_formats(source, format, options)[0]
+    return read_with_formats(batch_of(source), format, options)[0]
 
 
 def read_with_formats(
-    source: Any, format: str | None, options: Options
+    batch: Batch, format: str | None, options: Options
 ) -> tuple[Tracks, list[str]]:
     """The tracks, and the names of the formats that they were read as."""
     groups: dict[Any, list[Tracks]] = {}
     formats = []
-    for item in [path for given in items_of(source) for path in _expanded(given)]:
-        with opened(item, options) as sources:
-            found, skipped = each_sheet(sources, lambda source: _read(source, format))
-            for name, tracks in found:
-                together = getattr(FORMATS[name], "FILE_PER_ANIMAL", False) and isinstance(
-                    item, Path
-                )
-                group = (
-                    (item.absolute().parent, tracks.recordings[0].name)
-                    if together
-                    else len(formats)
-                )
-                groups.setdefault(group, []).append(tracks.replace(notes=(*tracks.notes, *skipped)))
-                formats.append(name)
+    files = read_each(batch, options, lambda source: _read(source, format))
+    anywhere = any("x" in tracks.variables for _, found, _ in files for _, tracks in found)
+    for file, found, skipped in files:
+        placed = any("x" in tracks.variables for _, tracks in found)
+        for name, tracks in found:
+            if "x" not in tracks.variables and (placed or (anywhere and file.in_folder)):
+                batch.report(f"{tracks.recordings[0].name}: it has no positions, and was skipped.")
+                continue
+            together = getattr(FORMATS[name], "FILE_PER_ANIMAL", False) and isinstance(
+                file.item, Path
+            )
+            group = (
+                (file.item.absolute().parent, tracks.recordings[0].name)
+                if together
+                else len(formats)
+            )
+            groups.setdefault(group, []).append(tracks.replace(notes=(*tracks.notes, *skipped)))
+            formats.append(name)
     parts = [_side_by_side(group) for group in groups.values()]
-    return Tracks.concat(parts), list(dict.fromkeys(formats))
-
-
-def _expanded(item: Any) -> list[Any]:
-    if not (isinstance(item, Path) and item.is_dir()):
-        return [item]
-    for module in FORMATS.values():
-        if hasattr(module, "files_in") and (paths := module.files_in(item)):
-            return paths
-    raise InputError(
-        f"{item}: This folder holds no output of idtracker.ai or TRex. Pass the files to read, "
-        "as in sorted(Path(folder).glob('*.csv'))."
+    step = options.common_clock
+    tracks = projected(
+        on_common_clock(parts, step) if step else Tracks.concat(parts), options.projection
     )
+    return tracks.replace(notes=(*batch.notes, *tracks.notes)), list(dict.fromkeys(formats))
 
 
 def _read(source: Source, format: str | None) -> tuple[str, Tracks]:
     name = format or next((n for n, module in FORMATS.items() if module.detect(source)), None)
     if name is None:
-        raise InputError(
+        if boris.detect(source):
+            raise OtherTable("It is a BORIS project, which holds labels, for read_labels.")
+        raise OtherTable(
             f"It is {source.kind}, but not in the layout of a format that jaxbehav reads: "
-            f"{listing(FORMATS)}. Export the tracks as a table."
+            f"{listing(FORMATS, 30)}. Export the tracks as a table."
         )
-    if source.options.columns is not None and name not in _TAKE_COLUMNS:
+    if source.options.columns is not None and (name not in _TAKE_COLUMNS or source.kind != "table"):
         if format is not None or source.kind != "table":
             raise InputError(f"columns= is for tables, but this is {name}. Leave it out.")
         name = "table"
     if (
-        source.kind == "dataset"
+        source.kind in ("dataset", "json")
         and name != "movement"
-        or (source.kind == "table" and name == "movement")
+        or (source.kind in ("table", "json") and name == "movement")
     ):
         raise InputError(f"It is not in the format {name!r}. Leave out format= to detect it.")
     tracks = FORMATS[name].read(source)

@@ -5,12 +5,16 @@ from typing import Any
 
 from .._data.tracks import Tracks
 from .._errors import InputError, listing, unknown, warn
-from .labels import boris, tables
+from .batch import Batch, batch_of, read_each
+from .formats import ethovision
+from .labels import boris, events, tables
 from .labels.bouts import Rules, to_tracks
 from .options import Options
-from .source import Source, each_sheet, items_of, opened
+from .source import Source
+from .tables.headers import OtherTable
+from .tables.table import NoRows
 
-LABEL_FORMATS = ("boris", "bouts", "frames")
+LABEL_FORMATS = ("boris", "bouts", "events", "frames")
 
 
 def read_labels(
@@ -32,12 +36,12 @@ def read_labels(
 ) -> Tracks:
     """Read behavioural labels. They can be fitted alone, or put on tracks by `attach_labels`.
 
-    Bouts give exact times, and a label for each frame gives camera frames. Point events have no
-    duration, so they are dropped and reported.
+    Bouts and logs of events give exact times, and a label for each frame gives camera
+    frames. Point events have no duration, so they are dropped and reported.
 
     Args:
-        source: A path, a list of paths, or a DataFrame.
-        format: "boris", "bouts" or "frames". By default it is detected.
+        source: A path, a folder, a wildcard, a list of those, or a DataFrame.
+        format: "boris", "bouts", "events" or "frames". By default it is detected.
         fps: Frames a second, for times that are given in frames.
         columns: The column that plays each role, as in `{"state": "code", "start": "t0"}`, or a
             list of names if there is no header.
@@ -60,28 +64,49 @@ def read_labels(
     options = Options(fps, None, None, columns, time_unit, time_format, decimal, encoding)
     ignore = [ignore] if isinstance(ignore, str) else list(ignore)
     rules = Rules(unlabeled, overlaps, ignore, start, end, inclusive_end)
-    parts = []
-    for item in items_of(source):
-        with opened(item, options) as sources:
-            found, skipped = each_sheet(sources, lambda source: read_source(source, format, rules))
-        parts += [labels.replace(notes=(*labels.notes, *skipped)) for _, labels in found]
-    labels = Tracks.concat(parts)
-    if not labels.recordings:
-        raise InputError(" ".join(labels.notes))
+    labels, _ = labels_with_formats(batch_of(source), format, options, rules)
     if not isinstance(overlaps, str) and (absent := set(map(str, overlaps)) - set(labels.states)):
         warn(f"overlaps= names {listing(sorted(absent))}; the states are {listing(labels.states)}.")
     return labels
 
 
-def read_source(source: Source, format: str | None, rules: Rules) -> tuple[str, Tracks]:
-    """The format of one table of labels, and its content."""
+def labels_with_formats(
+    batch: Batch, format: str | None, options: Options, rules: Rules
+) -> tuple[Tracks, list[str]]:
+    """The labels, and the names of the formats that they were read as."""
+    files = read_each(batch, options, lambda source: _read(source, format, rules))
+    found = [(name, labels, notes) for _, sheets, notes in files for name, labels in sheets]
+    labels = Tracks.concat(
+        labels.replace(notes=(*labels.notes, *notes)) for _, labels, notes in found
+    )
+    if not labels.recordings:
+        raise InputError(" ".join(labels.notes))
+    labels = labels.replace(notes=(*batch.notes, *labels.notes))
+    return labels, list(dict.fromkeys(name for name, _, _ in found))
+
+
+def _read(source: Source, format: str | None, rules: Rules) -> tuple[str, Tracks]:
     if format == "boris" or (format is None and boris.detect(source)):
         format, labels = "boris", to_tracks(boris.read(source), rules, source.notes)
+    elif source.kind != "table" or (
+        format is None and ethovision.detect(source) and source.options.columns is None
+    ):
+        raise OtherTable("It holds no labels. For positions, use read_tracks.")
     else:
-        layout = tables.layout_of(source)
-        format = format or ("bouts" if "start" in layout or "end" in layout else "frames")
-        if format == "bouts":
-            labels = to_tracks(tables.read_bouts(source, layout, rules), rules, source.notes)
-        else:
-            labels = tables.read_frames(source, layout, rules)
+        format, labels = _read_table(ethovision.named(source), format, rules)
     return format, labels.replace(notes=(*source.notes.lines, *labels.notes))
+
+
+def _read_table(source: Source, format: str | None, rules: Rules) -> tuple[str, Tracks]:
+    try:
+        layout = tables.layout_of(source)
+    except NoRows:
+        return "bouts", to_tracks(tables.no_bouts(source, rules), rules, source.notes)
+    log = events.events_in(layout) if format in (None, "events") else None
+    has_stops = log is not None and (log.kind == "stop").any()
+    if has_stops or format == "events" or (log and "duration" not in layout):
+        return "events", to_tracks(events.read_events(source, layout, log), rules, source.notes)
+    bouts = tables.with_start(layout)
+    if format == "bouts" or (format is None and tables.is_bouts(bouts)):
+        return "bouts", to_tracks(tables.read_bouts(source, bouts, rules), rules, source.notes)
+    return "frames", tables.read_frames(source, layout, rules)

@@ -19,6 +19,7 @@ from .tables import containers
 from .tables.decoding import decode
 from .tables.headers import OtherTable
 from .tables.sheets import FrameSheet, Sheet, TextSheet
+from .tables.table import NoRows
 
 _Result = TypeVar("_Result")
 _SIGNATURES = {
@@ -126,7 +127,7 @@ def opened(item: Any, options: Options) -> Iterator[list[Source]]:
         with contextlib.ExitStack() as stack:
             yield _sources(item, options, stack)
     except InputError as error:
-        raise InputError(f"{label}: {error}") from error.__cause__
+        raise type(error)(f"{label}: {error}") from error.__cause__
     except OSError as error:
         raise InputError(f"{label}: It cannot be opened ({error.strerror or error}).") from None
 
@@ -164,6 +165,8 @@ def _sources(item: Any, options: Options, stack: contextlib.ExitStack) -> list[S
         kind, content = "table", FrameSheet(content, options, notes)
     elif kind in ("text", "gzip"):
         text = decode(item.read_bytes() if content is None else content, options.encoding, notes)
+        if not text.strip():
+            raise NoRows("It is empty.")
         kind, content = _parsed(text, options, notes)
         if kind == "json":
             stack.enter_context(_damage_as_input_error(kind))
@@ -198,13 +201,13 @@ def each_sheet(
         title = source.name.rpartition("/")[2]
         try:
             results.append(read(source))
-        except OtherTable as error:
+        except (OtherTable, NoRows) as error:
             skipped.append((title, error))
         except InputError as error:
             raise InputError(f"Sheet {title!r}: {error}") from None
     if not results:
-        raise InputError(f"Sheet {skipped[0][0]!r}: {skipped[0][1]}")
+        raise type(skipped[0][1])(f"Sheet {skipped[0][0]!r}: {skipped[0][1]}")
     notes = Notes(sources[0].path.name)
-    for title, _ in skipped:
-        notes.add(f"the sheet {title!r} lacks the columns, and was skipped.", loud=True)
+    for title, error in skipped:
+        notes.add(f"the sheet {title!r} was skipped. {error}", loud=True)
     return results, notes.lines

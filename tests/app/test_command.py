@@ -1,4 +1,5 @@
 import html
+import inspect
 import re
 
 import numpy as np
@@ -217,3 +218,41 @@ def test_animals_that_do_not_coast_get_no_bursts(public_data, tmp_path, capsys):
     assert loaded(mice, "--states", "bursts").suited
     for fish in ("tetra/raw_positions_02P1903.dat", "zebrafish/zebrafish_video_tracked.csv"):
         assert loaded(public_data / fish, *["--format", "xy"] * ("tetra" in fish)).suited
+
+
+def test_the_command_has_every_option_of_the_readers():
+    args = vars(arguments.parser().parse_args(["analyze", "a", "--out", "x"]))
+    for read in (jb.read_tracks, jb.read_labels):
+        assert set(inspect.signature(read).parameters) - {"source"} <= args.keys()
+
+
+def test_a_folder_of_tracks_with_their_labels_and_facts(tmp_path):
+    for name in "ab":
+        (tmp_path / f"{name}.txt").write_text("t,east,north\n0,1,1\n1,2,2\n2,3,3\n")
+        (tmp_path / f"{name}.csv").write_text("what,from,to\ndig,500,1000\n")
+    (tmp_path / "facts.tsv").write_text("clip\tdose\na\t1,500\nb\t2,500\n")
+    reading = ["--columns", "x=east,y=#2", "--labels", tmp_path / "?.csv"]
+    reading += ["--label-columns", "state=what", "--label-time-unit", "ms"]
+    reading += ["--facts", tmp_path / "facts.tsv", "--facts-columns", "recording=clip"]
+    with pytest.raises(jb.InputError, match="--facts-decimal"):
+        loaded(tmp_path / "*.txt", *reading)
+    tracks = loaded(tmp_path / "*.txt", *reading, "--facts-decimal", ",").tracks
+    assert tracks.bouts().query("state == 'dig'")["start"].tolist() == [0.5, 0.5]
+    assert set(tracks.to_dataframe()["dose"]) == {1.5, 2.5}
+
+
+def test_a_folder_is_reported_with_its_warnings_summed_up(tmp_path, capsys):
+    (tmp_path / "in").mkdir()
+    for number in range(5):
+        rows = "".join(f"{i},{i + number},0\n" for i in range(30))
+        (tmp_path / "in" / f"{number}.txt").write_text("frame,x,y\n" + rows)
+    assert main(["analyze", str(tmp_path / "in"), "--out", str(tmp_path / "out")]) == 0
+    printed = capsys.readouterr()
+    assert "5 recordings" in printed.out
+    for text in (printed.err, words(tmp_path / "out")):
+        assert text.count("states no frame rate") == 1 and "5 files ('0.txt'" in text
+
+
+def test_what_is_quoted_from_a_file_is_not_turned_into_options():
+    message = """runs/fps=30/a.txt: the file's row is 'v encoding="8" end=3'. Give encoding=."""
+    assert arguments.in_options(message) == message.replace("encoding=.", "--encoding.")

@@ -1,16 +1,19 @@
 """One module for each tracker. It has `detect(source) -> bool` and `read(source) -> Tracks`.
 
 A module whose files each hold one animal sets `FILE_PER_ANIMAL`, and gives the files that belong
-together the same recording name.
+together the same recording name. A layout that is only column names is a row in `programs`.
 """
 
-from types import ModuleType
+from typing import Any
 
+from ..programs import TRACKERS
 from . import (
     deeplabcut,
     ethovision,
     idtracker,
     idtrackerai,
+    moseq,
+    movebank,
     movement,
     sleap,
     table,
@@ -20,7 +23,7 @@ from . import (
 )
 
 # Detection goes in this order, so the general formats come last.
-FORMATS: dict[str, ModuleType] = {
+FORMATS: dict[str, Any] = {
     "deeplabcut": deeplabcut,
     "sleap": sleap,
     "idtracker": idtracker,
@@ -29,6 +32,9 @@ FORMATS: dict[str, ModuleType] = {
     "ethovision": ethovision,
     "trackmate": trackmate,
     "movement": movement,
+    "movebank": movebank,
+    **{name.split()[0]: table.ProgramFormat(name.split()[0]) for name in TRACKERS},
+    "moseq": table.ProgramFormat("moseq", binary=moseq),
     "xy": xy,
     "table": table,
 }

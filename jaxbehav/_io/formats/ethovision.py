@@ -26,16 +26,34 @@ def _header(source: Source) -> int | None:
     return None
 
 
+def _is_export(source: Source) -> bool:
+    return any(key(row[0]) in ("numberofheaderlines", "headerlines") for row in source.head[:5])
+
+
 def detect(source: Source) -> bool:
-    stated = any(key(row[0]) in ("numberofheaderlines", "headerlines") for row in source.head[:5])
-    return stated and _header(source) is not None
+    return _is_export(source) and _header(source) is not None
+
+
+def _stated(source: Source, field: str, default: str) -> str:
+    return next((row[1] for row in source.head if row[1:] and key(row[0]) == field), default)
+
+
+def named(source: Source) -> Source:
+    """A sheet of tracks or of manual scoring, with the name that its whole arena shares."""
+    if not _is_export(source):
+        return source
+    if "/" in source.name:
+        name = f"{source.path.stem}/{_stated(source, 'arenaname', 'arena')}"
+    else:
+        subject = re.escape(_stated(source, "subjectname", "0"))
+        name = re.sub(rf"(?<=.)[-_ ]{subject}$", "", source.name)
+    return dataclasses.replace(source, name=name)
 
 
 def read(source: Source) -> Tracks:
     header = _header(source)
     if header is None:
         raise InputError("It lacks EthoVision's columns 'Trial time' and 'X center'.")
-    about = {key(row[0]): row[1] for row in source.head[:header] if len(row) > 1}
     layout = headers.find_layout(source.sheet, source.options, _VOCABULARY, header)
     layout = layout.without_empty_rows()
     table = layout.table
@@ -46,14 +64,10 @@ def read(source: Source) -> Tracks:
         raise InputError("It has the column 'X center' but not 'Y center'.")
     points = np.array([[table.numbers(places[axis + part]) for axis in "xy"] for part in parts])
     found = positions.one_position(source, points.transpose(2, 0, 1), None, parts, centre)
-    subject = about.get("subjectname", "0")
-    if "/" in source.name:
-        name = f"{source.path.stem}/{about.get('arenaname', 'arena')}"
-    else:
-        name = re.sub(rf"(?<=.)[-_ ]{re.escape(subject)}$", "", source.name)
+    subject, time = _stated(source, "subjectname", "0"), rows.clock(layout)
     return positions.from_rows(
-        dataclasses.replace(source, name=name),
-        rows.clock(layout),
+        named(source),
+        (time.values, time.unit or "s"),
         {"animal": subject, **found, **rows.requested(layout, _VOCABULARY)},
         length_unit=LENGTH_UNITS.get(layout.units[places[f"x{centre}"]] or ""),
         y_up=True,

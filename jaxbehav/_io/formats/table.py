@@ -1,5 +1,7 @@
-"""Any long or wide table."""
+"""Any long or wide table, and those of the programs that differ only in their column names."""
 
+import dataclasses
+import re
 from typing import Any
 
 import numpy as np
@@ -7,137 +9,208 @@ import pandas as pd
 
 from ..._data.tracks import Tracks
 from ..._errors import InputError, listing
-from .. import limits, positions
+from .. import coordinates, geography, positions
+from ..coordinates import Groups
+from ..guesses import mixing, places, points, states
+from ..labels import tables as label_tables
 from ..options import LENGTH_UNITS
+from ..programs import ANY_TABLE, TRACKERS, Program, recognised
 from ..source import Source
-from ..tables import headers, rows, wide
+from ..tables import headers, rows
 from ..tables.headers import Layout
+from ..tables.times import Times
 
-VOCABULARY = {
-    **headers.CLOCK,
-    **headers.IDENTITIES,
-    **headers.STATE,
-    **{
-        a: f"{a} pos{a} {a}pos position{a} {a}position {a}coord {a}coordinate coord{a}"
-        for a in "xyz"
-    },
-    "keypoint": "keypoint keypoints bodypart bodyparts node",
-    "confidence": "confidence likelihood probability",
-}
-# For each animal (None if a column names it) and keypoint, the columns by what they hold.
-_Groups = dict[tuple[str | None, str], dict[str, int]]
+_PLAIN_ROLES = {**headers.CLOCK, **headers.IDENTITIES, **headers.STATE, **coordinates.VOCABULARY}
+# These two are found by their content, or named by `columns=`. They stay variables as well.
+VOCABULARY = _PLAIN_ROLES | {"longitude": "", "latitude": ""}
+_HALF_A_DAY = 43200.0
+
+
+@dataclasses.dataclass(frozen=True)
+class ProgramFormat:
+    """A program's tables, with the two functions that every format has.
+
+    Attributes:
+        binary: The module for the program's files that are not tables.
+    """
+
+    name: str
+    binary: Any = None
+
+    def _program(self, source: Source) -> Program | None:
+        own = {name: p for name, p in TRACKERS.items() if name.split()[0] == self.name}
+        return own.get(recognised(source, own) or "")
+
+    def detect(self, source: Source) -> bool:
+        return bool(self._program(source) or (self.binary and self.binary.detect(source)))
+
+    def read(self, source: Source) -> Tracks:
+        if self.binary and source.kind != "table":
+            return self.binary.read(source)
+        if (program := self._program(source)) is None:
+            raise InputError(f"It lacks the columns of {self.name}. Leave out format=.")
+        return read(source, program)
 
 
 def detect(source: Source) -> bool:
     return source.kind == "table"
 
 
-def read(source: Source) -> Tracks:
-    layout = headers.find_layout(source.sheet, source.options, VOCABULARY)
+def read(source: Source, program: Program = ANY_TABLE) -> Tracks:
+    layout = program.layout(source, VOCABULARY)
     if rows.is_timed(layout) or "animal" in layout:
-        layout = layout.without_empty_rows().without_row_names()
-    table, groups = layout.table, _groups(layout)
-    used = {column for fields in groups.values() for column in fields.values()}
-    others = [column for column in layout.unused() if column not in used]
-    if "confidence" in layout and not source.options.min_confidence and "keypoint" not in layout:
-        others.append(layout["confidence"])
-    if not groups and not (
-        rows.is_timed(layout) and ("state" in layout or others or len(layout.roles) > 1)
-    ):
+        layout = layout.without_empty_rows()
+    if program.needs_guesses:
+        layout = states.without_false_state(points.with_point_column(layout.without_row_names()))
+    return read_layout(source, layout, program)
+
+
+def read_layout(source: Source, layout: Layout, program: Program) -> Tracks:
+    """The tracks in a table whose columns have their roles."""
+    layout, in_degrees = coordinates.with_map_columns(layout)
+    groups = coordinates.groups_of(source, layout, program)
+    if not groups:
+        _require_frames(source, layout)
+    if program.needs_guesses:
+        mixing.require_no_unused_clock(layout)
+    time, outdoors = _clock(source, layout, program), in_degrees or coordinates.is_easting(layout)
+    frame = _long_table(source, layout, groups, time, program, outdoors)
+    if in_degrees:
+        frame = _without_failed_fixes(source, frame)
+    elif groups and time.origin is not None:
+        _doubt_degrees(source, frame)
+    frame = _as_written(source, layout, frame, program)
+    if program.needs_guesses and len(frame) == len(layout.table):
+        mixing.require_single_animals(layout, frame, outdoors or time.origin is not None)
+    if groups and _are_apart(layout, frame, time, program, outdoors):
+        frame = places.apart(layout, frame)
+    tracks = rows.as_tracks(layout, frame, time.unit or "s")
+    if program.needs_guesses and groups and not outdoors:
+        points.check_animals(layout, tracks)
+        places.check_arenas(layout, frame)
+    unit = geography.DEGREES if in_degrees else _length_unit(layout, groups)
+    if "x" in layout.asked:
+        return tracks.replace(length_unit=unit)
+    return tracks.replace(length_unit=unit or program.length_unit, y_up=program.y_up)
+
+
+def _as_written(
+    source: Source, layout: Layout, frame: pd.DataFrame, program: Program
+) -> pd.DataFrame:
+    """The rows and recordings as the program means them."""
+    if program.repeats_time:
+        frame = _one_row_each(source, frame)
+    if "recording" in layout.asked:
+        return frame
+    if program.numbers_recordings:
+        several = frame["recording"].nunique() > 1
+        return frame.assign(
+            recording=source.name + "/" + frame["recording"] if several else source.name
+        )
+    return _by_arena(source, frame, program.arena) if program.arena else frame
+
+
+def _require_frames(source: Source, layout: Layout) -> None:
+    """A table without positions needs a time and something else, and must not hold bouts."""
+    others = "state" in layout or layout.unused() or len(layout.roles) > 1
+    if not (rows.is_timed(layout) and others):
         raise headers.OtherTable(
             "No columns of position or time were recognised among "
-            f"{listing(filter(None, table.names))}. "
+            f"{listing(filter(None, layout.table.names))}. "
             "Name them, as in columns={'time': ..., 'x': ..., 'y': ...}. "
             "A table of bouts is for read_labels."
         )
-    time, unit = rows.clock(layout)
-    shared: dict[str, Any] = {
-        "recording": layout.identities("recording", source.name),
-        "time": time,
+    if "state" in layout and label_tables.holds_bouts(source):
+        raise headers.OtherTable("It holds bouts or their starts and stops, for read_labels.")
+
+
+def _clock(source: Source, layout: Layout, program: Program) -> Times:
+    time = rows.clock(layout)
+    if program.rounds_time and not source.options.fps and {"time", "frame"} <= layout.roles.keys():
+        frames = layout.table.complete(layout["frame"], layout.table.numbers(layout["frame"]))
+        return Times(*positions.stamped_times(source, frames, time.values))
+    return time
+
+
+def _long_table(
+    source: Source, layout: Layout, groups: Groups, time: Times, program: Program, outdoors: bool
+) -> pd.DataFrame:
+    table = layout.table
+    columns: dict[str, Any] = {
+        "recording": places.recordings_of(layout, source.name),
+        "time": time.values,
         "animal": layout.identities("animal", "0"),
     }
-    rows.note_lookalikes(source.notes, pd.unique(shared["animal"]), "animals")
-    source.notes.add(f"columns: {layout.describe(VOCABULARY) or 'positions only'}.")
-    extra = rows.other_variables(table, others) | rows.requested(layout, VOCABULARY)
+    rows.note_lookalikes(source.notes, pd.unique(columns["animal"]), "animals")
+    source.notes.add(f"columns: {layout.describe(_PLAIN_ROLES) or 'positions only'}.")
+    columns |= rows.other_variables(table, coordinates.other_columns(layout, groups))
+    columns |= rows.requested(layout, _PLAIN_ROLES)
+    if time.origin is not None and (outdoors or np.ptp(time.values) >= _HALF_A_DAY):
+        columns.setdefault("time_of_day", rows.time_of_day(layout, time))
+        source.notes.add("time_of_day is the hour of each row, on the clock of its dates.")
+    if "state" in layout and program.needs_guesses and not (groups and rows.is_timed(layout)):
+        states.require_frames(layout, time.values, columns["state"])
     if groups:
-        frame = _with_positions(source, layout, groups, pd.DataFrame(shared | extra))
-    else:
-        lone = {axis: table.numbers(layout[axis]) for axis in "xyz" if axis in layout}
-        frame = pd.DataFrame(shared | lone | extra)
+        return coordinates.with_positions(source, layout, groups, pd.DataFrame(columns), program)
+    lone = {axis: table.numbers(layout[axis]) for axis in "xyz" if axis in layout}
+    return pd.DataFrame({name: columns.pop(name) for name in list(columns)[:3]} | lone | columns)
+
+
+def _without_failed_fixes(source: Source, frame: pd.DataFrame) -> pd.DataFrame:
+    failed = geography.failed_fixes(frame["x"].to_numpy(), frame["y"].to_numpy())
+    if failed.any():
+        source.notes.add(
+            f"{failed.sum():,} positions at (0, 0) or off the globe are missing.", loud=True
+        )
+    return frame.assign(x=frame["x"].mask(failed), y=frame["y"].mask(failed))
+
+
+def _doubt_degrees(source: Source, frame: pd.DataFrame) -> None:
+    if geography.look_like_degrees(frame["x"].to_numpy(), frame["y"].to_numpy()):
+        source.notes.add(
+            "x and y look like degrees, but were read as a plane. If they are degrees, give "
+            "columns={'longitude': ..., 'latitude': ...}.",
+            loud=True,
+        )
+
+
+def _one_row_each(source: Source, frame: pd.DataFrame) -> pd.DataFrame:
+    """An event's row joins the frame at its time. Many rows at other places stay duplicates."""
+    frames = frame.groupby(["recording", "animal", "time"], sort=False)
+    if frames.ngroups == len(frame) or (frames["x"].nunique() > 1).mean() > 0.25:
+        return frame
+    source.notes.add(f"{len(frame) - frames.ngroups:,} rows were joined to the row at their time.")
+    return frames.last().reset_index().loc[:, frame.columns]
+
+
+def _by_arena(source: Source, frame: pd.DataFrame, pattern: str) -> pd.DataFrame:
+    matches = {name: re.match(pattern, name, re.IGNORECASE) for name in frame["animal"].unique()}
+    arenas = frame["animal"].map({name: m[0] for name, m in matches.items() if m})
+    if arenas.isna().any() or arenas.nunique() < 2:
+        return frame
+    return frame.assign(recording=source.name + "/" + arenas)
+
+
+def _are_apart(
+    layout: Layout, frame: pd.DataFrame, time: Times, program: Program, outdoors: bool
+) -> bool:
+    """Whether the animals have clocks of their own, and nobody asked for them to be neighbours."""
+    if "recording" in layout.asked or layout.table.options.common_clock or "animal" not in layout:
+        return False
+    if not program.needs_guesses:
+        return program.own_clocks and "recording" not in layout
+    # In a table of switches, each animal has its own times too.
+    may_be_switches = layout.roles.keys() & {"state", "recording"} and time.origin is None
+    if may_be_switches and not outdoors and rows.is_timed(layout):
+        return False
+    return not places.shares_clock(layout, frame, outdoors)
+
+
+def _length_unit(layout: Layout, groups: Groups) -> str | None:
     units = {layout.units[fields[axis]] for fields in groups.values() for axis in "xy"}
     units = {LENGTH_UNITS.get(unit or "") for unit in units} - {None}
     if len(units) > 1:
         raise InputError(
             f"Its positions mix the units {listing(sorted(map(str, units)))}. Use one."
         )
-    return rows.as_tracks(layout, frame, unit).replace(length_unit=next(iter(units), None))
-
-
-def _groups(layout: Layout) -> _Groups:
-    axes = [axis for axis in ("x", "y", "z", "confidence") if axis in layout]
-    if "x" in layout and "y" in layout:
-        columns = [layout.roles[axis] for axis in axes]
-        if len(set(map(len, columns))) > 1:
-            raise InputError(f"columns= must give as many columns for each of {listing(axes)}.")
-        sets = [dict(zip(axes, each, strict=True)) for each in zip(*columns, strict=True)]
-        if len(sets) > 1:
-            return {(str(number), "centroid"): fields for number, fields in enumerate(sets)}
-        if layout.table.options.keypoint is None or "keypoint" in layout:
-            return {(None, "centroid"): sets[0]}
-        others: _Groups = {(None, name): fields for name, fields in wide.owners(layout).items()}
-        return others | {(None, "centroid"): sets[0]}
-    found = wide.owners(layout)
-    if not found:
-        return {}
-    return dict(zip(wide.animal_and_keypoint(layout, list(found)), found.values(), strict=True))
-
-
-def _with_positions(
-    source: Source, layout: Layout, groups: _Groups, frame: pd.DataFrame
-) -> pd.DataFrame:
-    """The long table with a position in each row. `frame` has a row for each row of the file."""
-    table = layout.table
-    animals = {name: i for i, name in enumerate(dict.fromkeys(a for a, _ in groups))}
-    parts = {name: i for i, name in enumerate(dict.fromkeys(p for _, p in groups))}
-    fields = ["x", "y", *(["z"] if all("z" in f for f in groups.values()) else []), "confidence"]
-    limits.check_size(8 * len(table) * len(animals) * (4 * len(parts) + frame.shape[1]))
-    values = np.full((len(animals), len(table), len(parts), len(fields)), np.nan)
-    own: dict[str, dict[int, np.ndarray]] = {}
-    for (animal, part), columns in groups.items():
-        for field, column in columns.items():
-            if field in fields[:-1] or (field == "confidence" and source.options.min_confidence):
-                values[animals[animal], :, parts[part], fields.index(field)] = table.numbers(column)
-            elif field in headers.STATE["state"].split():
-                own.setdefault("state", {})[animals[animal]] = rows.states(table, column)
-            elif len(parts) == 1:
-                own.setdefault(field, {})[animals[animal]] = rows.variable(table, column)
-    values, keypoints = values.reshape(-1, len(parts), len(fields)), list(parts)
-    if None not in animals:
-        frame = frame.iloc[np.tile(np.arange(len(table)), len(animals))].reset_index(drop=True)
-        frame["animal"] = np.repeat(np.array(list(animals), dtype=object), len(table))
-    for field, columns in own.items():
-        nothing = np.full(len(table), np.nan)
-        frame[field] = np.concatenate([columns.get(i, nothing) for i in range(len(animals))])
-    if "keypoint" in layout and len(groups) == 1:
-        frame, values, keypoints = _gathered(layout, frame, values[:, 0])
-    found = positions.one_position(source, values[..., :-1], values[..., -1], keypoints)
-    rest = [name for name in frame.columns if name not in found]
-    return frame.assign(**found).loc[:, [*found, *rest]]
-
-
-def _gathered(
-    layout: Layout, frame: pd.DataFrame, values: np.ndarray
-) -> tuple[pd.DataFrame, np.ndarray, list[str]]:
-    """One row for each animal and time, from a table with a row for each keypoint."""
-    part, keypoints = pd.factorize(layout.identities("keypoint", ""))
-    row = frame.groupby(["recording", "time", "animal"], sort=False).ngroup().to_numpy()
-    twice = pd.Series(row * len(keypoints) + part).duplicated().to_numpy()
-    if twice.any():
-        raise InputError(
-            f"{layout.table.place(int(np.argmax(twice)), layout['keypoint'])}: this keypoint "
-            "appears twice for one animal at one time. Name the column of animals with columns=."
-        )
-    limits.check_expansion(8 * values.shape[1] * (row.max() + 1) * len(keypoints), values.nbytes)
-    points = np.full((row.max() + 1, len(keypoints), values.shape[1]), np.nan)
-    points[row, part] = values
-    return frame.iloc[np.unique(row, return_index=True)[1]], points, list(keypoints)
+    return next(iter(units), None)

@@ -1,15 +1,22 @@
 """General tables of labels: a row for each bout, or a row for each frame."""
 
 import dataclasses
+import re
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
 
 from ..._data.tracks import Tracks
 from ..._errors import InputError, listing, unknown
+from ..guesses import mixing, places, states
+from ..options import FRAME_UNITS
+from ..programs import ANNOTATORS, ANY_TABLE, Program, are_indicators, recognised
 from ..source import Source
 from ..tables import headers, rows, times
 from ..tables.headers import Layout
+from ..tables.table import NoRows
+from . import events
 from .bouts import UNNAMED, Bouts, Rules
 
 
@@ -25,21 +32,81 @@ VOCABULARY = {
     "start": _spellings("start onset begin") + " from firstframe",
     "end": _spellings("end stop offset finish") + " to lastframe",
     "duration": _spellings("duration") + " dur length nframes",
+    "event": "",
 }
 
 
+def program_of(source: Source) -> Program:
+    return ANNOTATORS.get(recognised(source, ANNOTATORS) or "", ANY_TABLE)
+
+
 def layout_of(source: Source) -> Layout:
-    layout = headers.find_layout(source.sheet, source.options, VOCABULARY)
+    program = program_of(source)
+    layout = program.layout(source, VOCABULARY, 0 if are_indicators(source.head) else None)
     for role in layout.roles.keys() - VOCABULARY.keys():
         raise InputError(f"columns=: {unknown('role', role, VOCABULARY)}")
-    if "start" not in layout and "duration" in layout:
-        # With a duration beside it, a plain time or frame is when the bout starts.
-        roles = dict(layout.roles)
-        if clock := roles.pop("time", None) or roles.pop("frame", None):
-            layout = dataclasses.replace(layout, roles=roles | {"start": clock})
     if rows.is_timed(layout) or "start" in layout or "animal" in layout:
         layout = layout.without_empty_rows().without_row_names()
+    if program.behavior and "state" not in layout.asked:
+        names = layout.table.names
+        found = filter(None, (re.fullmatch(program.behavior, name, re.I) for name in names))
+        return layout.with_roles(state=[names.index(m[1]) for m in found if m[1] in names])
+    return _without_flags(layout)
+
+
+def _without_flags(layout: Layout) -> Layout:
+    """A column of 0 and 1 may be a behaviour called "stop", or mark a syllable's "onset"."""
+    for role in {"start", "end"} & layout.roles.keys() - layout.asked:
+        values = layout.table.try_numbers(layout[role])[0]
+        if len(values) > 4 and np.isin(values, (0, 1)).all():
+            layout = layout.with_roles(**{role: None})
     return layout
+
+
+def with_start(layout: Layout) -> Layout:
+    """Beside a duration or an end, a plain time or frame is when the bout starts."""
+    if "start" in layout or not layout.roles.keys() & {"duration", "end"}:
+        return layout
+    clock = next((role for role in ("time", "frame") if role in layout), None)
+    if clock is None or _are_frames(layout, layout[clock]):
+        return layout
+    return layout.with_roles(**{clock: None, "start": layout.roles[clock]})
+
+
+def _are_frames(layout: Layout, clock: int) -> bool:
+    """Whether even steps are all shorter than a "length" that is therefore something else."""
+    if "duration" not in layout or "duration" in layout.asked or "state" not in layout:
+        return False
+    steps = pd.Series(layout.table.try_numbers(clock)[0]).groupby(layout.series()).diff().dropna()
+    if len(steps) < 10 or steps.max() > 1.1 * steps.min():
+        return False
+    return bool(np.median(layout.table.try_numbers(layout["duration"])[0]) > 2 * steps.max())
+
+
+def is_bouts(layout: Layout) -> bool:
+    """Whether a row has a start or an end, or a duration that nothing else explains."""
+    lasting = "duration" in layout and not layout.roles.keys() & {"time", "frame"}
+    return "start" in layout or "end" in layout or (lasting and "state" in layout)
+
+
+def holds_bouts(source: Source) -> bool:
+    """Whether a table that `read_tracks` was given has bouts or events, and not frames."""
+    asked = headers.requests(source.options, VOCABULARY)
+    kept = {role: found or None for role, found in asked.items() if role in VOCABULARY}
+    if isinstance(source.options.columns, Mapping):
+        options = dataclasses.replace(source.options, columns=kept)
+        source = dataclasses.replace(source, options=options)
+    try:
+        layout = layout_of(source)
+    except InputError:
+        return False
+    if events.events_in(layout):
+        return True
+    layout = with_start(layout)
+    closing = [layout[role] for role in ("end", "duration") if role in layout]
+    return "start" in layout and any(
+        headers.key(layout.table.names[c]) != "length" for c in closing
+    )
 
 
 def _lacking(layout: Layout, what: str, example: str) -> InputError:
@@ -64,12 +131,8 @@ def read_bouts(source: Source, layout: Layout, rules: Rules) -> Bouts:
             raise _lacking(layout, what, role)
     if "end" not in layout and "duration" not in layout:
         raise _lacking(layout, "the end or the duration", "end")
-    asked = headers.requests(source.options, VOCABULARY)
-    closing = (
-        "end"
-        if "end" in layout and not (asked.get("duration") and "end" not in asked)
-        else "duration"
-    )
+    by_duration = "duration" in layout and layout.asked & {"duration", "end"} == {"duration"}
+    closing = "end" if "end" in layout and not by_duration else "duration"
     start = _times(layout, "start")
     other = _times(layout, closing, start.origin)
     units = {start.unit, other.unit} - {None}
@@ -104,7 +167,7 @@ def read_bouts(source: Source, layout: Layout, rules: Rules) -> Bouts:
         raise InputError(f"{place}: this bout ends before it starts. Correct it.")
     bouts = pd.DataFrame(
         {
-            "recording": layout.identities("recording", source.name),
+            "recording": places.recordings_of(layout, source.name),
             "animal": layout.identities("animal", UNNAMED),
             "state": table.complete(layout["state"], rows.states(table, layout["state"])),
         }
@@ -118,35 +181,82 @@ def read_bouts(source: Source, layout: Layout, rules: Rules) -> Bouts:
     in_frames = unit == "frames" or converted is not both
     if rules.inclusive_end and not in_frames:
         raise InputError("inclusive_end= is for bouts in frames, but these are in seconds.")
-    if in_frames and closing == "end" and _includes_end(layout, bouts, both, rules):
+    inclusive = (
+        program_of(source).inclusive_end if rules.inclusive_end is None else rules.inclusive_end
+    )
+    if in_frames and closing == "end" and _includes_end(layout, bouts, both, inclusive):
         source.notes.add("each bout includes its end frame; inclusive_end= changes that.")
         both[:, 1] += 1
         converted = both / (source.options.fps or 1)
-    first = both[:, 0].min()
-    # Dates, times of day and Unix times say nothing about when watching began.
-    absolute = start.origin is not None or first > (3600 if start.is_clock else 1e8)
-    from_zero = not absolute and not (in_frames and first == 1)
-    return Bouts(bouts.assign(start=converted[:, 0], end=converted[:, 1]), unit, from_zero)
+    from_zero = rows.starts_at_zero(dataclasses.replace(start, values=both))
+    bouts = bouts.assign(start=converted[:, 0], end=converted[:, 1])
+    if program_of(source) is ANY_TABLE:
+        mixing.require_single_timelines(layout, bouts)
+    return Bouts(bouts, unit, from_zero and not (in_frames and both.min() == 1))
 
 
-def _includes_end(layout: Layout, bouts: pd.DataFrame, frames: np.ndarray, rules: Rules) -> bool:
+def no_bouts(source: Source, rules: Rules) -> Bouts:
+    """A header with nothing below it stands for an animal that was watched and did nothing."""
+    if rules.end is None:
+        raise NoRows(
+            "It has no rows, and does not say how long it was watched. If it was watched, leaving "
+            "it out makes the rates too high: give end=."
+        )
+    in_frames = "frame" in headers.key("".join(source.head[-1] if source.head else ()))
+    in_frames = (in_frames or source.options.time_unit in FRAME_UNITS) and not source.options.fps
+    watched = {
+        "recording": [source.name],
+        "animal": UNNAMED,
+        "state": "",
+        "start": np.nan,
+        "end": np.nan,
+    }
+    return Bouts(pd.DataFrame(watched), "frames" if in_frames else "s", True)
+
+
+def _includes_end(
+    layout: Layout, bouts: pd.DataFrame, frames: np.ndarray, stated: bool | None
+) -> bool:
     """Whether bouts run like 0–9, 10–19 rather than like 0–10, 10–20."""
-    if rules.inclusive_end is not None:
-        return rules.inclusive_end
+    if stated is not None:
+        return stated
     if "duration" in layout:
         surplus = layout.table.try_numbers(layout["duration"])[0] - (frames[:, 1] - frames[:, 0])
         if (surplus == 0).all() or (surplus == 1).all():
             return bool(surplus[0])
+    if (included := _by_lengths(layout, frames[:, 1] - frames[:, 0])) is not None:
+        return included
     owner = bouts.groupby(["recording", "animal"]).ngroup().to_numpy()
     order = np.lexsort((frames[:, 0], owner))
     gaps = (frames[order[1:], 0] - frames[order[:-1], 1])[np.diff(owner[order]) == 0]
     return bool((gaps == 1).sum() > (gaps == 0).sum())
 
 
+def _by_lengths(layout: Layout, spans: np.ndarray) -> bool | None:
+    """Whether the end frame is included, by a column that gives the lengths in any unit."""
+    for column in (
+        [*layout.roles.get("duration", ()), *layout.unused()[:40]] if np.ptp(spans) else ()
+    ):
+        lengths = layout.table.try_numbers(column)[0]
+        if np.isfinite(lengths).all() and np.ptp(lengths):
+            frame, extra = np.polyfit(spans, lengths, 1)
+            for included in (False, True):
+                if (
+                    np.abs(lengths - frame * (spans + included)).max()
+                    < 0.3 * frame
+                    > abs(extra - frame * included)
+                ):
+                    return included
+    return None
+
+
 def read_frames(source: Source, layout: Layout, rules: Rules) -> Tracks:
     """A state in each row, or a column of 0 and 1 for each behaviour."""
     table = layout.table
-    if len(layout.roles.get("state", ())) == 1:
+    program = program_of(source)
+    if len(layout.roles.get("state", ())) == 1 and not program.behavior:
+        layout = states.without_false_state(layout)
+    if len(layout.roles.get("state", ())) == 1 and not program.behavior:
         state = rows.states(table, layout["state"])
         state[np.isin(state, [str(name) for name in rules.ignore])] = ""
         undecided = np.zeros(len(state), bool)
@@ -156,41 +266,49 @@ def read_frames(source: Source, layout: Layout, rules: Rules) -> Tracks:
         state[bare] = "" if rules.unlabeled is None else str(rules.unlabeled)
         meaning = "unknown" if rules.unlabeled is None else f"the state {rules.unlabeled!r}"
         source.notes.add(f"{bare.sum():,} rows without a label are {meaning} (see unlabeled=).")
-    time, unit = rows.clock(layout)
+    if program is ANY_TABLE:
+        mixing.require_no_unused_clock(layout)
+    time = rows.clock(layout)
     columns = {
-        "recording": layout.identities("recording", source.name),
-        "time": time,
+        "recording": places.recordings_of(layout, source.name),
+        "time": time.values,
         "animal": layout.identities("animal", UNNAMED),
         "state": state,
     }
-    tracks = rows.as_tracks(layout, pd.DataFrame(columns), unit)
+    if program is ANY_TABLE and "state" in layout:
+        states.require_frames(layout, time.values, state)
+        mixing.require_single_animals(layout, pd.DataFrame(columns), False)
+    tracks = rows.as_tracks(layout, pd.DataFrame(columns), time.unit or "s")
     if rules.start is None and rules.end is None:
         return tracks
     start = -np.inf if rules.start is None else rules.start
     return tracks.select(start=start, end=np.inf if rules.end is None else rules.end)
 
 
+def indicators(layout: Layout, ignore: Sequence[str] = ()) -> dict[str, np.ndarray]:
+    """The columns of behaviours by name, if each holds only 0, 1, and -1 or nothing for unknown."""
+    table, found = layout.table, {}
+    if not rows.is_timed(layout) and len(set(layout.series())) == len(table) > 1:
+        return {}  # A row for each animal holds facts.
+    for column in layout.roles.get("state") or layout.unused():
+        name = table.names[column]
+        if name not in ignore and not headers.key(name).startswith("unnamed"):
+            values, other = table.try_numbers(column)
+            if other.any() or not np.isin(np.nan_to_num(values), (-1, 0, 1)).all():
+                return {}
+            found[name] = np.fmax(found.get(name, np.nan), np.where(values < 0, np.nan, values))
+    return found
+
+
 def _from_indicators(layout: Layout, rules: Rules) -> tuple[np.ndarray, np.ndarray]:
     table = layout.table
-    columns = layout.roles.get("state") or layout.unused()
-    columns = [
-        c
-        for c in columns
-        if table.names[c] not in rules.ignore
-        and not headers.key(table.names[c]).startswith("unnamed")
-    ]
-    found = [table.try_numbers(column) for column in columns]
-    values = np.array([values for values, _ in found]).T
-    if (
-        not found
-        or any(other.any() for _, other in found)
-        or not np.isin(np.nan_to_num(values), (0, 1)).all()
-    ):
+    if not (found := indicators(layout, rules.ignore)):
         raise _lacking(layout, "the behaviour", "state")
-    names, active = np.array([table.names[c] for c in columns], dtype=object), values == 1
+    values = np.array(list(found.values())).T
+    names, active = np.array(list(found), dtype=object), values == 1
     several = active.sum(axis=1) > 1
     if isinstance(rules.overlaps, str):
-        owner = layout.identities("recording", "") + "/" + layout.identities("animal", "")
+        owner = layout.series()
         began = active & ~pd.DataFrame(active).groupby(owner).shift(fill_value=False).to_numpy(bool)
         began = np.where(began, np.arange(len(active))[:, None], 0)
         score = pd.DataFrame(began).groupby(owner).cummax().to_numpy()
@@ -201,6 +319,8 @@ def _from_indicators(layout: Layout, rules: Rules) -> tuple[np.ndarray, np.ndarr
     if rules.overlaps == "combine":
         state[several] = ["+".join(sorted(names[row])) for row in active[several]]
     undecided = np.isnan(values).any(axis=1) & ~active.any(axis=1)
+    if undecided.any():
+        table.notes.add(f"{undecided.sum():,} rows hold -1 or nothing, so their state is unknown.")
     if rules.overlaps == "unknown":
         state[several], undecided = "", undecided | several
     if several.any():

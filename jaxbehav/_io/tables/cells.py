@@ -45,6 +45,11 @@ def is_number(cell: str) -> bool:
     return bool(_PLAIN.fullmatch(cell) or _GROUPED.fullmatch(cell))
 
 
+def is_time(cell: str) -> bool:
+    """Whether a cell starts like a date or a clock time."""
+    return bool(re.match(r"\d+:\d\d|\d{1,4}([./-])\d\d?\1\d{2,4}", cell.strip()))
+
+
 def decimal_marks(cells: Iterable[str]) -> set[str]:
     """The decimal marks that these folded cells show beyond doubt."""
     marks = set()

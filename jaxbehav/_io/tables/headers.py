@@ -11,7 +11,7 @@ from ..._errors import InputError, listing, unknown
 from ..options import FRAME_UNITS, LENGTH_UNITS, SECONDS_IN, Options
 from . import cells
 from .sheets import FrameSheet, Sheet
-from .table import Table
+from .table import NoRows, Table
 
 # For each role, the usual names, best first. They are compared as `key` leaves them.
 Vocabulary = Mapping[str, str]
@@ -41,6 +41,11 @@ def key(name: str) -> str:
     return re.sub(r"[\W_]", "", cells.folded(name))
 
 
+def words(name: str) -> list[re.Match[str]]:
+    """The words and numbers of a name such as "leftEar_2"."""
+    return list(re.finditer(r"[A-Z]+(?![^\W\d_A-Z])|[A-Z]?[^\W\d_A-Z]+|\d+", name[:200]))
+
+
 def split_unit(name: str) -> tuple[str, str | None]:
     """A name such as "X (cm)" or "time_ms" as the name proper and its unit."""
     if match := _BRACKETS.search(name):
@@ -64,11 +69,15 @@ def position(names: list[str], wanted: Any) -> int | None:
 
 @dataclasses.dataclass(frozen=True)
 class Layout:
-    """A table, the columns that play each role or that the user named, and each column's unit."""
+    """A table, the columns that play each role or that the user named, and each column's unit.
+
+    `asked` holds the roles that `columns=` settled, which no guess may change.
+    """
 
     table: Table
     roles: dict[str, list[int]]
     units: list[str | None]
+    asked: frozenset[str]
 
     def __contains__(self, role: str) -> bool:
         return role in self.roles
@@ -77,6 +86,11 @@ class Layout:
         if len(self.roles[role]) > 1:
             raise InputError(f"columns= gives several columns for {role!r}, which takes one.")
         return self.roles[role][0]
+
+    def with_roles(self, **changes: list[int] | None) -> "Layout":
+        """With other columns for these roles. None takes a role away."""
+        roles = {role: found for role, found in (self.roles | changes).items() if found}
+        return dataclasses.replace(self, roles=roles)
 
     def unused(self) -> list[int]:
         used = {column for columns in self.roles.values() for column in columns}
@@ -92,8 +106,7 @@ class Layout:
     def without_row_names(self) -> "Layout":
         """Without the role of an "id" or "file" that differs in every row, as it names rows."""
         table, roles = self.table, dict(self.roles)
-        asked = requests(table.options, IDENTITIES)
-        for role in IDENTITIES.keys() & roles.keys() - asked.keys():
+        for role in IDENTITIES.keys() & roles.keys() - self.asked:
             name = table.names[roles[role][0]]
             vague = key(name) in ("id", "file", "filename") and len(table) > 2
             if vague and len(set(table.text(roles[role][0]))) == len(table):
@@ -116,6 +129,10 @@ class Layout:
         for part in parts[1:]:
             names = names + "/" + part
         return names
+
+    def series(self) -> np.ndarray:
+        """For each row, a name that is shared by the rows of one animal in one recording."""
+        return self.identities("recording", "") + "/" + self.identities("animal", "")
 
 
 def requests(options: Options, vocabulary: Vocabulary) -> dict[str, list[Any]]:
@@ -171,7 +188,7 @@ def find_layout(
     """The table below the header, with its columns recognised."""
     asked = requests(options, vocabulary)
     if not sheet.head:
-        raise InputError("It is empty.")
+        raise NoRows("It is empty.")
     by_number = any(isinstance(c, int | np.integer) for found in asked.values() for c in found)
     if isinstance(options.columns, list | tuple):
         names, skip = [str(name or "") for name in options.columns], 0
@@ -198,7 +215,16 @@ def find_layout(
         split_unit(name)[1] or cells.folded(stated.get(name, "")).strip("()[]") or None
         for name in table.names
     ]
-    return Layout(table, _roles(table.names, vocabulary, asked), units)
+    asked = dict(_either_way(*pair, table.names, vocabulary) for pair in asked.items())
+    return Layout(table, _roles(table.names, vocabulary, asked), units, frozenset(asked))
+
+
+def _either_way(
+    role: str, wanted: list[Any], names: list[str], vocabulary: Vocabulary
+) -> tuple[str, list[Any]]:
+    """In {"longitude": "x"} both are roles, so the one that is a column tells which is which."""
+    turned = len(wanted) == 1 and wanted[0] in vocabulary and position(names, wanted[0]) is None
+    return (wanted[0], [role]) if turned and position(names, role) is not None else (role, wanted)
 
 
 def _roles(names: list[str], vocabulary: Vocabulary, asked: dict[str, list[Any]]) -> dict:

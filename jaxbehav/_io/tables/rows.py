@@ -1,5 +1,7 @@
 """What each row of a table with recognised columns says: its time, state and variables."""
 
+import dataclasses
+from collections.abc import Container
 from typing import Any
 
 import numpy as np
@@ -10,7 +12,7 @@ from ..._data.tracks import Tracks
 from ..._errors import InputError, listing
 from ..options import IN_MEMORY, Notes
 from . import cells, times
-from .headers import Layout, Vocabulary, key
+from .headers import Layout, key
 from .table import Table
 
 
@@ -18,25 +20,44 @@ def is_timed(layout: Layout) -> bool:
     return any(role in layout for role in ("time", "frame", "date"))
 
 
-def clock(layout: Layout) -> tuple[np.ndarray, str]:
-    """The time of each row, and its unit. Without a column for it, a row is a frame."""
+def clock_column(layout: Layout) -> int:
+    """The column from which the times come."""
+    by_frame = layout.table.options.fps and "time" not in layout.asked
+    if "frame" in layout and ("time" not in layout or by_frame):
+        return layout["frame"]
+    return layout["time" if "time" in layout else "date"]
+
+
+def clock(layout: Layout) -> times.Times:
+    """The time of each row, with its final unit. Without a column for it, a row is a frame."""
     table, fps = layout.table, layout.table.options.fps
-    asked = table.options.columns if isinstance(table.options.columns, dict) else {}
-    if "frame" in layout and ("time" not in layout or (fps and "time" not in asked)):
-        frames = table.complete(layout["frame"], table.numbers(layout["frame"]))
+    if not is_timed(layout):
+        count = pd.Series(np.zeros(len(table))).groupby(layout.series()).cumcount()
+        if "time" not in layout.asked:
+            table.notes.add(
+                "no column of time was recognised, so each row counts as one frame. "
+                "If there is one, name it with columns={'time': ...}.",
+                loud=True,
+            )
+        return _of_frames(table, count.to_numpy(dtype=float))
+    column = clock_column(layout)
+    if [column] == layout.roles.get("frame"):
         if "time" in layout:
             table.notes.add(f"times come from the frame numbers and fps={fps:g}.")
-        return _of_frames(table, frames)
-    if not is_timed(layout):
-        groups = layout.identities("recording", ""), layout.identities("animal", "")
-        count = pd.Series(np.zeros(len(table))).groupby(list(groups)).cumcount()
-        table.notes.add(
-            "no column of time was recognised, so each row counts as one frame. "
-            "If there is one, name it with columns={'time': ...}.",
-            loud=True,
-        )
-        return _of_frames(table, count.to_numpy(dtype=float))
-    column = layout["time" if "time" in layout else "date"]
+        return _of_frames(table, table.complete(column, table.numbers(column)))
+    found = _stamps(layout, column)
+    times.note_origin(table, found.origin)
+    if found.unit is None:
+        times.doubt_milliseconds(table, column, found.values)
+    values, unit = times.in_seconds(table, found)
+    steps = np.diff(np.unique(values))
+    if fps and steps.size and abs(np.median(steps) * fps - 1) > 0.1 and values is found.values:
+        table.notes.add(f"it has times of its own, so fps={fps:g} was not used.", loud=True)
+    return dataclasses.replace(found, values=values, unit=unit)
+
+
+def _stamps(layout: Layout, column: int) -> times.Times:
+    table = layout.table
     found = times.read_times(table, column, layout.units[column])
     if "time" not in layout and found.unit is None:
         raise InputError(
@@ -47,21 +68,28 @@ def clock(layout: Layout) -> tuple[np.ndarray, str]:
     if found.is_clock and "date" in layout:
         days = times.read_times(table, layout["date"], "d")
         values = values + table.complete(layout["date"], days.values - np.nanmin(days.values))
-        found = times.Times(values, "s", origin=days.origin)
-    elif found.is_clock:
-        found = times.Times(times.past_midnight(values, table), "s")
-    times.note_origin(table, found.origin)
-    values, unit = times.in_seconds(table, found)
-    steps = np.diff(np.unique(values))
-    if fps and steps.size and abs(np.median(steps) * fps - 1) > 0.1 and values is found.values:
-        table.notes.add(f"it has times of its own, so fps={fps:g} was not used.", loud=True)
-    return values, unit
+        return times.Times(values, "s", origin=days.origin)
+    if found.is_clock:
+        return dataclasses.replace(found, values=times.past_midnight(values, table))
+    return found
 
 
-def _of_frames(table: Table, frames: np.ndarray) -> tuple[np.ndarray, str]:
+def _of_frames(table: Table, frames: np.ndarray) -> times.Times:
     if not table.options.fps:
         table.notes.lacks_frame_rate()
-    return times.in_seconds(table, times.Times(frames, "frames"))
+    return times.Times(*times.in_seconds(table, times.Times(frames, "frames")))
+
+
+def starts_at_zero(found: times.Times) -> bool:
+    """Dates, times of day and Unix times say nothing about when watching began."""
+    return found.origin is None and bool(found.values.min() <= (3600 if found.is_clock else 1e8))
+
+
+def time_of_day(layout: Layout, found: times.Times) -> np.ndarray:
+    """The hours since midnight of dated rows, on the clock in which they are written."""
+    since_midnight = (found.origin - found.origin.normalize()).total_seconds()
+    offsets = times.utc_offsets(layout.table, clock_column(layout))
+    return (found.values + since_midnight + offsets) % 86400 / 3600
 
 
 def as_tracks(layout: Layout, frame: pd.DataFrame, unit: str) -> Tracks:
@@ -122,7 +150,7 @@ def variable_name(table: Table, column: int) -> str:
     return name if table.notes.label == IN_MEMORY else name.lower()
 
 
-def requested(layout: Layout, vocabulary: Vocabulary) -> dict[str, np.ndarray]:
+def requested(layout: Layout, vocabulary: Container[str]) -> dict[str, np.ndarray]:
     """The state, and the variables that `columns=` names."""
     found = {n: variable(layout.table, layout[n]) for n in layout.roles if n not in vocabulary}
     if "state" in layout:

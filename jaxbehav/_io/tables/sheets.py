@@ -16,7 +16,7 @@ from ..._errors import InputError
 from .. import limits
 from ..options import FRAME_UNITS, LENGTH_UNITS, SECONDS_IN, Notes, Options
 from . import cells
-from .table import Table
+from .table import NoRows, Table
 
 _HEAD_ROWS = 200
 _HEAD_CHARACTERS = 4_000_000
@@ -62,7 +62,7 @@ class FrameSheet(Sheet):
         if len(names) != len(columns):
             raise InputError(f"It has {len(columns)} columns, but {len(names)} names were given.")
         if self.frame.empty:
-            raise InputError("The table has no rows.")
+            raise NoRows("The table has no rows.")
         return Table(
             names,
             columns,
@@ -132,7 +132,7 @@ class TextSheet(Sheet):
 
     def table(self, names: list[str], skip: int) -> Table:
         if skip >= len(self.head):
-            raise InputError("The table has no rows below its header.")
+            raise NoRows("The table has no rows below its header.")
         skip += bool(self.units_row(skip))
         start, top = self._ends[skip], self.head[skip:]
         if skip and len(self.head[skip - 1]) == 1 < len(names):

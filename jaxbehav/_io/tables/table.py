@@ -14,6 +14,10 @@ from . import cells
 _TOTALS = ("total", "totals", "grand total", "sum")
 
 
+class NoRows(InputError):
+    """A file holds no data. That does not stop a batch."""
+
+
 @dataclasses.dataclass(frozen=True)
 class Table:
     """The rows below a header. Columns are addressed by position.
@@ -137,7 +141,7 @@ class Table:
                 break
         table = self.take(filled)
         if not len(table):
-            raise InputError("The table has no rows below its header.")
+            raise NoRows("The table has no rows below its header.")
         last = table.take(slice(-1, None))
         if len(table) > 1 and not table.is_parsed(0):
             labels = table.text(0)

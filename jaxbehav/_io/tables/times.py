@@ -12,6 +12,7 @@ from ..._data.labels import ORIGIN_NOTE
 from ..._errors import InputError
 from ..options import CALENDAR_UNITS, FRAME_UNITS, SECONDS_IN
 from . import cells
+from .headers import words
 from .table import Table
 
 _CLOCK = re.compile(
@@ -19,7 +20,10 @@ _CLOCK = re.compile(
     re.ASCII,
 )
 _DAY_AND_MONTH = re.compile(r"(\d\d?)([./-])\d\d?\2(\d{4}|\d\d)\b", re.ASCII)
+_OFFSET = re.compile(r":\d\d(?:[.,]\d+)? ?([+-])(\d\d):?(\d\d)?$", re.ASCII)
 _DAY = 86400.0
+# Our time, in the days of a spreadsheet, of MATLAB and of the Julian date.
+_DAY_NUMBERS = ((30_000, 60_000), (724_000, 754_000), (2_445_000, 2_475_000))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,7 +46,9 @@ def read_times(table: Table, column: int, unit: str | None = None, origin: Any =
     values, other = table.try_numbers(column)
     numeric = np.isfinite(values).any() or not other.any()
     if numeric and not (table.options.time_format and np.nanmax(values, initial=0) > 1e7):
-        return _with_unit(table, column, table.options.time_unit or unit)
+        return _with_unit(
+            table, column, table.options.time_unit or unit or _unit_in_name(table.names[column])
+        )
     codes, texts = table.distinct(column)
     texts = ["" if cells.folded(text) in cells.MISSING else text.strip() for text in texts]
     clocks = [_CLOCK.fullmatch(cells.folded(text)) for text in texts]
@@ -65,15 +71,69 @@ def _with_unit(table: Table, column: int, unit: str | None) -> Times:
         if known.size and known.min() > 5e8 * per_second and known.max() < 5e9 * per_second:
             table.notes.add(f"times were read as Unix {name}. If they are not, give time_unit=.")
             return Times(values / per_second, "s")
-    days = np.unique(values[np.isfinite(values)])
-    if days.size > 1 and days[0] > 30_000 and days[-1] < 60_000:
-        dated = re.search("(?i)date|stamp", table.names[column])
-        if np.median(np.diff(days)) < (0.02 if dated else 9e-4) or (dated and not (days % 1).any()):
-            raise InputError(
-                f"The column {table.names[column]!r} looks like a spreadsheet's dates, which count "
-                "days. If so give time_unit='d', and otherwise time_unit='s'."
-            )
+    if _are_day_numbers(table.names[column], np.unique(values[np.isfinite(values)])):
+        raise InputError(
+            f"The column {table.names[column]!r} looks like dates that count days, as a "
+            "spreadsheet's do. If so give time_unit='d', and otherwise time_unit='s'."
+        )
     return Times(values, None)
+
+
+def _are_day_numbers(name: str, days: np.ndarray) -> bool:
+    if days.size < 2 or not any(low < days[0] and days[-1] < high for low, high in _DAY_NUMBERS):
+        return False
+    step, dated = np.median(np.diff(days)), re.search("(?i)date|stamp", name)
+    if step < (0.02 if dated else 9e-4):
+        return True
+    # Seconds of the day from a camera are as large, but they have few decimals or a frame's step.
+    long_decimals = (np.abs(days - days.round(4)) > 1e-7).any()
+    whole_seconds = (np.abs(days * _DAY - np.round(days * _DAY)) < 0.01).all()
+    if dated:
+        return bool(step > 0.11 or (long_decimals and whole_seconds))
+    return bool(step > 0.11 and long_decimals and whole_seconds)
+
+
+def _unit_in_name(name: str) -> str | None:
+    """The unit in a name such as "hours" or "timeInMinutes". One letter may mean anything."""
+    found = [word[0].lower() for word in words(name)]
+    return next((word for word in found if word in SECONDS_IN and len(word) > 1), None)
+
+
+def doubt_milliseconds(table: Table, column: int, values: np.ndarray) -> None:
+    """Whole numbers without a unit that step as a camera's milliseconds do."""
+    steps, fps = np.diff(np.unique(values)), table.options.fps
+    if steps.size < 2 or (values % 1).any() or values.min() > 5e8:
+        return
+    usual = steps[np.abs(steps - np.median(steps)) <= 1]
+    if not usual.size or not 8 <= usual.mean() <= 200 or usual.size < 0.8 * steps.size:
+        return
+    doubt = (
+        f"column {table.names[column]!r} has no unit, and its steps of {usual.mean():.3g} may be "
+        "milliseconds. Give time_unit='ms', 's' or 'frames'."
+    )
+    rate = 1000 / usual.mean()
+    if abs(rate / fps - 1) < 0.03 if fps else np.ptp(usual) == 1 and _is_camera_rate(rate):
+        raise InputError(f"The {doubt}")
+    if not fps and _is_camera_rate(rate):
+        table.notes.add(f"the {doubt}", loud=True)
+
+
+def _is_camera_rate(rate: float) -> bool:
+    return any(abs(rate / usual - 1) < 0.02 for usual in (10, 15, 20, 24, 25, 30, 50, 60, 120))
+
+
+def utc_offsets(table: Table, column: int) -> np.ndarray:
+    """The seconds by which each date's own clock is ahead of UTC."""
+    series = table.values(column)
+    if isinstance(series.dtype, pd.DatetimeTZDtype):
+        utc = series.dt.tz_convert("UTC").dt.tz_localize(None)
+        return (series.dt.tz_localize(None) - utc).dt.total_seconds().to_numpy()
+    codes, texts = table.distinct(column)
+    found = [_OFFSET.search(text.strip()) for text in texts]
+    seconds = [
+        int(f"{m[1]}1") * (int(m[2]) * 3600 + int(m[3] or 0) * 60) if m else 0 for m in found
+    ]
+    return np.array(seconds)[codes]
 
 
 def _not_a_time(table: Table, column: int, row: Any, text: str) -> InputError:

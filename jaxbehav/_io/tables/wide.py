@@ -11,22 +11,22 @@ _PATTERNS = (
     r"(?i)(?P<axis>[xyz])[ _.-](?P<owner>.+)",
     r"(?i)(?P<owner>.*\d)(?P<axis>[xyz])",
     r"(?P<owner>.*[a-z])(?P<axis>[XYZ])",
-)
-_BODY_PART = re.compile(
-    r"(?i)(?:^|[ _.-])((?:(?:left|right|mid|l|r)[ _.-]?)?(?:nose|snout|head|neck|ear|eye|body|"
-    r"thorax|abdomen|spine|back|hip|paw|leg|wing|fin|tail|cent(?:er|re|roid))"
-    r"(?:[ _.-]?(?:base|tip|end|left|right|cent(?:er|re)|\d+))?)$"
+    r"(?P<axis>[xyz])(?P<owner>[A-Z][a-z].*)",
 )
 _NOT_POSITIONS = re.compile(r"(?i)v|vel|velocity|speed|a|acc|accel|acceleration|d|delta")
 _CONFIDENCE = ("likelihood", "confidence", "score", "p", "prob", "probability")
 
 
-def owners(layout: Layout) -> dict[str, dict[str, int]]:
-    """For each name that has an x and a y column, its columns by what they hold."""
+def owners(layout: Layout, pattern: str | None = None) -> dict[str, dict[str, int]]:
+    """For each name that has an x and a y column, its columns by what they hold.
+
+    A program's own `pattern` for such names replaces the usual ones.
+    """
+    patterns = _PATTERNS if pattern is None else (f"(?i){pattern}",)
     names, found = layout.table.names, {}
     for column in layout.unused():
         name = split_unit(names[column])[0][:200]
-        if match := next(filter(None, (re.fullmatch(p, name) for p in _PATTERNS)), None):
+        if match := next(filter(None, (re.fullmatch(p, name) for p in patterns)), None):
             owner = found.setdefault(key(match["owner"]), (match["owner"].strip(), {}))
             if owner[1].setdefault(match["axis"].lower(), column) != column:
                 raise InputError(f"More than one column is called {name!r}. Rename them.")
@@ -44,17 +44,3 @@ def owners(layout: Layout) -> dict[str, dict[str, int]]:
                 found[key(owner)][1].setdefault(field, column)
                 break
     return dict(found.values())
-
-
-def animal_and_keypoint(layout: Layout, names: list[str]) -> list[tuple[str | None, str]]:
-    """What each owner stands for. Names of body parts are keypoints, and other names animals."""
-    asked = layout.table.options.keypoint
-    asked = {key(str(name)) for name in (asked if isinstance(asked, list | tuple) else [asked])}
-    if "animal" in layout or len(names) == 1 or asked & set(map(key, names)):
-        return [(None, name) for name in names]
-    matches = [_BODY_PART.search(name) for name in names]
-    if any(match and match.start() == 0 for match in matches):
-        return [(None, name) for name in names]
-    if all(matches):
-        return [(m.string[: m.start()], m[1]) for m in matches if m]
-    return [(name, "centroid") for name in names]

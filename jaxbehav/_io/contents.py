@@ -1,0 +1,56 @@
+"""Whether files hold tracks or labels, for the command, which is given either."""
+
+from .._errors import InputError, quietly
+from . import coordinates
+from .batch import Batch
+from .formats import FORMATS, table
+from .labels import boris, events, tables
+from .options import Options
+from .programs import ANY_TABLE
+from .read_labels import LABEL_FORMATS
+from .source import Source, opened
+from .tables import headers, wide
+
+
+def holds_labels(batch: Batch, format: str | None, options: Options) -> bool:
+    """Whether some file has labels, before any has positions. Tracks may lie beside labels."""
+    if format is not None:
+        return format in LABEL_FORMATS
+    found = False
+    for file in batch.files:
+        try:
+            with quietly(), opened(file.item, options) as sources:
+                if any(map(_has_positions, sources)):
+                    return False
+                found = found or any(map(_has_labels, sources))
+        except InputError:
+            continue  # The reader will say what is wrong.
+        if found and not file.in_folder:
+            break
+    return found
+
+
+def _has_positions(source: Source) -> bool:
+    if boris.detect(source):
+        return False
+    if any(module.detect(source) for name, module in FORMATS.items() if name != "table"):
+        return True
+    try:
+        layout = headers.find_layout(source.sheet, source.options, table.VOCABULARY)
+    except InputError:
+        return False
+    return "x" in coordinates.with_map_columns(layout)[0] or bool(wide.owners(layout))
+
+
+def _has_labels(source: Source) -> bool:
+    if boris.detect(source):
+        return True
+    try:
+        layout = tables.layout_of(source)
+        if tables.program_of(source) is not ANY_TABLE or events.events_in(layout):
+            return True
+        if len(layout.roles.get("state", ())) != 1:
+            return bool(tables.indicators(layout))
+        return tables.is_bouts(tables.with_start(layout)) or not layout.unused()
+    except InputError:
+        return False

@@ -1,0 +1,161 @@
+"""The columns of a table that hold positions, and the one position that they give each row."""
+
+import re
+
+import numpy as np
+import pandas as pd
+
+from .._errors import InputError, listing
+from . import geography, limits, positions
+from .guesses import points
+from .programs import Program
+from .source import Source
+from .tables import headers, rows, wide
+from .tables.headers import Layout, key, split_unit
+
+_ON_MAP = {"x": "easting utmeasting eastings", "y": "northing utmnorthing northings", "z": ""}
+VOCABULARY = {
+    **{
+        a: f"{a} pos{a} {a}pos position{a} {a}position {a}coord {a}coordinate coord{a} {_ON_MAP[a]}"
+        for a in "xyz"
+    },
+    "keypoint": "keypoint keypoints bodypart bodyparts node",
+    "confidence": "confidence likelihood probability",
+}
+# For each animal (None if a column names it) and keypoint, the columns by what they hold.
+Groups = dict[tuple[str | None, str], dict[str, int]]
+
+
+def is_easting(layout: Layout) -> bool:
+    names = [layout.table.names[column] for column in layout.roles.get("x", ())]
+    return any(key(split_unit(name)[0]) in _ON_MAP["x"].split() for name in names)
+
+
+def with_map_columns(layout: Layout) -> tuple[Layout, bool]:
+    """With longitude and latitude as x and y, if they are the positions, and whether they are."""
+    table, own = layout.table, [*layout.roles.get("x", ()), *layout.roles.get("y", ())]
+    zones = [c for c in layout.unused() if key(table.names[c]) in ("zone", "utmzone")]
+    mixed = (
+        is_easting(layout)
+        and "x" not in layout.asked
+        and any(
+            len({z for z in table.text(column) if re.fullmatch(r"\d\d? ?[A-Z]?", z)}) > 1
+            for column in zones
+        )
+    )
+    if "longitude" in layout or mixed or not (own or "x" in layout.asked or wide.owners(layout)):
+        own = layout.unused()
+    if found := geography.degree_columns(layout, own):
+        return layout.with_roles(x=[found[0]], y=[found[1]]), True
+    if mixed:
+        raise InputError(
+            "Its eastings and northings are in several UTM zones, so they are not on one plane. "
+            "Convert them to one zone, or to longitude and latitude."
+        )
+    return layout, False
+
+
+def other_columns(layout: Layout, groups: Groups) -> list[int]:
+    """The columns that become variables. Places on a map keep their own columns too."""
+    used = {column for fields in groups.values() for column in fields.values()}
+    others = [column for column in layout.unused() if column not in used]
+    keep_confidence = not layout.table.options.min_confidence and "keypoint" not in layout
+    if "confidence" in layout and keep_confidence:
+        others.append(layout["confidence"])
+    if "x" in layout and "y" in layout and not layout.asked & {"x", "longitude"}:
+        name = layout.table.names[layout["x"]]
+        usual = VOCABULARY["x"].removesuffix(_ON_MAP["x"]).split()
+        if "longitude" not in layout and not {key(name), key(split_unit(name)[0])} & set(usual):
+            others = sorted([*others, layout["x"], layout["y"]])
+    return others
+
+
+def groups_of(source: Source, layout: Layout, program: Program) -> Groups:
+    if "x" in layout and "y" in layout:
+        return _by_role(layout)
+    if not (found := wide.owners(layout, program.point)):
+        return {}
+    if program.arena:
+        return {(name, "centroid"): fields for name, fields in found.items()}
+    if program.center:
+        return {(None, name): fields for name, fields in found.items()}
+    limits.check_size(16 * len(layout.table) * len(found))
+    places = [[layout.table.numbers(fields[axis]) for axis in "xy"] for fields in found.values()]
+    places = np.array(places).transpose(2, 0, 1)
+    if "animal" in layout:
+        points.require_one_body(source, list(found), places, stated=False)
+        return {(None, name): fields for name, fields in found.items()}
+    return dict(zip(points.owners_of(source, list(found), places), found.values(), strict=True))
+
+
+def _by_role(layout: Layout) -> Groups:
+    axes = [axis for axis in ("x", "y", "z", "confidence") if axis in layout]
+    columns = [layout.roles[axis] for axis in axes]
+    if len(set(map(len, columns))) > 1:
+        raise InputError(f"columns= must give as many columns for each of {listing(axes)}.")
+    sets = [dict(zip(axes, each, strict=True)) for each in zip(*columns, strict=True)]
+    options = layout.table.options
+    if len(sets) > 1 and options.points == "keypoints":
+        return {(None, str(number)): fields for number, fields in enumerate(sets)}
+    if len(sets) > 1:
+        return {(str(number), "centroid"): fields for number, fields in enumerate(sets)}
+    if options.keypoint is None or "keypoint" in layout:
+        return {(None, "centroid"): sets[0]}
+    others: Groups = {(None, name): fields for name, fields in wide.owners(layout).items()}
+    return others | {(None, "centroid"): sets[0]}
+
+
+def with_positions(
+    source: Source, layout: Layout, groups: Groups, frame: pd.DataFrame, program: Program
+) -> pd.DataFrame:
+    """The long table with a position in each row. `frame` has a row for each row of the file."""
+    table = layout.table
+    animals = {name: i for i, name in enumerate(dict.fromkeys(a for a, _ in groups))}
+    parts = {name: i for i, name in enumerate(dict.fromkeys(p for _, p in groups))}
+    fields = ["x", "y", *(["z"] if all("z" in f for f in groups.values()) else []), "confidence"]
+    limits.check_size(8 * len(table) * len(animals) * (4 * len(parts) + frame.shape[1]))
+    values = np.full((len(animals), len(table), len(parts), len(fields)), np.nan)
+    own: dict[str, dict[int, np.ndarray]] = {}
+    for (animal, part), columns in groups.items():
+        for field, column in columns.items():
+            if field in fields[:-1] or (field == "confidence" and source.options.min_confidence):
+                values[animals[animal], :, parts[part], fields.index(field)] = table.numbers(column)
+            elif field in headers.STATE["state"].split():
+                own.setdefault("state", {})[animals[animal]] = rows.states(table, column)
+            elif len(parts) == 1:
+                own.setdefault(field, {})[animals[animal]] = rows.variable(table, column)
+    values, keypoints = values.reshape(-1, len(parts), len(fields)), list(parts)
+    if None not in animals:
+        frame = frame.iloc[np.tile(np.arange(len(table)), len(animals))].reset_index(drop=True)
+        frame["animal"] = np.repeat(np.array(list(animals), dtype=object), len(table))
+    for field, columns in own.items():
+        nothing = np.full(len(table), np.nan)
+        frame[field] = np.concatenate([columns.get(i, nothing) for i in range(len(animals))])
+    if "keypoint" in layout and len(groups) == 1:
+        frame, values, keypoints = _gathered(layout, frame, values[:, 0])
+        stated = key(table.names[layout["keypoint"]]) != "node" or "keypoint" in layout.asked
+        points.require_one_body(source, keypoints, values, stated)
+    centers = (k for k in keypoints if program.center and re.fullmatch(program.center, key(k)))
+    found = positions.one_position(
+        source, values[..., :-1], values[..., -1], keypoints, next(centers, None)
+    )
+    rest = [name for name in frame.columns if name not in found]
+    return frame.assign(**found).loc[:, [*found, *rest]]
+
+
+def _gathered(
+    layout: Layout, frame: pd.DataFrame, values: np.ndarray
+) -> tuple[pd.DataFrame, np.ndarray, list[str]]:
+    """One row for each animal and time, from a table with a row for each keypoint."""
+    part, keypoints = pd.factorize(layout.identities("keypoint", ""))
+    row = frame.groupby(["recording", "time", "animal"], sort=False).ngroup().to_numpy()
+    twice = pd.Series(row * len(keypoints) + part).duplicated().to_numpy()
+    if twice.any():
+        raise InputError(
+            f"{layout.table.place(int(np.argmax(twice)), layout['keypoint'])}: this keypoint "
+            "appears twice for one animal at one time. Name the column of animals with columns=."
+        )
+    limits.check_expansion(8 * values.shape[1] * (row.max() + 1) * len(keypoints), values.nbytes)
+    places = np.full((row.max() + 1, len(keypoints), values.shape[1]), np.nan)
+    places[row, part] = values
+    return frame.iloc[np.unique(row, return_index=True)[1]], places, list(keypoints)

@@ -1,0 +1,122 @@
+"""Which animals share a recording, and so are each other's neighbours."""
+
+import re
+
+import numpy as np
+import pandas as pd
+from scipy.sparse.csgraph import connected_components
+
+from ..._errors import InputError, listing
+from ..tables import rows
+from ..tables.headers import Layout, key
+from .mixing import groupings
+
+_PLACE = re.compile(
+    "(arena|tank|aquarium|cage|dish|petridish|well|chamber|enclosure|vial|video|movie|clip)"
+    "(id|name|no|nr|number|path|file)?"
+)
+_VIDEO = re.compile(r"(?i).+\.(mp4|avi|mov|mkv|mpg|wmv|h264)")
+_FEWEST_ROWS = 50
+
+
+def place_column(layout: Layout) -> int | None:
+    """An unused column of arenas or videos, each of which has animals of its own."""
+    table = layout.table
+    if "recording" in layout.asked or "animal" not in layout:
+        return None
+    recording = layout.identities("recording", "")
+    animal = recording + "/" + layout.identities("animal", "")
+    for column in layout.unused():
+        if _PLACE.fullmatch(key(table.names[column])) or (
+            not table.is_parsed(column) and _VIDEO.fullmatch(str(table.values(column).iloc[0]))
+        ):
+            places = pd.Series(table.text(column))
+            # An animal that moves between chambers stays in its recording.
+            fixed = places.groupby(animal).nunique().max() == 1 and (places != "").all()
+            if fixed and places.groupby(recording).nunique().max() > 1:
+                return column
+    return None
+
+
+def recordings_of(layout: Layout, default: str) -> np.ndarray:
+    """The recording of each row."""
+    if (column := place_column(layout)) is None:
+        return layout.identities("recording", default)
+    layout.table.notes.add(
+        f"each value of the column {layout.table.names[column]!r} is a recording. If its animals "
+        "were together all the same, name the recording with columns=, or give it None.",
+        loud=True,
+    )
+    columns = [*layout.roles.get("recording", ()), column]
+    return layout.with_roles(recording=columns).identities("recording", default)
+
+
+def shares_clock(layout: Layout, frame: pd.DataFrame, outdoors: bool) -> bool:
+    """Whether animals that were tracked in the same period mostly have rows at the same times."""
+    if not rows.is_timed(layout):
+        return (
+            frame.groupby(["recording", "animal"]).size().groupby("recording").nunique().max() == 1
+        )
+    meanwhile = shared = 0
+    for _, own in frame.groupby("recording"):
+        spans, time = own.groupby("animal")["time"], own["time"].to_numpy()
+        begun = np.searchsorted(np.sort(spans.min()), time, side="right")
+        meanwhile += (begun - np.searchsorted(np.sort(spans.max()), time) > 1).sum()
+        shared += own["time"].duplicated(keep=False).sum()
+    return 2 * shared >= meanwhile and (shared > 0 or not outdoors)
+
+
+def apart(layout: Layout, frame: pd.DataFrame) -> pd.DataFrame:
+    """The rows with a recording for each animal."""
+    if frame["animal"].nunique() > 1:
+        remedy = "common_clock=STEP" if rows.is_timed(layout) else "columns={'recording': None}"
+        layout.table.notes.add(
+            "the animals are on clocks of their own, so each is a recording, and has no "
+            f"neighbours. To make them neighbours, give {remedy}.",
+            loud=True,
+        )
+    prefix = frame["recording"] + "/" if frame["recording"].nunique() > 1 else ""
+    return frame.assign(recording=prefix + frame["animal"])
+
+
+def check_arenas(layout: Layout, frame: pd.DataFrame) -> None:
+    """Doubt neighbours that each roam a region which the others never enter."""
+    if "recording" in layout.asked:
+        return
+    own = frame[frame["recording"] == frame["recording"].iloc[0]].dropna(subset=["x", "y"])
+    if not 1 < own["animal"].nunique() <= 400 or not _roams(own):
+        return
+    for name, codes in groupings(layout) if len(frame) == len(layout.table) else ():
+        group = pd.Series(codes, frame.index)[own.index]
+        fixed = group.groupby(own["animal"]).nunique().max() == 1
+        if fixed and group.nunique() > 1 and not _overlaps(own, group).any():
+            raise InputError(
+                f"The animals of each value of the column {name!r} keep to a region of their own. "
+                f"If those are arenas, give columns={{'recording': {name!r}}}. If all the animals "
+                "are neighbours, give columns={'recording': None}."
+            )
+    count, region = connected_components(_overlaps(own, own["animal"]), directed=False)
+    if count > 1:
+        first = np.unique(own["animal"])[region == 0].tolist()
+        layout.table.notes.add(
+            f"the animals keep to {count} separate regions, one of them with {listing(first)}, but "
+            "all count as neighbours. If those are arenas, give each a recording.",
+            loud=True,
+        )
+
+
+def _roams(frame: pd.DataFrame) -> bool:
+    """Whether the animals cross their own ranges many times, so that walls would show."""
+    paths = frame.sort_values("time", kind="stable").groupby("animal")[["x", "y"]]
+    steps = paths.diff()
+    length = pd.Series(np.hypot(steps["x"], steps["y"]), steps.index).groupby(frame["animal"]).sum()
+    extent = np.hypot(*(paths.max() - paths.min()).to_numpy().T)
+    return bool(paths.size().min() >= _FEWEST_ROWS and (length > 3 * extent).all())
+
+
+def _overlaps(frame: pd.DataFrame, groups: pd.Series) -> np.ndarray:
+    """Groups × groups: whether the boxes around two groups' positions meet."""
+    places = frame.groupby(groups)[["x", "y"]]
+    low, high = places.quantile(0.005).to_numpy(), places.quantile(0.995).to_numpy()
+    meet = ((low[:, None] <= high) & (low <= high[:, None])).all(axis=-1)
+    return meet & ~np.eye(len(low), dtype=bool)

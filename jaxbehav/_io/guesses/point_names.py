@@ -1,0 +1,91 @@
+"""What the name of a tracked point says about its animal and its body part."""
+
+import re
+from typing import NamedTuple
+
+from ..tables.headers import key, words
+
+# An animal has one of each of these, so two of them are two animals.
+_SINGLE = "nose|snout|head|neck|thorax|abdomen|beak|mouth|cent(?:er|re|roid)"
+_REPEATED = (
+    "ear|eye|body|spine|back|hip|paw|leg|wing|fin|tail|shoulder|elbow|wrist|hand|knee|ankle|foot"
+    "|antenna|trunk|torso|flank"
+)
+_SIDE = "left|right|l|r|mid|middle|fore|hind|front|rear|upper|lower|lat|lateral|top"
+_PLACE = "base|tip|end|start|position|pos|point"
+_PART = re.compile(f"(?:{_SIDE}){{0,2}}(?:{_SINGLE}|{_REPEATED}|{_SIDE})?(?:{_PLACE}|{_SIDE})?")
+_NOUN = re.compile(f"(?:{_SIDE}){{0,2}}(?:({_SINGLE})|{_REPEATED})(?:{_PLACE}|{_SIDE})?")
+ANIMAL_WORDS = frozenset(
+    {"animal", "individual", "ind", "subject", "male", "female", "resident", "intruder", "focal"}
+    | {"partner", "mouse", "rat", "fish", "fly", "ant", "bee", "bird", "worm", "larva", "bat"}
+    | {"cow", "sheep", "dog", "deer", "elk", "seal", "monkey", "beetle", "leader", "follower"}
+)
+
+# The animal, or None for the only one, and the keypoint.
+Owner = tuple[str | None, str]
+
+
+class _Name(NamedTuple):
+    """A name, cut before and after the words for a body part."""
+
+    before: str
+    part: str
+    after: str
+    single: bool
+
+
+def _cut(name: str) -> _Name | None:
+    found = words(name)
+    nouns = [_NOUN.fullmatch(word[0].lower()) for word in found]
+    if not any(nouns):
+        return None
+    first = last = next(index for index, noun in enumerate(nouns) if noun)
+
+    def belongs(index: int) -> bool:
+        return bool(nouns[index] or _PART.fullmatch(found[index][0].lower()))
+
+    while first and belongs(first - 1):
+        first -= 1
+    while last + 1 < len(found) and belongs(last + 1):
+        last += 1
+    start, end = found[first].start(), found[last].end()
+    single = any(noun and noun[1] for noun in nouns)
+    return _Name(name[:start].strip(" _.-"), name[start:end], name[end:].strip(" _.-"), single)
+
+
+def is_body_part(name: str) -> bool:
+    """Whether the name is a body part's, with at most a number after it."""
+    cut = _cut(name)
+    return cut is not None and not cut.before and not key(cut.after).strip("0123456789")
+
+
+def says_animal(name: str) -> bool:
+    return any(word[0].lower() in ANIMAL_WORDS for word in words(name))
+
+
+def owners_by_name(names: list[str]) -> list[Owner]:
+    """Body parts are keypoints, and what stands before or after them may name an animal."""
+    cuts = [cut for cut in map(_cut, names) if cut]
+    if len(cuts) == len(names):
+        if all(cut.before for cut in cuts):
+            return [
+                (cut.before, name[name.index(cut.part, len(cut.before)) :])
+                for name, cut in zip(names, cuts, strict=True)
+            ]
+        singles = [key(cut.part) for cut in cuts if cut.single]
+        if len(set(singles)) < len(singles) and all(cut.after and not cut.before for cut in cuts):
+            return [(cut.after, cut.part) for cut in cuts]
+    if any(not cut.before for cut in cuts):
+        return [(None, name) for name in names]
+    return [(name, "centroid") for name in names]
+
+
+def owners_of_body(names: list[str]) -> list[Owner] | None:
+    """The words that the points of one body share name it. None if they share none."""
+    split = [[word[0] for word in words(name)] for name in names]
+    shared = [word for word in split[0] if all(word in other for other in split)]
+    for own in split:
+        for word in shared:
+            if word in own:
+                own.remove(word)
+    return [("".join(shared), "_".join(own) or "centroid") for own in split] if shared else None

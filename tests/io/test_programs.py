@@ -1,0 +1,213 @@
+"""Programs that are known by their column names, and logs of events."""
+
+import numpy as np
+import openpyxl
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import jaxbehav as jb
+from jaxbehav._io.describe import describe
+
+
+def columns(tracks, *names):
+    return tracks.to_dataframe()[list(names)].to_numpy().tolist()
+
+
+def bouts(labels):
+    table = labels.bouts().query("state != 'other'")
+    return table[["state", "start", "end"]].to_numpy().tolist()
+
+
+def test_anymaze_has_one_animal_with_three_keypoints(write):
+    header = ",".join(f"{p} position {a}" for p in ("Head", "Centre", "Tail") for a in "XY")
+    path = write(f"Time,{header},In nest\n0:00:00.0,9,1,5,1,4,1,0\n0:00:00.5,11,1,7,1,6,1,1\n")
+    tracks = jb.read_tracks(path)
+    assert columns(tracks, "animal", "time", "x", "in nest") == [["0", 0, 5, 0], ["0", 0.5, 7, 1]]
+    assert tracks.y_up is False
+    assert columns(jb.read_tracks(path, keypoint="head"), "x") == [[9], [11]]
+
+
+def test_anymaze_event_rows_join_their_frame(write):
+    header = "Time,Centre position X,Centre position Y,Shock\n"
+    tracks = jb.read_tracks(write(header + "0,1,5,0\n0.2,2,5,0\n0.2,,,1\n0.4,3,5,1\n"))
+    assert columns(tracks, "time", "x", "shock") == [[0, 1, 0], [0.2, 2, 1], [0.4, 3, 1]]
+    with pytest.raises(jb.InputError, match="duplicate"):
+        jb.read_tracks(write(header + "0,1,5,0\n0.2,2,5,0\n0,8,8,0\n0.2,9,9,0\n"))
+
+
+@pytest.mark.parametrize("name", ["{part}_{n}", "Animal_{n}_{part}", "{part}{n}"])
+def test_simba_has_a_mouse_for_each_number(write, name):
+    points = [name.format(part=part, n=n) for n in (1, 2) for part in ("Nose", "Tail_base")]
+    header = "".join(f",{point}_{field}" for point in points for field in "xyp")
+    rows = "0,3,0,1,1,0,1,73,9,1,71,9,1,0.2,0\n1,5,0,1,3,0,1,63,9,1,61,9,1,0.9,1\n"
+    path = write(f"{header},Probability_Chase,Chase\n{rows}")
+    assert_array_equal(jb.read_tracks(path).recordings[0].variables["x"], [[2, 72], [4, 62]])
+    assert columns(jb.read_labels(path), "state") == [["other"], ["Chase"]]
+
+
+def test_animalta_has_a_recording_for_each_arena_and_rounds_its_times(write):
+    names = ("Arena0_Ind0", "Arena0_Ind1", "Arena1_Ind0")
+    text = "Frame;Time" + "".join(f";X_{name};Y_{name}" for name in names) + "\n"
+    text += "".join(f"{i};{i / 30:.2f};1;1;2;2;NA;NA\n".replace("NA", str(i), i) for i in range(40))
+    first, second = jb.read_tracks(write(text)).recordings
+    assert (first.animals, second.animals) == (names[:2], names[2:])
+    assert_array_equal(first.time, np.arange(40) / 30)
+    long = "Frame;Time;Arena;Ind;X;Y\n0;0;0;0;1;1\n0;0;0;1;2;2\n0;0;1;0;3;3\n"
+    assert [r.animals for r in jb.read_tracks(write(long)).recordings] == [("0", "1"), ("0",)]
+
+
+def test_toxtrac_labels_are_not_states(write):
+    header = "Time (sec)\tArena\tTrack\tPos. X (mm)\tPos. Y (mm)\tLabel\n"
+    tracks = jb.read_tracks(
+        write(header + "0\t1\t1\t4\t5\t1\n0.1\t1\t1\t5\t5\t0\n0\t2\t1\t7\t5\t1\n")
+    )
+    assert tracks.states == () and tracks.length_unit == "mm"
+    assert columns(tracks, "recording", "x") == [["data/1", 4], ["data/1", 5], ["data/2", 7]]
+
+
+def test_fasttrack(write):
+    text = "xHead yHead tHead xBody yBody tBody imageNumber id\n"
+    text += "".join(f"0 0 0 {10 * a + i} 1 0 {i} {a}\n" for i in (4, 5, 7) for a in (0, 1))
+    (recording,) = jb.read_tracks(write(text.replace(" ", "\t")), fps=2).recordings
+    assert_array_equal(recording.time, [2, 2.5, 3.5])
+    assert_array_equal(recording.variables["x"], [[4, 14], [5, 15], [7, 17]])
+
+
+def test_moseq_keeps_its_own_heading_through_kinematics(write):
+    text = "syllable,centroid x,centroid y,heading\n4,0,0,0.7\n4,1,0,0.8\n9,2,0,0.9\n"
+    tracks = jb.kinematics(jb.kinematics(jb.read_tracks(write(text), fps=1)))
+    assert columns(tracks, "state", "heading", "original_heading") == [
+        ["4", 0, 0.7],
+        ["4", 0, 0.8],
+        ["9", 0, 0.9],
+    ]
+    assert "own 'heading' were kept as 'original_heading'" in " ".join(tracks.notes)
+    assert "original_speed" not in tracks.variables
+
+
+BOUTS = [["dig", 1, 3], ["rear", 4, 4.5], ["dig", 7, 9]]
+LOGS = {
+    "EthoVision": ("Trial time,Subject,Behavior,Event", "{t},a,{state},state {kind}"),
+    "Observer": (
+        "Date_dmy,Time_Relative_sf,Observation,Subject,Behavior,Event_Type",
+        "01-02-2024,{t},one,a,{state},State {kind}",
+    ),
+    "any column": ("time,behavior,Was", "{t},{state},{kind}"),
+    "words under a state's name": ("time,what,event", "{t},{state},{kind}"),
+    "on and off": ("seconds,action,switch", "{t},{state},{switch}"),
+    "one cell": ("time,event", "{t},{state}_{kind}"),
+    "word first": ("time,event", "{t},{kind} {state}"),
+}
+
+
+def log(header, row, found=BOUTS):
+    rows = [
+        row.format(t=t, state=state, kind=kind, switch=switch, number=number)
+        for state, *ends in found
+        for t, kind, switch, number in zip(
+            ends, ("start", "stop"), ("ON", "OFF"), "10", strict=True
+        )
+    ]
+    return "\n".join([header, *rows]) + "\n"
+
+
+@pytest.mark.parametrize("form", LOGS)
+def test_a_stop_ends_its_bout(write, form):
+    path = write(log(*LOGS[form]))
+    labels = jb.read_labels(path)
+    assert bouts(labels) == BOUTS and labels.exact_times
+    assert "labels, in the format 'events'" in describe(path)
+
+
+def test_a_log_is_not_read_as_frames(write):
+    with pytest.raises(jb.InputError, match="for read_labels"):
+        jb.read_tracks(write(log(*LOGS["any column"])))
+
+
+def test_unknown_words_for_start_and_stop_must_be_named(write):
+    path = write(log("time,behavior,flag", "{t},{state},{number}"))
+    with pytest.raises(jb.InputError, match="columns={'event': 'flag'}"):
+        jb.read_labels(path)
+    assert bouts(jb.read_labels(path, columns={"event": "flag"})) == BOUTS
+
+
+def test_a_light_that_goes_on_and_off_is_no_log(write):
+    rows = "".join(f"{t},{'ab'[t // 5 % 2]},{('on', 'off')[t // 7 % 2]}\n" for t in range(30))
+    assert jb.read_tracks(write("time,state,light\n" + rows)).variables == ("light",)
+
+
+def test_unpaired_events(write):
+    text = "time,behavior,event\n1,a,start\n2,a,start\n2,a,stop\n3,b,start\n5,a,stop\n"
+    with pytest.warns(jb.JaxbehavWarning, match="1 bout.* no STOP"):
+        assert bouts(jb.read_labels(write(text), format="events", columns={"event": "event"})) == [
+            ["a", 1, 3],
+            ["b", 3, 5],
+        ]
+    with pytest.raises(jb.InputError, match="Line 2.*stops without having started"):
+        jb.read_labels(write("time,behavior,event\n0.5,a,stop\n1,a,start\n2,a,stop\n"))
+
+
+def test_observer_with_starts_and_durations_only(write):
+    text = "Time_Relative_sf;Duration_sf;Observation;Behavior;Event_Type\n"
+    text += "1,0;2,0;o;dig;State start\n3,5;0;o;call;State point\n4;0,5;o;rear;State start\n"
+    assert bouts(jb.read_labels(write(text))) == BOUTS[:2]
+
+
+def test_a_log_of_switches(write):
+    path = write("time,state\n0,a\n2,b\n2.5,a\n70,b\n71,a\n75,b\n")
+    with pytest.warns(jb.JaxbehavWarning, match="format='events'"):
+        jb.read_labels(path)
+    assert bouts(jb.read_labels(path, format="events"))[2] == ["a", 2.5, 70]
+
+
+def test_ethovision_scoring_beside_its_track(tmp_path):
+    book, about = openpyxl.Workbook(), [["Number of header lines:", 4], ["Arena name", "Arena 1"]]
+    track = [["Subject name", "a"], ["Trial time", "X center", "Y center"], ["s", "cm", "cm"]]
+    scoring = [row.split(",") for row in log(*LOGS["EthoVision"]).splitlines()]
+    sheets = {
+        "Track": track + [[t, t, 0] for t in range(10)],
+        "Manual Scoring": scoring,
+        "Hardware": [["Trial time", "Device", "Value"], [1, "Light", 1], [5, "Light", 0]],
+    }
+    for title, rows in sheets.items():
+        sheet = book.create_sheet(title)
+        for row in about + rows:
+            sheet.append(row)
+    book.save(path := tmp_path / "trial.xlsx")
+    tracks = jb.read_tracks(path)
+    assert columns(tracks, "x") == [[t] for t in range(10)]
+    assert all(title in " ".join(tracks.notes) for title in ("Manual Scoring", "Hardware"))
+    labels = jb.read_labels(path)
+    assert labels.recordings[0].name == tracks.recordings[0].name
+    assert bouts(jb.attach_labels(tracks, labels)) == BOUTS
+    assert "tracks, in the format 'ethovision'" in describe(path)
+
+
+@pytest.mark.parametrize("header", ["Event,Start_frame,End_frame,Bout_time", "state,from,to,secs2"])
+def test_a_length_shows_that_the_end_frame_is_included(write, header):
+    text = f"{header}\nrun,5,12,0.4\nrun,30,30,0.05\nrun,50,53,0.2\n"
+    assert_allclose(jb.read_labels(write(text), fps=20).bouts()["duration"][1::2], [0.4, 0.05, 0.2])
+
+
+def test_a_length_shows_that_the_end_frame_is_not_included(write):
+    text = "state,from,to,secs2\nrun,5,12,0.35\nrun,13,15,0.1\nrun,16,20,0.2\n"
+    assert_allclose(jb.read_labels(write(text), fps=20).bouts()["duration"][1::2], [0.35, 0.1, 0.2])
+
+
+@pytest.mark.parametrize("names", ["background,action,stop", "idle,peck,hop"])
+def test_indicators_need_no_frame_column(write, names):
+    text = f",{names}\n0,1,0,0\n1,0,1,0\n2,-1,-1,-1\n3,0,0,1\n4,0,0,1\n"
+    a, b, c = names.split(",")
+    state = jb.read_labels(write(text)).to_dataframe()["state"]
+    assert state.dropna().tolist() == [a, b, c, c] and pd.isna(state[2])
+
+
+def test_a_table_of_zeros_and_ones_is_labels_to_the_command(write):
+    text = describe(write("time,hop,peck\n0,0,0\n1,1,0\n2,1,0\n3,0,1\n4,0,0\n"))
+    assert "labels" in text and "'hop': 1 bouts, 2 s" in text
+
+
+def test_xml_is_named_for_what_it_is(write):
+    with pytest.raises(jb.InputError, match="TrackMate's XML.*Spots"):
+        jb.read_tracks(write('<?xml version="1.0"?>\n<TrackMate version="7">\n', "a.xml"))
