@@ -27,6 +27,13 @@ def read_npy(file: IO[bytes]) -> Any:
     return array.reshape(shape, order="F" if fortran else "C")
 
 
+def zip_size(members: list[zipfile.ZipInfo], stored: int) -> int:
+    """What the members of an archive expand to."""
+    if any(member.compress_size > stored for member in members):
+        raise InputError("It is shorter than its list of contents says. Copy or export it again.")
+    return sum(member.file_size for member in members)
+
+
 def npz_names(path: Path) -> list[str]:
     with zipfile.ZipFile(path) as archive:
         return [name.removesuffix(".npy") for name in archive.namelist()]
@@ -35,7 +42,8 @@ def npz_names(path: Path) -> list[str]:
 def read_npz(path: Path, names: list[str]) -> dict[str, Any]:
     with zipfile.ZipFile(path) as archive:
         members = [archive.getinfo(f"{name}.npy") for name in names]
-        limits.check_expansion(sum(m.file_size for m in members), path.stat().st_size)
+        stored = path.stat().st_size
+        limits.check_expansion(zip_size(members, stored), stored)
         found = {}
         for name, member in zip(names, members, strict=True):
             with archive.open(member) as file:

@@ -22,13 +22,16 @@ def steady_rate(frames: np.ndarray, seconds: np.ndarray) -> float | None:
     if len(frames) == 0:
         return None
     first, last = np.argmin(frames), np.argmax(frames)
+    # A sample of the rows rules out most rates cheaply.
+    stride = len(frames) // 200 + 1
+    parts = ((frames[::stride], seconds[::stride]), (frames, seconds))
     with np.errstate(all="ignore"):
         for rate, slack in _candidates(frames, seconds, frames[last], seconds[last]):
-            if _within(frames, seconds, rate, slack):
+            if all(_within(f, s, rate, slack) for f, s in parts):
                 return rate
         span = frames[last] - frames[first], seconds[last] - seconds[first]
         for rate, slack in _candidates(frames, seconds, *span) if len(frames) > 2 else ():
-            if _within(frames + lead(frames, seconds, rate), seconds, rate, slack):
+            if all(_within(f + lead(f, s, rate), s, rate, slack) for f, s in parts):
                 return rate
     return None
 

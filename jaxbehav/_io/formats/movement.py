@@ -36,9 +36,9 @@ def _unpacked(values: np.ndarray, about: Any) -> np.ndarray:
     for name in ("_FillValue", "missing_value"):
         if name in about:
             values = np.where(values == np.ravel(about[name])[0], np.nan, values)
-    return (
-        values * np.ravel(about.get("scale_factor", 1))[0] + np.ravel(about.get("add_offset", 0))[0]
-    )
+    scale, offset = about.get("scale_factor", 1), about.get("add_offset", 0)
+    with np.errstate(invalid="ignore", over="ignore"):
+        return values * np.ravel(scale)[0] + np.ravel(offset)[0]
 
 
 def _from_hdf5(file: Any) -> _Content:

@@ -12,7 +12,7 @@ from typing import Any
 import pandas as pd
 
 from ..._errors import InputError
-from .. import limits
+from .. import arrays, limits
 from . import cells
 
 _EXCEL_ROWS = 1_048_576
@@ -46,7 +46,7 @@ def worksheets(path: Path) -> dict[str, str]:
 
     stored = path.stat().st_size
     with zipfile.ZipFile(path) as archive:
-        expanded = sum(member.file_size for member in archive.infolist())
+        expanded = arrays.zip_size(archive.infolist(), stored)
     limits.check_expansion(expanded, stored, limits.SMALL_TEXT)
     texts, count = {}, 0
     with path.open("rb") as file, warnings.catch_warnings():
@@ -82,12 +82,18 @@ def parquet(path: Path) -> pd.DataFrame:
         raise InputError("Parquet needs pyarrow: pip install pyarrow.") from None
 
     about = pq.read_metadata(path)
+    columns = [about.schema.column(index) for index in range(about.num_columns)]
+    if nested := [column.path for column in columns if column.max_repetition_level]:
+        raise InputError(
+            f"The column {nested[0].partition('.')[0]!r} holds lists or records. Drop it, or give "
+            "each value a column of its own."
+        )
+    # Asking a row group about one of its columns ends the process if that part is damaged.
     groups = [about.row_group(index) for index in range(about.num_row_groups)]
-    chunks = [group.column(index) for group in groups for index in range(about.num_columns)]
-    size = sum(max(8 * chunk.num_values, chunk.total_uncompressed_size) for chunk in chunks)
+    size = sum(max(8 * g.num_rows * len(columns), g.total_byte_size, 0) for g in groups)
     limits.check_expansion(size, path.stat().st_size)
     # As a dictionary, a long text that is repeated in every row is held once.
-    texts = {chunk.path_in_schema for chunk in chunks if chunk.physical_type == "BYTE_ARRAY"}
+    texts = {column.path for column in columns if column.physical_type == "BYTE_ARRAY"}
     with pq.ParquetFile(path, read_dictionary=sorted(texts)) as file:
         frame = file.read().to_pandas()
     return frame
