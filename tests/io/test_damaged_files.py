@@ -19,9 +19,6 @@ import xarray as xr
 
 import jaxbehav as jb
 from jaxbehav._io import limits
-from jaxbehav._io.formats import moseq
-from jaxbehav._io.options import Options
-from jaxbehav._io.source import opened
 
 POSE = np.random.default_rng(0).uniform(1, 99, (4, 2, 3, 2))
 TABLE = pd.DataFrame({"time": [0, 0.5, 1], "animal": "a", "x": 1.5, "y": 2, "state": list("uvu")})
@@ -77,7 +74,7 @@ def idtrackerai(path):
         file.attrs.update(frames_per_second=25, identities_labels=["a", "b"])
 
 
-def moseq_results(path):
+def moseq(path):
     hdf5(path, a__syllable=[1, 1, 2, 0], a__centroid=POSE[:, 0, 0], a__heading=np.zeros(4))
 
 
@@ -205,7 +202,7 @@ FILES = {
     "sleap": (sleap, changed_hdf5),
     "sleap project": (sleap_project, changed_hdf5),
     "idtrackerai": (idtrackerai, changed_hdf5),
-    "moseq": (moseq_results, changed_hdf5),
+    "moseq": (moseq, changed_hdf5),
     "netcdf4": (lambda path: netcdf(path, "h5netcdf"), changed_hdf5),
     "netcdf3": (lambda path: netcdf(path, "scipy"), changed_netcdf3),
     "npz": (npz, changed_member(odd_npy)),
@@ -220,18 +217,13 @@ def damage(path, kind, seed):
     harms[seed % len(harms)](path, random.Random(seed))
 
 
-def read_moseq(path):
-    with opened(path, Options()) as (source,):
-        return moseq.read(source)
-
-
-def check_reading(path, reader=jb.read_tracks):
+def check_reading(path):
     """Whether the file was read. Anything but that or a refusal fails."""
     start, tracks = time.process_time(), None
     tracemalloc.start()
     try:
         with contextlib.suppress(jb.InputError):
-            tracks = reader(path)
+            tracks = jb.read_tracks(path)
         peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
@@ -246,12 +238,11 @@ def check_reading(path, reader=jb.read_tracks):
 def test_damage_gives_tracks_or_our_error(tmp_path, kind):
     FILES[kind][0](path := tmp_path / "a")
     whole, read = path.read_bytes(), []
-    reader = read_moseq if kind == "moseq" else jb.read_tracks
-    assert reader(path).recordings
+    assert jb.read_tracks(path).recordings
     for seed in range(30):
         path.write_bytes(whole)
         damage(path, kind, seed)
-        read.append(check_reading(path, reader))
+        read.append(check_reading(path))
     assert not all(read)
 
 

@@ -14,9 +14,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxbehav as jb
 from jaxbehav._io import positions
-from jaxbehav._io.formats import idtrackerai, moseq, trex
+from jaxbehav._io.formats import idtrackerai, trex
 from jaxbehav._io.options import Notes, Options
-from jaxbehav._io.source import Source, opened
+from jaxbehav._io.source import Source
 
 NAN = np.nan
 
@@ -526,9 +526,7 @@ def read_moseq(path, **groups):
         for name, fields in groups.items():
             for field, values in fields.items():
                 file[f"{name}/{field}"] = values
-    with opened(path, Options(fps=2)) as (source,):
-        assert moseq.detect(source)
-        return moseq.read(source)
+    return jb.read_tracks(path, fps=2)
 
 
 def test_moseq(tmp_path):
