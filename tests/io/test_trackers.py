@@ -470,7 +470,7 @@ def test_edited_idtrackerai_csv_keeps_its_clock(write, edit):
 
 @pytest.mark.parametrize("header", ["X1,Y1,ProbId1", "x1,y1"])
 def test_dashes_below_a_header_are_no_frame(write, header):
-    with warns("Line 2 holds only dashes"):
+    with warns("dashes"):
         tracks = jb.read_tracks(write(f"{header}\n-,-\n1,2\n3,4\n", "trajectories.csv"))
     assert_array_equal(x_of(tracks), [[1, 3]])
     tracks = jb.read_tracks(write(f"{header}\n-,-\n1,2\n-,-\n3,4\n", "trajectories.csv"))

@@ -7,7 +7,6 @@ from ..._errors import InputError
 from .. import arrays, matlab, positions
 from ..source import Source
 from ..tables.headers import key
-from ..tables.table import Table
 
 
 def _header(source: Source) -> int | None:
@@ -34,24 +33,11 @@ def read(source: Source) -> Tracks:
     return positions.from_grid(source, clock, animals, found, **positions.IMAGE)
 
 
-def frame_rows(source: Source, header: int) -> Table:
-    """A table whose rows count the frames, so that dashes below its header would shift them all."""
-    table = source.sheet.table(source.head[header], header + 1)
-    first = source.head[header + 1] if header + 1 < len(source.head) else []
-    if len(table) < 2 or not any(first) or any(cell.strip("-–—") for cell in first):
-        return table
-    column = next(column for column, cell in enumerate(first) if cell)
-    if (table.text(column) == first[column]).nonzero()[0].tolist() != [0]:
-        return table  # Here a dash is a missing number.
-    table.notes.add(f"{table.locate(0)} holds only dashes, and is not a frame.", loud=True)
-    return table.take(slice(1, None))
-
-
 def _read_table(source: Source) -> tuple[np.ndarray, np.ndarray]:
     header = _header(source)
     if header is None:
         raise InputError("It lacks idTracker's columns X1, Y1 and ProbId1.")
-    table = frame_rows(source, header)
+    table = source.sheet.table(source.head[header], header + 1)
     places = {key(name): column for column, name in enumerate(table.names)}
     animals = []
     while f"x{len(animals) + 1}" in places:

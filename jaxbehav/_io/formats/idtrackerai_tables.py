@@ -15,7 +15,6 @@ from ..tables import containers, headers, rows
 from ..tables.decoding import decode
 from ..tables.headers import key
 from ..tables.table import Table
-from .idtracker import frame_rows
 from .idtrackerai_files import STEMS
 
 _TIDY = ["frame", "time", "individual", "x", "y", "probability"]
@@ -84,9 +83,9 @@ def content(source: Source) -> dict[str, Any]:
 
 def _table(source: Source, header: int) -> Table:
     names = source.head[header]
-    if any(key(name) in _CLOCKS for name in names):
-        return source.sheet.table(names, header + 1).without_empty_rows()
-    return frame_rows(source, header)
+    table = source.sheet.table(names, header + 1)
+    # Without a clock, an empty row still counts as a frame.
+    return table.without_empty_rows() if any(key(name) in _CLOCKS for name in names) else table
 
 
 def _numbers(table: Table, names: list[str]) -> np.ndarray:
