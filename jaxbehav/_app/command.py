@@ -2,7 +2,9 @@
 
 import dataclasses
 import gc
+import os
 import shlex
+import subprocess
 import sys
 import textwrap
 import warnings
@@ -108,7 +110,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         if args.command == "info":
             _info(args)
         else:
-            _report(args, shlex.join(["jaxbehav", *argv]))
+            quoted = subprocess.list2cmdline if os.name == "nt" else shlex.join
+            _report(args, quoted(["jaxbehav", *argv]))
     except KeyboardInterrupt:
         _say("jaxbehav: interrupted.", sys.stderr)
         return _INTERRUPTED

@@ -9,17 +9,13 @@ from typing import Any, NamedTuple, TypeVar
 
 from .._errors import InputError, listing, warn
 from .formats import FORMATS
+from .formats.siblings import ENDINGS, data_files, is_hidden
 from .options import Options
 from .source import Source, each_sheet, items_of, opened
 from .tables.headers import OtherTable
 from .tables.table import NoRows
 
 _Result = TypeVar("_Result")
-# Of files that differ only in their ending, the one that comes first here is read.
-_ENDINGS = (
-    *(".csv", ".tsv", ".h5", ".hdf5", ".nc", ".npz", ".npy", ".parquet", ".xlsx", ".txt", ".dat"),
-    *(".gz", ".mat", ".slp", ".boris", ".xls", ".xml"),
-)
 
 
 class File(NamedTuple):
@@ -57,37 +53,32 @@ def _matches(item: Any) -> list[Any]:
     if not isinstance(item, Path) or os.path.lexists(item) or not re.search(r"[*?\[]", str(item)):
         return [item]
     found = [Path(path) for path in sorted(glob.glob(str(item), recursive=True))]
-    if not (found := [path for path in found if not _is_hidden(path)]):
+    if not (found := [path for path in found if not is_hidden(path)]):
         raise InputError(f"{item}: There is no such file, and none matches it.")
     return found
 
 
-def _is_hidden(path: Path) -> bool:
-    """macOS's sidecars and archive folders, and the lock of a workbook that is open."""
-    return path.name.startswith((".", "~$", "__MACOSX"))
-
-
-def _of_tracker(folder: Path) -> list[File]:
+def _of_tracker(folder: Path, batch: Batch) -> list[File]:
     for module in FORMATS.values():
-        if hasattr(module, "files_in") and (paths := module.files_in(folder)):
+        if hasattr(module, "files_in") and (paths := module.files_in(folder, batch.report)):
             return [File(path) for path in paths]
     return []
 
 
 def _in_folder(folder: Path, batch: Batch) -> list[File]:
     """A folder's own files and its trackers' folders, or failing those, what its folders hold."""
-    if found := _of_tracker(folder):
+    if found := _of_tracker(folder, batch):
         return found
     try:
-        paths = sorted(path for path in folder.iterdir() if not _is_hidden(path))
+        paths = sorted(path for path in folder.iterdir() if not is_hidden(path))
     except OSError as error:
         raise InputError(f"{folder}: It cannot be opened ({error.strerror or error}).") from None
-    own = [path for path in paths if path.is_file() and path.suffix.lower() in _ENDINGS]
+    own = data_files(folder)
     found, unread = [File(path, True) for path in _one_of_each(own, batch)], []
     for inner in (path for path in paths if path.is_dir() and not path.is_symlink()):
         if (inner / "report.html").exists():
             continue
-        if files := _of_tracker(inner) if own else _in_folder(inner, batch):
+        if files := _of_tracker(inner, batch) if own else _in_folder(inner, batch):
             found += files
         elif own:
             unread.append(inner.name)
@@ -104,9 +95,10 @@ def _one_of_each(paths: list[Path], batch: Batch) -> list[Path]:
     """Trackers save one result in several forms, and DeepLabCut also a filtered copy."""
     best: dict[str, Path] = {}
     for path in sorted(
-        paths, key=lambda p: ("_filtered" not in p.stem, _ENDINGS.index(p.suffix.lower()))
+        paths, key=lambda p: ("_filtered" not in p.stem, ENDINGS.index(p.suffix.lower()))
     ):
-        stem = path.stem.removesuffix("_filtered") if "DLC" in path.stem else path.stem
+        stem = Path(path.name.removesuffix(".gz")).stem
+        stem = stem.removesuffix("_filtered") if "DLC" in stem else stem
         if best.setdefault(stem, path) != path:
             batch.report(f"{path.name}: it was skipped, as a copy of {best[stem].name!r}.")
     return sorted(best.values())
@@ -126,7 +118,7 @@ def read_each(
                 raise
             skipped.append((file, error))
     if not results:
-        raise skipped[0][1]
+        raise type(skipped[0][1])(" ".join([str(skipped[0][1]), *batch.notes]))
     for file, error in skipped:
         name = getattr(file.item, "name", "DataFrame")
         batch.report(f"{name}: it was skipped. {str(error).removeprefix(f'{file.item}: ')}")

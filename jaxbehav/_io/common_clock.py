@@ -5,35 +5,33 @@ import pandas as pd
 
 from .._data.labels import ORIGIN_NOTE
 from .._data.tracks import Tracks
-from .._errors import warn
+from .._errors import InputError, warn
 
 
 def _origin(tracks: Tracks) -> pd.Timestamp | None:
-    """The date of time zero, which only the notes keep."""
+    """The date of time zero, which only the notes keep. Unix times have their own."""
     dates = [note.rpartition(ORIGIN_NOTE)[2] for note in tracks.notes if ORIGIN_NOTE in note]
+    if not dates and min(recording.time[0] for recording in tracks.recordings) > 5e8:
+        dates = ["1970-01-01"]
     return pd.Timestamp(dates[0]) if dates else None
 
 
 def on_common_clock(parts: list[Tracks], step: float) -> Tracks:
-    """Each animal's fix that is nearest to each multiple of `step`. No position is made up.
-
-    Files with dates become one recording, and any others keep theirs.
-    """
+    """Each animal's fix that is nearest to each multiple of `step`. No position is made up."""
     joined, origins = Tracks.concat(parts), [o for o in map(_origin, parts) if o is not None]
     notes = list(joined.notes)
     if len(origins) == len(parts):
         midnight = min(origins).normalize()
-        table = pd.concat(
-            [
-                _dated(p, (o - midnight).total_seconds(), len(parts))
-                for p, o in zip(parts, origins, strict=True)
-            ],
-            ignore_index=True,
-        ).assign(recording=joined.recordings[0].name if len(joined.recordings) == 1 else "together")
+        table = _together(parts, [(origin - midnight).total_seconds() for origin in origins])
         notes = [note for note in notes if ORIGIN_NOTE not in note]
         notes.append(f"Common clock: {ORIGIN_NOTE}{midnight.isoformat()}")
     else:
         table = joined.to_dataframe()
+        if len(parts) > 1:
+            notes.append(
+                "Common clock: not all the files have dates, so each keeps its recordings."
+            )
+            warn(notes[-1])
     kept, shift = _nearest(table, step)
     notes.append(
         f"Common clock: {len(kept):,} of {len(table):,} rows were the nearest to a multiple of "
@@ -48,11 +46,29 @@ def on_common_clock(parts: list[Tracks], step: float) -> Tracks:
     )
 
 
-def _dated(tracks: Tracks, offset: float, files: int) -> pd.DataFrame:
-    table = tracks.to_dataframe().astype({"recording": object, "animal": object})
-    if files > 1 and (table["animal"] == "0").all():
-        table["animal"] = table["recording"]  # A file for each tag.
-    return table.assign(time=table["time"] + offset)
+def _together(parts: list[Tracks], offsets: list[float]) -> pd.DataFrame:
+    """The rows of dated files on one clock. Those files that are one recording each are joined."""
+    tables = []
+    for part, offset in zip(parts, offsets, strict=True):
+        table = part.to_dataframe().astype({"recording": object, "animal": object})
+        if len(parts) > 1 and len(part.recordings) == 1:
+            if part.recordings[0].animals == ("0",):
+                table["animal"] = table["recording"]  # A file for each tag.
+            table["recording"] = "together"
+        tables.append(table.assign(time=table["time"] + offset))
+    table = pd.concat(tables, keys=range(len(tables)), names=["file"]).reset_index("file")
+    spans = (
+        table.groupby(["recording", "animal", "file"])["time"]
+        .agg(["min", "max"])
+        .sort_values("min")
+    )
+    twice = spans["min"] < spans.groupby(["recording", "animal"])["max"].shift()
+    if twice.any():
+        raise InputError(
+            f"The animal {twice[twice].index[0][1]!r} is in two files at the same time. Give each "
+            "animal a name of its own, or read those files separately."
+        )
+    return table.drop(columns="file").reset_index(drop=True)
 
 
 def _nearest(table: pd.DataFrame, step: float) -> tuple[pd.DataFrame, np.ndarray]:

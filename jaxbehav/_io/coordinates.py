@@ -13,7 +13,11 @@ from .source import Source
 from .tables import headers, rows, wide
 from .tables.headers import Layout, key, split_unit
 
-_ON_MAP = {"x": "easting utmeasting eastings", "y": "northing utmnorthing northings", "z": ""}
+_ON_MAP = {
+    "x": "easting utmeasting eastings utme",
+    "y": "northing utmnorthing northings utmn",
+    "z": "",
+}
 VOCABULARY = {
     **{
         a: f"{a} pos{a} {a}pos position{a} {a}position {a}coord {a}coordinate coord{a} {_ON_MAP[a]}"
@@ -33,26 +37,35 @@ def is_easting(layout: Layout) -> bool:
 
 def with_map_columns(layout: Layout) -> tuple[Layout, bool]:
     """With longitude and latitude as x and y, if they are the positions, and whether they are."""
-    table, own = layout.table, [*layout.roles.get("x", ()), *layout.roles.get("y", ())]
-    zones = [c for c in layout.unused() if key(table.names[c]) in ("zone", "utmzone")]
-    mixed = (
-        is_easting(layout)
-        and "x" not in layout.asked
-        and any(
-            len({z for z in table.text(column) if re.fullmatch(r"\d\d? ?[A-Z]?", z)}) > 1
-            for column in zones
-        )
-    )
-    if "longitude" in layout or mixed or not (own or "x" in layout.asked or wide.owners(layout)):
-        own = layout.unused()
-    if found := geography.degree_columns(layout, own):
+    among = [*layout.roles.get("x", ()), *layout.roles.get("y", ())]
+    if "longitude" in layout or ("x" not in layout.asked and _yields_to_degrees(layout)):
+        among = layout.unused()
+    if found := geography.degree_columns(layout, among):
         return layout.with_roles(x=[found[0]], y=[found[1]]), True
-    if mixed:
+    if _spans_zones(layout):
         raise InputError(
             "Its eastings and northings are in several UTM zones, so they are not on one plane. "
             "Convert them to one zone, or to longitude and latitude."
         )
     return layout, False
+
+
+def _yields_to_degrees(layout: Layout) -> bool:
+    """A collar's table may have other columns called x and y, such as its accelerometer's."""
+    if "x" in layout and "y" in layout:
+        planes = [(layout["x"], layout["y"])]
+    else:
+        planes = [(fields["x"], fields["y"]) for fields in wide.owners(layout).values()]
+    return not planes or _spans_zones(layout) or geography.are_the_positions(layout, planes)
+
+
+def _spans_zones(layout: Layout) -> bool:
+    table = layout.table
+    if not is_easting(layout) or "x" in layout.asked:
+        return False
+    columns = (c for c in layout.unused() if key(table.names[c]) in ("zone", "utmzone"))
+    found = (re.fullmatch(r"(\d\d?) ?[A-Z]?", zone) for c in columns for zone in set(table.text(c)))
+    return len({match[1] for match in found if match}) > 1
 
 
 def other_columns(layout: Layout, groups: Groups) -> list[int]:
@@ -74,6 +87,10 @@ def groups_of(source: Source, layout: Layout, program: Program) -> Groups:
     if "x" in layout and "y" in layout:
         return _by_role(layout)
     if not (found := wide.owners(layout, program.point)):
+        if program.point:
+            raise InputError(
+                "Its coordinates have other names than the program gives. Name them with columns=."
+            )
         return {}
     if program.arena:
         return {(name, "centroid"): fields for name, fields in found.items()}

@@ -1,28 +1,68 @@
 """Longitude and latitude: finding them in a table, and projecting them to metres."""
 
 import contextlib
+import re
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from .._data.recording import Recording
 from .._data.tracks import Tracks
 from .._errors import InputError, warn
-from .tables.headers import Layout, words
+from .tables.headers import Layout, key, split_unit, words
 
 # The unit of x and y between a reader and `projected`.
 DEGREES = "degrees"
 _NAMES = {"longitude": {"lon", "long", "lng", "longitude"}, "latitude": {"lat", "latitude"}}
+_BESIDE = {"gps", "location", "decimal", "deg", "degrees", "dd", "wgs", "84", "pos", "fix", "argos"}
 _TOLERANCE = 0.005
 
 
 def _named(layout: Layout, role: str, columns: Sequence[int]) -> list[int]:
+    """The columns with a role's name. "lat" is also short for latency, and for lateral."""
+
     def says(name: str) -> bool:
-        return any(w[0].lower().removeprefix("gps") in _NAMES[role] for w in words(name))
+        found = {word[0].lower() for word in words(split_unit(name)[0])} - _BESIDE
+        found = {word.removeprefix("gps").removesuffix("dd") for word in found}
+        return role in found or (bool(found) and found <= _NAMES[role])
 
     found = [column for column in columns if says(layout.table.names[column])]
     plain = [c for c in found if layout.table.names[c].lower() in _NAMES[role]]
     return layout.roles.get(role) or plain or found
+
+
+def are_the_positions(layout: Layout, planes: list[tuple[int, int]]) -> bool:
+    """Whether unused degrees move, and none of these pairs of columns moves in step with them."""
+    east, north = (_named(layout, role, layout.unused()) for role in _NAMES)
+    if not east or not north:
+        return False
+
+    def steps(columns: tuple[int, int], stretch: Any = 1.0) -> pd.Series:
+        x, y = (
+            pd.Series(layout.table.try_numbers(c)[0]).groupby(layout.series()).diff()
+            for c in columns
+        )
+        return pd.Series(np.hypot(x * stretch, y))
+
+    latitude = layout.table.try_numbers(north[0])[0]
+    on_globe = steps((east[0], north[0]), np.cos(np.radians(latitude)))
+    moved = (on_globe > 0) & (np.abs(latitude) <= 90)
+    ratios = [(steps(plane) / on_globe)[moved].dropna() for plane in planes]
+    return bool(moved.any()) and not any(r.quantile(0.8) < 1.3 * r.quantile(0.2) for r in ratios)
+
+
+def hemisphere_signs(layout: Layout) -> tuple[Any, Any]:
+    """For longitude and latitude, -1 in the rows where a column beside them says W or S."""
+    signs: list[Any] = [1.0, 1.0]
+    for column in layout.unused():
+        if re.fullmatch("ew|ns|.*(hemi|lon|lat).*", key(layout.table.names[column])):
+            letters = layout.table.text(column)
+            for axis, (plus, minus) in enumerate(("EW", "NS")):
+                if set(letters) <= {plus, minus, ""} and minus in letters:
+                    signs[axis] = np.where(letters == minus, -1.0, 1.0)
+    return signs[0], signs[1]
 
 
 def degree_columns(layout: Layout, among: Sequence[int]) -> tuple[int, int] | None:
@@ -58,7 +98,7 @@ def failed_fixes(longitude: np.ndarray, latitude: np.ndarray) -> np.ndarray:
     """The fill values that tags write: places off the globe, and (0, 0) if the rest is far away."""
     zero = (longitude == 0) & (latitude == 0)
     near_zero = (np.hypot(longitude, latitude) < 5) & ~zero
-    return _off_the_globe(longitude, latitude) | (zero & ~near_zero.any() & ~zero.all())
+    return _off_the_globe(longitude, latitude) | (zero & ~near_zero.any())
 
 
 def look_like_degrees(x: np.ndarray, y: np.ndarray) -> bool:

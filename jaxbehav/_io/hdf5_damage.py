@@ -42,43 +42,49 @@ def _is_plain(stored_type: Any) -> bool:
 def _heaps_are_sound(path: str, opening: Any, width: int) -> bool:
     """`opening` differs each time that a file is opened, so no answer outlives its file."""
     with open(path, "rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data:
-        heaps, at = [], data.find(_HEAP)
+        heaps, at = {}, data.find(_HEAP)
         while at >= 0:
             end = at + int.from_bytes(data[at + 8 : at + 8 + width], "little")
             # The library refuses a heap that does not fit in the file.
-            if end <= len(data) and not _can_be_walked(data, at, end, width):
+            last = _last_object(data, at, end, width) if end <= len(data) else 2**16
+            if last is None:
                 return False
-            heaps.append(at)
+            heaps[at] = last
             at = data.find(_HEAP, at + 1)
         limit = limits.largest_expansion(len(data))
         return limit == limits.MAX_BYTES or _longest_value(data[:], heaps) <= limit
 
 
-def _longest_value(data: bytes, heaps: list[int]) -> int:
-    """The greatest length that is stated for a value. The library takes that much on trust."""
+def _longest_value(data: bytes, heaps: dict[int, int]) -> int:
+    """The greatest length that is stated for a value. The library takes that much on trust.
+
+    `heaps` has the number of the last object at each address. It tells references from plain data.
+    """
     longest = 0
     # A value is referred to by its length, its heap's address and its number there, at any offset.
     reference = np.dtype([("length", "<u4"), ("heap", "<u8"), ("number", "<u4")])
     for offset in range(reference.itemsize):
         found = np.frombuffer(data, reference, (len(data) - offset) // reference.itemsize, offset)
-        found = found[np.isin(found["heap"], heaps)]
-        numbered = (found["number"] > 0) & (found["number"] < 2**16)
+        found = found[np.isin(found["heap"], list(heaps))]
+        last = np.array([heaps[address] for address in found["heap"].tolist()])
+        numbered = (found["number"] > 0) & (found["number"] <= last)
         longest = max(longest, int(found["length"][numbered].max(initial=0)))
     return longest
 
 
-def _can_be_walked(data: mmap.mmap, at: int, end: int, width: int) -> bool:
-    """Whether each object in a heap leads on to the next, and none leads out of it."""
-    header = _padded(8 + width)
+def _last_object(data: mmap.mmap, at: int, end: int, width: int) -> int | None:
+    """The highest number in a heap. None if an object leads nowhere, or out of the heap."""
+    header, last = _padded(8 + width), 0
     at += header
     while at + header <= end:
         size = int.from_bytes(data[at + 8 : at + 8 + width], "little")
         # Object 0 is the free space, whose size includes its header.
-        step = size if data[at : at + 2] == b"\0\0" else header + _padded(size)
+        number = int.from_bytes(data[at : at + 2], "little")
+        step = header + _padded(size) if number else size
         if not header <= step <= end - at:
-            return False
-        at += step
-    return True
+            return None
+        at, last = at + step, max(last, number)
+    return last
 
 
 def _padded(size: int) -> int:

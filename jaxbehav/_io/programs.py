@@ -15,12 +15,12 @@ class Program:
 
     Attributes:
         signature: Patterns, each of which must match the name of some column.
-        roles: The program's names for each role, in place of the usual ones. "" means none.
+        roles: The program's names for each role, before the usual ones. "" means none. An
+            "arena" is a recording within the file.
         point: A pattern for the names of coordinates as they are written, with the groups `axis`
             and `owner`.
         center: If the owners are keypoints, a pattern for the one that is the position.
         arena: If the owners are animals, a pattern for the part of a name that is the recording.
-        numbers_recordings: Whether its recordings are numbered afresh in each file.
         own_clocks: Whether each animal is a recording, because they were not tracked together.
         counts_rows: Whether a row is a frame, so that no column of time is missed.
         y_up: Whether y points up.
@@ -37,7 +37,6 @@ class Program:
     point: str | None = None
     center: str | None = None
     arena: str | None = None
-    numbers_recordings: bool = False
     own_clocks: bool = False
     counts_rows: bool = False
     y_up: bool | None = None
@@ -55,11 +54,16 @@ class Program:
 
     def layout(self, source: Source, vocabulary: Vocabulary, header: int | None = None) -> Layout:
         """Its table, with the roles of the columns."""
-        names = (
-            dict.fromkeys(vocabulary, "") if self.only_indicators else {**vocabulary, **self.roles}
-        )
+        names = {role: "" if self.only_indicators else usual for role, usual in vocabulary.items()}
+        names |= {role: own and f"{own} {names.get(role, '')}" for role, own in self.roles.items()}
         own = self.header(source)
         layout = find_layout(source.sheet, source.options, names, header if own is None else own)
+        if "arena" in self.roles and "arena" in layout and "recording" not in layout.asked:
+            layout = layout.with_roles(
+                recording=[*layout.roles.get("recording", ()), layout["arena"]]
+            )
+        if "arena" in self.roles:
+            layout = layout.with_roles(arena=None)
         if self.counts_rows and not layout.roles.keys() & CLOCK.keys():
             return dataclasses.replace(layout, asked=layout.asked | {"time"})
         return layout
@@ -94,37 +98,35 @@ TRACKERS = {
     "anymaze": Program(
         "time cent(re|er)pos(ition|n)x cent(re|er)pos(ition|n)y",
         roles={"recording": "test testnumber"},
-        point=r"(?P<owner>.+?)[ _.]+pos(ition|n)[ _.]+(?P<axis>[xy])",
+        point=r"(?P<owner>.+?)[ _.-]*pos(ition|n)[ _.-]*(?P<axis>[xy])",
         center="cent(re|er)",
         y_up=False,
-        own_clocks=True,
         repeats_time=True,
     ),
     "animalta": Program(
         r"frame time xarena\d+.+ yarena\d+.+",
-        point=r"(?P<axis>[xy])_(?P<owner>arena.+)",
-        arena=r"arena_?\d+",
+        point=r"(?P<axis>[xy])[ _.-]?(?P<owner>arena.+)",
+        arena=r"arena[ _.-]?\d+",
         y_up=False,
         rounds_time=True,
     ),
     "animalta long": Program(
         "frame time arena ind x y",
-        roles={"recording": "arena", "animal": "ind"},
-        numbers_recordings=True,
+        roles={"arena": "arena", "animal": "ind"},
         y_up=False,
         rounds_time=True,
     ),
     "fasttrack": Program(
         "xbody ybody imagenumber id",
         roles={"frame": "imagenumber", "animal": "id"},
-        point="(?P<axis>[xy])(?P<owner>head|tail|body)",
+        point="(?P<axis>[xy])[ _.-]?(?P<owner>head|tail|body)",
         center="body",
         y_up=False,
         length_unit="px",
     ),
     "moseq": Program(
         "syllable centroidx centroidy heading",
-        roles={"recording": "name recording"},
+        roles={"recording": "name"},
         counts_rows=True,
     ),
     "simba": Program(
@@ -134,9 +136,8 @@ TRACKERS = {
         length_unit="px",
     ),
     "toxtrac": Program(
-        "time arena track posx posy label",
-        roles={"recording": "arena", "state": ""},
-        numbers_recordings=True,
+        "time|frame arena track posx posy label",
+        roles={"arena": "arena", "state": ""},
         y_up=False,
     ),
 }
@@ -160,6 +161,11 @@ ANNOTATORS = {
     ),
     "simba_classifiers": Program(
         ".+x .+y .+p probability.+", behavior="probability[ _.](.+)", counts_rows=True
+    ),
+    "moseq": Program(
+        "syllable centroidx centroidy heading",
+        roles={"recording": "name", "start": ""},
+        counts_rows=True,
     ),
     "deepethogram": Program("background", only_indicators=True, counts_rows=True),
 }

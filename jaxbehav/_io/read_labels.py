@@ -4,13 +4,13 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from .._data.tracks import Tracks
-from .._errors import InputError, listing, unknown, warn
+from .._errors import InputError, listing, quietly, unknown, warn
 from .batch import Batch, batch_of, read_each
 from .formats import ethovision
 from .labels import boris, events, tables
 from .labels.bouts import Rules, to_tracks
 from .options import Options
-from .source import Source
+from .source import Source, opened
 from .tables.headers import OtherTable
 from .tables.table import NoRows
 
@@ -75,6 +75,7 @@ def labels_with_formats(
 ) -> tuple[Tracks, list[str]]:
     """The labels, and the names of the formats that they were read as."""
     files = read_each(batch, options, lambda source: _read(source, format, rules))
+    files = _with_quiet_logs(files, options, rules)
     found = [(name, labels, notes) for _, sheets, notes in files for name, labels in sheets]
     labels = Tracks.concat(
         labels.replace(notes=(*labels.notes, *notes)) for _, labels, notes in found
@@ -83,6 +84,34 @@ def labels_with_formats(
         raise InputError(" ".join(labels.notes))
     labels = labels.replace(notes=(*batch.notes, *labels.notes))
     return labels, list(dict.fromkeys(name for name, _, _ in found))
+
+
+def _with_quiet_logs(files: list, options: Options, rules: Rules) -> list:
+    """Beside logs of events, a file with their header and no start or stop has only points."""
+    first = {name: file for file, sheets, _ in reversed(files) for name, _ in sheets}
+    if "frames" not in first or len(first) < 2:
+        return files
+    exact = first.get("events") or next(file for name, file in first.items() if name != "frames")
+    with quietly(), opened(exact.item, options) as sources:
+        header = sources[0].head[:1]
+
+    def as_points(source: Source) -> tuple[str, Tracks]:
+        if "events" not in first or source.head[:1] != header:
+            raise InputError(
+                f"It has a row for each frame, but {getattr(exact.item, 'name', 'another table')} "
+                "has bouts with exact times. Read them separately."
+            )
+        layout = tables.layout_of(source)
+        bouts = events.read_events(source, layout, events.only_points(layout))
+        labels = to_tracks(bouts, rules, source.notes)
+        return "events", labels.replace(notes=tuple(source.notes.lines))
+
+    return [
+        read_each(Batch([found[0]], []), options, as_points)[0]
+        if "frames" in dict(found[1])
+        else found
+        for found in files
+    ]
 
 
 def _read(source: Source, format: str | None, rules: Rules) -> tuple[str, Tracks]:

@@ -77,13 +77,26 @@ def test_an_object_is_not_averaged_into_the_animal():
 def test_a_column_of_points():
     mean = walk(0)[..., 0].mean(axis=1)
     assert_allclose(x_of(jb.read_tracks(long(body(("nose", "back", "tail")), "id")))[:, 0], mean)
-    unknown = long(body("pqr"), "id")
+    unknown = long(body(("Kopf", "Mitte", "Ende")), "id")
     with pytest.raises(jb.InputError, match="move together.*points='keypoints'"):
         jb.read_tracks(unknown)
     assert_allclose(x_of(jb.read_tracks(unknown, points="keypoints"))[:, 0], mean)
     mice = long(body(("a_nose", "a_tail")) | body(("b_nose", "b_tail"), 1), "bodypart")
     with pytest.raises(jb.InputError, match="belong to the animals 'a', 'b'"):
         jb.read_tracks(mice)
+
+
+def test_a_single_animal_project_of_deeplabcut_may_hold_two_or_the_arena(write):
+    def read(points):
+        table = wide(points).drop(columns="time")
+        levels = [("net", *name.rsplit("_", 1)) for name in table]
+        table.columns = pd.MultiIndex.from_tuples(levels, names=["scorer", "bodyparts", "coords"])
+        return jb.read_tracks(write(table.to_csv()))
+
+    two = read(body(("Nose_1", "Tail_1")) | body(("Nose_2", "Tail_2"), 1))
+    assert_allclose(x_of(two)[:, 1], walk(1)[:, :2, 0].mean(axis=1))
+    with pytest.warns(jb.JaxbehavWarning, match="'corner' do not move together"):
+        read(body(("nose", "tail")) | {"corner": np.zeros((FRAMES, 2)) + 1})
 
 
 PAIR = {"u": walk(2)[:, 1], "v": walk(3)[:, 1]}
@@ -164,6 +177,30 @@ def test_bouts_are_not_frames(names, remedy):
     assert_array_equal(found["duration"], BOUTS["length"])
 
 
+@pytest.mark.parametrize("clock", [{}, {"time": [0, 30, 34, 41, 72, 84]}])
+def test_bouts_that_repeat_a_behaviour_are_not_frames(clock):
+    table = pd.DataFrame({"behavior": list("abbaac"), "lasted": [30, 4, 7, 31, 12, 9], **clock})
+    with pytest.raises(jb.InputError, match="bouts"):
+        jb.read_labels(table)
+
+
+def test_panel_data_with_small_covariates_are_frames():
+    random, who = np.random.default_rng(0), np.repeat(np.arange(30), 5)
+    table = pd.DataFrame({"recording": who, "time": np.cumsum(random.uniform(1, 3, 150))})
+    table = table.assign(state=random.integers(1, 3, 150), sex=who % 2, score=random.random(150))
+    assert jb.read_tracks(table).variables == ("sex", "score")
+
+
+def test_a_date_is_not_ignored_beside_a_time_of_day():
+    days, hours = ["2024-05-01", "2024-05-03"], ["12:00:00", "06:00:00"]
+    for date, time in (("UTC_Date", "Time"), ("Date", "UTC_Time")):
+        table = pd.DataFrame({date: days, time: hours, "x": 1.0, "y": 1.0})
+        with pytest.raises(jb.InputError, match="the date and the time of day"):
+            jb.read_tracks(table)
+        tracks = jb.read_tracks(table, columns={"date": date, "time": time})
+        assert tracks.to_dataframe()["time_of_day"].tolist() == [12, 6]
+
+
 def test_a_step_between_frames_is_no_duration():
     time = np.cumsum(np.random.default_rng(0).uniform(0.5, 1.5, 40))
     table = pd.DataFrame(
@@ -212,6 +249,13 @@ def test_a_doubtful_unit_of_time_is_refused(name, times, arguments, unit, step):
         jb.read_tracks(table, **arguments)
     time = jb.read_tracks(table, time_unit=unit, **arguments).recordings[0].time
     assert np.diff(time).mean() == pytest.approx(step)
+
+
+def test_coarsely_rounded_times_follow_the_frames():
+    table = pd.DataFrame({"frame": np.arange(50), "x": 1.0, "y": 1.0})
+    for decimals, expected in ((2, table["frame"] / 30), (3, (table["frame"] / 30).round(3))):
+        tracks = jb.read_tracks(table.assign(time=(table["frame"] / 30).round(decimals)))
+        assert_array_equal(tracks.recordings[0].time, expected)
 
 
 def test_seconds_of_the_day_and_a_unit_as_a_name():

@@ -38,7 +38,7 @@ def test_anymaze_event_rows_join_their_frame(write):
 
 @pytest.mark.parametrize("name", ["{part}_{n}", "Animal_{n}_{part}", "{part}{n}"])
 def test_simba_has_a_mouse_for_each_number(write, name):
-    points = [name.format(part=part, n=n) for n in (1, 2) for part in ("Nose", "Tail_base")]
+    points = [name.format(part=part, n=n) for n in (1, 2) for part in ("Nose", "Lat_left")]
     header = "".join(f",{point}_{field}" for point in points for field in "xyp")
     rows = "0,3,0,1,1,0,1,73,9,1,71,9,1,0.2,0\n1,5,0,1,3,0,1,63,9,1,61,9,1,0.9,1\n"
     path = write(f"{header},Probability_Chase,Chase\n{rows}")
@@ -135,6 +135,30 @@ def test_unknown_words_for_start_and_stop_must_be_named(write):
 def test_a_light_that_goes_on_and_off_is_no_log(write):
     rows = "".join(f"{t},{'ab'[t // 5 % 2]},{('on', 'off')[t // 7 % 2]}\n" for t in range(30))
     assert jb.read_tracks(write("time,state,light\n" + rows)).variables == ("light",)
+
+
+def test_scans_with_a_column_that_alternates_are_no_log(write):
+    rows = "".join(f"{60 * i},{'aabb'[i % 4]},{('on', 'off')[i % 2]}\n" for i in range(8))
+    assert not jb.read_labels(write("time,behavior,light\n" + rows)).exact_times
+
+
+def test_a_log_of_levels_or_with_blanks_for_points(write):
+    levels = write("time,behavior,status\n0,dig,0\n1,dig,1\n3,dig,0\n")
+    assert bouts(jb.read_labels(levels, columns={"event": "status"})) == BOUTS[:1]
+    blanks = write("time,behavior,edge\n3,dig,stop\n1,dig,start\n2,peck,\n2.2,peck,\n")
+    assert bouts(jb.read_labels(blanks)) == BOUTS[:1]
+
+
+@pytest.mark.parametrize(("form", "row"), [("any column", "5,call,point"), ("one cell", "5,call")])
+def test_a_quiet_log_does_not_stop_a_batch(write, form, row):
+    files = [write(log(*LOGS[form]), "a.csv"), write(f"{LOGS[form][0]}\n{row}\n", "b.csv")]
+    last = jb.read_labels(files).bouts().iloc[-1]
+    assert last[["recording", "state", "duration"]].tolist() == ["b", "other", 5]
+
+
+def test_a_table_with_a_programs_names_keeps_its_recordings(write):
+    path = write("time,trial,center_position_x,center_position_y\n0,a,1,1\n0,b,2,2\n")
+    assert len(jb.read_tracks(path).recordings) == 2
 
 
 def test_unpaired_events(write):

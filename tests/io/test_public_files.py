@@ -157,7 +157,7 @@ def test_boris(public_data):
     paths = [*public_data.glob("boris/*tabular*"), *public_data.glob("mice/*reencode*")]
     assert len(paths) == 4
     for path in paths:
-        skip = [line[:5].strip(",\t") for line in path.read_text().splitlines()]
+        skip = [line[:5].strip(",\t") for line in path.read_text(encoding="utf-8").splitlines()]
         skip = len(skip) - 1 - skip[::-1].index("Time")
         rows = pd.read_csv(path, sep="\t" if path.suffix == ".tsv" else ",", skiprows=skip)
         starts, stops = rows.query("Status == 'START'"), rows.query("Status == 'STOP'")

@@ -42,6 +42,7 @@ RESAVED = {
     "stated separator": lambda t: "sep=|\n" + t.replace(",", "|"),
     "titles": lambda t: "Tank 3, day 2\n\nExported,2024-01-05\nTime,12:00\n,,\n" + t,
     "empty rows": lambda t: t.replace("\n", "\n\n,,,\n  \n"),
+    "a space after each comma": lambda t: t.replace(",", ", "),
     "padding": lambda t: t.replace(",", " , "),
     "trailing separators": each_line(lambda line: line + ","),
     "capitals": in_header(str.upper),
@@ -207,6 +208,15 @@ def test_an_empty_z_column_and_a_calendar_unit(write):
     tracks = jb.read_tracks(write("time (years),x,y,z\n0.5,1,2,\n"))
     assert tracks.to_dataframe()[["time", "x", "y"]].to_numpy().tolist() == [[0.5, 1, 2]]
     assert (tracks.time_unit, tracks.variables) == ("years", ("x", "y"))
+
+
+def test_whole_numbers_with_a_space_after_each_comma(write):
+    assert jb.read_labels(write("time, dig, hop\n0, 1, 0\n1, 0, 1\n")).states == ("dig", "hop")
+
+
+def test_dashes_for_units_are_no_frame(write):
+    assert jb.read_tracks(write("x,y\n-,-\n1,2\n")).to_dataframe()["x"].tolist() == [1]
+    assert len(jb.read_tracks(write("x,y\n-,-\n1,2\n-,-\n")).to_dataframe()) == 3
 
 
 def test_row_names_are_not_animals(write):

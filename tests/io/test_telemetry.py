@@ -133,6 +133,24 @@ def test_degrees_under_other_names_and_metres_under_theirs():
     assert steps(jb.read_tracks(metres, columns={"x": "lon", "y": "lat"}).recordings[0]) == 1e5
 
 
+@pytest.mark.parametrize("names", [("x", "y"), ("Activity_X", "Activity_Y")])
+def test_a_sensor_is_not_the_position(names):
+    table = fixes([5, 5.1, 5.1, 5.4], [50, 50, 50.1, 50.1])
+    sensors = table.assign(**dict(zip(names, ([3, 90, 4, 5], [1, 2, 60, 61]), strict=True)))
+    assert_array_equal(*(steps(jb.read_tracks(t).recordings[0]) for t in (table, sensors)))
+
+
+def test_latencies_are_no_latitudes():
+    table = pd.DataFrame({"time": [0, 1], "attack_lat": [3, 4], "long_bout": [7, 9]})
+    assert jb.read_tracks(table).variables == ("attack_lat", "long_bout")
+
+
+def test_a_common_clock_keeps_recordings_that_were_named():
+    table = pd.concat(fixes([5, 5.1], [50, 50], id=i, herd=i // 2) for i in range(4))
+    tracks = jb.read_tracks(table, columns={"recording": "herd"}, common_clock=3600)
+    assert [r.animals for r in tracks.recordings] == [("0", "1"), ("2", "3")]
+
+
 def test_easting_and_northing_without_times():
     table = pd.DataFrame({"ID": list("aaabb"), "Easting": np.arange(5) + 5e5, "Northing": 4e6})
     tracks = jb.read_tracks(table)

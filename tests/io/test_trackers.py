@@ -296,8 +296,8 @@ def test_trex_folder(tmp_path, write):
     np.savez(tmp_path / "a_posture_id0.npz", frames=[0])
     write(b"\0\5\26\7", "._a_id0.npz")
     write("animal,mass\n0,1\n", "masses.csv")
-    with warns("without 'masses.csv'[.]"):
-        assert trex.files_in(tmp_path) == wanted
+    assert trex.files_in(tmp_path, (notes := []).append) == wanted
+    assert "without 'masses.csv'." in notes[0]
     write(wanted[0].read_bytes()[:200], "a_id1.npz")
     with pytest.raises(jb.InputError, match="a_id1.npz.*damaged"):
         jb.read_tracks(tmp_path)
@@ -315,7 +315,7 @@ def test_trex_folder(tmp_path, write):
 def test_ordinary_tables_are_no_trackers_folder(tmp_path, write, names, header):
     for name in names:
         write(f"{header}\n0,1,2\n", name)
-    assert trex.files_in(tmp_path) == idtrackerai.files_in(tmp_path) == []
+    assert trex.files_in(tmp_path, print) == idtrackerai.files_in(tmp_path, print) == []
 
 
 @pytest.mark.parametrize("rate", [30, 60, 120])
@@ -445,7 +445,7 @@ def test_idtrackerai_tidy(tmp_path, kind):
     if kind == "csv":
         (folder / "attributes_tidy.json").write_text(json.dumps(about))
     tracks = jb.read_tracks(folder.parent, min_confidence=0.5)
-    assert cast(tracks) == {"session_a": ("0", "1") if kind == "bare csv" else ("p", "q")}
+    assert cast(tracks) == {"session_a": ("0", "1")}
     assert_array_equal(x_of(tracks), [[0, 2, 4, 6, 8], [NAN] * 5])
     assert_array_equal(times(tracks), np.arange(5) / 30)
     assert (tracks.length_unit, tracks.y_up) == ("px", False)

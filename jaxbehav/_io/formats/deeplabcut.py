@@ -9,12 +9,14 @@ import numpy as np
 from ..._data.tracks import Tracks
 from ..._errors import InputError, listing
 from .. import arrays, limits, pickles, positions
+from ..guesses.points import animals_among, require_one_body
 from ..source import Source
 from ..tables import cells
 from ..tables.headers import key
 
 # Frame numbers, and the values under each (animal, keypoint, coordinate).
-_Content = tuple[np.ndarray, dict[tuple[str, ...], np.ndarray]]
+_Columns = dict[tuple[str, ...], np.ndarray]
+_Content = tuple[np.ndarray, _Columns]
 
 
 def _header_rows(source: Source) -> dict[str, int]:
@@ -40,6 +42,7 @@ def detect(source: Source) -> bool:
 
 def read(source: Source) -> Tracks:
     frames, columns = _read_h5(source) if source.kind == "hdf5" else _read_table(source)
+    columns = _by_animal(source, columns)
     animals = list(dict.fromkeys(animal for animal, _, axis in columns if axis == "x"))
     if "single" in animals and len(animals) > 1:
         animals.remove("single")
@@ -64,6 +67,27 @@ def read(source: Source) -> Tracks:
     return positions.from_grid(
         source, clock, animals, found, **(positions.IMAGE if axes == "xy" else {})
     )
+
+
+def _by_animal(source: Source, columns: _Columns) -> _Columns:
+    """A project for one animal can follow two that look different, as a_nose and b_nose."""
+    names = [part for _, part, axis in columns if axis == "x" and ("0", part, "y") in columns]
+    if len(names) < 2 or any(animal != "0" for animal, _, _ in columns):
+        return columns
+    places = np.array([[columns["0", name, axis] for axis in "xy"] for name in names])
+    places = places.transpose(2, 0, 1)
+    if (owners := animals_among(source, names, places)) is None:
+        require_one_body(source, names, places, stated=True)
+        return columns
+    source.notes.add(
+        f"its body parts were read as those of the animals {listing(dict(owners))}. If they are "
+        "one animal's, give points='keypoints'.",
+        loud=source.options.points is None,
+    )
+    renamed = {
+        name: (str(animal), part) for name, (animal, part) in zip(names, owners, strict=True)
+    }
+    return {(*renamed.get(p, (a, p)), axis): values for (a, p, axis), values in columns.items()}
 
 
 def _drop_padding(source: Source, points: np.ndarray, likelihood: np.ndarray) -> None:

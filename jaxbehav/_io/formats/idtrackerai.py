@@ -11,13 +11,14 @@ from ..._errors import InputError
 from .. import arrays, pickles, positions, stamps
 from ..source import Source
 from . import idtrackerai_files, idtrackerai_tables
+from .siblings import Report
 
 _FIELDS = ("trajectories", "id_probabilities", "frames_per_second", "identities_labels")
 
 
-def files_in(folder: Path) -> list[Path]:
+def files_in(folder: Path, report: Report) -> list[Path]:
     """The one file to read in a session folder, or in its folder of trajectories."""
-    return idtrackerai_files.final_file(folder, detect)
+    return idtrackerai_files.final_file(folder, detect, report)
 
 
 def detect(source: Source) -> bool:

@@ -35,7 +35,9 @@ _SINCE_VERSION_6 = (".h5", ".hdf5", "_tidy.csv", ".parquet", ".pickle")
 _OWN = re.compile(f"({'|'.join(STEMS)})(_tidy|\\..+)?|id_probabilities|areas|video_object|blobs_.+")
 
 
-def final_file(folder: Path, detect: Callable[[Source], bool]) -> list[Path]:
+def final_file(
+    folder: Path, detect: Callable[[Source], bool], report: siblings.Report
+) -> list[Path]:
     """The one file to read in a session's folder or one below it, or none for another folder."""
     for stem in _stems(folder):
         places = dict.fromkeys((folder, folder / "trajectories", folder / stem))
@@ -50,7 +52,7 @@ def final_file(folder: Path, detect: Callable[[Source], bool]) -> list[Path]:
         plain = path.name == f"{stem}.csv" and not path.with_name("attributes.json").is_file()
         if plain and any(p != path and p.stem not in ("id_probabilities", "areas") for p in near):
             return []
-        siblings.warn_left_out(folder, "idtracker.ai", others)
+        siblings.report_left_out(report, folder, "idtracker.ai", others)
         return [path]
     return []
 

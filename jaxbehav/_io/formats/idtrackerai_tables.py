@@ -129,13 +129,11 @@ def _from_tidy(table: Table, stated: dict[str, Any], added: dict[str, Any]) -> d
     labels = stated.get("identities_labels")
     if isinstance(labels, list) and set(individuals) <= set(map(str, range(len(labels)))):
         labels = arrays.texts([labels[int(number)] for number in individuals])
-        table.notes.add(f"the individuals {listing(individuals)} are called {listing(labels)}.")
-    else:
-        labels = list(individuals)
+        table.notes.add(f"in the session, {listing(individuals)} are called {listing(labels)}.")
     return stated | {
         "trajectories": values[..., :2],
         "id_probabilities": values[..., 2],
-        "identities_labels": labels,
+        "identities_labels": list(individuals),
         "frames": frames,
         # Without a frame rate, the writer repeats the frame numbers as times.
         "seconds": None if np.array_equal(frames, seconds) else seconds,

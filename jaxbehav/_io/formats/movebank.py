@@ -38,6 +38,8 @@ def read(source: Source) -> Tracks:
     if _PROGRAM.header(source) is None:
         raise InputError("It lacks Movebank's columns timestamp, location-long and location-lat.")
     layout = _PROGRAM.layout(source, tables.VOCABULARY).without_empty_rows()
+    if "animal" not in layout.asked:
+        layout = layout.with_roles(animal=_identity(layout))
     layout = _without(layout, _failed(layout), "have no position, as when a fix failed")
     outliers = np.any([_is(layout, name, "true") for name in _OUTLIERS], axis=0)
     hidden = _is(layout, "visible", "false") | outliers & ~_is(
@@ -57,6 +59,12 @@ def _column(layout: Layout, name: str) -> int | None:
     return next(
         (c for c, found in enumerate(layout.table.names) if key(split_unit(found)[0]) == name), None
     )
+
+
+def _identity(layout: Layout) -> list[int]:
+    """The best column of names that is filled in. A study may have tags and no animals."""
+    columns = (_column(layout, name) for name in _PROGRAM.roles["animal"].split())
+    return [c for c in columns if c is not None and set(layout.table.text(c)) - {"", "NA"}][:1]
 
 
 def _is(layout: Layout, name: str, truth: str) -> np.ndarray:

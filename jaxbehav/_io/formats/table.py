@@ -9,9 +9,9 @@ import pandas as pd
 
 from ..._data.tracks import Tracks
 from ..._errors import InputError, listing
-from .. import coordinates, geography, positions
+from .. import coordinates, geography, positions, stamps
 from ..coordinates import Groups
-from ..guesses import mixing, places, points, states
+from ..guesses import clocks, mixing, places, points, states
 from ..labels import tables as label_tables
 from ..options import LENGTH_UNITS
 from ..programs import ANY_TABLE, TRACKERS, Program, recognised
@@ -72,17 +72,17 @@ def read_layout(source: Source, layout: Layout, program: Program) -> Tracks:
     if not groups:
         _require_frames(source, layout)
     if program.needs_guesses:
-        mixing.require_no_unused_clock(layout)
+        clocks.require_whole_clock(layout)
     time, outdoors = _clock(source, layout, program), in_degrees or coordinates.is_easting(layout)
     frame = _long_table(source, layout, groups, time, program, outdoors)
     if in_degrees:
-        frame = _without_failed_fixes(source, frame)
+        frame = _on_the_globe(source, layout, frame)
     elif groups and time.origin is not None:
         _doubt_degrees(source, frame)
     frame = _as_written(source, layout, frame, program)
-    if program.needs_guesses and len(frame) == len(layout.table):
+    if program.needs_guesses and len(frame) <= len(layout.table):
         mixing.require_single_animals(layout, frame, outdoors or time.origin is not None)
-    if groups and _are_apart(layout, frame, time, program, outdoors):
+    if groups and _are_apart(layout, frame, program, outdoors):
         frame = places.apart(layout, frame)
     tracks = rows.as_tracks(layout, frame, time.unit or "s")
     if program.needs_guesses and groups and not outdoors:
@@ -102,7 +102,7 @@ def _as_written(
         frame = _one_row_each(source, frame)
     if "recording" in layout.asked:
         return frame
-    if program.numbers_recordings:
+    if "arena" in program.roles:
         several = frame["recording"].nunique() > 1
         return frame.assign(
             recording=source.name + "/" + frame["recording"] if several else source.name
@@ -125,10 +125,17 @@ def _require_frames(source: Source, layout: Layout) -> None:
 
 
 def _clock(source: Source, layout: Layout, program: Program) -> Times:
+    """The times. Beside frame numbers, a frame rate replaces those that were coarsely rounded."""
     time = rows.clock(layout)
-    if program.rounds_time and not source.options.fps and {"time", "frame"} <= layout.roles.keys():
-        frames = layout.table.complete(layout["frame"], layout.table.numbers(layout["frame"]))
-        return Times(*positions.stamped_times(source, frames, time.values))
+    if source.options.fps or not {"time", "frame"} <= layout.roles.keys() or time.unit != "s":
+        return time
+    frames, steps = layout.table.try_numbers(layout["frame"])[0], np.diff(np.unique(time.values))
+    coarse = steps.size > 10 and np.array_equal(time.values, time.values.round(2))
+    coarse = coarse and time.origin is None and np.quantile(steps, 0.9) < 0.2
+    if np.isfinite(frames).all() and (program.rounds_time or coarse):
+        rate = stamps.steady_rate(frames, time.values)
+        if rate and np.ptp(time.values - frames / rate) > 1e-6:
+            return Times(*positions.stamped_times(source, frames, time.values))
     return time
 
 
@@ -156,7 +163,10 @@ def _long_table(
     return pd.DataFrame({name: columns.pop(name) for name in list(columns)[:3]} | lone | columns)
 
 
-def _without_failed_fixes(source: Source, frame: pd.DataFrame) -> pd.DataFrame:
+def _on_the_globe(source: Source, layout: Layout, frame: pd.DataFrame) -> pd.DataFrame:
+    for axis, sign in zip("xy", geography.hemisphere_signs(layout), strict=True):
+        if np.size(sign) == len(frame) and not (frame[axis] < 0).any():
+            frame[axis] *= sign
     failed = geography.failed_fixes(frame["x"].to_numpy(), frame["y"].to_numpy())
     if failed.any():
         source.notes.add(
@@ -188,21 +198,21 @@ def _by_arena(source: Source, frame: pd.DataFrame, pattern: str) -> pd.DataFrame
     arenas = frame["animal"].map({name: m[0] for name, m in matches.items() if m})
     if arenas.isna().any() or arenas.nunique() < 2:
         return frame
-    return frame.assign(recording=source.name + "/" + arenas)
+    in_order = np.argsort(arenas.str.zfill(30).to_numpy(), kind="stable")
+    return frame.assign(recording=source.name + "/" + arenas).iloc[in_order]
 
 
-def _are_apart(
-    layout: Layout, frame: pd.DataFrame, time: Times, program: Program, outdoors: bool
-) -> bool:
+def _are_apart(layout: Layout, frame: pd.DataFrame, program: Program, outdoors: bool) -> bool:
     """Whether the animals have clocks of their own, and nobody asked for them to be neighbours."""
     if "recording" in layout.asked or layout.table.options.common_clock or "animal" not in layout:
         return False
     if not program.needs_guesses:
         return program.own_clocks and "recording" not in layout
-    # In a table of switches, each animal has its own times too.
-    may_be_switches = layout.roles.keys() & {"state", "recording"} and time.origin is None
-    if may_be_switches and not outdoors and rows.is_timed(layout):
-        return False
+    if "state" in frame and rows.is_timed(layout) and not outdoors:
+        before = frame.groupby(["recording", "animal"])["state"].shift()
+        # In a table of switches, each animal has its own times too.
+        if (frame["state"] != before)[before.notna()].mean() > 0.7:
+            return False
     return not places.shares_clock(layout, frame, outdoors)
 
 

@@ -13,6 +13,7 @@ from .. import arrays, positions, stamps
 from ..source import Source, opened
 from ..tables.headers import key, split_unit
 from . import trex_files
+from .siblings import Report
 
 FILE_PER_ANIMAL = True
 _MIDLINE_SEGMENTS = 24
@@ -22,8 +23,8 @@ _FIELD = re.compile(
 )
 
 
-def files_in(folder: Path) -> list[Path]:
-    return trex_files.files_in(folder)
+def files_in(folder: Path, report: Report) -> list[Path]:
+    return trex_files.files_in(folder, report)
 
 
 def _field(name: str) -> str:

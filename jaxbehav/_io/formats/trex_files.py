@@ -49,7 +49,7 @@ def stated_number(path: Path, field: str) -> float | None:
         return None
 
 
-def files_in(folder: Path) -> list[Path]:
+def files_in(folder: Path, report: siblings.Report) -> list[Path]:
     """A file for each animal. Where both exist, the NPZ is more exact than the CSV."""
     for place in (folder, folder / "data"):
         paths = siblings.data_files(place)
@@ -60,7 +60,8 @@ def files_in(folder: Path) -> list[Path]:
         # An animal's file that is damaged must stop the reading rather than vanish.
         own |= {p for p in others if _USUAL.fullmatch(p.stem) and p.suffix in (".npz", ".csv")}
         above = siblings.data_files(folder) if place != folder else []
-        siblings.warn_left_out(folder, "TRex", [p for p in (*above, *others) if p not in own])
+        left = [path for path in (*above, *others) if path not in own]
+        siblings.report_left_out(report, folder, "TRex", left)
         exact = {path.stem for path in own if path.suffix.lower() == ".npz"}
         return sorted(p for p in own if p.suffix.lower() == ".npz" or p.stem not in exact)
     return []

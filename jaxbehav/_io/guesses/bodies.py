@@ -39,7 +39,18 @@ def ties_of(points: np.ndarray) -> Ties:
         both = seen[:, one] & seen[:, other]
         if both.sum() >= _FEWEST_ROWS:
             found[:, one, other] = found[:, other, one] = _tie(points[both][:, [one, other]])
+        elif both.sum() > 2:
+            found[0, one, other] = found[0, other, one] = _seems_rigid(
+                points[both][:, [one, other]]
+            )
     return Ties(found[0] > 0, found[1] > 0, found[2] > 0, found[3])
+
+
+def _seems_rigid(pair: np.ndarray) -> bool:
+    """A few rows can raise a doubt, though they settle nothing."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        distance, travel = np.hypot(*(pair[:, 0] - pair[:, 1]).T), np.hypot(*np.ptp(pair, axis=0).T)
+        return bool(np.ptp(distance) < 0.15 * distance.mean() < 0.3 * travel.min())
 
 
 def _tie(pair: np.ndarray) -> tuple[bool, bool, bool, float]:

@@ -1,17 +1,21 @@
 """Signs that rows which pass for one animal's come from several."""
 
+import re
 from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
 
-from ..._errors import InputError, listing
-from ..tables import cells, rows
-from ..tables.headers import Layout, key, words
-from .point_names import says_animal
+from ..._errors import InputError
+from ..tables import rows
+from ..tables.headers import Layout, words
+from .point_names import SPECIES
 
 _MOST_COLUMNS = 40
-_TAGS = {"tag", "collar", "ring", "band", "device", "transmitter", "ptt", "logger", "name"}
+_PERIOD = re.compile(
+    "(?i)burst|day|date|night|week|month|year|season|trip|bout|segment|period|block|run"
+)
+_TAGS = {"tag", "collar", "ring", "device", "transmitter", "ptt", "logger", "name"}
 
 
 def groupings(layout: Layout) -> Iterator[tuple[str, np.ndarray]]:
@@ -26,23 +30,23 @@ def groupings(layout: Layout) -> Iterator[tuple[str, np.ndarray]]:
             yield table.names[column], codes
 
 
-def _remedy(name: str) -> str:
+def _remedy(layout: Layout, name: str) -> str:
+    own = layout.table.names[layout.roles["recording"][0]] if "recording" in layout else None
     return (
         f"Give columns={{'animal': {name!r}}} if it names animals, or "
         f"columns={{'recording': {name!r}}} if it names recordings. If it names neither, give "
-        "columns={'recording': None}."
+        f"columns={{'recording': {own!r}}}."
     )
 
 
 def require_single_animals(layout: Layout, frame: pd.DataFrame, outdoors: bool) -> None:
     """Refuse rows that turn into good tracks once they are split by a column without a role.
 
-    `frame` has the recording, animal, time and perhaps x and y of each row of the table.
+    `frame` has the recording, animal, time and perhaps x and y of the table's rows, by their number.
     """
     if "recording" in layout.asked or ("animal" in layout.asked and "animal" not in layout):
         return
-    frame = frame.reset_index(drop=True)
-    frame["series"] = frame.groupby(["recording", "animal"], sort=False).ngroup()
+    frame = frame.assign(series=frame.groupby(["recording", "animal"], sort=False).ngroup())
     ordered = frame.sort_values(["series", "time"], kind="stable")
     if (ordered[["series", "time"]].diff() == 0).all(axis=1).any():
         return  # Rows at one time are refused anyway.
@@ -51,16 +55,20 @@ def require_single_animals(layout: Layout, frame: pd.DataFrame, outdoors: bool) 
     for name, codes in groupings(layout):
         grouped = ordered.assign(group=codes[ordered.index])
         named = "animal" not in layout and _is_identity(name, outdoors) and _has_runs(grouped)
-        if named or _jumps(grouped, in_turn) or _has_two_clocks(grouped):
+        if (
+            named
+            or _jumps(grouped, in_turn and not _PERIOD.search(name))
+            or _has_two_clocks(grouped)
+        ):
             raise InputError(
                 f"The rows of one animal seem to come from several, which the column {name!r} "
-                f"tells apart. {_remedy(name)}"
+                f"tells apart. {_remedy(layout, name)}"
             )
     restarts = (frame.groupby("series")["time"].diff() < 0).groupby(frame["series"]).cumsum()
     grouped = ordered.assign(group=restarts)
     if 0 < restarts.max() < len(frame) / 3 and (_jumps(grouped, False) or _has_two_clocks(grouped)):
         raise InputError(
-            f"{layout.table.locate(int(layout.table.rows[restarts.argmax()]))}: the time starts "
+            f"{layout.table.locate(int(layout.table.rows[restarts.idxmax()]))}: the time starts "
             "again, as if for another animal or recording. Add a column that names them, or give "
             "columns={'recording': None} if they are one."
         )
@@ -69,7 +77,7 @@ def require_single_animals(layout: Layout, frame: pd.DataFrame, outdoors: bool) 
 def _is_identity(name: str, outdoors: bool) -> bool:
     found = [word[0].lower() for word in words(name)]
     found = found[:-1] if found[-1] in ("id", "no", "nr", "number", "name") and found[1:] else found
-    return len(found) == 1 and (says_animal(found[0]) or (outdoors and found[0] in _TAGS))
+    return len(found) == 1 and (found[0] in SPECIES or (outdoors and found[0] in _TAGS))
 
 
 def _has_runs(grouped: pd.DataFrame) -> bool:
@@ -98,7 +106,7 @@ def _jumps(grouped: pd.DataFrame, in_turn: bool) -> bool:
     return bool(smooth.sum() > 1 and smooth.mean() > 0.7 and leap > steps.quantile(0.8))
 
 
-def _evenness(steps: pd.Series) -> float:
+def evenness(steps: pd.Series) -> float:
     return float(((steps.dropna() / steps.median() - 1).abs() < 0.05).mean())
 
 
@@ -107,56 +115,7 @@ def _has_two_clocks(grouped: pd.DataFrame) -> bool:
     if _crossings(grouped).mean() < 0.4 or len(grouped) < 6:
         return False
     own = grouped.groupby(["series", "group"])["time"].diff()
-    return _evenness(own) > 0.8 and _evenness(grouped.groupby("series")["time"].diff()) < 0.7
-
-
-def require_no_unused_clock(layout: Layout) -> None:
-    """Refuse to count rows as frames if a column without a role seems to hold the time."""
-    table = layout.table
-    if rows.is_timed(layout) or layout.asked & {"time", "frame"} or len(table) < 4:
-        return
-    series = layout.identities("recording", "") + "/" + layout.identities("animal", "")
-    unnamed = [0] * (not key(table.names[0]))
-    for column in unnamed + layout.unused()[:_MOST_COLUMNS]:
-        values, other = table.try_numbers(column)
-        if other.all():
-            sign = "holds times" * all(map(cells.is_time, table.distinct(column)[1][:50]))
-        else:
-            sign = _counts(pd.Series(values), series, table.options.fps, column in unnamed)
-        if sign:
-            name = table.names[column] or column
-            raise InputError(
-                f"No column of time was recognised among {listing(filter(None, table.names))}, "
-                f"but the column {name!r} {sign}. Name the columns, as in "
-                f"columns={{'time': {name!r}, 'animal': ...}}, with 'frame' for frame numbers. If "
-                "each row is the next frame, give columns={'time': None}."
-            )
-
-
-def _counts(values: pd.Series, series: np.ndarray, fps: float | None, is_index: bool) -> str:
-    """How a column behaves like a clock that differs from the count of rows, or ""."""
-    steps = values.groupby(series).diff().dropna()
-    rises = steps[steps > 0]
-    if values.isna().any() or len(rises) < 2 or _evenness(rises) < 0.8:
-        return ""
-    if (steps < 0).any():
-        again = values[steps.index[steps < 0]] <= values.min() + 0.2 * np.ptp(values.to_numpy())
-        runs_up = len(rises) >= 2 * (steps <= 0).sum() and again.all()
-        return "counts up and starts again, as for several animals or recordings" * bool(runs_up)
-    if is_index:
-        return ""
-    if (steps == 0).any():
-        repeats = values.groupby([series, values]).size()
-        in_step = repeats.max() <= min(len(repeats), 50) and (repeats > 1).mean() > 0.8
-        return "counts up with several rows for each value" * bool(in_step)
-    starts = values.groupby(series).first()
-    if rises.max() > 1.5 * rises.median() and starts.size == 1:
-        return "counts up with gaps"
-    rounds = (values.groupby(series).cumcount() * rises.median() + values.min() - values).abs()
-    if rounds.max() > 0.5 * rises.median() and values.duplicated().any():
-        return "counts up, and not in step with the rows"
-    shared = starts.size == 1 or values.duplicated().any()
-    return "rises in even steps" * bool(shared and not fps and rises.median() != 1)
+    return evenness(own) > 0.8 and evenness(grouped.groupby("series")["time"].diff()) < 0.7
 
 
 def require_single_timelines(layout: Layout, bouts: pd.DataFrame) -> None:
@@ -165,17 +124,26 @@ def require_single_timelines(layout: Layout, bouts: pd.DataFrame) -> None:
         return
     merged = _overlapping(bouts, ["recording", "animal"])
     for name, codes in groupings(layout):
-        grouped = bouts.assign(group=codes)
+        grouped = bouts.assign(group=codes[bouts.index])
         # Behaviours of different categories overlap too, but then each has only one category.
         if grouped.groupby("state")["group"].nunique().max() == 1:
             continue
         split = _overlapping(grouped, ["recording", "animal", "group"])
         named = "animal" not in layout and _is_identity(name, False)
-        if named or (merged > 0.2 and split < 0.1 * merged):
+        if named or (merged > 0.2 and split < 0.1 * merged) or _starts_afresh(name, grouped):
             raise InputError(
                 f"The bouts of one animal seem to come from several, or from several recordings, "
-                f"which the column {name!r} tells apart. {_remedy(name)}"
+                f"which the column {name!r} tells apart. {_remedy(layout, name)}"
             )
+
+
+def _starts_afresh(name: str, grouped: pd.DataFrame) -> bool:
+    """Whether the clock goes back just where a column such as "day" changes."""
+    changes = (
+        grouped.sort_index().groupby(["recording", "animal"])[["start", "group"]].diff().dropna()
+    )
+    back = changes["start"] < 0
+    return bool(_PERIOD.search(name) and back.any() and (changes["group"][back] != 0).all())
 
 
 def _overlapping(bouts: pd.DataFrame, by: list[str]) -> float:

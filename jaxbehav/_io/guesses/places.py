@@ -12,8 +12,9 @@ from ..tables.headers import Layout, key
 from .mixing import groupings
 
 _PLACE = re.compile(
-    "(arena|tank|aquarium|cage|dish|petridish|well|chamber|enclosure|vial|video|movie|clip)"
-    "(id|name|no|nr|number|path|file)?"
+    "(arena|tank|aquarium|cage|dish|petridish|well|chamber|enclosure|vial|plate|box|pen"
+    "|video|movie|clip|experiment)"
+    "(id|idx|index|name|no|nr|number|path|file)?"
 )
 _VIDEO = re.compile(r"(?i).+\.(mp4|avi|mov|mkv|mpg|wmv|h264)")
 _FEWEST_ROWS = 50
@@ -53,17 +54,28 @@ def recordings_of(layout: Layout, default: str) -> np.ndarray:
 
 def shares_clock(layout: Layout, frame: pd.DataFrame, outdoors: bool) -> bool:
     """Whether animals that were tracked in the same period mostly have rows at the same times."""
+    groups = [own for _, own in frame.groupby("recording") if own["animal"].nunique() > 1]
     if not rows.is_timed(layout):
-        return (
-            frame.groupby(["recording", "animal"]).size().groupby("recording").nunique().max() == 1
-        )
-    meanwhile = shared = 0
-    for _, own in frame.groupby("recording"):
-        spans, time = own.groupby("animal")["time"], own["time"].to_numpy()
-        begun = np.searchsorted(np.sort(spans.min()), time, side="right")
-        meanwhile += (begun - np.searchsorted(np.sort(spans.max()), time) > 1).sum()
-        shared += own["time"].duplicated(keep=False).sum()
-    return 2 * shared >= meanwhile and (shared > 0 or not outdoors)
+        counts = [own["animal"].value_counts() for own in groups]
+        return all(count.min() >= 0.9 * count.max() for count in counts)
+    if outdoors and not any(own["time"].duplicated().any() for own in groups):
+        return not groups
+    return all(map(_keeps_time, groups))
+
+
+def _keeps_time(frame: pd.DataFrame) -> bool:
+    """Whether each animal meets others at half of its times or of theirs, while tracked."""
+    spans = frame.groupby("animal")["time"].agg(["min", "max", "size"])
+    time, shared = frame["time"].to_numpy(), frame["time"].duplicated(keep=False)
+    tracked = np.searchsorted(np.sort(spans["min"]), time, "right") - np.searchsorted(
+        np.sort(spans["max"]), time
+    )
+    own, met = (
+        pd.Series(v, frame.index).groupby(frame["animal"]).sum() for v in (tracked > 1, shared)
+    )
+    ticks = np.unique(time)
+    theirs = np.searchsorted(ticks, spans["max"], "right") - np.searchsorted(ticks, spans["min"])
+    return bool((2 * met >= np.minimum(own, theirs - spans["size"] + met)).all())
 
 
 def apart(layout: Layout, frame: pd.DataFrame) -> pd.DataFrame:
@@ -86,10 +98,14 @@ def check_arenas(layout: Layout, frame: pd.DataFrame) -> None:
     own = frame[frame["recording"] == frame["recording"].iloc[0]].dropna(subset=["x", "y"])
     if not 1 < own["animal"].nunique() <= 400 or not _roams(own):
         return
-    for name, codes in groupings(layout) if len(frame) == len(layout.table) else ():
-        group = pd.Series(codes, frame.index)[own.index]
+    for name, codes in groupings(layout) if len(frame) <= len(layout.table) else ():
+        group = pd.Series(codes)[own.index]
         fixed = group.groupby(own["animal"]).nunique().max() == 1
-        if fixed and group.nunique() > 1 and not _overlaps(own, group).any():
+        if (
+            fixed
+            and 1 < group.nunique() < own["animal"].nunique()
+            and not _overlaps(own, group).any()
+        ):
             raise InputError(
                 f"The animals of each value of the column {name!r} keep to a region of their own. "
                 f"If those are arenas, give columns={{'recording': {name!r}}}. If all the animals "

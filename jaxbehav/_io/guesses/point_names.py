@@ -15,11 +15,11 @@ _SIDE = "left|right|l|r|mid|middle|fore|hind|front|rear|upper|lower|lat|lateral|
 _PLACE = "base|tip|end|start|position|pos|point"
 _PART = re.compile(f"(?:{_SIDE}){{0,2}}(?:{_SINGLE}|{_REPEATED}|{_SIDE})?(?:{_PLACE}|{_SIDE})?")
 _NOUN = re.compile(f"(?:{_SIDE}){{0,2}}(?:({_SINGLE})|{_REPEATED})(?:{_PLACE}|{_SIDE})?")
-ANIMAL_WORDS = frozenset(
-    {"animal", "individual", "ind", "subject", "male", "female", "resident", "intruder", "focal"}
-    | {"partner", "mouse", "rat", "fish", "fly", "ant", "bee", "bird", "worm", "larva", "bat"}
-    | {"cow", "sheep", "dog", "deer", "elk", "seal", "monkey", "beetle", "leader", "follower"}
+SPECIES = frozenset(
+    {"animal", "individual", "ind", "subject", "mouse", "rat", "fish", "fly", "ant", "bee", "bird"}
+    | {"worm", "larva", "bat", "cow", "sheep", "dog", "deer", "elk", "seal", "monkey", "beetle"}
 )
+_PARTS_PLAYED = {"male", "female", "resident", "intruder", "focal", "partner", "leader", "follower"}
 
 # The animal, or None for the only one, and the keypoint.
 Owner = tuple[str | None, str]
@@ -60,24 +60,40 @@ def is_body_part(name: str) -> bool:
 
 
 def says_animal(name: str) -> bool:
-    return any(word[0].lower() in ANIMAL_WORDS for word in words(name))
+    return any(word[0].lower() in SPECIES | _PARTS_PLAYED for word in words(name))
 
 
 def owners_by_name(names: list[str]) -> list[Owner]:
     """Body parts are keypoints, and what stands before or after them may name an animal."""
     cuts = [cut for cut in map(_cut, names) if cut]
-    if len(cuts) == len(names):
-        if all(cut.before for cut in cuts):
-            return [
-                (cut.before, name[name.index(cut.part, len(cut.before)) :])
-                for name, cut in zip(names, cuts, strict=True)
-            ]
-        singles = [key(cut.part) for cut in cuts if cut.single]
-        if len(set(singles)) < len(singles) and all(cut.after and not cut.before for cut in cuts):
-            return [(cut.after, cut.part) for cut in cuts]
+    if len(cuts) == len(names) and all(cut.before for cut in cuts):
+        return [
+            (cut.before, name[name.index(cut.part, len(cut.before)) :])
+            for name, cut in zip(names, cuts, strict=True)
+        ]
+    for part in dict.fromkeys(key(cut.part) for cut in cuts if cut.single):
+        for side in ("before", "after"):
+            tags = {getattr(cut, side) for cut in cuts if key(cut.part) == part}
+            if len(tags) > 1 and (owners := _tagged(names, tags, side)):
+                return owners
     if any(not cut.before for cut in cuts):
         return [(None, name) for name in names]
     return [(name, "centroid") for name in names]
+
+
+def _tagged(names: list[str], tags: set[str], side: str) -> list[Owner] | None:
+    """The owners, if every name has one of the tags that tell two noses apart, on that side."""
+    choice = "|".join(map(re.escape, sorted(filter(None, tags), key=len, reverse=True)))
+    pattern = f"(?P<tag>{choice})[ _.-]*(?P<part>.+)"
+    if side == "after":
+        pattern = f"(?P<part>.+?)[ _.-]*(?P<tag>{choice})"
+    found = [re.fullmatch(pattern, name) for name in names]
+    # The first animal may go without, as in nose and nose2.
+    owners: list[Owner] = [
+        (m["tag"], m["part"]) if m else ("1", n) for m, n in zip(found, names, strict=True)
+    ]
+    is_complete = len(set(owners)) == len(names) == len(tags) * len({part for _, part in owners})
+    return owners if all(found) or ("" in tags and is_complete) else None
 
 
 def owners_of_body(names: list[str]) -> list[Owner] | None:

@@ -33,16 +33,20 @@ def owners_of(source: Source, names: list[str], points: np.ndarray) -> list[Owne
     if (ties.together & ~same).any():
         return _joined(source, names, owners, ties)
     if doubt := _loose_parts(names, owners, ties):
-        raise InputError(f"The {doubt}")
+        raise InputError(f"The {doubt} {_REMEDY}")
     if (ties.rigid & ~same).any():
         pair = listing(names[i] for i in np.argwhere(ties.rigid & ~same)[0])
         doubt = f"The points {pair} keep their distance, as the parts of one body do. {_REMEDY}"
-        if not all(says_animal(name) or key(name).isdecimal() for name in names):
+        if not all(map(_is_animals_tag, dict(owners))):
             raise InputError(doubt)
         source.notes.add(f"its points were read as animals. {doubt}", loud=True)
     elif animal.max():
         source.notes.add(f"{listing(dict(owners))} were read as animals; points= changes that.")
     return owners
+
+
+def _is_animals_tag(name: str | None) -> bool:
+    return says_animal(name or "") or key(name or "").isdecimal() or len(name or "") == 1
 
 
 def _loose_parts(names: list[str], owners: list[Owner], ties: Ties) -> str:
@@ -61,7 +65,7 @@ def _loose_parts(names: list[str], owners: list[Owner], ties: Ties) -> str:
     one, other = np.argwhere(loose)[0]
     return (
         f"points {names[one]!r} and {names[other]!r} do not move together, so their mean is no "
-        f"animal's place. Choose the points of one animal with keypoint=. {_REMEDY}"
+        f"animal's place. Choose the points of one animal with keypoint=."
     )
 
 
@@ -119,22 +123,32 @@ def _by_body(names: list[str], body: np.ndarray) -> list[Owner] | None:
     return [found[name] for name in names] if len(set(found.values())) == len(names) else None
 
 
+def animals_among(source: Source, names: list[str], points: np.ndarray) -> list[Owner] | None:
+    """The owners, if keypoints are several animals', as a_nose and b_nose may be."""
+    if source.options.points == "animals":
+        return [(name, "centroid") for name in names]
+    if source.options.keypoint is not None or source.options.points:
+        return None
+    owners = owners_by_name(names)
+    parts = [key(part) for _, part in owners if part != "centroid"]
+    if len(dict(owners)) < 2 or len(set(parts)) == len(parts):
+        return None
+    return owners if ties_of(points).bodies().max() else None
+
+
 def require_one_body(source: Source, names: list[str], points: np.ndarray, stated: bool) -> None:
     """Refuse to average the points of several animals. `stated`: the file calls them keypoints."""
-    if source.options.keypoint is not None or source.options.points == "keypoints":
+    if source.options.keypoint is not None or source.options.points:
         return
-    owners = owners_by_name(names)
-    if len(dict(owners)) > 1 and any(part != "centroid" for _, part in owners):
-        if ties_of(points).bodies().max():
-            raise InputError(
-                f"Its keypoints seem to belong to the animals {listing(dict(owners))}. Give the "
-                "animals a column of their own, or choose one's with keypoint=. If they are one "
-                "body, give points='keypoints'."
-            )
-        return
+    if owners := animals_among(source, names, points):
+        raise InputError(
+            f"Its keypoints seem to belong to the animals {listing(dict(owners))}. Give the "
+            "animals a column of their own, or choose one's with keypoint=. If they are one "
+            "body, give points='keypoints'."
+        )
     if doubt := _loose_parts(names, [(None, name) for name in names], ties_of(points)):
         if not stated:
-            raise InputError(f"The {doubt}")
+            raise InputError(f"The {doubt} If they are one body, give points='keypoints'.")
         source.notes.add(f"the {doubt}", loud=True)
 
 
@@ -166,6 +180,6 @@ def check_animals(layout: Layout, tracks: Tracks) -> None:
     if ties_of(points).together.any(axis=1).all():
         column = layout.table.names[layout["animal"]]
         doubt = f"{listing(recording.animals)} in the column {column!r} always move together"
-        if not says_animal(column) and not _names_animals(list(recording.animals)):
+        if not says_animal(column) and not all(map(_is_animals_tag, recording.animals)):
             raise InputError(f"{doubt}. {_REMEDY}")
         layout.table.notes.add(f"{doubt}, but were read as animals. {_REMEDY}", loud=True)

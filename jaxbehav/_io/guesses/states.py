@@ -1,14 +1,17 @@
 """Whether a column holds states, and whether a row with a state is a frame or a whole bout."""
 
+import re
+
 import numpy as np
 import pandas as pd
 
-from ..._errors import InputError
+from ..._errors import InputError, listing
 from ..tables import rows
 from ..tables.headers import Layout, key
 
 # Trackers use these names for other things too.
 _VAGUE = ("label", "activity")
+_DURATION = re.compile(r"(?i)duration|bout.?(len|time|dur)|(^|[\W_])dur([\W_]|$)")
 
 
 def without_false_state(layout: Layout) -> Layout:
@@ -57,57 +60,72 @@ def _not_a_state(layout: Layout, numbers: np.ndarray | None) -> str:
 
 def require_frames(layout: Layout, time: np.ndarray, state: np.ndarray) -> None:
     """Refuse to read rows as frames if a column without a role says how long each lasts."""
-    if "duration" in layout.asked or len(time) < 3:
+    if layout.asked & {"duration", "frame"}:
         return
-    table = layout.table
     frame = pd.DataFrame({"time": time, "state": state}).sort_values("time", kind="stable")
     following = frame.groupby(layout.series()[frame.index]).shift(-1).sort_index()
     inner = following["time"].notna().to_numpy()
     if inner.sum() < 2:
         return
     changes = (following["state"].to_numpy() != state)[inner].mean()
-    gaps = (following["time"].to_numpy() - time)[inner]
-    timed = rows.is_timed(layout)
-    if timed and np.ptp(gaps) <= 0.1 * np.median(gaps):
-        return
-    for column in layout.unused() if timed else ():
-        values, other = table.try_numbers(column)
-        for role, length in (("duration", values), ("end", values - time)):
-            if not other.any() and _fills(length[inner], gaps, changes):
-                name = table.names[column]
+    gaps = np.where(inner, following["time"].to_numpy() - time, np.nan)
+    if not rows.is_timed(layout):
+        _require_lasting_states(layout, changes)
+    elif np.ptp(gaps[inner]) > 0.1 * np.median(gaps[inner]):
+        _require_no_lengths(layout, time, gaps, changes)
+        if changes > 0.9 and inner.sum() >= 4:
+            layout.table.notes.add(
+                "the state changes in nearly every row, but the rows were read as frames. If each "
+                "is the moment of a switch, give read_labels format='events'.",
+                loud=True,
+            )
+
+
+def _measures(layout: Layout) -> dict[str, np.ndarray]:
+    """The unused columns of numbers that vary, and are never negative."""
+    found = {layout.table.names[c]: layout.table.try_numbers(c) for c in layout.unused()[:40]}
+    return {
+        n: v for n, (v, other) in found.items() if not other.any() and (v >= 0).all() and np.ptp(v)
+    }
+
+
+def _require_no_lengths(layout: Layout, time: np.ndarray, gaps: np.ndarray, changes: float) -> None:
+    inner = gaps > 0
+    for name, values in _measures(layout).items() if inner.any() else ():
+        for role, lengths in (("end", values - time), ("duration", values)):
+            named = role == "duration" and _DURATION.search(name) and changes > 0.3
+            if named or _fills(lengths[inner], gaps[inner], changes, role == "duration"):
+                start = layout.table.names[rows.clock_column(layout)]
                 raise InputError(
-                    f"The column {name!r} fits the time from each row to the next, so the rows "
-                    f"seem to be bouts. If so, give read_labels columns={{'start': "
-                    f"{table.names[rows.clock_column(layout)]!r}, {role!r}: {name!r}}}. If they "
-                    "are frames, give columns={'duration': None}."
+                    f"The column {name!r} seems to say how long each row lasts, so the rows would "
+                    f"be bouts. If so, give read_labels columns={{'start': {start!r}, {role!r}: "
+                    f"{name!r}}}. If they are frames, give columns={{'duration': None}}."
                 )
-    if changes > 0.9 and inner.sum() >= (4 if timed else 3):
-        _doubt_switches(layout)
 
 
-def _fills(lengths: np.ndarray, gaps: np.ndarray, changes: float) -> bool:
-    """Whether bouts of these lengths would fill the gaps, or a good part of each."""
-    if not (lengths >= 0).all() or not np.ptp(lengths) or not (gaps > 0).any():
+def _fills(lengths: np.ndarray, gaps: np.ndarray, changes: float, in_any_unit: bool) -> bool:
+    """Whether bouts of these lengths fill the gaps, or stay within them more than by chance."""
+    share = lengths / gaps
+    if not (share >= 0).all() or not np.median(share):
         return False
-    share = lengths[gaps > 0] / gaps[gaps > 0]
-    if (np.abs(share - 1) < 0.05).mean() > 0.8:
-        return changes > 0.5  # Otherwise it is the step between frames.
-    uneven = (np.abs(gaps / np.median(gaps[gaps > 0]) - 1) > 0.1).mean() >= 0.5
-    return bool(uneven and (share <= 1.001).mean() > 0.95 and np.median(share) > 0.05)
+    if (np.abs(share / (np.median(share) if in_any_unit else 1) - 1) < 0.02).mean() > 0.8:
+        return changes > 0.3 and (len(gaps) > 3 or abs(np.median(share) - 1) < 0.02)
+    too_long = np.searchsorted(np.sort(gaps), lengths).sum() / len(gaps)
+    is_varied = (
+        changes > 0.8 and np.unique(lengths).size > 0.6 * len(lengths) and np.median(share) > 0.2
+    )
+    # A column that follows the clock so closely is an end, with no need for more evidence.
+    return bool((share <= 1.001).all() and (too_long >= 4 or is_varied or not in_any_unit))
 
 
-def _doubt_switches(layout: Layout) -> None:
-    table = layout.table
-    numbers = [c for c in layout.unused() if table.is_parsed(c) and table.values(c).nunique() > 2]
-    if not rows.is_timed(layout) and numbers and not layout.asked & {"time", "frame"}:
+def _require_lasting_states(layout: Layout, changes: float) -> None:
+    """From frame to frame, a state mostly stays."""
+    placed = "x" in layout or any(key(name).endswith("x") for name in layout.table.names)
+    measures = [name for name, values in _measures(layout).items() if np.unique(values).size > 2]
+    named = not placed and any(map(_DURATION.search, measures))
+    if "time" not in layout.asked and measures and (named or changes > (0.9 if placed else 0.35)):
         raise InputError(
-            "The state changes in nearly every row, so the rows seem to be bouts. If so, give "
-            "read_labels their times, as in columns={'start': ..., 'end': ...}. If each row is "
-            "the next frame, give columns={'time': None}."
-        )
-    if rows.is_timed(layout):
-        table.notes.add(
-            "the state changes in nearly every row, but the rows were read as frames. If each is "
-            "the moment of a switch, give read_labels format='events'.",
-            loud=True,
+            f"The rows seem to be bouts, with their times among {listing(measures)}. If so, give "
+            "read_labels those, as in columns={'start': ..., 'end': ...}. If each row is the next "
+            "frame, give columns={'time': None}."
         )

@@ -16,12 +16,17 @@ from . import boris_columns, boris_project, boris_watched
 from .boris_columns import word
 from .boris_watched import DAY, HOUR, NO_SUBJECT, Observation, watched
 from .bouts import UNNAMED, Bouts
+from .events import paired, stated_kinds
 
 _IMAGE_INDEX = {"time": "imageindex", "start": "imageindexstart", "end": "imageindexstop"}
 
 
 def detect(source: Source) -> bool:
-    return boris_project.detect(source) or boris_columns.header_of(source) is not None
+    if (header := boris_columns.header_of(source)) is None:
+        return boris_project.detect(source)
+    # Other tables have a behaviour and a status too.
+    below = {key(cell) for row in source.head[header + 1 :] for cell in row[:200]}
+    return not below or bool(below & {"start", "stop", "point", "state"})
 
 
 def read(source: Source) -> Bouts:
@@ -198,38 +203,6 @@ def _numbers(layout: Layout, role: str) -> np.ndarray:
 
 
 def _paired(layout: Layout, events: pd.DataFrame, lengths: dict) -> pd.DataFrame:
-    """Bouts from rows that each START or STOP one."""
-    table, time = layout.table, _seconds(layout, "time")
-    kinds = [key(kind) for kind in table.text(layout["kind"])]
-    modifiers = [
-        table.text(c) for c, name in enumerate(table.names) if key(name).startswith("modifier")
-    ]
-    identity = list(zip(*(events[c] for c in events.columns), *modifiers, strict=True))
-    running: dict[tuple, float] = {}
-    bouts = []
-    # Sorting is stable, so a STOP and a START at one time keep the order that BORIS gave them.
-    for row in np.argsort(time, kind="stable").tolist():
-        who, kind = identity[row], kinds[row]
-        if kind == "point":
-            bouts.append((*who[:3], time[row], time[row]))
-        elif kind == "start" and who not in running:
-            running[who] = float(time[row])
-        elif kind == "stop" and who in running:
-            bouts.append((*who[:3], running.pop(who), time[row]))
-        else:
-            problem = {
-                "start": f"{who[2]!r} starts again before it has stopped",
-                "stop": f"{who[2]!r} stops without having started",
-            }.get(kind, f"{kind!r} is none of START, STOP and POINT")
-            raise InputError(
-                f"{table.place(row, layout['kind'])}: {problem}. Correct it; in BORIS, "
-                "'Fix unpaired events' does that."
-            )
-    last = pd.Series(time).groupby(events["recording"]).max()
-    for who, start in running.items():
-        bouts.append((*who[:3], start, max(lengths.get(who[0], start), last[who[0]])))
-    if running:
-        table.notes.add(
-            f"{len(running)} bout(s) have a START and no STOP, and run to the end.", loud=True
-        )
-    return pd.DataFrame(bouts, columns=pd.Index([*events.columns, "start", "end"]))
+    log = events.assign(kind=stated_kinds(layout, layout["kind"]), start=_seconds(layout, "time"))
+    remedy = "Correct it; in BORIS, 'Fix unpaired events' does that."
+    return paired(layout, log, layout["kind"], remedy, lengths)

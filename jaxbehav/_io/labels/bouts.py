@@ -76,7 +76,7 @@ def to_tracks(bouts: Bouts, rules: Rules, notes: Notes) -> Tracks:
     table: Any = bouts.table
     named = table["state"] != ""
     ignored = named & table["state"].isin([str(name) for name in rules.ignore])
-    points = ~ignored & (table["start"] == table["end"])
+    points = named & ~ignored & (table["start"] == table["end"])
     if ignored.any():
         notes.add(f"{ignored.sum():,} rows of {_counted(table['state'][ignored])} were ignored.")
     if points.any():

@@ -1,7 +1,7 @@
 """Logs of events, in which one row starts a behaviour and a later one stops it."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -15,17 +15,26 @@ from ..tables.headers import Layout, key
 from .bouts import UNNAMED, Bouts
 
 _WORDS = {
-    "start": "start|starts|started|begin|begins|onset|on|enter|entry|in",
-    "stop": "stop|stops|stopped|end|ends|ended|offset|off|exit|out",
-    "point": "point|pointevent|instant",
+    "start": "start|starts|started|begin|begins|onset|on",
+    "stop": "stop|stops|stopped|end|ends|ended|offset|off",
+    "point": "point|pointevent|instant|",
 }
 _KIND = re.compile(
     "(?:state|bout|event)?(?:" + "|".join(f"(?P<{k}>{w})" for k, w in _WORDS.items()) + ")"
 )
-_ANY = "|".join(_WORDS.values())
+# These mean start and stop only in a column that the user names.
+_IF_NAMED = {
+    "1": "start",
+    "true": "start",
+    "in": "start",
+    "0": "stop",
+    "false": "stop",
+    "out": "stop",
+}
+_ENDS = f"{_WORDS['start']}|{_WORDS['stop']}"
 _JOINED = (
-    re.compile(rf"(?i)(?P<state>.+?)[ _:.(-]+(?P<kind>{_ANY})\)?"),
-    re.compile(rf"(?i)(?P<kind>{_ANY})[ _:.-]+(?P<state>.+)"),
+    re.compile(rf"(?i)(?P<state>.+?)(?:[ _:.(-]+|(?-i:(?<=[a-z])(?=[A-Z])))(?P<kind>{_ENDS})\)?"),
+    re.compile(rf"(?i)(?P<kind>{_ENDS})[ _:.-]+(?P<state>.+)"),
 )
 
 
@@ -42,16 +51,28 @@ def _kinds(layout: Layout, column: int) -> np.ndarray:
     codes, texts = layout.table.distinct(column)
     if len(texts) > 12:
         return np.full(len(codes), "", object)
-    found = [_KIND.fullmatch(key(text)) for text in texts]
+    found = [_KIND.fullmatch(key(text) or text.strip()) for text in texts]
     return np.array([match.lastgroup if match else "" for match in found], dtype=object)[codes]
 
 
+def _times(layout: Layout) -> np.ndarray:
+    """The times, or the order of the rows where they are not plain numbers."""
+    time = layout.table.try_numbers(rows.clock_column(layout))[0]
+    return time if np.isfinite(time).all() else np.arange(len(time)) ** 2.0
+
+
 def _alternation(layout: Layout, state: np.ndarray, kind: np.ndarray) -> float:
-    """The share of a behaviour's rows whose kind differs from that of its row before."""
-    paired = kind != "point"
-    kinds = pd.Series(kind[paired])
-    before = kinds.groupby([layout.series()[paired], state[paired]]).shift()
-    return float((kinds != before)[before.notna()].mean()) if before.notna().any() else 0.0
+    """The share of a behaviour's events whose kind differs from that of the one before."""
+    log = pd.DataFrame({"series": layout.series(), "state": state, "kind": kind})
+    log = log.iloc[np.argsort(_times(layout), kind="stable")].query("kind != 'point'")
+    before = log.groupby(["series", "state"])["kind"].shift()
+    return float((log["kind"] != before)[before.notna()].mean()) if before.notna().any() else 0.0
+
+
+def _is_even(layout: Layout) -> bool:
+    """Whether the rows are evenly spaced, as frames and scans are and events are not."""
+    steps = pd.Series(_times(layout)).groupby(layout.series()).diff().dropna()
+    return len(steps) > 3 and bool(steps.max() < 1.1 * steps.min())
 
 
 def events_in(layout: Layout) -> Events | None:
@@ -66,31 +87,44 @@ def events_in(layout: Layout) -> Events | None:
     texts = [column for column in layout.unused()[:40] if not table.is_parsed(column)]
     # The words may stand in a column that has a state's name, and the behaviour in another.
     for kind, behavior in [(c, own) for c in texts] + [(own, c) for c in texts]:
-        kinds = _kinds(layout, kind)
-        if (kinds != "").mean() < 0.8 or not {"start", "stop"} <= set(kinds):
-            continue
-        if _alternation(layout, table.text(behavior), kinds) > 0.7:
+        if _says_kinds(layout, kind, behavior):
             return _stated(layout.with_roles(state=[behavior], event=[kind]))
     return _in_one_cell(layout) or _refuse_unknown_words(layout)
 
 
+def _says_kinds(layout: Layout, column: int, behavior: int) -> bool:
+    kinds, words = _kinds(layout, column), set(map(key, layout.table.distinct(column)[1][:20]))
+    if (kinds != "").mean() < 0.8 or (words <= {"on", "off", ""} and _is_even(layout)):
+        return False
+    if "stop" not in kinds:  # The log of an animal that did next to nothing.
+        return behavior == layout["state"] and not words & {"", "on"} and not _is_even(layout)
+    return "start" in kinds and _alternation(layout, layout.table.text(behavior), kinds) > 0.7
+
+
 def _stated(layout: Layout) -> Events:
     table, column = layout.table, layout["event"]
-    state, kind = (
-        table.complete(layout["state"], rows.states(table, layout["state"])),
-        _kinds(layout, column),
-    )
-    words = table.text(column)
-    if (kind == "").all() and len(set(words)) == 2:
-        table.notes.add(f"{words[0]!r} comes first, so it was read as the start of a bout.")
-        kind = np.where(words == words[0], "start", "stop").astype(object)
+    state, words = rows.states(table, layout["state"]), table.text(column)
+    if set(map(key, set(words))) <= _IF_NAMED.keys():
+        kind = pd.Series(words).map(key).map(_IF_NAMED)
+        # A log of levels may begin by saying that a behaviour is off.
+        first = ~pd.DataFrame({"series": layout.series(), "state": state}).duplicated()
+        return Events(state, kind.mask(first & (kind == "stop"), "point").to_numpy(object), column)
+    if len(set(words)) == 2 and (_kinds(layout, column) == "").all():
+        table.notes.add(f"{words[0]!r} comes first, so it was read as the start.", loud=True)
+        return Events(state, np.where(words == words[0], "start", "stop").astype(object), column)
+    return Events(state, stated_kinds(layout, column), column)
+
+
+def stated_kinds(layout: Layout, column: int) -> np.ndarray:
+    """A column in which every row must say start, stop or point."""
+    kind = _kinds(layout, column)
     if (kind == "").any():
         row = int(np.argmax(kind == ""))
         raise InputError(
-            f"{table.place(row, column)}: {words[row]!r} is none of start, stop and point. "
-            "Correct it, or delete the row."
+            f"{layout.table.place(row, column)}: {layout.table.text(column)[row]!r} is none of "
+            "start, stop and point. Correct it, or delete the row."
         )
-    return Events(state, kind, column)
+    return kind
 
 
 def _in_one_cell(layout: Layout) -> Events | None:
@@ -102,31 +136,39 @@ def _in_one_cell(layout: Layout) -> Events | None:
         kind = np.array([k.lastgroup if k else "point" for k in kinds], dtype=object)[codes]
         state = [m["state"] if m else t for m, t in zip(matches, texts, strict=True)]
         state = np.array(state, dtype=object)[codes]
-        if (kind != "point").mean() > 0.3 and _alternation(layout, state, kind) > 0.7:
+        vague = all(m["kind"].lower() in ("on", "off") for m in matches if m)
+        if vague and (not all(matches) or _is_even(layout)):
+            continue
+        if {"start", "stop"} <= set(kind) and _alternation(layout, state, kind) > 0.7:
             return Events(state, kind, layout["state"])
     return None
 
 
 def _refuse_unknown_words(layout: Layout) -> None:
     """A column of two values that take turns within every behaviour says start and stop."""
-    table, state = layout.table, layout.table.text(layout["state"])
-    time = table.try_numbers(rows.clock_column(layout))[0]
-    steps = pd.Series(time).groupby(layout.series()).diff().dropna()
-    if len(steps) > 8 and steps.max() < 1.1 * steps.min():
+    if _is_even(layout):
         return
+    state = layout.table.text(layout["state"])
     for name, codes in mixing.groupings(layout):
         first = pd.Series(codes).groupby([layout.series(), state]).first()
         if codes.max() == 1 and first.nunique() == 1 and _alternation(layout, state, codes) > 0.95:
             raise InputError(
                 f"The two values of the column {name!r} take turns in each behaviour, as start and "
                 f"stop do. If that is what they are, give read_labels columns={{'event': {name!r}}}"
-                ", and otherwise columns={'event': None}."
+                ". If they are several animals, name it as 'animal', and otherwise give "
+                "columns={'event': None}."
             )
+
+
+def only_points(layout: Layout) -> Events:
+    """The events of a log that has no word for start or stop, as nothing lasted."""
+    state = rows.states(layout.table, layout["state"])
+    return Events(state, np.full(len(state), "point", object), layout["state"])
 
 
 def read_events(source: Source, layout: Layout, events: Events | None) -> Bouts:
     """The bouts of a log. Without `events`, each row starts a state that lasts until the next."""
-    table = layout.table
+    table, is_log = layout.table, events is not None
     if events is None:
         if "state" not in layout or not rows.is_timed(layout):
             raise InputError(
@@ -145,11 +187,15 @@ def read_events(source: Source, layout: Layout, events: Events | None) -> Bouts:
             "start": time.values,
         }
     )
-    if (log["kind"] == "stop").any():
-        modifiers = [c for c, name in enumerate(table.names) if key(name).startswith("modifier")]
-        bouts = paired(layout, log, events.column, modifiers, {})
+    if (blank := (log["state"] == "") & (log["kind"] != "start")).any():
+        table.notes.add(f"{blank.sum():,} rows name no behaviour, and were dropped.", loud=True)
+        log["kind"] = log["kind"].mask(blank, "point")
+    if is_log and ((log["kind"] == "stop").any() or (log["kind"] == "start").sum() < 2):
+        remedy = "Correct it, or if several animals are mixed, name their column with columns=."
+        bouts = paired(layout, log, events.column, remedy, {})
     else:
         bouts = _until_next(layout, log)
+    mixing.require_single_timelines(layout, bouts)
     return Bouts(bouts, time.unit or "s", rows.starts_at_zero(time))
 
 
@@ -162,49 +208,43 @@ def _until_next(layout: Layout, log: pd.DataFrame) -> pd.DataFrame:
 
 
 def paired(
-    layout: Layout,
-    log: pd.DataFrame,
-    column: int,
-    modifiers: Sequence[int],
-    lengths: Mapping[str, float],
+    layout: Layout, log: pd.DataFrame, column: int, remedy: str, lengths: Mapping[str, float]
 ) -> pd.DataFrame:
     """Bouts from rows with a `kind`, whose time is `start`. An open one runs to the end."""
     table = layout.table
-    same = [log["recording"], log["animal"], log["state"], *map(table.text, modifiers)]
-    log = log.assign(which=log.groupby(same).ngroup()).sort_values("start", kind="stable")
+    modifiers = [table.text(c) for c, n in enumerate(table.names) if key(n).startswith("modifier")]
+    which = log.groupby([log["recording"], log["animal"], log["state"], *modifiers]).ngroup()
+    log = log.assign(which=which).sort_values("start", kind="stable")
     # The nth start goes with the nth stop, so rows at one time may come in any order.
     log["nth"] = log.groupby(["which", "kind"]).cumcount()
-    starts, stops = (log[log["kind"] == kind] for kind in ("start", "stop"))
+    starts, stops, points = (log[log["kind"] == kind] for kind in ("start", "stop", "point"))
+    if unpaired := _first_unpaired(starts, stops):
+        raise InputError(f"{table.place(unpaired[0], column)}: {unpaired[1]}. {remedy}")
+    end = _time_of(stops, starts)
+    if count := np.isnan(end).sum():
+        table.notes.add(f"{count} bout(s) have a START and no STOP, and run to the end.", loud=True)
+        last = log.groupby("recording")["start"].max().to_dict()
+        last = {name: max(time, lengths.get(str(name), time)) for name, time in last.items()}
+        end = np.where(np.isnan(end), starts["recording"].map(last), end)
+    bouts = pd.concat([starts.assign(end=end), points.assign(end=points["start"])])
+    return bouts.sort_values("end", kind="stable")[["recording", "animal", "state", "start", "end"]]
 
-    def time_of(events: pd.DataFrame, beside: pd.DataFrame, lag: int = 0) -> np.ndarray:
-        wanted = pd.MultiIndex.from_arrays([beside["which"], beside["nth"] - lag])
-        return events.set_index(["which", "nth"])["start"].reindex(wanted).to_numpy()
 
-    early = stops[~(time_of(starts, stops) <= stops["start"])]
-    again = starts[(starts["nth"] > 0) & ~(time_of(stops, starts, 1) <= starts["start"])]
-    if len(wrong := pd.concat([early, again]).sort_values("start", kind="stable")):
-        row, state, kind = wrong.index[0], wrong["state"].iloc[0], wrong["kind"].iloc[0]
-        problem = (
-            "starts again before it has stopped"
-            if kind == "start"
-            else "stops without having started"
+def _time_of(events: pd.DataFrame, partners: pd.DataFrame, lag: int = 0) -> np.ndarray:
+    """The time of the event that has each partner's number, less `lag`. NaN if there is none."""
+    wanted = pd.MultiIndex.from_arrays([partners["which"], partners["nth"] - lag])
+    return events.set_index(["which", "nth"])["start"].reindex(wanted).to_numpy()
+
+
+def _first_unpaired(starts: pd.DataFrame, stops: pd.DataFrame) -> tuple[int, str] | None:
+    early = stops[~(_time_of(starts, stops) <= stops["start"])]
+    again = starts[(starts["nth"] > 0) & ~(_time_of(stops, starts, 1) <= starts["start"])]
+    wrong = [
+        (event["start"], row, f"{event['state']!r} {problem}")
+        for events, problem in (
+            (early, "stops without having started"),
+            (again, "starts again before it has stopped"),
         )
-        raise InputError(
-            f"{table.place(int(row), column)}: {state!r} {problem}. Correct it, or if the rows are "
-            "of several animals or recordings, name their column with columns=."
-        )
-    end = time_of(stops, starts)
-    if unstopped := np.isnan(end).sum():
-        table.notes.add(
-            f"{unstopped} bout(s) have a START and no STOP, and run to the end.", loud=True
-        )
-    last = log.groupby("recording")["start"].max()
-    last = np.fmax(
-        starts["recording"].map(last), starts["recording"].map(dict(lengths)).astype(float)
-    )
-    points = log[log["kind"] == "point"]
-    bouts = [
-        starts.assign(end=np.where(np.isnan(end), last, end)),
-        points.assign(end=points["start"]),
+        for row, event in events.head(1).iterrows()
     ]
-    return pd.concat(bouts).sort_index()[["recording", "animal", "state", "start", "end"]]
+    return min(wrong)[1:] if wrong else None  # pyright: ignore

@@ -9,7 +9,7 @@ import pandas as pd
 
 from ..._data.tracks import Tracks
 from ..._errors import InputError, listing, unknown
-from ..guesses import mixing, places, states
+from ..guesses import clocks, mixing, places, states
 from ..options import FRAME_UNITS
 from ..programs import ANNOTATORS, ANY_TABLE, Program, are_indicators, recognised
 from ..source import Source
@@ -152,6 +152,8 @@ def read_bouts(source: Source, layout: Layout, rules: Rules) -> Bouts:
         unit = "frames" if units == {"frames"} else stated or "s"
         start = start if start.unit else times.read_times(table, layout["start"], unit)
         other = other if other.unit else times.read_times(table, layout[closing], unit)
+        if closing == "duration" and not layout.units[layout["start"]]:
+            _require_one_unit(layout, start.values, other.values)
     both = np.stack(
         [start.values, other.values + (start.values if closing == "duration" else 0)], 1
     )
@@ -193,6 +195,16 @@ def read_bouts(source: Source, layout: Layout, rules: Rules) -> Bouts:
     if program_of(source) is ANY_TABLE:
         mixing.require_single_timelines(layout, bouts)
     return Bouts(bouts, unit, from_zero and not (in_frames and both.min() == 1))
+
+
+def _require_one_unit(layout: Layout, starts: np.ndarray, durations: np.ndarray) -> None:
+    gaps = pd.Series(np.sort(starts)).diff().dropna()
+    if len(gaps) > 1 and np.median(durations) > 50 * len(set(layout.series())) * gaps.mean():
+        name = layout.table.names[layout["start"]]
+        raise InputError(
+            f"In the unit of its durations, each bout would overlap many others. Write the unit of "
+            f"the column {name!r} into its name, as in '{name} (s)'."
+        )
 
 
 def no_bouts(source: Source, rules: Rules) -> Bouts:
@@ -254,6 +266,8 @@ def read_frames(source: Source, layout: Layout, rules: Rules) -> Tracks:
     """A state in each row, or a column of 0 and 1 for each behaviour."""
     table = layout.table
     program = program_of(source)
+    if _holds_facts(layout):
+        raise _lacking(layout, "the time", "time")
     if len(layout.roles.get("state", ())) == 1 and not program.behavior:
         layout = states.without_false_state(layout)
     if len(layout.roles.get("state", ())) == 1 and not program.behavior:
@@ -267,7 +281,7 @@ def read_frames(source: Source, layout: Layout, rules: Rules) -> Tracks:
         meaning = "unknown" if rules.unlabeled is None else f"the state {rules.unlabeled!r}"
         source.notes.add(f"{bare.sum():,} rows without a label are {meaning} (see unlabeled=).")
     if program is ANY_TABLE:
-        mixing.require_no_unused_clock(layout)
+        clocks.require_whole_clock(layout)
     time = rows.clock(layout)
     columns = {
         "recording": places.recordings_of(layout, source.name),
@@ -285,11 +299,16 @@ def read_frames(source: Source, layout: Layout, rules: Rules) -> Tracks:
     return tracks.select(start=start, end=np.inf if rules.end is None else rules.end)
 
 
+def _holds_facts(layout: Layout) -> bool:
+    """Whether there is one row for each animal or recording, and no time."""
+    return not rows.is_timed(layout) and len(set(layout.series())) == len(layout.table) > 1
+
+
 def indicators(layout: Layout, ignore: Sequence[str] = ()) -> dict[str, np.ndarray]:
     """The columns of behaviours by name, if each holds only 0, 1, and -1 or nothing for unknown."""
     table, found = layout.table, {}
-    if not rows.is_timed(layout) and len(set(layout.series())) == len(table) > 1:
-        return {}  # A row for each animal holds facts.
+    if _holds_facts(layout):
+        return {}
     for column in layout.roles.get("state") or layout.unused():
         name = table.names[column]
         if name not in ignore and not headers.key(name).startswith("unnamed"):

@@ -11,6 +11,8 @@ MISSING = frozenset(
 )
 # No one calls a state by these names, whereas "NA" and "none" are real ones.
 NEVER_A_NAME = frozenset({"", "nan", "<na>", "#n/a"})
+DATE = r"\d{1,4}(?P<mark>[./-])\d\d?(?P=mark)\d{1,4}"
+CLOCK = r"\d+:\d\d(:\d\d)?([.,]\d+)?( ?[AaPp][Mm])?"
 
 _PLAIN = re.compile(r"[+-]?(?:\d+(?:[.,]\d*)?|[.,]\d+)(?:e[+-]?\d+)?", re.ASCII)
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([., '’])\d{3}(?:\1\d{3})*(?:(?!\1)([.,])\d+)?", re.ASCII)
@@ -43,11 +45,6 @@ def number(cell: str, decimal: str | None = None) -> float | None:
 def is_number(cell: str) -> bool:
     cell = folded(cell)
     return bool(_PLAIN.fullmatch(cell) or _GROUPED.fullmatch(cell))
-
-
-def is_time(cell: str) -> bool:
-    """Whether a cell starts like a date or a clock time."""
-    return bool(re.match(r"\d+:\d\d|\d{1,4}([./-])\d\d?\1\d{2,4}", cell.strip()))
 
 
 def decimal_marks(cells: Iterable[str]) -> set[str]:

@@ -131,8 +131,9 @@ class Layout:
         return names
 
     def series(self) -> np.ndarray:
-        """For each row, a name that is shared by the rows of one animal in one recording."""
-        return self.identities("recording", "") + "/" + self.identities("animal", "")
+        """For each row, a name that is shared by the rows of one point in one recording."""
+        recording, animal, part = (self.identities(r, "") for r in (*IDENTITIES, "keypoint"))
+        return recording + "/" + animal + "/" + part
 
 
 def requests(options: Options, vocabulary: Vocabulary) -> dict[str, list[Any]]:

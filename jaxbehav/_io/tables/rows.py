@@ -65,13 +65,21 @@ def _stamps(layout: Layout, column: int) -> times.Times:
             "time_unit='d' if they are a spreadsheet's days, or time_format= such as '%Y%m%d'."
         )
     values = table.complete(column, found.values)
-    if found.is_clock and "date" in layout:
+    if "date" in layout and (
+        found.is_clock or ("date" in layout.asked and _is_within_day(layout, found))
+    ):
         days = times.read_times(table, layout["date"], "d")
         values = values + table.complete(layout["date"], days.values - np.nanmin(days.values))
         return times.Times(values, "s", origin=days.origin)
     if found.is_clock:
         return dataclasses.replace(found, values=times.past_midnight(values, table))
     return found
+
+
+def _is_within_day(layout: Layout, found: times.Times) -> bool:
+    """Whether the times beside a date are numbers in a stated unit, such as hours."""
+    is_stated = "time" in layout and found.unit == "s" and found.origin is None
+    return is_stated and bool(found.values.max() <= 86400)
 
 
 def _of_frames(table: Table, frames: np.ndarray) -> times.Times:

@@ -31,6 +31,7 @@ class Sheet(abc.ABC):
     """`head` holds the first rows that have any content, with their cells trimmed."""
 
     head: list[list[str]]
+    notes: Notes
 
     def units_row(self, index: int) -> list[str]:
         """This row of `head` if it holds units and has data below it, and otherwise nothing."""
@@ -39,6 +40,10 @@ class Sheet(abc.ABC):
         row = self.head[index]
         words = {cells.folded(cell).strip("()[]") for cell in row}
         known = words & {*SECONDS_IN, *FRAME_UNITS, *LENGTH_UNITS, "unit", "units"}
+        # Dashes say that no column has a unit, unless this file writes missing values so.
+        if words <= {"-", ""} and not any("-" in later for later in self.head[index + 1 :]):
+            known = words
+            self.notes.add("a row of dashes below the header was read as one of units.", loud=True)
         return row if known and len(row) > 1 and not cells.has_data(row) else []
 
     @abc.abstractmethod
@@ -249,7 +254,8 @@ def _sniff(text: str) -> str:
     if best is None:
         return " " if spaces[0] else ","
     words = lines[-1].split()
-    decimal_commas = best == "," and len(words) > 1 and all(map(cells.is_number, words))
+    whole = all(cells.is_number(word) and not word.endswith(",") for word in words)
+    decimal_commas = best == "," and len(words) > 1 and whole
     return (
         " "
         if decimal_commas or (best == "\t" and not scores[best][0] and spaces[0] > len(lines))
