@@ -42,7 +42,7 @@ def _remedy(layout: Layout, name: str) -> str:
 def require_single_animals(layout: Layout, frame: pd.DataFrame, outdoors: bool) -> None:
     """Refuse rows that turn into good tracks once they are split by a column without a role.
 
-    `frame` has the recording, animal, time and perhaps x and y of the table's rows, by their number.
+    `frame` has the recording, animal, time and perhaps x and y. Its index counts the table's rows.
     """
     if "recording" in layout.asked or ("animal" in layout.asked and "animal" not in layout):
         return
