@@ -17,7 +17,7 @@ from ._errors import InputError
 # Each thread holds a design of its own in memory.
 _MOST_THREADS = 4
 # The bytes that are allowed where the system does not tell what it has.
-_MOST_MEMORY = 1e12
+_MOST_MEMORY = 64e9
 _thread_pools = functools.cache(ThreadpoolController)
 
 

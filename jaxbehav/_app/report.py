@@ -39,10 +39,13 @@ def size_of(study: Study) -> str:
     labels = [animal for recording in tracks.recordings for animal in recording.animals]
     count, animals = len(tracks.recordings), len(set(labels) if tracks.same_animals else labels)
     duration = sum(recording.time[-1] - recording.time[0] for recording in tracks.recordings)
+    unit = tracks.time_unit or "time units"
+    if unit == "s" and duration >= 1e5:
+        duration, unit = duration / 3600, "hours"
     doubt = "Up to " * (tracks.same_animals is None and len(set(labels)) < len(labels))
     return (
         f"{doubt}{animals:,} animal{'s' * (animals != 1)} in {count:,} "
-        f"recording{'s' * (count != 1)}, {duration:,.5g} {tracks.time_unit or 'time units'} in all"
+        f"recording{'s' * (count != 1)}, {duration:,.5g} {unit} in all"
     )
 
 

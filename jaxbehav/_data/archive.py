@@ -4,20 +4,16 @@ import contextlib
 import io
 import json
 import os
-import shutil
-import sys
-import tempfile
-import threading
 import uuid
-import weakref
 import zipfile
 from collections.abc import Iterator
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 import numpy as np
 
 from .._errors import InputError
+from .open_files import ArchiveFile, OpenFile, replace
 
 FORMAT, VERSION = "jaxbehav", 1
 TRACKS = "tracks"
@@ -35,94 +31,6 @@ _DAMAGE = (
     TypeError,
     ValueError,
 )
-# Open files that are left for the rest of the program. macOS allows only 256 in all.
-_SPARE_FILES = 128
-_lock = threading.RLock()
-_open_files: "weakref.WeakSet[_OpenFile]" = weakref.WeakSet()
-_lazy_files: "dict[str, weakref.WeakSet[_File]]" = {}
-
-
-class _OpenFile:
-    """An open file that is closed when its last reader lets go of it."""
-
-    def __init__(self, stream: IO[bytes]) -> None:
-        self.stream = stream
-        _open_files.add(self)
-
-    def __del__(self) -> None:
-        self.stream.close()
-
-
-def _may_stay_open() -> bool:
-    """Windows refuses to replace or delete an open file. Elsewhere only their number is limited."""
-    if sys.platform == "win32":
-        return False
-    try:
-        limit = os.sysconf("SC_OPEN_MAX")
-    except (AttributeError, OSError, ValueError):
-        return False
-    return limit < 0 or len(_open_files) <= limit - _SPARE_FILES
-
-
-def _place(path: Path) -> str:
-    return os.path.normcase(os.path.realpath(path))
-
-
-def _stamp(status: os.stat_result) -> tuple[int, ...]:
-    return status.st_ino, status.st_size, status.st_mtime_ns
-
-
-class _File:
-    """What `ZipFile` reads from. It can be closed between reads, and keeps the zip's index."""
-
-    def __init__(self, path: Path) -> None:
-        self.place, self.open = _place(path), None
-        self.reopen()
-        self.stamp = _stamp(os.stat(self.place))
-
-    def reopen(self) -> None:
-        self.open = _OpenFile(open(self.place, "rb"))  # noqa: SIM115
-
-    def has_changed(self) -> bool:
-        try:
-            return _stamp(os.stat(self.place)) != self.stamp
-        except OSError:
-            return True
-
-    def __getattr__(self, name: str) -> Any:
-        if name not in ("read", "seek", "seekable", "tell") or self.open is None:
-            raise AttributeError(name)
-        return getattr(self.open.stream, name)
-
-
-def _set_aside(files: list[_File], place: str) -> None:
-    """Let these read from a temporary copy, which the system deletes when it is closed."""
-    if files and os.path.isfile(place):
-        copy = _OpenFile(tempfile.TemporaryFile(prefix="jaxbehav-"))  # noqa: SIM115
-        with open(place, "rb") as original:
-            shutil.copyfileobj(original, copy.stream)
-        copy.stream.flush()
-        for file in files:
-            file.open = copy
-
-
-def _replace(new: Path, path: Path) -> None:
-    """Replace a file. Lazy tracks of the old one go on reading what it held."""
-    with _lock:
-        place = _place(path)
-        files = list(_lazy_files.get(place, ()))
-        holding = [file for file in files if file.open]
-        _set_aside([file for file in files if not file.open], place)
-        try:
-            os.replace(new, path)
-        except PermissionError:
-            # A Windows drive keeps its rules when another system mounts it.
-            holding = [file for file in holding if not file.has_changed()]
-            if not holding:
-                raise
-            _set_aside(holding, place)
-            os.replace(new, path)
-        _lazy_files.pop(place, None)
 
 
 class Writer:
@@ -152,7 +60,7 @@ def writing(path: str | os.PathLike) -> Iterator[Writer]:
                 yield Writer(archive)
             file.flush()
             os.fsync(file.fileno())
-        _replace(partial, path)
+        replace(partial, path)
     except PermissionError as error:
         raise InputError(
             f"{path} could not be written: {error.strerror}. Close any program that has it open, "
@@ -179,12 +87,12 @@ class Reader:
         if not self.path.is_file():
             raise InputError(f"There is no file {self.path}.")
         with self.guard():
-            self._file: Any = _File(self.path)
+            self._file: Any = ArchiveFile(self.path)
             try:
                 self._read_header()
                 if self.kind != TRACKS:
                     self._file.seek(0)
-                    self._file.open = _OpenFile(io.BytesIO(self._file.read()))
+                    self._file.open = OpenFile(io.BytesIO(self._file.read()))
             except BaseException:
                 self.close()
                 raise
@@ -207,11 +115,7 @@ class Reader:
         self._file.open = None
 
     def linger(self) -> None:
-        """Be ready for later reads. A file that stays open is still read if it is replaced."""
-        with _lock:
-            _lazy_files.setdefault(self._file.place, weakref.WeakSet()).add(self._file)
-            if not _may_stay_open():
-                self.close()
+        self._file.linger()
 
     @contextlib.contextmanager
     def guard(self) -> Iterator[None]:
@@ -235,16 +139,8 @@ class Reader:
                 "a copy. For a tracker's file, use jb.read_tracks."
             ) from None
 
-    def _member(self, name: str) -> bytes:
-        with _lock:
-            if self._file.open:
-                return self._archive.read(name)
-            self._file.reopen()
-            try:
-                return self._archive.read(name)
-            finally:
-                self.close()
-
     def array(self, name: str) -> np.ndarray:
         with self.guard():
-            return np.lib.format.read_array(io.BytesIO(self._member(name)), allow_pickle=False)
+            with self._file.reading():
+                content = self._archive.read(name)
+            return np.lib.format.read_array(io.BytesIO(content), allow_pickle=False)

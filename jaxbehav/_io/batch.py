@@ -1,12 +1,15 @@
 """From what the user passed to the files to read, and reading them without losing one."""
 
+import collections
 import glob
 import os
 import re
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
+from .._data.recording import Recording
+from .._data.tracks import Tracks
 from .._errors import InputError, listing, warn
 from .formats import FORMATS
 from .formats.siblings import ENDINGS, data_files, is_hidden
@@ -15,14 +18,26 @@ from .source import Source, each_sheet, items_of, opened
 from .tables.headers import OtherTable
 from .tables.table import NoRows
 
-_Result = TypeVar("_Result")
-
 
 class File(NamedTuple):
-    """A path or an object in memory. One that merely lay in a folder may hold something else."""
+    """A path or an object in memory.
+
+    Attributes:
+        in_folder: Whether it merely lay in a folder, and so may hold something else.
+        prefix: What sets its recordings apart from those of another file of its name.
+    """
 
     item: Any
     in_folder: bool = False
+    prefix: str = ""
+
+
+class Reading(NamedTuple):
+    """What one file, or one sheet of it, gave."""
+
+    file: File
+    format: str
+    tracks: Tracks
 
 
 class Batch(NamedTuple):
@@ -38,14 +53,32 @@ def batch_of(source: Any) -> Batch:
     """The files that paths, folders and wildcards stand for."""
     batch = Batch([], [])
     for given in items_of(source):
-        for item in _matches(given):
-            if isinstance(item, Path) and item.is_dir():
-                if not (found := _in_folder(item, batch)):
-                    raise InputError(f"{item}: This folder holds no file that jaxbehav reads.")
-                batch.files.extend(found)
-            else:
-                batch.files.append(File(item))
+        batch.files.extend(
+            _told_apart([f for item in _matches(given) for f in _files(item, batch)])
+        )
     return batch
+
+
+def _files(item: Any, batch: Batch) -> list[File]:
+    if not (isinstance(item, Path) and item.is_dir()):
+        return [File(item)]
+    if not (found := _in_folder(item, batch)):
+        raise InputError(f"{item}: This folder holds no file that jaxbehav reads.")
+    return found
+
+
+def _told_apart(files: list[File]) -> list[File]:
+    """Some trackers give every file one name, and leave it to the folders to differ."""
+    if len(files) < 2:
+        return files
+    count = collections.Counter(file.item.name for file in files)
+    root = os.path.commonpath([file.item.absolute() for file in files])
+    return [
+        file._replace(prefix=f"{file.item.absolute().parent.relative_to(root).as_posix()}/")
+        if count[file.item.name] > 1
+        else file
+        for file in files
+    ]
 
 
 def _matches(item: Any) -> list[Any]:
@@ -104,15 +137,26 @@ def _one_of_each(paths: list[Path], batch: Batch) -> list[Path]:
     return sorted(best.values())
 
 
+def _finished(file: File, tracks: Tracks, notes: list[str]) -> Tracks:
+    def renamed(recording: Recording) -> Recording:
+        after_file = file.prefix and recording.name.partition("/")[0] in file.item.name
+        return recording.replace(name=file.prefix + recording.name) if after_file else recording
+
+    return tracks._map(renamed, notes=(*tracks.notes, *notes))
+
+
 def read_each(
-    batch: Batch, options: Options, read: Callable[[Source], _Result]
-) -> list[tuple[File, list[_Result], list[str]]]:
-    """What each file's sheets give, with notes. An empty file, or a stray one, is reported."""
+    batch: Batch, options: Options, read: Callable[[Source], tuple[str, Tracks]]
+) -> list[Reading]:
+    """`read` gives a format and its content. An empty file, or a stray one, is reported."""
     results, skipped = [], []
     for file in batch.files:
         try:
             with opened(file.item, options) as sources:
-                results.append((file, *each_sheet(sources, read)))
+                sheets, notes = each_sheet(sources, read)
+            results += [
+                Reading(file, name, _finished(file, found, notes)) for name, found in sheets
+            ]
         except (NoRows, OtherTable) as error:
             if isinstance(error, OtherTable) and not file.in_folder:
                 raise

@@ -4,7 +4,7 @@ from .._errors import InputError, quietly
 from . import coordinates
 from .batch import Batch
 from .formats import FORMATS, table
-from .labels import boris, events, tables
+from .labels import boris, events, frames, tables
 from .options import Options
 from .programs import ANY_TABLE
 from .read_labels import LABEL_FORMATS
@@ -50,7 +50,7 @@ def _has_labels(source: Source) -> bool:
         if tables.program_of(source) is not ANY_TABLE or events.events_in(layout):
             return True
         if len(layout.roles.get("state", ())) != 1:
-            return bool(tables.indicators(layout))
+            return bool(frames.indicators(layout))
         return tables.is_bouts(tables.with_start(layout)) or not layout.unused()
     except InputError:
         return False

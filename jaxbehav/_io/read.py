@@ -8,7 +8,7 @@ import pandas as pd
 
 from .._data.tracks import Tracks
 from .._errors import InputError, listing, unknown
-from .batch import Batch, batch_of, read_each
+from .batch import Batch, Reading, batch_of, read_each
 from .common_clock import on_common_clock
 from .formats import FORMATS
 from .geography import projected
@@ -88,32 +88,35 @@ def read_with_formats(
     batch: Batch, format: str | None, options: Options
 ) -> tuple[Tracks, list[str]]:
     """The tracks, and the names of the formats that they were read as."""
+    readings = _with_positions(read_each(batch, options, lambda s: _read(s, format)), batch)
     groups: dict[Any, list[Tracks]] = {}
-    formats = []
-    files = read_each(batch, options, lambda source: _read(source, format))
-    anywhere = any("x" in tracks.variables for _, found, _ in files for _, tracks in found)
-    for file, found, skipped in files:
-        placed = any("x" in tracks.variables for _, tracks in found)
-        for name, tracks in found:
-            if "x" not in tracks.variables and (placed or (anywhere and file.in_folder)):
-                batch.report(f"{tracks.recordings[0].name}: it has no positions, and was skipped.")
-                continue
-            together = getattr(FORMATS[name], "FILE_PER_ANIMAL", False) and isinstance(
-                file.item, Path
-            )
-            group = (
-                (file.item.absolute().parent, tracks.recordings[0].name)
-                if together
-                else len(formats)
-            )
-            groups.setdefault(group, []).append(tracks.replace(notes=(*tracks.notes, *skipped)))
-            formats.append(name)
-    parts = [_side_by_side(group) for group in groups.values()]
-    step = options.common_clock
-    tracks = projected(
-        on_common_clock(parts, step) if step else Tracks.concat(parts), options.projection
-    )
-    return tracks.replace(notes=(*batch.notes, *tracks.notes)), list(dict.fromkeys(formats))
+    for number, reading in enumerate(readings):
+        groups.setdefault(_video(reading) or number, []).append(reading.tracks)
+    parts, step = [_side_by_side(group) for group in groups.values()], options.common_clock
+    tracks = on_common_clock(parts, step) if step else Tracks.concat(parts)
+    tracks = projected(tracks.replace(notes=(*batch.notes, *tracks.notes)), options.projection)
+    return tracks, list(dict.fromkeys(reading.format for reading in readings))
+
+
+def _with_positions(readings: list[Reading], batch: Batch) -> list[Reading]:
+    """Without the sheets, and the files of a folder, that lack positions while others have them."""
+    placed = {id(file) for file, _, tracks in readings if "x" in tracks.variables}
+    kept = []
+    for reading in readings:
+        file, _, tracks = reading
+        if "x" not in tracks.variables and (id(file) in placed or (placed and file.in_folder)):
+            batch.report(f"{tracks.recordings[0].name}: it has no positions, and was skipped.")
+        else:
+            kept.append(reading)
+    return kept
+
+
+def _video(reading: Reading) -> tuple[Path, str] | None:
+    """What the files of one recording share, in a format that has a file for each animal."""
+    file, format, tracks = reading
+    if getattr(FORMATS[format], "FILE_PER_ANIMAL", False) and isinstance(file.item, Path):
+        return file.item.absolute().parent, tracks.recordings[0].name
+    return None
 
 
 def _read(source: Source, format: str | None) -> tuple[str, Tracks]:
@@ -129,11 +132,8 @@ def _read(source: Source, format: str | None) -> tuple[str, Tracks]:
         if format is not None or source.kind != "table":
             raise InputError(f"columns= is for tables, but this is {name}. Leave it out.")
         name = "table"
-    if (
-        source.kind in ("dataset", "json")
-        and name != "movement"
-        or (source.kind in ("table", "json") and name == "movement")
-    ):
+    wrong_kinds = ("json", "table") if name == "movement" else ("json", "dataset")
+    if source.kind in wrong_kinds:
         raise InputError(f"It is not in the format {name!r}. Leave out format= to detect it.")
     tracks = FORMATS[name].read(source)
     kept = tuple(map(str, source.options.keep_keypoints))

@@ -5,9 +5,9 @@ from typing import Any
 
 from .._data.tracks import Tracks
 from .._errors import InputError, listing, quietly, unknown, warn
-from .batch import Batch, batch_of, read_each
+from .batch import Batch, Reading, batch_of, read_each
 from .formats import ethovision
-from .labels import boris, events, tables
+from .labels import boris, bout_tables, events, frames, tables
 from .labels.bouts import Rules, to_tracks
 from .options import Options
 from .source import Source, opened
@@ -74,29 +74,26 @@ def labels_with_formats(
     batch: Batch, format: str | None, options: Options, rules: Rules
 ) -> tuple[Tracks, list[str]]:
     """The labels, and the names of the formats that they were read as."""
-    files = read_each(batch, options, lambda source: _read(source, format, rules))
-    files = _with_quiet_logs(files, options, rules)
-    found = [(name, labels, notes) for _, sheets, notes in files for name, labels in sheets]
-    labels = Tracks.concat(
-        labels.replace(notes=(*labels.notes, *notes)) for _, labels, notes in found
-    )
+    readings = read_each(batch, options, lambda source: _read(source, format, rules))
+    readings = _with_quiet_logs(readings, options, rules)
+    labels = Tracks.concat(reading.tracks for reading in readings)
     if not labels.recordings:
         raise InputError(" ".join(labels.notes))
     labels = labels.replace(notes=(*batch.notes, *labels.notes))
-    return labels, list(dict.fromkeys(name for name, _, _ in found))
+    return labels, list(dict.fromkeys(reading.format for reading in readings))
 
 
-def _with_quiet_logs(files: list, options: Options, rules: Rules) -> list:
+def _with_quiet_logs(readings: list[Reading], options: Options, rules: Rules) -> list[Reading]:
     """Beside logs of events, a file with their header and no start or stop has only points."""
-    first = {name: file for file, sheets, _ in reversed(files) for name, _ in sheets}
+    first = {reading.format: reading.file for reading in reversed(readings)}
     if "frames" not in first or len(first) < 2:
-        return files
+        return readings
     exact = first.get("events") or next(file for name, file in first.items() if name != "frames")
     with quietly(), opened(exact.item, options) as sources:
         header = sources[0].head[:1]
 
     def as_points(source: Source) -> tuple[str, Tracks]:
-        if "events" not in first or source.head[:1] != header:
+        if "events" not in first or source.head[:1] != header or "/" in source.name:
             raise InputError(
                 f"It has a row for each frame, but {getattr(exact.item, 'name', 'another table')} "
                 "has bouts with exact times. Read them separately."
@@ -106,12 +103,10 @@ def _with_quiet_logs(files: list, options: Options, rules: Rules) -> list:
         labels = to_tracks(bouts, rules, source.notes)
         return "events", labels.replace(notes=tuple(source.notes.lines))
 
-    return [
-        read_each(Batch([found[0]], []), options, as_points)[0]
-        if "frames" in dict(found[1])
-        else found
-        for found in files
-    ]
+    def again(reading: Reading) -> Reading:
+        return read_each(Batch([reading.file], []), options, as_points)[0]
+
+    return [again(reading) if reading.format == "frames" else reading for reading in readings]
 
 
 def _read(source: Source, format: str | None, rules: Rules) -> tuple[str, Tracks]:
@@ -130,12 +125,12 @@ def _read_table(source: Source, format: str | None, rules: Rules) -> tuple[str, 
     try:
         layout = tables.layout_of(source)
     except NoRows:
-        return "bouts", to_tracks(tables.no_bouts(source, rules), rules, source.notes)
+        return "bouts", to_tracks(bout_tables.no_bouts(source, rules), rules, source.notes)
     log = events.events_in(layout) if format in (None, "events") else None
     has_stops = log is not None and (log.kind == "stop").any()
     if has_stops or format == "events" or (log and "duration" not in layout):
         return "events", to_tracks(events.read_events(source, layout, log), rules, source.notes)
     bouts = tables.with_start(layout)
     if format == "bouts" or (format is None and tables.is_bouts(bouts)):
-        return "bouts", to_tracks(tables.read_bouts(source, bouts, rules), rules, source.notes)
-    return "frames", tables.read_frames(source, layout, rules)
+        return "bouts", to_tracks(bout_tables.read_bouts(source, bouts, rules), rules, source.notes)
+    return "frames", frames.read_frames(source, layout, rules)

@@ -16,7 +16,7 @@ import jaxbehav as jb
 from jaxbehav import _machine
 from jaxbehav._app import output
 from jaxbehav._app.command import main
-from jaxbehav._data import archive
+from jaxbehav._data import open_files
 
 OLD = {"rates.csv": b"old", "bouts.csv": b"old", "motion.csv": b"old"}
 NEW = {"rates.csv": b"new", "bouts.csv": b"new", "counts.csv": b"new"}
@@ -58,7 +58,7 @@ def drive(monkeypatch):
 
 @pytest.fixture
 def windows(drive, monkeypatch):
-    monkeypatch.setattr(archive, "sys", types.SimpleNamespace(platform="win32"))
+    monkeypatch.setattr(open_files, "sys", types.SimpleNamespace(platform="win32"))
     return drive
 
 

@@ -134,6 +134,17 @@ TRACKS = [
     "frame,X#wcentroid (cm),Y#wcentroid (cm),missing,time\n0,1,2,0,0\n1,inf,inf,1,0.033\n",
     "Number of header lines:;4\nSubject name;a\nTrial time;X center;Y center\ns;cm;cm\n0;1;2\n",
     "TRACK_ID,POSITION_X,POSITION_Y,POSITION_T,FRAME\n,(um),(um),(sec),\n0,1,2,0,0\n0,1,2,0.1,1\n",
+    "event-id,visible,timestamp,location-long,location-lat,individual-local-identifier\n"
+    "1,true,2020-01-01 00:00:00,8,50,a\n2,true,2020-01-01 01:00:00,8.1,50,a\n"
+    "3,false,2020-01-02 00:00:00,9,51,b\n",
+    "date,time,id,lon,lat,x,y\n2020-01-01,10:00:00,a,8,50,1,2\n2020-01-01,11:00:00,a,8.1,50,3,1\n"
+    "2020-01-02,10:00:09,b,9,51,4,4\n",
+    "Time,Centre position X,Centre position Y,On\n"
+    "0:00:00.0,1,2,0\n0:00:00.1,2,2,0\n0:00:00.1,,,1\n",
+    "Frame;Time;X_Arena0_Ind0;Y_Arena0_Ind0;X_Arena1_Ind0;Y_Arena1_Ind0\n0;0;1;2;3;4\n1;0.03;2;2;3;5\n",
+    "Time (sec),Arena,Track,Pos. X,Pos. Y,Label\n0,1,1,2,3,1\n0.1,1,1,2,4,0\n0,2,1,5,5,1\n",
+    "n,who,label,x,y\n1,a,0,1,2\n2,a,1,2,2\n3,a,1,2,3\n4,a,0,3,3\n5,a,0,4,3\n",
+    "t,p_x,p_y,q_x,q_y,state,w\n0,1,2,30,4,a,7\n1,2,2,30,9,a,9\n3,3,2,33,4,b,8\n",
 ]
 LABELS = [
     "animal,behavior,start,end\na,eat,0.5,2\na,run,1,3\nb,eat,0,4\n",
@@ -141,6 +152,10 @@ LABELS = [
     "Time,Total length,Subject,Behavior,Status\n1,9,a,eat,START\n2,9,a,eat,STOP\n3,9,a,go,POINT\n",
     "Subject,Behavior,Behavior type,Start (s),Stop (s)\na,eat,STATE,1,2\na,go,POINT,3,3\n",
     "frame,eat,run\n0,1,0\n1,1,1\n2,0,0\n",
+    "time,subject,behavior,event\n1,a,eat,start\n2,a,go,point\n3,a,eat,stop\n4,b,eat,start\n",
+    "time,event,day\n1,eat start,1\n2,eat stop,1\n4,eat start,2\n7,eat stop,2\n",
+    ",background,eat\n0,1,0\n1,-1,-1\n2,0,1\n",
+    "Video,Event,from,to,secs2\nv,eat,0,9,1\nv,eat,20,24,0.5\nv,run,30,31,0.2\n",
 ]
 PIECES = [
     *',;\t\n\r" .:-/#x0',

@@ -68,6 +68,13 @@ def test_wildcards_and_folders_of_folders(write, tmp_path):
         jb.read_tracks(tmp_path / "*.h5")
 
 
+def test_files_of_one_name_are_told_apart_by_their_folders(write, tmp_path):
+    files = [write(TRACK, f"{folder}/tracking.txt") for folder in ("one", "two")]
+    for source in (tmp_path, tmp_path / "*" / "*.txt"):
+        assert names(jb.read_tracks(source)) == ["one/tracking", "two/tracking"]
+    assert names(jb.read_tracks(files)) == ["tracking", "tracking (2)"]
+
+
 def test_notes_that_repeat_are_summed_up():
     notes = [f"m{i}.csv: {text}" for i in range(5) for text in ("no rate.", f"{i} of 9 are lost.")]
     assert summed_up([*notes, "m1.csv: 'rest' is odd."]) == [

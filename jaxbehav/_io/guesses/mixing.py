@@ -46,7 +46,8 @@ def require_single_animals(layout: Layout, frame: pd.DataFrame, outdoors: bool) 
     """
     if "recording" in layout.asked or ("animal" in layout.asked and "animal" not in layout):
         return
-    frame = frame.assign(series=frame.groupby(["recording", "animal"], sort=False).ngroup())
+    series = frame.groupby(["recording", "animal"], sort=False).ngroup()
+    frame = frame.filter(["time", "x", "y"]).assign(series=series)
     ordered = frame.sort_values(["series", "time"], kind="stable")
     if (ordered[["series", "time"]].diff() == 0).all(axis=1).any():
         return  # Rows at one time are refused anyway.
@@ -67,8 +68,9 @@ def require_single_animals(layout: Layout, frame: pd.DataFrame, outdoors: bool) 
     restarts = (frame.groupby("series")["time"].diff() < 0).groupby(frame["series"]).cumsum()
     grouped = ordered.assign(group=restarts)
     if 0 < restarts.max() < len(frame) / 3 and (_jumps(grouped, False) or _has_two_clocks(grouped)):
+        row = layout.table.rows[frame.index.to_numpy()[np.argmax(restarts.to_numpy() > 0)]]
         raise InputError(
-            f"{layout.table.locate(int(layout.table.rows[restarts.idxmax()]))}: the time starts "
+            f"{layout.table.locate(int(row))}: the time starts "
             "again, as if for another animal or recording. Add a column that names them, or give "
             "columns={'recording': None} if they are one."
         )

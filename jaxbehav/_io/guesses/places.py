@@ -25,15 +25,14 @@ def place_column(layout: Layout) -> int | None:
     table = layout.table
     if "recording" in layout.asked or "animal" not in layout:
         return None
-    recording = layout.identities("recording", "")
-    animal = recording + "/" + layout.identities("animal", "")
     for column in layout.unused():
         if _PLACE.fullmatch(key(table.names[column])) or (
             not table.is_parsed(column) and _VIDEO.fullmatch(str(table.values(column).iloc[0]))
         ):
             places = pd.Series(table.text(column))
             # An animal that moves between chambers stays in its recording.
-            fixed = places.groupby(animal).nunique().max() == 1 and (places != "").all()
+            fixed = places.groupby(layout.series()).nunique().max() == 1 and (places != "").all()
+            recording = layout.with_roles(animal=None, keypoint=None).series()
             if fixed and places.groupby(recording).nunique().max() > 1:
                 return column
     return None
@@ -54,6 +53,7 @@ def recordings_of(layout: Layout, default: str) -> np.ndarray:
 
 def shares_clock(layout: Layout, frame: pd.DataFrame, outdoors: bool) -> bool:
     """Whether animals that were tracked in the same period mostly have rows at the same times."""
+    frame = frame.loc[:, ["recording", "time"]].assign(animal=pd.factorize(frame["animal"])[0])
     groups = [own for _, own in frame.groupby("recording") if own["animal"].nunique() > 1]
     if not rows.is_timed(layout):
         counts = [own["animal"].value_counts() for own in groups]
@@ -95,12 +95,13 @@ def check_arenas(layout: Layout, frame: pd.DataFrame) -> None:
     """Doubt neighbours that each roam a region which the others never enter."""
     if "recording" in layout.asked:
         return
-    own = frame[frame["recording"] == frame["recording"].iloc[0]].dropna(subset=["x", "y"])
+    first = frame["recording"] == frame["recording"].iloc[0]
+    own = frame.loc[first, ["animal", "time", "x", "y"]].dropna().astype({"animal": "category"})
     if not 1 < own["animal"].nunique() <= 400 or not _roams(own):
         return
     for name, codes in groupings(layout) if len(frame) <= len(layout.table) else ():
         group = pd.Series(codes)[own.index]
-        fixed = group.groupby(own["animal"]).nunique().max() == 1
+        fixed = group.groupby(own["animal"], observed=True).nunique().max() == 1
         if (
             fixed
             and 1 < group.nunique() < own["animal"].nunique()
@@ -113,26 +114,30 @@ def check_arenas(layout: Layout, frame: pd.DataFrame) -> None:
             )
     count, region = connected_components(_overlaps(own, own["animal"]), directed=False)
     if count > 1:
-        first = np.unique(own["animal"])[region == 0].tolist()
+        animals = own["animal"].cat.categories[region == 0]
         layout.table.notes.add(
-            f"the animals keep to {count} separate regions, one of them with {listing(first)}, but "
-            "all count as neighbours. If those are arenas, give each a recording.",
+            f"the animals keep to {count} separate regions, one of them with {listing(animals)}, "
+            "but all count as neighbours. If those are arenas, give each a recording.",
             loud=True,
         )
 
 
 def _roams(frame: pd.DataFrame) -> bool:
     """Whether the animals cross their own ranges many times, so that walls would show."""
-    paths = frame.sort_values("time", kind="stable").groupby("animal")[["x", "y"]]
+    paths = frame.sort_values("time", kind="stable").groupby("animal", observed=True)[["x", "y"]]
     steps = paths.diff()
-    length = pd.Series(np.hypot(steps["x"], steps["y"]), steps.index).groupby(frame["animal"]).sum()
+    length = (
+        pd.Series(np.hypot(steps["x"], steps["y"]), steps.index)
+        .groupby(frame["animal"], observed=True)
+        .sum()
+    )
     extent = np.hypot(*(paths.max() - paths.min()).to_numpy().T)
     return bool(paths.size().min() >= _FEWEST_ROWS and (length > 3 * extent).all())
 
 
 def _overlaps(frame: pd.DataFrame, groups: pd.Series) -> np.ndarray:
     """Groups × groups: whether the boxes around two groups' positions meet."""
-    places = frame.groupby(groups)[["x", "y"]]
+    places = frame.groupby(groups, observed=True)[["x", "y"]]
     low, high = places.quantile(0.005).to_numpy(), places.quantile(0.995).to_numpy()
     meet = ((low[:, None] <= high) & (low <= high[:, None])).all(axis=-1)
     return meet & ~np.eye(len(low), dtype=bool)

@@ -109,7 +109,7 @@ def _fills(lengths: np.ndarray, gaps: np.ndarray, changes: float, in_any_unit: b
     if not (share >= 0).all() or not np.median(share):
         return False
     if (np.abs(share / (np.median(share) if in_any_unit else 1) - 1) < 0.02).mean() > 0.8:
-        return changes > 0.3 and (len(gaps) > 3 or abs(np.median(share) - 1) < 0.02)
+        return bool(changes > 0.3 and (len(gaps) > 3 or abs(np.median(share) - 1) < 0.02))
     too_long = np.searchsorted(np.sort(gaps), lengths).sum() / len(gaps)
     is_varied = (
         changes > 0.8 and np.unique(lengths).size > 0.6 * len(lengths) and np.median(share) > 0.2

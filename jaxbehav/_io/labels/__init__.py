@@ -1,1 +1,1 @@
-"""Labels from files: BORIS exports, tables of bouts, and a label for each frame."""
+"""Labels from files: BORIS, tables of bouts, logs of events, and a label for each frame."""

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ..._errors import InputError, listing, unknown
 from ..options import FRAME_UNITS, LENGTH_UNITS, SECONDS_IN, Options
@@ -131,9 +132,13 @@ class Layout:
         return names
 
     def series(self) -> np.ndarray:
-        """For each row, a name that is shared by the rows of one point in one recording."""
-        recording, animal, part = (self.identities(r, "") for r in (*IDENTITIES, "keypoint"))
-        return recording + "/" + animal + "/" + part
+        """For each row, a number that is shared by the rows of one point in one recording."""
+        series = np.zeros(len(self.table), np.int64)
+        for column in (c for role in (*IDENTITIES, "keypoint") for c in self.roles.get(role, ())):
+            codes, texts = self.table.distinct(column)
+            names = pd.factorize(np.array([cells.name(text) for text in texts], object))[0]
+            series = pd.factorize(series * len(texts) + names[codes])[0]
+        return series
 
 
 def requests(options: Options, vocabulary: Vocabulary) -> dict[str, list[Any]]:

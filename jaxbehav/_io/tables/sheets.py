@@ -2,6 +2,7 @@
 
 import abc
 import csv
+import functools
 import io
 import itertools
 import re
@@ -181,7 +182,7 @@ class TextSheet(Sheet):
         table = Table(
             names + [""] * (width - len(names)),
             columns,
-            lambda column: spelled([column])[0],
+            functools.cache(lambda column: spelled([column])[0]),
             locate,
             np.arange(len(frame)),
             marks,

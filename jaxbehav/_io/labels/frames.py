@@ -1,0 +1,104 @@
+"""Tables with a row of labels for each frame."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from ..._data.tracks import Tracks
+from ..guesses import clocks, mixing, places, states
+from ..programs import ANY_TABLE
+from ..source import Source
+from ..tables import headers, rows
+from ..tables.headers import Layout
+from .bouts import UNNAMED, Rules
+from .tables import lacking, program_of
+
+
+def read_frames(source: Source, layout: Layout, rules: Rules) -> Tracks:
+    """A state in each row, or a column of 0 and 1 for each behaviour."""
+    table = layout.table
+    program = program_of(source)
+    if _holds_facts(layout):
+        raise lacking(layout, "the time", "time")
+    if len(layout.roles.get("state", ())) == 1 and not program.behavior:
+        layout = states.without_false_state(layout)
+    if len(layout.roles.get("state", ())) == 1 and not program.behavior:
+        state = rows.states(table, layout["state"])
+        state[np.isin(state, [str(name) for name in rules.ignore])] = ""
+        undecided = np.zeros(len(state), bool)
+    else:
+        state, undecided = _from_indicators(layout, rules)
+    if (bare := (state == "") & ~undecided).any():
+        state[bare] = "" if rules.unlabeled is None else str(rules.unlabeled)
+        meaning = "unknown" if rules.unlabeled is None else f"the state {rules.unlabeled!r}"
+        source.notes.add(f"{bare.sum():,} rows without a label are {meaning} (see unlabeled=).")
+    if program is ANY_TABLE:
+        clocks.require_whole_clock(layout)
+    time = rows.clock(layout)
+    columns = {
+        "recording": places.recordings_of(layout, source.name),
+        "time": time.values,
+        "animal": layout.identities("animal", UNNAMED),
+        "state": state,
+    }
+    if program is ANY_TABLE and "state" in layout:
+        states.require_frames(layout, time.values, state)
+        mixing.require_single_animals(layout, pd.DataFrame(columns), False)
+    tracks = rows.as_tracks(layout, pd.DataFrame(columns), time.unit or "s")
+    if rules.start is None and rules.end is None:
+        return tracks
+    start = -np.inf if rules.start is None else rules.start
+    return tracks.select(start=start, end=np.inf if rules.end is None else rules.end)
+
+
+def _holds_facts(layout: Layout) -> bool:
+    """Whether there is one row for each animal or recording, and no time."""
+    return not rows.is_timed(layout) and len(set(layout.series())) == len(layout.table) > 1
+
+
+def indicators(layout: Layout, ignore: Sequence[str] = ()) -> dict[str, np.ndarray]:
+    """The columns of behaviours by name, if each holds only 0, 1, and -1 or nothing for unknown."""
+    table, found = layout.table, {}
+    if _holds_facts(layout):
+        return {}
+    for column in layout.roles.get("state") or layout.unused():
+        name = table.names[column]
+        if name not in ignore and not headers.key(name).startswith("unnamed"):
+            values, other = table.try_numbers(column)
+            if other.any() or not np.isin(np.nan_to_num(values), (-1, 0, 1)).all():
+                return {}
+            found[name] = np.fmax(found.get(name, np.nan), np.where(values < 0, np.nan, values))
+    return found
+
+
+def _from_indicators(layout: Layout, rules: Rules) -> tuple[np.ndarray, np.ndarray]:
+    table = layout.table
+    if not (found := indicators(layout, rules.ignore)):
+        raise lacking(layout, "the behaviour", "state")
+    values = np.array(list(found.values())).T
+    names, active = np.array(list(found), dtype=object), values == 1
+    several = active.sum(axis=1) > 1
+    if isinstance(rules.overlaps, str):
+        owner = layout.series()
+        began = active & ~pd.DataFrame(active).groupby(owner).shift(fill_value=False).to_numpy(bool)
+        began = np.where(began, np.arange(len(active))[:, None], 0)
+        score = pd.DataFrame(began).groupby(owner).cummax().to_numpy()
+    else:
+        order = list(rules.overlaps)
+        score = np.array([[-order.index(n) if n in order else -len(order) for n in names]])
+    state = np.where(active.any(axis=1), names[np.where(active, score, -np.inf).argmax(axis=1)], "")
+    if rules.overlaps == "combine":
+        state[several] = ["+".join(sorted(names[row])) for row in active[several]]
+    undecided = np.isnan(values).any(axis=1) & ~active.any(axis=1)
+    if undecided.any():
+        table.notes.add(f"{undecided.sum():,} rows hold -1 or nothing, so their state is unknown.")
+    if rules.overlaps == "unknown":
+        state[several], undecided = "", undecided | several
+    if several.any():
+        table.notes.add(
+            f"behaviours overlap in {several.sum():,} rows, which was settled by "
+            f"overlaps={rules.overlaps!r}.",
+            loud=rules.overlaps == "latest",
+        )
+    return state, undecided
