@@ -12,6 +12,7 @@ from .programs import Program
 from .source import Source
 from .tables import headers, rows, wide
 from .tables.headers import Layout, key, split_unit
+from .tables.table import Table
 
 _ON_MAP = {
     "x": "easting utmeasting eastings utme",
@@ -127,27 +128,15 @@ def with_positions(
 ) -> pd.DataFrame:
     """The long table with a position in each row. `frame` has a row for each row of the file."""
     table = layout.table
-    animals = {name: i for i, name in enumerate(dict.fromkeys(a for a, _ in groups))}
-    parts = {name: i for i, name in enumerate(dict.fromkeys(p for _, p in groups))}
-    fields = ["x", "y", *(["z"] if all("z" in f for f in groups.values()) else []), "confidence"]
-    limits.check_size(8 * len(table) * len(animals) * (4 * len(parts) + frame.shape[1]))
-    values = np.full((len(animals), len(table), len(parts), len(fields)), np.nan)
-    own: dict[str, dict[int, np.ndarray]] = {}
-    for (animal, part), columns in groups.items():
-        for field, column in columns.items():
-            if field in fields[:-1] or (field == "confidence" and source.options.min_confidence):
-                values[animals[animal], :, parts[part], fields.index(field)] = table.numbers(column)
-            elif field in headers.STATE["state"].split():
-                own.setdefault("state", {})[animals[animal]] = rows.states(table, column)
-            elif len(parts) == 1:
-                own.setdefault(field, {})[animals[animal]] = rows.variable(table, column)
-    values, keypoints = values.reshape(-1, len(parts), len(fields)), list(parts)
+    animals = list(dict.fromkeys(animal for animal, _ in groups))
+    keypoints = list(dict.fromkeys(part for _, part in groups))
+    limits.check_size(8 * len(table) * len(animals) * (4 * len(keypoints) + frame.shape[1]))
+    values = _coordinates(table, groups, animals, keypoints)
     if None not in animals:
         frame = frame.iloc[np.tile(np.arange(len(table)), len(animals))].reset_index(drop=True)
-        frame["animal"] = np.repeat(np.array(list(animals), dtype=object), len(table))
-    for field, columns in own.items():
-        nothing = np.full(len(table), np.nan)
-        frame[field] = np.concatenate([columns.get(i, nothing) for i in range(len(animals))])
+        frame["animal"] = np.repeat(np.array(animals, dtype=object), len(table))
+    for field, column in _own_variables(table, groups, animals, len(keypoints) == 1).items():
+        frame[field] = column
     if "keypoint" in layout and len(groups) == 1:
         frame, values, keypoints = _gathered(layout, frame, values[:, 0])
         stated = key(table.names[layout["keypoint"]]) != "node" or "keypoint" in layout.asked
@@ -158,6 +147,49 @@ def with_positions(
     )
     rest = [name for name in frame.columns if name not in found]
     return frame.assign(**found).loc[:, [*found, *rest]]
+
+
+def _axes(groups: Groups) -> str:
+    return "xyz" if all("z" in columns for columns in groups.values()) else "xy"
+
+
+def _coordinates(table: Table, groups: Groups, animals: list, keypoints: list[str]) -> np.ndarray:
+    """The rows of one animal after another × keypoints × the axes and then the confidence."""
+    fields = [*_axes(groups), "confidence"]
+    values = np.full((len(animals), len(table), len(keypoints), len(fields)), np.nan)
+    for (animal, part), columns in groups.items():
+        own = values[animals.index(animal), :, keypoints.index(part)]
+        for place, field in enumerate(fields):
+            if field in columns and (field != "confidence" or table.options.min_confidence):
+                own[:, place] = table.numbers(columns[field])
+    return values.reshape(-1, len(keypoints), len(fields))
+
+
+def _own_variables(
+    table: Table, groups: Groups, animals: list, one_point: bool
+) -> dict[str, np.ndarray]:
+    """The other columns that are named after a point, for one animal after another."""
+    own: dict[str, dict[str | None, np.ndarray]] = {}
+    used, left_out = [*_axes(groups), *["confidence"] * bool(table.options.min_confidence)], []
+    for (animal, _), columns in groups.items():
+        for field, column in ((f, c) for f, c in columns.items() if f not in used):
+            if field in headers.STATE["state"].split():
+                own.setdefault("state", {})[animal] = rows.states(table, column)
+            elif one_point:
+                own.setdefault(field, {})[animal] = rows.variable(table, column)
+            elif field != "confidence":
+                left_out.append(table.names[column])
+    if left_out:
+        table.notes.add(
+            f"the columns {listing(left_out)} are about single keypoints, and were left out. "
+            "columns={'NAME': ...} keeps one.",
+            loud=True,
+        )
+    nothing = np.full(len(table), np.nan)
+    return {
+        field: np.concatenate([columns.get(animal, nothing) for animal in animals])
+        for field, columns in own.items()
+    }
 
 
 def _gathered(

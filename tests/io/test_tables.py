@@ -198,6 +198,13 @@ def test_a_wide_table_keeps_states_and_shared_columns(write):
     ]
 
 
+def test_columns_about_single_keypoints_are_reported_or_kept(write):
+    path = write("t,nose_x,nose_y,nose_speed,tail_x,tail_y\n0.5,1,2,7,3,4\n")
+    with pytest.warns(jb.JaxbehavWarning, match="'nose_speed' are about single keypoints"):
+        jb.read_tracks(path)
+    assert jb.read_tracks(path, columns={"pace": "nose_speed"}).to_dataframe()["pace"][0] == 7
+
+
 def test_a_row_for_each_keypoint(write):
     path = write("frame,individual,keypoint,x,y\n0,a,nose,1,1\n0,b,nose,9,9\n0,a,tail,3,5\n")
     assert_array_equal(jb.read_tracks(path).to_dataframe()[["x", "y"]], [[2, 3], [9, 9]])
