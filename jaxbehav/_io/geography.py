@@ -17,6 +17,8 @@ from .tables.headers import Layout, key, split_unit, words
 DEGREES = "degrees"
 _NAMES = {"longitude": {"lon", "long", "lng", "longitude"}, "latitude": {"lat", "latitude"}}
 _BESIDE = {"gps", "location", "decimal", "deg", "degrees", "dd", "wgs", "84", "pos", "fix", "argos"}
+# Lengthwise and lateral motion are abbreviated in the same way.
+_MOTION = {"v", "vel", "velocity", "speed", "acc", "accel", "acceleration", "force", "delta"}
 _TOLERANCE = 0.005
 
 
@@ -31,6 +33,19 @@ def _named(layout: Layout, role: str, columns: Sequence[int]) -> list[int]:
     found = [column for column in columns if says(layout.table.names[column])]
     plain = [c for c in found if layout.table.names[c].lower() in _NAMES[role]]
     return layout.roles.get(role) or plain or found
+
+
+def _in_pairs(layout: Layout, columns: Sequence[int]) -> tuple[list[int], list[int]]:
+    """Columns whose names differ only in saying longitude or latitude, as lon_a and lat_a do."""
+    east, north = {}, {}
+    for column in columns:
+        name = [word[0].lower() for word in words(split_unit(layout.table.names[column])[0])]
+        for found, spellings in zip((east, north), _NAMES.values(), strict=True):
+            rest = tuple(word for word in name if word not in spellings)
+            if len(rest) < len(name) and _MOTION.isdisjoint(rest):
+                found[rest] = column
+    shared = [rest for rest in east if rest in north]
+    return [east[rest] for rest in shared], [north[rest] for rest in shared]
 
 
 def are_the_positions(layout: Layout, planes: list[tuple[int, int]]) -> bool:
@@ -65,19 +80,23 @@ def hemisphere_signs(layout: Layout) -> tuple[Any, Any]:
     return signs[0], signs[1]
 
 
-def degree_columns(layout: Layout, among: Sequence[int]) -> tuple[int, int] | None:
+def degree_columns(layout: Layout, among: Sequence[int]) -> tuple[list[int], list[int]] | None:
     """The columns of longitude and latitude, if their values bear their names out."""
     east, north = (_named(layout, role, among) for role in _NAMES)
-    table = layout.table
     if not east or not north:
+        east, north = _in_pairs(layout, among)
+    if not east:
         return None
-    if len(east) > 1 or len(north) > 1:
+    table = layout.table
+    if len(east) != len(north) or (len(east) > 1 and not layout.asked & {"longitude", "x"}):
+        names = {"longitude": east, "latitude": north}
+        names = {role: [table.names[column] for column in found] for role, found in names.items()}
+        first = {role: found[0] for role, found in names.items()}
         raise InputError(
-            "It has several columns of longitude or latitude. Choose two, as in "
-            f"columns={{'longitude': {table.names[east[0]]!r}, "
-            f"'latitude': {table.names[north[0]]!r}}}, with a row for each animal at each time."
+            f"It has several columns of longitude or latitude. Choose two, as in columns={first}. "
+            f"If each pair is an animal, give columns={names}."
         )
-    longitude, latitude = table.numbers(east[0]), table.numbers(north[0])
+    longitude, latitude = (np.concatenate([table.numbers(c) for c in cs]) for cs in (east, north))
     if 2 * _off_the_globe(longitude, latitude).sum() > np.isfinite(longitude + latitude).sum():
         problem = f"{table.names[east[0]]!r} and {table.names[north[0]]!r} do not hold degrees"
         if "longitude" in layout or "x" not in layout:
@@ -87,7 +106,7 @@ def degree_columns(layout: Layout, among: Sequence[int]) -> tuple[int, int] | No
             )
         table.notes.add(f"the columns {problem}, so they were not projected.", loud=True)
         return None
-    return east[0], north[0]
+    return east, north
 
 
 def _off_the_globe(longitude: np.ndarray, latitude: np.ndarray) -> np.ndarray:

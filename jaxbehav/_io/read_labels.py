@@ -7,11 +7,12 @@ from .._data.tracks import Tracks
 from .._errors import InputError, listing, quietly, unknown, warn
 from .batch import Batch, Reading, batch_of, read_each
 from .formats import ethovision
+from .guesses import places
 from .labels import boris, bout_tables, events, frames, tables
 from .labels.bouts import Rules, to_tracks
 from .options import Options
 from .source import Source, opened
-from .tables.headers import OtherTable
+from .tables.headers import Layout, OtherTable
 from .tables.table import NoRows
 
 LABEL_FORMATS = ("boris", "bouts", "events", "frames")
@@ -126,6 +127,14 @@ def _read_table(source: Source, format: str | None, rules: Rules) -> tuple[str, 
         layout = tables.layout_of(source)
     except NoRows:
         return "bouts", to_tracks(bout_tables.no_bouts(source, rules), rules, source.notes)
+    format, labels = _read_rows(source, layout, format, rules)
+    places.doubt_groups(layout, labels)
+    return format, labels
+
+
+def _read_rows(
+    source: Source, layout: Layout, format: str | None, rules: Rules
+) -> tuple[str, Tracks]:
     log = events.events_in(layout) if format in (None, "events") else None
     has_stops = log is not None and (log.kind == "stop").any()
     if has_stops or format == "events" or (log and "duration" not in layout):

@@ -8,6 +8,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
+from reading import read_quietly
 
 import jaxbehav as jb
 
@@ -182,6 +183,44 @@ def test_bouts_that_repeat_a_behaviour_are_not_frames(clock):
     table = pd.DataFrame({"behavior": list("abbaac"), "lasted": [30, 4, 7, 31, 12, 9], **clock})
     with pytest.raises(jb.InputError, match="bouts"):
         jb.read_labels(table)
+
+
+def sparse_bouts(count=12):
+    random = np.random.default_rng(0)
+    start = np.cumsum(20 + random.exponential(50, count))
+    names = random.choice(["groom", "rear", "dig"], count)
+    return pd.DataFrame({"time": start, "behavior": names, "secs": random.uniform(1, 6, count)})
+
+
+def test_rare_bouts_are_not_frames():
+    table = sparse_bouts()
+    with pytest.raises(jb.InputError, match="'duration': 'secs'"):
+        jb.read_labels(table)
+    with pytest.warns(jb.JaxbehavWarning, match="'duration': 'kesto'"):
+        jb.read_labels(table.rename(columns={"secs": "kesto"}))
+    bouts = jb.read_labels(table, columns={"start": "time", "duration": "secs"}).bouts()
+    assert_allclose(bouts.query("state != 'other'")["duration"], table["secs"])
+
+
+def test_one_key_that_starts_and_stops_is_not_frames():
+    bouts = sparse_bouts()
+    log = pd.concat([bouts, bouts.assign(time=bouts["time"] + bouts["secs"])])
+    log = log.sort_values("time")[["time", "behavior"]]
+    with pytest.raises(jb.InputError, match="pairs of rows"):
+        jb.read_labels(log)
+    assert len(jb.read_labels(log, columns={"duration": None}).recordings[0].time) == 24
+    one_dropped = pd.DataFrame({"time": np.r_[0:4, 5:11], "state": list("aabbaabbaa")})
+    assert len(jb.read_labels(one_dropped).events()) == 4
+
+
+def test_groups_do_not_become_neighbours_in_silence():
+    table = long({name: walk(i, 400)[:, 1] for i, name in enumerate("pqrs")})
+    table = table.assign(pair=table["animal"].isin(["p", "q"]), state="swim")
+    for read in (jb.read_tracks, jb.read_labels):
+        with pytest.warns(jb.JaxbehavWarning, match="'pair' divides the animals"):
+            read(table)
+    assert len(read_quietly(table, columns={"recording": "pair"}).recordings) == 2
+    assert len(read_quietly(table, columns={"recording": None}).recordings) == 1
 
 
 def test_panel_data_with_small_covariates_are_frames():

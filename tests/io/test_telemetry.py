@@ -1,5 +1,7 @@
 """Movebank, longitude and latitude, and animals on clocks of their own."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pyproj
@@ -85,7 +87,9 @@ def test_the_date_line_and_the_poles(longitude, latitude):
     assert_allclose(steps(recording), GEOD.line_lengths(longitude, latitude), rtol=1e-4)
 
 
-@pytest.mark.parametrize("names", [("Longitude (°)", "Latitude (°)"), ("GPS_Lng", "GPS_Lat")])
+@pytest.mark.parametrize(
+    "names", [("Longitude (°)", "Latitude (°)"), ("GPS_Lng", "GPS_Lat"), ("mu.lon", "mu.lat")]
+)
 def test_x_is_east_and_y_is_north(names):
     table = fixes([30, 30.01, 30.01], [-2, -2, -1.99]).set_axis(["time", *names], axis=1)
     tracks = jb.read_tracks(table)
@@ -142,7 +146,25 @@ def test_a_sensor_is_not_the_position(names):
 
 def test_latencies_are_no_latitudes():
     table = pd.DataFrame({"time": [0, 1], "attack_lat": [3, 4], "long_bout": [7, 9]})
-    assert jb.read_tracks(table).variables == ("attack_lat", "long_bout")
+    table = table.assign(acc_long=[1, 2], acc_lat=[2, 1])
+    assert jb.read_tracks(table).variables == ("attack_lat", "long_bout", "acc_long", "acc_lat")
+
+
+def test_a_pair_of_columns_for_each_animal():
+    table = fixes([5, 5.1], [50, 50]).rename(columns={"lon": "lon_a", "lat": "lat_a"})
+    table = table.assign(lat_b=[50.1, 50.3], lon_b=[5, 5])
+    pairs = {"longitude": ["lon_a", "lon_b"], "latitude": ["lat_a", "lat_b"]}
+    with pytest.raises(jb.InputError, match=re.escape(f"columns={pairs}")):
+        jb.read_tracks(table)
+    (both,) = jb.read_tracks(table, columns=pairs).recordings
+    apart = np.hypot(*(np.diff(both.variables[axis])[:, 0] for axis in "xy"))
+    assert_allclose(apart, GEOD.inv([5, 5.1], [50, 50], [5, 5], [50.1, 50.3])[2], rtol=1e-5)
+    on_a_plane = table.rename(
+        columns=lambda n: n.replace("lon", "easting").replace("lat", "northing")
+    )
+    (both,) = jb.read_tracks(on_a_plane).recordings
+    assert both.animals == ("a", "b")
+    assert_array_equal(both.variables["y"], table[["lat_a", "lat_b"]])
 
 
 def test_a_common_clock_keeps_recordings_that_were_named():

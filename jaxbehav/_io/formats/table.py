@@ -88,6 +88,8 @@ def read_layout(source: Source, layout: Layout, program: Program) -> Tracks:
     if program.needs_guesses and groups and not outdoors:
         points.check_animals(layout, tracks)
         places.check_arenas(layout, frame)
+    if program.needs_guesses:
+        places.doubt_groups(layout, tracks)
     unit = geography.DEGREES if in_degrees else _length_unit(layout, groups)
     if "x" in layout.asked:
         return tracks.replace(length_unit=unit)
@@ -151,7 +153,8 @@ def _long_table(
     rows.note_lookalikes(source.notes, pd.unique(columns["animal"]), "animals")
     source.notes.add(f"columns: {layout.describe(_PLAIN_ROLES) or 'positions only'}.")
     columns |= rows.other_variables(table, coordinates.other_columns(layout, groups))
-    columns |= rows.requested(layout, _PLAIN_ROLES)
+    in_pairs = len(layout.roles.get("longitude", ())) > 1
+    columns |= rows.requested(layout, VOCABULARY if in_pairs else _PLAIN_ROLES)
     if time.origin is not None and (outdoors or np.ptp(time.values) >= _HALF_A_DAY):
         columns.setdefault("time_of_day", rows.time_of_day(layout, time))
         source.notes.add("time_of_day is the hour of each row, on the clock of its dates.")
@@ -165,8 +168,8 @@ def _long_table(
 
 def _on_the_globe(source: Source, layout: Layout, frame: pd.DataFrame) -> pd.DataFrame:
     for axis, sign in zip("xy", geography.hemisphere_signs(layout), strict=True):
-        if np.size(sign) == len(frame) and not (frame[axis] < 0).any():
-            frame[axis] *= sign
+        if len(frame) >= np.size(sign) and not (frame[axis] < 0).any():
+            frame[axis] *= np.resize(sign, len(frame))
     failed = geography.failed_fixes(frame["x"].to_numpy(), frame["y"].to_numpy())
     if failed.any():
         source.notes.add(

@@ -6,15 +6,20 @@ import numpy as np
 import pandas as pd
 from scipy.sparse.csgraph import connected_components
 
+from ..._data.tracks import Tracks
 from ..._errors import InputError, listing
 from ..tables import rows
 from ..tables.headers import Layout, key
 from .mixing import groupings
 
+_ENDING = "(id|idx|index|name|no|nr|number|path|file)?"
 _PLACE = re.compile(
     "(arena|tank|aquarium|cage|dish|petridish|well|chamber|enclosure|vial|plate|box|pen"
-    "|video|movie|clip|experiment)"
-    "(id|idx|index|name|no|nr|number|path|file)?"
+    f"|video|movie|clip|experiment){_ENDING}"
+)
+# Such groups may have been filmed one at a time, or all together.
+_GROUP = re.compile(
+    f"(group|pair|dyad|shoal|school|flock|herd|colony|nest|batch|replicate|rep|run){_ENDING}"
 )
 _VIDEO = re.compile(r"(?i).+\.(mp4|avi|mov|mkv|mpg|wmv|h264)")
 _FEWEST_ROWS = 50
@@ -26,16 +31,35 @@ def place_column(layout: Layout) -> int | None:
     if "recording" in layout.asked or "animal" not in layout:
         return None
     for column in layout.unused():
-        if _PLACE.fullmatch(key(table.names[column])) or (
-            not table.is_parsed(column) and _VIDEO.fullmatch(str(table.values(column).iloc[0]))
-        ):
-            places = pd.Series(table.text(column))
-            # An animal that moves between chambers stays in its recording.
-            fixed = places.groupby(layout.series()).nunique().max() == 1 and (places != "").all()
-            recording = layout.with_roles(animal=None, keypoint=None).series()
-            if fixed and places.groupby(recording).nunique().max() > 1:
-                return column
+        video = not table.is_parsed(column) and _VIDEO.fullmatch(str(table.values(column).iloc[0]))
+        if (video or _PLACE.fullmatch(key(table.names[column]))) and _divides(layout, column):
+            return column
     return None
+
+
+def _divides(layout: Layout, column: int) -> bool:
+    """Whether a column sorts the animals of a recording into sets that they never leave."""
+    places = pd.Series(layout.table.text(column))
+    fixed = places.groupby(layout.series()).nunique().max() == 1 and (places != "").all()
+    recording = layout.with_roles(animal=None, keypoint=None).series()
+    return bool(fixed and places.groupby(recording).nunique().max() > 1)
+
+
+def doubt_groups(layout: Layout, tracks: Tracks) -> None:
+    """Warn if the animals of different groups or pairs have become neighbours."""
+    if "recording" in layout.asked or "animal" not in layout or place_column(layout) is not None:
+        return
+    if all(len(recording.animals) == 1 for recording in tracks.recordings):
+        return
+    for column in layout.unused():
+        name = layout.table.names[column]
+        if _GROUP.fullmatch(key(name)) and _divides(layout, column):
+            layout.table.notes.add(
+                f"the column {name!r} divides the animals, but all count as neighbours. If they "
+                f"were apart, give columns={{'recording': {name!r}}}, and otherwise "
+                "columns={'recording': None}.",
+                loud=True,
+            )
 
 
 def recordings_of(layout: Layout, default: str) -> np.ndarray:

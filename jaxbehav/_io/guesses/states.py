@@ -7,11 +7,12 @@ import pandas as pd
 
 from ..._errors import InputError, listing
 from ..tables import rows
-from ..tables.headers import Layout, key
+from ..tables.headers import Layout, key, split_unit
 
 # Trackers use these names for other things too.
 _VAGUE = ("label", "activity")
 _DURATION = re.compile(r"(?i)duration|bout.?(len|time|dur)|(^|[\W_])dur([\W_]|$)")
+_SPAN = re.compile("len|lasted|lasts|span|secs?|seconds|ms|mins|minutes|dauer|dur[eé]e|durata")
 
 
 def without_false_state(layout: Layout) -> Layout:
@@ -73,6 +74,7 @@ def require_frames(layout: Layout, time: np.ndarray, state: np.ndarray) -> None:
         _require_lasting_states(layout, changes)
     elif np.ptp(gaps[inner]) > 0.1 * np.median(gaps[inner]):
         _require_no_lengths(layout, time, gaps, changes)
+        _require_no_toggles(layout, frame)
         if changes > 0.9 and inner.sum() >= 4:
             layout.table.notes.add(
                 "the state changes in nearly every row, but the rows were read as frames. If each "
@@ -95,12 +97,45 @@ def _require_no_lengths(layout: Layout, time: np.ndarray, gaps: np.ndarray, chan
         for role, lengths in (("end", values - time), ("duration", values)):
             named = role == "duration" and _DURATION.search(name) and changes > 0.3
             if named or _fills(lengths[inner], gaps[inner], changes, role == "duration"):
-                start = layout.table.names[rows.clock_column(layout)]
-                raise InputError(
-                    f"The column {name!r} seems to say how long each row lasts, so the rows would "
-                    f"be bouts. If so, give read_labels columns={{'start': {start!r}, {role!r}: "
-                    f"{name!r}}}. If they are frames, give columns={{'duration': None}}."
-                )
+                raise InputError(f"The {_as_bouts(layout, name, role)}")
+        if _stay_within(values[inner], gaps[inner]):
+            if _DURATION.search(name) or _SPAN.fullmatch(key(split_unit(name)[0])):
+                raise InputError(f"The {_as_bouts(layout, name, 'duration')}")
+            if len(layout.unused()) == 1 and np.std(gaps[inner]) > 0.4 * np.mean(gaps[inner]):
+                doubt = _as_bouts(layout, name, "duration")
+                layout.table.notes.add(f"the rows were read as frames, but the {doubt}", loud=True)
+
+
+def _as_bouts(layout: Layout, name: str, role: str) -> str:
+    start = layout.table.names[rows.clock_column(layout)]
+    return (
+        f"column {name!r} seems to say how long each row lasts, so the rows would be bouts. If so, "
+        f"give read_labels columns={{'start': {start!r}, {role!r}: {name!r}}}. If they are frames, "
+        "give columns={'duration': None}."
+    )
+
+
+def _stay_within(lengths: np.ndarray, gaps: np.ndarray) -> bool:
+    """Whether bouts of these lengths would each end well before the next one starts."""
+    return bool(((lengths > 0) & (lengths <= gaps)).all() and np.median(lengths / gaps) < 0.9)
+
+
+def _require_no_toggles(layout: Layout, frame: pd.DataFrame) -> None:
+    """Refuse a log in which one key both starts and stops a behaviour. `frame` is in time order."""
+    series = layout.series()[frame.index]
+    before = frame.groupby(series).shift()
+    second = frame.groupby(series).cumcount() % 2 == 1
+    changed = before["time"].notna() & (before["state"] != frame["state"])
+    if changed.sum() < 4 or (changed & second).any() or changed[~second].mean() < 0.3:
+        return
+    # Between frames, or a state's last frame and the next one's first, the pauses are alike.
+    pauses = (frame["time"] - before["time"])[changed].to_numpy()
+    if np.isclose(pauses, pauses.min(), rtol=0.25).mean() < 0.5:
+        raise InputError(
+            "Each behaviour comes in pairs of rows, as its start and stop would. If so, add a "
+            "column that says start or stop, and use read_labels. If the rows are frames, give "
+            "columns={'duration': None}."
+        )
 
 
 def _fills(lengths: np.ndarray, gaps: np.ndarray, changes: float, in_any_unit: bool) -> bool:

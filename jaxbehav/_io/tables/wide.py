@@ -26,6 +26,8 @@ def owners(layout: Layout, pattern: str | None = None) -> dict[str, dict[str, in
     names, found = layout.table.names, {}
     for column in layout.unused():
         name = split_unit(names[column])[0][:200]
+        if pattern is None and "x" not in layout:
+            name = re.sub("(?i)northing", "Y", re.sub("(?i)easting", "X", name))
         if match := next(filter(None, (re.fullmatch(p, name) for p in patterns)), None):
             owner = found.setdefault(key(match["owner"]), (match["owner"].strip(), {}))
             if owner[1].setdefault(match["axis"].lower(), column) != column:
