@@ -10,7 +10,7 @@ import pandas as pd
 from builders import GAP, random_frames
 
 import jaxbehav as jb
-from jaxbehav._inference.solving import glm
+from jaxbehav._likelihoods.poisson import regression as glm
 from jaxbehav._simulation import batch
 
 START = {"state": "stop", "z": [0.0, 0.0]}

@@ -9,9 +9,9 @@ import pandas as pd
 
 from .._data.recording import usual_step
 from .._data.tracks import Tracks
-from .._inference.averaging import Averages
-from .._inference.checking.check import Check, check
-from .._inference.comparison import Comparison
+from .._evaluation.checking.check import Check, check
+from .._evaluation.comparison import Comparison
+from .._fitting.averaging import Averages
 from .._machine import in_background
 from . import effects
 from .attempts import Result, Skipped, attempt

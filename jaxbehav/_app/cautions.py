@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from .._errors import listing
-from .._inference.identity import repeated_labels
+from .._rows.identity import repeated_labels
 from .analysis import Analysis
 from .arguments import in_options
 from .attempts import Skipped

@@ -9,10 +9,10 @@ from .. import laws
 from .._data.recording import usual_step
 from .._data.tracks import Tracks
 from .._errors import InputError, quietly
-from .._inference.motion.fit import MotionFit, fit_motion
-from .._inference.resemblance import Resemblance, resemblance
-from .._inference.result import Fit
-from .._inference.solving.prior import is_random
+from .._evaluation.resemblance import Resemblance, resemblance
+from .._fitting.motion.fit import MotionFit, fit_motion
+from .._fitting.prior import is_random
+from .._fitting.result import Fit
 from .._model.design import predictor
 from .._model.model import Model, terms_of, with_terms
 from .._model.term import Sum, flat_coef, with_flat_coef
@@ -60,16 +60,16 @@ def _excerpt(tracks: Tracks) -> Tracks:
 def _for_any_animal(fit: Fit) -> Model:
     """The fitted rates without the baseline's differences, whose mean goes to the intercept."""
     terms = {}
-    for leader, term in terms_of(fit.model).items():
+    for owner, term in terms_of(fit.model).items():
         (intercept, *parts), kept, mean = term.parts, [], 0.0
         for part in parts:
             if part.label == "time":
-                times = {"time": fit._samples[leader]["time"].quantiles}
+                times = {"time": fit._samples[owner]["time"].quantiles}
                 with jax.enable_x64(True):
                     mean += float(predictor(part, times, len(times["time"])).mean())  # pyright: ignore
             elif not is_random(part):
                 kept.append(part)
-        terms[leader] = Sum((intercept.with_coef(intercept.coef + mean), *kept))
+        terms[owner] = Sum((intercept.with_coef(intercept.coef + mean), *kept))
     return with_terms(fit.model, terms)
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._data.tracks import Tracks
-from .._inference.checking.interaction import InteractionTest, Trial
+from .._evaluation.interaction.interaction import InteractionTest, Trial
 from .._keys import as_generator
 from .._machine import computing
 from .._model.model import Model

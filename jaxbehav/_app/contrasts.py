@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from .._inference.result import Fit
-from .._inference.solving.columns import Slot
-from .._inference.solving.posterior import Posterior
+from .._fitting.posterior import Posterior
+from .._fitting.result import Fit
+from .._likelihoods.columns import Slot
 from .._model.bases import Tiles
 from .._model.categories import Categorical
 from .._model.model import Transition
@@ -76,7 +76,7 @@ class _Question(NamedTuple):
 
     def ratio(self, top: Pole, bottom: Pole, steady: bool) -> dict[str, Any]:
         """With no switch on one side, only the prior would bound the ratio that way."""
-        pair, name = self.term[1].leader, self.variable.name
+        pair, name = self.term[1].owner, self.variable.name
         at = held(self.fits[0], pair)
         tables = [pd.DataFrame([at | {name: pole.value}]) for pole in (top, bottom)]
         found = [fit._log_ratio((pair, pair), *tables) for fit in self.fits]

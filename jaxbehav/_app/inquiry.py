@@ -10,9 +10,9 @@ import pandas as pd
 from .._data.recording import UNKNOWN, Recording
 from .._data.tracks import Tracks
 from .._errors import InputError
-from .._inference.checking.interaction import InteractionTest
-from .._inference.fit import Options, fit_with
-from .._inference.result import Fit
+from .._evaluation.interaction.interaction import InteractionTest
+from .._fitting.fit import Options, fit_with
+from .._fitting.result import Fit
 from .._model.model import Model, Transition
 from .._model.term import Intercept, Term
 from . import rule

@@ -9,10 +9,10 @@ from .._data.kinematics import kinematics
 from .._data.recording import UNKNOWN, Recording
 from .._data.tracks import Tracks
 from .._errors import quietly
-from .._inference.cautions import flicker
-from .._inference.reading.survey import survey
+from .._fitting.cautions import flicker
 from .._model.model import Model
 from .._model.term import Intercept
+from .._rows.dataset import dataset_of
 
 # Public recordings of fish have 0.6 to 1.8. Those of mice, insects and bacteria have under 0.15.
 _LEAST_SKEW = 0.35
@@ -33,8 +33,8 @@ def bursts_and_coasts(tracks: Tracks) -> bool:
 def flickers(tracks: Tracks) -> bool:
     if tracks.exact_times:
         return False
-    data = survey([Model(Intercept())], tracks, None)
-    return bool(flicker(data.tally, data.reading.names))
+    data = dataset_of([Model(Intercept())], tracks, None)
+    return bool(flicker(data.totals, data.reading.names))
 
 
 def with_causal_motion(tracks: Tracks, names: Sequence[str], **options: float | None) -> Tracks:

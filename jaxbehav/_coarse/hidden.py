@@ -10,7 +10,7 @@ import numpy as np
 from .._errors import InputError, unknown
 from .._model.animal import Animal, parse_memory
 from .._model.calls import entries_of, rate_reads
-from .._model.model import Model, Shared, leader_of
+from .._model.model import Model, Shared, owner_of
 from .._model.term import Intercept, evolve
 from .._simulation.system import System
 
@@ -37,8 +37,8 @@ def require_openable(system: System, state: str) -> None:
     model, names = system.model, system.names
     if state not in model.states:
         raise InputError(f"The model has no tumble. {unknown('state', state, model.states)}")
-    exits = {p: model.rates[leader_of(model, p)[0]] for p in model.transitions if p[0] == state}
-    shared = [(p, leader_of(model, p)[0]) for p in model.transitions if leader_of(model, p)[0] != p]
+    exits = {p: model.rates[owner_of(model, p)[0]] for p in model.transitions if p[0] == state}
+    shared = [(p, owner_of(model, p)[0]) for p in model.transitions if owner_of(model, p)[0] != p]
     faults = {
         'link="softplus"': model.link != "exp",
         f"a law of motion for {state!r}": state in model.motion,

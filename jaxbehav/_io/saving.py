@@ -8,7 +8,7 @@ from .._data import stored
 from .._data.archive import Reader, writing
 from .._data.tracks import Tracks
 from .._errors import InputError
-from .._inference.result import Fit
+from .._fitting.result import Fit
 from .._model.model import Model
 from .saving_codec import Decoder, Encoder
 

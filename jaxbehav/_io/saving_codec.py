@@ -1,7 +1,4 @@
-"""Models and fits as JSON. Only jaxbehav's own classes are rebuilt, and only from plain data.
-
-The names and fields of those classes are part of the file format. A test pins them.
-"""
+"""Models and fits as JSON. Only the classes of `SAVED` are rebuilt, and only from plain data."""
 
 import dataclasses
 import math
@@ -15,25 +12,11 @@ import scipy.sparse as sparse
 
 from .._data.archive import Reader, Writer
 from .._errors import InputError
-from .._inference.result import Fit
-from .._inference.solving.posterior import Posterior
 from .._model.covariate import AnyCovariate
 from .._model.model import Model
+from .saved_classes import SAVED
 
-
-def saved_classes() -> dict[str, type]:
-    """Every class that a file can name, as "module.Class" without leading underscores."""
-    found, waiting = {}, [Fit, Posterior, eqx.Module]
-    while waiting:
-        kind = waiting.pop()
-        waiting += type.__subclasses__(kind)
-        if kind.__module__.startswith("jaxbehav."):
-            found[_name_of(kind)] = kind
-    return found
-
-
-def _name_of(kind: type) -> str:
-    return f"{kind.__module__.rpartition('.')[2].lstrip('_')}.{kind.__name__.lstrip('_')}"
+_NAMES = {saved.kind: name for name, saved in SAVED.items()}
 
 
 def _is_parameter(leaf: Any) -> bool:
@@ -42,7 +25,7 @@ def _is_parameter(leaf: Any) -> bool:
 
 class Encoder:
     def __init__(self, writer: Writer) -> None:
-        self.writer, self.classes = writer, set(saved_classes().values())
+        self.writer = writer
         self.functions: dict[str, Any] = {}
 
     def encode(self, item: Any, name: str = "function") -> Any:
@@ -64,15 +47,15 @@ class Encoder:
             }
         if isinstance(item, sparse.csr_array):
             return {"sparse": self.encode([item.data, item.indices, item.indptr, item.shape])}
-        if type(item) in self.classes:
+        if type(item) in _NAMES:
             name = item.name if isinstance(item, AnyCovariate) else name
             fields = {
-                f.name: self.encode(
-                    getattr(item, f.name), f.name if isinstance(item, Model) else name
+                field: self.encode(
+                    getattr(item, attribute), field if isinstance(item, Model) else name
                 )
-                for f in dataclasses.fields(item)
+                for field, attribute in SAVED[_NAMES[type(item)]].fields.items()
             }
-            return {"class": _name_of(type(item)), "fields": fields}
+            return {"class": _NAMES[type(item)], "fields": fields}
         if not callable(item):
             raise InputError(f"A {type(item).__name__} of your own cannot be saved.")
         # Modules of one structure share a name, as each keeps its own parameters.
@@ -86,7 +69,7 @@ class Encoder:
 
 class Decoder:
     def __init__(self, reader: Reader, functions: Mapping[str, Any]) -> None:
-        self.reader, self.functions, self.classes = reader, functions, saved_classes()
+        self.reader, self.functions = reader, functions
         self.missing: dict[str, None] = {}
 
     def decode(self, item: Any) -> Any:
@@ -107,18 +90,23 @@ class Decoder:
                 matrix.check_format(full_check=True)
                 return matrix
             case {"class": name, "fields": fields}:
-                rebuilt = object.__new__(self.classes[name])
-                for field in dataclasses.fields(rebuilt):
-                    # A field that a later release added has a default, for the older files.
-                    older = field.name not in fields and field.default is not dataclasses.MISSING
-                    value = field.default if older else self.decode(fields[field.name])
-                    object.__setattr__(rebuilt, field.name, value)
-                return rebuilt
+                return self._instance(name, fields)
             case {"function": name, "parameters": parameters}:
                 return self._function(name, self.decode(parameters))
             case dict():
                 raise ValueError(f"it has an entry with the keys {list(item)}")
         return item
+
+    def _instance(self, name: str, fields: dict[str, Any]) -> Any:
+        kind, attributes = SAVED[name]
+        defaults = {field.name: field.default for field in dataclasses.fields(kind)}
+        rebuilt = object.__new__(kind)
+        for field, attribute in attributes.items():
+            # A field that a later release added has a default, for the older files.
+            older = field not in fields and defaults[attribute] is not dataclasses.MISSING
+            value = defaults[attribute] if older else self.decode(fields[field])
+            object.__setattr__(rebuilt, attribute, value)
+        return rebuilt
 
     def _function(self, name: str, parameters: list[Any]) -> Any:
         if name not in self.functions:

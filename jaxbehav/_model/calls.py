@@ -11,7 +11,7 @@ from .._errors import InputError, unknown
 from . import design
 from .animal import Animal, Names, Reads, as_number
 from .kernels import watch
-from .model import Entry, Law, Model, Transition, bases_of, leader_of
+from .model import Entry, Law, Model, Transition, bases_of, owner_of
 from .scene import Scene, trace
 from .term import Basis
 
@@ -32,9 +32,9 @@ def entries_of(model: Model) -> dict[str, list[Entry]]:
 
 
 def predictor_of(model: Model, pair: Transition, scene: Scene) -> Float[Array, " n"]:
-    leader, mirror = leader_of(model, pair)
-    values, count = design.values_of(model.rates[leader], scene, mirror), scene.present.shape[1]
-    eta = design.predictor(model.rates[leader], values, count)
+    owner, mirror = owner_of(model, pair)
+    values, count = design.values_of(model.rates[owner], scene, mirror), scene.present.shape[1]
+    eta = design.predictor(model.rates[owner], values, count)
     return jnp.where(design.is_missing(values, count), jnp.nan, eta)
 
 

@@ -163,7 +163,7 @@ class Model(eqx.Module):
         return "\n".join([f"Model, {self.link} link", *lines])
 
 
-def leader_of(model: Model, pair: Transition) -> tuple[Transition, tuple[str, ...]]:
+def owner_of(model: Model, pair: Transition) -> tuple[Transition, tuple[str, ...]]:
     """The transition that holds this one's coefficients, and the covariates to mirror."""
     rate = model.rates[pair]
     return (rate.transition, rate.mirror) if isinstance(rate, Shared) else (pair, ())
@@ -179,10 +179,10 @@ def bases_of(model: Model) -> list[Basis]:
     return [basis for term in terms for basis in term.bases]
 
 
-def followers(model: Model, leader: Transition) -> list[tuple[Transition, tuple[str, ...]]]:
+def sharers(model: Model, owner: Transition) -> list[tuple[Transition, tuple[str, ...]]]:
     """The transitions that use this one's coefficients, itself included, with their mirrors."""
-    pairs = [(pair, *leader_of(model, pair)) for pair in model.transitions]
-    return [(pair, mirror) for pair, found, mirror in pairs if found == leader]
+    pairs = [(pair, *owner_of(model, pair)) for pair in model.transitions]
+    return [(pair, mirror) for pair, found, mirror in pairs if found == owner]
 
 
 def with_terms(model: Model, terms: Mapping[Transition, Term]) -> Model:

@@ -14,7 +14,7 @@ import numpy as np
 
 from .._errors import SimulationError
 from .._model.kernels import kernel
-from .._team import spread_over_devices
+from .._processes import spread_over_devices
 from . import edges, walls
 from .flow import degree_of, velocity
 from .gillespie import draw, exact_pass

@@ -21,8 +21,8 @@ from .._keys import as_key
 from .._machine import cores, require_memory
 from .._model.categories import LABEL
 from .._model.model import Model
+from .._processes import processes_for
 from .._progress import progress_bar
-from .._team import team_for
 from . import cautions, edges, walls
 from .batch import Job, run_batch
 from .loop import Settings
@@ -161,9 +161,9 @@ def simulate(
         )
     for note in notes:
         warn(note)
-    team = team_for(distributed)
-    require_count("runs", runs, team.size)
-    starts = dict(list(enumerate(every_start))[team.rank :: team.size])
+    processes = processes_for(distributed)
+    require_count("runs", runs, processes.size)
+    starts = dict(list(enumerate(every_start))[processes.rank :: processes.size])
     bytes_per_animal = (duration / dt + 1) * (12 + 8 * len(system.written))
     sizes = [len(start.animals) for start in starts.values()]
     require_memory(

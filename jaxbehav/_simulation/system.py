@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Float, Int
 from .._model import design
 from .._model.animal import Names, Reads
 from .._model.calls import changes, entries_of, entry_reads, motion_reads, rate_reads
-from .._model.model import Model, leader_of
+from .._model.model import Model, owner_of
 from .._model.scene import Scene, other_animals
 from .._model.term import Basis, Term
 
@@ -127,9 +127,9 @@ class System(eqx.Module):
         """For each transition, how it uses each of its bases."""
         found, readers = [], []
         for pair in self.model.transitions:
-            leader, mirror = leader_of(self.model, pair)
+            owner, mirror = owner_of(self.model, pair)
             found.append([])
-            for basis in self.model.rates[leader].bases:
+            for basis in self.model.rates[owner].bases:
                 reader = next((r for r in readers if _reads_alike(r, basis)), None)
                 readers += [basis] if reader is None else []
                 sign, source = (
@@ -167,7 +167,7 @@ class System(eqx.Module):
 
         arguments = {}
         for pair, values in zip(self.model.transitions, covariates, strict=True):
-            term = self.model.rates[leader_of(self.model, pair)[0]]
+            term = self.model.rates[owner_of(self.model, pair)[0]]
             by_key = {
                 b.key: v if b.is_pair else v[:, 0] for b, v in zip(term.bases, values, strict=True)
             }

@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._errors import InputError
-from .._inference.result import Fit
+from .._fitting.result import Fit
 from .._model.categories import Random
-from .._model.model import followers, leader_of
+from .._model.model import owner_of, sharers
 from . import _layout as layout
 from ._arguments import chosen_transitions, require
 from ._colors import state_colors
@@ -46,11 +46,11 @@ def _totals(fit: Fit, slots: list[Any], names: dict[Any, str], exposure: str) ->
     labels = [plain(n, 40) for n in names.values()]
     figure = layout.new_figure(8, 1.2 + layout.rows_height(labels))
     axes = figure.subplots(1, 2, sharey=True)
-    first = {slot.leader: (p, slot.columns.start) for p, slot in slots if not slot.part.factors}
-    for row, leader in enumerate(names):
-        posterior, column = first[leader]
-        axes[0].barh(row, posterior.switches[column], color=colors[leader[1]])
-        axes[1].barh(row, posterior.exposure[column], color=colors[leader[0]])
+    first = {slot.owner: (p, slot.columns.start) for p, slot in slots if not slot.part.factors}
+    for row, owner in enumerate(names):
+        posterior, column = first[owner]
+        axes[0].barh(row, posterior.switches[column], color=colors[owner[1]])
+        axes[1].barh(row, posterior.exposure[column], color=colors[owner[0]])
     layout.name_rows(axes[0], labels)
     axes[0].xaxis.set_major_locator(_ticks("switches"))
     for ax, label in zip(axes, ("switches", exposure), strict=True):
@@ -70,31 +70,30 @@ def counts(fit: Fit, *, transitions: Any = None) -> "Figure":
     """
     require(fit, Fit, "counts", "the result of jb.fit")
     pairs = chosen_transitions(transitions, fit.model.transitions)
-    leaders = [leader_of(fit.model, pair)[0] for pair in pairs]
+    owners = [owner_of(fit.model, pair)[0] for pair in pairs]
     names = {
-        leader: ",\n".join(linked(pair) for pair, _ in followers(fit.model, leader))
-        for leader in leaders
+        owner: ",\n".join(linked(pair) for pair, _ in sharers(fit.model, owner)) for owner in owners
     }
-    slots = [(posterior, slot) for posterior, slot in fit._slots() if slot.leader in names]
+    slots = [(posterior, slot) for posterior, slot in fit._slots() if slot.owner in names]
     colors, remarks = state_colors(fit._states or fit.model.states), []
     exposure_label = with_unit("exposure", fit.model.time_unit)
     groups: dict[Any, list[Any]] = {}
-    for posterior, (leader, part, own, _) in slots:
+    for posterior, (owner, part, own, _) in slots:
         if not part.factors or any(
             not b.is_discrete or isinstance(b, Random) for b in part.factors
         ):
             continue
-        scales = [scale_of(fit, leader, [basis], 2) for basis in part.factors[:2]]
+        scales = [scale_of(fit, owner, [basis], 2) for basis in part.factors[:2]]
         switches, exposure = (
             values[own].reshape(part.shape).sum(axis=tuple(range(2, len(part.shape))))
             for values in (posterior.switches, posterior.exposure)
         )
         blank = np.where((exposure > 0) | (switches > 0), 0.0, np.nan)
-        sources = dict.fromkeys(pair[0] for pair, _ in followers(fit.model, leader))
-        first = f"in {', '.join(sources)}", scales, exposure + blank, exposure_label, leader[0]
+        sources = dict.fromkeys(pair[0] for pair, _ in sharers(fit.model, owner))
+        first = f"in {', '.join(sources)}", scales, exposure + blank, exposure_label, owner[0]
         key = part.label, first[0], exposure.tobytes(), *(s.edges.tobytes() for s in scales)
         groups.setdefault(key, [first]).append(
-            (names[leader], scales, switches + blank, "switches", leader[1])
+            (names[owner], scales, switches + blank, "switches", owner[1])
         )
         remarks += [f"Summed over {basis.name}." for basis in part.factors[2:]]
         remarks += ["Each neighbour counts once."] * part.is_pair

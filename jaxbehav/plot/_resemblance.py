@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._inference.resemblance import Resemblance, Sample
+from .._evaluation.resemblance import Resemblance, Sample
 from . import _layout as layout
 from ._arguments import require
 from ._text import density_label, with_unit

@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from .._inference.result import Fit
+from .._fitting.result import Fit
 from .._model.bases import Tiles
 from .._model.categories import Categorical
-from .._model.model import Transition, leader_of
+from .._model.model import Transition, owner_of
 from .._model.term import Basis
 from . import _layout as layout
 from ._text import UPRIGHT, unit_of, with_unit
@@ -53,17 +53,17 @@ class Scale(NamedTuple):
 
 
 def bases_of(fit: Fit, pair: Transition, name: str | None = None) -> list[Basis]:
-    bases = fit.model.rates[leader_of(fit.model, pair)[0]].bases
+    bases = fit.model.rates[owner_of(fit.model, pair)[0]].bases
     return [basis for basis in bases if name in (None, basis.name)]
 
 
 def sign_of(fit: Fit, pair: Transition, basis: Basis) -> int:
-    return -1 if basis.key in leader_of(fit.model, pair)[1] else 1
+    return -1 if basis.key in owner_of(fit.model, pair)[1] else 1
 
 
 def quantiles_of(fit: Fit, pair: Transition, basis: Basis) -> np.ndarray:
     """The covariate's quantiles in the source state, at each half per cent."""
-    values = fit._samples[leader_of(fit.model, pair)[0]][basis.key].at(np.linspace(0, 1, 201))
+    values = fit._samples[owner_of(fit.model, pair)[0]][basis.key].at(np.linspace(0, 1, 201))
     if (cycle := _cycle(basis)) is not None:
         values = cycle[0] + (values - cycle[0]) % (cycle[1] - cycle[0])
     return np.sort(sign_of(fit, pair, basis) * values)

@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 
 from .._errors import InputError, unknown
-from .._inference.averaging import Averages
-from .._inference.predict import _values
-from .._inference.result import Fit
+from .._fitting.averaging import Averages
+from .._fitting.predict import _values
+from .._fitting.result import Fit
 from .._model.categories import Categorical, Random
-from .._model.model import Transition, leader_of
+from .._model.model import Transition, owner_of
 from .._model.term import evolve
 from ._scales import Scale, bases_of, quantiles_of, scale_of, sign_of
 
@@ -31,7 +31,7 @@ class Slice(NamedTuple):
 
 def _products(fit: Fit, pair: Transition) -> list[tuple[str, ...]]:
     """The covariates of each term that no larger product contains."""
-    parts = fit.model.rates[leader_of(fit.model, pair)[0]].parts
+    parts = fit.model.rates[owner_of(fit.model, pair)[0]].parts
     found: dict[frozenset[str], tuple[str, ...]] = {}
     for part in parts:
         names = tuple(dict.fromkeys(b.name for b in part.factors if not isinstance(b, Random)))
@@ -93,10 +93,10 @@ def restricted(fit: Fit, pair: Transition) -> Fit:
 def _exposure(fit: Fit, pair: Transition, table: pd.DataFrame, along: Sequence[str]) -> np.ndarray:
     """For each row, the least exposure of a tile that it lies in."""
     least = np.full(len(table), np.inf)
-    for posterior, (leader, part, own, _) in fit._slots():
+    for posterior, (owner, part, own, _) in fit._slots():
         names = {basis.name for basis in part.factors}
         tiled = all(basis.is_discrete for basis in part.factors) and names <= set(table)
-        if leader == leader_of(fit.model, pair)[0] and tiled and names & set(along):
+        if owner == owner_of(fit.model, pair)[0] and tiled and names & set(along):
             with jax.enable_x64(True):
                 values = (sign_of(fit, pair, b) * _values(b, table) for b in part.factors)
                 index = tuple(

@@ -7,8 +7,8 @@ import numpy as np
 
 from .._data.units import time_step
 from .._errors import InputError
-from .._inference.result import Fit
-from .._model.model import Transition, followers
+from .._fitting.result import Fit
+from .._model.model import Transition, sharers
 from . import _layout as layout
 from ._arguments import require
 from ._colors import state_colors
@@ -40,10 +40,10 @@ def _totals(fit: Fit) -> Mapping[Any, float]:
     if fit._totals is not None:
         return fit._totals
     totals = {}
-    for posterior, (leader, _, _, first) in fit._slots():
-        if len(followers(fit.model, leader)) > 1:
+    for posterior, (owner, _, _, first) in fit._slots():
+        if len(sharers(fit.model, owner)) > 1:
             raise InputError("This saved fit lacks the time in each state. Give at=, or refit it.")
-        totals |= {leader: posterior.switches[first], leader[0]: posterior.exposure[first]}
+        totals |= {owner: posterior.switches[first], owner[0]: posterior.exposure[first]}
     return totals
 
 

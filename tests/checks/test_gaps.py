@@ -11,7 +11,7 @@ from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 
 import jaxbehav as jb
-from jaxbehav._inference.gaps import integrator as gaps_integrator
+from jaxbehav._likelihoods.gaps import integrator as gaps_integrator
 
 gap_log_likelihood = functools.partial(jb.log_likelihood, likelihood="gaps")
 

@@ -208,7 +208,7 @@ def test_a_users_penalty_matches_scipy():
 
 
 def test_a_fit_that_stops_early_says_so(monkeypatch):
-    monkeypatch.setattr("jaxbehav._inference.solving.optimizer._ROUNDS", 0)
+    monkeypatch.setattr("jaxbehav._fitting.optimizer._ROUNDS", 0)
     with pytest.warns(jb.JaxbehavWarning, match="did not converge"):
         fit = jb.fit(jb.Model(jb.Linear("x")), random_frames(0, 500))
     assert not fit.converged and "NOT converged" in repr(fit)
@@ -229,8 +229,8 @@ def test_banded_and_dense_algebra_agree(penalty, monkeypatch):
     at = {"x": [-1, 0.1, 2], "u": [1, 4, 6.9], "gap": [-1, 0, 1]}
     dense = jb.fit(model, tracks, penalty=penalty)
     expected = dense.rates(at)
-    for module in ("glm", "posterior"):
-        monkeypatch.setattr(f"jaxbehav._inference.solving.{module}.DENSE_UP_TO", 10)
+    for module in ("_likelihoods.poisson.regression", "_fitting.posterior"):
+        monkeypatch.setattr(f"jaxbehav.{module}.DENSE_UP_TO", 10)
     banded = jb.fit(model, tracks, penalty=penalty)
     tolerance = 0.02 if penalty else 1e-6
     pd.testing.assert_frame_equal(banded.rates(at), expected, rtol=tolerance)
@@ -240,10 +240,10 @@ def test_banded_and_dense_algebra_agree(penalty, monkeypatch):
 def test_a_thinned_start_and_a_spooled_survey_change_nothing(monkeypatch):
     tracks, model = random_frames(10, 60000), jb.Model(jb.Spline("x"))
     expected = jb.fit(model, tracks, penalty=None).coefficients()
-    monkeypatch.setattr("jaxbehav._inference.solving.estimate._THIN_FROM", 1000)
-    monkeypatch.setattr("jaxbehav._inference.solving.estimate._THIN_TO", 5000)
-    monkeypatch.setattr("jaxbehav._inference.reading.survey.BYTES_IN_MEMORY", 0)
-    monkeypatch.setattr("jaxbehav._inference.solving.rows.CACHED_BYTES", 0)
+    monkeypatch.setattr("jaxbehav._fitting.estimate._THIN_FROM", 1000)
+    monkeypatch.setattr("jaxbehav._fitting.estimate._THIN_TO", 5000)
+    monkeypatch.setattr("jaxbehav._rows.dataset.BYTES_IN_MEMORY", 0)
+    monkeypatch.setattr("jaxbehav._likelihoods.poisson.design.CACHED_BYTES", 0)
     pd.testing.assert_frame_equal(
         jb.fit(model, tracks, penalty=None).coefficients(), expected, atol=1e-5
     )

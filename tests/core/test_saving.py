@@ -14,7 +14,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxbehav as jb
-from jaxbehav._io.saving_codec import saved_classes
+from jaxbehav._io.saved_classes import SAVED
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxbehav.JaxbehavWarning")
 VERSION_1 = Path(__file__).parents[1] / "fixtures" / "version_1"
@@ -134,8 +134,10 @@ def test_version_1_files_open_whole():
 
 
 def test_every_class_that_version_1_could_hold_keeps_its_name_and_fields():
-    classes = saved_classes()
     for name, fields in json.loads((VERSION_1 / "classes.json").read_text()).items():
-        now = dataclasses.fields(classes[name])
-        assert [field.name for field in now[: len(fields)]] == fields
-        assert all(field.default is not dataclasses.MISSING for field in now[len(fields) :])
+        kind, attributes = SAVED[name]
+        assert list(attributes)[: len(fields)] == fields
+        defaults = {field.name: field.default for field in dataclasses.fields(kind)}
+        assert set(attributes.values()) == set(defaults)
+        for added in list(attributes.values())[len(fields) :]:
+            assert defaults[added] is not dataclasses.MISSING

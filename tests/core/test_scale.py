@@ -17,7 +17,7 @@ import team_member
 from builders import GAP, random_frames, two_states
 
 import jaxbehav as jb
-from jaxbehav._inference.solving import glm
+from jaxbehav._likelihoods.poisson import regression as glm
 from jaxbehav._simulation import batch, loop
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxbehav.JaxbehavWarning")

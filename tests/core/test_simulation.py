@@ -259,7 +259,7 @@ def test_neighbour_lists_change_nothing(monkeypatch):
     listed = jb.simulate(model, {"state": "a", "x": x, "y": y}, **options)
     score = jb.log_likelihood(model, listed)
     monkeypatch.setattr("jaxbehav._simulation.batch._LIST_FROM", 100)
-    monkeypatch.setattr("jaxbehav._inference.reading.neighbors.LIST_FROM", 100)
+    monkeypatch.setattr("jaxbehav._rows.neighbors.LIST_FROM", 100)
     plain = jb.simulate(model, {"state": "a", "x": x, "y": y}, **options)
     pd.testing.assert_frame_equal(listed.to_dataframe(), plain.to_dataframe(), atol=1e-9)
     assert jb.log_likelihood(model, listed) == pytest.approx(score, rel=1e-12)

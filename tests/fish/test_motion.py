@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxbehav as jb
-from jaxbehav._inference.motion.pieces import Needs, cut_pieces
+from jaxbehav._fitting.motion.pieces import Needs, cut_pieces
 
 SWITCHING = {("rest", "go"): jb.Intercept(coef=0.0), ("go", "rest"): jb.Intercept(coef=0.0)}
 

@@ -1,0 +1,1 @@
+"""Is a model any good? Comparisons, checks and tests."""

@@ -1,0 +1,1 @@
+"""`check`: the switches that a fit expects, against those that happened."""

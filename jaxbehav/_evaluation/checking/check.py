@@ -1,0 +1,230 @@
+"""`check`: do the switches come when the fitted model expects them?"""
+
+import dataclasses
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+import scipy.stats
+
+from ..._data.tracks import Tracks
+from ..._errors import InputError, listing, warn
+from ..._fitting.display import Result
+from ..._fitting.result import Fit
+from ..._likelihoods.columns import Columns
+from ..._likelihoods.gaps.plan import require_reachable
+from ..._model.bases import Linear
+from ..._model.categories import ANIMAL, RECORDING, Categorical, Factor
+from ..._model.covariate import AnyCovariate
+from ..._model.model import bases_of, owner_of
+from ..._model.term import Basis
+from ..._rows.dataset import Dataset
+from ..._rows.identity import as_tracks_say
+from ..._rows.plan import level_names, plan_cutting
+from . import bins as check_bins
+from . import residuals as check_residuals
+from .bins import Bins
+from .residuals import Noise
+from .trials import Trials, dataset_along, frame_trials, gap_trials
+
+RESCALED_TIME = "rescaled time"
+_MOST_LEVELS_SHOWN = 400
+_TESTS = ("source", "target", "covariate", "statistic", "df", "p_value")
+_COUNTS = (*_TESTS[:3], "level", "low", "high", "center", "observed", "expected", "lower", "upper")
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Check(Result):
+    """The result of `check`. A p-value is NaN where there are too few switches to test.
+
+    Attributes:
+        p_value: For all the tests together. A small one says that the model does not fit.
+        table: By transition: source, target, observed, expected, p_value, and worst, the covariate
+            along which it fits least well.
+        tests: source, target, covariate, statistic, df, p_value, not adjusted for their number.
+        counts: In bins of each covariate: observed and expected switches, and the range, lower to
+            upper, that would hold 95% of observed counts. A bin is a level, or runs from low to
+            high.
+        notes: Whatever was dropped or needs care.
+    """
+
+    p_value: float
+    table: pd.DataFrame
+    tests: pd.DataFrame
+    counts: pd.DataFrame
+    notes: tuple[str, ...]
+    _covariates: Mapping[str, AnyCovariate]
+    _units: tuple[str | None, str | None]
+    _states: tuple[str, ...]
+
+    def _summary(self) -> tuple[str, pd.DataFrame]:
+        if np.isnan(self.p_value):
+            return "Check: too few switches to test", self.table
+        verdict = "the model does not fit" if self.p_value < 0.05 else "no misfit found"
+        return f"Check: p = {self.p_value:.2g}, {verdict}", self.table
+
+
+def _as_basis(covariate: Any, tracks: Tracks) -> Basis:
+    if isinstance(covariate, str) and covariate in (ANIMAL, RECORDING, *tracks.levels):
+        return as_tracks_say(Factor(covariate), tracks)
+    return Linear(covariate)
+
+
+def _was_fitted_to(fit: Fit, data: Dataset) -> bool:
+    """Whether these tracks have the very exposure that the fit saw."""
+    states = data.reading.names.states
+    for posterior in fit._posteriors:
+        for owner, own in Columns(fit.model, posterior.owners).of.items():
+            pairs = [p for p in fit.model.transitions if owner_of(fit.model, p)[0] == owner]
+            exposure = sum(data.totals.exposure[states.index(a)] for a, _ in pairs)
+            switches = sum(data.totals.switches[states.index(a), states.index(b)] for a, b in pairs)
+            fitted = posterior.exposure[own.start], posterior.switches[own.start]
+            if not np.allclose((exposure, switches), fitted, rtol=1e-6):
+                return False
+    return True
+
+
+def _counts(trials: Trials, bins: Bins, noise: Noise, levels: list[str] | None) -> pd.DataFrame:
+    narrow = trials.expected @ bins.share
+    group = check_residuals.shown_groups(narrow, levels is not None)
+    groups = check_residuals.indicators(group)
+    expected, first = narrow @ groups, np.flatnonzero(np.diff(group, prepend=-1))
+    variance = expected
+    if len(first) <= _MOST_LEVELS_SHOWN:
+        variance = check_residuals.covariance(trials, bins, groups, noise).diagonal().clip(0)
+    margin = scipy.stats.norm.ppf(0.975) * np.sqrt(variance)
+    columns = {"observed": bins.observed @ groups, "expected": expected}
+    columns |= {"lower": np.maximum(expected - margin, 0), "upper": expected + margin}
+    if levels is not None:
+        return pd.DataFrame({"level": levels} | columns)
+    last = np.r_[first[1:], len(group)] - 1
+    # The bounds of the middle narrow bins, which far outliers do not drag along.
+    center = (bins.high[(first + last) // 2] + bins.low[(first + last + 1) // 2]) / 2
+    bounds = {"low": bins.low[first], "high": bins.high[last], "center": center}
+    return pd.DataFrame(bounds | columns)
+
+
+def _examine(
+    trials: Trials, data: Dataset, basis: Basis | None, noise: Noise
+) -> tuple[dict[str, Any], pd.DataFrame] | None:
+    """One test with its counts, along a covariate or else along rescaled time."""
+    levels = None
+    if basis is None:
+        bins = check_bins.by_rescaled_time(trials, exact_times=not noise.binary)
+    elif isinstance(basis, Categorical):
+        bins = check_bins.by_level(trials, trials.nodes.values[data.index(basis)])
+        levels = level_names(basis, data.reading.names, bins.low)
+    else:
+        bins = check_bins.by_value(trials, trials.nodes.values[data.index(basis)])
+    if not len(bins.observed):
+        return None
+    label = (*trials.pair, RESCALED_TIME if basis is None else basis.name)
+    outcome = check_residuals.score_test(trials, bins, levels is not None, noise)
+    counts = _counts(trials, bins, noise, levels).assign(**dict(zip(_TESTS, label, strict=False)))
+    return dict(zip(_TESTS, (*label, *outcome), strict=True)), counts
+
+
+def _table(everything: Sequence[Trials], tests: pd.DataFrame) -> pd.DataFrame:
+    rows = []
+    for trials in everything:
+        source, target = trials.pair
+        own = tests[(tests.source == source) & (tests.target == target) & tests.p_value.notna()]
+        worst = own.sort_values(["p_value", "statistic"], ascending=[True, False]).covariate
+        rows.append(
+            {"source": source, "target": target, "observed": int(trials.observed.sum())}
+            | {"expected": trials.expected.sum(), "p_value": check_residuals.simes(own.p_value)}
+            | {"worst": next(iter(worst), None)}
+        )
+    return pd.DataFrame(rows)
+
+
+def _trials(fit: Fit, tracks: Tracks, data: Dataset) -> list[Trials]:
+    if fit.likelihood == "gaps" and not tracks.exact_times:
+        require_reachable(fit.model, tracks, data.reading.names, data.totals)
+        return list(gap_trials(fit, tracks, data))
+    data.totals.require_allowed(fit.model, tracks, data.reading.names)
+    return list(frame_trials(fit, tracks, data))
+
+
+def _bases(fit: Fit, tracks: Tracks, along: Any) -> tuple[list[Basis], list[Basis]]:
+    """The model's own covariates, and the further ones. No two have one name."""
+    own = {b.name: b for b in bases_of(fit.model) if not isinstance(b, Categorical)}
+    along = along if isinstance(along, Iterable) and not isinstance(along, str) else [along]
+    further: dict[str, Basis] = {}
+    for basis in (_as_basis(covariate, tracks) for covariate in along):
+        if basis.name in further or basis.name == RESCALED_TIME:
+            raise InputError(f"along has the name {basis.name!r} twice. Give one another name.")
+        further[basis.name] = basis
+    return [basis for name, basis in own.items() if name not in further], list(further.values())
+
+
+def check(
+    fit: Fit,
+    tracks: Tracks,
+    *,
+    along: str | AnyCovariate | Iterable[str | AnyCovariate] = (),
+) -> Check:
+    """Test whether the switches come when the fitted model expects them.
+
+    Each transition is tested along its rescaled waiting time, which shows a wrong dependence on
+    the time spent in a state, and along each covariate of the model, which shows a wrong shape.
+
+    Args:
+        tracks: Those that were fitted, or others that the fit has not seen.
+        along: Further covariates, to find one that the model lacks. Besides variables and
+            covariates, it takes "dwell", "time", "animal" and "recording".
+    """
+    if not isinstance(fit, Fit):
+        raise InputError(f"check takes the result of jb.fit, not a {type(fit).__name__}.")
+    with jax.enable_x64(True):
+        plan_cutting([fit.model], tracks, None)
+        own, further = _bases(fit, tracks, along)
+        data = dataset_along(fit, tracks, [])
+        everything, in_sample = _trials(fit, tracks, data), _was_fitted_to(fit, data)
+        notes = data.totals.dropped_note(tracks.time_unit)
+        if not everything:
+            raise InputError(" ".join(["These tracks have no time that the model covers.", *notes]))
+        passes: list[tuple] = [(data, everything, [None, *own])]
+        for basis in further:
+            extended = dataset_along(fit, tracks, [basis])
+            passes.append((extended, _trials(fit, tracks, extended), [basis]))
+            if sum(extended.totals.dropped.values()) > sum(data.totals.dropped.values()) * (
+                1 + 1e-9
+            ):
+                dropped = extended.totals.dropped_note(tracks.time_unit)
+                notes += [f"Along {basis.name!r}: {note}" for note in dropped]
+
+    binary, results = not tracks.exact_times, []
+    for surveyed, all_trials, bases in passes:
+        for trials in all_trials:
+            related = [other for other in everything if other.posterior is trials.posterior]
+            noise = Noise(binary, in_sample, related * (binary and fit.likelihood == "frames"))
+            results += filter(None, (_examine(trials, surveyed, b, noise) for b in bases))
+    tests = pd.DataFrame([test for test, _ in results])
+    counts = pd.concat([counts for _, counts in results], ignore_index=True)
+    table = _table(everything, tests)
+    if untested := [f"{a} → {b}" for a, b in table[table.p_value.isna()].to_numpy()[:, :2]]:
+        notes.append(f"Too few switches are expected to test {listing(untested)}.")
+    for name in (basis.name for basis in further if basis.name not in set(tests.covariate)):
+        notes.append(f"{name!r} has no value in these tracks, so nothing was tested along it.")
+    for note in notes:
+        warn(note)
+    if skipped := tests.p_value.isna().sum():
+        notes.append(
+            f"{skipped} of {len(tests)} tests were not made, for too few switches or too little "
+            "variation. A large p-value says nothing about those."
+        )
+    if not in_sample:
+        notes.append("These are not the tracks that were fitted, so they count as new data.")
+    return Check(
+        check_residuals.simes(tests.p_value),
+        table,
+        tests,
+        counts.reindex(columns=list(_COUNTS)),
+        tuple(notes),
+        {basis.name: basis.covariate for basis in (*own, *further)},
+        (tracks.time_unit, tracks.length_unit),
+        data.reading.names.states,
+    )

@@ -1,0 +1,89 @@
+"""`Comparison`: held-out scores, with errors that allow for the splits sharing data."""
+
+import dataclasses
+
+import numpy as np
+import pandas as pd
+import scipy.stats
+
+from .._errors import InputError, unknown
+from .._fitting.display import Result
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Comparison(Result):
+    """The result of `compare`. Log-likelihoods are per segment, so train and test are alike.
+
+    With `by=`, they are per recording or animal.
+    """
+
+    notes: tuple[str, ...]
+    _names: tuple[str, ...]
+    # Models × splits. The last row is for the reference.
+    _train: np.ndarray
+    _test: np.ndarray
+    _switches: float
+    _segments: tuple[int, int]
+    _held_out: str
+    _reference: str
+
+    def _error(self, scores: np.ndarray) -> np.ndarray:
+        """Nadeau and Bengio's (2003) correction: more splits of the same data add little."""
+        train, test = self._segments
+        return scores.std(axis=1, ddof=1) * np.sqrt(1 / scores.shape[1] + test / train)
+
+    def _bits(self, nats: np.ndarray) -> np.ndarray:
+        return nats / (np.log(2) * (self._switches or np.nan))
+
+    def _ranked(self, columns: dict[str, np.ndarray]) -> pd.DataFrame:
+        table = pd.DataFrame({name: values[:-1] for name, values in columns.items()})
+        table.index = pd.Index(self._names, name="model", tupleize_cols=False)
+        return table.iloc[np.argsort(-self._test[:-1].mean(axis=1), kind="stable")]
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """By name, best first: train, test, test_se, and bits_per_event over the reference.
+
+        That is constant rates, or the baseline if one was given.
+        """
+        train, test = self._train.mean(axis=1), self._test.mean(axis=1)
+        bits = self._bits(test - test[-1])
+        return self._ranked(
+            dict(train=train, test=test, test_se=self._error(self._test), bits_per_event=bits)
+        )
+
+    @property
+    def best(self) -> str:
+        return self._names[int(np.argmax(self._test[:-1].mean(axis=1)))]
+
+    def differences(self, versus: str | None = None) -> pd.DataFrame:
+        """Each model's held-out gain over another, split by split, or else over the reference.
+
+        The columns are bits_per_event, std_error, lower, upper (95%) and p_value. Judge models by
+        these, as most of test_se is common to all of them.
+        """
+        if versus is not None and versus not in self._names:
+            raise InputError(unknown("model", versus, map(str, self._names)))
+        gains = self._bits(
+            self._test - self._test[-1 if versus is None else self._names.index(versus)]
+        )
+        gain, error = gains.mean(axis=1), self._error(gains)
+        law = scipy.stats.t(min(gains.shape[1], sum(self._segments)) - 1)
+        margin = law.ppf(0.975) * error
+        p_value = 2 * law.sf(np.abs(gain) / np.maximum(error, 1e-12))
+        return self._ranked(
+            dict(
+                bits_per_event=gain,
+                std_error=error,
+                lower=gain - margin,
+                upper=gain + margin,
+                p_value=p_value,
+            )
+        )
+
+    def _summary(self) -> tuple[str, pd.DataFrame]:
+        train, test = self._segments
+        return (
+            f"Comparison over {self._test.shape[1]} splits into {train} training and {test} test "
+            f"{self._held_out}s. Best: {self.best}"
+        ), self.table

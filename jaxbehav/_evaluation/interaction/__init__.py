@@ -1,0 +1,1 @@
+"""`interaction_test`: real neighbours against made-up ones."""

@@ -1,0 +1,220 @@
+"""`interaction_test`: do the animals affect each other's switching at all?"""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ..._data.tracks import Tracks
+from ..._errors import InputError, quietly, require_count, unknown, warn
+from ..._fitting.display import Result
+from ..._fitting.fit import Options, fit_with
+from ..._fitting.predict import posterior_of
+from ..._fitting.result import Fit
+from ..._keys import as_generator
+from ..._machine import computing
+from ..._model.animal import Names
+from ..._model.calls import basis_reads
+from ..._model.model import Model, Shared, Transition, owner_of, terms_of
+from ..._model.term import Intercept, Sum, Term, evolve, product_of
+from ..._progress import progress_bar
+from ..._rows.binding import bind
+from ..._rows.dataset import dataset_of
+from ..._rows.identity import as_tracks_say
+from ..._rows.plan import Totals
+from . import score
+from .surrogates import Arrangement, Pool
+
+_AGAINST = ("shifts", "recordings")
+_MOST_COEFFICIENTS = 1000
+_NUMBERS_AT_ONCE = 1 << 17
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class InteractionTest(Result):
+    """The result of `interaction_test`.
+
+    Attributes:
+        p_value: The share of arrangements, the real one among them, that do as well as the real.
+        statistic: How well the real neighbours predict the switches that the other terms do not.
+        surrogates: The same for each made-up arrangement.
+        table: source, target, statistic, p_value, not adjusted for the number of transitions.
+        against: "shifts" or "recordings".
+        notes: Whatever was dropped or needs care. Each was also given as a warning.
+    """
+
+    p_value: float
+    statistic: float
+    surrogates: np.ndarray
+    table: pd.DataFrame
+    against: str
+    notes: tuple[str, ...]
+
+    def _summary(self) -> tuple[str, pd.DataFrame]:
+        kind = "shifted in time" if self.against == "shifts" else "from other recordings"
+        return (
+            f"Interaction test: p = {self.p_value:.2g}, against {len(self.surrogates)} sets of "
+            f"neighbours {kind}"
+        ), self.table
+
+
+def _split(model: Model, names: Names, seen: list[Transition]) -> tuple[Model, dict]:
+    """The model without its neighbours, and by transition the terms that read them.
+
+    A product keeps its other factors, so that neighbours get no credit for what those explain.
+    """
+    rates: dict[Transition, Any] = {pair: Intercept() for pair in seen}
+    social: dict[Transition, Term] = {}
+    for owner, term in terms_of(model).items():
+        own, left, reading = {}, {}, []
+        for part in term.parts:
+            factors = [b for b in part.factors if not basis_reads(b, names).reach]
+            if len(factors) == len(part.factors):
+                own[repr(part), len(own)] = evolve(part, coef=None) if factors else Intercept()
+                continue
+            reading.append(evolve(part, coef=None))
+            if factors:
+                rest = product_of(evolve(basis, coef=None) for basis in factors)
+                left[repr(rest)] = rest
+        kept = {name for name, _ in own}
+        rates[owner] = Sum((*own.values(), *(p for name, p in left.items() if name not in kept)))
+        if reading:
+            social[owner] = Sum(tuple(reading))
+    for pair in model.transitions:
+        owner, mirror = owner_of(model, pair)
+        if owner != pair:
+            keys = {basis.key for basis in rates[owner].bases}
+            rates[pair] = Shared(owner, mirror=[name for name in mirror if name in keys])
+    return Model(rates, link=model.link), social
+
+
+def _require_testable(social: dict[Transition, Term], tracks: Tracks) -> None:
+    if not social:
+        raise InputError(
+            "The model has no term that reads a neighbour, so there is nothing to test. Add one, "
+            "such as jb.Spline(jb.covariates.neighbor_distance())."
+        )
+    if all(len(recording.animals) < 2 for recording in tracks.recordings):
+        raise InputError("interaction_test needs recordings with two or more animals.")
+    size = max(sum(part.size for part in term.parts) for term in social.values())
+    if size > _MOST_COEFFICIENTS:
+        raise InputError(
+            f"interaction_test takes up to {_MOST_COEFFICIENTS:,} coefficients of neighbours for "
+            f"each transition, and this model has {size:,}. Fewer give it more power, too."
+        )
+
+
+def _p_value(statistics: np.ndarray) -> float:
+    return float((statistics >= statistics[0] * (1 - 1e-9)).mean())
+
+
+class Statistics(NamedTuple):
+    """For each arrangement, the real one first. That of a term is given the other terms."""
+
+    by_transition: dict[Transition, np.ndarray]
+    by_term: dict[str, np.ndarray]
+
+    def result(self, against: str, notes: Sequence[str]) -> InteractionTest:
+        total = np.sum(list(self.by_transition.values()), axis=0)
+        table = pd.DataFrame(
+            {"source": a, "target": b, "statistic": values[0], "p_value": _p_value(values)}
+            for (a, b), values in self.by_transition.items()
+        )
+        return InteractionTest(
+            _p_value(total), float(total[0]), total[1:], table, against, tuple(notes)
+        )
+
+
+class Trial:
+    """A model fitted without its neighbours, ready to score any arrangement of them."""
+
+    def __init__(
+        self, model: Model, tracks: Tracks, max_gap: float | None, select: bool = True
+    ) -> None:
+        model = as_tracks_say(model, tracks)
+        data = dataset_of([model], tracks, max_gap)
+        self.names, self.totals = data.reading.names, Totals()
+        data.totals.require_switches(tracks, self.names)
+        self.model = model = bind(model, tracks, data).model
+        without, self.social = _split(model, self.names, data.totals.transitions(self.names))
+        _require_testable(self.social, tracks)
+        self.pool = Pool(tracks, data.reading)
+        # The test is valid for any baseline, however rough.
+        with quietly():
+            options = Options(max_gap=max_gap, select=select, watch=False)
+            self.alone = fit_with(without, tracks, options)
+        pairs = [pair for pair in model.transitions if owner_of(model, pair)[0] in self.social]
+        self.samples = score.sample(self.alone, pairs, tracks, data.reading, self.totals)
+        if not self.samples:
+            raise InputError("These tracks have no time in a state whose rates read a neighbour.")
+
+    def _statistics(self, arrangements: Sequence[Arrangement]) -> dict[Transition, np.ndarray]:
+        totals, drifts, results = {}, {}, {}
+        for sampled in self.samples:
+            scene = score.scene_among(sampled.nodes, self.pool, arrangements, self.names)
+            for pair, baseline in sampled.baselines.items():
+                owner, mirror = owner_of(self.model, pair)
+                found = score.moments(self.social[owner], mirror, scene, baseline)
+                before = totals.get(owner, [0] * 3)
+                totals[owner] = [a + b for a, b in zip(found, before, strict=True)]
+                drifts[owner] = drifts.get(owner, 0) + baseline.residual @ baseline.design
+        for owner in (owner for owner in self.social if owner in totals):
+            whiten = posterior_of(self.alone._posteriors, owner).factor.whiten
+            drift = whiten(drifts[owner][None])[0]
+            results[owner] = score.statistics(self.social[owner], totals[owner], whiten, drift)
+        return results
+
+    def _batch(self) -> int:
+        nodes = max(len(s.nodes.exposure) for s in self.samples) * int(self.pool.sizes.max())
+        widest = max(sum(part.size for part in term.parts) for term in self.social.values())
+        room = widest * (widest + max(len(p.free) for p in self.alone._posteriors)) // 16
+        return max(1, _NUMBERS_AT_ONCE // max(nodes, room))
+
+    def against(self, draw: Callable[[], Arrangement], surrogates: int) -> Statistics:
+        batch, batches = self._batch(), []
+        with progress_bar("Rearranging the neighbours", surrogates + 1) as bar:
+            for first in range(0, surrogates + 1, batch):
+                numbers = range(first, min(first + batch, surrogates + 1))
+                made = [draw() if number else self.pool.as_recorded() for number in numbers]
+                batches.append(self._statistics(made))
+                bar.update(len(numbers))
+        found = Statistics({}, {})
+        for owner in batches[0]:
+            found.by_transition[owner], *parts = np.concatenate([b[owner] for b in batches]).T
+            for part, values in zip(self.social[owner].parts, parts, strict=True):
+                found.by_term[part.label] = found.by_term.get(part.label, 0) + values
+        return found
+
+
+def interaction_test(
+    model: Model | Fit,
+    tracks: Tracks,
+    *,
+    against: str = "shifts",
+    surrogates: int = 199,
+    key: Any,
+) -> InteractionTest:
+    """Test whether the real neighbours predict switches better than ones that had no effect.
+
+    Args:
+        model: A model or a fit. Its terms that read neighbours are tested, and its other terms are
+            allowed for. Its coefficients play no part.
+        against: "shifts" moves each animal in time, round the ends of its recording. "recordings"
+            takes neighbours from other recordings, at the same time since their start.
+        surrogates: The number of made-up arrangements. The least p-value is 1 / (surrogates + 1).
+    """
+    if against not in _AGAINST:
+        raise InputError(unknown("against", against, _AGAINST))
+    surrogates, random = require_count("surrogates", surrogates, 19), as_generator(key)
+    model, max_gap = (model.model, model.max_gap) if isinstance(model, Fit) else (model, None)
+    with computing():
+        trial = Trial(model, tracks, max_gap)
+        notes = trial.totals.dropped_note(tracks.time_unit)
+        notes += trial.pool.mixing_notes() if against == "recordings" else []
+        draw = trial.pool.shifted if against == "shifts" else trial.pool.mixed
+        found = trial.against(lambda: draw(random), surrogates)
+    for note in notes:
+        warn(note)
+    return found.result(against, notes)

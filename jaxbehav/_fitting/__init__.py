@@ -1,0 +1,1 @@
+"""From a likelihood to a `Fit`: the optimiser, smoothness and uncertainty."""

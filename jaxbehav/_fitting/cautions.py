@@ -1,0 +1,148 @@
+"""What a user should be told about a fit."""
+
+import jax
+import numpy as np
+import scipy.stats
+
+from .._data.tracks import Tracks
+from .._errors import listing
+from .._likelihoods.columns import Columns
+from .._likelihoods.poisson.design import Rows
+from .._likelihoods.poisson.regression import rate_and_slope
+from .._model.animal import Names, parse_memory
+from .._model.bases import Linear
+from .._model.categories import Factor
+from .._model.model import Model, owner_of
+from .._model.term import flat_coef
+from .._rows.binding import Bound
+from .._rows.dataset import Dataset
+from .._rows.plan import SHORT, Totals
+from .estimate import Estimate
+from .posterior import LEAST_FREEDOM
+from .term_tests import term_test
+
+# The chance of a switch within one frame at which the frame likelihood is off by about a tenth.
+_COARSE = 0.2
+_SWITCHES_LOOKED_AT = 4096
+_MOST_LEVELS_LOOKED_AT = 100
+# Rates that vary from bout to bout make the first frame somewhat riskier too.
+_FLICKER = 1.5
+
+
+def unseen_transitions(model: Model, totals: Totals, names: Names) -> list[str]:
+    seen = {
+        owner_of(model, pair)[0] for pair in totals.transitions(names) if pair in model.transitions
+    }
+    notes = []
+    for source, target in model.transitions:
+        if owner_of(model, (source, target))[0] not in seen:
+            exposure = totals.exposure[names.states.index(source)]
+            result = "only an upper bound" if exposure else "no estimate"
+            notes.append(
+                f"{source} → {target} never occurs, in an exposure of {exposure:.6g}. "
+                f"Its rate has {result}."
+            )
+    return notes
+
+
+def likely_missed_bouts(tracks: Tracks, data: Dataset) -> list[str]:
+    """Transitions that are no more common than two switches within one frame would make them."""
+    states, totals = data.reading.names.states, data.totals
+    counts = np.zeros((len(states),) * 2)
+    for pair, count in totals.switches.items():
+        counts[pair] = count
+    chance = counts / np.maximum([data.count(state) for state in states], 1)[:, None]
+    expected = counts @ chance / 2
+    # The mean rates understate it, as switches crowd where the rates are high.
+    plausible = (counts > 0) & (scipy.stats.poisson.sf(counts - 1, 1.5 * expected) > 0.02)
+    if tracks.exact_times or not plausible.any():
+        return []
+    pairs = ", ".join(f"{states[a]} → {states[b]}" for a, b in np.argwhere(plausible)[:12])
+    return [
+        f"{pairs}: seen about as often as a short bout between two frames would explain. If these "
+        'cannot happen directly, name the others in transitions=, with likelihood="gaps".'
+    ]
+
+
+def flicker(totals: Totals, names: Names) -> list[str]:
+    """Bouts that end after one frame far more often than after any of the next few."""
+    flickering, single = [], 0
+    for code, state in enumerate(names.states):
+        ended = np.array([totals.short_bouts[code, length] for length in range(1, SHORT + 2)])
+        at_risk = ended[::-1].cumsum()[::-1]
+        first, later = ended[0], ended[1:-1].sum()
+        # The first frame's share of these ends, if its rate were _FLICKER times the later one.
+        share = _FLICKER * at_risk[0] / max(_FLICKER * at_risk[0] + at_risk[1:-1].sum(), 1)
+        is_clear = scipy.stats.binom.sf(first - 1, first + later, share) < 0.001
+        flickering += [state] * bool(is_clear and first > 0.05 * at_risk[0])
+        single += first
+    if not flickering:
+        return []
+    return [
+        f"The labels flicker: {single / totals.short_bouts.total():.0%} of the bouts last one "
+        f"frame, far more in {listing(flickering)} than the longer ones lead to expect. If single "
+        "frames were mislabelled, the rates are too high, and dwell seems to matter. Remove such "
+        "bouts with tracks.label(lambda rows: rows.state, min_duration=...), of about three frames."
+    ]
+
+
+def unreplicated(columns: Columns, result: Estimate) -> list[str]:
+    """Terms that a random term leaves no replicate for, such as one cage for each treatment."""
+    if not result.posterior.random_terms:
+        return []
+    return [
+        f"The design cannot tell {slot.part!r} from the chance differences of the Random terms, as "
+        "when each treatment has a single cage. Its intervals are infinite. It needs replicates."
+        for slot in columns.slots
+        if isinstance(slot.part, Factor | Linear)
+        and slot.part.size <= _MOST_LEVELS_LOOKED_AT
+        and term_test(result.posterior, slot, result.coef).freedom < LEAST_FREEDOM
+    ]
+
+
+def beyond_edges(bound: Bound) -> list[str]:
+    shares: dict[str, float] = {}
+    for owner, samples in bound.samples.items():
+        for basis in bound.model.rates[owner].bases:
+            if basis.limits is not None:
+                quantiles = samples[basis.key].quantiles[1:-1]
+                outside = ((quantiles < basis.limits[0]) | (quantiles > basis.limits[1])).mean()
+                shares[basis.name] = max(shares.get(basis.name, 0.0), float(outside))
+    return [
+        f"{name!r} is beyond the range of its term for up to {share:.0%} of the time in a state. "
+        "That time counts towards the end tiles, or the curve's value at its end."
+        for name, share in shares.items()
+        if share >= 0.01
+    ]
+
+
+def coarse_frames(model: Model, tracks: Tracks, data: Dataset) -> list[str]:
+    """Warn if, where animals switch, the fitted exit rate is high for the length of a frame."""
+    if tracks.exact_times:
+        return []
+    chances = {}
+    for source in dict.fromkeys(pair[0] for pair in model.transitions):
+        pieces = (piece for piece in data.pieces(source) if (piece.target >= 0).any())
+        if (piece := next(pieces, None)) is None:
+            continue
+        switches = np.flatnonzero(piece.target >= 0)[:_SWITCHES_LOOKED_AT]
+        piece, total = jax.tree.map(lambda a, at=switches: a[..., at], piece), 0.0
+        for pair in (pair for pair in model.transitions if pair[0] == source):
+            owner, mirror = owner_of(model, pair)
+            coef = flat_coef(model.rates[owner])
+            block = next(Rows(model, owner, data, 0 * coef).node_blocks(piece, mirror, switches))
+            total += rate_and_slope(model.link, block.matrix(len(coef)) @ coef)[0] * block.exposure
+        chances[source] = float(np.median(np.asarray(total)[: len(switches)]))
+    worst = max(chances, key=lambda source: chances[source], default=None)
+    if worst is None or chances[worst] < _COARSE:
+        return []
+    reads = data.reading.reads.all
+    remedy = 'likelihood="gaps" allows for that, unless your labels could never show a short bout.'
+    if "dwell" in reads or any(map(parse_memory, reads)):
+        remedy = "Only a faster camera can mend that for a model that reads the animal's past."
+    return [
+        f"The frames are coarse for these rates: when {worst!r} ends, its exit rate times the "
+        f"frame spacing is typically {chances[worst]:.2g}. That widens intervals, and makes a "
+        "Random term's sd too small. Switches can also be missed between frames, which biases "
+        f"the rates. {remedy}"
+    ]

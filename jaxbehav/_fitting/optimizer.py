@@ -1,0 +1,168 @@
+"""Optax's L-BFGS in coordinates whitened by the curvature, with smoothness chosen on the way."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import optax
+import scipy.sparse as sparse
+
+from .._likelihoods.poisson.regression import Objective, padded_size
+from .cholesky import Factor, Matrix, factorize, times
+from .prior import Prior
+
+_LBFGS = optax.scale_by_lbfgs(memory_size=8, scale_init_precond=False)
+_first_memory = jax.jit(jax.vmap(_LBFGS.init))
+_direction = jax.jit(jax.vmap(_LBFGS.update))
+_ROUNDS, _BACKTRACKS = 60, 25
+_SMOOTHING_ROUNDS, _SMOOTHING_STEPS = 10, 25
+
+
+@dataclasses.dataclass(frozen=True)
+class Problem:
+    objective: Objective
+    prior: Prior
+    free: np.ndarray
+    band: np.ndarray
+    # The mean square of each column, which sets the units of the weights.
+    scale: np.ndarray
+    # On gᵀA⁻¹g: the squared distance to the optimum, in standard errors.
+    tolerance: float = 1e-12
+    # L-BFGS steps before the curvature is computed afresh.
+    steps: int = 6
+    report: Callable[[], Any] = lambda: None
+    # The relative rounding error of the objective.
+    noise: float = 1e-13
+    # Takes the place of L-BFGS.
+    descend: Callable[..., "Point"] | None = None
+
+
+class Solution(NamedTuple):
+    coef: np.ndarray
+    weights: np.ndarray
+    # The objective, its gradient and its curvature, all without the prior.
+    loss: np.ndarray
+    gradient: np.ndarray
+    curvature: Matrix
+    factor: Factor
+    distance: np.ndarray
+
+
+class Point(NamedTuple):
+    coef: np.ndarray
+    loss: np.ndarray
+    gradient: np.ndarray
+
+    def penalized(self, prior: Prior, penalty: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        pull = prior.times(penalty, self.coef)
+        return self.loss + (pull * self.coef).sum(axis=1) / 2, self.gradient + pull
+
+    def noise(self, problem: Problem, penalty: np.ndarray) -> np.ndarray:
+        """The rounding error of the penalised value. A stiff penalty is a difference of giants."""
+        size = np.abs(self.coef)
+        giants = (problem.prior.times(np.abs(penalty), size) * size).sum(axis=1)
+        return problem.noise * np.abs(self.loss) + 1e-15 * giants + problem.tolerance
+
+
+def _descend(problem: Problem, factor: Factor, penalty: np.ndarray, point: Point) -> Point:
+    """Some L-BFGS steps, each with a backtracking line search that every member must pass."""
+    batch, size = point.coef.shape
+    # Few sizes mean few compilations, but a large batch pays for every column of padding.
+    room = max(padded_size(size), 128 if batch == 1 else 0)
+    padding = (0, 0), (0, room - size)
+    position = np.zeros((batch, room))
+    memory, (value, gradient) = _first_memory(position), point.penalized(problem.prior, penalty)
+    for _ in range(problem.steps):
+        slope = factor.whiten(gradient)
+        moving = (slope**2).sum(axis=1) > problem.tolerance / 10
+        if not moving.any():
+            break
+        uphill, memory = _direction(np.pad(slope, padding), memory, position)
+        uphill = np.asarray(uphill)[:, :size]
+        uphill = np.where((uphill * slope).sum(axis=1, keepdims=True) > 0, uphill, slope)
+        gain, move = (uphill * slope).sum(axis=1), -factor.unwhiten(uphill)
+        # No step changes a typical log rate by much more than 5, as exp overshoots badly.
+        length = moving / np.maximum(1, np.abs(move * np.sqrt(problem.scale)).max(axis=1) / 5)
+        noise = point.noise(problem, penalty)
+        for attempt in range(_BACKTRACKS + 1):
+            coef = point.coef + length[:, None] * move
+            trial = Point(coef, *problem.objective.loss(coef))
+            problem.report()
+            with np.errstate(invalid="ignore", over="ignore"):
+                passed = (
+                    trial.penalized(problem.prior, penalty)[0]
+                    <= value - 1e-4 * length * gain + noise
+                )
+            if passed.all() or not length[~passed].any():
+                break
+            length = np.where(passed, length, length * 0.3 * (attempt < _BACKTRACKS - 1))
+        point, position = trial, position - np.pad(length[:, None] * uphill, padding)  # pyright: ignore
+        value, gradient = point.penalized(problem.prior, penalty)
+    return point
+
+
+def _smooth(
+    problem: Problem, point: Point, curvature: Matrix, weights: np.ndarray, limits: tuple
+) -> tuple[np.ndarray, Factor | None]:
+    """Better weights for the quadratic approximation at this point. It needs no pass over data."""
+    prior, (lowest, _, highest) = problem.prior, limits
+    aim = times(curvature, point.coef * problem.free) - point.gradient
+    weights, stride, last = weights.copy(), np.ones_like(weights), np.zeros_like(weights)
+    is_sparse, active = sparse.issparse(curvature), np.arange(len(weights))
+    for _ in range(_SMOOTHING_STEPS):
+        penalty = prior.values(weights)[active]
+        matrix = prior.added_to(curvature if is_sparse else curvature[active], penalty)
+        factor = factorize(matrix, problem.free, problem.band)
+        own = weights[active]
+        freedom, roughness = prior.evidence(
+            own, factor, factor.unwhiten(factor.whiten(aim[active]))
+        )
+        change = np.clip(
+            np.log(freedom / roughness), np.log(lowest[active] / own), np.log(highest[active] / own)
+        )
+        # A weight that is too high has a flat likelihood too, so a wish to fall always counts.
+        flat = (np.abs(freedom - roughness) < 0.02) & ((change > -0.1) | (freedom < 1e-8))
+        settled = flat | (np.abs(change) < 0.02)
+        unsettled = ~settled.all(axis=1)
+        problem.report()
+        if not unsettled.any():
+            return weights, factor if len(active) == len(weights) else None
+        active, change = active[unsettled], (change * ~settled)[unsettled]
+        stride[active] = np.where(
+            change * last[active] > 0, np.minimum(stride[active] * 2, 16), 1.0
+        )
+        last[active] = change
+        moved = weights[active] * np.exp(np.clip(stride[active] * change, -2.5, 2.5))
+        weights[active] = np.clip(moved, lowest[active], highest[active])
+    return weights, None
+
+
+def minimize(problem: Problem, coef: np.ndarray, guess: Solution | None = None) -> Solution:
+    """The optimum, judged by the exact gradient and the exact curvature at the point returned.
+
+    `guess` is the solution of a similar problem. Its curvature and weights serve for a first round.
+    """
+    objective, prior, descend = problem.objective, problem.prior, problem.descend or _descend
+    point = Point(coef, *objective.loss(coef))
+    if guess is not None:
+        point = descend(problem, guess.factor, prior.values(guess.weights), point)
+    curvature = objective.curvature(point.coef)
+    limits = prior.limits(curvature, problem.scale)
+    weights = limits[1] if guess is None else guess.weights
+    for round in range(_ROUNDS + 1):
+        factor = None
+        if prior.count and round < _SMOOTHING_ROUNDS and (round or guess):
+            weights, factor = _smooth(problem, point, curvature, weights, limits)
+        penalty = prior.values(weights)
+        factor = factor or factorize(prior.added_to(curvature, penalty), problem.free, problem.band)
+        distance = (factor.whiten(point.gradient + prior.times(penalty, point.coef)) ** 2).sum(
+            axis=1
+        )
+        smoothed = not prior.count or round or guess
+        if round == _ROUNDS or (smoothed and not (distance > problem.tolerance).any()):
+            break
+        point = descend(problem, factor, penalty, point)
+        curvature = objective.curvature(point.coef)
+    return Solution(point.coef, weights, point.loss, point.gradient, curvature, factor, distance)  # pyright: ignore

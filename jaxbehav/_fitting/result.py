@@ -1,0 +1,321 @@
+"""`Fit`: a fitted model, and tables of what it found."""
+
+import collections
+import dataclasses
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy.sparse as sparse
+
+from .._data.tracks import Tracks
+from .._errors import InputError, listing, warn
+from .._likelihoods.columns import Columns, Slot
+from .._likelihoods.gaps.plan import gap_limit_of
+from .._likelihoods.poisson.regression import rate_and_slope
+from .._machine import computing, require_memory
+from .._model.bases import Tiles
+from .._model.categories import Random
+from .._model.model import Model, Transition, sharers
+from .._model.term import Sample
+from .._rows.plan import IN_HOLES, UNLABELED
+from .along import predictions_along
+from .budget import budget_at
+from .display import Result
+from .posterior import Posterior, Uncertainty, covariance, spread_interval, uncertainty
+from .predict import Prediction, as_table, predict, rate_columns
+from .term_tests import TermTest, term_test
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Fit(Result):
+    """The result of `fit`.
+
+    Attributes:
+        model: The fitted model, ready to simulate.
+        log_likelihood: At the estimate, without any penalty.
+        converged: Whether the estimate is within 0.001 standard errors of the optimum.
+        notes: Whatever was dropped or needs care. Each was also given as a warning.
+        length_unit: That of the tracks.
+        likelihood, max_gap: As they were given to `fit`.
+    """
+
+    model: Model
+    log_likelihood: float
+    converged: bool
+    notes: tuple[str, ...]
+    length_unit: str | None
+    likelihood: str
+    max_gap: float | None
+    _posteriors: tuple[Posterior, ...]
+    _samples: Mapping[Transition, Mapping[str, Sample]]
+    # Those of the tracks too, so that a state has the colour here that it has there.
+    _states: tuple[str, ...] = ()
+    # The share of the time that was dropped, by cause.
+    _dropped: Mapping[str, float] | None = None
+    # The time in each state, and the switches of each transition.
+    _totals: Mapping[str | Transition, float] | None = None
+    # Values for covariates that `at` may leave out, such as the report's trend in time.
+    _usual: Mapping[str, float] | None = None
+
+    @property
+    def edf(self) -> float:
+        """The effective degrees of freedom. Without a penalty, the rank of the design."""
+        return float(sum(posterior.freedom.sum() for posterior in self._posteriors))
+
+    @property
+    def _left_out(self) -> float:
+        """The share of the time that was dropped for what the model reads."""
+        dropped = (self._dropped or {}).items()
+        return sum(share for cause, share in dropped if cause not in (IN_HOLES, UNLABELED))
+
+    @property
+    def aic(self) -> float:
+        """It compares only fits of the same intervals with the same `likelihood`.
+
+        It warns if time was dropped for what the model reads, as another model would keep that.
+        """
+        if self._left_out:
+            warn(
+                f"This AIC leaves out the {100 * self._left_out:.2g}% of the time that was dropped "
+                "for the model's covariates, so it is not comparable with that of a fit to other "
+                "rows. jb.compare scores models on the same rows."
+            )
+        return 2 * self.edf - 2 * self.log_likelihood
+
+    def _slots(self) -> Iterator[tuple[Posterior, Slot]]:
+        for posterior in self._posteriors:
+            yield from ((posterior, slot) for slot in Columns(self.model, posterior.owners).slots)
+
+    def _own_rows(self, posterior: Posterior, slot: Slot) -> sparse.csr_array:
+        """A term's coefficients in the user's units, as sums of the posterior's columns."""
+        rows = sparse.csr_array(sparse.eye_array(len(posterior.free)))[slot.columns]
+        if slot.part.factors:
+            return rows
+        mine = Columns(self.model, posterior.owners).intercept == slot.intercept
+        return sparse.csr_array(rows - sparse.csr_array((posterior.shift * mine)[None]))
+
+    def coefficients(self) -> pd.DataFrame:
+        """source, target, term, index, estimate, std_error, in the user's units.
+
+        A reference tile or level has estimate and error 0. A tile without switches has an infinite
+        error, and one that the data say nothing of has NaN. A `Shared` transition has no rows.
+        """
+        tables = []
+        for posterior, slot in self._slots():
+            owner, part, own, first = slot
+            error = uncertainty([(posterior, self._own_rows(posterior, slot))]).error
+            error[posterior.expected_in_empty[own] > 0] = np.inf
+            blank = ~posterior.free[own] & (posterior.exposure[own] == 0)
+            blank |= (
+                bool(part.factors) and not posterior.free[first] and not posterior.switches[first]
+            )
+            estimate, error = (np.where(blank, np.nan, a) for a in (np.ravel(part.coef), error))
+            columns = {"term": part.label, "index": np.arange(part.size), "estimate": estimate}
+            tables.append(pd.DataFrame(_named(owner) | columns | {"std_error": error}))
+        return pd.concat(tables, ignore_index=True)
+
+    def covariance(self) -> pd.DataFrame:
+        """The covariance of `coefficients()`, in their order. It is clustered if the fit was.
+
+        Rows and columns are labelled by source, target, term and index. They are NaN for a
+        coefficient whose error is not finite, with its squared error on the diagonal.
+        """
+        table, rows = self.coefficients(), collections.defaultdict(list)
+        remedy = "Take the intervals that you need from rates and contrast."
+        require_memory(32.0 * len(table) ** 2, "The covariance", remedy)
+        for posterior, slot in self._slots():
+            rows[posterior].append(self._own_rows(posterior, slot))
+        matrix = covariance([(posterior, sparse.vstack(own)) for posterior, own in rows.items()])
+        error = table["std_error"].to_numpy()
+        unknown = np.flatnonzero(~np.isfinite(error))
+        matrix[unknown], matrix[:, unknown] = np.nan, np.nan
+        matrix[unknown, unknown] = error[unknown]
+        labels = table.set_index(["source", "target", "term", "index"]).index
+        return pd.DataFrame(matrix, index=labels, columns=labels)
+
+    def _test(self, posterior: Posterior, slot: Slot) -> TermTest:
+        coef = Columns(self.model, posterior.owners, posterior.shift).given()
+        with computing():
+            return term_test(posterior, slot, coef)
+
+    def terms(self) -> pd.DataFrame:
+        """source, target, term, size, edf; for a random term sd, sd_lower, sd_upper; and p_value.
+
+        `p_value` tests the whole term, given the others, and is not adjusted for their number. It
+        is NaN for the intercept, for a term of over 1,500 coefficients, where the design cannot
+        tell, and where an unsmoothed level has no switch though five or more were due.
+        """
+        rows = []
+        for posterior, slot in self._slots():
+            owner, part, own, _ = slot
+            sd = next((float(b.sd) for b in part.factors if isinstance(b, Random)), np.nan)
+            ends = (
+                (sd, sd) if np.isnan(sd) else spread_interval(posterior, own, part.coef.ravel(), sd)
+            )
+            rows.append(
+                _named(owner)
+                | {"term": part.label, "size": part.size, "edf": posterior.freedom[own].sum()}
+                | {"sd": sd, "sd_lower": ends[0], "sd_upper": ends[1]}
+                | {"p_value": self._test(posterior, slot).p_value}
+            )
+        return pd.DataFrame(rows)
+
+    def counts(self) -> pd.DataFrame:
+        """The sufficient statistics: switches and exposure in each tile or level.
+
+        Each transition's totals stand under the term "intercept". A tile's covariates have the
+        columns NAME_low and NAME_high. A pair term counts each neighbour.
+        """
+        tables = []
+        for posterior, (owner, part, own, _) in self._slots():
+            if not part.is_discrete:
+                continue
+            columns: dict[str, Any] = {"term": part.label, "index": np.arange(part.size)}
+            columns |= {"switches": posterior.switches[own], "exposure": posterior.exposure[own]}
+            for basis, index in zip(part.factors, np.indices(part.shape), strict=True):
+                index = index.ravel()
+                if isinstance(basis, Tiles):
+                    columns[f"{basis.name}_low"] = basis.edges[index]
+                    columns[f"{basis.name}_high"] = basis.edges[index + 1]
+                else:
+                    columns[basis.name] = np.array(basis.levels, dtype=object)[index]  # pyright: ignore
+            tables.append(pd.DataFrame(_named(owner) | columns))
+        return pd.concat(tables, ignore_index=True)
+
+    def _predict(self, pair: Transition, table: pd.DataFrame) -> Prediction:
+        if tuple(pair) not in self.model.transitions:
+            raise InputError(
+                f"The model has no transition {pair!r}, only {listing(self.model.transitions)}."
+            )
+        table = table.assign(**{k: v for k, v in (self._usual or {}).items() if k not in table})
+        return predict(self.model, self._posteriors, (pair[0], pair[1]), table)
+
+    def rates(self, at: Mapping[str, Any] | pd.DataFrame | None = None) -> pd.DataFrame:
+        """The columns of `at`, with source, target, rate, and a 95% interval: lower, upper.
+
+        `at` has a column for each covariate; a pair covariate's value stands for one neighbour.
+        Leave out a `Random` term's column for the population's rate. The rate is NaN in a tile
+        that was never visited.
+        """
+        table = as_table(at)
+        tables = [
+            table.assign(**rate_columns(self.model.link, pair, self._predict(pair, table)))
+            for pair in self.model.transitions
+        ]
+        return pd.concat(tables, ignore_index=True)
+
+    def predict(self, tracks: Tracks) -> pd.DataFrame:
+        """The rates along tracks: recording, time, animal, source, target, rate, lower, upper.
+
+        Each row of the tracks that has a state gets a row for each transition out of that state.
+        The rate is NaN where a covariate is missing. An animal or recording that a `Random` term
+        was not fitted to gets the population's rate.
+        """
+        max_gap = gap_limit_of(self.likelihood, self.max_gap)
+        with computing():
+            tables = [
+                table.assign(**rate_columns(self.model.link, pair, prediction))
+                for table, pair, prediction in predictions_along(
+                    self.model, self._posteriors, tracks, max_gap
+                )
+            ]
+        if not tables:
+            raise InputError(
+                f"These tracks are never in a state that the model can leave. They have "
+                f"{listing(tracks.states)}, and the model has {listing(self.model.states)}."
+            )
+        return pd.concat(tables).sort_index(kind="stable").reset_index(drop=True)
+
+    def budget(self, at: Mapping[str, Any] | pd.DataFrame | None = None) -> pd.DataFrame:
+        """The time budget with the covariates held at `at`, which is as in `rates`.
+
+        After the columns of `at` come state, share (of time, in the long run) and bout (its mean
+        length), the last two with 95% intervals as _lower and _upper. Leave `dwell` out of `at`,
+        and any covariate of `dwell` alone, to have them run on through each bout. Shares are NaN
+        if they depend on the start, as with two states that are never left.
+        """
+        tables = []
+        with computing():
+            for row in as_table(at).to_dict("records") or [{}]:
+                row = {str(name): value for name, value in row.items()}
+                found = budget_at(self.model, self._posteriors, row, self._usual or {})
+                tables.append(pd.concat([pd.DataFrame(row, index=found.index), found], axis=1))
+        return pd.concat(tables, ignore_index=True)
+
+    def _log_ratio(
+        self, pairs: tuple[Transition, Transition], top: pd.DataFrame, bottom: pd.DataFrame
+    ) -> tuple[np.ndarray, Uncertainty]:
+        log_ratio, combinations = np.zeros(len(top)), {}
+        for sign, pair, table in zip((1, -1), pairs, (top, bottom), strict=True):
+            eta, posterior, rows, room = self._predict(pair, table)
+            with np.errstate(invalid="ignore"):
+                rate, slope = rate_and_slope(self.model.link, np.where(np.isnan(room), eta, np.nan))
+            log_ratio += sign * np.log(rate)
+            rows = sparse.csr_array(rows.multiply(np.nan_to_num(sign * slope + 0 * rate)[:, None]))
+            combinations[posterior] = combinations.get(posterior, 0) + rows
+        return log_ratio, uncertainty(list(combinations.items()))
+
+    def contrast(
+        self,
+        at: Mapping[str, Any] | pd.DataFrame | None = None,
+        versus: Mapping[str, Any] | pd.DataFrame | None = None,
+        *,
+        transitions: tuple[Transition, Transition] | None = None,
+    ) -> pd.DataFrame:
+        """The rate at `at` over the rate at `versus`: ratio, lower, upper (95%) and p_value.
+
+        `versus` holds only the covariates that differ. By default each transition is set against
+        itself; `transitions=(a, b)` sets a at `at` against b at `versus`.
+        """
+        top, changed = as_table(at), as_table(versus)
+        if len(changed) not in (1, len(top)):
+            raise InputError(f"versus must have one row or {len(top)}, but it has {len(changed)}.")
+        bottom = top.assign(
+            **{str(k): np.resize(v.to_numpy(), len(top)) for k, v in changed.items()}
+        )
+        tables = []
+        for pairs in [transitions] if transitions else [(p, p) for p in self.model.transitions]:
+            log_ratio, doubt = self._log_ratio(pairs, top, bottom)
+            with np.errstate(over="ignore"):
+                ratio, lower, upper = (
+                    np.exp(log_ratio + step) for step in (0, -doubt.margin, doubt.margin)
+                )
+            p_value = doubt.p_value(log_ratio)
+            tables.append(
+                top.assign(
+                    **_named(pairs[0]), ratio=ratio, lower=lower, upper=upper, p_value=p_value
+                )
+            )
+        return pd.concat(tables, ignore_index=True)
+
+    def _summary(self) -> tuple[str, pd.DataFrame]:
+        state = "converged" if self.converged else "NOT converged"
+        headline = (
+            f"Fit, {state}: log-likelihood {self.log_likelihood:,.2f}, edf {self.edf:.1f}, "
+            f"AIC {2 * self.edf - 2 * self.log_likelihood:,.2f}"
+        )
+        if self._left_out:
+            headline += (
+                f" on {1 - self._left_out:.1%} of the time, so not comparable with a fit to other "
+                "rows"
+            )
+        totals, terms = {}, collections.defaultdict(list)
+        for posterior, (owner, part, own, first) in self._slots():
+            totals[owner] = posterior.switches[first], posterior.exposure[first]
+            if part.factors:
+                terms[owner].append(f"{part.label} ({posterior.freedom[own].sum():.1f})")
+        return headline, pd.DataFrame(
+            {
+                "transition": ", ".join(" → ".join(p) for p, _ in sharers(self.model, owner)),
+                "switches": f"{switches:,.0f}",
+                f"exposure ({self.model.time_unit or 'time'})": f"{exposure:,.5g}",
+                "terms (edf)": " + ".join(terms[owner]) or "constant",
+            }
+            for owner, (switches, exposure) in totals.items()
+        )
+
+
+def _named(pair: Transition) -> dict[str, Any]:
+    return {"source": pair[0], "target": pair[1]}

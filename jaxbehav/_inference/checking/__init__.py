@@ -1,1 +1,0 @@
-"""Goodness of fit, and the test for any interaction."""

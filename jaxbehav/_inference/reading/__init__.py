@@ -1,1 +1,0 @@
-"""From tracks to nodes, and to the covariates' values at them."""

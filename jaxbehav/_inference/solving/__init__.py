@@ -1,1 +1,0 @@
-"""From covariates' values to coefficients and their uncertainty."""

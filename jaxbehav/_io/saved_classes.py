@@ -1,0 +1,80 @@
+"""The file format's one table: each class that a file can hold, by its stable name.
+
+A name or a field here is never changed or removed, wherever its class moves and whatever it is
+called in the code. A new field goes last, and has a default in its class for the older files.
+"""
+
+from typing import NamedTuple
+
+from .. import covariates, laws
+from .._coarse import hidden
+from .._data import arenas
+from .._fitting.posterior import Posterior
+from .._fitting.result import Fit
+from .._model import bases, categories, covariate, model, term
+from ..examples import _ants, _bacteria
+
+
+class Saved(NamedTuple):
+    """A class, and from the name of each field in a file to that of its attribute."""
+
+    kind: type
+    fields: dict[str, str]
+
+
+def _saved(kind: type, fields: str = "", **renamed: str) -> Saved:
+    return Saved(kind, {name: renamed.get(name, name) for name in fields.split()})
+
+
+SAVED = {
+    # Models and terms
+    "model.Model": _saved(model.Model, "rates motion on_entry arena transitions link time_unit"),
+    "model.Shared": _saved(model.Shared, "transition mirror"),
+    "term.Intercept": _saved(term.Intercept, "coef"),
+    "term.Product": _saved(term.Product, "members coef"),
+    "term.Sum": _saved(term.Sum, "members"),
+    "bases.Bumps": _saved(bases.Bumps, "covariate centers width span count period coef"),
+    "bases.Linear": _saved(bases.Linear, "covariate span coef"),
+    "bases.Spline": _saved(bases.Spline, "covariate knots pieces count period coef"),
+    "bases.Tiles": _saved(bases.Tiles, "covariate edges count period coef"),
+    "categories.Factor": _saved(categories.Factor, "covariate levels same_animals coef"),
+    "categories.Random": _saved(categories.Random, "covariate levels same_animals sd coef"),
+    # Covariates
+    "covariate.Covariate": _saved(covariate.Covariate, "name fn"),
+    "covariate.PairCovariate": _saved(covariate.PairCovariate, "name fn cutoff"),
+    "covariate.Variable": _saved(covariate.Variable, "name"),
+    "covariates.Bearing": _saved(covariates._Bearing),
+    "covariates.Memory": _saved(covariates._Memory, "state timescale"),
+    "covariates.Nearest": _saved(covariates._Nearest, "covariate"),
+    "covariates.NeighborDistance": _saved(covariates._NeighborDistance, "signed"),
+    "covariates.NeighborsInState": _saved(covariates._NeighborsInState, "state cutoff"),
+    "covariates.RelativeHeading": _saved(covariates._RelativeHeading),
+    "covariates.WallDistance": _saved(covariates._WallDistance, "arena signed"),
+    # Arenas
+    "arenas.Circle": _saved(arenas.Circle, "center radius"),
+    "arenas.Polygon": _saved(arenas.Polygon, "vertices"),
+    "arenas.Rectangle": _saved(arenas.Rectangle, "x y"),
+    "arenas.Ring": _saved(arenas.Ring, "center inner_radius outer_radius"),
+    # Laws of motion, and the parts of the examples
+    "laws.Burst": _saved(laws.Burst, "k0 k1 k2 turn turn_rate draws entry_speeds"),
+    "laws.Coast": _saved(laws.Coast, "friction"),
+    "hidden.Turn": _saved(hidden._Turn, "variable speed"),
+    "ants.Closeness": _saved(_ants._Closeness),
+    "ants.Walk": _saved(_ants._Walk, "velocity"),
+    "bacteria.Downhill": _saved(_bacteria._Downhill),
+    "bacteria.Run": _saved(_bacteria._Run, "speed"),
+    "bacteria.Turn": _saved(_bacteria._Turn, "angular_speed"),
+    # Fits
+    "result.Fit": _saved(
+        Fit,
+        "model log_likelihood converged notes length_unit likelihood max_gap _posteriors _samples "
+        "_states _dropped _totals _usual",
+    ),
+    "posterior.Posterior": _saved(
+        Posterior,
+        "leaders shift band free precision penalty freedom switches exposure expected_in_empty "
+        "scores slope random_terms",
+        leaders="owners",
+    ),
+    "term.Sample": _saved(term.Sample, "quantiles levels"),
+}

@@ -1,0 +1,1 @@
+"""The likelihoods, and the one interface through which everything else uses them."""

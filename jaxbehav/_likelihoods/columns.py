@@ -1,0 +1,70 @@
+"""The coefficients of one or more transitions as a single vector of columns."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._model.bases import Linear
+from .._model.model import Model, Transition, with_terms
+from .._model.term import Part, Sample, flat_coef, with_flat_coef
+
+
+class Slot(NamedTuple):
+    owner: Transition
+    part: Part
+    columns: slice
+    intercept: int
+
+
+class Columns:
+    """Own linear terms are centred by `shift`, which their transition's intercept absorbs."""
+
+    def __init__(
+        self, model: Model, owners: tuple[Transition, ...], shift: np.ndarray | None = None
+    ) -> None:
+        self.model, self.owners = model, owners
+        self.slots: list[Slot] = []
+        self.of: dict[Transition, slice] = {}
+        self.size = 0
+        for owner in owners:
+            first = self.size
+            for part in model.rates[owner].parts:
+                self.slots.append(Slot(owner, part, slice(self.size, self.size + part.size), first))
+                self.size += part.size
+            self.of[owner] = slice(first, self.size)
+        self.shift = np.zeros(self.size) if shift is None else shift
+        self.intercept = self.spread([slot.intercept for slot in self.slots])
+
+    def centered(self, samples: Mapping[Transition, Mapping[str, Sample]]) -> "Columns":
+        medians = [
+            np.median(samples[owner][part.key].quantiles)
+            if isinstance(part, Linear) and not part.is_pair
+            else 0.0
+            for owner, part, _, _ in self.slots
+        ]
+        return Columns(self.model, self.owners, self.spread(medians))
+
+    def spread(self, by_slot: list[Any]) -> np.ndarray:
+        """A value for each slot, repeated over its columns."""
+        return np.repeat(by_slot, [slot.part.size for slot in self.slots])
+
+    @property
+    def band(self) -> np.ndarray:
+        """The columns of the largest term, in its shape."""
+        _, part, columns, _ = max(self.slots, key=lambda slot: slot.part.size)
+        return np.arange(columns.start, columns.stop).reshape(part.shape or (1,))
+
+    def given(self) -> np.ndarray:
+        """The model's own coefficients, centred."""
+        coef = np.concatenate([flat_coef(self.model.rates[owner]) for owner in self.owners])
+        return coef + np.bincount(self.intercept, self.shift * coef, self.size)
+
+    def with_coef(self, coef: Any, model: Model | None = None) -> Model:
+        """The model with these centred coefficients, which may be traced, in the user's units."""
+        model, terms = model or self.model, {}
+        for owner, columns in self.of.items():
+            own, is_intercept = coef[columns], np.arange(columns.stop - columns.start) == 0
+            own = own - is_intercept * (own * self.shift[columns]).sum()
+            terms[owner] = with_flat_coef(model.rates[owner], own)
+        return with_terms(model, terms)

@@ -1,0 +1,1 @@
+"""The Poisson regression of switches on covariates, with a sparse design."""

@@ -1,0 +1,1 @@
+"""From tracks to rows on the device: intervals, exposures, switches and covariates."""

@@ -1,0 +1,39 @@
+"""Fields that depend on an animal's past: dwell and fading memory, at every row."""
+
+import numpy as np
+
+from .._data.recording import UNKNOWN, Recording, next_rows
+
+
+def dwell(recording: Recording, exact_times: bool, longest_step: float) -> np.ndarray:
+    """The time since the first row of the bout.
+
+    In camera frames it is NaN for a bout whose start was not seen. With exact times, the first
+    row that shows a state is its start.
+    """
+    time, state, after = recording.time, recording.state, next_rows(recording)
+    rows = np.arange(len(time))[:, None]
+    joined = (after > rows) & (state != UNKNOWN) & (time[after] - time[:, None] <= longest_step)
+    row, animal = np.nonzero(joined)
+    previous = np.full(state.shape, UNKNOWN)
+    previous[after[row, animal], animal] = state[row, animal]
+    starts = np.where((state != previous) & (state != UNKNOWN), rows, 0)
+    start = np.maximum.accumulate(starts, axis=0)
+    seen = exact_times | (np.take_along_axis(previous, start, axis=0) != UNKNOWN)
+    return np.where(seen & (state != UNKNOWN), time[:, None] - time[start], np.nan)
+
+
+def memory(recording: Recording, state: int, timescale: float, longest_step: float) -> np.ndarray:
+    """The fading share of time in a state. It starts at 0, and stands still while unseen."""
+    step = np.diff(recording.time)[:, None]
+    seen = (recording.state[:-1] != UNKNOWN) & (step <= longest_step)
+    kept = np.where(seen, np.exp(-step / timescale), 1.0)
+    gained = (1 - kept) * (recording.state[:-1] == state)
+    # Solve m' = kept m + gained for all rows at once, by composing ever longer stretches.
+    stretch = 1
+    while stretch < len(kept) and kept[stretch:].max() > 1e-17:
+        gained[stretch:] += kept[stretch:] * gained[:-stretch]
+        kept[stretch:] = kept[stretch:] * kept[:-stretch]
+        stretch *= 2
+    values = np.concatenate([np.zeros((1, len(recording.animals))), gained])
+    return np.where(recording.state == UNKNOWN, np.nan, values)
