@@ -38,7 +38,9 @@ from ._io.read_facts import attach_facts as attach_facts
 from ._io.read_labels import read_labels as read_labels
 from ._io.saving import load as load
 from ._io.saving import save as save
+from ._likelihoods.prepared import Prepared as Prepared
 from ._likelihoods.prepared import log_likelihood as log_likelihood
+from ._likelihoods.prepared import prepare as prepare
 from ._model.bases import Bumps as Bumps
 from ._model.bases import Linear as Linear
 from ._model.bases import Spline as Spline

@@ -1,4 +1,4 @@
-"""Work shared between devices, by JAX's sharding, and between processes, by `jax.distributed`."""
+"""Work shared between the processes of `jax.distributed`."""
 
 import dataclasses
 import json
@@ -8,21 +8,8 @@ import jax
 import numpy as np
 import scipy.sparse as sparse
 from jax.experimental import multihost_utils
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from ._errors import InputError
-
-
-def spread_over_devices(array: Any, axis: int) -> Any:
-    """Split an axis between this process's devices, or as many of them as divide its length."""
-    devices = jax.local_devices()
-    count = max(n for n in range(1, len(devices) + 1) if array.shape[axis] % n == 0)
-    if count == 1:
-        return array
-    layout = PartitionSpec(*[None] * (axis % array.ndim), "shards")
-    return jax.device_put(
-        array, NamedSharding(Mesh(np.array(devices[:count]), ("shards",)), layout)
-    )
 
 
 @dataclasses.dataclass(frozen=True)

@@ -11,8 +11,8 @@ from .._data.tracks import Tracks
 from .._errors import InputError, quietly
 from .._evaluation.resemblance import Resemblance, resemblance
 from .._fitting.motion.fit import MotionFit, fit_motion
-from .._fitting.prior import is_random
 from .._fitting.result import Fit
+from .._likelihoods.columns import is_random
 from .._model.design import predictor
 from .._model.model import Model, terms_of, with_terms
 from .._model.term import Sum, flat_coef, with_flat_coef

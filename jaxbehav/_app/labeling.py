@@ -33,8 +33,8 @@ def bursts_and_coasts(tracks: Tracks) -> bool:
 def flickers(tracks: Tracks) -> bool:
     if tracks.exact_times:
         return False
-    data = dataset_of([Model(Intercept())], tracks, None)
-    return bool(flicker(data.totals, data.reading.names))
+    data = dataset_of(Model(Intercept()), tracks, None)
+    return bool(flicker(data.totals, data.names))
 
 
 def with_causal_motion(tracks: Tracks, names: Sequence[str], **options: float | None) -> Tracks:

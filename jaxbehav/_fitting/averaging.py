@@ -1,6 +1,6 @@
 """Rates at chosen values of some covariates, averaged over the others as they occurred."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -10,12 +10,13 @@ import scipy.sparse as sparse
 from .._data.tracks import Tracks
 from .._errors import InputError
 from .._likelihoods.columns import Columns
-from .._likelihoods.gaps.plan import gap_limit_of
-from .._likelihoods.poisson.design import Rows
-from .._likelihoods.poisson.regression import rate_and_slope
+from .._likelihoods.interface import likelihood_named
+from .._likelihoods.poisson.matrices import values_at
+from .._model.links import rate_and_slope
 from .._model.model import Transition, owner_of
 from .._model.term import Part
-from .._rows.dataset import dataset_of, joined_pieces
+from .._rows.chunks import taken
+from .._rows.dataset import Chunk, dataset_of, joined_chunks
 from .posterior import uncertainty
 from .predict import design_rows, estimates_in, posterior_of, rate_intervals, values_in
 from .result import Fit
@@ -38,12 +39,14 @@ class _Split(NamedTuple):
     `own` has `repeats` rows for each chosen point: one, or in a product one for each moment.
     """
 
-    own: Any
-    rest: Any
+    own: sparse.csr_array
+    rest: sparse.csr_array
     repeats: int
 
 
-def _log_mean_rate(link: str, split: _Split, coef: np.ndarray) -> tuple[np.ndarray, Any]:
+def _log_mean_rate(
+    link: str, split: _Split, coef: np.ndarray
+) -> tuple[np.ndarray, sparse.csr_array]:
     """At each chosen point, with its derivative by the coefficients."""
     own, rest, repeats = split
     rate, slope = rate_and_slope(link, (own @ coef).reshape(-1, repeats) + (rest @ coef)[None])
@@ -59,26 +62,29 @@ class Averages:
     def __init__(self, fit: Fit, tracks: Tracks) -> None:
         self.fit, self._samples = fit, {}
         with jax.enable_x64(True):
-            self.data = dataset_of([fit.model], tracks, gap_limit_of(fit.likelihood, fit.max_gap))
+            longest_step = likelihood_named(fit.likelihood).longest_step(fit.max_gap)
+            self.data = dataset_of(fit.model, tracks, longest_step)
+
+    def _moments(self, source: str, count: int) -> Chunk:
+        """One at random in each equal stretch of time, as even steps could fall in with a rhythm."""
+        total = self.data.totals.exposure[self.data.names.states.index(source)]
+        if not total > 0:
+            raise InputError(f"These tracks have no time in {source!r} to average over.")
+        marks = (np.arange(count) + np.random.default_rng(0).random(count)) * total / count
+        found, passed = [], 0.0
+        for chunk in self.data.on_host(source):
+            ends = passed + np.cumsum(chunk.exposure)
+            within = marks[(marks > passed) & (marks <= ends[-1])]
+            found.append(taken(chunk, np.searchsorted(ends, within)))
+            passed = ends[-1]
+        return joined_chunks(found)
 
     def _sample(self, pair: Transition, columns: Columns, count: int) -> _Sample:
         if (pair, count) not in self._samples:
-            total = self.data.totals.exposure[self.data.reading.names.states.index(pair[0])]
-            if not total > 0:
-                raise InputError(f"These tracks have no time in {pair[0]!r} to average over.")
-            # One moment at random in each equal stretch, as even steps could fall in with a rhythm.
-            marks = (np.arange(count) + np.random.default_rng(0).random(count)) * total / count
-            pieces, passed = [], 0.0
-            for piece in self.data.pieces(pair[0]):
-                ends = passed + np.cumsum(piece.exposure)
-                at = np.searchsorted(ends, marks[(marks > passed) & (marks <= ends[-1])])
-                pieces.append(jax.tree.map(lambda array, at=at: array[..., at], piece))
-                passed = ends[-1]
             owner, mirror = owner_of(self.fit.model, pair)
-            reader = Rows(self.fit.model, owner, self.data, columns.shift[columns.of[owner]])
-            piece = joined_pieces(pieces)
-            values = reader.values(piece, mirror)
-            rows = design_rows(columns, owner, values, len(piece.exposure))
+            moments = self._moments(pair[0], count)
+            values = values_at(self.fit.model.rates[owner], self.data, moments, mirror)
+            rows = design_rows(columns, owner, values, len(moments.exposure))
             self._samples[pair, count] = _Sample(values, rows)
         return self._samples[pair, count]
 

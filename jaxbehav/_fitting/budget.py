@@ -13,11 +13,11 @@ from scipy.sparse.csgraph import connected_components
 from scipy.special import expit, logit
 
 from .._errors import InputError
-from .._likelihoods.poisson.regression import rate_and_slope
 from .._model.animal import Names
 from .._model.bases import Linear, Tiles
 from .._model.calls import basis_reads
 from .._model.categories import Categorical
+from .._model.links import rate_and_slope
 from .._model.model import Model, Transition, bases_of, owner_of
 from .._model.scene import Scene
 from .._model.term import Basis

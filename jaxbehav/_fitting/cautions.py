@@ -1,29 +1,24 @@
 """What a user should be told about a fit."""
 
-import jax
 import numpy as np
 import scipy.stats
 
-from .._data.tracks import Tracks
 from .._errors import listing
 from .._likelihoods.columns import Columns
-from .._likelihoods.poisson.design import Rows
-from .._likelihoods.poisson.regression import rate_and_slope
+from .._likelihoods.poisson.exits import typical_exit_chance
 from .._model.animal import Names, parse_memory
 from .._model.bases import Linear
 from .._model.categories import Factor
 from .._model.model import Model, owner_of
-from .._model.term import flat_coef
 from .._rows.binding import Bound
 from .._rows.dataset import Dataset
-from .._rows.plan import SHORT, Totals
+from .._rows.totals import SHORT, Totals
 from .estimate import Estimate
 from .posterior import LEAST_FREEDOM
 from .term_tests import term_test
 
 # The chance of a switch within one frame at which the frame likelihood is off by about a tenth.
 _COARSE = 0.2
-_SWITCHES_LOOKED_AT = 4096
 _MOST_LEVELS_LOOKED_AT = 100
 # Rates that vary from bout to bout make the first frame somewhat riskier too.
 _FLICKER = 1.5
@@ -45,9 +40,9 @@ def unseen_transitions(model: Model, totals: Totals, names: Names) -> list[str]:
     return notes
 
 
-def likely_missed_bouts(tracks: Tracks, data: Dataset) -> list[str]:
+def likely_missed_bouts(data: Dataset) -> list[str]:
     """Transitions that are no more common than two switches within one frame would make them."""
-    states, totals = data.reading.names.states, data.totals
+    states, totals = data.names.states, data.totals
     counts = np.zeros((len(states),) * 2)
     for pair, count in totals.switches.items():
         counts[pair] = count
@@ -55,7 +50,7 @@ def likely_missed_bouts(tracks: Tracks, data: Dataset) -> list[str]:
     expected = counts @ chance / 2
     # The mean rates understate it, as switches crowd where the rates are high.
     plausible = (counts > 0) & (scipy.stats.poisson.sf(counts - 1, 1.5 * expected) > 0.02)
-    if tracks.exact_times or not plausible.any():
+    if data.tracks.exact_times or not plausible.any():
         return []
     pairs = ", ".join(f"{states[a]} → {states[b]}" for a, b in np.argwhere(plausible)[:12])
     return [
@@ -116,27 +111,16 @@ def beyond_edges(bound: Bound) -> list[str]:
     ]
 
 
-def coarse_frames(model: Model, tracks: Tracks, data: Dataset) -> list[str]:
+def coarse_frames(model: Model, data: Dataset) -> list[str]:
     """Warn if, where animals switch, the fitted exit rate is high for the length of a frame."""
-    if tracks.exact_times:
+    if data.tracks.exact_times:
         return []
-    chances = {}
-    for source in dict.fromkeys(pair[0] for pair in model.transitions):
-        pieces = (piece for piece in data.pieces(source) if (piece.target >= 0).any())
-        if (piece := next(pieces, None)) is None:
-            continue
-        switches = np.flatnonzero(piece.target >= 0)[:_SWITCHES_LOOKED_AT]
-        piece, total = jax.tree.map(lambda a, at=switches: a[..., at], piece), 0.0
-        for pair in (pair for pair in model.transitions if pair[0] == source):
-            owner, mirror = owner_of(model, pair)
-            coef = flat_coef(model.rates[owner])
-            block = next(Rows(model, owner, data, 0 * coef).node_blocks(piece, mirror, switches))
-            total += rate_and_slope(model.link, block.matrix(len(coef)) @ coef)[0] * block.exposure
-        chances[source] = float(np.median(np.asarray(total)[: len(switches)]))
+    sources = dict.fromkeys(source for source, _ in model.transitions)
+    chances = {source: typical_exit_chance(model, source, data) for source in sources}
     worst = max(chances, key=lambda source: chances[source], default=None)
     if worst is None or chances[worst] < _COARSE:
         return []
-    reads = data.reading.reads.all
+    reads = data.plan.reads.all
     remedy = 'likelihood="gaps" allows for that, unless your labels could never show a short bout.'
     if "dwell" in reads or any(map(parse_memory, reads)):
         remedy = "Only a faster camera can mend that for a model that reads the animal's past."

@@ -13,13 +13,11 @@ import scipy.linalg
 import scipy.sparse as sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
+from .._likelihoods.objective import Matrix
 from .._machine import require_memory
 
-DENSE_UP_TO = 700
 _BATCHED_FROM = 24
 _RIDGES = (0, *10.0 ** np.arange(-13, 2, 2))
-# An array of batch × size × size, or one sparse matrix.
-Matrix = Any
 
 
 def diagonal(matrix: Matrix) -> np.ndarray:

@@ -1,25 +1,46 @@
 """Estimate one vector of columns: start, identify, optimise, and sum up what is known."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+import optax
 import scipy.sparse as sparse
 
-from .._likelihoods.columns import Columns
-from .._likelihoods.objective import Penalized
-from .._likelihoods.poisson.regression import rate_and_slope
-from .cholesky import diagonal
+from .._likelihoods.columns import Columns, is_random
+from .._likelihoods.objective import Coef, Matrix, Objective
 from .identify import Identified, identify
+from .minibatch import Minibatches
 from .optimizer import Problem, Solution, minimize
+from .penalized import Penalized, Penalty
 from .posterior import Posterior
-from .prior import MODEST, WEAK, Prior, family_of, is_random
+from .prior import Prior
+from .start import (
+    better_start,
+    column_scale,
+    constant_start,
+    log_rate_slope,
+    prior_for,
+    start_at_tile_rates,
+)
 
 # The log of the factor by which a tile without switches is lowered: zero, for all purposes.
 _EMPTY = -30.0
 _THIN_FROM, _THIN_TO = 250_000, 48_000
+_MOST_REFITS = 5
+# Minibatches come this close to the optimum: a squared distance, in standard errors.
+_NOISY_TOLERANCE = 1e-7
+
+
+class Settings(NamedTuple):
+    penalty: str | Penalty | None = "auto"
+    # Whether a term that the data do not support may shrink away, and its error with it.
+    select: bool = True
+    optimizer: optax.GradientTransformation | None = None
+    # Whether to keep each group's score.
+    clustered: bool = False
+    report: Callable[[], object] = lambda: None
 
 
 class Estimate(NamedTuple):
@@ -33,138 +54,128 @@ class Estimate(NamedTuple):
     notes: list[str]
 
 
-def inverse_link(link: str, rate: np.ndarray) -> np.ndarray:
-    return np.log(rate) if link == "exp" else rate + np.log(-np.expm1(-rate))
+class _Task(NamedTuple):
+    columns: Columns
+    objective: Objective
+    settings: Settings
+    # By column.
+    switches: Coef
+    exposure: Coef
+    given: np.ndarray
 
 
-def constant_start(columns: Columns, switches: np.ndarray, exposure: np.ndarray) -> np.ndarray:
-    """Each transition at its mean rate."""
-    first, coef = np.unique(columns.intercept), np.zeros_like(switches)
-    time = np.where(exposure[:, first] > 0, exposure[:, first], 1.0)
-    coef[:, first] = inverse_link(columns.model.link, np.maximum(switches[:, first], 0.5) / time)
-    return coef
+class _Start(NamedTuple):
+    problem: Problem
+    coef: Coef
+    identified: Identified
+    # Which columns the data can tell, judged by a curvature. It was applied to a first one.
+    identify: Callable[[Matrix], Identified]
+    first_free: np.ndarray
 
 
-def prior_for(
-    columns: Columns, scale: np.ndarray, smooth: bool, weak: bool, select: bool = True
-) -> tuple[Prior, np.ndarray]:
-    """The prior, and the columns that no weight of it reaches.
-
-    Without `select`, only random terms can shrink away.
-    """
-    families = []
-    for _, part, own, first in columns.slots:
-        family = family_of(part, own, first, smooth)
-        families.append(family and dataclasses.replace(family, selected=select or is_random(part)))
-    unpenalized = columns.spread([family is None for family in families])
-    # In units in which a typical value of the term is one.
-    units = columns.spread([scale[slot.columns].sum() + 1e-200 for slot in columns.slots])
-    is_intercept = np.arange(columns.size) == columns.intercept
-    ridge = weak * (WEAK if select else MODEST) * units * (unpenalized & ~is_intercept)
-    return Prior([family for family in families if family], ridge), unpenalized
+class _Optimum(NamedTuple):
+    problem: Problem
+    identified: Identified
+    solution: Solution
 
 
-def log_rate_slope(columns: Columns, constant: np.ndarray) -> np.ndarray:
-    """By column, the change in the log rate for one unit of the predictor, at `constant_start`.
-
-    With the softplus link it depends on the unit of time.
-    """
-    eta = constant[0, columns.intercept]
-    return rate_and_slope(columns.model.link, eta)[1] * np.ones_like(eta)
-
-
-def column_scale(columns: Columns, curvature: Any, constant: np.ndarray) -> np.ndarray:
-    """The mean square of the change in the log rate for one unit of each coefficient."""
-    own = diagonal(curvature)[0]
-    mean_square = own / np.where(own[columns.intercept] > 0, own[columns.intercept], 1.0)
-    return mean_square * log_rate_slope(columns, constant) ** 2
+def _without_empty(task: _Task, first: Identified, coef: Coef) -> tuple[Identified, Coef]:
+    """Hold at a rate of zero the tiles, and the whole transitions, that have no switch."""
+    intercept = task.columns.intercept
+    is_intercept = np.arange(task.columns.size) == intercept
+    never = first.empty[intercept] | (task.exposure[0, intercept] == 0)
+    free, empty = first.free & ~never, first.empty & (is_intercept | ~never)
+    lowered = _EMPTY / log_rate_slope(task.columns, coef) * (empty | (never & is_intercept))
+    return Identified(free, empty, first.notes), coef + lowered
 
 
-def _start_at_tile_rates(
-    columns: Columns, objective: Any, coef: np.ndarray, free: np.ndarray
-) -> None:
-    """Set each tiling in turn to its own best rates. For a single tiling, that is the optimum."""
-    for _, part, own, first in columns.slots:
-        tiled = part.factors and part.is_discrete
-        if tiled and not part.is_pair and not is_random(part):
-            switches, expected = (total[0, own] for total in objective.totals(coef))
-            seen = (switches > 0) & (expected > 0)
-            change = np.log(np.where(seen, switches, 1.0) / np.where(seen, expected, 1.0))
-            reference = change[seen & ~free[own]][:1].sum()
-            coef[0, own] += np.where(free[own], change - reference, 0.0)
-            coef[0, first] += reference
+def _problem(
+    task: _Task, prior: Prior, free: np.ndarray, scale: np.ndarray, minimized: Objective | Penalized
+) -> Problem:
+    objective, settings = task.objective, task.settings
+    problem = Problem(minimized, prior, free, task.columns.band, scale, objective.tolerance)
+    problem = dataclasses.replace(problem, report=settings.report, noise=objective.noise)
+    if settings.optimizer is None:
+        return problem
+    descend = Minibatches(settings.optimizer, minimized.minibatches)
+    return dataclasses.replace(problem, descend=descend, tolerance=_NOISY_TOLERANCE)
 
 
-def _search(
-    columns: Columns,
-    objective: Any,
-    smooth: bool,
-    select: bool,
-    switches: np.ndarray,
-    exposure: np.ndarray,
-    sample: Any,
-    **options: Any,
-) -> tuple[Prior, Identified, Solution] | None:
-    """A weighted `sample` of many rows gives the start and the curvature for the exact passes.
+def _start(task: _Task, sample: Objective | None) -> _Start:
+    columns, objective, (penalty, select, *_), switches, exposure, given = task
+    minimized = Penalized(objective, columns, penalty) if callable(penalty) else objective
+    coef, smooth = constant_start(columns, switches, exposure), penalty == "auto"
+    curvature = (sample or minimized).curvature(coef)
+    scale = column_scale(columns, curvature, coef)
+    prior, unpenalized = prior_for(columns, scale, smooth, smooth, select)
+    plain = unpenalized & (prior.ridge == 0) & minimized.can_be_empty(coef)
+
+    def identified_by(curvature: Matrix) -> Identified:
+        return identify(columns, curvature, switches[0], unpenalized, plain)
+
+    first = identified_by(curvature)
+    identified, coef = _without_empty(task, first, coef)
+    problem = _problem(task, prior, identified.free, scale, minimized)
+    if penalty is None and columns.model.link == "exp" and objective.is_tiled:
+        start_at_tile_rates(columns, objective, coef, identified.free)
+    return _Start(
+        problem, better_start(problem, coef, given), identified, identified_by, first.free
+    )
+
+
+def _optimum_from_sample(task: _Task) -> _Optimum | None:
+    """A weighted sample of many rows gives the start and the curvature for the exact passes.
 
     The result is None if the sample turns out to have hidden a coefficient that the data can tell.
     """
-    coef = constant_start(columns, switches, exposure)
-    curvature = (sample or objective).curvature(coef)
-    scale = column_scale(columns, curvature, coef)
-    prior, unpenalized = prior_for(columns, scale, smooth, smooth, select)
-    plain = unpenalized & (prior.ridge == 0) & objective.can_be_empty(coef)
-    first = identify(columns, curvature, switches[0], unpenalized, plain)
-    never = first.empty[columns.intercept] | (exposure[0, columns.intercept] == 0)
-    is_intercept = np.arange(columns.size) == columns.intercept
-    free, empty = first.free & ~never, first.empty & (is_intercept | ~never)
-    coef[0] += _EMPTY / log_rate_slope(columns, coef) * (empty | (never & is_intercept))
-    problem = Problem(objective, prior, free, columns.band, scale, **options)
-    if not smooth and columns.model.link == "exp" and objective.is_tiled:
-        _start_at_tile_rates(columns, objective, coef, free)
-    coef = _better_start(problem, coef, columns.given())
-    identified = Identified(free, empty, first.notes)
-    if sample is None:
-        return prior, identified, minimize(problem, coef)
-    guess = minimize(
-        dataclasses.replace(problem, objective=sample, tolerance=0.1, descend=None), coef
-    )
-    problem = dataclasses.replace(problem, steps=15, tolerance=max(problem.tolerance, 1e-9))
+    sample = task.objective.thinned(max(_THIN_TO, 100 * task.columns.size), task.switches[0, 0])
+    start = _start(task, sample)
+    rough = dataclasses.replace(start.problem, objective=sample, tolerance=0.1, descend=None)
+    guess = minimize(rough, start.coef)
+    tolerance = max(start.problem.tolerance, 1e-9)
+    problem = dataclasses.replace(start.problem, steps=15, tolerance=tolerance)
     solution = minimize(problem, guess.coef, guess)
-    exact = identify(columns, solution.curvature, switches[0], unpenalized, plain)
-    return (prior, identified, solution) if (exact.free == first.free).all() else None
+    if (start.identify(solution.curvature).free != start.first_free).any():
+        return None
+    return _Optimum(problem, start.identified, solution)
 
 
-def estimate(
-    columns: Columns,
-    objective: Any,
-    smooth: bool,
-    clusters: int | None,
-    report: Callable[[], Any],
-    select: bool = True,
-    **options: Any,
-) -> Estimate:
-    """`objective` is a `Glm`, or has its methods. `options` are further fields of the `Problem`."""
-    switches, exposure = objective.totals()
-    search = functools.partial(
-        _search, columns, objective, smooth, select, switches, exposure, report=report, **options
+def _optimum(task: _Task) -> _Optimum:
+    is_large = not task.objective.is_tiled and task.objective.rows >= _THIN_FROM
+    can_sample = task.switches[0, 0] and not callable(task.settings.penalty)
+    if is_large and can_sample and (found := _optimum_from_sample(task)):
+        return found
+    start = _start(task, None)
+    return _Optimum(start.problem, start.identified, minimize(start.problem, start.coef))
+
+
+def _refined_optimum(task: _Task) -> tuple[_Optimum, bool]:
+    """An objective that is not exact is refined at its optimum, until that settles."""
+    objective = task.objective
+    first = objective.first_approximation(
+        constant_start(task.columns, task.switches, task.exposure)
     )
-    found = None
-    if not objective.is_tiled and objective.nodes >= _THIN_FROM and switches[0, 0]:
-        found = search(objective.thinned(max(_THIN_TO, 100 * columns.size), switches[0, 0]))
-    prior, (free, empty, notes), solution = found or search(None)  # pyright: ignore
+    found, is_whole = _optimum(task._replace(objective=first)), first is objective
+    for _ in range(_MOST_REFITS):
+        coef = found.solution.coef
+        if not objective.refine(coef) and is_whole:
+            return found, True
+        found, is_whole = _optimum(task._replace(given=coef[0])), True
+    return found, False
 
-    penalty = prior.values(solution.weights)
+
+def _posterior(task: _Task, optimum: _Optimum, slope: np.ndarray) -> Posterior:
+    (problem, (free, empty, _), solution), columns = optimum, task.columns
+    penalty = problem.prior.matrix(problem.prior.values(solution.weights))
     information = solution.curvature
     information = information if sparse.issparse(information) else sparse.csr_array(information[0])
-    precision = sparse.csr_array(information + prior.matrix(penalty))
-    penalty, gradient = prior.matrix(penalty), solution.gradient
-    if isinstance(objective, Penalized):
-        gradient = objective.inner.loss(solution.coef)[1]
-        penalty = penalty + sparse.csr_array(objective.penalty_curvature(solution.coef))
+    precision = sparse.csr_array(information + penalty)
+    if isinstance(problem.objective, Penalized):
+        penalty = penalty + sparse.csr_array(problem.objective.penalty_curvature(solution.coef))
     entries = sparse.coo_array(penalty)
     shrunk = entries.data * solution.factor.entries(entries.row, entries.col)[0]
-    posterior = Posterior(
+    expected = task.objective.totals(solution.coef)[1][0] if empty.any() else 0.0
+    return Posterior(
         owners=columns.owners,
         shift=columns.shift,
         band=columns.band,
@@ -172,40 +183,38 @@ def estimate(
         precision=precision,
         penalty=penalty,
         freedom=np.where(free, 1 - np.bincount(entries.row, shrunk, columns.size), empty),
-        switches=switches[0],
-        exposure=exposure[0],
-        expected_in_empty=objective.totals(solution.coef)[1][0] * empty
-        if empty.any()
-        else 0.0 * empty,
-        scores=None if clusters is None else objective.scores(solution.coef, clusters),
-        slope=-gradient[0],
+        switches=task.switches[0],
+        exposure=task.exposure[0],
+        expected_in_empty=expected * empty,
+        scores=task.objective.scores(solution.coef) if task.settings.clustered else None,
+        slope=slope,
         random_terms=tuple(
             (own.start, own.stop) for _, part, own, _ in columns.slots if is_random(part)
         ),
     )
+
+
+def _spreads(prior: Prior, solution: Solution) -> dict[int, float]:
+    """From the ridge of each term, which is its last penalty."""
     ridges = np.cumsum([len(family.matrices) for family in prior.families], dtype=int) - 1
-    spreads = {
-        f.columns.start: float(solution.weights[0, i] ** -0.5)
-        for f, i in zip(prior.families, ridges, strict=True)
+    return {
+        family.columns.start: float(solution.weights[0, ridge] ** -0.5)
+        for family, ridge in zip(prior.families, ridges, strict=True)
     }
-    log_likelihood = objective.log_likelihood(solution)
+
+
+def estimate(columns: Columns, objective: Objective, settings: Settings) -> Estimate:
+    task = _Task(columns, objective, settings, *objective.totals(), columns.given())
+    optimum, is_settled = _refined_optimum(task)
+    problem, identified, solution = optimum
+    loss, gradient = solution.loss, solution.gradient
+    if isinstance(problem.objective, Penalized):
+        loss, gradient = objective.loss(solution.coef)
     return Estimate(
         solution.coef[0],
-        log_likelihood,
-        float(solution.distance[0] ** 0.5),
-        posterior,
-        spreads,
-        notes,
-    )
-
-
-def _better_start(problem: Problem, ours: np.ndarray, given: np.ndarray) -> np.ndarray:
-    """The user's `coef=` where it does better than our own start."""
-    if not given.any() or not np.isfinite(given).all():
-        return ours
-    theirs = np.where(problem.free, given, ours)
-    return (
-        theirs
-        if problem.objective.loss(theirs)[0][0] < problem.objective.loss(ours)[0][0]
-        else ours
+        -float(loss[0]),
+        float(solution.distance[0] ** 0.5) if is_settled else np.inf,
+        _posterior(task, optimum, -gradient[0]),
+        _spreads(problem.prior, solution),
+        objective.notes() + identified.notes,
     )

@@ -3,18 +3,15 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+import optax
 
 from .._data.tracks import Tracks
 from .._errors import InputError, unknown, warn
 from .._likelihoods.columns import Columns
-from .._likelihoods.gaps.fit import estimate_gaps
-from .._likelihoods.gaps.plan import Plan, gap_limit_of, plan_gaps, require_reachable
-from .._likelihoods.objective import Penalized, SideBySide, Transitions
-from .._likelihoods.poisson.design import Rows
-from .._likelihoods.prepared import require_likelihood
+from .._likelihoods.interface import Likelihood, likelihood_named
 from .._machine import computing, in_threads
 from .._model.categories import Random
 from .._model.model import Model, Transition, bases_of, terms_of, with_terms
@@ -22,46 +19,51 @@ from .._model.term import Sum, evolve
 from .._processes import processes_for
 from .._progress import progress_bar
 from .._rows.binding import Bound, bind
-from .._rows.dataset import Dataset, dataset_of
+from .._rows.dataset import Dataset
 from .._rows.groups import Groups
 from .._rows.identity import as_tracks_say, doubt_note
-from .._rows.plan import names_for
-from .._rows.together import with_common_names
 from . import cautions, differences
-from .estimate import Estimate, estimate
-from .minibatch import Minibatches
+from .estimate import Estimate, Settings, estimate
+from .penalized import Penalty
 from .posterior import Posterior
 from .result import Fit
 
 _CLUSTERS = ("animal", "recording")
-# For each precision: its type, and what the optimiser must allow for its rounding.
-_PRECISIONS = {
-    "float64": (np.float64, {}),
-    "float32": (np.float32, {"tolerance": 1e-7, "noise": 1e-7}),
-}
+_PRECISIONS = {"float64": np.float64, "float32": np.float32}
 # The farthest from the optimum, in standard errors, that counts as converged.
 _CONVERGED = 1e-3
 _FEW_CLUSTERS = 10
 
 
-def _check_options(
-    penalty: Any, likelihood: str, cluster: Any, precision: str, optimizer: Any, distributed: bool
-) -> None:
-    if not (
-        penalty is None or callable(penalty) or (isinstance(penalty, str) and penalty == "auto")
-    ):
+class Options(NamedTuple):
+    """Those of `fit`, and two more. Without `watch`, `cluster` can be a length of time."""
+
+    penalty: str | Penalty | None = "auto"
+    likelihood: str = "frames"
+    cluster: str | float | None = None
+    max_gap: float | None = None
+    precision: str = "float64"
+    optimizer: optax.GradientTransformation | None = None
+    distributed: bool = False
+    # Whether a term that the data do not support may shrink away, and its error with it.
+    select: bool = True
+    # Whether to look for differences between the animals that the model does not allow for.
+    watch: bool = True
+
+
+def _check_options(options: Options) -> None:
+    penalty, optimizer = options.penalty, options.optimizer
+    is_auto = isinstance(penalty, str) and penalty == "auto"
+    if not (penalty is None or callable(penalty) or is_auto):
         raise InputError(
             f'penalty must be "auto", None or a function of the model, not {penalty!r}.'
         )
-    require_likelihood(likelihood, distributed)
-    if cluster is not None and cluster not in _CLUSTERS:
-        raise InputError(unknown("cluster", cluster, _CLUSTERS))
-    if precision not in _PRECISIONS:
-        raise InputError(unknown("precision", precision, _PRECISIONS))
-    if likelihood == "gaps" and (precision != "float64" or optimizer is not None):
-        raise InputError('likelihood="gaps" takes neither precision= nor optimizer=.')
-    if optimizer is not None and (distributed or callable(penalty)):
-        raise InputError("optimizer= takes neither distributed=True nor a penalty of your own.")
+    if options.cluster is not None and options.cluster not in _CLUSTERS:
+        raise InputError(unknown("cluster", options.cluster, _CLUSTERS))
+    if options.precision not in _PRECISIONS:
+        raise InputError(unknown("precision", options.precision, _PRECISIONS))
+    if not isinstance(optimizer, optax.GradientTransformation | None):
+        raise InputError(f"optimizer must be like optax.adam(0.05), but it is {optimizer!r}.")
 
 
 def _fitted(model: Model, columns: Columns, result: Estimate) -> Model:
@@ -85,30 +87,13 @@ def _not_converged(result: Estimate) -> str:
     )
 
 
-class Options(NamedTuple):
-    """Those of `fit`, and two more. Without `watch`, `cluster` can be a length of time."""
-
-    penalty: Any = "auto"
-    likelihood: str = "frames"
-    cluster: str | float | None = None
-    max_gap: float | None = None
-    precision: str = "float64"
-    optimizer: Any = None
-    distributed: bool = False
-    # Whether a term that the data do not support may shrink away, and its error with it.
-    select: bool = True
-    # Whether to look for differences between the animals that the model does not allow for.
-    watch: bool = True
-
-
 class _Task(NamedTuple):
-    """The data, read for a model. `groups` has the nodes' clusters, or else their animals."""
+    """The data, read for a model. `groups` has the rows' clusters, or else their animals."""
 
-    tracks: Tracks
     options: Options
+    likelihood: Likelihood
     data: Dataset
     groups: Groups | None
-    gaps: Plan | None
     # The covariates that would take the credit for differences between animals.
     misled: list[str]
 
@@ -121,57 +106,56 @@ class _Solved(NamedTuple):
 
 
 def _read(model: Model, tracks: Tracks, options: Options) -> _Task:
-    processes = processes_for(options.distributed)
-    tracks = with_common_names(tracks, processes)
-    gaps = plan_gaps(model, tracks, options.max_gap) if options.likelihood == "gaps" else None
-    misled = []
-    if gaps is None and options.watch:
-        names = names_for([model], tracks)
-        misled = differences.misled_covariates(bases_of(model), names)
+    likelihood, processes = likelihood_named(options.likelihood), processes_for(options.distributed)
+    cutting, misled = likelihood.cutting([model], tracks, options.max_gap, None, processes), []
+    # Where switches are missed, an animal's count also depends on how often it was seen.
+    if options.watch and likelihood.sees_every_switch:
+        misled = differences.misled_covariates(bases_of(model), cutting.plan.names)
     by = "animal" if misled else options.cluster
-    groups = None if by is None else Groups(by)
-    limit = gap_limit_of(options.likelihood, options.max_gap)
-    data = dataset_of([model], tracks, limit, groups, processes, _PRECISIONS[options.precision][0])
-    data.totals.require_switches(tracks, data.reading.names)
-    return _Task(tracks, options, data, groups, gaps, misled)
+    cutting.tagger = groups = None if by is None else Groups(by)
+    data = likelihood.dataset([model], cutting, _PRECISIONS[options.precision])
+    data.totals.require_switches(data.tracks, data.names)
+    return _Task(options, likelihood, data, groups, misled)
 
 
 def _clusters(task: _Task) -> np.ndarray | None:
-    """The cluster of each group of the whole processes."""
+    """The cluster of each group, through all the processes."""
     by, processes = task.options.cluster, task.data.processes
     if by is None or task.groups is None:
         return None
-    own, count = task.groups.ranks(processes, by, task.tracks.same_animals)
+    own, count = task.groups.ranks(processes, by, task.data.tracks.same_animals)
     if count == 1:
         raise InputError(f"cluster={by!r} needs more than one {by}.")
     return processes.joined(own)
 
 
-def _solve(task: _Task, bound: Bound, owners: tuple[Transition, ...], report: Any) -> _Solved:
-    tracks, options, data, groups, gaps, misled = task
-    columns, penalty = Columns(bound.model, owners).centered(bound.samples), options.penalty
-    count, clustered = 1 if groups is None else len(groups), options.cluster is not None
-    parts = [
-        Transitions(Rows(bound.model, owner, data, columns.shift[own], count), bound.model.link)
-        for owner, own in columns.of.items()
-    ]
-    if gaps is not None:
-        frames = SideBySide(parts)
-        result = estimate_gaps(columns, frames, tracks, gaps, data, penalty, groups, report)
-        return _Solved(columns, result, {})
-    objective = Penalized(SideBySide(parts), columns, penalty) if callable(penalty) else parts[0]
-    search = _PRECISIONS[options.precision][1] | {"select": options.select}
-    if options.optimizer is not None:
-        search |= {"descend": Minibatches(options.optimizer), "tolerance": 1e-7}
-    result = estimate(
-        columns, objective, penalty == "auto", count if clustered else None, report, **search
+def _solve(
+    task: _Task, bound: Bound, owners: tuple[Transition, ...], report: Callable[[], object]
+) -> _Solved:
+    options, model = task.options, bound.model
+    columns, is_clustered = (
+        Columns(model, owners).centered(bound.samples),
+        options.cluster is not None,
     )
-    spreads, tests = {}, len(bound.model.transitions)
-    for part, (owner, own) in zip(parts, columns.of.items(), strict=True) if misled else ():
-        if {basis.name for basis in bound.model.rates[owner].bases} & set(misled):
-            totals = part.group_totals(result.coef[None, own], count)
-            spreads[owner] = differences.unexplained_spread(totals[0], totals[1], tests)
+    objective = task.likelihood.objective(columns, task.data, options.penalty is not None)
+    settings = Settings(options.penalty, options.select, options.optimizer, is_clustered, report)
+    result = estimate(columns, objective, settings)
+    suspect = [o for o in owners if any(b.name in task.misled for b in model.rates[o].bases)]
+    totals = objective.group_totals(result.coef[None]) if suspect else {}
+    tests = len(model.transitions)
+    spreads = {
+        o: differences.unexplained_spread(totals[o][0], totals[o][1], tests) for o in suspect
+    }
     return _Solved(columns, result, {owner: sd for owner, sd in spreads.items() if sd})
+
+
+def _solve_all(task: _Task, bound: Bound) -> list[_Solved]:
+    """A user's penalty may couple all the transitions."""
+    parts = task.likelihood.independent_parts(bound.model)
+    parts = [tuple(terms_of(bound.model))] if callable(task.options.penalty) else parts
+    with progress_bar("Fitting", None) as bar:
+        solve = functools.partial(_solve, task, bound)
+        return in_threads(solve, parts, bar.update, task.options.distributed)
 
 
 def _by_cluster(posterior: Posterior, clusters: np.ndarray | None) -> Posterior:
@@ -183,16 +167,14 @@ def _by_cluster(posterior: Posterior, clusters: np.ndarray | None) -> Posterior:
 
 
 def _notes_on_data(task: _Task, model: Model, bound: Bound) -> list[str]:
-    """It raises an error if the data show what the model forbids."""
-    tracks, data = task.tracks, task.data
-    names, notes = data.reading.names, doubt_note([model], tracks, task.options.cluster)
-    notes += [] if model.transitions else cautions.likely_missed_bouts(tracks, data)
-    notes += cautions.beyond_edges(bound) + cautions.flicker(data.totals, names)
-    if task.gaps is not None:
-        require_reachable(bound.model, tracks, names, data.totals)
-        return notes
-    data.totals.require_allowed(bound.model, tracks, names)
-    return notes + cautions.unseen_transitions(bound.model, data.totals, names)
+    data = task.data
+    notes = data.totals.dropped_note(data.tracks.time_unit)
+    notes += doubt_note([model], data.tracks, task.options.cluster)
+    notes += [] if model.transitions else cautions.likely_missed_bouts(data)
+    notes += cautions.beyond_edges(bound) + cautions.flicker(data.totals, data.names)
+    if task.likelihood.sees_every_switch:
+        notes += cautions.unseen_transitions(bound.model, data.totals, data.names)
+    return notes
 
 
 def _notes_on_fit(task: _Task, model: Model, solved: list[_Solved]) -> list[str]:
@@ -201,41 +183,34 @@ def _notes_on_fit(task: _Task, model: Model, solved: list[_Solved]) -> list[str]
         notes += result.notes + cautions.unreplicated(columns, result)
         spreads |= own
     notes += [differences.differences_note(spreads, task.misled)] if spreads else []
-    if task.gaps is None:
-        notes += cautions.coarse_frames(model, task.tracks, task.data)
+    if task.likelihood.sees_every_switch:
+        notes += cautions.coarse_frames(model, task.data)
     return list(dict.fromkeys(notes))
+
+
+def _note_on_clusters(by: str | float | None, clusters: np.ndarray | None) -> list[str]:
+    if clusters is None or by not in _CLUSTERS or clusters.max() + 1 >= _FEW_CLUSTERS:
+        return []
+    return [f"Errors clustered by {by} are rough with only {clusters.max() + 1} of them."]
 
 
 def fit_with(model: Model, tracks: Tracks, options: Options) -> Fit:
     model = as_tracks_say(model, tracks)
     with computing():
         task = _read(model, tracks, options)
-        clusters, bound = _clusters(task), bind(model, tracks, task.data)
-        notes = _notes_on_data(task, model, bound)
-        # Transitions are independent problems, unless a penalty or missed switches couple them.
-        model, owners = bound.model, tuple(terms_of(bound.model))
-        coupled = callable(options.penalty) or task.gaps is not None
-        with progress_bar("Fitting", None) as bar:
-            solved = in_threads(
-                functools.partial(_solve, task, bound),
-                [owners] if coupled else [(owner,) for owner in owners],
-                bar.update,
-                options.distributed,
-            )
-        for columns, result, _ in solved:
-            model = _fitted(model, columns, result)
-        notes += _notes_on_fit(task, model, solved)
-
-    totals, results = task.data.totals, [result for _, result, _ in solved]
-    count = 0 if clusters is None else clusters.max() + 1
-    if options.cluster in _CLUSTERS and count < _FEW_CLUSTERS:
-        notes.append(f"Errors clustered by {options.cluster} are rough with only {count} of them.")
+        data, clusters, bound = task.data, _clusters(task), bind(model, task.data)
+        task.likelihood.require_possible(bound.model, data.tracks, data.names, data.totals)
+        solved, fitted = _solve_all(task, bound), bound.model
+        for own in solved:
+            fitted = _fitted(fitted, own.columns, own.estimate)
+        notes = _notes_on_data(task, model, bound) + _notes_on_fit(task, fitted, solved)
+    results = [own.estimate for own in solved]
     stuck = [_not_converged(result) for result in results if not result.distance <= _CONVERGED]
-    notes = totals.dropped_note(tracks.time_unit) + notes + stuck
+    notes += _note_on_clusters(options.cluster, clusters) + stuck
     for note in notes:
         warn(note)
     return Fit(
-        model=model,
+        model=fitted,
         log_likelihood=sum(result.log_likelihood for result in results),
         converged=not stuck,
         notes=tuple(notes),
@@ -244,9 +219,9 @@ def fit_with(model: Model, tracks: Tracks, options: Options) -> Fit:
         max_gap=options.max_gap,
         _posteriors=tuple(_by_cluster(result.posterior, clusters) for result in results),
         _samples=bound.samples,
-        _states=task.data.reading.names.states,
-        _dropped=totals.shares_dropped(),
-        _totals=totals.by_name(task.data.reading.names),
+        _states=data.names.states,
+        _dropped=data.totals.shares_dropped(),
+        _totals=data.totals.by_name(data.names),
     )
 
 
@@ -254,12 +229,12 @@ def fit(
     model: Model,
     tracks: Tracks,
     *,
-    penalty: str | Callable[[Model], Any] | None = "auto",
+    penalty: str | Penalty | None = "auto",
     likelihood: str = "frames",
     cluster: str | None = None,
     max_gap: float | None = None,
     precision: str = "float64",
-    optimizer: Any = None,
+    optimizer: optax.GradientTransformation | None = None,
     distributed: bool = False,
 ) -> Fit:
     """Fit the rates of switching.
@@ -278,6 +253,6 @@ def fit(
         optimizer: An optax optimiser to run on minibatches, in place of L-BFGS.
         distributed: Pool the tracks that the processes of `jax.distributed` each hold.
     """
-    _check_options(penalty, likelihood, cluster, precision, optimizer, distributed)
     options = Options(penalty, likelihood, cluster, max_gap, precision, optimizer, distributed)
+    _check_options(options)
     return fit_with(model, tracks, options)

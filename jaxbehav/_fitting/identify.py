@@ -6,9 +6,10 @@ import numpy as np
 import scipy.sparse as sparse
 
 from .._likelihoods.columns import Columns, Slot
+from .._likelihoods.objective import Matrix
 from .._model.bases import Linear
 from .._model.categories import Factor
-from .cholesky import BandFactor, Matrix, diagonal
+from .cholesky import BandFactor, diagonal
 
 _DEPENDENT = 1e-10
 

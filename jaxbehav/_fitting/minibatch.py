@@ -5,16 +5,15 @@ learning rate suits all data. A block's gradient is corrected by the exact one a
 round (Johnson and Zhang 2013), which lets the noise die away.
 """
 
-from collections.abc import Iterator
-from typing import Any
+import itertools
+from collections.abc import Callable, Iterator
 
 import jax
 import numpy as np
 import optax
+from jaxtyping import Array
 
-from .._errors import InputError
-from .._likelihoods.poisson.design import Block
-from .._likelihoods.poisson.regression import Glm
+from .._likelihoods.objective import Gradient
 from .cholesky import Factor
 from .optimizer import Point, Problem
 
@@ -24,14 +23,17 @@ _LEAST_STEPS, _LONGEST_MOVE = 60, 3.0
 class Minibatches:
     """A stand-in for the L-BFGS descent. After a round that did harm, it takes smaller steps."""
 
-    def __init__(self, optimizer: Any) -> None:
-        if not isinstance(optimizer, optax.GradientTransformation):
-            raise InputError(f"optimizer must be like optax.adam(0.05), but it is {optimizer!r}.")
+    def __init__(
+        self,
+        optimizer: optax.GradientTransformation,
+        minibatches: Callable[[], tuple[int, Iterator[Gradient]]],
+    ) -> None:
+        self.minibatches = minibatches
         self.optimizer, self.damping = optax.with_extra_args_support(optimizer), 1.0
 
         @jax.jit
-        def update(gradient: Any, state: Any, position: Any) -> Any:
-            def bowl(point: Any) -> Any:
+        def update(gradient: Array, state: optax.OptState, position: Array) -> tuple:
+            def bowl(point: Array) -> Array:
                 return gradient @ (point - position) + ((point - position) ** 2).sum() / 2 + value
 
             value = gradient @ gradient / 2
@@ -41,16 +43,10 @@ class Minibatches:
 
         self.update = update
 
-    @staticmethod
-    def _blocks(objective: Glm, count: int) -> Iterator[Block]:
-        for _ in range(-(-_LEAST_STEPS // count)):
-            yield from objective.blocks()
-
     def __call__(
         self, problem: Problem, factor: Factor, penalty: np.ndarray, start: Point
     ) -> Point:
-        objective: Any = problem.objective
-        count = sum(1 for _ in objective.blocks())
+        count, minibatches = self.minibatches()
         value, gradient = start.penalized(problem.prior, penalty)
         reach = float(np.linalg.norm(factor.whiten(gradient)))
         if not reach or not count:
@@ -60,9 +56,8 @@ class Minibatches:
         reach /= max(1.0, np.abs(newton).max() / _LONGEST_MOVE)
         position, coef = np.zeros(start.coef.shape[1]), start.coef
         state = self.optimizer.init(position)
-        for block in self._blocks(objective, count):
-            part = objective.on([block])
-            change = count * (part.loss(coef)[1] - part.loss(start.coef)[1])
+        for gradient_of in itertools.islice(minibatches, count * -(-_LEAST_STEPS // count)):
+            change = gradient_of(coef) - gradient_of(start.coef)
             slope = factor.whiten(
                 gradient + change + problem.prior.times(penalty, coef - start.coef)
             )
@@ -72,7 +67,7 @@ class Minibatches:
             position = position + self.damping * np.asarray(step)
             coef = start.coef + reach * factor.unwhiten(position[None])
             problem.report()
-        end = Point(coef, *objective.loss(coef))
+        end = Point(coef, *problem.objective.loss(coef))
         if end.penalized(problem.prior, penalty)[0] <= value + start.noise(problem, penalty):
             return end
         self.damping /= 2

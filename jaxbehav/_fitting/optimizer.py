@@ -2,15 +2,16 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, Protocol
 
 import jax
 import numpy as np
 import optax
 import scipy.sparse as sparse
 
-from .._likelihoods.poisson.regression import Objective, padded_size
-from .cholesky import Factor, Matrix, factorize, times
+from .._devices import padded_size
+from .._likelihoods.objective import Coef, Matrix
+from .cholesky import Factor, factorize, times
 from .prior import Prior
 
 _LBFGS = optax.scale_by_lbfgs(memory_size=8, scale_init_precond=False)
@@ -20,9 +21,17 @@ _ROUNDS, _BACKTRACKS = 60, 25
 _SMOOTHING_ROUNDS, _SMOOTHING_STEPS = 10, 25
 
 
+class Minimized(Protocol):
+    """What the optimiser asks of an `Objective`."""
+
+    def loss(self, coef: Coef) -> tuple[np.ndarray, Coef]: ...
+
+    def curvature(self, coef: Coef) -> Matrix: ...
+
+
 @dataclasses.dataclass(frozen=True)
 class Problem:
-    objective: Objective
+    objective: Minimized
     prior: Prior
     free: np.ndarray
     band: np.ndarray
@@ -32,7 +41,7 @@ class Problem:
     tolerance: float = 1e-12
     # L-BFGS steps before the curvature is computed afresh.
     steps: int = 6
-    report: Callable[[], Any] = lambda: None
+    report: Callable[[], object] = lambda: None
     # The relative rounding error of the objective.
     noise: float = 1e-13
     # Takes the place of L-BFGS.

@@ -10,8 +10,9 @@ import scipy.linalg
 import scipy.sparse as sparse
 import scipy.stats
 
+from .._likelihoods.objective import DENSE_UP_TO
 from .._model.model import Transition
-from .cholesky import DENSE_UP_TO, Factor, factorize
+from .cholesky import Factor, factorize
 
 _ROWS_AT_ONCE, _MOST_PROFILED = 1024, 3000
 # With fewer degrees of freedom, the design holds no replicate that could tell an error.

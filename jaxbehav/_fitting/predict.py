@@ -11,15 +11,13 @@ import scipy.sparse as sparse
 from .._data.long_table import as_name
 from .._errors import InputError, listing
 from .._likelihoods.columns import Columns
-from .._likelihoods.poisson.design import Block, centered_design, structure_of
-from .._likelihoods.poisson.regression import rate_and_slope
+from .._likelihoods.poisson.matrices import design_at, sparse_rows
 from .._model.categories import ANIMAL, RECORDING, Categorical, Random
+from .._model.links import rate_and_slope
 from .._model.model import Model, Transition, owner_of
-from .._model.term import Basis
-from .._rows.rows import in_chunks
+from .._model.term import Basis, Part
 from .posterior import Posterior, uncertainty
 
-_ROWS_AT_ONCE = 1024
 # With no switch seen, the expected number is below this with 97.5% confidence.
 _POISSON_BOUND = -np.log(0.025)
 
@@ -34,7 +32,7 @@ class Prediction(NamedTuple):
     room: np.ndarray
 
 
-def as_table(at: Any) -> pd.DataFrame:
+def as_table(at: object) -> pd.DataFrame:
     if isinstance(at, pd.DataFrame):
         return at.reset_index(drop=True)
     if at is not None and not isinstance(at, Mapping):
@@ -94,25 +92,27 @@ def posterior_of(posteriors: tuple[Posterior, ...], owner: Transition) -> Poster
     return next(posterior for posterior in posteriors if owner in posterior.owners)
 
 
+def centered_rows(
+    columns: Columns, owner: Transition, index: np.ndarray, heights: np.ndarray
+) -> sparse.csr_array:
+    """A transition's design, as a matrix over all the columns."""
+    index = index + np.int32(columns.of[owner].start)
+    return sparse_rows(index, heights - columns.shift[index], columns.size)
+
+
 def design_rows(
     columns: Columns, owner: Transition, values: dict[str, np.ndarray], count: int
 ) -> sparse.csr_array:
-    """A transition's design at these values, over all the columns."""
-    own, structure = columns.of[owner], structure_of(columns.model.rates[owner])
-    matrices = [sparse.csr_array((0, columns.size))]
     with jax.enable_x64(True):
-        for (chunk, _), used in in_chunks((values, np.empty(count)), _ROWS_AT_ONCE):
-            entries = centered_design(structure, chunk, columns.shift[own], _ROWS_AT_ONCE)
-            index, heights = (np.array(entry)[:, :used] for entry in entries)
-            block = Block(index + own.start, heights, None, None, None)
-            matrices.append(block.matrix(columns.size))
-    return sparse.csr_array(sparse.vstack(matrices, format="csr"))
+        return centered_rows(columns, owner, *design_at(columns.model.rates[owner], values, count))
 
 
-def estimates_in(columns: Columns, posterior: Posterior, rows: Any) -> tuple[np.ndarray, ...]:
+def estimates_in(
+    columns: Columns, posterior: Posterior, rows: sparse.csr_array
+) -> tuple[np.ndarray, ...]:
     """Which rows lie in a tile that was never visited, and their `Prediction.room`."""
 
-    def is_tiling(part: Any) -> bool:
+    def is_tiling(part: Part) -> bool:
         return all(basis.is_discrete and not isinstance(basis, Random) for basis in part.factors)
 
     tiled = columns.spread([is_tiling(slot.part) for slot in columns.slots])
@@ -126,7 +126,7 @@ def estimates_in(columns: Columns, posterior: Posterior, rows: Any) -> tuple[np.
 
 
 def prediction_from(
-    columns: Columns, posterior: Posterior, rows: sparse.csr_array, missing: Any
+    columns: Columns, posterior: Posterior, rows: sparse.csr_array, missing: np.ndarray
 ) -> Prediction:
     unvisited, room = estimates_in(columns, posterior, rows)
     eta = np.where(missing | unvisited, np.nan, rows @ columns.given())

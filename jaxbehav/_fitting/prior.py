@@ -12,9 +12,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sparse
 
-from .._model.categories import Random
+from .._likelihoods.columns import is_random
+from .._likelihoods.objective import Matrix
 from .._model.term import Part
-from .cholesky import Factor, Matrix, diagonal
+from .cholesky import Factor, diagonal
 
 # A normal prior with a standard deviation of 10 in the log rate, for terms that are not smoothed.
 WEAK = 1e-2
@@ -34,10 +35,6 @@ class Family:
     eigenvalues: np.ndarray
     # Whether the term may shrink away. If not, it keeps its smoothest wiggles and its errors.
     selected: bool = True
-
-
-def is_random(part: Part) -> bool:
-    return any(isinstance(basis, Random) for basis in part.factors)
 
 
 def family_of(part: Part, columns: slice, intercept: int, smooth: bool) -> Family | None:

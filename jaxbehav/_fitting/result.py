@@ -12,14 +12,14 @@ import scipy.sparse as sparse
 from .._data.tracks import Tracks
 from .._errors import InputError, listing, warn
 from .._likelihoods.columns import Columns, Slot
-from .._likelihoods.gaps.plan import gap_limit_of
-from .._likelihoods.poisson.regression import rate_and_slope
+from .._likelihoods.interface import likelihood_named
 from .._machine import computing, require_memory
 from .._model.bases import Tiles
 from .._model.categories import Random
+from .._model.links import rate_and_slope
 from .._model.model import Model, Transition, sharers
 from .._model.term import Sample
-from .._rows.plan import IN_HOLES, UNLABELED
+from .._rows.totals import IN_HOLES, UNLABELED
 from .along import predictions_along
 from .budget import budget_at
 from .display import Result
@@ -213,7 +213,7 @@ class Fit(Result):
         The rate is NaN where a covariate is missing. An animal or recording that a `Random` term
         was not fitted to gets the population's rate.
         """
-        max_gap = gap_limit_of(self.likelihood, self.max_gap)
+        max_gap = likelihood_named(self.likelihood).longest_step(self.max_gap)
         with computing():
             tables = [
                 table.assign(**rate_columns(self.model.link, pair, prediction))

@@ -11,9 +11,9 @@ import scipy.optimize
 import scipy.sparse as sparse
 import scipy.stats
 
-from .._likelihoods.columns import Slot
+from .._likelihoods.columns import Slot, is_random
 from .posterior import LEAST_FREEDOM, Posterior, satterthwaite
-from .prior import family_of, is_random
+from .prior import family_of
 
 MOST_TESTED = 1500
 # As a share of a direction's own information. Below it, the other terms span that direction.

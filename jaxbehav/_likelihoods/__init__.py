@@ -1,1 +1,1 @@
-"""The likelihoods, and the one interface through which everything else uses them."""
+"""The likelihoods. A subclass of `interface.Likelihood` in any module here is one."""

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._model.bases import Linear
+from .._model.categories import Random
 from .._model.model import Model, Transition, with_terms
 from .._model.term import Part, Sample, flat_coef, with_flat_coef
 
@@ -68,3 +69,7 @@ class Columns:
             own = own - is_intercept * (own * self.shift[columns]).sum()
             terms[owner] = with_flat_coef(model.rates[owner], own)
         return with_terms(model, terms)
+
+
+def is_random(part: Part) -> bool:
+    return any(isinstance(basis, Random) for basis in part.factors)

@@ -1,125 +1,164 @@
-"""The objectives that `fit` estimates: one transition's rows, or all under a user's penalty."""
+"""`Objective`: minus a log-likelihood, as a function of one vector of coefficients."""
 
-from collections.abc import Callable, Sequence
-from typing import Any
+import abc
+import functools
+import itertools
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any, TypeVar
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 import scipy.sparse as sparse
+from jaxtyping import Bool, Float
 
-from .._errors import InputError
-from .._fitting.cholesky import DENSE_UP_TO, Matrix
-from .._fitting.optimizer import Solution
-from .._model.model import Model
-from .columns import Columns
-from .poisson.design import Rows
-from .poisson.regression import Glm
+from .._model.model import Transition
 
-_MOST_PENALIZED = 5000
+Chunk = TypeVar("Chunk")
+# A fit is a batch of one. `compare` has a member for each split.
+Coef = Float[np.ndarray, "batch size"]
+Gradient = Callable[[Coef], Coef]
+# An array of batch × size × size, or one sparse matrix if the size is over `DENSE_UP_TO`.
+Matrix = Any
+DENSE_UP_TO = 700
 
 
-class Transitions(Glm):
-    """All the rows of one set of coefficients."""
+class Objective(abc.ABC):
+    """Each method is a pass over the rows of all processes. Only its sums reach the host."""
 
-    def __init__(self, rows: Rows, link: str) -> None:
-        super().__init__(rows.blocks, rows.size, link, None, rows.data.processes)
-        self.rows, self.nodes = rows, rows.nodes
+    size: int
+    # How many rows a pass costs. With many, `estimate` starts from `thinned`.
+    rows: int = 0
+    # Whether the rows were merged by tile, so that a pass costs next to nothing.
+    is_tiled: bool = False
+    # If not, it depends on how finely something is integrated, which `refine` decides.
+    is_exact: bool = True
+    # The squared distance to the optimum that is close enough, in standard errors.
+    tolerance: float = 1e-12
+    # The relative rounding error of the loss.
+    noise: float = 1e-13
 
-    @property
-    def is_tiled(self) -> bool:
-        return self.rows.is_tiled
+    @abc.abstractmethod
+    def loss(self, coef: Coef) -> tuple[Float[np.ndarray, " batch"], Coef]:
+        """The value for each member, and its gradient."""
 
-    def thinned(self, count: int, switches: float) -> Glm:
-        return self.on(self.rows.thinned(count, switches))
+    @abc.abstractmethod
+    def curvature(self, coef: Coef) -> Matrix:
+        """The information, which is never negative in any direction."""
 
-    def can_be_empty(self, coef: np.ndarray) -> np.ndarray:
+    @abc.abstractmethod
+    def totals(self, coef: Coef | None = None) -> tuple[Coef, Coef]:
+        """By column: the switches, and the exposure or, given `coef`, the switches expected."""
+
+    @abc.abstractmethod
+    def scores(self, coef: Coef) -> Float[np.ndarray, "groups size"]:
+        """Each group's share of the log-likelihood's gradient, in a batch of one."""
+
+    @abc.abstractmethod
+    def group_totals(self, coef: Coef) -> dict[Transition, Float[np.ndarray, "2 groups"]]:
+        """Each group's switches, and those expected of it, in a batch of one."""
+
+    @abc.abstractmethod
+    def weighted(self, weights: Float[np.ndarray, "groups batch"]) -> "Objective":
+        """With a member for each weighting of the groups."""
+
+    @abc.abstractmethod
+    def thinned(self, rows: int, switches: float) -> "Objective":
+        """A weighted sample of about this many rows."""
+
+    @abc.abstractmethod
+    def minibatches(self) -> tuple[int, Iterator[Gradient]]:
+        """How many make a pass, and an endless run of them. Each estimates the whole gradient."""
+
+    def can_be_empty(self, coef: Coef) -> Bool[np.ndarray, " size"]:
         """The columns that a lack of switches would send to minus infinity."""
         return np.ones(self.size, dtype=bool)
 
-    def log_likelihood(self, solution: Solution) -> float:
-        return -float(solution.loss[0])
+    def first_approximation(self, start: Coef) -> "Objective":
+        """What to minimise before anything is known of the answer."""
+        return self
+
+    def refine(self, coef: Coef) -> bool:
+        """Become exact enough at these coefficients, and tell whether that changed anything."""
+        return False
+
+    def notes(self) -> list[str]:
+        return []
 
 
-def as_matrix(dense: Any) -> Matrix:
-    return dense[None] if len(dense) <= DENSE_UP_TO else sparse.csr_array(dense)
+def as_matrix(dense: Float[np.ndarray, "batch size size"]) -> Matrix:
+    return dense if dense.shape[-1] <= DENSE_UP_TO else sparse.csr_array(dense[0])
 
 
-class SideBySide:
+def as_dense(matrix: Matrix) -> Float[np.ndarray, "batch size size"]:
+    return matrix.toarray()[None] if sparse.issparse(matrix) else matrix
+
+
+def made_convex(hessian: Float[np.ndarray, "size size"]) -> Float[np.ndarray, "size size"]:
+    """Where a function is not convex, the size of its curvature stands in."""
+    hessian = np.nan_to_num(hessian, posinf=0.0, neginf=0.0)
+    touched = np.flatnonzero(hessian.any(axis=0))
+    # Columns in very different units would drown each other in rounding.
+    units = np.sqrt(np.abs(hessian.diagonal()[touched]))
+    units = np.outer(*[np.where(units > 0, units, 1.0)] * 2)
+    values, vectors = np.linalg.eigh(hessian[np.ix_(touched, touched)] / units)
+    if (values < -1e-10 * np.abs(values).max(initial=0)).any():
+        hessian[np.ix_(touched, touched)] = units * ((vectors * np.abs(values)) @ vectors.T)
+    return hessian
+
+
+def one_at_a_time(chunks: Callable[[], Iterable[Chunk]], count: int) -> Iterator[list[Chunk]]:
+    """Round and round the `count` chunks. A process that has none must still take part."""
+    while count:
+        yield from ([chunk] for chunk in chunks())
+    yield from itertools.repeat([])
+
+
+class SideBySide(Objective):
     """Independent objectives as one, over all their columns."""
 
-    is_tiled, nodes = False, 0
+    def __init__(self, parts: Sequence[Objective]) -> None:
+        self.parts, self.size = parts, sum(part.size for part in parts)
+        self.tolerance, self.noise = parts[0].tolerance, parts[0].noise
 
-    def __init__(self, parts: Sequence[Transitions]) -> None:
-        self.parts, self.cuts = parts, np.cumsum([part.size for part in parts])[:-1]
+    def _split(self, coef: Coef) -> list[Coef]:
+        return np.split(coef, np.cumsum([part.size for part in self.parts])[:-1], axis=1)
 
-    def _each(self, coef: np.ndarray | None) -> Any:
-        split = [None] * len(self.parts) if coef is None else np.split(coef, self.cuts, axis=1)
-        return zip(self.parts, split, strict=True)
+    def _each(self, coef: Coef) -> Iterator[tuple[Objective, Coef]]:
+        return zip(self.parts, self._split(coef), strict=True)
 
-    def loss(self, coef: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def loss(self, coef: Coef) -> tuple[np.ndarray, Coef]:
         values, gradients = zip(*(part.loss(own) for part, own in self._each(coef)), strict=True)
         return np.sum(values, axis=0), np.concatenate(gradients, axis=1)
 
-    def curvature(self, coef: np.ndarray) -> Matrix:
-        blocks = [part.curvature(own) for part, own in self._each(coef)]
-        dense = [block.toarray() if sparse.issparse(block) else block[0] for block in blocks]
-        return as_matrix(scipy.linalg.block_diag(*dense))
+    def curvature(self, coef: Coef) -> Matrix:
+        blocks = [as_dense(part.curvature(own)) for part, own in self._each(coef)]
+        members = zip(*blocks, strict=True)
+        return as_matrix(np.stack([scipy.linalg.block_diag(*own) for own in members]))
 
-    def totals(self, coef: np.ndarray | None = None) -> np.ndarray:
-        return np.concatenate([part.totals(own) for part, own in self._each(coef)], axis=-1)
+    def totals(self, coef: Coef | None = None) -> tuple[Coef, Coef]:
+        split = [None] * len(self.parts) if coef is None else self._split(coef)
+        found = [part.totals(own) for part, own in zip(self.parts, split, strict=True)]
+        switches, exposure = np.concatenate(found, axis=-1)
+        return switches, exposure
 
-    def scores(self, coef: np.ndarray, groups: int) -> np.ndarray:
-        return np.concatenate([part.scores(own, groups) for part, own in self._each(coef)], axis=1)
+    def scores(self, coef: Coef) -> np.ndarray:
+        return np.concatenate([part.scores(own) for part, own in self._each(coef)], axis=1)
 
-    def can_be_empty(self, coef: np.ndarray) -> np.ndarray:
-        return np.ones(coef.shape[1], dtype=bool)
+    def group_totals(self, coef: Coef) -> dict[Transition, np.ndarray]:
+        found = [part.group_totals(own) for part, own in self._each(coef)]
+        return {owner: totals for own in found for owner, totals in own.items()}
 
-    def log_likelihood(self, solution: Solution) -> float:
-        return -float(solution.loss[0])
+    def weighted(self, weights: np.ndarray) -> Objective:
+        return SideBySide([part.weighted(weights) for part in self.parts])
 
+    def thinned(self, rows: int, switches: float) -> Objective:
+        return SideBySide([part.thinned(rows, switches) for part in self.parts])
 
-class Penalized:
-    """An objective plus a user's function of the model."""
+    def _joined_gradient(self, gradients: Sequence[Gradient], coef: Coef) -> Coef:
+        pairs = zip(gradients, self._split(coef), strict=True)
+        return np.concatenate([gradient(own) for gradient, own in pairs], axis=1)
 
-    is_tiled, nodes = False, 0
-
-    def __init__(self, inner: Any, columns: Columns, penalty: Callable[[Model], Any]) -> None:
-        if columns.size > _MOST_PENALIZED:
-            raise InputError(
-                f"A penalty of one's own takes up to {_MOST_PENALIZED:,} coefficients, and this "
-                f'model has {columns.size:,}. Use fewer, or penalty="auto".'
-            )
-
-        def value(coef: Any) -> Any:
-            result = jnp.asarray(penalty(columns.with_coef(coef)), dtype=float)
-            if result.ndim:
-                raise InputError(
-                    f"penalty(model) must give one number, not the shape {result.shape}."
-                )
-            return result
-
-        self.inner, self.totals, self.scores = inner, inner.totals, inner.scores
-        self._value, self._hessian = jax.jit(jax.value_and_grad(value)), jax.jit(jax.hessian(value))
-
-    def loss(self, coef: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        (loss, gradient), (value, slope) = self.inner.loss(coef), self._value(coef[0])
-        return loss + float(value), gradient + np.asarray(slope)
-
-    def penalty_curvature(self, coef: np.ndarray) -> np.ndarray:
-        """The penalty's Hessian. Where it is not convex, the size of its curvature stands in."""
-        hessian = np.nan_to_num(np.array(self._hessian(coef[0])), posinf=0.0, neginf=0.0)
-        touched = np.ix_(*[hessian.any(axis=0)] * 2)
-        values, vectors = np.linalg.eigh(hessian[touched])
-        hessian[touched] = (vectors * np.abs(values)) @ vectors.T
-        return hessian
-
-    def curvature(self, coef: np.ndarray) -> Matrix:
-        return self.inner.curvature(coef) + as_matrix(self.penalty_curvature(coef))
-
-    def can_be_empty(self, coef: np.ndarray) -> np.ndarray:
-        return self.inner.can_be_empty(coef) & (self.penalty_curvature(coef).diagonal() == 0)
-
-    def log_likelihood(self, solution: Solution) -> float:
-        return -float(self.inner.loss(solution.coef)[0][0])
+    def minibatches(self) -> tuple[int, Iterator[Gradient]]:
+        counts, runs = zip(*(part.minibatches() for part in self.parts), strict=True)
+        steps = zip(*runs, strict=True)
+        return max(counts), (functools.partial(self._joined_gradient, own) for own in steps)

@@ -1,85 +1,225 @@
-"""`log_likelihood`: jitted, vmapped over nodes, chunked and differentiable."""
+"""`prepare` and `log_likelihood`: a likelihood as a function of the model."""
 
-from collections.abc import Mapping
-from typing import Any
+import collections
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer, eval_context
 from jaxtyping import Array, Float, Int
 
-from .._data.recording import UNKNOWN
 from .._data.tracks import Tracks
-from .._errors import InputError, unknown, warn
-from .._model import design
-from .._model.calls import predictor_of
-from .._model.kernels import kernel
-from .._model.model import Model, bases_of
-from .._model.scene import Scene
-from .._model.term import evolve
-from .._processes import Processes, processes_for, spread_over_devices
+from .._devices import accumulated, spread, upload
+from .._errors import InputError, warn
+from .._machine import require_memory
+from .._model.kernels import kernel, kernel_for
+from .._model.model import Model, bases_of, terms_of, with_terms
+from .._model.term import flat_coef, with_flat_coef
+from .._processes import ALONE, Processes, processes_for
 from .._rows import together
 from .._rows.binding import bind, with_transitions
-from .._rows.dataset import dataset_of
+from .._rows.chunks import Filled, empty_for_upload, in_chunks, kind_of
 from .._rows.identity import as_tracks_say
-from .._rows.plan import Totals, plan_cutting, require_fitted_levels, require_model_and_tracks
-from .._rows.rows import chunk_length, in_chunks, nodes_of, scene_of
-from .gaps.likelihood import sum_over_gaps
-from .gaps.plan import gap_limit_of
+from .._rows.plan import require_fitted_levels, require_model_and_tracks
+from .._rows.rows import AbstractRows, Cutting
+from .agreement import Needs, needs_of, placed_like, require_served
+from .interface import Likelihood, likelihood_named
+from .rates import has_covariates
 
-_LIKELIHOODS = ("frames", "gaps")
+
+class Stack(NamedTuple):
+    """Chunks of one kind along a first axis, and how many rows of each are in use."""
+
+    chunks: AbstractRows
+    used: Int[Array, " chunks"]
+
+
+def _in_callers_precision(array: Array) -> Array:
+    return array.astype(jax.dtypes.canonicalize_dtype(array.dtype))
+
+
+def _lost(model: Model, rows: AbstractRows, used: Array) -> Float[Array, ""]:
+    """The exposure of the rows that lack a covariate."""
+    is_used = jnp.arange(len(rows.exposure)) < used
+    return jnp.where(is_used & ~has_covariates(model, rows.scene), rows.exposure, 0).sum()
+
+
+def _of_chunk(
+    likelihood: Likelihood, model: Model, rows: AbstractRows, used: Array
+) -> Float[Array, ""]:
+    counts = (jnp.arange(len(rows.exposure)) < used) & has_covariates(model, rows.scene)
+    return jnp.where(counts, likelihood.log_likelihood(model, rows), 0).sum()
+
+
+def _add_chunk(likelihood: Likelihood, model: Model, total: Array, filled: Filled) -> Array:
+    return total + jnp.stack([_of_chunk(likelihood, model, *filled), _lost(model, *filled)])
 
 
 @kernel
-def chunk_log_likelihood(
-    model: Model, source: str, scene: Scene, exposure: Float[Array, " n"], target: Int[Array, " n"]
-) -> tuple[Float[Array, ""], Float[Array, ""]]:
-    """The log-likelihood of some nodes, and the exposure lost to covariates that are NaN."""
-    etas = {pair: predictor_of(model, pair, scene) for pair in model.transitions}
-    missing = jnp.stack([jnp.isnan(eta) for eta in etas.values()]).any(axis=0)
-    total = jnp.zeros_like(exposure)
-    for (start, end), eta in etas.items():
-        if start == source:
-            switched = ~missing & (target == scene.names.states.index(end))
-            exposed = ~missing & (exposure > 0)
-            # Masking the predictor first keeps infinities out of the gradient.
-            log_rate = design.log_rate(model.link, jnp.where(switched, eta, 0))
-            rate = design.rate(model.link, jnp.where(exposed, eta, 0))
-            total += switched * log_rate - exposed * exposure * rate
-    return total.sum(), jnp.where(missing, exposure, 0).sum()
+def _of_stacks(likelihood: Likelihood, model: Model, stacks: list[Stack]) -> Float[Array, ""]:
+    """One loop for each stack. Its gradient works each chunk again, and so keeps none of them."""
+
+    @jax.checkpoint  # pyright: ignore
+    def of_chunk(stack: Stack) -> Array:
+        return _of_chunk(likelihood, model, *jax.tree.map(_in_callers_precision, stack))
+
+    return sum((jax.lax.map(of_chunk, stack).sum() for stack in stacks), jnp.zeros(()))
 
 
-def _sum_over_nodes(
-    model: Model, tracks: Tracks, max_gap: float | None, processes: Processes
-) -> Any:
-    reading, totals = plan_cutting([model], tracks, max_gap), Totals()
-    rates, total, lost = evolve(model, motion={}, on_entry={}), 0.0, 0.0
-    for source, nodes in nodes_of(tracks, reading, totals):
-        state = reading.names.states[source]
-        if not any(pair[0] == state for pair in model.transitions):
-            continue
-        require_fitted_levels(model, reading.names, nodes.me)
-        for chunk, used in in_chunks(nodes, chunk_length(len(nodes.present))):
-            real = np.arange(len(chunk.exposure)) < used
-            target = np.where(real, chunk.target, UNKNOWN).astype(np.int32)
-            arrays: Any = scene_of(chunk, reading.names), chunk.exposure * real, target
-            arrays = jax.tree.map(lambda array: spread_over_devices(array, -1), arrays)
-            part, dropped = chunk_log_likelihood(rates, state, *arrays)
-            total, lost = total + part, lost + dropped
-    totals.drop_where_nan(lost)
-    totals = together.merged(totals, processes)
-    totals.require_allowed(model, tracks, reading.names)
-    for note in totals.dropped_note(tracks.time_unit):
+@kernel
+def _lost_in_stacks(model: Model, stacks: list[Stack]) -> Float[Array, ""]:
+    each = (jax.lax.map(lambda chunk: _lost(model, *chunk), stack).sum() for stack in stacks)
+    return sum(each, jnp.zeros(()))
+
+
+def _is_traced(tree: object) -> bool:
+    return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
+
+
+class Prepared(eqx.Module):
+    """The result of `prepare`. Called with a model, it gives the log-likelihood.
+
+    Called plainly it computes in float64. Under `jit` or `grad` it follows the caller's precision.
+    """
+
+    _stacks: list[Stack]
+    _arrays: Model
+    _likelihood: Likelihood = eqx.field(static=True)
+    # The model's structure and its functions, which plain `jax.jit` would not take as leaves.
+    _rest: tuple = eqx.field(static=True)
+    _needs: Needs = eqx.field(static=True)
+
+    @property
+    def model(self) -> Model:
+        """With its transitions, knots and levels from the data, and zeros for unset coefficients."""
+        structure, leaves = self._rest
+        return eqx.combine(self._arrays, structure.unflatten(leaves))
+
+    def __call__(self, model: Model) -> Float[Array, ""] | np.float64:
+        if _is_traced((self, model)):
+            return self._log_likelihood(model)
+        with jax.enable_x64(True), eval_context():
+            return np.float64(self._log_likelihood(model))
+
+    def _log_likelihood(self, model: Model) -> Float[Array, ""]:
+        model = placed_like(model, self.model)
+        require_served(self._likelihood, model, self._needs)
+        return _of_stacks(self._likelihood, self._likelihood.needed_of(model), self._stacks)
+
+    def __repr__(self) -> str:
+        size = sum(leaf.nbytes for leaf in jax.tree.leaves(self._stacks))
+        return f"Prepared: the {self._likelihood.name} likelihood, on {size / 1e6:,.1f} MB of rows"
+
+
+def _chunks(likelihood: Likelihood, model: Model, cutting: Cutting) -> Iterator[Filled]:
+    def checked(rows: AbstractRows) -> AbstractRows:
+        require_fitted_levels(model, rows.scene)
+        return rows
+
+    return in_chunks(map(checked, likelihood.cut(model, cutting)), likelihood.chunk_length)
+
+
+def _stacked(*arrays: np.ndarray) -> np.ndarray:
+    room = empty_for_upload((len(arrays), *arrays[0].shape), arrays[0].dtype)
+    return np.stack(arrays, out=room)
+
+
+def _stacks(likelihood: Likelihood, model: Model, cutting: Cutting) -> Iterator[Stack]:
+    """On the host."""
+    by_kind, size = collections.defaultdict(list), 0
+    for filled in _chunks(likelihood, model, cutting):
+        by_kind[kind_of(filled.chunk)].append(filled)
+        size += sum(leaf.nbytes for leaf in jax.tree.leaves(filled.chunk))
+        remedy = "Take fewer tracks. jb.fit, and jb.log_likelihood outside jit, stream any number."
+        require_memory(2 * size, "Holding these tracks on the device", remedy)
+    while by_kind:
+        chunks, used = zip(*by_kind.pop(next(iter(by_kind))), strict=True)
+        yield Stack(jax.tree.map(_stacked, *chunks), np.array(used, np.int32))  # pyright: ignore
+
+
+def _report(likelihood: Likelihood, model: Model, cutting: Cutting, lost: float = 0.0) -> None:
+    """After all is cut: refuse what the model forbids, and tell what was dropped."""
+    cutting.totals.dropped["where a covariate is NaN"] += lost
+    totals = together.merged(cutting.totals, cutting.processes)
+    likelihood.require_possible(model, cutting.tracks, cutting.plan.names, totals)
+    for note in totals.dropped_note(cutting.tracks.time_unit) + cutting.notes:
         warn(note)
-    return total
 
 
-def require_likelihood(likelihood: str, distributed: bool) -> None:
-    if likelihood not in _LIKELIHOODS:
-        raise InputError(unknown("likelihood", likelihood, _LIKELIHOODS))
-    if distributed and likelihood == "gaps":
-        raise InputError('likelihood="gaps" runs in one process. Leave out distributed=True.')
+def _is_open(model: Model) -> bool:
+    return not all(basis.is_placed for basis in bases_of(model))
+
+
+def _bound(
+    likelihood: Likelihood,
+    model: Model,
+    tracks: Tracks,
+    max_gap: float | None,
+    processes: Processes,
+) -> tuple[Model, Cutting]:
+    """The model with whatever it left open taken from the tracks, and how to cut those for it."""
+    cutting = likelihood.cutting([model], tracks, max_gap, None, processes)
+    if _is_open(model) or not isinstance(model.rates, Mapping):
+        model = bind(model, likelihood.dataset([model], cutting)).model
+        cutting = likelihood.cutting([model], tracks, max_gap, None, processes)
+    return model, cutting
+
+
+def prepare(
+    model: Model, tracks: Tracks, *, likelihood: str = "frames", max_gap: float | None = None
+) -> Prepared:
+    """Put tracks on the device once, for a log-likelihood that you will call many times.
+
+    The result is a pytree. Make it an argument of your jitted function, which then compiles as
+    fast for any number of rows. The options are those of `fit`.
+
+    Example:
+        ```python
+        prepared = jb.prepare(model, tracks)
+        gradient = eqx.filter_jit(eqx.filter_grad(lambda model, data: data(model)))
+        gradient(prepared.model, prepared)
+        ```
+    """
+    chosen = likelihood_named(likelihood)
+    require_model_and_tracks([model], tracks)
+    if _is_traced(model):
+        raise InputError("Call jb.prepare outside jit and grad, and pass its result in.")
+    with jax.enable_x64(True), eval_context():
+        model = as_tracks_say(model, tracks, refit=False)
+        model, cutting = _bound(chosen, model, tracks, max_gap, ALONE)
+        on_host = _stacks(chosen, model, cutting)
+        stacks = [Stack(upload(chunks), jax.device_put(used)) for chunks, used in on_host]
+        _report(chosen, model, cutting, float(_lost_in_stacks(chosen.needed_of(model), stacks)))
+        needs = needs_of(model, cutting)
+    terms = {owner: with_flat_coef(t, flat_coef(t)) for owner, t in terms_of(model).items()}
+    arrays, rest = eqx.partition(with_terms(model, terms), eqx.is_array)
+    leaves, structure = jax.tree.flatten(rest)
+    return Prepared(stacks, arrays, chosen, (structure, tuple(leaves)), needs)
+
+
+def _under_jit(
+    likelihood: Likelihood, model: Model, tracks: Tracks, max_gap: float | None
+) -> Array:
+    """The rows become constants of the caller's program."""
+    if not isinstance(model.rates, Mapping):
+        events = tracks.events(max_gap=likelihood.longest_step(max_gap))
+        model = with_transitions(model, sorted({*zip(events.source, events.target, strict=True)}))
+    cutting = likelihood.cutting([model], tracks, max_gap)
+    stacks = [Stack(spread(chunks), used) for chunks, used in _stacks(likelihood, model, cutting)]
+    lost = _lost_in_stacks(likelihood.needed_of(model), stacks)
+    _report(likelihood, model, cutting, 0.0 if isinstance(lost, Tracer) else float(lost))
+    return _of_stacks(likelihood, likelihood.needed_of(model), stacks)
+
+
+def _streamed(likelihood: Likelihood, model: Model, cutting: Cutting) -> np.float64:
+    add = kernel_for(_add_chunk, likelihood, likelihood.needed_of(model))
+    chunks = (Filled(spread(rows), used) for rows, used in _chunks(likelihood, model, cutting))
+    total, lost = accumulated(add, np.zeros(2), chunks)
+    _report(likelihood, model, cutting, float(lost))
+    return np.float64(cutting.processes.total(np.asarray(total)))
 
 
 def log_likelihood(
@@ -89,39 +229,21 @@ def log_likelihood(
     likelihood: str = "frames",
     max_gap: float | None = None,
     distributed: bool = False,
-) -> Any:
+) -> Float[Array, ""] | np.float64:
     """The log-likelihood of the switches, summed over animals. Unset coefficients count as zero.
 
     Called plainly it computes in float64. Under `eqx.filter_jit` or `eqx.filter_grad` it follows
-    the caller's precision. The options are those of `fit`.
+    the caller's precision, and for large tracks `prepare` is faster. The options are those of `fit`.
     """
-    require_likelihood(likelihood, distributed)
+    chosen, processes = likelihood_named(likelihood), processes_for(distributed)
     require_model_and_tracks([model], tracks)
-    processes, limit = processes_for(distributed), gap_limit_of(likelihood, max_gap)
     model = as_tracks_say(model, tracks, refit=False)
-    tracks = together.with_common_names(tracks, processes)
-    is_open = not all(basis.is_placed for basis in bases_of(model))
-
-    def total(model: Model) -> Any:
-        if likelihood == "gaps":
-            return sum_over_gaps(model, tracks, max_gap)
-        return _sum_over_nodes(model, tracks, max_gap, processes)
-
-    if any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(model)):
-        if is_open or distributed:
+    if _is_traced(model):
+        if _is_open(model) or distributed:
             raise InputError(
                 "Under jit or grad, every term needs its edges, range= or levels= already, as in "
                 "fit.model, and distributed must be False."
             )
-        if not isinstance(model.rates, Mapping):
-            events = tracks.events(max_gap=limit)
-            model = with_transitions(
-                model, sorted({*zip(events.source, events.target, strict=True)})
-            )
-        return jnp.asarray(total(model))
+        return _under_jit(chosen, model, tracks, max_gap)
     with jax.enable_x64(True), eval_context():
-        if is_open or not isinstance(model.rates, Mapping):
-            model = bind(
-                model, tracks, dataset_of([model], tracks, limit, processes=processes)
-            ).model
-        return np.float64(processes.total(np.asarray(total(model))))
+        return _streamed(chosen, *_bound(chosen, model, tracks, max_gap, processes))

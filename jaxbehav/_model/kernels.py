@@ -9,7 +9,7 @@ import gc
 import hashlib
 import re
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -17,8 +17,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
 from jax.extend.core import Literal
+from jaxtyping import Array
 
 from .animal import Animal, Names, Probe
+
+Result = TypeVar("Result")
 
 _ADDRESS = re.compile(r"0x[0-9a-f]+")
 # What each function computed when it was last seen, by its outline, the names and the precision.
@@ -43,6 +46,31 @@ def kernel(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
         return jitted(_revision, *jax.tree.map(_as_new, arguments))
 
     return call
+
+
+@functools.cache
+def _jitted(function: Callable[..., Any], donate: bool) -> Callable[..., Any]:
+    def run(outline: tuple, arrays: list[Array | None], *arguments: Any) -> Any:
+        _, structure, others = outline
+        leaves = [other if a is None else a for a, other in zip(arrays, others, strict=True)]
+        return function(*structure.unflatten(leaves), *arguments)
+
+    run.__name__ = function.__name__
+    return jax.jit(run, static_argnums=0, donate_argnums=(2,) if donate else ())
+
+
+def kernel_for(
+    function: Callable[..., Result], *fixed: Any, donate: bool = False
+) -> Callable[..., Result]:
+    """`kernel(function)` with its first arguments fixed, for a loop over many chunks.
+
+    Those are taken apart and sent to the device once. The remaining ones must be arrays. With
+    `donate`, the result reuses the memory of the first of them.
+    """
+    leaves, structure = jax.tree.flatten(fixed)
+    arrays = jax.device_put([_as_new(leaf) if eqx.is_array(leaf) else None for leaf in leaves])
+    others = tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
+    return functools.partial(_jitted(function, donate), (_revision, structure, others), arrays)
 
 
 def _as_new(leaf: Any) -> Any:

@@ -1,184 +1,218 @@
-"""One pass over the tracks: every covariate at every node, kept by source state."""
+"""`Dataset`: every covariate at every row, evaluated once and kept on the device."""
 
 import collections
-import dataclasses
-import functools
-import os
-import tempfile
-import threading
-from collections.abc import Container, Iterator, Sequence
-from typing import IO, Any, NamedTuple
+from collections.abc import Container, Iterable, Iterator, Sequence
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Bool, Float, Int, Shaped
 
 from .._data.tracks import Tracks
+from .._devices import room_for_data, upload
 from .._model.bases import Linear
 from .._model.categories import Categorical, Factor
 from .._model.covariate import Variable
-from .._model.kernels import kernel
+from .._model.kernels import kernel_for
 from .._model.model import Model, bases_of
 from .._model.scene import Scene
-from .._model.term import Basis, Sample
-from .._processes import ALONE, Processes
+from .._model.term import Basis
 from . import together
-from .plan import Reading, Totals, plan_cutting
-from .rows import Nodes, Tagger, chunk_length, in_chunks, nodes_of, scene_of
-
-# Past this, the covariates go to a temporary file and are read back on each pass.
-BYTES_IN_MEMORY = 400e6
-
-
-class Piece(NamedTuple):
-    """Nodes with their covariates' values, in the order of `Dataset.readers`."""
-
-    values: list[np.ndarray]
-    exposure: np.ndarray
-    target: np.ndarray
-    tag: Any
+from .chunks import chunk_length, in_chunks, joined, taken
+from .groups import Groups
+from .plan import plan_cutting
+from .rows import Cutting, Rows, rows_of
+from .store import Store
 
 
-class _Store:
-    """Pieces by source state, in memory at first. Later ones hold offsets into a file."""
+class Chunk(NamedTuple):
+    """Rows of one source state, with their values in the order of `Dataset.covariates`."""
 
-    def __init__(self) -> None:
-        self.pieces: dict[int, list[Any]] = collections.defaultdict(list)
-        self.bytes, self.reading = 0, threading.Lock()
-
-    @functools.cached_property
-    def file(self) -> IO[bytes]:
-        return tempfile.TemporaryFile(prefix="jaxbehav-")
-
-    def add(self, source: int, piece: Piece) -> None:
-        self.bytes += sum(leaf.nbytes for leaf in jax.tree.leaves(piece))
-        spills = self.bytes > BYTES_IN_MEMORY
-        self.pieces[source].append(jax.tree.map(self._write, piece) if spills else piece)
-
-    def _write(self, array: np.ndarray) -> int:
-        offset = self.file.seek(0, os.SEEK_END)
-        np.save(self.file, array, allow_pickle=False)
-        return offset
-
-    def _array(self, stored: np.ndarray | int) -> np.ndarray:
-        if isinstance(stored, np.ndarray):
-            return stored
-        with self.reading:
-            self.file.seek(stored)
-            return np.load(self.file)
-
-    def read(self, source: int, wanted: Container[int] | None) -> Iterator[Piece]:
-        for piece in self.pieces[source]:
-            if wanted is not None:
-                values = [value if i in wanted else None for i, value in enumerate(piece.values)]
-                piece = piece._replace(values=values)
-            yield jax.tree.map(self._array, piece)
+    # A pair covariate has a value for each place of a neighbour. NaN is missing.
+    values: list[Float[Array, "*places n"]]
+    # False for padding and for dropped rows. Those have no exposure and no switch.
+    real: Bool[Array, " n"]
+    exposure: Float[Array, " n"]
+    switches: Shaped[Array, "states n"]
+    tag: Int[Array, "... n"] | None
 
 
-def _reader(basis: Basis) -> Any:
+class Entry(NamedTuple):
+    """What the host knows of a chunk: its number in the store, its size, and its switches."""
+
+    number: int
+    used: int
+    places: int
+    targets: np.ndarray
+    switched: np.ndarray
+
+
+class _Lost(NamedTuple):
+    """What was dropped for lack of one covariate."""
+
+    rows: Int[Array, ""]
+    exposure: Float[Array, ""]
+    switches: Float[Array, " states"]
+
+
+def _raw(basis: Basis) -> Basis:
     """What decides a basis's raw values. Levels, edges and knots do not."""
-    covariate: Any = basis.covariate
     if isinstance(basis, Categorical):
-        return Factor(covariate, same_animals=basis.same_animals)
-    return Linear(covariate)
+        return Factor(basis.covariate, same_animals=basis.same_animals)  # pyright: ignore
+    return Linear(basis.covariate)
 
 
-@kernel
-def _evaluate(reader: Basis, scene: Scene) -> Any:
-    return scene.map(reader.read)
+def _evaluate(covariate: Basis, scene: Scene) -> Float[Array, "*places n"]:
+    return scene.map(covariate.read)
 
 
-def _values(reader: Basis, nodes: Nodes, reading: Reading) -> np.ndarray:
-    if isinstance(reader.covariate.fn, Variable):
-        return nodes.me[
-            reader.field if isinstance(reader, Categorical) else reader.covariate.fn.name
-        ]
-    chunks = in_chunks(scene_of(nodes, reading.names), chunk_length(len(nodes.present)))
-    results = [(_evaluate(reader, scene), used) for scene, used in chunks]
-    return np.concatenate([np.asarray(value)[..., :used] for value, used in results], axis=-1)
+@jax.jit
+def _drop_missing(lost: _Lost, value: Float[Array, " n"], chunk: Chunk) -> tuple[_Lost, Chunk]:
+    missing = chunk.real & jnp.isnan(value)
+    lost = _Lost(
+        lost.rows + missing.sum(),
+        lost.exposure + (chunk.exposure * missing).sum(),
+        lost.switches + (chunk.switches * missing[None]).sum(axis=1),
+    )
+    real = chunk.real & ~missing
+    return lost, Chunk([], real, chunk.exposure * real, chunk.switches * real[None], None)
 
 
-@dataclasses.dataclass
 class Dataset:
-    reading: Reading
-    totals: Totals
-    readers: list[Basis]
-    store: _Store
-    counts: collections.Counter[int]
-    processes: Processes
-    # The precision of the work on each row. Sums are always float64.
-    dtype: type
-    # What `bind` has found of each covariate, for the next model that has it.
-    samples: dict[Any, Sample] = dataclasses.field(default_factory=dict)
+    """The rows that some models share. It reads `blocks`, which come from `cutting`.
+
+    `dtype` is the precision of the work on each row. Covariates and sums are always float64.
+    """
+
+    def __init__(
+        self,
+        models: Sequence[Model],
+        cutting: Cutting,
+        blocks: Iterable[Rows],
+        dtype: type = np.float64,
+    ) -> None:
+        self.cutting, self.dtype = cutting, dtype
+        self.tracks, self.plan, self.processes = cutting.tracks, cutting.plan, cutting.processes
+        self.names = cutting.plan.names
+        self.covariates: list[Basis] = []
+        for basis in (basis for model in models for basis in bases_of(model)):
+            if not any(eqx.tree_equal(_raw(basis), known) for known in self.covariates):
+                self.covariates.append(_raw(basis))
+        self._kernels = [kernel_for(_evaluate, covariate) for covariate in self.covariates]
+        self._store: Store[Chunk] = Store(room_for_data())
+        self._entries: dict[str, list[Entry]] = collections.defaultdict(list)
+        self._counts = dict.fromkeys(self.names.states, 0)
+        # Summaries of the covariates, kept for the next model that has them.
+        self.summaries: dict[tuple, object] = {}
+        self._upload(blocks)
+        self.totals = together.merged(cutting.totals, self.processes)
+        counts = self.processes.total(np.array(list(self._counts.values())))
+        self._counts = dict(zip(self.names.states, counts.tolist(), strict=True))
+
+    def values_in(self, scene: Scene) -> list[Float[Array, "*places n"]]:
+        """Each covariate, in a scene that is on the device."""
+        values = []
+        for covariate, evaluate in zip(self.covariates, self._kernels, strict=True):
+            fn = covariate.covariate.fn
+            if isinstance(fn, Variable):
+                field = covariate.field if isinstance(covariate, Categorical) else fn.name
+                values.append(scene.me[field])
+            else:
+                values.append(evaluate(scene))
+        return values
+
+    def can_be_missing(self, values: Sequence[Array]) -> list[int]:
+        """The covariates whose NaN drops a row. Cutting has dropped those that lack a variable."""
+        pairs = enumerate(zip(self.covariates, values, strict=True))
+        return [
+            i for i, (c, v) in pairs if v.ndim == 1 and not isinstance(c.covariate.fn, Variable)
+        ]
+
+    def _upload(self, blocks: Iterable[Rows]) -> None:
+        nothing = _Lost(np.int64(0), np.float64(0), np.zeros(len(self.names.states)))  # pyright: ignore
+        lost = collections.defaultdict(lambda: nothing)
+        for rows, used in in_chunks(blocks, lambda rows: chunk_length(len(rows.scene.present))):
+            chunk = self._evaluated(rows, used)
+            for index in self.can_be_missing(chunk.values):
+                key, bare = (rows.source, index), chunk._replace(values=[], tag=None)
+                lost[key], bare = _drop_missing(lost[key], chunk.values[index], bare)
+                chunk = bare._replace(values=chunk.values, tag=chunk.tag)
+            self._keep(chunk, rows, used)
+        for (source, index), loss in lost.items():
+            self._report(source, self.covariates[index].name, jax.device_get(loss))
+
+    def _evaluated(self, rows: Rows, used: int) -> Chunk:
+        rows.exposure[used:], rows.switches[:, used:] = 0, 0  # pyright: ignore
+        rows, real = upload((rows, np.arange(len(rows.exposure)) < used))
+        return Chunk(self.values_in(rows.scene), real, rows.exposure, rows.switches, rows.tag)  # pyright: ignore
+
+    def _keep(self, chunk: Chunk, rows: Rows, used: int) -> None:
+        switches = rows.switches if rows.switches.dtype == bool else rows.switches > 0.5
+        where = np.flatnonzero(switches).astype(np.int32)
+        places = len(rows.scene.present)
+        entry = Entry(self._store.add(chunk), used, places, *np.divmod(where, len(rows.exposure)))
+        self._entries[rows.source].append(entry)
+        self._counts[rows.source] += used
+
+    def _report(self, source: str, name: str, lost: _Lost) -> None:
+        if not lost.rows:
+            return
+        totals, code = self.cutting.totals, self.names.states.index(source)
+        self._counts[source] -= int(lost.rows)
+        totals.dropped[f"where {name!r} is NaN"] += float(lost.exposure)
+        totals.exposure[code] -= float(lost.exposure)
+        switches = {(code, target): round(float(n)) for target, n in enumerate(lost.switches)}
+        totals.switches -= collections.Counter(switches)
 
     def index(self, basis: Basis) -> int:
-        reader = _reader(basis)
-        return next(i for i, known in enumerate(self.readers) if eqx.tree_equal(known, reader))
+        raw = _raw(basis)
+        return next(i for i, known in enumerate(self.covariates) if eqx.tree_equal(known, raw))
 
-    def pieces(self, source: str, wanted: Container[int] | None = None) -> Iterator[Piece]:
-        """Values that are not `wanted` are None, which saves reading them from disk."""
-        return self.store.read(self.reading.names.states.index(source), wanted)
+    @property
+    def groups(self) -> int:
+        """How many groups the tags number, in this process."""
+        return len(self.cutting.tagger) if isinstance(self.cutting.tagger, Groups) else 1
 
     def count(self, source: str) -> int:
-        return self.counts[self.reading.names.states.index(source)]
+        """The rows of a state, in all the processes."""
+        return self._counts[source]
+
+    def entries(self, source: str) -> list[Entry]:
+        return self._entries.get(source, [])
+
+    def chunks(self, source: str, wanted: Container[int] | None = None) -> Iterator[Chunk]:
+        """On the device. Values that are not `wanted` are None, which saves loading them."""
+
+        def part(chunk: Chunk) -> Chunk:
+            values = enumerate(chunk.values)
+            return chunk._replace(
+                values=[v if wanted is None or i in wanted else None for i, v in values]
+            )
+
+        return self._store.chunks([entry.number for entry in self.entries(source)], part)
+
+    def on_host(self, source: str) -> Iterator[Chunk]:
+        """The real rows of each chunk, as NumPy arrays."""
+        for chunk in map(jax.device_get, self.chunks(source)):
+            if chunk.real.any():
+                yield chunk if chunk.real.all() else taken(chunk, chunk.real)
 
 
-def dataset_of(
-    models: Sequence[Model],
-    tracks: Tracks,
-    max_gap: float | None,
-    tagger: Tagger | None = None,
-    processes: Processes = ALONE,
-    dtype: type = np.float64,
-) -> Dataset:
-    tracks = together.with_common_names(tracks, processes)
-    result = Dataset(
-        plan_cutting(models, tracks, max_gap),
-        Totals(),
-        [],
-        _Store(),
-        collections.Counter(),
-        processes,
-        dtype,
-    )
-    for reader in (_reader(basis) for model in models for basis in bases_of(model)):
-        if not any(eqx.tree_equal(reader, known) for known in result.readers):
-            result.readers.append(reader)
-    for source, nodes in nodes_of(tracks, result.reading, result.totals, tagger):
-        values = [_values(reader, nodes, result.reading) for reader in result.readers]
-        piece = Piece(values, nodes.exposure, nodes.target, nodes.tag)
-        for index, reader in enumerate(result.readers):
-            if values[index].ndim == 1 and not isinstance(reader.covariate.fn, Variable):
-                piece = _without_missing(piece, index, reader.name, source, result.totals)
-        if len(piece.exposure):
-            result.counts[source] += len(piece.exposure)
-            result.store.add(source, piece)
-    result.totals = together.merged(result.totals, processes)
-    counts = processes.total(
-        np.array([result.counts[i] for i in range(len(result.reading.names.states))])
-    )
-    result.counts = collections.Counter(dict(enumerate(counts.tolist())))
-    return result
+def dataset_of(model: Model, tracks: Tracks, max_gap: float | None) -> Dataset:
+    """The rows of one model, with no groups and in one process."""
+    cutting = Cutting(tracks, plan_cutting([model], tracks, max_gap))
+    return Dataset([model], cutting, rows_of(cutting))
 
 
-def joined_pieces(pieces: Sequence[Piece]) -> Piece:
-    """The pieces as one. Smaller groups get missing neighbours."""
+def joined_chunks(chunks: Sequence[Chunk]) -> Chunk:
+    """Chunks on the host as one. Smaller groups get missing neighbours."""
+    places = max((len(v) for chunk in chunks for v in chunk.values if v.ndim == 2), default=0)
 
-    def joined(*arrays: np.ndarray) -> np.ndarray:
-        if arrays[0].ndim == 2 and (places := max(map(len, arrays))) > min(map(len, arrays)):
-            padding = lambda a: ((0, places - len(a)), (0, 0))  # noqa: E731
-            arrays = tuple(np.pad(a, padding(a), constant_values=np.nan) for a in arrays)
-        return np.concatenate(arrays, axis=-1)
+    def padded(value: Array) -> Array | np.ndarray:
+        if value.ndim == 1 or len(value) == places:
+            return value
+        return np.pad(value, ((0, places - len(value)), (0, 0)), constant_values=np.nan)
 
-    return jax.tree.map(joined, *pieces)
-
-
-def _without_missing(piece: Piece, index: int, name: str, source: int, totals: Totals) -> Piece:
-    missing = np.isnan(piece.values[index])
-    if not missing.any():
-        return piece
-    lost = float(piece.exposure[missing].sum())
-    totals.dropped[f"where {name!r} is NaN"] += lost
-    totals.exposure[source] -= lost
-    totals.switches -= collections.Counter((source, t) for t in piece.target[missing].tolist())
-    return jax.tree.map(lambda array: array[..., ~missing], piece)
+    return joined([chunk._replace(values=list(map(padded, chunk.values))) for chunk in chunks])

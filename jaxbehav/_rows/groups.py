@@ -1,4 +1,4 @@
-"""Number the groups that nodes fall into: segments of time, animals or recordings."""
+"""Number the groups that rows fall into: segments of time, animals or recordings."""
 
 import numpy as np
 
@@ -7,7 +7,7 @@ from .._processes import Processes
 
 
 class Groups:
-    """A tagger for `nodes_of`. Groups are numbered as they are met, so none is empty.
+    """A tagger for `rows_of`. Groups are numbered as they are met, so none is empty.
 
     Here an animal belongs to one recording. `ranks` can join those that share a label.
     """
@@ -36,7 +36,7 @@ class Groups:
     def ranks(
         self, processes: Processes, by: str | float | None = None, same_animals: bool | None = None
     ) -> tuple[np.ndarray, int]:
-        """Each group's place among those of the whole processes, by recording and time; and how many.
+        """Each group's place among those of all processes, by recording and time; and how many.
 
         With `by="recording"`, or by animal with `same_animals`, several groups share a place.
         """

@@ -1,7 +1,7 @@
 """The usable intervals of a recording, each from one row of an animal to its next."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,7 +9,8 @@ from .._data.recording import UNKNOWN, Recording, filled, gap_limit, next_rows
 from .._model.animal import parse_memory
 from .._model.categories import IDENTITIES, identities
 from . import history
-from .plan import IN_HOLES, SHORT, UNLABELED, Reading, Totals
+from .plan import Plan
+from .totals import IN_HOLES, SHORT, UNLABELED, Totals
 
 _EXAMPLES = 3
 
@@ -34,15 +35,15 @@ class Intervals(NamedTuple):
     target: np.ndarray
 
 
-def frames_of(recording: Recording, reading: Reading, exact_times: bool) -> Frames:
+def frames_of(recording: Recording, plan: Plan, exact_times: bool) -> Frames:
     if exact_times:
-        recording = filled(recording, dict(reading.names.levels))
-    longest, shape = gap_limit(recording, exact_times, reading.max_gap), recording.state.shape
+        recording = filled(recording, dict(plan.names.levels))
+    longest, shape = gap_limit(recording, exact_times, plan.max_gap), recording.state.shape
     fields = {}
-    for key in reading.reads.all:
+    for key in plan.reads.all:
         if key in IDENTITIES:
             labels = identities(recording.name, recording.animals)[key]
-            fields[key] = np.array([float(reading.codes[key][label]) for label in labels])
+            fields[key] = np.array([float(plan.codes[key][label]) for label in labels])
         elif key == "state":
             fields[key] = np.where(recording.state == UNKNOWN, np.nan, recording.state)
         elif key == "time":
@@ -50,7 +51,7 @@ def frames_of(recording: Recording, reading: Reading, exact_times: bool) -> Fram
         elif key == "dwell":
             fields[key] = history.dwell(recording, exact_times, longest)
         elif memory := parse_memory(key):
-            state = reading.names.states.index(memory[0])
+            state = plan.names.states.index(memory[0])
             fields[key] = history.memory(recording, state, memory[1], longest)
         else:
             fields[key] = recording.variables[key]
@@ -75,7 +76,9 @@ def _count_switches(frames: Frames, intervals: Intervals, totals: Totals) -> Non
                 )
 
 
-def _count_short_bouts(frames: Frames, first: np.ndarray, after: Any, totals: Totals) -> None:
+def _count_short_bouts(
+    frames: Frames, first: np.ndarray, after: np.ndarray | None, totals: Totals
+) -> None:
     """Follow the bouts that begin in these cells for a few frames. Those cut short do not count."""
     count, rows = len(frames.recording.animals), len(frames.recording.time)
     state, (row, animal) = frames.state[first], np.divmod(first, count)
@@ -90,62 +93,87 @@ def _count_short_bouts(frames: Frames, first: np.ndarray, after: Any, totals: To
     )
 
 
-def _has_stand_in(frames: Frames, values: np.ndarray, here: slice, there: Any) -> np.ndarray:
+class _Steps(NamedTuple):
+    """From each cell of a stretch of frames to the same animal's next, usable or not."""
+
+    here: slice
+    there: slice | np.ndarray
+    length: np.ndarray
+
+
+def _steps(recording: Recording, after: np.ndarray | None, first: int, last: int) -> _Steps:
+    time, count = recording.time, len(recording.animals)
+    here = slice(first * count, last * count)
+    if after is None:
+        there = slice(here.start + count, here.stop + count)
+        return _Steps(here, there, np.repeat(np.diff(time[first : last + 1]), count))
+    there = (after[first:last] * count + np.arange(count)).ravel()
+    return _Steps(here, there, (time[after[first:last]] - time[first:last, None]).ravel())
+
+
+def _has_stand_in(frames: Frames, values: np.ndarray, steps: _Steps) -> np.ndarray:
     """With exact times, whether another row can give a value that an interval's first row lacks.
 
     That is its last row. But the row of a switch belongs to the next state, which may be tracked
     better or worse, so for a switch the row before the first decides.
     """
+    here, there, _ = steps
     before = np.arange(here.start, here.stop) - len(frames.recording.animals)
     switches = (frames.state[here] != frames.state[there]) & (before >= 0)
     return ~np.isnan(np.where(switches, values[np.maximum(before, 0)], values[there]))
 
 
+def _faults(frames: Frames, plan: Plan, steps: _Steps) -> Iterator[tuple[str, np.ndarray]]:
+    """Each reason to drop a step, with the steps that it applies to."""
+    yield IN_HOLES, steps.length > frames.longest_step
+    yield UNLABELED, np.minimum(frames.state[steps.here], frames.state[steps.there]) == UNKNOWN
+    for key in sorted(plan.reads.own & set(plan.names.variables) - {"dwell"}):
+        missing = np.isnan(frames.fields[key][steps.here])
+        if frames.exact_times and missing.any():
+            missing &= ~_has_stand_in(frames, frames.fields[key], steps)
+        yield f"with {key!r} missing", missing
+    if "dwell" in plan.reads.own:
+        yield "in bouts whose start was not seen", np.isnan(frames.fields["dwell"][steps.here])
+
+
+def _usable(frames: Frames, plan: Plan, steps: _Steps, totals: Totals) -> np.ndarray:
+    """The steps without a fault. The time of each other one is dropped for its first fault."""
+    usable = steps.length > 0
+    for reason, fault in _faults(frames, plan, steps):
+        if fault.any():
+            totals.dropped[reason] += float(steps.length[usable & fault].sum())
+            usable &= ~fault
+    return usable
+
+
+def _by_source(
+    frames: Frames, plan: Plan, steps: _Steps, usable: np.ndarray
+) -> Iterator[Intervals]:
+    here, there, length = steps
+    source, target = frames.state[here], frames.state[there]
+    for state in range(len(plan.names.states)):
+        index = np.flatnonzero(usable & (source == state))
+        if index.size:
+            end = index + there.start if isinstance(there, slice) else there[index]
+            ends_in = target[index]
+            ends_in[ends_in == state] = UNKNOWN
+            yield Intervals(state, index + here.start, end, length[index], ends_in)
+
+
 def intervals_of(
-    frames: Frames, reading: Reading, rows_at_once: int, totals: Totals
+    frames: Frames, plan: Plan, frames_at_once: int, totals: Totals
 ) -> Iterator[tuple[slice, list[Intervals]]]:
-    """The intervals that start in each stretch of rows, by source state."""
-    recording, count = frames.recording, len(frames.recording.animals)
-    time = recording.time
+    """The intervals that start in each stretch of frames, by source state."""
+    recording, final = frames.recording, len(frames.recording.time) - 1
     after = None if recording.present is None else next_rows(recording)
-    for first in range(0, len(time) - 1, rows_at_once):
-        last = min(first + rows_at_once, len(time) - 1)
-        here = slice(first * count, last * count)
-        if after is None:
-            there = slice(here.start + count, here.stop + count)
-            length = np.repeat(np.diff(time[first : last + 1]), count)
-        else:
-            there = (after[first:last] * count + np.arange(count)).ravel()
-            length = (time[after[first:last]] - time[first:last, None]).ravel()
-        source, target = frames.state[here], frames.state[there]
-        faults = {
-            IN_HOLES: length > frames.longest_step,
-            UNLABELED: np.minimum(source, target) == UNKNOWN,
-        }
-        for key in sorted(reading.reads.own, key=lambda key: (key == "dwell", key)):
-            values = frames.fields[key]
-            if key == "dwell":
-                faults["in bouts whose start was not seen"] = np.isnan(values[here])
-            elif key in reading.names.variables:
-                missing = np.isnan(values[here])
-                if frames.exact_times and missing.any():
-                    missing &= ~_has_stand_in(frames, values, here, there)
-                faults[f"with {key!r} missing"] = missing
-        usable = length > 0
-        for reason, fault in faults.items():
-            if fault.any():
-                totals.dropped[reason] += float(length[usable & fault].sum())
-                usable &= ~fault
-        found = []
-        for state in range(len(reading.names.states)):
-            index = np.flatnonzero(usable & (source == state))
-            if index.size:
-                start, ends_in = index + here.start, target[index]
-                end = start + count if isinstance(there, slice) else there[index]
-                ends_in[ends_in == state] = UNKNOWN
-                found.append(Intervals(state, start, end, length[index], ends_in))
-                totals.exposure[state] += float(found[-1].length.sum())
-                _count_switches(frames, found[-1], totals)
-                if not frames.exact_times:
-                    _count_short_bouts(frames, end[ends_in != UNKNOWN], after, totals)
+    for first in range(0, final, frames_at_once):
+        last = min(first + frames_at_once, final)
+        steps = _steps(recording, after, first, last)
+        found = list(_by_source(frames, plan, steps, _usable(frames, plan, steps, totals)))
+        for intervals in found:
+            totals.exposure[intervals.source] += float(intervals.length.sum())
+            _count_switches(frames, intervals, totals)
+            if not frames.exact_times:
+                entered = intervals.end[intervals.target != UNKNOWN]
+                _count_short_bouts(frames, entered, after, totals)
         yield slice(first, last + 1), found

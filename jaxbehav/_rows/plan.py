@@ -1,10 +1,8 @@
-"""What models read from tracks, and a totals of the time that could be used."""
+"""What some models read from tracks, checked against those tracks."""
 
 import dataclasses
 import functools
-from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Iterable, Mapping, Sequence
 
 import jax
 import numpy as np
@@ -14,22 +12,20 @@ from .._data.arenas import Arena
 from .._data.containment import require_inside
 from .._data.long_table import as_name
 from .._data.tracks import Tracks
-from .._errors import InputError, listing, require_positive, unknown
+from .._errors import InputError, require_positive, unknown
 from .._model.animal import CLOCKS, Names, Reads
 from .._model.bases import Tiles
 from .._model.calls import rate_reads
 from .._model.categories import IDENTITIES, Categorical, Factor, identities
 from .._model.covariate import Variable
-from .._model.model import Model, Transition, bases_of, check_time_unit
+from .._model.model import Model, bases_of, check_time_unit
+from .._model.scene import Scene
 from .._model.term import Basis
-
-IN_HOLES, UNLABELED = "in holes longer than max_gap", "with an unknown state"
-SHORT = 4
 
 
 @dataclasses.dataclass(frozen=True)
-class Reading:
-    """How to turn tracks into the points at which rates are evaluated."""
+class Plan:
+    """How to cut tracks into rows."""
 
     names: Names
     reads: Reads
@@ -43,7 +39,7 @@ class Reading:
         return {key: {name: i for i, name in enumerate(found)} for key, found in self.names.levels}
 
 
-def require_model_and_tracks(models: Sequence[Any], tracks: Any) -> None:
+def require_model_and_tracks(models: Sequence[object], tracks: object) -> None:
     for model in models:
         if not isinstance(model, Model):
             hint = "fit.model" if hasattr(model, "model") else "jb.Model(term)"
@@ -73,16 +69,17 @@ def level_names(basis: Categorical, names: Names, raw: np.ndarray) -> list[str]:
     return [as_name(value) if known is None else known[int(value)] for value in raw]
 
 
-def require_fitted_levels(model: Model, names: Names, fields: Mapping[str, np.ndarray]) -> None:
+def require_fitted_levels(model: Model, scene: Scene) -> None:
+    """The scene is on the host."""
     for basis in bases_of(model):
-        if isinstance(basis, Factor) and basis.field in fields:
-            raw = np.unique(fields[basis.field])
-            require_known_levels(basis, level_names(basis, names, raw[~np.isnan(raw)]))
+        if isinstance(basis, Factor) and basis.field in scene.me:
+            raw = np.unique(scene.me[basis.field])
+            require_known_levels(basis, level_names(basis, scene.names, raw[~np.isnan(raw)]))
 
 
 def _check_arenas(bases: list[Basis], tracks: Tracks) -> None:
     """An arena in other units than the tracks would give plausible numbers that mean nothing."""
-    is_arena = lambda node: isinstance(node, Arena)  # noqa: E731
+    is_arena = lambda leaf: isinstance(leaf, Arena)  # noqa: E731
     leaves = jax.tree.leaves([basis.covariate for basis in bases], is_leaf=is_arena)
     for arena in set(filter(is_arena, leaves)):
         require_inside(arena, tracks)
@@ -99,83 +96,38 @@ def names_for(models: Sequence[Model], tracks: Tracks) -> Names:
     return Names(tuple(states), tracks.variables, tuple(sorted(levels.items())))
 
 
-def plan_cutting(models: Sequence[Model], tracks: Tracks, max_gap: float | None) -> Reading:
+def is_tiled_clock(basis: Basis) -> bool:
+    """Whether it makes a rate leap between two rows, at a known moment."""
+    fn, is_tiled = basis.covariate.fn, isinstance(basis, Tiles) and not basis.period
+    return is_tiled and basis.is_placed and isinstance(fn, Variable) and fn.name in CLOCKS
+
+
+def clock_edges(bases: Iterable[Basis]) -> dict[str, np.ndarray]:
+    """The inner edges of tiles in "dwell" or "time", by clock."""
+    edges = {}
+    for basis in filter(is_tiled_clock, bases):
+        clock, own = basis.covariate.fn.name, basis.edges  # pyright: ignore
+        if isinstance(own, Tracer):
+            raise InputError(
+                f"With exact times, the edges of {basis!r} decide how the tracks are cut, and "
+                "under jit or grad they are not known. Call jb.prepare(model, tracks) first."
+            )
+        edges[clock] = np.union1d(edges.get(clock, []), own[1:-1])
+    return edges
+
+
+def plan_cutting(
+    models: Sequence[Model],
+    tracks: Tracks,
+    max_gap: float | None,
+    add_reads: Callable[[Model, Names, Reads], object] = rate_reads,
+) -> Plan:
     """Check the models against the tracks. All the models will see the same intervals."""
     names, reads = names_for(models, tracks), Reads()
     bases = [basis for model in models for basis in bases_of(model)]
     for model in models:
         check_time_unit(model, tracks.time_unit)
-        rate_reads(model, names, reads)
+        add_reads(model, names, reads)
     _check_arenas(bases, tracks)
-    breaks = {}
-    for basis in bases:
-        fn = basis.covariate.fn
-        tiled = isinstance(basis, Tiles) and basis.is_placed and not basis.period
-        if tiled and isinstance(fn, Variable) and fn.name in CLOCKS:
-            breaks[fn.name] = np.union1d(breaks.get(fn.name, []), basis.edges[1:-1])  # pyright: ignore
     max_gap = None if max_gap is None else require_positive("max_gap", max_gap)
-    return Reading(names, reads, max_gap, breaks)
-
-
-@dataclasses.dataclass
-class Totals:
-    """Counters of the time in each state, the switches, and the time dropped for each reason."""
-
-    exposure: Any = dataclasses.field(default_factory=Counter)
-    switches: Counter[tuple[int, int]] = dataclasses.field(default_factory=Counter)
-    examples: dict[tuple[int, int], list[str]] = dataclasses.field(default_factory=dict)
-    dropped: Any = dataclasses.field(default_factory=Counter)
-    # For camera frames: the bouts by state and by the frames that they lasted, up to SHORT + 1.
-    short_bouts: Counter[tuple[int, int]] = dataclasses.field(default_factory=Counter)
-
-    def transitions(self, names: Names) -> list[Transition]:
-        return [(names.states[a], names.states[b]) for a, b in sorted(self.switches)]
-
-    def by_name(self, names: Names) -> dict[str | Transition, float]:
-        """The time in each state, and the switches of each transition."""
-        states = names.states
-        found: dict[Any, float] = {states[code]: time for code, time in self.exposure.items()}
-        return found | {(states[a], states[b]): count for (a, b), count in self.switches.items()}
-
-    def drop_where_nan(self, time: Any) -> None:
-        """Count the time that a kernel lost. Under jit that is not known yet."""
-        if not isinstance(time, Tracer):
-            self.dropped["where a covariate is NaN"] += float(time)
-
-    def shares_dropped(self) -> dict[str, float]:
-        total = sum(self.dropped.values()) + sum(self.exposure.values())
-        return {reason: time / total for reason, time in self.dropped.items() if time > 0}
-
-    def dropped_note(self, unit: str | None) -> list[str]:
-        reasons = {reason: time for reason, time in self.dropped.items() if time > 0}
-        if not reasons:
-            return []
-        lost, unit = sum(reasons.values()), unit or "time units"
-        share = sum(self.shares_dropped().values())
-        details = "; ".join(f"{time:.6g} {reason}" for reason, time in reasons.items())
-        return [f"Dropped {lost:.6g} {unit} of animal time ({100 * share:.3g}%): {details}."]
-
-    def require_allowed(self, model: Model, tracks: Tracks, names: Names) -> None:
-        for (a, b), count in sorted(self.switches.items()):
-            source, target = names.states[a], names.states[b]
-            if (source, target) in model.transitions:
-                continue
-            for state in (s for s in model.states if s not in tracks.states):
-                if {source, target} - set(model.states):
-                    problem = unknown("state", state, tracks.states)
-                    raise InputError(f"The model names a state that the tracks lack. {problem}")
-            raise InputError(
-                f"The data show {source} → {target} {count} time(s), which the model forbids: "
-                f"{'; '.join(self.examples[a, b])}. Add this transition to the model. Or, if a "
-                'state between the two was missed between rows, fit with likelihood="gaps".'
-            )
-
-    def require_switches(self, tracks: Tracks, names: Names) -> None:
-        if not self.switches:
-            unit = tracks.time_unit or "time units"
-            states = listing(names.states[state] for state in self.exposure)
-            raise InputError(
-                f"There are no switches to fit, in an exposure of {sum(self.exposure.values()):.6g}"
-                f" {unit} (states seen: {states}). Check the labels. "
-                + " ".join(self.dropped_note(tracks.time_unit))
-            )
+    return Plan(names, reads, max_gap, clock_edges(bases) if tracks.exact_times else {})

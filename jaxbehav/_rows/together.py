@@ -1,4 +1,4 @@
-"""Make the processes of a processes agree on names and on counts. Each holds its own recordings."""
+"""Make the processes agree on names and on counts. Each holds its own recordings."""
 
 from collections import Counter
 
@@ -6,11 +6,11 @@ from .._data.recording import loaders_of
 from .._data.tracks import Tracks
 from .._errors import InputError, listing
 from .._processes import Processes
-from .plan import Totals
+from .totals import Sums, Totals
 
 
 def with_common_names(tracks: Tracks, processes: Processes) -> Tracks:
-    """The tracks with the states, variables and levels of the whole processes."""
+    """The tracks with the states, variables and levels of all the processes."""
     if processes.size == 1 or not isinstance(tracks, Tracks):
         return tracks
     fields = (
@@ -36,18 +36,27 @@ def with_common_names(tracks: Tracks, processes: Processes) -> Tracks:
     return Tracks.concat([*(Tracks((), **outline) for outline in outlines), tracks])
 
 
+def _as_lists(totals: Totals) -> list[list]:
+    counters = totals.exposure, totals.switches, totals.examples, totals.dropped, totals.short_bouts
+    return [list(counter.items()) for counter in counters]
+
+
+def _from_lists(lists: list[list]) -> Totals:
+    exposure, switches, examples, dropped, short_bouts = lists
+    return Totals(
+        Sums(exposure),
+        Counter({tuple(pair): count for pair, count in switches}),
+        {tuple(pair): places for pair, places in examples},
+        Sums(dropped),
+        Counter({tuple(key): count for key, count in short_bouts}),
+    )
+
+
 def merged(totals: Totals, processes: Processes) -> Totals:
+    """The totals of all the processes."""
     if processes.size == 1:
         return totals
     total = Totals()
-    switches = [(pair, count, totals.examples[pair]) for pair, count in totals.switches.items()]
-    for exposure, switched, dropped, short in processes.share(
-        (list(totals.exposure.items()), switches, totals.dropped, list(totals.short_bouts.items()))
-    ):
-        total.short_bouts.update({tuple(key): count for key, count in short})
-        total.exposure.update(dict(exposure))
-        total.dropped.update(dropped)
-        for (source, target), count, examples in switched:
-            total.switches[source, target] += count
-            total.examples.setdefault((source, target), examples)
+    for lists in processes.share(_as_lists(totals)):
+        total.add(_from_lists(lists))
     return total

@@ -12,9 +12,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._devices import spread_over_devices
 from .._errors import SimulationError
 from .._model.kernels import kernel
-from .._processes import spread_over_devices
 from . import edges, walls
 from .flow import degree_of, velocity
 from .gillespie import draw, exact_pass

@@ -229,7 +229,7 @@ def test_banded_and_dense_algebra_agree(penalty, monkeypatch):
     at = {"x": [-1, 0.1, 2], "u": [1, 4, 6.9], "gap": [-1, 0, 1]}
     dense = jb.fit(model, tracks, penalty=penalty)
     expected = dense.rates(at)
-    for module in ("_likelihoods.poisson.regression", "_fitting.posterior"):
+    for module in ("_likelihoods.objective", "_fitting.posterior"):
         monkeypatch.setattr(f"jaxbehav.{module}.DENSE_UP_TO", 10)
     banded = jb.fit(model, tracks, penalty=penalty)
     tolerance = 0.02 if penalty else 1e-6
@@ -237,13 +237,13 @@ def test_banded_and_dense_algebra_agree(penalty, monkeypatch):
     assert banded.edf == pytest.approx(dense.edf, rel=tolerance)
 
 
-def test_a_thinned_start_and_a_spooled_survey_change_nothing(monkeypatch):
+def test_a_thinned_start_and_a_streamed_dataset_change_nothing(monkeypatch):
     tracks, model = random_frames(10, 60000), jb.Model(jb.Spline("x"))
     expected = jb.fit(model, tracks, penalty=None).coefficients()
     monkeypatch.setattr("jaxbehav._fitting.estimate._THIN_FROM", 1000)
     monkeypatch.setattr("jaxbehav._fitting.estimate._THIN_TO", 5000)
-    monkeypatch.setattr("jaxbehav._rows.dataset.BYTES_IN_MEMORY", 0)
-    monkeypatch.setattr("jaxbehav._likelihoods.poisson.design.CACHED_BYTES", 0)
+    monkeypatch.setattr("jaxbehav._devices.BYTES_OF_DATA", 0)
+    monkeypatch.setattr("jaxbehav._devices.BYTES_OF_CACHE", 0)
     pd.testing.assert_frame_equal(
         jb.fit(model, tracks, penalty=None).coefficients(), expected, atol=1e-5
     )

@@ -13,18 +13,17 @@ import numpy as np
 import optax
 import pandas as pd
 import pytest
-import team_member
+import one_process
 from builders import GAP, random_frames, two_states
 
 import jaxbehav as jb
-from jaxbehav._likelihoods.poisson import regression as glm
 from jaxbehav._simulation import batch, loop
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxbehav.JaxbehavWarning")
 
 
 def launch(*arguments, **environment):
-    command = [sys.executable, team_member.__file__, *map(str, arguments)]
+    command = [sys.executable, one_process.__file__, *map(str, arguments)]
     return subprocess.Popen(
         command,
         env=os.environ | environment,
@@ -50,7 +49,7 @@ def free_port():
 
 @pytest.fixture(scope="module")
 def alone():
-    return team_member.results(rank=0, size=1)
+    return one_process.results(rank=0, size=1)
 
 
 def assert_same(folder, ranks, alone):
@@ -59,7 +58,9 @@ def assert_same(folder, ranks, alone):
         if name == "events":
             found = [pd.concat(found).sort_values(["recording", "time"], ignore_index=True)]
         for table in found:
-            pd.testing.assert_frame_equal(table, expected, rtol=1e-6)
+            # Minibatches differ between the processes, and stop a little short of the optimum.
+            slack = {"atol": 1e-4} if name == "pulled" else {}
+            pd.testing.assert_frame_equal(table, expected, rtol=1e-6, **slack)
 
 
 def test_four_devices_give_the_results_of_one(tmp_path, alone):
@@ -128,13 +129,10 @@ def test_the_simulator_lowers_for_cuda_without_callbacks(monkeypatch, options):
     assert "stablehlo.while" in assert_lowers_for_cuda(loop.loop, *arguments)
 
 
-def test_the_gradients_lower_for_cuda_without_callbacks(monkeypatch):
+def test_the_gradient_lowers_for_cuda_without_callbacks():
     model = two_states(jb.Spline(GAP, range=(-3, 3), coef=np.ones(5)))
     tracks = random_frames(0, 99, 2)
     assert_lowers_for_cuda(eqx.filter_grad(jb.log_likelihood), model, tracks)
-    assert_lowers_for_cuda(
-        glm._loss, *first_call(monkeypatch, glm, "_loss", lambda: jb.fit(model, tracks))
-    )
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="sends a POSIX signal")

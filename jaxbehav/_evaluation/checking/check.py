@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -14,7 +14,6 @@ from ..._errors import InputError, listing, warn
 from ..._fitting.display import Result
 from ..._fitting.result import Fit
 from ..._likelihoods.columns import Columns
-from ..._likelihoods.gaps.plan import require_reachable
 from ..._model.bases import Linear
 from ..._model.categories import ANIMAL, RECORDING, Categorical, Factor
 from ..._model.covariate import AnyCovariate
@@ -27,8 +26,9 @@ from . import bins as check_bins
 from . import residuals as check_residuals
 from .bins import Bins
 from .residuals import Noise
-from .trials import Trials, dataset_along, frame_trials, gap_trials
+from .trials import Trials, dataset_along, likelihood_for, trials_of
 
+Along = str | AnyCovariate | Iterable[str | AnyCovariate]
 RESCALED_TIME = "rescaled time"
 _MOST_LEVELS_SHOWN = 400
 _TESTS = ("source", "target", "covariate", "statistic", "df", "p_value")
@@ -66,7 +66,7 @@ class Check(Result):
         return f"Check: p = {self.p_value:.2g}, {verdict}", self.table
 
 
-def _as_basis(covariate: Any, tracks: Tracks) -> Basis:
+def _as_basis(covariate: str | AnyCovariate, tracks: Tracks) -> Basis:
     if isinstance(covariate, str) and covariate in (ANIMAL, RECORDING, *tracks.levels):
         return as_tracks_say(Factor(covariate), tracks)
     return Linear(covariate)
@@ -74,7 +74,7 @@ def _as_basis(covariate: Any, tracks: Tracks) -> Basis:
 
 def _was_fitted_to(fit: Fit, data: Dataset) -> bool:
     """Whether these tracks have the very exposure that the fit saw."""
-    states = data.reading.names.states
+    states = data.names.states
     for posterior in fit._posteriors:
         for owner, own in Columns(fit.model, posterior.owners).of.items():
             pairs = [p for p in fit.model.transitions if owner_of(fit.model, p)[0] == owner]
@@ -114,10 +114,10 @@ def _examine(
     if basis is None:
         bins = check_bins.by_rescaled_time(trials, exact_times=not noise.binary)
     elif isinstance(basis, Categorical):
-        bins = check_bins.by_level(trials, trials.nodes.values[data.index(basis)])
-        levels = level_names(basis, data.reading.names, bins.low)
+        bins = check_bins.by_level(trials, trials.rows.values[data.index(basis)])
+        levels = level_names(basis, data.names, bins.low)
     else:
-        bins = check_bins.by_value(trials, trials.nodes.values[data.index(basis)])
+        bins = check_bins.by_value(trials, trials.rows.values[data.index(basis)])
     if not len(bins.observed):
         return None
     label = (*trials.pair, RESCALED_TIME if basis is None else basis.name)
@@ -140,15 +140,7 @@ def _table(everything: Sequence[Trials], tests: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(rows)
 
 
-def _trials(fit: Fit, tracks: Tracks, data: Dataset) -> list[Trials]:
-    if fit.likelihood == "gaps" and not tracks.exact_times:
-        require_reachable(fit.model, tracks, data.reading.names, data.totals)
-        return list(gap_trials(fit, tracks, data))
-    data.totals.require_allowed(fit.model, tracks, data.reading.names)
-    return list(frame_trials(fit, tracks, data))
-
-
-def _bases(fit: Fit, tracks: Tracks, along: Any) -> tuple[list[Basis], list[Basis]]:
+def _bases(fit: Fit, tracks: Tracks, along: Along) -> tuple[list[Basis], list[Basis]]:
     """The model's own covariates, and the further ones. No two have one name."""
     own = {b.name: b for b in bases_of(fit.model) if not isinstance(b, Categorical)}
     along = along if isinstance(along, Iterable) and not isinstance(along, str) else [along]
@@ -160,11 +152,77 @@ def _bases(fit: Fit, tracks: Tracks, along: Any) -> tuple[list[Basis], list[Basi
     return [basis for name, basis in own.items() if name not in further], list(further.values())
 
 
+class _View(NamedTuple):
+    """Rows, what was expected at them, and the covariates to test along. None is rescaled time."""
+
+    data: Dataset
+    trials: list[Trials]
+    bases: list[Basis | None]
+
+
+def _view(fit: Fit, tracks: Tracks, bases: list[Basis | None], extra: list[Basis]) -> _View:
+    data = dataset_along(fit, tracks, extra)
+    return _View(data, trials_of(fit, data), bases)
+
+
+def _views(fit: Fit, tracks: Tracks, own: list[Basis], further: list[Basis]) -> list[_View]:
+    """Each further covariate has its own, so that its missing values cost the others no rows."""
+    main = _view(fit, tracks, [None, *own], [])
+    if not main.trials:
+        notes = main.data.totals.dropped_note(tracks.time_unit)
+        raise InputError(" ".join(["These tracks have no time that the model covers.", *notes]))
+    return [main, *(_view(fit, tracks, [basis], [basis]) for basis in further)]
+
+
+def _all_tests(fit: Fit, views: list[_View], in_sample: bool) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The tests, and the counts behind them."""
+    tracks, results = views[0].data.tracks, []
+    binary = not tracks.exact_times
+    as_poisson = binary and likelihood_for(fit, tracks).is_poisson
+    for data, all_trials, bases in views:
+        for trials in all_trials:
+            related = [other for other in views[0].trials if other.posterior is trials.posterior]
+            noise = Noise(binary, in_sample, related if as_poisson else [])
+            results += filter(None, (_examine(trials, data, basis, noise) for basis in bases))
+    counts = pd.concat([counts for _, counts in results], ignore_index=True)
+    return pd.DataFrame([test for test, _ in results]), counts.reindex(columns=list(_COUNTS))
+
+
+def _dropped_notes(views: list[_View]) -> list[str]:
+    main, unit = views[0].data.totals, views[0].data.tracks.time_unit
+    notes = main.dropped_note(unit)
+    for data, _, (basis,) in views[1:]:
+        if basis and sum(data.totals.dropped.values()) > sum(main.dropped.values()) * (1 + 1e-9):
+            notes += [f"Along {basis.name!r}: {note}" for note in data.totals.dropped_note(unit)]
+    return notes
+
+
+def _untested_notes(table: pd.DataFrame, tests: pd.DataFrame, further: list[Basis]) -> list[str]:
+    untested = [f"{a} → {b}" for a, b in table[table.p_value.isna()].to_numpy()[:, :2]]
+    notes = [f"Too few switches are expected to test {listing(untested)}."] if untested else []
+    for name in (basis.name for basis in further if basis.name not in set(tests.covariate)):
+        notes.append(f"{name!r} has no value in these tracks, so nothing was tested along it.")
+    return notes
+
+
+def _quiet_notes(tests: pd.DataFrame, in_sample: bool) -> list[str]:
+    """Those that are not worth a warning."""
+    notes = []
+    if skipped := tests.p_value.isna().sum():
+        notes.append(
+            f"{skipped} of {len(tests)} tests were not made, for too few switches or too little "
+            "variation. A large p-value says nothing about those."
+        )
+    if not in_sample:
+        notes.append("These are not the tracks that were fitted, so they count as new data.")
+    return notes
+
+
 def check(
     fit: Fit,
     tracks: Tracks,
     *,
-    along: str | AnyCovariate | Iterable[str | AnyCovariate] = (),
+    along: Along = (),
 ) -> Check:
     """Test whether the switches come when the fitted model expects them.
 
@@ -181,50 +239,20 @@ def check(
     with jax.enable_x64(True):
         plan_cutting([fit.model], tracks, None)
         own, further = _bases(fit, tracks, along)
-        data = dataset_along(fit, tracks, [])
-        everything, in_sample = _trials(fit, tracks, data), _was_fitted_to(fit, data)
-        notes = data.totals.dropped_note(tracks.time_unit)
-        if not everything:
-            raise InputError(" ".join(["These tracks have no time that the model covers.", *notes]))
-        passes: list[tuple] = [(data, everything, [None, *own])]
-        for basis in further:
-            extended = dataset_along(fit, tracks, [basis])
-            passes.append((extended, _trials(fit, tracks, extended), [basis]))
-            if sum(extended.totals.dropped.values()) > sum(data.totals.dropped.values()) * (
-                1 + 1e-9
-            ):
-                dropped = extended.totals.dropped_note(tracks.time_unit)
-                notes += [f"Along {basis.name!r}: {note}" for note in dropped]
-
-    binary, results = not tracks.exact_times, []
-    for surveyed, all_trials, bases in passes:
-        for trials in all_trials:
-            related = [other for other in everything if other.posterior is trials.posterior]
-            noise = Noise(binary, in_sample, related * (binary and fit.likelihood == "frames"))
-            results += filter(None, (_examine(trials, surveyed, b, noise) for b in bases))
-    tests = pd.DataFrame([test for test, _ in results])
-    counts = pd.concat([counts for _, counts in results], ignore_index=True)
-    table = _table(everything, tests)
-    if untested := [f"{a} → {b}" for a, b in table[table.p_value.isna()].to_numpy()[:, :2]]:
-        notes.append(f"Too few switches are expected to test {listing(untested)}.")
-    for name in (basis.name for basis in further if basis.name not in set(tests.covariate)):
-        notes.append(f"{name!r} has no value in these tracks, so nothing was tested along it.")
+        views = _views(fit, tracks, own, further)
+    in_sample = _was_fitted_to(fit, views[0].data)
+    tests, counts = _all_tests(fit, views, in_sample)
+    table = _table(views[0].trials, tests)
+    notes = _dropped_notes(views) + _untested_notes(table, tests, further)
     for note in notes:
         warn(note)
-    if skipped := tests.p_value.isna().sum():
-        notes.append(
-            f"{skipped} of {len(tests)} tests were not made, for too few switches or too little "
-            "variation. A large p-value says nothing about those."
-        )
-    if not in_sample:
-        notes.append("These are not the tracks that were fitted, so they count as new data.")
     return Check(
         check_residuals.simes(tests.p_value),
         table,
         tests,
-        counts.reindex(columns=list(_COUNTS)),
-        tuple(notes),
+        counts,
+        tuple(notes + _quiet_notes(tests, in_sample)),
         {basis.name: basis.covariate for basis in (*own, *further)},
         (tracks.time_unit, tracks.length_unit),
-        data.reading.names.states,
+        views[0].data.names.states,
     )

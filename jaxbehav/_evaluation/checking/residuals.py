@@ -1,11 +1,12 @@
 """Observed minus expected counts in bins: their covariance under the model, and a test of them."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sparse
 import scipy.stats
+from numpy.typing import ArrayLike
 
 from .bins import Bins
 from .trials import Trials
@@ -14,26 +15,28 @@ _MOST_WAVES, _SWITCHES_PER_WAVE, _MOST_LEVELS = 4, 15, 400
 # A direction is tested if its variance is that of this many switches, and this share of its own.
 _LEAST_VARIANCE, _LEAST_SHARE = 5.0, 0.05
 _MOST_SHOWN, _SWITCHES_SHOWN = 12, 10
+# Bins × groups: how much each bin counts in each.
+Grouping = sparse.csr_array | np.ndarray
 
 
 class Noise(NamedTuple):
     """What the spread of the residuals depends on, besides their bins."""
 
-    # Whether a node holds at most one switch, which is less spread than a Poisson count.
+    # Whether a row holds at most one switch, which is less spread than a Poisson count.
     binary: bool
     # Whether the coefficients were fitted to these very switches.
     in_sample: bool
-    # All the trials of the posterior, if a Poisson likelihood was fitted to binary nodes.
+    # All the trials of the posterior, if a Poisson likelihood was fitted to binary rows.
     as_poisson: Sequence[Trials]
 
 
 def _spread(chance: np.ndarray) -> np.ndarray:
-    """The variance of a binary node over its mean."""
+    """The variance of a binary row over its mean."""
     return np.maximum(1 - chance, 0.05)
 
 
-def covariance(trials: Trials, bins: Bins, groups: Any, noise: Noise) -> np.ndarray:
-    """Of the residuals summed by `groups`, which is bins × groups.
+def covariance(trials: Trials, bins: Bins, groups: Grouping, noise: Noise) -> np.ndarray:
+    """Of the residuals summed by `groups`.
 
     Fitting takes variance out of the residuals of its own data, and adds some to those of others.
     """
@@ -59,7 +62,7 @@ def covariance(trials: Trials, bins: Bins, groups: Any, noise: Noise) -> np.ndar
     return total
 
 
-def _dense(matrix: Any) -> np.ndarray:
+def _dense(matrix: sparse.sparray | np.ndarray) -> np.ndarray:
     return matrix.toarray() if sparse.issparse(matrix) else np.asarray(matrix)
 
 
@@ -112,7 +115,7 @@ def score_test(trials: Trials, bins: Bins, levels: bool, noise: Noise) -> tuple[
     return statistic, freedom, float(scipy.stats.chi2.sf(statistic, freedom)) if freedom else np.nan
 
 
-def simes(p_values: Any) -> float:
+def simes(p_values: ArrayLike) -> float:
     """One p-value for many tests, which stays valid when they agree with each other."""
     ranked = np.sort(np.asarray(p_values, dtype=float))
     ranked = ranked[~np.isnan(ranked)]

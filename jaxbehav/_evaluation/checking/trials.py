@@ -1,33 +1,34 @@
-"""What a fit expected at each node of some tracks, next to what happened there."""
+"""What a fit expected at each row of some tracks, next to what happened there."""
 
+import functools
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import numpy as np
 import scipy.sparse as sparse
 
-from ..._data.recording import UNKNOWN, Recording, gap_limit
+from ..._data.recording import Recording, gap_limit
 from ..._data.tracks import Tracks
 from ..._fitting.posterior import Posterior
-from ..._fitting.predict import posterior_of
-from ..._fitting.prior import is_random
+from ..._fitting.predict import design_rows, posterior_of
 from ..._fitting.result import Fit
-from ..._likelihoods.columns import Columns
-from ..._likelihoods.gaps.integrator import Integrator
-from ..._likelihoods.gaps.intervals import gaps_of
-from ..._likelihoods.gaps.plan import gap_limit_of, plan_gaps
-from ..._likelihoods.poisson.design import Rows
-from ..._likelihoods.poisson.regression import rate_and_slope
+from ..._likelihoods.columns import Columns, is_random
+from ..._likelihoods.frames import Frames
+from ..._likelihoods.general import RowObjective
+from ..._likelihoods.interface import Likelihood, likelihood_named
+from ..._likelihoods.poisson.matrices import values_at
+from ..._model.animal import Names, Reads
 from ..._model.bases import Linear
+from ..._model.links import rate_and_slope
 from ..._model.model import Model, Transition, owner_of
 from ..._model.term import Basis
-from ..._rows.dataset import Dataset, Piece, dataset_of, joined_pieces
-from ..._rows.plan import Totals, plan_cutting
+from ..._rows.chunks import taken
+from ..._rows.dataset import Chunk, Dataset, joined_chunks
+from ..._rows.plan import plan_cutting
 
 
 class Places:
-    """A tagger: each node's place in the order of animal and time, and that of its bout's start."""
+    """A tagger: each row's place in the order of animal and time, and that of its bout's start."""
 
     def __init__(self, tracks: Tracks, max_gap: float | None) -> None:
         self.firsts = np.cumsum([0] + [recording.state.size for recording in tracks.recordings])
@@ -52,91 +53,101 @@ class Places:
 
 
 class Trials(NamedTuple):
-    """The nodes of one transition's source state, in order of animal and time."""
+    """The rows of one transition's source state, in order of animal and time."""
 
     pair: Transition
-    nodes: Piece
+    rows: Chunk
     observed: np.ndarray
     expected: np.ndarray
     posterior: Posterior
     # The derivative of `expected` by the posterior's columns.
-    slopes: Any
+    slopes: sparse.csr_array | np.ndarray
     # What a typical animal would expect, if the fit has random effects.
     typical: np.ndarray | None = None
 
 
+def likelihood_for(fit: Fit, tracks: Tracks) -> Likelihood:
+    """With exact times no switch is missed, so the rates alone say how many to expect."""
+    return Frames() if tracks.exact_times else likelihood_named(fit.likelihood)
+
+
 def dataset_along(fit: Fit, tracks: Tracks, extra: Sequence[Basis]) -> Dataset:
-    """The nodes that the fit saw, with these further covariates, where they have a value."""
-    max_gap = gap_limit_of(fit.likelihood, fit.max_gap)
-    if tracks.exact_times and "dwell" in plan_cutting([fit.model], tracks, max_gap).reads.own:
+    """The rows that the fit saw, with these further covariates, where they have a value."""
+    likelihood = likelihood_for(fit, tracks)
+    max_gap = likelihood_named(fit.likelihood).longest_step(fit.max_gap)
+    cutting = likelihood.cutting([fit.model], tracks, max_gap, Places(tracks, max_gap))
+    if tracks.exact_times and "dwell" in cutting.plan.reads.own:
         extra = [*extra, Linear("dwell")]
-    models = [fit.model, *(Model(basis) for basis in extra)]
-    return dataset_of(models, tracks, max_gap, Places(tracks, max_gap))
+    # The further covariates are only looked at, so the likelihood need not accept them.
+    further = [Model(basis) for basis in extra]
+
+    def add_reads(model: Model, names: Names, reads: Reads) -> None:
+        (likelihood if model is fit.model else Frames()).add_reads(model, names, reads)
+
+    cutting.plan = plan_cutting([fit.model, *further], tracks, max_gap, add_reads)
+    return likelihood.dataset([fit.model, *further], cutting)
 
 
-def ordered_nodes(data: Dataset, source: str, exact_times: bool) -> Piece | None:
-    pieces = list(data.pieces(source))
-    if not pieces:
+def _ordered_rows(data: Dataset, source: str) -> Chunk | None:
+    if not (chunks := list(data.on_host(source))):
         return None
-    nodes = joined_pieces(pieces)
-    keys = [nodes.target != UNKNOWN, nodes.tag[0]]
-    if exact_times and "dwell" in data.reading.reads.own:
-        # An interval then has many nodes, which come in no set order.
-        clocks = (i for i, reader in enumerate(data.readers) if _is_dwell(reader))
-        keys = [nodes.values[index] for index in clocks] + keys
-    order = np.lexsort(keys)
-    return jax.tree.map(lambda array: array[..., order], nodes)
+    rows = joined_chunks(chunks)
+    keys = [rows.switches.any(axis=0), rows.tag[0]]  # pyright: ignore
+    if data.tracks.exact_times and "dwell" in data.plan.reads.own:
+        # An interval then has many rows, which come in no set order.
+        keys.insert(0, rows.values[data.index(Linear("dwell"))])
+    return taken(rows, np.lexsort(keys))
 
 
-def _is_dwell(reader: Basis) -> bool:
-    return reader.covariate == Linear("dwell").covariate
+def _poisson_trials(fit: Fit, data: Dataset, pair: Transition, rows: Chunk) -> Trials:
+    model, (owner, mirror) = fit.model, owner_of(fit.model, pair)
+    posterior, exposure = posterior_of(fit._posteriors, owner), np.asarray(rows.exposure)
+    columns = Columns(model, posterior.owners, posterior.shift)
+    values = values_at(model.rates[owner], data, rows, mirror)
+    design = design_rows(columns, owner, values, len(exposure))
+    rate, slope = rate_and_slope(model.link, design @ columns.given())
+    slopes = sparse.diags_array(rate * exposure * slope) @ design
+    fixed = columns.given() * ~columns.spread([is_random(slot.part) for slot in columns.slots])
+    typical = rate_and_slope(model.link, design @ fixed)[0] * exposure
+    observed = 1.0 * np.asarray(rows.switches)[data.names.states.index(pair[1])]
+    return Trials(pair, rows, observed, rate * exposure, posterior, slopes, typical)
 
 
-def frame_trials(fit: Fit, tracks: Tracks, data: Dataset) -> Iterator[Trials]:
-    model, names = fit.model, data.reading.names
-    for source in dict.fromkeys(pair[0] for pair in model.transitions):
-        nodes = ordered_nodes(data, source, tracks.exact_times)
-        for pair in (pair for pair in model.transitions if pair[0] == source):
-            if nodes is None:
-                break
-            owner, mirror = owner_of(model, pair)
-            posterior = posterior_of(fit._posteriors, owner)
-            columns = Columns(model, posterior.owners, posterior.shift)
-            own, observed = columns.of[owner], nodes.target == names.states.index(pair[1])
-            blocks = Rows(model, owner, data, columns.shift[own]).node_blocks(
-                nodes, mirror, observed
+def _general_trials(
+    fit: Fit, data: Dataset, by_pair: dict[Transition, Chunk], likelihood: Likelihood
+) -> Iterator[Trials]:
+    """A switch is a change of state from one row to the next, by whatever route."""
+    for posterior in fit._posteriors:
+        columns = Columns(fit.model, posterior.owners, posterior.shift)
+        objective, coef = likelihood.objective(columns, data, True), columns.given()[None]
+        assert isinstance(objective, RowObjective)
+        objective.refine(coef)
+        expectations = functools.cache(functools.partial(objective.expectations, coef))
+        for pair, rows in by_pair.items():
+            if (
+                pair in fit.model.transitions
+                and owner_of(fit.model, pair)[0] not in posterior.owners
+            ):
+                continue
+            tag, expected, slopes = expectations(pair[1])
+            _, mine, its = np.intersect1d(rows.tag[0], tag[0], return_indices=True)  # pyright: ignore
+            observed = 1.0 * np.asarray(rows.switches)[data.names.states.index(pair[1]), mine]
+            yield Trials(
+                pair, taken(rows, mine), observed, expected[its], posterior, slopes[:, its].T
             )
-            shifted = (block._replace(columns=block.columns + own.start) for block in blocks)
-            design: Any = sparse.vstack([block.matrix(columns.size) for block in shifted], "csr")
-            design = design[: len(observed)]
-            rate, slope = rate_and_slope(model.link, design @ columns.given())
-            expected = rate * nodes.exposure
-            slopes = sparse.diags_array(expected * slope) @ design
-            fixed = columns.given() * ~columns.spread([is_random(s.part) for s in columns.slots])
-            typical = rate_and_slope(model.link, design @ fixed)[0] * nodes.exposure
-            yield Trials(pair, nodes, observed * 1.0, expected, posterior, slopes, typical)
 
 
-def gap_trials(fit: Fit, tracks: Tracks, data: Dataset) -> Iterator[Trials]:
-    """Here a switch is a change of state from one row to the next, by whatever route."""
-    plan, (posterior,) = plan_gaps(fit.model, tracks, fit.max_gap), fit._posteriors
-    columns, states = Columns(fit.model, posterior.owners, posterior.shift), plan.flow.names.states
-    groups, _ = gaps_of(
-        tracks, plan, Totals(), Places(tracks, gap_limit_of(fit.likelihood, fit.max_gap))
-    )
-    integrator, coef = Integrator(columns, plan.flow, groups), columns.given()
-    integrator.refine(coef)
-    pairs = dict.fromkeys((*fit.model.transitions, *data.totals.transitions(data.reading.names)))
-    by_source, found = {a: ordered_nodes(data, a, False) for a, _ in pairs}, {}
-    for target in dict.fromkeys(b for _, b in pairs) if groups else ():
-        joined = lambda *arrays: np.concatenate(arrays, axis=-1)  # noqa: E731
-        _, tags, (chance,), (slopes,) = jax.tree.map(
-            joined, *integrator.outcomes(coef, [states.index(target)])
-        )
-        for source, nodes in by_source.items():
-            if (source, target) in pairs and nodes is not None:
-                _, mine, its = np.intersect1d(nodes.tag[0], tags[0], return_indices=True)
-                nodes = jax.tree.map(lambda array, mine=mine: array[..., mine], nodes)
-                observed = (nodes.target == states.index(target)) * 1.0
-                found[source, target] = nodes, observed, chance[its], posterior, slopes[:, its].T
-    return (Trials(pair, *found[pair]) for pair in pairs if pair in found and len(found[pair][1]))
+def trials_of(fit: Fit, data: Dataset) -> list[Trials]:
+    """For each transition that has time in its source state, and each change that was seen."""
+    likelihood = likelihood_for(fit, data.tracks)
+    likelihood.require_possible(fit.model, data.tracks, data.names, data.totals)
+    pairs = list(dict.fromkeys((*fit.model.transitions, *data.totals.transitions(data.names))))
+    by_source = {
+        source: _ordered_rows(data, source) for source in dict.fromkeys(a for a, _ in pairs)
+    }
+    if likelihood.is_poisson:
+        pairs.sort(key=lambda pair: list(by_source).index(pair[0]))
+    by_pair = {pair: rows for pair in pairs if (rows := by_source[pair[0]]) is not None}
+    if likelihood.is_poisson or not by_pair:
+        return [_poisson_trials(fit, data, pair, rows) for pair, rows in by_pair.items()]
+    return [t for t in _general_trials(fit, data, by_pair, likelihood) if len(t.observed)]

@@ -17,13 +17,13 @@ from ..._keys import as_generator
 from ..._machine import computing
 from ..._model.animal import Names
 from ..._model.calls import basis_reads
-from ..._model.model import Model, Shared, Transition, owner_of, terms_of
-from ..._model.term import Intercept, Sum, Term, evolve, product_of
+from ..._model.model import Model, Shared, Transition, owner_of, sharers, terms_of
+from ..._model.scene import Scene
+from ..._model.term import Intercept, Part, Sum, Term, evolve, product_of
 from ..._progress import progress_bar
 from ..._rows.binding import bind
 from ..._rows.dataset import dataset_of
 from ..._rows.identity import as_tracks_say
-from ..._rows.plan import Totals
 from . import score
 from .surrogates import Arrangement, Pool
 
@@ -60,33 +60,38 @@ class InteractionTest(Result):
         ), self.table
 
 
-def _split(model: Model, names: Names, seen: list[Transition]) -> tuple[Model, dict]:
-    """The model without its neighbours, and by transition the terms that read them.
+def _split_term(term: Term, names: Names) -> tuple[Term, list[Part]]:
+    """The term without its neighbours, and the parts that read them.
 
-    A product keeps its other factors, so that neighbours get no credit for what those explain.
+    A product leaves its other factors behind, so that neighbours get no credit for what those explain.
     """
-    rates: dict[Transition, Any] = {pair: Intercept() for pair in seen}
-    social: dict[Transition, Term] = {}
-    for owner, term in terms_of(model).items():
-        own, left, reading = {}, {}, []
-        for part in term.parts:
-            factors = [b for b in part.factors if not basis_reads(b, names).reach]
-            if len(factors) == len(part.factors):
-                own[repr(part), len(own)] = evolve(part, coef=None) if factors else Intercept()
-                continue
-            reading.append(evolve(part, coef=None))
-            if factors:
-                rest = product_of(evolve(basis, coef=None) for basis in factors)
-                left[repr(rest)] = rest
-        kept = {name for name, _ in own}
-        rates[owner] = Sum((*own.values(), *(p for name, p in left.items() if name not in kept)))
-        if reading:
-            social[owner] = Sum(tuple(reading))
+    own, social, left_behind = [], [], {}
+    for part in term.parts:
+        factors = [basis for basis in part.factors if not basis_reads(basis, names).reach]
+        if len(factors) == len(part.factors):
+            own.append(evolve(part, coef=None) if factors else Intercept())
+            continue
+        social.append(evolve(part, coef=None))
+        if factors:
+            rest = product_of(evolve(basis, coef=None) for basis in factors)
+            left_behind[repr(rest)] = rest
+    present = set(map(repr, own))
+    return Sum((*own, *(part for name, part in left_behind.items() if name not in present))), social
+
+
+def _split(
+    model: Model, names: Names, seen: list[Transition]
+) -> tuple[Model, dict[Transition, Term]]:
+    """The model without its neighbours, and by transition the terms that read them."""
+    split = {owner: _split_term(term, names) for owner, term in terms_of(model).items()}
+    rates: dict[Transition, Term | Shared] = dict.fromkeys(seen, Intercept())
+    rates |= {owner: own for owner, (own, _) in split.items()}
     for pair in model.transitions:
         owner, mirror = owner_of(model, pair)
         if owner != pair:
-            keys = {basis.key for basis in rates[owner].bases}
+            keys = {basis.key for basis in split[owner][0].bases}
             rates[pair] = Shared(owner, mirror=[name for name in mirror if name in keys])
+    social = {owner: Sum(tuple(parts)) for owner, (_, parts) in split.items() if parts}
     return Model(rates, link=model.link), social
 
 
@@ -134,43 +139,46 @@ class Trial:
         self, model: Model, tracks: Tracks, max_gap: float | None, select: bool = True
     ) -> None:
         model = as_tracks_say(model, tracks)
-        data = dataset_of([model], tracks, max_gap)
-        self.names, self.totals = data.reading.names, Totals()
-        data.totals.require_switches(tracks, self.names)
-        self.model = model = bind(model, tracks, data).model
-        without, self.social = _split(model, self.names, data.totals.transitions(self.names))
+        data = dataset_of(model, tracks, max_gap)
+        data.totals.require_switches(tracks, data.names)
+        self.model = bind(model, data).model
+        without, self.social = _split(self.model, data.names, data.totals.transitions(data.names))
         _require_testable(self.social, tracks)
-        self.pool = Pool(tracks, data.reading)
+        self.pool, cutting = Pool(tracks, data.plan), score.blind_to_neighbors(data.cutting)
         # The test is valid for any baseline, however rough.
         with quietly():
             options = Options(max_gap=max_gap, select=select, watch=False)
             self.alone = fit_with(without, tracks, options)
-        pairs = [pair for pair in model.transitions if owner_of(model, pair)[0] in self.social]
-        self.samples = score.sample(self.alone, pairs, tracks, data.reading, self.totals)
+        pairs = [p for p in self.model.transitions if owner_of(self.model, p)[0] in self.social]
+        self.samples = score.sample(self.alone, pairs, cutting)
+        self.notes = cutting.totals.dropped_note(tracks.time_unit)
         if not self.samples:
             raise InputError("These tracks have no time in a state whose rates read a neighbour.")
 
+    def _statistic(self, owner: Transition, scenes: list[Scene]) -> np.ndarray | None:
+        """Of all the transitions that share these coefficients. Each sample has its scene."""
+        moments, drift = [], 0.0
+        for sampled, scene in zip(self.samples, scenes, strict=True):
+            for pair, mirror in sharers(self.model, owner):
+                if baseline := sampled.baselines.get(pair):
+                    moments.append(score.moments(self.social[owner], mirror, scene, baseline))
+                    drift += baseline.residual @ baseline.design
+        if not moments:
+            return None
+        whiten = posterior_of(self.alone._posteriors, owner).factor.whiten
+        totals = score.Moments(*(np.sum(own, axis=0) for own in zip(*moments, strict=True)))
+        return score.statistics(self.social[owner], totals, whiten, whiten(np.atleast_2d(drift))[0])
+
     def _statistics(self, arrangements: Sequence[Arrangement]) -> dict[Transition, np.ndarray]:
-        totals, drifts, results = {}, {}, {}
-        for sampled in self.samples:
-            scene = score.scene_among(sampled.nodes, self.pool, arrangements, self.names)
-            for pair, baseline in sampled.baselines.items():
-                owner, mirror = owner_of(self.model, pair)
-                found = score.moments(self.social[owner], mirror, scene, baseline)
-                before = totals.get(owner, [0] * 3)
-                totals[owner] = [a + b for a, b in zip(found, before, strict=True)]
-                drifts[owner] = drifts.get(owner, 0) + baseline.residual @ baseline.design
-        for owner in (owner for owner in self.social if owner in totals):
-            whiten = posterior_of(self.alone._posteriors, owner).factor.whiten
-            drift = whiten(drifts[owner][None])[0]
-            results[owner] = score.statistics(self.social[owner], totals[owner], whiten, drift)
-        return results
+        scenes = [score.scene_among(own.rows, self.pool, arrangements) for own in self.samples]
+        found = {owner: self._statistic(owner, scenes) for owner in self.social}
+        return {owner: values for owner, values in found.items() if values is not None}
 
     def _batch(self) -> int:
-        nodes = max(len(s.nodes.exposure) for s in self.samples) * int(self.pool.sizes.max())
+        rows = max(len(s.rows.exposure) for s in self.samples) * int(self.pool.sizes.max())
         widest = max(sum(part.size for part in term.parts) for term in self.social.values())
         room = widest * (widest + max(len(p.free) for p in self.alone._posteriors)) // 16
-        return max(1, _NUMBERS_AT_ONCE // max(nodes, room))
+        return max(1, _NUMBERS_AT_ONCE // max(rows, room))
 
     def against(self, draw: Callable[[], Arrangement], surrogates: int) -> Statistics:
         batch, batches = self._batch(), []
@@ -211,8 +219,7 @@ def interaction_test(
     model, max_gap = (model.model, model.max_gap) if isinstance(model, Fit) else (model, None)
     with computing():
         trial = Trial(model, tracks, max_gap)
-        notes = trial.totals.dropped_note(tracks.time_unit)
-        notes += trial.pool.mixing_notes() if against == "recordings" else []
+        notes = trial.notes + (trial.pool.mixing_notes() if against == "recordings" else [])
         draw = trial.pool.shifted if against == "shifts" else trial.pool.mixed
         found = trial.against(lambda: draw(random), surrogates)
     for note in notes:

@@ -2,136 +2,149 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import numpy as np
 import scipy.sparse as sparse
+from jaxtyping import Float
 
-from ..._data.recording import UNKNOWN
-from ..._data.tracks import Tracks
-from ..._fitting.predict import posterior_of
+from ..._data.recording import Recording
+from ..._fitting.predict import centered_rows, posterior_of
 from ..._fitting.result import Fit
 from ..._likelihoods.columns import Columns
-from ..._likelihoods.poisson.design import Block, design_in
-from ..._likelihoods.poisson.regression import rate_and_slope
-from ..._model.animal import Names
+from ..._likelihoods.poisson.matrices import design_in, sparse_rows
+from ..._model.links import rate_and_slope
 from ..._model.model import Transition, owner_of
 from ..._model.scene import Scene
 from ..._model.term import Term
-from ..._rows.plan import Reading, Totals
-from ..._rows.rows import Nodes, nodes_of, scene_of
+from ..._rows.chunks import joined, taken
+from ..._rows.rows import Cutting, Rows, rows_of
 from .surrogates import Arrangement, Pool
 
-# Nodes kept for each expected switch. Their noise adds about a tenth to the score's variance.
-_NODES_PER_SWITCH = 10
+# Rows kept for each expected switch. Their noise adds about a tenth to the score's variance.
+_ROWS_PER_SWITCH = 10
 # Many switches leave power to spare, and get fewer each.
-_NODES, _LEAST_NODES_PER_SWITCH = 15_000, 3
+_ROWS, _LEAST_ROWS_PER_SWITCH = 15_000, 3
 # As a share of a column's typical information. It keeps a rarely visited tile from ruling the sum.
 _RIDGE = 0.1
 
 
-def _matrix(columns: np.ndarray, heights: np.ndarray, size: int) -> sparse.csr_array:
-    return Block(columns, heights, None, None, None).matrix(size)
-
-
 class Baseline(NamedTuple):
-    """One transition of the model without neighbours, at some nodes of its source state."""
+    """One transition of the model without neighbours, at some rows of its source state."""
 
-    residual: np.ndarray
-    information: np.ndarray
-    design: Any
+    residual: Float[np.ndarray, " n"]
+    information: Float[np.ndarray, " n"]
+    design: sparse.csr_array
 
 
 class Sampled(NamedTuple):
-    nodes: Nodes
+    rows: Rows
     baselines: dict[Transition, Baseline]
 
 
-def _sampled(
-    alone: Fit, pairs: list[Transition], nodes: Nodes, names: Names, each: float
-) -> Sampled:
-    """Every switch, and a weighted sample of the other nodes that takes no notice of neighbours."""
-    found, total, usable = {}, 0.0, True
-    for pair in pairs:
-        owner, mirror = owner_of(alone.model, pair)
-        own = Columns(alone.model, (owner,), posterior_of(alone._posteriors, owner).shift)
-        columns, heights, missing = design_in(
-            alone.model.rates[owner], scene_of(nodes, names), mirror
-        )
-        matrix = _matrix(columns, heights - own.shift[columns], own.size)
-        rate, slope = rate_and_slope(alone.model.link, matrix @ own.given())
-        found[pair] = matrix, rate * nodes.exposure, slope + 0 * rate
-        total, usable = total + rate * nodes.exposure, usable & ~missing
-    chance = usable * np.where(nodes.target != UNKNOWN, 1.0, np.minimum(each * total, 1))
+class Moments(NamedTuple):
+    """Of a term: its score, its information, and its overlap with the baseline's."""
+
+    score: Float[np.ndarray, "arrangements size"]
+    information: Float[np.ndarray, "arrangements size size"]
+    overlap: Float[np.ndarray, "arrangements size baseline"]
+
+
+class _Expectation(NamedTuple):
+    design: sparse.csr_array
+    switches: Float[np.ndarray, " n"]
+    slope: Float[np.ndarray, " n"]
+    missing: np.ndarray
+
+
+def _expectation(alone: Fit, pair: Transition, rows: Rows) -> _Expectation:
+    owner, mirror = owner_of(alone.model, pair)
+    columns = Columns(alone.model, (owner,), posterior_of(alone._posteriors, owner).shift)
+    index, heights, missing = design_in(alone.model.rates[owner], rows.scene, mirror)
+    design = centered_rows(columns, owner, index, heights)
+    rate, slope = rate_and_slope(alone.model.link, design @ columns.given())
+    return _Expectation(design, rate * np.asarray(rows.exposure), slope + 0 * rate, missing)
+
+
+def _sampled(alone: Fit, pairs: list[Transition], rows: Rows, each: float) -> Sampled:
+    """Every switch, and a weighted sample of the other rows that takes no notice of neighbours."""
+    found = {pair: _expectation(alone, pair, rows) for pair in pairs}
+    total = sum(own.switches for own in found.values())
+    usable = ~np.any([own.missing for own in found.values()], axis=0)
+    chance = usable * np.where(rows.switches.any(axis=0), 1.0, np.minimum(each * total, 1))
     kept = np.flatnonzero(np.diff(np.floor(np.cumsum(chance) + 0.5), prepend=0))
-    baselines = {}
-    for pair, (matrix, expected, slope) in found.items():
-        expected, slope = expected[kept] / chance[kept], slope[kept]
-        observed = nodes.target[kept] == names.states.index(pair[1])
-        baselines[pair] = Baseline((observed - expected) * slope, expected * slope**2, matrix[kept])
-    return Sampled(jax.tree.map(lambda array: array[..., kept], nodes), baselines)
+    rows, baselines = taken(rows, kept), {}
+    for pair, own in found.items():
+        expected, slope = own.switches[kept] / chance[kept], own.slope[kept]
+        residual = np.asarray(rows.switches[rows.scene.names.states.index(pair[1])]) - expected
+        baselines[pair] = Baseline(residual * slope, expected * slope**2, own.design[kept])
+    return Sampled(rows, baselines)
 
 
 def _joined(parts: Sequence[Sampled]) -> Sampled:
-    nodes = jax.tree.map(lambda *a: np.concatenate(a, axis=-1), *(part.nodes for part in parts))
     baselines = {}
     for pair in parts[0].baselines:
         residuals, weights, designs = zip(*(part.baselines[pair] for part in parts), strict=True)
-        stacked = sparse.vstack(designs, format="csr")
+        stacked = sparse.csr_array(sparse.vstack(designs, format="csr"))
         baselines[pair] = Baseline(np.concatenate(residuals), np.concatenate(weights), stacked)
-    return Sampled(nodes, baselines)
+    return Sampled(joined([part.rows for part in parts]), baselines)
 
 
-def sample(
-    alone: Fit, pairs: Sequence[Transition], tracks: Tracks, reading: Reading, totals: Totals
-) -> list[Sampled]:
+def _recording_and_cell(number: int, recording: Recording, cell: np.ndarray) -> np.ndarray:
+    return np.stack([np.full_like(cell, number), cell])
+
+
+def blind_to_neighbors(cutting: Cutting) -> Cutting:
+    """The same intervals without their neighbours, tagged so that others can be found for them."""
+    plan = cutting.plan
+    blind = dataclasses.replace(plan, reads=dataclasses.replace(plan.reads, reach=0.0))
+    return Cutting(cutting.tracks, blind, _recording_and_cell)
+
+
+def sample(alone: Fit, pairs: Sequence[Transition], cutting: Cutting) -> list[Sampled]:
     """For each source state of these transitions."""
-    blind = dataclasses.replace(reading, reads=dataclasses.replace(reading.reads, reach=0.0))
-    tagger = lambda number, _, cell: np.stack([np.full_like(cell, number), cell])  # noqa: E731
     switches = sum(posterior.switches[0] for posterior in alone._posteriors)
-    each = float(np.clip(_NODES / switches, _LEAST_NODES_PER_SWITCH, _NODES_PER_SWITCH))
-    by_source: dict[int, list[Sampled]] = {}
-    for source, nodes in nodes_of(tracks, blind, totals, tagger):
-        if own := [pair for pair in pairs if pair[0] == reading.names.states[source]]:
-            by_source.setdefault(source, []).append(
-                _sampled(alone, own, nodes, reading.names, each)
-            )
-    joined = (_joined(parts) for parts in by_source.values())
-    return [sampled for sampled in joined if len(sampled.nodes.exposure)]
+    each = float(np.clip(_ROWS / switches, _LEAST_ROWS_PER_SWITCH, _ROWS_PER_SWITCH))
+    by_source: dict[str, list[Sampled]] = {}
+    for rows in rows_of(cutting):
+        if own := [pair for pair in pairs if pair[0] == rows.source]:
+            by_source.setdefault(rows.source, []).append(_sampled(alone, own, rows, each))
+    return [sampled for sampled in map(_joined, by_source.values()) if len(sampled.rows.exposure)]
 
 
-def scene_among(
-    nodes: Nodes, pool: Pool, arrangements: Sequence[Arrangement], names: Names
-) -> Scene:
-    """The nodes once for each arrangement, end to end."""
-    each = [pool.neighbors(nodes.tag[0], nodes.tag[1], own) for own in arrangements]
-    others, present = jax.tree.map(lambda *arrays: np.concatenate(arrays, axis=-1), *each)
-    me = {key: np.tile(values, len(arrangements)) for key, values in nodes.me.items()}
-    return Scene(me, others, present, names)  # pyright: ignore
+def scene_among(rows: Rows, pool: Pool, arrangements: Sequence[Arrangement]) -> Scene:
+    """The rows once for each arrangement, end to end."""
+    number, cell = np.asarray(rows.tag)
+    others, present = joined([pool.neighbors(number, cell, own) for own in arrangements])
+    me = {key: np.tile(values, len(arrangements)) for key, values in rows.scene.me.items()}
+    return Scene(me, others, present, rows.scene.names)  # pyright: ignore
 
 
-def moments(term: Term, mirror: tuple[str, ...], scene: Scene, baseline: Baseline) -> list:
-    """By arrangement: the term's score, its information, and its overlap with the baseline's."""
+def _moments_of_one(
+    columns: np.ndarray, heights: np.ndarray, size: int, baseline: Baseline
+) -> tuple:
+    design = sparse_rows(columns, heights, size)
+    if size <= 6 * len(columns):
+        dense = design.toarray()
+        scaled = dense * baseline.information[:, None]
+        return baseline.residual @ dense, dense.T @ scaled, (baseline.design.T @ scaled).T
+    scaled = (sparse.diags_array(baseline.information) @ design).T.tocsr()
+    return (
+        baseline.residual @ design,
+        (scaled @ design).toarray(),
+        (scaled @ baseline.design).toarray(),
+    )
+
+
+def moments(term: Term, mirror: tuple[str, ...], scene: Scene, baseline: Baseline) -> Moments:
     columns, heights, _ = design_in(term, scene, mirror)
     size, count = sum(part.size for part in term.parts), len(baseline.residual)
-    weighted = sparse.diags_array(baseline.information)
-    results = []
-    for first in range(0, columns.shape[1], count):
-        cut = slice(first, first + count)
-        matrix: Any = _matrix(columns[:, cut], heights[:, cut], size)
-        if size <= 6 * len(columns):
-            matrix = matrix.toarray()
-            scaled = matrix * baseline.information[:, None]
-            gram, overlap = matrix.T @ scaled, (baseline.design.T @ scaled).T
-        else:
-            scaled = (weighted @ matrix).T.tocsr()
-            gram, overlap = (scaled @ matrix).toarray(), (scaled @ baseline.design).toarray()
-        results.append((baseline.residual @ matrix, gram, overlap))
-    return [np.stack(column) for column in zip(*results, strict=True)]
+    cuts = (slice(first, first + count) for first in range(0, columns.shape[1], count))
+    found = [_moments_of_one(columns[:, cut], heights[:, cut], size, baseline) for cut in cuts]
+    return Moments(*map(np.stack, zip(*found, strict=True)))
 
 
-def statistics(term: Term, totals: list, whiten: Callable, drift: np.ndarray) -> np.ndarray:
+def statistics(term: Term, totals: Moments, whiten: Callable, drift: np.ndarray) -> np.ndarray:
     """The squared score in its own standard errors: of the term, then of each part given the rest.
 
     `drift` is the baseline's score, whitened. The result is arrangements × (1 + parts).

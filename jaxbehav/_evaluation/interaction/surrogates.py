@@ -9,7 +9,7 @@ import numpy as np
 from ..._data.tracks import Tracks
 from ..._errors import InputError
 from ..._rows.intervals import frames_of
-from ..._rows.plan import Reading
+from ..._rows.plan import Plan
 
 
 class Arrangement(NamedTuple):
@@ -25,10 +25,10 @@ class Arrangement(NamedTuple):
 class Pool:
     """What can be read of every animal as a neighbour, at any time."""
 
-    def __init__(self, tracks: Tracks, reading: Reading) -> None:
-        frames = [frames_of(r, reading, tracks.exact_times) for r in tracks.recordings]
+    def __init__(self, tracks: Tracks, plan: Plan) -> None:
+        frames = [frames_of(r, plan, tracks.exact_times) for r in tracks.recordings]
         self.fields = {
-            key: np.concatenate([own.fields[key] for own in frames]) for key in reading.reads.other
+            key: np.concatenate([own.fields[key] for own in frames]) for key in plan.reads.other
         }
         recordings = [own.recording for own in frames]
         self.present = np.concatenate(

@@ -1,1 +1,1 @@
-"""The likelihood that allows for switches between rows."""
+"""The gap likelihood, which allows for any number of switches between two rows."""

@@ -5,62 +5,30 @@ m = p E[z - z₀ | s]. The rates and the law of s are evaluated at z₀ + m / p.
 """
 
 from collections.abc import Callable
-from typing import Any, ClassVar
 
 import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from ..._model import design
 from ..._model.calls import changes
-from ..._model.model import Model, Transition, owner_of, terms_of
+from ..._model.model import Law, Model, Transition, owner_of, terms_of
 from ..._model.scene import Scene
 from .intervals import Gaps
-from .plan import Flow
+from .solver import STAGES_PER_STEP, Positive
 
 # By transition and part: the coefficients, as size × n or size × 1, and the covariate's centre.
-Coefficients = dict[Transition, list[tuple[Array, Any]]]
+Coefficients = dict[Transition, list[tuple[Array, ArrayLike]]]
 Chances = Float[Array, "states n"]
-_SQUARINGS, _STAGES_PER_STEP, _HIGHEST_PREDICTOR = 24, 6, 60.0
+_SQUARINGS, _HIGHEST_PREDICTOR = 24, 60.0
+# On the error of one interval's log-likelihood.
+TOLERANCE = 1e-3
+MOST_STEPS = 4096
 
 
-class _Positive(diffrax.AbstractSolver):
-    """Ketcheson's ten-stage method of order four.
-
-    It is a mean of Euler steps, so p stays positive and m / p stays among the possible values.
-    """
-
-    term_structure: ClassVar = diffrax.AbstractTerm
-    interpolation_cls: ClassVar = diffrax.LocalLinearInterpolation
-
-    def order(self, terms: Any) -> int:
-        return 4
-
-    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> None:
-        return None
-
-    def func(self, terms: Any, t0: Any, y0: Any, args: Any) -> Any:
-        return terms.vf(t0, y0, args)
-
-    def step(
-        self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any
-    ) -> Any:
-        small = terms.contr(t0, t1) / _STAGES_PER_STEP
-
-        def stage(carry: tuple, row: Array) -> tuple:
-            (y, total), (when, back, weight) = carry, row
-            y = y + terms.vf_prod(t0 + when * small, y, args, small)
-            return (back * y0 + (1 - back) * y, total + weight * y), None
-
-        table = np.zeros((10, 3))
-        table[:, 0], table[4, 1:], table[9, 2] = [0, 1, 2, 3, 4, 2, 3, 4, 5, 6], (0.6, 0.36), 0.6
-        (_, y1), _ = jax.lax.scan(stage, (y0, 0.04 * y0), jnp.asarray(table, y0.dtype))
-        return y1, None, {"y0": y0, "y1": y1}, None, diffrax.RESULTS.successful
-
-
-def split(model: Model, coef: Array, shift: Any) -> Coefficients:
+def split(model: Model, coef: Array, shift: Array | np.ndarray) -> Coefficients:
     """From an array with a row for each column of the model."""
     parts, first = {}, 0
     for owner, term in terms_of(model).items():
@@ -86,37 +54,32 @@ def _rate(model: Model, coef: Coefficients, pair: Transition, scene: Scene) -> A
     return design.rate(model.link, jnp.minimum(eta, highest))
 
 
-def _scene(flow: Flow, gaps: Gaps, state: str, share: Any, moved: dict[str, Array]) -> Scene:
+def _scene(gaps: Gaps, state: str, share: ArrayLike, moved: dict[str, Array]) -> Scene:
     """After this share of the interval. Neighbours go straight from one row to the next."""
-    me = gaps.me | {name: gaps.me[name] + value for name, value in moved.items()}
-    me["state"] = jnp.full_like(gaps.length, flow.names.states.index(state))
+    me = gaps.scene.me | {name: gaps.scene.me[name] + value for name, value in moved.items()}
+    me["state"] = jnp.full(len(gaps.exposure), 1.0 * gaps.scene.names.states.index(state))
     if "time" in me:
-        me["time"] = me["time"] + share * gaps.length
-    others = gaps.others | {k: gaps.others[k] + share * v for k, v in gaps.changes.items()}
-    return Scene(me, others, gaps.present, flow.names)
+        me["time"] = me["time"] + share * gaps.exposure
+    others = gaps.scene.others | {
+        k: gaps.scene.others[k] + share * v for k, v in gaps.changes.items()
+    }
+    return Scene(me, others, gaps.scene.present, gaps.scene.names)
 
 
-def has_covariates(model: Model, flow: Flow, gaps: Gaps) -> Bool[Array, " n"]:
-    """Whether each of the animal's own covariates has a value at the first row."""
-    scene = _scene(flow, gaps, flow.names.states[0], 0.0, {})
-    scene = Scene(scene.me | {"state": gaps.source * 1.0}, scene.others, scene.present, flow.names)
-    values = (design.values_of(term, scene) for term in terms_of(model).values())
-    return ~jnp.stack([design.is_missing(own, len(gaps.length)) for own in values]).any(axis=0)
-
-
-def _exponential(model: Model, flow: Flow, coef: Coefficients, gaps: Gaps, start: Array) -> Chances:
+def _exponential(model: Model, coef: Coefficients, gaps: Gaps, start: Array) -> Chances:
     """By scaling and squaring, of the difference from the identity so that rounding stays small."""
-    states, zero = flow.names.states, jnp.zeros_like(gaps.length)
+    states, zero = gaps.scene.names.states, jnp.zeros_like(gaps.exposure)
     rows = []
     for index, source in enumerate(states):
-        scene = _scene(flow, gaps, source, 0.0, {})
+        scene = _scene(gaps, source, 0.0, {})
         row = [
             _rate(model, coef, (source, b), scene) if (source, b) in model.transitions else zero
             for b in states
         ]
+        row = [rate.astype(zero.dtype) for rate in row]
         row[index] = -sum(row, zero)
         rows.append(jnp.stack(row))
-    small = jnp.stack(rows) * (gaps.length * 2.0**-_SQUARINGS)[None, None]
+    small = jnp.stack(rows) * (gaps.exposure * 2.0**-_SQUARINGS)[None, None]
     # A rate beyond this is instant for all purposes.
     small /= jnp.maximum(1.0, -100 * small.min(axis=1, keepdims=True))
 
@@ -128,49 +91,61 @@ def _exponential(model: Model, flow: Flow, coef: Coefficients, gaps: Gaps, start
     return start + (start[:, None] * change).sum(axis=0)
 
 
-def _field(model: Model, flow: Flow, gaps: Gaps, steps: Array) -> Callable:
+def _fluxes(
+    model: Model, coef: Coefficients, scene: Scene, source: str, step: Array
+) -> dict[str, Float[Array, " n"]]:
+    """The share of a state's chance that flows to each other state in one step."""
+    pairs = [pair for pair in model.transitions if pair[0] == source]
+    rates = {b: _rate(model, coef, (a, b), scene).astype(step.dtype) * step for a, b in pairs}
+    # No stage may take more from a state than it holds. Enough steps never come to that.
+    excess = jnp.maximum(sum(rates.values(), 0 * step) / (0.99 * STAGES_PER_STEP), 1.0)
+    return {target: rate / excess for target, rate in rates.items()}
+
+
+def _drift(law: Law, scene: Scene, moved: tuple[str, ...], step: Array) -> Float[Array, "_ n"]:
+    """How far a law takes p, which is nowhere, and each moved variable in one step."""
+    velocity = scene.map(lambda me: changes(law(me), scene.names))
+    speeds = [0 * step, *(velocity.get(name, 0 * step) for name in moved)]
+    return jnp.stack(speeds).astype(step.dtype) * step[None]
+
+
+def _field(model: Model, gaps: Gaps, steps: Array) -> Callable:
     """The derivative of p and of each m, as (1 + variables) × states × n, with steps as time."""
-    states, step = flow.names.states, gaps.length / steps
+    states, moved, step = gaps.scene.names.states, gaps.flow.own, gaps.exposure / steps
 
     def field(time: Array, y: Array, coef: Coefficients) -> Array:
         held = y[0] > jnp.finfo(y.dtype).tiny ** 0.4
         means = jnp.where(held[None], y[1:] / jnp.where(held, y[0], 1.0)[None], 0.0)
         slopes = [jnp.zeros_like(y[:, 0]) for _ in states]
         for a, source in enumerate(states):
-            moved = dict(zip(flow.own, means[:, a], strict=True))
-            scene = _scene(flow, gaps, source, time / steps, moved)
-            pairs = [pair for pair in model.transitions if pair[0] == source]
-            rates = [_rate(model, coef, pair, scene) * step for pair in pairs]
-            # No stage may take more from a state than it holds. Enough steps never come to that.
-            excess = jnp.maximum(sum(rates, 0 * step) / (0.99 * _STAGES_PER_STEP), 1.0)
-            for (_, target), rate in zip(pairs, rates, strict=True):
-                flux = y[:, a] * (rate / excess)[None]
+            scene = _scene(gaps, source, time / steps, dict(zip(moved, means[:, a], strict=True)))
+            for target, share in _fluxes(model, coef, scene, source, step).items():
+                flux = y[:, a] * share[None]
                 slopes[a] -= flux
                 slopes[states.index(target)] += flux
-            if flow.own and source in model.motion:
-                law = model.motion[source]
-                velocity = scene.map(lambda me, law=law: changes(law(me), flow.names))
-                drift = [0 * step, *(velocity.get(name, 0 * step) for name in flow.own)]
-                slopes[a] += jnp.stack(drift) * (y[0, a] * step)[None]
+            if moved and source in model.motion:
+                slopes[a] += _drift(model.motion[source], scene, moved, step) * y[:1, a]
         return jnp.stack(slopes, axis=1)
 
     return field
 
 
-def chances(model: Model, flow: Flow, coef: Coefficients, gaps: Gaps, steps: Array) -> Chances:
+def chances(model: Model, coef: Coefficients, gaps: Gaps, steps: Array) -> Chances:
     """`steps` is how many equal steps each interval takes. It may be traced."""
-    start = (jnp.arange(len(flow.names.states))[:, None] == gaps.source[None]) * 1.0
-    start = start.astype(gaps.length.dtype)
-    if flow.is_still:
-        return _exponential(model, flow, coef, gaps, start)
+    start = (jnp.arange(len(gaps.scene.names.states))[:, None] == gaps.source[None]) * 1.0
+    start = start.astype(gaps.exposure.dtype)
+    if gaps.flow.is_still:
+        return _exponential(model, coef, gaps, start)
     steps = jnp.asarray(steps, start.dtype)
     solution = diffrax.diffeqsolve(
-        diffrax.ODETerm(_field(model, flow, gaps, steps)),
-        _Positive(),
+        diffrax.ODETerm(_field(model, gaps, steps)),
+        Positive(),
         t0=0.0,
         t1=steps,
         dt0=1.0,
-        y0=jnp.concatenate([start[None], jnp.zeros((len(flow.own), *start.shape), start.dtype)]),
+        y0=jnp.concatenate(
+            [start[None], jnp.zeros((len(gaps.flow.own), *start.shape), start.dtype)]
+        ),
         args=coef,
         adjoint=diffrax.RecursiveCheckpointAdjoint(checkpoints=8),
         max_steps=None,

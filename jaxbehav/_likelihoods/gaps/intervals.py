@@ -1,95 +1,134 @@
-"""The intervals of the gap likelihood: all of the first row, and the state at the next."""
+"""The rows of the gap likelihood: all that is known at an interval's start, and its last state."""
 
-import collections
-from typing import Any, NamedTuple
+import dataclasses
+from collections.abc import Iterator
 
-import jax
+import equinox as eqx
 import numpy as np
+from jaxtyping import Array, Float, Int
 
 from ..._data.recording import UNKNOWN
-from ..._data.tracks import Tracks
 from ..._errors import listing
+from ..._model.animal import Names, Reads
+from ..._model.model import Model
+from ..._model.scene import Scene
+from ..._model.term import evolve
 from ..._rows.intervals import Frames, Intervals, frames_of, intervals_of
 from ..._rows.neighbors import all_others
-from ..._rows.plan import Totals
-from ..._rows.rows import Tagger
-from .plan import Plan
+from ..._rows.rows import NUMBERS_AT_ONCE, AbstractRows, Cutting
+from .flow import GAPS, Flow, flow_of
+
+_PERIODS = (2 * np.pi, 360.0)
+_CHANGED_AT_WALLS = {"x", "y", "heading", "vx", "vy"}
 
 
-class Gaps(NamedTuple):
-    """The intervals' axis is the last of every array."""
+class Gaps(AbstractRows):
+    """Intervals from any state. `exposure` is their length."""
 
-    me: dict[str, Any]
-    others: dict[str, Any]
+    flow: Flow = eqx.field(static=True)
+    scene: Scene
     # How far each neighbour's moving variables have changed by the end.
-    changes: dict[str, Any]
-    present: Any
-    length: Any
-    source: Any
-    end: Any
-    tag: Any
+    changes: dict[str, Float[Array, "k n"]]
+    exposure: Float[Array, " n"]
+    source: Int[Array, " n"]
+    end: Int[Array, " n"]
+    # How many steps of integration each needs, as far as is known.
+    steps: Int[Array, " n"]
+    tag: Int[Array, "... n"] | None
 
 
-def gaps_at_once(gaps: Gaps) -> int:
-    """Chunks have one length whatever the data's, so that kernels compile once."""
-    return max(128, 1024 // len(gaps.present))
+@dataclasses.dataclass
+class _Cutter:
+    flow: Flow
+    reads: Reads
+    names: Names
+    # What changed between two rows although no law moves it.
+    held: set[str] = dataclasses.field(default_factory=set)
 
+    def _own(self, frames: Frames, intervals: Intervals) -> dict[str, np.ndarray]:
+        me = {key: frames.fields[key][intervals.start] for key in self.reads.own}
+        for key in self.reads.own - {*self.flow.own, "time", "state"}:
+            if (np.abs(frames.fields[key][intervals.end] - me[key]) > 0).any():
+                self.held.add(key)
+        return me
 
-def _gaps(frames: Frames, plan: Plan, intervals: Intervals, held: set[str]) -> Gaps:
-    source, start, end, length, target = intervals
-    reads, fields, count = plan.reading.reads, frames.fields, len(frames.recording.animals)
-    me, others, changes = {key: fields[key][start] for key in reads.own}, {}, {}
-    present = np.zeros((1, len(start)), dtype=bool)
-    for key in reads.own - {*plan.flow.own, "time", "state"}:
-        held.update([key] if (np.abs(fields[key][end] - me[key]) > 0).any() else [])
-    if reads.reach:
+    def _neighbors(self, frames: Frames, intervals: Intervals) -> tuple[dict, dict, np.ndarray]:
+        """Their fields at the start, how those change, and which places are in use."""
+        start, count, others, changes = intervals.start, len(frames.recording.animals), {}, {}
+        if not self.reads.reach:
+            return others, changes, np.zeros((1, len(start)), dtype=bool)
         index, present = all_others(start % count, count)
         shift = index - start % count
         if frames.recording.present is not None:
             present = present & frames.recording.present.ravel()[start + shift]
-        for key in reads.other:
-            others[key] = fields[key][start + shift]
-            change = np.nan_to_num(fields[key][end + shift] - others[key]) * present
-            if key in (*plan.flow.other, "time"):
+        for key in self.reads.other:
+            others[key] = frames.fields[key][start + shift]
+            change = (
+                np.nan_to_num(frames.fields[key][intervals.end + shift] - others[key]) * present
+            )
+            if key in (*self.flow.other, "time"):
                 changes[key] = change
             elif change.any():
-                held.add("a neighbour's state" if key == "state" else key)
-    sources = np.full(len(start), source, dtype=np.int32)
-    ends = np.where(target == UNKNOWN, source, target).astype(np.int32)
-    return Gaps(me, others, changes, present, length, sources, ends, None)
+                self.held.add("a neighbour's state" if key == "state" else key)
+        return others, changes, present
+
+    def _gaps(self, frames: Frames, intervals: Intervals, tag: np.ndarray | None) -> Gaps:
+        others, changes, present = self._neighbors(frames, intervals)
+        scene = Scene(self._own(frames, intervals), others, present, self.names)  # pyright: ignore
+        source = np.full(len(intervals.start), intervals.source, np.int32)
+        end = np.where(intervals.target == UNKNOWN, source, intervals.target).astype(np.int32)
+        steps = np.ones_like(source)
+        return Gaps(self.flow, scene, changes, intervals.length, source, end, steps, tag)  # pyright: ignore
+
+    def blocks(self, cutting: Cutting) -> Iterator[Gaps]:
+        for number, recording in enumerate(cutting.tracks.recordings):
+            frames, count = frames_of(recording, cutting.plan, False), len(recording.animals)
+            stride = max(1, 4 * NUMBERS_AT_ONCE // count ** (2 if self.reads.reach else 1))
+            for _, by_source in intervals_of(frames, cutting.plan, stride, cutting.totals):
+                for intervals in by_source:
+                    tag = cutting.tags(number, recording, intervals.start)
+                    yield self._gaps(frames, intervals, tag)
 
 
-def _unwrap(name: str, groups: list[Gaps]) -> None:
-    """A neighbour's angle turns the short way round. An angle keeps to one period, and leaps."""
-    values = np.concatenate([gaps.others[name].ravel() for gaps in groups])
-    span = np.fmax.reduce(values) - np.fmin.reduce(values)
-    leap = max(np.abs(gaps.changes[name]).max() for gaps in groups)
-    for period in (2 * np.pi, 360.0):
-        if span <= 1.01 * period and leap > (0.5 if name == "heading" else 0.75) * period:
-            for gaps in groups:
-                gaps.changes[name] -= period * np.round(gaps.changes[name] / period)
-            return
+def _periods(cutter: _Cutter, cutting: Cutting) -> dict[str, float]:
+    """Of the neighbours' variables that are angles. An angle keeps to one period, and leaps."""
+    names, periods = cutter.flow.other, {}
+    # For each variable, the greatest of its values negated, its values, and its changes.
+    extremes = np.full((len(names), 3), np.nan)
+    for gaps in cutter.blocks(cutting.again()):
+        for known, name in zip(extremes, names, strict=True):
+            values, leaps = gaps.scene.others[name], np.abs(gaps.changes[name])
+            known[:] = np.fmax(
+                known, [np.fmax.reduce(a, axis=None) for a in (-values, values, leaps)]
+            )
+    extremes = np.fmax.reduce(cutting.processes.each(extremes))
+    for name, (negated_low, high, leap) in zip(names, extremes, strict=True):
+        share = 0.5 if name == "heading" else 0.75
+        if fits := [p for p in _PERIODS if high + negated_low <= 1.01 * p and leap > share * p]:
+            periods[name] = fits[0]
+    return periods
 
 
-def gaps_of(
-    tracks: Tracks, plan: Plan, totals: Totals, tagger: Tagger | None = None
-) -> tuple[list[Gaps], list[str]]:
-    """The intervals, in a group for each number of places for neighbours, and notes on them."""
-    held, by_places = set(), collections.defaultdict(list)
-    for number, recording in enumerate(tracks.recordings):
-        frames = frames_of(recording, plan.reading, False)
-        for _, found in intervals_of(frames, plan.reading, len(recording.time), totals):
-            for intervals in found:
-                gaps = _gaps(frames, plan, intervals, held)
-                if tagger is not None:
-                    gaps = gaps._replace(tag=tagger(number, recording, intervals.start))
-                by_places[len(gaps.present)].append(gaps)
-    joined = lambda *arrays: np.concatenate(arrays, axis=-1)  # noqa: E731
-    groups = [jax.tree.map(joined, *parts) for parts in by_places.values()]
-    for name in plan.flow.other if groups else ():
-        _unwrap(name, groups)
-    note = (
-        f"No law of motion says how {listing(sorted(held))} change(s) between rows, so "
-        'likelihood="gaps" holds the value of the first row. The bias from that remains.'
-    )
-    return groups, plan.notes + [note] * bool(held)
+def _turned_the_short_way(gaps: Gaps, periods: dict[str, float]) -> Gaps:
+    turns = {name: p * np.round(gaps.changes[name] / p) for name, p in periods.items()}
+    return evolve(gaps, changes={k: v - turns.get(k, 0.0) for k, v in gaps.changes.items()})
+
+
+def _notes(model: Model, flow: Flow, held: set[str]) -> list[str]:
+    notes = []
+    if model.arena is not None and _CHANGED_AT_WALLS & {*flow.own, *flow.other}:
+        notes.append(f"{GAPS} ignores the walls between rows, so it is rough for animals at one.")
+    if held:
+        notes.append(
+            f"No law of motion says how {listing(sorted(held))} change(s) between rows, so "
+            f"{GAPS} holds the value of the first row. The bias from that remains."
+        )
+    return notes
+
+
+def gaps_of(model: Model, cutting: Cutting) -> Iterator[Gaps]:
+    cutter = _Cutter(*flow_of(model, cutting.plan.names), cutting.plan.names)
+    periods = _periods(cutter, cutting) if cutter.flow.other else {}
+    yield from (_turned_the_short_way(gaps, periods) for gaps in cutter.blocks(cutting))
+    held = {name for own in cutting.processes.share(sorted(cutter.held)) for name in own}
+    cutting.notes += _notes(model, cutter.flow, held)

@@ -1,69 +1,124 @@
-"""The gap likelihood of a model as it stands, differentiable in its rates and its laws."""
+"""`BetweenRows`: the gap likelihood's side of the interface."""
 
-from typing import Any
+from collections.abc import Iterator
+from typing import ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
+from scipy.sparse.csgraph import shortest_path
 
 from ..._data.tracks import Tracks
-from ..._errors import warn
-from ..._model.kernels import kernel
+from ..._errors import InputError, listing, unknown
+from ..._model.animal import Names, Reads
 from ..._model.model import Model, terms_of
 from ..._model.term import flat_coef
-from ..._rows.plan import Totals, require_fitted_levels
-from ..._rows.rows import in_chunks
-from .chances import chance_of, chances, has_covariates, split
-from .integrator import MOST_STEPS, TOLERANCE, without_coefficients
-from .intervals import Gaps, gaps_at_once, gaps_of
-from .plan import Flow, plan_gaps, require_reachable
+from ..._rows.chunks import taken
+from ..._rows.dataset import Dataset
+from ..._rows.plan import names_for
+from ..._rows.rows import AbstractRows, Cutting
+from ..._rows.totals import Totals
+from ..columns import Columns
+from ..interface import Likelihood
+from ..objective import Objective
+from ..rates import has_covariates
+from .chances import MOST_STEPS, TOLERANCE, chance_of, chances, split
+from .flow import GAPS, flow_of, require_followable
+from .intervals import Gaps, gaps_of
+from .objective import GapObjective
+
+# A max_gap that no step exceeds.
+_NO_LIMIT = 1e300
 
 
-@kernel
-def _chunk_log_likelihood(
-    model: Model, flow: Flow, coef: Float[Array, " size"], gaps: Gaps, real: Bool[Array, " n"]
-) -> tuple[Float[Array, ""], Float[Array, ""]]:
-    """The log-likelihood of the real intervals, and the time lost to covariates that are NaN."""
-    usable = has_covariates(model, flow, gaps)
-    counted = real & usable
+def _log_chances(model: Model, gaps: Gaps, steps: Array) -> Float[Array, " n"]:
+    coef = jnp.concatenate([flat_coef(term, jnp) for term in terms_of(model).values()])
+    parts = split(model, coef[:, None], np.zeros(len(coef)))
+    chance = chance_of(chances(model, parts, gaps, steps), gaps.end)
+    return jnp.log(jnp.where(has_covariates(model, gaps.scene), jnp.maximum(chance, 0.0), 1.0))
 
-    def logs(model: Model, coef: Array, steps: Array) -> Array:
-        parts = split(model, coef[:, None], np.zeros(len(coef)))
-        chance = chance_of(chances(model, flow, parts, gaps, steps), gaps.end)
-        return jnp.log(jnp.where(counted, jnp.maximum(chance, 0.0), 1.0))
+
+def _enough_steps(model: Model, gaps: Gaps) -> Array:
+    """Double them until no interval's log-likelihood changes any more."""
+    arrays, rest = eqx.partition(model, eqx.is_inexact_array)
+    fixed = eqx.combine(jax.lax.stop_gradient(arrays), rest)
 
     def doubled(state: tuple) -> tuple:
         steps, coarse, _ = state
-        fine = logs(fixed[0], fixed[1], steps)
+        fine = _log_chances(fixed, gaps, steps)
         return 2 * steps, fine, ((fine == coarse) | (jnp.abs(fine - coarse) <= TOLERANCE)).all()
 
-    steps = jnp.ones((), int)
-    if not flow.is_still:
-        arrays, rest = eqx.partition((model, coef), eqx.is_inexact_array)
-        fixed = eqx.combine(jax.lax.stop_gradient(arrays), rest)
-        start = steps, jnp.full_like(gaps.length, jnp.inf), jnp.array(False)
-        unsettled = lambda s: ~s[2] & ~jnp.isnan(s[1]).any() & (s[0] <= MOST_STEPS)  # noqa: E731
-        steps = jax.lax.while_loop(unsettled, doubled, start)[0] // 2
-    return logs(model, coef, steps).sum(), jnp.where(real & ~usable, gaps.length, 0).sum()
+    def is_unsettled(state: tuple) -> Array:
+        steps, logs, is_settled = state
+        return ~is_settled & ~jnp.isnan(logs).any() & (steps <= MOST_STEPS)
+
+    start = jnp.ones((), int), jnp.full_like(gaps.exposure, jnp.inf), jnp.array(False)
+    return jax.lax.while_loop(is_unsettled, doubled, start)[0] // 2
 
 
-def sum_over_gaps(model: Model, tracks: Tracks, max_gap: float | None) -> Any:
-    plan, totals = plan_gaps(model, tracks, max_gap), Totals()
-    groups, notes = gaps_of(tracks, plan, totals)
-    require_reachable(model, tracks, plan.reading.names, totals)
-    coef = jnp.concatenate([flat_coef(term, jnp) for term in terms_of(model).values()])
-    bare, total, lost = without_coefficients(model), 0.0, 0.0
-    for gaps in groups:
-        require_fitted_levels(model, plan.reading.names, gaps.me)
-        # The longest intervals share their chunks, and so their many steps.
-        for index, used in in_chunks(np.argsort(-gaps.length, kind="stable"), gaps_at_once(gaps)):
-            chunk = jax.tree.map(lambda array, index=index: array[..., index], gaps)
-            real = np.arange(len(index)) < used
-            part, dropped = _chunk_log_likelihood(bare, plan.flow, coef, chunk, real)
-            total, lost = total + part, lost + dropped
-    totals.drop_where_nan(lost)
-    for note in totals.dropped_note(tracks.time_unit) + notes:
-        warn(note)
-    return total
+class BetweenRows(Likelihood):
+    """The chance of the state at each row, given the row before, by whatever route."""
+
+    name: ClassVar[str] = "gaps"
+    sees_every_switch: ClassVar[bool] = False
+    follows_motion: ClassVar[bool] = True
+
+    def log_likelihood(self, model: Model, rows: Gaps) -> Float[Array, " n"]:  # pyright: ignore
+        if flow_of(model, rows.scene.names)[0] != rows.flow:
+            raise InputError(
+                "This model's laws move other variables than those of the model that the tracks "
+                "were prepared for. Call jb.prepare with this one."
+            )
+        steps = jnp.ones((), int) if rows.flow.is_still else _enough_steps(model, rows)
+        return _log_chances(model, rows, steps)
+
+    def require_suitable(self, model: Model, tracks: Tracks) -> None:
+        if tracks.exact_times:
+            raise InputError(
+                f"{GAPS} is for camera frames or visits, but these tracks have exact times, so no "
+                "switch was missed. Leave it out, or take frames with tracks.thin(dt)."
+            )
+        for state in () if model.transitions else (*model.motion, *model.on_entry):
+            if state not in tracks.states:
+                problem = unknown("state", state, tracks.states)
+                raise InputError(
+                    f"motion or on_entry names a state that the tracks lack. {problem}"
+                )
+        require_followable(model, names_for([model], tracks))
+
+    def require_possible(self, model: Model, tracks: Tracks, names: Names, totals: Totals) -> None:
+        allowed = np.zeros((len(names.states),) * 2)
+        for source, target in model.transitions:
+            allowed[names.states.index(source), names.states.index(target)] = 1
+        jumps = shortest_path(allowed)
+        for (a, b), count in sorted(totals.switches.items()):
+            if np.isinf(jumps[a, b]):
+                lacking = [state for state in model.states if state not in tracks.states]
+                hint = f" The tracks lack the model's {listing(lacking)}." if lacking else ""
+                raise InputError(
+                    f"The data show {names.states[a]} → {names.states[b]} {count} time(s), which "
+                    "the model cannot reach even through other states: "
+                    f"{'; '.join(totals.examples[a, b])}. Add a transition.{hint}"
+                )
+
+    def longest_step(self, max_gap: float | None) -> float | None:
+        return _NO_LIMIT if max_gap is None else max_gap
+
+    def add_reads(self, model: Model, names: Names, reads: Reads) -> None:
+        own = flow_of(model, names)[1]
+        reads.own |= own.own
+        reads.other |= own.other
+        reads.reach = max(reads.reach, own.reach)
+
+    def cut(self, model: Model, cutting: Cutting) -> Iterator[Gaps]:
+        """The longest intervals share their chunks, and so their many steps."""
+        for gaps in gaps_of(model, cutting):
+            yield taken(gaps, np.argsort(-gaps.exposure, kind="stable"))
+
+    def chunk_length(self, rows: AbstractRows) -> int:
+        return max(128, 1024 >> (len(rows.scene.present) - 1).bit_length())
+
+    def objective(self, columns: Columns, data: Dataset, is_penalized: bool) -> Objective:
+        return GapObjective(self, columns, data, is_penalized)

@@ -1,83 +1,205 @@
-"""The gap likelihood as an objective for `estimate`. All transitions are fitted together."""
+"""The gap likelihood's objective: Fisher's information, and steps that are chosen once for all."""
 
-import copy
-from typing import Any
+import functools
+from collections.abc import Callable, Iterator
+from typing import Self
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-import scipy.sparse as sparse
+from jaxtyping import Array, Float
 
-from ..._fitting.cholesky import Matrix
-from ..._fitting.optimizer import Solution
-from ..columns import Columns
-from ..objective import SideBySide, as_matrix
-from .integrator import Integrator
+from ..._devices import room_for_cache
+from ..._errors import InputError
+from ..._model.kernels import kernel_for
+from ..._model.model import Model, sharers
+from ..._rows.chunks import slices
+from ..._rows.dataset import Dataset
+from ..._rows.rows import AbstractRows
+from ..._rows.store import Store
+from ..columns import Columns, is_random
+from ..general import RowObjective, Slopes, Vector, Weighted
+from ..interface import Likelihood
+from ..objective import Coef, Matrix, as_dense, as_matrix
+from .chances import MOST_STEPS, TOLERANCE, chance_of, chances, split
+from .flow import GAPS, flow_of
+from .intervals import Gaps, gaps_of
+from .steps import refined
 
 _LEAST_CHANCE = 1e-300
 # An outcome that is less likely than this adds nothing to the information.
 _NEGLIGIBLE = 1e-12
-# An interval counts as this many nodes of the frame likelihood, so sampling pays sooner.
+# An interval costs as much as this many rows of the frame likelihood, so sampling pays sooner.
 _COST = 6
+_SAMPLE = 48_000
+# Intervals are sorted by their steps within windows of this many chunks.
+_CHUNKS_IN_A_WINDOW = 16
+_AS_SEEN = -1
+# The chance that each interval ends in some state, and its derivative by the coefficients.
+Outcome = tuple[Float[Array, " n"], Slopes]
 
 
-class GapObjective:
-    """`frames` is the frame likelihood of the same columns, which counts switches and exposure.
+def _outcome(model: Model, shift: Array, end: Array, coef: Vector, gaps: Gaps) -> Outcome:
+    """Each interval has its own copy of the coefficients, so one backward pass gives all slopes."""
 
-    `bare` marks the tiles that no penalty keeps from a rate of zero.
-    """
+    def total(copies: Array) -> tuple[Array, Array]:
+        found = chances(model, split(model, copies, shift), gaps, gaps.steps.max())
+        chance = chance_of(found, jnp.where(end == _AS_SEEN, gaps.end, end)).astype(coef.dtype)
+        return chance.sum(), chance
 
-    is_tiled = False
+    copies = jnp.broadcast_to(coef[:, None], (len(coef), len(gaps.exposure)))
+    slopes, chance = jax.grad(total, has_aux=True)(copies)
+    return chance, slopes
+
+
+@jax.jit
+def _log_slopes(outcome: Outcome, chunk: Weighted) -> Slopes:
+    chance, slopes = outcome
+    return chunk.times(slopes / jnp.maximum(chance, _LEAST_CHANCE)[None])
+
+
+@jax.jit
+def _add_loss(total: Array, outcome: Outcome, chunk: Weighted) -> Array:
+    logs = chunk.times(jnp.log(jnp.maximum(outcome[0], _LEAST_CHANCE)))
+    return total - jnp.append(_log_slopes(outcome, chunk).sum(axis=1), logs.sum())
+
+
+@jax.jit
+def _add_information(total: Array, outcomes: list[Outcome], chunk: Weighted) -> Array:
+    """Over every state in which each interval might have ended. The last takes what is left."""
+    rounding = 10 * jnp.finfo(chunk.rows.exposure.dtype).eps
+    left, slopes = 1 - sum(chance for chance, _ in outcomes), sum(own for _, own in outcomes)
+    for chance, own in [*outcomes, (jnp.where(left > rounding, left, 0), slopes)]:
+        matters = (chance > _NEGLIGIBLE) & (chunk.weight > 0)
+        scaled = jnp.where(matters[None], own * jnp.sqrt(chunk.weight / chance)[None], 0)
+        total += scaled @ scaled.T
+    return total
+
+
+class GapObjective(RowObjective):
+    is_exact = False
 
     def __init__(
-        self, integrator: Integrator, frames: SideBySide, columns: Columns, bare: np.ndarray
+        self, likelihood: Likelihood, columns: Columns, data: Dataset, is_penalized: bool
     ) -> None:
-        self.integrator, self.totals, self.columns = integrator, frames.totals, columns
-        self.bare, self.nodes, self.weight = bare, _COST * len(integrator), 1.0
-        gram: Any = frames.curvature(np.zeros((1, columns.size)))
-        self.gram = gram.toarray() if sparse.issparse(gram) else gram[0]
-        self._latest: tuple | None = None
+        super().__init__(likelihood, columns, data)
+        # The steps leave more error than this.
+        self.tolerance = max(self.tolerance, 1e-8)
+        self.rows, self._is_penalized, self._unsettled = _COST * self.rows, is_penalized, 0
+        self._is_still = flow_of(self.model, data.names)[0].is_still
+        self._latest: tuple[Coef, np.ndarray, Coef] | None = None
 
-    def thinned(self, nodes: int, switches: float) -> "GapObjective":
-        sample, share = copy.copy(self), min(1.0, nodes / self.nodes)
-        sample.integrator, sample.weight = self.integrator.sample(share), 1 / share
-        sample.nodes, sample._latest = 0, None
-        return sample
+    def _blocks(self) -> Iterator[Gaps]:
+        return gaps_of(self.columns.model, self._cutting)
 
-    def refine(self, coef: np.ndarray) -> bool:
-        self._latest = None
-        return self.integrator.refine(coef)
+    def _length(self, rows: AbstractRows) -> int:
+        return _CHUNKS_IN_A_WINDOW * self.likelihood.chunk_length(rows)
 
-    def loss(self, coef: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _chunks(self) -> Iterator[Weighted]:
+        for window, used in self._stored():
+            yield from slices(window, used, self.likelihood.chunk_length(window.rows))
+
+    def _copy(self) -> Self:
+        other = super()._copy()
+        other._latest, other._overlaps = None, self._overlaps
+        return other
+
+    def _outcome_in(self, end: int) -> Callable[[Vector, AbstractRows], Outcome]:
+        return kernel_for(_outcome, self.model, self.columns.shift, np.array(end, np.int32))
+
+    def _loss_adder(self) -> Callable[[Array, Vector, Weighted], Array]:
+        outcome = self._outcome_in(_AS_SEEN)
+        return lambda total, coef, chunk: _add_loss(total, outcome(coef, chunk.rows), chunk)
+
+    def _curvature_adder(self) -> Callable[[Array, Vector, Weighted], Array]:
+        ends = [self._outcome_in(end) for end in range(len(self.data.names.states) - 1)]
+        return lambda total, coef, chunk: _add_information(
+            total, [outcome(coef, chunk.rows) for outcome in ends], chunk
+        )
+
+    def _slopes(self) -> Callable[[Vector, Weighted], Slopes]:
+        outcome = self._outcome_in(_AS_SEEN)
+        return lambda coef, chunk: _log_slopes(outcome(coef, chunk.rows), chunk)
+
+    def _expected(self, target: str) -> Callable[[Vector, AbstractRows], Outcome]:
+        return self._outcome_in(self.data.names.states.index(target))
+
+    def loss(self, coef: Coef) -> tuple[np.ndarray, Coef]:
+        """The latest is kept, as `curvature` needs it again."""
         if self._latest is None or not np.array_equal(self._latest[0], coef):
-            value, gradient = np.zeros(1), np.zeros_like(coef)
-            for _, _, (chance,), (slopes,) in self.integrator.outcomes(coef[0]):
-                chance = np.maximum(chance, _LEAST_CHANCE)
-                value, gradient = value - np.log(chance).sum(), gradient - slopes @ (1 / chance)
-            self._latest = coef.copy(), value, gradient
-        return self.weight * self._latest[1], self.weight * self._latest[2]
+            self._latest = coef.copy(), *super().loss(coef)
+        return self._latest[1:]
 
-    def curvature(self, coef: np.ndarray) -> Matrix:
-        """Fisher's information, over every state in which each interval might have ended."""
-        total, states = np.zeros_like(self.gram), len(self.integrator.flow.names.states)
-        for _, _, chances, slopes in self.integrator.outcomes(coef[0], range(states - 1)):
-            last = 1 - np.sum(chances, axis=0), np.sum(slopes, axis=0)
-            for chance, slope in [*zip(chances, slopes, strict=True), last]:
-                scaled = slope * (chance > _NEGLIGIBLE) / np.sqrt(np.maximum(chance, _NEGLIGIBLE))
-                total += self.weight * scaled @ scaled.T
-        # If a rate is best at zero, the information vanishes faster than the slope, and the
-        # Hessian tends to that slope. These terms are zero at any other optimum.
-        slope, first = np.maximum(self.loss(coef)[1][0], 0), self.columns.intercept
-        total += self.gram * (slope / np.maximum(self.gram.diagonal(), 1e-300))[first]
-        return as_matrix(total + np.diag(slope * self.bare))
+    @functools.cached_property
+    def _overlaps(self) -> Float[np.ndarray, "size size"]:
+        """Of the design's columns, in time. Each is a share of its transition's whole time."""
+        gram = as_dense(self.frames.curvature(np.zeros((1, self.size))))[0]
+        return gram / np.maximum(gram.diagonal(), 1e-300)[self.columns.intercept]
 
-    def scores(self, coef: np.ndarray, groups: int) -> np.ndarray:
-        total = np.zeros((groups, coef.shape[1]))
-        for _, tag, (chance,), (slopes,) in self.integrator.outcomes(coef[0]):
-            np.add.at(total, tag, (slopes / np.maximum(chance, _LEAST_CHANCE)).T)
-        return total
+    def curvature(self, coef: Coef) -> Matrix:
+        """If a rate is best at zero, the information vanishes faster than the slope does.
 
-    def can_be_empty(self, coef: np.ndarray) -> np.ndarray:
-        """A switch that was never seen may still have happened between rows."""
-        return np.zeros(coef.shape[1], dtype=bool)
+        The Hessian then tends to that slope. So slopes are added, which are zero at any other
+        optimum: those of intercepts, and of tiles that no penalty keeps from a rate of zero.
+        """
+        parts = [slot.part for slot in self.columns.slots]
+        is_bare = [bool(p.factors) and p.is_discrete and not is_random(p) for p in parts]
+        is_bare = self.columns.spread(is_bare) & (not self._is_penalized)
+        total = self._curvatures(coef)
+        for own, slope in zip(total, np.maximum(self.loss(coef)[1], 0), strict=True):
+            own += self._overlaps * slope[self.columns.intercept] + np.diag(slope * is_bare)
+        return as_matrix(total)
 
-    def log_likelihood(self, solution: Solution) -> float:
-        return -float(solution.loss[0])
+    def refine(self, coef: Coef) -> bool:
+        """Take more steps, if the error of the present ones matters."""
+        if self._is_still:
+            return False
+        own, outcome = jax.device_put(coef[0]), self._outcome_in(_AS_SEEN)
+        finer, errors = Store[Weighted](room_for_cache()), [np.zeros(3)]
+        for window, _ in self._stored():
+            length = self.likelihood.chunk_length(window.rows)
+            window, found = refined(window, length, lambda gaps: outcome(own, gaps)[0])
+            finer.add(window)
+            errors.append(np.array(jax.device_get(found)))
+        largest, total, unsettled = self.data.processes.joined(np.array(errors)).T
+        count = self.data.processes.total(np.array(sum(self._used)))
+        if largest.max() <= 30 * TOLERANCE and total.sum() <= count * TOLERANCE / 2:
+            return False
+        self._store, self._latest, self._unsettled = finer, None, int(unsettled.sum())
+        return True
+
+    def first_approximation(self, start: Coef) -> Self:
+        """A sample gives a start, and shows how many steps the intervals will need."""
+        self._require_every_source()
+        first = self.thinned(_SAMPLE, 0) if self.rows > 3 * _SAMPLE else self
+        first.refine(start)
+        if not all(np.isfinite(part).all() for part in first.loss(start)):
+            raise InputError(
+                f"{GAPS} met NaN or infinity between two rows. A law of motion or a covariate, or "
+                "its derivative, has no value at a place that the laws lead to."
+            )
+        return first
+
+    def _require_every_source(self) -> None:
+        exposure, states = self.data.totals.exposure, self.data.names.states
+        for owner in self.columns.owners:
+            if not any(exposure[states.index(a)] for (a, _), _ in sharers(self.model, owner)):
+                raise InputError(
+                    f"No interval starts in {owner[0]!r}, so its rates cannot be fitted. "
+                    f"{GAPS} allows for missed switches, but not for a hidden state."
+                )
+
+    def notes(self) -> list[str]:
+        seen = set(self.data.totals.transitions(self.data.names))
+        notes = super().notes() + [
+            f"{owner[0]} → {owner[1]} never shows from one row to the next, so the evidence on "
+            "its rate is indirect."
+            for owner in self.columns.owners
+            if not any(pair in seen for pair, _ in sharers(self.model, owner))
+        ]
+        if self._unsettled:
+            notes.append(
+                f"{self._unsettled} interval(s) are too long for their rates to be integrated in "
+                f"{MOST_STEPS:,} steps, so their share is rough. max_gap= leaves long ones out."
+            )
+        return notes

@@ -1,1 +1,1 @@
-"""The Poisson regression of switches on covariates, with a sparse design."""
+"""The frame likelihood as a Poisson regression on a sparse design, which makes it fast."""

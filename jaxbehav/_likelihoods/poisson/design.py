@@ -1,44 +1,64 @@
-"""The sparse design of one set of coefficients: a row per node, or per cell if all is tiled."""
+"""The sparse design of one transition's coefficients, made on the device from a dataset."""
 
-import math
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse as sparse
-from jaxtyping import Array
+from jaxtyping import Array, Float, Int
 
+from ..._devices import padded, room_for_cache
 from ..._model.categories import Categorical, Factor
-from ..._model.design import design, is_missing, values_of
-from ..._model.kernels import kernel
+from ..._model.design import design
+from ..._model.kernels import kernel_for
 from ..._model.model import Model, Transition, sharers
-from ..._model.scene import Scene
 from ..._model.term import Sum, Term, evolve
-from ..._rows.dataset import Dataset, Piece
+from ..._rows.chunks import sampled
+from ..._rows.dataset import Chunk, Dataset, Entry
 from ..._rows.plan import level_names, require_known_levels
-from ..._rows.rows import chunk_length, in_chunks
-
-_MOST_CELLS = 1 << 22
-_CELLS_AT_ONCE = 2048
-CACHED_BYTES = 500e6
+from ..._rows.summaries import distinct_values
 
 
 class Block(NamedTuple):
-    """Rows of the design. `exposure` and `count` have a value per row, or are rows × groups."""
+    """Rows of the design: where each is not zero, its heights there, and what it stands for."""
 
-    columns: Any
-    heights: Any
-    exposure: Any
-    count: Any
-    group: np.ndarray | None
+    columns: Int[Array, "width n"]
+    heights: Float[Array, "width n"]
+    exposure: Float[Array, "*batch n"]
+    switches: Float[Array, "*batch n"]
+    group: Int[Array, " n"] | None = None
 
-    def matrix(self, size: int) -> sparse.csr_array:
-        width, rows = self.columns.shape
-        entries = np.asarray(self.heights, np.float64).T.ravel(), np.asarray(self.columns).T.ravel()
-        starts = np.arange(rows + 1, dtype=np.int32) * width
-        return sparse.csr_array((*entries, starts), shape=(rows, size))
+
+class _Levels(NamedTuple):
+    """Each raw value's position among a term's levels. Codes need no list of the raw values."""
+
+    raw: Float[Array, " found"] | None
+    positions: Float[Array, " found"]
+
+    def of(self, value: Float[Array, " n"]) -> Float[Array, " n"]:
+        if self.raw is None:
+            return self.positions[jnp.nan_to_num(value).astype(jnp.int32)]
+        return self.positions[jnp.searchsorted(self.raw, value, method="scan_unrolled")]
+
+
+class View(NamedTuple):
+    """How one transition sees a chunk: which switches are its own, and what it mirrors."""
+
+    target: Int[Array, ""]
+    signs: dict[str, Float[Array, ""]]
+    levels: dict[str, _Levels]
+
+    def values(self, chunk: Chunk) -> dict[str, Float[Array, "*places n"]]:
+        """By `Basis.key`, which the chunk's values are in the sorted order of."""
+        values = {}
+        for key, raw in zip(sorted(self.signs), chunk.values, strict=True):
+            value = self.levels[key].of(raw) if key in self.levels else raw * self.signs[key]
+            values[key] = jnp.where(jnp.broadcast_to(chunk.real, value.shape), value, jnp.nan)
+        return values
+
+    def switches(self, chunk: Chunk) -> Float[Array, " n"]:
+        return chunk.switches[self.target].astype(chunk.exposure.dtype)
 
 
 def structure_of(term: Term) -> Term:
@@ -54,205 +74,108 @@ def structure_of(term: Term) -> Term:
     )
 
 
-@kernel
-def centered_design(term: Term, values: dict[str, Array], shift: Any, rows: int) -> tuple:
-    columns, heights = design(term, values, rows)
-    return columns, heights - shift[columns]
+def _block(term: Term, shift: Array, dtype: type, view: View, chunk: Chunk) -> tuple[Array, ...]:
+    columns, heights = design(term, view.values(chunk), len(chunk.real))
+    return columns, (heights - shift[columns]).astype(dtype), view.switches(chunk)
 
 
-@kernel
-def _scene_design(term: Term, scene: Scene, mirror: tuple[str, ...]) -> tuple:
-    values, count = values_of(term, scene, mirror), scene.present.shape[1]
-    return *design(term, values, count), is_missing(values, count)
+@jax.jit
+def _weighted(exposure: Array, switches: Array, weight: Array) -> tuple[Array, Array]:
+    return exposure * weight, switches * weight
 
 
-def design_in(term: Term, scene: Scene, mirror: tuple[str, ...]) -> list[np.ndarray]:
-    """Columns, heights, and which rows lack a covariate."""
-    chunks = in_chunks(scene, chunk_length(len(scene.present)))
-    results = [(_scene_design(term, chunk, mirror), used) for chunk, used in chunks]
-    return [
-        np.concatenate([np.asarray(result[i])[..., :used] for result, used in results], axis=-1)
-        for i in range(3)
-    ]
+def _levels(basis: Categorical, data: Dataset, source: str) -> _Levels:
+    coded = dict(data.names.levels).get(basis.field)
+    if coded is not None and not isinstance(basis, Factor):
+        return _Levels(None, padded(1.0 * basis.positions(coded)))  # pyright: ignore
+    raw = distinct_values(data, basis, (source,))
+    found = level_names(basis, data.names, raw)
+    if isinstance(basis, Factor):
+        require_known_levels(basis, found)
+    positions = padded(1.0 * basis.positions(found if coded is None else coded))
+    return _Levels(padded(raw, np.inf) if coded is None else None, positions)  # pyright: ignore
 
 
-def _digits(term: Term, places: int) -> tuple[np.ndarray, np.ndarray]:
-    """For each entry of a tiled row: its part's first column, and how many values it can take."""
-    offsets = np.cumsum([0] + [part.size for part in term.parts])[:-1]
-    repeats = [places if part.is_pair else 1 for part in term.parts]
-    return np.repeat(offsets, repeats), np.repeat([p.size + 1 for p in term.parts], repeats)
-
-
-def _cell_count(term: Term, places: int) -> int:
-    return math.prod(_digits(term, places)[1].tolist())
-
-
-@kernel
-def _cell_numbers(term: Term, values: dict[str, Array], rows: int, places: int) -> Array:
-    columns, heights = design(term, values, rows)
-    number = jnp.zeros(rows, jnp.int32 if _cell_count(term, places) <= _MOST_CELLS else jnp.int64)
-    for column, height, offset, radix in zip(columns, heights, *_digits(term, places), strict=True):
-        number = number * int(radix) + jnp.where(height == 0, 0, column - int(offset) + 1)
-    return number
-
-
-def _places(values: dict[str, np.ndarray]) -> int:
-    return max((len(value) for value in values.values() if value.ndim == 2), default=1)
-
-
-class Rows:
-    """The rows of a transition and of those that share its coefficients.
+class Design:
+    """The rows of a transition, and of those that share its coefficients.
 
     `shift` is subtracted from the columns of own linear terms, so that a covariate far from zero
-    loses no precision. `groups` counts the values of the dataset_of's tags.
+    loses no precision.
     """
 
-    def __init__(
-        self, model: Model, owner: Transition, data: Dataset, shift: np.ndarray, groups: int = 1
-    ) -> None:
-        self.term, self.data, self.shift, self.groups = model.rates[owner], data, shift, groups
-        self.structure, self.size = structure_of(self.term), len(shift)
-        self.sharers = sharers(model, owner)
-        self.nodes = sum(data.count(pair[0]) for pair, _ in self.sharers)
-        self.is_tiled = self.term.is_discrete
-        self._indices = {basis.key: (basis, data.index(basis)) for basis in self.term.bases}
+    def __init__(self, model: Model, owner: Transition, data: Dataset, shift: np.ndarray) -> None:
+        self.owner, self.data, self.size = owner, data, len(shift)
+        self.term = structure_of(model.rates[owner])
+        self._bases = dict(sorted({basis.key: basis for basis in model.rates[owner].bases}.items()))
+        self._indices = [data.index(basis) for basis in self._bases.values()]
+        self.views = {pair: self._view(pair, mirror) for pair, mirror in sharers(model, owner)}
+        self.rows = sum(data.count(source) for source, _ in self.views)
+        self._kernel = kernel_for(_block, self.term, shift, data.dtype)
         self._cached: list[Block] | None = None
 
-    def values(self, piece: Piece, mirror: tuple[str, ...]) -> dict[str, np.ndarray]:
-        values = {}
-        for key, (basis, index) in self._indices.items():
-            value = piece.values[index]
-            if isinstance(basis, Categorical):
-                raw, inverse = np.unique(value, return_inverse=True)
-                names = level_names(basis, self.data.reading.names, raw)
-                if isinstance(basis, Factor):
-                    require_known_levels(basis, names)
-                value = basis.positions(names)[inverse].astype(np.float64)
-            values[key] = -value if key in mirror else value
-        return values
+    def _view(self, pair: Transition, mirror: tuple[str, ...]) -> View:
+        signs = {key: np.array(-1.0 if key in mirror else 1.0) for key in self._bases}
+        categories = {k: b for k, b in self._bases.items() if isinstance(b, Categorical)}
+        levels = {key: _levels(basis, self.data, pair[0]) for key, basis in categories.items()}
+        target = np.array(self.data.names.states.index(pair[1]))
+        return jax.device_put(View(target, signs, levels))  # pyright: ignore
 
-    def _pieces(self) -> Iterator[tuple[Piece, tuple[str, ...], np.ndarray]]:
-        wanted = [index for _, index in self._indices.values()]
-        for (source, target), mirror in self.sharers:
-            code = self.data.reading.names.states.index(target)
-            for piece in self.data.pieces(source, wanted):
-                yield piece, mirror, piece.target == code
+    def own_part(self, chunk: Chunk) -> Chunk:
+        """With only this term's values, in the order that a `View` takes them."""
+        return chunk._replace(values=[chunk.values[index] for index in self._indices])
 
-    def node_blocks(
-        self, piece: Piece, mirror: tuple[str, ...], count: np.ndarray
-    ) -> Iterator[Block]:
-        values = self.values(piece, mirror)
-        length = chunk_length(_places(values))
-        for (chunk, *weights, tag), used in in_chunks(
-            (values, piece.exposure, count, piece.tag), length
-        ):
-            if used < length:
-                weights = [weight * (np.arange(length) < used) for weight in weights]
-            columns, heights = centered_design(self.structure, chunk, self.shift, length)
-            heights = heights if self.data.dtype is np.float64 else heights.astype(self.data.dtype)
-            yield Block(columns, heights, weights[0], weights[1].astype(np.float64), tag)
+    def chunks(self, pair: Transition) -> Iterator[Chunk]:
+        return map(self.own_part, self.data.chunks(pair[0], self._indices))
 
-    def _numbered(self) -> Iterator[tuple[Piece, np.ndarray, int, np.ndarray | None]]:
-        """Each piece, its switches, its places for neighbours, and its cells, if not too many."""
-        for piece, mirror, switched in self._pieces():
-            values = self.values(piece, mirror)
-            places, number = _places(values), None
-            if _cell_count(self.term, places) < 1 << 62:
-                length = 4 * chunk_length(places)
-                numbers = [
-                    _cell_numbers(self.structure, chunk, length, places)
-                    for (chunk, _), _ in in_chunks((values, switched), length)
-                ]
-                number = np.concatenate(numbers)[: len(switched)]
-            yield piece, switched, places, number
+    def entries(self) -> list[Entry]:
+        """One for each of `blocks`."""
+        return [entry for source, _ in self.views for entry in self.data.entries(source)]
 
-    def _occupied(self, places: int) -> np.ndarray | None:
-        """The cells that hold a node, or None if merging the nodes would save little."""
-        found = np.empty(0, np.int64)
-        for _, _, own, number in self._numbered():
-            found = np.union1d(found, number) if own == places and number is not None else found
-            if number is None or len(found) > min(_MOST_CELLS, self.nodes / 2):
-                return None
-        return found
-
-    def _cell_blocks(self) -> list[Block] | None:
-        """Counts and exposures by cell and group, or None if the cells are too many."""
-        totals, occupied = {}, {}
-        for piece, switched, places, number in self._numbered():
-            cells, length = _cell_count(self.term, places), 4 * chunk_length(places)
-            if cells > _MOST_CELLS and places not in occupied:
-                occupied[places] = self._occupied(places)
-            if number is None or occupied.get(places, ()) is None:
-                return None
-            if places in occupied:
-                number, cells = np.searchsorted(occupied[places], number), len(occupied[places])
-            if piece.tag is None and cells <= 4 * length:
-                sums = [
-                    np.bincount(number, piece.exposure, cells),
-                    np.bincount(number[switched], None, cells),
-                ]
-                sums = [sparse.csr_array(total[:, None].astype(np.float64)) for total in sums]
-            else:
-                at = number, np.zeros_like(number) if piece.tag is None else piece.tag
-                shape = cells, self.groups
-                sums = [
-                    sparse.csr_array((w, at), shape=shape) for w in (piece.exposure, switched * 1.0)
-                ]
-            totals[places] = [a + b for a, b in zip(sums, totals.get(places, (0, 0)), strict=True)]
-        return [
-            block
-            for places, sums in totals.items()
-            for block in self._decode(places, occupied.get(places), *sums)
-        ]
-
-    def _decode(self, places: int, numbers: Any, exposure: Any, count: Any) -> Iterator[Block]:
-        """`numbers` has the cell of each row of the sums, unless there is a row for every cell."""
-        offsets, radices = _digits(self.term, places)
-        occupied = np.flatnonzero(np.asarray((exposure + count).sum(axis=1)))
-        length = _CELLS_AT_ONCE if self.size > 256 else _CELLS_AT_ONCE // 8
-        for cells, used in in_chunks(occupied, length) if occupied.size else ():
-            digits = np.array(
-                np.unravel_index(cells if numbers is None else numbers[cells], radices)
-            )
-            columns = (offsets[:, None] + np.maximum(digits - 1, 0)).astype(np.int32)
-            real = sparse.diags_array((np.arange(length) < used) * 1.0)
-            yield Block(
-                columns, (digits > 0) * 1.0, real @ exposure[cells], real @ count[cells], None
-            )
+    def block(self, pair: Transition, chunk: Chunk) -> Block:
+        columns, heights, switches = self._kernel(self.views[pair], chunk._replace(tag=None))
+        return Block(columns, heights, chunk.exposure, switches, chunk.tag)
 
     def blocks(self) -> Iterator[Block]:
-        if self.is_tiled and self._cached is None:
-            self._cached = self._cell_blocks()
-            self.is_tiled = all(self.data.processes.share(self._cached is not None))
+        """They are kept after the first pass, if there is room."""
         if self._cached is not None:
             yield from self._cached
             return
         kept: list[Block] | None = []
-        for piece in self._pieces():
-            for block in self.node_blocks(*piece):
-                if kept is not None and self.nodes * (12 * len(block.columns) + 16) <= CACHED_BYTES:
+        for pair in self.views:
+            for chunk in self.chunks(pair):
+                block = self.block(pair, chunk)
+                if (
+                    kept is not None
+                    and self.rows * (12 * len(block.columns) + 8) <= room_for_cache()
+                ):
                     kept.append(block)
                 else:
                     kept = None
                 yield block
         self._cached = kept
 
+    def _choices(
+        self, pair: Transition, chances: np.ndarray, random: np.random.Generator
+    ) -> Iterator[tuple[Chunk, np.ndarray, np.ndarray]]:
+        """`chances` are those of keeping a row without a switch, and one with."""
+        target = self.data.names.states.index(pair[1])
+        for chunk, entry in zip(self.chunks(pair), self.data.entries(pair[0]), strict=True):
+            switched = entry.switched[entry.targets == target]
+            draws = random.random(entry.used, np.float32)
+            is_kept = draws < chances[0]
+            is_kept[switched] = draws[switched] < chances[1]
+            kept = np.flatnonzero(is_kept)
+            is_switch = np.zeros(entry.used, np.int8)
+            is_switch[switched] = 1
+            yield chunk._replace(tag=None), kept, 1 / chances[is_switch[kept]]
+
     def thinned(self, rows: int, switches: float) -> list[Block]:
         """About `rows` rows whose weighted likelihood is close to that of all of them."""
-        keep_switch, keep_other = min(1.0, rows / 2 / switches), rows / 2 / self.nodes
-        random, pieces = np.random.default_rng(0), {}
-        for piece, mirror, switched in self._pieces():
-            chance = np.where(switched, keep_switch, keep_other)
-            kept = np.flatnonzero(random.random(len(chance), np.float32) < chance)
-            piece = jax.tree.map(lambda array, kept=kept: array[..., kept], piece)
-            weighted = (
-                piece._replace(exposure=piece.exposure / chance[kept]),
-                switched[kept] / chance[kept],
-            )
-            shapes = tuple(value.shape[:-1] for value in jax.tree.leaves(piece.values))
-            pieces.setdefault((mirror, shapes), []).append(weighted)
-        blocks = []
-        for (mirror, _), parts in pieces.items():
-            piece, count = jax.tree.map(lambda *arrays: np.concatenate(arrays, axis=-1), *parts)
-            blocks += self.node_blocks(piece, mirror, count)
+        chances = np.minimum(1.0, [rows / 2 / self.rows, rows / 2 / switches])
+        random, blocks = np.random.default_rng(0), []
+        for pair in self.views:
+            for chunk, _, weight in sampled(self._choices(pair, chances, random)):
+                block = self.block(pair, chunk)
+                weighted = _weighted(block.exposure, block.switches, weight)
+                blocks.append(Block(block.columns, block.heights, *weighted))
         return blocks

@@ -6,11 +6,12 @@ import sys
 from pathlib import Path
 
 import jax
+import optax
 import pandas as pd
 from builders import GAP, random_frames
 
 import jaxbehav as jb
-from jaxbehav._likelihoods.poisson import regression as glm
+from jaxbehav._likelihoods.poisson import kernels
 from jaxbehav._simulation import batch
 
 START = {"state": "stop", "z": [0.0, 0.0]}
@@ -21,10 +22,17 @@ def own_tracks(rank, size):
     return jb.Tracks.concat(parts[rank::size])
 
 
+def pull(model):
+    return 5 * (model.rates["a", "b"].parts[1].coef - 1) ** 2
+
+
 def results(rank, size):
     tracks, options = own_tracks(rank, size), {"distributed": size > 1}
     model = jb.Model(jb.Spline("x") + jb.Linear(GAP) + jb.Factor("kind") + jb.Random("animal"))
     fit = jb.fit(model, tracks, cluster="animal", **options)
+    visits = jb.Model(jb.Linear("x"))
+    gaps = jb.fit(visits, tracks, likelihood="gaps", cluster="animal", **options)
+    pulled = jb.fit(visits, tracks, penalty=pull, optimizer=optax.sgd(0.1), **options)
     runs = jb.simulate(jb.examples.ants(), START, duration=20, dt=1, runs=7, key=0, **options)
     return {
         "rates": fit.rates({"x": [-1, 1], "gap": 0, "kind": ["p", "q"]}),
@@ -32,6 +40,8 @@ def results(rank, size):
             jb.subsets(x=jb.Tiles("x", 4)), tracks, splits=8, key=0, **options
         ).table,
         "score": pd.DataFrame({"score": [jb.log_likelihood(fit.model, tracks, **options)]}),
+        "gaps": gaps.coefficients()[["estimate", "std_error"]],
+        "pulled": pulled.coefficients()[["estimate"]],
         "events": runs.events(),
     }
 
@@ -51,16 +61,18 @@ def write(folder, rank, size):
         table.to_parquet(Path(folder, f"{name}{rank}"))
 
 
+def devices_holding(array):
+    """How many hold a share of it. Copies count as one."""
+    return 1 if array.is_fully_replicated else len(array.addressable_shards)
+
+
 def devices(folder):
     watch(
         batch,
         "run_passes",
-        lambda *a: (
-            f"runs on {len(a[4].time.addressable_shards)} devices"
-            * (not a[4].time.is_fully_replicated)
-        ),
+        lambda *a: f"runs on {devices_holding(a[4].time)} devices",
     )
-    watch(glm, "_loss", lambda *a: f"rows on {len(a[1].addressable_shards)} devices")
+    watch(kernels, "add_pass", lambda *a: f"rows on {devices_holding(a[-1].heights)} devices")
     write(folder, 0, 1)
 
 
@@ -76,7 +88,7 @@ def processes(folder, port, rank):
     )
     write(folder, int(rank), 2)
     if rank == "1":
-        watch(glm, "_loss", lambda *_: os._exit(1))
+        watch(kernels, "add_pass", lambda *_: os._exit(1))
     jb.fit(jb.Model(jb.Linear("x")), own_tracks(int(rank), 2), distributed=True)
 
 

@@ -1,0 +1,107 @@
+"""Arrays on this process's devices: how they get there, how many fit, and sums over them."""
+
+import functools
+from collections.abc import Callable, Iterable
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import Array, Float, Int
+
+Tree = TypeVar("Tree")
+Total = TypeVar("Total")
+
+# A CPU shares its memory with everything else, so these keep a fit of any size under 2 GB.
+BYTES_OF_DATA, BYTES_OF_CACHE = 800e6, 500e6
+_SHARE_FOR_DATA, _SHARE_FOR_CACHE = 0.5, 0.1
+# Waiting this often bounds the chunks that are in flight, and lets Ctrl-C through.
+_CHUNKS_IN_FLIGHT = 16
+
+
+def is_cpu() -> bool:
+    return jax.default_backend() == "cpu"
+
+
+def _share_of_memory(share: float, on_cpu: float) -> float:
+    """Of all the devices together, since each holds a part of every chunk."""
+    limits = [(device.memory_stats() or {}).get("bytes_limit", 0) for device in jax.local_devices()]
+    return share * sum(limits) if all(limits) and not is_cpu() else on_cpu
+
+
+def room_for_data() -> float:
+    """The bytes of rows that stay on the device. The rest stream."""
+    return _share_of_memory(_SHARE_FOR_DATA, BYTES_OF_DATA)
+
+
+def room_for_cache() -> float:
+    """The bytes that one objective may keep on the device. Up to four work at a time."""
+    return _share_of_memory(_SHARE_FOR_CACHE, BYTES_OF_CACHE)
+
+
+@functools.cache
+def _sharding(axis: int, length: int) -> NamedSharding | None:
+    devices = jax.local_devices()
+    count = max(n for n in range(1, len(devices) + 1) if length % n == 0)
+    if count == 1:
+        return None
+    mesh = Mesh(np.array(devices[:count]), ("shards",))
+    return NamedSharding(mesh, PartitionSpec(*[None] * axis, "shards"))
+
+
+def spread_over_devices(array: Array | np.ndarray, axis: int) -> Array | np.ndarray:
+    """Split an axis between this process's devices, or as many of them as divide its length."""
+    sharding = _sharding(axis % array.ndim, array.shape[axis])
+    return array if sharding is None else jax.device_put(array, sharding)
+
+
+def spread(rows: Tree) -> Tree:
+    """Arrays whose last axis runs over rows, with an equal share of the rows on each device."""
+    if jax.local_device_count() == 1:
+        return rows
+    return jax.tree.map(lambda array: spread_over_devices(array, -1), rows)
+
+
+def upload(rows: Tree) -> Tree:
+    return jax.device_put(spread(rows))
+
+
+def accumulated(add: Callable[[Total, Tree], Total], total: Total, chunks: Iterable[Tree]) -> Total:
+    """`total = add(total, chunk)` for each chunk. Only the last total comes back to the host."""
+    for number, chunk in enumerate(chunks, 1):
+        total = add(total, chunk)
+        if number % _CHUNKS_IN_FLIGHT == 0:
+            jax.block_until_ready(total)
+    return jax.device_get(total)
+
+
+def padded_size(size: int) -> int:
+    """Arrays come in few sizes, so that kernels seldom compile."""
+    return max(32, 1 << (size - 1).bit_length())
+
+
+def padded(array: np.ndarray, fill: float = 0) -> np.ndarray:
+    """With its first axis filled up to `padded_size`."""
+    result = np.full((padded_size(len(array)), *array.shape[1:]), fill, array.dtype)
+    result[: len(array)] = array
+    return result
+
+
+@jax.jit
+def _merge_equal_keys(
+    keys: Int[Array, " n"], values: Float[Array, "n columns"]
+) -> tuple[Int[Array, " n"], Float[Array, "n columns"], Int[Array, ""]]:
+    order = jnp.argsort(keys)
+    keys, values = keys[order], values[order]
+    rank = jnp.cumsum(keys != jnp.concatenate([keys[:1], keys[:-1]]))
+    return keys.at[rank].set(keys), jnp.zeros_like(values).at[rank].add(values), rank[-1] + 1
+
+
+def sums_by_key(
+    keys: Int[Array, " n"], values: Float[Array, "n columns"]
+) -> tuple[Int[np.ndarray, " distinct"], Float[np.ndarray, "distinct columns"]]:
+    """The distinct keys with their sums, for keys that are too sparse to index an array."""
+    keys, sums, count = _merge_equal_keys(keys, values)
+    fetched = slice(padded_size(int(count)))
+    return np.asarray(keys[fetched])[: int(count)], np.asarray(sums[fetched])[: int(count)]

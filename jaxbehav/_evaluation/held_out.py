@@ -1,0 +1,137 @@
+"""Fit models on many training splits at once, and score each fit on the rest of the data."""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Bool, Float
+
+from .._fitting.estimate import Settings, estimate
+from .._fitting.optimizer import Problem, minimize
+from .._fitting.start import column_scale, constant_start, prior_for
+from .._likelihoods.columns import Columns
+from .._likelihoods.interface import Likelihood
+from .._likelihoods.objective import DENSE_UP_TO, Coef, Matrix, Objective
+from .._machine import in_threads
+from .._model.model import Transition, sharers
+from .._progress import progress_bar
+from .._rows.binding import Bound
+from .._rows.dataset import Dataset
+
+_TOLERANCE, _CONVERGED = 1e-5, 1e-2
+_MATRIX_ENTRIES, _MOST_SPLITS_AT_ONCE = 8e6, 256
+Report = Callable[[float], object]
+
+
+class Scores(NamedTuple):
+    """The log-likelihoods, the switches in the test data, and how many fits did not converge."""
+
+    train: Float[np.ndarray, "*models splits"]
+    test: Float[np.ndarray, "*models splits"]
+    switches: Float[np.ndarray, "*models splits"]
+    failures: Float[np.ndarray, "*models splits"]
+
+
+class Splits(NamedTuple):
+    likelihood: Likelihood
+    data: Dataset
+    is_test: Bool[np.ndarray, "groups splits"]
+    smooth: bool
+
+
+class _Training:
+    """A training split without any switch is given half of one, so that its rate is not zero."""
+
+    def __init__(self, objective: Objective, columns: Columns) -> None:
+        self.objective, (switches, exposure) = objective, objective.totals()
+        self.start = constant_start(columns, switches, exposure)
+        lacks_switch = (switches[:, columns.intercept] == 0) & objective.can_be_empty(self.start)
+        # It is spread like the exposure, so that no term can play against it.
+        self.extra = (
+            lacks_switch * exposure / np.maximum(2 * exposure[:, columns.intercept], 1e-300)
+        )
+
+    def loss(self, coef: Coef) -> tuple[np.ndarray, Coef]:
+        value, gradient = self.objective.loss(coef)
+        return value - (self.extra * coef).sum(axis=1), gradient - self.extra
+
+    def curvature(self, coef: Coef) -> Matrix:
+        return self.objective.curvature(coef)
+
+
+def _batches(splits: int, size: int) -> Iterator[np.ndarray]:
+    """The numbers of the splits, in equal batches. The last is filled up with its last."""
+    most = max(1, min(_MOST_SPLITS_AT_ONCE, int(_MATRIX_ENTRIES / size**2)))
+    batch = 1 if size > DENSE_UP_TO else math.ceil(splits / math.ceil(splits / most))
+    for first in range(0, splits, batch):
+        yield np.minimum(np.arange(first, first + batch), splits - 1)
+
+
+def _solver(
+    columns: Columns, objective: Objective, smooth: bool, report: Report
+) -> Callable[[Bool[np.ndarray, "groups batch"]], Scores]:
+    """What all splits share: the units of the penalties, and how finely to integrate."""
+    constant = constant_start(columns, *objective.totals())
+    whole = None if objective.is_exact else estimate(columns, objective, Settings()).coef
+    scale = column_scale(columns, objective.curvature(constant), constant)
+    prior, free = prior_for(columns, scale, smooth, weak=True)[0], np.ones(columns.size, bool)
+
+    def solve(is_test: np.ndarray) -> Scores:
+        train, test = objective.weighted(1.0 - is_test), objective.weighted(1.0 * is_test)
+        training = _Training(train, columns)
+        problem = Problem(
+            training, prior, free, columns.band, scale, _TOLERANCE, report=lambda: report(0)
+        )
+        # The optimum does not depend on the start, so a near one only saves costly passes.
+        solution = minimize(
+            problem, training.start if whole is None else 0 * training.start + whole
+        )
+        return Scores(
+            -train.loss(solution.coef)[0],
+            -test.loss(solution.coef)[0],
+            test.totals()[0][:, np.unique(columns.intercept)].sum(axis=1),
+            1.0 * ~(solution.distance < _CONVERGED),
+        )
+
+    return solve
+
+
+def _scores(
+    splits: Splits, bound: Bound, owners: tuple[Transition, ...], report: Report
+) -> tuple[Float[np.ndarray, "4 splits"], list[str]]:
+    """`Scores` of the transitions that have these owners, and the likelihood's notes."""
+    columns, count = Columns(bound.model, owners).centered(bound.samples), splits.is_test.shape[1]
+    objective = splits.likelihood.objective(columns, splits.data, is_penalized=True)
+    solve, found = _solver(columns, objective, splits.smooth, report), []
+    for chosen in _batches(count, columns.size):
+        found.append(solve(splits.is_test[:, chosen]))
+        report(len(set(chosen)) / count)
+    return np.concatenate(found, axis=1)[:, :count], objective.notes()
+
+
+def _outline(likelihood: Likelihood, bound: Bound, owners: tuple[Transition, ...]) -> tuple:
+    """All that the scores of these transitions depend on."""
+    model = likelihood.needed_of(bound.model)
+    return model.link, model.motion, [(sharers(model, o), model.rates[o]) for o in owners]
+
+
+def held_out_scores(splits: Splits, bounds: list[Bound]) -> tuple[Scores, list[str]]:
+    """Of each model, with notes. A part that is alike in several models is fitted once."""
+    tasks, outlines, uses = [], [], []
+    for number, bound in enumerate(bounds):
+        for owners in splits.likelihood.independent_parts(bound.model):
+            outline = _outline(splits.likelihood, bound, owners)
+            alike = (i for i, known in enumerate(outlines) if eqx.tree_equal(known, outline))
+            uses.append((number, next(alike, len(tasks))))
+            if uses[-1][1] == len(tasks):
+                tasks.append((bound, owners))
+                outlines.append(outline)
+    with progress_bar("Comparing", len(tasks)) as bar:
+        score = lambda task, report: _scores(splits, *task, report)  # noqa: E731
+        found = in_threads(score, tasks, bar.update, splits.data.processes.size > 1)
+    totals = np.zeros((4, len(bounds), splits.is_test.shape[1]))
+    for number, task in uses:
+        totals[:, number] += found[task][0]
+    return Scores(*totals), list(dict.fromkeys(note for _, notes in found for note in notes))

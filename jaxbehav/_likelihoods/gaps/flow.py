@@ -1,0 +1,71 @@
+"""What changes between two rows for the gap likelihood, and the models that it must refuse."""
+
+import dataclasses
+
+from ..._errors import InputError, listing
+from ..._model.animal import Names, Reads, parse_memory
+from ..._model.calls import basis_reads, entry_reads, motion_reads, rate_reads
+from ..._model.model import Model, bases_of
+from ..._model.term import evolve
+
+GAPS = 'likelihood="gaps"'
+
+
+@dataclasses.dataclass(frozen=True)
+class Flow:
+    """What changes within an interval: own variables, those of neighbours, and the clock."""
+
+    own: tuple[str, ...]
+    other: tuple[str, ...]
+    timed: bool
+
+    @property
+    def is_still(self) -> bool:
+        return not (self.own or self.other or self.timed)
+
+
+def flow_of(model: Model, names: Names) -> tuple[Flow, Reads]:
+    """Laws matter only if a rate reads something that they move. Then what they read does too."""
+    reads = rate_reads(model, names)
+    with_laws = Reads(set(reads.own), set(reads.other), reads.reach)
+    moved = set(motion_reads(model, names, with_laws))
+    reads, moved = (with_laws, moved) if moved & reads.all else (reads, set())
+    own, other = (tuple(sorted(moved & keys)) for keys in (reads.own, reads.other))
+    return Flow(own, other, "time" in reads.all), reads
+
+
+def _refuse_history(reads: Reads) -> None:
+    for key in sorted(reads.all):
+        if key == "dwell" or parse_memory(key):
+            raise InputError(
+                f"{GAPS} cannot use {key.partition('|')[0]}: if switches can be missed, the rows "
+                'no longer tell an animal\'s past. Leave it out, or use likelihood="frames".'
+            )
+
+
+def _refuse_steps(model: Model, names: Names, moved: set[str]) -> None:
+    for basis in (basis for basis in bases_of(model) if basis.is_discrete):
+        reads = basis_reads(basis, names)
+        if reads.own & moved:
+            raise InputError(
+                f"{GAPS} cannot use {basis!r}, because the laws move {listing(reads.own & moved)} "
+                "and it follows only the mean path, which misjudges the edges of tiles. Use "
+                "jb.Spline or jb.Bumps for this covariate."
+            )
+
+
+def _refuse_jumps(model: Model, names: Names, reads: Reads) -> None:
+    # A model that takes its transitions from the data may enter any state.
+    entering = evolve(model, transitions=model.transitions or tuple((s, s) for s in names.states))
+    if jumps := set(entry_reads(entering, names, Reads())) & reads.all:
+        raise InputError(
+            f"{GAPS} cannot follow on_entry, which sets {listing(sorted(jumps))}. Fit the model "
+            'without it, or use likelihood="frames".'
+        )
+
+
+def require_followable(model: Model, names: Names) -> None:
+    flow, reads = flow_of(model, names)
+    _refuse_history(reads)
+    _refuse_steps(model, names, set(flow.own))
+    _refuse_jumps(model, names, reads)

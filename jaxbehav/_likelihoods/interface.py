@@ -1,0 +1,136 @@
+"""`Likelihood`: all that the verbs know of one. CONTRIBUTING.md shows how to add another."""
+
+import abc
+import functools
+import importlib
+import pkgutil
+import sys
+from collections.abc import Iterator, Sequence
+from typing import ClassVar
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._data.tracks import Tracks
+from .._errors import InputError, unknown
+from .._model.animal import Names, Reads
+from .._model.calls import rate_reads
+from .._model.model import Model, Transition, terms_of
+from .._model.term import evolve
+from .._processes import ALONE, Processes
+from .._rows.chunks import chunk_length
+from .._rows.dataset import Dataset
+from .._rows.plan import plan_cutting
+from .._rows.rows import AbstractRows, Cutting, Rows, Tagger, rows_of
+from .._rows.together import with_common_names
+from .._rows.totals import Totals
+from .columns import Columns
+from .general import RowObjective
+from .objective import Objective
+from .rates import rates_of
+
+
+class Likelihood(eqx.Module):
+    """A subclass needs a `name` and `log_likelihood`. The other methods have defaults."""
+
+    # What users give as `likelihood=`.
+    name: ClassVar[str]
+    # Whether a change of state between two rows is one switch, and no change is none.
+    sees_every_switch: ClassVar[bool] = True
+    # Whether it is the likelihood of a Poisson regression on the rows.
+    is_poisson: ClassVar[bool] = False
+    follows_motion: ClassVar[bool] = False
+
+    @abc.abstractmethod
+    def log_likelihood(self, model: Model, rows: AbstractRows) -> Float[Array, " n"]:
+        """Of each row that `cut` gave. It is traced, and works in the dtype of `rows.exposure`.
+
+        The engine leaves out padding, and the rows that lack a covariate.
+        """
+
+    def expected_switches(self, model: Model, rows: Rows, target: str) -> Float[Array, " n"]:
+        """How many switches to this state each row should show, for `check`."""
+        return rows.exposure * rates_of(model, rows)[rows.scene.names.states.index(target)]
+
+    def require_suitable(self, model: Model, tracks: Tracks) -> None:
+        """Refuse a model or tracks for which this likelihood has no meaning."""
+
+    def require_possible(self, model: Model, tracks: Tracks, names: Names, totals: Totals) -> None:
+        """Refuse tracks that show what the model forbids."""
+        totals.require_allowed(model, tracks, names)
+
+    def longest_step(self, max_gap: float | None) -> float | None:
+        """Any longer step between rows is a hole. None leaves it to the tracks."""
+        return max_gap
+
+    def add_reads(self, model: Model, names: Names, reads: Reads) -> None:
+        """The fields that an interval must have."""
+        rate_reads(model, names, reads)
+
+    def counted(self, cutting: Cutting) -> Iterator[Rows]:
+        """The switches and exposures, which may be fractional. They place knots, and give a start."""
+        return rows_of(cutting)
+
+    def cut(self, model: Model, cutting: Cutting) -> Iterator[AbstractRows]:
+        """What `log_likelihood` works on, on the host and in blocks of any length."""
+        sources = {source for source, _ in model.transitions}
+        return (rows for rows in self.counted(cutting) if rows.source in sources)
+
+    def chunk_length(self, rows: AbstractRows) -> int:
+        return chunk_length(len(rows.scene.present))
+
+    def independent_parts(self, model: Model) -> list[tuple[Transition, ...]]:
+        """The sets of transitions whose coefficients can be estimated without the others'."""
+        return [tuple(terms_of(model))]
+
+    def objective(self, columns: Columns, data: Dataset, is_penalized: bool) -> Objective:
+        """By automatic differentiation of `log_likelihood`. Override it only for speed."""
+        return RowObjective(self, columns, data)
+
+    # The verbs call what follows. A subclass leaves it alone.
+
+    def needed_of(self, model: Model) -> Model:
+        """Without the parts that it ignores, so that those compile nothing anew."""
+        motion = model.motion if self.follows_motion else {}
+        return evolve(model, motion=motion, on_entry={}, arena=None, time_unit=None)
+
+    def cutting(
+        self,
+        models: Sequence[Model],
+        tracks: Tracks,
+        max_gap: float | None,
+        tagger: Tagger | None = None,
+        processes: Processes = ALONE,
+    ) -> Cutting:
+        """Check the models against the tracks. All the models will see the same intervals."""
+        tracks = with_common_names(tracks, processes)
+        plan = plan_cutting(models, tracks, self.longest_step(max_gap), self.add_reads)
+        for model in models:
+            self.require_suitable(model, tracks)
+        return Cutting(tracks, plan, tagger, processes)
+
+    def dataset(
+        self, models: Sequence[Model], cutting: Cutting, dtype: type = np.float64
+    ) -> Dataset:
+        return Dataset(models, cutting, self.counted(cutting), dtype)
+
+
+def _subclasses(parent: type[Likelihood]) -> Iterator[type[Likelihood]]:
+    for child in parent.__subclasses__():
+        yield from (child, *_subclasses(child))
+
+
+@functools.cache
+def _import_all() -> None:
+    package = sys.modules[__name__.rpartition(".")[0]]
+    for module in pkgutil.walk_packages(package.__path__, f"{package.__name__}."):
+        importlib.import_module(module.name)
+
+
+def likelihood_named(name: str) -> Likelihood:
+    _import_all()
+    known = {kind.name: kind for kind in _subclasses(Likelihood) if "name" in vars(kind)}
+    if not isinstance(name, str) or name not in known:
+        raise InputError(unknown("likelihood", name, sorted(known)))
+    return known[name]()  # pyright: ignore

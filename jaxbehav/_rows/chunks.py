@@ -1,0 +1,161 @@
+"""Chunks: rows in arrays of one length whatever the data's, so that kernels compile once.
+
+These functions take any pytree of arrays whose last axis runs over the rows.
+"""
+
+import functools
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Generic, NamedTuple, TypeVar
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from .._devices import spread
+
+Tree = TypeVar("Tree")
+Result = TypeVar("Result")
+# A CPU device takes over an array that starts at a multiple of this, without a copy.
+_ALIGNMENT = 64
+_COPIED_AT_ONCE = 512
+
+
+class Filled(NamedTuple, Generic[Tree]):
+    """A chunk, and how many of its rows are in use. The others are copies of used ones."""
+
+    chunk: Tree
+    used: int
+
+
+def chunk_length(places: int) -> int:
+    """For rows with this many places for neighbours."""
+    return max(256, 16384 >> max(0, (places - 1).bit_length() - 2))
+
+
+def length_of(rows: object) -> int:
+    return jax.tree.leaves(rows)[0].shape[-1]
+
+
+def taken(rows: Tree, index: np.ndarray | Array | slice) -> Tree:
+    return jax.tree.map(lambda array: array[..., index], rows)
+
+
+def joined(blocks: Sequence[Tree]) -> Tree:
+    if len(blocks) == 1:
+        return blocks[0]
+    return jax.tree.map(lambda *arrays: np.concatenate(arrays, axis=-1), *blocks)
+
+
+def kind_of(rows: object) -> tuple:
+    """Rows of one kind can share a chunk."""
+    leaves, structure = jax.tree.flatten(rows)
+    return structure, *((leaf.shape[:-1], leaf.dtype) for leaf in leaves)
+
+
+def empty_for_upload(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    size = int(np.prod(shape)) * dtype.itemsize
+    room = np.empty(size + _ALIGNMENT, np.uint8)
+    first = -room.ctypes.data % _ALIGNMENT
+    return room[first : first + size].view(dtype).reshape(shape)
+
+
+class _Filling:
+    """A chunk on the host that still has room."""
+
+    def __init__(self, like: object, length: int) -> None:
+        leaves, self.structure = jax.tree.flatten(like)
+        self.arrays = [empty_for_upload((*a.shape[:-1], length), a.dtype) for a in leaves]
+        self.length, self.used = length, 0
+
+    def fill_from(self, leaves: list[np.ndarray], first: int) -> int:
+        """Take as many rows as fit, and give the number of the first that is left."""
+        count = min(self.length - self.used, leaves[0].shape[-1] - first)
+        for array, leaf in zip(self.arrays, leaves, strict=True):
+            array[..., self.used : self.used + count] = leaf[..., first : first + count]
+        self.used += count
+        return first + count
+
+    def finished(self) -> Filled:
+        for array in self.arrays if self.used < self.length else ():
+            array[..., self.used :] = array[..., self.used - 1 : self.used]
+        return Filled(self.structure.unflatten(self.arrays), self.used)
+
+
+def in_chunks(
+    blocks: Iterable[Tree], length: int | Callable[[Tree], int]
+) -> Iterator[Filled[Tree]]:
+    """Blocks of any length as chunks, on the host. Only the last of each kind is not full."""
+    filling: dict[tuple, _Filling] = {}
+    for block in blocks:
+        kind, leaves, first = kind_of(block), jax.tree.leaves(block), 0
+        while first < leaves[0].shape[-1]:
+            if kind not in filling:
+                filling[kind] = _Filling(block, length(block) if callable(length) else length)
+            first = filling[kind].fill_from(leaves, first)
+            if filling[kind].used == filling[kind].length:
+                yield filling.pop(kind).finished()
+    yield from (last.finished() for last in filling.values())
+
+
+def mapped(kernel: Callable[[Tree], Result], rows: Tree, length: int) -> Result:
+    """A kernel's results for rows that are on the host, chunk by chunk, and back on the host."""
+    results = [(kernel(chunk), used) for chunk, used in in_chunks([rows], length)]
+    return joined(
+        [taken(jax.tree.map(np.asarray, result), slice(used)) for result, used in results]
+    )
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _slice(chunk: Tree, first: int, length: int) -> Tree:
+    return jax.tree.map(lambda a: jax.lax.dynamic_slice_in_dim(a, first, length, -1), chunk)
+
+
+def slices(chunk: Tree, used: int, length: int) -> Iterator[Tree]:
+    """The used part of a chunk on the device, in shorter chunks. `length` divides its own."""
+    if length >= length_of(chunk):
+        yield chunk
+    else:
+        yield from (spread(_slice(chunk, first, length)) for first in range(0, used, length))
+
+
+@jax.jit
+def _copy_rows(
+    into: Tree, chunk: Tree, places: Int[Array, " copied"], index: Int[Array, " copied"]
+) -> Tree:
+    return jax.tree.map(lambda a, b: a.at[..., places].set(b[..., index]), into, chunk)
+
+
+class Sampled(NamedTuple, Generic[Tree]):
+    """A chunk of chosen rows, with a weight for each. Those not in use have weight zero."""
+
+    chunk: Tree
+    used: int
+    weight: Float[np.ndarray, " n"]
+
+
+def _with_more(sampled: Sampled, chunk: object, index: np.ndarray, weight: np.ndarray) -> Sampled:
+    places = np.arange(sampled.used, sampled.used + len(index))
+    sampled.weight[places] = weight
+    copies = (np.resize(numbers, _COPIED_AT_ONCE).astype(np.int32) for numbers in (places, index))
+    fuller = spread(_copy_rows(sampled.chunk, chunk, *copies))
+    return Sampled(fuller, sampled.used + len(index), sampled.weight)
+
+
+def sampled(choices: Iterable[tuple[Tree, np.ndarray, np.ndarray]]) -> list[Sampled[Tree]]:
+    """Gather rows into new chunks, without their leaving the device.
+
+    Each choice is a chunk, the numbers of the rows to take from it, and their weights.
+    """
+    full, filling = [], {}
+    for chunk, index, weight in choices:
+        kind, length = kind_of(chunk), length_of(chunk)
+        while len(index):
+            current = filling.pop(kind, None) or Sampled(chunk, 0, np.zeros(length))
+            count = min(_COPIED_AT_ONCE, length - current.used)
+            current = _with_more(current, chunk, index[:count], weight[:count])
+            index, weight = index[count:], weight[count:]
+            if current.used == length:
+                full.append(current)
+            else:
+                filling[kind] = current
+    return full + list(filling.values())

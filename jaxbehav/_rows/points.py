@@ -1,0 +1,112 @@
+"""The points within intervals at which rates are evaluated. Each becomes a row.
+
+Camera frames have one point for each interval, at its start. Exact times have the trapezoid rule,
+or a finer one if a rate reads a clock, and each switch sits at the end of its interval.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._data.recording import UNKNOWN
+from .._model.animal import CLOCKS, Names, parse_memory
+from . import quadrature
+from .intervals import Frames, Intervals
+from .plan import Plan
+
+
+class Points(NamedTuple):
+    """The first and last cell of each point's interval, and what the point stands for."""
+
+    start: np.ndarray
+    end: np.ndarray
+    # The cell whose variables are used, and the time since the start of the interval.
+    cell: np.ndarray
+    elapsed: np.ndarray | None
+    exposure: np.ndarray
+    target: np.ndarray
+
+
+def _trapezoid(frames: Frames, plan: Plan, intervals: Intervals) -> Points:
+    _, start, end, length, target = intervals
+    following = np.minimum(np.searchsorted(start, end), len(start) - 1)
+    # The end of one interval and the start of the next are one row if no state changes there.
+    shared = start[following] == end
+    if "state" in plan.reads.other:
+        state, count = frames.recording.state, len(frames.recording.animals)
+        shared &= (state[start // count] == state[end // count]).all(axis=1)
+    for key in plan.reads.own & set(plan.names.variables):
+        shared &= ~np.isnan(frames.fields[key][end])
+    weight, own = length / 2, ~shared
+    weight[following[shared]] += length[shared] / 2
+    return Points(
+        np.concatenate([start, start[own]]),
+        np.concatenate([end, end[own]]),
+        np.concatenate([start, end[own]]),
+        None,
+        np.concatenate([weight, length[own] / 2]),
+        np.concatenate([np.full_like(target, UNKNOWN), target[own]]),
+    )
+
+
+def _with_clocks(frames: Frames, plan: Plan, intervals: Intervals) -> Points:
+    _, start, end, length, target = intervals
+    own, time = plan.reads.own, frames.recording.time
+    edges = dict(plan.breaks)
+    if "time" in own:
+        edges["time"] = np.union1d(edges.get("time", []), np.linspace(time[0], time[-1], 65))
+    timescales = [memory[1] for key in plan.reads.all if (memory := parse_memory(key))]
+    index, elapsed, weight = quadrature.points(
+        length,
+        frames.fields["dwell"][start] if "dwell" in own else None,
+        min(timescales, default=None),
+        [(frames.fields[clock][start], cuts) for clock, cuts in edges.items()],
+    )
+    switched = np.flatnonzero(target != UNKNOWN)
+    targets = np.concatenate([np.full(len(index), UNKNOWN, target.dtype), target[switched]])
+    # A switch sees the left limit: one at the very edge of a tile in dwell ends the tile before.
+    elapsed = np.concatenate([elapsed, length[switched] * (1 - 1e-13)])
+    index, weight = np.concatenate([index, switched]), np.r_[weight, np.zeros(len(switched))]
+    cell = np.where(elapsed < length[index] / 2, start[index], end[index])
+    return Points(start[index], end[index], cell, elapsed, weight, targets)
+
+
+def is_clock(key: str) -> bool:
+    return key in CLOCKS or parse_memory(key) is not None
+
+
+def gather(
+    frames: Frames, names: Names, key: str, points: Points, shift: np.ndarray | int = 0
+) -> np.ndarray:
+    """A field at the points, of the animal `shift` places from each point's own."""
+    values, moved = frames.fields[key], (lambda cell: cell + shift if np.ndim(shift) else cell)
+    if key in names.variables and key not in dict(names.levels):
+        return values[moved(points.cell)]
+    start = moved(points.start)
+    if points.elapsed is None or not is_clock(key):
+        return values[start]
+    if memory := parse_memory(key):
+        target = frames.state[start] == names.states.index(memory[0])
+        return target + (values[start] - target) * np.exp(-points.elapsed / memory[1])
+    return values[start] + points.elapsed
+
+
+def with_stand_ins(found: np.ndarray, field: np.ndarray, points: Points, count: int) -> np.ndarray:
+    """A missing value is taken from the other end of its interval, or else from the row before."""
+    for cells in (points.start, points.end, np.maximum(points.start - count, 0)):
+        if (missing := np.isnan(found)).any():
+            found = np.where(missing, field[cells], found)
+    return found
+
+
+def runs_clocks(plan: Plan, exact_times: bool) -> bool:
+    return exact_times and any(map(is_clock, plan.reads.all))
+
+
+def points_of(frames: Frames, plan: Plan, intervals: Intervals) -> Points:
+    if runs_clocks(plan, frames.exact_times):
+        return _with_clocks(frames, plan, intervals)
+    if frames.exact_times:
+        return _trapezoid(frames, plan, intervals)
+    _, start, end, length, target = intervals
+    return Points(start, end, start, None, length, target)

@@ -1,0 +1,89 @@
+"""What was found while cutting tracks: time, switches, and what had to be dropped."""
+
+import dataclasses
+from collections import Counter
+from typing import TypeVar
+
+from .._data.tracks import Tracks
+from .._errors import InputError, listing, unknown
+from .._model.animal import Names
+from .._model.model import Model, Transition
+
+IN_HOLES, UNLABELED = "in holes longer than max_gap", "with an unknown state"
+SHORT = 4
+Key = TypeVar("Key")
+
+
+class Sums(dict[Key, float]):
+    """A `Counter` of floats."""
+
+    def __missing__(self, key: Key) -> float:
+        return 0.0
+
+
+@dataclasses.dataclass
+class Totals:
+    """The time in each state, the switches, and the time dropped for each reason."""
+
+    exposure: Sums[int] = dataclasses.field(default_factory=Sums)
+    switches: Counter[tuple[int, int]] = dataclasses.field(default_factory=Counter)
+    examples: dict[tuple[int, int], list[str]] = dataclasses.field(default_factory=dict)
+    dropped: Sums[str] = dataclasses.field(default_factory=Sums)
+    # For camera frames: the bouts by state and by the frames that they lasted, up to SHORT + 1.
+    short_bouts: Counter[tuple[int, int]] = dataclasses.field(default_factory=Counter)
+
+    def add(self, other: "Totals") -> None:
+        for code, time in other.exposure.items():
+            self.exposure[code] += time
+        for reason, time in other.dropped.items():
+            self.dropped[reason] += time
+        self.switches.update(other.switches)
+        self.short_bouts.update(other.short_bouts)
+        self.examples = other.examples | self.examples
+
+    def transitions(self, names: Names) -> list[Transition]:
+        return [(names.states[a], names.states[b]) for a, b in sorted(self.switches)]
+
+    def by_name(self, names: Names) -> dict[str | Transition, float]:
+        """The time in each state, and the switches of each transition."""
+        states = names.states
+        times = {states[code]: time for code, time in self.exposure.items()}
+        return times | {(states[a], states[b]): count for (a, b), count in self.switches.items()}
+
+    def shares_dropped(self) -> dict[str, float]:
+        total = sum(self.dropped.values()) + sum(self.exposure.values())
+        return {reason: time / total for reason, time in self.dropped.items() if time > 0}
+
+    def dropped_note(self, unit: str | None) -> list[str]:
+        reasons = {reason: time for reason, time in self.dropped.items() if time > 0}
+        if not reasons:
+            return []
+        lost, unit = sum(reasons.values()), unit or "time units"
+        share = sum(self.shares_dropped().values())
+        details = "; ".join(f"{time:.6g} {reason}" for reason, time in reasons.items())
+        return [f"Dropped {lost:.6g} {unit} of animal time ({100 * share:.3g}%): {details}."]
+
+    def require_allowed(self, model: Model, tracks: Tracks, names: Names) -> None:
+        for (a, b), count in sorted(self.switches.items()):
+            source, target = names.states[a], names.states[b]
+            if (source, target) in model.transitions:
+                continue
+            for state in (s for s in model.states if s not in tracks.states):
+                if {source, target} - set(model.states):
+                    problem = unknown("state", state, tracks.states)
+                    raise InputError(f"The model names a state that the tracks lack. {problem}")
+            raise InputError(
+                f"The data show {source} → {target} {count} time(s), which the model forbids: "
+                f"{'; '.join(self.examples[a, b])}. Add this transition to the model. Or, if a "
+                'state between the two was missed between rows, fit with likelihood="gaps".'
+            )
+
+    def require_switches(self, tracks: Tracks, names: Names) -> None:
+        if not self.switches:
+            unit = tracks.time_unit or "time units"
+            states = listing(names.states[state] for state in self.exposure)
+            raise InputError(
+                f"There are no switches to fit, in an exposure of {sum(self.exposure.values()):.6g}"
+                f" {unit} (states seen: {states}). Check the labels. "
+                + " ".join(self.dropped_note(tracks.time_unit))
+            )
