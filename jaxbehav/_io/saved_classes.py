@@ -8,7 +8,13 @@ from typing import NamedTuple
 
 from .. import covariates, laws
 from .._coarse import hidden
+from .._coarse.tumble import Tumble
 from .._data import arenas
+from .._evaluation import resemblance
+from .._evaluation.checking.check import Check
+from .._evaluation.comparison import Comparison
+from .._evaluation.interaction.interaction import InteractionTest
+from .._fitting.motion.fit import MotionFit
 from .._fitting.posterior import Posterior
 from .._fitting.result import Fit
 from .._model import bases, categories, covariate, model, term
@@ -77,4 +83,30 @@ SAVED = {
         leaders="owners",
     ),
     "term.Sample": _saved(term.Sample, "quantiles levels"),
+    # The other results. Their fields have plain names, whether or not the attributes are private.
+    "Check": _saved(
+        Check,
+        "p_value table tests counts notes covariates units states",
+        covariates="_covariates",
+        units="_units",
+        states="_states",
+    ),
+    "Comparison": _saved(
+        Comparison,
+        "notes names train test switches segments held_out reference",
+        names="_names",
+        train="_train",
+        test="_test",
+        switches="_switches",
+        segments="_segments",
+        held_out="_held_out",
+        reference="_reference",
+    ),
+    "InteractionTest": _saved(InteractionTest, "p_value statistic surrogates table against notes"),
+    "MotionFit": _saved(MotionFit, "model table converged notes"),
+    "Resemblance": _saved(resemblance.Resemblance, "table real simulated notes"),
+    "Tumble": _saved(
+        Tumble, "reversal_rate angular_speed state variable reversal_rate_se angular_speed_se"
+    ),
+    "WeightedSample": _saved(resemblance.Sample, "values weights"),
 }

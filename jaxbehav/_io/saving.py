@@ -4,28 +4,53 @@ import os
 from collections.abc import Callable, Mapping
 from typing import Any
 
+from .._coarse.tumble import Tumble
 from .._data import stored
 from .._data.archive import Reader, writing
 from .._data.tracks import Tracks
 from .._errors import InputError
+from .._evaluation.checking.check import Check
+from .._evaluation.comparison import Comparison
+from .._evaluation.interaction.interaction import InteractionTest
+from .._evaluation.resemblance import Resemblance
+from .._fitting.motion.fit import MotionFit
 from .._fitting.result import Fit
 from .._model.model import Model
 from .saving_codec import Decoder, Encoder
 
+Savable = (
+    Tracks | Model | Fit | MotionFit | Comparison | Check | InteractionTest | Resemblance | Tumble
+)
+# The header's `kind` for all but tracks, which have a layout of their own.
+_KINDS = {
+    Model: "model",
+    Fit: "fit",
+    MotionFit: "motion_fit",
+    Comparison: "comparison",
+    Check: "check",
+    InteractionTest: "interaction_test",
+    Resemblance: "resemblance",
+    Tumble: "tumble",
+}
 
-def save(path: str | os.PathLike, item: Model | Fit | Tracks) -> None:
-    """Write a model, a fit or tracks to one file of arrays and JSON. It holds no code."""
-    if not isinstance(item, Model | Fit | Tracks):
-        hint = " Save its .model." if hasattr(item, "model") else ""
-        hint += " The path comes first." * isinstance(item, str | os.PathLike)
+
+def save(path: str | os.PathLike, item: Savable) -> None:
+    """Write tracks, a model or a result to one file of arrays and JSON. It holds no code.
+
+    A result is a `Fit`, `MotionFit`, `Comparison`, `Check`, `InteractionTest`, `Resemblance` or
+    `Tumble`.
+    """
+    if not isinstance(item, Tracks) and type(item) not in _KINDS:
+        hint = " The path comes first." * isinstance(item, str | os.PathLike)
         raise InputError(
-            f"save takes a path, then a Model, Fit or Tracks, not a {type(item).__name__}.{hint}"
+            "save takes a path, then Tracks, a Model or a result such as a Fit, not a "
+            f"{type(item).__name__}.{hint}"
         )
     with writing(path) as writer:
         if isinstance(item, Tracks):
             stored.write_header(writer, item, stored.write_recordings(writer, item.recordings))
         else:
-            writer.header("fit" if isinstance(item, Fit) else "model", Encoder(writer).encode(item))
+            writer.header(_KINDS[type(item)], Encoder(writer).encode(item))
 
 
 def load(
@@ -34,7 +59,7 @@ def load(
     functions: Mapping[str, Callable[..., Any]] | None = None,
     lazy: bool = False,
 ) -> Any:
-    """Read what `save` or `simulate(out=...)` wrote.
+    """Read the tracks, model or result that `save` or `simulate(out=...)` wrote.
 
     Args:
         functions: Your own functions, which a file cannot hold: a covariate's under its name, a
@@ -48,8 +73,8 @@ def load(
     decoder = Decoder(reader, functions or {})
     with reader.guard():
         item = decoder.decode(reader.content)
-        if not isinstance(item, Model | Fit):
-            raise ValueError("it holds neither a model nor a fit")
+        if type(item) not in _KINDS:
+            raise ValueError("it holds neither a model nor a result")
     if decoder.missing:
         wanted = ", ".join(f"{name!r}: ..." for name in decoder.missing)
         raise InputError(

@@ -1,13 +1,14 @@
-"""Models and fits as JSON. Only the classes of `SAVED` are rebuilt, and only from plain data."""
+"""Models and results as JSON. Only the classes of `SAVED` are rebuilt, from plain data alone."""
 
 import dataclasses
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
+import pandas as pd
 import scipy.sparse as sparse
 
 from .._data.archive import Reader, Writer
@@ -15,25 +16,56 @@ from .._errors import InputError
 from .._model.covariate import AnyCovariate
 from .._model.model import Model
 from .saved_classes import SAVED
+from .saving_tables import table_from, table_parts
 
+Json = None | bool | int | float | str | Sequence["Json"] | Mapping[str, "Json"]
 _NAMES = {saved.kind: name for name, saved in SAVED.items()}
 
 
-def _is_parameter(leaf: Any) -> bool:
+def _is_parameter(leaf: object) -> bool:
     return eqx.is_array(leaf) or isinstance(leaf, int | float)
+
+
+def _require_foreign(kind: type) -> None:
+    """One of jaxbehav's classes must not pass for a user's function, or for a plain tuple."""
+    if kind.__module__.partition(".")[0] == "jaxbehav":
+        raise InputError(
+            f"{kind.__module__}.{kind.__qualname__} cannot be saved: it has no row in the table "
+            "SAVED of jaxbehav/_io/saved_classes.py. This is a fault in jaxbehav."
+        )
+
+
+def _defaults(kind: type) -> dict[str, object]:
+    if issubclass(kind, tuple):
+        return getattr(kind, "_field_defaults", {})
+    fields = dataclasses.fields(kind)
+    return {f.name: f.default for f in fields if f.default is not dataclasses.MISSING}
+
+
+def _rebuilt(kind: type, attributes: dict[str, object]) -> object:
+    """It bypasses `__init__`, whose arguments need not be the fields."""
+    if issubclass(kind, tuple):
+        return kind(**attributes)
+    rebuilt = object.__new__(kind)
+    for attribute, value in attributes.items():
+        object.__setattr__(rebuilt, attribute, value)
+    return rebuilt
 
 
 class Encoder:
     def __init__(self, writer: Writer) -> None:
         self.writer = writer
-        self.functions: dict[str, Any] = {}
+        self.functions: dict[str, object] = {}
 
-    def encode(self, item: Any, name: str = "function") -> Any:
+    def encode(self, item: object, name: str = "function") -> Json:
         """`name` is what a user's function in this place would be asked for by."""
-        if eqx.is_array(item) and not isinstance(item, np.generic):
-            return {"array": self.writer.array(item)}
+        if type(item) in _NAMES:
+            return self._instance(item, name)
+        _require_foreign(type(item))
         if isinstance(item, np.generic):
             item = item.item()
+        if eqx.is_array(item):
+            return {"array": self.writer.array(item)}
         if isinstance(item, float) and not math.isfinite(item):
             return {"float": repr(item)}
         if item is None or isinstance(item, bool | int | float | str):
@@ -47,15 +79,19 @@ class Encoder:
             }
         if isinstance(item, sparse.csr_array):
             return {"sparse": self.encode([item.data, item.indices, item.indptr, item.shape])}
-        if type(item) in _NAMES:
-            name = item.name if isinstance(item, AnyCovariate) else name
-            fields = {
-                field: self.encode(
-                    getattr(item, attribute), field if isinstance(item, Model) else name
-                )
-                for field, attribute in SAVED[_NAMES[type(item)]].fields.items()
-            }
-            return {"class": _NAMES[type(item)], "fields": fields}
+        if isinstance(item, pd.DataFrame):
+            return {"table": self.encode(table_parts(item))}
+        return self._function(item, name)
+
+    def _instance(self, item: object, name: str) -> Json:
+        name = item.name if isinstance(item, AnyCovariate) else name
+        fields = {
+            field: self.encode(getattr(item, attribute), field if isinstance(item, Model) else name)
+            for field, attribute in SAVED[_NAMES[type(item)]].fields.items()
+        }
+        return {"class": _NAMES[type(item)], "fields": fields}
+
+    def _function(self, item: object, name: str) -> Json:
         if not callable(item):
             raise InputError(f"A {type(item).__name__} of your own cannot be saved.")
         # Modules of one structure share a name, as each keeps its own parameters.
@@ -68,7 +104,7 @@ class Encoder:
 
 
 class Decoder:
-    def __init__(self, reader: Reader, functions: Mapping[str, Any]) -> None:
+    def __init__(self, reader: Reader, functions: Mapping[str, Callable[..., object]]) -> None:
         self.reader, self.functions = reader, functions
         self.missing: dict[str, None] = {}
 
@@ -79,7 +115,8 @@ class Decoder:
             case {"array": name}:
                 return self.reader.array(name)
             case {"float": text}:
-                return float(text)
+                # Equality of tuples and dataclasses takes NaN for equal only if it is one object.
+                return np.nan if text == "nan" else float(text)
             case {"tuple": members}:
                 return tuple(self.decode(members))
             case {"dict": pairs}:
@@ -89,6 +126,8 @@ class Decoder:
                 matrix = sparse.csr_array(tuple(arrays), shape=shape)
                 matrix.check_format(full_check=True)
                 return matrix
+            case {"table": parts}:
+                return table_from(self.decode(parts))
             case {"class": name, "fields": fields}:
                 return self._instance(name, fields)
             case {"function": name, "parameters": parameters}:
@@ -97,18 +136,16 @@ class Decoder:
                 raise ValueError(f"it has an entry with the keys {list(item)}")
         return item
 
-    def _instance(self, name: str, fields: dict[str, Any]) -> Any:
+    def _instance(self, name: str, fields: dict[str, Json]) -> object:
         kind, attributes = SAVED[name]
-        defaults = {field.name: field.default for field in dataclasses.fields(kind)}
-        rebuilt = object.__new__(kind)
+        defaults, values = _defaults(kind), {}
         for field, attribute in attributes.items():
             # A field that a later release added has a default, for the older files.
-            older = field not in fields and defaults[attribute] is not dataclasses.MISSING
-            value = defaults[attribute] if older else self.decode(fields[field])
-            object.__setattr__(rebuilt, attribute, value)
-        return rebuilt
+            older = field not in fields and attribute in defaults
+            values[attribute] = defaults[attribute] if older else self.decode(fields[field])
+        return _rebuilt(kind, values)
 
-    def _function(self, name: str, parameters: list[Any]) -> Any:
+    def _function(self, name: str, parameters: list[np.ndarray | float]) -> object:
         if name not in self.functions:
             self.missing[name] = None
             return None
