@@ -23,6 +23,7 @@ from .arguments import in_options, parser
 from .demo import simulated_fish
 from .no_states import without_states
 from .study import Study
+from .summary import grouped_findings, summary
 
 _INTERRUPTED = 130
 
@@ -54,7 +55,7 @@ def _analysed(study: Study, args: Namespace, warned: list[str], command: str) ->
     _announce("Drawing")
     drawn, files = report.draw(analysis), tables.files_of(analysis)
     files |= {output.REPORT: report.render(analysis, drawn, files, warned, command)}
-    return output.Report(report.summary(analysis), report.grouped_findings(analysis), files)
+    return output.Report(summary(analysis), grouped_findings(analysis), files)
 
 
 def _report(args: Namespace, command: str) -> None:

@@ -1,7 +1,6 @@
 """Writing the report's folder. Only what an earlier report wrote, unchanged, is ever replaced."""
 
 import contextlib
-import hashlib
 import itertools
 import os
 import re
@@ -9,12 +8,12 @@ import shutil
 import uuid
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import pandas as pd
 
 from .._errors import InputError
-from .page import GENERATOR
+from .page import digest
 
 REPORT, FIT = "report.html", "fit.jaxbehav"
 FILES = {
@@ -33,7 +32,9 @@ FILES = {
     "resemblance.csv": "the data against the simulation",
     FIT: "the fit, for jb.load",
 }
-_ENTRY = re.compile(r'<meta name="jaxbehav-file" content="([\w.]+) (\w+)">')
+# What templates/page.html writes in the head.
+_MARK = re.compile(r'<meta name="([\w-]+)" content="([^"]*)">')
+_Cell = TypeVar("_Cell")
 
 
 class Report(NamedTuple):
@@ -44,7 +45,7 @@ class Report(NamedTuple):
     files: dict[str, bytes]
 
 
-def _as_text(value: Any) -> Any:
+def _as_text(value: _Cell) -> _Cell | str:
     """A spreadsheet would run text that starts like a formula. An apostrophe stops that."""
     risky = isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@"))
     return f"'{value}" if risky else value
@@ -57,14 +58,16 @@ def as_csv(table: pd.DataFrame) -> bytes:
     return safe.to_csv(index=False, lineterminator="\r\n").encode(errors="replace")
 
 
-def _digest(content: bytes) -> str:
-    return hashlib.sha256(content).hexdigest()
-
-
-def manifest(files: Mapping[str, bytes]) -> str:
-    """Lines for the report's head, by which a later run knows the files that it may replace."""
-    entry = '<meta name="jaxbehav-file" content="{} {}">'
-    return "\n".join(entry.format(name, _digest(content)) for name, content in files.items())
+def _listed_digests(report: Path) -> dict[str, str] | None:
+    """What the head of an earlier report says of its files, or None if this is no report."""
+    if not report.is_file():
+        return None
+    with _unless_in_use(report), open(report, encoding="utf-8", errors="replace") as page:
+        marks = _MARK.findall(page.read(8192).partition("<title>")[0])
+    if ("generator", "jaxbehav") not in marks:
+        return None
+    entries = (content.partition(" ") for name, content in marks if name == "jaxbehav-file")
+    return {name: listed for name, _, listed in entries}
 
 
 @contextlib.contextmanager
@@ -93,17 +96,16 @@ def _require_folder(folder: Path) -> None:
 def claim(folder: Path) -> list[Path]:
     """The files of an earlier report in the folder. Any other that is in the way is an error."""
     _require_folder(folder)
-    head, report = "", folder / REPORT
-    if report.is_file():
-        with _unless_in_use(report), open(report, encoding="utf-8", errors="replace") as page:
-            head = page.read(8192).partition("<title>")[0]
-    digests = dict(_ENTRY.findall(head))
+    report = folder / REPORT
+    digests = _listed_digests(report)
     present = [folder / name for name in (REPORT, *FILES) if os.path.lexists(folder / name)]
     for path in present:
-        ours = path.is_file() and not path.is_symlink() and GENERATOR in head
+        plain = path.is_file() and not path.is_symlink()
         with _unless_in_use(path):
-            if not ours or (
-                path != report and digests.get(path.name) != _digest(path.read_bytes())
+            if (
+                digests is None
+                or not plain
+                or (path != report and digests.get(path.name) != digest(path.read_bytes()))
             ):
                 raise InputError(
                     f"{path} is in the way: it is not from an earlier report, or was changed "

@@ -1,8 +1,8 @@
 """The report's pictures of tracks and labels."""
 
 import dataclasses
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,14 +13,21 @@ from .._evaluation.checking.check import Check
 from ..plot._layout import figure_of, new_figure
 from ..plot._text import plain
 from ..plot._transitions import diagram_key, diagram_size, draw_diagram
+from .analysis import Analysis
+from .attempts import Result, Skipped, attempt
 from .budgets import Budget
 from .closed_loop import ClosedLoop
-from .page import element, picture
+from .exhibits import Picture, picture
 from .study import Study
 
 _SWITCHES_IN_A_STRETCH = 24
 _MOST_CELLS_DRAWN = 20_000
 _LEAST_SWITCHES_DRAWN = 40
+
+
+def drawn(analysis: Analysis, draw: Callable[[], Result]) -> Result | Skipped:
+    """A picture that fails must not cost the reader the rest of its section."""
+    return attempt(draw, analysis.settings.traceback)
 
 
 class Stretch(NamedTuple):
@@ -39,17 +46,18 @@ def typical_stretch(tracks: Tracks) -> Stretch:
     return Stretch(cut, events["animal"].iloc[0])
 
 
-def labels(study: Study) -> str:
+def labels(study: Study) -> Picture:
     tracks, animal = typical_stretch(study.tracks)
     where = f"animal {animal}"
     if len(study.tracks.recordings) > 1:
         where += f" of {tracks.recordings[0].name}"
-    ax = plot.tracks(tracks, y="speed", animals=animal)
-    figure_of(ax).set_figwidth(10)
+    figure = figure_of(plot.tracks(tracks, y="speed", animals=animal))
+    figure.set_figwidth(10)
     advice = (
         " Each rise should be coloured, and each glide grey. If not, change --min-gain or --window."
     )
-    return picture(ax, f"The labels on a stretch of the speed of {where}." + advice * study.bursts)
+    caption = f"The labels on a stretch of the speed of {where}." + advice * study.bursts
+    return picture(figure, caption)
 
 
 def _start(tracks: Tracks, cells: int) -> Tracks:
@@ -62,33 +70,46 @@ def _span(tracks: Tracks) -> str:
     return f"from {time[0]:,.6g} to {time[-1]:,.6g} {tracks.time_unit or 'time units'}"
 
 
-def paths(study: Study) -> str:
+def paths(study: Study) -> Picture:
     shown = _start(study.tracks, _MOST_CELLS_DRAWN)
     where = f" in {shown.recordings[0].name}" * (len(study.tracks.recordings) > 1)
     advice = " The arena's wall should enclose them closely." * (study.arena is not None)
-    return picture(plot.tracks(shown, arena=study.arena), f"Paths{where}, {_span(shown)}.{advice}")
+    figure = figure_of(plot.tracks(shown, arena=study.arena))
+    return picture(figure, f"Paths{where}, {_span(shown)}.{advice}")
 
 
-def ethogram(study: Study) -> str:
+def ethogram(study: Study) -> Picture:
     # Over a whole recording, bursts would be thinner than a pixel.
     shown = _start(study.tracks, 1500 * len(study.tracks.recordings[0].animals))
     shown = shown if study.turns else study.tracks
     span = f", {_span(shown)}" if study.turns else ""
-    return picture(plot.ethogram(shown), f"The state of each animal{span}. Unknown time is blank.")
+    figure = figure_of(plot.ethogram(shown))
+    return picture(figure, f"The state of each animal{span}. Unknown time is blank.")
 
 
-def side_by_side(study: Study, loop: ClosedLoop) -> str:
-    axes = new_figure(10, 4.4).subplots(1, 2)
+def side_by_side(study: Study, loop: ClosedLoop) -> Picture:
+    figure = new_figure(10, 4.4)
+    axes = figure.subplots(1, 2)
     cells = min(5000, loop.real.recordings[0].state.size)
     for ax, tracks, title in zip(
         axes, (loop.real, loop.simulated), ("data", "simulated"), strict=True
     ):
         plot.tracks(_start(tracks, cells), arena=study.arena, ax=ax).set_title(title)
     axes[0].get_legend().remove()
-    return picture(axes[0], "The start of the data, and as long a stretch of the simulation.")
+    return picture(figure, "The start of the data, and as long a stretch of the simulation.")
 
 
-def diagrams(study: Study, budgets: Sequence[Budget]) -> str:
+def distributions(loop: ClosedLoop) -> Picture:
+    figure = plot.resemblance(loop.fitted)
+    figure.legends[0].get_texts()[0].set_text("data")
+    return picture(
+        figure,
+        "Each distance is the Wasserstein distance between the two distributions, in standard "
+        "deviations of the data. Zero is a perfect match.",
+    )
+
+
+def diagrams(study: Study, budgets: Sequence[Budget]) -> Picture:
     """Side by side, on one scale."""
     width, height = diagram_size(len(study.tracks.states))
     columns = min(len(budgets), 2)
@@ -102,13 +123,16 @@ def diagrams(study: Study, budgets: Sequence[Budget]) -> str:
     return picture(figure, f"{diagram_key(study.tracks.time_unit)} All the time is pooled.")
 
 
-def misfit(result: Check) -> str:
-    """The transition that fits least well, along the three covariates where it does."""
-    table: Any = result.table[result.table["observed"] >= _LEAST_SWITCHES_DRAWN]
+def misfit(result: Check) -> Picture | None:
+    """The transition that fits least well, along the three covariates where it does.
+
+    There is none if no transition has enough switches.
+    """
+    table = result.table.loc[result.table["observed"] >= _LEAST_SWITCHES_DRAWN]
     if not table["p_value"].notna().any():
-        return element("p", "There are too few switches to plot against those expected.", "quiet")
-    source, target = table.loc[table["p_value"].idxmin(), ["source", "target"]]
-    tests: Any = result.tests[(result.tests.source == source) & (result.tests.target == target)]
+        return None
+    source, target = table.nsmallest(1, "p_value").iloc[0][["source", "target"]]
+    tests = result.tests.loc[(result.tests.source == source) & (result.tests.target == target)]
     worst = dataclasses.replace(result, tests=tests.sort_values("p_value")[:3])
     caption = f"Observed and expected switches of {source} → {target}, where it fits least well."
     return picture(plot.check(worst, transitions=(source, target)), caption)

@@ -26,8 +26,8 @@ def new_figure(width: float, height: float) -> "Figure":
     return plt.figure(figsize=(width, height), layout="constrained")
 
 
-def figure_of(ax: "Axes") -> "Figure":
-    return ax.figure.figure
+def figure_of(drawn: "Axes | Figure") -> "Figure":
+    return drawn.figure.figure
 
 
 def axis_or_new(ax: "Axes | None", width: float, height: float) -> "Axes":

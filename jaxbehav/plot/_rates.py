@@ -74,7 +74,7 @@ def rates(
     min_exposure: float = 0.0,
     log: bool = True,
     ax: "Axes | None" = None,
-    average_over: Tracks | None = None,
+    average_over: Tracks | Averages | None = None,
 ) -> "Figure | Axes":
     """The fitted rates: curves with 95% bands, and heat maps for products.
 

@@ -7,15 +7,15 @@ import pandas as pd
 import pytest
 
 import jaxbehav as jb
-from jaxbehav._app import arguments, loading, output
+from jaxbehav._app import arguments, loading, output, page
 from jaxbehav._app.command import main
 
-ODD = ["<script>", "=1+1", "$x_$"]
+ODD = ["<script>", "=1+1", "$x_$ &amp; {{ 1 }}"]
 
 
 def words(folder):
-    page = (folder / "report.html").read_text(encoding="utf-8")
-    return " ".join(html.unescape(re.sub(r"<[^>]*>", " ", page)).split())
+    source = (folder / "report.html").read_text(encoding="utf-8")
+    return " ".join(html.unescape(re.sub(r"<[^>]*>", " ", source)).split())
 
 
 def loaded(*argv):
@@ -43,13 +43,13 @@ def test_labels_alone_with_awkward_names(tmp_path):
     out = tmp_path / "out"
     assert main(["analyze", str(tmp_path / "bouts.csv"), "--out", str(out), "--traceback"]) == 0
 
-    page, text = (out / "report.html").read_text(encoding="utf-8"), words(out)
-    assert "<script" not in page and all(state in text for state in ODD)
-    assert not re.search(r'(src|href)="(?!data:|#|\w+\.(csv|jaxbehav)")', page)
+    source, text = (out / "report.html").read_text(encoding="utf-8"), words(out)
+    assert "<script" not in source and all(state in text for state in ODD)
+    assert not re.search(r'(src|href)="(?!data:|#|\w+\.(csv|jaxbehav)")', source)
     assert "No clear effect was found of time already spent" in text
     assert "Neighbours were not tested" in text and "The built-in laws of motion are for" in text
     counts = pd.read_csv(out / "counts.csv").query("term == 'intercept'")
-    assert set(counts["source"]) == {"<script>", "'=1+1", "$x_$"}
+    assert set(counts["source"]) == {"<script>", "'=1+1", ODD[2]}
     assert counts["switches"].sum() == 290
     assert counts["exposure"].sum() == pytest.approx((table["end"] - table["start"]).sum())
     rates = jb.load(out / "fit.jaxbehav").rates({"dwell": 1.0})
@@ -131,8 +131,7 @@ def test_a_malformed_arena(arena, capsys):
 
 def test_only_an_unchanged_earlier_report_is_replaced(tmp_path):
     def write(files):
-        head = output.GENERATOR + output.manifest(files)
-        output.write(tmp_path, files | {"report.html": head.encode()})
+        output.write(tmp_path, files | {"report.html": page.document("", "", [], files)})
 
     (tmp_path / "notes.txt").write_text("mine")
     write({"rates.csv": b"1", "motion.csv": b"1"})
@@ -170,14 +169,15 @@ def test_facts_are_tested_with_a_random_effect(tmp_path, capsys):
     bouts, facts, out = tmp_path / "bouts.csv", tmp_path / "facts.csv", tmp_path / "out"
     pd.DataFrame(rows, columns=["recording", "behavior", "start", "end"]).to_csv(bouts, index=False)
     table = {"recording": [f"r{n}" for n in range(12)], "treatment": ["control", "drug"] * 6}
-    pd.DataFrame(table | {"cage": np.arange(12) // 4}).to_csv(facts, index=False)
+    cage = "<script>cage &amp; {{ 1 }}"
+    pd.DataFrame(table | {cage: np.arange(12) // 4}).to_csv(facts, index=False)
     argv = [bouts, "--facts", facts, "--out", out, "--splits", 10, "--traceback"]
     assert main(["analyze", *map(str, argv)]) == 0
 
     text = words(out)
     found, terminal = pd.read_csv(out / "findings.csv"), " ".join(capsys.readouterr().out.split())
     assert found.columns.tolist() == ["variable", "claimed", "sentence"]
-    assert dict(found.values[:, :2]) == {"treatment": True, "cage": False, "dwell": False}
+    assert dict(found.values[:, :2]) == {"treatment": True, cage: False, "dwell": False}
     assert all(sentence in text and sentence in terminal for sentence in found["sentence"])
     assert re.search(r"12 recordings: .* \S+ times as high \(95% interval", found["sentence"][0])
     budget = pd.read_csv(out / "budget.csv").query("fact == 'treatment' and state == 'rest'")

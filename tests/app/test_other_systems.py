@@ -14,7 +14,7 @@ import pytest
 
 import jaxbehav as jb
 from jaxbehav import _machine
-from jaxbehav._app import output
+from jaxbehav._app import output, page
 from jaxbehav._app.command import main
 from jaxbehav._data import open_files
 
@@ -63,7 +63,7 @@ def windows(drive, monkeypatch):
 
 
 def report(files):
-    return files | {"report.html": (output.GENERATOR + output.manifest(files)).encode()}
+    return files | {"report.html": page.document("", "", [], files)}
 
 
 def content(folder):

@@ -1,0 +1,89 @@
+"""The rates along each variable, and the switches that they rest on."""
+
+from typing import NamedTuple
+
+import pandas as pd
+
+from ... import plot
+from ..._data.units import time_step
+from ...plot._layout import figure_of
+from ...plot._scales import bases_of
+from ..analysis import Analysis
+from ..attempts import Skipped
+from ..exhibits import Picture, Table, by_transition, picture, table
+from ..findings import Finding, figure
+from ..page import Section, section
+from ..pictures import drawn
+from ..variables import Variable
+
+_MOST_CURVES = 12
+_MEANINGS = {
+    "wall_distance": "It is positive with the wall on the right.",
+    "bearing": "Zero is straight ahead, and positive angles are to the left.",
+    "relative_heading": "Zero is parallel; at positive angles the neighbour heads to the left.",
+}
+
+
+class Effect(NamedTuple):
+    heading: str
+    finding: Finding
+    curves: Picture | Skipped
+    ratios: Table | None
+
+
+def _ratios(rows: pd.DataFrame) -> Table:
+    ends = zip(rows["lower"], rows["upper"], strict=True)
+    intervals = ["–" if pd.isna(a) else f"{figure(a)} to {figure(b)}" for a, b in ends]
+    shown = by_transition(rows).filter(["transition", "at", "versus", "ratio"])
+    shown = shown.assign(**{"95% interval": intervals, "adjusted p": rows["p_adjusted"]})
+    return table(shown.rename(columns={"at": "rate"}))
+
+
+def _curves(analysis: Analysis, name: str, totals: pd.DataFrame) -> Picture:
+    fit, busiest = analysis.inquiry.fit, totals.nlargest(_MOST_CURVES, "switches").sort_index()
+    pairs = zip(busiest["source"], busiest["target"], strict=True)
+    pairs = [pair for pair in pairs if bases_of(fit, pair, name)]
+    unsigned = name == "wall_distance" and not analysis.study.turns
+    caption = f"The rates along {name}. {'' if unsigned else _MEANINGS.get(name, '')}"
+    if len(totals) > _MOST_CURVES:
+        caption += f" Only the {len(pairs)} commonest transitions are drawn; rates.csv has all."
+    curves = plot.rates(fit, name, transitions=pairs, average_over=analysis.averages)
+    return picture(figure_of(curves), caption)
+
+
+def _effect(
+    analysis: Analysis, variable: Variable, finding: Finding, totals: pd.DataFrame
+) -> Effect:
+    name, contrasts = variable.name, analysis.inquiry.contrasts
+    rows = contrasts.loc[contrasts["variable"] == name]
+    in_words = name == variable.phrase or " " in name
+    return Effect(
+        name if in_words else f"{name}: {variable.phrase}",
+        finding,
+        drawn(analysis, lambda: _curves(analysis, name, totals)),
+        _ratios(rows) if len(rows) else None,
+    )
+
+
+def _exposures(totals: pd.DataFrame, time_unit: str | None) -> Table:
+    shown = by_transition(totals).filter(["transition", "switches", "exposure"])
+    shown[f"mean rate (per {time_step(time_unit)})"] = shown["switches"] / shown["exposure"]
+    exposure = f"time in the source state ({time_unit or 'time units'})"
+    return table(shown.rename(columns={"exposure": exposure}))
+
+
+def rates(analysis: Analysis) -> Section:
+    fit, variables = analysis.inquiry.fit, {v.name: v for v in analysis.inquiry.variables}
+    totals = fit.counts().query("term == 'intercept'")
+    effects = [
+        _effect(analysis, variables[finding.variable], finding, totals)
+        for finding in sorted(analysis.findings, key=lambda finding: not finding.claimed)
+        if finding.variable in variables
+    ]
+    return section(
+        "Rates",
+        "rates",
+        constant=not variables,
+        effects=effects,
+        exposures=_exposures(totals, fit.model.time_unit),
+    )
