@@ -3,12 +3,16 @@
 import math
 import zipfile
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._errors import InputError
 from . import hdf5_damage, limits, pickles
+
+if TYPE_CHECKING:
+    import h5py
 
 
 def read_npy(file: IO[bytes]) -> Any:
@@ -51,7 +55,7 @@ def read_npz(path: Path, names: list[str]) -> dict[str, Any]:
         return found
 
 
-def floats(value: Any, what: str) -> np.ndarray:
+def floats(value: object, what: str) -> np.ndarray:
     """An array of float64 in which all that is not finite is NaN."""
     if not isinstance(value, np.ndarray) or value.dtype.kind not in "biuf":
         raise InputError(f"Its {what!r} is not an array of numbers. Export the file again.")
@@ -61,17 +65,17 @@ def floats(value: Any, what: str) -> np.ndarray:
     return values
 
 
-def text(value: Any) -> str:
+def text(value: object) -> str:
     if isinstance(value, bytes):
         return value.decode("utf-8", "replace")
     return str(value) if isinstance(value, str | int | float | np.generic) else ""
 
 
-def texts(values: Any) -> list[str]:
+def texts(values: ArrayLike) -> list[str]:
     return [text(value) for value in (values if isinstance(values, list) else np.ravel(values))]
 
 
-def frame_rate(value: Any) -> float | None:
+def frame_rate(value: object) -> float | None:
     """A stated frame rate, or None for the many ways of not stating one."""
     if isinstance(value, np.ndarray) and value.size == 1:
         value = value.item()
@@ -82,7 +86,7 @@ def frame_rate(value: Any) -> float | None:
     return rate if 0 < rate < math.inf else None
 
 
-def h5_item(group: Any, name: str) -> Any:
+def h5_item(group: "h5py.Group", name: str) -> Any:
     """A member of an HDF5 group, or None. Links, which may lead to other files, are refused."""
     import h5py
 
@@ -96,7 +100,7 @@ def h5_item(group: Any, name: str) -> Any:
     return group[name]
 
 
-def h5_array(group: Any, name: str) -> Any:
+def h5_array(group: "h5py.Group", name: str) -> Any:
     """The content of a dataset in an HDF5 group, or None if there is no such dataset."""
     import h5py
 
@@ -113,7 +117,7 @@ def h5_array(group: Any, name: str) -> Any:
     return np.asarray(item[()])
 
 
-def h5_attribute(item: Any, name: str, default: Any = None) -> Any:
+def h5_attribute(item: "h5py.HLObject", name: str, default: object = None) -> Any:
     """An attribute of an HDF5 group or dataset."""
     if name not in item.attrs:
         return default

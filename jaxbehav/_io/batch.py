@@ -4,7 +4,7 @@ import collections
 import glob
 import os
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,7 +14,7 @@ from .._errors import InputError, listing, warn
 from .formats import FORMATS
 from .formats.siblings import ENDINGS, data_files, is_hidden
 from .options import Options
-from .source import Source, each_sheet, items_of, opened
+from .source import Item, Readable, Source, each_sheet, items_of, opened
 from .tables.headers import OtherTable
 from .tables.table import NoRows
 
@@ -49,7 +49,7 @@ class Batch(NamedTuple):
         warn(note)
 
 
-def batch_of(source: Any) -> Batch:
+def batch_of(source: Readable) -> Batch:
     """The files that paths, folders and wildcards stand for."""
     batch = Batch([], [])
     for given in items_of(source):
@@ -59,7 +59,7 @@ def batch_of(source: Any) -> Batch:
     return batch
 
 
-def _files(item: Any, batch: Batch) -> list[File]:
+def _files(item: Item, batch: Batch) -> list[File]:
     if not (isinstance(item, Path) and item.is_dir()):
         return [File(item)]
     if not (found := _in_folder(item, batch)):
@@ -81,7 +81,7 @@ def _told_apart(files: list[File]) -> list[File]:
     ]
 
 
-def _matches(item: Any) -> list[Any]:
+def _matches(item: Item) -> Sequence[Item]:
     """Windows' shells, and notebooks, leave wildcards to us."""
     if not isinstance(item, Path) or os.path.lexists(item) or not re.search(r"[*?\[]", str(item)):
         return [item]
@@ -93,7 +93,8 @@ def _matches(item: Any) -> list[Any]:
 
 def _of_tracker(folder: Path, batch: Batch) -> list[File]:
     for module in FORMATS.values():
-        if hasattr(module, "files_in") and (paths := module.files_in(folder, batch.report)):
+        files_in = getattr(module, "files_in", None)
+        if files_in and (paths := files_in(folder, batch.report)):
             return [File(path) for path in paths]
     return []
 

@@ -15,13 +15,14 @@ from .labels.bouts import Rules
 from .options import Options
 from .read import read_with_formats
 from .read_labels import LABEL_FORMATS, labels_with_formats
+from .source import Readable
 
 _MOST_RECORDINGS = 10
 _NUMBER = re.compile(r"(?<![\w'])-?\d[\d,.]*(?:e[+-]?\d+)?(?<![,.])")
 
 
 def describe(
-    path: Any, *, format: str | None = None, rules: Rules | None = None, **reading: Any
+    path: Readable, *, format: str | None = None, rules: Rules | None = None, **reading: Any
 ) -> str:
     """The format and content of files of tracks or labels. It takes `read_tracks`' arguments."""
     if format not in (None, *FORMATS, *LABEL_FORMATS):

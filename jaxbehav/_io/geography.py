@@ -3,7 +3,6 @@
 import contextlib
 import re
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -54,7 +53,7 @@ def are_the_positions(layout: Layout, planes: list[tuple[int, int]]) -> bool:
     if not east or not north:
         return False
 
-    def steps(columns: tuple[int, int], stretch: Any = 1.0) -> pd.Series:
+    def steps(columns: tuple[int, int], stretch: float | np.ndarray = 1.0) -> pd.Series:
         x, y = (
             pd.Series(layout.table.try_numbers(c)[0]).groupby(layout.series()).diff()
             for c in columns
@@ -68,9 +67,9 @@ def are_the_positions(layout: Layout, planes: list[tuple[int, int]]) -> bool:
     return bool(moved.any()) and not any(r.quantile(0.8) < 1.3 * r.quantile(0.2) for r in ratios)
 
 
-def hemisphere_signs(layout: Layout) -> tuple[Any, Any]:
+def hemisphere_signs(layout: Layout) -> tuple[float | np.ndarray, float | np.ndarray]:
     """For longitude and latitude, -1 in the rows where a column beside them says W or S."""
-    signs: list[Any] = [1.0, 1.0]
+    signs: list[float | np.ndarray] = [1.0, 1.0]
     for column in layout.unused():
         if re.fullmatch("ew|ns|.*(hemi|lon|lat).*", key(layout.table.names[column])):
             letters = layout.table.text(column)

@@ -5,17 +5,21 @@ All of it concerns values of variable length, which are kept apart from the rest
 
 import functools
 import mmap
-from typing import Any
+from collections.abc import Hashable
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from .._errors import InputError
 from . import limits
 
+if TYPE_CHECKING:
+    import h5py
+
 _HEAP = b"GCOL\x01"
 
 
-def check_readable(item: Any, stored_type: Any, name: str) -> None:
+def check_readable(item: "h5py.HLObject", stored_type: Any, name: str) -> None:
     """Refuse a dataset or an attribute of `item` whose type, or whose heap, is not sound."""
     if not stored_type.dtype.hasobject:
         return
@@ -39,7 +43,7 @@ def _is_plain(stored_type: Any) -> bool:
 
 
 @functools.lru_cache(maxsize=1)
-def _heaps_are_sound(path: str, opening: Any, width: int) -> bool:
+def _heaps_are_sound(path: str, opening: Hashable, width: int) -> bool:
     """`opening` differs each time that a file is opened, so no answer outlives its file."""
     with open(path, "rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data:
         heaps, at = {}, data.find(_HEAP)

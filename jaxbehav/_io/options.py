@@ -25,6 +25,10 @@ LENGTH_UNITS = {
 # These have no fixed length in seconds, so times keep them.
 CALENDAR_UNITS = ("weeks", "months", "years")
 IN_MEMORY = "DataFrame"
+# A column's name, or its number from 0.
+Column = str | int
+# From each role to its columns, or the other way round. Mapping's keys cannot be a union.
+Columns = Mapping[Any, Column | list[str] | list[int] | tuple[Column, ...] | None]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -34,7 +38,7 @@ class Options:
     fps: float | None = None
     keypoint: str | Sequence[str] | None = None
     min_confidence: float | None = None
-    columns: Mapping[Any, Any] | Sequence[str] | None = None
+    columns: Columns | Sequence[str] | None = None
     time_unit: str | None = None
     time_format: str | None = None
     decimal: str | None = None

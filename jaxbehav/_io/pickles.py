@@ -56,7 +56,7 @@ def _refuse(what: str) -> InputError:
     )
 
 
-def _named(module: Any, name: Any) -> Record:
+def _named(module: object, name: object) -> Record:
     if not (isinstance(module, str) and isinstance(name, str)):
         raise _refuse("a computed name")
     if (module, name) not in _ALLOWED:
@@ -64,7 +64,7 @@ def _named(module: Any, name: Any) -> Record:
     return Record(name)
 
 
-def _update(target: Any, items: list[Any]) -> None:
+def _update(target: dict[object, object], items: list[object]) -> None:
     for key, value in zip(items[::2], items[1::2], strict=True):
         # Hashing a nested tuple can take for ever.
         if not isinstance(key, str | bytes | int | float | Record | None):
@@ -87,7 +87,7 @@ def unpickle(data: bytes) -> Any:
 def _run(data: bytes) -> Any:
     stack: list[Any] = []
     below: list[list[Any]] = []
-    memo: dict[Any, Any] = {}
+    memo: dict[object, object] = {}
     for step, (opcode, argument, _) in enumerate(pickletools.genops(data)):
         name = opcode.name
         if step > _MAX_STEPS:
@@ -133,7 +133,7 @@ def _run(data: bytes) -> Any:
     return stack[-1]
 
 
-def as_array(value: Any) -> Any:
+def as_array(value: object) -> Any:
     """The array or number that a `Record` stands for. An array of objects becomes a flat list."""
     if not isinstance(value, Record):
         return value

@@ -34,7 +34,7 @@ def _place(name: str, names: Sequence[str]) -> int:
 
 
 def _confident(
-    source: Source, points: np.ndarray, confidence: Any, chosen: list[int]
+    source: Source, points: np.ndarray, confidence: np.ndarray | None, chosen: list[int]
 ) -> np.ndarray:
     """The chosen keypoints, with NaN for a point that is incomplete or doubtful."""
     points = points[..., chosen, :]
@@ -152,7 +152,7 @@ def from_grid(
 
 
 def from_rows(
-    source: Source, clock: tuple[np.ndarray, str], columns: Mapping[str, Any], **attributes: Any
+    source: Source, clock: tuple[np.ndarray, str], columns: Mapping[str, object], **attributes: Any
 ) -> Tracks:
     """Recordings from the columns of a long table."""
     table = pd.DataFrame({"recording": source.name, "time": clock[0], **columns})

@@ -1,8 +1,7 @@
 """`read_tracks`: from a tracker's files to `Tracks`."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
@@ -13,23 +12,23 @@ from .common_clock import on_common_clock
 from .formats import FORMATS
 from .geography import projected
 from .labels import boris
-from .options import Options
+from .options import Columns, Options
 from .programs import TRACKERS
-from .source import Source
+from .source import Readable, Source
 from .tables.headers import OtherTable
 
 _TAKE_COLUMNS = ("table", "ethovision", "movebank", *TRACKERS)
 
 
 def read_tracks(
-    source: Any,
+    source: Readable,
     *,
     format: str | None = None,
     fps: float | None = None,
     keypoint: str | Sequence[str] | None = None,
     keep_keypoints: str | Sequence[str] = (),
     min_confidence: float | None = None,
-    columns: Mapping[Any, Any] | Sequence[str] | None = None,
+    columns: Columns | Sequence[str] | None = None,
     time_unit: str | None = None,
     time_format: str | None = None,
     decimal: str | None = None,
@@ -89,7 +88,7 @@ def read_with_formats(
 ) -> tuple[Tracks, list[str]]:
     """The tracks, and the names of the formats that they were read as."""
     readings = _with_positions(read_each(batch, options, lambda s: _read(s, format)), batch)
-    groups: dict[Any, list[Tracks]] = {}
+    groups: dict[tuple[Path, str] | int, list[Tracks]] = {}
     for number, reading in enumerate(readings):
         groups.setdefault(_video(reading) or number, []).append(reading.tracks)
     parts, step = [_side_by_side(group) for group in groups.values()], options.common_clock

@@ -1,24 +1,21 @@
 """`attach_facts`: a table about animals or recordings, from a file or a DataFrame."""
 
-from collections.abc import Mapping
-from typing import Any
-
 import pandas as pd
 
 from .._data.facts import with_facts
 from .._data.tracks import Tracks
 from .._errors import InputError, listing
-from .options import Options
-from .source import Source, each_sheet, items_of, opened
+from .options import Columns, Options
+from .source import Readable, Source, each_sheet, items_of, opened
 from .tables import headers, rows
 from .tables.sheets import FrameSheet
 
 
 def attach_facts(
     tracks: Tracks,
-    table: Any,
+    table: Readable,
     *,
-    columns: Mapping[Any, Any] | None = None,
+    columns: Columns | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
 ) -> Tracks:
@@ -54,7 +51,7 @@ def _read(source: Source) -> pd.DataFrame:
             f"None of its columns ({listing(filter(None, table.names))}) names an animal or a "
             "recording. Say which does, as in columns={'animal': ...}."
         )
-    facts: dict[str, Any] = rows.other_variables(table, layout.unused())
+    facts: dict[str, object] = {**rows.other_variables(table, layout.unused())}
     if isinstance(source.sheet, FrameSheet):
         # The order of a DataFrame's categories decides which level is the reference.
         for column in layout.unused():

@@ -1,7 +1,6 @@
 """`read_labels`: from an annotation tool's files to `Tracks` without coordinates."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 from .._data.tracks import Tracks
 from .._errors import InputError, listing, quietly, unknown, warn
@@ -10,8 +9,8 @@ from .formats import ethovision
 from .guesses import places
 from .labels import boris, bout_tables, events, frames, tables
 from .labels.bouts import Rules, to_tracks
-from .options import Options
-from .source import Source, opened
+from .options import Columns, Options
+from .source import Readable, Source, opened
 from .tables.headers import Layout, OtherTable
 from .tables.table import NoRows
 
@@ -19,11 +18,11 @@ LABEL_FORMATS = ("boris", "bouts", "events", "frames")
 
 
 def read_labels(
-    source: Any,
+    source: Readable,
     *,
     format: str | None = None,
     fps: float | None = None,
-    columns: Mapping[Any, Any] | Sequence[str] | None = None,
+    columns: Columns | Sequence[str] | None = None,
     unlabeled: str | None = "other",
     overlaps: str | Sequence[str] = "latest",
     ignore: Sequence[str] = (),

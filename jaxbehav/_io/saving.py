@@ -56,7 +56,7 @@ def save(path: str | os.PathLike, item: Savable) -> None:
 def load(
     path: str | os.PathLike,
     *,
-    functions: Mapping[str, Callable[..., Any]] | None = None,
+    functions: Mapping[str, Callable[..., object]] | None = None,
     lazy: bool = False,
 ) -> Any:
     """Read the tracks, model or result that `save` or `simulate(out=...)` wrote.

@@ -109,6 +109,7 @@ class Decoder:
         self.missing: dict[str, None] = {}
 
     def decode(self, item: Any) -> Any:
+        """A file may hold anything, so the types are unknown. `Reader.guard` reports a misfit."""
         match item:
             case list():
                 return [self.decode(member) for member in item]

@@ -1,7 +1,5 @@
 """A DataFrame as lists and arrays, from which it comes back with the same types and labels."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
@@ -38,7 +36,7 @@ def _column_parts(column: pd.Series | pd.Index) -> list[object]:
     )
 
 
-def table_from(parts: list[Any]) -> pd.DataFrame:
+def table_from(parts: list[list]) -> pd.DataFrame:
     """Parts that `table_parts` cannot have given raise a ValueError or a TypeError."""
     names, rows, stored = parts
     index, columns = _labels(*rows), [_column(*column) for column in stored]
@@ -49,8 +47,8 @@ def table_from(parts: list[Any]) -> pd.DataFrame:
     return table
 
 
-def _labels(name: str | None, form: str, values: Any) -> pd.Index:
-    if form == _RANGE:
+def _labels(name: str | None, form: str, values: object) -> pd.Index:
+    if form == _RANGE and isinstance(values, list):
         start, stop, step = values
         return pd.RangeIndex(start, stop, step, name=name)
     column = _column(form, values)

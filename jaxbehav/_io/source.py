@@ -6,9 +6,9 @@ import json
 import os
 import re
 import zipfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, Protocol, TypeVar
 
 import pandas as pd
 
@@ -49,6 +49,18 @@ _TO_EXPORT = {
 }
 
 
+class Dataset(Protocol):
+    """One of movement's xarray objects. xarray itself is not needed."""
+
+    @property
+    def dims(self) -> Iterable[Hashable]: ...
+
+
+Item = Path | pd.DataFrame | Dataset
+_Given = str | os.PathLike | pd.DataFrame | Dataset
+Readable = _Given | Iterable[_Given]
+
+
 @dataclasses.dataclass(frozen=True)
 class Source:
     """A file, one sheet of a workbook, or an object in memory.
@@ -78,14 +90,14 @@ class Source:
         return self.content.head if self.kind == "table" else []
 
 
-def items_of(source: Any) -> list[Any]:
+def items_of(source: Readable) -> list[Item]:
     """What the user passed, as a list of paths and of objects in memory."""
 
-    def is_one(item: Any) -> bool:
+    def is_one(item: object) -> bool:
         return isinstance(item, str | os.PathLike | pd.DataFrame) or hasattr(item, "dims")
 
     listed = not is_one(source) and not isinstance(source, bytes | dict)
-    items = list(source) if listed and hasattr(source, "__iter__") else [source]
+    items: list = list(source) if listed and isinstance(source, Iterable) else [source]
     if not items:
         raise InputError("The list of files is empty.")
     if not all(map(is_one, items)) or hasattr(source, "read"):
@@ -120,7 +132,7 @@ def _damage_as_input_error(kind: str) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def opened(item: Any, options: Options) -> Iterator[list[Source]]:
+def opened(item: Item, options: Options) -> Iterator[list[Source]]:
     """The sources in one item, of which a workbook has several. Errors get the file's name."""
     label = str(item) if isinstance(item, Path) else f"The {type(item).__name__}"
     try:
@@ -132,7 +144,7 @@ def opened(item: Any, options: Options) -> Iterator[list[Source]]:
         raise InputError(f"{label}: It cannot be opened ({error.strerror or error}).") from None
 
 
-def _sources(item: Any, options: Options, stack: contextlib.ExitStack) -> list[Source]:
+def _sources(item: Item, options: Options, stack: contextlib.ExitStack) -> list[Source]:
     if isinstance(item, pd.DataFrame):
         notes = Notes(IN_MEMORY)
         return [Source("table", "0", Path(), FrameSheet(item, options, notes), options, notes)]
@@ -179,7 +191,7 @@ def _sources(item: Any, options: Options, stack: contextlib.ExitStack) -> list[S
     return [Source(kind, name, item, content, options, notes)]
 
 
-def _parsed(text: str, options: Options, notes: Notes) -> tuple[str, Any]:
+def _parsed(text: str, options: Options, notes: Notes) -> tuple[str, object]:
     """The kind and the content of a text file."""
     if re.match(r"\s*<(\?xml|TrackMate|Tracks )", text):
         is_trackmate = re.search("<(TrackMate|Tracks nTracks)", text[:2000])

@@ -100,8 +100,9 @@ def rates(
     pieces = list(dict.fromkeys(slices(fit, pairs, along, at or {})))
     if not pieces:
         raise InputError(f"No transition has all of the covariates {covariates!r}.")
-    averages: Any = average_over
-    if average_over is not None and not isinstance(average_over, Averages):
+    if average_over is None or isinstance(average_over, Averages):
+        averages = average_over
+    else:
         require(average_over, Tracks, "rates", "Tracks as average_over")
         averages = Averages(fit, average_over)
     drawn = [Drawn(piece, *evaluate(fit, piece, min_exposure, averages)) for piece in pieces]

@@ -21,9 +21,10 @@ from . import (
     trex,
     xy,
 )
+from .format import Format
 
 # Detection goes in this order, so the general formats come last.
-FORMATS: dict[str, Any] = {
+FORMATS: dict[str, Format] = {
     "deeplabcut": deeplabcut,
     "sleap": sleap,
     "idtracker": idtracker,

@@ -1,8 +1,8 @@
 """DeepLabCut: CSV, and pandas' fixed and table layouts of H5, for one animal or many."""
 
 import re
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -14,8 +14,13 @@ from ..source import Source
 from ..tables import cells
 from ..tables.headers import key
 
+if TYPE_CHECKING:
+    import h5py
+
 # Frame numbers, and the values under each (animal, keypoint, coordinate).
 _Columns = dict[tuple[str, ...], np.ndarray]
+# The labels of some columns, and their values.
+_Block = tuple[Sequence[object], np.ndarray]
 _Content = tuple[np.ndarray, _Columns]
 
 
@@ -29,7 +34,7 @@ def _header_rows(source: Source) -> dict[str, int]:
     }
 
 
-def _frames_in(file: Any) -> list[Any]:
+def _frames_in(file: "h5py.Group") -> list["h5py.Group"]:
     groups = [arrays.h5_item(file, name) for name in list(file)[:100]]
     return [group for group in groups if group is not None and "pandas_type" in group.attrs]
 
@@ -112,7 +117,9 @@ def _note_other_outputs(source: Source, axes: Iterable[str]) -> None:
         )
 
 
-def _labelled(labels: list[Any], values: Any) -> dict[tuple[str, ...], np.ndarray]:
+def _labelled(
+    labels: Sequence[Sequence[str]], values: Iterable[np.ndarray]
+) -> dict[tuple[str, ...], np.ndarray]:
     """Columns by their last three labels. A file of one animal has no level for it."""
     columns = {}
     for label, column in zip(labels, values, strict=True):
@@ -183,7 +190,9 @@ def _read_h5(source: Source) -> _Content:
     return arrays.floats(frames, "frame index"), _labelled(labels, values)
 
 
-def _table_layout(group: Any) -> tuple[Any, list[tuple[Any, Any]]]:
+def _table_layout(
+    group: "h5py.Group",
+) -> tuple[np.ndarray, list[_Block]]:
     rows = arrays.h5_array(group, "table")
     fields = [name for name in rows.dtype.names if name != "index"]
     labels = [arrays.h5_attribute(group["table"], f"{field}_kind") for field in fields]
@@ -193,7 +202,9 @@ def _table_layout(group: Any) -> tuple[Any, list[tuple[Any, Any]]]:
     return rows["index"], [(pickles.unpickle(bytes(names)), rows[field]) for names, field in blocks]
 
 
-def _fixed_layout(group: Any) -> tuple[Any, list[tuple[Any, Any]]]:
+def _fixed_layout(
+    group: "h5py.Group",
+) -> tuple[np.ndarray, list[_Block]]:
     blocks = []
     for block in range(min(int(arrays.h5_attribute(group, "nblocks")), limits.MAX_COLUMNS)):
         levels = []

@@ -1,6 +1,6 @@
 """keypoint-MoSeq's results.h5: a group for each recording, whose syllables are the states."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -10,11 +10,14 @@ from ..._errors import InputError, listing
 from .. import arrays, limits, positions
 from ..source import Source
 
+if TYPE_CHECKING:
+    import h5py
+
 # Early versions kept the numbering by frequency, which their plots show, beside the raw one.
 _SYLLABLES = ("syllable", "syllables_reindexed", "syllables")
 
 
-def _syllable_field(item: Any) -> str | None:
+def _syllable_field(item: object) -> str | None:
     import h5py
 
     return (
@@ -47,7 +50,7 @@ def read(source: Source) -> Tracks:
     return positions.from_rows(source, clock, {str(name): table[name] for name in table})
 
 
-def _recording(source: Source, name: str, group: Any, field: str) -> pd.DataFrame:
+def _recording(source: Source, name: str, group: "h5py.Group", field: str) -> pd.DataFrame:
     syllables = arrays.floats(arrays.h5_array(group, field), f"{name}/{field}")
     if syllables.ndim != 1 or not syllables.size or (syllables % 1 > 0).any():
         raise InputError(

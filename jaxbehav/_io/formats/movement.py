@@ -1,9 +1,11 @@
 """movement's datasets, in memory or as netCDF, with plural or singular names of dimensions."""
 
 import io
-from typing import Any
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..._data.tracks import Tracks
 from ..._errors import InputError, listing
@@ -11,11 +13,14 @@ from .. import arrays, limits, positions
 from ..options import FRAME_UNITS, SECONDS_IN
 from ..source import Source
 
+if TYPE_CHECKING:
+    import h5py
+
 _ORDER = ("time", "individual", "keypoint", "space")
 _NAMES = ("position", "confidence", *_ORDER, "individuals", "keypoints")
 _PACKING = ("_FillValue", "missing_value", "scale_factor", "add_offset")
 # Each variable as its dimensions and its values, and the attributes of the whole.
-_Content = tuple[dict[str, tuple[tuple[str, ...], Any]], dict[str, Any]]
+_Content = tuple[dict[str, tuple[tuple[str, ...], np.ndarray]], dict[str, object]]
 
 
 def detect(source: Source) -> bool:
@@ -30,7 +35,7 @@ def _from_memory(dataset: Any) -> _Content:
     return found, dict(dataset.attrs)
 
 
-def _unpacked(values: np.ndarray, about: Any) -> np.ndarray:
+def _unpacked(values: np.ndarray, about: Mapping[str, ArrayLike]) -> np.ndarray:
     if values.dtype.kind not in "iuf":
         return values
     for name in ("_FillValue", "missing_value"):
@@ -41,7 +46,7 @@ def _unpacked(values: np.ndarray, about: Any) -> np.ndarray:
         return values * np.ravel(scale)[0] + np.ravel(offset)[0]
 
 
-def _from_hdf5(file: Any) -> _Content:
+def _from_hdf5(file: "h5py.File") -> _Content:
     found = {}
     for name in _NAMES:
         if (values := arrays.h5_array(file, name)) is None:
@@ -88,7 +93,7 @@ def _from_netcdf3(source: Source) -> _Content:
         return found, {name: getattr(file, name, None) for name in ("fps", "time_unit")}
 
 
-def _ordered(name: str, dims: tuple[str, ...], values: Any) -> np.ndarray:
+def _ordered(name: str, dims: tuple[str, ...], values: np.ndarray) -> np.ndarray:
     singular = [str(dim).removesuffix("s") for dim in dims]
     if "time" not in singular or not set(singular) <= set(_ORDER):
         raise InputError(f"Its {name} has the dimensions {listing(dims)}, not {listing(_ORDER)}.")
@@ -126,7 +131,7 @@ def read(source: Source) -> Tracks:
     return positions.from_grid(source, clock, labels("individual", points.shape[1]), found)
 
 
-def _clock(source: Source, time: np.ndarray, about: dict[str, Any]) -> tuple[np.ndarray, str]:
+def _clock(source: Source, time: np.ndarray, about: dict[str, object]) -> tuple[np.ndarray, str]:
     rate = arrays.frame_rate(about.get("fps"))
     unit = source.options.time_unit or arrays.text(about.get("time_unit"))
     if time.dtype.kind in "mM":

@@ -1,7 +1,7 @@
 """SLEAP: projects, analysis H5 in any order of axes, and analysis CSV."""
 
 import json
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -15,6 +15,9 @@ from ..tables.headers import key
 from ..tables.table import Table
 from . import sleap_project
 from .sleap_instances import Instances, as_tracks
+
+if TYPE_CHECKING:
+    import h5py
 
 _WANTED = ("frame", "track", "node", "xy")
 _MATLAB = ("track", "xy", "node", "frame")
@@ -46,14 +49,14 @@ def read(source: Source) -> Tracks:
     return _read_h5(source)
 
 
-def _stated_axes(dataset: Any) -> tuple[str, ...] | None:
+def _stated_axes(dataset: "h5py.HLObject") -> tuple[str, ...] | None:
     stated = arrays.h5_attribute(dataset, "dims")
     if stated is None:
         return None
     return tuple(json.loads(stated) if isinstance(stated, str | bytes) else arrays.texts(stated))
 
 
-def _axes(file: Any, shape: tuple[int, ...], nodes: int, tracks: int) -> tuple[str, ...]:
+def _axes(file: "h5py.File", shape: tuple[int, ...], nodes: int, tracks: int) -> tuple[str, ...]:
     if stated := _stated_axes(file["tracks"]):
         return stated
     orders = [_MATLAB, _UNTRANSPOSED, _WANTED]
@@ -95,7 +98,7 @@ def _read_h5(source: Source) -> Tracks:
     return positions.from_grid(source, clock, animals, found, **positions.IMAGE)
 
 
-def _seems_untracked(file: Any, points: np.ndarray, names: list[str]) -> bool:
+def _seems_untracked(file: "h5py.File", points: np.ndarray, names: list[str]) -> bool:
     """An export without tracks does not say so, and its slots are named as tracks would be."""
     slots = points.shape[1]
     if slots == 1:

@@ -3,7 +3,7 @@
 import collections
 import json
 import re
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -14,11 +14,14 @@ from ..source import Source
 from ..tables import cells
 from .sleap_instances import Instances
 
+if TYPE_CHECKING:
+    import h5py
+
 _BY_HAND, _PREDICTED = 0, 1
 _Columns = dict[str, np.ndarray]
 
 
-def is_project(file: Any) -> bool:
+def is_project(file: "h5py.File") -> bool:
     return "metadata" in file and ("videos_json" in file or "instances" in file)
 
 
@@ -59,7 +62,7 @@ def _whole(values: np.ndarray, end: int, what: str, start: int = 0) -> np.ndarra
     return values.astype(np.int64)
 
 
-def _columns(file: Any, name: str, fields: str) -> _Columns:
+def _columns(file: "h5py.File", name: str, fields: str) -> _Columns:
     table = arrays.h5_array(file, name)
     if table is not None and table.size == 0:
         return {field: np.empty(0) for field in fields.split()}
@@ -72,7 +75,7 @@ def _columns(file: Any, name: str, fields: str) -> _Columns:
     return {field: arrays.floats(table[field], name) for field in fields.split()}
 
 
-def _records(file: Any, name: str) -> list[Any]:
+def _records(file: "h5py.File", name: str) -> list[Any]:
     found = arrays.h5_array(file, name)
     return [] if found is None else [json.loads(text) for text in arrays.texts(found)]
 
@@ -89,7 +92,7 @@ def _listed(frames: _Columns, count: int) -> tuple[np.ndarray, np.ndarray]:
     return frame, np.arange(count) + (start - np.cumsum(sizes) + sizes)[frame]
 
 
-def _skeletons(about: Any) -> list[list[str]]:
+def _skeletons(about: "h5py.HLObject") -> list[list[str]]:
     """The nodes of each skeleton, in the order of an instance's points."""
     stored = arrays.h5_attribute(about, "json")
     stated = json.loads(stored.tobytes() if isinstance(stored, np.ndarray) else stored)
@@ -99,7 +102,7 @@ def _skeletons(about: Any) -> list[list[str]]:
 
 
 def _poses(
-    file: Any, rows: _Columns, skeletons: list[list[str]]
+    file: "h5py.File", rows: _Columns, skeletons: list[list[str]]
 ) -> tuple[list[str], np.ndarray, np.ndarray]:
     """The nodes, and each instance's points and scores. A hidden point is missing."""
     skeleton = _whole(rows["skeleton"], len(skeletons), "skeletons")
@@ -153,7 +156,7 @@ def _path(video: dict[str, Any]) -> str:
     return str(path[0] if isinstance(path, list) else path)
 
 
-def _track_names(file: Any, numbers: np.ndarray, video: np.ndarray) -> np.ndarray:
+def _track_names(file: "h5py.File", numbers: np.ndarray, video: np.ndarray) -> np.ndarray:
     """Each instance's track. Two tracks of one name in one video are told apart by a count."""
     tracks = _records(file, "tracks_json")
     names = [cells.name(str(track[1])) or str(number) for number, track in enumerate(tracks)]

@@ -19,6 +19,7 @@ from ..source import Source
 from ..tables import headers, rows
 from ..tables.headers import Layout
 from ..tables.times import Times
+from .format import Format
 
 _PLAIN_ROLES = {**headers.CLOCK, **headers.IDENTITIES, **headers.STATE, **coordinates.VOCABULARY}
 # These two are found by their content, or named by `columns=`. They stay variables as well.
@@ -35,7 +36,7 @@ class ProgramFormat:
     """
 
     name: str
-    binary: Any = None
+    binary: Format | None = None
 
     def _program(self, source: Source) -> Program | None:
         own = {name: p for name, p in TRACKERS.items() if name.split()[0] == self.name}

@@ -2,7 +2,6 @@
 
 import dataclasses
 import re
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -101,7 +100,7 @@ def _kinds(layout: Layout, about: dict[str, str]) -> np.ndarray:
     return np.array([named.get(key(text), "media") for text in texts], object)[codes]
 
 
-def _with_images_timed(layout: Layout, recordings: Any, of_images: np.ndarray) -> Layout:
+def _with_images_timed(layout: Layout, recordings: pd.Series, of_images: np.ndarray) -> Layout:
     """Images without a time lapse or EXIF dates have only their index, which fps= can time."""
     if not of_images.any():
         return layout
@@ -135,7 +134,9 @@ def _bout_times(layout: Layout) -> tuple[np.ndarray, np.ndarray]:
     return start, end
 
 
-def _observations(layout: Layout, about: dict[str, str], events: Any) -> dict[str, Observation]:
+def _observations(
+    layout: Layout, about: dict[str, str], events: pd.DataFrame
+) -> dict[str, Observation]:
     table, date = layout.table, _column(layout, "observationdate")
     offset = _numbers(layout, "offset")
     events = events.assign(
@@ -153,7 +154,7 @@ def _observations(layout: Layout, about: dict[str, str], events: Any) -> dict[st
             )
         kind, length = own["kind"].iloc[0], float(own["length"].max())
         if kind == "live":
-            _refuse_midnight(name, np.unique(own[["start", "end"]]))
+            _refuse_midnight(str(name), np.unique(own[["start", "end"]]))
         found[str(name)] = Observation(
             kind,
             float(own["start"].min()),

@@ -1,7 +1,7 @@
 """BORIS's project files, which hold the ethogram and every observation as JSON."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -15,6 +15,7 @@ from .boris_watched import DAY, NO_SUBJECT, Observation, Watched
 from .bouts import UNNAMED, Bouts
 
 _KINDS = {"MEDIA": "media", "VIDEO": "media", "AUDIO": "media", "LIVE": "live", "IMAGES": "images"}
+_Kind = TypeVar("_Kind")
 _JSON_NAMES = {dict: "a table of named entries", list: "a list", str: "text"}
 _LONGEST = 1e11
 UNTIMED = (
@@ -66,7 +67,7 @@ def read(source: Source) -> Bouts:
     return boris_watched.as_bouts(table, spans, notes)
 
 
-def _damaged(what: str, value: Any, expected: str) -> InputError:
+def _damaged(what: str, value: object, expected: str) -> InputError:
     shown = _JSON_NAMES[type(value)] if isinstance(value, dict | list) else ascii(value)[:60]
     return InputError(
         f"{what} should be {expected}, but is {'missing' if value is None else shown}. Correct it "
@@ -74,19 +75,19 @@ def _damaged(what: str, value: Any, expected: str) -> InputError:
     )
 
 
-def _typed(value: Any, kind: type, what: str) -> Any:
+def _typed(value: object, kind: type[_Kind], what: str) -> _Kind:
     if not isinstance(value, kind):
         raise _damaged(what, value, _JSON_NAMES[kind])
     return value
 
 
-def _name(value: Any, what: str) -> str:
+def _name(value: object, what: str) -> str:
     # JSON can spell half of a character, which nothing could print or save.
     return cells.name(_typed(value, str, what).encode(errors="replace").decode())
 
 
-def _seconds(value: Any, what: str) -> float:
-    if type(value) not in (int, float) or not abs(value) < _LONGEST:
+def _seconds(value: object, what: str) -> float:
+    if isinstance(value, bool) or not isinstance(value, int | float) or not abs(value) < _LONGEST:
         raise _damaged(what, value, "a number of seconds")
     return round(float(value), 3)
 
@@ -152,7 +153,7 @@ def _observation(
     return seen, span, _within(bouts, low, high, remarks)
 
 
-def _is_untimed(time: Any) -> bool:
+def _is_untimed(time: object) -> bool:
     return time in (None, "NA", 0) or time != time
 
 

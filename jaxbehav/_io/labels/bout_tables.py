@@ -17,7 +17,7 @@ from .bouts import UNNAMED, Bouts, Rules
 from .tables import lacking, program_of
 
 
-def _times(layout: Layout, role: str, origin: object = None) -> times.Times:
+def _times(layout: Layout, role: str, origin: pd.Timestamp | None = None) -> times.Times:
     table, column = layout.table, layout[role]
     unit = "frames" if "frame" in headers.key(table.names[column]) else layout.units[column]
     found = times.read_times(table, column, unit, origin)

@@ -1,8 +1,7 @@
 """From bouts to `Tracks` with exact times, by the rules for gaps, overlaps and point events."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -68,12 +67,12 @@ class Bouts:
     starts: Mapping[str, float] = dataclasses.field(default_factory=dict)
 
 
-def _counted(states: Any) -> str:
+def _counted(states: Iterable[str]) -> str:
     return listing(sorted(set(states)))
 
 
 def to_tracks(bouts: Bouts, rules: Rules, notes: Notes) -> Tracks:
-    table: Any = bouts.table
+    table = bouts.table
     named = table["state"] != ""
     ignored = named & table["state"].isin([str(name) for name in rules.ignore])
     points = named & ~ignored & (table["start"] == table["end"])
@@ -104,7 +103,8 @@ def to_tracks(bouts: Bouts, rules: Rules, notes: Notes) -> Tracks:
         else {"unknown": lambda _: UNKNOWN, "combine": combined}.get(str(rules.overlaps))
     )
     recordings, overlap, spare, cut, closed = [], 0.0, 0.0, 0, 0
-    for name, group in table.groupby("recording", sort=False):
+    for label, group in table.groupby("recording", sort=False):
+        name = str(label)
         if (span := _span(name, group, bouts, rules)) is None:
             notes.add(
                 f"recording {name!r} has no bout and no stated length, so it was left out. If it "
@@ -155,7 +155,7 @@ def to_tracks(bouts: Bouts, rules: Rules, notes: Notes) -> Tracks:
     return Tracks(tuple(recordings), states, (), exact_times=True, time_unit=bouts.unit)
 
 
-def _span(name: str, group: Any, bouts: Bouts, rules: Rules) -> tuple[float, float] | None:
+def _span(name: str, group: pd.DataFrame, bouts: Bouts, rules: Rules) -> tuple[float, float] | None:
     """The time watched. None if the recording has no bout, and nothing says how long it was."""
     first, last = group["start"].min(), group["end"].max()
     start = np.fmin(first, bouts.starts.get(name, 0.0 if bouts.from_zero else np.nan))

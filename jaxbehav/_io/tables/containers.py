@@ -29,7 +29,7 @@ def unzipped(path: Path) -> bytes:
         return file.read()
 
 
-def _spelled(value: Any) -> str:
+def _spelled(value: object) -> str:
     if value is None:
         return ""
     if isinstance(value, datetime.timedelta):

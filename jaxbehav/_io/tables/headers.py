@@ -3,13 +3,12 @@
 import dataclasses
 import re
 from collections.abc import Iterable, Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..._errors import InputError, listing, unknown
-from ..options import FRAME_UNITS, LENGTH_UNITS, SECONDS_IN, Options
+from ..options import FRAME_UNITS, LENGTH_UNITS, SECONDS_IN, Column, Options
 from . import cells
 from .sheets import FrameSheet, Sheet
 from .table import NoRows, Table
@@ -57,7 +56,7 @@ def split_unit(name: str) -> tuple[str, str | None]:
     return name, None
 
 
-def position(names: list[str], wanted: Any) -> int | None:
+def position(names: list[str], wanted: Column) -> int | None:
     """Where the column is that the user called `wanted`, by name or by number from 0."""
     if isinstance(wanted, int | np.integer):
         return int(wanted) if 0 <= wanted < len(names) else None
@@ -141,7 +140,7 @@ class Layout:
         return series
 
 
-def requests(options: Options, vocabulary: Vocabulary) -> dict[str, list[Any]]:
+def requests(options: Options, vocabulary: Vocabulary) -> dict[str, list[Column]]:
     """`columns=` as a list of the file's columns for each role. It may be written either way."""
     if not isinstance(options.columns, Mapping):
         return {}
@@ -149,8 +148,10 @@ def requests(options: Options, vocabulary: Vocabulary) -> dict[str, list[Any]]:
     for role, wanted in options.columns.items():
         if role not in vocabulary and isinstance(wanted, str) and wanted in vocabulary:
             role, wanted = wanted, role
-        many = isinstance(wanted, list | tuple)
-        asked[str(role)] = [] if wanted is None else list(wanted) if many else [wanted]
+        if isinstance(wanted, list | tuple):
+            asked[str(role)] = list(wanted)
+        else:
+            asked[str(role)] = [] if wanted is None else [wanted]
     return asked
 
 
@@ -167,7 +168,7 @@ def _recognise(names: list[str], vocabulary: Vocabulary, taken: set[int]) -> dic
     return {role: columns for role, columns in found.items() if columns}
 
 
-def header_row(sheet: Sheet, vocabulary: Vocabulary, asked: dict[str, list[Any]]) -> int | None:
+def header_row(sheet: Sheet, vocabulary: Vocabulary, asked: dict[str, list[Column]]) -> int | None:
     """The row above the data that holds the most known names. None if there is no header."""
     wanted = {key(name) for names in asked.values() for name in names if isinstance(name, str)}
     best, best_score, data_rows = None, (0, 0), 0
@@ -226,14 +227,16 @@ def find_layout(
 
 
 def _either_way(
-    role: str, wanted: list[Any], names: list[str], vocabulary: Vocabulary
-) -> tuple[str, list[Any]]:
+    role: str, wanted: list[Column], names: list[str], vocabulary: Vocabulary
+) -> tuple[str, list[Column]]:
     """In {"longitude": "x"} both are roles, so the one that is a column tells which is which."""
     turned = len(wanted) == 1 and wanted[0] in vocabulary and position(names, wanted[0]) is None
-    return (wanted[0], [role]) if turned and position(names, role) is not None else (role, wanted)
+    if turned and position(names, role) is not None:
+        return str(wanted[0]), [role]
+    return role, wanted
 
 
-def _roles(names: list[str], vocabulary: Vocabulary, asked: dict[str, list[Any]]) -> dict:
+def _roles(names: list[str], vocabulary: Vocabulary, asked: dict[str, list[Column]]) -> dict:
     roles: dict[str, list[int]] = {}
     for role, wanted in asked.items():
         for name in wanted:

@@ -1,8 +1,7 @@
 """What each row of a table with recognised columns says: its time, state and variables."""
 
 import dataclasses
-from collections.abc import Container
-from typing import Any
+from collections.abc import Container, Iterable
 
 import numpy as np
 import pandas as pd
@@ -95,6 +94,7 @@ def starts_at_zero(found: times.Times) -> bool:
 
 def time_of_day(layout: Layout, found: times.Times) -> np.ndarray:
     """The hours since midnight of dated rows, on the clock in which they are written."""
+    assert found.origin is not None
     since_midnight = (found.origin - found.origin.normalize()).total_seconds()
     offsets = times.utc_offsets(layout.table, clock_column(layout))
     return (found.values + since_midnight + offsets) % 86400 / 3600
@@ -124,7 +124,7 @@ def states(table: Table, column: int) -> np.ndarray:
     return np.array(names, dtype=object)[codes]
 
 
-def note_lookalikes(notes: Notes, names: Any, what: str) -> None:
+def note_lookalikes(notes: Notes, names: Iterable[str], what: str) -> None:
     """Warn of names that differ only in case or a full stop, which is most often a slip."""
     groups: dict[str, list[str]] = {}
     for name in dict.fromkeys(names):

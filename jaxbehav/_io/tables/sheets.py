@@ -64,7 +64,7 @@ class FrameSheet(Sheet):
         self.head = [[str(name).strip() for name in self.frame.columns]]
 
     def table(self, names: list[str], skip: int) -> Table:
-        columns: list[Any] = [column for _, column in self.frame.items()]
+        columns = [column for _, column in self.frame.items()]
         if len(names) != len(columns):
             raise InputError(f"It has {len(columns)} columns, but {len(names)} names were given.")
         if self.frame.empty:
@@ -162,7 +162,7 @@ class TextSheet(Sheet):
         def parse(**settings: Any) -> pd.DataFrame:
             return self._parse(body, start, width, skip_blank_lines=skip_blank, **settings)
 
-        def spelled(chosen: list[int]) -> list[Any]:
+        def spelled(chosen: list[int]) -> list[pd.Series]:
             frame = parse(usecols=chosen, dtype=object, na_filter=False)
             return [column for _, column in frame.items()]
 
@@ -175,7 +175,7 @@ class TextSheet(Sheet):
             return f"Line {self._line(next(itertools.islice(ends, row, None), len(self.text)))}"
 
         frame = parse(na_values=_QUICK_MISSING, decimal=decimal, **_EXACT)
-        columns: list[Any] = [column for _, column in frame.items()]
+        columns = [column for _, column in frame.items()]
         textual = [i for i, column in enumerate(columns) if column.dtype.kind not in "iufb"]
         for index, column in zip(textual, spelled(textual) if textual else [], strict=True):
             columns[index] = column

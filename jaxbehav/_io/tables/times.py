@@ -3,7 +3,6 @@
 import dataclasses
 import re
 import warnings
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -33,10 +32,12 @@ class Times:
     values: np.ndarray
     unit: str | None
     is_clock: bool = False
-    origin: Any = None
+    origin: pd.Timestamp | None = None
 
 
-def read_times(table: Table, column: int, unit: str | None = None, origin: Any = None) -> Times:
+def read_times(
+    table: Table, column: int, unit: str | None = None, origin: pd.Timestamp | None = None
+) -> Times:
     """A column of time. Dates count from `origin`, or else from the earliest of them."""
     series = table.values(column)
     if pd.api.types.is_timedelta64_dtype(series.dtype):
@@ -136,7 +137,7 @@ def utc_offsets(table: Table, column: int) -> np.ndarray:
     return np.array(seconds)[codes]
 
 
-def _not_a_time(table: Table, column: int, row: Any, text: str) -> InputError:
+def _not_a_time(table: Table, column: int, row: int | np.integer, text: str) -> InputError:
     return InputError(
         f"{table.place(int(row), column)}: {text[:60]!r} is not a number, nor a clock time or date "
         "like the others. Correct it, or describe it with time_format=, as for strptime."
@@ -144,7 +145,11 @@ def _not_a_time(table: Table, column: int, row: Any, text: str) -> InputError:
 
 
 def _clock(
-    table: Table, column: int, codes: np.ndarray, texts: list[str], clocks: list[Any]
+    table: Table,
+    column: int,
+    codes: np.ndarray,
+    texts: list[str],
+    clocks: list[re.Match[str] | None],
 ) -> np.ndarray:
     form = table.options.time_format or ""
     seconds = np.full(len(texts), np.nan)
@@ -246,7 +251,7 @@ def _parsed(texts: list[str], form: str) -> pd.DatetimeIndex:
         raise InputError(f"Its dates cannot be read ({error}). Check time_format=.") from None
 
 
-def _since(dates: Any, origin: Any) -> Times:
+def _since(dates: pd.DatetimeIndex, origin: pd.Timestamp | None) -> Times:
     origin = dates.min() if origin is None else origin
     try:
         return Times(
@@ -256,7 +261,7 @@ def _since(dates: Any, origin: Any) -> Times:
         raise InputError("Its dates are missing or lie centuries apart. Correct them.") from None
 
 
-def note_origin(table: Table, origin: Any) -> None:
+def note_origin(table: Table, origin: pd.Timestamp | None) -> None:
     if origin is not None and origin is not pd.NaT:
         table.notes.add(f"{ORIGIN_NOTE}{origin.tz_localize(None).isoformat()}")
 
