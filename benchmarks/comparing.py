@@ -59,23 +59,25 @@ def glum_scores(rows, is_test):
     return scores
 
 
-if __name__ == "__main__":
+def simulated_fish():
     start = {"state": "passive", "x": [-3, 3], "y": 0, "speed": 5, "heading": [1, 2]}
     # With a step a frame, no frame holds two switches. glum cannot fit a transition seen once.
     frames = {"dt": DT, "exact_times": False, "method": "stepped", "step": DT}
-    tracks = jb.simulate(jb.examples.fish(), start, duration=900, runs=2, key=0, **frames)
+    return jb.simulate(jb.examples.fish(), start, duration=900, runs=2, key=0, **frames)
 
-    penalty = {"plain": None, "smooth": "auto"}[sys.argv[1]]
 
-    def ours(splits=SPLITS, penalty=penalty):
-        return jb.compare(jb.subsets(**TERMS), tracks, splits=splits, key=0, penalty=penalty)
+def comparison(tracks, penalty, splits=SPLITS):
+    return jb.compare(jb.subsets(**TERMS), tracks, splits=splits, key=0, penalty=penalty)
 
-    [(first, warm, _)] = in_turns(ours)
+
+if __name__ == "__main__":
+    tracks, penalty = simulated_fish(), {"plain": None, "smooth": "auto"}[sys.argv[1]]
+    [(first, warm, _)] = in_turns(lambda: comparison(tracks, penalty))
     random, rows = as_generator(0), intervals_of(tracks)
     splits = [random.permutation(SEGMENTS) < SEGMENTS // 4 for _ in range(SAMPLED)]
     totals = rows.groupby(list(rows.columns.drop("frames")), as_index=False).frames.sum()
     glum_scores(totals, splits[0])
-    expected = ours(SAMPLED, None).table.test
+    expected = comparison(tracks, None, SAMPLED).table.test
     peers = [("on the rows", rows, "100"), ("on counts by tile and segment", totals, "")]
     for name, table, target in peers[: 1 if penalty else 2]:
         seconds, scores = timed(lambda table=table: [glum_scores(table, split) for split in splits])

@@ -12,6 +12,8 @@ from scipy.interpolate import BSpline
 import jaxbehav as jb
 
 SPLINES = jb.Model(sum(jb.Spline(name, 20, range=(0, 1)) for name in "xyz"))
+X, Y, Z = (jb.Tiles(name, 20, range=(0, 1)) for name in "xyz")
+TILES = jb.Model(X * Y * Z)
 WORK = "`fit`, 2 million intervals, 3 splines"
 
 
@@ -71,10 +73,9 @@ def with_histograms(covariates, state, switched):
 
 def tiles():
     tracks = simulated_frames(10_000_000)
-    x, y, z = (jb.Tiles(name, 20, range=(0, 1)) for name in "xyz")
     arrays = as_arrays(tracks)
     (first, warm, fit), (_, seconds, (counts, exposures)) = in_turns(
-        lambda: jb.fit(jb.Model(x * y * z), tracks, penalty=None), lambda: with_histograms(*arrays)
+        lambda: jb.fit(TILES, tracks, penalty=None), lambda: with_histograms(*arrays)
     )
     ours = fit.counts().query("term != 'intercept'")
     same = (ours.switches == counts).all() and np.allclose(ours.exposure, exposures)

@@ -1,6 +1,7 @@
 """Print the tables of docs/performance.md. Run it on a machine that is otherwise idle.
 
 --disk adds the fits of 100 million intervals: about 8 minutes, and 8 GB of temporary files.
+--release adds the same work beside the first release, which it takes from git.
 """
 
 import os
@@ -22,6 +23,7 @@ SPEED = (
     "Target",
     "Accuracy",
 )
+RELEASE = ("Work", "First call, s", "Release, s", "Ratio", "Warm, s", "Release, s", "Ratio")
 TABLES = {
     SPEED: [
         "simulating",
@@ -34,6 +36,8 @@ TABLES = {
     ],
     ("Work", "Measured", "Ratio", "Limit"): ["scaling groups"]
     + ["scaling data"] * ("--disk" in sys.argv),
+    ("Work", "Measured", "Target"): ["engine share", "engine compiling"],
+    RELEASE: ["release"] * ("--release" in sys.argv),
 }
 
 if __name__ == "__main__":
@@ -41,6 +45,8 @@ if __name__ == "__main__":
     print(f"Python {platform.python_version()}, JAX {jax.__version__}, {machine}")
     failed = False
     for header, cases in TABLES.items():
+        if not cases:
+            continue
         print(f"\n| {' | '.join(header)} |\n" + "| --- " * len(header) + "|", flush=True)
         for script, *arguments in map(str.split, cases):
             path = Path(__file__).with_name(f"{script}.py")

@@ -16,13 +16,13 @@ from .poisson.regression import regression_of
 from .rates import predictors_of
 
 
-class Frames(Likelihood):
+class Frames(Likelihood[Rows]):
     """Σ switches × log(rate) - exposure × rate: a Poisson regression for each transition."""
 
     name: ClassVar[str] = "frames"
     is_poisson: ClassVar[bool] = True
 
-    def log_likelihood(self, model: Model, rows: Rows) -> Float[Array, " n"]:  # pyright: ignore
+    def log_likelihood(self, model: Model, rows: Rows) -> Float[Array, " n"]:
         total = jnp.zeros_like(rows.exposure)
         for target, eta in predictors_of(model, rows).items():
             switches = rows.switches[target].astype(eta.dtype)

@@ -6,7 +6,7 @@ import importlib
 import pkgutil
 import sys
 from collections.abc import Iterator, Sequence
-from typing import ClassVar
+from typing import ClassVar, Generic, TypeVar
 
 import equinox as eqx
 import numpy as np
@@ -31,8 +31,11 @@ from .objective import Objective
 from .rates import rates_of
 
 
-class Likelihood(eqx.Module):
-    """A subclass needs a `name` and `log_likelihood`. The other methods have defaults."""
+Cut = TypeVar("Cut", bound=AbstractRows)
+
+
+class Likelihood(eqx.Module, Generic[Cut]):
+    """A subclass needs a `name` and `log_likelihood`. Its rows are `Rows`, unless it has a `cut`."""
 
     # What users give as `likelihood=`.
     name: ClassVar[str]
@@ -43,7 +46,7 @@ class Likelihood(eqx.Module):
     follows_motion: ClassVar[bool] = False
 
     @abc.abstractmethod
-    def log_likelihood(self, model: Model, rows: AbstractRows) -> Float[Array, " n"]:
+    def log_likelihood(self, model: Model, rows: Cut) -> Float[Array, " n"]:
         """Of each row that `cut` gave. It is traced, and works in the dtype of `rows.exposure`.
 
         The engine leaves out padding, and the rows that lack a covariate.
@@ -72,10 +75,10 @@ class Likelihood(eqx.Module):
         """The switches and exposures, which may be fractional. They place knots, and give a start."""
         return rows_of(cutting)
 
-    def cut(self, model: Model, cutting: Cutting) -> Iterator[AbstractRows]:
+    def cut(self, model: Model, cutting: Cutting) -> Iterator[Cut]:
         """What `log_likelihood` works on, on the host and in blocks of any length."""
         sources = {source for source, _ in model.transitions}
-        return (rows for rows in self.counted(cutting) if rows.source in sources)
+        return (rows for rows in self.counted(cutting) if rows.source in sources)  # pyright: ignore
 
     def chunk_length(self, rows: AbstractRows) -> int:
         return chunk_length(len(rows.scene.present))

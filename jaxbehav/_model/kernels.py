@@ -55,7 +55,7 @@ def _jitted(function: Callable[..., Any], donate: bool) -> Callable[..., Any]:
         leaves = [other if a is None else a for a, other in zip(arrays, others, strict=True)]
         return function(*structure.unflatten(leaves), *arguments)
 
-    run.__name__ = function.__name__
+    run.__name__, run.__module__ = function.__name__, function.__module__
     return jax.jit(run, static_argnums=0, donate_argnums=(2,) if donate else ())
 
 

@@ -58,14 +58,14 @@ def _enough_steps(model: Model, gaps: Gaps) -> Array:
     return jax.lax.while_loop(is_unsettled, doubled, start)[0] // 2
 
 
-class BetweenRows(Likelihood):
+class BetweenRows(Likelihood[Gaps]):
     """The chance of the state at each row, given the row before, by whatever route."""
 
     name: ClassVar[str] = "gaps"
     sees_every_switch: ClassVar[bool] = False
     follows_motion: ClassVar[bool] = True
 
-    def log_likelihood(self, model: Model, rows: Gaps) -> Float[Array, " n"]:  # pyright: ignore
+    def log_likelihood(self, model: Model, rows: Gaps) -> Float[Array, " n"]:
         if flow_of(model, rows.scene.names)[0] != rows.flow:
             raise InputError(
                 "This model's laws move other variables than those of the model that the tracks "
