@@ -7,6 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from ._data.angles import wrap_angle
 from ._data.arenas import Arena
 from ._errors import InputError, require_positive
 from ._model.animal import Animal
@@ -22,10 +23,6 @@ __all__ = [
     "relative_heading",
     "wall_distance",
 ]
-
-
-def _wrap(angle: Array) -> Array:
-    return (angle + jnp.pi) % (2 * jnp.pi) - jnp.pi
 
 
 class _WallDistance(eqx.Module):
@@ -75,7 +72,7 @@ def neighbor_distance(
 
 class _RelativeHeading(eqx.Module):
     def __call__(self, me: Animal, other: Animal) -> Array:
-        return _wrap(other.heading - me.heading)
+        return wrap_angle(other.heading - me.heading)
 
 
 def relative_heading(
@@ -88,7 +85,7 @@ def relative_heading(
 class _Bearing(eqx.Module):
     def __call__(self, me: Animal, other: Animal) -> Array:
         dx, dy = other.x - me.x, other.y - me.y
-        return _wrap(jnp.arctan2(dy, jnp.where((dx == 0) & (dy == 0), 1.0, dx)) - me.heading)
+        return wrap_angle(jnp.arctan2(dy, jnp.where((dx == 0) & (dy == 0), 1.0, dx)) - me.heading)
 
 
 def bearing(*, cutoff: float | None = None, name: str = "bearing") -> PairCovariate:

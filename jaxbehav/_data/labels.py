@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from .._errors import InputError, listing, unknown, warn
+from .angles import wrap_angle
 from .recording import UNKNOWN, Recording, filled, gap_limit, usual_step
 from .segments import Segments, change_times, lasting_until, segments_of, states_at
 from .tracks import Tracks
@@ -204,16 +205,12 @@ def _with_bouts(recording: Recording, timelines: dict[int, Segments], tracks: Tr
             change = values[after] - values[before]
             between = values[before] + share * change
             if name == "heading":
-                between = _wrapped(values[before] + share * _wrapped(change))
+                between = wrap_angle(values[before] + share * wrap_angle(change))
             held = on_row | (name in tracks.levels or name == "jump")
             variables[name][seen, animal] = np.where(held, values[before], between)[seen]
     return recording.replace(
         time=time, state=state, variables=variables, present=None if inside.all() else inside
     )
-
-
-def _wrapped(angle: np.ndarray) -> np.ndarray:
-    return (angle + np.pi) % (2 * np.pi) - np.pi
 
 
 def _coverage(
