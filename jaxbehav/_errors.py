@@ -50,11 +50,16 @@ def listing(names: Iterable[object], most: int = 12) -> str:
     return ", ".join(shown[:most]) + rest if shown else "none"
 
 
+def did_you_mean(name: object, known: Iterable[str]) -> str:
+    """A sentence to append, with the nearest known name. It is empty if none is near."""
+    close = difflib.get_close_matches(str(name), list(known), n=1)
+    return f" Did you mean {close[0]!r}?" if close else ""
+
+
 def unknown(kind: str, name: object, known: Iterable[str]) -> str:
     """The sentence for a name that does not exist, with the nearest one that does."""
     known = list(known)
-    close = difflib.get_close_matches(str(name), known, n=1)
-    guess = f" Did you mean {close[0]!r}?" if close else ""
+    guess = did_you_mean(name, known)
     return f"There is no {kind} {name!r}.{guess} The choices are: {listing(known)}."
 
 

@@ -1,12 +1,19 @@
 """Models that run, but probably not as their author meant."""
 
-import difflib
-
 from .._data.edits import KINEMATIC
+from .._errors import did_you_mean, warn
 from .._model.animal import Reads
 from .._model.calls import motion_reads
 from .start import Start
 from .system import System
+
+
+def warn_of_mistakes(system: System, starts: list[Start]) -> list[str]:
+    """Give each caution as a warning, and return them as notes."""
+    notes = unreachable_states(system, starts) + frozen_kinematics(system)
+    for note in notes:
+        warn(note)
+    return notes
 
 
 def unreachable_states(system: System, starts: list[Start]) -> list[str]:
@@ -18,8 +25,7 @@ def unreachable_states(system: System, starts: list[Start]) -> list[str]:
     begun = {states[int(code)] for start in starts for code in set(start.fields["state"])}
     notes = []
     for state in (state for state in idle if state not in begun):
-        close = difflib.get_close_matches(state, [s for s in states if s != state], n=1)
-        guess = f" Did you mean {close[0]!r}?" if close else ""
+        guess = did_you_mean(state, (other for other in states if other != state))
         notes.append(f"No animal starts in {state!r}, and no transition leads to it.{guess}")
     return notes
 
