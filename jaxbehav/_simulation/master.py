@@ -1,6 +1,6 @@
 """`density`: the master equation of one animal, over its states and one variable."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -41,14 +41,14 @@ class _Grid(NamedTuple):
         return generator[1::2], velocity[:, ::2] / self.width, self.periodic
 
 
-def _numbers(name: str, values: Any) -> np.ndarray:
+def _numbers(name: str, values: object) -> np.ndarray:
     try:
         return np.atleast_1d(np.asarray(values, dtype=np.float64))
     except (TypeError, ValueError):
         raise InputError(f"{name} must be numbers, but it is {values!r}.") from None
 
 
-def _grid(span: Any, period: float | None, cells: int) -> _Grid:
+def _grid(span: Sequence[float] | None, period: float | None, cells: int) -> _Grid:
     cells = require_count("cells", cells, 16)
     period = None if period is None else require_positive("period", period)
     if span is None:
@@ -74,7 +74,7 @@ def _require_periodic(line: Line, grid: _Grid) -> None:
             )
 
 
-def _state_shares(given: Any, states: tuple[str, ...]) -> np.ndarray:
+def _state_shares(given: str | Mapping[str, float], states: tuple[str, ...]) -> np.ndarray:
     shares = np.zeros(len(states))
     for state, share in given.items() if isinstance(given, Mapping) else [(given, 1.0)]:
         if as_name(state) not in states:
@@ -85,7 +85,9 @@ def _state_shares(given: Any, states: tuple[str, ...]) -> np.ndarray:
     return shares
 
 
-def _position_shares(given: Any, variable: str, grid: _Grid) -> np.ndarray:
+def _position_shares(
+    given: float | Callable[[np.ndarray], np.ndarray], variable: str, grid: _Grid
+) -> np.ndarray:
     name = f"start[{variable!r}]"
     if callable(given):
         shares = _numbers(name, given(grid.centers))
@@ -105,8 +107,15 @@ def _position_shares(given: Any, variable: str, grid: _Grid) -> np.ndarray:
     return np.bincount(near, np.array([1 - within, 1, within]) / 2, grid.cells)
 
 
-def _stationary(line: Line, grid: _Grid) -> tuple[Cells, Cells, float]:
-    """The density, a rougher one to judge it by, and what the ends hold back."""
+class _Solution(NamedTuple):
+    """The probabilities, rougher ones to judge them by, and what the ends hold back."""
+
+    best: Cells
+    rough: Cells
+    held: float
+
+
+def _stationary(line: Line, grid: _Grid) -> _Solution:
     found, held = [], 0.0
     for parts in (_PARTS, 2 * _PARTS):
         generator, velocity, periodic = grid._replace(cells=grid.cells * parts).coefficients(line)
@@ -114,11 +123,12 @@ def _stationary(line: Line, grid: _Grid) -> tuple[Cells, Cells, float]:
         held = float((fine * solvers.pressed(velocity, periodic)).sum())
         found.append(fine.reshape(len(fine), grid.cells, parts).sum(axis=2))
     best = np.maximum(2 * found[1] - found[0], 0.0)
-    return best / best.sum(), found[1], held
+    return _Solution(best / best.sum(), found[1], held)
 
 
-def _in_time(line: Line, grid: _Grid, start: Mapping[str, Any], times: np.ndarray) -> list[tuple]:
-    """As `_stationary`, for each time."""
+def _in_time(
+    line: Line, grid: _Grid, start: Mapping[str, Any], times: np.ndarray
+) -> list[_Solution]:
     if not {"state", line.variable} <= set(start):
         raise InputError(f'With times=, start needs a "state" and a value of {line.variable!r}.')
     states, solutions = _state_shares(start["state"], line.system.names.states), []
@@ -126,7 +136,7 @@ def _in_time(line: Line, grid: _Grid, start: Mapping[str, Any], times: np.ndarra
         first = np.outer(states, _position_shares(start[line.variable], line.variable, own))
         solutions.append(solvers.evolve(*own.coefficients(line), first, times))
     (fine, held), (rough, _) = solutions
-    return [(a, b, held) for a, b in zip(fine, rough, strict=True)]
+    return [_Solution(a, b, held) for a, b in zip(fine, rough, strict=True)]
 
 
 def _is_rough(best: Cells, rough: Cells, periodic: bool) -> bool:
@@ -186,14 +196,24 @@ def density(
             _require_periodic(line, grid)
         results = _in_time(line, grid, start, finite) if finite.size else []
         results += [_stationary(line, grid)] if finite.size < times.size else []
-    if (most := max(at_ends for *_, at_ends in results)) > _HELD_AT_ENDS:
+    _warn_of_errors(results, variable, grid)
+    return _table(results, times, states, variable, grid)
+
+
+def _warn_of_errors(results: list[_Solution], variable: str, grid: _Grid) -> None:
+    if (most := max(result.held for result in results)) > _HELD_AT_ENDS:
         warn(
             f"Up to {100 * most:.2g}% of the probability waits at an end of the range of "
             f"{variable!r}, as at a wall. If there is no wall, widen the range."
         )
-    if any(_is_rough(best, rough, grid.periodic) for best, rough, _ in results):
+    if any(_is_rough(result.best, result.rough, grid.periodic) for result in results):
         warn(f"cells={grid.cells} is too few: the density is off by about 1% or more. Raise it.")
-    probability = np.ravel([best for best, *_ in results])
+
+
+def _table(
+    results: list[_Solution], times: np.ndarray, states: tuple[str, ...], variable: str, grid: _Grid
+) -> pd.DataFrame:
+    probability = np.ravel([result.best for result in results])
     rows = pd.MultiIndex.from_product(
         [times, states, grid.centers], names=[*_COLUMNS[:2], variable]
     )

@@ -39,31 +39,38 @@ def pressed(velocity: Velocity, periodic: bool) -> Cells:
     return mask
 
 
-def stationary(generator: Generator, velocity: Velocity, periodic: bool) -> Cells:
-    """The stationary law of the upwind Markov chain. Its error is first order in the cell."""
+def _upwind_chain(generator: Generator, velocity: Velocity, periodic: bool) -> sparse.csc_array:
+    """Minus the generator of the chain over cells and states, as targets × sources."""
     cells, states, _ = generator.shape
-    velocity, node = _closed(velocity, periodic).T, np.arange(cells * states).reshape(cells, states)
+    velocity = _closed(velocity, periodic).T
+    index = np.arange(cells * states).reshape(cells, states)
     up, down = np.maximum(velocity[1:], 0), np.maximum(-velocity[:-1], 0)
     moves = [
-        (generator, node[:, None, :], node[:, :, None]),
-        (up, np.roll(node, -1, axis=0), node),
-        (down, np.roll(node, 1, axis=0), node),
-        (-up - down, node, node),
+        (generator, index[:, None, :], index[:, :, None]),
+        (up, np.roll(index, -1, axis=0), index),
+        (down, np.roll(index, 1, axis=0), index),
+        (-up - down, index, index),
     ]
     flat = ([array.ravel() for array in np.broadcast_arrays(*move)] for move in moves)
     rate, to, origin = (np.concatenate(column) for column in zip(*flat, strict=True))
-    matrix = sparse.csc_array((-rate, (to, origin)))
+    return sparse.csc_array((-rate, (to, origin)))
+
+
+def stationary(generator: Generator, velocity: Velocity, periodic: bool) -> Cells:
+    """The stationary law of the upwind Markov chain. Its error is first order in the cell."""
+    cells, states, _ = generator.shape
+    matrix = _upwind_chain(generator, velocity, periodic)
     leaving = matrix.diagonal()
     shift = _SHIFT * np.median(leaving[leaving > 0]) if leaving.any() else 1.0
     # Without pivoting, the factors of an M-matrix keep every probability positive.
     factor = splu(
-        sparse.csc_array(matrix + shift * sparse.eye_array(node.size)),
+        sparse.csc_array(matrix + shift * sparse.eye_array(cells * states)),
         permc_spec="NATURAL",
         diag_pivot_thresh=0.0,
     )
     # Inverse iteration from two unlike starts. They agree only if the start is forgotten.
     tilt = np.outer(np.linspace(0.1, 1, cells), np.arange(1, states + 1) ** 0.7).ravel() ** 3
-    both = np.stack([np.ones(node.size), tilt], axis=1)
+    both = np.stack([np.ones(cells * states), tilt], axis=1)
     for _ in range(_ITERATIONS):
         both = factor.solve(both)
         both /= both.sum(axis=0)
@@ -117,6 +124,18 @@ def _steps(
     return jax.lax.fori_loop(0, count, step, (p, jnp.zeros(())))
 
 
+def _time_step(velocity: Velocity, duration: float) -> float:
+    """The time in which the fastest animal crosses one cell."""
+    leaving = np.maximum(velocity[:, 1:], 0) + np.maximum(-velocity[:, :-1], 0)
+    step = 1 / leaving.max() if leaving.max() > 0 else max(duration, 1.0)
+    if duration / step * leaving.size > _MOST_CELL_STEPS:
+        raise InputError(
+            f"Reaching time {duration:g} would take {duration / step:.2g} steps. Use fewer cells "
+            "or a narrower range, or leave out times= for the stationary density."
+        )
+    return step
+
+
 def evolve(
     generator: Generator, velocity: Velocity, periodic: bool, p: Cells, times: np.ndarray
 ) -> tuple[list[Cells], float]:
@@ -126,13 +145,7 @@ def evolve(
     one cell, so a constant speed does not blur a sharp peak.
     """
     held, velocity = pressed(velocity, periodic), _closed(velocity, periodic)
-    fastest = (np.maximum(velocity[:, 1:], 0) + np.maximum(-velocity[:, :-1], 0)).max()
-    step = 1 / fastest if fastest > 0 else max(times[-1], 1.0)
-    if times[-1] / step * p.size > _MOST_CELL_STEPS:
-        raise InputError(
-            f"Reaching time {times[-1]:g} would take {times[-1] / step:.2g} steps. Use fewer cells "
-            "or a narrower range, or leave out times= for the stationary density."
-        )
+    step = _time_step(velocity, times[-1])
 
     def operators(step: float) -> tuple[np.ndarray, ...]:
         half = _chances(generator * (step / 2))
@@ -141,9 +154,10 @@ def evolve(
     whole, results, done, most = operators(step), [], 0, 0.0
     for time in times:
         count = int(time / step)
-        p, before = _steps(p, count - done, *whole, periodic=periodic)
+        p, at_ends = _steps(p, count - done, *whole, periodic=periodic)
+        done, most = count, max(most, float(at_ends))
         # The part step is not carried on, so that no result depends on the other times.
-        last, after = _steps(p, 1, *operators(max(time - count * step, 0.0)), periodic=periodic)
+        last, at_ends = _steps(p, 1, *operators(max(time - count * step, 0.0)), periodic=periodic)
         results.append(np.asarray(last) / np.sum(np.asarray(last)))
-        done, most = count, max(most, float(before), float(after))
+        most = max(most, float(at_ends))
     return results, most
