@@ -3,32 +3,35 @@
 Between chunks the host empties the log, sees Ctrl-C, and stops a run that cannot finish.
 """
 
+import dataclasses
 import threading
 import time as clock
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Bool, Float, PRNGKeyArray, UInt32
 
-from .._errors import SimulationError
 from .._model.kernels import kernel
 from .._processes import spread_over_devices
 from . import edges, walls
-from .flow import degree_of, velocity
+from .failures import MOST_PASSES, failure
+from .flow import degree_of
 from .gillespie import draw, exact_pass
-from .loop import BAD_MOTION, FINISHED, RUNNING, Runs, Settings, run_passes
+from .loop import FINISHED, RUNNING, Method, Runs, Settings, run_passes
 from .rows import Rows, Schedule, read_log
 from .start import Start
 from .stepped import SteppedPass
-from .system import System
+from .system import Fields, System
 
 _LOG_NUMBERS = 1 << 19
 _CHUNK_SECONDS = 0.25
-_MOST_PASSES, _PACE_WINDOW = 1e8, 4096
+_LEAST_PASSES, _PACE_WINDOW = 4, 4096
 # Below this many animals, looking at all of them is quicker than a list.
 _LIST_FROM = 40
+_FIRST_ROOM = 8
 
 
 class Job(NamedTuple):
@@ -36,14 +39,21 @@ class Job(NamedTuple):
     settings: Settings
     schedule: Schedule
     stepped: bool
-    key: Any
-    report: Callable[[float], Any]
+    key: PRNGKeyArray
+    report: Callable[[float], object]
     cancelled: threading.Event
     one_core: bool = False
 
 
 @kernel
-def first_runs(system: System, settings: Settings, fields: Any, key: Any, numbers: Any) -> Runs:
+def first_runs(
+    system: System,
+    settings: Settings,
+    fields: Fields,
+    key: PRNGKeyArray,
+    numbers: UInt32[Array, " runs"],
+) -> Runs:
+    """Step 1 of the paper's algorithm, with the random numbers of the first switch."""
     keys = jax.vmap(jax.random.fold_in, in_axes=(None, 0))(key, numbers)
     zero, count = jnp.zeros_like(numbers, float), jnp.zeros_like(numbers, jnp.int32)
     if (arena := system.model.arena) is not None:
@@ -67,82 +77,78 @@ def first_runs(system: System, settings: Settings, fields: Any, key: Any, number
     )
 
 
-def _failure(job: Job, runs: Runs, column: int, start: Start, number: int) -> SimulationError:
-    system, status = job.system, int(runs.status[column])
-    fields = {key: value[:, column : column + 1] for key, value in runs.fields.items()}
-    # What has gone wrong shows a moment later, where the last step tried to go.
-    moves = velocity(system, fields)
-    ahead = 2 * max(float(runs.step[column]), 1e-12 * job.schedule.duration)
-    later = fields | {key: fields[key] + ahead * move for key, move in moves.items()}
-    later |= {key: fields[key] + ahead for key in ("time", "dwell") if key in fields}
-    if status == BAD_MOTION:
-        after = velocity(system, later)
-        sizes = np.array([np.abs(moves[key]) + np.abs(after[key]) for key in system.moved])[..., 0]
-    else:
-        sizes = np.array(
-            system.rates(fields["state"], system.covariates(later if status != RUNNING else fields))
-        )[..., 0]
-    sizes = np.where(np.isnan(sizes), np.inf, sizes)
-    which, animal = np.unravel_index(np.argmax(sizes), sizes.shape)
-    source = int(fields["state"][animal, 0])
-    state, states = system.names.states[source], system.names.states
-    if status == BAD_MOTION:
-        cause = f"the law of motion for {state!r} makes {system.moved[which]!r} NaN or infinite"
-    else:
-        rate = f"the rate of {state} → {states[system.exits[source, which]]}"
-        cause = f"{rate} is NaN or infinite. Check its covariates and coefficients"
-        if status == RUNNING:
-            cause = (
-                f"the run would need more than {_MOST_PASSES:.0e} further steps; {rate} is "
-                f"{sizes.max():.3g}. Either a rate explodes, or a law is stiff or flips back and "
-                "forth. If the model is as meant, use more runs of a shorter duration"
-            )
-    values = ", ".join(f"{k}={float(fields[k][animal, 0]):.6g}" for k in system.names.variables)
-    return SimulationError(
-        f"Run {number} stopped at time {float(runs.time[column]):.6g}: for animal "
-        f"{start.animals[animal]!r} ({values}), {cause}."
-    )
-
-
-def run_batch(job: Job, starts: list[Start], numbers: list[int]) -> tuple[list[Rows], np.ndarray]:
-    """The rows of these runs, and the time that each spent outside each fitted range."""
-    system, count = job.system, len(starts[0].animals)
+def _started(job: Job, starts: list[Start], numbers: list[int]) -> Runs:
     fields = {key: np.stack([s.fields[key] for s in starts], axis=1) for key in starts[0].fields}
     spread = jax.tree.map(
         lambda a: spread_over_devices(a, -1), (fields, np.array(numbers, np.uint32))
     )
-    runs = first_runs(system, job.settings, spread[0], job.key, spread[1])
-    first = {key: np.asarray(runs.fields[key]) for key in ("state", *system.written)}
-    first["state"] = first["state"].astype(np.int32)
-    chunks = [Rows(np.ones(len(starts), int), np.zeros(len(starts)), first)]
-    width = count * len(starts) * (1 + len(first) + degree_of(system) * len(system.moved))
-    capacity = int(np.clip(_LOG_NUMBERS // width, 4, _PACE_WINDOW))
-    listed = count >= _LIST_FROM and 0 < system.reach < np.inf
-    method = SteppedPass(8 if listed else None) if job.stepped else exact_pass
-    limit, times = 4, np.zeros(len(starts))
-    window, window_start = 0, times
+    return first_runs(job.system, job.settings, spread[0], job.key, spread[1])
+
+
+def _first_rows(system: System, runs: Runs) -> Rows:
+    fields = {key: np.asarray(runs.fields[key]) for key in ("state", *system.written)}
+    fields["state"] = fields["state"].astype(np.int32)
+    return Rows(np.ones(len(runs.time), int), np.zeros(len(runs.time)), fields)
+
+
+def _log_capacity(system: System, runs: Runs) -> int:
+    """The number of passes that the log holds."""
+    per_animal = 2 + len(system.written) + degree_of(system) * len(system.moved)
+    per_pass = runs.fields["state"].size * per_animal
+    return int(np.clip(_LOG_NUMBERS // per_pass, _LEAST_PASSES, _PACE_WINDOW))
+
+
+def _first_method(job: Job, animals: int) -> Method:
+    if not job.stepped:
+        return exact_pass
+    listed = animals >= _LIST_FROM and 0 < job.system.reach < np.inf
+    return SteppedPass(_FIRST_ROOM if listed else None)
+
+
+@dataclasses.dataclass
+class _Watchdog:
+    """Finds the runs that have failed, or that advance too slowly ever to finish."""
+
+    job: Job
+    window_start: Float[np.ndarray, " runs"]
+    window_passes: int = 0
+
+    def stuck(self, runs: Runs, passes: int) -> Bool[np.ndarray, " runs"]:
+        failed = np.asarray(runs.status) > FINISHED
+        self.window_passes += passes
+        if failed.any() or self.job.stepped or self.window_passes < _PACE_WINDOW:
+            return failed
+        time = np.asarray(runs.time)
+        left, gained = self.job.schedule.duration - time, time - self.window_start
+        too_slow = left * self.window_passes > MOST_PASSES * gained
+        self.window_start, self.window_passes = time, 0
+        return too_slow
+
+
+def run_batch(job: Job, starts: list[Start], numbers: list[int]) -> tuple[list[Rows], np.ndarray]:
+    """The rows of these runs, and the time that each spent outside each fitted range."""
+    runs = _started(job, starts, numbers)
+    chunks = [_first_rows(job.system, runs)]
+    method = _first_method(job, len(starts[0].animals))
+    limit, capacity = _LEAST_PASSES, _log_capacity(job.system, runs)
+    watchdog = _Watchdog(job, np.zeros(len(starts)))
     while not job.cancelled.is_set():
         began = clock.perf_counter()
         new, log, passes = run_passes(
-            job.one_core, method, system, job.settings, runs, np.int32(limit), capacity
+            job.one_core, method, job.system, job.settings, runs, np.int32(limit), capacity
         )
-        passes, status = int(passes), np.asarray(new.status)
-        pace = (clock.perf_counter() - began) / passes
+        passes = int(passes)
+        seconds_per_pass = (clock.perf_counter() - began) / passes
         if isinstance(method, SteppedPass) and method.room and int(new.crowd) > method.room:
+            # A neighbour list overflowed, so the chunk is run again with longer ones.
             method = SteppedPass(1 << int(new.crowd - 1).bit_length())
             continue
-        window, reached = window + passes, np.asarray(new.time)
-        stuck = status > FINISHED
-        if window >= _PACE_WINDOW and not job.stepped and not stuck.any():
-            left = job.schedule.duration - reached
-            stuck = left * window > _MOST_PASSES * (reached - window_start)
-            window, window_start = 0, reached
-        if stuck.any():
+        if (stuck := watchdog.stuck(new, passes)).any():
             column = int(np.argmax(stuck))
-            raise _failure(job, new, column, starts[column], numbers[column])
+            raise failure(job.system, job.settings, new, column, starts[column], numbers[column])
         chunks.append(read_log(job.schedule, runs, log, passes))
-        job.report(float((reached - times).mean()) * len(set(numbers)))
-        runs, times, limit = new, reached, int(np.clip(_CHUNK_SECONDS / pace, 4, capacity))
-        if (status == FINISHED).all():
+        job.report(float((np.asarray(new.time) - np.asarray(runs.time)).mean()) * len(set(numbers)))
+        runs, limit = new, int(np.clip(_CHUNK_SECONDS / seconds_per_pass, _LEAST_PASSES, capacity))
+        if (np.asarray(runs.status) == FINISHED).all():
             break
     return chunks, np.asarray(runs.time_outside)

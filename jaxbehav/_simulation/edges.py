@@ -4,7 +4,7 @@ An error estimate can step clean over a narrow tile, so these are found from the
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -16,9 +16,10 @@ from .._model.term import Basis, evolve
 from . import walls
 from .flow import Path, fields_at
 from .hazard import NODES
-from .system import Fields, System, by_kind
+from .system import Covariates, Fields, System, by_kind
 
 _HALVINGS = 28
+_Kind = TypeVar("_Kind", bound=Basis)
 
 
 class Edge(NamedTuple):
@@ -29,11 +30,11 @@ class Edge(NamedTuple):
 
 
 def _watch(
-    fn: Callable[[Any, Array], Array],
+    fn: Callable[[_Kind, Array], Array],
     wanted: Callable[[Basis], bool],
     system: System,
-    state: Array,
-    covariates: list[list[Any]],
+    state: Float[Array, "*nodes animals runs"],
+    covariates: Covariates,
 ) -> list[tuple[str, Array]]:
     """`fn(basis, values)` for the wanted bases, stacked by kind, with the covariate's name.
 
@@ -46,7 +47,7 @@ def _watch(
         if wanted(use.basis)
     ]
 
-    def masked(basis: Basis, value: Array, source: Array) -> Array:
+    def masked(basis: _Kind, value: Array, source: Array) -> Array:
         return fn(basis, jnp.where(state[..., None, :] == source, value, jnp.nan))
 
     return [(items[indices[0]][0].name, found) for indices, found in by_kind(masked, items)]
@@ -107,7 +108,7 @@ def _rises(values: Array, period: float | None) -> Array:
 
 
 def _may_dip(values: Array, margins: Array, period: float | None = None) -> Array:
-    """Whether a curve bends enough to cross an edge and come back between two nodes."""
+    """Whether a curve bends enough to cross an edge and come back between two quadrature nodes."""
     widths = np.diff(NODES).reshape(-1, *[1] * (values.ndim - 1))
     bends = jnp.abs(jnp.diff(_rises(values, period) / widths, axis=0))
     none = jnp.zeros_like(bends[:1])
@@ -123,10 +124,8 @@ def _may_hide(basis: Tiles | Bumps | Spline, values: Array) -> Bool[Array, " run
     return (jnp.abs(_rises(values, basis.period)) > 3 * detail).any(axis=(0, 1, 2))
 
 
-def too_coarse(
-    system: System, at_nodes: Fields, covariates: list[list[Array]]
-) -> Bool[Array, " runs"]:
-    """Whether a narrow feature of a rate or a wall could lie unseen between the nodes."""
+def too_coarse(system: System, at_nodes: Fields, covariates: Covariates) -> Bool[Array, " runs"]:
+    """Whether a narrow feature of a rate or a wall could lie unseen between quadrature nodes."""
     state, has_detail = at_nodes["state"], lambda basis: isinstance(basis, Grid)
     risks = [risk for _, risk in _watch(_may_hide, has_detail, system, state, covariates)]
     if (arena := system.model.arena) is not None:
@@ -141,7 +140,7 @@ def bounded_names(system: System) -> tuple[str, ...]:
 
 
 def share_outside(
-    system: System, state: Array, covariates: list[list[Array]]
+    system: System, state: Float[Array, "animals runs"], covariates: Covariates
 ) -> Float[Array, "names runs"]:
     """For each of `bounded_names`, the share of animals beyond the range it was made for."""
     outside = {name: jnp.zeros_like(state, bool) for name in bounded_names(system)}

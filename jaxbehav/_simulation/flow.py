@@ -1,15 +1,17 @@
 """One step of the laws of motion, as a path that can be read at any share of the step."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import diffrax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from .._model.animal import parse_memory
 from .._model.calls import velocities
 from .system import Fields, Neighbors, System
+
+_Values = TypeVar("_Values", Array, np.ndarray)
 
 
 class Path(NamedTuple):
@@ -20,7 +22,7 @@ class Path(NamedTuple):
     powers: dict[str, list[Float[Array, "animals runs"]]]
 
 
-def polynomial(start: Any, powers: Any, share: Any) -> Any:
+def polynomial(start: _Values, powers: list[_Values], share: _Values) -> _Values:
     total = powers[-1]
     for coefficient in powers[-2::-1]:
         total = total * share + coefficient
@@ -63,22 +65,43 @@ def advance(
     if not system.moved:
         return still, None
 
-    def field(share: Any, moved: Array, _: None) -> Array:
+    def field(share: ArrayLike, moved: Float[Array, "moved animals runs"], _: None) -> Array:
         now = fields_at(system, still, jnp.full_like(step, share))
         rates = velocity(system, now | dict(zip(system.moved, moved, strict=True)), near)
         return jnp.stack([rates[name] * step[None] for name in system.moved])
 
     solver = diffrax.Euler() if system.steady_motion else solver
-    term, start = diffrax.ODETerm(field), jnp.stack([fields[name] for name in system.moved])
+    start = jnp.stack([fields[name] for name in system.moved])
+    curve, error = _unit_step(solver, diffrax.ODETerm(field), start)
+    path = Path(fields, step, _by_name(system, _powers(curve, start, degree_of(system))))
+    return path, None if error is None else dict(zip(system.moved, error, strict=True))
+
+
+def _by_name(
+    system: System, powers: list[Float[Array, "moved animals runs"]]
+) -> dict[str, list[Float[Array, "animals runs"]]]:
+    return {name: [power[i] for power in powers] for i, name in enumerate(system.moved)}
+
+
+def _unit_step(
+    solver: diffrax.AbstractSolver, term: diffrax.ODETerm, start: Float[Array, "moved animals runs"]
+) -> tuple[diffrax.AbstractPath, Float[Array, "moved animals runs"] | None]:
+    """The solver's interpolant from 0 to 1, and its error estimate."""
     zero, one = jnp.zeros(()), jnp.ones(())
     # A switch may have changed the law, so nothing is carried over from the last step.
     state = solver.init(term, zero, one, start, None)
     _, error, dense, _, _ = solver.step(term, zero, one, start, None, state, made_jump=True)
-    curve = solver.interpolation_cls(t0=zero, t1=one, **dense)
-    shares = np.linspace(0, 1, degree_of(system) + 1)[1:]
+    return solver.interpolation_cls(t0=zero, t1=one, **dense), error
+
+
+def _powers(
+    curve: diffrax.AbstractPath, start: Float[Array, "moved animals runs"], degree: int
+) -> list[Float[Array, "moved animals runs"]]:
+    """The coefficients of `curve - start`, from the first power up."""
+    shares = np.linspace(0, 1, degree + 1)[1:]
     rises = [curve.evaluate(jnp.asarray(share)) - start for share in shares]
-    weights = np.linalg.inv(np.vander(shares, len(shares) + 1, increasing=True)[:, 1:])
-    powers = [sum(w * rise for w, rise in zip(row, rises, strict=True)) for row in weights]
-    by_name = {name: [power[i] for power in powers] for i, name in enumerate(system.moved)}  # pyright: ignore
-    errors = None if error is None else dict(zip(system.moved, error, strict=True))
-    return Path(fields, step, by_name), errors
+    weights = np.linalg.inv(np.vander(shares, degree + 1, increasing=True)[:, 1:])
+    return [
+        jnp.asarray(sum(weight * rise for weight, rise in zip(row, rises, strict=True)))
+        for row in weights
+    ]

@@ -1,58 +1,149 @@
-"""One pass of the exact algorithm: a step of motion and of hazard, then a masked switch."""
+"""The exact method: Gillespie's algorithm, for rates that change as the animals move."""
+
+from typing import NamedTuple
 
 import diffrax
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, Bool, Float, Int, Key
 
 from .._model import design
-from . import edges, hazard, walls
+from . import edges, hazard, step_size, walls
 from .flow import Path, advance, fields_at
 from .loop import BAD_MOTION, BAD_RATE, FINISHED, RUNNING, Runs, Settings
-from .system import Fields, System
+from .step_size import Errors, Trial
+from .system import Chosen, Covariates, Fields, Rates, System
 
-# As a share of the duration. A step this short is taken whatever its error.
-SHORTEST_STEP = 1e-14
+# Up to this many rates, adding them one by one is quicker than `cumsum`.
+_MOST_UNROLLED = 16
+# Keeps the relative error finite for a variable that has always been zero.
+_LEAST_SCALE = 1e-300
 
 
-def draw(key: Array, count: Array) -> tuple[Array, Array, Array]:
-    """The randomness of a run's next switch: its hazard, its lottery ticket and a key.
+class Motion(NamedTuple):
+    """The solution of the laws of motion over one step."""
 
-    It depends on the run and on the number of the switch alone, not on the steps or the batch.
+    path: Path
+    # The largest relative error. It is NaN if the path is not finite.
+    error: Float[Array, " runs"]
+    is_exact: bool
+    scale: dict[str, Float[Array, " runs"]]
+
+
+class Quadrature(NamedTuple):
+    """The values at the quadrature nodes of a path, which run from its start to its first edge."""
+
+    edge: edges.Edge
+    shares: Float[Array, "nodes runs"]
+    fields: Fields
+    covariates: Covariates
+    integral: hazard.Hazard
+
+
+class Stop(NamedTuple):
+    """Where a pass ends: at a switch, at an edge, or at the end of its step."""
+
+    switches: Bool[Array, " runs"]
+    share: Float[Array, " runs"]
+    elapsed: Float[Array, " runs"]
+
+
+def exact_pass(system: System, settings: Settings, runs: Runs) -> tuple[Runs, Path]:
+    """Steps 2 to 7 of the paper's algorithm. Step 1 is `batch.first_runs`, and `loop` repeats.
+
+    We depart from the paper in three ways.
+
+    - A pass is one step of the solver, so step 4 may take several. Runs then advance side by side
+      however long each waits. Steps 5 and 6 are masked in those that do not switch.
+    - Step 3 comes after a switch, and draws for the next one: r1 must outlast the passes between.
+    - Steps 5 and 6 are one choice among all pairs of animal and transition. The probabilities are
+      the same, and r3 is not needed.
     """
-    keys = jax.vmap(jax.random.fold_in)(key, count)
-    uniform = (jax.random.key_data(keys).astype(float) + 0.5) / 2.0**32
-    return -jnp.log(uniform[:, 0]), uniform[:, 1], keys
+    # Steps 2 and 4: follow the motion, and integrate the rates along it until they reach r1.
+    motion = solve_motion(system, runs, step_size.to_try(settings, runs))
+    quadrature = integrate_rates(system, settings, motion.path)
+    trial = check_step(system, settings, runs, motion, quadrature)
+    stop = find_switch_time(runs, quadrature, trial)
+
+    # Steps 5 and 6: who switches, and to which state.
+    reached = fields_at(system, motion.path, stop.share)
+    covariates = system.covariates(_for_rates(reached, settings))
+    chosen = choose_switch(system.rates(reached["state"], covariates), runs.lottery, stop.switches)
+
+    # Step 3, for the next switch.
+    runs, keys = draw_random_numbers(runs, quadrature, trial, stop)
+
+    # Step 7.
+    reached = walls.bounce(system.model.arena, system.switch(reached, chosen, keys))
+    runs = update_animals(system, runs, reached, covariates, motion, trial)
+    runs = update_time(settings, runs, trial, stop)
+    return runs._replace(
+        step=step_size.propose(settings, runs, trial, quadrature.edge, stop.switches),
+        time_outside=runs.time_outside + _time_outside(system, quadrature, trial, stop),
+    ), motion.path
 
 
-def _for_rates(fields: Fields, shortest: Array) -> Fields:
-    """A rate may be singular at a dwell of zero, as Weibull's is."""
-    return (
-        fields | {"dwell": jnp.maximum(fields["dwell"], shortest)} if "dwell" in fields else fields
-    )
-
-
-def _motion_error(path: Path, errors: Fields | None, scale: Fields) -> tuple[Array, Fields]:
-    """The largest relative error (NaN if the path is not finite), and the variables' new sizes."""
-    worst, sizes = jnp.zeros_like(path.step), {}
+def solve_motion(system: System, runs: Runs, step: Float[Array, " runs"]) -> Motion:
+    """Step 4's z' = f(z, x, t), over one step."""
+    path, errors = advance(system, diffrax.Tsit5(), runs.fields, step)
+    worst, scale = jnp.zeros_like(step), {}
     for name, powers in path.powers.items():
-        sizes[name] = jnp.maximum(scale[name], jnp.abs(path.start[name] + sum(powers)).max(axis=0))
-        error = (
-            0.0 if errors is None else jnp.abs(errors[name]).max(axis=0) / (sizes[name] + 1e-300)
-        )
-        worst = jnp.where(jnp.isfinite(sizes[name]), jnp.maximum(worst, error), jnp.nan)
-    return worst, sizes
+        end = path.start[name] + sum(powers)
+        scale[name] = jnp.maximum(runs.scale[name], jnp.abs(end).max(axis=0))
+        error = 0.0
+        if errors is not None:
+            error = jnp.abs(errors[name]).max(axis=0) / (scale[name] + _LEAST_SCALE)
+        worst = jnp.where(jnp.isfinite(scale[name]), jnp.maximum(worst, error), jnp.nan)
+    return Motion(path, worst, errors is None, scale)
 
 
-def _growth(error: Array, order: float) -> Array:
-    factor = 0.85 * jnp.exp(-jnp.log(jnp.maximum(error, 1e-12)) / order)
-    return jnp.where(jnp.isfinite(error), jnp.clip(factor, 0.1, 5.0), 0.1)
+def integrate_rates(system: System, settings: Settings, path: Path) -> Quadrature:
+    """Step 2's rates λ, and step 4's integral Λ of their total.
+
+    The rates do not act back on the motion, so Λ is a quadrature along the path.
+    """
+    edge = edges.first_edge(system, path)
+    shares = jnp.asarray(hazard.NODES)[:, None] * edge.before[None]
+    fields = jax.vmap(lambda share: _for_rates(fields_at(system, path, share), settings))(shares)
+    covariates = jax.vmap(system.covariates)(fields)
+    rates_at_nodes = jax.vmap(system.rates, (None, 0), axis_size=hazard.ORDER)
+    rates = rates_at_nodes(path.start["state"], covariates)
+    totals = design.short_sum(jnp.asarray(sum(rates)), axis=1)
+    integral = hazard.integrate(totals, edge.before * path.step)
+    return Quadrature(edge, shares, fields, covariates, integral)
 
 
-def _choose(rates: list[Array], lottery: Array) -> list[Array]:
-    """Pick one animal and one of its transitions, in proportion to their rates."""
+def check_step(
+    system: System, settings: Settings, runs: Runs, motion: Motion, quadrature: Quadrature
+) -> Trial:
+    """Accept the step where both the motion and Λ are accurate. The others try a shorter one."""
+    step, shortest = motion.path.step, step_size.shortest(settings)
+    too_coarse = edges.too_coarse(system, quadrature.fields, quadrature.covariates)
+    errors = Errors(
+        motion=motion.error / settings.tolerance,
+        hazard=quadrature.integral.error / settings.tolerance,
+        too_coarse=too_coarse & (step > step_size.FINEST_DETAIL * shortest),
+        motion_is_exact=motion.is_exact,
+    )
+    is_shortest = step <= shortest
+    accepted = (runs.status == RUNNING) & errors.finite & (is_shortest | errors.tolerable)
+    return Trial(step, errors, is_shortest, accepted)
+
+
+def find_switch_time(runs: Runs, quadrature: Quadrature, trial: Trial) -> Stop:
+    """Step 4's Λ = r1, in the runs where that happens within this step."""
+    edge, integral = quadrature.edge, quadrature.integral
+    switches = trial.accepted & (integral.cumulative[-1] > runs.budget)
+    share = jnp.where(switches, hazard.crossing(integral, runs.budget) * edge.before, edge.after)
+    return Stop(switches, share, jnp.where(trial.accepted, share * trial.step, 0.0))
+
+
+def choose_switch(
+    rates: Rates, lottery: Float[Array, " runs"], switches: Bool[Array, " runs"]
+) -> Chosen:
+    """Steps 5 and 6: one animal and one of its transitions, in proportion to their rates."""
     flat = jnp.concatenate(rates)
-    if len(flat) > 16:
+    if len(flat) > _MOST_UNROLLED:
         upto = jnp.cumsum(flat, axis=0)
         winner = (upto <= (lottery * upto[-1])[None]).sum(axis=0)
     else:
@@ -60,72 +151,77 @@ def _choose(rates: list[Array], lottery: Array) -> list[Array]:
         for rate in flat[1:]:
             upto.append(upto[-1] + rate)
         winner = jnp.asarray(sum((total <= lottery * upto[-1]).astype(int) for total in upto))
-    return jnp.split(jnp.arange(len(flat))[:, None] == winner[None], len(rates))
+    masks = jnp.split(jnp.arange(len(flat))[:, None] == winner[None], len(rates))
+    return [mask & switches[None] for mask in masks]
 
 
-def exact_pass(system: System, settings: Settings, runs: Runs) -> tuple[Runs, Path]:
-    shortest, left = SHORTEST_STEP * settings.duration, settings.duration - runs.time
-    # Looking far past the likely time of the switch only risks a rejected step.
-    enough = runs.step * 0.1 + 1.3 * runs.budget / runs.pace
-    step = jnp.minimum(jnp.fmin(runs.step, enough), left)
-    path, errors = advance(system, diffrax.Tsit5(), runs.fields, step)
-    motion_error, sizes = _motion_error(path, errors, runs.scale)
+def draw(
+    key: Key[Array, " runs"], count: Int[Array, " runs"]
+) -> tuple[Float[Array, " runs"], Float[Array, " runs"], Key[Array, " runs"]]:
+    """The randomness of a run's next switch: r1 ~ Exp(1), r2 ~ U(0, 1) and a key for `on_entry`.
 
-    # The hazard does not act back on the motion, so it is a quadrature along the path.
-    edge = edges.first_edge(system, path)
-    shares = jnp.asarray(hazard.NODES)[:, None] * edge.before[None]
-    at_nodes = jax.vmap(lambda s: _for_rates(fields_at(system, path, s), shortest))(shares)
-    states, covariates = at_nodes["state"], jax.vmap(system.covariates)(at_nodes)
-    rates = jax.vmap(system.rates, (None, 0), axis_size=hazard.ORDER)(
-        runs.fields["state"], covariates
-    )
-    totals = design.short_sum(jnp.asarray(sum(rates)), axis=1)
-    integral = hazard.integrate(totals, edge.before * step)
-    coarse = edges.too_coarse(system, at_nodes, covariates) & (step > 1e4 * shortest)
+    It depends on the run and on the number of the switch alone, not on the steps or the batch.
+    """
+    keys = jax.vmap(jax.random.fold_in)(key, count)
+    # A key is two random words of 32 bits. The half keeps both numbers off 0 and 1.
+    uniform = (jax.random.key_data(keys).astype(float) + 0.5) / 2.0**32
+    return -jnp.log(uniform[:, 0]), uniform[:, 1], keys
 
-    motion_error = motion_error / settings.tolerance
-    rate_error = integral.error / settings.tolerance
-    running, forced = runs.status == RUNNING, step <= shortest
-    finite = jnp.isfinite(motion_error) & jnp.isfinite(rate_error)
-    taken = running & finite & (forced | ((motion_error <= 1) & (rate_error <= 1) & ~coarse))
-    switches = taken & (integral.cumulative[-1] > runs.budget)
-    share = jnp.where(switches, hazard.crossing(integral, runs.budget) * edge.before, edge.after)
-    elapsed = jnp.where(taken, share * step, 0.0)
 
-    reached = fields_at(system, path, share)
-    at_end = system.covariates(_for_rates(reached, shortest))
-    chosen = _choose(system.rates(reached["state"], at_end), runs.lottery)
-    draws = runs.draws + switches
-    budget, lottery, keys = draw(runs.key, draws)
-    reached = system.switch(reached, [mask & switches[None] for mask in chosen], keys)
-    reached = walls.bounce(system.model.arena, reached)
+def draw_random_numbers(
+    runs: Runs, quadrature: Quadrature, trial: Trial, stop: Stop
+) -> tuple[Runs, Key[Array, " runs"]]:
+    """Step 3, in the runs that switch. The others keep r2, and what is left of r1."""
+    draws = runs.draws + stop.switches
+    fresh, lottery, keys = draw(runs.key, draws)
+    spent = jnp.where(trial.accepted, quadrature.integral.cumulative[-1], 0)
+    budget = jnp.where(stop.switches, fresh, runs.budget - spent)
+    return runs._replace(draws=draws, budget=budget, lottery=lottery), keys
 
-    growth = jnp.minimum(_growth(rate_error, hazard.ORDER - 1), jnp.where(coarse, 0.3, 5.0))
-    # A step cut short by an edge says little about how long the next one may be.
-    growth = jnp.maximum(edge.before * growth, taken & (edge.after < 1))
-    proposal = step * jnp.minimum(growth, _growth(motion_error, 5) if errors else 5.0)
-    # Nor does a step before a switch: an easy stretch is often followed by a hard one.
-    proposal = jnp.where(switches, jnp.minimum(proposal, step), proposal)
-    proposal = jnp.where(taken & (step < runs.step), jnp.maximum(proposal, runs.step), proposal)
-    pace = design.short_sum(jnp.asarray(sum(system.rates(reached["state"], at_end))), axis=0)
-    finished = taken & (elapsed >= left)
-    failure = jnp.where(jnp.isfinite(motion_error), BAD_RATE, BAD_MOTION)
-    status = jnp.where(
-        running & forced & ~finite, failure, jnp.where(finished, FINISHED, runs.status)
-    )
-    outside = jax.vmap(lambda *at_node: edges.share_outside(system, *at_node))(states, covariates)
-    spans = jnp.diff(jnp.minimum(shares * step[None], elapsed[None]), axis=0)
+
+def update_animals(
+    system: System,
+    runs: Runs,
+    reached: Fields,
+    covariates: Covariates,
+    motion: Motion,
+    trial: Trial,
+) -> Runs:
+    """Step 7's x and z, in the runs whose step was accepted."""
+    accepted = trial.accepted
+    rates = system.rates(reached["state"], covariates)
+    total_rate = design.short_sum(jnp.asarray(sum(rates)), axis=0)
     return runs._replace(
-        fields={k: jnp.where(taken[None], reached[k], old) for k, old in runs.fields.items()},
-        time=jnp.where(finished, settings.duration, runs.time + elapsed),
+        fields={k: jnp.where(accepted[None], reached[k], old) for k, old in runs.fields.items()},
+        scale={k: jnp.where(accepted, motion.scale[k], old) for k, old in runs.scale.items()},
+        pace=jnp.where(accepted, total_rate, runs.pace),
+    )
+
+
+def update_time(settings: Settings, runs: Runs, trial: Trial, stop: Stop) -> Runs:
+    """Step 7's t, and its terminal condition."""
+    finished = trial.accepted & (stop.elapsed >= settings.duration - runs.time)
+    failed = (runs.status == RUNNING) & trial.is_shortest & ~trial.errors.finite
+    failure = jnp.where(jnp.isfinite(trial.errors.motion), BAD_RATE, BAD_MOTION)
+    status = jnp.where(failed, failure, jnp.where(finished, FINISHED, runs.status))
+    return runs._replace(
+        time=jnp.where(finished, settings.duration, runs.time + stop.elapsed),
         status=status.astype(runs.status.dtype),
-        draws=draws,
-        step=jnp.clip(proposal, shortest, settings.step),
-        budget=jnp.where(
-            switches, budget, runs.budget - jnp.where(taken, integral.cumulative[-1], 0)
-        ),
-        lottery=lottery,
-        pace=jnp.where(taken, pace, runs.pace),
-        scale={k: jnp.where(taken, sizes[k], old) for k, old in runs.scale.items()},
-        time_outside=runs.time_outside + (outside[:-1] * spans[:, None]).sum(axis=0),
-    ), path
+    )
+
+
+def _for_rates(fields: Fields, settings: Settings) -> Fields:
+    """A rate may be singular at a dwell of zero, as Weibull's is."""
+    if "dwell" not in fields:
+        return fields
+    return fields | {"dwell": jnp.maximum(fields["dwell"], step_size.shortest(settings))}
+
+
+def _time_outside(
+    system: System, quadrature: Quadrature, trial: Trial, stop: Stop
+) -> Float[Array, "names runs"]:
+    """The time that this pass spent beyond the range of each bounded covariate."""
+    at_nodes = jax.vmap(lambda state, values: edges.share_outside(system, state, values))
+    outside = at_nodes(quadrature.fields["state"], quadrature.covariates)
+    times = jnp.minimum(quadrature.shares * trial.step[None], stop.elapsed[None])
+    return (outside[:-1] * jnp.diff(times, axis=0)[:, None]).sum(axis=0)

@@ -2,11 +2,11 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, Key
 
 from .._machine import compiler_options
 from .._model.kernels import kernel
@@ -28,10 +28,10 @@ class Runs(NamedTuple):
     fields: Fields
     time: Float[Array, " runs"]
     status: Int[Array, " runs"]
-    key: Array
+    key: Key[Array, " runs"]
     draws: Int[Array, " runs"]
     step: Float[Array, " runs"]
-    # The integral of the rate that is left until the next switch, and who will make it.
+    # What is left of the paper's r1, the integral of the rate until the next switch, and its r2.
     budget: Float[Array, " runs"]
     lottery: Float[Array, " runs"]
     # About the group's total rate. It only guides the length of the step.
@@ -56,29 +56,14 @@ class Entry(NamedTuple):
 Method = Callable[[System, Settings, Runs], tuple[Runs, Path]]
 
 
-def loop(
-    method: Method, system: System, settings: Settings, runs: Runs, limit: ArrayLike, capacity: int
-) -> tuple[Runs, Entry, Array]:
-    """Up to `limit` passes, or until every run has finished or one has failed."""
+def _entry(system: System, before: Runs, after: Runs, path: Path) -> Entry:
+    switched = (after.fields["state"] != before.fields["state"]).any(axis=0)
+    fields = {key: after.fields[key] for key in ("state", *system.written)}
+    return Entry(path.powers, path.step, after.time, switched, fields)
 
-    def logged(runs: Runs) -> tuple[Runs, Entry]:
-        new, path = method(system, settings, runs)
-        switched = (new.fields["state"] != runs.fields["state"]).any(axis=0)
-        fields = {key: new.fields[key] for key in ("state", *system.written)}
-        return new, Entry(path.powers, path.step, new.time, switched, fields)
 
-    def body(carry: tuple[Runs, Entry, Array]) -> tuple[Runs, Entry, Array]:
-        runs, log, count = carry
-        runs, entry = logged(runs)
-        log = jax.tree.map(
-            lambda a, b: jax.lax.dynamic_update_index_in_dim(a, b, count, 0), log, entry
-        )
-        return runs, log, count + 1
-
-    def goes_on(carry: tuple[Runs, Entry, Array]) -> Array:
-        runs, _, count = carry
-        return (count < limit) & (runs.status.min() == RUNNING) & (runs.status.max() <= FINISHED)
-
+def _empty_log(system: System, runs: Runs, capacity: int) -> Entry:
+    """Room for `capacity` entries, along a new first axis."""
     like = runs.fields["state"]
     blank = Entry(
         {name: [like] * degree_of(system) for name in system.moved},
@@ -87,15 +72,46 @@ def loop(
         runs.time > 0,
         dict.fromkeys(("state", *system.written), like),
     )
-    log = jax.tree.map(lambda a: jnp.zeros((capacity, *a.shape), a.dtype), blank)
+    return jax.tree.map(lambda a: jnp.zeros((capacity, *a.shape), a.dtype), blank)
+
+
+def _logged(log: Entry, entry: Entry, index: Int[Array, ""]) -> Entry:
+    return jax.tree.map(
+        lambda old, new: jax.lax.dynamic_update_index_in_dim(old, new, index, 0), log, entry
+    )
+
+
+def loop(
+    method: Method, system: System, settings: Settings, runs: Runs, limit: ArrayLike, capacity: int
+) -> tuple[Runs, Entry, Array]:
+    """Up to `limit` passes, or until every run has finished or one has failed."""
+
+    def body(carry: tuple[Runs, Entry, Array]) -> tuple[Runs, Entry, Array]:
+        runs, log, count = carry
+        new, path = method(system, settings, runs)
+        return new, _logged(log, _entry(system, runs, new, path), count), count + 1
+
+    def goes_on(carry: tuple[Runs, Entry, Array]) -> Array:
+        runs, _, count = carry
+        return (count < limit) & (runs.status.min() == RUNNING) & (runs.status.max() <= FINISHED)
+
+    log = _empty_log(system, runs, capacity)
     return jax.lax.while_loop(goes_on, body, (runs, log, jnp.zeros((), jnp.int32)))
 
 
 @functools.cache
-def _jitted(one_core: bool) -> Callable[..., Any]:
+def _jitted(one_core: bool) -> Callable[..., tuple[Runs, Entry, Array]]:
     return kernel(loop, compiler_options=compiler_options(one_core))
 
 
-def run_passes(one_core: bool, *arguments: Any) -> tuple[Runs, Entry, Array]:
+def run_passes(
+    one_core: bool,
+    method: Method,
+    system: System,
+    settings: Settings,
+    runs: Runs,
+    limit: ArrayLike,
+    capacity: int,
+) -> tuple[Runs, Entry, Array]:
     """`loop`, compiled for one core or for all."""
-    return _jitted(one_core)(*arguments)
+    return _jitted(one_core)(method, system, settings, runs, limit, capacity)

@@ -2,12 +2,12 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
+from numpy.typing import ArrayLike
 
 from .._errors import InputError, listing, unknown
 from .._model.animal import CLOCKS, Names, Reads, parse_memory
@@ -15,10 +15,10 @@ from .._model.calls import motion_reads, rate_reads, velocities
 from .._model.categories import IDENTITIES
 from .._model.kernels import kernel
 from .._model.model import Model, terms_of, with_terms
-from .._model.scene import trace
+from .._model.scene import Scene, trace
 from .._model.term import Sum
 from .start import prepare
-from .system import Fields, System
+from .system import Fields, Rates, System
 
 _INSTEAD = "Use jb.simulate and a histogram."
 
@@ -38,7 +38,7 @@ def _moved_by(model: Model, names: Names) -> dict[str, tuple[str, ...]]:
     return moved
 
 
-def _alone(model: Any) -> Model:
+def _alone(model: Model) -> Model:
     """The model without its pair terms, which are sums over no neighbour."""
     if not isinstance(model, Model):
         raise InputError(f"density takes a Model, such as fit.model, not a {type(model).__name__}.")
@@ -80,8 +80,10 @@ def _require_closed(system: System, variable: str, read: set[str]) -> None:
 
 
 @kernel
-def _evaluate(system: System, fields: Fields, variable: str) -> tuple[list[Array], Array]:
-    def velocity(scene: Any) -> Array:
+def _evaluate(
+    system: System, fields: Fields, variable: str
+) -> tuple[Rates, Float[Array, "animals runs"]]:
+    def velocity(scene: Scene) -> Array:
         return velocities(system.model, scene, system.moved)[variable]
 
     return system.rates(fields["state"], system.covariates(fields)), system.map(
@@ -122,7 +124,7 @@ class Line:
         return generator, np.asarray(velocity)
 
 
-def line_of(model: Model, variable: str, held: Mapping[str, Any]) -> Line:
+def line_of(model: Model, variable: str, held: Mapping[str, ArrayLike]) -> Line:
     """`held` gives the variables that the model reads and that never change."""
     model = _alone(model)
     for name in (name for name, value in held.items() if np.size(value) != 1):

@@ -5,9 +5,14 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Bool, Float, Int
 
 from .flow import polynomial
 from .loop import Entry, Runs
+
+# As shares of the duration: how long before a switch the row of the old values lies, and how near
+# to the end of a pass a frame counts as at its end.
+_BEFORE_SWITCH, _ROUNDING = 1e-11, 1e-12
 
 
 class Schedule(NamedTuple):
@@ -30,46 +35,88 @@ class Rows(NamedTuple):
     fields: dict[str, np.ndarray]
 
 
+class _Places(NamedTuple):
+    """Where the rows lie in the log. A slot is one pass of one run, numbered as in the log."""
+
+    counts: Int[np.ndarray, " runs"]
+    time: Float[np.ndarray, " rows"]
+    slot: Int[np.ndarray, " rows"]
+    # Most rows are at the end of a pass. Only these others need its path, at a share of its step.
+    inside: Int[np.ndarray, " inside"]
+    share: Float[np.ndarray, " inside"]
+
+
 def read_log(schedule: Schedule, start: Runs, entries: Entry, passes: int) -> Rows:
-    """The rows after `start` that the passes cover. A pass has its frames, then its switch."""
+    """The rows after `start` that the passes cover."""
     log = jax.tree.map(lambda array: np.asarray(array)[:passes], entries)
-    times, runs = np.concatenate([np.asarray(start.time)[None], log.time]), log.time.shape[1]
+    places = _place_rows(schedule, start, log)
+    return Rows(places.counts, places.time, _fill_fields(places, start, log))
+
+
+def _place_rows(schedule: Schedule, start: Runs, log: Entry) -> _Places:
+    """A pass has its frames, then the rows of its switch."""
+    times = np.concatenate([np.asarray(start.time)[None], log.time])
     frames = schedule.frames_until(times)
-    new_frames = np.diff(frames, axis=0)
-    extra = schedule.exact_times * (1 + schedule.row_before_switch)
-    counts = (new_frames + extra * log.switched).T.ravel()
-    # A slot is one pass of one run, numbered as in the log.
-    slot = np.repeat(np.arange(passes * runs).reshape(passes, runs).T.ravel(), counts)
-    time, ends = log.time.take(slot), np.cumsum(counts)
-
-    # Most rows are at the end of a pass, and only the others need its path.
-    within = np.ones(len(slot), bool)
-    within[ends[log.switched.T.ravel() & schedule.exact_times] - 1] = False
-    within = np.flatnonzero(within)
-    own = slot.take(within)
-    end, first = time.take(within), (ends - counts).reshape(runs, passes).T.ravel()
-    rank = within - first.take(own)
-    moment = np.minimum((frames.take(own) + rank + 1) * schedule.dt, end)
-    if schedule.row_before_switch:
-        early = rank == new_frames.take(own)
-        moment[early] = end[early] - 1e-11 * schedule.duration
-    time[within] = moment
+    switch_rows = schedule.exact_times * (1 + schedule.row_before_switch) * np.asarray(log.switched)
+    counts = np.diff(frames, axis=0) + switch_rows
+    slot, inside, rank = _number_rows(counts, switch_rows > 0)
+    time, own = np.asarray(log.time).take(slot), slot.take(inside)
+    end = time.take(inside)
+    time[inside] = _times_inside(schedule, frames, own, rank, end)
     if not schedule.exact_times:
-        before_end = moment < end - 1e-12 * schedule.duration
-        within, own, moment = within[before_end], own[before_end], moment[before_end]
-    share = (moment - times.take(own)) / log.step.take(own)
+        before_end = time.take(inside) < end - _ROUNDING * schedule.duration
+        inside, own = inside[before_end], own[before_end]
+    share = (time.take(inside) - times.take(own)) / np.asarray(log.step).take(own)
+    return _Places(counts.sum(axis=0), time, slot, inside, share)
 
-    slot += runs
-    slot[within] = own
+
+def _number_rows(
+    counts: Int[np.ndarray, "passes runs"], ends_in_switch: Bool[np.ndarray, "passes runs"]
+) -> tuple[Int[np.ndarray, " rows"], Int[np.ndarray, " inside"], Int[np.ndarray, " inside"]]:
+    """Each row's slot, the rows that are not a switch, and the rank of those within their pass."""
+    passes, runs = counts.shape
+    run_by_run = counts.T.ravel()
+    slot = np.repeat(np.arange(passes * runs).reshape(passes, runs).T.ravel(), run_by_run)
+    ends = np.cumsum(run_by_run)
+    is_inside = np.ones(len(slot), bool)
+    is_inside[ends[ends_in_switch.T.ravel()] - 1] = False
+    inside = np.flatnonzero(is_inside)
+    first = (ends - run_by_run).reshape(runs, passes).T.ravel()
+    return slot, inside, inside - first.take(slot.take(inside))
+
+
+def _times_inside(
+    schedule: Schedule,
+    frames: Int[np.ndarray, "passes+1 runs"],
+    slot: Int[np.ndarray, " inside"],
+    rank: Int[np.ndarray, " inside"],
+    end: Float[np.ndarray, " inside"],
+) -> Float[np.ndarray, " inside"]:
+    """The times of the frames, and of the row just before a switch."""
+    time = np.minimum((frames.take(slot) + rank + 1) * schedule.dt, end)
+    if schedule.row_before_switch:
+        after_frames = rank == np.diff(frames, axis=0).take(slot)
+        time[after_frames] = end[after_frames] - _BEFORE_SWITCH * schedule.duration
+    return time
+
+
+def _fill_fields(places: _Places, start: Runs, log: Entry) -> dict[str, np.ndarray]:
+    """A row takes the values at the end of its pass, or those at its start moved along its path."""
+    passes, runs = log.time.shape
+    own = places.slot.take(places.inside)
+    # The history begins with `start`, so there a slot holds the values from before its pass.
+    source = places.slot + runs
+    source[places.inside] = own
     fields = {}
     for key, after in log.fields.items():
-        line = np.empty((after.shape[1], passes + 1, runs), np.int32 if key == "state" else float)
-        line[:, 0], line[:, 1:] = start.fields[key], after.swapaxes(0, 1)
-        fields[key] = _at(line, slot)
+        dtype = np.int32 if key == "state" else float
+        history = np.empty((after.shape[1], passes + 1, runs), dtype)
+        history[:, 0], history[:, 1:] = start.fields[key], after.swapaxes(0, 1)
+        fields[key] = _at(history, source)
         if key in log.powers:
-            powers = [_at(power.swapaxes(0, 1), own) for power in log.powers[key]]
-            fields[key][:, within] = polynomial(_at(line, own), powers, share)
-    return Rows(np.diff(ends[passes - 1 :: passes], prepend=0), time, fields)
+            powers = [_at(np.swapaxes(power, 0, 1), own) for power in log.powers[key]]
+            fields[key][:, places.inside] = polynomial(_at(history, own), powers, places.share)
+    return fields
 
 
 def _at(array: np.ndarray, slots: np.ndarray) -> np.ndarray:

@@ -4,7 +4,7 @@ import collections
 import math
 import os
 import threading
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -28,6 +28,7 @@ from .batch import Job, run_batch
 from .loop import Settings
 from .rows import Schedule, by_run
 from .start import Start, prepare
+from .system import Fields, System
 
 _METHODS = ("exact", "stepped")
 _BATCH_BYTES = 1.5e8
@@ -54,7 +55,7 @@ def _batches(starts: dict[int, Start], bytes_per_animal: float, workers: int) ->
     return sorted(batches)
 
 
-_bounce: Any = eqx.filter_jit(walls.bounce)
+_bounce: Callable[..., Fields] = eqx.filter_jit(walls.bounce)
 
 
 def _keep_inside(model: Model, fields: dict[str, np.ndarray]) -> None:
@@ -67,7 +68,9 @@ def _keep_inside(model: Model, fields: dict[str, np.ndarray]) -> None:
             flat[name][cut] = np.asarray(inside)[: len(flat[name][cut])]
 
 
-def _recordings(job: Job, starts: dict[int, Start], numbers: list[int]) -> tuple:
+def _recordings(
+    job: Job, starts: dict[int, Start], numbers: list[int]
+) -> tuple[dict[int, Recording], np.ndarray]:
     with jax.enable_x64(True):
         chunks, outside = run_batch(job, [starts[number] for number in numbers], numbers)
         for chunk in chunks[1:] if job.system.model.arena else ():
@@ -83,11 +86,14 @@ def _recordings(job: Job, starts: dict[int, Start], numbers: list[int]) -> tuple
     return recordings, outside[:, : len(recordings)].sum(axis=1)
 
 
-def _run(
-    job: Job, starts: dict[int, Start], bytes_per_animal: float, notes: list
-) -> Iterator[Recording]:
+def _bytes_per_animal(system: System, schedule: Schedule) -> float:
+    return (schedule.duration / schedule.dt + 1) * (12 + 8 * len(system.written))
+
+
+def _run(job: Job, starts: dict[int, Start], notes: list[str]) -> Iterator[Recording]:
     """The recordings: a batch for each core, or one that is split between devices."""
     workers = cores() if jax.default_backend() == "cpu" and jax.local_device_count() == 1 else 1
+    bytes_per_animal = _bytes_per_animal(job.system, job.schedule)
     batches = collections.deque(_batches(starts, bytes_per_animal, workers))
     job = job._replace(one_core=workers > 1 and len(batches) >= workers)
     pending, outside = collections.deque(), 0.0
@@ -102,7 +108,11 @@ def _run(
         finally:
             job.cancelled.set()
     shares = np.atleast_1d(outside) / (len(starts) * job.schedule.duration)
-    for name, share in zip(edges.bounded_names(job.system), shares, strict=True):
+    _note_time_outside(job.system, shares, notes)
+
+
+def _note_time_outside(system: System, shares: np.ndarray, notes: list[str]) -> None:
+    for name, share in zip(edges.bounded_names(system), shares, strict=True):
         if share > 0:
             notes.append(
                 f"For {100 * share:.2g}% of the simulated time, {name!r} was outside the range "
@@ -111,6 +121,69 @@ def _run(
             )
             if share >= 0.01:
                 warn(notes[-1])
+
+
+def _checked_step(method: str, step: float | None, duration: float) -> float:
+    if method not in _METHODS:
+        raise InputError(unknown("method", method, _METHODS))
+    if method == "stepped" and step is None:
+        raise InputError('method="stepped" needs step=, well below the shortest usual bout.')
+    return duration / 100 if step is None else require_positive("step", step)
+
+
+def _own_starts(starts: list[Start], distributed: bool) -> dict[int, Start]:
+    """The runs of this process, by their numbers."""
+    processes = processes_for(distributed)
+    require_count("runs", len(starts), processes.size)
+    return dict(list(enumerate(starts))[processes.rank :: processes.size])
+
+
+def _require_room(
+    system: System, schedule: Schedule, starts: dict[int, Start], runs: int, streamed: bool
+) -> None:
+    sizes = [len(start.animals) for start in starts.values()]
+    require_memory(
+        _bytes_per_animal(system, schedule) * (2 * max(sizes) + (0 if streamed else sum(sizes))),
+        f"Keeping {runs:,} run(s) of {schedule.duration / schedule.dt + 1:,.0f} rows",
+        "Raise dt, or stream many shorter runs to a file with out=.",
+    )
+
+
+def _empty_tracks(
+    system: System, schedule: Schedule, start: Mapping[str, object] | Tracks
+) -> Tracks:
+    """All that the result holds besides its recordings and notes."""
+    given = start if isinstance(start, Tracks) else Tracks((), (), ())
+    return Tracks(
+        recordings=(),
+        states=system.names.states,
+        variables=system.names.variables,
+        levels={k: v for k, v in system.names.levels if k in system.names.variables},
+        exact_times=schedule.exact_times,
+        time_unit=given.time_unit or system.model.time_unit,
+        length_unit=given.length_unit,
+        y_up=given.y_up,
+        same_animals=LABEL in dict(system.names.levels),
+    )
+
+
+def _run_into(
+    tracks: Tracks,
+    job: Job,
+    starts: dict[int, Start],
+    notes: list[str],
+    out: str | os.PathLike | None,
+) -> Tracks:
+    """`tracks` with the recordings of the runs, in memory or in the file `out`."""
+    recordings = _run(job, starts, notes)
+    if out is None:
+        in_order = tuple(sorted(recordings, key=lambda recording: int(recording.name)))
+        return tracks.replace(recordings=in_order, notes=tuple(notes))
+    with writing(out) as writer:
+        entries = stored.write_recordings(writer, recordings)
+        entries.sort(key=lambda entry: int(entry["name"]))
+        stored.write_header(writer, tracks.replace(notes=tuple(notes)), entries)
+    return stored.read_stored(Reader(out), lazy=True)
 
 
 def simulate(
@@ -147,58 +220,23 @@ def simulate(
     """
     duration, dt = require_positive("duration", duration), require_positive("dt", dt)
     runs, tolerance = require_count("runs", runs), require_positive("tolerance", tolerance)
-    if method not in _METHODS:
-        raise InputError(unknown("method", method, _METHODS))
-    if method == "stepped" and step is None:
-        raise InputError('method="stepped" needs step=, well below the shortest usual bout.')
-    step = duration / 100 if step is None else require_positive("step", step)
+    step = _checked_step(method, step, duration)
     require_memory(runs * 1e3, f"Starting {runs:,} runs", "Simulate fewer at a time.")
     with jax.enable_x64(True):
         key = as_key(key)
-        system, every_start = prepare(model, start, runs, key)
-        notes = cautions.unreachable_states(system, every_start) + cautions.frozen_kinematics(
-            system
-        )
-    for note in notes:
-        warn(note)
-    processes = processes_for(distributed)
-    require_count("runs", runs, processes.size)
-    starts = dict(list(enumerate(every_start))[processes.rank :: processes.size])
-    bytes_per_animal = (duration / dt + 1) * (12 + 8 * len(system.written))
-    sizes = [len(start.animals) for start in starts.values()]
-    require_memory(
-        bytes_per_animal * (2 * max(sizes) + (sum(sizes) if out is None else 0)),
-        f"Keeping {runs:,} run(s) of {duration / dt + 1:,.0f} rows",
-        "Raise dt, or stream many shorter runs to a file with out=.",
-    )
-    given = start if isinstance(start, Tracks) else Tracks((), (), ())
-    tracks = Tracks(
-        recordings=(),
-        states=system.names.states,
-        variables=system.names.variables,
-        levels={k: v for k, v in system.names.levels if k in system.names.variables},
-        exact_times=bool(exact_times),
-        time_unit=given.time_unit or model.time_unit,
-        length_unit=given.length_unit,
-        y_up=given.y_up,
-        same_animals=LABEL in dict(system.names.levels),
-    )
+        system, starts = prepare(model, start, runs, key)
+        notes = cautions.warn_of_mistakes(system, starts)
+    starts = _own_starts(starts, distributed)
+    schedule = Schedule(dt, duration, bool(exact_times), bool(exact_times and system.entered))
+    _require_room(system, schedule, starts, runs, streamed=out is not None)
     with progress_bar("Simulating", len(starts) * duration) as bar:
         job = Job(
             system,
             Settings(*(np.array(value) for value in (duration, step, tolerance))),  # pyright: ignore
-            Schedule(dt, duration, bool(exact_times), bool(exact_times and system.entered)),
+            schedule,
             method == "stepped",
             key,
             bar.update,
             threading.Event(),
         )
-        recordings = _run(job, starts, bytes_per_animal, notes)
-        if out is not None:
-            with writing(out) as writer:
-                entries = stored.write_recordings(writer, recordings)
-                entries.sort(key=lambda entry: int(entry["name"]))
-                stored.write_header(writer, tracks.replace(notes=tuple(notes)), entries)
-            return stored.read_stored(Reader(out), lazy=True)
-        in_order = tuple(sorted(recordings, key=lambda recording: int(recording.name)))
-    return tracks.replace(recordings=in_order, notes=tuple(notes))
+        return _run_into(_empty_tracks(system, schedule, start), job, starts, notes, out)

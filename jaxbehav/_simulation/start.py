@@ -1,11 +1,12 @@
 """Where each run starts, from a dict or from tracks."""
 
 import itertools
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Mapping
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from jaxtyping import PRNGKeyArray
 
 from .._data.long_table import as_name, as_variable, check_variable_name, encode
 from .._data.recording import UNKNOWN, Recording, recode
@@ -15,8 +16,8 @@ from .._keys import as_generator
 from .._model.animal import Names, parse_memory
 from .._model.calls import defaults_of
 from .._model.categories import IDENTITIES, Categorical, Factor, Random, identities
-from .._model.model import Model, bases_of, check_time_unit, terms_of, with_terms
-from .._model.term import Sum, evolve
+from .._model.model import Model, Transition, bases_of, check_time_unit, terms_of, with_terms
+from .._model.term import Basis, Part, Sum, evolve
 from .system import System
 
 
@@ -28,7 +29,23 @@ class Start(NamedTuple):
     recording: str
 
 
-def _from_dict(model: Model, start: Mapping[str, Any], runs: int) -> tuple[Names, list[Start]]:
+def _require_shape(key: str, array: np.ndarray, runs: int, count: int) -> None:
+    fits_runs = array.ndim == 1 or (array.ndim == 2 and len(array) in (1, runs))
+    if not fits_runs or array.shape[-1] not in (1, count):
+        raise InputError(
+            f"start[{key!r}] has the shape {array.shape}. It must be a scalar, a value for "
+            f"each of the {count} animals, or runs × animals, ({runs}, {count})."
+        )
+
+
+def _state_codes(model: Model, states: np.ndarray) -> np.ndarray:
+    codes, given = encode(states, sort=False)
+    for state in {as_name(state) for state in states} - set(model.states):
+        raise InputError("start: " + unknown("state", state, model.states))
+    return recode(codes, given, model.states).astype(float)
+
+
+def _from_dict(model: Model, start: Mapping[str, object], runs: int) -> tuple[Names, list[Start]]:
     if "state" not in start:
         raise InputError(f'start needs a "state", one of {listing(model.states)}.')
     arrays = {
@@ -38,20 +55,9 @@ def _from_dict(model: Model, start: Mapping[str, Any], runs: int) -> tuple[Names
     count = max(array.shape[-1] for array in arrays.values())
     fields, levels = {}, {}
     for key, array in arrays.items():
-        if (
-            array.ndim > 2
-            or array.shape[-1] not in (1, count)
-            or (array.ndim == 2 and len(array) not in (1, runs))
-        ):
-            raise InputError(
-                f"start[{key!r}] has the shape {array.shape}. It must be a scalar, a value for "
-                f"each of the {count} animals, or runs × animals, ({runs}, {count})."
-            )
+        _require_shape(key, array, runs, count)
         if key == "state":
-            codes, given = encode(array.ravel(), sort=False)
-            for state in {as_name(state) for state in array.ravel()} - set(model.states):
-                raise InputError("start: " + unknown("state", state, model.states))
-            values = recode(codes, given, model.states).astype(float)
+            values = _state_codes(model, array.ravel())
         else:
             if key != "dwell":
                 check_variable_name(key)
@@ -61,11 +67,13 @@ def _from_dict(model: Model, start: Mapping[str, Any], runs: int) -> tuple[Names
             raise InputError(f"start[{key!r}] must be finite.")
         fields[key] = np.broadcast_to(values.reshape(array.shape), (runs, count))
     variables = tuple(key for key in fields if key not in ("state", "dwell"))
+    return Names(model.states, variables, tuple(levels.items())), _by_run(fields)
+
+
+def _by_run(fields: dict[str, np.ndarray]) -> list[Start]:
+    runs, count = fields["state"].shape
     animals = tuple(map(str, range(count)))
-    starts = [
-        Start({k: v[run] for k, v in fields.items()}, animals, str(run)) for run in range(runs)
-    ]
-    return Names(model.states, variables, tuple(levels.items())), starts
+    return [Start({k: v[run] for k, v in fields.items()}, animals, str(run)) for run in range(runs)]
 
 
 def _first_complete_row(recording: Recording, state: np.ndarray, variables: list[str]) -> Start:
@@ -87,16 +95,20 @@ def _first_complete_row(recording: Recording, state: np.ndarray, variables: list
     return Start(fields | {"state": state[rows[0], seen].astype(float)}, animals, recording.name)
 
 
+def _needed_variables(model: Model, tracks: Tracks, hidden: Iterable[str]) -> list[str]:
+    """The variables of the tracks that the model reads or changes."""
+    names = Names(model.states, (*tracks.variables, *hidden), tuple(tracks.levels.items()))
+    system = System(model, names)
+    needed = {*system.read, *system.moved, *system.entered, *system.names.axes}
+    return [name for name in tracks.variables if name in needed]
+
+
 def _from_tracks(model: Model, tracks: Tracks, runs: int) -> tuple[Names, list[Start]]:
     check_time_unit(model, tracks.time_unit)
     defaults = {
         k: v for k, v in defaults_of(*model.motion.values()).items() if k not in tracks.variables
     }
-    system = System(
-        model, Names(model.states, (*tracks.variables, *defaults), tuple(tracks.levels.items()))
-    )
-    needed = {*system.read, *system.moved, *system.entered, *system.names.axes}
-    variables = [name for name in tracks.variables if name in needed]
+    variables = _needed_variables(model, tracks, defaults)
     firsts = []
     for index in range(min(runs, len(tracks.recordings))):
         recording = tracks.recordings[index]
@@ -105,7 +117,7 @@ def _from_tracks(model: Model, tracks: Tracks, runs: int) -> tuple[Names, list[S
         firsts[-1].fields.update(
             {k: np.full(len(firsts[-1].animals), float(v)) for k, v in defaults.items()}
         )
-    levels = tuple((name, found) for name, found in tracks.levels.items() if name in needed)
+    levels = tuple((name, found) for name, found in tracks.levels.items() if name in variables)
     names = Names(model.states, (*variables, *defaults), levels)
     return names, [firsts[run % len(firsts)] for run in range(runs)]
 
@@ -145,11 +157,11 @@ def _levels_at_start(basis: Categorical, names: Names, starts: list[Start]) -> t
     return tuple(map(as_name, np.unique(np.concatenate([s.fields[basis.field] for s in starts]))))
 
 
-def _completed(model: Model, names: Names, starts: list[Start], key: Any) -> Model:
+def _completed(model: Model, names: Names, starts: list[Start], key: PRNGKeyArray) -> Model:
     """The model with its factors' levels filled in and its random effects drawn."""
     random = as_generator(key)
 
-    def with_levels(basis: Any) -> Any:
+    def with_levels(basis: Basis) -> Basis:
         if not isinstance(basis, Categorical):
             return basis
         levels = _levels_at_start(basis, names, starts)
@@ -158,7 +170,7 @@ def _completed(model: Model, names: Names, starts: list[Start], key: Any) -> Mod
                 raise InputError(f"{basis!r}: " + unknown("level", level, basis.levels))
         return basis if basis.is_placed or not levels else evolve(basis, levels=levels)
 
-    def complete(pair: Any, part: Any) -> Any:
+    def complete(pair: Transition, part: Part) -> Part:
         part = part.with_factors(tuple(with_levels(basis) for basis in part.factors))
         spread = [
             basis.sd for basis in part.factors if isinstance(basis, Random) and basis.sd is not None
@@ -178,7 +190,9 @@ def _completed(model: Model, names: Names, starts: list[Start], key: Any) -> Mod
     return with_terms(model, terms)
 
 
-def prepare(model: Model, start: Any, runs: int, key: Any) -> tuple[System, list[Start]]:
+def prepare(
+    model: Model, start: Mapping[str, object] | Tracks, runs: int, key: PRNGKeyArray
+) -> tuple[System, list[Start]]:
     if not isinstance(model, Model):
         raise InputError(
             f"simulate takes a Model, such as fit.model, not a {type(model).__name__}."
@@ -187,12 +201,14 @@ def prepare(model: Model, start: Any, runs: int, key: Any) -> tuple[System, list
         raise InputError("This model has no transitions yet. Fit it, or give transitions=.")
     if not isinstance(start, Tracks | Mapping):
         raise InputError('start must be Tracks, or a dict of "state" and the variables.')
-    read = _from_tracks if isinstance(start, Tracks) else _from_dict
-    names, starts = read(model, start, runs)  # pyright: ignore
+    if isinstance(start, Tracks):
+        names, starts = _from_tracks(model, start, runs)
+    else:
+        names, starts = _from_dict(model, start, runs)
     _check_arena(model, names, starts)
     names, starts = _with_identities(model, names, starts)
     system = System(_completed(model, names, starts, key), names)
     clocks = [key for key in system.read if key in ("time", "dwell") or parse_memory(key)]
-    for start, clock in itertools.product(starts, clocks):
-        start.fields.setdefault(clock, np.zeros(len(start.animals)))
+    for first, clock in itertools.product(starts, clocks):
+        first.fields.setdefault(clock, np.zeros(len(first.animals)))
     return system, starts

@@ -7,29 +7,39 @@ import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float, Int, Key
 
 from . import edges, walls
 from .flow import Path, advance, fields_at
 from .loop import BAD_MOTION, BAD_RATE, FINISHED, RUNNING, Runs, Settings
-from .system import Fields, Neighbors, System
+from .system import Chosen, Fields, Neighbors, Rates, System
 
 _CELL_BITS = 20
 
 
-def _cell_list(position: Float[Array, "axes animals"], reach: float, room: int) -> tuple:
-    """Candidates for each animal's neighbours: those in its own cell and the cells around it.
-
-    Sorted by cell, three cells in a line are one slice, of which `room` animals are kept.
-    """
-    axes, count = position.shape
+def _cell_codes(
+    position: Float[Array, "axes animals"], reach: float
+) -> tuple[Int[Array, " animals"], Int[Array, "animals lines"]]:
+    """The code of each animal's cell, and that of the middle of each line of three around it."""
+    axes = len(position)
     cell = jnp.floor((position - position.min(axis=1, keepdims=True)) / reach)
     cell = jnp.clip(cell, 0, 2**_CELL_BITS - 3).astype(jnp.int64) + 1
     strides = 2 ** (_CELL_BITS * np.arange(axes, dtype=np.int64))
     code = (cell * strides[:, None]).sum(axis=0)
-    ranked, order = jax.lax.sort_key_val(code, jnp.arange(count, dtype=jnp.int32))
     lines = [np.dot(shift, strides[1:]) for shift in itertools.product((-1, 0, 1), repeat=axes - 1)]
-    middle = code[:, None] + np.array(lines, dtype=np.int64)[None]
+    return code, code[:, None] + np.array(lines, dtype=np.int64)[None]
+
+
+def _cell_list(
+    position: Float[Array, "axes animals"], reach: float, room: int
+) -> tuple[Int[Array, "animals k"], Bool[Array, "animals k"], Int[Array, ""]]:
+    """Candidates for each animal's neighbours: those in its own cell and the cells around it.
+
+    Sorted by cell, three cells in a line are one slice, of which `room` animals are kept.
+    """
+    count = position.shape[1]
+    code, middle = _cell_codes(position, reach)
+    ranked, order = jax.lax.sort_key_val(code, jnp.arange(count, dtype=jnp.int32))
     first, end = jnp.searchsorted(ranked, jnp.stack([middle - 1, middle + 2]))
     place = first[..., None] + jnp.arange(room, dtype=first.dtype)[None, None]
     index = order[jnp.minimum(place, count - 1)].reshape(count, -1)
@@ -54,39 +64,71 @@ class SteppedPass:
 
     def __call__(self, system: System, settings: Settings, runs: Runs) -> tuple[Runs, Path]:
         draws = runs.draws + 1
-        finished = draws * settings.step >= settings.duration * (1 - 1e-12)
-        time = jnp.where(finished, settings.duration, draws * settings.step)
-        step = time - runs.time
+        time = _end_of_step(settings, draws)
         near, crowd = self._neighbors(system, runs.fields)
-        path, _ = advance(system, diffrax.Heun(), runs.fields, step, near)
-        middle = fields_at(system, path, jnp.full_like(step, 0.5))
-        covariates = system.covariates(middle, near)
-        rates = system.rates(middle["state"], covariates)
-
-        keys = jax.vmap(jax.random.fold_in)(runs.key, draws)
-        count, total = len(rates[0]), jnp.asarray(sum(rates))
-        uniform = jax.vmap(lambda key: jax.random.uniform(key, (count,)), out_axes=1)(keys)
-        ticket = uniform / -jnp.expm1(-total * step[None]) * total
-        upto = list(itertools.accumulate(rates, initial=jnp.zeros_like(total)))
-        chosen = [(low <= ticket) & (ticket < high) for low, high in itertools.pairwise(upto)]
-
-        end = fields_at(system, path, jnp.ones_like(step))
-        moved_well = jnp.stack([jnp.isfinite(end[k]).all(0) for k in ("state", *system.moved)]).all(
-            0
-        )
-        status = jnp.where(finished, FINISHED, RUNNING)
-        status = jnp.where(jnp.isfinite(total).all(axis=0), status, BAD_RATE)
-        status = jnp.where(moved_well, status, BAD_MOTION)
-        entry_keys = jax.vmap(jax.random.fold_in)(runs.key, -draws)
-        fields = walls.bounce(system.model.arena, system.switch(end, chosen, entry_keys, near))
-        failed = status > FINISHED
-        return runs._replace(
-            fields={k: jnp.where(failed[None], old, fields[k]) for k, old in runs.fields.items()},
-            time=jnp.where(failed, runs.time, time),
-            status=status.astype(runs.status.dtype),
+        path = advance(system, diffrax.Heun(), runs.fields, time - runs.time, near)[0]
+        rates, outside = _at_midpoint(system, path, near)
+        chosen = _choose_switches(rates, path.step, _keys(runs, draws))
+        end = fields_at(system, path, jnp.ones_like(time))
+        status = _status(system, end, rates, finished=time >= settings.duration)
+        end = system.switch(end, chosen, _keys(runs, -draws), near)
+        end = walls.bounce(system.model.arena, end)
+        return _moved_on(runs, end, time, status)._replace(
             draws=draws,
-            step=step,
-            time_outside=runs.time_outside
-            + edges.share_outside(system, middle["state"], covariates) * step[None],
+            step=path.step,
+            time_outside=runs.time_outside + outside * path.step[None],
             crowd=jnp.maximum(runs.crowd, crowd).astype(runs.crowd.dtype),
         ), path
+
+
+def _end_of_step(settings: Settings, number: Int[Array, " runs"]) -> Float[Array, " runs"]:
+    is_last = number * settings.step >= settings.duration * (1 - 1e-12)
+    return jnp.where(is_last, settings.duration, number * settings.step)
+
+
+def _keys(runs: Runs, number: Int[Array, " runs"]) -> Key[Array, " runs"]:
+    return jax.vmap(jax.random.fold_in)(runs.key, number)
+
+
+def _at_midpoint(
+    system: System, path: Path, near: Neighbors | None
+) -> tuple[Rates, Float[Array, "names runs"]]:
+    """The rates, and the share of animals beyond the range of each bounded covariate."""
+    middle = fields_at(system, path, jnp.full_like(path.step, 0.5))
+    state, covariates = middle["state"], system.covariates(middle, near)
+    return system.rates(state, covariates), edges.share_outside(system, state, covariates)
+
+
+def _choose_switches(
+    rates: Rates, step: Float[Array, " runs"], keys: Key[Array, " runs"]
+) -> Chosen:
+    """Each animal switches with probability 1 - exp(-total rate × step).
+
+    One uniform number decides both whether it does, and by which transition.
+    """
+    count, total = len(rates[0]), jnp.asarray(sum(rates))
+    uniform = jax.vmap(lambda key: jax.random.uniform(key, (count,)), out_axes=1)(keys)
+    ticket = uniform / -jnp.expm1(-total * step[None]) * total
+    upto = list(itertools.accumulate(rates, initial=jnp.zeros_like(total)))
+    return [(low <= ticket) & (ticket < high) for low, high in itertools.pairwise(upto)]
+
+
+def _status(
+    system: System, end: Fields, rates: Rates, finished: Bool[Array, " runs"]
+) -> Int[Array, " runs"]:
+    finite = [jnp.isfinite(end[key]).all(axis=0) for key in ("state", *system.moved)]
+    status = jnp.where(finished, FINISHED, RUNNING)
+    status = jnp.where(jnp.isfinite(sum(rates)).all(axis=0), status, BAD_RATE)
+    return jnp.where(jnp.stack(finite).all(axis=0), status, BAD_MOTION)
+
+
+def _moved_on(
+    runs: Runs, end: Fields, time: Float[Array, " runs"], status: Int[Array, " runs"]
+) -> Runs:
+    """A run that has failed stays where it was, for the error to describe."""
+    failed = status > FINISHED
+    return runs._replace(
+        fields={key: jnp.where(failed[None], old, end[key]) for key, old in runs.fields.items()},
+        time=jnp.where(failed, runs.time, time),
+        status=status.astype(runs.status.dtype),
+    )

@@ -5,22 +5,29 @@ Every field is an array of animals × runs. Runs come last so that the CPU vecto
 
 import collections
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, Key, PRNGKeyArray, PyTree
 
 from .._model import design
-from .._model.animal import Names, Reads
+from .._model.animal import Animal, Names, Reads
 from .._model.calls import changes, entries_of, entry_reads, motion_reads, rate_reads
-from .._model.model import Model, owner_of
+from .._model.model import Entry, Model, Transition, owner_of
 from .._model.scene import Scene, other_animals
 from .._model.term import Basis, Term
 
 Fields = dict[str, Float[Array, "animals runs"]]
+# For each transition, the value of each of its bases. It is None if it was not asked for.
+Covariates = list[list[Float[Array, "animals k runs"] | None]]
+# These have an entry for each slot of `System.exits`.
+Rates = list[Float[Array, "animals runs"]]
+Chosen = list[Bool[Array, "animals runs"]]
+
+_Result = TypeVar("_Result")
 
 
 class Neighbors(NamedTuple):
@@ -56,7 +63,7 @@ def by_kind(fn: Callable[..., Array], arguments: list[tuple]) -> list[tuple[list
         outline = tuple(leaf.shape if eqx.is_array(leaf) else id(leaf) for leaf in leaves)
         kinds[structure, outline].append(index)
 
-    def stack(*leaves: Any) -> Any:
+    def stack(*leaves: PyTree) -> PyTree:
         return jnp.stack(leaves) if eqx.is_array(leaves[0]) else leaves[0]
 
     return [
@@ -93,8 +100,8 @@ class System(eqx.Module):
         return tuple(name for name in self.names.variables if name in changing)
 
     def map(
-        self, fn: Callable[..., Any], fields: Fields, near: Neighbors | None, *args: Any
-    ) -> Any:
+        self, fn: Callable[..., _Result], fields: Fields, near: Neighbors | None, *args: Array
+    ) -> _Result:
         """`fn(scene, *args)` for each animal, where the scene holds that animal in every run."""
         count, runs = fields["state"].shape
         if near is not None:
@@ -110,7 +117,7 @@ class System(eqx.Module):
                 for key in self.read_of_others
             }
 
-        def one(me: Fields, others: Fields, present: Array, *args: Any) -> Any:
+        def one(me: Fields, others: Fields, present: Array, *args: Array) -> _Result:
             return fn(Scene(me, others, present, self.names), *args)
 
         return jax.vmap(one)(fields, others, present, *args)
@@ -140,8 +147,11 @@ class System(eqx.Module):
         return found
 
     def covariates(
-        self, fields: Fields, near: Neighbors | None = None, only: Any = None
-    ) -> list[list[Any]]:
+        self,
+        fields: Fields,
+        near: Neighbors | None = None,
+        only: Callable[[Basis], bool] | None = None,
+    ) -> Covariates:
         """The value for each of `uses`, as animals × neighbours × runs. Each is computed once."""
         known = {}
 
@@ -155,8 +165,10 @@ class System(eqx.Module):
 
         return [[value(use) for use in uses] for uses in self.uses()]
 
-    def rates(self, state: Array, covariates: list[list[Array]]) -> list[Array]:
-        """Each animal's rate for each slot of `exits`."""
+    def _predictors(
+        self, state: Float[Array, "animals runs"], covariates: Covariates
+    ) -> dict[Transition, Float[Array, "animals runs"]]:
+        """The linear predictor of each transition, whatever state the animal is in."""
 
         def predictor(term: Term, values: dict[str, Array]) -> Array:
             def of_animal(_: Array, values: dict[str, Array]) -> Array:
@@ -168,10 +180,7 @@ class System(eqx.Module):
         arguments = {}
         for pair, values in zip(self.model.transitions, covariates, strict=True):
             term = self.model.rates[owner_of(self.model, pair)[0]]
-            by_key = {
-                b.key: v if b.is_pair else v[:, 0] for b, v in zip(term.bases, values, strict=True)
-            }
-            arguments[pair] = term, by_key
+            arguments[pair] = term, _by_key(term, values)
         # A few linear terms compile quickly, and run faster unstacked.
         linear = [
             pair for pair, (term, _) in arguments.items() if all(p.size == 1 for p in term.parts)
@@ -179,6 +188,11 @@ class System(eqx.Module):
         etas = {pair: predictor(*arguments.pop(pair)) for pair in linear}
         for indices, stacked in by_kind(predictor, list(arguments.values())):
             etas |= {list(arguments)[i]: eta for i, eta in zip(indices, stacked, strict=True)}
+        return etas
+
+    def rates(self, state: Float[Array, "animals runs"], covariates: Covariates) -> Rates:
+        """Each animal's rate for each slot of `exits`."""
+        etas = self._predictors(state, covariates)
         states, rates = self.names.states, []
         for targets in self.exits.T:
             eta = jnp.full_like(state, -jnp.inf)
@@ -188,7 +202,11 @@ class System(eqx.Module):
         return rates
 
     def switch(
-        self, fields: Fields, chosen: list[Array], keys: Array, near: Neighbors | None = None
+        self,
+        fields: Fields,
+        chosen: Chosen,
+        keys: Key[Array, " runs"],
+        near: Neighbors | None = None,
     ) -> Fields:
         """Make the switches marked in `chosen`, a mask for each slot. `keys` has one per run."""
         old = state = fields["state"]
@@ -203,19 +221,45 @@ class System(eqx.Module):
         enter = lambda fields: self.enter(fields, state != old, keys, near)  # noqa: E731
         return jax.lax.cond((state != old).any(), enter, lambda fields: fields, fields)
 
-    def enter(self, fields: Fields, entering: Array, keys: Array, near: Neighbors | None) -> Fields:
+    def enter(
+        self,
+        fields: Fields,
+        entering: Bool[Array, "animals runs"],
+        keys: Key[Array, " runs"],
+        near: Neighbors | None,
+    ) -> Fields:
         per_run = jax.vmap(jax.random.fold_in, in_axes=(0, None))
         keys = jax.vmap(per_run, in_axes=(None, 0))(keys, jnp.arange(len(entering)))
         for state, functions in entries_of(self.model).items():
             here = entering & (fields["state"] == self.names.states.index(state))
             for turn, fn in enumerate(functions):
-
-                def call(me: Any, key: Array, fn: Any = fn, turn: int = turn) -> Any:
-                    return changes(fn(me, jax.random.fold_in(key, turn)), self.names)
-
-                new = self.map(lambda scene, k, f=call: scene.map(f, k), fields, near, keys)
+                new = self._set_by(fn, turn, fields, keys, near)
                 fields = fields | {k: jnp.where(here, v, fields[k]) for k, v in new.items()}
         return fields
+
+    def _set_by(
+        self,
+        fn: Entry,
+        turn: int,
+        fields: Fields,
+        keys: Key[Array, "animals runs"],
+        near: Neighbors | None,
+    ) -> Fields:
+        """What an `on_entry` function would set in each animal. `turn` gives it its own keys."""
+
+        def call(me: Animal, key: PRNGKeyArray) -> dict[str, Array]:
+            return changes(fn(me, jax.random.fold_in(key, turn)), self.names)
+
+        return self.map(lambda scene, keys: scene.map(call, keys), fields, near, keys)
+
+
+def _by_key(term: Term, values: list[Array | None]) -> dict[str, Array]:
+    """The values of a term's bases. Only a pair covariate keeps the axis of neighbours."""
+    return {
+        basis.key: value if basis.is_pair else value[:, 0]
+        for basis, value in zip(term.bases, values, strict=True)
+        if value is not None
+    }
 
 
 def _is_steady(model: Model, names: Names, moved: tuple[str, ...], reads: Reads) -> bool:

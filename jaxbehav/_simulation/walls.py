@@ -22,6 +22,14 @@ def put_inside(arena: Arena, x: Array, y: Array) -> tuple[Array, Array]:
     return x + depth * nx, y + depth * ny
 
 
+def _mirror_heading(heading: Array, nx: Array, ny: Array) -> tuple[Array, Array]:
+    """The turn that mirrors a heading in a wall with this normal, and whether it points out."""
+    cos, sin = jnp.cos(heading), jnp.sin(heading)
+    outward, along = cos * nx + sin * ny, sin * nx - cos * ny
+    turn = 2 * jnp.where(along >= 0, 1.0, -1.0) * jnp.arctan2(outward, jnp.abs(along))
+    return turn, outward > 0
+
+
 def bounce(arena: Arena | None, fields: Fields, near: float = _TOUCHING) -> Fields:
     """An animal that is reflected comes back in as far as it had gone through the wall."""
     if arena is None:
@@ -30,10 +38,8 @@ def bounce(arena: Arena | None, fields: Fields, near: float = _TOUCHING) -> Fiel
     touching = depth < near * arena.size
     fields, reflected = dict(fields), False
     if "heading" in fields:
-        cos, sin = jnp.cos(fields["heading"]), jnp.sin(fields["heading"])
-        outward, along = cos * nx + sin * ny, sin * nx - cos * ny
-        turn = 2 * jnp.where(along >= 0, 1.0, -1.0) * jnp.arctan2(outward, jnp.abs(along))
-        reflected = touching & (outward > 0)
+        turn, heads_out = _mirror_heading(fields["heading"], nx, ny)
+        reflected = touching & heads_out
         fields["heading"] += jnp.where(reflected, turn, 0.0)
     if "vx" in fields and "vy" in fields:
         outward = jnp.where(touching, jnp.maximum(fields["vx"] * nx + fields["vy"] * ny, 0), 0.0)
