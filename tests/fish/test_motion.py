@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxbehav as jb
-from jaxbehav._fitting.motion.pieces import Needs, cut_pieces
+from jaxbehav._fitting.motion.segments import Needs, cut_segments
 
 SWITCHING = {("rest", "go"): jb.Intercept(coef=0.0), ("go", "rest"): jb.Intercept(coef=0.0)}
 
@@ -182,7 +182,7 @@ def test_the_smoothed_speed_does_not_pull_the_fit(filmed):
 
 
 @pytest.mark.parametrize("noise", [0.0, 0.02])
-def test_no_piece_spans_a_head_on_bounce(noise):
+def test_no_segment_spans_a_head_on_bounce(noise):
     random, time = np.random.default_rng(0), np.arange(20) * 0.01
     bounce = random.uniform(0.08, 0.12, 200)
     x, y = random.normal(0, noise, (2, 20, 200))
@@ -190,7 +190,7 @@ def test_no_piece_spans_a_head_on_bounce(noise):
     clock = np.tile(time[:, None], 200)
     tracks = jb.Tracks.from_arrays(time, np.full(x.shape, "go"), x=x, y=y, late=clock - bounce)
     needs = Needs(("go",), ("late", "x", "y"), (), False, 2)
-    late = cut_pieces(tracks, needs, jb.Circle((0, 0), 25), None).own["late"]
+    late = cut_segments(tracks, needs, jb.Circle((0, 0), 25), None).own["late"]
     assert len(late) >= 400 and (late[:, 0] * late[:, -1] > 0).all()
 
 

@@ -1,8 +1,8 @@
 """`fit_motion`: the parameters of the laws of motion, from the bouts of labelled tracks."""
 
 import dataclasses
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -11,23 +11,19 @@ import pandas as pd
 
 from ..._data.tracks import Tracks
 from ..._errors import InputError, listing, require_positive, warn
-from ..._model.model import Model, check_time_unit
+from ..._model.model import Law, Model, check_time_unit
 from ..._model.term import evolve
 from ..._progress import progress_bar
 from ...laws import Burst
 from ..display import Result
+from . import report
 from .bursts import misses, with_draws
-from .parameters import (
-    Coding,
-    parameters_of,
-    top_speed,
-    whole_numbers,
-    with_floats,
-    with_parameters,
-)
-from .pieces import Pieces
-from .search import Optimum, search
+from .objective import Objective
+from .parameters import parameters_of, top_speed, with_floats, with_parameters
+from .search import search
 from .setup import objective_of
+
+_COLUMNS = ["state", "parameter", "estimate", "std_error", "rows", "misfit"]
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -58,6 +54,17 @@ class MotionFit(Result):
         return f"Laws of motion{unit}: {state}{drawn}", self.table
 
 
+class _LawFit(NamedTuple):
+    """One fitted law, and the states that share it."""
+
+    states: tuple[str, ...]
+    law: Law
+    objective: Objective
+    table: pd.DataFrame
+    converged: bool
+    notes: list[str]
+
+
 def fit_motion(
     model: Model,
     tracks: Tracks,
@@ -86,8 +93,27 @@ def fit_motion(
     check_time_unit(model, tracks.time_unit)
     if max_gap is not None:
         require_positive("max_gap", max_gap)
+    model = _with_float_laws(model)
+    groups = _states_by_law(model)
+    if per_burst and not any(type(law) is Burst for law in model.motion.values()):
+        raise InputError("per_burst=True needs a jb.laws.Burst among the model's laws.")
+    fits = []
+    with jax.enable_x64(True), progress_bar("Fitting the laws", None) as bar:
+        for states in groups:
+            objective = objective_of(model, tracks, states, variables, max_gap)
+            fits.append(_fit_law(model, tracks, states, objective, bar.update))
+        fits, advice = _with_burst_draws(fits, per_burst)
+    return _result(evolve(model, time_unit=model.time_unit or tracks.time_unit), fits, advice)
+
+
+def _with_float_laws(model: Model) -> Model:
+    """States that shared one law object still do."""
     laws = {id(law): with_floats(law) for law in model.motion.values()}
-    model = evolve(model, motion={state: laws[id(law)] for state, law in model.motion.items()})
+    return evolve(model, motion={state: laws[id(law)] for state, law in model.motion.items()})
+
+
+def _states_by_law(model: Model) -> list[tuple[str, ...]]:
+    """The states that are fitted together, because they share their law and their `on_entry`."""
     groups: dict[tuple[int, int], list[str]] = {}
     for state, law in model.motion.items():
         if parameters_of(law):
@@ -97,103 +123,61 @@ def fit_motion(
             "No law of motion has a parameter to fit. Add laws with model.with_motion(...), such "
             "as jb.laws.burst_and_coast(), or equinox modules with fields that are floats."
         )
-    if per_burst and not any(type(law) is Burst for law in model.motion.values()):
-        raise InputError("per_burst=True needs a jb.laws.Burst among the model's laws.")
-    motion, tables, bursts, notes, converged = dict(model.motion), [], [], [], True
-    with jax.enable_x64(True), progress_bar("Fitting the laws", None) as bar:
-        for states in groups.values():
-            what = f"The law of motion for {listing(states)}"
-            objective = objective_of(model, tracks, tuple(states), variables, max_gap)
-            coding = objective.problem.coding
-            notes += _left_out(what, model.motion[states[0]], objective.pieces, tracks, states)
-            optimum = search(objective, coding.guess(objective.pieces), bar.update)
-            if optimum is None:
-                raise InputError(
-                    f"{what} gives NaN or runs away along some bouts. Start its parameters nearer "
-                    "to their true values, and mind a neighbour that may be missing."
-                )
-            law = coding.law(jnp.asarray(optimum.point.vector))
-            law = with_parameters(law, (np.array(v, float) for v in parameters_of(law).values()))
-            table = _table(coding, law, optimum, what, notes)
-            rows, squares = objective.pieces.real.sum(), optimum.point.settled.squares
-            misfit = np.sqrt(squares.mean(axis=1).sum() / rows)
-            tables += [table.assign(state=s, rows=rows, misfit=misfit) for s in states]
-            if type(law) is Burst:
-                bursts.append((states, law, objective))
-            motion |= dict.fromkeys(states, law)
-            if not optimum.converged:
-                converged = False
-                notes.append(
-                    f"{what} did not converge. Try other starting values, or a simpler law."
-                )
-        motion |= _drawing(bursts, per_burst, notes)
-    for note in notes:
-        warn(note)
-    columns = ["state", "parameter", "estimate", "std_error", "rows", "misfit"]
-    fitted = evolve(model, motion=motion, time_unit=model.time_unit or tracks.time_unit)
-    return MotionFit(
-        fitted,
-        pd.concat(tables, ignore_index=True).reindex(columns=columns),
-        converged,
-        tuple(notes),
-    )
+    return [tuple(states) for states in groups.values()]
 
 
-def _left_out(what: str, law: Any, pieces: Pieces, tracks: Tracks, states: list[str]) -> list[str]:
-    notes = []
-    if whole := [name for name in whole_numbers(law) if not name.startswith("defaults")]:
-        notes.append(
-            f"{what} has whole numbers, which are not fitted: {listing(whole)}. Write them as "
-            "floats to fit them, or as eqx.field(static=True) to hold them."
+def _fit_law(
+    model: Model,
+    tracks: Tracks,
+    states: tuple[str, ...],
+    objective: Objective,
+    tick: Callable[[], object],
+) -> _LawFit:
+    coding = objective.problem.coding
+    notes = report.left_out(model.motion[states[0]], objective.segments, tracks, states)
+    optimum = search(objective, coding.prior(objective.segments), tick)
+    if optimum is None:
+        raise InputError(
+            f"{report.subject(states)} gives NaN or runs away along some bouts. Start its "
+            "parameters nearer to their true values, and mind a neighbour that may be missing."
         )
-    codes, lost, total = [tracks.states.index(s) for s in states if s in tracks.states], 0, 0
-    for recording in tracks.recordings:
-        here = np.isin(recording.state, codes)
-        read = [recording.variables[name] for name in pieces.own if name in recording.variables]
-        lost, total = lost + (here & np.isnan(read).any(axis=0)).sum(), total + here.sum()
-    if lost:
-        notes.append(f"{what}: dropped {lost:,} of {total:,} rows, where a variable is missing.")
-    places = pieces.real[..., None] & pieces.present[:, None]
-    unseen = [np.isnan(values[:, 1:]) & places for values in pieces.others.values()]
-    if share := np.any(unseen, axis=0).sum() / max(places.sum(), 1):
-        notes.append(
-            f"{what}: a neighbour is missing {100 * share:.2g}% of the time, and is then left out "
-            "of the sums. If it still acted on the animal, the parameters are biased."
-        )
-    return notes
+    law = coding.law(jnp.asarray(optimum.point.vector))
+    law = with_parameters(law, (np.array(v, float) for v in parameters_of(law).values()))
+    table = report.estimates(law, objective, optimum)
+    notes += report.doubts(law, optimum, states)
+    return _LawFit(states, law, objective, table, optimum.converged, notes)
 
 
-def _drawing(bursts: list[tuple], per_burst: bool | None, notes: list[str]) -> dict[str, Burst]:
-    """The laws that are to draw their parameters on entry."""
+def _with_burst_draws(
+    fits: list[_LawFit], per_burst: bool | None
+) -> tuple[list[_LawFit], list[str]]:
+    """The fits, with bursts that draw their parameters on entry if they are to; and advice."""
+    bursts = {i: cast(Burst, fit.law) for i, fit in enumerate(fits) if type(fit.law) is Burst}
     if per_burst is None and bursts:
-        errors = [misses(law, objective.pieces) for _, law, objective in bursts]
+        errors = [misses(law, fits[index].objective.segments) for index, law in bursts.items()]
         per_burst = bool(np.median(np.concatenate(errors)) > 0.5)
-    laws = {}
-    for states, law, objective in bursts:
+    fits, advice = list(fits), []
+    for index, law in bursts.items():
+        fit = fits[index]
         if per_burst:
-            laws |= dict.fromkeys(states, with_draws(law, objective))
-        elif top_speed(law) > 5 * objective.pieces.own["speed"].max():
-            notes.append(
-                f"The bursts of {listing(states)} level off only at a speed of "
+            fits[index] = fit._replace(law=with_draws(law, fit.objective))
+        elif top_speed(law) > 5 * fit.objective.segments.own["speed"].max():
+            advice.append(
+                f"The bursts of {listing(fit.states)} level off only at a speed of "
                 f"{top_speed(law):.3g}, far above any that was seen. Try per_burst=True."
             )
-    return laws
+    return fits, advice
 
 
-def _table(coding: Coding, law: Any, optimum: Optimum, what: str, notes: list[str]) -> pd.DataFrame:
-    def flat(law: Any) -> Any:
-        return jnp.concatenate([jnp.ravel(value) for value in parameters_of(law).values()])
-
-    names = [
-        name + (str(list(index)) if index else "")
-        for name, value in parameters_of(law).items()
-        for index in np.ndindex(np.shape(value))
-    ]
-    jacobian = np.asarray(jax.jit(jax.jacfwd(lambda v: flat(coding.law(v))))(optimum.point.vector))
-    error = np.sqrt(np.diag(jacobian @ optimum.covariance @ jacobian.T))
-    unfixed = (np.abs(optimum.unfixed) > 1e-3).any(axis=1)
-    if unfixed.any():
-        loose = listing(np.array(names)[unfixed].tolist())
-        notes.append(f"{what} has parameters that these tracks do not fix: {loose}.")
-    error = np.where(unfixed, np.inf, error)
-    return pd.DataFrame(dict(parameter=names, estimate=np.asarray(flat(law)), std_error=error))
+def _result(model: Model, fits: list[_LawFit], advice: list[str]) -> MotionFit:
+    notes = [note for fit in fits for note in fit.notes] + advice
+    for note in notes:
+        warn(note)
+    laws = {state: fit.law for fit in fits for state in fit.states}
+    tables = [fit.table.assign(state=state) for fit in fits for state in fit.states]
+    return MotionFit(
+        evolve(model, motion=model.motion | laws),
+        pd.concat(tables, ignore_index=True).reindex(columns=_COLUMNS),
+        all(fit.converged for fit in fits),
+        tuple(notes),
+    )

@@ -2,54 +2,56 @@
 
 import abc
 import dataclasses
-from typing import Any, NamedTuple
+from collections.abc import Iterable
+from typing import NamedTuple, cast
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
+from ..._model.model import Law
 from ..._model.term import evolve
 from ...laws import Burst, Coast
-from .pieces import Pieces
+from .segments import Segments
 
 
-class Guess(NamedTuple):
-    """Where a search starts, and the width of a Gaussian prior about it (infinite for none)."""
+class Prior(NamedTuple):
+    """A Gaussian prior, of infinite width for none. A search starts at its mean."""
 
     mean: np.ndarray
     width: np.ndarray
 
 
-def _is_parameter(path: Any, leaf: Any) -> bool:
+def _is_parameter(path: jax.tree_util.KeyPath, leaf: object) -> bool:
     hidden_start = jax.tree_util.keystr(path).startswith(".defaults")
     return (eqx.is_inexact_array(leaf) or isinstance(leaf, float)) and not hidden_start
 
 
-def parameters_of(law: Any) -> dict[str, Any]:
+def parameters_of(law: Law) -> dict[str, ArrayLike]:
     """Each float or array of floats in a law, by name."""
     leaves = jax.tree.leaves_with_path(law)
     return {jax.tree_util.keystr(p).lstrip("."): v for p, v in leaves if _is_parameter(p, v)}
 
 
-def with_floats(law: Any) -> Any:
+def with_floats(law: Law) -> Law:
     """The law with 0.0 for a 0 in a field that is declared a float, so that it is fitted too."""
     fields = dataclasses.fields(law) if isinstance(law, eqx.Module) else ()
     declared = [
         f.name for f in fields if f.type in (float, "float") and not f.metadata.get("static")
     ]
     whole = {name: float(value) for name in declared if type(value := getattr(law, name)) is int}
-    return evolve(law, **whole) if whole else law
+    return cast(Law, evolve(law, **whole) if whole else law)
 
 
-def whole_numbers(law: Any) -> list[str]:
+def whole_numbers(law: Law) -> list[str]:
     """The names of the leaves that look like parameters, but are not floats."""
     leaves = jax.tree.leaves_with_path(law)
     return [jax.tree_util.keystr(path).lstrip(".") for path, leaf in leaves if type(leaf) is int]
 
 
-def with_parameters(law: Any, values: Any) -> Any:
+def with_parameters(law: Law, values: Iterable[ArrayLike]) -> Law:
     values = iter(values)
     return jax.tree.map_with_path(lambda p, v: next(values) if _is_parameter(p, v) else v, law)
 
@@ -58,28 +60,28 @@ class Coding(eqx.Module):
     """The way from a vector to a law."""
 
     @abc.abstractmethod
-    def law(self, vector: Array) -> Any:
+    def law(self, vector: Array) -> Law:
         """The law with these parameters."""
 
     @abc.abstractmethod
-    def guess(self, pieces: Pieces) -> Guess:
-        """A vector to start from."""
+    def prior(self, segments: Segments) -> Prior:
+        """The prior of the vector."""
 
 
 class Plain(Coding):
     """Any law: its floats in a row, starting from their present values."""
 
-    template: Any
+    template: Law
 
-    def law(self, vector: Array) -> Any:
+    def law(self, vector: Array) -> Law:
         shapes = [np.shape(value) for value in parameters_of(self.template).values()]
         ends = np.cumsum([int(np.prod(shape)) for shape in shapes])
         parts = zip(jnp.split(vector, ends[:-1]), shapes, strict=True)
         return with_parameters(self.template, (part.reshape(shape) for part, shape in parts))
 
-    def guess(self, pieces: Pieces) -> Guess:
+    def prior(self, segments: Segments) -> Prior:
         mean = np.concatenate([np.ravel(v) for v in parameters_of(self.template).values()])
-        return Guess(mean.astype(np.float64), np.full(len(mean), np.inf))
+        return Prior(mean.astype(np.float64), np.full(len(mean), np.inf))
 
 
 # The built-in laws start from the scales of the data, so that units do not matter. Their priors are
@@ -92,8 +94,8 @@ class CoastCoding(Coding):
     def law(self, vector: Array) -> Coast:
         return evolve(Coast(), friction=jnp.exp(vector[0]))
 
-    def guess(self, pieces: Pieces) -> Guess:
-        return Guess(-np.log([2 * _duration(pieces)]), np.array([3.0]))
+    def prior(self, segments: Segments) -> Prior:
+        return Prior(-np.log([2 * _duration(segments)]), np.array([3.0]))
 
 
 def _positive(value: Array) -> Array:
@@ -118,15 +120,15 @@ class BurstCoding(Coding):
         k0, k1, k2 = jnp.where(self.factored, jnp.stack([k0, gain - k0 / top, gain / top]), plain)
         return evolve(Burst(), k0=k0, k1=k1, k2=k2, turn=vector[3], turn_rate=jnp.exp(vector[4]))
 
-    def guess(self, pieces: Pieces) -> Guess:
-        heading = pieces.own["heading"]
+    def prior(self, segments: Segments) -> Prior:
+        heading = segments.own["heading"]
         turn = np.median(heading[:, -1] - heading[:, 0])
-        mean = np.array([10.0, 0.0, 20.0, turn, np.log(2 / _duration(pieces))])
-        return Guess(mean, np.array([100.0, 200.0, 200.0, np.pi, 1.5]))
+        mean = np.array([10.0, 0.0, 20.0, turn, np.log(2 / _duration(segments))])
+        return Prior(mean, np.array([100.0, 200.0, 200.0, np.pi, 1.5]))
 
 
-def _duration(pieces: Pieces) -> float:
-    return float(np.median(pieces.steps.sum(axis=1)))
+def _duration(segments: Segments) -> float:
+    return float(np.median(segments.steps.sum(axis=1)))
 
 
 def top_speed(law: Burst) -> float:
@@ -134,11 +136,11 @@ def top_speed(law: Burst) -> float:
     return float((law.k1 + np.sqrt(law.k1**2 + 4 * law.k0 * law.k2)) / (2 * law.k2))
 
 
-def coding_of(law: Any, pieces: Pieces) -> Coding:
+def coding_of(law: Law, segments: Segments) -> Coding:
     if type(law) is Coast:
         return CoastCoding()
     if type(law) is Burst:
-        speed = pieces.own["speed"].max() or 1.0
-        units = 0.02 * np.array([speed, 1, 1 / speed]) / _duration(pieces)
+        speed = segments.own["speed"].max() or 1.0
+        units = 0.02 * np.array([speed, 1, 1 / speed]) / _duration(segments)
         return BurstCoding(units, np.array(False))
     return Plain(with_parameters(law, map(np.asarray, parameters_of(law).values())))

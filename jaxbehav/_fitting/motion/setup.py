@@ -2,23 +2,121 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Array
 
 from ..._data.edits import KINEMATIC
 from ..._data.tracks import Tracks
 from ..._errors import InputError, listing, unknown
 from ..._model.animal import Names, Reads
 from ..._model.calls import defaults_of, entry_writes, law_moves
-from ..._model.model import Model
+from ..._model.model import Entry, Law, Model
 from ..._model.term import evolve
 from ...laws import Burst
-from .parameters import Guess, coding_of
+from .objective import Objective
+from .parameters import Prior, coding_of
 from .paths import Problem, on_entry
-from .pieces import Needs, Pieces, cut_pieces
-from .search import Objective
+from .report import subject
+from .segments import Needs, Segments, cut_segments
+
+_ENTRY_DRAWS = 256
+
+
+class _Roles(NamedTuple):
+    """The part that each variable plays in the fit of one law."""
+
+    names: Names
+    moved: tuple[str, ...]
+    compared: tuple[str, ...]
+    # What is taken from the tracks, of the animal and of its neighbours.
+    own: tuple[str, ...]
+    other: tuple[str, ...]
+    # What the law reads or moves though the tracks do not show it, and which of that entry sets.
+    hidden: tuple[str, ...]
+    entered: set[str]
+    # The hidden variables' values at the start, with those that only `on_entry` reads.
+    defaults: dict[str, np.ndarray]
+
+    @property
+    def seen(self) -> list[str]:
+        return [name for name in self.moved if name not in self.hidden]
+
+    @property
+    def carried(self) -> list[str]:
+        """A hidden variable that entry does not set has a past that the tracks do not show."""
+        return [name for name in self.hidden if name not in self.entered]
+
+
+def objective_of(
+    model: Model,
+    tracks: Tracks,
+    states: tuple[str, ...],
+    variables: Sequence[str] | None,
+    max_gap: float | None,
+) -> Objective:
+    """The loss of the one law that these states share."""
+    _require_bouts(tracks, states)
+    variables = [variables] if isinstance(variables, str) else variables
+    tracks._require(*(variables or ()), purpose="fit_motion")
+    law, entry = model.motion[states[0]], model.on_entry.get(states[0])
+    law = evolve(law, draws=None, entry_speeds=None) if type(law) is Burst else law
+    roles = _roles(model, tracks, states, law, variables)
+    segments = _segments(model, tracks, _needs(roles, states, entry), max_gap)
+    problem, local_prior = _problem(law, entry, roles, segments)
+    # The search replaces this first guess of the noise.
+    travel = [np.ptp(segments.own[name], axis=1).mean() or 1.0 for name in roles.compared]
+    return Objective(problem, segments, local_prior, noise=0.1 * np.array(travel))
+
+
+def _require_bouts(tracks: Tracks, states: tuple[str, ...]) -> None:
+    if not set(states) & set(tracks.states):
+        hint = "" if tracks.states else " Label the tracks first."
+        missing = unknown("state", states[0], tracks.states)
+        raise InputError(f"{subject(states)} has no bouts. {missing}{hint}")
+
+
+def _names(model: Model, tracks: Tracks, law: Law) -> tuple[Names, dict[str, np.ndarray]]:
+    """All that the law may name, and the hidden variables of every law, with their values."""
+    defaults = {k: np.array(v, float) for k, v in defaults_of(*model.motion.values(), law).items()}
+    states = tuple(dict.fromkeys((*tracks.states, *model.states)))
+    variables = tuple(dict.fromkeys((*tracks.variables, *defaults)))
+    return Names(states, variables, tuple(tracks.levels.items())), defaults
+
+
+def _roles(
+    model: Model, tracks: Tracks, states: tuple[str, ...], law: Law, chosen: Sequence[str] | None
+) -> _Roles:
+    names, defaults = _names(model, tracks, law)
+    what, reads = subject(states), Reads()
+    moved = sorted(law_moves(law, what, names, reads))
+    hidden = sorted({*reads.own, *moved} & set(defaults))
+    entered = _set_on_entry(model, law, states[0], names, reads) if hidden else set()
+    for name in sorted(reads.other & set(defaults)):
+        raise InputError(f"{what} reads a neighbour's hidden {name!r}, so it cannot be fitted.")
+    # By now `reads` also holds what `on_entry` reads.
+    used = sorted({*reads.own, *moved})
+    return _Roles(
+        names=names,
+        moved=tuple(moved),
+        compared=_compared([name for name in moved if name not in hidden], chosen, what),
+        own=tuple(name for name in used if name not in defaults),
+        other=tuple(sorted(reads.other or ({"state"} if reads.reach else ()))),
+        hidden=tuple(hidden),
+        entered=entered & set(hidden),
+        defaults={name: defaults[name] for name in used if name in defaults},
+    )
+
+
+def _set_on_entry(model: Model, law: Law, state: str, names: Names, reads: Reads) -> set[str]:
+    """The variables that entering the state sets. What it reads is added to `reads`."""
+    entered: set[str] = set()
+    for fn in (getattr(law, "on_entry", None), model.on_entry.get(state)):
+        if fn is not None:
+            entered |= entry_writes(fn, state, names, reads)
+    return entered
 
 
 def _compared(moved: list[str], chosen: Sequence[str] | None, what: str) -> tuple[str, ...]:
@@ -33,72 +131,62 @@ def _compared(moved: list[str], chosen: Sequence[str] | None, what: str) -> tupl
     return tuple(moved)
 
 
-def _entry_draws(problem: Problem, law: Any, pieces: Pieces) -> dict[str, np.ndarray]:
-    """What entry sets in the first piece, under many keys."""
-    own, others = jax.tree.map(lambda values: values[0, 0], (pieces.own, pieces.others))
-
-    def draw(seed: Any) -> dict:
-        fields, key = own | problem.defaults, jax.random.key(seed)
-        return on_entry(problem, law, fields, others, pieces.present[0], key)
-
-    return jax.tree.map(np.asarray, jax.jit(jax.vmap(draw))(np.arange(256)))
+def _needs(roles: _Roles, states: tuple[str, ...], entry: Entry | None) -> Needs:
+    # A segment must have more values than starts to fit.
+    starts = len(roles.seen) + len(roles.carried) + (entry is not None)
+    least_rows = starts // len(roles.compared) + 1
+    return Needs(states, roles.own, roles.other, bool(roles.entered), least_rows)
 
 
-def objective_of(
-    model: Model,
-    tracks: Tracks,
-    states: tuple[str, ...],
-    variables: Sequence[str] | None,
-    max_gap: float | None,
-) -> Objective:
-    what, law = f"The law of motion for {listing(states)}", model.motion[states[0]]
-    if not set(states) & set(tracks.states):
-        hint = "" if tracks.states else " Label the tracks first."
-        raise InputError(f"{what} has no bouts. {unknown('state', states[0], tracks.states)}{hint}")
-    variables = [variables] if isinstance(variables, str) else variables
-    tracks._require(*(variables or ()), purpose="fit_motion")
-    law = evolve(law, draws=None, entry_speeds=None) if type(law) is Burst else law
-    defaults = {k: np.array(v, float) for k, v in defaults_of(*model.motion.values(), law).items()}
-    known = tuple(dict.fromkeys((*tracks.states, *model.states)))
-    names = Names(
-        known, tuple(dict.fromkeys((*tracks.variables, *defaults))), tuple(tracks.levels.items())
-    )
-    reads = Reads()
-    moved = sorted(law_moves(law, what, names, reads))
-    hidden = {name: defaults[name] for name in sorted({*reads.own, *moved} & set(defaults))}
-    entered: set[str] = set()
-    entry = model.on_entry.get(states[0])
-    for fn in (getattr(law, "on_entry", None), entry) if hidden else ():
-        if fn is not None:
-            entered |= entry_writes(fn, states[0], names, reads)
-    for name in sorted(reads.other & set(defaults)):
-        raise InputError(f"{what} reads a neighbour's hidden {name!r}, so it cannot be fitted.")
-    seen = [name for name in moved if name not in hidden]
-    compared = _compared(seen, variables, what)
-    own = tuple(sorted({*reads.own, *moved} - set(defaults)))
-    other = tuple(sorted(reads.other or ({"state"} if reads.reach else ())))
-    # A hidden variable that entry does not set has a past that the tracks do not show.
-    carried = [name for name in hidden if name not in entered]
-    least_rows = (len(seen + carried) + (entry is not None)) // len(compared) + 1
-    needs = Needs(states, own, other, bool(hidden.keys() & entered), least_rows)
-    pieces = cut_pieces(tracks, needs, model.arena, max_gap)
-    if pieces is None:
+def _segments(model: Model, tracks: Tracks, needs: Needs, max_gap: float | None) -> Segments:
+    segments = cut_segments(tracks, needs, model.arena, max_gap)
+    if segments is None:
         raise InputError(
-            f"{what} needs bouts of {least_rows} or more rows with {listing(own)}, and there is "
-            "none. Use more data, or a higher frame rate."
+            f"{subject(needs.states)} needs bouts of {needs.least_rows} or more rows with "
+            f"{listing(needs.own)}, and there is none. Use more data, or a higher frame rate."
         )
-    count = len(pieces.steps)
-    starts = {n: (pieces.own[n][:, 0], np.std(pieces.own[n]) or 1.0) for n in seen}
-    starts |= {n: (np.full(count, hidden[n]), max(abs(float(hidden[n])), 1.0)) for n in carried}
-    # on_entry may have read more of them than the law does.
-    needed = {name: defaults[name] for name in sorted({*reads.own, *moved} & set(defaults))}
-    problem = Problem(coding_of(law, pieces), entry, needed, names, tuple(moved), compared, (), ())
-    if needs.anchored and (type(law) is not Burst or entry is not None):
-        for name, draws in _entry_draws(problem, law, pieces).items():
-            if name in hidden and np.ptp(draws) > 0:
-                starts[name] = np.full(count, draws.mean()), draws.std()
-    anchored = tuple(name for name in hidden if name not in starts)
-    problem = dataclasses.replace(problem, free=tuple(starts), anchored=anchored)
+    return segments
+
+
+def _problem(
+    law: Law, entry: Entry | None, roles: _Roles, segments: Segments
+) -> tuple[Problem, Prior]:
+    """The problem, and the prior of each segment's free starts."""
+    coding = coding_of(law, segments)
+    problem = Problem(
+        coding, entry, roles.defaults, roles.names, roles.moved, roles.compared, (), ()
+    )
+    starts = _free_starts(problem, law, roles, segments)
+    anchored = tuple(name for name in roles.hidden if name not in starts)
     mean, width = (np.array(column).T for column in zip(*starts.values(), strict=True))
-    travel = np.array([np.ptp(pieces.own[name], axis=1).mean() or 1.0 for name in compared])
-    return Objective(problem, pieces, Guess(mean, np.tile(width, (count, 1))), 0.1 * travel)
+    prior = Prior(mean, np.tile(width, (len(mean), 1)))
+    return dataclasses.replace(problem, free=tuple(starts), anchored=anchored), prior
+
+
+def _free_starts(
+    problem: Problem, law: Law, roles: _Roles, segments: Segments
+) -> dict[str, tuple[np.ndarray, float]]:
+    """For each variable whose start is fitted: its prior's mean in each segment, and its width."""
+    count, starts = len(segments.steps), {}
+    for name in roles.seen:
+        starts[name] = segments.own[name][:, 0], np.std(segments.own[name]) or 1.0
+    for name in roles.carried:
+        default = roles.defaults[name]
+        starts[name] = np.full(count, default), max(abs(float(default)), 1.0)
+    # What entry draws at random is unknown too. A `Burst` without its draws is not random.
+    if roles.entered and (type(law) is not Burst or problem.entry is not None):
+        for name, draws in _entry_draws(problem, law, segments).items():
+            if name in roles.hidden and np.ptp(draws) > 0:
+                starts[name] = np.full(count, draws.mean()), draws.std()
+    return starts
+
+
+def _entry_draws(problem: Problem, law: Law, segments: Segments) -> dict[str, np.ndarray]:
+    """What entry sets in the first segment, under many keys."""
+    own, others = jax.tree.map(lambda values: values[0, 0], (segments.own, segments.others))
+
+    def draw(seed: Array) -> dict[str, Array]:
+        fields, key = own | problem.defaults, jax.random.key(seed)
+        return on_entry(problem, law, fields, others, segments.present[0], key)
+
+    return jax.tree.map(np.asarray, jax.jit(jax.vmap(draw))(np.arange(_ENTRY_DRAWS)))
