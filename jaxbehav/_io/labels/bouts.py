@@ -1,8 +1,7 @@
 """From bouts to `Tracks` with exact times, by the rules for gaps, overlaps and point events."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -68,12 +67,66 @@ class Bouts:
     starts: Mapping[str, float] = dataclasses.field(default_factory=dict)
 
 
-def _counted(states: Any) -> str:
-    return listing(sorted(set(states)))
+class _States:
+    """The states by code, and the rules that give one to each moment of an animal."""
+
+    def __init__(self, labeled: tuple[str, ...], rules: Rules) -> None:
+        self.labeled = labeled
+        self.codes = {name: code for code, name in enumerate(labeled)}
+        self.unlabeled = UNKNOWN if rules.unlabeled is None else self._code(str(rules.unlabeled))
+        priority = [] if isinstance(rules.overlaps, str) else [str(name) for name in rules.overlaps]
+        self.rank = np.array(
+            [priority.index(name) if name in priority else len(priority) for name in labeled]
+        )
+        # The state while several bouts overlap. Without one, the rank decides.
+        mixtures = {"unknown": lambda _: UNKNOWN, "combine": self._combined}
+        self.mixed = mixtures.get(rules.overlaps) if isinstance(rules.overlaps, str) else None
+
+    def _code(self, name: str) -> int:
+        return self.codes.setdefault(name, len(self.codes))
+
+    def _combined(self, active: list[int]) -> int:
+        return self._code("+".join(self.labeled[code] for code in sorted(active)))
+
+
+@dataclasses.dataclass
+class _Totals:
+    """What the rules did, over all animals: two counts of bouts, and two lengths of time."""
+
+    joined: int = 0
+    cut: int = 0
+    unlabeled: float = 0.0
+    overlap: float = 0.0
 
 
 def to_tracks(bouts: Bouts, rules: Rules, notes: Notes) -> Tracks:
-    table: Any = bouts.table
+    is_bout = _is_bout(bouts.table, rules, notes)
+    codes, labeled = encode(bouts.table["state"].where(is_bout), sort=True)
+    states, totals, recordings = _States(labeled, rules), _Totals(), []
+    for name, group in bouts.table.assign(code=codes).groupby("recording", sort=False):
+        if (span := _span(str(name), group, bouts, rules)) is None:
+            notes.add(
+                f"recording {name!r} has no bout and no stated length, so it was left out. If it "
+                "was watched, that makes the rates too high: give start= and end=.",
+                loud=True,
+            )
+            continue
+        animals, tables = _by_animal(group)
+        timelines = [_timeline(own, span, bouts.slack, states, totals) for own in tables]
+        recordings.append(_recording(str(name), animals, timelines))
+    if not recordings:
+        return Tracks((), (), (), exact_times=True, time_unit=bouts.unit)
+    _note_time_watched(recordings, bouts.unit, notes)
+    _note_totals(totals, bouts, rules, notes)
+    return _with_states_that_occur(recordings, tuple(states.codes), bouts.unit)
+
+
+def _counted(states: Iterable[str]) -> str:
+    return listing(sorted(set(states)))
+
+
+def _is_bout(table: pd.DataFrame, rules: Rules, notes: Notes) -> pd.Series:
+    """The rows that have a state and a duration, and are not to be ignored."""
     named = table["state"] != ""
     ignored = named & table["state"].isin([str(name) for name in rules.ignore])
     points = named & ~ignored & (table["start"] == table["end"])
@@ -85,77 +138,72 @@ def to_tracks(bouts: Bouts, rules: Rules, notes: Notes) -> Tracks:
             "so they are not states and were dropped.",
             loud=True,
         )
-    keep = named & ~ignored & ~points
-    codes, found = encode(table["state"].where(keep), sort=True)
-    table = table.assign(code=codes)
-    names = {name: code for code, name in enumerate(found)}
-    idle = (
-        UNKNOWN if rules.unlabeled is None else names.setdefault(str(rules.unlabeled), len(names))
-    )
-    priority = [] if isinstance(rules.overlaps, str) else [str(name) for name in rules.overlaps]
-    rank = np.array([priority.index(n) if n in priority else len(priority) for n in found])
+    return named & ~ignored & ~points
 
-    def combined(active: list[int]) -> int:
-        return names.setdefault("+".join(found[code] for code in sorted(active)), len(names))
 
-    mixed = (
-        None
-        if priority
-        else {"unknown": lambda _: UNKNOWN, "combine": combined}.get(str(rules.overlaps))
+def _by_animal(group: pd.DataFrame) -> tuple[tuple[str, ...], list[pd.DataFrame]]:
+    """The animals of a recording, and the bouts of each."""
+    codes, animals = encode(group["animal"], sort=True)
+    return animals, [own[own["code"] != UNKNOWN] for _, own in group.groupby(codes)]
+
+
+def _timeline(
+    own: pd.DataFrame, span: tuple[float, float], slack: float, states: _States, totals: _Totals
+) -> Segments:
+    """One animal's states over the time watched. What that took is added to `totals`."""
+    starts = own["start"].to_numpy(float)
+    ends, joined = _closed(starts, own["end"].to_numpy(float), slack)
+    totals.joined += joined
+    totals.cut += ((starts < span[0]) | (ends > span[1])).sum()
+    starts, ends = np.clip(starts, *span), np.clip(ends, *span)
+    within = ends > starts
+    codes = own["code"].to_numpy()[within]
+    line, overlap = flatten(
+        starts[within], ends[within], codes, span, states.unlabeled, states.rank, states.mixed
     )
-    recordings, overlap, spare, cut, closed = [], 0.0, 0.0, 0, 0
-    for name, group in table.groupby("recording", sort=False):
-        if (span := _span(name, group, bouts, rules)) is None:
-            notes.add(
-                f"recording {name!r} has no bout and no stated length, so it was left out. If it "
-                "was watched, that makes the rates too high: give start= and end=.",
-                loud=True,
-            )
-            continue
-        animal_codes, animals = encode(group["animal"], sort=True)
-        timelines = []
-        for _, own in group.groupby(animal_codes):
-            own = own[own["code"] != UNKNOWN]
-            starts, ends = own["start"].to_numpy(float), own["end"].to_numpy(float)
-            ends, moved = _closed(starts, ends, bouts.slack)
-            closed += moved
-            cut += ((starts < span[0]) | (ends > span[1])).sum()
-            starts, ends = np.clip(starts, *span), np.clip(ends, *span)
-            within = ends > starts
-            states = own["code"].to_numpy()[within]
-            line, shared = flatten(starts[within], ends[within], states, span, idle, rank, mixed)
-            overlap = overlap + shared
-            spare = spare + np.diff(line.edges)[line.states == idle].sum()
-            timelines.append(line)
-        recordings.append(_recording(name, animals, timelines))
-    if not recordings:
-        return Tracks((), (), (), exact_times=True, time_unit=bouts.unit)
+    totals.overlap += overlap
+    totals.unlabeled += np.diff(line.edges)[line.states == states.unlabeled].sum()
+    return line
+
+
+def _note_time_watched(recordings: list[Recording], unit: str, notes: Notes) -> None:
     watched = ", ".join(f"{r.time[0]:g} to {r.time[-1]:g}" for r in recordings[:3])
-    watched += f" {bouts.unit}" + " and so on" * (len(recordings) > 3)
+    watched += f" {unit}" + " and so on" * (len(recordings) > 3)
     notes.add(f"the time watched is {watched}; start= and end= change that.")
-    if spare:
+
+
+def _note_totals(totals: _Totals, bouts: Bouts, rules: Rules, notes: Notes) -> None:
+    if totals.unlabeled:
         state = "unknown" if rules.unlabeled is None else f"the state {rules.unlabeled!r}"
-        notes.add(f"{spare:,.6g} {bouts.unit} of the animals' time are {state} (see unlabeled=).")
-    if closed:
         notes.add(
-            f"{closed:,} bouts end within {bouts.slack:g} s of the next and were joined to it."
+            f"{totals.unlabeled:,.6g} {bouts.unit} of the animals' time are {state} "
+            "(see unlabeled=)."
         )
-    if cut:
-        notes.add(f"{cut:,} bouts reach outside start= or end= and were cut.", loud=True)
-    if overlap:
-        rule = f"overlaps={rules.overlaps!r}"
+    if totals.joined:
         notes.add(
-            f"different behaviours of one animal overlap for {overlap:,.6g} {bouts.unit}, which "
-            f"was settled by {rule}.",
+            f"{totals.joined:,} bouts end within {bouts.slack:g} s of the next and were joined "
+            "to it."
+        )
+    if totals.cut:
+        notes.add(f"{totals.cut:,} bouts reach outside start= or end= and were cut.", loud=True)
+    if totals.overlap:
+        notes.add(
+            f"different behaviours of one animal overlap for {totals.overlap:,.6g} {bouts.unit}, "
+            f"which was settled by overlaps={rules.overlaps!r}.",
             loud=rules.overlaps == "latest",
         )
+
+
+def _with_states_that_occur(
+    recordings: list[Recording], names: tuple[str, ...], unit: str
+) -> Tracks:
     seen = set().union(*(np.unique(recording.state).tolist() for recording in recordings))
-    states = tuple(name for name, code in names.items() if code in seen)
-    recordings = [r.replace(state=recode(r.state, tuple(names), states)) for r in recordings]
-    return Tracks(tuple(recordings), states, (), exact_times=True, time_unit=bouts.unit)
+    states = tuple(name for code, name in enumerate(names) if code in seen)
+    recoded = tuple(r.replace(state=recode(r.state, names, states)) for r in recordings)
+    return Tracks(recoded, states, (), exact_times=True, time_unit=unit)
 
 
-def _span(name: str, group: Any, bouts: Bouts, rules: Rules) -> tuple[float, float] | None:
+def _span(name: str, group: pd.DataFrame, bouts: Bouts, rules: Rules) -> tuple[float, float] | None:
     """The time watched. None if the recording has no bout, and nothing says how long it was."""
     first, last = group["start"].min(), group["end"].max()
     start = np.fmin(first, bouts.starts.get(name, 0.0 if bouts.from_zero else np.nan))
