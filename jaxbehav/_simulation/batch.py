@@ -113,7 +113,12 @@ class _Watchdog:
     window_start: Float[np.ndarray, " runs"]
     window_passes: int = 0
 
-    def stuck(self, runs: Runs, passes: int) -> Bool[np.ndarray, " runs"]:
+    def first_stuck(self, runs: Runs, passes: int) -> int | None:
+        """The column of the first such run, after a chunk of this many passes."""
+        stuck = self._stuck(runs, passes)
+        return int(np.argmax(stuck)) if stuck.any() else None
+
+    def _stuck(self, runs: Runs, passes: int) -> Bool[np.ndarray, " runs"]:
         failed = np.asarray(runs.status) > FINISHED
         self.window_passes += passes
         if failed.any() or self.job.stepped or self.window_passes < _PACE_WINDOW:
@@ -143,8 +148,7 @@ def run_batch(job: Job, starts: list[Start], numbers: list[int]) -> tuple[list[R
             # A neighbour list overflowed, so the chunk is run again with longer ones.
             method = SteppedPass(1 << int(new.crowd - 1).bit_length())
             continue
-        if (stuck := watchdog.stuck(new, passes)).any():
-            column = int(np.argmax(stuck))
+        if (column := watchdog.first_stuck(new, passes)) is not None:
             raise failure(job.system, job.settings, new, column, starts[column], numbers[column])
         chunks.append(read_log(job.schedule, runs, log, passes))
         job.report(float((np.asarray(new.time) - np.asarray(runs.time)).mean()) * len(set(numbers)))

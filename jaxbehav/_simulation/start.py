@@ -110,8 +110,7 @@ def _from_tracks(model: Model, tracks: Tracks, runs: int) -> tuple[Names, list[S
     }
     variables = _needed_variables(model, tracks, defaults)
     firsts = []
-    for index in range(min(runs, len(tracks.recordings))):
-        recording = tracks.recordings[index]
+    for recording in itertools.islice(tracks.recordings, runs):
         state = recode(recording.state, tracks.states, model.states)
         firsts.append(_first_complete_row(recording, state, variables))
         firsts[-1].fields.update(
