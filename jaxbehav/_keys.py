@@ -1,15 +1,16 @@
 """A user's `key` as a JAX key."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from ._errors import InputError
 
+# A whole number, or a JAX key of either style.
+KeyLike = int | np.integer | jax.Array | np.ndarray
 
-def as_key(key: Any) -> jax.Array:
+
+def as_key(key: KeyLike) -> jax.Array:
     """A threefry key, from a whole number or from a JAX key of either style."""
     if isinstance(key, int | np.integer):
         words = [(int(key) >> 32) & 0xFFFFFFFF, int(key) & 0xFFFFFFFF]
@@ -23,5 +24,5 @@ def as_key(key: Any) -> jax.Array:
     return jax.random.wrap_key_data(jnp.asarray(words[-2:].astype(np.uint32)), impl="threefry2x32")
 
 
-def as_generator(key: Any) -> np.random.Generator:
+def as_generator(key: KeyLike) -> np.random.Generator:
     return np.random.default_rng(np.asarray(jax.random.key_data(as_key(key))))

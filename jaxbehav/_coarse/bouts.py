@@ -1,6 +1,6 @@
 """The tumbles of a recording, as seen from outside: when each began and ended, at which angle."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,7 +20,7 @@ class Bouts(NamedTuple):
     exit_angle: np.ndarray
 
 
-def state_code(tracks: Any, state: str, variable: str) -> int:
+def state_code(tracks: Tracks, state: str, variable: str) -> int:
     if not isinstance(tracks, Tracks):
         raise InputError(f"Expected Tracks, not a {type(tracks).__name__}.")
     if state not in tracks.states:

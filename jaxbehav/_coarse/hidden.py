@@ -2,10 +2,10 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any
 
 import equinox as eqx
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._errors import InputError, unknown
 from .._model.animal import Animal, parse_memory
@@ -17,9 +17,9 @@ from .._simulation.system import System
 
 class _Turn(eqx.Module):
     variable: str = eqx.field(static=True)
-    speed: Any
+    speed: np.ndarray
 
-    def __call__(self, me: Animal) -> dict[str, Any]:
+    def __call__(self, me: Animal) -> dict[str, np.ndarray]:
         return {self.variable: self.speed}
 
 
@@ -77,8 +77,12 @@ def opened(model: Model, state: str, inner: Model) -> Model:
 
 
 def with_sides(
-    start: Mapping[str, Any], state: str, sides: tuple[str, ...], runs: int, random: Any
-) -> dict[str, Any]:
+    start: Mapping[str, ArrayLike],
+    state: str,
+    sides: tuple[str, ...],
+    runs: int,
+    random: np.random.Generator,
+) -> dict[str, ArrayLike]:
     """An animal that starts in the tumble turns either way with equal chance."""
     animals = max(np.atleast_1d(value).shape[-1] for value in start.values())
     drawn = random.choice(sides, (runs, animals))

@@ -7,11 +7,12 @@ from typing import Any
 import jax
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from .._data.recording import recode
 from .._data.tracks import Tracks
 from .._errors import InputError, require_count, require_positive, warn
-from .._keys import as_generator, as_key
+from .._keys import KeyLike, as_generator, as_key
 from .._model.model import Model
 from .._simulation.master import density
 from .._simulation.simulate import simulate
@@ -97,10 +98,10 @@ class Tumble:
     def simulate(
         self,
         model: Model,
-        start: Mapping[str, Any] | Tracks,
+        start: Mapping[str, ArrayLike] | Tracks,
         *,
         runs: int = 1,
-        key: Any,
+        key: KeyLike,
         **options: Any,
     ) -> Tracks:
         """`jb.simulate` for a model that has this tumble as a state, and laws for its others."""

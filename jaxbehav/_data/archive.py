@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._errors import InputError
 from .open_files import ArchiveFile, OpenFile, replace
@@ -37,14 +38,14 @@ class Writer:
     def __init__(self, archive: zipfile.ZipFile) -> None:
         self._archive, self._count = archive, 0
 
-    def array(self, array: Any) -> str:
+    def array(self, array: ArrayLike) -> str:
         """Store an array, and give the name that it has in the file."""
         name, self._count = f"arrays/{self._count}.npy", self._count + 1
         with self._archive.open(name, "w", force_zip64=True) as member:
             np.save(member, np.asarray(array), allow_pickle=False)
         return name
 
-    def header(self, kind: str, content: Any) -> None:
+    def header(self, kind: str, content: object) -> None:
         header = {"format": FORMAT, "version": VERSION, "kind": kind, "content": content}
         self._archive.writestr(zipfile.ZipInfo(_HEADER), json.dumps(header, allow_nan=False))
 

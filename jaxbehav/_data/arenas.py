@@ -1,8 +1,7 @@
 """Arenas: the walls that covariates measure and that simulated animals stay within."""
 
 import abc
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterable, Sequence
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -15,7 +14,7 @@ Point = tuple[float, float]
 Wall = tuple[Array, Array, Array]
 
 
-def _point(name: str, value: Any) -> Point:
+def _point(name: str, value: Iterable[float]) -> Point:
     try:
         x, y = (float(number) for number in value)
         if np.isfinite([x, y]).all():

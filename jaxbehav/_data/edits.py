@@ -2,21 +2,29 @@
 
 import functools
 import itertools
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from .._errors import InputError, listing, unknown
-from .long_table import as_name, as_variable, check_variable_name, encode, never_detected
+from .long_table import Label, as_name, as_variable, check_variable_name, encode, never_detected
 from .recording import UNKNOWN, Recording, collect, loaders_of, recode, usual_step
+
+if TYPE_CHECKING:
+    from .tracks import Tracks
 
 KINEMATIC = ("vx", "vy", "vz", "speed", "heading", "acceleration", "angular_velocity")
 
 
 def stack_arrays(
-    time: Any, state: Any, animals: Sequence[Any] | None, name: str, variables: Mapping[str, Any]
+    time: ArrayLike,
+    state: ArrayLike | None,
+    animals: Sequence[Label] | None,
+    name: str,
+    variables: Mapping[str, ArrayLike],
 ) -> dict[str, Any]:
     """The fields of `Tracks` for one recording given as arrays."""
     time = np.array(time, dtype=np.float64)
@@ -59,18 +67,18 @@ def stack_arrays(
     )
 
 
-def _agreed(parts: list[Any], field: str, remedy: str) -> Any:
+def _agreed(parts: list["Tracks"], field: str, remedy: str) -> Any:
     values = list(dict.fromkeys(getattr(part, field) for part in parts))
     if len(values) > 1:
         raise InputError(f"These tracks mix values of {field}: {listing(values)}. {remedy}")
     return values[0]
 
 
-def _union(groups: Any) -> tuple[str, ...]:
+def _union(groups: Iterable[Iterable[str]]) -> tuple[str, ...]:
     return tuple(dict.fromkeys(name for group in groups for name in group))
 
 
-def join(parts: list[Any]) -> dict[str, Any]:
+def join(parts: list["Tracks"]) -> dict[str, Any]:
     """The fields of `Tracks` for several joined. A repeated recording name gets a number."""
     if not parts:
         raise InputError("There are no tracks to join.")
@@ -83,7 +91,7 @@ def join(parts: list[Any]) -> dict[str, Any]:
     taken = {name for part in parts for name in loaders_of(part.recordings)}
     loaders = {}
 
-    def converted(load: Callable[[], Recording], part: Any, name: str) -> Recording:
+    def converted(load: Callable[[], Recording], part: "Tracks", name: str) -> Recording:
         recording = load()
         missing = np.broadcast_to(np.nan, recording.state.shape)
         grids = {key: recording.variables.get(key, missing) for key in variables}

@@ -1,5 +1,6 @@
 """From a long table to recordings. This is where a user's table is validated."""
 
+from collections.abc import Container, Hashable
 from typing import Any
 
 import numpy as np
@@ -11,15 +12,20 @@ from .recording import UNKNOWN, Recording
 RESERVED = ("time", "animal", "state", "recording", "dwell")
 _MAX_EMPTY_CELLS = 200_000_000
 
+# What a user calls a state, an animal, a recording or a level. `as_name` makes it a string.
+Label = Hashable
 
-def as_name(value: Any) -> str:
+
+def as_name(value: object) -> str:
     """The name for a label. A whole number has one name, whether it came as 1 or as 1.0."""
     if isinstance(value, float | np.floating) and float(value).is_integer():
         return str(int(value))
     return str(value)
 
 
-def encode(column: Any, *, sort: bool) -> tuple[np.ndarray, tuple[str, ...]]:
+def encode(
+    column: pd.Series | np.ndarray | list[str], *, sort: bool
+) -> tuple[np.ndarray, tuple[str, ...]]:
     """Codes and names for a column of labels. Missing and empty labels get -1."""
     if not isinstance(column, pd.Series):
         column = pd.Series(column)
@@ -135,7 +141,7 @@ def _recording(
     )
 
 
-def never_detected(recordings: list[Recording], levels: dict[str, Any]) -> tuple[str, ...]:
+def never_detected(recordings: list[Recording], levels: Container[str]) -> tuple[str, ...]:
     """Warn of animals without a single position, and return the warning as a note."""
     lost = []
     for recording in recordings:

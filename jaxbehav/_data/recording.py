@@ -1,8 +1,8 @@
 """One recording, as arrays of rows × animals."""
 
 import dataclasses
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Container, Iterator, Mapping, Sequence
+from typing import Any, overload
 
 import numpy as np
 
@@ -39,7 +39,7 @@ class Recording:
     def replace(self, **changes: Any) -> "Recording":
         return dataclasses.replace(self, **changes)
 
-    def take(self, rows: Any) -> "Recording":
+    def take(self, rows: np.ndarray | slice) -> "Recording":
         """The recording at some of its rows."""
         return self.replace(
             time=self.time[rows],
@@ -64,7 +64,11 @@ class LazyRecordings(Sequence[Recording]):
     def __iter__(self) -> Iterator[Recording]:
         return (load() for load in self._in_order)
 
-    def __getitem__(self, index: Any) -> Any:
+    @overload
+    def __getitem__(self, index: int) -> Recording: ...
+    @overload
+    def __getitem__(self, index: slice) -> "LazyRecordings": ...
+    def __getitem__(self, index: int | slice) -> "Recording | LazyRecordings":
         if isinstance(index, slice):
             return LazyRecordings(dict(list(self.loaders.items())[index]))
         return self._in_order[index]()
@@ -124,7 +128,7 @@ def gap_limit(recording: Recording, exact_times: bool, max_gap: float | None) ->
     return np.inf if exact_times else _HOLE_FACTOR * 1.001 * usual_step(recording)
 
 
-def filled(recording: Recording, categorical: Mapping[str, Any]) -> Recording:
+def filled(recording: Recording, categorical: Container[str]) -> Recording:
     """With exact times, give each animal a value at the rows that only its neighbours have.
 
     States and categories are carried forward, and numbers are interpolated, or carried forward

@@ -1,18 +1,24 @@
 """Columns and states from a user's rule."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, cast
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from .._errors import InputError, listing, require_positive, unknown, warn
-from .long_table import as_name, encode
+from .long_table import Label, as_name, encode
 from .recording import UNKNOWN, Recording, usual_step
 from .stretches import stretches
 
+# A column for the long table, or a function that makes one from it.
+Rule = ArrayLike | Callable[[pd.DataFrame], ArrayLike]
+# From old states to new ones. A mapping's key type is invariant, so it is left open.
+Renaming = Mapping[Any, Label]
 
-def column_from(rule: Any, table: pd.DataFrame, name: str) -> pd.Series:
+
+def column_from(rule: Rule, table: pd.DataFrame, name: str) -> pd.Series:
     try:
         values = cast(Any, rule(table) if callable(rule) else rule)
     except (KeyError, AttributeError) as error:
@@ -36,7 +42,7 @@ def _watched(table: pd.DataFrame, read: set[str]) -> pd.DataFrame:
 
     class DataFrame(pd.DataFrame):
         @property
-        def _constructor(self) -> Any:
+        def _constructor(self) -> type[pd.DataFrame]:
             return DataFrame
 
         def __getitem__(self, key: Any) -> Any:
@@ -48,7 +54,7 @@ def _watched(table: pd.DataFrame, read: set[str]) -> pd.DataFrame:
 
 
 def states_from(
-    rule: Any, table: pd.DataFrame, present: tuple[str, ...], variables: tuple[str, ...]
+    rule: Rule | Renaming, table: pd.DataFrame, present: tuple[str, ...], variables: tuple[str, ...]
 ) -> tuple[tuple[str, ...], np.ndarray, list[str]]:
     """The names of the states, their code in each row, and notes."""
     if isinstance(rule, Mapping):
@@ -79,7 +85,9 @@ def states_from(
     return states, codes, []
 
 
-def least_durations(min_duration: Any, states: tuple[str, ...]) -> np.ndarray:
+def least_durations(
+    min_duration: float | Mapping[str, float], states: tuple[str, ...]
+) -> np.ndarray:
     """One for each state."""
     if not isinstance(min_duration, Mapping):
         min_duration = dict.fromkeys(states, min_duration)

@@ -6,9 +6,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from .._errors import InputError, listing, require_positive, unknown
 from . import edits, long_table, rules, tables
+from .long_table import Label
 from .recording import Recording, collect, loaders_of
 
 
@@ -74,16 +76,16 @@ class Tracks:
     @classmethod
     def from_arrays(
         cls,
-        time: Any,
-        state: Any = None,
+        time: ArrayLike,
+        state: ArrayLike | None = None,
         *,
-        animals: Sequence[Any] | None = None,
+        animals: Sequence[Label] | None = None,
         recording: str = "0",
         exact_times: bool = False,
         time_unit: str | None = None,
         length_unit: str | None = None,
         y_up: bool | None = None,
-        **variables: Any,
+        **variables: ArrayLike,
     ) -> "Tracks":
         """One recording from arrays of rows × animals, or of rows alone for one animal."""
         fields = edits.stack_arrays(time, state, animals, str(recording), variables)
@@ -146,7 +148,7 @@ class Tracks:
             y_up=(not self.y_up) if flip_y else self.y_up,
         )
 
-    def assign(self, **variables: Any) -> "Tracks":
+    def assign(self, **variables: rules.Rule) -> "Tracks":
         """Add or replace variables. Each is a function of `to_dataframe()`, or a column for it."""
         table = self.to_dataframe()
         tracks = self
@@ -165,7 +167,9 @@ class Tracks:
             )
         return tracks
 
-    def label(self, rule: Any, *, min_duration: float | Mapping[str, float] = 0.0) -> "Tracks":
+    def label(
+        self, rule: rules.Rule | rules.Renaming, *, min_duration: float | Mapping[str, float] = 0.0
+    ) -> "Tracks":
         """Set the states by a rule of one's own.
 
         Args:
@@ -193,9 +197,9 @@ class Tracks:
 
     def select(
         self,
-        recordings: Iterable[Any] | None = None,
+        recordings: Iterable[Label] | None = None,
         *,
-        animals: Any = None,
+        animals: Label | Iterable[Label] | None = None,
         start: float = -np.inf,
         end: float = np.inf,
     ) -> "Tracks":

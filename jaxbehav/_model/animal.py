@@ -6,14 +6,14 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from .._data.edits import KINEMATIC
 from .._errors import InputError, require_positive, unknown
 
 # Floats keyed by variable, or by "state", "time", "dwell" or a memory key. NaN is missing.
 Fields = Mapping[str, Any]
-PairFunction = Callable[["Animal", "Animal"], Any]
+PairFunction = Callable[["Animal", "Animal"], ArrayLike]
 CLOCKS = ("time", "dwell")
 _MEMORY = "memory|"
 
@@ -93,7 +93,7 @@ class Animal:
         self._reads.own.add(key)
         return self._fields[key]
 
-    def _state_code(self, state: Any) -> int:
+    def _state_code(self, state: str) -> int:
         if str(state) not in self._names.states:
             raise InputError(unknown("state", state, self._names.states))
         return self._names.states.index(str(state))
@@ -182,14 +182,14 @@ class Probe(dict):
         return self.value
 
 
-def _as_floats(value: Any) -> Array:
+def _as_floats(value: object) -> Array:
     if value is None or isinstance(value, str | Mapping):
         raise InputError(f"It must give numbers, but it gave {type(value).__name__}.")
     value = jnp.asarray(value)
     return value if jnp.issubdtype(value.dtype, jnp.floating) else value.astype(float)
 
 
-def as_number(value: Any) -> Array:
+def as_number(value: object) -> Array:
     """A function's result as a float scalar."""
     value = _as_floats(value)
     if value.ndim:

@@ -2,35 +2,36 @@
 
 import abc
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
+from numpy.typing import ArrayLike
 
 from .._errors import InputError, require_count, require_positive
 from . import splines
 from .covariate import AnyCovariate, as_covariate
-from .term import Basis, Local, Sample, as_floats, evolve
+from .term import Basis, Floats, Local, Sample, as_floats, evolve
 
 _DEFAULT_SIZE = 12
 
 
-def _fixed(array: Any, like: Array) -> Array:
+def _fixed(array: Floats, like: Array) -> Array:
     """Edges and knots are arrays so that new ones need no compilation, but are not parameters."""
     return jax.lax.stop_gradient(jnp.asarray(array, dtype=like.dtype))
 
 
-def _rising(name: str, values: Any, least: int) -> np.ndarray:
+def _rising(name: str, values: ArrayLike, least: int) -> np.ndarray:
     array = as_floats(name, values)
     if array.ndim != 1 or len(array) < least or not (array[1:] > array[:-1]).all():
         raise InputError(f"{name} must be {least} or more rising numbers, but it is {values!r}.")
     return array
 
 
-def _span(range: Any, period: float | None) -> np.ndarray | None:
+def _span(range: Sequence[float] | None, period: float | None) -> np.ndarray | None:
     if range is None:
         return None if period is None else np.array([-period / 2, period / 2])
     span = _rising("range", range, 2)
@@ -78,10 +79,10 @@ class Linear(Basis):
     """`coef` times the covariate. It goes on as a straight line beyond the fitted range."""
 
     covariate: AnyCovariate
-    span: Any
-    coef: Any
+    span: Floats
+    coef: Floats
 
-    def __init__(self, covariate: str | AnyCovariate, coef: Any = None) -> None:
+    def __init__(self, covariate: str | AnyCovariate, coef: ArrayLike | None = None) -> None:
         self.covariate, self.span = as_covariate(covariate), None
         self.coef = self._checked(coef)
 
@@ -90,7 +91,7 @@ class Linear(Basis):
         return ()
 
     @property
-    def limits(self) -> Any:
+    def limits(self) -> Floats:
         return self.span
 
     def local(self, value: Array) -> Local:
@@ -108,7 +109,7 @@ class Grid(Basis):
 
     @property
     @abc.abstractmethod
-    def ends(self) -> Any:
+    def ends(self) -> Floats:
         """The lowest and the highest value that the row was made for, or None."""
 
     @property
@@ -116,7 +117,7 @@ class Grid(Basis):
         return (self.count,)
 
     @property
-    def limits(self) -> Any:
+    def limits(self) -> Floats:
         return None if self.period else self.ends
 
     def roughness(self, order: int) -> np.ndarray:
@@ -136,10 +137,10 @@ class Tiles(Grid):
     """
 
     covariate: AnyCovariate
-    edges: Any
+    edges: Floats
     count: int = eqx.field(static=True)
     period: float | None = eqx.field(static=True)
-    coef: Any
+    coef: Floats
 
     def __init__(
         self,
@@ -148,7 +149,7 @@ class Tiles(Grid):
         *,
         range: Sequence[float] | None = None,
         period: float | None = None,
-        coef: Any = None,
+        coef: ArrayLike | None = None,
     ) -> None:
         self.covariate, self.period = as_covariate(covariate), _period(period)
         if np.ndim(bins) == 0:
@@ -170,7 +171,7 @@ class Tiles(Grid):
         return True
 
     @property
-    def ends(self) -> Any:
+    def ends(self) -> Floats:
         return self.edges[:: self.count]
 
     def local(self, value: Array) -> Local:
@@ -209,12 +210,12 @@ class Bumps(Grid):
     """
 
     covariate: AnyCovariate
-    centers: Any
-    width: Any
-    span: Any
+    centers: Floats
+    width: Floats
+    span: Floats
     count: int = eqx.field(static=True)
     period: float | None = eqx.field(static=True)
-    coef: Any
+    coef: Floats
 
     def __init__(
         self,
@@ -224,7 +225,7 @@ class Bumps(Grid):
         width: float | None = None,
         range: Sequence[float] | None = None,
         period: float | None = None,
-        coef: Any = None,
+        coef: ArrayLike | None = None,
     ) -> None:
         self.covariate, self.period = as_covariate(covariate), _period(period)
         given = None if width is None else np.array(require_positive("width", width))
@@ -239,7 +240,7 @@ class Bumps(Grid):
             self.width = np.array(np.diff(self.centers).mean()) if given is None else given
         self.coef = self._checked(coef)
 
-    def _even(self, span: Any, width: Any) -> tuple[Any, Any]:
+    def _even(self, span: Floats, width: Floats) -> tuple[Floats, Floats]:
         if span is None:
             return None, width
         centers = np.linspace(span[0], span[1], self.count, endpoint=self.period is None)
@@ -250,7 +251,7 @@ class Bumps(Grid):
         return self.centers is not None
 
     @property
-    def ends(self) -> Any:
+    def ends(self) -> Floats:
         return self.span
 
     def local(self, value: Array) -> Local:
@@ -280,11 +281,11 @@ class Spline(Grid):
     """
 
     covariate: AnyCovariate
-    knots: Any
-    pieces: Any
+    knots: Floats
+    pieces: Floats
     count: int = eqx.field(static=True)
     period: float | None = eqx.field(static=True)
-    coef: Any
+    coef: Floats
 
     def __init__(
         self,
@@ -293,7 +294,7 @@ class Spline(Grid):
         *,
         range: Sequence[float] | None = None,
         period: float | None = None,
-        coef: Any = None,
+        coef: ArrayLike | None = None,
     ) -> None:
         self.covariate, self.period = as_covariate(covariate), _period(period)
         if size is None:
@@ -309,7 +310,7 @@ class Spline(Grid):
         return self.knots is not None
 
     @property
-    def ends(self) -> Any:
+    def ends(self) -> Floats:
         return self.knots[:: len(self.knots) - 1]
 
     def local(self, value: Array) -> Local:

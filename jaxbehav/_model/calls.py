@@ -1,7 +1,6 @@
 """Calling a model's covariates, laws and `on_entry` functions, and finding what they read."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +15,7 @@ from .scene import Scene, trace
 from .term import Basis
 
 
-def defaults_of(*laws: Any) -> dict[str, Any]:
+def defaults_of(*laws: Law) -> dict[str, float]:
     """The laws' hidden variables, with their values at the start."""
     return {k: v for law in laws for k, v in dict(getattr(law, "defaults", {})).items()}
 
@@ -53,7 +52,7 @@ def rate_reads(model: Model, names: Names, reads: Reads | None = None) -> Reads:
     return reads
 
 
-def changes(result: Any, names: Names) -> dict[str, Array]:
+def changes(result: object, names: Names) -> dict[str, Array]:
     """The checked result of a law or of an `on_entry` function."""
     if not isinstance(result, Mapping):
         kind = "an array" if hasattr(result, "shape") else type(result).__name__

@@ -7,17 +7,20 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
+from numpy.typing import ArrayLike
 
-from .._data.long_table import as_name
+from .._data.long_table import Label, as_name
 from .._errors import InputError, listing, require_positive
 from .animal import Animal
 from .covariate import AnyCovariate, Covariate, as_covariate
-from .term import Basis, Local, Sample, evolve
+from .term import Basis, Floats, Local, Sample, evolve
 
 # An animal's identity is its recording and its label, as "recording/label".
 ANIMAL, LABEL, RECORDING = "animal", "animal label", "recording"
 IDENTITIES = (ANIMAL, LABEL, RECORDING)
 NEW_LEVEL = -1
+# In the order of the levels, or by level.
+_LevelCoef = ArrayLike | Mapping[Any, float] | None
 
 
 def identities(recording: str, animals: Sequence[str]) -> dict[str, list[str]]:
@@ -29,14 +32,16 @@ def identities(recording: str, animals: Sequence[str]) -> dict[str, list[str]]:
     }
 
 
-def _own(name: Any) -> Covariate:
+def _own(name: str | Covariate) -> Covariate:
     covariate = as_covariate(name)
     if not isinstance(covariate, Covariate):
         raise InputError(f"{covariate.name!r} is a pair covariate; use jb.Tiles for it.")
     return covariate
 
 
-def _levels_and_coef(levels: Any, coef: Any) -> tuple[tuple[str, ...] | None, Any]:
+def _levels_and_coef(
+    levels: Sequence[Label] | None, coef: _LevelCoef
+) -> tuple[tuple[str, ...] | None, ArrayLike | None]:
     if isinstance(coef, Mapping):
         levels, coef = list(coef), list(coef.values())
     if levels is None:
@@ -118,15 +123,15 @@ class Factor(Categorical):
     covariate: AnyCovariate
     levels: tuple[str, ...] | None = eqx.field(static=True)
     same_animals: bool = eqx.field(static=True)
-    coef: Any
+    coef: Floats
 
     def __init__(
         self,
         name: str | Covariate,
         *,
-        levels: Sequence[Any] | None = None,
+        levels: Sequence[Label] | None = None,
         same_animals: bool = False,
-        coef: Any = None,
+        coef: _LevelCoef = None,
     ) -> None:
         self.covariate, self.same_animals = _own(name), same_animals
         self.levels, coef = _levels_and_coef(levels, coef)
@@ -147,17 +152,17 @@ class Random(Categorical):
     covariate: AnyCovariate
     levels: tuple[str, ...] | None = eqx.field(static=True)
     same_animals: bool = eqx.field(static=True)
-    sd: Any
-    coef: Any
+    sd: Floats
+    coef: Floats
 
     def __init__(
         self,
         name: str | Covariate,
         *,
         sd: float | None = None,
-        levels: Sequence[Any] | None = None,
+        levels: Sequence[Label] | None = None,
         same_animals: bool = False,
-        coef: Any = None,
+        coef: _LevelCoef = None,
     ) -> None:
         self.covariate, self.same_animals = _own(name), same_animals
         self.sd = None if sd is None else np.array(require_positive("sd", sd))

@@ -1,16 +1,15 @@
 """Covariates: named functions of an animal, or of an animal and a neighbour."""
 
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from .._errors import InputError, require_positive
 from .animal import Animal, as_number
 
 
-def _check(kind: str, name: Any, fn: Any) -> None:
+def _check(kind: str, name: object, fn: object) -> None:
     if not isinstance(name, str) or not callable(fn):
         raise InputError(f"{kind} takes a name and then a function, but got {name!r} and {fn!r}.")
 
@@ -19,9 +18,9 @@ class Covariate(eqx.Module):
     """A number for one animal: `fn(me)`, written with jax.numpy. `name` labels the results."""
 
     name: str = eqx.field(static=True)
-    fn: Callable[[Animal], Any]
+    fn: Callable[[Animal], ArrayLike]
 
-    def __init__(self, name: str, fn: Callable[[Animal], Any]) -> None:
+    def __init__(self, name: str, fn: Callable[[Animal], ArrayLike]) -> None:
         _check("Covariate", name, fn)
         self.name, self.fn = name, fn
 
@@ -37,11 +36,11 @@ class PairCovariate(eqx.Module):
     """
 
     name: str = eqx.field(static=True)
-    fn: Callable[[Animal, Animal], Any]
+    fn: Callable[[Animal, Animal], ArrayLike]
     cutoff: float | None = eqx.field(static=True)
 
     def __init__(
-        self, name: str, fn: Callable[[Animal, Animal], Any], *, cutoff: float | None = None
+        self, name: str, fn: Callable[[Animal, Animal], ArrayLike], *, cutoff: float | None = None
     ) -> None:
         _check("PairCovariate", name, fn)
         self.name, self.fn = name, fn
@@ -63,7 +62,7 @@ class Variable(eqx.Module):
 AnyCovariate = Covariate | PairCovariate
 
 
-def as_covariate(covariate: Any) -> AnyCovariate:
+def as_covariate(covariate: object) -> AnyCovariate:
     if isinstance(covariate, str):
         return Covariate(covariate, Variable(covariate))
     if isinstance(covariate, AnyCovariate):

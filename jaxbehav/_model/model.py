@@ -1,24 +1,26 @@
 """`Model`: the rates of switching, and the laws of motion between switches."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import equinox as eqx
-from jaxtyping import Array
+from jaxtyping import ArrayLike, PRNGKeyArray
 
 from .._data.arenas import Arena
 from .._data.long_table import as_name
 from .._errors import InputError, listing, unknown
 from .animal import Animal
+from .covariate import AnyCovariate
 from .term import Basis, Intercept, Sum, Term, evolve
 
 Transition = tuple[str, str]
-Law = Callable[[Animal], Mapping[str, Any]]
-Entry = Callable[[Animal, Array], Mapping[str, Any]]
+Law = Callable[[Animal], Mapping[str, ArrayLike]]
+Entry = Callable[[Animal, PRNGKeyArray], Mapping[str, ArrayLike]]
 LINKS = ("exp", "softplus")
+_Function = TypeVar("_Function", Law, Entry)
 
 
-def _transition(pair: Any) -> Transition:
+def _transition(pair: object) -> Transition:
     if not isinstance(pair, tuple | list) or len(pair) != 2 or as_name(pair[0]) == as_name(pair[1]):
         raise InputError(f"A transition is two different states, (source, target), not {pair!r}.")
     return as_name(pair[0]), as_name(pair[1])
@@ -38,13 +40,13 @@ class Shared(eqx.Module):
         self.mirror = (mirror,) if isinstance(mirror, str) else tuple(mirror)
 
 
-def with_intercept(term: Any) -> Term:
+def with_intercept(term: object) -> Term:
     if not isinstance(term, Term):
         raise InputError(
             f"A rate is a term, such as jb.Intercept(coef=log_rate) or jb.Spline('speed'), "
             f"but this one is {term!r}."
         )
-    seen: dict[str, Any] = {}
+    seen: dict[str, AnyCovariate] = {}
     for basis in term.bases:
         if not eqx.tree_equal(seen.setdefault(basis.name, basis.covariate), basis.covariate):
             raise InputError(
@@ -55,7 +57,7 @@ def with_intercept(term: Any) -> Term:
     return Sum((Intercept(sum(intercepts)), *(part for part in term.parts if part.factors)))
 
 
-def _by_state(name: str, functions: Any) -> dict[str, Any]:
+def _by_state(name: str, functions: Mapping[str, _Function] | None) -> dict[str, _Function]:
     if functions is None:
         return {}
     if not isinstance(functions, Mapping) or not all(map(callable, functions.values())):

@@ -1,7 +1,7 @@
 """Calling a user's function: once to learn what it reads, then on many animals at a time."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
 import equinox as eqx
 import jax
@@ -9,7 +9,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._errors import InputError
-from .animal import Animal, Names, Probe, Reads
+from .animal import Animal, Fields, Names, Probe, Reads
+
+_Result = TypeVar("_Result")
 
 
 class Scene(eqx.Module):
@@ -20,10 +22,10 @@ class Scene(eqx.Module):
     present: Bool[Array, "k n"]
     names: Names = eqx.field(static=True)
 
-    def map(self, fn: Callable[..., Any], *per_animal: Any) -> Any:
+    def map(self, fn: Callable[..., _Result], *per_animal: Array) -> _Result:
         """`fn(me, *args)` for each focal animal. The animals' axis comes last in the result."""
 
-        def one(me: Any, others: Any, present: Array, *args: Any) -> Any:
+        def one(me: Fields, others: Fields, present: Array, *args: Array) -> _Result:
             return fn(Animal(me, self.names, others, present), *args)
 
         axes = (0, 1, 1, *[0] * len(per_animal))
@@ -37,13 +39,13 @@ def other_animals(count: int) -> np.ndarray:
     return (np.arange(count) + np.arange(1, max(count, 2))[:, None]) % count
 
 
-def trace(fn: Callable[[Animal], Any], what: str, names: Names, reads: Reads) -> Any:
+def trace(fn: Callable[[Animal], _Result], what: str, names: Names, reads: Reads) -> _Result:
     """Run `fn(me)` on abstract values, add what it reads to `reads`, and give its result's shapes.
 
     Mistakes in the function come back in the user's terms; `what` names it.
     """
 
-    def run(value: Array, present: Array) -> Any:
+    def run(value: Array, present: Array) -> _Result:
         return fn(Animal(Probe(value), names, Probe(value), present, reads))
 
     try:

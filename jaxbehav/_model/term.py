@@ -3,13 +3,15 @@
 import abc
 import functools
 import math
-from collections.abc import Callable
-from typing import Any, Self
+from collections.abc import Callable, Iterable
+from types import ModuleType
+from typing import Any, Self, TypeVar
 
 import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, Float, Int
+from numpy.typing import ArrayLike
 
 from .._errors import InputError
 from .animal import Animal
@@ -17,9 +19,14 @@ from .covariate import AnyCovariate, PairCovariate
 
 # The columns in which a basis is not zero at each value, and its heights there.
 Local = tuple[Int[Array, "width *n"], Float[Array, "width *n"]]
+# An array that a term holds. It is None until it is given, placed or fitted, and is traced inside
+# a kernel. `Any` covers those two cases, so that not every use has to rule them out.
+Floats = np.ndarray | Any
+
+_Module = TypeVar("_Module")
 
 
-def evolve(module: Any, **changes: Any) -> Any:
+def evolve(module: _Module, **changes: object) -> _Module:
     """A copy of a module with other fields. It skips `__init__`, which takes users' arguments."""
     # `copy.copy` goes through equinox's `__new__`, which would keep the copy alive for good.
     copy = object.__new__(type(module))
@@ -27,7 +34,7 @@ def evolve(module: Any, **changes: Any) -> Any:
     return copy
 
 
-def as_floats(name: str, values: Any) -> Any:
+def as_floats(name: str, values: ArrayLike) -> Floats:
     """Numbers as float64, except that a traced array stays traced."""
     if isinstance(values, jax.core.Tracer):  # pyright: ignore
         return values
@@ -63,7 +70,7 @@ class Term(eqx.Module):
     def __add__(self, other: "Term") -> "Term":
         return Sum(self.parts + _as_term(other).parts)
 
-    def __radd__(self, other: Any) -> "Term":
+    def __radd__(self, other: "Term | int") -> "Term":
         return self if isinstance(other, int) and other == 0 else _as_term(other) + self
 
     def __mul__(self, other: "Term") -> "Term":
@@ -77,7 +84,7 @@ class Term(eqx.Module):
         )
 
 
-def _as_term(value: Any) -> Term:
+def _as_term(value: object) -> Term:
     if not isinstance(value, Term):
         raise InputError(
             f"Only terms combine with + and *, but one side is {value!r}. Wrap a covariate in a "
@@ -89,7 +96,7 @@ def _as_term(value: Any) -> Term:
 class Part(Term):
     """A summand: one array of coefficients, with an axis for each factor."""
 
-    coef: eqx.AbstractVar[Any]
+    coef: eqx.AbstractVar[Floats]
 
     @property
     @abc.abstractmethod
@@ -119,22 +126,22 @@ class Part(Term):
     def with_factors(self, factors: tuple["Basis", ...]) -> "Part":
         return factors[0] if factors else self
 
-    def with_coef(self, coef: Any) -> Self:
+    def with_coef(self, coef: ArrayLike | None) -> Self:
         """This term with these coefficients. A product takes an axis for each factor."""
         return evolve(self, coef=self._checked(coef))
 
-    def _checked(self, coef: Any) -> Any:
+    def _checked(self, coef: ArrayLike | None) -> Floats:
         if coef is None:
             return None
-        coef = as_floats(f"coef of {type(self).__name__}", coef)
+        array = as_floats(f"coef of {type(self).__name__}", coef)
         if 0 in self.shape:
-            return coef
-        if coef.size != self.size or (coef.ndim > 1 and coef.squeeze().shape != _squeezed(self)):
+            return array
+        if array.size != self.size or (array.ndim > 1 and array.squeeze().shape != _squeezed(self)):
             raise InputError(
                 f"{self!r} needs {self.size} coefficient(s), in the shape {self.shape}, but coef "
-                f"has {coef.size}, in the shape {coef.shape}."
+                f"has {array.size}, in the shape {array.shape}."
             )
-        return coef.reshape(self.shape)
+        return array.reshape(self.shape)
 
 
 def _squeezed(part: Part) -> tuple[int, ...]:
@@ -182,7 +189,7 @@ class Basis(Part):
         return False
 
     @property
-    def limits(self) -> Any:
+    def limits(self) -> Floats:
         """The range of values that the basis was made for, or None if it has no ends."""
         return None
 
@@ -211,9 +218,9 @@ class Sample(eqx.Module):
 class Intercept(Part):
     """A constant. Every transition has one, written or not."""
 
-    coef: Any
+    coef: Floats
 
-    def __init__(self, coef: Any = 0.0) -> None:
+    def __init__(self, coef: ArrayLike | None = 0.0) -> None:
         self.coef = self._checked(0.0 if coef is None else coef)
 
     @property
@@ -225,7 +232,7 @@ class Product(Part):
     """A tensor product of bases."""
 
     members: tuple[Basis, ...]
-    coef: Any
+    coef: Floats
 
     @property
     def factors(self) -> tuple[Basis, ...]:
@@ -257,14 +264,14 @@ def _product(a: Part, b: Part) -> Part:
     return Product(members=members, coef=coef)
 
 
-def flat_coef(term: Term, xp: Any = np) -> Any:
+def flat_coef(term: Term, xp: ModuleType = np) -> Floats:
     """All coefficients as one vector. Those that were never set are zero."""
     return xp.concatenate(
         [xp.zeros(part.size) if part.coef is None else part.coef.ravel() for part in term.parts]
     )
 
 
-def with_flat_coef(term: Term, coef: Any) -> Term:
+def with_flat_coef(term: Term, coef: Floats) -> Term:
     ends = np.cumsum([part.size for part in term.parts])
     return Sum(
         tuple(
@@ -282,5 +289,5 @@ def placed(term: Term, sample_for: Callable[[Basis], Sample]) -> Term:
     return Sum(tuple(place(part) for part in term.parts))
 
 
-def product_of(terms: Any) -> Term:
+def product_of(terms: Iterable[Term]) -> Term:
     return functools.reduce(lambda a, b: a * b, terms)

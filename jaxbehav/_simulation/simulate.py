@@ -6,18 +6,18 @@ import os
 import threading
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._data import stored
 from .._data.archive import Reader, writing
 from .._data.recording import Recording
 from .._data.tracks import Tracks
 from .._errors import InputError, require_count, require_positive, unknown, warn
-from .._keys import as_key
+from .._keys import KeyLike, as_key
 from .._machine import cores, require_memory
 from .._model.categories import LABEL
 from .._model.model import Model
@@ -188,12 +188,12 @@ def _run_into(
 
 def simulate(
     model: Model,
-    start: Mapping[str, Any] | Tracks,
+    start: Mapping[str, ArrayLike] | Tracks,
     *,
     duration: float,
     dt: float,
     runs: int = 1,
-    key: Any,
+    key: KeyLike,
     exact_times: bool = True,
     method: str = "exact",
     step: float | None = None,
