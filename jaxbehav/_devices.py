@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Iterable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -67,8 +67,8 @@ def upload(rows: Tree) -> Tree:
     return jax.device_put(spread(rows))
 
 
-def accumulated(add: Callable[[Total, Tree], Total], total: Total, chunks: Iterable[Tree]) -> Total:
-    """`total = add(total, chunk)` for each chunk. Only the last total comes back to the host."""
+def accumulated(add: Callable[[Any, Tree], Any], total: Total, chunks: Iterable[Tree]) -> Total:
+    """`total = add(total, chunk)` for each chunk, on the device. Only the last total comes back."""
     for number, chunk in enumerate(chunks, 1):
         total = add(total, chunk)
         if number % _CHUNKS_IN_FLIGHT == 0:

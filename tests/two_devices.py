@@ -20,7 +20,12 @@ def host_bytes(tree):
 
 def crossing(work):
     """The bytes that go to the devices and come back, once the dataset has been uploaded."""
-    count, put, value, upload = {"up": 0, "down": 0}, jax.device_put, ArrayImpl._value, Dataset._upload
+    count, put, value, upload = (
+        {"up": 0, "down": 0},
+        jax.device_put,
+        ArrayImpl._value,
+        Dataset._upload,
+    )
 
     def putting(tree, *rest, **options):
         count["up"] += host_bytes(tree)
@@ -57,7 +62,7 @@ def traffic():
         found = [crossing(lambda t=t: jb.fit(model, t, cluster="animal")) for t in (small, large)]
         return {way: (found[1][way] - found[0][way]) / 600_000 for way in ("up", "down")}
 
-    results = {"host": per_row(spline)}
+    results = {"host": {"down": crossing(lambda: jb.fit(spline, small))["down"] / 600_000}}
     with device_path():
         return results | {"spline": per_row(spline), "tiles": per_row(tiles)}
 

@@ -1,5 +1,6 @@
 """Fit models on many training splits at once, and score each fit on the rest of the data."""
 
+import functools
 import math
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
@@ -99,9 +100,10 @@ def _solver(
 
 
 def _scores(
-    splits: Splits, bound: Bound, owners: tuple[Transition, ...], report: Report
+    splits: Splits, part: tuple[Bound, tuple[Transition, ...]], report: Report
 ) -> tuple[Float[np.ndarray, "4 splits"], list[str]]:
     """`Scores` of the transitions that have these owners, and the likelihood's notes."""
+    bound, owners = part
     columns, count = Columns(bound.model, owners).centered(bound.samples), splits.is_test.shape[1]
     objective = splits.likelihood.objective(columns, splits.data, is_penalized=True)
     solve, found = _solver(columns, objective, splits.smooth, report), []
@@ -129,7 +131,7 @@ def held_out_scores(splits: Splits, bounds: list[Bound]) -> tuple[Scores, list[s
                 tasks.append((bound, owners))
                 outlines.append(outline)
     with progress_bar("Comparing", len(tasks)) as bar:
-        score = lambda task, report: _scores(splits, *task, report)  # noqa: E731
+        score = functools.partial(_scores, splits)
         found = in_threads(score, tasks, bar.update, splits.data.processes.size > 1)
     totals = np.zeros((4, len(bounds), splits.is_test.shape[1]))
     for number, task in uses:

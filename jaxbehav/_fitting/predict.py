@@ -126,7 +126,7 @@ def estimates_in(
 
 
 def prediction_from(
-    columns: Columns, posterior: Posterior, rows: sparse.csr_array, missing: np.ndarray
+    columns: Columns, posterior: Posterior, rows: sparse.csr_array, missing: np.ndarray | np.bool_
 ) -> Prediction:
     unvisited, room = estimates_in(columns, posterior, rows)
     eta = np.where(missing | unvisited, np.nan, rows @ columns.given())

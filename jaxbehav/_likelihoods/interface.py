@@ -30,7 +30,6 @@ from .general import RowObjective
 from .objective import Objective
 from .rates import rates_of
 
-
 Cut = TypeVar("Cut", bound=AbstractRows)
 
 

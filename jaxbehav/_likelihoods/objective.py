@@ -133,7 +133,7 @@ class SideBySide(Objective):
     def curvature(self, coef: Coef) -> Matrix:
         blocks = [as_dense(part.curvature(own)) for part, own in self._each(coef)]
         members = zip(*blocks, strict=True)
-        return as_matrix(np.stack([scipy.linalg.block_diag(*own) for own in members]))
+        return as_matrix(np.array([scipy.linalg.block_diag(*own) for own in members]))
 
     def totals(self, coef: Coef | None = None) -> tuple[Coef, Coef]:
         split = [None] * len(self.parts) if coef is None else self._split(coef)

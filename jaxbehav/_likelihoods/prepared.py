@@ -41,20 +41,22 @@ def _in_callers_precision(array: Array) -> Array:
     return array.astype(jax.dtypes.canonicalize_dtype(array.dtype))
 
 
-def _lost(model: Model, rows: AbstractRows, used: Array) -> Float[Array, ""]:
+def _lost(model: Model, rows: AbstractRows, used: Array | int) -> Float[Array, ""]:
     """The exposure of the rows that lack a covariate."""
     is_used = jnp.arange(len(rows.exposure)) < used
     return jnp.where(is_used & ~has_covariates(model, rows.scene), rows.exposure, 0).sum()
 
 
 def _of_chunk(
-    likelihood: Likelihood, model: Model, rows: AbstractRows, used: Array
+    likelihood: Likelihood, model: Model, rows: AbstractRows, used: Array | int
 ) -> Float[Array, ""]:
     counts = (jnp.arange(len(rows.exposure)) < used) & has_covariates(model, rows.scene)
     return jnp.where(counts, likelihood.log_likelihood(model, rows), 0).sum()
 
 
-def _add_chunk(likelihood: Likelihood, model: Model, total: Array, filled: Filled) -> Array:
+def _add_chunk(
+    likelihood: Likelihood, model: Model, total: Array, filled: Filled[AbstractRows]
+) -> Array:
     return total + jnp.stack([_of_chunk(likelihood, model, *filled), _lost(model, *filled)])
 
 

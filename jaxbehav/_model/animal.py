@@ -185,8 +185,8 @@ class Probe(dict):
 def _as_floats(value: object) -> Array:
     if value is None or isinstance(value, str | Mapping):
         raise InputError(f"It must give numbers, but it gave {type(value).__name__}.")
-    value = jnp.asarray(value)
-    return value if jnp.issubdtype(value.dtype, jnp.floating) else value.astype(float)
+    # Some functions, such as the mean of booleans, give float32 whatever the precision.
+    return jnp.asarray(value).astype(float)
 
 
 def as_number(value: object) -> Array:

@@ -10,10 +10,10 @@ from pathlib import Path
 import equinox as eqx
 import jax
 import numpy as np
+import one_process
 import optax
 import pandas as pd
 import pytest
-import one_process
 from builders import GAP, random_frames, two_states
 
 import jaxbehav as jb

@@ -64,7 +64,7 @@ def by_rescaled_time(trials: Trials, exact_times: bool) -> Bins:
     It leaves out the random effects, which are fitted to the few bouts of each level.
     """
     expected = trials.expected if trials.typical is None else trials.typical
-    bout = trials.rows.tag[1]
+    bout = np.asarray(trials.rows.tag)[1]
     first = np.flatnonzero(np.r_[True, bout[1:] != bout[:-1]])
     before = np.cumsum(expected) - expected
     start = np.maximum(before - np.repeat(before[first], np.diff(np.r_[first, len(bout)])), 0)

@@ -114,10 +114,10 @@ def _examine(
     if basis is None:
         bins = check_bins.by_rescaled_time(trials, exact_times=not noise.binary)
     elif isinstance(basis, Categorical):
-        bins = check_bins.by_level(trials, trials.rows.values[data.index(basis)])
+        bins = check_bins.by_level(trials, np.asarray(trials.rows.values[data.index(basis)]))
         levels = level_names(basis, data.names, bins.low)
     else:
-        bins = check_bins.by_value(trials, trials.rows.values[data.index(basis)])
+        bins = check_bins.by_value(trials, np.asarray(trials.rows.values[data.index(basis)]))
     if not len(bins.observed):
         return None
     label = (*trials.pair, RESCALED_TIME if basis is None else basis.name)

@@ -62,8 +62,8 @@ def covariance(trials: Trials, bins: Bins, groups: Grouping, noise: Noise) -> np
     return total
 
 
-def _dense(matrix: sparse.sparray | np.ndarray) -> np.ndarray:
-    return matrix.toarray() if sparse.issparse(matrix) else np.asarray(matrix)
+def _dense(matrix: Grouping) -> np.ndarray:
+    return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
 
 
 def waves(expected: np.ndarray, switches: float) -> np.ndarray:

@@ -91,7 +91,9 @@ def _split(
         if owner != pair:
             keys = {basis.key for basis in split[owner][0].bases}
             rates[pair] = Shared(owner, mirror=[name for name in mirror if name in keys])
-    social = {owner: Sum(tuple(parts)) for owner, (_, parts) in split.items() if parts}
+    social: dict[Transition, Term] = {
+        owner: Sum(tuple(parts)) for owner, (_, parts) in split.items() if parts
+    }
     return Model(rates, link=model.link), social
 
 

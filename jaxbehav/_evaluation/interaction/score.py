@@ -128,7 +128,7 @@ def _moments_of_one(
         dense = design.toarray()
         scaled = dense * baseline.information[:, None]
         return baseline.residual @ dense, dense.T @ scaled, (baseline.design.T @ scaled).T
-    scaled = (sparse.diags_array(baseline.information) @ design).T.tocsr()
+    scaled = sparse.csr_array(design.T @ sparse.diags_array(baseline.information))
     return (
         baseline.residual @ design,
         (scaled @ design).toarray(),

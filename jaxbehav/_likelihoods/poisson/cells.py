@@ -4,7 +4,6 @@ import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sparse
@@ -86,7 +85,7 @@ def _chunks(design: Design, places: int) -> Iterator[tuple[View, Chunk]]:
 
 def _dense_sums(design: Design, places: int, groups: int) -> _Sums:
     add = kernel_for(_add_to_cells, design.term, groups, donate=True)
-    zeros = jax.device_put(tuple(np.zeros((2, _cell_count(design.term, places) * groups))))
+    zeros = tuple(np.zeros(_cell_count(design.term, places) * groups) for _ in range(2))
     exposure, switches = accumulated(add, zeros, _chunks(design, places))
     keys = np.flatnonzero((exposure > 0) | (switches > 0))
     return _Sums(keys, exposure[keys], switches[keys])

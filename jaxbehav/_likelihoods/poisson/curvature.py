@@ -72,7 +72,7 @@ def _of_block(link: str, members: Members, block: Block) -> Matrix:
     used = slice(np.flatnonzero(np.atleast_2d(block.exposure).any(axis=0)).max(initial=0) + 1)
     rows = sparse_rows(block.columns[:, used], block.heights[:, used], size)
     rate, slope = rate_and_slope(link, rows @ members.coef)
-    information = members.weigh(block, block.exposure)[used] * rate * slope**2
+    information = np.asarray(members.weigh(block, block.exposure))[used] * rate * slope**2
     if size > objective.DENSE_UP_TO:
         return rows.T @ rows.multiply(information)
     if size <= (3 if batch > 1 else 12) * width and block.exposure.ndim == 1:

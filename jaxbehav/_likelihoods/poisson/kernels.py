@@ -102,12 +102,13 @@ def add_curvature(
     if batch == 1:
         total, information = total[:, 0], information[:, 0]
 
-    def add(total: Array, pair: tuple[Array, Array]) -> tuple[Array, None]:
-        place, product = _products(block, room, *pair)
+    def add(total: Array, pair: Array) -> tuple[Array, None]:
+        place, product = _products(block, room, pair[0], pair[1])
         product = product if batch == 1 else product[:, None]
         return total.at[place].add(product * information, **_IN_BOUNDS), None  # pyright: ignore
 
-    return jax.lax.scan(add, total, np.triu_indices(len(block.columns)))[0].reshape(-1, batch)
+    pairs = jnp.asarray(np.column_stack(np.triu_indices(len(block.columns))))
+    return jax.lax.scan(add, total, pairs)[0].reshape(-1, batch)
 
 
 @functools.partial(jax.jit, static_argnums=0)
