@@ -28,8 +28,8 @@ def share():
 
     def wait_for(kernel, arguments):
         began = time.perf_counter()
-        result = jax.block_until_ready(kernel(*arguments))
-        seconds[kernel.__name__] += time.perf_counter() - began
+        result = jax.block_until_ready(kernel.jitted(*arguments))
+        seconds[kernel.function.__name__] += time.perf_counter() - began
         return result
 
     with device_path(), mock.patch("jaxbehav._machine.cores", lambda: 1):

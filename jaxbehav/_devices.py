@@ -1,8 +1,9 @@
 """Arrays on this process's devices: how they get there, how many fit, and sums over them."""
 
+import dataclasses
 import functools
 from collections.abc import Callable, Iterable
-from typing import Any, TypeVar
+from typing import Any, Generic, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,8 +11,12 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Float, Int
 
+from ._machine import accepted
+
 Tree = TypeVar("Tree")
 Total = TypeVar("Total")
+Result = TypeVar("Result")
+Arguments = ParamSpec("Arguments")
 
 # A CPU shares its memory with everything else, so these keep a fit of any size under 2 GB.
 BYTES_OF_DATA, BYTES_OF_CACHE = 800e6, 500e6
@@ -22,6 +27,48 @@ _CHUNKS_IN_FLIGHT = 16
 
 def is_cpu() -> bool:
     return jax.default_backend() == "cpu"
+
+
+def is_the_host() -> bool:
+    """Whether the only device is the CPU, where NumPy and kernels read the same memory."""
+    return is_cpu() and jax.local_device_count() == 1
+
+
+@functools.cache
+def _older_emitters() -> dict[str, Any]:
+    """On a CPU they compile in half the time. Their code is as fast, except where it scatters."""
+    return accepted({"xla_cpu_use_fusion_emitters": False}) if is_cpu() else {}
+
+
+@dataclasses.dataclass(frozen=True)
+class Kernel(Generic[Arguments, Result]):
+    """`jax.jit`, for a function that the host calls. Another kernel calls its `function`."""
+
+    function: Callable[Arguments, Result]
+    # By their places: the static arguments, and those whose memory the result may take.
+    static: tuple[int, ...] = ()
+    donated: tuple[int, ...] = ()
+    # Whether it spends its time adding rows into places of an array.
+    scatters: bool = False
+
+    @functools.cached_property
+    def jitted(self) -> jax.stages.Wrapped:
+        """Made when first needed, as importing must not start a device."""
+        return jax.jit(
+            self.function,
+            static_argnums=self.static,
+            donate_argnums=self.donated,
+            compiler_options={} if self.scatters else _older_emitters(),
+        )
+
+    def __call__(self, *arguments: Arguments.args, **_: Arguments.kwargs) -> Result:
+        return self.jitted(*arguments)
+
+
+def kernel_with(
+    static: tuple[int, ...] = (), donated: tuple[int, ...] = (), scatters: bool = False
+) -> Callable[[Callable[Arguments, Result]], Kernel[Arguments, Result]]:
+    return lambda function: Kernel(function, static, donated, scatters)
 
 
 def _share_of_memory(share: float, on_cpu: float) -> float:
@@ -63,8 +110,20 @@ def spread(rows: Tree) -> Tree:
     return jax.tree.map(lambda array: spread_over_devices(array, -1), rows)
 
 
+@kernel_with(donated=(0,))
+def _unchanged(arrays: list[Array]) -> list[Array]:
+    return arrays
+
+
 def upload(rows: Tree) -> Tree:
-    return jax.device_put(spread(rows))
+    """From the host. Going through a kernel is several times quicker than `jax.device_put`."""
+    leaves, structure = jax.tree.flatten(spread(rows))
+    return structure.unflatten(_unchanged(leaves))
+
+
+def send(constants: Tree) -> Tree:
+    """Small arrays that many kernels will read."""
+    return constants if is_the_host() else jax.device_put(constants)
 
 
 def accumulated(add: Callable[[Any, Tree], Any], total: Total, chunks: Iterable[Tree]) -> Total:
@@ -73,7 +132,7 @@ def accumulated(add: Callable[[Any, Tree], Any], total: Total, chunks: Iterable[
         total = add(total, chunk)
         if number % _CHUNKS_IN_FLIGHT == 0:
             jax.block_until_ready(total)
-    return jax.device_get(total)
+    return jax.tree.map(np.asarray, total)
 
 
 def padded_size(size: int) -> int:
@@ -88,7 +147,7 @@ def padded(array: np.ndarray, fill: float = 0) -> np.ndarray:
     return result
 
 
-@jax.jit
+@Kernel
 def _merge_equal_keys(
     keys: Int[Array, " n"], values: Float[Array, "n columns"]
 ) -> tuple[Int[Array, " n"], Float[Array, "n columns"], Int[Array, ""]]:

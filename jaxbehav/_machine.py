@@ -3,17 +3,19 @@
 import contextlib
 import ctypes
 import functools
+import itertools
 import os
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 from threadpoolctl import ThreadpoolController
 
 from ._errors import InputError
 
+Item = TypeVar("Item")
 # Each thread holds a design of its own in memory.
 _MOST_THREADS = 4
 # The bytes that are allowed where the system does not tell what it has.
@@ -34,6 +36,15 @@ def cores() -> int:
     return os.cpu_count() or 1
 
 
+def accepted(options: dict[str, Any]) -> dict[str, Any]:
+    """XLA drops options as it pleases, and ours change only the speed."""
+    try:
+        jax.jit(lambda: None).lower().compile(options)
+    except (RuntimeError, ValueError):
+        return {}
+    return options
+
+
 @functools.cache
 def compiler_options(one_core: bool) -> dict[str, Any]:
     """Wide vectors, and for work that has one core to itself, no helper threads to wait for."""
@@ -42,12 +53,7 @@ def compiler_options(one_core: bool) -> dict[str, Any]:
         options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
         options["xla_cpu_enable_concurrency_optimized_scheduler"] = False
         options["xla_cpu_multi_thread_eigen"] = False
-    try:
-        jax.jit(lambda: None).lower().compile(options)
-    except (RuntimeError, ValueError):
-        # XLA drops options as it pleases, and these change only the speed.
-        return {}
-    return options
+    return accepted(options)
 
 
 def in_threads(
@@ -78,6 +84,21 @@ def in_threads(
             return list(pool.map(run, items))
         finally:
             cancelled.set()
+
+
+def one_ahead(items: Iterable[Item]) -> Iterator[Item]:
+    """The items, with the next one made in another thread while the present one is worked on."""
+    remaining = iter(items)
+
+    def following() -> list[Item]:
+        with jax.enable_x64(True):
+            return list(itertools.islice(remaining, 1))
+
+    with ThreadPoolExecutor(1) as maker:
+        coming = maker.submit(following)
+        while present := coming.result():
+            coming = maker.submit(following)
+            yield present.pop()
 
 
 def in_background(work: Callable[[], Any]) -> Callable[[], Any]:

@@ -8,9 +8,10 @@ import jax
 import numpy as np
 from builders import random_frames
 from jax._src.array import ArrayImpl
-from watch_kernels import device_path, watching
+from watch_kernels import watching
 
 import jaxbehav as jb
+from jaxbehav._likelihoods.poisson import curvature
 from jaxbehav._rows.dataset import Dataset
 
 
@@ -33,7 +34,7 @@ def crossing(work):
 
     def calling(kernel, arguments):
         count["up"] += host_bytes(arguments)
-        return kernel(*arguments)
+        return kernel.jitted(*arguments)
 
     def fetching(array):
         count["down"] += array.nbytes
@@ -62,9 +63,9 @@ def traffic():
         found = [crossing(lambda t=t: jb.fit(model, t, cluster="animal")) for t in (small, large)]
         return {way: (found[1][way] - found[0][way]) / 600_000 for way in ("up", "down")}
 
-    results = {"host": {"down": crossing(lambda: jb.fit(spline, small))["down"] / 600_000}}
-    with device_path():
-        return results | {"spline": per_row(spline), "tiles": per_row(tiles)}
+    with mock.patch.object(curvature, "is_faster_on_host", lambda *_: True):
+        on_host = {"down": crossing(lambda: jb.fit(spline, small))["down"] / 600_000}
+    return {"host": on_host, "spline": per_row(spline), "tiles": per_row(tiles)}
 
 
 def plug_results(**options):

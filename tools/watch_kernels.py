@@ -1,54 +1,38 @@
-"""Stand between the fitting engine and its jitted kernels, for tests and benchmarks."""
+"""Stand between the fitting engine and its kernels, for tests and benchmarks."""
 
-import contextlib
 import sys
+from collections.abc import Callable
+from contextlib import AbstractContextManager, ExitStack
+from types import ModuleType
 from unittest import mock
 
-import jax
-from jax.core import Tracer
-
+from jaxbehav._devices import Kernel
 from jaxbehav._likelihoods.interface import likelihood_named
-from jaxbehav._likelihoods.poisson import curvature
-from jaxbehav._model import kernels
-
-ENGINE = tuple(f"jaxbehav.{name}" for name in ("_devices", "_rows", "_likelihoods", "_fitting.opt"))
 
 
-def name_of(kernel):
-    return f"{kernel.__module__}.{kernel.__name__}"
-
-
-def declared_kernels():
-    """The module, the name there, and the kernel, wherever `jax.jit` made a global of the engine."""
+def _modules() -> list[ModuleType]:
     likelihood_named("frames")
-    modules = [module for name, module in sys.modules.items() if name.startswith(ENGINE)]
-    return [
-        (module, name, value)
-        for module in modules
-        for name, value in vars(module).items()
-        if isinstance(value, jax.stages.Wrapped)
-    ]
+    return [module for name, module in sys.modules.items() if name.startswith("jaxbehav.")]
 
 
-@contextlib.contextmanager
-def watching(visit):
-    """Every call of a kernel from the host becomes `visit(kernel, arguments)`."""
-
-    def watched(kernel):
-        def call(*arguments):
-            is_nested = any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(arguments))
-            return kernel(*arguments) if is_nested else visit(kernel, arguments)
-
-        return call
-
-    jitted = kernels._jitted
-    with contextlib.ExitStack() as stack:
-        for module, name, kernel in declared_kernels():
-            stack.enter_context(mock.patch.object(module, name, watched(kernel)))
-        stack.enter_context(mock.patch.object(kernels, "_jitted", lambda *a: watched(jitted(*a))))
-        yield
+def name_of(kernel: Kernel) -> str:
+    return f"{kernel.function.__module__}.{kernel.function.__name__}"
 
 
-def device_path():
-    """Take the path that a GPU takes, whatever the device."""
-    return mock.patch.object(curvature, "is_faster_on_host", lambda *_: False)
+def declared_kernels() -> list[Kernel]:
+    """Those that are globals of a module. `kernel_for` makes others as it goes."""
+    return [v for module in _modules() for v in vars(module).values() if isinstance(v, Kernel)]
+
+
+def watching(visit: Callable[[Kernel, tuple], object]) -> AbstractContextManager:
+    """Every call of a kernel becomes `visit(kernel, arguments)`, which runs `kernel.jitted`."""
+    return mock.patch.object(Kernel, "__call__", lambda kernel, *given: visit(kernel, given))
+
+
+def device_path() -> AbstractContextManager:
+    """Take none of the short cuts that a lone CPU allows, just as a GPU would not."""
+    stack = ExitStack()
+    for module in _modules():
+        if hasattr(module, "is_the_host"):
+            stack.enter_context(mock.patch.object(module, "is_the_host", lambda: False))
+    return stack

@@ -10,7 +10,7 @@ from jaxtyping import Bool
 from .._data.tracks import Tracks
 from .._errors import InputError, quietly, require_count, require_positive, unknown, warn
 from .._fitting import cautions, differences
-from .._fitting.fit import Options, fit_with
+from .._fitting.fit import Options, note_on_differences
 from .._keys import as_generator
 from .._likelihoods.interface import Likelihood, likelihood_named
 from .._machine import computing
@@ -144,8 +144,8 @@ def _differences_note(best: Model, tracks: Tracks, data: Dataset, options: Optio
     if not differences.misled_covariates(bases, data.names):
         return []
     with quietly():
-        notes = fit_with(best, tracks, options).notes
-    return [f"{note} Give them as baseline=." for note in notes if differences.OPENING in note]
+        notes = note_on_differences(best, tracks, options)
+    return [f"{note} Give them as baseline=." for note in notes]
 
 
 def compare(

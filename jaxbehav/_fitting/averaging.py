@@ -66,7 +66,7 @@ class Averages:
             self.data = dataset_of(fit.model, tracks, longest_step)
 
     def _moments(self, source: str, count: int) -> Chunk:
-        """One at random in each equal stretch of time, as even steps could fall in with a rhythm."""
+        """One at random in each equal stretch of time, as even steps may match a rhythm."""
         total = self.data.totals.exposure[self.data.names.states.index(source)]
         if not total > 0:
             raise InputError(f"These tracks have no time in {source!r} to average over.")

@@ -13,7 +13,6 @@ _LEVEL = 0.002
 _SLIGHT = 0.1
 # With fewer, an animal's expected count depends too much on its own switches.
 _LEAST_SWITCHES_EACH = 3
-OPENING = "The animals differ by more than the model allows"
 
 
 def misled_covariates(bases: list[Basis], names: Names) -> list[str]:
@@ -45,7 +44,8 @@ def differences_note(spreads: dict[Transition, float], misled: list[str]) -> str
     (source, target), spread = max(spreads.items(), key=lambda item: item[1])
     names = " or ".join(map(repr, misled))
     return (
-        f"{OPENING}, by a standard deviation of {spread:.2g} or more in the log rate of {source} → "
-        f"{target}. That can show as an effect of {names} where there is none, and cluster= does "
-        'not prevent it. Add jb.Random("animal") and jb.Random("recording").'
+        "The animals differ by more than the model allows, by a standard deviation of "
+        f"{spread:.2g} or more in the log rate of {source} → {target}. That can show as an effect "
+        f"of {names} where there is none, and cluster= does not prevent it. "
+        'Add jb.Random("animal") and jb.Random("recording").'
     )

@@ -177,15 +177,25 @@ def _notes_on_data(task: _Task, model: Model, bound: Bound) -> list[str]:
     return notes
 
 
+def _differences(task: _Task, solved: list[_Solved]) -> list[str]:
+    spreads = {owner: spread for own in solved for owner, spread in own.spreads.items()}
+    return [differences.differences_note(spreads, task.misled)] if spreads else []
+
+
 def _notes_on_fit(task: _Task, model: Model, solved: list[_Solved]) -> list[str]:
-    notes, spreads = [], {}
-    for columns, result, own in solved:
+    notes = []
+    for columns, result, _ in solved:
         notes += result.notes + cautions.unreplicated(columns, result)
-        spreads |= own
-    notes += [differences.differences_note(spreads, task.misled)] if spreads else []
+    notes += _differences(task, solved)
     if task.likelihood.sees_every_switch:
         notes += cautions.coarse_frames(model, task.data)
     return list(dict.fromkeys(notes))
+
+
+def note_on_differences(model: Model, tracks: Tracks, options: Options) -> list[str]:
+    """What `fit` would say of animals that differ, without the rest of its work."""
+    task = _read(model, tracks, options)
+    return _differences(task, _solve_all(task, bind(model, task.data)))
 
 
 def _note_on_clusters(by: str | float | None, clusters: np.ndarray | None) -> list[str]:

@@ -9,14 +9,14 @@ import numpy as np
 import optax
 import scipy.sparse as sparse
 
-from .._devices import padded_size
+from .._devices import Kernel, padded_size
 from .._likelihoods.objective import Coef, Matrix
 from .cholesky import Factor, factorize, times
 from .prior import Prior
 
 _LBFGS = optax.scale_by_lbfgs(memory_size=8, scale_init_precond=False)
-_first_memory = jax.jit(jax.vmap(_LBFGS.init))
-_direction = jax.jit(jax.vmap(_LBFGS.update))
+_first_memory = Kernel(jax.vmap(_LBFGS.init))
+_direction = Kernel(jax.vmap(_LBFGS.update))
 _ROUNDS, _BACKTRACKS = 60, 25
 _SMOOTHING_ROUNDS, _SMOOTHING_STEPS = 10, 25
 

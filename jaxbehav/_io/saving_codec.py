@@ -65,7 +65,7 @@ class Encoder:
         if isinstance(item, np.generic):
             item = item.item()
         if eqx.is_array(item):
-            return {"array": self.writer.array(item)}
+            return {"array": self.writer.array(np.asarray(item))}
         if isinstance(item, float) and not math.isfinite(item):
             return {"float": repr(item)}
         if item is None or isinstance(item, bool | int | float | str):

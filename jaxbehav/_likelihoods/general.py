@@ -10,7 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._devices import accumulated, padded, padded_size, room_for_cache, spread, upload
+from .._devices import (
+    Kernel,
+    accumulated,
+    padded,
+    padded_size,
+    room_for_cache,
+    send,
+    spread,
+    upload,
+)
 from .._errors import InputError
 from .._model.kernels import kernel_for
 from .._model.model import Model, Transition, terms_of, with_terms
@@ -97,12 +106,12 @@ def _weights(model: Model, rows: AbstractRows, used: int) -> Float[Array, " n"]:
     return 1.0 * ((jnp.arange(len(rows.exposure)) < used) & has_covariates(model, rows.scene))
 
 
-@jax.jit
+@Kernel
 def _reweighted(weight: Array, factors: Array, index: Array | None = None) -> Array:
     return weight * (factors if index is None else factors[index])
 
 
-@jax.jit
+@Kernel
 def _add_by_group(total: Float[Array, "groups size"], slopes: Slopes, group: Array) -> Array:
     return total.at[group].add(slopes.T)
 
@@ -194,7 +203,7 @@ class RowObjective(Objective):
     def _sums(self, add: Callable, zero: np.ndarray, coef: Coef) -> np.ndarray:
         """For each member, `total = add(total, coef, chunk)` over its chunks."""
         sums = []
-        for member, own in enumerate(map(jax.device_put, coef)):
+        for member, own in enumerate(map(send, coef)):
             step = lambda total, chunk, own=own: add(total, own, chunk)  # noqa: E731
             sums.append(accumulated(step, zero, self._chunks_of(member)))
         return self.data.processes.total(np.stack(sums))
@@ -218,7 +227,7 @@ class RowObjective(Objective):
         return self.frames.totals(coef)
 
     def scores(self, coef: Coef) -> np.ndarray:
-        own, slopes = jax.device_put(coef[0]), self._slopes()
+        own, slopes = send(coef[0]), self._slopes()
 
         def add(total: Array, chunk: Weighted) -> Array:
             return _add_by_group(total, slopes(own, chunk._replace(tag=None)), chunk.tag)
@@ -237,7 +246,7 @@ class RowObjective(Objective):
 
     def expectations(self, coef: Coef, target: str) -> Expectations:
         """Row by row, for `check`."""
-        own, expected, found = jax.device_put(coef[0]), self._expected(target), []
+        own, expected, found = send(coef[0]), self._expected(target), []
         for chunk in self._chunks():
             each = Expectations(*jax.device_get((chunk.tag, *expected(own, chunk.rows))))
             found.append(taken(each, np.asarray(chunk.weight) > 0))
@@ -248,7 +257,7 @@ class RowObjective(Objective):
 
     def weighted(self, weights: np.ndarray) -> Self:
         other = self._copy()
-        other._by_member = [jax.device_put(padded(own)) for own in weights.T]
+        other._by_member = [send(padded(own)) for own in weights.T]
         other.frames = self.frames.weighted(weights)
         return other
 

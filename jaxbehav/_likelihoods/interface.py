@@ -34,7 +34,7 @@ Cut = TypeVar("Cut", bound=AbstractRows)
 
 
 class Likelihood(eqx.Module, Generic[Cut]):
-    """A subclass needs a `name` and `log_likelihood`. Its rows are `Rows`, unless it has a `cut`."""
+    """A subclass needs a `name` and `log_likelihood`. It gets `Rows`, unless it has a `cut`."""
 
     # What users give as `likelihood=`.
     name: ClassVar[str]
@@ -71,7 +71,7 @@ class Likelihood(eqx.Module, Generic[Cut]):
         rate_reads(model, names, reads)
 
     def counted(self, cutting: Cutting) -> Iterator[Rows]:
-        """The switches and exposures, which may be fractional. They place knots, and give a start."""
+        """The switches and exposures, which may be fractional. They give knots and a start."""
         return rows_of(cutting)
 
     def cut(self, model: Model, cutting: Cutting) -> Iterator[Cut]:

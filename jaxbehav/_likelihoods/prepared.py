@@ -12,7 +12,7 @@ from jax.core import Tracer, eval_context
 from jaxtyping import Array, Float, Int
 
 from .._data.tracks import Tracks
-from .._devices import accumulated, spread, upload
+from .._devices import accumulated, spread
 from .._errors import InputError, warn
 from .._machine import require_memory
 from .._model.kernels import kernel, kernel_for
@@ -96,7 +96,7 @@ class Prepared(eqx.Module):
 
     @property
     def model(self) -> Model:
-        """With its transitions, knots and levels from the data, and zeros for unset coefficients."""
+        """With its transitions, knots and levels from the data, and unset coefficients zero."""
         structure, leaves = self._rest
         return eqx.combine(self._arrays, structure.unflatten(leaves))
 
@@ -193,7 +193,7 @@ def prepare(
         model = as_tracks_say(model, tracks, refit=False)
         model, cutting = _bound(chosen, model, tracks, max_gap, ALONE)
         on_host = _stacks(chosen, model, cutting)
-        stacks = [Stack(upload(chunks), jax.device_put(used)) for chunks, used in on_host]
+        stacks = [Stack(*jax.device_put((spread(chunks), used))) for chunks, used in on_host]
         _report(chosen, model, cutting, float(_lost_in_stacks(chosen.needed_of(model), stacks)))
         needs = needs_of(model, cutting)
     terms = {owner: with_flat_coef(t, flat_coef(t)) for owner, t in terms_of(model).items()}
@@ -235,7 +235,8 @@ def log_likelihood(
     """The log-likelihood of the switches, summed over animals. Unset coefficients count as zero.
 
     Called plainly it computes in float64. Under `eqx.filter_jit` or `eqx.filter_grad` it follows
-    the caller's precision, and for large tracks `prepare` is faster. The options are those of `fit`.
+    the caller's precision, and for large tracks `prepare` is faster. The options are those
+    of `fit`.
     """
     chosen, processes = likelihood_named(likelihood), processes_for(distributed)
     require_model_and_tracks([model], tracks)

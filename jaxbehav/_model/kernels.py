@@ -19,6 +19,7 @@ from jax.core import Tracer
 from jax.extend.core import Literal
 from jaxtyping import Array
 
+from .._devices import Kernel, send
 from .animal import Animal, Names, Probe
 
 Result = TypeVar("Result")
@@ -49,28 +50,28 @@ def kernel(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
 
 
 @functools.cache
-def _jitted(function: Callable[..., Any], donate: bool) -> Callable[..., Any]:
+def _jitted(function: Callable[..., Any], scatters: bool) -> Callable[..., Any]:
     def run(outline: tuple, arrays: list[Array | None], *arguments: Any) -> Any:
         _, structure, others = outline
         leaves = [other if a is None else a for a, other in zip(arrays, others, strict=True)]
         return function(*structure.unflatten(leaves), *arguments)
 
     run.__name__, run.__module__ = function.__name__, function.__module__
-    return jax.jit(run, static_argnums=0, donate_argnums=(2,) if donate else ())
+    return Kernel(run, static=(0,), donated=(2,) if scatters else (), scatters=scatters)
 
 
 def kernel_for(
-    function: Callable[..., Result], *fixed: Any, donate: bool = False
+    function: Callable[..., Result], *fixed: Any, scatters: bool = False
 ) -> Callable[..., Result]:
     """`kernel(function)` with its first arguments fixed, for a loop over many chunks.
 
-    Those are taken apart and sent to the device once. The remaining ones must be arrays. With
-    `donate`, the result reuses the memory of the first of them.
+    Those are taken apart and sent to the device once. The remaining ones must be arrays. If it
+    `scatters`, it adds rows into the first of them, whose memory the result takes.
     """
     leaves, structure = jax.tree.flatten(fixed)
-    arrays = jax.device_put([_as_new(leaf) if eqx.is_array(leaf) else None for leaf in leaves])
+    arrays = send([_as_new(leaf) if eqx.is_array(leaf) else None for leaf in leaves])
     others = tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
-    return functools.partial(_jitted(function, donate), (_revision, structure, others), arrays)
+    return functools.partial(_jitted(function, scatters), (_revision, structure, others), arrays)
 
 
 def _as_new(leaf: Any) -> Any:

@@ -41,7 +41,7 @@ def _sample(data: Dataset, basis: Basis, uses: list[Use]) -> Sample:
     index = data.index(basis)
     if isinstance(basis, Categorical):
         return summaries.remembered(data, ("all levels", index), lambda: _levels(data, basis))
-    key = "quantiles", index, tuple(uses), isinstance(basis, Linear)
+    key = "quantiles", index, tuple(uses), isinstance(basis, Linear), basis.is_placed
     if found := summaries.remembered(data, key, lambda: summaries.quantiles(data, basis, uses)):
         return found
     everywhere = [(state, 1.0) for state in data.names.states]

@@ -3,7 +3,6 @@
 These functions take any pytree of arrays whose last axis runs over the rows.
 """
 
-import functools
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Generic, NamedTuple, TypeVar
 
@@ -11,7 +10,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._devices import spread
+from .._devices import Kernel, is_the_host, kernel_with, spread
 
 Tree = TypeVar("Tree")
 Result = TypeVar("Result")
@@ -88,9 +87,14 @@ def in_chunks(
     filling: dict[tuple, _Filling] = {}
     for block in blocks:
         kind, leaves, first = kind_of(block), jax.tree.leaves(block), 0
+        whole = length(block) if callable(length) else length
         while first < leaves[0].shape[-1]:
+            if kind not in filling and first + whole <= leaves[0].shape[-1]:
+                yield Filled(taken(block, slice(first, first + whole)), whole)
+                first += whole
+                continue
             if kind not in filling:
-                filling[kind] = _Filling(block, length(block) if callable(length) else length)
+                filling[kind] = _Filling(block, whole)
             first = filling[kind].fill_from(leaves, first)
             if filling[kind].used == filling[kind].length:
                 yield filling.pop(kind).finished()
@@ -105,7 +109,7 @@ def mapped(kernel: Callable[[Tree], Result], rows: Tree, length: int) -> Result:
     )
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@kernel_with(static=(2,))
 def _slice(chunk: Tree, first: int, length: int) -> Tree:
     return jax.tree.map(lambda a: jax.lax.dynamic_slice_in_dim(a, first, length, -1), chunk)
 
@@ -118,7 +122,7 @@ def slices(chunk: Tree, used: int, length: int) -> Iterator[Tree]:
         yield from (spread(_slice(chunk, first, length)) for first in range(0, used, length))
 
 
-@jax.jit
+@Kernel
 def _copy_rows(
     into: Tree, chunk: Tree, places: Int[Array, " copied"], index: Int[Array, " copied"]
 ) -> Tree:
@@ -133,11 +137,25 @@ class Sampled(NamedTuple, Generic[Tree]):
     weight: Float[np.ndarray, " n"]
 
 
+def _copied(into: Tree, chunk: Tree, places: np.ndarray, index: np.ndarray) -> Tree:
+    if not is_the_host():
+        both = (np.resize(own, _COPIED_AT_ONCE).astype(np.int32) for own in (places, index))
+        return spread(_copy_rows(into, chunk, *both))
+    # Here NumPy reads the device's own memory, which saves compiling a kernel.
+    for room, array in zip(jax.tree.leaves(into), jax.tree.leaves(chunk), strict=True):
+        room[..., places] = np.asarray(array)[..., index]
+    return into
+
+
+def _empty_like(chunk: Tree) -> Sampled[Tree]:
+    room = jax.tree.map(np.array, chunk) if is_the_host() else chunk
+    return Sampled(room, 0, np.zeros(length_of(chunk)))
+
+
 def _with_more(sampled: Sampled, chunk: object, index: np.ndarray, weight: np.ndarray) -> Sampled:
     places = np.arange(sampled.used, sampled.used + len(index))
     sampled.weight[places] = weight
-    copies = (np.resize(numbers, _COPIED_AT_ONCE).astype(np.int32) for numbers in (places, index))
-    fuller = spread(_copy_rows(sampled.chunk, chunk, *copies))
+    fuller = _copied(sampled.chunk, chunk, places, index)
     return Sampled(fuller, sampled.used + len(index), sampled.weight)
 
 
@@ -150,7 +168,7 @@ def sampled(choices: Iterable[tuple[Tree, np.ndarray, np.ndarray]]) -> list[Samp
     for chunk, index, weight in choices:
         kind, length = kind_of(chunk), length_of(chunk)
         while len(index):
-            current = filling.pop(kind, None) or Sampled(chunk, 0, np.zeros(length))
+            current = filling.pop(kind, None) or _empty_like(chunk)
             count = min(_COPIED_AT_ONCE, length - current.used)
             current = _with_more(current, chunk, index[:count], weight[:count])
             index, weight = index[count:], weight[count:]

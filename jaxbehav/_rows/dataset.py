@@ -11,7 +11,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, Shaped
 
 from .._data.tracks import Tracks
-from .._devices import room_for_data, upload
+from .._devices import Kernel, room_for_data, upload
+from .._machine import one_ahead
 from .._model.bases import Linear
 from .._model.categories import Categorical, Factor
 from .._model.covariate import Variable
@@ -68,7 +69,7 @@ def _evaluate(covariate: Basis, scene: Scene) -> Float[Array, "*places n"]:
     return scene.map(covariate.read)
 
 
-@jax.jit
+@Kernel
 def _drop_missing(lost: _Lost, value: Float[Array, " n"], chunk: Chunk) -> tuple[_Lost, Chunk]:
     missing = chunk.real & jnp.isnan(value)
     lost = _Lost(
@@ -106,7 +107,7 @@ class Dataset:
         self._counts = dict.fromkeys(self.names.states, 0)
         # Summaries of the covariates, kept for the next model that has them.
         self.summaries: dict[tuple, object] = {}
-        self._upload(blocks)
+        self._upload(one_ahead(blocks))
         self.totals = together.merged(cutting.totals, self.processes)
         counts = self.processes.total(np.array(list(self._counts.values())))
         self._counts = dict(zip(self.names.states, counts.tolist(), strict=True))
@@ -144,8 +145,10 @@ class Dataset:
             self._report(source, self.covariates[index].name, jax.device_get(loss))
 
     def _evaluated(self, rows: Rows, used: int) -> Chunk:
-        rows.exposure[used:], rows.switches[:, used:] = 0, 0  # pyright: ignore
-        rows, real = upload((rows, np.arange(len(rows.exposure)) < used))
+        real = np.ones(len(rows.exposure), bool)
+        if used < len(real):
+            real[used:], rows.exposure[used:], rows.switches[:, used:] = False, 0, 0  # pyright: ignore
+        rows, real = upload((rows, real))
         return Chunk(self.values_in(rows.scene), real, rows.exposure, rows.switches, rows.tag)  # pyright: ignore
 
     def _keep(self, chunk: Chunk, rows: Rows, used: int) -> None:

@@ -6,7 +6,6 @@ import os
 import tempfile
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from typing import IO, Generic
 
 import jax
@@ -14,6 +13,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .._devices import upload
+from .._machine import one_ahead
 from .chunks import Tree, empty_for_upload
 
 
@@ -60,17 +60,7 @@ class Store(Generic[Tree]):
         return array
 
     def _load(self, chunk: Tree) -> Tree:
-        with jax.enable_x64(True):
-            return upload(jax.tree.map(self._read, chunk))
-
-    def _streamed(self, chunks: list[Tree]) -> Iterator[Tree]:
-        """The next chunk is on its way while the present one is worked on."""
-        with ThreadPoolExecutor(1) as loader:
-            coming = loader.submit(self._load, chunks[0])
-            for chunk in chunks[1:]:
-                present, coming = coming, loader.submit(self._load, chunk)
-                yield present.result()
-            yield coming.result()
+        return upload(jax.tree.map(self._read, chunk))
 
     def chunks(
         self, numbers: Sequence[int], part: Callable[[Tree], Tree] = lambda chunk: chunk
@@ -78,4 +68,4 @@ class Store(Generic[Tree]):
         """The chunks with these rising numbers, on the device. Only `part` of each is loaded."""
         yield from (part(self._chunks[n]) for n in numbers if n < self._resident)
         if on_disk := [part(self._chunks[n]) for n in numbers if n >= self._resident]:
-            yield from self._streamed(on_disk)
+            yield from one_ahead(map(self._load, on_disk))

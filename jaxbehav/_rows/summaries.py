@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._devices import accumulated
+from .._devices import Kernel, accumulated, kernel_with, send
 from .._errors import InputError
 from .._model.bases import Linear
 from .._model.categories import Categorical
@@ -18,6 +18,7 @@ from .._processes import Processes
 from .dataset import Dataset
 
 BINS = 1 << 15
+_SECTIONS, _ENOUGH_ROWS = 16, 400_000
 _SHARES = np.linspace(0, 1, 201)
 _MOST_LEVELS, _MOST_FRACTIONAL_LEVELS = 100_000, 500
 # A prime, so that the bits of round numbers fall into different slots.
@@ -69,17 +70,12 @@ def remembered(data: Dataset, key: tuple, find: Callable[[], Summary]) -> Summar
     return cast(Summary, data.summaries[key])
 
 
-@jax.jit
+@Kernel
 def _widen(bounds: Float[Array, "3"], column: Column) -> Float[Array, "3"]:
     """The greatest of three things: a finite value negated, a finite value, and any size."""
     value, finite = column.value, column.present & jnp.isfinite(column.value)
     candidates = (finite, -value), (finite, value), (column.present, jnp.abs(value))
-    found = jax.lax.reduce(
-        tuple(jnp.where(counts, number, -jnp.inf).ravel() for counts, number in candidates),
-        (-jnp.inf,) * 3,
-        lambda these, those: tuple(map(jnp.maximum, these, those)),
-        (0,),
-    )
+    found = [jnp.where(counts, number, -jnp.inf).max() for counts, number in candidates]
     return jnp.maximum(bounds, jnp.stack(found))
 
 
@@ -100,8 +96,7 @@ def _extremes(data: Dataset, basis: Basis, uses: list[Use]) -> tuple[float, floa
     return np.fmin.reduce(ends), np.fmax.reduce(ends)
 
 
-@functools.partial(jax.jit, donate_argnums=1)
-def add_to_histogram(axis: Float[Array, "3"], histogram: Histogram, column: Column) -> Histogram:
+def with_column(histogram: Histogram, axis: Float[Array, "3"], column: Column) -> Histogram:
     """`axis` is the values' sign, where the first bin is, and the number of bins in a unit."""
     sign, low, scale = axis
     value = sign * column.value
@@ -115,24 +110,43 @@ def add_to_histogram(axis: Float[Array, "3"], histogram: Histogram, column: Colu
     )
 
 
+@kernel_with(donated=(2,), scatters=True)
+def _add_to_histogram(axis: Array, count: Array, histogram: Histogram, column: Column) -> Histogram:
+    """Only the first `count` of the chunk's `_SECTIONS` equal sections."""
+    length = len(column.real) // _SECTIONS
+
+    def add(section: Array, histogram: Histogram) -> Histogram:
+        cut = (jax.lax.dynamic_slice_in_dim(own, section * length, length, -1) for own in column)
+        return with_column(histogram, axis, Column(*cut))
+
+    return jax.lax.fori_loop(0, count, add, histogram)
+
+
+def _sections_to_read(data: Dataset, basis: Basis, uses: list[Use]) -> int:
+    """A basis that is placed already needs its quantiles only for notes and plots."""
+    rows = sum(data.count(source) for source, _ in uses)
+    return min(_SECTIONS, -(-_SECTIONS * _ENOUGH_ROWS // rows)) if basis.is_placed else _SECTIONS
+
+
 def quantiles(data: Dataset, basis: Basis, uses: list[Use]) -> Sample | None:
     """Quantiles by time, with the exact extremes. The switches play no part.
 
-    They come from a fine histogram, which does not depend on the order or division of the data.
+    They come from a fine histogram, so knots do not depend on the order or division of the data.
     """
     low, high = _extremes(data, basis, uses)
     if np.isnan(low):
         return None
-    histogram = Histogram.empty()
+    histogram, sections = Histogram.empty(), _sections_to_read(data, basis, uses)
     for source, sign in uses:
-        axis = jax.device_put(np.array([sign, low, BINS / (high - low or 1.0)]))
+        axis = np.array([sign, low, BINS / (high - low or 1.0)])
+        add = functools.partial(_add_to_histogram, *send((axis, np.array(sections))))
         columns = _columns(data, data.index(basis), source)
-        histogram = accumulated(functools.partial(add_to_histogram, axis), histogram, columns)
+        histogram = accumulated(add, histogram, columns)
     inner = histogram.pooled(data.processes).quantiles(_SHARES[1:-1])
     return Sample(np.clip([low, *inner, high], low, high))
 
 
-@functools.partial(jax.jit, donate_argnums=1)
+@kernel_with(donated=(1,), scatters=True)
 def _next_in_each_slot(
     found: Float[Array, " slots"], least: Float[Array, " slots"], column: Column
 ) -> Float[Array, " slots"]:
@@ -154,7 +168,7 @@ def require_few_levels(basis: Categorical, values: np.ndarray) -> None:
 def _distinct(data: Dataset, basis: Categorical, source: str) -> np.ndarray:
     values, found = np.empty(0), np.full(_SLOTS, -np.inf)
     while data.entries(source):
-        add = functools.partial(_next_in_each_slot, jax.device_put(found))
+        add = functools.partial(_next_in_each_slot, send(found))
         columns = _columns(data, data.index(basis), source)
         found = accumulated(add, np.full(_SLOTS, np.inf), columns)
         if np.isinf(found).all():

@@ -205,13 +205,13 @@ def test_every_kernel_lowers_for_cuda_without_callbacks(visits, monkeypatch):
         name = watch_kernels.name_of(kernel)
         # diffeqsolve reports bad arguments by a callback, which only a real GPU can lower.
         if name not in lowered and not name.endswith("gaps.objective._outcome"):
-            traced = kernel.trace(*arguments)
+            traced = kernel.jitted.trace(*arguments)
             lowered[name] = traced.lower(lowering_platforms=("cuda",)).as_text()
-        return kernel(*arguments)
+        return kernel.jitted(*arguments)
 
     tracks = random_frames(2, 3000, 2).assign(u=lambda rows: rows.time % 3 // 1)
     root = jb.Covariate("root", lambda me: jax.numpy.sqrt(me.x + 3))
-    declared = {watch_kernels.name_of(kernel) for _, _, kernel in watch_kernels.declared_kernels()}
+    declared = {watch_kernels.name_of(kernel) for kernel in watch_kernels.declared_kernels()}
     monkeypatch.setattr("jaxbehav._fitting.estimate._THIN_FROM", 1000)
     with watch_kernels.device_path(), watch_kernels.watching(lower):
         jb.fit(jb.Model(SPLINES + jb.Linear(root) + jb.Factor("u")), tracks, cluster="animal")

@@ -63,7 +63,7 @@ class InteractionTest(Result):
 def _split_term(term: Term, names: Names) -> tuple[Term, list[Part]]:
     """The term without its neighbours, and the parts that read them.
 
-    A product leaves its other factors behind, so that neighbours get no credit for what those explain.
+    A product leaves its other factors behind, so that neighbours get no credit for those.
     """
     own, social, left_behind = [], [], {}
     for part in term.parts:

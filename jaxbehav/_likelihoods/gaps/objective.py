@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._devices import room_for_cache
+from ..._devices import Kernel, room_for_cache, send
 from ..._errors import InputError
 from ..._model.kernels import kernel_for
 from ..._model.model import Model, sharers
@@ -52,19 +52,19 @@ def _outcome(model: Model, shift: Array, end: Array, coef: Vector, gaps: Gaps) -
     return chance, slopes
 
 
-@jax.jit
+@Kernel
 def _log_slopes(outcome: Outcome, chunk: Weighted) -> Slopes:
     chance, slopes = outcome
     return chunk.times(slopes / jnp.maximum(chance, _LEAST_CHANCE)[None])
 
 
-@jax.jit
+@Kernel
 def _add_loss(total: Array, outcome: Outcome, chunk: Weighted) -> Array:
     logs = chunk.times(jnp.log(jnp.maximum(outcome[0], _LEAST_CHANCE)))
-    return total - jnp.append(_log_slopes(outcome, chunk).sum(axis=1), logs.sum())
+    return total - jnp.append(_log_slopes.function(outcome, chunk).sum(axis=1), logs.sum())
 
 
-@jax.jit
+@Kernel
 def _add_information(total: Array, outcomes: list[Outcome], chunk: Weighted) -> Array:
     """Over every state in which each interval might have ended. The last takes what is left."""
     rounding = 10 * jnp.finfo(chunk.rows.exposure.dtype).eps
@@ -154,7 +154,7 @@ class GapObjective(RowObjective):
         """Take more steps, if the error of the present ones matters."""
         if self._is_still:
             return False
-        own, outcome = jax.device_put(coef[0]), self._outcome_in(_AS_SEEN)
+        own, outcome = send(coef[0]), self._outcome_in(_AS_SEEN)
         finer, errors = Store[Weighted](room_for_cache()), [np.zeros(3)]
         for window, _ in self._stored():
             length = self.likelihood.chunk_length(window.rows)

@@ -1,6 +1,5 @@
 """How many steps of integration each interval needs. The search stays on the device."""
 
-import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -8,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._devices import spread
+from ..._devices import Kernel, kernel_with, spread
 from ..._model.term import evolve
 from ..._rows.chunks import taken
 from ..general import Weighted
@@ -35,7 +34,7 @@ class _Search(NamedTuple):
     is_rough: Bool[Array, " n"]
 
 
-@jax.jit
+@Kernel
 def _start(window: Weighted) -> _Search:
     zeros = jnp.zeros_like(window.weight)
     return _Search(window.rows.steps, zeros, zeros, zeros, zeros > 0)  # pyright: ignore
@@ -45,7 +44,7 @@ def _is_new(window: Weighted, count: Array) -> Bool[Array, " n"]:
     return (window.rows.steps == count) & (window.weight > 0) & (count < MOST_STEPS)  # pyright: ignore
 
 
-@jax.jit
+@Kernel
 def _advance(window: Weighted, search: _Search, count: Array) -> tuple[_Search, Array, Array]:
     """Take in what `count` steps gave. Then list who is due for twice as many, and their number."""
     steps, first, latest, found, was_rough = search
@@ -62,18 +61,18 @@ def _advance(window: Weighted, search: _Search, count: Array) -> tuple[_Search, 
     return search, jnp.flatnonzero(is_due, size=len(is_due)), is_due.sum()
 
 
-@functools.partial(jax.jit, static_argnums=4)
+@kernel_with(static=(4,))
 def _pick(gaps: Gaps, due: Array, first: int, count: int, length: int) -> tuple[Gaps, Array]:
     index = jax.lax.dynamic_slice_in_dim(due, first, length)
     return evolve(taken(gaps, index), steps=jnp.full(length, count, gaps.steps.dtype)), index
 
 
-@jax.jit
+@Kernel
 def _record(search: _Search, index: Array, chance: Array) -> _Search:
     return search._replace(found=search.found.at[index].set(jnp.log(chance)))
 
 
-@jax.jit
+@Kernel
 def _finish(window: Weighted, search: _Search) -> tuple[Weighted, Errors]:
     """A chunk takes as many steps as its hardest interval, so those with many go together."""
     error = jnp.nan_to_num(jnp.abs(search.latest - search.first), posinf=1.0)

@@ -18,7 +18,7 @@ from ..._rows.dataset import Chunk
 from .design import Design, View
 
 _MOST_CELLS, _MOST_KEYS = 1 << 22, 1 << 62
-_CELLS_AT_ONCE = 2048
+_FEW_COLUMNS, _CELLS_AT_ONCE = 256, 2048
 
 
 class Cells(NamedTuple):
@@ -84,7 +84,7 @@ def _chunks(design: Design, places: int) -> Iterator[tuple[View, Chunk]]:
 
 
 def _dense_sums(design: Design, places: int, groups: int) -> _Sums:
-    add = kernel_for(_add_to_cells, design.term, groups, donate=True)
+    add = kernel_for(_add_to_cells, design.term, groups, scatters=True)
     zeros = tuple(np.zeros(_cell_count(design.term, places) * groups) for _ in range(2))
     exposure, switches = accumulated(add, zeros, _chunks(design, places))
     keys = np.flatnonzero((exposure > 0) | (switches > 0))
@@ -116,16 +116,23 @@ def _sparse_sums(design: Design, places: int, groups: int) -> _Sums | None:
     return None if are_too_many(total := _merged(parts)) else total
 
 
+def _cells_at_once(design: Design, places: int) -> int:
+    """It follows from the term alone, so that new data compile nothing."""
+    room = padded_size(design.size)
+    if room > _FEW_COLUMNS:
+        return _CELLS_AT_ONCE
+    return room if _cell_count(design.term, places) <= 2 * room else _FEW_COLUMNS
+
+
 def _decoded(design: Design, places: int, groups: int, sums: _Sums) -> Iterator[Cells]:
     offsets, radices = _digits(design.term, places)
     numbers, cell = np.unique(sums.keys // groups, return_inverse=True)
     at, shape = (cell, sums.keys % groups), (len(numbers), design.data.groups)
     exposure, switches = (sparse.csr_array((a, at), shape=shape) for a in sums[1:])
-    length = _CELLS_AT_ONCE if design.size > 256 else _CELLS_AT_ONCE // 8
-    for index, used in in_chunks([np.arange(len(numbers))], length):
+    for index, used in in_chunks([np.arange(len(numbers))], _cells_at_once(design, places)):
         digits = np.array(np.unravel_index(numbers[index], radices))
         columns = (offsets[:, None] + np.maximum(digits - 1, 0)).astype(np.int32)
-        real = sparse.diags_array((np.arange(length) < used) * 1.0)
+        real = sparse.diags_array((np.arange(len(index)) < used) * 1.0)
         yield Cells(columns, (digits > 0) * 1.0, real @ exposure[index], real @ switches[index])
 
 

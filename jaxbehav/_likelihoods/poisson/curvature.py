@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sparse
 from jaxtyping import Float
 
-from ..._devices import accumulated, is_cpu, sums_by_key
+from ..._devices import accumulated, is_cpu, is_the_host, sums_by_key
 from ..._model.links import rate_and_slope
 from .. import objective
 from ..objective import Matrix
@@ -16,16 +16,16 @@ from .design import Block
 from .kernels import Members
 from .matrices import sparse_rows
 
-# With fewer rows, compiling the kernel takes longer than SciPy needs for the whole fit.
-ROWS_WORTH_COMPILING = 1_000_000
+# With fewer products, SciPy does all the curvatures of a fit in the time that compiling takes.
+_PRODUCTS_WORTH_COMPILING = 4e6
 # Up to this many columns for each entry of a row, a CPU multiplies faster than it scatters.
 _COLUMNS_WORTH_MULTIPLYING = 2.5
 _PRODUCTS_AT_ONCE = 1 << 22
 
 
-def is_faster_on_host(rows: int, size: int) -> bool:
-    """A CPU's rows are in the host's memory already, and XLA sorts slowly there."""
-    return is_cpu() and (rows < ROWS_WORTH_COMPILING or size > objective.DENSE_UP_TO)
+def is_faster_on_host(products: int, size: int) -> bool:
+    """For this many products of two entries. A sparse matrix needs a sort, at which XLA is slow."""
+    return is_the_host() and (products < _PRODUCTS_WORTH_COMPILING or size > objective.DENSE_UP_TO)
 
 
 def on_device(link: str, members: Members, blocks: Iterable[Block], size: int) -> Matrix:

@@ -3,12 +3,11 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ..._devices import padded, room_for_cache
+from ..._devices import Kernel, is_the_host, padded, room_for_cache, send
 from ..._model.categories import Categorical, Factor
 from ..._model.design import design
 from ..._model.kernels import kernel_for
@@ -79,9 +78,15 @@ def _block(term: Term, shift: Array, dtype: type, view: View, chunk: Chunk) -> t
     return columns, (heights - shift[columns]).astype(dtype), view.switches(chunk)
 
 
-@jax.jit
-def _weighted(exposure: Array, switches: Array, weight: Array) -> tuple[Array, Array]:
-    return exposure * weight, switches * weight
+@Kernel
+def _times(values: Array, weight: Array | np.ndarray) -> Array:
+    return values * weight
+
+
+def _weighted(block: Block, weight: np.ndarray) -> Block:
+    multiply = np.multiply if is_the_host() else _times
+    exposure, switches = (multiply(own, weight) for own in (block.exposure, block.switches))
+    return Block(block.columns, block.heights, exposure, switches)  # pyright: ignore
 
 
 def _levels(basis: Categorical, data: Dataset, source: str) -> _Levels:
@@ -118,7 +123,7 @@ class Design:
         categories = {k: b for k, b in self._bases.items() if isinstance(b, Categorical)}
         levels = {key: _levels(basis, self.data, pair[0]) for key, basis in categories.items()}
         target = np.array(self.data.names.states.index(pair[1]))
-        return jax.device_put(View(target, signs, levels))  # pyright: ignore
+        return send(View(target, signs, levels))  # pyright: ignore
 
     def own_part(self, chunk: Chunk) -> Chunk:
         """With only this term's values, in the order that a `View` takes them."""
@@ -176,6 +181,5 @@ class Design:
         for pair in self.views:
             for chunk, _, weight in sampled(self._choices(pair, chances, random)):
                 block = self.block(pair, chunk)
-                weighted = _weighted(block.exposure, block.switches, weight)
-                blocks.append(Block(block.columns, block.heights, *weighted))
+                blocks.append(_weighted(block, weight))
         return blocks

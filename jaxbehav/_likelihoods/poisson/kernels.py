@@ -3,6 +3,7 @@
 Rows are worked in the precision of their heights, and summed in that of the coefficients.
 """
 
+import dataclasses
 import functools
 from typing import NamedTuple
 
@@ -11,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from ..._devices import kernel_with
 from ..._model import design
 from ..._model.links import rate_and_slope
 from .design import Block
@@ -54,7 +56,7 @@ def predictor(block: Block, coef: Float[Array, "room batch"]) -> ByMember:
     return jax.lax.scan(add, start, (block.columns, block.heights), unroll=width <= 3)[0]
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@kernel_with(static=(0,), scatters=True)
 def add_pass(
     link: str, summed: Int[Array, ""], members: Members, total: Array, block: Block
 ) -> Float[Array, "room+1 batch"]:
@@ -72,13 +74,17 @@ def add_pass(
     return total + jnp.vstack([*along_columns(each), loss.sum(axis=0, dtype=total.dtype)[None]])
 
 
-def _expected_and_slope(link: str, members: Members, block: Block) -> tuple[ByMember, Array]:
+# Cells are few, so for them the time to compile matters more.
+add_pass_over_cells = dataclasses.replace(add_pass, scatters=False)
+
+
+def expected_and_slope(link: str, members: Members, block: Block) -> tuple[ByMember, Array]:
     rate, slope = rate_and_slope(link, predictor(block, members.coef).astype(members.coef.dtype))
     return members.weigh(block, block.exposure) * rate, slope
 
 
 def _information(link: str, members: Members, block: Block) -> ByMember:
-    expected, slope = _expected_and_slope(link, members, block)
+    expected, slope = expected_and_slope(link, members, block)
     return expected * slope**2
 
 
@@ -89,7 +95,7 @@ def _products(block: Block, stride: int | Array, i: Array, j: Array) -> tuple[Ar
     return block.columns[i] * stride + block.columns[j], heights[i] * heights[j] * half
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1), donate_argnums=3)
+@kernel_with(static=(0, 1), donated=(3,), scatters=True)
 def add_curvature(
     link: str, multiply: bool, members: Members, total: Array, block: Block
 ) -> Float[Array, "room*room batch"]:
@@ -111,7 +117,7 @@ def add_curvature(
     return jax.lax.scan(add, total, pairs)[0].reshape(-1, batch)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@kernel_with(static=(0,))
 def curvature_entries(link: str, members: Members, block: Block) -> tuple[Array, Array]:
     """The terms of that half with their places, for a matrix too large to hold whole."""
     block = block._replace(columns=block.columns.astype(jnp.int64))
@@ -119,10 +125,10 @@ def curvature_entries(link: str, members: Members, block: Block) -> tuple[Array,
     return places.ravel(), (products * _information(link, members, block).T).reshape(-1, 1)
 
 
-@functools.partial(jax.jit, static_argnums=0, donate_argnums=3)
+@kernel_with(static=(0,), donated=(3,), scatters=True)
 def add_scores(link: str, size: Array, members: Members, total: Array, block: Block) -> Array:
     """The log-likelihood's gradient in each group, flat over groups × size."""
-    expected, slope = _expected_and_slope(link, members, block)
+    expected, slope = expected_and_slope(link, members, block)
     residual = ((block.switches[:, None] - expected) * slope)[:, 0]
     first = block.group * size  # pyright: ignore
 
@@ -133,12 +139,12 @@ def add_scores(link: str, size: Array, members: Members, total: Array, block: Bl
     return jax.lax.scan(add, total, (block.columns, block.heights))[0]
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def counts(link: str, members: Members, block: Block) -> Float[Array, "2 n"]:
-    """The switches of each row, and those expected of it."""
-    return jnp.stack([block.switches, _expected_and_slope(link, members, block)[0][:, 0]])
-
-
-@jax.jit
-def add_by_group(total: Float[Array, "2 groups"], counts: Array, group: Array) -> Array:
-    return jnp.stack([total[row].at[group].add(counts[row]) for row in range(2)])
+@kernel_with(static=(0,))
+def add_group_totals(
+    link: str, members: Members, total: Array, block: Block
+) -> Float[Array, "2 groups"]:
+    """Each group's switches, and those expected of it."""
+    counts = block.switches, expected_and_slope(link, members, block)[0][:, 0]
+    return jnp.stack(
+        [own.at[block.group].add(count) for own, count in zip(total, counts, strict=True)]
+    )

@@ -5,12 +5,11 @@ import functools
 from collections.abc import Callable, Iterable, Iterator
 from typing import Self
 
-import jax
 import numpy as np
 import scipy.sparse as sparse
 from jaxtyping import Array
 
-from ..._devices import accumulated, padded, padded_size, upload
+from ..._devices import accumulated, padded, padded_size, send, spread
 from ..._model.links import rate_and_slope
 from ..._model.model import Transition
 from ..._rows.chunks import slices
@@ -46,10 +45,11 @@ class Regression(Objective):
         return (part for b, entry in blocks for part in slices(b, entry.used, _ROWS_IN_A_BATCH))
 
     def _members(self, coef: Coef) -> Members:
-        return Members(jax.device_put(padded(coef.T)), self._weights[1])
+        return Members(send(padded(coef.T)), self._weights[1])
 
     def _adder(self, summed: int, members: Members) -> Callable[[Array, Block], Array]:
-        return functools.partial(kernels.add_pass, self.link, _on_device(summed), members)
+        kernel = kernels.add_pass_over_cells if self.is_tiled else kernels.add_pass
+        return functools.partial(kernel, self.link, send(np.int32(summed)), members)
 
     def _zero(self) -> np.ndarray:
         return np.zeros((padded_size(self.size) + 1, self.batch))
@@ -61,8 +61,12 @@ class Regression(Objective):
         total = self.processes.total(self._loss(self.blocks(), coef))
         return total[-1], total[: self.size].T
 
+    def _is_faster_on_host(self) -> bool:
+        width = next((len(block.columns) for block in self.blocks()), 0)
+        return curvature.is_faster_on_host(self.rows * width**2 * self.batch, self.size)
+
     def curvature(self, coef: Coef) -> Matrix:
-        if curvature.is_faster_on_host(self.rows, self.size):
+        if self._is_faster_on_host():
             total = curvature.on_host(self.link, coef.T, self._weights[0], self.blocks())
         else:
             total = curvature.on_device(self.link, self._members(coef), self.blocks(), self.size)
@@ -81,23 +85,19 @@ class Regression(Objective):
         return switches.T, time.T
 
     def scores(self, coef: Coef) -> np.ndarray:
-        size, count = jax.device_put(np.array(self.size)), self.groups * self.size
+        size, count = send(np.array(self.size)), self.groups * self.size
         add = functools.partial(kernels.add_scores, self.link, size, self._members(coef))
         total = accumulated(add, np.zeros(padded_size(count)), self.design.blocks())
         return self.processes.joined(total[:count].reshape(self.groups, self.size))
 
     def group_totals(self, coef: Coef) -> dict[Transition, np.ndarray]:
-        counts = functools.partial(kernels.counts, self.link, self._members(coef))
-
-        def add(total: Array, block: Block) -> Array:
-            return kernels.add_by_group(total, counts(block._replace(group=None)), block.group)
-
+        add = functools.partial(kernels.add_group_totals, self.link, self._members(coef))
         total = accumulated(add, np.zeros((2, padded_size(self.groups))), self.design.blocks())
         return {self.design.owner: self.processes.joined(total.T[: self.groups]).T}
 
     def weighted(self, weights: np.ndarray) -> Self:
         other = copy.copy(self)
-        other.batch, other._weights = weights.shape[1], (weights, jax.device_put(padded(weights)))
+        other.batch, other._weights = weights.shape[1], (weights, send(padded(weights)))
         return other
 
     def thinned(self, rows: int, switches: float) -> Self:
@@ -115,13 +115,8 @@ class Regression(Objective):
         return max(self.processes.share(count)), (functools.partial(gradient, b) for b in run)
 
 
-@functools.cache
-def _on_device(summed: int) -> Array:
-    return jax.device_put(np.int32(summed))
-
-
 class CellRegression(Regression):
-    """The same on merged rows. There are so few that their sums by group stay on the host."""
+    """The same on merged rows. They are so few that the host can do their bookkeeping."""
 
     is_tiled = True
 
@@ -133,15 +128,25 @@ class CellRegression(Regression):
 
     def _weigh(self, weights: np.ndarray) -> None:
         self.batch = weights.shape[1]
-        self._sample = [
-            upload(Block(columns, heights, (exposure @ weights).T, (switches @ weights).T))  # pyright: ignore
+        self._on_host = [
+            Block(columns, heights, (exposure @ weights).T.copy(), (switches @ weights).T.copy())  # pyright: ignore
             for columns, heights, exposure, switches in self.cells
         ]
+        self._sample = send(spread(self._on_host))
 
     def weighted(self, weights: np.ndarray) -> Self:
         other = copy.copy(self)
         other._weigh(weights)
         return other
+
+    def totals(self, coef: Coef | None = None) -> tuple[Coef, Coef]:
+        totals = np.zeros((2, self.size, self.batch))
+        for columns, heights, exposure, switches, _ in self._on_host:
+            rows = sparse_rows(columns, heights, self.size)
+            rate = 1.0 if coef is None else rate_and_slope(self.link, rows @ coef.T)[0]
+            totals += [rows.T @ switches.T, rows.T @ (exposure.T * rate)]
+        switches, time = self.processes.total(totals)
+        return switches.T, time.T
 
     def _by_group(self, coef: Coef) -> Iterator[tuple]:
         """Of each block: its design and slope, and its switches seen and expected by group."""
