@@ -20,7 +20,7 @@ from measure import in_turns, simulated_frames
 
 import jaxbehav as jb
 
-FIRST_RELEASE, PROCESSES = "d078923", int(os.environ.get("PROCESSES", 3))
+FIRST_RELEASE, PROCESSES = "d078923", 3
 ROOT = Path(__file__).resolve().parents[1]
 
 

@@ -22,7 +22,7 @@ Arguments = ParamSpec("Arguments")
 BYTES_OF_DATA, BYTES_OF_CACHE = 800e6, 500e6
 _SHARE_FOR_DATA, _SHARE_FOR_CACHE = 0.5, 0.1
 # Waiting this often bounds the chunks that are in flight, and lets Ctrl-C through.
-_CHUNKS_IN_FLIGHT = 16
+_CHUNKS_IN_FLIGHT = 8
 
 
 def is_cpu() -> bool:

@@ -12,7 +12,6 @@ from jaxtyping import Array, Bool, Float, Int, Shaped
 
 from .._data.tracks import Tracks
 from .._devices import Kernel, room_for_data, upload
-from .._machine import one_ahead
 from .._model.bases import Linear
 from .._model.categories import Categorical, Factor
 from .._model.covariate import Variable
@@ -26,6 +25,9 @@ from .groups import Groups
 from .plan import plan_cutting
 from .rows import Cutting, Rows, rows_of
 from .store import Store
+
+# From this many intervals, chunks are longer, so that a kernel's work outweighs its call.
+_LARGE, _LONGER = 4_000_000, 4
 
 
 class Chunk(NamedTuple):
@@ -56,6 +58,12 @@ class _Lost(NamedTuple):
     rows: Int[Array, ""]
     exposure: Float[Array, ""]
     switches: Float[Array, " states"]
+
+
+def _is_large(tracks: Tracks) -> bool:
+    """Judged by the first recording, as the others may be on disk."""
+    recordings = tracks.recordings
+    return bool(len(recordings)) and len(recordings) * recordings[0].state.size >= _LARGE
 
 
 def _raw(basis: Basis) -> Basis:
@@ -107,7 +115,7 @@ class Dataset:
         self._counts = dict.fromkeys(self.names.states, 0)
         # Summaries of the covariates, kept for the next model that has them.
         self.summaries: dict[tuple, object] = {}
-        self._upload(one_ahead(blocks))
+        self._upload(blocks)
         self.totals = together.merged(cutting.totals, self.processes)
         counts = self.processes.total(np.array(list(self._counts.values())))
         self._counts = dict(zip(self.names.states, counts.tolist(), strict=True))
@@ -134,7 +142,9 @@ class Dataset:
     def _upload(self, blocks: Iterable[Rows]) -> None:
         nothing = _Lost(np.int64(0), np.float64(0), np.zeros(len(self.names.states)))  # pyright: ignore
         lost = collections.defaultdict(lambda: nothing)
-        for rows, used in in_chunks(blocks, lambda rows: chunk_length(len(rows.scene.present))):
+        longer = _LONGER if _is_large(self.tracks) else 1
+        length = lambda rows: longer * chunk_length(len(rows.scene.present))  # noqa: E731
+        for rows, used in in_chunks(blocks, length):
             chunk = self._evaluated(rows, used)
             for index in self.can_be_missing(chunk.values):
                 key, bare = (rows.source, index), chunk._replace(values=[], tag=None)

@@ -18,7 +18,7 @@ from .._processes import Processes
 from .dataset import Dataset
 
 BINS = 1 << 15
-_SECTIONS, _ENOUGH_ROWS = 16, 400_000
+_SECTIONS, _ENOUGH_ROWS = 32, 150_000
 _SHARES = np.linspace(0, 1, 201)
 _MOST_LEVELS, _MOST_FRACTIONAL_LEVELS = 100_000, 500
 # A prime, so that the bits of round numbers fall into different slots.
