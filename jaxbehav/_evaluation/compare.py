@@ -2,16 +2,14 @@
 
 import itertools
 from collections.abc import Iterable, Mapping
-from typing import Any
 
 import numpy as np
-from jaxtyping import Bool
 
 from .._data.tracks import Tracks
 from .._errors import InputError, quietly, require_count, require_positive, unknown, warn
 from .._fitting import cautions, differences
 from .._fitting.fit import Options, note_on_differences
-from .._keys import as_generator
+from .._keys import KeyLike, as_generator
 from .._likelihoods.interface import Likelihood, likelihood_named
 from .._machine import computing
 from .._model.bases import Linear
@@ -25,12 +23,12 @@ from .._model.model import (
 )
 from .._model.term import Intercept, Sum, Term, evolve, product_of
 from .._processes import processes_for
-from .._rows.binding import bind
+from .._rows.binding import Bound, bind
 from .._rows.dataset import Dataset
 from .._rows.groups import Groups
 from .._rows.identity import as_tracks_say, doubt_note
 from .comparison import Comparison
-from .held_out import Splits, held_out_scores
+from .held_out import Holdout, Scores, Splits, held_out_scores
 
 _FEW_SWITCHES = 100
 _HELD_OUT = ("segment", "recording", "animal")
@@ -98,27 +96,6 @@ def _check_options(
         raise InputError(unknown("way to hold out data called", by, _HELD_OUT))
 
 
-def _require_enough(count: int, by: str | float) -> None:
-    if count < 4:
-        what, remedy = f"{by}(s)", "Leave out by=, to hold out segments of time."
-        if not isinstance(by, str):
-            what, remedy = f"segment(s) of length {by:g}", "Choose a shorter segment=."
-        raise InputError(
-            f"The tracks hold only {count} {what}, and compare needs at least 4. {remedy}"
-        )
-
-
-def _test_groups(
-    groups: Groups, data: Dataset, test_fraction: float, splits: int, random: np.random.Generator
-) -> tuple[Bool[np.ndarray, "groups splits"], int, int]:
-    """Which of this process's groups each split holds out; and how many train and test in all."""
-    own, count = groups.ranks(data.processes, groups.by, data.tracks.same_animals)
-    _require_enough(count, groups.by)
-    tested = int(np.clip(round(test_fraction * count), 1, count - 1))
-    is_test = np.stack([random.permutation(count)[own] < tested for _ in range(splits)], axis=1)
-    return is_test, count - tested, tested
-
-
 def _notes(names: Iterable[str], failures: np.ndarray, data: Dataset) -> list[str]:
     notes = data.totals.dropped_note(data.tracks.time_unit) + [
         f"The fit of {name!r} did not converge in {np.count_nonzero(failed)} of {len(failed)} "
@@ -148,6 +125,58 @@ def _differences_note(best: Model, tracks: Tracks, data: Dataset, options: Optio
     return [f"{note} Give them as baseline=." for note in notes]
 
 
+def _switches_tested(scores: Scores, reference: Model, splits: Splits) -> float:
+    """In a group, on average. Changes that no single transition explains are shared out evenly."""
+    counts = splits.data.totals.by_name(splits.data.names)
+    direct = sum(counts.get(pair, 0) for pair in reference.transitions)
+    indirect = splits.data.totals.switches.total() - direct
+    return scores.switches[-1].mean() / splits.tested + indirect / (splits.trained + splits.tested)
+
+
+def _read(rivals: list[Model], tracks: Tracks, holdout: Holdout, options: Options) -> Splits:
+    likelihood, processes = likelihood_named(options.likelihood), processes_for(options.distributed)
+    cutting = likelihood.cutting(rivals, tracks, options.max_gap, holdout.groups, processes)
+    data = likelihood.dataset(rivals, cutting)
+    data.totals.require_switches(data.tracks, data.names)
+    return Splits(likelihood, data, *holdout.drawn(data), smooth=options.penalty == "auto")
+
+
+def _bound(model: Model, splits: Splits) -> Bound:
+    data = splits.data
+    bound = bind(model, data)
+    splits.likelihood.require_possible(bound.model, data.tracks, data.names, data.totals)
+    return bound
+
+
+def _compared(
+    models: Mapping[str, Model],
+    baseline: Term | None,
+    tracks: Tracks,
+    holdout: Holdout,
+    options: Options,
+) -> Comparison:
+    rivals = (*models.values(), _reference(models, likelihood_named(options.likelihood)))
+    rivals = [as_tracks_say(_with_baseline(model, baseline), tracks) for model in rivals]
+    splits = _read(rivals, tracks, holdout, options)
+    bounds = [_bound(model, splits) for model in rivals]
+    scores, own_notes = held_out_scores(splits, bounds)
+    notes = _notes(models, scores.failures, splits.data) + own_notes
+    notes += doubt_note(rivals, tracks, holdout.groups.by)
+    if splits.likelihood.sees_every_switch:
+        best = rivals[int(np.argmax(scores.test.mean(axis=1)))]
+        notes += _differences_note(best, tracks, splits.data, options._replace(penalty="auto"))
+    return Comparison(
+        notes=tuple(notes),
+        _names=tuple(models),
+        _train=scores.train / splits.trained,
+        _test=scores.test / splits.tested,
+        _switches=float(_switches_tested(scores, bounds[-1].model, splits)),
+        _segments=(splits.trained, splits.tested),
+        _held_out=holdout.groups.by if isinstance(holdout.groups.by, str) else "segment",
+        _reference="constant rates" if baseline is None else "the baseline",
+    )
+
+
 def compare(
     models: Mapping[str, Model],
     tracks: Tracks,
@@ -155,7 +184,7 @@ def compare(
     segment: float = 10.0,
     splits: int = 200,
     test_fraction: float = 0.25,
-    key: Any,
+    key: KeyLike,
     penalty: str | None = "auto",
     max_gap: float | None = None,
     distributed: bool = False,
@@ -181,35 +210,13 @@ def compare(
         likelihood: As in `fit`. "gaps" integrates every split on its own, so ask for fewer.
     """
     _check_options(models, penalty, test_fraction, baseline, by)
-    splits, random = require_count("splits", splits, 2), as_generator(key)
-    groups = Groups(require_positive("segment", segment) if by == "segment" else by)
-    chosen = likelihood_named(likelihood)
-    rivals = (*models.values(), _reference(models, chosen))
-    rivals = [as_tracks_say(_with_baseline(model, baseline), tracks) for model in rivals]
-    options = Options(likelihood=likelihood, max_gap=max_gap, distributed=distributed)
-    with computing():
-        cutting = chosen.cutting(rivals, tracks, max_gap, groups, processes_for(distributed))
-        data = chosen.dataset(rivals, cutting)
-        data.totals.require_switches(data.tracks, data.names)
-        is_test, trained, tested = _test_groups(groups, data, test_fraction, splits, random)
-        bounds = [bind(model, data) for model in rivals]
-        for bound in bounds:
-            chosen.require_possible(bound.model, data.tracks, data.names, data.totals)
-        scores, own_notes = held_out_scores(
-            Splits(chosen, data, is_test, penalty == "auto"), bounds
-        )
-        best = rivals[int(np.argmax(scores.test.mean(axis=1)))]
-        notes = _notes(models, scores.failures, data) + own_notes + doubt_note(rivals, tracks, by)
-        notes += _differences_note(best, tracks, data, options) if chosen.sees_every_switch else []
-    for note in notes:
-        warn(note)
-    return Comparison(
-        notes=tuple(notes),
-        _names=tuple(models),
-        _train=scores.train / trained,
-        _test=scores.test / tested,
-        _switches=float(scores.switches[-1].mean()) / tested,
-        _segments=(trained, tested),
-        _held_out=by,
-        _reference="constant rates" if baseline is None else "the baseline",
+    segments = require_positive("segment", segment) if by == "segment" else by
+    holdout = Holdout(
+        Groups(segments), require_count("splits", splits, 2), test_fraction, as_generator(key)
     )
+    options = Options(penalty, likelihood, max_gap=max_gap, distributed=distributed)
+    with computing():
+        comparison = _compared(models, baseline, tracks, holdout, options)
+    for note in comparison.notes:
+        warn(note)
+    return comparison

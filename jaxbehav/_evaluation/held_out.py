@@ -9,6 +9,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Bool, Float
 
+from .._errors import InputError
 from .._fitting.estimate import Settings, estimate
 from .._fitting.optimizer import Problem, minimize
 from .._fitting.start import column_scale, constant_start, prior_for
@@ -20,6 +21,7 @@ from .._model.model import Transition, sharers
 from .._progress import progress_bar
 from .._rows.binding import Bound
 from .._rows.dataset import Dataset
+from .._rows.groups import Groups
 
 _TOLERANCE, _CONVERGED = 1e-5, 1e-2
 _MATRIX_ENTRIES, _MOST_SPLITS_AT_ONCE = 8e6, 256
@@ -35,10 +37,39 @@ class Scores(NamedTuple):
     failures: Float[np.ndarray, "*models splits"]
 
 
+class Holdout(NamedTuple):
+    """How to split the data."""
+
+    groups: Groups
+    splits: int
+    test_fraction: float
+    random: np.random.Generator
+
+    def drawn(self, data: Dataset) -> tuple[Bool[np.ndarray, "groups splits"], int, int]:
+        """Which of this process's groups each split tests; and how many train and test in all."""
+        own, count = self.groups.ranks(data.processes, self.groups.by, data.tracks.same_animals)
+        _require_enough(count, self.groups.by)
+        tested = int(np.clip(round(self.test_fraction * count), 1, count - 1))
+        is_test = [self.random.permutation(count)[own] < tested for _ in range(self.splits)]
+        return np.stack(is_test, axis=1), count - tested, tested
+
+
+def _require_enough(count: int, by: str | float) -> None:
+    if count < 4:
+        what, remedy = f"{by}(s)", "Leave out by=, to hold out segments of time."
+        if not isinstance(by, str):
+            what, remedy = f"segment(s) of length {by:g}", "Choose a shorter segment=."
+        raise InputError(
+            f"The tracks hold only {count} {what}, and compare needs at least 4. {remedy}"
+        )
+
+
 class Splits(NamedTuple):
     likelihood: Likelihood
     data: Dataset
     is_test: Bool[np.ndarray, "groups splits"]
+    trained: int
+    tested: int
     smooth: bool
 
 

@@ -75,40 +75,50 @@ class Point(NamedTuple):
         return problem.noise * np.abs(self.loss) + 1e-15 * giants + problem.tolerance
 
 
+def _line_search(
+    problem: Problem,
+    penalty: np.ndarray,
+    point: Point,
+    move: Coef,
+    length: np.ndarray,
+    gain: np.ndarray,
+) -> tuple[Point, np.ndarray]:
+    """Shorten each member's step until it gains enough. One that never does stays where it is."""
+    value, noise = point.penalized(problem.prior, penalty)[0], point.noise(problem, penalty)
+    for attempt in range(1, _BACKTRACKS + 2):
+        coef = point.coef + length[:, None] * move
+        trial = Point(coef, *problem.objective.loss(coef))
+        problem.report()
+        with np.errstate(invalid="ignore", over="ignore"):
+            reached = trial.penalized(problem.prior, penalty)[0]
+            passed = reached <= value - 1e-4 * length * gain + noise
+        if not length[~passed].any():
+            break
+        length = np.where(passed, length, length * 0.3 * (attempt < _BACKTRACKS))
+    return trial, length  # pyright: ignore
+
+
 def _descend(problem: Problem, factor: Factor, penalty: np.ndarray, point: Point) -> Point:
-    """Some L-BFGS steps, each with a backtracking line search that every member must pass."""
+    """Some L-BFGS steps, in coordinates that the factor whitens."""
     batch, size = point.coef.shape
     # Few sizes mean few compilations, but a large batch pays for every column of padding.
-    room = max(padded_size(size), 128 if batch == 1 else 0)
-    padding = (0, 0), (0, room - size)
-    position = np.zeros((batch, room))
-    memory, (value, gradient) = _first_memory(position), point.penalized(problem.prior, penalty)
+    position = np.zeros((batch, max(padded_size(size), 128 if batch == 1 else 0)))
+    memory, padding = _first_memory(position), ((0, 0), (0, position.shape[1] - size))
     for _ in range(problem.steps):
-        slope = factor.whiten(gradient)
+        slope = factor.whiten(point.penalized(problem.prior, penalty)[1])
         moving = (slope**2).sum(axis=1) > problem.tolerance / 10
         if not moving.any():
             break
         uphill, memory = _direction(np.pad(slope, padding), memory, position)
         uphill = np.asarray(uphill)[:, :size]
         uphill = np.where((uphill * slope).sum(axis=1, keepdims=True) > 0, uphill, slope)
-        gain, move = (uphill * slope).sum(axis=1), -factor.unwhiten(uphill)
+        move = -factor.unwhiten(uphill)
         # No step changes a typical log rate by much more than 5, as exp overshoots badly.
         length = moving / np.maximum(1, np.abs(move * np.sqrt(problem.scale)).max(axis=1) / 5)
-        noise = point.noise(problem, penalty)
-        for attempt in range(_BACKTRACKS + 1):
-            coef = point.coef + length[:, None] * move
-            trial = Point(coef, *problem.objective.loss(coef))
-            problem.report()
-            with np.errstate(invalid="ignore", over="ignore"):
-                passed = (
-                    trial.penalized(problem.prior, penalty)[0]
-                    <= value - 1e-4 * length * gain + noise
-                )
-            if passed.all() or not length[~passed].any():
-                break
-            length = np.where(passed, length, length * 0.3 * (attempt < _BACKTRACKS - 1))
-        point, position = trial, position - np.pad(length[:, None] * uphill, padding)  # pyright: ignore
-        value, gradient = point.penalized(problem.prior, penalty)
+        point, length = _line_search(
+            problem, penalty, point, move, length, (uphill * slope).sum(axis=1)
+        )
+        position = position - np.pad(length[:, None] * uphill, padding)
     return point
 
 

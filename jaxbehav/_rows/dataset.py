@@ -107,7 +107,7 @@ class Dataset:
         self.names = cutting.plan.names
         self.covariates: list[Basis] = []
         for basis in (basis for model in models for basis in bases_of(model)):
-            if not any(eqx.tree_equal(_raw(basis), known) for known in self.covariates):
+            if self.index(basis) == len(self.covariates):
                 self.covariates.append(_raw(basis))
         self._kernels = [kernel_for(_evaluate, covariate) for covariate in self.covariates]
         self._store: Store[Chunk] = Store(room_for_data())
@@ -180,8 +180,9 @@ class Dataset:
         totals.switches -= collections.Counter(switches)
 
     def index(self, basis: Basis) -> int:
-        raw = _raw(basis)
-        return next(i for i, known in enumerate(self.covariates) if eqx.tree_equal(known, raw))
+        """The place of its values. For a covariate that is not there, one past the last."""
+        raw, known = _raw(basis), self.covariates
+        return next((i for i, own in enumerate(known) if eqx.tree_equal(own, raw)), len(known))
 
     @property
     def groups(self) -> int:

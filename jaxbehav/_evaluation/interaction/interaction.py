@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,7 +13,7 @@ from ..._fitting.display import Result
 from ..._fitting.fit import Options, fit_with
 from ..._fitting.predict import posterior_of
 from ..._fitting.result import Fit
-from ..._keys import as_generator
+from ..._keys import KeyLike, as_generator
 from ..._machine import computing
 from ..._model.animal import Names
 from ..._model.calls import basis_reads
@@ -204,7 +204,7 @@ def interaction_test(
     *,
     against: str = "shifts",
     surrogates: int = 199,
-    key: Any,
+    key: KeyLike,
 ) -> InteractionTest:
     """Test whether the real neighbours predict switches better than ones that had no effect.
 
