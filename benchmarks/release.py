@@ -1,8 +1,10 @@
 """Our side of each benchmark, beside the same call in the first release.
 
-python benchmarks/release.py [case ...]. Each version runs in new processes, and they take turns.
+python benchmarks/release.py [case ...] [--processes 3].
+Each version runs in new processes, and they take turns.
 """
 
+import argparse
 import functools
 import os
 import subprocess
@@ -20,7 +22,7 @@ from measure import in_turns, simulated_frames
 
 import jaxbehav as jb
 
-FIRST_RELEASE, PROCESSES = "d078923", 3
+FIRST_RELEASE = "d078923"
 ROOT = Path(__file__).resolve().parents[1]
 
 
@@ -66,18 +68,23 @@ def time_in(folder, case):
     return [float(seconds) for seconds in output.split()]
 
 
-def beside_the_release(cases):
+def beside_the_release(cases, processes):
     with tempfile.TemporaryDirectory() as release:
         archive = subprocess.check_output(["git", "archive", FIRST_RELEASE, "jaxbehav"], cwd=ROOT)
         subprocess.run(["tar", "-x", "-C", release], input=archive, check=True)
         for case in cases:
-            runs = [[time_in(folder, case) for folder in (ROOT, release)] for _ in range(PROCESSES)]
+            runs = [[time_in(folder, case) for folder in (ROOT, release)] for _ in range(processes)]
             cells = (f"{a:.2f} | {b:.2f} | {b / a:.2f}" for a, b in np.median(runs, axis=0).T)
             print(f"| {CASES[case][0]} | {' | '.join(cells)} |", flush=True)
 
 
 if __name__ == "__main__":
-    if "--here" in sys.argv:
-        time_here(sys.argv[-1])
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("cases", nargs="*", default=list(CASES))
+    parser.add_argument("--processes", type=int, default=3)
+    parser.add_argument("--here", action="store_true", help="time one case in this process")
+    options = parser.parse_args()
+    if options.here:
+        time_here(*options.cases)
     else:
-        beside_the_release(sys.argv[1:] or CASES)
+        beside_the_release(options.cases, options.processes)

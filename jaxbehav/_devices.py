@@ -11,7 +11,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Float, Int
 
-from ._machine import accepted
+from ._machine import accepted, once
 
 Tree = TypeVar("Tree")
 Total = TypeVar("Total")
@@ -19,7 +19,7 @@ Result = TypeVar("Result")
 Arguments = ParamSpec("Arguments")
 
 # A CPU shares its memory with everything else, so these keep a fit of any size under 2 GB.
-BYTES_OF_DATA, BYTES_OF_CACHE = 800e6, 500e6
+BYTES_OF_DATA, BYTES_OF_CACHE = 500e6, 500e6
 _SHARE_FOR_DATA, _SHARE_FOR_CACHE = 0.5, 0.1
 # Waiting this often bounds the chunks that are in flight, and lets Ctrl-C through.
 _CHUNKS_IN_FLIGHT = 8
@@ -34,7 +34,7 @@ def is_the_host() -> bool:
     return is_cpu() and jax.local_device_count() == 1
 
 
-@functools.cache
+@once
 def _older_emitters() -> dict[str, Any]:
     """On a CPU they compile in half the time. Their code is as fast, except where it scatters."""
     return accepted({"xla_cpu_use_fusion_emitters": False}) if is_cpu() else {}
@@ -52,6 +52,7 @@ class Kernel(Generic[Arguments, Result]):
     scatters: bool = False
 
     @functools.cached_property
+    @once
     def jitted(self) -> jax.stages.Wrapped:
         """Made when first needed, as importing must not start a device."""
         return jax.jit(

@@ -6,7 +6,7 @@ import functools
 import itertools
 import os
 import threading
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from typing import Any, TypeVar
 
@@ -21,6 +21,18 @@ _MOST_THREADS = 4
 # The bytes that are allowed where the system does not tell what it has.
 _MOST_MEMORY = 64e9
 _thread_pools = functools.cache(ThreadpoolController)
+
+
+def once(make: Callable[..., Item]) -> Callable[..., Item]:
+    """`functools.cache`, but threads that ask together get one result, and so compile it once."""
+    lock, cached = threading.Lock(), functools.cache(make)
+
+    @functools.wraps(make)
+    def get(*arguments: Hashable) -> Item:
+        with lock:
+            return cached(*arguments)
+
+    return get
 
 
 @contextlib.contextmanager

@@ -9,6 +9,7 @@ from .._data.tracks import Tracks
 from .._errors import InputError, quietly, require_count, require_positive, unknown, warn
 from .._fitting import cautions, differences
 from .._fitting.fit import Options, note_on_differences
+from .._fitting.optimizer import compiling_meanwhile
 from .._keys import KeyLike, as_generator
 from .._likelihoods.interface import Likelihood, likelihood_named
 from .._machine import computing
@@ -28,7 +29,7 @@ from .._rows.dataset import Dataset
 from .._rows.groups import Groups
 from .._rows.identity import as_tracks_say, doubt_note
 from .comparison import Comparison
-from .held_out import Holdout, Scores, Splits, held_out_scores
+from .held_out import MOST_SPLITS_AT_ONCE, Holdout, Scores, Splits, held_out_scores
 
 _FEW_SWITCHES = 100
 _HELD_OUT = ("segment", "recording", "animal")
@@ -215,7 +216,7 @@ def compare(
         Groups(segments), require_count("splits", splits, 2), test_fraction, as_generator(key)
     )
     options = Options(penalty, likelihood, max_gap=max_gap, distributed=distributed)
-    with computing():
+    with computing(), compiling_meanwhile(min(splits, MOST_SPLITS_AT_ONCE), 1):
         comparison = _compared(models, baseline, tracks, holdout, options)
     for note in comparison.notes:
         warn(note)

@@ -24,7 +24,7 @@ from .._rows.dataset import Dataset
 from .._rows.groups import Groups
 
 _TOLERANCE, _CONVERGED = 1e-5, 1e-2
-_MATRIX_ENTRIES, _MOST_SPLITS_AT_ONCE = 8e6, 256
+_MATRIX_ENTRIES, MOST_SPLITS_AT_ONCE = 8e6, 256
 Report = Callable[[float], object]
 
 
@@ -95,7 +95,7 @@ class _Training:
 
 def _batches(splits: int, size: int) -> Iterator[np.ndarray]:
     """The numbers of the splits, in equal batches. The last is filled up with its last."""
-    most = max(1, min(_MOST_SPLITS_AT_ONCE, int(_MATRIX_ENTRIES / size**2)))
+    most = max(1, min(MOST_SPLITS_AT_ONCE, int(_MATRIX_ENTRIES / size**2)))
     batch = 1 if size > DENSE_UP_TO else math.ceil(splits / math.ceil(splits / most))
     for first in range(0, splits, batch):
         yield np.minimum(np.arange(first, first + batch), splits - 1)

@@ -24,6 +24,7 @@ from .._rows.groups import Groups
 from .._rows.identity import as_tracks_say, doubt_note
 from . import cautions, differences
 from .estimate import Estimate, Settings, estimate
+from .optimizer import compiling_meanwhile
 from .penalized import Penalty
 from .posterior import Posterior
 from .result import Fit
@@ -206,7 +207,7 @@ def _note_on_clusters(by: str | float | None, clusters: np.ndarray | None) -> li
 
 def fit_with(model: Model, tracks: Tracks, options: Options) -> Fit:
     model = as_tracks_say(model, tracks)
-    with computing():
+    with computing(), compiling_meanwhile(1):
         task = _read(model, tracks, options)
         data, clusters, bound = task.data, _clusters(task), bind(model, task.data)
         task.likelihood.require_possible(bound.model, data.tracks, data.names, data.totals)

@@ -1,7 +1,9 @@
 """Optax's L-BFGS in coordinates whitened by the curvature, with smoothness chosen on the way."""
 
+import contextlib
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple, Protocol
 
 import jax
@@ -75,6 +77,25 @@ class Point(NamedTuple):
         return problem.noise * np.abs(self.loss) + 1e-15 * giants + problem.tolerance
 
 
+def _origin(batch: int, size: int) -> Coef:
+    """Few sizes mean few compilations, but a large batch pays for every column of padding."""
+    return np.zeros((batch, max(padded_size(size), 128 if batch == 1 else 0)))
+
+
+@contextlib.contextmanager
+def compiling_meanwhile(*batches: int) -> Iterator[None]:
+    """Compile L-BFGS for small models on a spare core, while the data are being read."""
+
+    def take_a_step() -> None:
+        with jax.enable_x64(True):
+            for position in (_origin(batch, 1) for batch in batches):
+                _direction(position, _first_memory(position), position)
+
+    with ThreadPoolExecutor(1) as spare:
+        spare.submit(take_a_step)
+        yield
+
+
 def _line_search(
     problem: Problem,
     penalty: np.ndarray,
@@ -101,8 +122,7 @@ def _line_search(
 def _descend(problem: Problem, factor: Factor, penalty: np.ndarray, point: Point) -> Point:
     """Some L-BFGS steps, in coordinates that the factor whitens."""
     batch, size = point.coef.shape
-    # Few sizes mean few compilations, but a large batch pays for every column of padding.
-    position = np.zeros((batch, max(padded_size(size), 128 if batch == 1 else 0)))
+    position = _origin(batch, size)
     memory, padding = _first_memory(position), ((0, 0), (0, position.shape[1] - size))
     for _ in range(problem.steps):
         slope = factor.whiten(point.penalized(problem.prior, penalty)[1])

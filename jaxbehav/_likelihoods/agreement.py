@@ -70,6 +70,12 @@ def _is_like(basis: Basis, other: Basis) -> bool:
     return type(basis) is type(other) and basis.name == other.name and same_size
 
 
+def _given(basis: Basis) -> dict[str, object]:
+    """The fields that the user set, apart from those that the data may overrule."""
+    fields = vars(basis).items()
+    return {k: v for k, v in fields if v is not None and k not in ("count", "same_animals")}
+
+
 def _placed_like(part: Part, known: tuple[Part, ...], place: int) -> Part:
     if all(basis.is_placed for basis in part.factors):
         return part
@@ -77,7 +83,7 @@ def _placed_like(part: Part, known: tuple[Part, ...], place: int) -> Part:
     if len(twin) != len(part.factors) or not all(map(_is_like, part.factors, twin)):
         _refuse(f"leaves {part!r} without its edges, range= or levels=")
     pairs = zip(part.factors, twin, strict=True)
-    factors = (b if b.is_placed else evolve(own, covariate=b.covariate) for b, own in pairs)
+    factors = (b if b.is_placed else evolve(own, **_given(b)) for b, own in pairs)
     return part.with_factors(tuple(factors)).with_coef(part.coef)
 
 

@@ -20,6 +20,7 @@ from jax.extend.core import Literal
 from jaxtyping import Array
 
 from .._devices import Kernel, send
+from .._machine import once
 from .animal import Animal, Names, Probe
 
 Result = TypeVar("Result")
@@ -49,7 +50,7 @@ def kernel(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
     return call
 
 
-@functools.cache
+@once
 def _jitted(function: Callable[..., Any], scatters: bool) -> Callable[..., Any]:
     def run(outline: tuple, arrays: list[Array | None], *arguments: Any) -> Any:
         _, structure, others = outline

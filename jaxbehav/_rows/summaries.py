@@ -110,7 +110,7 @@ def with_column(histogram: Histogram, axis: Float[Array, "3"], column: Column) -
     )
 
 
-@kernel_with(donated=(2,), scatters=True)
+@kernel_with(donated=(2,))
 def _add_to_histogram(axis: Array, count: Array, histogram: Histogram, column: Column) -> Histogram:
     """Only the first `count` of the chunk's `_SECTIONS` equal sections."""
     length = len(column.real) // _SECTIONS

@@ -1,6 +1,5 @@
 """The flat `while_loop` that runs a method's passes, and keeps a log of them."""
 
-import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -8,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, Key
 
-from .._machine import compiler_options
+from .._machine import compiler_options, once
 from .._model.kernels import kernel
 from .flow import Path, degree_of
 from .system import Fields, System
@@ -99,7 +98,7 @@ def loop(
     return jax.lax.while_loop(goes_on, body, (runs, log, jnp.zeros((), jnp.int32)))
 
 
-@functools.cache
+@once
 def _jitted(one_core: bool) -> Callable[..., tuple[Runs, Entry, Array]]:
     return kernel(loop, compiler_options=compiler_options(one_core))
 
