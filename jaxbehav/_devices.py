@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Iterable
-from typing import Any, Generic, ParamSpec, TypeVar
+from typing import Any, Generic, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,6 @@ from ._machine import accepted, once
 Tree = TypeVar("Tree")
 Total = TypeVar("Total")
 Result = TypeVar("Result")
-Arguments = ParamSpec("Arguments")
 
 # A CPU shares its memory with everything else, so these keep a fit of any size under 2 GB.
 BYTES_OF_DATA, BYTES_OF_CACHE = 500e6, 500e6
@@ -41,10 +40,10 @@ def _older_emitters() -> dict[str, Any]:
 
 
 @dataclasses.dataclass(frozen=True)
-class Kernel(Generic[Arguments, Result]):
+class Kernel(Generic[Result]):
     """`jax.jit`, for a function that the host calls. Another kernel calls its `function`."""
 
-    function: Callable[Arguments, Result]
+    function: Callable[..., Result]
     # By their places: the static arguments, and those whose memory the result may take.
     static: tuple[int, ...] = ()
     donated: tuple[int, ...] = ()
@@ -62,13 +61,13 @@ class Kernel(Generic[Arguments, Result]):
             compiler_options={} if self.scatters else _older_emitters(),
         )
 
-    def __call__(self, *arguments: Arguments.args, **_: Arguments.kwargs) -> Result:
+    def __call__(self, *arguments: object) -> Result:
         return self.jitted(*arguments)
 
 
 def kernel_with(
     static: tuple[int, ...] = (), donated: tuple[int, ...] = (), scatters: bool = False
-) -> Callable[[Callable[Arguments, Result]], Kernel[Arguments, Result]]:
+) -> Callable[[Callable[..., Result]], Kernel[Result]]:
     return lambda function: Kernel(function, static, donated, scatters)
 
 
@@ -122,7 +121,7 @@ def upload(rows: Tree) -> Tree:
     return structure.unflatten(_unchanged(leaves))
 
 
-def send(constants: Tree) -> Tree:
+def send(constants: object) -> Any:
     """Small arrays that many kernels will read."""
     return constants if is_the_host() else jax.device_put(constants)
 

@@ -106,7 +106,9 @@ def _fitted(model: Model, tracks: Tracks) -> tuple[Fit, Fit]:
     durations = [_labeled_time(recording) for recording in tracks.recordings]
     stretch = 1.001 * sum(durations) / _STRETCHES
     cluster = "recording" if np.count_nonzero(durations) >= LEAST_CLUSTERS else stretch
-    fit = fit_with(model, tracks, Options(cluster=cluster, select=False, watch=False))
+    fit = fit_with(
+        model, tracks, Options(cluster=cluster, select=False, look_for_differences=False)
+    )
     # A program that loads the fit need not know of the baseline's covariates.
     fit = dataclasses.replace(
         fit, _usual={"time": float(np.median(durations)) / 2, DEAD_TIME: 1e300}

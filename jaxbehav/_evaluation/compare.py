@@ -119,7 +119,7 @@ def _differences_note(best: Model, tracks: Tracks, data: Dataset, options: Optio
     is_alone = len(tracks.recordings) == 1 and len(tracks.recordings[0].animals) == 1
     if ANIMAL in identities or (is_alone and not options.distributed):
         return []
-    if not differences.misled_covariates(bases, data.names):
+    if not differences.misleading_covariates(bases, data.names):
         return []
     with quietly():
         notes = note_on_differences(best, tracks, options)

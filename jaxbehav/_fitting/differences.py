@@ -15,7 +15,7 @@ _SLIGHT = 0.1
 _LEAST_SWITCHES_EACH = 3
 
 
-def misled_covariates(bases: list[Basis], names: Names) -> list[str]:
+def misleading_covariates(bases: list[Basis], names: Names) -> list[str]:
     """Those that read the neighbours or the animal's own past."""
     found = {}
     for name, basis in {basis.name: basis for basis in bases}.items():
@@ -40,9 +40,9 @@ def unexplained_spread(observed: np.ndarray, expected: np.ndarray, tests: int) -
     return float(spread) if p_value < _LEVEL / tests and spread > _SLIGHT else None
 
 
-def differences_note(spreads: dict[Transition, float], misled: list[str]) -> str:
+def differences_note(spreads: dict[Transition, float], misleading: list[str]) -> str:
     (source, target), spread = max(spreads.items(), key=lambda item: item[1])
-    names = " or ".join(map(repr, misled))
+    names = " or ".join(map(repr, misleading))
     return (
         "The animals differ by more than the model allows, by a standard deviation of "
         f"{spread:.2g} or more in the log rate of {source} → {target}. That can show as an effect "

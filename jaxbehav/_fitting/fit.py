@@ -15,7 +15,7 @@ from .._likelihoods.interface import Likelihood, likelihood_named
 from .._machine import computing, in_threads
 from .._model.categories import Random
 from .._model.model import Model, Transition, bases_of, terms_of, with_terms
-from .._model.term import Sum, evolve
+from .._model.term import Part, Sum, evolve
 from .._processes import processes_for
 from .._progress import progress_bar
 from .._rows.binding import Bound, bind
@@ -37,10 +37,11 @@ _FEW_CLUSTERS = 10
 
 
 class Options(NamedTuple):
-    """Those of `fit`, and two more. Without `watch`, `cluster` can be a length of time."""
+    """Those of `fit`, and two more that the report needs."""
 
     penalty: str | Penalty | None = "auto"
     likelihood: str = "frames"
+    # A length of time makes segments the clusters. It needs `look_for_differences=False`.
     cluster: str | float | None = None
     max_gap: float | None = None
     precision: str = "float64"
@@ -49,7 +50,7 @@ class Options(NamedTuple):
     # Whether a term that the data do not support may shrink away, and its error with it.
     select: bool = True
     # Whether to look for differences between the animals that the model does not allow for.
-    watch: bool = True
+    look_for_differences: bool = True
 
 
 def _check_options(options: Options) -> None:
@@ -67,16 +68,18 @@ def _check_options(options: Options) -> None:
         raise InputError(f"optimizer must be like optax.adam(0.05), but it is {optimizer!r}.")
 
 
+def _with_spread(part: Part, sd: float | None) -> Part:
+    factors = (evolve(b, sd=np.array(sd)) if isinstance(b, Random) else b for b in part.factors)
+    return part.with_factors(tuple(factors))
+
+
 def _fitted(model: Model, columns: Columns, result: Estimate) -> Model:
     """The model with the estimated coefficients, and the spread of each random term."""
-    model = columns.with_coef(result.coef, model)
-    parts = {owner: [] for owner in columns.owners}
-    fitted = (part for owner in parts for part in model.rates[owner].parts)
-    for slot, part in zip(columns.slots, fitted, strict=True):
-        sd = np.array(result.spreads.get(slot.columns.start))
-        factors = (evolve(b, sd=sd) if isinstance(b, Random) else b for b in part.factors)
-        parts[slot.owner].append(part.with_factors(tuple(factors)))
-    return with_terms(model, {owner: Sum(tuple(found)) for owner, found in parts.items()})
+    model, terms = columns.with_coef(result.coef, model), {}
+    for owner in columns.owners:
+        spreads = [result.spreads.get(s.columns.start) for s in columns.slots if s.owner == owner]
+        terms[owner] = Sum(tuple(map(_with_spread, model.rates[owner].parts, spreads)))
+    return with_terms(model, terms)
 
 
 def _not_converged(result: Estimate) -> str:
@@ -96,7 +99,7 @@ class _Task(NamedTuple):
     data: Dataset
     groups: Groups | None
     # The covariates that would take the credit for differences between animals.
-    misled: list[str]
+    misleading: list[str]
 
 
 class _Solved(NamedTuple):
@@ -108,15 +111,16 @@ class _Solved(NamedTuple):
 
 def _read(model: Model, tracks: Tracks, options: Options) -> _Task:
     likelihood, processes = likelihood_named(options.likelihood), processes_for(options.distributed)
-    cutting, misled = likelihood.cutting([model], tracks, options.max_gap, None, processes), []
+    cutting = likelihood.cutting([model], tracks, options.max_gap, None, processes)
+    misleading = []
     # Where switches are missed, an animal's count also depends on how often it was seen.
-    if options.watch and likelihood.sees_every_switch:
-        misled = differences.misled_covariates(bases_of(model), cutting.plan.names)
-    by = "animal" if misled else options.cluster
+    if options.look_for_differences and likelihood.sees_every_switch:
+        misleading = differences.misleading_covariates(bases_of(model), cutting.plan.names)
+    by = "animal" if misleading else options.cluster
     cutting.tagger = groups = None if by is None else Groups(by)
     data = likelihood.dataset([model], cutting, _PRECISIONS[options.precision])
     data.totals.require_switches(data.tracks, data.names)
-    return _Task(options, likelihood, data, groups, misled)
+    return _Task(options, likelihood, data, groups, misleading)
 
 
 def _clusters(task: _Task) -> np.ndarray | None:
@@ -141,7 +145,7 @@ def _solve(
     objective = task.likelihood.objective(columns, task.data, options.penalty is not None)
     settings = Settings(options.penalty, options.select, options.optimizer, is_clustered, report)
     result = estimate(columns, objective, settings)
-    suspect = [o for o in owners if any(b.name in task.misled for b in model.rates[o].bases)]
+    suspect = [o for o in owners if any(b.name in task.misleading for b in model.rates[o].bases)]
     totals = objective.group_totals(result.coef[None]) if suspect else {}
     tests = len(model.transitions)
     spreads = {
@@ -180,7 +184,7 @@ def _notes_on_data(task: _Task, model: Model, bound: Bound) -> list[str]:
 
 def _differences(task: _Task, solved: list[_Solved]) -> list[str]:
     spreads = {owner: spread for own in solved for owner, spread in own.spreads.items()}
-    return [differences.differences_note(spreads, task.misled)] if spreads else []
+    return [differences.differences_note(spreads, task.misleading)] if spreads else []
 
 
 def _notes_on_fit(task: _Task, model: Model, solved: list[_Solved]) -> list[str]:
@@ -209,7 +213,8 @@ def fit_with(model: Model, tracks: Tracks, options: Options) -> Fit:
     model = as_tracks_say(model, tracks)
     with computing(), compiling_meanwhile(1):
         task = _read(model, tracks, options)
-        data, clusters, bound = task.data, _clusters(task), bind(model, task.data)
+        data, clusters = task.data, _clusters(task)
+        bound = bind(model, data)
         task.likelihood.require_possible(bound.model, data.tracks, data.names, data.totals)
         solved, fitted = _solve_all(task, bound), bound.model
         for own in solved:

@@ -1,9 +1,10 @@
 """The coefficients of one or more transitions as a single vector of columns."""
 
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Array
 
 from .._model.bases import Linear
 from .._model.categories import Random
@@ -12,6 +13,8 @@ from .._model.term import Part, Sample, flat_coef, with_flat_coef
 
 
 class Slot(NamedTuple):
+    """Where one part's coefficients lie in the vector, and its transition's intercept."""
+
     owner: Transition
     part: Part
     columns: slice
@@ -46,7 +49,7 @@ class Columns:
         ]
         return Columns(self.model, self.owners, self.spread(medians))
 
-    def spread(self, by_slot: list[Any]) -> np.ndarray:
+    def spread(self, by_slot: Sequence[float]) -> np.ndarray:
         """A value for each slot, repeated over its columns."""
         return np.repeat(by_slot, [slot.part.size for slot in self.slots])
 
@@ -61,7 +64,7 @@ class Columns:
         coef = np.concatenate([flat_coef(self.model.rates[owner]) for owner in self.owners])
         return coef + np.bincount(self.intercept, self.shift * coef, self.size)
 
-    def with_coef(self, coef: Any, model: Model | None = None) -> Model:
+    def with_coef(self, coef: Array | np.ndarray, model: Model | None = None) -> Model:
         """The model with these centred coefficients, which may be traced, in the user's units."""
         model, terms = model or self.model, {}
         for owner, columns in self.of.items():

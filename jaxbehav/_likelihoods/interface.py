@@ -105,7 +105,7 @@ class Likelihood(eqx.Module, Generic[Cut]):
         tagger: Tagger | None = None,
         processes: Processes = ALONE,
     ) -> Cutting:
-        """Check the models against the tracks. All the models will see the same intervals."""
+        """Plan how to cut these tracks, and check the models. All will see the same intervals."""
         tracks = with_common_names(tracks, processes)
         plan = plan_cutting(models, tracks, self.longest_step(max_gap), self.add_reads)
         for model in models:
@@ -135,4 +135,4 @@ def likelihood_named(name: str) -> Likelihood:
     known = {kind.name: kind for kind in _subclasses(Likelihood) if "name" in vars(kind)}
     if not isinstance(name, str) or name not in known:
         raise InputError(unknown("likelihood", name, sorted(known)))
-    return known[name]()  # pyright: ignore
+    return known[name]()

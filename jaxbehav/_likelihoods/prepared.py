@@ -57,14 +57,15 @@ def _of_chunk(
 def _add_chunk(
     likelihood: Likelihood, model: Model, total: Array, filled: Filled[AbstractRows]
 ) -> Array:
-    return total + jnp.stack([_of_chunk(likelihood, model, *filled), _lost(model, *filled)])
+    rows, used = filled.chunk, filled.used
+    return total + jnp.stack([_of_chunk(likelihood, model, rows, used), _lost(model, rows, used)])
 
 
 @kernel
 def _of_stacks(likelihood: Likelihood, model: Model, stacks: list[Stack]) -> Float[Array, ""]:
     """One loop for each stack. Its gradient works each chunk again, and so keeps none of them."""
 
-    @jax.checkpoint  # pyright: ignore
+    @jax.checkpoint
     def of_chunk(stack: Stack) -> Array:
         return _of_chunk(likelihood, model, *jax.tree.map(_in_callers_precision, stack))
 

@@ -157,7 +157,7 @@ class Dataset:
     def _evaluated(self, rows: Rows, used: int) -> Chunk:
         real = np.ones(len(rows.exposure), bool)
         if used < len(real):
-            real[used:], rows.exposure[used:], rows.switches[:, used:] = False, 0, 0  # pyright: ignore
+            real[used:], rows.exposure[used:], rows.switches[:, used:] = False, 0, 0
         rows, real = upload((rows, real))
         return Chunk(self.values_in(rows.scene), real, rows.exposure, rows.switches, rows.tag)  # pyright: ignore
 

@@ -60,7 +60,7 @@ def first_runs(
         fields = fields | dict(
             zip("xy", walls.put_inside(arena, fields["x"], fields["y"]), strict=True)
         )
-    budget, lottery, _ = draw(keys, count)
+    threshold, lottery, _ = draw(keys, count)
     return Runs(
         fields=fields,
         time=zero,
@@ -68,7 +68,7 @@ def first_runs(
         key=keys,
         draws=count,
         step=zero + settings.step / 16,
-        budget=budget,
+        threshold=threshold,
         lottery=lottery,
         pace=zero,
         scale={name: jnp.abs(fields[name]).max(axis=0) for name in system.moved},

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._model.bases import Bumps, Grid, Spline, Tiles
+from .._model.bases import Bumps, Spline, Tiles
 from .._model.term import Basis, evolve
 from . import walls
 from .flow import Path, fields_at
@@ -126,7 +126,7 @@ def _may_hide(basis: Tiles | Bumps | Spline, values: Array) -> Bool[Array, " run
 
 def too_coarse(system: System, at_nodes: Fields, covariates: Covariates) -> Bool[Array, " runs"]:
     """Whether a narrow feature of a rate or a wall could lie unseen between quadrature nodes."""
-    state, has_detail = at_nodes["state"], lambda basis: isinstance(basis, Grid)
+    state, has_detail = at_nodes["state"], lambda basis: isinstance(basis, Tiles | Bumps | Spline)
     risks = [risk for _, risk in _watch(_may_hide, has_detail, system, state, covariates)]
     if (arena := system.model.arena) is not None:
         depth = arena.wall(at_nodes["x"], at_nodes["y"])[0]

@@ -34,6 +34,7 @@ class Quadrature(NamedTuple):
     """The values at the quadrature nodes of a path, which run from its start to its first edge."""
 
     edge: edges.Edge
+    # Where each lies, as a fraction of the step.
     shares: Float[Array, "nodes runs"]
     fields: Fields
     covariates: Covariates
@@ -43,7 +44,8 @@ class Quadrature(NamedTuple):
 class Stop(NamedTuple):
     """Where a pass ends: at a switch, at an edge, or at the end of its step."""
 
-    switches: Bool[Array, " runs"]
+    is_switch: Bool[Array, " runs"]
+    # The fraction of the step at which it ends.
     share: Float[Array, " runs"]
     elapsed: Float[Array, " runs"]
 
@@ -59,7 +61,8 @@ def exact_pass(system: System, settings: Settings, runs: Runs) -> tuple[Runs, Pa
     - Steps 5 and 6 are one choice among all pairs of animal and transition. The probabilities are
       the same, and r3 is not needed.
     """
-    # Steps 2 and 4: follow the motion, and integrate the rates along it until they reach r1.
+    # Steps 2 and 4: follow the motion, and integrate the rates along it until they reach the
+    # threshold that r1 gave.
     motion = solve_motion(system, runs, step_size.to_try(settings, runs))
     quadrature = integrate_rates(system, settings, motion.path)
     trial = check_step(system, settings, runs, motion, quadrature)
@@ -68,7 +71,7 @@ def exact_pass(system: System, settings: Settings, runs: Runs) -> tuple[Runs, Pa
     # Steps 5 and 6: who switches, and to which state.
     reached = fields_at(system, motion.path, stop.share)
     covariates = system.covariates(_for_rates(reached, settings))
-    chosen = choose_switch(system.rates(reached["state"], covariates), runs.lottery, stop.switches)
+    chosen = choose_switch(system.rates(reached["state"], covariates), runs.lottery, stop.is_switch)
 
     # Step 3, for the next switch.
     runs, keys = draw_random_numbers(runs, quadrature, trial, stop)
@@ -78,7 +81,7 @@ def exact_pass(system: System, settings: Settings, runs: Runs) -> tuple[Runs, Pa
     runs = update_animals(system, runs, reached, covariates, motion, trial)
     runs = update_time(settings, runs, trial, stop)
     return runs._replace(
-        step=step_size.propose(settings, runs, trial, quadrature.edge, stop.switches),
+        step=step_size.propose(settings, runs, trial, quadrature.edge, stop.is_switch),
         time_outside=runs.time_outside + _time_outside(system, quadrature, trial, stop),
     ), motion.path
 
@@ -133,8 +136,8 @@ def check_step(
 def find_switch_time(runs: Runs, quadrature: Quadrature, trial: Trial) -> Stop:
     """Step 4's Λ = r1, in the runs where that happens within this step."""
     edge, integral = quadrature.edge, quadrature.integral
-    switches = trial.accepted & (integral.cumulative[-1] > runs.budget)
-    share = jnp.where(switches, hazard.crossing(integral, runs.budget) * edge.before, edge.after)
+    switches = trial.accepted & (integral.cumulative[-1] > runs.threshold)
+    share = jnp.where(switches, hazard.crossing(integral, runs.threshold) * edge.before, edge.after)
     return Stop(switches, share, jnp.where(trial.accepted, share * trial.step, 0.0))
 
 
@@ -172,11 +175,11 @@ def draw_random_numbers(
     runs: Runs, quadrature: Quadrature, trial: Trial, stop: Stop
 ) -> tuple[Runs, Key[Array, " runs"]]:
     """Step 3, in the runs that switch. The others keep r2, and what is left of r1."""
-    draws = runs.draws + stop.switches
+    draws = runs.draws + stop.is_switch
     fresh, lottery, keys = draw(runs.key, draws)
     spent = jnp.where(trial.accepted, quadrature.integral.cumulative[-1], 0)
-    budget = jnp.where(stop.switches, fresh, runs.budget - spent)
-    return runs._replace(draws=draws, budget=budget, lottery=lottery), keys
+    threshold = jnp.where(stop.is_switch, fresh, runs.threshold - spent)
+    return runs._replace(draws=draws, threshold=threshold, lottery=lottery), keys
 
 
 def update_animals(

@@ -31,7 +31,7 @@ class Runs(NamedTuple):
     draws: Int[Array, " runs"]
     step: Float[Array, " runs"]
     # What is left of the paper's r1, the integral of the rate until the next switch, and its r2.
-    budget: Float[Array, " runs"]
+    threshold: Float[Array, " runs"]
     lottery: Float[Array, " runs"]
     # About the group's total rate. It only guides the length of the step.
     pace: Float[Array, " runs"]

@@ -54,7 +54,7 @@ def shortest(settings: Settings) -> Float[Array, ""]:
 
 
 def to_try(settings: Settings, runs: Runs) -> Float[Array, " runs"]:
-    enough = runs.step * _SHARE_OF_PROPOSAL + _WAIT_MARGIN * runs.budget / runs.pace
+    enough = runs.step * _SHARE_OF_PROPOSAL + _WAIT_MARGIN * runs.threshold / runs.pace
     return jnp.minimum(jnp.fmin(runs.step, enough), settings.duration - runs.time)
 
 

@@ -149,7 +149,7 @@ class Trial:
         self.pool, cutting = Pool(tracks, data.plan), score.blind_to_neighbors(data.cutting)
         # The test is valid for any baseline, however rough.
         with quietly():
-            options = Options(max_gap=max_gap, select=select, watch=False)
+            options = Options(max_gap=max_gap, select=select, look_for_differences=False)
             self.alone = fit_with(without, tracks, options)
         pairs = [p for p in self.model.transitions if owner_of(self.model, p)[0] in self.social]
         self.samples = score.sample(self.alone, pairs, cutting)

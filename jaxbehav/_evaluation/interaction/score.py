@@ -129,11 +129,8 @@ def _moments_of_one(
         scaled = dense * baseline.information[:, None]
         return baseline.residual @ dense, dense.T @ scaled, (baseline.design.T @ scaled).T
     scaled = sparse.csr_array(design.T @ sparse.diags_array(baseline.information))
-    return (
-        baseline.residual @ design,
-        (scaled @ design).toarray(),
-        (scaled @ baseline.design).toarray(),
-    )
+    products = (sparse.csr_array(scaled @ own).toarray() for own in (design, baseline.design))
+    return baseline.residual @ design, *products
 
 
 def moments(term: Term, mirror: tuple[str, ...], scene: Scene, baseline: Baseline) -> Moments:

@@ -70,7 +70,7 @@ def _add_to_cells(
     keys = _keys(term, groups, view, chunk)
     exposure, switches = (total.at[keys] for total in totals)
     options = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
-    return exposure.add(chunk.exposure, **options), switches.add(view.switches(chunk), **options)  # pyright: ignore
+    return exposure.add(chunk.exposure, **options), switches.add(view.switches(chunk), **options)
 
 
 def _keyed(term: Term, groups: int, view: View, chunk: Chunk) -> tuple[Array, Array]:

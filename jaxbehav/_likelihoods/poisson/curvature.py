@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 import numpy as np
 import scipy.sparse as sparse
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
 from ..._devices import accumulated, is_cpu, is_the_host, sums_by_key
 from ..._model.links import rate_and_slope
@@ -37,7 +37,7 @@ def on_device(link: str, members: Members, blocks: Iterable[Block], size: int) -
             half += sparse.csr_array((sums[:, 0], np.divmod(places, room)), shape=(size, size))
         return sparse.csr_array(half + half.T)
 
-    def add(total: np.ndarray, block: Block) -> np.ndarray:
+    def add(total: Array, block: Block) -> Array:
         multiply = not is_cpu() or room <= _COLUMNS_WORTH_MULTIPLYING * len(block.columns)
         return kernels.add_curvature(link, multiply, members, total, block)
 

@@ -48,7 +48,7 @@ def predictor(block: Block, coef: Float[Array, "room batch"]) -> ByMember:
 
     def add(eta: Array, entry: tuple[Array, Array]) -> tuple[Array, None]:
         column, height = entry
-        picked = (coef[:, 0] if batch == 1 else coef).at[column].get(**_IN_BOUNDS)  # pyright: ignore
+        picked = (coef[:, 0] if batch == 1 else coef).at[column].get(**_IN_BOUNDS)
         return eta + picked.astype(height.dtype).reshape(rows, batch) * height[:, None], None
 
     # On a CPU, the gradient of one gather for all entries is up to ten times slower.
@@ -111,7 +111,7 @@ def add_curvature(
     def add(total: Array, pair: Array) -> tuple[Array, None]:
         place, product = _products(block, room, pair[0], pair[1])
         product = product if batch == 1 else product[:, None]
-        return total.at[place].add(product * information, **_IN_BOUNDS), None  # pyright: ignore
+        return total.at[place].add(product * information, **_IN_BOUNDS), None
 
     pairs = jnp.asarray(np.column_stack(np.triu_indices(len(block.columns))))
     return jax.lax.scan(add, total, pairs)[0].reshape(-1, batch)
@@ -134,7 +134,7 @@ def add_scores(link: str, size: Array, members: Members, total: Array, block: Bl
 
     def add(total: Array, entry: tuple[Array, Array]) -> tuple[Array, None]:
         column, height = entry
-        return total.at[first + column].add(height * residual, **_IN_BOUNDS), None  # pyright: ignore
+        return total.at[first + column].add(height * residual, **_IN_BOUNDS), None
 
     return jax.lax.scan(add, total, (block.columns, block.heights))[0]
 
