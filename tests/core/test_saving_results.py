@@ -202,7 +202,8 @@ def test_every_public_class_has_a_row_and_every_result_can_be_saved():
         if kind.__module__.startswith("jaxbehav") and not name.startswith("_")
         if (module is jb or kind.__module__ == module.__name__) and not issubclass(kind, Exception)
     }
-    assert public - {saved.kind for saved in SAVED.values()} == {jb.Tracks}
+    # Tracks have a layout of their own, and prepared rows are only a copy of tracks on the device.
+    assert public - {saved.kind for saved in SAVED.values()} == {jb.Tracks, jb.Prepared}
     # Terms, covariates, laws and arenas are modules, and are saved as parts of a model.
     results = {k for k in public if issubclass(k, Result) or not issubclass(k, eqx.Module)}
     assert results | {jb.Model} == {*saving._KINDS, jb.Tracks} == {*typing.get_args(saving.Savable)}
