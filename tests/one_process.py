@@ -50,7 +50,8 @@ def watch(module, name, describe):
     original = getattr(module, name)
 
     def watched(*arguments):
-        print(describe(*arguments), flush=True)
+        # One write, as `print` makes two, between which another thread can get in.
+        os.write(sys.stdout.fileno(), f"{describe(*arguments)}\n".encode())
         return original(*arguments)
 
     setattr(module, name, watched)
