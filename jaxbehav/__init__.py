@@ -2,6 +2,7 @@
 
 from . import covariates as covariates
 from . import datasets as datasets
+from . import distributions as distributions
 from . import examples as examples
 from . import laws as laws
 from . import plot as plot
@@ -16,6 +17,7 @@ from ._data.cleaning import fill_gaps as fill_gaps
 from ._data.cleaning import flag_jumps as flag_jumps
 from ._data.kinematics import kinematics as kinematics
 from ._data.labels import attach_labels as attach_labels
+from ._data.steps import steps as steps
 from ._data.tracks import Tracks as Tracks
 from ._errors import InputError as InputError
 from ._errors import JaxbehavWarning as JaxbehavWarning
@@ -29,6 +31,7 @@ from ._evaluation.interaction.interaction import InteractionTest as InteractionT
 from ._evaluation.interaction.interaction import interaction_test as interaction_test
 from ._evaluation.resemblance import Resemblance as Resemblance
 from ._evaluation.resemblance import resemblance as resemblance
+from ._fitting.decode import decode as decode
 from ._fitting.fit import fit as fit
 from ._fitting.motion.fit import MotionFit as MotionFit
 from ._fitting.motion.fit import fit_motion as fit_motion

@@ -20,6 +20,7 @@ __all__ = [
     "neighbor_distance",
     "neighbor_memory",
     "neighbors_in_state",
+    "previous",
     "relative_heading",
     "wall_distance",
 ]
@@ -145,3 +146,18 @@ def neighbor_memory(
     """A neighbour's `memory` of a state."""
     fn = _Memory(str(state), require_positive("timescale", timescale))
     return PairCovariate(name, fn, cutoff=cutoff)
+
+
+class _Previous(eqx.Module):
+    variable: str = eqx.field(static=True)
+
+    def __call__(self, me: Animal) -> Array:
+        return me.previous(self.variable)
+
+
+def previous(variable: str, *, name: str | None = None) -> Covariate:
+    """A variable's last value before this row, for autoregression. It is named previous_VARIABLE.
+
+    It is missing at the first row, and after a gap of over 1.5 times the variable's usual one.
+    """
+    return Covariate(name or f"previous_{variable}", _Previous(str(variable)))

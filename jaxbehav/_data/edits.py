@@ -16,6 +16,8 @@ from .recording import UNKNOWN, Recording, collect, loaders_of, recode, usual_st
 if TYPE_CHECKING:
     from .tracks import Tracks
 
+# A note that begins like this marks `step` and `turn` as made by `steps`.
+STEPS_NOTE = "Steps: "
 KINEMATIC = ("vx", "vy", "vz", "speed", "heading", "acceleration", "angular_velocity")
 
 
@@ -131,6 +133,7 @@ def calibration(
     center: Sequence[float] | None,
     scale: float,
     flip_y: bool,
+    has_steps: bool,
 ) -> Callable[[Recording], Recording]:
     axes = [name for name in ("x", "y", "z") if name in variables]
     origin = np.zeros(2) if center is None else np.asarray(center, dtype=np.float64)
@@ -140,6 +143,8 @@ def calibration(
     factor = dict.fromkeys((*axes, *KINEMATIC), scale) | {"heading": 1.0, "angular_velocity": 1.0}
     if flip_y:
         factor |= {name: -factor[name] for name in ("y", "vy", "heading", "angular_velocity")}
+    if has_steps:
+        factor |= {"step": scale, "turn": -1.0 if flip_y else 1.0}
     for keypoint, name in itertools.product(keypoints, (*axes, "speed")):
         factor[f"{keypoint}_{name}"], shift[f"{keypoint}_{name}"] = (
             factor[name],

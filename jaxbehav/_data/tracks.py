@@ -137,11 +137,12 @@ class Tracks:
 
         `flip_y=True` turns image coordinates into ones where y points up, which left, right and
         all signed covariates assume. `length_unit` names the new unit. Keypoints and what
-        `kinematics` added are converted too, but variables of your own are not.
+        `kinematics` and `steps` added are converted too, but variables of your own are not.
         """
         scale = require_positive("scale", scale)
         self._require("x", "y", purpose="calibrate")
-        change = edits.calibration(self.variables, self.keypoints, center, scale, flip_y)
+        has_steps = any(note.startswith(edits.STEPS_NOTE) for note in self.notes)
+        change = edits.calibration(self.variables, self.keypoints, center, scale, flip_y, has_steps)
         return self._map_lazily(
             change,
             length_unit=length_unit or (self.length_unit if scale == 1 else None),

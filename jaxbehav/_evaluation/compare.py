@@ -19,10 +19,9 @@ from .._model.model import (
     Model,
     bases_of,
     terms_of,
-    with_intercept,
     with_terms,
 )
-from .._model.term import Intercept, Sum, Term, evolve, product_of
+from .._model.term import Intercept, Sum, Term, evolve, product_of, with_intercept
 from .._processes import processes_for
 from .._rows.binding import Bound, bind
 from .._rows.dataset import Dataset

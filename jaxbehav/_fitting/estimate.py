@@ -104,8 +104,9 @@ def _problem(
 def _start(task: _Task, sample: Objective | None) -> _Start:
     columns, objective, (penalty, select, *_), switches, exposure, given = task
     minimized = Penalized(objective, columns, penalty) if callable(penalty) else objective
-    coef, smooth = constant_start(columns, switches, exposure), penalty == "auto"
-    curvature = (sample or minimized).curvature(coef)
+    coef, smooth = objective.start(), penalty == "auto"
+    coef = constant_start(columns, switches, exposure) if coef is None else coef
+    curvature = (sample or minimized).information_of_design(coef)
     scale = column_scale(columns, curvature, coef)
     prior, unpenalized = prior_for(columns, scale, smooth, smooth, select)
     plain = unpenalized & (prior.ridge == 0) & minimized.can_be_empty(coef)

@@ -1,21 +1,17 @@
 """`fit`: from a model and tracks to a `Fit`."""
 
-import dataclasses
 import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
-import numpy as np
 import optax
 
 from .._data.tracks import Tracks
-from .._errors import InputError, unknown, warn
+from .._errors import warn
 from .._likelihoods.columns import Columns
 from .._likelihoods.interface import Likelihood, likelihood_named
 from .._machine import computing, in_threads
-from .._model.categories import Random
-from .._model.model import Model, Transition, bases_of, terms_of, with_terms
-from .._model.term import Part, Sum, evolve
+from .._model.model import Model, Transition, bases_of, is_hidden, terms_of
 from .._processes import processes_for
 from .._progress import progress_bar
 from .._rows.binding import Bound, bind
@@ -24,80 +20,28 @@ from .._rows.groups import Groups
 from .._rows.identity import as_tracks_say, doubt_note
 from . import cautions, differences
 from .estimate import Estimate, Settings, estimate
+from .hidden.fit import fit_hidden
 from .optimizer import compiling_meanwhile
+from .options import (
+    PRECISIONS,
+    Options,
+    by_cluster,
+    check_options,
+    clusters_of,
+    fitted_model,
+    not_converged,
+    note_on_clusters,
+)
 from .penalized import Penalty
-from .posterior import Posterior
 from .result import Fit
-
-_CLUSTERS = ("animal", "recording")
-_PRECISIONS = {"float64": np.float64, "float32": np.float32}
-# The farthest from the optimum, in standard errors, that counts as converged.
-_CONVERGED = 1e-3
-_FEW_CLUSTERS = 10
-
-
-class Options(NamedTuple):
-    """Those of `fit`, and two more that the report needs."""
-
-    penalty: str | Penalty | None = "auto"
-    likelihood: str = "frames"
-    # A length of time makes segments the clusters. It needs `look_for_differences=False`.
-    cluster: str | float | None = None
-    max_gap: float | None = None
-    precision: str = "float64"
-    optimizer: optax.GradientTransformation | None = None
-    distributed: bool = False
-    # Whether a term that the data do not support may shrink away, and its error with it.
-    select: bool = True
-    # Whether to look for differences between the animals that the model does not allow for.
-    look_for_differences: bool = True
-
-
-def _check_options(options: Options) -> None:
-    penalty, optimizer = options.penalty, options.optimizer
-    is_auto = isinstance(penalty, str) and penalty == "auto"
-    if not (penalty is None or callable(penalty) or is_auto):
-        raise InputError(
-            f'penalty must be "auto", None or a function of the model, not {penalty!r}.'
-        )
-    if options.cluster is not None and options.cluster not in _CLUSTERS:
-        raise InputError(unknown("cluster", options.cluster, _CLUSTERS))
-    if options.precision not in _PRECISIONS:
-        raise InputError(unknown("precision", options.precision, _PRECISIONS))
-    if not isinstance(optimizer, optax.GradientTransformation | None):
-        raise InputError(f"optimizer must be like optax.adam(0.05), but it is {optimizer!r}.")
-
-
-def _with_spread(part: Part, sd: float | None) -> Part:
-    factors = (evolve(b, sd=np.array(sd)) if isinstance(b, Random) else b for b in part.factors)
-    return part.with_factors(tuple(factors))
-
-
-def _fitted(model: Model, columns: Columns, result: Estimate) -> Model:
-    """The model with the estimated coefficients, and the spread of each random term."""
-    model, terms = columns.with_coef(result.coef, model), {}
-    for owner in columns.owners:
-        spreads = [result.spreads.get(s.columns.start) for s in columns.slots if s.owner == owner]
-        terms[owner] = Sum(tuple(map(_with_spread, model.rates[owner].parts, spreads)))
-    return with_terms(model, terms)
-
-
-def _not_converged(result: Estimate) -> str:
-    pairs = ", ".join(f"{source} → {target}" for source, target in result.posterior.owners)
-    return (
-        f"The fit of {pairs} did not converge: it is still {result.distance:.2g} standard errors "
-        "from the optimum. A term may separate switches from non-switches perfectly. Use "
-        'penalty="auto", the default optimiser and precision, or a simpler model.'
-    )
 
 
 class _Task(NamedTuple):
-    """The data, read for a model. `groups` has the rows' clusters, or else their animals."""
+    """The data, read for a model. Its rows are tagged with their clusters, or else their animals."""
 
     options: Options
     likelihood: Likelihood
     data: Dataset
-    groups: Groups | None
     # The covariates that would take the credit for differences between animals.
     misleading: list[str]
 
@@ -117,21 +61,10 @@ def _read(model: Model, tracks: Tracks, options: Options) -> _Task:
     if options.look_for_differences and likelihood.sees_every_switch:
         misleading = differences.misleading_covariates(bases_of(model), cutting.plan.names)
     by = "animal" if misleading else options.cluster
-    cutting.tagger = groups = None if by is None else Groups(by)
-    data = likelihood.dataset([model], cutting, _PRECISIONS[options.precision])
+    cutting.tagger = None if by is None else Groups(by)
+    data = likelihood.dataset([model], cutting, PRECISIONS[options.precision])
     data.totals.require_switches(data.tracks, data.names)
-    return _Task(options, likelihood, data, groups, misleading)
-
-
-def _clusters(task: _Task) -> np.ndarray | None:
-    """The cluster of each group, through all the processes."""
-    by, processes = task.options.cluster, task.data.processes
-    if by is None or task.groups is None:
-        return None
-    own, count = task.groups.ranks(processes, by, task.data.tracks.same_animals)
-    if count == 1:
-        raise InputError(f"cluster={by!r} needs more than one {by}.")
-    return processes.joined(own)
+    return _Task(options, likelihood, data, misleading)
 
 
 def _solve(
@@ -161,14 +94,6 @@ def _solve_all(task: _Task, bound: Bound) -> list[_Solved]:
     with progress_bar("Fitting", None) as bar:
         solve = functools.partial(_solve, task, bound)
         return in_threads(solve, parts, bar.update, task.options.distributed)
-
-
-def _by_cluster(posterior: Posterior, clusters: np.ndarray | None) -> Posterior:
-    if clusters is None or posterior.scores is None:
-        return posterior
-    scores = np.zeros((clusters.max() + 1, posterior.scores.shape[1]))
-    np.add.at(scores, clusters, posterior.scores)
-    return dataclasses.replace(posterior, scores=scores)
 
 
 def _notes_on_data(task: _Task, model: Model, bound: Bound) -> list[str]:
@@ -203,26 +128,22 @@ def note_on_differences(model: Model, tracks: Tracks, options: Options) -> list[
     return _differences(task, _solve_all(task, bind(model, task.data)))
 
 
-def _note_on_clusters(by: str | float | None, clusters: np.ndarray | None) -> list[str]:
-    if clusters is None or by not in _CLUSTERS or clusters.max() + 1 >= _FEW_CLUSTERS:
-        return []
-    return [f"Errors clustered by {by} are rough with only {clusters.max() + 1} of them."]
-
-
 def fit_with(model: Model, tracks: Tracks, options: Options) -> Fit:
     model = as_tracks_say(model, tracks)
+    if is_hidden(model):
+        return fit_hidden(model, tracks, options)
     with computing(), compiling_meanwhile(1):
         task = _read(model, tracks, options)
-        data, clusters = task.data, _clusters(task)
+        data, clusters = task.data, clusters_of(options.cluster, task.data.cutting)
         bound = bind(model, data)
         task.likelihood.require_possible(bound.model, data.tracks, data.names, data.totals)
         solved, fitted = _solve_all(task, bound), bound.model
         for own in solved:
-            fitted = _fitted(fitted, own.columns, own.estimate)
+            fitted = fitted_model(fitted, own.columns, own.estimate)
         notes = _notes_on_data(task, model, bound) + _notes_on_fit(task, fitted, solved)
     results = [own.estimate for own in solved]
-    stuck = [_not_converged(result) for result in results if not result.distance <= _CONVERGED]
-    notes += _note_on_clusters(options.cluster, clusters) + stuck
+    stuck = [note for result in results for note in not_converged(result)]
+    notes += note_on_clusters(options.cluster, clusters) + stuck
     for note in notes:
         warn(note)
     return Fit(
@@ -233,7 +154,7 @@ def fit_with(model: Model, tracks: Tracks, options: Options) -> Fit:
         length_unit=tracks.length_unit,
         likelihood=options.likelihood,
         max_gap=options.max_gap,
-        _posteriors=tuple(_by_cluster(result.posterior, clusters) for result in results),
+        _posteriors=tuple(by_cluster(result.posterior, clusters) for result in results),
         _samples=bound.samples,
         _states=data.names.states,
         _dropped=data.totals.shares_dropped(),
@@ -270,5 +191,5 @@ def fit(
         distributed: Pool the tracks that the processes of `jax.distributed` each hold.
     """
     options = Options(penalty, likelihood, cluster, max_gap, precision, optimizer, distributed)
-    _check_options(options)
+    check_options(options)
     return fit_with(model, tracks, options)

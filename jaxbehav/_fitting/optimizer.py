@@ -19,7 +19,7 @@ from .prior import Prior
 _LBFGS = optax.scale_by_lbfgs(memory_size=8, scale_init_precond=False)
 _first_memory = Kernel(jax.vmap(_LBFGS.init))
 _direction = Kernel(jax.vmap(_LBFGS.update))
-_ROUNDS, _BACKTRACKS = 60, 25
+_BACKTRACKS = 25
 _SMOOTHING_ROUNDS, _SMOOTHING_STEPS = 10, 25
 
 
@@ -43,6 +43,7 @@ class Problem:
     tolerance: float = 1e-12
     # L-BFGS steps before the curvature is computed afresh.
     steps: int = 6
+    rounds: int = 60
     report: Callable[[], object] = lambda: None
     # The relative rounding error of the objective.
     noise: float = 1e-13
@@ -190,7 +191,7 @@ def minimize(problem: Problem, coef: np.ndarray, guess: Solution | None = None) 
     curvature = objective.curvature(point.coef)
     limits = prior.limits(curvature, problem.scale)
     weights = limits[1] if guess is None else guess.weights
-    for round in range(_ROUNDS + 1):
+    for round in range(problem.rounds + 1):
         factor = None
         if prior.count and round < _SMOOTHING_ROUNDS and (round or guess):
             weights, factor = _smooth(problem, point, curvature, weights, limits)
@@ -200,7 +201,7 @@ def minimize(problem: Problem, coef: np.ndarray, guess: Solution | None = None) 
             axis=1
         )
         smoothed = not prior.count or round or guess
-        if round == _ROUNDS or (smoothed and not (distance > problem.tolerance).any()):
+        if round == problem.rounds or (smoothed and not (distance > problem.tolerance).any()):
             break
         point = descend(problem, factor, penalty, point)
         curvature = objective.curvature(point.coef)

@@ -48,6 +48,10 @@ class Penalized:
     def curvature(self, coef: Coef) -> Matrix:
         return self.inner.curvature(coef) + as_matrix(self.penalty_curvature(coef)[None])
 
+    def information_of_design(self, coef: Coef) -> Matrix:
+        own = as_matrix(self.penalty_curvature(coef)[None])
+        return self.inner.information_of_design(coef) + own
+
     def can_be_empty(self, coef: Coef) -> np.ndarray:
         return self.inner.can_be_empty(coef) & (self.penalty_curvature(coef).diagonal() == 0)
 

@@ -23,9 +23,12 @@ from .._rows.totals import IN_HOLES, UNLABELED
 from .along import predictions_along
 from .budget import budget_at
 from .display import Result
+from .hidden.decoding import as_labeled
 from .posterior import Posterior, Uncertainty, covariance, spread_interval, uncertainty
 from .predict import Prediction, as_table, predict, rate_columns
 from .term_tests import TermTest, term_test
+
+PARAMETER_COLUMNS = ("state", "name", "estimate", "std_error", "lower", "upper")
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -58,11 +61,14 @@ class Fit(Result):
     _totals: Mapping[str | Transition, float] | None = None
     # Values for covariates that `at` may leave out, such as the report's trend in time.
     _usual: Mapping[str, float] | None = None
+    # With hidden states: all that is not a rate, and its degrees of freedom.
+    _parameters: pd.DataFrame | None = None
+    _other_freedom: float = 0.0
 
     @property
     def edf(self) -> float:
         """The effective degrees of freedom. Without a penalty, the rank of the design."""
-        return float(sum(posterior.freedom.sum() for posterior in self._posteriors))
+        return float(sum(own.freedom.sum() for own in self._posteriors)) + self._other_freedom
 
     @property
     def _left_out(self) -> float:
@@ -115,6 +121,17 @@ class Fit(Result):
             columns = {"term": part.label, "index": np.arange(part.size), "estimate": estimate}
             tables.append(pd.DataFrame(_named(owner) | columns | {"std_error": error}))
         return pd.concat(tables, ignore_index=True)
+
+    def parameters(self) -> pd.DataFrame:
+        """state, name, estimate, std_error, lower, upper (95%), for all that is not a rate.
+
+        A name is like "step.mean", or "initial". A parameter that is a term has a row for each
+        coefficient, like "step.mean.intercept", on the scale of its link. One that was held fixed
+        has none.
+        """
+        if self._parameters is None:
+            return pd.DataFrame(columns=pd.Index(PARAMETER_COLUMNS))
+        return self._parameters.copy()
 
     def covariance(self) -> pd.DataFrame:
         """The covariance of `coefficients()`, in their order. It is clustered if the fit was.
@@ -211,14 +228,15 @@ class Fit(Result):
 
         Each row of the tracks that has a state gets a row for each transition out of that state.
         The rate is NaN where a covariate is missing. An animal or recording that a `Random` term
-        was not fitted to gets the population's rate.
+        was not fitted to gets the population's rate. Hidden states are decoded first.
         """
         max_gap = likelihood_named(self.likelihood).longest_step(self.max_gap)
         with computing():
+            model, tracks = as_labeled(self.model, tracks, self.max_gap)
             tables = [
                 table.assign(**rate_columns(self.model.link, pair, prediction))
                 for table, pair, prediction in predictions_along(
-                    self.model, self._posteriors, tracks, max_gap
+                    model, self._posteriors, tracks, max_gap
                 )
             ]
         if not tables:

@@ -45,7 +45,8 @@ def log_rate_slope(columns: Columns, constant: np.ndarray) -> np.ndarray:
     With the softplus link it depends on the unit of time.
     """
     eta = constant[0, columns.intercept]
-    return rate_and_slope(columns.model.link, eta)[1] * np.ones_like(eta)
+    is_rate = columns.spread([slot.owner[1] in columns.model.states for slot in columns.slots])
+    return np.where(is_rate, rate_and_slope(columns.model.link, eta)[1], 1.0)
 
 
 def column_scale(columns: Columns, curvature: Matrix, constant: np.ndarray) -> np.ndarray:

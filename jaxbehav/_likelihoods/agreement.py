@@ -58,7 +58,7 @@ def needs_of(model: Model, cutting: Cutting) -> Needs:
     )
 
 
-def _refuse(problem: str) -> NoReturn:
+def refuse(problem: str) -> NoReturn:
     raise InputError(
         f"These tracks were prepared for another model: this one {problem}. Start from "
         "prepared.model, or call jb.prepare with this one."
@@ -81,7 +81,7 @@ def _placed_like(part: Part, known: tuple[Part, ...], place: int) -> Part:
         return part
     twin = known[place].factors if place < len(known) else ()
     if len(twin) != len(part.factors) or not all(map(_is_like, part.factors, twin)):
-        _refuse(f"leaves {part!r} without its edges, range= or levels=")
+        refuse(f"leaves {part!r} without its edges, range= or levels=")
     pairs = zip(part.factors, twin, strict=True)
     factors = (b if b.is_placed else evolve(own, **_given(b)) for b, own in pairs)
     return part.with_factors(tuple(factors)).with_coef(part.coef)
@@ -107,7 +107,7 @@ def _require_levels(model: Model, needs: Needs) -> None:
     for basis in (basis for basis in bases_of(model) if isinstance(basis, Factor)):
         needed = {level for key, level in needs.levels if key == basis.key}
         if not needed or needed - set(basis.levels or ()):
-            _refuse(f"has other levels in {basis!r}")
+            refuse(f"has other levels in {basis!r}")
 
 
 def _require_breaks(model: Model, needs: Needs) -> None:
@@ -115,18 +115,18 @@ def _require_breaks(model: Model, needs: Needs) -> None:
     # Traced edges cannot be looked at, and are taken on trust.
     known = [b for b in clocks if not any(isinstance(a, Tracer) for a in jax.tree.leaves(b.edges))]  # pyright: ignore
     if needs.breaks is not None and _breaks(clock_edges(known)) - needs.breaks:
-        _refuse("has other edges in its tiles of dwell or time")
+        refuse("has other edges in its tiles of dwell or time")
 
 
 def require_served(likelihood: Likelihood, model: Model, needs: Needs) -> None:
     check_time_unit(model, needs.time_unit)
     if set(model.transitions) != needs.transitions:
-        _refuse("has other transitions")
+        refuse("has other transitions")
     reads = Reads()
     likelihood.add_reads(model, needs.names, reads)
     if lacking := (reads.own - needs.own) | (reads.other - needs.other):
-        _refuse(f"also reads {listing(sorted(lacking))}")
+        refuse(f"also reads {listing(sorted(lacking))}")
     if reads.reach > needs.reach:
-        _refuse("reads neighbours that are farther away")
+        refuse("reads neighbours that are farther away")
     _require_levels(model, needs)
     _require_breaks(model, needs)

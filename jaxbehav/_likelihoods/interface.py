@@ -6,20 +6,22 @@ import importlib
 import pkgutil
 import sys
 from collections.abc import Iterator, Sequence
-from typing import ClassVar, Generic, TypeVar
+from typing import Any, ClassVar, Generic, TypeVar
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from .._data.tracks import Tracks
 from .._errors import InputError, unknown
 from .._model.animal import Names, Reads
 from .._model.calls import rate_reads
-from .._model.model import Model, Transition, terms_of
+from .._model.model import Model, Transition, is_hidden, terms_of
 from .._model.term import evolve
 from .._processes import ALONE, Processes
-from .._rows.chunks import chunk_length
+from .._rows.binding import bind
+from .._rows.chunks import Filled, chunk_length, in_chunks
 from .._rows.dataset import Dataset
 from .._rows.plan import plan_cutting
 from .._rows.rows import AbstractRows, Cutting, Rows, Tagger, rows_of
@@ -28,7 +30,7 @@ from .._rows.totals import Totals
 from .columns import Columns
 from .general import RowObjective
 from .objective import Objective
-from .rates import rates_of
+from .rates import has_covariates, rates_of
 
 Cut = TypeVar("Cut", bound=AbstractRows)
 
@@ -90,6 +92,44 @@ class Likelihood(eqx.Module, Generic[Cut]):
         """By automatic differentiation of `log_likelihood`. Override it only for speed."""
         return RowObjective(self, columns, data)
 
+    # Where a row depends on those before it, as with hidden states, a subclass has these too.
+
+    def following(self, model: Model, rows: Cut, carried: Array | None) -> tuple[Array, Any]:
+        """`log_likelihood` given what the chunk before `carried` over, and what this one does."""
+        return self.log_likelihood(model, rows), None
+
+    def first_carried(self, rows: Cut) -> Array | None:
+        return None
+
+    def chunks(self, model: Model, cutting: Cutting) -> Iterator[Filled[Cut]]:
+        return in_chunks(self.cut(model, cutting), self.chunk_length)
+
+    def counts(self, model: Model, rows: Cut, used: Array | int) -> Bool[Array, " n"]:
+        """The rows of a chunk whose log-likelihood is added."""
+        return (jnp.arange(len(rows.exposure)) < used) & has_covariates(model, rows.scene)
+
+    def terms_in(self, model: Model) -> Model:
+        """A model whose rates are all the terms that this one has."""
+        return model
+
+    def completed(self, model: Model, tracks: Tracks) -> Model:
+        """With what it takes from the tracks before they are cut, to be used as it stands."""
+        return model
+
+    def bound(self, model: Model, cutting: Cutting) -> Model:
+        return bind(model, self.dataset([model], cutting)).model
+
+    def settled(self, model: Model, cutting: Cutting) -> Cutting:
+        """With whatever in the tracks depends on the model's values."""
+        return cutting
+
+    def like(self, model: Model, prepared: Model) -> Model:
+        """`completed`, from a model that was."""
+        return model
+
+    def explain_impossible(self, model: Model, cutting: Cutting) -> None:
+        """The log-likelihood was not finite. Raise an error that names the row, if there is one."""
+
     # The verbs call what follows. A subclass leaves it alone.
 
     def needed_of(self, model: Model) -> Model:
@@ -136,3 +176,9 @@ def likelihood_named(name: str) -> Likelihood:
     if not isinstance(name, str) or name not in known:
         raise InputError(unknown("likelihood", name, sorted(known)))
     return known[name]()
+
+
+def likelihood_for(model: object, name: str) -> Likelihood:
+    """Hidden states have one of their own, which allows for any number of switches between rows."""
+    named = likelihood_named(name)
+    return likelihood_named("hidden") if is_hidden(model) else named

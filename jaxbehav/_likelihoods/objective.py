@@ -69,6 +69,14 @@ class Objective(abc.ABC):
     def minibatches(self) -> tuple[int, Iterator[Gradient]]:
         """How many make a pass, and an endless run of them. Each estimates the whole gradient."""
 
+    def start(self) -> Coef | None:
+        """Where to begin, if constant rates will not do."""
+        return None
+
+    def information_of_design(self, coef: Coef) -> Matrix:
+        """A curvature that is singular only where the columns are collinear."""
+        return self.curvature(coef)
+
     def can_be_empty(self, coef: Coef) -> Bool[np.ndarray, " size"]:
         """The columns that a lack of switches would send to minus infinity."""
         return np.ones(self.size, dtype=bool)

@@ -1,6 +1,7 @@
 """`prepare` and `log_likelihood`: a likelihood as a function of the model."""
 
 import collections
+import itertools
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
@@ -20,13 +21,13 @@ from .._model.model import Model, bases_of, terms_of, with_terms
 from .._model.term import flat_coef, with_flat_coef
 from .._processes import ALONE, Processes, processes_for
 from .._rows import together
-from .._rows.binding import bind, with_transitions
-from .._rows.chunks import Filled, empty_for_upload, in_chunks, kind_of
+from .._rows.binding import with_transitions
+from .._rows.chunks import Filled, empty_for_upload, kind_of
 from .._rows.identity import as_tracks_say
 from .._rows.plan import require_fitted_levels, require_model_and_tracks
 from .._rows.rows import AbstractRows, Cutting
 from .agreement import Needs, needs_of, placed_like, require_served
-from .interface import Likelihood, likelihood_named
+from .interface import Likelihood, likelihood_for
 from .rates import has_covariates
 
 
@@ -48,17 +49,17 @@ def _lost(model: Model, rows: AbstractRows, used: Array | int) -> Float[Array, "
 
 
 def _of_chunk(
-    likelihood: Likelihood, model: Model, rows: AbstractRows, used: Array | int
-) -> Float[Array, ""]:
-    counts = (jnp.arange(len(rows.exposure)) < used) & has_covariates(model, rows.scene)
-    return jnp.where(counts, likelihood.log_likelihood(model, rows), 0).sum()
+    likelihood: Likelihood, model: Model, carried: Array | None, filled: Filled[AbstractRows]
+) -> tuple[Array | None, Float[Array, ""]]:
+    each, carried = likelihood.following(model, filled.chunk, carried)
+    return carried, jnp.where(likelihood.counts(model, *filled), each, 0).sum()
 
 
 def _add_chunk(
-    likelihood: Likelihood, model: Model, total: Array, filled: Filled[AbstractRows]
-) -> Array:
-    rows, used = filled.chunk, filled.used
-    return total + jnp.stack([_of_chunk(likelihood, model, rows, used), _lost(model, rows, used)])
+    likelihood: Likelihood, model: Model, so_far: tuple, filled: Filled[AbstractRows]
+) -> tuple[Array | None, Array]:
+    carried, own = _of_chunk(likelihood, model, so_far[0], filled)
+    return carried, so_far[1] + jnp.stack([own, _lost(model, *filled)])
 
 
 @kernel
@@ -66,10 +67,15 @@ def _of_stacks(likelihood: Likelihood, model: Model, stacks: list[Stack]) -> Flo
     """One loop for each stack. Its gradient works each chunk again, and so keeps none of them."""
 
     @jax.checkpoint
-    def of_chunk(stack: Stack) -> Array:
-        return _of_chunk(likelihood, model, *jax.tree.map(_in_callers_precision, stack))
+    def of_chunk(carried: Array | None, stack: Stack) -> tuple[Array | None, Array]:
+        filled = Filled(*jax.tree.map(_in_callers_precision, stack))
+        return _of_chunk(likelihood, model, carried, filled)
 
-    return sum((jax.lax.map(of_chunk, stack).sum() for stack in stacks), jnp.zeros(()))
+    total, carried = jnp.zeros(()), likelihood.first_carried(stacks[0].chunks) if stacks else None
+    for stack in stacks:
+        carried, each = jax.lax.scan(of_chunk, carried, stack)
+        total += each.sum()
+    return total
 
 
 @kernel
@@ -108,7 +114,7 @@ class Prepared(eqx.Module):
             return np.float64(self._log_likelihood(model))
 
     def _log_likelihood(self, model: Model) -> Float[Array, ""]:
-        model = placed_like(model, self.model)
+        model = self._likelihood.like(placed_like(model, self.model), self.model)
         require_served(self._likelihood, model, self._needs)
         return _of_stacks(self._likelihood, self._likelihood.needed_of(model), self._stacks)
 
@@ -118,11 +124,9 @@ class Prepared(eqx.Module):
 
 
 def _chunks(likelihood: Likelihood, model: Model, cutting: Cutting) -> Iterator[Filled]:
-    def checked(rows: AbstractRows) -> AbstractRows:
-        require_fitted_levels(model, rows.scene)
-        return rows
-
-    return in_chunks(map(checked, likelihood.cut(model, cutting)), likelihood.chunk_length)
+    for filled in likelihood.chunks(model, cutting):
+        require_fitted_levels(likelihood.terms_in(model), filled.chunk.scene)
+        yield filled
 
 
 def _stacked(*arrays: np.ndarray) -> np.ndarray:
@@ -152,8 +156,8 @@ def _report(likelihood: Likelihood, model: Model, cutting: Cutting, lost: float 
         warn(note)
 
 
-def _is_open(model: Model) -> bool:
-    return not all(basis.is_placed for basis in bases_of(model))
+def _is_open(likelihood: Likelihood, model: Model) -> bool:
+    return not all(basis.is_placed for basis in bases_of(likelihood.terms_in(model)))
 
 
 def _bound(
@@ -165,10 +169,10 @@ def _bound(
 ) -> tuple[Model, Cutting]:
     """The model with whatever it left open taken from the tracks, and how to cut those for it."""
     cutting = likelihood.cutting([model], tracks, max_gap, None, processes)
-    if _is_open(model) or not isinstance(model.rates, Mapping):
-        model = bind(model, likelihood.dataset([model], cutting)).model
+    if _is_open(likelihood, model) or not isinstance(model.rates, Mapping):
+        model = likelihood.bound(model, cutting)
         cutting = likelihood.cutting([model], tracks, max_gap, None, processes)
-    return model, cutting
+    return model, likelihood.settled(model, cutting)
 
 
 def prepare(
@@ -186,12 +190,12 @@ def prepare(
         gradient(prepared.model, prepared)
         ```
     """
-    chosen = likelihood_named(likelihood)
+    chosen = likelihood_for(model, likelihood)
     require_model_and_tracks([model], tracks)
     if _is_traced(model):
         raise InputError("Call jb.prepare outside jit and grad, and pass its result in.")
     with jax.enable_x64(True), eval_context():
-        model = as_tracks_say(model, tracks, refit=False)
+        model = chosen.completed(as_tracks_say(model, tracks, refit=False), tracks)
         model, cutting = _bound(chosen, model, tracks, max_gap, ALONE)
         on_host = _stacks(chosen, model, cutting)
         stacks = [Stack(*jax.device_put((spread(chunks), used))) for chunks, used in on_host]
@@ -210,7 +214,7 @@ def _under_jit(
     if not isinstance(model.rates, Mapping):
         events = tracks.events(max_gap=likelihood.longest_step(max_gap))
         model = with_transitions(model, sorted({*zip(events.source, events.target, strict=True)}))
-    cutting = likelihood.cutting([model], tracks, max_gap)
+    cutting = likelihood.settled(model, likelihood.cutting([model], tracks, max_gap))
     stacks = [Stack(spread(chunks), used) for chunks, used in _stacks(likelihood, model, cutting)]
     lost = _lost_in_stacks(likelihood.needed_of(model), stacks)
     _report(likelihood, model, cutting, 0.0 if isinstance(lost, Tracer) else float(lost))
@@ -220,7 +224,11 @@ def _under_jit(
 def _streamed(likelihood: Likelihood, model: Model, cutting: Cutting) -> np.float64:
     add = kernel_for(_add_chunk, likelihood, likelihood.needed_of(model))
     chunks = (Filled(spread(rows), used) for rows, used in _chunks(likelihood, model, cutting))
-    total, lost = accumulated(add, np.zeros(2), chunks)
+    first = list(itertools.islice(chunks, 1))
+    start = likelihood.first_carried(first[0].chunk) if first else None, np.zeros(2)
+    total, lost = accumulated(add, start, itertools.chain(first, chunks))[1]
+    if not np.isfinite(total):
+        likelihood.explain_impossible(model, cutting)
     _report(likelihood, model, cutting, float(lost))
     return np.float64(cutting.processes.total(np.asarray(total)))
 
@@ -239,11 +247,11 @@ def log_likelihood(
     the caller's precision, and for large tracks `prepare` is faster. The options are those
     of `fit`.
     """
-    chosen, processes = likelihood_named(likelihood), processes_for(distributed)
+    chosen, processes = likelihood_for(model, likelihood), processes_for(distributed)
     require_model_and_tracks([model], tracks)
-    model = as_tracks_say(model, tracks, refit=False)
+    model = chosen.completed(as_tracks_say(model, tracks, refit=False), tracks)
     if _is_traced(model):
-        if _is_open(model) or distributed:
+        if _is_open(chosen, model) or distributed:
             raise InputError(
                 "Under jit or grad, every term needs its edges, range= or levels= already, as in "
                 "fit.model, and distributed must be False."

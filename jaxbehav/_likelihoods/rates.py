@@ -13,7 +13,8 @@ def has_covariates(model: Model, scene: Scene) -> Bool[Array, " n"]:
     """Whether each of the animal's own covariates has a value, in every transition."""
     count = scene.present.shape[1]
     values = (design.values_of(term, scene) for term in terms_of(model).values())
-    return ~jnp.stack([design.is_missing(own, count) for own in values]).any(axis=0)
+    missing = [design.is_missing(own, count) for own in ({}, *values)]
+    return ~jnp.stack(missing).any(axis=0)
 
 
 def predictors_of(model: Model, rows: Rows) -> dict[int, Float[Array, " n"]]:

@@ -16,6 +16,8 @@ Fields = Mapping[str, Any]
 PairFunction = Callable[["Animal", "Animal"], ArrayLike]
 CLOCKS = ("time", "dwell")
 _MEMORY = "memory|"
+# Before a state: the chance of being in it. Before a variable: its value in the row before.
+CHANCE, PREVIOUS = "chance|", "previous|"
 
 
 def memory_key(state: str, timescale: float) -> str:
@@ -37,6 +39,8 @@ class Names:
     states: tuple[str, ...]
     variables: tuple[str, ...]
     levels: tuple[tuple[str, tuple[str, ...]], ...] = ()
+    # Whether a neighbour has a chance of each state, in place of a state.
+    hidden: bool = False
 
     @property
     def axes(self) -> tuple[str, ...]:
@@ -116,6 +120,12 @@ class Animal:
         self._state_code(state)
         return self._read(memory_key(str(state), require_positive("timescale", timescale)))
 
+    def previous(self, variable: str) -> Array:
+        """A variable's last value before this row. It is missing after a gap."""
+        if variable not in self._names.variables or variable in dict(self._names.levels):
+            raise InputError(unknown("numeric variable", variable, self._names.variables))
+        return self._read(PREVIOUS + variable)
+
     def distance(self, other: "Animal") -> Array:
         """The distance to another animal, in those of x, y and z that exist."""
         if not self._names.axes:
@@ -133,7 +143,7 @@ class Animal:
         def one(fields: Fields, present: Array) -> Array:
             # Stand-in values keep NaN out of gradients. The result is masked below.
             other = Animal(_Finite(fields), self._names)
-            value = _as_floats(fn(self, other))
+            value = self._over_states(fn, other)
             if cutoff is not None:
                 present &= self.distance(other) <= cutoff
             for key in sorted(other._reads.own):
@@ -144,6 +154,22 @@ class Animal:
         if isinstance(self._others, Probe):
             return one(self._others, self._present[0])[None]
         return jax.vmap(one)(self._others, self._present)
+
+    def _over_states(self, fn: PairFunction, other: "Animal") -> Array:
+        """`fn(me, other)`, averaged over the neighbour's states if it reads one that is hidden."""
+
+        def given(code: int) -> Array:
+            fields = _Finite(other._fields, state=jnp.asarray(float(code)))
+            return _as_floats(fn(self, Animal(fields, self._names, reads=other._reads)))
+
+        if not self._names.hidden:
+            return _as_floats(fn(self, other))
+        total = given(0)
+        if "state" in other._reads.own:
+            states = enumerate(self._names.states)
+            total = jnp.asarray(sum(other._read(CHANCE + s) * given(code) for code, s in states))
+            other._reads.own.remove("state")
+        return total
 
     def sum_others(self, fn: PairFunction, cutoff: float | None = None) -> Array:
         """The sum of `fn(me, other)` over the neighbours. It may be a vector, such as a force."""
@@ -165,7 +191,8 @@ class Animal:
 
 
 class _Finite(dict):
-    def __init__(self, fields: Fields) -> None:
+    def __init__(self, fields: Fields, **fixed: Array) -> None:
+        super().__init__(fixed)
         self.fields = fields
 
     def __missing__(self, key: str) -> Array:

@@ -1,5 +1,6 @@
 """`Model`: the rates of switching, and the laws of motion between switches."""
 
+import itertools
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, TypeVar
 
@@ -10,8 +11,9 @@ from .._data.arenas import Arena
 from .._data.long_table import as_name
 from .._errors import InputError, listing, unknown
 from .animal import Animal
-from .covariate import AnyCovariate
-from .term import Basis, Intercept, Sum, Term, evolve
+from .distribution import Distribution
+from .emissions import as_emissions, as_initial, for_each_state, state_names, states_named_in
+from .term import Basis, Term, evolve, with_intercept
 
 Transition = tuple[str, str]
 Law = Callable[[Animal], Mapping[str, ArrayLike]]
@@ -40,29 +42,40 @@ class Shared(eqx.Module):
         self.mirror = (mirror,) if isinstance(mirror, str) else tuple(mirror)
 
 
-def with_intercept(term: object) -> Term:
-    if not isinstance(term, Term):
-        raise InputError(
-            f"A rate is a term, such as jb.Intercept(coef=log_rate) or jb.Spline('speed'), "
-            f"but this one is {term!r}."
-        )
-    seen: dict[str, AnyCovariate] = {}
-    for basis in term.bases:
-        if not eqx.tree_equal(seen.setdefault(basis.name, basis.covariate), basis.covariate):
-            raise InputError(
-                f"Two different covariates of one rate are called {basis.name!r}. "
-                "Give one of them another name."
-            )
-    intercepts = [part.coef for part in term.parts if not part.factors]
-    return Sum((Intercept(sum(intercepts)), *(part for part in term.parts if part.factors)))
-
-
 def _by_state(name: str, functions: Mapping[str, _Function] | None) -> dict[str, _Function]:
     if functions is None:
         return {}
     if not isinstance(functions, Mapping) or not all(map(callable, functions.values())):
         raise InputError(f"{name} must be a dict from states to functions, not {functions!r}.")
     return {as_name(state): fn for state, fn in functions.items()}
+
+
+def _by_transition(rates: Any, transitions: Iterable[Transition] | None) -> Any:
+    """A dict of terms, or one term if the transitions are not known yet."""
+    if transitions is not None:
+        pairs = [_transition(pair) for pair in transitions]
+        if not isinstance(rates, Mapping):
+            rates = dict.fromkeys(pairs, rates)
+        elif set(pairs) != {_transition(pair) for pair in rates}:
+            raise InputError("transitions differs from the keys of rates. Leave it out.")
+    if not isinstance(rates, Mapping):
+        return with_intercept(rates)
+    return {
+        _transition(pair): term if isinstance(term, Shared) else with_intercept(term)
+        for pair, term in rates.items()
+    }
+
+
+def _states(states: int | Sequence[Any] | None, implied: tuple[str, ...]) -> tuple[str, ...]:
+    """`implied` are those that the other arguments name. A count takes their names."""
+    if states is None:
+        return implied
+    names = state_names(states)
+    if isinstance(states, int) and len(implied) == states:
+        return names if set(names) == set(implied) else implied
+    for state in (state for state in implied if state not in names):
+        raise InputError(f"states lacks one that the model names. {unknown('state', state, names)}")
+    return names
 
 
 class Model(eqx.Module):
@@ -76,6 +89,11 @@ class Model(eqx.Module):
         arena: Walls for simulated animals.
         transitions: With one term, the allowed (source, target). By default, those in the data.
         link: "exp" or "softplus": the rate as a function of the sum of the terms.
+        states: Their names, or how many. With one term, any can then switch to any other.
+        emissions: A dict from a variable to its distribution, of which each state gets a copy, or
+            to a dict of one for each state. It makes the states hidden.
+        initial: For hidden states, a dict of their chances at the first row of a track. Left out,
+            `fit` estimates them, and elsewhere they are equal.
     """
 
     rates: Any
@@ -85,6 +103,13 @@ class Model(eqx.Module):
     transitions: tuple[Transition, ...] = eqx.field(static=True)
     link: str = eqx.field(static=True)
     time_unit: str | None = eqx.field(static=True)
+    emissions: Any = None
+    initial: Any = None
+    # JAX sorts the keys of a dict, so the order of the variables and the states is kept here.
+    _measured: tuple[str, ...] = eqx.field(static=True, default=())
+    _named: tuple[str, ...] = eqx.field(static=True, default=())
+    # The usual time between the measurements that were fitted.
+    _interval: float | None = eqx.field(static=True, default=None)
 
     def __init__(
         self,
@@ -95,25 +120,27 @@ class Model(eqx.Module):
         arena: Arena | None = None,
         transitions: Iterable[Transition] | None = None,
         link: str = "exp",
+        states: int | Sequence[Any] | None = None,
+        emissions: Mapping[str, Distribution | Mapping[Any, Distribution]] | None = None,
+        initial: Mapping[Any, float] | None = None,
     ) -> None:
         if link not in LINKS:
             raise InputError(unknown("link", link, LINKS))
         if arena is not None and not isinstance(arena, Arena):
             raise InputError(f"arena must be a Circle, Rectangle, Polygon or Ring, not {arena!r}.")
-        if transitions is not None:
-            pairs = [_transition(pair) for pair in transitions]
-            if not isinstance(rates, Mapping):
-                rates = dict.fromkeys(pairs, rates)
-            elif set(pairs) != {_transition(pair) for pair in rates}:
-                raise InputError("transitions differs from the keys of rates. Leave it out.")
-        if isinstance(rates, Mapping):
-            self.rates = {
-                _transition(pair): term if isinstance(term, Shared) else with_intercept(term)
-                for pair, term in rates.items()
-            }
-            self.transitions = tuple(self.rates)
-        else:
-            self.rates, self.transitions = with_intercept(rates), ()
+        if initial is not None and emissions is None:
+            raise InputError("initial is for hidden states, so it needs emissions=.")
+        rates = _by_transition(rates, transitions)
+        measured = {} if emissions is None else as_emissions(emissions)
+        implied = (*itertools.chain(*rates),) if isinstance(rates, dict) else ()
+        named = _states(states, tuple(dict.fromkeys((*implied, *states_named_in(measured)))))
+        if named and not isinstance(rates, dict):
+            rates = dict.fromkeys(itertools.permutations(named, 2), rates)
+        self.rates, self.transitions = rates, tuple(rates) if isinstance(rates, dict) else ()
+        self.emissions = (for_each_state(measured, named) if named else measured) or None
+        self.initial = None if initial is None else as_initial(initial, named)
+        self._measured, self._interval = tuple(measured), None
+        self._named = named if measured or states is not None else ()
         self.motion, self.on_entry = _by_state("motion", motion), _by_state("on_entry", on_entry)
         self.arena, self.link, self.time_unit = arena, link, None
 
@@ -136,8 +163,8 @@ class Model(eqx.Module):
 
     @property
     def states(self) -> tuple[str, ...]:
-        """The states, in the order in which the transitions first name them."""
-        named = [state for pair in self.transitions for state in pair] or self.motion
+        """The states, as they were given, or in the order in which the transitions name them."""
+        named = self._named or [state for pair in self.transitions for state in pair] or self.motion
         return tuple(dict.fromkeys(named))
 
     def with_motion(
@@ -155,14 +182,29 @@ class Model(eqx.Module):
             arena=self.arena if arena is None else arena,
             link=self.link,
         )
-        return evolve(model, time_unit=self.time_unit)
+        kept = ("time_unit", "emissions", "initial", "_measured", "_named", "_interval")
+        return evolve(model, **{field: getattr(self, field) for field in kept})
 
     def __repr__(self) -> str:
         lines = [f"  {a} → {b}: {self.rates[a, b]!r}" for a, b in self.transitions]
-        lines = lines or [f"  each transition in the data: {self.rates!r}"]
+        if not isinstance(self.rates, Mapping):
+            lines = [f"  each transition in the data: {self.rates!r}"]
+        for variable in self._measured:
+            own = self.emissions[variable]
+            kinds = (type(d).__name__ for d in (own.values() if isinstance(own, dict) else [own]))
+            lines.append(f"  {variable} in each hidden state: {' or '.join(dict.fromkeys(kinds))}")
         if self.motion:
             lines.append(f"  motion in: {listing(self.motion)}")
         return "\n".join([f"Model, {self.link} link", *lines])
+
+
+def is_hidden(model: object) -> bool:
+    return isinstance(model, Model) and bool(model._measured)
+
+
+def rates_alone(model: Model) -> Model:
+    """For tracks whose states are known."""
+    return evolve(model, emissions=None, initial=None, _measured=(), _interval=None)
 
 
 def owner_of(model: Model, pair: Transition) -> tuple[Transition, tuple[str, ...]]:

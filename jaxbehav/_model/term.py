@@ -291,3 +291,20 @@ def placed(term: Term, sample_for: Callable[[Basis], Sample]) -> Term:
 
 def product_of(terms: Iterable[Term]) -> Term:
     return functools.reduce(lambda a, b: a * b, terms)
+
+
+def with_intercept(term: object) -> Term:
+    if not isinstance(term, Term):
+        raise InputError(
+            f"A rate is a term, such as jb.Intercept(coef=log_rate) or jb.Spline('speed'), "
+            f"but this one is {term!r}."
+        )
+    seen: dict[str, AnyCovariate] = {}
+    for basis in term.bases:
+        if not eqx.tree_equal(seen.setdefault(basis.name, basis.covariate), basis.covariate):
+            raise InputError(
+                f"Two different covariates of one rate are called {basis.name!r}. "
+                "Give one of them another name."
+            )
+    intercepts = [part.coef for part in term.parts if not part.factors]
+    return Sum((Intercept(sum(intercepts)), *(part for part in term.parts if part.factors)))

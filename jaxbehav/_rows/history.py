@@ -1,4 +1,4 @@
-"""Fields that depend on an animal's past: dwell and fading memory, at every row."""
+"""Fields that depend on an animal's past: dwell, fading memory and last values, at every row."""
 
 import numpy as np
 
@@ -37,3 +37,14 @@ def memory(recording: Recording, state: int, timescale: float, longest_step: flo
         stretch *= 2
     values = np.concatenate([np.zeros((1, len(recording.animals))), gained])
     return np.where(recording.state == UNKNOWN, np.nan, values)
+
+
+def previous(recording: Recording, variable: str) -> np.ndarray:
+    """The last earlier value, unless it is from much longer ago than is usual for the variable."""
+    values, time = recording.variables[variable], recording.time
+    rows = np.where(np.isnan(values), -1, np.arange(len(time))[:, None])
+    last = np.concatenate([np.full_like(rows[:1], -1), np.maximum.accumulate(rows, axis=0)[:-1]])
+    lag = np.where(last >= 0, time[:, None] - time[last], np.inf)
+    lags = lag[(rows >= 0) & (last >= 0)]
+    limit = 1.5 * np.median(lags) if len(lags) else 0.0
+    return np.where(lag <= limit, np.take_along_axis(values, last, axis=0), np.nan)

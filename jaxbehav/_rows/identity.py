@@ -37,7 +37,8 @@ def as_tracks_say(item: Any, tracks: Tracks, refit: bool = True) -> Any:
     if not getattr(tracks, "same_animals", None):
         return item
     if isinstance(item, Model):
-        return evolve(item, rates=as_tracks_say(item.rates, tracks, refit))
+        rates, emissions = as_tracks_say((item.rates, item.emissions), tracks, refit)
+        return evolve(item, rates=rates, emissions=emissions)
     return jax.tree.map(
         lambda part: _by_label(part, refit), item, is_leaf=lambda node: isinstance(node, Part)
     )

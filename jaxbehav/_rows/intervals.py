@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._data.recording import UNKNOWN, Recording, filled, gap_limit, next_rows
-from .._model.animal import parse_memory
+from .._model.animal import PREVIOUS, parse_memory
 from .._model.categories import IDENTITIES, identities
 from . import history
 from .plan import Plan
@@ -53,6 +53,8 @@ def frames_of(recording: Recording, plan: Plan, exact_times: bool) -> Frames:
         elif memory := parse_memory(key):
             state = plan.names.states.index(memory[0])
             fields[key] = history.memory(recording, state, memory[1], longest)
+        elif key.startswith(PREVIOUS):
+            fields[key] = history.previous(recording, key.removeprefix(PREVIOUS))
         else:
             fields[key] = recording.variables[key]
     flat = {key: np.broadcast_to(values, shape).ravel() for key, values in fields.items()}

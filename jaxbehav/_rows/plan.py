@@ -18,7 +18,7 @@ from .._model.bases import Tiles
 from .._model.calls import rate_reads
 from .._model.categories import IDENTITIES, Categorical, Factor, identities
 from .._model.covariate import Variable
-from .._model.model import Model, bases_of, check_time_unit
+from .._model.model import Model, bases_of, check_time_unit, is_hidden
 from .._model.scene import Scene
 from .._model.term import Basis
 
@@ -49,10 +49,10 @@ def require_model_and_tracks(models: Sequence[object], tracks: object) -> None:
             f"Expected Tracks, not a {type(tracks).__name__}. "
             "Use jb.Tracks.from_dataframe or jb.read_tracks."
         )
-    if not tracks.states:
+    if not tracks.states and not any(map(is_hidden, models)):
         raise InputError(
             "These tracks have no states. Set them with jb.label_bursts, tracks.label or "
-            "jb.attach_labels."
+            "jb.attach_labels. Or have them inferred, by giving the model emissions=."
         )
 
 
@@ -93,7 +93,8 @@ def names_for(models: Sequence[Model], tracks: Tracks) -> Names:
         labels = (identities(r.name, r.animals)[field] for r in tracks.recordings)
         levels[field] = tuple(dict.fromkeys(label for group in labels for label in group))
     states = dict.fromkeys((*tracks.states, *(s for model in models for s in model.states)))
-    return Names(tuple(states), tracks.variables, tuple(sorted(levels.items())))
+    hidden = any(map(is_hidden, models))
+    return Names(tuple(states), tracks.variables, tuple(sorted(levels.items())), hidden)
 
 
 def is_tiled_clock(basis: Basis) -> bool:

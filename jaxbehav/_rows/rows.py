@@ -62,7 +62,7 @@ class Cutting:
         return None if self.tagger is None else self.tagger(number, recording, cell)
 
 
-def _nearby(frames: Frames, plan: Plan, stretch: slice) -> np.ndarray | None:
+def nearby_in(frames: Frames, plan: Plan, stretch: slice) -> np.ndarray | None:
     """In a large group, who is within reach of whom, as k × frames × animals."""
     count = len(frames.recording.animals)
     if count < neighbors.LIST_FROM or not 0 < plan.reads.reach < np.inf:
@@ -71,7 +71,7 @@ def _nearby(frames: Frames, plan: Plan, stretch: slice) -> np.ndarray | None:
     return neighbors.within(np.stack(positions, axis=-1), plan.reads.reach)
 
 
-def _scene(
+def scene_at(
     frames: Frames, plan: Plan, points: Points, stretch: slice, nearby: np.ndarray | None
 ) -> Scene:
     names, count = plan.names, len(frames.recording.animals)
@@ -111,10 +111,10 @@ def _rows_in(cutting: Cutting, number: int, recording: Recording) -> Iterator[Ro
     frames = frames_of(recording, plan, exact_times)
     stride = _frames_at_once(plan, len(recording.animals), exact_times)
     for stretch, by_source in intervals_of(frames, plan, stride, cutting.totals):
-        nearby = _nearby(frames, plan, stretch)
+        nearby = nearby_in(frames, plan, stretch)
         for intervals in by_source:
             points = points_of(frames, plan, intervals)
-            scene = _scene(frames, plan, points, stretch, nearby)
+            scene = scene_at(frames, plan, points, stretch, nearby)
             tag = cutting.tags(number, recording, points.start)
             yield _rows(intervals.source, scene, points, tag)
 
@@ -141,8 +141,8 @@ def rows_along(recording: Recording, plan: Plan, exact_times: bool) -> Iterator[
     frames, stride = frames._replace(exact_times=False), _frames_at_once(plan, count, False)
     for first in range(0, len(recording.time), stride):
         stretch = slice(first, first + stride)
-        nearby, states = _nearby(frames, plan, stretch), recording.state[stretch].ravel()
+        nearby, states = nearby_in(frames, plan, stretch), recording.state[stretch].ravel()
         for source in np.unique(states[states != UNKNOWN]).tolist():
             cell = first * count + np.flatnonzero(states == source)
             points = Points(cell, cell, cell, None, 0.0 * cell, np.full_like(cell, UNKNOWN))
-            yield _rows(source, _scene(frames, plan, points, stretch, nearby), points, cell)
+            yield _rows(source, scene_at(frames, plan, points, stretch, nearby), points, cell)

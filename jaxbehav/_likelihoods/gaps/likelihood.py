@@ -30,7 +30,7 @@ from .intervals import Gaps, gaps_of
 from .objective import GapObjective
 
 # A max_gap that no step exceeds.
-_NO_LIMIT = 1e300
+NO_LIMIT = 1e300
 
 
 def _log_chances(model: Model, gaps: Gaps, steps: Array) -> Float[Array, " n"]:
@@ -104,7 +104,7 @@ class BetweenRows(Likelihood[Gaps]):
                 )
 
     def longest_step(self, max_gap: float | None) -> float | None:
-        return _NO_LIMIT if max_gap is None else max_gap
+        return NO_LIMIT if max_gap is None else max_gap
 
     def add_reads(self, model: Model, names: Names, reads: Reads) -> None:
         own = flow_of(model, names)[1]

@@ -1,0 +1,149 @@
+"""`steps`: the length of each step and the turn before it, from positions."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._errors import InputError, require_positive, warn
+from .angles import wrap_angle
+from .edits import STEPS_NOTE
+from .recording import Recording
+from .tracks import Tracks
+
+# A step may last this share more or less than it should. GPS fixes are seldom on time.
+TOLERANCE = 0.2
+_SPACED = "The rows within a step have none, and share its hidden state."
+_LAGS_SAMPLED = 100_000
+
+
+def has_spaced_steps(tracks: Tracks) -> bool:
+    return any(note.startswith(STEPS_NOTE) and _SPACED in note for note in tracks.notes)
+
+
+class _Path(NamedTuple):
+    """The rows at which one animal has a position, and those positions as axes × rows."""
+
+    animal: int
+    rows: np.ndarray
+    time: np.ndarray
+    position: np.ndarray
+
+
+def _paths(recording: Recording) -> list[_Path]:
+    grids = [recording.variables[axis] for axis in "xyz" if axis in recording.variables]
+    seen = np.isfinite(sum(grids))
+    return [
+        _Path(animal, rows, recording.time[rows], np.array([grid[rows, animal] for grid in grids]))
+        for animal, rows in enumerate(map(np.flatnonzero, seen.T))
+    ]
+
+
+def usual_lag(tracks: Tracks) -> float:
+    """The median time from one position of an animal to its next, over all the recordings."""
+    lags = np.concatenate([np.diff(p.time) for r in tracks.recordings for p in _paths(r)])
+    if not len(lags):
+        raise InputError("No animal has two positions, so there are no steps.")
+    return float(np.quantile(lags[:: 1 + len(lags) // _LAGS_SAMPLED], 0.5, method="lower"))
+
+
+def _ends(time: np.ndarray, interval: float) -> np.ndarray:
+    """For each position, the one that is nearest to `interval` later. -1 if none is near."""
+    goal = time + interval
+    after = np.minimum(np.searchsorted(time, goal), len(time) - 1)
+    # The nudge settles a tie the same way, however the times were rounded.
+    nearest = after - (goal - time[after - 1] < time[after] - goal - 1e-6 * interval) * (after > 0)
+    return np.where(np.abs(time[nearest] - goal) <= TOLERANCE * interval * 1.001, nearest, -1)
+
+
+def _chained(ends: np.ndarray) -> np.ndarray:
+    """Where the steps begin. Each begins where the last ended, so that no two overlap."""
+    if (ends <= np.arange(1, len(ends) + 1)).all():
+        return np.flatnonzero(ends >= 0)
+    starts, at, following = [], 0, ends.tolist()
+    while at < len(following):
+        starts += [at] * (following[at] >= 0)
+        at = max(following[at], at + 1)
+    return np.array(starts, dtype=int)
+
+
+def _with_steps(recording: Recording, interval: float) -> tuple[Recording, np.ndarray]:
+    """Also the time that the steps cover, and the time from first to last position."""
+    (step, turn), times = np.full((2, *recording.state.shape), np.nan), np.zeros(2)
+    for animal, rows, time, position in (p for p in _paths(recording) if len(p.rows) > 1):
+        ends = _ends(time, interval)
+        first = _chained(ends)
+        move = position[:, ends[first]] - position[:, first]
+        heading = np.where(move[:2].any(axis=0), np.arctan2(move[1], move[0]), np.nan)
+        follows = first[1:] == ends[first[:-1]]
+        step[rows[first], animal] = np.linalg.norm(move, axis=0)
+        turn[rows[first[1:]], animal] = np.where(follows, wrap_angle(np.diff(heading)), np.nan)
+        times += (time[ends[first]] - time[first]).sum(), time[-1] - time[0]
+    return recording.replace(variables={**recording.variables, "step": step, "turn": turn}), times
+
+
+def _notes(tracks: Tracks, interval: float, is_spaced: bool, covered: float) -> list[str]:
+    span = f"{interval:.4g} {tracks.time_unit or 'time units'}"
+    if not covered:
+        raise InputError(
+            f"No two positions are {span} apart, give or take {TOLERANCE:.0%}. The usual time "
+            f"between them is {usual_lag(tracks):.4g}. Give a multiple of that as interval=."
+        )
+    notes = [f"{STEPS_NOTE}each is over {span}." + f" {_SPACED}" * is_spaced]
+    if covered < 1 - 1e-9 and (not is_spaced or covered < 0.95):
+        notes.append(
+            f"{STEPS_NOTE}{100 * (1 - covered):.2g}% of the time has no step, as it lacks two "
+            f"positions that are {span} apart, give or take {TOLERANCE:.0%}. A step over another "
+            "time follows another law, and nothing is interpolated. interval= sets the time."
+        )
+        warn(notes[-1])
+    return notes
+
+
+def _with_originals(tracks: Tracks) -> Tracks:
+    """The tracks with a copy of each variable of their own that would be replaced."""
+    is_ours = any(note.startswith(STEPS_NOTE) for note in tracks.notes)
+    for name in (n for n in ("step", "turn") if n in tracks.variables and not is_ours):
+        kept = f"original_{name}"
+        tracks = tracks._map(
+            lambda r, name=name, kept=kept: r.replace(
+                variables={**r.variables, kept: r.variables[name]}
+            ),
+            variables=tuple(dict.fromkeys((*tracks.variables, kept))),
+            levels={kept if key == name else key: own for key, own in tracks.levels.items()},
+            notes=(*tracks.notes, f"The tracks' own {name!r} was kept as {kept!r}."),
+        )
+    return tracks
+
+
+def steps(tracks: Tracks, interval: float | None = None) -> Tracks:
+    """Add `step`, the distance from a row to the next, and `turn`, the angle turned at the row.
+
+    Turns are in radians, and anticlockwise is positive if y points up. A step of zero leaves the
+    turns at both of its ends missing. Nothing is interpolated: where no position comes within 20%
+    of the usual time after a row, it has no step.
+
+    Args:
+        interval: The time that a step spans, if not that between rows. Choose it so that a slow
+            animal moves farther than the tracker's jitter. Steps do not overlap, so the rows
+            within one stay, but have no step of their own.
+
+    Example:
+        ```python
+        tracks = jb.steps(jb.read_tracks("mouse.csv", fps=30), interval=0.5)
+        ```
+    """
+    if not isinstance(tracks, Tracks):
+        raise InputError(f"steps takes Tracks, not a {type(tracks).__name__}.")
+    tracks._require("x", "y", purpose="steps")
+    for name in set("xyz") & set(tracks.levels):
+        raise InputError(f"steps needs numbers in {name!r}, but it holds text.")
+    tracks, usual = _with_originals(tracks), usual_lag(tracks)
+    interval = usual if interval is None else require_positive("interval", interval)
+    recordings, times = zip(*(_with_steps(r, interval) for r in tracks.recordings), strict=True)
+    covered, whole = np.sum(times, axis=0)
+    notes = _notes(tracks, interval, interval > 1.5 * usual, covered / whole)
+    return tracks.replace(
+        recordings=recordings,
+        variables=tuple(dict.fromkeys((*tracks.variables, "step", "turn"))),
+        notes=(*(note for note in tracks.notes if not note.startswith(STEPS_NOTE)), *notes),
+    )

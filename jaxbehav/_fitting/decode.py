@@ -1,0 +1,32 @@
+"""`decode`: from a fit with hidden states to labelled tracks."""
+
+from .._data.tracks import Tracks
+from .._errors import InputError
+from .._keys import KeyLike, as_key
+from .._machine import computing
+from .._model.model import Model, is_hidden
+from .hidden.decoding import decoded
+from .result import Fit
+
+
+def decode(model_or_fit: Model | Fit, tracks: Tracks, key: KeyLike | None = None) -> Tracks:
+    """The tracks with the most probable path of the states, and a variable p_STATE for each.
+
+    That is the state's chance at the row, given all the rows. Labels that were known are kept.
+
+    Args:
+        key: With one, the path is drawn at random, given the data. The most probable path has too
+            few short bouts, so count bouts on draws.
+
+    Example:
+        ```python
+        labelled = jb.decode(fit, tracks)
+        labelled.bouts()
+        ```
+    """
+    is_fit = isinstance(model_or_fit, Fit)
+    model, max_gap = (model_or_fit.model, model_or_fit.max_gap) if is_fit else (model_or_fit, None)
+    if not is_hidden(model):
+        raise InputError("decode takes a model that has emissions=, or its fit, and then tracks.")
+    with computing():
+        return decoded(model, tracks, max_gap, None if key is None else as_key(key))

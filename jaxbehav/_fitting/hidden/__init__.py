@@ -1,0 +1,1 @@
+"""Fitting a model with hidden states, and decoding them."""

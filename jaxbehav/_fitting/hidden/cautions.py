@@ -1,0 +1,120 @@
+"""What a user should be told about a fit with hidden states."""
+
+import numpy as np
+
+from ..._errors import listing
+from ..._likelihoods.hidden.series import reads_dwell
+from ..._model.model import Model, owner_of
+from ...distributions import Categorical, Poisson
+from .marginal import never_occurring
+from .solve import Solved, Task
+from .starts import LEAST_ROWS, collapsed, rows_by_state
+
+# A value is repeated suspiciously often if it has this many rows, and this share of them.
+_REPEATS, _REPEATED_SHARE = 20, 0.01
+# Past this chance of leaving within one interval, a state is barely more than a mixture's part.
+_FLEETING = 0.75
+_FEW_ROWS_SHARE = 0.002
+
+
+def on_starts(task: Task) -> list[str]:
+    """For a warning, if the best was reached only once."""
+    _, tried, reached = task.started
+    return [
+        f"Only 1 of {tried} starts reached the best optimum, so a better one may exist. There may "
+        "be more states than the data can tell apart."
+    ] * (reached == 1 < tried)
+
+
+def on_values(task: Task) -> list[str]:
+    notes = []
+    for variable, values in task.sample.values.items():
+        law = task.model.emissions[variable][task.model.states[0]]
+        if (
+            (zeros := task.sample.zeros[variable])
+            and "zero" in law._parameters()
+            and not isinstance(law, Categorical)
+        ):
+            notes.append(
+                f"{zeros:,} value(s) of {variable!r} are exactly 0. Each state has a chance of that, "
+                f"{variable}.zero."
+            )
+            values = values[values != 0]
+        distinct, counts = np.unique(values[~np.isnan(values)], return_counts=True)
+        is_repeated = counts.max(initial=0) >= max(_REPEATS, _REPEATED_SHARE * counts.sum())
+        if is_repeated and not isinstance(law, Categorical | Poisson):
+            notes.append(
+                f"{counts.max() / counts.sum():.0%} of the values of {variable!r} are equal to "
+                f"{distinct[counts.argmax()]:.4g}, as with whole pixels or a stuck tracker. No state "
+                "was let shrink onto them. Steps over a longer interval have fewer ties."
+            )
+    return notes
+
+
+def on_lost(task: Task, solved: Solved) -> list[str]:
+    counts = zip(task.model._measured, solved.objective.chunks.lost[1:], strict=True)
+    return [
+        f"{count:,.0f} value(s) of {variable!r} were left out, as a covariate of its distribution "
+        "is missing there."
+        for variable, count in counts
+        if count
+    ]
+
+
+def on_states(model: Model, solved: Solved) -> list[str]:
+    coef, rows = solved.estimate.coef, rows_by_state(solved.objective, solved.estimate.coef)
+    least = max(LEAST_ROWS, min(_FEW_ROWS_SHARE * sum(rows.values()), 10))
+    notes = [
+        f"State {state!r} is all but empty: it has about {count:.0f} row(s). It may hold an outlier. "
+        "Use fewer states, or a distribution with heavier tails."
+        for state, count in rows.items()
+        if count < least
+    ]
+    notes += [
+        f"State {place.state!r} has shrunk onto one value of {place.variable!r}, and {place.owner[1]} "
+        "is held at the resolution of the data. Use fewer states, or mask that value."
+        for place in collapsed(solved.objective.coordinates, coef)
+    ]
+    return notes + [
+        f"{source} → {target} seems never to occur directly. Its rate has only an upper bound."
+        for source, target in never_occurring(solved)
+    ]
+
+
+def totals_of(model: Model, solved: Solved) -> dict:
+    """The time in each state, and the switches of each transition, as expected given the data."""
+    information, columns = (
+        solved.objective.information(solved.estimate.coef),
+        solved.objective.coordinates.columns,
+    )
+    rows, time = (
+        rows_by_state(solved.objective, solved.estimate.coef),
+        solved.cutting.totals.exposure[0],
+    )
+    totals: dict = {state: time * count / sum(rows.values()) for state, count in rows.items()}
+    for pair in model.transitions:
+        first = columns.of[owner_of(model, pair)[0]].start
+        shares = sum(
+            owner_of(model, other)[0] == owner_of(model, pair)[0] for other in model.transitions
+        )
+        totals[pair] = float(information.switches[first]) / shares
+        if shares == 1:
+            totals[pair[0]] = float(information.exposure[first])
+    return totals
+
+
+def on_bouts(model: Model, totals: dict, task: Task) -> list[str]:
+    leaving = {s: sum(totals[p] for p in model.transitions if p[0] == s) for s in model.states}
+    rows = {state: totals[state] / task.sample.interval for state in model.states}
+    fleeting = [s for s in model.states if rows[s] > 10 and leaving[s] > _FLEETING * rows[s]]
+    notes = [
+        f"Bouts of {listing(fleeting)} seldom last from one measurement to the next, so their rates "
+        "are barely told. Such a state may only mend the shape of a distribution."
+    ] * bool(fleeting)
+    tracks = sum(len(recording.animals) for recording in task.cutting.tracks.recordings)
+    if reads_dwell(model, task.cutting) and tracks > 0.1 * sum(leaving.values()):
+        notes.append(
+            "Dwell counts from the first row of each track, though its first bout began earlier. "
+            "With so few bouts in each track, that biases the effect of dwell."
+        )
+    return notes

@@ -1,0 +1,82 @@
+"""The states of some tracks, by a model whose values are all known."""
+
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from ..._data.recording import UNKNOWN, Recording
+from ..._data.tracks import Tracks
+from ..._errors import InputError, warn
+from ..._likelihoods.hidden.likelihood import HIDDEN, passes_for
+from ..._likelihoods.hidden.passes import Passes
+from ..._likelihoods.hidden.series import usual_interval
+from ..._model.model import Model, bases_of, is_hidden, rates_alone
+from ..._rows.identity import as_tracks_say
+from ..._rows.plan import require_model_and_tracks
+
+_NOTE = "The states were decoded"
+
+
+def _require_placed(model: Model) -> None:
+    for basis in (b for b in bases_of(HIDDEN.terms_in(model)) if not b.is_placed):
+        raise InputError(
+            f"{basis!r} has no edges, range= or levels= yet. Fit the model, and give the fit."
+        )
+
+
+def _warn_of_interval(model: Model, tracks: Tracks) -> None:
+    found = usual_interval(model, tracks.recordings[0])
+    if (
+        "step" in model._measured
+        and model._interval
+        and found
+        and abs(np.log(found / model._interval)) > 0.25
+    ):
+        warn(
+            f"The model was fitted to steps over {model._interval:.4g}, but these are over "
+            f"{found:.4g}, and follow another law. Use jb.steps(tracks, {model._interval:.4g})."
+        )
+
+
+def passes_over(model: Model, tracks: Tracks, max_gap: float | None) -> Passes:
+    require_model_and_tracks([model], tracks)
+    model = HIDDEN.completed(as_tracks_say(model, tracks, refit=False), tracks)
+    _require_placed(model)
+    cutting = HIDDEN.settled(model, HIDDEN.cutting([model], tracks, max_gap))
+    _warn_of_interval(model, cutting.tracks)
+    return passes_for(model, cutting)
+
+
+def decoded(
+    model: Model, tracks: Tracks, max_gap: float | None, key: PRNGKeyArray | None
+) -> Tracks:
+    passes = passes_over(model, tracks, max_gap)
+    path, states = (
+        passes.best_path() if key is None else passes.drawn_path(key),
+        passes.model.states,
+    )
+    grids, names = passes.as_grids(np.vstack([path, passes.smoothed()])), [f"p_{s}" for s in states]
+
+    def with_states(recording: Recording) -> Recording:
+        state, *chances = next(grids)
+        variables = {**recording.variables, **dict(zip(names, chances, strict=True))}
+        return recording.replace(
+            state=np.nan_to_num(state, nan=UNKNOWN).astype(np.int32), variables=variables
+        )
+
+    how = "the most probable path" if key is None else "a path drawn at random"
+    notes = [note for note in tracks.notes if not note.startswith(_NOTE)]
+    notes.append(f"{_NOTE} by a model: {how}. A fit to them as labels would be too sure.")
+    return tracks._map(
+        with_states,
+        states=states,
+        variables=tuple(dict.fromkeys((*tracks.variables, *names))),
+        exact_times=False,
+        notes=tuple(notes),
+    )
+
+
+def as_labeled(model: Model, tracks: Tracks, max_gap: float | None) -> tuple[Model, Tracks]:
+    """For the work that needs a state at each row. Hidden ones are decoded."""
+    if not is_hidden(model):
+        return model, tracks
+    return rates_alone(model), decoded(model, tracks, max_gap, None)

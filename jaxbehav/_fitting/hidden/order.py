@@ -1,0 +1,98 @@
+"""Which hidden state gets which name. The likelihood is often the same for any naming."""
+
+import numpy as np
+import scipy.optimize
+
+from ..._likelihoods.hidden.states import renamed
+from ..._likelihoods.hidden.terms import Place, parameters_of, with_parameters
+from ..._model.distribution import from_link
+from ..._model.emissions import LABELS
+from ..._model.model import Model, Shared, terms_of, with_terms
+from ..._model.term import Intercept, Sum, Term, evolve
+
+
+def without_covariates(model: Model) -> Model:
+    """Each term is cut down to its intercept. A parameter that had one has no value."""
+    rates = {o: Sum((Intercept(term.parts[0].coef),)) for o, term in terms_of(model).items()}
+    rates |= {p: Shared(r.transition) for p, r in model.rates.items() if isinstance(r, Shared)}
+    blank = {place: None for place, v in parameters_of(model).items() if isinstance(v, Term)}
+    return with_parameters(with_terms(model, rates), blank)  # pyright: ignore
+
+
+def _first_law(model: Model, state: str):  # noqa: ANN202
+    return model.emissions[model._measured[0]][state]
+
+
+def centers(model: Model) -> np.ndarray:
+    """Of the first variable in each state, by the intercept of a term. NaN where it is not given."""
+    found = []
+    for law in (_first_law(model, state) for state in model.states):
+        values = {
+            name: from_link(law._link(name), own.parts[0].coef) if isinstance(own, Term) else own
+            for name, own in law._parameters().items()
+        }
+        found.append(
+            law._with({n: np.nan if v is None else v for n, v in values.items()})._center()
+        )
+    return np.array(found)
+
+
+def _outline(model: Model, fixed: frozenset[Place]) -> tuple:
+    """All of a model that the fit cannot change, in a form that tells two namings apart."""
+
+    def shape(value: object) -> object:
+        return repr(value) if isinstance(value, Term) else getattr(value, "transition", None)
+
+    laws = {(v, s): type(law) for v, own in model.emissions.items() for s, law in own.items()}
+    values = {p: float(v) if p in fixed else shape(v) for p, v in parameters_of(model).items()}
+    return {pair: shape(rate) for pair, rate in model.rates.items()}, laws, values
+
+
+class Naming:
+    """States that labels name keep their names. The others take the order of the means that were
+    given, or else the rising one, as far as the model treats them alike.
+    """
+
+    def __init__(self, given: Model, fixed: frozenset[Place], labeled: set[int]) -> None:
+        self.states, self.fixed = given.states, fixed
+        self.loose = [code for code in range(len(self.states)) if code not in labeled]
+        wished = centers(without_covariates(given))[self.loose]
+        is_given = not np.isnan(wished).any() and len(set(wished)) == len(wished)
+        self.places = np.array(self.loose, int)[np.argsort(wished) if is_given else slice(None)]
+
+    def _by_labels(self, model: Model) -> dict[str, str] | None:
+        """If the labels are measurements, each state is named after the one that it mostly gets."""
+        if LABELS not in model._measured:
+            return None
+        laws = (without_covariates(model).emissions[LABELS][state] for state in self.states)
+        chances = [[float(law._parameters().get(s) or 0) for s in self.states] for law in laws]
+        if not np.any(chances):
+            return None
+        best = scipy.optimize.linear_sum_assignment(chances, maximize=True)[1]
+        return {state: self.states[code] for state, code in zip(self.states, best, strict=True)}
+
+    def wished(self, model: Model) -> dict[str, str]:
+        if names := self._by_labels(model):
+            return names
+        rising = np.array(self.loose, int)[np.argsort(centers(model)[self.loose], kind="stable")]
+        moved = {self.states[a]: self.states[b] for a, b in zip(rising, self.places, strict=True)}
+        return {state: moved.get(state, state) for state in self.states}
+
+    def is_in_order(self, model: Model) -> bool:
+        return all(old == new for old, new in self.wished(model).items())
+
+    def allows(self, model: Model, names: dict[str, str]) -> bool:
+        return _outline(renamed(model, names), self.fixed) == _outline(model, self.fixed)
+
+    def applied(self, model: Model) -> Model:
+        """The states' values change places. Their laws of motion stay with their names."""
+        names = self.wished(model)
+        if not self.allows(model, names):
+            return model
+        return evolve(renamed(model, names), motion=model.motion, on_entry=model.on_entry)
+
+    def of_division(self, division: np.ndarray) -> np.ndarray:
+        """One that is in the rising order, in the order that was wished for."""
+        numbers = np.r_[np.arange(len(self.states)), -1]
+        numbers[self.loose] = self.places
+        return numbers[division]

@@ -1,0 +1,113 @@
+"""One pass over the measurements: what they are like, and a sample of them to try starts on."""
+
+import heapq
+import itertools
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._data.recording import UNKNOWN
+from ..._errors import InputError
+from ..._likelihoods.hidden.coordinates import Scales
+from ..._likelihoods.hidden.series import FORGOTTEN, Series, lags_of, series_of
+from ..._likelihoods.hidden.terms import parameters_of
+from ..._model.distribution import to_link
+from ..._model.model import Model
+from ..._model.term import evolve
+from ..._rows.chunks import in_chunks, joined, taken
+from ..._rows.rows import Cutting
+
+_RUN, _RUNS_A_STATE, _MOST_STATES_COUNTED = 128, 32, 4
+_LAGS_A_RECORDING = 10_000
+_GOLDEN = (5**0.5 - 1) / 2
+
+
+class Sample(NamedTuple):
+    """`series` is this process's. All else is the same in every process."""
+
+    series: Series | None
+    values: dict[str, np.ndarray]
+    known: np.ndarray
+    # By variable, how many of all the values are exactly zero.
+    zeros: dict[str, int]
+    rows: int
+    interval: float
+
+
+def _priority(number: int, run: Series) -> float:
+    """The lowest are spread evenly over the data. Labels are worth more, and empty runs nothing."""
+    has_labels = (np.asarray(run.known) != UNKNOWN).any()
+    is_empty = not has_labels and all(np.isnan(own).all() for own in run.values.values())
+    return number * _GOLDEN % 1 * (0.2 if has_labels else 1.0) + is_empty
+
+
+def _joined_runs(runs: list[tuple[int, Series]]) -> Series:
+    """Where a run was left out, the state is forgotten."""
+    series, numbers = joined([run for _, run in runs]), [number for number, _ in runs]
+    ends = np.cumsum([len(run.fate) for _, run in runs])[:-1][np.diff(numbers) > 1] - 1
+    fate, exposure = np.array(series.fate), np.array(series.exposure)
+    fate[ends], exposure[ends] = FORGOTTEN, 0.0
+    return evolve(series, fate=fate, exposure=exposure)
+
+
+def _chosen(blocks: Iterator[Series], count: int) -> Series | None:
+    runs = enumerate(taken(run, slice(used)) for run, used in in_chunks(blocks, _RUN))
+    # A copy lets go of the block that a run is a view of.
+    ranked = (
+        (_priority(number, run), number, taken(run, np.arange(len(run.fate))))
+        for number, run in runs
+    )
+    best = sorted(run[1:] for run in heapq.nsmallest(count, ranked))
+    return _joined_runs(best) if best else None
+
+
+def _interval(model: Model, cutting: Cutting) -> float:
+    each = (lags_of(model, recording) for recording in cutting.tracks.recordings)
+    lags = np.concatenate([own[:: 1 + len(own) // _LAGS_A_RECORDING] for own in each])
+    lags = cutting.processes.joined(lags)
+    if not len(lags):
+        raise InputError(
+            f"No animal has two rows with a value of {' or '.join(map(repr, model._measured))}, so "
+            "there are no switches to fit."
+        )
+    return float(np.median(lags))
+
+
+def sample_of(model: Model, cutting: Cutting) -> Sample:
+    """The model has no covariates. If the rows are few, the sample has them all."""
+    counts, processes = np.zeros((2, len(model._measured)), int), cutting.processes
+
+    def counted(series: Series) -> Series:
+        values = np.array([series.values[variable] for variable in model._measured])
+        counts[...] += (values == 0).sum(axis=1), (~np.isnan(values)).sum(axis=1)
+        return series
+
+    runs = _RUNS_A_STATE * int(np.clip(len(model.states), 2, _MOST_STATES_COUNTED))
+    series = _chosen(map(counted, series_of(model, cutting)), runs)
+    zeros, rows = processes.total(counts)
+    for variable in itertools.compress(model._measured, rows == 0):
+        raise InputError(f"{variable!r} is missing in every row, so it cannot be in emissions.")
+    own = {v: np.asarray(series.values[v]) if series else np.empty(0) for v in model._measured}
+    return Sample(
+        series,
+        {variable: processes.joined(values) for variable, values in own.items()},
+        processes.joined(np.asarray(series.known) if series else np.empty(0, np.int8)),
+        dict(zip(model._measured, zeros.tolist(), strict=True)),
+        int(rows.max()),
+        _interval(model, cutting),
+    )
+
+
+def scales_of(model: Model, sample: Sample) -> Scales:
+    units, limits, found = {}, {}, {}
+    for place in (place for place in parameters_of(model) if place.variable is not None):
+        law, values = model.emissions[place.variable][place.state], sample.values[place.variable]
+        if (key := (type(law), place.variable)) not in found:
+            values = values[~np.isnan(values)]
+            found[key] = law._unit(values), law._limits(values)
+        unit, own = found[key]
+        units[place.owner] = unit if place.link == "identity" else 1.0
+        if place.name in own:
+            limits[place.owner] = tuple(to_link(place.link, np.array(own[place.name])))
+    return Scales(units, limits, sample.rows)

@@ -1,0 +1,130 @@
+"""Several starts from the data, each climbed on a sample with a model that has no covariates."""
+
+import dataclasses
+import itertools
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._data.recording import UNKNOWN
+from ..._likelihoods.hidden.coordinates import Coordinates
+from ..._likelihoods.hidden.likelihood import HIDDEN, rows_in_a_chunk
+from ..._likelihoods.hidden.objective import Chunks, HiddenObjective
+from ..._likelihoods.hidden.series import chunks_of
+from ..._likelihoods.hidden.terms import Place, parameters_of, with_parameters
+from ..._model.model import Model, terms_of, with_terms
+from ..._rows.rows import Cutting
+from ..optimizer import Problem, minimize
+from ..prior import Prior
+from . import guesses
+from .order import Naming, without_covariates
+from .problem import coordinates_of, model_at, start_at
+from .sample import Sample, scales_of
+
+# Two starts have reached the same optimum if their log-likelihoods are this close.
+_SAME = 0.1
+# After this many starts that all agree, no more are tried.
+_UNANIMOUS = 4
+_FLOOR, _TOLERANCE, _ROUNDS = 0.03, 2e-3, 10
+# A state with fewer rows than this has found an outlier, or nothing.
+LEAST_ROWS = 3.0
+
+
+class Climbed(NamedTuple):
+    model: Model
+    log_likelihood: float
+    # Whether no state has shrunk onto a single value or a few rows.
+    is_sound: bool
+
+
+class Started(NamedTuple):
+    model: Model
+    tried: int
+    reached: int
+
+
+def _climbed(objective: HiddenObjective, start: Model, report: Callable[[], object]) -> Climbed:
+    coordinates = objective.coordinates
+    size, coef = objective.size, start_at(coordinates, start)[None]
+    if not np.isfinite(objective.log_likelihood(coef)[0]):
+        return Climbed(start, -np.inf, False)
+    prior, free, band = Prior([], np.zeros(size)), np.ones(size, bool), coordinates.columns.band
+    # Steps of at most 2 in any coordinate keep a start from leaping into another's basin.
+    problem = Problem(objective, prior, free, band, np.full(size, 6.0), _TOLERANCE)
+    solution = minimize(dataclasses.replace(problem, rounds=_ROUNDS, report=report), coef)
+    coef = solution.coef[0]
+    is_sound = (
+        not collapsed(coordinates, coef)
+        and min(rows_by_state(objective, coef).values()) >= LEAST_ROWS
+    )
+    return Climbed(model_at(coordinates, coef), -float(solution.loss[0]), is_sound)
+
+
+def collapsed(coordinates: Coordinates, coef: np.ndarray) -> list[Place]:
+    """The parameters that would make a state narrower than the data can show."""
+    excess, found = coordinates.beyond(coef), []
+    for owner, place in coordinates.places.items():
+        if own := coordinates.columns.of.get(owner):
+            side = {"sd": -1, "concentration": 1}.get(place.name, 0)
+            found += [place] * bool(side * excess[own.start] > 0)
+    return found
+
+
+def rows_by_state(objective: HiddenObjective, coef: np.ndarray) -> dict[str, float]:
+    rows, coordinates = objective.information(coef).exposure, objective.coordinates
+    free = (place for owner, place in coordinates.places.items() if owner in coordinates.columns.of)
+    return {place.state: float(rows[coordinates.columns.of[place.owner].start]) for place in free}
+
+
+def _with_given(guess: Model, given: Model, kept: Callable[[Place], bool]) -> Model:
+    values = parameters_of(given).items()
+    return with_parameters(guess, {p: v for p, v in values if v is not None and kept(p)})
+
+
+def _starts(given: Model, sample: Sample, naming: Naming) -> Iterator[Model]:
+    """The user's own values come first, if there are any."""
+    is_labeled = (guesses.labels_in(given, sample) != UNKNOWN).any()
+    has_values = any(
+        v is not None and p.variable and p not in naming.fixed
+        for p, v in parameters_of(given).items()
+    )
+    for number, division in enumerate(guesses.divisions(given, sample)):
+        division = division if is_labeled else naming.of_division(division)
+        guess = guesses.guessed(given, sample, division, number)
+        if number == 0 and has_values:
+            rates = {o: term for o, term in terms_of(given).items() if term.parts[0].coef != 0}
+            yield with_terms(_with_given(guess, given, lambda _: True), rates)
+        yield _with_given(guess, given, naming.fixed.__contains__)
+
+
+def _enough(climbed: list[Climbed], states: int) -> bool:
+    values = [own.log_likelihood for own in climbed]
+    agree = np.isfinite(values).all() and np.ptp(values) < _SAME
+    return len(climbed) >= (1 if states == 1 else _UNANIMOUS if agree else 2 + 2 * states)
+
+
+def best_start(
+    model: Model, cutting: Cutting, sample: Sample, naming: Naming, report: Callable[[], object]
+) -> Started:
+    """`cutting` and `sample` are for the model without its covariates."""
+    given, blocks = without_covariates(model), iter([sample.series] if sample.series else [])
+    chunks = chunks_of(blocks, rows_in_a_chunk(given, cutting))
+    chunks = Chunks(chunks, [given], np.float64, cutting.processes)
+    coordinates = coordinates_of(given, naming.fixed, scales_of(given, sample))
+    objective, climbed = HiddenObjective(coordinates, chunks, np.empty(0)), []
+    objective.floor = _FLOOR
+    for start in itertools.takewhile(
+        lambda _: not climbed or not _enough(climbed, len(model.states)),
+        _starts(given, sample, naming),
+    ):
+        own = _climbed(objective, start, report)
+        climbed.append(own._replace(model=naming.applied(own.model)))
+    best = max(
+        climbed,
+        key=lambda own: (own.is_sound, own.log_likelihood + _SAME * naming.is_in_order(own.model)),
+    )
+    if not np.isfinite(best.log_likelihood):
+        HIDDEN.explain_impossible(best.model, cutting)
+    reached = sum(abs(own.log_likelihood - best.log_likelihood) < _SAME for own in climbed)
+    return Started(best.model, len(climbed), reached)

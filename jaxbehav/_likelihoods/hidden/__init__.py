@@ -1,0 +1,1 @@
+"""Hidden states, seen through measurements."""

@@ -1,0 +1,231 @@
+"""Passes over whole tracks with a model whose values are all known. They come back row by row."""
+
+import dataclasses
+import functools
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from ..._data.recording import Recording
+from ..._data.tracks import Tracks
+from ..._devices import room_for_data, upload
+from ..._errors import InputError
+from ..._model.animal import CHANCE
+from ..._model.kernels import kernel_for
+from ..._model.model import Model
+from ..._model.term import evolve
+from ..._rows.chunks import joined, taken
+from ..._rows.plan import require_fitted_levels
+from ..._rows.rows import Cutting
+from ..._rows.store import Store
+from . import chain
+from .rows import first_belief, local_of
+from .series import BEGINS, Series, chunks_of, series_of, usual_interval
+from .terms import flattened
+
+Start = Float[Array, "states slots"]
+
+
+def _forward(model: Model, first: Start, series: Series) -> tuple[Array, ...]:
+    local = local_of(model, series)
+    predicted = chain.forward(first, *local)
+    filtered = chain.conditioned(predicted[..., :-1], chain.relative(local.log_fit))[0]
+    logs = chain.log_chances(predicted[..., :-1], local.log_fit)
+    return predicted[..., -1], predicted[..., :-1].sum(axis=1), filtered.sum(axis=1), logs
+
+
+def _origins(model: Model, first: Start, series: Series) -> tuple[Array, chain.Routes | None]:
+    local = local_of(model, series)
+    return chain.origins(chain.forward(first, *local), *local), local.routes
+
+
+def _smoothed(model: Model, first: Start, last: Start, series: Series) -> tuple[Start, Array]:
+    smoothed = chain.backward(last, *_origins(model, first, series))
+    return smoothed[..., 0], smoothed[..., :-1].sum(axis=1)
+
+
+def _by_row(rows: object) -> object:
+    return jax.tree.map(lambda array: jnp.moveaxis(array, -1, 0)[..., None], rows)
+
+
+def _ways_into(place: Int[Array, ""], like: Array, routes: chain.Routes | None) -> Array:
+    """Which ways out of a row end in this state and slot, which are counted as one number."""
+    is_there = (jnp.arange(like.size) == place).reshape(*like.shape, 1)
+    return chain.at_targets(is_there, routes)
+
+
+def _drawn(
+    model: Model, first: Start, place: Array, series: Series, key: PRNGKeyArray
+) -> tuple[Array, Array]:
+    """A path, drawn backwards from the place that it has after the chunk."""
+
+    def step(place: Array, row: tuple) -> tuple[Array, Array]:
+        origins, routes, noise = row
+        chances = jnp.where(_ways_into(place, first, routes), origins, 0).sum(axis=2).ravel()
+        below = jnp.cumsum(chances)
+        place = jnp.argmax((below >= noise[0] * below[-1]) & (chances > 0))
+        return place, place // first.shape[1]
+
+    rows = *_origins(model, first, series), jax.random.uniform(key, series.exposure.shape)
+    return jax.lax.scan(step, place, _by_row(rows), reverse=True)
+
+
+def _best_ways(model: Model, first: Start, series: Series) -> tuple[Start, Array]:
+    """Viterbi's recursion: for each place at the next row, the best one to have come from."""
+    count = first.size
+
+    def step(best: Start, row: tuple) -> tuple[Start, Array]:
+        log_fit, logs, routes = row
+        scores = ((best + log_fit)[:, :, None, None] + logs).ravel()
+        ends = chain.at_targets(jnp.arange(count).reshape(*first.shape, 1), routes)
+        ends = jnp.broadcast_to(ends, logs.shape).ravel()
+        best = jnp.full(count, -jnp.inf).at[ends].max(scores)
+        sources = jnp.where(scores == best[ends], jnp.arange(len(ends)) // len(first), count)
+        came_from = jnp.full(count, count - 1).at[ends].min(sources).astype(jnp.int16)
+        return (best - best.max()).reshape(first.shape), came_from
+
+    log_fit, chances, routes = local_of(model, series)
+    return jax.lax.scan(step, first, _by_row((log_fit, jnp.log(chances), routes)))
+
+
+def _best_path(model: Model, first: Start, place: Array, series: Series) -> tuple[Array, Array]:
+    def step(place: Array, came_from: Array) -> tuple[Array, Array]:
+        return came_from[place].astype(place.dtype), came_from[place] // first.shape[1]
+
+    return jax.lax.scan(step, place, _best_ways(model, first, series)[1], reverse=True)
+
+
+def _last_best(model: Model, first: Start, series: Series) -> Start:
+    return _best_ways(model, first, series)[0]
+
+
+def _recording_and_cell(number: int, recording: Recording, cell: np.ndarray) -> np.ndarray:
+    return np.stack([np.full_like(cell, number), cell])
+
+
+class Forecast(NamedTuple):
+    """The states' chances at each row, given the rows before it, and given that one too."""
+
+    predicted: Float[np.ndarray, "states n"]
+    filtered: Float[np.ndarray, "states n"]
+
+
+class Passes:
+    """Its results leave out the padding, and the empty row before each track."""
+
+    def __init__(self, model: Model, cutting: Cutting, length: int) -> None:
+        self.model = evolve(model, motion={}, on_entry={}, arena=None, time_unit=None)
+        self.cutting = dataclasses.replace(cutting.again(), tagger=_recording_and_cell)
+        self._store, self._real, places = Store[Series](room_for_data()), [], []
+        for series, used in chunks_of(series_of(model, self.cutting), length):
+            require_fitted_levels(flattened(model), series.scene)
+            self._real.append((np.arange(length) < used) & (np.asarray(series.fate) != BEGINS))
+            places.append(np.asarray(series.tag)[:, self._real[-1]])
+            self._store.add(upload(evolve(series, tag=None)))
+        if not places:
+            raise InputError("These tracks have no row with a measurement or a label.")
+        # Each row's recording and cell.
+        self.number, self.cell = joined(places)
+        self._first = first_belief(next(self.chunks()))
+
+    def chunks(self) -> Iterator[Series]:
+        return self._store.chunks(range(len(self._store)))
+
+    def real_rows(self, by_chunk: Sequence) -> np.ndarray:
+        pairs = zip(jax.device_get(by_chunk), self._real, strict=True)
+        return joined([taken(own, real) for own, real in pairs])
+
+    def _refuse(self, row: int) -> None:
+        recording = self.cutting.tracks.recordings[int(self.number[row])]
+        frame, animal = divmod(int(self.cell[row]), len(recording.animals))
+        raise InputError(
+            f"The model makes row {frame} of recording {recording.name!r} impossible, given those "
+            f"before it: animal {recording.animals[animal]!r}, time {recording.time[frame]:.12g}. "
+            "Its label or its value has no chance in any state that can be reached. Check that "
+            "row, the transitions, initial=, and any chance that was given as 0."
+        )
+
+    @functools.cached_property
+    def _forward(self) -> tuple[list[Start], Forecast]:
+        firsts, found, run = [self._first], [], kernel_for(_forward, self.model)
+        for series in self.chunks():
+            last, *rows = run(firsts[-1], series)
+            firsts.append(last)
+            found.append(jax.device_get(rows))
+        predicted, filtered, logs = self.real_rows(found)
+        if not np.isfinite(logs).all():
+            self._refuse(int(np.argmin(np.isfinite(logs))))
+        return firsts, Forecast(predicted, filtered)
+
+    def forecast(self) -> Forecast:
+        return self._forward[1]
+
+    def _backwards(self, run: functools.partial, firsts: list[Start], last: Array) -> np.ndarray:
+        """`run(number, first, last, series)` gives the `last` of the chunk before, and its rows."""
+        found = []
+        for number in reversed(range(len(self._store))):
+            last, rows = run(number, firsts[number], last, next(self._store.chunks([number])))
+            found.append(np.asarray(rows))
+        return self.real_rows(found[::-1])
+
+    def smoothed(self) -> Float[np.ndarray, "states n"]:
+        firsts, run = self._forward[0], kernel_for(_smoothed, self.model)
+        return self._backwards(lambda _, *given: run(*given), firsts, firsts[-1])  # pyright: ignore
+
+    def drawn_path(self, key: PRNGKeyArray) -> Int[np.ndarray, " n"]:
+        firsts, run = self._forward[0], kernel_for(_drawn, self.model)
+        keys = jax.random.split(key, len(firsts))
+        last = jax.random.categorical(keys[-1], jnp.log(firsts[-1]).ravel())
+        return self._backwards(lambda n, *given: run(*given, keys[n]), firsts, last)  # pyright: ignore
+
+    def best_path(self) -> Int[np.ndarray, " n"]:
+        firsts, ahead = [jnp.log(self._forward[0][0])], kernel_for(_last_best, self.model)
+        for series in self.chunks():
+            firsts.append(ahead(firsts[-1], series))
+        run = kernel_for(_best_path, self.model)
+        return self._backwards(lambda _, *given: run(*given), firsts, jnp.argmax(firsts[-1]))  # pyright: ignore
+
+    def as_grids(self, values: Float[np.ndarray, "kinds n"]) -> Iterator[np.ndarray]:
+        """For each recording, as kinds × rows × animals. A row that was left out has those of the
+        row before it, if that is no longer ago than is usual. Otherwise it has NaN.
+        """
+        ends = np.searchsorted(self.number, np.arange(len(self.cutting.tracks.recordings) + 1))
+        for recording, first, last in zip(
+            self.cutting.tracks.recordings, ends, ends[1:], strict=False
+        ):
+            usual = usual_interval(self.model, recording)
+            index = _held(recording, self.cell[first:last], usual)
+            own = np.concatenate([values[:, first:last], np.full((len(values), 1), np.nan)], axis=1)
+            yield own[:, index]
+
+    def with_filtered_chances(self) -> Tracks:
+        grids, states = self.as_grids(self.forecast().filtered), self.model.states
+        return self.cutting.tracks._map(lambda own: _with_chances(own, states, next(grids)))  # pyright: ignore
+
+
+def _held(recording: Recording, cells: np.ndarray, usual: float) -> np.ndarray:
+    """For each cell of the recording, which of these stands for it. -1 if none does."""
+    index, time = np.full(recording.state.shape, -1), recording.time
+    index.ravel()[cells] = np.arange(len(cells))
+    # The cells of one animal are in the order of time, so the greatest so far is the latest.
+    index, own_time = np.maximum.accumulate(index, axis=0), time[cells // index.shape[1]]
+    is_recent = time[:, None] - np.r_[own_time, -np.inf][index] <= 1.25 * usual
+    is_present = True if recording.present is None else recording.present
+    return np.where(is_recent & is_present, index, -1)
+
+
+def _with_chances(recording: Recording, states: Sequence[str], grids: Sequence) -> Recording:
+    chances = {CHANCE + state: grid for state, grid in zip(states, grids, strict=True)}
+    return recording.replace(variables={**recording.variables, **chances})
+
+
+def with_equal_chances(tracks: Tracks) -> Tracks:
+    def changed(recording: Recording) -> Recording:
+        equal = np.broadcast_to(1 / len(tracks.states), recording.state.shape)
+        return _with_chances(recording, tracks.states, [equal] * len(tracks.states))
+
+    return tracks._map_lazily(changed)

@@ -1,0 +1,198 @@
+"""`Series`: the rows of each animal in the order of time, and all the animals end to end."""
+
+import dataclasses
+import itertools
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from ..._data.recording import UNKNOWN, Recording
+from ..._data.steps import has_spaced_steps
+from ..._model.animal import PREVIOUS
+from ..._model.model import Model, terms_of
+from ..._model.scene import Scene
+from ..._model.term import evolve
+from ..._rows.chunks import Filled, in_chunks
+from ..._rows.intervals import Frames, frames_of
+from ..._rows.points import Points
+from ..._rows.rows import NUMBERS_AT_ONCE, AbstractRows, Cutting, nearby_in, scene_at
+from ..._rows.totals import IN_HOLES
+from . import ages
+from .states import MEASURED
+from .terms import reads_of
+
+# What becomes of the state between a row and the next. It follows the rates; or it is drawn from
+# `initial`; or it is forgotten, and all states are equally likely; or it stays as it is.
+FOLLOWS, BEGINS, FORGOTTEN, STAYS = range(4)
+
+
+class Series(AbstractRows):
+    """A row has a measurement and then an interval. Before each track is an empty one that begins."""
+
+    scene: Scene
+    exposure: Float[Array, " n"]
+    tag: Int[Array, "... n"] | None
+    values: dict[str, Float[Array, " n"]]
+    known: Int[Array, " n"]
+    fate: Int[Array, " n"]
+    # If rates read dwell: see `ages`.
+    dwell: Float[Array, "slots n"] | None
+    moves: Bool[Array, "slots n"] | None
+
+
+class _Line(NamedTuple):
+    """The rows of one recording. `first` is the place of the row at which their dwell starts."""
+
+    cell: np.ndarray
+    time: np.ndarray
+    exposure: np.ndarray
+    fate: np.ndarray
+    first: np.ndarray | None
+
+
+def lags_of(model: Model, recording: Recording) -> np.ndarray:
+    """The times from each of an animal's rows that has a measurement to its next."""
+    has_any = np.any([~np.isnan(recording.variables[MEASURED + v]) for v in model._measured], 0)
+    animal, row = np.nonzero(has_any.T)
+    return np.diff(recording.time[row])[np.diff(animal) == 0]
+
+
+def usual_interval(model: Model, recording: Recording) -> float:
+    lags = lags_of(model, recording)
+    return float(np.median(lags)) if len(lags) else 0.0
+
+
+def _lacking(model: Model, cutting: Cutting, frames: Frames) -> dict[str, np.ndarray]:
+    """By variable that a rate reads, the cells that lack it."""
+    names, keys = cutting.plan.names, set()
+    for term in terms_of(model).values():
+        keys |= reads_of(term, names).own
+    read = sorted(key for key in keys if key.removeprefix(PREVIOUS) in names.variables)
+    return {key.removeprefix(PREVIOUS): np.isnan(frames.fields[key]) for key in read}
+
+
+def _kept(
+    model: Model, recording: Recording, lacking: dict[str, np.ndarray], is_spaced: bool
+) -> np.ndarray:
+    """An empty row is as good as absent if it lacks a covariate, or lies within a step."""
+    kept = np.full(recording.state.size, not is_spaced)
+    for missing in lacking.values():
+        kept &= ~missing
+    kept = kept.reshape(recording.state.shape) | (recording.state != UNKNOWN)
+    for variable in model._measured:
+        kept |= ~np.isnan(recording.variables[MEASURED + variable])
+    return kept if recording.present is None else kept & recording.present
+
+
+def _line(
+    cutting: Cutting, frames: Frames, kept: np.ndarray, lacking: dict[str, np.ndarray]
+) -> _Line:
+    animal, row = np.nonzero(kept.T)
+    cell, time = row * kept.shape[1] + animal, frames.recording.time[row]
+    is_last = np.diff(animal, append=-1) != 0
+    exposure = np.where(is_last, 0.0, np.diff(time, append=0))
+    fate = np.where(is_last, STAYS, FOLLOWS).astype(np.int8)
+    faults = {IN_HOLES: exposure > frames.longest_step}
+    faults |= {f"with {name!r} missing": missing[cell] for name, missing in lacking.items()}
+    for reason, fault in faults.items():
+        fault &= fate == FOLLOWS
+        cutting.totals.dropped[reason] += float(exposure[fault].sum())
+        exposure[fault], fate[fault] = 0.0, FORGOTTEN
+    cutting.totals.exposure[0] += float(exposure.sum())
+    starts = np.flatnonzero(np.diff(animal, prepend=-1))
+    cell, time = (np.insert(array, starts, array[starts]) for array in (cell, time))
+    return _Line(cell, time, np.insert(exposure, starts, 0), np.insert(fate, starts, BEGINS), None)
+
+
+def _with_first_rows(line: _Line) -> _Line:
+    is_first = np.r_[True, line.fate[:-1] != FOLLOWS]
+    return line._replace(first=np.maximum.accumulate(is_first * np.arange(len(is_first))))
+
+
+def _series(
+    model: Model,
+    cutting: Cutting,
+    frames: Frames,
+    line: _Line,
+    rows: slice,
+    nearby: np.ndarray | None,
+) -> Series:
+    cell, fate, variables = line.cell[rows], line.fate[rows], frames.recording.variables
+    points = Points(cell, cell, cell, None, line.exposure[rows], cell)
+    scene, is_empty = scene_at(frames, cutting.plan, points, slice(0, None), nearby), fate == BEGINS
+    values = {
+        name: np.where(is_empty, np.nan, variables[MEASURED + name].ravel()[cell])
+        for name in model._measured
+    }
+    dwell = moves = None
+    if line.first is not None:
+        dwell, moves = ages.ages(line.time, np.arange(len(cell)) + rows.start, line.first[rows])
+        scene = evolve(scene, me=scene.me | {"dwell": dwell[ages.SLOTS // 4]})
+    known = np.where(is_empty, UNKNOWN, frames.state[cell]).astype(np.int8)
+    return Series(scene, points.exposure, cell, values, known, fate, dwell, moves)  # pyright: ignore
+
+
+def reads_dwell(model: Model, cutting: Cutting) -> bool:
+    return any("dwell" in reads_of(t, cutting.plan.names).own for t in terms_of(model).values())
+
+
+def _series_in(
+    model: Model, cutting: Cutting, recording: Recording, rivals: Model, has_ages: bool
+) -> Iterator[Series]:
+    """Each is tagged with its cells."""
+    frames = frames_of(recording, cutting.plan, exact_times=False)
+    lacking = _lacking(rivals, cutting, frames)
+    kept = _kept(model, recording, lacking, has_spaced_steps(cutting.tracks))
+    line = _line(cutting, frames, kept, lacking)
+    line = _with_first_rows(line) if has_ages else line
+    nearby = nearby_in(frames, cutting.plan, slice(0, None))
+    places = 1 if not cutting.plan.reads.reach else len(recording.animals)
+    places = (places if nearby is None else len(nearby)) + ages.SLOTS * has_ages
+    for first in range(0, len(line.cell), stride := 1 + NUMBERS_AT_ONCE // places):
+        yield _series(model, cutting, frames, line, slice(first, first + stride), nearby)
+
+
+def _with_places(series: Series, places: int) -> Series:
+    scene = series.scene
+    if len(scene.present) == places:
+        return series
+    padding = (0, places - len(scene.present)), (0, 0)
+    others = {key: np.pad(own, padding, mode="edge") for key, own in scene.others.items()}
+    return evolve(
+        series, scene=evolve(scene, others=others, present=np.pad(scene.present, padding))
+    )
+
+
+def series_of(model: Model, cutting: Cutting, rivals: Model | None = None) -> Iterator[Series]:
+    """In order, on the host. An interval must have what the rates of `rivals` read.
+
+    The places for neighbours never become fewer, so that the blocks of one kind follow each other.
+    """
+    plan, places, has_ages = cutting.plan, 1, reads_dwell(model, cutting)
+    reads = dataclasses.replace(plan.reads, own=plan.reads.own - {"dwell"})
+    own = dataclasses.replace(cutting, plan=dataclasses.replace(plan, reads=reads))
+    for number, recording in enumerate(cutting.tracks.recordings):
+        for series in _series_in(model, own, recording, rivals or model, has_ages):
+            if "dwell" in plan.reads.own and not has_ages:
+                me = series.scene.me | {"dwell": series.exposure}
+                series = evolve(series, scene=evolve(series.scene, me=me))
+            places = max(places, len(series.scene.present))
+            tag = cutting.tags(number, recording, np.asarray(series.tag))
+            yield _with_places(evolve(series, tag=tag), places)
+
+
+def _padded(filled: Filled[Series]) -> Filled[Series]:
+    """The padding measures nothing, and leaves the state as it is."""
+    series, used = filled
+    if used < len(series.fate):
+        series.exposure[used:], series.fate[used:], series.known[used:] = 0, STAYS, UNKNOWN
+        for values in series.values.values():
+            values[used:] = np.nan  # pyright: ignore
+    return filled
+
+
+def chunks_of(blocks: Iterator[Series], length: int) -> Iterator[Filled[Series]]:
+    for _, alike in itertools.groupby(blocks, lambda series: len(series.scene.present)):
+        yield from map(_padded, in_chunks(alike, length))

@@ -1,0 +1,160 @@
+"""All that a model with hidden states holds, as terms, so that the engine can treat them alike.
+
+A distribution's parameter is owned by (state, "variable.name"), and a first chance by (state,
+"initial"). In a flat model these stand among the transitions.
+"""
+
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..._errors import InputError
+from ..._model import design
+from ..._model.animal import Names, Reads
+from ..._model.calls import basis_reads
+from ..._model.distribution import Distribution, Parameter, from_link, to_link
+from ..._model.model import Model, Transition, owner_of, terms_of
+from ..._model.scene import Scene
+from ..._model.term import Intercept, Part, Sum, Term, evolve
+
+INITIAL = "initial"
+# A value for each slot of dwell and each row. Either axis may have length one.
+BySlot = Float[Array, "#slots #n"]
+
+
+class Place(NamedTuple):
+    """Of a parameter that is not a rate. A first chance has no variable."""
+
+    variable: str | None
+    state: str
+    name: str
+    link: str
+
+    @property
+    def owner(self) -> Transition:
+        return self.state, INITIAL if self.variable is None else f"{self.variable}.{self.name}"
+
+
+def distributions_of(model: Model) -> Iterator[tuple[str, str, Distribution]]:
+    for variable in model._measured:
+        yield from ((variable, s, model.emissions[variable][s]) for s in model.states)
+
+
+def initial_of(model: Model) -> dict[str, Parameter]:
+    return model.initial or dict.fromkeys(model.states, np.array(1 / len(model.states)))
+
+
+def parameters_of(model: Model) -> dict[Place, Parameter]:
+    found = {
+        Place(variable, state, name, own._link(name)): value
+        for variable, state, own in distributions_of(model)
+        for name, value in own._parameters().items()
+    }
+    return found | {Place(None, s, INITIAL, "odds"): initial_of(model)[s] for s in model.states}
+
+
+def with_parameters(model: Model, values: Mapping[Place, Parameter]) -> Model:
+    emissions, initial = {v: dict(own) for v, own in model.emissions.items()}, model.initial
+    for (variable, state, name, _), value in values.items():
+        if variable is None:
+            initial = {**(initial or initial_of(model)), state: value}
+        else:
+            emissions[variable][state] = emissions[variable][state]._with({name: value})
+    return evolve(model, emissions=emissions, initial=initial)
+
+
+def _as_term(place: Place, value: Parameter) -> Term:
+    if isinstance(value, Term):
+        return value
+    known = isinstance(value, np.ndarray)
+    return Sum((Intercept(to_link(place.link, value) if known else 0.0),))
+
+
+def flattened(model: Model) -> Model:
+    terms = {place.owner: _as_term(place, value) for place, value in parameters_of(model).items()}
+    rates = {**model.rates, **terms}
+    return evolve(model, rates=rates, transitions=(*model.transitions, *terms))
+
+
+def unflattened(flat: Model, like: Model, numbers: bool = True) -> Model:
+    """`like` with the flat model's terms. Without `numbers`, its own numbers stay as they are."""
+    values = {}
+    for place, given in parameters_of(like).items():
+        term = flat.rates[place.owner]
+        if isinstance(given, Term):
+            values[place] = term
+        elif numbers:
+            values[place] = np.asarray(from_link(place.link, term.parts[0].coef))
+    rates = {pair: flat.rates[pair] for pair in like.transitions}
+    return with_parameters(evolve(like, rates=rates, time_unit=flat.time_unit), values)
+
+
+def require_values(model: Model) -> None:
+    for place, value in parameters_of(model).items():
+        if value is None:
+            raise InputError(
+                f"{place.owner[1]} has no value in state {place.state!r}. Fit the model and use "
+                "fit.model, or give each parameter a number."
+            )
+
+
+def reads_of(term: Term, names: Names) -> Reads:
+    reads = Reads()
+    for basis in term.bases:
+        basis_reads(basis, names, reads)
+    return reads
+
+
+def scene_for(part: Part, scene: Scene, dwell: Float[Array, "slots n"] | None) -> Scene:
+    """For a part that reads dwell, the scene once for each slot, end to end."""
+    if dwell is None or "dwell" not in reads_of(part, scene.names).own:
+        return scene
+
+    def repeated(array: Array) -> Array:
+        return jnp.concatenate([array] * len(dwell), axis=-1)
+
+    me = {key: repeated(values) for key, values in scene.me.items()} | {"dwell": dwell.ravel()}
+    others = {key: repeated(values) for key, values in scene.others.items()}
+    return Scene(me, others, repeated(scene.present), scene.names)
+
+
+def predictor_of(
+    term: Term, scene: Scene, dwell: Array | None = None, mirror: tuple[str, ...] = ()
+) -> BySlot:
+    count, total = scene.present.shape[1], jnp.zeros((1, 1))
+    for part in (part for part in term.parts if part.coef is not None):
+        own = scene_for(part, scene, dwell)
+        length = own.present.shape[1] if part.factors else 1
+        eta = design.predictor(part, design.values_of(part, own, mirror), length)
+        total = total + eta.reshape(-1, min(count, length))
+    return total
+
+
+def rate_predictors(model: Model, scene: Scene, dwell: Array | None) -> list[BySlot]:
+    """In the order of the transitions."""
+    owners = (owner_of(model, pair) for pair in model.transitions)
+    return [predictor_of(terms_of(model)[owner], scene, dwell, mirror) for owner, mirror in owners]
+
+
+def evaluated(distribution: Distribution, scene: Scene) -> Distribution:
+    """With an array for each parameter."""
+    return distribution._with(
+        {
+            name: from_link(distribution._link(name), predictor_of(value, scene)[0])
+            if isinstance(value, Term)
+            else jnp.atleast_1d(jnp.asarray(value, float))
+            for name, value in distribution._parameters().items()
+        }
+    )
+
+
+def lacks_covariate(model: Model, variable: str, scene: Scene) -> Array:
+    """The rows at which some state's distribution of this variable is not known."""
+    missing = jnp.zeros(scene.present.shape[1], bool)
+    for place, value in parameters_of(model).items():
+        if place.variable == variable and isinstance(value, Term):
+            missing |= design.is_missing(design.values_of(value, scene), len(missing))
+    return missing

@@ -1,0 +1,347 @@
+"""The laws of measurements in hidden states, for `Model(emissions=...)`.
+
+A parameter that is left out is found from the data. A number is its value in `log_likelihood` and
+`simulate`, and its start in `fit`. A term makes it depend on covariates, on the scale of its link.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import jax.scipy.special as special
+import jax.scipy.stats
+import numpy as np
+import scipy.special
+import scipy.stats
+from jaxtyping import Array, PRNGKeyArray
+
+from ._data.angles import wrap_angle
+from ._data.long_table import as_name
+from ._errors import InputError
+from ._model.distribution import Distribution, Parameter, log_or_minus_infinity
+from ._model.term import Term, evolve
+
+__all__ = [
+    "Categorical",
+    "Distribution",
+    "Gamma",
+    "LogNormal",
+    "Normal",
+    "Poisson",
+    "StudentT",
+    "VonMises",
+]
+
+_Links = ClassVar[Mapping[str, str]]
+_Limits = dict[str, tuple[float, float]]
+# A value that occurs this often was rounded or stuck.
+_REPEATED = 10
+
+
+def _moments(values: np.ndarray, weights: np.ndarray) -> dict[str, float]:
+    mean = np.average(values, weights=weights)
+    sd = np.sqrt(np.average((values - mean) ** 2, weights=weights))
+    return {"mean": float(mean), "sd": float(sd or abs(mean) or 1.0)}
+
+
+def _resolution(values: np.ndarray) -> float:
+    """No state can be shown to be narrower than the gaps between the values."""
+    distinct, counts = np.unique(values.astype(np.float32), return_counts=True)
+    if len(distinct) < 2:
+        return 1e-6 * float(np.abs(distinct).sum() or 1.0)
+    gaps = np.diff(distinct.astype(float))
+    nearest = np.minimum(np.r_[gaps, np.inf], np.r_[np.inf, gaps])[counts.argmax()]
+    return max(np.quantile(gaps, 0.05), nearest * (counts.max() >= _REPEATED)) / 12**0.5
+
+
+class Normal(Distribution):
+    """A normal distribution. The links are the identity for `mean`, and the log for `sd`."""
+
+    mean: Parameter = None
+    sd: Parameter = None
+    links: _Links = {"mean": "identity", "sd": "log"}
+
+    def log_density(self, value: Array) -> Array:
+        return -(((value - self.mean) / self.sd) ** 2) / 2 - jnp.log(self.sd * (2 * np.pi) ** 0.5)
+
+    def sample(self, key: PRNGKeyArray, count: int) -> Array:
+        return self.mean + self.sd * jax.random.normal(key, (count,))
+
+    def cdf(self, value: np.ndarray) -> np.ndarray:
+        return scipy.special.ndtr((value - self.mean) / self.sd)
+
+    def guess(self, values: np.ndarray, weights: np.ndarray) -> dict[str, float]:
+        return _moments(values, weights)
+
+    def _limits(self, values: np.ndarray) -> _Limits:
+        return {"sd": (_resolution(values), np.inf)}
+
+
+class StudentT(Distribution):
+    """Student's t, for measurements with outliers. `sd` is its scale. `sd` and `df` have log links."""
+
+    mean: Parameter = None
+    sd: Parameter = None
+    df: Parameter = None
+    links: _Links = {"mean": "identity", "sd": "log", "df": "log"}
+
+    def log_density(self, value: Array) -> Array:
+        half = (self.df + 1) / 2
+        constant = special.gammaln(half) - special.gammaln(self.df / 2)
+        constant -= jnp.log(np.pi * self.df) / 2 + jnp.log(self.sd)
+        return constant - half * jnp.log1p(((value - self.mean) / self.sd) ** 2 / self.df)
+
+    def sample(self, key: PRNGKeyArray, count: int) -> Array:
+        return self.mean + self.sd * jax.random.t(key, self.df, (count,))
+
+    def cdf(self, value: np.ndarray) -> np.ndarray:
+        return scipy.special.stdtr(self.df, (value - self.mean) / self.sd)
+
+    def guess(self, values: np.ndarray, weights: np.ndarray) -> dict[str, float]:
+        low, middle, high = np.quantile(
+            values, [0.18, 0.5, 0.82], weights=weights, method="inverted_cdf"
+        )
+        return {"mean": middle, "sd": (high - low) / 2 or _moments(values, weights)["sd"], "df": 5}
+
+    def _limits(self, values: np.ndarray) -> _Limits:
+        return {"sd": (_resolution(values), np.inf), "df": (0.5, 1000.0)}
+
+
+class _Positive(Distribution):
+    """A law of positive values, with a mass `zero` at 0. Left out, that is 0 if no value is."""
+
+    zero: eqx.AbstractVar[Parameter]
+
+    def _of_positive(self, value: Array) -> Array:
+        raise NotImplementedError
+
+    def log_density(self, value: Array) -> Array:
+        positive = self._of_positive(jnp.where(value > 0, value, 1.0))
+        positive += log_or_minus_infinity(1 - self.zero)
+        at_zero = jnp.where(value == 0, log_or_minus_infinity(self.zero), -jnp.inf)
+        return jnp.where(value > 0, positive, at_zero)
+
+    def _or_zero(self, key: PRNGKeyArray, positive: Array) -> Array:
+        is_zero = jax.random.uniform(jax.random.fold_in(key, 1), positive.shape) < self.zero
+        return jnp.where(is_zero, 0.0, positive)
+
+    def _guess(self, values: np.ndarray, weights: np.ndarray, on_logs: bool) -> dict[str, float]:
+        kept = values > 0
+        found = _moments(np.log(values[kept]) if on_logs else values[kept], weights[kept])
+        return found | {"zero": float(weights[~kept].sum() / weights.sum())}
+
+    def _impossible(self, values: np.ndarray) -> np.ndarray:
+        return np.isinf(values) | (values < 0)
+
+    def _below(self, value: np.ndarray) -> np.ndarray:
+        return np.where(value > 0, self.cdf(value), 0.0)
+
+
+class Gamma(_Positive):
+    """A gamma distribution, for steps and speeds. `mean` and `sd` have log links.
+
+    `zero` is the chance of exactly 0, with a logit link. It is 0 if left out and no value is 0.
+    """
+
+    mean: Parameter = None
+    sd: Parameter = None
+    zero: Parameter = None
+    links: _Links = {"mean": "log", "sd": "log", "zero": "logit"}
+
+    def _of_positive(self, value: Array) -> Array:
+        shape, rate = (self.mean / self.sd) ** 2, self.mean / self.sd**2
+        constant = shape * jnp.log(rate) - special.gammaln(shape)
+        return constant + (shape - 1) * jnp.log(value) - rate * value
+
+    def sample(self, key: PRNGKeyArray, count: int) -> Array:
+        drawn = jax.random.gamma(key, (self.mean / self.sd) ** 2, (count,))
+        return self._or_zero(key, drawn * self.sd**2 / self.mean)
+
+    def cdf(self, value: np.ndarray) -> np.ndarray:
+        positive = scipy.special.gammainc(
+            (self.mean / self.sd) ** 2, value * self.mean / self.sd**2
+        )
+        return self.zero + (1 - self.zero) * positive
+
+    def guess(self, values: np.ndarray, weights: np.ndarray) -> dict[str, float]:
+        return self._guess(values, weights, on_logs=False)
+
+    def _limits(self, values: np.ndarray) -> _Limits:
+        return {"sd": (_resolution(values[values > 0]), np.inf)}
+
+
+class LogNormal(_Positive):
+    """Values whose logarithm is normal. `mean` and `sd` are those of the logarithm.
+
+    `zero` is as in `Gamma`.
+    """
+
+    mean: Parameter = None
+    sd: Parameter = None
+    zero: Parameter = None
+    links: _Links = {"mean": "identity", "sd": "log", "zero": "logit"}
+
+    def _of_positive(self, value: Array) -> Array:
+        return jax.scipy.stats.norm.logpdf(jnp.log(value), self.mean, self.sd) - jnp.log(value)
+
+    def sample(self, key: PRNGKeyArray, count: int) -> Array:
+        return self._or_zero(key, jnp.exp(self.mean + self.sd * jax.random.normal(key, (count,))))
+
+    def cdf(self, value: np.ndarray) -> np.ndarray:
+        with np.errstate(divide="ignore"):
+            positive = scipy.special.ndtr((np.log(value) - self.mean) / self.sd)
+        return self.zero + (1 - self.zero) * positive
+
+    def guess(self, values: np.ndarray, weights: np.ndarray) -> dict[str, float]:
+        return self._guess(values, weights, on_logs=True)
+
+    def _limits(self, values: np.ndarray) -> _Limits:
+        return {"sd": (_resolution(np.log(values[values > 0])), np.inf)}
+
+    def _unit(self, values: np.ndarray) -> float:
+        return 1.0
+
+
+class VonMises(Distribution):
+    """The von Mises distribution of an angle in radians. `concentration` has a log link."""
+
+    mean: Parameter = None
+    concentration: Parameter = None
+    links: _Links = {"mean": "angle", "concentration": "log"}
+
+    def log_density(self, value: Array) -> Array:
+        # Written out, the sine and cosine of the values are shared by all the states.
+        cosine = jnp.cos(value) * jnp.cos(self.mean) + jnp.sin(value) * jnp.sin(self.mean)
+        constant = jnp.log(2 * np.pi * special.i0e(self.concentration))
+        return self.concentration * (cosine - 1) - constant
+
+    def sample(self, key: PRNGKeyArray, count: int) -> Array:
+        """By rejection from a wrapped Cauchy distribution (Best and Fisher 1979)."""
+        kappa = jnp.maximum(self.concentration, 1e-6)
+        tau = 1 + jnp.sqrt(1 + 4 * kappa**2)
+        rho = 2 * kappa * tau**0.5 / ((tau**0.5 + 2**0.5) * tau)
+        ratio = (1 + rho**2) / (2 * rho)
+
+        def again(state: tuple) -> tuple:
+            key, angle, is_done = state
+            key, own = jax.random.split(key)
+            turn, chance = jax.random.uniform(own, (2, count))
+            z = jnp.cos(2 * np.pi * turn)
+            cosine = jnp.clip((1 + ratio * z) / (ratio + z), -1, 1)
+            gap = kappa * (ratio - cosine)
+            proposed = jnp.where(turn < 0.5, 1, -1) * jnp.arccos(cosine)
+            is_refused = jnp.log(gap / chance) + 1 - gap < 0
+            return key, jnp.where(is_done, angle, proposed), is_done | ~is_refused
+
+        start = key, jnp.zeros(count), jnp.zeros(count, bool)
+        _, angle, _ = jax.lax.while_loop(lambda state: ~state[2].all(), again, start)
+        return wrap_angle(self.mean + angle)
+
+    def cdf(self, value: np.ndarray) -> np.ndarray:
+        """From -π."""
+        law = scipy.stats.vonmises(self.concentration, self.mean)
+        return law.cdf(np.where(np.abs(value) > np.pi, wrap_angle(value), value)) - law.cdf(-np.pi)
+
+    def guess(self, values: np.ndarray, weights: np.ndarray) -> dict[str, float]:
+        resultant = np.average(np.exp(1j * values), weights=weights)
+        length = float(np.clip(abs(resultant), 0.02, 0.999))
+        concentration = length * (2 - length**2) / (1 - length**2)
+        return {"mean": float(np.angle(resultant)), "concentration": concentration}
+
+    def _impossible(self, values: np.ndarray) -> np.ndarray:
+        """Such values are most likely in degrees."""
+        return np.abs(values) > 2.001 * np.pi
+
+    def _limits(self, values: np.ndarray) -> _Limits:
+        return {"concentration": (1e-4, _resolution(values) ** -2)}
+
+
+class Poisson(Distribution):
+    """A count in each row. `mean` has a log link."""
+
+    mean: Parameter = None
+    links: _Links = {"mean": "log"}
+
+    def log_density(self, value: Array) -> Array:
+        return value * jnp.log(self.mean) - self.mean - special.gammaln(value + 1)
+
+    def sample(self, key: PRNGKeyArray, count: int) -> Array:
+        return jax.random.poisson(key, self.mean, (count,)).astype(float)
+
+    def cdf(self, value: np.ndarray) -> np.ndarray:
+        return scipy.stats.poisson.cdf(value, self.mean)
+
+    def guess(self, values: np.ndarray, weights: np.ndarray) -> dict[str, float]:
+        return {"mean": max(_moments(values, weights)["mean"], 0.01)}
+
+    def _impossible(self, values: np.ndarray) -> np.ndarray:
+        return np.isinf(values) | (values < 0) | (values > np.floor(values))
+
+    def _below(self, value: np.ndarray) -> np.ndarray:
+        return self.cdf(value - 1)
+
+
+class Categorical(Distribution):
+    """One of a few levels: a text variable, a code, or with the variable "state" a label.
+
+    Args:
+        chances: A dict from each level to its chance, or a list in the order of the data's levels.
+            A level that is left out, or has the chance 0, stays impossible in `fit`. A term is
+            the log of a level's weight, and the weights are scaled to sum to one.
+    """
+
+    levels: tuple[str, ...] | None = eqx.field(static=True)
+    chances: tuple[Parameter, ...]
+
+    def __init__(self, chances: Mapping[Any, Any] | Sequence[Any] | None = None) -> None:
+        self.levels = tuple(map(as_name, chances)) if isinstance(chances, Mapping) else None
+        given = chances.values() if isinstance(chances, Mapping) else chances
+        self.chances = () if given is None else tuple(given)
+        are_numbers = all(isinstance(chance, int | float) for chance in self.chances)
+        if self.chances and are_numbers and abs(sum(self.chances) - 1) > 1e-6:
+            raise InputError(f"The chances of Categorical must sum to 1, but they are {chances!r}.")
+        if self.chances and all(isinstance(chance, Term) for chance in self.chances):
+            raise InputError("Give one level of Categorical a number, such as 1, as the reference.")
+
+    def _shares(self) -> Array:
+        """Levels × rows, or × 1."""
+        weights = jnp.stack(jnp.broadcast_arrays(*map(jnp.atleast_1d, self.chances)))
+        return weights / weights.sum(axis=0, keepdims=True)
+
+    def _share_where(self, is_counted: Array) -> Array:
+        return jnp.where(is_counted, self._shares(), 0).sum(axis=0)
+
+    def log_density(self, value: Array) -> Array:
+        is_seen = jnp.arange(len(self.chances))[:, None] == value[None]
+        return jnp.where(is_seen, log_or_minus_infinity(self._shares()), 0).sum(axis=0)
+
+    def sample(self, key: PRNGKeyArray, count: int) -> Array:
+        is_past = jax.random.uniform(key, (1, count)) >= jnp.cumsum(self._shares(), axis=0)[:-1]
+        return is_past.sum(axis=0).astype(float)
+
+    def cdf(self, value: np.ndarray) -> np.ndarray:
+        return np.asarray(self._share_where(jnp.arange(len(self.chances))[:, None] <= value[None]))
+
+    def guess(self, values: np.ndarray, weights: np.ndarray) -> dict[str, float]:
+        counts = np.bincount(values.astype(int), weights, len(self.chances))
+        counts = counts + 0.05 * counts.mean()
+        return dict(zip(self._parameters(), counts / counts.sum(), strict=True))
+
+    def _parameters(self) -> dict[str, Parameter]:
+        return dict(
+            zip(self.levels or map(str, range(len(self.chances))), self.chances, strict=True)
+        )
+
+    def _with(self, parameters: Mapping[str, Parameter]) -> Self:
+        return evolve(self, chances=tuple({**self._parameters(), **parameters}.values()))
+
+    def _link(self, name: str) -> str:
+        return "odds"
+
+    def _center(self) -> float:
+        return float(np.average(np.arange(len(self.chances)), weights=np.array(self.chances)))
+
+    def _below(self, value: np.ndarray) -> np.ndarray:
+        return self.cdf(value - 1)
