@@ -22,8 +22,8 @@ from ._data.tracks import Tracks as Tracks
 from ._errors import InputError as InputError
 from ._errors import JaxbehavWarning as JaxbehavWarning
 from ._errors import SimulationError as SimulationError
-from ._evaluation.checking.check import Check as Check
 from ._evaluation.checking.check import check as check
+from ._evaluation.checking.result import Check as Check
 from ._evaluation.compare import compare as compare
 from ._evaluation.compare import subsets as subsets
 from ._evaluation.comparison import Comparison as Comparison

@@ -9,7 +9,7 @@ from typing import Any
 import jaxbehav as jb
 
 PAGE = Path(__file__).resolve().parents[1] / "docs" / "api.md"
-MODULES = ("covariates", "laws", "examples", "datasets", "plot")
+MODULES = ("covariates", "distributions", "laws", "examples", "datasets", "plot")
 # The other members of terms and arenas are what the library itself needs of them.
 USERS_MEMBERS = ("with_coef", "parts", "coef", "edges", "levels", "outline")
 

@@ -9,7 +9,8 @@ import pandas as pd
 
 from .._data.recording import usual_step
 from .._data.tracks import Tracks
-from .._evaluation.checking.check import Check, check
+from .._evaluation.checking.check import check
+from .._evaluation.checking.result import Check
 from .._evaluation.comparison import Comparison
 from .._fitting.averaging import Averages
 from .._machine import in_background

@@ -9,7 +9,7 @@ import numpy as np
 from .. import plot
 from .._data.recording import usual_step
 from .._data.tracks import Tracks
-from .._evaluation.checking.check import Check
+from .._evaluation.checking.result import Check
 from ..plot._layout import figure_of, new_figure
 from ..plot._text import plain
 from ..plot._transitions import diagram_key, diagram_size, draw_diagram

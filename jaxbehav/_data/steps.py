@@ -76,7 +76,7 @@ def _with_steps(recording: Recording, interval: float) -> tuple[Recording, np.nd
         heading = np.where(move[:2].any(axis=0), np.arctan2(move[1], move[0]), np.nan)
         follows = first[1:] == ends[first[:-1]]
         step[rows[first], animal] = np.linalg.norm(move, axis=0)
-        turn[rows[first[1:]], animal] = np.where(follows, wrap_angle(np.diff(heading)), np.nan)
+        turn[rows[first[1:]], animal] = np.where(follows, -wrap_angle(-np.diff(heading)), np.nan)
         times += (time[ends[first]] - time[first]).sum(), time[-1] - time[0]
     return recording.replace(variables={**recording.variables, "step": step, "turn": turn}), times
 

@@ -18,6 +18,7 @@ from .._model.categories import ANIMAL, Categorical, Random
 from .._model.model import (
     Model,
     bases_of,
+    is_hidden,
     terms_of,
     with_terms,
 )
@@ -27,6 +28,7 @@ from .._rows.binding import Bound, bind
 from .._rows.dataset import Dataset
 from .._rows.groups import Groups
 from .._rows.identity import as_tracks_say, doubt_note
+from .compare_hidden import compared_hidden, with_constant_rates
 from .comparison import Comparison
 from .held_out import MOST_SPLITS_AT_ONCE, Holdout, Scores, Splits, held_out_scores
 
@@ -138,7 +140,7 @@ def _read(rivals: list[Model], tracks: Tracks, holdout: Holdout, options: Option
     cutting = likelihood.cutting(rivals, tracks, options.max_gap, holdout.groups, processes)
     data = likelihood.dataset(rivals, cutting)
     data.totals.require_switches(data.tracks, data.names)
-    return Splits(likelihood, data, *holdout.drawn(data), smooth=options.penalty == "auto")
+    return Splits(likelihood, data, *holdout.drawn(data.cutting), smooth=options.penalty == "auto")
 
 
 def _bound(model: Model, splits: Splits) -> Bound:
@@ -195,7 +197,8 @@ def compare(
     """Fit each model on random training segments, and score it on the others.
 
     All models see the same intervals and the same splits. Coefficients and smoothness are fitted
-    afresh in each split.
+    afresh in each split. Models with hidden states may differ in their number, but must have the
+    same measurements. Gains are then over the first model with constant rates.
 
     Args:
         segment: The length of a segment, in the tracks' unit of time. A segment holds all the
@@ -216,7 +219,12 @@ def compare(
     )
     options = Options(penalty, likelihood, max_gap=max_gap, distributed=distributed)
     with computing(), compiling_meanwhile(min(splits, MOST_SPLITS_AT_ONCE), 1):
-        comparison = _compared(models, baseline, tracks, holdout, options)
+        if any(map(is_hidden, models.values())):
+            rivals = {name: _with_baseline(model, baseline) for name, model in models.items()}
+            reference = _with_baseline(with_constant_rates(models), baseline)
+            comparison = compared_hidden(rivals, reference, tracks, holdout, options)
+        else:
+            comparison = _compared(models, baseline, tracks, holdout, options)
     for note in comparison.notes:
         warn(note)
     return comparison

@@ -26,6 +26,7 @@ class Comparison(Result):
     _segments: tuple[int, int]
     _held_out: str
     _reference: str
+    _states: pd.DataFrame | None = None
 
     def _error(self, scores: np.ndarray) -> np.ndarray:
         """Nadeau and Bengio's (2003) correction: more splits of the same data add little."""
@@ -51,6 +52,19 @@ class Comparison(Result):
         return self._ranked(
             dict(train=train, test=test, test_se=self._error(self._test), bits_per_event=bits)
         )
+
+    @property
+    def states(self) -> pd.DataFrame:
+        """For hidden states: model, test, and each state with its share of the time and mean bout.
+
+        They are from fits to all the data. A further state nearly always scores a little better,
+        so judge it by these too.
+        """
+        if self._states is None:
+            raise InputError("Only a comparison of models with hidden states has this table.")
+        test = dict(zip(self._names, self._test.mean(axis=1), strict=False))
+        table = self._states.assign(test=[test[name] for name in self._states["model"]])
+        return table.reindex(columns=["model", "test", "state", "share", "bout"])
 
     @property
     def best(self) -> str:
@@ -83,7 +97,14 @@ class Comparison(Result):
 
     def _summary(self) -> tuple[str, pd.DataFrame]:
         train, test = self._segments
+        table = self.table
+        if self._states is not None:
+            by_model = self._states.groupby("model", sort=False)
+            for name, form in (("share", "{:.0%}"), ("bout", "{:.3g}")):
+                table[f"{name}s"] = by_model[name].agg(
+                    lambda own, f=form: ", ".join(map(f.format, own))
+                )
         return (
             f"Comparison over {self._test.shape[1]} splits into {train} training and {test} test "
             f"{self._held_out}s. Best: {self.best}"
-        ), self.table
+        ), table

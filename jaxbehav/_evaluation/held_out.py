@@ -22,6 +22,7 @@ from .._progress import progress_bar
 from .._rows.binding import Bound
 from .._rows.dataset import Dataset
 from .._rows.groups import Groups
+from .._rows.rows import Cutting
 
 _TOLERANCE, _CONVERGED = 1e-5, 1e-2
 _MATRIX_ENTRIES, MOST_SPLITS_AT_ONCE = 8e6, 256
@@ -45,9 +46,11 @@ class Holdout(NamedTuple):
     test_fraction: float
     random: np.random.Generator
 
-    def drawn(self, data: Dataset) -> tuple[Bool[np.ndarray, "groups splits"], int, int]:
+    def drawn(self, cutting: Cutting) -> tuple[Bool[np.ndarray, "groups splits"], int, int]:
         """Which of this process's groups each split tests; and how many train and test in all."""
-        own, count = self.groups.ranks(data.processes, self.groups.by, data.tracks.same_animals)
+        own, count = self.groups.ranks(
+            cutting.processes, self.groups.by, cutting.tracks.same_animals
+        )
         _require_enough(count, self.groups.by)
         tested = int(np.clip(round(self.test_fraction * count), 1, count - 1))
         is_test = [self.random.permutation(count)[own] < tested for _ in range(self.splits)]

@@ -6,12 +6,12 @@ called in the code. A new field goes last, and has a default in its class for th
 
 from typing import NamedTuple
 
-from .. import covariates, laws
+from .. import covariates, distributions, laws
 from .._coarse import hidden
 from .._coarse.tumble import Tumble
 from .._data import arenas
 from .._evaluation import resemblance
-from .._evaluation.checking.check import Check
+from .._evaluation.checking.result import Check
 from .._evaluation.comparison import Comparison
 from .._evaluation.interaction.interaction import InteractionTest
 from .._fitting.motion.fit import MotionFit
@@ -34,7 +34,14 @@ def _saved(kind: type, fields: str = "", **renamed: str) -> Saved:
 
 SAVED = {
     # Models and terms
-    "model.Model": _saved(model.Model, "rates motion on_entry arena transitions link time_unit"),
+    "model.Model": _saved(
+        model.Model,
+        "rates motion on_entry arena transitions link time_unit emissions initial measured states "
+        "interval",
+        measured="_measured",
+        states="_named",
+        interval="_interval",
+    ),
     "model.Shared": _saved(model.Shared, "transition mirror"),
     "term.Intercept": _saved(term.Intercept, "coef"),
     "term.Product": _saved(term.Product, "members coef"),
@@ -45,6 +52,14 @@ SAVED = {
     "bases.Tiles": _saved(bases.Tiles, "covariate edges count period coef"),
     "categories.Factor": _saved(categories.Factor, "covariate levels same_animals coef"),
     "categories.Random": _saved(categories.Random, "covariate levels same_animals sd coef"),
+    # Distributions
+    "Categorical": _saved(distributions.Categorical, "levels chances"),
+    "Gamma": _saved(distributions.Gamma, "mean sd zero"),
+    "LogNormal": _saved(distributions.LogNormal, "mean sd zero"),
+    "Normal": _saved(distributions.Normal, "mean sd"),
+    "Poisson": _saved(distributions.Poisson, "mean"),
+    "StudentT": _saved(distributions.StudentT, "mean sd df"),
+    "VonMises": _saved(distributions.VonMises, "mean concentration"),
     # Covariates
     "covariate.Covariate": _saved(covariate.Covariate, "name fn"),
     "covariate.PairCovariate": _saved(covariate.PairCovariate, "name fn cutoff"),
@@ -54,6 +69,7 @@ SAVED = {
     "covariates.Nearest": _saved(covariates._Nearest, "covariate"),
     "covariates.NeighborDistance": _saved(covariates._NeighborDistance, "signed"),
     "covariates.NeighborsInState": _saved(covariates._NeighborsInState, "state cutoff"),
+    "covariates.Previous": _saved(covariates._Previous, "variable"),
     "covariates.RelativeHeading": _saved(covariates._RelativeHeading),
     "covariates.WallDistance": _saved(covariates._WallDistance, "arena signed"),
     # Arenas
@@ -74,7 +90,7 @@ SAVED = {
     "result.Fit": _saved(
         Fit,
         "model log_likelihood converged notes length_unit likelihood max_gap _posteriors _samples "
-        "_states _dropped _totals _usual",
+        "_states _dropped _totals _usual _parameters _other_freedom",
     ),
     "posterior.Posterior": _saved(
         Posterior,
@@ -86,14 +102,14 @@ SAVED = {
     # The other results. Their fields have plain names, whether or not the attributes are private.
     "Check": _saved(
         Check,
-        "p_value table tests counts notes covariates units states",
+        "p_value table tests counts notes covariates units states residuals autocorrelation",
         covariates="_covariates",
         units="_units",
         states="_states",
     ),
     "Comparison": _saved(
         Comparison,
-        "notes names train test switches segments held_out reference",
+        "notes names train test switches segments held_out reference states",
         names="_names",
         train="_train",
         test="_test",
@@ -101,6 +117,7 @@ SAVED = {
         segments="_segments",
         held_out="_held_out",
         reference="_reference",
+        states="_states",
     ),
     "InteractionTest": _saved(InteractionTest, "p_value statistic surrogates table against notes"),
     "MotionFit": _saved(MotionFit, "model table converged notes"),

@@ -14,6 +14,7 @@ import scipy.sparse as sparse
 from .._data.archive import Reader, Writer
 from .._errors import InputError
 from .._model.covariate import AnyCovariate
+from .._model.distribution import Distribution
 from .._model.model import Model
 from .saved_classes import SAVED
 from .saving_tables import table_from, table_parts
@@ -92,7 +93,7 @@ class Encoder:
         return {"class": _NAMES[type(item)], "fields": fields}
 
     def _function(self, item: object, name: str) -> Json:
-        if not callable(item):
+        if not (callable(item) or isinstance(item, Distribution)):
             raise InputError(f"A {type(item).__name__} of your own cannot be saved.")
         # Modules of one structure share a name, as each keeps its own parameters.
         frame, unique, count = eqx.filter(item, _is_parameter, inverse=True), name, 1
@@ -154,7 +155,8 @@ class Decoder:
         given = given.fn if isinstance(given, AnyCovariate) else given
         leaves, structure = jax.tree.flatten(given)
         shapes = [np.shape(leaf) for leaf in leaves if _is_parameter(leaf)]
-        if not callable(given) or shapes != [np.shape(saved) for saved in parameters]:
+        is_usable = callable(given) or isinstance(given, Distribution)
+        if not is_usable or shapes != [np.shape(saved) for saved in parameters]:
             raise InputError(
                 f"{self.reader.path}: functions[{name!r}] must be a function like the one that was "
                 f"saved, which had parameters of the shapes {[np.shape(p) for p in parameters]}."

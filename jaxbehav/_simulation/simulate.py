@@ -20,15 +20,16 @@ from .._errors import InputError, require_count, require_positive, unknown, warn
 from .._keys import KeyLike, as_key
 from .._machine import cores, require_memory
 from .._model.categories import LABEL
-from .._model.model import Model
+from .._model.model import Model, is_hidden
 from .._processes import processes_for
 from .._progress import progress_bar
-from . import cautions, edges, walls
+from . import cautions, edges, walkers, walls
 from .batch import Job, run_batch
 from .loop import Settings
 from .rows import Schedule, by_run
 from .start import Start, prepare
 from .system import Fields, System
+from .walker_start import starts_of
 
 _METHODS = ("exact", "stepped")
 _BATCH_BYTES = 1.5e8
@@ -186,6 +187,16 @@ def _run_into(
     return stored.read_stored(Reader(out), lazy=True)
 
 
+def _stored(tracks: Tracks, out: str | os.PathLike | None) -> Tracks:
+    if out is None:
+        return tracks.replace(recordings=tuple(tracks.recordings))
+    with writing(out) as writer:
+        stored.write_header(
+            writer, tracks, stored.write_recordings(writer, iter(tracks.recordings))
+        )
+    return stored.read_stored(Reader(out), lazy=True)
+
+
 def simulate(
     model: Model,
     start: Mapping[str, ArrayLike] | Tracks,
@@ -202,6 +213,9 @@ def simulate(
     distributed: bool = False,
 ) -> Tracks:
     """Simulate a group of animals from time 0, with a recording for each run.
+
+    A model with hidden states goes from row to row, as it is fitted, and draws its measurements at
+    each. If they are `step` and `turn`, they make the path, and `dt` is the time of a step.
 
     Args:
         start: A dict of "state" and the variables, each a scalar, a value per animal, or runs ×
@@ -224,6 +238,10 @@ def simulate(
     require_memory(runs * 1e3, f"Starting {runs:,} runs", "Simulate fewer at a time.")
     with jax.enable_x64(True):
         key = as_key(key)
+        if is_hidden(model):
+            starts = starts_of(model, start, runs, key)
+            walk = walkers.Walk(duration, dt, key, processes_for(distributed))
+            return _stored(walkers.walked(starts, start, walk), out)
         system, starts = prepare(model, start, runs, key)
         notes = cautions.warn_of_mistakes(system, starts)
     starts = _own_starts(starts, distributed)

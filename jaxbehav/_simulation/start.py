@@ -1,5 +1,6 @@
 """Where each run starts, from a dict or from tracks."""
 
+import dataclasses
 import itertools
 from collections.abc import Iterable, Mapping
 from typing import NamedTuple
@@ -13,7 +14,7 @@ from .._data.recording import UNKNOWN, Recording, recode
 from .._data.tracks import Tracks
 from .._errors import InputError, listing, unknown, warn
 from .._keys import as_generator
-from .._model.animal import Names, parse_memory
+from .._model.animal import PREVIOUS, Names, parse_memory
 from .._model.calls import defaults_of
 from .._model.categories import IDENTITIES, Categorical, Factor, Random, identities
 from .._model.model import Model, Transition, bases_of, check_time_unit, terms_of, with_terms
@@ -45,7 +46,7 @@ def _state_codes(model: Model, states: np.ndarray) -> np.ndarray:
     return recode(codes, given, model.states).astype(float)
 
 
-def _from_dict(model: Model, start: Mapping[str, object], runs: int) -> tuple[Names, list[Start]]:
+def from_dict(model: Model, start: Mapping[str, object], runs: int) -> tuple[Names, list[Start]]:
     if "state" not in start:
         raise InputError(f'start needs a "state", one of {listing(model.states)}.')
     arrays = {
@@ -121,7 +122,7 @@ def _from_tracks(model: Model, tracks: Tracks, runs: int) -> tuple[Names, list[S
     return names, [firsts[run % len(firsts)] for run in range(runs)]
 
 
-def _check_arena(model: Model, names: Names, starts: list[Start]) -> None:
+def check_arena(model: Model, names: Names, starts: list[Start]) -> None:
     if model.arena is None:
         return
     if not {"x", "y"} <= set(names.variables):
@@ -136,7 +137,7 @@ def _check_arena(model: Model, names: Names, starts: list[Start]) -> None:
         )
 
 
-def _with_identities(model: Model, names: Names, starts: list[Start]) -> tuple[Names, list[Start]]:
+def with_identities(model: Model, names: Names, starts: list[Start]) -> tuple[Names, list[Start]]:
     """Add the codes of the identities that the model's factors read."""
     levels = dict(names.levels)
     for field in {b.field for b in bases_of(model) if isinstance(b, Categorical)} & set(IDENTITIES):
@@ -146,7 +147,7 @@ def _with_identities(model: Model, names: Names, starts: list[Start]) -> tuple[N
         starts = [
             s._replace(fields=s.fields | {field: g}) for s, g in zip(starts, groups, strict=True)
         ]
-    return Names(names.states, names.variables, tuple(sorted(levels.items()))), starts
+    return dataclasses.replace(names, levels=tuple(sorted(levels.items()))), starts
 
 
 def _levels_at_start(basis: Categorical, names: Names, starts: list[Start]) -> tuple[str, ...]:
@@ -156,7 +157,7 @@ def _levels_at_start(basis: Categorical, names: Names, starts: list[Start]) -> t
     return tuple(map(as_name, np.unique(np.concatenate([s.fields[basis.field] for s in starts]))))
 
 
-def _completed(model: Model, names: Names, starts: list[Start], key: PRNGKeyArray) -> Model:
+def completed(model: Model, names: Names, starts: list[Start], key: PRNGKeyArray) -> Model:
     """The model with its factors' levels filled in and its random effects drawn."""
     random = as_generator(key)
 
@@ -203,10 +204,14 @@ def prepare(
     if isinstance(start, Tracks):
         names, starts = _from_tracks(model, start, runs)
     else:
-        names, starts = _from_dict(model, start, runs)
-    _check_arena(model, names, starts)
-    names, starts = _with_identities(model, names, starts)
-    system = System(_completed(model, names, starts, key), names)
+        names, starts = from_dict(model, start, runs)
+    check_arena(model, names, starts)
+    names, starts = with_identities(model, names, starts)
+    system = System(completed(model, names, starts, key), names)
+    if any(key.startswith(PREVIOUS) for key in system.read):
+        raise InputError(
+            "A covariate that reads the row before can be simulated only with emissions."
+        )
     clocks = [key for key in system.read if key in ("time", "dwell") or parse_memory(key)]
     for first, clock in itertools.product(starts, clocks):
         first.fields.setdefault(clock, np.zeros(len(first.animals)))

@@ -5,6 +5,8 @@ from ._colors import state_colors as state_colors
 from ._comparison import comparison as comparison
 from ._counts import counts as counts
 from ._density import density as density
+from ._hidden import chances as chances
+from ._hidden import emissions as emissions
 from ._rates import rates as rates
 from ._resemblance import resemblance as resemblance
 from ._tracks import animation as animation

@@ -5,11 +5,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from .._evaluation.checking.check import RESCALED_TIME, Check
+from .._evaluation.checking.check import RESCALED_TIME
+from .._evaluation.checking.result import Check
 from .._model.model import Transition
 from . import _layout as layout
 from ._arguments import chosen_transitions, require
 from ._colors import state_colors
+from ._hidden import residual_panels
 from ._text import linked, plain, unit_of, with_unit
 
 if TYPE_CHECKING:
@@ -67,13 +69,16 @@ def _column(result: Check, name: str, axes: dict[Transition, "Axes"]) -> None:
 def check(result: Check, *, transitions: Any = None) -> "Figure":
     """Observed over expected switches: a row for each transition, a column for each covariate.
 
-    If the model is right, 95% of the points lie in the grey bands.
+    If the model is right, 95% of the points lie in the grey bands. With hidden states it shows
+    each measurement's pseudo-residuals: their quantiles, and their autocorrelation.
 
     Args:
         transitions: A (source, target), or a list of them. By default, the eight that fit least
             well, of those with enough switches to test.
     """
     require(result, Check, "check", "the result of jb.check(fit, tracks)")
+    if result.residuals is not None:
+        return residual_panels(result)
     known = list(zip(result.table.source, result.table.target, strict=True))
     pairs, p_values = chosen_transitions(transitions, known), result.table.p_value.to_numpy()
     remarks = ["Grey: where 95% of the points lie if the model is right."]

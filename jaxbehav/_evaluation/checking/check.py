@@ -1,7 +1,6 @@
 """`check`: do the switches come when the fitted model expects them?"""
 
-import dataclasses
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -11,59 +10,27 @@ import scipy.stats
 
 from ..._data.tracks import Tracks
 from ..._errors import InputError, listing, warn
-from ..._fitting.display import Result
 from ..._fitting.result import Fit
 from ..._likelihoods.columns import Columns
 from ..._model.bases import Linear
 from ..._model.categories import ANIMAL, RECORDING, Categorical, Factor
 from ..._model.covariate import AnyCovariate
-from ..._model.model import bases_of, owner_of
+from ..._model.model import bases_of, is_hidden, owner_of
 from ..._model.term import Basis
 from ..._rows.dataset import Dataset
 from ..._rows.identity import as_tracks_say
-from ..._rows.plan import level_names, plan_cutting
+from ..._rows.plan import level_names, plan_cutting, require_model_and_tracks
 from . import bins as check_bins
 from . import residuals as check_residuals
 from .bins import Bins
+from .pseudo_residuals import check_hidden
 from .residuals import Noise
+from .result import COUNTS, TESTS, Check
 from .trials import Trials, dataset_along, likelihood_for, trials_of
 
 Along = str | AnyCovariate | Iterable[str | AnyCovariate]
 RESCALED_TIME = "rescaled time"
 _MOST_LEVELS_SHOWN = 400
-_TESTS = ("source", "target", "covariate", "statistic", "df", "p_value")
-_COUNTS = (*_TESTS[:3], "level", "low", "high", "center", "observed", "expected", "lower", "upper")
-
-
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Check(Result):
-    """The result of `check`. A p-value is NaN where there are too few switches to test.
-
-    Attributes:
-        p_value: For all the tests together. A small one says that the model does not fit.
-        table: By transition: source, target, observed, expected, p_value, and worst, the covariate
-            along which it fits least well.
-        tests: source, target, covariate, statistic, df, p_value, not adjusted for their number.
-        counts: In bins of each covariate: observed and expected switches, and the range, lower to
-            upper, that would hold 95% of observed counts. A bin is a level, or runs from low to
-            high.
-        notes: Whatever was dropped or needs care.
-    """
-
-    p_value: float
-    table: pd.DataFrame
-    tests: pd.DataFrame
-    counts: pd.DataFrame
-    notes: tuple[str, ...]
-    _covariates: Mapping[str, AnyCovariate]
-    _units: tuple[str | None, str | None]
-    _states: tuple[str, ...]
-
-    def _summary(self) -> tuple[str, pd.DataFrame]:
-        if np.isnan(self.p_value):
-            return "Check: too few switches to test", self.table
-        verdict = "the model does not fit" if self.p_value < 0.05 else "no misfit found"
-        return f"Check: p = {self.p_value:.2g}, {verdict}", self.table
 
 
 def _as_basis(covariate: str | AnyCovariate, tracks: Tracks) -> Basis:
@@ -122,8 +89,8 @@ def _examine(
         return None
     label = (*trials.pair, RESCALED_TIME if basis is None else basis.name)
     outcome = check_residuals.score_test(trials, bins, levels is not None, noise)
-    counts = _counts(trials, bins, noise, levels).assign(**dict(zip(_TESTS, label, strict=False)))
-    return dict(zip(_TESTS, (*label, *outcome), strict=True)), counts
+    counts = _counts(trials, bins, noise, levels).assign(**dict(zip(TESTS, label, strict=False)))
+    return dict(zip(TESTS, (*label, *outcome), strict=True)), counts
 
 
 def _table(everything: Sequence[Trials], tests: pd.DataFrame) -> pd.DataFrame:
@@ -185,7 +152,7 @@ def _all_tests(fit: Fit, views: list[_View], in_sample: bool) -> tuple[pd.DataFr
             noise = Noise(binary, in_sample, related if as_poisson else [])
             results += filter(None, (_examine(trials, data, basis, noise) for basis in bases))
     counts = pd.concat([counts for _, counts in results], ignore_index=True)
-    return pd.DataFrame([test for test, _ in results]), counts.reindex(columns=list(_COUNTS))
+    return pd.DataFrame([test for test, _ in results]), counts.reindex(columns=list(COUNTS))
 
 
 def _dropped_notes(views: list[_View]) -> list[str]:
@@ -228,6 +195,8 @@ def check(
 
     Each transition is tested along its rescaled waiting time, which shows a wrong dependence on
     the time spent in a state, and along each covariate of the model, which shows a wrong shape.
+    With hidden states, each measurement's pseudo-residuals are tested instead: their distribution,
+    their autocorrelation, and their mean along each covariate.
 
     Args:
         tracks: Those that were fitted, or others that the fit has not seen.
@@ -237,8 +206,11 @@ def check(
     if not isinstance(fit, Fit):
         raise InputError(f"check takes the result of jb.fit, not a {type(fit).__name__}.")
     with jax.enable_x64(True):
-        plan_cutting([fit.model], tracks, None)
+        require_model_and_tracks([fit.model], tracks)
         own, further = _bases(fit, tracks, along)
+        if is_hidden(fit.model):
+            return check_hidden(fit, tracks, [*own, *further])
+        plan_cutting([fit.model], tracks, None)
         views = _views(fit, tracks, own, further)
     in_sample = _was_fitted_to(fit, views[0].data)
     tests, counts = _all_tests(fit, views, in_sample)

@@ -11,6 +11,7 @@ from ..._data.tracks import Tracks
 from ..._errors import InputError, quietly, require_count, unknown, warn
 from ..._fitting.display import Result
 from ..._fitting.fit import Options, fit_with
+from ..._fitting.hidden.decoding import as_labeled
 from ..._fitting.predict import posterior_of
 from ..._fitting.result import Fit
 from ..._keys import KeyLike, as_generator
@@ -210,7 +211,7 @@ def interaction_test(
 
     Args:
         model: A model or a fit. Its terms that read neighbours are tested, and its other terms are
-            allowed for. Its coefficients play no part.
+            allowed for. Its coefficients play no part, except to decode hidden states.
         against: "shifts" moves each animal in time, round the ends of its recording. "recordings"
             takes neighbours from other recordings, at the same time since their start.
         surrogates: The number of made-up arrangements. The least p-value is 1 / (surrogates + 1).
@@ -220,6 +221,7 @@ def interaction_test(
     surrogates, random = require_count("surrogates", surrogates, 19), as_generator(key)
     model, max_gap = (model.model, model.max_gap) if isinstance(model, Fit) else (model, None)
     with computing():
+        model, tracks = as_labeled(model, tracks, max_gap)
         trial = Trial(model, tracks, max_gap)
         notes = trial.notes + (trial.pool.mixing_notes() if against == "recordings" else [])
         draw = trial.pool.shifted if against == "shifts" else trial.pool.mixed

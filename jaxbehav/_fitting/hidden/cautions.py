@@ -3,18 +3,25 @@
 import numpy as np
 
 from ..._errors import listing
+from ..._likelihoods.hidden.objective import HiddenObjective
 from ..._likelihoods.hidden.series import reads_dwell
 from ..._model.model import Model, owner_of
 from ...distributions import Categorical, Poisson
 from .marginal import never_occurring
 from .solve import Solved, Task
-from .starts import LEAST_ROWS, collapsed, rows_by_state
+from .starts import LEAST_ROWS, collapsed
 
 # A value is repeated suspiciously often if it has this many rows, and this share of them.
 _REPEATS, _REPEATED_SHARE = 20, 0.01
 # Past this chance of leaving within one interval, a state is barely more than a mixture's part.
 _FLEETING = 0.75
 _FEW_ROWS_SHARE = 0.002
+
+
+def rows_by_state(objective: HiddenObjective, coef: np.ndarray) -> dict[str, float]:
+    rows, coordinates = objective.information(coef).exposure, objective.coordinates
+    free = (place for owner, place in coordinates.places.items() if owner in coordinates.columns.of)
+    return {place.state: float(rows[coordinates.columns.of[place.owner].start]) for place in free}
 
 
 def on_starts(task: Task) -> list[str]:

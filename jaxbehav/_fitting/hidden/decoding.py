@@ -1,5 +1,7 @@
 """The states of some tracks, by a model whose values are all known."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
@@ -10,6 +12,7 @@ from ..._likelihoods.hidden.likelihood import HIDDEN, passes_for
 from ..._likelihoods.hidden.passes import Passes
 from ..._likelihoods.hidden.series import usual_interval
 from ..._model.model import Model, bases_of, is_hidden, rates_alone
+from ..._model.term import Basis, evolve
 from ..._rows.identity import as_tracks_say
 from ..._rows.plan import require_model_and_tracks
 
@@ -37,11 +40,15 @@ def _warn_of_interval(model: Model, tracks: Tracks) -> None:
         )
 
 
-def passes_over(model: Model, tracks: Tracks, max_gap: float | None) -> Passes:
+def passes_over(
+    model: Model, tracks: Tracks, max_gap: float | None, further: Sequence[Basis] = ()
+) -> Passes:
+    """The rows also hold what the `further` covariates read."""
     require_model_and_tracks([model], tracks)
     model = HIDDEN.completed(as_tracks_say(model, tracks, refit=False), tracks)
     _require_placed(model)
-    cutting = HIDDEN.settled(model, HIDDEN.cutting([model], tracks, max_gap))
+    readers = [evolve(model, rates={("", ""): basis}, transitions=(("", ""),)) for basis in further]
+    cutting = HIDDEN.settled(model, HIDDEN.cutting([model, *readers], tracks, max_gap))
     _warn_of_interval(model, cutting.tracks)
     return passes_for(model, cutting)
 

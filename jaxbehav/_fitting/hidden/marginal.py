@@ -8,7 +8,7 @@ import scipy.sparse as sparse
 
 from ..._likelihoods.columns import Columns, Slot
 from ..._likelihoods.hidden.coordinates import Coordinates
-from ..._likelihoods.hidden.objective import with_floor
+from ..._likelihoods.hidden.objective import made_positive
 from ..._likelihoods.hidden.terms import Place, flattened, parameters_of
 from ..._model.categories import Categorical, Random
 from ..._model.distribution import from_link, to_link
@@ -28,12 +28,8 @@ def joint_posterior(solved: Solved) -> Posterior:
         solved.estimate.posterior,
         solved.objective.information(solved.estimate.coef),
     )
-    before = posterior.precision - posterior.penalty
-    before = before.toarray() - with_floor(information, solved.objective.floor, flip=True)
-    # What is left of `before` is the curvature of a user's own penalty, if there is one.
-    precision = (
-        sparse.csr_array(with_floor(information, 1e-10, flip=False) + before) + posterior.penalty
-    )
+    change = made_positive(information, flip=False) - made_positive(information, flip=True)
+    precision = posterior.precision + sparse.csr_array(change)
     totals = {"switches": information.switches, "exposure": information.exposure}
     return dataclasses.replace(posterior, precision=sparse.csr_array(precision), **totals)
 

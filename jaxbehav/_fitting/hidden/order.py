@@ -19,14 +19,10 @@ def without_covariates(model: Model) -> Model:
     return with_parameters(with_terms(model, rates), blank)  # pyright: ignore
 
 
-def _first_law(model: Model, state: str):  # noqa: ANN202
-    return model.emissions[model._measured[0]][state]
-
-
 def centers(model: Model) -> np.ndarray:
     """Of the first variable in each state, by the intercept of a term. NaN where it is not given."""
     found = []
-    for law in (_first_law(model, state) for state in model.states):
+    for law in (model.emissions[model._measured[0]][state] for state in model.states):
         values = {
             name: from_link(law._link(name), own.parts[0].coef) if isinstance(own, Term) else own
             for name, own in law._parameters().items()

@@ -11,16 +11,17 @@ from ..._data.tracks import Tracks
 from ..._likelihoods.columns import Columns
 from ..._likelihoods.hidden.likelihood import HIDDEN, reads_chances, rows_in_a_chunk, with_chances
 from ..._likelihoods.hidden.objective import Chunks, HiddenObjective
-from ..._likelihoods.hidden.series import chunks_of, series_of
+from ..._likelihoods.hidden.series import Series, chunks_of, series_of
 from ..._likelihoods.hidden.states import resolved
-from ..._likelihoods.hidden.terms import flattened, unflattened
+from ..._likelihoods.hidden.terms import flattened, reads_of, unflattened
+from ..._model.animal import CHANCE
 from ..._model.links import rate_and_slope
-from ..._model.model import Model, Transition, owner_of, terms_of
+from ..._model.model import Model, Transition, owner_of, terms_of, with_terms
 from ..._model.term import Sample as CovariateSample
 from ..._model.term import Sum, evolve, flat_coef
 from ..._processes import processes_for
 from ..._rows.groups import Groups
-from ..._rows.plan import require_fitted_levels, require_model_and_tracks
+from ..._rows.plan import names_for, require_fitted_levels, require_model_and_tracks
 from ..._rows.rows import Cutting
 from ..._rows.together import with_common_names
 from ..estimate import Estimate, Settings, estimate
@@ -67,6 +68,17 @@ def _bouts(constant: Model, longest: float) -> dict[str, float]:
     return {state: 1 / max(rate, 1 / longest) for state, rate in leaving.items()}
 
 
+def _blind_to_states(rival: Model, tracks: Tracks) -> Model:
+    """Without the parts that read a neighbour's state, whose names another model lacks."""
+    flat = flattened(rival)
+    names, terms = names_for([flat], tracks), {}
+    for owner, term in terms_of(flat).items():
+        others = (reads_of(part, names).other for part in term.parts)
+        pairs = zip(term.parts, others, strict=True)
+        terms[owner] = Sum(tuple(p for p, keys in pairs if not any(CHANCE in key for key in keys)))
+    return unflattened(with_terms(flat, terms), rival, numbers=False)
+
+
 def task_for(
     models: Sequence[Model],
     tracks: Tracks,
@@ -79,6 +91,7 @@ def task_for(
     processes = processes_for(options.distributed)
     tracks = with_common_names(tracks, processes)
     model, *others = (resolved(own, tracks, processes) for own in models)
+    others = [own if own.states == model.states else _blind_to_states(own, tracks) for own in others]
     cutting = HIDDEN.cutting([model, *others], tracks, options.max_gap, groups, processes)
     constant = without_covariates(model)
     blind = HIDDEN.cutting([constant], tracks, options.max_gap, None, processes)
@@ -95,7 +108,7 @@ def task_for(
 
 
 def _chunks(task: Task, cutting: Cutting, columns: int) -> Chunks:
-    def checked(series):  # noqa: ANN001, ANN202
+    def checked(series: Series) -> Series:
         require_fitted_levels(flattened(task.model), series.scene)
         return series
 
@@ -151,9 +164,9 @@ def _solved(
 
 def solve(task: Task, report: Callable[[], object]) -> Solved:
     solved = _solved(task, task.cutting, None, report)
-    if not task.naming.is_in_order(model := solved.model):
-        if task.naming.is_in_order(ordered := task.naming.applied(model)):
-            solved = _solved(task, task.cutting, ordered, report)
+    ordered = task.naming.applied(solved.model)
+    if task.naming.is_in_order(ordered) and not task.naming.is_in_order(solved.model):
+        solved = _solved(task, task.cutting, ordered, report)
     for _ in range(_MOST_ROUNDS * reads_chances(task.cutting)):
         model, before = solved.model, solved.estimate.log_likelihood
         solved = _solved(task, with_chances(model, solved.cutting), model, report)

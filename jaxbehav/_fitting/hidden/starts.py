@@ -1,6 +1,7 @@
 """Several starts from the data, each climbed on a sample with a model that has no covariates."""
 
 import dataclasses
+import functools
 import itertools
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
@@ -10,9 +11,10 @@ import numpy as np
 from ..._data.recording import UNKNOWN
 from ..._likelihoods.hidden.coordinates import Coordinates
 from ..._likelihoods.hidden.likelihood import HIDDEN, rows_in_a_chunk
-from ..._likelihoods.hidden.objective import Chunks, HiddenObjective
+from ..._likelihoods.hidden.objective import Chunks, RoughObjective
 from ..._likelihoods.hidden.series import chunks_of
 from ..._likelihoods.hidden.terms import Place, parameters_of, with_parameters
+from ..._machine import in_threads
 from ..._model.model import Model, terms_of, with_terms
 from ..._rows.rows import Cutting
 from ..optimizer import Problem, minimize
@@ -26,7 +28,7 @@ from .sample import Sample, scales_of
 _SAME = 0.1
 # After this many starts that all agree, no more are tried.
 _UNANIMOUS = 4
-_FLOOR, _TOLERANCE, _ROUNDS = 0.03, 2e-3, 10
+_TOLERANCE, _ROUNDS, _STEPS = 5e-3, 8, 12
 # A state with fewer rows than this has found an outlier, or nothing.
 LEAST_ROWS = 3.0
 
@@ -44,20 +46,20 @@ class Started(NamedTuple):
     reached: int
 
 
-def _climbed(objective: HiddenObjective, start: Model, report: Callable[[], object]) -> Climbed:
-    coordinates = objective.coordinates
+def _climbed(objective: RoughObjective, start: Model, report: Callable[[], object]) -> Climbed:
+    objective, coordinates = objective.afresh(), objective.coordinates
     size, coef = objective.size, start_at(coordinates, start)[None]
     if not np.isfinite(objective.log_likelihood(coef)[0]):
         return Climbed(start, -np.inf, False)
     prior, free, band = Prior([], np.zeros(size)), np.ones(size, bool), coordinates.columns.band
     # Steps of at most 2 in any coordinate keep a start from leaping into another's basin.
     problem = Problem(objective, prior, free, band, np.full(size, 6.0), _TOLERANCE)
-    solution = minimize(dataclasses.replace(problem, rounds=_ROUNDS, report=report), coef)
-    coef = solution.coef[0]
-    is_sound = (
-        not collapsed(coordinates, coef)
-        and min(rows_by_state(objective, coef).values()) >= LEAST_ROWS
+    solution = minimize(
+        dataclasses.replace(problem, rounds=_ROUNDS, steps=_STEPS, report=report), coef
     )
+    coef = solution.coef[0]
+    fewest = min(objective.rows_by_state(coef).values())
+    is_sound = fewest >= LEAST_ROWS and not collapsed(coordinates, coef)
     return Climbed(model_at(coordinates, coef), -float(solution.loss[0]), is_sound)
 
 
@@ -69,12 +71,6 @@ def collapsed(coordinates: Coordinates, coef: np.ndarray) -> list[Place]:
             side = {"sd": -1, "concentration": 1}.get(place.name, 0)
             found += [place] * bool(side * excess[own.start] > 0)
     return found
-
-
-def rows_by_state(objective: HiddenObjective, coef: np.ndarray) -> dict[str, float]:
-    rows, coordinates = objective.information(coef).exposure, objective.coordinates
-    free = (place for owner, place in coordinates.places.items() if owner in coordinates.columns.of)
-    return {place.state: float(rows[coordinates.columns.of[place.owner].start]) for place in free}
 
 
 def _with_given(guess: Model, given: Model, kept: Callable[[Place], bool]) -> Model:
@@ -98,10 +94,19 @@ def _starts(given: Model, sample: Sample, naming: Naming) -> Iterator[Model]:
         yield _with_given(guess, given, naming.fixed.__contains__)
 
 
-def _enough(climbed: list[Climbed], states: int) -> bool:
-    values = [own.log_likelihood for own in climbed]
-    agree = np.isfinite(values).all() and np.ptp(values) < _SAME
-    return len(climbed) >= (1 if states == 1 else _UNANIMOUS if agree else 2 + 2 * states)
+def _all_climbed(
+    objective: RoughObjective, starts: Iterator[Model], report: Callable[[], object]
+) -> list[Climbed]:
+    def climb(count: int) -> list[Climbed]:
+        own, together = list(itertools.islice(starts, count)), objective.chunks.processes.size > 1
+        return in_threads(functools.partial(_climbed, objective), own, report, together)
+
+    states = len(objective.coordinates.model.states)
+    climbed = climb(1 if states == 1 else _UNANIMOUS)
+    values = [own.log_likelihood if own.is_sound else np.nan for own in climbed]
+    if states == 1 or (np.isfinite(values).all() and np.ptp(values) < _SAME):
+        return climbed
+    return climbed + climb(2 + 2 * states - _UNANIMOUS)
 
 
 def best_start(
@@ -112,14 +117,9 @@ def best_start(
     chunks = chunks_of(blocks, rows_in_a_chunk(given, cutting))
     chunks = Chunks(chunks, [given], np.float64, cutting.processes)
     coordinates = coordinates_of(given, naming.fixed, scales_of(given, sample))
-    objective, climbed = HiddenObjective(coordinates, chunks, np.empty(0)), []
-    objective.floor = _FLOOR
-    for start in itertools.takewhile(
-        lambda _: not climbed or not _enough(climbed, len(model.states)),
-        _starts(given, sample, naming),
-    ):
-        own = _climbed(objective, start, report)
-        climbed.append(own._replace(model=naming.applied(own.model)))
+    objective = RoughObjective(coordinates, chunks, np.empty(0))
+    climbed = _all_climbed(objective, _starts(given, sample, naming), report)
+    climbed = [own._replace(model=naming.applied(own.model)) for own in climbed]
     best = max(
         climbed,
         key=lambda own: (own.is_sound, own.log_likelihood + _SAME * naming.is_in_order(own.model)),

@@ -6,6 +6,7 @@ measured in those of its variable's spread. A barrier keeps any state from shrin
 """
 
 import collections
+import copy
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -22,6 +23,7 @@ Vector = Float[np.ndarray, " size"]
 _LEAST_ROOT, _GREATEST_LOGIT = 1e-12, 30.0
 # A chance that starts at zero would stay there.
 _LEAST_START = 1e-4
+_IMAGINED = 0.1
 
 
 class Scales(NamedTuple):
@@ -69,6 +71,7 @@ class Coordinates:
                     place.owner, (-np.inf, np.inf)
                 )
         self.source, self.fixed = self._sources()
+        self.imagined = 0.0
 
     def _sources(self) -> tuple[np.ndarray, np.ndarray]:
         """For each column of the channels, its own among ours or else -1; and its fixed value."""
@@ -136,14 +139,40 @@ class Coordinates:
         matrix = self.gathered(self.gathered(of_channels).T) * np.outer(first, first)
         return matrix if gradient is None else matrix + np.diag(second * self.gathered(gradient))
 
+    def off_saddles(self, coef: Vector, bend: Vector) -> Vector:
+        """Move each chance that is near 0 or 1, if the loss bends down there."""
+        root, other = self._roots(coef)
+        is_stuck = (self.is_root | self.is_angle) & (np.abs(root * other) < 1e-3) & (bend < -1e-3)
+        return coef + is_stuck * _LEAST_START**0.5
+
+    def off_zero(self, coef: Vector) -> Vector:
+        """As a start for other data."""
+        return self.off_saddles(coef, np.full(len(coef), -1.0))
+
+    def keeping_chances(self) -> "Coordinates":
+        """Each chance gets a small part of an event, so that no held-out row is impossible."""
+        other = copy.copy(self)
+        other.imagined = _IMAGINED
+        return other
+
+    def _imagined_events(self, coef: Vector) -> tuple[float, Vector, Vector]:
+        """Minus their log-likelihood, with its first and second derivatives."""
+        (root, other), weight = self._roots(coef), self.imagined * (self.is_root | self.is_angle)
+        slope = np.where(self.is_angle, other / root - root / other, 1 / root - root)
+        bend = 1 / root**2 + np.where(self.is_angle, 1 / other**2, 1)
+        value = np.log((root * other) ** 2) - np.where(self.is_root, root**2, 0)
+        return -weight @ value, -2 * weight * slope, 2 * weight * bend
+
     def beyond(self, coef: Vector) -> Vector:
         return coef - np.clip(coef, self.low, self.high)
 
     def barrier(self, coef: Vector) -> tuple[float, Vector, np.ndarray]:
         """With its gradient and curvature. It also holds each set of roots to a length of one."""
         excess = self.beyond(coef)
-        value, gradient = self.stiffness * excess @ excess / 2, self.stiffness * excess
-        curvature = np.diag(self.stiffness * (excess != 0))
+        value, gradient, bend = self._imagined_events(coef)
+        value += self.stiffness * excess @ excess / 2
+        gradient += self.stiffness * excess
+        curvature = np.diag(bend + self.stiffness * (excess != 0))
         for group in self.groups:
             length = np.linalg.norm(coef[group])
             direction = coef[group] / length

@@ -21,7 +21,7 @@ from ..._model.model import Model, owner_of
 from ..._model.term import Part, Term
 from . import chain
 from .rows import Local, log_density, routes_of, with_labels
-from .series import Series
+from .series import BEGINS, Series
 from .terms import BySlot, Place, scene_for
 from .transition import Chances, chances_of, exponential
 
@@ -232,7 +232,41 @@ def add_gradient(
     return posterior.states[..., 0], so_far[1] + gradient
 
 
-def _slopes_of_ways(chunk: _Chunk) -> Float[Array, "size source slots target n"]:
+def _rows_by_state(chunk: _Chunk, posterior: _Posterior) -> Float[Array, "states n"]:
+    """The rows that count and have a measurement, shared out among the states."""
+    is_measured = ~jnp.isnan(jnp.stack(list(chunk.series.values.values()))).all(axis=0)
+    return design.short_sum(posterior.states[..., :-1], axis=1) * (chunk.weight * is_measured)[None]
+
+
+class RoughSums(NamedTuple):
+    gradient: Vector
+    # Of each row's gradient with itself, which is a cheap stand-in for the curvature.
+    products: Float[Array, "size size"]
+    rows: Float[Array, " states"]
+    tracks: Float[Array, ""]
+
+
+def add_rough_sums(
+    channels: Channels,
+    coef: Vector,
+    so_far: tuple[Start, RoughSums],
+    series: Series,
+    weight: Array,
+    predicted: chain.Belief,
+) -> tuple[Start, RoughSums]:
+    """`add_gradient` with more, for a model that has no covariates."""
+    chunk = _chunk(channels, coef, series, weight)
+    posterior = _posterior(chunk, predicted, so_far[0])
+    each = (
+        jnp.broadcast_to(own[0] * (own.size / len(weight)), weight.shape)
+        for own in _row_slopes(chunk, posterior)
+    )
+    slopes, rows = jnp.stack(list(each)), _rows_by_state(chunk, posterior).sum(axis=1)
+    own = RoughSums(slopes.sum(axis=1), slopes @ slopes.T, rows, (series.fate == BEGINS).sum())
+    return posterior.states[..., 0], jax.tree.map(jnp.add, so_far[1], own)
+
+
+def _slopes_of_ways(chunk: _Chunk, ways: Chances) -> Float[Array, "size source slots target n"]:
     """By each column, that of the log chance of a row's measurements and of a way out of it."""
     channels, slopes = chunk.channels, {}
 
@@ -240,15 +274,14 @@ def _slopes_of_ways(chunk: _Chunk) -> Float[Array, "size source slots target n"]
         chances = chunk.chances(*etas, exponentiate=exponential)
         return jnp.log(jnp.where(chances > 0, chances, 1))
 
-    slopes |= dict(
-        zip(channels.moving, _by_each(log_chances)(*chunk.at(channels.moving)), strict=True)
-    )
-    shape = slopes[channels.moving[0]].shape
+    moving = _by_each(log_chances)(*chunk.at(channels.moving))
+    slopes |= dict(zip(channels.moving, jnp.where(ways[None] > 0, moving, 0), strict=True))
     for variable, state, code in _laws(channels):
         log_fit, numbers = chunk.measuring(variable, state)
-        is_own = (jnp.arange(shape[0]) == code)[:, None, None, None]
-        for number, own in zip(numbers, _by_each(log_fit)(*chunk.at(numbers)), strict=True):
-            slopes[number] = jnp.broadcast_to(jnp.where(is_own, own[None, None], 0), shape)
+        found = _by_each(log_fit)(*chunk.at(numbers))
+        is_own = np.eye(len(ways), dtype=ways.dtype)[code, :, None, None, None]
+        for number, own in zip(numbers, jnp.where(jnp.isfinite(found), found, 0), strict=True):
+            slopes[number] = jnp.broadcast_to(is_own * own[None, None], ways.shape)
     return jnp.concatenate(
         [own[:, None, :, None] * slopes[number][None] for number, own in enumerate(chunk.designs)]
     )
@@ -265,7 +298,7 @@ def add_scores(
     """`add_gradient`, for each group of rows."""
     chunk = _chunk(channels, coef, series, weight)
     posterior = _posterior(chunk, predicted, so_far[0])
-    by_row = _times(posterior.ways, _slopes_of_ways(chunk)).sum(axis=(1, 2, 3))
+    by_row = (posterior.ways[None] * _slopes_of_ways(chunk, posterior.ways)).sum(axis=(1, 2, 3))
     return posterior.states[..., 0], so_far[1].at[series.tag].add(by_row.T)
 
 
@@ -318,8 +351,8 @@ def _totals(chunk: _Chunk, posterior: _Posterior) -> tuple[Vector, Vector]:
     pairs = [tuple(map(like.states.index, pair)) for pair in like.transitions]
     switches = [posterior.ways[a, :, b] * (time > 0) for a, b in pairs]
     exposure = [posterior.states[a, :, :-1] * time for a, _ in pairs]
-    weight = chunk.weight[None] * (time > 0)
-    rows = [posterior.of(like.states.index(p.state)) * weight for p in chunk.channels.places]
+    by_state = _rows_by_state(chunk, posterior)
+    rows = [by_state[like.states.index(place.state), None] for place in chunk.channels.places]
     switches, exposure = (
         [own * chunk.weight[None] for own in each] for each in (switches, exposure)
     )
@@ -340,15 +373,13 @@ def add_curvature(
     (last, last_ahead), chunk = so_far[0], _chunk(channels, coef, series, weight)
     posterior = _posterior(chunk, predicted, last)
     ways, routes = posterior.ways[None], posterior.local.routes
-    slopes = jnp.where(ways > 0, _slopes_of_ways(chunk), 0)
-    means = (ways * slopes).sum(axis=(1, 2, 3), keepdims=True)
-    slopes -= means
+    slopes = _slopes_of_ways(chunk, posterior.ways)
+    means = design.short_sum(design.short_sum(design.short_sum(ways * slopes, 3), 2), 1)
+    slopes -= means[:, None, None, None]
     gains = design.short_sum(ways * slopes, axis=3)
     ahead = chain.backward(last_ahead, posterior.origins, routes, gains)
-    partners = ways * slopes / 2 + posterior.origins[None] * chain.at_targets(
-        ahead[..., 1:], routes
-    )
-    half = slopes.reshape(len(coef), -1) @ partners.reshape(len(coef), -1).T
-    gradient = means.sum(axis=(1, 2, 3, 4), dtype=float)
+    later = posterior.origins[None] * chain.at_targets(ahead[..., 1:], routes)
+    half = slopes.reshape(len(coef), -1) @ (ways * slopes / 2 + later).reshape(len(coef), -1).T
+    gradient = means.sum(axis=1, dtype=float)
     own = Sums(gradient, _with_known_states(chunk, posterior), half, *_totals(chunk, posterior))
     return (posterior.states[..., 0], ahead[..., 0]), jax.tree.map(jnp.add, so_far[1], own)

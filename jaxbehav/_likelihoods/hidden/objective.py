@@ -23,13 +23,13 @@ from ..general import without_coefficients
 from ..objective import Coef, Gradient, Matrix, Objective, as_matrix, made_convex, one_at_a_time
 from . import kernels
 from .coordinates import Coordinates
-from .kernels import Sums
+from .kernels import RoughSums, Sums
 from .rows import first_belief, usable
 from .series import Series
 from .terms import flattened, parameters_of, with_parameters
 
-MOST_COEFFICIENTS = 2000
-_CHUNKS_IN_FLIGHT = 8
+MOST_COEFFICIENTS, _THINNED_ROWS = 2000, 12_000
+_CHUNKS_IN_FLIGHT, _COST = 8, 6
 
 
 def _without_values(model: Model) -> Model:
@@ -63,22 +63,33 @@ class Chunks:
         self.store, self.processes, self.dtype = Store[Series](room_for_data()), processes, dtype
         self.lost = np.zeros(1 + len(rivals[0]._measured))
         masks = [kernel_for(_as_usable, rival, dtype) for rival in rivals]
-        for series, _ in chunks:
-            series = upload(series)
+        self.rows, self._numbers, self.weight = 0, [], 1.0
+        for series, used in chunks:
+            series, self.rows = upload(series), self.rows + used
             for mask in masks:
                 series, lost = mask(series)
                 self.lost += np.asarray(lost)
-            self.store.add(series)
+            self._numbers.append(self.store.add(series))
         self.lost = processes.total(self.lost)
 
     def __len__(self) -> int:
-        return len(self.store)
+        return len(self._numbers)
 
     def forwards(self) -> Iterator[Series]:
-        return self.store.chunks(range(len(self.store)))
+        return self.store.chunks(self._numbers)
 
     def backwards(self) -> Iterator[Series]:
-        return (next(self.store.chunks([number])) for number in reversed(range(len(self.store))))
+        return (next(self.store.chunks([number])) for number in reversed(self._numbers))
+
+    def some(self, share: float) -> "Chunks":
+        """Evenly spaced, each with the `weight` of those that it stands for."""
+        other, count = copy.copy(self), int(np.ceil(share * len(self)))
+        other._numbers = [self._numbers[n * len(self) // count] for n in range(count)]
+        other.weight = len(self) / count if count else 1.0
+        return other
+
+    def total(self, own: np.ndarray) -> np.ndarray:
+        return self.processes.total(self.weight * np.asarray(own))
 
 
 def _weights(factors: Array, tag: Array) -> Array:
@@ -103,24 +114,21 @@ class Information(NamedTuple):
     exposure: np.ndarray
 
 
-def with_floor(information: Information, floor: float, flip: bool) -> np.ndarray:
-    """The observed information, with at least this share of the other in every direction.
-
-    Where it is negative, its size stands in if `flip`.
-    """
+def made_positive(information: Information, flip: bool) -> np.ndarray:
+    """The observed information, where it is negative turned over if `flip`, and else taken as none."""
     complete = information.with_known_states
     size = np.sqrt(np.where(complete.diagonal() > 0, complete.diagonal(), 1.0))
     scaled = complete / np.outer(size, size) + 1e-9 * np.eye(len(size))
     root = scipy.linalg.cholesky(scaled, lower=True)
     whiten = functools.partial(scipy.linalg.solve_triangular, root, lower=True)
     shares, axes = np.linalg.eigh(whiten(whiten(information.observed / np.outer(size, size)).T))
-    raised = np.maximum(np.abs(shares) if flip else shares, floor) - shares
+    raised = np.maximum(np.abs(shares) if flip else shares, 1e-10) - shares
     axes = size[:, None] * (root @ axes[:, raised > 0])
     return information.observed + (axes * raised[raised > 0]) @ axes.T
 
 
 class HiddenObjective(Objective):
-    """`floor` is for `with_floor`. A high one makes the steps like those of EM, short and safe."""
+    """It starts from `first`. `groups` is how many the rows' tags number."""
 
     tolerance = 1e-9
 
@@ -135,10 +143,13 @@ class HiddenObjective(Objective):
             )
         if chunks.dtype is np.float32:
             self.tolerance, self.noise = 1e-7, 1e-6
-        self.first, self.groups, self.floor = first, groups, 1e-10
+        self.first, self.groups = first, groups
+        # A row costs about as much as this many of a regression.
+        self.rows = _COST * int(chunks.processes.total(np.array(chunks.rows)))
         like = _without_values(coordinates.model)
         self._channels = coordinates.channels(_without_values(flattened(coordinates.model)), like)
         self._kernel = functools.cache(lambda function: kernel_for(function, self._channels))
+        self._thinned: Self | None = None
         self._by_member: list[Array | None] = [None]
         self._kept: dict[str, tuple] = {}
         self._ones = functools.cache(lambda count: upload(np.ones(count)))
@@ -202,15 +213,19 @@ class HiddenObjective(Objective):
 
     def log_likelihood(self, coef: Coef) -> Float[np.ndarray, " batch"]:
         own = [self._swept(own, member).log_likelihood for member, own in enumerate(coef)]
-        return self.chunks.processes.total(np.array(own))
+        return self.chunks.total(np.array(own))
+
+    def _slope(self, coef: np.ndarray, member: int) -> np.ndarray:
+        """Of the log-likelihood, by the channels' columns."""
+        swept = self._swept(coef, member)
+        return self.chunks.total(self._gradient(swept, member, self.chunks.backwards()))
 
     def _loss(self, coef: np.ndarray, member: int) -> tuple[float, np.ndarray]:
-        swept = self._swept(coef, member)
-        own = np.r_[self._gradient(swept, member, self.chunks.backwards()), swept.log_likelihood]
-        own, (value, slope, _) = self.chunks.processes.total(own), self.coordinates.barrier(coef)
-        gradient = slope - self.coordinates.gradient(coef, own[:-1])
-        is_sound = np.isfinite(own).all()
-        return (value - own[-1], gradient) if is_sound else (np.inf, np.zeros(self.size))
+        value, slope, _ = self.coordinates.barrier(coef)
+        value -= float(self.chunks.total(np.array(self._swept(coef, member).log_likelihood)))
+        gradient = slope - self.coordinates.gradient(coef, self._slope(coef, member))
+        is_sound = np.isfinite(value) and np.isfinite(gradient).all()
+        return (value, gradient) if is_sound else (np.inf, np.zeros(self.size))
 
     def loss(self, coef: Coef) -> tuple[np.ndarray, Coef]:
         values, gradients = zip(*map(self._loss, coef, range(len(coef))), strict=True)
@@ -224,9 +239,7 @@ class HiddenObjective(Objective):
             carried = swept.last, np.zeros((len(vector), *swept.last.shape), self.chunks.dtype)
             add, chunks = kernels.add_curvature, self.chunks.backwards()
             sums = self._back(add, (carried, sums), swept, member, chunks)
-        return Sums(
-            *(np.nan_to_num(self.chunks.processes.total(own), posinf=0, neginf=0) for own in sums)
-        )  # pyright: ignore
+        return Sums(*(np.nan_to_num(self.chunks.total(own), posinf=0, neginf=0) for own in sums))  # pyright: ignore
 
     def _information(self, coef: np.ndarray, member: int) -> Information:
         sums, coordinates = self._sums(coef, member), self.coordinates
@@ -245,7 +258,7 @@ class HiddenObjective(Objective):
 
     def curvature(self, coef: Coef) -> Matrix:
         each = self._each_information(coef)
-        return as_matrix(np.array([with_floor(own, self.floor, flip=True) for own in each]))
+        return as_matrix(np.array([made_positive(own, flip=True) for own in each]))
 
     def information_of_design(self, coef: Coef) -> Matrix:
         owner = self.coordinates.columns.intercept
@@ -253,8 +266,10 @@ class HiddenObjective(Objective):
         return as_matrix((own * np.equal.outer(owner, owner))[None])
 
     def totals(self, coef: Coef | None = None) -> tuple[Coef, Coef]:
-        """Both are expectations over the paths, at `coef` or else at the start."""
-        each = self._each_information(self.start() if coef is None else coef)
+        """Both are expectations over the paths, at `coef`, or else roughly at the start."""
+        if coef is None:
+            return self.thinned(0, 0).totals(self.start())
+        each = self._each_information(coef)
         return np.array([own.switches for own in each]), np.array([own.exposure for own in each])
 
     def scores(self, coef: Coef) -> np.ndarray:
@@ -268,22 +283,43 @@ class HiddenObjective(Objective):
         """No switch is seen, so there is none to count."""
         return {}
 
+    def afresh(self) -> Self:
+        """A copy that remembers nothing, and so can work in another thread."""
+        other = copy.copy(self)
+        other._kept, other._thinned = {}, None
+        return other
+
     def weighted(self, weights: np.ndarray) -> Self:
         """A row of weight zero has its measurements hidden, and the chain runs on through it."""
-        other = copy.copy(self)
-        other._by_member, other._kept = [send(padded(own)) for own in weights.T], {}
+        other = self.afresh()
+        other.rows, other._by_member = 0, [send(padded(own)) for own in weights.T]
         return other
 
     def thinned(self, rows: int, switches: float) -> Self:
-        """Its start comes from a sample already, so `rows` is left at 0, and this is not asked for."""
-        return self
+        """Always the same sample, which has at least 200 rows for each coefficient."""
+        share = _COST * max(_THINNED_ROWS, 200 * self.size) / max(self.rows, 1)
+        if share > 0.4:
+            return self
+        if self._thinned is None:
+            self._thinned = self.afresh()
+            self._thinned.chunks, self._thinned.rows = self.chunks.some(share), 0
+        return self._thinned
+
+    def refine(self, coef: Coef) -> bool:
+        """A chance of zero has no slope, so the optimiser can rest there though more is better."""
+        bend = self.information(coef[0]).observed.diagonal()
+        nudged = self.coordinates.off_saddles(coef[0], bend)
+        if (nudged == coef[0]).all():
+            return False
+        self.first, self.rows = nudged, 0
+        return True
 
     def minibatches(self) -> tuple[int, Iterator[Gradient]]:
         """Each chunk forgets the state before it, which the exact gradient then makes up for."""
 
         def gradient(chunks: list[Series], coef: Coef) -> Coef:
             own = self._gradient(self._sweep(coef[0], 0, chunks), 0, chunks)
-            total = self.chunks.processes.total(len(self.chunks) * own)
+            total = self.chunks.total(len(self.chunks) * own)
             return (
                 self.coordinates.barrier(coef[0])[1] - self.coordinates.gradient(coef[0], total)
             )[None]
@@ -297,3 +333,39 @@ class HiddenObjective(Objective):
 
     def can_be_empty(self, coef: Coef) -> np.ndarray:
         return np.zeros(self.size, bool)
+
+
+class RoughObjective(HiddenObjective):
+    """For trying starts on a model without covariates. Its curvature comes with its gradient."""
+
+    def _rough_sums(self, coef: np.ndarray) -> RoughSums:
+        def find() -> RoughSums:
+            swept, states = self._swept(coef, 0), len(self.coordinates.model.states)
+            size = len(swept.coef)
+            sums = RoughSums(*map(np.zeros, (size, (size, size), states, ())))  # pyright: ignore
+            if np.isfinite(swept.log_likelihood):
+                add, chunks = kernels.add_rough_sums, self.chunks.backwards()
+                sums = self._back(add, (swept.last, sums), swept, 0, chunks)
+            return RoughSums(*map(self.chunks.total, sums))  # pyright: ignore
+
+        return self._remembered("rough", (coef.tobytes(),), find)  # pyright: ignore
+
+    def _slope(self, coef: np.ndarray, member: int) -> np.ndarray:
+        return np.asarray(self._rough_sums(coef).gradient)
+
+    def rows_by_state(self, coef: np.ndarray) -> dict[str, float]:
+        return dict(
+            zip(self.coordinates.model.states, self._rough_sums(coef).rows.tolist(), strict=True)
+        )
+
+    def curvature(self, coef: Coef) -> Matrix:
+        """The root of a chance has from 2 to 4 for each trial, whatever its value."""
+        coordinates, sums = self.coordinates, self._rough_sums(coef[0])
+        rows, trials = self.rows_by_state(coef[0]), np.zeros(self.size)
+        for owner, own in coordinates.columns.of.items():
+            if (place := coordinates.places.get(owner)) is not None:
+                trials[own] = rows[place.state] if place.variable else sums.tracks
+        is_chance = coordinates.is_root | coordinates.is_angle
+        matrix = coordinates.curvature(coef[0], np.nan_to_num(sums.products), None)
+        matrix = matrix * np.outer(~is_chance, ~is_chance) + np.diag(2 * trials * is_chance + 0.1)
+        return (matrix + coordinates.barrier(coef[0])[2])[None]

@@ -189,17 +189,28 @@ class Passes:
         run = kernel_for(_best_path, self.model)
         return self._backwards(lambda _, *given: run(*given), firsts, jnp.argmax(firsts[-1]))  # pyright: ignore
 
+    def by_recording(self) -> Iterator[tuple[Recording, slice]]:
+        recordings = self.cutting.tracks.recordings
+        ends = np.searchsorted(self.number, np.arange(len(recordings) + 1)).tolist()
+        return zip(recordings, map(slice, ends, ends[1:]), strict=True)
+
+    def track_numbers(self) -> Int[np.ndarray, " n"]:
+        """For each row, a number that only the rows of its animal and recording share."""
+        each = [self.cell[own] % len(recording.animals) for recording, own in self.by_recording()]
+        is_new = (np.diff(np.concatenate(each), prepend=0) != 0) | (
+            np.diff(self.number, prepend=0) != 0
+        )
+        return np.cumsum(is_new)
+
     def as_grids(self, values: Float[np.ndarray, "kinds n"]) -> Iterator[np.ndarray]:
-        """For each recording, as kinds × rows × animals. A row that was left out has those of the
-        row before it, if that is no longer ago than is usual. Otherwise it has NaN.
+        """For each recording, as kinds × rows × animals.
+
+        A row that was left out has the values of the one before it, if that is no longer ago than
+        is usual. Otherwise it has NaN.
         """
-        ends = np.searchsorted(self.number, np.arange(len(self.cutting.tracks.recordings) + 1))
-        for recording, first, last in zip(
-            self.cutting.tracks.recordings, ends, ends[1:], strict=False
-        ):
-            usual = usual_interval(self.model, recording)
-            index = _held(recording, self.cell[first:last], usual)
-            own = np.concatenate([values[:, first:last], np.full((len(values), 1), np.nan)], axis=1)
+        for recording, rows in self.by_recording():
+            index = _held(recording, self.cell[rows], usual_interval(self.model, recording))
+            own = np.concatenate([values[:, rows], np.full((len(values), 1), np.nan)], axis=1)
             yield own[:, index]
 
     def with_filtered_chances(self) -> Tracks:

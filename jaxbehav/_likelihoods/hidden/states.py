@@ -73,7 +73,7 @@ def _levels_in(tracks: Tracks, variable: str, processes: Processes) -> tuple[str
     return tuple(map(as_name, found))
 
 
-def _with_levels(
+def with_levels(
     by_state: Mapping[str, Categorical], seen: tuple[str, ...], variable: str
 ) -> dict[str, Categorical]:
     """All get the same levels. One that a state was not given has no chance in it."""
@@ -118,7 +118,7 @@ def resolved(model: Model, tracks: Tracks, processes: Processes) -> Model:
         _require_measurable(model, tracks, variable)
         if isinstance(by_state[model.states[0]], Categorical):
             seen = _levels_in(tracks, variable, processes)
-            emissions[variable] = _with_levels(by_state, seen, variable)
+            emissions[variable] = with_levels(by_state, seen, variable)
     return evolve(model, emissions=emissions)
 
 
@@ -128,16 +128,16 @@ def with_levels_of(model: Model, other: Model) -> Model:
     for variable, state, known in distributions_of(other):
         if isinstance(known, Categorical):
             both = {"known": known, "own": model.emissions[variable][state]}
-            own = _with_levels(both, known.levels or (), variable)["own"]
+            own = with_levels(both, known.levels or (), variable)["own"]
             emissions[variable] = {**emissions[variable], state: own}
     return evolve(model, emissions=emissions)
 
 
-def without_zeros(model: Model, kept: frozenset[str] = frozenset()) -> Model:
-    """A mass at zero that was left out is none, except in the variables that are `kept`."""
+def without_zeros(model: Model) -> Model:
+    """A mass at zero that was left out is none."""
     emissions = {variable: dict(own) for variable, own in model.emissions.items()}
     for variable, state, own in distributions_of(model):
-        if isinstance(own, _Positive) and own.zero is None and variable not in kept:
+        if isinstance(own, _Positive) and own.zero is None:
             emissions[variable][state] = own._with({"zero": np.zeros(())})
     return evolve(model, emissions=emissions)
 

@@ -1,0 +1,165 @@
+"""Hidden states: their distributions, their chances over time, and the residuals."""
+
+from typing import TYPE_CHECKING
+
+import jax.numpy as jnp
+import numpy as np
+import scipy.stats
+
+from .._data.long_table import as_name
+from .._data.tracks import Tracks
+from .._errors import InputError, listing, unknown
+from .._evaluation.checking.result import Check
+from .._fitting.hidden.decoding import passes_over
+from .._fitting.hidden.residuals import laws_at_rows
+from .._fitting.result import Fit
+from .._machine import computing
+from .._model.distribution import Distribution
+from .._model.model import Model, is_hidden
+from ..distributions import Categorical, Gamma, LogNormal, Poisson, VonMises
+from . import _layout as layout
+from ._arguments import require
+from ._colors import state_colors
+from ._text import plain, with_unit
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_BINS, _POINTS, _ROWS_AVERAGED, _MOST_DRAWN = 40, 200, 200, 4000
+_MOST_ANIMALS = 6
+# Positive values that span more than this factor are drawn on a log axis.
+_WIDE = 30
+
+
+def _curve(law: Distribution, chances: np.ndarray, grid: np.ndarray) -> np.ndarray:
+    """A state's density times its share of the rows. Covariates are averaged over as they occur."""
+    marks = (np.arange(_ROWS_AVERAGED) + 0.5) / _ROWS_AVERAGED * chances.sum()
+    rows = np.repeat(np.searchsorted(chances.cumsum(), marks).clip(0, len(chances) - 1), len(grid))
+    law = law._with({name: values[rows] for name, values in law._parameters().items()})
+    density = np.exp(law.log_density(jnp.asarray(np.tile(grid, _ROWS_AVERAGED))))
+    return chances.mean() * density.reshape(_ROWS_AVERAGED, -1).mean(axis=0)
+
+
+def _histogram(ax: "Axes", law: Distribution, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """It gives the values at which to draw the densities, and what to multiply those by."""
+    if isinstance(law, Categorical | Poisson):
+        grid = np.arange(
+            len(law.chances) if isinstance(law, Categorical) else np.quantile(values, 0.999) + 1.0
+        )
+        ax.bar(grid, [(values == value).mean() for value in grid], color="0.88")
+        if isinstance(law, Categorical):
+            layout.name_levels(ax.xaxis, law.levels or ())
+        return 1.0 * grid, np.ones(len(grid))
+    shown = values[values > 0] if isinstance(law, Gamma | LogNormal) else values
+    low, high = np.quantile(shown, [0.002, 0.998])
+    if isinstance(law, VonMises):
+        shown, (low, high) = np.angle(np.exp(1j * shown)), (-np.pi, np.pi)
+    is_log = isinstance(law, Gamma | LogNormal) and high > _WIDE * low
+    spaced, high = np.geomspace if is_log else np.linspace, high + (high == low)
+    edges, grid = spaced(low, high, _BINS + 1), spaced(low, high, _POINTS)
+    widths = np.diff(np.log10(edges) if is_log else edges)
+    ax.stairs(np.histogram(shown, edges)[0] / len(values) / widths, edges, fill=True, color="0.88")
+    ax.set_xscale("log" if is_log else "linear")
+    return grid, grid * np.log(10) if is_log else np.ones(_POINTS)
+
+
+def emissions(model_or_fit: Model | Fit, tracks: Tracks) -> "Figure":
+    """For each measurement, its histogram, and each hidden state's part of the fitted density.
+
+    The dashed line is their sum, which should follow the histogram.
+    """
+    is_fit = isinstance(model_or_fit, Fit)
+    model, max_gap = (model_or_fit.model, model_or_fit.max_gap) if is_fit else (model_or_fit, None)
+    if not is_hidden(model):
+        raise InputError(
+            "plot.emissions takes a model that has emissions=, or its fit, and tracks."
+        )
+    units = {"step": tracks.length_unit, "turn": "rad"}
+    with computing():
+        passes = passes_over(model, tracks, max_gap)
+        smoothed, colors, lines = passes.smoothed(), state_colors(passes.model.states), {}
+        figure, axes = layout.panel_grid([1] * len(model._measured), 4.0)
+        for ax, (variable, seen, values, laws) in zip(axes, laws_at_rows(passes), strict=True):
+            grid, factor = _histogram(ax, laws[0], values)
+            style = "o" if isinstance(laws[0], Categorical | Poisson) else "-"
+            curves = [
+                factor * _curve(law, p[seen], grid) for law, p in zip(laws, smoothed, strict=True)
+            ]
+            for state, curve in zip(passes.model.states, curves, strict=True):
+                (lines[state],) = ax.plot(grid, curve, style, color=colors[state], linewidth=2)
+            (lines["all"],) = ax.plot(grid, sum(curves), "--", color="0.2", linewidth=1)
+            ax.set(xlabel=with_unit(variable, units.get(variable)), ylabel="density", yticks=[])
+    layout.legend_beside(figure, lines, grow=True)
+    return figure
+
+
+def _chosen(tracks: Tracks, animals: object) -> list[tuple[int, int]]:
+    everyone = [(n, a) for n, r in enumerate(tracks.recordings) for a in range(len(r.animals))]
+    if animals is None:
+        return everyone[:_MOST_ANIMALS]
+    wanted = [as_name(a) for a in (animals if isinstance(animals, list | tuple) else [animals])]
+    labels = [tracks.recordings[n].animals[a] for n, a in everyone]
+    for name in set(wanted) - set(labels):
+        raise InputError(unknown("animal", name, dict.fromkeys(labels)))
+    return [own for own, label in zip(everyone, labels, strict=True) if label in wanted][
+        :_MOST_ANIMALS
+    ]
+
+
+def chances(tracks: Tracks, *, animals: object = None) -> "Figure":
+    """The chance of each hidden state over time, from the tracks that `decode` gave.
+
+    Args:
+        animals: A label or a list of them. By default the first six. `tracks.select` picks
+            recordings and times.
+    """
+    require(tracks, Tracks, "chances", "the result of jb.decode(fit, tracks)")
+    names = [f"p_{state}" for state in tracks.states]
+    if not names or set(names) - set(tracks.variables):
+        raise InputError(f"These tracks lack {listing(names or ['states'])}. Use jb.decode first.")
+    chosen, colors, areas = _chosen(tracks, animals), state_colors(tracks.states), []
+    figure = layout.new_figure(9, 0.7 + 1.25 * len(chosen))
+    axes = figure.subplots(len(chosen), 1, squeeze=False)[:, 0]
+    for ax, (number, animal) in zip(axes, chosen, strict=True):
+        recording = tracks.recordings[number]
+        rows = slice(None, None, 1 + len(recording.time) // _MOST_DRAWN)
+        shares = [np.nan_to_num(recording.variables[name][rows, animal]) for name in names]
+        own = [colors[state] for state in tracks.states]
+        areas = ax.stackplot(recording.time[rows], *shares, colors=own, step="post", linewidth=0)
+        title = f"animal {recording.animals[animal]}" + f" of {recording.name}" * (
+            len(tracks.recordings) > 1
+        )
+        ax.set_title(plain(title, 80), fontsize="small", loc="left")
+        layout.tidy(ax).set(ylim=(0, 1), yticks=[0, 1], ylabel="chance", xmargin=0)
+    axes[-1].set_xlabel(with_unit("time", tracks.time_unit))
+    layout.legend_beside(figure, dict(zip(tracks.states, areas, strict=True)), grow=True)
+    return figure
+
+
+def _quantile_panel(ax: "Axes", residuals: np.ndarray) -> None:
+    count = len(residuals)
+    normal = np.linspace(-1, 1, min(count, _POINTS)) * scipy.stats.norm.isf(0.5 / count)
+    ranks = np.unique((scipy.stats.norm.cdf(normal) * count).astype(int).clip(0, count - 1))
+    law = scipy.stats.beta(ranks + 1, count - ranks)
+    low, middle, high = (scipy.stats.norm.ppf(law.ppf(share)) for share in (0.025, 0.5, 0.975))
+    ax.fill_between(middle, low, high, color="0.88", linewidth=0)
+    ax.plot(middle, np.sort(residuals)[ranks], ".", color="#0072B2", markersize=4)
+    ax.set(xlabel="normal quantile", ylabel="pseudo-residual")
+
+
+def residual_panels(result: Check) -> "Figure":
+    assert result.residuals is not None and result.autocorrelation is not None
+    variables = list(result.table["variable"])
+    figure = layout.new_figure(7.5, 0.5 + 2.5 * len(variables))
+    for variable, (left, right) in zip(
+        variables, figure.subplots(len(variables), 2, squeeze=False), strict=True
+    ):
+        _quantile_panel(layout.tidy(left), result.residuals[variable].dropna().to_numpy())
+        left.set_title(plain(variable), loc="left")
+        own = result.autocorrelation[result.autocorrelation["variable"] == variable]
+        right.fill_between(own["lag"], -own["limit"], own["limit"], color="0.88", linewidth=0)
+        right.bar(own["lag"], own["correlation"], 0.3, color="#0072B2")
+        layout.tidy(right).set(xlabel="lag (measurements)", ylabel="autocorrelation")
+    layout.footnote(figure, ["Grey: where 95% of the points lie if the model is right."])
+    return figure
