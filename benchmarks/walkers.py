@@ -44,3 +44,38 @@ def walker(rows, seed=0, name="0"):
     state = two_states(random, log_rates(cover))
     time, variables = np.arange(rows, dtype=float), measured(random, state)
     return jb.Tracks.from_arrays(time, recording=name, cover=cover, **variables), state
+
+
+def pairs(random, count, rows, log_rates_at, states):
+    """Pairs that wander in a plane. `log_rates_at(distance, neighbor's state)` gives the rates.
+
+    Where they are does not depend on their states. Also the true states, as rows × animals.
+    """
+    place = np.cumsum(random.normal(0, 0.25, (2, rows, 2 * count)), axis=1)
+    x, y = 2 * np.sin(place + random.uniform(0, 7, (2, 1, 2 * count)))
+    partner = np.arange(2 * count) ^ 1
+    distance, path = np.hypot(x - x[:, partner], y - y[:, partner]), []
+    state = random.integers(states, size=2 * count)
+    for row in distance:
+        path.append(state)
+        state = next_states(random, state, np.exp(log_rates_at(row, state[partner])))
+    path = np.array(path)
+    variables = {"x": x, "y": y, **measured(random, path)}
+    tracks = [
+        jb.Tracks.from_arrays(
+            np.arange(rows, dtype=float),
+            recording=str(pair),
+            **{name: values[:, 2 * pair : 2 * pair + 2] for name, values in variables.items()},
+        )
+        for pair in range(count)
+    ]
+    return jb.Tracks.concat(tracks), path
+
+
+# Source × target: the log rate, and its slope in the neighbour's distance.
+THREE = np.array([[0, -2.2, -3.0], [-2.0, 0, -2.4], [-2.8, -1.8, 0]])
+SLOPES = np.array([[0, -0.3, 0.0], [0.2, 0, -0.2], [0.0, 0.15, 0]])
+
+
+def three_in_pairs(random, count=8, rows=400):
+    return pairs(random, count, rows, lambda d, _: THREE + SLOPES * d[:, None, None], 3)[0]

@@ -115,7 +115,7 @@ def _chunks(task: Task, cutting: Cutting, columns: int) -> Chunks:
     rates = [part for own in task.rivals for term in terms_of(own).values() for part in term.parts]
     everyone = evolve(task.model, rates={("", ""): Sum(tuple(rates))}, transitions=(("", ""),))
     blocks = map(checked, series_of(task.model, cutting, everyone))
-    chunks = chunks_of(blocks, rows_in_a_chunk(task.model, cutting, columns))
+    chunks = chunks_of(blocks, rows_in_a_chunk(task.model, cutting, columns, task.sample.rows))
     return Chunks(chunks, task.rivals, PRECISIONS[task.options.precision], cutting.processes)
 
 

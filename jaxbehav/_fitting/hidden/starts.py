@@ -114,7 +114,7 @@ def best_start(
 ) -> Started:
     """`cutting` and `sample` are for the model without its covariates."""
     given, blocks = without_covariates(model), iter([sample.series] if sample.series else [])
-    chunks = chunks_of(blocks, rows_in_a_chunk(given, cutting))
+    chunks = chunks_of(blocks, rows_in_a_chunk(given, cutting, 0, sample.rows))
     chunks = Chunks(chunks, [given], np.float64, cutting.processes)
     coordinates = coordinates_of(given, naming.fixed, scales_of(given, sample))
     objective = RoughObjective(coordinates, chunks, np.empty(0))

@@ -35,6 +35,7 @@ from .terms import flattened, parameters_of, reads_of, require_values, unflatten
 
 # A neighbour's chances come from a filter that has itself read those of this many before it.
 _ROUNDS_OF_CHANCES = 3
+_SHORT_CHUNK = 1024
 _GOLDEN = (5**0.5 - 1) / 2
 
 
@@ -174,10 +175,11 @@ class Hidden(Likelihood[Series]):
 HIDDEN = Hidden()
 
 
-def rows_in_a_chunk(model: Model, cutting: Cutting, columns: int = 0) -> int:
+def rows_in_a_chunk(model: Model, cutting: Cutting, columns: int = 0, rows: float = np.inf) -> int:
     """Few enough that the slope of every way out of every row, by each column, stays in memory."""
     ways = len(model.states) ** 2 * (ages.SLOTS if reads_dwell(model, cutting) else 1)
     most, numbers = (4096, 1 << 21) if is_cpu() else (1 << 16, 1 << 26)
+    most = min(most, _SHORT_CHUNK) if rows < 0.7 * most or (is_cpu() and ways > 4) else most
     return int(np.clip(1 << (numbers // (ways * max(columns, 16))).bit_length() >> 1, 128, most))
 
 

@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 from ..._data.recording import UNKNOWN, Recording
 from ..._data.steps import has_spaced_steps
 from ..._model.animal import PREVIOUS
+from ..._model.emissions import LABELS
 from ..._model.model import Model, terms_of
 from ..._model.scene import Scene
 from ..._model.term import evolve
@@ -53,9 +54,9 @@ class _Line(NamedTuple):
 
 
 def lags_of(model: Model, recording: Recording) -> np.ndarray:
-    """The times from each of an animal's rows that has a measurement to its next."""
-    has_any = np.any([~np.isnan(recording.variables[MEASURED + v]) for v in model._measured], 0)
-    animal, row = np.nonzero(has_any.T)
+    """The times between an animal's values of `step`, or else of the first measurement."""
+    variable = min(model._measured, key=lambda name: (name != "step", name == LABELS))
+    animal, row = np.nonzero(~np.isnan(recording.variables[MEASURED + variable]).T)
     return np.diff(recording.time[row])[np.diff(animal) == 0]
 
 
