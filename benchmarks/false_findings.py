@@ -29,7 +29,7 @@ def inquiry_of(argv):
     args = arguments.parser().parse_args(["analyze", *map(str, argv), "--out", "unused"])
     with warnings.catch_warnings(action="ignore"), computing():
         study = loading.load(args)
-        assert study.suited
+        assert study.tracks.states
         return inquire(study, args.seed, traceback=True)
 
 

@@ -21,6 +21,7 @@ from .closed_loop import ClosedLoop, closed_loop
 from .findings import Finding, findings_of
 from .inquiry import Inquiry, inquire
 from .study import Study
+from .walking import walked_loop
 
 
 class Settings(NamedTuple):
@@ -80,7 +81,8 @@ def analyze(study: Study, settings: Settings, announce: Callable[[str], None]) -
     def loop() -> ClosedLoop | Skipped:
         if not settings.simulation:
             return Skipped("--no-simulation was given.")
-        return step("Closing the loop", lambda: closed_loop(study, inquiry.fit, settings.seed))
+        close = walked_loop if study.inferred else closed_loop
+        return step("Closing the loop", lambda: close(study, inquiry.fit, settings.seed))
 
     def comparison() -> Comparison:
         return effects.held_out(inquiry, segment, settings.splits, settings.seed)
@@ -91,10 +93,10 @@ def analyze(study: Study, settings: Settings, announce: Callable[[str], None]) -
         inquiry=inquiry,
         findings=findings_of(inquiry),
         settings=settings,
-        averages=Averages(inquiry.fit, inquiry.tracks),
+        averages=Averages(inquiry.fit, inquiry.as_fitted),
         budgets=budgets_of(inquiry),
         segment=segment,
         comparison=step("Comparing models on held-out time", comparison),
-        check=step("Checking the fit", lambda: check(inquiry.fit, inquiry.tracks)),
+        check=step("Checking the fit", lambda: check(inquiry.fit, inquiry.as_fitted)),
         _loop=swum,
     )

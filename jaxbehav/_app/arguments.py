@@ -15,6 +15,7 @@ from .._io.read_labels import LABEL_FORMATS
 _ARENAS = (
     "circle:X,Y,RADIUS, rectangle:X0,Y0,X1,Y1, ring:X,Y,INNER,OUTER or polygon:X1,Y1,X2,Y2,..."
 )
+_MOST_STATES = 5
 _KEYWORD = re.compile(
     # The first choice passes over what is quoted from a file.
     r"""(?<!\w)(?:'[^'\n]*'|"[^"\n]*")(?!\w)|"""
@@ -32,6 +33,7 @@ _PHRASES = {
     "give read_labels start=": "give start=",
     "give read_labels their": "give their",
     "for read_labels": "for --labels, or to be analysed alone",
+    " interval= sets the time.": "",
     "Lower min_gain": "Lower --min-gain",
     '. likelihood="gaps" allows': '. In Python, jb.fit(..., likelihood="gaps") allows',
     "tracks.label(lambda rows: rows.state, min_duration=...),": "--min-duration,",
@@ -99,6 +101,16 @@ def _number(kind: type, least: float, wanted: str) -> Callable[[str], float]:
 
 _positive = _number(float, 1e-300, "a number above zero")
 _finite = _number(float, -1e300, "a number")
+
+
+def _states(text: str) -> str | int:
+    if text in ("bursts", "auto"):
+        return text
+    if text.isdecimal() and 2 <= int(text) <= _MOST_STATES:
+        return int(text)
+    raise argparse.ArgumentTypeError(
+        f"it must be bursts, auto or a number from 2 to {_MOST_STATES}, but it is {text!r}."
+    )
 
 
 def _names(text: str) -> list[str]:
@@ -173,10 +185,15 @@ def _space(parser: argparse.ArgumentParser) -> None:
 
 def _labels(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group(
-        "labels (without any, bursts are found in the speed)"
+        "labels (without any, states are found in the movement)"
     ).add_argument
     add("--labels", action="append", metavar="FILE", help="labels for the tracks; can be repeated")
-    add("--states", choices=["bursts"], help="find bursts even if the animals do not seem to coast")
+    add(
+        "--states",
+        type=_states,
+        metavar="bursts|N|auto",
+        help="bursts, or N hidden states; auto, the default, chooses by how the animals move",
+    )
     add(
         "--labeled-from",
         type=_names,

@@ -9,9 +9,9 @@ from .._rows.identity import repeated_labels
 from .analysis import Analysis
 from .arguments import in_options
 from .attempts import Skipped
-from .findings import joined, p_text
 from .inquiry import LEAST_CLUSTERS, Inquiry
 from .rule import LEVEL
+from .wording import joined, p_text
 
 _FEW_SWITCHES = 100
 _MUCH_DROPPED = 0.1
@@ -48,6 +48,12 @@ def fit_verdict(analysis: Analysis) -> str:
     if result.p_value >= LEVEL:
         return f"The check found no misfit ({p_text(result.p_value)})."
     worst = result.table.sort_values("p_value").iloc[0]
+    if result.residuals is not None:
+        return (
+            f"The model does not fit in every respect ({p_text(result.p_value)}), and least for the "
+            f"{worst['variable']}s, by the test of {worst['worst']}. Take its states as a summary of the "
+            "movement, and see the size of the misfit under Checks."
+        )
     return (
         f"The model does not fit in every respect ({p_text(result.p_value)}), and least for "
         f"{worst['source']} → {worst['target']}. Take its curves as approximate, and see the size "
@@ -94,13 +100,19 @@ def _on_the_design(inquiry: Inquiry) -> Iterator[str]:
 def _on_the_fit(analysis: Analysis) -> Iterator[str]:
     fit = analysis.inquiry.fit
     # What could not be tested is told with each variable, and not in the library's terms.
-    told = ("Dropped", "is collinear with", "The design cannot tell")
+    told = (
+        "Dropped",
+        "is collinear with",
+        "The design cannot tell",
+        "starts reached the best optimum.",
+    )
     warnings = [note for note in fit.notes if not any(words in note for words in told)]
     yield from warnings[:_MOST_WARNINGS]
     if len(warnings) > _MOST_WARNINGS:
         yield f"The end of the report has {len(warnings) - _MOST_WARNINGS} more notes on the fit."
     yield fit_verdict(analysis)
-    if analysis.study.turns and analysis.settings.simulation:
+    is_simulated = analysis.study.inferred and not isinstance(analysis.loop, Skipped)
+    if (analysis.study.turns and analysis.settings.simulation) or is_simulated:
         yield loop_verdict(analysis)
     if isinstance(analysis.comparison, Skipped) and analysis.inquiry.variables:
         yield f"Models were not compared on held-out time. {analysis.comparison.reason}"

@@ -19,16 +19,16 @@ from .._model.term import Sum, flat_coef, with_flat_coef
 from .._simulation.simulate import simulate
 from .study import Study
 
-_MOST_ANIMALS = 30
+MOST_ANIMALS = 30
 _MOST_CELLS = 12_000
-_RUNS, _STEPS_A_FRAME = 3, 3
+RUNS, _STEPS_A_FRAME = 3, 3
 
 
 class ClosedLoop(NamedTuple):
-    """`constant` is for fish with the same laws of motion, and constant rates."""
+    """`constant` is for animals with constant rates. Those with hidden states have no `motion`."""
 
     real: Tracks
-    motion: MotionFit
+    motion: MotionFit | None
     simulated: Tracks
     fitted: Resemblance
     constant: Resemblance
@@ -46,31 +46,31 @@ def _require_fish(study: Study) -> None:
         raise InputError("Simulated animals need walls. Give --arena.")
     if study.tracks.time_unit is None:
         raise InputError("The unit of time is not known. Give --time-unit or --fps.")
-    if min(len(recording.animals) for recording in study.tracks.recordings) > _MOST_ANIMALS:
-        raise InputError(f"The report simulates up to {_MOST_ANIMALS} animals; jb.simulate, more.")
+    if min(len(recording.animals) for recording in study.tracks.recordings) > MOST_ANIMALS:
+        raise InputError(f"The report simulates up to {MOST_ANIMALS} animals; jb.simulate, more.")
 
 
 def _excerpt(tracks: Tracks) -> Tracks:
     """The start of the first few recordings. More would cost time, and barely move the laws."""
-    chosen = [r for r in tracks.recordings if len(r.animals) <= _MOST_ANIMALS][:_RUNS]
+    chosen = [r for r in tracks.recordings if len(r.animals) <= MOST_ANIMALS][:RUNS]
     cut = (r.take(slice(_MOST_CELLS // len(chosen) // len(r.animals))) for r in chosen)
     return tracks.replace(recordings=tuple(cut))
 
 
-def _for_any_animal(fit: Fit) -> Model:
+def for_any_animal(model: Model, fit: Fit) -> Model:
     """The fitted rates without the baseline's differences, whose mean goes to the intercept."""
     terms = {}
-    for owner, term in terms_of(fit.model).items():
+    for owner, term in terms_of(model).items():
         (intercept, *parts), kept, mean = term.parts, [], 0.0
         for part in parts:
-            if part.label == "time":
+            if part.label == "time" and owner in fit._samples:
                 times = {"time": fit._samples[owner]["time"].quantiles}
                 with jax.enable_x64(True):
                     mean += float(predictor(part, times, len(times["time"])).mean())  # pyright: ignore
             elif not is_random(part):
                 kept.append(part)
         terms[owner] = Sum((intercept.with_coef(intercept.coef + mean), *kept))
-    return with_terms(fit.model, terms)
+    return with_terms(model, terms)
 
 
 def _with_constant_rates(model: Model, fit: Fit) -> Model:
@@ -88,14 +88,14 @@ def _with_constant_rates(model: Model, fit: Fit) -> Model:
 def closed_loop(study: Study, fit: Fit, seed: int) -> ClosedLoop:
     _require_fish(study)
     real = _excerpt(study.tracks)
-    model = _for_any_animal(fit).with_motion(laws.burst_and_coast(), arena=study.arena)
+    model = for_any_animal(fit.model, fit).with_motion(laws.burst_and_coast(), arena=study.arena)
     motion = fit_motion(model, real, per_burst=True)
     step = usual_step(real.recordings[0])
     duration = step * max(len(recording.time) for recording in real.recordings)
     options: dict[str, Any] = dict(duration=duration, dt=step, exact_times=False)
     # The stepped method compiles in a fraction of the time, and copes with larger groups.
     options |= dict(method="stepped", step=step / _STEPS_A_FRAME)
-    options |= dict(runs=_RUNS, key=seed)
+    options |= dict(runs=RUNS, key=seed)
     simulated = simulate(motion.model, real, **options)
     # Its warnings would be of terms that are zero, and would read as if they were the fit's.
     with quietly():

@@ -73,7 +73,11 @@ def _report(args: Namespace, command: str) -> None:
         study = dataclasses.replace(study, warnings=tuple(summed_up(warned)))
         for warning in study.warnings:
             _say(f"warning: {in_options(warning)}", sys.stderr)
-        made = _analysed(study, args, warned, command) if study.suited else without_states(study)
+        made = (
+            _analysed(study, args, warned, command)
+            if study.tracks.states
+            else without_states(study)
+        )
     output.write(folder, made.files)
     lines = ["", f"{study.title}: {made.summary}"]
     for title, sentences in made.sentences.items():

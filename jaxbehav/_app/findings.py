@@ -11,6 +11,7 @@ from .attempts import Skipped
 from .inquiry import Inquiry
 from .rule import LEVEL
 from .variables import Variable
+from .wording import figure, joined
 
 _MOST_QUOTED = 3
 # A range that spans more than this factor tells a reader nothing.
@@ -41,22 +42,16 @@ class Finding(NamedTuple):
     tested: bool = True
 
 
-def joined(words: Sequence[str], last: str = "and") -> str:
-    if len(words) > 1 and any("," in word for word in words):
-        return f"{'; '.join(words[:-1])}; {last} {words[-1]}"
-    return f" {last} ".join(filter(None, [", ".join(words[:-1]), words[-1]]))
-
-
-def p_text(p_value: float) -> str:
-    return "p < 0.001" if p_value < 0.001 else f"p = {p_value:.2g}"
-
-
-def figure(value: float) -> str:
-    """Two significant figures, or as many as keep a ratio from reading as 1."""
-    if not np.isfinite(value):
-        return "∞"
-    rounded = (float(f"{value:.{digits}g}") for digits in range(2, 6))
-    return f"{next((r for r in rounded if r != 1), 1):,g}".replace("-", "−")
+_NOT_ASKED = (
+    Finding("speed", False, "No claim is made of speed, because the states are made of it.", False),
+    Finding(
+        "dwell",
+        False,
+        "No claim is made of time already spent in the state, because steps that are alike within "
+        "a bout can pass for it when the states are inferred. To ask, use the library, with check.",
+        False,
+    ),
+)
 
 
 def _clause(row: Any, lower: float, upper: float) -> str:
@@ -177,7 +172,8 @@ def findings_of(inquiry: Inquiry) -> list[Finding]:
     variables = sorted(inquiry.variables, key=lambda variable: not variable.fact)
     found, named = [_finding(inquiry, v) for v in variables], {v.name for v in variables}
     barred = inquiry.replicates.barred.items()
-    return [Finding(name, False, why, False) for name, why in barred if name not in named] + found
+    facts = [Finding(name, False, why, False) for name, why in barred if name not in named]
+    return facts + found + list(_NOT_ASKED) * (inquiry.study.inferred is not None)
 
 
 def findings_table(findings: Sequence[Finding]) -> pd.DataFrame:

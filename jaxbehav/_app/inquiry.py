@@ -13,9 +13,9 @@ from .._errors import InputError
 from .._evaluation.interaction.interaction import InteractionTest
 from .._fitting.fit import Options, fit_with
 from .._fitting.result import Fit
-from .._model.model import Model, Transition
+from .._model.model import Model, Transition, is_hidden
 from .._model.term import Intercept, Term
-from . import rule
+from . import hidden_model, rule
 from .attempts import Skipped, attempt
 from .baseline import DEAD_TIME, Baseline, baseline_of, dead_times, from_zero, responses
 from .company import company_tests
@@ -55,6 +55,10 @@ class Inquiry:
     def tracks(self) -> Tracks:
         """As the model reads them."""
         return self.replicates.tracks
+
+    @property
+    def as_fitted(self) -> Tracks:
+        return hidden_model.unlabeled(self.tracks) if self.study.inferred else self.tracks
 
     @property
     def claimed(self) -> list[str]:
@@ -106,9 +110,8 @@ def _fitted(model: Model, tracks: Tracks) -> tuple[Fit, Fit]:
     durations = [_labeled_time(recording) for recording in tracks.recordings]
     stretch = 1.001 * sum(durations) / _STRETCHES
     cluster = "recording" if np.count_nonzero(durations) >= LEAST_CLUSTERS else stretch
-    fit = fit_with(
-        model, tracks, Options(cluster=cluster, select=False, look_for_differences=False)
-    )
+    options = Options(cluster=cluster, select=False, look_for_differences=False)
+    fit = fit_with(model, hidden_model.unlabeled(tracks) if is_hidden(model) else tracks, options)
     # A program that loads the fit need not know of the baseline's covariates.
     fit = dataclasses.replace(
         fit, _usual={"time": float(np.median(durations)) / 2, DEAD_TIME: 1e300}
@@ -135,15 +138,35 @@ def _company(
     return (found, {}) if isinstance(found, Skipped) else found
 
 
+def _design(study: Study, switches: int) -> tuple[Replicates, Baseline, list[str]]:
+    replicates, notes = replicates_of(from_zero(study.causal or study.tracks), study.facts), []
+    if study.inferred:
+        replicates, notes = hidden_model.affordable(study, replicates)
+    baseline = baseline_of(replicates, switches, "time" in study.extra)
+    if study.inferred:
+        baseline = hidden_model.with_fewer_drifts(study, replicates, baseline)
+    return replicates, baseline, notes
+
+
 def inquire(study: Study, seed: int, traceback: bool) -> Inquiry:
+    """Hidden states are fitted as such. Only the test of company takes the decoded ones as known.
+
+    That is sound, since they were decoded without a look at the neighbours.
+    """
     switches = switches_in(study.tracks)
-    replicates = replicates_of(from_zero(study.causal or study.tracks), study.facts)
+    replicates, baseline, left_out = _design(study, sum(switches.values()))
     tracks, timed = replicates.tracks, "time" in study.extra
-    baseline = baseline_of(replicates, sum(switches.values()), timed)
     variables, untested = variables_of(study, replicates, baseline.trend)
     variables = variables if max(switches.values()) >= LEAST_SWITCHES else []
     shared = baseline.chance + baseline.drift + [baseline.trend] * (not timed)
-    fit, clustered = _fitted(_model(switches, variables, tracks, shared), tracks)
+    if study.inferred:
+        every = hidden_model.with_every_transition(switches, tracks.states)
+        model = hidden_model.as_hidden(
+            model_of(every, variables, lambda _: shared), study, replicates, variables
+        )
+    else:
+        model = _model(switches, variables, tracks, shared)
+    fit, clustered = _fitted(model, tracks)
     table = contrasts(fit, clustered, [variable for variable in variables if not variable.barred])
     shared += responses(variable.term for variable in variables if variable.cue)
     social = table["p_term"][table["variable"].isin([v.name for v in variables if v.social])]
@@ -156,7 +179,7 @@ def inquire(study: Study, seed: int, traceback: bool) -> Inquiry:
         baseline=baseline,
         switches=switches,
         variables=variables,
-        untested=untested + _rare_note(switches),
+        untested=untested + left_out + _rare_note(switches),
         fit=fit,
         clustered=clustered,
         interaction=interaction,

@@ -23,6 +23,7 @@ from .._io.read import read_tracks
 from .._io.read_facts import attach_facts
 from .._io.read_labels import read_labels
 from .arguments import for_file
+from .inferring import with_hidden_states
 from .labeling import bursts_and_coasts, flickers, label_sources, with_causal_motion
 from .replicates import is_fact
 from .study import BURST_LABELING, Study, is_planar
@@ -127,6 +128,27 @@ def _with_labels(args: Namespace, tracks: Tracks) -> Tracks:
     )
 
 
+def _with_states_found(args: Namespace, study: Study) -> Study:
+    """Bursts for the animals that swim in them, and hidden states for all others."""
+    tracks, count = study.tracks, args.states if isinstance(args.states, int) else None
+    if not study.planar:
+        raise InputError(
+            f"The tracks have no states, and no x and y in which to find any, only "
+            f"{listing(tracks.variables)}. Give --labels, or name the columns with --columns."
+        )
+    if not count and (args.states == "bursts" or args.min_gain or bursts_and_coasts(tracks)):
+        tracks = label_bursts(tracks, min_gain=args.min_gain)
+        return dataclasses.replace(study, tracks=tracks, labeling=BURST_LABELING, bursts=True)
+    _refuse(args, ("min_gain", "min_duration", "labeled_from"), "the states are hidden ones")
+    lead = (
+        "--states asks for them"
+        if count
+        else "the tracks have no labels, and the animals do not kick and glide as fish do"
+    )
+    tracks, inferred, labeling = with_hidden_states(tracks, count, lead)
+    return dataclasses.replace(study, tracks=tracks, labeling=labeling, inferred=inferred)
+
+
 def _from_tracks(args: Namespace) -> Study:
     if not args.labels:
         _refuse(args, (*_LABEL_RULES, *_PAIRING), "there is no file of labels")
@@ -137,21 +159,13 @@ def _from_tracks(args: Namespace) -> Study:
         tracks = kinematics(tracks, window=args.window, max_speed=args.max_speed)
     else:
         _refuse(args, _PLANAR_OPTIONS, "the tracks have no x and y")
-    bursts = not (args.labels or tracks.states)
-    if not bursts:
-        _refuse(args, ("min_gain", "states"), "the states are given, so no bursts are looked for")
-        tracks = _with_labels(args, tracks) if args.labels else tracks
-        labeling = f"They are from {_title(args.labels or args.files)}."
-    elif is_planar(tracks):
-        tracks = label_bursts(tracks, min_gain=args.min_gain)
-        labeling = BURST_LABELING
-    else:
-        raise InputError(
-            f"The tracks have no states, and no x and y in which to find bursts, only "
-            f"{listing(tracks.variables)}. Give --labels, or name the columns with --columns."
-        )
-    suited = not bursts or bool(args.states or args.min_gain) or bursts_and_coasts(tracks)
-    return Study(_title(args.files), tracks, arena, labeling, orientation, bursts, suited=suited)
+    study = Study(_title(args.files), tracks, arena, "", orientation)
+    if not (args.labels or tracks.states):
+        return _with_states_found(args, study)
+    _refuse(args, ("min_gain", "states"), "the states are given, so none are looked for")
+    tracks = _with_labels(args, tracks) if args.labels else tracks
+    labeling = f"They are from {_title(args.labels or args.files)}."
+    return dataclasses.replace(study, tracks=tracks, labeling=labeling)
 
 
 def _holds_labels(args: Namespace) -> bool:
@@ -189,6 +203,8 @@ def _with_columns(args: Namespace, study: Study) -> Study:
 
 
 def _label_sources(args: Namespace, study: Study) -> tuple[str, ...]:
+    if study.inferred:
+        return ("speed",)
     if study.bursts:
         _refuse(args, ("labeled_from",), "the bursts are known to be made from the speed")
         return ("speed",)
@@ -212,7 +228,10 @@ def _with_labeling(args: Namespace, study: Study) -> Study:
     if study.planar:
         names = [name for name in KINEMATIC if name in tracks.variables and name not in made_from]
         causal = with_causal_motion(tracks, names, window=args.window, max_speed=args.max_speed)
-    shortened = {"least_bout": bool(args.min_duration), "flickers": flickers(tracks)}
+    shortened = {
+        "least_bout": bool(args.min_duration),
+        "flickers": not study.inferred and flickers(tracks),
+    }
     return dataclasses.replace(
         study, tracks=tracks, made_from=made_from, causal=causal, **shortened
     )
@@ -229,4 +248,5 @@ def load(args: Namespace) -> Study:
             f"--out must not be {args.out}, or the report would be read as data next time."
         )
     study = _from_labels(args) if not args.labels and _holds_labels(args) else _from_tracks(args)
-    return _with_labeling(args, _with_columns(args, study))
+    study = _with_columns(args, study)
+    return _with_labeling(args, study) if study.tracks.states else study

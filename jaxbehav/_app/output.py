@@ -24,6 +24,8 @@ FILES = {
     "contrasts.csv": "the ratios of rates, with intervals",
     "rates.csv": "the curves of the plots",
     "coefficients.csv": "the estimates and their standard errors",
+    "states.csv": "each hidden state's share of the time, mean bout, mean step and straightness",
+    "parameters.csv": "the distributions of the steps and turns in each hidden state",
     "counts.csv": "the switches and the exposure",
     "bouts.csv": "every stay in a state",
     "check.csv": "the tests of goodness of fit",

@@ -18,6 +18,7 @@ from .attempts import Result, Skipped, attempt
 from .budgets import Budget
 from .closed_loop import ClosedLoop
 from .exhibits import Picture, picture
+from .hidden_model import unlabeled
 from .study import Study
 
 _SWITCHES_IN_A_STRETCH = 24
@@ -58,6 +59,22 @@ def labels(study: Study) -> Picture:
     )
     caption = f"The labels on a stretch of the speed of {where}." + advice * study.bursts
     return picture(figure, caption)
+
+
+def hidden_states(study: Study) -> Picture:
+    assert study.inferred is not None
+    figure = plot.emissions(study.inferred.model, unlabeled(study.tracks))
+    return picture(
+        figure, "The steps and turns in grey, and the part of them that each state explains."
+    )
+
+
+def chances(study: Study) -> Picture:
+    tracks, animal = typical_stretch(study.tracks)
+    figure = plot.chances(tracks, animals=animal)
+    return picture(
+        figure, "How sure the states are, over a stretch of the animal that switches most."
+    )
 
 
 def _start(tracks: Tracks, cells: int) -> Tracks:
@@ -128,6 +145,8 @@ def misfit(result: Check) -> Picture | None:
 
     There is none if no transition has enough switches.
     """
+    if result.residuals is not None:
+        return picture(plot.check(result), "The pseudo-residuals of the steps and the turns.")
     table = result.table.loc[result.table["observed"] >= _LEAST_SWITCHES_DRAWN]
     if not table["p_value"].notna().any():
         return None

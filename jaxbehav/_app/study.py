@@ -1,9 +1,13 @@
 """What a report is about."""
 
 import dataclasses
+from typing import NamedTuple
+
+import pandas as pd
 
 from .._data.arenas import Arena
 from .._data.tracks import Tracks
+from .._model.model import Model
 
 BURST_LABELING = (
     "They were found in the speed, by a rule made for burst-and-coast swimmers: a rise in speed is "
@@ -11,19 +15,28 @@ BURST_LABELING = (
 )
 
 
+class Inferred(NamedTuple):
+    """Hidden states, by a model without covariates. `interval` is the time of a step."""
+
+    model: Model
+    interval: float
+    table: pd.DataFrame
+    notes: tuple[str, ...]
+
+
 @dataclasses.dataclass(frozen=True)
 class Study:
     """Labelled tracks, in coordinates where y points up, and how they came to be so.
 
     Attributes:
-        labeling: A sentence on where the states come from.
+        labeling: A sentence on where the states come from, or why there are none.
         orientation: A sentence on the direction of y, if there are coordinates.
         bursts: Whether the states were found in the speed.
+        inferred: If they are hidden. Those of the tracks are then the most probable path.
         causal: The tracks with a speed and heading that do not look ahead, for the model to read.
         made_from: The variables from which a rule made the states, if one did.
         least_bout: Whether short bouts were removed.
         flickers: Whether too many bouts last a single frame.
-        suited: Whether the states suit the animals. If not, nothing is asked of them.
         facts: The variables that describe a whole animal or recording.
         extra: Further variables to test.
         preface: What a reader must know before the findings.
@@ -36,11 +49,11 @@ class Study:
     labeling: str
     orientation: str | None = None
     bursts: bool = False
+    inferred: Inferred | None = None
     causal: Tracks | None = None
     made_from: tuple[str, ...] = ()
     least_bout: bool = False
     flickers: bool = False
-    suited: bool = True
     facts: tuple[str, ...] = ()
     extra: tuple[str, ...] = ()
     preface: str | None = None

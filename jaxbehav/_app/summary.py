@@ -1,8 +1,9 @@
 """What both the terminal and the page say."""
 
-from . import cautions, findings
+from . import cautions
 from .analysis import Analysis
 from .study import Study
+from .wording import joined
 
 SUPPORT = "What the data support"
 
@@ -23,10 +24,10 @@ def size_of(study: Study) -> str:
 
 
 def summary(analysis: Analysis) -> str:
-    tracks = analysis.study.tracks
+    tracks, kind = analysis.study.tracks, "inferred " * (analysis.study.inferred is not None)
     return (
-        f"{size_of(analysis.study)}, with {len(tracks.events()):,} switches between the states "
-        f"{findings.joined(tracks.states)}."
+        f"{size_of(analysis.study)}, with {len(tracks.events()):,} switches between the {kind}states "
+        f"{joined(tracks.states)}."
     )
 
 
@@ -37,6 +38,7 @@ def grouped_findings(analysis: Analysis) -> dict[str, list[str]]:
     )
     groups = {
         "First": cautions.much_dropped(analysis.inquiry),
+        "The states": [analysis.study.labeling] * (analysis.study.inferred is not None),
         SUPPORT: [f.sentence for f in found if f.claimed] or [f"No variable {verdict}."],
         "What they do not": [f.sentence for f in found if f.tested and not f.claimed],
         "What they cannot tell": [f.sentence for f in found if not f.tested],

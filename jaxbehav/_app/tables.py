@@ -40,6 +40,8 @@ def files_of(analysis: Analysis) -> dict[str, bytes]:
         "counts.csv": fit.counts(),
         "bouts.csv": analysis.study.tracks.bouts(),
     }
+    if analysis.study.inferred:
+        tables |= {"states.csv": analysis.study.inferred.table, "parameters.csv": fit.parameters()}
     if not isinstance(analysis.comparison, Skipped) and gains is not None:
         paired = analysis.comparison.differences().drop(columns="bits_per_event")
         tables["variables.csv"] = gains.reset_index()
@@ -49,7 +51,7 @@ def files_of(analysis: Analysis) -> dict[str, bytes]:
     if not isinstance(inquiry.interaction, Skipped):
         tables["interaction.csv"] = inquiry.interaction.table
     if not isinstance(analysis.loop, Skipped):
-        tables["motion.csv"] = analysis.loop.motion.table
+        tables |= {"motion.csv": analysis.loop.motion.table} if analysis.loop.motion else {}
         tables["resemblance.csv"] = resemblance_table(analysis.loop)
     files = {name: as_csv(tables[name]) for name in FILES if name in tables}
     with tempfile.TemporaryDirectory() as folder:

@@ -8,6 +8,8 @@ import numpy as np
 
 from .. import covariates
 from .._data.containment import wall_depth
+from .._data.edits import KINEMATIC
+from .._errors import listing
 from .._model.bases import Linear, Spline, Tiles
 from .._model.categories import Factor
 from .._model.term import Basis
@@ -17,6 +19,7 @@ from .study import Study
 _SIZE = 6
 _MOST_STATES_OF_NEIGHBORS = 3
 _MOST_COLUMNS = 5
+_MOVEMENT = ("step", "turn", "speed", "acceleration", "angular_velocity")
 # With fewer neighbours than this, the rows without one would be too great a loss.
 _LEAST_IN_COMPANY = 0.7
 
@@ -214,6 +217,16 @@ def _as_labeling_allows(study: Study, found: list[Variable], notes: list[str]) -
 
 def _columns(study: Study, notes: list[str]) -> list[str]:
     """Without coordinates, the file's first few columns are tested unasked."""
+    if study.inferred and not study.extra:
+        ours = (
+            *KINEMATIC,
+            *_MOVEMENT,
+            *"xyz",
+            *study.facts,
+            *(f"p_{s}" for s in study.tracks.states),
+        )
+        if left := [name for name in study.tracks.variables if name not in ours]:
+            notes.append(f"To test a column of the file, give --variables. It has {listing(left)}.")
     if study.planar or study.extra:
         return list(study.extra)
     columns = [name for name in study.tracks.variables if name not in study.facts]
@@ -228,7 +241,7 @@ def variables_of(
     """The variables, and a sentence for each that these data do not allow."""
     found, notes = [], []
     if study.planar:
-        found += _column(study, "speed", notes)
+        found += [] if study.inferred else _column(study, "speed", notes)
         if study.arena is None:
             notes.append("The wall was not tested, and can pass for other effects. Give --arena.")
         else:
@@ -236,12 +249,15 @@ def variables_of(
     else:
         notes.append("Speed, walls and distances were not tested. They need tracks with x and y.")
     found += _social(study, notes)
-    found.append(
-        Variable(Spline("dwell", _SIZE), "time already spent in the state", None, "after {}")
-    )
+    dwell = Variable(Spline("dwell", _SIZE), "time already spent in the state", None, "after {}")
+    found += [] if study.inferred else [dwell]
     found += [Variable(trend, "time in the recording", None, "after {}")] * ("time" in study.extra)
     for name in dict.fromkeys((*_columns(study, notes), *study.made_from)):
-        if name not in {variable.name for variable in found}:
+        if study.inferred and name in _MOVEMENT:
+            notes += [f"{name} was not tested, because the states are made of it."] * (
+                name != "speed"
+            )
+        elif name not in {variable.name for variable in found}:
             found += [dataclasses.replace(v, cue=True) for v in _column(study, name, notes)]
     for name in (*replicates.tested, *replicates.allowed_for):
         facts = _column(study, name, notes, fact=True)

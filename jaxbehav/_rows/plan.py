@@ -94,7 +94,12 @@ def names_for(models: Sequence[Model], tracks: Tracks) -> Names:
         levels[field] = tuple(dict.fromkeys(label for group in labels for label in group))
     states = dict.fromkeys((*tracks.states, *(s for model in models for s in model.states)))
     hidden = any(map(is_hidden, models))
-    return Names(models[0].states if hidden else tuple(states), tracks.variables, tuple(sorted(levels.items())), hidden)
+    return Names(
+        models[0].states if hidden else tuple(states),
+        tracks.variables,
+        tuple(sorted(levels.items())),
+        hidden,
+    )
 
 
 def is_tiled_clock(basis: Basis) -> bool:

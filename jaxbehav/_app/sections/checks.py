@@ -20,9 +20,10 @@ def _goodness(analysis: Analysis) -> Goodness | Skipped:
     result = analysis.check
     if isinstance(result, Skipped):
         return result
+    shown = by_transition(result.table) if result.residuals is None else result.table
     return Goodness(
         cautions.fit_verdict(analysis),
-        table(by_transition(result.table).rename(columns={"worst": "worst along"})),
+        table(shown.rename(columns={"worst": "worst along", "p_value": "p"})),
         pictures.drawn(analysis, lambda: pictures.misfit(result)),
     )
 
@@ -44,4 +45,5 @@ def checks(analysis: Analysis) -> Section:
         goodness=_goodness(analysis),
         neighbors=_neighbors(analysis),
         surrogates=SURROGATES,
+        hidden=analysis.study.inferred is not None,
     )

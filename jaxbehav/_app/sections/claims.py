@@ -1,9 +1,9 @@
 """The findings, and what a claim means."""
 
 from ..analysis import Analysis
-from ..findings import joined
 from ..page import Section, section
 from ..summary import SUPPORT, grouped_findings
+from ..wording import joined
 
 
 def claims(analysis: Analysis) -> Section:
@@ -13,5 +13,6 @@ def claims(analysis: Analysis) -> Section:
         "claims",
         groups=grouped_findings(analysis),
         stressed=SUPPORT,
+        hidden=analysis.study.inferred is not None,
         replicates=joined(units) if units else None,
     )

@@ -1,11 +1,14 @@
 """The states on the tracks, for the reader to judge."""
 
+from typing import NamedTuple
+
 import pandas as pd
 
 from ..._data.tracks import Tracks
 from .. import pictures
 from ..analysis import Analysis
-from ..exhibits import Table, table
+from ..attempts import Skipped
+from ..exhibits import Picture, Table, table
 from ..page import Section, section
 from ..pictures import drawn
 
@@ -17,6 +20,30 @@ def _bouts(tracks: Tracks) -> Table:
     return table(pd.DataFrame(columns).reset_index())
 
 
+class Hidden(NamedTuple):
+    laws: Picture | Skipped
+    states: Table
+    chances: Picture | Skipped
+
+
+def _hidden(analysis: Analysis) -> Hidden | None:
+    study, tracks = analysis.study, analysis.study.tracks
+    if study.inferred is None:
+        return None
+    names = {
+        "share": "share of time (%)",
+        "bout": f"mean bout ({tracks.time_unit or 'time units'})",
+        "step": f"mean step ({tracks.length_unit})",
+        "straightness": "mean cosine of the turn",
+    }
+    states = study.inferred.table.assign(share=100 * study.inferred.table["share"])
+    return Hidden(
+        drawn(analysis, lambda: pictures.hidden_states(study)),
+        table(states.rename(columns=names)),
+        drawn(analysis, lambda: pictures.chances(study)),
+    )
+
+
 def labels(analysis: Analysis) -> Section:
     study = analysis.study
     return section(
@@ -24,6 +51,7 @@ def labels(analysis: Analysis) -> Section:
         "labels",
         labeling=study.labeling,
         on_speed=drawn(analysis, lambda: pictures.labels(study)) if study.planar else None,
+        hidden=_hidden(analysis),
         ethogram=drawn(analysis, lambda: pictures.ethogram(study)),
         bouts=_bouts(study.tracks),
         paths=drawn(analysis, lambda: pictures.paths(study)) if study.planar else None,

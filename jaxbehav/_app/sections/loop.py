@@ -37,5 +37,5 @@ def loop(analysis: Analysis) -> Section:
         distributions=drawn(analysis, lambda: pictures.distributions(closed)),
         distances=_distances(closed),
         notes=closed.fitted.notes,
-        laws=table(closed.motion.table),
+        laws=table(closed.motion.table) if closed.motion else None,
     )

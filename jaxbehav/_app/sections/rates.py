@@ -11,10 +11,11 @@ from ...plot._scales import bases_of
 from ..analysis import Analysis
 from ..attempts import Skipped
 from ..exhibits import Picture, Table, by_transition, picture, table
-from ..findings import Finding, figure
+from ..findings import Finding
 from ..page import Section, section
 from ..pictures import drawn
 from ..variables import Variable
+from ..wording import figure
 
 _MOST_CURVES = 12
 _MEANINGS = {

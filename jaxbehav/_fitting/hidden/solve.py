@@ -91,7 +91,9 @@ def task_for(
     processes = processes_for(options.distributed)
     tracks = with_common_names(tracks, processes)
     model, *others = (resolved(own, tracks, processes) for own in models)
-    others = [own if own.states == model.states else _blind_to_states(own, tracks) for own in others]
+    others = [
+        own if own.states == model.states else _blind_to_states(own, tracks) for own in others
+    ]
     cutting = HIDDEN.cutting([model, *others], tracks, options.max_gap, groups, processes)
     constant = without_covariates(model)
     blind = HIDDEN.cutting([constant], tracks, options.max_gap, None, processes)

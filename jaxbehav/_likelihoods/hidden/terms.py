@@ -76,7 +76,9 @@ def _as_term(place: Place, value: Parameter) -> Term:
 def flattened(model: Model) -> Model:
     terms = {place.owner: _as_term(place, value) for place, value in parameters_of(model).items()}
     rates = {**model.rates, **terms}
-    return evolve(model, rates=rates, transitions=tuple(dict.fromkeys((*model.transitions, *terms))))
+    return evolve(
+        model, rates=rates, transitions=tuple(dict.fromkeys((*model.transitions, *terms)))
+    )
 
 
 def unflattened(flat: Model, like: Model, numbers: bool = True) -> Model:

@@ -1,0 +1,80 @@
+"""The report's model when the states are hidden. It infers them again, along with the rates."""
+
+import dataclasses
+import itertools
+from collections.abc import Sequence
+
+import numpy as np
+
+from .._data.recording import UNKNOWN
+from .._data.tracks import Tracks
+from .._model.bases import Tiles
+from .._model.categories import Random
+from .._model.model import Model, Transition
+from .._model.term import Intercept, Term
+from .baseline import Baseline
+from .inferring import emissions
+from .replicates import Replicates, Unit
+from .study import Study
+from .variables import Variable
+
+# Of the random effects, over all the rates. The time of a fit grows with their square.
+_MOST_COLUMNS = 400
+
+
+def unlabeled(tracks: Tracks) -> Tracks:
+    return tracks._map(lambda r: r.replace(state=np.full_like(r.state, UNKNOWN)), states=())
+
+
+def with_every_transition(switches: dict[Transition, int], states: Sequence[str]) -> dict:
+    """One that the most probable path lacks may still happen."""
+    return {pair: switches.get(pair, 0) for pair in itertools.permutations(states, 2)}
+
+
+def _room(study: Study) -> int:
+    count = len(study.tracks.states)
+    return _MOST_COLUMNS // (count * (count - 1))
+
+
+def affordable(study: Study, replicates: Replicates) -> tuple[Replicates, list[str]]:
+    """Without the finest replicates if they are too many, and the facts that need those."""
+    sizes = np.cumsum([unit.count for unit in replicates.units])
+    units = replicates.units[: np.searchsorted(sizes, _room(study), side="right")]
+    left: list[Unit] = replicates.units[len(units) :]
+    barred = {
+        fact: f"No claim is made of {fact}: with hidden states, the report cannot allow for as many "
+        f"as {unit.count:,} {unit.plural}. Give fewer states, or use the library."
+        for fact, unit in replicates.tested.items()
+        if any(unit is own for own in left)
+    }
+    tested = {fact: unit for fact, unit in replicates.tested.items() if fact not in barred}
+    notes = [
+        f"The {unit.count:,} {unit.plural} are too many for each to have rates and steps of its own. "
+        "If they differ much in speed, a state may stand for a kind of animal."
+        for unit in left[:1]
+    ]
+    changes = {"units": units, "tested": tested, "barred": replicates.barred | barred}
+    return dataclasses.replace(replicates, **changes), notes
+
+
+def with_fewer_drifts(study: Study, replicates: Replicates, baseline: Baseline) -> Baseline:
+    """The errors from clusters allow for the drifts that there is no room for."""
+    room, drifts = _room(study) - sum(unit.count for unit in replicates.units), []
+    counts = {"animal": len(replicates.members), "recording": len(replicates.tracks.recordings)}
+    for term in baseline.drift:
+        steps = next(basis.count for basis in term.bases if isinstance(basis, Tiles))
+        room -= steps * next(counts[b.name] for b in term.bases if isinstance(b, Random))
+        drifts += [term] * (room >= 0)
+    return baseline._replace(drift=drifts)
+
+
+def as_hidden(
+    rates: Model, study: Study, replicates: Replicates, variables: Sequence[Variable]
+) -> Model:
+    """A variable may change the steps within a state, which must not pass for a change in the rates."""
+    finest = [unit.term for unit in replicates.units[-1:]]
+    own = [v.term for v in variables if not v.social or v.name == "neighbor_distance"]
+    terms: list[Term | None] = [
+        sum(parts, Intercept()) if parts else None for parts in (finest + own, finest)
+    ]
+    return Model(rates.rates, states=study.tracks.states, emissions=emissions(*terms))

@@ -1,0 +1,132 @@
+"""Hidden states for animals that have no labels: how many there are, and what to call them."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import scipy.special
+
+from .._data.steps import steps
+from .._data.tracks import Tracks
+from .._errors import quietly
+from .._fitting.decode import decode
+from .._fitting.fit import fit
+from .._fitting.result import Fit
+from .._likelihoods.hidden.states import renamed
+from .._model.model import Model
+from .._model.term import Intercept, Term
+from ..distributions import Gamma, VonMises
+from .step_time import StepTime, step_time
+from .study import Inferred
+from .wording import joined
+
+_MOST_BY_DEFAULT, _LEAST_STEPS = 3, 50
+# What a state must have to be worth a name: a share of the time, and steps in a mean bout.
+_LEAST_SHARE, _LEAST_BOUT = 0.05, 2.0
+# Two states are alike in speed if their mean steps differ by less than this factor.
+_ALIKE = 1.5
+# A state is still if its mean step is within so many jitters, or such a share of the fastest.
+_STILL_JITTERS, _STILL_SHARE = 3.0, 0.06
+_SPEEDS = {
+    1: ["moving"],
+    2: ["slow", "fast"],
+    3: ["slow", "medium", "fast"],
+    4: ["very slow", "slow", "fast", "very fast"],
+    5: ["very slow", "slow", "medium", "fast", "very fast"],
+}
+
+
+def emissions(mean: Term | None = None, sd: Term | None = None) -> dict:
+    return {"step": Gamma(mean, sd), "turn": VonMises()}
+
+
+def described(constant: Fit, model: Model) -> pd.DataFrame:
+    """Each state's share of the time, mean bout, mean step, and how far it keeps its direction."""
+    totals, rows = constant._totals or {}, []
+    for state, name in zip(constant.model.states, model.states, strict=True):
+        step, turn = (model.emissions[variable][name] for variable in ("step", "turn"))
+        ends = sum(totals[pair] for pair in constant.model.transitions if pair[0] == state)
+        length = scipy.special.i1e(turn.concentration) / scipy.special.i0e(turn.concentration)
+        rows.append(
+            {"state": name, "share": totals[state], "bout": totals[state] / max(ends, 1.0)}
+            | {"step": float(step.mean * (1 - step.zero))}
+            | {"straightness": float(length * np.cos(turn.mean))}
+        )
+    table = pd.DataFrame(rows)
+    return table.assign(share=table["share"] / table["share"].sum())
+
+
+def _names(table: pd.DataFrame, jitter: float) -> list[str]:
+    step, straightness = table["step"].to_numpy(), table["straightness"].to_numpy()
+    if len(step) == 2 and step[1] < _ALIKE * step[0] and np.ptp(straightness) > 0.3:
+        return ["turning", "straight"][:: 1 if straightness[0] < straightness[1] else -1]
+    is_still = step[0] < max(_STILL_JITTERS * jitter, _STILL_SHARE * step[-1])
+    count = len(step) - is_still
+    return ["still"] * int(is_still) + _SPEEDS[count]
+
+
+class _Choice(NamedTuple):
+    fit: Fit | None
+    why: str
+
+
+def _constant(tracks: Tracks, count: int) -> Fit:
+    with quietly():
+        return fit(Model(Intercept(), states=count, emissions=emissions()), tracks)
+
+
+def _fault(fewer: Fit, more: Fit, interval: float, rows: int) -> str | None:
+    """Why a further state is not worth having. Real data nearly always fit better with one."""
+    table = described(more, more.model)
+    gain = more.log_likelihood - fewer.log_likelihood
+    if gain < (more.edf - fewer.edf) * np.log(rows) / 2:
+        return "does not fit clearly better (by BIC)"
+    if table["share"].min() < _LEAST_SHARE:
+        return f"has a state with under {_LEAST_SHARE:.0%} of the time"
+    if table["bout"].min() < _LEAST_BOUT * interval:
+        return f"has a state whose bouts last under {_LEAST_BOUT:g} steps"
+    is_alike = np.diff(np.log(table["step"] + 1e-300)) < np.log(_ALIKE)
+    if len(table) > 2 and is_alike.any():
+        return "has two states of much the same speed"
+    return None
+
+
+def _chosen(tracks: Tracks, count: int | None, interval: float) -> _Choice:
+    rows = sum(int(np.isfinite(r.variables["step"]).sum()) for r in tracks.recordings)
+    if rows < _LEAST_STEPS:
+        return _Choice(None, f"There are only {rows} steps, too few to tell states in.")
+    if count is not None:
+        return _Choice(_constant(tracks, count), f"There are {count}, as --states says.")
+    best = _constant(tracks, 1)
+    for count in range(2, _MOST_BY_DEFAULT + 1):
+        more = _constant(tracks, count)
+        if fault := _fault(best, more, interval, rows):
+            if count == 2:
+                return _Choice(None, f"They show no distinct states: a model with two {fault}.")
+            return _Choice(best, f"There are {count - 1}, because a model with {count} {fault}.")
+        best = more
+    why = "each is distinct and lasts. More are tried only with --states"
+    return _Choice(best, f"There are {_MOST_BY_DEFAULT}, as {why}.")
+
+
+def _labeling(lead: str, time: StepTime, choice: _Choice, names: list[str]) -> str:
+    return (
+        f"They are hidden states, inferred from each animal's steps and turns, because {lead}. "
+        f"{time.why} {choice.why} They are named {joined(names)} after their steps, and need not "
+        "be behaviours that you would name."
+    )
+
+
+def with_hidden_states(
+    tracks: Tracks, count: int | None, lead: str
+) -> tuple[Tracks, Inferred | None, str]:
+    """The tracks with decoded states, if any were found, and a few sentences on how or why not."""
+    time = step_time(tracks)
+    tracks = steps(tracks, time.interval)
+    choice = _chosen(tracks, count, time.interval)
+    if choice.fit is None:
+        return tracks, None, f"{time.why} {choice.why}"
+    names = _names(described(choice.fit, choice.fit.model), time.jitter)
+    model = renamed(choice.fit.model, dict(zip(choice.fit.model.states, names, strict=True)))
+    inferred = Inferred(model, time.interval, described(choice.fit, model), choice.fit.notes)
+    return decode(model, tracks), inferred, _labeling(lead, time, choice, names)

@@ -1,0 +1,98 @@
+"""The time over which the report takes steps: long enough that they are not the tracker's jitter."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from .._data.steps import steps, usual_lag
+from .._data.tracks import Tracks
+from .._errors import InputError, quietly
+
+_ROWS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128)
+# In seconds. Over less time, one step is too much like the last, whatever the state.
+_SHORTEST = 0.2
+# The longest tenth of the steps must be this many times the jitter.
+_CLEAR = 10.0
+_LEAST_STEPS, _LEAST_COVERED, _MOST_CELLS = 200, 0.85, 500_000
+
+
+class StepTime(NamedTuple):
+    """`jitter` is the length that a short step has with no movement. `why` is a sentence."""
+
+    interval: float
+    jitter: float
+    why: str
+
+
+class _Trial(NamedTuple):
+    interval: float
+    lengths: np.ndarray
+
+    @property
+    def covered(self) -> float:
+        return self.interval * len(self.lengths)
+
+    def clears(self, jitter: float) -> bool:
+        return bool(np.quantile(self.lengths, 0.9) >= _CLEAR * jitter)
+
+
+def _excerpt(tracks: Tracks) -> Tracks:
+    cells = _MOST_CELLS // len(tracks.recordings)
+    return tracks._map(lambda r: r.take(slice(max(cells // len(r.animals), 2000))))
+
+
+def _trials(tracks: Tracks) -> Iterator[_Trial]:
+    usual = usual_lag(tracks)
+    for rows in _ROWS:
+        try:
+            with quietly():
+                found = steps(tracks, rows * usual).recordings
+        except InputError:
+            return
+        lengths = np.concatenate([recording.variables["step"].ravel() for recording in found])
+        lengths = lengths[~np.isnan(lengths)]
+        if len(lengths) < _LEAST_STEPS and rows > 2:
+            return
+        yield _Trial(rows * usual, lengths)
+
+
+def _jitter(trials: list[_Trial]) -> float:
+    """Short steps grow with their time if the animal moves. What is left at no time is jitter."""
+    if len(trials) < 2:
+        return 0.0
+    one, two = (np.quantile(trial.lengths, 0.25) ** 2 for trial in trials[:2])
+    return float(np.sqrt(max(2 * one - two, 0)))
+
+
+def in_words(time: float, unit: str | None) -> str:
+    for least, name, seconds in (
+        ((7200, "hours", 3600), (120, "minutes", 60)) if unit == "s" else ()
+    ):
+        if time >= least:
+            return f"{time / seconds:.2g} {name}"
+    return "1 frame" if (time, unit) == (1, "frames") else f"{time:.2g} {unit or 'time units'}"
+
+
+def step_time(tracks: Tracks) -> StepTime:
+    trials = list(_trials(_excerpt(tracks)))
+    jitter, most = _jitter(trials), max(trial.covered for trial in trials)
+    demands = {
+        "it is the shortest time at which the fixes of all the animals give steps": lambda trial: (
+            trial.covered >= _LEAST_COVERED * most
+        ),
+        "over less time, each step is too much like the last": lambda trial: (
+            tracks.time_unit != "s" or trial.interval > 0.9 * _SHORTEST
+        ),
+        f"over less time, too much of a step is jitter, of about {jitter:.2g} "
+        f"{tracks.length_unit}": lambda trial: trial.clears(jitter),
+    }
+    reason = "that is the usual time between positions, and they are well clear of any jitter"
+    for words, is_met in demands.items():
+        met = list(filter(is_met, trials))
+        if not met:
+            trials, reason = trials[-1:], f"{words}; a longer time would leave too few steps"
+        else:
+            trials, reason = met, reason if met[0] is trials[0] else words
+    span = in_words(trials[0].interval, tracks.time_unit)
+    return StepTime(trials[0].interval, jitter, f"A step is over {span}, because {reason}.")
