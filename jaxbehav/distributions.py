@@ -212,10 +212,8 @@ class VonMises(Distribution):
     links: _Links = {"mean": "angle", "concentration": "log"}
 
     def log_density(self, value: Array) -> Array:
-        # Written out, the sine and cosine of the values are shared by all the states.
-        cosine = jnp.cos(value) * jnp.cos(self.mean) + jnp.sin(value) * jnp.sin(self.mean)
         constant = jnp.log(2 * np.pi * special.i0e(self.concentration))
-        return self.concentration * (cosine - 1) - constant
+        return self.concentration * (jnp.cos(value - self.mean) - 1) - constant
 
     def sample(self, key: PRNGKeyArray, count: int) -> Array:
         """By rejection from a wrapped Cauchy distribution (Best and Fisher 1979)."""

@@ -116,7 +116,7 @@ def _add_by_group(total: Float[Array, "groups size"], slopes: Slopes, group: Arr
     return total.at[group].add(slopes.T)
 
 
-def without_coefficients(model: Model, owners: Iterable[Transition]) -> Model:
+def _without_coefficients(model: Model, owners: Iterable[Transition]) -> Model:
     """So that kernels compile once, whether or not the user gave any."""
     parts = {owner: terms_of(model)[owner].parts for owner in owners}
     bare = {owner: Sum(tuple(evolve(p, coef=None) for p in own)) for owner, own in parts.items()}
@@ -138,7 +138,7 @@ class RowObjective(Objective):
             data,
             columns.size,
         )
-        self.model = without_coefficients(likelihood.needed_of(columns.model), columns.owners)
+        self.model = _without_coefficients(likelihood.needed_of(columns.model), columns.owners)
         self._function = _Function(likelihood, self.model, columns.owners, columns.shift)
         if data.dtype is np.float32:
             self.tolerance, self.noise = 1e-7, 1e-6

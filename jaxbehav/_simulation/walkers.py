@@ -15,9 +15,9 @@ from .._data.edits import STEPS_NOTE
 from .._data.recording import LazyRecordings, Recording
 from .._data.tracks import Tracks
 from .._errors import InputError, SimulationError, require_count
-from .._likelihoods.hidden.series import FOLLOWS, Series
-from .._likelihoods.hidden.terms import evaluated, rate_predictors
-from .._likelihoods.hidden.transition import chances_of
+from .._likelihoods.hidden.rows import chances_in
+from .._likelihoods.hidden.series import FOLLOWS, Timing
+from .._likelihoods.hidden.terms import evaluated
 from .._machine import require_memory
 from .._model.animal import CHANCE, PREVIOUS
 from .._model.categories import LABEL
@@ -88,10 +88,9 @@ def _switched(starts: Starts, fields: Fields, dt: Array, key: PRNGKeyArray) -> F
     model, scene, count = starts.model, _scene(starts, fields), len(fields["state"])
     # Two equal slots stand for dwell, so that the chances are those that a fit has for it.
     dwell = jnp.stack([fields["dwell"]] * 2) if starts.reads_dwell else None
-    fate, exposure = jnp.full(count, FOLLOWS), jnp.full(count, dt)
-    series = Series(scene, exposure, None, {}, fate, fate, dwell, None)
-    initial = jnp.ones(len(model.states))
-    chances = chances_of(model, rate_predictors(model, scene, dwell), initial, series)[:, 0]
+    fate = jnp.full(count, FOLLOWS)
+    timing = Timing(jnp.full(count, dt), fate, fate, None if dwell is None else dwell > 0)
+    chances = chances_in(model, scene, dwell, timing)[:, 0]
     own = jnp.take_along_axis(chances, fields["state"].astype(int)[None, None], axis=0)[0]
     state = jax.random.categorical(key, jnp.log(own), axis=0).astype(float)
     state = jnp.where(jnp.isnan(own).any(axis=0), jnp.nan, state)

@@ -10,9 +10,10 @@ from ..._data.recording import UNKNOWN
 from ..._data.tracks import Tracks
 from ..._likelihoods.columns import Columns
 from ..._likelihoods.hidden.likelihood import HIDDEN, reads_chances, rows_in_a_chunk, with_chances
-from ..._likelihoods.hidden.objective import Chunks, HiddenObjective
+from ..._likelihoods.hidden.objective import HiddenObjective
 from ..._likelihoods.hidden.series import Series, chunks_of, series_of
 from ..._likelihoods.hidden.states import resolved
+from ..._likelihoods.hidden.sweeps import Chunks
 from ..._likelihoods.hidden.terms import flattened, reads_of, unflattened
 from ..._model.animal import CHANCE
 from ..._model.links import rate_and_slope
@@ -117,7 +118,7 @@ def _chunks(task: Task, cutting: Cutting, columns: int) -> Chunks:
     rates = [part for own in task.rivals for term in terms_of(own).values() for part in term.parts]
     everyone = evolve(task.model, rates={("", ""): Sum(tuple(rates))}, transitions=(("", ""),))
     blocks = map(checked, series_of(task.model, cutting, everyone))
-    chunks = chunks_of(blocks, rows_in_a_chunk(task.model, cutting, columns, task.sample.rows))
+    chunks = chunks_of(blocks, rows_in_a_chunk(task.model, cutting, columns))
     return Chunks(chunks, task.rivals, PRECISIONS[task.options.precision], cutting.processes)
 
 

@@ -11,8 +11,9 @@ import numpy as np
 from ..._data.recording import UNKNOWN
 from ..._likelihoods.hidden.coordinates import Coordinates
 from ..._likelihoods.hidden.likelihood import HIDDEN, rows_in_a_chunk
-from ..._likelihoods.hidden.objective import Chunks, RoughObjective
+from ..._likelihoods.hidden.objective import RoughObjective
 from ..._likelihoods.hidden.series import chunks_of
+from ..._likelihoods.hidden.sweeps import Chunks
 from ..._likelihoods.hidden.terms import Place, parameters_of, with_parameters
 from ..._machine import in_threads
 from ..._model.model import Model, terms_of, with_terms
@@ -102,7 +103,8 @@ def _all_climbed(
         return in_threads(functools.partial(_climbed, objective), own, report, together)
 
     states = len(objective.coordinates.model.states)
-    climbed = climb(1 if states == 1 else _UNANIMOUS)
+    # The first goes alone, as two threads would each compile the same kernels.
+    climbed = climb(1) + climb(0 if states == 1 else _UNANIMOUS - 1)
     values = [own.log_likelihood if own.is_sound else np.nan for own in climbed]
     if states == 1 or (np.isfinite(values).all() and np.ptp(values) < _SAME):
         return climbed
@@ -114,7 +116,7 @@ def best_start(
 ) -> Started:
     """`cutting` and `sample` are for the model without its covariates."""
     given, blocks = without_covariates(model), iter([sample.series] if sample.series else [])
-    chunks = chunks_of(blocks, rows_in_a_chunk(given, cutting, 0, sample.rows))
+    chunks = chunks_of(blocks, rows_in_a_chunk(given, cutting))
     chunks = Chunks(chunks, [given], np.float64, cutting.processes)
     coordinates = coordinates_of(given, naming.fixed, scales_of(given, sample))
     objective = RoughObjective(coordinates, chunks, np.empty(0))

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..._devices import is_cpu
+from ..._devices import Kernel, is_cpu
 from ..._model.design import short_sum
 from ..._model.distribution import log_or_minus_infinity
 from .transition import Chances
@@ -27,6 +27,14 @@ class Routes(NamedTuple):
 
     moves: Bool[Array, "slots n"]
     goes_on: Bool[Array, " n"]
+
+
+class Local(NamedTuple):
+    """What a model says of each row by itself: how well each state fits, and where each leads."""
+
+    log_fit: Float[Array, "states n"]
+    chances: Chances
+    routes: Routes | None
 
 
 def _spread(mask: Array, like: Array) -> Array:
@@ -183,3 +191,28 @@ def backward(
         ends = jnp.moveaxis(jax.lax.scan(chained, last, summaries, reverse=True)[1], 0, -1)
     values = jax.lax.scan(step, ends, steps, reverse=True)[1]
     return jnp.concatenate([_from_lanes(values), last[..., None]], axis=-1)
+
+
+@Kernel
+def predicted(first: Array, total: Array, local: Local) -> tuple[Array, Array, Belief]:
+    """The belief after the chunk, the log-likelihood so far, and all of `forward`."""
+    beliefs = forward(first, *local)
+    own = log_chances(beliefs[..., :-1], local.log_fit).sum(dtype=total.dtype)
+    return beliefs[..., -1], total + own, beliefs
+
+
+class Posterior(NamedTuple):
+    """Given all the rows: the chances of each state, and of each way from a row to the next."""
+
+    origins: Chances
+    states: Belief
+    ways: Chances
+
+
+@Kernel
+def posterior(predicted: Belief, last: Array, local: Local) -> tuple[Array, Posterior]:
+    """`last` has the chances after the chunk, and the first result those at its first row."""
+    own = origins(predicted, *local)
+    states = backward(last, own, local.routes)
+    ways = own * at_targets(states[..., 1:], local.routes)
+    return states[..., 0], Posterior(own, states[..., :-1], ways)

@@ -16,7 +16,6 @@ from jaxtyping import Float
 from ..._model.model import Model, Transition, owner_of
 from ..._model.term import Term, evolve, flat_coef
 from ..columns import Columns
-from .kernels import Channels
 from .terms import Place, flattened, parameters_of
 
 Vector = Float[np.ndarray, " size"]
@@ -83,10 +82,10 @@ class Coordinates:
             fixed.append(flat_coef(flat.rates[owner]))
         return np.array(source), np.concatenate(fixed)
 
-    def channels(self, bare: Model, like: Model) -> Channels:
-        """The two models have no values, so that the kernels compile once."""
-        shift = np.where(self.source < 0, 0.0, self.columns.shift[self.source])
-        return Channels(bare, like, tuple(self.places.values()), shift)
+    @property
+    def shift(self) -> Vector:
+        """Of the channels' columns."""
+        return np.where(self.source < 0, 0.0, self.columns.shift[self.source])
 
     def _roots(self, coef: Vector) -> tuple[Vector, Vector]:
         """Of each chance, and of its complement."""

@@ -1,138 +1,59 @@
-"""The work of a fit on one chunk: the likelihood, its gradient, and its exact curvature.
+"""The steps of a fit on one chunk, each a small kernel, so that models share what is compiled.
 
 Each rate and each parameter is a channel, whose predictor is a dense design times its own run of
 the coefficients. The gradient is the expectation of that with known states (Fisher's identity). The
 curvature is its expectation too, less the variance of that gradient over the paths (Louis 1982).
 """
 
-import itertools
+import functools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
+from ..._devices import kernel_with
 from ..._model import design
+from ..._model.design import short_sum
 from ..._model.distribution import Distribution, from_link
-from ..._model.model import Model, owner_of
+from ..._model.scene import Scene
 from ..._model.term import Part, Term
 from . import chain
-from .rows import Local, log_density, routes_of, with_labels
-from .series import BEGINS, Series
-from .terms import BySlot, Place, scene_for
-from .transition import Chances, chances_of, exponential
+from .chain import Local
+from .rows import log_density, routes_of, with_labels
+from .series import BEGINS, Timing
+from .terms import BySlot, scene_for
+from .transition import Chances, Graph, chances_of, exponential
 
 Vector = Float[Array, " size"]
 Design = Float[Array, "columns #slots #n"]
 Start = Float[Array, "... states slots"]
+# For each transition and then each state's first chance.
+Moving = Float[Array, "channels slots n"]
 
 
-class Channels(eqx.Module):
-    """The transitions in order, and then the `places`. `shift` centres their columns."""
+class Layout(NamedTuple):
+    """After the transitions come the channels of each law, and then the first chances."""
 
-    flat: Model
-    like: Model
-    places: tuple[Place, ...] = eqx.field(static=True)
-    shift: np.ndarray
+    graph: Graph
+    # For each distribution, its state and its number of parameters.
+    laws: tuple[tuple[int, int], ...]
 
-    def terms(self) -> list[tuple[Term, tuple[str, ...]]]:
-        """Each with the covariates to mirror."""
-        keys = *self.like.transitions, *(place.owner for place in self.places)
-        return [(self.flat.rates[o], m) for o, m in (owner_of(self.flat, key) for key in keys)]
+    def split(self, by_channel: Sequence) -> tuple[list, list[list]]:
+        """Into those that move the state, and those of each law."""
+        ends = np.cumsum([len(self.graph.pairs), *(count for _, count in self.laws)]).tolist()
+        laws = [list(by_channel[a:b]) for a, b in zip(ends, ends[1:], strict=False)]
+        return [*by_channel[: ends[0]], *by_channel[ends[-1] :]], laws
 
-    def runs(self) -> list[slice]:
-        sizes = [sum(part.size for part in term.parts) for term, _ in self.terms()]
-        return [slice(*ends) for ends in itertools.pairwise([0, *np.cumsum(sizes).tolist()])]
-
-    def numbers(self, variable: str | None, state: str | None = None) -> list[int]:
-        """Of the channels of one distribution, or with no variable those of the first chances."""
-        places = enumerate(self.places, len(self.like.transitions))
-        return [i for i, p in places if p.variable == variable and state in (None, p.state)]
-
-    @property
-    def moving(self) -> list[int]:
-        """The channels on which the chances of the next state depend."""
-        return [*range(len(self.like.transitions)), *self.numbers(None)]
-
-
-def _design_of_part(part: Part, series: Series, mirror: tuple[str, ...]) -> Design:
-    if not part.factors:
-        return jnp.ones((1, 1, 1))
-    scene = scene_for(part, series.scene, series.dwell)
-    count = scene.present.shape[1]
-    columns, heights = design.design(part, design.values_of(part, scene, mirror), count)
-    is_own = jnp.arange(part.size)[:, None, None] == columns[None]
-    dense = design.short_sum(jnp.where(is_own, heights[None], 0), axis=1)
-    return dense.reshape(part.size, -1, len(series.exposure))
-
-
-def _designs(channels: Channels, series: Series) -> list[Design]:
-    designs = []
-    for (term, mirror), run in zip(channels.terms(), channels.runs(), strict=True):
-        parts = [_design_of_part(part, series, mirror) for part in term.parts]
-        shape = jnp.broadcast_shapes(*(part.shape[1:] for part in parts))
-        whole = jnp.concatenate([jnp.broadcast_to(part, (len(part), *shape)) for part in parts])
-        designs.append((whole - channels.shift[run, None, None]).astype(series.exposure.dtype))
-    return designs
-
-
-class _Chunk(NamedTuple):
-    """A chunk at some coefficients. A row's measurements count by its `weight`."""
-
-    channels: Channels
-    series: Series
-    weight: Float[Array, " n"]
-    designs: list[Design]
-    etas: list[BySlot]
-
-    def law(self, variable: str, state: str, etas: Sequence[BySlot]) -> Distribution:
-        law = self.channels.like.emissions[variable][state]
-        pairs = zip(law._parameters(), etas, strict=True)
-        return law._with({name: from_link(law._link(name), eta[0]) for name, eta in pairs})
-
-    def measuring(self, variable: str, state: str) -> tuple[Callable, list[int]]:
-        """The log density as a function of its channels' predictors, and those channels."""
-
-        def log_fit(*etas: BySlot) -> Float[Array, "1 n"]:
-            found = log_density(self.law(variable, state, etas), self.series.values[variable])
-            return jnp.where(self.weight > 0, found * self.weight, 0)[None]
-
-        return log_fit, self.channels.numbers(variable, state)
-
-    def chances(self, *etas: BySlot, **options: Callable) -> Chances:
-        """As a function of the predictors of the `moving` channels."""
-        count = len(self.channels.like.transitions)
-        initial = jax.nn.softmax(jnp.stack([eta.ravel()[0] for eta in etas[count:]]))
-        return chances_of(self.channels.like, etas[:count], initial, self.series, **options)
-
-    def at(self, numbers: Sequence[int]) -> list[BySlot]:
-        return [self.etas[number] for number in numbers]
-
-    def local(self) -> Local:
-        like, fits = self.channels.like, []
-        for state in like.states:
-            laws = (self.measuring(variable, state) for variable in like._measured)
-            fits.append(sum(log_fit(*self.at(numbers)) for log_fit, numbers in laws))
-        log_fit = jnp.concatenate(fits)
-        log_fit = jnp.where(self.weight[None] > 0, with_labels(log_fit, self.series), log_fit)
-        chances = self.chances(*self.at(self.channels.moving))
-        return Local(log_fit, chances, routes_of(self.series))
-
-
-def _chunk(channels: Channels, coef: Vector, series: Series, weight: Array) -> _Chunk:
-    designs, coef = _designs(channels, series), coef.astype(series.exposure.dtype)
-    etas = [
-        design.short_sum(coef[run, None, None] * own, axis=0)
-        for run, own in zip(channels.runs(), designs, strict=True)
-    ]
-    return _Chunk(channels, series, weight.astype(coef.dtype), designs, etas)
+    def joined(self, moving: Sequence | Array, laws: Sequence[Sequence | Array]) -> list:
+        count = len(self.graph.pairs)
+        return [*moving[:count], *(own for law in laws for own in law), *moving[count:]]
 
 
 def _by_each(function: Callable[..., Array]) -> Callable[..., Array]:
-    """The derivative by each argument, on a new first axis. Rows do not mix, so each has its own."""
+    """The derivative by each argument, on a new first axis. Each row has its own."""
 
     def derivatives(*etas: Array) -> Array:
         def along(direction: Array) -> Array:
@@ -144,98 +65,151 @@ def _by_each(function: Callable[..., Array]) -> Callable[..., Array]:
     return derivatives
 
 
-def _times(chance: Array, values: Array) -> Array:
-    """What cannot happen adds nothing, though its derivatives may not be finite."""
-    chance = jnp.broadcast_to(chance, values.shape)
-    return jnp.where(chance > 0, chance * values, 0)
-
-
-def predict(
-    channels: Channels, coef: Vector, so_far: tuple[Start, Array], series: Series, weight: Array
-) -> tuple[tuple[Start, Array], chain.Belief]:
-    """It carries on the belief and the log-likelihood, and gives the belief at each row."""
-    local = _chunk(channels, coef, series, weight).local()
-    predicted = chain.forward(so_far[0], *local)
-    total = chain.log_chances(predicted[..., :-1], local.log_fit).sum(dtype=so_far[1].dtype)
-    return (predicted[..., -1], so_far[1] + total), predicted
-
-
-class _Posterior(NamedTuple):
-    """Given all the rows: the chances of each state, and of each way from a row to the next."""
-
-    local: Local
-    origins: Chances
-    states: Float[Array, "states slots n+1"]
-    ways: Chances
-
-    def of(self, state: int) -> Float[Array, "1 n"]:
-        return design.short_sum(self.states[state, :, :-1], axis=0)[None]
-
-
-def _posterior(chunk: _Chunk, predicted: chain.Belief, last: Start) -> _Posterior:
-    local = chunk.local()
-    origins = chain.origins(predicted, *local)
-    states = chain.backward(last, origins, local.routes)
-    return _Posterior(
-        local, origins, states, origins * chain.at_targets(states[..., 1:], local.routes)
+def _design_of_part(
+    part: Part, mirror: tuple[str, ...], scene: Scene, dwell: Array | None
+) -> Design:
+    if not part.factors:
+        return jnp.ones((1, 1, 1))
+    own = scene_for(part, scene, dwell)
+    columns, heights = design.design(
+        part, design.values_of(part, own, mirror), own.present.shape[1]
     )
+    is_own = jnp.arange(part.size)[:, None, None] == columns[None]
+    dense = short_sum(jnp.where(is_own, heights[None], 0), axis=1)
+    return dense.reshape(part.size, -1, scene.present.shape[1])
 
 
-def _expected_slopes(chunk: _Chunk, posterior: _Posterior) -> Callable[..., tuple[Array, ...]]:
-    """By each moving channel, the slope of the expected log chance of the ways that were taken."""
-    shape, ways = posterior.ways.shape[1::2], posterior.ways
-
-    def slopes(*etas: BySlot) -> tuple[Array, ...]:
-        count = len(chunk.channels.like.transitions)
-        etas = (*(jnp.broadcast_to(eta, shape) for eta in etas[:count]), *etas[count:])
-        chances, pulled_back = jax.vjp(chunk.chances, *etas)
-        return pulled_back(_times(ways, 1 / jnp.where(ways > 0, chances, 1)))
-
-    return slopes
-
-
-def _laws(channels: Channels) -> list[tuple[str, str, int]]:
-    states = list(enumerate(channels.like.states))
-    return [
-        (variable, state, code) for variable in channels.like._measured for code, state in states
-    ]
+def design_of(
+    term: Term,
+    mirror: tuple[str, ...],
+    shift: Vector,
+    dtype: type,
+    scene: Scene,
+    dwell: Array | None,
+) -> Design:
+    parts = [_design_of_part(part, mirror, scene, dwell) for part in term.parts]
+    shape = jnp.broadcast_shapes(*(part.shape[1:] for part in parts))
+    whole = jnp.concatenate([jnp.broadcast_to(part, (len(part), *shape)) for part in parts])
+    return (whole - shift[:, None, None]).astype(dtype)
 
 
-def _row_slopes(chunk: _Chunk, posterior: _Posterior) -> list[BySlot]:
-    """Of the log-likelihood, by each channel's predictor."""
-    moving = chunk.channels.moving
-    slopes = dict(zip(moving, _expected_slopes(chunk, posterior)(*chunk.at(moving)), strict=True))
-    for variable, state, code in _laws(chunk.channels):
-        log_fit, numbers = chunk.measuring(variable, state)
-        own = _times(posterior.of(code), _by_each(log_fit)(*chunk.at(numbers)))
-        slopes |= dict(zip(numbers, own, strict=True))
-    return [slopes[number] for number in sorted(slopes)]
+@kernel_with(static=(0,))
+def predictors(
+    layout: Layout, coef: Vector, designs: list[Design], timing: Timing
+) -> tuple[Moving, list[list[BySlot]]]:
+    runs = jnp.split(coef.astype(timing.exposure.dtype), np.cumsum(list(map(len, designs)))[:-1])
+    etas = [short_sum(run[:, None, None] * own, 0) for run, own in zip(runs, designs, strict=True)]
+    moving, laws = layout.split(etas)
+    return jnp.stack([jnp.broadcast_to(eta, timing.shape) for eta in moving]), laws
 
 
-def _along_columns(designs: Sequence[Design], values: Sequence[BySlot]) -> Vector:
+def measured(
+    law: Distribution, order: int, etas: list[BySlot], value: Array, weight: Array
+) -> list[Array]:
+    """The weighted log density at each row, and its derivatives by the predictors up to `order`."""
+
+    def log_fit(*etas: BySlot) -> Float[Array, "1 n"]:
+        pairs = zip(law._parameters(), etas, strict=True)
+        at_rows = law._with({name: from_link(law._link(name), eta[0]) for name, eta in pairs})
+        return jnp.where(weight > 0, log_density(at_rows, value) * weight, 0)[None]
+
+    found, derivative = [log_fit(*etas)], log_fit
+    for _ in range(order):
+        derivative = _by_each(derivative)
+        # A value that is impossible in this state has no derivative, and will get no weight.
+        found.append(jnp.nan_to_num(derivative(*etas), posinf=0, neginf=0))
+    return found
+
+
+def _chances(graph: Graph, timing: Timing, moving: Moving, **options: Callable) -> Chances:
+    count = len(graph.pairs)
+    initial = jax.nn.softmax(moving[count:], axis=0)
+    return chances_of(graph, moving[:count], initial, timing, **options)
+
+
+@kernel_with(static=(0,))
+def local(
+    layout: Layout, moving: Moving, fits: list[Array], timing: Timing, weight: Array
+) -> Local:
+    pairs = list(zip(layout.laws, fits, strict=True))
+    by_state = [sum(fit for (own, _), fit in pairs if own == s) for s in range(layout.graph.states)]
+    log_fit = jnp.concatenate(by_state)  # pyright: ignore
+    log_fit = jnp.where(weight[None] > 0, with_labels(log_fit, timing), log_fit)
+    return Local(log_fit, _chances(layout.graph, timing, moving), routes_of(timing))
+
+
+def _log_chances(graph: Graph, timing: Timing, moving: Moving, **options: Callable) -> Chances:
+    chances = _chances(graph, timing, moving, **options)
+    return jnp.log(jnp.where(chances > jnp.finfo(chances.dtype).tiny ** 0.4, chances, 1))
+
+
+@kernel_with(static=(0,))
+def expected_slopes(graph: Graph, timing: Timing, moving: Moving, ways: Chances) -> Moving:
+    """Of the expected log chance of the ways that were taken."""
+    return jax.vjp(functools.partial(_log_chances, graph, timing), moving)[1](ways)[0]
+
+
+@kernel_with(static=(0,))
+def slopes_and_bends(
+    graph: Graph, timing: Timing, moving: Moving, ways: Chances
+) -> tuple[
+    Float[Array, "channels source slots target n"], Float[Array, "channels channels slots n"]
+]:
+    """The slopes of each way's log chance, and the derivatives of `expected_slopes`."""
+    logs = functools.partial(_log_chances, graph, timing, exponentiate=exponential)
+
+    def expected(moving: Moving) -> Moving:
+        return expected_slopes.function(graph, timing, moving, ways)
+
+    def along(direction: Array) -> tuple[Array, Array]:
+        step = jnp.broadcast_to(direction[:, None, None], moving.shape)
+        return jax.jvp(logs, (moving,), (step,))[1], jax.jvp(expected, (moving,), (step,))[1]
+
+    return jax.lax.map(along, jnp.eye(len(moving), dtype=moving.dtype))
+
+
+def _of_state(posterior: chain.Posterior, state: int) -> Float[Array, "1 n"]:
+    return short_sum(posterior.states[state], axis=0)[None]
+
+
+def _expected(layout: Layout, posterior: chain.Posterior, by_law: Sequence[Array]) -> list[Array]:
+    pairs = zip(layout.laws, by_law, strict=True)
+    return [own * jnp.broadcast_to(_of_state(posterior, s), own.shape) for (s, _), own in pairs]
+
+
+def _along_columns(designs: Sequence[Design], values: Sequence[BySlot]) -> Float[Array, "size n"]:
     pairs = zip(designs, values, strict=True)
-    return jnp.concatenate([(x * own[None]).sum(axis=(1, 2), dtype=float) for x, own in pairs])
+    return jnp.concatenate([short_sum(own * value[None], axis=1) for own, value in pairs])
 
 
-def add_gradient(
-    channels: Channels,
-    coef: Vector,
-    so_far: tuple[Start, Vector],
-    series: Series,
-    weight: Array,
-    predicted: chain.Belief,
-) -> tuple[Start, Vector]:
-    """The chunks come last first. It carries back the chances of the states, and the total."""
-    chunk = _chunk(channels, coef, series, weight)
-    posterior = _posterior(chunk, predicted, so_far[0])
-    gradient = _along_columns(chunk.designs, _row_slopes(chunk, posterior))
-    return posterior.states[..., 0], so_far[1] + gradient
+class Slopes(NamedTuple):
+    """All that the gradient of a chunk is made of."""
+
+    designs: list[Design]
+    posterior: chain.Posterior
+    moving: Moving
+    laws: list[Float[Array, "parameters 1 n"]]
+
+    def by_row(self, layout: Layout) -> Float[Array, "size n"]:
+        slopes = layout.joined(self.moving, _expected(layout, self.posterior, self.laws))
+        return _along_columns(self.designs, slopes)
 
 
-def _rows_by_state(chunk: _Chunk, posterior: _Posterior) -> Float[Array, "states n"]:
-    """The rows that count and have a measurement, shared out among the states."""
-    is_measured = ~jnp.isnan(jnp.stack(list(chunk.series.values.values()))).all(axis=0)
-    return design.short_sum(posterior.states[..., :-1], axis=1) * (chunk.weight * is_measured)[None]
+@kernel_with(static=(0,))
+def add_gradient(layout: Layout, total: Vector, slopes: Slopes) -> Vector:
+    return total + slopes.by_row(layout).sum(axis=1, dtype=total.dtype)
+
+
+@kernel_with(static=(0,))
+def add_scores(
+    layout: Layout, total: Float[Array, "groups size"], slopes: Slopes, group: Int[Array, " n"]
+) -> Array:
+    return total.at[group].add(slopes.by_row(layout).T)
+
+
+def _rows_by_state(posterior: chain.Posterior, values: Sequence[Array]) -> Float[Array, "states n"]:
+    """The rows that have a measurement, shared out among the states."""
+    return short_sum(posterior.states, axis=1) * ~jnp.isnan(jnp.stack(values)).all(0, keepdims=True)
 
 
 class RoughSums(NamedTuple):
@@ -246,140 +220,98 @@ class RoughSums(NamedTuple):
     tracks: Float[Array, ""]
 
 
+@kernel_with(static=(0,))
 def add_rough_sums(
-    channels: Channels,
-    coef: Vector,
-    so_far: tuple[Start, RoughSums],
-    series: Series,
-    weight: Array,
-    predicted: chain.Belief,
-) -> tuple[Start, RoughSums]:
-    """`add_gradient` with more, for a model that has no covariates."""
-    chunk = _chunk(channels, coef, series, weight)
-    posterior = _posterior(chunk, predicted, so_far[0])
-    each = (
-        jnp.broadcast_to(own[0] * (own.size / len(weight)), weight.shape)
-        for own in _row_slopes(chunk, posterior)
-    )
-    slopes, rows = jnp.stack(list(each)), _rows_by_state(chunk, posterior).sum(axis=1)
-    own = RoughSums(slopes.sum(axis=1), slopes @ slopes.T, rows, (series.fate == BEGINS).sum())
-    return posterior.states[..., 0], jax.tree.map(jnp.add, so_far[1], own)
+    layout: Layout, total: RoughSums, slopes: Slopes, timing: Timing, values: list[Array]
+) -> RoughSums:
+    by_row, rows = slopes.by_row(layout), _rows_by_state(slopes.posterior, values).sum(axis=1)
+    own = RoughSums(by_row.sum(axis=1), by_row @ by_row.T, rows, (timing.fate == BEGINS).sum())
+    return jax.tree.map(jnp.add, total, own)
 
 
-def _slopes_of_ways(chunk: _Chunk, ways: Chances) -> Float[Array, "size source slots target n"]:
+@kernel_with(static=(0,))
+def slopes_of_ways(
+    layout: Layout, designs: list[Design], moving: Array, laws: list[Array]
+) -> Float[Array, "size source slots target n"]:
     """By each column, that of the log chance of a row's measurements and of a way out of it."""
-    channels, slopes = chunk.channels, {}
-
-    def log_chances(*etas: BySlot) -> Chances:
-        chances = chunk.chances(*etas, exponentiate=exponential)
-        return jnp.log(jnp.where(chances > 0, chances, 1))
-
-    moving = _by_each(log_chances)(*chunk.at(channels.moving))
-    slopes |= dict(zip(channels.moving, jnp.where(ways[None] > 0, moving, 0), strict=True))
-    for variable, state, code in _laws(channels):
-        log_fit, numbers = chunk.measuring(variable, state)
-        found = _by_each(log_fit)(*chunk.at(numbers))
-        is_own = np.eye(len(ways), dtype=ways.dtype)[code, :, None, None, None]
-        for number, own in zip(numbers, jnp.where(jnp.isfinite(found), found, 0), strict=True):
-            slopes[number] = jnp.broadcast_to(is_own * own[None, None], ways.shape)
-    return jnp.concatenate(
-        [own[:, None, :, None] * slopes[number][None] for number, own in enumerate(chunk.designs)]
-    )
+    is_own = np.eye(layout.graph.states, dtype=moving.dtype)[:, None, :, None, None, None]
+    measuring = [
+        jnp.broadcast_to(is_own[state] * own[:, None, None], (len(own), *moving.shape[1:]))
+        for (state, _), own in zip(layout.laws, laws, strict=True)
+    ]
+    pairs = zip(designs, layout.joined(moving, measuring), strict=True)
+    return jnp.concatenate([own[:, None, :, None] * slope[None] for own, slope in pairs])
 
 
-def add_scores(
-    channels: Channels,
-    coef: Vector,
-    so_far: tuple[Start, Float[Array, "groups size"]],
-    series: Series,
-    weight: Array,
-    predicted: chain.Belief,
-) -> tuple[Start, Array]:
-    """`add_gradient`, for each group of rows."""
-    chunk = _chunk(channels, coef, series, weight)
-    posterior = _posterior(chunk, predicted, so_far[0])
-    by_row = (posterior.ways[None] * _slopes_of_ways(chunk, posterior.ways)).sum(axis=(1, 2, 3))
-    return posterior.states[..., 0], so_far[1].at[series.tag].add(by_row.T)
+@kernel_with()
+def lost_information(
+    slopes: Float[Array, "size source slots target n"],
+    posterior: chain.Posterior,
+    routes: chain.Routes | None,
+    so_far: tuple[Start, Vector, Float[Array, "size size"]],
+) -> tuple[Start, Vector, Float[Array, "size size"]]:
+    """Add to the gradient, and to a matrix that with its transpose is the gradient's variance.
 
-
-def _block(
-    chunk: _Chunk, numbers: Sequence[int], bends: Sequence[Float[Array, "channels #slots #n"]]
-) -> Float[Array, "columns columns"]:
-    """From second derivatives by some channels' predictors to those by their columns."""
-    shape = jnp.broadcast_shapes(*(own.shape[1:] for own in bends))
-    designs = [chunk.designs[number] for number in numbers]
-    whole = jnp.concatenate([jnp.broadcast_to(x, (len(x), *shape)) for x in designs])
-    channel = np.repeat(np.arange(len(designs)), [len(x) for x in designs])
-    rows = []
-    for own, bend in zip(designs, bends, strict=True):
-        weighted = whole * jnp.broadcast_to(bend, (len(bend), *shape))[channel]
-        rows.append(
-            jnp.tensordot(jnp.broadcast_to(own, (len(own), *shape)), weighted, ((1, 2),) * 2)
-        )
-    return jnp.concatenate(rows)
-
-
-def _with_known_states(chunk: _Chunk, posterior: _Posterior) -> Float[Array, "size size"]:
-    """The expected information, had the states been seen."""
-    channels, blocks = chunk.channels, []
-    count, moving = len(channels.like.transitions), channels.moving
-    bends = _by_each(_expected_slopes(chunk, posterior))(*chunk.at(moving))
-    for own in filter(None, (slice(count) if count else None, slice(count, None))):
-        blocks.append((moving[own], [bend[own] for bend in bends[own]]))
-    for variable, state, code in _laws(channels):
-        log_fit, numbers = chunk.measuring(variable, state)
-        bend = _by_each(_by_each(log_fit))(*chunk.at(numbers))
-        blocks.append((numbers, list(_times(posterior.of(code), bend))))
-    blocks.sort(key=lambda block: block[0][0])
-    return -jax.scipy.linalg.block_diag(*(_block(chunk, *block) for block in blocks))
-
-
-class Sums(NamedTuple):
-    """By column, with the switches between rows and the time in the state that they belong to."""
-
-    gradient: Vector
-    with_known_states: Float[Array, "size size"]
-    # What is lost of that because the states are hidden. Its transpose is the other half.
-    half_of_lost: Float[Array, "size size"]
-    switches: Vector
-    exposure: Vector
-
-
-def _totals(chunk: _Chunk, posterior: _Posterior) -> tuple[Vector, Vector]:
-    """A parameter's are both the number of rows in its state."""
-    like, time = chunk.channels.like, chunk.series.exposure[None]
-    pairs = [tuple(map(like.states.index, pair)) for pair in like.transitions]
-    switches = [posterior.ways[a, :, b] * (time > 0) for a, b in pairs]
-    exposure = [posterior.states[a, :, :-1] * time for a, _ in pairs]
-    by_state = _rows_by_state(chunk, posterior)
-    rows = [by_state[like.states.index(place.state), None] for place in chunk.channels.places]
-    switches, exposure = (
-        [own * chunk.weight[None] for own in each] for each in (switches, exposure)
-    )
-    return _along_columns(chunk.designs, switches + rows), _along_columns(
-        chunk.designs, exposure + rows
-    )
-
-
-def add_curvature(
-    channels: Channels,
-    coef: Vector,
-    so_far: tuple[tuple[Start, Start], Sums],
-    series: Series,
-    weight: Array,
-    predicted: chain.Belief,
-) -> tuple[tuple[Start, Start], Sums]:
-    """It also carries back `ahead`: by state, its chance times the mean slope of all later rows."""
-    (last, last_ahead), chunk = so_far[0], _chunk(channels, coef, series, weight)
-    posterior = _posterior(chunk, predicted, last)
-    ways, routes = posterior.ways[None], posterior.local.routes
-    slopes = _slopes_of_ways(chunk, posterior.ways)
-    means = design.short_sum(design.short_sum(design.short_sum(ways * slopes, 3), 2), 1)
+    First in `so_far` is what lies `ahead`: by state, its chance times the slope of all later rows.
+    """
+    (ahead, gradient, half), ways, size = so_far, posterior.ways[None], len(slopes)
+    means = short_sum(short_sum(short_sum(ways * slopes, axis=3), axis=2), axis=1)
     slopes -= means[:, None, None, None]
-    gains = design.short_sum(ways * slopes, axis=3)
-    ahead = chain.backward(last_ahead, posterior.origins, routes, gains)
-    later = posterior.origins[None] * chain.at_targets(ahead[..., 1:], routes)
-    half = slopes.reshape(len(coef), -1) @ (ways * slopes / 2 + later).reshape(len(coef), -1).T
-    gradient = means.sum(axis=1, dtype=float)
-    own = Sums(gradient, _with_known_states(chunk, posterior), half, *_totals(chunk, posterior))
-    return (posterior.states[..., 0], ahead[..., 0]), jax.tree.map(jnp.add, so_far[1], own)
+    ahead = chain.backward(ahead, posterior.origins, routes, short_sum(ways * slopes, axis=3))
+    partners = ways * slopes / 2 + posterior.origins[None] * chain.at_targets(
+        ahead[..., 1:], routes
+    )
+    half += slopes.reshape(size, -1) @ partners.reshape(size, -1).T
+    return ahead[..., 0], gradient + means.sum(axis=1, dtype=gradient.dtype), half
+
+
+def _block(designs: Sequence[Design], bends: Float[Array, "channels channels slots n"]) -> Array:
+    """From second derivatives by some channels' predictors to those by their columns."""
+    if all(own.size == 1 for own in designs):
+        return bends.sum(axis=(2, 3))
+    full = [
+        jnp.broadcast_to(own, (len(own), *bends.shape[2:])).reshape(len(own), -1) for own in designs
+    ]
+    channel = np.repeat(np.arange(len(full)), list(map(len, full)))
+    whole, bends = jnp.concatenate(full), bends.reshape(*bends.shape[:2], -1)
+    return jnp.concatenate(
+        [own @ (whole * bend[channel]).T for own, bend in zip(full, bends, strict=True)]
+    )
+
+
+@kernel_with(static=(0,))
+def add_known_information(
+    layout: Layout,
+    total: Array,
+    designs: list[Design],
+    posterior: chain.Posterior,
+    moving: Array,
+    laws: list[Array],
+) -> Float[Array, "size size"]:
+    """The expected information, had the states been seen."""
+    (of_moving, of_laws), count = layout.split(designs), len(layout.graph.pairs)
+    blocks = [_block(of_moving[:count], moving[:count, :count])]
+    blocks += map(_block, of_laws, _expected(layout, posterior, laws))
+    blocks.append(_block(of_moving[count:], moving[count:, count:]))
+    return total - jax.scipy.linalg.block_diag(*blocks)
+
+
+@kernel_with(static=(0,))
+def add_totals(
+    layout: Layout,
+    total: Array,
+    designs: list[Design],
+    posterior: chain.Posterior,
+    timing: Timing,
+    values: list[Array],
+) -> Float[Array, "2 size"]:
+    """By column, the switches between rows and the time. A parameter has its state's rows for both."""
+    time, pairs = timing.exposure[None], layout.graph.pairs
+    rows = list(_rows_by_state(posterior, values)[:, None])
+    laws = [[rows[state]] * count for state, count in layout.laws]
+    switches = [posterior.ways[source, :, target] * (time > 0) for source, target in pairs]
+    exposure = [posterior.states[source] * time for source, _ in pairs]
+    each = (
+        _along_columns(designs, layout.joined(own + rows, laws)) for own in (switches, exposure)
+    )
+    return total + jnp.stack([own.sum(axis=1, dtype=total.dtype) for own in each])

@@ -35,7 +35,7 @@ from .terms import flattened, parameters_of, reads_of, require_values, unflatten
 
 # A neighbour's chances come from a filter that has itself read those of this many before it.
 _ROUNDS_OF_CHANCES = 3
-_SHORT_CHUNK = 1024
+_LARGE = 30_000
 _GOLDEN = (5**0.5 - 1) / 2
 
 
@@ -89,11 +89,11 @@ class Hidden(Likelihood[Series]):
 
     def following(self, model: Model, rows: Series, carried: Array | None) -> tuple[Array, Array]:
         local = local_of(model, rows)
-        predicted = chain.forward(first_belief(rows) if carried is None else carried, *local)
+        predicted = chain.forward(self.first_carried(rows) if carried is None else carried, *local)
         return chain.log_chances(predicted[..., :-1], local.log_fit), predicted[..., -1]
 
     def first_carried(self, rows: Series) -> Array:
-        return first_belief(rows)
+        return jnp.asarray(first_belief(rows))
 
     def counts(self, model: Model, rows: Series, used: Array | int) -> Array:
         """A row that lacks a covariate keeps its measurement, and padding has none."""
@@ -177,12 +177,15 @@ class Hidden(Likelihood[Series]):
 HIDDEN = Hidden()
 
 
-def rows_in_a_chunk(model: Model, cutting: Cutting, columns: int = 0, rows: float = np.inf) -> int:
+def rows_in_a_chunk(model: Model, cutting: Cutting, columns: int = 16) -> int:
     """Few enough that the slope of every way out of every row, by each column, stays in memory."""
     ways = len(model.states) ** 2 * (ages.SLOTS if reads_dwell(model, cutting) else 1)
-    most, numbers = (4096, 1 << 21) if is_cpu() else (1 << 16, 1 << 26)
-    most = min(most, _SHORT_CHUNK) if rows < 0.7 * most or (is_cpu() and ways > 4) else most
-    return int(np.clip(1 << (numbers // (ways * max(columns, 16))).bit_length() >> 1, 128, most))
+    recordings = cutting.tracks.recordings
+    # Judged by the first recording, as the others may be on disk.
+    is_large = bool(len(recordings)) and len(recordings) * recordings[0].state.size >= _LARGE
+    longest = (8192 if ways <= 4 else 1024) if is_cpu() else 1 << 16
+    fitting = (1 << 23 if is_cpu() else 1 << 26) // (ways * max(columns, 16))
+    return int(np.clip(1 << fitting.bit_length() >> 1, 128, longest if is_large else 1024))
 
 
 def passes_for(model: Model, cutting: Cutting) -> passes.Passes:

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from ..._data.recording import Recording
 from ..._data.tracks import Tracks
-from ..._devices import room_for_data, upload
+from ..._devices import Kernel, room_for_data, upload
 from ..._errors import InputError
 from ..._model.animal import CHANCE
 from ..._model.kernels import kernel_for
@@ -23,6 +23,7 @@ from ..._rows.plan import require_fitted_levels
 from ..._rows.rows import Cutting
 from ..._rows.store import Store
 from . import chain
+from .chain import Local
 from .rows import first_belief, local_of
 from .series import BEGINS, Series, chunks_of, series_of, usual_interval
 from .terms import flattened
@@ -30,22 +31,16 @@ from .terms import flattened
 Start = Float[Array, "states slots"]
 
 
-def _forward(model: Model, first: Start, series: Series) -> tuple[Array, ...]:
-    local = local_of(model, series)
-    predicted = chain.forward(first, *local)
-    filtered = chain.conditioned(predicted[..., :-1], chain.relative(local.log_fit))[0]
-    logs = chain.log_chances(predicted[..., :-1], local.log_fit)
-    return predicted[..., -1], predicted[..., :-1].sum(axis=1), filtered.sum(axis=1), logs
+@Kernel
+def _forecast(predicted: chain.Belief, log_fit: Array) -> tuple[Array, Array, Array]:
+    """`Forecast`, and the log chance of each row."""
+    predicted = predicted[..., :-1]
+    filtered = chain.conditioned(predicted, chain.relative(log_fit))[0]
+    return predicted.sum(axis=1), filtered.sum(axis=1), chain.log_chances(predicted, log_fit)
 
 
-def _origins(model: Model, first: Start, series: Series) -> tuple[Array, chain.Routes | None]:
-    local = local_of(model, series)
-    return chain.origins(chain.forward(first, *local), *local), local.routes
-
-
-def _smoothed(model: Model, first: Start, last: Start, series: Series) -> tuple[Start, Array]:
-    smoothed = chain.backward(last, *_origins(model, first, series))
-    return smoothed[..., 0], smoothed[..., :-1].sum(axis=1)
+def _posterior(first: Start, last: Start, local: Local) -> tuple[Start, chain.Posterior]:
+    return chain.posterior(chain.predicted(first, np.zeros(()), local)[2], last, local)
 
 
 def _by_row(rows: object) -> object:
@@ -58,10 +53,12 @@ def _ways_into(place: Int[Array, ""], like: Array, routes: chain.Routes | None) 
     return chain.at_targets(is_there, routes)
 
 
+@Kernel
 def _drawn(
-    model: Model, first: Start, place: Array, series: Series, key: PRNGKeyArray
+    origins: Array, routes: chain.Routes | None, place: Array, key: PRNGKeyArray
 ) -> tuple[Array, Array]:
     """A path, drawn backwards from the place that it has after the chunk."""
+    first = origins[:, :, 0, 0]
 
     def step(place: Array, row: tuple) -> tuple[Array, Array]:
         origins, routes, noise = row
@@ -70,11 +67,12 @@ def _drawn(
         place = jnp.argmax((below >= noise[0] * below[-1]) & (chances > 0))
         return place, place // first.shape[1]
 
-    rows = *_origins(model, first, series), jax.random.uniform(key, series.exposure.shape)
+    rows = origins, routes, jax.random.uniform(key, origins.shape[-1:])
     return jax.lax.scan(step, place, _by_row(rows), reverse=True)
 
 
-def _best_ways(model: Model, first: Start, series: Series) -> tuple[Start, Array]:
+@Kernel
+def _best_ways(first: Start, local: Local) -> tuple[Start, Array]:
     """Viterbi's recursion: for each place at the next row, the best one to have come from."""
     count = first.size
 
@@ -88,19 +86,16 @@ def _best_ways(model: Model, first: Start, series: Series) -> tuple[Start, Array
         came_from = jnp.full(count, count - 1).at[ends].min(sources).astype(jnp.int16)
         return (best - best.max()).reshape(first.shape), came_from
 
-    log_fit, chances, routes = local_of(model, series)
+    log_fit, chances, routes = local
     return jax.lax.scan(step, first, _by_row((log_fit, jnp.log(chances), routes)))
 
 
-def _best_path(model: Model, first: Start, place: Array, series: Series) -> tuple[Array, Array]:
-    def step(place: Array, came_from: Array) -> tuple[Array, Array]:
-        return came_from[place].astype(place.dtype), came_from[place] // first.shape[1]
+@Kernel
+def _traced_back(came_from: Int[Array, "n places"], place: Array) -> tuple[Array, Array]:
+    def step(place: Array, own: Array) -> tuple[Array, Array]:
+        return own[place].astype(place.dtype), own[place]
 
-    return jax.lax.scan(step, place, _best_ways(model, first, series)[1], reverse=True)
-
-
-def _last_best(model: Model, first: Start, series: Series) -> Start:
-    return _best_ways(model, first, series)[0]
+    return jax.lax.scan(step, place, came_from, reverse=True)
 
 
 def _recording_and_cell(number: int, recording: Recording, cell: np.ndarray) -> np.ndarray:
@@ -131,6 +126,7 @@ class Passes:
         # Each row's recording and cell.
         self.number, self.cell = joined(places)
         self._first = first_belief(next(self.chunks()))
+        self._local_of = kernel_for(local_of, self.model)
 
     def chunks(self) -> Iterator[Series]:
         return self._store.chunks(range(len(self._store)))
@@ -149,45 +145,51 @@ class Passes:
             "row, the transitions, initial=, and any chance that was given as 0."
         )
 
+    def _local(self, number: int) -> Local:
+        return self._local_of(next(self._store.chunks([number])))
+
     @functools.cached_property
     def _forward(self) -> tuple[list[Start], Forecast]:
-        firsts, found, run = [self._first], [], kernel_for(_forward, self.model)
-        for series in self.chunks():
-            last, *rows = run(firsts[-1], series)
+        """The belief before each chunk and after the last, and at each row."""
+        firsts, found = [self._first], []
+        for local in map(self._local_of, self.chunks()):
+            last, _, predicted = chain.predicted(firsts[-1], np.zeros(()), local)
             firsts.append(last)
-            found.append(jax.device_get(rows))
+            found.append(jax.device_get(_forecast(predicted, local.log_fit)))
         predicted, filtered, logs = self.real_rows(found)
         if not np.isfinite(logs).all():
             self._refuse(int(np.argmin(np.isfinite(logs))))
-        return firsts, Forecast(predicted, filtered)
+        return firsts, Forecast(predicted, filtered)  # pyright: ignore
 
     def forecast(self) -> Forecast:
         return self._forward[1]
 
-    def _backwards(self, run: functools.partial, firsts: list[Start], last: Array) -> np.ndarray:
-        """`run(number, first, last, series)` gives the `last` of the chunk before, and its rows."""
-        found = []
-        for number in reversed(range(len(self._store))):
-            last, rows = run(number, firsts[number], last, next(self._store.chunks([number])))
-            found.append(np.asarray(rows))
+    def smoothed(self) -> Float[np.ndarray, "states n"]:
+        (*firsts, last), found = self._forward[0], []
+        for number, first in reversed(list(enumerate(firsts))):
+            last, posterior = _posterior(first, last, self._local(number))
+            found.append(np.asarray(posterior.states).sum(axis=1))
         return self.real_rows(found[::-1])
 
-    def smoothed(self) -> Float[np.ndarray, "states n"]:
-        firsts, run = self._forward[0], kernel_for(_smoothed, self.model)
-        return self._backwards(lambda _, *given: run(*given), firsts, firsts[-1])  # pyright: ignore
-
     def drawn_path(self, key: PRNGKeyArray) -> Int[np.ndarray, " n"]:
-        firsts, run = self._forward[0], kernel_for(_drawn, self.model)
-        keys = jax.random.split(key, len(firsts))
-        last = jax.random.categorical(keys[-1], jnp.log(firsts[-1]).ravel())
-        return self._backwards(lambda n, *given: run(*given, keys[n]), firsts, last)  # pyright: ignore
+        (*firsts, last), found = self._forward[0], []
+        keys = jax.random.split(key, len(firsts) + 1)
+        place = jax.random.categorical(keys[-1], jnp.log(last).ravel())
+        for number, first in reversed(list(enumerate(firsts))):
+            origins = _posterior(first, last, local := self._local(number))[1].origins
+            place, path = _drawn(origins, local.routes, place, keys[number])
+            found.append(np.asarray(path))
+        return self.real_rows(found[::-1])
 
     def best_path(self) -> Int[np.ndarray, " n"]:
-        firsts, ahead = [jnp.log(self._forward[0][0])], kernel_for(_last_best, self.model)
-        for series in self.chunks():
-            firsts.append(ahead(firsts[-1], series))
-        run = kernel_for(_best_path, self.model)
-        return self._backwards(lambda _, *given: run(*given), firsts, jnp.argmax(firsts[-1]))  # pyright: ignore
+        firsts, found = [jnp.log(self._forward[0][0])], []
+        for local in map(self._local_of, self.chunks()):
+            firsts.append(_best_ways(firsts[-1], local)[0])
+        place = jnp.argmax(firsts.pop())
+        for number, first in reversed(list(enumerate(firsts))):
+            place, path = _traced_back(_best_ways(first, self._local(number))[1], place)
+            found.append(np.asarray(path) // first.shape[1])
+        return self.real_rows(found[::-1])
 
     def by_recording(self) -> Iterator[tuple[Recording, slice]]:
         recordings = self.cutting.tracks.recordings

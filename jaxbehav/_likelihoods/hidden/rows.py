@@ -1,28 +1,22 @@
 """What a model says of each row by itself: how well each state fits, and where each leads."""
 
-from typing import NamedTuple
-
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from ..._data.recording import UNKNOWN
 from ..._model.distribution import Distribution
 from ..._model.model import Model
+from ..._model.scene import Scene
 from ..._model.term import evolve
 from ..rates import has_covariates
-from .chain import Routes
-from .series import FOLLOWS, FORGOTTEN, STAYS, Series
+from .chain import Local, Routes
+from .series import FOLLOWS, FORGOTTEN, STAYS, Series, Timing
 from .terms import evaluated, initial_of, lacks_covariate, rate_predictors
-from .transition import Chances, chances_of
+from .transition import Chances, chances_of, graph_of
 
 # Missing measurements get this value, which is in every built-in distribution's range.
 _STAND_IN = 1.0
-
-
-class Local(NamedTuple):
-    log_fit: Float[Array, "states n"]
-    chances: Chances
-    routes: Routes | None
 
 
 def usable(model: Model, series: Series) -> Series:
@@ -36,17 +30,28 @@ def usable(model: Model, series: Series) -> Series:
     return evolve(series, fate=fate, exposure=exposure, values=values)
 
 
-def first_belief(series: Series) -> Float[Array, "states slots"]:
-    states = len(series.scene.names.states)
+def first_belief(
+    series: Series, dtype: type | np.dtype = float
+) -> Float[np.ndarray, "states slots"]:
+    """The row that begins a track replaces it, so any would do."""
     slots = 1 if series.dwell is None else series.dwell.shape[-2]
-    return jnp.zeros((states, slots)).at[:, 0].set(1 / states)
+    belief = np.zeros((len(series.scene.names.states), slots), dtype)
+    belief[:, 0] = 1 / len(belief)
+    return belief
 
 
-def routes_of(series: Series) -> Routes | None:
-    if series.moves is None:
+def routes_of(timing: Timing) -> Routes | None:
+    if timing.moves is None:
         return None
-    follows = series.fate == FOLLOWS
-    return Routes(series.moves & follows[None], follows | (series.fate == STAYS))
+    follows = timing.fate == FOLLOWS
+    return Routes(timing.moves & follows[None], follows | (timing.fate == STAYS))
+
+
+def chances_in(model: Model, scene: Scene, dwell: Array | None, timing: Timing) -> Chances:
+    etas = [jnp.broadcast_to(eta, timing.shape) for eta in rate_predictors(model, scene, dwell)]
+    initial = jnp.stack([initial_of(model)[state] for state in model.states])[:, None, None]
+    etas = jnp.stack(etas) if etas else jnp.zeros((0, *timing.shape))
+    return chances_of(graph_of(model), etas, initial, timing)
 
 
 def log_density(distribution: Distribution, value: Float[Array, " n"]) -> Float[Array, " n"]:
@@ -57,9 +62,9 @@ def log_density(distribution: Distribution, value: Float[Array, " n"]) -> Float[
     return jnp.where(is_missing, 0, found).astype(value.dtype)
 
 
-def with_labels(log_fit: Float[Array, "states n"], series: Series) -> Float[Array, "states n"]:
-    is_other = jnp.arange(len(log_fit))[:, None] != series.known[None]
-    return jnp.where(is_other & (series.known != UNKNOWN)[None], -jnp.inf, log_fit)
+def with_labels(log_fit: Float[Array, "states n"], timing: Timing) -> Float[Array, "states n"]:
+    is_other = jnp.arange(len(log_fit))[:, None] != timing.known[None]
+    return jnp.where(is_other & (timing.known != UNKNOWN)[None], -jnp.inf, log_fit)
 
 
 def local_of(model: Model, series: Series) -> Local:
@@ -67,7 +72,5 @@ def local_of(model: Model, series: Series) -> Local:
     for state in model.states:
         laws = {v: evaluated(model.emissions[v][state], series.scene) for v in model._measured}
         fits.append(sum(log_density(law, series.values[v]) for v, law in laws.items()))
-    initial = jnp.stack([initial_of(model)[state] for state in model.states])
-    predictors = rate_predictors(model, series.scene, series.dwell)
-    chances = chances_of(model, predictors, initial, series)
-    return Local(with_labels(jnp.stack(fits), series), chances, routes_of(series))
+    chances = chances_in(model, series.scene, series.dwell, series.timing)
+    return Local(with_labels(jnp.stack(fits), series.timing), chances, routes_of(series.timing))

@@ -29,6 +29,20 @@ from .terms import reads_of
 FOLLOWS, BEGINS, FORGOTTEN, STAYS = range(4)
 
 
+class Timing(NamedTuple):
+    """The part of a `Series` that is alike in all models."""
+
+    exposure: Float[Array, " n"]
+    known: Int[Array, " n"]
+    fate: Int[Array, " n"]
+    moves: Bool[Array, "slots n"] | None
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """Slots × rows."""
+        return 1 if self.moves is None else len(self.moves), len(self.fate)
+
+
 class Series(AbstractRows):
     """A row has a measurement and then an interval. Before each track is an empty one that begins."""
 
@@ -41,6 +55,10 @@ class Series(AbstractRows):
     # If rates read dwell: see `ages`.
     dwell: Float[Array, "slots n"] | None
     moves: Bool[Array, "slots n"] | None
+
+    @property
+    def timing(self) -> Timing:
+        return Timing(self.exposure, self.known, self.fate, self.moves)
 
 
 class _Line(NamedTuple):

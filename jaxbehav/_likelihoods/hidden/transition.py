@@ -1,7 +1,8 @@
 """The chance of each state at the next row, given the state at this one."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,8 +11,7 @@ from jaxtyping import Array, Float
 
 from ..._model import design
 from ..._model.model import Model
-from .series import BEGINS, FOLLOWS, FORGOTTEN, Series
-from .terms import BySlot
+from .series import BEGINS, FOLLOWS, FORGOTTEN, Timing
 
 Matrices = Float[Array, "states states n"]
 Chances = Float[Array, "source slots target n"]
@@ -64,20 +64,29 @@ def _mean_survival(expected: Array) -> Array:
     return jnp.where(is_small, series, -jnp.expm1(-large) / large)
 
 
-def _expected(model: Model, predictors: Sequence[BySlot], series: Series) -> Chances:
+class Graph(NamedTuple):
+    """How many states there are, the transitions between their numbers, and the link."""
+
+    states: int
+    pairs: tuple[tuple[int, int], ...]
+    link: str
+
+
+def graph_of(model: Model) -> Graph:
+    number = model.states.index
+    pairs = tuple((number(source), number(target)) for source, target in model.transitions)
+    return Graph(len(model.states), pairs, model.link)
+
+
+def _expected(graph: Graph, etas: Float[Array, "transitions slots n"], timing: Timing) -> Chances:
     """The rates times the length of the interval."""
-    shape = 1 if series.dwell is None else len(series.dwell), len(series.exposure)
-    expected = np.full((len(model.states),) * 2, None)
-    expected.fill(jnp.zeros(shape, series.exposure.dtype))
-    for (source, target), eta in zip(model.transitions, predictors, strict=True):
-        rate = design.rate(model.link, jnp.minimum(eta, 80.0) if model.link == "exp" else eta)
-        own = jnp.minimum(
-            rate.astype(series.exposure.dtype) * series.exposure[None], _MOST_EXPECTED
-        )
-        expected[model.states.index(source), model.states.index(target)] = jnp.broadcast_to(
-            own, shape
-        )
-    return jnp.stack([jnp.stack(list(row), axis=1) for row in expected])
+    etas = jnp.where((timing.fate == FOLLOWS)[None, None], etas, 0)
+    rates = design.rate(graph.link, jnp.minimum(etas, 80.0) if graph.link == "exp" else etas)
+    expected = jnp.minimum(rates * timing.exposure[None, None], _MOST_EXPECTED)
+    place = np.full((graph.states, graph.states), len(etas))
+    for number, pair in enumerate(graph.pairs):
+        place[pair] = number
+    return jnp.pad(expected, ((0, 1), (0, 0), (0, 0)))[place].swapaxes(1, 2)
 
 
 def _by_rates(expected: Chances, exponentiate: Callable[[Matrices], Matrices]) -> Chances:
@@ -95,16 +104,14 @@ def _by_rates(expected: Chances, exponentiate: Callable[[Matrices], Matrices]) -
 
 
 def chances_of(
-    model: Model,
-    predictors: Sequence[BySlot],
-    initial: Float[Array, " states"],
-    series: Series,
+    graph: Graph,
+    etas: Float[Array, "transitions slots n"],
+    initial: Float[Array, "states #slots #n"],
+    timing: Timing,
     exponentiate: Callable[[Matrices], Matrices] = reversible_exponential,
 ) -> Chances:
     """expm(Q dt), with Q from the covariates of the interval's first row."""
-    follows = (series.fate == FOLLOWS)[None]
-    predictors = [eta if eta.size == 1 else jnp.where(follows, eta, 0) for eta in predictors]
-    chances = _by_rates(_expected(model, predictors, series), exponentiate)
-    fate = series.fate[None, None, None]
-    chances = jnp.where(fate == BEGINS, initial.astype(chances.dtype)[None, None, :, None], chances)
-    return jnp.where(fate == FORGOTTEN, 1 / len(initial), chances)
+    chances = _by_rates(_expected(graph, etas, timing), exponentiate)
+    fate = timing.fate[None, None, None]
+    chances = jnp.where(fate == BEGINS, initial.swapaxes(0, 1)[None], chances)
+    return jnp.where(fate == FORGOTTEN, 1 / graph.states, chances)
