@@ -45,7 +45,9 @@ def judge(name, number, seed=0):
     # Of two states, the report counts the neighbours in the rarer one.
     mirrored = claims["variable"] == "neighbors in rest"
     named = claims["variable"].mask(mirrored, "neighbors in walk")
-    true, rising = (named == cause) & (claims["source"] == "rest"), (claims["ratio"] > 1) ^ mirrored
+    # Hidden states are named by the report, and the first is the slowest.
+    rest = inquiry.tracks.states[0] if inquiry.study.inferred else "rest"
+    true, rising = (named == cause) & (claims["source"] == rest), (claims["ratio"] > 1) ^ mirrored
     return sorted(set(claims["variable"][~true])), bool((true & rising).any())
 
 

@@ -33,8 +33,9 @@ TABLES = {
         "comparing plain",
         "comparing smooth",
         "fitting again",
+        "hidden speed",
     ],
-    ("Work", "Measured", "Ratio", "Limit"): ["scaling groups"]
+    ("Work", "Measured", "Ratio", "Limit"): ["scaling groups", "hidden rows"]
     + ["scaling data"] * ("--disk" in sys.argv),
     ("Work", "Measured", "Target"): ["engine share", "engine compiling"],
     RELEASE: ["release"] * ("--release" in sys.argv),

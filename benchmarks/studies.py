@@ -195,6 +195,49 @@ def fish_in_one_tank(random, folder):
     return [folder / "fish.csv", "--time-unit", "s", "--y-up"]
 
 
+def as_paths(random, folder, states, stride, **variables):
+    """Positions once a second in a box 200 wide, with no labels. `stride` scales each one's steps."""
+    states = states[::25]
+    mean, shape = np.where(states, 3.0, 0.3) * stride, np.where(states, 5.0, 2.0)
+    heading = np.cumsum(random.vonmises(0, np.where(states, 3.0, 0.1)), axis=0)
+    moves = random.gamma(shape, mean / shape) * np.exp(1j * heading)
+    place = (
+        np.cumsum(moves, axis=0) - moves + random.uniform(0, 200, (*states.shape[1:], 2)) @ [1, 1j]
+    )
+    second, recording, animal = np.indices(states.shape).reshape(3, -1)
+    table = {"recording": np.char.add("r", recording.astype(str)), "time": second, "animal": animal}
+    for axis, values in (("x", place.real), ("y", place.imag)):
+        table[axis] = np.abs((values.ravel() + 200) % 400 - 200).round(3)
+    table |= {name: own[::25][second, recording].round(3) for name, own in variables.items()}
+    pd.DataFrame(table).to_csv(folder / "paths.csv", index=False)
+    return [folder / "paths.csv", "--time-unit", "s", "--y-up", "--different-animals"]
+
+
+def hidden_strides(random, folder):
+    """8 unlabelled animals that differ. A drug and warmth lengthen their steps, but no bout."""
+    states, treated = behave(random, unlike(random, 8, 1), 250), np.arange(8) % 2
+    time = np.arange(len(states))[:, None] * STEP
+    warmth = 22 + 2 * np.sin(time / 15 + random.uniform(0, 7, 8))
+    stride = np.exp(0.3 * treated + random.normal(0, 0.15, 8) + 0.1 * (warmth[::25] - 22))
+    paths = as_paths(random, folder, states, stride[..., None], temperature=warmth)
+    return paths + with_facts(folder, treated)
+
+
+def hidden_pairs(random, folder):
+    """3 unlabelled pairs, whose animals differ, settle down, and take no notice of each other."""
+    states = behave(random, unlike(random, 3, 2), 330, lambda t, *_: on_starts(np.exp(-t / 100)))
+    return as_paths(random, folder, states, np.exp(random.normal(0, 0.15, (3, 2))))
+
+
+def hidden_stimulus(random, folder):
+    """6 unlabelled animals. A light, on for 20 s of each minute, makes them walk."""
+    states = behave(
+        random, unlike(random, 6, 1), 330, lambda t, *_: on_starts(np.log(4) * (t % 60 < 20))
+    )
+    light = np.tile((np.arange(len(states)) * STEP % 60 < 20)[:, None], 6).astype(int)
+    return [*as_paths(random, folder, states, 1.0, light=light), "--variables", "light"]
+
+
 class Study(NamedTuple):
     write: object
     # The variable that changes the rate of rest → walk. No other claim is true.
@@ -211,5 +254,7 @@ STUDIES = {
         Study(drug_in_unlike_cages, "treatment"),
         Study(neighbor, "neighbors in walk"),
         Study(weibull, "dwell"),
+        *map(Study, (hidden_strides, hidden_pairs)),
+        Study(hidden_stimulus, "light"),
     )
 }

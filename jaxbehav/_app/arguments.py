@@ -34,6 +34,7 @@ _PHRASES = {
     "give read_labels their": "give their",
     "for read_labels": "for --labels, or to be analysed alone",
     " interval= sets the time.": "",
+    "Or have the errors inferred, with": "In Python, the errors can be inferred, with",
     "Lower min_gain": "Lower --min-gain",
     '. likelihood="gaps" allows': '. In Python, jb.fit(..., likelihood="gaps") allows',
     "tracks.label(lambda rows: rows.state, min_duration=...),": "--min-duration,",

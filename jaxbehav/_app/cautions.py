@@ -1,9 +1,11 @@
 """What a reader must bear in mind. Each caution says what happened, and what to do about it."""
 
+import re
 from collections.abc import Iterator
 
 import numpy as np
 
+from .._data.edits import STEPS_NOTE
 from .._errors import listing
 from .._rows.identity import repeated_labels
 from .analysis import Analysis
@@ -11,6 +13,7 @@ from .arguments import in_options
 from .attempts import Skipped
 from .inquiry import LEAST_CLUSTERS, Inquiry
 from .rule import LEVEL
+from .study import Study
 from .wording import joined, p_text
 
 _FEW_SWITCHES = 100
@@ -39,6 +42,18 @@ def much_dropped(inquiry: Inquiry) -> list[str]:
     ]
 
 
+def without_steps(study: Study) -> list[str]:
+    """That stands before the findings too."""
+    found = (re.match(rf"{STEPS_NOTE}(\d+)% of the time", note) for note in study.tracks.notes)
+    return [
+        f"{share[1]}% of the animals' time has no step, for lack of positions, and the states and "
+        "findings rest on the other part. If positions are lost more often in one state, as in a "
+        "den, its share of the time is too small."
+        for share in found
+        if share and study.inferred and int(share[1]) >= 100 * _MUCH_DROPPED
+    ]
+
+
 def fit_verdict(analysis: Analysis) -> str:
     result = analysis.check
     if isinstance(result, Skipped):
@@ -49,9 +64,11 @@ def fit_verdict(analysis: Analysis) -> str:
         return f"The check found no misfit ({p_text(result.p_value)})."
     worst = result.table.sort_values("p_value").iloc[0]
     if result.residuals is not None:
+        is_own = worst["worst"] in ("distribution", "autocorrelation")
+        how = f"{'in their' if is_own else 'along'} {worst['worst']}"
         return (
             f"The model does not fit in every respect ({p_text(result.p_value)}), and least for the "
-            f"{worst['variable']}s, by the test of {worst['worst']}. Take its states as a summary of the "
+            f"{worst['variable']}s, {how}. Take its states as a summary of the "
             "movement, and see the size of the misfit under Checks."
         )
     return (
@@ -105,6 +122,7 @@ def _on_the_fit(analysis: Analysis) -> Iterator[str]:
         "is collinear with",
         "The design cannot tell",
         "starts reached the best optimum.",
+        "are exactly 0",
     )
     warnings = [note for note in fit.notes if not any(words in note for words in told)]
     yield from warnings[:_MOST_WARNINGS]

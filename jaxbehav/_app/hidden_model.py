@@ -1,7 +1,6 @@
 """The report's model when the states are hidden. It infers them again, along with the rates."""
 
 import dataclasses
-import itertools
 from collections.abc import Sequence
 
 import numpy as np
@@ -10,7 +9,7 @@ from .._data.recording import UNKNOWN
 from .._data.tracks import Tracks
 from .._model.bases import Tiles
 from .._model.categories import Random
-from .._model.model import Model, Transition
+from .._model.model import Model
 from .._model.term import Intercept, Term
 from .baseline import Baseline
 from .inferring import emissions
@@ -24,11 +23,6 @@ _MOST_COLUMNS = 400
 
 def unlabeled(tracks: Tracks) -> Tracks:
     return tracks._map(lambda r: r.replace(state=np.full_like(r.state, UNKNOWN)), states=())
-
-
-def with_every_transition(switches: dict[Transition, int], states: Sequence[str]) -> dict:
-    """One that the most probable path lacks may still happen."""
-    return {pair: switches.get(pair, 0) for pair in itertools.permutations(states, 2)}
 
 
 def _room(study: Study) -> int:

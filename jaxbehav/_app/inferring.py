@@ -128,5 +128,7 @@ def with_hidden_states(
         return tracks, None, f"{time.why} {choice.why}"
     names = _names(described(choice.fit, choice.fit.model), time.jitter)
     model = renamed(choice.fit.model, dict(zip(choice.fit.model.states, names, strict=True)))
-    inferred = Inferred(model, time.interval, described(choice.fit, model), choice.fit.notes)
+    pairs = zip(model.transitions, choice.fit.rates()["rate"], strict=True)
+    occurring = [pair for pair, rate in pairs if rate > 0]
+    inferred = Inferred(model, time.interval, described(choice.fit, model), occurring)
     return decode(model, tracks), inferred, _labeling(lead, time, choice, names)

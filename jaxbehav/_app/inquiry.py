@@ -110,7 +110,9 @@ def _fitted(model: Model, tracks: Tracks) -> tuple[Fit, Fit]:
     durations = [_labeled_time(recording) for recording in tracks.recordings]
     stretch = 1.001 * sum(durations) / _STRETCHES
     cluster = "recording" if np.count_nonzero(durations) >= LEAST_CLUSTERS else stretch
-    options = Options(cluster=cluster, select=False, look_for_differences=False)
+    options = Options(
+        cluster=cluster, select=False, look_for_differences=False, rounds_of_chances=0
+    )
     fit = fit_with(model, hidden_model.unlabeled(tracks) if is_hidden(model) else tracks, options)
     # A program that loads the fit need not know of the baseline's covariates.
     fit = dataclasses.replace(
@@ -160,7 +162,7 @@ def inquire(study: Study, seed: int, traceback: bool) -> Inquiry:
     variables = variables if max(switches.values()) >= LEAST_SWITCHES else []
     shared = baseline.chance + baseline.drift + [baseline.trend] * (not timed)
     if study.inferred:
-        every = hidden_model.with_every_transition(switches, tracks.states)
+        every = {pair: switches.get(pair, 0) for pair in study.inferred.transitions}
         model = hidden_model.as_hidden(
             model_of(every, variables, lambda _: shared), study, replicates, variables
         )

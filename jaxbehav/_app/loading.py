@@ -27,6 +27,7 @@ from .inferring import with_hidden_states
 from .labeling import bursts_and_coasts, flickers, label_sources, with_causal_motion
 from .replicates import is_fact
 from .study import BURST_LABELING, Study, is_planar
+from .variables import surroundings
 
 _TEXT_OPTIONS = ("format", "columns", "time_unit", "time_format", "decimal")
 _POINT_OPTIONS = (
@@ -198,6 +199,7 @@ def _with_columns(args: Namespace, study: Study) -> Study:
         if name not in study.tracks.variables or (name in own and is_fact(tracks, name))
     )
     extra = tuple(name for name in asked if name not in facts)
+    extra = surroundings(study) if study.inferred and not asked else extra
     tracks = tracks.replace(same_animals=args.same_animals)
     return dataclasses.replace(study, tracks=tracks, facts=facts, extra=extra)
 

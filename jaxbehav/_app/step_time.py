@@ -14,7 +14,7 @@ _ROWS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128)
 _SHORTEST = 0.2
 # The longest tenth of the steps must be this many times the jitter.
 _CLEAR = 10.0
-_LEAST_STEPS, _LEAST_COVERED, _MOST_CELLS = 200, 0.85, 500_000
+_LEAST_STEPS, _LEAST_COVERED, _MOST_CELLS = 200, 0.5, 500_000
 
 
 class StepTime(NamedTuple):
@@ -28,10 +28,8 @@ class StepTime(NamedTuple):
 class _Trial(NamedTuple):
     interval: float
     lengths: np.ndarray
-
-    @property
-    def covered(self) -> float:
-        return self.interval * len(self.lengths)
+    # By recording, the time that has a step.
+    covered: np.ndarray
 
     def clears(self, jitter: float) -> bool:
         return bool(np.quantile(self.lengths, 0.9) >= _CLEAR * jitter)
@@ -50,11 +48,11 @@ def _trials(tracks: Tracks) -> Iterator[_Trial]:
                 found = steps(tracks, rows * usual).recordings
         except InputError:
             return
-        lengths = np.concatenate([recording.variables["step"].ravel() for recording in found])
-        lengths = lengths[~np.isnan(lengths)]
-        if len(lengths) < _LEAST_STEPS and rows > 2:
+        each = [own[~np.isnan(own)] for own in (r.variables["step"] for r in found)]
+        counts = np.array([len(own) for own in each])
+        if counts.sum() < _LEAST_STEPS and rows > 2:
             return
-        yield _Trial(rows * usual, lengths)
+        yield _Trial(rows * usual, np.concatenate(each), rows * usual * counts)
 
 
 def _jitter(trials: list[_Trial]) -> float:
@@ -76,10 +74,10 @@ def in_words(time: float, unit: str | None) -> str:
 
 def step_time(tracks: Tracks) -> StepTime:
     trials = list(_trials(_excerpt(tracks)))
-    jitter, most = _jitter(trials), max(trial.covered for trial in trials)
+    jitter, most = _jitter(trials), np.max([trial.covered for trial in trials], axis=0)
     demands = {
         "it is the shortest time at which the fixes of all the animals give steps": lambda trial: (
-            trial.covered >= _LEAST_COVERED * most
+            most[trial.covered < _LEAST_COVERED * most].sum() <= 0.05 * most.sum()
         ),
         "over less time, each step is too much like the last": lambda trial: (
             tracks.time_unit != "s" or trial.interval > 0.9 * _SHORTEST

@@ -7,7 +7,7 @@ import pandas as pd
 
 from .._data.arenas import Arena
 from .._data.tracks import Tracks
-from .._model.model import Model
+from .._model.model import Model, Transition
 
 BURST_LABELING = (
     "They were found in the speed, by a rule made for burst-and-coast swimmers: a rise in speed is "
@@ -21,7 +21,8 @@ class Inferred(NamedTuple):
     model: Model
     interval: float
     table: pd.DataFrame
-    notes: tuple[str, ...]
+    # Those that seem to occur.
+    transitions: list[Transition]
 
 
 @dataclasses.dataclass(frozen=True)

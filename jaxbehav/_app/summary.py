@@ -37,7 +37,7 @@ def grouped_findings(analysis: Analysis) -> dict[str, list[str]]:
         "was shown to affect the switches" if any(f.tested for f in found) else "could be tested"
     )
     groups = {
-        "First": cautions.much_dropped(analysis.inquiry),
+        "First": cautions.without_steps(analysis.study) + cautions.much_dropped(analysis.inquiry),
         "The states": [analysis.study.labeling] * (analysis.study.inferred is not None),
         SUPPORT: [f.sentence for f in found if f.claimed] or [f"No variable {verdict}."],
         "What they do not": [f.sentence for f in found if f.tested and not f.claimed],

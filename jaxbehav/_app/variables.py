@@ -1,25 +1,34 @@
 """The variables that the report tests, their terms, and the values that it contrasts."""
 
 import dataclasses
+import re
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from .. import covariates
 from .._data.containment import wall_depth
 from .._data.edits import KINEMATIC
-from .._errors import listing
 from .._model.bases import Linear, Spline, Tiles
 from .._model.categories import Factor
 from .._model.term import Basis
-from .replicates import Replicates
+from .replicates import Replicates, is_fact
 from .study import Study
 
 _SIZE = 6
 _MOST_STATES_OF_NEIGHBORS = 3
 _MOST_COLUMNS = 5
-_MOVEMENT = ("step", "turn", "speed", "acceleration", "angular_velocity")
+_MOST_UNASKED = 3
+# Columns that tell of the animal's own movement, or of how well it was tracked.
+_OF_THE_TRACKER = re.compile(
+    "original_|speed|veloc|accel|step|angle|turn|heading|orient|mov|mobil|activ|area|elong|"
+    "likel|confid|score|qual|error|accur|dop|^(lon|lat|east|north)|^distance$",
+    re.IGNORECASE,
+)
+_DAY: dict[str, Any] = {"range": (0, 24), "period": 24}
+MOVEMENT = ("step", "turn", "speed", "acceleration", "angular_velocity")
 # With fewer neighbours than this, the rows without one would be too great a loss.
 _LEAST_IN_COMPANY = 0.7
 
@@ -156,7 +165,7 @@ def _column(study: Study, name: str, notes: list[str], fact: bool = False) -> It
     elif fact or distinct < _SIZE:
         yield Variable(Linear(name), name, fact=fact)
     else:
-        yield Variable(Spline(name, _SIZE), name)
+        yield Variable(Spline(name, _SIZE, **_DAY if name == "time_of_day" else {}), name)
 
 
 def tiled(study: Study, term: Basis) -> Basis:
@@ -217,22 +226,34 @@ def _as_labeling_allows(study: Study, found: list[Variable], notes: list[str]) -
 
 def _columns(study: Study, notes: list[str]) -> list[str]:
     """Without coordinates, the file's first few columns are tested unasked."""
-    if study.inferred and not study.extra:
-        ours = (
-            *KINEMATIC,
-            *_MOVEMENT,
-            *"xyz",
-            *study.facts,
-            *(f"p_{s}" for s in study.tracks.states),
-        )
-        if left := [name for name in study.tracks.variables if name not in ours]:
-            notes.append(f"To test a column of the file, give --variables. It has {listing(left)}.")
     if study.planar or study.extra:
         return list(study.extra)
     columns = [name for name in study.tracks.variables if name not in study.facts]
     if left := ", ".join(columns[_MOST_COLUMNS:]):
         notes.append(f"These columns were not tested: {left}. Choose with --variables.")
     return columns[:_MOST_COLUMNS]
+
+
+def _is_surroundings(study: Study, name: str) -> bool:
+    """Whether a column looks measured: not a code, a count, a fact, or a copy of time or place."""
+    tracks, values = study.tracks, _values_of(study, name)
+    seen = np.isfinite(values) & np.isfinite(_values_of(study, "x"))
+    if name in tracks.levels or not (values[seen] % 1).any() or is_fact(tracks, name):
+        return False
+    time = np.concatenate([np.repeat(r.time, len(r.animals)) for r in tracks.recordings])
+    known = (time, *(_values_of(study, own) for own in ("x", "y", "speed")))
+    frame = pd.DataFrame(np.column_stack([values, *known]))
+    is_complete = seen.sum() > 0.9 * np.isfinite(known[1]).sum()
+    return bool(is_complete and not (frame.corr().iloc[0, 1:].abs() > 0.95).any())
+
+
+def surroundings(study: Study) -> tuple[str, ...]:
+    """The columns that are tested unasked when the states are hidden."""
+    tracks = study.tracks
+    ours = {*KINEMATIC, *MOVEMENT, *"xyz", *(f"p_{state}" for state in tracks.states)}
+    ours |= {f"{point}_{end}" for point in tracks.keypoints for end in (*"xyz", "speed")}
+    others = (n for n in tracks.variables if n not in ours and not _OF_THE_TRACKER.search(n))
+    return tuple(name for name in others if _is_surroundings(study, name))[:_MOST_UNASKED]
 
 
 def variables_of(
@@ -253,7 +274,7 @@ def variables_of(
     found += [] if study.inferred else [dwell]
     found += [Variable(trend, "time in the recording", None, "after {}")] * ("time" in study.extra)
     for name in dict.fromkeys((*_columns(study, notes), *study.made_from)):
-        if study.inferred and name in _MOVEMENT:
+        if study.inferred and name in MOVEMENT:
             notes += [f"{name} was not tested, because the states are made of it."] * (
                 name != "speed"
             )

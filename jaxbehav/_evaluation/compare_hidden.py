@@ -50,7 +50,9 @@ def _split_scorer(solved: Solved, smooth: bool) -> Callable[[np.ndarray, Callabl
     def score(is_test: np.ndarray, report: Callable[..., object]) -> np.ndarray:
         train, test = (objective.weighted(1.0 * own[:, None]) for own in (~is_test, is_test))
         train.coordinates = train.coordinates.keeping_chances()
-        problem = Problem(train, prior, free, columns.band, scale, _TOLERANCE, rounds=_ROUNDS)
+        problem = Problem(
+            train, prior, free, columns.band, scale, _TOLERANCE, objective.steps, _ROUNDS
+        )
         solution = minimize(problem, start)
         report(1)
         scores = train.log_likelihood(solution.coef), test.log_likelihood(solution.coef)

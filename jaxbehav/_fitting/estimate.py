@@ -94,7 +94,9 @@ def _problem(
 ) -> Problem:
     objective, settings = task.objective, task.settings
     problem = Problem(minimized, prior, free, task.columns.band, scale, objective.tolerance)
-    problem = dataclasses.replace(problem, report=settings.report, noise=objective.noise)
+    problem = dataclasses.replace(
+        problem, report=settings.report, noise=objective.noise, steps=objective.steps
+    )
     if settings.optimizer is None:
         return problem
     descend = Minibatches(settings.optimizer, minimized.minibatches)

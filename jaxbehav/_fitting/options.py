@@ -25,7 +25,7 @@ _FEW_CLUSTERS = 10
 
 
 class Options(NamedTuple):
-    """Those of `fit`, and two more that the report needs."""
+    """Those of `fit`, and those that the report needs."""
 
     penalty: str | Penalty | None = "auto"
     likelihood: str = "frames"
@@ -39,6 +39,8 @@ class Options(NamedTuple):
     select: bool = True
     # Whether to look for differences between the animals that the model does not allow for.
     look_for_differences: bool = True
+    # How often, at most, the chances of the neighbours' hidden states are taken again from the fit.
+    rounds_of_chances: int = 3
 
 
 def check_options(options: Options) -> None:

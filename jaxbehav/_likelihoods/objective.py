@@ -36,6 +36,8 @@ class Objective(abc.ABC):
     tolerance: float = 1e-12
     # The relative rounding error of the loss.
     noise: float = 1e-13
+    # Of L-BFGS, before the curvature is worth computing afresh.
+    steps: int = 6
 
     @abc.abstractmethod
     def loss(self, coef: Coef) -> tuple[Float[np.ndarray, " batch"], Coef]:

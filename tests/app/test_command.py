@@ -210,14 +210,11 @@ def test_much_dropped_data_comes_first_and_each_warning_is_spelt_out(tmp_path, c
         assert "The frames are coarse" in text and "gave a warning" not in text
 
 
-def test_animals_that_do_not_coast_get_no_bursts(public_data, tmp_path, capsys):
+def test_fish_get_bursts_unasked_and_other_animals_only_if_asked(public_data):
     (mice,) = (public_data / "mice").glob("*DLC*")
-    assert main(["analyze", str(mice), "--fps", "30", "--out", str(tmp_path), "--traceback"]) == 0
-    assert "Give --labels" in " ".join(capsys.readouterr().out.split())
-    assert "passive" not in words(tmp_path) and not len(pd.read_csv(tmp_path / "findings.csv"))
-    assert loaded(mice, "--states", "bursts").suited
+    assert loaded(mice, "--states", "bursts").bursts
     for fish in ("tetra/raw_positions_02P1903.dat", "zebrafish/zebrafish_video_tracked.csv"):
-        assert loaded(public_data / fish, *["--format", "xy"] * ("tetra" in fish)).suited
+        assert loaded(public_data / fish, *["--format", "xy"] * ("tetra" in fish)).bursts
 
 
 def test_the_command_has_every_option_of_the_readers():

@@ -32,9 +32,7 @@ from .problem import coordinates_of, fixed_places, model_at, start_at, with_no_z
 from .sample import Sample, sample_of, scales_of
 from .starts import Started, best_start
 
-# How often the neighbours' chances are worked out again from the fit, at most.
-_MOST_ROUNDS = 3
-# They have settled if the log-likelihood changes by less than this.
+# The neighbours' chances have settled if the log-likelihood changes by less than this.
 _SETTLED = 0.1
 
 
@@ -170,7 +168,7 @@ def solve(task: Task, report: Callable[[], object]) -> Solved:
     ordered = task.naming.applied(solved.model)
     if task.naming.is_in_order(ordered) and not task.naming.is_in_order(solved.model):
         solved = _solved(task, task.cutting, ordered, report)
-    for _ in range(_MOST_ROUNDS * reads_chances(task.cutting)):
+    for _ in range(task.options.rounds_of_chances * reads_chances(task.cutting)):
         model, before = solved.model, solved.estimate.log_likelihood
         solved = _solved(task, with_chances(model, solved.cutting), model, report)
         if abs(solved.estimate.log_likelihood - before) < _SETTLED:

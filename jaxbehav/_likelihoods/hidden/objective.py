@@ -48,7 +48,7 @@ def made_positive(information: Information, flip: bool) -> np.ndarray:
 class HiddenObjective(Objective):
     """It starts from `first`. `groups` is how many the rows' tags number."""
 
-    tolerance = 1e-9
+    tolerance, steps = 1e-7, 15
 
     def __init__(
         self, coordinates: Coordinates, chunks: Chunks, first: np.ndarray, groups: int = 1
@@ -60,7 +60,7 @@ class HiddenObjective(Objective):
                 f"this one has {self.size:,}. Use fewer."
             )
         if chunks.dtype is np.float32:
-            self.tolerance, self.noise = 1e-7, 1e-6
+            self.tolerance, self.noise = 5e-7, 1e-6
         self.first, self.groups = first, groups
         self.rows = _COST * int(chunks.total(chunks.rows))
         self._channels = Channels(coordinates.model, coordinates.shift, chunks.dtype)

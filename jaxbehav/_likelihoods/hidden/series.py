@@ -17,6 +17,7 @@ from ..._model.scene import Scene
 from ..._model.term import evolve
 from ..._rows.chunks import Filled, in_chunks
 from ..._rows.intervals import Frames, frames_of
+from ..._rows.neighbors import room_for
 from ..._rows.points import Points
 from ..._rows.rows import NUMBERS_AT_ONCE, AbstractRows, Cutting, nearby_in, scene_at
 from ..._rows.totals import IN_HOLES
@@ -130,6 +131,16 @@ def _with_first_rows(line: _Line) -> _Line:
     return line._replace(first=np.maximum.accumulate(is_first * np.arange(len(is_first))))
 
 
+def _compacted(scene: Scene) -> Scene:
+    """Of hundreds of short tracks, few are there at any one time."""
+    places = room_for(int(scene.present.sum(axis=0).max()))
+    if places >= len(scene.present):
+        return scene
+    order = np.argsort(~scene.present, axis=0, kind="stable")[:places]
+    others = {key: np.take_along_axis(own, order, 0) for key, own in scene.others.items()}  # pyright: ignore
+    return evolve(scene, others=others, present=np.take_along_axis(scene.present, order, 0))  # pyright: ignore
+
+
 def _series(
     model: Model,
     cutting: Cutting,
@@ -145,7 +156,7 @@ def _series(
         name: np.where(is_empty, np.nan, variables[MEASURED + name].ravel()[cell])
         for name in model._measured
     }
-    dwell = moves = None
+    scene, dwell, moves = _compacted(scene), None, None
     if line.first is not None:
         dwell, moves = ages.ages(line.time, np.arange(len(cell)) + rows.start, line.first[rows])
         scene = evolve(scene, me=scene.me | {"dwell": dwell[ages.SLOTS // 4]})

@@ -170,7 +170,9 @@ class Sweep:
             self._last, total, predicted = chain.predicted(first, total, chunk.local)
             size = size or sum(leaf.nbytes for leaf in jax.tree.leaves(chunk))
             self._kept |= {number: chunk} if is_kept else {}
-            self._beliefs.append(predicted if count * predicted.nbytes < room_for_cache() / 2 else first)
+            self._beliefs.append(
+                predicted if count * predicted.nbytes < room_for_cache() / 2 else first
+            )
             _pause(count, total)
         self.log_likelihood = float(chunks.total(np.asarray(total)))
 

@@ -1,0 +1,214 @@
+"""Inputs that trip other packages for hidden states."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import walkers
+
+import jaxbehav as jb
+from jaxbehav.distributions import Categorical, Gamma, Normal, VonMises
+
+pytestmark = pytest.mark.filterwarnings("ignore::jaxbehav.JaxbehavWarning")
+WALKING = {"step": Gamma(), "turn": VonMises()}
+TWO = jb.Model(jb.Intercept(), states=2, emissions=WALKING)
+
+
+def normal(states):
+    return jb.Model(jb.Intercept(), states=states, emissions={"v": Normal()})
+
+
+def noisy(rows=1000, seed=0):
+    """Two states with the means 0 and 4, and rates of 0.05 and 0.1."""
+    random = np.random.default_rng(seed)
+    state = walkers.two_states(random, np.log([[0.05], [0.1]]) + np.zeros(rows))
+    return random.normal(4.0 * state, 1), state
+
+
+def measured(v, time=None):
+    return jb.Tracks.from_arrays(np.arange(len(v), dtype=float) if time is None else time, v=v)
+
+
+def estimates(fit, name):
+    return fit.parameters().query("name == @name")["estimate"].to_numpy()
+
+
+def says(result, words):
+    return any(words in note for note in result.notes)
+
+
+def test_metres_and_kilometres_give_the_same_states():
+    tracks = walkers.walker(1000)[0]
+    other = tracks.assign(step=lambda rows: 1000 * rows.step)
+    fit, fit_in_metres = jb.fit(TWO, tracks), jb.fit(TWO, other)
+    np.testing.assert_allclose(fit_in_metres.rates()["rate"], fit.rates()["rate"], rtol=1e-3)
+    np.testing.assert_allclose(
+        estimates(fit_in_metres, "step.sd"), 1000 * estimates(fit, "step.sd"), 1e-3
+    )
+    assert jb.decode(fit, tracks).bouts().equals(jb.decode(fit_in_metres, other).bouts())
+    assert jb.fit(TWO, tracks).parameters().equals(fit.parameters())
+
+
+def test_five_states_are_found_and_the_starts_are_counted():
+    random, means = np.random.default_rng(0), np.array([0, 3, 6, 9, 14])
+    state = np.repeat(random.integers(5, size=125), 8)
+    fit = jb.fit(normal(5), measured(random.normal(means[state], 0.8)))
+    found = fit.parameters().query("name == 'v.mean'")
+    assert (np.abs(found["estimate"] - means) < 4 * found["std_error"]).all()
+    reached, _, tried, *words = fit.notes[-1].split()
+    assert 1 < int(reached) <= int(tried) and " ".join(words) == "starts reached the best optimum."
+
+
+def test_states_rise_in_every_fold_unless_values_say_otherwise():
+    v, _ = noisy(2500)
+    for fold in np.split(v, 5):
+        assert np.diff(estimates(jb.fit(normal(2), measured(fold)), "v.mean")) > 3
+    rising = jb.fit(normal(["a", "b"]), measured(v))
+    reversed_ = {"v": {"a": Normal(5, 2), "b": Normal(-1, 2)}}
+    falling = jb.fit(jb.Model(jb.Intercept(), emissions=reversed_), measured(v))
+    columns = ["rate", "lower", "upper"]
+    np.testing.assert_allclose(falling.rates()[columns], rising.rates()[columns][::-1], rtol=1e-3)
+    paths = (jb.decode(fit, measured(v)).recordings[0].state for fit in (rising, falling))
+    assert (sum(paths) == 1).all()
+
+
+def test_numbers_of_states_are_compared_in_a_table():
+    models = {str(count): normal(count) for count in (1, 2, 3, 5)}
+    comparison = jb.compare(models, measured(noisy()[0]), segment=50, splits=4, key=0)
+    gains, states = comparison.differences("2"), comparison.states
+    assert gains.loc["1", "upper"] < 0 and (gains.loc[["3", "5"], "lower"] < 0).all()
+    assert list(states) == ["model", "test", "state", "share", "bout"] and len(states) == 11
+    np.testing.assert_allclose(states.groupby("model")["share"].sum(), 1)
+    np.testing.assert_allclose(states.query("model == '2'")["bout"], [20, 10], rtol=0.5)
+
+
+def test_a_few_labels_name_the_states_and_all_give_the_labelled_fit():
+    v, state = noisy(2000)
+    labels = np.array(["b", "a"], object)[state]
+    some = measured(v).label(np.where(np.arange(2000) % 20 == 0, labels, None))
+    fit = jb.fit(normal(2), some)
+    decoded = jb.decode(fit, some).to_dataframe()["state"].to_numpy(object)
+    assert (decoded == labels).mean() > 0.98 and (decoded == labels)[::20].all()
+    whole = measured(v).label(labels)
+    hidden = jb.fit(normal(2), whole).coefficients()
+    known = jb.fit(jb.Model(jb.Intercept()), whole, likelihood="gaps").coefficients()
+    pd.testing.assert_frame_equal(hidden, known, rtol=2e-3)
+
+
+def test_zeros_and_ties_are_handled_and_noted():
+    tracks = walkers.walker(1000)[0]
+    step = tracks.to_dataframe()["step"].to_numpy(copy=True)
+    step[7] = 0
+    fit = jb.fit(TWO, tracks.assign(step=step))
+    assert says(fit, "exactly 0") and 0 < estimates(fit, "step.zero").sum() < 0.01
+    step[300:500] = 1.0
+    fit = jb.fit(TWO, tracks.assign(step=step))
+    assert says(fit, "are equal to 1") and (estimates(fit, "step.sd") > 0.1).all()
+    fit = jb.fit(normal(2), measured(np.round(noisy()[0] / 4)))
+    assert says(fit, "whole pixels") and (estimates(fit, "v.sd") > 0.1).all()
+
+
+def test_an_outlier_s_state_is_named():
+    v, _ = noisy()
+    v[500] = 100
+    fit = jb.fit(normal(4), measured(v))
+    assert np.isfinite(
+        [fit.log_likelihood, *fit.parameters()["estimate"], *fit.rates()["rate"]]
+    ).all()
+    assert says(fit, "State '4' is all but empty")
+
+
+def test_an_impossible_label_is_named_with_its_row():
+    v, _ = noisy(50)
+    tracks = measured(v).label(
+        ["b" if row == 10 else "a" if row == 31 else None for row in range(50)]
+    )
+    values = {"v": {"a": Normal(0, 1), "b": Normal(4, 1)}}
+    model = jb.Model({("a", "b"): jb.Intercept(-2)}, emissions=values)
+    for call in (jb.fit, jb.decode, jb.log_likelihood):
+        with pytest.raises(jb.InputError, match="row 31 of recording '0'"):
+            call(model, tracks)
+
+
+def test_absent_nights_and_empty_nights_are_alike():
+    tracks = walkers.walker(24 * 80)[0]
+    table = tracks.to_dataframe().drop(columns="state", errors="ignore")
+    is_day = table["time"] % 24 < 13
+    empty = table.copy()
+    empty.loc[~is_day, ["step", "turn", "cover"]] = np.nan
+    for term in (jb.Intercept(), jb.Linear("cover")):
+        model = jb.Model(term, states=2, emissions=WALKING)
+        one, other = (jb.fit(model, jb.Tracks.from_dataframe(t)) for t in (table[is_day], empty))
+        assert one.converged and other.converged
+        assert one.log_likelihood == pytest.approx(other.log_likelihood, abs=1e-5)
+
+
+def test_a_step_over_another_time_is_left_out_with_a_warning():
+    time = np.array([0, 10, 20, 20.4, 30, 41, 60, 70, 3000, 3010.0])
+    with pytest.warns(jb.JaxbehavWarning, match="no step.*nothing is interpolated"):
+        table = jb.steps(jb.Tracks.from_arrays(time, x=time, y=0 * time)).to_dataframe()
+    np.testing.assert_allclose(
+        table["step"], [10, 10, 10, np.nan, 11, np.nan, 10, np.nan, 10, np.nan]
+    )
+    np.testing.assert_allclose(table["turn"][:5], [np.nan, 0, 0, np.nan, 0])
+    assert table["turn"][5:].isna().all()
+
+
+def filmed(fps):
+    """One path of ten minutes, with rates of 0.2 a second, and jitter of its own in each frame."""
+    random, rows = np.random.default_rng(0), 120_000
+    state = walkers.two_states(random, np.full((2, rows), np.log(0.2 / 200)))
+    path = np.cumsum(state * 0.05 * np.exp(1j * np.cumsum(random.normal(0, 0.06, rows))))
+    path += random.normal(0, 0.1, (rows, 2)) @ [1, 1j]
+    every = 200 // fps
+    return jb.Tracks.from_arrays(
+        np.arange(rows)[::every] / 200, x=path.real[::every], y=path.imag[::every]
+    )
+
+
+def test_the_frame_rate_does_not_change_the_rates_and_dependence_is_reported():
+    slow, fast = (jb.fit(TWO, jb.steps(filmed(fps), 0.2)).rates() for fps in (25, 200))
+    np.testing.assert_allclose(slow["rate"], fast["rate"], rtol=0.01)
+    assert ((fast["lower"] < 0.2) & (fast["upper"] > 0.2)).all()
+    v, _ = noisy()
+    assert not jb.check(jb.fit(normal(2), measured(v)), measured(v)).notes
+    smooth = measured(v + 3 * np.sin(np.arange(1000) / 40))
+    result = jb.check(jb.fit(normal(2), smooth), smooth)
+    assert says(result, "Dependence is left") and result.p_value < 0.001
+
+
+def test_flipped_labels_give_back_the_true_rates():
+    random = np.random.default_rng(0)
+    state = walkers.two_states(random, np.log([[0.02], [0.05]]) + np.zeros(10_000))
+    tracks = jb.Tracks.from_arrays(np.arange(10_000.0), state ^ (random.random(10_000) < 0.02))
+    naive = jb.fit(jb.Model(jb.Intercept()), tracks)
+    assert says(naive, "Categorical") and (naive.rates()["lower"] > [0.02, 0.05]).all()
+    fit = jb.fit(jb.Model(jb.Intercept(), emissions={"state": Categorical()}), tracks)
+    assert ((fit.rates()["lower"] < [0.02, 0.05]) & (fit.rates()["upper"] > [0.02, 0.05])).all()
+    assert (jb.decode(fit, tracks).recordings[0].state == state).mean() > 0.99
+
+
+MISTAKES = {
+    "how many states": lambda t: jb.fit(jb.Model(jb.Intercept(), emissions=WALKING), t),
+    "jb.steps": lambda t: jb.fit(TWO, measured(np.zeros(9))),
+    "Gamma does not allow": lambda t: jb.fit(TWO, t.assign(step=lambda rows: -rows.step)),
+    "VonMises does not allow": lambda t: jb.fit(TWO, t.assign(turn=lambda rows: 57 * rows.turn)),
+    "has no value": lambda t: jb.decode(TWO, t),
+    "label that the model lacks": lambda t: jb.fit(
+        normal(["a", "b"]), measured(np.zeros(2)).label(["a", "c"])
+    ),
+    "must be a term or one number": lambda t: Gamma(mean=[1, 2]),
+    "sum to 1": lambda t: jb.Model(jb.Intercept(), states=2, emissions=WALKING, initial={1: 0.5}),
+    "cannot read 'step'": lambda t: jb.fit(
+        jb.Model(jb.Intercept(), states=2, emissions={"step": Gamma(jb.Linear("step"))}), t
+    ),
+    "cannot read memory": lambda t: jb.fit(
+        jb.Model(jb.Linear(jb.covariates.memory("1", 3)), states=2, emissions=WALKING), t
+    ),
+    "same variables": lambda t: jb.compare({"a": TWO, "b": normal(2)}, t, key=0),
+}
+
+
+@pytest.mark.parametrize("words", MISTAKES)
+def test_a_mistake_is_explained(words):
+    with pytest.raises(jb.InputError, match=words):
+        MISTAKES[words](walkers.walker(50)[0])
