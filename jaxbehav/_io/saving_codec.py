@@ -95,6 +95,7 @@ class Encoder:
     def _function(self, item: object, name: str) -> Json:
         if not (callable(item) or isinstance(item, Distribution)):
             raise InputError(f"A {type(item).__name__} of your own cannot be saved.")
+        name = type(item).__name__ if isinstance(item, Distribution) else name
         # Modules of one structure share a name, as each keeps its own parameters.
         frame, unique, count = eqx.filter(item, _is_parameter, inverse=True), name, 1
         while not eqx.tree_equal(self.functions.setdefault(unique, frame), frame):

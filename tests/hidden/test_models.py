@@ -86,7 +86,7 @@ def test_a_user_s_own_distribution_is_fitted_and_saved(tmp_path):
     fit = jb.fit(jb.Model(jb.Intercept(), states=2, emissions={"v": Exponential()}), tracks)
     assert_near(fit.parameters().query("name == 'v.mean'"), [1, 10])
     jb.save(tmp_path / "fit", fit)
-    loaded = jb.load(tmp_path / "fit", functions={"emissions.v.1": Exponential(1.0)})
+    loaded = jb.load(tmp_path / "fit", functions={"Exponential": Exponential(1.0)})
     assert loaded.parameters().equals(fit.parameters())
     assert jb.log_likelihood(loaded.model, tracks) == pytest.approx(fit.log_likelihood)
 

@@ -73,12 +73,14 @@ def test_states_rise_in_every_fold_unless_values_say_otherwise():
 
 def test_numbers_of_states_are_compared_in_a_table():
     models = {str(count): normal(count) for count in (1, 2, 3, 5)}
-    comparison = jb.compare(models, measured(noisy()[0]), segment=50, splits=4, key=0)
+    v, state = noisy()
+    comparison = jb.compare(models, measured(v), segment=50, splits=4, key=0)
+    bouts = np.bincount(state) / (np.count_nonzero(np.diff(state)) / 2)
     gains, states = comparison.differences("2"), comparison.states
     assert gains.loc["1", "upper"] < 0 and (gains.loc[["3", "5"], "lower"] < 0).all()
     assert list(states) == ["model", "test", "state", "share", "bout"] and len(states) == 11
     np.testing.assert_allclose(states.groupby("model")["share"].sum(), 1)
-    np.testing.assert_allclose(states.query("model == '2'")["bout"], [20, 10], rtol=0.5)
+    np.testing.assert_allclose(states.query("model == '2'")["bout"], bouts, rtol=0.15)
 
 
 def test_a_few_labels_name_the_states_and_all_give_the_labelled_fit():
@@ -184,7 +186,7 @@ def test_flipped_labels_give_back_the_true_rates():
     assert says(naive, "Categorical") and (naive.rates()["lower"] > [0.02, 0.05]).all()
     fit = jb.fit(jb.Model(jb.Intercept(), emissions={"state": Categorical()}), tracks)
     assert ((fit.rates()["lower"] < [0.02, 0.05]) & (fit.rates()["upper"] > [0.02, 0.05])).all()
-    assert (jb.decode(fit, tracks).recordings[0].state == state).mean() > 0.99
+    assert (jb.decode(fit, tracks).recordings[0].state[:, 0] == state).mean() > 0.99
 
 
 MISTAKES = {

@@ -13,6 +13,7 @@ from ..._likelihoods.hidden.coordinates import Scales
 from ..._likelihoods.hidden.series import FORGOTTEN, Series, lags_of, series_of
 from ..._likelihoods.hidden.terms import parameters_of
 from ..._model.distribution import to_link
+from ..._model.links import inverse_link
 from ..._model.model import Model
 from ..._model.term import evolve
 from ..._rows.chunks import in_chunks, joined, taken
@@ -20,6 +21,8 @@ from ..._rows.rows import Cutting
 
 _RUN, _RUNS_A_STATE, _MOST_STATES_COUNTED = 128, 32, 4
 _LAGS_A_RECORDING = 10_000
+# Between two measurements. Any more would leave the same trace in the data.
+_MOST_SWITCHES = 10.0
 _GOLDEN = (5**0.5 - 1) / 2
 
 
@@ -100,7 +103,8 @@ def sample_of(model: Model, cutting: Cutting) -> Sample:
 
 
 def scales_of(model: Model, sample: Sample) -> Scales:
-    units, limits, found = {}, {}, {}
+    fastest = float(inverse_link(model.link, np.array(_MOST_SWITCHES / sample.interval)))
+    units, limits, found = {}, dict.fromkeys(model.transitions, (-np.inf, fastest)), {}
     for place in (place for place in parameters_of(model) if place.variable is not None):
         law, values = model.emissions[place.variable][place.state], sample.values[place.variable]
         if (key := (type(law), place.variable)) not in found:

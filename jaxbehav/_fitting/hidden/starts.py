@@ -29,7 +29,7 @@ from .sample import Sample, scales_of
 _SAME = 0.1
 # After this many starts that all agree, no more are tried.
 _UNANIMOUS = 4
-_TOLERANCE, _ROUNDS, _STEPS = 5e-3, 8, 12
+_TOLERANCE, _ROUNDS, _STEPS = 5e-3, 5, 12
 # A state with fewer rows than this has found an outlier, or nothing.
 LEAST_ROWS = 3.0
 

@@ -66,9 +66,8 @@ class Coordinates:
         for place, value in parameters_of(model).items():
             if own := columns.of.get(place.owner):
                 self.is_angle[own.start] = place.link == "logit" and not isinstance(value, Term)
-                self.low[own.start], self.high[own.start] = scales.limits.get(
-                    place.owner, (-np.inf, np.inf)
-                )
+        for owner in scales.limits.keys() & columns.of.keys():
+            self.low[columns.of[owner].start], self.high[columns.of[owner].start] = scales.limits[owner]
         self.source, self.fixed = self._sources()
         self.imagined = 0.0
 
