@@ -12,6 +12,7 @@ nav:
   - The command: command.md
   - Writing a model: models.md
   - Fitting and comparing: fitting.md
+  - Hidden states: hidden.md
   - Checking a model: checking.md
   - Simulating: simulating.md
   - Fitting laws of motion: motion.md

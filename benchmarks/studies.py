@@ -196,7 +196,7 @@ def fish_in_one_tank(random, folder):
 
 
 def as_paths(random, folder, states, stride, **variables):
-    """Positions once a second in a box 200 wide, with no labels. `stride` scales each one's steps."""
+    """Positions once a second in a box, with no labels. `stride` scales each one's steps."""
     states = states[::25]
     mean, shape = np.where(states, 3.0, 0.3) * stride, np.where(states, 5.0, 2.0)
     heading = np.cumsum(random.vonmises(0, np.where(states, 3.0, 0.1)), axis=0)

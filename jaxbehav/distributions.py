@@ -80,7 +80,7 @@ class Normal(Distribution):
 
 
 class StudentT(Distribution):
-    """Student's t, for measurements with outliers. `sd` is its scale. `sd` and `df` have log links."""
+    """Student's t, for outliers. `sd` is its scale. `sd` and `df` have log links."""
 
     mean: Parameter = None
     sd: Parameter = None

@@ -15,7 +15,8 @@ SMALL = "--small" in sys.argv
 
 def run(path: Path) -> str:
     notebook, began = nbformat.read(path, as_version=4), time.perf_counter()
-    downloads = any("jb.datasets." in cell.source for cell in notebook.cells)
+    sources = "".join(cell.source for cell in notebook.cells)
+    downloads = "jb.datasets." in sources or "JAXBEHAV_DATA" in sources
     if SMALL and downloads and not os.environ.get("JAXBEHAV_DATA"):
         return f"{path.name}: skipped, as it needs JAXBEHAV_DATA"
     NotebookClient(notebook, timeout=None, kernel_name="python3", record_timing=False).execute(

@@ -67,8 +67,8 @@ def fit_verdict(analysis: Analysis) -> str:
         is_own = worst["worst"] in ("distribution", "autocorrelation")
         how = f"{'in their' if is_own else 'along'} {worst['worst']}"
         return (
-            f"The model does not fit in every respect ({p_text(result.p_value)}), and least for the "
-            f"{worst['variable']}s, {how}. Take its states as a summary of the "
+            f"The model does not fit in every respect ({p_text(result.p_value)}), and least for "
+            f"the {worst['variable']}s, {how}. Take its states as a summary of the "
             "movement, and see the size of the misfit under Checks."
         )
     return (

@@ -36,15 +36,15 @@ def affordable(study: Study, replicates: Replicates) -> tuple[Replicates, list[s
     units = replicates.units[: np.searchsorted(sizes, _room(study), side="right")]
     left: list[Unit] = replicates.units[len(units) :]
     barred = {
-        fact: f"No claim is made of {fact}: with hidden states, the report cannot allow for as many "
-        f"as {unit.count:,} {unit.plural}. Give fewer states, or use the library."
+        fact: f"No claim is made of {fact}: with hidden states, the report cannot allow for as "
+        f"many as {unit.count:,} {unit.plural}. Give fewer states, or use the library."
         for fact, unit in replicates.tested.items()
         if any(unit is own for own in left)
     }
     tested = {fact: unit for fact, unit in replicates.tested.items() if fact not in barred}
     notes = [
-        f"The {unit.count:,} {unit.plural} are too many for each to have rates and steps of its own. "
-        "If they differ much in speed, a state may stand for a kind of animal."
+        f"The {unit.count:,} {unit.plural} are too many for each to have rates and steps of its "
+        "own. If they differ much in speed, a state may stand for a kind of animal."
         for unit in left[:1]
     ]
     changes = {"units": units, "tested": tested, "barred": replicates.barred | barred}
@@ -65,7 +65,7 @@ def with_fewer_drifts(study: Study, replicates: Replicates, baseline: Baseline) 
 def as_hidden(
     rates: Model, study: Study, replicates: Replicates, variables: Sequence[Variable]
 ) -> Model:
-    """A variable may change the steps within a state, which must not pass for a change in the rates."""
+    """A variable may change the steps within a state. That must not pass for a change of rate."""
     finest = [unit.term for unit in replicates.units[-1:]]
     own = [v.term for v in variables if not v.social or v.name == "neighbor_distance"]
     terms: list[Term | None] = [

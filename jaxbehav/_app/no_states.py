@@ -10,8 +10,8 @@ from .summary import size_of
 def without_states(study: Study) -> output.Report:
     why = (
         "The tracks have no labels, so hidden states were looked for in the steps and turns. "
-        f"{study.labeling} So no question was asked. Give --labels, or a column of states. To go on "
-        "all the same, give --states 2, or --states bursts for swimmers that kick and glide."
+        f"{study.labeling} So no question was asked. Give --labels, or a column of states. To go "
+        "on all the same, give --states 2, or --states bursts for swimmers that kick and glide."
     )
     files = {"findings.csv": output.as_csv(findings_table([]))}
     sections = [

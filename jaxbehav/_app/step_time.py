@@ -1,4 +1,4 @@
-"""The time over which the report takes steps: long enough that they are not the tracker's jitter."""
+"""The time of the report's steps: long enough that they are not the tracker's jitter."""
 
 from collections.abc import Iterator
 from typing import NamedTuple

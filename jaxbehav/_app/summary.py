@@ -26,8 +26,8 @@ def size_of(study: Study) -> str:
 def summary(analysis: Analysis) -> str:
     tracks, kind = analysis.study.tracks, "inferred " * (analysis.study.inferred is not None)
     return (
-        f"{size_of(analysis.study)}, with {len(tracks.events()):,} switches between the {kind}states "
-        f"{joined(tracks.states)}."
+        f"{size_of(analysis.study)}, with {len(tracks.events()):,} switches between the "
+        f"{kind}states {joined(tracks.states)}."
     )
 
 

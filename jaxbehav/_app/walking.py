@@ -43,7 +43,7 @@ def _by_step(tracks: Tracks, interval: float) -> Tracks:
 
 
 def walked_loop(study: Study, fit: Fit, seed: int) -> ClosedLoop:
-    """The simulated states are decoded as the real ones were, which makes their bouts comparable."""
+    """The simulated states are decoded as the real ones were, so that the bouts compare."""
     assert study.inferred is not None
     _require_walkable(study, fit.model)
     constant, interval = study.inferred.model, study.inferred.interval

@@ -90,8 +90,9 @@ def _notes(tracks: Tracks, interval: float, is_spaced: bool, covered: float) -> 
         )
     notes = [f"{STEPS_NOTE}each is over {span}." + f" {_SPACED}" * is_spaced]
     if covered < 1 - 1e-9 and (not is_spaced or covered < 0.95):
+        lost = float(f"{100 * (1 - covered):.2g}")
         notes.append(
-            f"{STEPS_NOTE}{float(f'{100 * (1 - covered):.2g}'):g}% of the time has no step, as it lacks two "
+            f"{STEPS_NOTE}{lost:g}% of the time has no step, as it lacks two "
             f"positions that are {span} apart, give or take {TOLERANCE:.0%}. A step over another "
             "time follows another law, and nothing is interpolated. interval= sets the time."
         )

@@ -77,7 +77,8 @@ def flicker(totals: Totals, names: Names) -> list[str]:
         f"The labels flicker: {single / totals.short_bouts.total():.0%} of the bouts last one "
         f"frame, far more in {listing(flickering)} than the longer ones lead to expect. If single "
         "frames were mislabelled, the rates are too high, and dwell seems to matter. Remove such "
-        "bouts with tracks.label(lambda rows: rows.state, min_duration=...), of about three frames. "
+        "bouts with tracks.label(lambda rows: rows.state, min_duration=...), of about three "
+        "frames. "
         'Or have the errors inferred, with emissions={"state": jb.distributions.Categorical()}.'
     ]
 

@@ -37,7 +37,7 @@ from .result import Fit
 
 
 class _Task(NamedTuple):
-    """The data, read for a model. Its rows are tagged with their clusters, or else their animals."""
+    """The data, read for a model. Rows are tagged with their clusters, or else their animals."""
 
     options: Options
     likelihood: Likelihood
@@ -174,7 +174,10 @@ def fit(
     optimizer: optax.GradientTransformation | None = None,
     distributed: bool = False,
 ) -> Fit:
-    """Fit the rates of switching.
+    """Fit the rates of switching, and with hidden states the distributions too.
+
+    A model with `emissions` needs no starting values. It has a likelihood of its own, which allows
+    for any number of switches between rows, as "gaps" does.
 
     Args:
         penalty: "auto" picks each term's smoothness by marginal likelihood. None is plain maximum
@@ -185,7 +188,8 @@ def fit(
         cluster: "animal" or "recording", for errors that allow for dependence within each.
             `tracks.same_animals` says whether an animal can be in several recordings.
         max_gap: A longer step between rows is a hole, and adds nothing. By default, ten times the
-            usual step for camera frames, and no limit for exact times or with likelihood="gaps".
+            usual step for camera frames, and no limit for exact times, with likelihood="gaps"
+            or with hidden states.
         precision: "float32" works on each row in float32, and still sums in float64.
         optimizer: An optax optimiser to run on minibatches, in place of L-BFGS.
         distributed: Pool the tracks that the processes of `jax.distributed` each hold.

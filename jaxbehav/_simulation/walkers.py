@@ -1,4 +1,4 @@
-"""Simulate a model with hidden states from row to row, as it is fitted. Steps and turns make paths."""
+"""Simulate hidden states from row to row, as they are fitted. Steps and turns make paths."""
 
 import functools
 import math
@@ -172,8 +172,8 @@ def _recording(starts: Starts, number: int, walk: Walk) -> Recording:
 def _require_time_of_step(model: Model, dt: float) -> None:
     if "step" in model._measured and model._interval and abs(math.log(dt / model._interval)) > 0.1:
         raise InputError(
-            f"The model's steps were fitted over {model._interval:.6g}, and a step over another time "
-            f"follows another law. Give dt={model._interval:.6g}, not {dt:g}."
+            f"The model's steps were fitted over {model._interval:.6g}, and a step over another "
+            f"time follows another law. Give dt={model._interval:.6g}, not {dt:g}."
         )
 
 

@@ -40,7 +40,7 @@ def test_a_neighbor_s_hidden_state_is_read_by_its_chances():
 
 
 def test_rates_can_read_dwell():
-    """Rests are Weibull of shape 2, so their rate is proportional to dwell. Walks are exponential."""
+    """Rests are Weibull of shape 2, so their rate is proportional to dwell."""
     random = np.random.default_rng(0)
     ends = np.cumsum(np.column_stack([25 * random.weibull(2, 80), random.exponential(10, 80)]))
     time = np.arange(int(ends[-1]), dtype=float)

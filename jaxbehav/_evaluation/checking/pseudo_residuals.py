@@ -114,9 +114,10 @@ def _table(tests: pd.DataFrame, correlations: pd.DataFrame) -> pd.DataFrame:
 def dependence_notes(correlations: pd.DataFrame) -> list[str]:
     first = correlations.drop_duplicates("variable")
     return [
-        f"Dependence is left in the residuals of {variable!r}: their autocorrelation from one to the "
-        f"next is {correlation:.2f}. The intervals are then too narrow, and further states will seem "
-        "needed. Take steps over a longer interval, or add jb.covariates.previous to a parameter."
+        f"Dependence is left in the residuals of {variable!r}: their autocorrelation from one to "
+        f"the next is {correlation:.2f}. The intervals are then too narrow, and further states "
+        "will seem needed. Take steps over a longer interval, or add jb.covariates.previous to a "
+        "parameter."
         for variable, correlation, limit in first[["variable", "correlation", "limit"]].to_numpy()
         if abs(correlation) > max(_SLIGHT, 1.5 * limit)
     ]

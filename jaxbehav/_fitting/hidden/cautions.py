@@ -43,8 +43,8 @@ def on_values(task: Task) -> list[str]:
             and not isinstance(law, Categorical)
         ):
             notes.append(
-                f"{zeros:,} value(s) of {variable!r} are exactly 0. Each state has a chance of that, "
-                f"{variable}.zero."
+                f"{zeros:,} value(s) of {variable!r} are exactly 0. Each state has a chance of "
+                f"that, {variable}.zero."
             )
             values = values[values != 0]
         distinct, counts = np.unique(values[~np.isnan(values)], return_counts=True)
@@ -52,8 +52,8 @@ def on_values(task: Task) -> list[str]:
         if is_repeated and not isinstance(law, Categorical | Poisson):
             notes.append(
                 f"{counts.max() / counts.sum():.0%} of the values of {variable!r} are equal to "
-                f"{distinct[counts.argmax()]:.4g}, as with whole pixels or a stuck tracker. No state "
-                "was let shrink onto them. Steps over a longer interval have fewer ties."
+                f"{distinct[counts.argmax()]:.4g}, as with whole pixels or a stuck tracker. No "
+                "state was let shrink onto them. Steps over a longer interval have fewer ties."
             )
     return notes
 
@@ -72,14 +72,15 @@ def on_states(model: Model, solved: Solved) -> list[str]:
     coef, rows = solved.estimate.coef, rows_by_state(solved.objective, solved.estimate.coef)
     least = max(LEAST_ROWS, min(_FEW_ROWS_SHARE * sum(rows.values()), 10))
     notes = [
-        f"State {state!r} is all but empty: it has about {count:.0f} row(s). It may hold an outlier. "
-        "Use fewer states, or a distribution with heavier tails."
+        f"State {state!r} is all but empty: it has about {count:.0f} row(s). It may hold an "
+        "outlier. Use fewer states, or a distribution with heavier tails."
         for state, count in rows.items()
         if count < least
     ]
     notes += [
-        f"State {place.state!r} has shrunk onto one value of {place.variable!r}, and {place.owner[1]} "
-        "is held at the resolution of the data. Use fewer states, or mask that value."
+        f"State {place.state!r} has shrunk onto one value of {place.variable!r}, and "
+        f"{place.owner[1]} is held at the resolution of the data. Use fewer states, or mask that "
+        "value."
         for place in collapsed(solved.objective.coordinates, coef)
     ]
     return notes + [
@@ -115,8 +116,8 @@ def on_bouts(model: Model, totals: dict, task: Task) -> list[str]:
     rows = {state: totals[state] / task.sample.interval for state in model.states}
     fleeting = [s for s in model.states if rows[s] > 10 and leaving[s] > _FLEETING * rows[s]]
     notes = [
-        f"Bouts of {listing(fleeting)} seldom last from one measurement to the next, so their rates "
-        "are barely told. Such a state may only mend the shape of a distribution."
+        f"Bouts of {listing(fleeting)} seldom last from one measurement to the next, so their "
+        "rates are barely told. Such a state may only mend the shape of a distribution."
     ] * bool(fleeting)
     tracks = sum(len(recording.animals) for recording in task.cutting.tracks.recordings)
     if reads_dwell(model, task.cutting) and tracks > 0.1 * sum(leaving.values()):

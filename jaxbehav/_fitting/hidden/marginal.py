@@ -65,7 +65,7 @@ def of_rates(joint: Posterior, solved: Solved) -> list[Posterior]:
     for owner in never_occurring(solved):
         first = columns.of[owner].start
         kept["free"][columns.of[owner]], kept["switches"][columns.of[owner]] = False, 0.0
-        # What the likelihood loses for each factor of e bounds the rate, as expected switches would.
+        # The slope of the likelihood bounds the rate, as expected switches would.
         kept["expected_in_empty"][first] = max(-kept["slope"][first], 1e-300)
     scores = joint.scores
     scores = None if scores is None else scores[:, own] - others.whiten(scores) @ overlap.T

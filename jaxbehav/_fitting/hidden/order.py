@@ -20,7 +20,7 @@ def without_covariates(model: Model) -> Model:
 
 
 def centers(model: Model) -> np.ndarray:
-    """Of the first variable in each state, by the intercept of a term. NaN where it is not given."""
+    """Of the first variable in each state, by a term's intercept. NaN where it is not given."""
     found = []
     for law in (model.emissions[model._measured[0]][state] for state in model.states):
         values = {

@@ -71,8 +71,8 @@ def _interval(model: Model, cutting: Cutting) -> float:
     lags = cutting.processes.joined(lags)
     if not len(lags):
         raise InputError(
-            f"No animal has two rows with a value of {' and '.join(map(repr, model._measured))}, so "
-            "there are no switches to fit."
+            f"No animal has two rows with a value of {' and '.join(map(repr, model._measured))}, "
+            "so there are no switches to fit."
         )
     return float(np.median(lags))
 

@@ -1,8 +1,8 @@
 """The coordinates in which a model with hidden states is optimised.
 
 A chance is the square of its coordinate. One of zero is then an optimum like any other, which is
-quickly reached, and leaves the other intervals as they should be. A parameter in the user's units is
-measured in those of its variable's spread. A barrier keeps any state from shrinking onto one value.
+quickly reached, and leaves the other intervals as they should be. A parameter in the user's units
+is measured in those of its variable's spread. A barrier keeps a state from shrinking to one value.
 """
 
 import collections
@@ -67,7 +67,8 @@ class Coordinates:
             if own := columns.of.get(place.owner):
                 self.is_angle[own.start] = place.link == "logit" and not isinstance(value, Term)
         for owner in scales.limits.keys() & columns.of.keys():
-            self.low[columns.of[owner].start], self.high[columns.of[owner].start] = scales.limits[owner]
+            first = columns.of[owner].start
+            self.low[first], self.high[first] = scales.limits[owner]
         self.source, self.fixed = self._sources()
         self.imagined = 0.0
 

@@ -305,7 +305,7 @@ def add_totals(
     timing: Timing,
     values: list[Array],
 ) -> Float[Array, "2 size"]:
-    """By column, the switches between rows and the time. A parameter has its state's rows for both."""
+    """By column, the switches between rows and the time. For a parameter, both count rows."""
     time, pairs = timing.exposure[None], layout.graph.pairs
     rows = list(_rows_by_state(posterior, values)[:, None])
     laws = [[rows[state]] * count for state, count in layout.laws]

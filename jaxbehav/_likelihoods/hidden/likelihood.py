@@ -61,8 +61,9 @@ def _require_readable(model: Model, names: Names) -> None:
         later = model._measured[model._measured.index(place.variable) :] if own else ()
         for name in own & {"dwell", *later}:
             raise InputError(
-                f"{place.owner[1]} cannot read {name!r}. It may read any variable that comes before "
-                "its own in emissions, and the earlier values of all: jb.covariates.previous(...)."
+                f"{place.owner[1]} cannot read {name!r}. It may read any variable that comes "
+                "before its own in emissions, and the earlier values of all: "
+                "jb.covariates.previous(...)."
             )
 
 

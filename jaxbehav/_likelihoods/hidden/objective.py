@@ -33,7 +33,7 @@ class Information(NamedTuple):
 
 
 def made_positive(information: Information, flip: bool) -> np.ndarray:
-    """The observed information, where it is negative turned over if `flip`, and else taken as none."""
+    """The observed information. Where negative, it is turned over if `flip`, and else is none."""
     complete = information.with_known_states
     size = np.sqrt(np.where(complete.diagonal() > 0, complete.diagonal(), 1.0))
     scaled = complete / np.outer(size, size) + 1e-9 * np.eye(len(size))

@@ -45,7 +45,7 @@ class Timing(NamedTuple):
 
 
 class Series(AbstractRows):
-    """A row has a measurement and then an interval. Before each track is an empty one that begins."""
+    """A row has measurements and then an interval. Before each track is an empty one."""
 
     scene: Scene
     exposure: Float[Array, " n"]

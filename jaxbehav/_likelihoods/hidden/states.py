@@ -111,7 +111,7 @@ def resolved(model: Model, tracks: Tracks, processes: Processes) -> Model:
             raise InputError(
                 f"The tracks have a label that the model lacks. "
                 f"{unknown('state', label, model.states)} Labels are taken as known states. To "
-                "ignore them, use tracks.label(lambda rows: None)."
+                "ignore them, use tracks.label(lambda rows: [None] * len(rows))."
             )
     emissions = dict(model.emissions)
     for variable, by_state in model.emissions.items():
