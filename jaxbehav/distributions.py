@@ -5,7 +5,7 @@ A parameter that is left out is found from the data. A number is its value in `l
 """
 
 from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import equinox as eqx
 import jax
@@ -34,7 +34,6 @@ __all__ = [
     "VonMises",
 ]
 
-_Links = ClassVar[Mapping[str, str]]
 _Limits = dict[str, tuple[float, float]]
 # A value that occurs this often was rounded or stuck.
 _REPEATED = 10
@@ -61,7 +60,7 @@ class Normal(Distribution):
 
     mean: Parameter = None
     sd: Parameter = None
-    links: _Links = {"mean": "identity", "sd": "log"}
+    links = {"mean": "identity", "sd": "log"}
 
     def log_density(self, value: Array) -> Array:
         return -(((value - self.mean) / self.sd) ** 2) / 2 - jnp.log(self.sd * (2 * np.pi) ** 0.5)
@@ -85,7 +84,7 @@ class StudentT(Distribution):
     mean: Parameter = None
     sd: Parameter = None
     df: Parameter = None
-    links: _Links = {"mean": "identity", "sd": "log", "df": "log"}
+    links = {"mean": "identity", "sd": "log", "df": "log"}
 
     def log_density(self, value: Array) -> Array:
         half = (self.df + 1) / 2
@@ -148,7 +147,7 @@ class Gamma(_Positive):
     mean: Parameter = None
     sd: Parameter = None
     zero: Parameter = None
-    links: _Links = {"mean": "log", "sd": "log", "zero": "logit"}
+    links = {"mean": "log", "sd": "log", "zero": "logit"}
 
     def _of_positive(self, value: Array) -> Array:
         shape, rate = (self.mean / self.sd) ** 2, self.mean / self.sd**2
@@ -181,7 +180,7 @@ class LogNormal(_Positive):
     mean: Parameter = None
     sd: Parameter = None
     zero: Parameter = None
-    links: _Links = {"mean": "identity", "sd": "log", "zero": "logit"}
+    links = {"mean": "identity", "sd": "log", "zero": "logit"}
 
     def _of_positive(self, value: Array) -> Array:
         return jax.scipy.stats.norm.logpdf(jnp.log(value), self.mean, self.sd) - jnp.log(value)
@@ -209,7 +208,7 @@ class VonMises(Distribution):
 
     mean: Parameter = None
     concentration: Parameter = None
-    links: _Links = {"mean": "angle", "concentration": "log"}
+    links = {"mean": "angle", "concentration": "log"}
 
     def log_density(self, value: Array) -> Array:
         constant = jnp.log(2 * np.pi * special.i0e(self.concentration))
@@ -260,7 +259,7 @@ class Poisson(Distribution):
     """A count in each row. `mean` has a log link."""
 
     mean: Parameter = None
-    links: _Links = {"mean": "log"}
+    links = {"mean": "log"}
 
     def log_density(self, value: Array) -> Array:
         return value * jnp.log(self.mean) - self.mean - special.gammaln(value + 1)

@@ -34,7 +34,7 @@ def _by_step(tracks: Tracks, interval: float) -> Tracks:
     """Only the rows at which steps begin, with the speed of each, so that both sides are alike."""
 
     def thinned(recording: Recording) -> Recording:
-        own = recording.take(np.isfinite(recording.variables["step"]).any(axis=1))
+        own = recording.take(np.flatnonzero(np.isfinite(recording.variables["step"]).any(axis=1)))
         kept = {name: own.variables[name] for name in "xy"}
         return own.replace(variables=kept | {"speed": own.variables["step"] / interval})
 

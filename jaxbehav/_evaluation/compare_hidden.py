@@ -103,7 +103,7 @@ def compared_hidden(
                 tables.append(_states(name, solved))
                 notes += _notes(name, solved, np.array(scores[-1])[:, 2])
     assert drawn is not None
-    (train, test, _), (_, trained, tested) = np.moveaxis(scores, -1, 0), drawn
+    (train, test, _), (_, trained, tested) = np.moveaxis(np.array(scores), -1, 0), drawn
     has_baseline = any(term.bases for term in terms_of(solved.model).values())  # pyright: ignore
     return Comparison(
         notes=tuple(dict.fromkeys(notes)),

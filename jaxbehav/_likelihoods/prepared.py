@@ -59,7 +59,7 @@ def _add_chunk(
     likelihood: Likelihood, model: Model, so_far: tuple, filled: Filled[AbstractRows]
 ) -> tuple[Array | None, Array]:
     carried, own = _of_chunk(likelihood, model, so_far[0], filled)
-    return carried, so_far[1] + jnp.stack([own, _lost(model, *filled)])
+    return carried, so_far[1] + jnp.stack([own, _lost(model, filled.chunk, filled.used)])
 
 
 @kernel

@@ -27,7 +27,7 @@ def log_or_minus_infinity(chance: Array) -> Array:
     return jnp.where(chance > 0, jnp.log(jnp.where(chance > 0, chance, 1.0)), -jnp.inf)
 
 
-def from_link(link: str, eta: Array) -> Array:
+def from_link(link: str, eta: Any) -> Array:
     if link == "logit":
         return jax.nn.sigmoid(eta)
     return jnp.exp(eta) if link in ("log", "odds") else eta

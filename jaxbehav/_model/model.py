@@ -130,13 +130,13 @@ class Model(eqx.Module):
             raise InputError(f"arena must be a Circle, Rectangle, Polygon or Ring, not {arena!r}.")
         if initial is not None and emissions is None:
             raise InputError("initial is for hidden states, so it needs emissions=.")
-        rates = _by_transition(rates, transitions)
+        terms = _by_transition(rates, transitions)
         measured = {} if emissions is None else as_emissions(emissions)
-        implied = (*itertools.chain(*rates),) if isinstance(rates, dict) else ()
+        implied = (*itertools.chain(*terms),) if isinstance(terms, dict) else ()
         named = _states(states, tuple(dict.fromkeys((*implied, *states_named_in(measured)))))
-        if named and not isinstance(rates, dict):
-            rates = dict.fromkeys(itertools.permutations(named, 2), rates)
-        self.rates, self.transitions = rates, tuple(rates) if isinstance(rates, dict) else ()
+        if named and not isinstance(terms, dict):
+            terms = dict.fromkeys(itertools.permutations(named, 2), terms)
+        self.rates, self.transitions = terms, tuple(terms) if isinstance(terms, dict) else ()
         self.emissions = (for_each_state(measured, named) if named else measured) or None
         self.initial = None if initial is None else as_initial(initial, named)
         self._measured, self._interval = tuple(measured), None

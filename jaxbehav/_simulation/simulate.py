@@ -6,6 +6,7 @@ import os
 import threading
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -20,7 +21,7 @@ from .._errors import InputError, require_count, require_positive, unknown, warn
 from .._keys import KeyLike, as_key
 from .._machine import cores, require_memory
 from .._model.categories import LABEL
-from .._model.model import Model, is_hidden
+from .._model.model import Model, is_hidden, rates_alone
 from .._processes import processes_for
 from .._progress import progress_bar
 from . import cautions, edges, walkers, walls
@@ -34,6 +35,8 @@ from .walker_start import starts_of
 _METHODS = ("exact", "stepped")
 _BATCH_BYTES = 1.5e8
 _INSIDE_CHUNK = 1 << 14
+# It is folded into the key, and is no run's number.
+_MEASURING = 2**31 - 1
 
 
 def _batches(starts: dict[int, Start], bytes_per_animal: float, workers: int) -> list[list[int]]:
@@ -214,8 +217,8 @@ def simulate(
 ) -> Tracks:
     """Simulate a group of animals from time 0, with a recording for each run.
 
-    A model with hidden states goes from row to row, as it is fitted, and draws its measurements at
-    each. If they are `step` and `turn`, they make the path, and `dt` is the time of a step.
+    A model with hidden states draws its measurements at each row, and gives no exact times. If they
+    are `step` and `turn`, they make the path, and `dt` is the time of a step.
 
     Args:
         start: A dict of "state" and the variables, each a scalar, a value per animal, or runs ×
@@ -238,10 +241,16 @@ def simulate(
     require_memory(runs * 1e3, f"Starting {runs:,} runs", "Simulate fewer at a time.")
     with jax.enable_x64(True):
         key = as_key(key)
+        if is_hidden(model) and (model.motion or model.on_entry):
+            options: dict[str, Any] = dict(duration=duration, dt=dt, runs=runs, key=key, step=step)
+            options |= dict(method=method, tolerance=tolerance, distributed=distributed)
+            moved = simulate(rates_alone(model), start, exact_times=False, **options)
+            return _stored(
+                walkers.with_measurements(model, moved, jax.random.fold_in(key, _MEASURING)), out
+            )
         if is_hidden(model):
-            starts = starts_of(model, start, runs, key)
             walk = walkers.Walk(duration, dt, key, processes_for(distributed))
-            return _stored(walkers.walked(starts, start, walk), out)
+            return _stored(walkers.walked(starts_of(model, start, runs, key), start, walk), out)
         system, starts = prepare(model, start, runs, key)
         notes = cautions.warn_of_mistakes(system, starts)
     starts = _own_starts(starts, distributed)

@@ -126,12 +126,6 @@ def starts_of(model: Model, start: Mapping | Tracks, runs: int, key: PRNGKeyArra
         raise InputError("start must be Tracks, or a dict of the variables.")
     if not model._named:
         raise InputError("This model has no states yet. Fit it, or give states=.")
-    if model.motion or model.on_entry:
-        raise InputError(
-            "A model with emissions is simulated from row to row, and moves by its steps and "
-            "turns. Leave out motion= and on_entry=, or simulate those with a model that has no "
-            "emissions."
-        )
     require_values(model := without_zeros(_with_own_levels(model)))
     names, starts = (_from_tracks if isinstance(start, Tracks) else _from_dict)(model, start, runs)  # pyright: ignore
     flat = flattened(model)

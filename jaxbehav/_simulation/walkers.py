@@ -29,7 +29,7 @@ from .._model.term import evolve
 from .._processes import Processes
 from ..distributions import Categorical
 from . import walls
-from .walker_start import Starts
+from .walker_start import Starts, starts_of
 
 Fields = dict[str, Float[Array, " animals"]]
 # The rows of one call, after which Ctrl-C gets through.
@@ -162,11 +162,15 @@ def _recording(starts: Starts, number: int, walk: Walk) -> Recording:
         {n: np.concatenate([own[n] for own in logs])[:count] for n in logs[0]},
         np.arange(count) * walk.dt,
     )
-    _require_sound(log, time, start.animals)
+    return _as_recording(str(number), time, start.animals, log)
+
+
+def _as_recording(name: str, time: np.ndarray, animals: tuple[str, ...], log: dict) -> Recording:
+    _require_sound(log, time, animals)
     state = log.pop("state")
     if _SEEN in log:
         state, log["true_state"] = log.pop(_SEEN), state
-    return Recording(str(number), time, start.animals, state.astype(np.int32), log)
+    return Recording(name, time, animals, state.astype(np.int32), log)
 
 
 def _require_time_of_step(model: Model, dt: float) -> None:
@@ -188,19 +192,52 @@ def walked(starts: Starts, start: Mapping | Tracks, walk: Walk) -> Tracks:
     )
     numbers = range(processes.rank, len(starts.runs), processes.size)
     given = start if isinstance(start, Tracks) else Tracks((), (), ())
-    levels = {name: own for name, own in names.levels if name in names.variables}
-    states, variables = model.states, names.variables
-    if LABELS in model._measured:
-        states, levels["true_state"] = model.emissions[LABELS][states[0]].levels, states
-        variables += ("true_state",)
-    return Tracks(
+    empty = Tracks(
         LazyRecordings({str(n): functools.partial(_recording, starts, n, walk) for n in numbers}),
-        states,
-        variables,
-        levels,
+        (),
+        (),
         time_unit=given.time_unit or model.time_unit,
         length_unit=given.length_unit,
         y_up=given.y_up,
         notes=(f"{STEPS_NOTE}they are simulated.",) * starts.walks,
         same_animals=LABEL in dict(names.levels),
     )
+    return _with_names(empty, starts)
+
+
+def _with_names(tracks: Tracks, starts: Starts) -> Tracks:
+    states, variables = starts.model.states, starts.names.variables
+    levels = {name: own for name, own in starts.names.levels if name in variables}
+    if LABELS in starts.model._measured:
+        states, levels["true_state"] = starts.model.emissions[LABELS][states[0]].levels, states
+        variables += ("true_state",)
+    variables = tuple(dict.fromkeys((*tracks.variables, *variables)))
+    return tracks.replace(states=states, variables=variables, levels={**tracks.levels, **levels})
+
+
+@kernel
+def _measured_in_rows(starts: Starts, fields: Fields, key: PRNGKeyArray) -> Fields:
+    keys = jax.random.split(key, len(fields["state"]))
+    return jax.vmap(functools.partial(_measured, starts))(fields, keys)
+
+
+def with_measurements(model: Model, tracks: Tracks, key: PRNGKeyArray) -> Tracks:
+    """For tracks that the laws of motion have made."""
+    starts, recordings = starts_of(model, tracks, len(tracks.recordings), key), []
+    if starts.walks or any(name.startswith(PREVIOUS) for name in starts.runs[0].fields):
+        raise InputError(
+            "A model with laws of motion cannot also move by steps and turns, or read the row "
+            "before. Leave out motion= and on_entry=."
+        )
+    for start, own in zip(starts.runs, tracks.recordings, strict=True):
+        fields = (
+            start.fields | dict(own.variables) | {"state": own.state, "time": own.time[:, None]}
+        )
+        fields = {name: 1.0 * np.broadcast_to(v, own.state.shape) for name, v in fields.items()}
+        drawn = _measured_in_rows(
+            evolve(starts, runs=()), fields, jax.random.fold_in(key, int(own.name))
+        )
+        names = "state", *own.variables, *(_SEEN if v == LABELS else v for v in model._measured)
+        log = {name: np.asarray(drawn[name]) for name in names}
+        recordings.append(_as_recording(own.name, own.time, own.animals, log))
+    return _with_names(tracks.replace(recordings=tuple(recordings)), starts)

@@ -150,6 +150,17 @@ def test_simulated_walkers_make_paths_whose_fit_is_the_model(tmp_path):
     plt.close("all")
 
 
+def test_a_model_with_laws_of_motion_is_measured_along_its_path():
+    emissions = {
+        "v": {"up": Normal(jb.Intercept(1) + jb.Linear("z", 2), 0.5), "down": Normal(-3, 1)}
+    }
+    motion = {"up": lambda me: {"z": 1 - me.z}, "down": lambda me: {"z": -1 - me.z}}
+    model = jb.Model(jb.Intercept(-1), emissions=emissions, motion=motion)
+    rows = jb.simulate(model, {"state": "up", "z": 0}, duration=500, dt=0.5, key=0).to_dataframe()
+    z = np.where(rows["state"] == "up", (rows["v"] - 1 - 2 * rows["z"]) / 0.5, rows["v"] + 3)
+    assert rows["z"].min() < -0.9 and scipy.stats.kstest(z, "norm").pvalue > 0.001
+
+
 def test_a_fifth_of_the_labels_finds_the_mouse_s_freezing(public_data):
     head = jb.read_tracks(
         public_data / "freezing" / "mouse.csv", keypoint=["nose", "l_ear", "r_ear"]

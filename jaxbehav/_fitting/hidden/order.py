@@ -16,7 +16,7 @@ def without_covariates(model: Model) -> Model:
     rates = {o: Sum((Intercept(term.parts[0].coef),)) for o, term in terms_of(model).items()}
     rates |= {p: Shared(r.transition) for p, r in model.rates.items() if isinstance(r, Shared)}
     blank = {place: None for place, v in parameters_of(model).items() if isinstance(v, Term)}
-    return with_parameters(with_terms(model, rates), blank)  # pyright: ignore
+    return with_parameters(with_terms(model, rates), blank)
 
 
 def centers(model: Model) -> np.ndarray:

@@ -105,7 +105,9 @@ def sample_of(model: Model, cutting: Cutting) -> Sample:
 def scales_of(model: Model, sample: Sample) -> Scales:
     fastest = float(inverse_link(model.link, np.array(_MOST_SWITCHES / sample.interval)))
     units, limits, found = {}, dict.fromkeys(model.transitions, (-np.inf, fastest)), {}
-    for place in (place for place in parameters_of(model) if place.variable is not None):
+    for place in parameters_of(model):
+        if place.variable is None:
+            continue
         law, values = model.emissions[place.variable][place.state], sample.values[place.variable]
         if (key := (type(law), place.variable)) not in found:
             values = values[~np.isnan(values)]

@@ -27,6 +27,7 @@ from ..._rows.rows import Cutting
 from ..._rows.together import with_common_names
 from ..estimate import Estimate, Settings, estimate
 from ..options import PRECISIONS, Options
+from ..penalized import Penalty
 from .order import Naming, without_covariates
 from .problem import coordinates_of, fixed_places, model_at, start_at, with_no_zeros
 from .sample import Sample, sample_of, scales_of
@@ -137,7 +138,7 @@ def _own_start(task: Task, objective: HiddenObjective) -> np.ndarray:
     )
 
 
-def _on_the_model(penalty: Callable, objective: HiddenObjective) -> Callable[[Model], object]:
+def _on_the_model(penalty: Penalty, objective: HiddenObjective) -> Penalty:
     """A user's penalty sees the rates. The flat model's other terms are in units of our own."""
     model = objective.coordinates.model
     return lambda flat: penalty(evolve(model, rates={p: flat.rates[p] for p in model.transitions}))

@@ -171,7 +171,8 @@ def backward(
         origins, routes, gains = row
         ahead = at_targets(values, routes)
         values = short_sum(origins[(None,) * (ahead.ndim - 4)] * ahead, axis=-2)
-        return (values if gains is None else values + gains,) * 2
+        values = values if gains is None else values + gains
+        return values, values
 
     def chained(values: Array, lane: tuple) -> tuple[Array, Array]:
         responses, gained = lane

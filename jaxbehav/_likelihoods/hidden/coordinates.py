@@ -160,7 +160,7 @@ class Coordinates:
         slope = np.where(self.is_angle, other / root - root / other, 1 / root - root)
         bend = 1 / root**2 + np.where(self.is_angle, 1 / other**2, 1)
         value = np.log((root * other) ** 2) - np.where(self.is_root, root**2, 0)
-        return -weight @ value, -2 * weight * slope, 2 * weight * bend
+        return -float(weight @ value), -2 * weight * slope, 2 * weight * bend
 
     def beyond(self, coef: Vector) -> Vector:
         return coef - np.clip(coef, self.low, self.high)

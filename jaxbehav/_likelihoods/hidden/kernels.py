@@ -133,7 +133,7 @@ def local(
 ) -> Local:
     pairs = list(zip(layout.laws, fits, strict=True))
     by_state = [sum(fit for (own, _), fit in pairs if own == s) for s in range(layout.graph.states)]
-    log_fit = jnp.concatenate(by_state)  # pyright: ignore
+    log_fit = jnp.concatenate(by_state)
     log_fit = jnp.where(weight[None] > 0, with_labels(log_fit, timing), log_fit)
     return Local(log_fit, _chances(layout.graph, timing, moving), routes_of(timing))
 

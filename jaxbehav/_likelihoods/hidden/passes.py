@@ -43,7 +43,7 @@ def _posterior(first: Start, last: Start, local: Local) -> tuple[Start, chain.Po
     return chain.posterior(chain.predicted(first, np.zeros(()), local)[2], last, local)
 
 
-def _by_row(rows: object) -> object:
+def _by_row(rows: tuple) -> tuple:
     return jax.tree.map(lambda array: jnp.moveaxis(array, -1, 0)[..., None], rows)
 
 
@@ -151,7 +151,7 @@ class Passes:
     @functools.cached_property
     def _forward(self) -> tuple[list[Start], Forecast]:
         """The belief before each chunk and after the last, and at each row."""
-        firsts, found = [self._first], []
+        firsts, found = [jnp.asarray(self._first)], []
         for local in map(self._local_of, self.chunks()):
             last, _, predicted = chain.predicted(firsts[-1], np.zeros(()), local)
             firsts.append(last)
@@ -222,10 +222,10 @@ class Passes:
 
 def _held(recording: Recording, cells: np.ndarray, usual: float) -> np.ndarray:
     """For each cell of the recording, which of these stands for it. -1 if none does."""
-    index, time = np.full(recording.state.shape, -1), recording.time
+    index, time, count = np.full(recording.state.shape, -1), recording.time, len(recording.animals)
     index.ravel()[cells] = np.arange(len(cells))
     # The cells of one animal are in the order of time, so the greatest so far is the latest.
-    index, own_time = np.maximum.accumulate(index, axis=0), time[cells // index.shape[1]]
+    index, own_time = np.maximum.accumulate(index, axis=0), time[cells // count]
     is_recent = time[:, None] - np.r_[own_time, -np.inf][index] <= 1.25 * usual
     is_present = True if recording.present is None else recording.present
     return np.where(is_recent & is_present, index, -1)

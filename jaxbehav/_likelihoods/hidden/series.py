@@ -109,11 +109,13 @@ def _kept(
 def _line(
     cutting: Cutting, frames: Frames, kept: np.ndarray, lacking: dict[str, np.ndarray]
 ) -> _Line:
-    animal, row = np.nonzero(kept.T)
-    cell, time = row * kept.shape[1] + animal, frames.recording.time[row]
-    is_last = np.diff(animal, append=-1) != 0
-    exposure = np.where(is_last, 0.0, np.diff(time, append=0))
-    fate = np.where(is_last, STAYS, FOLLOWS).astype(np.int8)
+    cell = np.arange(kept.size).reshape(kept.shape).T[kept.T]
+    time, counts = frames.recording.time[cell // kept.shape[1]], kept.sum(axis=0)
+    counts, is_last = counts[counts > 0], np.zeros(len(cell), bool)
+    is_last[counts.cumsum() - 1] = True
+    exposure = np.diff(time, append=0)
+    exposure[is_last] = 0.0
+    fate = np.where(is_last, np.int8(STAYS), np.int8(FOLLOWS))
     faults = {IN_HOLES: exposure > frames.longest_step}
     faults |= {f"with {name!r} missing": missing[cell] for name, missing in lacking.items()}
     for reason, fault in faults.items():
@@ -121,8 +123,9 @@ def _line(
         cutting.totals.dropped[reason] += float(exposure[fault].sum())
         exposure[fault], fate[fault] = 0.0, FORGOTTEN
     cutting.totals.exposure[0] += float(exposure.sum())
-    starts = np.flatnonzero(np.diff(animal, prepend=-1))
-    cell, time = (np.insert(array, starts, array[starts]) for array in (cell, time))
+    starts = counts.cumsum() - counts
+    cell = np.insert(cell, starts, cell[starts])
+    time = np.insert(time, starts, time[starts])
     return _Line(cell, time, np.insert(exposure, starts, 0), np.insert(fate, starts, BEGINS), None)
 
 
@@ -219,7 +222,7 @@ def _padded(filled: Filled[Series]) -> Filled[Series]:
     if used < len(series.fate):
         series.exposure[used:], series.fate[used:], series.known[used:] = 0, STAYS, UNKNOWN
         for values in series.values.values():
-            values[used:] = np.nan  # pyright: ignore
+            values[used:] = np.nan
     return filled
 
 

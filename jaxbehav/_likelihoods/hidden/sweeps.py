@@ -9,7 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from ..._devices import padded_size, room_for_cache, room_for_data, send, upload
 from ..._model.kernels import kernel_for
@@ -71,7 +71,7 @@ class Chunks:
         other.numbers, other.weight = numbers, len(self.numbers) / max(len(numbers), 1)
         return other
 
-    def total(self, own: np.ndarray | float) -> np.ndarray:
+    def total(self, own: ArrayLike) -> np.ndarray:
         return self.processes.total(self.weight * np.asarray(own))
 
 
@@ -97,7 +97,7 @@ class Channels:
             first += size
         self._makers = [kernel_for(kernels.design_of, *own, dtype) for own in self._outlines]
         self._designs: dict[int, list[Design]] = {}
-        self._room, self._one = room_for_cache() / 2, upload(np.ones((1, 1, 1), dtype))
+        self._room, self._one = room_for_cache() / 2, jnp.asarray(np.ones((1, 1, 1), dtype))
 
     def _number_of(self, outline: tuple) -> int:
         alike = (i for i, own in enumerate(self._outlines) if eqx.tree_equal(own, outline))
