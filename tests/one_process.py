@@ -33,6 +33,10 @@ def results(rank, size):
     visits = jb.Model(jb.Linear("x"))
     gaps = jb.fit(visits, tracks, likelihood="gaps", cluster="animal", **options)
     pulled = jb.fit(visits, tracks, penalty=pull, optimizer=optax.sgd(0.1), **options)
+    measured = {"x": jb.distributions.Normal()}
+    hidden = jb.fit(
+        jb.Model(jb.Intercept(), emissions=measured), tracks, cluster="animal", **options
+    )
     runs = jb.simulate(jb.examples.ants(), START, duration=20, dt=1, runs=7, key=0, **options)
     return {
         "rates": fit.rates({"x": [-1, 1], "gap": 0, "kind": ["p", "q"]}),
@@ -41,6 +45,7 @@ def results(rank, size):
         ).table,
         "score": pd.DataFrame({"score": [jb.log_likelihood(fit.model, tracks, **options)]}),
         "gaps": gaps.coefficients()[["estimate", "std_error"]],
+        "hidden": hidden.coefficients()[["estimate", "std_error"]],
         "pulled": pulled.coefficients()[["estimate"]],
         "events": runs.events(),
     }

@@ -214,3 +214,18 @@ MISTAKES = {
 def test_a_mistake_is_explained(words):
     with pytest.raises(jb.InputError, match=words):
         MISTAKES[words](walkers.walker(50)[0])
+
+
+def test_a_few_labels_in_a_long_track_name_the_states():
+    v, state = noisy(100_000)
+    labels = np.full(len(v), None)
+    labels[50_000:50_100] = np.array(["b", "a"], object)[state[50_000:50_100]]
+    fit = jb.fit(normal(["a", "b"]), measured(v).label(labels))
+    np.testing.assert_allclose(estimates(fit, "v.mean"), [4, 0], atol=0.03)
+
+
+def test_states_that_do_not_last_get_no_precise_rates():
+    v = np.random.default_rng(0).normal(np.arange(1000) % 2 * 4.0, 1)
+    fit = jb.fit(normal(2), measured(v))
+    assert (fit.rates()["upper"] > 100 * fit.rates()["lower"]).all()
+    assert says(fit, "too fast") or says(fit, "seldom last")

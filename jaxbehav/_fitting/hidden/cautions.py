@@ -7,7 +7,7 @@ from ..._likelihoods.hidden.objective import HiddenObjective
 from ..._likelihoods.hidden.series import reads_dwell
 from ..._model.model import Model, owner_of
 from ...distributions import Categorical, Poisson
-from .marginal import never_occurring
+from .marginal import never_occurring, too_fast
 from .solve import Solved, Task
 from .starts import LEAST_ROWS, collapsed
 
@@ -53,7 +53,8 @@ def on_values(task: Task) -> list[str]:
             notes.append(
                 f"{counts.max() / counts.sum():.0%} of the values of {variable!r} are equal to "
                 f"{distinct[counts.argmax()]:.4g}, as with whole pixels or a stuck tracker. No "
-                "state was let shrink onto them. Steps over a longer interval have fewer ties."
+                "state may be narrower than their spacing. Steps over a longer interval have fewer "
+                "ties."
             )
     return notes
 
@@ -83,6 +84,11 @@ def on_states(model: Model, solved: Solved) -> list[str]:
         "value."
         for place in collapsed(solved.objective.coordinates, coef)
     ]
+    notes += [
+        f"{source} → {target} is too fast for these measurements to show, so its rate is not "
+        "known. The state does not last, and may only mend the shape of a distribution."
+        for source, target in too_fast(solved)
+    ]
     return notes + [
         f"{source} → {target} seems never to occur directly. Its rate has only an upper bound."
         for source, target in never_occurring(solved)
@@ -91,14 +97,9 @@ def on_states(model: Model, solved: Solved) -> list[str]:
 
 def totals_of(model: Model, solved: Solved) -> dict:
     """The time in each state, and the switches of each transition, as expected given the data."""
-    information, columns = (
-        solved.objective.information(solved.estimate.coef),
-        solved.objective.coordinates.columns,
-    )
-    rows, time = (
-        rows_by_state(solved.objective, solved.estimate.coef),
-        solved.cutting.totals.exposure[0],
-    )
+    objective, coef = solved.objective, solved.estimate.coef
+    information, columns = objective.information(coef), objective.coordinates.columns
+    rows, time = rows_by_state(objective, coef), solved.cutting.totals.exposure[0]
     totals: dict = {state: time * count / sum(rows.values()) for state, count in rows.items()}
     for pair in model.transitions:
         first = columns.of[owner_of(model, pair)[0]].start

@@ -20,65 +20,74 @@ from .solve import Solved
 
 # A transition is taken never to occur if fewer switches than this are expected in all the data.
 _NEVER = 0.01
+_BY_COLUMN = ("shift", "free", "freedom", "switches", "exposure", "expected_in_empty", "slope")
 
 
 def joint_posterior(solved: Solved) -> Posterior:
     """With the observed information at the optimum, and the switches and time that it implies."""
-    posterior, information = (
-        solved.estimate.posterior,
-        solved.objective.information(solved.estimate.coef),
-    )
+    posterior = solved.estimate.posterior
+    information = solved.objective.information(solved.estimate.coef)
     change = made_positive(information, flip=False) - made_positive(information, flip=True)
     precision = posterior.precision + sparse.csr_array(change)
     totals = {"switches": information.switches, "exposure": information.exposure}
     return dataclasses.replace(posterior, precision=sparse.csr_array(precision), **totals)
 
 
+def _intercepts(solved: Solved) -> dict[Transition, int]:
+    coordinates = solved.objective.coordinates
+    return {owner: coordinates.columns.of[owner].start for owner in terms_of(coordinates.model)}
+
+
 def never_occurring(solved: Solved) -> list[Transition]:
-    coordinates, gradient = solved.objective.coordinates, solved.estimate.posterior.slope
-    information = solved.objective.information(solved.estimate.coef).with_known_states.diagonal()
-    switches = solved.objective.information(solved.estimate.coef).switches
-    exposure = solved.objective.information(solved.estimate.coef).exposure
-    found = []
-    for owner in terms_of(coordinates.model):
-        first = coordinates.columns.of[owner].start
-        expected = exposure[first] * np.exp(solved.estimate.coef[first])
-        is_rare = min(expected, switches[first]) < _NEVER and information[first] < _NEVER
-        found += [owner] * bool(is_rare and gradient is not None and gradient[first] <= 0)
-    return found
+    """The transitions whose rate has sunk out of sight, and would sink further."""
+    coef, slope = solved.estimate.coef, solved.estimate.posterior.slope
+    assert slope is not None
+    complete, _, switches, exposure = solved.objective.information(coef)
+    fewest = np.minimum(exposure * np.exp(np.minimum(coef, 100)), switches)
+    is_gone = (fewest < _NEVER) & (complete.diagonal() < _NEVER) & (slope <= 0)
+    return [owner for owner, first in _intercepts(solved).items() if is_gone[first]]
+
+
+def too_fast(solved: Solved) -> list[Transition]:
+    """The transitions whose rate is held at the most that the measurements could show."""
+    excess = solved.objective.coordinates.beyond(solved.estimate.coef)
+    return [owner for owner, first in _intercepts(solved).items() if excess[first] > 0]
+
+
+def _with_edges(posterior: Posterior, columns: Columns, solved: Solved) -> Posterior:
+    """A rate of zero gets an upper bound. One that is held down has no interval to speak of."""
+    free, switches = posterior.free.copy(), posterior.switches.copy()
+    expected, precision = np.zeros(columns.size), posterior.precision.toarray()
+    for own in (columns.of[owner] for owner in never_occurring(solved)):
+        free[own], switches[own] = False, 0.0
+        # The slope of the likelihood bounds the rate, as expected switches would.
+        expected[own.start] = max(-np.asarray(posterior.slope)[own.start], 1e-300)
+    if held := [columns.of[owner].start for owner in too_fast(solved)]:
+        # What the barrier lent them goes, and so does what that lent the rates that go with them.
+        shared = posterior.factor_without(held).whiten(precision[held])
+        precision[np.ix_(held, held)] = shared @ shared.T + 1e-4 * np.eye(len(held))
+    changes = {"free": free, "switches": switches, "expected_in_empty": expected}
+    return dataclasses.replace(posterior, precision=sparse.csr_array(precision), **changes)
 
 
 def of_rates(joint: Posterior, solved: Solved) -> list[Posterior]:
     """The rates' columns come first. The others are integrated out."""
-    coordinates = solved.objective.coordinates
-    owners = tuple(terms_of(coordinates.model))
-    if not owners:
+    if not (owners := tuple(_intercepts(solved))):
         return []
-    columns = Columns(coordinates.columns.model, owners)
+    columns = Columns(solved.objective.coordinates.columns.model, owners)
     own, precision = slice(columns.size), joint.precision.toarray()
     others = joint.factor_without(np.arange(columns.size))
-    overlap = others.whiten(precision[own])
-    kept = {
-        f: getattr(joint, f)[own].copy()
-        for f in ("shift", "free", "freedom", "switches", "exposure", "expected_in_empty", "slope")
-    }
-    for owner in never_occurring(solved):
-        first = columns.of[owner].start
-        kept["free"][columns.of[owner]], kept["switches"][columns.of[owner]] = False, 0.0
-        # The slope of the likelihood bounds the rate, as expected switches would.
-        kept["expected_in_empty"][first] = max(-kept["slope"][first], 1e-300)
-    scores = joint.scores
-    scores = None if scores is None else scores[:, own] - others.whiten(scores) @ overlap.T
+    overlap, scores = others.whiten(precision[own]), joint.scores
     posterior = Posterior(
         owners=owners,
         band=columns.band,
         precision=sparse.csr_array(precision[own, own] - overlap @ overlap.T),
         penalty=sparse.csr_array(joint.penalty[own, own]),
-        scores=scores,
+        scores=None if scores is None else scores[:, own] - others.whiten(scores) @ overlap.T,
         random_terms=tuple(term for term in joint.random_terms if term[1] <= columns.size),
-        **kept,
+        **{field: getattr(joint, field)[own] for field in _BY_COLUMN},
     )
-    return [posterior]
+    return [_with_edges(posterior, columns, solved)]
 
 
 def _doubt(joint: Posterior, rows: np.ndarray) -> Uncertainty:
@@ -112,9 +121,8 @@ def _of_number(
         return np.nan, np.nan, np.nan
     doubt = _doubt(joint, coordinates.unit * (np.arange(len(coef)) == column))
     ends = from_link(place.link, to_link(place.link, value) + np.array([-1, 1]) * doubt.margin[0])
-    return float(doubt.error[0] * (value if place.link in ("log", "odds") else 1)), *np.asarray(
-        ends
-    )
+    slope = value if place.link in ("log", "odds") else 1.0
+    return float(doubt.error[0] * slope), *np.asarray(ends)
 
 
 def _names(slot: Slot) -> list[str]:

@@ -39,10 +39,13 @@ class Sample(NamedTuple):
 
 
 def _priority(number: int, run: Series) -> float:
-    """The lowest are spread evenly over the data. Labels are worth more, and empty runs nothing."""
-    has_labels = (np.asarray(run.known) != UNKNOWN).any()
-    is_empty = not has_labels and all(np.isnan(own).all() for own in run.values.values())
-    return number * _GOLDEN % 1 * (0.2 if has_labels else 1.0) + is_empty
+    """The highest are spread evenly over the data. A run with nothing in it comes last."""
+    is_empty = not _has_labels(run) and all(np.isnan(own).all() for own in run.values.values())
+    return -(number * _GOLDEN % 1) - is_empty
+
+
+def _has_labels(run: Series) -> bool:
+    return bool((np.asarray(run.known) != UNKNOWN).any())
 
 
 def _joined_runs(runs: list[tuple[int, Series]]) -> Series:
@@ -55,14 +58,17 @@ def _joined_runs(runs: list[tuple[int, Series]]) -> Series:
 
 
 def _chosen(blocks: Iterator[Series], count: int) -> Series | None:
-    runs = enumerate(taken(run, slice(used)) for run, used in in_chunks(blocks, _RUN))
-    # A copy lets go of the block that a run is a view of.
-    ranked = (
-        (_priority(number, run), number, taken(run, np.arange(len(run.fate))))
-        for number, run in runs
-    )
-    best = sorted(run[1:] for run in heapq.nsmallest(count, ranked))
-    return _joined_runs(best) if best else None
+    """Up to half of the runs are kept for their labels, however rare those are."""
+    of_all, labeled = [], []
+    for number, (run, used) in enumerate(in_chunks(blocks, _RUN)):
+        priority = _priority(number, run)
+        for heap, room in ((of_all, count), (labeled, count // 2 * _has_labels(run))):
+            if room and (len(heap) < room or priority > heap[0][0]):
+                # The copy lets go of the block that the run is a view of.
+                entry = priority, number, taken(run, np.arange(used))
+                (heapq.heappush if len(heap) < room else heapq.heapreplace)(heap, entry)
+    runs = {number: run for _, number, run in (*labeled, *sorted(of_all, reverse=True))}
+    return _joined_runs(sorted(list(runs.items())[:count])) if runs else None
 
 
 def _interval(model: Model, cutting: Cutting) -> float:

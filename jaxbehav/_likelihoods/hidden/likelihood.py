@@ -142,12 +142,11 @@ class Hidden(Likelihood[Series]):
         """For the first of the models, with all that the others read. Each must be `resolved`."""
         _require_hidden(models)
         tracks = as_measured(models[0], with_common_names(tracks, processes))
-        cutting = super().cutting(
-            [flattened(model) for model in models], tracks, max_gap, tagger, processes
-        )
-        if not reads_chances(cutting):
-            return cutting
-        return dataclasses.replace(cutting, tracks=passes.with_equal_chances(cutting.tracks))
+        plan = super().cutting([flattened(model) for model in models], tracks, max_gap).plan
+        cutting = Cutting(tracks, plan, tagger, processes)
+        if reads_chances(cutting):
+            cutting.tracks = passes.with_equal_chances(tracks)
+        return cutting
 
     def bound(self, model: Model, cutting: Cutting) -> Model:
         return unflattened(self.bind(model, cutting).model, model, numbers=False)
