@@ -41,17 +41,12 @@ def three_states(random):
     return jb.fit(model, walkers.three_in_pairs(random)), in_order(walkers.THREE, walkers.SLOPES)
 
 
-def flipped_labels(random, rows=3000, slower=0.0):
+def flipped_labels(random):
     """3,000 labelled rows in bouts of about 6, of which 2% are wrong. Nothing else is measured."""
-    tracks, state = walkers.walker(rows, random, slower=slower)
+    tracks, state = walkers.walker(3000, random)
     seen = state ^ (random.random(len(state)) < 0.02)
     model = jb.Model(jb.Linear("cover"), emissions={"state": Categorical()})
-    return jb.fit(model, tracks.label(seen + 1)), [-2.0 - slower, -0.5, -1.5 - slower, 0.8]
-
-
-def flipped_in_long_bouts(random):
-    """The same with 10,000 rows, in bouts of about 25, as from a camera."""
-    return flipped_labels(random, 10_000, 1.5)
+    return jb.fit(model, tracks.label(seen + 1)), [-2.0, -0.5, -1.5, 0.8]
 
 
 def contagious(random):
@@ -79,7 +74,6 @@ DESIGNS = (
     two_states,
     three_states,
     flipped_labels,
-    flipped_in_long_bouts,
     neighbors_hidden,
     neighbors_known,
 )

@@ -37,11 +37,11 @@ def log_rates(cover):
     return np.array([-2.0 - 0.5 * cover, -1.5 + 0.8 * cover])
 
 
-def walker(rows, seed=0, name="0", slower=0.0):
+def walker(rows, seed=0, name="0"):
     """One animal whose rates depend on `cover`. Also its true states."""
     random = np.random.default_rng(seed)
     cover = np.sqrt(2) * np.sin(np.cumsum(random.normal(0, 0.3, rows)))
-    state = two_states(random, log_rates(cover) - slower)
+    state = two_states(random, log_rates(cover))
     time, variables = np.arange(rows, dtype=float), measured(random, state)
     return jb.Tracks.from_arrays(time, recording=name, cover=cover, **variables), state
 

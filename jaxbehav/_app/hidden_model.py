@@ -10,7 +10,7 @@ from .._data.tracks import Tracks
 from .._model.bases import Tiles
 from .._model.categories import Random
 from .._model.model import Model
-from .._model.term import Intercept, Term
+from .._model.term import Intercept
 from .baseline import Baseline
 from .inferring import emissions
 from .replicates import Replicates, Unit
@@ -68,7 +68,5 @@ def as_hidden(
     """A variable may change the steps within a state. That must not pass for a change of rate."""
     finest = [unit.term for unit in replicates.units[-1:]]
     own = [v.term for v in variables if not v.social or v.name == "neighbor_distance"]
-    terms: list[Term | None] = [
-        sum(parts, Intercept()) if parts else None for parts in (finest + own, finest)
-    ]
-    return Model(rates.rates, states=study.tracks.states, emissions=emissions(*terms))
+    steps = sum(finest + own, Intercept()) if finest or own else None
+    return Model(rates.rates, states=study.tracks.states, emissions=emissions(steps))

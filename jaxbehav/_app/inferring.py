@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import scipy.special
 
+from .._data.recording import UNKNOWN, Recording
 from .._data.steps import steps
 from .._data.tracks import Tracks
 from .._errors import quietly
@@ -20,11 +21,13 @@ from .step_time import StepTime, step_time
 from .study import Inferred
 from .wording import joined
 
-_MOST_BY_DEFAULT, _LEAST_STEPS = 3, 50
+_LEAST_STEPS = 50
 # What a state must have to be worth a name: a share of the time, and steps in a mean bout.
 _LEAST_SHARE, _LEAST_BOUT = 0.05, 2.0
 # Two states are alike in speed if their mean steps differ by less than this factor.
-_ALIKE = 1.5
+_ALIKE = 2.0
+# An animal with fewer steps cannot tell its own stride from its states.
+_STEPS_FOR_A_STRIDE = 100
 # A state is still if its mean step is within so many jitters, or such a share of the fastest.
 _STILL_JITTERS, _STILL_SHARE = 3.0, 0.06
 _SPEEDS = {
@@ -36,8 +39,8 @@ _SPEEDS = {
 }
 
 
-def emissions(mean: Term | None = None, sd: Term | None = None) -> dict:
-    return {"step": Gamma(mean, sd), "turn": VonMises()}
+def emissions(steps: Term | None = None) -> dict:
+    return {"step": Gamma(mean=steps, sd=steps), "turn": VonMises()}
 
 
 def described(constant: Fit, model: Model) -> pd.DataFrame:
@@ -91,22 +94,39 @@ def _fault(fewer: Fit, more: Fit, interval: float, rows: int) -> str | None:
     return None
 
 
+def _in_own_strides(tracks: Tracks, two: Fit) -> Tracks:
+    """Each animal's steps over its own stride, so that a kind of animal cannot pass for a state."""
+    means = np.array([float(two.model.emissions["step"][state].mean) for state in two.model.states])
+
+    def rescaled(recording: Recording) -> Recording:
+        step = recording.variables["step"]
+        seen = np.isfinite(step)
+        counts = seen.sum(axis=0)
+        stride = np.where(seen, step / means[recording.state], 0).sum(axis=0) / counts.clip(1)
+        stride = np.where((counts >= _STEPS_FOR_A_STRIDE) & (stride > 0), stride, 1.0)
+        state = np.full_like(recording.state, UNKNOWN)
+        return recording.replace(
+            state=state, variables={**recording.variables, "step": step / stride}
+        )
+
+    return decode(two, tracks)._map(rescaled, states=())
+
+
 def _chosen(tracks: Tracks, count: int | None, interval: float) -> _Choice:
     rows = sum(int(np.isfinite(r.variables["step"]).sum()) for r in tracks.recordings)
     if rows < _LEAST_STEPS:
         return _Choice(None, f"There are only {rows} steps, too few to tell states in.")
     if count is not None:
         return _Choice(_constant(tracks, count), f"There are {count}, as --states says.")
-    best = _constant(tracks, 1)
-    for count in range(2, _MOST_BY_DEFAULT + 1):
-        more = _constant(tracks, count)
-        if fault := _fault(best, more, interval, rows):
-            if count == 2:
-                return _Choice(None, f"They show no distinct states: a model with two {fault}.")
-            return _Choice(best, f"There are {count - 1}, because a model with {count} {fault}.")
-        best = more
+    two = _constant(tracks, 2)
+    if fault := _fault(_constant(tracks, 1), two, interval, rows):
+        return _Choice(None, f"They show no distinct states: a model with two {fault}.")
+    alike = _in_own_strides(tracks, two)
+    if fault := _fault(_constant(alike, 2), _constant(alike, 3), interval, rows):
+        why = f"a model with 3 {fault}, once each animal's stride is allowed for"
+        return _Choice(two, f"There are 2, because {why}.")
     why = "each is distinct and lasts. More are tried only with --states"
-    return _Choice(best, f"There are {_MOST_BY_DEFAULT}, as {why}.")
+    return _Choice(_constant(tracks, 3), f"There are 3, as {why}.")
 
 
 def _labeling(lead: str, time: StepTime, choice: _Choice, names: list[str]) -> str:
