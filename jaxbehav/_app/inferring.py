@@ -21,7 +21,7 @@ from .step_time import StepTime, step_time
 from .study import Inferred
 from .wording import joined
 
-_LEAST_STEPS = 50
+_LEAST_STEPS, _LEAST_LENGTHS = 50, 5
 # What a state must have to be worth a name: a share of the time, and steps in a mean bout.
 _LEAST_SHARE, _LEAST_BOUT = 0.05, 2.0
 # Two states are alike in speed if their mean steps differ by less than this factor.
@@ -113,9 +113,14 @@ def _in_own_strides(tracks: Tracks, two: Fit) -> Tracks:
 
 
 def _chosen(tracks: Tracks, count: int | None, interval: float) -> _Choice:
-    rows = sum(int(np.isfinite(r.variables["step"]).sum()) for r in tracks.recordings)
-    if rows < _LEAST_STEPS:
+    lengths = np.concatenate([r.variables["step"].ravel() for r in tracks.recordings])
+    lengths = lengths[np.isfinite(lengths)].astype(np.float32)
+    if (rows := len(lengths)) < _LEAST_STEPS:
         return _Choice(None, f"There are only {rows} steps, too few to tell states in.")
+    if (distinct := len(np.unique(lengths))) < _LEAST_LENGTHS:
+        return _Choice(
+            None, f"The steps have only {distinct} length(s), too few to tell states by."
+        )
     if count is not None:
         return _Choice(_constant(tracks, count), f"There are {count}, as --states says.")
     two = _constant(tracks, 2)

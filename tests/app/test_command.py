@@ -87,7 +87,8 @@ def test_the_demo_finds_what_made_its_fish(tmp_path):
     ],
 )
 def test_arenas_follow_the_tracks_through_flip_and_scale(circling, arena, depth):
-    data = loaded(circling, "--arena", arena, "--y-down", "--scale", 0.5, "--unit", "cm")
+    options = "--y-down", "--scale", 0.5, "--unit", "cm", "--states", "bursts"
+    data = loaded(circling, "--arena", arena, *options)
     original = arguments.arena(arena)
     raw, table = pd.read_csv(circling), data.tracks.to_dataframe()
     found = np.asarray(data.arena.wall(table.x.to_numpy(), table.y.to_numpy())[0])
@@ -98,8 +99,9 @@ def test_arenas_follow_the_tracks_through_flip_and_scale(circling, arena, depth)
 
 def test_the_direction_of_y_decides_left_and_right(circling):
     for flag, side in (("--y-up", "left"), ("--y-down", "right")):
-        assert set(loaded(circling, flag).tracks.events()["target"]) == {side, "passive"}
-    assert "give --y-down" in loaded(circling).orientation
+        events = loaded(circling, flag, "--states", "bursts").tracks.events()
+        assert set(events["target"]) == {side, "passive"}
+    assert "give --y-down" in loaded(circling, "--states", "bursts").orientation
 
 
 @pytest.mark.parametrize(
@@ -109,7 +111,7 @@ def test_the_direction_of_y_decides_left_and_right(circling):
         (["--arena", "circle:0,0,30"], "Give --arena in the file's own units"),
         (["--scale", "2"], "needs --unit"),
         (["--offset", "2"], "--offset has no use here"),
-        (["--variables", "sped"], "Did you mean 'speed'"),
+        (["--variables", "sped", "--states", "bursts"], "Did you mean 'speed'"),
         (["--min-gain", "1e6"], "nothing to fit"),
         (["--labels", "absent.csv"], "absent.csv"),
     ],

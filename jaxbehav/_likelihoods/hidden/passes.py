@@ -159,7 +159,7 @@ class Passes:
         predicted, filtered, logs = self.real_rows(found)
         if not np.isfinite(logs).all():
             self._refuse(int(np.argmin(np.isfinite(logs))))
-        return firsts, Forecast(predicted, filtered)  # pyright: ignore
+        return firsts, Forecast(predicted, filtered)
 
     def forecast(self) -> Forecast:
         return self._forward[1]
