@@ -1,4 +1,4 @@
-"""A user's `key` as a JAX key."""
+"""A user's `key` as a JAX key, and shares that are spread without one."""
 
 import jax
 import jax.numpy as jnp
@@ -26,3 +26,8 @@ def as_key(key: KeyLike) -> jax.Array:
 
 def as_generator(key: KeyLike) -> np.random.Generator:
     return np.random.default_rng(np.asarray(jax.random.key_data(as_key(key))))
+
+
+def evenly_spread(numbers: np.ndarray | int) -> np.ndarray:
+    """A share for each number, by the golden ratio. Any run of them covers 0 to 1 evenly."""
+    return np.asarray(numbers) * ((5**0.5 - 1) / 2) % 1

@@ -9,11 +9,11 @@ import numpy as np
 
 from .._data.recording import Recording, filled
 from .._data.tracks import Tracks
+from .._keys import evenly_spread
 from .._machine import require_memory
 from .bouts import Bouts
 from .telegraph import Turns
 
-_GOLDEN = (np.sqrt(5) - 1) / 2
 _ADDED_ROWS = 16
 # One more row, this far through a tumble, keeps the exit's own angle from getting any exposure.
 _NEARLY = 1 - 1e-6
@@ -60,7 +60,7 @@ def _spread(
         seen = values[row, animal]
         values[row, animal] = np.where(np.isnan(seen), entry + progress * (exit - entry), seen)
 
-    share = (offset + np.arange(len(row))) * _GOLDEN % 1
+    share = evenly_spread(offset + np.arange(len(row)))
     angle = bouts.entry_angle[bout] + turns.quantile(share, elapsed)
     if not tracks.exact_times:
         # A switch between frames takes the covariates of the frame before it.

@@ -215,3 +215,25 @@ def thinned(recording: Recording, dt: float) -> Recording:
             f"Choose a multiple of its frame spacing, which is about {step:.6g}."
         )
     return recording.take(rows[close])
+
+
+def with_originals(tracks: "Tracks", replaced: Sequence[str], mark: str) -> "Tracks":
+    """With a copy of each variable that is to be replaced, unless a note `mark`s them as ours."""
+    if any(note.startswith(mark) for note in tracks.notes):
+        return tracks
+    renamed = {}
+    for name in (name for name in replaced if name in tracks.variables):
+        renamed[name] = f"original_{name}"
+        while renamed[name] in tracks.variables:
+            renamed[name] += "_"
+    if not renamed:
+        return tracks
+    note = f"The tracks' own {listing(renamed)} were kept as {listing(renamed.values())}."
+    return tracks._map(
+        lambda r: r.replace(
+            variables=dict(r.variables) | {new: r.variables[old] for old, new in renamed.items()}
+        ),
+        variables=(*tracks.variables, *renamed.values()),
+        levels={renamed.get(name, name): levels for name, levels in tracks.levels.items()},
+        notes=(*tracks.notes, note),
+    )

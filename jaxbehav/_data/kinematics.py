@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from .._errors import InputError, listing, require_positive, warn
-from .edits import KINEMATIC
+from .._errors import InputError, require_positive, warn
+from .edits import KINEMATIC, with_originals
 from .jumps import find_jumps, step_speeds
 from .recording import Recording, usual_step
 from .stretches import Stretches, slopes, stretches
@@ -52,7 +52,7 @@ def kinematics(
             require_positive(name, value)
     if max_speed not in (None, np.inf):
         require_positive("max_speed", max_speed)
-    tracks = _with_originals(tracks, axes)
+    tracks = with_originals(tracks, [n for n in KINEMATIC if n != "vz" or "z" in axes], _NOTE)
     recordings, reaches, jumps = [], [], []
     for recording in tracks.recordings:
         step = usual_step(recording)
@@ -78,28 +78,6 @@ def kinematics(
         warn(notes[-1])
     variables = tuple(dict.fromkeys((*tracks.variables, *recordings[0].variables)))
     return tracks.replace(recordings=tuple(recordings), variables=variables, notes=tuple(notes))
-
-
-def _with_originals(tracks: Tracks, axes: list[str]) -> Tracks:
-    """The tracks with new names for those of their own variables that would be replaced."""
-    if any(note.startswith(_NOTE) for note in tracks.notes):
-        return tracks
-    renamed = {}
-    for name in (n for n in KINEMATIC if n in tracks.variables and (n != "vz" or "z" in axes)):
-        renamed[name] = f"original_{name}"
-        while renamed[name] in tracks.variables:
-            renamed[name] += "_"
-    if not renamed:
-        return tracks
-    note = f"The tracks' own {listing(renamed)} were kept as {listing(renamed.values())}."
-    return tracks._map(
-        lambda r: r.replace(
-            variables=dict(r.variables) | {new: r.variables[old] for old, new in renamed.items()}
-        ),
-        variables=(*tracks.variables, *renamed.values()),
-        levels={renamed.get(name, name): levels for name, levels in tracks.levels.items()},
-        notes=(*tracks.notes, note),
-    )
 
 
 def _default_window(step: float, time_unit: str | None) -> float:

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._errors import InputError, require_positive, warn
 from .angles import wrap_angle
-from .edits import STEPS_NOTE
+from .edits import STEPS_NOTE, with_originals
 from .recording import Recording
 from .tracks import Tracks
 
@@ -100,22 +100,6 @@ def _notes(tracks: Tracks, interval: float, is_spaced: bool, covered: float) -> 
     return notes
 
 
-def _with_originals(tracks: Tracks) -> Tracks:
-    """The tracks with a copy of each variable of their own that would be replaced."""
-    is_ours = any(note.startswith(STEPS_NOTE) for note in tracks.notes)
-    for name in (n for n in ("step", "turn") if n in tracks.variables and not is_ours):
-        kept = f"original_{name}"
-        tracks = tracks._map(
-            lambda r, name=name, kept=kept: r.replace(
-                variables={**r.variables, kept: r.variables[name]}
-            ),
-            variables=tuple(dict.fromkeys((*tracks.variables, kept))),
-            levels={kept if key == name else key: own for key, own in tracks.levels.items()},
-            notes=(*tracks.notes, f"The tracks' own {name!r} was kept as {kept!r}."),
-        )
-    return tracks
-
-
 def steps(tracks: Tracks, interval: float | None = None) -> Tracks:
     """Add `step`, the distance from a row to the next, and `turn`, the angle turned at the row.
 
@@ -138,7 +122,7 @@ def steps(tracks: Tracks, interval: float | None = None) -> Tracks:
     tracks._require("x", "y", purpose="steps")
     for name in set("xyz") & set(tracks.levels):
         raise InputError(f"steps needs numbers in {name!r}, but it holds text.")
-    tracks, usual = _with_originals(tracks), usual_lag(tracks)
+    tracks, usual = with_originals(tracks, ("step", "turn"), STEPS_NOTE), usual_lag(tracks)
     interval = usual if interval is None else require_positive("interval", interval)
     recordings, times = zip(*(_with_steps(r, interval) for r in tracks.recordings), strict=True)
     covered, whole = np.sum(times, axis=0)

@@ -19,7 +19,7 @@ from .prior import Prior
 _LBFGS = optax.scale_by_lbfgs(memory_size=8, scale_init_precond=False)
 _first_memory = Kernel(jax.vmap(_LBFGS.init))
 _direction = Kernel(jax.vmap(_LBFGS.update))
-_ROUNDS, _BACKTRACKS = 60, 25
+_BACKTRACKS = 25
 _SMOOTHING_ROUNDS, _SMOOTHING_STEPS = 10, 25
 
 
@@ -44,7 +44,7 @@ class Problem:
     # L-BFGS steps before the curvature is computed afresh.
     steps: int = 6
     # Each round has those steps, and then a new curvature.
-    rounds: int = dataclasses.field(default_factory=lambda: _ROUNDS)
+    rounds: int = 60
     report: Callable[[], object] = lambda: None
     # The relative rounding error of the objective.
     noise: float = 1e-13

@@ -72,6 +72,21 @@ class Likelihood(eqx.Module, Generic[Cut]):
         """The fields that an interval must have."""
         rate_reads(model, names, reads)
 
+    def cutting(
+        self,
+        models: Sequence[Model],
+        tracks: Tracks,
+        max_gap: float | None,
+        tagger: Tagger | None = None,
+        processes: Processes = ALONE,
+    ) -> Cutting:
+        """Plan how to cut these tracks, and check the models. All will see the same intervals."""
+        tracks = with_common_names(tracks, processes)
+        plan = plan_cutting(models, tracks, self.longest_step(max_gap), self.add_reads)
+        for model in models:
+            self.require_suitable(model, tracks)
+        return Cutting(tracks, plan, tagger, processes)
+
     def counted(self, cutting: Cutting) -> Iterator[Rows]:
         """The switches and exposures, which may be fractional. They give knots and a start."""
         return rows_of(cutting)
@@ -136,21 +151,6 @@ class Likelihood(eqx.Module, Generic[Cut]):
         """Without the parts that it ignores, so that those compile nothing anew."""
         motion = model.motion if self.follows_motion else {}
         return evolve(model, motion=motion, on_entry={}, arena=None, time_unit=None)
-
-    def cutting(
-        self,
-        models: Sequence[Model],
-        tracks: Tracks,
-        max_gap: float | None,
-        tagger: Tagger | None = None,
-        processes: Processes = ALONE,
-    ) -> Cutting:
-        """Plan how to cut these tracks, and check the models. All will see the same intervals."""
-        tracks = with_common_names(tracks, processes)
-        plan = plan_cutting(models, tracks, self.longest_step(max_gap), self.add_reads)
-        for model in models:
-            self.require_suitable(model, tracks)
-        return Cutting(tracks, plan, tagger, processes)
 
     def dataset(
         self, models: Sequence[Model], cutting: Cutting, dtype: type = np.float64

@@ -124,8 +124,9 @@ class Prepared(eqx.Module):
 
 
 def _chunks(likelihood: Likelihood, model: Model, cutting: Cutting) -> Iterator[Filled]:
+    terms = likelihood.terms_in(model)
     for filled in likelihood.chunks(model, cutting):
-        require_fitted_levels(likelihood.terms_in(model), filled.chunk.scene)
+        require_fitted_levels(terms, filled.chunk.scene)
         yield filled
 
 

@@ -52,7 +52,7 @@ def _levels_and_coef(
     return names, coef
 
 
-def _as_float(level: str) -> float:
+def level_as_float(level: str) -> float:
     try:
         return float({"True": 1, "False": 0}.get(level, level))
     except ValueError:
@@ -96,7 +96,7 @@ class Categorical(Basis):
             table = jnp.asarray(self.positions(known or ("",)))
             position = table[jnp.nan_to_num(value).astype(jnp.int32)]
         else:
-            matches = value == jnp.asarray([_as_float(level) for level in self.levels])
+            matches = value == jnp.asarray([level_as_float(level) for level in self.levels])
             position = jnp.where(matches.any(), jnp.argmax(matches), NEW_LEVEL)
         return jnp.where(jnp.isnan(value), jnp.nan, position.astype(value.dtype))
 

@@ -60,10 +60,10 @@ class _Lost(NamedTuple):
     switches: Float[Array, " states"]
 
 
-def _is_large(tracks: Tracks) -> bool:
-    """Judged by the first recording, as the others may be on disk."""
+def rough_size(tracks: Tracks) -> int:
+    """The number of cells, judged by the first recording, as the others may be on disk."""
     recordings = tracks.recordings
-    return bool(len(recordings)) and len(recordings) * recordings[0].state.size >= _LARGE
+    return len(recordings) and len(recordings) * recordings[0].state.size
 
 
 def _raw(basis: Basis) -> Basis:
@@ -142,7 +142,7 @@ class Dataset:
     def _upload(self, blocks: Iterable[Rows]) -> None:
         nothing = _Lost(np.int64(0), np.float64(0), np.zeros(len(self.names.states)))  # pyright: ignore
         lost = collections.defaultdict(lambda: nothing)
-        longer = _LONGER if _is_large(self.tracks) else 1
+        longer = _LONGER if rough_size(self.tracks) >= _LARGE else 1
         length = lambda rows: longer * chunk_length(len(rows.scene.present))  # noqa: E731
         for rows, used in in_chunks(blocks, length):
             chunk = self._evaluated(rows, used)

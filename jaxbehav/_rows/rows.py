@@ -26,6 +26,10 @@ NUMBERS_AT_ONCE = 1 << 18
 Tagger = Callable[[int, Recording, np.ndarray], np.ndarray]
 
 
+def recording_and_cell(number: int, recording: Recording, cell: np.ndarray) -> np.ndarray:
+    return np.stack([np.full_like(cell, number), cell])
+
+
 class AbstractRows(eqx.Module):
     """What the engine needs of any likelihood's rows. Their axis is the last of every array."""
 

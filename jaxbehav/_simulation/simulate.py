@@ -4,7 +4,7 @@ import collections
 import math
 import os
 import threading
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -171,32 +171,20 @@ def _empty_tracks(
     )
 
 
-def _run_into(
+def _stored(
     tracks: Tracks,
-    job: Job,
-    starts: dict[int, Start],
-    notes: list[str],
+    recordings: Iterable[Recording],
+    notes: Sequence[str],
     out: str | os.PathLike | None,
 ) -> Tracks:
-    """`tracks` with the recordings of the runs, in memory or in the file `out`."""
-    recordings = _run(job, starts, notes)
+    """`tracks` with the runs, in memory or in the file `out`. The notes grow as the runs come."""
     if out is None:
         in_order = tuple(sorted(recordings, key=lambda recording: int(recording.name)))
         return tracks.replace(recordings=in_order, notes=tuple(notes))
     with writing(out) as writer:
-        entries = stored.write_recordings(writer, recordings)
+        entries = stored.write_recordings(writer, iter(recordings))
         entries.sort(key=lambda entry: int(entry["name"]))
         stored.write_header(writer, tracks.replace(notes=tuple(notes)), entries)
-    return stored.read_stored(Reader(out), lazy=True)
-
-
-def _stored(tracks: Tracks, out: str | os.PathLike | None) -> Tracks:
-    if out is None:
-        return tracks.replace(recordings=tuple(tracks.recordings))
-    with writing(out) as writer:
-        stored.write_header(
-            writer, tracks, stored.write_recordings(writer, iter(tracks.recordings))
-        )
     return stored.read_stored(Reader(out), lazy=True)
 
 
@@ -245,12 +233,12 @@ def simulate(
             options: dict[str, Any] = dict(duration=duration, dt=dt, runs=runs, key=key, step=step)
             options |= dict(method=method, tolerance=tolerance, distributed=distributed)
             moved = simulate(rates_alone(model), start, exact_times=False, **options)
-            return _stored(
-                walkers.with_measurements(model, moved, jax.random.fold_in(key, _MEASURING)), out
-            )
+            made = walkers.with_measurements(model, moved, jax.random.fold_in(key, _MEASURING))
+            return _stored(made, made.recordings, made.notes, out)
         if is_hidden(model):
             walk = walkers.Walk(duration, dt, key, processes_for(distributed))
-            return _stored(walkers.walked(starts_of(model, start, runs, key), start, walk), out)
+            made = walkers.walked(starts_of(model, start, runs, key), start, walk)
+            return _stored(made, made.recordings, made.notes, out)
         system, starts = prepare(model, start, runs, key)
         notes = cautions.warn_of_mistakes(system, starts)
     starts = _own_starts(starts, distributed)
@@ -266,4 +254,4 @@ def simulate(
             bar.update,
             threading.Event(),
         )
-        return _run_into(_empty_tracks(system, schedule, start), job, starts, notes, out)
+        return _stored(_empty_tracks(system, schedule, start), _run(job, starts, notes), notes, out)

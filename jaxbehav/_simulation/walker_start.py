@@ -15,6 +15,7 @@ from .._likelihoods.hidden.likelihood import HIDDEN
 from .._likelihoods.hidden.states import with_levels, without_zeros
 from .._likelihoods.hidden.terms import flattened, initial_of, require_values, unflattened
 from .._model.animal import PREVIOUS, Names, Reads
+from .._model.categories import level_as_float
 from .._model.emissions import LABELS
 from .._model.model import Model, check_time_unit
 from .._model.term import evolve
@@ -33,17 +34,14 @@ class Starts(eqx.Module):
     reads_dwell: bool = eqx.field(static=True)
 
 
-def _is_number(text: str) -> bool:
-    return text.lstrip("-").replace(".", "", 1).isdigit()
-
-
 def _with_measurements(model: Model, names: Names) -> Names:
     levels, walks = dict(names.levels), {"step", "turn"} <= set(model._measured)
     for variable in model._measured:
         law = model.emissions[variable][model.states[0]]
         if isinstance(law, Categorical) and variable != LABELS:
             levels.pop(variable, None)
-            levels |= {} if all(map(_is_number, law.levels or ())) else {variable: law.levels or ()}
+            are_numbers = np.isfinite([level_as_float(level) for level in law.levels or ()]).all()
+            levels |= {} if are_numbers else {variable: law.levels or ()}
     added = (*(v for v in model._measured if v != LABELS), *_PATH * walks)
     variables = tuple(dict.fromkeys((*names.variables, *added)))
     return Names(model.states, variables, tuple(sorted(levels.items())), hidden=True)

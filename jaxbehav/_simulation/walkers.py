@@ -20,7 +20,7 @@ from .._likelihoods.hidden.series import FOLLOWS, Timing
 from .._likelihoods.hidden.terms import evaluated
 from .._machine import require_memory
 from .._model.animal import CHANCE, PREVIOUS
-from .._model.categories import LABEL
+from .._model.categories import LABEL, level_as_float
 from .._model.emissions import LABELS
 from .._model.kernels import kernel
 from .._model.model import Model
@@ -81,7 +81,7 @@ def _as_variable(starts: Starts, variable: str, drawn: Array) -> Array:
         or variable in dict(starts.names.levels)
     ):
         return drawn
-    return jnp.array([float(level) for level in law.levels or ()])[drawn.astype(int)]
+    return jnp.array([level_as_float(level) for level in law.levels or ()])[drawn.astype(int)]
 
 
 def _switched(starts: Starts, fields: Fields, dt: Array, key: PRNGKeyArray) -> Fields:

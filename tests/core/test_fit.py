@@ -1,3 +1,5 @@
+import functools
+
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -7,6 +9,7 @@ from builders import GAP, intervals, random_frames, rates_of, table, two_states
 from scipy import optimize, stats
 
 import jaxbehav as jb
+from jaxbehav._fitting.optimizer import Problem
 
 pytestmark = pytest.mark.filterwarnings("ignore:The frames are coarse")
 EDGES = [-np.inf, -1, 0, 1, np.inf]
@@ -208,7 +211,7 @@ def test_a_users_penalty_matches_scipy():
 
 
 def test_a_fit_that_stops_early_says_so(monkeypatch):
-    monkeypatch.setattr("jaxbehav._fitting.optimizer._ROUNDS", 0)
+    monkeypatch.setattr("jaxbehav._fitting.estimate.Problem", functools.partial(Problem, rounds=0))
     with pytest.warns(jb.JaxbehavWarning, match="did not converge"):
         fit = jb.fit(jb.Model(jb.Linear("x")), random_frames(0, 500))
     assert not fit.converged and "NOT converged" in repr(fit)

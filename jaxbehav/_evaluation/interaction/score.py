@@ -8,7 +8,6 @@ import numpy as np
 import scipy.sparse as sparse
 from jaxtyping import Float
 
-from ..._data.recording import Recording
 from ..._fitting.predict import centered_rows, posterior_of
 from ..._fitting.result import Fit
 from ..._likelihoods.columns import Columns
@@ -18,7 +17,7 @@ from ..._model.model import Transition, owner_of
 from ..._model.scene import Scene
 from ..._model.term import Term
 from ..._rows.chunks import joined, taken
-from ..._rows.rows import Cutting, Rows, rows_of
+from ..._rows.rows import Cutting, Rows, recording_and_cell, rows_of
 from .surrogates import Arrangement, Pool
 
 # Rows kept for each expected switch. Their noise adds about a tenth to the score's variance.
@@ -90,15 +89,11 @@ def _joined(parts: Sequence[Sampled]) -> Sampled:
     return Sampled(joined([part.rows for part in parts]), baselines)
 
 
-def _recording_and_cell(number: int, recording: Recording, cell: np.ndarray) -> np.ndarray:
-    return np.stack([np.full_like(cell, number), cell])
-
-
 def blind_to_neighbors(cutting: Cutting) -> Cutting:
     """The same intervals without their neighbours, tagged so that others can be found for them."""
     plan = cutting.plan
     blind = dataclasses.replace(plan, reads=dataclasses.replace(plan.reads, reach=0.0))
-    return Cutting(cutting.tracks, blind, _recording_and_cell)
+    return Cutting(cutting.tracks, blind, recording_and_cell)
 
 
 def sample(alone: Fit, pairs: Sequence[Transition], cutting: Cutting) -> list[Sampled]:

@@ -15,6 +15,7 @@ from ..._likelihoods.hidden.terms import distributions_of, evaluated
 from ..._model.distribution import Distribution
 from ..._model.kernels import kernel_for
 from ..._model.model import Model
+from ...distributions import VonMises
 
 # Rounding would send a residual past about 8 to infinity.
 _LEAST_TAIL = 1e-15
@@ -43,6 +44,12 @@ def laws_at_rows(
         yield variable, seen, values[variable][seen], own
 
 
+def _with_reversals_spread(below: np.ndarray, share: np.ndarray) -> np.ndarray:
+    """A turn of exactly π, as whole pixels give, is at both ends of the range. It is no outlier."""
+    is_reversal = np.abs(below - 0.5) > 0.5 - 1e-9
+    return np.where(is_reversal, (share - 0.5) * is_reversal.mean() % 1, below)
+
+
 def pseudo_residuals(passes: Passes) -> dict[str, Float[np.ndarray, " n"]]:
     """A value that has a chance of its own, such as a count, is spread at random over that."""
     predicted, random, found = passes.forecast().predicted, np.random.default_rng(0), {}
@@ -53,6 +60,8 @@ def pseudo_residuals(passes: Passes) -> dict[str, Float[np.ndarray, " n"]]:
             p[seen] * (low + share * (high - low))
             for p, (low, high) in zip(predicted, ends, strict=True)
         )
+        if isinstance(laws[0], VonMises):
+            below = _with_reversals_spread(below, share)
         found[variable] = np.full(len(seen), np.nan)
         found[variable][seen] = scipy.special.ndtri(np.clip(below, _LEAST_TAIL, 1 - _LEAST_TAIL))
     return found

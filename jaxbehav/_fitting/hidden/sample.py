@@ -9,6 +9,7 @@ import numpy as np
 
 from ..._data.recording import UNKNOWN
 from ..._errors import InputError
+from ..._keys import evenly_spread
 from ..._likelihoods.hidden.coordinates import Scales
 from ..._likelihoods.hidden.series import FORGOTTEN, Series, lags_of, series_of
 from ..._likelihoods.hidden.terms import parameters_of
@@ -23,7 +24,6 @@ _RUN, _RUNS_A_STATE, _MOST_STATES_COUNTED = 128, 32, 4
 _LAGS_A_RECORDING = 10_000
 # Between two measurements. Any more would leave the same trace in the data.
 _MOST_SWITCHES = 10.0
-_GOLDEN = (5**0.5 - 1) / 2
 
 
 class Sample(NamedTuple):
@@ -41,7 +41,7 @@ class Sample(NamedTuple):
 def _priority(number: int, run: Series) -> float:
     """The highest are spread evenly over the data. A run with nothing in it comes last."""
     is_empty = not _has_labels(run) and all(np.isnan(own).all() for own in run.values.values())
-    return -(number * _GOLDEN % 1) - is_empty
+    return -float(evenly_spread(number)) - is_empty
 
 
 def _has_labels(run: Series) -> bool:

@@ -13,6 +13,7 @@ from jaxtyping import Array, Float
 from ..._data.tracks import Tracks
 from ..._devices import is_cpu
 from ..._errors import InputError
+from ..._keys import evenly_spread
 from ..._model.animal import CHANCE, Names, Reads, parse_memory
 from ..._model.calls import rate_reads
 from ..._model.model import Model, bases_of, is_hidden, terms_of
@@ -20,7 +21,7 @@ from ..._model.term import Term, evolve
 from ..._processes import ALONE, Processes
 from ..._rows.binding import Bound, bind
 from ..._rows.chunks import Filled, taken
-from ..._rows.dataset import Dataset
+from ..._rows.dataset import Dataset, rough_size
 from ..._rows.rows import Cutting, Rows, Tagger
 from ..._rows.together import with_common_names
 from ..._rows.totals import Totals
@@ -36,7 +37,6 @@ from .terms import flattened, parameters_of, reads_of, require_values, unflatten
 # A neighbour's chances come from a filter that has itself read those of this many before it.
 _ROUNDS_OF_CHANCES = 3
 _LARGE = 30_000
-_GOLDEN = (5**0.5 - 1) / 2
 
 
 def _require_hidden(models: Sequence[Model]) -> None:
@@ -72,7 +72,7 @@ def _as_rows(series: Series, source: str, bout: float | None) -> Rows:
     series = taken(evolve(series, dwell=None, moves=None), np.asarray(series.fate) != BEGINS)
     scene, count = series.scene, len(series.fate)
     if bout is not None:
-        shares = np.arange(count) * _GOLDEN % 1
+        shares = evenly_spread(np.arange(count))
         scene = evolve(scene, me=scene.me | {"dwell": -bout * np.log1p(-0.995 * shares)})
     switches = np.zeros((len(scene.names.states), count), bool)
     return Rows(source, scene, np.ones(count), switches, None)  # pyright: ignore
@@ -180,9 +180,7 @@ HIDDEN = Hidden()
 def rows_in_a_chunk(model: Model, cutting: Cutting, columns: int = 16) -> int:
     """Few enough that the slope of every way out of every row, by each column, stays in memory."""
     ways = len(model.states) ** 2 * (ages.SLOTS if reads_dwell(model, cutting) else 1)
-    recordings = cutting.tracks.recordings
-    # Judged by the first recording, as the others may be on disk.
-    is_large = bool(len(recordings)) and len(recordings) * recordings[0].state.size >= _LARGE
+    is_large = rough_size(cutting.tracks) >= _LARGE
     longest = (8192 if ways <= 4 else 1024) if is_cpu() else 1 << 16
     fitting = (1 << 23 if is_cpu() else 1 << 26) // (ways * max(columns, 16))
     return int(np.clip(1 << fitting.bit_length() >> 1, 128, longest if is_large else 1024))

@@ -20,7 +20,7 @@ from ..._model.model import Model
 from ..._model.term import evolve
 from ..._rows.chunks import joined, taken
 from ..._rows.plan import require_fitted_levels
-from ..._rows.rows import Cutting
+from ..._rows.rows import Cutting, recording_and_cell
 from ..._rows.store import Store
 from . import chain
 from .chain import Local
@@ -98,10 +98,6 @@ def _traced_back(came_from: Int[Array, "n places"], place: Array) -> tuple[Array
     return jax.lax.scan(step, place, came_from, reverse=True)
 
 
-def _recording_and_cell(number: int, recording: Recording, cell: np.ndarray) -> np.ndarray:
-    return np.stack([np.full_like(cell, number), cell])
-
-
 class Forecast(NamedTuple):
     """The states' chances at each row, given the rows before it, and given that one too."""
 
@@ -114,10 +110,11 @@ class Passes:
 
     def __init__(self, model: Model, cutting: Cutting, length: int) -> None:
         self.model = evolve(model, motion={}, on_entry={}, arena=None, time_unit=None)
-        self.cutting = dataclasses.replace(cutting.again(), tagger=_recording_and_cell)
+        self.cutting = dataclasses.replace(cutting.again(), tagger=recording_and_cell)
         self._store, self._real, places = Store[Series](room_for_data()), [], []
+        terms = flattened(model)
         for series, used in chunks_of(series_of(model, self.cutting), length):
-            require_fitted_levels(flattened(model), series.scene)
+            require_fitted_levels(terms, series.scene)
             self._real.append((np.arange(length) < used) & (np.asarray(series.fate) != BEGINS))
             places.append(np.asarray(series.tag)[:, self._real[-1]])
             self._store.add(upload(evolve(series, tag=None)))

@@ -84,13 +84,11 @@ def usual_interval(model: Model, recording: Recording) -> float:
     return float(np.median(lags)) if len(lags) else 0.0
 
 
-def _lacking(model: Model, cutting: Cutting, frames: Frames) -> dict[str, np.ndarray]:
-    """By variable that a rate reads, the cells that lack it."""
-    names, keys = cutting.plan.names, set()
-    for term in terms_of(model).values():
-        keys |= reads_of(term, names).own
-    read = sorted(key for key in keys if key.removeprefix(PREVIOUS) in names.variables)
-    return {key.removeprefix(PREVIOUS): np.isnan(frames.fields[key]) for key in read}
+def _read_by_rates(model: Model, cutting: Cutting) -> list[str]:
+    """The animal's own variables, now or in the row before."""
+    names = cutting.plan.names
+    keys = {key for term in terms_of(model).values() for key in reads_of(term, names).own}
+    return sorted(key for key in keys if key.removeprefix(PREVIOUS) in names.variables)
 
 
 def _kept(
@@ -168,15 +166,17 @@ def _series(
 
 
 def reads_dwell(model: Model, cutting: Cutting) -> bool:
-    return any("dwell" in reads_of(t, cutting.plan.names).own for t in terms_of(model).values())
+    """The plan says whether any rival does, which saves tracing the terms."""
+    each = (reads_of(term, cutting.plan.names) for term in terms_of(model).values())
+    return "dwell" in cutting.plan.reads.own and any("dwell" in reads.own for reads in each)
 
 
 def _series_in(
-    model: Model, cutting: Cutting, recording: Recording, rivals: Model, has_ages: bool
+    model: Model, cutting: Cutting, recording: Recording, read: list[str], has_ages: bool
 ) -> Iterator[Series]:
     """Each is tagged with its cells."""
     frames = frames_of(recording, cutting.plan, exact_times=False)
-    lacking = _lacking(rivals, cutting, frames)
+    lacking = {key.removeprefix(PREVIOUS): np.isnan(frames.fields[key]) for key in read}
     kept = _kept(model, recording, lacking, has_spaced_steps(cutting.tracks))
     line = _line(cutting, frames, kept, lacking)
     line = _with_first_rows(line) if has_ages else line
@@ -206,8 +206,9 @@ def series_of(model: Model, cutting: Cutting, rivals: Model | None = None) -> It
     plan, places, has_ages = cutting.plan, 1, reads_dwell(model, cutting)
     reads = dataclasses.replace(plan.reads, own=plan.reads.own - {"dwell"})
     own = dataclasses.replace(cutting, plan=dataclasses.replace(plan, reads=reads))
+    read = _read_by_rates(rivals or model, cutting)
     for number, recording in enumerate(cutting.tracks.recordings):
-        for series in _series_in(model, own, recording, rivals or model, has_ages):
+        for series in _series_in(model, own, recording, read, has_ages):
             if "dwell" in plan.reads.own and not has_ages:
                 me = series.scene.me | {"dwell": series.exposure}
                 series = evolve(series, scene=evolve(series.scene, me=me))
