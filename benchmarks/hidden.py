@@ -79,9 +79,9 @@ def speed():
 
 
 def one_size(rows):
-    """In recordings of a million rows. It prints the seconds of a warm fit, and the peak memory."""
-    with_errors(walker(20_000)[0])
-    tracks = jb.Tracks.concat(walker(10**6, n, str(n))[0] for n in range(int(rows) // 10**6))
+    """In one recording. It prints the seconds of a warm fit, and the peak memory."""
+    with_errors(walker(100_000)[0])
+    tracks = walker(int(rows))[0]
     seconds, (fit, table, _) = timed(lambda: with_errors(tracks))
     errors = (table["estimate"] - [-2.0, -0.5, -1.5, 0.8]) / table["std_error"]
     require(fit.converged and errors.abs().max() < 4, "the true rates did not come back")

@@ -8,6 +8,7 @@ import numpy as np
 from .._data.edits import STEPS_NOTE
 from .._errors import listing
 from .._rows.identity import repeated_labels
+from .._rows.totals import IN_HOLES
 from .analysis import Analysis
 from .arguments import in_options
 from .attempts import Skipped
@@ -30,7 +31,9 @@ _REMEDIES = {
 
 def much_dropped(inquiry: Inquiry) -> list[str]:
     """It stands before the findings, because they are then about a part of the data."""
-    shares = inquiry.fit._dropped or {}
+    shares = dict(inquiry.fit._dropped or {})
+    if without_steps(inquiry.study):
+        shares.pop(IN_HOLES, None)
     if (total := sum(shares.values())) < _MUCH_DROPPED:
         return []
     chief = [(cause, share) for cause, share in shares.items() if share > total / 10]

@@ -107,7 +107,8 @@ def _rows(question: _Question) -> list[dict[str, Any]]:
     curve = np.log(restricted(fit, pair).rates(at)["rate"].to_numpy())
     whole, p_term = np.fmax.reduce(curve) - np.fmin.reduce(curve), question.p_term()
     ordered = not variable.poles and not isinstance(basis, Categorical)
-    steady = not ordered or whole <= 1.2 * abs(curve[-1] - curve[0])
+    is_cyclic = getattr(basis, "period", None) is not None
+    steady = not ordered or is_cyclic or whole <= 1.2 * abs(curve[-1] - curve[0])
     rows = [question.ratio(*two, steady) for two in _usual_poles(variable, grid, ordered)]
     least = whole * (0.999 if isinstance(basis, Categorical) else _TELLING)
     telling = any(abs(np.log(row["ratio"])) >= least and row["p_value"] < LEVEL for row in rows)

@@ -7,6 +7,9 @@ import numpy as np
 
 from .._data.recording import UNKNOWN
 from .._data.tracks import Tracks
+from .._errors import quietly
+from .._fitting.decode import decode
+from .._fitting.result import Fit
 from .._model.bases import Tiles
 from .._model.categories import Random
 from .._model.model import Model
@@ -19,6 +22,8 @@ from .variables import Variable
 
 # Of the random effects, over all the rates. The time of a fit grows with their square.
 _MOST_COLUMNS = 400
+# Shares of the rows on whose state two models agree. Below the first the reader is told.
+_ALIKE, _UNLIKE = 0.85, 0.7
 
 
 def unlabeled(tracks: Tracks) -> Tracks:
@@ -70,3 +75,30 @@ def as_hidden(
     own = [v.term for v in variables if not v.social or v.name == "neighbor_distance"]
     steps = sum(finest + own, Intercept()) if finest or own else None
     return Model(rates.rates, states=study.tracks.states, emissions=emissions(steps))
+
+
+def agreement(fit: Fit, tracks: Tracks) -> float:
+    """The share of the rows that the report's model puts in the state which the page shows."""
+    with quietly():
+        again = decode(fit, unlabeled(tracks))
+    same = both = 0
+    for shown, fitted in zip(tracks.recordings, again.recordings, strict=True):
+        known = (shown.state != UNKNOWN) & (fitted.state != UNKNOWN)
+        same, both = same + (shown.state == fitted.state)[known].sum(), both + known.sum()
+    return same / max(both, 1)
+
+
+def as_states_allow(
+    variables: list[Variable], agreement: float
+) -> tuple[list[Variable], list[str]]:
+    """The variables can change what the states are. No claim may name states that are not shown."""
+    if agreement >= _ALIKE:
+        return variables, []
+    note = (
+        f"With the variables in the model, {1 - agreement:.0%} of the time falls in another state "
+        "than the page shows, so the states are not sharp. Try other --states."
+    )
+    if agreement >= _UNLIKE:
+        return variables, [note]
+    reason = "No claim is made of {}, because the states change with the variables."
+    return [dataclasses.replace(v, barred=reason.format(v.phrase)) for v in variables], [note]

@@ -17,13 +17,15 @@ from .._likelihoods.hidden.states import renamed
 from .._model.model import Model
 from .._model.term import Intercept, Term
 from ..distributions import Gamma, VonMises
-from .step_time import StepTime, step_time
+from .step_time import StepTime, step_time, without_jumps
 from .study import Inferred
 from .wording import joined
 
 _LEAST_STEPS, _LEAST_LENGTHS = 50, 5
 # What a state must have to be worth a name: a share of the time, and steps in a mean bout.
 _LEAST_SHARE, _LEAST_BOUT = 0.05, 2.0
+# With fewer bouts, a third state does not keep its meaning once the variables come in.
+_LEAST_BOUTS = 20
 # Two states are alike in speed if their mean steps differ by less than this factor.
 _ALIKE = 2.0
 # An animal with fewer steps cannot tell its own stride from its states.
@@ -44,7 +46,7 @@ def emissions(steps: Term | None = None) -> dict:
 
 
 def described(constant: Fit, model: Model) -> pd.DataFrame:
-    """Each state's share of the time, mean bout, mean step, and how far it keeps its direction."""
+    """Each state's share of the time, mean bout, bouts, mean step, and how straight it goes."""
     totals, rows = constant._totals or {}, []
     for state, name in zip(constant.model.states, model.states, strict=True):
         step, turn = (model.emissions[variable][name] for variable in ("step", "turn"))
@@ -52,6 +54,7 @@ def described(constant: Fit, model: Model) -> pd.DataFrame:
         length = scipy.special.i1e(turn.concentration) / scipy.special.i0e(turn.concentration)
         rows.append(
             {"state": name, "share": totals[state], "bout": totals[state] / max(ends, 1.0)}
+            | {"bouts": ends}
             | {"step": float(step.mean * (1 - step.zero))}
             | {"straightness": float(length * np.cos(turn.mean))}
         )
@@ -88,6 +91,8 @@ def _fault(fewer: Fit, more: Fit, interval: float, rows: int) -> str | None:
         return f"has a state with under {_LEAST_SHARE:.0%} of the time"
     if table["bout"].min() < _LEAST_BOUT * interval:
         return f"has a state whose bouts last under {_LEAST_BOUT:g} steps"
+    if len(table) > 2 and table["bouts"].min() < _LEAST_BOUTS:
+        return f"has a state with under {_LEAST_BOUTS} bouts"
     is_alike = np.diff(np.log(table["step"] + 1e-300)) < np.log(_ALIKE)
     if len(table) > 2 and is_alike.any():
         return "has two states of much the same speed"
@@ -143,11 +148,12 @@ def _labeling(lead: str, time: StepTime, choice: _Choice, names: list[str]) -> s
 
 
 def with_hidden_states(
-    tracks: Tracks, count: int | None, lead: str
+    tracks: Tracks, count: int | None, max_speed: float | None, lead: str
 ) -> tuple[Tracks, Inferred | None, str]:
     """The tracks with decoded states, if any were found, and a few sentences on how or why not."""
     time = step_time(tracks)
-    tracks = steps(tracks, time.interval)
+    tracks, left_out = without_jumps(steps(tracks, time.interval), time.interval, max_speed)
+    time = time._replace(why=time.why + left_out)
     choice = _chosen(tracks, count, time.interval)
     if choice.fit is None:
         return tracks, None, f"{time.why} {choice.why}"

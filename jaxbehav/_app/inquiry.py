@@ -27,6 +27,8 @@ from .variables import Variable, variables_of
 LEAST_SWITCHES = 8
 LEAST_CLUSTERS = 10
 _STRETCHES = 24
+# A variable is held at its value from one step to the next, which would not do for any longer.
+_STEPS_IN_A_HOLE = 3.5
 
 
 @dataclasses.dataclass(frozen=True)
@@ -105,13 +107,17 @@ def _labeled_time(recording: Recording) -> float:
     return float(np.diff(recording.time) @ (recording.state[:-1] != UNKNOWN).any(axis=1))
 
 
-def _fitted(model: Model, tracks: Tracks) -> tuple[Fit, Fit]:
+def _fitted(model: Model, tracks: Tracks, max_gap: float | None = None) -> tuple[Fit, Fit]:
     """The fit without clusters and with them."""
     durations = [_labeled_time(recording) for recording in tracks.recordings]
     stretch = 1.001 * sum(durations) / _STRETCHES
     cluster = "recording" if np.count_nonzero(durations) >= LEAST_CLUSTERS else stretch
     options = Options(
-        cluster=cluster, select=False, look_for_differences=False, rounds_of_chances=0
+        cluster=cluster,
+        max_gap=max_gap,
+        select=False,
+        look_for_differences=False,
+        rounds_of_chances=0,
     )
     fit = fit_with(model, hidden_model.unlabeled(tracks) if is_hidden(model) else tracks, options)
     # A program that loads the fit need not know of the baseline's covariates.
@@ -162,13 +168,15 @@ def inquire(study: Study, seed: int, traceback: bool) -> Inquiry:
     variables = variables if max(switches.values()) >= LEAST_SWITCHES else []
     shared = baseline.chance + baseline.drift + [baseline.trend] * (not timed)
     if study.inferred:
-        every = {pair: switches.get(pair, 0) for pair in study.inferred.transitions}
-        model = hidden_model.as_hidden(
-            model_of(every, variables, lambda _: shared), study, replicates, variables
-        )
+        modeled = {pair: switches.get(pair, 0) for pair in study.inferred.transitions}
+        rates = model_of(modeled, variables, lambda _: shared)
+        model = hidden_model.as_hidden(rates, study, replicates, variables)
+        fit, clustered = _fitted(model, tracks, _STEPS_IN_A_HOLE * study.inferred.interval)
+        agreement = hidden_model.agreement(fit, tracks)
+        variables, on_states = hidden_model.as_states_allow(variables, agreement)
     else:
-        model = _model(switches, variables, tracks, shared)
-    fit, clustered = _fitted(model, tracks)
+        modeled, on_states = switches, []
+        fit, clustered = _fitted(_model(switches, variables, tracks, shared), tracks)
     table = contrasts(fit, clustered, [variable for variable in variables if not variable.barred])
     shared += responses(variable.term for variable in variables if variable.cue)
     social = table["p_term"][table["variable"].isin([v.name for v in variables if v.social])]
@@ -181,7 +189,7 @@ def inquire(study: Study, seed: int, traceback: bool) -> Inquiry:
         baseline=baseline,
         switches=switches,
         variables=variables,
-        untested=untested + left_out + _rare_note(switches),
+        untested=on_states + untested + left_out + _rare_note(modeled),
         fit=fit,
         clustered=clustered,
         interaction=interaction,

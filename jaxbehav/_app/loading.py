@@ -146,7 +146,7 @@ def _with_states_found(args: Namespace, study: Study) -> Study:
         if count
         else "the tracks have no labels, and the animals do not kick and glide as fish do"
     )
-    tracks, inferred, labeling = with_hidden_states(tracks, count, lead)
+    tracks, inferred, labeling = with_hidden_states(tracks, count, args.max_speed, lead)
     return dataclasses.replace(study, tracks=tracks, labeling=labeling, inferred=inferred)
 
 

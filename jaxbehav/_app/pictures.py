@@ -15,6 +15,7 @@ from ..plot._text import plain
 from ..plot._transitions import diagram_key, diagram_size, draw_diagram
 from .analysis import Analysis
 from .attempts import Result, Skipped, attempt
+from .baseline import from_zero
 from .budgets import Budget
 from .closed_loop import ClosedLoop
 from .exhibits import Picture, picture
@@ -50,7 +51,7 @@ def typical_stretch(tracks: Tracks) -> Stretch:
 def labels(study: Study) -> Picture:
     tracks, animal = typical_stretch(study.tracks)
     where = f"animal {animal}"
-    if len(study.tracks.recordings) > 1:
+    if len(study.tracks.recordings) > 1 and tracks.recordings[0].name != animal:
         where += f" of {tracks.recordings[0].name}"
     figure = figure_of(plot.tracks(tracks, y="speed", animals=animal))
     figure.set_figwidth(10)
@@ -72,6 +73,7 @@ def hidden_states(study: Study) -> Picture:
 def chances(study: Study) -> Picture:
     tracks, animal = typical_stretch(study.tracks)
     figure = plot.chances(tracks, animals=animal)
+    figure.set_figwidth(10)
     return picture(
         figure, "How sure the states are, over a stretch of the animal that switches most."
     )
@@ -99,6 +101,8 @@ def ethogram(study: Study) -> Picture:
     # Over a whole recording, bursts would be thinner than a pixel.
     shown = _start(study.tracks, 1500 * len(study.tracks.recordings[0].animals))
     shown = shown if study.turns else study.tracks
+    # Animals that were tracked in different years would each be a sliver.
+    shown = shown if study.inferred is None else from_zero(shown)
     span = f", {_span(shown)}" if study.turns else ""
     figure = figure_of(plot.ethogram(shown))
     return picture(figure, f"The state of each animal{span}. Unknown time is blank.")

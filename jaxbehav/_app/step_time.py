@@ -1,17 +1,21 @@
-"""The time of the report's steps: long enough that they are not the tracker's jitter."""
+"""The report's steps: too long to be the tracker's jitter, and free of its jumps."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from .._data.steps import steps, usual_lag
+from .._data.kinematics import jumps_in
+from .._data.recording import Recording
+from .._data.steps import TOLERANCE, steps, usual_lag
 from .._data.tracks import Tracks
 from .._errors import InputError, quietly
 
 _ROWS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128)
 # In seconds. Over less time, one step is too much like the last, whatever the state.
 _SHORTEST = 0.2
+# In seconds. Positions that are this far apart are fixes, and no video.
+_SPARSE = 60.0
 # The longest tenth of the steps must be this many times the jitter.
 _CLEAR = 10.0
 _LEAST_STEPS, _LEAST_COVERED, _MOST_CELLS = 200, 0.5, 500_000
@@ -94,3 +98,27 @@ def step_time(tracks: Tracks) -> StepTime:
             trials, reason = met, reason if met[0] is trials[0] else words
     span = in_words(trials[0].interval, tracks.time_unit)
     return StepTime(trials[0].interval, jitter, f"A step is over {span}, because {reason}.")
+
+
+def without_jumps(tracks: Tracks, interval: float, max_speed: float | None) -> tuple[Tracks, str]:
+    """Without the steps that hold a jump of the tracker, and a sentence if there were any.
+
+    Between sparse fixes one long step is mostly real, so there only `max_speed` makes a jump.
+    """
+    if max_speed is None and (tracks.time_unit != "s" or interval >= _SPARSE):
+        return tracks, ""
+
+    def masked(recording: Recording) -> Recording:
+        step, turn = (recording.variables[name].copy() for name in ("step", "turn"))
+        for animal, end in zip(*jumps_in(recording, max_speed), strict=True):
+            near = end + interval * np.array([-1 - TOLERANCE, 0, 0.99])
+            first, last, last_turn = np.searchsorted(recording.time, near)
+            step[first:last, animal], turn[first:last_turn, animal] = np.nan, np.nan
+        return recording.replace(variables={**recording.variables, "step": step, "turn": turn})
+
+    kept = tracks._map(masked)
+    before, after = (
+        sum(int(np.isfinite(r.variables["step"]).sum()) for r in own.recordings)
+        for own in (tracks, kept)
+    )
+    return kept, f" {before - after:,} step(s) at tracking jumps were left out." * (after < before)

@@ -27,7 +27,6 @@ _OF_THE_TRACKER = re.compile(
     "likel|confid|score|qual|error|accur|dop|^(lon|lat|east|north)|^distance$",
     re.IGNORECASE,
 )
-_DAY: dict[str, Any] = {"range": (0, 24), "period": 24}
 MOVEMENT = ("step", "turn", "speed", "acceleration", "angular_velocity")
 # With fewer neighbours than this, the rows without one would be too great a loss.
 _LEAST_IN_COMPANY = 0.7
@@ -164,8 +163,11 @@ def _column(study: Study, name: str, notes: list[str], fact: bool = False) -> It
         yield Variable(Factor(name), name, fact=fact)
     elif fact or distinct < _SIZE:
         yield Variable(Linear(name), name, fact=fact)
+    elif name == "time_of_day":
+        day = Spline(name, _SIZE, range=(0, 24), period=24)
+        yield Variable(day, "the hour on the file's clock", wording="at {} h")
     else:
-        yield Variable(Spline(name, _SIZE, **_DAY if name == "time_of_day" else {}), name)
+        yield Variable(Spline(name, _SIZE), name)
 
 
 def tiled(study: Study, term: Basis) -> Basis:
@@ -264,7 +266,7 @@ def variables_of(
     if study.planar:
         found += [] if study.inferred else _column(study, "speed", notes)
         if study.arena is None:
-            notes.append("The wall was not tested, and can pass for other effects. Give --arena.")
+            notes.append("If there was a wall, it can pass for other effects. Give --arena.")
         else:
             found.append(_wall(study))
     else:

@@ -96,6 +96,14 @@ def _positions(
     return line, np.array([line.take(grid) for grid in grids])
 
 
+def jumps_in(recording: Recording, max_speed: float | None) -> tuple[np.ndarray, np.ndarray]:
+    """The animal of each jump between frames, and the time at which it ends."""
+    axes = [axis for axis in "xyz" if axis in recording.variables]
+    line, position = _positions(recording, axes, False, None)
+    ends = np.flatnonzero(find_jumps(line, step_speeds(line, position), max_speed)) + 1
+    return line.animal[ends], line.time[ends]
+
+
 def _describe_jumps(jumps: list[tuple[Recording, int, float]]) -> str:
     recording, animal, time = jumps[0]
     return (

@@ -83,6 +83,7 @@ def _with_steps(recording: Recording, interval: float) -> tuple[Recording, np.nd
 
 def _notes(tracks: Tracks, interval: float, is_spaced: bool, covered: float) -> list[str]:
     span = f"{interval:.4g} {tracks.time_unit or 'time units'}"
+    span = span.removesuffix("s") if span in ("1 frames", "1 time units") else span
     if not covered:
         raise InputError(
             f"No two positions are {span} apart, give or take {TOLERANCE:.0%}. The usual time "

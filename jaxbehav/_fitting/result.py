@@ -90,6 +90,10 @@ class Fit(Result):
             )
         return 2 * self.edf - 2 * self.log_likelihood
 
+    def _require_rates(self) -> None:
+        if not self.model.transitions:
+            raise InputError("This model has one state, and so no rates. See fit.parameters().")
+
     def _slots(self) -> Iterator[tuple[Posterior, Slot]]:
         for posterior in self._posteriors:
             yield from ((posterior, slot) for slot in Columns(self.model, posterior.owners).slots)
@@ -108,6 +112,7 @@ class Fit(Result):
         A reference tile or level has estimate and error 0. A tile without switches has an infinite
         error, and one that the data say nothing of has NaN. A `Shared` transition has no rows.
         """
+        self._require_rates()
         tables = []
         for posterior, slot in self._slots():
             owner, part, own, first = slot
@@ -183,8 +188,10 @@ class Fit(Result):
         """The sufficient statistics: switches and exposure in each tile or level.
 
         Each transition's totals stand under the term "intercept". A tile's covariates have the
-        columns NAME_low and NAME_high. A pair term counts each neighbour.
+        columns NAME_low and NAME_high. A pair term counts each neighbour. With hidden states
+        both are expectations given the data, and include bouts that fell between two rows.
         """
+        self._require_rates()
         tables = []
         for posterior, (owner, part, own, _) in self._slots():
             if not part.is_discrete:
@@ -216,6 +223,7 @@ class Fit(Result):
         Leave out a `Random` term's column for the population's rate. The rate is NaN in a tile
         that was never visited.
         """
+        self._require_rates()
         table = as_table(at)
         tables = [
             table.assign(**rate_columns(self.model.link, pair, self._predict(pair, table)))
@@ -254,6 +262,7 @@ class Fit(Result):
         and any covariate of `dwell` alone, to have them run on through each bout. Shares are NaN
         if they depend on the start, as with two states that are never left.
         """
+        self._require_rates()
         tables = []
         with computing():
             for row in as_table(at).to_dict("records") or [{}]:
@@ -287,6 +296,7 @@ class Fit(Result):
         `versus` holds only the covariates that differ. By default each transition is set against
         itself; `transitions=(a, b)` sets a at `at` against b at `versus`.
         """
+        self._require_rates()
         top, changed = as_table(at), as_table(versus)
         if len(changed) not in (1, len(top)):
             raise InputError(f"versus must have one row or {len(top)}, but it has {len(changed)}.")

@@ -7,6 +7,7 @@ import numpy as np
 import scipy.stats
 
 from .._data.long_table import as_name
+from .._data.recording import Recording
 from .._data.tracks import Tracks
 from .._errors import InputError, listing, unknown
 from .._evaluation.checking.result import Check
@@ -107,6 +108,20 @@ def _chosen(tracks: Tracks, animals: object) -> list[tuple[int, int]]:
     ]
 
 
+def _blank_in_holes(
+    recording: Recording, animal: int, names: list[str]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Times, and the chances from each to the next. They hold for one long step at most."""
+    rows = np.flatnonzero(np.isfinite(recording.variables[names[0]][:, animal]))
+    rows = rows[:: 1 + len(rows) // _MOST_DRAWN]
+    time, shares = recording.time[rows], [recording.variables[n][rows, animal] for n in names]
+    if len(rows) < 2:
+        return time, np.array(shares)
+    held = np.quantile(np.diff(time), 0.9)
+    after = np.flatnonzero(np.diff(time, append=np.inf) > 1.5 * held) + 1
+    return np.insert(time, after, time[after - 1] + held), np.insert(shares, after, 0, axis=1)
+
+
 def chances(tracks: Tracks, *, animals: object = None) -> "Figure":
     """The chance of each hidden state over time, from the tracks that `decode` gave.
 
@@ -123,10 +138,9 @@ def chances(tracks: Tracks, *, animals: object = None) -> "Figure":
     axes = figure.subplots(len(chosen), 1, squeeze=False)[:, 0]
     for ax, (number, animal) in zip(axes, chosen, strict=True):
         recording = tracks.recordings[number]
-        rows = slice(None, None, 1 + len(recording.time) // _MOST_DRAWN)
-        shares = [np.nan_to_num(recording.variables[name][rows, animal]) for name in names]
+        time, shares = _blank_in_holes(recording, animal, names)
         own = [colors[state] for state in tracks.states]
-        areas = ax.stackplot(recording.time[rows], *shares, colors=own, step="post", linewidth=0)
+        areas = ax.stackplot(time, shares, colors=own, step="post", linewidth=0)
         title = f"animal {recording.animals[animal]}" + f" of {recording.name}" * (
             len(tracks.recordings) > 1
         )

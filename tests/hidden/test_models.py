@@ -8,11 +8,9 @@ import optax
 import pandas as pd
 import pytest
 import scipy.stats
-import studies
 import walkers
 
 import jaxbehav as jb
-from jaxbehav._app.command import main
 from jaxbehav.distributions import Distribution, Gamma, LogNormal, Normal, VonMises
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxbehav.JaxbehavWarning")
@@ -37,6 +35,32 @@ def test_a_neighbor_s_hidden_state_is_read_by_its_chances():
     fit, truth = hidden_calibration.neighbors_hidden(np.random.default_rng(0))
     assert_near(fit.coefficients(), truth)
     assert fit.terms()["p_value"][1] < 0.001 < fit.terms()["p_value"][3]
+
+
+def test_switches_are_counted_in_long_gaps_too():
+    """At the optimum, a constant rate is its expected switches over its source's expected time."""
+    tracks, state = walkers.walker(6000)
+    tracks = jb.Tracks.from_dataframe(tracks.to_dataframe().query("time % 100 < 40"))
+    fit = jb.fit(jb.Model(jb.Intercept(), states=2, emissions=WALKING), tracks)
+    counts = fit.counts()
+    np.testing.assert_allclose(counts["switches"] / counts["exposure"], fit.rates()["rate"], 1e-3)
+    assert counts["exposure"].sum() == pytest.approx(5939)
+    seen = np.count_nonzero(np.diff(state))
+    assert counts["switches"].sum() == pytest.approx(seen, rel=3.5 / np.sqrt(0.4 * seen))
+    time = jb.plot.chances(jb.decode(fit, tracks)).axes[0].collections[-1].get_paths()[0]
+    assert not time.contains_point((70, 0.999)) and time.contains_point((30.5, 1 - 1e-12))
+    plt.close("all")
+
+
+def test_one_state_has_no_rates_and_a_reversal_is_no_outlier():
+    random = np.random.default_rng(0)
+    x, y = np.cumsum(random.integers(-3, 4, (2, 900)), axis=1)
+    tracks = jb.steps(jb.Tracks.from_arrays(np.arange(900.0), x=x, y=y))
+    fit = jb.fit(jb.Model(jb.Intercept(), states=1, emissions={"turn": VonMises()}), tracks)
+    assert (tracks.to_dataframe()["turn"] == np.pi).sum() > 20
+    assert jb.check(fit, tracks).residuals["turn"].abs().max() < scipy.stats.norm.isf(1e-3 / 1800)
+    with pytest.raises(jb.InputError, match="one state"):
+        fit.rates()
 
 
 def test_rates_can_read_dwell():
@@ -174,26 +198,3 @@ def test_a_fifth_of_the_labels_finds_the_mouse_s_freezing(public_data):
     decoded = jb.decode(fit, tracks)
     assert ((decoded.to_dataframe()["state"] == "freeze") == truth)[720:].mean() >= 0.85
     assert 13.5 <= (decoded.bouts()["state"] == "freeze").sum() <= 40.5
-
-
-def test_the_command_infers_states_and_finds_what_changes_them(tmp_path, capsys):
-    argv = studies.hidden_stimulus(np.random.default_rng(0), tmp_path)
-    assert main(["analyze", *map(str, argv), "--out", str(tmp_path / "out"), "--traceback"]) == 0
-    said = " ".join(capsys.readouterr().out.split())
-    assert "hidden states" in said and "A step is over 1 s" in said and "There are 2," in said
-    assert pd.read_csv(tmp_path / "out" / "findings.csv").query("claimed")["variable"].tolist() == [
-        "light"
-    ]
-    np.testing.assert_allclose(
-        pd.read_csv(tmp_path / "out" / "states.csv")["step"], [0.3, 3], rtol=0.1
-    )
-
-
-def test_the_command_finds_no_states_in_a_plain_random_walk(tmp_path, capsys):
-    x, y = np.cumsum(np.random.default_rng(0).normal(size=(2, 600)), axis=1)
-    pd.DataFrame({"time": np.arange(600), "x": x, "y": y}).to_csv(tmp_path / "a.csv", index=False)
-    assert (
-        main(["analyze", str(tmp_path / "a.csv"), "--out", str(tmp_path / "out"), "--traceback"])
-        == 0
-    )
-    assert "no distinct states" in " ".join(capsys.readouterr().out.split())

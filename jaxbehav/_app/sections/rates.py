@@ -85,6 +85,7 @@ def rates(analysis: Analysis) -> Section:
         "Rates",
         "rates",
         constant=not variables,
+        hidden=analysis.study.inferred is not None,
         effects=effects,
         exposures=_exposures(totals, fit.model.time_unit),
     )

@@ -13,8 +13,8 @@ from .starts import LEAST_ROWS, collapsed
 
 # A value is repeated suspiciously often if it has this many rows, and this share of them.
 _REPEATS, _REPEATED_SHARE = 20, 0.01
-# Past this chance of leaving within one interval, a state is barely more than a mixture's part.
-_FLEETING = 0.75
+# Past this many exits in one interval, a state is barely more than a mixture's part.
+_FLEETING = 1.4
 _FEW_ROWS_SHARE = 0.002
 
 

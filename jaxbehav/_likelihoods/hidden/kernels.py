@@ -25,7 +25,7 @@ from .chain import Local
 from .rows import log_density, routes_of, with_labels
 from .series import BEGINS, Timing
 from .terms import BySlot, scene_for
-from .transition import Chances, Graph, chances_of, exponential
+from .transition import Chances, Graph, chances_of, exponential, or_one, switches_and_time
 
 Vector = Float[Array, " size"]
 Design = Float[Array, "columns #slots #n"]
@@ -139,8 +139,7 @@ def local(
 
 
 def _log_chances(graph: Graph, timing: Timing, moving: Moving, **options: Callable) -> Chances:
-    chances = _chances(graph, timing, moving, **options)
-    return jnp.log(jnp.where(chances > jnp.finfo(chances.dtype).tiny ** 0.4, chances, 1))
+    return jnp.log(or_one(_chances(graph, timing, moving, **options)))
 
 
 @kernel_with(static=(0,))
@@ -297,21 +296,26 @@ def add_known_information(
 
 
 @kernel_with(static=(0,))
+def by_transition(
+    graph: Graph, timing: Timing, moving: Moving, chances: Chances, ways: Chances
+) -> Float[Array, "2 transitions slots n"]:
+    """The expected switches in each interval, and the time in their source."""
+    switches, time = switches_and_time(graph, moving[: len(graph.pairs)], timing, chances, ways)
+    source, target = np.array(graph.pairs, int).reshape(-1, 2).T
+    return jnp.stack([switches[source, :, target], time[source]])
+
+
+@kernel_with(static=(0,))
 def add_totals(
     layout: Layout,
     total: Array,
     designs: list[Design],
     posterior: chain.Posterior,
-    timing: Timing,
+    of_transitions: Float[Array, "2 transitions slots n"],
     values: list[Array],
 ) -> Float[Array, "2 size"]:
-    """By column, the switches between rows and the time. For a parameter, both count rows."""
-    time, pairs = timing.exposure[None], layout.graph.pairs
+    """By column, the switches and the time. For a parameter, both count rows."""
     rows = list(_rows_by_state(posterior, values)[:, None])
     laws = [[rows[state]] * count for state, count in layout.laws]
-    switches = [posterior.ways[source, :, target] * (time > 0) for source, target in pairs]
-    exposure = [posterior.states[source] * time for source, _ in pairs]
-    each = (
-        _along_columns(designs, layout.joined(own + rows, laws)) for own in (switches, exposure)
-    )
+    each = (_along_columns(designs, layout.joined([*own, *rows], laws)) for own in of_transitions)
     return total + jnp.stack([own.sum(axis=1, dtype=total.dtype) for own in each])

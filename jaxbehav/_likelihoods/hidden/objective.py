@@ -18,6 +18,8 @@ from .kernels import RoughSums
 from .sweeps import Channels, Chunks, Sweep
 
 MOST_COEFFICIENTS, _THINNED_ROWS = 2000, 8192
+# With this much of many rows in the sample, its curvature saves whole sweeps.
+_LEAST_SHARE = 0.025
 # A row costs about as much as this many of a regression.
 _COST = 6
 Found = TypeVar("Found")
@@ -160,7 +162,7 @@ class HiddenObjective(Objective):
 
     def thinned(self, rows: int, switches: float) -> Self:
         """Always the same sample, which has at least 200 rows for each coefficient."""
-        share = _COST * max(_THINNED_ROWS, 200 * self.size) / max(self.rows, 1)
+        share = max(_COST * max(_THINNED_ROWS, 200 * self.size) / max(self.rows, 1), _LEAST_SHARE)
         if share > 0.4:
             return self
         if self._thinned is None:

@@ -97,7 +97,7 @@ class Channels:
             first += size
         self._makers = [kernel_for(kernels.design_of, *own, dtype) for own in self._outlines]
         self._designs: dict[int, list[Design]] = {}
-        self._room, self._one = room_for_cache() / 2, jnp.asarray(np.ones((1, 1, 1), dtype))
+        self._room, self._one = room_for_cache() / 5, jnp.asarray(np.ones((1, 1, 1), dtype))
 
     def _number_of(self, outline: tuple) -> int:
         alike = (i for i, own in enumerate(self._outlines) if eqx.tree_equal(own, outline))
@@ -171,7 +171,7 @@ class Sweep:
             size = size or sum(leaf.nbytes for leaf in jax.tree.leaves(chunk))
             self._kept |= {number: chunk} if is_kept else {}
             self._beliefs.append(
-                predicted if count * predicted.nbytes < room_for_cache() / 2 else first
+                predicted if count * predicted.nbytes < room_for_cache() / 5 else first
             )
             _pause(count, total)
         self.log_likelihood = float(chunks.total(np.asarray(total)))
@@ -235,29 +235,19 @@ class Sweep:
         return RoughSums(*map(self.chunks.total, total))  # pyright: ignore
 
     def sums(self) -> Sums:
-        layout, known, totals = (
-            self.layout,
-            np.zeros((self.size, self.size)),
-            np.zeros((2, self.size)),
-        )
-        ahead = np.zeros((self.size, *np.shape(self._last)), self.chunks.dtype)  # pyright: ignore
-        lost = ahead, np.zeros(self.size), np.zeros_like(known)
+        layout, size = self.layout, self.size
+        known, totals = np.zeros((size, size)), np.zeros((2, size))
+        ahead = np.zeros((size, *np.shape(self._last)), self.chunks.dtype)  # pyright: ignore
+        lost = ahead, np.zeros(size), np.zeros_like(known)
         for chunk, posterior in self._backwards(order=2):
-            timing, (_, first, second) = (
-                chunk.series.timing,
-                map(list, zip(*chunk.laws, strict=True)),
-            )
-            slopes, bends = kernels.slopes_and_bends(
-                layout.graph, timing, chunk.moving, posterior.ways
-            )
-            slopes = kernels.slopes_of_ways(layout, chunk.designs, slopes, first)
+            given, designs = (layout.graph, chunk.series.timing, chunk.moving), chunk.designs
+            _, first, second = map(list, zip(*chunk.laws, strict=True))
+            slopes, bends = kernels.slopes_and_bends(*given, posterior.ways)
+            slopes = kernels.slopes_of_ways(layout, designs, slopes, first)
             lost = kernels.lost_information(slopes, posterior, chunk.local.routes, lost)
-            known = kernels.add_known_information(
-                layout, known, chunk.designs, posterior, bends, second
-            )
-            totals = kernels.add_totals(
-                layout, totals, chunk.designs, posterior, timing, chunk.values
-            )
+            known = kernels.add_known_information(layout, known, designs, posterior, bends, second)
+            own = kernels.by_transition(*given, chunk.local.chances, posterior.ways)
+            totals = kernels.add_totals(layout, totals, designs, posterior, own, chunk.values)
             # These are the largest arrays, so few chunks may be under way.
             known.block_until_ready()
         gradient, known, half, totals = map(self.chunks.total, (lost[1], known, lost[2], totals))

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..._model import design
+from ..._model.design import short_sum
 from ..._model.model import Model
 from .series import BEGINS, FOLLOWS, FORGOTTEN, Timing
 
@@ -22,7 +23,7 @@ _MOST_EXPECTED = 1e12
 
 
 def product(left: Matrices, right: Matrices) -> Matrices:
-    return design.short_sum(left[:, :, None] * right[None], axis=1)
+    return short_sum(left[:, :, None] * right[None], axis=1)
 
 
 def exponential(generator: Matrices) -> Matrices:
@@ -92,14 +93,14 @@ def _expected(graph: Graph, etas: Float[Array, "transitions slots n"], timing: T
 def _by_rates(expected: Chances, exponentiate: Callable[[Matrices], Matrices]) -> Chances:
     count, slots = expected.shape[:2]
     eye = jnp.eye(count, dtype=expected.dtype)[:, None, :, None]
-    leaving = design.short_sum(expected, axis=2)[:, :, None]
+    leaving = short_sum(expected, axis=2)[:, :, None]
     if slots > 1:
         # A second switch would need a dwell of its own, so there is at most one.
         return eye * jnp.exp(-leaving) + expected * _mean_survival(leaving)
     if count > 2:
         return exponentiate((expected - eye * leaving)[:, 0])[:, None]
-    both = design.short_sum(leaving, axis=0)[None]
-    arriving = design.short_sum(expected, axis=0)[None]
+    both = short_sum(leaving, axis=0)[None]
+    arriving = short_sum(expected, axis=0)[None]
     return eye * jnp.exp(-both) + arriving * _mean_survival(both)
 
 
@@ -115,3 +116,29 @@ def chances_of(
     fate = timing.fate[None, None, None]
     chances = jnp.where(fate == BEGINS, initial.swapaxes(0, 1)[None], chances)
     return jnp.where(fate == FORGOTTEN, 1 / graph.states, chances)
+
+
+def or_one(chances: Chances) -> Chances:
+    """With 1 for a chance that is too small to divide by. Its way is never taken."""
+    return jnp.where(chances > jnp.finfo(chances.dtype).tiny ** 0.4, chances, 1)
+
+
+def switches_and_time(
+    graph: Graph,
+    etas: Float[Array, "transitions slots n"],
+    timing: Timing,
+    chances: Chances,
+    ways: Chances,
+) -> tuple[Chances, Float[Array, "states slots n"]]:
+    """Expected within each interval, given the chance of each of the `ways` through it.
+
+    A long one can hold many switches, whatever its ends. Both are slopes by the generator.
+    """
+    exposure, eye = timing.exposure[None, None], jnp.eye(graph.states, dtype=ways.dtype)[..., None]
+    if ways.shape[1] > 1:
+        return ways * (exposure[None] > 0), short_sum(ways, axis=2) * exposure
+    expected = _expected(graph, etas, timing)[:, 0]
+    generator = expected - eye * short_sum(expected, axis=1)[:, None]
+    weights = ways / or_one(chances)
+    (slopes,) = _pulled_back(generator, weights[:, 0])
+    return (expected * slopes)[:, None], short_sum(eye * slopes, axis=1)[:, None] * exposure

@@ -1,0 +1,53 @@
+"""The command on tracks that have no labels."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import studies
+
+import jaxbehav as jb
+from jaxbehav._app import hidden_model
+from jaxbehav._app.command import main
+from jaxbehav._app.step_time import without_jumps
+from jaxbehav._app.variables import Variable
+
+
+def said_by(argv, folder, capsys):
+    assert main(["analyze", *map(str, argv), "--out", str(folder / "out"), "--traceback"]) == 0
+    return " ".join(capsys.readouterr().out.split())
+
+
+def test_it_infers_states_and_finds_what_changes_them(tmp_path, capsys):
+    said = said_by(studies.hidden_stimulus(np.random.default_rng(0), tmp_path), tmp_path, capsys)
+    assert "hidden states" in said and "A step is over 1 s" in said and "There are 2," in said
+    assert "not sharp" not in said
+    claims = pd.read_csv(tmp_path / "out" / "findings.csv").query("claimed")
+    assert claims["variable"].tolist() == ["light"]
+    states = pd.read_csv(tmp_path / "out" / "states.csv")
+    np.testing.assert_allclose(states["step"], [0.3, 3], rtol=0.1)
+
+
+def test_it_finds_no_states_in_a_plain_random_walk(tmp_path, capsys):
+    x, y = np.cumsum(np.random.default_rng(0).normal(size=(2, 600)), axis=1)
+    pd.DataFrame({"time": np.arange(600), "x": x, "y": y}).to_csv(tmp_path / "a.csv", index=False)
+    assert "no distinct states" in said_by([tmp_path / "a.csv"], tmp_path, capsys)
+
+
+@pytest.mark.parametrize(("lag", "lost"), [(0.1, [48, 51]), (3600.0, [])])
+def test_a_jump_makes_no_step_in_video_but_does_between_fixes(lag, lost):
+    rows = np.arange(100)
+    tracks = jb.Tracks.from_arrays(lag * rows, x=rows + 500.0 * (rows == 51), y=0.0 * rows)
+    tracks = jb.steps(tracks.replace(time_unit="s"), 3 * lag)
+    kept, sentence = without_jumps(tracks, 3 * lag, None)
+    before, after = (own.to_dataframe()["step"] for own in (tracks, kept))
+    assert np.flatnonzero(before.notna() & after.isna()).tolist() == lost
+    assert ("2 step(s)" in sentence) == bool(lost)
+
+
+@pytest.mark.parametrize(
+    ("agreement", "warns", "bars"), [(0.95, False, False), (0.8, True, False), (0.5, True, True)]
+)
+def test_no_claim_names_states_that_the_page_does_not_show(agreement, warns, bars):
+    light = Variable(jb.Linear("light"), "light")
+    (allowed,), notes = hidden_model.as_states_allow([light], agreement)
+    assert (bool(notes), bool(allowed.barred)) == (warns, bars)
