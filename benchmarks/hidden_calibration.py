@@ -7,6 +7,7 @@ mean standard error, and the share of 95% intervals that hold the truth.
 """
 
 import argparse
+import multiprocessing
 import warnings
 import zlib
 
@@ -89,7 +90,8 @@ def one_set(design, number):
 
 
 def summary(design, sets):
-    table = pd.concat(one_set(design, number) for number in range(sets))
+    with multiprocessing.get_context("spawn").Pool() as pool:
+        table = pd.concat(pool.starmap(one_set, [(design, n) for n in range(sets)], chunksize=1))
     by_coefficient = table.groupby(["source", "target", "term"], sort=False).agg(
         truth=("truth", "first"),
         estimate=("estimate", "mean"),

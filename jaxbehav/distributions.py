@@ -127,9 +127,14 @@ class _Positive(Distribution):
         return jnp.where(is_zero, 0.0, positive)
 
     def _guess(self, values: np.ndarray, weights: np.ndarray, on_logs: bool) -> dict[str, float]:
-        kept = values > 0
-        found = _moments(np.log(values[kept]) if on_logs else values[kept], weights[kept])
+        kept, found = values > 0, {"mean": 1.0, "sd": 1.0}
+        if kept.any():
+            found = _moments(np.log(values[kept]) if on_logs else values[kept], weights[kept])
         return found | {"zero": float(weights[~kept].sum() / weights.sum())}
+
+    def _center(self) -> float:
+        """A state that is mostly zero comes first."""
+        return -np.inf if self.zero > 0.5 else super()._center()
 
     def _impossible(self, values: np.ndarray) -> np.ndarray:
         return np.isinf(values) | (values < 0)

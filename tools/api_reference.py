@@ -27,7 +27,11 @@ def _members(name: str, kind: type) -> Iterator[tuple[str, str]]:
         if member.startswith("_") or (internal and member not in USERS_MEMBERS):
             continue
         value = None if member in fields else getattr(kind, member)
-        doc = "" if value is None or internal else inspect.getdoc(value) or ""
+        doc = (
+            ""
+            if value is None or internal or isinstance(value, dict)
+            else inspect.getdoc(value) or ""
+        )
         yield f"{name}.{member}{_signature(value) if callable(value) else ''}", doc
 
 

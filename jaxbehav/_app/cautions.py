@@ -126,6 +126,7 @@ def _on_the_fit(analysis: Analysis) -> Iterator[str]:
         "The design cannot tell",
         "starts reached the best optimum.",
         "are exactly 0",
+        "are in the rising order",
     )
     warnings = [note for note in fit.notes if not any(words in note for words in told)]
     yield from warnings[:_MOST_WARNINGS]

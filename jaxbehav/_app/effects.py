@@ -70,7 +70,8 @@ def curves(averages: Averages, variables: Sequence[Variable]) -> pd.DataFrame:
     for pair in fit.model.transitions:
         names = [variable.name for variable in variables if bases_of(fit, pair, variable.name)]
         for along in [(name,) for name in names] or [()]:
-            scales, values = evaluate(fit, Slice(pair, along, ()), 0.0, averages if along else None)
+            over = averages if fit.model.rates[pair].bases else None
+            scales, values = evaluate(fit, Slice(pair, along, ()), 0.0, over)
             columns: dict[str, Any] = {"source": pair[0], "target": pair[1]}
             columns |= {"variable": along[0] if along else None}
             columns |= {"value": scales[0].values if along else None}

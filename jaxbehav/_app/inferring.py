@@ -28,6 +28,8 @@ _LEAST_SHARE, _LEAST_BOUT = 0.05, 2.0
 _LEAST_BOUTS = 20
 # Two states are alike in speed if their mean steps differ by less than this factor.
 _ALIKE = 2.0
+# Within this factor, neither can be called the slower. They may still differ in straightness.
+_SAME, _STRAIGHTER = 1.25, 0.3
 # An animal with fewer steps cannot tell its own stride from its states.
 _STEPS_FOR_A_STRIDE = 100
 # A state is still if its mean step is within so many jitters, or such a share of the fastest.
@@ -62,12 +64,18 @@ def described(constant: Fit, model: Model) -> pd.DataFrame:
     return table.assign(share=table["share"] / table["share"].sum())
 
 
+def _differ_in_speed(table: pd.DataFrame, factor: float = _SAME) -> bool:
+    return bool((np.diff(np.log(table["step"] + 1e-300)) >= np.log(factor)).all())
+
+
 def _names(table: pd.DataFrame, jitter: float) -> list[str]:
     step, straightness = table["step"].to_numpy(), table["straightness"].to_numpy()
-    if len(step) == 2 and step[1] < _ALIKE * step[0] and np.ptp(straightness) > 0.3:
+    if len(step) == 2 and step[1] < _ALIKE * step[0] and np.ptp(straightness) > _STRAIGHTER:
         return ["turning", "straight"][:: 1 if straightness[0] < straightness[1] else -1]
     is_still = step[0] < max(_STILL_JITTERS * jitter, _STILL_SHARE * step[-1])
     count = len(step) - is_still
+    if not _differ_in_speed(table):
+        return [f"state {number + 1}" for number in range(len(step))]
     return ["still"] * int(is_still) + _SPEEDS[count]
 
 
@@ -93,9 +101,10 @@ def _fault(fewer: Fit, more: Fit, interval: float, rows: int) -> str | None:
         return f"has a state whose bouts last under {_LEAST_BOUT:g} steps"
     if len(table) > 2 and table["bouts"].min() < _LEAST_BOUTS:
         return f"has a state with under {_LEAST_BOUTS} bouts"
-    is_alike = np.diff(np.log(table["step"] + 1e-300)) < np.log(_ALIKE)
-    if len(table) > 2 and is_alike.any():
+    if len(table) > 2 and not _differ_in_speed(table, _ALIKE):
         return "has two states of much the same speed"
+    if not _differ_in_speed(table) and np.ptp(table["straightness"]) <= _STRAIGHTER:
+        return "has states of the same speed and straightness"
     return None
 
 
@@ -144,6 +153,8 @@ def _labeling(lead: str, time: StepTime, choice: _Choice, names: list[str]) -> s
         f"They are hidden states, inferred from each animal's steps and turns, because {lead}. "
         f"{time.why} {choice.why} They are named {joined(names)} after their steps, and need not "
         "be behaviours that you would name."
+        + " A step that spans a switch can pass for a state in between."
+        * (len(names) > 2)
     )
 
 

@@ -79,6 +79,11 @@ def _notes(name: str, solved: Solved, failures: np.ndarray) -> list[str]:
     return notes + [failed] * bool(failures.any())
 
 
+def _constant_in_words(models: Mapping[str, Model]) -> str:
+    are_alike = len({len(model.states) for model in models.values()}) == 1
+    return "constant rates" if are_alike else f"{next(iter(models))!r} with constant rates"
+
+
 def compared_hidden(
     models: Mapping[str, Model],
     reference: Model,
@@ -113,6 +118,6 @@ def compared_hidden(
         _switches=switches / (trained + tested),
         _segments=(trained, tested),
         _held_out=holdout.groups.by if isinstance(holdout.groups.by, str) else "segment",
-        _reference="the baseline" if has_baseline else "constant rates",
+        _reference="the baseline" if has_baseline else _constant_in_words(models),
         _states=pd.concat(tables, ignore_index=True),
     )

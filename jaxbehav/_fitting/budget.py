@@ -1,7 +1,7 @@
 """The time budget of a fitted model: each state's share of time, and its mean bout."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.special import expit, logit
 
 from .._errors import InputError
+from .._likelihoods.hidden.transition import mean_survival
 from .._model.animal import Names
 from .._model.bases import Linear, Tiles
 from .._model.calls import basis_reads
@@ -38,19 +39,30 @@ def _reads_dwell_alone(basis: Basis) -> bool:
     return reads.own == {"dwell"} and not reads.reach and not isinstance(basis, Categorical)
 
 
-def _age_edges(followed: list[Basis], posteriors: tuple[Posterior, ...]) -> np.ndarray:
+class _Ages(NamedTuple):
     """Steps of dwell in which the rates count as constant. A last one runs on without end."""
+
+    edges: np.ndarray
+    # Hidden bouts whose rates read dwell last whole rows of this length. For all others it is 0.
+    row: float
+
+    @property
+    def middles(self) -> np.ndarray:
+        return np.r_[(self.edges[1:] + self.edges[:-1] - self.row) / 2, self.edges[-1]]
+
+
+def _ages(model: Model, followed: list[Basis], posteriors: tuple[Posterior, ...]) -> _Ages:
     if not followed:
-        return np.zeros(1)
+        return _Ages(np.zeros(1), 0.0)
     waits = [p.exposure[0] / max(p.switches[0], 1) for p in posteriors if p.exposure[0]]
     edges = [np.geomspace(_YOUNGEST * min(waits), _OLDEST * max(waits), _STEPS)]
     edges += [b.edges for b in followed if isinstance(b, Tiles) and b.name == "dwell"]
-    edges = np.unique(np.concatenate(edges))
-    return np.r_[0, edges[(edges > 0) & np.isfinite(edges)]]
+    edges, row = np.concatenate(edges), model._interval or 0.0
+    edges = np.unique(row * np.ceil(edges / row - 1e-9) if row else edges)
+    return _Ages(np.r_[0, edges[(edges > 0) & np.isfinite(edges)]], row)
 
 
-def _at_each_age(at: dict[str, Any], followed: list[Basis], edges: np.ndarray) -> pd.DataFrame:
-    ages = np.r_[(edges[1:] + edges[:-1]) / 2, edges[-1]]
+def _at_each_age(at: dict[str, Any], followed: list[Basis], ages: np.ndarray) -> pd.DataFrame:
     scene = Scene({"dwell": ages}, {}, np.zeros((1, len(ages)), bool), _NO_VARIABLES)  # pyright: ignore
     values = {basis.name: np.asarray(scene.map(basis.read)) for basis in followed}
     return pd.DataFrame(at | values, index=range(len(ages)))
@@ -68,12 +80,18 @@ def _within_range(
 
 
 def _budget(
-    log_rates: Float[Array, "transitions ages"], widths: Array, sources: Array, targets: Array
+    log_rates: Float[Array, "transitions ages"],
+    ages: _Ages,
+    sources: Array,
+    targets: Array,
 ) -> Float[Array, "2 states"]:
     """The shares and the log bouts. `sources` and `targets` are transitions × states."""
     rates = jnp.exp(log_rates)
     exits = jnp.maximum(sources.T @ rates, 1e-100)
-    hazard = exits[:, :-1] * widths[None]
+    hazard = exits[:, :-1] * jnp.diff(ages.edges)[None]
+    # A bout that ends within a row lasts that row out.
+    slowing = mean_survival(exits * ages.row)
+    rates, exits = rates * (sources @ slowing), exits * slowing
     survival = jnp.exp(-jnp.pad(jnp.cumsum(hazard, axis=1), ((0, 0), (1, 0))))
     time = survival * jnp.pad(-jnp.expm1(-hazard), ((0, 0), (0, 1)), constant_values=1) / exits
     bouts = time.sum(axis=1)
@@ -106,16 +124,16 @@ def _log_rates(link: str, prediction: Prediction) -> tuple[np.ndarray, np.ndarra
 
 def _predictions(
     model: Model, posteriors: tuple[Posterior, ...], at: dict[str, Any], usual: Mapping[str, float]
-) -> tuple[list[Prediction], np.ndarray]:
-    """Each transition's rate in each step of dwell, and the widths of the steps."""
+) -> tuple[list[Prediction], _Ages]:
+    """Each transition's rate in each step of dwell, and those steps."""
     unheld = {basis.name: basis for basis in bases_of(model) if basis.name not in at}
     followed = [basis for basis in unheld.values() if _reads_dwell_alone(basis)]
-    edges = _age_edges(followed, posteriors)
-    table = _at_each_age({**usual, **at}, followed, edges)
+    ages = _ages(model, followed, posteriors)
+    table = _at_each_age({**usual, **at}, followed, ages.middles)
     return [
         predict(model, posteriors, pair, _within_range(model, pair, table, followed))
         for pair in model.transitions
-    ], np.diff(edges)
+    ], ages
 
 
 def _with_intervals(share: np.ndarray, log_bout: np.ndarray, margins: np.ndarray) -> dict:
@@ -132,11 +150,11 @@ def budget_at(
     model: Model, posteriors: tuple[Posterior, ...], at: dict[str, Any], usual: Mapping[str, float]
 ) -> pd.DataFrame:
     """`usual` has values for covariates that `at` leaves out."""
-    predictions, widths = _predictions(model, posteriors, at, usual)
+    predictions, ages = _predictions(model, posteriors, at, usual)
     log_rates, slopes = np.stack([_log_rates(model.link, p) for p in predictions], axis=1)
     ends = np.array([[model.states.index(state) for state in pair] for pair in model.transitions])
     sources, targets = np.eye(len(model.states))[ends.T]
-    found, jacobian = map(np.array, _budget_and_slopes(log_rates, widths, sources, targets))
+    found, jacobian = map(np.array, _budget_and_slopes(log_rates, ages, sources, targets))
     jacobian = np.nan_to_num(jacobian.reshape(found.size, *log_rates.shape) * slopes)
     rows: dict[Posterior, Any] = {}
     for index, (_, posterior, design, _) in enumerate(predictions):

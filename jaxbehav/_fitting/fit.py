@@ -1,5 +1,6 @@
 """`fit`: from a model and tracks to a `Fit`."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import NamedTuple
@@ -20,6 +21,7 @@ from .._rows.groups import Groups
 from .._rows.identity import as_tracks_say, doubt_note
 from . import cautions, differences
 from .estimate import Estimate, Settings, estimate
+from .hidden.decoding import decoded_note
 from .hidden.fit import fit_hidden
 from .optimizer import compiling_meanwhile
 from .options import (
@@ -196,4 +198,7 @@ def fit(
     """
     options = Options(penalty, likelihood, cluster, max_gap, precision, optimizer, distributed)
     check_options(options)
-    return fit_with(model, tracks, options)
+    fitted, notes = fit_with(model, tracks, options), decoded_note(tracks)
+    for note in notes:
+        warn(note)
+    return dataclasses.replace(fitted, notes=(*notes, *fitted.notes))

@@ -37,10 +37,11 @@ SAVED = {
     "model.Model": _saved(
         model.Model,
         "rates motion on_entry arena transitions link time_unit emissions initial measured states "
-        "interval",
+        "interval length_unit",
         measured="_measured",
         states="_named",
         interval="_interval",
+        length_unit="_length_unit",
     ),
     "model.Shared": _saved(model.Shared, "transition mirror"),
     "term.Intercept": _saved(term.Intercept, "coef"),

@@ -20,6 +20,7 @@ Law = Callable[[Animal], Mapping[str, ArrayLike]]
 Entry = Callable[[Animal, PRNGKeyArray], Mapping[str, ArrayLike]]
 LINKS = ("exp", "softplus")
 _Function = TypeVar("_Function", Law, Entry)
+_NOT_HIDDEN = dict(emissions=None, initial=None, _measured=(), _interval=None, _length_unit=None)
 
 
 def _transition(pair: object) -> Transition:
@@ -108,8 +109,9 @@ class Model(eqx.Module):
     # JAX sorts the keys of a dict, so the order of the variables and the states is kept here.
     _measured: tuple[str, ...] = eqx.field(static=True, default=())
     _named: tuple[str, ...] = eqx.field(static=True, default=())
-    # The usual time between the measurements that were fitted.
+    # The usual time between the measurements that were fitted, and the unit of their lengths.
     _interval: float | None = eqx.field(static=True, default=None)
+    _length_unit: str | None = eqx.field(static=True, default=None)
 
     def __init__(
         self,
@@ -139,7 +141,7 @@ class Model(eqx.Module):
         self.rates, self.transitions = terms, tuple(terms) if isinstance(terms, dict) else ()
         self.emissions = (for_each_state(measured, named) if named else measured) or None
         self.initial = None if initial is None else as_initial(initial, named)
-        self._measured, self._interval = tuple(measured), None
+        self._measured, self._interval, self._length_unit = tuple(measured), None, None
         self._named = named if measured or states is not None else ()
         self.motion, self.on_entry = _by_state("motion", motion), _by_state("on_entry", on_entry)
         self.arena, self.link, self.time_unit = arena, link, None
@@ -182,7 +184,7 @@ class Model(eqx.Module):
             arena=self.arena if arena is None else arena,
             link=self.link,
         )
-        kept = ("time_unit", "emissions", "initial", "_measured", "_named", "_interval")
+        kept = ("time_unit", "_named", *_NOT_HIDDEN)
         return evolve(model, **{field: getattr(self, field) for field in kept})
 
     def __repr__(self) -> str:
@@ -204,7 +206,7 @@ def is_hidden(model: object) -> bool:
 
 def rates_alone(model: Model) -> Model:
     """For tracks whose states are known."""
-    return evolve(model, emissions=None, initial=None, _measured=(), _interval=None)
+    return evolve(model, **_NOT_HIDDEN)
 
 
 def owner_of(model: Model, pair: Transition) -> tuple[Transition, tuple[str, ...]]:

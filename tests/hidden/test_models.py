@@ -75,6 +75,10 @@ def test_rates_can_read_dwell():
     fit = jb.fit(jb.Model(jb.Linear(log_dwell), states=2, emissions=WALKING), tracks)
     assert_near(fit.coefficients(), [np.log(2 / 25**2), 1, np.log(0.1), 0])
     assert fit.terms()["p_value"][1] < 0.001
+    bouts = np.diff(ends, prepend=0).reshape(-1, 2).mean(axis=0)
+    counts, budget = fit.counts(), fit.budget()
+    np.testing.assert_allclose(budget["bout"], counts["exposure"] / counts["switches"], rtol=0.015)
+    assert ((budget["bout_lower"] < bouts) & (bouts < budget["bout_upper"])).all()
 
 
 def test_a_parameter_can_have_autoregression_and_random_effects():

@@ -193,13 +193,15 @@ MISTAKES = {
     "how many states": lambda t: jb.fit(jb.Model(jb.Intercept(), emissions=WALKING), t),
     "jb.steps": lambda t: jb.fit(TWO, measured(np.zeros(9))),
     "Gamma does not allow": lambda t: jb.fit(TWO, t.assign(step=lambda rows: -rows.step)),
-    "VonMises does not allow": lambda t: jb.fit(TWO, t.assign(turn=lambda rows: 57 * rows.turn)),
+    "takes radians": lambda t: jb.fit(TWO, t.assign(turn=lambda rows: 57 * rows.turn)),
     "has no value": lambda t: jb.decode(TWO, t),
     "label that the model lacks": lambda t: jb.fit(
         normal(["a", "b"]), measured(np.zeros(2)).label(["a", "c"])
     ),
     "must be a term or one number": lambda t: Gamma(mean=[1, 2]),
     "sum to 1": lambda t: jb.Model(jb.Intercept(), states=2, emissions=WALKING, initial={1: 0.5}),
+    "0 in every row": lambda t: jb.fit(TWO, t.assign(step=np.zeros(50))),
+    "holds text, such as 'NA'": lambda t: jb.fit(TWO, t.assign(step=["1.5"] * 49 + ["NA"])),
     "cannot read 'step'": lambda t: jb.fit(
         jb.Model(jb.Intercept(), states=2, emissions={"step": Gamma(jb.Linear("step"))}), t
     ),
@@ -229,3 +231,71 @@ def test_states_that_do_not_last_get_no_precise_rates():
     fit = jb.fit(normal(2), measured(v))
     assert (fit.rates()["upper"] > 100 * fit.rates()["lower"]).all()
     assert says(fit, "too fast") or says(fit, "seldom last")
+
+
+def test_an_animal_without_measurements_gets_no_state_and_adds_no_switches():
+    v, _ = noisy()
+    both = measured(np.column_stack([v, np.nan * v]))
+    fit, alone = jb.fit(normal(2), both), jb.fit(normal(2), measured(v))
+    assert says(fit, "1 animal(s) have no value of 'v'")
+    pd.testing.assert_frame_equal(fit.counts(), alone.counts())
+    with pytest.warns(jb.JaxbehavWarning, match="get no state: '1'"):
+        assert set(jb.decode(fit, both).bouts()["animal"]) == {"0"}
+
+
+def test_decoded_tracks_and_other_lengths_are_not_taken_in_silence():
+    tracks = walkers.walker(1000)[0].replace(length_unit="m")
+    fit = jb.fit(TWO, tracks)
+    assert says(jb.fit(TWO, jb.decode(fit, tracks)), "too sure") and not says(fit, "too sure")
+    with pytest.raises(jb.InputError, match="lengths in 'm', but these tracks have 'km'"):
+        jb.decode(fit, tracks.replace(length_unit="km"))
+
+
+def test_an_aic_of_fewer_measurements_warns():
+    v, _ = noisy()
+    z = np.where(np.arange(1000) % 3, np.random.default_rng(1).normal(size=1000), np.nan)
+    model = jb.Model(jb.Intercept(), states=2, emissions={"v": Normal(jb.Linear("z"))})
+    fit = jb.fit(model, measured(v).assign(z=z))
+    with pytest.warns(jb.JaxbehavWarning, match="AIC leaves out the 33%"):
+        assert np.isfinite(fit.aic)
+
+
+def test_states_are_ordered_by_steps_and_not_by_turns_and_a_still_one_comes_first():
+    tracks, state = walkers.walker(1000)
+    model = jb.Model(jb.Intercept(), states=2, emissions={"turn": VonMises(), "step": Gamma()})
+    fit = jb.fit(model, tracks)
+    assert says(fit, "rising order of 'step'") and np.diff(estimates(fit, "step.mean")) > 1
+    tracks = tracks.assign(step=lambda rows: rows.step * state)
+    np.testing.assert_allclose(estimates(jb.fit(TWO, tracks), "step.zero"), [1, 0], atol=0.03)
+    fit = jb.fit(TWO, tracks.label(state + 1))
+    assert says(fit, "In state '1', 'step' is always 0")
+    np.testing.assert_allclose(estimates(fit, "step.mean"), [np.nan, 2], rtol=0.15)
+
+
+def patients(means):
+    """100 short tracks at uneven times, through a chain of three states."""
+    random = np.random.default_rng(0)
+    time, ends = np.cumsum(random.gamma(3, 0.25, (100, 9)), axis=1), random.exponential(3, (100, 2))
+    state = (time[..., None] > time[:, :1, None] + ends.cumsum(axis=1)[:, None]).sum(axis=2)
+    columns = {"recording": np.repeat(np.arange(100), 9), "time": time.ravel()}
+    return pd.DataFrame(columns | {"v": random.normal(np.array(means)[state.ravel()])}), state
+
+
+@pytest.mark.parametrize("means", [(6, 3, 0), (3, 6, 0)])
+def test_a_chain_is_found_whatever_the_order_of_its_means(means):
+    model = jb.Model(jb.Intercept(), transitions=[(1, 2), (2, 3)], emissions={"v": Normal()})
+    fit = jb.fit(model, jb.Tracks.from_dataframe(patients(means)[0]))
+    found = fit.parameters().query("name == 'v.mean'")
+    assert (np.abs(found["estimate"] - list(means)) < 4 * found["std_error"]).all()
+
+
+def test_states_that_the_model_tells_apart_are_not_named_after_labels():
+    table, state = patients((6, 3, 0))
+    tracks = jb.Tracks.from_dataframe(table.assign(state=np.where(state.ravel() < 2, "on", "off")))
+    on, off, chain = Categorical({"on": 1}), Categorical({"off": 1}), [(1, 2), (2, 3)]
+    emissions = {"v": Normal(0, 1), "state": {1: on, 2: on, 3: off}}
+    model = jb.Model(jb.Intercept(), transitions=chain, emissions=emissions)
+    decoded = jb.decode(model, tracks).to_dataframe()
+    assert (decoded["state"] == "3").sum() == (state == 2).sum()
+    with pytest.raises(jb.InputError, match="label that the model lacks"):
+        jb.fit(jb.Model(jb.Intercept(), transitions=chain, emissions={"v": Normal()}), tracks)

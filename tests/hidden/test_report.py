@@ -8,6 +8,7 @@ import studies
 import jaxbehav as jb
 from jaxbehav._app import hidden_model
 from jaxbehav._app.command import main
+from jaxbehav._app.inferring import _names
 from jaxbehav._app.step_time import without_jumps
 from jaxbehav._app.variables import Variable
 
@@ -51,3 +52,16 @@ def test_no_claim_names_states_that_the_page_does_not_show(agreement, warns, bar
     light = Variable(jb.Linear("light"), "light")
     (allowed,), notes = hidden_model.as_states_allow([light], agreement)
     assert (bool(notes), bool(allowed.barred)) == (warns, bars)
+
+
+@pytest.mark.parametrize(
+    ("steps", "straightness", "names"),
+    [
+        ([1, 3], [0, 0], ["slow", "fast"]),
+        ([0.1, 1, 3], [0, 0, 0], ["still", "slow", "fast"]),
+        ([1, 1.1], [0.9, 0.1], ["straight", "turning"]),
+        ([1, 1.1], [0.5, 0.5], ["state 1", "state 2"]),
+    ],
+)
+def test_states_are_named_by_what_tells_them_apart(steps, straightness, names):
+    assert _names(pd.DataFrame({"step": steps, "straightness": straightness}), 0.01) == names

@@ -78,6 +78,13 @@ def test_the_elk_reach_movehmm_s_optimum_and_residuals(elk, public_data):
     )
 
 
+def test_the_elk_s_rates_run_away_far_from_water_and_the_fit_says_so(elk):
+    fit = jb.fit(jb.Model(jb.Linear("dist_water"), states=2, emissions=WALKING), elk)
+    assert fit.rates({"dist_water": [3.5]})["rate"].max() > 100
+    assert any("too high for these measurements" in note for note in fit.notes)
+    assert fit.counts()["switches"].sum() < 731
+
+
 def test_steps_and_turns_are_those_of_movehmm(elk, public_data):
     tracks = jb.steps(jb.read_tracks(public_data / "elk" / "elk.csv").calibrate(scale=1e-3))
     ours, theirs = tracks.to_dataframe(), elk.to_dataframe()

@@ -3,11 +3,14 @@
 import numpy as np
 
 from ..._errors import listing
+from ..._likelihoods.hidden.kernels import MOST_COUNTED
 from ..._likelihoods.hidden.objective import HiddenObjective
 from ..._likelihoods.hidden.series import reads_dwell
-from ..._model.model import Model, owner_of
+from ..._likelihoods.hidden.terms import flattened
+from ..._model.model import Model, bases_of, owner_of
 from ...distributions import Categorical, Poisson
-from .marginal import never_occurring, too_fast
+from .marginal import always_zero, never_occurring, too_fast
+from .order import ordering_variable
 from .solve import Solved, Task
 from .starts import LEAST_ROWS, collapsed
 
@@ -15,7 +18,7 @@ from .starts import LEAST_ROWS, collapsed
 _REPEATS, _REPEATED_SHARE = 20, 0.01
 # Past this many exits in one interval, a state is barely more than a mixture's part.
 _FLEETING = 1.4
-_FEW_ROWS_SHARE = 0.002
+_FEW_ROWS_SHARE, _BLURRED = 0.002, 0.01
 
 
 def rows_by_state(objective: HiddenObjective, coef: np.ndarray) -> dict[str, float]:
@@ -31,6 +34,12 @@ def on_starts(task: Task) -> list[str]:
         f"Only 1 of {tried} starts reached the best optimum, so a better one may exist. There may "
         "be more states than the data can tell apart."
     ] * (reached == 1 < tried)
+
+
+def count_of_starts(task: Task) -> str:
+    _, tried, reached = task.started
+    how = " They were tried without the covariates." * bool(list(bases_of(flattened(task.model))))
+    return f"{reached} of {tried} starts reached the best optimum.{how}"
 
 
 def on_values(task: Task) -> list[str]:
@@ -69,6 +78,16 @@ def on_lost(task: Task, solved: Solved) -> list[str]:
     ]
 
 
+def time_in(solved: Solved) -> float:
+    """Of all the processes."""
+    return float(solved.cutting.processes.total(np.asarray(solved.cutting.totals.exposure[0])))
+
+
+def on_order(task: Task, model: Model) -> list[str]:
+    note = f"The states are in the rising order of {ordering_variable(model)!r}."
+    return [note] * task.naming.is_by_size(model)
+
+
 def on_states(model: Model, solved: Solved) -> list[str]:
     coef, rows = solved.estimate.coef, rows_by_state(solved.objective, solved.estimate.coef)
     least = max(LEAST_ROWS, min(_FEW_ROWS_SHARE * sum(rows.values()), 10))
@@ -77,6 +96,10 @@ def on_states(model: Model, solved: Solved) -> list[str]:
         "outlier. Use fewer states, or a distribution with heavier tails."
         for state, count in rows.items()
         if count < least
+    ]
+    notes += [
+        f"In state {state!r}, {variable!r} is always 0, so it has no mean or sd there."
+        for variable, state in always_zero(model)
     ]
     notes += [
         f"State {place.state!r} has shrunk onto one value of {place.variable!r}, and "
@@ -89,6 +112,13 @@ def on_states(model: Model, solved: Solved) -> list[str]:
         "known. The state does not last, and may only mend the shape of a distribution."
         for source, target in too_fast(solved)
     ]
+    blurred = solved.objective.information(coef).blurred / max(time_in(solved), 1e-300)
+    if blurred >= _BLURRED and not too_fast(solved):
+        notes.append(
+            f"For {blurred:.0%} of the time the fitted rates are too high for these measurements "
+            "to show, as at the far end of a Linear term. There only their ratios are known, and "
+            f"the counts of switches stop at {MOST_COUNTED:g} a measurement."
+        )
     return notes + [
         f"{source} → {target} seems never to occur directly. Its rate has only an upper bound."
         for source, target in never_occurring(solved)
@@ -99,7 +129,7 @@ def totals_of(model: Model, solved: Solved) -> dict:
     """The time in each state, and the switches of each transition, as expected given the data."""
     objective, coef = solved.objective, solved.estimate.coef
     information, columns = objective.information(coef), objective.coordinates.columns
-    rows, time = rows_by_state(objective, coef), solved.cutting.totals.exposure[0]
+    rows, time = rows_by_state(objective, coef), time_in(solved)
     totals: dict = {state: time * count / sum(rows.values()) for state, count in rows.items()}
     for pair in model.transitions:
         first = columns.of[owner_of(model, pair)[0]].start

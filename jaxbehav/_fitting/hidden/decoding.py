@@ -5,12 +5,13 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from ..._data.edits import KINEMATIC
 from ..._data.recording import UNKNOWN, Recording
 from ..._data.tracks import Tracks
 from ..._errors import InputError, warn
 from ..._likelihoods.hidden.likelihood import HIDDEN, passes_for
 from ..._likelihoods.hidden.passes import Passes
-from ..._likelihoods.hidden.series import usual_interval
+from ..._likelihoods.hidden.series import unmeasured_note, usual_interval
 from ..._model.model import Model, bases_of, is_hidden, rates_alone
 from ..._model.term import Basis, evolve
 from ..._rows.identity import as_tracks_say
@@ -40,6 +41,24 @@ def _warn_of_interval(model: Model, tracks: Tracks) -> None:
         )
 
 
+def _require_length_unit(model: Model, tracks: Tracks) -> None:
+    units = model._length_unit, tracks.length_unit
+    if None not in units and len(set(units)) > 1 and {"step", *KINEMATIC} & set(model._measured):
+        raise InputError(
+            f"The model was fitted to lengths in {units[0]!r}, but these tracks have {units[1]!r}. "
+            "Convert them with tracks.calibrate, and then take the steps or the speed."
+        )
+
+
+def decoded_note(tracks: Tracks) -> list[str]:
+    """For a warning, if the labels are still those of `decode`."""
+    has_chances = bool(tracks.states) and {f"p_{s}" for s in tracks.states} <= {*tracks.variables}
+    return [
+        "The states of these tracks were decoded by a model, and are now taken as known, so the "
+        "result is too sure. Give the tracks as they were before jb.decode."
+    ] * (has_chances and any(note.startswith(_NOTE) for note in tracks.notes))
+
+
 def passes_over(
     model: Model, tracks: Tracks, max_gap: float | None, further: Sequence[Basis] = ()
 ) -> Passes:
@@ -47,9 +66,12 @@ def passes_over(
     require_model_and_tracks([model], tracks)
     model = HIDDEN.completed(as_tracks_say(model, tracks, refit=False), tracks)
     _require_placed(model)
+    _require_length_unit(model, tracks)
     readers = [evolve(model, rates={("", ""): basis}, transitions=(("", ""),)) for basis in further]
     cutting = HIDDEN.settled(model, HIDDEN.cutting([model, *readers], tracks, max_gap))
     _warn_of_interval(model, cutting.tracks)
+    for note in decoded_note(tracks) + unmeasured_note(model, cutting.tracks):
+        warn(note)
     return passes_for(model, cutting)
 
 

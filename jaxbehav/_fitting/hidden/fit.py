@@ -3,6 +3,7 @@
 from ..._data.tracks import Tracks
 from ..._errors import warn
 from ..._likelihoods.hidden.likelihood import HIDDEN
+from ..._likelihoods.hidden.series import unmeasured_note
 from ..._likelihoods.hidden.terms import flattened
 from ..._machine import computing
 from ..._model.model import Model, terms_of
@@ -11,7 +12,7 @@ from ..._rows import together
 from ..._rows.binding import Bound
 from ..._rows.groups import Groups
 from ..._rows.identity import doubt_note
-from ..._rows.totals import Totals
+from ..._rows.totals import IN_HOLES, Totals
 from .. import cautions as general_cautions
 from ..optimizer import compiling_meanwhile
 from ..options import (
@@ -46,10 +47,18 @@ def totals_in(solved: Solved) -> Totals:
     return merged
 
 
+def _shares_dropped(task: Task, solved: Solved) -> dict[str, float]:
+    """Measurements that were left out count too, as far as no interval stands for them."""
+    shares = totals_in(solved).shares_dropped()
+    counted = sum(share for cause, share in shares.items() if cause != IN_HOLES)
+    further = float(solved.objective.chunks.lost[1:].max()) / task.sample.rows - counted
+    return shares | ({"where a measurement's covariate is missing": further} if further > 0 else {})
+
+
 def _notes(task: Task, solved: Solved, model: Model) -> list[str]:
     tracks, flat = task.cutting.tracks, flattened(model)
     notes = totals_in(solved).dropped_note(tracks.time_unit) + cautions.on_lost(task, solved)
-    notes += doubt_note([flat], tracks, task.options.cluster)
+    notes += unmeasured_note(model, tracks) + doubt_note([flat], tracks, task.options.cluster)
     notes += general_cautions.beyond_edges(Bound(flat, task.samples))
     notes += cautions.on_values(task) + cautions.on_starts(task) + cautions.on_states(model, solved)
     notes += cautions.on_bouts(model, cautions.totals_of(model, solved), task)
@@ -78,7 +87,8 @@ def fit_hidden(model: Model, tracks: Tracks, options: Options) -> Fit:
         converged=not stuck,
         notes=(
             *notes,
-            f"{task.started.reached} of {task.started.tried} starts reached the best optimum.",
+            *cautions.on_order(task, model),
+            cautions.count_of_starts(task),
         ),
         length_unit=tracks.length_unit,
         likelihood=HIDDEN.name,
@@ -86,7 +96,7 @@ def fit_hidden(model: Model, tracks: Tracks, options: Options) -> Fit:
         _posteriors=tuple(posteriors),
         _samples={owner: task.samples[owner] for owner in terms_of(model)},
         _states=model.states,
-        _dropped=totals_in(solved).shares_dropped(),
+        _dropped=_shares_dropped(task, solved),
         _totals=totals,
         _parameters=parameters,
         _other_freedom=float(others) - len(solved.objective.coordinates.groups),

@@ -14,12 +14,15 @@ from ..._model.emissions import LABELS
 from ..._model.links import inverse_link
 from ..._model.model import Model, terms_of, with_terms
 from ..._model.term import Intercept, Sum
+from .order import ordering_variable
 from .sample import Sample
 
 Division = Int[np.ndarray, " n"]
 Features = Float[np.ndarray, "features n"]
 # The chance of a switch from one measurement to the next, in turn for each start.
 _RESTLESSNESS = (0.1, 0.04, 0.2)
+# The weight of the other labels in a state. Without it, all starts would trust them alike.
+_DOUBT = (0.0, 0.1, 0.5, 0.25)
 _WINDOW, _LLOYD_STEPS = 5, 12
 
 
@@ -67,11 +70,12 @@ def _standardized(values: np.ndarray) -> np.ndarray:
     return values / (np.nanstd(values) or 1.0)
 
 
-def _blind_divisions(sample: Sample, count: int) -> Iterator[Division]:
-    """The states are in the rising order of the first variable. There is no end to them."""
+def _blind_divisions(sample: Sample, count: int, first: str) -> Iterator[Division]:
+    """The states are in the rising order of the variable `first`. There is no end to them."""
+    each = [sample.values[name] for name in dict.fromkeys((first, *sample.values))]
     random, equal = np.random.default_rng(0), np.full(count, 1 / count)
-    ranks = np.array([_ranks(values) for values in sample.values.values()])
-    values = np.array([_standardized(values) for values in sample.values.values()])
+    ranks = np.array([_ranks(values) for values in each])
+    values = np.array([_standardized(values) for values in each])
     # States may differ in their spread alone.
     with_spreads = np.vstack([ranks, np.abs(2 * ranks - 1)])
     yield _cut(ranks[0], equal)
@@ -105,7 +109,7 @@ def divisions(model: Model, sample: Sample) -> Iterator[Division]:
     seen = np.unique(labels[labels != UNKNOWN])
     if len(seen) == count:
         yield labels
-    for division in _blind_divisions(sample, count):
+    for division in _blind_divisions(sample, count, ordering_variable(model)):
         yield _matched(division, labels, count) if len(seen) else division
 
 
@@ -125,6 +129,7 @@ def guessed(model: Model, sample: Sample, division: Division, number: int) -> Mo
         seen = ~np.isnan(values)
         # The other rows stand in where a state got none, or only equal values.
         weights = (division[seen] == model.states.index(state)) + 0.5 / seen.sum()
+        weights += _DOUBT[number % len(_DOUBT)] * (variable == LABELS)
         guesses[variable, state] = law.guess(values[seen], weights)
     equal = np.array(1 / len(model.states))
     values = {

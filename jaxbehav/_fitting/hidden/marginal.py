@@ -9,11 +9,12 @@ import scipy.sparse as sparse
 from ..._likelihoods.columns import Columns, Slot
 from ..._likelihoods.hidden.coordinates import Coordinates
 from ..._likelihoods.hidden.objective import made_positive
-from ..._likelihoods.hidden.terms import Place, flattened, parameters_of
+from ..._likelihoods.hidden.terms import Place, distributions_of, flattened, parameters_of
 from ..._model.categories import Categorical, Random
 from ..._model.distribution import from_link, to_link
 from ..._model.model import Model, Transition, terms_of
 from ..._model.term import Term
+from ...distributions import _Positive
 from ..posterior import Posterior, Uncertainty, spread_interval, uncertainty
 from ..result import PARAMETER_COLUMNS
 from .solve import Solved
@@ -42,7 +43,7 @@ def never_occurring(solved: Solved) -> list[Transition]:
     """The transitions whose rate has sunk out of sight, and would sink further."""
     coef, slope = solved.estimate.coef, solved.estimate.posterior.slope
     assert slope is not None
-    complete, _, switches, exposure = solved.objective.information(coef)
+    complete, _, switches, exposure, _ = solved.objective.information(coef)
     fewest = np.minimum(exposure * np.exp(np.minimum(coef, 100)), switches)
     is_gone = (fewest < _NEVER) & (complete.diagonal() < _NEVER) & (slope <= 0)
     return [owner for owner, first in _intercepts(solved).items() if is_gone[first]]
@@ -52,6 +53,15 @@ def too_fast(solved: Solved) -> list[Transition]:
     """The transitions whose rate is held at the most that the measurements could show."""
     excess = solved.objective.coordinates.beyond(solved.estimate.coef)
     return [owner for owner, first in _intercepts(solved).items() if excess[first] > 0]
+
+
+def always_zero(model: Model) -> list[tuple[str, str]]:
+    """The variables and states that have no positive value to tell a mean by."""
+    return [
+        (variable, state)
+        for variable, state, law in distributions_of(model)
+        if isinstance(law, _Positive) and isinstance(law.zero, np.ndarray) and law.zero > 1 - 1e-6
+    ]
 
 
 def _with_edges(posterior: Posterior, columns: Columns, solved: Solved) -> Posterior:
@@ -155,11 +165,14 @@ def _of_part(
 def parameters_table(model: Model, joint: Posterior, solved: Solved) -> pd.DataFrame:
     coordinates, coef, rows = solved.objective.coordinates, solved.estimate.coef, []
     slots = Columns(flattened(model), coordinates.columns.owners).slots
+    at_zero = always_zero(model)
     for place, value in parameters_of(model).items():
         if isinstance(value, Term):
             for slot in (slot for slot in slots if slot.owner == place.owner):
                 rows += _of_part(coordinates, joint, coef, slot)
-        elif place.owner in coordinates.columns.of:
-            doubt = _of_number(coordinates, joint, coef, place, float(value))
-            rows.append((*place.owner, float(value), *doubt))
+        elif own := coordinates.columns.of.get(place.owner):
+            is_idle = (place.variable, place.state) in at_zero and place.name != "zero"
+            found = float(value), *_of_number(coordinates, joint, coef, place, float(value))
+            is_told = not is_idle and (joint.free[own.start] or place.link in ("odds", "logit"))
+            rows.append((*place.owner, *(found if is_told else [np.nan] * 4)))
     return pd.DataFrame(rows, columns=pd.Index(PARAMETER_COLUMNS))

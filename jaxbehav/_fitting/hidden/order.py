@@ -1,5 +1,7 @@
 """Which hidden state gets which name. The likelihood is often the same for any naming."""
 
+import itertools
+
 import numpy as np
 import scipy.optimize
 
@@ -9,6 +11,7 @@ from ..._model.distribution import from_link
 from ..._model.emissions import LABELS
 from ..._model.model import Model, Shared, terms_of, with_terms
 from ..._model.term import Intercept, Sum, Term, evolve
+from ...distributions import VonMises
 
 
 def without_covariates(model: Model) -> Model:
@@ -19,10 +22,16 @@ def without_covariates(model: Model) -> Model:
     return with_parameters(with_terms(model, rates), blank)
 
 
+def ordering_variable(model: Model) -> str:
+    """The first one, unless that is an angle, whose means have no order."""
+    is_angle = {v: isinstance(own[model.states[0]], VonMises) for v, own in model.emissions.items()}
+    return min(model._measured, key=is_angle.__getitem__)
+
+
 def centers(model: Model) -> np.ndarray:
-    """Of the first variable in each state, by a term's intercept. NaN where it is not given."""
+    """Of the ordering variable in each state, by a term's intercept. NaN where it is not given."""
     found = []
-    for law in (model.emissions[model._measured[0]][state] for state in model.states):
+    for law in (model.emissions[ordering_variable(model)][state] for state in model.states):
         values = {
             name: from_link(law._link(name), own.parts[0].coef) if isinstance(own, Term) else own
             for name, own in law._parameters().items()
@@ -77,8 +86,24 @@ class Naming:
     def is_in_order(self, model: Model) -> bool:
         return all(old == new for old, new in self.wished(model).items())
 
+    def is_by_size(self, model: Model) -> bool:
+        """Whether nothing but the rising order gave the states their names."""
+        is_free = len(self.states) > 1 and self.places.tolist() == list(range(len(self.states)))
+        return is_free and not self._by_labels(model) and self.is_in_order(model)
+
     def allows(self, model: Model, names: dict[str, str]) -> bool:
         return _outline(renamed(model, names), self.fixed) == _outline(model, self.fixed)
+
+    def telling_swaps(self, model: Model, codes: list[int]) -> list[tuple[int, int]]:
+        """The pairs of these states that the model treats differently, as a chain does."""
+        same = dict(zip(self.states, self.states, strict=True))
+        return [
+            (a, b)
+            for a, b in itertools.combinations(codes, 2)
+            if not self.allows(
+                model, same | {self.states[a]: self.states[b], self.states[b]: self.states[a]}
+            )
+        ]
 
     def applied(self, model: Model) -> Model:
         """The states' values change places. Their laws of motion stay with their names."""

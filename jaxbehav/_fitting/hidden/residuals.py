@@ -61,7 +61,7 @@ def pseudo_residuals(passes: Passes) -> dict[str, Float[np.ndarray, " n"]]:
             for p, (low, high) in zip(predicted, ends, strict=True)
         )
         if isinstance(laws[0], VonMises):
-            below = _with_reversals_spread(below, share)
+            below = _with_reversals_spread(np.asarray(below), share)
         found[variable] = np.full(len(seen), np.nan)
         found[variable][seen] = scipy.special.ndtri(np.clip(below, _LEAST_TAIL, 1 - _LEAST_TAIL))
     return found

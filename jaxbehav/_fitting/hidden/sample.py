@@ -97,6 +97,8 @@ def sample_of(model: Model, cutting: Cutting) -> Sample:
     zeros, rows = processes.total(counts)
     for variable in itertools.compress(model._measured, rows == 0):
         raise InputError(f"{variable!r} is missing in every row, so it cannot be in emissions.")
+    for variable in itertools.compress(model._measured, zeros == rows):
+        raise InputError(f"{variable!r} is 0 in every row, so it cannot tell states apart.")
     own = {v: np.asarray(series.values[v]) if series else np.empty(0) for v in model._measured}
     return Sample(
         series,

@@ -105,7 +105,8 @@ def task_for(
     if reads_chances(cutting):
         cutting = dataclasses.replace(cutting, tracks=with_chances(started.model, blind).tracks)
     bound = HIDDEN.bind(model, cutting, _bouts(started.model, sample.interval * sample.rows / 10))
-    model = evolve(unflattened(bound.model, model, numbers=False), _interval=sample.interval)
+    model = unflattened(bound.model, model, numbers=False)
+    model = evolve(model, _interval=sample.interval, _length_unit=tracks.length_unit)
     return Task(model, [model, *others], options, cutting, sample, bound.samples, naming, started)
 
 

@@ -79,34 +79,80 @@ def _with_given(guess: Model, given: Model, kept: Callable[[Place], bool]) -> Mo
     return with_parameters(guess, {p: v for p, v in values if v is not None and kept(p)})
 
 
-def _starts(given: Model, sample: Sample, naming: Naming) -> Iterator[Model]:
-    """The user's own values come first, if there are any."""
-    is_labeled = (guesses.labels_in(given, sample) != UNKNOWN).any()
-    has_values = any(
-        v is not None and p.variable and p not in naming.fixed
-        for p, v in parameters_of(given).items()
-    )
-    for number, division in enumerate(guesses.divisions(given, sample)):
-        division = division if is_labeled else naming.of_division(division)
-        guess = guesses.guessed(given, sample, division, number)
-        if number == 0 and has_values:
-            rates = {o: term for o, term in terms_of(given).items() if term.parts[0].coef != 0}
-            yield with_terms(_with_given(guess, given, lambda _: True), rates)
-        yield _with_given(guess, given, naming.fixed.__contains__)
+def _best_numbering(
+    score: Callable[[tuple[int, ...]], float], count: int, swaps: list[tuple[int, int]]
+) -> tuple[int, ...]:
+    """By swapping while that gains, from the order as it is and from its reverse."""
+
+    def swapped(numbers: tuple[int, ...], a: int, b: int) -> tuple[int, ...]:
+        return tuple({a: b, b: a}.get(number, number) for number in numbers)
+
+    def improved(numbers: tuple[int, ...]) -> tuple[int, ...]:
+        best = max((numbers, *(swapped(numbers, *pair) for pair in swaps)), key=score)
+        return numbers if best == numbers else improved(best)
+
+    score, moved = functools.cache(score), sorted(set(itertools.chain(*swaps)))
+    mirror = dict(zip(moved, moved[::-1], strict=True))
+    firsts = tuple(range(count)), tuple(mirror.get(number, number) for number in range(count))
+    return max(map(improved, firsts), key=score)
 
 
-def _all_climbed(
-    objective: RoughObjective, starts: Iterator[Model], report: Callable[[], object]
-) -> list[Climbed]:
+class _Starts:
+    """The user's own values come first, if there are any. There is no end to the others."""
+
+    def __init__(self, objective: RoughObjective, sample: Sample, naming: Naming) -> None:
+        self.objective, self.sample, self.naming = objective, sample, naming
+        self.given = objective.coordinates.model
+        self.labeled = set(guesses.labels_in(self.given, sample).tolist()) - {UNKNOWN}
+        loose = [code for code in range(len(self.given.states)) if code not in self.labeled]
+        self.swaps = naming.telling_swaps(self.given, loose)
+
+    def _guessed(self, division: np.ndarray, number: int) -> Model:
+        guess = guesses.guessed(self.given, self.sample, division, number)
+        return _with_given(guess, self.given, self.naming.fixed.__contains__)
+
+    def _renumbered(self, division: np.ndarray, number: int) -> np.ndarray:
+        """In the order that suits the model's transitions, if that makes a difference."""
+
+        def score(numbers: tuple[int, ...]) -> float:
+            guess = self._guessed(np.array([*numbers, UNKNOWN])[division], number)
+            coef = start_at(self.objective.coordinates, guess)[None]
+            return float(np.nan_to_num(self.objective.log_likelihood(coef)[0], nan=-np.inf))
+
+        if not self.swaps:
+            return division
+        best = _best_numbering(score, len(self.given.states), self.swaps)
+        return np.array([*best, UNKNOWN])[division]
+
+    def __iter__(self) -> Iterator[Model]:
+        given, fixed = self.given, self.naming.fixed
+        values = parameters_of(given).items()
+        has_values = any(v is not None and p.variable and p not in fixed for p, v in values)
+        for number, division in enumerate(guesses.divisions(given, self.sample)):
+            division = division if self.labeled else self.naming.of_division(division)
+            if number == 0 and has_values:
+                rates = {o: term for o, term in terms_of(given).items() if term.parts[0].coef != 0}
+                guess = _with_given(self._guessed(division, number), given, lambda _: True)
+                yield with_terms(guess, rates)
+            yield self._guessed(self._renumbered(division, number), number)
+
+
+def _all_climbed(starts: _Starts, report: Callable[[], object]) -> list[Climbed]:
+    objective, remaining = starts.objective, iter(starts)
+
     def climb(count: int) -> list[Climbed]:
-        own, together = list(itertools.islice(starts, count)), objective.chunks.processes.size > 1
+        own, together = (
+            list(itertools.islice(remaining, count)),
+            objective.chunks.processes.size > 1,
+        )
         return in_threads(functools.partial(_climbed, objective), own, report, together)
 
-    states = len(objective.coordinates.model.states)
+    states = len(starts.given.states)
     # The first goes alone, as two threads would each compile the same kernels.
     climbed = climb(1) + climb(0 if states == 1 else _UNANIMOUS - 1)
     values = [own.log_likelihood if own.is_sound else np.nan for own in climbed]
-    if states == 1 or (np.isfinite(values).all() and np.ptp(values) < _SAME):
+    agree = np.isfinite(values).all() and np.ptp(values) < _SAME
+    if states == 1 or (agree and not starts.swaps):
         return climbed
     return climbed + climb(2 + 2 * states - _UNANIMOUS)
 
@@ -120,7 +166,7 @@ def best_start(
     chunks = Chunks(chunks, [given], np.float64, cutting.processes)
     coordinates = coordinates_of(given, naming.fixed, scales_of(given, sample))
     objective = RoughObjective(coordinates, chunks, np.empty(0))
-    climbed = _all_climbed(objective, _starts(given, sample, naming), report)
+    climbed = _all_climbed(_Starts(objective, sample, naming), report)
     climbed = [own._replace(model=naming.applied(own.model)) for own in climbed]
     best = max(
         climbed,

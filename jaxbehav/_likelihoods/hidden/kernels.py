@@ -18,6 +18,7 @@ from ..._devices import kernel_with
 from ..._model import design
 from ..._model.design import short_sum
 from ..._model.distribution import Distribution, from_link
+from ..._model.model import Model, terms_of
 from ..._model.scene import Scene
 from ..._model.term import Part, Term
 from . import chain
@@ -32,6 +33,8 @@ Design = Float[Array, "columns #slots #n"]
 Start = Float[Array, "... states slots"]
 # For each transition and then each state's first chance.
 Moving = Float[Array, "channels slots n"]
+# The most switches that are counted from one measurement to the next.
+MOST_COUNTED = 2.0
 
 
 class Layout(NamedTuple):
@@ -295,14 +298,32 @@ def add_known_information(
     return total - jax.scipy.linalg.block_diag(*blocks)
 
 
+class Limit(NamedTuple):
+    """On the switches that are counted, which a rate that runs away in a few rows would swamp."""
+
+    switches: float
+    interval: float
+
+
+def limit_for(model: Model) -> Limit:
+    can_run_away = any(term.bases for term in terms_of(model).values())
+    return Limit(MOST_COUNTED if can_run_away else np.inf, model._interval or np.inf)
+
+
 @kernel_with(static=(0,))
 def by_transition(
-    graph: Graph, timing: Timing, moving: Moving, chances: Chances, ways: Chances
-) -> Float[Array, "2 transitions slots n"]:
-    """The expected switches in each interval, and the time in their source."""
+    graph: Graph, timing: Timing, moving: Moving, chances: Chances, ways: Chances, limit: Limit
+) -> tuple[Float[Array, "2 transitions slots n"], Float[Array, ""]]:
+    """The expected switches in each interval, and the time in their source.
+
+    Last comes the time in which the limit was reached.
+    """
     switches, time = switches_and_time(graph, moving[: len(graph.pairs)], timing, chances, ways)
+    most = limit.switches * jnp.maximum(timing.exposure / limit.interval, 1)
+    excess = switches.sum(axis=(0, 1, 2)) / most
+    switches /= jnp.maximum(excess, 1)[None, None, None]
     source, target = np.array(graph.pairs, int).reshape(-1, 2).T
-    return jnp.stack([switches[source, :, target], time[source]])
+    return jnp.stack([switches[source, :, target], time[source]]), timing.exposure @ (excess > 1)
 
 
 @kernel_with(static=(0,))

@@ -32,6 +32,7 @@ class Information(NamedTuple):
     observed: np.ndarray
     switches: np.ndarray
     exposure: np.ndarray
+    blurred: float
 
 
 def made_positive(information: Information, flip: bool) -> np.ndarray:
@@ -114,7 +115,8 @@ class HiddenObjective(Objective):
         observed = np.nan_to_num(
             known - coordinates.curvature(coef, sums.lost, None), posinf=0, neginf=0
         )
-        return Information(made_convex(known), observed, *map(coordinates.gathered, sums[-2:]))
+        totals = map(coordinates.gathered, (sums.switches, sums.exposure))
+        return Information(made_convex(known), observed, *totals, blurred=sums.blurred)
 
     def information(self, coef: np.ndarray, member: int = 0) -> Information:
         return self._remembered(

@@ -10,6 +10,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..._data.recording import UNKNOWN, Recording
 from ..._data.steps import has_spaced_steps
+from ..._data.tracks import Tracks
+from ..._errors import listing
 from ..._model.animal import PREVIOUS
 from ..._model.emissions import LABELS
 from ..._model.model import Model, terms_of
@@ -91,16 +93,35 @@ def _read_by_rates(model: Model, cutting: Cutting) -> list[str]:
     return sorted(key for key in keys if key.removeprefix(PREVIOUS) in names.variables)
 
 
+def _is_measured(model: Model, recording: Recording) -> Bool[np.ndarray, "rows animals"]:
+    """A label counts."""
+    is_measured = recording.state != UNKNOWN
+    for variable in model._measured:
+        is_measured |= ~np.isnan(recording.variables[MEASURED + variable])
+    return is_measured
+
+
+def unmeasured_note(model: Model, tracks: Tracks) -> list[str]:
+    several = len(tracks.recordings) > 1
+    animals = [
+        animal + f" of {own.name}" * (several and animal != own.name)
+        for own in tracks.recordings
+        for animal in np.array(own.animals)[~_is_measured(model, own).any(axis=0)].tolist()
+    ]
+    return [
+        f"{len(animals):,} animal(s) have no value of {' or '.join(map(repr, model._measured))}, "
+        f"so they were left out, and get no state: {listing(animals, 4)}."
+    ] * bool(animals)
+
+
 def _kept(
     model: Model, recording: Recording, lacking: dict[str, np.ndarray], is_spaced: bool
 ) -> np.ndarray:
     """An empty row is as good as absent if it lacks a covariate, or lies within a step."""
-    kept = np.full(recording.state.size, not is_spaced)
+    kept, is_measured = np.full(recording.state.size, not is_spaced), _is_measured(model, recording)
     for missing in lacking.values():
         kept &= ~missing
-    kept = kept.reshape(recording.state.shape) | (recording.state != UNKNOWN)
-    for variable in model._measured:
-        kept |= ~np.isnan(recording.variables[MEASURED + variable])
+    kept = (kept.reshape(is_measured.shape) & is_measured.any(axis=0)) | is_measured
     return kept if recording.present is None else kept & recording.present
 
 

@@ -2,17 +2,19 @@
 
 from collections.abc import Mapping
 
+import equinox as eqx
 import numpy as np
 
 from ..._data.long_table import as_name
 from ..._data.recording import UNKNOWN, Recording, recode
 from ..._data.tracks import Tracks
 from ..._errors import InputError, listing, unknown
+from ..._model.categories import level_as_float
 from ..._model.emissions import LABELS, as_initial, for_each_state, state_names
 from ..._model.model import Model, Shared
 from ..._model.term import evolve
 from ..._processes import Processes
-from ...distributions import Categorical, _Positive
+from ...distributions import Categorical, VonMises, _Positive
 from .terms import distributions_of
 
 # Before a variable: its values as the distributions take them.
@@ -44,6 +46,13 @@ def renamed(model: Model, names: Mapping[str, str]) -> Model:
     )
 
 
+def _treats_states_alike(model: Model) -> bool:
+    """Only then does it not matter which state gets which label's name."""
+    count, kinds = len(model.states), (model.rates, *model.emissions.values())
+    is_complete = len(model.transitions) == count * (count - 1) and model.initial is None
+    return is_complete and all(eqx.tree_equal(*own.values()) for own in kinds if len(own) > 1)
+
+
 def _with_states_of_labels(model: Model, labels: tuple[str, ...]) -> Model:
     if not model._named:
         if not labels:
@@ -55,6 +64,10 @@ def _with_states_of_labels(model: Model, labels: tuple[str, ...]) -> Model:
         return evolve(model, rates=dict.fromkeys(pairs, model.rates), _named=labels, **changes)
     numbers = state_names(len(model.states))
     if set(labels) <= set(model.states) or model.states != numbers or len(labels) > len(numbers):
+        return model
+    if not _treats_states_alike(model) or (
+        LABELS in model._measured and len(labels) < len(numbers)
+    ):
         return model
     new = (label for label in labels if label not in numbers)
     return renamed(model, {n: n if n in labels else next(new, n) for n in numbers})
@@ -98,8 +111,13 @@ def _require_measurable(model: Model, tracks: Tracks, variable: str) -> None:
         hint = " jb.steps(tracks) adds it." * (variable in ("step", "turn"))
         raise InputError(f"emissions: {unknown('variable', variable, tracks.variables)}{hint}")
     are_levels = {isinstance(own, Categorical) for own in model.emissions[variable].values()}
-    is_text = variable == LABELS or variable in tracks.levels
-    if False in are_levels and (is_text or True in are_levels):
+    if False in are_levels and variable in tracks.levels:
+        words = sorted(tracks.levels[variable], key=lambda text: np.isfinite(level_as_float(text)))
+        raise InputError(
+            f"{variable!r} holds text, such as {words[0]!r}. Make it numbers, with blanks for "
+            "missing values, or give it Categorical in every state."
+        )
+    if False in are_levels and (variable == LABELS or True in are_levels):
         raise InputError(f"{variable!r} holds levels, so it needs Categorical in every state.")
 
 
@@ -160,6 +178,7 @@ def _measured(model: Model, tracks: Tracks, recording: Recording, variable: str)
         is_bad = np.all([law._impossible(raw) for law in laws], axis=0)
         if is_bad.any():
             problem = f"that {type(laws[0]).__name__} does not allow, such as {raw[is_bad][0]:g}"
+            problem += ", as it takes radians" * isinstance(laws[0], VonMises)
             _refuse(recording, is_bad, variable, problem)
         return raw
     codes, names = raw, tracks.states if is_labels else tracks.levels.get(variable)

@@ -84,6 +84,7 @@ class Channels:
             (model.states.index(state), len(law._parameters())) for _, state, law in laws
         )
         self.layout, self.dtype = Layout(graph_of(model), counts), dtype
+        self.limit = kernels.limit_for(model)
         self.variables = [variable for variable, _, _ in laws]
         blank = [law._with(dict.fromkeys(law._parameters())) for _, _, law in laws]
         self.laws = [
@@ -140,6 +141,8 @@ class Sums(NamedTuple):
     lost: Float[np.ndarray, "size size"]
     switches: np.ndarray
     exposure: np.ndarray
+    # The time in which the switches are too many to count.
+    blurred: float
 
 
 def _pause(count: int, latest: Array) -> None:
@@ -235,7 +238,7 @@ class Sweep:
         return RoughSums(*map(self.chunks.total, total))  # pyright: ignore
 
     def sums(self) -> Sums:
-        layout, size = self.layout, self.size
+        layout, size, limit, blurred = self.layout, self.size, self.channels.limit, 0.0
         known, totals = np.zeros((size, size)), np.zeros((2, size))
         ahead = np.zeros((size, *np.shape(self._last)), self.chunks.dtype)  # pyright: ignore
         lost = ahead, np.zeros(size), np.zeros_like(known)
@@ -246,12 +249,14 @@ class Sweep:
             slopes = kernels.slopes_of_ways(layout, designs, slopes, first)
             lost = kernels.lost_information(slopes, posterior, chunk.local.routes, lost)
             known = kernels.add_known_information(layout, known, designs, posterior, bends, second)
-            own = kernels.by_transition(*given, chunk.local.chances, posterior.ways)
+            own, time = kernels.by_transition(*given, chunk.local.chances, posterior.ways, limit)
             totals = kernels.add_totals(layout, totals, designs, posterior, own, chunk.values)
             # These are the largest arrays, so few chunks may be under way.
             known.block_until_ready()
+            blurred += float(time)
         gradient, known, half, totals = map(self.chunks.total, (lost[1], known, lost[2], totals))
-        return Sums(gradient, known, half + half.T, *totals)
+        (switches, exposure), blurred = totals, float(self.chunks.total(blurred))
+        return Sums(gradient, known, half + half.T, switches, exposure, blurred)
 
 
 @functools.cache

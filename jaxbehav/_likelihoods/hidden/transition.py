@@ -57,7 +57,7 @@ def _pulled_back(generator: Matrices, cotangent: Matrices) -> tuple[Matrices]:
 reversible_exponential.defvjp(lambda generator: (exponential(generator), generator), _pulled_back)
 
 
-def _mean_survival(expected: Array) -> Array:
+def mean_survival(expected: Array) -> Array:
     """(1 - exp(-x)) / x, with sound derivatives near zero."""
     is_small = expected < 0.01
     small, large = jnp.where(is_small, expected, 0), jnp.where(is_small, 1, expected)
@@ -96,12 +96,12 @@ def _by_rates(expected: Chances, exponentiate: Callable[[Matrices], Matrices]) -
     leaving = short_sum(expected, axis=2)[:, :, None]
     if slots > 1:
         # A second switch would need a dwell of its own, so there is at most one.
-        return eye * jnp.exp(-leaving) + expected * _mean_survival(leaving)
+        return eye * jnp.exp(-leaving) + expected * mean_survival(leaving)
     if count > 2:
         return exponentiate((expected - eye * leaving)[:, 0])[:, None]
     both = short_sum(leaving, axis=0)[None]
     arriving = short_sum(expected, axis=0)[None]
-    return eye * jnp.exp(-both) + arriving * _mean_survival(both)
+    return eye * jnp.exp(-both) + arriving * mean_survival(both)
 
 
 def chances_of(
