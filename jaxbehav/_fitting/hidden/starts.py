@@ -139,12 +139,10 @@ class _Starts:
 
 def _all_climbed(starts: _Starts, report: Callable[[], object]) -> list[Climbed]:
     objective, remaining = starts.objective, iter(starts)
+    together = objective.chunks.processes.size > 1
 
     def climb(count: int) -> list[Climbed]:
-        own, together = (
-            list(itertools.islice(remaining, count)),
-            objective.chunks.processes.size > 1,
-        )
+        own = list(itertools.islice(remaining, count))
         return in_threads(functools.partial(_climbed, objective), own, report, together)
 
     states = len(starts.given.states)
