@@ -23,7 +23,7 @@ from .variables import Variable
 # Of the random effects, over all the rates. The time of a fit grows with their square.
 _MOST_COLUMNS = 400
 # Shares of the rows on whose state two models agree. Below the first the reader is told.
-_ALIKE, _UNLIKE = 0.85, 0.7
+_ALIKE, _UNLIKE = 0.85, 0.8
 
 
 def unlabeled(tracks: Tracks) -> Tracks:

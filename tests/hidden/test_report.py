@@ -46,7 +46,7 @@ def test_a_jump_makes_no_step_in_video_but_does_between_fixes(lag, lost):
 
 
 @pytest.mark.parametrize(
-    ("agreement", "warns", "bars"), [(0.95, False, False), (0.8, True, False), (0.5, True, True)]
+    ("agreement", "warns", "bars"), [(0.95, False, False), (0.82, True, False), (0.7, True, True)]
 )
 def test_no_claim_names_states_that_the_page_does_not_show(agreement, warns, bars):
     light = Variable(jb.Linear("light"), "light")

@@ -116,7 +116,7 @@ def on_states(model: Model, solved: Solved) -> list[str]:
     if blurred >= _BLURRED and not too_fast(solved):
         notes.append(
             f"For {blurred:.0%} of the time the fitted rates are too high for these measurements "
-            "to show, as at the far end of a Linear term. There only their ratios are known, and "
+            "to show, as at the extremes of a covariate. There only their ratios are known, and "
             f"the counts of switches stop at {MOST_COUNTED:g} a measurement."
         )
     return notes + [
