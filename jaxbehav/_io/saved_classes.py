@@ -37,11 +37,12 @@ SAVED = {
     "model.Model": _saved(
         model.Model,
         "rates motion on_entry arena transitions link time_unit emissions initial measured states "
-        "interval length_unit",
+        "interval length_unit shares",
         measured="_measured",
         states="_named",
         interval="_interval",
         length_unit="_length_unit",
+        shares="_shares",
     ),
     "model.Shared": _saved(model.Shared, "transition mirror"),
     "term.Intercept": _saved(term.Intercept, "coef"),

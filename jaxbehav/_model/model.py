@@ -20,7 +20,10 @@ Law = Callable[[Animal], Mapping[str, ArrayLike]]
 Entry = Callable[[Animal, PRNGKeyArray], Mapping[str, ArrayLike]]
 LINKS = ("exp", "softplus")
 _Function = TypeVar("_Function", Law, Entry)
-_NOT_HIDDEN = dict(emissions=None, initial=None, _measured=(), _interval=None, _length_unit=None)
+_NOT_HIDDEN: dict[str, Any] = dict.fromkeys(
+    ("emissions", "initial", "_shares", "_interval", "_length_unit")
+)
+_NOT_HIDDEN |= {"_measured": ()}
 
 
 def _transition(pair: object) -> Transition:
@@ -106,6 +109,8 @@ class Model(eqx.Module):
     time_unit: str | None = eqx.field(static=True)
     emissions: Any = None
     initial: Any = None
+    # By state, its share of the fitted rows. These are the chances after a dropped interval.
+    _shares: Any = None
     # JAX sorts the keys of a dict, so the order of the variables and the states is kept here.
     _measured: tuple[str, ...] = eqx.field(static=True, default=())
     _named: tuple[str, ...] = eqx.field(static=True, default=())
@@ -141,7 +146,8 @@ class Model(eqx.Module):
         self.rates, self.transitions = terms, tuple(terms) if isinstance(terms, dict) else ()
         self.emissions = (for_each_state(measured, named) if named else measured) or None
         self.initial = None if initial is None else as_initial(initial, named)
-        self._measured, self._interval, self._length_unit = tuple(measured), None, None
+        self._measured, self._shares = tuple(measured), None
+        self._interval, self._length_unit = None, None
         self._named = named if measured or states is not None else ()
         self.motion, self.on_entry = _by_state("motion", motion), _by_state("on_entry", on_entry)
         self.arena, self.link, self.time_unit = arena, link, None

@@ -299,3 +299,15 @@ def test_states_that_the_model_tells_apart_are_not_named_after_labels():
     assert (decoded["state"] == "3").sum() == (state == 2).sum()
     with pytest.raises(jb.InputError, match="label that the model lacks"):
         jb.fit(jb.Model(jb.Intercept(), transitions=chain, emissions={"v": Normal()}), tracks)
+
+
+def test_a_covariate_that_is_often_missing_does_not_swell_a_rare_state():
+    random, rows = np.random.default_rng(0), 20_000
+    state = walkers.two_states(random, np.log([[0.2], [0.03]]) + np.zeros(rows))
+    z = np.where(random.random(rows) < 0.2, np.nan, random.normal(size=rows))
+    tracks = jb.Tracks.from_arrays(np.arange(rows) * 1.0, z=z, **walkers.measured(random, state))
+    fit = jb.fit(jb.Model(jb.Linear("z"), states=2, emissions=WALKING), tracks)
+    found = pd.concat([fit.coefficients(), fit.parameters().query("name == 'step.mean'")])
+    truth = [np.log(0.2), 0, np.log(0.03), 0, 0.4, 2]
+    assert (np.abs(found["estimate"] - truth) < 3.5 * found["std_error"]).all()
+    assert jb.log_likelihood(fit.model, tracks) == pytest.approx(fit.log_likelihood, abs=1e-6)

@@ -149,6 +149,7 @@ def _solved(
     task: Task, cutting: Cutting, start: Model | None, report: Callable[[], object]
 ) -> Solved:
     options, cutting = task.options, cutting.again()
+    task = task._replace(model=evolve(task.model, _shares=(start or task.started.model)._shares))
     scales = scales_of(task.model, task.sample)
     coordinates = coordinates_of(task.model, task.naming.fixed, scales, task.samples)
     chunks = _chunks(task, cutting, len(coordinates.source))

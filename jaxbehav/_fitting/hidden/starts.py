@@ -17,6 +17,7 @@ from ..._likelihoods.hidden.sweeps import Chunks
 from ..._likelihoods.hidden.terms import Place, parameters_of, with_parameters
 from ..._machine import in_threads
 from ..._model.model import Model, terms_of, with_terms
+from ..._model.term import evolve
 from ..._rows.rows import Cutting
 from ..optimizer import Problem, minimize
 from ..prior import Prior
@@ -59,9 +60,13 @@ def _climbed(objective: RoughObjective, start: Model, report: Callable[[], objec
         dataclasses.replace(problem, rounds=_ROUNDS, steps=_STEPS, report=report), coef
     )
     coef = solution.coef[0]
-    fewest = min(objective.rows_by_state(coef).values())
-    is_sound = fewest >= LEAST_ROWS and not collapsed(coordinates, coef)
-    return Climbed(model_at(coordinates, coef), -float(solution.loss[0]), is_sound)
+    rows = objective.rows_by_state(coef)
+    is_sound = min(rows.values()) >= LEAST_ROWS and not collapsed(coordinates, coef)
+    # One more row in each state keeps all of them possible.
+    total = sum(rows.values()) + len(rows)
+    shares = {state: np.array((count + 1) / total) for state, count in rows.items()}
+    model = evolve(model_at(coordinates, coef), _shares=shares)
+    return Climbed(model, -float(solution.loss[0]), is_sound)
 
 
 def collapsed(coordinates: Coordinates, coef: np.ndarray) -> list[Place]:

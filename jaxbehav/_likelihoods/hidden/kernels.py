@@ -26,7 +26,15 @@ from .chain import Local
 from .rows import log_density, routes_of, with_labels
 from .series import BEGINS, Timing
 from .terms import BySlot, scene_for
-from .transition import Chances, Graph, chances_of, exponential, or_one, switches_and_time
+from .transition import (
+    Chances,
+    Graph,
+    chances_of,
+    exponential,
+    or_one,
+    switches_and_time,
+    with_shares,
+)
 
 Vector = Float[Array, " size"]
 Design = Float[Array, "columns #slots #n"]
@@ -132,13 +140,14 @@ def _chances(graph: Graph, timing: Timing, moving: Moving, **options: Callable) 
 
 @kernel_with(static=(0,))
 def local(
-    layout: Layout, moving: Moving, fits: list[Array], timing: Timing, weight: Array
+    layout: Layout, moving: Moving, fits: list[Array], timing: Timing, weight: Array, shares: list
 ) -> Local:
     pairs = list(zip(layout.laws, fits, strict=True))
     by_state = [sum(fit for (own, _), fit in pairs if own == s) for s in range(layout.graph.states)]
     log_fit = jnp.concatenate(by_state)
     log_fit = jnp.where(weight[None] > 0, with_labels(log_fit, timing), log_fit)
-    return Local(log_fit, _chances(layout.graph, timing, moving), routes_of(timing))
+    chances = with_shares(_chances(layout.graph, timing, moving), shares, timing)
+    return Local(log_fit, chances, routes_of(timing))
 
 
 def _log_chances(graph: Graph, timing: Timing, moving: Moving, **options: Callable) -> Chances:

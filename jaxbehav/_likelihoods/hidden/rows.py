@@ -13,7 +13,7 @@ from ..rates import has_covariates
 from .chain import Local, Routes
 from .series import FOLLOWS, FORGOTTEN, STAYS, Series, Timing
 from .terms import evaluated, initial_of, lacks_covariate, rate_predictors
-from .transition import Chances, chances_of, graph_of
+from .transition import Chances, chances_of, graph_of, shares_of, with_shares
 
 # Missing measurements get this value, which is in every built-in distribution's range.
 _STAND_IN = 1.0
@@ -73,4 +73,5 @@ def local_of(model: Model, series: Series) -> Local:
         laws = {v: evaluated(model.emissions[v][state], series.scene) for v in model._measured}
         fits.append(sum(log_density(law, series.values[v]) for v, law in laws.items()))
     chances = chances_in(model, series.scene, series.dwell, series.timing)
+    chances = with_shares(chances, shares_of(model), series.timing)
     return Local(with_labels(jnp.stack(fits), series.timing), chances, routes_of(series.timing))

@@ -28,7 +28,7 @@ from .states import MEASURED
 from .terms import reads_of
 
 # What becomes of the state between a row and the next. It follows the rates; or it is drawn from
-# `initial`; or it is forgotten, and all states are equally likely; or it stays as it is.
+# `initial`; or it is forgotten, and drawn from the states' shares; or it stays as it is.
 FOLLOWS, BEGINS, FORGOTTEN, STAYS = range(4)
 
 

@@ -20,6 +20,7 @@ from .terms import distributions_of
 # Before a variable: its values as the distributions take them.
 MEASURED = "measured|"
 _MOST_LEVELS = 100
+_BY_STATE = ("initial", "_shares", "motion", "on_entry")
 
 
 def renamed(model: Model, names: Mapping[str, str]) -> Model:
@@ -42,7 +43,7 @@ def renamed(model: Model, names: Mapping[str, str]) -> Model:
         transitions=model.transitions if set(rates) == set(pairs) else tuple(pairs.values()),
         emissions={variable: by_state(own) for variable, own in model.emissions.items()},
         _named=model.states if set(states) == set(model.states) else states,
-        **{field: by_state(getattr(model, field)) for field in ("initial", "motion", "on_entry")},
+        **{field: by_state(getattr(model, field)) for field in _BY_STATE},
     )
 
 

@@ -24,7 +24,7 @@ from .kernels import Design, Layout, Moving, RoughSums, Slopes
 from .rows import first_belief, usable
 from .series import Series
 from .terms import distributions_of, flattened
-from .transition import graph_of
+from .transition import graph_of, shares_of
 
 _CHUNKS_IN_FLIGHT, _BYTES_KEPT = 4, 40e6
 
@@ -84,7 +84,7 @@ class Channels:
             (model.states.index(state), len(law._parameters())) for _, state, law in laws
         )
         self.layout, self.dtype = Layout(graph_of(model), counts), dtype
-        self.limit = kernels.limit_for(model)
+        self.limit, self.shares = kernels.limit_for(model), list(map(jnp.asarray, shares_of(model)))
         self.variables = [variable for variable, _, _ in laws]
         blank = [law._with(dict.fromkeys(law._parameters())) for _, _, law in laws]
         self.laws = [
@@ -194,7 +194,8 @@ class Sweep:
         moving, etas = kernels.predictors(self.layout, self.coef, designs, timing)
         each = zip(self.channels.laws[order], etas, self.channels.variables, strict=True)
         laws = [measured(own, series.values[variable], weight) for measured, own, variable in each]
-        local = kernels.local(self.layout, moving, [law[0] for law in laws], timing, weight)
+        fits, shares = [law[0] for law in laws], self.channels.shares
+        local = kernels.local(self.layout, moving, fits, timing, weight, shares)
         return _Chunk(series, designs, moving, laws, local)
 
     def _backwards(self, order: int) -> Iterator[tuple[_Chunk, chain.Posterior]]:

@@ -111,11 +111,26 @@ def chances_of(
     timing: Timing,
     exponentiate: Callable[[Matrices], Matrices] = reversible_exponential,
 ) -> Chances:
-    """expm(Q dt), with Q from the covariates of the interval's first row."""
+    """expm(Q dt), with Q from the covariates of the interval's first row.
+
+    Where the state is forgotten it is 1, which has no slope, until `with_shares`.
+    """
     chances = _by_rates(_expected(graph, etas, timing), exponentiate)
     fate = timing.fate[None, None, None]
     chances = jnp.where(fate == BEGINS, initial.swapaxes(0, 1)[None], chances)
-    return jnp.where(fate == FORGOTTEN, 1 / graph.states, chances)
+    return jnp.where(fate == FORGOTTEN, 1.0, chances)
+
+
+def shares_of(model: Model) -> list:
+    """They are equal until the model is fitted."""
+    shares = model._shares or dict.fromkeys(model.states, np.array(1 / len(model.states)))
+    return [shares[state] for state in model.states]
+
+
+def with_shares(chances: Chances, shares: list, timing: Timing) -> Chances:
+    """Where the state is forgotten. Equal chances would pull a rare state toward a common one."""
+    given = jax.lax.stop_gradient(jnp.stack(shares).astype(chances.dtype))[None, None, :, None]
+    return jnp.where(timing.fate[None, None, None] == FORGOTTEN, given, chances)
 
 
 def or_one(chances: Chances) -> Chances:
