@@ -54,6 +54,7 @@ from ._model.covariate import Covariate as Covariate
 from ._model.covariate import PairCovariate as PairCovariate
 from ._model.model import Model as Model
 from ._model.model import Shared as Shared
+from ._model.noise import Noise as Noise
 from ._model.term import Intercept as Intercept
 from ._simulation.master import density as density
 from ._simulation.simulate import simulate as simulate

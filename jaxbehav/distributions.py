@@ -74,6 +74,9 @@ class Normal(Distribution):
     def guess(self, values: np.ndarray, weights: np.ndarray) -> dict[str, float]:
         return _moments(values, weights)
 
+    def _mean_and_variance(self) -> tuple[Array, Array]:
+        return self.mean, self.sd**2
+
     def _limits(self, values: np.ndarray) -> _Limits:
         return {"sd": (_resolution(values), np.inf)}
 
@@ -121,6 +124,10 @@ class _Positive(Distribution):
         positive += log_or_minus_infinity(1 - self.zero)
         at_zero = jnp.where(value == 0, log_or_minus_infinity(self.zero), -jnp.inf)
         return jnp.where(value > 0, positive, at_zero)
+
+    def _with_zeros(self, mean: Array, variance: Array) -> tuple[Array, Array]:
+        """The mean and the variance, given those of the positive values."""
+        return (1 - self.zero) * mean, (1 - self.zero) * (variance + self.zero * mean**2)
 
     def _or_zero(self, key: PRNGKeyArray, positive: Array) -> Array:
         is_zero = jax.random.uniform(jax.random.fold_in(key, 1), positive.shape) < self.zero
@@ -172,6 +179,9 @@ class Gamma(_Positive):
     def guess(self, values: np.ndarray, weights: np.ndarray) -> dict[str, float]:
         return self._guess(values, weights, on_logs=False)
 
+    def _mean_and_variance(self) -> tuple[Array, Array]:
+        return self._with_zeros(self.mean, self.sd**2)
+
     def _limits(self, values: np.ndarray) -> _Limits:
         return {"sd": (_resolution(values[values > 0]), np.inf)}
 
@@ -200,6 +210,10 @@ class LogNormal(_Positive):
 
     def guess(self, values: np.ndarray, weights: np.ndarray) -> dict[str, float]:
         return self._guess(values, weights, on_logs=True)
+
+    def _mean_and_variance(self) -> tuple[Array, Array]:
+        mean = jnp.exp(self.mean + self.sd**2 / 2)
+        return self._with_zeros(mean, mean**2 * jnp.expm1(self.sd**2))
 
     def _limits(self, values: np.ndarray) -> _Limits:
         return {"sd": (_resolution(np.log(values[values > 0])), np.inf)}
@@ -251,6 +265,11 @@ class VonMises(Distribution):
         length = float(np.clip(abs(resultant), 0.02, 0.999))
         concentration = length * (2 - length**2) / (1 - length**2)
         return {"mean": float(np.angle(resultant)), "concentration": concentration}
+
+    def _mean_and_variance(self) -> tuple[Array, Array]:
+        """Of the normal law that, wrapped round the circle, has the same mean resultant."""
+        length = special.i1e(self.concentration) / special.i0e(self.concentration)
+        return self.mean, -2 * jnp.log(length)
 
     def _impossible(self, values: np.ndarray) -> np.ndarray:
         """Such values are most likely in degrees."""

@@ -54,6 +54,7 @@ class Burst(eqx.Module):
     The turn still to be made is the hidden variable `burst_turn`, which is set on entry.
 
     Args:
+        k0: With None, it is the hidden variable `burst_k0`, for the model's `on_entry` to draw.
         turn: The target heading minus the heading on entry, in radians. Positive is to the left.
         turn_rate: The rate of the relaxation.
         draws: Rows of (k0, k1, k2, turn, turn_rate). If given, each burst takes a random row in
@@ -81,7 +82,8 @@ class Burst(eqx.Module):
         draws: Any = None,
         entry_speeds: Any = None,
     ) -> None:
-        self.k0, self.k1, self.k2 = _number("k0", k0, 0), _number("k1", k1), _number("k2", k2, 0)
+        self.k0 = None if k0 is None and draws is None else _number("k0", k0, 0)
+        self.k1, self.k2 = _number("k1", k1), _number("k2", k2, 0)
         self.turn, self.turn_rate = _number("turn", turn), _number("turn_rate", turn_rate, 0)
         self.draws = None if draws is None else as_floats("draws", draws)
         if self.draws is not None and (self.draws.shape[1:] != (5,) or not len(self.draws)):
@@ -99,7 +101,8 @@ class Burst(eqx.Module):
     def defaults(self) -> dict[str, Any]:
         """The hidden variables at the start of a simulation. No turn is under way."""
         drawn = () if self.draws is None else _BURST_PARAMETERS
-        return {f"burst_{name}": getattr(self, name) for name in drawn} | {"burst_turn": 0.0}
+        hidden = {f"burst_{name}": getattr(self, name) for name in drawn}
+        return hidden | {"burst_turn": 0.0} | ({"burst_k0": 0.0} if self.k0 is None else {})
 
     def on_entry(self, me: Animal, key: Array) -> dict[str, Array]:
         """Set the hidden variables for a new burst."""
@@ -119,6 +122,7 @@ class Burst(eqx.Module):
             getattr(self, name) if self.draws is None else me[f"burst_{name}"]
             for name in ("k0", "k1", "k2", "turn_rate")
         )
+        k0 = me.burst_k0 if k0 is None else k0
         turning = turn_rate * me.burst_turn
         thrust = k0 + k1 * me.speed - k2 * me.speed**2
         return _forward(me) | {"speed": thrust, "heading": turning, "burst_turn": -turning}
@@ -136,7 +140,7 @@ def _shown(value: Any) -> str:
 def burst_and_coast(
     *,
     friction: float = 2.0,
-    k0: float = 40.0,
+    k0: float | None = 40.0,
     k1: float = 8.0,
     k2: float = 0.4,
     turn: float = 0.7,

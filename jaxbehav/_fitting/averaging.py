@@ -17,7 +17,7 @@ from .._model.model import Transition, owner_of
 from .._model.term import Part
 from .._rows.chunks import taken
 from .._rows.dataset import Chunk, dataset_of, joined_chunks
-from .hidden.decoding import as_labeled
+from .labeled import as_labeled
 from .posterior import uncertainty
 from .predict import design_rows, estimates_in, posterior_of, rate_intervals, values_in
 from .result import Fit
@@ -64,7 +64,9 @@ class Averages:
         self.fit, self._samples = fit, {}
         with jax.enable_x64(True):
             longest_step = likelihood_named(fit.likelihood).longest_step(fit.max_gap)
-            self.data = dataset_of(*as_labeled(fit.model, tracks, fit.max_gap), longest_step)
+            self.data = dataset_of(
+                *as_labeled(fit.model, tracks, fit.max_gap, fit.likelihood), longest_step
+            )
 
     def _moments(self, source: str, count: int) -> Chunk:
         """One at random in each equal stretch of time, as even steps may match a rhythm."""

@@ -4,8 +4,8 @@ from .._data.tracks import Tracks
 from .._errors import InputError
 from .._keys import KeyLike, as_key
 from .._machine import computing
-from .._model.model import Model, is_hidden
-from .hidden.decoding import decoded
+from .._model.model import Model, is_hidden, is_tracked
+from .labeled import decoded
 from .result import Fit
 
 
@@ -13,6 +13,8 @@ def decode(model_or_fit: Model | Fit, tracks: Tracks, key: KeyLike | None = None
     """The tracks with the most probable path of the states, and a variable p_STATE for each.
 
     That is the state's chance at the row, given all the rows. Labels that were known are kept.
+    After a fit with likelihood="motion", the variables of the laws come without their noise, and
+    those that were hidden, such as speed and heading, are added.
 
     Args:
         key: With one, the path is drawn at random, given the data. The most probable path has too
@@ -26,7 +28,10 @@ def decode(model_or_fit: Model | Fit, tracks: Tracks, key: KeyLike | None = None
     """
     is_fit = isinstance(model_or_fit, Fit)
     model, max_gap = (model_or_fit.model, model_or_fit.max_gap) if is_fit else (model_or_fit, None)
-    if not is_hidden(model):
-        raise InputError("decode takes a model that has emissions=, or its fit, and then tracks.")
+    if not (is_hidden(model) or is_tracked(model)):
+        raise InputError(
+            'decode takes a model that has emissions= or was fitted with likelihood="motion", or '
+            "its fit, and then tracks."
+        )
     with computing():
         return decoded(model, tracks, max_gap, None if key is None else as_key(key))

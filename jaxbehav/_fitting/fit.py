@@ -11,6 +11,7 @@ from .._data.tracks import Tracks
 from .._errors import warn
 from .._likelihoods.columns import Columns
 from .._likelihoods.interface import Likelihood, likelihood_named
+from .._likelihoods.motion.likelihood import THROUGH_LAWS
 from .._machine import computing, in_threads
 from .._model.model import Model, Transition, bases_of, is_hidden, terms_of
 from .._processes import processes_for
@@ -36,6 +37,7 @@ from .options import (
 )
 from .penalized import Penalty
 from .result import Fit
+from .through_laws.fit import fit_through_laws
 
 
 class _Task(NamedTuple):
@@ -132,6 +134,8 @@ def note_on_differences(model: Model, tracks: Tracks, options: Options) -> list[
 
 def fit_with(model: Model, tracks: Tracks, options: Options) -> Fit:
     model = as_tracks_say(model, tracks)
+    if options.likelihood == THROUGH_LAWS.name:
+        return fit_through_laws(model, tracks, options)
     if is_hidden(model):
         return fit_hidden(model, tracks, options)
     with computing(), compiling_meanwhile(1):

@@ -23,7 +23,7 @@ from .._rows.totals import IN_HOLES, UNLABELED
 from .along import predictions_along
 from .budget import budget_at
 from .display import Result
-from .hidden.decoding import as_labeled
+from .labeled import as_labeled
 from .posterior import Posterior, Uncertainty, covariance, spread_interval, uncertainty
 from .predict import Prediction, as_table, predict, rate_columns
 from .term_tests import TermTest, term_test
@@ -240,7 +240,7 @@ class Fit(Result):
         """
         max_gap = likelihood_named(self.likelihood).longest_step(self.max_gap)
         with computing():
-            model, tracks = as_labeled(self.model, tracks, self.max_gap)
+            model, tracks = as_labeled(self.model, tracks, self.max_gap, self.likelihood)
             tables = [
                 table.assign(**rate_columns(self.model.link, pair, prediction))
                 for table, pair, prediction in predictions_along(

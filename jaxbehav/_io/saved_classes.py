@@ -17,7 +17,7 @@ from .._evaluation.interaction.interaction import InteractionTest
 from .._fitting.motion.fit import MotionFit
 from .._fitting.posterior import Posterior
 from .._fitting.result import Fit
-from .._model import bases, categories, covariate, model, term
+from .._model import bases, categories, covariate, draws, model, noise, term
 from ..examples import _ants, _bacteria
 
 
@@ -37,7 +37,7 @@ SAVED = {
     "model.Model": _saved(
         model.Model,
         "rates motion on_entry arena transitions link time_unit emissions initial measured states "
-        "interval length_unit shares",
+        "interval length_unit shares noise",
         measured="_measured",
         states="_named",
         interval="_interval",
@@ -45,6 +45,8 @@ SAVED = {
         shares="_shares",
     ),
     "model.Shared": _saved(model.Shared, "transition mirror"),
+    "Draws": _saved(draws.Draws, "distributions"),
+    "Noise": _saved(noise.Noise, "tracking motion wild"),
     "term.Intercept": _saved(term.Intercept, "coef"),
     "term.Product": _saved(term.Product, "members coef"),
     "term.Sum": _saved(term.Sum, "members"),

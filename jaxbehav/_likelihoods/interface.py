@@ -45,6 +45,7 @@ class Likelihood(eqx.Module, Generic[Cut]):
     # Whether it is the likelihood of a Poisson regression on the rows.
     is_poisson: ClassVar[bool] = False
     follows_motion: ClassVar[bool] = False
+    needs_labels: ClassVar[bool] = True
 
     @abc.abstractmethod
     def log_likelihood(self, model: Model, rows: Cut) -> Float[Array, " n"]:
@@ -123,6 +124,11 @@ class Likelihood(eqx.Module, Generic[Cut]):
         """The rows of a chunk whose log-likelihood is added."""
         return (jnp.arange(len(rows.exposure)) < used) & has_covariates(model, rows.scene)
 
+    def lost(self, model: Model, rows: Cut, used: Array | int) -> Float[Array, ""]:
+        """The exposure of the rows that lack a covariate."""
+        is_used = jnp.arange(len(rows.exposure)) < used
+        return jnp.where(is_used & ~has_covariates(model, rows.scene), rows.exposure, 0).sum()
+
     def terms_in(self, model: Model) -> Model:
         """A model whose rates are all the terms that this one has."""
         return model
@@ -145,12 +151,12 @@ class Likelihood(eqx.Module, Generic[Cut]):
     def explain_impossible(self, model: Model, cutting: Cutting) -> None:
         """The log-likelihood was not finite. Raise an error that names the row, if there is one."""
 
-    # The verbs call what follows. A subclass leaves it alone.
-
     def needed_of(self, model: Model) -> Model:
         """Without the parts that it ignores, so that those compile nothing anew."""
         motion = model.motion if self.follows_motion else {}
-        return evolve(model, motion=motion, on_entry={}, arena=None, time_unit=None)
+        return evolve(model, motion=motion, on_entry={}, arena=None, time_unit=None, noise=None)
+
+    # The verbs call what follows. A subclass leaves it alone.
 
     def dataset(
         self, models: Sequence[Model], cutting: Cutting, dtype: type = np.float64

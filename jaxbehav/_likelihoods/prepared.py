@@ -28,7 +28,6 @@ from .._rows.plan import require_fitted_levels, require_model_and_tracks
 from .._rows.rows import AbstractRows, Cutting
 from .agreement import Needs, needs_of, placed_like, require_served
 from .interface import Likelihood, likelihood_for
-from .rates import has_covariates
 
 
 class Stack(NamedTuple):
@@ -42,12 +41,6 @@ def _in_callers_precision(array: Array) -> Array:
     return array.astype(jax.dtypes.canonicalize_dtype(array.dtype))
 
 
-def _lost(model: Model, rows: AbstractRows, used: Array | int) -> Float[Array, ""]:
-    """The exposure of the rows that lack a covariate."""
-    is_used = jnp.arange(len(rows.exposure)) < used
-    return jnp.where(is_used & ~has_covariates(model, rows.scene), rows.exposure, 0).sum()
-
-
 def _of_chunk(
     likelihood: Likelihood, model: Model, carried: Array | None, filled: Filled[AbstractRows]
 ) -> tuple[Array | None, Float[Array, ""]]:
@@ -59,7 +52,7 @@ def _add_chunk(
     likelihood: Likelihood, model: Model, so_far: tuple, filled: Filled[AbstractRows]
 ) -> tuple[Array | None, Array]:
     carried, own = _of_chunk(likelihood, model, so_far[0], filled)
-    return carried, so_far[1] + jnp.stack([own, _lost(model, filled.chunk, filled.used)])
+    return carried, so_far[1] + jnp.stack([own, likelihood.lost(model, *filled)])
 
 
 @kernel
@@ -79,8 +72,10 @@ def _of_stacks(likelihood: Likelihood, model: Model, stacks: list[Stack]) -> Flo
 
 
 @kernel
-def _lost_in_stacks(model: Model, stacks: list[Stack]) -> Float[Array, ""]:
-    each = (jax.lax.map(lambda chunk: _lost(model, *chunk), stack).sum() for stack in stacks)
+def _lost_in_stacks(likelihood: Likelihood, model: Model, stacks: list[Stack]) -> Float[Array, ""]:
+    each = (
+        jax.lax.map(lambda chunk: likelihood.lost(model, *chunk), stack).sum() for stack in stacks
+    )
     return sum(each, jnp.zeros(()))
 
 
@@ -192,7 +187,7 @@ def prepare(
         ```
     """
     chosen = likelihood_for(model, likelihood)
-    require_model_and_tracks([model], tracks)
+    require_model_and_tracks([model], tracks, chosen.needs_labels)
     if _is_traced(model):
         raise InputError("Call jb.prepare outside jit and grad, and pass its result in.")
     with jax.enable_x64(True), eval_context():
@@ -200,7 +195,9 @@ def prepare(
         model, cutting = _bound(chosen, model, tracks, max_gap, ALONE)
         on_host = _stacks(chosen, model, cutting)
         stacks = [Stack(*jax.device_put((spread(chunks), used))) for chunks, used in on_host]
-        _report(chosen, model, cutting, float(_lost_in_stacks(chosen.needed_of(model), stacks)))
+        _report(
+            chosen, model, cutting, float(_lost_in_stacks(chosen, chosen.needed_of(model), stacks))
+        )
         needs = needs_of(model, cutting)
     terms = {owner: with_flat_coef(t, flat_coef(t)) for owner, t in terms_of(model).items()}
     arrays, rest = eqx.partition(with_terms(model, terms), eqx.is_array)
@@ -217,7 +214,7 @@ def _under_jit(
         model = with_transitions(model, sorted({*zip(events.source, events.target, strict=True)}))
     cutting = likelihood.settled(model, likelihood.cutting([model], tracks, max_gap))
     stacks = [Stack(spread(chunks), used) for chunks, used in _stacks(likelihood, model, cutting)]
-    lost = _lost_in_stacks(likelihood.needed_of(model), stacks)
+    lost = _lost_in_stacks(likelihood, likelihood.needed_of(model), stacks)
     _report(likelihood, model, cutting, 0.0 if isinstance(lost, Tracer) else float(lost))
     return _of_stacks(likelihood, likelihood.needed_of(model), stacks)
 
@@ -249,7 +246,7 @@ def log_likelihood(
     of `fit`.
     """
     chosen, processes = likelihood_for(model, likelihood), processes_for(distributed)
-    require_model_and_tracks([model], tracks)
+    require_model_and_tracks([model], tracks, chosen.needs_labels)
     model = chosen.completed(as_tracks_say(model, tracks, refit=False), tracks)
     if _is_traced(model):
         if _is_open(chosen, model) or distributed:

@@ -41,6 +41,8 @@ class Names:
     levels: tuple[tuple[str, tuple[str, ...]], ...] = ()
     # Whether a neighbour has a chance of each state, in place of a state.
     hidden: bool = False
+    # If the last states only stand in for parameters, how many are real.
+    real_states: int | None = None
 
     @property
     def axes(self) -> tuple[str, ...]:
@@ -166,7 +168,7 @@ class Animal:
             return _as_floats(fn(self, other))
         total = given(0)
         if "state" in other._reads.own:
-            states = enumerate(self._names.states)
+            states = enumerate(self._names.states[: self._names.real_states])
             total = jnp.asarray(sum(other._read(CHANCE + s) * given(code) for code, s in states))
             other._reads.own.remove("state")
         return total

@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 from .._errors import InputError, unknown
 from . import design
 from .animal import Animal, Names, Reads, as_number
+from .draws import Draws
 from .kernels import watch
 from .model import Entry, Law, Model, Transition, bases_of, owner_of
 from .scene import Scene, trace
@@ -73,6 +74,12 @@ def law_moves(law: Law, what: str, names: Names, reads: Reads) -> set[str]:
 
 def entry_writes(entry: Entry, state: str, names: Names, reads: Reads) -> set[str]:
     """Add what an `on_entry` function reads to `reads`, and give the variables that it sets."""
+
+    if isinstance(entry, Draws):
+        for basis in entry.bases:
+            basis_reads(basis, names, reads)
+        drawn = dict.fromkeys(entry.distributions, 0.0)
+        return set(trace(lambda _: changes(drawn, names), f"on_entry for {state!r}", names, reads))
 
     def call(entry: Entry, me: Animal) -> dict[str, Array]:
         return changes(entry(me, jax.random.key(0)), names)

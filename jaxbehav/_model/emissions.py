@@ -32,13 +32,18 @@ def _as_parameter(name: str, value: Parameter) -> Parameter:
     return with_intercept(value) if isinstance(value, Term) else as_floats(name, value)
 
 
+def as_distribution(given: Distribution) -> Distribution:
+    """With arrays for its numbers, and an intercept in each of its terms."""
+    return given._with({n: _as_parameter(n, value) for n, value in given._parameters().items()})
+
+
 def _distribution(variable: str, given: object) -> Distribution:
     if not isinstance(given, Distribution):
         raise InputError(
             f"emissions[{variable!r}] must be a distribution, such as jb.distributions.Gamma(), or "
             f"a dict of one for each state, but it is {given!r}."
         )
-    return given._with({n: _as_parameter(n, value) for n, value in given._parameters().items()})
+    return as_distribution(given)
 
 
 def as_emissions(emissions: object) -> Emissions:

@@ -12,7 +12,9 @@ from .._data.long_table import as_name
 from .._errors import InputError, listing, unknown
 from .animal import Animal
 from .distribution import Distribution
+from .draws import Draws
 from .emissions import as_emissions, as_initial, for_each_state, state_names, states_named_in
+from .noise import Noise
 from .term import Basis, Term, evolve, with_intercept
 
 Transition = tuple[str, str]
@@ -54,6 +56,15 @@ def _by_state(name: str, functions: Mapping[str, _Function] | None) -> dict[str,
     return {as_name(state): fn for state, fn in functions.items()}
 
 
+def _entries(on_entry: Any) -> dict[str, Entry]:
+    if isinstance(on_entry, Mapping):
+        on_entry = {
+            state: Draws(state, entry) if isinstance(entry, Mapping) else entry
+            for state, entry in on_entry.items()
+        }
+    return _by_state("on_entry", on_entry)
+
+
 def _by_transition(rates: Any, transitions: Iterable[Transition] | None) -> Any:
     """A dict of terms, or one term if the transitions are not known yet."""
     if transitions is not None:
@@ -89,8 +100,10 @@ class Model(eqx.Module):
         rates: A dict from each allowed (source, target) to its term, or one term that every
             transition gets with coefficients of its own.
         motion: A dict from a state to `law(me) -> {variable: derivative}`.
-        on_entry: A dict from a state to `fn(me, key) -> {variable: value}`.
-        arena: Walls for simulated animals.
+        on_entry: A dict from a state to `fn(me, key) -> {variable: value}`, or to a dict from a
+            variable to the distribution that it is drawn from. `fit` fits those, and their
+            parameters may be terms.
+        arena: Walls, for simulated animals and for likelihood="motion".
         transitions: With one term, the allowed (source, target). By default, those in the data.
         link: "exp" or "softplus": the rate as a function of the sum of the terms.
         states: Their names, or how many. With one term, any can then switch to any other.
@@ -98,6 +111,7 @@ class Model(eqx.Module):
             to a dict of one for each state. It makes the states hidden.
         initial: For hidden states, a dict of their chances at the first row of a track. Left out,
             `fit` estimates them, and elsewhere they are equal.
+        noise: A `Noise`, in the motion and in the tracking.
     """
 
     rates: Any
@@ -117,24 +131,28 @@ class Model(eqx.Module):
     # The usual time between the measurements that were fitted, and the unit of their lengths.
     _interval: float | None = eqx.field(static=True, default=None)
     _length_unit: str | None = eqx.field(static=True, default=None)
+    noise: Noise | None = None
 
     def __init__(
         self,
         rates: Term | Mapping[Any, Term | Shared],
         *,
         motion: Mapping[str, Law] | None = None,
-        on_entry: Mapping[str, Entry] | None = None,
+        on_entry: Mapping[str, Entry | Mapping[str, Distribution]] | None = None,
         arena: Arena | None = None,
         transitions: Iterable[Transition] | None = None,
         link: str = "exp",
         states: int | Sequence[Any] | None = None,
         emissions: Mapping[str, Distribution | Mapping[Any, Distribution]] | None = None,
         initial: Mapping[Any, float] | None = None,
+        noise: Noise | None = None,
     ) -> None:
         if link not in LINKS:
             raise InputError(unknown("link", link, LINKS))
         if arena is not None and not isinstance(arena, Arena):
             raise InputError(f"arena must be a Circle, Rectangle, Polygon or Ring, not {arena!r}.")
+        if not isinstance(noise, Noise | None):
+            raise InputError(f"noise must be a jb.Noise, not {noise!r}.")
         if initial is not None and emissions is None:
             raise InputError("initial is for hidden states, so it needs emissions=.")
         terms = _by_transition(rates, transitions)
@@ -149,14 +167,17 @@ class Model(eqx.Module):
         self._measured, self._shares = tuple(measured), None
         self._interval, self._length_unit = None, None
         self._named = named if measured or states is not None else ()
-        self.motion, self.on_entry = _by_state("motion", motion), _by_state("on_entry", on_entry)
-        self.arena, self.link, self.time_unit = arena, link, None
+        self.motion, self.on_entry = _by_state("motion", motion), _entries(on_entry)
+        self.arena, self.link, self.time_unit, self.noise = arena, link, None, noise
 
     def __check_init__(self) -> None:
         for state in (*self.motion, *self.on_entry) if self.transitions else ():
             if state not in self.states:
                 problem = unknown("state", state, self.states)
                 raise InputError(f"motion or on_entry names a state that no rate does. {problem}")
+        for state in self.noise.motion if self.noise and self.states else ():
+            if state not in self.states:
+                raise InputError(f"noise: {unknown('state', state, self.states)}")
         for pair in self.transitions:
             shared = self.rates[pair]
             if isinstance(shared, Shared):
@@ -179,16 +200,18 @@ class Model(eqx.Module):
         self,
         motion: Mapping[str, Law],
         *,
-        on_entry: Mapping[str, Entry] | None = None,
+        on_entry: Mapping[str, Entry | Mapping[str, Distribution]] | None = None,
         arena: Arena | None = None,
+        noise: Noise | None = None,
     ) -> "Model":
-        """The same rates with these laws. `on_entry` and `arena` stay as they were unless given."""
+        """The same rates with these laws. The other arguments stay as they were unless given."""
         model = Model(
             {pair: self.rates[pair] for pair in self.transitions} or self.rates,
             motion=motion,
             on_entry=self.on_entry if on_entry is None else on_entry,
             arena=self.arena if arena is None else arena,
             link=self.link,
+            noise=self.noise if noise is None else noise,
         )
         kept = ("time_unit", "_named", *_NOT_HIDDEN)
         return evolve(model, **{field: getattr(self, field) for field in kept})
@@ -208,6 +231,11 @@ class Model(eqx.Module):
 
 def is_hidden(model: object) -> bool:
     return isinstance(model, Model) and bool(model._measured)
+
+
+def is_tracked(model: object) -> bool:
+    """Whether it knows the tracker's noise, and so can see the states in positions."""
+    return isinstance(model, Model) and bool(model.noise and model.noise.tracking)
 
 
 def rates_alone(model: Model) -> Model:

@@ -9,6 +9,7 @@ import jax
 from .._data.tracks import Tracks
 from .._errors import listing
 from .._model.categories import ANIMAL, Categorical
+from .._model.entry_terms import entry_terms, with_entry_terms
 from .._model.model import Model, bases_of
 from .._model.term import Basis, Part, evolve
 
@@ -37,8 +38,9 @@ def as_tracks_say(item: Any, tracks: Tracks, refit: bool = True) -> Any:
     if not getattr(tracks, "same_animals", None):
         return item
     if isinstance(item, Model):
-        rates, emissions = as_tracks_say((item.rates, item.emissions), tracks, refit)
-        return evolve(item, rates=rates, emissions=emissions)
+        terms = item.rates, item.emissions, entry_terms(item)
+        rates, emissions, entries = as_tracks_say(terms, tracks, refit)
+        return with_entry_terms(evolve(item, rates=rates, emissions=emissions), entries)
     return jax.tree.map(
         lambda part: _by_label(part, refit), item, is_leaf=lambda node: isinstance(node, Part)
     )

@@ -39,7 +39,9 @@ class Plan:
         return {key: {name: i for i, name in enumerate(found)} for key, found in self.names.levels}
 
 
-def require_model_and_tracks(models: Sequence[object], tracks: object) -> None:
+def require_model_and_tracks(
+    models: Sequence[object], tracks: object, needs_labels: bool = True
+) -> None:
     for model in models:
         if not isinstance(model, Model):
             hint = "fit.model" if hasattr(model, "model") else "jb.Model(term)"
@@ -49,10 +51,18 @@ def require_model_and_tracks(models: Sequence[object], tracks: object) -> None:
             f"Expected Tracks, not a {type(tracks).__name__}. "
             "Use jb.Tracks.from_dataframe or jb.read_tracks."
         )
-    if not tracks.states and not any(map(is_hidden, models)):
+    if needs_labels and not tracks.states and not any(map(is_hidden, models)):
         raise InputError(
             "These tracks have no states. Set them with jb.label_bursts, tracks.label or "
-            "jb.attach_labels. Or have them inferred, by giving the model emissions=."
+            "jb.attach_labels. Or have them inferred, by giving the model emissions=, or laws of "
+            'motion and likelihood="motion".'
+        )
+
+
+def require_placed(model: Model) -> None:
+    for basis in (basis for basis in bases_of(model) if not basis.is_placed):
+        raise InputError(
+            f"{basis!r} has no edges, range= or levels= yet. Fit the model, and give the fit."
         )
 
 
@@ -127,9 +137,10 @@ def plan_cutting(
     tracks: Tracks,
     max_gap: float | None,
     add_reads: Callable[[Model, Names, Reads], object] = rate_reads,
+    names: Names | None = None,
 ) -> Plan:
     """Check the models against the tracks. All the models will see the same intervals."""
-    names, reads = names_for(models, tracks), Reads()
+    names, reads = names or names_for(models, tracks), Reads()
     bases = [basis for model in models for basis in bases_of(model)]
     for model in models:
         check_time_unit(model, tracks.time_unit)

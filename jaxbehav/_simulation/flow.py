@@ -56,10 +56,12 @@ def advance(
     fields: Fields,
     step: Float[Array, " runs"],
     near: Neighbors | None = None,
+    kicks: Fields | None = None,
 ) -> tuple[Path, Fields | None]:
     """Take one step of the solver. Also gives its error estimate, unless the step is exact.
 
     Each run has a step of its own length, so the solver goes from 0 to 1 in rescaled time.
+    `kicks` are added to the variables evenly over the step.
     """
     still = Path(fields, step, {})
     if not system.moved:
@@ -68,7 +70,9 @@ def advance(
     def field(share: ArrayLike, moved: Float[Array, "moved animals runs"], _: None) -> Array:
         now = fields_at(system, still, jnp.full_like(step, share))
         rates = velocity(system, now | dict(zip(system.moved, moved, strict=True)), near)
-        return jnp.stack([rates[name] * step[None] for name in system.moved])
+        return jnp.stack(
+            [rates[name] * step[None] + (kicks or {}).get(name, 0) for name in system.moved]
+        )
 
     solver = diffrax.Euler() if system.steady_motion else solver
     start = jnp.stack([fields[name] for name in system.moved])

@@ -22,6 +22,7 @@ from .._keys import KeyLike, as_key
 from .._machine import cores, require_memory
 from .._model.categories import LABEL
 from .._model.model import Model, is_hidden, rates_alone
+from .._model.noise import shaken
 from .._processes import processes_for
 from .._progress import progress_bar
 from . import cautions, edges, walkers, walls
@@ -33,6 +34,7 @@ from .system import Fields, System
 from .walker_start import starts_of
 
 _METHODS = ("exact", "stepped")
+_STEPS_A_ROW = 8
 _BATCH_BYTES = 1.5e8
 _INSIDE_CHUNK = 1 << 14
 # It is folded into the key, and is no run's number.
@@ -135,6 +137,11 @@ def _checked_step(method: str, step: float | None, duration: float) -> float:
     return duration / 100 if step is None else require_positive("step", step)
 
 
+def _step_for_noise(model: Model, dt: float) -> float:
+    """A whole part of `dt`, and short beside the frames that the noise was fitted to."""
+    return dt / (_STEPS_A_ROW * max(math.ceil(dt / (model._interval or dt) - 1e-6), 1))
+
+
 def _own_starts(starts: list[Start], distributed: bool) -> dict[int, Start]:
     """The runs of this process, by their numbers."""
     processes = processes_for(distributed)
@@ -208,6 +215,9 @@ def simulate(
     A model with hidden states draws its measurements at each row, and gives no exact times. If they
     are `step` and `turn`, they make the path, and `dt` is the time of a step.
 
+    A model with noise in its motion is always stepped, by default 8 times a row or a fitted frame.
+    The tracker's noise is not added.
+
     Args:
         start: A dict of "state" and the variables, each a scalar, a value per animal, or runs ×
             animals. Or tracks: the runs take turns at each recording's first complete row.
@@ -225,6 +235,8 @@ def simulate(
     """
     duration, dt = require_positive("duration", duration), require_positive("dt", dt)
     runs, tolerance = require_count("runs", runs), require_positive("tolerance", tolerance)
+    if isinstance(model, Model) and shaken(model.noise) and method in _METHODS:
+        method, step = "stepped", _step_for_noise(model, dt) if step is None else step
     step = _checked_step(method, step, duration)
     require_memory(runs * 1e3, f"Starting {runs:,} runs", "Simulate fewer at a time.")
     with jax.enable_x64(True):

@@ -17,6 +17,7 @@ from .._keys import as_generator
 from .._model.animal import PREVIOUS, Names, parse_memory
 from .._model.calls import defaults_of
 from .._model.categories import IDENTITIES, Categorical, Factor, Random, identities
+from .._model.entry_terms import from_all_terms, require_entry_values, with_all_terms
 from .._model.model import Model, Transition, bases_of, check_time_unit, terms_of, with_terms
 from .._model.term import Basis, Part, Sum, evolve
 from .system import System
@@ -140,7 +141,9 @@ def check_arena(model: Model, names: Names, starts: list[Start]) -> None:
 def with_identities(model: Model, names: Names, starts: list[Start]) -> tuple[Names, list[Start]]:
     """Add the codes of the identities that the model's factors read."""
     levels = dict(names.levels)
-    for field in {b.field for b in bases_of(model) if isinstance(b, Categorical)} & set(IDENTITIES):
+    for field in {
+        b.field for b in bases_of(with_all_terms(model)) if isinstance(b, Categorical)
+    } & set(IDENTITIES):
         labels = [identities(start.recording, start.animals)[field] for start in starts]
         codes, levels[field] = encode([label for group in labels for label in group], sort=False)
         groups = np.split(codes.astype(float), np.cumsum([len(group) for group in labels])[:-1])
@@ -184,10 +187,11 @@ def completed(model: Model, names: Names, starts: list[Start], key: PRNGKeyArray
             )
         return part if np.shape(part.coef) == part.shape else part.with_coef(part.coef)
 
+    flat = with_all_terms(model)
     terms = {
-        p: Sum(tuple(complete(p, part) for part in t.parts)) for p, t in terms_of(model).items()
+        p: Sum(tuple(complete(p, part) for part in t.parts)) for p, t in terms_of(flat).items()
     }
-    return with_terms(model, terms)
+    return from_all_terms(model, with_terms(flat, terms))
 
 
 def prepare(
@@ -201,6 +205,7 @@ def prepare(
         raise InputError("This model has no transitions yet. Fit it, or give transitions=.")
     if not isinstance(start, Tracks | Mapping):
         raise InputError('start must be Tracks, or a dict of "state" and the variables.')
+    require_entry_values(model)
     if isinstance(start, Tracks):
         names, starts = _from_tracks(model, start, runs)
     else:

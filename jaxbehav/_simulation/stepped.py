@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, Key
 
+from .._model.noise import shaken
 from . import edges, walls
 from .flow import Path, advance, fields_at
 from .loop import BAD_MOTION, BAD_RATE, FINISHED, RUNNING, Runs, Settings
@@ -66,7 +67,8 @@ class SteppedPass:
         draws = runs.draws + 1
         time = _end_of_step(settings, draws)
         near, crowd = self._neighbors(system, runs.fields)
-        path = advance(system, diffrax.Heun(), runs.fields, time - runs.time, near)[0]
+        kicks = _kicks(system, runs.fields, time - runs.time, _keys(runs, draws))
+        path = advance(system, diffrax.Heun(), runs.fields, time - runs.time, near, kicks)[0]
         rates, outside = _at_midpoint(system, path, near)
         chosen = _choose_switches(rates, path.step, _keys(runs, draws))
         end = fields_at(system, path, jnp.ones_like(time))
@@ -88,6 +90,23 @@ def _end_of_step(settings: Settings, number: Int[Array, " runs"]) -> Float[Array
 
 def _keys(runs: Runs, number: Int[Array, " runs"]) -> Key[Array, " runs"]:
     return jax.vmap(jax.random.fold_in)(runs.key, number)
+
+
+def _kicks(
+    system: System, fields: Fields, step: Float[Array, " runs"], keys: Key[Array, " runs"]
+) -> Fields:
+    """What the noise in the motion adds in a step. A speed along a heading stays above zero."""
+    noise, state, kicks = system.model.noise, fields["state"], {}
+    for number, name in enumerate(shaken(noise)):
+        sizes = [noise.motion.get(own, {}).get(name, 0.0) for own in system.names.states]  # pyright: ignore
+        normal = jax.vmap(
+            lambda key, n=number: jax.random.normal(jax.random.fold_in(key, n), (len(state),)),
+            out_axes=1,
+        )(keys)
+        kicks[name] = jnp.asarray(sizes)[state.astype(int)] * jnp.sqrt(step)[None] * normal
+    if "speed" in kicks and "heading" in fields:
+        kicks["speed"] = jnp.abs(fields["speed"] + kicks["speed"]) - fields["speed"]
+    return kicks
 
 
 def _at_midpoint(

@@ -13,10 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, Key, PRNGKeyArray, PyTree
 
+from .._errors import InputError
 from .._model import design
 from .._model.animal import Animal, Names, Reads
 from .._model.calls import changes, entries_of, entry_reads, motion_reads, rate_reads
 from .._model.model import Entry, Model, Transition, owner_of
+from .._model.noise import shaken
 from .._model.scene import Scene, other_animals
 from .._model.term import Basis, Term
 
@@ -85,7 +87,9 @@ class System(eqx.Module):
     def __init__(self, model: Model, names: Names) -> None:
         reads = Reads()
         self.model, self.names = model, names
-        self.moved = motion_reads(model, names, reads)
+        for name in set(shaken(model.noise)) - set(names.variables):
+            raise InputError(f"The model has noise in {name!r}, which needs a value at the start.")
+        self.moved = tuple(sorted({*motion_reads(model, names, reads), *shaken(model.noise)}))
         self.steady_motion = _is_steady(model, names, self.moved, reads)
         self.entered = entry_reads(model, names, reads)
         rate_reads(model, names, reads)
@@ -269,6 +273,6 @@ def _is_steady(model: Model, names: Names, moved: tuple[str, ...], reads: Reads)
     for state, law in model.motion.items():
         own = Reads()
         moves = motion_reads(Model({}, motion={state: law}), names, own)
-        if own.own & set(moves):
+        if own.own & {*moves, *shaken(model.noise)}:
             return False
     return True

@@ -11,7 +11,7 @@ from ..._data.tracks import Tracks
 from ..._errors import InputError, quietly, require_count, unknown, warn
 from ..._fitting.display import Result
 from ..._fitting.fit import Options, fit_with
-from ..._fitting.hidden.decoding import as_labeled
+from ..._fitting.labeled import as_labeled
 from ..._fitting.predict import posterior_of
 from ..._fitting.result import Fit
 from ..._keys import KeyLike, as_generator

@@ -12,19 +12,12 @@ from ..._errors import InputError, warn
 from ..._likelihoods.hidden.likelihood import HIDDEN, passes_for
 from ..._likelihoods.hidden.passes import Passes
 from ..._likelihoods.hidden.series import unmeasured_note, usual_interval
-from ..._model.model import Model, bases_of, is_hidden, rates_alone
+from ..._model.model import Model
 from ..._model.term import Basis, evolve
 from ..._rows.identity import as_tracks_say
-from ..._rows.plan import require_model_and_tracks
+from ..._rows.plan import require_model_and_tracks, require_placed
 
-_NOTE = "The states were decoded"
-
-
-def _require_placed(model: Model) -> None:
-    for basis in (b for b in bases_of(HIDDEN.terms_in(model)) if not b.is_placed):
-        raise InputError(
-            f"{basis!r} has no edges, range= or levels= yet. Fit the model, and give the fit."
-        )
+DECODED = "The states were decoded"
 
 
 def _warn_of_interval(model: Model, tracks: Tracks) -> None:
@@ -56,7 +49,7 @@ def decoded_note(tracks: Tracks) -> list[str]:
     return [
         "The states of these tracks were decoded by a model, and are now taken as known, so the "
         "result is too sure. Give the tracks as they were before jb.decode."
-    ] * (has_chances and any(note.startswith(_NOTE) for note in tracks.notes))
+    ] * (has_chances and any(note.startswith(DECODED) for note in tracks.notes))
 
 
 def passes_over(
@@ -65,7 +58,7 @@ def passes_over(
     """The rows also hold what the `further` covariates read."""
     require_model_and_tracks([model], tracks)
     model = HIDDEN.completed(as_tracks_say(model, tracks, refit=False), tracks)
-    _require_placed(model)
+    require_placed(HIDDEN.terms_in(model))
     _require_length_unit(model, tracks)
     readers = [evolve(model, rates={("", ""): basis}, transitions=(("", ""),)) for basis in further]
     cutting = HIDDEN.settled(model, HIDDEN.cutting([model, *readers], tracks, max_gap))
@@ -92,20 +85,9 @@ def decoded(
             state=np.nan_to_num(state, nan=UNKNOWN).astype(np.int32), variables=variables
         )
 
-    how = "the most probable path" if key is None else "a path drawn at random"
-    notes = [note for note in tracks.notes if not note.startswith(_NOTE)]
-    notes.append(f"{_NOTE} by a model: {how}. A fit to them as labels would be too sure.")
     return tracks._map(
         with_states,
         states=states,
         variables=tuple(dict.fromkeys((*tracks.variables, *names))),
         exact_times=False,
-        notes=tuple(notes),
     )
-
-
-def as_labeled(model: Model, tracks: Tracks, max_gap: float | None) -> tuple[Model, Tracks]:
-    """For the work that needs a state at each row. Hidden ones are decoded."""
-    if not is_hidden(model):
-        return model, tracks
-    return rates_alone(model), decoded(model, tracks, max_gap, None)

@@ -4,10 +4,11 @@ import jax
 import numpy as np
 
 from ..._data.angles import wrap_angle
+from ..._model.law_parameters import parameters_of
 from ..._model.term import evolve
 from ...laws import Burst
 from .objective import Objective
-from .parameters import Prior, parameters_of, top_speed
+from .parameters import Prior, top_speed
 from .segments import Segments
 
 # A burst has few rows, so its parameters stay near a first guess from its own rise and turn. These

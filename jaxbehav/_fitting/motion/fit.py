@@ -11,6 +11,7 @@ import pandas as pd
 
 from ..._data.tracks import Tracks
 from ..._errors import InputError, listing, require_positive, warn
+from ..._model.law_parameters import parameters_of, with_float_laws, with_parameters
 from ..._model.model import Law, Model, check_time_unit
 from ..._model.term import evolve
 from ..._progress import progress_bar
@@ -19,7 +20,7 @@ from ..display import Result
 from . import report
 from .bursts import misses, with_draws
 from .objective import Objective
-from .parameters import parameters_of, top_speed, with_floats, with_parameters
+from .parameters import top_speed
 from .search import search
 from .setup import objective_of
 
@@ -93,7 +94,7 @@ def fit_motion(
     check_time_unit(model, tracks.time_unit)
     if max_gap is not None:
         require_positive("max_gap", max_gap)
-    model = _with_float_laws(model)
+    model = with_float_laws(model)
     groups = _states_by_law(model)
     if per_burst and not any(type(law) is Burst for law in model.motion.values()):
         raise InputError("per_burst=True needs a jb.laws.Burst among the model's laws.")
@@ -104,12 +105,6 @@ def fit_motion(
             fits.append(_fit_law(model, tracks, states, objective, bar.update))
         fits, advice = _with_burst_draws(fits, per_burst)
     return _result(evolve(model, time_unit=model.time_unit or tracks.time_unit), fits, advice)
-
-
-def _with_float_laws(model: Model) -> Model:
-    """States that shared one law object still do."""
-    laws = {id(law): with_floats(law) for law in model.motion.values()}
-    return evolve(model, motion={state: laws[id(law)] for state, law in model.motion.items()})
 
 
 def _states_by_law(model: Model) -> list[tuple[str, ...]]:

@@ -1,16 +1,14 @@
 """A law's parameters as one vector, which the optimiser may move freely."""
 
 import abc
-import dataclasses
-from collections.abc import Iterable
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array
 
+from ..._model.law_parameters import parameters_of, with_flat_parameters, with_parameters
 from ..._model.model import Law
 from ..._model.term import evolve
 from ...laws import Burst, Coast
@@ -22,38 +20,6 @@ class Prior(NamedTuple):
 
     mean: np.ndarray
     width: np.ndarray
-
-
-def _is_parameter(path: jax.tree_util.KeyPath, leaf: object) -> bool:
-    hidden_start = jax.tree_util.keystr(path).startswith(".defaults")
-    return (eqx.is_inexact_array(leaf) or isinstance(leaf, float)) and not hidden_start
-
-
-def parameters_of(law: Law) -> dict[str, ArrayLike]:
-    """Each float or array of floats in a law, by name."""
-    leaves = jax.tree.leaves_with_path(law)
-    return {jax.tree_util.keystr(p).lstrip("."): v for p, v in leaves if _is_parameter(p, v)}
-
-
-def with_floats(law: Law) -> Law:
-    """The law with 0.0 for a 0 in a field that is declared a float, so that it is fitted too."""
-    fields = dataclasses.fields(law) if isinstance(law, eqx.Module) else ()
-    declared = [
-        f.name for f in fields if f.type in (float, "float") and not f.metadata.get("static")
-    ]
-    whole = {name: float(value) for name in declared if type(value := getattr(law, name)) is int}
-    return cast(Law, evolve(law, **whole) if whole else law)
-
-
-def whole_numbers(law: Law) -> list[str]:
-    """The names of the leaves that look like parameters, but are not floats."""
-    leaves = jax.tree.leaves_with_path(law)
-    return [jax.tree_util.keystr(path).lstrip(".") for path, leaf in leaves if type(leaf) is int]
-
-
-def with_parameters(law: Law, values: Iterable[ArrayLike]) -> Law:
-    values = iter(values)
-    return jax.tree.map_with_path(lambda p, v: next(values) if _is_parameter(p, v) else v, law)
 
 
 class Coding(eqx.Module):
@@ -74,10 +40,7 @@ class Plain(Coding):
     template: Law
 
     def law(self, vector: Array) -> Law:
-        shapes = [np.shape(value) for value in parameters_of(self.template).values()]
-        ends = np.cumsum([int(np.prod(shape)) for shape in shapes])
-        parts = zip(jnp.split(vector, ends[:-1]), shapes, strict=True)
-        return with_parameters(self.template, (part.reshape(shape) for part, shape in parts))
+        return with_flat_parameters(self.template, vector)
 
     def prior(self, segments: Segments) -> Prior:
         mean = np.concatenate([np.ravel(v) for v in parameters_of(self.template).values()])

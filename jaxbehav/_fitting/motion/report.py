@@ -10,9 +10,9 @@ from jaxtyping import Array, Float
 
 from ..._data.tracks import Tracks
 from ..._errors import listing
+from ..._model.law_parameters import flat_names, parameters_of, whole_numbers
 from ..._model.model import Law
 from .objective import Objective
-from .parameters import parameters_of, whole_numbers
 from .search import Optimum
 from .segments import Segments
 
@@ -24,7 +24,7 @@ def subject(states: Sequence[str]) -> str:
 
 def left_out(law: Law, segments: Segments, tracks: Tracks, states: Sequence[str]) -> list[str]:
     what, notes = subject(states), []
-    if whole := [name for name in whole_numbers(law) if not name.startswith("defaults")]:
+    if whole := whole_numbers(law):
         notes.append(
             f"{what} has whole numbers, which are not fitted: {listing(whole)}. Write them as "
             "floats to fit them, or as eqx.field(static=True) to hold them."
@@ -62,14 +62,6 @@ def _flat(law: Law) -> Float[Array, " parameters"]:
     return jnp.concatenate([jnp.ravel(value) for value in parameters_of(law).values()])
 
 
-def _flat_names(law: Law) -> list[str]:
-    return [
-        name + (str(list(index)) if index else "")
-        for name, value in parameters_of(law).items()
-        for index in np.ndindex(np.shape(value))
-    ]
-
-
 def estimates(law: Law, objective: Objective, optimum: Optimum) -> pd.DataFrame:
     """The rows of `MotionFit.table` for one state. The errors are by the delta method."""
     coding, point = objective.problem.coding, optimum.point
@@ -78,7 +70,7 @@ def estimates(law: Law, objective: Objective, optimum: Optimum) -> pd.DataFrame:
     rows = objective.segments.real.sum()
     return pd.DataFrame(
         dict(
-            parameter=_flat_names(law),
+            parameter=flat_names(law),
             estimate=np.asarray(_flat(law)),
             std_error=np.where(optimum.unidentified, np.inf, error),
             rows=rows,
@@ -90,7 +82,7 @@ def estimates(law: Law, objective: Objective, optimum: Optimum) -> pd.DataFrame:
 def doubts(law: Law, optimum: Optimum, states: Sequence[str]) -> list[str]:
     what, notes = subject(states), []
     if optimum.unidentified.any():
-        loose = listing(np.array(_flat_names(law))[optimum.unidentified].tolist())
+        loose = listing(np.array(flat_names(law))[optimum.unidentified].tolist())
         notes.append(f"{what} has parameters that these tracks do not fix: {loose}.")
     if not optimum.converged:
         notes.append(f"{what} did not converge. Try other starting values, or a simpler law.")

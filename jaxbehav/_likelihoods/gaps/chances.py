@@ -16,8 +16,8 @@ from ..._model import design
 from ..._model.calls import changes
 from ..._model.model import Law, Model, Transition, owner_of, terms_of
 from ..._model.scene import Scene
+from ..solvers import STAGES_PER_STEP, Positive
 from .intervals import Gaps
-from .solver import STAGES_PER_STEP, Positive
 
 # By transition and part: the coefficients, as size × n or size × 1, and the covariate's centre.
 Coefficients = dict[Transition, list[tuple[Array, ArrayLike]]]

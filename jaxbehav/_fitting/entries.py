@@ -1,0 +1,105 @@
+"""The regression of what animals draw on entering a state, by the engine that fits the rates.
+
+Each parameter of a distribution stands in for a transition, to a state that is named after it.
+"""
+
+import dataclasses
+from collections.abc import Iterator, Sequence
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._likelihoods.columns import Columns
+from .._likelihoods.general import RowObjective
+from .._likelihoods.interface import Likelihood
+from .._likelihoods.objective import Coef, Objective
+from .._likelihoods.rates import predictors_of
+from .._model.entry_terms import as_rates
+from .._model.model import Model, Transition
+from .._model.scene import Scene
+from .._model.term import evolve
+from .._rows.binding import Bound
+from .._rows.dataset import Dataset
+from .._rows.rows import Cutting, Rows
+from .estimate import Estimate, Settings, estimate
+from .options import fitted_model
+
+
+@dataclasses.dataclass
+class GivenRows(Cutting):
+    """Rows that were made beforehand. A row's exposure is its weight."""
+
+    rows: Sequence[Rows] = ()
+
+    def again(self) -> "GivenRows":
+        return GivenRows(self.tracks, self.plan, self.tagger, self.processes, rows=self.rows)
+
+
+class _FromGiven(RowObjective):
+    def start(self) -> Coef:
+        return self.columns.given()[None]
+
+    def totals(self, coef: Coef | None = None) -> tuple[Coef, Coef]:
+        """A draw counts as a switch, wherever it is."""
+        draws = self.frames.totals()[1]
+        return draws, draws
+
+
+class OfEntries(Likelihood[Rows]):
+    sees_every_switch: ClassVar[bool] = False
+
+    def counted(self, cutting: Cutting) -> Iterator[Rows]:
+        assert isinstance(cutting, GivenRows)
+        return (evolve(rows, exposure=np.array(rows.exposure)) for rows in cutting.rows)
+
+    def independent_parts(self, model: Model) -> list[tuple[Transition, ...]]:
+        """Those of one variable in one state go together."""
+        parts = {}
+        for state, name in model.transitions:
+            parts.setdefault((state, name.rpartition(".")[0]), []).append((state, name))
+        return [tuple(owners) for owners in parts.values()]
+
+    def objective(self, columns: Columns, data: Dataset, is_penalized: bool) -> Objective:
+        own = as_rates(
+            columns.model, {owner: columns.model.rates[owner] for owner in columns.owners}
+        )
+        return _FromGiven(self, Columns(own, columns.owners, columns.shift), data)
+
+    def etas(self, model: Model, rows: Rows) -> dict[str, Float[Array, " n"]]:
+        states = rows.scene.names.states
+        return {states[target]: eta for target, eta in predictors_of(model, rows).items()}
+
+
+def entry_cutting(
+    cutting: Cutting, terms: Sequence[Transition], scenes: Sequence[tuple]
+) -> GivenRows:
+    """`scenes` has for each block its state, its scene, its rows' weights and their tags."""
+    names = cutting.plan.names
+    states = (*names.states, *dict.fromkeys(name for _, name in terms))
+    names, rows = dataclasses.replace(names, states=states, real_states=len(names.states)), []
+    for state, scene, weight, tag in scenes:
+        scene, switches = (
+            Scene(scene.me, scene.others, scene.present, names),
+            np.zeros((len(states), len(weight)), bool),
+        )
+        rows.append(Rows(state, scene, weight, switches, tag))  # pyright: ignore
+    plan = dataclasses.replace(cutting.plan, names=names)
+    return GivenRows(cutting.tracks, plan, cutting.tagger, cutting.processes, rows=rows)
+
+
+class Regressed(NamedTuple):
+    """`bound.model` has the fitted terms."""
+
+    bound: Bound
+    parts: list[tuple[Columns, Estimate]]
+
+
+def regressed(likelihood: OfEntries, bound: Bound, data: Dataset, settings: Settings) -> Regressed:
+    flat, parts = bound.model, []
+    for owners in likelihood.independent_parts(flat):
+        columns = Columns(bound.model, owners).centered(bound.samples)
+        objective = likelihood.objective(columns, data, settings.penalty is not None)
+        parts.append((columns, estimate(columns, objective, settings)))
+        flat = fitted_model(flat, *parts[-1])
+    return Regressed(Bound(flat, bound.samples), parts)

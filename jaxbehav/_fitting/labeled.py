@@ -1,0 +1,33 @@
+"""Tracks with a state at each row, whichever way a model sees the states."""
+
+from jaxtyping import PRNGKeyArray
+
+from .._data.tracks import Tracks
+from .._model.model import Model, is_hidden, rates_alone
+from .hidden import decoding as by_measurements
+from .hidden.decoding import DECODED
+from .through_laws import decoding as by_laws
+
+
+def decoded(
+    model: Model, tracks: Tracks, max_gap: float | None, key: PRNGKeyArray | None
+) -> Tracks:
+    if is_hidden(model):
+        found = by_measurements.decoded(model, tracks, max_gap, key)
+    else:
+        found = by_laws.labeled_by(by_laws.sweep_over(model, tracks, max_gap), tracks, key)
+    how = "the most probable path" if key is None else "a path drawn at random"
+    notes = [note for note in tracks.notes if not note.startswith(DECODED)]
+    notes.append(f"{DECODED} by a model: {how}. A fit to them as labels would be too sure.")
+    return found.replace(notes=tuple(notes))
+
+
+def as_labeled(
+    model: Model, tracks: Tracks, max_gap: float | None, likelihood: str = "frames"
+) -> tuple[Model, Tracks]:
+    """For the work that needs a state at each row. Hidden ones are decoded."""
+    if likelihood == "motion":
+        return model, by_laws.as_it_was_known(by_laws.sweep_over(model, tracks, max_gap), tracks)
+    if not is_hidden(model):
+        return model, tracks
+    return rates_alone(model), decoded(model, tracks, max_gap, None)

@@ -1,0 +1,1 @@
+"""`fit` with likelihood="motion": the laws by Fisher scoring, and the terms by EM."""

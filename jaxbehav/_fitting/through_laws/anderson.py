@@ -1,0 +1,29 @@
+"""Anderson's acceleration of an iteration that has a fixed point but no loss to descend."""
+
+import numpy as np
+
+_MEMORY, _RIDGE, _BOLDEST = 5, 0.02, 4.0
+
+
+class Anderson:
+    """Each round proposes a point. The next is the mix of proposals that asks for least."""
+
+    def __init__(self) -> None:
+        self.proposals: list[np.ndarray] = []
+        self.steps: list[np.ndarray] = []
+
+    def mixed(self, proposal: np.ndarray, step: np.ndarray) -> np.ndarray:
+        """`step` leads to the proposal, and is in standard errors."""
+        if self.steps and self.steps[-1].shape != step.shape:
+            self.proposals, self.steps = [], []
+        self.proposals, self.steps = (
+            [*self.proposals[-_MEMORY:], proposal],
+            [*self.steps[-_MEMORY:], step],
+        )
+        if len(self.steps) == 1:
+            return proposal
+        changes, moves = np.diff(self.steps, axis=0), np.diff(self.proposals, axis=0)
+        products = changes @ changes.T
+        products += np.diag(_RIDGE * products.diagonal() + 1e-3 * step @ step + 1e-300)
+        weights = np.linalg.solve(products, changes @ step)
+        return proposal - weights @ moves / max(1.0, np.abs(weights).max() / _BOLDEST)

@@ -1,0 +1,83 @@
+"""The states and the variables of some tracks, by a model whose laws and noise are known."""
+
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from ..._data.recording import UNKNOWN
+from ..._data.tracks import Tracks
+from ..._errors import InputError
+from ..._keys import as_generator
+from ..._likelihoods.motion import paths
+from ..._likelihoods.motion.likelihood import THROUGH_LAWS, course_of
+from ..._likelihoods.motion.sweeps import Sweep, followed, smoothed_variables
+from ..._model.model import Model
+from ..._rows.identity import as_tracks_say
+from ..._rows.plan import require_model_and_tracks, require_placed
+
+
+def sweep_over(model: Model, tracks: Tracks, max_gap: float | None) -> Sweep:
+    require_model_and_tracks([model], tracks, needs_labels=False)
+    model = THROUGH_LAWS.completed(as_tracks_say(model, tracks, refit=False), tracks)
+    require_placed(THROUGH_LAWS.terms_in(model))
+    units = model._length_unit, tracks.length_unit
+    if None not in units and units[0] != units[1]:
+        raise InputError(
+            f"The laws were fitted to lengths in {units[0]!r}, but these tracks have {units[1]!r}. "
+            "Convert them with tracks.calibrate."
+        )
+    sweep = followed(course_of(model, THROUGH_LAWS.cutting([model], tracks, max_gap)), model)
+    if not np.isfinite(sweep.log_likelihood):
+        raise InputError("The laws give NaN or run away on these tracks. Check their units.")
+    return sweep
+
+
+def with_rows(
+    tracks: Tracks, sweep: Sweep, path: np.ndarray, rows: dict[str, np.ndarray]
+) -> Tracks:
+    """The tracks with a state and with variables for each row. A cell that has no row is blank."""
+    places, recordings = sweep.course.layout.places, []
+    ends = np.searchsorted(places.recording, np.arange(len(tracks.recordings) + 1))
+    for recording, start, end in zip(tracks.recordings, ends, ends[1:], strict=False):
+        own = start + np.flatnonzero(places.cell[start:end] >= 0)
+        grids = np.full((len(rows) + 1, recording.state.size), np.nan)
+        grids[:, places.cell[own]] = [values[own] for values in (path, *rows.values())]
+        if recording.present is not None:
+            grids[:, ~recording.present.ravel()] = np.nan
+        state, *values = grids.reshape(-1, *recording.state.shape)
+        variables = {**recording.variables, **dict(zip(rows, values, strict=True))}
+        state = np.nan_to_num(state, nan=UNKNOWN).astype(np.int32)
+        recordings.append(recording.replace(state=state, variables=variables))
+    return tracks.replace(
+        recordings=tuple(recordings),
+        states=sweep.model.states,
+        variables=tuple(dict.fromkeys((*tracks.variables, *rows))),
+        exact_times=False,
+    )
+
+
+def _denoised(sweep: Sweep) -> dict[str, np.ndarray]:
+    space = sweep.course.space
+    variables = dict(zip(space.variables, smoothed_variables(sweep), strict=True))
+    if "heading" in space.hidden:
+        variables["heading"] = np.angle(np.exp(1j * variables["heading"]))
+    if space.steers and "speed" in space.hidden:
+        variables["speed"] = np.maximum(variables["speed"], 0)
+    return variables
+
+
+def labeled_by(sweep: Sweep, tracks: Tracks, key: PRNGKeyArray | None = None) -> Tracks:
+    found = sweep.found
+    path = paths.best_path(found) if key is None else paths.drawn_path(found, as_generator(key))
+    chances = zip(sweep.model.states, paths.smoothed(found), strict=True)
+    return with_rows(tracks, sweep, path, _denoised(sweep) | {f"p_{s}": p for s, p in chances})
+
+
+def as_it_was_known(sweep: Sweep, tracks: Tracks) -> Tracks:
+    """For regressions on labels: each row has the variables that the rates read in the next step.
+
+    They come from the frames up to the row, since smoothed ones would show the switch to come.
+    """
+    space, path, middle = sweep.course.space, paths.best_path(sweep.found), sweep.found.middle
+    later = np.roll(np.arange(len(path)), -1)
+    values = np.where(sweep.course.layout.series.first[later], np.nan, middle.mean[:, path, later])
+    return with_rows(tracks, sweep, path, dict(zip(space.variables, values, strict=True)))

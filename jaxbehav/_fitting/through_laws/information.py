@@ -1,0 +1,105 @@
+"""What the frames tell of the rates, which is less than the states would if they were seen."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.linalg
+from jaxtyping import Array, Float
+
+from ..._likelihoods.columns import Columns
+from ..._likelihoods.motion.dynamics import scene_with
+from ..._likelihoods.motion.expected import Expected
+from ..._likelihoods.motion.series import Series
+from ..._likelihoods.motion.sweeps import as_kernels_need, compiled
+from ..._likelihoods.motion.switching import fields_in, generator_of, log_chances_of, pairs_of
+from ..._likelihoods.motion.windows import Filtered
+from ..._model import design
+from ..._model.model import Model, owner_of, terms_of
+from ..._rows.chunks import taken
+
+_ROWS_AT_ONCE = 1024
+# No direction is taken to keep less than this share of what the states would tell.
+_LEAST_KEPT = 1e-3
+Slopes = Float[Array, "n source target size"]
+
+
+def _by_predictor(
+    model: Model, found: Filtered, step: Array
+) -> Float[Array, "target transitions headings source n"]:
+    def log_chances(etas: Array) -> Array:
+        return log_chances_of(generator_of(pairs_of(model), model.link, etas, step)).sum(
+            axis=(0, 2)
+        )
+
+    return jax.jacrev(log_chances)(found.etas)
+
+
+def _by_coefficient(model: Model, found: Filtered, series: Series) -> Slopes:
+    """Of each branch's log chance."""
+    columns, by_predictor = (
+        Columns(model, tuple(terms_of(model))),
+        _by_predictor(model, found, series.exposure),
+    )
+    count, _, headings, _, rows = by_predictor.shape
+    total = jnp.zeros((rows, count, columns.size, count))
+    row, source = np.arange(rows)[None, None, None], np.arange(count)[None, None, :, None]
+    for number, pair in enumerate(model.transitions):
+        state, (owner, mirror) = model.states.index(pair[0]), owner_of(model, pair)
+        scene = scene_with(
+            series.scene, fields_in(series.space, found.middle, series.exposure, state, headings)
+        )
+        values = design.values_of(model.rates[owner], scene, mirror)
+        index, heights = (
+            a.reshape(-1, headings, count, rows)
+            for a in design.design(model.rates[owner], values, scene.present.shape[1])
+        )
+        slopes = heights[..., None] * jnp.moveaxis(by_predictor[:, number], 0, -1)[None]
+        total = total.at[row, source, index + columns.of[owner].start].add(slopes)
+    return total.swapaxes(2, 3)
+
+
+def _add_information(
+    model: Model, so_far: tuple[Array, Array], found: Filtered, series: Series, usable: Array
+) -> tuple[Array, Array]:
+    """It carries the expected score given each state. A frame's own score is how it moves that."""
+
+    def step(carried: Array, row: tuple) -> tuple[Array, Array]:
+        slopes, weights, chances = row
+        carried = (weights[:, :, None] * (carried[:, None] + slopes)).sum(axis=0)
+        score = (chances[:, None] * carried).sum(axis=0)
+        return carried - score[None], score
+
+    slopes = _by_coefficient(model, found, series) * usable.T[:, :, None, None]
+    rows = slopes, jnp.moveaxis(found.weights, -1, 0), found.chances.T
+    carried, scores = jax.lax.scan(step, so_far[0], rows)
+    return carried, so_far[1] + scores.T @ scores
+
+
+def observed_information(expected: Expected, columns: Columns) -> np.ndarray:
+    """The sum of each frame's squared score, by the centred columns of all the rates."""
+    sweep, count = expected.sweep, len(expected.sweep.course.layout)
+    model, found = as_kernels_need(sweep.model), sweep.found._replace(switching=None)
+    so_far = np.zeros((len(model.states), columns.size)), np.zeros((columns.size,) * 2)
+    for first in range(0, count, _ROWS_AT_ONCE):
+        rows = np.arange(first, first + _ROWS_AT_ONCE)
+        rows = np.where(rows < count, rows, 0)
+        series = sweep.course.series_at(rows, sweep.start.known)
+        so_far = compiled(_add_information)(
+            model, so_far, taken(found, rows), series, expected.usable[:, rows]
+        )
+    centering = np.eye(columns.size)
+    centering[np.arange(columns.size), columns.intercept] -= columns.shift
+    return centering @ np.asarray(so_far[1]) @ centering.T
+
+
+def within(
+    observed: np.ndarray, complete: np.ndarray, free: np.ndarray, least: float = _LEAST_KEPT
+) -> np.ndarray:
+    """A sampled precision, held between a sliver of the `complete` one and all of it."""
+    own, size = np.ix_(free, free), np.sqrt(complete.diagonal()[free])
+    units = np.outer(size, size)
+    whole = complete[own] / units + 1e-10 * np.eye(len(size))
+    kept, axes = scipy.linalg.eigh(observed[own] / units, whole)
+    result, axes = complete.copy(), whole @ axes
+    result[own] = (axes * kept.clip(least, 1)) @ axes.T * units
+    return result

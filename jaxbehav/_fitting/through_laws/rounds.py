@@ -1,0 +1,113 @@
+"""The first rounds of a fit, with constant rates: each sweeps the frames and scores the laws."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._likelihoods.motion.expected import Expected
+from ..._likelihoods.motion.sweeps import Sweep, swept
+from ..._model.model import Model
+from ..._model.term import evolve
+from .scoring import Curvature, Scores, bounded_step, sampled_information, scores_of
+from .starts import with_constant_rates
+from .unknowns import Unknowns
+
+# Windows for each unknown, for an information that is good enough to step by.
+_WINDOWS = 8
+_MOST_HALVINGS = 5
+# Beyond this many standard errors the information is a rough guide, and steps are damped.
+_FAR, _DAMPING = 12.0, 0.03
+# A round that loses less log-likelihood than this is taken, since EM is not bound to gain any.
+_SLACK = 3.0
+
+
+class Move(NamedTuple):
+    """Of the laws and the noise. `whitened` is the step in standard errors."""
+
+    step: np.ndarray
+    whitened: np.ndarray
+    scores: Scores
+
+    @property
+    def length(self) -> float:
+        return float(np.linalg.norm(self.whitened))
+
+
+class Scorer:
+    """It keeps the information from round to round, once it has stopped changing."""
+
+    def __init__(self, unknowns: Unknowns) -> None:
+        self.unknowns, self.signs = unknowns, np.random.default_rng(0)
+        self.information: np.ndarray | None = None
+        self.length = np.inf
+
+    def _information(self, sweep: Sweep, scores: Scores) -> np.ndarray:
+        if self.information is not None and self.length < len(self.unknowns) ** 0.5:
+            return self.information
+        windows, needed = (
+            scores.by_window[scores.by_window.any(axis=1)],
+            _WINDOWS * len(self.unknowns),
+        )
+        if len(windows) >= needed:
+            centered = windows - windows.mean(axis=0)
+            # Far from the optimum, the frames of a window all pull one way.
+            if Curvature(centered.T @ centered).decrement(windows.sum(axis=0)) < len(windows):
+                return centered.T @ centered
+        return sampled_information(sweep, self.unknowns, needed * 3 // 4, self.signs)
+
+    def move(self, sweep: Sweep) -> Move:
+        scores, vector = (
+            scores_of(sweep, self.unknowns, sweep.course.chunks),
+            self.unknowns.vector_of(sweep.model),
+        )
+        self.information, gradient = self._information(sweep, scores), scores.by_window.sum(axis=0)
+        curvature = Curvature(self.information)
+        step = bounded_step(self.unknowns, vector, gradient, curvature)
+        if np.linalg.norm(curvature.whitened(step)) > _FAR:
+            damped = Curvature(self.information + _DAMPING * np.diag(self.information.diagonal()))
+            step = bounded_step(self.unknowns, vector, gradient, damped)
+        move = Move(step, curvature.whitened(step), scores)
+        self.length = move.length
+        return move
+
+
+def with_shares(model: Model, expected: Expected) -> Model:
+    """They are the chances at the start of a track."""
+    shares = expected.chances.mean(axis=1)
+    return evolve(model, _shares=dict(zip(model.states, map(np.array, shares), strict=True)))
+
+
+def with_mean_rates(expected: Expected) -> Model:
+    model, (switches, exposure) = expected.sweep.model, expected.totals()
+    number, least = model.states.index, expected.sweep.course.layout.scales.step
+    rates = {
+        (a, b): (switches[number(a), number(b)] + 0.1) / (exposure[number(a)] + 10 * least)
+        for a, b in model.transitions
+    }
+    return with_shares(with_constant_rates(model, rates), expected)
+
+
+def _stepped(sweep: Sweep, unknowns: Unknowns, step: np.ndarray) -> Sweep:
+    """With as much of the step as does no harm."""
+    model, vector = with_mean_rates(Expected(sweep)), unknowns.vector_of(sweep.model)
+    for halvings in range(_MOST_HALVINGS):
+        found = swept(
+            sweep.course, unknowns.model_at(model, vector + step / 2**halvings), sweep.following
+        )
+        if found.log_likelihood > sweep.log_likelihood - _SLACK:
+            return found
+    return swept(sweep.course, model, sweep.following)
+
+
+def climbed(sweep: Sweep, unknowns: Unknowns, most: int, report: Callable[[], object]) -> Sweep:
+    """Until a round gains about as little as chance would."""
+    scorer, gains = Scorer(unknowns), []
+    for _ in range(most):
+        move = scorer.move(sweep)
+        last, sweep = sweep, _stepped(sweep, unknowns, move.step)
+        gains.append(sweep.log_likelihood - last.log_likelihood)
+        report()
+        if max(gains[-2:]) < len(unknowns) / 2 or max(gains[-1], move.length**2) < len(unknowns):
+            break
+    return sweep

@@ -1,0 +1,167 @@
+"""From a model and positions to the optimum."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._errors import InputError
+from ..._likelihoods.columns import Columns
+from ..._likelihoods.motion.expected import Expected
+from ..._likelihoods.motion.likelihood import course_of
+from ..._likelihoods.motion.series import excerpt_of
+from ..._likelihoods.motion.space import MOTION
+from ..._likelihoods.motion.sweeps import Start, Sweep, swept, with_enough_headings
+from ..._model.entry_terms import entry_terms, from_all_terms, with_all_terms, with_entry_terms
+from ..._model.model import Model, terms_of
+from ..._model.term import evolve, flat_coef
+from ..._rows.rows import Cutting
+from ..options import Options
+from .anderson import Anderson
+from .draws import Regressions, regressed_draws
+from .information import observed_information
+from .rounds import Move, Scorer, climbed, with_shares
+from .starts import first_sweep
+from .terms import Rates, hastened, regressed
+from .unknowns import Unknowns, unknowns_of
+
+_ROWS_TO_START = 8192
+_MOST_CLIMBS, _MOST_ROUNDS = 40, 30
+# The root mean square of a last step, in standard errors. The filter's hard choices, as at a wall,
+# can leave a jitter that no round removes, and then the first will do.
+CLOSE, _CLOSEST = 0.4, 0.1
+# After a longer one, the rates' information is worked out again.
+_STALE = 1.5
+# The log-likelihood that a round may lose for each parameter, and the shares of a step to try.
+_SLACK, _SHARES = 1.0, (1.0, 0.4, 0.1)
+
+
+class Task(NamedTuple):
+    model: Model
+    cutting: Cutting
+    options: Options
+
+
+class Solved(NamedTuple):
+    """The regressions and the move are those of the last sweep, and were not acted on."""
+
+    expected: Expected
+    unknowns: Unknowns
+    move: Move
+    rates: Rates | None
+    information: np.ndarray | None
+    draws: Regressions | None
+    # From the optimum, in standard errors for each parameter.
+    distance: float
+
+
+def with_plain_terms(
+    model: Model, cutting: Cutting, report: Callable[[], object]
+) -> tuple[Sweep, Unknowns]:
+    """The laws under constant rates and draws, from a part of the tracks, swept over them all."""
+    course = course_of(model, cutting, parts=1)
+    part = dataclasses.replace(course, layout=excerpt_of(course.layout, _ROWS_TO_START))
+    sweep = first_sweep(model, part)
+    if not np.isfinite(sweep.log_likelihood):
+        raise InputError(
+            f"With {MOTION}, the laws give NaN or run away between frames. Start their parameters "
+            "nearer to the true values, and mind a neighbour or a variable that may be missing."
+        )
+    unknowns = unknowns_of(
+        evolve(sweep.model, motion=model.motion), course.space, course.layout.scales
+    )
+    sweep = climbed(sweep, unknowns, _MOST_CLIMBS, report)
+    if part.layout is not course.layout:
+        sweep = swept(course, sweep.model, Start())
+    return swept(with_enough_headings(sweep), sweep.model, sweep.following), unknowns
+
+
+class _Round(NamedTuple):
+    """What one sweep proposes. `whitened` is the step to that, in standard errors."""
+
+    solved: Solved
+    proposal: Model
+    whitened: np.ndarray
+
+
+def _numbers(model: Model, unknowns: Unknowns) -> np.ndarray:
+    terms = terms_of(with_all_terms(model)).values()
+    return np.concatenate([unknowns.vector_of(model), *map(flat_coef, terms)])
+
+
+def _with_numbers(model: Model, unknowns: Unknowns, numbers: np.ndarray) -> Model:
+    flat = with_all_terms(model)
+    if owners := tuple(terms_of(flat)):
+        model = from_all_terms(model, Columns(flat, owners).with_coef(numbers[len(unknowns) :]))
+    bounds = unknowns.column("lowest"), unknowns.column("highest")
+    return unknowns.model_at(model, numbers[: len(unknowns)].clip(*bounds))
+
+
+def _round(task: Task, sweep: Sweep, scorer: Scorer, last: Solved | None) -> _Round:
+    """In the first, the sweep's model is plain, and the terms come from the task's."""
+    expected, move, unknowns = Expected(sweep), scorer.move(sweep), scorer.unknowns
+    model, steps = sweep.model, [move.whitened]
+    rates = information = draws = None
+    if model.transitions:
+        model = model if last else evolve(model, rates=task.model.rates)
+        rates = regressed(model, expected, task.cutting, task.options, last and last.rates)
+        if last:
+            is_stale = last.information is None or last.distance > _STALE
+            information = (
+                observed_information(expected, rates.columns) if is_stale else last.information
+            )
+        model, step = hastened(rates, information)
+        steps.append(step)
+    if entry_terms(task.model):
+        draws = regressed_draws(
+            task.model, expected, move.scores, task.cutting, task.options, last and last.draws
+        )
+        model = with_entry_terms(model, draws.found.bound.model.rates)
+        steps.append(draws.whitened)
+    distance = max(np.sqrt(np.mean(step**2)) for step in steps) if last else np.inf
+    model = unknowns.model_at(with_shares(model, expected), unknowns.vector_of(model) + move.step)
+    solved = Solved(expected, unknowns, move, rates, information, draws, float(distance))
+    return _Round(solved, model, np.concatenate(steps))
+
+
+def _swept_twice(sweep: Sweep, model: Model) -> Sweep:
+    """The first lets the windows' starts catch up with the model."""
+    return swept(sweep.course, model, swept(sweep.course, model, sweep.following).following)
+
+
+def _next_sweep(sweep: Sweep, found: _Round, anderson: Anderson) -> Sweep:
+    """EM's fixed point is not quite the filter's optimum, so only a large loss is taken back."""
+    (solved, proposal, whitened), unknowns = found, found.solved.unknowns
+    numbers, least = _numbers(proposal, unknowns), sweep.log_likelihood - _SLACK * len(whitened)
+    if not np.isfinite(solved.distance):
+        first = _swept_twice(sweep, proposal)
+        plain = unknowns.vector_of(proposal) - solved.move.step
+        return (
+            first
+            if first.log_likelihood > least
+            else _swept_twice(sweep, unknowns.model_at(proposal, plain))
+        )
+    now, numbers = _numbers(sweep.model, unknowns), anderson.mixed(numbers, whitened)
+    for share in _SHARES:
+        tried = _swept_twice(
+            sweep, _with_numbers(proposal, unknowns, now + share * (numbers - now))
+        )
+        if tried.log_likelihood > least:
+            return tried
+    return _swept_twice(sweep, sweep.model)
+
+
+def solve(task: Task, report: Callable[[], object]) -> Solved:
+    sweep, unknowns = with_plain_terms(task.model, task.cutting, report)
+    scorer, anderson, distances = Scorer(unknowns), Anderson(), []
+    found = _round(task, sweep, scorer, None)
+    for _ in range(_MOST_ROUNDS):
+        sweep = _next_sweep(sweep, found, anderson)
+        found = _round(task, sweep, scorer, found.solved)
+        report()
+        distances.append(found.solved.distance)
+        has_stalled = len(distances) > 3 and distances[-1] > 0.7 * min(distances[:-3])
+        if distances[-1] < (CLOSE if has_stalled else _CLOSEST):
+            break
+    return found.solved

@@ -1,0 +1,140 @@
+"""Where a fit starts: constant rates, ample noise, and the likeliest size of the laws."""
+
+import itertools
+from collections.abc import Iterator
+
+import jax
+import numpy as np
+
+from ..._likelihoods.motion.series import Scales
+from ..._likelihoods.motion.space import Space
+from ..._likelihoods.motion.sweeps import Course, Start, Sweep, swept
+from ..._model.animal import Animal, Probe
+from ..._model.calls import defaults_of
+from ..._model.distribution import from_link
+from ..._model.entry_terms import draws_of, entry_parameters, with_entry_parameters
+from ..._model.law_parameters import parameters_of, with_parameters
+from ..._model.links import inverse_link
+from ..._model.model import Law, Model, Transition
+from ..._model.noise import Noise
+from ..._model.term import Intercept, Term, evolve, with_intercept
+from ...laws import Burst, Coast
+
+_FRAMES_A_BOUT = 15
+_FACTORS = (1 / 30, 1 / 10, 1 / 3, 3, 10, 30)
+# The lengths of a burst that are tried, in frames.
+_BURSTS = (3, 6, 12, 24)
+
+
+def with_constant_rates(model: Model, rates: dict[Transition, float]) -> Model:
+    etas = {pair: inverse_link(model.link, np.array(rate)) for pair, rate in rates.items()}
+    return evolve(model, rates={pair: with_intercept(Intercept(eta)) for pair, eta in etas.items()})
+
+
+def _size_of(space: Space, scales: Scales, variable: str) -> float:
+    """A large change in a variable."""
+    if variable in space.hidden:
+        return 1.0 if variable == "heading" else scales.speed
+    return float(scales.change[space.index(variable)])
+
+
+def _ample_noise(model: Model, space: Space, scales: Scales) -> Noise:
+    """Enough for poor laws to follow the animals, and little enough to tell the states apart."""
+    moved = (name for name in space.variables if name not in defaults_of(*model.motion.values()))
+    sizes = {name: 0.1 * _size_of(space, scales, name) / scales.step**0.5 for name in moved}
+    tracking = dict(zip(space.variables, scales.jitter, strict=False))
+    return Noise(tracking=tracking, motion=dict.fromkeys(model.states, sizes), wild=0.002)
+
+
+def _usual_draw(model: Model, course: Course, state: str, variable: str) -> np.ndarray:
+    """Two values, about what the law itself sets, or else about the variable's size."""
+    law, size = model.motion.get(state), _size_of(course.space, course.layout.scales, variable)
+    own = dict(getattr(law, "defaults", {}))
+    if entry := getattr(law, "on_entry", None):
+        me = Animal(Probe(np.ones(())), course.plan.names, Probe(np.ones(())), np.ones(1, bool))  # pyright: ignore
+        own |= entry(me, jax.random.key(0))
+    if type(law) is Burst and law.k0 is None:
+        own["burst_k0"] = course.layout.scales.speed * max(law.turn_rate / 5, 1e-9)
+    is_angle = "heading" in variable or "turn" in variable
+    usual = float(own.get(variable, 0.0))
+    return (
+        usual * np.array([0.5, 1.5])
+        if usual
+        else (1.0 if is_angle else size) * np.array([0.01, 1.0])
+    )
+
+
+def with_plain_draws(model: Model, course: Course) -> Model:
+    """A number for every parameter. A term gives its intercept, if it was given one."""
+    numbers = {}
+    for channel, given in entry_parameters(model).items():
+        if isinstance(given, Term):
+            level = given.parts[0].coef
+            given = np.array(from_link(channel.link, level), float) if level else None
+        if given is None:
+            law = draws_of(model)[channel.state][channel.variable]
+            values = _usual_draw(model, course, channel.state, channel.variable)
+            given = np.array(law.guess(values, np.ones(2))[channel.name] or 0.01)
+        numbers[channel] = given
+    return with_entry_parameters(model, numbers)
+
+
+def _to_scale(law: Law, top: float, duration: float) -> Law:
+    """A built-in law for a fish that nears this speed in bursts of this length."""
+    pace, size = 0.25 / duration, top / 24
+    if type(law) is Coast:
+        return Coast(2 * pace)
+    if type(law) is Burst and law.draws is None:
+        thrust = {
+            "k0": 40 * size * pace,
+            "k1": 8 * pace,
+            "k2": 0.4 * pace / size,
+            "turn_rate": 15 * pace,
+        }
+        return evolve(
+            law,
+            **{
+                name: np.array(value)
+                for name, value in thrust.items()
+                if getattr(law, name) is not None
+            },
+        )
+    return law
+
+
+def _with_laws(model: Model, change: object) -> Model:
+    laws = {id(law): change(law) for law in model.motion.values()}  # pyright: ignore
+    return evolve(model, motion={state: laws[id(law)] for state, law in model.motion.items()})
+
+
+def _times(law: Law, factor: float) -> Law:
+    return with_parameters(law, (factor * np.asarray(v) for v in parameters_of(law).values()))
+
+
+def _rescaled(model: Model, scales: Scales) -> Iterator[Model]:
+    """The built-in laws take the data's units. Any others are tried at several sizes."""
+    if any(type(law) in (Coast, Burst) for law in model.motion.values()):
+        for top, frames in itertools.product((1.5, 3.0), _BURSTS):
+            sizes = top * scales.speed, frames * scales.step
+            yield _with_laws(model, lambda law, sizes=sizes: _to_scale(law, *sizes))
+    else:
+        yield from (_with_laws(model, lambda law, f=f: _times(law, f)) for f in _FACTORS)
+
+
+def first_sweep(model: Model, course: Course) -> Sweep:
+    """A model that has its noise, as after a fit, is also tried with that."""
+    scales, exits = course.layout.scales, [source for source, _ in model.transitions]
+    bout = _FRAMES_A_BOUT * scales.step
+    plain = with_constant_rates(
+        model, {p: 1 / (bout * exits.count(p[0])) for p in model.transitions}
+    )
+    plain = evolve(plain, _shares=None)
+    noisy = evolve(plain, noise=_ample_noise(model, course.space, scales))
+    has_noise = model.noise and set(course.space.variables[: course.space.measured]) <= set(
+        model.noise.tracking
+    )
+    models = [noisy, *_rescaled(noisy, scales), *[plain] * bool(has_noise)]
+    return max(
+        (swept(course, with_plain_draws(own, course), Start()) for own in models),
+        key=lambda sweep: sweep.log_likelihood,
+    )

@@ -1,0 +1,201 @@
+"""All that a fit estimates besides the terms, as one vector: laws, noise and the draws' levels."""
+
+import dataclasses
+import itertools
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._likelihoods.motion.dynamics import Values, values_of
+from ..._likelihoods.motion.series import Scales
+from ..._likelihoods.motion.space import Space
+from ..._model.calls import defaults_of
+from ..._model.distribution import from_link, to_link
+from ..._model.entry_terms import Channel, draws_of, entry_parameters, with_entry_parameters
+from ..._model.law_parameters import flat_names, with_flat_parameters
+from ..._model.model import Model
+from ..._model.noise import Noise
+from ..._model.term import Sum, Term, evolve
+from ...laws import Burst, Coast
+
+LAW, TRACKING, MOTION, WILD, ENTRY = "law", "tracking", "motion", "wild", "entry"
+_NOT_NEGATIVE = {Coast: ("friction",), Burst: ("k0", "k2", "turn_rate")}
+# The tracker is never taken to be surer than this share of a large step.
+_FINEST = 1e-3
+LEAST_WILD, MOST_WILD = 1e-7, 0.15
+
+
+class Unknown(NamedTuple):
+    """`places` are its copies in the flat `Values`, after which come the channels of the draws."""
+
+    kind: str
+    # For each copy: the state and the name under which it is reported, and its sign.
+    labels: tuple[tuple[str | None, str], ...]
+    places: tuple[int, ...]
+    signs: tuple[float, ...]
+    lowest: float
+    highest: float
+    is_log: bool
+
+
+class _Copy(NamedTuple):
+    """Those of one kind that have the same `identity` are fitted as one."""
+
+    kind: str
+    identity: tuple
+    label: tuple[str | None, str]
+    sign: float = 1.0
+    lowest: float = -np.inf
+    highest: float = np.inf
+    is_log: bool = False
+
+
+def flat(values: Values) -> np.ndarray:
+    """Any axis of lanes stays."""
+    lanes = np.shape(values.wild)
+    return np.concatenate([np.reshape(part, (-1, *lanes)) for part in values if np.size(part)])
+
+
+def _mirror_images(model: Model) -> dict[str, str]:
+    """For a burst that starts as the mirror image of an earlier one, that one's state."""
+    bursts = {
+        s: law for s in model.states if type(law := model.motion.get(s)) is Burst and law.turn
+    }
+    return {
+        state: first
+        for first, state in reversed(list(itertools.combinations(bursts, 2)))
+        if repr(bursts[state]) == repr(evolve(bursts[first], turn=-bursts[first].turn))
+    }
+
+
+def _of_laws(model: Model, images: dict[str, str]) -> Iterator[_Copy]:
+    """One law object that serves several states is fitted to all of them."""
+    for state in (state for state in model.states if state in model.motion):
+        law = model.motion[images.get(state, state)]
+        for name in flat_names(law):
+            lowest = 0.0 if name in _NOT_NEGATIVE.get(type(law), ()) else -np.inf
+            sign = -1.0 if state in images and name == "turn" else 1.0
+            yield _Copy(LAW, (id(law), name), (state, name), sign, lowest)
+
+
+def _of_noise(
+    model: Model, images: dict[str, str], space: Space, scales: Scales
+) -> Iterator[_Copy | None]:
+    """For animals that steer, no direction in the plane is special. None is for a noise of zero."""
+    alike = {"y": "x"} if space.steers else {}
+    for name, change in zip(space.variables, scales.change, strict=False):
+        label, lowest = (None, f"{name}.tracking_noise"), (_FINEST * change) ** 2
+        yield _Copy(TRACKING, (alike.get(name, name),), label, lowest=lowest)
+    # A law's own hidden variables are set on entry, and so have their noise from there.
+    exempt = defaults_of(*model.motion.values())
+    for name, state in itertools.product(space.variables, model.states):
+        identity, label = (
+            (images.get(state, state), alike.get(name, name)),
+            (state, f"{name}.motion_noise"),
+        )
+        yield None if name in exempt else _Copy(MOTION, identity, label, lowest=0.0)
+    yield _Copy(WILD, (), (None, "wild"), lowest=LEAST_WILD, highest=MOST_WILD)
+
+
+def _of_draws(model: Model, images: dict[str, str]) -> Iterator[_Copy]:
+    for channel in entry_parameters(model):
+        state, variable, name, link = channel
+        kind, is_turn = (
+            type(draws_of(model)[state][variable]),
+            (variable, name) == ("burst_turn", "mean"),
+        )
+        identity = images.get(state, state), variable, name, kind
+        yield _Copy(
+            ENTRY,
+            identity,
+            channel.owner,
+            -1.0 if state in images and is_turn else 1.0,
+            is_log=link == "log",
+        )
+
+
+def level_of(channel: Channel, parameter: object) -> float:
+    """On the scale of the link."""
+    if isinstance(parameter, Term):
+        return float(parameter.parts[0].coef)
+    return float(to_link(channel.link, np.asarray(parameter)))
+
+
+def _with_level(channel: Channel, parameter: object, level: float) -> object:
+    if isinstance(parameter, Term):
+        return Sum((parameter.parts[0].with_coef(level), *parameter.parts[1:]))
+    return np.array(from_link(channel.link, level), float)
+
+
+@dataclasses.dataclass(frozen=True)
+class Unknowns:
+    space: Space
+    each: tuple[Unknown, ...]
+
+    def __len__(self) -> int:
+        return len(self.each)
+
+    def column(self, field: str) -> np.ndarray:
+        return np.array([getattr(unknown, field) for unknown in self.each])
+
+    def _all_of(self, model: Model) -> np.ndarray:
+        levels = [level_of(*item) for item in entry_parameters(model).items()]
+        return np.concatenate([flat(values_of(model, self.space)), levels])
+
+    def vector_of(self, model: Model) -> np.ndarray:
+        return self._all_of(model)[[unknown.places[0] for unknown in self.each]]
+
+    def scores(self, slopes: np.ndarray) -> np.ndarray:
+        """From the slopes by every place, as places × lanes."""
+        return np.array([own.signs @ slopes[list(own.places)] for own in self.each]).T
+
+    def model_at(self, model: Model, vector: np.ndarray) -> Model:
+        numbers, space = self._all_of(model), self.space
+        for unknown, value in zip(self.each, vector, strict=True):
+            places, signs = list(unknown.places), np.array(unknown.signs)
+            # The intercepts of two terms move together, but need not be equal.
+            apart = numbers[places] - signs * numbers[places[0]] if unknown.kind == ENTRY else 0
+            numbers[places] = signs * value + apart
+        ends = np.cumsum([np.size(part) for part in values_of(model, space)])
+        laws, tracking, motion, wild, levels = np.split(numbers, ends)
+        by_state = zip(model.states, np.sqrt(motion).reshape(-1, len(model.states)).T, strict=True)
+        noise = Noise(
+            tracking=dict(zip(space.variables, np.sqrt(tracking), strict=False)),
+            motion={
+                s: {v: sd for v, sd in zip(space.variables, sds, strict=True) if sd}
+                for s, sds in by_state
+            },
+            wild=wild[0],
+        )
+        drawn = zip(entry_parameters(model).items(), levels, strict=True)
+        model = with_entry_parameters(
+            model, {c: _with_level(c, p, level) for (c, p), level in drawn}
+        )
+        return evolve(model, motion=_laws_at(model, laws), noise=noise)
+
+
+def _laws_at(model: Model, numbers: np.ndarray) -> dict:
+    laws = {}
+    for law in (model.motion[state] for state in model.states if state in model.motion):
+        laws.setdefault(id(law), with_flat_parameters(law, numbers))
+        numbers = numbers[len(flat_names(law)) :]
+    return {state: laws[id(law)] for state, law in model.motion.items()}
+
+
+def unknowns_of(model: Model, space: Space, scales: Scales) -> Unknowns:
+    images, alike = _mirror_images(model), {}
+    copies = (
+        *_of_laws(model, images),
+        *_of_noise(model, images, space, scales),
+        *_of_draws(model, images),
+    )
+    for place, copy in enumerate(copies):
+        if copy is not None:
+            alike.setdefault((copy.kind, copy.identity), {})[place] = copy
+    each = []
+    for found in alike.values():
+        kinds, _, labels, signs, *rest = zip(*found.values(), strict=True)
+        signs = tuple(sign * signs[0] for sign in signs)
+        each.append(Unknown(kinds[0], labels, tuple(found), signs, *(own[0] for own in rest)))
+    return Unknowns(space, tuple(each))

@@ -1,0 +1,239 @@
+"""`Dynamics`: a model's laws and `on_entry` functions, acting on Gaussians."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Key
+
+from ..._data.arenas import Arena
+from ..._errors import InputError, listing
+from ..._model.animal import Animal, Names
+from ..._model.calls import changes
+from ..._model.draws import Draws
+from ..._model.law_parameters import (
+    flat_names,
+    parameters_of,
+    with_flat_parameters,
+    with_parameters,
+)
+from ..._model.model import Entry, Law, Model
+from ..._model.scene import Scene
+from ..solvers import RungeKutta
+from .gaussian import Gaussian, Vector, diagonal, mapped, with_row
+from .space import MOTION, Space, is_random
+
+Fields = dict[str, Array]
+_KEYS, _KEYS_TRIED = 32, 4096
+
+
+class Values(NamedTuple):
+    """All that the filter is differentiated by. With several lanes, each has a copy of its own."""
+
+    # Each state's law in turn.
+    laws: Float[Array, "parameters *lanes"]
+    # These two are variances.
+    tracking: Float[Array, "measured *lanes"]
+    motion: Float[Array, "variables states *lanes"]
+    wild: Float[Array, " *lanes"]
+
+
+class Drawn(NamedTuple):
+    """A variable after a draw: `offset`, plus `slope` times its old value, plus noise."""
+
+    offset: Float[Array, "source lanes"]
+    slope: Float[Array, "source lanes"]
+    variance: Float[Array, "source lanes"]
+
+
+def values_of(model: Model, space: Space, xp: Any = np) -> Values:
+    measured, noise = space.variables[: space.measured], model.noise
+    if noise is None or set(measured) - set(noise.tracking):
+        raise InputError(
+            f"{MOTION} needs the tracker's noise in {listing(measured)}. Fit the model with "
+            f"{MOTION}, or give it noise=jb.Noise(tracking=...)."
+        )
+    laws = (model.motion.get(state) for state in model.states)
+    numbers = [xp.ravel(value) for law in laws if law for value in parameters_of(law).values()]
+    motion = [[noise.motion.get(s, {}).get(v, 0.0) for s in model.states] for v in space.variables]
+    return Values(
+        xp.concatenate([xp.zeros(0), *numbers]),
+        xp.asarray([noise.tracking[name] for name in measured]) ** 2,
+        xp.asarray(motion) ** 2,
+        xp.asarray(noise.wild),
+    )
+
+
+@functools.cache
+def _even_seeds() -> np.ndarray:
+    """Seeds whose first draws are spread evenly, so that a few give the moments of many."""
+    with jax.ensure_compile_time_eval():
+        draws = jax.vmap(lambda seed: jax.random.uniform(jax.random.key(seed)))(
+            np.arange(_KEYS_TRIED)
+        )
+    return np.argsort(np.asarray(draws))[_KEYS_TRIED // _KEYS // 2 :: _KEYS_TRIED // _KEYS]
+
+
+def scene_with(scene: Scene, fields: Fields) -> Scene:
+    """Each lane's scene, for several versions of its animal. They come to lie along one axis."""
+    shape = jnp.broadcast_shapes(*(value.shape for value in fields.values()))
+
+    def of_others(value: Array) -> Array:
+        value = value.reshape(len(value), *[1] * (len(shape) - 1), -1)
+        return jnp.broadcast_to(value, (len(value), *shape)).reshape(len(value), -1)
+
+    me = {key: jnp.broadcast_to(value, shape).ravel() for key, value in (scene.me | fields).items()}
+    return Scene(me, *jax.tree.map(of_others, (scene.others, scene.present)), scene.names)
+
+
+class Dynamics(eqx.Module):
+    """Its methods take arrays whose last axis is the lanes, and the one before it the states."""
+
+    laws: tuple[Law | None, ...]
+    entries: tuple[Entry | None, ...]
+    arena: Arena | None
+    space: Space = eqx.field(static=True)
+    names: Names = eqx.field(static=True)
+
+    def __init__(self, model: Model, space: Space, names: Names) -> None:
+        laws = (model.motion.get(state) for state in model.states)
+        # Their values come from `Values`, and as floats they would compile anew each time.
+        self.laws = tuple(
+            law
+            and with_parameters(law, (np.zeros(np.shape(v)) for v in parameters_of(law).values()))
+            for law in laws
+        )
+        entries = (model.on_entry.get(state) for state in model.states)
+        self.entries = tuple(None if isinstance(entry, Draws) else entry for entry in entries)
+        self.arena = model.arena if {"x", "y"} <= set(space.variables[: space.measured]) else None
+        self.space, self.names = space, names
+
+    def _law(self, state: int, numbers: Array) -> Law | None:
+        law, start = self.laws[state], sum(len(flat_names(law)) for law in self.laws[:state] if law)
+        return law and with_flat_parameters(law, numbers[start:])
+
+    def fields(self, mean: Vector, clocks: Fields) -> Fields:
+        """Of animals that are in each state in turn."""
+        state = np.arange(len(self.laws), dtype=mean.dtype)[:, None]
+        state = jnp.broadcast_to(state, mean.shape[1:])
+        return dict(zip(self.space.variables, mean, strict=True)) | clocks | {"state": state}
+
+    def _each(self, fn: Callable, values: Values, scene: Scene, fields: Fields) -> Any:
+        """`fn(me, the laws' numbers)` for each animal."""
+        shape = fields["state"].shape
+        numbers = jnp.broadcast_to(values.laws.T, (*shape, len(values.laws)))
+        found = scene_with(scene, fields).map(fn, numbers.reshape(int(np.prod(shape)), -1))
+        return jax.tree.map(lambda value: value.reshape(shape), found)
+
+    def velocity(self, values: Values, scene: Scene, mean: Vector, clocks: Fields) -> Vector:
+        def of_animal(me: Animal, numbers: Array) -> Fields:
+            found = dict.fromkeys(self.space.variables, jnp.zeros((), mean.dtype))
+            for number, state in enumerate(self.names.states):
+                if law := self._law(number, numbers):
+                    own = changes(law(me), self.names).items()
+                    found |= {name: jnp.where(me.is_in(state), v, found[name]) for name, v in own}
+            return found
+
+        found = self._each(of_animal, values, scene, self.fields(mean, clocks))
+        return jnp.stack([found[name] for name in self.space.variables])
+
+    def flow(
+        self,
+        values: Values,
+        scene: Scene,
+        start: Gaussian,
+        clocks: Fields,
+        step: Array,
+        lean: Array | None,
+    ) -> Gaussian:
+        """Follow the laws for a `step`, linearised at a heading that is `lean` off the mean."""
+        shape, count = start.mean.shape, len(start.mean)
+        noise = values.motion.reshape(count, *[1] * (len(shape) - 3), *shape[-2:])
+        off = jnp.zeros(shape, start.mean.dtype)
+        off = off if lean is None else with_row(off, self.space.index("heading"), lean)
+
+        def field(share: Any, now: Gaussian, _: None) -> Gaussian:
+            later = clocks | {
+                key: clocks[key] + share * step for key in {"time", "dwell"} & {*clocks}
+            }
+            velocity, linear = jax.linearize(
+                lambda mean: self.velocity(values, scene, mean, later), now.mean + off
+            )
+            pushed = jax.vmap(linear, in_axes=1, out_axes=1)(now.covariance)
+            spread = pushed + pushed.swapaxes(0, 1) + diagonal(noise)
+            velocity -= 0 if lean is None else linear(off)
+            return Gaussian(velocity * step[None], spread * step[None, None])
+
+        zero, one = jnp.zeros((), off.dtype), jnp.ones((), off.dtype)
+        return RungeKutta().step(diffrax.ODETerm(field), zero, one, start, None, None, False)[0]
+
+    def _entries(self, state: int, numbers: Array) -> list[Entry]:
+        found = getattr(self._law(state, numbers), "on_entry", None), self.entries[state]
+        return [entry for entry in found if entry is not None]
+
+    def _moments(self, turn: int, me: Animal, numbers: Array) -> tuple[Fields, Fields]:
+        """Of each variable, after the `turn`th `on_entry` function of the animal's state."""
+        means, variances = {name: me[name] for name in self.space.variables}, {}
+        for number, state in enumerate(self.names.states):
+            for entry in self._entries(number, numbers)[turn : turn + 1]:
+                blank = self._entries(number, jnp.zeros(numbers.shape))[turn]
+                seeds = _even_seeds() if is_random(blank, self.names) else np.zeros(1, int)
+
+                def draw(key: Key[Array, ""], entry: Entry = entry) -> Fields:
+                    return changes(entry(me, key), self.names)
+
+                for name, drawn in jax.vmap(draw)(jax.vmap(jax.random.key)(seeds)).items():
+                    means[name] = jnp.where(me.is_in(state), drawn.mean(), means[name])
+                    variances[name] = jnp.where(
+                        me.is_in(state), drawn.var(), variances.get(name, 0)
+                    )
+        return means, variances
+
+    def _entered(
+        self, turn: int, values: Values, scene: Scene, clocks: Fields, mean: Vector
+    ) -> tuple[Vector, Vector]:
+        moments = functools.partial(self._moments, turn)
+        means, variances = self._each(moments, values, scene, self.fields(mean, clocks))
+        variances = dict.fromkeys(means, jnp.zeros_like(mean[0])) | variances
+        stacked = (jnp.stack([own[n] for n in self.space.variables]) for own in (means, variances))
+        return next(stacked), next(stacked)
+
+    def _drawn(self, draws: dict[tuple[int, int], Drawn], mean: Vector) -> tuple[Vector, Vector]:
+        variances = jnp.zeros_like(mean)
+        for (state, row), (offset, slope, variance) in draws.items():
+            here = (np.arange(len(self.laws)) == state)[None, :, None]
+            new = offset[:, None] + slope[:, None] * mean[row]
+            mean = with_row(mean, row, jnp.where(here, new, mean[row]))
+            variances = with_row(variances, row, jnp.where(here, variance[:, None], variances[row]))
+        return mean, variances
+
+    def enter(
+        self,
+        values: Values,
+        scene: Scene,
+        arriving: Gaussian,
+        clocks: Fields,
+        draws: dict[tuple[int, int], Drawn],
+        tangents: tuple[Vector, ...],
+    ) -> tuple[Gaussian, tuple[Vector, ...]]:
+        """As each source state is left for each target. The `tangents` are carried through."""
+        turns = max(len(self._entries(s, values.laws[:, 0])) for s in range(len(self.laws)))
+        jumps = [functools.partial(self._entered, n, values, scene, clocks) for n in range(turns)]
+        stays = np.eye(len(self.laws), dtype=bool)[None, :, :, None]
+
+        def of_switches(jump: Callable, mean: Vector) -> tuple[Vector, Vector]:
+            new, variances = jump(mean)
+            return jnp.where(stays, mean, new), jnp.where(stays, 0, variances)
+
+        for jump in jumps + [functools.partial(self._drawn, draws)] * bool(draws):
+            mean, linear, variances = jax.linearize(
+                functools.partial(of_switches, jump), arriving.mean, has_aux=True
+            )
+            arriving = Gaussian(mean, mapped(linear, arriving.covariance) + diagonal(variances))
+            tangents = tuple(map(linear, tangents))
+        return arriving, tangents

@@ -1,0 +1,142 @@
+"""The switches and exposures that the frames lead to expect, as rows of the ordinary regression."""
+
+import collections
+import dataclasses
+import functools
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..._model.scene import Scene
+from ..._rows.chunks import taken
+from ..._rows.rows import Cutting, Rows
+from ..._rows.totals import Totals
+from . import paths
+from .dynamics import Fields
+from .filter import Branches
+from .series import Series
+from .space import TIMED
+from .sweeps import Sweep, compiled, in_parallel
+from .switching import Predictors, fields_in, generator_of, log_chances_of, pairs_of
+
+# A row with less than this share of a step, and of a switch, is left out.
+_NEGLIGIBLE = 1e-5
+UNTIMED = "in bouts whose start was not seen"
+
+
+class Counts(NamedTuple):
+    """Within each step, in the animal as each source state has it."""
+
+    switches: Float[Array, "states states headings source n"]
+    exposure: Float[Array, "states headings source n"]
+
+
+def _counts(pairs: tuple, link: str, etas: Predictors, step: Array, ways: Branches) -> Counts:
+    """Both are slopes of the branches' log chances by the generator."""
+    generator = generator_of(pairs, link, etas, step)
+    (slopes,) = jax.vjp(log_chances_of, generator)[1](ways)
+    stays = np.eye(len(generator), dtype=bool)[:, :, None, None, None]
+    exposure = jnp.where(stays, slopes, 0).sum(axis=1) * step[None, None, None]
+    return Counts(jnp.where(stays, 0, generator * slopes), exposure)
+
+
+@dataclasses.dataclass(frozen=True)
+class Expected:
+    sweep: Sweep
+
+    @functools.cached_property
+    def chances(self) -> Float[np.ndarray, "states n"]:
+        """Given all the frames."""
+        return paths.smoothed(self.sweep.found)
+
+    @functools.cached_property
+    def ways(self) -> Float[np.ndarray, "source target n"]:
+        """The chance of each branch of each step."""
+        is_step = ~np.asarray(self.sweep.course.layout.series.first)
+        return np.asarray(self.sweep.found.weights) * self.chances[None] * is_step
+
+    @functools.cached_property
+    def usable(self) -> Float[np.ndarray, "source n"]:
+        """The weight of each step. It is known from the frames before, and so biases no rate."""
+        course = self.sweep.course
+        weight = np.asarray(self.sweep.found.middle.clocks[TIMED])
+        weight = weight if "dwell" in course.read else np.ones_like(weight)
+        return weight * ~self.lacking
+
+    @property
+    def lacking(self) -> np.ndarray:
+        """The steps that lack a variable which the model reads."""
+        layout = self.sweep.course.layout
+        return np.any([np.zeros(len(layout), bool), *layout.lacking.values()], axis=0)
+
+    def counts(self, chunk: int) -> Counts:
+        sweep, rows = self.sweep, self.sweep.course.rows_of(chunk)
+        ways = self.ways[..., rows] * self.usable[:, None, rows]
+        step, etas = sweep.course.layout.series.exposure[rows], sweep.found.etas[..., rows]
+        return compiled(_counts)(pairs_of(sweep.model), sweep.model.link, etas, step, ways)
+
+    def totals(self) -> tuple[np.ndarray, np.ndarray]:
+        """The switches from each state to each, and the time in each."""
+        found = in_parallel(self.counts, self.sweep.course.chunks)
+        switches, exposure = (
+            sum(a.sum(axis=(-3, -2, -1)) for a in own) for own in zip(*found, strict=True)
+        )
+        return np.asarray(switches), np.asarray(exposure)
+
+    def tags(self, cutting: Cutting) -> np.ndarray | None:
+        if cutting.tagger is None:
+            return None
+        places = self.sweep.course.layout.places
+        ends = np.searchsorted(places.recording, np.arange(len(cutting.tracks.recordings) + 1))
+        cells = (places.origin[start:end] for start, end in zip(ends, ends[1:], strict=False))
+        pairs = enumerate(zip(cutting.tracks.recordings, cells, strict=True))
+        return np.concatenate(
+            [cutting.tagger(n, r, own) for n, (r, own) in pairs if len(own)], axis=-1
+        )
+
+    def scene_at(self, series: Series, fields: Fields, kept: tuple) -> Scene:
+        """`kept` indexes the fields, and its last part the rows."""
+        scene, read = taken(series.scene, kept[-1]), self.sweep.course.plan.reads.own
+        me = scene.me | {key: value[kept] for key, value in fields.items() if key in read}
+        return Scene(me, scene.others, scene.present, scene.names)
+
+    def _rows_in(self, chunk: int, counts: Counts, tags: np.ndarray | None) -> Iterator[Rows]:
+        course, series = self.sweep.course, self.sweep.series(chunk)
+        rows = course.rows_of(chunk)
+        middle = taken(self.sweep.found.middle, rows)
+        for state, name in enumerate(self.sweep.model.states):
+            exposure, switches = counts.exposure[state], counts.switches[state]
+            size = np.maximum(exposure / course.layout.scales.step, switches.sum(axis=0))
+            kept = np.nonzero(size > _NEGLIGIBLE)
+            fields = fields_in(course.space, middle, series.exposure, state, course.headings)
+            tag = None if tags is None else tags[..., rows[kept[-1]]]
+            scene = self.scene_at(series, fields, kept)
+            yield Rows(name, scene, exposure[kept], switches[:, *kept], tag)  # pyright: ignore
+
+    def _add_dropped(self, totals: Totals) -> None:
+        layout = self.sweep.course.layout
+        time = np.asarray(layout.series.exposure)
+        for key, is_lacking in layout.lacking.items():
+            totals.dropped[f"with {key!r} missing"] += float(time[is_lacking].sum())
+            time = time * ~is_lacking
+        lost = (self.ways.sum(axis=1) * (1 - self.usable)).sum(axis=0) @ time
+        totals.dropped[UNTIMED] += float(lost)
+        for reason, lost in layout.dropped.items():
+            totals.dropped[reason] += lost
+
+    def rows(self, cutting: Cutting) -> Iterator[Rows]:
+        """They are added to the cutting's totals."""
+        chunks, tags, totals = self.sweep.course.chunks, self.tags(cutting), cutting.totals
+        switches = collections.defaultdict(float)
+        for chunk, counts in zip(chunks, in_parallel(self.counts, chunks), strict=True):
+            for state, rows in enumerate(self._rows_in(chunk, counts, tags)):
+                totals.exposure[state] += float(rows.exposure.sum())
+                for target in np.flatnonzero(rows.switches.any(axis=1)):
+                    switches[state, int(target)] += rows.switches[target].sum()
+                yield rows
+        totals.switches.update({pair: round(count) for pair, count in switches.items()})
+        self._add_dropped(totals)

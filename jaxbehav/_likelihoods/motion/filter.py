@@ -1,0 +1,224 @@
+"""One step of the switching filter, for many stretches of track side by side, one in each lane.
+
+There is a Gaussian for each state. Each follows its law to the middle of the step, and branches
+there into every state. The branches follow their new laws, are weighed by their chances and by
+the measurement, and those that end in one state are merged.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..._model.animal import parse_memory
+from ..._model.design import short_sum
+from . import gaussian, plane
+from .dynamics import Drawn, Dynamics, Fields, Values
+from .gaussian import Gaussian, Vector, diagonal, outer, with_row, wrapped
+from .series import Series
+from .space import TIMED, Space
+
+Branches = Float[Array, "source target lanes"]
+
+
+class Belief(NamedTuple):
+    """Given the frames so far. The variables and the clocks are also given the state."""
+
+    log_chance: Float[Array, "states lanes"]
+    variables: Gaussian
+    clocks: dict[str, Float[Array, "states lanes"]]
+
+
+class Switching(NamedTuple):
+    """All that the terms of a model add to a step. `draws` is by target state and variable."""
+
+    log_chance: Branches
+    draws: dict[tuple[int, int], Drawn]
+
+
+class Outcome(NamedTuple):
+    belief: Belief
+    # Of the measurement, given the earlier ones.
+    log_density: Float[Array, " lanes"]
+    # The chance of each source, given the target and the frames so far.
+    weights: Branches
+    wild: Float[Array, " lanes"]
+
+
+def least_log() -> float:
+    """It stands for the logarithm of zero, whose gradient would be NaN."""
+    return 0.8 * float(np.log(jnp.finfo(jnp.result_type(float)).tiny))
+
+
+def angle_in(space: Space) -> int | None:
+    return space.index("heading") if "heading" in space.variables else None
+
+
+def first_belief(space: Space, values: Values, shares: Array, frame: Series) -> Belief:
+    """At the start of a track, whose first measurement is taken as given."""
+    log_chance = jnp.log(shares)[:, None] + jnp.where(frame.allowed, 0, least_log())
+    doubt = frame.doubt + jnp.concatenate([values.tracking, 0 * frame.doubt[space.measured :]])
+    mean, doubt = (jnp.repeat(a[:, None], len(shares), axis=1) for a in (frame.guess, doubt))
+    clocks = dict.fromkeys(space.clocks, jnp.zeros_like(log_chance))
+    return Belief(jax.nn.log_softmax(log_chance, axis=0), Gaussian(mean, diagonal(doubt)), clocks)
+
+
+def _like(value: Array, other: Array) -> Array:
+    """A value for each lane, with the axes of `other`."""
+    return value.reshape(*[1] * (other.ndim - 1), -1)
+
+
+def _aged(dynamics: Dynamics, clocks: Fields, step: Array) -> Fields:
+    clocks, step = dict(clocks), _like(step, clocks["dwell"])
+    for key, value in clocks.items():
+        if key in ("dwell", "time"):
+            clocks[key] = value + step
+        elif memory := parse_memory(key):
+            goal = (np.array(dynamics.names.states) == memory[0])[:, None]
+            goal = jnp.broadcast_to(goal, value.shape)
+            clocks[key] = goal + (value - goal) * jnp.exp(-step / memory[1])
+    return clocks
+
+
+def _lean(
+    dynamics: Dynamics, values: Values, start: Gaussian, frame: Series, stride: Vector, doubt: Array
+) -> Array:
+    """Where to linearise a heading, so that one which is in doubt can still be found."""
+    space, (x, y) = dynamics.space, (dynamics.space.index(axis) for axis in "xy")
+    seen = plane.in_plane(space, frame.seen)[:, None] - plane.in_plane(space, start.mean)
+    variance = (start.covariance[x, x] + start.covariance[y, y]) / 2 + values.tracking[x][None]
+    if stride.ndim > seen.ndim:
+        seen, variance = seen[:, :, None], variance[:, None]
+    return plane.likeliest_turn(plane.in_plane(space, stride), seen, variance, doubt)
+
+
+def halfway(dynamics: Dynamics, values: Values, belief: Belief, frame: Series) -> Belief:
+    """At the moment of a switch, if there is one."""
+    start, clocks, lean = belief.variables, belief.clocks, None
+    if "time" in frame.scene.me:
+        clocks = clocks | {"time": jnp.broadcast_to(frame.scene.me["time"], clocks["dwell"].shape)}
+    if dynamics.space.steers:
+        angle, step = dynamics.space.index("heading"), frame.exposure[None]
+        velocity = dynamics.velocity(values, frame.scene, start.mean, clocks)
+        stride = plane.turned(dynamics.space, velocity * step[None], velocity[angle] * step / 2)
+        lean = _lean(dynamics, values, start, frame, stride, start.covariance[angle, angle])
+    step = frame.moment * frame.exposure
+    moved = dynamics.flow(values, frame.scene, start, clocks, step[None], lean)
+    return Belief(belief.log_chance, moved, _aged(dynamics, clocks, step))
+
+
+def branched_clocks(clocks: Fields, dwell: Array | float = 0.0) -> Fields:
+    """By source and target. A bout that is new has this `dwell`."""
+    count, lanes = clocks["dwell"].shape
+    stays = np.eye(count, dtype=bool)[:, :, None]
+    clocks = {key: jnp.broadcast_to(v[:, None], (count, count, lanes)) for key, v in clocks.items()}
+    return clocks | {
+        "dwell": jnp.where(stays, clocks["dwell"], dwell),
+        TIMED: jnp.where(stays, clocks[TIMED], 1.0),
+    }
+
+
+def _branches(
+    dynamics: Dynamics, values: Values, start: Belief, middle: Belief, frame: Series, draws: dict
+) -> tuple[Gaussian, Fields]:
+    """By source and target, at the end of the step."""
+    space, scene, count = dynamics.space, frame.scene, len(dynamics.laws)
+    old_law = functools.partial(dynamics.velocity, values, scene, clocks=middle.clocks)
+    before, linear = jax.linearize(old_law, middle.variables.mean)
+    arriving, before, bend = jax.tree.map(
+        lambda a: jnp.repeat(a[..., None, :], count, axis=-2),
+        (middle.variables, before, linear(before)),
+    )
+    clocks, step = branched_clocks(middle.clocks), frame.exposure[None, None]
+    entered, (carried, bend) = dynamics.enter(
+        values, scene, arriving, clocks, draws, (before, bend)
+    )
+    new_law = functools.partial(dynamics.velocity, values, scene, clocks=clocks)
+    after, linear = jax.linearize(new_law, entered.mean)
+    # A switch comes at any moment of the step. These are the first two derivatives by its delay.
+    delay, bend, lean = carried - after, bend + linear(after - 2 * carried), None
+    if space.steers:
+        stride, angle = (before + after) * step[None] / 2, space.index("heading")
+        doubt = entered.covariance[angle, angle]
+        lean = _lean(dynamics, values, start.variables, frame, stride, doubt)
+        delay = plane.turned(space, delay, lean)
+    timing = jnp.where(frame.moment[None, None] < 1, step**2 / 12, 0)
+    mean, covariance = entered
+    entered = Gaussian(
+        mean + timing[None] * bend / 2, covariance + timing[None, None] * outer(delay)
+    )
+    rest = (1 - frame.moment) * frame.exposure
+    ended = dynamics.flow(values, scene, entered, clocks, rest[None, None], lean)
+    return ended, _aged(dynamics, clocks, rest)
+
+
+def _measured(
+    space: Space, values: Values, prior: Gaussian, seen: Vector, frame: Series
+) -> tuple[Gaussian, Array, Array]:
+    """The branches given the measurement, its log density, and the chance that it is wild."""
+    surprise = seen - prior.mean[: space.measured]
+    if (angle := angle_in(space)) is not None and angle < space.measured:
+        surprise = with_row(surprise, angle, wrapped(surprise[angle]))
+    tame, log_tame = gaussian.conditioned(prior, surprise, values.tracking[:, None, None])
+    doubt = jnp.concatenate([frame.reach**2, frame.doubt[space.measured :]])[:, None, None]
+    wild, log_wild = gaussian.after_wild_point(prior, surprise, frame.reach[:, None, None], doubt)
+    share = jnp.where(jnp.isnan(seen).all(axis=0), 0, values.wild[None, None])
+    log_wild += jnp.where(share > 0, jnp.log(jnp.where(share > 0, share, 1)), -1e30)
+    log_density = jnp.logaddexp(log_tame + jnp.log1p(-share), log_wild)
+    is_wild = jnp.exp(log_wild - log_density)
+    return gaussian.blend(tame, wild, is_wild), log_density, is_wild
+
+
+def _turn(space: Space, start: Belief, end: Gaussian) -> Array:
+    if (angle := angle_in(space)) is None:
+        return jnp.zeros_like(end.mean[0])
+    return wrapped(end.mean[angle] - start.variables.mean[angle][:, None])
+
+
+def finished(
+    dynamics: Dynamics,
+    values: Values,
+    start: Belief,
+    middle: Belief,
+    frame: Series,
+    switching: Switching,
+) -> Outcome:
+    space, arena, seen = dynamics.space, dynamics.arena, frame.seen[:, None, None]
+    prior, clocks = _branches(dynamics, values, start, middle, frame, switching.draws)
+    bounced = None
+    if arena is not None and plane.bounces(space):
+        seen, bounced = plane.seen_through_wall(arena, space, prior.mean, seen)
+    elif arena is not None:
+        prior = plane.slid(arena, space, prior)
+    posterior, log_fit, is_wild = _measured(space, values, prior, seen, frame)
+    log_joint = start.log_chance[:, None] + switching.log_chance + log_fit
+    log_target = jax.nn.logsumexp(log_joint, axis=0)
+    weights = jnp.exp(log_joint - log_target[None])
+    log_target = jnp.where(frame.allowed, log_target, -1e30)
+    log_density = jax.nn.logsumexp(log_target, axis=0)
+    log_chance = jnp.maximum(log_target - log_density[None], least_log())
+
+    def mean(by_branch: Array) -> Array:
+        return short_sum(weights * by_branch, axis=0)
+
+    variables = gaussian.merged(posterior, weights, angle_in(space))
+    if arena is not None and bounced is not None:
+        turn = mean(_turn(space, start, prior))
+        variables = plane.reflected(arena, space, variables, mean(bounced) > 0.5, turn)
+    variables = plane.in_bounds(space, variables) if space.steers else variables
+    belief = Belief(log_chance, variables, {key: mean(clocks[key]) for key in space.clocks})
+    return Outcome(belief, log_density, weights, (jnp.exp(log_chance) * mean(is_wild)).sum(axis=0))
+
+
+def or_restarted(outcome: Outcome, start: Belief, fresh: Belief, first: Array) -> Outcome:
+    """Where a track begins, the step led nowhere, and the state before it is left as it was."""
+    weights = jnp.broadcast_to(jnp.exp(start.log_chance)[:, None], outcome.weights.shape)
+    nothing = jnp.zeros_like(outcome.wild)
+    return jax.tree.map(
+        lambda new, old: jnp.where(_like(first, old), new, old),
+        Outcome(fresh, nothing, weights, nothing),
+        outcome,
+    )

@@ -1,0 +1,258 @@
+"""Passes of the filter over all the rows.
+
+Windows run side by side, so each starts from where the one before it ended in the last sweep, and
+reads its neighbours as they were in that sweep. Both depend only on earlier frames, and the filter
+soon forgets its start, so a few sweeps agree with one pass through all the frames in order.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from ..._devices import is_cpu
+from ..._machine import accepted, compiler_options, in_threads, once
+from ..._model.animal import CHANCE, Reads
+from ..._model.calls import entry_reads, motion_reads
+from ..._model.kernels import kernel
+from ..._model.model import Model
+from ..._model.term import evolve
+from ..._rows.chunks import joined, taken
+from ..._rows.plan import Plan
+from ..hidden.transition import shares_of
+from . import windows
+from .dynamics import Dynamics, values_of
+from .filter import Belief, angle_in
+from .series import Layout, Series
+from .space import Space
+from .windows import Filtered, Slopes
+
+FRAMES = 64
+# Sweeps agree once the log-likelihood changes by less than this for each row.
+_SETTLED, _MOST_SWEEPS = 1e-6, 12
+# Where the heading is this uncertain for over a tenth of the time, rates are averaged over it.
+_VAGUE_HEADING, _HEADINGS = 0.5, 7
+
+
+@once
+def compiled(function: Callable) -> Callable:
+    """Chunks run on a core each, and XLA's older emitters compile these in half the time."""
+    options = compiler_options(True) | accepted({"xla_cpu_use_fusion_emitters": False})
+    return kernel(function, compiler_options=options if is_cpu() else {})
+
+
+def in_parallel(work: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
+    """The first runs alone, so that its kernels compile once."""
+    first, *rest = items
+    on_host = lambda item, _=None: jax.device_get(work(item))  # noqa: E731
+    return [on_host(first), *in_threads(on_host, rest, lambda: None, not is_cpu())]
+
+
+def as_kernels_need(model: Model) -> Model:
+    """The laws and the noise reach them as `Values`."""
+    draws = {
+        state: entry for state, entry in model.on_entry.items() if hasattr(entry, "distributions")
+    }
+    bare = evolve(model, motion={}, on_entry=draws, arena=None, noise=None, time_unit=None)
+    return evolve(bare, _shares=None, _interval=None, _length_unit=None, _named=model.states)
+
+
+class Start(NamedTuple):
+    """What a sweep takes from the one before: each window's belief, and the animals' values."""
+
+    beliefs: Belief | None = None
+    known: dict[str, np.ndarray] | None = None
+
+
+@dataclasses.dataclass(frozen=True)
+class Course:
+    """The rows, in chunks. `headings` is how many of them each rate is averaged over."""
+
+    layout: Layout
+    space: Space
+    plan: Plan
+    # What the rates read of the animal itself.
+    read: frozenset[str]
+    headings: int = 1
+
+    @property
+    def lanes(self) -> int:
+        return (16 if len(self.layout) <= 2048 else 64) if is_cpu() else 1024
+
+    @property
+    def length(self) -> int:
+        return self.lanes * FRAMES
+
+    @property
+    def chunks(self) -> range:
+        return range(-(-len(self.layout) // self.length))
+
+    def rows_of(self, chunk: int) -> np.ndarray:
+        """The last chunk is filled up with the first row, which adds nothing."""
+        rows = np.arange(chunk * self.length, (chunk + 1) * self.length)
+        return np.where(rows < len(self.layout), rows, 0)
+
+    def lanes_of(self, beliefs: Belief, chunk: int) -> Belief:
+        return taken(beliefs, slice(chunk * self.lanes, (chunk + 1) * self.lanes))
+
+    def series_at(self, rows: np.ndarray, known: dict[str, np.ndarray] | None) -> Series:
+        """Before anything is `known` of the neighbours, there are none."""
+        series, near = taken(self.layout.series, rows), self.layout.neighbors[:, rows]
+        known = (known or {}) | self.layout.given
+        others = {
+            key: known[key][near] if key in known else np.full(near.shape, np.nan)
+            for key in self.plan.reads.other
+        }
+        return evolve(series, scene=evolve(series.scene, others=others), headings=self.headings)
+
+    def dynamics(self, model: Model) -> Dynamics:
+        return Dynamics(model, self.space, self.plan.names)
+
+
+@dataclasses.dataclass(frozen=True)
+class Sweep:
+    """One pass with one model. `found` has no padding."""
+
+    course: Course
+    model: Model
+    start: Start
+    ends: Belief
+    found: Filtered
+
+    @functools.cached_property
+    def log_likelihood(self) -> float:
+        total = float(self.found.log_density.sum())
+        return total if np.isfinite(total) else -np.inf
+
+    def series(self, chunk: int) -> Series:
+        return self.course.series_at(self.course.rows_of(chunk), self.start.known)
+
+    @functools.cached_property
+    def following(self) -> Start:
+        """For the next sweep."""
+        beliefs = jax.tree.map(lambda a: np.roll(a, 1, axis=-1), self.ends)
+        return Start(beliefs, {key: self._for_neighbors(key) for key in self._read_of_others})
+
+    @property
+    def _read_of_others(self) -> set[str]:
+        return self.course.plan.reads.other - set(self.course.layout.given)
+
+    def _for_neighbors(self, key: str) -> np.ndarray:
+        """In the middle of each step, as far as the frames before it tell."""
+        space, middle = self.course.space, self.found.middle
+        chances = np.roll(self.found.chances, 1, axis=-1)
+        if key.startswith(CHANCE):
+            return chances[self.model.states.index(key.removeprefix(CHANCE))]
+        if key in middle.clocks:
+            return (chances * middle.clocks[key]).sum(axis=0)
+        values = middle.mean[space.index(key)]
+        if space.index(key) == angle_in(space):
+            return np.angle((chances * np.exp(1j * values)).sum(axis=0))
+        return (chances * values).sum(axis=0)
+
+
+def _shares(model: Model) -> np.ndarray:
+    return np.maximum(np.array(shares_of(model), float), 1e-6)
+
+
+def swept(course: Course, model: Model, start: Start) -> Sweep:
+    values, shares = values_of(model, course.space), _shares(model)
+    given = as_kernels_need(model), course.dynamics(model), values, shares
+    if start.beliefs is None:
+        rows = np.concatenate([course.rows_of(chunk)[::FRAMES] for chunk in course.chunks])
+        frames = taken(course.layout.series, rows)
+        start = start._replace(
+            beliefs=jax.device_get(compiled(windows.fresh)(values, shares, frames))
+        )
+    beliefs = start.beliefs
+    assert beliefs is not None
+
+    def forward(chunk: int) -> tuple[Belief, Filtered]:
+        series = course.series_at(course.rows_of(chunk), start.known)
+        return compiled(windows.forward)(*given, course.lanes_of(beliefs, chunk), series)
+
+    ends, found = joined(in_parallel(forward, course.chunks))
+    return Sweep(course, model, start, ends, taken(found, slice(len(course.layout))))
+
+
+def settled(sweep: Sweep) -> Sweep:
+    """Swept again with the same model, until that changes nothing of note."""
+    for _ in range(_MOST_SWEEPS):
+        last, sweep = sweep, swept(sweep.course, sweep.model, sweep.following)
+        change = np.abs(sweep.found.log_density - last.found.log_density).mean()
+        if not change > _SETTLED:
+            break
+    return sweep
+
+
+def with_enough_headings(sweep: Sweep) -> Course:
+    """Once the heading could be any, the rate at its mean is a poor guide to the mean rate."""
+    course, found = sweep.course, sweep.found
+    vague = (np.roll(found.chances, 1, axis=-1) * (found.middle.heading_sd > _VAGUE_HEADING)).sum(
+        axis=0
+    )
+    is_needed = "heading" in course.read and vague.mean() > 0.1
+    return dataclasses.replace(course, headings=_HEADINGS if is_needed else 1)
+
+
+def followed(course: Course, model: Model) -> Sweep:
+    """For a model whose values are all known."""
+    sweep = swept(course, model, Start())
+    return settled(dataclasses.replace(sweep, course=with_enough_headings(sweep)))
+
+
+def _for_laws(sweep: Sweep) -> Callable[[Series], Series]:
+    """Without what only the rates read, so that `backward` serves every model with these laws."""
+    reads, names = Reads(), sweep.course.plan.names
+    entries = {s: e for s, e in sweep.model.on_entry.items() if not hasattr(e, "distributions")}
+    motion_reads(sweep.model, names, reads)
+    entry_reads(evolve(sweep.model, on_entry=entries), names, reads)
+
+    def narrowed(series: Series) -> Series:
+        scene = series.scene
+        me = {key: value for key, value in scene.me.items() if key in reads.own}
+        others = {key: value for key, value in scene.others.items() if key in reads.other}
+        present = scene.present if reads.reach else scene.present[:1]
+        return evolve(
+            series, scene=evolve(scene, me=me, others=others, present=present), headings=1
+        )
+
+    return narrowed
+
+
+def slopes_of(
+    sweep: Sweep,
+    chunks: Sequence[int],
+    signs: np.ndarray | None = None,
+    pulls: Belief | None = None,
+) -> Slopes:
+    """Of these chunks. `signs` weigh each of their rows, and `pulls` are at the windows' ends."""
+    course, model, beliefs, narrowed = (
+        sweep.course,
+        sweep.model,
+        sweep.start.beliefs,
+        _for_laws(sweep),
+    )
+    assert beliefs is not None
+    given = course.dynamics(model), values_of(model, course.space), _shares(model)
+    ends: Belief = jax.tree.map(np.zeros_like, beliefs) if pulls is None else pulls
+    weights = np.ones((len(chunks), course.length)) if signs is None else signs
+
+    def backward(number: int) -> Slopes:
+        chunk = chunks[number]
+        switching = taken(sweep.found.switching, course.rows_of(chunk))
+        rows = course.lanes_of(beliefs, chunk), narrowed(sweep.series(chunk)), switching
+        own = course.lanes_of(ends, chunk), weights[number]
+        return compiled(windows.backward)(*given, *rows, own)
+
+    return joined(in_parallel(backward, range(len(chunks))))
+
+
+def smoothed_variables(sweep: Sweep) -> np.ndarray:
+    """Given all the frames. A second pass hears what the next window had to say in the first."""
+    chunks = sweep.course.chunks
+    pulls = jax.tree.map(lambda a: np.roll(a, -1, axis=-1), slopes_of(sweep, chunks).start)
+    return np.asarray(slopes_of(sweep, chunks, pulls=pulls).smoothed)[:, : len(sweep.course.layout)]
