@@ -8,10 +8,12 @@ import numpy as np
 from .._data.tracks import Tracks
 from .._errors import InputError, quietly, require_count, require_positive, unknown, warn
 from .._fitting import cautions, differences
+from .._fitting.entries.seen import Sightings, unseen_note
 from .._fitting.fit import Options, note_on_differences
 from .._fitting.optimizer import compiling_meanwhile
 from .._keys import KeyLike, as_generator
 from .._likelihoods.interface import Likelihood, likelihood_named
+from .._likelihoods.motion.likelihood import THROUGH_LAWS
 from .._machine import computing
 from .._model.bases import Linear
 from .._model.categories import ANIMAL, Categorical, Random
@@ -28,7 +30,9 @@ from .._rows.binding import Bound, bind
 from .._rows.dataset import Dataset
 from .._rows.groups import Groups
 from .._rows.identity import as_tracks_say, doubt_note
+from .compare_entries import sighted, with_draws, with_plain_draws_of
 from .compare_hidden import compared_hidden, with_constant_rates
+from .compare_motion import scored_through_laws
 from .comparison import Comparison
 from .held_out import MOST_SPLITS_AT_ONCE, Holdout, Scores, Splits, held_out_scores
 
@@ -76,11 +80,14 @@ def _with_baseline(model: Model, baseline: Term | None) -> Model:
 def _reference(models: Mapping[str, Model], likelihood: Likelihood) -> Model:
     """Constant rates. Where switches are missed, the data do not show which transitions exist."""
     known = [model for model in models.values() if isinstance(model, Model)]
-    if likelihood.sees_every_switch or not known:
-        return Model(Intercept())
-    pairs = list(dict.fromkeys(pair for model in known for pair in model.transitions))
-    # A baseline may read what the laws move.
-    return evolve(Model(Intercept(), transitions=pairs or None), motion=known[0].motion)
+    reference = Model(Intercept())
+    if known and not likelihood.sees_every_switch:
+        pairs = list(dict.fromkeys(pair for model in known for pair in model.transitions))
+        # A baseline may read what the laws move.
+        reference = evolve(Model(Intercept(), transitions=pairs or None), motion=known[0].motion)
+    if known and not likelihood.needs_labels:
+        reference = evolve(reference, arena=known[0].arena, _named=known[0].states)
+    return with_plain_draws_of(known[0], reference) if known else reference
 
 
 def _check_options(
@@ -135,12 +142,15 @@ def _switches_tested(scores: Scores, reference: Model, splits: Splits) -> float:
     return scores.switches[-1].mean() / splits.tested + indirect / (splits.trained + splits.tested)
 
 
-def _read(rivals: list[Model], tracks: Tracks, holdout: Holdout, options: Options) -> Splits:
+def _read(
+    rivals: list[Model], tracks: Tracks, holdout: Holdout, options: Options
+) -> tuple[Splits, list[Sightings]]:
     likelihood, processes = likelihood_named(options.likelihood), processes_for(options.distributed)
     cutting = likelihood.cutting(rivals, tracks, options.max_gap, holdout.groups, processes)
     data = likelihood.dataset(rivals, cutting)
     data.totals.require_switches(data.tracks, data.names)
-    return Splits(likelihood, data, *holdout.drawn(data.cutting), smooth=options.penalty == "auto")
+    draws, smooth = sighted(rivals, tracks, holdout.groups, options), options.penalty == "auto"
+    return Splits(likelihood, data, *holdout.drawn(data.cutting), smooth=smooth), draws
 
 
 def _bound(model: Model, splits: Splits) -> Bound:
@@ -148,6 +158,19 @@ def _bound(model: Model, splits: Splits) -> Bound:
     bound = bind(model, data)
     splits.likelihood.require_possible(bound.model, data.tracks, data.names, data.totals)
     return bound
+
+
+def _scored_on_labels(
+    rivals: list[Model], tracks: Tracks, holdout: Holdout, options: Options
+) -> tuple[Scores, Splits, list[str]]:
+    splits, draws = _read(rivals, tracks, holdout, options)
+    scores, notes = held_out_scores(splits, [_bound(model, splits) for model in rivals])
+    scores = with_draws(scores, splits, draws)
+    notes += [note for own in draws for note in own.notes] + unseen_note(rivals[0], tracks)
+    if splits.likelihood.sees_every_switch:
+        best = rivals[int(np.argmax(scores.test.mean(axis=1)))]
+        notes += _differences_note(best, tracks, splits.data, options._replace(penalty="auto"))
+    return scores, splits, notes
 
 
 def _compared(
@@ -159,20 +182,18 @@ def _compared(
 ) -> Comparison:
     rivals = (*models.values(), _reference(models, likelihood_named(options.likelihood)))
     rivals = [as_tracks_say(_with_baseline(model, baseline), tracks) for model in rivals]
-    splits = _read(rivals, tracks, holdout, options)
-    bounds = [_bound(model, splits) for model in rivals]
-    scores, own_notes = held_out_scores(splits, bounds)
-    notes = _notes(models, scores.failures, splits.data) + own_notes
-    notes += doubt_note(rivals, tracks, holdout.groups.by)
-    if splits.likelihood.sees_every_switch:
-        best = rivals[int(np.argmax(scores.test.mean(axis=1)))]
-        notes += _differences_note(best, tracks, splits.data, options._replace(penalty="auto"))
+    if options.likelihood == THROUGH_LAWS.name:
+        named = dict(zip(models, rivals, strict=False))
+        scores, splits, notes = scored_through_laws(named, rivals[-1], tracks, holdout, options)
+    else:
+        scores, splits, notes = _scored_on_labels(rivals, tracks, holdout, options)
+    notes = _notes(models, scores.failures, splits.data) + notes
     return Comparison(
-        notes=tuple(notes),
+        notes=(*notes, *doubt_note(rivals, tracks, holdout.groups.by)),
         _names=tuple(models),
         _train=scores.train / splits.trained,
         _test=scores.test / splits.tested,
-        _switches=float(_switches_tested(scores, bounds[-1].model, splits)),
+        _switches=float(_switches_tested(scores, bind(rivals[-1], splits.data).model, splits)),
         _segments=(splits.trained, splits.tested),
         _held_out=holdout.groups.by if isinstance(holdout.groups.by, str) else "segment",
         _reference="constant rates" if baseline is None else "the baseline",
@@ -198,7 +219,8 @@ def compare(
 
     All models see the same intervals and the same splits. Coefficients and smoothness are fitted
     afresh in each split. Models with hidden states may differ in their number, but must have the
-    same measurements. Gains are then over the first model with constant rates.
+    same measurements. Gains are then over the first model with constant rates. The draws of
+    `on_entry` are scored along with the switches, so every model must draw the same variables.
 
     Args:
         segment: The length of a segment, in the tracks' unit of time. A segment holds all the
@@ -211,6 +233,7 @@ def compare(
         by: "recording" or "animal" holds out whole ones in place of segments, to ask what carries
             over to new ones. Test a treatment this way.
         likelihood: As in `fit`. "gaps" integrates every split on its own, so ask for fewer.
+            With "motion" the models share their laws, which are fitted once, to all the data.
     """
     _check_options(models, penalty, test_fraction, baseline, by)
     segments = require_positive("segment", segment) if by == "segment" else by

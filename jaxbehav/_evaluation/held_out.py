@@ -108,8 +108,9 @@ def _solver(
     columns: Columns, objective: Objective, smooth: bool, report: Report
 ) -> Callable[[Bool[np.ndarray, "groups batch"]], Scores]:
     """What all splits share: the units of the penalties, and how finely to integrate."""
-    constant = constant_start(columns, *objective.totals())
-    whole = None if objective.is_exact else estimate(columns, objective, Settings()).coef
+    whole = objective.start()
+    constant = constant_start(columns, *objective.totals()) if whole is None else whole
+    whole = whole if objective.is_exact else estimate(columns, objective, Settings()).coef
     scale = column_scale(columns, objective.curvature(constant), constant)
     prior, free = prior_for(columns, scale, smooth, weak=True)[0], np.ones(columns.size, bool)
 

@@ -21,7 +21,8 @@ from .._rows.dataset import Dataset
 from .._rows.groups import Groups
 from .._rows.identity import as_tracks_say, doubt_note
 from . import cautions, differences
-from .estimate import Estimate, Settings, estimate
+from .entries.fit import with_seen_draws
+from .estimate import Estimate, estimate
 from .hidden.decoding import decoded_note
 from .hidden.fit import fit_hidden
 from .optimizer import compiling_meanwhile
@@ -34,6 +35,7 @@ from .options import (
     fitted_model,
     not_converged,
     note_on_clusters,
+    settings_of,
 )
 from .penalized import Penalty
 from .result import Fit
@@ -75,13 +77,9 @@ def _solve(
     task: _Task, bound: Bound, owners: tuple[Transition, ...], report: Callable[[], object]
 ) -> _Solved:
     options, model = task.options, bound.model
-    columns, is_clustered = (
-        Columns(model, owners).centered(bound.samples),
-        options.cluster is not None,
-    )
+    columns = Columns(model, owners).centered(bound.samples)
     objective = task.likelihood.objective(columns, task.data, options.penalty is not None)
-    settings = Settings(options.penalty, options.select, options.optimizer, is_clustered, report)
-    result = estimate(columns, objective, settings)
+    result = estimate(columns, objective, settings_of(options)._replace(report=report))
     suspect = [o for o in owners if any(b.name in task.misleading for b in model.rates[o].bases)]
     totals = objective.group_totals(result.coef[None]) if suspect else {}
     tests = len(model.transitions)
@@ -138,6 +136,10 @@ def fit_with(model: Model, tracks: Tracks, options: Options) -> Fit:
         return fit_through_laws(model, tracks, options)
     if is_hidden(model):
         return fit_hidden(model, tracks, options)
+    return with_seen_draws(_fit_to_labels(model, tracks, options), tracks, options)
+
+
+def _fit_to_labels(model: Model, tracks: Tracks, options: Options) -> Fit:
     with computing(), compiling_meanwhile(1):
         task = _read(model, tracks, options)
         data, clusters = task.data, clusters_of(options.cluster, task.data.cutting)
@@ -183,14 +185,16 @@ def fit(
     """Fit the rates of switching, and with hidden states the distributions too.
 
     A model with `emissions` needs no starting values. It has a likelihood of its own, which allows
-    for any number of switches between rows, as "gaps" does.
+    for any number of switches between rows, as "gaps" does. The distributions of `on_entry` are
+    fitted too: to the first row of each bout, or with "motion" to the movement that follows.
 
     Args:
         penalty: "auto" picks each term's smoothness by marginal likelihood. None is plain maximum
             likelihood. A function of the model, written with jax.numpy, is subtracted from the
             log-likelihood. `Random` terms have their variances estimated in every case.
         likelihood: "frames" assumes at most one switch between rows. "gaps" allows for any
-            number, and follows the model's laws of motion between the rows.
+            number, and follows the model's laws of motion between the rows. "motion" needs only
+            positions. It infers the states from the model's laws, and fits those and the noise too.
         cluster: "animal" or "recording", for errors that allow for dependence within each.
             `tracks.same_animals` says whether an animal can be in several recordings.
         max_gap: A longer step between rows is a hole, and adds nothing. By default, ten times the

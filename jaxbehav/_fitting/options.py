@@ -13,7 +13,7 @@ from .._model.model import Model, with_terms
 from .._model.term import Part, Sum, evolve
 from .._rows.groups import Groups
 from .._rows.rows import Cutting
-from .estimate import Estimate
+from .estimate import Estimate, Settings
 from .penalized import Penalty
 from .posterior import Posterior
 
@@ -56,6 +56,16 @@ def check_options(options: Options) -> None:
         raise InputError(unknown("precision", options.precision, PRECISIONS))
     if not isinstance(optimizer, optax.GradientTransformation | None):
         raise InputError(f"optimizer must be like optax.adam(0.05), but it is {optimizer!r}.")
+
+
+def settings_of(options: Options, plain: bool = False) -> Settings:
+    """`plain` leaves out the user's penalty and optimiser, which are meant for the rates."""
+    settings = Settings(
+        options.penalty, options.select, options.optimizer, options.cluster is not None
+    )
+    return (
+        settings._replace(penalty=options.penalty and "auto", optimizer=None) if plain else settings
+    )
 
 
 def _with_spread(part: Part, sd: float | None) -> Part:

@@ -23,6 +23,7 @@ from .._rows.totals import IN_HOLES, UNLABELED
 from .along import predictions_along
 from .budget import budget_at
 from .display import Result
+from .entries.tables import entries_at
 from .labeled import as_labeled
 from .posterior import Posterior, Uncertainty, covariance, spread_interval, uncertainty
 from .predict import Prediction, as_table, predict, rate_columns
@@ -38,7 +39,8 @@ class Fit(Result):
     Attributes:
         model: The fitted model, ready to simulate.
         log_likelihood: At the estimate, without any penalty.
-        converged: Whether the estimate is within 0.001 standard errors of the optimum.
+        converged: Whether the estimate is within 0.001 standard errors of the optimum. With
+            likelihood="motion", whether the last step was under 0.4 of one for each parameter.
         notes: Whatever was dropped or needs care. Each was also given as a warning.
         length_unit: That of the tracks.
         likelihood, max_gap: As they were given to `fit`.
@@ -64,6 +66,8 @@ class Fit(Result):
     # With hidden states: all that is not a rate, and its degrees of freedom.
     _parameters: pd.DataFrame | None = None
     _other_freedom: float = 0.0
+    # The terms of `on_entry`, as the transitions of a fit of their own.
+    _draws: "Fit | None" = None
 
     @property
     def edf(self) -> float:
@@ -130,13 +134,29 @@ class Fit(Result):
     def parameters(self) -> pd.DataFrame:
         """state, name, estimate, std_error, lower, upper (95%), for all that is not a rate.
 
-        A name is like "step.mean", or "initial". A parameter that is a term has a row for each
-        coefficient, like "step.mean.intercept", on the scale of its link. One that was held fixed
-        has none.
+        A name is like "step.mean", "initial", "friction" or "x.tracking_noise". A parameter that is
+        a term has a row for each coefficient, like "step.mean.intercept", on the scale of its link.
+        One that was held fixed has none.
         """
         if self._parameters is None:
             return pd.DataFrame(columns=pd.Index(PARAMETER_COLUMNS))
         return self._parameters.copy()
+
+    def entries(self, at: Mapping[str, Any] | pd.DataFrame | None = None) -> pd.DataFrame:
+        """The columns of `at`, with state, name, estimate, and a 95% interval: lower, upper.
+
+        Each parameter of the distributions in `on_entry` gets rows, with a name like
+        "burst_turn.mean", on its own scale. `at` is as in `rates`.
+        """
+        if not (tables := list(entries_at(self, as_table(at)))):
+            raise InputError("No distribution in this model's on_entry was fitted.")
+        return pd.concat(tables, ignore_index=True)
+
+    def entry_terms(self) -> pd.DataFrame:
+        """`terms` for the distributions in `on_entry`, with state and name for the transition."""
+        if self._draws is None:
+            raise InputError("No term in this model's on_entry was fitted.")
+        return self._draws.terms().rename(columns={"source": "state", "target": "name"})
 
     def covariance(self) -> pd.DataFrame:
         """The covariance of `coefficients()`, in their order. It is clustered if the fit was.

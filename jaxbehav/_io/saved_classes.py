@@ -94,7 +94,7 @@ SAVED = {
     "result.Fit": _saved(
         Fit,
         "model log_likelihood converged notes length_unit likelihood max_gap _posteriors _samples "
-        "_states _dropped _totals _usual _parameters _other_freedom",
+        "_states _dropped _totals _usual _parameters _other_freedom _draws",
     ),
     "posterior.Posterior": _saved(
         Posterior,

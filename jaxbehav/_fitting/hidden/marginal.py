@@ -10,11 +10,12 @@ from ..._likelihoods.columns import Columns, Slot
 from ..._likelihoods.hidden.coordinates import Coordinates
 from ..._likelihoods.hidden.objective import made_positive
 from ..._likelihoods.hidden.terms import Place, distributions_of, flattened, parameters_of
-from ..._model.categories import Categorical, Random
+from ..._model.categories import Random
 from ..._model.distribution import from_link, to_link
 from ..._model.model import Model, Transition, terms_of
 from ..._model.term import Term
 from ...distributions import _Positive
+from ..entries.tables import coefficient_names
 from ..posterior import Posterior, Uncertainty, spread_interval, uncertainty
 from ..result import PARAMETER_COLUMNS
 from .solve import Solved
@@ -135,13 +136,6 @@ def _of_number(
     return float(doubt.error[0] * slope), *np.asarray(ends)
 
 
-def _names(slot: Slot) -> list[str]:
-    part, prefix = slot.part, f"{slot.owner[1]}.{slot.part.label}"
-    if isinstance(part, Categorical):
-        return [f"{prefix}[{level}]" for level in part.levels or ()]
-    return [f"{prefix}[{index}]" for index in range(part.size)] if part.shape else [prefix]
-
-
 def _of_part(
     coordinates: Coordinates, joint: Posterior, coef: np.ndarray, slot: Slot
 ) -> list[tuple]:
@@ -155,7 +149,7 @@ def _of_part(
         unit * doubt.error,
         *(estimates + side * unit * doubt.margin for side in (-1, 1)),
     )
-    found = [(state, *row) for row in zip(_names(slot), *columns, strict=True)]
+    found = [(state, *row) for row in zip(coefficient_names(slot), *columns, strict=True)]
     for basis in (basis for basis in part.factors if isinstance(basis, Random)):
         ends = unit * np.array(spread_interval(joint, own, coef[own], float(basis.sd) / unit))
         found.append((state, f"{name}.{part.label}.sd", float(basis.sd), np.nan, *ends))

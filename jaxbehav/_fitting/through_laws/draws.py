@@ -23,10 +23,10 @@ from ..._model.term import Intercept, Sum, Term, evolve
 from ..._rows.binding import Bound, bind
 from ..._rows.chunks import taken
 from ..._rows.rows import Cutting, Rows
-from ..entries import GivenRows, OfEntries, Regressed, entry_cutting, regressed
-from ..options import Options
+from ..entries.engine import GivenRows, OfEntries, Regressed, entry_cutting, regressed
+from ..options import Options, settings_of
 from .scoring import Scores
-from .terms import settings_of, whitened
+from .terms import whitened
 from .unknowns import level_of
 
 # A switch that is less likely than this is left out.
@@ -84,17 +84,12 @@ def _scenes(
     for number, state in enumerate(sweep.model.states):
         chance = expected.ways[:, number] * (np.arange(len(sweep.model.states)) != number)[:, None]
         kept = np.nonzero(chance * ~expected.lacking > _UNLIKELY)
-        fields = {
-            k: np.asarray(v)
-            for k, v in arriving_in(course.space, sweep.found.middle, number).items()
-        }
+        fields = arriving_in(course.space, sweep.found.middle, number)
         scene, own = expected.scene_at(everything, fields, kept), {}
         for (channel, parameter), by_row in zip(parameters.items(), scores.by_row, strict=True):
             if channel.state == state and channel.owner in wanted and len(kept[0]):
-                name, (slope, curvature) = (
-                    channel.owner[1],
-                    _working(*(a[:, : chance.shape[1]] for a in by_row), chance),
-                )
+                name, count = channel.owner[1], chance.shape[1]
+                slope, curvature = _working(by_row[0][:, :count], by_row[1][:, :count], chance)
                 own |= {_SLOPE + name: slope[kept], _CURVATURE + name: curvature[kept]}
                 own[_LAST + name] = _last_predictor(channel, parameter, scene)
         if own:
@@ -140,7 +135,7 @@ def regressed_draws(
         Working(),
         bound,
         data,
-        settings_of(options)._replace(optimizer=None, penalty="auto" if options.penalty else None),
+        settings_of(options, plain=True),
     )
     steps = (
         whitened(

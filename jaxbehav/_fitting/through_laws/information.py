@@ -1,5 +1,7 @@
 """What the frames tell of the rates, which is less than the states would if they were seen."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -21,6 +23,14 @@ _ROWS_AT_ONCE = 1024
 # No direction is taken to keep less than this share of what the states would tell.
 _LEAST_KEPT = 1e-3
 Slopes = Float[Array, "n source target size"]
+
+
+class Observed(NamedTuple):
+    """The sum of each frame's squared score, by the centred columns of all the rates."""
+
+    information: np.ndarray
+    # Each frame's score by each intercept.
+    levels: Float[np.ndarray, "intercepts n"]
 
 
 def _by_predictor(
@@ -58,8 +68,8 @@ def _by_coefficient(model: Model, found: Filtered, series: Series) -> Slopes:
     return total.swapaxes(2, 3)
 
 
-def _add_information(
-    model: Model, so_far: tuple[Array, Array], found: Filtered, series: Series, usable: Array
+def _frame_scores(
+    model: Model, carried: Array, found: Filtered, series: Series, usable: Array
 ) -> tuple[Array, Array]:
     """It carries the expected score given each state. A frame's own score is how it moves that."""
 
@@ -71,25 +81,27 @@ def _add_information(
 
     slopes = _by_coefficient(model, found, series) * usable.T[:, :, None, None]
     rows = slopes, jnp.moveaxis(found.weights, -1, 0), found.chances.T
-    carried, scores = jax.lax.scan(step, so_far[0], rows)
-    return carried, so_far[1] + scores.T @ scores
+    return jax.lax.scan(step, carried, rows)
 
 
-def observed_information(expected: Expected, columns: Columns) -> np.ndarray:
-    """The sum of each frame's squared score, by the centred columns of all the rates."""
+def observed_information(expected: Expected, columns: Columns) -> Observed:
     sweep, count = expected.sweep, len(expected.sweep.course.layout)
     model, found = as_kernels_need(sweep.model), sweep.found._replace(switching=None)
-    so_far = np.zeros((len(model.states), columns.size)), np.zeros((columns.size,) * 2)
+    carried, total = np.zeros((len(model.states), columns.size)), np.zeros((columns.size,) * 2)
+    levels = []
     for first in range(0, count, _ROWS_AT_ONCE):
         rows = np.arange(first, first + _ROWS_AT_ONCE)
         rows = np.where(rows < count, rows, 0)
         series = sweep.course.series_at(rows, sweep.start.known)
-        so_far = compiled(_add_information)(
-            model, so_far, taken(found, rows), series, expected.usable[:, rows]
+        carried, scores = compiled(_frame_scores)(
+            model, carried, taken(found, rows), series, expected.usable[:, rows]
         )
+        scores = np.nan_to_num(np.asarray(scores)[: count - first], posinf=0, neginf=0)
+        total += scores.T @ scores
+        levels.append(scores[:, np.unique(columns.intercept)])
     centering = np.eye(columns.size)
     centering[np.arange(columns.size), columns.intercept] -= columns.shift
-    return centering @ np.asarray(so_far[1]) @ centering.T
+    return Observed(centering @ total @ centering.T, np.concatenate(levels).T)
 
 
 def within(

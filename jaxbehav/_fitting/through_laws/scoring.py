@@ -84,7 +84,9 @@ def sampled_information(
     scores = scores_of(sweep, unknowns, chosen.tolist(), signs).by_window
     if further is not None:
         signed = further[:, np.concatenate([course.rows_of(c) for c in chosen])] * signs.ravel()
-        scores = np.hstack([scores, signed.reshape(len(further), -1, FRAMES).sum(axis=2).T])
+        scores = np.hstack(
+            [scores, signed.reshape(len(further), len(scores), FRAMES).sum(axis=2).T]
+        )
     return scores.T @ scores * rows.sum() / rows[chosen].sum()
 
 

@@ -17,6 +17,7 @@ from ..._model.entry_terms import entry_terms, from_all_terms, with_all_terms, w
 from ..._model.model import Model, terms_of
 from ..._model.term import evolve, flat_coef
 from ..._rows.rows import Cutting
+from ..._rows.totals import Totals
 from ..options import Options
 from .anderson import Anderson
 from .draws import Regressions, regressed_draws
@@ -54,6 +55,10 @@ class Solved(NamedTuple):
     draws: Regressions | None
     # From the optimum, in standard errors for each parameter.
     distance: float
+
+    @property
+    def totals(self) -> Totals:
+        return self.rates.data.totals if self.rates else self.expected.totals_of_one_state()
 
 
 def with_plain_terms(
@@ -108,9 +113,9 @@ def _round(task: Task, sweep: Sweep, scorer: Scorer, last: Solved | None) -> _Ro
         rates = regressed(model, expected, task.cutting, task.options, last and last.rates)
         if last:
             is_stale = last.information is None or last.distance > _STALE
-            information = (
-                observed_information(expected, rates.columns) if is_stale else last.information
-            )
+            information = last.information
+            if is_stale:
+                information = observed_information(expected, rates.columns).information
         model, step = hastened(rates, information)
         steps.append(step)
     if entry_terms(task.model):
@@ -153,7 +158,13 @@ def _next_sweep(sweep: Sweep, found: _Round, anderson: Anderson) -> Sweep:
 
 
 def solve(task: Task, report: Callable[[], object]) -> Solved:
-    sweep, unknowns = with_plain_terms(task.model, task.cutting, report)
+    return solve_from(task, *with_plain_terms(task.model, task.cutting, report), report)
+
+
+def solve_from(
+    task: Task, sweep: Sweep, unknowns: Unknowns, report: Callable[[], object]
+) -> Solved:
+    """From a sweep `with_plain_terms`."""
     scorer, anderson, distances = Scorer(unknowns), Anderson(), []
     found = _round(task, sweep, scorer, None)
     for _ in range(_MOST_ROUNDS):

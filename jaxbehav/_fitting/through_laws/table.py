@@ -2,20 +2,14 @@
 
 import numpy as np
 
-from ..._model.distribution import from_link
 from ..._model.entry_terms import entry_parameters
 from ..._model.model import Model
 from ..._model.term import Term
-from .scoring import Curvature
+from ...laws import Burst
+from ..entries.tables import off_link
 from .unknowns import ENTRY, MOTION, TRACKING, Unknown, Unknowns, level_of
 
 _Z = 1.959964
-
-
-def is_free(unknowns: Unknowns, vector: np.ndarray, curvature: Curvature) -> np.ndarray:
-    """Those on a bound, and those that change nothing, were not really estimated."""
-    lowest, highest = unknowns.column("lowest"), unknowns.column("highest")
-    return curvature.told & ~np.isclose(vector, lowest, 1e-6, 0) & (vector < highest * (1 - 1e-6))
 
 
 def _summary(unknown: Unknown, value: float, error: float) -> tuple[float, ...]:
@@ -26,26 +20,22 @@ def _summary(unknown: Unknown, value: float, error: float) -> tuple[float, ...]:
     return value, error, *ends
 
 
-def _off_link(link: str, summary: tuple[float, ...]) -> tuple[float, ...]:
-    value, _, lower, upper = map(float, from_link(link, np.array(summary)))
-    slope = {"log": value, "logit": value * (1 - value)}.get(link, 1.0)
-    return value, slope * summary[1], lower, upper
-
-
-def rows_of(model: Model, unknowns: Unknowns, curvature: Curvature) -> list[tuple]:
+def rows_of(model: Model, unknowns: Unknowns, errors: np.ndarray) -> list[tuple]:
     """A draw's parameter that is a term has its rows from its regression."""
-    vector, rows = unknowns.vector_of(model), []
-    errors = curvature.errors(is_free(unknowns, vector, curvature))
-    channels = {
-        channel.owner: (channel, value) for channel, value in entry_parameters(model).items()
+    channels = {channel.owner: (channel, own) for channel, own in entry_parameters(model).items()}
+    overruled = {
+        (channel.state, "turn")
+        for channel, _ in channels.values()
+        if channel.variable == "burst_turn" and type(model.motion.get(channel.state)) is Burst
     }
-    for unknown, value, error in zip(unknowns.each, vector, errors, strict=True):
-        for label, sign in zip(unknown.labels, unknown.signs, strict=True):
-            channel, parameter = channels[label] if unknown.kind == ENTRY else (None, None)  # pyright: ignore
-            if channel is None:
-                rows.append((*label, *_summary(unknown, sign * float(value), float(error))))
-            elif not isinstance(parameter, Term):
-                level = _summary(unknown, level_of(channel, parameter), float(error))
-                rows.append((*label, *_off_link(channel.link, level)))
-    order = {state: number for number, state in enumerate(model.states)}
-    return sorted(rows, key=lambda row: order.get(row[0], len(order)))
+    rows = []
+    for unknown, value, error in zip(unknowns.each, unknowns.vector_of(model), errors, strict=True):
+        for (state, name), sign in zip(unknown.labels, unknown.signs, strict=True):
+            if unknown.kind == ENTRY:
+                channel, parameter = channels[state or "", name]
+                if not isinstance(parameter, Term):
+                    level = _summary(unknown, level_of(channel, parameter), float(error))
+                    rows.append((state, name, *off_link(channel.link, level)))
+            elif (state, name) not in overruled:
+                rows.append((state, name, *_summary(unknown, sign * float(value), float(error))))
+    return rows

@@ -13,8 +13,8 @@ from ..._model.model import Model, terms_of
 from ..._rows.binding import Bound, bind
 from ..._rows.dataset import Dataset
 from ..._rows.rows import Cutting
-from ..estimate import Estimate, Settings, estimate
-from ..options import PRECISIONS, Options, fitted_model
+from ..estimate import Estimate, estimate
+from ..options import PRECISIONS, Options, fitted_model, settings_of
 from ..posterior import Posterior
 from .information import within
 
@@ -34,10 +34,6 @@ def expected_data(
 ) -> Dataset:
     cutting = cutting.again()
     return Dataset(models, cutting, expected.rows(cutting), dtype)
-
-
-def settings_of(options: Options) -> Settings:
-    return Settings(options.penalty, options.select, options.optimizer, options.cluster is not None)
 
 
 def regressed(

@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 from ..._model.scene import Scene
 from ..._rows.chunks import taken
 from ..._rows.rows import Cutting, Rows
-from ..._rows.totals import Totals
+from ..._rows.totals import Sums, Totals
 from . import paths
 from .dynamics import Fields
 from .filter import Branches
@@ -101,8 +101,10 @@ class Expected:
     def scene_at(self, series: Series, fields: Fields, kept: tuple) -> Scene:
         """`kept` indexes the fields, and its last part the rows."""
         scene, read = taken(series.scene, kept[-1]), self.sweep.course.plan.reads.own
-        me = scene.me | {key: value[kept] for key, value in fields.items() if key in read}
-        return Scene(me, scene.others, scene.present, scene.names)
+        me = scene.me | {
+            key: np.asarray(value)[kept] for key, value in fields.items() if key in read
+        }
+        return Scene(me, scene.others, scene.present, scene.names)  # pyright: ignore
 
     def _rows_in(self, chunk: int, counts: Counts, tags: np.ndarray | None) -> Iterator[Rows]:
         course, series = self.sweep.course, self.sweep.series(chunk)
@@ -127,6 +129,12 @@ class Expected:
         totals.dropped[UNTIMED] += float(lost)
         for reason, lost in layout.dropped.items():
             totals.dropped[reason] += lost
+
+    def totals_of_one_state(self) -> Totals:
+        layout = self.sweep.course.layout
+        totals = Totals(dropped=Sums(layout.dropped))
+        totals.exposure[0] = float(np.sum(layout.series.exposure))
+        return totals
 
     def rows(self, cutting: Cutting) -> Iterator[Rows]:
         """They are added to the cutting's totals."""

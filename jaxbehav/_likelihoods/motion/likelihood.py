@@ -55,8 +55,8 @@ def with_states(model: Model, tracks: Tracks) -> Model:
         model = evolve(model, rates=rates, transitions=tuple(rates), _named=states)
     for state in set(tracks.states) - set(model.states):
         raise InputError(
-            f"The tracks have a label that the model lacks. {unknown('state', state, model.states)} "
-            "Labels are taken as known, so rename it with tracks.label, or make it None."
+            f"The tracks have a label that the model lacks. {unknown('state', state, model.states)}"
+            " Labels are taken as known, so rename it with tracks.label, or make it None."
         )
     return with_float_laws(evolve(model, _named=model.states))
 

@@ -1,4 +1,4 @@
-"""The regression of what animals draw on entering a state, by the engine that fits the rates.
+"""Draws as rows of the engine that fits the rates.
 
 Each parameter of a distribution stands in for a transition, to a state that is named after it.
 """
@@ -10,20 +10,20 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._likelihoods.columns import Columns
-from .._likelihoods.general import RowObjective
-from .._likelihoods.interface import Likelihood
-from .._likelihoods.objective import Coef, Objective
-from .._likelihoods.rates import predictors_of
-from .._model.entry_terms import as_rates
-from .._model.model import Model, Transition
-from .._model.scene import Scene
-from .._model.term import evolve
-from .._rows.binding import Bound
-from .._rows.dataset import Dataset
-from .._rows.rows import Cutting, Rows
-from .estimate import Estimate, Settings, estimate
-from .options import fitted_model
+from ..._likelihoods.columns import Columns
+from ..._likelihoods.general import RowObjective
+from ..._likelihoods.interface import Likelihood
+from ..._likelihoods.objective import Coef, Objective
+from ..._likelihoods.rates import predictors_of
+from ..._model.entry_terms import as_rates
+from ..._model.model import Model, Transition
+from ..._model.scene import Scene
+from ..._model.term import evolve
+from ..._rows.binding import Bound
+from ..._rows.dataset import Dataset
+from ..._rows.rows import Cutting, Rows
+from ..estimate import Estimate, Settings, estimate
+from ..options import fitted_model
 
 
 @dataclasses.dataclass

@@ -1,0 +1,100 @@
+"""`compare` with likelihood="motion": the models regress the switches and draws that are expected.
+
+What is expected depends on the rates, so it is worked out twice: under constant rates, and then
+under the fit of the model that did best on that.
+"""
+
+from collections.abc import Mapping
+
+import equinox as eqx
+import numpy as np
+
+from .._data.tracks import Tracks
+from .._errors import InputError, listing
+from .._fitting.entries.seen import Sightings
+from .._fitting.options import Options
+from .._fitting.through_laws.draws import Working, at_levels, working_rows
+from .._fitting.through_laws.rounds import Scorer
+from .._fitting.through_laws.scoring import Scores as Slopes
+from .._fitting.through_laws.solve import CLOSE, Task, solve_from, with_plain_terms
+from .._fitting.through_laws.terms import expected_data
+from .._likelihoods.frames import Frames
+from .._likelihoods.motion.expected import Expected
+from .._likelihoods.motion.likelihood import THROUGH_LAWS, with_states
+from .._model.entry_terms import as_rates, draws_of, entry_terms
+from .._model.model import Model
+from .._model.term import Intercept, with_intercept
+from .._processes import processes_for
+from .._progress import progress_bar
+from .._rows.binding import bind
+from .._rows.rows import Cutting
+from .compare_entries import with_draws
+from .held_out import Holdout, Scores, Splits, held_out_scores
+
+
+def _outline(model: Model) -> tuple:
+    kinds = {
+        (state, variable): type(law).__name__
+        for state, draws in draws_of(model).items()
+        for variable, law in draws.distributions.items()
+    }
+    return set(model.transitions), kinds
+
+
+def _require_same_laws(models: Mapping[str, Model]) -> None:
+    first, *others = models.values()
+    for model in others:
+        if _outline(model) != _outline(first) or not eqx.tree_equal(model.motion, first.motion):
+            raise InputError(
+                f'With likelihood="motion", compare tells terms apart, so {listing(models)} must '
+                "have the same laws, transitions and kinds of draws. For different laws, fit each "
+                "model, and score it on other tracks with jb.log_likelihood."
+            )
+    if not first.transitions:
+        raise InputError("These models have one state, and so no terms to compare.")
+
+
+def _expected_draws(
+    rivals: list[Model], expected: Expected, slopes: Slopes, cutting: Cutting
+) -> list[Sightings]:
+    owners = {owner for model in rivals for owner in entry_terms(model)}
+    if not owners:
+        return []
+    now, constant = expected.sweep.model, dict.fromkeys(sorted(owners), with_intercept(Intercept()))
+    flats = [as_rates(now, at_levels(constant | entry_terms(model), now)) for model in rivals]
+    data = Working().dataset(flats, working_rows(owners, expected, slopes, cutting))
+    return [Sightings(data, [Working()] * len(flats), flats, [])]
+
+
+def scored_through_laws(
+    models: Mapping[str, Model],
+    reference: Model,
+    tracks: Tracks,
+    holdout: Holdout,
+    options: Options,
+) -> tuple[Scores, Splits, list[str]]:
+    """The reference's scores come last."""
+    models = {name: with_states(model, tracks) for name, model in models.items()}
+    _require_same_laws(models)
+    rivals = [*models.values(), with_states(reference, tracks)]
+    processes, drawn = processes_for(options.distributed), []
+    cutting = THROUGH_LAWS.cutting(rivals, tracks, options.max_gap, holdout.groups, processes)
+
+    def scored(expected: Expected, slopes: Slopes) -> tuple[Scores, Splits]:
+        data = expected_data(rivals, expected, cutting, np.float64)
+        drawn.append(drawn[0] if drawn else holdout.drawn(cutting))
+        splits = Splits(Frames(), data, *drawn[0], smooth=options.penalty == "auto")
+        scores, _ = held_out_scores(splits, [bind(model, data) for model in rivals])
+        return with_draws(
+            scores, splits, _expected_draws(rivals, expected, slopes, cutting)
+        ), splits
+
+    with progress_bar("Fitting", None) as bar:
+        sweep, unknowns = with_plain_terms(rivals[0], cutting, bar.update)
+        first, _ = scored(Expected(sweep), Scorer(unknowns).move(sweep).scores)
+        best = rivals[int(np.argmax(first.test.mean(axis=1)))]
+        solved = solve_from(Task(best, cutting, Options()), sweep, unknowns, bar.update)
+    notes = [
+        "The fit that gave the expected switches did not converge. Fit the best model to see why."
+    ] * (not solved.distance < CLOSE)
+    return *scored(solved.expected, solved.move.scores), notes

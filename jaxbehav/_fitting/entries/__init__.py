@@ -1,0 +1,1 @@
+"""The regression of what animals draw on entering a state."""

@@ -1,0 +1,186 @@
+"""Draws that the tracks show: a variable's value in the first row of a bout."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..._data.recording import Recording
+from ..._data.tracks import Tracks
+from ..._errors import InputError
+from ..._model.animal import Names, Reads
+from ..._model.calls import rate_reads
+from ..._model.distribution import Distribution, from_link, to_link
+from ..._model.entry_terms import (
+    as_rates,
+    draws_of,
+    entry_parameters,
+    with_all_terms,
+    with_entry_parameters,
+)
+from ..._model.model import Model, Transition
+from ..._model.term import Intercept, Sum, Term, evolve, with_intercept
+from ..._rows.binding import bind
+from ..._rows.chunks import taken
+from ..._rows.dataset import Dataset
+from ..._rows.plan import names_for, plan_cutting
+from ..._rows.rows import Cutting, Rows, Tagger, rows_of
+from ..estimate import Settings
+from ..options import Options
+from .engine import OfEntries, Regressed, entry_cutting, regressed
+
+_DRAWN, _IS_DRAWN = "drawn|", "is drawn|"
+_LEAST_DRAWS = 3
+
+
+class Seen(OfEntries):
+    """`law` gives the kind of distribution, and the terms its parameters."""
+
+    law: Distribution
+    variable: str
+
+    def log_likelihood(self, model: Model, rows: Rows) -> Float[Array, " n"]:
+        etas, parameters = self.etas(model, rows), {}
+        for name in self.law._parameters():
+            eta = etas.get(f"{self.variable}.{name}")
+            link = self.law._link(name)
+            parameters[name] = 0 * rows.exposure if eta is None else from_link(link, eta)
+        return self.law._with(parameters).log_density(jnp.asarray(rows.scene.me[_DRAWN]))
+
+
+class Sightings(NamedTuple):
+    """Of one variable on entry to one state, with a likelihood and terms for each model."""
+
+    data: Dataset
+    likelihoods: Sequence[OfEntries]
+    models: list[Model]
+    notes: list[str]
+
+
+def drawn_in(model: Model) -> list[tuple[str, str]]:
+    """Each state with each variable that is drawn on entering it."""
+    return [(s, v) for s, draws in draws_of(model).items() for v in sorted(draws.distributions)]
+
+
+def _with_next_value(recording: Recording, variable: str) -> Recording:
+    following = np.roll(recording.variables[variable], -1, axis=0)
+    further = {_DRAWN: np.nan_to_num(following), _IS_DRAWN: 1.0 * np.isfinite(following)}
+    return recording.replace(variables={**recording.variables, **further})
+
+
+def _add_reads(model: Model, names: Names, reads: Reads) -> None:
+    rate_reads(model, names, reads)
+    reads.own.update((_DRAWN, _IS_DRAWN))
+
+
+def _terms(model: Model, state: str, variable: str) -> dict[Transition, Term]:
+    return {
+        channel.owner: value if isinstance(value, Term) else with_intercept(Intercept())
+        for channel, value in entry_parameters(model).items()
+        if (channel.state, channel.variable) == (state, variable)
+    }
+
+
+def _before_entries(cutting: Cutting, state: str) -> list[tuple]:
+    """The last row of each bout before one of this state, as `entry_cutting` takes them."""
+    code, blocks = cutting.plan.names.states.index(state), []
+    for rows in rows_of(cutting):
+        kept = np.flatnonzero(np.asarray(rows.switches[code] * rows.scene.me[_IS_DRAWN]))
+        if len(kept):
+            own = taken(rows, kept)
+            blocks.append((state, own.scene, np.ones(len(kept)), own.tag))
+    return blocks
+
+
+def _at_guess(
+    terms: dict[Transition, Term], law: Distribution, values: np.ndarray
+) -> dict[Transition, Term]:
+    guess, started = law.guess(values, np.ones(len(values))), {}
+    for owner, term in terms.items():
+        name = owner[1].rpartition(".")[2]
+        level = np.clip(to_link(law._link(name), guess[name]), *_range_of(law._link(name)))
+        started[owner] = Sum((Intercept(level), *(evolve(p, coef=None) for p in term.parts[1:])))
+    return started
+
+
+def _range_of(link: str) -> tuple[float, float]:
+    return (-5.0, 5.0) if link == "logit" else (-np.inf, np.inf)
+
+
+def _require_usable(law: Distribution, values: np.ndarray, state: str, variable: str) -> None:
+    what = f"on_entry for {state!r} draws {variable!r}"
+    if len(np.unique(values)) < _LEAST_DRAWS:
+        raise InputError(
+            f"{what}, but the tracks show only {len(np.unique(values))} different value(s) of it "
+            "in the first rows of that state's bouts. Set it with a function, or record for longer."
+        )
+    has_zeros = "zero" in law._parameters() and law._parameters()["zero"] is None
+    for value in values[law._impossible(values) | (has_zeros & (values == 0))][:1]:
+        raise InputError(
+            f"{what} from {type(law).__name__}, which cannot give the {value:g} with which a bout "
+            "begins. Choose another distribution."
+        )
+
+
+def sightings(
+    models: Sequence[Model],
+    tracks: Tracks,
+    drawn: tuple[str, str],
+    options: Options,
+    tagger: Tagger | None,
+) -> Sightings:
+    """The terms read the row before the switch, as the rates do. All models see the same draws."""
+    if options.distributed:
+        raise InputError("on_entry is fitted in one process. Leave out distributed=, or on_entry.")
+    state, variable = drawn
+    ahead = tracks.replace(
+        recordings=tuple(_with_next_value(recording, variable) for recording in tracks.recordings),
+        variables=(*tracks.variables, _DRAWN, _IS_DRAWN),
+    )
+    terms = [_terms(model, state, variable) for model in models]
+    names = names_for([with_all_terms(model) for model in models], ahead)
+    flats = [as_rates(model, own) for model, own in zip(models, terms, strict=True)]
+    cutting = Cutting(ahead, plan_cutting(flats, ahead, options.max_gap, _add_reads, names), tagger)
+    blocks = _before_entries(cutting, state)
+    values = np.concatenate([[], *(scene.me[_DRAWN] for _, scene, *_ in blocks)])
+    laws = [draws_of(model)[state][variable] for model in models]
+    for number, law in enumerate(laws):
+        _require_usable(law, values, state, variable)
+        flats[number] = as_rates(flats[number], _at_guess(terms[number], law, values))
+    rows = entry_cutting(cutting, sorted({o for own in terms for o in own}), blocks)
+    likelihoods = [Seen(law._with(dict.fromkeys(law._parameters())), variable) for law in laws]
+    data = likelihoods[0].dataset(flats, rows)
+    return Sightings(data, likelihoods, flats, _lost_note(tracks, drawn, data.count(state)))
+
+
+def _lost_note(tracks: Tracks, drawn: tuple[str, str], used: int) -> list[str]:
+    entries = int((tracks.events()["target"] == drawn[0]).sum())
+    return [
+        f"{entries - used:,} of {entries:,} entries to {drawn[0]!r} were left out of the fit of "
+        f"{drawn[1]!r}, for lack of its value or of a covariate."
+    ] * (used < entries)
+
+
+def unseen_note(model: Model, tracks: Tracks) -> list[str]:
+    lacking = sorted({variable for _, variable in drawn_in(model)} - set(tracks.variables))
+    return [
+        f"on_entry was not fitted for {', '.join(map(repr, lacking))}, which the tracks lack. "
+        'With likelihood="motion", a draw is seen through the movement that follows.'
+    ] * bool(lacking)
+
+
+def regressed_on_sightings(found: Sightings, settings: Settings) -> Regressed:
+    return regressed(found.likelihoods[0], bind(found.models[0], found.data), found.data, settings)
+
+
+def with_fitted_draws(model: Model, fitted: Model) -> Model:
+    """`fitted` has a term for each parameter. One that was no term becomes a number again."""
+    values = {}
+    for channel, given in entry_parameters(model).items():
+        if channel.owner in fitted.transitions:
+            term = fitted.rates[channel.owner]
+            number = np.array(from_link(channel.link, term.parts[0].coef), float)
+            values[channel] = term if isinstance(given, Term) else number
+    return with_entry_parameters(model, values)
