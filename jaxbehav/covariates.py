@@ -19,6 +19,7 @@ __all__ = [
     "nearest",
     "neighbor_distance",
     "neighbor_memory",
+    "neighbor_speed",
     "neighbors_in_state",
     "previous",
     "relative_heading",
@@ -92,6 +93,16 @@ class _Bearing(eqx.Module):
 def bearing(*, cutoff: float | None = None, name: str = "bearing") -> PairCovariate:
     """The direction in which the animal sees a neighbour, from -π to π. Zero is straight ahead."""
     return PairCovariate(name, _Bearing(), cutoff=cutoff)
+
+
+class _NeighborSpeed(eqx.Module):
+    def __call__(self, me: Animal, other: Animal) -> Array:
+        return other.speed
+
+
+def neighbor_speed(*, cutoff: float | None = None, name: str = "neighbor_speed") -> PairCovariate:
+    """A neighbour's variable `speed`."""
+    return PairCovariate(name, _NeighborSpeed(), cutoff=cutoff)
 
 
 class _Nearest(eqx.Module):

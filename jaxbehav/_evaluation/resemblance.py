@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+import scipy.stats
 
 from .._data.arenas import Arena
 from .._data.bursts import default_gain, turns
@@ -16,6 +17,7 @@ from .._data.tracks import Tracks
 from .._data.units import speed_unit
 from .._errors import InputError, listing
 from .._fitting.display import Result
+from .classifier import classifier_accuracy
 
 _NEEDS = {
     "speed": "the variable speed",
@@ -25,6 +27,7 @@ _NEEDS = {
     "neighbor_distance": "positions of two or more animals",
     "alignment": "speed and heading of two or more moving animals",
 }
+_COLUMNS = pd.Index(["unit", "real_mean", "simulated_mean", "wasserstein", "distance", "yardstick"])
 _MOST_PAIRS = 5_000_000
 
 
@@ -40,19 +43,27 @@ class Resemblance(Result):
     Attributes:
         table: For each statistic, its `unit`, its `real_mean` and `simulated_mean`, the
             `wasserstein` distance between the two distributions in that unit, and `distance`, which
-            is that divided by the real standard deviation. Zero is a perfect match.
+            is that divided by the real standard deviation. Zero is a perfect match. `yardstick` is
+            the same distance between the first and the second half of the real recordings.
         real: For each statistic, the real values and their weights.
         simulated: The same for the simulated animals.
         notes: The statistics that were left out, and why.
+        classifier_accuracy: How often a classifier tells a real stretch of 24 frames from a
+            simulated one, on time that it was not trained on. 0.5 is chance, and 1 is always. It
+            is NaN without positions, or with under 40 such stretches.
     """
 
     table: pd.DataFrame
     real: Mapping[str, Sample]
     simulated: Mapping[str, Sample]
     notes: tuple[str, ...]
+    classifier_accuracy: float = np.nan
 
     def _summary(self) -> tuple[str, pd.DataFrame]:
-        return "Simulated against real: a distance of 0 is a match", self.table
+        headline = "Simulated against real: a distance of 0 is a match"
+        if np.isfinite(self.classifier_accuracy):
+            headline += f". A classifier is right {self.classifier_accuracy:.0%} of the time"
+        return headline, self.table
 
 
 def resemblance(real: Tracks, simulated: Tracks, *, arena: Arena | None = None) -> Resemblance:
@@ -62,9 +73,9 @@ def resemblance(real: Tracks, simulated: Tracks, *, arena: Arena | None = None) 
     bout, the distance to the wall of `arena`, the distance to the nearest neighbour, and alignment:
     the cosine of the angle between the two headings. A resting animal's heading is noise, so
     alignment counts only while both are faster than half of `label_bursts`' default `min_gain`.
-    """
-    from scipy.stats import wasserstein_distance
 
+    The classifier sees positions alone, and the simulated ones get the real ones' tracking noise.
+    """
     if not isinstance(real, Tracks) or not isinstance(simulated, Tracks):
         raise InputError("resemblance takes two Tracks: the real ones, then the simulated ones.")
     if arena is not None and not isinstance(arena, Arena):
@@ -75,6 +86,7 @@ def resemblance(real: Tracks, simulated: Tracks, *, arena: Arena | None = None) 
             raise InputError(f"The tracks differ in {field}: {listing(both)}. Convert one of them.")
     least_speed = _least_speed(real)
     samples = [_statistics(tracks, arena, least_speed) for tracks in (real, simulated)]
+    halves = [_statistics(half, arena, least_speed) for half in _halves(real)]
     length, time = real.length_unit or "length units", real.time_unit or "time units"
     units = (speed_unit(real.length_unit, real.time_unit), time, "rad", length, length, "")
     rows, notes = {}, []
@@ -86,15 +98,28 @@ def resemblance(real: Tracks, simulated: Tracks, *, arena: Arena | None = None) 
         seen, made = (found[name] for found in samples)
         mean, made_mean = (np.average(s.values, weights=s.weights) for s in (seen, made))
         spread = np.sqrt(np.average((seen.values - mean) ** 2, weights=seen.weights))
-        apart = wasserstein_distance(seen.values, made.values, seen.weights, made.weights)
-        distance = apart / spread if spread > 1e-12 * abs(mean) else np.nan
-        rows[name] = (unit, mean, made_mean, apart, distance)
+        spread, apart = spread if spread > 1e-12 * abs(mean) else np.nan, _apart(seen, made)
+        parts = [half[name] for half in halves if name in half]
+        yardstick = _apart(*parts) / spread if len(parts) == 2 else np.nan
+        rows[name] = (unit, mean, made_mean, apart, apart / spread, yardstick)
     if not rows:
         raise InputError("These tracks give nothing to compare. " + " ".join(notes))
-    columns = pd.Index(["unit", "real_mean", "simulated_mean", "wasserstein", "distance"])
-    table = pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="statistic"), columns)
+    table = pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="statistic"), _COLUMNS)
     seen, made = ({name: found[name] for name in rows} for found in samples)
-    return Resemblance(table, seen, made, tuple(notes))
+    return Resemblance(table, seen, made, tuple(notes), classifier_accuracy(real, simulated, arena))
+
+
+def _apart(one: Sample, other: Sample) -> float:
+    return scipy.stats.wasserstein_distance(one.values, other.values, one.weights, other.weights)
+
+
+def _halves(tracks: Tracks) -> list[Tracks]:
+    """The first half of each recording, and the second."""
+    long = [recording for recording in tracks.recordings if len(recording.time) > 3]
+    middles = [len(recording.time) // 2 for recording in long]
+    cuts = [slice(middle) for middle in middles], [slice(middle, None) for middle in middles]
+    halves = (tuple(r.take(cut) for r, cut in zip(long, own, strict=True)) for own in cuts)
+    return [tracks.replace(recordings=half) for half in halves if half]
 
 
 def _least_speed(tracks: Tracks) -> float:

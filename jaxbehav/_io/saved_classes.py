@@ -72,6 +72,7 @@ SAVED = {
     "covariates.Memory": _saved(covariates._Memory, "state timescale"),
     "covariates.Nearest": _saved(covariates._Nearest, "covariate"),
     "covariates.NeighborDistance": _saved(covariates._NeighborDistance, "signed"),
+    "covariates.NeighborSpeed": _saved(covariates._NeighborSpeed, ""),
     "covariates.NeighborsInState": _saved(covariates._NeighborsInState, "state cutoff"),
     "covariates.Previous": _saved(covariates._Previous, "variable"),
     "covariates.RelativeHeading": _saved(covariates._RelativeHeading),
@@ -125,7 +126,9 @@ SAVED = {
     ),
     "InteractionTest": _saved(InteractionTest, "p_value statistic surrogates table against notes"),
     "MotionFit": _saved(MotionFit, "model table converged notes"),
-    "Resemblance": _saved(resemblance.Resemblance, "table real simulated notes"),
+    "Resemblance": _saved(
+        resemblance.Resemblance, "table real simulated notes classifier_accuracy"
+    ),
     "Tumble": _saved(
         Tumble, "reversal_rate angular_speed state variable reversal_rate_se angular_speed_se"
     ),

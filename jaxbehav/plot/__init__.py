@@ -5,6 +5,7 @@ from ._colors import state_colors as state_colors
 from ._comparison import comparison as comparison
 from ._counts import counts as counts
 from ._density import density as density
+from ._entries import entries as entries
 from ._hidden import chances as chances
 from ._hidden import emissions as emissions
 from ._rates import rates as rates

@@ -53,6 +53,8 @@ def resemblance(result: Resemblance) -> "Figure":
         label = _LABELS.get(name, name.replace("_", " "))
         ax.set(xlabel=with_unit(label, unit), ylabel=density_label(unit))
         title = f"distance {distance:.2f} SD" if np.isfinite(distance) else "real values never vary"
+        yardstick = dict(result.table.get("yardstick", {})).get(name, np.nan)
+        title += f"; real halves {yardstick:.2f}" if np.isfinite(yardstick) else ""
         ax.set_title(title, fontsize="medium")
     handles, labels = axes[0].get_legend_handles_labels()
     figure.legend(handles, labels, loc="outside upper center", ncols=2, frameon=False)

@@ -219,9 +219,11 @@ def interaction_test(
     if against not in _AGAINST:
         raise InputError(unknown("against", against, _AGAINST))
     surrogates, random = require_count("surrogates", surrogates, 19), as_generator(key)
-    model, max_gap = (model.model, model.max_gap) if isinstance(model, Fit) else (model, None)
+    max_gap, likelihood = None, "frames"
+    if isinstance(model, Fit):
+        model, max_gap, likelihood = model.model, model.max_gap, model.likelihood
     with computing():
-        model, tracks = as_labeled(model, tracks, max_gap)
+        model, tracks = as_labeled(model, tracks, max_gap, likelihood)
         trial = Trial(model, tracks, max_gap)
         notes = trial.notes + (trial.pool.mixing_notes() if against == "recordings" else [])
         draw = trial.pool.shifted if against == "shifts" else trial.pool.mixed

@@ -20,7 +20,9 @@ from .engine import Regressed
 from .tables import parameter_rows
 
 
-def draws_fit(found: Sequence[Regressed], clusters: Sequence[np.ndarray | None]) -> Fit:
+def draws_fit(
+    found: Sequence[Regressed], clusters: Sequence[np.ndarray | None], length_unit: str | None
+) -> Fit:
     """Its model has a transition for each parameter. `clusters` go with the regressions."""
     terms = {o: term for own in found for o, term in terms_of(own.bound.model).items()}
     parts = [(*part, by) for own, by in zip(found, clusters, strict=True) for part in own.parts]
@@ -33,7 +35,7 @@ def draws_fit(found: Sequence[Regressed], clusters: Sequence[np.ndarray | None])
         log_likelihood=sum(result.log_likelihood for _, result, _ in parts),
         converged=not stuck,
         notes=tuple(dict.fromkeys(notes + stuck)),
-        length_unit=None,
+        length_unit=length_unit,
         likelihood="entries",
         max_gap=None,
         _posteriors=tuple(by_cluster(result.posterior, by) for _, result, by in parts),
@@ -54,7 +56,7 @@ def with_seen_draws(fit: Fit, tracks: Tracks, options: Options) -> Fit:
             clusters.append(clusters_of(options.cluster, sighted.data.cutting))
             notes += sighted.notes
         if found:
-            draws = draws_fit(found, clusters)
+            draws = draws_fit(found, clusters, tracks.length_unit)
             model = seen.with_fitted_draws(model, draws.model)
             table = pd.DataFrame(parameter_rows(model, draws), columns=pd.Index(PARAMETER_COLUMNS))
             notes += [note for note in draws.notes if note not in fit.notes]

@@ -11,13 +11,14 @@ import pandas as pd
 
 from ..._data.tracks import Tracks
 from ..._errors import InputError, listing, require_positive, warn
+from ..._model.entry_terms import require_entry_values
 from ..._model.law_parameters import parameters_of, with_float_laws, with_parameters
 from ..._model.model import Law, Model, check_time_unit
 from ..._model.term import evolve
 from ..._progress import progress_bar
 from ...laws import Burst
 from ..display import Result
-from . import report
+from . import noisy, report
 from .bursts import misses, with_draws
 from .objective import Objective
 from .parameters import top_speed
@@ -64,6 +65,7 @@ class _LawFit(NamedTuple):
     table: pd.DataFrame
     converged: bool
     notes: list[str]
+    strays: bool
 
 
 def fit_motion(
@@ -81,6 +83,9 @@ def fit_motion(
     tracks. One law object that serves several states is fitted to all of them. The rates stay as
     they are. Your own laws start from their present values, and those of `jb.laws` from the data.
 
+    If the misfits show noise in the motion, the laws are fitted again with it, as `fit` does with
+    likelihood="motion", and a note says so. With a `laws.Burst` there is only the note.
+
     Args:
         variables: The variables whose paths are compared. By default, all that the law moves,
             except those that `kinematics` derives if the law moves x and y as well.
@@ -94,6 +99,7 @@ def fit_motion(
     check_time_unit(model, tracks.time_unit)
     if max_gap is not None:
         require_positive("max_gap", max_gap)
+    _require_numbers(model)
     model = with_float_laws(model)
     groups = _states_by_law(model)
     if per_burst and not any(type(law) is Burst for law in model.motion.values()):
@@ -104,7 +110,43 @@ def fit_motion(
             objective = objective_of(model, tracks, states, variables, max_gap)
             fits.append(_fit_law(model, tracks, states, objective, bar.update))
         fits, advice = _with_burst_draws(fits, per_burst)
-    return _result(evolve(model, time_unit=model.time_unit or tracks.time_unit), fits, advice)
+    result = _result(evolve(model, time_unit=model.time_unit or tracks.time_unit), fits, advice)
+    if any(fit.strays for fit in fits):
+        result = _allowing_for_noise(result, fits, tracks, max_gap)
+    for note in result.notes:
+        warn(note)
+    return result
+
+
+def _require_numbers(model: Model) -> None:
+    if any(isinstance(law, Burst) and law.k0 is None for law in model.motion.values()):
+        raise InputError(
+            "fit_motion needs a number for a Burst's k0. To fit how it is drawn, use "
+            'jb.fit(model, tracks, likelihood="motion").'
+        )
+    require_entry_values(model)
+
+
+def _allowing_for_noise(
+    result: MotionFit, fits: list[_LawFit], tracks: Tracks, max_gap: float | None
+) -> MotionFit:
+    states = [state for fit in fits if fit.strays for state in fit.states]
+    found = f"In {listing(states)} the animals stray from their paths by more than a tracker would"
+    again = noisy.filtered(result.model, tracks, [fit.objective for fit in fits], max_gap)
+    if again is None:
+        note = (
+            f"{found}, as with noise in the motion or labels that are off. These estimates can be "
+            'biased, and their errors too small. jb.fit with likelihood="motion" allows for both.'
+        )
+        return dataclasses.replace(result, notes=(*result.notes, note))
+    laws = result.model.motion | again.model.motion
+    note = f"{found}, so the laws were fitted with noise in the motion, which is in model.noise."
+    return MotionFit(
+        evolve(result.model, motion=laws, noise=noisy.noise_of(again)),
+        noisy.with_estimates_of(again, result.table),
+        again.converged,
+        (*result.notes, note, *["That fit did not converge."] * (not again.converged)),
+    )
 
 
 def _states_by_law(model: Model) -> list[tuple[str, ...]]:
@@ -140,7 +182,8 @@ def _fit_law(
     law = with_parameters(law, (np.array(v, float) for v in parameters_of(law).values()))
     table = report.estimates(law, objective, optimum)
     notes += report.doubts(law, optimum, states)
-    return _LawFit(states, law, objective, table, optimum.converged, notes)
+    strays = noisy.strays(objective, optimum)
+    return _LawFit(states, law, objective, table, optimum.converged, notes, strays)
 
 
 def _with_burst_draws(
@@ -166,8 +209,6 @@ def _with_burst_draws(
 
 def _result(model: Model, fits: list[_LawFit], advice: list[str]) -> MotionFit:
     notes = [note for fit in fits for note in fit.notes] + advice
-    for note in notes:
-        warn(note)
     laws = {state: fit.law for fit in fits for state in fit.states}
     tables = [fit.table.assign(state=state) for fit in fits for state in fit.states]
     return MotionFit(

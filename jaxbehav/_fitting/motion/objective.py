@@ -83,6 +83,10 @@ class Objective:
             damping[which] = np.where(better, np.minimum(2 * damping[which], 1), damping[which] / 4)
         return best
 
+    def misfits(self, shared: Shared, local: Local) -> Float[np.ndarray, "segments rows variables"]:
+        chunks = np.split(np.arange(len(local)), range(_CHUNK, len(local), _CHUNK))
+        return np.concatenate([self._linearized(shared, local[own], own).misfit for own in chunks])
+
     def _at(self, shared: Shared, local: Local, which: _Indices) -> Profile:
         cuts = [slice(first, first + _CHUNK) for first in range(0, len(which), _CHUNK)]
         chunks = [self._chunk(shared, local[cut], which[cut]) for cut in cuts]

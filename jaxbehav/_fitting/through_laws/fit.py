@@ -43,14 +43,16 @@ def _with_units(solved: Solved, tracks: Tracks) -> Model:
     )
 
 
-def _draws(solved: Solved, clusters: np.ndarray | None) -> Fit | None:
+def _draws(solved: Solved, clusters: np.ndarray | None, length_unit: str | None) -> Fit | None:
     """With the terms that the last sweep had, since the regression's own step was not taken."""
     if solved.draws is None:
         return None
     found = solved.draws.found
     now = with_all_terms(solved.expected.sweep.model).rates
     flat = evolve(found.bound.model, rates={o: now[o] for o in found.bound.model.transitions})
-    return draws_fit([found._replace(bound=found.bound._replace(model=flat))], [clusters])
+    return draws_fit(
+        [found._replace(bound=found.bound._replace(model=flat))], [clusters], length_unit
+    )
 
 
 def fit_through_laws(model: Model, tracks: Tracks, options: Options) -> Fit:
@@ -65,7 +67,8 @@ def fit_through_laws(model: Model, tracks: Tracks, options: Options) -> Fit:
         solved = solve(task, bar.update)
         fitted, errors, rates = _with_units(solved, tracks), errors_of(solved), solved.rates
         clusters = clusters_of(options.cluster, cutting)
-        draws, rows = _draws(solved, clusters), table.rows_of(fitted, solved.unknowns, errors.laws)
+        draws = _draws(solved, clusters, tracks.length_unit)
+        rows = table.rows_of(fitted, solved.unknowns, errors.laws)
         notes = cautions.on_fit(task, solved, rows) + cautions.on_animals(solved, misleading)
         notes += note_on_clusters(options.cluster, clusters) + list(draws.notes if draws else ())
         rows += parameter_rows(fitted, draws) if draws else []

@@ -60,7 +60,7 @@ def scores_of(
     levels = [slope.sum(axis=0).reshape(1, -1, FRAMES).sum(axis=2) for slope, _ in by_row]
     by_window = unknowns.scores(np.concatenate([flat(slopes.values), *levels]))
     # A window in which the filter lost the animal altogether says nothing.
-    return Scores(np.where(np.isfinite(by_window).all(axis=1)[:, None], by_window, 0), by_row)
+    return Scores(np.where(np.isfinite(by_window).all(axis=1, keepdims=True), by_window, 0), by_row)
 
 
 def sampled_information(
@@ -83,7 +83,9 @@ def sampled_information(
     signs = random.choice([-1.0, 1.0], (len(chosen), course.length))
     scores = scores_of(sweep, unknowns, chosen.tolist(), signs).by_window
     if further is not None:
-        signed = further[:, np.concatenate([course.rows_of(c) for c in chosen])] * signs.ravel()
+        signed = (
+            further[:, np.concatenate([course.rows_of(c) for c in chosen.tolist()])] * signs.ravel()
+        )
         scores = np.hstack(
             [scores, signed.reshape(len(further), len(scores), FRAMES).sum(axis=2).T]
         )

@@ -53,7 +53,7 @@ def _usual_draw(model: Model, course: Course, state: str, variable: str) -> np.n
     if entry := getattr(law, "on_entry", None):
         me = Animal(Probe(np.ones(())), course.plan.names, Probe(np.ones(())), np.ones(1, bool))  # pyright: ignore
         own |= entry(me, jax.random.key(0))
-    if type(law) is Burst and law.k0 is None:
+    if isinstance(law, Burst) and law.k0 is None:
         own["burst_k0"] = course.layout.scales.speed * max(law.turn_rate / 5, 1e-9)
     is_angle = "heading" in variable or "turn" in variable
     usual = float(own.get(variable, 0.0))
@@ -84,7 +84,7 @@ def _to_scale(law: Law, top: float, duration: float) -> Law:
     pace, size = 0.25 / duration, top / 24
     if type(law) is Coast:
         return Coast(2 * pace)
-    if type(law) is Burst and law.draws is None:
+    if isinstance(law, Burst) and law.draws is None:
         thrust = {
             "k0": 40 * size * pace,
             "k1": 8 * pace,

@@ -59,9 +59,8 @@ def flat(values: Values) -> np.ndarray:
 
 def _mirror_images(model: Model) -> dict[str, str]:
     """For a burst that starts as the mirror image of an earlier one, that one's state."""
-    bursts = {
-        s: law for s in model.states if type(law := model.motion.get(s)) is Burst and law.turn
-    }
+    laws = ((state, model.motion.get(state)) for state in model.states)
+    bursts = {state: law for state, law in laws if isinstance(law, Burst) and law.turn}
     return {
         state: first
         for first, state in reversed(list(itertools.combinations(bursts, 2)))

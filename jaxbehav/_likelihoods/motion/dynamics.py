@@ -88,7 +88,8 @@ def scene_with(scene: Scene, fields: Fields) -> Scene:
         return jnp.broadcast_to(value, (len(value), *shape)).reshape(len(value), -1)
 
     me = {key: jnp.broadcast_to(value, shape).ravel() for key, value in (scene.me | fields).items()}
-    return Scene(me, *jax.tree.map(of_others, (scene.others, scene.present)), scene.names)
+    others, present = jax.tree.map(of_others, (scene.others, scene.present))
+    return Scene(me, others, present, scene.names)
 
 
 class Dynamics(eqx.Module):

@@ -144,7 +144,7 @@ class Expected:
             for state, rows in enumerate(self._rows_in(chunk, counts, tags)):
                 totals.exposure[state] += float(rows.exposure.sum())
                 for target in np.flatnonzero(rows.switches.any(axis=1)):
-                    switches[state, int(target)] += rows.switches[target].sum()
+                    switches[state, int(target)] += float(rows.switches[target].sum())
                 yield rows
         totals.switches.update({pair: round(count) for pair, count in switches.items()})
         self._add_dropped(totals)

@@ -113,6 +113,6 @@ def centered(means: Vector, weights: Array, angle: int | None) -> tuple[Vector, 
 def merged(parts: Gaussian, weights: Array, angle: int | None) -> Gaussian:
     """The moments of a mixture along the first of the further axes."""
     mean, apart = centered(parts.mean, weights, angle)
-    return Gaussian(
-        mean, short_sum(weights[None, None] * (parts.covariance + outer(apart)), axis=2)
-    )
+    covariance = short_sum(weights[None, None] * (parts.covariance + outer(apart)), axis=2)
+    # No measurement damps the asymmetry that rounding leaves, and it would grow without bound.
+    return Gaussian(mean, (covariance + covariance.swapaxes(0, 1)) / 2)

@@ -11,6 +11,8 @@ from .series import ANY_ANGLE
 from .space import Space
 
 Point = Float[Array, "2 *n"]
+# In standard deviations.
+_SURELY = 1.5
 
 
 def in_plane(space: Space, vector: Vector) -> Point:
@@ -47,7 +49,13 @@ def in_bounds(space: Space, belief: Gaussian) -> Gaussian:
     shrink = jnp.sqrt(ANY_ANGLE / jnp.maximum(covariance[angle, angle], ANY_ANGLE))
     factors = with_row(jnp.ones_like(mean), angle, shrink)
     if "speed" in space.hidden:
-        mean = with_row(mean, space.index("speed"), jnp.maximum(mean[space.index("speed")], 0))
+        row = space.index("speed")
+        # What surely moves backwards has turned round, which a fish at rest can do unseen.
+        has_turned = mean[row] < -_SURELY * jnp.sqrt(jnp.maximum(covariance[row, row], 0))
+        sign = jnp.where(has_turned, -1.0, 1.0)
+        mean = with_row(mean, row, jnp.maximum(sign * mean[row], 0))
+        mean = with_row(mean, angle, mean[angle] + np.pi * has_turned)
+        factors = with_row(factors, row, sign)
     return Gaussian(mean, covariance * factors[:, None] * factors[None])
 
 
