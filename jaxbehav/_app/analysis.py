@@ -21,6 +21,7 @@ from .closed_loop import ClosedLoop, closed_loop
 from .findings import Finding, findings_of
 from .inquiry import Inquiry, inquire
 from .study import Study
+from .swum_loop import swum_loop
 from .walking import walked_loop
 
 
@@ -81,7 +82,7 @@ def analyze(study: Study, settings: Settings, announce: Callable[[str], None]) -
     def loop() -> ClosedLoop | Skipped:
         if not settings.simulation:
             return Skipped("--no-simulation was given.")
-        close = walked_loop if study.inferred else closed_loop
+        close = walked_loop if study.inferred else swum_loop if study.swimmer else closed_loop
         return step("Closing the loop", lambda: close(study, inquiry.fit, settings.seed))
 
     def comparison() -> Comparison:

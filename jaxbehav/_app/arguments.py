@@ -105,12 +105,12 @@ _finite = _number(float, -1e300, "a number")
 
 
 def _states(text: str) -> str | int:
-    if text in ("bursts", "auto"):
+    if text in ("laws", "bursts", "auto"):
         return text
     if text.isdecimal() and 2 <= int(text) <= _MOST_STATES:
         return int(text)
     raise argparse.ArgumentTypeError(
-        f"it must be bursts, auto or a number from 2 to {_MOST_STATES}, but it is {text!r}."
+        f"it must be laws, bursts, auto or a number from 2 to {_MOST_STATES}, but it is {text!r}."
     )
 
 
@@ -192,8 +192,9 @@ def _labels(parser: argparse.ArgumentParser) -> None:
     add(
         "--states",
         type=_states,
-        metavar="bursts|N|auto",
-        help="bursts, or N hidden states; auto, the default, chooses by how the animals move",
+        metavar="laws|bursts|N|auto",
+        help="bursts through the laws of motion or by a quick rule, or N hidden states; auto, the "
+        "default, chooses by how the animals move",
     )
     add(
         "--labeled-from",

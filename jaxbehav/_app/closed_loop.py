@@ -4,13 +4,14 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+import pandas as pd
 
 from .. import laws
 from .._data.recording import usual_step
 from .._data.tracks import Tracks
 from .._errors import InputError, quietly
 from .._evaluation.resemblance import Resemblance, resemblance
-from .._fitting.motion.fit import MotionFit, fit_motion
+from .._fitting.motion.fit import fit_motion
 from .._fitting.result import Fit
 from .._likelihoods.columns import is_random
 from .._model.design import predictor
@@ -21,20 +22,20 @@ from .study import Study
 
 MOST_ANIMALS = 30
 _MOST_CELLS = 12_000
-RUNS, _STEPS_A_FRAME = 3, 3
+RUNS, STEPS_A_FRAME = 3, 3
 
 
 class ClosedLoop(NamedTuple):
-    """`constant` is for animals with constant rates. Those with hidden states have no `motion`."""
+    """`constant` is for animals with constant rates. Those with hidden states have no `laws`."""
 
     real: Tracks
-    motion: MotionFit | None
+    laws: pd.DataFrame | None
     simulated: Tracks
     fitted: Resemblance
     constant: Resemblance
 
 
-def _require_fish(study: Study) -> None:
+def require_fish(study: Study) -> None:
     if not study.turns:
         raise InputError(
             "The built-in laws of motion are for burst-and-coast swimmers. They need x, y and the "
@@ -50,10 +51,10 @@ def _require_fish(study: Study) -> None:
         raise InputError(f"The report simulates up to {MOST_ANIMALS} animals; jb.simulate, more.")
 
 
-def _excerpt(tracks: Tracks) -> Tracks:
+def excerpt(tracks: Tracks, cells: int) -> Tracks:
     """The start of the first few recordings. More would cost time, and barely move the laws."""
     chosen = [r for r in tracks.recordings if len(r.animals) <= MOST_ANIMALS][:RUNS]
-    cut = (r.take(slice(_MOST_CELLS // len(chosen) // len(r.animals))) for r in chosen)
+    cut = (r.take(slice(cells // len(chosen) // len(r.animals))) for r in chosen)
     return tracks.replace(recordings=tuple(cut))
 
 
@@ -86,19 +87,19 @@ def _with_constant_rates(model: Model, fit: Fit) -> Model:
 
 
 def closed_loop(study: Study, fit: Fit, seed: int) -> ClosedLoop:
-    _require_fish(study)
-    real = _excerpt(study.tracks)
+    require_fish(study)
+    real = excerpt(study.tracks, _MOST_CELLS)
     model = for_any_animal(fit.model, fit).with_motion(laws.burst_and_coast(), arena=study.arena)
     motion = fit_motion(model, real, per_burst=True)
     step = usual_step(real.recordings[0])
     duration = step * max(len(recording.time) for recording in real.recordings)
     options: dict[str, Any] = dict(duration=duration, dt=step, exact_times=False)
     # The stepped method compiles in a fraction of the time, and copes with larger groups.
-    options |= dict(method="stepped", step=step / _STEPS_A_FRAME)
+    options |= dict(method="stepped", step=step / STEPS_A_FRAME)
     options |= dict(runs=RUNS, key=seed)
     simulated = simulate(motion.model, real, **options)
     # Its warnings would be of terms that are zero, and would read as if they were the fit's.
     with quietly():
         constant = simulate(_with_constant_rates(motion.model, fit), real, **options)
     scores = (resemblance(real, tracks, arena=study.arena) for tracks in (simulated, constant))
-    return ClosedLoop(real, motion, simulated, *scores)
+    return ClosedLoop(real, motion.table, simulated, *scores)

@@ -24,9 +24,10 @@ class Table(NamedTuple):
 
 
 class Picture(NamedTuple):
-    png_base64: str
+    base64: str
     width: int
     caption: str
+    format: str = "png"
 
 
 def _cell(value: object) -> str:

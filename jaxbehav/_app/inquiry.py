@@ -15,7 +15,7 @@ from .._fitting.fit import Options, fit_with
 from .._fitting.result import Fit
 from .._model.model import Model, Transition, is_hidden
 from .._model.term import Intercept, Term
-from . import hidden_model, rule
+from . import hidden_model, rule, swimming
 from .attempts import Skipped, attempt
 from .baseline import DEAD_TIME, Baseline, baseline_of, dead_times, from_zero, responses
 from .company import company_tests
@@ -60,7 +60,7 @@ class Inquiry:
 
     @property
     def as_fitted(self) -> Tracks:
-        return hidden_model.unlabeled(self.tracks) if self.study.inferred else self.tracks
+        return hidden_model.unlabeled(self.tracks) if self.study.is_hidden else self.tracks
 
     @property
     def claimed(self) -> list[str]:
@@ -113,13 +113,15 @@ def _fitted(model: Model, tracks: Tracks, max_gap: float | None = None) -> tuple
     stretch = 1.001 * sum(durations) / _STRETCHES
     cluster = "recording" if np.count_nonzero(durations) >= LEAST_CLUSTERS else stretch
     options = Options(
+        likelihood="motion" if model.motion else "frames",
         cluster=cluster,
         max_gap=max_gap,
         select=False,
         look_for_differences=False,
         rounds_of_chances=0,
     )
-    fit = fit_with(model, hidden_model.unlabeled(tracks) if is_hidden(model) else tracks, options)
+    infers_states = is_hidden(model) or model.motion
+    fit = fit_with(model, hidden_model.unlabeled(tracks) if infers_states else tracks, options)
     # A program that loads the fit need not know of the baseline's covariates.
     fit = dataclasses.replace(
         fit, _usual={"time": float(np.median(durations)) / 2, DEAD_TIME: 1e300}
@@ -151,7 +153,7 @@ def _design(study: Study, switches: int) -> tuple[Replicates, Baseline, list[str
     if study.inferred:
         replicates, notes = hidden_model.affordable(study, replicates)
     baseline = baseline_of(replicates, switches, "time" in study.extra)
-    if study.inferred:
+    if study.is_hidden:
         baseline = hidden_model.with_fewer_drifts(study, replicates, baseline)
     return replicates, baseline, notes
 
@@ -174,6 +176,10 @@ def inquire(study: Study, seed: int, traceback: bool) -> Inquiry:
         fit, clustered = _fitted(model, tracks, _STEPS_IN_A_HOLE * study.inferred.interval)
         agreement = hidden_model.agreement(fit, tracks)
         variables, on_states = hidden_model.as_states_allow(variables, agreement)
+    elif study.swimmer:
+        modeled, on_states = {pair: switches.get(pair, 0) for pair in swimming.TRANSITIONS}, []
+        rates = model_of(modeled, variables, lambda _: shared)
+        fit, clustered = _fitted(swimming.as_swimmers(rates, study.swimmer, variables), tracks)
     else:
         modeled, on_states = switches, []
         fit, clustered = _fitted(_model(switches, variables, tracks, shared), tracks)

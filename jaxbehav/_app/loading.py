@@ -27,6 +27,7 @@ from .inferring import with_hidden_states
 from .labeling import bursts_and_coasts, flickers, label_sources, with_causal_motion
 from .replicates import is_fact
 from .study import BURST_LABELING, Study, is_planar
+from .swimming import MOST_CELLS, with_swimming_states
 from .variables import surroundings
 
 _TEXT_OPTIONS = ("format", "columns", "time_unit", "time_format", "decimal")
@@ -129,6 +130,30 @@ def _with_labels(args: Namespace, tracks: Tracks) -> Tracks:
     )
 
 
+def _reason_for_rule(args: Namespace, tracks: Tracks) -> str | None:
+    """Why the bursts are not to be inferred through the laws. It is empty if the user said so."""
+    if args.states == "bursts" or args.min_gain or args.min_duration:
+        return ""
+    if "z" in tracks.variables:
+        return " The laws of motion, which tell them better, are for a plane."
+    if sum(recording.state.size for recording in tracks.recordings) > MOST_CELLS:
+        return " The laws of motion tell them better, but are slow on so much: give --states laws."
+    return None
+
+
+def _with_bursts(args: Namespace, study: Study) -> Study:
+    if args.states == "laws":
+        _refuse(args, ("min_gain", "min_duration"), "no rule makes the states")
+        return with_swimming_states(study)
+    if (reason := _reason_for_rule(args, study.tracks)) is None:
+        try:
+            return with_swimming_states(study)
+        except InputError as error:
+            reason = f" The laws of motion, which tell them better, could not be fitted. {error}"
+    tracks = label_bursts(study.tracks, min_gain=args.min_gain)
+    return dataclasses.replace(study, tracks=tracks, labeling=BURST_LABELING + reason, bursts=True)
+
+
 def _with_states_found(args: Namespace, study: Study) -> Study:
     """Bursts for the animals that swim in them, and hidden states for all others."""
     tracks, count = study.tracks, args.states if isinstance(args.states, int) else None
@@ -137,9 +162,10 @@ def _with_states_found(args: Namespace, study: Study) -> Study:
             f"The tracks have no states, and no x and y in which to find any, only "
             f"{listing(tracks.variables)}. Give --labels, or name the columns with --columns."
         )
-    if not count and (args.states == "bursts" or args.min_gain or bursts_and_coasts(tracks)):
-        tracks = label_bursts(tracks, min_gain=args.min_gain)
-        return dataclasses.replace(study, tracks=tracks, labeling=BURST_LABELING, bursts=True)
+    if not count and (
+        args.states in ("laws", "bursts") or args.min_gain or bursts_and_coasts(tracks)
+    ):
+        return _with_bursts(args, study)
     _refuse(args, ("min_gain", "min_duration", "labeled_from"), "the states are hidden ones")
     lead = (
         "--states asks for them"
@@ -201,7 +227,10 @@ def _with_columns(args: Namespace, study: Study) -> Study:
     extra = tuple(name for name in asked if name not in facts)
     extra = surroundings(study) if study.inferred and not asked else extra
     tracks = tracks.replace(same_animals=args.same_animals)
-    return dataclasses.replace(study, tracks=tracks, facts=facts, extra=extra)
+    causal = study.causal and _with_facts(args, study.causal).replace(
+        same_animals=args.same_animals
+    )
+    return dataclasses.replace(study, tracks=tracks, causal=causal, facts=facts, extra=extra)
 
 
 def _label_sources(args: Namespace, study: Study) -> tuple[str, ...]:
@@ -224,6 +253,9 @@ def _label_sources(args: Namespace, study: Study) -> tuple[str, ...]:
 
 def _with_labeling(args: Namespace, study: Study) -> Study:
     """What the way in which the states were made means for the questions."""
+    if study.swimmer:
+        _refuse(args, ("labeled_from",), "no rule makes the states")
+        return study
     tracks, made_from, causal = study.tracks, _label_sources(args, study), None
     if args.min_duration:
         tracks = tracks.label({}, min_duration=args.min_duration)

@@ -25,7 +25,7 @@ FILES = {
     "rates.csv": "the curves of the plots",
     "coefficients.csv": "the estimates and their standard errors",
     "states.csv": "each hidden state's share of the time, mean bout, mean step and straightness",
-    "parameters.csv": "the distributions of the steps and turns in each hidden state",
+    "parameters.csv": "the hidden states' steps and turns, or the swimmers' laws, bursts and noise",
     "counts.csv": "the switches and the exposure",
     "bouts.csv": "every stay in a state",
     "check.csv": "the tests of goodness of fit",

@@ -49,6 +49,10 @@ def section(title: str, template: str, /, **values: object) -> Section:
     return Section(title, body)
 
 
+def filled(template: str, **values: object) -> str:
+    return _templates().get_template(template).render(values)
+
+
 def digest(content: bytes) -> str:
     return hashlib.sha256(content).hexdigest()
 

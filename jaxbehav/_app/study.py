@@ -33,6 +33,8 @@ class Study:
         labeling: A sentence on where the states come from, or why there are none.
         orientation: A sentence on the direction of y, if there are coordinates.
         bursts: Whether the states were found in the speed.
+        swimmer: If they were inferred through laws of motion, the model that did so. Its rates
+            are constant.
         inferred: If they are hidden. Those of the tracks are then the most probable path.
         causal: The tracks with a speed and heading that do not look ahead, for the model to read.
         made_from: The variables from which a rule made the states, if one did.
@@ -50,6 +52,7 @@ class Study:
     labeling: str
     orientation: str | None = None
     bursts: bool = False
+    swimmer: Model | None = None
     inferred: Inferred | None = None
     causal: Tracks | None = None
     made_from: tuple[str, ...] = ()
@@ -63,6 +66,11 @@ class Study:
     @property
     def planar(self) -> bool:
         return is_planar(self.tracks)
+
+    @property
+    def is_hidden(self) -> bool:
+        """Whether the report's model infers the states again, along with the rates."""
+        return self.inferred is not None or self.swimmer is not None
 
     @property
     def turns(self) -> bool:

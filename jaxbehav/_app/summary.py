@@ -24,7 +24,7 @@ def size_of(study: Study) -> str:
 
 
 def summary(analysis: Analysis) -> str:
-    tracks, kind = analysis.study.tracks, "inferred " * (analysis.study.inferred is not None)
+    tracks, kind = analysis.study.tracks, "inferred " * analysis.study.is_hidden
     return (
         f"{size_of(analysis.study)}, with {len(tracks.events()):,} switches between the "
         f"{kind}states {joined(tracks.states)}."

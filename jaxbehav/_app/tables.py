@@ -23,7 +23,7 @@ _CONTRASTS = (
 
 def resemblance_table(loop: ClosedLoop) -> pd.DataFrame:
     table = loop.fitted.table.assign(distance_with_constant_rates=loop.constant.table["distance"])
-    return table.reset_index()
+    return table.assign(yardstick=table.pop("yardstick")).reset_index()
 
 
 def files_of(analysis: Analysis) -> dict[str, bytes]:
@@ -42,6 +42,8 @@ def files_of(analysis: Analysis) -> dict[str, bytes]:
     }
     if analysis.study.inferred:
         tables |= {"states.csv": analysis.study.inferred.table, "parameters.csv": fit.parameters()}
+    if analysis.study.swimmer:
+        tables["parameters.csv"] = fit.parameters()
     if not isinstance(analysis.comparison, Skipped) and gains is not None:
         paired = analysis.comparison.differences().drop(columns="bits_per_event")
         tables["variables.csv"] = gains.reset_index()
@@ -51,7 +53,7 @@ def files_of(analysis: Analysis) -> dict[str, bytes]:
     if not isinstance(inquiry.interaction, Skipped):
         tables["interaction.csv"] = inquiry.interaction.table
     if not isinstance(analysis.loop, Skipped):
-        tables |= {"motion.csv": analysis.loop.motion.table} if analysis.loop.motion else {}
+        tables |= {} if analysis.loop.laws is None else {"motion.csv": analysis.loop.laws}
         tables["resemblance.csv"] = resemblance_table(analysis.loop)
     files = {name: as_csv(tables[name]) for name in FILES if name in tables}
     with tempfile.TemporaryDirectory() as folder:

@@ -94,6 +94,10 @@ def _neighbor(study: Study) -> Iterator[Variable]:
     distance = covariates.nearest(covariates.neighbor_distance(), name="neighbor_distance")
     wording = "with the neighbour {} away"
     yield Variable(Spline(distance, _SIZE), "the neighbour's distance", None, wording, social=True)
+    if study.swimmer:
+        speed = covariates.nearest(covariates.neighbor_speed(), name="neighbor_speed")
+        wording = "with the neighbour at {}"
+        yield Variable(Spline(speed, _SIZE), "the neighbour's speed", None, wording, social=True)
     angles = (np.pi / 2, -np.pi / 2) if study.turns else (0.0, np.pi)
     places = ("on the left", "on the right") if study.turns else ("ahead", "behind")
     ways = ("to the left", "to the right") if study.turns else ("the same way", "the opposite way")
@@ -209,19 +213,21 @@ def _rule_notes(study: Study) -> dict[str, str]:
 
 
 def _as_labeling_allows(study: Study, found: list[Variable], notes: list[str]) -> list[Variable]:
-    reasons, allowed = _rule_notes(study), []
+    reasons, allowed, are_bursts = _rule_notes(study), [], study.bursts or study.swimmer
     for variable in found:
         if variable.name in reasons:
             barred = f"No claim is made of {variable.phrase}, {reasons[variable.name]}"
             variable = dataclasses.replace(variable, barred=barred)
-        elif study.bursts and (variable.social or variable.name == "wall_distance"):
+        elif are_bursts and (variable.social or variable.name == "wall_distance"):
             # These read the heading, whose change tells how far a burst has gone.
             variable = dataclasses.replace(variable, source="passive")
         allowed.append(variable)
     if any(variable.source for variable in allowed):
+        tested = "Wall and neighbours were tested for the start of a burst, and not for its end"
         notes.append(
-            "Wall and neighbours were tested for the start of a burst, and not for its end, which "
-            "the rule decides. To ask that too, give --labels made otherwise."
+            f"{tested}, which the rule decides. To ask that too, give --labels made otherwise."
+            if study.bursts
+            else f"{tested}. To ask that too, use the library."
         )
     return allowed
 

@@ -46,7 +46,7 @@ SAVED = {
     ),
     "model.Shared": _saved(model.Shared, "transition mirror"),
     "Draws": _saved(draws.Draws, "distributions"),
-    "Noise": _saved(noise.Noise, "tracking motion wild"),
+    "Noise": _saved(noise.Noise, "tracking motion wild lengthwise"),
     "term.Intercept": _saved(term.Intercept, "coef"),
     "term.Product": _saved(term.Product, "members coef"),
     "term.Sum": _saved(term.Sum, "members"),

@@ -3,11 +3,17 @@
 from collections.abc import Mapping
 from typing import NamedTuple
 
+import numpy as np
+
 from .._errors import InputError
+from .bases import Tiles
+from .covariate import Covariate, Variable
 from .distribution import Parameter
 from .draws import Draws
-from .model import Model, Transition
+from .model import Model, Transition, is_tracked, terms_of, with_terms
 from .term import Term, evolve
+
+_NEVER = -50.0
 
 
 class Channel(NamedTuple):
@@ -78,6 +84,16 @@ def from_all_terms(model: Model, flat: Model) -> Model:
     """The reverse of `with_all_terms`, for a model that has its transitions."""
     rates = {pair: flat.rates[pair] for pair in model.transitions}
     return with_entry_terms(evolve(model, rates=rates, time_unit=flat.time_unit), flat.rates)
+
+
+def with_lasting_bouts(model: Model) -> Model:
+    """As the filter that fitted it had them: a bout that begins with a draw lasts half a frame."""
+    if not (is_tracked(model) and model._interval):
+        return model
+    dwell = Covariate("dwell in a new bout", Variable("dwell"))
+    dead = Tiles(dwell, [0, model._interval / 2, np.inf], coef=[_NEVER, 0])
+    terms = terms_of(model).items()
+    return with_terms(model, {p: term + dead for p, term in terms if p[0] in draws_of(model)})
 
 
 def require_entry_values(model: Model) -> None:

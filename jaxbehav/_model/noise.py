@@ -7,7 +7,10 @@ import equinox as eqx
 import numpy as np
 
 from .._data.long_table import as_name
+from .._data.recording import Recording
+from .._data.tracks import Tracks
 from .._errors import InputError
+from .._keys import KeyLike, as_generator
 from .term import Floats, as_floats
 
 
@@ -33,6 +36,8 @@ class Noise(eqx.Module):
         motion: By state and then by variable, the size of a random walk that is added to the law:
             the standard deviation that it reaches in one unit of time. `simulate` draws it.
         wild: The share of the frames in which the tracker is far off.
+        lengthwise: The standard deviation of a further error along the heading. A tracker is less
+            sure where a long body's middle lies along it than across it.
 
     Example:
         ```python
@@ -43,6 +48,7 @@ class Noise(eqx.Module):
     tracking: dict[str, Floats]
     motion: dict[str, dict[str, Floats]]
     wild: Floats
+    lengthwise: Floats
 
     def __init__(
         self,
@@ -50,6 +56,7 @@ class Noise(eqx.Module):
         tracking: Mapping[str, Any] | None = None,
         motion: Mapping[str, Mapping[str, Any]] | None = None,
         wild: Any = 0.0,
+        lengthwise: Any = 0.0,
     ) -> None:
         if not isinstance(motion, Mapping | None):
             raise InputError(f"motion must be a dict by state, not {motion!r}.")
@@ -59,6 +66,23 @@ class Noise(eqx.Module):
             for state, sizes in (motion or {}).items()
         }
         self.wild = _size("wild", wild, 1.0)
+        self.lengthwise = _size("lengthwise", lengthwise)
+
+    def added_to(self, tracks: Tracks, *, key: KeyLike) -> Tracks:
+        """Simulated tracks as this tracker would see them, but for its wild points."""
+        random = as_generator(key)
+        tracks._require(*self.tracking, *["heading"] * bool(self.lengthwise), purpose="the noise")
+
+        def seen(recording: Recording) -> Recording:
+            own, shape = dict(recording.variables), recording.state.shape
+            for name, sd in self.tracking.items():
+                own[name] = own[name] + sd * random.normal(size=shape)
+            if self.lengthwise:
+                along = self.lengthwise * random.normal(size=shape) * np.exp(1j * own["heading"])
+                own |= {"x": own["x"] + along.real, "y": own["y"] + along.imag}
+            return recording.replace(variables=own)
+
+        return tracks.replace(recordings=tuple(map(seen, tracks.recordings)))
 
 
 def shaken(noise: Noise | None) -> tuple[str, ...]:

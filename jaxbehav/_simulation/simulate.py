@@ -21,6 +21,7 @@ from .._errors import InputError, require_count, require_positive, unknown, warn
 from .._keys import KeyLike, as_key
 from .._machine import cores, require_memory
 from .._model.categories import LABEL
+from .._model.entry_terms import with_lasting_bouts
 from .._model.model import Model, is_hidden, rates_alone
 from .._model.noise import shaken
 from .._processes import processes_for
@@ -251,7 +252,7 @@ def simulate(
             walk = walkers.Walk(duration, dt, key, processes_for(distributed))
             made = walkers.walked(starts_of(model, start, runs, key), start, walk)
             return _stored(made, made.recordings, made.notes, out)
-        system, starts = prepare(model, start, runs, key)
+        system, starts = prepare(with_lasting_bouts(model), start, runs, key)
         notes = cautions.warn_of_mistakes(system, starts)
     starts = _own_starts(starts, distributed)
     schedule = Schedule(dt, duration, bool(exact_times), bool(exact_times and system.entered))

@@ -12,6 +12,7 @@ UPRIGHT = 24
 _BUILT_IN: dict[type, str] = {
     covariates._WallDistance: "wall_distance",
     covariates._NeighborDistance: "neighbor_distance",
+    covariates._NeighborSpeed: "speed",
     covariates._Bearing: "bearing",
     covariates._RelativeHeading: "relative_heading",
 }

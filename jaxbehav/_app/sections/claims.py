@@ -13,6 +13,6 @@ def claims(analysis: Analysis) -> Section:
         "claims",
         groups=grouped_findings(analysis),
         stressed=SUPPORT,
-        hidden=analysis.study.inferred is not None,
+        hidden=analysis.study.is_hidden,
         replicates=joined(units) if units else None,
     )

@@ -1,11 +1,15 @@
 """Animals simulated from the fit, beside the real ones."""
 
+import numpy as np
+
+from ... import plot
 from ..._data.tracks import Tracks
 from .. import cautions, pictures
 from ..analysis import Analysis
 from ..attempts import Skipped
 from ..closed_loop import ClosedLoop
-from ..exhibits import Table, table
+from ..exhibits import Picture, Table, picture, table
+from ..movie import movie
 from ..page import Section, section
 from ..pictures import drawn
 from ..tables import resemblance_table
@@ -20,6 +24,15 @@ def _frames(tracks: Tracks) -> int:
 def _distances(closed: ClosedLoop) -> Table:
     shown = resemblance_table(closed).drop(columns="wasserstein")
     return table(shown.rename(columns=lambda c: c.replace("_", " ").replace("real", "data")))
+
+
+def _bursts(analysis: Analysis) -> Picture | Skipped | None:
+    fit = analysis.inquiry.fit
+    caption = (
+        "The turn that a burst sets out to make, in radians to the left, and its thrust. The "
+        "simulation uses these curves, and the report makes no claim of them."
+    )
+    return fit._draws and drawn(analysis, lambda: picture(plot.entries(fit), caption))
 
 
 def loop(analysis: Analysis) -> Section:
@@ -37,5 +50,11 @@ def loop(analysis: Analysis) -> Section:
         distributions=drawn(analysis, lambda: pictures.distributions(closed)),
         distances=_distances(closed),
         notes=closed.fitted.notes,
-        laws=table(closed.motion.table) if closed.motion else None,
+        laws=None if closed.laws is None else table(closed.laws),
+        through_laws=analysis.study.swimmer is not None,
+        bursts=_bursts(analysis),
+        movie=drawn(analysis, lambda: movie(closed.real, closed.simulated, analysis.study.arena)),
+        accuracy=None
+        if np.isnan(accuracy := closed.fitted.classifier_accuracy)
+        else f"{accuracy:.0%}",
     )

@@ -85,7 +85,7 @@ def rates(analysis: Analysis) -> Section:
         "Rates",
         "rates",
         constant=not variables,
-        hidden=analysis.study.inferred is not None,
+        hidden=analysis.study.is_hidden,
         effects=effects,
         exposures=_exposures(totals, fit.model.time_unit),
     )

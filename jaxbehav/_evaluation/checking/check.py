@@ -1,5 +1,6 @@
 """`check`: do the switches come when the fitted model expects them?"""
 
+import dataclasses
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
@@ -26,6 +27,7 @@ from .bins import Bins
 from .pseudo_residuals import check_hidden
 from .residuals import Noise
 from .result import COUNTS, TESTS, Check
+from .through_laws import DRAWN, on_drawn_path
 from .trials import Trials, dataset_along, likelihood_for, trials_of
 
 Along = str | AnyCovariate | Iterable[str | AnyCovariate]
@@ -196,7 +198,8 @@ def check(
     Each transition is tested along its rescaled waiting time, which shows a wrong dependence on
     the time spent in a state, and along each covariate of the model, which shows a wrong shape.
     With hidden states, each measurement's pseudo-residuals are tested instead: their distribution,
-    their autocorrelation, and their mean along each covariate.
+    their autocorrelation, and their mean along each covariate. After likelihood="motion", the
+    terms are fitted again to a path of the states that is drawn at random, and tested on that.
 
     Args:
         tracks: Those that were fitted, or others that the fit has not seen.
@@ -205,6 +208,9 @@ def check(
     """
     if not isinstance(fit, Fit):
         raise InputError(f"check takes the result of jb.fit, not a {type(fit).__name__}.")
+    if fit.likelihood == "motion":
+        found = check(*on_drawn_path(fit, tracks), along=along)
+        return dataclasses.replace(found, notes=(*found.notes, DRAWN))
     with jax.enable_x64(True):
         require_model_and_tracks([fit.model], tracks)
         own, further = _bases(fit, tracks, along)

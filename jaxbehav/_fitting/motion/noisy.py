@@ -9,7 +9,7 @@ from ..._likelihoods.motion.likelihood import with_states
 from ..._likelihoods.motion.space import space_of
 from ..._model.model import Model
 from ..._model.noise import Noise
-from ..._model.term import Intercept
+from ..._model.term import Intercept, evolve
 from ...laws import Burst
 from ..options import Options
 from ..result import Fit
@@ -67,4 +67,4 @@ def noise_of(fit: Fit) -> Noise:
     """A state without a law stays still, whatever the animals did in it."""
     noise = fit.model.noise or Noise()
     motion = {state: own for state, own in noise.motion.items() if state in fit.model.motion}
-    return Noise(tracking=noise.tracking, motion=motion, wild=noise.wild)
+    return evolve(noise, motion=motion)

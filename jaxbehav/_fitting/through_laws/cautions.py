@@ -17,7 +17,12 @@ _SHORT_BOUT = 2.0
 
 
 def _on_convergence(solved: Solved) -> list[str]:
-    return [
+    left = solved.move.length / len(solved.unknowns) ** 0.5
+    held = [
+        f"The laws only approximate these animals: the search stopped gaining {left:.1f} standard "
+        "errors for each parameter from where their slope points. Take their errors as too small."
+    ] * (solved.is_held and left > CLOSE)
+    return held + [
         f"The fit did not converge: its last step was still {solved.distance:.2g} standard errors "
         "for each parameter. The laws may not suit these animals, or two states may move alike. "
         "Try fewer states, or start the laws nearer to the truth."

@@ -10,6 +10,7 @@ from ..._keys import as_generator
 from ..._likelihoods.motion import paths
 from ..._likelihoods.motion.likelihood import THROUGH_LAWS, course_of
 from ..._likelihoods.motion.sweeps import Sweep, followed, smoothed_variables
+from ..._likelihoods.motion.switching import pairs_of
 from ..._model.model import Model
 from ..._rows.identity import as_tracks_say
 from ..._rows.plan import require_model_and_tracks, require_placed
@@ -65,19 +66,28 @@ def _denoised(sweep: Sweep) -> dict[str, np.ndarray]:
     return variables
 
 
-def labeled_by(sweep: Sweep, tracks: Tracks, key: PRNGKeyArray | None = None) -> Tracks:
+def _path(sweep: Sweep, key: PRNGKeyArray | None) -> np.ndarray:
     found = sweep.found
-    path = paths.best_path(found) if key is None else paths.drawn_path(found, as_generator(key))
-    chances = zip(sweep.model.states, paths.smoothed(found), strict=True)
+    return paths.best_path(found) if key is None else paths.drawn_path(found, as_generator(key))
+
+
+def labeled_by(sweep: Sweep, tracks: Tracks, key: PRNGKeyArray | None = None) -> Tracks:
+    path = _path(sweep, key)
+    chances = zip(sweep.model.states, paths.smoothed(sweep.found), strict=True)
     return with_rows(tracks, sweep, path, _denoised(sweep) | {f"p_{s}": p for s, p in chances})
 
 
-def as_it_was_known(sweep: Sweep, tracks: Tracks) -> Tracks:
+def as_it_was_known(sweep: Sweep, tracks: Tracks, key: PRNGKeyArray | None = None) -> Tracks:
     """For regressions on labels: each row has the variables that the rates read in the next step.
 
     They come from the frames up to the row, since smoothed ones would show the switch to come.
+    A row has no state if the next one can be reached only through a third.
     """
-    space, path, middle = sweep.course.space, paths.best_path(sweep.found), sweep.found.middle
+    space, path, middle = sweep.course.space, _path(sweep, key), sweep.found.middle
     later = np.roll(np.arange(len(path)), -1)
     values = np.where(sweep.course.layout.series.first[later], np.nan, middle.mean[:, path, later])
+    is_direct = np.eye(len(sweep.model.states), dtype=bool)
+    for pair in pairs_of(sweep.model).each:
+        is_direct[pair] = True
+    path = np.where(is_direct[path, path[later]] | np.isnan(values[0]), path, UNKNOWN)
     return with_rows(tracks, sweep, path, dict(zip(space.variables, values, strict=True)))

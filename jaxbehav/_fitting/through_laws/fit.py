@@ -24,23 +24,13 @@ from ..options import Options, by_cluster, clusters_of, note_on_clusters
 from ..result import PARAMETER_COLUMNS, Fit
 from . import cautions, table
 from .errors import errors_of
-from .solve import CLOSE, Solved, Task, solve
+from .solve import CLOSE, Solved, Task, solve, with_units
 
 
 def _misleading(model: Model, cutting: Cutting, options: Options) -> list[str]:
     if not options.look_for_differences:
         return []
     return differences.misleading_covariates(bases_of(model), cutting.plan.names)
-
-
-def _with_units(solved: Solved, tracks: Tracks) -> Model:
-    sweep = solved.expected.sweep
-    return evolve(
-        sweep.model,
-        time_unit=tracks.time_unit or sweep.model.time_unit,
-        _length_unit=tracks.length_unit,
-        _interval=sweep.course.layout.scales.step,
-    )
 
 
 def _draws(solved: Solved, clusters: np.ndarray | None, length_unit: str | None) -> Fit | None:
@@ -65,7 +55,8 @@ def fit_through_laws(model: Model, tracks: Tracks, options: Options) -> Fit:
         cutting.tagger = None if by is None else Groups(by)
         task = Task(model, cutting, options)
         solved = solve(task, bar.update)
-        fitted, errors, rates = _with_units(solved, tracks), errors_of(solved), solved.rates
+        fitted = with_units(solved.expected.sweep, tracks)
+        errors, rates = errors_of(solved), solved.rates
         clusters = clusters_of(options.cluster, cutting)
         draws = _draws(solved, clusters, tracks.length_unit)
         rows = table.rows_of(fitted, solved.unknowns, errors.laws)

@@ -15,7 +15,7 @@ from .unknowns import Unknowns
 
 # Windows for each unknown, for an information that is good enough to step by.
 _WINDOWS = 8
-_MOST_HALVINGS = 5
+_MOST_HALVINGS, _FURTHER = 5, (2.0, 4.0, 8.0)
 # Beyond this many standard errors the information is a rough guide, and steps are damped.
 _FAR, _DAMPING = 12.0, 0.03
 # A round that loses less log-likelihood than this is taken, since EM is not bound to gain any.
@@ -89,15 +89,26 @@ def with_mean_rates(expected: Expected) -> Model:
 
 
 def _stepped(sweep: Sweep, unknowns: Unknowns, step: np.ndarray) -> Sweep:
-    """With as much of the step as does no harm."""
+    """With as much of the step as does no harm, and more while that gains.
+
+    Real tracks have heavy tails, which inflate the information and so shorten the step.
+    """
     model, vector = with_mean_rates(Expected(sweep)), unknowns.vector_of(sweep.model)
+
+    def after(share: float) -> Sweep:
+        moved = unknowns.model_at(model, unknowns.within_bounds(vector, share * step))
+        return swept(sweep.course, moved, sweep.following)
+
     for halvings in range(_MOST_HALVINGS):
-        found = swept(
-            sweep.course, unknowns.model_at(model, vector + step / 2**halvings), sweep.following
-        )
-        if found.log_likelihood > sweep.log_likelihood - _SLACK:
-            return found
-    return swept(sweep.course, model, sweep.following)
+        if (found := after(0.5**halvings)).log_likelihood > sweep.log_likelihood - _SLACK:
+            break
+    else:
+        return after(0.0)
+    for share in () if halvings else _FURTHER:
+        if (further := after(share)).log_likelihood < found.log_likelihood + _SLACK:
+            break
+        found = further
+    return found
 
 
 def climbed(sweep: Sweep, unknowns: Unknowns, most: int, report: Callable[[], object]) -> Sweep:

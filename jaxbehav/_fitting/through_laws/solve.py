@@ -6,13 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._data.tracks import Tracks
 from ..._errors import InputError
 from ..._likelihoods.columns import Columns
 from ..._likelihoods.motion.expected import Expected
-from ..._likelihoods.motion.likelihood import course_of
+from ..._likelihoods.motion.likelihood import THROUGH_LAWS, course_of, with_states
 from ..._likelihoods.motion.series import excerpt_of
 from ..._likelihoods.motion.space import MOTION
-from ..._likelihoods.motion.sweeps import Start, Sweep, swept, with_enough_headings
+from ..._likelihoods.motion.sweeps import Start, Sweep, settled, swept, with_enough_headings
 from ..._model.entry_terms import entry_terms, from_all_terms, with_all_terms, with_entry_terms
 from ..._model.model import Model, terms_of
 from ..._model.term import evolve, flat_coef
@@ -31,7 +32,7 @@ _ROWS_TO_START = 8192
 _MOST_CLIMBS, _MOST_ROUNDS = 40, 30
 # The root mean square of a last step, in standard errors. The filter's hard choices, as at a wall,
 # can leave a jitter that no round removes, and then the first will do.
-CLOSE, _CLOSEST = 0.4, 0.1
+CLOSE, _NEAR, _CLOSEST = 0.4, 0.25, 0.1
 # After a longer one, the rates' information is worked out again.
 _STALE = 1.5
 # The log-likelihood that a round may lose for each parameter, and the shares of a step to try.
@@ -55,6 +56,8 @@ class Solved(NamedTuple):
     draws: Regressions | None
     # From the optimum, in standard errors for each parameter.
     distance: float
+    # Whether the laws stay where they are, and out of `distance`, as their steps gain nothing.
+    is_held: bool
 
     @property
     def totals(self) -> Totals:
@@ -73,13 +76,27 @@ def with_plain_terms(
             f"With {MOTION}, the laws give NaN or run away between frames. Start their parameters "
             "nearer to the true values, and mind a neighbour or a variable that may be missing."
         )
-    unknowns = unknowns_of(
-        evolve(sweep.model, motion=model.motion), course.space, course.layout.scales
-    )
+    unknowns = unknowns_of(model, sweep.model, course.space, course.layout.scales)
     sweep = climbed(sweep, unknowns, _MOST_CLIMBS, report)
     if part.layout is not course.layout:
         sweep = swept(course, sweep.model, Start())
     return swept(with_enough_headings(sweep), sweep.model, sweep.following), unknowns
+
+
+def with_constant_terms(model: Model, tracks: Tracks) -> Sweep:
+    """The first part of a fit, which is enough to tell the states."""
+    model = with_states(model, tracks)
+    sweep, _ = with_plain_terms(model, THROUGH_LAWS.cutting([model], tracks, None), lambda: None)
+    return settled(dataclasses.replace(sweep, model=with_units(sweep, tracks)))
+
+
+def with_units(sweep: Sweep, tracks: Tracks) -> Model:
+    return evolve(
+        sweep.model,
+        time_unit=tracks.time_unit or sweep.model.time_unit,
+        _length_unit=tracks.length_unit,
+        _interval=sweep.course.layout.scales.step,
+    )
 
 
 class _Round(NamedTuple):
@@ -103,10 +120,10 @@ def _with_numbers(model: Model, unknowns: Unknowns, numbers: np.ndarray) -> Mode
     return unknowns.model_at(model, numbers[: len(unknowns)].clip(*bounds))
 
 
-def _round(task: Task, sweep: Sweep, scorer: Scorer, last: Solved | None) -> _Round:
+def _round(task: Task, sweep: Sweep, scorer: Scorer, last: Solved | None, is_held: bool) -> _Round:
     """In the first, the sweep's model is plain, and the terms come from the task's."""
     expected, move, unknowns = Expected(sweep), scorer.move(sweep), scorer.unknowns
-    model, steps = sweep.model, [move.whitened]
+    model, steps = sweep.model, [move.whitened * (not is_held)]
     rates = information = draws = None
     if model.transitions:
         model = model if last else evolve(model, rates=task.model.rates)
@@ -125,8 +142,10 @@ def _round(task: Task, sweep: Sweep, scorer: Scorer, last: Solved | None) -> _Ro
         model = with_entry_terms(model, draws.found.bound.model.rates)
         steps.append(draws.whitened)
     distance = max(np.sqrt(np.mean(step**2)) for step in steps) if last else np.inf
-    model = unknowns.model_at(with_shares(model, expected), unknowns.vector_of(model) + move.step)
-    solved = Solved(expected, unknowns, move, rates, information, draws, float(distance))
+    model = unknowns.model_at(
+        with_shares(model, expected), unknowns.vector_of(model) + move.step * (not is_held)
+    )
+    solved = Solved(expected, unknowns, move, rates, information, draws, float(distance), is_held)
     return _Round(solved, model, np.concatenate(steps))
 
 
@@ -157,6 +176,17 @@ def _next_sweep(sweep: Sweep, found: _Round, anderson: Anderson) -> Sweep:
     return _swept_twice(sweep, sweep.model)
 
 
+def _laws_are_stuck(history: list[tuple[float, float]], count: int) -> bool:
+    """From each round's log-likelihood and the length of its step in `count` unknowns.
+
+    Laws that only approximate the animals can have a slope that no step turns into a gain.
+    """
+    if len(history) < 3:
+        return False
+    (before, _), (_, last), (now, length) = history[-3:]
+    return now - before < count and length > max(CLOSE * count**0.5, 0.7 * last)
+
+
 def solve(task: Task, report: Callable[[], object]) -> Solved:
     return solve_from(task, *with_plain_terms(task.model, task.cutting, report), report)
 
@@ -165,14 +195,17 @@ def solve_from(
     task: Task, sweep: Sweep, unknowns: Unknowns, report: Callable[[], object]
 ) -> Solved:
     """From a sweep `with_plain_terms`."""
-    scorer, anderson, distances = Scorer(unknowns), Anderson(), []
-    found = _round(task, sweep, scorer, None)
+    scorer, anderson, distances, history = Scorer(unknowns), Anderson(), [], []
+    found, is_held = _round(task, sweep, scorer, None, False), False
     for _ in range(_MOST_ROUNDS):
         sweep = _next_sweep(sweep, found, anderson)
-        found = _round(task, sweep, scorer, found.solved)
+        if not is_held and _laws_are_stuck(history, len(unknowns)):
+            is_held, anderson, distances = True, Anderson(), []
+        found = _round(task, sweep, scorer, found.solved, is_held)
         report()
+        history.append((sweep.log_likelihood, found.solved.move.length))
         distances.append(found.solved.distance)
         has_stalled = len(distances) > 3 and distances[-1] > 0.7 * min(distances[:-3])
-        if distances[-1] < (CLOSE if has_stalled else _CLOSEST):
+        if distances[-1] < (CLOSE if has_stalled else _NEAR if is_held else _CLOSEST):
             break
     return found.solved

@@ -43,7 +43,8 @@ def _ample_noise(model: Model, space: Space, scales: Scales) -> Noise:
     moved = (name for name in space.variables if name not in defaults_of(*model.motion.values()))
     sizes = {name: 0.1 * _size_of(space, scales, name) / scales.step**0.5 for name in moved}
     tracking = dict(zip(space.variables, scales.jitter, strict=False))
-    return Noise(tracking=tracking, motion=dict.fromkeys(model.states, sizes), wild=0.002)
+    motion, lengthwise = dict.fromkeys(model.states, sizes), space.steers * scales.jitter[0] / 2
+    return Noise(tracking=tracking, motion=motion, wild=0.002, lengthwise=lengthwise)
 
 
 def _usual_draw(model: Model, course: Course, state: str, variable: str) -> np.ndarray:

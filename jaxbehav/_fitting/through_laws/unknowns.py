@@ -23,6 +23,7 @@ LAW, TRACKING, MOTION, WILD, ENTRY = "law", "tracking", "motion", "wild", "entry
 _NOT_NEGATIVE = {Coast: ("friction",), Burst: ("k0", "k2", "turn_rate")}
 # The tracker is never taken to be surer than this share of a large step.
 _FINEST = 1e-3
+_MOST_SLOWING = 3.0
 LEAST_WILD, MOST_WILD = 1e-7, 0.15
 
 
@@ -68,12 +69,21 @@ def _mirror_images(model: Model) -> dict[str, str]:
     }
 
 
-def _of_laws(model: Model, images: dict[str, str]) -> Iterator[_Copy]:
+def _lowest(started: Model, state: str, name: str) -> float:
+    """A large turn that is hardly begun moves like a small one, so a drawn turn keeps its pace."""
+    law, draws = started.motion[state], draws_of(started).get(state)
+    is_drawn = draws is not None and "burst_turn" in draws.distributions
+    if isinstance(law, Burst) and name == "turn_rate" and is_drawn:
+        return float(law.turn_rate) / _MOST_SLOWING
+    return 0.0 if name in _NOT_NEGATIVE.get(type(law), ()) else -np.inf
+
+
+def _of_laws(model: Model, started: Model, images: dict[str, str]) -> Iterator[_Copy]:
     """One law object that serves several states is fitted to all of them."""
     for state in (state for state in model.states if state in model.motion):
         law = model.motion[images.get(state, state)]
         for name in flat_names(law):
-            lowest = 0.0 if name in _NOT_NEGATIVE.get(type(law), ()) else -np.inf
+            lowest = _lowest(started, state, name)
             sign = -1.0 if state in images and name == "turn" else 1.0
             yield _Copy(LAW, (id(law), name), (state, name), sign, lowest)
 
@@ -95,6 +105,8 @@ def _of_noise(
         )
         yield None if name in exempt else _Copy(MOTION, identity, label, lowest=0.0)
     yield _Copy(WILD, (), (None, "wild"), lowest=LEAST_WILD, highest=MOST_WILD)
+    label = None, "lengthwise.tracking_noise"
+    yield _Copy(TRACKING, (), label, lowest=0.0) if space.steers else None
 
 
 def _of_draws(model: Model, images: dict[str, str]) -> Iterator[_Copy]:
@@ -145,6 +157,9 @@ class Unknowns:
     def vector_of(self, model: Model) -> np.ndarray:
         return self._all_of(model)[[unknown.places[0] for unknown in self.each]]
 
+    def within_bounds(self, vector: np.ndarray, step: np.ndarray) -> np.ndarray:
+        return (vector + step).clip(self.column("lowest"), self.column("highest"))
+
     def scores(self, slopes: np.ndarray) -> np.ndarray:
         """From the slopes by every place, as places × lanes."""
         return np.array([own.signs @ slopes[list(own.places)] for own in self.each]).T
@@ -157,7 +172,7 @@ class Unknowns:
             apart = numbers[places] - signs * numbers[places[0]] if unknown.kind == ENTRY else 0
             numbers[places] = signs * value + apart
         ends = np.cumsum([np.size(part) for part in values_of(model, space)])
-        laws, tracking, motion, wild, levels = np.split(numbers, ends)
+        laws, tracking, motion, wild, lengthwise, levels = np.split(numbers, ends)
         by_state = zip(model.states, np.sqrt(motion).reshape(-1, len(model.states)).T, strict=True)
         noise = Noise(
             tracking=dict(zip(space.variables, np.sqrt(tracking), strict=False)),
@@ -166,6 +181,7 @@ class Unknowns:
                 for s, sds in by_state
             },
             wild=wild[0],
+            lengthwise=lengthwise[0] ** 0.5,
         )
         drawn = zip(entry_parameters(model).items(), levels, strict=True)
         model = with_entry_parameters(
@@ -182,10 +198,12 @@ def _laws_at(model: Model, numbers: np.ndarray) -> dict:
     return {state: laws[id(law)] for state, law in model.motion.items()}
 
 
-def unknowns_of(model: Model, space: Space, scales: Scales) -> Unknowns:
+def unknowns_of(given: Model, started: Model, space: Space, scales: Scales) -> Unknowns:
+    """The `given` laws show which states share theirs."""
+    model = evolve(started, motion=given.motion)
     images, alike = _mirror_images(model), {}
     copies = (
-        *_of_laws(model, images),
+        *_of_laws(model, started, images),
         *_of_noise(model, images, space, scales),
         *_of_draws(model, images),
     )

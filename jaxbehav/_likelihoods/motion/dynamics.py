@@ -41,6 +41,8 @@ class Values(NamedTuple):
     tracking: Float[Array, "measured *lanes"]
     motion: Float[Array, "variables states *lanes"]
     wild: Float[Array, " *lanes"]
+    # A variance too.
+    lengthwise: Float[Array, " *lanes"]
 
 
 class Drawn(NamedTuple):
@@ -66,6 +68,7 @@ def values_of(model: Model, space: Space, xp: Any = np) -> Values:
         xp.asarray([noise.tracking[name] for name in measured]) ** 2,
         xp.asarray(motion) ** 2,
         xp.asarray(noise.wild),
+        xp.asarray(noise.lengthwise) ** 2,
     )
 
 

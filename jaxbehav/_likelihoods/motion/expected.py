@@ -21,7 +21,7 @@ from .filter import Branches
 from .series import Series
 from .space import TIMED
 from .sweeps import Sweep, compiled, in_parallel
-from .switching import Predictors, fields_in, generator_of, log_chances_of, pairs_of
+from .switching import Pairs, Predictors, fields_in, generator_of, log_chances_of, pairs_of
 
 # A row with less than this share of a step, and of a switch, is left out.
 _NEGLIGIBLE = 1e-5
@@ -35,12 +35,13 @@ class Counts(NamedTuple):
     exposure: Float[Array, "states headings source n"]
 
 
-def _counts(pairs: tuple, link: str, etas: Predictors, step: Array, ways: Branches) -> Counts:
+def _counts(pairs: Pairs, link: str, etas: Predictors, step: Array, ways: Branches) -> Counts:
     """Both are slopes of the branches' log chances by the generator."""
     generator = generator_of(pairs, link, etas, step)
     (slopes,) = jax.vjp(log_chances_of, generator)[1](ways)
     stays = np.eye(len(generator), dtype=bool)[:, :, None, None, None]
     exposure = jnp.where(stays, slopes, 0).sum(axis=1) * step[None, None, None]
+    exposure *= pairs.can_end(len(generator))[:, None, :, None]
     return Counts(jnp.where(stays, 0, generator * slopes), exposure)
 
 

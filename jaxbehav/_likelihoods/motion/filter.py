@@ -90,6 +90,7 @@ def _lean(
     space, (x, y) = dynamics.space, (dynamics.space.index(axis) for axis in "xy")
     seen = plane.in_plane(space, frame.seen)[:, None] - plane.in_plane(space, start.mean)
     variance = (start.covariance[x, x] + start.covariance[y, y]) / 2 + values.tracking[x][None]
+    variance += values.lengthwise[None] / 2
     if stride.ndim > seen.ndim:
         seen, variance = seen[:, :, None], variance[:, None]
     return plane.likeliest_turn(plane.in_plane(space, stride), seen, variance, doubt)
@@ -162,7 +163,10 @@ def _measured(
     surprise = seen - prior.mean[: space.measured]
     if (angle := angle_in(space)) is not None and angle < space.measured:
         surprise = with_row(surprise, angle, wrapped(surprise[angle]))
-    tame, log_tame = gaussian.conditioned(prior, surprise, values.tracking[:, None, None])
+    errors: tuple = (values.tracking[:, None, None],)
+    if space.steers:
+        errors = plane.in_body_axes(space, prior, errors[0], values.lengthwise[None, None, None])
+    tame, log_tame = gaussian.conditioned(prior, surprise, *errors)
     doubt = jnp.concatenate([frame.reach**2, frame.doubt[space.measured :]])[:, None, None]
     wild, log_wild = gaussian.after_wild_point(prior, surprise, frame.reach[:, None, None], doubt)
     share = jnp.where(jnp.isnan(seen).all(axis=0), 0, values.wild[None, None])

@@ -1,6 +1,7 @@
 """Gaussians over the variables, side by side along the further axes."""
 
 import math
+import operator
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -48,21 +49,27 @@ def with_row(vector: Vector, index: int, row: Array) -> Vector:
     return jnp.where(is_row, row[None], vector)
 
 
-def conditioned(prior: Gaussian, surprise: Vector, variances: Vector) -> tuple[Gaussian, Array]:
+def conditioned(
+    prior: Gaussian,
+    surprise: Vector,
+    variances: Vector,
+    part: Callable[[Array, int], Array] = operator.getitem,
+) -> tuple[Gaussian, Array]:
     """Kalman's update, and the log density of the measurements of the first variables.
 
-    `surprise` is each measurement minus the prior's mean, and NaN for a missing one.
+    `surprise` is each measurement minus the prior's mean, and NaN for a missing one. `part` gives
+    a vector's part along one of the axes in which the errors are independent, with `variances`.
     """
     (mean, covariance), log_density = prior, jnp.zeros_like(prior.mean[0])
     for index, noise in enumerate(variances):
-        is_known = ~jnp.isnan(surprise[index])
-        left = jnp.where(is_known, surprise[index], 0) - (mean[index] - prior.mean[index])
-        variance = jnp.maximum(covariance[index, index], 0) + noise
-        gain = covariance[index] * (is_known / variance)[None]
-        mean, covariance = (
-            mean + gain * left[None],
-            covariance - gain[:, None] * covariance[index][None],
+        is_known = ~jnp.isnan(part(surprise, index))
+        left = part(jnp.where(jnp.isnan(surprise), 0, surprise), index) - part(
+            mean - prior.mean, index
         )
+        shared = part(covariance, index)
+        variance = jnp.maximum(part(shared, index), 0) + noise
+        gain = shared * (is_known / variance)[None]
+        mean, covariance = mean + gain * left[None], covariance - gain[:, None] * shared[None]
         log_density -= is_known * (left**2 / variance + jnp.log(2 * np.pi * variance)) / 2
     return Gaussian(mean, covariance), log_density
 

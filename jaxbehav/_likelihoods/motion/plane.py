@@ -1,18 +1,22 @@
 """What animals in a plane need beyond a linear filter: a heading that is in doubt, and walls."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..._data.arenas import Arena
-from .gaussian import Gaussian, Vector, diagonal, mapped, with_row
+from .gaussian import Gaussian, Vector, diagonal, mapped, outer, with_row
 from .series import ANY_ANGLE
 from .space import Space
 
 Point = Float[Array, "2 *n"]
 # In standard deviations.
 _SURELY = 1.5
+# The variance that a heading gains in a step at rest.
+_LOST = 0.2
 
 
 def in_plane(space: Space, vector: Vector) -> Point:
@@ -43,20 +47,52 @@ def likeliest_turn(expected: Point, seen: Point, variance: Array, doubt: Array) 
     return jax.lax.stop_gradient(jnp.arctan2(across, variance + along))
 
 
+def in_body_axes(
+    space: Space, belief: Gaussian, variances: Vector, lengthwise: Array
+) -> tuple[Vector, Callable[[Array, int], Array]]:
+    """The tracker's variances and axes for `conditioned`, with x along the body and y across it.
+
+    The less is known of the heading, the more evenly the `lengthwise` error is shared out.
+    """
+    (x, y), row = (space.index(axis) for axis in "xy"), space.index("heading")
+    heading, doubt = jax.lax.stop_gradient((belief.mean[row], belief.covariance[row, row]))
+    along = (1 + jnp.exp(-2 * jnp.maximum(doubt, 0))) / 2
+    variances = jnp.broadcast_to(variances, (len(variances), *heading.shape))
+    planar = (variances[x] + variances[y]) / 2
+    variances = _with_plane(
+        space, variances, planar[None] + lengthwise * jnp.stack([along, 1 - along])
+    )
+
+    def part(vector: Array, index: int) -> Array:
+        if index not in (x, y):
+            return vector[index]
+        cos, sin = (jnp.broadcast_to(f(heading), vector[x].shape) for f in (jnp.cos, jnp.sin))
+        return (
+            cos * vector[x] + sin * vector[y] if index == x else cos * vector[y] - sin * vector[x]
+        )
+
+    return variances, part
+
+
+def _at_rest(space: Space, belief: Gaussian) -> Gaussian:
+    """A speed along a heading is not negative, and where it could be zero the heading is lost."""
+    (mean, covariance), angle, row = belief, space.index("heading"), space.index("speed")
+    doubt = jnp.maximum(covariance[row, row], 1e-30)
+    # What surely moves backwards has turned round.
+    has_turned = mean[row] < -_SURELY * jnp.sqrt(doubt)
+    signs = with_row(jnp.ones_like(mean), row, jnp.where(has_turned, -1.0, 1.0))
+    mean = with_row(mean, row, jnp.maximum(signs[row] * mean[row], 0))
+    mean = with_row(mean, angle, mean[angle] + np.pi * has_turned)
+    lost = jax.lax.stop_gradient(_LOST * jnp.exp(-(mean[row] ** 2) / doubt / 2))
+    return Gaussian(mean, covariance * outer(signs) + diagonal(with_row(0 * mean, angle, lost)))
+
+
 def in_bounds(space: Space, belief: Gaussian) -> Gaussian:
-    """A heading is never more uncertain than any angle, and a speed along it is not negative."""
-    (mean, covariance), angle = belief, space.index("heading")
+    """A heading is never more uncertain than any angle."""
+    mean, covariance = _at_rest(space, belief) if "speed" in space.hidden else belief
+    angle = space.index("heading")
     shrink = jnp.sqrt(ANY_ANGLE / jnp.maximum(covariance[angle, angle], ANY_ANGLE))
-    factors = with_row(jnp.ones_like(mean), angle, shrink)
-    if "speed" in space.hidden:
-        row = space.index("speed")
-        # What surely moves backwards has turned round, which a fish at rest can do unseen.
-        has_turned = mean[row] < -_SURELY * jnp.sqrt(jnp.maximum(covariance[row, row], 0))
-        sign = jnp.where(has_turned, -1.0, 1.0)
-        mean = with_row(mean, row, jnp.maximum(sign * mean[row], 0))
-        mean = with_row(mean, angle, mean[angle] + np.pi * has_turned)
-        factors = with_row(factors, row, sign)
-    return Gaussian(mean, covariance * factors[:, None] * factors[None])
+    return Gaussian(mean, covariance * outer(with_row(jnp.ones_like(mean), angle, shrink)))
 
 
 def _wall(arena: Arena, point: Point) -> tuple[Array, Point]:

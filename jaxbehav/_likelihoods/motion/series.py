@@ -82,6 +82,11 @@ class Scales(NamedTuple):
     def speed(self) -> float:
         return float(self.change.max() / self.step)
 
+    @property
+    def wild(self) -> np.ndarray:
+        """How far off a wild point typically is. Most are small slips, and a few are anywhere."""
+        return np.clip(6 * self.jitter, 0.15 * self.change, self.change)
+
 
 @dataclasses.dataclass(frozen=True)
 class Layout:
@@ -256,7 +261,7 @@ def layout_of(cutting: Cutting, space: Space, defaults: Mapping, parts: int = 1)
         "guess": guess,
         "doubt": doubt,
         "seen": rows.seen,
-        "reach": np.broadcast_to(scales.change[:, None], rows.seen.shape),
+        "reach": np.broadcast_to(scales.wild[:, None], rows.seen.shape),
         "allowed": (rows.label[None] == UNKNOWN) | (rows.label[None] == states),
     }
     given = {key: rows.given[key] for key in plan.reads.other & set(rows.given)}

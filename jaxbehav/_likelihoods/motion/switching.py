@@ -75,8 +75,26 @@ def predictors(model: Model, middle: Middle, series: Series) -> Predictors:
     return jnp.stack(found) if found else jnp.zeros((0, headings, *middle.heading_sd.shape))
 
 
+class Pairs(NamedTuple):
+    """The transitions, by number, and the states in which a new bout lasts to the next frame."""
+
+    each: tuple[tuple[int, int], ...]
+    lasting: tuple[int, ...]
+
+    def can_end(self, count: int) -> np.ndarray:
+        """As state × source, whether a bout can end within the step."""
+        return np.eye(count, dtype=bool) | ~np.isin(np.arange(count), self.lasting)[:, None]
+
+
+def pairs_of(model: Model) -> Pairs:
+    """A bout within one step moves nothing here, so one that begins with a draw cannot be such."""
+    number = model.states.index
+    each = tuple((number(a), number(b)) for a, b in model.transitions)
+    return Pairs(each, tuple(number(state) for state in draws_of(model)))
+
+
 def generator_of(
-    pairs: tuple[tuple[int, int], ...], link: str, etas: Predictors, step: Array
+    pairs: Pairs, link: str, etas: Predictors, step: Array
 ) -> Float[Array, "states states headings source n"]:
     """The rates times the step."""
     count, rates = (
@@ -84,7 +102,11 @@ def generator_of(
         design.rate(link, jnp.minimum(etas, 80) if link == "exp" else etas),
     )
     expected = jnp.minimum(rates * step[None, None, None], _MOST_EXPECTED)
-    by_pair, zero = dict(zip(pairs, expected, strict=True)), jnp.zeros(etas.shape[1:], etas.dtype)
+    expected *= pairs.can_end(count)[[a for a, _ in pairs.each]][:, None, :, None]
+    by_pair, zero = (
+        dict(zip(pairs.each, expected, strict=True)),
+        jnp.zeros(etas.shape[1:], etas.dtype),
+    )
     for state in range(count):
         by_pair[state, state] = -sum((v for (a, _), v in by_pair.items() if a == state), zero)
     return jnp.stack(
@@ -98,10 +120,6 @@ def log_chances_of(generator: Float[Array, "states states headings source n"]) -
     chances = reversible_exponential(generator.reshape(count, count, -1)).reshape(generator.shape)
     own = jnp.stack([chances[state, :, :, state] for state in range(count)])
     return jnp.log(short_sum(own, axis=2) / own.shape[2] + np.exp(least_log()))
-
-
-def pairs_of(model: Model) -> tuple[tuple[int, int], ...]:
-    return tuple((model.states.index(a), model.states.index(b)) for a, b in model.transitions)
 
 
 def arriving_in(space: Space, middle: Middle, state: int) -> Fields:

@@ -16,6 +16,8 @@ from .space import Space
 from .switching import Middle, Predictors, middle_of, predictors, switching_of
 
 Tree = TypeVar("Tree")
+# Of a mean by the later frames, in standard deviations.
+_MOST_SHIFT = 8.0
 
 
 class Filtered(NamedTuple):
@@ -109,8 +111,8 @@ def forward(
     return ends, _by_row(found)
 
 
-def _tilted(dynamics: Dynamics, belief: Belief, tilt: Array) -> tuple[Belief, Array]:
-    """The belief times exp(tilt · variables), to first order, and its mean.
+def _tilted(dynamics: Dynamics, belief: Belief, tilt: Array) -> tuple[Belief, tuple]:
+    """The belief times exp(tilt · variables), to first order, and its means and variances.
 
     The slope of the later frames' log-likelihood by `tilt` is how far they move that mean.
     """
@@ -119,7 +121,8 @@ def _tilted(dynamics: Dynamics, belief: Belief, tilt: Array) -> tuple[Belief, Ar
     apart, spread = jax.lax.stop_gradient((apart, covariance))
     log_chance = belief.log_chance + short_sum(apart * tilt[:, None], axis=0)
     means += short_sum(spread * tilt[:, None, None], axis=0)
-    return Belief(log_chance, gaussian.Gaussian(means, covariance), belief.clocks), mean
+    variance = short_sum(chances[None] * (gaussian.variances_of(spread) + apart**2), axis=1)
+    return Belief(log_chance, gaussian.Gaussian(means, covariance), belief.clocks), (mean, variance)
 
 
 def backward(
@@ -138,19 +141,22 @@ def backward(
     lanes = starts.log_chance.shape[-1]
     frames, log_chances = _by_frame((series, switching.log_chance), lanes)
 
-    def run(values: Values, starts: Belief, draws: dict, tilts: Array) -> tuple[tuple, Array]:
+    def run(values: Values, starts: Belief, draws: dict, tilts: Array) -> tuple[tuple, tuple]:
         def step(belief: Belief, given: tuple) -> tuple[Belief, tuple]:
             frame, switching, tilt = given
             beliefs = belief, filter.halfway(dynamics, values, belief, frame)
             outcome = _ended(dynamics, values, shares, beliefs, frame, switching)
-            belief, mean = _tilted(dynamics, outcome.belief, tilt)
-            return belief, (outcome.log_density, mean)
+            belief, moments = _tilted(dynamics, outcome.belief, tilt)
+            return belief, (outcome.log_density, moments)
 
         given = frames, Switching(log_chances, draws), tilts
-        ends, (log_density, means) = jax.lax.scan(jax.checkpoint(step), starts, given)
-        return (ends, log_density), means
+        ends, (log_density, moments) = jax.lax.scan(jax.checkpoint(step), starts, given)
+        return (ends, log_density), moments
 
     given = _in_lanes(values, lanes), starts, _by_frame(switching.draws, lanes), 0 * frames.guess
-    _, pulled_back, means = jax.vjp(run, *given, has_aux=True)
+    _, pulled_back, (means, variances) = jax.vjp(run, *given, has_aux=True)
     by_values, by_start, by_draws, shifts = pulled_back((pulls[0], _by_frame(pulls[1], lanes)))
-    return Slopes(by_values, by_start, *_by_row((by_draws, means + shifts)))
+    # Where the filter turned on a hair, as at rest, its slopes say nothing of the later frames.
+    is_sane = (shifts**2 <= _MOST_SHIFT**2 * variances + 1e-30).all(axis=1, keepdims=True)
+    smoothed = means + jnp.where(is_sane, shifts, 0)
+    return Slopes(by_values, by_start, *_by_row((by_draws, smoothed)))

@@ -1,0 +1,91 @@
+"""Burst-and-coast swimmers, whose states are inferred through their laws of motion."""
+
+import dataclasses
+from collections.abc import Sequence
+
+import numpy as np
+
+from .. import laws
+from .._data.recording import Recording
+from .._data.tracks import Tracks
+from .._errors import quietly
+from .._fitting.through_laws import decoding
+from .._fitting.through_laws.solve import with_constant_terms
+from .._machine import computing
+from .._model.model import Model, terms_of
+from .._model.term import Intercept, Term, evolve
+from ..distributions import Gamma, Normal
+from .study import Study
+from .variables import Variable
+
+TRANSITIONS = (("passive", "left"), ("passive", "right"), ("left", "passive"), ("right", "passive"))
+# Of frames times animals. With more, the fit would take over a quarter of an hour.
+MOST_CELLS = 150_000
+LABELING = (
+    "They were inferred from the positions through laws of motion, which were fitted too: a glide "
+    "that slows by friction is passive, and a kick with a thrust and a turn of its own is a burst, "
+    "left or right."
+)
+# What the turn of a burst and its thrust may depend on.
+_STEERING = ("wall_distance", "bearing", "relative_heading")
+_DRIVING = ("speed", "neighbor_speed", "neighbor_distance", "bearing")
+
+
+def _plain_model(study: Study) -> Model:
+    draws = {
+        state: {"burst_turn": Normal(mean=turn), "burst_k0": Gamma()}
+        for state, turn in (("left", 0.5), ("right", -0.5))
+    }
+    motion = laws.burst_and_coast(k0=None)
+    rates = dict.fromkeys(TRANSITIONS, Intercept())
+    return Model(rates, motion=motion, on_entry=draws, arena=study.arena)
+
+
+def with_motion_of(tracks: Tracks, found: Tracks, labeled: Tracks) -> Tracks:
+    """The tracks with the speed and heading of `found`. Their positions stay as they were seen."""
+
+    def joined(own: Recording, moving: Recording, states: Recording) -> Recording:
+        motion = {name: moving.variables[name] for name in ("speed", "heading")}
+        return own.replace(state=states.state, variables={**own.variables, **motion})
+
+    recordings = map(joined, tracks.recordings, found.recordings, labeled.recordings)
+    return tracks.replace(recordings=tuple(recordings), states=found.states, exact_times=False)
+
+
+def with_swimming_states(study: Study) -> Study:
+    """By a model with constant rates, which knows nothing of walls or neighbours."""
+    with computing(), quietly():
+        sweep = with_constant_terms(_plain_model(study), study.tracks)
+        known = decoding.as_it_was_known(sweep, study.tracks)
+        smoothed = decoding.labeled_by(sweep, study.tracks)
+    return dataclasses.replace(
+        study,
+        tracks=with_motion_of(study.tracks, smoothed, known),
+        causal=with_motion_of(study.tracks, known, known),
+        labeling=LABELING,
+        swimmer=sweep.model,
+    )
+
+
+def as_swimmers(rates: Model, swimmer: Model, variables: Sequence[Variable]) -> Model:
+    """These rates with the swimmer's laws to start from, and with bursts that follow the scene."""
+
+    def term(names: Sequence[str], level: float) -> Term | float:
+        terms = [variable.term for variable in variables if variable.name in names]
+        return sum(terms, Intercept(level)) if terms else level
+
+    def draws(state: str) -> dict:
+        turn, thrust = (swimmer.on_entry[state][name] for name in ("burst_turn", "burst_k0"))  # pyright: ignore
+        driven = term(_DRIVING, float(np.log(thrust.mean)))
+        return {
+            "burst_turn": evolve(turn, mean=term(_STEERING, float(turn.mean))),
+            "burst_k0": evolve(thrust, mean=driven) if isinstance(driven, Term) else thrust,
+        }
+
+    return Model(
+        terms_of(rates),
+        motion=swimmer.motion,
+        on_entry={state: draws(state) for state in ("left", "right")},
+        arena=swimmer.arena,
+        noise=swimmer.noise,
+    )

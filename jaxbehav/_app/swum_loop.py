@@ -1,0 +1,66 @@
+"""The closed loop for swimmers whose laws were fitted along with their rates."""
+
+import numpy as np
+import pandas as pd
+
+from .._data.recording import usual_step
+from .._data.tracks import Tracks
+from .._errors import InputError, quietly
+from .._evaluation.resemblance import resemblance
+from .._fitting.decode import decode
+from .._fitting.result import Fit
+from .._model.law_parameters import flat_names
+from .._model.model import Model, bases_of
+from .._simulation.simulate import simulate
+from .closed_loop import RUNS, STEPS_A_FRAME, ClosedLoop, excerpt, for_any_animal, require_fish
+from .hidden_model import unlabeled
+from .study import Study
+from .swimming import with_motion_of
+
+_MOST_CELLS = 24_000
+
+
+def laws_table(fit: Fit, tracks: Tracks) -> pd.DataFrame:
+    """As `MotionFit.table`. The misfit is the tracker's noise, as the filter leaves no other."""
+    table, noise = fit.parameters().rename(columns={"name": "parameter"}), fit.model.noise
+    assert noise is not None
+    laws = {(state, name) for state, law in fit.model.motion.items() for name in flat_names(law)}
+    table = table.loc[[tuple(own) in laws for own in table.to_numpy()[:, :2]], :"std_error"]
+    states = np.concatenate([recording.state.ravel() for recording in tracks.recordings])
+    rows = [int((states == tracks.states.index(state)).sum()) for state in table["state"]]
+    return table.assign(
+        rows=rows, misfit=np.sqrt(noise.tracking["x"] ** 2 + noise.lengthwise**2 / 2)
+    )
+
+
+def swum_loop(study: Study, fit: Fit, seed: int) -> ClosedLoop:
+    """The simulated animals are tracked as badly as the real ones, and then decoded like them."""
+    require_fish(study)
+    model, swimmer, noise = for_any_animal(fit.model, fit), study.swimmer, fit.model.noise
+    assert swimmer is not None and noise is not None
+    if cues := {basis.name for basis in bases_of(model)} & set(study.extra):
+        raise InputError(f"The simulation cannot know {', '.join(sorted(cues))} along a new path.")
+    real = excerpt(study.tracks, _MOST_CELLS)
+    step = usual_step(real.recordings[0])
+    duration = step * max(len(recording.time) for recording in real.recordings)
+
+    def swum(model: Model) -> Tracks:
+        made = simulate(
+            model,
+            real,
+            duration=duration,
+            dt=step,
+            exact_times=False,
+            method="stepped",
+            step=step / STEPS_A_FRAME,
+            runs=RUNS,
+            key=seed,
+        )
+        tracked = unlabeled(noise.added_to(made, key=seed))
+        return with_motion_of(tracked, *[decode(swimmer, tracked)] * 2)
+
+    simulated = swum(model)
+    with quietly():
+        constant = swum(swimmer)
+    scores = (resemblance(real, tracks, arena=study.arena) for tracks in (simulated, constant))
+    return ClosedLoop(real, laws_table(fit, study.tracks), simulated, *scores)
