@@ -119,6 +119,7 @@ def _fitted(model: Model, tracks: Tracks, max_gap: float | None = None) -> tuple
         select=False,
         look_for_differences=False,
         rounds_of_chances=0,
+        resumes=bool(model.motion),
     )
     infers_states = is_hidden(model) or model.motion
     fit = fit_with(model, hidden_model.unlabeled(tracks) if infers_states else tracks, options)

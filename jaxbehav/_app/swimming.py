@@ -82,10 +82,5 @@ def as_swimmers(rates: Model, swimmer: Model, variables: Sequence[Variable]) -> 
             "burst_k0": evolve(thrust, mean=driven) if isinstance(driven, Term) else thrust,
         }
 
-    return Model(
-        terms_of(rates),
-        motion=swimmer.motion,
-        on_entry={state: draws(state) for state in ("left", "right")},
-        arena=swimmer.arena,
-        noise=swimmer.noise,
-    )
+    entries = {state: draws(state) for state in ("left", "right")}
+    return evolve(swimmer, rates=terms_of(rates)).with_motion(swimmer.motion, on_entry=entries)

@@ -62,19 +62,28 @@ def _stretches(tracks: Tracks, axes: list[str], step: float) -> _Stretches:
     return _Stretches(*map(np.concatenate, found))
 
 
-def _jitter(paths: np.ndarray) -> float:
-    """From third differences, which a smooth path hardly has."""
-    return float(np.median(np.abs(np.diff(paths, 3, axis=1)))) / (0.6745 * 20**0.5)
+def _jitter(paths: np.ndarray) -> np.ndarray:
+    """Across the direction of travel and along it, from third differences while moving."""
+    rough, stride = np.diff(paths, 3, axis=1), paths[:, 3:] - paths[:, :-3]
+    along = _length(rough) * np.abs(_cosine(rough, stride))
+    across, is_moving = np.sqrt(np.abs(_length(rough) ** 2 - along**2)), _length(stride)
+    return np.median(np.stack([across, along])[:, is_moving >= np.median(is_moving)], axis=1)
 
 
-def _as_noisy(made: _Stretches, jitter: float) -> _Stretches:
-    """With the tracking noise that brings their jitter to this, found by bisection."""
-    noise, low, high = np.random.default_rng(0).normal(size=(2, *made.own.shape)), 0.0, 1.5 * jitter
-    for _ in range(12):
-        middle = (low + high) / 2
-        is_rougher = _jitter(made.own + middle * noise[0]) > jitter
-        low, high = (low, middle) if is_rougher else (middle, high)
-    return _Stretches(made.own + low * noise[0], made.neighbor + low * noise[1])
+def _as_noisy(made: _Stretches, jitter: np.ndarray) -> _Stretches:
+    """With the tracking noise that raises their jitter to this: any way, then lengthwise."""
+    paths, random = np.stack(made), np.random.default_rng(0)
+    ahead = np.gradient(paths, axis=2)
+    ahead /= np.maximum(_length(ahead), 1e-300)[..., None]
+    kinds = random.normal(size=paths.shape), ahead * random.normal(size=(*paths.shape[:-1], 1))
+    for kind in range(paths.shape[-1] == 1, 2):
+        low, high = 0.0, jitter[kind]
+        for _ in range(12):
+            middle = (low + high) / 2
+            is_rougher = _jitter(paths[0] + middle * kinds[kind][0])[kind] > jitter[kind]
+            low, high = (low, middle) if is_rougher else (middle, high)
+        paths = paths + low * kinds[kind]
+    return _Stretches(*paths)
 
 
 def _length(vectors: np.ndarray) -> np.ndarray:

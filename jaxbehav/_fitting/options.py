@@ -41,6 +41,8 @@ class Options(NamedTuple):
     look_for_differences: bool = True
     # How often, at most, the chances of the neighbours' hidden states are taken again from the fit.
     rounds_of_chances: int = 3
+    # Whether the model's laws and noise were fitted to these tracks, so that no start is sought.
+    resumes: bool = False
 
 
 def check_options(options: Options) -> None:

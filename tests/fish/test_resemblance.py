@@ -49,3 +49,36 @@ def test_one_animal_and_no_arena():
 def test_mixed_units_are_refused():
     with pytest.raises(jb.InputError, match="time_unit"):
         jb.resemblance(pair(), pair().replace(time_unit="frames"))
+
+
+def test_the_yardstick_sets_the_first_half_against_the_second():
+    time = np.arange(2000.0)
+    speed = np.where(time < 1000, 1.0, 3.0)
+    tracks = jb.Tracks.from_arrays(time, speed=speed)
+    table = jb.resemblance(tracks, tracks).table
+    assert table.distance["speed"] == 0 and table.yardstick["speed"] == pytest.approx(2)
+
+
+def wandering(seed, turn=0.3, noise=0.0, lengthwise=0.0):
+    """Ten animals that differ in their speed."""
+    random, shape = np.random.default_rng(seed), (2400, 10)
+    ahead = np.exp(1j * np.cumsum(turn * random.normal(size=shape), axis=0) / 4)
+    speed = np.linspace(1, 2, 10) * np.exp(
+        0.3 * np.sin(np.arange(2400)[:, None] / 9 + np.arange(10))
+    )
+    path = np.cumsum(speed * ahead, axis=0) + lengthwise * ahead * random.normal(size=shape)
+    path += noise * (random.normal(size=shape) + 1j * random.normal(size=shape))
+    alone = (
+        jb.Tracks.from_arrays(np.arange(2400.0), x=own.real, y=own.imag, recording=str(number))
+        for number, own in enumerate(path.T)
+    )
+    tracks = [jb.kinematics(own) for own in alone]
+    return tracks[0].replace(recordings=tuple(own.recordings[0] for own in tracks))
+
+
+def test_the_classifier_sees_a_wrong_model_and_not_the_tracker():
+    real, error = wandering(0, noise=0.1, lengthwise=0.2), 0.5 / 2000**0.5
+    same, wrong = (jb.resemblance(real, wandering(1, turn)) for turn in (0.3, 0.6))
+    assert same.classifier_accuracy == pytest.approx(0.5, abs=4 * error)
+    assert wrong.classifier_accuracy > 0.8 and "A classifier is right" in repr(wrong)
+    assert np.isnan(jb.resemblance(pair(), pair()).classifier_accuracy)

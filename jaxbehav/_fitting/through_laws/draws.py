@@ -59,7 +59,7 @@ def _working(
     slope = slope - curvature * slope.sum() / max(curvature.sum(), 1e-300)
     starts = np.arange(0, slope.shape[1], FRAMES)
     kept = (np.add.reduceat(slope.sum(axis=0), starts) ** 2).sum() / max(curvature.sum(), 1e-300)
-    return slope, curvature * max(kept, 0.01)
+    return slope, curvature * max(kept, 1e-12)
 
 
 @kernel

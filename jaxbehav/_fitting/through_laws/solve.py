@@ -23,16 +23,16 @@ from ..options import Options
 from .anderson import Anderson
 from .draws import Regressions, regressed_draws
 from .information import observed_information
-from .rounds import Move, Scorer, climbed, with_shares
-from .starts import first_sweep
+from .rounds import Move, Scorer, climbed, with_mean_rates, with_shares
+from .starts import first_sweep, with_plain_draws, with_usual_rates
 from .terms import Rates, hastened, regressed
 from .unknowns import Unknowns, unknowns_of
 
 _ROWS_TO_START = 8192
-_MOST_CLIMBS, _MOST_ROUNDS = 40, 30
+_MOST_CLIMBS, _MOST_ROUNDS, _ROUNDS_TO_RESUME = 40, 30, 4
 # The root mean square of a last step, in standard errors. The filter's hard choices, as at a wall,
 # can leave a jitter that no round removes, and then the first will do.
-CLOSE, _NEAR, _CLOSEST = 0.4, 0.25, 0.1
+CLOSE, _NEAR, _CLOSEST = 0.4, 0.25, 0.15
 # After a longer one, the rates' information is worked out again.
 _STALE = 1.5
 # The log-likelihood that a round may lose for each parameter, and the shares of a step to try.
@@ -80,6 +80,17 @@ def with_plain_terms(
     sweep = climbed(sweep, unknowns, _MOST_CLIMBS, report)
     if part.layout is not course.layout:
         sweep = swept(course, sweep.model, Start())
+    return swept(with_enough_headings(sweep), sweep.model, sweep.following), unknowns
+
+
+def _resumed(model: Model, cutting: Cutting) -> tuple[Sweep, Unknowns]:
+    """As `with_plain_terms`, for laws and noise that were fitted to these very tracks."""
+    course = course_of(model, cutting, parts=1)
+    plain = with_plain_draws(with_usual_rates(model, course.layout.scales), course)
+    sweep = swept(course, plain, Start())
+    for _ in range(_ROUNDS_TO_RESUME):
+        sweep = swept(course, with_mean_rates(Expected(sweep)), sweep.following)
+    unknowns = unknowns_of(model, sweep.model, course.space, course.layout.scales)
     return swept(with_enough_headings(sweep), sweep.model, sweep.following), unknowns
 
 
@@ -188,6 +199,8 @@ def _laws_are_stuck(history: list[tuple[float, float]], count: int) -> bool:
 
 
 def solve(task: Task, report: Callable[[], object]) -> Solved:
+    if task.options.resumes:
+        return solve_from(task, *_resumed(task.model, task.cutting), report)
     return solve_from(task, *with_plain_terms(task.model, task.cutting, report), report)
 
 
@@ -205,7 +218,7 @@ def solve_from(
         report()
         history.append((sweep.log_likelihood, found.solved.move.length))
         distances.append(found.solved.distance)
-        has_stalled = len(distances) > 3 and distances[-1] > 0.7 * min(distances[:-3])
+        has_stalled = len(distances) > 1 and distances[-1] > 0.8 * distances[-2]
         if distances[-1] < (CLOSE if has_stalled else _NEAR if is_held else _CLOSEST):
             break
     return found.solved

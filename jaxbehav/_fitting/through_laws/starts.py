@@ -122,14 +122,16 @@ def _rescaled(model: Model, scales: Scales) -> Iterator[Model]:
         yield from (_with_laws(model, lambda law, f=f: _times(law, f)) for f in _FACTORS)
 
 
+def with_usual_rates(model: Model, scales: Scales) -> Model:
+    exits, bout = [source for source, _ in model.transitions], _FRAMES_A_BOUT * scales.step
+    rates = {pair: 1 / (bout * exits.count(pair[0])) for pair in model.transitions}
+    return evolve(with_constant_rates(model, rates), _shares=None)
+
+
 def first_sweep(model: Model, course: Course) -> Sweep:
     """A model that has its noise, as after a fit, is also tried with that."""
-    scales, exits = course.layout.scales, [source for source, _ in model.transitions]
-    bout = _FRAMES_A_BOUT * scales.step
-    plain = with_constant_rates(
-        model, {p: 1 / (bout * exits.count(p[0])) for p in model.transitions}
-    )
-    plain = evolve(plain, _shares=None)
+    scales = course.layout.scales
+    plain = evolve(with_usual_rates(model, scales), _interval=None)
     noisy = evolve(plain, noise=_ample_noise(model, course.space, scales))
     has_noise = model.noise and set(course.space.variables[: course.space.measured]) <= set(
         model.noise.tracking

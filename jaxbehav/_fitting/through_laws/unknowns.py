@@ -70,11 +70,14 @@ def _mirror_images(model: Model) -> dict[str, str]:
 
 
 def _lowest(started: Model, state: str, name: str) -> float:
-    """A large turn that is hardly begun moves like a small one, so a drawn turn keeps its pace."""
+    """A large turn that is hardly begun moves like a small one, so a drawn turn keeps its pace.
+
+    One that has been fitted has slowed all that it may.
+    """
     law, draws = started.motion[state], draws_of(started).get(state)
     is_drawn = draws is not None and "burst_turn" in draws.distributions
     if isinstance(law, Burst) and name == "turn_rate" and is_drawn:
-        return float(law.turn_rate) / _MOST_SLOWING
+        return float(law.turn_rate) / (1.0 if started._interval else _MOST_SLOWING)
     return 0.0 if name in _NOT_NEGATIVE.get(type(law), ()) else -np.inf
 
 

@@ -23,8 +23,10 @@ from .space import TIMED
 from .sweeps import Sweep, compiled, in_parallel
 from .switching import Pairs, Predictors, fields_in, generator_of, log_chances_of, pairs_of
 
-# A row with less than this share of a step, and of a switch, is left out.
-_NEGLIGIBLE = 1e-5
+# Rows with less than this share of a step, and of a switch, are sampled to stand for each other.
+_SLIGHT = 0.01
+# A heading that is known to within this needs only one row.
+_SURE_HEADING = 0.05
 UNTIMED = "in bouts whose start was not seen"
 
 
@@ -43,6 +45,12 @@ def _counts(pairs: Pairs, link: str, etas: Predictors, step: Array, ways: Branch
     exposure = jnp.where(stays, slopes, 0).sum(axis=1) * step[None, None, None]
     exposure *= pairs.can_end(len(generator))[:, None, :, None]
     return Counts(jnp.where(stays, 0, generator * slopes), exposure)
+
+
+def _gathered(counts: Float[np.ndarray, "... headings source n"], where: np.ndarray) -> np.ndarray:
+    """With all of each count at the middle heading, `where` that will do."""
+    is_middle = (np.arange(counts.shape[-3]) == counts.shape[-3] // 2)[:, None, None]
+    return np.where(where, is_middle * counts.sum(axis=-3, keepdims=True), counts)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -112,13 +120,19 @@ class Expected:
         rows = course.rows_of(chunk)
         middle = taken(self.sweep.found.middle, rows)
         for state, name in enumerate(self.sweep.model.states):
-            exposure, switches = counts.exposure[state], counts.switches[state]
+            exposure, switches = (
+                _gathered(np.asarray(own[state]), np.asarray(middle.heading_sd) < _SURE_HEADING)
+                for own in (counts.exposure, counts.switches)
+            )
             size = np.maximum(exposure / course.layout.scales.step, switches.sum(axis=0))
-            kept = np.nonzero(size > _NEGLIGIBLE)
+            # The same numbers in every round, so that the rounds can settle.
+            luck = np.random.default_rng([chunk, state]).random(size.shape)
+            kept = np.nonzero(size > _SLIGHT * luck)
+            weight = np.maximum(_SLIGHT / size[kept], 1)
             fields = fields_in(course.space, middle, series.exposure, state, course.headings)
             tag = None if tags is None else tags[..., rows[kept[-1]]]
             scene = self.scene_at(series, fields, kept)
-            yield Rows(name, scene, exposure[kept], switches[:, *kept], tag)  # pyright: ignore
+            yield Rows(name, scene, exposure[kept] * weight, switches[:, *kept] * weight, tag)  # pyright: ignore
 
     def _add_dropped(self, totals: Totals) -> None:
         layout = self.sweep.course.layout

@@ -1,0 +1,112 @@
+"""What an animal draws on entering a state, as a regression."""
+
+import equinox as eqx
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+import statsmodels.api as sm
+
+import jaxbehav as jb
+from jaxbehav.distributions import Gamma, LogNormal, Normal
+
+
+def kicks(slope, seed=0, unit=1.0, rows=6000):
+    """Camera frames. A kick's size follows x in the row before it, and its turn does not."""
+    random = np.random.default_rng(seed)
+    x, state = random.normal(size=rows), np.cumsum(random.random(rows) < 0.3) % 2
+    size = unit * random.gamma(4, np.exp(slope * np.roll(x, 1)) / 4)
+    turn = unit * (1 + random.normal(size=rows))
+    entries = np.flatnonzero(np.diff(state) == 1) + 1
+    labels = np.array(["glide", "kick"])[state]
+    tracks = jb.Tracks.from_arrays(np.arange(rows) / 100, labels, x=x, size=size, turn=turn)
+    return tracks, x[entries - 1], size[entries], turn[entries]
+
+
+def kicking(**draws):
+    rates = dict.fromkeys([("glide", "kick"), ("kick", "glide")], jb.Intercept())
+    return jb.Model(rates, on_entry={"kick": draws})
+
+
+pytestmark = pytest.mark.filterwarnings("ignore:The frames are coarse")
+
+
+@pytest.mark.parametrize("unit", [1.0, 5000.0])
+def test_seen_draws_give_the_regression_of_statsmodels(unit):
+    tracks, x, size, turn = kicks(0.4, unit=unit)
+    fit = jb.fit(kicking(turn=Normal(mean=jb.Linear("x")), size=LogNormal(jb.Linear("x"))), tracks)
+    found = fit.parameters().set_index("name")
+    for name, values in (("turn", turn), ("size", np.log(size))):
+        other, first = sm.OLS(values, sm.add_constant(x)).fit(), found.filter(like=name, axis=0)
+        np.testing.assert_allclose(first.estimate[:2], other.params, atol=0.01 * other.bse[0])
+        np.testing.assert_allclose(first.std_error[:2], other.bse, rtol=0.01)
+        assert first.estimate.iloc[2] == pytest.approx(other.resid.std(), rel=1e-3)
+    terms = fit.entry_terms().query("term == 'x'").set_index("name")["p_value"]
+    assert terms.iloc[0] < 1e-10 and terms["turn.mean"] > 0.01
+
+
+def test_entries_are_tabulated_plotted_saved_and_simulated(tmp_path):
+    fit = jb.fit(kicking(turn=Normal(mean=jb.Spline("x"))), kicks(0.4)[0])
+    jb.save(tmp_path / "fit.jaxbehav", fit)
+    saved, at = jb.load(tmp_path / "fit.jaxbehav"), {"x": [-1.0, 1.0]}
+    table = saved.entries(at)
+    assert table.equals(fit.entries(at)) and set(table["name"]) == {"turn.mean", "turn.sd"}
+    assert (abs(table.estimate - 1) < 2 * (table.upper - table.estimate)).all()
+    figure = jb.plot.entries(saved)
+    assert [(ax.get_xlabel(), ax.get_ylabel()) for ax in figure.axes] == [("x", "turn.mean")]
+    plt.close(figure)
+    start = {"state": "glide", "x": np.zeros(2000), "turn": 0}
+    turns = jb.simulate(saved.model, start, duration=1, dt=1, key=0, exact_times=False)
+    turns = turns.recordings[0].variables["turn"][-1]
+    mean, sd = saved.entries({"x": 0}).estimate
+    assert abs(turns.mean() - mean) < 4 * sd / 2000**0.5
+    assert turns.std() == pytest.approx(sd, rel=4 / 4000**0.5)
+
+
+@pytest.mark.parametrize("slope", [0.0, 0.4])
+def test_compare_scores_the_draws(slope):
+    models = {"plain": kicking(size=Gamma()), "x": kicking(size=Gamma(mean=jb.Linear("x")))}
+    found = jb.compare(models, kicks(slope)[0], segment=2, splits=10, key=0).differences("plain")
+    assert (found.loc["x", "lower"] > 0) == bool(slope)
+
+
+def test_draws_that_cannot_be_fitted_are_told():
+    tracks = kicks(0.0, rows=500)[0]
+    with pytest.raises(jb.InputError, match="Gamma, which cannot give the -"):
+        jb.fit(kicking(turn=Gamma()), tracks)
+    with pytest.warns(jb.JaxbehavWarning, match="on_entry was not fitted for 'thrust'"):
+        jb.fit(kicking(thrust=Gamma()), tracks)
+    with pytest.raises(jb.InputError, match="same variables"):
+        jb.compare({"a": kicking(turn=Normal()), "b": kicking(size=Gamma())}, tracks, key=0)
+
+
+class Dash(eqx.Module):
+    @property
+    def defaults(self):
+        return {"pace": 0.0}
+
+    def __call__(self, me):
+        return {"x": me.pace}
+
+
+def dashing(law, rate=None):
+    rates = dict.fromkeys([("rest", "dash"), ("dash", "rest")], jb.Intercept(rate or 0.0))
+    return jb.Model(rates, motion={"dash": Dash()}, on_entry={"dash": {"pace": law}})
+
+
+@pytest.mark.filterwarnings("ignore::jaxbehav.JaxbehavWarning")
+def test_hidden_draws_are_seen_through_the_motion():
+    """Each dash tends back to zero, and takes no notice of the time."""
+    true = dashing(Normal(jb.Intercept(0.3) + jb.Linear("x", coef=-0.5), 1.0))
+    start = {"state": "rest", "x": [0.0, 1.0]}
+    made = jb.simulate(true, start, duration=1000, dt=0.1, key=0, exact_times=False)
+    seen = jb.Noise(tracking={"x": 0.02}).added_to(made, key=0).recordings[0]
+    tracks = jb.Tracks.from_arrays(seen.time, x=seen.variables["x"])
+    model = dashing(Normal(mean=jb.Linear("x") + jb.Linear("time")))
+    fit = jb.fit(model, tracks, likelihood="motion")
+    found = fit.parameters().set_index("name")
+    truth = {"pace.mean.intercept": 0.3, "pace.mean.x": -0.5, "pace.mean.time": 0, "pace.sd": 1}
+    for name, value in truth.items():
+        assert abs(found.estimate[name] - value) < 3.5 * found.std_error[name]
+    # Nearly all of a draw shows in the next frames, so the error is about that of 1,000 seen ones.
+    least = 1 / (seen.variables["x"].std() * 1000**0.5)
+    assert 0.8 * least < found.std_error["pace.mean.x"] < 1.6 * least
