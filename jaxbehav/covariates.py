@@ -9,7 +9,7 @@ from jaxtyping import Array
 
 from ._data.angles import wrap_angle
 from ._data.arenas import Arena
-from ._errors import InputError, require_positive
+from ._errors import InputError, require_positive, unknown
 from ._model.animal import Animal
 from ._model.covariate import Covariate, PairCovariate
 
@@ -19,12 +19,17 @@ __all__ = [
     "nearest",
     "neighbor_distance",
     "neighbor_memory",
+    "neighbor_offset",
     "neighbor_speed",
+    "neighbor_velocity",
     "neighbors_in_state",
     "previous",
     "relative_heading",
+    "wall_bearing",
     "wall_distance",
 ]
+
+_DIRECTIONS = ("ahead", "left")
 
 
 class _WallDistance(eqx.Module):
@@ -50,6 +55,21 @@ def wall_distance(arena: Arena, *, signed: bool = False, name: str = "wall_dista
     if not isinstance(arena, Arena):
         raise InputError(f"wall_distance takes a Circle, Rectangle, Polygon or Ring: {arena!r}.")
     return Covariate(name, _WallDistance(arena, signed))
+
+
+class _WallBearing(eqx.Module):
+    arena: Arena
+
+    def __call__(self, me: Animal) -> Array:
+        _, nx, ny = self.arena.wall(me.x, me.y)
+        return wrap_angle(jnp.arctan2(ny, jnp.where((nx == 0) & (ny == 0), 1.0, nx)) - me.heading)
+
+
+def wall_bearing(arena: Arena, *, name: str = "wall_bearing") -> Covariate:
+    """The direction in which the animal sees the nearest wall, from -π to π. Zero is ahead."""
+    if not isinstance(arena, Arena):
+        raise InputError(f"wall_bearing takes a Circle, Rectangle, Polygon or Ring: {arena!r}.")
+    return Covariate(name, _WallBearing(arena))
 
 
 class _NeighborDistance(eqx.Module):
@@ -103,6 +123,48 @@ class _NeighborSpeed(eqx.Module):
 def neighbor_speed(*, cutoff: float | None = None, name: str = "neighbor_speed") -> PairCovariate:
     """A neighbour's variable `speed`."""
     return PairCovariate(name, _NeighborSpeed(), cutoff=cutoff)
+
+
+def _part(direction: str, me: Animal, x: Array, y: Array) -> Array:
+    cos, sin = jnp.cos(me.heading), jnp.sin(me.heading)
+    return cos * x + sin * y if direction == "ahead" else cos * y - sin * x
+
+
+def _direction(direction: str) -> str:
+    if direction not in _DIRECTIONS:
+        raise InputError(unknown("direction", direction, _DIRECTIONS))
+    return direction
+
+
+class _NeighborOffset(eqx.Module):
+    direction: str = eqx.field(static=True)
+
+    def __call__(self, me: Animal, other: Animal) -> Array:
+        return _part(self.direction, me, other.x - me.x, other.y - me.y)
+
+
+def neighbor_offset(
+    direction: str, *, cutoff: float | None = None, name: str | None = None
+) -> PairCovariate:
+    """How far "ahead" or to the "left" a neighbour is. It is named neighbor_DIRECTION."""
+    fn = _NeighborOffset(_direction(direction))
+    return PairCovariate(name or f"neighbor_{direction}", fn, cutoff=cutoff)
+
+
+class _NeighborVelocity(eqx.Module):
+    direction: str = eqx.field(static=True)
+
+    def __call__(self, me: Animal, other: Animal) -> Array:
+        along = jnp.cos(other.heading), jnp.sin(other.heading)
+        return other.speed * _part(self.direction, me, *along)
+
+
+def neighbor_velocity(
+    direction: str, *, cutoff: float | None = None, name: str | None = None
+) -> PairCovariate:
+    """How fast a neighbour moves "ahead" or to the "left". It is named neighbor_speed_DIRECTION."""
+    fn = _NeighborVelocity(_direction(direction))
+    return PairCovariate(name or f"neighbor_speed_{direction}", fn, cutoff=cutoff)
 
 
 class _Nearest(eqx.Module):

@@ -5,16 +5,19 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .. import laws
+from .. import covariates, laws
+from .._data.arenas import Arena
 from .._data.recording import Recording
 from .._data.tracks import Tracks
 from .._errors import quietly
 from .._fitting.through_laws import decoding
 from .._fitting.through_laws.solve import with_constant_terms
 from .._machine import computing
+from .._model.bases import Linear, Spline
+from .._model.entry_terms import draws_of
 from .._model.model import Model, terms_of
 from .._model.term import Intercept, Term, evolve
-from ..distributions import Gamma, Normal
+from ..distributions import Normal
 from .study import Study
 from .variables import Variable
 
@@ -26,14 +29,11 @@ LABELING = (
     "that slows by friction is passive, and a kick with a thrust and a turn of its own is a burst, "
     "left or right."
 )
-# What the turn of a burst and its thrust may depend on.
-_STEERING = ("wall_distance", "bearing", "relative_heading")
-_DRIVING = ("speed", "neighbor_speed", "neighbor_distance", "bearing")
 
 
 def _plain_model(study: Study) -> Model:
     draws = {
-        state: {"burst_turn": Normal(mean=turn), "burst_k0": Gamma()}
+        state: {"burst_turn": Normal(mean=turn), "burst_k0": Normal()}
         for state, turn in (("left", 0.5), ("right", -0.5))
     }
     motion = laws.burst_and_coast(k0=None)
@@ -67,20 +67,41 @@ def with_swimming_states(study: Study) -> Study:
     )
 
 
+def _of_bursts(variables: Sequence[Variable], arena: Arena | None) -> tuple[list[Term], list[Term]]:
+    """The terms of a burst's turn, and those of its thrust.
+
+    Straight lines in the neighbour's place go on pulling at distances that the data hardly have.
+    """
+    tested = {variable.name: variable.term for variable in variables}
+    steering = [
+        tested[name] for name in ("wall_distance", "bearing", "relative_heading") if name in tested
+    ]
+    driving = [
+        tested[name] for name in ("speed", "neighbor_speed", "neighbor_distance") if name in tested
+    ]
+    if arena is not None and "wall_distance" in tested:
+        steering.append(Spline(covariates.wall_bearing(arena), 6, period=2 * np.pi))
+    if "bearing" in tested:
+        pairs = (
+            covariates.neighbor_offset("left"),
+            covariates.neighbor_velocity("left"),
+            covariates.neighbor_offset("ahead"),
+        )
+        *sideways, ahead = (Linear(covariates.nearest(pair, name=pair.name)) for pair in pairs)
+        steering, driving = steering + sideways, [*driving, ahead]
+    return steering, driving
+
+
 def as_swimmers(rates: Model, swimmer: Model, variables: Sequence[Variable]) -> Model:
     """These rates with the swimmer's laws to start from, and with bursts that follow the scene."""
-
-    def term(names: Sequence[str], level: float) -> Term | float:
-        terms = [variable.term for variable in variables if variable.name in names]
-        return sum(terms, Intercept(level)) if terms else level
+    steering, driving = _of_bursts(variables, swimmer.arena)
 
     def draws(state: str) -> dict:
-        turn, thrust = (swimmer.on_entry[state][name] for name in ("burst_turn", "burst_k0"))  # pyright: ignore
-        driven = term(_DRIVING, float(np.log(thrust.mean)))
-        return {
-            "burst_turn": evolve(turn, mean=term(_STEERING, float(turn.mean))),
-            "burst_k0": evolve(thrust, mean=driven) if isinstance(driven, Term) else thrust,
-        }
+        plain, found = draws_of(swimmer)[state], {}
+        for name, terms in (("burst_turn", steering), ("burst_k0", driving)):
+            level = Intercept(plain[name].mean)  # pyright: ignore
+            found[name] = evolve(plain[name], mean=sum(terms, level)) if terms else plain[name]
+        return found
 
     entries = {state: draws(state) for state in ("left", "right")}
     return evolve(swimmer, rates=terms_of(rates)).with_motion(swimmer.motion, on_entry=entries)

@@ -44,7 +44,7 @@ def swum_loop(study: Study, fit: Fit, seed: int) -> ClosedLoop:
     step = usual_step(real.recordings[0])
     duration = step * max(len(recording.time) for recording in real.recordings)
 
-    def swum(model: Model) -> Tracks:
+    def swum(model: Model, runs: int) -> Tracks:
         made = simulate(
             model,
             real,
@@ -53,14 +53,14 @@ def swum_loop(study: Study, fit: Fit, seed: int) -> ClosedLoop:
             exact_times=False,
             method="stepped",
             step=step / STEPS_A_FRAME,
-            runs=RUNS,
+            runs=runs,
             key=seed,
         )
         tracked = unlabeled(noise.added_to(made, key=seed))
         return with_motion_of(tracked, *[decode(swimmer, tracked)] * 2)
 
-    simulated = swum(model)
+    simulated = swum(model, RUNS)
     with quietly():
-        constant = swum(swimmer)
+        constant = swum(swimmer, 1)
     scores = (resemblance(real, tracks, arena=study.arena) for tracks in (simulated, constant))
     return ClosedLoop(real, laws_table(fit, study.tracks), simulated, *scores)

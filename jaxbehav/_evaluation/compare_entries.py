@@ -7,6 +7,7 @@ import numpy as np
 from .._data.tracks import Tracks
 from .._errors import InputError
 from .._fitting.entries.seen import Sightings, drawn_in, sightings
+from .._fitting.entries.units import standardized
 from .._fitting.options import Options
 from .._model.entry_terms import entry_parameters, with_entry_parameters
 from .._model.model import Model
@@ -42,5 +43,6 @@ def with_draws(scores: Scores, splits: Splits, found: Sequence[Sightings]) -> Sc
     for data, likelihoods, models, _ in found:
         for number, (likelihood, model) in enumerate(zip(likelihoods, models, strict=True)):
             own = splits._replace(likelihood=likelihood, data=data)
-            totals[:, number] += np.array(held_out_scores(own, [bind(model, data)])[0])[:, 0]
+            bound = bind(standardized(model, likelihood.units), data)
+            totals[:, number] += np.array(held_out_scores(own, [bound])[0])[:, 0]
     return Scores(*totals)._replace(switches=scores.switches)

@@ -12,6 +12,7 @@ import numpy as np
 from .._data.tracks import Tracks
 from .._errors import InputError, listing
 from .._fitting.entries.seen import Sightings
+from .._fitting.entries.units import units_of
 from .._fitting.options import Options
 from .._fitting.through_laws.draws import Working, at_levels, working_rows
 from .._fitting.through_laws.rounds import Scorer
@@ -62,8 +63,9 @@ def _expected_draws(
         return []
     now, constant = expected.sweep.model, dict.fromkeys(sorted(owners), with_intercept(Intercept()))
     flats = [as_rates(now, at_levels(constant | entry_terms(model), now)) for model in rivals]
-    data = Working().dataset(flats, working_rows(owners, expected, slopes, cutting))
-    return [Sightings(data, [Working()] * len(flats), flats, [])]
+    working = Working(units_of(now))
+    data = working.dataset(flats, working_rows(owners, expected, slopes, cutting))
+    return [Sightings(data, [working] * len(flats), flats, [])]
 
 
 def scored_through_laws(

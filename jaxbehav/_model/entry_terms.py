@@ -8,7 +8,7 @@ import numpy as np
 from .._errors import InputError
 from .bases import Tiles
 from .covariate import Covariate, Variable
-from .distribution import Parameter
+from .distribution import Parameter, to_link
 from .draws import Draws
 from .model import Model, Transition, is_tracked, terms_of, with_terms
 from .term import Term, evolve
@@ -43,6 +43,13 @@ def entry_parameters(model: Model) -> dict[Channel, Parameter]:
         for name, value in law._parameters().items()
         if not (name == "zero" and value is None)
     }
+
+
+def level_of(channel: Channel, parameter: object) -> float:
+    """On the scale of the link."""
+    if isinstance(parameter, Term):
+        return float(parameter.parts[0].coef)
+    return float(to_link(channel.link, np.asarray(parameter)))
 
 
 def with_entry_parameters(model: Model, values: Mapping[Channel, Parameter]) -> Model:

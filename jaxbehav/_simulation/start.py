@@ -201,6 +201,8 @@ def prepare(
         raise InputError(
             f"simulate takes a Model, such as fit.model, not a {type(model).__name__}."
         )
+    if not model.transitions and len(model.states) == 1 and model.noise:
+        model = evolve(model, rates={}, _named=model.states)
     if not isinstance(model.rates, Mapping):
         raise InputError("This model has no transitions yet. Fit it, or give transitions=.")
     if not isinstance(start, Tracks | Mapping):

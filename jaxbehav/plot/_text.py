@@ -13,6 +13,9 @@ _BUILT_IN: dict[type, str] = {
     covariates._WallDistance: "wall_distance",
     covariates._NeighborDistance: "neighbor_distance",
     covariates._NeighborSpeed: "speed",
+    covariates._NeighborVelocity: "speed",
+    covariates._NeighborOffset: "x",
+    covariates._WallBearing: "bearing",
     covariates._Bearing: "bearing",
     covariates._RelativeHeading: "relative_heading",
 }

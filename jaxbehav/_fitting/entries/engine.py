@@ -24,6 +24,7 @@ from ..._rows.dataset import Dataset
 from ..._rows.rows import Cutting, Rows
 from ..estimate import Estimate, Settings, estimate
 from ..options import fitted_model
+from .units import Units, in_own_units, standardized
 
 
 @dataclasses.dataclass
@@ -47,6 +48,9 @@ class _FromGiven(RowObjective):
 
 
 class OfEntries(Likelihood[Rows]):
+    """Its models are `standardized` by these `units`."""
+
+    units: Units
     sees_every_switch: ClassVar[bool] = False
 
     def counted(self, cutting: Cutting) -> Iterator[Rows]:
@@ -67,8 +71,8 @@ class OfEntries(Likelihood[Rows]):
         return _FromGiven(self, Columns(own, columns.owners, columns.shift), data)
 
     def etas(self, model: Model, rows: Rows) -> dict[str, Float[Array, " n"]]:
-        states = rows.scene.names.states
-        return {states[target]: eta for target, eta in predictors_of(model, rows).items()}
+        etas = {rows.scene.names.states[t]: eta for t, eta in predictors_of(model, rows).items()}
+        return {name: eta * self.units[rows.source, name] for name, eta in etas.items()}
 
 
 def entry_cutting(
@@ -96,10 +100,11 @@ class Regressed(NamedTuple):
 
 
 def regressed(likelihood: OfEntries, bound: Bound, data: Dataset, settings: Settings) -> Regressed:
-    flat, parts = bound.model, []
+    flat, plain, parts = bound.model, standardized(bound.model, likelihood.units), []
     for owners in likelihood.independent_parts(flat):
-        columns = Columns(bound.model, owners).centered(bound.samples)
+        columns = Columns(plain, owners).centered(bound.samples)
         objective = likelihood.objective(columns, data, settings.penalty is not None)
-        parts.append((columns, estimate(columns, objective, settings)))
+        result = in_own_units(estimate(columns, objective, settings), columns, likelihood.units)
+        parts.append((Columns(bound.model, owners, columns.shift), result))
         flat = fitted_model(flat, *parts[-1])
     return Regressed(Bound(flat, bound.samples), parts)

@@ -13,6 +13,7 @@ from ..._errors import InputError
 from ..._model.animal import Names, Reads
 from ..._model.calls import rate_reads
 from ..._model.distribution import Distribution, from_link, to_link
+from ..._model.draws import Draws
 from ..._model.entry_terms import (
     as_rates,
     draws_of,
@@ -30,6 +31,7 @@ from ..._rows.rows import Cutting, Rows, Tagger, rows_of
 from ..estimate import Settings
 from ..options import Options
 from .engine import OfEntries, Regressed, entry_cutting, regressed
+from .units import units_of
 
 _DRAWN, _IS_DRAWN = "drawn|", "is drawn|"
 _LEAST_DRAWS = 3
@@ -124,6 +126,13 @@ def _require_usable(law: Distribution, values: np.ndarray, state: str, variable:
         )
 
 
+def _drawing_only(model: Model, drawn: tuple[str, str]) -> Model:
+    state, variable = drawn
+    return evolve(
+        model, on_entry={state: Draws(state, {variable: draws_of(model)[state][variable]})}
+    )
+
+
 def sightings(
     models: Sequence[Model],
     tracks: Tracks,
@@ -146,11 +155,13 @@ def sightings(
     blocks = _before_entries(cutting, state)
     values = np.concatenate([[], *(scene.me[_DRAWN] for _, scene, *_ in blocks)])
     laws = [draws_of(model)[state][variable] for model in models]
-    for number, law in enumerate(laws):
+    likelihoods = []
+    for number, (model, law) in enumerate(zip(models, laws, strict=True)):
         _require_usable(law, values, state, variable)
-        flats[number] = as_rates(flats[number], _at_guess(terms[number], law, values))
-    rows = entry_cutting(cutting, sorted({o for own in terms for o in own}), blocks)
-    likelihoods = [Seen(law._with(dict.fromkeys(law._parameters())), variable) for law in laws]
+        flats[number] = as_rates(model, _at_guess(terms[number], law, values))
+        units = units_of(with_fitted_draws(_drawing_only(model, drawn), flats[number]))
+        likelihoods.append(Seen(units, law._with(dict.fromkeys(law._parameters())), variable))
+    rows = entry_cutting(cutting, sorted({owner for own in terms for owner in own}), blocks)
     data = likelihoods[0].dataset(flats, rows)
     return Sightings(data, likelihoods, flats, _lost_note(tracks, drawn, data.count(state)))
 

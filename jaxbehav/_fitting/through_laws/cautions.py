@@ -17,10 +17,10 @@ _SHORT_BOUT = 2.0
 
 
 def _on_convergence(solved: Solved) -> list[str]:
-    left = solved.move.length / len(solved.unknowns) ** 0.5
+    left = solved.motion_distance
     held = [
         f"The laws only approximate these animals: the search stopped gaining {left:.1f} standard "
-        "errors for each parameter from where their slope points. Take their errors as too small."
+        "errors for each parameter from where their slope points."
     ] * (solved.is_held and left > CLOSE)
     return held + [
         f"The fit did not converge: its last step was still {solved.distance:.2g} standard errors "

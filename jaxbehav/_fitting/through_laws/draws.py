@@ -11,11 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ..._likelihoods.motion.dynamics import Fields
 from ..._likelihoods.motion.expected import Expected
 from ..._likelihoods.motion.sweeps import FRAMES
 from ..._likelihoods.motion.switching import arriving_in
 from ..._model import design
-from ..._model.entry_terms import Channel, as_rates, entry_parameters, entry_terms
+from ..._model.entry_terms import Channel, as_rates, entry_parameters, entry_terms, level_of
 from ..._model.kernels import kernel
 from ..._model.model import Model, Transition
 from ..._model.scene import Scene
@@ -24,13 +25,14 @@ from ..._rows.binding import Bound, bind
 from ..._rows.chunks import taken
 from ..._rows.rows import Cutting, Rows
 from ..entries.engine import GivenRows, OfEntries, Regressed, entry_cutting, regressed
+from ..entries.units import units_of
 from ..options import Options, settings_of
 from .scoring import Scores
 from .terms import whitened
-from .unknowns import level_of
 
 # A switch that is less likely than this is left out.
 _UNLIKELY = 0.003
+_MOST_KINDS, _LEAST_OF_A_KIND = 4, 80
 _SLOPE, _CURVATURE, _LAST = "slope|", "curvature|", "last|"
 
 
@@ -52,14 +54,28 @@ class Regressions(NamedTuple):
 
 
 def _working(
-    slope: np.ndarray, information: np.ndarray, chance: np.ndarray
+    slope: np.ndarray, information: np.ndarray, chance: np.ndarray, kinds: np.ndarray
 ) -> tuple[np.ndarray, ...]:
-    """The slope less its mean, which is the laws' step to take, and the curvature."""
-    curvature = chance * information
-    slope = slope - curvature * slope.sum() / max(curvature.sum(), 1e-300)
-    starts = np.arange(0, slope.shape[1], FRAMES)
-    kept = (np.add.reduceat(slope.sum(axis=0), starts) ** 2).sum() / max(curvature.sum(), 1e-300)
-    return slope, curvature * max(kept, 1e-12)
+    """The slope less its mean, which is the laws' step to take, and the curvature.
+
+    Each of the `kinds` of row keeps a share of its own of what a seen draw would tell.
+    """
+    curvature, starts = chance * information, np.arange(0, slope.shape[1], FRAMES)
+    for own in (kinds == kind for kind in np.unique(kinds)):
+        whole = max(curvature[own].sum(), 1e-300)
+        centered = own * (slope - curvature * slope[own].sum() / whole)
+        told = (np.add.reduceat(centered.sum(axis=0), starts) ** 2).sum()
+        curvature = np.where(own, curvature * np.clip(told / whole, 1e-12, 1), curvature)
+    return slope - curvature * slope.sum() / max(curvature.sum(), 1e-300), curvature
+
+
+def _by_speed(fields: Fields, chance: np.ndarray) -> np.ndarray:
+    """Equal shares of the entries. The slower an animal is, the less its path shows of a turn."""
+    count = int(min(_MOST_KINDS, chance.sum() // _LEAST_OF_A_KIND))
+    if "speed" not in fields or count < 2:
+        return np.zeros(chance.shape, int)
+    speed, shares = np.asarray(fields["speed"]), np.arange(1, count) / count
+    return np.digitize(speed, np.quantile(speed, shares, weights=chance, method="inverted_cdf"))
 
 
 @kernel
@@ -89,7 +105,8 @@ def _scenes(
         for (channel, parameter), by_row in zip(parameters.items(), scores.by_row, strict=True):
             if channel.state == state and channel.owner in wanted and len(kept[0]):
                 name, count = channel.owner[1], chance.shape[1]
-                slope, curvature = _working(by_row[0][:, :count], by_row[1][:, :count], chance)
+                slope, information = (each[:, :count] for each in by_row)
+                slope, curvature = _working(slope, information, chance, _by_speed(fields, chance))
                 own |= {_SLOPE + name: slope[kept], _CURVATURE + name: curvature[kept]}
                 own[_LAST + name] = _last_predictor(channel, parameter, scene)
         if own:
@@ -129,10 +146,11 @@ def regressed_draws(
     now = expected.sweep.model
     terms = entry_terms(now) if last else at_levels(entry_terms(model), now)
     flat, rows = as_rates(now, terms), working_rows(set(terms), expected, scores, cutting)
-    data = Working().dataset([flat], rows)
+    working = Working(units_of(now))
+    data = working.dataset([flat], rows)
     bound = Bound(flat, last.found.bound.samples) if last else bind(flat, data)
     found = regressed(
-        Working(),
+        working,
         bound,
         data,
         settings_of(options, plain=True),

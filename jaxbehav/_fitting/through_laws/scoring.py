@@ -17,10 +17,12 @@ from ..._likelihoods.motion.sweeps import (
 from ..._likelihoods.motion.switching import Moments, place_of, slopes_of_moments
 from ..._model.entry_terms import entry_parameters
 from ..._rows.chunks import joined, taken
-from .unknowns import LAW, Unknowns, flat
+from .unknowns import ENTRY, LAW, Unknowns, flat
 
 # With under this share of its own information left by the others, a parameter is not told apart.
 _TANGLED = 1e-9
+# No window's score counts for more than this many times that of the few that come next.
+_MOST_EXCESS, _FEW_WINDOWS = 2.0, 5
 
 
 class Scores(NamedTuple):
@@ -60,7 +62,20 @@ def scores_of(
     levels = [slope.sum(axis=0).reshape(1, -1, FRAMES).sum(axis=2) for slope, _ in by_row]
     by_window = unknowns.scores(np.concatenate([flat(slopes.values), *levels]))
     # A window in which the filter lost the animal altogether says nothing.
-    return Scores(np.where(np.isfinite(by_window).all(axis=1, keepdims=True), by_window, 0), by_row)
+    by_window = np.where(np.isfinite(by_window).all(axis=1, keepdims=True), by_window, 0)
+    weights = _weights(by_window[:, np.isin(unknowns.column("kind"), (LAW, ENTRY))])
+    each = np.repeat(weights, FRAMES)[None]
+    by_row = [(np.nan_to_num(slope) * each, information) for slope, information in by_row]
+    return Scores(by_window * weights[:, None], by_row)
+
+
+def _weights(by_window: np.ndarray) -> np.ndarray:
+    """Where the filter all but lost the animal, one window's score can drown all the others."""
+    sizes = np.abs(by_window)
+    rank = max(_FEW_WINDOWS, sizes.any(axis=1).sum() // 100)
+    limits = _MOST_EXCESS * np.sort(sizes, axis=0)[-rank]
+    excess = np.divide(sizes, limits, out=np.zeros_like(sizes), where=limits > 0)
+    return 1 / excess.max(axis=1, initial=1.0)
 
 
 def sampled_information(

@@ -56,8 +56,14 @@ class Solved(NamedTuple):
     draws: Regressions | None
     # From the optimum, in standard errors for each parameter.
     distance: float
-    # Whether the laws stay where they are, and out of `distance`, as their steps gain nothing.
+    # Whether laws and draws stay as they are, and out of `distance`, as their steps gain nothing.
     is_held: bool
+
+    @property
+    def motion_distance(self) -> float:
+        """That of the laws, the noise and the draws."""
+        steps = self.move.whitened, self.draws.whitened if self.draws else np.zeros(1)
+        return max(float(np.sqrt(np.mean(step**2))) for step in steps)
 
     @property
     def totals(self) -> Totals:
@@ -131,33 +137,46 @@ def _with_numbers(model: Model, unknowns: Unknowns, numbers: np.ndarray) -> Mode
     return unknowns.model_at(model, numbers[: len(unknowns)].clip(*bounds))
 
 
+def _for_rates(
+    task: Task, expected: Expected, last: Solved | None
+) -> tuple[Rates, np.ndarray | None]:
+    """Their regression, and what the frames tell of them."""
+    model = expected.sweep.model if last else evolve(expected.sweep.model, rates=task.model.rates)
+    rates = regressed(model, expected, task.cutting, task.options, last and last.rates)
+    if last is None or (last.information is not None and last.distance <= _STALE):
+        return rates, last and last.information
+    return rates, observed_information(expected, rates.columns).information
+
+
+def _for_motion(
+    task: Task, expected: Expected, scorer: Scorer, last: Solved | None
+) -> tuple[Move, Regressions | None]:
+    if last and last.is_held:
+        return last.move, last.draws
+    move, draws = scorer.move(expected.sweep), None
+    if entry_terms(task.model):
+        given = task.cutting, task.options, last and last.draws
+        draws = regressed_draws(task.model, expected, move.scores, *given)
+    return move, draws
+
+
 def _round(task: Task, sweep: Sweep, scorer: Scorer, last: Solved | None, is_held: bool) -> _Round:
     """In the first, the sweep's model is plain, and the terms come from the task's."""
-    expected, move, unknowns = Expected(sweep), scorer.move(sweep), scorer.unknowns
-    model, steps = sweep.model, [move.whitened * (not is_held)]
-    rates = information = draws = None
+    expected, unknowns, model, steps = Expected(sweep), scorer.unknowns, sweep.model, [np.zeros(1)]
+    rates = information = None
     if model.transitions:
-        model = model if last else evolve(model, rates=task.model.rates)
-        rates = regressed(model, expected, task.cutting, task.options, last and last.rates)
-        if last:
-            is_stale = last.information is None or last.distance > _STALE
-            information = last.information
-            if is_stale:
-                information = observed_information(expected, rates.columns).information
-        model, step = hastened(rates, information)
-        steps.append(step)
-    if entry_terms(task.model):
-        draws = regressed_draws(
-            task.model, expected, move.scores, task.cutting, task.options, last and last.draws
-        )
+        rates, information = _for_rates(task, expected, last)
+        model, steps[0] = hastened(rates, information)
+    move, draws = _for_motion(task, expected, scorer, last)
+    if draws and not is_held:
         model = with_entry_terms(model, draws.found.bound.model.rates)
         steps.append(draws.whitened)
+    if not is_held:
+        model = unknowns.model_at(model, unknowns.vector_of(model) + move.step)
+        steps.append(move.whitened)
     distance = max(np.sqrt(np.mean(step**2)) for step in steps) if last else np.inf
-    model = unknowns.model_at(
-        with_shares(model, expected), unknowns.vector_of(model) + move.step * (not is_held)
-    )
     solved = Solved(expected, unknowns, move, rates, information, draws, float(distance), is_held)
-    return _Round(solved, model, np.concatenate(steps))
+    return _Round(solved, with_shares(model, expected), np.concatenate(steps))
 
 
 def _swept_twice(sweep: Sweep, model: Model) -> Sweep:
@@ -187,15 +206,15 @@ def _next_sweep(sweep: Sweep, found: _Round, anderson: Anderson) -> Sweep:
     return _swept_twice(sweep, sweep.model)
 
 
-def _laws_are_stuck(history: list[tuple[float, float]], count: int) -> bool:
-    """From each round's log-likelihood and the length of its step in `count` unknowns.
+def _motion_is_stuck(history: list[tuple[float, float]], count: int) -> bool:
+    """From each round's log-likelihood and its `Solved.motion_distance`, for `count` unknowns.
 
     Laws that only approximate the animals can have a slope that no step turns into a gain.
     """
     if len(history) < 3:
         return False
-    (before, _), (_, last), (now, length) = history[-3:]
-    return now - before < count and length > max(CLOSE * count**0.5, 0.7 * last)
+    (before, _), (_, last), (now, distance) = history[-3:]
+    return now - before < 2 * count and distance > max(CLOSE, 0.7 * last)
 
 
 def solve(task: Task, report: Callable[[], object]) -> Solved:
@@ -212,11 +231,11 @@ def solve_from(
     found, is_held = _round(task, sweep, scorer, None, False), False
     for _ in range(_MOST_ROUNDS):
         sweep = _next_sweep(sweep, found, anderson)
-        if not is_held and _laws_are_stuck(history, len(unknowns)):
+        if not is_held and _motion_is_stuck(history, len(unknowns)):
             is_held, anderson, distances = True, Anderson(), []
         found = _round(task, sweep, scorer, found.solved, is_held)
         report()
-        history.append((sweep.log_likelihood, found.solved.move.length))
+        history.append((sweep.log_likelihood, found.solved.motion_distance))
         distances.append(found.solved.distance)
         has_stalled = len(distances) > 1 and distances[-1] > 0.8 * distances[-2]
         if distances[-1] < (CLOSE if has_stalled else _NEAR if is_held else _CLOSEST):

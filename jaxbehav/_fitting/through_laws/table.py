@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from ..._model.entry_terms import entry_parameters
+from ..._model.entry_terms import entry_parameters, level_of
 from ..._model.model import Model
 from ..._model.term import Term
 from ...laws import Burst
 from ..entries.tables import off_link
-from .unknowns import ENTRY, MOTION, TRACKING, Unknown, Unknowns, level_of
+from .unknowns import ENTRY, MOTION, TRACKING, Unknown, Unknowns
 
 _Z = 1.959964
 

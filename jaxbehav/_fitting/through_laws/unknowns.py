@@ -11,8 +11,14 @@ from ..._likelihoods.motion.dynamics import Values, values_of
 from ..._likelihoods.motion.series import Scales
 from ..._likelihoods.motion.space import Space
 from ..._model.calls import defaults_of
-from ..._model.distribution import from_link, to_link
-from ..._model.entry_terms import Channel, draws_of, entry_parameters, with_entry_parameters
+from ..._model.distribution import from_link
+from ..._model.entry_terms import (
+    Channel,
+    draws_of,
+    entry_parameters,
+    level_of,
+    with_entry_parameters,
+)
 from ..._model.law_parameters import flat_names, with_flat_parameters
 from ..._model.model import Model
 from ..._model.noise import Noise
@@ -127,13 +133,6 @@ def _of_draws(model: Model, images: dict[str, str]) -> Iterator[_Copy]:
             -1.0 if state in images and is_turn else 1.0,
             is_log=link == "log",
         )
-
-
-def level_of(channel: Channel, parameter: object) -> float:
-    """On the scale of the link."""
-    if isinstance(parameter, Term):
-        return float(parameter.parts[0].coef)
-    return float(to_link(channel.link, np.asarray(parameter)))
 
 
 def _with_level(channel: Channel, parameter: object, level: float) -> object:

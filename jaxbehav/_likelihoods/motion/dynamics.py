@@ -180,6 +180,11 @@ class Dynamics(eqx.Module):
         found = getattr(self._law(state, numbers), "on_entry", None), self.entries[state]
         return [entry for entry in found if entry is not None]
 
+    def _has_random_entry(self, values: Values) -> bool:
+        blank = np.zeros(len(values.laws))
+        entries = (entry for n in range(len(self.laws)) for entry in self._entries(n, blank))  # pyright: ignore
+        return any(is_random(entry, self.names) for entry in entries)
+
     def _moments(self, turn: int, me: Animal, numbers: Array) -> tuple[Fields, Fields]:
         """Of each variable, after the `turn`th `on_entry` function of the animal's state."""
         means, variances = {name: me[name] for name in self.space.variables}, {}
@@ -224,8 +229,11 @@ class Dynamics(eqx.Module):
         clocks: Fields,
         draws: dict[tuple[int, int], Drawn],
         tangents: tuple[Vector, ...],
-    ) -> tuple[Gaussian, tuple[Vector, ...]]:
-        """As each source state is left for each target. The `tangents` are carried through."""
+    ) -> tuple[Gaussian, tuple[Vector, ...], dict[int, Array]]:
+        """As each source state is left for each target. The `tangents` are carried through.
+
+        It also gives, by variable, the variance that chance has added.
+        """
         turns = max(len(self._entries(s, values.laws[:, 0])) for s in range(len(self.laws)))
         jumps = [functools.partial(self._entered, n, values, scene, clocks) for n in range(turns)]
         stays = np.eye(len(self.laws), dtype=bool)[None, :, :, None]
@@ -234,10 +242,12 @@ class Dynamics(eqx.Module):
             new, variances = jump(mean)
             return jnp.where(stays, mean, new), jnp.where(stays, 0, variances)
 
+        added = jnp.zeros_like(arriving.mean)
         for jump in jumps + [functools.partial(self._drawn, draws)] * bool(draws):
             mean, linear, variances = jax.linearize(
                 functools.partial(of_switches, jump), arriving.mean, has_aux=True
             )
             arriving = Gaussian(mean, mapped(linear, arriving.covariance) + diagonal(variances))
-            tangents = tuple(map(linear, tangents))
-        return arriving, tangents
+            tangents, added = tuple(map(linear, tangents)), added + variances
+        rows = range(len(added)) if self._has_random_entry(values) else {row for _, row in draws}
+        return arriving, tangents, {row: added[row] for row in sorted(rows)}

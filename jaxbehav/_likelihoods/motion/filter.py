@@ -134,13 +134,18 @@ def _branches(
         (middle.variables, before, linear(before)),
     )
     clocks, step = branched_clocks(middle.clocks), frame.exposure[None, None]
-    entered, (carried, bend) = dynamics.enter(
+    entered, (carried, bend), drawn = dynamics.enter(
         values, scene, arriving, clocks, draws, (before, bend)
     )
     new_law = functools.partial(dynamics.velocity, values, scene, clocks=clocks)
     after, linear = jax.linearize(new_law, entered.mean)
     # A switch comes at any moment of the step. These are the first two derivatives by its delay.
     delay, bend, lean = carried - after, bend + linear(after - 2 * carried), None
+    # What was drawn acts for a time that is unknown too.
+    pushes = (linear(with_row(0 * after, row, 1 + 0 * after[0])) for row in drawn)
+    spread = sum(
+        v[None, None] * outer(push) for v, push in zip(drawn.values(), pushes, strict=True)
+    )
     if space.steers:
         stride, angle = (before + after) * step[None] / 2, space.index("heading")
         doubt = entered.covariance[angle, angle]
@@ -149,7 +154,7 @@ def _branches(
     timing = jnp.where(frame.moment[None, None] < 1, step**2 / 12, 0)
     mean, covariance = entered
     entered = Gaussian(
-        mean + timing[None] * bend / 2, covariance + timing[None, None] * outer(delay)
+        mean + timing[None] * bend / 2, covariance + timing[None, None] * (outer(delay) + spread)
     )
     rest = (1 - frame.moment) * frame.exposure
     ended = dynamics.flow(values, scene, entered, clocks, rest[None, None], lean)

@@ -32,7 +32,7 @@ from .windows import Filtered, Slopes
 
 FRAMES = 64
 # Sweeps agree once the log-likelihood changes by less than this for each row.
-_SETTLED, _MOST_SWEEPS = 1e-6, 12
+_SETTLED, _MOST_SWEEPS = 1e-4, 12
 # Where the heading is this uncertain for over a tenth of the time, rates are averaged over it.
 _VAGUE_HEADING, _HEADINGS = 0.5, 7
 
