@@ -192,7 +192,7 @@ def fish_in_one_tank(random, folder):
     table = {"time": step * STEP, "animal": animal}
     table |= {"x": np.real(rows).ravel(), "y": np.imag(rows).ravel()}
     pd.DataFrame(table).round(3).to_csv(folder / "fish.csv", index=False)
-    return [folder / "fish.csv", "--time-unit", "s", "--y-up"]
+    return [folder / "fish.csv", "--time-unit", "s", "--y-up", "--states", "bursts"]
 
 
 def as_paths(random, folder, states, stride, **variables):

@@ -1,10 +1,10 @@
 """likelihood="motion" on simulated animals, from their noisy positions alone.
 
-python benchmarks/through_laws.py fish|ants|bacteria|memoryless|scaling [NUMBER]
+python benchmarks/through_laws.py fish|rule|ants|bacteria|memoryless|scaling [NUMBER]
 
-The first three set one fit against the truth, and NUMBER is their frame rate. `memoryless` counts
-false effects of dwell, and intervals that cover, over NUMBER data sets. `scaling` gives the time of
-a fit to NUMBER seconds of fish, and to ten times as many.
+The first four set one recording against the truth, and NUMBER is its frame rate. `memoryless`
+counts false effects of dwell, and intervals that miss, over NUMBER data sets. `scaling` gives the
+time of a fit to NUMBER seconds of fish, and to ten times as many.
 """
 
 import sys
@@ -78,6 +78,17 @@ def fish(fps=25):
     recover(jb.examples.fish(), PAIR, 900, fps)
 
 
+def rule(fps=25):
+    """The same fish as labelled by `label_bursts`, and by their true states."""
+    true, seen = filmed(jb.examples.fish(), PAIR, 900, fps, key=0)
+    labelled = jb.label_bursts(jb.kinematics(seen))
+    found, known = (t.to_dataframe()["state"].astype(str) for t in (labelled, true))
+    print(f"Frames in the right state: {(found == known).mean():.2%}")
+    for tracks in (labelled, true):
+        fit = jb.fit(jb.Model(jb.Linear("speed") + jb.Linear("dwell")), tracks, penalty=None)
+        print(fit.coefficients().query("source == 'left' and target == 'passive'").round(3))
+
+
 def ants(fps=10):
     recover(jb.examples.ants(), {"state": "stop", "z": [-1, 0, 1]}, 1000, fps)
 
@@ -125,5 +136,5 @@ def scaling(duration=300):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", jb.JaxbehavWarning)
-    cases = {case.__name__: case for case in (fish, ants, bacteria, memoryless, scaling)}
+    cases = {case.__name__: case for case in (fish, rule, ants, bacteria, memoryless, scaling)}
     cases[sys.argv[1]](*map(int, sys.argv[2:]))

@@ -272,6 +272,12 @@ def parser() -> argparse.ArgumentParser:
         add_options(analyze)
     demo = command("demo", "[--out DIR]", "Write a report on simulated fish.")
     demo.add_argument("--out", default="jaxbehav-demo", metavar="DIR", help="(jaxbehav-demo)")
+    demo.add_argument(
+        "--states",
+        choices=("laws", "bursts"),
+        default="laws",
+        help="infer the bursts through the laws of motion (the default), or by a quick rule",
+    )
     _analysis(demo)
     info = command("info", "FILE...", "Say what is in a file.")
     info.add_argument("files", nargs="+", metavar="FILE")

@@ -69,7 +69,8 @@ def _report(args: Namespace, command: str) -> None:
         warnings.simplefilter("always", JaxbehavWarning)
         warnings.showwarning = lambda message, *_, **__: warned.append(str(message))
         _announce("Simulating a pair of fish" if args.command == "demo" else "Reading")
-        study = simulated_fish(args.seed) if args.command == "demo" else loading.load(args)
+        is_demo = args.command == "demo"
+        study = simulated_fish(args.seed, args.states) if is_demo else loading.load(args)
         study = dataclasses.replace(study, warnings=tuple(summed_up(warned)))
         for warning in study.warnings:
             _say(f"warning: {in_options(warning)}", sys.stderr)

@@ -1,24 +1,28 @@
 """The data of `jaxbehav demo`: simulated fish, of which only the positions are kept."""
 
+import dataclasses
+
 from .. import examples
+from .._data.bursts import label_bursts
 from .._data.kinematics import kinematics
 from .._data.tracks import Tracks
 from .._model.noise import Noise
 from .._simulation.simulate import simulate
-from .study import Study
+from .labeling import with_causal_motion
+from .study import BURST_LABELING, Study
 from .swimming import with_swimming_states
 
 _DURATION, _FPS, _NOISE = 400, 25, 0.02
 _PREFACE = (
     "These fish are simulated, from jb.examples.fish(). Only their positions were kept, with "
-    "0.2 mm of noise. In the model that made them, a slow fish starts a burst sooner and a "
-    "fast one ends it sooner. A fish turns away from a near wall, towards its neighbour, and "
-    "towards its neighbour's heading, and it bursts more often when its neighbour is near. It has "
-    "no memory. The report was told none of this."
+    "0.2 mm of noise. In the model that made them, a slow fish starts a burst sooner and a fast "
+    "one ends it sooner. A fish turns away from a near wall, towards its neighbour, and towards "
+    "its neighbour's heading, and it bursts more often when its neighbour is near. It has no "
+    "memory, and takes no notice of its neighbour's speed. The report was told none of this."
 )
 
 
-def simulated_fish(seed: int) -> Study:
+def simulated_fish(seed: int, states: str) -> Study:
     model = examples.fish()
     start = {"state": "passive", "x": [-3, 3], "y": 0, "speed": 5, "heading": [1, 2]}
     made = simulate(model, start, duration=_DURATION, dt=1 / _FPS, key=seed, exact_times=False)
@@ -33,4 +37,9 @@ def simulated_fish(seed: int) -> Study:
         orientation="y points up, and the origin is at the centre of the arena.",
         preface=_PREFACE,
     )
-    return with_swimming_states(study)
+    if states == "laws":
+        return with_swimming_states(study)
+    tracks = label_bursts(study.tracks)
+    causal = with_causal_motion(tracks, ["heading"])
+    by_rule = {"labeling": BURST_LABELING, "bursts": True, "made_from": ("speed",)}
+    return dataclasses.replace(study, tracks=tracks, causal=causal, **by_rule)

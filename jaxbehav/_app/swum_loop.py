@@ -12,12 +12,14 @@ from .._fitting.result import Fit
 from .._model.law_parameters import flat_names
 from .._model.model import Model, bases_of
 from .._simulation.simulate import simulate
-from .closed_loop import RUNS, STEPS_A_FRAME, ClosedLoop, excerpt, for_any_animal, require_fish
+from .closed_loop import STEPS_A_FRAME, ClosedLoop, excerpt, for_any_animal, require_fish
 from .hidden_model import unlabeled
 from .study import Study
 from .swimming import with_motion_of
 
 _MOST_CELLS = 24_000
+# A pair that loses each other stays apart for long, so few runs give a noisy distance.
+_RUNS = 6
 
 
 def laws_table(fit: Fit, tracks: Tracks) -> pd.DataFrame:
@@ -59,7 +61,7 @@ def swum_loop(study: Study, fit: Fit, seed: int) -> ClosedLoop:
         tracked = unlabeled(noise.added_to(made, key=seed))
         return with_motion_of(tracked, *[decode(swimmer, tracked)] * 2)
 
-    simulated = swum(model, RUNS)
+    simulated = swum(model, _RUNS)
     with quietly():
         constant = swum(swimmer, 1)
     scores = (resemblance(real, tracks, arena=study.arena) for tracks in (simulated, constant))

@@ -56,9 +56,9 @@ def test_labels_alone_with_awkward_names(tmp_path):
     assert set(rates["source"]) == set(ODD) and rates["rate"].between(0.3, 0.8).all()
 
 
-def test_the_demo_finds_what_made_its_fish(tmp_path):
+def test_bursts_from_the_rule_allow_no_claim_of_speed_or_dwell(tmp_path):
     argv = ["demo", "--out", str(tmp_path), "--splits", "10", "--no-simulation", "--traceback"]
-    assert main(argv) == 0
+    assert main([*argv, "--states", "bursts"]) == 0
     text = words(tmp_path)
     for claim in (
         "These fish are simulated",
@@ -212,11 +212,13 @@ def test_much_dropped_data_comes_first_and_each_warning_is_spelt_out(tmp_path, c
         assert "The frames are coarse" in text and "gave a warning" not in text
 
 
-def test_fish_get_bursts_unasked_and_other_animals_only_if_asked(public_data):
+def test_fish_get_bursts_unasked_and_other_animals_only_if_asked(public_data, monkeypatch):
+    monkeypatch.setattr(loading, "MOST_CELLS", 100)
     (mice,) = (public_data / "mice").glob("*DLC*")
     assert loaded(mice, "--states", "bursts").bursts
     for fish in ("tetra/raw_positions_02P1903.dat", "zebrafish/zebrafish_video_tracked.csv"):
-        assert loaded(public_data / fish, *["--format", "xy"] * ("tetra" in fish)).bursts
+        study = loaded(public_data / fish, *["--format", "xy"] * ("tetra" in fish))
+        assert study.bursts and "give --states laws" in study.labeling
 
 
 def test_the_command_has_every_option_of_the_readers():

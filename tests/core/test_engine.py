@@ -16,7 +16,7 @@ import pytest
 import statsmodels.api as sm
 import two_devices
 import watch_kernels
-from builders import GAP, intervals, random_frames
+from builders import GAP, intervals, random_frames, two_states
 
 import jaxbehav as jb
 from jaxbehav._keys import as_generator
@@ -222,6 +222,9 @@ def test_every_kernel_lowers_for_cuda_without_callbacks(visits, monkeypatch):
         blank = tracks.select(end=5).label(lambda rows: [None] * len(rows))
         inferred = jb.fit(hidden, blank, cluster="animal")
         assert all(jb.decode(inferred, blank, key).states == ("1", "2") for key in (None, 0))
+        noise = jb.Noise(tracking={"x": 1.0})
+        moving = two_states(jb.Intercept(0.0), motion={"a": lambda me: {"x": 1.0}}, noise=noise)
+        assert all(jb.decode(moving, blank, key).states == ("a", "b") for key in (None, 0))
         monkeypatch.setattr("jaxbehav._likelihoods.objective.DENSE_UP_TO", 3)
         monkeypatch.setattr("jaxbehav._fitting.posterior.DENSE_UP_TO", 3)
         jb.fit(jb.Model(jb.Tiles("x", 5)), tracks)
