@@ -84,8 +84,12 @@ class Objective:
         return best
 
     def misfits(self, shared: Shared, local: Local) -> Float[np.ndarray, "segments rows variables"]:
-        chunks = np.split(np.arange(len(local)), range(_CHUNK, len(local), _CHUNK))
-        return np.concatenate([self._linearized(shared, local[own], own).misfit for own in chunks])
+        """They are zero in the padding."""
+        found = np.zeros((*self.segments.real.shape, len(self.noise)))
+        for own in np.split(np.arange(len(local)), range(_CHUNK, len(local), _CHUNK)):
+            misfit = self._linearized(shared, local[own], own).misfit
+            found[own, : misfit.shape[1]] = misfit
+        return found
 
     def _at(self, shared: Shared, local: Local, which: _Indices) -> Profile:
         cuts = [slice(first, first + _CHUNK) for first in range(0, len(which), _CHUNK)]
