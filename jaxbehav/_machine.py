@@ -51,7 +51,7 @@ def cores() -> int:
 def accepted(options: dict[str, Any]) -> dict[str, Any]:
     """XLA drops options as it pleases, and ours change only the speed."""
     try:
-        jax.jit(lambda: None).lower().compile(options)
+        jax.jit(jax.lax.optimization_barrier).lower(0.0).compile(options)
     except (RuntimeError, ValueError):
         return {}
     return options

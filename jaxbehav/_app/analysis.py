@@ -82,7 +82,9 @@ def analyze(study: Study, settings: Settings, announce: Callable[[str], None]) -
     def loop() -> ClosedLoop | Skipped:
         if not settings.simulation:
             return Skipped("--no-simulation was given.")
-        close = walked_loop if study.inferred else swum_loop if study.swimmer else closed_loop
+        if study.swimmer:
+            return step("Closing the loop", lambda: swum_loop(inquiry, settings.seed))
+        close = walked_loop if study.inferred else closed_loop
         return step("Closing the loop", lambda: close(study, inquiry.fit, settings.seed))
 
     def comparison() -> Comparison:

@@ -170,6 +170,7 @@ def inquire(study: Study, seed: int, traceback: bool) -> Inquiry:
     variables, untested = variables_of(study, replicates, baseline.trend)
     variables = variables if max(switches.values()) >= LEAST_SWITCHES else []
     shared = baseline.chance + baseline.drift + [baseline.trend] * (not timed)
+    unclear: list[str] = []
     if study.inferred:
         modeled = {pair: switches.get(pair, 0) for pair in study.inferred.transitions}
         rates = model_of(modeled, variables, lambda _: shared)
@@ -178,13 +179,15 @@ def inquire(study: Study, seed: int, traceback: bool) -> Inquiry:
         agreement = hidden_model.agreement(fit, tracks)
         variables, on_states = hidden_model.as_states_allow(variables, agreement)
     elif study.swimmer:
-        modeled, on_states = {pair: switches.get(pair, 0) for pair in swimming.TRANSITIONS}, []
+        modeled = {pair: switches.get(pair, 0) for pair in swimming.TRANSITIONS}
         rates = model_of(modeled, variables, lambda _: shared)
         fit, clustered = _fitted(swimming.as_swimmers(rates, study.swimmer, variables), tracks)
+        unclear, on_states = swimming.brief_bursts(fit)
     else:
         modeled, on_states = switches, []
         fit, clustered = _fitted(_model(switches, variables, tracks, shared), tracks)
     table = contrasts(fit, clustered, [variable for variable in variables if not variable.barred])
+    table = table.loc[~table["source"].isin(unclear)]
     shared += responses(variable.term for variable in variables if variable.cue)
     social = table["p_term"][table["variable"].isin([v.name for v in variables if v.social])]
     interaction, p_values = _company(

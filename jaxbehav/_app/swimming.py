@@ -9,11 +9,14 @@ from .. import covariates, laws
 from .._data.arenas import Arena
 from .._data.recording import Recording
 from .._data.tracks import Tracks
-from .._errors import quietly
+from .._errors import listing, quietly
+from .._fitting.result import Fit
 from .._fitting.through_laws import decoding
+from .._fitting.through_laws.cautions import SHORT_BOUT, frames_a_bout
 from .._fitting.through_laws.solve import with_constant_terms
 from .._machine import computing
 from .._model.bases import Linear, Spline
+from .._model.covariate import PairCovariate
 from .._model.entry_terms import draws_of
 from .._model.model import Model, terms_of
 from .._model.term import Intercept, Term, evolve
@@ -67,11 +70,20 @@ def with_swimming_states(study: Study) -> Study:
     )
 
 
-def _of_bursts(variables: Sequence[Variable], arena: Arena | None) -> tuple[list[Term], list[Term]]:
-    """The terms of a burst's turn, and those of its thrust.
+def _of_nearest(pair: PairCovariate) -> Term:
+    return Linear(covariates.nearest(pair, name=pair.name))
 
-    Straight lines in the neighbour's place go on pulling at distances that the data hardly have.
+
+def neighbors_place() -> list[Term]:
+    """How far ahead the neighbour is, and how far to the left.
+
+    Straight lines in these go on pulling at distances that the data hardly have.
     """
+    return [_of_nearest(covariates.neighbor_offset(way)) for way in ("ahead", "left")]
+
+
+def _of_bursts(variables: Sequence[Variable], arena: Arena | None) -> tuple[list[Term], list[Term]]:
+    """The terms of a burst's turn, and those of its thrust."""
     tested = {variable.name: variable.term for variable in variables}
     steering = [
         tested[name] for name in ("wall_distance", "bearing", "relative_heading") if name in tested
@@ -82,13 +94,9 @@ def _of_bursts(variables: Sequence[Variable], arena: Arena | None) -> tuple[list
     if arena is not None and "wall_distance" in tested:
         steering.append(Spline(covariates.wall_bearing(arena), 6, period=2 * np.pi))
     if "bearing" in tested:
-        pairs = (
-            covariates.neighbor_offset("left"),
-            covariates.neighbor_velocity("left"),
-            covariates.neighbor_offset("ahead"),
-        )
-        *sideways, ahead = (Linear(covariates.nearest(pair, name=pair.name)) for pair in pairs)
-        steering, driving = steering + sideways, [*driving, ahead]
+        ahead, left = neighbors_place()
+        steering += [left, _of_nearest(covariates.neighbor_velocity("left"))]
+        driving.append(ahead)
     return steering, driving
 
 
@@ -105,3 +113,18 @@ def as_swimmers(rates: Model, swimmer: Model, variables: Sequence[Variable]) -> 
 
     entries = {state: draws(state) for state in ("left", "right")}
     return evolve(swimmer, rates=terms_of(rates)).with_motion(swimmer.motion, on_entry=entries)
+
+
+def brief_bursts(fit: Fit) -> tuple[list[str], list[str]]:
+    """The kinds of burst that end too soon for a claim on what ends them, and a note on that."""
+    step, ends = fit.model._interval, fit.counts().query("term == 'intercept'")
+    brief = [
+        source
+        for source, switches, exposure in ends[["source", "switches", "exposure"]].to_numpy()
+        if source != "passive"
+        and frames_a_bout(fit.model, source, exposure / max(switches, 1) / step) < SHORT_BOUT
+    ]
+    return brief, [
+        f"No claim is made of what ends a burst of {listing(brief)}: it lasts under "
+        f"{SHORT_BOUT:g} frames, and cannot be told from a slip of the tracker. Film faster."
+    ] * bool(brief)

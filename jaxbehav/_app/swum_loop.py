@@ -8,14 +8,20 @@ from .._data.tracks import Tracks
 from .._errors import InputError, quietly
 from .._evaluation.resemblance import resemblance
 from .._fitting.decode import decode
+from .._fitting.options import Options
 from .._fitting.result import Fit
+from .._fitting.through_laws.decoding import sweep_over
+from .._fitting.through_laws.terms import hastened, regressed
+from .._likelihoods.motion.expected import Expected
+from .._likelihoods.motion.likelihood import THROUGH_LAWS
+from .._machine import computing
 from .._model.law_parameters import flat_names
-from .._model.model import Model, bases_of
+from .._model.model import Model, bases_of, terms_of, with_terms
 from .._simulation.simulate import simulate
 from .closed_loop import STEPS_A_FRAME, ClosedLoop, excerpt, for_any_animal, require_fish
 from .hidden_model import unlabeled
-from .study import Study
-from .swimming import with_motion_of
+from .inquiry import Inquiry
+from .swimming import neighbors_place, with_motion_of
 
 _MOST_CELLS = 24_000
 # A pair that loses each other stays apart for long, so few runs give a noisy distance.
@@ -35,12 +41,33 @@ def laws_table(fit: Fit, tracks: Tracks) -> pd.DataFrame:
     )
 
 
-def swum_loop(study: Study, fit: Fit, seed: int) -> ClosedLoop:
+def _for_simulation(inquiry: Inquiry) -> Model:
+    """The rates are regressed once more: without the baseline, and with the neighbour's place.
+
+    In the report's own model that place would share its effect with the variables that are tested.
+    """
+    fit, tracks = inquiry.fit, inquiry.as_fitted
+    model = for_any_animal(fit.model, fit)
+    rates = {
+        pair: sum(neighbors_place(), term) if "bearing" in {b.name for b in term.bases} else term
+        for pair, term in terms_of(model).items()
+    }
+    with computing(), quietly():
+        expected = Expected(sweep_over(fit.model, tracks, fit.max_gap))
+        cutting = THROUGH_LAWS.cutting([fit.model], tracks, fit.max_gap)
+        found = regressed(with_terms(model, rates), expected, cutting, Options(), None)
+        return hastened(found, None)[0]
+
+
+def swum_loop(inquiry: Inquiry, seed: int) -> ClosedLoop:
     """The simulated animals are tracked as badly as the real ones, and then decoded like them."""
+    study, fit = inquiry.study, inquiry.fit
     require_fish(study)
-    model, swimmer, noise = for_any_animal(fit.model, fit), study.swimmer, fit.model.noise
+    swimmer, noise = study.swimmer, fit.model.noise
     assert swimmer is not None and noise is not None
-    if cues := {basis.name for basis in bases_of(model)} & set(study.extra):
+    if cues := {basis.name for basis in bases_of(for_any_animal(fit.model, fit))} & set(
+        study.extra
+    ):
         raise InputError(f"The simulation cannot know {', '.join(sorted(cues))} along a new path.")
     real = excerpt(study.tracks, _MOST_CELLS)
     step = usual_step(real.recordings[0])
@@ -61,7 +88,7 @@ def swum_loop(study: Study, fit: Fit, seed: int) -> ClosedLoop:
         tracked = unlabeled(noise.added_to(made, key=seed))
         return with_motion_of(tracked, *[decode(swimmer, tracked)] * 2)
 
-    simulated = swum(model, _RUNS)
+    simulated = swum(_for_simulation(inquiry), _RUNS)
     with quietly():
         constant = swum(swimmer, 1)
     scores = (resemblance(real, tracks, arena=study.arena) for tracks in (simulated, constant))

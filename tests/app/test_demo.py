@@ -14,7 +14,7 @@ from jaxbehav._app.command import main
 @pytest.fixture(scope="module")
 def demo(tmp_path_factory):
     folder = tmp_path_factory.mktemp("demo")
-    assert main(["demo", "--out", str(folder), "--splits", "4", "--traceback"]) == 0
+    assert main(["demo", "--out", str(folder), "--splits", "10", "--traceback"]) == 0
     return folder
 
 

@@ -4,8 +4,9 @@ import numpy as np
 
 from ..._errors import listing
 from ..._likelihoods.frames import Frames
-from ..._model.entry_terms import with_all_terms
+from ..._model.entry_terms import draws_of, with_all_terms
 from ..._model.law_parameters import whole_numbers
+from ..._model.model import Model
 from ..._rows.identity import doubt_note
 from .. import cautions, differences
 from .solve import CLOSE, Solved, Task
@@ -13,7 +14,7 @@ from .solve import CLOSE, Solved, Task
 _MANY_WILD = 0.02
 _FEW_ENTRIES = 5
 # A bout of fewer frames than this shows next to nothing of its law.
-_SHORT_BOUT = 2.0
+SHORT_BOUT = 2.0
 
 
 def _on_convergence(solved: Solved) -> list[str]:
@@ -50,18 +51,24 @@ def _on_wild_frames(solved: Solved) -> list[str]:
     ] * (share > _MANY_WILD)
 
 
+def frames_a_bout(model: Model, state: str, exposed: float) -> float:
+    """A bout that begins with a draw is not `exposed` to any switch in its first half frame."""
+    return exposed + 0.5 * (state in draws_of(model))
+
+
 def _on_states(solved: Solved) -> list[str]:
     sweep, totals, notes = solved.expected.sweep, solved.totals, []
     for code, state in enumerate(sweep.model.states):
         entries = sum(count for (_, target), count in totals.switches.items() if target == code)
         exits = sum(count for (source, _), count in totals.switches.items() if source == code)
-        frames = totals.exposure[code] / max(exits, 1) / sweep.course.layout.scales.step
+        step = sweep.course.layout.scales.step
+        frames = frames_a_bout(sweep.model, state, totals.exposure[code] / max(exits, 1) / step)
         if max(entries, exits) < _FEW_ENTRIES:
             notes.append(
                 f"The animals were seen to enter or leave {state!r} under {_FEW_ENTRIES} times, so "
                 "its rates are hardly known. Leave it out, or start its law nearer to the truth."
             )
-        elif frames < _SHORT_BOUT:
+        elif frames < SHORT_BOUT:
             notes.append(
                 f"A bout of {state!r} lasts {frames:.1f} frames on average, which is too short to "
                 "show its law or its rates well. It may only be soaking up the tracker's errors."

@@ -25,7 +25,7 @@ from ..._model.law_parameters import (
 from ..._model.model import Entry, Law, Model
 from ..._model.scene import Scene
 from ..solvers import RungeKutta
-from .gaussian import Gaussian, Vector, diagonal, mapped, with_row
+from .gaussian import Gaussian, Vector, computed_once, diagonal, linearized, mapped, with_row
 from .space import MOTION, Space, is_random
 
 Fields = dict[str, Array]
@@ -165,7 +165,7 @@ class Dynamics(eqx.Module):
             later = clocks | {
                 key: clocks[key] + share * step for key in {"time", "dwell"} & {*clocks}
             }
-            velocity, linear = jax.linearize(
+            velocity, linear = linearized(
                 lambda mean: self.velocity(values, scene, mean, later), now.mean + off
             )
             pushed = jax.vmap(linear, in_axes=1, out_axes=1)(now.covariance)
@@ -250,4 +250,4 @@ class Dynamics(eqx.Module):
             arriving = Gaussian(mean, mapped(linear, arriving.covariance) + diagonal(variances))
             tangents, added = tuple(map(linear, tangents)), added + variances
         rows = range(len(added)) if self._has_random_entry(values) else {row for _, row in draws}
-        return arriving, tangents, {row: added[row] for row in sorted(rows)}
+        return arriving, *computed_once((tangents, {row: added[row] for row in sorted(rows)}))

@@ -17,7 +17,7 @@ from ..._model.animal import parse_memory
 from ..._model.design import short_sum
 from . import gaussian, plane
 from .dynamics import Drawn, Dynamics, Fields, Values
-from .gaussian import Gaussian, Vector, diagonal, outer, with_row, wrapped
+from .gaussian import Gaussian, Vector, diagonal, linearized, outer, with_row, wrapped
 from .series import Series
 from .space import TIMED, Space
 
@@ -128,7 +128,7 @@ def _branches(
     """By source and target, at the end of the step."""
     space, scene, count = dynamics.space, frame.scene, len(dynamics.laws)
     old_law = functools.partial(dynamics.velocity, values, scene, clocks=middle.clocks)
-    before, linear = jax.linearize(old_law, middle.variables.mean)
+    before, linear = linearized(old_law, middle.variables.mean)
     arriving, before, bend = jax.tree.map(
         lambda a: jnp.repeat(a[..., None, :], count, axis=-2),
         (middle.variables, before, linear(before)),
@@ -138,7 +138,7 @@ def _branches(
         values, scene, arriving, clocks, draws, (before, bend)
     )
     new_law = functools.partial(dynamics.velocity, values, scene, clocks=clocks)
-    after, linear = jax.linearize(new_law, entered.mean)
+    after, linear = linearized(new_law, entered.mean)
     # A switch comes at any moment of the step. These are the first two derivatives by its delay.
     delay, bend, lean = carried - after, bend + linear(after - 2 * carried), None
     # What was drawn acts for a time that is unknown too.

@@ -3,8 +3,9 @@
 import math
 import operator
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +13,7 @@ from jaxtyping import Array, Float
 
 from ..._model.design import short_sum
 
+Tree = TypeVar("Tree")
 Vector = Float[Array, "variables *n"]
 # After a wild point, all that was known is this much less certain, so that a lost track is found.
 _SHAKEN = 4.0
@@ -23,6 +25,7 @@ class Gaussian(NamedTuple):
 
 
 def outer(vector: Vector) -> Array:
+    vector = computed_once(vector)
     return vector[:, None] * vector[None]
 
 
@@ -35,6 +38,16 @@ def diagonal(variances: Vector) -> Array:
 
 def wrapped(angle: Array) -> Array:
     return angle - 2 * np.pi * jnp.round(angle / (2 * np.pi))
+
+
+def computed_once(small: Tree) -> Tree:
+    """XLA would work a cosine out again for each entry of a covariance that it multiplies."""
+    floats, rest = eqx.partition(small, eqx.is_inexact_array)
+    return eqx.combine(jax.lax.optimization_barrier(floats), rest)
+
+
+def linearized(function: Callable[[Vector], Vector], at: Vector) -> tuple[Vector, Callable]:
+    return computed_once(jax.linearize(function, at))
 
 
 def mapped(linear: Callable[[Vector], Vector], covariance: Array) -> Array:
@@ -68,7 +81,7 @@ def conditioned(
         )
         shared = part(covariance, index)
         variance = jnp.maximum(part(shared, index), 0) + noise
-        gain = shared * (is_known / variance)[None]
+        gain, shared = computed_once((shared * (is_known / variance)[None], shared))
         mean, covariance = mean + gain * left[None], covariance - gain[:, None] * shared[None]
         log_density -= is_known * (left**2 / variance + jnp.log(2 * np.pi * variance)) / 2
     return Gaussian(mean, covariance), log_density

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..._data.arenas import Arena
-from .gaussian import Gaussian, Vector, diagonal, mapped, outer, with_row
+from .gaussian import Gaussian, Vector, computed_once, diagonal, mapped, outer, with_row
 from .series import ANY_ANGLE
 from .space import Space
 
@@ -29,8 +29,12 @@ def _with_plane(space: Space, vector: Vector, point: Point, prefix: str = "") ->
     return vector
 
 
+def _direction(angle: Array) -> tuple[Array, Array]:
+    return computed_once((jnp.cos(angle), jnp.sin(angle)))
+
+
 def turned(space: Space, velocity: Vector, angle: Array) -> Vector:
-    (x, y), cos, sin = in_plane(space, velocity), jnp.cos(angle), jnp.sin(angle)
+    (x, y), (cos, sin) = in_plane(space, velocity), _direction(angle)
     return _with_plane(space, velocity, jnp.stack([cos * x - sin * y, sin * x + cos * y]))
 
 
@@ -56,7 +60,7 @@ def in_body_axes(
     """
     (x, y), row = (space.index(axis) for axis in "xy"), space.index("heading")
     heading, doubt = jax.lax.stop_gradient((belief.mean[row], belief.covariance[row, row]))
-    along = (1 + jnp.exp(-2 * jnp.maximum(doubt, 0))) / 2
+    along, direction = (1 + jnp.exp(-2 * jnp.maximum(doubt, 0))) / 2, _direction(heading)
     variances = jnp.broadcast_to(variances, (len(variances), *heading.shape))
     planar = (variances[x] + variances[y]) / 2
     variances = _with_plane(
@@ -66,7 +70,7 @@ def in_body_axes(
     def part(vector: Array, index: int) -> Array:
         if index not in (x, y):
             return vector[index]
-        cos, sin = (jnp.broadcast_to(f(heading), vector[x].shape) for f in (jnp.cos, jnp.sin))
+        cos, sin = (jnp.broadcast_to(own, vector[x].shape) for own in direction)
         return (
             cos * vector[x] + sin * vector[y] if index == x else cos * vector[y] - sin * vector[x]
         )
@@ -96,7 +100,7 @@ def in_bounds(space: Space, belief: Gaussian) -> Gaussian:
 
 
 def _wall(arena: Arena, point: Point) -> tuple[Array, Point]:
-    depth, nx, ny = jax.lax.stop_gradient(arena.wall(*point))
+    depth, nx, ny = computed_once(jax.lax.stop_gradient(arena.wall(*point)))
     return depth, jnp.stack([nx, ny])
 
 
@@ -107,7 +111,7 @@ def bounces(space: Space) -> bool:
 
 def _heads_out(space: Space, mean: Vector, normal: Point) -> Bool[Array, " *n"]:
     if "heading" in space.hidden:
-        way = jnp.cos(mean[space.index("heading")]), jnp.sin(mean[space.index("heading")])
+        way = _direction(mean[space.index("heading")])
     else:
         way = mean[space.index("vx")], mean[space.index("vy")]
     return way[0] * normal[0] + way[1] * normal[1] > 0

@@ -15,10 +15,11 @@ import numpy as np
 
 from ..._devices import is_cpu
 from ..._machine import accepted, compiler_options, in_threads, once
-from ..._model.animal import CHANCE, Reads
+from ..._model.animal import CHANCE, PREVIOUS, Reads
 from ..._model.calls import entry_reads, motion_reads
 from ..._model.kernels import kernel
 from ..._model.model import Model
+from ..._model.scene import Scene
 from ..._model.term import evolve
 from ..._rows.chunks import joined, taken
 from ..._rows.plan import Plan
@@ -38,10 +39,19 @@ _VAGUE_HEADING, _HEADINGS = 0.5, 7
 
 
 @once
-def compiled(function: Callable) -> Callable:
+def _cpu_options() -> dict[str, Any]:
     """Chunks run on a core each, and XLA's older emitters compile these in half the time."""
     options = compiler_options(True) | accepted({"xla_cpu_use_fusion_emitters": False})
-    return kernel(function, compiler_options=options if is_cpu() else {})
+    # A library call costs more than these short sums do.
+    options |= accepted({"xla_cpu_experimental_ynn_fusion_type": ""})
+    # This pass would undo `computed_once`.
+    skipped = options.get("xla_disable_hlo_passes", "") + ",cse_barrier_expander"
+    return options | accepted({"xla_disable_hlo_passes": skipped.lstrip(",")})
+
+
+@once
+def compiled(function: Callable) -> Callable:
+    return kernel(function, compiler_options=_cpu_options() if is_cpu() else {})
 
 
 def in_parallel(work: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
@@ -204,23 +214,27 @@ def followed(course: Course, model: Model) -> Sweep:
     return settled(dataclasses.replace(sweep, course=with_enough_headings(sweep)))
 
 
-def _for_laws(sweep: Sweep) -> Callable[[Series], Series]:
+def _for_laws(sweep: Sweep) -> tuple[Dynamics, Callable[[Series], Series]]:
     """Without what only the rates read, so that `backward` serves every model with these laws."""
-    reads, names = Reads(), sweep.course.plan.names
+    reads, space, names = Reads(), sweep.course.space, sweep.course.plan.names
     entries = {s: e for s, e in sweep.model.on_entry.items() if not hasattr(e, "distributions")}
     motion_reads(sweep.model, names, reads)
     entry_reads(evolve(sweep.model, on_entry=entries), names, reads)
+    used = {*space.variables, *names.axes, *(key.removeprefix(PREVIOUS) for key in reads.all)}
+    names = dataclasses.replace(
+        names,
+        variables=tuple(sorted(used & set(names.variables))),
+        levels=tuple(own for own in names.levels if own[0] in used),
+    )
 
     def narrowed(series: Series) -> Series:
         scene = series.scene
         me = {key: value for key, value in scene.me.items() if key in reads.own}
         others = {key: value for key, value in scene.others.items() if key in reads.other}
         present = scene.present if reads.reach else scene.present[:1]
-        return evolve(
-            series, scene=evolve(scene, me=me, others=others, present=present), headings=1
-        )
+        return evolve(series, scene=Scene(me, others, present, names), headings=1)
 
-    return narrowed
+    return Dynamics(sweep.model, space, names), narrowed
 
 
 def slopes_of(
@@ -230,14 +244,10 @@ def slopes_of(
     pulls: Belief | None = None,
 ) -> Slopes:
     """Of these chunks. `signs` weigh each of their rows, and `pulls` are at the windows' ends."""
-    course, model, beliefs, narrowed = (
-        sweep.course,
-        sweep.model,
-        sweep.start.beliefs,
-        _for_laws(sweep),
-    )
+    course, model, beliefs = sweep.course, sweep.model, sweep.start.beliefs
     assert beliefs is not None
-    given = course.dynamics(model), values_of(model, course.space), _shares(model)
+    dynamics, narrowed = _for_laws(sweep)
+    given = dynamics, values_of(model, course.space), _shares(model)
     ends: Belief = jax.tree.map(np.zeros_like, beliefs) if pulls is None else pulls
     weights = np.ones((len(chunks), course.length)) if signs is None else signs
 

@@ -18,7 +18,7 @@ from ..._model.model import Model, owner_of
 from ..hidden.transition import reversible_exponential
 from .dynamics import Drawn, Fields, scene_with
 from .filter import Belief, Branches, Switching, branched_clocks, least_log
-from .gaussian import with_row
+from .gaussian import computed_once, with_row
 from .series import Series
 from .space import Space
 
@@ -69,9 +69,11 @@ def predictors(model: Model, middle: Middle, series: Series) -> Predictors:
     for pair in model.transitions:
         fields = fields_in(space, middle, series.exposure, model.states.index(pair[0]), headings)
         scene, (owner, mirror) = scene_with(series.scene, fields), owner_of(model, pair)
-        values = design.values_of(model.rates[owner], scene, mirror)
+        values = computed_once(design.values_of(model.rates[owner], scene, mirror))
         eta = design.predictor(model.rates[owner], values, scene.present.shape[1])
-        found.append(eta.reshape(fields["state"].shape).astype(series.exposure.dtype))
+        found.append(
+            computed_once(eta.reshape(fields["state"].shape).astype(series.exposure.dtype))
+        )
     return jnp.stack(found) if found else jnp.zeros((0, headings, *middle.heading_sd.shape))
 
 
