@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint docs notebooks paper bench wheel oldest
+.PHONY: demo test slow-test lint docs notebooks paper bench wheel oldest
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
@@ -17,7 +17,10 @@ demo: $(VENV)/with-parquet
 	$(BIN)/jaxbehav demo --out out/demo
 
 test: $(VENV)/with-test
-	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile -q
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile -q -m "not slow"
+
+slow-test: $(VENV)/with-test
+	$(BIN)/pytest -q -m slow
 
 lint: $(VENV)/with-dev
 	$(BIN)/ruff check .

@@ -1,8 +1,8 @@
 """likelihood="motion" on simulated animals, from their noisy positions alone.
 
-python benchmarks/through_laws.py fish|rule|ants|bacteria|memoryless|scaling [NUMBER]
+python benchmarks/through_laws.py fish|other_fish|rule|ants|bacteria|memoryless|scaling [NUMBER]
 
-The first four set one recording against the truth, and NUMBER is its frame rate. `memoryless`
+The first five set one recording against the truth, and NUMBER is its frame rate. `memoryless`
 counts false effects of dwell, and intervals that miss, over NUMBER data sets. `scaling` gives the
 time of a fit to NUMBER seconds of fish, and to ten times as many.
 """
@@ -63,27 +63,42 @@ def laws(fit, model):
     return table.iloc[:, :4].assign(percent=100 * off / table.truth, z=off / table.std_error)
 
 
+def states_of(tracks):
+    return tracks.to_dataframe()["state"].astype(str)
+
+
 def recover(model, start, duration, fps):
+    """The same rates are also fitted to the true switches, which shows what chance alone does."""
     true, seen = filmed(model, start, duration, fps, key=0)
     began = time.perf_counter()
     fit = jb.fit(unknown(model), seen, likelihood="motion", penalty=None)
     print(f"The fit took {time.perf_counter() - began:.0f} s.", *fit.notes, sep="\n")
     print(laws(fit, model).round(4).to_string(index=False))
-    print(coefficients(fit, model).round(3).to_string(index=False))
-    found, known = (t.to_dataframe()["state"].astype(str) for t in (jb.decode(fit, seen), true))
+    exact = jb.simulate(model, start, duration=duration, dt=1 / fps, key=0)
+    best = coefficients(jb.fit(jb.Model(unknown(model).rates), exact, penalty=None), model)
+    table = coefficients(fit, model).assign(z_with_true_states=best.z)
+    print(table.round(3).to_string(index=False))
+    found, known = states_of(jb.decode(fit, seen)), states_of(true)
     print(f"Frames in the right state: {(found == known).mean():.2%}")
+    turns = [own.isin(["left", "right"]) for own in (found, known)]
+    print(f"With left and right as one: {((found == known) | turns[0] & turns[1]).mean():.2%}")
 
 
 def fish(fps=25):
     recover(jb.examples.fish(), PAIR, 900, fps)
 
 
+def other_fish(fps=50):
+    """They glide less far, and turn harder."""
+    laws = jb.laws.burst_and_coast(friction=3.0, k0=70, k1=4, k2=0.3, turn=1.1, turn_rate=9)
+    recover(jb.examples.fish().with_motion(laws), PAIR, 900, fps)
+
+
 def rule(fps=25):
     """The same fish as labelled by `label_bursts`, and by their true states."""
     true, seen = filmed(jb.examples.fish(), PAIR, 900, fps, key=0)
     labelled = jb.label_bursts(jb.kinematics(seen))
-    found, known = (t.to_dataframe()["state"].astype(str) for t in (labelled, true))
-    print(f"Frames in the right state: {(found == known).mean():.2%}")
+    print(f"Frames in the right state: {(states_of(labelled) == states_of(true)).mean():.2%}")
     for tracks in (labelled, true):
         fit = jb.fit(jb.Model(jb.Linear("speed") + jb.Linear("dwell")), tracks, penalty=None)
         print(fit.coefficients().query("source == 'left' and target == 'passive'").round(3))
@@ -136,5 +151,5 @@ def scaling(duration=300):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", jb.JaxbehavWarning)
-    cases = {case.__name__: case for case in (fish, rule, ants, bacteria, memoryless, scaling)}
-    cases[sys.argv[1]](*map(int, sys.argv[2:]))
+    cases = fish, other_fish, rule, ants, bacteria, memoryless, scaling
+    {case.__name__: case for case in cases}[sys.argv[1]](*map(int, sys.argv[2:]))

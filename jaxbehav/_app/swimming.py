@@ -9,7 +9,7 @@ from .. import covariates, laws
 from .._data.arenas import Arena
 from .._data.recording import Recording
 from .._data.tracks import Tracks
-from .._errors import listing, quietly
+from .._errors import quietly
 from .._fitting.result import Fit
 from .._fitting.through_laws import decoding
 from .._fitting.through_laws.cautions import SHORT_BOUT, frames_a_bout
@@ -25,7 +25,7 @@ from .study import Study
 from .variables import Variable
 
 TRANSITIONS = (("passive", "left"), ("passive", "right"), ("left", "passive"), ("right", "passive"))
-# Of frames times animals. With more, the fit would take over a quarter of an hour.
+# Of frames times animals. With more, the fit would take over half an hour.
 MOST_CELLS = 150_000
 LABELING = (
     "They were inferred from the positions through laws of motion, which were fitted too: a glide "
@@ -125,6 +125,6 @@ def brief_bursts(fit: Fit) -> tuple[list[str], list[str]]:
         and frames_a_bout(fit.model, source, exposure / max(switches, 1) / step) < SHORT_BOUT
     ]
     return brief, [
-        f"No claim is made of what ends a burst of {listing(brief)}: it lasts under "
-        f"{SHORT_BOUT:g} frames, and cannot be told from a slip of the tracker. Film faster."
+        f"No claim is made of what ends a burst to the {' or '.join(brief)}: on average it lasts "
+        f"under {SHORT_BOUT:g} frames, and is hard to tell from a slip of the tracker. Film faster."
     ] * bool(brief)

@@ -53,8 +53,8 @@ def _for_simulation(inquiry: Inquiry) -> Model:
         for pair, term in terms_of(model).items()
     }
     with computing(), quietly():
-        expected = Expected(sweep_over(fit.model, tracks, fit.max_gap))
-        cutting = THROUGH_LAWS.cutting([fit.model], tracks, fit.max_gap)
+        expected = Expected(sweep_over(model, tracks, fit.max_gap))
+        cutting = THROUGH_LAWS.cutting([model], tracks, fit.max_gap)
         found = regressed(with_terms(model, rates), expected, cutting, Options(), None)
         return hastened(found, None)[0]
 

@@ -10,6 +10,8 @@ import pytest
 import jaxbehav as jb
 from jaxbehav._app.command import main
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def demo(tmp_path_factory):

@@ -17,6 +17,7 @@ from ..._likelihoods.motion.sweeps import Start, Sweep, settled, swept, with_eno
 from ..._model.entry_terms import entry_terms, from_all_terms, with_all_terms, with_entry_terms
 from ..._model.model import Model, terms_of
 from ..._model.term import evolve, flat_coef
+from ..._progress import progress_bar
 from ..._rows.rows import Cutting
 from ..._rows.totals import Totals
 from ..options import Options
@@ -103,7 +104,8 @@ def _resumed(model: Model, cutting: Cutting) -> tuple[Sweep, Unknowns]:
 def with_constant_terms(model: Model, tracks: Tracks) -> Sweep:
     """The first part of a fit, which is enough to tell the states."""
     model = with_states(model, tracks)
-    sweep, _ = with_plain_terms(model, THROUGH_LAWS.cutting([model], tracks, None), lambda: None)
+    with progress_bar("Finding the states", None) as bar:
+        sweep, _ = with_plain_terms(model, THROUGH_LAWS.cutting([model], tracks, None), bar.update)
     return settled(dataclasses.replace(sweep, model=with_units(sweep, tracks)))
 
 

@@ -55,10 +55,9 @@ def compiled(function: Callable) -> Callable:
 
 
 def in_parallel(work: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
-    """The first runs alone, so that its kernels compile once."""
-    first, *rest = items
-    on_host = lambda item, _=None: jax.device_get(work(item))  # noqa: E731
-    return [on_host(first), *in_threads(on_host, rest, lambda: None, not is_cpu())]
+    return in_threads(
+        lambda item, _: jax.device_get(work(item)), list(items), lambda: None, not is_cpu()
+    )
 
 
 def as_kernels_need(model: Model) -> Model:
