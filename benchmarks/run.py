@@ -35,7 +35,11 @@ TABLES = {
         "fitting again",
         "hidden speed",
     ],
-    ("Work", "Measured", "Ratio", "Limit"): ["scaling groups", "hidden rows"]
+    ("Work", "Measured", "Ratio", "Limit"): [
+        "scaling groups",
+        "hidden rows",
+        "through_laws scaling",
+    ]
     + ["scaling data"] * ("--disk" in sys.argv),
     ("Work", "Measured", "Target"): ["engine share", "engine compiling"],
     RELEASE: ["release"] * ("--release" in sys.argv),

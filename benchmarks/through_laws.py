@@ -138,15 +138,18 @@ def memoryless(sets=50):
     print(pd.DataFrame({"mean z": z.mean(), "sd of z": z.std(), f"misses of {sets}": missed}))
 
 
-def scaling(duration=300):
+def scaling(duration=200):
     """The first fit compiles what the others use."""
     model, seconds = jb.examples.fish(), []
     for length in (duration, duration, 10 * duration):
         seen, began = filmed(model, PAIR, length, 25, key=0)[1], time.perf_counter()
         jb.fit(unknown(model), seen, likelihood="motion", penalty=None)
         seconds.append(time.perf_counter() - began)
-        print(f"{length} s of a pair: {seconds[-1]:.0f} s", flush=True)
-    print(f"Ten times the frames took {seconds[2] / seconds[1]:.1f} times as long.")
+    first, few, many = seconds
+    print(
+        f"| States from the laws, {10 * duration:,} s of a pair against {duration:,} s | "
+        f"{many:.0f} s against {few:.0f} s; a first call {first:.0f} s | {many / few:.1f} | 12 |"
+    )
 
 
 if __name__ == "__main__":

@@ -1,5 +1,7 @@
 """What an animal draws on entering a state, as a regression."""
 
+import dataclasses
+
 import equinox as eqx
 import matplotlib.pyplot as plt
 import numpy as np
@@ -7,6 +9,8 @@ import pytest
 import statsmodels.api as sm
 
 import jaxbehav as jb
+from jaxbehav._app.swimming import brief_bursts
+from jaxbehav._model.term import evolve
 from jaxbehav.distributions import Gamma, LogNormal, Normal
 
 
@@ -110,3 +114,13 @@ def test_hidden_draws_are_seen_through_the_motion():
     # Nearly all of a draw shows in the next frames, so the error is about that of 1,000 seen ones.
     least = 1 / (seen.variables["x"].std() * 1000**0.5)
     assert 0.8 * least < found.std_error["pace.mean.x"] < 1.6 * least
+
+
+def test_the_report_claims_nothing_of_what_ends_a_burst_of_under_two_frames():
+    """Left bursts last one frame, and right ones five."""
+    labels = np.tile(["passive"] * 9 + ["left"] + ["passive"] * 9 + ["right"] * 5, 30)
+    tracks = jb.Tracks.from_arrays(np.arange(len(labels)) / 25, labels)
+    with pytest.warns(jb.JaxbehavWarning):
+        fit = jb.fit(jb.Model(jb.Intercept()), tracks)
+    brief, (note,) = brief_bursts(dataclasses.replace(fit, model=evolve(fit.model, _interval=0.04)))
+    assert brief == ["left"] and "what ends a burst to the left:" in note
