@@ -14,6 +14,14 @@ jobs:
         with:
           python-version: ${{ matrix.python }}
       - run: bash .ci/run
+  slow-test:
+    runs-on: ubuntu-latest
+    steps:
+      - uses: actions/checkout@v4
+      - uses: actions/setup-python@v5
+        with:
+          python-version: "3.13"
+      - run: make slow-test
   # The Makefile needs a POSIX layout, so these install and test without it.
   other-systems:
     runs-on: ${{ matrix.os }}
@@ -29,5 +37,5 @@ jobs:
         with:
           python-version: "3.13"
       - run: python -m pip install --editable ".[test]"
-      - run: python -m pytest -n 2 --dist loadfile -q
-      - run: jaxbehav demo --out out/demo
+      - run: python -m pytest -n 2 --dist loadfile -q -m "not slow"
+      - run: jaxbehav demo --states bursts --out out/demo

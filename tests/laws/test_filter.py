@@ -12,6 +12,9 @@ import scipy.signal
 from statsmodels.tsa.statespace.kalman_filter import KalmanFilter
 
 import jaxbehav as jb
+from jaxbehav._fitting.through_laws.unknowns import unknowns_of
+from jaxbehav._likelihoods.motion.series import Scales
+from jaxbehav._likelihoods.motion.space import Space
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxbehav.JaxbehavWarning")
 DT, DRIFT = 0.05, np.array([[-0.5, 1.0, 0.0], [-1.0, -0.2, 0.0], [0.3, 0.0, -1.0]])
@@ -204,3 +207,13 @@ def test_the_gradient_by_a_law_is_that_of_finite_differences():
 def test_what_cannot_be_followed_is_refused(model, message):
     with pytest.raises(jb.InputError, match=message):
         jb.fit(model, pulled(1.0, seed=0, rows=50), likelihood="motion")
+
+
+def test_a_step_that_would_turn_left_bursts_to_the_right_is_mirrored():
+    laws, noise = jb.laws.burst_and_coast(), jb.Noise(tracking={"x": 0.1, "y": 0.1})
+    model = jb.examples.fish().with_motion(laws, noise=noise)
+    space = Space(("x", "y", "burst_turn", "heading", "speed"), 2)
+    unknowns = unknowns_of(model, model, space, Scales(0.04, np.ones(2), np.ones(2)))
+    swapped = {"passive": jb.laws.Coast(3.0), "left": laws["right"], "right": laws["left"]}
+    found = unknowns.facing_like(model.with_motion(swapped), model).motion
+    assert (found["left"].turn, found["right"].turn, found["passive"].friction) == (0.7, -0.7, 3)

@@ -8,7 +8,9 @@ _MEMORY, _RIDGE, _BOLDEST = 5, 0.02, 4.0
 class Anderson:
     """Each round proposes a point. The next is the mix of proposals that asks for least."""
 
-    def __init__(self) -> None:
+    def __init__(self, memory: int = _MEMORY) -> None:
+        """With no `memory` of earlier rounds, each proposal is taken as it is."""
+        self.memory = memory
         self.proposals: list[np.ndarray] = []
         self.steps: list[np.ndarray] = []
 
@@ -16,10 +18,8 @@ class Anderson:
         """`step` leads to the proposal, and is in standard errors."""
         if self.steps and self.steps[-1].shape != step.shape:
             self.proposals, self.steps = [], []
-        self.proposals, self.steps = (
-            [*self.proposals[-_MEMORY:], proposal],
-            [*self.steps[-_MEMORY:], step],
-        )
+        self.proposals = [*self.proposals, proposal][-self.memory - 1 :]
+        self.steps = [*self.steps, step][-self.memory - 1 :]
         if len(self.steps) == 1:
             return proposal
         changes, moves = np.diff(self.steps, axis=0), np.diff(self.proposals, axis=0)

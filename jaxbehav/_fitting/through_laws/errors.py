@@ -96,4 +96,6 @@ def errors_of(solved: Solved) -> Errors:
         information = _beside_laws(observed.information, intercepts, joint, free)
         posterior = with_hidden_states(rates.estimate.posterior, information)
     errors = curvature.errors(free)[:count] * _excess(solved, joint.diagonal(), free)
+    # Laws that were held short of their optimum are in doubt by that much more.
+    errors = np.hypot(errors, solved.move.step * solved.is_held)
     return Errors(errors, int(free[:count].sum()), posterior)

@@ -94,9 +94,11 @@ def _stepped(sweep: Sweep, unknowns: Unknowns, step: np.ndarray) -> Sweep:
     Real tracks have heavy tails, which inflate the information and so shorten the step.
     """
     model, vector = with_mean_rates(Expected(sweep)), unknowns.vector_of(sweep.model)
+    has_labels = not np.all(sweep.course.layout.series.allowed)
 
     def after(share: float) -> Sweep:
         moved = unknowns.model_at(model, unknowns.within_bounds(vector, share * step))
+        moved = moved if has_labels else unknowns.facing_like(moved, model)
         return swept(sweep.course, moved, sweep.following)
 
     for halvings in range(_MOST_HALVINGS):

@@ -63,16 +63,20 @@ def scores_of(
     by_window = unknowns.scores(np.concatenate([flat(slopes.values), *levels]))
     # A window in which the filter lost the animal altogether says nothing.
     by_window = np.where(np.isfinite(by_window).all(axis=1, keepdims=True), by_window, 0)
-    weights = _weights(by_window[:, np.isin(unknowns.column("kind"), (LAW, ENTRY))])
+    of_laws = by_window[:, np.isin(unknowns.column("kind"), (LAW, ENTRY))]
+    weights = _weights(of_laws, int(np.bincount(chunks).max()))
     each = np.repeat(weights, FRAMES)[None]
     by_row = [(np.nan_to_num(slope) * each, information) for slope, information in by_row]
     return Scores(by_window * weights[:, None], by_row)
 
 
-def _weights(by_window: np.ndarray) -> np.ndarray:
-    """Where the filter all but lost the animal, one window's score can drown all the others."""
+def _weights(by_window: np.ndarray, repeats: int) -> np.ndarray:
+    """Where the filter all but lost the animal, one window's score can drown all the others.
+
+    In a sample that `repeats` chunks, such a window must not be measured against its own copies.
+    """
     sizes = np.abs(by_window)
-    rank = max(_FEW_WINDOWS, sizes.any(axis=1).sum() // 100)
+    rank = max(_FEW_WINDOWS * repeats, sizes.any(axis=1).sum() // 100)
     limits = _MOST_EXCESS * np.sort(sizes, axis=0)[-rank]
     excess = np.divide(sizes, limits, out=np.zeros_like(sizes), where=limits > 0)
     return 1 / excess.max(axis=1, initial=1.0)
@@ -153,7 +157,7 @@ def bounded_step(
         error = curvature.information.diagonal() ** -0.5
     room, is_bounded = vector - lowest, np.isfinite(lowest)
     down = np.where(room < 2 * error, room, np.where(kind == LAW, 0.6, 0.9) * room)
-    up = np.maximum(np.where(kind == LAW, 2.0, 6.0) * vector, 3 * error)
+    up = np.maximum(np.where(kind == LAW, 0.6, 6.0) * vector, 3 * error)
     up = np.minimum(np.where(is_bounded, up, np.inf), highest - vector)
     on_logs = unknowns.column("is_log")
     return curvature.step(gradient, -np.where(on_logs, 0.7, down), np.where(on_logs, 0.7, up))

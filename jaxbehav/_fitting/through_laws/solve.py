@@ -38,6 +38,9 @@ CLOSE, _NEAR, _CLOSEST = 0.4, 0.25, 0.15
 _STALE = 1.5
 # The log-likelihood that a round may lose for each parameter, and the shares of a step to try.
 _SLACK, _SHARES = 1.0, (1.0, 0.4, 0.1)
+# The share of their step that the laws take, each time that they are stuck. With little noise in
+# the motion the filter remembers beyond a window, and whole steps overshoot.
+_PACES = (1.0, 0.35, 0.0)
 
 
 class Task(NamedTuple):
@@ -162,8 +165,12 @@ def _for_motion(
     return move, draws
 
 
-def _round(task: Task, sweep: Sweep, scorer: Scorer, last: Solved | None, is_held: bool) -> _Round:
-    """In the first, the sweep's model is plain, and the terms come from the task's."""
+def _round(task: Task, sweep: Sweep, scorer: Scorer, last: Solved | None, pace: float) -> _Round:
+    """In the first, the sweep's model is plain, and the terms come from the task's.
+
+    The laws take the share `pace` of their step.
+    """
+    is_held = not pace
     expected, unknowns, model, steps = Expected(sweep), scorer.unknowns, sweep.model, [np.zeros(1)]
     rates = information = None
     if model.transitions:
@@ -174,7 +181,7 @@ def _round(task: Task, sweep: Sweep, scorer: Scorer, last: Solved | None, is_hel
         model = with_entry_terms(model, draws.found.bound.model.rates)
         steps.append(draws.whitened)
     if not is_held:
-        model = unknowns.model_at(model, unknowns.vector_of(model) + move.step)
+        model = unknowns.model_at(model, unknowns.vector_of(model) + pace * move.step)
         steps.append(move.whitened)
     distance = max(np.sqrt(np.mean(step**2)) for step in steps) if last else np.inf
     solved = Solved(expected, unknowns, move, rates, information, draws, float(distance), is_held)
@@ -230,16 +237,19 @@ def solve_from(
 ) -> Solved:
     """From a sweep `with_plain_terms`."""
     scorer, anderson, distances, history = Scorer(unknowns), Anderson(), [], []
-    found, is_held = _round(task, sweep, scorer, None, False), False
+    paces = iter(_PACES)
+    pace = next(paces)
+    found = _round(task, sweep, scorer, None, pace)
     for _ in range(_MOST_ROUNDS):
         sweep = _next_sweep(sweep, found, anderson)
-        if not is_held and _motion_is_stuck(history, len(unknowns)):
-            is_held, anderson, distances = True, Anderson(), []
-        found = _round(task, sweep, scorer, found.solved, is_held)
+        if pace and _motion_is_stuck(history, len(unknowns)):
+            pace, distances, history = next(paces), [], []
+            anderson = Anderson(memory=0) if pace else Anderson()
+        found = _round(task, sweep, scorer, found.solved, pace)
         report()
         history.append((sweep.log_likelihood, found.solved.motion_distance))
         distances.append(found.solved.distance)
         has_stalled = len(distances) > 1 and distances[-1] > 0.8 * distances[-2]
-        if distances[-1] < (CLOSE if has_stalled else _NEAR if is_held else _CLOSEST):
+        if distances[-1] < (CLOSE if has_stalled else _CLOSEST if pace == 1 else _NEAR):
             break
     return found.solved

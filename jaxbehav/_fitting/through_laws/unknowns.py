@@ -159,6 +159,12 @@ class Unknowns:
     def vector_of(self, model: Model) -> np.ndarray:
         return self._all_of(model)[[unknown.places[0] for unknown in self.each]]
 
+    def facing_like(self, model: Model, started: Model) -> Model:
+        """Two mirror images can trade places without loss, and left would then mean right."""
+        vector, is_turn = self.vector_of(model), np.array([-1 in own.signs for own in self.each])
+        has_flipped = is_turn & (vector * self.vector_of(started) < 0)
+        return self.model_at(model, np.where(has_flipped, -vector, vector))
+
     def within_bounds(self, vector: np.ndarray, step: np.ndarray) -> np.ndarray:
         return (vector + step).clip(self.column("lowest"), self.column("highest"))
 
