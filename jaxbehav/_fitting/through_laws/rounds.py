@@ -97,7 +97,7 @@ def _stepped(sweep: Sweep, unknowns: Unknowns, step: np.ndarray) -> Sweep:
     has_labels = not np.all(sweep.course.layout.series.allowed)
 
     def after(share: float) -> Sweep:
-        moved = unknowns.model_at(model, unknowns.within_bounds(vector, share * step))
+        moved = unknowns.model_at(model, vector + share * step)
         moved = moved if has_labels else unknowns.facing_like(moved, model)
         return swept(sweep.course, moved, sweep.following)
 

@@ -138,8 +138,7 @@ def _with_numbers(model: Model, unknowns: Unknowns, numbers: np.ndarray) -> Mode
     flat = with_all_terms(model)
     if owners := tuple(terms_of(flat)):
         model = from_all_terms(model, Columns(flat, owners).with_coef(numbers[len(unknowns) :]))
-    bounds = unknowns.column("lowest"), unknowns.column("highest")
-    return unknowns.model_at(model, numbers[: len(unknowns)].clip(*bounds))
+    return unknowns.model_at(model, numbers[: len(unknowns)])
 
 
 def _for_rates(

@@ -165,15 +165,14 @@ class Unknowns:
         has_flipped = is_turn & (vector * self.vector_of(started) < 0)
         return self.model_at(model, np.where(has_flipped, -vector, vector))
 
-    def within_bounds(self, vector: np.ndarray, step: np.ndarray) -> np.ndarray:
-        return (vector + step).clip(self.column("lowest"), self.column("highest"))
-
     def scores(self, slopes: np.ndarray) -> np.ndarray:
         """From the slopes by every place, as places × lanes."""
         return np.array([own.signs @ slopes[list(own.places)] for own in self.each]).T
 
     def model_at(self, model: Model, vector: np.ndarray) -> Model:
+        """Within the bounds, as even rounding can take a variance below zero."""
         numbers, space = self._all_of(model), self.space
+        vector = vector.clip(self.column("lowest"), self.column("highest"))
         for unknown, value in zip(self.each, vector, strict=True):
             places, signs = list(unknown.places), np.array(unknown.signs)
             # The intercepts of two terms move together, but need not be equal.
