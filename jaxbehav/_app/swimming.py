@@ -84,7 +84,7 @@ def neighbors_place() -> list[Term]:
 
 def _of_bursts(variables: Sequence[Variable], arena: Arena | None) -> tuple[list[Term], list[Term]]:
     """The terms of a burst's turn, and those of its thrust."""
-    tested = {variable.name: variable.term for variable in variables}
+    tested: dict[str, Term] = {variable.name: variable.term for variable in variables}
     steering = [
         tested[name] for name in ("wall_distance", "bearing", "relative_heading") if name in tested
     ]
