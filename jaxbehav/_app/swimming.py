@@ -17,16 +17,20 @@ from .._fitting.through_laws.solve import with_constant_terms
 from .._machine import computing
 from .._model.bases import Linear, Spline
 from .._model.covariate import PairCovariate
+from .._model.draws import Draws
 from .._model.entry_terms import draws_of
-from .._model.model import Model, terms_of
+from .._model.model import Model, Shared, terms_of
 from .._model.term import Intercept, Term, evolve
-from ..distributions import Normal
+from ..distributions import Distribution, Normal
 from .study import Study
 from .variables import Variable
 
 TRANSITIONS = (("passive", "left"), ("passive", "right"), ("left", "passive"), ("right", "passive"))
 # Of frames times animals. With more, the fit would take over half an hour.
 MOST_CELLS = 150_000
+# The covariates that change sign in a mirror.
+_SIDED = {"wall_distance", "wall_bearing", "bearing", "relative_heading"}
+_SIDED |= {"neighbor_left", "neighbor_speed_left"}
 LABELING = (
     "They were inferred from the positions through laws of motion, which were fitted too: a glide "
     "that slows by friction is passive, and a kick with a thrust and a turn of its own is a burst, "
@@ -34,11 +38,15 @@ LABELING = (
 )
 
 
+def _mirrored(draws: dict[str, Distribution]) -> dict:
+    """A burst to the right is one to the left in a mirror, so the two differ only in their side."""
+    bases = Draws("left", draws).bases
+    sided = sorted({basis.name for basis in bases} & _SIDED)
+    return {"left": draws, "right": Shared("left", mirror=["burst_turn", *sided])}
+
+
 def _plain_model(study: Study) -> Model:
-    draws = {
-        state: {"burst_turn": Normal(mean=turn), "burst_k0": Normal()}
-        for state, turn in (("left", 0.5), ("right", -0.5))
-    }
+    draws = _mirrored({"burst_turn": Normal(mean=0.5), "burst_k0": Normal()})
     motion = laws.burst_and_coast(k0=None)
     rates = dict.fromkeys(TRANSITIONS, Intercept())
     return Model(rates, motion=motion, on_entry=draws, arena=study.arena)
@@ -104,15 +112,12 @@ def as_swimmers(rates: Model, swimmer: Model, variables: Sequence[Variable]) -> 
     """These rates with the swimmer's laws to start from, and with bursts that follow the scene."""
     steering, driving = _of_bursts(variables, swimmer.arena)
 
-    def draws(state: str) -> dict:
-        plain, found = draws_of(swimmer)[state], {}
-        for name, terms in (("burst_turn", steering), ("burst_k0", driving)):
-            level = Intercept(plain[name].mean)  # pyright: ignore
-            found[name] = evolve(plain[name], mean=sum(terms, level)) if terms else plain[name]
-        return found
-
-    entries = {state: draws(state) for state in ("left", "right")}
-    return evolve(swimmer, rates=terms_of(rates)).with_motion(swimmer.motion, on_entry=entries)
+    plain, draws = draws_of(swimmer)["left"], {}
+    for name, terms in (("burst_turn", steering), ("burst_k0", driving)):
+        level = Intercept(plain[name].mean)  # pyright: ignore
+        draws[name] = evolve(plain[name], mean=sum(terms, level)) if terms else plain[name]
+    model = evolve(swimmer, rates=terms_of(rates))
+    return model.with_motion(swimmer.motion, on_entry=_mirrored(draws))
 
 
 def brief_bursts(fit: Fit) -> tuple[list[str], list[str]]:

@@ -22,7 +22,7 @@ from .._fitting.through_laws.terms import expected_data
 from .._likelihoods.frames import Frames
 from .._likelihoods.motion.expected import Expected
 from .._likelihoods.motion.likelihood import THROUGH_LAWS, with_states
-from .._model.entry_terms import as_rates, draws_of, entry_terms
+from .._model.entry_terms import as_rates, channels_of, draws_of, entry_terms
 from .._model.model import Model
 from .._model.term import Intercept, with_intercept
 from .._processes import processes_for
@@ -35,11 +35,11 @@ from .held_out import Holdout, Scores, Splits, held_out_scores
 
 def _outline(model: Model) -> tuple:
     kinds = {
-        (state, variable): type(law).__name__
+        (state, variable): (type(law).__name__, draws.sign_of(variable))
         for state, draws in draws_of(model).items()
         for variable, law in draws.distributions.items()
     }
-    return set(model.transitions), kinds
+    return set(model.transitions), kinds, channels_of(model)
 
 
 def _require_same_laws(models: Mapping[str, Model]) -> None:

@@ -45,7 +45,7 @@ SAVED = {
         shares="_shares",
     ),
     "model.Shared": _saved(model.Shared, "transition mirror"),
-    "Draws": _saved(draws.Draws, "distributions"),
+    "Draws": _saved(draws.Draws, "distributions mirror"),
     "Noise": _saved(noise.Noise, "tracking motion wild lengthwise"),
     "term.Intercept": _saved(term.Intercept, "coef"),
     "term.Product": _saved(term.Product, "members coef"),

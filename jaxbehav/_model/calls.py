@@ -11,7 +11,7 @@ from . import design
 from .animal import Animal, Names, Reads, as_number
 from .draws import Draws
 from .kernels import watch
-from .model import Entry, Law, Model, Transition, bases_of, owner_of
+from .model import Entry, Law, Model, Transition, bases_of, entry_of, owner_of
 from .scene import Scene, trace
 from .term import Basis
 
@@ -25,7 +25,7 @@ def entries_of(model: Model) -> dict[str, list[Entry]]:
     """What happens on entering each state: its law's own `on_entry`, then the model's."""
     entries = {}
     for state in model.states:
-        found = [getattr(model.motion.get(state), "on_entry", None), model.on_entry.get(state)]
+        found = [getattr(model.motion.get(state), "on_entry", None), entry_of(model, state)]
         if any(fn is not None for fn in found):
             entries[state] = [fn for fn in found if fn is not None]
     return entries

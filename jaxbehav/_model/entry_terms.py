@@ -10,7 +10,7 @@ from .bases import Tiles
 from .covariate import Covariate, Variable
 from .distribution import Parameter, to_link
 from .draws import Draws
-from .model import Model, Transition, is_tracked, terms_of, with_terms
+from .model import Model, Shared, Transition, entry_of, is_tracked, terms_of, with_terms
 from .term import Term, evolve
 
 _NEVER = -50.0
@@ -31,17 +31,38 @@ class Channel(NamedTuple):
 
 
 def draws_of(model: Model) -> dict[str, Draws]:
-    return {s: entry for s, entry in sorted(model.on_entry.items()) if isinstance(entry, Draws)}
+    """Of every state that draws, whether or not it shares another's distributions."""
+    entries = ((state, entry_of(model, state)) for state in sorted(model.on_entry))
+    return {state: entry for state, entry in entries if isinstance(entry, Draws)}
+
+
+def sharing_states(model: Model, state: str) -> list[str]:
+    """Those that draw from this one's distributions, itself first."""
+    entries = sorted(model.on_entry.items())
+    return [
+        state,
+        *(s for s, own in entries if isinstance(own, Shared) and own.transition == state),
+    ]
 
 
 def entry_parameters(model: Model) -> dict[Channel, Parameter]:
-    """A mass at zero that was left out is no parameter: there is none."""
+    """A mass at zero that was left out is no parameter: there is none. Nor is a shared one."""
     return {
         Channel(state, variable, name, law._link(name)): value
-        for state, draws in draws_of(model).items()
+        for state, draws in sorted(model.on_entry.items())
+        if isinstance(draws, Draws)
         for variable, law in sorted(draws.distributions.items())
         for name, value in law._parameters().items()
         if not (name == "zero" and value is None)
+    }
+
+
+def channels_of(model: Model) -> dict[Channel, Channel]:
+    """Those of every state that draws, each with the one that holds its value."""
+    return {
+        holder._replace(state=state): holder
+        for holder in entry_parameters(model)
+        for state in sharing_states(model, holder.state)
     }
 
 
@@ -61,10 +82,15 @@ def with_entry_parameters(model: Model, values: Mapping[Channel, Parameter]) -> 
     return evolve(model, on_entry=entries)
 
 
-def as_rates(model: Model, terms: Mapping[Transition, Term]) -> Model:
-    """A model of these terms alone, for the engine to bind and to estimate."""
+def as_rates(model: Model, terms: Mapping[Transition, Term | Shared]) -> Model:
+    """A model of these terms alone, and of what shares them, for the engine to estimate."""
+    rates = dict(terms) | {
+        channel.owner: Shared(holder.owner, mirror=draws_of(model)[channel.state].mirror)
+        for channel, holder in channels_of(model).items()
+        if channel != holder and holder.owner in terms
+    }
     bare = evolve(model, motion={}, on_entry={}, noise=None, link="exp", _named=())
-    return evolve(bare, rates=dict(terms), transitions=tuple(terms))
+    return evolve(bare, rates=rates, transitions=tuple(rates))
 
 
 def entry_terms(model: Model) -> dict[Transition, Term]:

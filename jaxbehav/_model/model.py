@@ -38,14 +38,20 @@ class Shared(eqx.Module):
     """In `rates`: use the terms and coefficients of another transition, and fit both as one.
 
     The covariates named in `mirror` change sign, so that a right turn can be a mirrored left one.
+    In `on_entry` it takes a state, whose distributions it uses. There `mirror` may also name
+    variables that are drawn.
     """
 
-    transition: Transition = eqx.field(static=True)
+    transition: Any = eqx.field(static=True)
     mirror: tuple[str, ...] = eqx.field(static=True)
 
-    def __init__(self, transition: Transition, *, mirror: str | Sequence[str] = ()) -> None:
-        self.transition = _transition(transition)
+    def __init__(self, transition: Transition | str, *, mirror: str | Sequence[str] = ()) -> None:
+        is_state = isinstance(transition, str | int)
+        self.transition = as_name(transition) if is_state else _transition(transition)
         self.mirror = (mirror,) if isinstance(mirror, str) else tuple(mirror)
+
+
+OnEntry = Mapping[str, Entry | Mapping[str, Distribution] | Shared]
 
 
 def _by_state(name: str, functions: Mapping[str, _Function] | None) -> dict[str, _Function]:
@@ -56,13 +62,41 @@ def _by_state(name: str, functions: Mapping[str, _Function] | None) -> dict[str,
     return {as_name(state): fn for state, fn in functions.items()}
 
 
-def _entries(on_entry: Any) -> dict[str, Entry]:
-    if isinstance(on_entry, Mapping):
-        on_entry = {
-            state: Draws(state, entry) if isinstance(entry, Mapping) else entry
-            for state, entry in on_entry.items()
-        }
-    return _by_state("on_entry", on_entry)
+def _entries(on_entry: Any) -> dict[str, Entry | Shared]:
+    if not isinstance(on_entry, Mapping):
+        return {**_by_state("on_entry", on_entry)}
+    own = {
+        state: Draws(state, entry) if isinstance(entry, Mapping) else entry
+        for state, entry in on_entry.items()
+        if not isinstance(entry, Shared)
+    }
+    shared = {as_name(state): entry for state, entry in on_entry.items() if state not in own}
+    return {**_by_state("on_entry", own), **shared}
+
+
+def _require_mirrored(shared: Shared, bases: Iterable[Basis], drawn: Iterable[str] = ()) -> None:
+    known = {basis.key for basis in bases if basis.key == basis.name} | set(drawn)
+    for name in set(shared.mirror) - known - {basis.key for basis in bases}:
+        raise InputError(unknown("covariate to mirror called", name, sorted(known)))
+
+
+def _require_owners(model: "Model") -> None:
+    """Whatever is `Shared` must have something to share."""
+    for pair in model.transitions:
+        if isinstance(shared := model.rates[pair], Shared):
+            if not isinstance(term := model.rates.get(shared.transition), Term):
+                raise InputError(
+                    f"{pair} is shared with {shared.transition!r}, which has no terms of its own."
+                )
+            _require_mirrored(shared, term.bases)
+    for state, shared in model.on_entry.items():
+        if isinstance(shared, Shared):
+            if not isinstance(draws := model.on_entry.get(shared.transition), Draws):
+                raise InputError(
+                    f"on_entry for {state!r} is shared with {shared.transition!r}, which is no "
+                    "state with distributions of its own. Name a state that has a dict of them."
+                )
+            _require_mirrored(shared, draws.bases, draws.distributions)
 
 
 def _by_transition(rates: Any, transitions: Iterable[Transition] | None) -> Any:
@@ -102,7 +136,7 @@ class Model(eqx.Module):
         motion: A dict from a state to `law(me) -> {variable: derivative}`.
         on_entry: A dict from a state to `fn(me, key) -> {variable: value}`, or to a dict from a
             variable to the distribution that it is drawn from. `fit` fits those, and their
-            parameters may be terms.
+            parameters may be terms. With `Shared`, a state draws as another does.
         arena: Walls, for simulated animals and for likelihood="motion".
         transitions: With one term, the allowed (source, target). By default, those in the data.
         link: "exp" or "softplus": the rate as a function of the sum of the terms.
@@ -116,7 +150,7 @@ class Model(eqx.Module):
 
     rates: Any
     motion: dict[str, Law]
-    on_entry: dict[str, Entry]
+    on_entry: dict[str, Entry | Shared]
     arena: Arena | None
     transitions: tuple[Transition, ...] = eqx.field(static=True)
     link: str = eqx.field(static=True)
@@ -138,7 +172,7 @@ class Model(eqx.Module):
         rates: Term | Mapping[Any, Term | Shared],
         *,
         motion: Mapping[str, Law] | None = None,
-        on_entry: Mapping[str, Entry | Mapping[str, Distribution]] | None = None,
+        on_entry: OnEntry | None = None,
         arena: Arena | None = None,
         transitions: Iterable[Transition] | None = None,
         link: str = "exp",
@@ -178,17 +212,7 @@ class Model(eqx.Module):
         for state in self.noise.motion if self.noise and self.states else ():
             if state not in self.states:
                 raise InputError(f"noise: {unknown('state', state, self.states)}")
-        for pair in self.transitions:
-            shared = self.rates[pair]
-            if isinstance(shared, Shared):
-                term = self.rates.get(shared.transition)
-                if not isinstance(term, Term):
-                    raise InputError(
-                        f"{pair} is shared with {shared.transition}, which has no terms of its own."
-                    )
-                for name in set(shared.mirror) - {basis.key for basis in term.bases}:
-                    known = {basis.name for basis in term.bases if basis.key == basis.name}
-                    raise InputError(unknown("covariate to mirror called", name, sorted(known)))
+        _require_owners(self)
 
     @property
     def states(self) -> tuple[str, ...]:
@@ -200,7 +224,7 @@ class Model(eqx.Module):
         self,
         motion: Mapping[str, Law],
         *,
-        on_entry: Mapping[str, Entry | Mapping[str, Distribution]] | None = None,
+        on_entry: OnEntry | None = None,
         arena: Arena | None = None,
         noise: Noise | None = None,
     ) -> "Model":
@@ -247,6 +271,15 @@ def owner_of(model: Model, pair: Transition) -> tuple[Transition, tuple[str, ...
     """The transition that holds this one's coefficients, and the covariates to mirror."""
     rate = model.rates[pair]
     return (rate.transition, rate.mirror) if isinstance(rate, Shared) else (pair, ())
+
+
+def entry_of(model: Model, state: str) -> Entry | None:
+    """The model's own `on_entry` function for a state."""
+    entry: Any = model.on_entry.get(state)
+    if isinstance(entry, Shared):
+        draws: Any = model.on_entry[entry.transition]
+        return draws.mirrored(entry.mirror)
+    return entry
 
 
 def terms_of(model: Model) -> dict[Transition, Term]:

@@ -16,7 +16,7 @@ from ..._likelihoods.interface import Likelihood
 from ..._likelihoods.objective import Coef, Objective
 from ..._likelihoods.rates import predictors_of
 from ..._model.entry_terms import as_rates
-from ..._model.model import Model, Transition
+from ..._model.model import Model, Transition, owner_of, terms_of
 from ..._model.scene import Scene
 from ..._model.term import evolve
 from ..._rows.binding import Bound
@@ -60,19 +60,21 @@ class OfEntries(Likelihood[Rows]):
     def independent_parts(self, model: Model) -> list[tuple[Transition, ...]]:
         """Those of one variable in one state go together."""
         parts = {}
-        for state, name in model.transitions:
+        for state, name in terms_of(model):
             parts.setdefault((state, name.rpartition(".")[0]), []).append((state, name))
         return [tuple(owners) for owners in parts.values()]
 
     def objective(self, columns: Columns, data: Dataset, is_penalized: bool) -> Objective:
-        own = as_rates(
-            columns.model, {owner: columns.model.rates[owner] for owner in columns.owners}
-        )
+        flat = columns.model
+        pairs = (pair for pair in flat.transitions if owner_of(flat, pair)[0] in columns.owners)
+        own = as_rates(flat, {pair: flat.rates[pair] for pair in pairs})
         return _FromGiven(self, Columns(own, columns.owners, columns.shift), data)
 
     def etas(self, model: Model, rows: Rows) -> dict[str, Float[Array, " n"]]:
         etas = {rows.scene.names.states[t]: eta for t, eta in predictors_of(model, rows).items()}
-        return {name: eta * self.units[rows.source, name] for name, eta in etas.items()}
+        return {
+            n: eta * self.units[owner_of(model, (rows.source, n))[0]] for n, eta in etas.items()
+        }
 
 
 def entry_cutting(

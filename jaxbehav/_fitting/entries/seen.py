@@ -18,6 +18,7 @@ from ..._model.entry_terms import (
     as_rates,
     draws_of,
     entry_parameters,
+    sharing_states,
     with_all_terms,
     with_entry_parameters,
 )
@@ -62,8 +63,8 @@ class Sightings(NamedTuple):
 
 
 def drawn_in(model: Model) -> list[tuple[str, str]]:
-    """Each state with each variable that is drawn on entering it."""
-    return [(s, v) for s, draws in draws_of(model).items() for v in sorted(draws.distributions)]
+    """Each state that has distributions of its own, with each variable that they are for."""
+    return list(dict.fromkeys(channel[:2] for channel in entry_parameters(model)))
 
 
 def _with_next_value(recording: Recording, variable: str) -> Recording:
@@ -85,14 +86,15 @@ def _terms(model: Model, state: str, variable: str) -> dict[Transition, Term]:
     }
 
 
-def _before_entries(cutting: Cutting, state: str) -> list[tuple]:
+def _before_entries(cutting: Cutting, state: str, sign: int) -> list[tuple]:
     """The last row of each bout before one of this state, as `entry_cutting` takes them."""
     code, blocks = cutting.plan.names.states.index(state), []
     for rows in rows_of(cutting):
         kept = np.flatnonzero(np.asarray(rows.switches[code] * rows.scene.me[_IS_DRAWN]))
         if len(kept):
             own = taken(rows, kept)
-            blocks.append((state, own.scene, np.ones(len(kept)), own.tag))
+            scene = evolve(own.scene, me=own.scene.me | {_DRAWN: sign * own.scene.me[_DRAWN]})
+            blocks.append((state, scene, np.ones(len(kept)), own.tag))
     return blocks
 
 
@@ -133,6 +135,20 @@ def _drawing_only(model: Model, drawn: tuple[str, str]) -> Model:
     )
 
 
+def _signs(models: Sequence[Model], drawn: tuple[str, str]) -> dict[str, int]:
+    """Of the variable, in each state that shares its distribution."""
+    first, *others = (
+        {own: draws_of(model)[own].sign_of(drawn[1]) for own in sharing_states(model, drawn[0])}
+        for model in models
+    )
+    if any(own != first for own in others):
+        raise InputError(
+            f"The models share the draws of {drawn[0]!r} in different ways, so their scores would "
+            "not be of the same data. Share and mirror the same variables in each."
+        )
+    return first
+
+
 def sightings(
     models: Sequence[Model],
     tracks: Tracks,
@@ -152,7 +168,8 @@ def sightings(
     names = names_for([with_all_terms(model) for model in models], ahead)
     flats = [as_rates(model, own) for model, own in zip(models, terms, strict=True)]
     cutting = Cutting(ahead, plan_cutting(flats, ahead, options.max_gap, _add_reads, names), tagger)
-    blocks = _before_entries(cutting, state)
+    signs = _signs(models, drawn)
+    blocks = [block for own in signs.items() for block in _before_entries(cutting, *own)]
     values = np.concatenate([[], *(scene.me[_DRAWN] for _, scene, *_ in blocks)])
     laws = [draws_of(model)[state][variable] for model in models]
     likelihoods = []
@@ -163,7 +180,8 @@ def sightings(
         likelihoods.append(Seen(units, law._with(dict.fromkeys(law._parameters())), variable))
     rows = entry_cutting(cutting, sorted({owner for own in terms for owner in own}), blocks)
     data = likelihoods[0].dataset(flats, rows)
-    return Sightings(data, likelihoods, flats, _lost_note(tracks, drawn, data.count(state)))
+    notes = [note for own in signs for note in _lost_note(tracks, (own, variable), data.count(own))]
+    return Sightings(data, likelihoods, flats, notes)
 
 
 def _lost_note(tracks: Tracks, drawn: tuple[str, str], used: int) -> list[str]:

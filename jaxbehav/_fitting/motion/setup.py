@@ -13,7 +13,7 @@ from ..._data.tracks import Tracks
 from ..._errors import InputError, listing, unknown
 from ..._model.animal import Names, Reads
 from ..._model.calls import defaults_of, entry_writes, law_moves
-from ..._model.model import Entry, Law, Model
+from ..._model.model import Entry, Law, Model, entry_of
 from ..._model.term import evolve
 from ...laws import Burst
 from .objective import Objective
@@ -61,7 +61,7 @@ def objective_of(
     _require_bouts(tracks, states)
     variables = [variables] if isinstance(variables, str) else variables
     tracks._require(*(variables or ()), purpose="fit_motion")
-    law, entry = model.motion[states[0]], model.on_entry.get(states[0])
+    law, entry = model.motion[states[0]], entry_of(model, states[0])
     law = evolve(law, draws=None, entry_speeds=None) if type(law) is Burst else law
     roles = _roles(model, tracks, states, law, variables)
     segments = _segments(model, tracks, _needs(roles, states, entry), max_gap)
@@ -113,7 +113,7 @@ def _roles(
 def _set_on_entry(model: Model, law: Law, state: str, names: Names, reads: Reads) -> set[str]:
     """The variables that entering the state sets. What it reads is added to `reads`."""
     entered: set[str] = set()
-    for fn in (getattr(law, "on_entry", None), model.on_entry.get(state)):
+    for fn in (getattr(law, "on_entry", None), entry_of(model, state)):
         if fn is not None:
             entered |= entry_writes(fn, state, names, reads)
     return entered

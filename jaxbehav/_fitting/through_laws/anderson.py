@@ -14,6 +14,10 @@ class Anderson:
         self.proposals: list[np.ndarray] = []
         self.steps: list[np.ndarray] = []
 
+    def forget(self) -> None:
+        """All but the last round."""
+        self.proposals, self.steps = self.proposals[-1:], self.steps[-1:]
+
     def mixed(self, proposal: np.ndarray, step: np.ndarray) -> np.ndarray:
         """`step` leads to the proposal, and is in standard errors."""
         if self.steps and self.steps[-1].shape != step.shape:

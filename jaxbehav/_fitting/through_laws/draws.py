@@ -11,12 +11,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._likelihoods.motion.dynamics import Fields
 from ..._likelihoods.motion.expected import Expected
-from ..._likelihoods.motion.sweeps import FRAMES
+from ..._likelihoods.motion.sweeps import FRAMES, Sweep
 from ..._likelihoods.motion.switching import arriving_in
 from ..._model import design
-from ..._model.entry_terms import Channel, as_rates, entry_parameters, entry_terms, level_of
+from ..._model.entry_terms import (
+    Channel,
+    as_rates,
+    channels_of,
+    draws_of,
+    entry_parameters,
+    entry_terms,
+    level_of,
+    sharing_states,
+)
 from ..._model.kernels import kernel
 from ..._model.model import Model, Transition
 from ..._model.scene import Scene
@@ -58,37 +66,65 @@ def _working(
 ) -> tuple[np.ndarray, ...]:
     """The slope less its mean, which is the laws' step to take, and the curvature.
 
-    Each of the `kinds` of row keeps a share of its own of what a seen draw would tell.
+    All are by state, source and row. Each of the `kinds` of row keeps a share of its own of what a
+    seen draw would tell. Heavy tails can make that over one, and then less is believed.
     """
-    curvature, starts = chance * information, np.arange(0, slope.shape[1], FRAMES)
+    curvature, starts = chance * information, np.arange(0, slope.shape[-1], FRAMES)
     for own in (kinds == kind for kind in np.unique(kinds)):
         whole = max(curvature[own].sum(), 1e-300)
         centered = own * (slope - curvature * slope[own].sum() / whole)
-        told = (np.add.reduceat(centered.sum(axis=0), starts) ** 2).sum()
-        curvature = np.where(own, curvature * np.clip(told / whole, 1e-12, 1), curvature)
+        told = (np.add.reduceat(centered.sum(axis=1), starts, axis=1) ** 2).sum()
+        share = max(told / whole, 1e-12)
+        slope = np.where(own, slope / max(share, 1), slope)
+        curvature = np.where(own, curvature * min(share, 1 / share), curvature)
     return slope - curvature * slope.sum() / max(curvature.sum(), 1e-300), curvature
 
 
-def _by_speed(fields: Fields, chance: np.ndarray) -> np.ndarray:
+def _by_speed(sweep: Sweep, chance: np.ndarray) -> np.ndarray:
     """Equal shares of the entries. The slower an animal is, the less its path shows of a turn."""
-    count = int(min(_MOST_KINDS, chance.sum() // _LEAST_OF_A_KIND))
-    if "speed" not in fields or count < 2:
+    count, space = int(min(_MOST_KINDS, chance.sum() // _LEAST_OF_A_KIND)), sweep.course.space
+    if "speed" not in space.variables or count < 2:
         return np.zeros(chance.shape, int)
-    speed, shares = np.asarray(fields["speed"]), np.arange(1, count) / count
+    speed = np.broadcast_to(sweep.found.middle.mean[space.index("speed")], chance.shape)
+    shares = np.arange(1, count) / count
     return np.digitize(speed, np.quantile(speed, shares, weights=chance, method="inverted_cdf"))
 
 
+def _entries_to(expected: Expected, state: str) -> np.ndarray:
+    """The chance of each, by source and row."""
+    states = expected.sweep.model.states
+    return expected.ways[:, states.index(state)] * (np.array(states) != state)[:, None]
+
+
 @kernel
-def _predictor(term: Term, scene: Scene) -> Array:
-    return design.predictor(term, design.values_of(term, scene), scene.present.shape[1])
+def _predictor(term: Term, scene: Scene, mirror: tuple[str, ...]) -> Array:
+    return design.predictor(term, design.values_of(term, scene, mirror), scene.present.shape[1])
 
 
-def _last_predictor(channel: Channel, parameter: object, scene: Scene) -> np.ndarray:
+def _last_predictor(
+    channel: Channel, parameter: object, scene: Scene, mirror: tuple[str, ...]
+) -> np.ndarray:
     count = scene.present.shape[1]
     if not isinstance(parameter, Term):
         return np.full(count, level_of(channel, parameter))
     rows = np.resize(np.arange(count), -(-count // 4096) * 4096).reshape(-1, 4096)
-    return np.concatenate([_predictor(parameter, taken(scene, own)) for own in rows])[:count]
+    return np.concatenate([_predictor(parameter, taken(scene, r), mirror) for r in rows])[:count]
+
+
+def _working_columns(
+    expected: Expected, scores: Scores, state: str, wanted: set[Transition]
+) -> dict[str, np.ndarray]:
+    """By source and row. States that share a parameter have one mean slope, and one curvature."""
+    model, columns = expected.sweep.model, {}
+    channels, count = channels_of(model), expected.ways.shape[-1]
+    for holder in (h for c, h in channels.items() if c.state == state and h.owner in wanted):
+        states = sharing_states(model, holder.state)
+        by_row = np.stack([scores.by_row[holder._replace(state=s)] for s in states], axis=1)
+        chance = np.stack([_entries_to(expected, own) for own in states])
+        found = _working(*by_row[..., :count], chance, _by_speed(expected.sweep, chance))
+        for prefix, values in zip((_SLOPE, _CURVATURE), found, strict=True):
+            columns[prefix + holder.owner[1]] = values[states.index(state)]
+    return columns
 
 
 def _scenes(
@@ -97,25 +133,20 @@ def _scenes(
     sweep, tags = expected.sweep, expected.tags(cutting)
     course, parameters = sweep.course, entry_parameters(sweep.model)
     everything = course.series_at(np.arange(len(course.layout)), sweep.start.known)
-    for number, state in enumerate(sweep.model.states):
-        chance = expected.ways[:, number] * (np.arange(len(sweep.model.states)) != number)[:, None]
+    for state, draws in draws_of(sweep.model).items():
+        chance = _entries_to(expected, state)
         kept = np.nonzero(chance * ~expected.lacking > _UNLIKELY)
-        fields = arriving_in(course.space, sweep.found.middle, number)
-        scene, own = expected.scene_at(everything, fields, kept), {}
-        for (channel, parameter), by_row in zip(parameters.items(), scores.by_row, strict=True):
-            if channel.state == state and channel.owner in wanted and len(kept[0]):
-                name, count = channel.owner[1], chance.shape[1]
-                slope, information = (each[:, :count] for each in by_row)
-                slope, curvature = _working(slope, information, chance, _by_speed(fields, chance))
-                own |= {_SLOPE + name: slope[kept], _CURVATURE + name: curvature[kept]}
-                own[_LAST + name] = _last_predictor(channel, parameter, scene)
-        if own:
-            yield (
-                state,
-                evolve(scene, me=scene.me | own),
-                chance[kept],
-                None if tags is None else tags[..., kept[1]],
-            )
+        own = {k: v[kept] for k, v in _working_columns(expected, scores, state, wanted).items()}
+        if not (own and len(kept[0])):
+            continue
+        fields = arriving_in(course.space, sweep.found.middle, sweep.model.states.index(state))
+        scene = expected.scene_at(everything, fields, kept)
+        for channel, holder in channels_of(sweep.model).items():
+            if channel.state == state and holder.owner in wanted:
+                last = _last_predictor(holder, parameters[holder], scene, draws.mirror)
+                own[_LAST + holder.owner[1]] = last
+        tag = None if tags is None else tags[..., kept[1]]
+        yield state, evolve(scene, me=scene.me | own), chance[kept], tag
 
 
 def working_rows(

@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._likelihoods.motion.sweeps import FRAMES, swept
+from ..._likelihoods.motion.sweeps import FRAMES
 from ..posterior import Posterior
+from .gains import excess_of
 from .information import observed_information
 from .scoring import Curvature, sampled_information
 from .solve import Solved
@@ -13,8 +14,6 @@ from .terms import with_hidden_states
 
 # For each unknown, so that a standard error is right to a few percent.
 _WINDOWS = 24
-# The curvature is measured over this many standard errors to each side, which evens out roughness.
-_REACH, _MOST_EXCESS = 6.0, 20.0
 
 
 class Errors(NamedTuple):
@@ -42,25 +41,6 @@ def _is_free(solved: Solved, told: np.ndarray) -> np.ndarray:
     free[: len(unknowns)] &= ~np.isclose(vector, unknowns.column("lowest"), 1e-6, 0)
     free[: len(unknowns)] &= vector < unknowns.column("highest") * (1 - 1e-6)
     return free
-
-
-def _excess(solved: Solved, information: np.ndarray, free: np.ndarray) -> np.ndarray:
-    """For each unknown, the scores' variance over the log-likelihood's curvature, if that is more.
-
-    The two are equal for a model that is right. Heavy tails raise the first, and the error with it.
-    """
-    sweep, unknowns = solved.expected.sweep, solved.unknowns
-    vector, excess = unknowns.vector_of(sweep.model), np.ones(len(unknowns))
-    room = np.minimum(vector - unknowns.column("lowest"), unknowns.column("highest") - vector)
-    for number in np.flatnonzero(free[: len(unknowns)]):
-        reach = min(_REACH, room[number] * information[number] ** 0.5 / 2)
-        if reach > _REACH / 2:
-            step = (np.arange(len(vector)) == number) * reach / information[number] ** 0.5
-            models = (unknowns.model_at(sweep.model, vector + side * step) for side in (-1, 1))
-            ends = sum(swept(sweep.course, model, sweep.start).log_likelihood for model in models)
-            fall = 2 * sweep.log_likelihood - ends
-            excess[number] = max(reach**2 / max(fall, reach**2 / _MOST_EXCESS), 1.0)
-    return excess
 
 
 def _inverse_root(matrix: np.ndarray) -> np.ndarray:
@@ -95,7 +75,8 @@ def errors_of(solved: Solved) -> Errors:
         intercepts = np.unique(rates.columns.intercept)
         information = _beside_laws(observed.information, intercepts, joint, free)
         posterior = with_hidden_states(rates.estimate.posterior, information)
-    errors = curvature.errors(free)[:count] * _excess(solved, joint.diagonal(), free)
+    excess = excess_of(solved.expected.sweep, solved.unknowns, (joint.diagonal() * free)[:count])
+    errors = curvature.errors(free)[:count] * excess
     # Laws that were held short of their optimum are in doubt by that much more.
     errors = np.hypot(errors, solved.move.step * solved.is_held)
     return Errors(errors, int(free[:count].sum()), posterior)

@@ -9,8 +9,7 @@ from ..._likelihoods.motion.likelihood import THROUGH_LAWS, with_states
 from ..._likelihoods.motion.sweeps import settled
 from ..._machine import computing
 from ..._model.entry_terms import with_all_terms
-from ..._model.model import Model, bases_of
-from ..._model.term import evolve
+from ..._model.model import Model, bases_of, terms_of, with_terms
 from ..._processes import processes_for
 from ..._progress import progress_bar
 from ..._rows.groups import Groups
@@ -39,7 +38,7 @@ def _draws(solved: Solved, clusters: np.ndarray | None, length_unit: str | None)
         return None
     found = solved.draws.found
     now = with_all_terms(solved.expected.sweep.model).rates
-    flat = evolve(found.bound.model, rates={o: now[o] for o in found.bound.model.transitions})
+    flat = with_terms(found.bound.model, {o: now[o] for o in terms_of(found.bound.model)})
     return draws_fit(
         [found._replace(bound=found.bound._replace(model=flat))], [clusters], length_unit
     )

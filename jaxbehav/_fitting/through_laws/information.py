@@ -1,5 +1,6 @@
 """What the frames tell of the rates, which is less than the states would if they were seen."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import jax
@@ -22,6 +23,7 @@ from ..._rows.chunks import taken
 _ROWS_AT_ONCE = 1024
 # No direction is taken to keep less than this share of what the states would tell.
 _LEAST_KEPT = 1e-3
+_UNLIKELY = 1e-4
 Slopes = Float[Array, "n source target size"]
 
 
@@ -68,40 +70,77 @@ def _by_coefficient(model: Model, found: Filtered, series: Series) -> Slopes:
     return total.swapaxes(2, 3)
 
 
-def _frame_scores(
-    model: Model, carried: Array, found: Filtered, series: Series, usable: Array
-) -> tuple[Array, Array]:
-    """It carries the expected score given each state. A frame's own score is how it moves that."""
+class _Scores(NamedTuple):
+    """By the columns of all the rates."""
 
-    def step(carried: Array, row: tuple) -> tuple[Array, Array]:
+    # How far each frame moves the score that is expected.
+    by_frame: Float[Array, "n size"]
+    # How far each branch is from the score that is expected given its target.
+    by_branch: Slopes
+
+
+def _scores(
+    model: Model, carried: Array, found: Filtered, series: Series, usable: Array
+) -> tuple[Array, _Scores]:
+    """It carries the expected score given each state."""
+
+    def step(carried: Array, row: tuple) -> tuple[Array, _Scores]:
         slopes, weights, chances = row
-        carried = (weights[:, :, None] * (carried[:, None] + slopes)).sum(axis=0)
+        by_branch = carried[:, None] + slopes
+        carried = (weights[:, :, None] * by_branch).sum(axis=0)
         score = (chances[:, None] * carried).sum(axis=0)
-        return carried - score[None], score
+        return carried - score[None], _Scores(score, by_branch - carried[None])
 
     slopes = _by_coefficient(model, found, series) * usable.T[:, :, None, None]
     rows = slopes, jnp.moveaxis(found.weights, -1, 0), found.chances.T
     return jax.lax.scan(step, carried, rows)
 
 
-def observed_information(expected: Expected, columns: Columns) -> Observed:
+def _scores_in_turn(expected: Expected, columns: Columns) -> Iterator[tuple[np.ndarray, _Scores]]:
+    """Some rows at a time, with their numbers."""
     sweep, count = expected.sweep, len(expected.sweep.course.layout)
     model, found = as_kernels_need(sweep.model), sweep.found._replace(switching=None)
-    carried, total = np.zeros((len(model.states), columns.size)), np.zeros((columns.size,) * 2)
-    levels = []
+    carried = np.zeros((len(model.states), columns.size))
     for first in range(0, count, _ROWS_AT_ONCE):
         rows = np.arange(first, first + _ROWS_AT_ONCE)
-        rows = np.where(rows < count, rows, 0)
+        rows, used = np.where(rows < count, rows, 0), count - first
         series = sweep.course.series_at(rows, sweep.start.known)
-        carried, scores = compiled(_frame_scores)(
+        carried, scores = compiled(_scores)(
             model, carried, taken(found, rows), series, expected.usable[:, rows]
         )
-        scores = np.nan_to_num(np.asarray(scores)[: count - first], posinf=0, neginf=0)
-        total += scores.T @ scores
-        levels.append(scores[:, np.unique(columns.intercept)])
+        yield rows[:used], _Scores(*(np.asarray(own)[:used] for own in scores))
+
+
+def _squared(scores: Float[np.ndarray, "n size"], columns: Columns) -> np.ndarray:
+    """By the centred columns."""
     centering = np.eye(columns.size)
     centering[np.arange(columns.size), columns.intercept] -= columns.shift
-    return Observed(centering @ total @ centering.T, np.concatenate(levels).T)
+    return centering @ (scores.T @ scores) @ centering.T
+
+
+def _finite(scores: Array | np.ndarray) -> np.ndarray:
+    return np.nan_to_num(np.asarray(scores), posinf=0, neginf=0)
+
+
+def observed_information(expected: Expected, columns: Columns) -> Observed:
+    total, levels = np.zeros((columns.size,) * 2), []
+    for _, scores in _scores_in_turn(expected, columns):
+        total += _squared(by_frame := _finite(scores.by_frame), columns)
+        levels.append(by_frame[:, np.unique(columns.intercept)])
+    return Observed(total, np.concatenate(levels).T)
+
+
+def missing_information(expected: Expected, columns: Columns) -> np.ndarray:
+    """The variance of the states' score given the frames (Louis 1982), which is what slows EM.
+
+    Unlike the frames' own information, it is steady where switches are few.
+    """
+    total = np.zeros((columns.size,) * 2)
+    for rows, scores in _scores_in_turn(expected, columns):
+        ways = np.moveaxis(expected.ways[..., rows], -1, 0)
+        likely = ways > _UNLIKELY
+        total += _squared(_finite(scores.by_branch[likely]) * ways[likely, None] ** 0.5, columns)
+    return total
 
 
 def within(

@@ -9,6 +9,7 @@ from ..._likelihoods.motion.expected import Expected
 from ..._likelihoods.motion.sweeps import Sweep, swept
 from ..._model.model import Model
 from ..._model.term import evolve
+from .gains import gain
 from .scoring import Curvature, Scores, bounded_step, sampled_information, scores_of
 from .starts import with_constant_rates
 from .unknowns import Unknowns
@@ -102,12 +103,12 @@ def _stepped(sweep: Sweep, unknowns: Unknowns, step: np.ndarray) -> Sweep:
         return swept(sweep.course, moved, sweep.following)
 
     for halvings in range(_MOST_HALVINGS):
-        if (found := after(0.5**halvings)).log_likelihood > sweep.log_likelihood - _SLACK:
+        if gain(found := after(0.5**halvings), sweep) > -_SLACK:
             break
     else:
         return after(0.0)
     for share in () if halvings else _FURTHER:
-        if (further := after(share)).log_likelihood < found.log_likelihood + _SLACK:
+        if gain(further := after(share), found) < _SLACK:
             break
         found = further
     return found
@@ -119,7 +120,7 @@ def climbed(sweep: Sweep, unknowns: Unknowns, most: int, report: Callable[[], ob
     for _ in range(most):
         move = scorer.move(sweep)
         last, sweep = sweep, _stepped(sweep, unknowns, move.step)
-        gains.append(sweep.log_likelihood - last.log_likelihood)
+        gains.append(gain(sweep, last))
         report()
         if max(gains[-2:]) < len(unknowns) / 2 or max(gains[-1], move.length**2) < len(unknowns):
             break

@@ -15,14 +15,16 @@ from ..._likelihoods.motion.sweeps import (
     slopes_of,
 )
 from ..._likelihoods.motion.switching import Moments, place_of, slopes_of_moments
-from ..._model.entry_terms import entry_parameters
+from ..._model.entry_terms import Channel, channels_of
 from ..._rows.chunks import joined, taken
-from .unknowns import ENTRY, LAW, Unknowns, flat
+from .unknowns import LAW, Unknowns, flat
 
 # With under this share of its own information left by the others, a parameter is not told apart.
 _TANGLED = 1e-9
 # No window's score counts for more than this many times that of the few that come next.
 _MOST_EXCESS, _FEW_WINDOWS = 2.0, 5
+# No draw's score is over this many standard deviations of what it would be, were the draw seen.
+_MOST_SURPRISE = 5.0
 
 
 class Scores(NamedTuple):
@@ -31,11 +33,11 @@ class Scores(NamedTuple):
     by_window: np.ndarray
     # For each channel of the draws, by source state and row: the slope by its linear predictor,
     # and the information that a draw would give of that, were it seen.
-    by_row: list[tuple[np.ndarray, np.ndarray]]
+    by_row: dict[Channel, tuple[np.ndarray, np.ndarray]]
 
 
-def _of_channels(sweep: Sweep, chunks: Sequence[int], by_draws: dict) -> list[tuple]:
-    course, model, found = sweep.course, sweep.model, []
+def _of_channels(sweep: Sweep, chunks: Sequence[int], by_draws: dict) -> dict[Channel, tuple]:
+    course, model, found = sweep.course, sweep.model, {}
     if not by_draws:
         return found
 
@@ -44,14 +46,24 @@ def _of_channels(sweep: Sweep, chunks: Sequence[int], by_draws: dict) -> list[tu
         return compiled(slopes_of_moments)(as_kernels_need(model), middle, sweep.series(chunk))
 
     rows = np.concatenate([course.rows_of(chunk) for chunk in chunks])
-    for channel, own in zip(
-        entry_parameters(model), joined(in_parallel(slopes, chunks)), strict=True
-    ):
+    for channel, own in zip(channels_of(model), joined(in_parallel(slopes, chunks)), strict=True):
         place = place_of(model, course.space, channel)
         pull, variance = by_draws[place], sweep.found.switching.draws[place].variance[:, rows]
         information = own.mean**2 / variance + (own.variance / variance) ** 2 / 2
-        found.append((pull.offset * own.mean + pull.variance * own.variance, information))
+        slope, most = (
+            pull.offset * own.mean + pull.variance * own.variance,
+            _MOST_SURPRISE * information**0.5,
+        )
+        found[channel] = slope.clip(-most, most), information
     return found
+
+
+def _of_levels(sweep: Sweep, by_channel: dict[Channel, np.ndarray]) -> list[np.ndarray]:
+    """The scores by each parameter of the draws, from all the states that share it."""
+    levels = {}
+    for channel, holder in channels_of(sweep.model).items():
+        levels[holder] = levels.get(holder, 0) + by_channel[channel]
+    return list(levels.values())
 
 
 def scores_of(
@@ -59,25 +71,26 @@ def scores_of(
 ) -> Scores:
     slopes = slopes_of(sweep, chunks, signs)
     by_row = _of_channels(sweep, chunks, slopes.draws)
-    levels = [slope.sum(axis=0).reshape(1, -1, FRAMES).sum(axis=2) for slope, _ in by_row]
-    by_window = unknowns.scores(np.concatenate([flat(slopes.values), *levels]))
+    by_channel = {c: s.sum(axis=0).reshape(-1, FRAMES).sum(axis=1) for c, (s, _) in by_row.items()}
+    by_window = unknowns.scores(np.vstack([flat(slopes.values), *_of_levels(sweep, by_channel)]))
     # A window in which the filter lost the animal altogether says nothing.
-    by_window = np.where(np.isfinite(by_window).all(axis=1, keepdims=True), by_window, 0)
-    of_laws = by_window[:, np.isin(unknowns.column("kind"), (LAW, ENTRY))]
-    weights = _weights(of_laws, int(np.bincount(chunks).max()))
+    is_finite = np.isfinite(by_window).all(axis=1, keepdims=True)
+    of_laws = np.column_stack([by_window[:, unknowns.column("kind") == LAW], *by_channel.values()])
+    by_window, of_laws = (np.where(is_finite, own, 0) for own in (by_window, of_laws))
+    weights = is_finite[:, 0] * window_weights(of_laws, int(np.bincount(chunks).max()))
     each = np.repeat(weights, FRAMES)[None]
-    by_row = [(np.nan_to_num(slope) * each, information) for slope, information in by_row]
+    by_row = {c: (np.nan_to_num(slope) * each, told) for c, (slope, told) in by_row.items()}
     return Scores(by_window * weights[:, None], by_row)
 
 
-def _weights(by_window: np.ndarray, repeats: int) -> np.ndarray:
+def window_weights(by_window: np.ndarray, repeats: int = 1) -> np.ndarray:
     """Where the filter all but lost the animal, one window's score can drown all the others.
 
     In a sample that `repeats` chunks, such a window must not be measured against its own copies.
     """
     sizes = np.abs(by_window)
-    rank = max(_FEW_WINDOWS * repeats, sizes.any(axis=1).sum() // 100)
-    limits = _MOST_EXCESS * np.sort(sizes, axis=0)[-rank]
+    rank = max(_FEW_WINDOWS * repeats, sizes.any(axis=1).sum() // 20)
+    limits = _MOST_EXCESS * np.sort(sizes, axis=0)[-min(rank, len(sizes))]
     excess = np.divide(sizes, limits, out=np.zeros_like(sizes), where=limits > 0)
     return 1 / excess.max(axis=1, initial=1.0)
 

@@ -1,7 +1,7 @@
 """From a model and positions to the optimum."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -23,7 +23,8 @@ from ..._rows.totals import Totals
 from ..options import Options
 from .anderson import Anderson
 from .draws import Regressions, regressed_draws
-from .information import observed_information
+from .gains import gain
+from .information import missing_information
 from .rounds import Move, Scorer, climbed, with_mean_rates, with_shares
 from .starts import first_sweep, with_plain_draws, with_usual_rates
 from .terms import Rates, hastened, regressed
@@ -36,8 +37,10 @@ _MOST_CLIMBS, _MOST_ROUNDS, _ROUNDS_TO_RESUME = 40, 30, 4
 CLOSE, _NEAR, _CLOSEST = 0.4, 0.25, 0.15
 # After a longer one, the rates' information is worked out again.
 _STALE = 1.5
-# The log-likelihood that a round may lose for each parameter, and the shares of a step to try.
-_SLACK, _SHARES = 1.0, (1.0, 0.4, 0.1)
+# The log-likelihood that a round may lose: a few units, and some for each parameter.
+_SLACK, _SLACK_EACH = 5.0, 0.1
+# The shares of a step to try.
+_SHARES = (1.0, 0.4)
 # The share of their step that the laws take, each time that they are stuck. With little noise in
 # the motion the filter remembers beyond a window, and whole steps overshoot.
 _PACES = (1.0, 0.35, 0.0)
@@ -56,7 +59,8 @@ class Solved(NamedTuple):
     unknowns: Unknowns
     move: Move
     rates: Rates | None
-    information: np.ndarray | None
+    # The rates' `missing_information`.
+    missing: np.ndarray | None
     draws: Regressions | None
     # From the optimum, in standard errors for each parameter.
     distance: float
@@ -127,6 +131,8 @@ class _Round(NamedTuple):
     solved: Solved
     proposal: Model
     whitened: np.ndarray
+    # With the rates' step alone, and that only as far as EM goes.
+    cautious: Model
 
 
 def _numbers(model: Model, unknowns: Unknowns) -> np.ndarray:
@@ -144,12 +150,12 @@ def _with_numbers(model: Model, unknowns: Unknowns, numbers: np.ndarray) -> Mode
 def _for_rates(
     task: Task, expected: Expected, last: Solved | None
 ) -> tuple[Rates, np.ndarray | None]:
-    """Their regression, and what the frames tell of them."""
+    """Their regression, and what the frames fail to tell of them."""
     model = expected.sweep.model if last else evolve(expected.sweep.model, rates=task.model.rates)
     rates = regressed(model, expected, task.cutting, task.options, last and last.rates)
-    if last is None or (last.information is not None and last.distance <= _STALE):
-        return rates, last and last.information
-    return rates, observed_information(expected, rates.columns).information
+    if last is None or (last.missing is not None and last.distance <= _STALE):
+        return rates, last and last.missing
+    return rates, missing_information(expected, rates.columns)
 
 
 def _for_motion(
@@ -171,20 +177,22 @@ def _round(task: Task, sweep: Sweep, scorer: Scorer, last: Solved | None, pace: 
     """
     is_held = not pace
     expected, unknowns, model, steps = Expected(sweep), scorer.unknowns, sweep.model, [np.zeros(1)]
-    rates = information = None
+    rates, missing, cautious = None, None, model
     if model.transitions:
-        rates, information = _for_rates(task, expected, last)
-        model, steps[0] = hastened(rates, information)
+        rates, missing = _for_rates(task, expected, last)
+        (model, steps[0]), (cautious, _) = hastened(rates, missing), hastened(rates, None)
     move, draws = _for_motion(task, expected, scorer, last)
     if draws and not is_held:
         model = with_entry_terms(model, draws.found.bound.model.rates)
+        cautious = cautious if last else model
         steps.append(draws.whitened)
     if not is_held:
         model = unknowns.model_at(model, unknowns.vector_of(model) + pace * move.step)
         steps.append(move.whitened)
     distance = max(np.sqrt(np.mean(step**2)) for step in steps) if last else np.inf
-    solved = Solved(expected, unknowns, move, rates, information, draws, float(distance), is_held)
-    return _Round(solved, with_shares(model, expected), np.concatenate(steps))
+    solved = Solved(expected, unknowns, move, rates, missing, draws, float(distance), is_held)
+    proposal, cautious = (with_shares(own, expected) for own in (model, cautious))
+    return _Round(solved, proposal, np.concatenate(steps), cautious)
 
 
 def _swept_twice(sweep: Sweep, model: Model) -> Sweep:
@@ -192,26 +200,28 @@ def _swept_twice(sweep: Sweep, model: Model) -> Sweep:
     return swept(sweep.course, model, swept(sweep.course, model, sweep.following).following)
 
 
-def _next_sweep(sweep: Sweep, found: _Round, anderson: Anderson) -> Sweep:
-    """EM's fixed point is not quite the filter's optimum, so only a large loss is taken back."""
-    (solved, proposal, whitened), unknowns = found, found.solved.unknowns
-    numbers, least = _numbers(proposal, unknowns), sweep.log_likelihood - _SLACK * len(whitened)
+def _tries(sweep: Sweep, found: _Round, anderson: Anderson) -> Iterator[Model]:
+    """The boldest first."""
+    solved, proposal, whitened, _ = found
     if not np.isfinite(solved.distance):
-        first = _swept_twice(sweep, proposal)
-        plain = unknowns.vector_of(proposal) - solved.move.step
-        return (
-            first
-            if first.log_likelihood > least
-            else _swept_twice(sweep, unknowns.model_at(proposal, plain))
-        )
-    now, numbers = _numbers(sweep.model, unknowns), anderson.mixed(numbers, whitened)
+        yield proposal
+        return
+    now, numbers = (_numbers(model, solved.unknowns) for model in (sweep.model, proposal))
+    mixed = anderson.mixed(numbers, whitened)
+    if mixed is not numbers:
+        yield _with_numbers(proposal, solved.unknowns, mixed)
+        anderson.forget()
     for share in _SHARES:
-        tried = _swept_twice(
-            sweep, _with_numbers(proposal, unknowns, now + share * (numbers - now))
-        )
-        if tried.log_likelihood > least:
+        yield _with_numbers(proposal, solved.unknowns, now + share * (numbers - now))
+
+
+def _next_sweep(sweep: Sweep, found: _Round, anderson: Anderson) -> Sweep:
+    """EM's fixed point is not quite the filter's optimum, so its own step is taken at any loss."""
+    slack = _SLACK + _SLACK_EACH * len(found.whitened)
+    for model in _tries(sweep, found, anderson):
+        if gain(tried := _swept_twice(sweep, model), sweep) > -slack:
             return tried
-    return _swept_twice(sweep, sweep.model)
+    return _swept_twice(sweep, found.cautious)
 
 
 def _motion_is_stuck(history: list[tuple[float, float]], count: int) -> bool:

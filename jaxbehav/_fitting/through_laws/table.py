@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..._model.entry_terms import entry_parameters, level_of
+from ..._model.entry_terms import draws_of, entry_parameters, level_of
 from ..._model.model import Model
 from ..._model.term import Term
 from ...laws import Burst
@@ -24,9 +24,9 @@ def rows_of(model: Model, unknowns: Unknowns, errors: np.ndarray) -> list[tuple]
     """A draw's parameter that is a term has its rows from its regression."""
     channels = {channel.owner: (channel, own) for channel, own in entry_parameters(model).items()}
     overruled = {
-        (channel.state, "turn")
-        for channel, _ in channels.values()
-        if channel.variable == "burst_turn" and type(model.motion.get(channel.state)) is Burst
+        (state, "turn")
+        for state, draws in draws_of(model).items()
+        if "burst_turn" in draws.distributions and type(model.motion.get(state)) is Burst
     }
     rows = []
     for unknown, value, error in zip(unknowns.each, unknowns.vector_of(model), errors, strict=True):

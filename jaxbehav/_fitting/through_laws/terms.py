@@ -61,14 +61,14 @@ def whitened(step: np.ndarray, precision: np.ndarray, free: np.ndarray) -> np.nd
     return np.linalg.cholesky(correlation).T @ (size * step[free])
 
 
-def hastened(rates: Rates, information: np.ndarray | None) -> tuple[Model, np.ndarray]:
+def hastened(rates: Rates, missing: np.ndarray | None) -> tuple[Model, np.ndarray]:
     """The model after Newton's step, of which EM's is a part. And that step, `whitened`."""
     columns, found, posterior = rates.columns, rates.estimate, rates.estimate.posterior
-    if information is None:
+    if missing is None:
         return fitted_model(columns.model, columns, found), np.zeros(1)
     free, complete = posterior.free, posterior.precision.toarray()
     own, step = np.ix_(free, free), found.coef - columns.given()
-    observed = within(information + posterior.penalty.toarray(), complete, free, 1 / _MOST_GAIN)
+    observed = within(complete - missing, complete, free, 1 / _MOST_GAIN)
     newton = step.copy()
     newton[free] = np.linalg.solve(observed[own], complete[own] @ step[free])
     length = np.sqrt(np.mean(whitened(newton, observed, free) ** 2))

@@ -17,6 +17,7 @@ from ..._model.entry_terms import (
     draws_of,
     entry_parameters,
     level_of,
+    sharing_states,
     with_entry_parameters,
 )
 from ..._model.law_parameters import flat_names, with_flat_parameters
@@ -44,6 +45,8 @@ class Unknown(NamedTuple):
     lowest: float
     highest: float
     is_log: bool
+    # Whether its sign tells which of two mirror images is the left one.
+    is_side: bool
 
 
 class _Copy(NamedTuple):
@@ -56,6 +59,7 @@ class _Copy(NamedTuple):
     lowest: float = -np.inf
     highest: float = np.inf
     is_log: bool = False
+    is_side: bool = False
 
 
 def flat(values: Values) -> np.ndarray:
@@ -93,8 +97,9 @@ def _of_laws(model: Model, started: Model, images: dict[str, str]) -> Iterator[_
         law = model.motion[images.get(state, state)]
         for name in flat_names(law):
             lowest = _lowest(started, state, name)
-            sign = -1.0 if state in images and name == "turn" else 1.0
-            yield _Copy(LAW, (id(law), name), (state, name), sign, lowest)
+            is_side = name == "turn" and state in (*images, *images.values())
+            sign = -1.0 if is_side and state in images else 1.0
+            yield _Copy(LAW, (id(law), name), (state, name), sign, lowest, is_side=is_side)
 
 
 def _of_noise(
@@ -118,21 +123,12 @@ def _of_noise(
     yield _Copy(TRACKING, (), label, lowest=0.0) if space.steers else None
 
 
-def _of_draws(model: Model, images: dict[str, str]) -> Iterator[_Copy]:
+def _of_draws(model: Model) -> Iterator[_Copy]:
     for channel in entry_parameters(model):
-        state, variable, name, link = channel
-        kind, is_turn = (
-            type(draws_of(model)[state][variable]),
-            (variable, name) == ("burst_turn", "mean"),
-        )
-        identity = images.get(state, state), variable, name, kind
-        yield _Copy(
-            ENTRY,
-            identity,
-            channel.owner,
-            -1.0 if state in images and is_turn else 1.0,
-            is_log=link == "log",
-        )
+        sharing = (draws_of(model)[state] for state in sharing_states(model, channel.state))
+        is_mirrored = any(channel.variable in draws.mirror for draws in sharing)
+        is_side, is_log = is_mirrored and channel.link != "log", channel.link == "log"
+        yield _Copy(ENTRY, channel, channel.owner, is_log=is_log, is_side=is_side)
 
 
 def _with_level(channel: Channel, parameter: object, level: float) -> object:
@@ -161,8 +157,8 @@ class Unknowns:
 
     def facing_like(self, model: Model, started: Model) -> Model:
         """Two mirror images can trade places without loss, and left would then mean right."""
-        vector, is_turn = self.vector_of(model), np.array([-1 in own.signs for own in self.each])
-        has_flipped = is_turn & (vector * self.vector_of(started) < 0)
+        vector = self.vector_of(model)
+        has_flipped = self.column("is_side") & (vector * self.vector_of(started) < 0)
         return self.model_at(model, np.where(has_flipped, -vector, vector))
 
     def scores(self, slopes: np.ndarray) -> np.ndarray:
@@ -171,30 +167,35 @@ class Unknowns:
 
     def model_at(self, model: Model, vector: np.ndarray) -> Model:
         """Within the bounds, as even rounding can take a variance below zero."""
-        numbers, space = self._all_of(model), self.space
+        numbers = self._all_of(model)
         vector = vector.clip(self.column("lowest"), self.column("highest"))
         for unknown, value in zip(self.each, vector, strict=True):
-            places, signs = list(unknown.places), np.array(unknown.signs)
-            # The intercepts of two terms move together, but need not be equal.
-            apart = numbers[places] - signs * numbers[places[0]] if unknown.kind == ENTRY else 0
-            numbers[places] = signs * value + apart
-        ends = np.cumsum([np.size(part) for part in values_of(model, space)])
-        laws, tracking, motion, wild, lengthwise, levels = np.split(numbers, ends)
-        by_state = zip(model.states, np.sqrt(motion).reshape(-1, len(model.states)).T, strict=True)
-        noise = Noise(
-            tracking=dict(zip(space.variables, np.sqrt(tracking), strict=False)),
-            motion={
-                s: {v: sd for v, sd in zip(space.variables, sds, strict=True) if sd}
-                for s, sds in by_state
-            },
-            wild=wild[0],
-            lengthwise=lengthwise[0] ** 0.5,
+            numbers[list(unknown.places)] = value * np.array(unknown.signs)
+        *parts, levels = np.split(
+            numbers, np.cumsum([a.size for a in values_of(model, self.space)])
         )
-        drawn = zip(entry_parameters(model).items(), levels, strict=True)
-        model = with_entry_parameters(
-            model, {c: _with_level(c, p, level) for (c, p), level in drawn}
-        )
-        return evolve(model, motion=_laws_at(model, laws), noise=noise)
+        values = Values(*parts)  # pyright: ignore
+        noise = _noise_at(values, model.states, self.space)
+        return evolve(_with_levels(model, levels), motion=_laws_at(model, parts[0]), noise=noise)
+
+
+def _noise_at(values: Values, states: tuple[str, ...], space: Space) -> Noise:
+    """Each part of `values` is flat."""
+    by_state = zip(states, np.sqrt(values.motion).reshape(-1, len(states)).T, strict=True)
+    return Noise(
+        tracking=dict(zip(space.variables, np.sqrt(values.tracking), strict=False)),
+        motion={
+            state: {name: sd for name, sd in zip(space.variables, sds, strict=True) if sd}
+            for state, sds in by_state
+        },
+        wild=values.wild[0],
+        lengthwise=values.lengthwise[0] ** 0.5,
+    )
+
+
+def _with_levels(model: Model, levels: np.ndarray) -> Model:
+    drawn = zip(entry_parameters(model).items(), levels, strict=True)
+    return with_entry_parameters(model, {c: _with_level(c, p, level) for (c, p), level in drawn})
 
 
 def _laws_at(model: Model, numbers: np.ndarray) -> dict:
@@ -212,7 +213,7 @@ def unknowns_of(given: Model, started: Model, space: Space, scales: Scales) -> U
     copies = (
         *_of_laws(model, started, images),
         *_of_noise(model, images, space, scales),
-        *_of_draws(model, images),
+        *_of_draws(model),
     )
     for place, copy in enumerate(copies):
         if copy is not None:

@@ -22,7 +22,7 @@ from ..._model.law_parameters import (
     with_flat_parameters,
     with_parameters,
 )
-from ..._model.model import Entry, Law, Model
+from ..._model.model import Entry, Law, Model, entry_of
 from ..._model.scene import Scene
 from ..solvers import RungeKutta
 from .gaussian import Gaussian, Vector, computed_once, diagonal, linearized, mapped, with_row
@@ -112,7 +112,7 @@ class Dynamics(eqx.Module):
             and with_parameters(law, (np.zeros(np.shape(v)) for v in parameters_of(law).values()))
             for law in laws
         )
-        entries = (model.on_entry.get(state) for state in model.states)
+        entries = (entry_of(model, state) for state in model.states)
         self.entries = tuple(None if isinstance(entry, Draws) else entry for entry in entries)
         self.arena = model.arena if {"x", "y"} <= set(space.variables[: space.measured]) else None
         self.space, self.names = space, names

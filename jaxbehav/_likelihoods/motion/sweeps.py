@@ -17,6 +17,7 @@ from ..._devices import is_cpu
 from ..._machine import accepted, compiler_options, in_threads, once
 from ..._model.animal import CHANCE, PREVIOUS, Reads
 from ..._model.calls import entry_reads, motion_reads
+from ..._model.entry_terms import draws_of
 from ..._model.kernels import kernel
 from ..._model.model import Model
 from ..._model.scene import Scene
@@ -62,9 +63,7 @@ def in_parallel(work: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
 
 def as_kernels_need(model: Model) -> Model:
     """The laws and the noise reach them as `Values`."""
-    draws = {
-        state: entry for state, entry in model.on_entry.items() if hasattr(entry, "distributions")
-    }
+    draws = {state: model.on_entry[state] for state in draws_of(model)}
     bare = evolve(model, motion={}, on_entry=draws, arena=None, noise=None, time_unit=None)
     return evolve(bare, _shares=None, _interval=None, _length_unit=None, _named=model.states)
 
@@ -216,7 +215,7 @@ def followed(course: Course, model: Model) -> Sweep:
 def _for_laws(sweep: Sweep) -> tuple[Dynamics, Callable[[Series], Series]]:
     """Without what only the rates read, so that `backward` serves every model with these laws."""
     reads, space, names = Reads(), sweep.course.space, sweep.course.plan.names
-    entries = {s: e for s, e in sweep.model.on_entry.items() if not hasattr(e, "distributions")}
+    entries = {s: e for s, e in sweep.model.on_entry.items() if s not in draws_of(sweep.model)}
     motion_reads(sweep.model, names, reads)
     entry_reads(evolve(sweep.model, on_entry=entries), names, reads)
     used = {*space.variables, *names.axes, *(key.removeprefix(PREVIOUS) for key in reads.all)}

@@ -12,8 +12,7 @@ from jaxtyping import Array, Float
 from ..._model import design
 from ..._model.animal import Animal
 from ..._model.design import short_sum
-from ..._model.draws import at_animal
-from ..._model.entry_terms import Channel, draws_of, entry_parameters
+from ..._model.entry_terms import Channel, channels_of, draws_of
 from ..._model.model import Model, owner_of
 from ..hidden.transition import reversible_exponential
 from .dynamics import Drawn, Fields, scene_with
@@ -144,8 +143,10 @@ def _moments(
     """With `nudge` added to the channel's parameter, on the scale of its link."""
 
     def of_animal(me: Animal) -> tuple[Array, Array]:
-        law = at_animal(draws_of(model)[channel.state][channel.variable], me, {channel.name: nudge})
-        return law._mean_and_variance()  # pyright: ignore
+        draws = draws_of(model)[channel.state]
+        law = draws.law_of(channel.variable, me, {channel.name: nudge})
+        mean, variance = law._mean_and_variance()  # pyright: ignore
+        return draws.sign_of(channel.variable) * mean, variance
 
     fields = arriving_in(series.space, middle, model.states.index(channel.state))
     found, like = scene_with(series.scene, fields).map(of_animal), middle.heading_sd
@@ -170,7 +171,7 @@ def place_of(model: Model, space: Space, channel: Channel) -> tuple[int, int]:
 
 
 def switching_of(model: Model, middle: Middle, frame: Series, etas: Predictors) -> Switching:
-    channels = {place_of(model, frame.space, c): c for c in entry_parameters(model)}
+    channels = {place_of(model, frame.space, c): c for c in channels_of(model)}
     draws = {place: _drawn(model, channel, middle, frame) for place, channel in channels.items()}
     generator = generator_of(pairs_of(model), model.link, etas, frame.exposure)
     return Switching(log_chances_of(generator), draws)
@@ -178,5 +179,5 @@ def switching_of(model: Model, middle: Middle, frame: Series, etas: Predictors) 
 
 def slopes_of_moments(model: Model, middle: Middle, series: Series) -> list[Moments]:
     """By each parameter of the draws, on the scale of its link."""
-    each = (functools.partial(_moments, model, c, middle, series) for c in entry_parameters(model))
+    each = (functools.partial(_moments, model, c, middle, series) for c in channels_of(model))
     return [jax.jvp(moments, (jnp.zeros(()),), (jnp.ones(()),))[1] for moments in each]
