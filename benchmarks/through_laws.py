@@ -80,6 +80,8 @@ def recover(model, start, duration, fps):
     print(table.round(3).to_string(index=False))
     found, known = states_of(jb.decode(fit, seen)), states_of(true)
     print(f"Frames in the right state: {(found == known).mean():.2%}")
+    told = states_of(jb.decode(model.with_motion(model.motion, noise=fit.model.noise), seen))
+    print(f"Decoded with the true rates and laws: {(told == known).mean():.2%}")
     turns = [own.isin(["left", "right"]) for own in (found, known)]
     print(f"With left and right as one: {((found == known) | turns[0] & turns[1]).mean():.2%}")
 

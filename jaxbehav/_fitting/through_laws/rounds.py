@@ -18,13 +18,13 @@ from .unknowns import Unknowns
 _WINDOWS = 8
 _MOST_HALVINGS, _FURTHER = 5, (2.0, 4.0, 8.0)
 # Beyond this many standard errors the information is a rough guide, and steps are damped.
-_FAR, _DAMPING = 12.0, 0.03
+_FAR, _DAMPINGS = 12.0, (0.03, 3e-3, 3e-4, 3e-5, 0.0)
 # A round that loses less log-likelihood than this is taken, since EM is not bound to gain any.
 _SLACK = 3.0
 
 
 class Move(NamedTuple):
-    """Of the laws and the noise. `whitened` is the step in standard errors."""
+    """Of the laws and the noise. `whitened` is the way left to go, in standard errors."""
 
     step: np.ndarray
     whitened: np.ndarray
@@ -57,6 +57,16 @@ class Scorer:
                 return centered.T @ centered
         return sampled_information(sweep, self.unknowns, needed * 3 // 4, self.signs)
 
+    def _damped(self, vector: np.ndarray, gradient: np.ndarray, curvature: Curvature) -> np.ndarray:
+        """No more than leaves a long step, or the search would creep along a narrow ridge."""
+        information, step = curvature.information, np.zeros(len(vector))
+        for damping in _DAMPINGS:
+            damped = Curvature(information + damping * np.diag(information.diagonal()))
+            step = bounded_step(self.unknowns, vector, gradient, damped)
+            if np.linalg.norm(curvature.whitened(step)) > _FAR:
+                break
+        return step
+
     def move(self, sweep: Sweep) -> Move:
         scores, vector = (
             scores_of(sweep, self.unknowns, sweep.course.chunks),
@@ -64,11 +74,12 @@ class Scorer:
         )
         self.information, gradient = self._information(sweep, scores), scores.by_window.sum(axis=0)
         curvature = Curvature(self.information)
-        step = bounded_step(self.unknowns, vector, gradient, curvature)
-        if np.linalg.norm(curvature.whitened(step)) > _FAR:
-            damped = Curvature(self.information + _DAMPING * np.diag(self.information.diagonal()))
-            step = bounded_step(self.unknowns, vector, gradient, damped)
-        move = Move(step, curvature.whitened(step), scores)
+        newton = bounded_step(self.unknowns, vector, gradient, curvature)
+        whitened = curvature.whitened(newton)
+        is_far = np.linalg.norm(whitened) > _FAR
+        move = Move(
+            self._damped(vector, gradient, curvature) if is_far else newton, whitened, scores
+        )
         self.length = move.length
         return move
 
