@@ -195,6 +195,11 @@ def fish_in_one_tank(random, folder):
     return [folder / "fish.csv", "--time-unit", "s", "--y-up", "--states", "bursts"]
 
 
+def fish_through_laws(random, folder):
+    """The same fish, whose bursts are inferred through laws that are not quite theirs."""
+    return [*fish_in_one_tank(random, folder)[:-1], "laws"]
+
+
 def as_paths(random, folder, states, stride, **variables):
     """Positions once a second in a box, with no labels. `stride` scales each one's steps."""
     states = states[::25]
@@ -254,7 +259,7 @@ STUDIES = {
         Study(drug_in_unlike_cages, "treatment"),
         Study(neighbor, "neighbors in walk"),
         Study(weibull, "dwell"),
-        *map(Study, (hidden_strides, hidden_pairs)),
+        *map(Study, (hidden_strides, hidden_pairs, fish_through_laws)),
         Study(hidden_stimulus, "light"),
     )
 }

@@ -14,6 +14,7 @@ from .._fitting.result import Fit
 from .._fitting.through_laws import decoding
 from .._fitting.through_laws.cautions import SHORT_BOUT, frames_a_bout
 from .._fitting.through_laws.solve import with_constant_terms
+from .._likelihoods.motion.sweeps import Sweep
 from .._machine import computing
 from .._model.bases import Linear, Spline
 from .._model.covariate import PairCovariate
@@ -31,6 +32,11 @@ MOST_CELLS = 150_000
 # The covariates that change sign in a mirror.
 _SIDED = {"wall_distance", "wall_bearing", "bearing", "relative_heading"}
 _SIDED |= {"neighbor_left", "neighbor_speed_left"}
+OF_BURSTS = (
+    "The findings are of when a burst starts and ends, and to which side. How far it turns and how "
+    "hard it pushes may depend on the wall or the neighbour too, even where no effect was found. "
+    "Those curves were fitted for the closed loop, and were not tested."
+)
 LABELING = (
     "They were inferred from the positions through laws of motion, which were fitted too: a glide "
     "that slows by friction is passive, and a kick with a thrust and a turn of its own is a burst, "
@@ -52,7 +58,7 @@ def _plain_model(study: Study) -> Model:
     return Model(rates, motion=motion, on_entry=draws, arena=study.arena)
 
 
-def with_motion_of(tracks: Tracks, found: Tracks, labeled: Tracks) -> Tracks:
+def _with_motion_of(tracks: Tracks, found: Tracks, labeled: Tracks) -> Tracks:
     """The tracks with the speed and heading of `found`. Their positions stay as they were seen."""
 
     def joined(own: Recording, moving: Recording, states: Recording) -> Recording:
@@ -63,18 +69,19 @@ def with_motion_of(tracks: Tracks, found: Tracks, labeled: Tracks) -> Tracks:
     return tracks.replace(recordings=tuple(recordings), states=found.states, exact_times=False)
 
 
+def as_swimming(sweep: Sweep, tracks: Tracks) -> tuple[Tracks, Tracks]:
+    """With their states, and a speed and heading from all the frames. Then from earlier ones."""
+    known, smoothed = decoding.as_it_was_known(sweep, tracks), decoding.labeled_by(sweep, tracks)
+    return _with_motion_of(tracks, smoothed, known), _with_motion_of(tracks, known, known)
+
+
 def with_swimming_states(study: Study) -> Study:
     """By a model with constant rates, which knows nothing of walls or neighbours."""
     with computing(), quietly():
         sweep = with_constant_terms(_plain_model(study), study.tracks)
-        known = decoding.as_it_was_known(sweep, study.tracks)
-        smoothed = decoding.labeled_by(sweep, study.tracks)
+        tracks, causal = as_swimming(sweep, study.tracks)
     return dataclasses.replace(
-        study,
-        tracks=with_motion_of(study.tracks, smoothed, known),
-        causal=with_motion_of(study.tracks, known, known),
-        labeling=LABELING,
-        swimmer=sweep.model,
+        study, tracks=tracks, causal=causal, labeling=LABELING, swimmer=sweep.model
     )
 
 

@@ -7,7 +7,6 @@ from .._data.recording import usual_step
 from .._data.tracks import Tracks
 from .._errors import InputError, quietly
 from .._evaluation.resemblance import resemblance
-from .._fitting.decode import decode
 from .._fitting.options import Options
 from .._fitting.result import Fit
 from .._fitting.through_laws.decoding import sweep_over
@@ -21,11 +20,11 @@ from .._simulation.simulate import simulate
 from .closed_loop import STEPS_A_FRAME, ClosedLoop, excerpt, for_any_animal, require_fish
 from .hidden_model import unlabeled
 from .inquiry import Inquiry
-from .swimming import neighbors_place, with_motion_of
+from .swimming import as_swimming, neighbors_place
 
 _MOST_CELLS = 24_000
 # A pair that loses each other stays apart for long, so few runs give a noisy distance.
-_RUNS = 6
+_RUNS = 12
 
 
 def laws_table(fit: Fit, tracks: Tracks) -> pd.DataFrame:
@@ -41,13 +40,12 @@ def laws_table(fit: Fit, tracks: Tracks) -> pd.DataFrame:
     )
 
 
-def _for_simulation(inquiry: Inquiry) -> Model:
+def _for_simulation(model: Model, inquiry: Inquiry) -> Model:
     """The rates are regressed once more: without the baseline, and with the neighbour's place.
 
     In the report's own model that place would share its effect with the variables that are tested.
     """
     fit, tracks = inquiry.fit, inquiry.as_fitted
-    model = for_any_animal(fit.model, fit)
     rates = {
         pair: sum(neighbors_place(), term) if "bearing" in {b.name for b in term.bases} else term
         for pair, term in terms_of(model).items()
@@ -65,9 +63,8 @@ def swum_loop(inquiry: Inquiry, seed: int) -> ClosedLoop:
     require_fish(study)
     swimmer, noise = study.swimmer, fit.model.noise
     assert swimmer is not None and noise is not None
-    if cues := {basis.name for basis in bases_of(for_any_animal(fit.model, fit))} & set(
-        study.extra
-    ):
+    general = for_any_animal(fit.model, fit)
+    if cues := {basis.name for basis in bases_of(general)} & set(study.extra):
         raise InputError(f"The simulation cannot know {', '.join(sorted(cues))} along a new path.")
     real = excerpt(study.tracks, _MOST_CELLS)
     step = usual_step(real.recordings[0])
@@ -86,9 +83,10 @@ def swum_loop(inquiry: Inquiry, seed: int) -> ClosedLoop:
             key=seed,
         )
         tracked = unlabeled(noise.added_to(made, key=seed))
-        return with_motion_of(tracked, *[decode(swimmer, tracked)] * 2)
+        with computing():
+            return as_swimming(sweep_over(swimmer, tracked, None), tracked)[0]
 
-    simulated = swum(_for_simulation(inquiry), _RUNS)
+    simulated = swum(_for_simulation(general, inquiry), _RUNS)
     with quietly():
         constant = swum(swimmer, 1)
     scores = (resemblance(real, tracks, arena=study.arena) for tracks in (simulated, constant))

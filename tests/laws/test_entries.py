@@ -58,9 +58,9 @@ def test_entries_are_tabulated_plotted_saved_and_simulated(tmp_path):
     figure = jb.plot.entries(saved)
     assert [(ax.get_xlabel(), ax.get_ylabel()) for ax in figure.axes] == [("x", "turn.mean")]
     plt.close(figure)
-    start = {"state": "glide", "x": np.zeros(2000), "turn": 0}
-    turns = jb.simulate(saved.model, start, duration=1, dt=1, key=0, exact_times=False)
-    turns = turns.recordings[0].variables["turn"][-1]
+    start = {"state": "glide", "x": 0.0, "turn": 0}
+    made = jb.simulate(saved.model, start, duration=1, dt=1, runs=2000, key=0, exact_times=False)
+    turns = np.array([recording.variables["turn"][-1] for recording in made.recordings])
     mean, sd = saved.entries({"x": 0}).estimate
     assert abs(turns.mean() - mean) < 4 * sd / 2000**0.5
     assert turns.std() == pytest.approx(sd, rel=4 / 4000**0.5)

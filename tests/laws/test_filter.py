@@ -12,6 +12,7 @@ import scipy.signal
 from statsmodels.tsa.statespace.kalman_filter import KalmanFilter
 
 import jaxbehav as jb
+from jaxbehav._fitting.through_laws.decoding import as_it_was_known, sweep_over
 from jaxbehav._fitting.through_laws.unknowns import unknowns_of
 from jaxbehav._likelihoods.motion.series import Scales
 from jaxbehav._likelihoods.motion.space import Space
@@ -95,6 +96,25 @@ def test_fit_motion_allows_for_noise_in_the_motion(k):
     assert found.model.noise.motion["walk"]["x"] == pytest.approx(1, abs=0.03)
 
 
+class Affine(eqx.Module):
+    push: float
+    k: float
+
+    def __call__(self, me):
+        return {"x": self.push - self.k * me.x}
+
+
+def test_a_fit_follows_a_narrow_ridge_to_its_top():
+    """Far from x = 0 the two parameters are all but the same, and the start is 28 errors away."""
+    walk = pulled(2.0, seed=0).recordings[0]
+    tracks = jb.Tracks.from_arrays(walk.time, x=200 + walk.variables["x"])
+    fit = jb.fit(
+        jb.Model(jb.Intercept(), motion={"walk": Affine(40.0, 0.2)}), tracks, likelihood="motion"
+    )
+    found = fit.parameters().set_index("name")
+    assert fit.converged and abs(found.estimate["k"] - 2) < 3 * np.sqrt(2 * 2 / 1000)
+
+
 def test_noise_in_the_motion_is_simulated():
     noise = jb.Noise(motion={"walk": {"x": 0.6}})
     model = jb.Model(jb.Intercept(), motion={"walk": Pull(2.0)}, noise=noise)
@@ -156,6 +176,23 @@ def test_decode_gives_states_chances_and_positions_without_noise(ants, fitted, t
     saved = jb.load(tmp_path / "fit.jaxbehav")
     assert eqx.tree_equal(saved.model.noise, fitted.model.noise)
     assert saved.parameters().equals(fitted.parameters())
+
+
+def test_decode_places_a_switch_that_takes_several_frames_to_show():
+    """A step is a third of the noise. The filter's own weights would put the switches late."""
+    model = jb.examples.ants()
+    start = {"state": "stop", "z": [-1.0, 0.0, 1.0]}
+    true = jb.simulate(model, start, duration=100, dt=0.01, key=0, exact_times=False)
+    noise = jb.Noise(tracking={"z": 0.03})
+    seen = noise.added_to(true, key=0).label(lambda rows: [None] * len(rows))
+    model = model.with_motion(model.motion, noise=noise)
+    decoded = jb.decode(model, seen)
+    with jax.enable_x64(True):
+        merged = as_it_was_known(sweep_over(model, seen, None), seen)
+    wrong, without = ((states_of(own) != states_of(true)).mean() for own in (decoded, merged))
+    assert wrong < 0.75 * without
+    chance, is_up = decoded.recordings[0].variables["p_up"], states_of(true) == "up"
+    assert is_up[chance > 0.9].mean() > 0.9 and is_up[chance < 0.1].mean() < 0.1
 
 
 def test_known_labels_are_kept_even_if_the_positions_disagree(ants, fitted):

@@ -55,8 +55,10 @@ def test_compare_scores_the_shared_draws_and_refuses_unlike_mirrors():
 
 def test_a_mirrored_state_is_simulated_with_its_signs_changed():
     model = mirrored(Gamma(jb.Linear("x", coef=1.0), 0.5), ["pace", "x"])
-    start = {"state": "down", "x": np.ones(2000), "pace": 0}
-    made = jb.simulate(model, start, duration=8, dt=8, key=0, exact_times=False).to_dataframe()
+    start = {"state": "down", "x": 1.0, "pace": 0}
+    made = jb.simulate(
+        model, start, duration=8, dt=8, runs=500, key=0, exact_times=False
+    ).to_dataframe()
     for state, mean in (("up", np.e), ("down", -1 / np.e)):
         paces = made.query(f"time == 8 and state == {state!r} and pace != 0")["pace"]
         assert abs(paces.mean() - mean) < 4 * 0.5 / len(paces) ** 0.5

@@ -29,8 +29,9 @@ def _distances(closed: ClosedLoop) -> Table:
 def _bursts(analysis: Analysis) -> Picture | Skipped | None:
     fit = analysis.inquiry.fit
     caption = (
-        "The turn that a burst sets out to make, in radians to the left, and its thrust. The "
-        "simulation uses these curves, and the report makes no claim of them."
+        "The turn that a burst to the left sets out to make, in radians, and its thrust. One to "
+        "the right is its mirror image. The simulation uses these curves, and the report makes no "
+        "claim of them."
     )
     return fit._draws and drawn(analysis, lambda: picture(plot.entries(fit), caption))
 

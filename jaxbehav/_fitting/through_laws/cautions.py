@@ -20,8 +20,9 @@ SHORT_BOUT = 2.0
 def _on_convergence(solved: Solved) -> list[str]:
     left = solved.motion_distance
     held = [
-        f"The laws only approximate these animals: the search stopped gaining {left:.1f} standard "
-        "errors for each parameter from where their slope points."
+        f"The search for the laws stopped gaining {left:.1f} standard errors for each parameter "
+        "from where their slope points, as it does when they only approximate the animals. Their "
+        "errors were widened by as much."
     ] * (solved.is_held and left > CLOSE)
     return held + [
         f"The fit did not converge: its last step was still {solved.distance:.2g} standard errors "

@@ -9,8 +9,10 @@ from ..._errors import InputError
 from ..._keys import as_generator
 from ..._likelihoods.motion import paths
 from ..._likelihoods.motion.likelihood import THROUGH_LAWS, course_of
-from ..._likelihoods.motion.sweeps import Sweep, followed, smoothed_variables
+from ..._likelihoods.motion.space import Space
+from ..._likelihoods.motion.sweeps import Sweep, followed, in_hindsight
 from ..._likelihoods.motion.switching import pairs_of
+from ..._likelihoods.motion.windows import Filtered
 from ..._model.model import Model
 from ..._rows.identity import as_tracks_say
 from ..._rows.plan import require_model_and_tracks, require_placed
@@ -56,9 +58,8 @@ def with_rows(
     )
 
 
-def _denoised(sweep: Sweep) -> dict[str, np.ndarray]:
-    space = sweep.course.space
-    variables = dict(zip(space.variables, smoothed_variables(sweep), strict=True))
+def _denoised(space: Space, means: np.ndarray) -> dict[str, np.ndarray]:
+    variables = dict(zip(space.variables, means, strict=True))
     if "heading" in space.hidden:
         variables["heading"] = np.angle(np.exp(1j * variables["heading"]))
     if space.steers and "speed" in space.hidden:
@@ -66,15 +67,15 @@ def _denoised(sweep: Sweep) -> dict[str, np.ndarray]:
     return variables
 
 
-def _path(sweep: Sweep, key: PRNGKeyArray | None) -> np.ndarray:
-    found = sweep.found
+def _path(found: Filtered, key: PRNGKeyArray | None) -> np.ndarray:
     return paths.best_path(found) if key is None else paths.drawn_path(found, as_generator(key))
 
 
 def labeled_by(sweep: Sweep, tracks: Tracks, key: PRNGKeyArray | None = None) -> Tracks:
-    path = _path(sweep, key)
-    chances = zip(sweep.model.states, paths.smoothed(sweep.found), strict=True)
-    return with_rows(tracks, sweep, path, _denoised(sweep) | {f"p_{s}": p for s, p in chances})
+    ways, means = in_hindsight(sweep)
+    found, rows = paths.sharpened(sweep.found, ways), _denoised(sweep.course.space, means)
+    rows |= {f"p_{s}": p for s, p in zip(sweep.model.states, paths.smoothed(found), strict=True)}
+    return with_rows(tracks, sweep, _path(found, key), rows)
 
 
 def as_it_was_known(sweep: Sweep, tracks: Tracks, key: PRNGKeyArray | None = None) -> Tracks:
@@ -83,7 +84,7 @@ def as_it_was_known(sweep: Sweep, tracks: Tracks, key: PRNGKeyArray | None = Non
     They come from the frames up to the row, since smoothed ones would show the switch to come.
     A row has no state if the next one can be reached only through a third.
     """
-    space, path, middle = sweep.course.space, _path(sweep, key), sweep.found.middle
+    space, path, middle = sweep.course.space, _path(sweep.found, key), sweep.found.middle
     later = np.roll(np.arange(len(path)), -1)
     values = np.where(sweep.course.layout.series.first[later], np.nan, middle.mean[:, path, later])
     is_direct = np.eye(len(sweep.model.states), dtype=bool)

@@ -121,7 +121,8 @@ def _working_columns(
         states = sharing_states(model, holder.state)
         by_row = np.stack([scores.by_row[holder._replace(state=s)] for s in states], axis=1)
         chance = np.stack([_entries_to(expected, own) for own in states])
-        found = _working(*by_row[..., :count], chance, _by_speed(expected.sweep, chance))
+        slope, information = by_row[..., :count]
+        found = _working(slope, information, chance, _by_speed(expected.sweep, chance))
         for prefix, values in zip((_SLOPE, _CURVATURE), found, strict=True):
             columns[prefix + holder.owner[1]] = values[states.index(state)]
     return columns

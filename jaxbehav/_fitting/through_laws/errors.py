@@ -11,9 +11,12 @@ from .information import observed_information
 from .scoring import Curvature, sampled_information
 from .solve import Solved
 from .terms import with_hidden_states
+from .unknowns import LAW
 
 # For each unknown, so that a standard error is right to a few percent.
 _WINDOWS = 24
+# As a share of a parameter. On simulated fish the filter puts the friction 0.1 to 0.4% too low.
+_ERROR_OF_MERGING = 0.002
 
 
 class Errors(NamedTuple):
@@ -62,6 +65,13 @@ def _beside_laws(
     return information - shared @ shared.T
 
 
+def _of_merging(solved: Solved) -> np.ndarray:
+    """The error in the laws that no amount of data removes. With one state nothing is merged."""
+    model, unknowns = solved.expected.sweep.model, solved.unknowns
+    is_law = (unknowns.column("kind") == LAW) & bool(model.transitions)
+    return _ERROR_OF_MERGING * np.abs(unknowns.vector_of(model)) * is_law
+
+
 def errors_of(solved: Solved) -> Errors:
     rates, count = solved.rates, len(solved.unknowns)
     observed = rates and observed_information(solved.expected, rates.columns)
@@ -79,4 +89,4 @@ def errors_of(solved: Solved) -> Errors:
     errors = curvature.errors(free)[:count] * excess
     # Laws that were held short of their optimum are in doubt by that much more.
     errors = np.hypot(errors, solved.move.step * solved.is_held)
-    return Errors(errors, int(free[:count].sum()), posterior)
+    return Errors(np.hypot(errors, _of_merging(solved)), int(free[:count].sum()), posterior)

@@ -4,6 +4,7 @@ After a fault of the tracker, the slightest change can cost one window more than
 """
 
 import numpy as np
+from jaxtyping import Array
 
 from ..._likelihoods.motion.sweeps import FRAMES, Sweep, swept
 from .scoring import window_weights
@@ -13,7 +14,7 @@ from .unknowns import Unknowns
 _REACH, _MOST_EXCESS = 6.0, 20.0
 
 
-def _total(change: np.ndarray) -> float:
+def _total(change: Array | np.ndarray) -> float:
     """From the change in each row."""
     by_window = np.add.reduceat(change, np.arange(0, len(change), FRAMES))
     if not np.isfinite(by_window).all():

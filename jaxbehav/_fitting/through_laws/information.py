@@ -108,7 +108,7 @@ def _scores_in_turn(expected: Expected, columns: Columns) -> Iterator[tuple[np.n
         carried, scores = compiled(_scores)(
             model, carried, taken(found, rows), series, expected.usable[:, rows]
         )
-        yield rows[:used], _Scores(*(np.asarray(own)[:used] for own in scores))
+        yield rows[:used], jax.tree.map(lambda own, used=used: np.asarray(own)[:used], scores)
 
 
 def _squared(scores: Float[np.ndarray, "n size"], columns: Columns) -> np.ndarray:

@@ -74,10 +74,10 @@ def scores_of(
     by_channel = {c: s.sum(axis=0).reshape(-1, FRAMES).sum(axis=1) for c, (s, _) in by_row.items()}
     by_window = unknowns.scores(np.vstack([flat(slopes.values), *_of_levels(sweep, by_channel)]))
     # A window in which the filter lost the animal altogether says nothing.
-    is_finite = np.isfinite(by_window).all(axis=1, keepdims=True)
+    is_finite = np.all(np.isfinite(by_window), axis=1)
     of_laws = np.column_stack([by_window[:, unknowns.column("kind") == LAW], *by_channel.values()])
-    by_window, of_laws = (np.where(is_finite, own, 0) for own in (by_window, of_laws))
-    weights = is_finite[:, 0] * window_weights(of_laws, int(np.bincount(chunks).max()))
+    by_window, of_laws = (np.where(is_finite[:, None], own, 0) for own in (by_window, of_laws))
+    weights = is_finite * window_weights(of_laws, int(np.bincount(chunks).max()))
     each = np.repeat(weights, FRAMES)[None]
     by_row = {c: (np.nan_to_num(slope) * each, told) for c, (slope, told) in by_row.items()}
     return Scores(by_window * weights[:, None], by_row)

@@ -15,6 +15,7 @@ from jaxtyping import Array, Float
 
 from ..._model.animal import parse_memory
 from ..._model.design import short_sum
+from ..._model.scene import Scene
 from . import gaussian, plane
 from .dynamics import Drawn, Dynamics, Fields, Values
 from .gaussian import Gaussian, Vector, diagonal, linearized, outer, with_row, wrapped
@@ -122,42 +123,62 @@ def branched_clocks(clocks: Fields, dwell: Array | float = 0.0) -> Fields:
     }
 
 
-def _branches(
-    dynamics: Dynamics, values: Values, start: Belief, middle: Belief, frame: Series, draws: dict
-) -> tuple[Gaussian, Fields]:
-    """By source and target, at the end of the step."""
-    space, scene, count = dynamics.space, frame.scene, len(dynamics.laws)
+class _Switch(NamedTuple):
+    """By source and target, just after a switch at the usual moment."""
+
+    variables: Gaussian
+    # The variables' velocities under the old law and the new.
+    before: Vector
+    after: Vector
+    # The variables' first two derivatives by a delay of the switch.
+    delay: Vector
+    bend: Vector
+    # The covariance that the draws add to the velocities.
+    spread: Array
+
+
+def _switched(
+    dynamics: Dynamics, values: Values, middle: Belief, clocks: Fields, scene: Scene, draws: dict
+) -> _Switch:
     old_law = functools.partial(dynamics.velocity, values, scene, clocks=middle.clocks)
     before, linear = linearized(old_law, middle.variables.mean)
     arriving, before, bend = jax.tree.map(
-        lambda a: jnp.repeat(a[..., None, :], count, axis=-2),
+        lambda a: jnp.repeat(a[..., None, :], len(dynamics.laws), axis=-2),
         (middle.variables, before, linear(before)),
     )
-    clocks, step = branched_clocks(middle.clocks), frame.exposure[None, None]
     entered, (carried, bend), drawn = dynamics.enter(
         values, scene, arriving, clocks, draws, (before, bend)
     )
     new_law = functools.partial(dynamics.velocity, values, scene, clocks=clocks)
     after, linear = linearized(new_law, entered.mean)
-    # A switch comes at any moment of the step. These are the first two derivatives by its delay.
-    delay, bend, lean = carried - after, bend + linear(after - 2 * carried), None
-    # What was drawn acts for a time that is unknown too.
-    pushes = (linear(with_row(0 * after, row, 1 + 0 * after[0])) for row in drawn)
     spread = sum(
-        v[None, None] * outer(push) for v, push in zip(drawn.values(), pushes, strict=True)
+        variance[None, None] * outer(linear(with_row(0 * after, row, 1 + 0 * after[0])))
+        for row, variance in drawn.items()
     )
+    bend += linear(after - 2 * carried)
+    return _Switch(entered, before, after, carried - after, bend, jnp.asarray(spread))
+
+
+def _at_any_moment(switch: _Switch, frame: Series) -> Gaussian:
+    """A switch comes anywhere in the step, and what was drawn acts for a time that is unknown."""
+    timing = jnp.where(frame.moment < 1, frame.exposure**2 / 12, 0)[None, None, None]
+    (mean, covariance), blur = switch.variables, outer(switch.delay) + switch.spread
+    return Gaussian(mean + timing * switch.bend / 2, covariance + timing[None] * blur)
+
+
+def _branches(
+    dynamics: Dynamics, values: Values, start: Belief, middle: Belief, frame: Series, draws: dict
+) -> tuple[Gaussian, Fields]:
+    """By source and target, at the end of the step."""
+    space, clocks, lean = dynamics.space, branched_clocks(middle.clocks), None
+    switch = _switched(dynamics, values, middle, clocks, frame.scene, draws)
     if space.steers:
-        stride, angle = (before + after) * step[None] / 2, space.index("heading")
-        doubt = entered.covariance[angle, angle]
+        stride = (switch.before + switch.after) * frame.exposure[None, None, None] / 2
+        doubt = switch.variables.covariance[space.index("heading"), space.index("heading")]
         lean = _lean(dynamics, values, start.variables, frame, stride, doubt)
-        delay = plane.turned(space, delay, lean)
-    timing = jnp.where(frame.moment[None, None] < 1, step**2 / 12, 0)
-    mean, covariance = entered
-    entered = Gaussian(
-        mean + timing[None] * bend / 2, covariance + timing[None, None] * (outer(delay) + spread)
-    )
-    rest = (1 - frame.moment) * frame.exposure
-    ended = dynamics.flow(values, scene, entered, clocks, rest[None, None], lean)
+        switch = switch._replace(delay=plane.turned(space, switch.delay, lean))
+    rest, entered = (1 - frame.moment) * frame.exposure, _at_any_moment(switch, frame)
+    ended = dynamics.flow(values, frame.scene, entered, clocks, rest[None, None], lean)
     return ended, _aged(dynamics, clocks, rest)
 
 

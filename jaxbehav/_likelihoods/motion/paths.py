@@ -12,6 +12,10 @@ from ..._devices import Kernel
 from .windows import Filtered
 
 _ROWS_AT_ONCE = 4096
+# A larger slope is no chance at all: the filter turned on a hair.
+_MOST_WAY = 5.0
+# The filter's own weights keep a say, and decide where the slopes tell nothing.
+_SHARE_OF_MERGING, _LEAST_CHANCE = 0.1, 1e-3
 Weights = Float[Array, "n source target"]
 
 
@@ -54,6 +58,18 @@ def _weights(found: Filtered) -> np.ndarray:
 def smoothed(found: Filtered) -> Float[np.ndarray, "states n"]:
     last = np.asarray(found.chances[:, -1])
     return _scanned(_chances_back, last, _weights(found), np.eye(len(last)), -1)[1].T
+
+
+def sharpened(found: Filtered, ways: Float[np.ndarray, "source target n"]) -> Filtered:
+    """With weights that have heard the later frames, which may be the first to show a switch.
+
+    `ways` are the log-likelihood's slopes by each branch's log chance. Without the merging they
+    would be the branches' chances. As it is, they are so to first order, and can be negative.
+    """
+    is_sane = (np.abs(ways) < _MOST_WAY).all(axis=(0, 1))
+    merging = np.asarray(found.weights) * (smoothed(found)[None] + _LEAST_CHANCE)
+    weights = np.where(is_sane, ways, 0).clip(0) + _SHARE_OF_MERGING * merging
+    return found._replace(weights=weights / weights.sum(axis=0))
 
 
 def _path(last: np.integer, sources: np.ndarray) -> np.ndarray:

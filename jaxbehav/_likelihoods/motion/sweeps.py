@@ -259,8 +259,12 @@ def slopes_of(
     return joined(in_parallel(backward, range(len(chunks))))
 
 
-def smoothed_variables(sweep: Sweep) -> np.ndarray:
-    """Given all the frames. A second pass hears what the next window had to say in the first."""
-    chunks = sweep.course.chunks
+def in_hindsight(sweep: Sweep) -> tuple[np.ndarray, np.ndarray]:
+    """`Slopes.ways` and `Slopes.smoothed`, given all the frames.
+
+    A second pass hears what the next window had to say in the first.
+    """
+    chunks, count = sweep.course.chunks, len(sweep.course.layout)
     pulls = jax.tree.map(lambda a: np.roll(a, -1, axis=-1), slopes_of(sweep, chunks).start)
-    return np.asarray(slopes_of(sweep, chunks, pulls=pulls).smoothed)[:, : len(sweep.course.layout)]
+    slopes = slopes_of(sweep, chunks, pulls=pulls)
+    return np.asarray(slopes.ways)[..., :count], np.asarray(slopes.smoothed)[:, :count]

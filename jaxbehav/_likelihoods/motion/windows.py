@@ -34,11 +34,13 @@ class Filtered(NamedTuple):
 
 
 class Slopes(NamedTuple):
-    """The gradient of the log-likelihood: by lane for the first two, and by row for the third."""
+    """The gradient of the log-likelihood: by lane for the first two, and by row for the rest."""
 
     values: Values
     start: Belief
     draws: dict[tuple[int, int], Drawn]
+    # By each branch's log chance.
+    ways: Branches
     # The variables' means. Given the later frames too, if the windows' ends were pulled on.
     smoothed: Float[Array, "variables n"]
 
@@ -139,9 +141,9 @@ def backward(
     `pulls` are the slopes of what comes after each window, and the weight of each row.
     """
     lanes = starts.log_chance.shape[-1]
-    frames, log_chances = _by_frame((series, switching.log_chance), lanes)
+    frames = _by_frame(series, lanes)
 
-    def run(values: Values, starts: Belief, draws: dict, tilts: Array) -> tuple[tuple, tuple]:
+    def run(values: Values, starts: Belief, terms: Switching, tilts: Array) -> tuple[tuple, tuple]:
         def step(belief: Belief, given: tuple) -> tuple[Belief, tuple]:
             frame, switching, tilt = given
             beliefs = belief, filter.halfway(dynamics, values, belief, frame)
@@ -149,14 +151,14 @@ def backward(
             belief, moments = _tilted(dynamics, outcome.belief, tilt)
             return belief, (outcome.log_density, moments)
 
-        given = frames, Switching(log_chances, draws), tilts
+        given = frames, terms, tilts
         ends, (log_density, moments) = jax.lax.scan(jax.checkpoint(step), starts, given)
         return (ends, log_density), moments
 
-    given = _in_lanes(values, lanes), starts, _by_frame(switching.draws, lanes), 0 * frames.guess
+    given = _in_lanes(values, lanes), starts, _by_frame(switching, lanes), 0 * frames.guess
     _, pulled_back, (means, variances) = jax.vjp(run, *given, has_aux=True)
-    by_values, by_start, by_draws, shifts = pulled_back((pulls[0], _by_frame(pulls[1], lanes)))
+    by_values, by_start, by_terms, shifts = pulled_back((pulls[0], _by_frame(pulls[1], lanes)))
     # Where the filter turned on a hair, as at rest, its slopes say nothing of the later frames.
     is_sane = (shifts**2 <= _MOST_SHIFT**2 * variances + 1e-30).all(axis=1, keepdims=True)
     smoothed = means + jnp.where(is_sane, shifts, 0)
-    return Slopes(by_values, by_start, *_by_row((by_draws, smoothed)))
+    return Slopes(by_values, by_start, *_by_row((by_terms.draws, by_terms.log_chance, smoothed)))
