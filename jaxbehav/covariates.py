@@ -3,6 +3,8 @@
 Signs assume that y points up, so that positive angles are to the animal's left.
 """
 
+from typing import Any
+
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
@@ -102,6 +104,18 @@ def relative_heading(
 ) -> PairCovariate:
     """A neighbour's heading minus the animal's own, from -π to π."""
     return PairCovariate(name, _RelativeHeading(), cutoff=cutoff)
+
+
+class _HeadingByNearness(eqx.Module):
+    """The sine of the relative heading, times a nearness from 1 to -1 that is 0 at `distance`."""
+
+    distance: float = eqx.field(static=True)
+
+    def nearness(self, distance: Any) -> Any:
+        return (self.distance - distance) / (self.distance + distance)
+
+    def __call__(self, me: Animal, other: Animal) -> Array:
+        return jnp.sin(other.heading - me.heading) * self.nearness(me.distance(other))
 
 
 class _Bearing(eqx.Module):

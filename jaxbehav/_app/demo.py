@@ -12,12 +12,14 @@ from .labeling import with_causal_motion
 from .study import BURST_LABELING, Study
 from .swimming import with_swimming_states
 
-_DURATION, _FPS, _NOISE = 400, 25, 0.02
+# A shorter recording can miss the range of the alignment.
+_DURATION, _FPS, _NOISE = 600, 25, 0.02
 _PREFACE = (
     "These fish are simulated, from jb.examples.fish(). Only their positions were kept, with "
     "0.2 mm of noise. In the model that made them, a slow fish starts a burst sooner and a fast "
     "one ends it sooner. A fish turns away from a near wall, towards its neighbour, and towards "
-    "its neighbour's heading, and it bursts more often when its neighbour is near. It has no "
+    "its neighbour's heading, the more so if that is near. That makes it burst a third more often "
+    "then, which is too little to show by itself in most recordings of this length. It has no "
     "memory, and takes no notice of its neighbour's speed. The report was told none of this."
 )
 

@@ -26,6 +26,10 @@ _TURNING = {
         "turn to align with their neighbour",
         "turn against their neighbour's heading",
     ),
+    "alignment_range": (
+        "align more with a near neighbour than with a far one",
+        "align more with a far neighbour than with a near one",
+    ),
 }
 _TIMING = {
     "speed": "Faster animals {verb} a burst {when}",

@@ -11,8 +11,10 @@ import pandas as pd
 from .. import covariates
 from .._data.containment import wall_depth
 from .._data.edits import KINEMATIC
+from .._data.recording import Recording
 from .._model.bases import Linear, Spline, Tiles
 from .._model.categories import Factor
+from .._model.covariate import PairCovariate
 from .._model.term import Basis
 from .replicates import Replicates, is_fact
 from .study import Study
@@ -21,6 +23,7 @@ _SIZE = 6
 _MOST_STATES_OF_NEIGHBORS = 3
 _MOST_COLUMNS = 5
 _MOST_UNASKED = 3
+_MOST_PAIRS = 1_000_000
 # Columns that tell of the animal's own movement, or of how well it was tracked.
 _OF_THE_TRACKER = re.compile(
     "original_|speed|veloc|accel|step|angle|turn|heading|orient|mov|mobil|activ|area|elong|"
@@ -90,10 +93,37 @@ def _wall(study: Study) -> Variable:
     return Variable(Tiles(wall, [*-edges[::-1], 0, *edges]), "the wall", poles)
 
 
+def _nearest_distances(recording: Recording) -> np.ndarray:
+    every = 1 + recording.state.size * len(recording.animals) // _MOST_PAIRS
+    place = recording.variables["x"][::every] + 1j * recording.variables["y"][::every]
+    apart = np.abs(place[:, :, None] - place[:, None])
+    nearest = np.where(apart > 0, apart, np.inf).min(axis=2)
+    return nearest[np.isfinite(nearest)]
+
+
+def _alignment_range(study: Study) -> Variable:
+    """Aligning more with a near neighbour raises one side's rate and lowers the other's.
+
+    So it hardly shows in a curve of the distance alone.
+    """
+    distances = np.concatenate([_nearest_distances(r) for r in study.tracks.recordings])
+    near, usual, far = (float(f"{d:.2g}") for d in np.quantile(distances, [0.1, 0.5, 0.9]))
+    product, unit = covariates._HeadingByNearness(usual), study.tracks.length_unit or ""
+    near_words, far_words = (f"{distance:,g} {unit}".strip() for distance in (near, far))
+    poles = (
+        (product.nearness(near), f"with a neighbour {near_words} away that heads left"),
+        (product.nearness(far), f"with a neighbour {far_words} away that heads left"),
+    )
+    pair = PairCovariate("alignment_range", product)
+    term = Linear(covariates.nearest(pair, name=pair.name))
+    return Variable(term, "the neighbour's heading and nearness together", poles, social=True)
+
+
 def _neighbor(study: Study) -> Iterator[Variable]:
     distance = covariates.nearest(covariates.neighbor_distance(), name="neighbor_distance")
     wording = "with the neighbour {} away"
-    yield Variable(Spline(distance, _SIZE), "the neighbour's distance", None, wording, social=True)
+    phrase = "the neighbour's distance" + " by itself" * bool(study.swimmer)
+    yield Variable(Spline(distance, _SIZE), phrase, None, wording, social=True)
     if study.swimmer:
         speed = covariates.nearest(covariates.neighbor_speed(), name="neighbor_speed")
         wording = "with the neighbour at {}"
@@ -108,6 +138,8 @@ def _neighbor(study: Study) -> Iterator[Variable]:
         term = Spline(covariates.nearest(pair, name=pair.name), _SIZE, period=2 * np.pi)
         first, second = (f"with the neighbour {word}" for word in words)
         yield Variable(term, phrase, ((angles[0], first), (angles[1], second)), social=True)
+    if study.swimmer:
+        yield _alignment_range(study)
 
 
 def _neighbor_states(study: Study, notes: list[str]) -> Iterator[Variable]:

@@ -69,6 +69,7 @@ SAVED = {
     "covariate.PairCovariate": _saved(covariate.PairCovariate, "name fn cutoff"),
     "covariate.Variable": _saved(covariate.Variable, "name"),
     "covariates.Bearing": _saved(covariates._Bearing),
+    "covariates.HeadingByNearness": _saved(covariates._HeadingByNearness, "distance"),
     "covariates.Memory": _saved(covariates._Memory, "state timescale"),
     "covariates.Nearest": _saved(covariates._Nearest, "covariate"),
     "covariates.NeighborDistance": _saved(covariates._NeighborDistance, "signed"),

@@ -246,6 +246,17 @@ def test_what_cannot_be_followed_is_refused(model, message):
         jb.fit(model, pulled(1.0, seed=0, rows=50), likelihood="motion")
 
 
+def test_a_step_that_would_make_kicks_into_brakes_is_mirrored():
+    def swimmer(thrust):
+        draws = {"left": {"burst_k0": jb.distributions.Normal(thrust, 5.0)}}
+        laws, noise = jb.laws.burst_and_coast(k0=None), jb.Noise(tracking={"x": 0.1, "y": 0.1})
+        return jb.examples.fish().with_motion(laws, on_entry=draws, noise=noise)
+
+    space, model = Space(("x", "y", "burst_k0", "burst_turn", "heading", "speed"), 2), swimmer(30.0)
+    unknowns = unknowns_of(model, model, space, Scales(0.04, np.ones(2), np.ones(2)))
+    assert unknowns.facing_like(swimmer(-40.0), model).on_entry["left"]["burst_k0"].mean == 40
+
+
 def test_a_step_that_would_turn_left_bursts_to_the_right_is_mirrored():
     laws, noise = jb.laws.burst_and_coast(), jb.Noise(tracking={"x": 0.1, "y": 0.1})
     model = jb.examples.fish().with_motion(laws, noise=noise)

@@ -21,6 +21,10 @@ _MOST_CURVES = 12
 _MEANINGS = {
     "wall_distance": "It is positive with the wall on the right.",
     "bearing": "Zero is straight ahead, and positive angles are to the left.",
+    "alignment_range": (
+        "The sine of the relative heading, times a nearness that is zero at the usual distance. It "
+        "is positive for a near neighbour that heads left, and for a far one that heads right."
+    ),
     "relative_heading": "Zero is parallel; at positive angles the neighbour heads to the left.",
 }
 

@@ -45,8 +45,8 @@ class Unknown(NamedTuple):
     lowest: float
     highest: float
     is_log: bool
-    # Whether its sign tells which of two mirror images is the left one.
-    is_side: bool
+    # Whether it tells left from right, or a kick from a brake.
+    keeps_sign: bool
 
 
 class _Copy(NamedTuple):
@@ -59,7 +59,7 @@ class _Copy(NamedTuple):
     lowest: float = -np.inf
     highest: float = np.inf
     is_log: bool = False
-    is_side: bool = False
+    keeps_sign: bool = False
 
 
 def flat(values: Values) -> np.ndarray:
@@ -99,7 +99,7 @@ def _of_laws(model: Model, started: Model, images: dict[str, str]) -> Iterator[_
             lowest = _lowest(started, state, name)
             is_side = name == "turn" and state in (*images, *images.values())
             sign = -1.0 if is_side and state in images else 1.0
-            yield _Copy(LAW, (id(law), name), (state, name), sign, lowest, is_side=is_side)
+            yield _Copy(LAW, (id(law), name), (state, name), sign, lowest, keeps_sign=is_side)
 
 
 def _of_noise(
@@ -127,8 +127,10 @@ def _of_draws(model: Model) -> Iterator[_Copy]:
     for channel in entry_parameters(model):
         sharing = (draws_of(model)[state] for state in sharing_states(model, channel.state))
         is_mirrored = any(channel.variable in draws.mirror for draws in sharing)
-        is_side, is_log = is_mirrored and channel.link != "log", channel.link == "log"
-        yield _Copy(ENTRY, channel, channel.owner, is_log=is_log, is_side=is_side)
+        keeps_sign = (is_mirrored or channel.variable == "burst_k0") and channel.link != "log"
+        yield _Copy(
+            ENTRY, channel, channel.owner, is_log=channel.link == "log", keeps_sign=keeps_sign
+        )
 
 
 def _with_level(channel: Channel, parameter: object, level: float) -> object:
@@ -156,9 +158,13 @@ class Unknowns:
         return self._all_of(model)[[unknown.places[0] for unknown in self.each]]
 
     def facing_like(self, model: Model, started: Model) -> Model:
-        """Two mirror images can trade places without loss, and left would then mean right."""
+        """With the signs that the first steps of a fit could otherwise lose.
+
+        Two mirror images can trade places without loss, and left would then mean right. A thrust
+        that has turned negative is caught on a lower optimum, where bursts hide in the rests.
+        """
         vector = self.vector_of(model)
-        has_flipped = self.column("is_side") & (vector * self.vector_of(started) < 0)
+        has_flipped = self.column("keeps_sign") & (vector * self.vector_of(started) < 0)
         return self.model_at(model, np.where(has_flipped, -vector, vector))
 
     def scores(self, slopes: np.ndarray) -> np.ndarray:
