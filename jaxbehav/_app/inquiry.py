@@ -183,6 +183,7 @@ def inquire(study: Study, seed: int, traceback: bool) -> Inquiry:
         rates = model_of(modeled, variables, lambda _: shared)
         fit, clustered = _fitted(swimming.as_swimmers(rates, study.swimmer, variables), tracks)
         unclear, on_states = swimming.brief_bursts(fit)
+        on_states += swimming.note_on_rest(study.tracks, study.swimmer)
         on_states += [swimming.OF_BURSTS] * (fit._draws is not None)
     else:
         modeled, on_states = switches, []

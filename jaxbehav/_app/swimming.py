@@ -128,15 +128,28 @@ def as_swimmers(rates: Model, swimmer: Model, variables: Sequence[Variable]) -> 
 
 
 def brief_bursts(fit: Fit) -> tuple[list[str], list[str]]:
-    """The kinds of burst that end too soon for a claim on what ends them, and a note on that."""
+    """The kinds of burst that end too soon for a claim on what ends them, and a note on that.
+
+    They are mirror images, so what is too short for one side is so for both.
+    """
     step, ends = fit.model._interval, fit.counts().query("term == 'intercept'")
-    brief = [
-        source
-        for source, switches, exposure in ends[["source", "switches", "exposure"]].to_numpy()
-        if source != "passive"
-        and frames_a_bout(fit.model, source, exposure / max(switches, 1) / step) < SHORT_BOUT
+    bursts = ends.query("source != 'passive'")[["source", "switches", "exposure"]].to_numpy()
+    frames = [frames_a_bout(fit.model, side, time / max(n, 1) / step) for side, n, time in bursts]
+    if min(frames) >= SHORT_BOUT:
+        return [], []
+    return list(bursts[:, 0]), [
+        f"No claim is made of what ends a burst: on average it lasts under {SHORT_BOUT:g} frames, "
+        "and is hard to tell from a slip of the tracker. Film faster."
     ]
-    return brief, [
-        f"No claim is made of what ends a burst to the {' or '.join(brief)}: on average it lasts "
-        f"under {SHORT_BOUT:g} frames, and is hard to tell from a slip of the tracker. Film faster."
-    ] * bool(brief)
+
+
+def note_on_rest(tracks: Tracks, swimmer: Model) -> list[str]:
+    """The report's ratios set the 10th percentile of the speed against the 90th."""
+    noise, speeds = swimmer.noise, [r.variables["speed"].ravel() for r in tracks.recordings]
+    assert noise is not None
+    stride = np.nanquantile(np.concatenate(speeds), 0.1) * (swimmer._interval or 0.0)
+    return [
+        "These animals often rest, and a path does not show to which side a resting one sets off. "
+        "So an effect can seem to differ between left and right when it does not, above all that "
+        "of speed. Read the two sides together."
+    ] * bool(stride < np.hypot(noise.tracking["x"], noise.lengthwise))

@@ -9,7 +9,7 @@ import pytest
 import statsmodels.api as sm
 
 import jaxbehav as jb
-from jaxbehav._app.swimming import brief_bursts
+from jaxbehav._app.swimming import brief_bursts, note_on_rest
 from jaxbehav._model.term import evolve
 from jaxbehav.distributions import Gamma, LogNormal, Normal
 
@@ -116,11 +116,19 @@ def test_hidden_draws_are_seen_through_the_motion():
     assert 0.8 * least < found.std_error["pace.mean.x"] < 1.6 * least
 
 
-def test_the_report_claims_nothing_of_what_ends_a_burst_of_under_two_frames():
-    """Left bursts last one frame, and right ones five."""
-    labels = np.tile(["passive"] * 9 + ["left"] + ["passive"] * 9 + ["right"] * 5, 30)
+@pytest.mark.parametrize(("frames", "unclear"), [(1, {"left", "right"}), (3, set())])
+def test_the_report_claims_nothing_of_what_ends_a_burst_of_under_two_frames(frames, unclear):
+    labels = np.tile(["passive"] * 9 + ["left"] * frames + ["passive"] * 9 + ["right"] * 5, 30)
     tracks = jb.Tracks.from_arrays(np.arange(len(labels)) / 25, labels)
     with pytest.warns(jb.JaxbehavWarning):
         fit = jb.fit(jb.Model(jb.Intercept()), tracks)
-    brief, (note,) = brief_bursts(dataclasses.replace(fit, model=evolve(fit.model, _interval=0.04)))
-    assert brief == ["left"] and "what ends a burst to the left:" in note
+    brief, notes = brief_bursts(dataclasses.replace(fit, model=evolve(fit.model, _interval=0.04)))
+    assert set(brief) == unclear and len(notes) == bool(unclear)
+
+
+@pytest.mark.parametrize(("resting", "notes"), [(0.05, 0), (0.3, 1)])
+def test_the_report_warns_that_the_side_is_unseen_at_rest(resting, notes):
+    time = np.arange(1000) / 25
+    tracks = jb.Tracks.from_arrays(time, speed=np.where(time < 40 * resting, 0.1, 5.0))
+    swimmer = jb.Model(jb.Intercept(), noise=jb.Noise(tracking={"x": 0.02, "y": 0.02}))
+    assert len(note_on_rest(tracks, evolve(swimmer, _interval=0.04))) == notes
