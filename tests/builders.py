@@ -1,5 +1,6 @@
 """Small data sets and models that several test files use."""
 
+import equinox as eqx
 import numpy as np
 import pandas as pd
 
@@ -39,3 +40,12 @@ def intervals(tracks):
 def rates_of(fit, at=None, source="a"):
     rates = fit.rates(at)
     return rates[rates.source == source].reset_index(drop=True)
+
+
+class Dash(eqx.Module):
+    @property
+    def defaults(self):
+        return {"pace": 0.0}
+
+    def __call__(self, me):
+        return {"x": me.pace}

@@ -19,7 +19,7 @@ _PREFACE = (
     "0.2 mm of noise. In the model that made them, a slow fish starts a burst sooner and a fast "
     "one ends it sooner. A fish turns away from a near wall, towards its neighbour, and towards "
     "its neighbour's heading, the more so if that is near. That makes it burst a third more often "
-    "then, which is too little to show by itself in most recordings of this length. It has no "
+    "then, which may be too little to show by itself in a recording of this length. It has no "
     "memory, and takes no notice of its neighbour's speed. The report was told none of this."
 )
 

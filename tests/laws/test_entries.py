@@ -2,11 +2,11 @@
 
 import dataclasses
 
-import equinox as eqx
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import statsmodels.api as sm
+from builders import Dash
 
 import jaxbehav as jb
 from jaxbehav._app.swimming import brief_bursts, note_on_rest
@@ -81,15 +81,6 @@ def test_draws_that_cannot_be_fitted_are_told():
         jb.fit(kicking(thrust=Gamma()), tracks)
     with pytest.raises(jb.InputError, match="same variables"):
         jb.compare({"a": kicking(turn=Normal()), "b": kicking(size=Gamma())}, tracks, key=0)
-
-
-class Dash(eqx.Module):
-    @property
-    def defaults(self):
-        return {"pace": 0.0}
-
-    def __call__(self, me):
-        return {"x": me.pace}
 
 
 def dashing(law, rate=None):

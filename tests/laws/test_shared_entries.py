@@ -1,10 +1,10 @@
 """A state that draws as another does, or as its mirror image."""
 
-import equinox as eqx
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import statsmodels.api as sm
+from builders import Dash
 
 import jaxbehav as jb
 from jaxbehav.distributions import Gamma, Normal
@@ -77,15 +77,6 @@ def test_sharing_what_is_not_there_is_refused(shared, problem):
         jb.Model(
             jb.Intercept(), transitions=PAIRS, on_entry={"up": {"pace": Normal()}, "down": shared}
         )
-
-
-class Dash(eqx.Module):
-    @property
-    def defaults(self):
-        return {"pace": 0.0}
-
-    def __call__(self, me):
-        return {"x": me.pace}
 
 
 def test_hidden_draws_of_both_states_give_one_regression():

@@ -22,7 +22,7 @@ from ..._model.entry_terms import (
     with_all_terms,
     with_entry_parameters,
 )
-from ..._model.model import Model, Transition
+from ..._model.model import Model, Transition, terms_of
 from ..._model.term import Intercept, Sum, Term, evolve, with_intercept
 from ..._rows.binding import bind
 from ..._rows.chunks import taken
@@ -149,6 +149,33 @@ def _signs(models: Sequence[Model], drawn: tuple[str, str]) -> dict[str, int]:
     return first
 
 
+def _cutting_ahead(
+    models: Sequence[Model],
+    tracks: Tracks,
+    drawn: tuple[str, str],
+    options: Options,
+    tagger: Tagger | None,
+) -> Cutting:
+    """Each of its rows also has the variable's value in the next."""
+    ahead = tracks.replace(
+        recordings=tuple(_with_next_value(recording, drawn[1]) for recording in tracks.recordings),
+        variables=(*tracks.variables, _DRAWN, _IS_DRAWN),
+    )
+    names = names_for([with_all_terms(model) for model in models], ahead)
+    flats = [as_rates(model, _terms(model, *drawn)) for model in models]
+    return Cutting(ahead, plan_cutting(flats, ahead, options.max_gap, _add_reads, names), tagger)
+
+
+def _started(model: Model, drawn: tuple[str, str], values: np.ndarray) -> tuple[Seen, Model]:
+    """The likelihood of the `values` that were drawn, and the model's terms at a first guess."""
+    state, variable = drawn
+    law = draws_of(model)[state][variable]
+    _require_usable(law, values, state, variable)
+    flat = as_rates(model, _at_guess(_terms(model, state, variable), law, values))
+    units = units_of(with_fitted_draws(_drawing_only(model, drawn), flat))
+    return Seen(units, law._with(dict.fromkeys(law._parameters())), variable), flat
+
+
 def sightings(
     models: Sequence[Model],
     tracks: Tracks,
@@ -159,29 +186,14 @@ def sightings(
     """The terms read the row before the switch, as the rates do. All models see the same draws."""
     if options.distributed:
         raise InputError("on_entry is fitted in one process. Leave out distributed=, or on_entry.")
-    state, variable = drawn
-    ahead = tracks.replace(
-        recordings=tuple(_with_next_value(recording, variable) for recording in tracks.recordings),
-        variables=(*tracks.variables, _DRAWN, _IS_DRAWN),
-    )
-    terms = [_terms(model, state, variable) for model in models]
-    names = names_for([with_all_terms(model) for model in models], ahead)
-    flats = [as_rates(model, own) for model, own in zip(models, terms, strict=True)]
-    cutting = Cutting(ahead, plan_cutting(flats, ahead, options.max_gap, _add_reads, names), tagger)
-    signs = _signs(models, drawn)
+    cutting, signs = _cutting_ahead(models, tracks, drawn, options, tagger), _signs(models, drawn)
     blocks = [block for own in signs.items() for block in _before_entries(cutting, *own)]
     values = np.concatenate([[], *(scene.me[_DRAWN] for _, scene, *_ in blocks)])
-    laws = [draws_of(model)[state][variable] for model in models]
-    likelihoods = []
-    for number, (model, law) in enumerate(zip(models, laws, strict=True)):
-        _require_usable(law, values, state, variable)
-        flats[number] = as_rates(model, _at_guess(terms[number], law, values))
-        units = units_of(with_fitted_draws(_drawing_only(model, drawn), flats[number]))
-        likelihoods.append(Seen(units, law._with(dict.fromkeys(law._parameters())), variable))
-    rows = entry_cutting(cutting, sorted({owner for own in terms for owner in own}), blocks)
-    data = likelihoods[0].dataset(flats, rows)
-    notes = [note for own in signs for note in _lost_note(tracks, (own, variable), data.count(own))]
-    return Sightings(data, likelihoods, flats, notes)
+    likelihoods, flats = zip(*(_started(model, drawn, values) for model in models), strict=True)
+    owners = sorted({owner for flat in flats for owner in terms_of(flat)})
+    data = likelihoods[0].dataset(list(flats), entry_cutting(cutting, owners, blocks))
+    notes = [note for own in signs for note in _lost_note(tracks, (own, drawn[1]), data.count(own))]
+    return Sightings(data, likelihoods, list(flats), notes)
 
 
 def _lost_note(tracks: Tracks, drawn: tuple[str, str], used: int) -> list[str]:
