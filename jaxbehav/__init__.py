@@ -36,6 +36,8 @@ from ._fitting.fit import fit as fit
 from ._fitting.motion.fit import MotionFit as MotionFit
 from ._fitting.motion.fit import fit_motion as fit_motion
 from ._fitting.result import Fit as Fit
+from ._fitting.sampling.result import Samples as Samples
+from ._fitting.sampling.sample import sample as sample
 from ._io.read import read_tracks as read_tracks
 from ._io.read_facts import attach_facts as attach_facts
 from ._io.read_labels import read_labels as read_labels
@@ -54,8 +56,10 @@ from ._model.covariate import Covariate as Covariate
 from ._model.covariate import PairCovariate as PairCovariate
 from ._model.model import Model as Model
 from ._model.model import Shared as Shared
+from ._model.network import Network as Network
 from ._model.noise import Noise as Noise
 from ._model.term import Intercept as Intercept
+from ._simulation.expectation import expectation as expectation
 from ._simulation.master import density as density
 from ._simulation.simulate import simulate as simulate
 

@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import Tracer
 
 from ._errors import InputError
 
@@ -18,7 +19,9 @@ def as_key(key: KeyLike) -> jax.Array:
         words = jax.random.key_data(key)
     else:
         words = key
-    words = np.asarray(words)
+    words = words if isinstance(words, Tracer) else np.asarray(words)
+    if isinstance(words, Tracer) and not words.ndim:
+        words = jnp.stack([0 * words, words])
     if words.ndim != 1 or len(words) < 2 or words.dtype.kind not in "iu":
         raise InputError(f"key must be a whole number or one JAX key, but it is {key!r}.")
     return jax.random.wrap_key_data(jnp.asarray(words[-2:].astype(np.uint32)), impl="threefry2x32")

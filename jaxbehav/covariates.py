@@ -14,6 +14,8 @@ from ._data.arenas import Arena
 from ._errors import InputError, require_positive, unknown
 from ._model.animal import Animal
 from ._model.covariate import Covariate, PairCovariate
+from ._model.memory import Memory
+from ._model.term import as_positive
 
 __all__ = [
     "bearing",
@@ -211,28 +213,29 @@ def neighbors_in_state(
     return Covariate(name, _NeighborsInState(str(state), cutoff))
 
 
-class _Memory(eqx.Module):
-    state: str = eqx.field(static=True)
-    timescale: float = eqx.field(static=True)
-
-    def __call__(self, me: Animal, other: Animal | None = None) -> Array:
-        return (me if other is None else other).memory(self.state, self.timescale)
-
-
-def memory(state: str, timescale: float, *, name: str = "memory") -> Covariate:
+def memory(
+    state: str, timescale: float, *, name: str = "memory", trainable: bool = False
+) -> Covariate:
     """The animal's recent share of time in a state.
 
-    It starts at 0 with each recording, and the past fades as exp(-t / timescale).
+    It starts at 0 with each recording, and the past fades as exp(-t / timescale). If it is
+    `trainable`, `fit` estimates the timescale, starting from this one.
     """
-    return Covariate(name, _Memory(str(state), require_positive("timescale", timescale)))
+    fn = Memory(str(state), as_positive("timescale", timescale))
+    return Covariate(name, fn, trainable=trainable)
 
 
 def neighbor_memory(
-    state: str, timescale: float, *, cutoff: float | None = None, name: str = "neighbor_memory"
+    state: str,
+    timescale: float,
+    *,
+    cutoff: float | None = None,
+    name: str = "neighbor_memory",
+    trainable: bool = False,
 ) -> PairCovariate:
     """A neighbour's `memory` of a state."""
-    fn = _Memory(str(state), require_positive("timescale", timescale))
-    return PairCovariate(name, fn, cutoff=cutoff)
+    fn = Memory(str(state), as_positive("timescale", timescale))
+    return PairCovariate(name, fn, cutoff=cutoff, trainable=trainable)
 
 
 class _Previous(eqx.Module):

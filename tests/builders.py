@@ -1,6 +1,7 @@
 """Small data sets and models that several test files use."""
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
@@ -40,6 +41,22 @@ def intervals(tracks):
 def rates_of(fit, at=None, source="a"):
     rates = fit.rates(at)
     return rates[rates.source == source].reset_index(drop=True)
+
+
+def frames_at(seed, chance, dt=0.1, recording="0", **variables):
+    """Camera frames made without the simulator, from each row's chance of a switch."""
+    flips = np.random.default_rng(seed).random(np.shape(chance)) < chance
+    state = np.array(["a", "b"])[np.roll(flips, 1, axis=0).cumsum(axis=0) % 2]
+    return jb.Tracks.from_arrays(
+        np.arange(len(flips)) * dt, state, recording=recording, **variables
+    )
+
+
+class Near(eqx.Module):
+    range: float
+
+    def __call__(self, me, other):
+        return jnp.exp(-me.distance(other) / self.range)
 
 
 class Dash(eqx.Module):

@@ -9,7 +9,8 @@ from .._data.tracks import Tracks
 from .._errors import InputError, quietly, require_count, require_positive, unknown, warn
 from .._fitting import cautions, differences
 from .._fitting.entries.seen import Sightings, unseen_note
-from .._fitting.fit import Options, note_on_differences
+from .._fitting.fit import Options, note_on_differences, with_estimated_parameters
+from .._fitting.learnable import learned_parts, require_learnable
 from .._fitting.optimizer import compiling_meanwhile
 from .._keys import KeyLike, as_generator
 from .._likelihoods.interface import Likelihood, likelihood_named
@@ -25,6 +26,7 @@ from .._model.model import (
     with_terms,
 )
 from .._model.term import Intercept, Sum, Term, evolve, product_of, with_intercept
+from .._model.tracing import BY_PREPARE, require_untraced
 from .._processes import processes_for
 from .._rows.binding import Bound, bind
 from .._rows.dataset import Dataset
@@ -36,7 +38,7 @@ from .compare_motion import scored_through_laws
 from .comparison import Comparison
 from .held_out import MOST_SPLITS_AT_ONCE, Holdout, Scores, Splits, held_out_scores
 
-_FEW_SWITCHES = 100
+_FEW_SWITCHES, _MANY_TO_TRAIN = 100, 50
 _HELD_OUT = ("segment", "recording", "animal")
 
 
@@ -105,6 +107,21 @@ def _check_options(
         raise InputError(unknown("way to hold out data called", by, _HELD_OUT))
 
 
+def _check_learning(models: list[Model], holdout: Holdout, options: Options) -> None:
+    for model in models:
+        require_learnable(model, options)
+        for name in learned_parts(model.rates) if is_hidden(model) else ():
+            raise InputError(
+                f"With hidden states, compare cannot learn {name!r} afresh in each split. Fit each "
+                "model to some tracks, and score it on others with jb.log_likelihood."
+            )
+    if holdout.splits > _MANY_TO_TRAIN and (found := [n for m in models for n in learned_parts(m)]):
+        warn(
+            f"{found[0]!r} is learned afresh in each of the {holdout.splits} splits, which is "
+            "slow. With splits=20 the errors are only about 7% larger."
+        )
+
+
 def _notes(names: Iterable[str], failures: np.ndarray, data: Dataset) -> list[str]:
     notes = data.totals.dropped_note(data.tracks.time_unit) + [
         f"The fit of {name!r} did not converge in {np.count_nonzero(failed)} of {len(failed)} "
@@ -163,6 +180,7 @@ def _bound(model: Model, splits: Splits) -> Bound:
 def _scored_on_labels(
     rivals: list[Model], tracks: Tracks, holdout: Holdout, options: Options
 ) -> tuple[Scores, Splits, list[str]]:
+    rivals = [with_estimated_parameters(model, tracks, options) for model in rivals]
     splits, draws = _read(rivals, tracks, holdout, options)
     scores, notes = held_out_scores(splits, [_bound(model, splits) for model in rivals])
     scores = with_draws(scores, splits, draws)
@@ -217,10 +235,11 @@ def compare(
 ) -> Comparison:
     """Fit each model on random training segments, and score it on the others.
 
-    All models see the same intervals and the same splits. Coefficients and smoothness are fitted
-    afresh in each split. Models with hidden states may differ in their number, but must have the
-    same measurements. Gains are then over the first model with constant rates. The draws of
-    `on_entry` are scored along with the switches, so every model must draw the same variables.
+    All models see the same intervals and the same splits. Coefficients, smoothness, trainable
+    covariates and networks are fitted afresh in each split. Models with hidden states may differ in
+    their number, but must have the same measurements. Gains are then over the first model with
+    constant rates. The draws of `on_entry` are scored along with the switches, so every model must
+    draw the same variables.
 
     Args:
         segment: The length of a segment, in the tracks' unit of time. A segment holds all the
@@ -241,6 +260,8 @@ def compare(
         Groups(segments), require_count("splits", splits, 2), test_fraction, as_generator(key)
     )
     options = Options(penalty, likelihood, max_gap=max_gap, distributed=distributed)
+    require_untraced("compare", (*models.values(), baseline), BY_PREPARE)
+    _check_learning([_with_baseline(own, baseline) for own in models.values()], holdout, options)
     with computing(), compiling_meanwhile(min(splits, MOST_SPLITS_AT_ONCE), 1):
         if any(map(is_hidden, models.values())):
             rivals = {name: _with_baseline(model, baseline) for name, model in models.items()}

@@ -11,13 +11,17 @@ from jaxtyping import Bool, Float
 
 from .._errors import InputError
 from .._fitting.estimate import Settings, estimate
+from .._fitting.networks.lessons import Lesson, owners_of_networks
 from .._fitting.optimizer import Problem, minimize
 from .._fitting.start import column_scale, constant_start, prior_for
+from .._fitting.trainable import objective_for, parts_to_estimate
 from .._likelihoods.columns import Columns
 from .._likelihoods.interface import Likelihood
 from .._likelihoods.objective import DENSE_UP_TO, Coef, Matrix, Objective
 from .._machine import in_threads
-from .._model.model import Transition, sharers
+from .._model.model import Transition, sharers, with_terms
+from .._model.term import Term
+from .._model.trainable import TRAINABLE
 from .._progress import progress_bar
 from .._rows.binding import Bound
 from .._rows.dataset import Dataset
@@ -106,7 +110,7 @@ def _batches(splits: int, size: int) -> Iterator[np.ndarray]:
 
 def _solver(
     columns: Columns, objective: Objective, smooth: bool, report: Report
-) -> Callable[[Bool[np.ndarray, "groups batch"]], Scores]:
+) -> Callable[[Bool[np.ndarray, "groups batch"]], tuple[Scores, Coef]]:
     """What all splits share: the units of the penalties, and how finely to integrate."""
     whole = objective.start()
     constant = constant_start(columns, *objective.totals()) if whole is None else whole
@@ -114,7 +118,7 @@ def _solver(
     scale = column_scale(columns, objective.curvature(constant), constant)
     prior, free = prior_for(columns, scale, smooth, weak=True)[0], np.ones(columns.size, bool)
 
-    def solve(is_test: np.ndarray) -> Scores:
+    def solve(is_test: np.ndarray) -> tuple[Scores, Coef]:
         train, test = objective.weighted(1.0 - is_test), objective.weighted(1.0 * is_test)
         training = _Training(train, columns)
         problem = Problem(
@@ -124,14 +128,34 @@ def _solver(
         solution = minimize(
             problem, training.start if whole is None else 0 * training.start + whole
         )
-        return Scores(
+        scores = Scores(
             -train.loss(solution.coef)[0],
             -test.loss(solution.coef)[0],
             test.totals()[0][:, np.unique(columns.intercept)].sum(axis=1),
             1.0 * ~(solution.distance < _CONVERGED),
         )
+        return scores, solution.coef
 
     return solve
+
+
+def _scores_as_given(
+    splits: Splits, bound: Bound, owners: tuple[Transition, ...], report: Report
+) -> tuple[Float[np.ndarray, "4 splits"], list[str]]:
+    columns, count = Columns(bound.model, owners).centered(bound.samples), splits.is_test.shape[1]
+    objective = objective_for(splits.likelihood, columns, splits.data, is_penalized=True)
+    solve, found = _solver(columns, objective, splits.smooth, report), []
+    for chosen in _batches(count, columns.size):
+        found.append(solve(splits.is_test[:, chosen])[0])
+        report(len(set(chosen)) / count)
+    return np.concatenate(found, axis=1)[:, :count], objective.notes()
+
+
+def _learned(lesson: Lesson, splits: Splits, report: Report) -> Iterator[Term]:
+    """For each split, the term with networks that saw only its training data."""
+    solve = _solver(lesson.others, lesson.objective, splits.smooth, report)
+    for is_test in splits.is_test.T:
+        yield lesson.learned(solve(is_test[:, None])[1][0], 1.0 - is_test, lambda: report(0))
 
 
 def _scores(
@@ -139,26 +163,30 @@ def _scores(
 ) -> tuple[Float[np.ndarray, "4 splits"], list[str]]:
     """`Scores` of the transitions that have these owners, and the likelihood's notes."""
     bound, owners = part
-    columns, count = Columns(bound.model, owners).centered(bound.samples), splits.is_test.shape[1]
-    objective = splits.likelihood.objective(columns, splits.data, is_penalized=True)
-    solve, found = _solver(columns, objective, splits.smooth, report), []
-    for chosen in _batches(count, columns.size):
-        found.append(solve(splits.is_test[:, chosen]))
-        report(len(set(chosen)) / count)
-    return np.concatenate(found, axis=1)[:, :count], objective.notes()
+    if not (taught := [owner for owner in owners_of_networks(bound.model) if owner in owners]):
+        return _scores_as_given(splits, bound, owners, report)
+    runs = [_learned(Lesson(bound, owner, splits.data), splits, report) for owner in taught]
+    found = []
+    for is_test, *terms in zip(splits.is_test.T, *runs, strict=True):
+        own = bound._replace(model=with_terms(bound.model, dict(zip(taught, terms, strict=True))))
+        one = splits._replace(is_test=is_test[:, None])
+        found.append(_scores_as_given(one, own, owners, lambda _: report(0)))
+        report(1 / splits.is_test.shape[1])
+    return np.hstack([scores for scores, _ in found]), found[-1][1]
 
 
 def _outline(likelihood: Likelihood, bound: Bound, owners: tuple[Transition, ...]) -> tuple:
     """All that the scores of these transitions depend on."""
     model = likelihood.needed_of(bound.model)
-    return model.link, model.motion, [(sharers(model, o), model.rates[o]) for o in owners]
+    terms = [(sharers(model, o), model.rates[o]) for o in owners if o != TRAINABLE]
+    return model.link, model.motion, terms
 
 
 def held_out_scores(splits: Splits, bounds: list[Bound]) -> tuple[Scores, list[str]]:
     """Of each model, with notes. A part that is alike in several models is fitted once."""
     tasks, outlines, uses = [], [], []
     for number, bound in enumerate(bounds):
-        for owners in splits.likelihood.independent_parts(bound.model):
+        for owners in parts_to_estimate(splits.likelihood, bound.model):
             outline = _outline(splits.likelihood, bound, owners)
             alike = (i for i, known in enumerate(outlines) if eqx.tree_equal(known, outline))
             uses.append((number, next(alike, len(tasks))))

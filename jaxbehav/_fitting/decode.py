@@ -5,6 +5,7 @@ from .._errors import InputError
 from .._keys import KeyLike, as_key
 from .._machine import computing
 from .._model.model import Model, is_hidden, is_tracked
+from .._model.tracing import BY_PREPARE, require_untraced
 from .labeled import decoded
 from .result import Fit
 
@@ -28,6 +29,7 @@ def decode(model_or_fit: Model | Fit, tracks: Tracks, key: KeyLike | None = None
     """
     is_fit = isinstance(model_or_fit, Fit)
     model, max_gap = (model_or_fit.model, model_or_fit.max_gap) if is_fit else (model_or_fit, None)
+    require_untraced("decode", (model, key), BY_PREPARE)
     if not (is_hidden(model) or is_tracked(model)):
         raise InputError(
             'decode takes a model that has emissions= or was fitted with likelihood="motion", or '

@@ -5,15 +5,21 @@ import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
 import optax
+import pandas as pd
 
 from .._data.tracks import Tracks
 from .._errors import warn
 from .._likelihoods.columns import Columns
 from .._likelihoods.interface import Likelihood, likelihood_named
 from .._likelihoods.motion.likelihood import THROUGH_LAWS
+from .._likelihoods.objective import Objective
 from .._machine import computing, in_threads
 from .._model.model import Model, Transition, bases_of, is_hidden, terms_of
+from .._model.network import networks_in
+from .._model.tracing import BY_PREPARE, require_untraced
+from .._model.trainable import trainable_in, vector_of, with_vector
 from .._processes import processes_for
 from .._progress import progress_bar
 from .._rows.binding import Bound, bind
@@ -25,6 +31,8 @@ from .entries.fit import with_seen_draws
 from .estimate import Estimate, estimate
 from .hidden.decoding import decoded_note
 from .hidden.fit import fit_hidden
+from .learnable import require_learnable
+from .networks.lessons import NETWORK_NOTE, with_trained_networks, without_intervals
 from .optimizer import compiling_meanwhile
 from .options import (
     PRECISIONS,
@@ -37,9 +45,18 @@ from .options import (
     note_on_clusters,
     settings_of,
 )
-from .penalized import Penalty
-from .result import Fit
+from .penalized import OwnPenalty, Penalty
+from .posterior import Posterior
+from .profile import Held
+from .result import PARAMETER_COLUMNS, Fit
 from .through_laws.fit import fit_through_laws
+from .trainable import (
+    Findings,
+    findings_of,
+    objective_for,
+    parts_to_estimate,
+    with_given_signs,
+)
 
 
 class _Task(NamedTuple):
@@ -54,6 +71,7 @@ class _Task(NamedTuple):
 
 class _Solved(NamedTuple):
     columns: Columns
+    objective: Objective
     estimate: Estimate
     # By transition, how far the animals differ beyond what its terms allow.
     spreads: dict[Transition, float]
@@ -78,21 +96,30 @@ def _solve(
 ) -> _Solved:
     options, model = task.options, bound.model
     columns = Columns(model, owners).centered(bound.samples)
-    objective = task.likelihood.objective(columns, task.data, options.penalty is not None)
+    objective = objective_for(task.likelihood, columns, task.data, options.penalty is not None)
     result = estimate(columns, objective, settings_of(options)._replace(report=report))
-    suspect = [o for o in owners if any(b.name in task.misleading for b in model.rates[o].bases)]
+    terms = {owner: term for owner, term in terms_of(model).items() if owner in owners}
+    suspect = [o for o, t in terms.items() if any(b.name in task.misleading for b in t.bases)]
     totals = objective.group_totals(result.coef[None]) if suspect else {}
     tests = len(model.transitions)
     spreads = {
         o: differences.unexplained_spread(totals[o][0], totals[o][1], tests) for o in suspect
     }
-    return _Solved(columns, result, {owner: sd for owner, sd in spreads.items() if sd})
+    return _Solved(columns, objective, result, {owner: sd for owner, sd in spreads.items() if sd})
+
+
+def _bound(model: Model, task: _Task) -> Bound:
+    """With its networks trained."""
+    data, bound = task.data, bind(model, task.data)
+    task.likelihood.require_possible(bound.model, data.tracks, data.names, data.totals)
+    return with_trained_networks(bound, data)
 
 
 def _solve_all(task: _Task, bound: Bound) -> list[_Solved]:
     """A user's penalty may couple all the transitions."""
-    parts = task.likelihood.independent_parts(bound.model)
-    parts = [tuple(terms_of(bound.model))] if callable(task.options.penalty) else parts
+    parts = parts_to_estimate(task.likelihood, bound.model)
+    if callable(task.options.penalty) and len(parts) > 1:
+        parts = [tuple(terms_of(bound.model))]
     with progress_bar("Fitting", None) as bar:
         solve = functools.partial(_solve, task, bound)
         return in_threads(solve, parts, bar.update, task.options.distributed)
@@ -116,22 +143,34 @@ def _differences(task: _Task, solved: list[_Solved]) -> list[str]:
 
 def _notes_on_fit(task: _Task, model: Model, solved: list[_Solved]) -> list[str]:
     notes = []
-    for columns, result, _ in solved:
+    for columns, _, result, _ in solved:
         notes += result.notes + cautions.unreplicated(columns, result)
     notes += _differences(task, solved)
     if task.likelihood.sees_every_switch:
-        notes += cautions.coarse_frames(model, task.data)
+        # The dataset has the covariates as they were read.
+        as_read = with_vector(model, vector_of(solved[0].columns.model)) if solved else model
+        notes += cautions.coarse_frames(as_read, task.data)
     return list(dict.fromkeys(notes))
 
 
 def note_on_differences(model: Model, tracks: Tracks, options: Options) -> list[str]:
     """What `fit` would say of animals that differ, without the rest of its work."""
     task = _read(model, tracks, options)
-    return _differences(task, _solve_all(task, bind(model, task.data)))
+    return _differences(task, _solve_all(task, _bound(model, task)))
+
+
+def with_estimated_parameters(model: Model, tracks: Tracks, options: Options) -> Model:
+    """Knots and ranges that are then placed suit the trainable covariates as they come out."""
+    if not isinstance(model, Model) or not trainable_in(model.rates):
+        return model
+    task = _read(model, tracks, options._replace(look_for_differences=False, cluster=None))
+    ((columns, objective, result, _),) = _solve_all(task, _bound(model, task))
+    return with_vector(model, with_given_signs(objective, result.coef, vector_of(model)))
 
 
 def fit_with(model: Model, tracks: Tracks, options: Options) -> Fit:
     model = as_tracks_say(model, tracks)
+    require_learnable(model, options)
     if options.likelihood == THROUGH_LAWS.name:
         return fit_through_laws(model, tracks, options)
     if is_hidden(model):
@@ -139,17 +178,32 @@ def fit_with(model: Model, tracks: Tracks, options: Options) -> Fit:
     return with_seen_draws(_fit_to_labels(model, tracks, options), tracks, options)
 
 
+def _posterior(solved: _Solved, clusters: np.ndarray | None) -> Posterior:
+    clustered = by_cluster(solved.estimate.posterior, clusters)
+    return without_intervals(clustered, solved.columns.without_parameters())
+
+
+def _findings(solved: list[_Solved], posteriors: list[Posterior]) -> Findings:
+    if not solved or not solved[0].columns.parameters:
+        return Findings([], [])
+    ((columns, objective, result, _),), (posterior,) = solved, posteriors
+    held = Held(objective, result.coef, np.asarray(posterior.slope), posterior.penalty)
+    return findings_of(columns.without_parameters(), held, posterior)
+
+
 def _fit_to_labels(model: Model, tracks: Tracks, options: Options) -> Fit:
     with computing(), compiling_meanwhile(1):
+        model = with_estimated_parameters(model, tracks, options)
         task = _read(model, tracks, options)
         data, clusters = task.data, clusters_of(options.cluster, task.data.cutting)
-        bound = bind(model, data)
-        task.likelihood.require_possible(bound.model, data.tracks, data.names, data.totals)
+        bound = _bound(model, task)
         solved, fitted = _solve_all(task, bound), bound.model
         for own in solved:
             fitted = fitted_model(fitted, own.columns, own.estimate)
-        notes = _notes_on_data(task, model, bound) + _notes_on_fit(task, fitted, solved)
-    results = [own.estimate for own in solved]
+        results = [own.estimate for own in solved]
+        posteriors = [_posterior(own, clusters) for own in solved]
+        rows, notes = _findings(solved, posteriors)
+        notes = _notes_on_data(task, model, bound) + _notes_on_fit(task, fitted, solved) + notes
     stuck = [note for result in results for note in not_converged(result)]
     notes += note_on_clusters(options.cluster, clusters) + stuck
     for note in notes:
@@ -162,11 +216,12 @@ def _fit_to_labels(model: Model, tracks: Tracks, options: Options) -> Fit:
         length_unit=tracks.length_unit,
         likelihood=options.likelihood,
         max_gap=options.max_gap,
-        _posteriors=tuple(by_cluster(result.posterior, clusters) for result in results),
+        _posteriors=tuple(posteriors),
         _samples=bound.samples,
         _states=data.names.states,
         _dropped=data.totals.shares_dropped(),
         _totals=data.totals.by_name(data.names),
+        _parameters=pd.DataFrame(rows, columns=pd.Index(PARAMETER_COLUMNS)) if rows else None,
     )
 
 
@@ -187,6 +242,7 @@ def fit(
     A model with `emissions` needs no starting values. It has a likelihood of its own, which allows
     for any number of switches between rows, as "gaps" does. The distributions of `on_entry` are
     fitted too: to the first row of each bout, or with "motion" to the movement that follows.
+    So are the parameters of trainable covariates, and the layers of a `Network`.
 
     Args:
         penalty: "auto" picks each term's smoothness by marginal likelihood. None is plain maximum
@@ -206,7 +262,10 @@ def fit(
     """
     options = Options(penalty, likelihood, cluster, max_gap, precision, optimizer, distributed)
     check_options(options)
+    require_untraced("fit", model, BY_PREPARE)
     fitted, notes = fit_with(model, tracks, options), decoded_note(tracks)
     for note in notes:
         warn(note)
-    return dataclasses.replace(fitted, notes=(*notes, *fitted.notes))
+    notes = (*notes, *fitted.notes, *[NETWORK_NOTE] * bool(networks_in(fitted.model.rates)))
+    own_penalty = OwnPenalty(penalty) if callable(penalty) else None
+    return dataclasses.replace(fitted, notes=notes, _penalty=own_penalty)

@@ -98,7 +98,7 @@ def identify(
     aliased = _dependent(gram, size[order])
     free[order[aliased]] = False
     notes = []
-    for slot in columns.slots:
+    for slot in columns.without_parameters().slots:
         if (
             isinstance(slot.part, Linear)
             and size[slot.columns.start] == 0

@@ -11,6 +11,7 @@ from .._likelihoods.columns import Columns
 from .._model.categories import Random
 from .._model.model import Model, with_terms
 from .._model.term import Part, Sum, evolve
+from .._model.trainable import TRAINABLE
 from .._rows.groups import Groups
 from .._rows.rows import Cutting
 from .estimate import Estimate, Settings
@@ -70,7 +71,7 @@ def settings_of(options: Options, plain: bool = False) -> Settings:
     )
 
 
-def _with_spread(part: Part, sd: float | None) -> Part:
+def with_spread(part: Part, sd: float | None) -> Part:
     factors = (evolve(b, sd=np.array(sd)) if isinstance(b, Random) else b for b in part.factors)
     return part.with_factors(tuple(factors))
 
@@ -78,16 +79,16 @@ def _with_spread(part: Part, sd: float | None) -> Part:
 def fitted_model(model: Model, columns: Columns, result: Estimate) -> Model:
     """The model with the estimated coefficients, and the spread of each random term."""
     model, terms = columns.with_coef(result.coef, model), {}
-    for owner in columns.owners:
+    for owner in columns.without_parameters().owners:
         spreads = [result.spreads.get(s.columns.start) for s in columns.slots if s.owner == owner]
-        terms[owner] = Sum(tuple(map(_with_spread, model.rates[owner].parts, spreads)))
+        terms[owner] = Sum(tuple(map(with_spread, model.rates[owner].parts, spreads)))
     return with_terms(model, terms)
 
 
 def not_converged(result: Estimate) -> list[str]:
     if result.distance <= _CONVERGED:
         return []
-    pairs = ", ".join(f"{source} → {target}" for source, target in result.posterior.owners)
+    pairs = ", ".join(" → ".join(own) for own in result.posterior.owners if own != TRAINABLE)
     return [
         f"The fit of {pairs} did not converge: it is still {result.distance:.2g} standard errors "
         "from the optimum. A term may separate switches from non-switches perfectly. Use "

@@ -1,5 +1,6 @@
 """A user's own penalty, added to any objective."""
 
+import dataclasses
 import functools
 from collections.abc import Callable, Iterator
 
@@ -15,6 +16,19 @@ from .._model.model import Model
 
 Penalty = Callable[[Model], Float[ArrayLike, ""]]
 _MOST_COEFFICIENTS = 5000
+
+
+@dataclasses.dataclass(eq=False)
+class OwnPenalty:
+    """The one that a fit was given. Neither a file nor a pickle keeps the function."""
+
+    function: dataclasses.InitVar[Penalty | None] = None
+
+    def __post_init__(self, function: Penalty | None) -> None:
+        self.function = function  # pyright: ignore
+
+    def __reduce__(self) -> tuple:
+        return OwnPenalty, ()
 
 
 class Penalized:

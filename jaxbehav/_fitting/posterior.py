@@ -12,11 +12,16 @@ import scipy.stats
 
 from .._likelihoods.objective import DENSE_UP_TO
 from .._model.model import Transition
+from .._model.trainable import TRAINABLE
 from .cholesky import Factor, factorize
 
 _ROWS_AT_ONCE, _MOST_PROFILED = 1024, 3000
 # With fewer degrees of freedom, the design holds no replicate that could tell an error.
 LEAST_FREEDOM = 0.5
+_BY_COLUMN = (
+    *("shift", "free", "freedom", "switches", "exposure", "expected_in_empty"),
+    *("scores", "slope", "uncalibrated"),
+)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -42,6 +47,31 @@ class Posterior:
     slope: np.ndarray | None = None
     # The first column of each random term, and the one after its last.
     random_terms: tuple[tuple[int, int], ...] = ()
+    # The columns of transitions that have a network, for which the curvature tells no error.
+    uncalibrated: np.ndarray | None = None
+
+    def given_the_rest(self, size: int) -> "Posterior":
+        """Of its first columns, as if the others were known."""
+        own = slice(size)
+        arrays = {name: getattr(self, name) for name in _BY_COLUMN}
+        return dataclasses.replace(
+            self,
+            owners=tuple(owner for owner in self.owners if owner != TRAINABLE),
+            random_terms=tuple(term for term in self.random_terms if term[1] <= size),
+            precision=self.precision[own, own],
+            penalty=self.penalty[own, own],
+            **{name: array[..., own] for name, array in arrays.items() if array is not None},
+        )
+
+    def without_the_rest(self, size: int) -> "Posterior":
+        """Of its first columns, with the others integrated out."""
+        first, others = self.given_the_rest(size), self.factor_without(np.arange(size))
+        overlap, scores = others.whiten(self.precision[:size].toarray()), self.scores
+        return dataclasses.replace(
+            first,
+            precision=sparse.csr_array(first.precision - overlap @ overlap.T),
+            scores=None if scores is None else first.scores - others.whiten(scores) @ overlap.T,
+        )
 
     @functools.cached_property
     def factor(self) -> Factor:
@@ -148,6 +178,9 @@ def _uncertainty_of(
     if scores is not None:
         variance = unclustered + (influence**2).sum(axis=1) * len(scores) / (len(scores) - 1)
         freedom = np.minimum(freedom, len(scores) - 1)
+    for posterior, rows in combinations:
+        if posterior.uncalibrated is not None:
+            variance[rows[:, posterior.uncalibrated].any(axis=1)] = np.nan
     return Uncertainty(np.sqrt(np.maximum(variance, 0)), freedom)
 
 

@@ -14,6 +14,7 @@ import scipy.sparse as sparse
 
 from .._likelihoods.columns import is_random
 from .._likelihoods.objective import Matrix
+from .._model.network import Network
 from .._model.term import Part
 from .cholesky import Factor, diagonal
 
@@ -38,7 +39,10 @@ class Family:
 
 
 def family_of(part: Part, columns: slice, intercept: int, smooth: bool) -> Family | None:
-    """The penalties of a term, or None if it is neither smoothed nor random."""
+    """The penalties of a term, or None if it is not smoothed, random or a network."""
+    if isinstance(part, Network):
+        ridge = sparse.coo_array(sparse.eye_array(part.size))
+        return Family(columns, intercept, [ridge], np.ones((1, part.size)))
     sizes = [basis.size for basis in part.factors]
     order = 2 if part.size <= _SECOND_ORDER_UP_TO else 1
     roughness = [basis.roughness(order) if smooth else None for basis in part.factors]

@@ -18,13 +18,16 @@ from .._model.bases import Tiles
 from .._model.categories import Random
 from .._model.links import rate_and_slope
 from .._model.model import Model, Transition, sharers
+from .._model.network import Network, networks_in
 from .._model.term import Sample
+from .._model.trainable import TRAINABLE, held_fixed, parameters_in
 from .._rows.totals import IN_HOLES, UNLABELED
 from .along import predictions_along
 from .budget import budget_at
 from .display import Result
 from .entries.tables import entries_at
 from .labeled import as_labeled
+from .penalized import OwnPenalty
 from .posterior import Posterior, Uncertainty, covariance, spread_interval, uncertainty
 from .predict import Prediction, as_table, predict, rate_columns
 from .term_tests import TermTest, term_test
@@ -68,10 +71,16 @@ class Fit(Result):
     _other_freedom: float = 0.0
     # The terms of `on_entry`, as the transitions of a fit of their own.
     _draws: "Fit | None" = None
+    _penalty: OwnPenalty | None = None
 
     @property
     def edf(self) -> float:
-        """The effective degrees of freedom. Without a penalty, the rank of the design."""
+        """The effective degrees of freedom. Without a penalty, the rank of the design.
+
+        It is NaN for a model with a `Network`.
+        """
+        if networks_in(self.model.rates):
+            return np.nan
         return float(sum(own.freedom.sum() for own in self._posteriors)) + self._other_freedom
 
     @property
@@ -100,7 +109,15 @@ class Fit(Result):
 
     def _slots(self) -> Iterator[tuple[Posterior, Slot]]:
         for posterior in self._posteriors:
-            yield from ((posterior, slot) for slot in Columns(self.model, posterior.owners).slots)
+            columns = Columns(self.model, posterior.owners).without_parameters()
+            yield from ((posterior, slot) for slot in columns.slots)
+
+    def _with_known_parameters(self) -> "Fit":
+        """As if the trainable covariates had been given as they were estimated."""
+        if not self._posteriors or TRAINABLE not in (joint := self._posteriors[0]).owners:
+            return self
+        posterior = joint.given_the_rest(len(joint.free) - len(parameters_in(self.model)))
+        return dataclasses.replace(self, model=held_fixed(self.model), _posteriors=(posterior,))
 
     def _own_rows(self, posterior: Posterior, slot: Slot) -> sparse.csr_array:
         """A term's coefficients in the user's units, as sums of the posterior's columns."""
@@ -134,9 +151,9 @@ class Fit(Result):
     def parameters(self) -> pd.DataFrame:
         """state, name, estimate, std_error, lower, upper (95%), for all that is not a rate.
 
-        A name is like "step.mean", "initial", "friction" or "x.tracking_noise". A parameter that is
-        a term has a row for each coefficient, like "step.mean.intercept", on the scale of its link.
-        One that was held fixed has none.
+        A name is like "step.mean", "initial", "friction", "x.tracking_noise" or, of a trainable
+        covariate, "memory.timescale". A parameter that is a term has a row for each coefficient,
+        like "step.mean.intercept", on the scale of its link. One that was held fixed has none.
         """
         if self._parameters is None:
             return pd.DataFrame(columns=pd.Index(PARAMETER_COLUMNS))
@@ -187,7 +204,8 @@ class Fit(Result):
 
         `p_value` tests the whole term, given the others, and is not adjusted for their number. It
         is NaN for the intercept, for a term of over 1,500 coefficients, where the design cannot
-        tell, and where an unsmoothed level has no switch though five or more were due.
+        tell, and where an unsmoothed level has no switch though five or more were due. It is NaN
+        too for a term in a trainable covariate, and beside a `Network`: use `compare` for those.
         """
         rows = []
         for posterior, slot in self._slots():
@@ -198,7 +216,7 @@ class Fit(Result):
             )
             rows.append(
                 _named(owner)
-                | {"term": part.label, "size": part.size, "edf": posterior.freedom[own].sum()}
+                | {"term": part.label, "size": part.size, "edf": _freedom(posterior, slot)}
                 | {"sd": sd, "sd_lower": ends[0], "sd_upper": ends[1]}
                 | {"p_value": self._test(posterior, slot).p_value}
             )
@@ -340,20 +358,22 @@ class Fit(Result):
 
     def _summary(self) -> tuple[str, pd.DataFrame]:
         state = "converged" if self.converged else "NOT converged"
-        headline = (
-            f"Fit, {state}: log-likelihood {self.log_likelihood:,.2f}, edf {self.edf:.1f}, "
-            f"AIC {2 * self.edf - 2 * self.log_likelihood:,.2f}"
-        )
+        headline = f"Fit, {state}: log-likelihood {self.log_likelihood:,.2f}"
+        if not np.isnan(self.edf):
+            headline += f", edf {self.edf:.1f}, AIC {2 * self.edf - 2 * self.log_likelihood:,.2f}"
         if self._left_out:
             headline += (
                 f" on {1 - self._left_out:.1%} of the time, so not comparable with a fit to other "
                 "rows"
             )
         totals, terms = {}, collections.defaultdict(list)
-        for posterior, (owner, part, own, first) in self._slots():
+        for posterior, slot in self._slots():
+            owner, part, _, first = slot
             totals[owner] = posterior.switches[first], posterior.exposure[first]
             if part.factors:
-                terms[owner].append(f"{part.label} ({posterior.freedom[own].sum():.1f})")
+                terms[owner].append(
+                    f"{part.label} ({_freedom(posterior, slot):.1f})".removesuffix(" (nan)")
+                )
         return headline, pd.DataFrame(
             {
                 "transition": ", ".join(" → ".join(p) for p, _ in sharers(self.model, owner)),
@@ -363,6 +383,10 @@ class Fit(Result):
             }
             for owner, (switches, exposure) in totals.items()
         )
+
+
+def _freedom(posterior: Posterior, slot: Slot) -> float:
+    return np.nan if isinstance(slot.part, Network) else posterior.freedom[slot.columns].sum()
 
 
 def _named(pair: Transition) -> dict[str, Any]:

@@ -11,6 +11,9 @@ from .cholesky import diagonal
 from .optimizer import Problem
 from .prior import MODEST, WEAK, Prior, family_of
 
+# A covariate is not linear in its parameters, so their steps are kept five times as short.
+_CURVED = 25.0
+
 
 def constant_start(columns: Columns, switches: np.ndarray, exposure: np.ndarray) -> np.ndarray:
     """Each transition at its mean rate."""
@@ -53,6 +56,9 @@ def column_scale(columns: Columns, curvature: Matrix, constant: np.ndarray) -> n
     """The mean square of the change in the log rate for one unit of each coefficient."""
     own = diagonal(curvature)[0]
     mean_square = own / np.where(own[columns.intercept] > 0, own[columns.intercept], 1.0)
+    if columns.parameters:
+        intercepts = np.unique(columns.without_parameters().intercept)
+        mean_square[columns.parameters] = _CURVED * own[columns.parameters] / own[intercepts].sum()
     return mean_square * log_rate_slope(columns, constant) ** 2
 
 

@@ -12,6 +12,7 @@ import scipy.sparse as sparse
 import scipy.stats
 
 from .._likelihoods.columns import Slot, is_random
+from .._model.trainable import trainable_in
 from .posterior import LEAST_FREEDOM, Posterior, satterthwaite
 from .prior import family_of
 
@@ -142,7 +143,10 @@ def _is_separated(posterior: Posterior, slot: Slot) -> bool:
 
 def term_test(posterior: Posterior, slot: Slot, coef: np.ndarray) -> TermTest:
     """`coef` holds the posterior's centred coefficients. The p-value is NaN if there is no test."""
-    testable = slot.part.factors and slot.part.size <= MOST_TESTED
+    # Without an effect, a covariate's parameters would be free to match chance.
+    testable = slot.part.factors and slot.part.size <= MOST_TESTED and not trainable_in(slot.part)
+    if posterior.uncalibrated is not None and posterior.uncalibrated[slot.intercept]:
+        testable = False
     if not testable or not posterior.switches[slot.intercept] or _is_separated(posterior, slot):
         return TermTest(np.nan, np.nan)
     if (found := _directions(posterior, slot, coef)) is None:

@@ -15,9 +15,11 @@ from .._evaluation.checking.result import Check
 from .._evaluation.comparison import Comparison
 from .._evaluation.interaction.interaction import InteractionTest
 from .._fitting.motion.fit import MotionFit
+from .._fitting.penalized import OwnPenalty
 from .._fitting.posterior import Posterior
 from .._fitting.result import Fit
-from .._model import bases, categories, covariate, draws, model, noise, term
+from .._fitting.sampling.result import Samples
+from .._model import bases, categories, covariate, draws, memory, model, network, noise, term
 from ..examples import _ants, _bacteria
 
 
@@ -30,6 +32,15 @@ class Saved(NamedTuple):
 
 def _saved(kind: type, fields: str = "", **renamed: str) -> Saved:
     return Saved(kind, {name: renamed.get(name, name) for name in fields.split()})
+
+
+# Older files have a plain number in these fields, which JAX would not differentiate.
+NOW_ARRAYS = {
+    "covariates.Memory": "timescale",
+    "ants.Walk": "velocity",
+    "bacteria.Run": "speed",
+    "bacteria.Turn": "angular_speed",
+}
 
 
 SAVED = {
@@ -56,6 +67,8 @@ SAVED = {
     "bases.Tiles": _saved(bases.Tiles, "covariate edges count period coef"),
     "categories.Factor": _saved(categories.Factor, "covariate levels same_animals coef"),
     "categories.Random": _saved(categories.Random, "covariate levels same_animals sd coef"),
+    "Network": _saved(network.Network, "inputs layers coef"),
+    "NetworkInput": _saved(network.Input, "covariate span center spread coef"),
     # Distributions
     "Categorical": _saved(distributions.Categorical, "levels chances"),
     "Gamma": _saved(distributions.Gamma, "mean sd zero"),
@@ -65,12 +78,12 @@ SAVED = {
     "StudentT": _saved(distributions.StudentT, "mean sd df"),
     "VonMises": _saved(distributions.VonMises, "mean concentration"),
     # Covariates
-    "covariate.Covariate": _saved(covariate.Covariate, "name fn"),
-    "covariate.PairCovariate": _saved(covariate.PairCovariate, "name fn cutoff"),
+    "covariate.Covariate": _saved(covariate.Covariate, "name fn trainable"),
+    "covariate.PairCovariate": _saved(covariate.PairCovariate, "name fn cutoff trainable"),
     "covariate.Variable": _saved(covariate.Variable, "name"),
     "covariates.Bearing": _saved(covariates._Bearing),
     "covariates.HeadingByNearness": _saved(covariates._HeadingByNearness, "distance"),
-    "covariates.Memory": _saved(covariates._Memory, "state timescale"),
+    "covariates.Memory": _saved(memory.Memory, "state timescale number"),
     "covariates.Nearest": _saved(covariates._Nearest, "covariate"),
     "covariates.NeighborDistance": _saved(covariates._NeighborDistance, "signed"),
     "covariates.NeighborOffset": _saved(covariates._NeighborOffset, "direction"),
@@ -99,14 +112,15 @@ SAVED = {
     "result.Fit": _saved(
         Fit,
         "model log_likelihood converged notes length_unit likelihood max_gap _posteriors _samples "
-        "_states _dropped _totals _usual _parameters _other_freedom _draws",
+        "_states _dropped _totals _usual _parameters _other_freedom _draws _penalty",
     ),
     "posterior.Posterior": _saved(
         Posterior,
         "leaders shift band free precision penalty freedom switches exposure expected_in_empty "
-        "scores slope random_terms",
+        "scores slope random_terms uncalibrated",
         leaders="owners",
     ),
+    "OwnPenalty": _saved(OwnPenalty),
     "term.Sample": _saved(term.Sample, "quantiles levels"),
     # The other results. Their fields have plain names, whether or not the attributes are private.
     "Check": _saved(
@@ -132,6 +146,13 @@ SAVED = {
     "MotionFit": _saved(MotionFit, "model table converged notes"),
     "Resemblance": _saved(
         resemblance.Resemblance, "table real simulated notes classifier_accuracy"
+    ),
+    "Samples": _saved(
+        Samples,
+        "table notes fit values diverged",
+        fit="_fit",
+        values="_values",
+        diverged="_diverged",
     ),
     "Tumble": _saved(
         Tumble, "reversal_rate angular_speed state variable reversal_rate_se angular_speed_se"

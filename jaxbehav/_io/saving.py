@@ -15,11 +15,21 @@ from .._evaluation.interaction.interaction import InteractionTest
 from .._evaluation.resemblance import Resemblance
 from .._fitting.motion.fit import MotionFit
 from .._fitting.result import Fit
+from .._fitting.sampling.result import Samples
 from .._model.model import Model
 from .saving_codec import Decoder, Encoder
 
 Savable = (
-    Tracks | Model | Fit | MotionFit | Comparison | Check | InteractionTest | Resemblance | Tumble
+    Tracks
+    | Model
+    | Fit
+    | MotionFit
+    | Comparison
+    | Check
+    | InteractionTest
+    | Resemblance
+    | Samples
+    | Tumble
 )
 # The header's `kind` for all but tracks, which have a layout of their own.
 _KINDS = {
@@ -30,6 +40,7 @@ _KINDS = {
     Check: "check",
     InteractionTest: "interaction_test",
     Resemblance: "resemblance",
+    Samples: "samples",
     Tumble: "tumble",
 }
 
@@ -37,8 +48,8 @@ _KINDS = {
 def save(path: str | os.PathLike, item: Savable) -> None:
     """Write tracks, a model or a result to one file of arrays and JSON. It holds no code.
 
-    A result is a `Fit`, `MotionFit`, `Comparison`, `Check`, `InteractionTest`, `Resemblance` or
-    `Tumble`.
+    A result is a `Fit`, `MotionFit`, `Comparison`, `Check`, `InteractionTest`, `Resemblance`,
+    `Samples` or `Tumble`.
     """
     if not isinstance(item, Tracks) and type(item) not in _KINDS:
         hint = " The path comes first." * isinstance(item, str | os.PathLike)

@@ -16,7 +16,7 @@ from .._errors import InputError
 from .._model.covariate import AnyCovariate
 from .._model.distribution import Distribution
 from .._model.model import Model
-from .saved_classes import SAVED
+from .saved_classes import NOW_ARRAYS, SAVED
 from .saving_tables import table_from, table_parts
 
 Json = None | bool | int | float | str | Sequence["Json"] | Mapping[str, "Json"]
@@ -146,6 +146,8 @@ class Decoder:
             # A field that a later release added has a default, for the older files.
             older = field not in fields and attribute in defaults
             values[attribute] = defaults[attribute] if older else self.decode(fields[field])
+        if name in NOW_ARRAYS:
+            values[NOW_ARRAYS[name]] = np.asarray(values[NOW_ARRAYS[name]], float)
         return _rebuilt(kind, values)
 
     def _function(self, name: str, parameters: list[np.ndarray | float]) -> object:

@@ -118,12 +118,15 @@ def _require_breaks(model: Model, needs: Needs) -> None:
         refuse("has other edges in its tiles of dwell or time")
 
 
-def require_served(likelihood: Likelihood, model: Model, needs: Needs) -> None:
+def reads_of(likelihood: Likelihood, model: Model, needs: Needs) -> Reads:
+    likelihood.add_reads(model, needs.names, reads := Reads())
+    return reads
+
+
+def require_served(model: Model, reads: Reads, needs: Needs) -> None:
     check_time_unit(model, needs.time_unit)
     if set(model.transitions) != needs.transitions:
         refuse("has other transitions")
-    reads = Reads()
-    likelihood.add_reads(model, needs.names, reads)
     if lacking := (reads.own - needs.own) | (reads.other - needs.other):
         refuse(f"also reads {listing(sorted(lacking))}")
     if reads.reach > needs.reach:

@@ -9,7 +9,8 @@ from jaxtyping import Array
 from .._model.bases import Linear
 from .._model.categories import Random
 from .._model.model import Model, Transition, with_terms
-from .._model.term import Part, Sample, flat_coef, with_flat_coef
+from .._model.term import Intercept, Part, Sample, flat_coef, with_flat_coef
+from .._model.trainable import TRAINABLE, parameters_in, vector_of, with_vector
 
 
 class Slot(NamedTuple):
@@ -21,8 +22,17 @@ class Slot(NamedTuple):
     intercept: int
 
 
+def _parts(model: Model, owner: Transition) -> tuple[Part, ...]:
+    if owner == TRAINABLE:
+        return (Intercept(),) * len(parameters_in(model))
+    return model.rates[owner].parts
+
+
 class Columns:
-    """Own linear terms are centred by `shift`, which their transition's intercept absorbs."""
+    """Own linear terms are centred by `shift`, which their transition's intercept absorbs.
+
+    The last of the owners may be `TRAINABLE`. Each parameter then has a slot, like an intercept.
+    """
 
     def __init__(
         self, model: Model, owners: tuple[Transition, ...], shift: np.ndarray | None = None
@@ -33,12 +43,25 @@ class Columns:
         self.size = 0
         for owner in owners:
             first = self.size
-            for part in model.rates[owner].parts:
-                self.slots.append(Slot(owner, part, slice(self.size, self.size + part.size), first))
+            for part in _parts(model, owner):
+                own = slice(self.size, self.size + part.size)
+                self.slots.append(
+                    Slot(owner, part, own, own.start if owner == TRAINABLE else first)
+                )
                 self.size += part.size
             self.of[owner] = slice(first, self.size)
         self.shift = np.zeros(self.size) if shift is None else shift
         self.intercept = self.spread([slot.intercept for slot in self.slots])
+
+    @property
+    def parameters(self) -> slice | None:
+        """The columns of the trainable covariates' parameters."""
+        return self.of.get(TRAINABLE)
+
+    def without_parameters(self) -> "Columns":
+        if self.parameters is None:
+            return self
+        return Columns(self.model, self.owners[:-1], self.shift[: self.parameters.start])
 
     def centered(self, samples: Mapping[Transition, Mapping[str, Sample]]) -> "Columns":
         medians = [
@@ -61,13 +84,20 @@ class Columns:
 
     def given(self) -> np.ndarray:
         """The model's own coefficients, centred."""
-        coef = np.concatenate([flat_coef(self.model.rates[owner]) for owner in self.owners])
+        coef = np.concatenate(
+            [
+                vector_of(self.model) if owner == TRAINABLE else flat_coef(self.model.rates[owner])
+                for owner in self.owners
+            ]
+        )
         return coef + np.bincount(self.intercept, self.shift * coef, self.size)
 
     def with_coef(self, coef: Array | np.ndarray, model: Model | None = None) -> Model:
         """The model with these centred coefficients, which may be traced, in the user's units."""
         model, terms = model or self.model, {}
-        for owner, columns in self.of.items():
+        if self.parameters:
+            model = with_vector(model, coef[self.parameters])
+        for owner, columns in self.without_parameters().of.items():
             own, is_intercept = coef[columns], np.arange(columns.stop - columns.start) == 0
             own = own - is_intercept * (own * self.shift[columns]).sum()
             terms[owner] = with_flat_coef(model.rates[owner], own)

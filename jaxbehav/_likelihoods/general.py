@@ -3,7 +3,7 @@
 import copy
 import functools
 from collections.abc import Callable, Iterable, Iterator
-from typing import TYPE_CHECKING, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -138,13 +138,20 @@ class RowObjective(Objective):
             data,
             columns.size,
         )
-        self.model = _without_coefficients(likelihood.needed_of(columns.model), columns.owners)
-        self._function = _Function(likelihood, self.model, columns.owners, columns.shift)
+        self.model = _without_coefficients(
+            likelihood.needed_of(columns.model), columns.without_parameters().owners
+        )
         if data.dtype is np.float32:
             self.tolerance, self.noise = 1e-7, 1e-6
         self._cutting, self._by_member = data.cutting.again(), [None]
+        self._prepare()
         self._keep(self._uploaded(in_chunks(self._blocks(), self._length)))
         self.rows = int(data.processes.total(np.array(sum(self._used))))
+
+    def _prepare(self) -> None:
+        """Before the rows are cut."""
+        columns = self.columns
+        self._function: Any = _Function(self.likelihood, self.model, columns.owners, columns.shift)
 
     def _blocks(self) -> Iterator[AbstractRows]:
         return self.likelihood.cut(self.columns.model, self._cutting)

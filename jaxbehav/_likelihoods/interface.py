@@ -17,10 +17,12 @@ from .._data.tracks import Tracks
 from .._errors import InputError, unknown
 from .._model.animal import Names, Reads
 from .._model.calls import rate_reads
+from .._model.memory import Bouts
 from .._model.model import Model, Transition, is_hidden, terms_of
 from .._model.term import evolve
 from .._processes import ALONE, Processes
 from .._rows.binding import bind
+from .._rows.bouts import with_bouts
 from .._rows.chunks import Filled, chunk_length, in_chunks
 from .._rows.dataset import Dataset
 from .._rows.plan import plan_cutting
@@ -143,6 +145,10 @@ class Likelihood(eqx.Module, Generic[Cut]):
     def settled(self, model: Model, cutting: Cutting) -> Cutting:
         """With whatever in the tracks depends on the model's values."""
         return cutting
+
+    def with_bouts(self, model: Model, cutting: Cutting) -> tuple[Cutting, Bouts | None]:
+        """What it takes to vary the timescale of a memory."""
+        return with_bouts(model, cutting, self.add_reads)
 
     def like(self, model: Model, prepared: Model) -> Model:
         """`completed`, from a model that was."""

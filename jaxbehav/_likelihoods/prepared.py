@@ -13,20 +13,25 @@ from jax.core import Tracer, eval_context
 from jaxtyping import Array, Float, Int
 
 from .._data.tracks import Tracks
-from .._devices import accumulated, spread
+from .._devices import accumulated, padded_size, spread
 from .._errors import InputError, warn
 from .._machine import require_memory
+from .._model.animal import Reads
+from .._model.guard import guarding
 from .._model.kernels import kernel, kernel_for
+from .._model.memory import Bouts, memories_in, numbered, recalled, unnumbered
 from .._model.model import Model, bases_of, terms_of, with_terms
 from .._model.term import flat_coef, with_flat_coef
+from .._model.tracing import closes_over_tracer, is_traced
 from .._processes import ALONE, Processes, processes_for
 from .._rows import together
 from .._rows.binding import with_transitions
-from .._rows.chunks import Filled, empty_for_upload, kind_of
+from .._rows.bouts import as_if_recalled
+from .._rows.chunks import Filled, empty_for_upload, kind_of, taken
 from .._rows.identity import as_tracks_say
 from .._rows.plan import require_fitted_levels, require_model_and_tracks
 from .._rows.rows import AbstractRows, Cutting
-from .agreement import Needs, needs_of, placed_like, require_served
+from .agreement import Needs, needs_of, placed_like, reads_of, require_served
 from .interface import Likelihood, likelihood_for
 
 
@@ -55,32 +60,47 @@ def _add_chunk(
     return carried, so_far[1] + jnp.stack([own, likelihood.lost(model, *filled)])
 
 
-@kernel
-def _of_stacks(likelihood: Likelihood, model: Model, stacks: list[Stack]) -> Float[Array, ""]:
+def _summed(
+    likelihood: Likelihood, model: Model, stacks: list[Stack], bouts: Bouts | None
+) -> Float[Array, ""]:
     """One loop for each stack. Its gradient works each chunk again, and so keeps none of them."""
+    if not stacks:
+        return jnp.zeros(())
+    model = recalled(model, bouts, stacks[0].chunks.scene.names.states)
 
     @jax.checkpoint
     def of_chunk(carried: Array | None, stack: Stack) -> tuple[Array | None, Array]:
         filled = Filled(*jax.tree.map(_in_callers_precision, stack))
-        return _of_chunk(likelihood, model, carried, filled)
+        with guarding():
+            return _of_chunk(likelihood, model, carried, filled)
 
-    total, carried = jnp.zeros(()), likelihood.first_carried(stacks[0].chunks) if stacks else None
+    total, carried = jnp.zeros(()), likelihood.first_carried(stacks[0].chunks)
     for stack in stacks:
         carried, each = jax.lax.scan(of_chunk, carried, stack)
         total += each.sum()
     return total
 
 
-@kernel
-def _lost_in_stacks(likelihood: Likelihood, model: Model, stacks: list[Stack]) -> Float[Array, ""]:
-    each = (
-        jax.lax.map(lambda chunk: likelihood.lost(model, *chunk), stack).sum() for stack in stacks
-    )
-    return sum(each, jnp.zeros(()))
+def _lost(
+    likelihood: Likelihood, model: Model, stacks: list[Stack], bouts: Bouts | None
+) -> Float[Array, ""]:
+    def in_stack(stack: Stack) -> Array:
+        own = recalled(model, bouts, stack.chunks.scene.names.states)
+        return jax.lax.map(lambda chunk: likelihood.lost(own, *chunk), stack).sum()
+
+    return sum(map(in_stack, stacks), jnp.zeros(()))
 
 
-def _is_traced(tree: object) -> bool:
-    return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
+_of_stacks, _lost_in_stacks = kernel(_summed), kernel(_lost)
+
+
+def _total(
+    likelihood: Likelihood, model: Model, stacks: list[Stack], bouts: Bouts | None, reads: Reads
+) -> Float[Array, ""]:
+    summed = _summed if reads.closes_over_tracer else _of_stacks
+    # A timescale that the bouts serve stays an array, so that a new one compiles nothing.
+    model = model if bouts is None else numbered(model)
+    return summed(likelihood, likelihood.needed_of(model), stacks, bouts)
 
 
 class Prepared(eqx.Module):
@@ -90,6 +110,7 @@ class Prepared(eqx.Module):
     """
 
     _stacks: list[Stack]
+    _bouts: Bouts | None
     _arrays: Model
     _likelihood: Likelihood = eqx.field(static=True)
     # The model's structure and its functions, which plain `jax.jit` would not take as leaves.
@@ -103,15 +124,21 @@ class Prepared(eqx.Module):
         return eqx.combine(self._arrays, structure.unflatten(leaves))
 
     def __call__(self, model: Model) -> Float[Array, ""] | np.float64:
-        if _is_traced((self, model)):
+        model = self._likelihood.like(placed_like(model, self.model), self.model)
+        if is_traced((self, model)) or closes_over_tracer(lambda: self._reads(model)):
             return self._log_likelihood(model)
         with jax.enable_x64(True), eval_context():
             return np.float64(self._log_likelihood(model))
 
+    def _reads(self, model: Model) -> Reads:
+        stand_in = model if self._bouts is None else as_if_recalled(model, self._needs.names)
+        return reads_of(self._likelihood, stand_in, self._needs)
+
     def _log_likelihood(self, model: Model) -> Float[Array, ""]:
-        model = self._likelihood.like(placed_like(model, self.model), self.model)
-        require_served(self._likelihood, model, self._needs)
-        return _of_stacks(self._likelihood, self._likelihood.needed_of(model), self._stacks)
+        if self._bouts is None and is_traced(memories_in(model)):
+            model = numbered(model)
+        require_served(model, reads := self._reads(model), self._needs)
+        return _total(self._likelihood, model, self._stacks, self._bouts, reads)
 
     def __repr__(self) -> str:
         size = sum(leaf.nbytes for leaf in jax.tree.leaves(self._stacks))
@@ -140,6 +167,8 @@ def _stacks(likelihood: Likelihood, model: Model, cutting: Cutting) -> Iterator[
         require_memory(2 * size, "Holding these tracks on the device", remedy)
     while by_kind:
         chunks, used = zip(*by_kind.pop(next(iter(by_kind))), strict=True)
+        if len(chunks) == 1 and likelihood.first_carried(chunks[0]) is None:
+            chunks = [taken(chunks[0], slice(padded_size(used[0])))]
         yield Stack(jax.tree.map(_stacked, *chunks), np.array(used, np.int32))  # pyright: ignore
 
 
@@ -188,21 +217,22 @@ def prepare(
     """
     chosen = likelihood_for(model, likelihood)
     require_model_and_tracks([model], tracks, chosen.needs_labels)
-    if _is_traced(model):
+    if is_traced(model):
         raise InputError("Call jb.prepare outside jit and grad, and pass its result in.")
     with jax.enable_x64(True), eval_context():
         model = chosen.completed(as_tracks_say(model, tracks, refit=False), tracks)
         model, cutting = _bound(chosen, model, tracks, max_gap, ALONE)
+        cutting, bouts = chosen.with_bouts(model, cutting)
         on_host = _stacks(chosen, model, cutting)
         stacks = [Stack(*jax.device_put((spread(chunks), used))) for chunks, used in on_host]
-        _report(
-            chosen, model, cutting, float(_lost_in_stacks(chosen, chosen.needed_of(model), stacks))
-        )
+        bouts = jax.device_put(bouts)
+        lost = _lost_in_stacks(chosen, chosen.needed_of(model), stacks, bouts)
+        _report(chosen, model, cutting, float(lost))
         needs = needs_of(model, cutting)
     terms = {owner: with_flat_coef(t, flat_coef(t)) for owner, t in terms_of(model).items()}
-    arrays, rest = eqx.partition(with_terms(model, terms), eqx.is_array)
+    arrays, rest = eqx.partition(unnumbered(with_terms(model, terms)), eqx.is_array)
     leaves, structure = jax.tree.flatten(rest)
-    return Prepared(stacks, arrays, chosen, (structure, tuple(leaves)), needs)
+    return Prepared(stacks, bouts, arrays, chosen, (structure, tuple(leaves)), needs)
 
 
 def _under_jit(
@@ -212,11 +242,15 @@ def _under_jit(
     if not isinstance(model.rates, Mapping):
         events = tracks.events(max_gap=likelihood.longest_step(max_gap))
         model = with_transitions(model, sorted({*zip(events.source, events.target, strict=True)}))
-    cutting = likelihood.settled(model, likelihood.cutting([model], tracks, max_gap))
+    model = numbered(model) if is_traced(memories_in(model)) else model
+    cutting = likelihood.cutting([model], tracks, max_gap)
+    reads = cutting.plan.reads
+    cutting, bouts = likelihood.with_bouts(model, likelihood.settled(model, cutting))
     stacks = [Stack(spread(chunks), used) for chunks, used in _stacks(likelihood, model, cutting)]
-    lost = _lost_in_stacks(likelihood, likelihood.needed_of(model), stacks)
+    count_lost = _lost if reads.closes_over_tracer else _lost_in_stacks
+    lost = count_lost(likelihood, likelihood.needed_of(model), stacks, bouts)
     _report(likelihood, model, cutting, 0.0 if isinstance(lost, Tracer) else float(lost))
-    return _of_stacks(likelihood, likelihood.needed_of(model), stacks)
+    return _total(likelihood, model, stacks, bouts, reads)
 
 
 def _streamed(likelihood: Likelihood, model: Model, cutting: Cutting) -> np.float64:
@@ -248,7 +282,9 @@ def log_likelihood(
     chosen, processes = likelihood_for(model, likelihood), processes_for(distributed)
     require_model_and_tracks([model], tracks, chosen.needs_labels)
     model = chosen.completed(as_tracks_say(model, tracks, refit=False), tracks)
-    if _is_traced(model):
+    if is_traced(model) or closes_over_tracer(
+        lambda: chosen.cutting([model], tracks, max_gap).plan.reads
+    ):
         if _is_open(chosen, model) or distributed:
             raise InputError(
                 "Under jit or grad, every term needs its edges, range= or levels= already, as in "

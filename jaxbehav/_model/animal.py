@@ -6,10 +6,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.core import Tracer
 from jaxtyping import Array, ArrayLike
 
 from .._data.edits import KINEMATIC
 from .._errors import InputError, require_positive, unknown
+from .guard import pending
 
 # Floats keyed by variable, or by "state", "time", "dwell" or a memory key. NaN is missing.
 Fields = Mapping[str, Any]
@@ -20,8 +22,9 @@ _MEMORY = "memory|"
 CHANCE, PREVIOUS = "chance|", "previous|"
 
 
-def memory_key(state: str, timescale: float) -> str:
-    return f"{_MEMORY}{timescale!r}|{state}"
+def memory_key(state: str, timescale: float, number: int | None = None) -> str:
+    """A numbered memory has its timescale in the model, and an infinite one here."""
+    return f"{_MEMORY}{timescale!r}{'' if number is None else f':{number}'}|{state}"
 
 
 def parse_memory(key: str) -> tuple[str, float] | None:
@@ -29,7 +32,7 @@ def parse_memory(key: str) -> tuple[str, float] | None:
     if not key.startswith(_MEMORY):
         return None
     _, timescale, state = key.split("|", 2)
-    return state, float(timescale)
+    return state, float(timescale.partition(":")[0])
 
 
 @dataclasses.dataclass(frozen=True)
@@ -57,6 +60,8 @@ class Reads:
     own: set[str] = dataclasses.field(default_factory=set)
     other: set[str] = dataclasses.field(default_factory=set)
     reach: float = 0.0
+    # Whether a function closes over a value that JAX is tracing.
+    closes_over_tracer: bool = False
 
     @property
     def all(self) -> set[str]:
@@ -120,6 +125,11 @@ class Animal:
     def memory(self, state: str, timescale: float) -> Array:
         """The recent share of time in `state`. It starts at 0 and fades as exp(-t / timescale)."""
         self._state_code(state)
+        if isinstance(timescale, Tracer):
+            raise InputError(
+                "me.memory needs a plain number for its timescale. For one that can vary, use "
+                "jb.covariates.memory or neighbor_memory, which a module of yours can hold."
+            )
         return self._read(memory_key(str(state), require_positive("timescale", timescale)))
 
     def previous(self, variable: str) -> Array:
@@ -145,13 +155,13 @@ class Animal:
         def one(fields: Fields, present: Array) -> Array:
             # Stand-in values keep NaN out of gradients. The result is masked below.
             other = Animal(_Finite(fields), self._names)
-            value = self._over_states(fn, other)
+            value = pending(fn, lambda: self._over_states(fn, other))
             if cutoff is not None:
                 present &= self.distance(other) <= cutoff
             for key in sorted(other._reads.own):
                 present &= ~jnp.isnan(fields[key])
             self._reads.other |= other._reads.own
-            return jnp.where(present, value, jnp.nan)
+            return jnp.where(present, value(present), jnp.nan)
 
         if isinstance(self._others, Probe):
             return one(self._others, self._present[0])[None]
@@ -162,10 +172,10 @@ class Animal:
 
         def given(code: int) -> Array:
             fields = _Finite(other._fields, state=jnp.asarray(float(code)))
-            return _as_floats(fn(self, Animal(fields, self._names, reads=other._reads)))
+            return as_floats_of(fn(self, Animal(fields, self._names, reads=other._reads)))
 
         if not self._names.hidden:
-            return _as_floats(fn(self, other))
+            return as_floats_of(fn(self, other))
         total = given(0)
         if "state" in other._reads.own:
             states = enumerate(self._names.states[: self._names.real_states])
@@ -211,7 +221,7 @@ class Probe(dict):
         return self.value
 
 
-def _as_floats(value: object) -> Array:
+def as_floats_of(value: object) -> Array:
     if value is None or isinstance(value, str | Mapping):
         raise InputError(f"It must give numbers, but it gave {type(value).__name__}.")
     # Some functions, such as the mean of booleans, give float32 whatever the precision.
@@ -220,7 +230,7 @@ def _as_floats(value: object) -> Array:
 
 def as_number(value: object) -> Array:
     """A function's result as a float scalar."""
-    value = _as_floats(value)
+    value = as_floats_of(value)
     if value.ndim:
         raise InputError(
             f"It must give one number for one animal, but it gave the shape {value.shape}."

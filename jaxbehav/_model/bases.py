@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from .._errors import InputError, require_count, require_positive
 from . import splines
 from .covariate import AnyCovariate, as_covariate
-from .term import Basis, Floats, Local, Sample, as_floats, evolve
+from .term import Basis, Floats, Local, Sample, as_floats, as_positive, evolve
 
 _DEFAULT_SIZE = 12
 
@@ -228,7 +228,7 @@ class Bumps(Grid):
         coef: ArrayLike | None = None,
     ) -> None:
         self.covariate, self.period = as_covariate(covariate), _period(period)
-        given = None if width is None else np.array(require_positive("width", width))
+        given = None if width is None else as_positive("width", width)
         if centers is None:
             centers = _DEFAULT_SIZE if coef is None else np.size(coef)
         if np.ndim(centers) == 0:

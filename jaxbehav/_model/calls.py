@@ -1,15 +1,17 @@
 """Calling a model's covariates, laws and `on_entry` functions, and finding what they read."""
 
-from collections.abc import Mapping
+import functools
+from collections.abc import Callable, Mapping
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from .._errors import InputError, unknown
 from . import design
-from .animal import Animal, Names, Reads, as_number
+from .animal import Animal, Names, Reads, as_floats_of, as_number
 from .draws import Draws
+from .guard import guarded
 from .kernels import watch
 from .model import Entry, Law, Model, Transition, bases_of, entry_of, owner_of
 from .scene import Scene, trace
@@ -42,7 +44,9 @@ def basis_reads(basis: Basis, names: Names, reads: Reads | None = None) -> Reads
     """What a basis reads, added to `reads`. A mistake in its covariate is raised here."""
     reads = Reads() if reads is None else reads
     trace(basis.read, f"The covariate {basis.name!r}", names, reads)
-    watch(basis.covariate, lambda fn, me: me.each_other(fn) if basis.is_pair else fn(me), names)
+    reads.closes_over_tracer |= watch(
+        basis.covariate, lambda fn, me: me.each_other(fn) if basis.is_pair else fn(me), names
+    )
     return reads
 
 
@@ -65,10 +69,14 @@ def changes(result: object, names: Names) -> dict[str, Array]:
     return {name: as_number(value) for name, value in result.items()}
 
 
+def velocity_by(law: Law, me: Animal) -> dict[str, Array]:
+    return changes(guarded(law, me), me._names)
+
+
 def law_moves(law: Law, what: str, names: Names, reads: Reads) -> set[str]:
     """Add what a law reads to `reads`, and give the variables that it moves. `what` names it."""
     moved = trace(lambda me: changes(law(me), names), what, names, reads)
-    watch(law, lambda law, me: law(me), names)
+    reads.closes_over_tracer |= watch(law, lambda law, me: law(me), names)
     return set(moved)
 
 
@@ -85,8 +93,13 @@ def entry_writes(entry: Entry, state: str, names: Names, reads: Reads) -> set[st
         return changes(entry(me, jax.random.key(0)), names)
 
     written = trace(lambda me: call(entry, me), f"on_entry for {state!r}", names, reads)
-    watch(entry, call, names)
+    reads.closes_over_tracer |= watch(entry, call, names)
     return set(written)
+
+
+def outcome_reads(outcome: Callable[[Animal], ArrayLike], names: Names, reads: Reads) -> None:
+    trace(lambda me: as_floats_of(outcome(me)), "The outcome", names, reads)
+    reads.closes_over_tracer |= watch(outcome, lambda outcome, me: outcome(me), names)
 
 
 def motion_reads(model: Model, names: Names, reads: Reads) -> tuple[str, ...]:
@@ -112,6 +125,6 @@ def velocities(model: Model, scene: Scene, moved: tuple[str, ...]) -> dict[str, 
     result = {name: jnp.zeros_like(state) for name in moved}
     for name, law in model.motion.items():
         here = state == scene.names.states.index(name)
-        for variable, value in scene.map(lambda me, f=law: changes(f(me), scene.names)).items():
+        for variable, value in scene.map(functools.partial(velocity_by, law)).items():
             result[variable] = jnp.where(here, value, result[variable])
     return result

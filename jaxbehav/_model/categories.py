@@ -10,10 +10,10 @@ from jaxtyping import Array
 from numpy.typing import ArrayLike
 
 from .._data.long_table import Label, as_name
-from .._errors import InputError, listing, require_positive
+from .._errors import InputError, listing
 from .animal import Animal
 from .covariate import AnyCovariate, Covariate, as_covariate
-from .term import Basis, Floats, Local, Sample, evolve
+from .term import Basis, Floats, Local, Sample, as_positive, evolve
 
 # An animal's identity is its recording and its label, as "recording/label".
 ANIMAL, LABEL, RECORDING = "animal", "animal label", "recording"
@@ -165,6 +165,6 @@ class Random(Categorical):
         coef: _LevelCoef = None,
     ) -> None:
         self.covariate, self.same_animals = _own(name), same_animals
-        self.sd = None if sd is None else np.array(require_positive("sd", sd))
+        self.sd = None if sd is None else as_positive("sd", sd)
         self.levels, coef = _levels_and_coef(levels, coef)
         self.coef = self._checked(coef)

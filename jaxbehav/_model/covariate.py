@@ -1,50 +1,89 @@
 """Covariates: named functions of an animal, or of an animal and a neighbour."""
 
 from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
+import jax
+import numpy as np
+from jax.core import Tracer
 from jaxtyping import Array, ArrayLike
 
 from .._errors import InputError, require_positive
 from .animal import Animal, as_number
+from .guard import guarded
 
 
-def _check(kind: str, name: object, fn: object) -> None:
+def _checked(kind: str, name: object, fn: Any, trainable: bool) -> Any:
+    """The function. If it is trainable its floats become arrays, which JAX differentiates."""
     if not isinstance(name, str) or not callable(fn):
         raise InputError(f"{kind} takes a name and then a function, but got {name!r} and {fn!r}.")
+    if not trainable:
+        return fn
+    if all(map(callable, jax.tree.leaves(fn))):
+        raise InputError(
+            f"{name!r} is trainable, but its function shows no parameters. Make that an equinox "
+            "module, with a field for each parameter and a __call__ method."
+        )
+    return jax.tree.map(lambda leaf: np.array(leaf) if isinstance(leaf, float) else leaf, fn)
 
 
 class Covariate(eqx.Module):
-    """A number for one animal: `fn(me)`, written with jax.numpy. `name` labels the results."""
+    """A number for one animal: `fn(me)`, written with jax.numpy. `name` labels the results.
+
+    If it is `trainable`, `fit` also estimates the floats of `fn`, an equinox module, starting from
+    their present values. Every transition that uses the covariate has the same ones.
+    """
 
     name: str = eqx.field(static=True)
     fn: Callable[[Animal], ArrayLike]
+    trainable: bool = eqx.field(static=True, default=False)
 
-    def __init__(self, name: str, fn: Callable[[Animal], ArrayLike]) -> None:
-        _check("Covariate", name, fn)
-        self.name, self.fn = name, fn
+    def __init__(
+        self, name: str, fn: Callable[[Animal], ArrayLike], *, trainable: bool = False
+    ) -> None:
+        self.name, self.fn = name, _checked("Covariate", name, fn, trainable)
+        self.trainable = bool(trainable)
 
     def __call__(self, me: Animal) -> Array:
-        return as_number(self.fn(me))
+        return as_number(guarded(self.fn, me))
 
 
 class PairCovariate(eqx.Module):
     """A number for an animal and one neighbour: `fn(me, other)`.
 
     A term that holds it is summed over the neighbours. Those farther away than `cutoff` are left
-    out, which lets large groups use neighbour lists.
+    out, which lets large groups use neighbour lists. `trainable` is as in `Covariate`.
+
+    Example:
+        ```python
+        class Near(eqx.Module):
+            range: float
+
+            def __call__(self, me, other):
+                return jnp.exp(-me.distance(other) / self.range)
+
+        near = jb.PairCovariate("near", Near(2.0), trainable=True)
+        jb.fit(jb.Model(jb.Linear(near)), tracks).parameters()
+        ```
     """
 
     name: str = eqx.field(static=True)
     fn: Callable[[Animal, Animal], ArrayLike]
     cutoff: float | None = eqx.field(static=True)
+    trainable: bool = eqx.field(static=True, default=False)
 
     def __init__(
-        self, name: str, fn: Callable[[Animal, Animal], ArrayLike], *, cutoff: float | None = None
+        self,
+        name: str,
+        fn: Callable[[Animal, Animal], ArrayLike],
+        *,
+        cutoff: float | None = None,
+        trainable: bool = False,
     ) -> None:
-        _check("PairCovariate", name, fn)
-        self.name, self.fn = name, fn
+        self.name, self.fn = name, _checked("PairCovariate", name, fn, trainable)
         self.cutoff = None if cutoff is None else require_positive("cutoff", cutoff)
+        self.trainable = bool(trainable)
 
     def __call__(self, me: Animal, other: Animal) -> Array:
         return as_number(self.fn(me, other))
@@ -60,6 +99,18 @@ class Variable(eqx.Module):
 
 
 AnyCovariate = Covariate | PairCovariate
+
+
+def _are_equal(a: Any, b: Any) -> bool:
+    if isinstance(a, Tracer) or isinstance(b, Tracer):
+        return np.shape(a) == np.shape(b)
+    return np.array_equal(a, b) if eqx.is_array(a) or eqx.is_array(b) else bool(a == b)
+
+
+def are_alike(a: AnyCovariate, b: AnyCovariate) -> bool:
+    """Traced values cannot be looked at, and are taken on trust."""
+    (ours, structure), (theirs, other) = jax.tree.flatten(a), jax.tree.flatten(b)
+    return structure == other and all(map(_are_equal, ours, theirs))
 
 
 def as_covariate(covariate: object) -> AnyCovariate:

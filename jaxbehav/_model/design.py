@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .bases import Linear
+from .network import Network
 from .scene import Scene
 from .term import Local, Part, Term
 
@@ -23,6 +24,9 @@ def values_of(term: Term, scene: Scene, mirror: tuple[str, ...] = ()) -> dict[st
 
 
 def _part_design(part: Part, values: Values, count: int) -> Local:
+    if isinstance(part, Network):
+        units = part.units([values[basis.key] for basis in part.factors])
+        return jax.lax.broadcasted_iota(jnp.int32, units.shape, 0), units
     dtype = jnp.result_type(*values.values(), 1.0)
     columns, heights = jnp.zeros((1, 1, count), jnp.int32), jnp.ones((1, 1, count), dtype)
     for basis in part.factors:
@@ -77,6 +81,9 @@ def predictor(term: Term, values: Values, count: int) -> Float[Array, " n"]:
             total += coef[0]
             continue
         columns, heights = _part_design(part, values, count)
+        if isinstance(part, Network):
+            total += coef @ heights
+            continue
         # A coefficient of -inf switches a tile off, and must not reach other rows as NaN.
         picked = coef[0] if isinstance(part, Linear) else jnp.where(heights == 0, 0, coef[columns])
         total += short_sum(picked * heights, axis=0)

@@ -22,6 +22,8 @@ from jaxtyping import Array
 from .._devices import Kernel, send
 from .._machine import once
 from .animal import Animal, Names, Probe
+from .guard import guarding, holds_users
+from .memory import is_memory, with_plain_timescale
 
 Result = TypeVar("Result")
 
@@ -45,7 +47,7 @@ def kernel(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
-        return jitted(_revision, *jax.tree.map(_as_new, arguments))
+        return jitted(_revision, *_as_kernels_take(arguments))
 
     return call
 
@@ -69,18 +71,20 @@ def kernel_for(
     Those are taken apart and sent to the device once. The remaining ones must be arrays. If it
     `scatters`, it adds rows into the first of them, whose memory the result takes.
     """
-    leaves, structure = jax.tree.flatten(fixed)
-    arrays = send([_as_new(leaf) if eqx.is_array(leaf) else None for leaf in leaves])
+    leaves, structure = jax.tree.flatten(_as_kernels_take(fixed))
+    arrays = send([leaf if eqx.is_array(leaf) else None for leaf in leaves])
     others = tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
     return functools.partial(_jitted(function, scatters), (_revision, structure, others), arrays)
 
 
-def _as_new(leaf: Any) -> Any:
-    return leaf.view() if type(leaf) is np.ndarray else leaf
+def _as_new(node: Any) -> Any:
+    if is_memory(node):
+        return with_plain_timescale(node)
+    return node.view() if type(node) is np.ndarray else node
 
 
-def _is_users(node: Any) -> bool:
-    return callable(node) and not type(node).__module__.startswith("jaxbehav.")
+def _as_kernels_take(tree: Any) -> Any:
+    return jax.tree.map(_as_new, tree, is_leaf=is_memory)
 
 
 def _digest(traced: Any) -> bytes:
@@ -94,14 +98,16 @@ def _digest(traced: Any) -> bytes:
     return digest.digest()
 
 
-def watch(function: Any, call: Callable[[Any, Animal], Any], names: Names) -> None:
+def watch(function: Any, call: Callable[[Any, Animal], Any], names: Names) -> bool:
     """Have the kernels traced again if `call(function, me)` is no longer what it was.
 
     The function's own arrays are arguments of the kernels, so a change in them does not count.
+    The result tells whether it closes over a tracer, which no kernel may keep.
     """
     global _revision
-    if not any(map(_is_users, jax.tree.leaves(function, is_leaf=_is_users))):
-        return
+    if not holds_users(function):
+        return False
+    function = _as_kernels_take(function)
     arrays, rest = eqx.partition(function, eqx.is_array)
     leaves, structure = jax.tree.flatten(function)
     outline = structure, *((a.shape, a.dtype) if eqx.is_array(a) else a for a in leaves)
@@ -114,10 +120,14 @@ def watch(function: Any, call: Callable[[Any, Animal], Any], names: Names) -> No
     def run(arrays: Any, value: Any, present: Any) -> Any:
         return call(eqx.combine(arrays, rest), Animal(Probe(value), names, Probe(value), present))
 
-    traced = jax.make_jaxpr(run)(jax.tree.map(_as_new, arrays), np.zeros(()), np.ones(1, bool))
+    with guarding(False):
+        traced = jax.make_jaxpr(run)(arrays, np.zeros(()), np.ones(1, bool))
+    if any(isinstance(value, Tracer) for value in traced.consts):
+        return True
     if any(isinstance(value, np.ndarray) and value.dtype.kind == "f" for value in traced.consts):
         _precisions[outline] = double
     key, digest = (outline, names, double), _digest(traced)
     if _digests.setdefault(key, digest) != digest:
         _digests[key] = digest
         _revision += 1
+    return False

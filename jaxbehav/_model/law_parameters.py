@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterable
-from typing import cast
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -48,18 +48,19 @@ def with_flat_parameters(law: Law, vector: jax.Array | np.ndarray) -> Law:
     return with_parameters(law, (vector[start:end].reshape(shape) for start, end, shape in parts))
 
 
-def _with_floats(law: Law) -> Law:
+def with_floats(law: Any) -> Any:
+    """With 0.0 for a 0 in a field that is declared a float."""
     fields = dataclasses.fields(law) if isinstance(law, eqx.Module) else ()
     declared = [
         f.name for f in fields if f.type in (float, "float") and not f.metadata.get("static")
     ]
     whole = {name: float(value) for name in declared if type(value := getattr(law, name)) is int}
-    return cast(Law, evolve(law, **whole) if whole else law)
+    return evolve(law, **whole) if whole else law
 
 
 def with_float_laws(model: Model) -> Model:
-    """With 0.0 for a 0 in a field that is declared a float. States that shared a law still do."""
-    laws = {id(law): _with_floats(law) for law in model.motion.values()}
+    """Each law `with_floats`. States that shared a law still do."""
+    laws = {id(law): with_floats(law) for law in model.motion.values()}
     return evolve(model, motion={state: laws[id(law)] for state, law in model.motion.items()})
 
 

@@ -13,9 +13,9 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 from numpy.typing import ArrayLike
 
-from .._errors import InputError
+from .._errors import InputError, require_positive
 from .animal import Animal
-from .covariate import AnyCovariate, PairCovariate
+from .covariate import AnyCovariate, PairCovariate, are_alike
 
 # The columns in which a basis is not zero at each value, and its heights there.
 Local = tuple[Int[Array, "width *n"], Float[Array, "width *n"]]
@@ -49,6 +49,11 @@ def as_floats(name: str, values: ArrayLike) -> Floats:
     return array
 
 
+def as_positive(name: str, value: float) -> Floats:
+    """One number above zero. A traced one is taken on trust."""
+    return value if isinstance(value, jax.core.Tracer) else np.array(require_positive(name, value))  # pyright: ignore
+
+
 class Term(eqx.Module):
     """A contribution to the linear predictor of a rate. Terms combine with `+` and `*`."""
 
@@ -78,10 +83,7 @@ class Term(eqx.Module):
         return parts[0] if len(parts) == 1 else Sum(parts)
 
     def __repr__(self) -> str:
-        return " + ".join(
-            " * ".join(f"{type(b).__name__}({b.name!r})" for b in part.factors) or "Intercept()"
-            for part in self.parts
-        )
+        return " + ".join(part.formula for part in self.parts)
 
 
 def _as_term(value: object) -> Term:
@@ -106,6 +108,15 @@ class Part(Term):
     @property
     def parts(self) -> tuple["Part", ...]:
         return (self,)
+
+    @property
+    def is_product(self) -> bool:
+        """Whether its functions are the products of those of its factors."""
+        return True
+
+    @property
+    def formula(self) -> str:
+        return " * ".join(f"{type(b).__name__}({b.name!r})" for b in self.factors) or "Intercept()"
 
     @property
     def label(self) -> str:
@@ -256,6 +267,11 @@ def _product(a: Part, b: Part) -> Part:
     """Coefficients multiply too. A side that has none counts as ones."""
     if not a.factors or not b.factors:
         return a if a.factors else b
+    if not (a.is_product and b.is_product):
+        raise InputError(
+            f"{a!r} * {b!r}: a Network cannot be multiplied. Give it the other covariate as a "
+            "further input, and it will find how they interact."
+        )
     coef = None
     if a.coef is not None or b.coef is not None:
         left, right = (np.ones(p.shape) if p.coef is None else p.coef for p in (a, b))
@@ -301,7 +317,7 @@ def with_intercept(term: object) -> Term:
         )
     seen: dict[str, AnyCovariate] = {}
     for basis in term.bases:
-        if not eqx.tree_equal(seen.setdefault(basis.name, basis.covariate), basis.covariate):
+        if not are_alike(seen.setdefault(basis.name, basis.covariate), basis.covariate):
             raise InputError(
                 f"Two different covariates of one rate are called {basis.name!r}. "
                 "Give one of them another name."

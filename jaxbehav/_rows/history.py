@@ -3,6 +3,7 @@
 import numpy as np
 
 from .._data.recording import UNKNOWN, Recording, next_rows
+from .._model.memory import Bouts
 
 
 def dwell(recording: Recording, exact_times: bool, longest_step: float) -> np.ndarray:
@@ -23,11 +24,27 @@ def dwell(recording: Recording, exact_times: bool, longest_step: float) -> np.nd
     return np.where(seen & (state != UNKNOWN), time[:, None] - time[start], np.nan)
 
 
-def memory(recording: Recording, state: int, timescale: float, longest_step: float) -> np.ndarray:
-    """The fading share of time in a state. It starts at 0, and stands still while unseen."""
+def _seen_steps(recording: Recording, longest_step: float) -> np.ndarray:
+    """From each row to the next, as rows × animals. A memory stands still while unseen."""
     step = np.diff(recording.time)[:, None]
-    seen = (recording.state[:-1] != UNKNOWN) & (step <= longest_step)
-    kept = np.where(seen, np.exp(-step / timescale), 1.0)
+    return np.where((recording.state[:-1] != UNKNOWN) & (step <= longest_step), step, 0.0)
+
+
+def bouts(recording: Recording, longest_step: float) -> tuple[Bouts, np.ndarray, np.ndarray]:
+    """Animal after animal. Also each cell's bout, and the time that was seen since its start."""
+    state, steps = recording.state.T, _seen_steps(recording, longest_step).T
+    begins, steps = np.ones(state.shape, bool), np.pad(steps, ((0, 0), (0, 1)))
+    begins[:, 1:] = state[:, 1:] != state[:, :-1]
+    number, clock = begins.cumsum().reshape(state.shape) - 1, steps.cumsum(axis=1) - steps
+    length = np.bincount(number.ravel(), steps.ravel())
+    found = Bouts(state[begins], length, np.isin(np.arange(len(length)), number[:, -1]))
+    since = clock - clock[begins][number]
+    return found, *(np.where(state == UNKNOWN, np.nan, own).T for own in (number, since))  # pyright: ignore
+
+
+def memory(recording: Recording, state: int, timescale: float, longest_step: float) -> np.ndarray:
+    """The fading share of time in a state. It starts at 0."""
+    kept = np.exp(-_seen_steps(recording, longest_step) / timescale)
     gained = (1 - kept) * (recording.state[:-1] == state)
     # Solve m' = kept m + gained for all rows at once, by composing ever longer stretches.
     stretch = 1

@@ -8,6 +8,7 @@ import numpy as np
 from .._data.recording import UNKNOWN, Recording, filled, gap_limit, next_rows
 from .._model.animal import PREVIOUS, parse_memory
 from .._model.categories import IDENTITIES, identities
+from .._model.memory import BOUT, SINCE
 from . import history
 from .plan import Plan
 from .totals import IN_HOLES, SHORT, UNLABELED, Totals
@@ -35,12 +36,20 @@ class Intervals(NamedTuple):
     target: np.ndarray
 
 
-def frames_of(recording: Recording, plan: Plan, exact_times: bool) -> Frames:
+def as_read(recording: Recording, plan: Plan, exact_times: bool) -> tuple[Recording, float]:
+    """Also the longest step that is no hole."""
     if exact_times:
         recording = filled(recording, dict(plan.names.levels))
-    longest, shape = gap_limit(recording, exact_times, plan.max_gap), recording.state.shape
-    fields = {}
-    for key in plan.reads.all:
+    return recording, gap_limit(recording, exact_times, plan.max_gap)
+
+
+def frames_of(recording: Recording, plan: Plan, exact_times: bool) -> Frames:
+    recording, longest = as_read(recording, plan, exact_times)
+    fields, shape = {}, recording.state.shape
+    if BOUT in plan.reads.all:
+        _, number, fields[SINCE] = history.bouts(recording, longest)
+        fields[BOUT] = plan.first_bouts[recording.name] + number
+    for key in plan.reads.all - {BOUT, SINCE}:
         if key in IDENTITIES:
             labels = identities(recording.name, recording.animals)[key]
             fields[key] = np.array([float(plan.codes[key][label]) for label in labels])

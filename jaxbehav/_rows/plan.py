@@ -13,7 +13,7 @@ from .._data.containment import require_inside
 from .._data.long_table import as_name
 from .._data.tracks import Tracks
 from .._errors import InputError, require_positive, unknown
-from .._model.animal import CLOCKS, Names, Reads
+from .._model.animal import CLOCKS, Names, Reads, parse_memory
 from .._model.bases import Tiles
 from .._model.calls import rate_reads
 from .._model.categories import IDENTITIES, Categorical, Factor, identities
@@ -32,6 +32,10 @@ class Plan:
     max_gap: float | None
     # The edges of tiles in "dwell" or "time".
     breaks: Mapping[str, np.ndarray]
+    # The shortest of the memories. It is infinite if theirs are not known.
+    timescale: float | None = None
+    # By recording, the number of its first bout, if memories are recalled from those.
+    first_bouts: Mapping[str, int] = dataclasses.field(default_factory=dict)
 
     @functools.cached_property
     def codes(self) -> dict[str, dict[str, int]]:
@@ -147,4 +151,6 @@ def plan_cutting(
         add_reads(model, names, reads)
     _check_arenas(bases, tracks)
     max_gap = None if max_gap is None else require_positive("max_gap", max_gap)
-    return Plan(names, reads, max_gap, clock_edges(bases) if tracks.exact_times else {})
+    timescales = [memory[1] for key in reads.all if (memory := parse_memory(key))]
+    breaks = clock_edges(bases) if tracks.exact_times else {}
+    return Plan(names, reads, max_gap, breaks, min(timescales, default=None))

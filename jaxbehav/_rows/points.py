@@ -10,6 +10,7 @@ import numpy as np
 
 from .._data.recording import UNKNOWN
 from .._model.animal import CLOCKS, Names, parse_memory
+from .._model.memory import SINCE
 from . import quadrature
 from .intervals import Frames, Intervals
 from .plan import Plan
@@ -55,11 +56,10 @@ def _with_clocks(frames: Frames, plan: Plan, intervals: Intervals) -> Points:
     edges = dict(plan.breaks)
     if "time" in own:
         edges["time"] = np.union1d(edges.get("time", []), np.linspace(time[0], time[-1], 65))
-    timescales = [memory[1] for key in plan.reads.all if (memory := parse_memory(key))]
     index, elapsed, weight = quadrature.points(
         length,
         frames.fields["dwell"][start] if "dwell" in own else None,
-        min(timescales, default=None),
+        plan.timescale,
         [(frames.fields[clock][start], cuts) for clock, cuts in edges.items()],
     )
     switched = np.flatnonzero(target != UNKNOWN)
@@ -72,7 +72,7 @@ def _with_clocks(frames: Frames, plan: Plan, intervals: Intervals) -> Points:
 
 
 def is_clock(key: str) -> bool:
-    return key in CLOCKS or parse_memory(key) is not None
+    return key in (*CLOCKS, SINCE) or parse_memory(key) is not None
 
 
 def gather(

@@ -55,7 +55,9 @@ def points(
     cuts = [(each, 0 * length), (each, length / 2), (each, length)]
     cuts += [_crossings(start, length, edges) for start, edges in breaks]
     cuts += [] if dwell is None else [_ladder(dwell, length)]
-    cuts += [] if timescale is None else [_ladder(np.full_like(length, timescale), length)]
+    if timescale is not None:
+        # For a timescale that is not known, the pieces start short, as they do at zero dwell.
+        cuts.append(_ladder(np.full_like(length, timescale if timescale < np.inf else 0), length))
     owner, at = (np.concatenate(column) for column in zip(*cuts, strict=True))
     order = np.lexsort((at, owner))
     owner, at = owner[order], at[order]

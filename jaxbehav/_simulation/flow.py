@@ -9,6 +9,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from .._model.animal import parse_memory
 from .._model.calls import velocities
+from .._model.memory import faded, timescales_in
 from .system import Fields, Neighbors, System
 
 _Values = TypeVar("_Values", Array, np.ndarray)
@@ -38,7 +39,7 @@ def fields_at(system: System, path: Path, share: Float[Array, " runs"]) -> Field
             fields[key] = value + elapsed
         elif memory := parse_memory(key):
             target = fields["state"] == system.names.states.index(memory[0])
-            fields[key] = target + (value - target) * jnp.exp(-elapsed / memory[1])
+            fields[key] = faded(key, value, target, elapsed, timescales_in(system))
     return fields
 
 

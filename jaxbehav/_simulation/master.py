@@ -11,6 +11,7 @@ from .._data.long_table import as_name
 from .._errors import InputError, require_count, require_positive, unknown, warn
 from .._machine import require_memory
 from .._model.model import Model
+from .._model.tracing import BY_EXPECTATION, require_untraced
 from . import master_solvers as solvers
 from .master_model import Line, line_of
 from .master_solvers import Cells
@@ -177,6 +178,7 @@ def density(
         A row for each time, state and cell: time, state, the variable at the cell's centre,
         density, and probability. The probabilities of each time add up to 1.
     """
+    require_untraced("density", (model, start, times), BY_EXPECTATION)
     grid, start = _grid(range, period, cells), {} if start is None else start
     times = np.unique(_numbers("times", times))
     if not times.size or not (times >= 0).all():

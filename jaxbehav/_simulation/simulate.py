@@ -11,6 +11,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
+from jax.core import eval_context
 from numpy.typing import ArrayLike
 
 from .._data import stored
@@ -24,6 +25,7 @@ from .._model.categories import LABEL
 from .._model.entry_terms import with_lasting_bouts
 from .._model.model import Model, is_hidden, rates_alone
 from .._model.noise import shaken
+from .._model.tracing import BY_EXPECTATION, require_untraced
 from .._processes import processes_for
 from .._progress import progress_bar
 from . import cautions, edges, walkers, walls
@@ -234,13 +236,14 @@ def simulate(
         distributed: Share the runs between the processes of `jax.distributed`. Each gets the
             recordings of its own runs.
     """
+    require_untraced("simulate", (model, start, duration, dt, key, step), BY_EXPECTATION)
     duration, dt = require_positive("duration", duration), require_positive("dt", dt)
     runs, tolerance = require_count("runs", runs), require_positive("tolerance", tolerance)
     if isinstance(model, Model) and shaken(model.noise) and method in _METHODS:
         method, step = "stepped", _step_for_noise(model, dt) if step is None else step
     step = _checked_step(method, step, duration)
     require_memory(runs * 1e3, f"Starting {runs:,} runs", "Simulate fewer at a time.")
-    with jax.enable_x64(True):
+    with jax.enable_x64(True), eval_context():
         key = as_key(key)
         if is_hidden(model) and (model.motion or model.on_entry):
             options: dict[str, Any] = dict(duration=duration, dt=dt, runs=runs, key=key, step=step)

@@ -2,24 +2,28 @@
 
 import dataclasses
 import itertools
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import PRNGKeyArray
+from jax.core import eval_context
+from jaxtyping import Array, PRNGKeyArray
 
 from .._data.long_table import as_name, as_variable, check_variable_name, encode
 from .._data.recording import UNKNOWN, Recording, recode
 from .._data.tracks import Tracks
 from .._errors import InputError, listing, unknown, warn
 from .._keys import as_generator
-from .._model.animal import PREVIOUS, Names, parse_memory
+from .._model.animal import CLOCKS, PREVIOUS, Names, parse_memory
 from .._model.calls import defaults_of
 from .._model.categories import IDENTITIES, Categorical, Factor, Random, identities
 from .._model.entry_terms import from_all_terms, require_entry_values, with_all_terms
+from .._model.memory import numbered
 from .._model.model import Model, Transition, bases_of, check_time_unit, terms_of, with_terms
-from .._model.term import Basis, Part, Sum, evolve
+from .._model.term import Basis, Floats, Part, Sum, evolve
+from .._model.tracing import BY_EXPECTATION, is_traced, refusal
 from .system import System
 
 
@@ -97,20 +101,22 @@ def _first_complete_row(recording: Recording, state: np.ndarray, variables: list
     return Start(fields | {"state": state[rows[0], seen].astype(float)}, animals, recording.name)
 
 
-def _needed_variables(model: Model, tracks: Tracks, hidden: Iterable[str]) -> list[str]:
+def _needed_variables(
+    model: Model, tracks: Tracks, hidden: Iterable[str], watcher: Callable | None
+) -> list[str]:
     """The variables of the tracks that the model reads or changes."""
     names = Names(model.states, (*tracks.variables, *hidden), tuple(tracks.levels.items()))
-    system = System(model, names)
+    system = System(*numbered((model, names, watcher)))
     needed = {*system.read, *system.moved, *system.entered, *system.names.axes}
     return [name for name in tracks.variables if name in needed]
 
 
-def _from_tracks(model: Model, tracks: Tracks, runs: int) -> tuple[Names, list[Start]]:
+def _from_tracks(
+    model: Model, tracks: Tracks, runs: int, defaults: dict, watcher: Callable | None
+) -> tuple[Names, list[Start]]:
     check_time_unit(model, tracks.time_unit)
-    defaults = {
-        k: v for k, v in defaults_of(*model.motion.values()).items() if k not in tracks.variables
-    }
-    variables = _needed_variables(model, tracks, defaults)
+    defaults = {name: value for name, value in defaults.items() if name not in tracks.variables}
+    variables = _needed_variables(model, tracks, defaults, watcher)
     firsts = []
     for recording in itertools.islice(tracks.recordings, runs):
         state = recode(recording.state, tracks.states, model.states)
@@ -160,9 +166,10 @@ def _levels_at_start(basis: Categorical, names: Names, starts: list[Start]) -> t
     return tuple(map(as_name, np.unique(np.concatenate([s.fields[basis.field] for s in starts]))))
 
 
-def completed(model: Model, names: Names, starts: list[Start], key: PRNGKeyArray) -> Model:
-    """The model with its factors' levels filled in and its random effects drawn."""
-    random = as_generator(key)
+def completed(
+    model: Model, names: Names, starts: list[Start], normal: Callable[[tuple[int, ...]], Floats]
+) -> Model:
+    """The model with its factors' levels filled in, and its random effects drawn by `normal`."""
 
     def with_levels(basis: Basis) -> Basis:
         if not isinstance(basis, Categorical):
@@ -179,7 +186,7 @@ def completed(model: Model, names: Names, starts: list[Start], key: PRNGKeyArray
             basis.sd for basis in part.factors if isinstance(basis, Random) and basis.sd is not None
         ]
         if part.coef is None and spread:
-            part = part.with_coef(spread[0] * random.standard_normal(part.shape))
+            part = part.with_coef(spread[0] * normal(part.shape))
         if part.coef is None or not all(basis.is_placed for basis in part.factors):
             raise InputError(
                 f"{part!r} in {pair[0]} → {pair[1]} cannot be simulated yet. Fit the model and "
@@ -194,9 +201,7 @@ def completed(model: Model, names: Names, starts: list[Start], key: PRNGKeyArray
     return from_all_terms(model, with_terms(flat, terms))
 
 
-def prepare(
-    model: Model, start: Mapping[str, object] | Tracks, runs: int, key: PRNGKeyArray
-) -> tuple[System, list[Start]]:
+def _as_simulated(model: Model, start: object) -> Model:
     if not isinstance(model, Model):
         raise InputError(
             f"simulate takes a Model, such as fit.model, not a {type(model).__name__}."
@@ -208,18 +213,52 @@ def prepare(
     if not isinstance(start, Tracks | Mapping):
         raise InputError('start must be Tracks, or a dict of "state" and the variables.')
     require_entry_values(model)
+    return model
+
+
+class Beginning(NamedTuple):
+    """The starts hold zeros in place of the values that are `traced`."""
+
+    model: Model
+    names: Names
+    starts: list[Start]
+    traced: dict[str, Array]
+
+
+def beginning_of(
+    model: Model, start: Mapping[str, object] | Tracks, runs: int, watcher: Callable | None = None
+) -> Beginning:
+    model = _as_simulated(model, start)
+    given = defaults_of(*model.motion.values()) | ({} if isinstance(start, Tracks) else dict(start))
+    traced = {name: jnp.asarray(value) for name, value in given.items() if is_traced(value)}
+    given |= {name: np.zeros(value.shape) for name, value in traced.items()}
     if isinstance(start, Tracks):
-        names, starts = _from_tracks(model, start, runs)
+        names, starts = _from_tracks(model, start, runs, given, watcher)
+        traced = {name: value for name, value in traced.items() if name not in start.variables}
     else:
-        names, starts = from_dict(model, start, runs)
-    check_arena(model, names, starts)
-    names, starts = with_identities(model, names, starts)
-    system = System(completed(model, names, starts, key), names)
+        names, starts = from_dict(model, given, runs)
+    if not traced.keys() & {"x", "y"}:
+        with eval_context():
+            check_arena(model, names, starts)
+    return Beginning(model, *with_identities(model, names, starts), traced)
+
+
+def clocks_among(keys: Iterable[str]) -> list[str]:
+    """They start at zero."""
+    return [key for key in keys if key in CLOCKS or parse_memory(key)]
+
+
+def prepare(
+    model: Model, start: Mapping[str, object] | Tracks, runs: int, key: PRNGKeyArray
+) -> tuple[System, list[Start]]:
+    model, names, starts, _ = beginning_of(model, start, runs)
+    system = System(completed(model, names, starts, as_generator(key).standard_normal), names)
+    if system.closes_over_tracer:
+        raise refusal("simulate", BY_EXPECTATION)
     if any(key.startswith(PREVIOUS) for key in system.read):
         raise InputError(
             "A covariate that reads the row before can be simulated only with emissions."
         )
-    clocks = [key for key in system.read if key in ("time", "dwell") or parse_memory(key)]
-    for first, clock in itertools.product(starts, clocks):
+    for first, clock in itertools.product(starts, clocks_among(system.read)):
         first.fields.setdefault(clock, np.zeros(len(first.animals)))
     return system, starts

@@ -67,10 +67,10 @@ class SteppedPass:
         draws = runs.draws + 1
         time = _end_of_step(settings, draws)
         near, crowd = self._neighbors(system, runs.fields)
-        kicks = _kicks(system, runs.fields, time - runs.time, _keys(runs, draws))
+        kicks = kicks_of(system, runs.fields, time - runs.time, _keys(runs, draws))
         path = advance(system, diffrax.Heun(), runs.fields, time - runs.time, near, kicks)[0]
         rates, outside = _at_midpoint(system, path, near)
-        chosen = _choose_switches(rates, path.step, _keys(runs, draws))
+        chosen = choose_switches(rates, path.step, _keys(runs, draws))
         end = fields_at(system, path, jnp.ones_like(time))
         status = _status(system, end, rates, finished=time >= settings.duration)
         end = system.switch(end, chosen, _keys(runs, -draws), near)
@@ -92,7 +92,7 @@ def _keys(runs: Runs, number: Int[Array, " runs"]) -> Key[Array, " runs"]:
     return jax.vmap(jax.random.fold_in)(runs.key, number)
 
 
-def _kicks(
+def kicks_of(
     system: System, fields: Fields, step: Float[Array, " runs"], keys: Key[Array, " runs"]
 ) -> Fields:
     """What the noise in the motion adds in a step. A speed along a heading stays above zero."""
@@ -118,9 +118,7 @@ def _at_midpoint(
     return system.rates(state, covariates), edges.share_outside(system, state, covariates)
 
 
-def _choose_switches(
-    rates: Rates, step: Float[Array, " runs"], keys: Key[Array, " runs"]
-) -> Chosen:
+def choose_switches(rates: Rates, step: Float[Array, " runs"], keys: Key[Array, " runs"]) -> Chosen:
     """Each animal switches with probability 1 - exp(-total rate × step).
 
     One uniform number decides both whether it does, and by which transition.

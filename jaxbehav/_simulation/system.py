@@ -16,7 +16,8 @@ from jaxtyping import Array, Bool, Float, Int, Key, PRNGKeyArray, PyTree
 from .._errors import InputError
 from .._model import design
 from .._model.animal import Animal, Names, Reads
-from .._model.calls import changes, entries_of, entry_reads, motion_reads, rate_reads
+from .._model.calls import changes, entries_of, entry_reads, motion_reads, outcome_reads, rate_reads
+from .._model.guard import guarded
 from .._model.model import Entry, Model, Transition, owner_of
 from .._model.noise import shaken
 from .._model.scene import Scene, other_animals
@@ -54,6 +55,12 @@ def _reads_alike(a: Basis, b: Basis) -> bool:
     return ours[1] == theirs[1] and all(x is y if eqx.is_array(x) else x == y for x, y in pairs)
 
 
+def _outline(leaf: PyTree) -> object:
+    if eqx.is_array(leaf):
+        return leaf.shape
+    return leaf if isinstance(leaf, float) else id(leaf)
+
+
 def by_kind(fn: Callable[..., Array], arguments: list[tuple]) -> list[tuple[list[int], Array]]:
     """`fn` vmapped over the items of each structure, with their positions.
 
@@ -62,8 +69,7 @@ def by_kind(fn: Callable[..., Array], arguments: list[tuple]) -> list[tuple[list
     kinds = collections.defaultdict(list)
     for index, item in enumerate(arguments):
         leaves, structure = jax.tree.flatten(item)
-        outline = tuple(leaf.shape if eqx.is_array(leaf) else id(leaf) for leaf in leaves)
-        kinds[structure, outline].append(index)
+        kinds[structure, tuple(map(_outline, leaves))].append(index)
 
     def stack(*leaves: PyTree) -> PyTree:
         return jnp.stack(leaves) if eqx.is_array(leaves[0]) else leaves[0]
@@ -76,6 +82,8 @@ def by_kind(fn: Callable[..., Array], arguments: list[tuple]) -> list[tuple[list
 
 class System(eqx.Module):
     model: Model
+    # Whatever else looks at the animals, such as the outcome of `expectation`.
+    watcher: PyTree
     names: Names = eqx.field(static=True)
     moved: tuple[str, ...] = eqx.field(static=True)
     entered: tuple[str, ...] = eqx.field(static=True)
@@ -83,18 +91,21 @@ class System(eqx.Module):
     read_of_others: tuple[str, ...] = eqx.field(static=True)
     reach: float = eqx.field(static=True)
     steady_motion: bool = eqx.field(static=True)
+    closes_over_tracer: bool = eqx.field(static=True)
 
-    def __init__(self, model: Model, names: Names) -> None:
+    def __init__(self, model: Model, names: Names, watcher: Callable | None = None) -> None:
         reads = Reads()
-        self.model, self.names = model, names
+        self.model, self.watcher, self.names = model, watcher, names
         for name in set(shaken(model.noise)) - set(names.variables):
             raise InputError(f"The model has noise in {name!r}, which needs a value at the start.")
         self.moved = tuple(sorted({*motion_reads(model, names, reads), *shaken(model.noise)}))
         self.steady_motion = _is_steady(model, names, self.moved, reads)
         self.entered = entry_reads(model, names, reads)
         rate_reads(model, names, reads)
+        if watcher is not None:
+            outcome_reads(watcher, names, reads)
         self.read, self.read_of_others = tuple(sorted(reads.all)), tuple(sorted(reads.other))
-        self.reach = reads.reach
+        self.reach, self.closes_over_tracer = reads.reach, reads.closes_over_tracer
 
     @property
     def written(self) -> tuple[str, ...]:
@@ -252,7 +263,7 @@ class System(eqx.Module):
         """What an `on_entry` function would set in each animal. `turn` gives it its own keys."""
 
         def call(me: Animal, key: PRNGKeyArray) -> dict[str, Array]:
-            return changes(fn(me, jax.random.fold_in(key, turn)), self.names)
+            return changes(guarded(fn, me, jax.random.fold_in(key, turn)), self.names)
 
         return self.map(lambda scene, keys: scene.map(call, keys), fields, near, keys)
 

@@ -128,7 +128,9 @@ def starts_of(model: Model, start: Mapping | Tracks, runs: int, key: PRNGKeyArra
     names, starts = (_from_tracks if isinstance(start, Tracks) else _from_dict)(model, start, runs)  # pyright: ignore
     flat = flattened(model)
     names, starts = with_identities(flat, _with_measurements(model, names), starts)
-    model = unflattened(completed(flat, names, starts, key), model, numbers=False)
+    model = unflattened(
+        completed(flat, names, starts, as_generator(key).standard_normal), model, numbers=False
+    )
     reads, random = _reads(model, names), as_generator(key)
     keys = {*names.variables, "time", "dwell", *(k for k in reads.all if k.startswith(PREVIOUS))}
     starts = [_filled(model, own, keys, random) for own in starts]

@@ -4,21 +4,22 @@ import math
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from .._model.animal import Animal
 from .._model.bases import Linear
 from .._model.covariate import PairCovariate
 from .._model.model import Model
-from .._model.term import Intercept
+from .._model.term import Floats, Intercept
 
 _STATES = ("stop", "up", "down")
 
 
 class _Walk(eqx.Module):
-    velocity: float
+    velocity: Floats
 
-    def __call__(self, me: Animal) -> dict[str, float]:
+    def __call__(self, me: Animal) -> dict[str, Floats]:
         return {"z": self.velocity}
 
 
@@ -41,5 +42,5 @@ def ants(*, interaction: float = 0.5) -> Model:
     }
     return Model(
         {(a, b): leaving[a] for a in _STATES for b in _STATES if a != b},
-        motion={"up": _Walk(1.0), "down": _Walk(-1.0)},
+        motion={"up": _Walk(np.array(1.0)), "down": _Walk(np.array(-1.0))},
     )

@@ -4,26 +4,27 @@ import math
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from .._model.animal import Animal
 from .._model.bases import Linear
 from .._model.covariate import Covariate
 from .._model.model import Model
-from .._model.term import Intercept
+from .._model.term import Floats, Intercept
 
 
 class _Run(eqx.Module):
-    speed: float
+    speed: Floats
 
-    def __call__(self, me: Animal) -> dict[str, Array]:
+    def __call__(self, me: Animal) -> dict[str, Floats]:
         return {"x": self.speed * jnp.cos(me.heading), "y": self.speed * jnp.sin(me.heading)}
 
 
 class _Turn(eqx.Module):
-    angular_speed: float
+    angular_speed: Floats
 
-    def __call__(self, me: Animal) -> dict[str, float]:
+    def __call__(self, me: Animal) -> dict[str, Floats]:
         return {"heading": self.angular_speed}
 
 
@@ -48,5 +49,9 @@ def bacteria() -> Model:
             ("right", "run"): base,
             ("right", "left"): base,
         },
-        motion={"run": _Run(2.0), "left": _Turn(1.0), "right": _Turn(-1.0)},
+        motion={
+            "run": _Run(np.array(2.0)),
+            "left": _Turn(np.array(1.0)),
+            "right": _Turn(np.array(-1.0)),
+        },
     )

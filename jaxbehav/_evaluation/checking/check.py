@@ -17,6 +17,7 @@ from ..._model.bases import Linear
 from ..._model.categories import ANIMAL, RECORDING, Categorical, Factor
 from ..._model.covariate import AnyCovariate
 from ..._model.model import bases_of, is_hidden, owner_of
+from ..._model.network import networks_in
 from ..._model.term import Basis
 from ..._rows.dataset import Dataset
 from ..._rows.identity import as_tracks_say
@@ -174,7 +175,7 @@ def _untested_notes(table: pd.DataFrame, tests: pd.DataFrame, further: list[Basi
     return notes
 
 
-def _quiet_notes(tests: pd.DataFrame, in_sample: bool) -> list[str]:
+def _quiet_notes(fit: Fit, tests: pd.DataFrame, in_sample: bool) -> list[str]:
     """Those that are not worth a warning."""
     notes = []
     if skipped := tests.p_value.isna().sum():
@@ -184,6 +185,8 @@ def _quiet_notes(tests: pd.DataFrame, in_sample: bool) -> list[str]:
         )
     if not in_sample:
         notes.append("These are not the tracks that were fitted, so they count as new data.")
+    if networks_in(fit.model.rates):
+        notes.append("The p-values do not allow for what a Network's hidden layers learned.")
     return notes
 
 
@@ -211,6 +214,7 @@ def check(
     if fit.likelihood == "motion":
         found = check(*on_drawn_path(fit, tracks), along=along)
         return dataclasses.replace(found, notes=(*found.notes, DRAWN))
+    fit = fit._with_known_parameters()
     with jax.enable_x64(True):
         require_model_and_tracks([fit.model], tracks)
         own, further = _bases(fit, tracks, along)
@@ -229,7 +233,7 @@ def check(
         table,
         tests,
         counts,
-        tuple(notes + _quiet_notes(tests, in_sample)),
+        tuple(notes + _quiet_notes(fit, tests, in_sample)),
         {basis.name: basis.covariate for basis in (*own, *further)},
         (tracks.time_unit, tracks.length_unit),
         views[0].data.names.states,

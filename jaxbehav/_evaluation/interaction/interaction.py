@@ -12,6 +12,7 @@ from ..._errors import InputError, quietly, require_count, unknown, warn
 from ..._fitting.display import Result
 from ..._fitting.fit import Options, fit_with
 from ..._fitting.labeled import as_labeled
+from ..._fitting.learnable import learned_parts
 from ..._fitting.predict import posterior_of
 from ..._fitting.result import Fit
 from ..._keys import KeyLike, as_generator
@@ -21,6 +22,7 @@ from ..._model.calls import basis_reads
 from ..._model.model import Model, Shared, Transition, owner_of, sharers, terms_of
 from ..._model.scene import Scene
 from ..._model.term import Intercept, Part, Sum, Term, evolve, product_of
+from ..._model.trainable import held_fixed
 from ..._progress import progress_bar
 from ..._rows.binding import bind
 from ..._rows.dataset import dataset_of
@@ -72,6 +74,11 @@ def _split_term(term: Term, names: Names) -> tuple[Term, list[Part]]:
         if len(factors) == len(part.factors):
             own.append(evolve(part, coef=None) if factors else Intercept())
             continue
+        for name in learned_parts(part):
+            raise InputError(
+                f"interaction_test cannot test {name!r}: what was learned from the real neighbours "
+                "would favour them. Use jb.Spline of a fixed covariate here, or use jb.compare."
+            )
         social.append(evolve(part, coef=None))
         if factors:
             rest = product_of(evolve(basis, coef=None) for basis in factors)
@@ -95,7 +102,7 @@ def _split(
     social: dict[Transition, Term] = {
         owner: Sum(tuple(parts)) for owner, (_, parts) in split.items() if parts
     }
-    return Model(rates, link=model.link), social
+    return held_fixed(Model(rates, link=model.link)), social
 
 
 def _require_testable(social: dict[Transition, Term], tracks: Tracks) -> None:

@@ -58,7 +58,8 @@ def with_seen_draws(fit: Fit, tracks: Tracks, options: Options) -> Fit:
         if found:
             draws = draws_fit(found, clusters, tracks.length_unit)
             model = seen.with_fitted_draws(model, draws.model)
-            table = pd.DataFrame(parameter_rows(model, draws), columns=pd.Index(PARAMETER_COLUMNS))
+            rows = [*fit.parameters().itertuples(index=False), *parameter_rows(model, draws)]
+            table = pd.DataFrame(list(map(tuple, rows)), columns=pd.Index(PARAMETER_COLUMNS))
             notes += [note for note in draws.notes if note not in fit.notes]
             fit = dataclasses.replace(fit, model=model, _draws=draws, _parameters=table)
             fit = dataclasses.replace(fit, converged=fit.converged and draws.converged)

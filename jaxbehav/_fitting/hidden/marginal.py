@@ -22,7 +22,6 @@ from .solve import Solved
 
 # A transition is taken never to occur if fewer switches than this are expected in all the data.
 _NEVER = 0.01
-_BY_COLUMN = ("shift", "free", "freedom", "switches", "exposure", "expected_in_empty", "slope")
 
 
 def joint_posterior(solved: Solved) -> Posterior:
@@ -86,18 +85,8 @@ def of_rates(joint: Posterior, solved: Solved) -> list[Posterior]:
     if not (owners := tuple(_intercepts(solved))):
         return []
     columns = Columns(solved.objective.coordinates.columns.model, owners)
-    own, precision = slice(columns.size), joint.precision.toarray()
-    others = joint.factor_without(np.arange(columns.size))
-    overlap, scores = others.whiten(precision[own]), joint.scores
-    posterior = Posterior(
-        owners=owners,
-        band=columns.band,
-        precision=sparse.csr_array(precision[own, own] - overlap @ overlap.T),
-        penalty=sparse.csr_array(joint.penalty[own, own]),
-        scores=None if scores is None else scores[:, own] - others.whiten(scores) @ overlap.T,
-        random_terms=tuple(term for term in joint.random_terms if term[1] <= columns.size),
-        **{field: getattr(joint, field)[own] for field in _BY_COLUMN},
-    )
+    rates = joint.without_the_rest(columns.size)
+    posterior = dataclasses.replace(rates, owners=owners, band=columns.band)
     return [_with_edges(posterior, columns, solved)]
 
 

@@ -15,6 +15,7 @@ from ..._model.entry_terms import require_entry_values
 from ..._model.law_parameters import parameters_of, with_float_laws, with_parameters
 from ..._model.model import Law, Model, check_time_unit
 from ..._model.term import evolve
+from ..._model.tracing import BY_PREPARE, require_untraced
 from ..._progress import progress_bar
 from ...laws import Burst
 from ..display import Result
@@ -96,6 +97,7 @@ def fit_motion(
     """
     if not isinstance(model, Model) or not isinstance(tracks, Tracks):
         raise InputError("fit_motion takes a Model, such as fit.model, and then Tracks.")
+    require_untraced("fit_motion", model, BY_PREPARE)
     check_time_unit(model, tracks.time_unit)
     if max_gap is not None:
         require_positive("max_gap", max_gap)

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from ..._model import design
-from ..._model.calls import changes
+from ..._model.calls import velocity_by
 from ..._model.model import Law, Model, Transition, owner_of, terms_of
 from ..._model.scene import Scene
 from ..solvers import STAGES_PER_STEP, Positive
@@ -104,7 +104,7 @@ def _fluxes(
 
 def _drift(law: Law, scene: Scene, moved: tuple[str, ...], step: Array) -> Float[Array, "_ n"]:
     """How far a law takes p, which is nowhere, and each moved variable in one step."""
-    velocity = scene.map(lambda me: changes(law(me), scene.names))
+    velocity = scene.map(lambda me: velocity_by(law, me))
     speeds = [0 * step, *(velocity.get(name, 0 * step) for name in moved)]
     return jnp.stack(speeds).astype(step.dtype) * step[None]
 

@@ -4,10 +4,8 @@ import dataclasses
 from collections.abc import Iterator, Mapping, Sequence
 from typing import ClassVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.core import Tracer
 from jaxtyping import Array, Float
 
 from ..._data.tracks import Tracks
@@ -18,6 +16,7 @@ from ..._model.animal import CHANCE, Names, Reads, parse_memory
 from ..._model.calls import rate_reads
 from ..._model.model import Model, bases_of, is_hidden, terms_of
 from ..._model.term import Term, evolve
+from ..._model.tracing import is_traced
 from ..._processes import ALONE, Processes
 from ..._rows.binding import Bound, bind
 from ..._rows.chunks import Filled, taken
@@ -164,7 +163,7 @@ class Hidden(Likelihood[Series]):
         return bind(flat, Dataset([flat], cutting, rows))
 
     def settled(self, model: Model, cutting: Cutting) -> Cutting:
-        if reads_chances(cutting) and any(isinstance(a, Tracer) for a in jax.tree.leaves(model)):
+        if reads_chances(cutting) and (is_traced(model) or cutting.plan.reads.closes_over_tracer):
             raise InputError("Under jit or grad, reading a neighbour's state needs jb.prepare.")
         for _ in range(_ROUNDS_OF_CHANCES * reads_chances(cutting)):
             cutting = with_chances(model, cutting)

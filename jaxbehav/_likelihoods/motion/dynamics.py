@@ -14,14 +14,16 @@ from jaxtyping import Array, Float, Key
 from ..._data.arenas import Arena
 from ..._errors import InputError, listing
 from ..._model.animal import Animal, Names
-from ..._model.calls import changes
+from ..._model.calls import changes, velocity_by
 from ..._model.draws import Draws
+from ..._model.guard import guarded
 from ..._model.law_parameters import (
     flat_names,
     parameters_of,
     with_flat_parameters,
     with_parameters,
 )
+from ..._model.memory import timescales_in
 from ..._model.model import Entry, Law, Model, entry_of
 from ..._model.scene import Scene
 from ..solvers import RungeKutta
@@ -101,6 +103,7 @@ class Dynamics(eqx.Module):
     laws: tuple[Law | None, ...]
     entries: tuple[Entry | None, ...]
     arena: Arena | None
+    timescales: dict[str, Any]
     space: Space = eqx.field(static=True)
     names: Names = eqx.field(static=True)
 
@@ -115,7 +118,7 @@ class Dynamics(eqx.Module):
         entries = (entry_of(model, state) for state in model.states)
         self.entries = tuple(None if isinstance(entry, Draws) else entry for entry in entries)
         self.arena = model.arena if {"x", "y"} <= set(space.variables[: space.measured]) else None
-        self.space, self.names = space, names
+        self.timescales, self.space, self.names = timescales_in(model), space, names
 
     def _law(self, state: int, numbers: Array) -> Law | None:
         law, start = self.laws[state], sum(len(flat_names(law)) for law in self.laws[:state] if law)
@@ -139,7 +142,7 @@ class Dynamics(eqx.Module):
             found = dict.fromkeys(self.space.variables, jnp.zeros((), mean.dtype))
             for number, state in enumerate(self.names.states):
                 if law := self._law(number, numbers):
-                    own = changes(law(me), self.names).items()
+                    own = velocity_by(law, me).items()
                     found |= {name: jnp.where(me.is_in(state), v, found[name]) for name, v in own}
             return found
 
@@ -194,7 +197,7 @@ class Dynamics(eqx.Module):
                 seeds = _even_seeds() if is_random(blank, self.names) else np.zeros(1, int)
 
                 def draw(key: Key[Array, ""], entry: Entry = entry) -> Fields:
-                    return changes(entry(me, key), self.names)
+                    return changes(guarded(entry, me, key), self.names)
 
                 for name, drawn in jax.vmap(draw)(jax.vmap(jax.random.key)(seeds)).items():
                     means[name] = jnp.where(me.is_in(state), drawn.mean(), means[name])

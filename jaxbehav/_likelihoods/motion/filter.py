@@ -15,6 +15,7 @@ from jaxtyping import Array, Float
 
 from ..._model.animal import parse_memory
 from ..._model.design import short_sum
+from ..._model.memory import faded
 from ..._model.scene import Scene
 from . import gaussian, plane
 from .dynamics import Drawn, Dynamics, Fields, Values
@@ -80,7 +81,7 @@ def _aged(dynamics: Dynamics, clocks: Fields, step: Array) -> Fields:
         elif memory := parse_memory(key):
             goal = (np.array(dynamics.names.states) == memory[0])[:, None]
             goal = jnp.broadcast_to(goal, value.shape)
-            clocks[key] = goal + (value - goal) * jnp.exp(-step / memory[1])
+            clocks[key] = faded(key, value, goal, step, dynamics.timescales)
     return clocks
 
 

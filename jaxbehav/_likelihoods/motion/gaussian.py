@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..._model.design import short_sum
+from ..._model.guard import is_guarding
 
 Tree = TypeVar("Tree")
 Vector = Float[Array, "variables *n"]
@@ -22,6 +23,18 @@ _SHAKEN = 4.0
 class Gaussian(NamedTuple):
     mean: Vector
     covariance: Float[Array, "variables variables *n"]
+
+
+def steady(values: Tree) -> Tree:
+    """A fit's steps take these as given. The gradient that a user asks for is the exact one."""
+    return values if is_guarding() else jax.lax.stop_gradient(values)
+
+
+def as_divisor(variance: Array) -> Array:
+    """Above zero, and with no gradient where its square would vanish in float32."""
+    return jnp.where(
+        variance > 1e-15, variance, jax.lax.stop_gradient(jnp.maximum(variance, 1e-30))
+    )
 
 
 def outer(vector: Vector) -> Array:
@@ -98,8 +111,8 @@ def after_wild_point(
 
     No variance is raised beyond `doubt`, or every later point would look wild too.
     """
-    room = doubt / jnp.maximum(variances_of(prior.covariance), 1e-30)
-    shaken = outer(jax.lax.stop_gradient(jnp.sqrt(room.clip(1, _SHAKEN)))) * prior.covariance
+    room = doubt / as_divisor(variances_of(prior.covariance))
+    shaken = outer(steady(jnp.sqrt(room.clip(1, _SHAKEN)))) * prior.covariance
     is_known, count = ~jnp.isnan(surprise), len(surprise)
     surprise = jnp.where(is_known, surprise, 0)
     known = short_sum(1.0 * is_known, axis=0)

@@ -5,7 +5,6 @@ import itertools
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, ClassVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
@@ -18,8 +17,10 @@ from ..._model.animal import Names, Reads
 from ..._model.calls import defaults_of, entry_reads, motion_reads, rate_reads
 from ..._model.entry_terms import draws_of, require_entry_values, with_all_terms
 from ..._model.law_parameters import with_float_laws
+from ..._model.memory import numbered
 from ..._model.model import Model, is_hidden
 from ..._model.term import evolve
+from ..._model.tracing import is_traced
 from ..._processes import ALONE, Processes
 from ..._rows.chunks import Filled
 from ..._rows.plan import names_for, plan_cutting
@@ -152,14 +153,18 @@ class Motion(Likelihood[Series]):
         model = with_states(model, tracks)
         require_entry_values(model)
         values_of(model, space_of(model, tracks), jnp)
-        return model
+        return numbered(model)
+
+    def with_bouts(self, model: Model, cutting: Cutting) -> tuple[Cutting, None]:
+        """The filter carries each memory along."""
+        return cutting, None
 
     def like(self, model: Model, prepared: Model) -> Model:
         if model.states != prepared.states:
             raise InputError(
                 f"These tracks were prepared for the states {listing(prepared.states)}."
             )
-        return with_float_laws(model)
+        return numbered(with_float_laws(model))
 
     def terms_in(self, model: Model) -> Model:
         return with_all_terms(model)
@@ -172,9 +177,8 @@ class Motion(Likelihood[Series]):
 
     def settled(self, model: Model, cutting: Cutting) -> Cutting:
         course, start = course_of(model, cutting), Start()
-        is_traced = any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(model))
         if cutting.plan.reads.other - set(course.layout.given) or "heading" in course.read:
-            if is_traced:
+            if is_traced(model) or cutting.plan.reads.closes_over_tracer:
                 raise InputError(
                     "Under jit or grad, reading a neighbour or the heading needs jb.prepare."
                 )

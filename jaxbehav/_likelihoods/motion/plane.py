@@ -2,13 +2,22 @@
 
 from collections.abc import Callable
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..._data.arenas import Arena
-from .gaussian import Gaussian, Vector, computed_once, diagonal, mapped, outer, with_row
+from .gaussian import (
+    Gaussian,
+    Vector,
+    as_divisor,
+    computed_once,
+    diagonal,
+    mapped,
+    outer,
+    steady,
+    with_row,
+)
 from .series import ANY_ANGLE
 from .space import Space
 
@@ -48,7 +57,7 @@ def likeliest_turn(expected: Point, seen: Point, variance: Array, doubt: Array) 
         expected[0] * seen[0] + expected[1] * seen[1],
         expected[0] * seen[1] - expected[1] * seen[0],
     )
-    return jax.lax.stop_gradient(jnp.arctan2(across, variance + along))
+    return steady(jnp.arctan2(across, variance + along))
 
 
 def in_body_axes(
@@ -59,7 +68,7 @@ def in_body_axes(
     The less is known of the heading, the more evenly the `lengthwise` error is shared out.
     """
     (x, y), row = (space.index(axis) for axis in "xy"), space.index("heading")
-    heading, doubt = jax.lax.stop_gradient((belief.mean[row], belief.covariance[row, row]))
+    heading, doubt = steady((belief.mean[row], belief.covariance[row, row]))
     along, direction = (1 + jnp.exp(-2 * jnp.maximum(doubt, 0))) / 2, _direction(heading)
     variances = jnp.broadcast_to(variances, (len(variances), *heading.shape))
     planar = (variances[x] + variances[y]) / 2
@@ -81,13 +90,13 @@ def in_body_axes(
 def _at_rest(space: Space, belief: Gaussian) -> Gaussian:
     """A speed along a heading is not negative, and where it could be zero the heading is lost."""
     (mean, covariance), angle, row = belief, space.index("heading"), space.index("speed")
-    doubt = jnp.maximum(covariance[row, row], 1e-30)
+    doubt = as_divisor(covariance[row, row])
     # What surely moves backwards has turned round.
     has_turned = mean[row] < -_SURELY * jnp.sqrt(doubt)
     signs = with_row(jnp.ones_like(mean), row, jnp.where(has_turned, -1.0, 1.0))
     mean = with_row(mean, row, jnp.maximum(signs[row] * mean[row], 0))
     mean = with_row(mean, angle, mean[angle] + np.pi * has_turned)
-    lost = jax.lax.stop_gradient(_LOST * jnp.exp(-(mean[row] ** 2) / doubt / 2))
+    lost = steady(_LOST * jnp.exp(-(mean[row] ** 2) / doubt / 2))
     return Gaussian(mean, covariance * outer(signs) + diagonal(with_row(0 * mean, angle, lost)))
 
 
@@ -100,7 +109,7 @@ def in_bounds(space: Space, belief: Gaussian) -> Gaussian:
 
 
 def _wall(arena: Arena, point: Point) -> tuple[Array, Point]:
-    depth, nx, ny = computed_once(jax.lax.stop_gradient(arena.wall(*point)))
+    depth, nx, ny = computed_once(steady(arena.wall(*point)))
     return depth, jnp.stack([nx, ny])
 
 
@@ -158,14 +167,14 @@ def reflected(
             image = with_row(image, space.index("heading"), -vector[space.index("heading")])
         return jnp.where(bounced[None], image, vector)
 
-    point = jax.lax.stop_gradient(in_plane(space, belief.mean))
+    point = steady(in_plane(space, belief.mean))
     wall = (point * normal).sum(axis=0) + depth
     shift = _with_plane(space, jnp.zeros_like(belief.mean), 2 * wall[None] * normal)
     doubt = _with_plane(space, jnp.zeros_like(shift), jnp.stack([(depth * turn) ** 2] * 2))
     if "heading" in space.hidden:
         shift = with_row(shift, space.index("heading"), 2 * jnp.arctan2(*normal[::-1]) + np.pi)
         doubt = with_row(doubt, space.index("heading"), turn**2 + (8 * depth / arena.size) ** 2)
-    shift, doubt = (jax.lax.stop_gradient(a * bounced[None]) for a in (shift, doubt))
+    shift, doubt = (steady(a * bounced[None]) for a in (shift, doubt))
     return Gaussian(
         mirror(belief.mean) + shift, mapped(mirror, belief.covariance) + diagonal(doubt)
     )

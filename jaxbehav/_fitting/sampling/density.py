@@ -1,0 +1,193 @@
+"""The log posterior of a fit, in coordinates that its curvature whitens.
+
+With random terms the whitening follows their spreads, which leaves NUTS no funnel to climb.
+"""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse as sparse
+from jaxtyping import Array, Float
+
+from ..._errors import InputError
+from ..._likelihoods.objective import made_convex
+from ..._likelihoods.prepared import Prepared
+from ..._model.kernels import kernel
+from ..._model.model import is_hidden
+from ..._model.term import evolve
+from ..penalized import Penalty
+from ..result import Fit
+from .unknowns import Unknowns, unknowns_of
+
+MOST_COEFFICIENTS = 2000
+# The scale of the half-normal prior on a random term's spread, in the log rate.
+_SPREAD = 2.0
+# A spread that was estimated as zero is first looked for at this share of that scale.
+_LEAST_SPREAD = 0.05
+# In standard errors. A fit is much nearer than this to the mode of its own posterior.
+_AT_THE_MODE = 0.2
+Vector = Float[Array, " size"]
+
+
+class _Joint(eqx.Module):
+    """The log posterior of the free unknowns, but for the priors of the random terms."""
+
+    prepared: Prepared
+    unknowns: Unknowns
+    estimate: Vector
+    free: np.ndarray
+    # Of the fit's quadratic penalties.
+    prior: Float[Array, "size size"]
+    penalty: Penalty | None
+
+    def whole(self, own: Vector) -> Vector:
+        return jnp.asarray(self.estimate).at[self.free].set(own)
+
+    def __call__(self, own: Vector) -> Float[Array, ""]:
+        vector = self.whole(own)
+        model = self.unknowns.model_at(vector)
+        total = self.prepared(model) - vector @ self.prior @ vector / 2
+        return total if self.penalty is None else total - self.penalty(model)
+
+
+class Density(eqx.Module):
+    """A position has a coordinate for each free unknown, and then for each random term's spread."""
+
+    joint: _Joint
+    # Of `joint`, at the estimate.
+    slope: Vector
+    curvature: Float[Array, "size size"]
+    # Which free unknowns are the levels of each random term.
+    levels: Float[Array, "terms size"]
+    # For the log of each spread: its centre and scale, and then the scale of its prior.
+    spreads: Float[Array, "3 terms"]
+    # Of the curvature, where no spread changes it.
+    root: Float[Array, "size size"] | None
+
+    @property
+    def size(self) -> int:
+        return sum(self.levels.shape)
+
+    def unwhitened(self, position: Vector) -> tuple[Vector, Vector, Float[Array, ""]]:
+        """The free unknowns, the spreads, and the log of the Jacobian."""
+        white, own = jnp.split(position, [len(self.slope)])
+        log_spreads, start = (
+            self.spreads[0] + self.spreads[1] * own,
+            self.joint.estimate[self.joint.free],
+        )
+        ridge = jnp.exp(-2 * log_spreads) @ self.levels
+        root = (
+            jnp.linalg.cholesky(self.curvature + jnp.diag(ridge))
+            if self.root is None
+            else self.root
+        )
+        white += jax.scipy.linalg.solve_triangular(root, self.slope - ridge * start, lower=True)
+        found = start + jax.scipy.linalg.solve_triangular(root.T, white)
+        return found, jnp.exp(log_spreads), log_spreads.sum() - jnp.log(root.diagonal()).sum()
+
+    def __call__(self, position: Vector) -> Float[Array, ""]:
+        own, spreads, log_jacobian = self.unwhitened(position)
+        of_levels = self.levels @ own**2 / spreads**2 / 2 + self.levels.sum(1) * jnp.log(spreads)
+        of_spreads = (spreads / self.spreads[2]) ** 2 / 2
+        return self.joint(own) - (of_levels + of_spreads).sum() + log_jacobian
+
+
+@kernel
+def values_at(density: Density, positions: Float[Array, "n _"]) -> Float[Array, "n _"]:
+    """All the unknowns, and then the spreads."""
+
+    def of_one(position: Vector) -> Vector:
+        own, spreads, _ = density.unwhitened(position)
+        return jnp.concatenate([density.joint.whole(own), spreads])
+
+    return jax.lax.map(of_one, positions)
+
+
+@kernel
+def _slope(joint: _Joint) -> Vector:
+    return jax.grad(joint)(joint.estimate[joint.free])
+
+
+def _by_differences(joint: _Joint, errors: np.ndarray) -> np.ndarray:
+    """The curvature, from slopes a little to either side. The fit keeps only that of its rates."""
+    rows = []
+    for step in np.diag(1e-3 * errors)[joint.free]:
+        low, high = (_slope(evolve(joint, estimate=joint.estimate + s * step)) for s in (-1, 1))
+        rows.append(np.asarray(low - high) / (2 * step.sum()))
+    return made_convex((np.array(rows) + np.array(rows).T) / 2)
+
+
+def _rough_errors(fit: Fit, unknowns: Unknowns) -> np.ndarray:
+    rows = {(row[0], row[1]): row[2:4] for row in fit.parameters().to_numpy()}
+    found = ((place.link, *rows[place.owner]) for place in unknowns.places)
+    others = [error / value if link == "log" else error for link, value, error in found]
+    return np.r_[
+        *(np.maximum(p.precision.diagonal(), 1e-6) ** -0.5 for p in fit._posteriors), others
+    ]
+
+
+def _own_curvature(unknowns: Unknowns, penalty: Penalty | None) -> np.ndarray | float:
+    """What a user's penalty added to the fit's quadratic ones."""
+    if penalty is None:
+        return 0.0
+    value = lambda vector: jnp.asarray(penalty(unknowns.model_at(vector)), float)  # noqa: E731
+    return made_convex(np.asarray(jax.jit(jax.hessian(value))(unknowns.estimate())))
+
+
+def _spread_scales(unknowns: Unknowns, information: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    """A random slope is measured by what it does to the log rate, at its covariate's usual size."""
+    slots = [(s, own.start) for columns, own in unknowns.columns for s in columns.slots]
+    firsts = {start + slot.columns.start: start + slot.intercept for slot, start in slots}
+    totals = information[[firsts[own.first] for own in unknowns.spreads]]
+    prior = _SPREAD * np.sqrt(totals / (levels @ information))
+    center = np.log(np.maximum(unknowns.estimated_spreads(), _LEAST_SPREAD * prior))
+    told = levels * information / (information + np.exp(-2 * center)[:, None])
+    return np.stack([center, (2 * (told**2).sum(axis=1) + 1) ** -0.5, prior])
+
+
+def _require_mode(slope: np.ndarray, precision: np.ndarray) -> None:
+    try:
+        distance = np.linalg.norm(np.linalg.solve(np.linalg.cholesky(precision), slope))
+    except np.linalg.LinAlgError:
+        raise InputError(
+            "The data say nothing of some combination of the coefficients, so there is no "
+            'posterior to draw from. Fit with penalty="auto", or a simpler model.'
+        ) from None
+    if not distance < _AT_THE_MODE:
+        raise InputError(
+            f"The fit is {distance:.2g} standard errors from the mode of this posterior. Give the "
+            "tracks that it was fitted to, and a fit that converged. One that had a penalty of "
+            "your own loses that when it is saved, and must be fitted again."
+        )
+
+
+def _matrix(fit: Fit, name: str, size: int) -> np.ndarray:
+    """Of all the posteriors, and with zeros for the unknowns that follow theirs."""
+    matrix = sparse.block_diag([getattr(own, name) for own in fit._posteriors]).toarray()
+    return np.pad(matrix, (0, size - len(matrix)))
+
+
+def _levels(unknowns: Unknowns, size: int) -> Float[np.ndarray, "terms size"]:
+    levels = np.zeros((len(unknowns.spreads), size))
+    for row, own in zip(levels, unknowns.spreads, strict=True):
+        row[own.first : own.end] = 1
+    return levels
+
+
+def density_of(fit: Fit, prepared: Prepared) -> Density:
+    unknowns, penalty = unknowns_of(fit), fit._penalty.function if fit._penalty else None
+    estimate = unknowns.estimate()
+    precision, quadratic = (_matrix(fit, name, len(estimate)) for name in ("precision", "penalty"))
+    free = np.flatnonzero(np.r_[*(p.free for p in fit._posteriors), np.ones(len(unknowns.places))])
+    levels = _levels(unknowns, len(estimate))
+    ridge = unknowns.estimated_spreads() ** -2 @ levels
+    prior = quadratic - np.diag(ridge) - _own_curvature(unknowns, penalty)
+    joint = _Joint(prepared, unknowns, estimate, free, prior, penalty)  # pyright: ignore
+    slope, curvature = np.asarray(_slope(joint)), (precision - np.diag(ridge))[np.ix_(free, free)]
+    if is_hidden(fit.model):
+        curvature = _by_differences(joint, _rough_errors(fit, unknowns))
+    _require_mode(slope - (ridge * estimate)[free], curvature + np.diag(ridge[free]))
+    scales = _spread_scales(unknowns, (precision - quadratic).diagonal(), levels)
+    root = None if unknowns.spreads else np.linalg.cholesky(curvature)
+    return Density(joint, slope, curvature, levels[:, free], scales, root)  # pyright: ignore

@@ -1,0 +1,129 @@
+"""`sample`: from a fit and its tracks to draws from the posterior."""
+
+import numpy as np
+import pandas as pd
+
+from ..._data.tracks import Tracks
+from ..._errors import InputError, quietly, require_count, warn
+from ..._keys import KeyLike, as_key
+from ..._likelihoods.prepared import prepare
+from ..._machine import computing
+from ..._model.model import is_hidden
+from ..._model.network import networks_in
+from ..._model.trainable import trainable_in
+from ..result import Fit
+from . import nuts
+from .density import MOST_COEFFICIENTS, Density, density_of, values_at
+from .result import Samples, in_users_units, summary_of
+
+_AGREED, _FEWEST_DRAWS = 1.05, 40
+
+
+def _require_samplable(fit: Fit) -> None:
+    if not isinstance(fit, Fit):
+        raise InputError(f"sample takes the result of jb.fit, not a {type(fit).__name__}.")
+    fit._require_rates()
+    if fit.likelihood == "motion":
+        raise InputError(
+            'The filter of likelihood="motion" is approximate, and its posterior would have biased '
+            "rates. Take the intervals of the fit."
+        )
+    for network in networks_in(fit.model.rates):
+        raise InputError(
+            f"{network!r} has hidden layers that were learned from these tracks, so draws of its "
+            "last would be too sure. Sample the readable model."
+        )
+    for name in trainable_in(fit.model.rates) if is_hidden(fit.model) else ():
+        raise InputError(
+            f"With hidden states, sample cannot draw the parameters of {name!r}. Use jb.prepare in "
+            "NumPyro."
+        )
+    if (size := sum(len(own.free) for own in fit._posteriors)) > MOST_COEFFICIENTS:
+        raise InputError(f"sample takes up to {MOST_COEFFICIENTS:,} coefficients, not {size:,}.")
+
+
+def _notes_on_fit(fit: Fit, density: Density) -> list[str]:
+    notes, spreads = [], density.joint.unknowns.spreads
+    if any(own.scores is not None for own in fit._posteriors):
+        notes.append(
+            "The draws take no notice of cluster=, so they may be too sure. Allow for animals or "
+            "recordings that differ with jb.Random."
+        )
+    if sum(len(own.random_terms) for own in fit._posteriors) > len(spreads):
+        notes.append(
+            "The sd of a Random term is held at its estimate, since it is smoothed too or the "
+            "model is large. With few levels the draws are then too sure."
+        )
+    rows = fit.parameters().to_numpy()
+    for name in (
+        name for state, name, *_, low, high in rows if pd.isna(state) and high - low == np.inf
+    ):
+        notes.append(
+            f"The data set no bound on {name!r}, so under a flat prior it has no posterior. Fit "
+            "the model with a penalty= that holds it."
+        )
+    if fit._draws is not None:
+        notes.append("The distributions of on_entry are held at their estimates.")
+    return notes
+
+
+def _notes_on_chains(table: pd.DataFrame, diverged: np.ndarray) -> list[str]:
+    notes, worst = [], table.iloc[int(np.nanargmax(table["r_hat"]))]
+    if worst["r_hat"] > _AGREED:
+        notes.append(
+            f"The chains disagree: R-hat is {worst['r_hat']:.2f} for {worst['term']!r}. Take more "
+            "draws. If that does not help, the data cannot tell this term."
+        )
+    if diverged.any():
+        notes.append(
+            f"{diverged.sum()} of {diverged.size:,} draws diverged, so the tails of the posterior "
+            "may be wrong. Leave out the terms that have few switches."
+        )
+    return notes
+
+
+def _table(fit: Fit, values: np.ndarray) -> pd.DataFrame:
+    labels, draws = in_users_units(fit, values.reshape(-1, values.shape[-1]))
+    r_hat, size = nuts.diagnostics(draws.reshape(*values.shape[:2], -1))
+    table = summary_of(labels, draws).assign(r_hat=r_hat, ess=size)
+    # What the fit could not tell was not drawn.
+    fitted = fit.coefficients()
+    unknown = fitted.index[~np.isfinite(fitted["std_error"])]
+    table.loc[unknown, ["lower", "upper", "r_hat", "ess"]] = np.nan
+    table.loc[unknown, ["estimate", "std_error"]] = fitted.loc[unknown, ["estimate", "std_error"]]
+    return table
+
+
+def sample(fit: Fit, tracks: Tracks, *, draws: int = 1000, key: KeyLike) -> Samples:
+    """Draw from the posterior by BlackJAX's NUTS, which `pip install "jaxbehav[sample]"` adds.
+
+    The prior is the fit's penalty, with its smoothness as it was chosen. So it is flat in each
+    intercept, and a penalty of your own is minus its logarithm. The sd of a `Random` term is drawn
+    too, under a half-normal prior with a scale of 2 in the log rate.
+
+    Args:
+        tracks: Those that were fitted.
+        draws: In all, from four chains. It is rounded up to a multiple of four.
+
+    Example:
+        ```python
+        posterior = jb.sample(fit, tracks, key=0)
+        for i in range(20):
+            simulated = jb.simulate(posterior.model(i), tracks, duration=60, dt=0.1, key=i)
+        ```
+    """
+    _require_samplable(fit)
+    each = -(-require_count("draws", draws, _FEWEST_DRAWS) // nuts.CHAINS)
+    nuts.blackjax()
+    likelihood = "frames" if is_hidden(fit.model) else fit.likelihood
+    with quietly():
+        prepared = prepare(fit.model, tracks, likelihood=likelihood, max_gap=fit.max_gap)
+    with computing():
+        density = density_of(fit, prepared)
+        positions, diverged = nuts.chains_of(density, density.size, each, as_key(key))
+        values = np.asarray(values_at(density, positions.reshape(-1, density.size)))
+        table = _table(fit, values := values.reshape(*diverged.shape, -1))
+    notes = _notes_on_fit(fit, density) + _notes_on_chains(table, diverged)
+    for note in notes:
+        warn(note)
+    return Samples(table, tuple(notes), fit, values, diverged)

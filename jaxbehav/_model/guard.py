@@ -1,0 +1,109 @@
+"""Keep a missing value out of the gradients of a user's function.
+
+A NaN that is masked afterwards still spoils a gradient, as zero times NaN is NaN. So within
+`guarding`, the function's arithmetic passes no gradient wherever an operand is missing.
+"""
+
+import contextlib
+import contextvars
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax.core import Tracer
+from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
+from jaxtyping import Array
+
+Result = TypeVar("Result")
+
+_ARITHMETIC = ("add", "sub", "mul", "div", "rem", "pow", "atan2")
+# For these an infinite operand is an ordinary bound.
+_BOUNDS = ("min", "max")
+_is_guarding = contextvars.ContextVar("guarding", default=False)
+
+
+@contextlib.contextmanager
+def guarding(is_on: bool = True) -> Iterator[None]:
+    """For tracing a kernel that may be differentiated by more than coefficients."""
+    token = _is_guarding.set(is_on)
+    try:
+        yield
+    finally:
+        _is_guarding.reset(token)
+
+
+def is_guarding() -> bool:
+    return _is_guarding.get()
+
+
+def is_users(node: Any) -> bool:
+    module = getattr(node, "__module__", None) or ""
+    return callable(node) and not module.startswith("jaxbehav.")
+
+
+def holds_users(tree: Any) -> bool:
+    return any(map(is_users, jax.tree.leaves(tree, is_leaf=is_users)))
+
+
+def _is_live(operand: Any) -> bool:
+    return isinstance(operand, Tracer) and jnp.issubdtype(operand.dtype, jnp.floating)
+
+
+def _passing(where: Array, operand: Any) -> Any:
+    """The same value, with a gradient only there."""
+    if not _is_live(operand):
+        return operand
+    return jnp.where(where, operand, jax.lax.stop_gradient(operand))
+
+
+def _bound(equation: JaxprEqn, operands: list[Any]) -> Any:
+    with equation.ctx.manager:
+        return equation.primitive.bind(
+            *operands, **equation.primitive.get_bind_params(equation.params)
+        )
+
+
+def _matrix_product(equation: JaxprEqn, operands: list[Any]) -> Array:
+    plain = jax.lax.stop_gradient(_bound(equation, operands))
+    filled = _bound(equation, [jnp.where(jnp.isfinite(own), own, 0) for own in operands])
+    return jnp.where(jnp.isfinite(plain), filled, plain)
+
+
+def _results(equation: JaxprEqn, operands: list[Any], counts: Array | bool) -> list[Any]:
+    name, is_live = equation.primitive.name, any(map(_is_live, operands))
+    if name == "jit":
+        return _evaluated(equation.params["jaxpr"], operands, counts)
+    if is_live and name == "dot_general":
+        return [_matrix_product(equation, operands)]
+    if is_live and name in (*_ARITHMETIC, *_BOUNDS):
+        first, second = (~jnp.isnan(a) if name in _BOUNDS else jnp.isfinite(a) for a in operands)
+        operands = [_passing(first & second & counts, operand) for operand in operands]
+    found = _bound(equation, operands)
+    return found if equation.primitive.multiple_results else [found]
+
+
+def _evaluated(program: ClosedJaxpr, arguments: list[Any], counts: Array | bool) -> list[Any]:
+    jaxpr = program.jaxpr
+    known = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*program.consts, *arguments), strict=True))
+
+    def read(variable: Any) -> Any:
+        return variable.val if isinstance(variable, Literal) else known[variable]
+
+    for equation in jaxpr.eqns:
+        results = _results(equation, list(map(read, equation.invars)), counts)
+        known.update(zip(equation.outvars, results, strict=True))
+    return list(map(read, jaxpr.outvars))
+
+
+def pending(function: Any, call: Callable[[], Result]) -> Callable[[Array | bool], Result]:
+    """Make a `call` of the function. Its result is had by saying whether it counts at all."""
+    if not (is_guarding() and holds_users(function)):
+        result = call()
+        return lambda _: result
+    program, shapes = jax.make_jaxpr(call, return_shape=True)()
+    return lambda counts: jax.tree.structure(shapes).unflatten(_evaluated(program, [], counts))
+
+
+def guarded(function: Callable[..., Result], *arguments: Any) -> Result:
+    return pending(function, lambda: function(*arguments))(True)
