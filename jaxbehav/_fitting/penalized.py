@@ -18,14 +18,15 @@ Penalty = Callable[[Model], Float[ArrayLike, ""]]
 _MOST_COEFFICIENTS = 5000
 
 
-@dataclasses.dataclass(eq=False)
+@dataclasses.dataclass(init=False, eq=False)
 class OwnPenalty:
     """The one that a fit was given. Neither a file nor a pickle keeps the function."""
 
-    function: dataclasses.InitVar[Penalty | None] = None
+    # It has no annotation, and so is no field that a file would hold.
+    function = None
 
-    def __post_init__(self, function: Penalty | None) -> None:
-        self.function = function  # pyright: ignore
+    def __init__(self, function: Penalty | None = None) -> None:
+        self.function = function
 
     def __reduce__(self) -> tuple:
         return OwnPenalty, ()

@@ -24,6 +24,8 @@ _CLEAR = 4.0
 # A profile that reaches this many times as far as the Wald interval is far from a parabola.
 _SKEWED = 2.0
 _MOST_PROFILED = 10
+# In the logarithm of a timescale. Only rounding ends a profile that far out.
+_BOUNDLESS = 25.0
 
 
 def parts_to_estimate(likelihood: Likelihood, model: Model) -> list[tuple[Transition, ...]]:
@@ -107,8 +109,8 @@ def _notes_on_interval(name: str, value: float, ends: np.ndarray, margin: float)
 
 def _row(parameter: Parameter, value: float, error: float, ends: np.ndarray) -> tuple:
     if parameter.is_logarithm:
-        with np.errstate(over="ignore"):
-            value, error, ends = np.exp(value), np.exp(value) * error, np.exp(ends)
+        ends = np.where(np.abs(ends - value) > _BOUNDLESS, np.copysign(np.inf, ends - value), ends)
+        value, error, ends = np.exp(value), np.exp(value) * error, np.exp(ends)
     return None, parameter.name, value, error, *ends
 
 

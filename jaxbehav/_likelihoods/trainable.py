@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._devices import Kernel
 from .._errors import InputError
 from .._model.guard import guarding
 from .._model.memory import Bouts, recalled
@@ -16,6 +17,7 @@ from .._model.model import Model, Transition
 from .._model.trainable import TRAINABLE, vector_of, with_vector
 from .._rows.bouts import with_bouts
 from .._rows.dataset import Dataset
+from .._rows.rows import AbstractRows
 from .columns import Columns
 from .general import RowObjective, Slopes, Vector, Weighted
 from .objective import Coef, Matrix, Objective, as_matrix
@@ -26,6 +28,8 @@ if TYPE_CHECKING:
     from .interface import Likelihood
 
 MOST_PARAMETERS = 100
+# The curvature is costly, and a state that is seldom seen would fill a longer one with padding.
+_LONGEST_CHUNK = 2048
 
 
 class _Function(NamedTuple):
@@ -38,10 +42,13 @@ class _Function(NamedTuple):
     bouts: Bouts | None
 
     def each(self, coef: Vector, chunk: Weighted) -> Float[Array, " n"]:
-        model, scene = (
-            Columns(self.model, self.owners, self.shift).with_coef(coef),
-            chunk.rows.scene,
+        return self.apart(coef[: len(self.shift)], coef[len(self.shift) :], chunk)
+
+    def apart(self, coef: Vector, parameters: Vector, chunk: Weighted) -> Float[Array, " n"]:
+        model = Columns(with_vector(self.model, parameters), self.owners, self.shift).with_coef(
+            coef
         )
+        scene = chunk.rows.scene
         with guarding():
             model = recalled(model, self.bouts, scene.names.states)
             found = self.likelihood.log_likelihood(model, chunk.rows)
@@ -61,7 +68,20 @@ def _slopes_backwards(function: _Function, coef: Vector, chunk: Weighted) -> Slo
     return jax.vmap(of_row, in_axes=-1, out_axes=1)(chunk)
 
 
-@jax.jit
+def _add_curvature(
+    function: _Function, count: int, total: Array, coef: Vector, chunk: Weighted
+) -> Array:
+    """In blocks, so that the many coefficients' derivatives never pass through the covariates."""
+
+    def loss(own: Vector, parameters: Vector) -> Array:
+        return function.apart(own, parameters, chunk).sum()
+
+    at = coef[:-count], coef[-count:]
+    across, corner = jax.jacfwd(jax.grad(loss, (0, 1)), 1)(*at)
+    return total - jnp.block([[jax.hessian(loss)(*at), across], [across.T, corner]])
+
+
+@Kernel
 def _add_products(total: Array, slopes: Slopes) -> Array:
     return total + slopes @ slopes.T
 
@@ -83,12 +103,18 @@ class TrainableObjective(RowObjective):
         super().__init__(likelihood, columns, data)
 
     def _prepare(self) -> None:
-        likelihood, columns = self.likelihood, self.columns
-        self._cutting, bouts = with_bouts(columns.model, self._cutting, likelihood.add_reads)
+        likelihood, plain = self.likelihood, self.columns.without_parameters()
+        self._cutting, bouts = with_bouts(plain.model, self._cutting, likelihood.add_reads)
         # Their values come with the coefficients, and as floats they would compile anew.
         blank = with_vector(self.model, np.zeros(self.count))
-        self._function = _Function(likelihood, blank, columns.owners, columns.shift, bouts)
+        self._function = _Function(likelihood, blank, plain.owners, plain.shift, bouts)
         self.model = recalled(self.model, bouts, self.data.names.states)
+
+    def _length(self, rows: AbstractRows) -> int:
+        return min(super()._length(rows), _LONGEST_CHUNK)
+
+    def _curvature_adder(self) -> Callable[[Array, Vector, Weighted], Array]:
+        return self._kernel(_add_curvature, self.count)
 
     def _slopes(self) -> Callable[[Vector, Weighted], Slopes]:
         if self.likelihood.follows_motion:

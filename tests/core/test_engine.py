@@ -218,6 +218,8 @@ def test_every_kernel_lowers_for_cuda_without_callbacks(visits, monkeypatch):
         jb.compare({"m": jb.Model(SPLINES)}, tracks, splits=6, key=0, penalty=None)
         jb.check(jb.fit(LINE, tracks, likelihood=Plain.name, cluster="animal"), tracks)
         jb.fit(*visits[:2], likelihood="gaps", cluster="recording")
+        recent = jb.covariates.memory("a", 1.0, trainable=True)
+        jb.fit(two_states(jb.Linear(recent), jb.Network("x", width=2)), tracks.select(end=30))
         hidden = jb.Model(jb.Intercept(), states=2, emissions={"x": jb.distributions.Normal()})
         blank = tracks.select(end=5).label(lambda rows: [None] * len(rows))
         inferred = jb.fit(hidden, blank, cluster="animal")

@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 from ..._likelihoods.columns import Columns
 from ..._likelihoods.poisson.matrices import values_at
 from ..._model.model import Transition, sharers
-from ..._model.network import Network, networks_in
+from ..._model.network import Network
 from ..._rows.chunks import joined, taken
 from ..._rows.dataset import Chunk, Dataset, joined_chunks
 from ..predict import design_rows
@@ -75,7 +75,6 @@ def examples_of(
 ) -> tuple[Examples, sparse.csr_array] | None:
     """Also the design of the transition's `others` terms. It is None if there are no rows."""
     found, designs, term = [], [], others.model.rates[owner]
-    assert not networks_in(term)
     for pair, mirror in sharers(others.model, owner):
         if (rows := _sampled(data, pair)) is None:
             continue

@@ -20,10 +20,12 @@ from .examples import Examples, Inputs
 
 _BATCH, _STEPS_IN_A_ROUND, _JUDGED_ON = 128, 64, 8192
 _PATIENCE, _MOST_ROUNDS = 12, 300
-_OPTIMIZER = optax.adamw(1e-2, weight_decay=0.01)
+_OPTIMIZER = optax.adam(1e-2)
 # What is judged and kept is a running mean of the weights, which has less of Adam's noise.
 _MEAN_KEEPS = 0.98
 _HIGHEST_PREDICTOR = 20.0
+# A gain in the log-likelihood of the rows set aside that is worth further training.
+_LEAST_GAIN = 0.5
 
 
 class _Weights(NamedTuple):
@@ -36,8 +38,8 @@ class _Batch(NamedTuple):
     """Moments of switches and then as many moments of time, along the last axis."""
 
     inputs: list[Inputs]
-    # For the second half: the switches that the other terms expect, as a share of those seen.
-    expected: Float[Array, " half"]
+    # The switches that the other terms expect, as a share of those seen.
+    expected: Float[Array, ""]
 
 
 class _Progress(NamedTuple):
@@ -53,13 +55,18 @@ def _loss(weights: _Weights, batch: _Batch) -> Float[Array, ""]:
     )
     at_switches, in_time = jnp.split(eta, 2)
     rates = jnp.exp(jnp.minimum(in_time, _HIGHEST_PREDICTOR))
-    return (batch.expected * rates).sum() - at_switches.mean()
+    return batch.expected * rates.mean() - at_switches.mean()
 
 
 @Kernel
-def _round(progress: _Progress, batches: _Batch, judged: _Batch) -> tuple[_Progress, Array]:
+def _round(
+    progress: _Progress, batches: _Batch, judged: _Batch, pull: Array
+) -> tuple[_Progress, Array]:
+    """Each weight has a standard normal prior, whose `pull` is one over the number of switches."""
+
     def step(progress: _Progress, batch: _Batch) -> tuple[_Progress, None]:
         gradient = jax.grad(_loss)(progress.weights, batch)
+        gradient = optax.tree.add_scale(gradient, pull, progress.weights._replace(level=0.0))
         change, state = _OPTIMIZER.update(gradient, progress.state, progress.weights)
         weights = optax.apply_updates(progress.weights, change)
         mean = optax.incremental_update(weights, progress.mean, 1 - _MEAN_KEEPS)
@@ -77,6 +84,10 @@ class _Pool:
         self.totals = [np.cumsum(own * weight) for own in (examples.switches, expected)]
 
     @property
+    def switches(self) -> float:
+        return float(self.totals[0][-1])
+
+    @property
     def is_empty(self) -> bool:
         return not all(total[-1] > 0 for total in self.totals)
 
@@ -90,8 +101,8 @@ class _Pool:
         """Along a first axis."""
         index = np.hstack([self._drawn(total, (count, half)) for total in self.totals])
         inputs = jax.tree.map(lambda own: np.moveaxis(own, -2, 0), taken(self.inputs, index))
-        share = self.totals[1][-1] / self.totals[0][-1] / half
-        return _Batch(inputs, np.full((count, half), share, np.float32))  # pyright: ignore
+        share = self.totals[1][-1] / self.switches
+        return _Batch(inputs, np.full(count, share, np.float32))  # pyright: ignore
 
 
 def _first_weights(networks: list[Network]) -> _Weights:
@@ -123,11 +134,16 @@ def _trained(
 ) -> _Weights:
     judged = jax.tree.map(lambda own: own[0], judging.batches(1, _JUDGED_ON))
     progress = _Progress(first, first, _OPTIMIZER.init(first))
-    best, least, best_round = first, float(judged.expected.sum()), 0
+    best, least, best_round = first, float(judged.expected), 0
     for number in range(1, _MOST_ROUNDS + 1):
-        progress, loss = _round(progress, training.batches(_STEPS_IN_A_ROUND, _BATCH), judged)
+        progress, loss = _round(
+            progress,
+            training.batches(_STEPS_IN_A_ROUND, _BATCH),
+            judged,
+            np.float32(1 / training.switches),
+        )
         report()
-        if loss < least:
+        if loss < least - _LEAST_GAIN / judging.switches:
             best, least, best_round = progress.mean, float(loss), number
         if number - best_round >= max(_PATIENCE, best_round // 2):
             break

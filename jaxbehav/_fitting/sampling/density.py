@@ -10,14 +10,17 @@ import numpy as np
 import scipy.sparse as sparse
 from jaxtyping import Array, Float
 
-from ..._errors import InputError
+from ..._data.tracks import Tracks
+from ..._errors import InputError, quietly
 from ..._likelihoods.objective import made_convex
-from ..._likelihoods.prepared import Prepared
+from ..._likelihoods.prepared import Prepared, prepare
 from ..._model.kernels import kernel
 from ..._model.model import is_hidden
 from ..._model.term import evolve
+from ..._rows.plan import require_model_and_tracks
 from ..penalized import Penalty
 from ..result import Fit
+from .designs import Designs, designs_of
 from .unknowns import Unknowns, unknowns_of
 
 MOST_COEFFICIENTS = 2000
@@ -33,7 +36,7 @@ Vector = Float[Array, " size"]
 class _Joint(eqx.Module):
     """The log posterior of the free unknowns, but for the priors of the random terms."""
 
-    prepared: Prepared
+    likelihood: Prepared | Designs
     unknowns: Unknowns
     estimate: Vector
     free: np.ndarray
@@ -47,7 +50,8 @@ class _Joint(eqx.Module):
     def __call__(self, own: Vector) -> Float[Array, ""]:
         vector = self.whole(own)
         model = self.unknowns.model_at(vector)
-        total = self.prepared(model) - vector @ self.prior @ vector / 2
+        total = self.likelihood(vector if isinstance(self.likelihood, Designs) else model)  # pyright: ignore
+        total -= vector @ self.prior @ vector / 2
         return total if self.penalty is None else total - self.penalty(model)
 
 
@@ -175,7 +179,16 @@ def _levels(unknowns: Unknowns, size: int) -> Float[np.ndarray, "terms size"]:
     return levels
 
 
-def density_of(fit: Fit, prepared: Prepared) -> Density:
+def _likelihood(fit: Fit, unknowns: Unknowns, tracks: Tracks) -> Prepared | Designs:
+    require_model_and_tracks([fit.model], tracks)
+    if (designs := designs_of(fit, unknowns, tracks)) is not None:
+        return designs
+    # The fit has reported what is dropped.
+    with quietly():
+        return prepare(fit.model, tracks, likelihood=fit.likelihood, max_gap=fit.max_gap)
+
+
+def density_of(fit: Fit, tracks: Tracks) -> Density:
     unknowns, penalty = unknowns_of(fit), fit._penalty.function if fit._penalty else None
     estimate = unknowns.estimate()
     precision, quadratic = (_matrix(fit, name, len(estimate)) for name in ("precision", "penalty"))
@@ -183,7 +196,7 @@ def density_of(fit: Fit, prepared: Prepared) -> Density:
     levels = _levels(unknowns, len(estimate))
     ridge = unknowns.estimated_spreads() ** -2 @ levels
     prior = quadratic - np.diag(ridge) - _own_curvature(unknowns, penalty)
-    joint = _Joint(prepared, unknowns, estimate, free, prior, penalty)  # pyright: ignore
+    joint = _Joint(_likelihood(fit, unknowns, tracks), unknowns, estimate, free, prior, penalty)  # pyright: ignore
     slope, curvature = np.asarray(_slope(joint)), (precision - np.diag(ridge))[np.ix_(free, free)]
     if is_hidden(fit.model):
         curvature = _by_differences(joint, _rough_errors(fit, unknowns))

@@ -4,9 +4,8 @@ import numpy as np
 import pandas as pd
 
 from ..._data.tracks import Tracks
-from ..._errors import InputError, quietly, require_count, warn
+from ..._errors import InputError, require_count, warn
 from ..._keys import KeyLike, as_key
-from ..._likelihoods.prepared import prepare
 from ..._machine import computing
 from ..._model.model import is_hidden
 from ..._model.network import networks_in
@@ -115,11 +114,8 @@ def sample(fit: Fit, tracks: Tracks, *, draws: int = 1000, key: KeyLike) -> Samp
     _require_samplable(fit)
     each = -(-require_count("draws", draws, _FEWEST_DRAWS) // nuts.CHAINS)
     nuts.blackjax()
-    likelihood = "frames" if is_hidden(fit.model) else fit.likelihood
-    with quietly():
-        prepared = prepare(fit.model, tracks, likelihood=likelihood, max_gap=fit.max_gap)
     with computing():
-        density = density_of(fit, prepared)
+        density = density_of(fit, tracks)
         positions, diverged = nuts.chains_of(density, density.size, each, as_key(key))
         values = np.asarray(values_at(density, positions.reshape(-1, density.size)))
         table = _table(fit, values := values.reshape(*diverged.shape, -1))
