@@ -15,6 +15,7 @@ nav:
   - Hidden states: hidden.md
   - Checking a model: checking.md
   - Simulating: simulating.md
+  - Gradients: differentiable.md
   - Fitting laws of motion: motion.md
   - Fish: fish.md
   - Large data: large-data.md
