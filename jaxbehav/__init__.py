@@ -1,66 +1,8 @@
 """What makes an animal change what it is doing? Simulate, fit and compare switching models."""
 
-from . import covariates as covariates
-from . import datasets as datasets
-from . import distributions as distributions
-from . import examples as examples
-from . import laws as laws
-from . import plot as plot
-from ._coarse.tumble import Tumble as Tumble
-from ._coarse.tumble import fit_tumble as fit_tumble
-from ._data.arenas import Circle as Circle
-from ._data.arenas import Polygon as Polygon
-from ._data.arenas import Rectangle as Rectangle
-from ._data.arenas import Ring as Ring
-from ._data.bursts import label_bursts as label_bursts
-from ._data.cleaning import fill_gaps as fill_gaps
-from ._data.cleaning import flag_jumps as flag_jumps
-from ._data.kinematics import kinematics as kinematics
-from ._data.labels import attach_labels as attach_labels
-from ._data.steps import steps as steps
-from ._data.tracks import Tracks as Tracks
-from ._errors import InputError as InputError
-from ._errors import JaxbehavWarning as JaxbehavWarning
-from ._errors import SimulationError as SimulationError
-from ._evaluation.checking.check import check as check
-from ._evaluation.checking.result import Check as Check
-from ._evaluation.compare import compare as compare
-from ._evaluation.compare import subsets as subsets
-from ._evaluation.comparison import Comparison as Comparison
-from ._evaluation.interaction.interaction import InteractionTest as InteractionTest
-from ._evaluation.interaction.interaction import interaction_test as interaction_test
-from ._evaluation.resemblance import Resemblance as Resemblance
-from ._evaluation.resemblance import resemblance as resemblance
-from ._fitting.decode import decode as decode
-from ._fitting.fit import fit as fit
-from ._fitting.motion.fit import MotionFit as MotionFit
-from ._fitting.motion.fit import fit_motion as fit_motion
-from ._fitting.result import Fit as Fit
-from ._fitting.sampling.result import Samples as Samples
-from ._fitting.sampling.sample import sample as sample
-from ._io.read import read_tracks as read_tracks
-from ._io.read_facts import attach_facts as attach_facts
-from ._io.read_labels import read_labels as read_labels
-from ._io.saving import load as load
-from ._io.saving import save as save
-from ._likelihoods.prepared import Prepared as Prepared
-from ._likelihoods.prepared import log_likelihood as log_likelihood
-from ._likelihoods.prepared import prepare as prepare
-from ._model.bases import Bumps as Bumps
-from ._model.bases import Linear as Linear
-from ._model.bases import Spline as Spline
-from ._model.bases import Tiles as Tiles
-from ._model.categories import Factor as Factor
-from ._model.categories import Random as Random
-from ._model.covariate import Covariate as Covariate
-from ._model.covariate import PairCovariate as PairCovariate
-from ._model.model import Model as Model
-from ._model.model import Shared as Shared
-from ._model.network import Network as Network
-from ._model.noise import Noise as Noise
-from ._model.term import Intercept as Intercept
-from ._simulation.expectation import expectation as expectation
-from ._simulation.master import density as density
-from ._simulation.simulate import simulate as simulate
+import lazy_loader as _lazy
+
+# The stub beside this file lists the names, and each is imported when it is first used.
+__getattr__, __dir__, __all__ = _lazy.attach_stub(__name__, __file__)
 
 __version__ = "0.1.0"

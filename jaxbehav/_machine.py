@@ -3,6 +3,7 @@
 import contextlib
 import ctypes
 import functools
+import importlib
 import itertools
 import os
 import threading
@@ -20,7 +21,13 @@ Item = TypeVar("Item")
 _MOST_THREADS = 4
 # The bytes that are allowed where the system does not tell what it has.
 _MOST_MEMORY = 64e9
-_thread_pools = functools.cache(ThreadpoolController)
+
+
+@functools.cache
+def _thread_pools() -> ThreadpoolController:
+    # The controller sees only the libraries that are loaded, and SciPy has a BLAS of its own.
+    importlib.import_module("scipy.linalg")
+    return ThreadpoolController()
 
 
 def once(make: Callable[..., Item]) -> Callable[..., Item]:

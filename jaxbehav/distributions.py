@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import jax.scipy.special as special
 import jax.scipy.stats
 import numpy as np
+import scipy
 import scipy.special
-import scipy.stats
 from jaxtyping import Array, PRNGKeyArray
 
 from ._data.angles import wrap_angle

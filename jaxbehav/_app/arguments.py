@@ -4,13 +4,14 @@ import argparse
 import math
 import re
 from collections.abc import Callable
-from typing import Any, NoReturn
+from typing import TYPE_CHECKING, Any, NoReturn
 
 from .. import __version__
-from .._data.arenas import Arena, Circle, Polygon, Rectangle, Ring
 from .._errors import InputError
-from .._io.formats import FORMATS
-from .._io.read_labels import LABEL_FORMATS
+from .._io.format_names import LABEL_FORMATS, TRACK_FORMATS
+
+if TYPE_CHECKING:
+    from .._data.arenas import Arena
 
 _ARENAS = (
     "circle:X,Y,RADIUS, rectangle:X0,Y0,X1,Y1, ring:X,Y,INNER,OUTER or polygon:X1,Y1,X2,Y2,..."
@@ -69,7 +70,9 @@ def for_file(message: str, prefix: str) -> str:
     return re.sub(own, rf"--{prefix}-\1", in_options(message))
 
 
-def arena(text: str) -> Arena:
+def arena(text: str) -> "Arena":
+    from .._data.arenas import Circle, Polygon, Rectangle, Ring
+
     kind, _, rest = text.partition(":")
     try:
         match kind.strip().lower(), [float(number) for number in rest.split(",")]:
@@ -138,7 +141,10 @@ def _columns(text: str) -> dict[str, Any] | list[str]:
 
 
 def _reading(parser: argparse.ArgumentParser) -> None:
-    add, formats = parser.add_argument_group("reading").add_argument, (*FORMATS, *LABEL_FORMATS)
+    add, formats = (
+        parser.add_argument_group("reading").add_argument,
+        (*TRACK_FORMATS, *LABEL_FORMATS),
+    )
     add("--format", choices=formats, metavar="NAME", help=f"one of {', '.join(formats)}")
     add("--fps", type=_positive, help="frames a second; without it, time may be in frames")
     add("--keypoint", type=_names, metavar="NAME,...", help="body parts to average (the centroid)")
@@ -233,6 +239,7 @@ def _analysis(parser: argparse.ArgumentParser) -> None:
         help="for the splits, the surrogates and the simulation (0)",
     )
     add("--no-simulation", action="store_true", help="skip fitting and simulating the movement")
+    add("--no-cache", action="store_true", help="neither read nor keep compiled programs")
 
 
 def parser() -> argparse.ArgumentParser:

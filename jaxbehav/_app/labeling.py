@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Sequence
 
 import numpy as np
-import scipy.stats
+import scipy
 
 from .._data.kinematics import kinematics
 from .._data.recording import UNKNOWN, Recording

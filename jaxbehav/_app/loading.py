@@ -3,7 +3,6 @@
 import dataclasses
 from argparse import Namespace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -25,31 +24,20 @@ from .._io.read_labels import read_labels
 from .arguments import for_file
 from .inferring import with_hidden_states
 from .labeling import bursts_and_coasts, flickers, label_sources, with_causal_motion
+from .reading import (
+    LABEL_RULES,
+    POINT_OPTIONS,
+    TEXT_OPTIONS,
+    label_rules,
+    reading_options,
+)
 from .replicates import is_fact
 from .study import BURST_LABELING, Study, is_planar
 from .swimming import MOST_CELLS, with_swimming_states
 from .variables import surroundings
 
-_TEXT_OPTIONS = ("format", "columns", "time_unit", "time_format", "decimal")
-_POINT_OPTIONS = (
-    "keypoint",
-    "keep_keypoints",
-    "min_confidence",
-    "points",
-    "projection",
-    "common_clock",
-)
 _PLANAR_OPTIONS = ("arena", "scale", "fill_gaps", "max_speed", "window", "min_gain")
-_LABEL_RULES = ("unlabeled", "overlaps", "ignore", "start", "end", "inclusive_end")
-_PAIRING = (*(f"label_{name}" for name in _TEXT_OPTIONS), "offset", "animals", "recordings")
-
-
-def _given(args: Namespace, names: tuple[str, ...]) -> dict[str, Any]:
-    return {name: getattr(args, name) for name in names if getattr(args, name) is not None}
-
-
-def reading_options(args: Namespace) -> dict[str, Any]:
-    return _given(args, (*_TEXT_OPTIONS, *_POINT_OPTIONS, "fps", "encoding"))
+_PAIRING = (*(f"label_{name}" for name in TEXT_OPTIONS), "offset", "animals", "recordings")
 
 
 def _refuse(args: Namespace, names: tuple[str, ...], reason: str) -> None:
@@ -59,17 +47,8 @@ def _refuse(args: Namespace, names: tuple[str, ...], reason: str) -> None:
             raise InputError(f"--{name.replace('_', '-')} has no use here: {reason}.")
 
 
-def label_rules(args: Namespace) -> dict[str, Any]:
-    rules = _given(args, _LABEL_RULES)
-    if rules.get("unlabeled", "").lower() == "none":
-        rules["unlabeled"] = None
-    if rules.get("overlaps", "latest") not in ("latest", "unknown", "combine"):
-        rules["overlaps"] = [name.strip() for name in rules["overlaps"].split(",")]
-    return rules
-
-
 def _read_labels(args: Namespace, files: list[str], prefix: str = "") -> Tracks:
-    options = {name: getattr(args, prefix + name) for name in _TEXT_OPTIONS}
+    options = {name: getattr(args, prefix + name) for name in TEXT_OPTIONS}
     return read_labels(files, fps=args.fps, encoding=args.encoding, **options, **label_rules(args))
 
 
@@ -114,7 +93,7 @@ def _title(files: list[str]) -> str:
 
 
 def _from_labels(args: Namespace) -> Study:
-    unusable = (*_PLANAR_OPTIONS, "labels", "states", *_POINT_OPTIONS, *_PAIRING)
+    unusable = (*_PLANAR_OPTIONS, "labels", "states", *POINT_OPTIONS, *_PAIRING)
     _refuse(args, unusable, f"{args.files[0]} holds labels, and no coordinates")
     title = _title(args.files)
     return Study(title, _read_labels(args, args.files), None, f"They are from {title}.")
@@ -178,7 +157,7 @@ def _with_states_found(args: Namespace, study: Study) -> Study:
 
 def _from_tracks(args: Namespace) -> Study:
     if not args.labels:
-        _refuse(args, (*_LABEL_RULES, *_PAIRING), "there is no file of labels")
+        _refuse(args, (*LABEL_RULES, *_PAIRING), "there is no file of labels")
     tracks, arena, orientation = read_tracks(args.files, **reading_options(args)), None, None
     if is_planar(tracks):
         tracks = fill_gaps(tracks, args.fill_gaps) if args.fill_gaps else tracks

@@ -1,12 +1,14 @@
 """Angles, in NumPy and in JAX alike."""
 
 import math
-from typing import TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
-from jaxtyping import Array
 
-_Angles = TypeVar("_Angles", np.ndarray, Array)
+if TYPE_CHECKING:
+    from jax import Array
+
+_Angles = TypeVar("_Angles", np.ndarray, "Array")
 
 
 def wrap_angle(angle: _Angles) -> _Angles:

@@ -5,9 +5,9 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 import scipy.spatial
 import scipy.special
-import scipy.stats
 from jaxtyping import Float
 
 from .._data.arenas import Arena

@@ -4,7 +4,7 @@ import dataclasses
 
 import numpy as np
 import pandas as pd
-import scipy.stats
+import scipy
 
 from .._errors import InputError, unknown
 from .._fitting.display import Result

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-import scipy.stats
+import scipy
 
 from .._data.arenas import Arena
 from .._data.bursts import default_gain, turns

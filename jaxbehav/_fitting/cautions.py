@@ -1,7 +1,7 @@
 """What a user should be told about a fit."""
 
 import numpy as np
-import scipy.stats
+import scipy
 
 from .._errors import listing
 from .._likelihoods.columns import Columns

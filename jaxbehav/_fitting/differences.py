@@ -1,7 +1,7 @@
 """Animals that differ by more than a model allows, which looks like memory or company."""
 
 import numpy as np
-import scipy.stats
+import scipy
 
 from .._model.animal import Names, parse_memory
 from .._model.calls import basis_reads

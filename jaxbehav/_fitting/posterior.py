@@ -6,9 +6,9 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy
 import scipy.linalg
 import scipy.sparse as sparse
-import scipy.stats
 
 from .._likelihoods.objective import DENSE_UP_TO
 from .._model.model import Transition

@@ -7,9 +7,8 @@ The term's own smoothness plays no part, because that was chosen from the same s
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.optimize
+import scipy
 import scipy.sparse as sparse
-import scipy.stats
 
 from .._likelihoods.columns import Slot, is_random
 from .._model.trainable import trainable_in

@@ -3,11 +3,11 @@
 from .._errors import InputError, quietly
 from . import coordinates
 from .batch import Batch
+from .format_names import LABEL_FORMATS
 from .formats import FORMATS, table
 from .labels import boris, events, frames, tables
 from .options import Options
 from .programs import ANY_TABLE
-from .read_labels import LABEL_FORMATS
 from .source import Source, opened
 from .tables import headers, wide
 

@@ -10,11 +10,12 @@ from .._data.tracks import Tracks
 from .._errors import InputError, listing, quietly, unknown
 from .batch import batch_of
 from .contents import holds_labels
+from .format_names import LABEL_FORMATS
 from .formats import FORMATS
 from .labels.bouts import Rules
 from .options import Options
 from .read import read_with_formats
-from .read_labels import LABEL_FORMATS, labels_with_formats
+from .read_labels import labels_with_formats
 from .source import Readable
 
 _MOST_RECORDINGS = 10

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from .._data.tracks import Tracks
 from .._errors import InputError, listing, quietly, unknown, warn
 from .batch import Batch, Reading, batch_of, read_each
+from .format_names import LABEL_FORMATS
 from .formats import ethovision
 from .guesses import places
 from .labels import boris, bout_tables, events, frames, tables
@@ -13,8 +14,6 @@ from .options import Columns, Options
 from .source import Readable, Source, opened
 from .tables.headers import Layout, OtherTable
 from .tables.table import NoRows
-
-LABEL_FORMATS = ("boris", "bouts", "events", "frames")
 
 
 def read_labels(

@@ -1,7 +1,7 @@
 """Who is whose neighbour in recorded data."""
 
 import numpy as np
-from scipy.spatial import KDTree
+import scipy
 
 from .._model.scene import other_animals
 
@@ -29,7 +29,9 @@ def within(positions: np.ndarray, reach: float) -> np.ndarray:
     points = np.column_stack(
         [positions.reshape(rows * count, -1)[seen], seen // count * 3.0 * reach]
     )
-    pairs = seen[KDTree(points).query_pairs(reach * (1 + 1e-9), output_type="ndarray")]
+    pairs = seen[
+        scipy.spatial.KDTree(points).query_pairs(reach * (1 + 1e-9), output_type="ndarray")
+    ]
     me, other = np.concatenate([pairs, pairs[:, ::-1]]).T
     order = np.argsort(me, kind="stable")
     me, other = me[order], other[order]

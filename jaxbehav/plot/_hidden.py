@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 import jax.numpy as jnp
 import numpy as np
-import scipy.stats
+import scipy
 
 from .._data.long_table import as_name
 from .._data.recording import Recording

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 import pandas as pd
-import scipy.stats
+import scipy
 
 from ..._data.tracks import Tracks
 from ..._errors import InputError, listing, warn

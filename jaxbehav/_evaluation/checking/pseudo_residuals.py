@@ -5,8 +5,8 @@ from collections.abc import Iterator, Sequence
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+import scipy
 import scipy.special
-import scipy.stats
 from jaxtyping import Array
 
 from ..._data.tracks import Tracks

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 import scipy.sparse as sparse
-import scipy.stats
 from numpy.typing import ArrayLike
 
 from .bins import Bins

@@ -3,9 +3,7 @@
 from collections.abc import Iterator
 
 import numpy as np
-import scipy.ndimage
-import scipy.optimize
-import scipy.stats
+import scipy
 from jaxtyping import Float, Int
 
 from ..._data.recording import UNKNOWN

@@ -3,7 +3,7 @@
 import itertools
 
 import numpy as np
-import scipy.optimize
+import scipy
 
 from ..._likelihoods.hidden.states import renamed
 from ..._likelihoods.hidden.terms import Place, parameters_of, with_parameters
