@@ -1,7 +1,9 @@
 """What the benchmarks share: timing, simulated frames, and the form of a result."""
 
+import subprocess
 import time
 import warnings
+from pathlib import Path
 
 import numpy as np
 
@@ -9,6 +11,14 @@ import jaxbehav as jb
 
 warnings.simplefilter("ignore", jb.JaxbehavWarning)
 DT = 0.01
+FIRST_RELEASE = "d078923"
+ROOT = Path(__file__).resolve().parents[1]
+
+
+def unpack_first_release(folder):
+    Path(folder).mkdir(exist_ok=True)
+    archive = subprocess.check_output(["git", "archive", FIRST_RELEASE, "jaxbehav"], cwd=ROOT)
+    subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
 
 
 def timed(work):

@@ -18,12 +18,9 @@ import jax
 import numpy as np
 import scaling
 import simulating
-from measure import in_turns, simulated_frames
+from measure import ROOT, in_turns, simulated_frames, unpack_first_release
 
 import jaxbehav as jb
-
-FIRST_RELEASE = "d078923"
-ROOT = Path(__file__).resolve().parents[1]
 
 
 def fit_of(model, intervals, penalty):
@@ -70,8 +67,7 @@ def time_in(folder, case):
 
 def beside_the_release(cases, processes):
     with tempfile.TemporaryDirectory() as release:
-        archive = subprocess.check_output(["git", "archive", FIRST_RELEASE, "jaxbehav"], cwd=ROOT)
-        subprocess.run(["tar", "-x", "-C", release], input=archive, check=True)
+        unpack_first_release(release)
         for case in cases:
             runs = [[time_in(folder, case) for folder in (ROOT, release)] for _ in range(processes)]
             cells = (f"{a:.2f} | {b:.2f} | {b / a:.2f}" for a, b in np.median(runs, axis=0).T)

@@ -2,6 +2,7 @@
 
 --disk adds the fits of 100 million intervals: about 8 minutes, and 8 GB of temporary files.
 --release adds the same work beside the first release, which it takes from git.
+With JAXBEHAV_DATA set, it also times the report on the tetras.
 """
 
 import os
@@ -24,9 +25,12 @@ SPEED = (
     "Accuracy",
 )
 RELEASE = ("Work", "First call, s", "Release, s", "Ratio", "Warm, s", "Release, s", "Ratio")
+COLD = ("Work", "Peer", "Ours, s", "Peer, s", "Ours over the peer", "At most")
 TABLES = {
+    COLD: ["cold"] + ["cold tetras"] * ("JAXBEHAV_DATA" in os.environ),
     SPEED: [
         "simulating",
+        "fish_pair",
         "fitting splines",
         "fitting smooth",
         "fitting tiles",

@@ -135,9 +135,9 @@ if __name__ == "__main__":
     own = checked([len(recording.time) - 501 for recording in tracks.recordings])
     seconds, counts = timed(lambda: [with_scipy(seed) for seed in range(SCIPY_RUNS)])
     peers = [
-        ("`diffeqsolve` per switch", *by_diffrax[1:], "10"),
+        ("`diffeqsolve` per switch", *by_diffrax[1:], "15"),
         (f"SciPy loop, from {SCIPY_RUNS} runs", seconds * RUNS / SCIPY_RUNS, counts, "500"),
-        ("Numba thinning", *by_numba[1:], "aim: 0.25"),
+        ("Numba thinning", *by_numba[1:], "0.5"),
     ]
     for name, seconds, counts, target in peers:
         accuracy = f"switches a run: {own}, and {checked(counts)}"

@@ -11,7 +11,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Float, Int
 
-from ._machine import accepted, once
+from ._machine import once, quick_to_compile
 
 Tree = TypeVar("Tree")
 Total = TypeVar("Total")
@@ -33,12 +33,6 @@ def is_the_host() -> bool:
     return is_cpu() and jax.local_device_count() == 1
 
 
-@once
-def _older_emitters() -> dict[str, Any]:
-    """On a CPU they compile in half the time. Their code is as fast, except where it scatters."""
-    return accepted({"xla_cpu_use_fusion_emitters": False}) if is_cpu() else {}
-
-
 @dataclasses.dataclass(frozen=True)
 class Kernel(Generic[Result]):
     """`jax.jit`, for a function that the host calls. Another kernel calls its `function`."""
@@ -58,7 +52,7 @@ class Kernel(Generic[Result]):
             self.function,
             static_argnums=self.static,
             donate_argnums=self.donated,
-            compiler_options={} if self.scatters else _older_emitters(),
+            compiler_options={} if self.scatters else quick_to_compile(),
         )
 
     def __call__(self, *arguments: object) -> Result:

@@ -27,6 +27,25 @@ def as_key(key: KeyLike) -> jax.Array:
     return jax.random.wrap_key_data(jnp.asarray(words[-2:].astype(np.uint32)), impl="threefry2x32")
 
 
+@jax.jit
+def folded(keys: jax.Array, numbers: jax.Array) -> jax.Array:
+    """`jax.random.fold_in` of each key and number: twenty rounds of Threefry.
+
+    On a CPU, JAX runs the rounds as a loop, which costs more than they do in a simulator's pass.
+    """
+    first, second = jnp.unstack(jax.random.key_data(keys), axis=-1)
+    schedule = (first, second, first ^ second ^ np.uint32(0x1BD11BDA))
+    a, b = first, second + numbers.astype(jnp.uint32)
+    for turn in range(1, 6):
+        for bits in map(np.uint32, (13, 15, 26, 6) if turn % 2 else (17, 29, 16, 24)):
+            a = jax.lax.add(a, b)
+            rotated = jax.lax.shift_left(b, bits), jax.lax.shift_right_logical(b, 32 - bits)
+            b = jax.lax.bitwise_xor(a, jax.lax.bitwise_or(*rotated))
+        a, b = a + schedule[turn % 3], b + schedule[(turn + 1) % 3] + np.uint32(turn)
+    words = jax.lax.optimization_barrier(jnp.stack([a, b], axis=-1))
+    return jax.random.wrap_key_data(words, impl="threefry2x32")
+
+
 def as_generator(key: KeyLike) -> np.random.Generator:
     return np.random.default_rng(np.asarray(jax.random.key_data(as_key(key))))
 

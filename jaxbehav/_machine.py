@@ -75,6 +75,15 @@ def compiler_options(one_core: bool) -> dict[str, Any]:
     return accepted(options)
 
 
+@functools.cache
+def quick_to_compile() -> dict[str, Any]:
+    """XLA's older emitters take half the time. Their code is slower in long loops and scatters."""
+    if jax.default_backend() != "cpu":
+        return {}
+    pieces = accepted({"xla_cpu_parallel_codegen_split_count": min(cores(), 4)})
+    return pieces | accepted({"xla_cpu_use_fusion_emitters": False})
+
+
 def in_threads(
     work: Callable[[Any, Callable[..., None]], Any],
     items: Sequence[Any],

@@ -49,7 +49,7 @@ def likely_missed_bouts(data: Dataset) -> list[str]:
     chance = counts / np.maximum([data.count(state) for state in states], 1)[:, None]
     expected = counts @ chance / 2
     # The mean rates understate it, as switches crowd where the rates are high.
-    plausible = (counts > 0) & (scipy.stats.poisson.sf(counts - 1, 1.5 * expected) > 0.02)
+    plausible = (counts > 0) & (scipy.special.pdtrc(counts - 1, 1.5 * expected) > 0.02)
     if data.tracks.exact_times or not plausible.any():
         return []
     pairs = ", ".join(f"{states[a]} → {states[b]}" for a, b in np.argwhere(plausible)[:12])
@@ -68,7 +68,8 @@ def flicker(totals: Totals, names: Names) -> list[str]:
         first, later = ended[0], ended[1:-1].sum()
         # The first frame's share of these ends, if its rate were _FLICKER times the later one.
         share = _FLICKER * at_risk[0] / max(_FLICKER * at_risk[0] + at_risk[1:-1].sum(), 1)
-        is_clear = scipy.stats.binom.sf(first - 1, first + later, share) < 0.001
+        # The binomial chance of so many. Importing scipy.stats would slow every first fit.
+        is_clear = first > 0 and scipy.special.betainc(first, later + 1, share) < 0.001
         flickering += [state] * bool(is_clear and first > 0.05 * at_risk[0])
         single += first
     if not flickering:

@@ -141,12 +141,12 @@ class Uncertainty(NamedTuple):
         """Half the width of a 95% interval."""
         # The quantile is slow, and long tables share a few values.
         distinct, inverse = np.unique(self.freedom.round(3), return_inverse=True)
-        quantile = scipy.stats.t.ppf(0.975, np.maximum(distinct, LEAST_FREEDOM))[inverse]
+        quantile = scipy.special.stdtrit(np.maximum(distinct, LEAST_FREEDOM), 0.975)[inverse]
         return np.where(self.freedom < LEAST_FREEDOM, np.inf, quantile * self.error)
 
     def p_value(self, estimate: np.ndarray) -> np.ndarray:
         freedom = np.where(self.freedom < LEAST_FREEDOM, np.nan, self.freedom)
-        return 2 * scipy.stats.t.sf(np.abs(estimate) / np.maximum(self.error, 1e-9), freedom)
+        return 2 * scipy.special.stdtr(freedom, -np.abs(estimate) / np.maximum(self.error, 1e-9))
 
 
 def satterthwaite(variance: np.ndarray, its_variance: np.ndarray) -> np.ndarray:
@@ -235,5 +235,5 @@ def spread_interval(
     grid = np.r_[0, np.geomspace(1e-3, 1e3, 4000)] * max(sd, np.sqrt(1 / (precision.max() + 1e-2)))
     shrink = 1 + np.outer(grid**2, precision)
     profile = (np.outer(grid**2, pull**2) / shrink - np.log(shrink)).sum(axis=1)
-    inside = np.flatnonzero(profile >= profile.max() - scipy.stats.chi2.ppf(0.95, 1))
+    inside = np.flatnonzero(profile >= profile.max() - scipy.special.chdtri(1, 0.05))
     return grid[inside[0]], grid[inside[-1]] if inside[-1] < len(grid) - 1 else np.inf

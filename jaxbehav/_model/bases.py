@@ -1,6 +1,7 @@
 """Terms in a continuous covariate: `Linear`, `Tiles`, `Bumps` and `Spline`."""
 
 import abc
+import functools
 from collections.abc import Sequence
 from typing import Self
 
@@ -17,6 +18,9 @@ from .covariate import AnyCovariate, as_covariate
 from .term import Basis, Floats, Local, Sample, as_floats, as_positive, evolve
 
 _DEFAULT_SIZE = 12
+
+# Up to this many edges or coefficients, going through them one by one fuses with the work around it.
+FEW = 8
 
 
 def _fixed(array: Floats, like: Array) -> Array:
@@ -55,6 +59,9 @@ def _locate(edges: Array, value: Array) -> Array:
     """The interval of each value. One beyond either end gets the interval at that end."""
     if len(edges) > 64:
         return jnp.searchsorted(edges[1:-1], value, side="right", method="scan_unrolled")
+    if len(edges) <= FEW:
+        beyond = ((value >= edge).astype(jnp.int32) for edge in jnp.unstack(edges[1:-1]))
+        return sum(beyond, jnp.zeros(value.shape, jnp.int32))
     inner = edges[1:-1].reshape(-1, *[1] * value.ndim)
     return (value[None] >= inner).sum(axis=0, dtype=jnp.int32)
 
@@ -181,12 +188,16 @@ class Tiles(Grid):
 
     def margin(self, value: Array) -> Array:
         """The distance to the nearest edge at which the tile changes."""
-        edges, tile = _fixed(self.edges, value), self.local(value)[0][0]
+        edges = _fixed(self.edges, value)
         if self.period:
             value = _wrapped(value, edges[0], self.period)
         else:
-            edges = edges.at[0].set(-jnp.inf).at[-1].set(jnp.inf)
-        return jnp.minimum(value - edges[tile], edges[tile + 1] - value)
+            edges = edges[1:-1]
+        if len(edges) <= FEW:
+            distances = (jnp.abs(value - edge) for edge in jnp.unstack(edges))
+            return functools.reduce(jnp.minimum, distances, jnp.inf + value * 0)
+        tile = _locate(edges, value)
+        return jnp.minimum(jnp.abs(value - edges[tile]), jnp.abs(edges[tile + 1] - value))
 
     def placed(self, sample: Sample) -> Self:
         if self.is_placed:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .bases import Linear
+from .bases import FEW, Linear
 from .network import Network
 from .scene import Scene
 from .term import Local, Part, Term
@@ -70,6 +70,15 @@ def short_sum(array: Array, axis: int) -> Array:
     return functools.reduce(jnp.add, jnp.unstack(array, axis=axis))
 
 
+def _at(coef: Array, columns: Array) -> Array:
+    if len(coef) > FEW:
+        return coef[columns]
+    picked = jnp.zeros(columns.shape, coef.dtype)
+    for column, value in enumerate(jnp.unstack(coef)):
+        picked = jax.lax.select(columns == column, jnp.broadcast_to(value, columns.shape), picked)
+    return picked
+
+
 def predictor(term: Term, values: Values, count: int) -> Float[Array, " n"]:
     """The linear predictor. Missing values count as nothing; see `is_missing`."""
     total = jnp.zeros(count, dtype=jnp.result_type(*values.values(), 1.0))
@@ -85,7 +94,9 @@ def predictor(term: Term, values: Values, count: int) -> Float[Array, " n"]:
             total += coef @ heights
             continue
         # A coefficient of -inf switches a tile off, and must not reach other rows as NaN.
-        picked = coef[0] if isinstance(part, Linear) else jnp.where(heights == 0, 0, coef[columns])
+        picked = (
+            coef[0] if isinstance(part, Linear) else jnp.where(heights == 0, 0, _at(coef, columns))
+        )
         total += short_sum(picked * heights, axis=0)
     return total
 

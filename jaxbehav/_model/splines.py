@@ -2,7 +2,17 @@
 
 import numpy as np
 from jaxtyping import Float
-from scipy.interpolate import BSpline
+
+
+def _heights(points: np.ndarray, knots: np.ndarray) -> Float[np.ndarray, "points splines"]:
+    """By the recursion of Cox and de Boor. SciPy's takes half a second to import."""
+    at = points[:, None]
+    heights = ((knots[None, :-1] <= at) & (at < knots[None, 1:])).astype(float)
+    for degree in (1, 2, 3):
+        span = knots[degree:] - knots[:-degree]
+        rise = (at - knots[None, :-degree]) / np.where(span > 0, span, np.inf)[None]
+        heights = (rise * heights)[:, :-1] + ((1 - rise) * heights)[:, 1:]
+    return heights
 
 
 def pieces(knots: np.ndarray, periodic: bool) -> Float[np.ndarray, "spline power interval"]:
@@ -12,7 +22,7 @@ def pieces(knots: np.ndarray, periodic: bool) -> Float[np.ndarray, "spline power
     padded = np.concatenate([knots[0] - reach[::-1], knots, knots[-1] + reach])
     shares = np.linspace(0.1, 0.9, 4)
     points = knots[:-1, None] + width[:, None] * shares
-    heights = BSpline.design_matrix(points.ravel(), padded, 3).toarray()
+    heights = _heights(points.ravel(), padded)
     alive = np.stack([heights[4 * i : 4 * i + 4, i : i + 4] for i in range(len(width))])
     return (np.linalg.inv(np.vander(shares, increasing=True)) @ alive).transpose(2, 1, 0)
 

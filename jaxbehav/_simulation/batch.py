@@ -15,7 +15,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, UInt32
 
 from .._devices import spread_over_devices
-from .._model.kernels import kernel
+from .._keys import folded
+from .._model.kernels import kernel_for
 from . import edges, walls
 from .failures import MOST_PASSES, failure
 from .flow import degree_of
@@ -45,7 +46,6 @@ class Job(NamedTuple):
     one_core: bool = False
 
 
-@kernel
 def first_runs(
     system: System,
     settings: Settings,
@@ -54,7 +54,7 @@ def first_runs(
     numbers: UInt32[Array, " runs"],
 ) -> Runs:
     """Step 1 of the paper's algorithm, with the random numbers of the first switch."""
-    keys = jax.vmap(jax.random.fold_in, in_axes=(None, 0))(key, numbers)
+    keys = folded(jnp.broadcast_to(key, numbers.shape), numbers)
     zero, count = jnp.zeros_like(numbers, float), jnp.zeros_like(numbers, jnp.int32)
     if (arena := system.model.arena) is not None:
         fields = fields | dict(
@@ -71,7 +71,9 @@ def first_runs(
         threshold=threshold,
         lottery=lottery,
         pace=zero,
-        scale={name: jnp.abs(fields[name]).max(axis=0) for name in system.moved},
+        scale=jnp.array([jnp.abs(fields[name]).max(axis=0) for name in system.moved]).reshape(
+            -1, len(numbers)
+        ),
         time_outside=jnp.zeros((len(edges.bounded_names(system)), len(numbers))),
         crowd=jnp.zeros((), jnp.int32),
     )
@@ -82,7 +84,7 @@ def _started(job: Job, starts: list[Start], numbers: list[int]) -> Runs:
     spread = jax.tree.map(
         lambda a: spread_over_devices(a, -1), (fields, np.array(numbers, np.uint32))
     )
-    return first_runs(job.system, job.settings, spread[0], job.key, spread[1])
+    return kernel_for(first_runs, job.system)(job.settings, spread[0], job.key, spread[1])
 
 
 def _first_rows(system: System, runs: Runs) -> Rows:
@@ -150,7 +152,7 @@ def run_batch(job: Job, starts: list[Start], numbers: list[int]) -> tuple[list[R
             continue
         if (column := watchdog.first_stuck(new, passes)) is not None:
             raise failure(job.system, job.settings, new, column, starts[column], numbers[column])
-        chunks.append(read_log(job.schedule, runs, log, passes))
+        chunks.append(read_log(job.schedule, job.system.moved, runs, log, passes))
         job.report(float((np.asarray(new.time) - np.asarray(runs.time)).mean()) * len(set(numbers)))
         runs, limit = new, int(np.clip(_CHUNK_SECONDS / seconds_per_pass, _LEAST_PASSES, capacity))
         if (np.asarray(runs.status) == FINISHED).all():

@@ -3,16 +3,20 @@
 from typing import NamedTuple, TypeVar
 
 import diffrax
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from .._model.animal import parse_memory
 from .._model.calls import velocities
+from .._model.design import short_sum
 from .._model.memory import faded, timescales_in
 from .system import Fields, Neighbors, System
 
 _Values = TypeVar("_Values", Array, np.ndarray)
+# Without it, XLA computes an array afresh in each kernel that reads it, and compiles it as often.
+_kept = jax.lax.optimization_barrier
 
 
 class Path(NamedTuple):
@@ -20,22 +24,29 @@ class Path(NamedTuple):
 
     start: Fields
     step: Float[Array, " runs"]
-    powers: dict[str, list[Float[Array, "animals runs"]]]
+    # In the order of `System.moved`. It is None where nothing moves.
+    powers: Float[Array, "degree moved animals runs"] | None
 
 
-def polynomial(start: _Values, powers: list[_Values], share: _Values) -> _Values:
+def polynomial(start: _Values, powers: _Values, share: _Values) -> _Values:
     total = powers[-1]
-    for coefficient in powers[-2::-1]:
-        total = total * share + coefficient
+    for degree in reversed(range(len(powers) - 1)):
+        total = total * share + powers[degree]
     return start + total * share
+
+
+def stacked(fields: Fields, names: tuple[str, ...]) -> Float[Array, "names animals runs"]:
+    return jnp.stack([fields[name] for name in names])
 
 
 def fields_at(system: System, path: Path, share: Float[Array, " runs"]) -> Fields:
     fields, elapsed = dict(path.start), (share * path.step)[None]
+    if path.powers is not None:
+        moved = polynomial(stacked(fields, system.moved), path.powers, share[None, None])
+        moved = moved if system.steady_motion else _kept(moved)
+        fields |= dict(zip(system.moved, jnp.unstack(moved), strict=True))
     for key, value in path.start.items():
-        if key in path.powers:
-            fields[key] = polynomial(value, path.powers[key], share[None])
-        elif key in ("time", "dwell"):
+        if key in ("time", "dwell"):
             fields[key] = value + elapsed
         elif memory := parse_memory(key):
             target = fields["state"] == system.names.states.index(memory[0])
@@ -58,13 +69,13 @@ def advance(
     step: Float[Array, " runs"],
     near: Neighbors | None = None,
     kicks: Fields | None = None,
-) -> tuple[Path, Fields | None]:
+) -> tuple[Path, Float[Array, "moved animals runs"] | None]:
     """Take one step of the solver. Also gives its error estimate, unless the step is exact.
 
     Each run has a step of its own length, so the solver goes from 0 to 1 in rescaled time.
     `kicks` are added to the variables evenly over the step.
     """
-    still = Path(fields, step, {})
+    still = Path(fields, step, None)
     if not system.moved:
         return still, None
 
@@ -76,16 +87,9 @@ def advance(
         )
 
     solver = diffrax.Euler() if system.steady_motion else solver
-    start = jnp.stack([fields[name] for name in system.moved])
+    start = stacked(fields, system.moved)
     curve, error = _unit_step(solver, diffrax.ODETerm(field), start)
-    path = Path(fields, step, _by_name(system, _powers(curve, start, degree_of(system))))
-    return path, None if error is None else dict(zip(system.moved, error, strict=True))
-
-
-def _by_name(
-    system: System, powers: list[Float[Array, "moved animals runs"]]
-) -> dict[str, list[Float[Array, "animals runs"]]]:
-    return {name: [power[i] for power in powers] for i, name in enumerate(system.moved)}
+    return Path(fields, step, _powers(curve, start, degree_of(system))), error
 
 
 def _unit_step(
@@ -101,12 +105,11 @@ def _unit_step(
 
 def _powers(
     curve: diffrax.AbstractPath, start: Float[Array, "moved animals runs"], degree: int
-) -> list[Float[Array, "moved animals runs"]]:
+) -> Float[Array, "degree moved animals runs"]:
     """The coefficients of `curve - start`, from the first power up."""
     shares = np.linspace(0, 1, degree + 1)[1:]
-    rises = [curve.evaluate(jnp.asarray(share)) - start for share in shares]
+    rises = jax.vmap(curve.evaluate)(jnp.asarray(shares)) - start[None]
     weights = np.linalg.inv(np.vander(shares, degree + 1, increasing=True)[:, 1:])
-    return [
-        jnp.asarray(sum(weight * rise for weight, rise in zip(row, rises, strict=True)))
-        for row in weights
-    ]
+    if degree == 1:
+        return rises
+    return _kept(short_sum(weights.reshape(degree, degree, 1, 1, 1) * _kept(rises)[None], axis=1))

@@ -7,12 +7,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, Key
 
+from .._keys import folded
 from .._model import design
 from . import edges, hazard, step_size, walls
-from .flow import Path, advance, fields_at
+from .flow import Path, advance, fields_at, stacked
 from .loop import BAD_MOTION, BAD_RATE, FINISHED, RUNNING, Runs, Settings
 from .step_size import Errors, Trial
-from .system import Chosen, Covariates, Fields, Rates, System
+from .system import Chosen, Covariates, Fields, Predictors, Rates, System
 
 # Up to this many rates, adding them one by one is quicker than `cumsum`.
 _MOST_UNROLLED = 16
@@ -27,7 +28,7 @@ class Motion(NamedTuple):
     # The largest relative error. It is NaN if the path is not finite.
     error: Float[Array, " runs"]
     is_exact: bool
-    scale: dict[str, Float[Array, " runs"]]
+    scale: Float[Array, "moved runs"]
 
 
 class Quadrature(NamedTuple):
@@ -70,15 +71,18 @@ def exact_pass(system: System, settings: Settings, runs: Runs) -> tuple[Runs, Pa
 
     # Steps 5 and 6: who switches, and to which state.
     reached = fields_at(system, motion.path, stop.share)
-    covariates = system.covariates(_for_rates(reached, settings))
-    chosen = choose_switch(system.rates(reached["state"], covariates), runs.lottery, stop.is_switch)
+    predictors = system.predictors(
+        system.covariates(_for_rates(reached, settings)), reached["state"]
+    )
+    rates = system.rates_from(predictors, reached["state"])
+    chosen = choose_switch(rates, runs.lottery, stop.is_switch)
 
     # Step 3, for the next switch.
     runs, keys = draw_random_numbers(runs, quadrature, trial, stop)
 
     # Step 7.
     reached = walls.bounce(system.model.arena, system.switch(reached, chosen, keys))
-    runs = update_animals(system, runs, reached, covariates, motion, trial)
+    runs = update_animals(system, runs, reached, predictors, motion, trial)
     runs = update_time(settings, runs, trial, stop)
     return runs._replace(
         step=step_size.propose(settings, runs, trial, quadrature.edge, stop.is_switch),
@@ -89,14 +93,14 @@ def exact_pass(system: System, settings: Settings, runs: Runs) -> tuple[Runs, Pa
 def solve_motion(system: System, runs: Runs, step: Float[Array, " runs"]) -> Motion:
     """Step 4's z' = f(z, x, t), over one step."""
     path, errors = advance(system, diffrax.Tsit5(), runs.fields, step)
-    worst, scale = jnp.zeros_like(step), {}
-    for name, powers in path.powers.items():
-        end = path.start[name] + sum(powers)
-        scale[name] = jnp.maximum(runs.scale[name], jnp.abs(end).max(axis=0))
-        error = 0.0
-        if errors is not None:
-            error = jnp.abs(errors[name]).max(axis=0) / (scale[name] + _LEAST_SCALE)
-        worst = jnp.where(jnp.isfinite(scale[name]), jnp.maximum(worst, error), jnp.nan)
+    if path.powers is None:
+        return Motion(path, jnp.zeros_like(step), True, runs.scale)
+    end = stacked(path.start, system.moved) + design.short_sum(path.powers, axis=0)
+    scale = jnp.maximum(runs.scale, jnp.abs(end).max(axis=1))
+    error = 0.0 if errors is None else jnp.abs(errors).max(axis=1) / (scale + _LEAST_SCALE)
+    # `max` need not pass a NaN on.
+    is_finite = jnp.isfinite(end + (0.0 if errors is None else errors)).all(axis=(0, 1))
+    worst = jnp.where(is_finite, jnp.broadcast_to(error, scale.shape).max(axis=0), jnp.nan)
     return Motion(path, worst, errors is None, scale)
 
 
@@ -165,7 +169,7 @@ def draw(
 
     It depends on the run and on the number of the switch alone, not on the steps or the batch.
     """
-    keys = jax.vmap(jax.random.fold_in)(key, count)
+    keys = folded(key, count)
     # A key is two random words of 32 bits. The half keeps both numbers off 0 and 1.
     uniform = (jax.random.key_data(keys).astype(float) + 0.5) / 2.0**32
     return -jnp.log(uniform[:, 0]), uniform[:, 1], keys
@@ -186,17 +190,17 @@ def update_animals(
     system: System,
     runs: Runs,
     reached: Fields,
-    covariates: Covariates,
+    predictors: Predictors,
     motion: Motion,
     trial: Trial,
 ) -> Runs:
     """Step 7's x and z, in the runs whose step was accepted."""
     accepted = trial.accepted
-    rates = system.rates(reached["state"], covariates)
+    rates = system.rates_from(predictors, reached["state"])
     total_rate = design.short_sum(jnp.asarray(sum(rates)), axis=0)
     return runs._replace(
         fields={k: jnp.where(accepted[None], reached[k], old) for k, old in runs.fields.items()},
-        scale={k: jnp.where(accepted, motion.scale[k], old) for k, old in runs.scale.items()},
+        scale=jnp.where(accepted[None], motion.scale, runs.scale),
         pace=jnp.where(accepted, total_rate, runs.pace),
     )
 

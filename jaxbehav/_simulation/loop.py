@@ -7,12 +7,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, Key
 
-from .._machine import compiler_options, once
+from .._machine import compiler_options, once, quick_to_compile
 from .._model.kernels import kernel
 from .flow import Path, degree_of
 from .system import Fields, System
 
 RUNNING, FINISHED, BAD_MOTION, BAD_RATE = range(4)
+# With so few in all the runs, a pass is too short to gain from threads or from better code.
+_FEW_ANIMALS = 32
 
 
 class Settings(NamedTuple):
@@ -36,7 +38,7 @@ class Runs(NamedTuple):
     # About the group's total rate. It only guides the length of the step.
     pace: Float[Array, " runs"]
     # The largest size of each moved variable so far, which makes the tolerance free of units.
-    scale: dict[str, Float[Array, " runs"]]
+    scale: Float[Array, "moved runs"]
     time_outside: Float[Array, "names runs"]
     # The most neighbours that a list has had to hold.
     crowd: Int[Array, ""]
@@ -45,7 +47,7 @@ class Runs(NamedTuple):
 class Entry(NamedTuple):
     """One pass: the path that it took, and where it ended."""
 
-    powers: dict[str, list[Float[Array, "animals runs"]]]
+    powers: Float[Array, "degree moved animals runs"] | None
     step: Float[Array, " runs"]
     time: Float[Array, " runs"]
     switched: Bool[Array, " runs"]
@@ -65,7 +67,7 @@ def _empty_log(system: System, runs: Runs, capacity: int) -> Entry:
     """Room for `capacity` entries, along a new first axis."""
     like = runs.fields["state"]
     blank = Entry(
-        {name: [like] * degree_of(system) for name in system.moved},
+        jnp.zeros((degree_of(system), len(system.moved), *like.shape)) if system.moved else None,
         runs.time,
         runs.time,
         runs.time > 0,
@@ -99,8 +101,9 @@ def loop(
 
 
 @once
-def _jitted(one_core: bool) -> Callable[..., tuple[Runs, Entry, Array]]:
-    return kernel(loop, compiler_options=compiler_options(one_core))
+def _jitted(one_core: bool, is_small: bool) -> Callable[..., tuple[Runs, Entry, Array]]:
+    options = compiler_options(one_core or is_small)
+    return kernel(loop, compiler_options=options | quick_to_compile() if is_small else options)
 
 
 def run_passes(
@@ -113,4 +116,5 @@ def run_passes(
     capacity: int,
 ) -> tuple[Runs, Entry, Array]:
     """`loop`, compiled for one core or for all."""
-    return _jitted(one_core)(method, system, settings, runs, limit, capacity)
+    is_small = runs.fields["state"].size <= _FEW_ANIMALS
+    return _jitted(one_core, is_small)(method, system, settings, runs, limit, capacity)

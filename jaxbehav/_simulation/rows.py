@@ -46,11 +46,13 @@ class _Places(NamedTuple):
     share: Float[np.ndarray, " inside"]
 
 
-def read_log(schedule: Schedule, start: Runs, entries: Entry, passes: int) -> Rows:
+def read_log(
+    schedule: Schedule, moved: tuple[str, ...], start: Runs, entries: Entry, passes: int
+) -> Rows:
     """The rows after `start` that the passes cover."""
     log = jax.tree.map(lambda array: np.asarray(array)[:passes], entries)
     places = _place_rows(schedule, start, log)
-    return Rows(places.counts, places.time, _fill_fields(places, start, log))
+    return Rows(places.counts, places.time, _fill_fields(places, moved, start, log))
 
 
 def _place_rows(schedule: Schedule, start: Runs, log: Entry) -> _Places:
@@ -100,7 +102,9 @@ def _times_inside(
     return time
 
 
-def _fill_fields(places: _Places, start: Runs, log: Entry) -> dict[str, np.ndarray]:
+def _fill_fields(
+    places: _Places, moved: tuple[str, ...], start: Runs, log: Entry
+) -> dict[str, np.ndarray]:
     """A row takes the values at the end of its pass, or those at its start moved along its path."""
     passes, runs = log.time.shape
     own = places.slot.take(places.inside)
@@ -113,8 +117,9 @@ def _fill_fields(places: _Places, start: Runs, log: Entry) -> dict[str, np.ndarr
         history = np.empty((after.shape[1], passes + 1, runs), dtype)
         history[:, 0], history[:, 1:] = start.fields[key], after.swapaxes(0, 1)
         fields[key] = _at(history, source)
-        if key in log.powers:
-            powers = [_at(np.swapaxes(power, 0, 1), own) for power in log.powers[key]]
+        if log.powers is not None and key in moved:
+            by_degree = np.moveaxis(log.powers[:, :, moved.index(key)], 0, 2)
+            powers = np.stack([_at(power, own) for power in by_degree])
             fields[key][:, places.inside] = polynomial(_at(history, own), powers, places.share)
     return fields
 

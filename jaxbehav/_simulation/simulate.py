@@ -16,6 +16,8 @@ from numpy.typing import ArrayLike
 
 from .._data import stored
 from .._data.archive import Reader, writing
+from .._data.arenas import Arena
+from .._data.containment import wall_depth
 from .._data.recording import Recording
 from .._data.tracks import Tracks
 from .._errors import InputError, require_count, require_positive, unknown, warn
@@ -67,14 +69,15 @@ def _batches(starts: dict[int, Start], bytes_per_animal: float, workers: int) ->
 _bounce: Callable[..., Fields] = eqx.filter_jit(walls.bounce)
 
 
-def _keep_inside(model: Model, fields: dict[str, np.ndarray]) -> None:
+def _keep_inside(arena: Arena, fields: dict[str, np.ndarray]) -> None:
     """Within a step, the path of a sliding animal or of the stepped method crosses the wall."""
     flat = {name: fields[name].ravel() for name in walls.CHANGED if name in fields}
-    for first in range(0, len(flat["x"]), _INSIDE_CHUNK):
-        cut = slice(first, first + _INSIDE_CHUNK)
+    touching = np.flatnonzero(wall_depth(arena, flat["x"], flat["y"]) < walls.HAIR * arena.size)
+    for first in range(0, len(touching), _INSIDE_CHUNK):
+        cut = touching[first : first + _INSIDE_CHUNK]
         padded = {name: np.resize(values[cut], _INSIDE_CHUNK) for name, values in flat.items()}
-        for name, inside in _bounce(model.arena, padded, 0.0).items():
-            flat[name][cut] = np.asarray(inside)[: len(flat[name][cut])]
+        for name, inside in _bounce(arena, padded, 0.0).items():
+            flat[name][cut] = np.asarray(inside)[: len(cut)]
 
 
 def _recordings(
@@ -82,8 +85,9 @@ def _recordings(
 ) -> tuple[dict[int, Recording], np.ndarray]:
     with jax.enable_x64(True):
         chunks, outside = run_batch(job, [starts[number] for number in numbers], numbers)
-        for chunk in chunks[1:] if job.system.model.arena else ():
-            _keep_inside(job.system.model, chunk.fields)
+        if (arena := job.system.model.arena) is not None:
+            for chunk in chunks[1:]:
+                _keep_inside(arena, chunk.fields)
     recordings = {}
     for number, (time, fields) in zip(numbers, by_run(chunks), strict=True):
         start, shape = starts[number], fields["state"].shape

@@ -11,6 +11,7 @@ import pandas as pd
 from jax.core import eval_context
 from jaxtyping import Array, PRNGKeyArray
 
+from .._data.containment import wall_depth
 from .._data.long_table import as_name, as_variable, check_variable_name, encode
 from .._data.recording import UNKNOWN, Recording, recode
 from .._data.tracks import Tracks
@@ -135,7 +136,7 @@ def check_arena(model: Model, names: Names, starts: list[Start]) -> None:
     if not {"x", "y"} <= set(names.variables):
         raise InputError("An arena needs the variables x and y in the start.")
     x, y = (np.concatenate([start.fields[axis] for start in starts]) for axis in "xy")
-    depth = np.asarray(model.arena.wall(x, y)[0])
+    depth = wall_depth(model.arena, x, y)
     if depth.min() < -0.05 * model.arena.size:
         worst = depth.argmin()
         raise InputError(

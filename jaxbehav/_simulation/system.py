@@ -26,6 +26,7 @@ from .._model.term import Basis, Term
 Fields = dict[str, Float[Array, "animals runs"]]
 # For each transition, the value of each of its bases. It is None if it was not asked for.
 Covariates = list[list[Float[Array, "animals k runs"] | None]]
+Predictors = dict[Transition, Float[Array, "animals runs"]]
 # These have an entry for each slot of `System.exits`.
 Rates = list[Float[Array, "animals runs"]]
 Chosen = list[Bool[Array, "animals runs"]]
@@ -180,9 +181,7 @@ class System(eqx.Module):
 
         return [[value(use) for use in uses] for uses in self.uses()]
 
-    def _predictors(
-        self, state: Float[Array, "animals runs"], covariates: Covariates
-    ) -> dict[Transition, Float[Array, "animals runs"]]:
+    def predictors(self, covariates: Covariates, state: Float[Array, "animals runs"]) -> Predictors:
         """The linear predictor of each transition, whatever state the animal is in."""
 
         def predictor(term: Term, values: dict[str, Array]) -> Array:
@@ -207,7 +206,9 @@ class System(eqx.Module):
 
     def rates(self, state: Float[Array, "animals runs"], covariates: Covariates) -> Rates:
         """Each animal's rate for each slot of `exits`."""
-        etas = self._predictors(state, covariates)
+        return self.rates_from(self.predictors(covariates, state), state)
+
+    def rates_from(self, etas: Predictors, state: Float[Array, "animals runs"]) -> Rates:
         states, rates = self.names.states, []
         for targets in self.exits.T:
             eta = jnp.full_like(state, -jnp.inf)

@@ -12,13 +12,14 @@ from .system import Fields, System
 
 # As shares of the arena's size: how near counts as touching, and how far a step may overshoot.
 _TOUCHING, _OVERSHOOT, _SLIDE = 1e-7, 1e-9, 1e-3
+# A hair's breadth, which keeps rounding from leaving an animal outside.
+HAIR = 1e-12
 CHANGED = ("x", "y", "heading", "vx", "vy")
 
 
 def put_inside(arena: Arena, x: Array, y: Array) -> tuple[Array, Array]:
     depth, nx, ny = arena.wall(x, y)
-    # The hair's breadth keeps rounding from leaving the animal outside.
-    depth = jnp.minimum(depth - 1e-12 * arena.size, 0.0)
+    depth = jnp.minimum(depth - HAIR * arena.size, 0.0)
     return x + depth * nx, y + depth * ny
 
 

@@ -3,9 +3,12 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from scipy import integrate, stats
 
 import jaxbehav as jb
+from jaxbehav._keys import as_key, folded
 from jaxbehav._simulation import simulate as simulation
 
 PAIR = {"state": "stop", "z": [0.0, 0.0]}
@@ -263,3 +266,21 @@ def test_neighbour_lists_change_nothing(monkeypatch):
     plain = jb.simulate(model, {"state": "a", "x": x, "y": y}, **options)
     pd.testing.assert_frame_equal(listed.to_dataframe(), plain.to_dataframe(), atol=1e-9)
     assert jb.log_likelihood(model, listed) == pytest.approx(score, rel=1e-12)
+
+
+@given(st.integers(0, 2**63 - 1), st.integers(0, 2**31 - 1))
+def test_the_unrolled_keys_are_those_of_jax(seed, number):
+    keys, numbers = jax.random.split(as_key(seed), 3), number - jnp.arange(3)
+    expected = jax.vmap(jax.random.fold_in)(keys, numbers)
+    assert (jax.random.key_data(folded(keys, numbers)) == jax.random.key_data(expected)).all()
+
+
+@pytest.mark.parametrize("count", [3, 20])
+@pytest.mark.parametrize("period", [None, 4.0])
+def test_the_margin_of_a_tile_is_the_way_to_its_nearest_edge(count, period):
+    edges, values = np.linspace(-2, 2, count + 1), np.linspace(-5, 5, 97)
+    changes = np.r_[edges - 4, edges, edges + 4] if period else edges[1:-1]
+    expected = np.abs(values[:, None] - changes[None]).min(axis=1)
+    with jax.enable_x64(True):
+        found = jb.Tiles("z", edges, period=period).margin(jnp.asarray(values))
+    np.testing.assert_allclose(np.asarray(found), expected, atol=1e-12)

@@ -14,7 +14,7 @@ import jax
 import numpy as np
 
 from ..._devices import is_cpu
-from ..._machine import accepted, compiler_options, in_threads, once
+from ..._machine import accepted, compiler_options, in_threads, once, quick_to_compile
 from ..._model.animal import CHANCE, PREVIOUS, Reads
 from ..._model.calls import entry_reads, motion_reads
 from ..._model.entry_terms import draws_of
@@ -42,7 +42,7 @@ _VAGUE_HEADING, _HEADINGS = 0.5, 7
 @once
 def _cpu_options() -> dict[str, Any]:
     """Chunks run on a core each, and XLA's older emitters compile these in half the time."""
-    options = compiler_options(True) | accepted({"xla_cpu_use_fusion_emitters": False})
+    options = compiler_options(True) | quick_to_compile()
     # A library call costs more than these short sums do.
     options |= accepted({"xla_cpu_experimental_ynn_fusion_type": ""})
     # This pass would undo `computed_once`.
