@@ -17,12 +17,12 @@ def ours():
     return jb.simulate(jb.examples.fish(), start, duration=DURATION, dt=DT, key=0)
 
 
-@numba.njit(fastmath=True, inline="always")
+@numba.njit(fastmath=True)
 def velocity(state, speed, heading, turn):
-    forward = speed * np.cos(heading), speed * np.sin(heading)
+    vx, vy = speed * np.cos(heading), speed * np.sin(heading)
     if state == PASSIVE:
-        return *forward, -2 * speed, 0.0
-    return *forward, 40 + 8 * speed - 0.4 * speed**2, 15 * turn
+        return vx, vy, -2 * speed, 0.0
+    return vx, vy, 40 + 8 * speed - 0.4 * speed**2, 15 * turn
 
 
 @numba.njit(fastmath=True)

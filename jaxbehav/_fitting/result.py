@@ -335,6 +335,11 @@ class Fit(Result):
         itself; `transitions=(a, b)` sets a at `at` against b at `versus`.
         """
         self._require_rates()
+        if transitions and (len(transitions) != 2 or isinstance(transitions[0], str)):
+            raise InputError(
+                f"transitions= sets one transition against another, so it takes two, not "
+                f"{transitions!r}. For one against itself, leave it out and take that row."
+            )
         top, changed = as_table(at), as_table(versus)
         if len(changed) not in (1, len(top)):
             raise InputError(f"versus must have one row or {len(top)}, but it has {len(changed)}.")

@@ -19,7 +19,7 @@ from .term import Basis, Floats, Local, Sample, as_floats, as_positive, evolve
 
 _DEFAULT_SIZE = 12
 
-# Up to this many edges or coefficients, going through them one by one fuses with the work around it.
+# Up to this many edges or coefficients, taking them one by one fuses with the work around it.
 FEW = 8
 
 

@@ -36,6 +36,8 @@ class Plan:
     timescale: float | None = None
     # By recording, the number of its first bout, if memories are recalled from those.
     first_bouts: Mapping[str, int] = dataclasses.field(default_factory=dict)
+    # With exact times, whether every switch reads the variables of the row before it.
+    reads_row_before: bool = False
 
     @functools.cached_property
     def codes(self) -> dict[str, dict[str, int]]:

@@ -15,6 +15,9 @@ from . import quadrature
 from .intervals import Frames, Intervals
 from .plan import Plan
 
+# Too short for any motion: as a share of the mean step between rows, and of the whole recording.
+_INSTANT, _JUMP = 1e-4, 2e-11
+
 
 class Points(NamedTuple):
     """The first and last cell of each point's interval, and what the point stands for."""
@@ -26,6 +29,17 @@ class Points(NamedTuple):
     elapsed: np.ndarray | None
     exposure: np.ndarray
     target: np.ndarray
+
+
+def _left_limits(frames: Frames, plan: Plan, intervals: Intervals) -> np.ndarray:
+    """The cell that has the values just before the end of each interval.
+
+    Two rows an instant apart mark a jump, as from `on_entry`, and the second is already past it.
+    """
+    time = frames.recording.time
+    instant = max(_INSTANT * (time[-1] - time[0]) / len(time), _JUMP * (time[-1] - time[0]))
+    is_past = plan.reads_row_before | (intervals.length < instant)
+    return np.where(is_past, intervals.start, intervals.end)
 
 
 def _trapezoid(frames: Frames, plan: Plan, intervals: Intervals) -> Points:
@@ -43,7 +57,7 @@ def _trapezoid(frames: Frames, plan: Plan, intervals: Intervals) -> Points:
     return Points(
         np.concatenate([start, start[own]]),
         np.concatenate([end, end[own]]),
-        np.concatenate([start, end[own]]),
+        np.concatenate([start, _left_limits(frames, plan, intervals)[own]]),
         None,
         np.concatenate([weight, length[own] / 2]),
         np.concatenate([np.full_like(target, UNKNOWN), target[own]]),
@@ -67,7 +81,8 @@ def _with_clocks(frames: Frames, plan: Plan, intervals: Intervals) -> Points:
     # A switch sees the left limit: one at the very edge of a tile in dwell ends the tile before.
     elapsed = np.concatenate([elapsed, length[switched] * (1 - 1e-13)])
     index, weight = np.concatenate([index, switched]), np.r_[weight, np.zeros(len(switched))]
-    cell = np.where(elapsed < length[index] / 2, start[index], end[index])
+    last = _left_limits(frames, plan, intervals)
+    cell = np.where(elapsed < length[index] / 2, start[index], last[index])
     return Points(start[index], end[index], cell, elapsed, weight, targets)
 
 

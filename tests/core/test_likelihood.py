@@ -64,6 +64,17 @@ def test_exact_times_see_the_neighbours_states_just_before_a_switch():
     assert jb.log_likelihood(model, tracks) == pytest.approx(p + q, abs=1e-12)
 
 
+@pytest.mark.parametrize("clock", [jb.Intercept(0.0), jb.Linear("dwell", coef=0.0)])
+def test_a_switch_reads_the_value_from_before_on_entry(clock):
+    model = jb.Model(
+        {("a", "b"): jb.Linear("x", coef=0.8) + clock}, on_entry={"b": lambda me, key: {"x": -3.0}}
+    )
+    tracks = jb.simulate(model, {"state": "a", "x": 0.5}, duration=100, dt=10, key=0)
+    [wait] = tracks.events().time
+    for seen in (tracks, tracks.select(end=20)):
+        assert jb.log_likelihood(model, seen) == pytest.approx(0.4 - wait * np.exp(0.4))
+
+
 @pytest.mark.parametrize("shape", [0.4, 1.0, 2.5])
 def test_a_weibull_rate_is_integrated_over_a_whole_bout(shape):
     log_dwell = jb.Covariate("log dwell", lambda me: jnp.log(me.dwell))

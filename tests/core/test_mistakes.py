@@ -102,3 +102,10 @@ def test_transitions_that_slow_frames_invent_are_named():
     frames = jb.simulate(cycle, {"state": "a"}, duration=2000, dt=0.1, key=0, exact_times=False)
     with pytest.warns(jb.JaxbehavWarning, match="^a → c, b → a, c → b: seen about as often"):
         jb.fit(jb.Model(jb.Intercept()), frames)
+
+
+@pytest.mark.parametrize("transitions", [("a", "b"), [("a", "b")]])
+def test_a_contrast_of_transitions_takes_two(transitions):
+    fit = jb.fit(jb.Model(jb.Intercept()), random_frames(0, 400))
+    with pytest.raises(jb.InputError, match="so it takes two"):
+        fit.contrast(transitions=transitions)

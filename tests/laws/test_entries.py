@@ -48,6 +48,24 @@ def test_seen_draws_give_the_regression_of_statsmodels(unit):
     assert terms.iloc[0] < 1e-10 and terms["turn.mean"] > 0.01
 
 
+@pytest.mark.parametrize("clocks", [0, 1])
+def test_with_exact_times_a_draw_is_still_the_first_row_of_its_bout(clocks):
+    tracks, x, _, turn = kicks(0.4)
+    tracks = tracks.replace(exact_times=True)
+    glides = tracks.bouts().query("state == 'glide'").duration.to_numpy()[: len(x)]
+    term = jb.Linear("x") + jb.Linear("dwell") if clocks else jb.Linear("x")
+    other = sm.OLS(turn, sm.add_constant(np.c_[x, glides][:, : 1 + clocks])).fit()
+    found = jb.fit(kicking(turn=Normal(mean=term)), tracks, penalty=None).parameters()
+    np.testing.assert_allclose(found.estimate, [*other.params, other.resid.std()], atol=1e-3)
+
+
+def test_a_draw_can_follow_the_value_that_it_replaces():
+    true = kicking(x=Normal(mean=jb.Linear("x", coef=-0.5), sd=1.0))
+    tracks = jb.simulate(true, {"state": "glide", "x": 0}, duration=2000, dt=1, key=0)
+    found = jb.fit(true, tracks).parameters().set_index("name")
+    assert abs(found.estimate["x.mean.x"] + 0.5) < 3.5 * found.std_error["x.mean.x"] < 0.15
+
+
 def test_entries_are_tabulated_plotted_saved_and_simulated(tmp_path):
     fit = jb.fit(kicking(turn=Normal(mean=jb.Spline("x"))), kicks(0.4)[0])
     jb.save(tmp_path / "fit.jaxbehav", fit)

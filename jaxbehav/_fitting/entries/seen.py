@@ -1,5 +1,6 @@
 """Draws that the tracks show: a variable's value in the first row of a bout."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -163,7 +164,8 @@ def _cutting_ahead(
     )
     names = names_for([with_all_terms(model) for model in models], ahead)
     flats = [as_rates(model, _terms(model, *drawn)) for model in models]
-    return Cutting(ahead, plan_cutting(flats, ahead, options.max_gap, _add_reads, names), tagger)
+    plan = plan_cutting(flats, ahead, options.max_gap, _add_reads, names)
+    return Cutting(ahead, dataclasses.replace(plan, reads_row_before=True), tagger)
 
 
 def _started(model: Model, drawn: tuple[str, str], values: np.ndarray) -> tuple[Seen, Model]:
