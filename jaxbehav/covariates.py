@@ -55,6 +55,10 @@ def wall_distance(arena: Arena, *, signed: bool = False, name: str = "wall_dista
 
     With `signed`, it is positive when that wall is on the animal's right, as when it swims
     anticlockwise round a tank.
+
+    Examples:
+        >>> tank = jb.Circle(center=(0, 0), radius=25)
+        >>> term = jb.Tiles(jb.covariates.wall_distance(tank, signed=True), [-25, -5, 0, 5, 25])
     """
     if not isinstance(arena, Arena):
         raise InputError(f"wall_distance takes a Circle, Rectangle, Polygon or Ring: {arena!r}.")
@@ -70,7 +74,12 @@ class _WallBearing(eqx.Module):
 
 
 def wall_bearing(arena: Arena, *, name: str = "wall_bearing") -> Covariate:
-    """The direction in which the animal sees the nearest wall, from -π to π. Zero is ahead."""
+    """The direction in which the animal sees the nearest wall, from -π to π. Zero is ahead.
+
+    Examples:
+        >>> tank = jb.Circle(center=(0, 0), radius=25)
+        >>> term = jb.Spline(jb.covariates.wall_bearing(tank), period=6.2832)
+    """
     if not isinstance(arena, Arena):
         raise InputError(f"wall_bearing takes a Circle, Rectangle, Polygon or Ring: {arena!r}.")
     return Covariate(name, _WallBearing(arena))
@@ -92,6 +101,9 @@ def neighbor_distance(
     """The distance to a neighbour.
 
     With `signed`, it is negative when the neighbour heads to the right of the animal's heading.
+
+    Examples:
+        >>> term = jb.Spline(jb.covariates.neighbor_distance(cutoff=20))
     """
     return PairCovariate(name, _NeighborDistance(signed), cutoff=cutoff)
 
@@ -104,7 +116,11 @@ class _RelativeHeading(eqx.Module):
 def relative_heading(
     *, cutoff: float | None = None, name: str = "relative_heading"
 ) -> PairCovariate:
-    """A neighbour's heading minus the animal's own, from -π to π."""
+    """A neighbour's heading minus the animal's own, from -π to π.
+
+    Examples:
+        >>> term = jb.Spline(jb.covariates.relative_heading(), period=6.2832)
+    """
     return PairCovariate(name, _RelativeHeading(), cutoff=cutoff)
 
 
@@ -127,7 +143,11 @@ class _Bearing(eqx.Module):
 
 
 def bearing(*, cutoff: float | None = None, name: str = "bearing") -> PairCovariate:
-    """The direction in which the animal sees a neighbour, from -π to π. Zero is straight ahead."""
+    """The direction in which the animal sees a neighbour, from -π to π. Zero is straight ahead.
+
+    Examples:
+        >>> term = jb.Spline(jb.covariates.bearing(), period=6.2832)
+    """
     return PairCovariate(name, _Bearing(), cutoff=cutoff)
 
 
@@ -137,7 +157,11 @@ class _NeighborSpeed(eqx.Module):
 
 
 def neighbor_speed(*, cutoff: float | None = None, name: str = "neighbor_speed") -> PairCovariate:
-    """A neighbour's variable `speed`."""
+    """A neighbour's variable `speed`.
+
+    Examples:
+        >>> term = jb.Linear(jb.covariates.neighbor_speed(cutoff=20))
+    """
     return PairCovariate(name, _NeighborSpeed(), cutoff=cutoff)
 
 
@@ -162,7 +186,12 @@ class _NeighborOffset(eqx.Module):
 def neighbor_offset(
     direction: str, *, cutoff: float | None = None, name: str | None = None
 ) -> PairCovariate:
-    """How far "ahead" or to the "left" a neighbour is. It is named neighbor_DIRECTION."""
+    """How far "ahead" or to the "left" a neighbour is. It is named neighbor_DIRECTION.
+
+    Examples:
+        >>> jb.covariates.neighbor_offset("left").name
+        'neighbor_left'
+    """
     fn = _NeighborOffset(_direction(direction))
     return PairCovariate(name or f"neighbor_{direction}", fn, cutoff=cutoff)
 
@@ -178,7 +207,12 @@ class _NeighborVelocity(eqx.Module):
 def neighbor_velocity(
     direction: str, *, cutoff: float | None = None, name: str | None = None
 ) -> PairCovariate:
-    """How fast a neighbour moves "ahead" or to the "left". It is named neighbor_speed_DIRECTION."""
+    """How fast a neighbour moves "ahead" or to the "left". It is named neighbor_speed_DIRECTION.
+
+    Examples:
+        >>> jb.covariates.neighbor_velocity("ahead").name
+        'neighbor_speed_ahead'
+    """
     fn = _NeighborVelocity(_direction(direction))
     return PairCovariate(name or f"neighbor_speed_{direction}", fn, cutoff=cutoff)
 
@@ -191,7 +225,11 @@ class _Nearest(eqx.Module):
 
 
 def nearest(covariate: PairCovariate, *, name: str = "nearest") -> Covariate:
-    """A pair covariate's value for the nearest neighbour alone. It is missing if there is none."""
+    """A pair covariate's value for the nearest neighbour alone. It is missing if there is none.
+
+    Examples:
+        >>> term = jb.Spline(jb.covariates.nearest(jb.covariates.neighbor_distance()))
+    """
     if not isinstance(covariate, PairCovariate):
         raise InputError(f"nearest takes a pair covariate, such as bearing(), not {covariate!r}.")
     return Covariate(name, _Nearest(covariate))
@@ -208,7 +246,11 @@ class _NeighborsInState(eqx.Module):
 def neighbors_in_state(
     state: str, *, cutoff: float | None = None, name: str = "neighbors_in_state"
 ) -> Covariate:
-    """The number of neighbours in a state, within `cutoff` if that is given."""
+    """The number of neighbours in a state, within `cutoff` if that is given.
+
+    Examples:
+        >>> term = jb.Linear(jb.covariates.neighbors_in_state("groom"))
+    """
     cutoff = None if cutoff is None else require_positive("cutoff", cutoff)
     return Covariate(name, _NeighborsInState(str(state), cutoff))
 
@@ -220,6 +262,9 @@ def memory(
 
     It starts at 0 with each recording, and the past fades as exp(-t / timescale). If it is
     `trainable`, `fit` estimates the timescale, starting from this one.
+
+    Examples:
+        >>> term = jb.Linear(jb.covariates.memory("groom", timescale=30))
     """
     fn = Memory(str(state), as_positive("timescale", timescale))
     return Covariate(name, fn, trainable=trainable)
@@ -233,7 +278,11 @@ def neighbor_memory(
     name: str = "neighbor_memory",
     trainable: bool = False,
 ) -> PairCovariate:
-    """A neighbour's `memory` of a state."""
+    """A neighbour's `memory` of a state.
+
+    Examples:
+        >>> term = jb.Linear(jb.covariates.neighbor_memory("groom", timescale=30))
+    """
     fn = Memory(str(state), as_positive("timescale", timescale))
     return PairCovariate(name, fn, cutoff=cutoff, trainable=trainable)
 
@@ -249,5 +298,8 @@ def previous(variable: str, *, name: str | None = None) -> Covariate:
     """A variable's last value before this row, for autoregression. It is named previous_VARIABLE.
 
     It is missing at the first row, and after a gap of over 1.5 times the variable's usual one.
+
+    Examples:
+        >>> speed = jb.distributions.Normal(mean=jb.Linear(jb.covariates.previous("speed")))
     """
     return Covariate(name or f"previous_{variable}", _Previous(str(variable)))

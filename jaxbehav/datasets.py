@@ -78,7 +78,12 @@ _DATASETS = {
 
 
 def files(name: str) -> list[Path]:
-    """The raw files of "tetra_pair", "zebrafish" or "grooming_ants"."""
+    """The raw files of "tetra_pair", "zebrafish" or "grooming_ants".
+
+    Examples:
+        >>> [path.name for path in jb.datasets.files("tetra_pair")]
+        ['raw_positions_02P1903.dat']
+    """
     if name not in _DATASETS:
         raise InputError(unknown("data set", name, _DATASETS))
     dataset, folder = _DATASETS[name], os.environ.get("JAXBEHAV_DATA")
@@ -125,6 +130,10 @@ def tetra_pair() -> Tracks:
     The tank's centre is near (1001, 566). Its radius of 480 px and the 25 frames a second are
     taken from sibling recordings, and y presumably points down. From Calovi et al. 2018 and
     Papaspyros et al., in epfl-mobots/preddl_2023, which states no licence.
+
+    Examples:
+        >>> tetras = jb.datasets.tetra_pair()
+        >>> in_cm = tetras.calibrate(center=(1001, 566), scale=25 / 480, flip_y=True)
     """
     tracks = read_tracks(files("tetra_pair"), format="xy", fps=25)
     return _credited(tracks.replace(length_unit="px", y_up=False), "tetra_pair")
@@ -135,6 +144,10 @@ def zebrafish(*, fps: float | None = None) -> Tracks:
 
     No frame rate is stated, so times are frames unless `fps` is given. From Sridhar et al., in
     vivekhsridhar/tracktor, under the MIT licence.
+
+    Examples:
+        >>> len(jb.datasets.zebrafish(fps=30).recordings[0].animals)
+        5
     """
     return _credited(read_tracks(files("zebrafish"), fps=fps), "zebrafish")
 
@@ -146,6 +159,10 @@ def grooming_ants() -> Tracks:
     "nestmate" for an untreated ant, and "high", "low" or "control" for a treated one. Annotated by
     Casillas-Pérez, Boďová, Grasse, Tkačik and Cremer, in bodova/collective_care, under the MIT
     licence.
+
+    Examples:
+        >>> len(jb.datasets.grooming_ants().recordings)
+        6
     """
     parts = [pd.read_csv(path, header=None) for path in files("grooming_ants")]
     table = pd.concat(parts, ignore_index=True)

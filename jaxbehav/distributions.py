@@ -56,7 +56,12 @@ def _resolution(values: np.ndarray) -> float:
 
 
 class Normal(Distribution):
-    """A normal distribution. The links are the identity for `mean`, and the log for `sd`."""
+    """A normal distribution. The links are the identity for `mean`, and the log for `sd`.
+
+    Examples:
+        >>> emissions = {"depth": jb.distributions.Normal()}
+        >>> model = jb.Model(jb.Intercept(), states=2, emissions=emissions)
+    """
 
     mean: Parameter = None
     sd: Parameter = None
@@ -82,7 +87,12 @@ class Normal(Distribution):
 
 
 class StudentT(Distribution):
-    """Student's t, for outliers. `sd` is its scale. `sd` and `df` have log links."""
+    """Student's t, for outliers. `sd` is its scale. `sd` and `df` have log links.
+
+    Examples:
+        >>> emissions = {"depth": jb.distributions.StudentT()}
+        >>> model = jb.Model(jb.Intercept(), states=2, emissions=emissions)
+    """
 
     mean: Parameter = None
     sd: Parameter = None
@@ -154,6 +164,10 @@ class Gamma(_Positive):
     """A gamma distribution, for steps and speeds. `mean` and `sd` have log links.
 
     `zero` is the chance of exactly 0, with a logit link. It is 0 if left out and no value is 0.
+
+    Examples:
+        >>> own_steps = jb.distributions.Gamma(mean=jb.Random("animal"))
+        >>> model = jb.Model(jb.Intercept(), states=2, emissions={"step": own_steps})
     """
 
     mean: Parameter = None
@@ -190,6 +204,10 @@ class LogNormal(_Positive):
     """Values whose logarithm is normal. `mean` and `sd` are those of the logarithm.
 
     `zero` is as in `Gamma`.
+
+    Examples:
+        >>> emissions = {"speed": jb.distributions.LogNormal()}
+        >>> model = jb.Model(jb.Intercept(), states=["freeze", "move"], emissions=emissions)
     """
 
     mean: Parameter = None
@@ -223,7 +241,12 @@ class LogNormal(_Positive):
 
 
 class VonMises(Distribution):
-    """The von Mises distribution of an angle in radians. `concentration` has a log link."""
+    """The von Mises distribution of an angle in radians. `concentration` has a log link.
+
+    Examples:
+        >>> emissions = {"step": jb.distributions.Gamma(), "turn": jb.distributions.VonMises()}
+        >>> model = jb.Model(jb.Intercept(), states=2, emissions=emissions)
+    """
 
     mean: Parameter = None
     concentration: Parameter = None
@@ -280,7 +303,12 @@ class VonMises(Distribution):
 
 
 class Poisson(Distribution):
-    """A count in each row. `mean` has a log link."""
+    """A count in each row. `mean` has a log link.
+
+    Examples:
+        >>> emissions = {"calls": jb.distributions.Poisson()}
+        >>> model = jb.Model(jb.Intercept(), states=2, emissions=emissions)
+    """
 
     mean: Parameter = None
     links = {"mean": "log"}
@@ -311,6 +339,10 @@ class Categorical(Distribution):
         chances: A dict from each level to its chance, or a list in the order of the data's levels.
             A level that is left out, or has the chance 0, stays impossible in `fit`. A term is
             the log of a level's weight, and the weights are scaled to sum to one.
+
+    Examples:
+        >>> labels_that_may_be_wrong = {"state": jb.distributions.Categorical()}
+        >>> model = jb.Model(jb.Intercept(), states=2, emissions=labels_that_may_be_wrong)
     """
 
     levels: tuple[str, ...] | None = eqx.field(static=True)

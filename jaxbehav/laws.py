@@ -34,7 +34,11 @@ def _forward(me: Animal) -> dict[str, Array]:
 
 
 class Coast(eqx.Module):
-    """A straight glide: d speed/dt = -friction speed."""
+    """A straight glide: d speed/dt = -friction speed.
+
+    Examples:
+        >>> motion = {"passive": jb.laws.Coast(friction=2.0)}
+    """
 
     friction: Any
 
@@ -61,6 +65,10 @@ class Burst(eqx.Module):
             place of the five numbers, and carries it in the variables `burst_k0` and so on.
         entry_speeds: The speed at which each of the draws began, in rising order. If given, a
             burst draws among the tenth of the rows that began nearest to the fish's own speed.
+
+    Examples:
+        >>> jb.laws.Burst(turn=0.5)
+        Burst(k0=40, k1=8, k2=0.4, turn=0.5, turn_rate=15)
     """
 
     k0: Any
@@ -146,7 +154,11 @@ def burst_and_coast(
     turn: float = 0.7,
     turn_rate: float = 15.0,
 ) -> dict[str, Any]:
-    """Laws for the states of `label_bursts`: a `Coast`, and a `Burst` by `turn` to each side."""
+    """Laws for the states of `label_bursts`: a `Coast`, and a `Burst` by `turn` to each side.
+
+    Examples:
+        >>> slippery = jb.examples.fish().with_motion(jb.laws.burst_and_coast(friction=1.0))
+    """
     turn = _number("turn", turn, 0)
     return {
         "passive": Coast(friction),

@@ -56,6 +56,9 @@ class Tumble:
         state: The name of the state.
         variable: The name of the angle, which is in radians.
         reversal_rate_se, angular_speed_se: Standard errors, from `fit_tumble`.
+
+    Examples:
+        >>> tumble = jb.Tumble(reversal_rate=2.0, angular_speed=1.0)
     """
 
     reversal_rate: float
@@ -76,7 +79,11 @@ class Tumble:
     def density(
         self, times: float | Sequence[float] | np.ndarray, *, entry: float = 0.0, cells: int = 2000
     ) -> pd.DataFrame:
-        """The angle's density at these times after an entry at `entry`, as from `jb.density`."""
+        """The angle's density at these times after an entry at `entry`, as from `jb.density`.
+
+        Examples:
+            >>> table = tumble.density([0.5, 1.0], cells=200)
+        """
         start = {"state": {"left": 0.5, "right": 0.5}, self.variable: entry}
         model = self._turning("left", "right")
         return density(
@@ -89,6 +96,9 @@ class Tumble:
         The rows inside a tumble are then points of an integral, not a path. Other variables that
         are missing there are interpolated from entry to exit. The density is exact if the end of
         a tumble does not depend on the angle; a dependence is understated, with a warning.
+
+        Examples:
+            >>> for_fit = tumble.spread(cells)  # `cells` are from the example of `simulate`
         """
         found = _checked_bouts(tracks, self.state, self.variable)
         recordings = spread(tracks, found, self.variable, self.reversal_rate, self.angular_speed)
@@ -104,7 +114,13 @@ class Tumble:
         key: KeyLike,
         **options: Any,
     ) -> Tracks:
-        """`jb.simulate` for a model that has this tumble as a state, and laws for its others."""
+        """`jb.simulate` for a model that has this tumble as a state, and laws for its others.
+
+        Examples:
+            >>> rates = {("run", "tumble"): jb.Intercept(0.0), ("tumble", "run"): jb.Intercept(0.0)}
+            >>> model, start = jb.Model(rates), {"state": "run", "heading": 0}
+            >>> cells = jb.Tumble(2.0, 1.0).simulate(model, start, duration=5000, dt=1, key=0)
+        """
         sides, runs = (f"{self.state} (left)", f"{self.state} (right)"), require_count("runs", runs)
         with jax.enable_x64(True):
             hidden.require_openable(prepare(model, start, runs, as_key(key))[0], self.state)
@@ -133,6 +149,13 @@ def fit_tumble(tracks: Tracks, *, state: str = "tumble", variable: str = "headin
 
     Nothing inside a tumble is read. The angles are in radians, and may be wrapped and noisy. The
     end of a tumble is taken not to depend on the angle.
+
+    Examples:
+        >>> rates = {("run", "tumble"): jb.Intercept(0.0), ("tumble", "run"): jb.Intercept(0.0)}
+        >>> model, start = jb.Model(rates), {"state": "run", "heading": 0}
+        >>> cells = jb.Tumble(2.0, 1.0).simulate(model, start, duration=5000, dt=1, key=0)
+        >>> jb.fit_tumble(cells)
+        Tumble(reversal_rate=2.052 ± 0.082, angular_speed=1.0032 ± 0.0047)
     """
     found = _checked_bouts(tracks, state, variable)
     bouts = Bouts(*(np.concatenate(column) for column in zip(*found, strict=True)))

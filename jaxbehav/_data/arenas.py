@@ -54,7 +54,11 @@ def _circle(center: Point, radius: float) -> np.ndarray:
 
 
 class Circle(Arena):
-    """A round arena."""
+    """A round arena.
+
+    Examples:
+        >>> tank = jb.Circle(center=(0, 0), radius=25)
+    """
 
     center: Point = eqx.field(static=True)
     radius: float = eqx.field(static=True)
@@ -72,7 +76,11 @@ class Circle(Arena):
 
 
 class Ring(Arena):
-    """The corridor between two circles."""
+    """The corridor between two circles.
+
+    Examples:
+        >>> corridor = jb.Ring(center=(0, 0), inner_radius=25, outer_radius=35)
+    """
 
     center: Point = eqx.field(static=True)
     inner_radius: float = eqx.field(static=True)
@@ -118,7 +126,11 @@ def _polygon_wall(corners: np.ndarray, x: ArrayLike, y: ArrayLike) -> Wall:
 
 
 class Polygon(Arena):
-    """An arena with straight walls through `vertices`, in either direction. It may be concave."""
+    """An arena with straight walls through `vertices`, in either direction. It may be concave.
+
+    Examples:
+        >>> triangle = jb.Polygon([(0, 0), (30, 0), (15, 26)])
+    """
 
     vertices: tuple[Point, ...] = eqx.field(static=True)
 
@@ -139,7 +151,11 @@ class Polygon(Arena):
 
 
 class Rectangle(Arena):
-    """An arena with walls along the axes: `x` and `y` are each (low, high)."""
+    """An arena with walls along the axes: `x` and `y` are each (low, high).
+
+    Examples:
+        >>> box = jb.Rectangle(x=(0, 40), y=(0, 30))
+    """
 
     x: Point = eqx.field(static=True)
     y: Point = eqx.field(static=True)

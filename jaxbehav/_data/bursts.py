@@ -35,6 +35,12 @@ def label_bursts(
             or five times its noise if that is more, over all the recordings together.
         min_duration: The least duration of a burst.
         max_gap: The longest step that is not a hole. The default is ten usual steps.
+
+    Examples:
+        >>> pair = {"state": "passive", "x": [-3, 3], "y": 0, "speed": 5, "heading": [1, 2]}
+        >>> fish = jb.simulate(jb.examples.fish(), pair, duration=60, dt=0.04, key=0)
+        >>> jb.label_bursts(jb.kinematics(fish.thin(0.04))).states
+        ('passive', 'left', 'right')
     """
     tracks._require("speed", "heading", purpose="label_bursts")
     for name, value in dict(min_gain=min_gain, max_gap=max_gap).items():

@@ -33,6 +33,11 @@ def fill_gaps(tracks: Tracks, max_duration: float) -> Tracks:
 
     `max_duration` is in the tracks' unit of time: three missing frames at 25 fps last 0.12 s. A
     longer gap is left whole, and nothing is extrapolated. Call it before `kinematics`.
+
+    Examples:
+        >>> tracks = jb.Tracks.from_arrays([0, 1, 2], x=[0, float("nan"), 4], y=[0, 0, 0])
+        >>> jb.fill_gaps(tracks, max_duration=2).to_dataframe().x.tolist()
+        [0.0, 2.0, 4.0]
     """
     max_duration, axes = require_positive("max_duration", max_duration), _axes(tracks, "fill_gaps")
     recordings, count = [], 0
@@ -75,6 +80,11 @@ def flag_jumps(tracks: Tracks, *, max_speed: float | None = None, mask: bool = F
         max_speed: The highest possible speed, in the tracks' units. By default a jump is a step
             over three times as fast as those around it, and twice the recording's 95th percentile.
         mask: Make the position missing at each jump, so that no fit uses the step.
+
+    Examples:
+        >>> tracks = jb.Tracks.from_arrays(range(4), x=[0, 1, 50, 51], y=[0, 0, 0, 0])
+        >>> jb.flag_jumps(tracks, max_speed=10).to_dataframe().jump.tolist()
+        [0.0, 0.0, 1.0, 0.0]
     """
     axes = _axes(tracks, "flag_jumps")
     given = None if max_speed is None else require_positive("max_speed", max_speed)

@@ -42,6 +42,11 @@ def kinematics(
             three times as fast as those around it, and twice the recording's 95th percentile.
             `float("inf")` trusts every step.
         max_gap: The longest step that is not a hole. The default is ten usual steps.
+
+    Examples:
+        >>> tracks = jb.Tracks.from_arrays(range(5), x=[0, 3, 6, 9, 12], y=[0, 4, 8, 12, 16])
+        >>> jb.kinematics(tracks).to_dataframe().speed.round(2).tolist()
+        [5.0, 5.0, 5.0, 5.0, 5.0]
     """
     tracks._require("x", "y", purpose="kinematics")
     axes = [name for name in ("x", "y", "z") if name in tracks.variables]

@@ -36,6 +36,18 @@ def attach_labels(
         offset: What to add to the times of the labels to get those of the tracks.
         animals: The name in the tracks of each labelled animal, if it differs. None leaves it out.
         recordings: The same for recordings.
+
+    Examples:
+        >>> import pandas as pd
+        >>> tracks = jb.Tracks.from_arrays([0, 1, 2], x=[0, 2, 4], time_unit="s")
+        >>> bouts = pd.DataFrame({"behavior": ["groom"], "start": [0.5], "end": [1.0]})
+        >>> labelled = jb.attach_labels(tracks, jb.read_labels(bouts, end=2))
+        >>> labelled.to_dataframe()[["time", "state", "x"]]
+           time  state    x
+        0   0.0  other  0.0
+        1   0.5  groom  1.0
+        2   1.0  other  2.0
+        3   2.0  other  4.0
     """
     for name, value in (("tracks", tracks), ("labels", labels)):
         if not isinstance(value, Tracks):

@@ -113,10 +113,14 @@ def steps(tracks: Tracks, interval: float | None = None) -> Tracks:
             animal moves farther than the tracker's jitter. Steps do not overlap, so the rows
             within one stay, but have no step of their own.
 
-    Example:
-        ```python
-        tracks = jb.steps(jb.read_tracks("mouse.csv", fps=30), interval=0.5)
-        ```
+    Examples:
+        >>> tracks = jb.Tracks.from_arrays(range(4), x=[0, 2, 2, 1], y=[0, 0, 3, 3])
+        >>> jb.steps(tracks).to_dataframe()[["step", "turn"]].round(2)
+           step  turn
+        0   2.0   NaN
+        1   3.0  1.57
+        2   1.0  1.57
+        3   NaN   NaN
     """
     if not isinstance(tracks, Tracks):
         raise InputError(f"steps takes Tracks, not a {type(tracks).__name__}.")

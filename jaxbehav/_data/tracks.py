@@ -32,6 +32,14 @@ class Tracks:
         same_animals: Whether one label in several recordings is one animal, for `Random`,
             `cluster=` and `compare`. None if it was never stated: they then count as different
             animals, with a warning. Set it with `replace`.
+
+    Examples:
+        >>> states = ["rest", "rest", "walk", "walk", "rest"]
+        >>> tracks = jb.Tracks.from_arrays(range(5), states, x=[0, 0, 1, 3, 3], y=[2] * 5)
+        >>> tracks
+        Tracks: 1 recording(s) of 1 animal(s), 5 rows, 4 time units, camera frames
+          states: 'rest', 'walk'
+          variables: 'x', 'y'
     """
 
     recordings: Sequence[Recording]
@@ -68,6 +76,12 @@ class Tracks:
 
         The animal, state and recording columns are optional. Every other column is a variable.
         With `exact_times`, a switch happened at the time of the row that first shows it.
+
+        Examples:
+            >>> import pandas as pd
+            >>> table = pd.DataFrame({"t": [0, 1], "state": ["rest", "walk"], "light": [0.2, 0.9]})
+            >>> jb.Tracks.from_dataframe(table, time="t").variables
+            ('light',)
         """
         fields = long_table.split_table(df, time, animal, state, recording)
         fields["time_unit"] = fields["time_unit"] or time_unit
@@ -87,7 +101,11 @@ class Tracks:
         y_up: bool | None = None,
         **variables: ArrayLike,
     ) -> "Tracks":
-        """One recording from arrays of rows × animals, or of rows alone for one animal."""
+        """One recording from arrays of rows × animals, or of rows alone for one animal.
+
+        Examples:
+            >>> pair = jb.Tracks.from_arrays([0.0, 0.5], x=[[0, 5], [1, 6]], animals=["a", "b"])
+        """
         fields = edits.stack_arrays(time, state, animals, str(recording), variables)
         return cls(
             **fields,
@@ -99,17 +117,37 @@ class Tracks:
 
     @classmethod
     def concat(cls, parts: Iterable["Tracks"]) -> "Tracks":
-        """Several sets of recordings as one. States are matched by name; units must agree."""
+        """Several sets of recordings as one. States are matched by name; units must agree.
+
+        Examples:
+            >>> other = jb.Tracks.from_arrays(range(2), states[:2], x=[0, 1], y=[0, 0], recording="b")
+            >>> len(jb.Tracks.concat([tracks, other]).recordings)
+            2
+        """
         return cls(**edits.join(list(parts)))
 
     def to_dataframe(self) -> pd.DataFrame:
-        """The long table: recording, time, animal, state and the variables."""
+        """The long table: recording, time, animal, state and the variables.
+
+        Examples:
+            >>> tracks.to_dataframe().head(2)
+              recording  time animal state    x    y
+            0         0   0.0      0  rest  0.0  2.0
+            1         0   1.0      0  rest  0.0  2.0
+        """
         return tables.stacked(
             tables.row_columns(recording, self.states, self.levels) for recording in self.recordings
         )
 
     def events(self, *, max_gap: float | None = None) -> pd.DataFrame:
-        """The switches: recording, time, animal, source, target. None spans a hole."""
+        """The switches: recording, time, animal, source, target. None spans a hole.
+
+        Examples:
+            >>> tracks.events()[["time", "source", "target"]]
+               time source target
+            0   2.0   rest   walk
+            1   4.0   walk   rest
+        """
         return tables.stacked(
             tables.event_columns(recording, self.states, self.exact_times, max_gap)
             for recording in self.recordings
@@ -119,6 +157,13 @@ class Tracks:
         """The stays in one state: recording, animal, state, start, end, duration, complete.
 
         A bout is complete if both the switch into it and the switch out of it were seen.
+
+        Examples:
+            >>> tracks.bouts()[["state", "start", "duration", "complete"]]
+              state  start  duration  complete
+            0  rest    0.0       2.0     False
+            1  walk    2.0       2.0      True
+            2  rest    4.0       0.0     False
         """
         return tables.stacked(
             tables.bout_columns(recording, self.states, self.exact_times, max_gap)
@@ -138,6 +183,12 @@ class Tracks:
         `flip_y=True` turns image coordinates into ones where y points up, which left, right and
         all signed covariates assume. `length_unit` names the new unit. Keypoints and what
         `kinematics` and `steps` added are converted too, but variables of your own are not.
+
+        Examples:
+            >>> in_cm = tracks.calibrate(center=(1, 1), scale=0.5, flip_y=True, length_unit="cm")
+            >>> in_cm.to_dataframe()[["x", "y"]].head(1)
+                 x    y
+            0 -0.5 -0.5
         """
         scale = require_positive("scale", scale)
         self._require("x", "y", purpose="calibrate")
@@ -150,7 +201,12 @@ class Tracks:
         )
 
     def assign(self, **variables: rules.Rule) -> "Tracks":
-        """Add or replace variables. Each is a function of `to_dataframe()`, or a column for it."""
+        """Add or replace variables. Each is a function of `to_dataframe()`, or a column for it.
+
+        Examples:
+            >>> tracks.assign(radius=lambda rows: (rows.x**2 + rows.y**2) ** 0.5).variables
+            ('x', 'y', 'radius')
+        """
         table = self.to_dataframe()
         tracks = self
         for name, rule in variables.items():
@@ -179,6 +235,10 @@ class Tracks:
                 state is unknown in a row where a variable that the function read is missing.
             min_duration: For all states, or a dict by state. A shorter bout takes the state of
                 the bout before it, and is unknown if lost tracking or an end cuts it short.
+
+        Examples:
+            >>> tracks.label(lambda rows: rows.x.gt(2).map({True: "far", False: "near"})).states
+            ('far', 'near')
         """
         table = self.to_dataframe()
         states, codes, notes = rules.states_from(rule, table, self.states, self.variables)
@@ -207,6 +267,10 @@ class Tracks:
         """The named recordings and animals, at the times from `start` to `end`.
 
         An animal is a label, or a (recording, label). Those left out are no longer neighbours.
+
+        Examples:
+            >>> tracks.select(start=3).to_dataframe().time.tolist()
+            [3.0, 4.0]
         """
         loaders = loaders_of(self.recordings)
         if isinstance(recordings, str):
@@ -228,12 +292,22 @@ class Tracks:
         return self.replace(recordings=chosen)
 
     def thin(self, dt: float) -> "Tracks":
-        """What a slower camera would have seen: the rows at multiples of `dt`, as frames."""
+        """What a slower camera would have seen: the rows at multiples of `dt`, as frames.
+
+        Examples:
+            >>> tracks.thin(2).to_dataframe().time.tolist()
+            [0.0, 2.0, 4.0]
+        """
         dt = require_positive("dt", dt)
         return self._map_lazily(lambda r: edits.thinned(r, dt), exact_times=False)
 
     def replace(self, **changes: Any) -> "Tracks":
-        """A copy with other attributes, such as `time_unit="s"`. No value is converted."""
+        """A copy with other attributes, such as `time_unit="s"`. No value is converted.
+
+        Examples:
+            >>> tracks.replace(time_unit="s").time_unit
+            's'
+        """
         return dataclasses.replace(self, **changes)
 
     def _map(self, change: Callable[[Recording], Recording], **changes: Any) -> "Tracks":

@@ -54,6 +54,10 @@ def subsets(**terms: Term) -> dict[str, Model]:
 
     A product holds the effects of its members alone, as a product of tiles does. So a `Linear`
     term enters as `Intercept() + term`.
+
+    Examples:
+        >>> list(jb.subsets(speed=jb.Tiles("speed", 4), depth=jb.Tiles("depth", 4)))
+        ['speed', 'depth', 'speed*depth']
     """
     if not terms:
         raise InputError("subsets needs named terms, as in subsets(speed=..., wall=...).")
@@ -253,6 +257,13 @@ def compare(
             over to new ones. Test a treatment this way.
         likelihood: As in `fit`. "gaps" integrates every split on its own, so ask for fewer.
             With "motion" the models share their laws, which are fitted once, to all the data.
+
+    Examples:
+        >>> pair = {"state": "stop", "z": [0.0, 1.0]}
+        >>> tracks = jb.simulate(jb.examples.ants(), pair, duration=2000, dt=0.1, key=0)
+        >>> models = {"line": jb.Model(jb.Linear("z")), "steps": jb.Model(jb.Tiles("z", 2))}
+        >>> jb.compare(models, tracks, splits=20, key=0).best
+        'line'
     """
     _check_options(models, penalty, test_fraction, baseline, by)
     segments = require_positive("segment", segment) if by == "segment" else by

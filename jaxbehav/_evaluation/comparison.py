@@ -15,6 +15,12 @@ class Comparison(Result):
     """The result of `compare`. Log-likelihoods are per segment, so train and test are alike.
 
     With `by=`, they are per recording or animal.
+
+    Examples:
+        >>> pair = {"state": "stop", "z": [0.0, 1.0]}
+        >>> tracks = jb.simulate(jb.examples.ants(), pair, duration=2000, dt=0.1, key=0)
+        >>> models = {"line": jb.Model(jb.Linear("z")), "steps": jb.Model(jb.Tiles("z", 2))}
+        >>> ranking = jb.compare(models, tracks, splits=20, key=0)
     """
 
     notes: tuple[str, ...]
@@ -75,6 +81,9 @@ class Comparison(Result):
 
         The columns are bits_per_event, std_error, lower, upper (95%) and p_value. Judge models by
         these, as most of test_se is common to all of them.
+
+        Examples:
+            >>> gains = ranking.differences(versus="steps")
         """
         if versus is not None and versus not in self._names:
             raise InputError(unknown("model", versus, map(str, self._names)))

@@ -75,6 +75,12 @@ def resemblance(real: Tracks, simulated: Tracks, *, arena: Arena | None = None) 
     alignment counts only while both are faster than half of `label_bursts`' default `min_gain`.
 
     The classifier sees positions alone, and the simulated ones get the real ones' tracking noise.
+
+    Examples:
+        >>> pair = {"state": "passive", "x": [-3, 3], "y": 0, "speed": 5, "heading": [1, 2]}
+        >>> fish = jb.simulate(jb.examples.fish(), pair, duration=60, dt=0.04, key=0)
+        >>> result = jb.resemblance(fish.select(end=30), fish.select(start=30))
+        >>> distances = result.table["distance"]
     """
     if not isinstance(real, Tracks) or not isinstance(simulated, Tracks):
         raise InputError("resemblance takes two Tracks: the real ones, then the simulated ones.")

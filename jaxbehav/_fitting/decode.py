@@ -21,11 +21,13 @@ def decode(model_or_fit: Model | Fit, tracks: Tracks, key: KeyLike | None = None
         key: With one, the path is drawn at random, given the data. The most probable path has too
             few short bouts, so count bouts on draws.
 
-    Example:
-        ```python
-        labelled = jb.decode(fit, tracks)
-        labelled.bouts()
-        ```
+    Examples:
+        >>> from jaxbehav.distributions import Gamma
+        >>> steps = {"step": {"rest": Gamma(mean=0.4, sd=0.3), "walk": Gamma(mean=3, sd=1.5)}}
+        >>> model = jb.Model(jb.Intercept(-2.0), emissions=steps)
+        >>> tracks = jb.Tracks.from_arrays(range(6), step=[0.2, 0.5, 2.5, 4.0, 3.1, 0.3])
+        >>> jb.decode(model, tracks).to_dataframe().state.tolist()
+        ['rest', 'rest', 'walk', 'walk', 'walk', 'rest']
     """
     is_fit = isinstance(model_or_fit, Fit)
     model, max_gap = (model_or_fit.model, model_or_fit.max_gap) if is_fit else (model_or_fit, None)

@@ -259,6 +259,15 @@ def fit(
         precision: "float32" works on each row in float32, and still sums in float64.
         optimizer: An optax optimiser to run on minibatches, in place of L-BFGS.
         distributed: Pool the tracks that the processes of `jax.distributed` each hold.
+
+    Examples:
+        >>> pair = {"state": "stop", "z": [0.0, 1.0]}
+        >>> tracks = jb.simulate(jb.examples.ants(), pair, duration=2000, dt=0.1, key=0)
+        >>> fit = jb.fit(jb.Model(jb.Linear("z")), tracks)
+        >>> fit.rates({"z": 0}).query("source == 'stop'").round(2)
+           z source target  rate  lower  upper
+        0  0   stop     up  0.48   0.44   0.52
+        1  0   stop   down  0.46   0.42   0.50
     """
     options = Options(penalty, likelihood, cluster, max_gap, precision, optimizer, distributed)
     check_options(options)

@@ -47,6 +47,11 @@ class Fit(Result):
         notes: Whatever was dropped or needs care. Each was also given as a warning.
         length_unit: That of the tracks.
         likelihood, max_gap: As they were given to `fit`.
+
+    Examples:
+        >>> pair = {"state": "stop", "z": [0.0, 1.0]}
+        >>> tracks = jb.simulate(jb.examples.ants(), pair, duration=2000, dt=0.1, key=0)
+        >>> fit = jb.fit(jb.Model(jb.Linear("z")), tracks)
     """
 
     model: Model
@@ -132,6 +137,12 @@ class Fit(Result):
 
         A reference tile or level has estimate and error 0. A tile without switches has an infinite
         error, and one that the data say nothing of has NaN. A `Shared` transition has no rows.
+
+        Examples:
+            >>> fit.coefficients().query("source == 'up' and target == 'stop'").round(2)
+              source target       term  index  estimate  std_error
+            4     up   stop  intercept      0     -1.25       0.05
+            5     up   stop          z      0      0.68       0.04
         """
         self._require_rates()
         tables = []
@@ -154,6 +165,9 @@ class Fit(Result):
         A name is like "step.mean", "initial", "friction", "x.tracking_noise" or, of a trainable
         covariate, "memory.timescale". A parameter that is a term has a row for each coefficient,
         like "step.mean.intercept", on the scale of its link. One that was held fixed has none.
+
+        Examples:
+            >>> table = hops.parameters()  # `hops` is the fit in the example of `entries`
         """
         if self._parameters is None:
             return pd.DataFrame(columns=pd.Index(PARAMETER_COLUMNS))
@@ -164,13 +178,28 @@ class Fit(Result):
 
         Each parameter of the distributions in `on_entry` gets rows, with a name like
         "burst_turn.mean", on its own scale. `at` is as in `rates`.
+
+        Examples:
+            >>> from jaxbehav.distributions import Normal
+            >>> rates = {("rest", "hop"): jb.Intercept(0.0), ("hop", "rest"): jb.Intercept(0.0)}
+            >>> draws = {"hop": {"x": Normal(mean=jb.Linear("x", coef=-0.5), sd=1.0)}}
+            >>> model, start = jb.Model(rates, on_entry=draws), {"state": "rest", "x": 0}
+            >>> hops = jb.fit(model, jb.simulate(model, start, duration=2000, dt=1, key=0))
+            >>> hops.entries({"x": 1}).round(1)
+               x state    name  estimate  lower  upper
+            0  1   hop  x.mean      -0.5   -0.6   -0.5
+            1  1   hop    x.sd       1.0    1.0    1.1
         """
         if not (tables := list(entries_at(self, as_table(at)))):
             raise InputError("No distribution in this model's on_entry was fitted.")
         return pd.concat(tables, ignore_index=True)
 
     def entry_terms(self) -> pd.DataFrame:
-        """`terms` for the distributions in `on_entry`, with state and name for the transition."""
+        """`terms` for the distributions in `on_entry`, with state and name for the transition.
+
+        Examples:
+            >>> tests = hops.entry_terms()  # `hops` is the fit in the example of `entries`
+        """
         if self._draws is None:
             raise InputError("No term in this model's on_entry was fitted.")
         return self._draws.terms().rename(columns={"source": "state", "target": "name"})
@@ -180,6 +209,10 @@ class Fit(Result):
 
         Rows and columns are labelled by source, target, term and index. They are NaN for a
         coefficient whose error is not finite, with its squared error on the diagonal.
+
+        Examples:
+            >>> fit.covariance().shape
+            (12, 12)
         """
         table, rows = self.coefficients(), collections.defaultdict(list)
         remedy = "Take the intervals that you need from rates and contrast."
@@ -206,6 +239,16 @@ class Fit(Result):
         is NaN for the intercept, for a term of over 1,500 coefficients, where the design cannot
         tell, and where an unsmoothed level has no switch though five or more were due. It is NaN
         too for a term in a trainable covariate, and beside a `Network`: use `compare` for those.
+
+        Examples:
+            >>> fit.terms().query("term == 'z'")[["source", "target", "p_value"]].round(2)
+               source target  p_value
+            1    stop     up     0.99
+            3    stop   down     0.88
+            5      up   stop     0.00
+            7      up   down     0.00
+            9    down   stop     0.00
+            11   down     up     0.00
         """
         rows = []
         for posterior, slot in self._slots():
@@ -228,6 +271,12 @@ class Fit(Result):
         Each transition's totals stand under the term "intercept". A tile's covariates have the
         columns NAME_low and NAME_high. A pair term counts each neighbour. With hidden states
         both are expectations given the data, and include bouts that fell between two rows.
+
+        Examples:
+            >>> fit.counts()[["source", "target", "switches", "exposure"]].head(2).round()
+              source target  switches  exposure
+            0   stop     up     579.0    1215.0
+            1   stop   down     559.0    1215.0
         """
         self._require_rates()
         tables = []
@@ -260,6 +309,12 @@ class Fit(Result):
         `at` has a column for each covariate; a pair covariate's value stands for one neighbour.
         Leave out a `Random` term's column for the population's rate. The rate is NaN in a tile
         that was never visited.
+
+        Examples:
+            >>> fit.rates({"z": 1}).query("source == 'up'").round(2)
+               z source target  rate  lower  upper
+            2  1     up   stop  0.57   0.52   0.62
+            3  1     up   down  0.61   0.57   0.67
         """
         self._require_rates()
         table = as_table(at)
@@ -275,6 +330,9 @@ class Fit(Result):
         Each row of the tracks that has a state gets a row for each transition out of that state.
         The rate is NaN where a covariate is missing. An animal or recording that a `Random` term
         was not fitted to gets the population's rate. Hidden states are decoded first.
+
+        Examples:
+            >>> rates_along_the_tracks = fit.predict(tracks.select(end=10))
         """
         max_gap = likelihood_named(self.likelihood).longest_step(self.max_gap)
         with computing():
@@ -299,6 +357,13 @@ class Fit(Result):
         length), the last two with 95% intervals as _lower and _upper. Leave `dwell` out of `at`,
         and any covariate of `dwell` alone, to have them run on through each bout. Shares are NaN
         if they depend on the start, as with two states that are never left.
+
+        Examples:
+            >>> fit.budget({"z": 0})[["state", "share", "bout"]].round(2)
+              state  share  bout
+            0  stop   0.25  1.07
+            1    up   0.39  1.64
+            2  down   0.36  1.51
         """
         self._require_rates()
         tables = []
@@ -333,6 +398,12 @@ class Fit(Result):
 
         `versus` holds only the covariates that differ. By default each transition is set against
         itself; `transitions=(a, b)` sets a at `at` against b at `versus`.
+
+        Examples:
+            >>> fit.contrast({"z": 1}, versus={"z": 0}).query("target == 'stop'").round(2)
+               z source target  ratio  lower  upper  p_value
+            2  1     up   stop   1.98   1.83   2.14      0.0
+            4  1   down   stop   0.54   0.50   0.58      0.0
         """
         self._require_rates()
         if transitions and (len(transitions) != 2 or isinstance(transitions[0], str)):

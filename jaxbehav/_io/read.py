@@ -37,7 +37,7 @@ def read_tracks(
     projection: str | None = None,
     common_clock: float | None = None,
 ) -> Tracks:
-    """Read what a tracker wrote, as the variables x, y (and z).
+    r"""Read what a tracker wrote, as the variables x, y (and z).
 
     Longitude and latitude are projected to metres, and no other coordinates are changed. What
     was assumed or dropped is listed in the result's `notes`.
@@ -63,6 +63,15 @@ def read_tracks(
             default is the azimuthal equidistant one about the middle of the positions.
         common_clock: A step of time. Each animal's nearest fix is moved to each multiple of it,
             which makes neighbours of animals that have clocks of their own.
+
+    Examples:
+        >>> from pathlib import Path
+        >>> _ = Path("pair.csv").write_text("frame,id,x,y\n0,a,1,2\n0,b,5,6\n1,a,2,2\n1,b,5,7\n")
+        >>> jb.read_tracks("pair.csv", fps=25)
+        Tracks: 1 recording(s) of 2 animal(s), 2 rows, 0.04 s, camera frames
+          states: none
+          variables: 'x', 'y'
+          note: pair.csv: columns: frame = 'frame'; animal = 'id'; x = 'x'; y = 'y'.
     """
     if format is not None and format not in FORMATS:
         raise InputError(unknown("format", format, FORMATS))

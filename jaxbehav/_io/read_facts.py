@@ -27,6 +27,13 @@ def attach_facts(
             other column becomes a variable, and one of text becomes a category for `Factor`.
         columns: Other names for those two columns, as in `{"animal": "tag"}`.
         decimal: As in `read_tracks`, like `encoding`.
+
+    Examples:
+        >>> import pandas as pd
+        >>> tracks = jb.Tracks.from_arrays([0, 1], x=[[0, 5], [1, 6]], animals=["a", "b"])
+        >>> facts = pd.DataFrame({"animal": ["a", "b"], "treatment": ["drug", "sham"]})
+        >>> jb.attach_facts(tracks, facts).to_dataframe().treatment.tolist()
+        ['drug', 'sham', 'drug', 'sham']
     """
     if not isinstance(tracks, Tracks):
         raise InputError(f"tracks must be Tracks, but it is a {type(tracks).__name__}.")

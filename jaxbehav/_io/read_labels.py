@@ -33,7 +33,7 @@ def read_labels(
     decimal: str | None = None,
     encoding: str | None = None,
 ) -> Tracks:
-    """Read behavioural labels. They can be fitted alone, or put on tracks by `attach_labels`.
+    r"""Read behavioural labels. They can be fitted alone, or put on tracks by `attach_labels`.
 
     Bouts and logs of events give exact times, and a label for each frame gives camera
     frames. Point events have no duration, so they are dropped and reported.
@@ -57,6 +57,17 @@ def read_labels(
         inclusive_end: Whether a bout in frames includes its end frame. By default it does if
             bouts follow each other like 0–9, 10–19.
         time_unit: As in `read_tracks`, like `time_format`, `decimal` and `encoding`.
+
+    Examples:
+        >>> from pathlib import Path
+        >>> _ = Path("bouts.csv").write_text("behavior,start,end\ngroom,2,5\nrear,5,6\n")
+        >>> labels = jb.read_labels("bouts.csv", unlabeled="idle", end=10)
+        >>> labels.bouts()[["state", "start", "end"]]
+           state  start   end
+        0   idle    0.0   2.0
+        1  groom    2.0   5.0
+        2   rear    5.0   6.0
+        3   idle    6.0  10.0
     """
     if format is not None and format not in LABEL_FORMATS:
         raise InputError(unknown("format of labels", format, LABEL_FORMATS))

@@ -50,6 +50,9 @@ def save(path: str | os.PathLike, item: Savable) -> None:
 
     A result is a `Fit`, `MotionFit`, `Comparison`, `Check`, `InteractionTest`, `Resemblance`,
     `Samples` or `Tumble`.
+
+    Examples:
+        >>> jb.save("ants.jaxbehav", jb.examples.ants())
     """
     if not isinstance(item, Tracks) and type(item) not in _KINDS:
         hint = " The path comes first." * isinstance(item, str | os.PathLike)
@@ -77,6 +80,11 @@ def load(
             law under "motion.STATE", and an entry function under "on_entry.STATE". An equinox
             module gets its saved parameters back.
         lazy: For tracks: read each recording from the file only when it is needed.
+
+    Examples:
+        >>> jb.save("ants.jaxbehav", jb.examples.ants())
+        >>> jb.load("ants.jaxbehav").states
+        ('stop', 'up', 'down')
     """
     reader = Reader(path)
     if reader.kind == stored.KIND:

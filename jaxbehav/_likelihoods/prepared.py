@@ -208,12 +208,13 @@ def prepare(
     The result is a pytree. Make it an argument of your jitted function, which then compiles as
     fast for any number of rows. The options are those of `fit`.
 
-    Example:
-        ```python
-        prepared = jb.prepare(model, tracks)
-        gradient = eqx.filter_jit(eqx.filter_grad(lambda model, data: data(model)))
-        gradient(prepared.model, prepared)
-        ```
+    Examples:
+        >>> import equinox as eqx
+        >>> pair = {"state": "stop", "z": [0.0, 1.0]}
+        >>> tracks = jb.simulate(jb.examples.ants(), pair, duration=2000, dt=0.1, key=0)
+        >>> prepared = jb.prepare(jb.Model(jb.Linear("z")), tracks)
+        >>> gradient = eqx.filter_jit(eqx.filter_grad(lambda model, data: data(model)))
+        >>> slopes = gradient(prepared.model, prepared)
     """
     chosen = likelihood_for(model, likelihood)
     require_model_and_tracks([model], tracks, chosen.needs_labels)
@@ -278,6 +279,12 @@ def log_likelihood(
     Called plainly it computes in float64. Under `eqx.filter_jit` or `eqx.filter_grad` it follows
     the caller's precision, and for large tracks `prepare` is faster. The options are those
     of `fit`.
+
+    Examples:
+        >>> rates = {("rest", "walk"): jb.Intercept(0.0), ("walk", "rest"): jb.Intercept(0.0)}
+        >>> tracks = jb.Tracks.from_arrays([0, 2, 3], ["rest", "walk", "walk"], exact_times=True)
+        >>> float(jb.log_likelihood(jb.Model(rates), tracks))
+        -3.0
     """
     chosen, processes = likelihood_for(model, likelihood), processes_for(distributed)
     require_model_and_tracks([model], tracks, chosen.needs_labels)

@@ -83,7 +83,12 @@ def _spread(basis: Basis, sample: Sample, count: int) -> np.ndarray:
 
 
 class Linear(Basis):
-    """`coef` times the covariate. It goes on as a straight line beyond the fitted range."""
+    """`coef` times the covariate. It goes on as a straight line beyond the fitted range.
+
+    Examples:
+        >>> to_fit = jb.Linear("speed")
+        >>> to_simulate = jb.Linear("speed", coef=-0.35)
+    """
 
     covariate: AnyCovariate
     span: Floats
@@ -141,6 +146,10 @@ class Tiles(Grid):
         bins: The edges, or a count. A count gives tiles of equal width over `range` or `period`,
             and otherwise tiles that hold equal shares of the time in the data.
         period: For angles. The edges must then span one period.
+
+    Examples:
+        >>> quartiles = jb.Tiles("speed", 4)
+        >>> chosen = jb.Tiles("speed", [0, 2, 5, float("inf")])
     """
 
     covariate: AnyCovariate
@@ -218,6 +227,9 @@ class Bumps(Grid):
         centers: The centres, or a count to spread evenly over `range`, `period` or the data.
             With a count, the curve is held at its end value beyond that range.
         width: The bumps' standard deviation. By default, the mean distance between centres.
+
+    Examples:
+        >>> heading = jb.Bumps("heading", centers=8, period=6.2832)
     """
 
     covariate: AnyCovariate
@@ -289,6 +301,10 @@ class Spline(Grid):
     """A smooth curve of `size` cubic B-splines, held at its end value beyond its range.
 
     The knots are even over `range` or `period`, and otherwise follow the data.
+
+    Examples:
+        >>> speed = jb.Spline("speed")
+        >>> daily = jb.Spline("time_of_day", 8, period=24)
     """
 
     covariate: AnyCovariate

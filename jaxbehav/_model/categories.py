@@ -118,6 +118,9 @@ class Factor(Categorical):
         levels: The levels. By default, those in the data. The first is the reference.
         coef: A number for each level, as a list or as a dict by level.
         same_animals: Whether one label in two recordings is one animal.
+
+    Examples:
+        >>> model = jb.Model(jb.Factor("treatment") + jb.Random("animal"))
     """
 
     covariate: AnyCovariate
@@ -147,6 +150,9 @@ class Random(Categorical):
     Args:
         sd: For simulation: the effects are drawn with this standard deviation.
         same_animals: Whether one label in two recordings is one animal.
+
+    Examples:
+        >>> model = jb.Model(jb.Spline("speed") + jb.Random("animal") + jb.Random("recording"))
     """
 
     covariate: AnyCovariate

@@ -33,6 +33,11 @@ class Covariate(eqx.Module):
 
     If it is `trainable`, `fit` also estimates the floats of `fn`, an equinox module, starting from
     their present values. Every transition that uses the covariate has the same ones.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> radius = jb.Covariate("radius", lambda me: jnp.hypot(me.x, me.y))
+        >>> model = jb.Model(jb.Spline(radius))
     """
 
     name: str = eqx.field(static=True)
@@ -55,17 +60,15 @@ class PairCovariate(eqx.Module):
     A term that holds it is summed over the neighbours. Those farther away than `cutoff` are left
     out, which lets large groups use neighbour lists. `trainable` is as in `Covariate`.
 
-    Example:
-        ```python
-        class Near(eqx.Module):
-            range: float
-
-            def __call__(self, me, other):
-                return jnp.exp(-me.distance(other) / self.range)
-
-        near = jb.PairCovariate("near", Near(2.0), trainable=True)
-        jb.fit(jb.Model(jb.Linear(near)), tracks).parameters()
-        ```
+    Examples:
+        >>> lead = jb.PairCovariate("lead", lambda me, other: other.x - me.x, cutoff=10)
+        >>> model = jb.Model(jb.Spline(lead))
+        >>> import equinox as eqx
+        >>> class Near(eqx.Module):
+        ...     range: float
+        ...     def __call__(self, me, other):
+        ...         return 1 / (1 + me.distance(other) / self.range)
+        >>> with_its_range_fitted = jb.PairCovariate("near", Near(2.0), trainable=True)
     """
 
     name: str = eqx.field(static=True)

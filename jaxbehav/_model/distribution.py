@@ -52,15 +52,14 @@ class Distribution(eqx.Module):
     Within the methods each parameter is an array, whatever the user gave. `sample` is needed only
     by `simulate`, and `cdf` only by `check`. The first parameter puts the states in order.
 
-    Example:
-        ```python
-        class Exponential(jb.distributions.Distribution):
-            mean: object = None
-            links = {"mean": "log"}
-
-            def log_density(self, value):
-                return -value / self.mean - jnp.log(self.mean)
-        ```
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> class Exponential(jb.distributions.Distribution):
+        ...     mean: object = None
+        ...     links = {"mean": "log"}
+        ...     def log_density(self, value):
+        ...         return -jnp.log(self.mean) - value / self.mean
+        >>> model = jb.Model(jb.Intercept(), states=2, emissions={"wait": Exponential()})
     """
 
     # By parameter: "identity", "log", "logit" or "angle".

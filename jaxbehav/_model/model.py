@@ -40,6 +40,11 @@ class Shared(eqx.Module):
     The covariates named in `mirror` change sign, so that a right turn can be a mirrored left one.
     In `on_entry` it takes a state, whose distributions it uses. There `mirror` may also name
     variables that are drawn.
+
+    Examples:
+        >>> left = ("passive", "left")
+        >>> mirrored = jb.Shared(left, mirror="bearing")
+        >>> rates = {left: jb.Spline(jb.covariates.bearing()), ("passive", "right"): mirrored}
     """
 
     transition: Any = eqx.field(static=True)
@@ -146,6 +151,13 @@ class Model(eqx.Module):
         initial: For hidden states, a dict of their chances at the first row of a track. Left out,
             `fit` estimates them, and elsewhere they are equal.
         noise: A `Noise`, in the motion and in the tracking.
+
+    Examples:
+        >>> to_fit = jb.Model(jb.Spline("speed") + jb.Random("animal"))
+        >>> rates = {("rest", "walk"): jb.Intercept(-1.0), ("walk", "rest"): jb.Linear("x", 0.7)}
+        >>> model = jb.Model(rates, motion={"walk": lambda me: {"x": 1.0}})
+        >>> model.states
+        ('rest', 'walk')
     """
 
     rates: Any
@@ -228,7 +240,11 @@ class Model(eqx.Module):
         arena: Arena | None = None,
         noise: Noise | None = None,
     ) -> "Model":
-        """The same rates with these laws. The other arguments stay as they were unless given."""
+        """The same rates with these laws. The other arguments stay as they were unless given.
+
+        Examples:
+            >>> faster = model.with_motion({"walk": lambda me: {"x": 2.0}})
+        """
         model = Model(
             {pair: self.rates[pair] for pair in self.transitions} or self.rates,
             motion=motion,

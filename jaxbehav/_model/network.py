@@ -94,12 +94,9 @@ class Network(Part):
         width: The units in each hidden layer. `coef` has a weight for each unit of the last.
         depth: The number of hidden layers.
 
-    Example:
-        ```python
-        curves, ceiling = jb.Spline("x") + jb.Spline("y"), jb.Network("x", "y")
-        models = {"curves": jb.Model(curves), "ceiling": jb.Model(ceiling)}
-        jb.compare(models, tracks, splits=10, key=0).differences("curves")
-        ```
+    Examples:
+        >>> curves, ceiling = jb.Spline("x") + jb.Spline("y"), jb.Network("x", "y")
+        >>> to_compare = {"curves": jb.Model(curves), "ceiling": jb.Model(ceiling)}
     """
 
     inputs: tuple[Input, ...]

@@ -39,10 +39,9 @@ class Noise(eqx.Module):
         lengthwise: The standard deviation of a further error along the heading. A tracker is less
             sure where a long body's middle lies along it than across it.
 
-    Example:
-        ```python
-        jb.Noise(tracking={"x": 0.02, "y": 0.02}, motion={"passive": {"heading": 0.3}})
-        ```
+    Examples:
+        >>> tracker = jb.Noise(tracking={"z": 0.02})
+        >>> wobbly = jb.Noise(tracking={"x": 0.02, "y": 0.02}, motion={"passive": {"heading": 0.3}})
     """
 
     tracking: dict[str, Floats]
@@ -69,7 +68,13 @@ class Noise(eqx.Module):
         self.lengthwise = _size("lengthwise", lengthwise)
 
     def added_to(self, tracks: Tracks, *, key: KeyLike) -> Tracks:
-        """Simulated tracks as this tracker would see them, but for its wild points."""
+        """Simulated tracks as this tracker would see them, but for its wild points.
+
+        Examples:
+            >>> pair = {"state": "stop", "z": [0.0, 1.0]}
+            >>> tracks = jb.simulate(jb.examples.ants(), pair, duration=2000, dt=0.1, key=0)
+            >>> as_seen = tracker.added_to(tracks.thin(0.1), key=0)
+        """
         random = as_generator(key)
         tracks._require(*self.tracking, *["heading"] * bool(self.lengthwise), purpose="the noise")
 

@@ -227,7 +227,12 @@ class Sample(eqx.Module):
 
 
 class Intercept(Part):
-    """A constant. Every transition has one, written or not."""
+    """A constant. Every transition has one, written or not.
+
+    Examples:
+        >>> import math
+        >>> once_in_five_seconds = jb.Intercept(math.log(0.2))
+    """
 
     coef: Floats
 

@@ -221,16 +221,13 @@ def expectation(
         step: Well below the shortest usual bout. It and `duration` are plain numbers.
         runs: Each is the others' baseline, so two or more make the gradient far less noisy.
 
-    Example:
-        ```python
-        def spread(interaction):
-            model, start = jb.examples.ants(interaction=interaction), {"state": "stop", "z": [0, 0]}
-            return jb.expectation(
-                model, lambda me: me.z**2, start, duration=20, step=0.05, runs=1000, key=0
-            )
-
-        jax.grad(spread)(0.5)
-        ```
+    Examples:
+        >>> import jax
+        >>> pair, spread = {"state": "stop", "z": [0.0, 1.0]}, lambda me: me.z**2
+        >>> options = dict(duration=20, step=0.05, runs=500, key=0)
+        >>> def mean_spread(a):
+        ...     return jb.expectation(jb.examples.ants(interaction=a), spread, pair, **options)
+        >>> value, slope = jax.value_and_grad(mean_spread)(0.5)
     """
     if is_traced((duration, step, runs)):
         raise InputError("duration, step and runs must be plain numbers, which JAX does not trace.")

@@ -177,6 +177,10 @@ def density(
     Returns:
         A row for each time, state and cell: time, state, the variable at the cell's centre,
         density, and probability. The probabilities of each time add up to 1.
+
+    Examples:
+        >>> table = jb.density(jb.examples.ants(), "z", range=(-8, 8))
+        >>> figure = jb.plot.density(table)
     """
     require_untraced("density", (model, start, times), BY_EXPECTATION)
     grid, start = _grid(range, period, cells), {} if start is None else start

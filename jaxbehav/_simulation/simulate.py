@@ -239,6 +239,15 @@ def simulate(
         out: A file to stream the runs to. The tracks then read from it as needed.
         distributed: Share the runs between the processes of `jax.distributed`. Each gets the
             recordings of its own runs.
+
+    Examples:
+        >>> pair = {"state": "stop", "z": [0.0, 1.0]}
+        >>> tracks = jb.simulate(jb.examples.ants(), pair, duration=2000, dt=0.1, key=0)
+        >>> tracks.events()[["time", "animal", "source", "target"]].head(3).round(2)
+           time animal source target
+        0  0.02      0   stop     up
+        1  0.61      1   stop     up
+        2  0.76      0     up   down
     """
     require_untraced("simulate", (model, start, duration, dt, key, step), BY_EXPECTATION)
     duration, dt = require_positive("duration", duration), require_positive("dt", dt)

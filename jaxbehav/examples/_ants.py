@@ -33,6 +33,12 @@ def ants(*, interaction: float = 0.5) -> Model:
 
     They tend to turn back towards z = 0. Each neighbour adds `interaction` × exp(-Δz²) to every
     log rate.
+
+    Examples:
+        >>> pair = {"state": "stop", "z": [0.0, 1.0]}
+        >>> tracks = jb.simulate(jb.examples.ants(), pair, duration=2000, dt=0.1, key=0)
+        >>> tracks.states
+        ('stop', 'up', 'down')
     """
     near = Linear(PairCovariate("near", _Closeness()), coef=interaction)
     leaving = {

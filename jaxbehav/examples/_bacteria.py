@@ -37,6 +37,10 @@ def bacteria() -> Model:
     """Bacteria that run at speed 2, or turn left or right on the spot at 1 radian a unit of time.
 
     Every rate is 0.3, except that a run ends up to e⁶ times sooner when it leads down the gradient.
+
+    Examples:
+        >>> jb.examples.bacteria().states
+        ('run', 'left', 'right')
     """
     base = Intercept(math.log(0.3))
     tumble = base + Linear(Covariate("downhill", _Downhill()), coef=3.0)

@@ -15,6 +15,10 @@ def fish() -> Model:
     The variables are `x`, `y`, `speed` and `heading`, and the states `passive`, `left` and `right`.
     A slow fish starts a burst sooner, and a fast one ends it sooner. A fish turns away from a near
     wall, towards its neighbour, and towards a near neighbour's heading.
+
+    Examples:
+        >>> pair = {"state": "passive", "x": [-3, 3], "y": 0, "speed": 5, "heading": [1, 2]}
+        >>> fish = jb.simulate(jb.examples.fish(), pair, duration=60, dt=0.04, key=0)
     """
     tank = Circle(center=(0, 0), radius=25)
     wall = covariates.wall_distance(tank, signed=True)

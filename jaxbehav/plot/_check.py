@@ -75,6 +75,12 @@ def check(result: Check, *, transitions: Any = None) -> "Figure":
     Args:
         transitions: A (source, target), or a list of them. By default, the eight that fit least
             well, of those with enough switches to test.
+
+    Examples:
+        >>> pair = {"state": "stop", "z": [0.0, 1.0]}
+        >>> tracks = jb.simulate(jb.examples.ants(), pair, duration=2000, dt=0.1, key=0)
+        >>> fit = jb.fit(jb.Model(jb.Linear("z")), tracks)
+        >>> figure = jb.plot.check(jb.check(fit, tracks))
     """
     require(result, Check, "check", "the result of jb.check(fit, tracks)")
     if result.residuals is not None:

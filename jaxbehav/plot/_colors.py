@@ -16,6 +16,10 @@ def state_colors(states: Iterable[str]) -> dict[str, str]:
     """A colour for each state. It depends on the set of names, and not on their order.
 
     A resting state, such as "passive" or "idle", is grey.
+
+    Examples:
+        >>> sorted(jb.plot.state_colors(["walk", "rest"]))
+        ['rest', 'walk']
     """
     names = sorted(set(states))
     resting = [name for name in names if name.lower() in _RESTING][:1]

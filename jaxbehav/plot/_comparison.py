@@ -20,6 +20,12 @@ def comparison(
 
     The gain is over constant rates or the baseline, or else over the model `versus`. A point is
     hollow if its interval holds zero.
+
+    Examples:
+        >>> pair = {"state": "stop", "z": [0.0, 1.0]}
+        >>> tracks = jb.simulate(jb.examples.ants(), pair, duration=2000, dt=0.1, key=0)
+        >>> models = {"line": jb.Model(jb.Linear("z")), "steps": jb.Model(jb.Tiles("z", 2))}
+        >>> ax = jb.plot.comparison(jb.compare(models, tracks, splits=20, key=0))
     """
     require(result, Comparison, "comparison", "the result of jb.compare")
     table = result.differences(versus)

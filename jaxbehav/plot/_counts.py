@@ -67,6 +67,11 @@ def counts(fit: Fit, *, transitions: Any = None) -> "Figure":
 
     Args:
         transitions: A (source, target), or a list of them. By default, all.
+
+    Examples:
+        >>> pair = {"state": "stop", "z": [0.0, 1.0]}
+        >>> tracks = jb.simulate(jb.examples.ants(), pair, duration=2000, dt=0.1, key=0)
+        >>> figure = jb.plot.counts(jb.fit(jb.Model(jb.Tiles("z", 2)), tracks))
     """
     require(fit, Fit, "counts", "the result of jb.fit")
     pairs = chosen_transitions(transitions, fit.model.transitions)

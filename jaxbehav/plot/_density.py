@@ -47,6 +47,9 @@ def density(table: pd.DataFrame, *, ax: "Axes | None" = None) -> "Figure | Axes"
 
     `table` comes from `jb.density` or `Tumble.density`. `ax` holds one time. The result is the
     figure, or `ax` if that was given.
+
+    Examples:
+        >>> figure = jb.plot.density(jb.density(jb.examples.ants(), "z", range=(-8, 8)))
     """
     require(table, pd.DataFrame, "density", "the table from jb.density")
     others = [name for name in table.columns if name not in _COLUMNS]

@@ -48,6 +48,14 @@ def entries(fit: Fit, *, at: Mapping[str, Any] | None = None) -> "Figure":
     Args:
         at: Values at which to hold covariates, which then get no panel. The others are held at
             their medians on entry to the state.
+
+    Examples:
+        >>> from jaxbehav.distributions import Normal
+        >>> rates = {("rest", "hop"): jb.Intercept(0.0), ("hop", "rest"): jb.Intercept(0.0)}
+        >>> draws = {"hop": {"x": Normal(mean=jb.Linear("x", coef=-0.5), sd=1.0)}}
+        >>> model, start = jb.Model(rates, on_entry=draws), {"state": "rest", "x": 0}
+        >>> hops = jb.fit(model, jb.simulate(model, start, duration=2000, dt=1, key=0))
+        >>> figure = jb.plot.entries(hops)
     """
     require(fit, Fit, "entries", "the result of jb.fit")
     draws, at = fit._draws, dict(at or {})

@@ -69,6 +69,13 @@ def emissions(model_or_fit: Model | Fit, tracks: Tracks) -> "Figure":
     """For each measurement, its histogram, and each hidden state's part of the fitted density.
 
     The dashed line is their sum, which should follow the histogram.
+
+    Examples:
+        >>> from jaxbehav.distributions import Gamma
+        >>> steps = {"step": {"rest": Gamma(mean=0.4, sd=0.3), "walk": Gamma(mean=3, sd=1.5)}}
+        >>> model = jb.Model(jb.Intercept(-2.0), emissions=steps)
+        >>> tracks = jb.Tracks.from_arrays(range(6), step=[0.2, 0.5, 2.5, 4.0, 3.1, 0.3])
+        >>> figure = jb.plot.emissions(model, tracks)
     """
     is_fit = isinstance(model_or_fit, Fit)
     model, max_gap = (model_or_fit.model, model_or_fit.max_gap) if is_fit else (model_or_fit, None)
@@ -128,6 +135,13 @@ def chances(tracks: Tracks, *, animals: object = None) -> "Figure":
     Args:
         animals: A label or a list of them. By default the first six. `tracks.select` picks
             recordings and times.
+
+    Examples:
+        >>> from jaxbehav.distributions import Gamma
+        >>> steps = {"step": {"rest": Gamma(mean=0.4, sd=0.3), "walk": Gamma(mean=3, sd=1.5)}}
+        >>> model = jb.Model(jb.Intercept(-2.0), emissions=steps)
+        >>> tracks = jb.Tracks.from_arrays(range(6), step=[0.2, 0.5, 2.5, 4.0, 3.1, 0.3])
+        >>> figure = jb.plot.chances(jb.decode(model, tracks))
     """
     require(tracks, Tracks, "chances", "the result of jb.decode(fit, tracks)")
     names = [f"p_{state}" for state in tracks.states]

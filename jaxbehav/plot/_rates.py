@@ -93,6 +93,12 @@ def rates(
         ax: For curves along one covariate, for one map, or for constant rates.
         average_over: Tracks, such as those that were fitted. The other covariates are then not
             held, and each rate is its mean over them as they occurred in the source state.
+
+    Examples:
+        >>> pair = {"state": "stop", "z": [0.0, 1.0]}
+        >>> tracks = jb.simulate(jb.examples.ants(), pair, duration=2000, dt=0.1, key=0)
+        >>> fit = jb.fit(jb.Model(jb.Linear("z")), tracks)
+        >>> figure = jb.plot.rates(fit, transitions=[("up", "stop"), ("down", "stop")])
     """
     require(fit, Fit, "rates", "the result of jb.fit")
     along = [covariates] if isinstance(covariates, str) else covariates

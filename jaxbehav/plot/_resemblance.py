@@ -37,6 +37,11 @@ def resemblance(result: Resemblance) -> "Figure":
     """The real and the simulated distribution of each statistic of `jb.resemblance`.
 
     The axes end at the 98th percentile. The distances in the titles count the tails too.
+
+    Examples:
+        >>> pair = {"state": "passive", "x": [-3, 3], "y": 0, "speed": 5, "heading": [1, 2]}
+        >>> fish = jb.simulate(jb.examples.fish(), pair, duration=60, dt=0.04, key=0)
+        >>> figure = jb.plot.resemblance(jb.resemblance(fish.select(end=30), fish.select(start=30)))
     """
     require(result, Resemblance, "resemblance", "the result of jb.resemblance(real, simulated)")
     figure, axes = layout.panel_grid([1] * len(result.real), 3.3)

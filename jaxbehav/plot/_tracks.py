@@ -97,6 +97,11 @@ def tracks(
         x, y: The variables to draw. By default x and y. With `y` alone, or for tracks that have no
             x and y, a variable is drawn against time.
         animals: One animal's label, or several. By default, all.
+
+    Examples:
+        >>> pair = {"state": "passive", "x": [-3, 3], "y": 0, "speed": 5, "heading": [1, 2]}
+        >>> fish = jb.simulate(jb.examples.fish(), pair, duration=60, dt=0.04, key=0)
+        >>> ax = jb.plot.tracks(fish, arena=jb.examples.fish().arena)
     """
     require(tracks, Tracks, "tracks", "Tracks")
     names, (chosen, columns) = _coordinates(tracks, x, y), _chosen(tracks, recording, animals)
@@ -133,6 +138,11 @@ def ethogram(tracks: Tracks, *, ax: "Axes | None" = None) -> "Axes":
     """The state of each animal over time, for the first 60 animals. Unknown time is blank.
 
     `tracks.select` picks recordings, or a stretch of time.
+
+    Examples:
+        >>> pair = {"state": "stop", "z": [0.0, 1.0]}
+        >>> tracks = jb.simulate(jb.examples.ants(), pair, duration=2000, dt=0.1, key=0)
+        >>> ax = jb.plot.ethogram(tracks.select(end=60))
     """
     from matplotlib.collections import PolyCollection
 
@@ -183,6 +193,12 @@ def animation(
         frames: The most pictures to make. They are spread evenly over the recording.
         fps: The pictures shown in a second.
         trail: The length of each animal's trail, in pictures.
+
+    Examples:
+        >>> pair = {"state": "passive", "x": [-3, 3], "y": 0, "speed": 5, "heading": [1, 2]}
+        >>> fish = jb.simulate(jb.examples.fish(), pair, duration=60, dt=0.04, key=0)
+        >>> film = jb.plot.animation(fish, arena=jb.examples.fish().arena, frames=10)
+        >>> film.save("fish.gif", writer="pillow")
     """
     from matplotlib.animation import FuncAnimation
     from matplotlib.collections import LineCollection

@@ -125,6 +125,12 @@ def transitions(
     Args:
         at: Values of the covariates, for the fitted rates and `fit.budget` there. By default the
             diagram has the time and the mean rates of the tracks that were fitted.
+
+    Examples:
+        >>> pair = {"state": "stop", "z": [0.0, 1.0]}
+        >>> tracks = jb.simulate(jb.examples.ants(), pair, duration=2000, dt=0.1, key=0)
+        >>> fit = jb.fit(jb.Model(jb.Linear("z")), tracks)
+        >>> ax = jb.plot.transitions(fit)
     """
     require(fit, Fit, "transitions", "the result of jb.fit")
     model = fit.model

@@ -208,6 +208,13 @@ def check(
         tracks: Those that were fitted, or others that the fit has not seen.
         along: Further covariates, to find one that the model lacks. Besides variables and
             covariates, it takes "dwell", "time", "animal" and "recording".
+
+    Examples:
+        >>> pair = {"state": "stop", "z": [0.0, 1.0]}
+        >>> tracks = jb.simulate(jb.examples.ants(), pair, duration=2000, dt=0.1, key=0)
+        >>> lacking = jb.fit(jb.Model(jb.Intercept()), tracks)
+        >>> bool(jb.check(lacking, tracks, along="z").p_value < 0.001)
+        True
     """
     if not isinstance(fit, Fit):
         raise InputError(f"check takes the result of jb.fit, not a {type(fit).__name__}.")

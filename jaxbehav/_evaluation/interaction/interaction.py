@@ -222,6 +222,14 @@ def interaction_test(
         against: "shifts" moves each animal in time, round the ends of its recording. "recordings"
             takes neighbours from other recordings, at the same time since their start.
         surrogates: The number of made-up arrangements. The least p-value is 1 / (surrogates + 1).
+
+    Examples:
+        >>> pair = {"state": "stop", "z": [0.0, 1.0]}
+        >>> tracks = jb.simulate(jb.examples.ants(), pair, duration=2000, dt=0.1, key=0)
+        >>> import jax.numpy as jnp
+        >>> near = jb.PairCovariate("near", lambda me, other: jnp.exp(-((other.z - me.z) ** 2)))
+        >>> jb.interaction_test(jb.Model(jb.Linear("z") + jb.Linear(near)), tracks, key=0).p_value
+        0.005
     """
     if against not in _AGAINST:
         raise InputError(unknown("against", against, _AGAINST))

@@ -94,6 +94,18 @@ def fit_motion(
             the simulator then draws one of the bursts that began at a like speed. By default this
             is done if the single law misses the typical burst's rise in speed by more than half.
         max_gap: The longest step that is not a hole. The default is ten usual steps.
+
+    Examples:
+        >>> import equinox as eqx
+        >>> class Walk(eqx.Module):
+        ...     velocity: float
+        ...     def __call__(self, me):
+        ...         return {"z": self.velocity}
+        >>> ants = jb.examples.ants()
+        >>> tracks = jb.simulate(ants, {"state": "stop", "z": 0}, duration=100, dt=0.1, key=0)
+        >>> result = jb.fit_motion(ants.with_motion({"up": Walk(0.5)}), tracks)
+        >>> result.table.estimate.round(2).tolist()
+        [1.0]
     """
     if not isinstance(model, Model) or not isinstance(tracks, Tracks):
         raise InputError("fit_motion takes a Model, such as fit.model, and then Tracks.")

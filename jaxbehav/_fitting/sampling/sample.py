@@ -104,12 +104,12 @@ def sample(fit: Fit, tracks: Tracks, *, draws: int = 1000, key: KeyLike) -> Samp
         tracks: Those that were fitted.
         draws: In all, from four chains. It is rounded up to a multiple of four.
 
-    Example:
-        ```python
-        posterior = jb.sample(fit, tracks, key=0)
-        for i in range(20):
-            simulated = jb.simulate(posterior.model(i), tracks, duration=60, dt=0.1, key=i)
-        ```
+    Examples:
+        >>> pair = {"state": "stop", "z": [0.0, 1.0]}
+        >>> tracks = jb.simulate(jb.examples.ants(), pair, duration=2000, dt=0.1, key=0)
+        >>> fit = jb.fit(jb.Model(jb.Linear("z")), tracks)
+        >>> posterior = jb.sample(fit, tracks, draws=400, key=0)
+        >>> rates, one_model = posterior.rates({"z": 1}), posterior.model(0)
     """
     _require_samplable(fit)
     each = -(-require_count("draws", draws, _FEWEST_DRAWS) // nuts.CHAINS)
