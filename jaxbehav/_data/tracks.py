@@ -120,7 +120,7 @@ class Tracks:
         """Several sets of recordings as one. States are matched by name; units must agree.
 
         Examples:
-            >>> other = jb.Tracks.from_arrays(range(2), states[:2], x=[0, 1], y=[0, 0], recording="b")
+            >>> other = jb.Tracks.from_arrays(range(2), x=[0, 1], y=[0, 0], recording="b")
             >>> len(jb.Tracks.concat([tracks, other]).recordings)
             2
         """

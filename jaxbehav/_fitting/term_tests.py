@@ -104,17 +104,20 @@ def weighted_tail(statistic: float, weights: np.ndarray, freedom: float) -> floa
     return float(scipy.stats.norm.sf(root + np.log(standard / root) / root))
 
 
-def _clustered(posterior: Posterior, found: _Directions, own: slice, freedom: float) -> TermTest:
+def _clustered(posterior: Posterior, found: _Directions, slot: Slot, freedom: float) -> TermTest:
     """Hotelling's test. Few clusters can tell the spread of only a few directions."""
     assert posterior.scores is not None
     clusters, count = len(posterior.scores), len(found.z)
     if np.ptp(found.weights) > 1e-6:
         count = int(np.clip(round(found.weights.sum()), 1, max(1, (clusters - 1) // 3)))
+        # Round a circle the waves come in pairs, and half of a pair is blind to one phase.
+        if getattr(slot.part, "period", None) and count < min(len(found.z), clusters // 2):
+            count += count % 2
     if count > clusters - 2:
         return TermTest(np.nan, 0.0)
     z, influence = found.z[:count], found.influence[:count].copy()
     shares = (posterior.scores - posterior.scores.mean(axis=0)) @ influence.T
-    influence[:, own] = 0
+    influence[:, slot.columns] = 0
     spread = shares.T @ shares * clusters / (clusters - 1)
     spread += influence @ posterior.penalty @ influence.T
     statistic = z @ np.linalg.pinv(spread) @ z * (clusters - count) / (count * (clusters - 1))
@@ -159,7 +162,7 @@ def term_test(posterior: Posterior, slot: Slot, coef: np.ndarray) -> TermTest:
     shared = posterior.shared_with_variances(by_others, coef)
     found = found._replace(z=_apart_from_variances(found.z, shared))
     if posterior.scores is not None and not is_random(slot.part):
-        return _clustered(posterior, found, slot.columns, freedom)
+        return _clustered(posterior, found, slot, freedom)
     return TermTest(
         weighted_tail(float(found.weights @ found.z**2), found.weights, freedom), freedom
     )

@@ -147,3 +147,21 @@ def test_the_budget_follows_dwell_through_the_bout():
     mean = (shape / np.exp(level)) ** (1 / shape) * scipy.special.gamma(1 + 1 / shape)
     assert fit.budget()["bout"][0] == pytest.approx(mean, rel=5e-3)
     assert fit.budget({"log age": 0})["bout"][0] == pytest.approx(np.exp(-level))
+
+
+def twice_a_day(seed, peak, size):
+    """Twelve recordings that differ, whose rates have two peaks a day."""
+    random, hour, parts = np.random.default_rng(seed), np.arange(960) / 4 % 24, []
+    for name in "abcdefghijkl":
+        log_rate = 0.2 * random.normal() + size * np.cos(np.pi * (hour - peak) / 6)
+        state = np.r_[0, np.cumsum(random.random(960) < 0.05 * np.exp(log_rate))[:-1] % 2]
+        parts.append(jb.Tracks.from_arrays(np.arange(960), state, hour=hour, recording=name))
+    model = jb.Model(jb.Spline("hour", 6, range=(0, 24), period=24))
+    terms = jb.fit(model, jb.Tracks.concat(parts), cluster="recording").terms()
+    return terms.query("term == 'hour'").p_value.to_numpy()
+
+
+def test_a_clustered_test_sees_two_peaks_a_day_at_any_phase_and_keeps_its_level():
+    assert max(twice_a_day(0, peak, 1.0).max() for peak in (0, 1.5, 3, 4.5)) < 0.01
+    null = np.concatenate([twice_a_day(seed, 0, 0.0) for seed in range(30)])
+    assert np.mean(null < 0.1) < 0.1 + 3 * (0.1 * 0.9 / len(null)) ** 0.5
