@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test slow-test lint docs notebooks paper bench wheel oldest
+.PHONY: demo test long-test slow-test lint manual docs notebooks paper bench wheel oldest
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
@@ -17,7 +17,10 @@ demo: $(VENV)/with-parquet
 	$(BIN)/jaxbehav demo --out out/demo
 
 test: $(VENV)/with-test
-	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile -q -m "not slow"
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile -q -m "not slow and not long"
+
+long-test: $(VENV)/with-test
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile -q -m long
 
 slow-test: $(VENV)/with-test
 	$(BIN)/pytest -q -m slow
@@ -28,9 +31,12 @@ lint: $(VENV)/with-dev
 	$(BIN)/pyright --pythonpath $(BIN)/python
 	$(BIN)/lint-imports
 
-docs: $(VENV)/with-dev
+manual: $(VENV)/with-dev
 	$(BIN)/mkdocs build --strict --quiet
+
+docs: manual
 	$(BIN)/python tools/run_docs.py
+	$(BIN)/python tools/run_examples.py
 
 notebooks: $(VENV)/with-dev
 	$(BIN)/python tools/run_notebooks.py --small

@@ -1,21 +1,29 @@
+import re
 import subprocess
 import sys
 from pathlib import Path
 
-import api_reference
+import public_api
 
 PINNED = Path(__file__).parent / "fixtures" / "public_api.txt"
+REFERENCE = Path(__file__).parents[1] / "docs" / "reference"
 
 
 def test_the_public_names_and_signatures_are_the_pinned_ones():
-    found = [
-        line for call, _, members in api_reference.entries() for line in (call, *dict(members))
+    assert list(public_api.signatures()) == PINNED.read_text("utf-8").splitlines()
+
+
+def test_the_reference_has_each_public_name_once():
+    pages = "\n".join(page.read_text("utf-8") for page in REFERENCE.glob("*.md"))
+    listed = re.findall(r"^::: jaxbehav\.(\S+)", pages, re.MULTILINE)
+    assert sorted(listed) == sorted(name for name, _ in public_api.public_objects())
+
+
+def test_whatever_users_call_has_an_example():
+    called = [
+        pair for pair in public_api.public_objects() if public_api.is_called_by_users(pair[1])
     ]
-    assert found == PINNED.read_text("utf-8").splitlines()
-
-
-def test_the_reference_page_is_current():
-    assert api_reference.PAGE.read_text("utf-8") == api_reference.page()
+    assert called and [name for name, item in called if ">>> " not in item.__doc__] == []
 
 
 def test_importing_changes_no_setting_and_starts_no_backend():

@@ -14,6 +14,6 @@ else
   venv/bin/python -m pip wheel --quiet --no-deps --wheel-dir dist "$root"
   venv/bin/python -m pip install --quiet dist/*.whl
 fi
-venv/bin/jaxbehav demo --states bursts --out demo
+venv/bin/jaxbehav demo --states bursts --no-cache --out demo
 test -s demo/report.html
 venv/bin/python "$root/tools/run_docs.py" "$root/README.md"

@@ -94,8 +94,9 @@ def tracks(
     """The paths of one recording, by default the first, coloured by state. Holes are not bridged.
 
     Args:
-        x, y: The variables to draw. By default x and y. With `y` alone, or for tracks that have no
-            x and y, a variable is drawn against time.
+        x: The variable across. It is x by default, or else time.
+        y: The variable up, by default y. With `y` alone, or for tracks that have no x and y, a
+            variable is drawn against time.
         animals: One animal's label, or several. By default, all.
 
     Examples:

@@ -32,6 +32,7 @@ def circling(tmp_path):
     return tmp_path / "circling.csv"
 
 
+@pytest.mark.long
 def test_labels_alone_with_awkward_names(tmp_path):
     random, rows = np.random.default_rng(0), []
     for recording in range(10):
@@ -56,6 +57,7 @@ def test_labels_alone_with_awkward_names(tmp_path):
     assert set(rates["source"]) == set(ODD) and rates["rate"].between(0.3, 0.8).all()
 
 
+@pytest.mark.long
 def test_bursts_from_the_rule_allow_no_claim_of_speed_or_dwell(tmp_path):
     argv = ["demo", "--out", str(tmp_path), "--splits", "10", "--no-simulation", "--traceback"]
     assert main([*argv, "--states", "bursts"]) == 0
@@ -160,6 +162,7 @@ def test_messages_name_options():
     assert arguments.in_options(message) == expected
 
 
+@pytest.mark.long
 def test_facts_are_tested_with_a_random_effect(tmp_path, capsys):
     """Simulated bouts. The drug makes rests a third as long, and the cage does nothing."""
     random, rows = np.random.default_rng(0), []
@@ -200,6 +203,7 @@ def test_a_report_on_too_few_switches_claims_no_test(tmp_path):
     assert "Each curve" not in text and not len(pd.read_csv(out / "findings.csv"))
 
 
+@pytest.mark.long
 def test_much_dropped_data_comes_first_and_each_warning_is_spelt_out(tmp_path, capsys):
     random = np.random.default_rng(0)
     state = np.array(["a", "b"], object)[np.cumsum(random.random(3000) < 0.4) % 2]

@@ -32,15 +32,18 @@ def findings(*argv):
 @pytest.mark.parametrize(
     "name", ["cages_differ", "drug_in_unlike_cages", "repeated_recordings", "fish_in_one_tank"]
 )
+@pytest.mark.long
 def test_differences_are_not_taken_for_effects(name):
     assert false_findings.judge(name, 0)[0] == []
 
 
 @pytest.mark.parametrize("name", ["neighbor", "weibull"])
+@pytest.mark.long
 def test_a_true_effect_is_found(name):
     assert false_findings.judge(name, 0) == ([], True)
 
 
+@pytest.mark.long
 def test_ants_that_never_met_are_not_social(public_data):
     found = regrouped_ants.findings(0, end=1200)
     assert [f.claimed for f in found if "neighbors" in f.variable and f.tested] == [False, False]
@@ -129,6 +132,7 @@ def test_a_behaviour_that_stops_gets_a_bound_and_no_ratio(tmp_path):
     assert found.claimed and "rest → walk was never seen with treatment drug" in found.sentence
 
 
+@pytest.mark.long
 def test_habituation_is_found_in_a_single_recording(tmp_path):
     random = np.random.default_rng(0)
     fading = lambda time, *_: studies.on_starts(1 - time / 250)  # noqa: E731
@@ -139,6 +143,7 @@ def test_habituation_is_found_in_a_single_recording(tmp_path):
 
 @hypothesis.given(st.lists(st.floats(0, 1), min_size=4, max_size=12, unique=True))
 @hypothesis.settings(max_examples=5)
+@pytest.mark.long
 def test_holm_matches_statsmodels(p_values):
     expected = [np.nan, *multipletests(p_values, method="holm")[1]]
     np.testing.assert_allclose(rule.holm([np.nan, *p_values]), expected)

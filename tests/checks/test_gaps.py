@@ -131,6 +131,7 @@ class Walk(eqx.Module):
         return {"z": self.speed - 0.3 * me.z}
 
 
+@pytest.mark.long
 def test_motion_neighbours_and_time_follow_the_equations_with_gradients():
     gap = jb.PairCovariate("gap", lambda me, other: jnp.tanh(other.z - me.z))
     time = np.array([0.0, 0.7, 2.0, 14.0])
@@ -191,6 +192,7 @@ def test_what_is_held_between_rows_is_named():
         gap_log_likelihood(jb.Model(term), tracks)
 
 
+@pytest.mark.long
 def test_smoothness_is_chosen_and_missing_covariates_are_dropped():
     truth = jb.Model(
         {("a", "b"): jb.Linear("x", coef=1.0), ("b", "a"): jb.Intercept()},

@@ -46,6 +46,7 @@ def regression(rows, response, link, family):
     return model.fit(method="newton", tol=1e-12)
 
 
+@pytest.mark.long
 def test_the_likelihood_that_contributing_adds_is_a_cloglog_regression(tmp_path):
     guide = (ROOT / "CONTRIBUTING.md").read_text("utf-8").partition("## Add a likelihood")[2]
     source = re.findall(r"```python\n(.*?)```", guide, re.DOTALL)[0]
@@ -65,6 +66,7 @@ def test_the_likelihood_that_contributing_adds_is_a_cloglog_regression(tmp_path)
     assert found["float64"]["best"] == "x" and found["float64"]["check"] > 0.001
 
 
+@pytest.mark.long
 def test_no_row_crosses_between_host_and_device_after_the_upload():
     bytes_per_row = on_two_devices("traffic")
     # The count can fail: SciPy's curvature fetches every row of the design.
@@ -115,6 +117,7 @@ def test_switches_and_exposures_may_be_fractional(tiled):
     )
 
 
+@pytest.mark.long
 def test_automatic_differentiation_gives_the_answers_of_the_regression():
     tracks = jb.Tracks.concat(random_frames(i, 400, 2, i) for i in range(5))
     model = jb.Model(jb.Spline("x", 5) + jb.Linear(GAP))
@@ -147,6 +150,7 @@ def visits():
     [{"precision": "float32"}, {"optimizer": optax.sgd(0.1), "penalty": lambda model: 0.0}],
     ids=["float32", "minibatches with a penalty"],
 )
+@pytest.mark.long
 def test_the_gap_likelihood_takes_the_options_of_the_engine(visits, options):
     model, tracks, expected = visits
     fit = jb.fit(model, tracks, likelihood="gaps", **{"penalty": None} | options)
@@ -155,6 +159,7 @@ def test_the_gap_likelihood_takes_the_options_of_the_engine(visits, options):
     assert (miss <= 2e-3 * expected.std_error).all() and miss.max() > 0
 
 
+@pytest.mark.long
 def test_compare_scores_held_out_gaps_as_a_fit_to_the_other_recordings_does():
     parts = [random_frames(i, 500, 1, i, dt=0.2, slope=0.5) for i in range(4)]
     models = {"x": LINE, "time": jb.Model(jb.Linear("time"))}
@@ -198,6 +203,7 @@ def test_the_curvature_on_the_device_is_that_on_the_host(kind, monkeypatch):
             pd.testing.assert_frame_equal(found, expected, rtol=1e-5, atol=1e-8)
 
 
+@pytest.mark.long
 def test_every_kernel_lowers_for_cuda_without_callbacks(visits, monkeypatch):
     lowered = {}
 

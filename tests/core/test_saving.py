@@ -22,6 +22,7 @@ AT = {"z": [-1.0, 0.5], "near": [0.1, 0.9]}
 RUN = {"start": {"state": "stop", "z": [0.0, 1.0]}, "duration": 30, "dt": 1.0, "key": 7}
 
 
+@pytest.mark.long
 def test_a_fit_gives_identical_rates_and_simulations_in_a_new_process(tmp_path):
     ants = jb.examples.ants()
     near = ants.rates["up", "stop"].parts[2].covariate

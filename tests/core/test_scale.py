@@ -63,6 +63,7 @@ def assert_same(folder, ranks, alone):
             pd.testing.assert_frame_equal(table, expected, rtol=1e-6, **slack)
 
 
+@pytest.mark.long
 def test_four_devices_give_the_results_of_one(tmp_path, alone):
     flags = "--xla_force_host_platform_device_count=4"
     [(output, errors, code)] = finish([launch("devices", tmp_path, XLA_FLAGS=flags)])
@@ -72,6 +73,7 @@ def test_four_devices_give_the_results_of_one(tmp_path, alone):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="its collectives are tried on Linux only")
+@pytest.mark.long
 def test_two_processes_give_the_results_of_one_and_a_loss_is_an_error(tmp_path, alone):
     port = free_port()
     (_, errors, code), _ = finish([launch("processes", tmp_path, port, rank) for rank in (0, 1)])

@@ -98,6 +98,7 @@ def test_who_switches_and_to_what_follows_the_rates(animals):
     assert stats.chisquare(counts, 1500 * chances / chances.sum()).pvalue > 1e-3
 
 
+@pytest.mark.long
 def test_runs_differ_repeat_and_ignore_batches_and_dt(monkeypatch):
     def events(**options):
         options = {"duration": 30, "dt": 1.0, "runs": 4, "key": 3} | options
@@ -233,6 +234,7 @@ def test_runs_start_from_each_recording_in_turn():
     assert [r.variables["z"][0].tolist() for r in tracks.recordings] == [[0], [0, 1, 2], [0]]
 
 
+@pytest.mark.long
 def test_the_stepped_method_converges_to_the_exact_one():
     def count(step):
         options = {"duration": 500, "dt": 1.0, "runs": 200, "key": 0}
@@ -252,6 +254,7 @@ def test_a_step_takes_the_rate_at_its_middle():
     assert_mean(switches_per_run(tracks), 1 - np.exp(-np.exp(-1.0)))
 
 
+@pytest.mark.long
 def test_neighbour_lists_change_nothing(monkeypatch):
     near = jb.covariates.neighbor_distance(cutoff=1.5)
     push = lambda me: {"x": me.sum_others(lambda me, other: me.x - other.x, cutoff=1.0), "y": 0.3}  # noqa: E731

@@ -33,6 +33,7 @@ def notes_of(fit, words):
     return [note for note in fit.notes if words in note]
 
 
+@pytest.mark.long
 def test_any_order_of_precisions_on_one_model():
     tracks, weights = random_frames(0, 300), np.array([0.3, 0.1])
     bent = jb.Covariate("bent", lambda me: weights @ jnp.stack([me.x, me.x**2]))

@@ -81,6 +81,7 @@ def one_ant(at):
     )
 
 
+@pytest.mark.long
 def test_one_ant_matches_differences_of_the_master_equation():
     start, times = {"state": "stop", "z": 0.0}, np.arange(0.125, 6, 0.25)
 
@@ -99,6 +100,7 @@ def test_one_ant_matches_differences_of_the_master_equation():
     assert_unbiased(spread, at, *by_differences(exact, at, 0.05), slack=0.01, precision=0.05)
 
 
+@pytest.mark.long
 def test_entries_noise_and_the_start_match_their_moments():
     """An animal switches once, after the first step, and draws all three."""
 

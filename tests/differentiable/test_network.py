@@ -35,12 +35,14 @@ def found():
     return tracks, jb.fit(MODELS["network"], tracks)
 
 
+@pytest.mark.long
 def test_it_learns_a_product_and_beats_two_splines(found):
     tracks, fit = found
     assert rms_error(fit, product) < 0.2
     assert jb.compare(MODELS, tracks, splits=4, key=0).differences("splines").lower["network"] > 0
 
 
+@pytest.mark.long
 def test_it_is_no_better_where_the_truth_is_additive():
     tracks = frames(lambda x, y: (np.sin(x) + np.cos(y)) / 2, 200_000)
     gain = jb.compare(MODELS, tracks, splits=4, key=0).differences("splines").loc["network"]
@@ -105,6 +107,7 @@ def test_a_pair_covariate_is_summed_over_neighbours_and_mirrored():
     assert np.sqrt(np.mean((np.log(rates.rate) - truth) ** 2)) < 0.15
 
 
+@pytest.mark.long
 def test_it_serves_hidden_states():
     rows = frames(product, 50_000, dt=0.05).to_dataframe()
     rows["seen"] = 4 * (rows.pop("state") == "b") + np.random.default_rng(0).normal(size=len(rows))

@@ -94,6 +94,7 @@ def test_draws_are_models_that_can_be_simulated_and_saved(much, tmp_path):
         found.model(1000)
 
 
+@pytest.mark.long
 def test_the_spread_of_few_animals_is_drawn_too():
     """Against a grid over the intercept and the spread, with each animal integrated out."""
     tracks = frames_at(0, np.full((600, 1), 0.03) * np.exp([-0.5, 0.0, 0.1, 0.6]))
@@ -117,6 +118,7 @@ def test_the_spread_of_few_animals_is_drawn_too():
         assert_follows(np.ravel(draws[f"a → b: {name}"]), found.table.ess[row], law)
 
 
+@pytest.mark.long
 def test_hidden_states_have_their_distributions_drawn_too():
     truth = two_states(
         jb.Intercept(-2.0),

@@ -144,6 +144,7 @@ def test_timescales_are_recovered(exact_times):
     assert jb.log_likelihood(fit.model, tracks) == pytest.approx(fit.log_likelihood)
 
 
+@pytest.mark.long
 def test_the_intervals_of_a_range_cover():
     table = pd.concat(jb.fit(learning(), pairs(seed)).parameters() for seed in range(100, 130))
     assert ((table.lower < 1) & (table.upper > 1)).sum() >= scipy.stats.binom.ppf(0.001, 30, 0.95)
@@ -151,6 +152,7 @@ def test_the_intervals_of_a_range_cover():
 
 
 @pytest.mark.filterwarnings("ignore")
+@pytest.mark.long
 def test_no_effect_is_claimed_for_animals_that_only_differ():
     levels = np.random.default_rng(0).normal(0, 0.5, 6)
     tracks = jb.Tracks.concat([pairs(n, 0, 400, str(n), level) for n, level in enumerate(levels)])
@@ -193,6 +195,7 @@ def assert_is_the_optimum(fit, tracks, likelihood):
 
 
 @pytest.mark.filterwarnings("ignore:No law of motion")
+@pytest.mark.long
 def test_the_gap_likelihood_learns_it_too():
     tracks = pairs(0, 1.5)
     assert_is_the_optimum(
@@ -200,6 +203,7 @@ def test_the_gap_likelihood_learns_it_too():
     )
 
 
+@pytest.mark.long
 def test_hidden_states_learn_it_too():
     rows = pairs(0, 1.5).to_dataframe()
     rows["seen"] = 3 * (rows.pop("state") == "b") + np.random.default_rng(0).normal(size=len(rows))

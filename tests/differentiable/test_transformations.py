@@ -86,6 +86,7 @@ def test_every_leaf_of_the_frame_likelihood(exact_times):
     assert_each_leaf_matches_differences(model, tracks, "coef scale range timescale layers")
 
 
+@pytest.mark.long
 def test_every_leaf_of_the_gap_likelihood(compilations):
     rate = jb.Intercept(-0.3) + jb.Linear(BEND, 0.7) + jb.Linear(NEAR, 0.4)
     model = two_states(rate, motion={"a": drift(2.0, 0.5)})
@@ -94,6 +95,7 @@ def test_every_leaf_of_the_gap_likelihood(compilations):
     assert sum("summed" in own["fun_name"] for own in compilations) == 1
 
 
+@pytest.mark.long
 def test_every_leaf_of_hidden_states():
     random = np.random.default_rng(0)
     x = np.where(random.random(200) < 0.1, np.nan, random.normal(size=200))
@@ -126,6 +128,7 @@ def test_every_leaf_of_fish_that_bounce_off_a_wall():
     )
 
 
+@pytest.mark.long
 def test_every_leaf_of_states_from_the_laws():
     class Push(eqx.Module):
         friction: np.ndarray

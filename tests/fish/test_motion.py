@@ -158,6 +158,7 @@ def filmed():
     return jb.kinematics(jb.Tracks.from_dataframe(table, time_unit="s"))
 
 
+@pytest.mark.long
 def test_the_fish_laws_come_back_from_noisy_positions(filmed):
     model = jb.examples.fish()
     wrong = jb.laws.burst_and_coast(friction=9, k0=1, k1=1, k2=1, turn=2, turn_rate=1)
@@ -259,6 +260,7 @@ def test_the_example_fish_can_be_labelled_again(filmed):
 
 
 @pytest.mark.filterwarnings("ignore::jaxbehav.JaxbehavWarning")
+@pytest.mark.long
 def test_fitted_tetras_swim_in_their_tank(public_data, tmp_path):
     tracks = jb.read_tracks(public_data / "tetra/raw_positions_02P1903.dat", format="xy", fps=25)
     tracks = tracks.calibrate(center=(1001, 566), scale=25 / 480, flip_y=True)

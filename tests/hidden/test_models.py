@@ -22,6 +22,7 @@ def assert_near(table, truth):
     assert (np.abs(table["estimate"] - truth) < 3.5 * table["std_error"]).all(), table
 
 
+@pytest.mark.long
 def test_errors_match_the_spread_of_the_estimates():
     table = pd.concat(
         hidden_calibration.one_set(hidden_calibration.two_states, n) for n in range(15)
@@ -63,6 +64,7 @@ def test_one_state_has_no_rates_and_a_reversal_is_no_outlier():
         fit.rates()
 
 
+@pytest.mark.long
 def test_rates_can_read_dwell():
     """Rests are Weibull of shape 2, so their rate is proportional to dwell."""
     random = np.random.default_rng(0)
@@ -119,6 +121,7 @@ def test_a_user_s_own_distribution_is_fitted_and_saved(tmp_path):
     assert jb.log_likelihood(loaded.model, tracks) == pytest.approx(fit.log_likelihood)
 
 
+@pytest.mark.long
 def test_the_engine_s_options_apply():
     tracks = jb.Tracks.concat(walkers.walker(250, n, str(n))[0] for n in range(12))
     plain = jb.fit(COVER, tracks).coefficients()
@@ -143,6 +146,7 @@ def test_a_covariate_wins_on_held_out_rows_only_where_it_matters():
     )
 
 
+@pytest.mark.long
 def test_simulated_walkers_make_paths_whose_fit_is_the_model(tmp_path):
     box = jb.Rectangle((0, 4000), (0, 4000))
     emissions = {

@@ -36,6 +36,7 @@ def says(result, words):
     return any(words in note for note in result.notes)
 
 
+@pytest.mark.long
 def test_metres_and_kilometres_give_the_same_states():
     tracks = walkers.walker(1000)[0]
     other = tracks.assign(step=lambda rows: 1000 * rows.step)
@@ -48,6 +49,7 @@ def test_metres_and_kilometres_give_the_same_states():
     assert jb.fit(TWO, tracks).parameters().equals(fit.parameters())
 
 
+@pytest.mark.long
 def test_five_states_are_found_and_the_starts_are_counted():
     random, means = np.random.default_rng(0), np.array([0, 3, 6, 9, 14])
     state = np.repeat(random.integers(5, size=125), 8)
@@ -71,6 +73,7 @@ def test_states_rise_in_every_fold_unless_values_say_otherwise():
     assert (sum(paths) == 1).all()
 
 
+@pytest.mark.slow
 def test_numbers_of_states_are_compared_in_a_table():
     models = {str(count): normal(count) for count in (1, 2, 3, 5)}
     v, state = noisy()
@@ -109,6 +112,7 @@ def test_zeros_and_ties_are_handled_and_noted():
     assert says(fit, "whole pixels") and (estimates(fit, "v.sd") > 0.1).all()
 
 
+@pytest.mark.long
 def test_an_outlier_s_state_is_named():
     v, _ = noisy()
     v[500] = 100
@@ -167,6 +171,7 @@ def filmed(fps):
     )
 
 
+@pytest.mark.long
 def test_the_frame_rate_does_not_change_the_rates_and_dependence_is_reported():
     slow, fast = (jb.fit(TWO, jb.steps(filmed(fps), 0.2)).rates() for fps in (25, 200))
     np.testing.assert_allclose(slow["rate"], fast["rate"], rtol=0.01)
@@ -226,6 +231,7 @@ def test_a_few_labels_in_a_long_track_name_the_states():
     np.testing.assert_allclose(estimates(fit, "v.mean"), [4, 0], atol=0.03)
 
 
+@pytest.mark.long
 def test_states_that_do_not_last_get_no_precise_rates():
     v = np.random.default_rng(0).normal(np.arange(1000) % 2 * 4.0, 1)
     fit = jb.fit(normal(2), measured(v))

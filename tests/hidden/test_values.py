@@ -63,6 +63,7 @@ def test_the_elk_at_fixed_values_are_as_in_movehmm(elk, public_data):
     assert jb.log_likelihood(elk_model(rates), elk) == pytest.approx(-1894.421168945, abs=1e-8)
 
 
+@pytest.mark.long
 def test_the_elk_reach_movehmm_s_optimum_and_residuals(elk, public_data):
     fit = jb.fit(jb.Model(jb.Intercept(), states=2, emissions=WALKING), elk)
     assert fit.converged and fit.log_likelihood == pytest.approx(-1892.974449692, abs=1e-3)
@@ -92,6 +93,7 @@ def test_steps_and_turns_are_those_of_movehmm(elk, public_data):
     np.testing.assert_allclose(np.exp(1j * ours["turn"]), np.exp(1j * theirs["turn"]), atol=1e-8)
 
 
+@pytest.mark.long
 def test_mislabelled_states_are_as_in_msm(public_data):
     columns = {"recording": "PTNUM", "time": "years"}
     cav = jb.read_tracks(public_data / "multistate" / "cav_alive.csv", columns=columns)
@@ -139,6 +141,7 @@ def uneven(seed, rows):
 
 
 @hypothesis.given(st.integers(0, 10**6))
+@pytest.mark.long
 def test_uneven_rows_agree_with_a_sum_over_all_paths(seed):
     log_rates, time, u, v = uneven(seed, 6)
     chances, fits = by_hand(log_rates, time, u, v)
@@ -154,6 +157,7 @@ def test_uneven_rows_agree_with_a_sum_over_all_paths(seed):
     np.testing.assert_allclose(decoded["p_1"], each @ (paths == 1) / each.sum(), atol=1e-9)
 
 
+@pytest.mark.long
 def test_a_track_of_many_chunks_is_exact_and_so_is_its_gradient():
     log_rates, time, u, v = uneven(0, 5000)
 

@@ -348,6 +348,7 @@ def laid_out(names, shape, by_time, arenas):
     st.sampled_from([1, 2]),
     st.sampled_from([(",", "."), (";", ","), ("\t", ".")]),
 )
+@pytest.mark.long
 def test_known_tracks_come_back_or_are_refused(
     tmp_path_factory, names, shape, by_time, arenas, style
 ):

@@ -107,6 +107,7 @@ def dashing(law, rate=None):
 
 
 @pytest.mark.filterwarnings("ignore::jaxbehav.JaxbehavWarning")
+@pytest.mark.long
 def test_hidden_draws_are_seen_through_the_motion():
     """Each dash tends back to zero, and takes no notice of the time."""
     true = dashing(Normal(jb.Intercept(0.3) + jb.Linear("x", coef=-0.5), 1.0))

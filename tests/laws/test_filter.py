@@ -86,6 +86,7 @@ def pulled(k, seed, rows=20_000):
 
 
 @pytest.mark.parametrize("k", [0.5, 2.0])
+@pytest.mark.long
 def test_fit_motion_allows_for_noise_in_the_motion(k):
     model = jb.Model(jb.Intercept(), motion={"walk": Pull(1.0)})
     with pytest.warns(jb.JaxbehavWarning, match="fitted with noise in the motion"):
@@ -178,6 +179,7 @@ def test_decode_gives_states_chances_and_positions_without_noise(ants, fitted, t
     assert saved.parameters().equals(fitted.parameters())
 
 
+@pytest.mark.long
 def test_decode_places_a_switch_that_takes_several_frames_to_show():
     """A step is a third of the noise. The filter's own weights would put the switches late."""
     model = jb.examples.ants()
@@ -210,6 +212,7 @@ def test_the_other_verbs_take_the_fit(ants, fitted):
     assert rates.min() == pytest.approx(0.4, rel=0.2)
 
 
+@pytest.mark.long
 def test_compare_finds_the_term_that_matters_and_not_one_that_does_not(ants):
     terms = {"z": jb.Linear("z"), "z+time": jb.Linear("z") + jb.Spline("time", 5)}
     models = {name: ants_to_fit(term) for name, term in terms.items()}
@@ -221,6 +224,7 @@ def test_compare_finds_the_term_that_matters_and_not_one_that_does_not(ants):
         jb.compare(models, ants[1], likelihood="motion", key=0)
 
 
+@pytest.mark.long
 def test_the_gradient_by_a_law_is_that_of_finite_differences():
     tracks = pulled(1.0, seed=0, rows=300)
     noise = jb.Noise(tracking={"x": 0.05}, motion={"walk": {"x": 1.0}})

@@ -79,6 +79,7 @@ def test_sharing_what_is_not_there_is_refused(shared, problem):
         )
 
 
+@pytest.mark.long
 def test_hidden_draws_of_both_states_give_one_regression():
     """A dash away from zero is slower than one towards it."""
     options = dict(mirror=["pace", "x"], motion=dict.fromkeys(["up", "down"], Dash()))

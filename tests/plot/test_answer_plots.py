@@ -23,7 +23,8 @@ def tracks():
 def test_curves_can_average_over_the_other_covariates(tracks, link, product):
     x, y = jb.Spline("x", 6), jb.Linear("y")
     fit = jb.fit(jb.Model(x + y + x * y if product else x + y, link=link), tracks)
-    ax = jb.plot.rates(fit, "y", transitions=("a", "b"), average_over=tracks, ax=plt.gca())
+    _, ax = plt.subplots()
+    jb.plot.rates(fit, "y", transitions=("a", "b"), average_over=tracks, ax=ax)
     values, drawn = ax.lines[0].get_xydata()[::50].T
     seen = intervals(tracks).query("state == 'a'")["x"].to_numpy()
     for value, rate in zip(values, drawn, strict=True):
