@@ -1,5 +1,7 @@
 site_name: jaxbehav
 site_description: What makes an animal change what it is doing?
+# So that the pages also open from a folder.
+use_directory_urls: false
 theme:
   name: material
   font: false

@@ -28,7 +28,7 @@ def velocity(state, speed, heading, turn):
 @numba.njit(fastmath=True)
 def swim(fish, state, h):
     """A fish is x, y, speed, heading and the turn still to be made."""
-    x, y, v, a, turn = fish
+    v, a, turn = fish[2], fish[3], fish[4]
     k1 = velocity(state, v, a, turn)
     k2 = velocity(state, v + h / 2 * k1[2], a + h / 2 * k1[3], turn - h / 2 * k1[3])
     k3 = velocity(state, v + h / 2 * k2[2], a + h / 2 * k2[3], turn - h / 2 * k2[3])
@@ -36,9 +36,11 @@ def swim(fish, state, h):
     for i in range(4):
         fish[i] += h / 6 * (k1[i] + 2 * k2[i] + 2 * k3[i] + k4[i])
     fish[4] -= fish[3] - a
-    if (distance := np.hypot(fish[0], fish[1])) > RADIUS:
+    distance = np.hypot(fish[0], fish[1])
+    if distance > RADIUS:
         outward = np.arctan2(fish[1], fish[0])
-        fish[:2] *= 2 * RADIUS / distance - 1
+        inward = 2 * RADIUS / distance - 1
+        fish[0], fish[1] = inward * fish[0], inward * fish[1]
         if np.cos(fish[3] - outward) > 0:
             fish[3] = 2 * outward + np.pi - fish[3]
 
@@ -75,11 +77,12 @@ def with_numba():
     fish, states = np.array([[-3.0, 0, 5, 1, 0], [3.0, 0, 5, 2, 0]]), np.zeros(2, np.int64)
     rows, switches, time = np.empty((round(DURATION / DT), 2, 5)), [], 0.0
     for frame in range(len(rows)):
-        while (left := (frame + 1) * DT - time) > 1e-12:
+        end = (frame + 1) * DT
+        while time < end - 1e-12:
             first = bound_on_rate(states[0], fish[0, 2])
             bound = first + bound_on_rate(states[1], fish[1, 2])
             wait = np.random.exponential() / bound
-            step = min(wait, left, LONGEST_STEP)
+            step = min(wait, end - time, LONGEST_STEP)
             swim(fish[0], states[0], step)
             swim(fish[1], states[1], step)
             time += step

@@ -51,7 +51,8 @@ def keeping_programs(wanted: bool) -> Iterator[None]:
     """Use the cache if it can be used. A folder that the user gave JAX is left to them."""
     if not wanted:
         jax.config.update("jax_enable_compilation_cache", False)
-    if not wanted or jax.config.jax_compilation_cache_dir or not _is_usable(path := folder()):
+    is_given = bool(jax.config.values["jax_compilation_cache_dir"])
+    if not wanted or is_given or not _is_usable(path := folder()):
         yield
         return
     jax.config.update("jax_compilation_cache_dir", str(path))

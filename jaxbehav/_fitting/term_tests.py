@@ -47,7 +47,7 @@ def _smoothness_weights(roughness: np.ndarray) -> np.ndarray:
     def kept(log_weight: float) -> np.ndarray:
         return 1 / (1 + np.exp(log_weight) * roughness)
 
-    return kept(scipy.optimize.brentq(lambda w: kept(w).sum() - goal, -30, 60))  # pyright: ignore
+    return kept(scipy.optimize.brentq(lambda w: kept(w).sum() - goal, -30, 60))
 
 
 def _weighted_axes(

@@ -1,6 +1,6 @@
 """One step of the laws of motion, as a path that can be read at any share of the step."""
 
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import diffrax
 import jax
@@ -29,7 +29,7 @@ class Path(NamedTuple):
 
 
 def polynomial(start: _Values, powers: _Values, share: _Values) -> _Values:
-    total = powers[-1]
+    total: Any = powers[-1]
     for degree in reversed(range(len(powers) - 1)):
         total = total * share + powers[degree]
     return start + total * share

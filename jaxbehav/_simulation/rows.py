@@ -118,7 +118,7 @@ def _fill_fields(
         history[:, 0], history[:, 1:] = start.fields[key], after.swapaxes(0, 1)
         fields[key] = _at(history, source)
         if log.powers is not None and key in moved:
-            by_degree = np.moveaxis(log.powers[:, :, moved.index(key)], 0, 2)
+            by_degree = np.moveaxis(np.asarray(log.powers)[:, :, moved.index(key)], 0, 2)
             powers = np.stack([_at(power, own) for power in by_degree])
             fields[key][:, places.inside] = polynomial(_at(history, own), powers, places.share)
     return fields

@@ -55,7 +55,7 @@ def settings(monkeypatch, tmp_path):
     """What `keeping_programs` sets, without setting it in this process."""
     changed = {}
     monkeypatch.setattr(jax.config, "update", changed.__setitem__)
-    monkeypatch.setattr(type(jax.config), "jax_compilation_cache_dir", None)
+    monkeypatch.setattr(type(jax.config), "values", {"jax_compilation_cache_dir": None})
     monkeypatch.setattr(cache, "folder", lambda: tmp_path / "cache")
     return changed
 
