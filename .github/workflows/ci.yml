@@ -21,7 +21,7 @@ jobs:
       - uses: actions/setup-python@v5
         with:
           python-version: "3.13"
-      - run: make slow-test
+      - run: make long-test slow-test
   # The Makefile needs a POSIX layout, so these install and test without it.
   other-systems:
     runs-on: ${{ matrix.os }}

@@ -17,12 +17,15 @@ from .telegraph import Turns
 _ADDED_ROWS = 16
 # One more row, this far through a tumble, keeps the exit's own angle from getting any exposure.
 _NEARLY = 1 - 1e-6
+# A switch reads a row that lies an instant before it, so a last one there has the exit's angle.
+_CLOSING = 1 - 5e-7
 
 
 def _with_rows_inside(recording: Recording, bouts: Bouts, tracks: Tracks, offset: int) -> Recording:
     start, end = bouts.start[:, None], bouts.end[:, None]
     shift = (offset + np.arange(len(start))[:, None]) * np.sqrt(2) % 1
     progress = np.minimum((np.arange(_ADDED_ROWS + 1) + shift) / _ADDED_ROWS, _NEARLY)
+    progress = np.c_[progress, np.where(bouts.ended, _CLOSING, _NEARLY)]
     added = np.clip(start + (end - start) * progress, start, np.nextafter(end, start))
     time, count = np.union1d(recording.time, added), len(recording.animals)
     require_memory(
@@ -38,9 +41,15 @@ def _with_rows_inside(recording: Recording, bouts: Bouts, tracks: Tracks, offset
 
 
 def _spread(
-    recording: Recording, bouts: Bouts, tracks: Tracks, variable: str, turns: Turns, offset: int
+    recording: Recording,
+    bouts: Bouts,
+    tracks: Tracks,
+    variable: str,
+    turns: Turns,
+    offset: int,
+    closes: bool = True,
 ) -> tuple[Recording, int]:
-    """`offset` counts the rows spread so far."""
+    """`offset` counts the rows spread so far. If it `closes`, a last row gets the exit's angle."""
     time = recording.time
     first, end = np.searchsorted(time, bouts.start), np.searchsorted(time, bouts.end)
     lengths = end - first + ~bouts.ended
@@ -60,14 +69,15 @@ def _spread(
         seen = values[row, animal]
         values[row, animal] = np.where(np.isnan(seen), entry + progress * (exit - entry), seen)
 
-    share = evenly_spread(offset + np.arange(len(row)))
+    # A switch between frames takes the covariates of the frame before it.
+    closing = np.r_[bout[1:] != bout[:-1], True][: len(bout)] & bouts.ended[bout] & closes
+    counted = ~(closing & tracks.exact_times)
+    share = evenly_spread(offset + np.cumsum(counted) - 1)
     angle = bouts.entry_angle[bout] + turns.quantile(share, elapsed)
-    if not tracks.exact_times:
-        # A switch between frames takes the covariates of the frame before it.
-        closing = np.r_[bout[1:] != bout[:-1], True] & bouts.ended[bout]
-        angle = np.where(closing & ~np.isnan(angle), bouts.exit_angle[bout], angle)
-    variables[variable][row, animal] = angle
-    return recording.replace(variables=variables), offset + len(row)
+    variables[variable][row, animal] = np.where(
+        closing & ~np.isnan(angle), bouts.exit_angle[bout], angle
+    )
+    return recording.replace(variables=variables), offset + int(counted.sum())
 
 
 def spread(
@@ -83,7 +93,7 @@ def spread(
         if len(bouts.start):
             if tracks.exact_times:
                 # Fill the unseen values first, since the new rows are interpolated from them.
-                recording, _ = _spread(recording, bouts, tracks, variable, turns, offset)
+                recording, _ = _spread(recording, bouts, tracks, variable, turns, offset, False)
                 recording = _with_rows_inside(recording, bouts, tracks, offset)
             recording, offset = _spread(recording, bouts, tracks, variable, turns, offset)
             if low is not None:
