@@ -83,9 +83,14 @@ def analyze(study: Study, settings: Settings, announce: Callable[[str], None]) -
         if not settings.simulation:
             return Skipped("--no-simulation was given.")
         if study.swimmer:
-            return step("Closing the loop", lambda: swum_loop(inquiry, settings.seed))
+            return step(
+                "Simulating the fit, if the data allow", lambda: swum_loop(inquiry, settings.seed)
+            )
         close = walked_loop if study.inferred else closed_loop
-        return step("Closing the loop", lambda: close(study, inquiry.fit, settings.seed))
+        return step(
+            "Simulating the fit, if the data allow",
+            lambda: close(study, inquiry.fit, settings.seed),
+        )
 
     def comparison() -> Comparison:
         return effects.held_out(inquiry, segment, settings.splits, settings.seed)

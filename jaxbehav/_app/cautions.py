@@ -6,6 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from .._data.edits import STEPS_NOTE
+from .._data.facts import SPELT_APART
 from .._errors import listing
 from .._rows.identity import repeated_labels
 from .._rows.totals import IN_HOLES
@@ -22,11 +23,18 @@ _MUCH_DROPPED = 0.1
 _MOST_WARNINGS = 5
 _REMEDIES = {
     "unknown state": "Label that time, or check --min-confidence and --fill-gaps.",
-    "missing": "Fill in blank facts, bridge lost positions with --fill-gaps, or omit a column.",
     "is NaN": "Analyse lone animals apart from groups, or fill lost frames with --fill-gaps.",
     "holes": "Check the times in the file.",
     "start was not seen": "Fewer breaks in the labels, as with --fill-gaps, would save more bouts.",
 }
+
+
+def _remedy(study: Study, cause: str) -> str:
+    if any(f"{fact!r} missing" in cause for fact in study.facts):
+        return "Give each animal a row of facts without blanks, named exactly as in the tracks."
+    if "missing" in cause:
+        return "Bridge lost positions with --fill-gaps, or omit a column."
+    return " ".join(remedy for words, remedy in _REMEDIES.items() if words in cause)
 
 
 def much_dropped(inquiry: Inquiry) -> list[str]:
@@ -38,7 +46,7 @@ def much_dropped(inquiry: Inquiry) -> list[str]:
         return []
     chief = [(cause, share) for cause, share in shares.items() if share > total / 10]
     causes = joined([f"{share:.0%} {cause}" for cause, share in chief])
-    remedies = " ".join(remedy for words, remedy in _REMEDIES.items() if words in causes)
+    remedies = " ".join(dict.fromkeys(_remedy(inquiry.study, cause) for cause, _ in chief))
     return [
         f"{total:.0%} of the animals' time could not be used, and the findings are about the rest. "
         f"The losses are {causes}. {remedies}"
@@ -51,7 +59,7 @@ def without_steps(study: Study) -> list[str]:
     return [
         f"{share[1]}% of the animals' time has no step, for lack of positions, and the states and "
         "findings rest on the other part. If positions are lost more often in one state, as in a "
-        "den, its share of the time is too small."
+        "den, its share of the time is too small, most of all at the hours when that happens."
         for share in found
         if share and study.inferred and int(share[1]) >= 100 * _MUCH_DROPPED
     ]
@@ -147,6 +155,7 @@ def cautions(analysis: Analysis) -> list[str]:
     study, found = analysis.study, [*_on_the_design(analysis.inquiry), *_on_the_fit(analysis)]
     if study.turns and study.tracks.y_up is None:
         found.append(f"Left and right may be exchanged. {study.orientation}")
+    found += [note for note in study.tracks.notes if SPELT_APART in note]
     if study.warnings:
         found.append(
             f"Reading the data gave {len(study.warnings)} warning(s). Check them, under Units and "

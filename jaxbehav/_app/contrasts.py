@@ -1,10 +1,12 @@
 """The size of each variable's effect: ratios of rates at telling values, and the term's test."""
 
+import re
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import scipy
 
 from .._fitting.posterior import Posterior
 from .._fitting.result import Fit
@@ -27,6 +29,13 @@ _COLUMNS = (
 _DECILES = np.arange(20, 181, 20)
 # The usual two values tell the effect if they span this share of it.
 _TELLING = 0.5
+# A cycle has no ends to leave out, and its peaks may be narrow.
+_AROUND = np.arange(2, 200, 4)
+
+# The level that the others are set against, if one has such a name.
+_CONTROL = re.compile(
+    r"control|ctrl|ctl|vehicle|veh|saline|sham|placebo|untreated|baseline|wt|wild.?type", re.I
+)
 
 
 class Pole(NamedTuple):
@@ -34,10 +43,21 @@ class Pole(NamedTuple):
     words: str
 
 
+def _is_cyclic(basis: Any) -> bool:
+    return getattr(basis, "period", None) is not None
+
+
+def _spanning(quantiles: np.ndarray, basis: Basis) -> np.ndarray:
+    """Values all round a cycle, over the middle four fifths of the time, or else the extremes."""
+    if _is_cyclic(basis):
+        # Whole hours for the time of day, and tenths of a radian for an angle.
+        return np.round(quantiles[_AROUND], 1 - int(np.log10(basis.period)))  # pyright: ignore
+    return quantiles[_DECILES] if quantiles[180] > quantiles[20] else quantiles[[0, -1]]
+
+
 def _grid(fit: Fit, pair: Transition, variable: Variable, basis: Basis) -> list[Pole]:
-    """Round values over the middle four fifths of the time, or else the extremes."""
-    quantiles = quantiles_of(fit, pair, basis)
-    values = quantiles[_DECILES] if quantiles[180] > quantiles[20] else quantiles[[0, -1]]
+    """Round values of the variable, each with its words."""
+    values = _spanning(quantiles_of(fit, pair, basis), basis)
     rounded = np.array([float(f"{value:.2g}") for value in values])
     # Rounding must not carry a value far, as it would a year or a coordinate.
     values = rounded if np.abs(values - rounded).max() <= 0.1 * np.ptp(values) else values
@@ -96,20 +116,30 @@ def _usual_poles(variable: Variable, grid: list[Pole], ordered: bool) -> list[tu
     return [(grid[-1], grid[0])] * (len(grid) > 1) if ordered else [(p, grid[0]) for p in grid[1:]]
 
 
+def _peaks_and_trough(grid: list[Pole], curve: np.ndarray) -> list[tuple[Pole, Pole]]:
+    """Each peak of a cycle that stands well out, against its lowest point. The highest is first."""
+    lowest = int(np.argmin(curve))
+    around = np.arange(lowest, lowest + len(grid) + 1) % len(grid)
+    found = scipy.signal.find_peaks(curve[around], prominence=_TELLING * np.ptp(curve))[0]
+    peaks = sorted(around[found], key=lambda peak: -curve[peak])
+    return [(grid[peak], grid[lowest]) for peak in peaks]
+
+
 def _rows(question: _Question) -> list[dict[str, Any]]:
     """The usual ratios, and a further one from the highest rate if those miss the effect."""
     (fit, *_), variable, (pair, basis, _, _) = question.fits, question.variable, question.term[1]
     if isinstance(basis, Categorical):
-        grid = [Pole(level, f"with {basis.name} {level}") for level in basis.levels or ()]
+        levels = sorted(basis.levels or (), key=lambda level: not _CONTROL.fullmatch(level))
+        grid = [Pole(level, f"with {basis.name} {level}") for level in levels]
     else:
         grid = _grid(fit, pair, variable, basis.factors[0])
     at = held(fit, pair) | {variable.name: [pole.value for pole in grid]}
     curve = np.log(restricted(fit, pair).rates(at)["rate"].to_numpy())
     whole, p_term = np.fmax.reduce(curve) - np.fmin.reduce(curve), question.p_term()
     ordered = not variable.poles and not isinstance(basis, Categorical)
-    is_cyclic = getattr(basis, "period", None) is not None
-    steady = not ordered or is_cyclic or whole <= 1.2 * abs(curve[-1] - curve[0])
-    rows = [question.ratio(*two, steady) for two in _usual_poles(variable, grid, ordered)]
+    steady = not ordered or _is_cyclic(basis) or whole <= 1.2 * abs(curve[-1] - curve[0])
+    peaks = _peaks_and_trough(grid, curve) if ordered and _is_cyclic(basis) else []
+    rows = [question.ratio(*two, steady) for two in peaks or _usual_poles(variable, grid, ordered)]
     least = whole * (0.999 if isinstance(basis, Categorical) else _TELLING)
     telling = any(abs(np.log(row["ratio"])) >= least and row["p_value"] < LEVEL for row in rows)
     if p_term < LEVEL and whole > 0 and not telling:

@@ -7,7 +7,7 @@ import pandas as pd
 import scipy.special
 
 from .._data.recording import UNKNOWN, Recording
-from .._data.steps import steps
+from .._data.steps import STEPS_IN_A_HOLE, steps
 from .._data.tracks import Tracks
 from .._errors import quietly
 from .._fitting.decode import decode
@@ -84,9 +84,11 @@ class _Choice(NamedTuple):
     why: str
 
 
-def _constant(tracks: Tracks, count: int) -> Fit:
+def _constant(tracks: Tracks, count: int, interval: float) -> Fit:
+    """On the same time as the report's model, so that their tables agree."""
+    model = Model(Intercept(), states=count, emissions=emissions())
     with quietly():
-        return fit(Model(Intercept(), states=count, emissions=emissions()), tracks)
+        return fit(model, tracks, max_gap=STEPS_IN_A_HOLE * interval)
 
 
 def _fault(fewer: Fit, more: Fit, interval: float, rows: int) -> str | None:
@@ -136,16 +138,18 @@ def _chosen(tracks: Tracks, count: int | None, interval: float) -> _Choice:
             None, f"The steps have only {distinct} length(s), too few to tell states by."
         )
     if count is not None:
-        return _Choice(_constant(tracks, count), f"There are {count}, as --states says.")
-    two = _constant(tracks, 2)
-    if fault := _fault(_constant(tracks, 1), two, interval, rows):
+        return _Choice(_constant(tracks, count, interval), f"There are {count}, as --states says.")
+    two = _constant(tracks, 2, interval)
+    if fault := _fault(_constant(tracks, 1, interval), two, interval, rows):
         return _Choice(None, f"They show no distinct states: a model with two {fault}.")
     alike = _in_own_strides(tracks, two)
-    if fault := _fault(_constant(alike, 2), _constant(alike, 3), interval, rows):
+    if fault := _fault(
+        _constant(alike, 2, interval), _constant(alike, 3, interval), interval, rows
+    ):
         why = f"a model with 3 {fault}, once each animal's stride is allowed for"
         return _Choice(two, f"There are 2, because {why}.")
     why = "each is distinct and lasts. More are tried only with --states"
-    return _Choice(_constant(tracks, 3), f"There are 3, as {why}.")
+    return _Choice(_constant(tracks, 3, interval), f"There are 3, as {why}.")
 
 
 def _labeling(lead: str, time: StepTime, choice: _Choice, names: list[str]) -> str:

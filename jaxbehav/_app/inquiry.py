@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from .._data.recording import UNKNOWN, Recording
+from .._data.steps import STEPS_IN_A_HOLE
 from .._data.tracks import Tracks
 from .._errors import InputError
 from .._evaluation.interaction.interaction import InteractionTest
@@ -27,8 +28,6 @@ from .variables import Variable, variables_of
 LEAST_SWITCHES = 8
 LEAST_CLUSTERS = 10
 _STRETCHES = 24
-# A variable is held at its value from one step to the next, which would not do for any longer.
-_STEPS_IN_A_HOLE = 3.5
 
 
 @dataclasses.dataclass(frozen=True)
@@ -175,7 +174,7 @@ def inquire(study: Study, seed: int, traceback: bool) -> Inquiry:
         modeled = {pair: switches.get(pair, 0) for pair in study.inferred.transitions}
         rates = model_of(modeled, variables, lambda _: shared)
         model = hidden_model.as_hidden(rates, study, replicates, variables)
-        fit, clustered = _fitted(model, tracks, _STEPS_IN_A_HOLE * study.inferred.interval)
+        fit, clustered = _fitted(model, tracks, STEPS_IN_A_HOLE * study.inferred.interval)
         agreement = hidden_model.agreement(fit, tracks)
         variables, on_states = hidden_model.as_states_allow(variables, agreement)
     elif study.swimmer:

@@ -11,6 +11,7 @@ from .._data.bursts import label_bursts
 from .._data.cleaning import fill_gaps
 from .._data.containment import require_inside
 from .._data.edits import KINEMATIC
+from .._data.facts import is_fact
 from .._data.kinematics import kinematics
 from .._data.labels import attach_labels
 from .._data.tracks import Tracks
@@ -31,7 +32,6 @@ from .reading import (
     label_rules,
     reading_options,
 )
-from .replicates import is_fact
 from .study import BURST_LABELING, Study, is_planar
 from .swimming import MOST_CELLS, with_swimming_states
 from .variables import surroundings

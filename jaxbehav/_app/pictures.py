@@ -17,6 +17,7 @@ from .analysis import Analysis
 from .attempts import Result, Skipped, attempt
 from .baseline import from_zero
 from .budgets import Budget
+from .clock import Clock, clock_of
 from .closed_loop import ClosedLoop
 from .exhibits import Picture, picture
 from .hidden_model import unlabeled
@@ -55,6 +56,7 @@ def labels(study: Study) -> Picture:
         where += f" of {tracks.recordings[0].name}"
     figure = figure_of(plot.tracks(tracks, y="speed", animals=animal))
     figure.set_figwidth(10)
+    clock_of(study).relabel_times(figure)
     advice = (
         " Each rise should be coloured, and each glide grey. If not, change --min-gain or --window."
     )
@@ -74,6 +76,7 @@ def chances(study: Study) -> Picture:
     tracks, animal = typical_stretch(study.tracks)
     figure = plot.chances(tracks, animals=animal)
     figure.set_figwidth(10)
+    clock_of(study).relabel_times(figure)
     return picture(
         figure, "How sure the states are, over a stretch of the animal that switches most."
     )
@@ -84,9 +87,9 @@ def _start(tracks: Tracks, cells: int) -> Tracks:
     return tracks.replace(recordings=(first.take(slice(2 + cells // len(first.animals))),))
 
 
-def _span(tracks: Tracks) -> str:
-    time = tracks.recordings[0].time
-    return f"from {time[0]:,.6g} to {time[-1]:,.6g} {tracks.time_unit or 'time units'}"
+def _span(tracks: Tracks, clock: Clock) -> str:
+    time = tracks.recordings[0].time / clock.length
+    return f"from {time[0]:,.6g} to {time[-1]:,.6g} {clock.name}"
 
 
 def paths(study: Study) -> Picture:
@@ -94,7 +97,7 @@ def paths(study: Study) -> Picture:
     where = f" in {shown.recordings[0].name}" * (len(study.tracks.recordings) > 1)
     advice = " The arena's wall should enclose them closely." * (study.arena is not None)
     figure = figure_of(plot.tracks(shown, arena=study.arena))
-    return picture(figure, f"Paths{where}, {_span(shown)}.{advice}")
+    return picture(figure, f"Paths{where}, {_span(shown, clock_of(study))}.{advice}")
 
 
 def ethogram(study: Study) -> Picture:
@@ -103,8 +106,9 @@ def ethogram(study: Study) -> Picture:
     shown = shown if study.turns else study.tracks
     # Animals that were tracked in different years would each be a sliver.
     shown = shown if study.inferred is None else from_zero(shown)
-    span = f", {_span(shown)}" if study.turns else ""
+    span = f", {_span(shown, clock_of(study))}" if study.turns else ""
     figure = figure_of(plot.ethogram(shown))
+    clock_of(study).relabel_times(figure)
     return picture(figure, f"The state of each animal{span}. Unknown time is blank.")
 
 
@@ -132,6 +136,7 @@ def distributions(loop: ClosedLoop) -> Picture:
 
 def diagrams(study: Study, budgets: Sequence[Budget]) -> Picture:
     """Side by side, on one scale."""
+    clock, colors = clock_of(study), plot.state_colors(study.tracks.states)
     width, height = diagram_size(len(study.tracks.states))
     columns = min(len(budgets), 2)
     rows = -(-len(budgets) // columns)
@@ -139,9 +144,10 @@ def diagrams(study: Study, budgets: Sequence[Budget]) -> Picture:
     fastest = max(rate for budget in budgets for rate in (0.0, *budget.diagram.rates.values()))
     for number, budget in enumerate(budgets, 1):
         ax = figure.add_subplot(rows, columns, number)
-        draw_diagram(ax, budget.diagram, plot.state_colors(study.tracks.states), fastest)
+        rates = {pair: rate * clock.length for pair, rate in budget.diagram.rates.items()}
+        draw_diagram(ax, budget.diagram._replace(rates=rates), colors, fastest * clock.length)
         ax.set_title(plain(f"{budget.fact} {budget.level}" if budget.fact else budget.level))
-    return picture(figure, f"{diagram_key(study.tracks.time_unit)} All the time is pooled.")
+    return picture(figure, f"{diagram_key(clock.unit)} All the time is pooled.")
 
 
 def misfit(result: Check) -> Picture | None:

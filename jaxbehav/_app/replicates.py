@@ -10,8 +10,8 @@ import pandas as pd
 import scipy.sparse as sparse
 from scipy.sparse.csgraph import connected_components
 
-from .._data.facts import with_facts
-from .._data.recording import UNKNOWN, Recording
+from .._data.facts import ranges_of, with_facts
+from .._data.recording import UNKNOWN
 from .._data.tracks import Tracks
 from .._errors import InputError, listing, quietly
 from .._model.categories import Random
@@ -54,21 +54,10 @@ class Replicates:
     allowed_for: list[str]
 
 
-def _ranges(recording: Recording, name: str) -> tuple[np.ndarray, np.ndarray]:
-    values = recording.variables[name]
-    return np.fmin.reduce(values, axis=0), np.fmax.reduce(values, axis=0)
-
-
-def is_fact(tracks: Tracks, name: str) -> bool:
-    """Whether a variable stays the same for each animal throughout each recording."""
-    ranges = (_ranges(recording, name) for recording in tracks.recordings)
-    return not any((low < high).any() for low, high in ranges)
-
-
 def _members(tracks: Tracks, facts: Sequence[str]) -> pd.DataFrame:
     tables = [
         pd.DataFrame(
-            {"recording": r.name, "animal": r.animals} | {n: _ranges(r, n)[0] for n in facts}
+            {"recording": r.name, "animal": r.animals} | {n: ranges_of(r, n)[0] for n in facts}
         )[(r.state != UNKNOWN).any(axis=0)]
         for r in tracks.recordings
     ]

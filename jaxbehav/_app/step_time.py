@@ -15,7 +15,7 @@ _ROWS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128)
 # In seconds. Over less time, one step is too much like the last, whatever the state.
 _SHORTEST = 0.2
 # In seconds. Positions that are this far apart are fixes, and no video.
-_SPARSE = 60.0
+SPARSE = 60.0
 # The longest tenth of the steps must be this many times the jitter.
 _CLEAR = 10.0
 _LEAST_STEPS, _LEAST_COVERED, _MOST_CELLS = 200, 0.5, 500_000
@@ -97,7 +97,7 @@ def step_time(tracks: Tracks) -> StepTime:
         else:
             trials, reason = met, reason if met[0] is trials[0] else words
     span = in_words(trials[0].interval, tracks.time_unit)
-    return StepTime(trials[0].interval, jitter, f"A step is over {span}, because {reason}.")
+    return StepTime(trials[0].interval, jitter, f"Each step spans {span}, because {reason}.")
 
 
 def without_jumps(tracks: Tracks, interval: float, max_speed: float | None) -> tuple[Tracks, str]:
@@ -105,7 +105,7 @@ def without_jumps(tracks: Tracks, interval: float, max_speed: float | None) -> t
 
     Between sparse fixes one long step is mostly real, so there only `max_speed` makes a jump.
     """
-    if max_speed is None and (tracks.time_unit != "s" or interval >= _SPARSE):
+    if max_speed is None and (tracks.time_unit != "s" or interval >= SPARSE):
         return tracks, ""
 
     def masked(recording: Recording) -> Recording:

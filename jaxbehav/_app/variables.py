@@ -11,12 +11,13 @@ import pandas as pd
 from .. import covariates
 from .._data.containment import wall_depth
 from .._data.edits import KINEMATIC
+from .._data.facts import is_fact
 from .._data.recording import Recording
 from .._model.bases import Linear, Spline, Tiles
 from .._model.categories import Factor
 from .._model.covariate import PairCovariate
 from .._model.term import Basis
-from .replicates import Replicates, is_fact
+from .replicates import Replicates
 from .study import Study
 
 _SIZE = 6
@@ -201,7 +202,7 @@ def _column(study: Study, name: str, notes: list[str], fact: bool = False) -> It
         yield Variable(Linear(name), name, fact=fact)
     elif name == "time_of_day":
         day = Spline(name, _SIZE, range=(0, 24), period=24)
-        yield Variable(day, "the hour on the file's clock", wording="at {} h")
+        yield Variable(day, "the hour on the file's clock (UTC, for Movebank)", wording="at {} h")
     else:
         yield Variable(Spline(name, _SIZE), name)
 
@@ -303,10 +304,10 @@ def variables_of(
     found, notes = [], []
     if study.planar:
         found += [] if study.inferred else _column(study, "speed", notes)
-        if study.arena is None:
-            notes.append("If there was a wall, it can pass for other effects. Give --arena.")
-        else:
+        if study.arena is not None:
             found.append(_wall(study))
+        elif "longitude" not in study.tracks.variables:
+            notes.append("If there was a wall, it can pass for other effects. Give --arena.")
     else:
         notes.append("Speed, walls and distances were not tested. They need tracks with x and y.")
     found += _social(study, notes)

@@ -5,6 +5,8 @@ follow the golden ratio, which covers them evenly. The likelihood's sum over row
 quadrature of its integral over time and angle, for any term.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from .._data.recording import Recording, filled
@@ -40,16 +42,16 @@ def _with_rows_inside(recording: Recording, bouts: Bouts, tracks: Tracks, offset
     return filled(longer.replace(time=time, present=present), tracks.levels)
 
 
-def _spread(
-    recording: Recording,
-    bouts: Bouts,
-    tracks: Tracks,
-    variable: str,
-    turns: Turns,
-    offset: int,
-    closes: bool = True,
-) -> tuple[Recording, int]:
-    """`offset` counts the rows spread so far. If it `closes`, a last row gets the exit's angle."""
+class _Inside(NamedTuple):
+    """The rows inside the tumbles, each with its bout, its animal and the time since its start."""
+
+    row: np.ndarray
+    bout: np.ndarray
+    animal: np.ndarray
+    elapsed: np.ndarray
+
+
+def _inside(recording: Recording, bouts: Bouts) -> _Inside:
     time = recording.time
     first, end = np.searchsorted(time, bouts.start), np.searchsorted(time, bouts.end)
     lengths = end - first + ~bouts.ended
@@ -58,26 +60,44 @@ def _spread(
     if recording.present is not None:
         kept = recording.present[row, bouts.animal[bout]]
         bout, row = bout[kept], row[kept]
-    animal, elapsed = bouts.animal[bout], time[row] - bouts.start[bout]
-    variables = {name: values.copy() for name, values in recording.variables.items()}
+    return _Inside(row, bout, bouts.animal[bout], time[row] - bouts.start[bout])
 
+
+def _with_entry_angles(recording: Recording, bouts: Bouts, variable: str) -> Recording:
+    angles = recording.variables[variable].copy()
+    angles[np.searchsorted(recording.time, bouts.start), bouts.animal] = bouts.entry_angle
+    return recording.replace(variables={**recording.variables, variable: angles})
+
+
+def _with_unseen_filled(recording: Recording, bouts: Bouts, tracks: Tracks) -> Recording:
+    """Within a tumble, a missing value runs straight from its entry to its exit."""
+    row, bout, animal, elapsed = _inside(recording, bouts)
+    first, end = (np.searchsorted(recording.time, time[bout]) for time in (bouts.start, bouts.end))
     progress = elapsed / np.where(bouts.end > bouts.start, bouts.end - bouts.start, 1.0)[bout]
+    variables = {name: values.copy() for name, values in recording.variables.items()}
     for name, values in variables.items():
-        entry, exit = values[first[bout], animal], values[end[bout], animal]
+        entry, exit = values[first, animal], values[end, animal]
         entry = np.where(np.isnan(entry), exit, entry)
         exit = entry if name in tracks.levels else np.where(np.isnan(exit), entry, exit)
         seen = values[row, animal]
         values[row, animal] = np.where(np.isnan(seen), entry + progress * (exit - entry), seen)
+    return recording.replace(variables=variables)
 
+
+def _with_angles_spread(
+    recording: Recording, bouts: Bouts, exact_times: bool, variable: str, turns: Turns, offset: int
+) -> tuple[Recording, int]:
+    """`offset` counts the rows spread so far. A tumble's last row gets the exit's angle."""
+    row, bout, animal, elapsed = _inside(recording, bouts)
     # A switch between frames takes the covariates of the frame before it.
-    closing = np.r_[bout[1:] != bout[:-1], True][: len(bout)] & bouts.ended[bout] & closes
-    counted = ~(closing & tracks.exact_times)
+    closing = np.r_[bout[1:] != bout[:-1], True][: len(bout)] & bouts.ended[bout]
+    counted = ~(closing & exact_times)
     share = evenly_spread(offset + np.cumsum(counted) - 1)
     angle = bouts.entry_angle[bout] + turns.quantile(share, elapsed)
-    variables[variable][row, animal] = np.where(
-        closing & ~np.isnan(angle), bouts.exit_angle[bout], angle
-    )
-    return recording.replace(variables=variables), offset + int(counted.sum())
+    angles = recording.variables[variable].copy()
+    angles[row, animal] = np.where(closing & ~np.isnan(angle), bouts.exit_angle[bout], angle)
+    spread_out = recording.replace(variables={**recording.variables, variable: angles})
+    return spread_out, offset + int(counted.sum())
 
 
 def spread(
@@ -91,11 +111,15 @@ def spread(
     recordings, offset = [], 0
     for recording, bouts in zip(tracks.recordings, found, strict=True):
         if len(bouts.start):
+            recording = _with_unseen_filled(recording, bouts, tracks)
             if tracks.exact_times:
-                # Fill the unseen values first, since the new rows are interpolated from them.
-                recording, _ = _spread(recording, bouts, tracks, variable, turns, offset, False)
+                # The new rows are interpolated from those that are there, so these come first.
+                recording = _with_entry_angles(recording, bouts, variable)
                 recording = _with_rows_inside(recording, bouts, tracks, offset)
-            recording, offset = _spread(recording, bouts, tracks, variable, turns, offset)
+                recording = _with_unseen_filled(recording, bouts, tracks)
+            recording, offset = _with_angles_spread(
+                recording, bouts, tracks.exact_times, variable, turns, offset
+            )
             if low is not None:
                 angle = recording.variables[variable]
                 beyond = (angle < low) | (angle > low + 2 * np.pi)

@@ -1,11 +1,47 @@
 """Facts about animals or recordings, such as a treatment, as variables."""
 
+import collections
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 
 from .._errors import InputError, listing, warn
 from .long_table import as_name, as_variable, check_variable_name
+from .recording import Recording
 from .tracks import Tracks
+
+SPELT_APART = "which count as different groups"
+
+
+def ranges_of(recording: Recording, name: str) -> tuple[np.ndarray, np.ndarray]:
+    """Each animal's least and greatest value."""
+    values = recording.variables[name]
+    return np.fmin.reduce(values, axis=0), np.fmax.reduce(values, axis=0)
+
+
+def is_fact(tracks: Tracks, name: str) -> bool:
+    """Whether a variable stays the same for each animal throughout each recording."""
+    ranges = (ranges_of(recording, name) for recording in tracks.recordings)
+    return not any((low < high).any() for low, high in ranges)
+
+
+def _note_on_rows(lacking: Sequence[str], unused: Sequence[str]) -> list[str]:
+    others = f" Its rows {listing(unused)} match nothing: check their spelling." * bool(unused)
+    return [f"The table of facts has no row for {listing(lacking)}, so theirs are missing.{others}"]
+
+
+def _notes_on_spelling(name: str, levels: Sequence[str]) -> list[str]:
+    """Values that differ only in case or spacing are kept apart, as genotypes Aa and AA must be."""
+    alike = collections.defaultdict(list)
+    for level in levels:
+        alike["".join(level.casefold().replace("_", " ").split())].append(level)
+    return [
+        f"The fact {name!r} has the values {listing(spellings)}, {SPELT_APART}. If they are one, "
+        "spell them alike."
+        for spellings in alike.values()
+        if len(spellings) > 1
+    ]
 
 
 def with_facts(tracks: Tracks, table: pd.DataFrame) -> Tracks:
@@ -54,12 +90,12 @@ def with_facts(tracks: Tracks, table: pd.DataFrame) -> Tracks:
             present = recording.present
             grids[name] = grid if present is None else np.where(present, grid, np.nan)
         recordings.append(recording.replace(variables={**recording.variables, **grids}))
-    notes = []
-    if lacking:
-        notes.append(
-            f"The table of facts has no row for {listing(lacking)}, so theirs are missing."
-        )
-        warn(notes[0])
+    unused = ["/".join(name) for name in names if name not in rows]
+    notes = _note_on_rows(lacking, unused) if lacking else []
+    for name, (_, found) in columns.items():
+        notes += _notes_on_spelling(name, found or ())
+    for note in notes:
+        warn(note)
     levels = {name: found for name, found in tracks.levels.items() if name not in facts}
     return tracks.replace(
         recordings=tuple(recordings),

@@ -12,6 +12,10 @@ from .tracks import Tracks
 
 # A step may last this share more or less than it should. GPS fixes are seldom on time.
 TOLERANCE = 0.2
+# A variable is held at its value from one step to the next, which would not do for any longer.
+STEPS_IN_A_HOLE = 3.5
+# A mean step that is off by more than this share is given its own time in the notes.
+_AS_ASKED = 0.03
 _SPACED = "The rows within a step have none, and share its hidden state."
 _LAGS_SAMPLED = 100_000
 
@@ -67,8 +71,8 @@ def _chained(ends: np.ndarray) -> np.ndarray:
 
 
 def _with_steps(recording: Recording, interval: float) -> tuple[Recording, np.ndarray]:
-    """Also the time that the steps cover, and the time from first to last position."""
-    (step, turn), times = np.full((2, *recording.state.shape), np.nan), np.zeros(2)
+    """Also the steps' number, the time that they cover, and that from first to last position."""
+    (step, turn), times = np.full((2, *recording.state.shape), np.nan), np.zeros(3)
     for animal, rows, time, position in (p for p in _paths(recording) if len(p.rows) > 1):
         ends = _ends(time, interval)
         first = _chained(ends)
@@ -77,19 +81,33 @@ def _with_steps(recording: Recording, interval: float) -> tuple[Recording, np.nd
         follows = first[1:] == ends[first[:-1]]
         step[rows[first], animal] = np.linalg.norm(move, axis=0)
         turn[rows[first[1:]], animal] = np.where(follows, -wrap_angle(-np.diff(heading)), np.nan)
-        times += (time[ends[first]] - time[first]).sum(), time[-1] - time[0]
+        times += len(first), (time[ends[first]] - time[first]).sum(), time[-1] - time[0]
     return recording.replace(variables={**recording.variables, "step": step, "turn": turn}), times
 
 
-def _notes(tracks: Tracks, interval: float, is_spaced: bool, covered: float) -> list[str]:
-    span = f"{interval:.4g} {tracks.time_unit or 'time units'}"
-    span = span.removesuffix("s") if span in ("1 frames", "1 time units") else span
+def _in_words(time: float, unit: str | None) -> str:
+    span = f"{time:.4g} {unit or 'time units'}"
+    return span.removesuffix("s") if span in ("1 frames", "1 time units") else span
+
+
+def _note_on_span(asked: float, mean: float, unit: str | None) -> str:
+    if abs(mean / asked - 1) <= _AS_ASKED:
+        return f"{STEPS_NOTE}each spans {_in_words(asked, unit)}."
+    return (
+        f"{STEPS_NOTE}they span {_in_words(mean, unit)} on average, which is as near to "
+        f"{_in_words(asked, unit)} as the times of the positions allow."
+    )
+
+
+def _notes(tracks: Tracks, interval: float, is_spaced: bool, times: np.ndarray) -> list[str]:
+    count, spanned, whole = times
+    span, covered = _in_words(interval, tracks.time_unit), spanned / whole
     if not covered:
         raise InputError(
             f"No two positions are {span} apart, give or take {TOLERANCE:.0%}. The usual time "
             f"between them is {usual_lag(tracks):.4g}. Give a multiple of that as interval=."
         )
-    notes = [f"{STEPS_NOTE}each is over {span}." + f" {_SPACED}" * is_spaced]
+    notes = [_note_on_span(interval, spanned / count, tracks.time_unit) + f" {_SPACED}" * is_spaced]
     if covered < 1 - 1e-9 and (not is_spaced or covered < 0.95):
         lost = float(f"{100 * (1 - covered):.2g}")
         notes.append(
@@ -130,8 +148,7 @@ def steps(tracks: Tracks, interval: float | None = None) -> Tracks:
     tracks, usual = with_originals(tracks, ("step", "turn"), STEPS_NOTE), usual_lag(tracks)
     interval = usual if interval is None else require_positive("interval", interval)
     recordings, times = zip(*(_with_steps(r, interval) for r in tracks.recordings), strict=True)
-    covered, whole = np.sum(times, axis=0)
-    notes = _notes(tracks, interval, interval > 1.5 * usual, covered / whole)
+    notes = _notes(tracks, interval, interval > 1.5 * usual, np.sum(times, axis=0))
     return tracks.replace(
         recordings=recordings,
         variables=tuple(dict.fromkeys((*tracks.variables, "step", "turn"))),

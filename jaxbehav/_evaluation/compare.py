@@ -152,7 +152,7 @@ def _differences_note(best: Model, tracks: Tracks, data: Dataset, options: Optio
         return []
     with quietly():
         notes = note_on_differences(best, tracks, options)
-    return [f"{note} Give them as baseline=." for note in notes]
+    return [f"{note} Give the terms as baseline=." for note in notes]
 
 
 def _switches_tested(scores: Scores, reference: Model, splits: Splits) -> float:

@@ -1,10 +1,14 @@
-"""Animals that differ by more than a model allows, which looks like memory or company."""
+"""Animals that differ by more than a model allows, which looks like memory, company or a fact."""
 
 import numpy as np
+import pandas as pd
 import scipy
 
+from .._data.facts import is_fact, ranges_of
+from .._data.tracks import Tracks
 from .._model.animal import Names, parse_memory
 from .._model.calls import basis_reads
+from .._model.categories import ANIMAL, RECORDING, Random
 from .._model.model import Transition
 from .._model.term import Basis
 
@@ -23,6 +27,35 @@ def misleading_covariates(bases: list[Basis], names: Names) -> list[str]:
         if reads.reach or any(key == "dwell" or parse_memory(key) for key in reads.own):
             found[name] = None
     return list(found)
+
+
+def _is_set_by(tracks: Tracks, fact: str, grouping: str) -> bool:
+    """Whether all the animals of each group share their value of the fact."""
+    if grouping == ANIMAL:
+        return True
+    if grouping != RECORDING and grouping not in tracks.variables:
+        return False
+    values = np.concatenate([ranges_of(r, fact)[0] for r in tracks.recordings])
+    groups = [
+        np.full(len(r.animals), number) if grouping == RECORDING else ranges_of(r, grouping)[0]
+        for number, r in enumerate(tracks.recordings)
+    ]
+    return bool((pd.Series(values).groupby(np.concatenate(groups)).nunique() <= 1).all())
+
+
+def unreplicated_facts(bases: list[Basis], names: Names, tracks: Tracks) -> list[str]:
+    """Those of a whole animal, such as a treatment, whose replicates have no `Random` term."""
+    groupings = {basis.name for basis in bases if isinstance(basis, Random)}
+    found = []
+    for name, basis in {b.name: b for b in bases if not isinstance(b, Random)}.items():
+        reads = basis_reads(basis, names)
+        if reads.reach or not reads.own or not reads.own <= set(tracks.variables):
+            continue
+        if all(is_fact(tracks, fact) for fact in reads.own) and not any(
+            all(_is_set_by(tracks, fact, grouping) for fact in reads.own) for grouping in groupings
+        ):
+            found.append(name)
+    return found
 
 
 def unexplained_spread(observed: np.ndarray, expected: np.ndarray, tests: int) -> float | None:
@@ -46,6 +79,6 @@ def differences_note(spreads: dict[Transition, float], misleading: list[str]) ->
     return (
         "The animals differ by more than the model allows, by a standard deviation of "
         f"{spread:.2g} or more in the log rate of {source} → {target}. That can show as an effect "
-        f"of {names} where there is none, and cluster= does not prevent it. "
-        'Add jb.Random("animal") and jb.Random("recording").'
+        f'of {names} where there is none. Add jb.Random("animal") and jb.Random("recording"). For '
+        "an effect of the neighbours or of the past, cluster= would not do instead."
     )

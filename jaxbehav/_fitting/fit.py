@@ -84,6 +84,11 @@ def _read(model: Model, tracks: Tracks, options: Options) -> _Task:
     # Where switches are missed, an animal's count also depends on how often it was seen.
     if options.look_for_differences and likelihood.sees_every_switch:
         misleading = differences.misleading_covariates(bases_of(model), cutting.plan.names)
+        # Clusters allow for the replicates of a fact, and one process sees only some of them.
+        if options.cluster is None and not options.distributed:
+            misleading += differences.unreplicated_facts(
+                list(bases_of(model)), cutting.plan.names, tracks
+            )
     by = "animal" if misleading else options.cluster
     cutting.tagger = None if by is None else Groups(by)
     data = likelihood.dataset([model], cutting, PRECISIONS[options.precision])

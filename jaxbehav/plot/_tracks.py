@@ -77,6 +77,8 @@ def _frame(ax: "Axes", data: Tracks, names: Sequence[str], arena: Arena | None) 
             ax.plot(*wall.T, color="black", linewidth=1)
     if set(names) <= {"x", "y", "z"}:
         ax.set_aspect("equal")
+        # Map coordinates have many digits, and would run into each other.
+        ax.locator_params(axis="x", nbins=5)
     if names[1] == "y" and data.y_up is False and not ax.yaxis_inverted():
         ax.invert_yaxis()
 

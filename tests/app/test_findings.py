@@ -160,3 +160,30 @@ def test_a_p_value_beyond_the_surrogates_holds_its_level():
     p_values = np.array([company.rank_p_value(row) for row in draws])
     for level in (0.002, 0.01, 0.05):
         assert (p_values <= level).mean() < level + 3 * np.sqrt(level / len(draws))
+
+
+def test_both_peaks_of_a_day_are_quoted_against_its_lowest_point(tmp_path):
+    random, hour = np.random.default_rng(0), np.arange(12_000) / 4 % 24
+    chance, state = 0.05 * np.exp(np.cos(np.pi * (hour - 5) / 6)), np.zeros(len(hour), int)
+    for row in range(len(hour) - 1):
+        state[row + 1] = state[row] ^ (random.random() < (0.2 if state[row] else chance[row]))
+    table = {"time": np.arange(len(hour)), "state": studies.STATES[state], "time_of_day": hour}
+    pd.DataFrame(table).to_csv(tmp_path / "days.csv", index=False)
+    inquiry = false_findings.inquiry_of([tmp_path / "days.csv", "--variables", "time_of_day"])
+    rows = inquiry.contrasts.query("claimed and variable == 'time_of_day'")
+    assert list(rows["source"]) == ["rest", "rest"]
+    peaks, troughs = (rows[side].str.split().str[1].astype(float) for side in ("at", "versus"))
+    np.testing.assert_allclose(sorted(peaks), [5, 17], atol=1)
+    np.testing.assert_allclose(troughs % 12, 11, atol=1)
+
+
+def test_treatments_are_set_against_the_one_that_is_named_as_a_control(tmp_path):
+    random = np.random.default_rng(0)
+    states = studies.behave(random, studies.unlike(random, 9, 1, 0.2, 0.0), 100)[::5, :, 0]
+    row, recording = np.indices(states.shape).reshape(2, -1)
+    dose = np.array(["High", "Low", "Vehicle"])[recording % 3]
+    table = {"time": row / 5, "recording": recording, "state": studies.STATES[states.ravel()]}
+    pd.DataFrame(table | {"dose": dose}).to_csv(tmp_path / "doses.csv", index=False)
+    contrasts = false_findings.inquiry_of([tmp_path / "doses.csv", "--different-animals"]).contrasts
+    usual = contrasts.query("variable == 'dose'").groupby("source").head(2)
+    assert list(usual["versus"]) == ["with dose Vehicle"] * 4

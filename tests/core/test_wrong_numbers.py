@@ -281,3 +281,31 @@ def test_whole_animals_or_recordings_can_be_held_out(mice):
     assert found["animal"].differences()["lower"].item() < 0
     with pytest.raises(jb.InputError, match="only 3 recording"):
         jb.compare(models, same.select([0, 1, 2]), by="recording", key=0)
+
+
+def treated_within_dishes(between_dishes, between_animals):
+    """Two of the four animals of each dish get a drug that does nothing."""
+    random = np.random.default_rng(1)
+    log_rates = studies.unlike(random, 8, 4, between_dishes, between_animals)
+    states = studies.behave(random, log_rates, 600)[::5]
+    time, names = 0.2 * np.arange(len(states)), studies.STATES[states]
+    parts = (jb.Tracks.from_arrays(time, names[:, n], recording=n) for n in range(8))
+    dish, animal = np.divmod(np.arange(32), 4)
+    facts = {"recording": dish, "animal": animal, "drug": animal % 2, "room": dish % 2}
+    return jb.attach_facts(jb.Tracks.concat(parts), pd.DataFrame(facts)).replace(same_animals=False)
+
+
+@pytest.mark.parametrize(
+    ("spread", "terms", "warns"),
+    [
+        (0.6, jb.Linear("drug") + jb.Random("recording"), True),
+        (0.6, jb.Linear("drug") + jb.Random("recording") + jb.Random("animal"), False),
+        (0.6, jb.Linear("room"), True),
+        (0.6, jb.Linear("room") + jb.Random("recording"), False),
+        (0.0, jb.Linear("drug") + jb.Random("recording"), False),
+    ],
+)
+@pytest.mark.filterwarnings("ignore::jaxbehav.JaxbehavWarning")
+def test_a_warning_when_a_fact_has_no_term_for_its_replicates(spread, terms, warns):
+    fit = jb.fit(jb.Model(terms), treated_within_dishes(0.3, spread))
+    assert any("differ by more than the model allows" in note for note in fit.notes) == warns

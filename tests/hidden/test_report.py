@@ -21,7 +21,7 @@ def said_by(argv, folder, capsys):
 @pytest.mark.long
 def test_it_infers_states_and_finds_what_changes_them(tmp_path, capsys):
     said = said_by(studies.hidden_stimulus(np.random.default_rng(0), tmp_path), tmp_path, capsys)
-    assert "hidden states" in said and "A step is over 1 s" in said and "There are 2," in said
+    assert "hidden states" in said and "Each step spans 1 s" in said and "There are 2," in said
     assert "not sharp" not in said
     claims = pd.read_csv(tmp_path / "out" / "findings.csv").query("claimed")
     assert claims["variable"].tolist() == ["light"]

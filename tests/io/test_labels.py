@@ -225,3 +225,13 @@ def test_facts_that_conflict_or_are_lacking():
         jb.attach_facts(tracks, pd.DataFrame({"recording": [1, 1], "heat": [20, 21]}))
     with pytest.raises(jb.InputError, match="No row matches"):
         jb.attach_facts(tracks, pd.DataFrame({"recording": [3], "heat": [20]}))
+
+
+def test_facts_that_are_spelt_in_two_ways_or_match_nothing_are_named():
+    tracks = jb.Tracks.concat(line(range(3), recording=name) for name in ("R1", "R2", "R3"))
+    facts = pd.DataFrame({"recording": ["R1", "R2", "r3"], "drug": ["Vehicle", "vehicle", "x"]})
+    with pytest.warns(jb.JaxbehavWarning) as said:
+        jb.attach_facts(tracks, facts)
+    unmatched, spelling = (str(warning.message) for warning in said)
+    assert "no row for 'R3'" in unmatched and "'r3' match nothing" in unmatched
+    assert "'Vehicle'" in spelling and "'vehicle'" in spelling and "different groups" in spelling

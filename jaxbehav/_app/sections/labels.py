@@ -8,16 +8,16 @@ from ..._data.tracks import Tracks
 from .. import pictures
 from ..analysis import Analysis
 from ..attempts import Skipped
+from ..clock import Clock, clock_of
 from ..exhibits import Picture, Table, table
 from ..page import Section, section
 from ..pictures import drawn
 
 
-def _bouts(tracks: Tracks) -> Table:
+def _bouts(tracks: Tracks, clock: Clock) -> Table:
     durations = tracks.bouts().groupby("state", observed=True)["duration"]
-    unit = tracks.time_unit or "time units"
-    columns = {"bouts": durations.size(), f"median length ({unit})": durations.median()}
-    return table(pd.DataFrame(columns).reset_index())
+    median = {f"median length ({clock.name})": durations.median() / clock.length}
+    return table(pd.DataFrame({"bouts": durations.size()} | median).reset_index())
 
 
 class Hidden(NamedTuple):
@@ -27,16 +27,17 @@ class Hidden(NamedTuple):
 
 
 def _hidden(analysis: Analysis) -> Hidden | None:
-    study, tracks = analysis.study, analysis.study.tracks
+    study, tracks, clock = analysis.study, analysis.study.tracks, clock_of(analysis.study)
     if study.inferred is None:
         return None
     names = {
         "share": "share of time (%)",
-        "bout": f"mean bout ({tracks.time_unit or 'time units'})",
+        "bout": f"mean bout ({clock.name})",
         "step": f"mean step ({tracks.length_unit})",
         "straightness": "mean cosine of the turn",
     }
-    states = study.inferred.table.assign(share=100 * study.inferred.table["share"])
+    states = study.inferred.table
+    states = states.assign(share=100 * states["share"], bout=states["bout"] / clock.length)
     return Hidden(
         drawn(analysis, lambda: pictures.hidden_states(study)),
         table(states.rename(columns=names)),
@@ -53,6 +54,6 @@ def labels(analysis: Analysis) -> Section:
         on_speed=drawn(analysis, lambda: pictures.labels(study)) if study.planar else None,
         hidden=_hidden(analysis),
         ethogram=drawn(analysis, lambda: pictures.ethogram(study)),
-        bouts=_bouts(study.tracks),
+        bouts=_bouts(study.tracks, clock_of(study)),
         paths=drawn(analysis, lambda: pictures.paths(study)) if study.planar else None,
     )

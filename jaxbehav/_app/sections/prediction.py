@@ -3,6 +3,7 @@
 import pandas as pd
 
 from ..analysis import Analysis
+from ..clock import clock_of
 from ..exhibits import Table, table
 from ..page import Section, section
 
@@ -26,11 +27,12 @@ def _ranking(analysis: Analysis) -> Table | None:
 
 
 def prediction(analysis: Analysis) -> Section:
+    clock = clock_of(analysis.study)
     return section(
         "Held-out prediction",
         "prediction",
         comparison=analysis.comparison,
         ranking=_ranking(analysis),
-        segment=f"{analysis.segment:g} {analysis.study.tracks.time_unit or 'time units'}",
+        segment=f"{round(analysis.segment / clock.length, 3):g} {clock.name}",
         splits=analysis.settings.splits,
     )

@@ -6,6 +6,7 @@ from ... import __version__
 from ..._data.units import time_step
 from ..._io.describe import summed_up
 from ..analysis import Analysis
+from ..clock import clock_of
 from ..output import FILES
 from ..page import Section, section
 
@@ -25,6 +26,7 @@ def units_and_dropped(analysis: Analysis, warned: list[str]) -> Section:
         "Units and dropped data",
         "units",
         study=analysis.study,
+        in_hours=clock_of(analysis.study).length != 1,
         time_step=time_step(analysis.study.tracks.time_unit),
         notes=_notes(analysis, warned),
     )

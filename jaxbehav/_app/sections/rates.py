@@ -5,11 +5,11 @@ from typing import NamedTuple
 import pandas as pd
 
 from ... import plot
-from ..._data.units import time_step
 from ...plot._layout import figure_of
 from ...plot._scales import bases_of
 from ..analysis import Analysis
 from ..attempts import Skipped
+from ..clock import Clock, clock_of
 from ..exhibits import Picture, Table, by_transition, picture, table
 from ..findings import Finding
 from ..page import Section, section
@@ -36,7 +36,15 @@ class Effect(NamedTuple):
     ratios: Table | None
 
 
+def _above_one(rows: pd.DataFrame) -> pd.DataFrame:
+    """Each ratio is turned as the sentences turn it."""
+    turned = rows.assign(at=rows["versus"], versus=rows["at"], ratio=1 / rows["ratio"])
+    turned = turned.assign(lower=1 / rows["upper"], upper=1 / rows["lower"])
+    return rows.mask(rows["ratio"] < 1, turned, axis=0)
+
+
 def _ratios(rows: pd.DataFrame) -> Table:
+    rows = _above_one(rows)
     ends = zip(rows["lower"], rows["upper"], strict=True)
     intervals = ["–" if pd.isna(a) else f"{figure(a)} to {figure(b)}" for a, b in ends]
     shown = by_transition(rows).filter(["transition", "at", "versus", "ratio"])
@@ -49,11 +57,14 @@ def _curves(analysis: Analysis, name: str, totals: pd.DataFrame) -> Picture:
     pairs = zip(busiest["source"], busiest["target"], strict=True)
     pairs = [pair for pair in pairs if bases_of(fit, pair, name)]
     unsigned = name == "wall_distance" and not analysis.study.turns
-    caption = f"The rates along {name}. {'' if unsigned else _MEANINGS.get(name, '')}"
+    caption = (
+        f"The rates along {name}, on a log scale. {'' if unsigned else _MEANINGS.get(name, '')}"
+    )
     if len(totals) > _MOST_CURVES:
         caption += f" Only the {len(pairs)} commonest transitions are drawn; rates.csv has all."
-    curves = plot.rates(fit, name, transitions=pairs, average_over=analysis.averages)
-    return picture(figure_of(curves), caption)
+    curves = figure_of(plot.rates(fit, name, transitions=pairs, average_over=analysis.averages))
+    clock_of(analysis.study).relabel_rates(curves)
+    return picture(curves, caption)
 
 
 def _effect(
@@ -70,11 +81,11 @@ def _effect(
     )
 
 
-def _exposures(totals: pd.DataFrame, time_unit: str | None) -> Table:
-    shown = by_transition(totals).filter(["transition", "switches", "exposure"])
-    shown[f"mean rate (per {time_step(time_unit)})"] = shown["switches"] / shown["exposure"]
-    exposure = f"time in the source state ({time_unit or 'time units'})"
-    return table(shown.rename(columns={"exposure": exposure}))
+def _exposures(totals: pd.DataFrame, clock: Clock) -> Table:
+    shown, time = by_transition(totals).filter(["transition", "switches"]), totals["exposure"]
+    shown[f"time in the source state ({clock.name})"] = time / clock.length
+    shown[f"mean rate ({clock.per})"] = shown["switches"] / time * clock.length
+    return table(shown)
 
 
 def rates(analysis: Analysis) -> Section:
@@ -91,5 +102,5 @@ def rates(analysis: Analysis) -> Section:
         constant=not variables,
         hidden=analysis.study.is_hidden,
         effects=effects,
-        exposures=_exposures(totals, fit.model.time_unit),
+        exposures=_exposures(totals, clock_of(analysis.study)),
     )

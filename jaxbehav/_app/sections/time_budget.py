@@ -9,6 +9,7 @@ from .. import pictures
 from ..analysis import Analysis
 from ..attempts import Skipped
 from ..budgets import Budget, budget_table
+from ..clock import clock_of
 from ..exhibits import Picture, Table, table
 from ..page import Section, section
 
@@ -29,10 +30,10 @@ def _ranges(frame: pd.DataFrame, name: str, scale: float) -> list[str]:
 
 def _breakdown(analysis: Analysis, budgets: list[Budget]) -> Breakdown:
     fact, frame = budgets[0].fact, budget_table(budgets)
-    unit = analysis.study.tracks.time_unit or "time units"
+    clock = clock_of(analysis.study)
     columns = {"value": frame["level"]} if fact else {}
     columns |= {"state": frame["state"], "share of time (%)": _ranges(frame, "share", 100)}
-    columns |= {f"mean bout ({unit})": _ranges(frame, "bout", 1)}
+    columns |= {f"mean bout ({clock.name})": _ranges(frame, "bout", 1 / clock.length)}
     return Breakdown(
         f"By {fact}" if fact else budgets[0].level.capitalize(),
         pictures.drawn(analysis, lambda: pictures.diagrams(analysis.study, budgets)),
@@ -43,4 +44,6 @@ def _breakdown(analysis: Analysis, budgets: list[Budget]) -> Breakdown:
 def time_budget(analysis: Analysis) -> Section:
     by_fact = itertools.groupby(analysis.budgets, lambda budget: budget.fact)
     breakdowns = [_breakdown(analysis, list(budgets)) for _, budgets in by_fact]
-    return section("Time budget", "time_budget", breakdowns=breakdowns)
+    return section(
+        "Time budget", "time_budget", breakdowns=breakdowns, hidden=analysis.study.is_hidden
+    )

@@ -2,12 +2,15 @@
 
 import numpy as np
 
+from ..._data.recording import Recording, gap_limit, next_rows
+from ..._data.steps import STEPS_IN_A_HOLE
 from ..._errors import listing
 from ..._likelihoods.hidden.kernels import MOST_COUNTED
 from ..._likelihoods.hidden.objective import HiddenObjective
 from ..._likelihoods.hidden.series import reads_dwell
 from ..._likelihoods.hidden.terms import flattened
-from ..._model.model import Model, bases_of, owner_of
+from ..._model.calls import rate_reads
+from ..._model.model import Model, bases_of, owner_of, rates_alone
 from ...distributions import Categorical, Poisson
 from .marginal import always_zero, never_occurring, too_fast
 from .order import ordering_variable
@@ -19,6 +22,8 @@ _REPEATS, _REPEATED_SHARE = 20, 0.01
 # Past this many exits in one interval, a state is barely more than a mixture's part.
 _FLEETING = 1.4
 _FEW_ROWS_SHARE, _BLURRED = 0.002, 0.01
+# The share of the time for which covariates may be stale without a warning.
+_STALE = 0.05
 
 
 def rows_by_state(objective: HiddenObjective, coef: np.ndarray) -> dict[str, float]:
@@ -61,9 +66,9 @@ def on_values(task: Task) -> list[str]:
         if is_repeated and not isinstance(law, Categorical | Poisson):
             notes.append(
                 f"{counts.max() / counts.sum():.0%} of the values of {variable!r} are equal to "
-                f"{distinct[counts.argmax()]:.4g}, as with whole pixels or a stuck tracker. No "
-                "state may be narrower than their spacing. Steps over a longer interval have fewer "
-                "ties."
+                f"{distinct[counts.argmax()]:.4g}, as with whole pixels or a stuck tracker. So "
+                "each state's spread is kept above the gaps between the values. Steps over a "
+                "longer interval have fewer ties."
             )
     return notes
 
@@ -76,6 +81,33 @@ def on_lost(task: Task, solved: Solved) -> list[str]:
         for variable, count in counts
         if count
     ]
+
+
+def _stale_time(recording: Recording, names: set[str], long: float, max_gap: float | None) -> float:
+    """The time in long intervals across which one of these variables changed."""
+    after = next_rows(recording)
+    lengths = recording.time[after] - recording.time[:, None]
+    row, animal = np.nonzero((lengths > long) & (lengths <= gap_limit(recording, True, max_gap)))
+    changed = np.full(len(row), "time" in names)
+    for values in (recording.variables[name] for name in names & set(recording.variables)):
+        changed |= np.abs(values[after[row, animal], animal] - values[row, animal]) > 0
+    return float(lengths[row, animal][changed].sum())
+
+
+def on_gaps(task: Task, solved: Solved) -> list[str]:
+    """A covariate keeps its value through an interval, however long that is."""
+    tracks, long = task.cutting.tracks, STEPS_IN_A_HOLE * task.sample.interval
+    names = rate_reads(rates_alone(task.model), task.cutting.plan.names).all
+    if not (names := names & {"time", *tracks.variables}):
+        return []
+    stale = sum(_stale_time(r, names, long, task.options.max_gap) for r in tracks.recordings)
+    share = stale / max(float(solved.cutting.totals.exposure[0]), 1e-300)
+    rounded = float(f"{long:.3g}")
+    return [
+        f"{min(share, 1):.0%} of the time is in gaps of over {STEPS_IN_A_HOLE:g} measurements, "
+        f"through which the rates were held at the last value of {listing(sorted(names))}. That "
+        f"can hide an effect, or reverse it. Give max_gap={rounded:g} to leave those gaps out."
+    ] * bool(share >= _STALE)
 
 
 def time_in(solved: Solved) -> float:
