@@ -5,4 +5,4 @@ import lazy_loader as _lazy
 # The stub beside this file lists the names, and each is imported when it is first used.
 __getattr__, __dir__, __all__ = _lazy.attach_stub(__name__, __file__)
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"

@@ -27,7 +27,7 @@ from .start import Start
 from .stepped import SteppedPass
 from .system import Fields, System
 
-_LOG_NUMBERS = 1 << 19
+_LOG_NUMBERS = 1 << 20
 _CHUNK_SECONDS = 0.25
 _LEAST_PASSES, _PACE_WINDOW = 4, 4096
 # Below this many animals, looking at all of them is quicker than a list.
