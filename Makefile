@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test long-test slow-test lint manual docs notebooks paper bench wheel oldest
+.PHONY: demo test long-test slow-test lint manual docs pages examples notebooks paper bench wheel oldest
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
@@ -34,8 +34,12 @@ lint: $(VENV)/with-dev
 manual: $(VENV)/with-dev
 	$(BIN)/mkdocs build --strict --quiet
 
-docs: manual
+docs: manual pages examples
+
+pages: $(VENV)/with-dev
 	$(BIN)/python tools/run_docs.py
+
+examples: $(VENV)/with-dev
 	$(BIN)/python tools/run_examples.py
 
 notebooks: $(VENV)/with-dev

@@ -65,6 +65,11 @@ def without_steps(study: Study) -> list[str]:
     ]
 
 
+def misspelt(study: Study) -> list[str]:
+    """So does a fact whose groups may have been split by a slip of the keys."""
+    return [note for note in study.tracks.notes if SPELT_APART in note]
+
+
 def fit_verdict(analysis: Analysis) -> str:
     result = analysis.check
     if isinstance(result, Skipped):
@@ -155,7 +160,6 @@ def cautions(analysis: Analysis) -> list[str]:
     study, found = analysis.study, [*_on_the_design(analysis.inquiry), *_on_the_fit(analysis)]
     if study.turns and study.tracks.y_up is None:
         found.append(f"Left and right may be exchanged. {study.orientation}")
-    found += [note for note in study.tracks.notes if SPELT_APART in note]
     if study.warnings:
         found.append(
             f"Reading the data gave {len(study.warnings)} warning(s). Check them, under Units and "

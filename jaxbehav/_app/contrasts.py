@@ -15,15 +15,16 @@ from .._model.bases import Tiles
 from .._model.categories import Categorical
 from .._model.model import Transition
 from .._model.term import Basis
-from ..plot._scales import quantiles_of
+from ..plot._scales import bases_of, quantiles_of
 from ..plot._slices import held, restricted
 from ..plot._text import unit_of
+from .baseline import DEAD_TIME
 from .rule import LEVEL
 from .variables import Variable
 
 _COLUMNS = (
     *("variable", "source", "target", "at", "versus", "ratio", "lower", "upper", "p_value"),
-    *("steady", "error", "freedom", "unseen", "p_term"),
+    *("steady", "error", "freedom", "unseen", "p_term", "to_control"),
 )
 # The percentiles 10, 20 and so on to 90, among the quantiles of a fit.
 _DECILES = np.arange(20, 181, 20)
@@ -36,6 +37,8 @@ _AROUND = np.arange(2, 200, 4)
 _CONTROL = re.compile(
     r"control|ctrl|ctl|vehicle|veh|saline|sham|placebo|untreated|baseline|wt|wild.?type", re.I
 )
+
+_Row = dict[str, Any]
 
 
 class Pole(NamedTuple):
@@ -58,6 +61,11 @@ def _spanning(quantiles: np.ndarray, basis: Basis) -> np.ndarray:
 def _grid(fit: Fit, pair: Transition, variable: Variable, basis: Basis) -> list[Pole]:
     """Round values of the variable, each with its words."""
     values = _spanning(quantiles_of(fit, pair, basis), basis)
+    if basis.name == "dwell":
+        # No bout ends in the dead time, so a ratio against a moment in it would mean nothing.
+        ends = [dead.edges[1] for dead in bases_of(fit, pair, DEAD_TIME)]  # pyright: ignore
+        live = values[values > max(ends, default=-np.inf)]
+        values = live if len(np.unique(live)) > 1 else values
     rounded = np.array([float(f"{value:.2g}") for value in values])
     # Rounding must not carry a value far, as it would a year or a coordinate.
     values = rounded if np.abs(values - rounded).max() <= 0.1 * np.ptp(values) else values
@@ -94,7 +102,7 @@ class _Question(NamedTuple):
             return False
         return not posterior.switches[slot.columns][index]
 
-    def ratio(self, top: Pole, bottom: Pole, steady: bool) -> dict[str, Any]:
+    def ratio(self, top: Pole, bottom: Pole, steady: bool) -> _Row:
         """With no switch on one side, only the prior would bound the ratio that way."""
         pair, name = self.term[1].owner, self.variable.name
         at = held(self.fits[0], pair)
@@ -125,27 +133,40 @@ def _peaks_and_trough(grid: list[Pole], curve: np.ndarray) -> list[tuple[Pole, P
     return [(grid[peak], grid[lowest]) for peak in peaks]
 
 
-def _rows(question: _Question) -> list[dict[str, Any]]:
+def _levels(question: _Question) -> list[Pole]:
+    """The control comes first. If several are named as one, it is the one with most time."""
+    posterior, (_, basis, own, _) = question.term
+    times = dict(zip(basis.levels, posterior.exposure[own], strict=True))  # pyright: ignore
+    levels = sorted(times, key=lambda level: -times[level] if _CONTROL.fullmatch(level) else 0)
+    return [Pole(level, f"with {question.variable.name} {level}") for level in levels]
+
+
+def _further(question: _Question, grid: list[Pole], curve: np.ndarray, steady: bool) -> _Row:
+    """The highest rate, against the one that is most clearly lower."""
+    highest = grid[np.nanargmax(curve)]
+    rows = [question.ratio(highest, pole, steady) for pole in grid if pole != highest]
+    return min(rows, key=lambda row: np.nan_to_num(row["p_value"], nan=1))
+
+
+def _rows(question: _Question) -> list[_Row]:
     """The usual ratios, and a further one from the highest rate if those miss the effect."""
     (fit, *_), variable, (pair, basis, _, _) = question.fits, question.variable, question.term[1]
-    if isinstance(basis, Categorical):
-        levels = sorted(basis.levels or (), key=lambda level: not _CONTROL.fullmatch(level))
-        grid = [Pole(level, f"with {basis.name} {level}") for level in levels]
-    else:
-        grid = _grid(fit, pair, variable, basis.factors[0])
+    has_levels = isinstance(basis, Categorical)
+    grid = _levels(question) if has_levels else _grid(fit, pair, variable, basis.factors[0])
     at = held(fit, pair) | {variable.name: [pole.value for pole in grid]}
     curve = np.log(restricted(fit, pair).rates(at)["rate"].to_numpy())
     whole, p_term = np.fmax.reduce(curve) - np.fmin.reduce(curve), question.p_term()
-    ordered = not variable.poles and not isinstance(basis, Categorical)
+    ordered = not variable.poles and not has_levels
     steady = not ordered or _is_cyclic(basis) or whole <= 1.2 * abs(curve[-1] - curve[0])
     peaks = _peaks_and_trough(grid, curve) if ordered and _is_cyclic(basis) else []
     rows = [question.ratio(*two, steady) for two in peaks or _usual_poles(variable, grid, ordered)]
-    least = whole * (0.999 if isinstance(basis, Categorical) else _TELLING)
+    # Any clear difference from a control is what the experiment asked about.
+    to_control = has_levels and bool(_CONTROL.fullmatch(grid[0].value))
+    least = whole * (0.0 if to_control else 0.999 if has_levels else _TELLING)
     telling = any(abs(np.log(row["ratio"])) >= least and row["p_value"] < LEVEL for row in rows)
+    rows = [row | {"to_control": to_control} for row in rows]
     if p_term < LEVEL and whole > 0 and not telling:
-        highest = grid[np.nanargmax(curve)]
-        further = [question.ratio(highest, pole, steady) for pole in grid if pole != highest]
-        clearest = min(further, key=lambda row: np.nan_to_num(row["p_value"], nan=1))
+        clearest = _further(question, grid, curve, steady) | {"to_control": False}
         known = [{row["at"], row["versus"]} for row in rows]
         rows += [clearest] * ({clearest["at"], clearest["versus"]} not in known)
     return [row | {"p_term": p_term} for row in rows]

@@ -59,9 +59,9 @@ _NOT_ASKED = (
 
 
 def _clause(row: Any, lower: float, upper: float) -> str:
-    """The ratio is turned to be above one, which reads more easily."""
+    """The ratio is turned to be above one, which reads more easily, unless it is to a control."""
     at, versus, values = row["at"], row["versus"], np.array([row["ratio"], lower, upper])
-    if values[0] < 1:
+    if values[0] < 1 and (row["unseen"] or not row["to_control"]):
         at, versus, values = versus, at, 1 / np.maximum(values[[0, 2, 1]], 1e-300)
     ratio, low, high = map(figure, values)
     if row["unseen"] == versus and values[1] > 1:

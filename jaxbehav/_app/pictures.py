@@ -49,8 +49,13 @@ def typical_stretch(tracks: Tracks) -> Stretch:
     return Stretch(cut, events["animal"].iloc[0])
 
 
+def _as_drawn(study: Study) -> Tracks:
+    """Animals that were tracked in different years would each be a sliver of one axis."""
+    return study.tracks if study.inferred is None else from_zero(study.tracks)
+
+
 def labels(study: Study) -> Picture:
-    tracks, animal = typical_stretch(study.tracks)
+    tracks, animal = typical_stretch(_as_drawn(study))
     where = f"animal {animal}"
     if len(study.tracks.recordings) > 1 and tracks.recordings[0].name != animal:
         where += f" of {tracks.recordings[0].name}"
@@ -73,7 +78,7 @@ def hidden_states(study: Study) -> Picture:
 
 
 def chances(study: Study) -> Picture:
-    tracks, animal = typical_stretch(study.tracks)
+    tracks, animal = typical_stretch(_as_drawn(study))
     figure = plot.chances(tracks, animals=animal)
     figure.set_figwidth(10)
     clock_of(study).relabel_times(figure)
@@ -93,7 +98,7 @@ def _span(tracks: Tracks, clock: Clock) -> str:
 
 
 def paths(study: Study) -> Picture:
-    shown = _start(study.tracks, _MOST_CELLS_DRAWN)
+    shown = _start(_as_drawn(study), _MOST_CELLS_DRAWN)
     where = f" in {shown.recordings[0].name}" * (len(study.tracks.recordings) > 1)
     advice = " The arena's wall should enclose them closely." * (study.arena is not None)
     figure = figure_of(plot.tracks(shown, arena=study.arena))
@@ -103,9 +108,7 @@ def paths(study: Study) -> Picture:
 def ethogram(study: Study) -> Picture:
     # Over a whole recording, bursts would be thinner than a pixel.
     shown = _start(study.tracks, 1500 * len(study.tracks.recordings[0].animals))
-    shown = shown if study.turns else study.tracks
-    # Animals that were tracked in different years would each be a sliver.
-    shown = shown if study.inferred is None else from_zero(shown)
+    shown = shown if study.turns else _as_drawn(study)
     span = f", {_span(shown, clock_of(study))}" if study.turns else ""
     figure = figure_of(plot.ethogram(shown))
     clock_of(study).relabel_times(figure)

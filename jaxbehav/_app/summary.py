@@ -36,8 +36,9 @@ def grouped_findings(analysis: Analysis) -> dict[str, list[str]]:
     verdict = (
         "was shown to affect the switches" if any(f.tested for f in found) else "could be tested"
     )
+    lost = cautions.without_steps(analysis.study) + cautions.much_dropped(analysis.inquiry)
     groups = {
-        "First": cautions.without_steps(analysis.study) + cautions.much_dropped(analysis.inquiry),
+        "First": cautions.misspelt(analysis.study) + lost,
         "The states": [analysis.study.labeling] * (analysis.study.inferred is not None),
         SUPPORT: [f.sentence for f in found if f.claimed] or [f"No variable {verdict}."],
         "What they do not": [f.sentence for f in found if f.tested and not f.claimed],

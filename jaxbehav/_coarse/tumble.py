@@ -73,6 +73,16 @@ class Tumble:
         for name in ("reversal_rate", "angular_speed"):
             object.__setattr__(self, name, require_positive(name, getattr(self, name)))
 
+    def _values(self) -> tuple:
+        """From Python 3.13, a dataclass with a NaN would differ from itself."""
+        return tuple(None if value != value else value for value in dataclasses.astuple(self))
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Tumble) and self._values() == other._values()
+
+    def __hash__(self) -> int:
+        return hash(self._values())
+
     def _turning(self, left: str, right: str) -> Model:
         return hidden.turning((left, right), self.variable, self.reversal_rate, self.angular_speed)
 

@@ -8,7 +8,7 @@ from .._likelihoods.columns import Columns
 from .._likelihoods.poisson.exits import typical_exit_chance
 from .._model.animal import Names, parse_memory
 from .._model.bases import Linear
-from .._model.categories import Factor
+from .._model.categories import Factor, Random
 from .._model.model import Model, owner_of
 from .._rows.binding import Bound
 from .._rows.dataset import Dataset
@@ -88,7 +88,13 @@ def unreplicated(columns: Columns, result: Estimate) -> list[str]:
     """Terms that a random term leaves no replicate for, such as one cage for each treatment."""
     if not result.posterior.random_terms:
         return []
-    return [
+    lone = [
+        f"{slot.part!r} has only one level here, so the data cannot tell it from the intercept, "
+        "and the intervals of the rates are infinite. Leave it out, to speak of these alone."
+        for slot in columns.slots
+        if isinstance(slot.part, Random) and slot.part.size == 1
+    ]
+    return lone + [
         f"The design cannot tell {slot.part!r} from the chance differences of the Random terms, as "
         "when each treatment has a single cage. Its intervals are infinite. It needs replicates."
         for slot in columns.slots

@@ -67,7 +67,7 @@ def _limits(drawn: Sequence[Drawn], log: bool) -> tuple[float, float]:
     shown, lower, upper = shown[usable], lower[usable], upper[usable]
     lower = np.where(lower > 0, lower, shown)
     # Even a band that is wide everywhere should show its edges.
-    reach = np.clip(np.nan_to_num(np.median(upper / shown), nan=1) * 1.5, 5 if log else 2, 100)
+    reach = np.clip(np.nan_to_num(1.5 * np.median(upper / shown), nan=1), 5 if log else 2, 100)
     high = np.fmin(np.fmax.reduce(upper), shown.max() * reach)
     low = np.fmax(lower.min(), shown.min() / reach)
     return (max(low, high * 1e-7) / 1.3, high * 1.3) if log else (0.0, high * 1.05)

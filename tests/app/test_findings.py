@@ -1,6 +1,7 @@
 """What the report claims, on simulated studies whose truth is known."""
 
 import functools
+import re
 
 import false_findings
 import hypothesis
@@ -177,13 +178,24 @@ def test_both_peaks_of_a_day_are_quoted_against_its_lowest_point(tmp_path):
     np.testing.assert_allclose(troughs % 12, 11, atol=1)
 
 
-def test_treatments_are_set_against_the_one_that_is_named_as_a_control(tmp_path):
+def test_treatments_are_set_against_the_larger_group_that_is_named_as_a_control(tmp_path):
     random = np.random.default_rng(0)
-    states = studies.behave(random, studies.unlike(random, 9, 1, 0.2, 0.0), 100)[::5, :, 0]
+    dose = np.array(["High", "Low", "vehicle"] * 4 + ["Vehicle"])
+    log_rates = studies.unlike(random, 13, 1, 0.1, 0.0)
+    log_rates[dose == "High", :, 0] -= 1.5
+    states = studies.behave(random, log_rates, 300)[::5, :, 0]
     row, recording = np.indices(states.shape).reshape(2, -1)
-    dose = np.array(["High", "Low", "Vehicle"])[recording % 3]
     table = {"time": row / 5, "recording": recording, "state": studies.STATES[states.ravel()]}
-    pd.DataFrame(table | {"dose": dose}).to_csv(tmp_path / "doses.csv", index=False)
-    contrasts = false_findings.inquiry_of([tmp_path / "doses.csv", "--different-animals"]).contrasts
-    usual = contrasts.query("variable == 'dose'").groupby("source").head(2)
-    assert list(usual["versus"]) == ["with dose Vehicle"] * 4
+    pd.DataFrame(table | {"dose": dose[recording]}).to_csv(tmp_path / "doses.csv", index=False)
+    sentence = findings(tmp_path / "doses.csv", "--different-animals")["dose"].sentence
+    (ends,) = re.findall(r"interval (\S+) to (\S+)\) with dose High as with dose vehicle", sentence)
+    assert float(ends[0]) < np.exp(-1.5) < float(ends[1]) < 1 and "Low" not in sentence
+
+
+def test_no_ratio_is_against_a_dwell_at_which_no_bout_ends(tmp_path):
+    lengths = 1 + np.random.default_rng(0).gamma(2, 0.5, 600).round(2)
+    table = {"state": ["a", "b"] * 300, "start": np.cumsum(lengths) - lengths, "duration": lengths}
+    pd.DataFrame(table).round(2).to_csv(tmp_path / "bouts.csv", index=False)
+    rows = false_findings.inquiry_of([tmp_path / "bouts.csv"]).contrasts
+    moments = pd.concat([rows["at"], rows["versus"]]).str.split().str[1].astype(float)
+    assert len(rows) >= 2 and moments.min() >= 1

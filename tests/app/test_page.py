@@ -17,7 +17,7 @@ def test_a_users_text_stays_text_in_every_part_of_the_page(name):
     }
     sections = [
         page.section("Findings", "claims", groups={"A": [name]}, stressed="A", replicates=name),
-        page.section("Time budget", "time_budget", breakdowns=[breakdown]),
+        page.section("Time budget", "time_budget", breakdowns=[breakdown], hidden=False),
         page.section("Closed loop", "skipped", result=Skipped(name)),
         page.section("Notes", "notes", notes=[name]),
         page.section("Files", "files", contents={}, version="0", command=name),

@@ -309,3 +309,10 @@ def treated_within_dishes(between_dishes, between_animals):
 def test_a_warning_when_a_fact_has_no_term_for_its_replicates(spread, terms, warns):
     fit = jb.fit(jb.Model(terms), treated_within_dishes(0.3, spread))
     assert any("differ by more than the model allows" in note for note in fit.notes) == warns
+
+
+def test_a_random_term_with_one_level_is_named_as_the_cause_of_infinite_intervals():
+    time, state = chain(0, 2000)
+    with pytest.warns(jb.JaxbehavWarning, match="only one level"):
+        fit = jb.fit(jb.Model(jb.Random("recording")), labelled(time, state))
+    assert (fit.rates()["upper"] > 1e6).all()

@@ -143,5 +143,5 @@ def test_a_posterior_that_is_not_the_fits_is_refused():
 
 def test_without_blackjax_it_says_how_to_get_it(monkeypatch):
     monkeypatch.setitem(sys.modules, "blackjax", None)
-    with pytest.raises(jb.InputError, match=r"jaxbehav\[sample\]"):
+    with pytest.raises(jb.InputError, match="pip install blackjax"):
         jb.sample(jb.fit(jb.Model(jb.Intercept()), FEW), FEW, key=0)

@@ -22,7 +22,7 @@ def _goodness(analysis: Analysis) -> Goodness | Skipped:
         return result
     shown = by_transition(result.table) if result.residuals is None else result.table
     return Goodness(
-        cautions.fit_verdict(analysis),
+        cautions.fit_verdict(analysis).replace("under Checks", "below"),
         table(shown.rename(columns={"worst": "worst along", "p_value": "p"})),
         pictures.drawn(analysis, lambda: pictures.misfit(result)),
     )

@@ -40,7 +40,7 @@ def _above_one(rows: pd.DataFrame) -> pd.DataFrame:
     """Each ratio is turned as the sentences turn it."""
     turned = rows.assign(at=rows["versus"], versus=rows["at"], ratio=1 / rows["ratio"])
     turned = turned.assign(lower=1 / rows["upper"], upper=1 / rows["lower"])
-    return rows.mask(rows["ratio"] < 1, turned, axis=0)
+    return rows.mask((rows["ratio"] < 1) & ~rows["to_control"].astype(bool), turned, axis=0)
 
 
 def _ratios(rows: pd.DataFrame) -> Table:

@@ -77,7 +77,7 @@ def on_lost(task: Task, solved: Solved) -> list[str]:
     counts = zip(task.model._measured, solved.objective.chunks.lost[1:], strict=True)
     return [
         f"{count:,.0f} value(s) of {variable!r} were left out, as a covariate of its distribution "
-        "is missing there."
+        "is missing there, such as the distance to a neighbour that was lost."
         for variable, count in counts
         if count
     ]
@@ -148,8 +148,9 @@ def on_states(model: Model, solved: Solved) -> list[str]:
     if blurred >= _BLURRED and not too_fast(solved):
         notes.append(
             f"For {blurred:.0%} of the time the fitted rates are too high for these measurements "
-            "to show, as at the extremes of a covariate. There only their ratios are known, and "
-            f"the counts of switches stop at {MOST_COUNTED:g} a measurement."
+            "to show, as at the extremes of a covariate. Quote no rate or ratio from there, and no "
+            f"count of switches, which stops at {MOST_COUNTED:g} a measurement. The share of time "
+            "in each state is still known, and fit.budget gives it."
         )
     return notes + [
         f"{source} → {target} seems never to occur directly. Its rate has only an upper bound."

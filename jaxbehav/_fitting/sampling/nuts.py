@@ -32,7 +32,7 @@ def blackjax() -> ModuleType:
         import blackjax
     except ImportError:
         raise InputError(
-            'jb.sample needs BlackJAX. Install it with: pip install "jaxbehav[sample]"'
+            "jb.sample needs BlackJAX. Install it with: pip install blackjax"
         ) from None
     return blackjax
 

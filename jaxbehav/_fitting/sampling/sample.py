@@ -94,7 +94,7 @@ def _table(fit: Fit, values: np.ndarray) -> pd.DataFrame:
 
 
 def sample(fit: Fit, tracks: Tracks, *, draws: int = 1000, key: KeyLike) -> Samples:
-    """Draw from the posterior by BlackJAX's NUTS, which `pip install "jaxbehav[sample]"` adds.
+    """Draw from the posterior by BlackJAX's NUTS, which `pip install blackjax` adds.
 
     The prior is the fit's penalty, with its smoothness as it was chosen. So it is flat in each
     intercept, and a penalty of your own is minus its logarithm. The sd of a `Random` term is drawn
