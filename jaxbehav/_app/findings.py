@@ -72,7 +72,7 @@ def _clause(row: Any, lower: float, upper: float) -> str:
     rate = f"the rate of {row['source']} → {row['target']}"
     if not row["claimed"]:
         return f"{rate} could be {low} to {high} times as high {at} as {versus} (estimate {ratio})"
-    bend = "" if row["steady"] else ", though it rises and falls in between"
+    bend = "" if row["steady"] else ", though its curve both rises and falls"
     return f"{rate} is {ratio} times as high (95% interval {low} to {high}) {at} as {versus}{bend}"
 
 
