@@ -166,7 +166,9 @@ def sampled(choices: Iterable[tuple[Tree, np.ndarray, np.ndarray]]) -> list[Samp
     """
     full, filling = [], {}
     for chunk, index, weight in choices:
-        kind, length = kind_of(chunk), length_of(chunk)
+        # Rows with more neighbours come in shorter chunks, and each length has its own kernels.
+        length = length_of(chunk)
+        kind = kind_of(chunk), length
         while len(index):
             current = filling.pop(kind, None) or _empty_like(chunk)
             count = min(_COPIED_AT_ONCE, length - current.used)

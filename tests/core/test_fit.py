@@ -10,6 +10,7 @@ from scipy import optimize, stats
 
 import jaxbehav as jb
 from jaxbehav._fitting.optimizer import Problem
+from jaxbehav._rows import chunks
 
 pytestmark = pytest.mark.filterwarnings("ignore:The frames are coarse")
 EDGES = [-np.inf, -1, 0, 1, np.inf]
@@ -268,3 +269,11 @@ def test_the_interval_of_a_random_terms_sd_is_the_profile_of_its_marginal_likeli
     inside = grid[profile > profile.max() - 1.92]
     found = fit.terms().query("source == 'a' and term == 'animal'").iloc[0]
     np.testing.assert_allclose([found.sd_lower, found.sd_upper], inside[[0, -1]], atol=0.015)
+
+
+def test_a_thinned_start_takes_rows_from_chunks_of_different_lengths():
+    """Animals with more neighbours have shorter chunks."""
+    short, long = np.arange(4.0), 10 + np.arange(16.0)
+    choices = [(short, np.arange(3), np.full(3, 2.0)), (long, np.arange(12), np.full(12, 3.0))]
+    total = sum(np.asarray(chunk) @ weight for chunk, _, weight in chunks.sampled(choices))
+    assert total == 2 * short[:3].sum() + 3 * long[:12].sum()
