@@ -209,7 +209,9 @@ def test_a_fifth_of_the_labels_finds_the_mouse_s_freezing(public_data):
 
 
 @pytest.mark.filterwarnings("ignore::jaxbehav.JaxbehavWarning")
-def test_a_warning_when_a_covariate_is_held_through_long_gaps():
+def test_a_warning_when_a_covariate_is_held_through_long_gaps(monkeypatch):
+    # Pieces so short that some gaps lie at their cuts.
+    monkeypatch.setattr("jaxbehav._fitting.hidden.cautions._ROWS_IN_A_PIECE", 7)
     whole = walkers.walker(1500, np.random.default_rng(0))[0].to_dataframe()
     holed = jb.Tracks.from_dataframe(whole[whole.index % 30 < 20].assign(sex=1.0))
 

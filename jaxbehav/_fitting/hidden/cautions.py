@@ -24,6 +24,7 @@ _FLEETING = 1.4
 _FEW_ROWS_SHARE, _BLURRED = 0.002, 0.01
 # The share of the time for which covariates may be stale without a warning.
 _STALE = 0.05
+_ROWS_IN_A_PIECE = 2**18
 
 
 def rows_by_state(objective: HiddenObjective, coef: np.ndarray) -> dict[str, float]:
@@ -83,6 +84,15 @@ def on_lost(task: Task, solved: Solved) -> list[str]:
     ]
 
 
+def _pieces(recording: Recording) -> list[Recording]:
+    """Views that hold each interval once, so that a long recording takes no more memory."""
+    # An animal with rows of its own could have an interval across any cut.
+    if recording.present is not None:
+        return [recording]
+    firsts = range(0, len(recording.time), _ROWS_IN_A_PIECE)
+    return [recording.take(slice(first, first + _ROWS_IN_A_PIECE + 1)) for first in firsts]
+
+
 def _stale_time(recording: Recording, names: set[str], long: float, max_gap: float | None) -> float:
     """The time in long intervals across which one of these variables changed."""
     after = next_rows(recording)
@@ -100,7 +110,8 @@ def on_gaps(task: Task, solved: Solved) -> list[str]:
     names = rate_reads(rates_alone(task.model), task.cutting.plan.names).all
     if not (names := names & {"time", *tracks.variables}):
         return []
-    stale = sum(_stale_time(r, names, long, task.options.max_gap) for r in tracks.recordings)
+    pieces = (piece for recording in tracks.recordings for piece in _pieces(recording))
+    stale = sum(_stale_time(piece, names, long, task.options.max_gap) for piece in pieces)
     share = stale / max(float(solved.cutting.totals.exposure[0]), 1e-300)
     rounded = float(f"{long:.3g}")
     return [
