@@ -216,13 +216,17 @@ class Dynamics(eqx.Module):
         return next(stacked), next(stacked)
 
     def _drawn(self, draws: dict[tuple[int, int], Drawn], mean: Vector) -> tuple[Vector, Vector]:
-        variances = jnp.zeros_like(mean)
-        for (state, row), (offset, slope, variance) in draws.items():
-            here = (np.arange(len(self.laws)) == state)[None, :, None]
-            new = offset[:, None] + slope[:, None] * mean[row]
-            mean = with_row(mean, row, jnp.where(here, new, mean[row]))
-            variances = with_row(variances, row, jnp.where(here, variance[:, None], variances[row]))
-        return mean, variances
+        """All at once: XLA would repeat a chain of draws for every entry of a covariance."""
+        table = [jnp.full(mean.shape, unchanged, mean.dtype) for unchanged in (0, 1, 0)]
+        for (state, row), drawn in draws.items():
+            here = np.zeros((len(mean), 1, len(self.laws), 1), bool)
+            here[row, :, state] = True
+            table = [
+                jnp.where(here, new[None, :, None], old)
+                for new, old in zip(drawn, table, strict=True)
+            ]
+        offset, slope, variances = computed_once(table)
+        return offset + slope * mean, variances
 
     def enter(
         self,

@@ -174,7 +174,7 @@ def switching_of(model: Model, middle: Middle, frame: Series, etas: Predictors) 
     channels = {place_of(model, frame.space, c): c for c in channels_of(model)}
     draws = {place: _drawn(model, channel, middle, frame) for place, channel in channels.items()}
     generator = generator_of(pairs_of(model), model.link, etas, frame.exposure)
-    return Switching(log_chances_of(generator), draws)
+    return Switching(log_chances_of(generator), computed_once(draws))
 
 
 def slopes_of_moments(model: Model, middle: Middle, series: Series) -> list[Moments]:
