@@ -128,6 +128,15 @@ def odd_array(values, rng):
     )
 
 
+def portable_attributes(item):
+    """Without lists of references, or PyTables' bit fields, which h5py cannot always read."""
+    return {
+        key: item.attrs[key]
+        for key in item.attrs
+        if "_LIST" not in key and item.attrs.get_id(key).get_type().get_class() != h5py.h5t.BITFIELD
+    }
+
+
 def changed_hdf5(path, rng):
     with h5py.File(path, "r+") as file:
         file.visit((names := []).append)
@@ -138,7 +147,7 @@ def changed_hdf5(path, rng):
             item.attrs[rng.choice(list(item.attrs))] = rng.choice(odd)
             return
         values = file[name][()] if isinstance(file[name], h5py.Dataset) else [0]
-        about = {key: file[name].attrs[key] for key in file[name].attrs if "_LIST" not in key}
+        about = portable_attributes(file[name])
         del file[name]
         if choice < 0.8:
             file[name] = odd_array(values, rng)
