@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import scipy
 
+from .._fitting.contrast import log_rate_ratio
 from .._fitting.posterior import Posterior
 from .._fitting.result import Fit
 from .._likelihoods.columns import Slot
@@ -107,7 +108,7 @@ class _Question(NamedTuple):
         pair, name = self.term[1].owner, self.variable.name
         at = held(self.fits[0], pair)
         tables = [pd.DataFrame([at | {name: pole.value}]) for pole in (top, bottom)]
-        found = [fit._log_ratio((pair, pair), *tables) for fit in self.fits]
+        found = [log_rate_ratio(fit, (pair, pair), *tables) for fit in self.fits]
         log_ratio, doubt = max(found, key=lambda one: one[1].margin[0])
         never = [self.never_switches(pole) for pole in (top, bottom)]
         margins = np.where(never, np.inf, doubt.margin) * [-1, 1]

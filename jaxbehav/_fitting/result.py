@@ -1,6 +1,5 @@
-"""`Fit`: a fitted model, and tables of what it found."""
+"""`Fit`: a fitted model, and what can be asked of it."""
 
-import collections
 import dataclasses
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -13,23 +12,22 @@ from .._data.tracks import Tracks
 from .._errors import InputError, listing, warn
 from .._likelihoods.columns import Columns, Slot
 from .._likelihoods.interface import likelihood_named
-from .._machine import computing, require_memory
-from .._model.bases import Tiles
-from .._model.categories import Random
-from .._model.links import rate_and_slope
-from .._model.model import Model, Transition, sharers
-from .._model.network import Network, networks_in
+from .._machine import computing
+from .._model.model import Model, Transition
+from .._model.network import networks_in
 from .._model.term import Sample
 from .._model.trainable import TRAINABLE, held_fixed, parameters_in
 from .._rows.totals import IN_HOLES, UNLABELED
 from .along import predictions_along
 from .budget import budget_at
+from .contrast import contrast_table
 from .display import Result
 from .entries.tables import entries_at
 from .labeled import as_labeled
 from .penalized import OwnPenalty
-from .posterior import Posterior, Uncertainty, covariance, spread_interval, uncertainty
+from .posterior import Posterior
 from .predict import Prediction, as_table, predict, rate_columns
+from .tables import coefficient_table, count_table, covariance_table, term_table, transition_table
 from .term_tests import TermTest, term_test
 
 PARAMETER_COLUMNS = ("state", "name", "estimate", "std_error", "lower", "upper")
@@ -145,19 +143,7 @@ class Fit(Result):
             5     up   stop          z      0      0.68       0.04
         """
         self._require_rates()
-        tables = []
-        for posterior, slot in self._slots():
-            owner, part, own, first = slot
-            error = uncertainty([(posterior, self._own_rows(posterior, slot))]).error
-            error[posterior.expected_in_empty[own] > 0] = np.inf
-            blank = ~posterior.free[own] & (posterior.exposure[own] == 0)
-            blank |= (
-                bool(part.factors) and not posterior.free[first] and not posterior.switches[first]
-            )
-            estimate, error = (np.where(blank, np.nan, a) for a in (np.ravel(part.coef), error))
-            columns = {"term": part.label, "index": np.arange(part.size), "estimate": estimate}
-            tables.append(pd.DataFrame(_named(owner) | columns | {"std_error": error}))
-        return pd.concat(tables, ignore_index=True)
+        return coefficient_table(self)
 
     def parameters(self) -> pd.DataFrame:
         """state, name, estimate, std_error, lower, upper (95%), for all that is not a rate.
@@ -214,18 +200,7 @@ class Fit(Result):
             >>> fit.covariance().shape
             (12, 12)
         """
-        table, rows = self.coefficients(), collections.defaultdict(list)
-        remedy = "Take the intervals that you need from rates and contrast."
-        require_memory(32.0 * len(table) ** 2, "The covariance", remedy)
-        for posterior, slot in self._slots():
-            rows[posterior].append(self._own_rows(posterior, slot))
-        matrix = covariance([(posterior, sparse.vstack(own)) for posterior, own in rows.items()])
-        error = table["std_error"].to_numpy()
-        unknown = np.flatnonzero(~np.isfinite(error))
-        matrix[unknown], matrix[:, unknown] = np.nan, np.nan
-        matrix[unknown, unknown] = error[unknown]
-        labels = table.set_index(["source", "target", "term", "index"]).index
-        return pd.DataFrame(matrix, index=labels, columns=labels)
+        return covariance_table(self)
 
     def _test(self, posterior: Posterior, slot: Slot) -> TermTest:
         coef = Columns(self.model, posterior.owners, posterior.shift).given()
@@ -250,20 +225,7 @@ class Fit(Result):
             9    down   stop     0.00
             11   down     up     0.00
         """
-        rows = []
-        for posterior, slot in self._slots():
-            owner, part, own, _ = slot
-            sd = next((float(b.sd) for b in part.factors if isinstance(b, Random)), np.nan)
-            ends = (
-                (sd, sd) if np.isnan(sd) else spread_interval(posterior, own, part.coef.ravel(), sd)
-            )
-            rows.append(
-                _named(owner)
-                | {"term": part.label, "size": part.size, "edf": _freedom(posterior, slot)}
-                | {"sd": sd, "sd_lower": ends[0], "sd_upper": ends[1]}
-                | {"p_value": self._test(posterior, slot).p_value}
-            )
-        return pd.DataFrame(rows)
+        return term_table(self)
 
     def counts(self) -> pd.DataFrame:
         """The sufficient statistics: switches and exposure in each tile or level.
@@ -279,21 +241,7 @@ class Fit(Result):
             1   stop   down     559.0    1215.0
         """
         self._require_rates()
-        tables = []
-        for posterior, (owner, part, own, _) in self._slots():
-            if not part.is_discrete:
-                continue
-            columns: dict[str, Any] = {"term": part.label, "index": np.arange(part.size)}
-            columns |= {"switches": posterior.switches[own], "exposure": posterior.exposure[own]}
-            for basis, index in zip(part.factors, np.indices(part.shape), strict=True):
-                index = index.ravel()
-                if isinstance(basis, Tiles):
-                    columns[f"{basis.name}_low"] = basis.edges[index]
-                    columns[f"{basis.name}_high"] = basis.edges[index + 1]
-                else:
-                    columns[basis.name] = np.array(basis.levels, dtype=object)[index]  # pyright: ignore
-            tables.append(pd.DataFrame(_named(owner) | columns))
-        return pd.concat(tables, ignore_index=True)
+        return count_table(self)
 
     def _predict(self, pair: Transition, table: pd.DataFrame) -> Prediction:
         if tuple(pair) not in self.model.transitions:
@@ -374,19 +322,6 @@ class Fit(Result):
                 tables.append(pd.concat([pd.DataFrame(row, index=found.index), found], axis=1))
         return pd.concat(tables, ignore_index=True)
 
-    def _log_ratio(
-        self, pairs: tuple[Transition, Transition], top: pd.DataFrame, bottom: pd.DataFrame
-    ) -> tuple[np.ndarray, Uncertainty]:
-        log_ratio, combinations = np.zeros(len(top)), {}
-        for sign, pair, table in zip((1, -1), pairs, (top, bottom), strict=True):
-            eta, posterior, rows, room = self._predict(pair, table)
-            with np.errstate(invalid="ignore"):
-                rate, slope = rate_and_slope(self.model.link, np.where(np.isnan(room), eta, np.nan))
-            log_ratio += sign * np.log(rate)
-            rows = sparse.csr_array(rows.multiply(np.nan_to_num(sign * slope + 0 * rate)[:, None]))
-            combinations[posterior] = combinations.get(posterior, 0) + rows
-        return log_ratio, uncertainty(list(combinations.items()))
-
     def contrast(
         self,
         at: Mapping[str, Any] | pd.DataFrame | None = None,
@@ -406,31 +341,7 @@ class Fit(Result):
             4  1   down   stop   0.54   0.50   0.58      0.0
         """
         self._require_rates()
-        if transitions and (len(transitions) != 2 or isinstance(transitions[0], str)):
-            raise InputError(
-                f"transitions= sets one transition against another, so it takes two, not "
-                f"{transitions!r}. For one against itself, leave it out and take that row."
-            )
-        top, changed = as_table(at), as_table(versus)
-        if len(changed) not in (1, len(top)):
-            raise InputError(f"versus must have one row or {len(top)}, but it has {len(changed)}.")
-        bottom = top.assign(
-            **{str(k): np.resize(v.to_numpy(), len(top)) for k, v in changed.items()}
-        )
-        tables = []
-        for pairs in [transitions] if transitions else [(p, p) for p in self.model.transitions]:
-            log_ratio, doubt = self._log_ratio(pairs, top, bottom)
-            with np.errstate(over="ignore"):
-                ratio, lower, upper = (
-                    np.exp(log_ratio + step) for step in (0, -doubt.margin, doubt.margin)
-                )
-            p_value = doubt.p_value(log_ratio)
-            tables.append(
-                top.assign(
-                    **_named(pairs[0]), ratio=ratio, lower=lower, upper=upper, p_value=p_value
-                )
-            )
-        return pd.concat(tables, ignore_index=True)
+        return contrast_table(self, as_table(at), as_table(versus), transitions)
 
     def _summary(self) -> tuple[str, pd.DataFrame]:
         state = "converged" if self.converged else "NOT converged"
@@ -442,28 +353,4 @@ class Fit(Result):
                 f" on {1 - self._left_out:.1%} of the time, so not comparable with a fit to other "
                 "rows"
             )
-        totals, terms = {}, collections.defaultdict(list)
-        for posterior, slot in self._slots():
-            owner, part, _, first = slot
-            totals[owner] = posterior.switches[first], posterior.exposure[first]
-            if part.factors:
-                terms[owner].append(
-                    f"{part.label} ({_freedom(posterior, slot):.1f})".removesuffix(" (nan)")
-                )
-        return headline, pd.DataFrame(
-            {
-                "transition": ", ".join(" → ".join(p) for p, _ in sharers(self.model, owner)),
-                "switches": f"{switches:,.0f}",
-                f"exposure ({self.model.time_unit or 'time'})": f"{exposure:,.5g}",
-                "terms (edf)": " + ".join(terms[owner]) or "constant",
-            }
-            for owner, (switches, exposure) in totals.items()
-        )
-
-
-def _freedom(posterior: Posterior, slot: Slot) -> float:
-    return np.nan if isinstance(slot.part, Network) else posterior.freedom[slot.columns].sum()
-
-
-def _named(pair: Transition) -> dict[str, Any]:
-    return {"source": pair[0], "target": pair[1]}
+        return headline, transition_table(self)
