@@ -8,7 +8,7 @@ import itertools
 import os
 import threading
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
-from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, wait
 from typing import Any, TypeVar
 
 import jax
@@ -19,6 +19,7 @@ from ._errors import InputError
 Item = TypeVar("Item")
 # Each thread holds a design of its own in memory.
 _MOST_THREADS = 4
+_SECONDS_BETWEEN_LOOKS = 0.25
 # The bytes that are allowed where the system does not tell what it has.
 _MOST_MEMORY = 64e9
 
@@ -84,6 +85,13 @@ def quick_to_compile() -> dict[str, Any]:
     return pieces | accepted({"xla_cpu_use_fusion_emitters": False})
 
 
+def awaited(future: Future[Item]) -> Item:
+    """Its result. One unbroken wait would sleep through a Ctrl-C that lands on another thread."""
+    while not future.done():
+        wait([future], _SECONDS_BETWEEN_LOOKS)
+    return future.result()
+
+
 def in_threads(
     work: Callable[[Any, Callable[..., None]], Any],
     items: Sequence[Any],
@@ -107,11 +115,12 @@ def in_threads(
         with jax.enable_x64(True):
             return work(item, report_or_stop)
 
-    with ThreadPoolExecutor(min(cores(), _MOST_THREADS)) as pool:
-        try:
-            return list(pool.map(run, items))
-        finally:
-            cancelled.set()
+    pool = ThreadPoolExecutor(min(cores(), _MOST_THREADS))
+    try:
+        return [awaited(future) for future in [pool.submit(run, item) for item in items]]
+    finally:
+        cancelled.set()
+        pool.shutdown(cancel_futures=True)
 
 
 def one_ahead(items: Iterable[Item]) -> Iterator[Item]:
@@ -142,7 +151,7 @@ def in_background(work: Callable[[], Any]) -> Callable[[], Any]:
             future.set_exception(error)
 
     threading.Thread(target=run, daemon=True).start()
-    return future.result
+    return functools.partial(awaited, future)
 
 
 class _MemoryStatus(ctypes.Structure):

@@ -3,6 +3,8 @@
 import os
 import signal
 import sys
+import threading
+import time
 from pathlib import Path
 
 import jax
@@ -12,6 +14,7 @@ from builders import GAP, random_frames
 
 import jaxbehav as jb
 from jaxbehav._likelihoods.poisson import kernels
+from jaxbehav._machine import in_background, in_threads
 from jaxbehav._simulation import batch
 
 START = {"state": "stop", "z": [0.0, 0.0]}
@@ -98,11 +101,35 @@ def processes(folder, port, rank):
     jb.fit(jb.Model(jb.Linear("x")), own_tracks(int(rank), 2), distributed=True)
 
 
-def endless():
+def endless(each_chunk=lambda *_: "running"):
     signal.signal(signal.SIGINT, signal.default_int_handler)
-    watch(batch, "read_log", lambda *_: "running")
+    watch(batch, "read_log", each_chunk)
     jb.simulate(jb.examples.ants(), START, duration=1e7, dt=1e7, runs=64, key=0, exact_times=False)
 
 
+def interrupted(work):
+    """Endless work, whose own thread gets the signal while the main one waits for it."""
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+    first = threading.Lock()
+
+    def interrupt(*_):
+        time.sleep(0.1)
+        if first.acquire(blocking=False):
+            signal.pthread_kill(threading.get_ident(), signal.SIGINT)
+
+    def forever(_=None, report=lambda: None):
+        while True:
+            interrupt()
+            report()
+
+    if work == "simulation":
+        endless(interrupt)
+    elif work == "threads":
+        in_threads(forever, [0, 1], lambda: None, together=False)
+    else:
+        in_background(forever)()
+
+
 if __name__ == "__main__":
-    {"devices": devices, "processes": processes, "endless": endless}[sys.argv[1]](*sys.argv[2:])
+    jobs = {job.__name__: job for job in (devices, processes, endless, interrupted)}
+    jobs[sys.argv[1]](*sys.argv[2:])

@@ -22,7 +22,7 @@ from .._data.recording import Recording
 from .._data.tracks import Tracks
 from .._errors import InputError, require_count, require_positive, unknown, warn
 from .._keys import KeyLike, as_key
-from .._machine import cores, require_memory
+from .._machine import awaited, cores, require_memory
 from .._model.categories import LABEL
 from .._model.entry_terms import with_lasting_bouts
 from .._model.model import Model, is_hidden, rates_alone
@@ -115,7 +115,7 @@ def _run(job: Job, starts: dict[int, Start], notes: list[str]) -> Iterator[Recor
             while batches or pending:
                 while batches and len(pending) <= workers:
                     pending.append(pool.submit(_recordings, job, starts, batches.popleft()))
-                recordings, time_outside = pending.popleft().result()
+                recordings, time_outside = awaited(pending.popleft())
                 outside += time_outside
                 yield from recordings.values()
         finally:

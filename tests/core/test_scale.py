@@ -33,9 +33,11 @@ def launch(*arguments, **environment):
     )
 
 
-def finish(processes):
+def finish(processes, timeout=300):
     try:
-        return [(*process.communicate(timeout=300), process.returncode) for process in processes]
+        return [
+            (*process.communicate(timeout=timeout), process.returncode) for process in processes
+        ]
     finally:
         for process in processes:
             process.kill()
@@ -143,4 +145,11 @@ def test_ctrl_c_stops_a_simulation_that_would_take_hours():
     assert process.stdout.readline() == "running\n"
     process.send_signal(signal.SIGINT)
     [(_, errors, _)] = finish([process])
+    assert "KeyboardInterrupt" in errors
+
+
+@pytest.mark.skipif(not hasattr(signal, "pthread_kill"), reason="it needs POSIX signals")
+@pytest.mark.parametrize("work", ["simulation", "threads", "background"])
+def test_ctrl_c_that_lands_on_another_thread_stops_the_work(work):
+    [(_, errors, _)] = finish([launch("interrupted", work)], timeout=120)
     assert "KeyboardInterrupt" in errors
