@@ -145,7 +145,7 @@ def test_the_runs_are_those_of_the_stepped_simulator():
     rows = jb.simulate(
         jb.examples.fish(), start, dt=0.01, method="stepped", exact_times=False, **options
     )
-    rows = rows.to_dataframe().query("(time * 100).round() % 2 == 1")
+    rows = rows.to_dataframe().loc[lambda table: (table["time"] * 100).round() % 2 == 1]
     assert found == pytest.approx([rows.x.mean(), (rows.state == "left").mean()], rel=1e-9)
 
 
