@@ -1,5 +1,6 @@
 """`compare`: rank models by their likelihood on held-out segments of time."""
 
+import dataclasses
 import itertools
 from collections.abc import Iterable, Mapping
 
@@ -13,6 +14,7 @@ from .._fitting.fit import Options, note_on_differences, with_estimated_paramete
 from .._fitting.learnable import learned_parts, require_learnable
 from .._fitting.optimizer import compiling_meanwhile
 from .._keys import KeyLike, as_generator
+from .._likelihoods.choice import choose
 from .._likelihoods.interface import Likelihood, likelihood_named
 from .._likelihoods.motion.likelihood import THROUGH_LAWS
 from .._machine import computing
@@ -235,7 +237,7 @@ def compare(
     distributed: bool = False,
     baseline: Term | None = None,
     by: str = "segment",
-    likelihood: str = "frames",
+    likelihood: str | None = None,
 ) -> Comparison:
     """Fit each model on random training segments, and score it on the others.
 
@@ -270,16 +272,18 @@ def compare(
     holdout = Holdout(
         Groups(segments), require_count("splits", splits, 2), test_fraction, as_generator(key)
     )
-    options = Options(penalty, likelihood, max_gap=max_gap, distributed=distributed)
     require_untraced("compare", (*models.values(), baseline), BY_PREPARE)
-    _check_learning([_with_baseline(own, baseline) for own in models.values()], holdout, options)
+    rivals = {name: _with_baseline(model, baseline) for name, model in models.items()}
+    processes = processes_for(distributed)
+    likelihood, tracks, why = choose(likelihood, list(rivals.values()), tracks, processes)
+    options = Options(penalty, likelihood, max_gap=max_gap, distributed=distributed)
+    _check_learning(list(rivals.values()), holdout, options)
     with computing(), compiling_meanwhile(min(splits, MOST_SPLITS_AT_ONCE), 1):
         if any(map(is_hidden, models.values())):
-            rivals = {name: _with_baseline(model, baseline) for name, model in models.items()}
             reference = _with_baseline(with_constant_rates(models), baseline)
             comparison = compared_hidden(rivals, reference, tracks, holdout, options)
         else:
             comparison = _compared(models, baseline, tracks, holdout, options)
     for note in comparison.notes:
         warn(note)
-    return comparison
+    return dataclasses.replace(comparison, notes=(*comparison.notes, *why))

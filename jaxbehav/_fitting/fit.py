@@ -11,6 +11,7 @@ import pandas as pd
 
 from .._data.tracks import Tracks
 from .._errors import warn
+from .._likelihoods.choice import choose
 from .._likelihoods.columns import Columns
 from .._likelihoods.interface import Likelihood, likelihood_named
 from .._likelihoods.motion.likelihood import THROUGH_LAWS
@@ -235,7 +236,7 @@ def fit(
     tracks: Tracks,
     *,
     penalty: str | Penalty | None = "auto",
-    likelihood: str = "frames",
+    likelihood: str | None = None,
     cluster: str | None = None,
     max_gap: float | None = None,
     precision: str = "float64",
@@ -256,6 +257,8 @@ def fit(
         likelihood: "frames" assumes at most one switch between rows. "gaps" allows for any
             number, and follows the model's laws of motion between the rows. "motion" needs only
             positions. It infers the states from the model's laws, and fits those and the noise too.
+            By default it is "frames", or "gaps" where whole bouts fall between the rows, as with
+            scans. Bouts whose times all lie on so coarse a grid count as scans.
         cluster: "animal" or "recording", for errors that allow for dependence within each.
             `tracks.same_animals` says whether an animal can be in several recordings.
         max_gap: A longer step between rows is a hole, and adds nothing. By default, ten times the
@@ -274,12 +277,13 @@ def fit(
         0  0   stop     up  0.48   0.44   0.52
         1  0   stop   down  0.46   0.42   0.50
     """
+    require_untraced("fit", model, BY_PREPARE)
+    likelihood, tracks, why = choose(likelihood, [model], tracks, processes_for(distributed))
     options = Options(penalty, likelihood, cluster, max_gap, precision, optimizer, distributed)
     check_options(options)
-    require_untraced("fit", model, BY_PREPARE)
     fitted, notes = fit_with(model, tracks, options), decoded_note(tracks)
     for note in notes:
         warn(note)
-    notes = (*notes, *fitted.notes, *[NETWORK_NOTE] * bool(networks_in(fitted.model.rates)))
+    notes = (*notes, *fitted.notes, *why, *[NETWORK_NOTE] * bool(networks_in(fitted.model.rates)))
     own_penalty = OwnPenalty(penalty) if callable(penalty) else None
     return dataclasses.replace(fitted, notes=notes, _penalty=own_penalty)

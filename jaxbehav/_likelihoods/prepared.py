@@ -32,6 +32,7 @@ from .._rows.identity import as_tracks_say
 from .._rows.plan import require_fitted_levels, require_model_and_tracks
 from .._rows.rows import AbstractRows, Cutting
 from .agreement import Needs, needs_of, placed_like, reads_of, require_served
+from .choice import choose
 from .interface import Likelihood, likelihood_for
 
 
@@ -201,7 +202,7 @@ def _bound(
 
 
 def prepare(
-    model: Model, tracks: Tracks, *, likelihood: str = "frames", max_gap: float | None = None
+    model: Model, tracks: Tracks, *, likelihood: str | None = None, max_gap: float | None = None
 ) -> Prepared:
     """Put tracks on the device once, for a log-likelihood that you will call many times.
 
@@ -216,6 +217,7 @@ def prepare(
         >>> gradient = eqx.filter_jit(eqx.filter_grad(lambda model, data: data(model)))
         >>> slopes = gradient(prepared.model, prepared)
     """
+    likelihood, tracks, _ = choose(likelihood, [model], tracks)
     chosen = likelihood_for(model, likelihood)
     require_model_and_tracks([model], tracks, chosen.needs_labels)
     if is_traced(model):
@@ -270,7 +272,7 @@ def log_likelihood(
     model: Model,
     tracks: Tracks,
     *,
-    likelihood: str = "frames",
+    likelihood: str | None = None,
     max_gap: float | None = None,
     distributed: bool = False,
 ) -> Float[Array, ""] | np.float64:
@@ -286,7 +288,9 @@ def log_likelihood(
         >>> float(jb.log_likelihood(jb.Model(rates), tracks))
         -3.0
     """
-    chosen, processes = likelihood_for(model, likelihood), processes_for(distributed)
+    processes = processes_for(distributed)
+    likelihood, tracks, _ = choose(likelihood, [model], tracks, processes)
+    chosen = likelihood_for(model, likelihood)
     require_model_and_tracks([model], tracks, chosen.needs_labels)
     model = chosen.completed(as_tracks_say(model, tracks, refit=False), tracks)
     if is_traced(model) or closes_over_tracer(

@@ -12,6 +12,7 @@ import scipy
 from ..._data.tracks import Tracks
 from ..._errors import InputError, listing, warn
 from ..._fitting.result import Fit
+from ..._likelihoods.choice import as_read_by
 from ..._likelihoods.columns import Columns
 from ..._model.bases import Linear
 from ..._model.categories import ANIMAL, RECORDING, Categorical, Factor
@@ -221,7 +222,7 @@ def check(
     if fit.likelihood == "motion":
         found = check(*on_drawn_path(fit, tracks), along=along)
         return dataclasses.replace(found, notes=(*found.notes, DRAWN))
-    fit = fit._with_known_parameters()
+    fit, tracks = fit._with_known_parameters(), as_read_by(fit.likelihood, tracks)
     with jax.enable_x64(True):
         require_model_and_tracks([fit.model], tracks)
         own, further = _bases(fit, tracks, along)

@@ -2,7 +2,7 @@
 
 import dataclasses
 
-from ..._errors import InputError, listing
+from ..._errors import listing
 from ..._model.animal import Names, Reads, parse_memory
 from ..._model.calls import basis_reads, entry_reads, motion_reads, rate_reads
 from ..._model.model import Model, bases_of
@@ -34,38 +34,27 @@ def flow_of(model: Model, names: Names) -> tuple[Flow, Reads]:
     return Flow(own, other, "time" in reads.all), reads
 
 
-def _refuse_history(reads: Reads) -> None:
+def obstacle_to_gaps(model: Model, names: Names) -> str | None:
+    """Why the gap likelihood cannot follow this model between rows, and the remedy."""
+    flow, reads = flow_of(model, names)
     for key in sorted(reads.all):
         if key == "dwell" or parse_memory(key):
-            raise InputError(
+            return (
                 f"{GAPS} cannot use {key.partition('|')[0]}: if switches can be missed, the rows "
-                'no longer tell an animal\'s past. Leave it out, or use likelihood="frames".'
+                "no longer tell an animal's past. Leave it out."
             )
-
-
-def _refuse_steps(model: Model, names: Names, moved: set[str]) -> None:
     for basis in (basis for basis in bases_of(model) if basis.is_discrete):
-        reads = basis_reads(basis, names)
-        if reads.own & moved:
-            raise InputError(
-                f"{GAPS} cannot use {basis!r}, because the laws move {listing(reads.own & moved)} "
-                "and it follows only the mean path, which misjudges the edges of tiles. Use "
-                "jb.Spline or jb.Bumps for this covariate."
+        if moved := basis_reads(basis, names).own & set(flow.own):
+            return (
+                f"{GAPS} cannot use {basis!r}, because the laws move {listing(moved)} and it "
+                "follows only the mean path, which misjudges the edges of tiles. Use jb.Spline or "
+                "jb.Bumps for this covariate."
             )
-
-
-def _refuse_jumps(model: Model, names: Names, reads: Reads) -> None:
     # A model that takes its transitions from the data may enter any state.
     entering = evolve(model, transitions=model.transitions or tuple((s, s) for s in names.states))
     if jumps := set(entry_reads(entering, names, Reads())) & reads.all:
-        raise InputError(
+        return (
             f"{GAPS} cannot follow on_entry, which sets {listing(sorted(jumps))}. Fit the model "
-            'without it, or use likelihood="frames".'
+            "without it."
         )
-
-
-def require_followable(model: Model, names: Names) -> None:
-    flow, reads = flow_of(model, names)
-    _refuse_history(reads)
-    _refuse_steps(model, names, set(flow.own))
-    _refuse_jumps(model, names, reads)
+    return None

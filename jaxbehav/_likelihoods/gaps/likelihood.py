@@ -25,7 +25,7 @@ from ..interface import Likelihood
 from ..objective import Objective
 from ..rates import has_covariates
 from .chances import MOST_STEPS, TOLERANCE, chance_of, chances, split
-from .flow import GAPS, flow_of, require_followable
+from .flow import GAPS, flow_of, obstacle_to_gaps
 from .intervals import Gaps, gaps_of
 from .objective import GapObjective
 
@@ -86,7 +86,8 @@ class BetweenRows(Likelihood[Gaps]):
                 raise InputError(
                     f"motion or on_entry names a state that the tracks lack. {problem}"
                 )
-        require_followable(model, names_for([model], tracks))
+        if obstacle := obstacle_to_gaps(model, names_for([model], tracks)):
+            raise InputError(obstacle)
 
     def require_possible(self, model: Model, tracks: Tracks, names: Names, totals: Totals) -> None:
         allowed = np.zeros((len(names.states),) * 2)

@@ -1,0 +1,115 @@
+"""Which likelihood serves when none is named: "frames", unless bouts fall between the rows."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import scipy
+
+from .._data.recording import Recording
+from .._data.tracks import Tracks
+from .._errors import InputError
+from .._model.model import Model, is_hidden
+from .._processes import ALONE, Processes
+from .._rows.plan import names_for
+from .._rows.together import with_common_names
+from .gaps.flow import obstacle_to_gaps
+from .interface import likelihood_named
+from .scans import complete_bouts, durations_in, grid_step, rows_of_animal, scanned
+
+# If this share of a state's bouts show in one row only, about half as many show in none.
+_COARSE = 0.1
+_LEVEL = 0.01
+# So many recordings tell as much as all, which may be on disk.
+_RECORDINGS_LOOKED_AT = 50
+_MISSED = "The rows are so far apart that whole bouts fall between them"
+
+
+class Choice(NamedTuple):
+    likelihood: str
+    # As that likelihood reads them.
+    tracks: Tracks
+    notes: tuple[str, ...] = ()
+
+
+def _some(recordings: Sequence[Recording]) -> Sequence[Recording]:
+    return recordings[:: max(1, math.ceil(len(recordings) / _RECORDINGS_LOOKED_AT))]
+
+
+def _brief_bouts(recording: Recording, states: int) -> np.ndarray:
+    """By state, how many bouts show in a single row, and how many there are.
+
+    Single rows among long bouts are mistakes of the labels, which say nothing of missed bouts.
+    """
+    brief, bouts, rows = np.zeros((3, states))
+    for animal in range(len(recording.animals)):
+        state = recording.state[rows_of_animal(recording, animal), animal]
+        first, after = complete_bouts(state)
+        brief += np.bincount(state[first], after - first == 1, states)
+        bouts += np.bincount(state[first], minlength=states)
+        rows += np.bincount(state[first], after - first, states)
+    return np.stack([brief * (bouts > _COARSE * rows), bouts])
+
+
+def _is_coarse(frames: Tracks, processes: Processes) -> bool:
+    """Whether more of some state's bouts show in a single row than `_COARSE` would explain."""
+    counts = np.zeros((2, len(frames.states)))
+    for recording in _some(frames.recordings):
+        counts += _brief_bouts(recording, len(frames.states))
+    brief, bouts = processes.total(counts)
+    brief, bouts = brief[brief > 0], bouts[brief > 0]
+    return bool((scipy.special.betainc(brief, bouts - brief + 1, _COARSE) < _LEVEL).any())
+
+
+def on_their_grid(tracks: Tracks, processes: Processes = ALONE) -> Tracks | None:
+    """Tracks with exact times as frames, if the lengths of all their bouts lie on a grid."""
+    durations = [durations_in(recording) for recording in _some(tracks.recordings)]
+    common = grid_step(processes.joined(np.concatenate([np.empty(0), *durations])))
+    if common is None:
+        has_grids = all(map(grid_step, durations))
+        if not all(processes.share(has_grids)):
+            return None
+    # The recordings may have been scanned at different intervals.
+    steps = [grid_step(durations_in(recording)) or common for recording in tracks.recordings]
+    if not all(processes.share(all(steps))):
+        return None
+    remaining = iter(steps)
+    return tracks._map(lambda own: scanned(own, next(remaining) or 0.0), exact_times=False)
+
+
+def as_scans(tracks: Tracks, processes: Processes = ALONE) -> Tracks | None:
+    """The tracks as frames, if those are too coarse for the frame likelihood."""
+    frames = on_their_grid(tracks, processes) if tracks.exact_times else tracks
+    if frames is None or not _is_coarse(with_common_names(frames, processes), processes):
+        return None
+    return frames
+
+
+def as_read_by(likelihood: str, tracks: Tracks, processes: Processes = ALONE) -> Tracks:
+    """The gap likelihood takes bouts that lie on a grid for the scans that they were."""
+    if likelihood == "gaps" and isinstance(tracks, Tracks) and tracks.exact_times:
+        return as_scans(tracks, processes) or tracks
+    return tracks
+
+
+def choose(
+    named: str | None, models: Sequence[Model], tracks: Tracks, processes: Processes = ALONE
+) -> Choice:
+    """The likelihood that was named, or else the one that suits the tracks."""
+    if named is not None:
+        return Choice(likelihood_named(named).name, as_read_by(named, tracks, processes))
+    if any(map(is_hidden, models)) or not isinstance(tracks, Tracks):
+        return Choice("frames", tracks)
+    if (scans := as_scans(tracks, processes)) is None:
+        return Choice("frames", tracks)
+    names = names_for(models, with_common_names(scans, processes))
+    found = _MISSED
+    if tracks.exact_times:
+        found = f"The bouts' times lie on a grid, so they count as scans. {_MISSED}"
+    for obstacle in filter(None, (obstacle_to_gaps(model, names) for model in models)):
+        raise InputError(
+            f"{found}, so the switches that show would give rates that are too low. {obstacle} "
+            'If no bout can have been missed, say so with likelihood="frames".'
+        )
+    return Choice("gaps", scans, (f'{found}. likelihood="gaps" was used, which allows for that.',))

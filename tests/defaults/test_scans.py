@@ -1,0 +1,103 @@
+"""With no likelihood named, rows that miss whole bouts get the gap likelihood."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxbehav as jb
+from jaxbehav._likelihoods.choice import as_scans
+
+STATES = np.array(["rest", "walk"])
+CONSTANT = jb.Model(jb.Intercept())
+
+
+def switch_times(seed, duration, means=(10.0, 5.0), shape=1.0):
+    """Of an animal that starts at rest."""
+    count = 2 * int(3 * duration / sum(means))
+    bouts = np.random.default_rng(seed).gamma(shape, np.resize(means, count) / shape)
+    return np.cumsum(bouts)[np.cumsum(bouts) < duration]
+
+
+def scans(seed, step, duration=6000, start=0.0, **options):
+    time = np.arange(start, duration, step)
+    state = np.searchsorted(switch_times(seed, duration, **options), time) % 2
+    return pd.DataFrame({"time": time, "state": STATES[state], "animal": seed})
+
+
+def as_bouts(table):
+    """Only the rows at which an animal's state changes, and its last."""
+    states = table.groupby("animal").state
+    kept = (states.shift() != table.state) | states.shift(-1).isna()
+    return jb.Tracks.from_dataframe(table[kept], exact_times=True)
+
+
+@pytest.mark.parametrize("step", [1.0, 3.0, 5.0])
+def test_scans_give_the_true_rates(step):
+    fit = jb.fit(CONSTANT, jb.Tracks.from_dataframe(scans(0, step, 30_000)))
+    rates = fit.rates()
+    error = np.log(rates.upper / rates.lower) / 3.92
+    assert fit.likelihood == "gaps"
+    assert (np.abs(np.log(rates.rate / [0.1, 0.2])) < 3 * error).all()
+
+
+def test_frames_when_named_count_the_switches_that_show():
+    table = scans(0, 3.0)
+    with pytest.warns(jb.JaxbehavWarning, match="coarse"):
+        fit = jb.fit(CONSTANT, jb.Tracks.from_dataframe(table), likelihood="frames")
+    rests = table.state[:-1] == "rest"
+    leaves = (table.state.shift(-1)[:-1] == "walk")[rests]
+    assert fit.rates().rate[0] == pytest.approx(leaves.mean() / 3.0, rel=1e-3)
+
+
+@pytest.mark.parametrize("offset", [0.0, 1.7])
+def test_scans_written_as_bouts_give_what_the_scans_do(offset):
+    table = pd.concat([scans(0, 5.0), scans(1, 5.0, start=offset)], ignore_index=True)
+    table["dose"] = 1.0 * table.animal
+    frames, bouts = jb.Tracks.from_dataframe(table), as_bouts(table)
+    model = jb.Model(jb.Linear("dose"))
+    expected, fit = jb.fit(model, frames, likelihood="gaps"), jb.fit(model, bouts)
+    pd.testing.assert_frame_equal(fit.coefficients(), expected.coefficients(), rtol=1e-5)
+    assert jb.log_likelihood(fit.model, bouts) == pytest.approx(expected.log_likelihood)
+    assert jb.check(fit, bouts).p_value == pytest.approx(jb.check(expected, frames).p_value, 1e-3)
+
+
+def test_each_recording_may_have_a_grid_of_its_own():
+    tables = [scans(0, 2.0), scans(1, 10 / 3).round(2)]
+    found = as_scans(jb.Tracks.concat(map(as_bouts, tables)))
+    for recording, table in zip(found.recordings, tables, strict=True):
+        np.testing.assert_allclose(recording.time, table.time, atol=0.02)
+        assert list(STATES[recording.state[:, 0]]) == list(table.state)
+
+
+def test_compare_scores_scans_by_the_gap_likelihood():
+    bouts, models = as_bouts(scans(0, 5.0)), {"constant": CONSTANT}
+    options = {"splits": 3, "segment": 500, "key": 0}
+    named = jb.compare(models, as_scans(bouts), likelihood="gaps", **options)
+    pd.testing.assert_frame_equal(jb.compare(models, bouts, **options).table, named.table)
+
+
+def test_a_model_that_reads_the_past_of_scans_is_refused():
+    with pytest.raises(jb.InputError, match=r'cannot use dwell.*likelihood="frames"'):
+        jb.fit(jb.Model(jb.Spline("dwell")), as_bouts(scans(0, 5.0)))
+
+
+def test_video_and_rounded_times_are_no_scans():
+    video = scans(0, 0.04, 2000, means=(2.0, 0.6))
+    flickering = video.assign(state=np.where(video.index % 97 == 0, "walk", video.state))
+    bursts = scans(0, 0.04, 2000, means=(0.4, 0.15), shape=8.0)
+    for table in (video, flickering, bursts):
+        assert as_scans(jb.Tracks.from_dataframe(table)) is None
+    for table in (video, bursts, scans(0, 0.1)):
+        assert as_scans(as_bouts(table)) is None
+    time = switch_times(0, 6000)
+    exact = jb.Tracks.from_arrays(time, np.resize(STATES, len(time)), exact_times=True)
+    assert as_scans(exact) is None
+
+
+def test_a_misspelt_likelihood_is_an_error_with_hidden_states_too():
+    tracks = jb.Tracks.from_arrays(range(50), y=np.random.default_rng(0).normal(size=50))
+    model = jb.Model(jb.Intercept(), states=2, emissions={"y": jb.distributions.Normal()})
+    with pytest.raises(jb.InputError, match="gaps"):
+        jb.fit(model, tracks, likelihood="gapz")
+    with pytest.raises(jb.InputError, match="gaps"):
+        jb.compare({"two": model}, tracks, likelihood="gapz", splits=2, key=0)
