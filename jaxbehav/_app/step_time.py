@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._data.figures import rounded
 from .._data.kinematics import jumps_in
 from .._data.recording import Recording
 from .._data.steps import TOLERANCE, steps, usual_lag
@@ -72,8 +73,8 @@ def in_words(time: float, unit: str | None) -> str:
         ((7200, "hours", 3600), (120, "minutes", 60)) if unit == "s" else ()
     ):
         if time >= least:
-            return f"{time / seconds:.2g} {name}"
-    return "1 frame" if (time, unit) == (1, "frames") else f"{time:.2g} {unit or 'time units'}"
+            return f"{rounded(time / seconds)} {name}"
+    return "1 frame" if (time, unit) == (1, "frames") else f"{rounded(time)} {unit or 'time units'}"
 
 
 def step_time(tracks: Tracks) -> StepTime:
@@ -86,7 +87,7 @@ def step_time(tracks: Tracks) -> StepTime:
         "over less time, each step is too much like the last": lambda trial: (
             tracks.time_unit != "s" or trial.interval > 0.9 * _SHORTEST
         ),
-        f"over less time, too much of a step is jitter, of about {jitter:.2g} "
+        f"over less time, too much of a step is jitter, of about {rounded(jitter, 2)} "
         f"{tracks.length_unit}": lambda trial: trial.clears(jitter),
     }
     reason = "that is the usual time between positions, and they are well clear of any jitter"

@@ -3,6 +3,7 @@
 import numpy as np
 
 from .._errors import InputError, require_positive, warn
+from .figures import rounded
 from .recording import UNKNOWN
 from .stretches import Stretches, slopes, stretches
 from .tracks import Tracks
@@ -74,9 +75,9 @@ def label_bursts(
         recordings.append(recording.replace(state=line.spread(state, UNKNOWN)))
         count += len(first)
     unit = speed_unit(tracks.length_unit, tracks.time_unit)
-    note = f"{_NOTE}{count:,} rises in speed of at least {gain:.3g} {unit} were labelled."
+    note = f"{_NOTE}{count:,} rises in speed of at least {rounded(gain)} {unit} were labelled."
     if not count:
-        warn(f"No rise in speed reaches {gain:.3g} {unit}, so all is passive. Lower min_gain.")
+        warn(f"No rise in speed reaches {rounded(gain)} {unit}, so all is passive. Lower min_gain.")
     notes = (*(n for n in tracks.notes if not n.startswith(_NOTE)), note)
     return tracks.replace(recordings=tuple(recordings), states=STATES, notes=notes)
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from .._errors import require_positive, warn
 from .edits import KINEMATIC
+from .figures import rounded
 from .jumps import find_jumps, step_speeds
 from .recording import Recording, filled, usual_step
 from .stretches import Stretches
@@ -109,7 +110,7 @@ def flag_jumps(tracks: Tracks, *, max_speed: float | None = None, mask: bool = F
     notes = ()
     if count:
         unit = speed_unit(tracks.length_unit, tracks.time_unit)
-        note = f"{count:,} steps are jumps, of {min(speeds):.4g} {unit} or more, and were "
+        note = f"{count:,} steps are jumps, of {rounded(min(speeds), 4)} {unit} or more, and were "
         note += "masked." if mask else "flagged; mask=True removes them."
         if together:
             note += f" At {together:,} times several animals jump, so identities may be exchanged."

@@ -4,6 +4,7 @@ import numpy as np
 
 from .._errors import InputError, require_positive, warn
 from .edits import KINEMATIC, with_originals
+from .figures import rounded
 from .jumps import find_jumps, step_speeds
 from .recording import Recording, usual_step
 from .stretches import Stretches, slopes, stretches
@@ -145,11 +146,10 @@ def _motion(
 def _smoothing_note(reaches: list[float], causal: bool, unit: str) -> list[str]:
     if not reaches:
         return []
+    span = f"{rounded(max(reaches))} {unit}"
     if causal:
-        return [
-            f"{_NOTE}speed and heading use the last {max(reaches):.3g} {unit}, and no later row."
-        ]
+        return [f"{_NOTE}speed and heading use the last {span}, and no later row."]
     return [
-        f"{_NOTE}speed and heading are smoothed, and look up to {max(reaches):.3g} {unit} ahead; "
+        f"{_NOTE}speed and heading are smoothed, and look up to {span} ahead; "
         "their rates of change look one row further."
     ]

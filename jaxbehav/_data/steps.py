@@ -7,6 +7,7 @@ import numpy as np
 from .._errors import InputError, require_positive, warn
 from .angles import wrap_angle
 from .edits import STEPS_NOTE, with_originals
+from .figures import rounded
 from .recording import Recording
 from .tracks import Tracks
 
@@ -86,7 +87,7 @@ def _with_steps(recording: Recording, interval: float) -> tuple[Recording, np.nd
 
 
 def _in_words(time: float, unit: str | None) -> str:
-    span = f"{time:.4g} {unit or 'time units'}"
+    span = f"{rounded(time, 4)} {unit or 'time units'}"
     return span.removesuffix("s") if span in ("1 frames", "1 time units") else span
 
 
@@ -105,13 +106,14 @@ def _notes(tracks: Tracks, interval: float, is_spaced: bool, times: np.ndarray) 
     if not covered:
         raise InputError(
             f"No two positions are {span} apart, give or take {TOLERANCE:.0%}. The usual time "
-            f"between them is {usual_lag(tracks):.4g}. Give a multiple of that as interval=."
+            f"between them is {rounded(usual_lag(tracks), 4)}. Give a multiple of that as "
+            "interval=."
         )
     notes = [_note_on_span(interval, spanned / count, tracks.time_unit) + f" {_SPACED}" * is_spaced]
     if covered < 1 - 1e-9 and (not is_spaced or covered < 0.95):
-        lost = float(f"{100 * (1 - covered):.2g}")
+        lost = rounded(100 * (1 - covered), 2)
         notes.append(
-            f"{STEPS_NOTE}{lost:g}% of the time has no step, as it lacks two "
+            f"{STEPS_NOTE}{lost}% of the time has no step, as it lacks two "
             f"positions that are {span} apart, give or take {TOLERANCE:.0%}. A step over another "
             "time follows another law, and nothing is interpolated. interval= sets the time."
         )

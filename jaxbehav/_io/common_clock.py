@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from .._data.figures import rounded
 from .._data.labels import ORIGIN_NOTE
 from .._data.tracks import Tracks
 from .._errors import InputError, warn
@@ -35,8 +36,8 @@ def on_common_clock(parts: list[Tracks], step: float) -> Tracks:
     kept, shift = _nearest(table, step)
     notes.append(
         f"Common clock: {len(kept):,} of {len(table):,} rows were the nearest to a multiple of "
-        f"{step:g} {joined.time_unit} and were moved to it, by {np.median(shift):.3g} in the "
-        f"median and {shift.max():.3g} at most. The others were dropped."
+        f"{step:g} {joined.time_unit} and were moved to it, by {rounded(np.median(shift))} in "
+        f"the median and {rounded(shift.max())} at most. The others were dropped."
     )
     if len(kept) < len(table):
         warn(notes[-1])

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from .._data.figures import from_to, rounded
 from .._data.tracks import Tracks
 from .._errors import InputError, listing, quietly, unknown
 from .batch import batch_of
@@ -73,10 +74,12 @@ def _summary(tracks: Tracks) -> list[str]:
         if not tracks.exact_times and unit == "s" and len(time) > 1:
             steps = np.diff(time)
             step = steps[steps < 1.5 * np.median(steps)].mean()
-            pace = f", {1 / step:.4g} frames a second" if step <= 1 else f", {step:.4g} s apart"
+            pace = f", {rounded(step, 4)} s apart"
+            if step <= 1:
+                pace = f", {rounded(1 / step, 4)} frames a second"
         lines += [
             f"recording {recording.name!r}: {len(time):,} rows, "
-            f"{time[0]:g} to {time[-1]:g} {unit}{pace}",
+            f"{from_to(time[0], time[-1])} {unit}{pace}",
             f"  {len(recording.animals):,} animal(s): {listing(recording.animals)}",
         ]
     if len(tracks.recordings) > _MOST_RECORDINGS:
@@ -84,7 +87,7 @@ def _summary(tracks: Tracks) -> list[str]:
     for axis in (axis for axis in "xyz" if axis in tracks.variables):
         values = np.concatenate([r.variables[axis].ravel() for r in tracks.recordings])
         if np.isfinite(values).any():
-            span = f"{np.nanmin(values):g} to {np.nanmax(values):g}"
+            span = from_to(np.nanmin(values), np.nanmax(values))
             lines.append(f"{axis}: {span} {tracks.length_unit or '(no unit stated)'}")
     if "y" in tracks.variables:
         direction = {True: "up", False: "down, as in an image", None: "in a direction not stated"}

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Mapping, Sequence
 import numpy as np
 import pandas as pd
 
+from ..._data.figures import from_to
 from ..._data.long_table import encode
 from ..._data.recording import UNKNOWN, Recording, recode
 from ..._data.segments import Segments, change_times, flatten, states_at
@@ -167,7 +168,7 @@ def _timeline(
 
 
 def _note_time_watched(recordings: list[Recording], unit: str, notes: Notes) -> None:
-    watched = ", ".join(f"{r.time[0]:g} to {r.time[-1]:g}" for r in recordings[:3])
+    watched = ", ".join(from_to(r.time[0], r.time[-1]) for r in recordings[:3])
     watched += f" {unit}" + " and so on" * (len(recordings) > 3)
     notes.add(f"the time watched is {watched}; start= and end= change that.")
 
@@ -214,8 +215,8 @@ def _span(name: str, group: pd.DataFrame, bouts: Bouts, rules: Rules) -> tuple[f
         if (group["code"] == UNKNOWN).all():
             return None
         raise InputError(
-            f"Recording {name!r} would run from {start:g} to {end:g}. Its bouts run from {first:g} "
-            f"to {last:g} {bouts.unit}; give start= and end= in that unit."
+            f"Recording {name!r} would run from {from_to(start, end)}. Its bouts run from "
+            f"{from_to(first, last)} {bouts.unit}; give start= and end= in that unit."
         )
     return float(start), float(end)
 

@@ -7,6 +7,7 @@ import warnings
 import numpy as np
 import pandas as pd
 
+from ..._data.figures import rounded
 from ..._data.labels import ORIGIN_NOTE
 from ..._errors import InputError
 from ..options import CALENDAR_UNITS, FRAME_UNITS, SECONDS_IN
@@ -109,8 +110,8 @@ def doubt_milliseconds(table: Table, column: int, values: np.ndarray) -> None:
     if not usual.size or not 8 <= usual.mean() <= 200 or usual.size < 0.8 * steps.size:
         return
     doubt = (
-        f"column {table.names[column]!r} has no unit, and its steps of {usual.mean():.3g} may be "
-        "milliseconds. Give time_unit='ms', 's' or 'frames'."
+        f"column {table.names[column]!r} has no unit, and its steps of {rounded(usual.mean())} "
+        "may be milliseconds. Give time_unit='ms', 's' or 'frames'."
     )
     rate = 1000 / usual.mean()
     if abs(rate / fps - 1) < 0.03 if fps else np.ptp(usual) == 1 and _is_camera_rate(rate):

@@ -1,0 +1,14 @@
+"""Numbers as a sentence gives them."""
+
+import numpy as np
+
+
+def rounded(value: float, digits: int = 3) -> str:
+    """To so many significant digits, but with every whole digit, and never with an exponent."""
+    if abs(value) >= 10**digits:
+        return f"{value:.0f}"
+    return np.format_float_positional(value, digits, fractional=False, trim="-")
+
+
+def from_to(low: float, high: float) -> str:
+    return f"{rounded(low, 6)} to {rounded(high, 6)}"
