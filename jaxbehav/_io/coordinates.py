@@ -98,7 +98,7 @@ def groups_of(source: Source, layout: Layout, program: Program) -> Groups:
     if program.center:
         return {(None, name): fields for name, fields in found.items()}
     limits.check_size(16 * len(layout.table) * len(found))
-    places = [[layout.table.numbers(fields[axis]) for axis in "xy"] for fields in found.values()]
+    places = [[layout.table.measurements(own[axis]) for axis in "xy"] for own in found.values()]
     places = np.array(places).transpose(2, 0, 1)
     if "animal" in layout:
         points.require_one_body(source, list(found), places, stated=False)
@@ -161,7 +161,7 @@ def _coordinates(table: Table, groups: Groups, animals: list, keypoints: list[st
         own = values[animals.index(animal), :, keypoints.index(part)]
         for place, field in enumerate(fields):
             if field in columns and (field != "confidence" or table.options.min_confidence):
-                own[:, place] = table.numbers(columns[field])
+                own[:, place] = table.measurements(columns[field])
     return values.reshape(-1, len(keypoints), len(fields))
 
 

@@ -163,7 +163,7 @@ def _long_table(
         states.require_frames(layout, time.values, columns["state"])
     if groups:
         return coordinates.with_positions(source, layout, groups, pd.DataFrame(columns), program)
-    lone = {axis: table.numbers(layout[axis]) for axis in "xyz" if axis in layout}
+    lone = {axis: table.measurements(layout[axis]) for axis in "xyz" if axis in layout}
     return pd.DataFrame({name: columns.pop(name) for name in list(columns)[:3]} | lone | columns)
 
 

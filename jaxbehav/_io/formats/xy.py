@@ -46,4 +46,4 @@ def _columns(source: Source) -> np.ndarray:
         if skip:
             source.notes.add(f"{skip} row(s) of text above the numbers were skipped.", loud=True)
     table = source.sheet.table([""] * width, skip)
-    return np.stack([table.numbers(column) for column in range(width)], axis=1)
+    return np.stack([table.measurements(column) for column in range(width)], axis=1)

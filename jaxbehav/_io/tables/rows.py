@@ -149,7 +149,7 @@ def variable(table: Table, column: int) -> np.ndarray:
             f"missing ({other.sum():,} such cells).",
             loud=True,
         )
-    return values
+    return table.without_codes(column, values)
 
 
 def variable_name(table: Table, column: int) -> str:

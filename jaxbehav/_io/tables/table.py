@@ -10,6 +10,7 @@ from ..._data.long_table import as_name
 from ..._errors import InputError
 from ..options import Notes, Options
 from . import cells
+from .codes import missing_codes
 
 _TOTALS = ("total", "totals", "grand total", "sum")
 
@@ -114,6 +115,23 @@ class Table:
                 f"{self.place(row, column)}: {self.text(column)[row][:60]!r} is not a number "
                 f"({other.sum():,} such cells). Correct it, or empty the cell if it is missing."
             )
+        return values
+
+    def measurements(self, column: int) -> np.ndarray:
+        """The numbers of a column that is no clock."""
+        return self.without_codes(column, self.numbers(column))
+
+    def without_codes(self, column: int, values: np.ndarray) -> np.ndarray:
+        """The values read from a column, with NaN for a code such as -99."""
+        for code in missing_codes(values):
+            is_code = values == code
+            self.notes.add(
+                f"{self.place(int(np.argmax(is_code)), column)}: {code:.10g} stands far from the "
+                f"other values, so it counts as a code for missing ({is_code.sum():,} such cells). "
+                "If it is real, use Tracks.from_dataframe, which keeps every number.",
+                loud=True,
+            )
+            values = np.where(is_code, np.nan, values)
         return values
 
     def complete(self, column: int, values: np.ndarray) -> np.ndarray:
