@@ -143,7 +143,7 @@ def with_positions(
         points.require_one_body(source, keypoints, values, stated)
     centers = (k for k in keypoints if program.center and re.fullmatch(program.center, key(k)))
     found = positions.one_position(
-        source, values[..., :-1], values[..., -1], keypoints, next(centers, None)
+        source, values[..., :-1], values[..., -1], keypoints, next(centers, None), frame
     )
     rest = [name for name in frame.columns if name not in found]
     return frame.assign(**found).loc[:, [*found, *rest]]

@@ -10,6 +10,7 @@ import pandas as pd
 from .._data.tracks import Tracks
 from .._errors import InputError, listing, unknown
 from . import stamps
+from .keypoints import center_of
 from .source import Source
 from .tables import cells
 from .tables.headers import key
@@ -59,10 +60,12 @@ def one_position(
     confidence: np.ndarray | None = None,
     keypoints: Sequence[str] = ("centroid",),
     default: str | None = None,
+    rows: pd.DataFrame | None = None,
 ) -> dict[str, np.ndarray]:
     """x, y and perhaps z from `points`, whose last axes are keypoints × coordinates.
 
-    The keypoints that are to be kept come with them.
+    The first axes are frames × animals. Or there is one, and `rows` has the recording, animal and
+    time along it. The keypoints that are to be kept come with the position.
     """
     if points.shape[-2] != len(keypoints) or points.shape[-1] not in (2, 3) or not points.size:
         raise InputError(
@@ -78,23 +81,50 @@ def one_position(
         for (i, name), (j, axis) in itertools.product(enumerate(names), enumerate(axes)):
             kept[f"{name}_{axis}"] = parts[..., i, j]
     points = _confident(source, points, confidence, chosen)
-    seen = ~np.isnan(points[..., 0])
-    count = np.asarray(seen.sum(axis=-1))
     if len(chosen) > 1:
-        source.notes.add(f"the position is the mean of {len(chosen)} keypoints.")
-        if partial := ((count > 0) & (count < len(chosen))).sum():
-            source.notes.add(
-                f"{partial:,} of {count.size:,} positions lack some keypoints, which shifts their "
-                "mean. For smoother speeds, choose a keypoint= that is always seen."
-            )
-    elif len(keypoints) > 1:
-        source.notes.add(f"the position is that of {keypoints[chosen[0]]!r}.")
-    if lost := (count == 0).sum():
-        source.notes.add(f"{lost:,} of {count.size:,} positions are missing.")
-    with np.errstate(over="ignore"):
-        total = np.where(seen[..., None], points, 0.0).sum(axis=-2)
-    mean = total / np.where(count > 0, count, np.nan)[..., None]
-    return {axis: mean[..., index] for index, axis in enumerate(axes)} | kept
+        position = _mean(source, points, rows)
+    else:
+        position = points[..., 0, :]
+        if len(keypoints) > 1:
+            source.notes.add(f"the position is that of {keypoints[chosen[0]]!r}.")
+    if (lost := np.isnan(position[..., 0])).any():
+        source.notes.add(f"{lost.sum():,} of {lost.size:,} positions are missing.")
+    return {axis: position[..., index] for index, axis in enumerate(axes)} | kept
+
+
+def _mean(source: Source, points: np.ndarray, rows: pd.DataFrame | None) -> np.ndarray:
+    """The mean of all the keypoints, whether or not each was seen."""
+    source.notes.add(f"the position is the mean of {points.shape[-2]} keypoints.")
+    flat = points.reshape(-1, *points.shape[-2:])
+    seen = ~np.isnan(flat[..., 0])
+    partial = seen.any(axis=1) & ~seen.all(axis=1)
+    with np.errstate(all="ignore"):
+        mean = flat.mean(axis=1)
+        if partial.any():
+            for own in _each_animal(len(points), len(flat), rows):
+                mean[own] = center_of(flat[own])
+    unplaced = partial & np.isnan(mean[:, 0])
+    if placed := partial.sum() - unplaced.sum():
+        source.notes.add(
+            f"{placed:,} of {len(mean):,} positions lack some keypoints, which were taken to move "
+            "with the rest of the body."
+        )
+    if unplaced.any():
+        source.notes.add(
+            f"{unplaced.sum():,} of {len(mean):,} positions were dropped, as too few keypoints "
+            "were seen to place the body. To keep them, choose a keypoint= that is always seen.",
+            loud=True,
+        )
+    return mean.reshape(*points.shape[:-2], -1)
+
+
+def _each_animal(frames: int, cells: int, rows: pd.DataFrame | None) -> list[np.ndarray]:
+    """The cells of each, in the order of time."""
+    if rows is None:
+        return list(np.arange(cells).reshape(frames, -1).T)
+    groups = rows.groupby(["recording", "animal"], sort=False, dropna=False).indices.values()
+    time = rows["time"].to_numpy()
+    return [np.asarray(own)[np.argsort(time[own], kind="stable")] for own in groups]
 
 
 def frame_times(

@@ -80,7 +80,8 @@ def test_deeplabcut_zero_means_undetected(tmp_path):
     frame = deeplabcut_frame()
     frame.iloc[1, :3] = 0.0
     frame.to_csv(tmp_path / "a.csv")
-    assert_allclose(xy(jb.read_tracks(tmp_path / "a.csv"))[1, 0], POSE[1, 0, 1:].mean(axis=0))
+    found = xy(jb.read_tracks(tmp_path / "a.csv", keypoint=frame.columns[0][-2]))
+    assert_allclose(found[:2, 0], [POSE[0, 0, 0], [np.nan, np.nan]])
 
 
 @pytest.mark.parametrize("order", [(1, 3, 2, 0), (0, 2, 3, 1), (0, 1, 2, 3), "stated"])

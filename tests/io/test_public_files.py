@@ -20,10 +20,6 @@ def check(tracks, animals, points):
     assert_allclose(found, points, rtol=1e-12)
 
 
-def mean_of_seen(points, axis):
-    return np.ma.masked_invalid(points).mean(axis=axis).filled(np.nan)
-
-
 def from_long(table, frame, animal, x, y):
     wide = table.pivot(index=frame, columns=animal, values=[x, y])
     return wide[x].columns, np.stack([wide[x], wide[y]], axis=-1)
@@ -55,7 +51,9 @@ def test_deeplabcut(public_data):
             frame = pd.read_csv(path, header=list(range(3 + many)), index_col=0)
         animals = frame.columns.unique(1) if many else ["0"]
         points = frame.to_numpy().reshape(len(frame), len(animals), -1, 3)[..., :2]
-        check(jb.read_tracks(path), animals, mean_of_seen(np.where(points == 0, np.nan, points), 2))
+        for place, part in enumerate(frame.columns.unique(-2)):
+            own = points[:, :, place]
+            check(jb.read_tracks(path, keypoint=part), animals, np.where(own == 0, np.nan, own))
 
 
 def test_sleap(public_data):
@@ -65,12 +63,13 @@ def test_sleap(public_data):
         if path.suffix == ".h5":
             with h5py.File(path) as file:
                 animals = [name.decode() for name in file["track_names"]] or ["0"]
-                expected = animals, mean_of_seen(file["tracks"][()].transpose(3, 0, 2, 1), 2)
+                node = file["node_names"][-1].decode()
+                expected = animals, file["tracks"][:, :, -1].transpose(2, 0, 1)
         else:
             table = pd.read_csv(path, dtype={"track": str}).fillna({"track": "0"})
-            table = table.assign(**{a: table.filter(like=f".{a}").mean(axis=1) for a in "xy"})
-            expected = from_long(table, "frame_idx", "track", "x", "y")
-        check(jb.read_tracks(path), *expected)
+            node = table.filter(like=".x").columns[-1].removesuffix(".x")
+            expected = from_long(table, "frame_idx", "track", f"{node}.x", f"{node}.y")
+        check(jb.read_tracks(path, keypoint=node), *expected)
 
 
 def test_idtrackerai(public_data):

@@ -123,7 +123,7 @@ def test_sleap_project(tmp_path):
     with warns("1 instances have no track"), warns("'no.mp4' have no instances"):
         tracks = jb.read_tracks(path)
     assert cast(tracks) == {"one": ("a", "b"), "two": ("0",)}
-    assert_array_equal(x_of(tracks), [[3, 22], [52, 7]])
+    assert_array_equal(x_of(tracks), [[3, 22], [52, NAN]])
     assert_array_equal(times(tracks), [0, 1])
     assert (tracks.time_unit, tracks.length_unit, tracks.y_up) == ("s", "px", False)
     noses = jb.read_tracks(path, format="sleap", keypoint="nose", min_confidence=0.5)

@@ -47,8 +47,9 @@ def as_tracks(source: Source, instances: Instances) -> Tracks:
     rows = rows.sort_values("video", kind="stable")
     kept = rows.index.to_numpy()
     video, frames = instances.video[kept], instances.frame[kept]
+    whose = pd.DataFrame({"recording": video, "animal": rows["track"].to_numpy(), "time": frames})
     found = positions.one_position(
-        source, instances.points[kept], instances.scores[kept], instances.nodes
+        source, instances.points[kept], instances.scores[kept], instances.nodes, rows=whose
     )
     times, unit = np.empty(len(kept)), ""
     for own in pd.Series(video).groupby(video).indices.values():
