@@ -16,7 +16,6 @@ from .recording import UNKNOWN, Recording, collect, loaders_of, recode, usual_st
 if TYPE_CHECKING:
     from .tracks import Tracks
 
-# A note that begins like this marks `step` and `turn` as made by `steps`.
 STEPS_NOTE = "Steps: "
 KINEMATIC = ("vx", "vy", "vz", "speed", "heading", "acceleration", "angular_velocity")
 
@@ -217,10 +216,8 @@ def thinned(recording: Recording, dt: float) -> Recording:
     return recording.take(rows[close])
 
 
-def with_originals(tracks: "Tracks", replaced: Sequence[str], mark: str) -> "Tracks":
-    """With a copy of each variable that is to be replaced, unless a note `mark`s them as ours."""
-    if any(note.startswith(mark) for note in tracks.notes):
-        return tracks
+def with_originals(tracks: "Tracks", replaced: Sequence[str]) -> "Tracks":
+    """With a copy of each variable that is to be replaced."""
     renamed = {}
     for name in (name for name in replaced if name in tracks.variables):
         renamed[name] = f"original_{name}"

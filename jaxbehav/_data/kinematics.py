@@ -58,7 +58,10 @@ def kinematics(
             require_positive(name, value)
     if max_speed not in (None, np.inf):
         require_positive("max_speed", max_speed)
-    tracks = with_originals(tracks, [n for n in KINEMATIC if n != "vz" or "z" in axes], _NOTE)
+    names = [name for name in KINEMATIC if name != "vz" or "z" in axes]
+    # Only an earlier call leaves all of them.
+    if not set(names) <= set(tracks.variables):
+        tracks = with_originals(tracks, names)
     recordings, reaches, jumps = [], [], []
     for recording in tracks.recordings:
         step = usual_step(recording)

@@ -1,13 +1,12 @@
 """`steps`: the length of each step and the turn before it, from positions."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from .._errors import InputError, require_positive, warn
 from .angles import wrap_angle
 from .edits import STEPS_NOTE, with_originals
 from .figures import rounded
+from .paths import ONE_ROW, has_steps, paths_of
 from .recording import Recording
 from .tracks import Tracks
 
@@ -21,31 +20,9 @@ _SPACED = "The rows within a step have none, and share its hidden state."
 _LAGS_SAMPLED = 100_000
 
 
-def has_spaced_steps(tracks: Tracks) -> bool:
-    return any(note.startswith(STEPS_NOTE) and _SPACED in note for note in tracks.notes)
-
-
-class _Path(NamedTuple):
-    """The rows at which one animal has a position, and those positions as axes × rows."""
-
-    animal: int
-    rows: np.ndarray
-    time: np.ndarray
-    position: np.ndarray
-
-
-def _paths(recording: Recording) -> list[_Path]:
-    grids = [recording.variables[axis] for axis in "xyz" if axis in recording.variables]
-    seen = np.isfinite(sum(grids))
-    return [
-        _Path(animal, rows, recording.time[rows], np.array([grid[rows, animal] for grid in grids]))
-        for animal, rows in enumerate(map(np.flatnonzero, seen.T))
-    ]
-
-
 def usual_lag(tracks: Tracks) -> float:
     """The median time from one position of an animal to its next, over all the recordings."""
-    lags = np.concatenate([np.diff(p.time) for r in tracks.recordings for p in _paths(r)])
+    lags = np.concatenate([np.diff(p.time) for r in tracks.recordings for p in paths_of(r)])
     if not len(lags):
         raise InputError("No animal has two positions, so there are no steps.")
     return float(np.quantile(lags[:: 1 + len(lags) // _LAGS_SAMPLED], 0.5, method="lower"))
@@ -74,7 +51,7 @@ def _chained(ends: np.ndarray) -> np.ndarray:
 def _with_steps(recording: Recording, interval: float) -> tuple[Recording, np.ndarray]:
     """Also the steps' number, the time that they cover, and that from first to last position."""
     (step, turn), times = np.full((2, *recording.state.shape), np.nan), np.zeros(3)
-    for animal, rows, time, position in (p for p in _paths(recording) if len(p.rows) > 1):
+    for animal, rows, time, position in (p for p in paths_of(recording) if len(p.rows) > 1):
         ends = _ends(time, interval)
         first = _chained(ends)
         move = position[:, ends[first]] - position[:, first]
@@ -147,10 +124,12 @@ def steps(tracks: Tracks, interval: float | None = None) -> Tracks:
     tracks._require("x", "y", purpose="steps")
     for name in set("xyz") & set(tracks.levels):
         raise InputError(f"steps needs numbers in {name!r}, but it holds text.")
-    tracks, usual = with_originals(tracks, ("step", "turn"), STEPS_NOTE), usual_lag(tracks)
+    if not has_steps(tracks):
+        tracks = with_originals(tracks, ("step", "turn"))
+    usual = usual_lag(tracks)
     interval = usual if interval is None else require_positive("interval", interval)
     recordings, times = zip(*(_with_steps(r, interval) for r in tracks.recordings), strict=True)
-    notes = _notes(tracks, interval, interval > 1.5 * usual, np.sum(times, axis=0))
+    notes = _notes(tracks, interval, interval > ONE_ROW * usual, np.sum(times, axis=0))
     return tracks.replace(
         recordings=recordings,
         variables=tuple(dict.fromkeys((*tracks.variables, "step", "turn"))),

@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from .._errors import InputError, listing, require_positive, unknown
-from . import edits, long_table, rules, tables
+from . import edits, long_table, paths, rules, tables
 from .long_table import Label
 from .recording import Recording, collect, loaders_of
 
@@ -192,7 +192,7 @@ class Tracks:
         """
         scale = require_positive("scale", scale)
         self._require("x", "y", purpose="calibrate")
-        has_steps = any(note.startswith(edits.STEPS_NOTE) for note in self.notes)
+        has_steps = paths.has_steps(self)
         change = edits.calibration(self.variables, self.keypoints, center, scale, flip_y, has_steps)
         return self._map_lazily(
             change,

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from ..._data.paths import has_spaced_steps
 from ..._data.recording import UNKNOWN, Recording
-from ..._data.steps import has_spaced_steps
 from ..._data.tracks import Tracks
 from ..._errors import listing
 from ..._model.animal import PREVIOUS
@@ -198,7 +198,7 @@ def _series_in(
     """Each is tagged with its cells."""
     frames = frames_of(recording, cutting.plan, exact_times=False)
     lacking = {key.removeprefix(PREVIOUS): np.isnan(frames.fields[key]) for key in read}
-    kept = _kept(model, recording, lacking, has_spaced_steps(cutting.tracks))
+    kept = _kept(model, recording, lacking, has_spaced_steps(recording))
     line = _line(cutting, frames, kept, lacking)
     line = _with_first_rows(line) if has_ages else line
     nearby = nearby_in(frames, cutting.plan, slice(0, None))
