@@ -19,7 +19,7 @@ from .interface import likelihood_named
 from .scans import complete_bouts, durations_in, grid_step, rows_of_animal, scanned
 
 # If this share of a state's bouts show in one row only, about half as many show in none.
-_COARSE = 0.1
+_COARSE = 1 / 8
 _LEVEL = 0.01
 # So many recordings tell as much as all, which may be on disk.
 _RECORDINGS_LOOKED_AT = 50
