@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -53,6 +53,19 @@ class Names:
         return tuple(name for name in ("x", "y", "z") if name in self.variables)
 
 
+class Look(NamedTuple):
+    """One look at the neighbours: the fields that each must have, and which of them count."""
+
+    fields: tuple[str, ...]
+    cutoff: float
+    nearest: bool
+
+    @property
+    def key(self) -> str:
+        """Of the field that says how many neighbours a seen one stands for, in recorded tracks."""
+        return f"weight|{self!r}"
+
+
 @dataclasses.dataclass
 class Reads:
     """The fields that functions have read, and how far away a neighbour can matter."""
@@ -62,6 +75,7 @@ class Reads:
     reach: float = 0.0
     # Whether a function closes over a value that JAX is tracing.
     closes_over_tracer: bool = False
+    looks: set[Look] = dataclasses.field(default_factory=set)
 
     @property
     def all(self) -> set[str]:
@@ -146,26 +160,42 @@ class Animal:
         return jnp.where(squared == 0, 0.0, jnp.sqrt(jnp.where(squared == 0, 1.0, squared)))
 
     def each_other(self, fn: PairFunction, cutoff: float | None = None) -> Array:
-        """`fn(me, other)` for each neighbour. NaN for one that is missing or past the cutoff."""
+        """`fn(me, other)` for each neighbour. NaN for one that is not seen or past the cutoff."""
+        values, look = self._among(fn, cutoff)
+        self._reads.looks.add(look)
+        return values
+
+    def _weighted(self, fn: PairFunction, cutoff: float | None = None) -> Array:
+        """`each_other`, for a sum in which the seen neighbours of a crowd stand for the unseen."""
+        values, look = self._among(fn, cutoff)
+        self._reads.looks.add(look)
+        if look.key not in self._fields:
+            return values
+        return values * jnp.nan_to_num(self._fields[look.key], nan=1.0)
+
+    def _among(self, fn: PairFunction, cutoff: float | None) -> tuple[Array, Look]:
         if self._others is None or self._present is None:
             raise InputError("Only `me` can look at its neighbours; `other` cannot.")
         cutoff = getattr(fn, "cutoff", None) if cutoff is None else cutoff
-        self._reads.reach = max(self._reads.reach, float("inf") if cutoff is None else cutoff)
+        reach, read = float("inf") if cutoff is None else float(cutoff), Reads()
+        self._reads.reach = max(self._reads.reach, reach)
 
         def one(fields: Fields, present: Array) -> Array:
             # Stand-in values keep NaN out of gradients. The result is masked below.
-            other = Animal(_Finite(fields), self._names)
+            other = Animal(_Finite(fields), self._names, reads=read)
             value = pending(fn, lambda: self._over_states(fn, other))
             if cutoff is not None:
                 present &= self.distance(other) <= cutoff
-            for key in sorted(other._reads.own):
+            for key in sorted(read.own):
                 present &= ~jnp.isnan(fields[key])
-            self._reads.other |= other._reads.own
             return jnp.where(present, value(present), jnp.nan)
 
         if isinstance(self._others, Probe):
-            return one(self._others, self._present[0])[None]
-        return jax.vmap(one)(self._others, self._present)
+            values = one(self._others, self._present[0])[None]
+        else:
+            values = jax.vmap(one)(self._others, self._present)
+        self._reads.other |= read.own
+        return values, Look(tuple(sorted(read.own)), reach, nearest=False)
 
     def _over_states(self, fn: PairFunction, other: "Animal") -> Array:
         """`fn(me, other)`, averaged over the neighbour's states if it reads one that is hidden."""
@@ -185,7 +215,7 @@ class Animal:
 
     def sum_others(self, fn: PairFunction, cutoff: float | None = None) -> Array:
         """The sum of `fn(me, other)` over the neighbours. It may be a vector, such as a force."""
-        return jnp.nansum(self.each_other(fn, cutoff), axis=0)
+        return jnp.nansum(self._weighted(fn, cutoff), axis=0)
 
     def mean_others(self, fn: PairFunction, cutoff: float | None = None) -> Array:
         """The mean of `fn(me, other)` over the neighbours, or 0 if there is none."""
@@ -195,11 +225,11 @@ class Animal:
     def nearest(self, fn: PairFunction, cutoff: float | None = None) -> Array:
         """`fn(me, other)` for the nearest neighbour, or NaN if there is none."""
         cutoff = getattr(fn, "cutoff", None) if cutoff is None else cutoff
-        distances = self.each_other(Animal.distance, cutoff)
+        distances, look = self._among(Animal.distance, cutoff)
+        self._reads.looks.add(look._replace(nearest=True))
         closest = jnp.argmin(jnp.where(jnp.isnan(distances), jnp.inf, distances))
-        return jnp.where(
-            jnp.isnan(distances[closest]), jnp.nan, self.each_other(fn, cutoff)[closest]
-        )
+        values, _ = self._among(fn, cutoff)
+        return jnp.where(jnp.isnan(distances[closest]), jnp.nan, values[closest])
 
 
 class _Finite(dict):

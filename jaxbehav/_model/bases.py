@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 
 from .._errors import InputError, require_count, require_positive
 from . import splines
+from .animal import Animal
 from .covariate import AnyCovariate, as_covariate
 from .term import Basis, Floats, Local, Sample, as_floats, as_positive, evolve
 
@@ -108,6 +109,10 @@ class Linear(Basis):
 
     def local(self, value: Array) -> Local:
         return jnp.zeros((1, *value.shape), dtype=jnp.int32), value[None]
+
+    def read(self, me: Animal) -> Array:
+        """A line has no level that could take up an unseen neighbour's share, as a curve has."""
+        return me._weighted(self.covariate) if self.is_pair else super().read(me)  # pyright: ignore
 
     def placed(self, sample: Sample) -> Self:
         return evolve(self, span=sample.quantiles[[0, -1]])

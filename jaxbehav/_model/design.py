@@ -7,19 +7,31 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .animal import Animal
 from .bases import FEW, Linear
 from .network import Network
 from .scene import Scene
-from .term import Local, Part, Term
+from .term import Basis, Local, Part, Term
 
 # By `Basis.key`: n values, or k × n for a pair covariate. NaN is missing.
 Values = Mapping[str, Array]
 
 
 def values_of(term: Term, scene: Scene, mirror: tuple[str, ...] = ()) -> dict[str, Array]:
-    """The term's covariates in a scene. Those named in `mirror` change sign."""
+    """The term's covariates in a scene. Those named in `mirror` change sign.
+
+    With them come the weights of its looks at the neighbours, which are missing if those are.
+    """
+    looks = set()
+
+    def read(basis: Basis, me: Animal) -> Array:
+        value = basis.read(me)
+        looks.update(look.key for look in me._reads.looks)
+        return value
+
     bases = {basis.key: basis for basis in term.bases}
-    values = {key: scene.map(basis.read) for key, basis in bases.items()}
+    values = {key: scene.map(functools.partial(read, basis)) for key, basis in bases.items()}
+    values |= {key: scene.me[key] for key in sorted(looks & set(scene.me))}
     return {key: -value if key in mirror else value for key, value in values.items()}
 
 
@@ -55,7 +67,7 @@ def design(term: Term, values: Values, count: int) -> Local:
 
 
 def is_missing(values: Values, count: int) -> Array:
-    """The rows that lack an own covariate. A missing neighbour is only left out."""
+    """The rows that lack an own covariate, or a neighbour that matters."""
     missing = jnp.zeros(count, dtype=bool)
     for value in values.values():
         if value.ndim == 1:

@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, Int, Shaped
 
 from .._data.tracks import Tracks
 from .._devices import Kernel, room_for_data, upload
-from .._model.bases import Linear
+from .._model.bases import Linear, Tiles
 from .._model.categories import Categorical, Factor
 from .._model.covariate import Variable
 from .._model.kernels import kernel_for
@@ -70,6 +70,8 @@ def _raw(basis: Basis) -> Basis:
     """What decides a basis's raw values. Levels, edges and knots do not."""
     if isinstance(basis, Categorical):
         return Factor(basis.covariate, same_animals=basis.same_animals)  # pyright: ignore
+    if basis.is_pair and not isinstance(basis, Linear):
+        return Tiles(basis.covariate, 1)
     return Linear(basis.covariate)
 
 

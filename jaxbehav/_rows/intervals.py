@@ -9,9 +9,9 @@ from .._data.recording import UNKNOWN, Recording, filled, gap_limit, next_rows
 from .._model.animal import PREVIOUS, parse_memory
 from .._model.categories import IDENTITIES, identities
 from .._model.memory import BOUT, SINCE
-from . import history
+from . import history, unseen
 from .plan import Plan
-from .totals import IN_HOLES, SHORT, UNLABELED, Totals
+from .totals import IN_HOLES, SHORT, UNLABELED, UNSEEN, Totals
 
 _EXAMPLES = 3
 
@@ -24,6 +24,8 @@ class Frames(NamedTuple):
     fields: dict[str, np.ndarray]
     longest_step: float
     exact_times: bool
+    # For each look at the neighbours, how many a seen one stands for. NaN if too few are seen.
+    weights: dict[str, np.ndarray]
 
 
 class Intervals(NamedTuple):
@@ -67,7 +69,13 @@ def frames_of(recording: Recording, plan: Plan, exact_times: bool) -> Frames:
         else:
             fields[key] = recording.variables[key]
     flat = {key: np.broadcast_to(values, shape).ravel() for key, values in fields.items()}
-    return Frames(recording, recording.state.ravel(), flat, longest, exact_times)
+    looks = plan.reads.looks if plan.reads.reach else ()
+    weights = {
+        look.key: unseen.weights_of(look, recording, flat, plan.names.axes)
+        for look in looks
+        if plan.reads.other.issuperset(look.fields)
+    }
+    return Frames(recording, recording.state.ravel(), flat, longest, exact_times, weights)
 
 
 def _count_switches(frames: Frames, intervals: Intervals, totals: Totals) -> None:
@@ -145,6 +153,8 @@ def _faults(frames: Frames, plan: Plan, steps: _Steps) -> Iterator[tuple[str, np
         yield f"with {key!r} missing", missing
     if "dwell" in plan.reads.own:
         yield "in bouts whose start was not seen", np.isnan(frames.fields["dwell"][steps.here])
+    for weights in frames.weights.values():
+        yield UNSEEN, np.isnan(weights[steps.here])
 
 
 def _usable(frames: Frames, plan: Plan, steps: _Steps, totals: Totals) -> np.ndarray:
@@ -154,6 +164,9 @@ def _usable(frames: Frames, plan: Plan, steps: _Steps, totals: Totals) -> np.nda
         if fault.any():
             totals.dropped[reason] += float(steps.length[usable & fault].sum())
             usable &= ~fault
+    if frames.weights:
+        in_crowd = np.any([weights[steps.here] > 1 for weights in frames.weights.values()], axis=0)
+        totals.partly_seen += float(steps.length[usable & in_crowd].sum())
     return usable
 
 

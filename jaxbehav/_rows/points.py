@@ -35,10 +35,13 @@ def _left_limits(frames: Frames, plan: Plan, intervals: Intervals) -> np.ndarray
     """The cell that has the values just before the end of each interval.
 
     Two rows an instant apart mark a jump, as from `on_entry`, and the second is already past it.
+    Nor does a row serve in which a neighbour has been lost.
     """
     time = frames.recording.time
     instant = max(_INSTANT * (time[-1] - time[0]) / len(time), _JUMP * (time[-1] - time[0]))
     is_past = plan.reads_row_before | (intervals.length < instant)
+    for weights in frames.weights.values():
+        is_past |= np.isnan(weights[intervals.end])
     return np.where(is_past, intervals.start, intervals.end)
 
 

@@ -84,6 +84,7 @@ def scene_at(
         me[key] = with_stand_ins(me[key], frames.fields[key], points, count)
     if not plan.reads.reach:
         return Scene(me, {}, np.zeros((1, len(points.start)), dtype=bool), names)  # pyright: ignore
+    me |= {key: weights[points.cell] for key, weights in frames.weights.items()}
     animal = points.start % count
     if nearby is None:
         index, present = neighbors.all_others(animal, count)

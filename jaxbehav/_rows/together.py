@@ -36,19 +36,20 @@ def with_common_names(tracks: Tracks, processes: Processes) -> Tracks:
     return Tracks.concat([*(Tracks((), **outline) for outline in outlines), tracks])
 
 
-def _as_lists(totals: Totals) -> list[list]:
+def _as_lists(totals: Totals) -> list:
     counters = totals.exposure, totals.switches, totals.examples, totals.dropped, totals.short_bouts
-    return [list(counter.items()) for counter in counters]
+    return [*(list(counter.items()) for counter in counters), totals.partly_seen]
 
 
-def _from_lists(lists: list[list]) -> Totals:
-    exposure, switches, examples, dropped, short_bouts = lists
+def _from_lists(lists: list) -> Totals:
+    exposure, switches, examples, dropped, short_bouts, partly_seen = lists
     return Totals(
         Sums(exposure),
         Counter({tuple(pair): count for pair, count in switches}),
         {tuple(pair): places for pair, places in examples},
         Sums(dropped),
         Counter({tuple(key): count for key, count in short_bouts}),
+        partly_seen,
     )
 
 

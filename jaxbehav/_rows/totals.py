@@ -10,6 +10,7 @@ from .._model.animal import Names
 from .._model.model import Model, Transition
 
 IN_HOLES, UNLABELED = "in holes longer than max_gap", "with an unknown state"
+UNSEEN = "with a neighbour unseen"
 SHORT = 4
 Key = TypeVar("Key")
 
@@ -31,6 +32,8 @@ class Totals:
     dropped: Sums[str] = dataclasses.field(default_factory=Sums)
     # For camera frames: the bouts by state and by the frames that they lasted, up to SHORT + 1.
     short_bouts: Counter[tuple[int, int]] = dataclasses.field(default_factory=Counter)
+    # The time in which the seen neighbours of a crowd stood for a few unseen ones.
+    partly_seen: float = 0.0
 
     def add(self, other: "Totals") -> None:
         for code, time in other.exposure.items():
@@ -39,6 +42,7 @@ class Totals:
             self.dropped[reason] += time
         self.switches.update(other.switches)
         self.short_bouts.update(other.short_bouts)
+        self.partly_seen += other.partly_seen
         self.examples = other.examples | self.examples
 
     def transitions(self, names: Names) -> list[Transition]:
@@ -55,13 +59,25 @@ class Totals:
         return {reason: time / total for reason, time in self.dropped.items() if time > 0}
 
     def dropped_note(self, unit: str | None) -> list[str]:
+        notes = []
+        if self.partly_seen:
+            notes.append(
+                f"In {100 * self.partly_seen / sum(self.exposure.values()):.3g}% of the time used, "
+                "under a tenth of an animal's neighbours were unseen, and the seen stood for them."
+            )
         reasons = {reason: time for reason, time in self.dropped.items() if time > 0}
         if not reasons:
-            return []
+            return notes
         lost, unit = sum(reasons.values()), unit or "time units"
         share = sum(self.shares_dropped().values())
         details = "; ".join(f"{time:.6g} {reason}" for reason, time in reasons.items())
-        return [f"Dropped {lost:.6g} {unit} of animal time ({100 * share:.3g}%): {details}."]
+        note = f"Dropped {lost:.6g} {unit} of animal time ({100 * share:.3g}%): {details}."
+        if UNSEEN in reasons:
+            note += (
+                " To keep more, bridge short losses with jb.fill_gaps, give the covariate a "
+                "cutoff=, or leave out an animal that is seldom seen with tracks.select."
+            )
+        return [note, *notes]
 
     def require_allowed(self, model: Model, tracks: Tracks, names: Names) -> None:
         for (a, b), count in sorted(self.switches.items()):
