@@ -33,7 +33,7 @@ def simulated_fish(seed: int, states: str) -> Study:
     tracks = Tracks.from_arrays(seen.time, x=x, y=y, time_unit="s", length_unit="cm")
     study = Study(
         title="A pair of simulated fish",
-        tracks=kinematics(tracks.replace(y_up=True)),
+        tracks=kinematics(tracks.replace(y_up=True), causal=False),
         arena=model.arena,
         labeling="",
         orientation="y points up, and the origin is at the centre of the arena.",

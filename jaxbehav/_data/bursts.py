@@ -3,6 +3,7 @@
 import numpy as np
 
 from .._errors import InputError, require_positive, warn
+from .centering import centered
 from .figures import rounded
 from .recording import UNKNOWN
 from .stretches import Stretches, slopes, stretches
@@ -28,7 +29,8 @@ def label_bursts(
     A burst is an unbroken rise in speed. It is left if the heading turns anticlockwise over it
     with y up (clockwise if `tracks.y_up` is False), and right otherwise. All else is passive, so
     two bursts never touch. The state is unknown where the speed is missing, as it is at a tracking
-    jump. A label depends on the whole of its burst, so labels look ahead.
+    jump. A label depends on the whole of its burst, so labels look ahead: they come from the
+    window of `kinematics` centred on each row. The variables stay as they are.
 
     Args:
         tracks: The result of `kinematics`.
@@ -49,12 +51,11 @@ def label_bursts(
             require_positive(name, value)
     if min_duration != 0:
         require_positive("min_duration", min_duration)
+    smooth = centered(tracks, max_gap).recordings
     lines = [
-        stretches(r, np.isfinite(r.variables["speed"]), tracks.exact_times, max_gap)
-        for r in tracks.recordings
+        stretches(r, np.isfinite(r.variables["speed"]), tracks.exact_times, max_gap) for r in smooth
     ]
-    pairs = list(zip(tracks.recordings, lines, strict=True))
-    speeds = [line.take(r.variables["speed"]) for r, line in pairs]
+    speeds = [line.take(r.variables["speed"]) for r, line in zip(smooth, lines, strict=True)]
     if not any(line.joined.any() for line in lines):
         raise InputError(
             "label_bursts needs a speed in two rows running, and there is none. Check that the "
@@ -63,9 +64,9 @@ def label_bursts(
     gain = min_gain or default_gain(lines, speeds)
     side = -1.0 if tracks.y_up is False else 1.0
     recordings, count = [], 0
-    for (recording, line), speed in zip(pairs, speeds, strict=True):
+    for recording, own, line, speed in zip(tracks.recordings, smooth, lines, speeds, strict=True):
         first, last = _bursts(line, speed / gain, min_duration)
-        heading = line.take(recording.variables["heading"])
+        heading = line.take(own.variables["heading"])
         turn = side * turns(line, heading, speed > gain / 2 * (1 + 1e-6), first, last)
         kind = np.where(np.isnan(turn), UNKNOWN, np.where(turn >= -1e-9, 1, 2))
         edges = np.zeros(len(speed) + 1, dtype=np.int32)

@@ -13,6 +13,8 @@ from .stretches import Stretches
 from .tracks import Tracks
 from .units import speed_unit
 
+FILLED = "filled"
+
 
 def _seen(recording: Recording, axes: list[str]) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
     """For each animal, the rows in which it has a position, and those positions."""
@@ -34,6 +36,9 @@ def fill_gaps(tracks: Tracks, max_duration: float) -> Tracks:
 
     `max_duration` is in the tracks' unit of time: three missing frames at 25 fps last 0.12 s. A
     longer gap is left whole, and nothing is extrapolated. Call it before `kinematics`.
+
+    The variable `filled` is 1 in those rows, and else 0. Their positions look ahead, to the end of
+    the gap, so `kinematics` gives them the speed and heading that were last seen.
 
     Examples:
         >>> tracks = jb.Tracks.from_arrays([0, 1, 2], x=[0, float("nan"), 4], y=[0, 0, 0])
@@ -65,10 +70,17 @@ def fill_gaps(tracks: Tracks, max_duration: float) -> Tracks:
                 },
                 present=None if present.all() else present,
             )
+        present = True if recording.present is None else recording.present
+        earlier = recording.variables.get(FILLED, 0) == 1
+        variables[FILLED] = np.where(present, added | earlier, np.nan)
         recordings.append(recording.replace(variables={**recording.variables, **variables}))
     unit = tracks.time_unit or "time units"
     note = f"{count:,} positions were filled in, in gaps of up to {max_duration:g} {unit}."
-    return tracks.replace(recordings=tuple(recordings), notes=(*tracks.notes, note))
+    return tracks.replace(
+        recordings=tuple(recordings),
+        variables=tuple(dict.fromkeys((*tracks.variables, FILLED))),
+        notes=(*tracks.notes, note),
+    )
 
 
 def flag_jumps(tracks: Tracks, *, max_speed: float | None = None, mask: bool = False) -> Tracks:

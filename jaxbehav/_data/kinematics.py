@@ -3,6 +3,7 @@
 import numpy as np
 
 from .._errors import InputError, require_positive, warn
+from .cleaning import FILLED
 from .edits import KINEMATIC, with_originals
 from .figures import rounded
 from .jumps import find_jumps, step_speeds
@@ -18,14 +19,17 @@ def kinematics(
     tracks: Tracks,
     *,
     window: float | None = None,
-    causal: bool = False,
+    causal: bool = True,
     min_speed: float = 0.0,
     max_speed: float | None = None,
     max_gap: float | None = None,
 ) -> Tracks:
     """Add `vx`, `vy` (and `vz`), `speed`, `heading`, `acceleration` and `angular_velocity`.
 
-    The velocity is the slope of a parabola fitted to the positions in a window about each row.
+    The velocity is the slope of a line fitted to the positions in a window that ends at each row,
+    so it lags by half a window, and a rate that reads it cannot see the switch coming. Labelling
+    rules, `fit_motion` and `resemblance` centre the same window on the row.
+
     The window never crosses a missing position, a hole or a tracking jump. `heading` is in radians
     from the x axis towards the y axis. The last two are the rates of change of speed and heading.
     Each of `tracks.keypoints` gets NAME_speed, in which jumps are not sought. A variable that had
@@ -35,8 +39,8 @@ def kinematics(
         tracks: Tracks with `x` and `y`, and optionally `z`.
         window: The time from the first row of the window to its last. The default is 5 frames at
             25 fps, 9 at 100 fps, 3 below 15 fps, and 5 if the time unit is not known.
-        causal: Fit a straight line to a window that ends at the row. No value then looks ahead,
-            and the velocity lags by half a window.
+        causal: False fits a parabola to a window about the row. The values then have no lag, but
+            look ahead, which suits a plot or a measurement of a hidden state, and no rate.
         min_speed: At or below this speed the heading keeps its last value. It is NaN until the
             animal first moves.
         max_speed: A faster step is a tracking jump, and gets NaN. By default a jump is a step over
@@ -47,7 +51,7 @@ def kinematics(
     Examples:
         >>> tracks = jb.Tracks.from_arrays(range(5), x=[0, 3, 6, 9, 12], y=[0, 4, 8, 12, 16])
         >>> jb.kinematics(tracks).to_dataframe().speed.round(2).tolist()
-        [5.0, 5.0, 5.0, 5.0, 5.0]
+        [nan, 5.0, 5.0, 5.0, 5.0]
     """
     tracks._require("x", "y", purpose="kinematics")
     axes = [name for name in ("x", "y", "z") if name in tracks.variables]
@@ -68,13 +72,20 @@ def kinematics(
         span = window or _default_window(step, tracks.time_unit)
         # The quarter step keeps jitter in the times from changing the rows of a window.
         reach = (span if causal else span / 2) + step / 4
-        line, position = _positions(recording, axes, tracks.exact_times, max_gap)
+        line, position = positions_of(recording, axes, tracks.exact_times, max_gap)
         jump = find_jumps(line, step_speeds(line, position), max_speed, causal)
         jumps += [(recording, line.animal[i], line.time[i + 1]) for i in np.flatnonzero(jump)]
         added = _motion(line.cut(jump), position, jump, reach, causal, min_speed)
+        if causal and FILLED in recording.variables:
+            # A position that was filled in shows where the animal is going to be.
+            was_seen = line.take(recording.variables[FILLED]) != 1
+            added = {
+                name: line.spread(line.held(line.take(grid), was_seen), np.nan)
+                for name, grid in added.items()
+            }
         for keypoint in tracks.keypoints:
             own = [name for axis in axes if (name := f"{keypoint}_{axis}") in tracks.variables]
-            line, position = _positions(recording, own, tracks.exact_times, max_gap)
+            line, position = positions_of(recording, own, tracks.exact_times, max_gap)
             speed = np.linalg.norm(slopes(line, position, reach, causal), axis=0)
             added[f"{keypoint}_speed"] = line.spread(speed, np.nan)
         recordings.append(recording.replace(variables={**recording.variables, **added}))
@@ -97,7 +108,7 @@ def _default_window(step: float, time_unit: str | None) -> float:
     return 2 * max(1, round(0.4 * fps**0.5)) * step
 
 
-def _positions(
+def positions_of(
     recording: Recording, axes: list[str], exact_times: bool, max_gap: float | None
 ) -> tuple[Stretches, np.ndarray]:
     grids = [recording.variables[name] for name in axes]
@@ -108,7 +119,7 @@ def _positions(
 def jumps_in(recording: Recording, max_speed: float | None) -> tuple[np.ndarray, np.ndarray]:
     """The animal of each jump between frames, and the time at which it ends."""
     axes = [axis for axis in "xyz" if axis in recording.variables]
-    line, position = _positions(recording, axes, False, None)
+    line, position = positions_of(recording, axes, False, None)
     ends = np.flatnonzero(find_jumps(line, step_speeds(line, position), max_speed)) + 1
     return line.animal[ends], line.time[ends]
 

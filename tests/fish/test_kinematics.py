@@ -10,7 +10,7 @@ import jaxbehav as jb
 
 def moved(time, x, y, unit="s", **options):
     tracks = jb.Tracks.from_arrays(time, x=np.array(x, float), y=np.array(y, float), time_unit=unit)
-    return jb.kinematics(tracks, **options).to_dataframe()
+    return jb.kinematics(tracks, **{"causal": False} | options).to_dataframe()
 
 
 @pytest.mark.parametrize(("fps", "frames"), [(5, 3), (25, 5), (100, 9)])
@@ -34,7 +34,7 @@ def test_constant_acceleration_is_exact_on_uneven_frames(seed):
 def test_three_dimensions():
     time = np.arange(9.0)
     table = jb.kinematics(
-        jb.Tracks.from_arrays(time, x=time, y=2 * time, z=2 * time)
+        jb.Tracks.from_arrays(time, x=time, y=2 * time, z=2 * time), causal=False
     ).to_dataframe()
     np.testing.assert_allclose(table[["vz", "speed"]], [[2, 3]] * 9)
 
@@ -49,7 +49,7 @@ def test_smoothing_crosses_neither_a_missing_value_nor_a_hole():
 def test_animals_on_different_clocks():
     time = np.arange(10) / 2
     rows = pd.DataFrame(dict(time=time, animal=["a", "b"] * 5, x=time * ([1, 3] * 5), y=0.0))
-    table = jb.kinematics(jb.Tracks.from_dataframe(rows)).to_dataframe()
+    table = jb.kinematics(jb.Tracks.from_dataframe(rows), causal=False).to_dataframe()
     np.testing.assert_allclose(table.speed, [1, 3] * 5)
 
 
@@ -84,7 +84,7 @@ def test_how_far_the_values_look_ahead(causal, rows_ahead):
 def test_the_note_gives_the_look_ahead_once():
     time = np.arange(20) / 25
     tracks = jb.kinematics(
-        jb.kinematics(jb.Tracks.from_arrays(time, x=time, y=time, time_unit="s"))
+        jb.kinematics(jb.Tracks.from_arrays(time, x=time, y=time, time_unit="s")), causal=False
     )
     assert len(tracks.notes) == 1 and "0.08 s ahead" in tracks.notes[0]
 
@@ -111,12 +111,13 @@ def test_bad_options(name):
 
 def test_angular_velocity_passes_through_the_wrap_and_mirrors():
     time = np.arange(200) * 0.04
-    tracks = jb.kinematics(jb.Tracks.from_arrays(time, x=np.cos(2 * time), y=np.sin(2 * time)))
+    tracks = jb.Tracks.from_arrays(time, x=np.cos(2 * time), y=np.sin(2 * time))
+    tracks = jb.kinematics(tracks, causal=False)
     for sign, own in ((1, tracks), (-1, tracks.calibrate(scale=3, flip_y=True))):
         np.testing.assert_allclose(own.to_dataframe().angular_velocity[3:-3], 2 * sign)
 
 
 def test_a_lone_position_does_not_spoil_the_stretch_beside_it():
     x = np.array([0, np.nan, 2, 3, 4, 5])
-    rows = jb.kinematics(jb.Tracks.from_arrays(range(6), x=x, y=0 * x)).to_dataframe()
+    rows = jb.kinematics(jb.Tracks.from_arrays(range(6), x=x, y=0 * x), causal=False).to_dataframe()
     np.testing.assert_allclose(rows.acceleration[2:], 0, atol=1e-12)

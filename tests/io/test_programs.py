@@ -76,7 +76,7 @@ def test_fasttrack(write):
 
 def test_moseq_keeps_its_own_heading_through_kinematics(write):
     text = "syllable,centroid x,centroid y,heading\n4,0,0,0.7\n4,1,0,0.8\n9,2,0,0.9\n"
-    tracks = jb.kinematics(jb.kinematics(jb.read_tracks(write(text), fps=1)))
+    tracks = jb.kinematics(jb.kinematics(jb.read_tracks(write(text), fps=1)), causal=False)
     assert columns(tracks, "state", "heading", "original_heading") == [
         ["4", 0, 0.7],
         ["4", 0, 0.8],
