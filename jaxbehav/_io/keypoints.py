@@ -11,8 +11,8 @@ def center_of(points: np.ndarray) -> np.ndarray:
     Of later frames it reads only the shape of the body when a keypoint is first seen.
     """
     seen = ~np.isnan(points[..., 0])
-    parts = np.flatnonzero(seen.any(axis=0))
-    if not len(parts):
+    parts = np.flatnonzero(seen.any(axis=0)).tolist()
+    if not parts:
         return points[:, 0]
     center = np.mean([_followed(points, part) for part in parts], axis=0)
     # The posture may have changed unseen, and all that change would fall in one frame.
