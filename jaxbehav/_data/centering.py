@@ -57,7 +57,7 @@ def _window_behind(line: Stretches, position: np.ndarray, speed: np.ndarray) -> 
     cells = 1 + np.flatnonzero(line.joined & (change > 1e-6 * speed[1:]))
     cells, starts, windows = cells[:: 1 + len(cells) // _CELLS_TRIED], line.first, []
     for cell in cells.tolist():
-        earlier = np.arange(cell, max(starts[cell], cell - _LONGEST_WINDOW) - 1, -1)
+        earlier = np.arange(cell, max(int(starts[cell]), cell - _LONGEST_WINDOW) - 1, -1)
         lag = line.time[cell] - line.time[earlier]
         misses = np.abs(_speeds(lag, position[:, earlier] - position[:, [cell]]) - speed[cell])
         if misses.min() < 1e-4 * change[cell - 1]:
