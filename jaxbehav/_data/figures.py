@@ -12,3 +12,8 @@ def rounded(value: float, digits: int = 3) -> str:
 
 def from_to(low: float, high: float) -> str:
     return f"{rounded(low, 6)} to {rounded(high, 6)}"
+
+
+def total(value: float) -> str:
+    """With commas between the thousands."""
+    return f"{float(rounded(value, 6)):,.15g}"

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._data.figures import from_to, rounded
+from .._data.figures import from_to, rounded, total
 from .._data.tracks import Tracks
 from .._errors import InputError, listing, quietly, unknown
 from .batch import batch_of
@@ -97,7 +97,7 @@ def _summary(tracks: Tracks) -> list[str]:
     if tracks.states:
         for state, durations in list(tracks.bouts().groupby("state")["duration"])[:30]:
             lines.append(
-                f"state {state!r}: {len(durations):,} bouts, {durations.sum():,.6g} {unit}"
+                f"state {state!r}: {len(durations):,} bouts, {total(durations.sum())} {unit}"
             )
     return [
         f"  {line}" for line in (*lines, *(f"note: {note}" for note in summed_up(tracks.notes)))

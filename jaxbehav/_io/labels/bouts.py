@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from ..._data.figures import from_to
+from ..._data.figures import from_to, total
 from ..._data.long_table import encode
 from ..._data.recording import UNKNOWN, Recording, recode
 from ..._data.segments import Segments, change_times, flatten, states_at
@@ -177,7 +177,7 @@ def _note_totals(totals: _Totals, bouts: Bouts, rules: Rules, notes: Notes) -> N
     if totals.unlabeled:
         state = "unknown" if rules.unlabeled is None else f"the state {rules.unlabeled!r}"
         notes.add(
-            f"{totals.unlabeled:,.6g} {bouts.unit} of the animals' time are {state} "
+            f"{total(totals.unlabeled)} {bouts.unit} of the animals' time are {state} "
             "(see unlabeled=)."
         )
     if totals.joined:
@@ -189,7 +189,7 @@ def _note_totals(totals: _Totals, bouts: Bouts, rules: Rules, notes: Notes) -> N
         notes.add(f"{totals.cut:,} bouts reach outside start= or end= and were cut.", loud=True)
     if totals.overlap:
         notes.add(
-            f"different behaviours of one animal overlap for {totals.overlap:,.6g} {bouts.unit}, "
+            f"different behaviours of one animal overlap for {total(totals.overlap)} {bouts.unit}, "
             f"which was settled by overlaps={rules.overlaps!r}.",
             loud=rules.overlaps == "latest",
         )
