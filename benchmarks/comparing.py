@@ -3,7 +3,6 @@
 import itertools
 import sys
 
-import glum
 import numpy as np
 import pandas as pd
 from measure import in_turns, report, require, timed
@@ -41,6 +40,8 @@ def intervals_of(tracks):
 
 def glum_scores(rows, is_test):
     """The held-out log-likelihood per segment of each model, in one split."""
+    import glum
+
     scores, tested = {}, is_test[rows.segment]
     pairs = rows.query("source != target")[["source", "target"]].drop_duplicates().to_numpy()
     for names in (c for size in (1, 2, 3) for c in itertools.combinations(EDGES, size)):
@@ -59,11 +60,11 @@ def glum_scores(rows, is_test):
     return scores
 
 
-def simulated_fish():
+def simulated_fish(duration=900):
     start = {"state": "passive", "x": [-3, 3], "y": 0, "speed": 5, "heading": [1, 2]}
     # With a step a frame, no frame holds two switches. glum cannot fit a transition seen once.
     frames = {"dt": DT, "exact_times": False, "method": "stepped", "step": DT}
-    return jb.simulate(jb.examples.fish(), start, duration=900, runs=2, key=0, **frames)
+    return jb.simulate(jb.examples.fish(), start, duration=duration, runs=2, key=0, **frames)
 
 
 def comparison(tracks, penalty, splits=SPLITS):

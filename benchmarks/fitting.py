@@ -2,7 +2,6 @@
 
 import sys
 
-import glum
 import jax
 import mgcv
 import numpy as np
@@ -18,6 +17,8 @@ WORK = "`fit`, 2 million intervals, 3 splines"
 
 
 def with_glum(covariates, state, switched):
+    import glum
+
     knots, models = np.r_[0, 0, 0, np.linspace(0, 1, 18), 1, 1, 1], []
     for source in (0, 1):
         rows = np.flatnonzero(state == source)

@@ -50,7 +50,8 @@ def large_data():
             )
 
 
-def school(animals):
+def swimming(animals):
+    """The call that simulates them."""
     radius = np.sqrt(animals / np.pi)
     turn = jb.PairCovariate(
         "turn", lambda me, other: jnp.sin(other.heading - me.heading), cutoff=1.5
@@ -73,8 +74,12 @@ def school(animals):
     place = radius * np.sqrt(share) * np.exp(2j * np.pi * angle)
     start = {"state": "straight", "x": place.real, "y": place.imag, "heading": 2 * np.pi * heading}
     options = {"duration": 20, "dt": 0.02, "key": 0, "exact_times": False}
-    simulate = functools.partial(jb.simulate, model, start, method="stepped", step=0.02, **options)
-    tracks = simulate()
+    return functools.partial(jb.simulate, model, start, method="stepped", step=0.02, **options)
+
+
+def school(animals):
+    simulate = swimming(animals)
+    model, tracks = simulate.args[0], simulate()
     return simulate, lambda: jb.fit(model, tracks)
 
 
