@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from ..._errors import InputError
@@ -91,13 +90,7 @@ def chains_of(density: Density, size: int, draws: int, key: PRNGKeyArray) -> Cha
 
 def diagnostics(values: Float[np.ndarray, "chains draws size"]) -> tuple[np.ndarray, np.ndarray]:
     """R-hat and the effective size, on ranks and with chains cut in two (Vehtari et al. 2021)."""
-    half = values.shape[1] // 2
-    halves = np.concatenate([values[:, :half], values[:, half : 2 * half]])
-    ranks = scipy.stats.rankdata(halves.reshape(-1, halves.shape[-1]), axis=0)
-    normal = scipy.stats.norm.ppf((ranks - 0.375) / (len(ranks) + 0.25)).reshape(halves.shape)
-    tools, varies = blackjax().diagnostics, np.ptp(halves, axis=(0, 1)) > 0
-    each = jax.jit(
-        lambda own: (tools.potential_scale_reduction(own), tools.effective_sample_size(own))
-    )
-    r_hat, size = (np.where(varies, own, np.nan) for own in each(normal))
+    tools, varies = blackjax().diagnostics, np.ptp(values, axis=(0, 1)) > 0
+    both = jax.jit(jax.vmap(lambda own: (tools.rhat(own), tools.ess_bulk(own)), in_axes=2))
+    r_hat, size = (np.where(varies, own, np.nan) for own in both(values))
     return r_hat, size

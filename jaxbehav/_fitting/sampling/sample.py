@@ -12,8 +12,9 @@ from ..._model.network import networks_in
 from ..._model.trainable import trainable_in
 from ..result import Fit
 from . import nuts
-from .density import MOST_COEFFICIENTS, Density, density_of, values_at
+from .density import MOST_COEFFICIENTS, density_of, values_at
 from .result import Samples, in_users_units, summary_of
+from .unknowns import MOST_WITH_SPREADS, unknowns_of
 
 _AGREED, _FEWEST_DRAWS = 1.05, 40
 
@@ -41,29 +42,32 @@ def _require_samplable(fit: Fit) -> None:
         raise InputError(f"sample takes up to {MOST_COEFFICIENTS:,} coefficients, not {size:,}.")
 
 
-def _notes_on_fit(fit: Fit, density: Density) -> list[str]:
-    notes, spreads = [], density.joint.unknowns.spreads
+def _require_all_doubt_drawn(fit: Fit) -> None:
+    """Draws that left out a doubt which the fit allows for would be too sure."""
     if any(own.scores is not None for own in fit._posteriors):
-        notes.append(
-            "The draws take no notice of cluster=, so they may be too sure. Allow for animals or "
-            "recordings that differ with jb.Random."
+        raise InputError(
+            "This fit has clustered errors, which a posterior cannot follow, so its draws would be "
+            'too sure. Fit without cluster=, and add jb.Random("animal") or jb.Random("recording") '
+            "to the rates."
         )
-    if sum(len(own.random_terms) for own in fit._posteriors) > len(spreads):
-        notes.append(
-            "The sd of a Random term is held at its estimate, since it is smoothed too or the "
-            "model is large. With few levels the draws are then too sure."
+    if sum(len(own.random_terms) for own in fit._posteriors) > len(unknowns_of(fit).spreads):
+        raise InputError(
+            "sample cannot draw the sd of a Random term that is smoothed too, or in a model of "
+            f"over {MOST_WITH_SPREADS} coefficients. Take the intervals of the fit, simplify the "
+            "model, or use jb.prepare in NumPyro."
         )
-    rows = fit.parameters().to_numpy()
-    for name in (
-        name for state, name, *_, low, high in rows if pd.isna(state) and high - low == np.inf
-    ):
-        notes.append(
-            f"The data set no bound on {name!r}, so under a flat prior it has no posterior. Fit "
-            "the model with a penalty= that holds it."
-        )
-    if fit._draws is not None:
-        notes.append("The distributions of on_entry are held at their estimates.")
-    return notes
+    for state, name, *_, low, high in fit.parameters().to_numpy():
+        if pd.isna(state) and high - low == np.inf:
+            raise InputError(
+                f"The data set no bound on {name!r}, so under a flat prior it has no posterior. "
+                "Leave out trainable=True, or fit with a penalty= that holds it."
+            )
+
+
+def _notes_on_fit(fit: Fit) -> list[str]:
+    if fit._draws is None:
+        return []
+    return ["The distributions of on_entry are held at their estimates."]
 
 
 def _notes_on_chains(table: pd.DataFrame, diverged: np.ndarray) -> list[str]:
@@ -101,6 +105,7 @@ def sample(fit: Fit, tracks: Tracks, *, draws: int = 1000, key: KeyLike) -> Samp
     too, under a half-normal prior with a scale of 2 in the log rate.
 
     Args:
+        fit: One without `cluster=`. Allow for animals that differ with a `Random` term.
         tracks: Those that were fitted.
         draws: In all, from four chains. It is rounded up to a multiple of four.
 
@@ -112,6 +117,7 @@ def sample(fit: Fit, tracks: Tracks, *, draws: int = 1000, key: KeyLike) -> Samp
         >>> rates, one_model = posterior.rates({"z": 1}), posterior.model(0)
     """
     _require_samplable(fit)
+    _require_all_doubt_drawn(fit)
     each = -(-require_count("draws", draws, _FEWEST_DRAWS) // nuts.CHAINS)
     nuts.blackjax()
     with computing():
@@ -119,7 +125,7 @@ def sample(fit: Fit, tracks: Tracks, *, draws: int = 1000, key: KeyLike) -> Samp
         positions, diverged = nuts.chains_of(density, density.size, each, as_key(key))
         values = np.asarray(values_at(density, positions.reshape(-1, density.size)))
         table = _table(fit, values := values.reshape(*diverged.shape, -1))
-    notes = _notes_on_fit(fit, density) + _notes_on_chains(table, diverged)
+    notes = _notes_on_fit(fit) + _notes_on_chains(table, diverged)
     for note in notes:
         warn(note)
     return Samples(table, tuple(notes), fit, values, diverged)

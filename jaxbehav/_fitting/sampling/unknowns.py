@@ -19,7 +19,7 @@ from ..result import Fit
 
 Vector = Float[Array, " size"] | np.ndarray
 # Past this many coefficients, a factorisation for each spread that is tried would be too slow.
-_MOST_WITH_SPREADS = 500
+MOST_WITH_SPREADS = 500
 
 
 class Spread(NamedTuple):
@@ -101,7 +101,7 @@ def _spreads(fit: Fit) -> tuple[Spread, ...]:
                 if (own.start, own.stop) in posterior.random_terms and is_plain:
                     found.append(Spread(owner, number, first + own.start, first + own.stop))
         first += len(posterior.free)
-    return tuple(found) if first <= _MOST_WITH_SPREADS else ()
+    return tuple(found) if first <= MOST_WITH_SPREADS else ()
 
 
 def unknowns_of(fit: Fit) -> Unknowns:
