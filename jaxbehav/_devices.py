@@ -11,7 +11,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Float, Int
 
-from ._machine import once, quick_to_compile
+from ._machine import device_memory, is_cpu, once, quick_to_compile
 
 Tree = TypeVar("Tree")
 Total = TypeVar("Total")
@@ -24,13 +24,20 @@ _SHARE_FOR_DATA, _SHARE_FOR_CACHE = 0.5, 0.1
 _CHUNKS_IN_FLIGHT = 8
 
 
-def is_cpu() -> bool:
-    return jax.default_backend() == "cpu"
-
-
 def is_the_host() -> bool:
     """Whether the only device is the CPU, where NumPy and kernels read the same memory."""
     return is_cpu() and jax.local_device_count() == 1
+
+
+def with_full_products(function: Callable[..., Result]) -> Callable[..., Result]:
+    """A GPU would otherwise round the factors of a float32 product to three digits, as TF32."""
+
+    @functools.wraps(function)
+    def traced(*arguments: Any) -> Result:
+        with jax.default_matmul_precision("highest"):
+            return function(*arguments)
+
+    return traced
 
 
 @dataclasses.dataclass(frozen=True)
@@ -49,7 +56,7 @@ class Kernel(Generic[Result]):
     def jitted(self) -> jax.stages.Wrapped:
         """Made when first needed, as importing must not start a device."""
         return jax.jit(
-            self.function,
+            with_full_products(self.function),
             static_argnums=self.static,
             donate_argnums=self.donated,
             compiler_options={} if self.scatters else quick_to_compile(),
@@ -67,8 +74,8 @@ def kernel_with(
 
 def _share_of_memory(share: float, on_cpu: float) -> float:
     """Of all the devices together, since each holds a part of every chunk."""
-    limits = [(device.memory_stats() or {}).get("bytes_limit", 0) for device in jax.local_devices()]
-    return share * sum(limits) if all(limits) and not is_cpu() else on_cpu
+    limit = device_memory()
+    return on_cpu if limit is None else share * limit
 
 
 def room_for_data() -> float:

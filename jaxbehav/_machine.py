@@ -1,17 +1,19 @@
 """What this machine has: cores and memory."""
 
 import contextlib
-import ctypes
 import functools
 import importlib
 import itertools
+import math
 import os
 import threading
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, wait
+from pathlib import Path
 from typing import Any, TypeVar
 
 import jax
+import psutil
 from threadpoolctl import ThreadpoolController
 
 from ._errors import InputError
@@ -20,8 +22,10 @@ Item = TypeVar("Item")
 # Each thread holds a design of its own in memory.
 _MOST_THREADS = 4
 _SECONDS_BETWEEN_LOOKS = 0.25
-# The bytes that are allowed where the system does not tell what it has.
-_MOST_MEMORY = 64e9
+_OWN_CGROUPS, _CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+_MEBIBYTE = 1 << 20
+# One piece of work leaves the rest of the memory to the data and to everything else.
+_USABLE_SHARE = 0.7
 
 
 @functools.cache
@@ -56,8 +60,14 @@ def cores() -> int:
     return os.cpu_count() or 1
 
 
+def is_cpu() -> bool:
+    return jax.default_backend() == "cpu"
+
+
 def accepted(options: dict[str, Any]) -> dict[str, Any]:
-    """XLA drops options as it pleases, and ours change only the speed."""
+    """Our options are for XLA's CPU. It drops them as it pleases, and they change only speed."""
+    if not is_cpu():
+        return {}
     try:
         jax.jit(jax.lax.optimization_barrier).lower(0.0).compile(options)
     except (RuntimeError, ValueError):
@@ -79,8 +89,6 @@ def compiler_options(one_core: bool) -> dict[str, Any]:
 @functools.cache
 def quick_to_compile() -> dict[str, Any]:
     """XLA's older emitters take half the time. Their code is slower in long loops and scatters."""
-    if jax.default_backend() != "cpu":
-        return {}
     pieces = accepted({"xla_cpu_parallel_codegen_split_count": min(cores(), 4)})
     return pieces | accepted({"xla_cpu_use_fusion_emitters": False})
 
@@ -154,39 +162,65 @@ def in_background(work: Callable[[], Any]) -> Callable[[], Any]:
     return functools.partial(awaited, future)
 
 
-class _MemoryStatus(ctypes.Structure):
-    """Windows' MEMORYSTATUSEX."""
-
-    _fields_ = (
-        ("dwLength", ctypes.c_uint32),
-        ("dwMemoryLoad", ctypes.c_uint32),
-        ("ullTotalPhys", ctypes.c_uint64),
-        ("others", ctypes.c_uint64 * 6),
-    )
-
-
-def _posix_memory() -> int:
-    return os.sysconf("SC_PAGE_SIZE") * max(os.sysconf("SC_PHYS_PAGES"), 0)
-
-
-def _windows_memory() -> int:
-    status = _MemoryStatus(dwLength=ctypes.sizeof(_MemoryStatus))
-    ctypes.windll.kernel32.GlobalMemoryStatusEx(ctypes.byref(status))  # pyright: ignore
-    return status.ullTotalPhys
+def _cgroup_limits() -> Iterator[float]:
+    """Linux limits a container or a job by its control group, and by each group above that."""
+    for line in _text_of(_OWN_CGROUPS).splitlines():
+        _, controllers, group = line.split(":", 2)
+        if not controllers:
+            root, file = _CGROUPS, "memory.max"
+        elif "memory" in controllers.split(","):
+            root, file = _CGROUPS / "memory", "memory.limit_in_bytes"
+        else:
+            continue
+        own = Path(group.lstrip("/"))
+        for folder in (own, *own.parents):
+            yield _number_in(_text_of(root / folder / file))
 
 
-def memory() -> float:
-    """Bytes of physical memory, or infinity where the system does not tell."""
-    for ask in (_posix_memory, _windows_memory):
-        with contextlib.suppress(AttributeError, OSError, ValueError):
-            if (size := ask()) > 0:
-                return float(size)
-    return float("inf")
+def _slurm_limits() -> Iterator[float]:
+    """Some clusters make no control group, and end the job that they find above these."""
+
+    def setting(name: str) -> float:
+        return _number_in(os.environ.get(name, ""))
+
+    yield _MEBIBYTE * setting("SLURM_MEM_PER_NODE")
+    yield _MEBIBYTE * setting("SLURM_MEM_PER_CPU") * setting("SLURM_CPUS_ON_NODE")
 
 
-def require_memory(size: float, what: str, remedy: str) -> None:
-    have = memory()
-    known = have < float("inf")
-    if size > (0.7 * have if known else _MOST_MEMORY):
-        machine = f", and this machine has {have / 1e9:,.1f} GB" if known else ""
-        raise InputError(f"{what} needs about {size / 1e9:,.1f} GB of memory{machine}. {remedy}")
+def _text_of(path: Path) -> str:
+    try:
+        return path.read_text(errors="replace")
+    except OSError:
+        return ""
+
+
+def _number_in(limit: str) -> float:
+    """Nothing, zero and "max" all mean that there is no limit."""
+    if limit.strip().isdecimal() and int(limit) > 0:
+        return float(limit)
+    return math.inf
+
+
+@functools.cache
+def host_memory() -> float:
+    """The bytes that this process may use: the machine's, or else its container's or its job's."""
+    return min(psutil.virtual_memory().total, *_cgroup_limits(), *_slurm_limits())
+
+
+def device_memory() -> float | None:
+    """The bytes that JAX may use on all of this process's accelerators, if they tell."""
+    limits = [(device.memory_stats() or {}).get("bytes_limit", 0) for device in jax.local_devices()]
+    return sum(limits) if all(limits) and not is_cpu() else None
+
+
+def require_memory(size: float, what: str, remedy: str, on_device: float = 0.0) -> None:
+    """`size` is in bytes on the host, and `on_device` is what an accelerator must hold at once."""
+    needs = [(size, host_memory(), "this process")]
+    if on_device and (limit := device_memory()):
+        needs.append((on_device, limit, "JAX on the device"))
+    for need, limit, user in needs:
+        if need > _USABLE_SHARE * limit:
+            raise InputError(
+                f"{what} needs about {need / 1e9:,.1f} GB of memory, and {user} may use "
+                f"{limit / 1e9:,.1f} GB in all. {remedy}"
+            )

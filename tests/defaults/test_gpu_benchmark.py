@@ -24,7 +24,6 @@ def test_an_estimate_that_differs_or_is_missing_fails_its_row(found):
         checked_distance(estimates(*found), expected, 0.01)
 
 
-@pytest.mark.long
 @pytest.mark.parametrize(
     ("job", "seconds", "said"), [(sys.exit, 300, "SystemExit: 600"), (time.sleep, 0, "Out of time")]
 )
