@@ -208,22 +208,6 @@ def test_a_fifth_of_the_labels_finds_the_mouse_s_freezing(public_data):
     assert 13.5 <= (decoded.bouts()["state"] == "freeze").sum() <= 40.5
 
 
-@pytest.mark.filterwarnings("ignore::jaxbehav.JaxbehavWarning")
-def test_a_warning_when_a_covariate_is_held_through_long_gaps(monkeypatch):
-    # Pieces so short that some gaps lie at their cuts.
-    monkeypatch.setattr("jaxbehav._fitting.hidden.cautions._ROWS_IN_A_PIECE", 7)
-    whole = walkers.walker(1500, np.random.default_rng(0))[0].to_dataframe()
-    holed = jb.Tracks.from_dataframe(whole[whole.index % 30 < 20].assign(sex=1.0))
-
-    def warns(covariate, **options):
-        model = jb.Model(jb.Linear(covariate), states=2, emissions=hidden_calibration.EMISSIONS)
-        return [note for note in jb.fit(model, holed, **options).notes if "were held" in note]
-
-    (note,) = warns("cover")
-    assert note.startswith("36% of the time") and "max_gap=3.5 " in note
-    assert not warns("cover", max_gap=3.5) and not warns("sex")
-
-
 def test_steps_tell_the_time_that_they_span_if_the_frames_do_not_allow_the_one_asked():
     tracks = jb.Tracks.from_arrays(np.arange(100) / 5, x=range(100), y=[0] * 100, time_unit="s")
     assert "each spans 0.4 s" in jb.steps(tracks, 0.4).notes[0]

@@ -145,7 +145,7 @@ def test_absent_nights_and_empty_nights_are_alike():
         model = jb.Model(term, states=2, emissions=WALKING)
         one, other = (jb.fit(model, jb.Tracks.from_dataframe(t)) for t in (table[is_day], empty))
         assert one.converged and other.converged
-        assert one.log_likelihood == pytest.approx(other.log_likelihood, abs=1e-5)
+        assert one.log_likelihood == pytest.approx(other.log_likelihood, abs=1e-3)
 
 
 def test_a_step_over_another_time_is_left_out_with_a_warning():

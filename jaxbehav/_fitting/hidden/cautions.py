@@ -2,17 +2,14 @@
 
 import numpy as np
 
-from ..._data.recording import Recording, gap_limit, next_rows
-from ..._data.steps import STEPS_IN_A_HOLE
 from ..._errors import listing
 from ..._likelihoods.hidden.kernels import MOST_COUNTED
 from ..._likelihoods.hidden.objective import HiddenObjective
 from ..._likelihoods.hidden.series import reads_dwell
 from ..._likelihoods.hidden.terms import flattened
-from ..._model.calls import rate_reads
-from ..._model.model import Model, bases_of, owner_of, rates_alone
+from ..._model.model import Model, bases_of, owner_of
 from ...distributions import Categorical, Poisson
-from .marginal import always_zero, never_occurring, too_fast
+from .marginal import always_zero, never_measured, never_occurring, too_fast
 from .order import ordering_variable
 from .solve import Solved, Task
 from .starts import LEAST_ROWS, collapsed
@@ -22,9 +19,6 @@ _REPEATS, _REPEATED_SHARE = 20, 0.01
 # Past this many exits in one interval, a state is barely more than a mixture's part.
 _FLEETING = 1.4
 _FEW_ROWS_SHARE, _BLURRED = 0.002, 0.01
-# The share of the time for which covariates may be stale without a warning.
-_STALE = 0.05
-_ROWS_IN_A_PIECE = 2**18
 
 
 def rows_by_state(objective: HiddenObjective, coef: np.ndarray) -> dict[str, float]:
@@ -84,43 +78,6 @@ def on_lost(task: Task, solved: Solved) -> list[str]:
     ]
 
 
-def _pieces(recording: Recording) -> list[Recording]:
-    """Views that hold each interval once, so that a long recording takes no more memory."""
-    # An animal with rows of its own could have an interval across any cut.
-    if recording.present is not None:
-        return [recording]
-    firsts = range(0, len(recording.time), _ROWS_IN_A_PIECE)
-    return [recording.take(slice(first, first + _ROWS_IN_A_PIECE + 1)) for first in firsts]
-
-
-def _stale_time(recording: Recording, names: set[str], long: float, max_gap: float | None) -> float:
-    """The time in long intervals across which one of these variables changed."""
-    after = next_rows(recording)
-    lengths = recording.time[after] - recording.time[:, None]
-    row, animal = np.nonzero((lengths > long) & (lengths <= gap_limit(recording, True, max_gap)))
-    changed = np.full(len(row), "time" in names)
-    for values in (recording.variables[name] for name in names & set(recording.variables)):
-        changed |= np.abs(values[after[row, animal], animal] - values[row, animal]) > 0
-    return float(lengths[row, animal][changed].sum())
-
-
-def on_gaps(task: Task, solved: Solved) -> list[str]:
-    """A covariate keeps its value through an interval, however long that is."""
-    tracks, long = task.cutting.tracks, STEPS_IN_A_HOLE * task.sample.interval
-    names = rate_reads(rates_alone(task.model), task.cutting.plan.names).all
-    if not (names := names & {"time", *tracks.variables}):
-        return []
-    pieces = (piece for recording in tracks.recordings for piece in _pieces(recording))
-    stale = sum(_stale_time(piece, names, long, task.options.max_gap) for piece in pieces)
-    share = stale / max(float(solved.cutting.totals.exposure[0]), 1e-300)
-    rounded = float(f"{long:.3g}")
-    return [
-        f"{min(share, 1):.0%} of the time is in gaps of over {STEPS_IN_A_HOLE:g} measurements, "
-        f"through which the rates were held at the last value of {listing(sorted(names))}. That "
-        f"can hide an effect, or reverse it. Give max_gap={rounded:g} to leave those gaps out."
-    ] * bool(share >= _STALE)
-
-
 def time_in(solved: Solved) -> float:
     """Of all the processes."""
     return float(solved.cutting.processes.total(np.asarray(solved.cutting.totals.exposure[0])))
@@ -143,6 +100,10 @@ def on_states(model: Model, solved: Solved) -> list[str]:
     notes += [
         f"In state {state!r}, {variable!r} is always 0, so it has no mean or sd there."
         for variable, state in always_zero(model)
+    ]
+    notes += [
+        f"{variable!r} is never measured in state {state!r}, so its distribution there is unknown."
+        for variable, state in never_measured(model, solved)
     ]
     notes += [
         f"State {place.state!r} has shrunk onto one value of {place.variable!r}, and "

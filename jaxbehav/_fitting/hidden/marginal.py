@@ -14,11 +14,12 @@ from ..._model.categories import Random
 from ..._model.distribution import from_link, to_link
 from ..._model.model import Model, Transition, terms_of
 from ..._model.term import Term
-from ...distributions import _Positive
+from ...distributions import Poisson, _Positive
 from ..entries.tables import coefficient_names
 from ..posterior import Posterior, Uncertainty, spread_interval, uncertainty
 from ..result import PARAMETER_COLUMNS
 from .solve import Solved
+from .starts import collapsed
 
 # A transition is taken never to occur if fewer switches than this are expected in all the data.
 _NEVER = 0.01
@@ -62,6 +63,36 @@ def always_zero(model: Model) -> list[tuple[str, str]]:
         for variable, state, law in distributions_of(model)
         if isinstance(law, _Positive) and isinstance(law.zero, np.ndarray) and law.zero > 1 - 1e-6
     ]
+
+
+def _uninformed(solved: Solved) -> dict[tuple[str, str], float]:
+    """The variables and states of which not even known states would tell anything.
+
+    Each has the information on its distribution, which is less than a hundredth of a value gives.
+    """
+    coordinates, found = solved.objective.coordinates, {}
+    information = solved.objective.information(solved.estimate.coef).with_known_states.diagonal()
+    for owner, place in coordinates.places.items():
+        if place.variable and (own := coordinates.columns.of.get(owner)):
+            key = place.variable, place.state
+            found[key] = found.get(key, 0.0) + float(information[own.start])
+    return {key: own for key, own in found.items() if own < _NEVER}
+
+
+def _zero_counts(model: Model, solved: Solved) -> dict[tuple[str, str], float]:
+    """How many counts each state has, if all are 0. Its information is that times their mean."""
+    found = {}
+    for (variable, state), information in _uninformed(solved).items():
+        law = model.emissions[variable][state]
+        if isinstance(law, Poisson) and isinstance(law.mean, np.ndarray) and information > law.mean:
+            found[variable, state] = information / float(law.mean)
+    return found
+
+
+def never_measured(model: Model, solved: Solved) -> list[tuple[str, str]]:
+    """The variables and states that have no value at all to tell a distribution by."""
+    zero_counts = _zero_counts(model, solved)
+    return [key for key in _uninformed(solved) if key not in zero_counts]
 
 
 def _with_edges(posterior: Posterior, columns: Columns, solved: Solved) -> Posterior:
@@ -148,13 +179,22 @@ def _of_part(
 def parameters_table(model: Model, joint: Posterior, solved: Solved) -> pd.DataFrame:
     coordinates, coef, rows = solved.objective.coordinates, solved.estimate.coef, []
     slots = Columns(flattened(model), coordinates.columns.owners).slots
-    at_zero = always_zero(model)
+    at_zero, zero_counts = always_zero(model), _zero_counts(model, solved)
+    unmeasured = never_measured(model, solved)
+    shrunk = [(place.variable, place.state) for place in collapsed(coordinates, coef)]
     for place, value in parameters_of(model).items():
+        key = place.variable, place.state
         if isinstance(value, Term):
             for slot in (slot for slot in slots if slot.owner == place.owner):
                 rows += _of_part(coordinates, joint, coef, slot)
+        elif key in zero_counts:
+            # The exact bound for a Poisson mean, given no event.
+            rows.append((*place.owner, 0.0, np.nan, 0.0, -np.log(0.025) / zero_counts[key]))
+        elif key in shrunk and place.name != "zero":
+            # A spread that is merely held would make the mean seem exact.
+            rows.append((*place.owner, float(value), np.nan, np.nan, np.nan))
         elif own := coordinates.columns.of.get(place.owner):
-            is_idle = (place.variable, place.state) in at_zero and place.name != "zero"
+            is_idle = key in unmeasured or (key in at_zero and place.name != "zero")
             found = float(value), *_of_number(coordinates, joint, coef, place, float(value))
             is_told = not is_idle and (joint.free[own.start] or place.link in ("odds", "logit"))
             rows.append((*place.owner, *(found if is_told else [np.nan] * 4)))

@@ -38,6 +38,10 @@ class Information(NamedTuple):
 def made_positive(information: Information, flip: bool) -> np.ndarray:
     """The observed information. Where negative, it is turned over if `flip`, and else is none."""
     complete = information.with_known_states
+    # In a state that never has some measurement, the bend downwards can be 1e50 times the one
+    # upwards. Such a column is measured by the larger, or its rounding would drown all the others.
+    downwards = -information.observed.diagonal()
+    complete = complete + np.diag(np.maximum(downwards - complete.diagonal(), 0))
     size = np.sqrt(np.where(complete.diagonal() > 0, complete.diagonal(), 1.0))
     scaled = complete / np.outer(size, size) + 1e-9 * np.eye(len(size))
     root = scipy.linalg.cholesky(scaled, lower=True)

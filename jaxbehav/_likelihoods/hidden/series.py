@@ -10,9 +10,10 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..._data.paths import has_spaced_steps
 from ..._data.recording import UNKNOWN, Recording
+from ..._data.steps import STEPS_IN_A_HOLE
 from ..._data.tracks import Tracks
 from ..._errors import listing
-from ..._model.animal import PREVIOUS
+from ..._model.animal import PREVIOUS, Reads
 from ..._model.emissions import LABELS
 from ..._model.model import Model, terms_of
 from ..._model.scene import Scene
@@ -23,6 +24,8 @@ from ..._rows.neighbors import room_for
 from ..._rows.points import Points
 from ..._rows.rows import NUMBERS_AT_ONCE, AbstractRows, Cutting, nearby_in, scene_at
 from ..._rows.totals import IN_HOLES
+from ..gaps.likelihood import NO_LIMIT
+from ..stale import goes_stale
 from . import ages
 from .states import MEASURED
 from .terms import reads_of
@@ -30,6 +33,7 @@ from .terms import reads_of
 # What becomes of the state between a row and the next. It follows the rates; or it is drawn from
 # `initial`; or it is forgotten, and drawn from the states' shares; or it stays as it is.
 FOLLOWS, BEGINS, FORGOTTEN, STAYS = range(4)
+_STALE = "in gaps across which the covariates are not known"
 
 
 class Timing(NamedTuple):
@@ -86,11 +90,19 @@ def usual_interval(model: Model, recording: Recording) -> float:
     return float(np.median(lags)) if len(lags) else 0.0
 
 
-def _read_by_rates(model: Model, cutting: Cutting) -> list[str]:
-    """The animal's own variables, now or in the row before."""
-    names = cutting.plan.names
-    keys = {key for term in terms_of(model).values() for key in reads_of(term, names).own}
-    return sorted(key for key in keys if key.removeprefix(PREVIOUS) in names.variables)
+def _read_by_rates(model: Model, cutting: Cutting) -> Reads:
+    reads = Reads()
+    for own in (reads_of(term, cutting.plan.names) for term in terms_of(model).values()):
+        reads.own |= own.own
+        reads.other |= own.other
+    return reads
+
+
+def _longest_held(model: Model, cutting: Cutting, recording: Recording, reads: Reads) -> float:
+    """The longest interval through which the covariates may be held, if no max_gap was given."""
+    if cutting.plan.max_gap != NO_LIMIT or not goes_stale(reads.all, recording):
+        return np.inf
+    return STEPS_IN_A_HOLE * usual_interval(model, recording) or np.inf
 
 
 def _is_measured(model: Model, recording: Recording) -> Bool[np.ndarray, "rows animals"]:
@@ -126,7 +138,11 @@ def _kept(
 
 
 def _line(
-    cutting: Cutting, frames: Frames, kept: np.ndarray, lacking: dict[str, np.ndarray]
+    cutting: Cutting,
+    frames: Frames,
+    kept: np.ndarray,
+    lacking: dict[str, np.ndarray],
+    longest_held: float,
 ) -> _Line:
     cell = np.arange(kept.size).reshape(kept.shape).T[kept.T]
     time, counts = frames.recording.time[cell // kept.shape[1]], kept.sum(axis=0)
@@ -135,7 +151,7 @@ def _line(
     exposure = np.diff(time, append=0)
     exposure[is_last] = 0.0
     fate = np.where(is_last, np.int8(STAYS), np.int8(FOLLOWS))
-    faults = {IN_HOLES: exposure > frames.longest_step}
+    faults = {IN_HOLES: exposure > frames.longest_step, _STALE: exposure > longest_held}
     faults |= {f"with {name!r} missing": missing[cell] for name, missing in lacking.items()}
     for reason, fault in faults.items():
         fault &= fate == FOLLOWS
@@ -193,13 +209,17 @@ def reads_dwell(model: Model, cutting: Cutting) -> bool:
 
 
 def _series_in(
-    model: Model, cutting: Cutting, recording: Recording, read: list[str], has_ages: bool
+    model: Model, cutting: Cutting, recording: Recording, read: Reads, has_ages: bool
 ) -> Iterator[Series]:
     """Each is tagged with its cells."""
     frames = frames_of(recording, cutting.plan, exact_times=False)
-    lacking = {key.removeprefix(PREVIOUS): np.isnan(frames.fields[key]) for key in read}
+    lacking = {
+        key.removeprefix(PREVIOUS): np.isnan(frames.fields[key])
+        for key in sorted(read.own)
+        if key.removeprefix(PREVIOUS) in cutting.plan.names.variables
+    }
     kept = _kept(model, recording, lacking, has_spaced_steps(recording))
-    line = _line(cutting, frames, kept, lacking)
+    line = _line(cutting, frames, kept, lacking, _longest_held(model, cutting, recording, read))
     line = _with_first_rows(line) if has_ages else line
     nearby = nearby_in(frames, cutting.plan, slice(0, None))
     places = 1 if not cutting.plan.reads.reach else len(recording.animals)
