@@ -29,16 +29,18 @@ from .._model.model import (
 )
 from .._model.term import Intercept, Sum, Term, evolve, product_of, with_intercept
 from .._model.tracing import BY_PREPARE, require_untraced
-from .._processes import processes_for
+from .._processes import Processes, processes_for
 from .._rows.binding import Bound, bind
 from .._rows.dataset import Dataset
 from .._rows.groups import Groups
 from .._rows.identity import as_tracks_say, doubt_note
+from .._rows.plan import require_model_and_tracks
 from .compare_entries import sighted, with_draws, with_plain_draws_of
 from .compare_hidden import compared_hidden, with_constant_rates
 from .compare_motion import scored_through_laws
 from .comparison import Comparison
 from .held_out import MOST_SPLITS_AT_ONCE, Holdout, Scores, Splits, held_out_scores
+from .segments import default_segment
 
 _FEW_SWITCHES, _MANY_TO_TRAIN = 100, 50
 _HELD_OUT = ("segment", "recording", "animal")
@@ -111,6 +113,15 @@ def _check_options(
         raise InputError(f"baseline must be a term, such as jb.Random('animal'), not {baseline!r}.")
     if by not in _HELD_OUT:
         raise InputError(unknown("way to hold out data called", by, _HELD_OUT))
+
+
+def _groups(by: str, segment: float | None, tracks: Tracks, processes: Processes) -> Groups:
+    if by != "segment":
+        return Groups(by)
+    if segment is None:
+        require_model_and_tracks([], tracks, needs_labels=False)
+        return Groups(default_segment(tracks, processes))
+    return Groups(require_positive("segment", segment))
 
 
 def _check_learning(models: list[Model], holdout: Holdout, options: Options) -> None:
@@ -228,7 +239,7 @@ def compare(
     models: Mapping[str, Model],
     tracks: Tracks,
     *,
-    segment: float = 10.0,
+    segment: float | None = None,
     splits: int = 200,
     test_fraction: float = 0.25,
     key: KeyLike,
@@ -249,7 +260,8 @@ def compare(
 
     Args:
         segment: The length of a segment, in the tracks' unit of time. A segment holds all the
-            animals of its recording.
+            animals of its recording. By default it is 10, or 250 frames, but at least 20
+            measurements long. Very long and very short tracks get one in proportion.
         penalty: "auto" as in `fit`. None smooths nothing, but keeps a weak ridge (a standard
             deviation of 10 in the log rate) so that a tile without switches scores finitely.
         distributed: Pool the tracks that the processes of `jax.distributed` each hold.
@@ -268,14 +280,18 @@ def compare(
         'line'
     """
     _check_options(models, penalty, test_fraction, baseline, by)
-    segments = require_positive("segment", segment) if by == "segment" else by
-    holdout = Holdout(
-        Groups(segments), require_count("splits", splits, 2), test_fraction, as_generator(key)
-    )
     require_untraced("compare", (*models.values(), baseline), BY_PREPARE)
     rivals = {name: _with_baseline(model, baseline) for name, model in models.items()}
     processes = processes_for(distributed)
-    likelihood, tracks, why = choose(likelihood, list(rivals.values()), tracks, processes)
+    likelihood, tracks, max_gap, why = choose(
+        likelihood, list(rivals.values()), tracks, max_gap, processes
+    )
+    holdout = Holdout(
+        _groups(by, segment, tracks, processes),
+        require_count("splits", splits, 2),
+        test_fraction,
+        as_generator(key),
+    )
     options = Options(penalty, likelihood, max_gap=max_gap, distributed=distributed)
     _check_learning(list(rivals.values()), holdout, options)
     with computing(), compiling_meanwhile(min(splits, MOST_SPLITS_AT_ONCE), 1):

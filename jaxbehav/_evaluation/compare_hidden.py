@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 
+import equinox as eqx
 import numpy as np
 import pandas as pd
 
@@ -10,7 +11,10 @@ from .._errors import InputError, listing
 from .._fitting.hidden import cautions
 from .._fitting.hidden.fit import totals_in
 from .._fitting.hidden.order import without_covariates
-from .._fitting.hidden.solve import Solved, solve, task_for
+from .._fitting.hidden.problem import start_at
+from .._fitting.hidden.sample import without_groups
+from .._fitting.hidden.solve import Solved, Task, solve, task_for
+from .._fitting.hidden.starts import best_start
 from .._fitting.optimizer import Problem, minimize
 from .._fitting.options import Options
 from .._fitting.start import column_scale, prior_for
@@ -23,6 +27,8 @@ from .comparison import Comparison
 from .held_out import Holdout
 
 _TOLERANCE, _CONVERGED, _ROUNDS = 1e-3, 0.1, 20
+# Which groups are held out, and where the fit to the others starts.
+Split = tuple[np.ndarray, np.ndarray]
 
 
 def with_constant_rates(models: Mapping[str, Model]) -> Model:
@@ -39,21 +45,48 @@ def with_constant_rates(models: Mapping[str, Model]) -> Model:
     return evolve(first, rates=without_covariates(first).rates)
 
 
-def _split_scorer(solved: Solved, smooth: bool) -> Callable[[np.ndarray, Callable], np.ndarray]:
-    """Each split starts from the fit to all the data, so its states keep their meaning."""
+class _Starts:
+    """Where each split's fit starts. Models that differ only in their covariates share these."""
+
+    def __init__(self, is_test: np.ndarray, report: Callable[[], object]) -> None:
+        self.is_test, self.report = is_test.T, report
+        self._known: list[tuple[Model, list[Model]]] = []
+
+    def _on_training_rows(self, task: Task, is_test: np.ndarray) -> Model:
+        sample = without_groups(task.sample, is_test, task.blind.processes)
+        return best_start(task.model, task.blind, sample, task.naming, self.report).model
+
+    def of(self, task: Task, solved: Solved) -> list[np.ndarray]:
+        """If all starts reached one optimum, that of all the data is merely the nearest start.
+
+        Otherwise it would lead to the optimum that suits the held-out rows, and so flatter a model
+        that has a state too many.
+        """
+        coordinates = solved.objective.coordinates
+        if task.started.reached == task.started.tried:
+            return [coordinates.off_zero(solved.estimate.coef)] * len(self.is_test)
+        constant = without_covariates(task.model)
+        found = next((own for model, own in self._known if eqx.tree_equal(model, constant)), None)
+        if found is None:
+            found = [self._on_training_rows(task, is_test) for is_test in self.is_test]
+            self._known.append((constant, found))
+        return [start_at(coordinates, model) for model in found]
+
+
+def _split_scorer(solved: Solved, smooth: bool) -> Callable[[Split, Callable], np.ndarray]:
     objective, whole = solved.objective, solved.estimate.coef[None]
     columns = objective.coordinates.columns
     scale = column_scale(columns, objective.information_of_design(whole), whole)
     prior, free = prior_for(columns, scale, smooth, weak=True)[0], solved.estimate.posterior.free
-    start = objective.coordinates.off_zero(whole[0])[None]
 
-    def score(is_test: np.ndarray, report: Callable[..., object]) -> np.ndarray:
+    def score(split: Split, report: Callable[..., object]) -> np.ndarray:
+        is_test, start = split
         train, test = (objective.weighted(1.0 * own[:, None]) for own in (~is_test, is_test))
         train.coordinates = train.coordinates.keeping_chances()
         problem = Problem(
             train, prior, free, columns.band, scale, _TOLERANCE, objective.steps, _ROUNDS
         )
-        solution = minimize(problem, start)
+        solution = minimize(problem, start[None])
         report(1)
         scores = train.log_likelihood(solution.coef), test.log_likelihood(solution.coef)
         return np.concatenate([*scores, ~(solution.distance < _CONVERGED)])
@@ -92,7 +125,7 @@ def compared_hidden(
     options: Options,
 ) -> Comparison:
     rivals = [as_tracks_say(model, tracks) for model in (*models.values(), reference)]
-    scores, tables, notes, drawn, switches = [], [], [], None, 0.0
+    scores, tables, notes, drawn, starts, switches = [], [], [], None, None, 0.0
     with progress_bar("Comparing", len(rivals) * holdout.splits) as bar:
         for number, name in enumerate((*models, None)):
             in_turn = rivals[number:] + rivals[:number]
@@ -100,7 +133,9 @@ def compared_hidden(
             solved = solve(task, lambda: None)
             drawn = drawn or holdout.drawn(solved.cutting)
             score = _split_scorer(solved, options.penalty == "auto")
-            scores.append(in_threads(score, list(drawn[0].T), bar.update, options.distributed))
+            starts = starts or _Starts(drawn[0], lambda: bar.update(0))
+            splits = list(zip(drawn[0].T, starts.of(task, solved), strict=True))
+            scores.append(in_threads(score, splits, bar.update, options.distributed))
             totals = cautions.totals_of(solved.model, solved)
             switches = switches or sum(totals[pair] for pair in solved.model.transitions)
             notes += totals_in(solved).dropped_note(tracks.time_unit)

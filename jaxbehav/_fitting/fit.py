@@ -262,8 +262,8 @@ def fit(
         cluster: "animal" or "recording", for errors that allow for dependence within each.
             `tracks.same_animals` says whether an animal can be in several recordings.
         max_gap: A longer step between rows is a hole, and adds nothing. By default, ten times the
-            usual step for camera frames, and no limit for exact times, with likelihood="gaps"
-            or with hidden states.
+            usual step for camera frames, and no limit for exact times or with likelihood="gaps".
+            For scans and hidden states it is 3.5 usual steps if a covariate changes, and else none.
         precision: "float32" works on each row in float32, and still sums in float64.
         optimizer: An optax optimiser to run on minibatches, in place of L-BFGS.
         distributed: Pool the tracks that the processes of `jax.distributed` each hold.
@@ -278,7 +278,8 @@ def fit(
         1  0   stop   down  0.46   0.42   0.50
     """
     require_untraced("fit", model, BY_PREPARE)
-    likelihood, tracks, why = choose(likelihood, [model], tracks, processes_for(distributed))
+    processes = processes_for(distributed)
+    likelihood, tracks, max_gap, why = choose(likelihood, [model], tracks, max_gap, processes)
     options = Options(penalty, likelihood, cluster, max_gap, precision, optimizer, distributed)
     check_options(options)
     fitted, notes = fit_with(model, tracks, options), decoded_note(tracks)

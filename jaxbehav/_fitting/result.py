@@ -44,8 +44,7 @@ class Fit(Result):
             likelihood="motion", whether the last step was under 0.4 of one for each parameter.
         notes: Whatever was dropped or needs care. Each was also given as a warning.
         length_unit: That of the tracks.
-        likelihood: The one that was used.
-        max_gap: As it was given to `fit`.
+        likelihood, max_gap: As they were given to `fit`, or as it chose them for scans.
 
     Examples:
         >>> pair = {"state": "stop", "z": [0.0, 1.0]}

@@ -7,16 +7,19 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from .._data.recording import Recording
+from .._data.recording import Recording, usual_step
+from .._data.steps import STEPS_IN_A_HOLE
 from .._data.tracks import Tracks
 from .._errors import InputError
+from .._model.animal import Names
 from .._model.model import Model, is_hidden
 from .._processes import ALONE, Processes
 from .._rows.plan import names_for
 from .._rows.together import with_common_names
-from .gaps.flow import obstacle_to_gaps
+from .gaps.flow import flow_of, obstacle_to_gaps
 from .interface import likelihood_named
 from .scans import complete_bouts, durations_in, grid_step, rows_of_animal, scanned
+from .stale import goes_stale
 
 # If this share of a state's bouts show in one row only, about half as many show in none.
 _COARSE = 1 / 8
@@ -30,6 +33,7 @@ class Choice(NamedTuple):
     likelihood: str
     # As that likelihood reads them.
     tracks: Tracks
+    max_gap: float | None
     notes: tuple[str, ...] = ()
 
 
@@ -93,16 +97,31 @@ def as_read_by(likelihood: str, tracks: Tracks, processes: Processes = ALONE) ->
     return tracks
 
 
+def _longest_held(
+    models: Sequence[Model], scans: Tracks, names: Names, processes: Processes
+) -> float | None:
+    """The longest interval to use, if some covariate changes and no law says how."""
+    held = set()
+    for flow, reads in (flow_of(model, names) for model in models):
+        held |= (reads.own - {*flow.own, "state"} | reads.other - {*flow.other}) - {"time"}
+    steps = [usual_step(own) for own in _some(scans.recordings) if goes_stale(held, own)]
+    steps = processes.joined(np.array(steps))
+    return STEPS_IN_A_HOLE * float(np.nanmax(steps)) if np.isfinite(steps).any() else None
+
+
 def choose(
-    named: str | None, models: Sequence[Model], tracks: Tracks, processes: Processes = ALONE
+    named: str | None,
+    models: Sequence[Model],
+    tracks: Tracks,
+    max_gap: float | None,
+    processes: Processes = ALONE,
 ) -> Choice:
     """The likelihood that was named, or else the one that suits the tracks."""
     if named is not None:
-        return Choice(likelihood_named(named).name, as_read_by(named, tracks, processes))
-    if any(map(is_hidden, models)) or not isinstance(tracks, Tracks):
-        return Choice("frames", tracks)
-    if (scans := as_scans(tracks, processes)) is None:
-        return Choice("frames", tracks)
+        return Choice(likelihood_named(named).name, as_read_by(named, tracks, processes), max_gap)
+    is_labeled = isinstance(tracks, Tracks) and not any(map(is_hidden, models))
+    if not is_labeled or (scans := as_scans(tracks, processes)) is None:
+        return Choice("frames", tracks, max_gap)
     names = names_for(models, with_common_names(scans, processes))
     found = _MISSED
     if tracks.exact_times:
@@ -112,4 +131,7 @@ def choose(
             f"{found}, so the switches that show would give rates that are too low. {obstacle} "
             'If no bout can have been missed, say so with likelihood="frames".'
         )
-    return Choice("gaps", scans, (f'{found}. likelihood="gaps" was used, which allows for that.',))
+    if max_gap is None:
+        max_gap = _longest_held(models, scans, names, processes)
+    note = f'{found}. likelihood="gaps" was used, which allows for that.'
+    return Choice("gaps", scans, max_gap, (note,))

@@ -217,7 +217,7 @@ def prepare(
         >>> gradient = eqx.filter_jit(eqx.filter_grad(lambda model, data: data(model)))
         >>> slopes = gradient(prepared.model, prepared)
     """
-    likelihood, tracks, _ = choose(likelihood, [model], tracks)
+    likelihood, tracks, max_gap, _ = choose(likelihood, [model], tracks, max_gap)
     chosen = likelihood_for(model, likelihood)
     require_model_and_tracks([model], tracks, chosen.needs_labels)
     if is_traced(model):
@@ -289,7 +289,7 @@ def log_likelihood(
         -3.0
     """
     processes = processes_for(distributed)
-    likelihood, tracks, _ = choose(likelihood, [model], tracks, processes)
+    likelihood, tracks, max_gap, _ = choose(likelihood, [model], tracks, max_gap, processes)
     chosen = likelihood_for(model, likelihood)
     require_model_and_tracks([model], tracks, chosen.needs_labels)
     model = chosen.completed(as_tracks_say(model, tracks, refit=False), tracks)

@@ -67,7 +67,8 @@ def test_the_statistic_has_its_mean_even_if_most_bouts_last_one_frame(new_data):
     statistics, freedom = [], []
     for seed in range(25):
         fitted, other = (frames(0.5 * np.exp(-x), 2 * seed + i, x=x) for i in (0, 1))
-        tests = jb.check(jb.fit(model, fitted), other if new_data else fitted).tests
+        fit = jb.fit(model, fitted, likelihood="frames")
+        tests = jb.check(fit, other if new_data else fitted).tests
         statistics.append(tests.statistic.sum())
         freedom.append(tests.df.sum())
     assert abs(np.mean(statistics) - np.mean(freedom)) < 3.5 * scipy.stats.sem(statistics)

@@ -90,8 +90,8 @@ def test_a_change_through_another_state_is_accepted():
     generator = [[-0.8, 0.8, 0], [0.5, -1.1, 0.6], [0, 0.7, -0.7]]
     tracks, model = visits(generator, [1.0] * 400, 10), jb.Model(jb.Intercept(), transitions=CHAIN)
     with pytest.raises(jb.InputError, match="gaps"):
-        jb.fit(model, tracks)
-    fit = jb.fit(model, tracks, likelihood="gaps")
+        jb.fit(model, tracks, likelihood="frames")
+    fit = jb.fit(model, tracks)
     table = fit.coefficients()
     assert (np.abs(table.estimate - np.log([0.8, 0.5, 0.6, 0.7])) < 3.5 * table.std_error).all()
     checked = jb.check(fit, tracks)

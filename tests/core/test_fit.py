@@ -223,7 +223,7 @@ def test_coarse_frames_point_to_the_gap_likelihood(recwarn):
     model = jb.Model(jb.Linear("z"))
     tracks = jb.simulate(jb.examples.ants(), start, duration=2000, dt=0.08, key=0)
     assert not jb.fit(model, tracks.thin(0.08)).notes
-    assert 'likelihood="gaps"' in jb.fit(model, tracks.thin(0.96)).notes[0]
+    assert 'likelihood="gaps"' in jb.fit(model, tracks.thin(0.96), likelihood="frames").notes[0]
 
 
 @pytest.mark.parametrize("penalty", ["auto", None])

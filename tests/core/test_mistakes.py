@@ -69,7 +69,9 @@ MISTAKES = {
         two_states(jb.Intercept(), motion={"a": lambda me: me.x})
     ),
     "path comes first": lambda: jb.save(TRACKS, "a.jaxbehav"),
-    "shorter segment": lambda: jb.compare({"m": jb.Model(jb.Intercept())}, TRACKS, key=0),
+    "shorter segment": lambda: jb.compare(
+        {"m": jb.Model(jb.Intercept())}, TRACKS, segment=10, key=0
+    ),
 }
 
 

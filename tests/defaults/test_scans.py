@@ -69,6 +69,14 @@ def test_each_recording_may_have_a_grid_of_its_own():
         assert list(STATES[recording.state[:, 0]]) == list(table.state)
 
 
+@pytest.mark.filterwarnings("ignore::jaxbehav.JaxbehavWarning")
+def test_a_covariate_of_scans_is_not_held_through_the_night():
+    table = scans(0, 5.0).assign(heat=lambda rows: np.sin(rows.time / 300))
+    tracks = jb.Tracks.from_dataframe(table[table.time % 600 < 300])
+    assert "Dropped 2745 " in jb.fit(jb.Model(jb.Linear("heat")), tracks).notes[0]
+    assert not any("Dropped" in note for note in jb.fit(CONSTANT, tracks).notes)
+
+
 def test_compare_scores_scans_by_the_gap_likelihood():
     bouts, models = as_bouts(scans(0, 5.0)), {"constant": CONSTANT}
     options = {"splits": 3, "segment": 500, "key": 0}

@@ -55,7 +55,8 @@ def test_with_exact_times_a_draw_is_still_the_first_row_of_its_bout(clocks):
     glides = tracks.bouts().query("state == 'glide'").duration.to_numpy()[: len(x)]
     term = jb.Linear("x") + jb.Linear("dwell") if clocks else jb.Linear("x")
     other = sm.OLS(turn, sm.add_constant(np.c_[x, glides][:, : 1 + clocks])).fit()
-    found = jb.fit(kicking(turn=Normal(mean=term)), tracks, penalty=None).parameters()
+    found = jb.fit(kicking(turn=Normal(mean=term)), tracks, penalty=None, likelihood="frames")
+    found = found.parameters()
     np.testing.assert_allclose(found.estimate, [*other.params, other.resid.std()], atol=1e-3)
 
 
@@ -131,7 +132,7 @@ def test_the_report_claims_nothing_of_what_ends_a_burst_of_under_two_frames(fram
     labels = np.tile(["passive"] * 9 + ["left"] * frames + ["passive"] * 9 + ["right"] * 5, 30)
     tracks = jb.Tracks.from_arrays(np.arange(len(labels)) / 25, labels)
     with pytest.warns(jb.JaxbehavWarning):
-        fit = jb.fit(jb.Model(jb.Intercept()), tracks)
+        fit = jb.fit(jb.Model(jb.Intercept()), tracks, likelihood="frames")
     brief, notes = brief_bursts(dataclasses.replace(fit, model=evolve(fit.model, _interval=0.04)))
     assert set(brief) == unclear and len(notes) == bool(unclear)
 

@@ -50,6 +50,8 @@ def test_the_automatic_smooth_halves_the_error_of_plain_tiles(pairs):
 
 @pytest.mark.filterwarnings("ignore:The frames are coarse")
 def test_the_error_grows_with_the_frame_spacing(pairs):
-    fits = (jb.fit(TILES, pairs.thin(spacing), penalty=None) for spacing in (0.1, 0.5, 1.0))
+    fits = (
+        jb.fit(TILES, pairs.thin(dt), penalty=None, likelihood="frames") for dt in (0.1, 0.5, 1)
+    )
     fine, middle, coarse = (misfit(fit)[0] for fit in fits)
     assert fine < middle < coarse and coarse > 3 * fine

@@ -2,7 +2,7 @@
 
 import heapq
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +17,7 @@ from ..._model.distribution import to_link
 from ..._model.links import inverse_link
 from ..._model.model import Model
 from ..._model.term import evolve
+from ..._processes import Processes
 from ..._rows.chunks import in_chunks, joined, taken
 from ..._rows.rows import Cutting
 
@@ -83,6 +84,25 @@ def _interval(model: Model, cutting: Cutting) -> float:
     return float(np.median(lags))
 
 
+def _pooled(
+    series: Series | None, variables: Iterable[str], processes: Processes
+) -> tuple[dict[str, np.ndarray], np.ndarray]:
+    """The values and the labels of all the processes."""
+    own = {v: np.asarray(series.values[v]) if series else np.empty(0) for v in variables}
+    known = np.asarray(series.known) if series else np.empty(0, np.int8)
+    return {v: processes.joined(values) for v, values in own.items()}, processes.joined(known)
+
+
+def without_groups(sample: Sample, is_hidden: np.ndarray, processes: Processes) -> Sample:
+    """With no measurement or label in the groups that are hidden."""
+    if series := sample.series:
+        hidden = is_hidden[series.tag]
+        values = {name: np.where(hidden, np.nan, own) for name, own in series.values.items()}
+        series = evolve(series, values=values, known=np.where(hidden, UNKNOWN, series.known))
+    values, known = _pooled(series, sample.values, processes)
+    return sample._replace(series=series, values=values, known=known)
+
+
 def sample_of(model: Model, cutting: Cutting) -> Sample:
     """The model has no covariates. If the rows are few, the sample has them all."""
     counts, processes = np.zeros((2, len(model._measured)), int), cutting.processes
@@ -99,11 +119,9 @@ def sample_of(model: Model, cutting: Cutting) -> Sample:
         raise InputError(f"{variable!r} is missing in every row, so it cannot be in emissions.")
     for variable in itertools.compress(model._measured, zeros == rows):
         raise InputError(f"{variable!r} is 0 in every row, so it cannot tell states apart.")
-    own = {v: np.asarray(series.values[v]) if series else np.empty(0) for v in model._measured}
     return Sample(
         series,
-        {variable: processes.joined(values) for variable, values in own.items()},
-        processes.joined(np.asarray(series.known) if series else np.empty(0, np.int8)),
+        *_pooled(series, model._measured, processes),
         dict(zip(model._measured, zeros.tolist(), strict=True)),
         int(rows.max()),
         _interval(model, cutting),

@@ -44,6 +44,8 @@ class Task(NamedTuple):
     rivals: list[Model]
     options: Options
     cutting: Cutting
+    # For the model without its covariates, on which starts are tried.
+    blind: Cutting
     sample: Sample
     samples: dict[Transition, dict[str, CovariateSample]]
     naming: Naming
@@ -96,7 +98,7 @@ def task_for(
     ]
     cutting = HIDDEN.cutting([model, *others], tracks, options.max_gap, groups, processes)
     constant = without_covariates(model)
-    blind = HIDDEN.cutting([constant], tracks, options.max_gap, None, processes)
+    blind = HIDDEN.cutting([constant], tracks, options.max_gap, groups, processes)
     sample = sample_of(constant, blind)
     fixed = fixed_places(model, sample.zeros)
     model, labeled = with_no_zeros(model, fixed), set(np.unique(sample.known).tolist()) - {UNKNOWN}
@@ -107,7 +109,8 @@ def task_for(
     bound = HIDDEN.bind(model, cutting, _bouts(started.model, sample.interval * sample.rows / 10))
     model = unflattened(bound.model, model, numbers=False)
     model = evolve(model, _interval=sample.interval, _length_unit=tracks.length_unit)
-    return Task(model, [model, *others], options, cutting, sample, bound.samples, naming, started)
+    rivals = [model, *others]
+    return Task(model, rivals, options, cutting, blind, sample, bound.samples, naming, started)
 
 
 def _chunks(task: Task, cutting: Cutting, columns: int) -> Chunks:

@@ -52,7 +52,7 @@ def obstacle_to_gaps(model: Model, names: Names) -> str | None:
             )
     # A model that takes its transitions from the data may enter any state.
     entering = evolve(model, transitions=model.transitions or tuple((s, s) for s in names.states))
-    if jumps := set(entry_reads(entering, names, Reads())) & reads.all:
+    if reads.all and (jumps := set(entry_reads(entering, names, Reads())) & reads.all):
         return (
             f"{GAPS} cannot follow on_entry, which sets {listing(sorted(jumps))}. Fit the model "
             "without it."
