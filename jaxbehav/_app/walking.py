@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from .._data.hours import TIME_OF_DAY
 from .._data.recording import Recording
 from .._data.tracks import Tracks
 from .._errors import InputError, quietly
@@ -26,7 +27,7 @@ def _require_walkable(study: Study, model: Model) -> None:
         raise InputError(f"The report simulates up to {MOST_ANIMALS} animals; jb.simulate, more.")
     if study.arena is None and any(len(r.animals) > 1 for r in study.tracks.recordings):
         raise InputError("Simulated animals need walls to stay together. Give --arena.")
-    if cues := {basis.name for basis in bases_of(model)} & set(study.extra):
+    if cues := {basis.name for basis in bases_of(model)} & set(study.extra) - {TIME_OF_DAY}:
         raise InputError(f"The simulation cannot know {', '.join(sorted(cues))} along a new path.")
 
 

@@ -8,6 +8,7 @@ import pandas as pd
 
 from .._errors import InputError, listing, unknown, warn
 from .angles import wrap_angle
+from .hours import TIME_OF_DAY, hour_in, hours_at
 from .recording import UNKNOWN, Recording, filled, gap_limit, usual_step
 from .segments import Segments, change_times, lasting_until, segments_of, states_at
 from .tracks import Tracks
@@ -220,6 +221,8 @@ def _with_bouts(recording: Recording, timelines: dict[int, Segments], tracks: Tr
                 between = wrap_angle(values[before] + share * wrap_angle(change))
             held = on_row | (name in tracks.levels or name == "jump")
             variables[name][seen, animal] = np.where(held, values[before], between)[seen]
+    if TIME_OF_DAY not in tracks.levels and (hour := hour_in(recording, tracks.time_unit)):
+        variables[TIME_OF_DAY] = np.where(inside, hours_at(recording, hour, time), np.nan)
     return recording.replace(
         time=time, state=state, variables=variables, present=None if inside.all() else inside
     )

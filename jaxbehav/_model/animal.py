@@ -46,6 +46,8 @@ class Names:
     hidden: bool = False
     # If the last states only stand in for parameters, how many are real.
     real_states: int | None = None
+    # In a simulation, the length of an hour, if `time_of_day` is to run.
+    hour: float | None = None
 
     @property
     def axes(self) -> tuple[str, ...]:

@@ -110,7 +110,7 @@ def _are_equal(a: Any, b: Any) -> bool:
     return np.array_equal(a, b) if eqx.is_array(a) or eqx.is_array(b) else bool(a == b)
 
 
-def are_alike(a: AnyCovariate, b: AnyCovariate) -> bool:
+def are_alike(a: eqx.Module, b: eqx.Module) -> bool:
     """Traced values cannot be looked at, and are taken on trust."""
     (ours, structure), (theirs, other) = jax.tree.flatten(a), jax.tree.flatten(b)
     return structure == other and all(map(_are_equal, ours, theirs))

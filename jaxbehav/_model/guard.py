@@ -6,6 +6,7 @@ A NaN that is masked afterwards still spoils a gradient, as zero times NaN is Na
 
 import contextlib
 import contextvars
+import functools
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
@@ -57,7 +58,7 @@ def _passing(where: Array, operand: Any) -> Any:
     return jnp.where(where, operand, jax.lax.stop_gradient(operand))
 
 
-def _bound(equation: JaxprEqn, operands: list[Any]) -> Any:
+def bound(equation: JaxprEqn, operands: list[Any]) -> Any:
     with equation.ctx.manager:
         return equation.primitive.bind(
             *operands, **equation.primitive.get_bind_params(equation.params)
@@ -65,25 +66,27 @@ def _bound(equation: JaxprEqn, operands: list[Any]) -> Any:
 
 
 def _matrix_product(equation: JaxprEqn, operands: list[Any]) -> Array:
-    plain = jax.lax.stop_gradient(_bound(equation, operands))
-    filled = _bound(equation, [jnp.where(jnp.isfinite(own), own, 0) for own in operands])
+    plain = jax.lax.stop_gradient(bound(equation, operands))
+    filled = bound(equation, [jnp.where(jnp.isfinite(own), own, 0) for own in operands])
     return jnp.where(jnp.isfinite(plain), filled, plain)
 
 
-def _results(equation: JaxprEqn, operands: list[Any], counts: Array | bool) -> list[Any]:
+def _results(counts: Array | bool, equation: JaxprEqn, operands: list[Any]) -> list[Any]:
     name, is_live = equation.primitive.name, any(map(_is_live, operands))
     if name == "jit":
-        return _evaluated(equation.params["jaxpr"], operands, counts)
+        return evaluated(equation.params["jaxpr"], operands, functools.partial(_results, counts))
     if is_live and name == "dot_general":
         return [_matrix_product(equation, operands)]
     if is_live and name in (*_ARITHMETIC, *_BOUNDS):
         first, second = (~jnp.isnan(a) if name in _BOUNDS else jnp.isfinite(a) for a in operands)
         operands = [_passing(first & second & counts, operand) for operand in operands]
-    found = _bound(equation, operands)
+    found = bound(equation, operands)
     return found if equation.primitive.multiple_results else [found]
 
 
-def _evaluated(program: ClosedJaxpr, arguments: list[Any], counts: Array | bool) -> list[Any]:
+def evaluated(
+    program: ClosedJaxpr, arguments: list[Any], results_of: Callable[[JaxprEqn, list[Any]], list]
+) -> list[Any]:
     jaxpr = program.jaxpr
     known = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*program.consts, *arguments), strict=True))
 
@@ -91,7 +94,7 @@ def _evaluated(program: ClosedJaxpr, arguments: list[Any], counts: Array | bool)
         return variable.val if isinstance(variable, Literal) else known[variable]
 
     for equation in jaxpr.eqns:
-        results = _results(equation, list(map(read, equation.invars)), counts)
+        results = results_of(equation, list(map(read, equation.invars)))
         known.update(zip(equation.outvars, results, strict=True))
     return list(map(read, jaxpr.outvars))
 
@@ -102,7 +105,8 @@ def pending(function: Any, call: Callable[[], Result]) -> Callable[[Array | bool
         result = call()
         return lambda _: result
     program, shapes = jax.make_jaxpr(call, return_shape=True)()
-    return lambda counts: jax.tree.structure(shapes).unflatten(_evaluated(program, [], counts))
+    rebuilt = jax.tree.structure(shapes).unflatten
+    return lambda counts: rebuilt(evaluated(program, [], functools.partial(_results, counts)))
 
 
 def guarded(function: Callable[..., Result], *arguments: Any) -> Result:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._data.hours import TIME_OF_DAY, hour_in, hours_at
 from .._data.recording import UNKNOWN, Recording, filled, gap_limit, next_rows
 from .._model.animal import PREVIOUS, parse_memory
 from .._model.categories import IDENTITIES, identities
@@ -26,6 +27,8 @@ class Frames(NamedTuple):
     exact_times: bool
     # For each look at the neighbours, how many a seen one stands for. NaN if too few are seen.
     weights: dict[str, np.ndarray]
+    # With exact times, the length of an hour, if `time_of_day` is read and is a clock.
+    hour: float | None
 
 
 class Intervals(NamedTuple):
@@ -46,12 +49,16 @@ def as_read(recording: Recording, plan: Plan, exact_times: bool) -> tuple[Record
 
 
 def frames_of(recording: Recording, plan: Plan, exact_times: bool) -> Frames:
+    fields, shape, hour = {}, recording.state.shape, None
+    if exact_times and TIME_OF_DAY in plan.reads.all - set(plan.codes):
+        hour = hour_in(recording, plan.time_unit)
+    if hour:
+        fields[TIME_OF_DAY] = hours_at(recording, hour, recording.time)
     recording, longest = as_read(recording, plan, exact_times)
-    fields, shape = {}, recording.state.shape
     if BOUT in plan.reads.all:
         _, number, fields[SINCE] = history.bouts(recording, longest)
         fields[BOUT] = plan.first_bouts[recording.name] + number
-    for key in plan.reads.all - {BOUT, SINCE}:
+    for key in plan.reads.all - {BOUT, SINCE, *fields}:
         if key in IDENTITIES:
             labels = identities(recording.name, recording.animals)[key]
             fields[key] = np.array([float(plan.codes[key][label]) for label in labels])
@@ -75,7 +82,7 @@ def frames_of(recording: Recording, plan: Plan, exact_times: bool) -> Frames:
         for look in looks
         if plan.reads.other.issuperset(look.fields)
     }
-    return Frames(recording, recording.state.ravel(), flat, longest, exact_times, weights)
+    return Frames(recording, recording.state.ravel(), flat, longest, exact_times, weights, hour)
 
 
 def _count_switches(frames: Frames, intervals: Intervals, totals: Totals) -> None:

@@ -10,17 +10,18 @@ from jax.core import Tracer
 
 from .._data.arenas import Arena
 from .._data.containment import require_inside
+from .._data.hours import TIME_OF_DAY
 from .._data.long_table import as_name
 from .._data.tracks import Tracks
 from .._errors import InputError, require_positive, unknown
 from .._model.animal import CLOCKS, Names, Reads, parse_memory
 from .._model.bases import Tiles
-from .._model.calls import rate_reads
+from .._model.calls import basis_reads, rate_reads
 from .._model.categories import IDENTITIES, Categorical, Factor, identities
-from .._model.covariate import Variable
+from .._model.covariate import Variable, are_alike
 from .._model.model import Model, bases_of, check_time_unit, is_hidden
 from .._model.scene import Scene
-from .._model.term import Basis
+from .._model.term import Basis, evolve
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,6 +39,9 @@ class Plan:
     first_bouts: Mapping[str, int] = dataclasses.field(default_factory=dict)
     # With exact times, whether every switch reads the variables of the row before it.
     reads_row_before: bool = False
+    # With exact times, the bases that follow a clock in a way that only probing them can tell.
+    probed: tuple[Basis, ...] = ()
+    time_unit: str | None = None
 
     @functools.cached_property
     def codes(self) -> dict[str, dict[str, int]]:
@@ -138,6 +142,16 @@ def clock_edges(bases: Iterable[Basis]) -> dict[str, np.ndarray]:
     return edges
 
 
+def _needs_probing(basis: Basis, names: Names) -> bool:
+    fn = basis.covariate.fn
+    if not isinstance(fn, Variable):
+        reads = basis_reads(basis, names).all
+        return not reads.isdisjoint((*CLOCKS, TIME_OF_DAY))
+    if fn.name == TIME_OF_DAY:
+        return isinstance(basis, Tiles) and basis.is_placed
+    return fn.name in CLOCKS and bool(getattr(basis, "period", None))
+
+
 def plan_cutting(
     models: Sequence[Model],
     tracks: Tracks,
@@ -154,5 +168,13 @@ def plan_cutting(
     _check_arenas(bases, tracks)
     max_gap = None if max_gap is None else require_positive("max_gap", max_gap)
     timescales = [memory[1] for key in reads.all if (memory := parse_memory(key))]
-    breaks = clock_edges(bases) if tracks.exact_times else {}
-    return Plan(names, reads, max_gap, breaks, min(timescales, default=None))
+    plan = Plan(names, reads, max_gap, {}, min(timescales, default=None))
+    if not tracks.exact_times or reads.all.isdisjoint((*CLOCKS, TIME_OF_DAY)):
+        return plan
+    probed: list[Basis] = []
+    for basis in (evolve(basis, coef=None) for basis in bases):
+        if not any(are_alike(basis, own) for own in probed) and _needs_probing(basis, names):
+            probed.append(basis)
+    return dataclasses.replace(
+        plan, breaks=clock_edges(bases), probed=tuple(probed), time_unit=tracks.time_unit
+    )

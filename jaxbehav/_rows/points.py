@@ -4,10 +4,12 @@ Camera frames have one point for each interval, at its start. Exact times have t
 or a finer one if a rate reads a clock, and each switch sits at the end of its interval.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
+from .._data.hours import DAY, TIME_OF_DAY
 from .._data.recording import UNKNOWN
 from .._model.animal import CLOCKS, Names, parse_memory
 from .._model.memory import SINCE
@@ -67,22 +69,35 @@ def _trapezoid(frames: Frames, plan: Plan, intervals: Intervals) -> Points:
     )
 
 
+def _breaks(frames: Frames, plan: Plan, intervals: Intervals) -> Iterator[tuple]:
+    """For each clock, its readings at the starts and its cuts, both in the tracks' unit of time."""
+    start, count = intervals.start, len(frames.recording.animals)
+    for clock, cuts in plan.breaks.items():
+        readings = frames.fields[clock]
+        if clock == TIME_OF_DAY and frames.hour:
+            days = DAY * np.arange(intervals.length.max() / (DAY * frames.hour) + 2)
+            yield readings[start] * frames.hour, (days[:, None] + cuts).ravel() * frames.hour
+        elif clock == "dwell" and clock in plan.reads.other:
+            yield from ((readings[start - start % count + own], cuts) for own in range(count))
+        else:
+            yield readings[start], cuts
+
+
 def _with_clocks(frames: Frames, plan: Plan, intervals: Intervals) -> Points:
     _, start, end, length, target = intervals
-    own, time = plan.reads.own, frames.recording.time
-    edges = dict(plan.breaks)
-    if "time" in own:
-        edges["time"] = np.union1d(edges.get("time", []), np.linspace(time[0], time[-1], 65))
     index, elapsed, weight = quadrature.points(
         length,
-        frames.fields["dwell"][start] if "dwell" in own else None,
+        frames.fields["dwell"][start] if "dwell" in plan.reads.own else None,
         plan.timescale,
-        [(frames.fields[clock][start], cuts) for clock, cuts in edges.items()],
+        list(_breaks(frames, plan, intervals)),
     )
     switched = np.flatnonzero(target != UNKNOWN)
     targets = np.concatenate([np.full(len(index), UNKNOWN, target.dtype), target[switched]])
-    # A switch sees the left limit: one at the very edge of a tile in dwell ends the tile before.
-    elapsed = np.concatenate([elapsed, length[switched] * (1 - 1e-13)])
+    # A switch sees the left limit: one at the very edge of a tile ends the tile before.
+    hair = 1e-13 * length[switched]
+    if "time" in plan.breaks:
+        hair += 2 * np.spacing(np.abs(frames.fields["time"][end[switched]]))
+    elapsed = np.concatenate([elapsed, np.maximum(length[switched] - hair, length[switched] / 2)])
     index, weight = np.concatenate([index, switched]), np.r_[weight, np.zeros(len(switched))]
     last = _left_limits(frames, plan, intervals)
     cell = np.where(elapsed < length[index] / 2, start[index], last[index])
@@ -98,6 +113,8 @@ def gather(
 ) -> np.ndarray:
     """A field at the points, of the animal `shift` places from each point's own."""
     values, moved = frames.fields[key], (lambda cell: cell + shift if np.ndim(shift) else cell)
+    if key == TIME_OF_DAY and frames.hour and points.elapsed is not None:
+        return (values[moved(points.start)] + points.elapsed / frames.hour) % DAY
     if key in names.variables and key not in dict(names.levels):
         return values[moved(points.cell)]
     start = moved(points.start)
@@ -117,12 +134,12 @@ def with_stand_ins(found: np.ndarray, field: np.ndarray, points: Points, count: 
     return found
 
 
-def runs_clocks(plan: Plan, exact_times: bool) -> bool:
-    return exact_times and any(map(is_clock, plan.reads.all))
+def runs_clocks(frames: Frames, plan: Plan) -> bool:
+    return frames.exact_times and (bool(frames.hour) or any(map(is_clock, plan.reads.all)))
 
 
 def points_of(frames: Frames, plan: Plan, intervals: Intervals) -> Points:
-    if runs_clocks(plan, frames.exact_times):
+    if runs_clocks(frames, plan):
         return _with_clocks(frames, plan, intervals)
     if frames.exact_times:
         return _trapezoid(frames, plan, intervals)

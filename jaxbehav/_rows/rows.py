@@ -13,8 +13,9 @@ from .._data.tracks import Tracks
 from .._model.scene import Scene
 from .._processes import ALONE, Processes
 from .._progress import progress_bar
-from . import neighbors
+from . import neighbors, resolution
 from .chunks import joined
+from .cuts import cuts_in
 from .intervals import Frames, frames_of, intervals_of
 from .plan import Plan
 from .points import Points, gather, points_of, runs_clocks, with_stand_ins
@@ -104,17 +105,21 @@ def _rows(source: int, scene: Scene, points: Points, tag: np.ndarray | None) -> 
     return Rows(states[source], scene, points.exposure, switches, tag)  # pyright: ignore
 
 
-def _frames_at_once(plan: Plan, animals: int, exact_times: bool) -> int:
+def _frames_at_once(frames: Frames, plan: Plan) -> int:
+    animals = len(frames.recording.animals)
     listed = animals >= neighbors.LIST_FROM and plan.reads.reach < np.inf
     places = 1 if not plan.reads.reach else 8 if listed else animals
-    points = 8 if runs_clocks(plan, exact_times) else 1
+    points = 8 if runs_clocks(frames, plan) else 1
     return max(1, NUMBERS_AT_ONCE // (animals * places * points))
 
 
 def _rows_in(cutting: Cutting, number: int, recording: Recording) -> Iterator[Rows]:
     plan, exact_times = cutting.plan, cutting.tracks.exact_times
     frames = frames_of(recording, plan, exact_times)
-    stride = _frames_at_once(plan, len(recording.animals), exact_times)
+    if exact_times:
+        resolution.add_moments(recording, frames, plan, cutting.totals)
+        plan = dataclasses.replace(plan, breaks=cuts_in(frames, plan))
+    stride = _frames_at_once(frames, plan)
     for stretch, by_source in intervals_of(frames, plan, stride, cutting.totals):
         nearby = nearby_in(frames, plan, stretch)
         for intervals in by_source:
@@ -142,8 +147,8 @@ def rows_of(cutting: Cutting) -> Iterator[Rows]:
 
 def rows_along(recording: Recording, plan: Plan, exact_times: bool) -> Iterator[Rows]:
     """A row for each cell that has a state, with no exposure. Its tag is the cell."""
-    frames, count = frames_of(recording, plan, exact_times), len(recording.animals)
-    frames, stride = frames._replace(exact_times=False), _frames_at_once(plan, count, False)
+    frames = frames_of(recording, plan, exact_times)._replace(exact_times=False)
+    count, stride = len(recording.animals), _frames_at_once(frames, plan)
     for first in range(0, len(recording.time), stride):
         stretch = slice(first, first + stride)
         nearby, states = nearby_in(frames, plan, stretch), recording.state[stretch].ravel()

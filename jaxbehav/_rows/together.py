@@ -38,11 +38,11 @@ def with_common_names(tracks: Tracks, processes: Processes) -> Tracks:
 
 def _as_lists(totals: Totals) -> list:
     counters = totals.exposure, totals.switches, totals.examples, totals.dropped, totals.short_bouts
-    return [*(list(counter.items()) for counter in counters), totals.partly_seen]
+    return [*(list(own.items()) for own in (*counters, totals.moments)), totals.partly_seen]
 
 
 def _from_lists(lists: list) -> Totals:
-    exposure, switches, examples, dropped, short_bouts, partly_seen = lists
+    exposure, switches, examples, dropped, short_bouts, moments, partly_seen = lists
     return Totals(
         Sums(exposure),
         Counter({tuple(pair): count for pair, count in switches}),
@@ -50,6 +50,7 @@ def _from_lists(lists: list) -> Totals:
         Sums(dropped),
         Counter({tuple(key): count for key, count in short_bouts}),
         partly_seen,
+        Sums({tuple(key): moment for key, moment in moments}),
     )
 
 

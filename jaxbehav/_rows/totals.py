@@ -12,6 +12,10 @@ from .._model.model import Model, Transition
 IN_HOLES, UNLABELED = "in holes longer than max_gap", "with an unknown state"
 UNSEEN = "with a neighbour unseen"
 SHORT = 4
+# The share of a variable's variance that may be lost between rows, however many the switches.
+_UNRESOLVED = 0.2
+# Fewer switches than this cannot show what is lost.
+_FEW_SWITCHES = 10
 Key = TypeVar("Key")
 
 
@@ -34,12 +38,17 @@ class Totals:
     short_bouts: Counter[tuple[int, int]] = dataclasses.field(default_factory=Counter)
     # The time in which the seen neighbours of a crowd stood for a few unseen ones.
     partly_seen: float = 0.0
+    # For exact times, by variable, state and order: the integrals over time of 1, the variable, its
+    # square, and half its squared change from row to row, weighted by the harm that that does.
+    moments: Sums[tuple[str, int, int]] = dataclasses.field(default_factory=Sums)
 
     def add(self, other: "Totals") -> None:
         for code, time in other.exposure.items():
             self.exposure[code] += time
         for reason, time in other.dropped.items():
             self.dropped[reason] += time
+        for key, moment in other.moments.items():
+            self.moments[key] += moment
         self.switches.update(other.switches)
         self.short_bouts.update(other.short_bouts)
         self.partly_seen += other.partly_seen
@@ -79,7 +88,26 @@ class Totals:
             )
         return [note, *notes]
 
+    def _require_resolved(self, names: Names) -> None:
+        """What is lost between the rows must be small, or small beside the sampling error."""
+        for key, code in sorted({key[:2] for key in self.moments}):
+            time, total, squares, lost = (self.moments[key, code, order] for order in range(4))
+            switches = sum(n for (source, _), n in self.switches.items() if source == code)
+            if not lost or switches < _FEW_SWITCHES:
+                continue
+            if lost > max(_UNRESOLVED, 2 / switches**0.5) * (squares - total**2 / time):
+                raise InputError(
+                    f"{key!r} is known only at the rows, and in {names.states[code]!r} they stand "
+                    "too far apart to show its course. If it follows the clock, write it as a "
+                    'covariate, as in jb.Covariate("tone", lambda me: me.time % 60 < 2), or '
+                    "jnp.interp(me.time, times, values) for a log. If it was measured densely, put "
+                    "the bouts on those rows with jb.attach_labels. If it changes only at its "
+                    "rows, add a row with the old value an instant before each. In a simulation, "
+                    "lower dt."
+                )
+
     def require_allowed(self, model: Model, tracks: Tracks, names: Names) -> None:
+        self._require_resolved(names)
         for (a, b), count in sorted(self.switches.items()):
             source, target = names.states[a], names.states[b]
             if (source, target) in model.transitions:

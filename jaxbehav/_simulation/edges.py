@@ -1,4 +1,4 @@
-"""Where a step must stop short: at the edge of a tile, at a cutoff, or at a wall.
+"""Where a step must stop short: at the edge of a tile, at a cutoff, a wall or midnight.
 
 An error estimate can step clean over a narrow tile, so these are found from the covariates.
 """
@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from .._data.hours import DAY, TIME_OF_DAY
 from .._model.bases import Bumps, Spline, Tiles
 from .._model.term import Basis, evolve
 from . import walls
@@ -74,6 +75,8 @@ def _cells(system: System, path: Path) -> Callable[[Array], list[Array]]:
         cells = [cell.reshape(-1, len(share)) for _, cell in found]
         if arena is not None and slack is not None:
             cells.append(arena.wall(fields["x"], fields["y"])[0] < -slack)
+        if hour := system.names.hour:
+            cells.append(path.start[TIME_OF_DAY] + (share * path.step)[None] / hour >= DAY)
         return cells
 
     return at

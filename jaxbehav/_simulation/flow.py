@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from .._data.hours import DAY, TIME_OF_DAY
 from .._model.animal import parse_memory
 from .._model.calls import velocities
 from .._model.design import short_sum
@@ -48,6 +49,8 @@ def fields_at(system: System, path: Path, share: Float[Array, " runs"]) -> Field
     for key, value in path.start.items():
         if key in ("time", "dwell"):
             fields[key] = value + elapsed
+        elif key == TIME_OF_DAY and system.names.hour:
+            fields[key] = (value + elapsed / system.names.hour) % DAY
         elif memory := parse_memory(key):
             target = fields["state"] == system.names.states.index(memory[0])
             fields[key] = faded(key, value, target, elapsed, timescales_in(system))

@@ -18,6 +18,7 @@ from .._data import stored
 from .._data.archive import Reader, writing
 from .._data.arenas import Arena
 from .._data.containment import wall_depth
+from .._data.hours import DAY, TIME_OF_DAY
 from .._data.recording import Recording
 from .._data.tracks import Tracks
 from .._errors import InputError, require_count, require_positive, unknown, warn
@@ -95,6 +96,8 @@ def _recordings(
             name: fields[name] if name in fields else np.broadcast_to(start.fields[name], shape)
             for name in job.system.names.variables
         }
+        if hour := job.system.names.hour:
+            variables[TIME_OF_DAY] = (start.fields[TIME_OF_DAY] + time[:, None] / hour) % DAY
         recordings[number] = Recording(str(number), time, start.animals, fields["state"], variables)
     return recordings, outside[:, : len(recordings)].sum(axis=1)
 
@@ -218,6 +221,8 @@ def simulate(
     distributed: bool = False,
 ) -> Tracks:
     """Simulate a group of animals from time 0, with a recording for each run.
+
+    The variable `time_of_day` runs on from its start, in hours.
 
     A model with hidden states draws its measurements at each row, and gives no exact times. If they
     are `step` and `turn`, they make the path, and `dt` is the time of a step.

@@ -2,7 +2,7 @@
 
 import dataclasses
 import itertools
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Container, Iterable, Mapping
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -12,6 +12,8 @@ from jax.core import eval_context
 from jaxtyping import Array, PRNGKeyArray
 
 from .._data.containment import wall_depth
+from .._data.facts import ranges_of
+from .._data.hours import HOUR_IN, TIME_OF_DAY, hour_in
 from .._data.long_table import as_name, as_variable, check_variable_name, encode
 from .._data.recording import UNKNOWN, Recording, recode
 from .._data.tracks import Tracks
@@ -160,6 +162,47 @@ def with_identities(model: Model, names: Names, starts: list[Start]) -> tuple[Na
     return dataclasses.replace(names, levels=tuple(sorted(levels.items()))), starts
 
 
+def with_hour(
+    model: Model, names: Names, start: object, read: Container[str], set_by_model: Container[str]
+) -> Names:
+    """`time_of_day` runs, unless the model has a law for it."""
+    if TIME_OF_DAY not in set(names.variables) - set(dict(names.levels)):
+        return names
+    if TIME_OF_DAY in set_by_model:
+        return names
+    if any(isinstance(b, Categorical) and b.field == TIME_OF_DAY for b in bases_of(model)):
+        raise InputError(
+            "In a simulation time_of_day runs, so it has no levels. Use "
+            'jb.Tiles("time_of_day", 24, range=(0, 24)) in place of the Factor.'
+        )
+    hour = HOUR_IN.get(model.time_unit or "")
+    if hour is None and isinstance(start, Tracks):
+        found = (hour_in(recording, None) for recording in start.recordings)
+        hour = HOUR_IN.get(start.time_unit or "") or next(filter(None, found), None)
+    if hour is None and TIME_OF_DAY in read:
+        raise InputError(
+            "time_of_day runs in a simulation, but the length of an hour is not known. Start from "
+            'tracks with a unit of time, such as jb.Tracks.from_arrays([0], ["rest"], '
+            f'time_of_day=[6], time_unit="s"). The units are {listing(HOUR_IN)}.'
+        )
+    return dataclasses.replace(names, hour=hour)
+
+
+def require_followed(start: object, names: Names, standing: Iterable[str], runs: int) -> None:
+    """A variable that changes in the tracks must not stand still in silence in their simulation."""
+    if not isinstance(start, Tracks):
+        return
+    standing = set(standing) & set(start.variables) - ({TIME_OF_DAY} if names.hour else set())
+    for recording in itertools.islice(start.recordings, runs) if standing else ():
+        for name in sorted(standing):
+            if np.less(*ranges_of(recording, name)).any():
+                raise InputError(
+                    f"The model reads {name!r}, which changes in recording {recording.name!r}, but "
+                    "nothing moves it in a simulation. Give it a law of motion, or write it as a "
+                    "jb.Covariate of me.time. To hold it at one value, give the start as a dict."
+                )
+
+
 def _levels_at_start(basis: Categorical, names: Names, starts: list[Start]) -> tuple[str, ...]:
     known = dict(names.levels).get(basis.field)
     if known is not None or basis.field not in names.variables:
@@ -241,6 +284,9 @@ def beginning_of(
     if not traced.keys() & {"x", "y"}:
         with eval_context():
             check_arena(model, names, starts)
+    if TIME_OF_DAY in names.variables:
+        system = System(*numbered((model, names, watcher)))
+        names = with_hour(model, names, start, system.read, system.written)
     return Beginning(model, *with_identities(model, names, starts), traced)
 
 
@@ -260,6 +306,7 @@ def prepare(
         raise InputError(
             "A covariate that reads the row before can be simulated only with emissions."
         )
+    require_followed(start, names, set(system.read) - set(system.written), runs)
     for first, clock in itertools.product(starts, clocks_among(system.read)):
         first.fields.setdefault(clock, np.zeros(len(first.animals)))
     return system, starts

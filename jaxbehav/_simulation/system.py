@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, Key, PRNGKeyArray, PyTree
 
+from .._data.hours import TIME_OF_DAY
 from .._errors import InputError
 from .._model import design
 from .._model.animal import Animal, Names, Reads
@@ -281,6 +282,8 @@ def _by_key(term: Term, values: list[Array | None]) -> dict[str, Array]:
 def _is_steady(model: Model, names: Names, moved: tuple[str, ...], reads: Reads) -> bool:
     """Whether every velocity is constant between switches, so that Euler's step is exact."""
     if reads.other & set(moved) or reads.all - {*names.variables, "state"}:
+        return False
+    if names.hour and TIME_OF_DAY in reads.all:
         return False
     for state, law in model.motion.items():
         own = Reads()

@@ -20,7 +20,15 @@ from .._model.emissions import LABELS
 from .._model.model import Model, check_time_unit
 from .._model.term import evolve
 from ..distributions import Categorical
-from .start import Start, check_arena, completed, from_dict, with_identities
+from .start import (
+    Start,
+    check_arena,
+    completed,
+    from_dict,
+    require_followed,
+    with_hour,
+    with_identities,
+)
 
 _PATH = ("x", "y", "heading")
 
@@ -119,6 +127,13 @@ def _with_own_levels(model: Model) -> Model:
     return evolve(model, emissions=emissions)
 
 
+def require_walked(starts: Starts, start: Mapping | Tracks) -> None:
+    """Without laws of motion, only the measurements and the path change."""
+    read = {key.removeprefix(PREVIOUS) for key in _reads(starts.model, starts.names).all}
+    changing = {*starts.model._measured, *(*_PATH, "speed") * starts.walks}
+    require_followed(start, starts.names, read - changing, len(starts.runs))
+
+
 def starts_of(model: Model, start: Mapping | Tracks, runs: int, key: PRNGKeyArray) -> Starts:
     if not isinstance(start, Tracks | Mapping):
         raise InputError("start must be Tracks, or a dict of the variables.")
@@ -132,6 +147,7 @@ def starts_of(model: Model, start: Mapping | Tracks, runs: int, key: PRNGKeyArra
         completed(flat, names, starts, as_generator(key).standard_normal), model, numbers=False
     )
     reads, random = _reads(model, names), as_generator(key)
+    names = with_hour(flat, names, start, reads.all, model._measured)
     keys = {*names.variables, "time", "dwell", *(k for k in reads.all if k.startswith(PREVIOUS))}
     starts = [_filled(model, own, keys, random) for own in starts]
     check_arena(model, names, starts)

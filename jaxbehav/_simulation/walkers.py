@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from .._data.angles import wrap_angle
 from .._data.edits import STEPS_NOTE
+from .._data.hours import DAY, TIME_OF_DAY
 from .._data.recording import LazyRecordings, Recording
 from .._data.tracks import Tracks
 from .._errors import InputError, SimulationError, require_count
@@ -29,7 +30,7 @@ from .._model.term import evolve
 from .._processes import Processes
 from ..distributions import Categorical
 from . import walls
-from .walker_start import Starts, starts_of
+from .walker_start import Starts, require_walked, starts_of
 
 Fields = dict[str, Float[Array, " animals"]]
 # The rows of one call, after which Ctrl-C gets through.
@@ -114,6 +115,8 @@ def _next_row(
     row = _measured(starts, fields, measuring)
     following = row | _switched(starts, row, dt, switching) | {"time": row["time"] + dt}
     following |= _moved(starts, row, dt) if starts.walks else {}
+    if starts.names.hour:
+        following[TIME_OF_DAY] = (row[TIME_OF_DAY] + dt / starts.names.hour) % DAY
     previous = (key for key in fields if key.startswith(PREVIOUS))
     following |= {key: row[key.removeprefix(PREVIOUS)] for key in previous}
     return row, {key: following[key] for key in fields}
@@ -185,6 +188,7 @@ def walked(starts: Starts, start: Mapping | Tracks, walk: Walk) -> Tracks:
     """Each recording is simulated when it is asked for."""
     model, names, processes = starts.model, starts.names, walk.processes
     _require_time_of_step(model, walk.dt)
+    require_walked(starts, start)
     require_count("runs", len(starts.runs), processes.size)
     size = 16 * (len(names.variables) + 1) * sum(len(run.animals) for run in starts.runs)
     require_memory(
