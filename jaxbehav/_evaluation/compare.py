@@ -202,9 +202,8 @@ def _scored_on_labels(
     scores, notes = held_out_scores(splits, [_bound(model, splits) for model in rivals])
     scores = with_draws(scores, splits, draws)
     notes += [note for own in draws for note in own.notes] + unseen_note(rivals[0], tracks)
-    if splits.likelihood.sees_every_switch:
-        best = rivals[int(np.argmax(scores.test.mean(axis=1)))]
-        notes += _differences_note(best, tracks, splits.data, options._replace(penalty="auto"))
+    best = rivals[int(np.argmax(scores.test.mean(axis=1)))]
+    notes += _differences_note(best, tracks, splits.data, options._replace(penalty="auto"))
     return scores, splits, notes
 
 

@@ -82,8 +82,7 @@ def _read(model: Model, tracks: Tracks, options: Options) -> _Task:
     likelihood, processes = likelihood_named(options.likelihood), processes_for(options.distributed)
     cutting = likelihood.cutting([model], tracks, options.max_gap, None, processes)
     misleading = []
-    # Where switches are missed, an animal's count also depends on how often it was seen.
-    if options.look_for_differences and likelihood.sees_every_switch:
+    if options.look_for_differences:
         misleading = differences.misleading_covariates(bases_of(model), cutting.plan.names)
         # Clusters allow for the replicates of a fact, and one process sees only some of them.
         if options.cluster is None and not options.distributed:

@@ -3,6 +3,7 @@
 from jaxtyping import PRNGKeyArray
 
 from .._data.tracks import Tracks
+from .._likelihoods.choice import as_read_by
 from .._model.model import Model, is_hidden, rates_alone
 from .hidden import decoding as by_measurements
 from .hidden.decoding import DECODED
@@ -29,5 +30,5 @@ def as_labeled(
     if likelihood == "motion":
         return model, by_laws.as_it_was_known(by_laws.sweep_over(model, tracks, max_gap), tracks)
     if not is_hidden(model):
-        return model, tracks
+        return model, as_read_by(likelihood, tracks)
     return rates_alone(model), decoded(model, tracks, max_gap, None)

@@ -66,7 +66,7 @@ def _is_coarse(frames: Tracks, processes: Processes) -> bool:
     return bool((scipy.special.betainc(brief, bouts - brief + 1, _COARSE) < _LEVEL).any())
 
 
-def on_their_grid(tracks: Tracks, processes: Processes = ALONE) -> Tracks | None:
+def _on_their_grid(tracks: Tracks, processes: Processes = ALONE) -> Tracks | None:
     """Tracks with exact times as frames, if the lengths of all their bouts lie on a grid."""
     durations = [durations_in(recording) for recording in _some(tracks.recordings)]
     common = grid_step(processes.joined(np.concatenate([np.empty(0), *durations])))
@@ -75,16 +75,16 @@ def on_their_grid(tracks: Tracks, processes: Processes = ALONE) -> Tracks | None
         if not all(processes.share(has_grids)):
             return None
     # The recordings may have been scanned at different intervals.
-    steps = [grid_step(durations_in(recording)) or common for recording in tracks.recordings]
-    if not all(processes.share(all(steps))):
+    found = {own.name: grid_step(durations_in(own)) or common for own in tracks.recordings}
+    steps = {name: step for name, step in found.items() if step}
+    if not all(processes.share(len(steps) == len(found))):
         return None
-    remaining = iter(steps)
-    return tracks._map(lambda own: scanned(own, next(remaining) or 0.0), exact_times=False)
+    return tracks._map(lambda r: scanned(r, steps[r.name], tracks.time_unit), exact_times=False)
 
 
 def as_scans(tracks: Tracks, processes: Processes = ALONE) -> Tracks | None:
     """The tracks as frames, if those are too coarse for the frame likelihood."""
-    frames = on_their_grid(tracks, processes) if tracks.exact_times else tracks
+    frames = _on_their_grid(tracks, processes) if tracks.exact_times else tracks
     if frames is None or not _is_coarse(with_common_names(frames, processes), processes):
         return None
     return frames
@@ -93,7 +93,7 @@ def as_scans(tracks: Tracks, processes: Processes = ALONE) -> Tracks | None:
 def as_read_by(likelihood: str, tracks: Tracks, processes: Processes = ALONE) -> Tracks:
     """The gap likelihood takes bouts that lie on a grid for the scans that they were."""
     if likelihood == "gaps" and isinstance(tracks, Tracks) and tracks.exact_times:
-        return as_scans(tracks, processes) or tracks
+        return _on_their_grid(tracks, processes) or tracks
     return tracks
 
 

@@ -2,12 +2,14 @@
 
 import numpy as np
 
+from .._data.hours import TIME_OF_DAY, hour_in, hours_at
 from .._data.recording import UNKNOWN, Recording
 
 # How far a time may be from the grid, as a share of its step.
 _SLACK = 0.05
 # Fewer bouts, or fewer different lengths, may lie on a grid by chance.
 _LEAST_BOUTS, _LEAST_LENGTHS = 10, 3
+_LEAST_RUN = 5
 
 
 def rows_of_animal(recording: Recording, animal: int) -> np.ndarray | slice:
@@ -64,15 +66,23 @@ def _scans(time: np.ndarray, state: np.ndarray, step: float) -> tuple[np.ndarray
     return start[bout] + number * step, state[bout]
 
 
+def _changes_seldom(values: np.ndarray) -> bool:
+    """Whether it keeps each value for many rows, and so hides no brief change between two."""
+    values = values[~np.isnan(values)]
+    runs = np.diff(np.r_[0, np.flatnonzero(np.diff(values)) + 1, len(values)])
+    return len(runs) == 1 or np.quantile(runs, 0.25) >= _LEAST_RUN
+
+
 def _values_at(scans: np.ndarray, time: np.ndarray, values: np.ndarray, step: float) -> np.ndarray:
-    """A row from before the last scan gives its value only if the next row has the same."""
+    """Those of a row since the scan before. An older one is known to hold only if it is steady."""
     before = np.searchsorted(time, scans + _SLACK * step, side="right") - 1
-    is_fresh = scans - time[before] < (1 - _SLACK) * step
-    is_steady = values[before] == values[np.minimum(before + 1, len(time) - 1)]
-    return np.where(is_fresh | is_steady, values[before], np.nan)
+    is_known = scans - time[before] < (1 - _SLACK) * step
+    if _changes_seldom(values):
+        is_known |= values[before] == values[np.minimum(before + 1, len(time) - 1)]
+    return np.where(is_known, values[before], np.nan)
 
 
-def scanned(recording: Recording, step: float) -> Recording:
+def scanned(recording: Recording, step: float, time_unit: str | None) -> Recording:
     """With a row for each scan. Each animal may have been scanned at moments of its own."""
     rows = [rows_of_animal(recording, animal) for animal in range(len(recording.animals))]
     scans = {
@@ -92,6 +102,8 @@ def scanned(recording: Recording, step: float) -> Recording:
             variables[name][cells] = _values_at(
                 time, recording.time[own], values[own, animal], step
             )
+    if hour := hour_in(recording, time_unit):
+        variables[TIME_OF_DAY] = np.where(present, hours_at(recording, hour, times), np.nan)
     return recording.replace(
         time=times, state=state, variables=variables, present=None if present.all() else present
     )

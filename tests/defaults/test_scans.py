@@ -77,6 +77,40 @@ def test_a_covariate_of_scans_is_not_held_through_the_night():
     assert not any("Dropped" in note for note in jb.fit(CONSTANT, tracks).notes)
 
 
+def test_scans_between_the_rows_of_bouts_get_only_values_that_are_known():
+    table = scans(0, 5.0).assign(
+        time_of_day=lambda rows: (23.5 + rows.time / 3600) % 24,
+        phase=lambda rows: 1.0 * (rows.time > 3000),
+        tone=lambda rows: 1.0 * (rows.time % 60 < 2),
+    )
+    found = as_scans(as_bouts(table).replace(time_unit="s")).to_dataframe()
+    np.testing.assert_allclose(
+        np.cos(found.time_of_day * np.pi / 12), np.cos(table.time_of_day * np.pi / 12)
+    )
+    for name in ("phase", "tone"):
+        assert ((found[name] == table[name]) | found[name].isna()).all()
+    assert found.phase.isna().mean() < 0.02 and found.tone.notna().any()
+
+
+@pytest.mark.filterwarnings("ignore::jaxbehav.JaxbehavWarning")
+@pytest.mark.parametrize("spread", [1, 3])
+def test_scans_warn_of_animals_that_differ_beyond_a_treatment(spread):
+    rests = np.repeat([30.0, 10.0], 6) * np.resize([1, spread], 12)
+    tables = [scans(n, 5.0, means=(rest, 5.0)).assign(drug=n // 6) for n, rest in enumerate(rests)]
+    fit = jb.fit(jb.Model(jb.Linear("drug")), jb.Tracks.from_dataframe(pd.concat(tables)))
+    assert any("animals differ" in note for note in fit.notes) == (spread > 1)
+
+
+@pytest.mark.filterwarnings("ignore::jaxbehav.JaxbehavWarning")
+def test_scans_drop_the_time_in_which_the_partner_is_unseen():
+    table = pd.concat([scans(0, 5.0), scans(1, 5.0)], ignore_index=True)
+    table["x"] = np.random.default_rng(0).normal(size=len(table))
+    table.loc[(table.animal == 1) & (table.time % 50 == 25), "x"] = np.nan
+    gap = jb.PairCovariate("gap", lambda me, other: abs(other.x - me.x))
+    fit = jb.fit(jb.Model(jb.Linear(gap)), jb.Tracks.from_dataframe(table))
+    assert fit.likelihood == "gaps" and "600 with a neighbour unseen" in fit.notes[0]
+
+
 def test_compare_scores_scans_by_the_gap_likelihood():
     bouts, models = as_bouts(scans(0, 5.0)), {"constant": CONSTANT}
     options = {"splits": 3, "segment": 500, "key": 0}

@@ -81,8 +81,11 @@ def test_dropped_rows_and_missing_neighbours_are_reported():
     z[75:, 1] = np.nan
     pair = jb.Tracks.from_arrays(time, np.full(z.shape, "go"), z=z)
     with pytest.warns(jb.JaxbehavWarning):
-        dropped, missing = fitted(Follow(0.1), pair).notes[:2]
-    assert "dropped 25 of 200 rows" in dropped and "missing 14% of the time" in missing
+        result = fitted(Follow(0.1), pair)
+    dropped, unseen = result.notes[:2]
+    assert "25 of 200 rows, where a variable" in dropped
+    assert "25 of 200 rows, where a neighbour" in unseen
+    assert result.table.rows.item() == 150
 
 
 def test_estimates_and_errors_match_least_squares():

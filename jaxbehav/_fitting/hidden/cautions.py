@@ -5,7 +5,7 @@ import numpy as np
 from ..._errors import listing
 from ..._likelihoods.hidden.kernels import MOST_COUNTED
 from ..._likelihoods.hidden.objective import HiddenObjective
-from ..._likelihoods.hidden.series import reads_dwell
+from ..._likelihoods.hidden.series import BEGINS, FORGOTTEN, reads_dwell
 from ..._likelihoods.hidden.terms import flattened
 from ..._model.model import Model, bases_of, owner_of
 from ...distributions import Categorical, Poisson
@@ -147,7 +147,15 @@ def totals_of(model: Model, solved: Solved) -> dict:
     return totals
 
 
-def on_bouts(model: Model, totals: dict, task: Task) -> list[str]:
+def _fresh_starts(solved: Solved) -> int:
+    """How often dwell is set to zero: at the first row of a track, and after a dropped interval."""
+    chunks = solved.objective.chunks
+    each = (np.isin(chunks[number].fate, (BEGINS, FORGOTTEN)).sum() for number in chunks.numbers)
+    return int(chunks.total(sum(each)))
+
+
+def on_bouts(model: Model, solved: Solved, task: Task) -> list[str]:
+    totals = totals_of(model, solved)
     leaving = {s: sum(totals[p] for p in model.transitions if p[0] == s) for s in model.states}
     rows = {state: totals[state] / task.sample.interval for state in model.states}
     fleeting = [s for s in model.states if rows[s] > 10 and leaving[s] > _FLEETING * rows[s]]
@@ -155,10 +163,9 @@ def on_bouts(model: Model, totals: dict, task: Task) -> list[str]:
         f"Bouts of {listing(fleeting)} seldom last from one measurement to the next, so their "
         "rates are barely told. Such a state may only mend the shape of a distribution."
     ] * bool(fleeting)
-    tracks = sum(len(recording.animals) for recording in task.cutting.tracks.recordings)
-    if reads_dwell(model, task.cutting) and tracks > 0.1 * sum(leaving.values()):
+    if reads_dwell(model, task.cutting) and _fresh_starts(solved) > 0.1 * sum(leaving.values()):
         notes.append(
-            "Dwell counts from the first row of each track, though its first bout began earlier. "
-            "With so few bouts in each track, that biases the effect of dwell."
+            "Dwell counts from the first row of each track, or after a gap, though that bout began "
+            "earlier. With so few bouts between those, that weakens any effect of dwell."
         )
     return notes

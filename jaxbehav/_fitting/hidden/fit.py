@@ -79,7 +79,7 @@ def _notes(task: Task, solved: Solved, model: Model) -> list[str]:
     notes += unmeasured_note(model, tracks) + doubt_note([flat], tracks, task.options.cluster)
     notes += general_cautions.beyond_edges(Bound(flat, task.samples))
     notes += cautions.on_values(task) + cautions.on_starts(task) + cautions.on_states(model, solved)
-    notes += cautions.on_bouts(model, cautions.totals_of(model, solved), task)
+    notes += cautions.on_bouts(model, solved, task)
     columns = solved.objective.coordinates.columns
     return notes + solved.estimate.notes + general_cautions.unreplicated(columns, solved.estimate)
 

@@ -121,8 +121,8 @@ def fit_motion(
     fits = []
     with jax.enable_x64(True), progress_bar("Fitting the laws", None) as bar:
         for states in groups:
-            objective = objective_of(model, tracks, states, variables, max_gap)
-            fits.append(_fit_law(model, tracks, states, objective, bar.update))
+            objective, unseen = objective_of(model, tracks, states, variables, max_gap)
+            fits.append(_fit_law(model, tracks, states, objective, unseen, bar.update))
         fits, advice = _with_burst_draws(fits, per_burst)
     result = _result(evolve(model, time_unit=model.time_unit or tracks.time_unit), fits, advice)
     if any(fit.strays for fit in fits):
@@ -182,10 +182,11 @@ def _fit_law(
     tracks: Tracks,
     states: tuple[str, ...],
     objective: Objective,
+    unseen: int,
     tick: Callable[[], object],
 ) -> _LawFit:
     coding = objective.problem.coding
-    notes = report.left_out(model.motion[states[0]], objective.segments, tracks, states)
+    notes = report.left_out(model.motion[states[0]], objective.segments, tracks, states, unseen)
     optimum = search(objective, coding.prior(objective.segments), tick)
     if optimum is None:
         raise InputError(

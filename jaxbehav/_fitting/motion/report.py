@@ -22,7 +22,9 @@ def subject(states: Sequence[str]) -> str:
     return f"The law of motion for {listing(states)}"
 
 
-def left_out(law: Law, segments: Segments, tracks: Tracks, states: Sequence[str]) -> list[str]:
+def left_out(
+    law: Law, segments: Segments, tracks: Tracks, states: Sequence[str], unseen: int
+) -> list[str]:
     what, notes = subject(states), []
     if whole := whole_numbers(law):
         notes.append(
@@ -32,11 +34,8 @@ def left_out(law: Law, segments: Segments, tracks: Tracks, states: Sequence[str]
     lost, total = _incomplete_rows(tracks, states, list(segments.own))
     if lost:
         notes.append(f"{what}: dropped {lost:,} of {total:,} rows, where a variable is missing.")
-    if share := _share_of_missing_neighbors(segments):
-        notes.append(
-            f"{what}: a neighbour is missing {100 * share:.2g}% of the time, and is then left out "
-            "of the sums. If it still acted on the animal, the parameters are biased."
-        )
+    if unseen:
+        notes.append(f"{what}: dropped {unseen:,} of {total:,} rows, where a neighbour is unseen.")
     return notes
 
 
@@ -50,12 +49,6 @@ def _incomplete_rows(tracks: Tracks, states: Sequence[str], names: list[str]) ->
         lost += (here & np.isnan(read).any(axis=0)).sum()
         total += here.sum()
     return lost, total
-
-
-def _share_of_missing_neighbors(segments: Segments) -> float:
-    places = segments.real[..., None] & segments.present[:, None]
-    unseen = [np.isnan(values[:, 1:]) & places for values in segments.others.values()]
-    return np.any(unseen, axis=0).sum() / max(places.sum(), 1)
 
 
 def _flat(law: Law) -> Float[Array, " parameters"]:

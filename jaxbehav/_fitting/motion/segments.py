@@ -12,9 +12,10 @@ from ..._data.containment import wall_depth
 from ..._data.recording import UNKNOWN, Recording, filled, gap_limit
 from ..._data.stretches import Stretches, stretches
 from ..._data.tracks import Tracks
-from ..._model.animal import parse_memory
+from ..._model.animal import Look, parse_memory
 from ..._model.scene import other_animals
 from ..._rows.history import memory
+from ..._rows.unseen import weights_of
 
 # A law is an approximation, and its error grows along a bout. So a long bout is cut up, and each
 # segment gets a start of its own. The cap is higher where only a bout's first one can be used.
@@ -40,6 +41,12 @@ class Needs(NamedTuple):
     other: tuple[str, ...]
     anchored: bool  # A segment must begin with its bout, because entry sets a hidden variable.
     least_rows: int
+    looks: frozenset[Look] = frozenset()
+
+    @property
+    def fields(self) -> tuple[str, ...]:
+        """Those that a row must have. A look's weight is missing if a neighbour is unseen."""
+        return (*self.own, *sorted(look.key for look in self.looks))
 
     @property
     def most_rows(self) -> int:
@@ -110,7 +117,21 @@ def _fields(
             code = (*tracks.states, asked[0]).index(asked[0])
             limit = gap_limit(recording, tracks.exact_times, max_gap)
             fields[key] = memory(recording, code, asked[1], limit)
+    axes = tuple(axis for axis in ("x", "y", "z") if axis in tracks.variables)
+    for look in needs.looks:
+        fields[look.key] = weights_of(look, recording, fields, axes).reshape(state.shape)
     return fields
+
+
+def rows_with_unseen_neighbors(tracks: Tracks, needs: Needs, max_gap: float | None) -> int:
+    codes = [tracks.states.index(state) for state in needs.states if state in tracks.states]
+    count = 0
+    for recording in tracks.recordings if needs.looks else ():
+        recording = filled(recording, tracks.levels) if tracks.exact_times else recording
+        fields = _fields(recording, tracks, needs, max_gap)
+        is_unseen = np.isnan([fields[look.key] for look in needs.looks]).any(axis=0)
+        count += int((is_unseen & np.isin(recording.state, codes)).sum())
+    return count
 
 
 def _entries(recording: Recording, dwell: np.ndarray) -> Bool[np.ndarray, "time animals"]:
@@ -126,7 +147,7 @@ def _cut(
     fields = _fields(recording, tracks, needs, max_gap)
     codes = [tracks.states.index(state) for state in needs.states if state in tracks.states]
     usable = np.isin(recording.state, codes)
-    for name in needs.own:
+    for name in needs.fields:
         usable &= np.isfinite(fields[name])
     line = stretches(recording, usable, tracks.exact_times, max_gap)
     if len(line.time) < needs.least_rows:
@@ -161,7 +182,7 @@ def _gather(cut: _Cut, needs: Needs, places: int) -> Segments:
     steps = np.diff(cut.line.time[cells], axis=1)
     steps[:, 0] = cut.lead
     row, animal = cut.line.row[cells], cut.line.animal[cut.first]
-    own = {name: cut.fields[name][row, animal[:, None]] for name in needs.own}
+    own = {name: cut.fields[name][row, animal[:, None]] for name in needs.fields}
     around = _around(cut, cells[:, [0, -1]], own, reach=3 * steps.max())
     for clock in own.keys() & {"time", "dwell"}:
         own[clock][:, 0] -= cut.lead

@@ -11,7 +11,7 @@ from jaxtyping import Array
 from ..._data.edits import KINEMATIC
 from ..._data.tracks import Tracks
 from ..._errors import InputError, listing, unknown
-from ..._model.animal import Names, Reads
+from ..._model.animal import Look, Names, Reads
 from ..._model.calls import defaults_of, entry_writes, law_moves
 from ..._model.model import Entry, Law, Model, entry_of
 from ..._model.term import evolve
@@ -20,7 +20,7 @@ from .objective import Objective
 from .parameters import Prior, coding_of
 from .paths import Problem, on_entry
 from .report import subject
-from .segments import Needs, Segments, cut_segments
+from .segments import Needs, Segments, cut_segments, rows_with_unseen_neighbors
 
 _ENTRY_DRAWS = 256
 
@@ -34,6 +34,7 @@ class _Roles(NamedTuple):
     # What is taken from the tracks, of the animal and of its neighbours.
     own: tuple[str, ...]
     other: tuple[str, ...]
+    looks: frozenset[Look]
     # What the law reads or moves though the tracks do not show it, and which of that entry sets.
     hidden: tuple[str, ...]
     entered: set[str]
@@ -56,19 +57,21 @@ def objective_of(
     states: tuple[str, ...],
     variables: Sequence[str] | None,
     max_gap: float | None,
-) -> Objective:
-    """The loss of the one law that these states share."""
+) -> tuple[Objective, int]:
+    """The loss of the one law that these states share, and the rows that lacked a neighbour."""
     _require_bouts(tracks, states)
     variables = [variables] if isinstance(variables, str) else variables
     tracks._require(*(variables or ()), purpose="fit_motion")
     law, entry = model.motion[states[0]], entry_of(model, states[0])
     law = evolve(law, draws=None, entry_speeds=None) if type(law) is Burst else law
     roles = _roles(model, tracks, states, law, variables)
-    segments = _segments(model, tracks, _needs(roles, states, entry), max_gap)
+    needs = _needs(roles, states, entry)
+    segments = _segments(model, tracks, needs, max_gap)
     problem, local_prior = _problem(law, entry, roles, segments)
     # The search replaces this first guess of the noise.
     travel = [np.ptp(segments.own[name], axis=1).mean() or 1.0 for name in roles.compared]
-    return Objective(problem, segments, local_prior, noise=0.1 * np.array(travel))
+    objective = Objective(problem, segments, local_prior, noise=0.1 * np.array(travel))
+    return objective, rows_with_unseen_neighbors(tracks, needs, max_gap)
 
 
 def _require_bouts(tracks: Tracks, states: tuple[str, ...]) -> None:
@@ -104,6 +107,7 @@ def _roles(
         compared=_compared([name for name in moved if name not in hidden], chosen, what),
         own=tuple(name for name in used if name not in defaults),
         other=tuple(sorted(reads.other or ({"state"} if reads.reach else ()))),
+        looks=frozenset(reads.looks),
         hidden=tuple(hidden),
         entered=entered & set(hidden),
         defaults={name: defaults[name] for name in used if name in defaults},
@@ -135,7 +139,7 @@ def _needs(roles: _Roles, states: tuple[str, ...], entry: Entry | None) -> Needs
     # A segment must have more values than starts to fit.
     starts = len(roles.seen) + len(roles.carried) + (entry is not None)
     least_rows = starts // len(roles.compared) + 1
-    return Needs(states, roles.own, roles.other, bool(roles.entered), least_rows)
+    return Needs(states, roles.own, roles.other, bool(roles.entered), least_rows, roles.looks)
 
 
 def _segments(model: Model, tracks: Tracks, needs: Needs, max_gap: float | None) -> Segments:

@@ -27,7 +27,7 @@ class Flow:
 def flow_of(model: Model, names: Names) -> tuple[Flow, Reads]:
     """Laws matter only if a rate reads something that they move. Then what they read does too."""
     reads = rate_reads(model, names)
-    with_laws = Reads(set(reads.own), set(reads.other), reads.reach)
+    with_laws = Reads(set(reads.own), set(reads.other), reads.reach, looks=set(reads.looks))
     moved = set(motion_reads(model, names, with_laws))
     reads, moved = (with_laws, moved) if moved & reads.all else (reads, set())
     own, other = (tuple(sorted(moved & keys)) for keys in (reads.own, reads.other))

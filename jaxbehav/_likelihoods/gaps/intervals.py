@@ -50,7 +50,7 @@ class _Cutter:
         for key in self.reads.own - {*self.flow.own, "time", "state"}:
             if (np.abs(frames.fields[key][intervals.end] - me[key]) > 0).any():
                 self.held.add(key)
-        return me
+        return me | {key: weights[intervals.start] for key, weights in frames.weights.items()}
 
     def _neighbors(self, frames: Frames, intervals: Intervals) -> tuple[dict, dict, np.ndarray]:
         """Their fields at the start, how those change, and which places are in use."""

@@ -111,6 +111,7 @@ class BetweenRows(Likelihood[Gaps]):
         own = flow_of(model, names)[1]
         reads.own |= own.own
         reads.other |= own.other
+        reads.looks |= own.looks
         reads.reach = max(reads.reach, own.reach)
 
     def cut(self, model: Model, cutting: Cutting) -> Iterator[Gaps]:

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from ..._devices import Kernel, room_for_cache, send
 from ..._errors import InputError
 from ..._model.kernels import kernel_for
-from ..._model.model import Model, sharers
+from ..._model.model import Model, Transition, sharers
 from ..._rows.chunks import slices
 from ..._rows.dataset import Dataset
 from ..._rows.rows import AbstractRows
@@ -149,6 +149,26 @@ class GapObjective(RowObjective):
         for own, slope in zip(total, np.maximum(self.loss(coef)[1], 0), strict=True):
             own += self._overlaps * slope[self.columns.intercept] + np.diag(slope * is_bare)
         return as_matrix(total)
+
+    def _changes_by_group(self, coef: Vector, pair: Transition) -> Float[np.ndarray, "2 groups"]:
+        """From one of these states to the other by the next row: seen, and expected."""
+        source, target = map(self.data.names.states.index, pair)
+        outcome, totals = self._outcome_in(target), np.zeros((self.data.groups, 2))
+        for chunk in self._chunks():
+            chance, rows = np.asarray(outcome(coef, chunk.rows)[0]), chunk.rows
+            counts = (np.asarray(chunk.weight) > 0) & (np.asarray(rows.source) == source)  # pyright: ignore
+            changes = np.c_[np.asarray(rows.end) == target, chance]  # pyright: ignore
+            np.add.at(totals, np.asarray(chunk.tag)[counts], changes[counts])
+        return self.data.processes.joined(totals).T
+
+    def group_totals(self, coef: Coef) -> dict[Transition, np.ndarray]:
+        own = send(coef[0])
+        return {
+            owner: np.sum(
+                [self._changes_by_group(own, pair) for pair, _ in sharers(self.model, owner)], 0
+            )
+            for owner in self.columns.owners
+        }
 
     def refine(self, coef: Coef) -> bool:
         """Take more steps, if the error of the present ones matters."""
