@@ -1,15 +1,11 @@
 """Where to cut a long interval, so that a covariate of a clock is followed between its rows.
 
-A covariate is probed along the clock. Each comparison that it makes on the way is watched too, and
-each point at which a square or a wave turns back, so a pulse is found however short it is.
+The covariate is probed along the clock, and more finely wherever it or its choices change.
 """
 
 import functools
 from collections.abc import Callable, Iterator
-from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.core import eval_context
 from jaxtyping import Array
@@ -19,7 +15,7 @@ from .._errors import InputError
 from .._model.animal import CLOCKS, Animal, Names
 from .._model.bases import Tiles
 from .._model.calls import basis_reads
-from .._model.guard import bound, evaluated
+from .._model.choices import digest, with_choices
 from .._model.kernels import kernel_for
 from .._model.scene import Scene
 from .._model.term import Basis
@@ -38,38 +34,12 @@ _OF_RECORDING, _OF_DAY = 64, 96
 Probe = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
-def _with_choices(call: Callable[[], Array]) -> tuple[Array, list[Array]]:
-    """The result, and all the comparisons, turns and whole numbers that led to it."""
-    choices = []
-
-    def watched(equation: Any, operands: list[Any]) -> list[Any]:
-        name = equation.primitive.name
-        if name == "jit":
-            return evaluated(equation.params["jaxpr"], operands, watched)
-        found = bound(equation, operands)
-        found = found if equation.primitive.multiple_results else [found]
-        if name == "rem":
-            choices.append(jnp.trunc(operands[0] / operands[1]))
-        elif name in ("abs", "square", "integer_pow"):
-            choices.append(operands[0] < 0)
-        elif name in ("sin", "cos"):
-            choices.append(jnp.floor(operands[0] / (np.pi / 2)))
-        elif name in ("floor", "ceil", "round", "sign"):
-            choices.extend(found)
-        else:
-            choices.extend(a for a in found if not jnp.issubdtype(jnp.result_type(a), jnp.inexact))
-        return found
-
-    return evaluated(jax.make_jaxpr(call)(), [], watched)[0], choices
-
-
 def _probed(basis: Basis, scene: Scene) -> tuple[Array, Array]:
     def of_animal(me: Animal) -> tuple[Array, Array]:
-        value, choices = _with_choices(lambda: basis.read(me).sum())
+        value, choices = with_choices(lambda: basis.read(me).sum())
         if basis.is_placed and (isinstance(basis, Tiles) or getattr(basis, "period", None)):
-            choices += _with_choices(lambda: basis.local(value)[1])[1]
-        whole = jnp.concatenate([jnp.ravel(own).astype(int) for own in (0, *choices)])
-        return value, whole @ np.random.default_rng(0).integers(1, 1 << 30, len(whole))
+            choices += with_choices(lambda: basis.local(value)[1])[1]
+        return value, digest(choices)
 
     return scene.map(of_animal)
 

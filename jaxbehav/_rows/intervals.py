@@ -27,7 +27,7 @@ class Frames(NamedTuple):
     exact_times: bool
     # For each look at the neighbours, how many a seen one stands for. NaN if too few are seen.
     weights: dict[str, np.ndarray]
-    # With exact times, the length of an hour, if `time_of_day` is read and is a clock.
+    # The length of an hour, if `time_of_day` has to be followed and is a clock.
     hour: float | None
 
 
@@ -50,10 +50,13 @@ def as_read(recording: Recording, plan: Plan, exact_times: bool) -> tuple[Record
 
 def frames_of(recording: Recording, plan: Plan, exact_times: bool) -> Frames:
     fields, shape, hour = {}, recording.state.shape, None
-    if exact_times and TIME_OF_DAY in plan.reads.all - set(plan.codes):
-        hour = hour_in(recording, plan.time_unit)
-    if hour:
-        fields[TIME_OF_DAY] = hours_at(recording, hour, recording.time)
+    if TIME_OF_DAY in plan.reads.all - set(plan.codes):
+        # A row that has a state and no hour, such as a scan within a bout, has it from the clock.
+        given = recording.variables[TIME_OF_DAY]
+        is_clocked = exact_times | (np.isnan(given) & (recording.state != UNKNOWN))
+        if is_clocked.any() and (hour := hour_in(recording, plan.time_unit)):
+            hours = hours_at(recording, hour, recording.time)
+            fields[TIME_OF_DAY] = np.where(is_clocked, hours, given)
     recording, longest = as_read(recording, plan, exact_times)
     if BOUT in plan.reads.all:
         _, number, fields[SINCE] = history.bouts(recording, longest)

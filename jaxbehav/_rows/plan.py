@@ -168,13 +168,13 @@ def plan_cutting(
     _check_arenas(bases, tracks)
     max_gap = None if max_gap is None else require_positive("max_gap", max_gap)
     timescales = [memory[1] for key in reads.all if (memory := parse_memory(key))]
-    plan = Plan(names, reads, max_gap, {}, min(timescales, default=None))
+    plan = Plan(
+        names, reads, max_gap, {}, min(timescales, default=None), time_unit=tracks.time_unit
+    )
     if not tracks.exact_times or reads.all.isdisjoint((*CLOCKS, TIME_OF_DAY)):
         return plan
     probed: list[Basis] = []
     for basis in (evolve(basis, coef=None) for basis in bases):
         if not any(are_alike(basis, own) for own in probed) and _needs_probing(basis, names):
             probed.append(basis)
-    return dataclasses.replace(
-        plan, breaks=clock_edges(bases), probed=tuple(probed), time_unit=tracks.time_unit
-    )
+    return dataclasses.replace(plan, breaks=clock_edges(bases), probed=tuple(probed))

@@ -1,8 +1,9 @@
-"""Where a step must stop short: at the edge of a tile, at a cutoff, a wall or midnight.
+"""Where a step must stop short: at the edge of a tile or pulse, a cutoff, a wall or midnight.
 
 An error estimate can step clean over a narrow tile, so these are found from the covariates.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
@@ -12,7 +13,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._data.hours import DAY, TIME_OF_DAY
+from .._model.animal import CLOCKS, Animal
 from .._model.bases import Bumps, Spline, Tiles
+from .._model.choices import digest, with_choices
 from .._model.term import Basis, evolve
 from . import walls
 from .flow import Path, fields_at
@@ -20,6 +23,7 @@ from .hazard import NODES
 from .system import Covariates, Fields, System, by_kind
 
 _HALVINGS = 28
+_CLOCKS = {*CLOCKS, TIME_OF_DAY}
 _Kind = TypeVar("_Kind", bound=Basis)
 
 
@@ -63,6 +67,20 @@ def _has_edges(basis: Basis) -> bool:
     return isinstance(basis, Tiles) or getattr(basis.covariate, "cutoff", None) is not None
 
 
+def _choices(basis: Basis, me: Animal) -> Array | None:
+    """Of a covariate that reads a clock, and may hide a pulse."""
+    _, choices = with_choices(lambda: basis.read(me))
+    return digest(choices) if choices and me._reads.all & _CLOCKS else None
+
+
+def _pulses(system: System, fields: Fields) -> list[Array]:
+    if _CLOCKS.isdisjoint(system.read):
+        return []
+    readers = {id(use.reader): use.reader for uses in system.uses() for use in uses}
+    each = [functools.partial(_choices, basis) for basis in readers.values()]
+    return jax.tree.leaves(system.map(lambda scene: list(map(scene.map, each)), fields, None))
+
+
 def _cells(system: System, path: Path) -> Callable[[Array], list[Array]]:
     """A function of the share of the step. Its result changes at every edge."""
     arena = system.model.arena
@@ -72,7 +90,7 @@ def _cells(system: System, path: Path) -> Callable[[Array], list[Array]]:
         fields = fields_at(system, path, share)
         covariates = system.covariates(fields, only=_has_edges)
         found = _watch(_cell, _has_edges, system, fields["state"], covariates)
-        cells = [cell.reshape(-1, len(share)) for _, cell in found]
+        cells = [cell.reshape(-1, len(share)) for _, cell in found] + _pulses(system, fields)
         if arena is not None and slack is not None:
             cells.append(arena.wall(fields["x"], fields["y"])[0] < -slack)
         if hour := system.names.hour:
@@ -92,7 +110,7 @@ def first_edge(system: System, path: Path) -> Edge:
     cells = jnp.concatenate(cells, axis=1, dtype=jnp.int32)
 
     def changed(share: Array) -> Bool[Array, " runs"]:
-        return (jnp.concatenate(cells_at(share)) != cells[0]).any(axis=0)
+        return (jnp.concatenate(cells_at(share), dtype=jnp.int32) != cells[0]).any(axis=0)
 
     def halve(_: int, edge: Edge) -> Edge:
         middle = (edge.before + edge.after) / 2

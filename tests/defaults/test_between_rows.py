@@ -218,3 +218,20 @@ def test_a_variable_that_nothing_moves_is_not_frozen_in_silence():
     start = jb.Tracks.from_arrays([0, 1], ["move", "move"], light=[0, 1])
     with pytest.raises(jb.InputError, match="'light', which changes.*nothing moves it"):
         jb.simulate(model, start, duration=1, dt=1, key=0)
+
+
+def test_a_simulation_does_not_step_over_a_tone():
+    cue = jb.Linear(jb.Covariate("tone", lambda me: tone(me.time)), coef=np.log(RATIO))
+    model = jb.Model({START: jb.Intercept(np.log(0.002)) + cue, STOP: jb.Intercept(-2.0)})
+    made = jb.simulate(model, {"state": "move"}, duration=300_000, dt=1000, key=0)
+    expected = 0.002 * RATIO * integral(made, time_on(60, 0, 2))
+    in_tone = tone(made.events().query("target == 'freeze'").time).sum()
+    assert abs(in_tone - expected) < 3 * np.sqrt(expected)
+
+
+def test_a_scan_within_a_bout_has_its_hour():
+    time = np.arange(0, 48.0, 3)
+    hours = np.where(np.isin(time, [0, 3, 27]), time % 24, np.nan)
+    scans = jb.Tracks.from_arrays(time, ["move"] * 16, time_of_day=hours, time_unit="h")
+    model = jb.Model({START: jb.Linear("time_of_day", coef=0.1)})
+    assert jb.log_likelihood(model, scans) == pytest.approx(-3 * np.exp(time[:-1] % 24 / 10).sum())
