@@ -183,7 +183,7 @@ def parameters_table(model: Model, joint: Posterior, solved: Solved) -> pd.DataF
     unmeasured = never_measured(model, solved)
     shrunk = [(place.variable, place.state) for place in collapsed(coordinates, coef)]
     for place, value in parameters_of(model).items():
-        key = place.variable, place.state
+        key = place.variable or "", place.state
         if isinstance(value, Term):
             for slot in (slot for slot in slots if slot.owner == place.owner):
                 rows += _of_part(coordinates, joint, coef, slot)
