@@ -13,7 +13,6 @@ from jaxtyping import Array
 from .._data.hours import DAY, TIME_OF_DAY
 from .._errors import InputError
 from .._model.animal import CLOCKS, Animal, Names
-from .._model.bases import Tiles
 from .._model.calls import basis_reads
 from .._model.choices import digest, with_choices
 from .._model.kernels import kernel_for
@@ -37,9 +36,8 @@ Probe = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 def _probed(basis: Basis, scene: Scene) -> tuple[Array, Array]:
     def of_animal(me: Animal) -> tuple[Array, Array]:
         value, choices = with_choices(lambda: basis.read(me).sum())
-        if basis.is_placed and (isinstance(basis, Tiles) or getattr(basis, "period", None)):
-            choices += with_choices(lambda: basis.local(value)[1])[1]
-        return value, digest(choices)
+        _, in_basis = with_choices(lambda: basis.local(value)[1])
+        return value, digest(choices + in_basis)
 
     return scene.map(of_animal)
 
@@ -76,7 +74,7 @@ def _probe(basis: Basis, names: Names, clock: str, me: dict, other: dict, at: np
     present = np.ones((1, len(at)), bool)
     scene = Scene(own, {key: values[None] for key, values in others.items()}, present, names)  # pyright: ignore
     with eval_context():
-        return mapped(kernel_for(_probed, basis), scene, _AT_ONCE)  # pyright: ignore
+        return mapped(kernel_for(_probed, basis), scene, _AT_ONCE)
 
 
 def _settings(frames: Frames, own: list[str], other: list[str]) -> Iterator[tuple[dict, dict]]:

@@ -15,7 +15,7 @@ from .._data.long_table import as_name
 from .._data.tracks import Tracks
 from .._errors import InputError, require_positive, unknown
 from .._model.animal import CLOCKS, Names, Reads, parse_memory
-from .._model.bases import Tiles
+from .._model.bases import Linear, Tiles
 from .._model.calls import basis_reads, rate_reads
 from .._model.categories import IDENTITIES, Categorical, Factor, identities
 from .._model.covariate import Variable, are_alike
@@ -142,14 +142,20 @@ def clock_edges(bases: Iterable[Basis]) -> dict[str, np.ndarray]:
     return edges
 
 
-def _needs_probing(basis: Basis, names: Names) -> bool:
-    fn = basis.covariate.fn
-    if not isinstance(fn, Variable):
-        reads = basis_reads(basis, names).all
-        return not reads.isdisjoint((*CLOCKS, TIME_OF_DAY))
-    if fn.name == TIME_OF_DAY:
-        return isinstance(basis, Tiles) and basis.is_placed
-    return fn.name in CLOCKS and bool(getattr(basis, "period", None))
+def _to_probe(bases: list[Basis], names: Names) -> tuple[Basis, ...]:
+    """Each with no more than decides where it leaps: its covariate, and any tiles or period."""
+    probed = []
+    for basis in bases:
+        fn, period = basis.covariate.fn, getattr(basis, "period", None)
+        is_tiled = isinstance(basis, Tiles) and basis.is_placed
+        if not isinstance(fn, Variable):
+            is_needed = not basis_reads(basis, names).all.isdisjoint((*CLOCKS, TIME_OF_DAY))
+        else:
+            is_needed = is_tiled if fn.name == TIME_OF_DAY else fn.name in CLOCKS and period
+        bare = evolve(basis, coef=None) if is_tiled or period else Linear(basis.covariate)
+        if is_needed and not any(are_alike(bare, own) for own in probed):
+            probed.append(bare)
+    return tuple(probed)
 
 
 def plan_cutting(
@@ -173,8 +179,4 @@ def plan_cutting(
     )
     if not tracks.exact_times or reads.all.isdisjoint((*CLOCKS, TIME_OF_DAY)):
         return plan
-    probed: list[Basis] = []
-    for basis in (evolve(basis, coef=None) for basis in bases):
-        if not any(are_alike(basis, own) for own in probed) and _needs_probing(basis, names):
-            probed.append(basis)
-    return dataclasses.replace(plan, breaks=clock_edges(bases), probed=tuple(probed))
+    return dataclasses.replace(plan, breaks=clock_edges(bases), probed=_to_probe(bases, names))

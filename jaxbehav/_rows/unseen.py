@@ -64,7 +64,7 @@ def _nearest_distances(position: np.ndarray) -> np.ndarray:
         apart = 3 * np.ptp(position[row, animal]) + 1
         points = np.column_stack([position[row, animal], row * 2 * apart])
         found, _ = scipy.spatial.KDTree(points).query(points, [2], distance_upper_bound=apart)
-        distances[row, animal] = found[:, 0]  # pyright: ignore
+        distances[row, animal] = found[:, 0]
     return distances
 
 

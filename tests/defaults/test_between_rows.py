@@ -1,12 +1,17 @@
 """What happens between rows that stand only at switches, and clocks in simulations."""
 
+import dataclasses
+
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
 
 import jaxbehav as jb
-from jaxbehav.distributions import Normal
+from jaxbehav._app.study import Inferred, Study
+from jaxbehav._app.walking import walked_loop
+from jaxbehav.distributions import Gamma, Normal, VonMises
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxbehav.JaxbehavWarning")
 STATES, RATIO = np.array(["move", "freeze"]), 19.4
@@ -150,6 +155,14 @@ def test_the_exposure_to_pulses_is_exact(bouts, form):
     assert extra / (np.e - 1) == pytest.approx(integral(bouts, time_on(*shape)), rel=1e-4)
 
 
+def test_a_fitted_tone_scores_alike_under_jit_and_when_prepared(bouts):
+    tracks, cue = bouts.select(end=3000), jb.Covariate("tone", lambda me: tone(me.time))
+    fit = jb.fit(jb.Model(jb.Linear(cue)), tracks, penalty=None)
+    jitted = eqx.filter_jit(lambda model: jb.log_likelihood(model, tracks))(fit.model)
+    assert jitted == pytest.approx(fit.log_likelihood, rel=1e-3)
+    assert jb.prepare(fit.model, tracks)(fit.model) == pytest.approx(fit.log_likelihood)
+
+
 def test_a_smooth_covariate_of_time_is_followed_through_many_periods(bouts):
     wave = jb.Covariate("wave", lambda me: jnp.log(1.2 + jnp.cos(me.time / 3)))
     truth = integral(bouts, lambda t: 1.2 * t + 3 * np.sin(t / 3))
@@ -235,3 +248,25 @@ def test_a_scan_within_a_bout_has_its_hour():
     scans = jb.Tracks.from_arrays(time, ["move"] * 16, time_of_day=hours, time_unit="h")
     model = jb.Model({START: jb.Linear("time_of_day", coef=0.1)})
     assert jb.log_likelihood(model, scans) == pytest.approx(-3 * np.exp(time[:-1] % 24 / 10).sum())
+
+
+def test_the_clock_runs_in_the_closed_loop_of_a_report():
+    """Hourly fixes, from midnight, of an animal that travels by day."""
+    random, hour, state = np.random.default_rng(0), np.arange(2400) % 24, [0]
+    for now in hour[:-1]:
+        rise = np.exp(-1.5 * np.cos(2 * np.pi * now / 24))
+        state.append(state[-1] ^ (random.random() < (0.2 if state[-1] else 0.08 * rise)))
+    step = random.gamma(4, np.where(state, 100, 5))
+    path = (step * np.exp(1j * random.vonmises(0, 1, len(step)).cumsum())).cumsum()
+    fixes = dict(x=path.real, y=path.imag, time_of_day=hour, time_unit="s")
+    tracks = jb.steps(jb.Tracks.from_arrays(np.arange(2400) * 3600, **fixes))
+    constant, daily = (
+        jb.fit(jb.Model(term, states=2, emissions={"step": Gamma(), "turn": VonMises()}), tracks)
+        for term in (jb.Intercept(), jb.Spline("time_of_day", 6, period=24))
+    )
+    inferred = Inferred(constant.model, 3600.0, pd.DataFrame(), [])
+    study = Study("", jb.decode(constant, tracks), None, "", inferred=inferred)
+    loop = walked_loop(dataclasses.replace(study, extra=("time_of_day",)), daily, 0)
+    share = (loop.simulated.to_dataframe().speed > 100 / 3600).mean()
+    # The state is forgotten within about four hours, and the runs are three times as long.
+    assert abs(share - np.mean(state)) < 3 * np.sqrt(0.25 * 2 * 4 / 2400 * 4 / 3)

@@ -79,7 +79,9 @@ def test_a_neighbour_whose_state_is_unknown_is_not_counted_as_resting():
     state = switching(random, shape, lambda _, now: 0.1 * 3.0 ** now.sum())
     labels = np.where(losses(random, shape, 0.3, 50), None, STATES[state])
     tracks = jb.Tracks.from_arrays(np.arange(len(state)) * DT, labels)
-    assert_slope(jb.Linear(neighbors_in_state("walk")), tracks, np.log(3))
+    fit = assert_slope(jb.Linear(neighbors_in_state("walk")), tracks, np.log(3))
+    alone = fit.coefficients().query("source == 'rest' and term == 'intercept'").iloc[0]
+    assert abs(alone.estimate - np.log(0.1)) < 3 * alone.std_error
 
 
 @pytest.mark.parametrize("kind", ["cutoff", "nearest", "sum", "count"])
