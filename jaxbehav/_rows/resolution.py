@@ -13,7 +13,8 @@ from .intervals import Frames
 from .plan import Plan
 from .totals import Totals
 
-_CELLS_SAMPLED = 100_000
+# Of all the recordings together, and at least of each.
+_CELLS_SAMPLED, _LEAST_SAMPLED = 100_000, 2000
 
 
 def _is_on_or_off(values: np.ndarray) -> bool:
@@ -21,13 +22,15 @@ def _is_on_or_off(values: np.ndarray) -> bool:
     return bool(np.isin(values, (values.min(), values.max())).mean() > 0.95)
 
 
-def add_moments(recording: Recording, frames: Frames, plan: Plan, totals: Totals) -> None:
+def add_moments(
+    recording: Recording, recordings: int, frames: Frames, plan: Plan, totals: Totals
+) -> None:
     """From the animals' own rows, before any are filled in for them. See `Totals.moments`."""
     keys = plan.reads.all & set(plan.names.variables) - ({TIME_OF_DAY} if frames.hour else set())
     time, state = recording.time, recording.state
     if not keys or len(time) < 2:
         return
-    stride = state.size // _CELLS_SAMPLED + 1
+    stride = min(state.size // max(_CELLS_SAMPLED // recordings, _LEAST_SAMPLED) + 1, len(time))
     rows = np.arange(0, len(time) - stride + 1, stride)
     rows += np.random.default_rng(0).integers(stride, size=len(rows))
     after = next_rows(recording)[rows]

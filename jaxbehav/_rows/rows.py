@@ -117,7 +117,8 @@ def _rows_in(cutting: Cutting, number: int, recording: Recording) -> Iterator[Ro
     plan, exact_times = cutting.plan, cutting.tracks.exact_times
     frames = frames_of(recording, plan, exact_times)
     if exact_times:
-        resolution.add_moments(recording, frames, plan, cutting.totals)
+        recordings = len(cutting.tracks.recordings)
+        resolution.add_moments(recording, recordings, frames, plan, cutting.totals)
         plan = dataclasses.replace(plan, breaks=cuts_in(frames, plan))
     stride = _frames_at_once(frames, plan)
     for stretch, by_source in intervals_of(frames, plan, stride, cutting.totals):
