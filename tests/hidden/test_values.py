@@ -149,8 +149,10 @@ def test_uneven_rows_agree_with_a_sum_over_all_paths(seed):
     each = chances[rows[:-1], paths[:, :-1], paths[:, 1:]].prod(axis=1)
     each *= INITIAL[paths[:, 0]] * fits[rows, paths].prod(axis=1)
     model, tracks = three_states(log_rates), jb.Tracks.from_arrays(time, u=u, v=v)
-    assert jb.log_likelihood(model, tracks) == pytest.approx(np.log(each.sum()), abs=1e-9)
-    decoded = jb.decode(model, tracks).to_dataframe()
+    assert jb.log_likelihood(model, tracks, max_gap=1e9) == pytest.approx(
+        np.log(each.sum()), abs=1e-9
+    )
+    decoded = jb.decode(model, tracks, max_gap=1e9).to_dataframe()
     assert each[(paths == decoded["state"].astype(int).to_numpy()).all(axis=1)] == pytest.approx(
         each.max()
     )
@@ -170,8 +172,10 @@ def test_a_track_of_many_chunks_is_exact_and_so_is_its_gradient():
         return total
 
     model, tracks = three_states(log_rates), jb.Tracks.from_arrays(time, u=u, v=v)
-    assert jb.log_likelihood(model, tracks) == pytest.approx(plainly(log_rates), abs=1e-7)
-    prepared, nudge = jb.prepare(model, tracks), 1e-5 * np.eye(3, k=1) * [0, 1, 0]
+    assert jb.log_likelihood(model, tracks, max_gap=1e9) == pytest.approx(
+        plainly(log_rates), abs=1e-7
+    )
+    prepared, nudge = jb.prepare(model, tracks, max_gap=1e9), 1e-5 * np.eye(3, k=1) * [0, 1, 0]
     with jax.enable_x64(True):
         gradient = eqx.filter_jit(eqx.filter_grad(lambda model, data: data(model)))(model, prepared)
     slope = (plainly(log_rates + nudge) - plainly(log_rates - nudge)) / 2e-5
