@@ -1,6 +1,7 @@
 """Hidden states against moveHMM, msm, SciPy, and sums over all paths."""
 
 import itertools
+from unittest import mock
 
 import equinox as eqx
 import hypothesis
@@ -152,7 +153,8 @@ def test_uneven_rows_agree_with_a_sum_over_all_paths(seed):
     assert jb.log_likelihood(model, tracks, max_gap=1e9) == pytest.approx(
         np.log(each.sum()), abs=1e-9
     )
-    decoded = jb.decode(model, tracks, max_gap=1e9).to_dataframe()
+    with mock.patch("jaxbehav._likelihoods.hidden.series.STEPS_IN_A_HOLE", np.inf):
+        decoded = jb.decode(model, tracks).to_dataframe()
     assert each[(paths == decoded["state"].astype(int).to_numpy()).all(axis=1)] == pytest.approx(
         each.max()
     )
