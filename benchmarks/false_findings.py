@@ -4,7 +4,8 @@ python benchmarks/false_findings.py [--sets 40] [--only NAME ...] [--seed 0]
 
 Each data set of `studies.py` is read from its files as `jaxbehav analyze` reads it, and goes
 through every step that bears on the findings. A claim is false if its variable has no effect, or
-has none on the transition that is named.
+has none on the transition that is named. Where a shared cue makes animals switch together, a claim
+on the neighbours is false unless its sentence names that cause too.
 """
 
 import argparse
@@ -15,6 +16,7 @@ import time
 import warnings
 import zlib
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from studies import STUDIES
@@ -24,48 +26,68 @@ from jaxbehav._app.findings import findings_of
 from jaxbehav._app.inquiry import inquire
 from jaxbehav._machine import computing
 
+# A report on swimmers takes minutes, so that design runs only when it is named.
+USUAL = [name for name in STUDIES if name != "fish_through_laws"]
+
 
 def inquiry_of(argv):
     args = arguments.parser().parse_args(["analyze", *map(str, argv), "--out", "unused"])
     with warnings.catch_warnings(action="ignore"), computing():
         study = loading.load(args)
         assert study.tracks.states
-        return inquire(study, args.seed, traceback=True)
+        return inquire(study, args.seed)
+
+
+class Verdict(NamedTuple):
+    false_claims: list[str]
+    found: bool
+    # The first ratio of the true cause, whether it was claimed or not.
+    ratio: float
 
 
 def judge(name, number, seed=0):
-    """The false claims of one report, and whether it found the true effect."""
-    write, cause = STUDIES[name]
+    study = STUDIES[name]
     random = np.random.default_rng([seed, zlib.crc32(name.encode()), number])
     with tempfile.TemporaryDirectory() as folder:
-        inquiry = inquiry_of(write(random, Path(folder)))
+        inquiry = inquiry_of(study.write(random, Path(folder)))
     assert inquiry.fit.converged, f"{name} {number} did not converge"
-    claims = inquiry.contrasts.query("claimed")
-    assert {f.variable for f in findings_of(inquiry) if f.claimed} == set(claims["variable"])
+    rows, sentences = inquiry.contrasts, {f.variable: f.sentence for f in findings_of(inquiry)}
+    assert {f.variable for f in findings_of(inquiry) if f.claimed} == set(inquiry.claimed)
     # Of two states, the report counts the neighbours in the rarer one.
-    mirrored = claims["variable"] == "neighbors in rest"
-    named = claims["variable"].mask(mirrored, "neighbors in walk")
+    mirrored = rows["variable"] == "neighbors in rest"
+    named = rows["variable"].mask(mirrored, "neighbors in walk")
     # Hidden states are named by the report, and the first is the slowest.
-    rest = inquiry.tracks.states[0] if inquiry.study.inferred else "rest"
-    true, rising = (named == cause) & (claims["source"] == rest), (claims["ratio"] > 1) ^ mirrored
-    return sorted(set(claims["variable"][~true])), bool((true & rising).any())
+    at_source = rows["source"] == (
+        inquiry.tracks.states[0] if inquiry.study.inferred else study.source
+    )
+    causal = at_source & (named == study.cause)
+    names_cue = rows["variable"].map(lambda variable: "shared cue" in sentences[variable])
+    together = at_source & (named == "neighbors in walk") & names_cue & study.has_shared_cue
+    return Verdict(
+        sorted(set(rows["variable"][rows["claimed"] & ~causal & ~together])),
+        bool((rows["claimed"] & causal & ((rows["ratio"] > 1) ^ mirrored)).any()),
+        next(iter(rows["ratio"][causal]), np.nan),
+    )
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--sets", type=int, default=40)
-    parser.add_argument("--only", nargs="+", choices=STUDIES, default=list(STUDIES))
+    parser.add_argument("--only", nargs="+", choices=STUDIES, default=USUAL)
     parser.add_argument("--seed", type=int, default=0)
     options, wrong = parser.parse_args(), 0
-    print(f"{'design':22} {'false':>7} {'found':>7} {'seconds':>8}  falsely claimed")
-    with multiprocessing.get_context("spawn").Pool() as pool:
+    print(f"{'design':22} {'false':>7} {'found':>7} {'ratio':>6} {'seconds':>8}  falsely claimed")
+    # A worker is replaced now and then, since the programs that it compiled stay in memory.
+    with multiprocessing.get_context("spawn").Pool(maxtasksperchild=60) as pool:
         for name in options.only:
             began, tasks = time.time(), [(name, n, options.seed) for n in range(options.sets)]
-            false, found = zip(*pool.starmap(judge, tasks, chunksize=1), strict=True)
+            false, found, ratios = zip(*pool.starmap(judge, tasks, chunksize=1), strict=True)
             count, which = sum(map(bool, false)), collections.Counter(sum(false, []))
-            power = f"{sum(found)}/{options.sets}" if STUDIES[name].cause else ""
-            row = f"{name:22} {f'{count}/{options.sets}':>7} {power:>7} {time.time() - began:8.0f}"
-            print(row, "", dict(which) or "", flush=True)
+            power, size = "", ""
+            if STUDIES[name].cause:
+                power, size = f"{sum(found)}/{options.sets}", f"{np.median(ratios):.2f}"
+            row = f"{name:22} {f'{count}/{options.sets}':>7} {power:>7} {size:>6}"
+            print(row, f"{time.time() - began:8.0f} ", dict(which) or "", flush=True)
             wrong += count
     total = options.sets * len(options.only)
     print(f"{wrong} of {total} reports ({wrong / total:.1%}) made a false claim.")

@@ -37,17 +37,21 @@ def behave(random, offsets, duration, further=None):
     return np.array(states)
 
 
-def as_bouts(folder, states, labels=None):
-    """A table of bouts, with times in whole steps. By default, all recordings reuse the labels."""
+def bouts_of(states, step=STEP, labels=None):
+    """Times are whole steps. By default, all recordings reuse the animals' labels."""
     tables = []
     for recording, animal in np.ndindex(states.shape[1:]):
         own = states[:, recording, animal]
         first = np.flatnonzero(np.diff(own, prepend=-1))
         label = f"a{animal}" if labels is None else labels[recording][animal]
         columns = {"recording": f"r{recording}", "animal": label, "behavior": STATES[own[first]]}
-        times = {"start": first * STEP, "end": np.r_[first[1:], len(own)] * STEP}
+        times = {"start": first * step, "end": np.r_[first[1:], len(own)] * step}
         tables.append(pd.DataFrame(columns | times).round(2))
-    pd.concat(tables).to_csv(folder / "bouts.csv", index=False)
+    return pd.concat(tables, ignore_index=True)
+
+
+def as_bouts(folder, states, labels=None, step=STEP):
+    bouts_of(states, step, labels).to_csv(folder / "bouts.csv", index=False)
     return [folder / "bouts.csv"]
 
 
@@ -170,6 +174,124 @@ def weibull(random, folder):
     return as_bouts(folder, states)
 
 
+def _three_days(random, recordings, animals, rhythm):
+    """States, and the date at which each recording starts. A second of `behave` is four minutes."""
+    hours = random.integers(0, 24 * 60, recordings) / 60
+
+    def by_the_hour(time, *_):
+        return on_starts(rhythm((hours + time / 15) % 24)[:, None])
+
+    states = behave(random, unlike(random, recordings, animals), 3 * 24 * 15, by_the_hour)
+    hours = hours + 24 * 4 * np.arange(recordings)
+    return states, pd.Timestamp("2024-05-01") + pd.to_timedelta(hours, "h").round("s")
+
+
+def daily_rhythm(random, folder):
+    """8 lone animals, as dated bouts of three days from any hour. A rate swings ninefold a day."""
+    states, dates = _three_days(random, 8, 1, lambda hour: 1.1 * np.cos(np.pi * (hour - 22) / 12))
+    bouts = bouts_of(states, 240 * STEP)
+    began = dates[bouts["recording"].str[1:].astype(int)]
+    for edge in ("start", "end"):
+        bouts[edge] = began + pd.to_timedelta(bouts[edge].to_numpy(), "s").round("s")
+    bouts.to_csv(folder / "bouts.csv", index=False)
+    return [folder / "bouts.csv"]
+
+
+def nights(random, folder):
+    """4 pairs, as a dated file of frames for each. A rate is six times as high from 19 to 7 h."""
+    states, dates = _three_days(random, 4, 2, lambda hour: 0.9 * np.sign(abs(hour - 13) - 6))
+    (folder / "days").mkdir()
+    step, animal = np.indices(states.shape[::2])[:, ::5].reshape(2, -1)
+    for recording, date in enumerate(dates):
+        table = {"timestamp": date + pd.to_timedelta(48 * step // 5, "s"), "animal": animal}
+        table["state"] = STATES[states[step, recording, animal]]
+        pd.DataFrame(table).to_csv(folder / "days" / f"r{recording}.csv", index=False)
+    return [folder / "days"]
+
+
+def _scanned_drug(random):
+    treated = np.arange(12) % 2
+    offsets = unlike(random, 12, 4, 0.15, 0.15) + on_starts(np.log(3) * treated[:, None])
+    return behave(random, offsets, 600), treated
+
+
+def scans(random, folder):
+    """12 cages of 4 that are scanned every 5 s. In half, a drug triples a rate."""
+    states, treated = _scanned_drug(random)
+    return as_frames(folder, states, every=125) + with_facts(folder, treated)
+
+
+def scans_as_bouts(random, folder):
+    """The same, written as bouts."""
+    states, treated = _scanned_drug(random)
+    return as_bouts(folder, states[::125], step=5) + with_facts(folder, treated)
+
+
+def passer_by(random, folder):
+    """6 groups of 4 independent animals. An unrecorded cue quadruples a rate for 15 s in 75."""
+    phase = random.uniform(0, 75, (6, 1))
+
+    def passing(time, *_):
+        return on_starts(np.log(4) * ((time + phase) % 75 < 15))
+
+    return as_bouts(folder, behave(random, unlike(random, 6, 4), 900, passing))
+
+
+def contagion(random, folder):
+    """2 groups of 20, in which each walking neighbour multiplies a rate by 1.16."""
+
+    def by_neighbors(_, state, __):
+        return on_starts(np.log(1.16) * (state.sum(axis=1, keepdims=True) - 7))
+
+    return as_bouts(folder, behave(random, unlike(random, 2, 20, 0.1), 600, by_neighbors))
+
+
+def _scored_walkers(random, folder, lag, effect=0.0):
+    """Tracks of 4 lone animals, and their bouts, whose edges are keyed `lag(count)` s late.
+
+    An animal's pace wavers over seconds. Each sd of it adds `effect` to the log rate of stopping.
+    """
+    count, kept = round(400 / STEP), np.exp(-STEP / 3)
+    pace = np.empty((count, 4, 1))
+    pace[0] = random.normal(size=(4, 1))
+    for step in range(1, count):
+        pace[step] = kept * pace[step - 1] + np.sqrt(1 - kept**2) * random.normal(size=(4, 1))
+
+    def by_pace(time, *_):
+        return np.multiply.outer(effect * pace[round(time / STEP)], [0.0, 1.0])
+
+    states = behave(random, unlike(random, 4, 1), 400, by_pace)
+    heading = np.cumsum(random.normal(0, 0.1, states.shape), axis=0)
+    moves = STEP * states * 8 * np.exp(0.3 * pace + 1j * heading)
+    place = np.cumsum(moves, axis=0) - moves + random.normal(0, 0.02, (*states.shape, 2)) @ [1, 1j]
+    step, recording = np.indices(states.shape[:2]).reshape(2, -1)
+    table = {"recording": np.char.add("r", recording.astype(str)), "time": step * STEP}
+    table |= {"animal": "a0", "x": place.real.ravel(), "y": place.imag.ravel()}
+    pd.DataFrame(table).round(3).to_csv(folder / "tracks.csv", index=False)
+    bouts = bouts_of(states)
+    # Keys are pressed in order, so one that is overtaken by the next loses its bout.
+    keyed = (bouts["start"] + lag(len(bouts))).where(bouts["start"] > 0, 0.0).clip(0, 400)
+    bouts["start"] = keyed.groupby(bouts["recording"]).cummax().round(3)
+    bouts["end"] = bouts.groupby("recording")["start"].shift(-1, fill_value=400.0)
+    bouts.query("end > start").to_csv(folder / "bouts.csv", index=False)
+    return [folder / "tracks.csv", "--labels", folder / "bouts.csv", "--time-unit", "s", "--y-up"]
+
+
+def late_labels(random, folder):
+    """No rate depends on the speed, but an observer keys each switch 1 s late."""
+    return _scored_walkers(random, folder, np.ones)
+
+
+def wavering_labels(random, folder):
+    """The same, with a lag that varies from switch to switch, by an sd of 0.3 s."""
+    return _scored_walkers(random, folder, lambda count: random.gamma(11, 1 / 11, count))
+
+
+def late_labels_and_pace(random, folder):
+    """The labels are 1 s late, and fast walkers do stop sooner."""
+    return _scored_walkers(random, folder, np.ones, effect=0.7)
+
+
 def fish_in_one_tank(random, folder):
     """3 independent fish that kick and glide, most often near the wall. No arena is given."""
     count, radius, rows = 3, 25.0, []
@@ -245,8 +367,11 @@ def hidden_stimulus(random, folder):
 
 class Study(NamedTuple):
     write: object
-    # The variable that changes the rate of rest → walk. No other claim is true.
+    # The variable that raises the rate out of `source`. No other claim is true.
     cause: str | None = None
+    source: str = "rest"
+    # Whether an unrecorded cue makes the animals start together, which the report may then say.
+    has_shared_cue: bool = False
 
 
 STUDIES = {
@@ -259,6 +384,14 @@ STUDIES = {
         Study(drug_in_unlike_cages, "treatment"),
         Study(neighbor, "neighbors in walk"),
         Study(weibull, "dwell"),
+        Study(daily_rhythm, "time_of_day"),
+        Study(nights, "time_of_day"),
+        Study(scans, "treatment"),
+        Study(scans_as_bouts, "treatment"),
+        *map(Study, (late_labels, wavering_labels)),
+        Study(late_labels_and_pace, "speed", source="walk"),
+        Study(passer_by, has_shared_cue=True),
+        Study(contagion, "neighbors in walk"),
         *map(Study, (hidden_strides, hidden_pairs, fish_through_laws)),
         Study(hidden_stimulus, "light"),
     )

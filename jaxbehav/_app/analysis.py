@@ -30,7 +30,6 @@ class Settings(NamedTuple):
     splits: int = 40
     seed: int = 0
     simulation: bool = True
-    traceback: bool = False
 
 
 @dataclasses.dataclass(frozen=True)
@@ -73,10 +72,10 @@ def default_segment(tracks: Tracks) -> float:
 def analyze(study: Study, settings: Settings, announce: Callable[[str], None]) -> Analysis:
     def step(message: str, work: Callable[[], Result]) -> Result | Skipped:
         announce(message)
-        return attempt(work, settings.traceback)
+        return attempt(work)
 
     announce("Fitting the rates, and testing each variable")
-    inquiry = inquire(study, settings.seed, settings.traceback)
+    inquiry = inquire(study, settings.seed)
     segment = settings.segment or default_segment(study.tracks)
 
     def loop() -> ClosedLoop | Skipped:

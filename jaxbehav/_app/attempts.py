@@ -12,14 +12,9 @@ class Skipped(NamedTuple):
     reason: str
 
 
-def attempt(step: Callable[[], Result], traceback: bool) -> Result | Skipped:
+def attempt(step: Callable[[], Result]) -> Result | Skipped:
+    """Only what the data do not allow is skipped. A fault of ours stays an error."""
     try:
         return step()
     except (InputError, SimulationError) as error:
         return Skipped(str(error))
-    except Exception as error:
-        if traceback:
-            raise
-        # The other parts of the report are still worth having.
-        first = str(error).partition("\n")[0]
-        return Skipped(f"It failed, through a fault in jaxbehav ({type(error).__name__}: {first}).")

@@ -81,19 +81,29 @@ def _mean_with_margin(values: pd.DataFrame) -> tuple[pd.Series, pd.Series]:
     return values.mean(), values.sem() * scipy.stats.t.ppf(0.975, values.count() - 1)
 
 
+def _ratio_with_margin(top: pd.DataFrame, bottom: pd.DataFrame) -> tuple[pd.Series, pd.Series]:
+    """The ratio of the totals, and the margin of its logarithm by the delta method."""
+    ratio = (top.sum() / bottom.sum()).where(bottom.sum() > 0)
+    return ratio, _mean_with_margin(top / top.mean() - bottom / bottom.mean())[1]
+
+
 def budget_table(budgets: Sequence[Budget]) -> pd.DataFrame:
-    """The mean share over the replicates, and the geometric mean of their mean bouts."""
+    """The mean share over the replicates, and all their time in a state over its ended bouts."""
     tables = []
     for budget in budgets:
         share, margin = _mean_with_margin(budget.shares)
-        lengths = (budget.time / budget.ends).where((budget.ends > 0) & (budget.time > 0))
-        log_bout, log_margin = _mean_with_margin(lengths.map(np.log))
-        columns: dict[str, Any] = {"fact": budget.fact, "level": budget.level}
-        columns |= {"replicates": len(budget.time), "state": share.index, "share": share}
-        columns |= {
+        bout, log_margin = _ratio_with_margin(budget.time, budget.ends)
+        columns: dict[str, Any] = {
+            "fact": budget.fact,
+            "level": budget.level,
+            "replicates": len(budget.time),
+            "state": share.index,
+            "share": share,
             "share_lower": (share - margin).clip(0),
             "share_upper": (share + margin).clip(0, 1),
+            "bout": bout,
+            "bout_lower": bout * np.exp(-log_margin),
+            "bout_upper": bout * np.exp(log_margin),
         }
-        steps = {"bout": 0, "bout_lower": -log_margin, "bout_upper": log_margin}
-        tables.append(pd.DataFrame(columns | {k: np.exp(log_bout + v) for k, v in steps.items()}))
+        tables.append(pd.DataFrame(columns))
     return pd.concat(tables, ignore_index=True)

@@ -123,11 +123,6 @@ def _on_the_design(inquiry: Inquiry) -> Iterator[str]:
             "tested for these animals only. To speak of their population, give "
             f"{LEAST_CLUSTERS} recordings or more."
         )
-    if {"dwell", *(v.name for v in inquiry.variables if v.social)} & set(inquiry.claimed):
-        yield (
-            "A cue that comes and goes can pass for an effect of the neighbours, or of time in the "
-            "state. If you recorded one, give it with --variables."
-        )
 
 
 def _on_the_fit(analysis: Analysis) -> Iterator[str]:

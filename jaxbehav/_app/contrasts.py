@@ -1,5 +1,6 @@
 """The size of each variable's effect: ratios of rates at telling values, and the term's test."""
 
+import math
 import re
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -9,7 +10,7 @@ import pandas as pd
 import scipy
 
 from .._fitting.contrast import log_rate_ratio
-from .._fitting.posterior import Posterior
+from .._fitting.posterior import LEAST_FREEDOM, Posterior
 from .._fitting.result import Fit
 from .._likelihoods.columns import Slot
 from .._model.bases import Tiles
@@ -25,14 +26,15 @@ from .variables import Variable
 
 _COLUMNS = (
     *("variable", "source", "target", "at", "versus", "ratio", "lower", "upper", "p_value"),
-    *("steady", "error", "freedom", "unseen", "p_term", "to_control"),
+    *("steady", "error", "freedom", "unseen", "choices", "p_term", "to_control"),
 )
 # The percentiles 10, 20 and so on to 90, among the quantiles of a fit.
 _DECILES = np.arange(20, 181, 20)
 # The usual two values tell the effect if they span this share of it.
 _TELLING = 0.5
 # A cycle has no ends to leave out, and its peaks may be narrow.
-_AROUND = np.arange(2, 200, 4)
+_AROUND = np.arange(1, 200, 2)
+_STEPS_AROUND = 24
 
 # The level that the others are set against, if one has such a name.
 _CONTROL = re.compile(
@@ -54,8 +56,9 @@ def _is_cyclic(basis: Any) -> bool:
 def _spanning(quantiles: np.ndarray, basis: Basis) -> np.ndarray:
     """Values all round a cycle, over the middle four fifths of the time, or else the extremes."""
     if _is_cyclic(basis):
-        # Whole hours for the time of day, and tenths of a radian for an angle.
-        return np.round(quantiles[_AROUND], 1 - int(np.log10(basis.period)))  # pyright: ignore
+        # These are whole hours for the time of day.
+        step = basis.period / _STEPS_AROUND  # pyright: ignore
+        return step * np.round(quantiles[_AROUND] / step)
     return quantiles[_DECILES] if quantiles[180] > quantiles[20] else quantiles[[0, -1]]
 
 
@@ -103,20 +106,26 @@ class _Question(NamedTuple):
             return False
         return not posterior.switches[slot.columns][index]
 
-    def ratio(self, top: Pole, bottom: Pole, steady: bool) -> _Row:
-        """With no switch on one side, only the prior would bound the ratio that way."""
+    def ratio(self, top: Pole, bottom: Pole, steady: bool, choices: int = 1) -> _Row:
+        """Its interval and p-value hold for the best of so many `choices`, by Bonferroni's bound.
+
+        With no switch on one side, only the prior would bound the ratio that way.
+        """
         pair, name = self.term[1].owner, self.variable.name
         at = held(self.fits[0], pair)
         tables = [pd.DataFrame([at | {name: pole.value}]) for pole in (top, bottom)]
         found = [log_rate_ratio(fit, (pair, pair), *tables) for fit in self.fits]
         log_ratio, doubt = max(found, key=lambda one: one[1].margin[0])
         never = [self.never_switches(pole) for pole in (top, bottom)]
-        margins = np.where(never, np.inf, doubt.margin) * [-1, 1]
+        freedom = np.maximum(doubt.freedom, LEAST_FREEDOM)
+        widening = np.divide(*scipy.stats.t.isf([LEVEL / 2 / choices, LEVEL / 2], freedom))
+        margins = np.where(never, np.inf, widening * doubt.margin) * [-1, 1]
         with np.errstate(over="ignore"):
             ratios = np.exp(log_ratio[0] + np.r_[0, margins])
-        row = name, *pair, top.words, bottom.words, *ratios, doubt.p_value(log_ratio)[0], steady
+        p_value = np.minimum(choices * doubt.p_value(log_ratio)[0], 1)
+        row = name, *pair, top.words, bottom.words, *ratios, p_value, steady
         unseen = next((p.words for p, no in zip((top, bottom), never, strict=True) if no), "")
-        return dict(zip(_COLUMNS, (*row, *np.ravel(doubt), unseen), strict=False))
+        return dict(zip(_COLUMNS, (*row, *np.ravel(doubt), unseen, choices), strict=False))
 
 
 def _usual_poles(variable: Variable, grid: list[Pole], ordered: bool) -> list[tuple[Pole, Pole]]:
@@ -142,15 +151,8 @@ def _levels(question: _Question) -> list[Pole]:
     return [Pole(level, f"with {question.variable.name} {level}") for level in levels]
 
 
-def _further(question: _Question, grid: list[Pole], curve: np.ndarray, steady: bool) -> _Row:
-    """The highest rate, against the one that is most clearly lower."""
-    highest = grid[np.nanargmax(curve)]
-    rows = [question.ratio(highest, pole, steady) for pole in grid if pole != highest]
-    return min(rows, key=lambda row: np.nan_to_num(row["p_value"], nan=1))
-
-
 def _rows(question: _Question) -> list[_Row]:
-    """The usual ratios, and a further one from the highest rate if those miss the effect."""
+    """The usual ratios, and that of the highest rate to the lowest if those miss the effect."""
     (fit, *_), variable, (pair, basis, _, _) = question.fits, question.variable, question.term[1]
     has_levels = isinstance(basis, Categorical)
     grid = _levels(question) if has_levels else _grid(fit, pair, variable, basis.factors[0])
@@ -159,17 +161,19 @@ def _rows(question: _Question) -> list[_Row]:
     whole, p_term = np.fmax.reduce(curve) - np.fmin.reduce(curve), question.p_term()
     ordered = not variable.poles and not has_levels
     steady = not ordered or _is_cyclic(basis) or whole <= 1.2 * abs(curve[-1] - curve[0])
+    choices = math.comb(len(grid), 2)
     peaks = _peaks_and_trough(grid, curve) if ordered and _is_cyclic(basis) else []
-    rows = [question.ratio(*two, steady) for two in peaks or _usual_poles(variable, grid, ordered)]
+    rows = [question.ratio(*two, steady, choices) for two in peaks]
+    rows = rows or [question.ratio(*two, steady) for two in _usual_poles(variable, grid, ordered)]
     # Any clear difference from a control is what the experiment asked about.
     to_control = has_levels and bool(_CONTROL.fullmatch(grid[0].value))
     least = whole * (0.0 if to_control else 0.999 if has_levels else _TELLING)
     telling = any(abs(np.log(row["ratio"])) >= least and row["p_value"] < LEVEL for row in rows)
     rows = [row | {"to_control": to_control} for row in rows]
     if p_term < LEVEL and whole > 0 and not telling:
-        clearest = _further(question, grid, curve, steady) | {"to_control": False}
-        known = [{row["at"], row["versus"]} for row in rows]
-        rows += [clearest] * ({clearest["at"], clearest["versus"]} not in known)
+        ends = grid[np.nanargmax(curve)], grid[np.nanargmin(curve)]
+        if {end.words for end in ends} not in [{row["at"], row["versus"]} for row in rows]:
+            rows.append(question.ratio(*ends, steady, choices) | {"to_control": False})
     return [row | {"p_term": p_term} for row in rows]
 
 

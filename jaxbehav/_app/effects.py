@@ -44,6 +44,7 @@ def held_out(inquiry: Inquiry, segment: float, splits: int, seed: int) -> Compar
     facts = [variable.term for variable in inquiry.variables if variable.fact]
     terms = (*inquiry.baseline.chance, *facts, Tiles("time", _STEPS_IN_TIME))
     options: dict[str, Any] = dict(segment=segment, splits=splits, key=seed)
+    options["likelihood"] = inquiry.study.likelihood
     return compare(models, inquiry.tracks, baseline=sum(terms, Intercept()), **options)
 
 

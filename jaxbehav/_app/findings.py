@@ -46,6 +46,13 @@ class Finding(NamedTuple):
     tested: bool = True
 
 
+_NOT_OF_SCANS = Finding(
+    "dwell",
+    False,
+    "No claim is made of time already spent in the state, because whole bouts fall between the "
+    "scans. The rates allow for those bouts. To ask, record the time of every switch.",
+    False,
+)
 _NOT_ASKED = (
     Finding("speed", False, "No claim is made of speed, because the states are made of it.", False),
     Finding(
@@ -73,7 +80,10 @@ def _clause(row: Any, lower: float, upper: float) -> str:
     if not row["claimed"]:
         return f"{rate} could be {low} to {high} times as high {at} as {versus} (estimate {ratio})"
     bend = "" if row["steady"] else ", though its curve both rises and falls"
-    return f"{rate} is {ratio} times as high (95% interval {low} to {high}) {at} as {versus}{bend}"
+    interval = f"95% interval {low} to {high}"
+    if row["choices"] > 1:
+        interval += ", allowing for the choice of the two"
+    return f"{rate} is {ratio} times as high ({interval}) {at} as {versus}{bend}"
 
 
 def _quoted(rows: pd.DataFrame) -> str:
@@ -93,8 +103,22 @@ def _agreeing(rows: Any, pairs: list[tuple[str, str]], signs: tuple[int, int]) -
     return chosen, int(directions[0]) if agreed and chosen["claimed"].any() else 0
 
 
-def _swimming(name: str, rows: pd.DataFrame) -> Iterator[tuple[str, pd.DataFrame]]:
+def _with_both_causes(lead: str, variable: Variable) -> str:
+    if variable.rival is None:
+        return lead
+    return f"{lead}, either because that matters or because of {variable.rival}"
+
+
+def _switch_together(variable: Variable, claimed: pd.DataFrame) -> bool:
+    """Whether more neighbours in a state go with entering it sooner, or with leaving it later."""
+    with_more = claimed[claimed["choices"] == 1]
+    follows = np.where(with_more["ratio"] > 1, with_more["target"], with_more["source"])
+    return len(follows) > 0 and bool((follows == variable.counted).all())
+
+
+def _swimming(variable: Variable, rows: pd.DataFrame) -> Iterator[tuple[str, pd.DataFrame]]:
     """What can be said of fish in plainer words, each with the ratios that show it."""
+    name = variable.name
     if name in _TURNING:
         used, direction = _agreeing(rows, _STARTS, (1, -1))
         if direction:
@@ -104,7 +128,8 @@ def _swimming(name: str, rows: pd.DataFrame) -> Iterator[tuple[str, pd.DataFrame
         if direction:
             when = "sooner" if direction > 0 else "later"
             doing = "bursting" if verb == "end" else "passive"
-            yield _TIMING[name].format(verb=verb, when=when, doing=doing), used
+            lead = _TIMING[name].format(verb=verb, when=when, doing=doing)
+            yield _with_both_causes(lead, variable), used
 
 
 def _among(inquiry: Inquiry, variable: Variable) -> str:
@@ -114,12 +139,16 @@ def _among(inquiry: Inquiry, variable: Variable) -> str:
 
 def _claim(inquiry: Inquiry, variable: Variable, rows: pd.DataFrame) -> str:
     sentences = []
-    for lead, used in list(_swimming(variable.name, rows)) if inquiry.study.turns else ():
+    for lead, used in list(_swimming(variable, rows)) if inquiry.study.turns else ():
         sentences.append(f"{lead}: {_quoted(used)}.")
         rows = rows.drop(used.index)
-    if rows["claimed"].any():
-        lead = f"Switching {'also ' * bool(sentences)}depends on {variable.phrase}"
-        sentences.append(f"{lead}{_among(inquiry, variable)}: {_quoted(rows)}.")
+    if _switch_together(variable, rows[rows["claimed"]]):
+        lead = f"The animals switch together, either by contagion or because of {variable.rival}"
+        sentences.append(f"{lead}: {_quoted(rows)}.")
+    elif rows["claimed"].any():
+        verb = "also " * bool(sentences) + ("goes with" if variable.rival else "depends on")
+        lead = f"Switching {verb} {variable.phrase}{_among(inquiry, variable)}"
+        sentences.append(f"{_with_both_causes(lead, variable)}: {_quoted(rows)}.")
     return " ".join(sentences)
 
 
@@ -127,7 +156,12 @@ def _no_claim(inquiry: Inquiry, variable: Variable, rows: pd.DataFrame) -> str:
     """The range is as wide as the rule asks, and so is given only where it holds 1."""
     row = rows.sort_values(["p_term", "p_value"], kind="stable").iloc[0]
     lead = f"No clear effect was found of {variable.phrase}{_among(inquiry, variable)}"
-    margin = scipy.stats.t.isf(row["level"] / 2, row["freedom"]) * row["error"]
+    if row["p_term"] < row["level"] < row["p_risk_sets"]:
+        return (
+            f"{lead}: it did not clearly predict which animal of a group would switch next, so its "
+            "pattern may come from a cue that they share."
+        )
+    margin = scipy.stats.t.isf(row["level"] / 2 / row["choices"], row["freedom"]) * row["error"]
     with np.errstate(over="ignore"):
         lower, upper = row["ratio"] * np.exp([-margin, margin])
     if row["unseen"] or not upper / _VAGUE < lower:
@@ -177,7 +211,11 @@ def findings_of(inquiry: Inquiry) -> list[Finding]:
     found, named = [_finding(inquiry, v) for v in variables], {v.name for v in variables}
     barred = inquiry.replicates.barred.items()
     facts = [Finding(name, False, why, False) for name, why in barred if name not in named]
-    return facts + found + list(_NOT_ASKED) * (inquiry.study.inferred is not None)
+    if inquiry.study.scanned:
+        found.append(_NOT_OF_SCANS)
+    if inquiry.study.inferred:
+        found += _NOT_ASKED
+    return facts + found
 
 
 def findings_table(findings: Sequence[Finding]) -> pd.DataFrame:

@@ -22,6 +22,7 @@ from .baseline import DEAD_TIME, Baseline, baseline_of, dead_times, from_zero, r
 from .company import company_tests
 from .contrasts import contrasts
 from .replicates import Replicates, replicates_of
+from .risk_sets import dwell_in_risk_sets
 from .study import Study
 from .variables import Variable, variables_of
 
@@ -106,13 +107,15 @@ def _labeled_time(recording: Recording) -> float:
     return float(np.diff(recording.time) @ (recording.state[:-1] != UNKNOWN).any(axis=1))
 
 
-def _fitted(model: Model, tracks: Tracks, max_gap: float | None = None) -> tuple[Fit, Fit]:
+def _fitted(
+    model: Model, tracks: Tracks, likelihood: str, max_gap: float | None = None
+) -> tuple[Fit, Fit]:
     """The fit without clusters and with them."""
     durations = [_labeled_time(recording) for recording in tracks.recordings]
     stretch = 1.001 * sum(durations) / _STRETCHES
     cluster = "recording" if np.count_nonzero(durations) >= LEAST_CLUSTERS else stretch
     options = Options(
-        likelihood="motion" if model.motion else "frames",
+        likelihood=likelihood,
         cluster=cluster,
         max_gap=max_gap,
         select=False,
@@ -131,21 +134,32 @@ def _fitted(model: Model, tracks: Tracks, max_gap: float | None = None) -> tuple
 
 
 def _model(
-    switches: dict[Transition, int], variables: list[Variable], tracks: Tracks, shared: list[Term]
+    study: Study, switches: dict[Transition, int], variables: list[Variable], shared: list[Term]
 ) -> Model:
-    dead = dead_times(tracks)
+    dead = {} if study.scanned else dead_times(study.tracks)
     return model_of(switches, variables, lambda s: [*shared, *([dead[s]] if s in dead else [])])
 
 
 def _company(
-    model: Model, tracks: Tracks, p_values: pd.Series, seed: int, traceback: bool
+    model: Model, tracks: Tracks, p_values: pd.Series, seed: int
 ) -> tuple[InteractionTest | Skipped, dict[str, float]]:
     """`p_values` are those of the neighbours' terms."""
     if not len(p_values):
         return Skipped("No variable of the neighbours could be tested."), {}
     promising = bool((p_values < rule.LEVEL).any())
-    found = attempt(lambda: company_tests(model, tracks, promising, seed), traceback)
+    found = attempt(lambda: company_tests(model, tracks, promising, seed))
     return (found, {}) if isinstance(found, Skipped) else found
+
+
+def _risk_sets(
+    fit: Fit, tracks: Tracks, variables: list[Variable], table: pd.DataFrame, seed: int
+) -> dict[Transition, float]:
+    """The test of `dwell` within groups, for the transitions in which it might be claimed."""
+    rows = table[(table["variable"] == "dwell") & (table["p_term"] < rule.LEVEL)]
+    if rows.empty or any(v.name == "dwell" and v.rival for v in variables):
+        return {}
+    pairs = list(dict.fromkeys(zip(rows["source"], rows["target"], strict=True)))
+    return dwell_in_risk_sets(fit, tracks, pairs, seed)
 
 
 def _design(study: Study, switches: int) -> tuple[Replicates, Baseline, list[str]]:
@@ -158,7 +172,7 @@ def _design(study: Study, switches: int) -> tuple[Replicates, Baseline, list[str
     return replicates, baseline, notes
 
 
-def inquire(study: Study, seed: int, traceback: bool) -> Inquiry:
+def inquire(study: Study, seed: int) -> Inquiry:
     """Hidden states are fitted as such. Only the test of company takes the decoded ones as known.
 
     That is sound, since they were decoded without a look at the neighbours.
@@ -174,26 +188,28 @@ def inquire(study: Study, seed: int, traceback: bool) -> Inquiry:
         modeled = {pair: switches.get(pair, 0) for pair in study.inferred.transitions}
         rates = model_of(modeled, variables, lambda _: shared)
         model = hidden_model.as_hidden(rates, study, replicates, variables)
-        fit, clustered = _fitted(model, tracks, STEPS_IN_A_HOLE * study.inferred.interval)
+        fit, clustered = _fitted(model, tracks, "frames", STEPS_IN_A_HOLE * study.inferred.interval)
         agreement = hidden_model.agreement(fit, tracks)
         variables, on_states = hidden_model.as_states_allow(variables, agreement)
     elif study.swimmer:
         modeled = {pair: switches.get(pair, 0) for pair in swimming.TRANSITIONS}
         rates = model_of(modeled, variables, lambda _: shared)
-        fit, clustered = _fitted(swimming.as_swimmers(rates, study.swimmer, variables), tracks)
+        model = swimming.as_swimmers(rates, study.swimmer, variables)
+        fit, clustered = _fitted(model, tracks, "motion")
         unclear, on_states = swimming.brief_bursts(fit)
         on_states += swimming.note_on_rest(study.tracks, study.swimmer)
         on_states += [swimming.OF_BURSTS] * (fit._draws is not None)
     else:
         modeled, on_states = switches, []
-        fit, clustered = _fitted(_model(switches, variables, tracks, shared), tracks)
+        model = _model(study, switches, variables, shared)
+        fit, clustered = _fitted(model, tracks, study.likelihood)
     table = contrasts(fit, clustered, [variable for variable in variables if not variable.barred])
     table = table.loc[~table["source"].isin(unclear)]
     shared += responses(variable.term for variable in variables if variable.cue)
     social = table["p_term"][table["variable"].isin([v.name for v in variables if v.social])]
-    interaction, p_values = _company(
-        _model(switches, variables, tracks, shared), tracks, social, seed, traceback
-    )
+    labeled = _model(study, switches, variables, shared)
+    interaction, p_values = _company(labeled, tracks, social, seed)
+    risk_sets = _risk_sets(fit, tracks, variables, table, seed)
     return Inquiry(
         study=study,
         replicates=replicates,
@@ -204,5 +220,5 @@ def inquire(study: Study, seed: int, traceback: bool) -> Inquiry:
         fit=fit,
         clustered=clustered,
         interaction=interaction,
-        contrasts=rule.judged(table, variables, p_values, fit.converged),
+        contrasts=rule.judged(table, variables, p_values, risk_sets, fit.converged),
     )

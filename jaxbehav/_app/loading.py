@@ -22,6 +22,8 @@ from .._io.options import Options
 from .._io.read import read_tracks
 from .._io.read_facts import attach_facts
 from .._io.read_labels import read_labels
+from .._likelihoods.choice import as_scans
+from . import lag
 from .arguments import for_file
 from .inferring import with_hidden_states
 from .labeling import bursts_and_coasts, flickers, label_sources, with_causal_motion
@@ -34,7 +36,7 @@ from .reading import (
 )
 from .study import BURST_LABELING, Study, is_planar
 from .swimming import MOST_CELLS, with_swimming_states
-from .variables import surroundings
+from .variables import HOUR, of_movement, surroundings
 
 _PLANAR_OPTIONS = ("arena", "scale", "fill_gaps", "max_speed", "window", "min_gain")
 _PAIRING = (*(f"label_{name}" for name in TEXT_OPTIONS), "offset", "animals", "recordings")
@@ -223,7 +225,7 @@ def _label_sources(args: Namespace, study: Study) -> tuple[str, ...]:
         study.tracks._require(*named, purpose="--labeled-from")
         return named
     skipped = {*study.facts, *(("x", "y", "z", *KINEMATIC) if study.planar else ())} - {"speed"}
-    skipped -= set(study.extra)
+    skipped = skipped - set(study.extra) | {HOUR}
     found = label_sources(study.tracks, [n for n in study.tracks.variables if n not in skipped])
     # A rule that read the file's own speed has made the states from ours as well.
     ours = {f"original_{name}": name for name in KINEMATIC if name in study.tracks.variables}
@@ -241,13 +243,35 @@ def _with_labeling(args: Namespace, study: Study) -> Study:
     if study.planar:
         names = [name for name in KINEMATIC if name in tracks.variables and name not in made_from]
         causal = with_causal_motion(tracks, names, window=args.window, max_speed=args.max_speed)
-    shortened = {
-        "least_bout": bool(args.min_duration),
-        "flickers": not study.inferred and flickers(tracks),
-    }
-    return dataclasses.replace(
-        study, tracks=tracks, made_from=made_from, causal=causal, **shortened
+    study = dataclasses.replace(
+        study, tracks=tracks, made_from=made_from, causal=causal, least_bout=bool(args.min_duration)
     )
+    if study.inferred:
+        return study
+    if not study.bursts:
+        study = _as_scanned(_with_lag(study))
+    return dataclasses.replace(study, flickers=not study.scanned and flickers(study.tracks))
+
+
+def _with_lag(study: Study) -> Study:
+    """If the labels come late, the model reads the movement from before the lag."""
+    tracks = study.causal or study.tracks
+    movement = [name for name in of_movement(tracks) if name not in study.facts]
+    tested = ("speed", *study.extra) if study.planar or study.extra else movement
+    names = [n for n in movement if n in tested and n not in (*study.made_from, *tracks.levels)]
+    found = list(lag.approaches(tracks, names)) if names else []
+    if late := lag.lag_of(found):
+        causal = lag.delayed(tracks, movement, late.longest)
+        return dataclasses.replace(study, lag=late, causal=causal)
+    anticipating = {approach.variable for approach in found if approach.is_clear}
+    return dataclasses.replace(study, anticipating=tuple(sorted(anticipating)))
+
+
+def _as_scanned(study: Study) -> Study:
+    if (scans := as_scans(study.tracks)) is None:
+        return study
+    causal = study.causal and as_scans(study.causal)
+    return dataclasses.replace(study, tracks=scans, causal=causal, scanned=True)
 
 
 def load(args: Namespace) -> Study:

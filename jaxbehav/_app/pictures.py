@@ -1,7 +1,7 @@
 """The report's pictures of tracks and labels."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,8 +13,6 @@ from .._evaluation.checking.result import Check
 from ..plot._layout import figure_of, new_figure
 from ..plot._text import plain
 from ..plot._transitions import diagram_key, diagram_size, draw_diagram
-from .analysis import Analysis
-from .attempts import Result, Skipped, attempt
 from .baseline import from_zero
 from .budgets import Budget
 from .clock import Clock, clock_of
@@ -26,11 +24,6 @@ from .study import Study
 _SWITCHES_IN_A_STRETCH = 24
 _MOST_CELLS_DRAWN = 20_000
 _LEAST_SWITCHES_DRAWN = 40
-
-
-def drawn(analysis: Analysis, draw: Callable[[], Result]) -> Result | Skipped:
-    """A picture that fails must not cost the reader the rest of its section."""
-    return attempt(draw, analysis.settings.traceback)
 
 
 class Stretch(NamedTuple):

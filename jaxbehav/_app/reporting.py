@@ -23,9 +23,7 @@ from .terminal import announce, say
 
 
 def _analysed(study: Study, args: Namespace, warned: list[str], command: str) -> output.Report:
-    settings = Settings(
-        args.segment, args.splits, args.seed, not args.no_simulation, args.traceback
-    )
+    settings = Settings(args.segment, args.splits, args.seed, not args.no_simulation)
     analysis = analyze(study, settings, announce)
     announce("Drawing")
     drawn, files = report.draw(analysis), tables.files_of(analysis)

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._model.model import Transition
 from .variables import Variable
 
 LEVEL = 0.05
@@ -43,21 +44,24 @@ def judged(
     contrasts: pd.DataFrame,
     variables: Sequence[Variable],
     company: Mapping[str, float],
+    risk_sets: Mapping[Transition, float],
     converged: bool,
 ) -> pd.DataFrame:
-    """The contrasts with p_company, level, p_adjusted and claimed.
+    """The contrasts with p_company, p_risk_sets, level, p_adjusted and claimed.
 
-    `company` has the interaction test's p-value for each social variable. Of a question's ratios
-    the clearest stands for it, and must exclude 1. Any other must be clear at the question's level.
+    `company` has the interaction test's p-value for each social variable, and `risk_sets` that of
+    `dwell` within its group. Of a question's ratios the clearest stands for it, and must exclude 1.
+    Any other must be clear at the question's level.
     """
     asked = contrasts.drop_duplicates(_QUESTION)[[*_QUESTION, "p_term"]]
     names = asked["variable"]
     social = {v.name: company.get(v.name, 1.0) for v in variables if v.social}
     asked["p_company"] = names.map(social).astype(float)
+    pairs = zip(asked["source"], asked["target"], strict=True)
+    asked["p_risk_sets"] = np.where(names == "dwell", [risk_sets.get(p, 0.0) for p in pairs], 0.0)
     # One interaction test serves all of a variable's transitions, so it has all of their shares.
-    p_values = np.maximum(
-        asked["p_term"], asked["p_company"].fillna(0) / names.map(names.value_counts())
-    )
+    by_company = asked["p_company"].fillna(0) / names.map(names.value_counts())
+    p_values = np.max([asked["p_term"], by_company, asked["p_risk_sets"]], axis=0)
     shares = _shares(names, {variable.name for variable in variables if variable.fact})
     asked = asked.assign(level=LEVEL * shares, p_adjusted=holm(p_values, shares))
     table = contrasts.merge(asked.drop(columns="p_term"), on=_QUESTION, how="left")

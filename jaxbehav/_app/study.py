@@ -8,6 +8,7 @@ import pandas as pd
 from .._data.arenas import Arena
 from .._data.tracks import Tracks
 from .._model.model import Model, Transition
+from .lag import Lag
 
 BURST_LABELING = (
     "They were found in the speed, by a rule made for burst-and-coast swimmers: a rise in speed is "
@@ -40,6 +41,10 @@ class Study:
         made_from: The variables from which a rule made the states, if one did.
         least_bout: Whether short bouts were removed.
         flickers: Whether too many bouts last a single frame.
+        scanned: Whether the labels are so far apart that whole bouts fall between them.
+        lag: If the labels come late, by how much. `causal` then has the movement from before it.
+        anticipating: The variables of movement that begin to change before the labels do, but too
+            little to show a lag.
         facts: The variables that describe a whole animal or recording.
         extra: Further variables to test.
         preface: What a reader must know before the findings.
@@ -58,6 +63,9 @@ class Study:
     made_from: tuple[str, ...] = ()
     least_bout: bool = False
     flickers: bool = False
+    scanned: bool = False
+    lag: Lag | None = None
+    anticipating: tuple[str, ...] = ()
     facts: tuple[str, ...] = ()
     extra: tuple[str, ...] = ()
     preface: str | None = None
@@ -71,6 +79,11 @@ class Study:
     def is_hidden(self) -> bool:
         """Whether the report's model infers the states again, along with the rates."""
         return self.inferred is not None or self.swimmer is not None
+
+    @property
+    def likelihood(self) -> str:
+        """For the states as they stand in `tracks`."""
+        return "gaps" if self.scanned else "frames"
 
     @property
     def turns(self) -> bool:

@@ -13,27 +13,34 @@ from .._data.containment import wall_depth
 from .._data.edits import KINEMATIC
 from .._data.facts import is_fact
 from .._data.recording import Recording
+from .._data.tracks import Tracks
 from .._model.bases import Linear, Spline, Tiles
 from .._model.categories import Factor
 from .._model.covariate import PairCovariate
 from .._model.term import Basis
 from .replicates import Replicates
 from .study import Study
+from .wording import figure
 
+HOUR = "time_of_day"
 _SIZE = 6
+# Lights go on and off abruptly, and what the curve misses of that would pass for `dwell`.
+_SIZE_OF_DAY = 16
 _MOST_STATES_OF_NEIGHBORS = 3
 _MOST_COLUMNS = 5
 _MOST_UNASKED = 3
 _MOST_PAIRS = 1_000_000
-# Columns that tell of the animal's own movement, or of how well it was tracked.
-_OF_THE_TRACKER = re.compile(
+# Columns that tell of the animal's own movement, and of how well it was tracked.
+_OF_MOVEMENT = re.compile(
     "original_|speed|veloc|accel|step|angle|turn|heading|orient|mov|mobil|activ|area|elong|"
-    "likel|confid|score|qual|error|accur|dop|^(lon|lat|east|north)|^distance$",
+    "^(lon|lat|east|north)|^distance$",
     re.IGNORECASE,
 )
+_OF_TRACKING = re.compile("likel|confid|score|qual|error|accur|dop", re.IGNORECASE)
 MOVEMENT = ("step", "turn", "speed", "acceleration", "angular_velocity")
 # With fewer neighbours than this, the rows without one would be too great a loss.
 _LEAST_IN_COMPANY = 0.7
+SHARED_CUE = "a shared cue that was not recorded"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,6 +57,8 @@ class Variable:
         cue: Whether it is a column of the file, which may be something that a whole group senses.
         barred: If it is only adjusted for, a sentence on why.
         source: The state whose exits it can change. By default, all.
+        counted: The state in which it counts the neighbours, if it does.
+        rival: Another cause of the same pattern, which these data cannot rule out.
     """
 
     term: Basis
@@ -61,6 +70,8 @@ class Variable:
     cue: bool = False
     barred: str | None = None
     source: str | None = None
+    counted: str | None = None
+    rival: str | None = None
 
     def acts_in(self, state: str) -> bool:
         return self.source in (None, state)
@@ -151,20 +162,33 @@ def _neighbor_states(study: Study, notes: list[str]) -> Iterator[Variable]:
         left = ", ".join(states[_MOST_STATES_OF_NEIGHBORS:])
         notes.append(f"Neighbours in these rarer states were not tested: {left}. Use the library.")
     most = max(len(recording.animals) for recording in study.tracks.recordings) - 1
-    edges = np.array([-0.5, 0.5, 1.5][: min(most, 2) + 1] + [most + 0.5])
     for state in states[:_MOST_STATES_OF_NEIGHBORS]:
         count = covariates.neighbors_in_state(state, name=f"neighbors in {state}")
-        poles = (1.0, f"with one neighbour in {state}"), (0.0, f"with no neighbour in {state}")
         phrase = f"the number of neighbours in {state}"
-        yield Variable(
-            Tiles(count, edges), phrase, poles, f"with {{}} of them in {state}", social=True
-        )
+        wording = f"with {{}} of the neighbours in {state}"
+        if _most_neighbors_in(study, state) >= _SIZE:
+            term, poles = Spline(count, _SIZE), None
+        else:
+            term = Tiles(count, [-0.5, 0.5, 1.5][: min(most, 2) + 1] + [most + 0.5])
+            poles = (1.0, f"with one neighbour in {state}"), (0.0, f"with no neighbour in {state}")
+        yield Variable(term, phrase, poles, wording, social=True, counted=state)
+
+
+def _most_neighbors_in(study: Study, state: str) -> int:
+    code = study.tracks.states.index(state)
+    return max((r.state == code).sum(axis=1).max() for r in study.tracks.recordings) - 1
 
 
 def _in_company(masks: list[np.ndarray]) -> float:
     """The share of the marked cells that have another marked in their row."""
     together = sum(mask[mask.sum(axis=1) > 1].sum() for mask in masks)
     return together / max(sum(mask.sum() for mask in masks), 1)
+
+
+def is_in_groups(study: Study) -> bool:
+    """Whether the labelled animals mostly have a labelled neighbour."""
+    labeled = [(r.state >= 0).any(axis=0, keepdims=True) for r in study.tracks.recordings]
+    return _in_company(labeled) >= _LEAST_IN_COMPANY
 
 
 def _social(study: Study, notes: list[str]) -> Iterator[Variable]:
@@ -198,11 +222,11 @@ def _column(study: Study, name: str, notes: list[str], fact: bool = False) -> It
         notes.append(f"{name} was not tested, because it never varies.")
     elif name in study.tracks.levels:
         yield Variable(Factor(name), name, fact=fact)
+    elif name == HOUR and not fact:
+        day = Spline(name, _SIZE if study.is_hidden else _SIZE_OF_DAY, range=(0, 24), period=24)
+        yield Variable(day, "the hour on the file's clock (UTC, for Movebank)", wording="at {} h")
     elif fact or distinct < _SIZE:
         yield Variable(Linear(name), name, fact=fact)
-    elif name == "time_of_day":
-        day = Spline(name, _SIZE, range=(0, 24), period=24)
-        yield Variable(day, "the hour on the file's clock (UTC, for Movebank)", wording="at {} h")
     else:
         yield Variable(Spline(name, _SIZE), name)
 
@@ -269,7 +293,7 @@ def _columns(study: Study, notes: list[str]) -> list[str]:
     """Without coordinates, the file's first few columns are tested unasked."""
     if study.planar or study.extra:
         return list(study.extra)
-    columns = [name for name in study.tracks.variables if name not in study.facts]
+    columns = [name for name in study.tracks.variables if name not in (*study.facts, HOUR)]
     if left := ", ".join(columns[_MOST_COLUMNS:]):
         notes.append(f"These columns were not tested: {left}. Choose with --variables.")
     return columns[:_MOST_COLUMNS]
@@ -288,20 +312,53 @@ def _is_surroundings(study: Study, name: str) -> bool:
     return bool(is_complete and not (frame.corr().iloc[0, 1:].abs() > 0.95).any())
 
 
+def of_movement(tracks: Tracks) -> list[str]:
+    """The variables that tell where the animal is, or how it moves."""
+    ours = {*KINEMATIC, *MOVEMENT, *"xyz"}
+    ours |= {f"{point}_{end}" for point in tracks.keypoints for end in (*"xyz", "speed")}
+    return [name for name in tracks.variables if name in ours or _OF_MOVEMENT.search(name)]
+
+
 def surroundings(study: Study) -> tuple[str, ...]:
     """The columns that are tested unasked when the states are hidden."""
     tracks = study.tracks
-    ours = {*KINEMATIC, *MOVEMENT, *"xyz", *(f"p_{state}" for state in tracks.states)}
-    ours |= {f"{point}_{end}" for point in tracks.keypoints for end in (*"xyz", "speed")}
-    others = (n for n in tracks.variables if n not in ours and not _OF_THE_TRACKER.search(n))
+    ours = {*of_movement(tracks), HOUR, *(f"p_{state}" for state in tracks.states)}
+    others = (n for n in tracks.variables if n not in ours and not _OF_TRACKING.search(n))
     return tuple(name for name in others if _is_surroundings(study, name))[:_MOST_UNASKED]
+
+
+def _dwell(study: Study) -> Variable:
+    """In a group its claim is tested against a shared cue. A lone animal has no such test."""
+    phrase = "time already spent in the state"
+    dwell = Variable(Spline("dwell", _SIZE), phrase, wording="after {}")
+    if is_in_groups(study) and not study.is_hidden:
+        return dwell
+    return dataclasses.replace(dwell, rival="a cue that comes and goes and was not recorded")
+
+
+def _with_rival(study: Study, variable: Variable) -> Variable:
+    if variable.social:
+        return dataclasses.replace(variable, rival=SHARED_CUE)
+    if variable.name in study.anticipating:
+        return dataclasses.replace(variable, rival="labels that come late")
+    return variable
+
+
+def _lag_note(study: Study) -> list[str]:
+    if study.lag is None:
+        return []
+    usual, longest = (f"{figure(time)} {study.tracks.time_unit or 'units'}" for time in study.lag)
+    return [
+        f"The movement changes about {usual} before the labels do, as when an observer keys them "
+        f"late. So positions and movement were read from {longest} before each label."
+    ]
 
 
 def variables_of(
     study: Study, replicates: Replicates, trend: Basis
 ) -> tuple[list[Variable], list[str]]:
     """The variables, and a sentence for each that these data do not allow."""
-    found, notes = [], []
+    found, notes = [], _lag_note(study)
     if study.planar:
         found += [] if study.inferred else _column(study, "speed", notes)
         if study.arena is not None:
@@ -311,10 +368,12 @@ def variables_of(
     else:
         notes.append("Speed, walls and distances were not tested. They need tracks with x and y.")
     found += _social(study, notes)
-    dwell = Variable(Spline("dwell", _SIZE), "time already spent in the state", None, "after {}")
-    found += [] if study.inferred else [dwell]
+    if not (study.inferred or study.scanned):
+        found.append(_dwell(study))
     found += [Variable(trend, "time in the recording", None, "after {}")] * ("time" in study.extra)
-    for name in dict.fromkeys((*_columns(study, notes), *study.made_from)):
+    # Animals keep hours, so a model without them would credit the rhythm to something else.
+    hours = {HOUR} & set(study.tracks.variables) - set(study.facts)
+    for name in dict.fromkeys((*_columns(study, notes), *hours, *study.made_from)):
         if study.inferred and name in MOVEMENT:
             notes += [f"{name} was not tested, because the states are made of it."] * (
                 name != "speed"
@@ -324,4 +383,5 @@ def variables_of(
     for name in (*replicates.tested, *replicates.allowed_for):
         facts = _column(study, name, notes, fact=True)
         found += [dataclasses.replace(v, barred=replicates.barred.get(name)) for v in facts]
+    found = [_with_rival(study, variable) for variable in found]
     return _as_labeling_allows(study, found, notes), notes

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from .. import cautions, pictures
 from ..analysis import Analysis
-from ..attempts import Skipped
+from ..attempts import Skipped, attempt
 from ..company import SURROGATES
 from ..exhibits import Picture, Table, by_transition, table
 from ..page import Section, section
@@ -24,7 +24,7 @@ def _goodness(analysis: Analysis) -> Goodness | Skipped:
     return Goodness(
         cautions.fit_verdict(analysis).replace("under Checks", "below"),
         table(shown.rename(columns={"worst": "worst along", "p_value": "p"})),
-        pictures.drawn(analysis, lambda: pictures.misfit(result)),
+        attempt(lambda: pictures.misfit(result)),
     )
 
 

@@ -7,11 +7,10 @@ import pandas as pd
 from ..._data.tracks import Tracks
 from .. import pictures
 from ..analysis import Analysis
-from ..attempts import Skipped
+from ..attempts import Skipped, attempt
 from ..clock import Clock, clock_of
 from ..exhibits import Picture, Table, table
 from ..page import Section, section
-from ..pictures import drawn
 
 
 def _bouts(tracks: Tracks, clock: Clock) -> Table:
@@ -39,9 +38,9 @@ def _hidden(analysis: Analysis) -> Hidden | None:
     states = study.inferred.table
     states = states.assign(share=100 * states["share"], bout=states["bout"] / clock.length)
     return Hidden(
-        drawn(analysis, lambda: pictures.hidden_states(study)),
+        attempt(lambda: pictures.hidden_states(study)),
         table(states.rename(columns=names)),
-        drawn(analysis, lambda: pictures.chances(study)),
+        attempt(lambda: pictures.chances(study)),
     )
 
 
@@ -51,9 +50,9 @@ def labels(analysis: Analysis) -> Section:
         "Labels",
         "labels",
         labeling=study.labeling,
-        on_speed=drawn(analysis, lambda: pictures.labels(study)) if study.planar else None,
+        on_speed=attempt(lambda: pictures.labels(study)) if study.planar else None,
         hidden=_hidden(analysis),
-        ethogram=drawn(analysis, lambda: pictures.ethogram(study)),
+        ethogram=attempt(lambda: pictures.ethogram(study)),
         bouts=_bouts(study.tracks, clock_of(study)),
-        paths=drawn(analysis, lambda: pictures.paths(study)) if study.planar else None,
+        paths=attempt(lambda: pictures.paths(study)) if study.planar else None,
     )

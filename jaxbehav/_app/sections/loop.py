@@ -6,12 +6,11 @@ from ... import plot
 from ..._data.tracks import Tracks
 from .. import cautions, pictures
 from ..analysis import Analysis
-from ..attempts import Skipped
+from ..attempts import Skipped, attempt
 from ..closed_loop import ClosedLoop
 from ..exhibits import Picture, Table, picture, table
 from ..movie import movie
 from ..page import Section, section
-from ..pictures import drawn
 from ..tables import resemblance_table
 
 _TITLE = "Closed loop"
@@ -33,7 +32,7 @@ def _bursts(analysis: Analysis) -> Picture | Skipped | None:
         "the right is its mirror image. The simulation uses these curves, and the report makes no "
         "claim of them."
     )
-    return fit._draws and drawn(analysis, lambda: picture(plot.entries(fit), caption))
+    return fit._draws and attempt(lambda: picture(plot.entries(fit), caption))
 
 
 def loop(analysis: Analysis) -> Section:
@@ -47,14 +46,14 @@ def loop(analysis: Analysis) -> Section:
         frames=_frames(analysis.study.tracks),
         groups=len(closed.simulated.recordings),
         verdict=cautions.loop_verdict(analysis),
-        paths=drawn(analysis, lambda: pictures.side_by_side(analysis.study, closed)),
-        distributions=drawn(analysis, lambda: pictures.distributions(closed)),
+        paths=attempt(lambda: pictures.side_by_side(analysis.study, closed)),
+        distributions=attempt(lambda: pictures.distributions(closed)),
         distances=_distances(closed),
         notes=closed.fitted.notes,
         laws=None if closed.laws is None else table(closed.laws),
         through_laws=analysis.study.swimmer is not None,
         bursts=_bursts(analysis),
-        movie=drawn(analysis, lambda: movie(closed.real, closed.simulated, analysis.study.arena)),
+        movie=attempt(lambda: movie(closed.real, closed.simulated, analysis.study.arena)),
         accuracy=None
         if np.isnan(accuracy := closed.fitted.classifier_accuracy)
         else f"{accuracy:.0%}",

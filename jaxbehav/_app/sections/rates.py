@@ -8,12 +8,11 @@ from ... import plot
 from ...plot._layout import figure_of
 from ...plot._scales import bases_of
 from ..analysis import Analysis
-from ..attempts import Skipped
+from ..attempts import Skipped, attempt
 from ..clock import Clock, clock_of
 from ..exhibits import Picture, Table, by_transition, picture, table
 from ..findings import Finding
 from ..page import Section, section
-from ..pictures import drawn
 from ..variables import Variable
 from ..wording import figure
 
@@ -76,7 +75,7 @@ def _effect(
     return Effect(
         name if in_words else f"{name}: {variable.phrase}",
         finding,
-        drawn(analysis, lambda: _curves(analysis, name, totals)),
+        attempt(lambda: _curves(analysis, name, totals)),
         _ratios(rows) if len(rows) else None,
     )
 

@@ -7,7 +7,7 @@ import pandas as pd
 
 from .. import pictures
 from ..analysis import Analysis
-from ..attempts import Skipped
+from ..attempts import Skipped, attempt
 from ..budgets import Budget, budget_table
 from ..clock import clock_of
 from ..exhibits import Picture, Table, table
@@ -36,7 +36,7 @@ def _breakdown(analysis: Analysis, budgets: list[Budget]) -> Breakdown:
     columns |= {f"mean bout ({clock.name})": _ranges(frame, "bout", 1 / clock.length)}
     return Breakdown(
         f"By {fact}" if fact else budgets[0].level.capitalize(),
-        pictures.drawn(analysis, lambda: pictures.diagrams(analysis.study, budgets)),
+        attempt(lambda: pictures.diagrams(analysis.study, budgets)),
         table(pd.DataFrame(columns | {budgets[0].plural: frame["replicates"]})),
     )
 
