@@ -11,6 +11,7 @@ from .._model.bases import Spline, Tiles
 from .._model.categories import Random
 from .._model.covariate import Covariate, Variable
 from .._model.term import Basis, Term, evolve
+from .lag import Lag
 from .replicates import Replicates
 
 DEAD_TIME = "dead time"
@@ -62,19 +63,28 @@ def responses(terms: Iterable[Basis]) -> list[Term]:
     return [Random("recording") * step for step in steps]
 
 
-def dead_times(tracks: Tracks) -> dict[str, Tiles]:
-    """By state, a term for the first moments of a bout, if no bout could be seen to end in them.
+def _dead_time(durations: Any, exact_times: bool) -> float:
+    """The first moments of a bout, if no bout could be seen to end in them. Otherwise 0."""
+    lengths = np.unique((durations / durations.mean()).round(6)) * durations.mean()
+    if len(lengths) < 2:
+        return 0.0
+    # In camera frames, a switch counts at the frame before it shows.
+    edge = lengths[0] - (lengths[1] - lengths[0]) * (0.5 if exact_times else 1.5)
+    # A shorter one moves the mean bout by under a tenth of its standard error.
+    return edge if edge > 0.1 * durations.mean() / np.sqrt(len(durations)) else 0.0
 
-    Rounded times and a least length make such moments, which would pass for an effect of dwell.
+
+def dead_times(tracks: Tracks, lag: Lag | None) -> dict[str, Tiles]:
+    """By state, a term for the first moments of a bout, which would pass for an effect of dwell.
+
+    Rounded times and a least length leave no bout so short, and a lag that varies leaves too few.
     """
+    blurred = np.array([]) if lag is None else (lag.longest - lag.usual) / np.array([8, 4, 2])
     bouts: Any = tracks.bouts().query("complete")
     terms = {}
     for state, durations in bouts.groupby("state")["duration"]:
-        lengths = np.unique((durations / durations.mean()).round(6)) * durations.mean()
-        if len(lengths) > 1:
-            # In camera frames, a switch counts at the frame before it shows.
-            edge = lengths[0] - (lengths[1] - lengths[0]) * (0.5 if tracks.exact_times else 1.5)
-            # A shorter one moves the mean bout by under a tenth of its standard error.
-            if edge > 0.1 * durations.mean() / np.sqrt(len(durations)):
-                terms[state] = Tiles(Covariate(DEAD_TIME, Variable("dwell")), [0, edge, np.inf])
+        dead = _dead_time(durations, tracks.exact_times)
+        edges = np.unique([0, dead, *blurred[blurred > dead], np.inf])
+        if len(edges) > 2:
+            terms[state] = Tiles(Covariate(DEAD_TIME, Variable("dwell")), edges)
     return terms

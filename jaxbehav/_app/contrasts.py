@@ -67,7 +67,7 @@ def _grid(fit: Fit, pair: Transition, variable: Variable, basis: Basis) -> list[
     values = _spanning(quantiles_of(fit, pair, basis), basis)
     if basis.name == "dwell":
         # No bout ends in the dead time, so a ratio against a moment in it would mean nothing.
-        ends = [dead.edges[1] for dead in bases_of(fit, pair, DEAD_TIME)]  # pyright: ignore
+        ends = [dead.edges[-2] for dead in bases_of(fit, pair, DEAD_TIME)]  # pyright: ignore
         live = values[values > max(ends, default=-np.inf)]
         values = live if len(np.unique(live)) > 1 else values
     rounded = np.array([float(f"{value:.2g}") for value in values])

@@ -136,7 +136,7 @@ def _fitted(
 def _model(
     study: Study, switches: dict[Transition, int], variables: list[Variable], shared: list[Term]
 ) -> Model:
-    dead = {} if study.scanned else dead_times(study.tracks)
+    dead = {} if study.scanned else dead_times(study.tracks, study.lag)
     return model_of(switches, variables, lambda s: [*shared, *([dead[s]] if s in dead else [])])
 
 
