@@ -36,7 +36,7 @@ _OF_MOVEMENT = re.compile(
     "^(lon|lat|east|north)|^distance$",
     re.IGNORECASE,
 )
-_OF_TRACKING = re.compile("likel|confid|score|qual|error|accur|dop", re.IGNORECASE)
+_OF_TRACKING = re.compile("likel|confid|score|qual|error|accur|dop|^filled$", re.IGNORECASE)
 MOVEMENT = ("step", "turn", "speed", "acceleration", "angular_velocity")
 # With fewer neighbours than this, the rows without one would be too great a loss.
 _LEAST_IN_COMPANY = 0.7

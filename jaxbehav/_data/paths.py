@@ -1,9 +1,11 @@
 """Each animal's path, and what its `step` and `turn` are, as told by their values alone."""
 
+from collections.abc import Container
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from .._errors import InputError
 from .recording import Recording
 
 if TYPE_CHECKING:
@@ -69,3 +71,17 @@ def has_spaced_steps(recording: Recording) -> bool:
         seen = np.isfinite(variables["x"]) | np.isfinite(steps)
     usual = np.quantile(_lags(recording, seen), 0.5, method="lower")
     return bool(between_steps.min() > ONE_ROW * usual)
+
+
+def require_past_steps(tracks: "Tracks", read: Container[str], previous: str) -> None:
+    """Refuse a rate that reads a step under way. `previous` begins the key of a last value."""
+    for name in ("step", "turn"):
+        reads_ahead = name in read
+        if previous + name in read:
+            reads_ahead |= any(map(has_spaced_steps, tracks.recordings))
+        if reads_ahead and has_steps(tracks):
+            raise InputError(
+                f"A rate reads {name!r}, which is measured up to a later position, and so shows "
+                "the switch that the rate is to predict. Use 'speed' or 'angular_velocity' from "
+                "jb.kinematics(tracks), which read only the past."
+            )

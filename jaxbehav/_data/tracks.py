@@ -233,6 +233,7 @@ class Tracks:
             rule: A function from `to_dataframe()` to a state for each row (None for unknown), or
                 such a column itself, or a dict that renames and merges the present states. The
                 state is unknown in a row where a variable that the function read is missing.
+                A function gets what `kinematics` added without its lag, as labels may look ahead.
             min_duration: For all states, or a dict by state. A shorter bout takes the state of
                 the bout before it, and is unknown if lost tracking or an end cuts it short.
 
@@ -240,7 +241,9 @@ class Tracks:
             >>> tracks.label(lambda rows: rows.x.gt(2).map({True: "far", False: "near"})).states
             ('far', 'near')
         """
-        table = self.to_dataframe()
+        from .centering import centered
+
+        table = (centered(self) if callable(rule) else self).to_dataframe()
         states, codes, notes = rules.states_from(rule, table, self.states, self.variables)
         least, grids = (
             rules.least_durations(min_duration, states),

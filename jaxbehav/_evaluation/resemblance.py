@@ -10,6 +10,7 @@ import scipy
 
 from .._data.arenas import Arena
 from .._data.bursts import default_gain, turns
+from .._data.centering import centered
 from .._data.containment import wall_depth
 from .._data.recording import UNKNOWN, Recording, filled, gap_limit
 from .._data.stretches import stretches
@@ -90,6 +91,7 @@ def resemblance(real: Tracks, simulated: Tracks, *, arena: Arena | None = None) 
         both = getattr(real, field), getattr(simulated, field)
         if None not in both and both[0] != both[1]:
             raise InputError(f"The tracks differ in {field}: {listing(both)}. Convert one of them.")
+    real, simulated = centered(real), centered(simulated)
     least_speed = _least_speed(real)
     samples = [_statistics(tracks, arena, least_speed) for tracks in (real, simulated)]
     halves = [_statistics(half, arena, least_speed) for half in _halves(real)]

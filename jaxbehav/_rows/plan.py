@@ -12,9 +12,10 @@ from .._data.arenas import Arena
 from .._data.containment import require_inside
 from .._data.hours import TIME_OF_DAY
 from .._data.long_table import as_name
+from .._data.paths import require_past_steps
 from .._data.tracks import Tracks
 from .._errors import InputError, require_positive, unknown
-from .._model.animal import CLOCKS, Names, Reads, parse_memory
+from .._model.animal import CLOCKS, PREVIOUS, Names, Reads, parse_memory
 from .._model.bases import Linear, Tiles
 from .._model.calls import basis_reads, rate_reads
 from .._model.categories import IDENTITIES, Categorical, Factor, identities
@@ -172,6 +173,8 @@ def plan_cutting(
         check_time_unit(model, tracks.time_unit)
         add_reads(model, names, reads)
     _check_arenas(bases, tracks)
+    if not names.hidden:
+        require_past_steps(tracks, reads.all, PREVIOUS)
     max_gap = None if max_gap is None else require_positive("max_gap", max_gap)
     timescales = [memory[1] for key in reads.all if (memory := parse_memory(key))]
     plan = Plan(

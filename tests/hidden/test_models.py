@@ -198,7 +198,7 @@ def test_a_fifth_of_the_labels_finds_the_mouse_s_freezing(public_data):
         public_data / "freezing" / "mouse.csv", keypoint=["nose", "l_ear", "r_ear"]
     )
     tracks, truth = (
-        jb.kinematics(head, window=0.5, max_speed=np.inf),
+        jb.kinematics(head, window=0.5, causal=False, max_speed=np.inf),
         head.to_dataframe()["freezing"] == 1,
     )
     tracks = tracks.label(np.where(truth.index < 720, np.where(truth, "freeze", "move"), None))

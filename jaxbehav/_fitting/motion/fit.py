@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
+from ..._data.centering import centered
 from ..._data.tracks import Tracks
 from ..._errors import InputError, listing, require_positive, warn
 from ..._model.entry_terms import require_entry_values
@@ -114,7 +115,7 @@ def fit_motion(
     if max_gap is not None:
         require_positive("max_gap", max_gap)
     _require_numbers(model)
-    model = with_float_laws(model)
+    model, tracks = with_float_laws(model), centered(tracks, max_gap)
     groups = _states_by_law(model)
     if per_burst and not any(type(law) is Burst for law in model.motion.values()):
         raise InputError("per_burst=True needs a jb.laws.Burst among the model's laws.")
