@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from .._errors import InputError, listing, unknown, warn
-from .angles import wrap_angle
+from .cleaning import FILLED
+from .edits import KINEMATIC
 from .hours import TIME_OF_DAY, hour_in, hours_at
 from .recording import UNKNOWN, Recording, filled, gap_limit, usual_step
 from .segments import Segments, change_times, lasting_until, segments_of, states_at
@@ -28,7 +29,8 @@ def attach_labels(
     """Give `tracks` the states of `labels`, which come from `read_labels`.
 
     Bouts keep their exact times: a row is added wherever one starts or ends between two frames,
-    with the variables interpolated, and the result has `exact_times`. Call `kinematics` first.
+    and the result has `exact_times`. Call `kinematics` first: what it adds is held from the frame
+    before, and other numbers are interpolated.
     The state is unknown for the animals and times that the labels do not cover.
 
     Args:
@@ -203,6 +205,9 @@ def _with_bouts(recording: Recording, timelines: dict[int, Segments], tracks: Tr
     state = _states(recording, time, timelines)
     variables = {name: np.full(state.shape, np.nan) for name in recording.variables}
     inside = np.zeros(state.shape, bool)
+    # The speed of the next frame already shows the switch.
+    speeds = (f"{keypoint}_speed" for keypoint in tracks.keypoints)
+    stepwise = {*tracks.levels, "jump", FILLED, *KINEMATIC, *speeds}
     for animal, own in enumerate(owns):
         if not own.size:
             continue
@@ -215,11 +220,8 @@ def _with_bouts(recording: Recording, timelines: dict[int, Segments], tracks: Tr
         state[~seen, animal] = UNKNOWN
         for name, grid in recording.variables.items():
             values = grid[present[:, animal], animal]
-            change = values[after] - values[before]
-            between = values[before] + share * change
-            if name == "heading":
-                between = wrap_angle(values[before] + share * wrap_angle(change))
-            held = on_row | (name in tracks.levels or name == "jump")
+            between = values[before] + share * (values[after] - values[before])
+            held = on_row | (name in stepwise)
             variables[name][seen, animal] = np.where(held, values[before], between)[seen]
     if TIME_OF_DAY not in tracks.levels and (hour := hour_in(recording, tracks.time_unit)):
         variables[TIME_OF_DAY] = np.where(inside, hours_at(recording, hour, time), np.nan)

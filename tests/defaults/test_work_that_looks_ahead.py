@@ -1,6 +1,7 @@
 """What is no rate sees kinematics without their lag, and no rate sees a step under way."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -44,3 +45,10 @@ def test_resemblance_sees_the_whole_turn_of_a_bout():
 def test_a_rate_that_reads_a_step_under_way_is_refused(covariate, interval):
     with pytest.raises(jb.InputError, match="later position.*kinematics"):
         jb.fit(jb.Model(jb.Linear(covariate)), jb.steps(darting(40), interval))
+
+
+def test_a_switch_between_frames_has_the_speed_of_the_frame_before():
+    tracks = jb.Tracks.from_arrays(range(6), x=[0, 0, 0, 1, 3, 5], y=[0] * 6, time_unit="s")
+    bouts = pd.DataFrame({"behavior": ["walk"], "start": [2.5], "end": [5.0]})
+    rows = jb.attach_labels(jb.kinematics(tracks), jb.read_labels(bouts)).to_dataframe()
+    assert rows.query("time == 2.5").speed.item() == 0

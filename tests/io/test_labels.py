@@ -163,10 +163,10 @@ def test_a_hole_in_the_frames_stays_a_hole():
     assert float(jb.log_likelihood(model, tracks)) == pytest.approx(-3)
 
 
-def test_a_heading_is_interpolated_the_short_way_round():
+def test_a_heading_is_held_between_frames():
     tracks = line([0, 1], heading=[3.0, -3.0])
     tracks = jb.attach_labels(tracks, jb.read_labels(table(("a", 0.25, 1))))
-    assert tracks.to_dataframe()["heading"][1] == pytest.approx(3 + (2 * np.pi - 6) / 4)
+    assert tracks.to_dataframe()["heading"][1] == 3
 
 
 def test_animals_are_matched_by_name_or_refused():
