@@ -13,7 +13,7 @@ from jax.core import Tracer, eval_context
 from jaxtyping import Array, Float, Int
 
 from .._data.tracks import Tracks
-from .._devices import accumulated, padded_size, spread
+from .._devices import accumulated, padded_size, spread, with_full_products
 from .._errors import InputError, warn
 from .._machine import require_memory
 from .._model.animal import Reads
@@ -98,7 +98,7 @@ _of_stacks, _lost_in_stacks = kernel(_summed), kernel(_lost)
 def _total(
     likelihood: Likelihood, model: Model, stacks: list[Stack], bouts: Bouts | None, reads: Reads
 ) -> Float[Array, ""]:
-    summed = _summed if reads.closes_over_tracer else _of_stacks
+    summed = with_full_products(_summed) if reads.closes_over_tracer else _of_stacks
     # A timescale that the bouts serve stays an array, so that a new one compiles nothing.
     model = model if bouts is None else numbered(model)
     return summed(likelihood, likelihood.needed_of(model), stacks, bouts)
@@ -165,7 +165,7 @@ def _stacks(likelihood: Likelihood, model: Model, cutting: Cutting) -> Iterator[
         by_kind[kind_of(filled.chunk)].append(filled)
         size += sum(leaf.nbytes for leaf in jax.tree.leaves(filled.chunk))
         remedy = "Take fewer tracks. jb.fit, and jb.log_likelihood outside jit, stream any number."
-        require_memory(2 * size, "Holding these tracks on the device", remedy)
+        require_memory(2 * size, "Holding these tracks on the device", remedy, on_device=size)
     while by_kind:
         chunks, used = zip(*by_kind.pop(next(iter(by_kind))), strict=True)
         if len(chunks) == 1 and likelihood.first_carried(chunks[0]) is None:

@@ -19,7 +19,7 @@ from jax.core import Tracer
 from jax.extend.core import Literal
 from jaxtyping import Array
 
-from .._devices import Kernel, send
+from .._devices import Kernel, send, with_full_products
 from .._machine import once
 from .animal import Animal, Names, Probe
 from .guard import guarding, holds_users
@@ -43,7 +43,7 @@ def kernel(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
         return function(*arguments)
 
     revised.__name__ = function.__name__
-    jitted = eqx.filter_jit(revised, **options)
+    jitted = eqx.filter_jit(with_full_products(revised), **options)
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:

@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Key, PRNGKeyArray, UInt32
 
 from .._data.tracks import Tracks
+from .._devices import with_full_products
 from .._errors import InputError, SimulationError, listing, require_count, require_positive, warn
 from .._keys import KeyLike, as_key
 from .._model.animal import PREVIOUS, Animal, as_floats_of
@@ -191,7 +192,7 @@ def _mean(
     system, (model, _, starts, traced) = _system(beginning, outcome, key), beginning
     _require_followed(system, model)
     cautions.warn_of_mistakes(system, starts)
-    run = _of_runs if system.closes_over_tracer else _compiled
+    run = with_full_products(_of_runs) if system.closes_over_tracer else _compiled
     totals = (run(system, clock, key, *batch) for batch in _batches(system, starts, traced))
     return jnp.asarray(sum(totals)) / sum(len(own.animals) for own in starts)
 

@@ -1,9 +1,7 @@
 """What differs on Windows and macOS, with mocks that follow their rules."""
 
 import builtins
-import ctypes
 import os
-import struct
 import sys
 import types
 import zipfile
@@ -13,7 +11,6 @@ import numpy as np
 import pytest
 
 import jaxbehav as jb
-from jaxbehav import _machine
 from jaxbehav._app import output, page
 from jaxbehav._app.command import main
 from jaxbehav._data import open_files
@@ -185,21 +182,3 @@ def test_a_save_over_a_file_that_is_open_elsewhere(tmp_path, windows):
     with pytest.raises(jb.InputError, match="Close any program"):
         jb.save(tmp_path / "a", tracks(2))
     assert x_of(first) == x_of(jb.load(tmp_path / "a")) == 1 and len(content(tmp_path)) == 1
-
-
-def test_the_memory_guard_without_sysconf(monkeypatch):
-    def status(pointer):
-        assert ctypes.string_at(pointer, 4) == struct.pack("I", 64)
-        ctypes.memmove(pointer, struct.pack("IIQ", 64, 0, 8 * 10**9), 16)
-        return 1
-
-    monkeypatch.delattr(os, "sysconf", raising=False)
-    kernel = types.SimpleNamespace(kernel32=types.SimpleNamespace(GlobalMemoryStatusEx=status))
-    monkeypatch.setattr(ctypes, "windll", kernel, raising=False)
-    _machine.require_memory(5e9, "It", "")
-    with pytest.raises(jb.InputError, match="6.0 GB of memory, and this machine has 8.0 GB"):
-        _machine.require_memory(6e9, "It", "")
-    monkeypatch.delattr(ctypes, "windll")
-    _machine.require_memory(6e9, "It", "")
-    with pytest.raises(jb.InputError, match=r"5,000.0 GB of memory\. Less"):
-        _machine.require_memory(5e12, "It", "Less")

@@ -4,10 +4,11 @@ import re
 import types
 
 import jax
+import jax.numpy as jnp
 import psutil
 import pytest
 import watch_kernels
-from builders import random_frames
+from builders import random_frames, two_states
 
 import jaxbehav as jb
 from jaxbehav import _machine
@@ -113,3 +114,32 @@ def test_a_fit_in_float32_asks_a_gpu_for_full_products(hidden):
         jb.fit(model, tracks, precision="float32")
     found = [product for own in products.values() for product in own]
     assert found and all("precision = [HIGHEST, HIGHEST]" in product for product in found)
+
+
+def score(coef):
+    tracks = random_frames(0, 50)
+    tilt = jb.Covariate("tilt", lambda me: coef @ jnp.stack([me.x, me.x**2]))
+    return jb.log_likelihood(two_states(jb.Linear(tilt, coef=1.0)), tracks)
+
+
+def score_by_coefficients(coef):
+    tilt = jb.Covariate("tilt", lambda me: jnp.ones(2) @ jnp.stack([me.x, me.x**2]))
+    return jb.log_likelihood(two_states(jb.Linear(tilt, coef=coef[0])), random_frames(0, 50))
+
+
+def outcome(coef):
+    model, start = two_states(jb.Intercept(0.0)), {"state": "a", "x": 1.0}
+    options = {"duration": 1, "step": 0.5, "runs": 2, "key": 0}
+    return jb.expectation(model, lambda me: coef @ jnp.stack([me.x, me.x**2]), start, **options)
+
+
+@pytest.mark.parametrize("function", [score, score_by_coefficients, outcome])
+def test_a_users_gradient_asks_a_gpu_for_full_products(function):
+    found = float32_products(jax.jit(jax.grad(function)).trace(jnp.ones(2)))
+    assert found and all("precision = [HIGHEST, HIGHEST]" in product for product in found)
+
+
+def test_prepare_refuses_rows_that_the_card_cannot_hold(monkeypatch):
+    monkeypatch.setattr(_machine, "device_memory", lambda: 1000)
+    with pytest.raises(jb.InputError, match="JAX on the device may use"):
+        jb.prepare(jb.Model(jb.Linear("x")), random_frames(0, 500))
