@@ -14,9 +14,6 @@ from .recording import UNKNOWN, Recording, filled, gap_limit, usual_step
 from .segments import Segments, change_times, lasting_until, segments_of, states_at
 from .tracks import Tracks
 
-# The readers note the date from which they count, and only this tells two such clocks apart.
-ORIGIN_NOTE = "time zero is "
-
 
 def attach_labels(
     tracks: Tracks,
@@ -106,10 +103,7 @@ def _span(tracks: Tracks, shift: float) -> str:
 
 
 def _offset(tracks: Tracks, labels: Tracks) -> float:
-    ours, theirs = (
-        {note.rpartition(ORIGIN_NOTE)[2] for note in part.notes if ORIGIN_NOTE in note}
-        for part in (tracks, labels)
-    )
+    ours, theirs = set(tracks.origins), set(labels.origins)
     if not theirs:
         return 0.0
     if len(ours) == len(theirs) == 1:

@@ -11,7 +11,7 @@ from .tracks import Tracks
 
 KIND = TRACKS
 _PLAIN = ("exact_times", "time_unit", "length_unit", "y_up")
-_LISTS = ("states", "variables", "notes", "keypoints")
+_LISTS = ("states", "variables", "notes", "keypoints", "origins")
 
 
 def write_recordings(writer: Writer, recordings: Iterable[Recording]) -> list[dict[str, Any]]:
@@ -68,6 +68,10 @@ def _tracks(reader: Reader, lazy: bool) -> Tracks:
         )
         fields: dict[str, Any] = {field: content[field] for field in _PLAIN}
         fields |= {field: tuple(content.get(field, ())) for field in _LISTS}
+        if "origins" not in content:
+            # Older files have them only in their notes.
+            found = (note.partition("time zero is ")[2] for note in fields["notes"])
+            fields["origins"] = tuple(dict.fromkeys(filter(None, found)))
         return Tracks(
             recordings=recordings if lazy else tuple(recordings),
             levels={name: tuple(levels) for name, levels in content["levels"].items()},

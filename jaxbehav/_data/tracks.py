@@ -32,6 +32,7 @@ class Tracks:
         same_animals: Whether one label in several recordings is one animal, for `Random`,
             `cluster=` and `compare`. None if it was never stated: they then count as different
             animals, with a warning. Set it with `replace`.
+        origins: The date of time zero, in ISO form, for dated files. Each file may have its own.
 
     Examples:
         >>> states = ["rest", "rest", "walk", "walk", "rest"]
@@ -53,6 +54,7 @@ class Tracks:
     notes: tuple[str, ...] = ()
     keypoints: tuple[str, ...] = ()
     same_animals: bool | None = None
+    origins: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         if not (self.same_animals is None or isinstance(self.same_animals, bool)):

@@ -4,14 +4,13 @@ import numpy as np
 import pandas as pd
 
 from .._data.figures import rounded
-from .._data.labels import ORIGIN_NOTE
 from .._data.tracks import Tracks
 from .._errors import InputError, warn
 
 
 def _origin(tracks: Tracks) -> pd.Timestamp | None:
-    """The date of time zero, which only the notes keep. Unix times have their own."""
-    dates = [note.rpartition(ORIGIN_NOTE)[2] for note in tracks.notes if ORIGIN_NOTE in note]
+    """The date of time zero. Unix times have their own."""
+    dates = list(tracks.origins)
     if not dates and min(recording.time[0] for recording in tracks.recordings) > 5e8:
         dates = ["1970-01-01"]
     return pd.Timestamp(dates[0]) if dates else None
@@ -24,8 +23,9 @@ def on_common_clock(parts: list[Tracks], step: float) -> Tracks:
     if len(origins) == len(parts):
         midnight = min(origins).normalize()
         table = _together(parts, [(origin - midnight).total_seconds() for origin in origins])
-        notes = [note for note in notes if ORIGIN_NOTE not in note]
-        notes.append(f"Common clock: {ORIGIN_NOTE}{midnight.isoformat()}")
+        joined = joined.replace(origins=(midnight.isoformat(),))
+        notes = [note for note in notes if "time zero is" not in note]
+        notes.append(f"Common clock: time zero is {midnight.isoformat()}")
     else:
         table = joined.to_dataframe()
         if len(parts) > 1:

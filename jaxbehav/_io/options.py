@@ -89,6 +89,7 @@ class Notes:
     def __init__(self, label: str) -> None:
         self.label = label
         self.lines: list[str] = []
+        self.origins: tuple[str, ...] = ()
 
     def add(self, text: str, *, loud: bool = False) -> None:
         line = f"{self.label}: {text}"
@@ -96,6 +97,10 @@ class Notes:
             self.lines.append(line)
             if loud:
                 warn(line)
+
+    def counts_from(self, date: str) -> None:
+        self.origins = tuple(dict.fromkeys((*self.origins, date)))
+        self.add(f"time zero is {date}")
 
     def lacks_frame_rate(self) -> None:
         self.add("it states no frame rate, so times are frames. Give fps= for seconds.", loud=True)

@@ -145,7 +145,8 @@ def _read(source: Source, format: str | None) -> tuple[str, Tracks]:
         raise InputError(f"It is not in the format {name!r}. Leave out format= to detect it.")
     tracks = FORMATS[name].read(source)
     kept = tuple(map(str, source.options.keep_keypoints))
-    return name, tracks.replace(notes=(*source.notes.lines, *tracks.notes), keypoints=kept)
+    notes = (*source.notes.lines, *tracks.notes)
+    return name, tracks.replace(notes=notes, keypoints=kept, origins=source.notes.origins)
 
 
 def _side_by_side(parts: list[Tracks]) -> Tracks:

@@ -111,7 +111,9 @@ def _with_quiet_logs(readings: list[Reading], options: Options, rules: Rules) ->
         layout = tables.layout_of(source)
         bouts = events.read_events(source, layout, events.only_points(layout))
         labels = to_tracks(bouts, rules, source.notes)
-        return "events", labels.replace(notes=tuple(source.notes.lines))
+        return "events", labels.replace(
+            notes=tuple(source.notes.lines), origins=source.notes.origins
+        )
 
     def again(reading: Reading) -> Reading:
         return read_each(Batch([reading.file], []), options, as_points)[0]
@@ -128,7 +130,8 @@ def _read(source: Source, format: str | None, rules: Rules) -> tuple[str, Tracks
         raise OtherTable("It holds no labels. For positions, use read_tracks.")
     else:
         format, labels = _read_table(ethovision.named(source), format, rules)
-    return format, labels.replace(notes=(*source.notes.lines, *labels.notes))
+    notes = (*source.notes.lines, *labels.notes)
+    return format, labels.replace(notes=notes, origins=source.notes.origins)
 
 
 def _read_table(source: Source, format: str | None, rules: Rules) -> tuple[str, Tracks]:

@@ -1,6 +1,7 @@
-"""Steps mean the same after a trip through a DataFrame, which loses the notes."""
+"""Tracks mean the same without their notes, which a trip through a DataFrame loses."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -51,3 +52,13 @@ def test_namesakes_in_a_file_are_left_alone():
     tracks = jb.Tracks.from_arrays(time, x=2 * time, y=0 * time, step=time, turn=time % 2)
     assert_array_equal(tracks.calibrate(scale=3).to_dataframe().step, time)
     assert_array_equal(jb.steps(tracks).to_dataframe().original_step, time)
+
+
+def test_dated_labels_find_their_place_without_notes(tmp_path):
+    times = pd.date_range("2024-05-01 06:00", periods=9, freq="s")
+    tracks = jb.read_tracks(pd.DataFrame({"time": times, "x": range(9), "y": 0}))
+    labels = jb.read_labels(pd.DataFrame({"state": "go", "start": times[[3]], "end": times[[5]]}))
+    jb.save(tmp_path / "labels", labels.replace(notes=()))
+    with pytest.warns(jb.JaxbehavWarning, match="unknown in the rest"):
+        both = jb.attach_labels(tracks.replace(notes=()), jb.load(tmp_path / "labels"))
+    assert both.bouts().start.tolist() == [3]

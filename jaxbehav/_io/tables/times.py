@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from ..._data.figures import rounded
-from ..._data.labels import ORIGIN_NOTE
 from ..._errors import InputError
 from ..options import CALENDAR_UNITS, FRAME_UNITS, SECONDS_IN
 from . import cells
@@ -264,7 +263,7 @@ def _since(dates: pd.DatetimeIndex, origin: pd.Timestamp | None) -> Times:
 
 def note_origin(table: Table, origin: pd.Timestamp | None) -> None:
     if origin is not None and origin is not pd.NaT:
-        table.notes.add(f"{ORIGIN_NOTE}{origin.tz_localize(None).isoformat()}")
+        table.notes.counts_from(origin.tz_localize(None).isoformat())
 
 
 def in_seconds(table: Table, times: Times) -> tuple[np.ndarray, str]:
