@@ -8,7 +8,7 @@ from .._data.kinematics import kinematics
 from .._data.tracks import Tracks
 from .._model.noise import Noise
 from .._simulation.simulate import simulate
-from .labeling import with_causal_motion
+from .labeling import with_variables_of
 from .study import BURST_LABELING, Study
 from .swimming import with_swimming_states
 
@@ -42,6 +42,6 @@ def simulated_fish(seed: int, states: str) -> Study:
     if states == "laws":
         return with_swimming_states(study)
     tracks = label_bursts(study.tracks)
-    causal = with_causal_motion(tracks, ["heading"])
+    causal = with_variables_of(kinematics(tracks), tracks, ["heading"])
     by_rule = {"labeling": BURST_LABELING, "bursts": True, "made_from": ("speed",)}
     return dataclasses.replace(study, tracks=tracks, causal=causal, **by_rule)

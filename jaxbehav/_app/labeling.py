@@ -5,10 +5,8 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 import scipy
 
-from .._data.kinematics import kinematics
-from .._data.recording import UNKNOWN, Recording
+from .._data.recording import UNKNOWN
 from .._data.tracks import Tracks
-from .._errors import quietly
 from .._fitting.cautions import flicker
 from .._model.model import Model
 from .._model.term import Intercept
@@ -37,16 +35,13 @@ def flickers(tracks: Tracks) -> bool:
     return bool(flicker(data.totals, data.names))
 
 
-def with_causal_motion(tracks: Tracks, names: Sequence[str], **options: float | None) -> Tracks:
-    """These of the kinematic variables from past rows alone. Smoothed ones show what is to come."""
-    with quietly():
-        causal = iter(kinematics(tracks, causal=True, **options).recordings)  # pyright: ignore
-
-    def replaced(recording: Recording) -> Recording:
-        past = next(causal).variables
-        return recording.replace(variables={**recording.variables, **{n: past[n] for n in names}})
-
-    return tracks._map(replaced)
+def with_variables_of(donor: Tracks, tracks: Tracks, names: Sequence[str]) -> Tracks:
+    """The tracks with these variables from a `donor` that has the same rows."""
+    recordings = (
+        own.replace(variables={**own.variables, **{name: other.variables[name] for name in names}})
+        for own, other in zip(tracks.recordings, donor.recordings, strict=True)
+    )
+    return tracks.replace(recordings=tuple(recordings))
 
 
 def _decides(values: np.ndarray, state: np.ndarray, switches: int) -> bool:

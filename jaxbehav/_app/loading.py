@@ -26,7 +26,7 @@ from .._likelihoods.choice import as_scans
 from . import lag
 from .arguments import for_file
 from .inferring import with_hidden_states
-from .labeling import bursts_and_coasts, flickers, label_sources, with_causal_motion
+from .labeling import bursts_and_coasts, flickers, label_sources, with_variables_of
 from .reading import (
     LABEL_RULES,
     POINT_OPTIONS,
@@ -101,14 +101,17 @@ def _from_labels(args: Namespace) -> Study:
     return Study(title, _read_labels(args, args.files), None, f"They are from {title}.")
 
 
-def _with_labels(args: Namespace, tracks: Tracks) -> Tracks:
+def _with_labels(args: Namespace, study: Study) -> Study:
+    """The kinematics come first, since a row that a label adds lies on the way to a later frame."""
     try:
         labels = _read_labels(args, args.labels, "label_")
     except InputError as error:
         raise InputError(for_file(str(error), "label")) from None
-    return attach_labels(
-        tracks, labels, offset=args.offset, animals=args.animals, recordings=args.recordings
-    )
+    pairing = {"offset": args.offset, "animals": args.animals, "recordings": args.recordings}
+    tracks = attach_labels(study.tracks, labels, **pairing)
+    with quietly():
+        causal = study.causal and attach_labels(study.causal, labels, **pairing)
+    return dataclasses.replace(study, tracks=tracks, causal=causal)
 
 
 def _reason_for_rule(args: Namespace, tracks: Tracks) -> str | None:
@@ -157,6 +160,11 @@ def _with_states_found(args: Namespace, study: Study) -> Study:
     return dataclasses.replace(study, tracks=tracks, labeling=labeling, inferred=inferred)
 
 
+def _causal(args: Namespace, tracks: Tracks) -> Tracks:
+    with quietly():
+        return kinematics(tracks, window=args.window, max_speed=args.max_speed)
+
+
 def _from_tracks(args: Namespace) -> Study:
     if not args.labels:
         _refuse(args, (*LABEL_RULES, *_PAIRING), "there is no file of labels")
@@ -164,16 +172,18 @@ def _from_tracks(args: Namespace) -> Study:
     if is_planar(tracks):
         tracks = fill_gaps(tracks, args.fill_gaps) if args.fill_gaps else tracks
         tracks, arena, orientation = _upright(args, tracks)
-        tracks = kinematics(tracks, window=args.window, max_speed=args.max_speed)
+        tracks = kinematics(tracks, causal=False, window=args.window, max_speed=args.max_speed)
     else:
         _refuse(args, _PLANAR_OPTIONS, "the tracks have no x and y")
     study = Study(_title(args.files), tracks, arena, "", orientation)
     if not (args.labels or tracks.states):
         return _with_states_found(args, study)
     _refuse(args, ("min_gain", "states"), "the states are given, so none are looked for")
-    tracks = _with_labels(args, tracks) if args.labels else tracks
+    if study.planar:
+        study = dataclasses.replace(study, causal=_causal(args, tracks))
+    study = _with_labels(args, study) if args.labels else study
     labeling = f"They are from {_title(args.labels or args.files)}."
-    return dataclasses.replace(study, tracks=tracks, labeling=labeling)
+    return dataclasses.replace(study, labeling=labeling)
 
 
 def _holds_labels(args: Namespace) -> bool:
@@ -237,12 +247,12 @@ def _with_labeling(args: Namespace, study: Study) -> Study:
     if study.swimmer:
         _refuse(args, ("labeled_from",), "no rule makes the states")
         return study
-    tracks, made_from, causal = study.tracks, _label_sources(args, study), None
+    tracks, causal, made_from = study.tracks, study.causal, _label_sources(args, study)
     if args.min_duration:
         tracks = tracks.label({}, min_duration=args.min_duration)
     if study.planar:
-        names = [name for name in KINEMATIC if name in tracks.variables and name not in made_from]
-        causal = with_causal_motion(tracks, names, window=args.window, max_speed=args.max_speed)
+        names = [name for name in of_movement(tracks) if name not in made_from]
+        causal = with_variables_of(causal or _causal(args, tracks), tracks, names)
     study = dataclasses.replace(
         study, tracks=tracks, made_from=made_from, causal=causal, least_bout=bool(args.min_duration)
     )

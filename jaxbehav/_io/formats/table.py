@@ -24,7 +24,6 @@ from .format import Format
 _PLAIN_ROLES = {**headers.CLOCK, **headers.IDENTITIES, **headers.STATE, **coordinates.VOCABULARY}
 # These two are found by their content, or named by `columns=`. They stay variables as well.
 VOCABULARY = _PLAIN_ROLES | {"longitude": "", "latitude": ""}
-_HALF_A_DAY = 43200.0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -75,7 +74,7 @@ def read_layout(source: Source, layout: Layout, program: Program) -> Tracks:
     if program.needs_guesses:
         clocks.require_whole_clock(layout)
     time, outdoors = _clock(source, layout, program), in_degrees or coordinates.is_easting(layout)
-    frame = _long_table(source, layout, groups, time, program, outdoors)
+    frame = _long_table(source, layout, groups, time, program)
     if in_degrees:
         frame = _on_the_globe(source, layout, frame)
     elif groups and time.origin is not None:
@@ -143,7 +142,7 @@ def _clock(source: Source, layout: Layout, program: Program) -> Times:
 
 
 def _long_table(
-    source: Source, layout: Layout, groups: Groups, time: Times, program: Program, outdoors: bool
+    source: Source, layout: Layout, groups: Groups, time: Times, program: Program
 ) -> pd.DataFrame:
     table = layout.table
     columns: dict[str, Any] = {
@@ -156,9 +155,8 @@ def _long_table(
     columns |= rows.other_variables(table, coordinates.other_columns(layout, groups))
     in_pairs = len(layout.roles.get("longitude", ())) > 1
     columns |= rows.requested(layout, VOCABULARY if in_pairs else _PLAIN_ROLES)
-    if time.origin is not None and (outdoors or np.ptp(time.values) >= _HALF_A_DAY):
-        columns.setdefault("time_of_day", rows.time_of_day(layout, time))
-        source.notes.add("time_of_day is the hour of each row, on the clock of its dates.")
+    if time.origin is not None and "time_of_day" not in columns:
+        columns |= rows.time_of_day(table, rows.clock_column(layout), time)
     if "state" in layout and program.needs_guesses and not (groups and rows.is_timed(layout)):
         states.require_frames(layout, time.values, columns["state"])
     if groups:

@@ -95,6 +95,8 @@ def read_bouts(source: Source, layout: Layout, rules: Rules) -> Bouts:
     bouts = bouts.assign(start=converted[:, 0], end=converted[:, 1])
     if program_of(source) is ANY_TABLE:
         mixing.require_single_timelines(layout, bouts)
+    start = dataclasses.replace(start, values=converted[:, 0])
+    bouts = bouts.assign(**rows.time_of_day(table, layout["start"], start))
     return Bouts(bouts, unit, from_zero and not (in_frames and both.min() == 1))
 
 

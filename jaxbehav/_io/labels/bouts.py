@@ -52,7 +52,8 @@ class Bouts:
 
     Attributes:
         table: The columns recording, animal, state, start and end. A row whose state is "" and
-            whose times are NaN says only that this animal was watched.
+            whose times are NaN says only that this animal was watched. Dated bouts also have the
+            time_of_day at which each starts.
         unit: "s" or "frames".
         from_zero: Whether watching began at time 0, rather than with the first bout.
         lengths: When watching ended in each recording, where the file says so.
@@ -114,7 +115,7 @@ def to_tracks(bouts: Bouts, rules: Rules, notes: Notes) -> Tracks:
             continue
         animals, tables = _by_animal(group)
         timelines = [_timeline(own, span, bouts.slack, states, totals) for own in tables]
-        recordings.append(_recording(str(name), animals, timelines))
+        recordings.append(_with_hours(_recording(str(name), animals, timelines), group))
     if not recordings:
         return Tracks((), (), (), exact_times=True, time_unit=bouts.unit)
     _note_time_watched(recordings, bouts.unit, notes)
@@ -201,7 +202,7 @@ def _with_states_that_occur(
     seen = set().union(*(np.unique(recording.state).tolist() for recording in recordings))
     states = tuple(name for code, name in enumerate(names) if code in seen)
     recoded = tuple(r.replace(state=recode(r.state, names, states)) for r in recordings)
-    return Tracks(recoded, states, (), exact_times=True, time_unit=unit)
+    return Tracks(recoded, states, tuple(recordings[0].variables), exact_times=True, time_unit=unit)
 
 
 def _span(name: str, group: pd.DataFrame, bouts: Bouts, rules: Rules) -> tuple[float, float] | None:
@@ -243,3 +244,14 @@ def _recording(name: str, animals: tuple[str, ...], timelines: list[Segments]) -
         )
     state = np.stack([states_at(line, time) for line in timelines], axis=1).astype(np.int32)
     return Recording(name, time, animals, state, {})
+
+
+def _with_hours(recording: Recording, bouts: pd.DataFrame) -> Recording:
+    """The clock runs on from the last start, so it follows a change to summer time."""
+    if "time_of_day" not in bouts:
+        return recording
+    start, hour = bouts.sort_values("start")[["start", "time_of_day"]].to_numpy().T
+    last = np.maximum(np.searchsorted(start, recording.time, side="right") - 1, 0)
+    hours = (hour[last] + (recording.time - start[last]) / 3600) % 24
+    grid = np.repeat(hours[:, None], len(recording.animals), axis=1)
+    return recording.replace(variables={"time_of_day": grid})

@@ -196,7 +196,8 @@ def read_events(source: Source, layout: Layout, events: Events | None) -> Bouts:
     else:
         bouts = _until_next(layout, log)
     mixing.require_single_timelines(layout, bouts)
-    return Bouts(bouts, time.unit or "s", rows.starts_at_zero(time))
+    hours = pd.DataFrame(rows.time_of_day(table, rows.clock_column(layout), time))
+    return Bouts(bouts.join(hours), time.unit or "s", rows.starts_at_zero(time))
 
 
 def _until_next(layout: Layout, log: pd.DataFrame) -> pd.DataFrame:

@@ -42,6 +42,8 @@ def read_frames(source: Source, layout: Layout, rules: Rules) -> Tracks:
         "animal": layout.identities("animal", UNNAMED),
         "state": state,
     }
+    if time.origin is not None:
+        columns |= rows.time_of_day(table, rows.clock_column(layout), time)
     if program is ANY_TABLE and "state" in layout:
         states.require_frames(layout, time.values, state)
         mixing.require_single_animals(layout, pd.DataFrame(columns), False)

@@ -92,12 +92,14 @@ def starts_at_zero(found: times.Times) -> bool:
     return found.origin is None and bool(found.values.min() <= (3600 if found.is_clock else 1e8))
 
 
-def time_of_day(layout: Layout, found: times.Times) -> np.ndarray:
-    """The hours since midnight of dated rows, on the clock in which they are written."""
-    assert found.origin is not None
+def time_of_day(table: Table, column: int, found: times.Times) -> dict[str, np.ndarray]:
+    """A column with the hour of each row, on the clock in which its date is written, if any is."""
+    if found.origin is None:
+        return {}
+    table.notes.add("time_of_day is the hour of each row, on the clock of its dates.")
     since_midnight = (found.origin - found.origin.normalize()).total_seconds()
-    offsets = times.utc_offsets(layout.table, clock_column(layout))
-    return (found.values + since_midnight + offsets) % 86400 / 3600
+    seconds = found.values + since_midnight + times.utc_offsets(table, column)
+    return {"time_of_day": seconds % 86400 / 3600}
 
 
 def as_tracks(layout: Layout, frame: pd.DataFrame, unit: str) -> Tracks:
