@@ -38,8 +38,8 @@ _OF_MOVEMENT = re.compile(
 )
 _OF_TRACKING = re.compile("likel|confid|score|qual|error|accur|dop|^filled$", re.IGNORECASE)
 MOVEMENT = ("step", "turn", "speed", "acceleration", "angular_velocity")
-# With fewer neighbours than this, the rows without one would be too great a loss.
-_LEAST_IN_COMPANY = 0.7
+# If a variable is known for less of the time, the rest would be too great a loss.
+_LEAST_KNOWN = 0.7
 SHARED_CUE = "a shared cue that was not recorded"
 
 
@@ -188,7 +188,7 @@ def _in_company(masks: list[np.ndarray]) -> float:
 def is_in_groups(study: Study) -> bool:
     """Whether the labelled animals mostly have a labelled neighbour."""
     labeled = [(r.state >= 0).any(axis=0, keepdims=True) for r in study.tracks.recordings]
-    return _in_company(labeled) >= _LEAST_IN_COMPANY
+    return _in_company(labeled) >= _LEAST_KNOWN
 
 
 def _social(study: Study, notes: list[str]) -> Iterator[Variable]:
@@ -198,7 +198,7 @@ def _social(study: Study, notes: list[str]) -> Iterator[Variable]:
         return
     if study.planar:
         share = _in_company([np.isfinite(r.variables["x"]) for r in recordings])
-        if share >= _LEAST_IN_COMPANY:
+        if share >= _LEAST_KNOWN:
             yield from _neighbor(study)
         else:
             notes.append(
@@ -308,7 +308,7 @@ def _is_surroundings(study: Study, name: str) -> bool:
     time = np.concatenate([np.repeat(r.time, len(r.animals)) for r in tracks.recordings])
     known = (time, *(_values_of(study, own) for own in ("x", "y", "speed")))
     frame = pd.DataFrame(np.column_stack([values, *known]))
-    is_complete = seen.sum() > 0.9 * np.isfinite(known[1]).sum()
+    is_complete = seen.sum() > _LEAST_KNOWN * np.isfinite(known[1]).sum()
     return bool(is_complete and not (frame.corr().iloc[0, 1:].abs() > 0.95).any())
 
 
