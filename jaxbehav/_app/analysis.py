@@ -4,14 +4,12 @@ import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
-import numpy as np
 import pandas as pd
 
-from .._data.recording import usual_step
-from .._data.tracks import Tracks
 from .._evaluation.checking.check import check
 from .._evaluation.checking.result import Check
 from .._evaluation.comparison import Comparison
+from .._evaluation.segments import default_segment
 from .._fitting.averaging import Averages
 from .._machine import in_background
 from . import effects
@@ -59,14 +57,6 @@ class Analysis:
         if isinstance(self.comparison, Skipped):
             return None
         return effects.gains(self.inquiry, self.comparison)
-
-
-def default_segment(tracks: Tracks) -> float:
-    """10 s, or 250 frames, unless that gives fewer than 12 segments or more than 400."""
-    total = sum(recording.time[-1] - recording.time[0] for recording in tracks.recordings)
-    step = np.nan if tracks.exact_times else usual_step(tracks.recordings[0])
-    usual = {"s": 10.0, "frames": 250.0}.get(tracks.time_unit or "", total / 40)
-    return float(f"{np.clip(np.fmax(usual, 20 * step), total / 400, total / 12):.2g}")
 
 
 def analyze(study: Study, settings: Settings, announce: Callable[[str], None]) -> Analysis:

@@ -12,6 +12,7 @@ from .._data.cleaning import fill_gaps
 from .._data.containment import require_inside
 from .._data.edits import KINEMATIC
 from .._data.facts import is_fact
+from .._data.hours import TIME_OF_DAY
 from .._data.kinematics import kinematics
 from .._data.labels import attach_labels
 from .._data.tracks import Tracks
@@ -36,7 +37,7 @@ from .reading import (
 )
 from .study import BURST_LABELING, Study, is_planar
 from .swimming import MOST_CELLS, with_swimming_states
-from .variables import HOUR, of_movement, surroundings
+from .variables import of_movement, surroundings
 
 _PLANAR_OPTIONS = ("arena", "scale", "fill_gaps", "max_speed", "window", "min_gain")
 _PAIRING = (*(f"label_{name}" for name in TEXT_OPTIONS), "offset", "animals", "recordings")
@@ -235,7 +236,7 @@ def _label_sources(args: Namespace, study: Study) -> tuple[str, ...]:
         study.tracks._require(*named, purpose="--labeled-from")
         return named
     skipped = {*study.facts, *(("x", "y", "z", *KINEMATIC) if study.planar else ())} - {"speed"}
-    skipped = skipped - set(study.extra) | {HOUR}
+    skipped = skipped - set(study.extra) | {TIME_OF_DAY}
     found = label_sources(study.tracks, [n for n in study.tracks.variables if n not in skipped])
     # A rule that read the file's own speed has made the states from ours as well.
     ours = {f"original_{name}": name for name in KINEMATIC if name in study.tracks.variables}

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from .._data.hours import TIME_OF_DAY
 from .._data.recording import usual_step
 from .._data.tracks import Tracks
 from .._errors import InputError, quietly
@@ -64,7 +65,7 @@ def swum_loop(inquiry: Inquiry, seed: int) -> ClosedLoop:
     swimmer, noise = study.swimmer, fit.model.noise
     assert swimmer is not None and noise is not None
     general = for_any_animal(fit.model, fit)
-    if cues := {basis.name for basis in bases_of(general)} & set(study.extra):
+    if cues := {basis.name for basis in bases_of(general)} & set(study.extra) - {TIME_OF_DAY}:
         raise InputError(f"The simulation cannot know {', '.join(sorted(cues))} along a new path.")
     real = excerpt(study.tracks, _MOST_CELLS)
     step = usual_step(real.recordings[0])

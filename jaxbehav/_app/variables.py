@@ -12,6 +12,7 @@ from .. import covariates
 from .._data.containment import wall_depth
 from .._data.edits import KINEMATIC
 from .._data.facts import is_fact
+from .._data.hours import TIME_OF_DAY
 from .._data.recording import Recording
 from .._data.tracks import Tracks
 from .._model.bases import Linear, Spline, Tiles
@@ -22,7 +23,6 @@ from .replicates import Replicates
 from .study import Study
 from .wording import figure
 
-HOUR = "time_of_day"
 _SIZE = 6
 # Lights go on and off abruptly, and what the curve misses of that would pass for `dwell`.
 _SIZE_OF_DAY = 16
@@ -222,7 +222,7 @@ def _column(study: Study, name: str, notes: list[str], fact: bool = False) -> It
         notes.append(f"{name} was not tested, because it never varies.")
     elif name in study.tracks.levels:
         yield Variable(Factor(name), name, fact=fact)
-    elif name == HOUR and not fact:
+    elif name == TIME_OF_DAY and not fact:
         day = Spline(name, _SIZE if study.is_hidden else _SIZE_OF_DAY, range=(0, 24), period=24)
         yield Variable(day, "the hour on the file's clock (UTC, for Movebank)", wording="at {} h")
     elif fact or distinct < _SIZE:
@@ -293,7 +293,7 @@ def _columns(study: Study, notes: list[str]) -> list[str]:
     """Without coordinates, the file's first few columns are tested unasked."""
     if study.planar or study.extra:
         return list(study.extra)
-    columns = [name for name in study.tracks.variables if name not in (*study.facts, HOUR)]
+    columns = [name for name in study.tracks.variables if name not in (*study.facts, TIME_OF_DAY)]
     if left := ", ".join(columns[_MOST_COLUMNS:]):
         notes.append(f"These columns were not tested: {left}. Choose with --variables.")
     return columns[:_MOST_COLUMNS]
@@ -322,7 +322,7 @@ def of_movement(tracks: Tracks) -> list[str]:
 def surroundings(study: Study) -> tuple[str, ...]:
     """The columns that are tested unasked when the states are hidden."""
     tracks = study.tracks
-    ours = {*of_movement(tracks), HOUR, *(f"p_{state}" for state in tracks.states)}
+    ours = {*of_movement(tracks), TIME_OF_DAY, *(f"p_{state}" for state in tracks.states)}
     others = (n for n in tracks.variables if n not in ours and not _OF_TRACKING.search(n))
     return tuple(name for name in others if _is_surroundings(study, name))[:_MOST_UNASKED]
 
@@ -372,7 +372,7 @@ def variables_of(
         found.append(_dwell(study))
     found += [Variable(trend, "time in the recording", None, "after {}")] * ("time" in study.extra)
     # Animals keep hours, so a model without them would credit the rhythm to something else.
-    hours = {HOUR} & set(study.tracks.variables) - set(study.facts)
+    hours = {TIME_OF_DAY} & set(study.tracks.variables) - set(study.facts)
     for name in dict.fromkeys((*_columns(study, notes), *hours, *study.made_from)):
         if study.inferred and name in MOVEMENT:
             notes += [f"{name} was not tested, because the states are made of it."] * (

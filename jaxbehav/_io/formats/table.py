@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..._data.hours import TIME_OF_DAY
 from ..._data.tracks import Tracks
 from ..._errors import InputError, listing
 from .. import coordinates, geography, positions, stamps
@@ -155,7 +156,7 @@ def _long_table(
     columns |= rows.other_variables(table, coordinates.other_columns(layout, groups))
     in_pairs = len(layout.roles.get("longitude", ())) > 1
     columns |= rows.requested(layout, VOCABULARY if in_pairs else _PLAIN_ROLES)
-    if time.origin is not None and "time_of_day" not in columns:
+    if time.origin is not None and TIME_OF_DAY not in columns:
         columns |= rows.time_of_day(table, rows.clock_column(layout), time)
     if "state" in layout and program.needs_guesses and not (groups and rows.is_timed(layout)):
         states.require_frames(layout, time.values, columns["state"])

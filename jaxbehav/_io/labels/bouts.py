@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ..._data.figures import from_to, total
+from ..._data.hours import HOUR_IN, TIME_OF_DAY, hours_at
 from ..._data.long_table import encode
 from ..._data.recording import UNKNOWN, Recording, recode
 from ..._data.segments import Segments, change_times, flatten, states_at
@@ -248,10 +249,10 @@ def _recording(name: str, animals: tuple[str, ...], timelines: list[Segments]) -
 
 def _with_hours(recording: Recording, bouts: pd.DataFrame) -> Recording:
     """The clock runs on from the last start, so it follows a change to summer time."""
-    if "time_of_day" not in bouts:
+    if TIME_OF_DAY not in bouts:
         return recording
-    start, hour = bouts.sort_values("start")[["start", "time_of_day"]].to_numpy().T
-    last = np.maximum(np.searchsorted(start, recording.time, side="right") - 1, 0)
-    hours = (hour[last] + (recording.time - start[last]) / 3600) % 24
-    grid = np.repeat(hours[:, None], len(recording.animals), axis=1)
-    return recording.replace(variables={"time_of_day": grid})
+    starts = bouts.groupby("start")[TIME_OF_DAY].first()
+    readings = {TIME_OF_DAY: starts.to_numpy()[:, None]}
+    clock = Recording("", starts.index.to_numpy(), ("",), np.zeros((len(starts), 1)), readings)
+    hours = hours_at(clock, HOUR_IN["s"], recording.time)
+    return recording.replace(variables={TIME_OF_DAY: hours.repeat(len(recording.animals), axis=1)})

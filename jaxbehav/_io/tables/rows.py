@@ -6,6 +6,7 @@ from collections.abc import Container, Iterable
 import numpy as np
 import pandas as pd
 
+from ..._data.hours import TIME_OF_DAY
 from ..._data.long_table import RESERVED
 from ..._data.tracks import Tracks
 from ..._errors import InputError, listing
@@ -99,7 +100,7 @@ def time_of_day(table: Table, column: int, found: times.Times) -> dict[str, np.n
     table.notes.add("time_of_day is the hour of each row, on the clock of its dates.")
     since_midnight = (found.origin - found.origin.normalize()).total_seconds()
     seconds = found.values + since_midnight + times.utc_offsets(table, column)
-    return {"time_of_day": seconds % 86400 / 3600}
+    return {TIME_OF_DAY: seconds % 86400 / 3600}
 
 
 def as_tracks(layout: Layout, frame: pd.DataFrame, unit: str) -> Tracks:
