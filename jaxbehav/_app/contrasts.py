@@ -53,12 +53,12 @@ def _is_cyclic(basis: Any) -> bool:
     return getattr(basis, "period", None) is not None
 
 
-def _spanning(quantiles: np.ndarray, basis: Basis) -> np.ndarray:
+def _spanning(quantiles: np.ndarray, basis: Any) -> np.ndarray:
     """Values all round a cycle, over the middle four fifths of the time, or else the extremes."""
     if _is_cyclic(basis):
         # These are whole hours for the time of day.
-        step = basis.period / _STEPS_AROUND  # pyright: ignore
-        return step * np.round(quantiles[_AROUND] / step)
+        step, first = basis.period / _STEPS_AROUND, basis.knots[0]
+        return first + step * (np.round((quantiles[_AROUND] - first) / step) % _STEPS_AROUND)
     return quantiles[_DECILES] if quantiles[180] > quantiles[20] else quantiles[[0, -1]]
 
 
@@ -81,41 +81,31 @@ def _grid(fit: Fit, pair: Transition, variable: Variable, basis: Basis) -> list[
 
 
 class _Question(NamedTuple):
-    """A variable's term in one transition. Each figure is from the fit that leaves most doubt."""
+    """A variable's term in one transition."""
 
-    fits: Sequence[Fit]
+    fit: Fit
     variable: Variable
-    # The term's place among the slots of a fit.
-    number: int
-
-    @property
-    def term(self) -> tuple[Posterior, Slot]:
-        return list(self.fits[0]._slots())[self.number]
-
-    def p_term(self) -> float:
-        tests = [fit._test(*list(fit._slots())[self.number]).p_value for fit in self.fits]
-        return np.nan if np.isnan(tests[0]) else float(np.nanmax(tests))
+    posterior: Posterior
+    slot: Slot
 
     def never_switches(self, pole: Pole) -> bool:
-        posterior, slot = self.term
-        if isinstance(basis := slot.part, Categorical):
+        if isinstance(basis := self.slot.part, Categorical):
             index = basis.positions([pole.value])[0]
         elif isinstance(basis, Tiles):
             index = np.searchsorted(basis.edges[1:-1], pole.value, side="right")
         else:
             return False
-        return not posterior.switches[slot.columns][index]
+        return not self.posterior.switches[self.slot.columns][index]
 
     def ratio(self, top: Pole, bottom: Pole, steady: bool, choices: int = 1) -> _Row:
         """Its interval and p-value hold for the best of so many `choices`, by Bonferroni's bound.
 
         With no switch on one side, only the prior would bound the ratio that way.
         """
-        pair, name = self.term[1].owner, self.variable.name
-        at = held(self.fits[0], pair)
+        pair, name = self.slot.owner, self.variable.name
+        at = held(self.fit, pair)
         tables = [pd.DataFrame([at | {name: pole.value}]) for pole in (top, bottom)]
-        found = [log_rate_ratio(fit, (pair, pair), *tables) for fit in self.fits]
-        log_ratio, doubt = max(found, key=lambda one: one[1].margin[0])
+        log_ratio, doubt = log_rate_ratio(self.fit, (pair, pair), *tables)
         never = [self.never_switches(pole) for pole in (top, bottom)]
         freedom = np.maximum(doubt.freedom, LEAST_FREEDOM)
         widening = np.divide(*scipy.stats.t.isf([LEVEL / 2 / choices, LEVEL / 2], freedom))
@@ -145,7 +135,7 @@ def _peaks_and_trough(grid: list[Pole], curve: np.ndarray) -> list[tuple[Pole, P
 
 def _levels(question: _Question) -> list[Pole]:
     """The control comes first. If several are named as one, it is the one with most time."""
-    posterior, (_, basis, own, _) = question.term
+    _, _, posterior, (_, basis, own, _) = question
     times = dict(zip(basis.levels, posterior.exposure[own], strict=True))  # pyright: ignore
     levels = sorted(times, key=lambda level: -times[level] if _CONTROL.fullmatch(level) else 0)
     return [Pole(level, f"with {question.variable.name} {level}") for level in levels]
@@ -153,12 +143,13 @@ def _levels(question: _Question) -> list[Pole]:
 
 def _rows(question: _Question) -> list[_Row]:
     """The usual ratios, and that of the highest rate to the lowest if those miss the effect."""
-    (fit, *_), variable, (pair, basis, _, _) = question.fits, question.variable, question.term[1]
+    fit, variable, posterior, slot = question
+    pair, basis, p_term = slot.owner, slot.part, fit._test(posterior, slot).p_value
     has_levels = isinstance(basis, Categorical)
     grid = _levels(question) if has_levels else _grid(fit, pair, variable, basis.factors[0])
     at = held(fit, pair) | {variable.name: [pole.value for pole in grid]}
     curve = np.log(restricted(fit, pair).rates(at)["rate"].to_numpy())
-    whole, p_term = np.fmax.reduce(curve) - np.fmin.reduce(curve), question.p_term()
+    whole = np.fmax.reduce(curve) - np.fmin.reduce(curve)
     ordered = not variable.poles and not has_levels
     steady = not ordered or _is_cyclic(basis) or whole <= 1.2 * abs(curve[-1] - curve[0])
     choices = math.comb(len(grid), 2)
@@ -177,16 +168,12 @@ def _rows(question: _Question) -> list[_Row]:
     return [row | {"p_term": p_term} for row in rows]
 
 
-def contrasts(fit: Fit, clustered: Fit, variables: Sequence[Variable]) -> pd.DataFrame:
-    """For each variable and transition, ratios of rates and the p-value of the whole term.
-
-    A fact's errors come from the random effects of its replicates. Any other variable must also
-    hold up against the spread between the clusters.
-    """
+def contrasts(fit: Fit, variables: Sequence[Variable]) -> pd.DataFrame:
+    """For each variable and transition, ratios of rates and the p-value of the whole term."""
     questions = [
-        _Question([fit] if variable.fact else [fit, clustered], variable, number)
+        _Question(fit, variable, posterior, slot)
         for variable in variables
-        for number, (_, slot) in enumerate(fit._slots())
+        for posterior, slot in fit._slots()
         if slot.part.label == variable.name
     ]
     rows = [row for question in questions for row in _rows(question)]

@@ -14,6 +14,7 @@ from .._errors import InputError
 from .._evaluation.interaction.interaction import InteractionTest
 from .._fitting.fit import Options, fit_with
 from .._fitting.result import Fit
+from .._likelihoods.choice import choose
 from .._model.model import Model, Transition, is_hidden
 from .._model.term import Intercept, Term
 from . import hidden_model, rule, swimming
@@ -37,8 +38,8 @@ class Inquiry:
 
     Attributes:
         untested: A sentence for each thing that was left out of the model.
-        fit: With errors that take the model at its word.
-        clustered: The same, with errors from the spread between recordings or stretches of time.
+        fit: Its errors are the model's own, or those from the spread between recordings or
+            stretches of time, whichever are wider.
         contrasts: Ratios of rates, with the p-values of `rule`.
     """
 
@@ -49,7 +50,6 @@ class Inquiry:
     variables: list[Variable]
     untested: list[str]
     fit: Fit
-    clustered: Fit
     interaction: InteractionTest | Skipped
     contrasts: pd.DataFrame
 
@@ -107,10 +107,7 @@ def _labeled_time(recording: Recording) -> float:
     return float(np.diff(recording.time) @ (recording.state[:-1] != UNKNOWN).any(axis=1))
 
 
-def _fitted(
-    model: Model, tracks: Tracks, likelihood: str, max_gap: float | None = None
-) -> tuple[Fit, Fit]:
-    """The fit without clusters and with them."""
+def _fitted(model: Model, tracks: Tracks, likelihood: str, max_gap: float | None = None) -> Fit:
     durations = [_labeled_time(recording) for recording in tracks.recordings]
     stretch = 1.001 * sum(durations) / _STRETCHES
     cluster = "recording" if np.count_nonzero(durations) >= LEAST_CLUSTERS else stretch
@@ -125,12 +122,12 @@ def _fitted(
     )
     infers_states = is_hidden(model) or model.motion
     fit = fit_with(model, hidden_model.unlabeled(tracks) if infers_states else tracks, options)
-    # A program that loads the fit need not know of the baseline's covariates.
-    fit = dataclasses.replace(
-        fit, _usual={"time": float(np.median(durations)) / 2, DEAD_TIME: 1e300}
+    return dataclasses.replace(
+        fit,
+        _posteriors=tuple(dataclasses.replace(p, never_narrower=True) for p in fit._posteriors),
+        # A program that loads the fit need not know of the baseline's covariates.
+        _usual={"time": float(np.median(durations)) / 2, DEAD_TIME: 1e300},
     )
-    plain = tuple(dataclasses.replace(posterior, scores=None) for posterior in fit._posteriors)
-    return dataclasses.replace(fit, _posteriors=plain), fit
 
 
 def _model(
@@ -167,7 +164,7 @@ def _design(study: Study, switches: int) -> tuple[Replicates, Baseline, list[str
     if study.inferred:
         replicates, notes = hidden_model.affordable(study, replicates)
     baseline = baseline_of(replicates, switches, "time" in study.extra)
-    if study.is_hidden:
+    if study.is_hidden or study.scanned:
         baseline = hidden_model.with_fewer_drifts(study, replicates, baseline)
     return replicates, baseline, notes
 
@@ -188,22 +185,23 @@ def inquire(study: Study, seed: int) -> Inquiry:
         modeled = {pair: switches.get(pair, 0) for pair in study.inferred.transitions}
         rates = model_of(modeled, variables, lambda _: shared)
         model = hidden_model.as_hidden(rates, study, replicates, variables)
-        fit, clustered = _fitted(model, tracks, "frames", STEPS_IN_A_HOLE * study.inferred.interval)
+        fit = _fitted(model, tracks, "frames", STEPS_IN_A_HOLE * study.inferred.interval)
         agreement = hidden_model.agreement(fit, tracks)
         variables, on_states = hidden_model.as_states_allow(variables, agreement)
     elif study.swimmer:
         modeled = {pair: switches.get(pair, 0) for pair in swimming.TRANSITIONS}
         rates = model_of(modeled, variables, lambda _: shared)
         model = swimming.as_swimmers(rates, study.swimmer, variables)
-        fit, clustered = _fitted(model, tracks, "motion")
+        fit = _fitted(model, tracks, "motion")
         unclear, on_states = swimming.brief_bursts(fit)
         on_states += swimming.note_on_rest(study.tracks, study.swimmer)
         on_states += [swimming.OF_BURSTS] * (fit._draws is not None)
     else:
         modeled, on_states = switches, []
         model = _model(study, switches, variables, shared)
-        fit, clustered = _fitted(model, tracks, study.likelihood)
-    table = contrasts(fit, clustered, [variable for variable in variables if not variable.barred])
+        choice = choose(study.likelihood, [model], tracks, None)
+        fit = _fitted(model, tracks, choice.likelihood, choice.max_gap)
+    table = contrasts(fit, [variable for variable in variables if not variable.barred])
     table = table.loc[~table["source"].isin(unclear)]
     shared += responses(variable.term for variable in variables if variable.cue)
     social = table["p_term"][table["variable"].isin([v.name for v in variables if v.social])]
@@ -218,7 +216,6 @@ def inquire(study: Study, seed: int) -> Inquiry:
         variables=variables,
         untested=on_states + untested + left_out + _rare_note(modeled),
         fit=fit,
-        clustered=clustered,
         interaction=interaction,
         contrasts=rule.judged(table, variables, p_values, risk_sets, fit.converged),
     )

@@ -81,9 +81,9 @@ class Study:
         return self.inferred is not None or self.swimmer is not None
 
     @property
-    def likelihood(self) -> str:
-        """For the states as they stand in `tracks`."""
-        return "gaps" if self.scanned else "frames"
+    def likelihood(self) -> str | None:
+        """For the states as they stand in `tracks`. Scans leave the choice to the library."""
+        return None if self.scanned else "frames"
 
     @property
     def turns(self) -> bool:

@@ -12,7 +12,6 @@ from .attempts import Skipped
 from .budgets import budget_table
 from .closed_loop import ClosedLoop
 from .findings import findings_table
-from .inquiry import LEAST_CLUSTERS
 from .output import FILES, FIT, as_csv
 
 _CONTRASTS = (
@@ -27,10 +26,7 @@ def resemblance_table(loop: ClosedLoop) -> pd.DataFrame:
 
 
 def files_of(analysis: Analysis) -> dict[str, bytes]:
-    inquiry, gains = analysis.inquiry, analysis.gains
-    # A fact's error is that of its replicates' random effects, and needs no clusters.
-    by_recording = len(inquiry.tracks.recordings) >= LEAST_CLUSTERS and not analysis.study.facts
-    fit = inquiry.clustered if by_recording else inquiry.fit
+    inquiry, gains, fit = analysis.inquiry, analysis.gains, analysis.inquiry.fit
     tables = {
         "findings.csv": findings_table(analysis.findings),
         "budget.csv": budget_table(analysis.budgets),

@@ -49,6 +49,8 @@ class Posterior:
     random_terms: tuple[tuple[int, int], ...] = ()
     # The columns of transitions that have a network, for which the curvature tells no error.
     uncalibrated: np.ndarray | None = None
+    # Whether the model's own errors stand wherever they are wider than the clustered ones.
+    never_narrower: bool = False
 
     def given_the_rest(self, size: int) -> "Posterior":
         """Of its first columns, as if the others were known."""
@@ -176,8 +178,13 @@ def _uncertainty_of(
             influence = influence + solved @ (posterior.scores - posterior.scores.mean(axis=0)).T
     freedom = satterthwaite(variance, its_variance)
     if scores is not None:
+        own = Uncertainty(np.sqrt(np.maximum(variance, 0)), freedom)
         variance = unclustered + (influence**2).sum(axis=1) * len(scores) / (len(scores) - 1)
         freedom = np.minimum(freedom, len(scores) - 1)
+        if combinations[0][0].never_narrower:
+            stands = own.margin >= Uncertainty(np.sqrt(np.maximum(variance, 0)), freedom).margin
+            variance = np.where(stands, own.error**2, variance)
+            freedom = np.where(stands, own.freedom, freedom)
     for posterior, rows in combinations:
         if posterior.uncalibrated is not None:
             variance[rows[:, posterior.uncalibrated].any(axis=1)] = np.nan

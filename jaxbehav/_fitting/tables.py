@@ -41,6 +41,10 @@ def covariance_table(fit: "Fit") -> pd.DataFrame:
         rows[posterior].append(fit._own_rows(posterior, slot))
     matrix = covariance([(posterior, sparse.vstack(own)) for posterior, own in rows.items()])
     error = table["std_error"].to_numpy()
+    if any(posterior.never_narrower for posterior in rows):
+        # The errors keep the correlations that the clusters give them.
+        scale = np.nan_to_num(error / np.sqrt(matrix.diagonal().clip(1e-300)), posinf=0.0)
+        matrix *= np.outer(scale, scale)
     unknown = np.flatnonzero(~np.isfinite(error))
     matrix[unknown], matrix[:, unknown] = np.nan, np.nan
     matrix[unknown, unknown] = error[unknown]

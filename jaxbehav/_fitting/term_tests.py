@@ -161,8 +161,10 @@ def term_test(posterior: Posterior, slot: Slot, coef: np.ndarray) -> TermTest:
         return TermTest(np.nan, freedom)
     shared = posterior.shared_with_variances(by_others, coef)
     found = found._replace(z=_apart_from_variances(found.z, shared))
-    if posterior.scores is not None and not is_random(slot.part):
-        return _clustered(posterior, found, slot, freedom)
-    return TermTest(
-        weighted_tail(float(found.weights @ found.z**2), found.weights, freedom), freedom
-    )
+    p_value = weighted_tail(float(found.weights @ found.z**2), found.weights, freedom)
+    if posterior.scores is None or is_random(slot.part):
+        return TermTest(p_value, freedom)
+    clustered = _clustered(posterior, found, slot, freedom)
+    if posterior.never_narrower and not clustered.p_value > p_value:
+        return TermTest(p_value, freedom)
+    return clustered

@@ -117,7 +117,7 @@ SAVED = {
     "posterior.Posterior": _saved(
         Posterior,
         "leaders shift band free precision penalty freedom switches exposure expected_in_empty "
-        "scores slope random_terms uncalibrated",
+        "scores slope random_terms uncalibrated never_narrower",
         leaders="owners",
     ),
     "OwnPenalty": _saved(OwnPenalty),

@@ -67,7 +67,7 @@ def _is_coarse(frames: Tracks, processes: Processes) -> bool:
 
 
 def _on_their_grid(tracks: Tracks, processes: Processes = ALONE) -> Tracks | None:
-    """Tracks with exact times as frames, if the lengths of all their bouts lie on a grid."""
+    """The tracks with a frame for each scan, if the lengths of all their bouts lie on a grid."""
     durations = [durations_in(recording) for recording in _some(tracks.recordings)]
     common = grid_step(processes.joined(np.concatenate([np.empty(0), *durations])))
     if common is None:
@@ -82,9 +82,18 @@ def _on_their_grid(tracks: Tracks, processes: Processes = ALONE) -> Tracks | Non
     return tracks._map(lambda r: scanned(r, steps[r.name], tracks.time_unit), exact_times=False)
 
 
+def _repeats_scans(frames: Tracks, processes: Processes) -> bool:
+    """Whether each label stands in several frames, as when scans were attached to a video."""
+    recordings = _some(frames.recordings)
+    lengths = [durations_in(recording) / usual_step(recording) for recording in recordings]
+    return (grid_step(processes.joined(np.concatenate([np.empty(0), *lengths]))) or 0) > 1.5
+
+
 def as_scans(tracks: Tracks, processes: Processes = ALONE) -> Tracks | None:
     """The tracks as frames, if those are too coarse for the frame likelihood."""
-    frames = _on_their_grid(tracks, processes) if tracks.exact_times else tracks
+    frames = tracks
+    if tracks.exact_times or _repeats_scans(tracks, processes):
+        frames = _on_their_grid(tracks, processes)
     if frames is None or not _is_coarse(with_common_names(frames, processes), processes):
         return None
     return frames
@@ -92,7 +101,9 @@ def as_scans(tracks: Tracks, processes: Processes = ALONE) -> Tracks | None:
 
 def as_read_by(likelihood: str, tracks: Tracks, processes: Processes = ALONE) -> Tracks:
     """The gap likelihood takes bouts that lie on a grid for the scans that they were."""
-    if likelihood == "gaps" and isinstance(tracks, Tracks) and tracks.exact_times:
+    if likelihood != "gaps" or not isinstance(tracks, Tracks):
+        return tracks
+    if tracks.exact_times or _repeats_scans(tracks, processes):
         return _on_their_grid(tracks, processes) or tracks
     return tracks
 
@@ -124,7 +135,7 @@ def choose(
         return Choice("frames", tracks, max_gap)
     names = names_for(models, with_common_names(scans, processes))
     found = _MISSED
-    if tracks.exact_times:
+    if scans is not tracks:
         found = f"The bouts' times lie on a grid, so they count as scans. {_MISSED}"
     for obstacle in filter(None, (obstacle_to_gaps(model, names) for model in models)):
         raise InputError(

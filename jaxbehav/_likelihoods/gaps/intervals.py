@@ -121,7 +121,7 @@ def _notes(model: Model, flow: Flow, held: set[str]) -> list[str]:
     if held:
         notes.append(
             f"No law of motion says how {listing(sorted(held))} change(s) between rows, so "
-            f"{GAPS} holds the value of the first row. The bias from that remains."
+            f"{GAPS} gives the effect of the value at the last row seen."
         )
     return notes
 
