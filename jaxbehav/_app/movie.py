@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from .._data.arenas import Arena
+from .._data.figures import rounded
 from .._data.recording import usual_step
 from .._data.tracks import Tracks
 from .exhibits import Picture
@@ -64,5 +65,5 @@ def movie(real: Tracks, simulated: Tracks, arena: Arena | None) -> Picture:
         walls=[_points(on_page(wall), " ") for wall in walls],
         panels=zip(("data", "simulated"), (_animals(on_page(own)) for own in groups), strict=True),
     )
-    caption = f"The first {span:,.3g} {unit} of each{', in real time' * is_live}."
+    caption = f"The first {rounded(span)} {unit} of each{', in real time' * is_live}."
     return Picture(base64.b64encode(svg.encode()).decode(), 2 * _SIDE, caption, "svg+xml")

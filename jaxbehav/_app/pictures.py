@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .. import plot
+from .._data.figures import total
 from .._data.recording import usual_step
 from .._data.tracks import Tracks
 from .._evaluation.checking.result import Check
@@ -87,7 +88,7 @@ def _start(tracks: Tracks, cells: int) -> Tracks:
 
 def _span(tracks: Tracks, clock: Clock) -> str:
     time = tracks.recordings[0].time / clock.length
-    return f"from {time[0]:,.6g} to {time[-1]:,.6g} {clock.name}"
+    return f"from {total(time[0])} to {total(time[-1])} {clock.name}"
 
 
 def paths(study: Study) -> Picture:

@@ -1,5 +1,6 @@
 """What both the terminal and the page say."""
 
+from .._data.figures import total
 from . import cautions
 from .analysis import Analysis
 from .study import Study
@@ -19,7 +20,7 @@ def size_of(study: Study) -> str:
     doubt = "Up to " * (tracks.same_animals is None and len(set(labels)) < len(labels))
     return (
         f"{doubt}{animals:,} animal{'s' * (animals != 1)} in {count:,} "
-        f"recording{'s' * (count != 1)}, {duration:,.5g} {unit} in all"
+        f"recording{'s' * (count != 1)}, {total(duration, 5)} {unit} in all"
     )
 
 

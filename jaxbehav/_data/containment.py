@@ -7,6 +7,7 @@ from jax.core import eval_context
 
 from .._errors import InputError, warn
 from .arenas import Arena
+from .figures import from_to
 from .tracks import Tracks
 
 _POINTS, _RECORDINGS, _BLOCK = 2048, 32, 8192
@@ -35,7 +36,7 @@ def require_inside(arena: Arena, tracks: Tracks) -> None:
     outside = np.mean(wall_depth(arena, *points.T) < -0.03 * arena.size)
     (left, low), (right, high) = points.min(axis=0), points.max(axis=0)
     extent = (
-        f"The tracks span x from {left:.4g} to {right:.4g} and y from {low:.4g} to {high:.4g}. "
+        f"The tracks span x from {from_to(left, right)} and y from {from_to(low, high)}. "
         "Give the arena in the same units as the tracks, and mind any calibrate()."
     )
     if outside > 0.2:

@@ -14,6 +14,6 @@ def from_to(low: float, high: float) -> str:
     return f"{rounded(low, 6)} to {rounded(high, 6)}"
 
 
-def total(value: float) -> str:
+def total(value: float, digits: int = 6) -> str:
     """With commas between the thousands."""
-    return f"{float(rounded(value, 6)):,.15g}"
+    return f"{float(rounded(value, digits)):,.15g}"

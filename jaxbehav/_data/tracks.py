@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from .._errors import InputError, listing, require_positive, unknown
 from . import edits, long_table, paths, rules, tables
+from .figures import total
 from .long_table import Label
 from .recording import Recording, collect, loaders_of
 
@@ -338,7 +339,7 @@ class Tracks:
         group = "–".join(f"{n:.0f}" for n in sorted({animals.min(), animals.max()}))
         lines = [
             f"Tracks: {len(sizes)} recording(s) of {group} animal(s), {rows.sum():,.0f} rows, "
-            f"{durations.sum():,.6g} {self.time_unit or 'time units'}, "
+            f"{total(durations.sum())} {self.time_unit or 'time units'}, "
             + ("exact times" if self.exact_times else "camera frames"),
             f"  states: {listing(self.states)}",
             f"  variables: {listing(self.variables)}",

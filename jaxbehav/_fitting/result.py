@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sparse
 
+from .._data.figures import rounded
 from .._data.tracks import Tracks
 from .._errors import InputError, listing, warn
 from .._likelihoods.columns import Columns, Slot
@@ -100,7 +101,7 @@ class Fit(Result):
         """
         if self._left_out:
             warn(
-                f"This AIC leaves out the {100 * self._left_out:.2g}% of the time that was dropped "
+                f"This AIC leaves out the {rounded(100 * self._left_out, 2)}% of the time that was dropped "
                 "for the model's covariates, so it is not comparable with that of a fit to other "
                 "rows. jb.compare scores models on the same rows."
             )

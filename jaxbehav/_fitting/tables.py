@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sparse
 
+from .._data.figures import total
 from .._likelihoods.columns import Slot
 from .._machine import require_memory
 from .._model.bases import Tiles
@@ -99,7 +100,7 @@ def transition_table(fit: "Fit") -> pd.DataFrame:
         {
             "transition": ", ".join(" → ".join(p) for p, _ in sharers(fit.model, owner)),
             "switches": f"{switches:,.0f}",
-            f"exposure ({fit.model.time_unit or 'time'})": f"{exposure:,.5g}",
+            f"exposure ({fit.model.time_unit or 'time'})": total(exposure, 5),
             "terms (edf)": " + ".join(terms[owner]) or "constant",
         }
         for owner, (switches, exposure) in totals.items()

@@ -126,8 +126,12 @@ def choose(
     tracks: Tracks,
     max_gap: float | None,
     processes: Processes = ALONE,
+    estimates: bool = True,
 ) -> Choice:
-    """The likelihood that was named, or else the one that suits the tracks."""
+    """The likelihood that was named, or else the one that suits the tracks.
+
+    A call that `estimates` nothing may score any model, by the only likelihood that can.
+    """
     if named is not None:
         return Choice(likelihood_named(named).name, as_read_by(named, tracks, processes), max_gap)
     is_labeled = isinstance(tracks, Tracks) and not any(map(is_hidden, models))
@@ -138,6 +142,8 @@ def choose(
     if scans is not tracks:
         found = f"The bouts' times lie on a grid, so they count as scans. {_MISSED}"
     for obstacle in filter(None, (obstacle_to_gaps(model, names) for model in models)):
+        if not estimates:
+            return Choice("frames", tracks, max_gap)
         raise InputError(
             f"{found}, so the switches that show would give rates that are too low. {obstacle} "
             'If no bout can have been missed, say so with likelihood="frames".'

@@ -280,7 +280,7 @@ def log_likelihood(
 
     Called plainly it computes in float64. Under `eqx.filter_jit` or `eqx.filter_grad` it follows
     the caller's precision, and for large tracks `prepare` is faster. The options are those
-    of `fit`.
+    of `fit`, but on scans a model that "gaps" cannot follow is scored by "frames".
 
     Examples:
         >>> rates = {("rest", "walk"): jb.Intercept(0.0), ("walk", "rest"): jb.Intercept(0.0)}
@@ -289,7 +289,9 @@ def log_likelihood(
         -3.0
     """
     processes = processes_for(distributed)
-    likelihood, tracks, max_gap, _ = choose(likelihood, [model], tracks, max_gap, processes)
+    likelihood, tracks, max_gap, _ = choose(
+        likelihood, [model], tracks, max_gap, processes, estimates=False
+    )
     chosen = likelihood_for(model, likelihood)
     require_model_and_tracks([model], tracks, chosen.needs_labels)
     model = chosen.completed(as_tracks_say(model, tracks, refit=False), tracks)

@@ -4,10 +4,12 @@ import dataclasses
 from collections import Counter
 from typing import TypeVar
 
+from .._data.figures import rounded
 from .._data.tracks import Tracks
 from .._errors import InputError, listing, unknown
 from .._model.animal import Names
-from .._model.model import Model, Transition
+from .._model.calls import basis_reads
+from .._model.model import Model, Transition, owner_of
 
 IN_HOLES, UNLABELED = "in holes longer than max_gap", "with an unknown state"
 UNSEEN = "with a neighbour unseen"
@@ -79,8 +81,8 @@ class Totals:
             return notes
         lost, unit = sum(reasons.values()), unit or "time units"
         share = sum(self.shares_dropped().values())
-        details = "; ".join(f"{time:.6g} {reason}" for reason, time in reasons.items())
-        note = f"Dropped {lost:.6g} {unit} of animal time ({100 * share:.3g}%): {details}."
+        details = "; ".join(f"{rounded(time, 6)} {reason}" for reason, time in reasons.items())
+        note = f"Dropped {rounded(lost, 6)} {unit} of animal time ({100 * share:.3g}%): {details}."
         if UNSEEN in reasons:
             note += (
                 " To keep more, bridge short losses with jb.fill_gaps, give the covariate a "
@@ -88,14 +90,15 @@ class Totals:
             )
         return [note, *notes]
 
-    def _require_resolved(self, names: Names) -> None:
+    def _require_resolved(self, model: Model, names: Names) -> None:
         """What is lost between the rows must be small, or small beside the sampling error."""
         for key, code in sorted({key[:2] for key in self.moments}):
             time, total, squares, lost = (self.moments[key, code, order] for order in range(4))
             switches = sum(n for (source, _), n in self.switches.items() if source == code)
             if not lost or switches < _FEW_SWITCHES:
                 continue
-            if lost > max(_UNRESOLVED, 2 / switches**0.5) * (squares - total**2 / time):
+            allowed = max(_UNRESOLVED, 2 / switches**0.5) * (squares - total**2 / time)
+            if lost > allowed and key in _read_in(names.states[code], model, names):
                 raise InputError(
                     f"{key!r} is known only at the rows, and in {names.states[code]!r} they stand "
                     "too far apart to show its course. If it follows the clock, write it as a "
@@ -107,7 +110,7 @@ class Totals:
                 )
 
     def require_allowed(self, model: Model, tracks: Tracks, names: Names) -> None:
-        self._require_resolved(names)
+        self._require_resolved(model, names)
         for (a, b), count in sorted(self.switches.items()):
             source, target = names.states[a], names.states[b]
             if (source, target) in model.transitions:
@@ -131,3 +134,10 @@ class Totals:
                 f" {unit} (states seen: {states}). Check the labels. "
                 + " ".join(self.dropped_note(tracks.time_unit))
             )
+
+
+def _read_in(source: str, model: Model, names: Names) -> set[str]:
+    """The fields that the rates out of a state read."""
+    owners = (owner_of(model, pair)[0] for pair in model.transitions if pair[0] == source)
+    bases = (basis for owner in owners for basis in model.rates[owner].bases)
+    return {key for basis in bases for key in basis_reads(basis, names).all}

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 import pandas as pd
 
+from .._data.figures import rounded
 from .._data.long_table import as_name
 from .._errors import InputError, require_count, require_positive, unknown, warn
 from .._machine import require_memory
@@ -209,7 +210,7 @@ def density(
 def _warn_of_errors(results: list[_Solution], variable: str, grid: _Grid) -> None:
     if (most := max(result.held for result in results)) > _HELD_AT_ENDS:
         warn(
-            f"Up to {100 * most:.2g}% of the probability waits at an end of the range of "
+            f"Up to {rounded(100 * most, 2)}% of the probability waits at an end of the range of "
             f"{variable!r}, as at a wall. If there is no wall, widen the range."
         )
     if any(_is_rough(result.best, result.rough, grid.periodic) for result in results):

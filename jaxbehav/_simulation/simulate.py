@@ -18,6 +18,7 @@ from .._data import stored
 from .._data.archive import Reader, writing
 from .._data.arenas import Arena
 from .._data.containment import wall_depth
+from .._data.figures import rounded
 from .._data.hours import DAY, TIME_OF_DAY
 from .._data.recording import Recording
 from .._data.tracks import Tracks
@@ -131,7 +132,7 @@ def _note_time_outside(system: System, shares: np.ndarray, notes: list[str]) -> 
     for name, share in zip(edges.bounded_names(system), shares, strict=True):
         if share > 0:
             notes.append(
-                f"For {100 * share:.2g}% of the simulated time, {name!r} was outside the range "
+                f"For {rounded(100 * share, 2)}% of the simulated time, {name!r} was outside the range "
                 "that its term was made or fitted for. There a Linear term goes on straight, and "
                 "the others hold their end value."
             )

@@ -116,7 +116,8 @@ def test_the_budget_of_two_states_has_a_closed_form():
 def test_the_budget_of_a_cycle_and_of_an_end():
     random = np.random.default_rng(0)
     time = np.cumsum(random.exponential(np.resize([4.0, 1, 2], 300)))
-    cycle = table(True, time=time, state=np.resize(list("abc"), 300), x=np.resize([0.0, 1], 300))
+    state, halves = np.resize(list("abc"), 300), np.repeat([0.0, 1], 150)
+    cycle = table(True, time=time, state=state, x=halves, recording=halves)
     fit = jb.fit(jb.Model(jb.Linear("x")), cycle)
     found = fit.budget({"x": [0.0, 1.0]})
     means = 1 / fit.rates({"x": 1.0})["rate"]

@@ -85,7 +85,8 @@ def test_draws_are_models_that_can_be_simulated_and_saved(much, tmp_path):
     tracks, _, found = much
     ranges = [found.model(i).rates["a", "b"].parts[2].covariate.fn.range for i in range(len(found))]
     assert np.mean(ranges) == pytest.approx(found.table.estimate[3])
-    assert len(jb.simulate(found.model(7), tracks, duration=50, dt=1, key=0).events())
+    start = {"state": "a", "x": [0.0, 1.0]}
+    assert len(jb.simulate(found.model(7), start, duration=50, dt=1, key=0).events())
     jb.save(tmp_path / "file", found)
     loaded = jb.load(tmp_path / "file", functions={"near": Near(1.0)})
     pd.testing.assert_frame_equal(loaded.table, found.table)

@@ -247,8 +247,10 @@ def test_prepared_tracks_serve_any_timescale_without_compiling(ragged, compilati
                 np.diff(recording.time), recording.state, recording.state[1:], strict=False
             ):
                 seen = (now >= 0) & (step < 1)
-                eta = np.where(now == 0, 0.9 * memory[0], -0.6 * (memory[1] * (now >= 0))[::-1])
-                total += (seen * (then >= 0) * ((now != then) * eta - step * np.exp(eta))).sum()
+                eta = np.where(now == 0, 0.9 * memory[0], -0.6 * memory[1, ::-1])
+                # An animal whose state is unknown is an unseen neighbour to the other.
+                counts = seen.all() * (then >= 0)
+                total += (counts * ((now != then) * eta - step * np.exp(eta))).sum()
                 memory += seen * (now == [[0], [1]]) * -np.expm1(
                     -step / timescale
                 ) + seen * memory * np.expm1(-step / timescale)

@@ -96,7 +96,12 @@ def test_the_exposure_is_the_master_equations_density_over_time():
     tracks = entries_and_exits(np.full(count, 2.9), np.full(count, -1.0), np.full(count, 2.0))
     with pytest.warns(jb.JaxbehavWarning, match="favour one side"):
         spread = tumble.spread(tracks)
-    counts = jb.fit(HEADING, spread, penalty=None).counts()
+    # The heading leaps during these made-up runs, so no rate may read it there.
+    rates = {
+        ("tumble", "run"): jb.Tiles("heading", 12, period=TURN),
+        ("run", "tumble"): jb.Intercept(),
+    }
+    counts = jb.fit(jb.Model(rates), spread, penalty=None).counts()
     counts = counts[(counts.source == "tumble") & (counts.term == "heading")]
     table = tumble.density((np.arange(80) + 0.5) / 40, entry=2.9, cells=240)
     tile = np.floor((table.heading + np.pi) / TURN * 12)

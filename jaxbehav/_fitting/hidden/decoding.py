@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from ..._data.edits import KINEMATIC
+from ..._data.figures import rounded
 from ..._data.recording import UNKNOWN, Recording
 from ..._data.tracks import Tracks
 from ..._errors import InputError, warn
@@ -29,8 +30,8 @@ def _warn_of_interval(model: Model, tracks: Tracks) -> None:
         and abs(np.log(found / model._interval)) > 0.25
     ):
         warn(
-            f"The model was fitted to steps over {model._interval:.4g}, but these are over "
-            f"{found:.4g}, and follow another law. Use jb.steps(tracks, {model._interval:.4g})."
+            f"The model was fitted to steps over {rounded(model._interval, 4)}, but these are over "
+            f"{rounded(found, 4)}, and follow another law. Use jb.steps(tracks, {rounded(model._interval, 4)})."
         )
 
 
