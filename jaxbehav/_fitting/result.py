@@ -101,9 +101,9 @@ class Fit(Result):
         """
         if self._left_out:
             warn(
-                f"This AIC leaves out the {rounded(100 * self._left_out, 2)}% of the time that was dropped "
-                "for the model's covariates, so it is not comparable with that of a fit to other "
-                "rows. jb.compare scores models on the same rows."
+                f"This AIC leaves out the {rounded(100 * self._left_out, 2)}% of the time that "
+                "was dropped for the model's covariates, so it is not comparable with that of a "
+                "fit to other rows. jb.compare scores models on the same rows."
             )
         return 2 * self.edf - 2 * self.log_likelihood
 

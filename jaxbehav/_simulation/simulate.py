@@ -132,9 +132,9 @@ def _note_time_outside(system: System, shares: np.ndarray, notes: list[str]) -> 
     for name, share in zip(edges.bounded_names(system), shares, strict=True):
         if share > 0:
             notes.append(
-                f"For {rounded(100 * share, 2)}% of the simulated time, {name!r} was outside the range "
-                "that its term was made or fitted for. There a Linear term goes on straight, and "
-                "the others hold their end value."
+                f"For {rounded(100 * share, 2)}% of the simulated time, {name!r} was outside the "
+                "range that its term was made or fitted for. There a Linear term goes on straight, "
+                "and the others hold their end value."
             )
             if share >= 0.01:
                 warn(notes[-1])

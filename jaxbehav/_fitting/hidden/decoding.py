@@ -29,9 +29,10 @@ def _warn_of_interval(model: Model, tracks: Tracks) -> None:
         and found
         and abs(np.log(found / model._interval)) > 0.25
     ):
+        fitted = rounded(model._interval, 4)
         warn(
-            f"The model was fitted to steps over {rounded(model._interval, 4)}, but these are over "
-            f"{rounded(found, 4)}, and follow another law. Use jb.steps(tracks, {rounded(model._interval, 4)})."
+            f"The model was fitted to steps over {fitted}, but these are over "
+            f"{rounded(found, 4)}, and follow another law. Use jb.steps(tracks, {fitted})."
         )
 
 
