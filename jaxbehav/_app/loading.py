@@ -219,10 +219,7 @@ def _with_columns(args: Namespace, study: Study) -> Study:
     extra = tuple(name for name in asked if name not in facts)
     extra = surroundings(study) if study.inferred and not asked else extra
     tracks = tracks.replace(same_animals=args.same_animals)
-    causal = study.causal and _with_facts(args, study.causal).replace(
-        same_animals=args.same_animals
-    )
-    return dataclasses.replace(study, tracks=tracks, causal=causal, facts=facts, extra=extra)
+    return dataclasses.replace(study, tracks=tracks, facts=facts, extra=extra)
 
 
 def _label_sources(args: Namespace, study: Study) -> tuple[str, ...]:
@@ -252,8 +249,9 @@ def _with_labeling(args: Namespace, study: Study) -> Study:
     if args.min_duration:
         tracks = tracks.label({}, min_duration=args.min_duration)
     if study.planar:
-        names = [name for name in of_movement(tracks) if name not in made_from]
-        causal = with_variables_of(causal or _causal(args, tracks), tracks, names)
+        past = causal or _causal(args, tracks)
+        names = [name for name in of_movement(past) if name not in made_from]
+        causal = with_variables_of(past, tracks, names)
     study = dataclasses.replace(
         study, tracks=tracks, made_from=made_from, causal=causal, least_bout=bool(args.min_duration)
     )

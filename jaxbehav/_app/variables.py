@@ -344,13 +344,18 @@ def _with_rival(study: Study, variable: Variable) -> Variable:
     return variable
 
 
-def _lag_note(study: Study) -> list[str]:
+def _as_delayed(study: Study, found: list[Variable], notes: list[str]) -> list[Variable]:
     if study.lag is None:
-        return []
+        return found
     usual, longest = (f"{figure(time)} {study.tracks.time_unit or 'units'}" for time in study.lag)
-    return [
+    notes.append(
         f"The movement changes about {usual} before the labels do, as when an observer keys them "
         f"late. So positions and movement were read from {longest} before each label."
+    )
+    delayed = set(of_movement(study.tracks)) - set(study.facts)
+    return [
+        dataclasses.replace(v, phrase=f"{v.phrase} {longest} earlier") if v.name in delayed else v
+        for v in found
     ]
 
 
@@ -358,7 +363,7 @@ def variables_of(
     study: Study, replicates: Replicates, trend: Basis
 ) -> tuple[list[Variable], list[str]]:
     """The variables, and a sentence for each that these data do not allow."""
-    found, notes = [], _lag_note(study)
+    found, notes = [], []
     if study.planar:
         found += [] if study.inferred else _column(study, "speed", notes)
         if study.arena is not None:
@@ -383,5 +388,5 @@ def variables_of(
     for name in (*replicates.tested, *replicates.allowed_for):
         facts = _column(study, name, notes, fact=True)
         found += [dataclasses.replace(v, barred=replicates.barred.get(name)) for v in facts]
-    found = [_with_rival(study, variable) for variable in found]
+    found = [_with_rival(study, variable) for variable in _as_delayed(study, found, notes)]
     return _as_labeling_allows(study, found, notes), notes

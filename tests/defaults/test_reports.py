@@ -195,3 +195,33 @@ def test_no_page_says_that_grooming_neighbours_hold_self_grooming_back():
     for page in (root / "docs" / "checking.md", root / "notebooks" / "grooming_ants.ipynb"):
         text = " ".join(page.read_text(encoding="utf-8").split())
         assert "1.6 times as often" not in text and "matters for self-grooming" not in text
+
+
+def test_scans_that_were_attached_to_a_video_are_still_scans():
+    random = np.random.default_rng(0)
+    states = studies.behave(random, np.zeros((1, 8, 2)), 1000)[::125, 0]
+    scans = jb.Tracks.from_arrays(5.0 * np.arange(len(states)), studies.STATES[states])
+    video = jb.Tracks.from_arrays(np.arange(0, 995, 0.2), x=np.zeros((4975, 8)))
+    fit = jb.fit(jb.Model(jb.Intercept()), jb.attach_labels(video, scans))
+    errors = fit.coefficients()["std_error"]
+    assert (np.abs(np.log(fit.rates()["rate"]) - studies.BASE) < 3 * errors).all()
+    assert errors.max() < 0.1
+
+
+@pytest.mark.long
+def test_a_temperature_with_a_logger_s_code_is_tested_where_it_was_measured(tmp_path):
+    random, hour = np.random.default_rng(0), np.arange(2500)
+    warmth = 12 + 6 * np.sin(hour / 30) + random.normal(0, 1, len(hour))
+    fast = np.zeros(len(hour), bool)
+    for row in hour[:-1]:
+        rate = 0.1 if fast[row] else 0.05 * np.exp(0.1 * (warmth[row] - 12))
+        fast[row + 1] = fast[row] ^ (random.random() < rate)
+    steps = random.gamma(4, np.where(fast, 100, 8)) * np.exp(2j * np.pi * random.random(len(hour)))
+    place = np.cumsum(steps) - steps
+    table = {"time": 3600 * hour, "x": place.real, "y": place.imag}
+    table["air_temp"] = np.where(hour % 70 < 10, -99, warmth)
+    pd.DataFrame(table).round(1).to_csv(tmp_path / "fixes.csv", index=False)
+    rows, _ = asked([tmp_path / "fixes.csv", "--time-unit", "s"])
+    (row,) = rows.query("claimed").to_dict("records")
+    warm, cold = (float(row[side].split()[-1].replace("−", "-")) for side in ("at", "versus"))
+    assert cold > 0 and abs(np.log(row["ratio"]) - 0.1 * (warm - cold)) < 3 * row["error"]
