@@ -41,7 +41,7 @@ def test_differences_are_not_taken_for_effects(name):
 @pytest.mark.parametrize("name", ["neighbor", "weibull"])
 @pytest.mark.long
 def test_a_true_effect_is_found(name):
-    assert false_findings.judge(name, 0) == ([], True)
+    assert false_findings.judge(name, 0)[:2] == ([], True)
 
 
 @pytest.mark.long

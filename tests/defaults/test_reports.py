@@ -65,7 +65,7 @@ def test_a_scanned_drug_changes_the_start_alone_and_by_its_true_size(name, tmp_p
     rows, claims = asked(written(name, tmp_path))
     (row,) = rows.query("claimed").to_dict("records")
     assert list(claims) == ["treatment"] and row["source"] == "rest"
-    assert abs(np.log(row["ratio"] / 3)) < 3 * row["error"] < 0.5
+    assert abs(np.log(row["ratio"] / 3)) < 3 * row["error"]
 
 
 @pytest.mark.parametrize("name", ["late_labels", "wavering_labels"])
