@@ -34,7 +34,7 @@ def held_out(inquiry: Inquiry, segment: float, splits: int, seed: int) -> Compar
     """Each variable alone, all together, and all but each, on top of the baseline."""
     rivals = [dataclasses.replace(v, term=tiled(inquiry.study, v.term)) for v in _rivals(inquiry)]
     if not rivals:
-        raise InputError("There are too few switches to test any variable.")
+        raise InputError("No variable was tested that changes within a recording.")
     models = {variable.name: model_of(inquiry.switches, [variable]) for variable in rivals}
     if len(rivals) > 1:
         models[EVERYTHING] = model_of(inquiry.switches, rivals)

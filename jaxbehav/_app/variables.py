@@ -18,7 +18,10 @@ from .._data.tracks import Tracks
 from .._model.bases import Linear, Spline, Tiles
 from .._model.categories import Factor
 from .._model.covariate import PairCovariate
+from .._model.model import Model
 from .._model.term import Basis
+from .._rows.intervals import frames_of
+from .._rows.plan import plan_cutting
 from .replicates import Replicates
 from .study import Study
 from .wording import figure
@@ -187,8 +190,31 @@ def _in_company(masks: list[np.ndarray]) -> float:
 
 def is_in_groups(study: Study) -> bool:
     """Whether the labelled animals mostly have a labelled neighbour."""
-    labeled = [(r.state >= 0).any(axis=0, keepdims=True) for r in study.tracks.recordings]
+    labeled = [r.state.max(axis=0, keepdims=True) >= 0 for r in study.tracks.recordings]
     return _in_company(labeled) >= _LEAST_KNOWN
+
+
+def _share_with_neighbors_seen(study: Study, variable: Variable) -> float:
+    """Of the labelled time."""
+    tracks, times = study.causal or study.tracks, np.zeros(2)
+    plan = plan_cutting([Model(variable.term)], tracks, None)
+    for recording in tracks.recordings:
+        frames = frames_of(recording, plan, tracks.exact_times)
+        state, steps = frames.recording.state, np.diff(frames.recording.time)
+        seen = np.isfinite(sum(frames.weights.values(), np.zeros(state.size))).reshape(state.shape)
+        times += [steps @ mask[:-1].sum(axis=1) for mask in (seen & (state >= 0), state >= 0)]
+    return times[0] / times[1]
+
+
+def _if_seen(study: Study, found: list[Variable], notes: list[str], what: str) -> list[Variable]:
+    """Variables that need the same of the neighbours. They must not cost the others their data."""
+    if not found or (share := _share_with_neighbors_seen(study, found[0])) >= _LEAST_KNOWN:
+        return found
+    notes.append(
+        f"The neighbours' {what} were not tested, because they are known for only {share:.0%} of "
+        "the time. Analyse that time apart, or use the library."
+    )
+    return []
 
 
 def _social(study: Study, notes: list[str]) -> Iterator[Variable]:
@@ -199,7 +225,7 @@ def _social(study: Study, notes: list[str]) -> Iterator[Variable]:
     if study.planar:
         share = _in_company([np.isfinite(r.variables["x"]) for r in recordings])
         if share >= _LEAST_KNOWN:
-            yield from _neighbor(study)
+            yield from _if_seen(study, list(_neighbor(study)), notes, "positions")
         else:
             notes.append(
                 f"The neighbour's position was not tested, because an animal has a neighbour only "
@@ -207,12 +233,21 @@ def _social(study: Study, notes: list[str]) -> Iterator[Variable]:
             )
     if not study.turns:
         if any(((r.state >= 0).any(axis=0)).sum() > 1 for r in recordings):
-            yield from _neighbor_states(study, notes)
+            yield from _if_seen(study, list(_neighbor_states(study, notes)), notes, "states")
         else:
             notes.append(
                 "The neighbours' states were not tested: only one animal has labels. Label the "
                 "others too."
             )
+
+
+def _hour(study: Study, hours: np.ndarray) -> Variable:
+    day = Spline(TIME_OF_DAY, _SIZE if study.is_hidden else _SIZE_OF_DAY, range=(0, 24), period=24)
+    hour = Variable(day, "the hour on the file's clock (UTC, for Movebank)", wording="at {} h")
+    if len(np.unique(np.floor(hours[np.isfinite(hours)]))) > 2:
+        return hour
+    barred = "No claim is made of the hour, because the data span no more than two of the day."
+    return dataclasses.replace(hour, barred=barred)
 
 
 def _column(study: Study, name: str, notes: list[str], fact: bool = False) -> Iterator[Variable]:
@@ -223,8 +258,7 @@ def _column(study: Study, name: str, notes: list[str], fact: bool = False) -> It
     elif name in study.tracks.levels:
         yield Variable(Factor(name), name, fact=fact)
     elif name == TIME_OF_DAY and not fact:
-        day = Spline(name, _SIZE if study.is_hidden else _SIZE_OF_DAY, range=(0, 24), period=24)
-        yield Variable(day, "the hour on the file's clock (UTC, for Movebank)", wording="at {} h")
+        yield _hour(study, values)
     elif fact or distinct < _SIZE:
         yield Variable(Linear(name), name, fact=fact)
     else:

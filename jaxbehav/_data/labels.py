@@ -27,7 +27,7 @@ def attach_labels(
 
     Bouts keep their exact times: a row is added wherever one starts or ends between two frames,
     and the result has `exact_times`. Call `kinematics` first: what it adds is held from the frame
-    before, and other numbers are interpolated.
+    before, and other numbers are interpolated. As in camera frames, a rate reads the last row.
     The state is unknown for the animals and times that the labels do not cover.
 
     Args:
@@ -93,6 +93,7 @@ def attach_labels(
         recordings=tuple(result),
         states=labels.states,
         exact_times=exact,
+        from_frames=tracks.from_frames or (exact and not tracks.exact_times),
         notes=tuple(dict.fromkeys((*tracks.notes, *labels.notes, *notes))),
     )
 

@@ -30,7 +30,7 @@ def write_recordings(writer: Writer, recordings: Iterable[Recording]) -> list[di
 
 def write_header(writer: Writer, tracks: Tracks, recordings: list[dict[str, Any]]) -> None:
     content = {field: getattr(tracks, field) for field in _PLAIN + _LISTS}
-    content["same_animals"] = tracks.same_animals
+    content |= {"same_animals": tracks.same_animals, "from_frames": tracks.from_frames}
     writer.header(KIND, content | {"levels": dict(tracks.levels), "recordings": recordings})
 
 
@@ -76,5 +76,6 @@ def _tracks(reader: Reader, lazy: bool) -> Tracks:
             recordings=recordings if lazy else tuple(recordings),
             levels={name: tuple(levels) for name, levels in content["levels"].items()},
             same_animals=content.get("same_animals"),
+            from_frames=content.get("from_frames", False),
             **fields,
         )

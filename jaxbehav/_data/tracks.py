@@ -34,6 +34,8 @@ class Tracks:
             `cluster=` and `compare`. None if it was never stated: they then count as different
             animals, with a warning. Set it with `replace`.
         origins: The date of time zero, in ISO form, for dated files. Each file may have its own.
+        from_frames: With exact times, whether the variables were measured in camera frames, as
+            after `attach_labels`. A rate then reads each at the last row, and never at the next.
 
     Examples:
         >>> states = ["rest", "rest", "walk", "walk", "rest"]
@@ -56,6 +58,7 @@ class Tracks:
     keypoints: tuple[str, ...] = ()
     same_animals: bool | None = None
     origins: tuple[str, ...] = ()
+    from_frames: bool = False
 
     def __post_init__(self) -> None:
         if not (self.same_animals is None or isinstance(self.same_animals, bool)):

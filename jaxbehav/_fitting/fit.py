@@ -257,7 +257,7 @@ def fit(
             number, and follows the model's laws of motion between the rows. "motion" needs only
             positions. It infers the states from the model's laws, and fits those and the noise too.
             By default it is "frames", or "gaps" where whole bouts fall between the rows, as with
-            scans. Bouts whose times all lie on so coarse a grid count as scans.
+            scans. Bouts whose times lie on so coarse a grid count as scans.
         cluster: "animal" or "recording", for errors that allow for dependence within each.
             `tracks.same_animals` says whether an animal can be in several recordings.
         max_gap: A longer step between rows is a hole, and adds nothing. By default, ten times the

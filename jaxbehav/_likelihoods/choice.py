@@ -1,4 +1,4 @@
-"""Which likelihood serves when none is named: "frames", unless bouts fall between the rows."""
+"""Which likelihood serves when none is named: "frames", unless they miss too much."""
 
 import math
 from collections.abc import Sequence
@@ -18,6 +18,7 @@ from .._rows.plan import names_for
 from .._rows.together import with_common_names
 from .gaps.flow import flow_of, obstacle_to_gaps
 from .interface import likelihood_named
+from .pulses import functions_in, missed_by_frames
 from .scans import complete_bouts, durations_in, grid_step, rows_of_animal, scanned
 from .stale import goes_stale
 
@@ -120,6 +121,22 @@ def _longest_held(
     return STEPS_IN_A_HOLE * float(np.nanmax(steps)) if np.isfinite(steps).any() else None
 
 
+def _too_coarse(
+    models: Sequence[Model], tracks: Tracks, processes: Processes
+) -> tuple[Tracks, str] | None:
+    """The tracks as frames, and what those miss."""
+    if (scans := as_scans(tracks, processes)) is tracks:
+        return tracks, _MISSED
+    if scans is not None:
+        return scans, f"The bouts' times lie on a grid, so they count as scans. {_MISSED}"
+    if tracks.exact_times or not (bases := functions_in(models)):
+        return None
+    names = names_for(models, with_common_names(tracks, processes))
+    if name := missed_by_frames(bases, names, _some(tracks.recordings), processes):
+        return tracks, f"The rows are so far apart that {name!r} changes much between them"
+    return None
+
+
 def choose(
     named: str | None,
     models: Sequence[Model],
@@ -134,19 +151,18 @@ def choose(
     """
     if named is not None:
         return Choice(likelihood_named(named).name, as_read_by(named, tracks, processes), max_gap)
-    is_labeled = isinstance(tracks, Tracks) and not any(map(is_hidden, models))
-    if not is_labeled or (scans := as_scans(tracks, processes)) is None:
+    if not isinstance(tracks, Tracks) or any(map(is_hidden, models)):
         return Choice("frames", tracks, max_gap)
+    if (coarse := _too_coarse(models, tracks, processes)) is None:
+        return Choice("frames", tracks, max_gap)
+    scans, found = coarse
     names = names_for(models, with_common_names(scans, processes))
-    found = _MISSED
-    if scans is not tracks:
-        found = f"The bouts' times lie on a grid, so they count as scans. {_MISSED}"
     for obstacle in filter(None, (obstacle_to_gaps(model, names) for model in models)):
         if not estimates:
             return Choice("frames", tracks, max_gap)
         raise InputError(
-            f"{found}, so the switches that show would give rates that are too low. {obstacle} "
-            'If no bout can have been missed, say so with likelihood="frames".'
+            f"{found}, so the frames alone would give wrong rates. {obstacle} If nothing can have "
+            'been missed, say so with likelihood="frames".'
         )
     if max_gap is None:
         max_gap = _longest_held(models, scans, names, processes)

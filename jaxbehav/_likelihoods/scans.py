@@ -6,10 +6,12 @@ from .._data.hours import TIME_OF_DAY, hour_in, hours_at
 from .._data.recording import UNKNOWN, Recording
 
 # How far a time may be from the grid, as a share of its step.
-_SLACK = 0.05
-# Fewer bouts, or fewer different lengths, may lie on a grid by chance.
-_LEAST_BOUTS, _LEAST_LENGTHS = 10, 3
-_LEAST_RUN = 5
+_SLACK = 0.2
+# The share of the bouts that must lie on it. The others may span a pause in the scans.
+_MOST = 0.9
+# The probability with which bouts may lie so close to a grid by chance.
+_BY_CHANCE = 1e-6
+_LEAST_BOUTS, _LEAST_RUN = 10, 5
 
 
 def rows_of_animal(recording: Recording, animal: int) -> np.ndarray | slice:
@@ -34,18 +36,28 @@ def durations_in(recording: Recording) -> np.ndarray:
     return np.concatenate(found)
 
 
+def _is_grid(durations: np.ndarray, step: float) -> bool:
+    multiples = np.round(durations / step)
+    offset = np.quantile(np.abs(durations / step - multiples), _MOST)
+    is_close = offset <= _SLACK and (2 * offset) ** (_MOST * len(durations)) < _BY_CHANCE
+    # Stereotyped bouts may also lie near a few multiples, but scans leave none of the first out.
+    return bool(is_close and np.isin([1, 2, 3], multiples).all())
+
+
 def grid_step(durations: np.ndarray) -> float | None:
-    """The length of the shortest bouts, if all the others are multiples of it."""
+    """The length of the shortest bouts, if most of the others are multiples of it."""
     if len(durations) < _LEAST_BOUTS:
         return None
-    step = durations.min()
-    # The times may be rounded, so longer and longer bouts make the step more exact.
-    for most in (1.5, 10.5, np.inf):
-        within = durations[durations < most * step]
-        step = within.sum() / np.round(within / step).sum()
-    multiples = np.round(durations / step)
-    is_on_grid = np.abs(durations / step - multiples).max() <= _SLACK
-    return float(step) if is_on_grid and len(np.unique(multiples)) >= _LEAST_LENGTHS else None
+    # A bout that a pause cut short may be shorter than any other.
+    for step in np.quantile(durations, [0, 0.05]):
+        # The times may be rounded, so longer and longer bouts make the step more exact.
+        for most in (1.5, 10.5, np.inf):
+            multiples = np.round(durations / step)
+            used = (durations < most * step) & (np.abs(durations / step - multiples) < 2 * _SLACK)
+            step = durations[used].sum() / multiples[used].sum() if multiples[used].any() else step
+        if _is_grid(durations, step):
+            return float(step)
+    return None
 
 
 def _scans(time: np.ndarray, state: np.ndarray, step: float) -> tuple[np.ndarray, np.ndarray]:

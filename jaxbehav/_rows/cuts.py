@@ -114,6 +114,11 @@ def _cuts_for(basis: Basis, frames: Frames, names: Names) -> Iterator[tuple[str,
             yield clock, _cuts_along(probe, basis.name, *spans[clock], smooth=clock != "dwell")
 
 
+def values_in_time(basis: Basis, names: Names, time: np.ndarray) -> np.ndarray:
+    """Of a covariate that reads nothing else."""
+    return _probe(basis, names, "time", {}, {}, time)[0]
+
+
 def cuts_in(frames: Frames, plan: Plan) -> dict[str, np.ndarray]:
     """By clock, the readings at which the intervals of a recording with exact times are cut."""
     cuts, time = dict(plan.breaks), frames.recording.time

@@ -158,7 +158,7 @@ def _faults(frames: Frames, plan: Plan, steps: _Steps) -> Iterator[tuple[str, np
     yield UNLABELED, np.minimum(frames.state[steps.here], frames.state[steps.there]) == UNKNOWN
     for key in sorted(plan.reads.own & set(plan.names.variables) - {"dwell"}):
         missing = np.isnan(frames.fields[key][steps.here])
-        if frames.exact_times and missing.any():
+        if frames.exact_times and not plan.holds and missing.any():
             missing &= ~_has_stand_in(frames, frames.fields[key], steps)
         yield f"with {key!r} missing", missing
     if "dwell" in plan.reads.own:

@@ -40,6 +40,8 @@ class Plan:
     first_bouts: Mapping[str, int] = dataclasses.field(default_factory=dict)
     # With exact times, whether every switch reads the variables of the row before it.
     reads_row_before: bool = False
+    # With exact times, whether every moment reads those of the last row, as in camera frames.
+    holds: bool = False
     # With exact times, the bases that follow a clock in a way that only probing them can tell.
     probed: tuple[Basis, ...] = ()
     time_unit: str | None = None
@@ -177,9 +179,8 @@ def plan_cutting(
         require_past_steps(tracks, reads.all, PREVIOUS)
     max_gap = None if max_gap is None else require_positive("max_gap", max_gap)
     timescales = [memory[1] for key in reads.all if (memory := parse_memory(key))]
-    plan = Plan(
-        names, reads, max_gap, {}, min(timescales, default=None), time_unit=tracks.time_unit
-    )
+    timescale, unit = min(timescales, default=None), tracks.time_unit
+    plan = Plan(names, reads, max_gap, {}, timescale, time_unit=unit, holds=tracks.from_frames)
     if not tracks.exact_times or reads.all.isdisjoint((*CLOCKS, TIME_OF_DAY)):
         return plan
     return dataclasses.replace(plan, breaks=clock_edges(bases), probed=_to_probe(bases, names))

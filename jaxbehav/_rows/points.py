@@ -41,7 +41,7 @@ def _left_limits(frames: Frames, plan: Plan, intervals: Intervals) -> np.ndarray
     """
     time = frames.recording.time
     instant = max(_INSTANT * (time[-1] - time[0]) / len(time), _JUMP * (time[-1] - time[0]))
-    is_past = plan.reads_row_before | (intervals.length < instant)
+    is_past = (plan.reads_row_before or plan.holds) | (intervals.length < instant)
     for weights in frames.weights.values():
         is_past |= np.isnan(weights[intervals.end])
     return np.where(is_past, intervals.start, intervals.end)
@@ -141,7 +141,7 @@ def runs_clocks(frames: Frames, plan: Plan) -> bool:
 def points_of(frames: Frames, plan: Plan, intervals: Intervals) -> Points:
     if runs_clocks(frames, plan):
         return _with_clocks(frames, plan, intervals)
-    if frames.exact_times:
+    if frames.exact_times and not plan.holds:
         return _trapezoid(frames, plan, intervals)
     _, start, end, length, target = intervals
     return Points(start, end, start, None, length, target)

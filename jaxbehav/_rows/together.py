@@ -23,6 +23,7 @@ def with_common_names(tracks: Tracks, processes: Processes) -> Tracks:
         "y_up",
         "keypoints",
         "same_animals",
+        "from_frames",
     )
     outlines = processes.share({field: getattr(tracks, field) for field in fields})
     names = Counter(

@@ -213,7 +213,7 @@ def test_much_dropped_data_comes_first_and_each_warning_is_spelt_out(tmp_path, c
     assert main(["analyze", *map(str, argv), "--traceback"]) == 0
     for text in (" ".join(capsys.readouterr().out.split()), words(tmp_path / "out")):
         assert text.index("33% of the animals' time") < text.index("What the data support")
-        assert "The frames are coarse" in text and "gave a warning" not in text
+        assert "whole bouts fall between the scans" in text and "gave a warning" not in text
 
 
 def test_fish_get_bursts_unasked_and_other_animals_only_if_asked(public_data, monkeypatch):

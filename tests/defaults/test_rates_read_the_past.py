@@ -1,6 +1,7 @@
 """Kinematics do not look ahead, and labels made from them still do."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 
@@ -73,3 +74,21 @@ def test_bursts_have_no_lag_even_after_a_trip_through_a_dataframe(options):
 def test_a_heading_of_ones_own_decides_the_sides():
     tracks = jb.kinematics(walker()).assign(heading=lambda rows: -rows.time / 1000)
     assert set(jb.label_bursts(tracks).bouts().state) == {"passive", "right"}
+
+
+@pytest.mark.parametrize("order", ["kinematics first", "labels first"])
+def test_nor_has_speed_an_effect_on_exact_bouts_beside_a_slow_camera(order):
+    random = np.random.default_rng(0)
+    edges = np.r_[0, random.exponential(2.0, 6000).cumsum()]
+    walked = np.r_[0, (np.diff(edges) * (np.arange(6000) % 2)).cumsum()]
+    time = np.arange(0, edges[-1], 0.1)
+    x, y = random.normal(0, 0.02, (2, len(time)))
+    video = jb.Tracks.from_arrays(time, x=x + np.interp(time, edges, walked), y=y, time_unit="s")
+    bouts = {"state": ["rest", "walk"] * 3000, "start": edges[:-1], "end": edges[1:]}
+    labels = jb.read_labels(pd.DataFrame(bouts))
+    if order == "labels first":
+        tracks = jb.kinematics(jb.attach_labels(video, labels), max_speed=np.inf)
+    else:
+        tracks = jb.attach_labels(jb.kinematics(video, max_speed=np.inf), labels)
+    found = jb.fit(jb.Model(jb.Linear("speed")), tracks).coefficients().query("term == 'speed'")
+    assert (np.abs(found.estimate) < 3 * found.std_error).all()

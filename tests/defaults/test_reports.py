@@ -225,3 +225,13 @@ def test_a_temperature_with_a_logger_s_code_is_tested_where_it_was_measured(tmp_
     (row,) = rows.query("claimed").to_dict("records")
     warm, cold = (float(row[side].split()[-1].replace("−", "-")) for side in ("at", "versus"))
     assert cold > 0 and abs(np.log(row["ratio"]) - 0.1 * (warm - cold)) < 3 * row["error"]
+
+
+def test_unknown_neighbours_do_not_cost_the_treatment_its_data(tmp_path):
+    random, treated = np.random.default_rng(0), np.arange(10) % 2
+    offsets = studies.unlike(random, 10, 8, 0.1, 0.1) + studies.on_starts(treated[:, None])
+    bouts = studies.bouts_of(studies.behave(random, offsets, 200))
+    bouts[random.random(len(bouts)) < 0.65].to_csv(tmp_path / "bouts.csv", index=False)
+    argv = [tmp_path / "bouts.csv", "--unlabeled", "none", *studies.with_facts(tmp_path, treated)]
+    found = false_findings.inquiry_of(argv)
+    assert "treatment" in found.claimed and "states were not tested" in " ".join(found.untested)

@@ -143,3 +143,44 @@ def test_a_misspelt_likelihood_is_an_error_with_hidden_states_too():
         jb.fit(model, tracks, likelihood="gapz")
     with pytest.raises(jb.InputError, match="gaps"):
         jb.compare({"two": model}, tracks, likelihood="gapz", splits=2, key=0)
+
+
+def two_states(random, count, animals, step, start=lambda time: 0.1):
+    """At each step, with a rate of stopping of 0.2."""
+    states = np.zeros((count, animals), int)
+    for row in range(1, count):
+        rate = np.where(states[row - 1], 0.2, start((row - 0.5) * step))
+        states[row] = states[row - 1] ^ (random.random(animals) < rate * step)
+    return states
+
+
+@pytest.mark.parametrize("form", ["pause", "late keys"])
+def test_scans_on_an_imperfect_grid_are_still_scans(form):
+    random, tables = np.random.default_rng(0), []
+    for animal, state in enumerate(two_states(random, 20_000, 12, 0.05)[::100].T):
+        time = 5.0 * np.arange(201)
+        time += 7.3 * (time > 500) if form == "pause" else random.uniform(0, 0.4, 201)
+        first = np.flatnonzero(np.diff(state, prepend=-1))
+        columns = {"recording": animal, "state": np.array(["a", "b"])[state[first]]}
+        tables.append(pd.DataFrame(columns | {"start": time[first], "end": time[[*first[1:], -1]]}))
+    fit = jb.fit(jb.Model(jb.Intercept()), jb.read_labels(pd.concat(tables)))
+    found = fit.coefficients()
+    assert (np.abs(found.estimate - np.log([0.1, 0.2])) < 3 * found.std_error).all()
+
+
+def test_stereotyped_bouts_are_no_scans():
+    lengths = np.random.default_rng(0).normal(np.resize([1.0, 3.0], 400), 0.05)
+    tracks = jb.Tracks.from_arrays(lengths.cumsum(), np.resize(["a", "b"], 400), exact_times=True)
+    assert as_scans(tracks) is None
+
+
+def test_a_tone_that_falls_between_frames_has_its_true_effect():
+    random, state, states = np.random.default_rng(0), np.zeros(60, int), []
+    for time in np.arange(0, 3000, 0.25):
+        states.append(state)
+        rate = np.where(state, 0.01, 0.005 * (19.4 if time % 60 < 2 else 1))
+        state = state ^ (random.random(60) < rate * 0.25)
+    tracks = jb.Tracks.from_arrays(np.arange(0, 3000, 5), np.array(["a", "b"])[states[::20]])
+    tone = jb.Linear(jb.Covariate("tone", lambda me: me.time % 60 < 2))
+    found = jb.fit(jb.Model(tone), tracks).coefficients().query("term == 'tone'").iloc[0]
+    assert abs(found.estimate - np.log(19.4)) < 3 * found.std_error < 0.4
