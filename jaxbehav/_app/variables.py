@@ -246,7 +246,7 @@ def _hour(study: Study, hours: np.ndarray) -> Variable:
     hour = Variable(day, "the hour on the file's clock (UTC, for Movebank)", wording="at {} h")
     if len(np.unique(np.floor(hours[np.isfinite(hours)]))) > 2:
         return hour
-    barred = "No claim is made of the hour, because the data span no more than two of the day."
+    barred = "No claim is made of the hour, because the data cover too little of the day."
     return dataclasses.replace(hour, barred=barred)
 
 
