@@ -222,6 +222,7 @@ def test_a_temperature_with_a_logger_s_code_is_tested_where_it_was_measured(tmp_
     table["air_temp"] = np.where(hour % 70 < 10, -99, warmth)
     pd.DataFrame(table).round(1).to_csv(tmp_path / "fixes.csv", index=False)
     rows, _ = asked([tmp_path / "fixes.csv", "--time-unit", "s"])
+    assert not (rows["at"] + rows["versus"]).str.contains("−99").any()
     (row,) = rows.query("claimed").to_dict("records")
     warm, cold = (float(row[side].split()[-1].replace("−", "-")) for side in ("at", "versus"))
     assert cold > 0 and abs(np.log(row["ratio"]) - 0.1 * (warm - cold)) < 3 * row["error"]
