@@ -112,3 +112,15 @@ def test_a_split_scores_as_a_fit_that_never_saw_its_test_rows(states):
         for n in range(4)
     ]
     assert np.abs(np.subtract.outer(found, apart)).min(axis=1).max() < 0.1
+
+
+@pytest.mark.long
+def test_a_split_may_hold_out_the_only_step_of_zero():
+    random = np.random.default_rng(0)
+    step = random.gamma(3, 1 + 4 * (np.cumsum(random.random(400) < 0.1) % 2))
+    step[50] = 0
+    model = jb.Model(jb.Intercept(), states=4, emissions={"step": jb.distributions.Gamma()})
+    tracks = jb.Tracks.from_arrays(np.arange(400), step=step)
+    assert np.isfinite(
+        jb.compare({"model": model}, tracks, segment=100, splits=4, key=0)._test
+    ).all()

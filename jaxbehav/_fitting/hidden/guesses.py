@@ -136,6 +136,10 @@ def guessed(model: Model, sample: Sample, division: Division, number: int) -> Mo
         else equal
         for place in parameters_of(model)
     }
+    for place, value in values.items():
+        # The sample may lack a rare value, such as a step of zero, and a start must still allow it.
+        if place.link in ("logit", "odds") and value == 0:
+            values[place] = np.array(0.5 / sample.rows)
     exits = max(len(model.transitions) / len(model.states), 1)
     rate = _switch_chance(model, sample, number) / exits / sample.interval
     term = Sum((Intercept(inverse_link(model.link, np.array(rate))),))
