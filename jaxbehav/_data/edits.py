@@ -123,6 +123,7 @@ def join(parts: list["Tracks"]) -> dict[str, Any]:
         length_unit=_agreed(parts, "length_unit", "Calibrate all of them to one unit."),
         y_up=_agreed(parts, "y_up", "Calibrate all of them so that y points the same way."),
         from_frames=any(part.from_frames for part in parts),
+        shows_every_switch=all(part.shows_every_switch for part in parts),
         origins=_union(part.origins for part in parts),
         notes=_union(part.notes for part in parts),
     )

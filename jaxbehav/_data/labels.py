@@ -93,6 +93,7 @@ def attach_labels(
         recordings=tuple(result),
         states=labels.states,
         exact_times=exact,
+        shows_every_switch=exact and labels.shows_every_switch,
         from_frames=tracks.from_frames or (exact and not tracks.exact_times),
         notes=tuple(dict.fromkeys((*tracks.notes, *labels.notes, *notes))),
     )

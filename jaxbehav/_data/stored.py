@@ -11,6 +11,7 @@ from .tracks import Tracks
 
 KIND = TRACKS
 _PLAIN = ("exact_times", "time_unit", "length_unit", "y_up")
+_OPTIONAL = ("same_animals", "from_frames", "shows_every_switch")
 _LISTS = ("states", "variables", "notes", "keypoints", "origins")
 
 
@@ -29,8 +30,7 @@ def write_recordings(writer: Writer, recordings: Iterable[Recording]) -> list[di
 
 
 def write_header(writer: Writer, tracks: Tracks, recordings: list[dict[str, Any]]) -> None:
-    content = {field: getattr(tracks, field) for field in _PLAIN + _LISTS}
-    content |= {"same_animals": tracks.same_animals, "from_frames": tracks.from_frames}
+    content = {field: getattr(tracks, field) for field in _PLAIN + _LISTS + _OPTIONAL}
     writer.header(KIND, content | {"levels": dict(tracks.levels), "recordings": recordings})
 
 
@@ -68,6 +68,7 @@ def _tracks(reader: Reader, lazy: bool) -> Tracks:
         )
         fields: dict[str, Any] = {field: content[field] for field in _PLAIN}
         fields |= {field: tuple(content.get(field, ())) for field in _LISTS}
+        fields |= {field: content[field] for field in _OPTIONAL if field in content}
         if "origins" not in content:
             # Older files have them only in their notes.
             found = (note.partition("time zero is ")[2] for note in fields["notes"])
@@ -75,7 +76,5 @@ def _tracks(reader: Reader, lazy: bool) -> Tracks:
         return Tracks(
             recordings=recordings if lazy else tuple(recordings),
             levels={name: tuple(levels) for name, levels in content["levels"].items()},
-            same_animals=content.get("same_animals"),
-            from_frames=content.get("from_frames", False),
             **fields,
         )

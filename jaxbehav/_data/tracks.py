@@ -36,6 +36,8 @@ class Tracks:
         origins: The date of time zero, in ISO form, for dated files. Each file may have its own.
         from_frames: With exact times, whether the variables were measured in camera frames, as
             after `attach_labels`. A rate then reads each at the last row, and never at the next.
+        shows_every_switch: Whether it is certain that no bout fell between two rows, as in a
+            simulation with exact times or a row for each step. Such tracks never count as scans.
 
     Examples:
         >>> states = ["rest", "rest", "walk", "walk", "rest"]
@@ -59,6 +61,7 @@ class Tracks:
     same_animals: bool | None = None
     origins: tuple[str, ...] = ()
     from_frames: bool = False
+    shows_every_switch: bool = False
 
     def __post_init__(self) -> None:
         if not (self.same_animals is None or isinstance(self.same_animals, bool)):
@@ -308,7 +311,8 @@ class Tracks:
             [0.0, 2.0, 4.0]
         """
         dt = require_positive("dt", dt)
-        return self._map_lazily(lambda r: edits.thinned(r, dt), exact_times=False)
+        frames = self._map_lazily(lambda r: edits.thinned(r, dt), exact_times=False)
+        return frames.replace(shows_every_switch=False)
 
     def replace(self, **changes: Any) -> "Tracks":
         """A copy with other attributes, such as `time_unit="s"`. No value is converted.

@@ -27,6 +27,7 @@ _COARSE = 1 / 8
 _LEVEL = 0.01
 # So many recordings tell as much as all, which may be on disk.
 _RECORDINGS_LOOKED_AT = 50
+_LARGEST_GROUP = 30
 _MISSED = "The rows are so far apart that whole bouts fall between them"
 
 
@@ -92,6 +93,8 @@ def _repeats_scans(frames: Tracks, processes: Processes) -> bool:
 
 def as_scans(tracks: Tracks, processes: Processes = ALONE) -> Tracks | None:
     """The tracks as frames, if those are too coarse for the frame likelihood."""
+    if tracks.shows_every_switch:
+        return None
     frames = tracks
     if tracks.exact_times or _repeats_scans(tracks, processes):
         frames = _on_their_grid(tracks, processes)
@@ -137,6 +140,15 @@ def _too_coarse(
     return None
 
 
+def _obstacle(model: Model, names: Names, group: int) -> str | None:
+    if group > _LARGEST_GROUP and flow_of(model, names)[0].other:
+        return (
+            f'likelihood="gaps" would follow every pair of these {group} animals along its laws, '
+            "which can take hours. Name it if you can wait, or fit the rates without the laws."
+        )
+    return obstacle_to_gaps(model, names)
+
+
 def choose(
     named: str | None,
     models: Sequence[Model],
@@ -157,7 +169,8 @@ def choose(
         return Choice("frames", tracks, max_gap)
     scans, found = coarse
     names = names_for(models, with_common_names(scans, processes))
-    for obstacle in filter(None, (obstacle_to_gaps(model, names) for model in models)):
+    group = max(processes.share(max(len(own.animals) for own in _some(scans.recordings))))
+    for obstacle in filter(None, (_obstacle(model, names, group) for model in models)):
         if not estimates:
             return Choice("frames", tracks, max_gap)
         raise InputError(

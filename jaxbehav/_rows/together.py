@@ -24,6 +24,7 @@ def with_common_names(tracks: Tracks, processes: Processes) -> Tracks:
         "keypoints",
         "same_animals",
         "from_frames",
+        "shows_every_switch",
     )
     outlines = processes.share({field: getattr(tracks, field) for field in fields})
     names = Counter(

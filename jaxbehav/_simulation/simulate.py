@@ -289,4 +289,6 @@ def simulate(
             bar.update,
             threading.Event(),
         )
-        return _stored(_empty_tracks(system, schedule, start), _run(job, starts, notes), notes, out)
+        sees_all = schedule.exact_times or (method == "stepped" and dt <= step)
+        outline = _empty_tracks(system, schedule, start).replace(shows_every_switch=sees_all)
+        return _stored(outline, _run(job, starts, notes), notes, out)

@@ -184,3 +184,21 @@ def test_a_tone_that_falls_between_frames_has_its_true_effect():
     tone = jb.Linear(jb.Covariate("tone", lambda me: me.time % 60 < 2))
     found = jb.fit(jb.Model(tone), tracks).coefficients().query("term == 'tone'").iloc[0]
     assert abs(found.estimate - np.log(19.4)) < 3 * found.std_error < 0.4
+
+
+def test_a_stepped_simulation_misses_no_bout_but_a_slow_camera_on_it_does(tmp_path):
+    rates = {("a", "b"): jb.Intercept(0.0), ("b", "a"): jb.Intercept(1.0)}
+    options = {"duration": 300, "dt": 0.2, "method": "stepped", "step": 0.2, "key": 0}
+    jb.save(tmp_path / "file", jb.simulate(jb.Model(rates), {"state": "a"}, **options))
+    tracks = jb.load(tmp_path / "file")
+    assert as_scans(tracks) is None and as_scans(tracks.thin(0.4)) is not None
+    assert as_scans(tracks.replace(shows_every_switch=False)) is not None
+
+
+def test_scans_of_a_large_group_that_laws_move_are_refused_at_once():
+    random = np.random.default_rng(0)
+    state = STATES[random.integers(2, size=(50, 40))]
+    tracks = jb.Tracks.from_arrays(np.arange(50), state, x=random.normal(size=(50, 40)))
+    near = jb.Linear(jb.covariates.neighbor_distance(cutoff=1))
+    with pytest.raises(jb.InputError, match="every pair of these 40"):
+        jb.fit(jb.Model(near, motion={"walk": lambda me: {"x": 1.0}}), tracks)
