@@ -236,3 +236,10 @@ def test_unknown_neighbours_do_not_cost_the_treatment_its_data(tmp_path):
     argv = [tmp_path / "bouts.csv", "--unlabeled", "none", *studies.with_facts(tmp_path, treated)]
     found = false_findings.inquiry_of(argv)
     assert "treatment" in found.claimed and "states were not tested" in " ".join(found.untested)
+
+
+def test_dated_bouts_may_be_separated_by_tabs(tmp_path):
+    dates = ["2024-05-14 22:10:00", "2024-05-14 23:30:00", "2024-05-15 01:00:00"]
+    table = pd.DataFrame({"behavior": ["rest", "walk"], "start": dates[:2], "end": dates[1:]})
+    table.to_csv(tmp_path / "bouts.tsv", sep="\t", index=False)
+    assert jb.read_labels(tmp_path / "bouts.tsv").bouts()["duration"].tolist() == [4800, 5400]

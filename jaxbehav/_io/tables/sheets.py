@@ -234,7 +234,9 @@ _TOO_MANY = (
 
 
 def _is_value(cell: str) -> bool:
-    return cells.is_number(cell) or bool(re.fullmatch(r"\d+(:\d\d){1,2}([.,]\d+)?", cell.strip()))
+    """A number, or a time, which may follow its date."""
+    time = r"(\d+[-/.]\d+[-/.]\d+ )?\d+(:\d\d){1,2}([.,]\d+)?"
+    return cells.is_number(cell) or bool(re.fullmatch(time, cell.strip()))
 
 
 def _sniff(text: str) -> str:
