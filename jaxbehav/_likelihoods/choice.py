@@ -1,9 +1,11 @@
 """Which likelihood serves when none is named: "frames", unless they miss too much."""
 
+import contextlib
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import jax
 import numpy as np
 import scipy
 
@@ -13,8 +15,9 @@ from .._data.tracks import Tracks
 from .._errors import InputError
 from .._model.animal import Names
 from .._model.model import Model, is_hidden
+from .._model.tracing import is_transforming
 from .._processes import ALONE, Processes
-from .._rows.plan import names_for
+from .._rows.plan import names_for, require_model_and_tracks
 from .._rows.together import with_common_names
 from .gaps.flow import flow_of, obstacle_to_gaps
 from .interface import likelihood_named
@@ -149,22 +152,13 @@ def _obstacle(model: Model, names: Names, group: int) -> str | None:
     return obstacle_to_gaps(model, names)
 
 
-def choose(
-    named: str | None,
+def _by_default(
     models: Sequence[Model],
     tracks: Tracks,
     max_gap: float | None,
-    processes: Processes = ALONE,
-    estimates: bool = True,
+    processes: Processes,
+    estimates: bool,
 ) -> Choice:
-    """The likelihood that was named, or else the one that suits the tracks.
-
-    A call that `estimates` nothing may score any model, by the only likelihood that can.
-    """
-    if named is not None:
-        return Choice(likelihood_named(named).name, as_read_by(named, tracks, processes), max_gap)
-    if not isinstance(tracks, Tracks) or any(map(is_hidden, models)):
-        return Choice("frames", tracks, max_gap)
     if (coarse := _too_coarse(models, tracks, processes)) is None:
         return Choice("frames", tracks, max_gap)
     scans, found = coarse
@@ -181,3 +175,25 @@ def choose(
         max_gap = _longest_held(models, scans, names, processes)
     note = f'{found}. likelihood="gaps" was used, which allows for that.'
     return Choice("gaps", scans, max_gap, (note,))
+
+
+def choose(
+    named: str | None,
+    models: Sequence[Model],
+    tracks: Tracks,
+    max_gap: float | None,
+    processes: Processes = ALONE,
+    estimates: bool = True,
+) -> Choice:
+    """The likelihood that was named, or else the one that suits the tracks.
+
+    A call that `estimates` nothing may score any model, by the only likelihood that can.
+    """
+    if named is not None:
+        return Choice(likelihood_named(named).name, as_read_by(named, tracks, processes), max_gap)
+    if not isinstance(tracks, Tracks) or any(map(is_hidden, models)):
+        return Choice("frames", tracks, max_gap)
+    require_model_and_tracks(models, tracks, needs_labels=False)
+    # Tracing a user's function in another precision than the fit's would clear JAX's caches.
+    with contextlib.nullcontext() if is_transforming() else jax.enable_x64(True):
+        return _by_default(models, tracks, max_gap, processes, estimates)

@@ -41,15 +41,13 @@ def missed_by_frames(
     bases: Sequence[Basis], names: Names, recordings: Sequence[Recording], processes: Processes
 ) -> str | None:
     """The name of a covariate of time whose value at a frame does not stand for the interval."""
-    for basis in bases:
+    for basis in (basis for basis in bases if not is_traced(basis.covariate)):
         reads = basis_reads(basis, names)
         if reads.all != {"time"} or reads.reach or reads.closes_over_tracer:
             continue
-        if is_traced(covariate := basis.covariate):
-            continue
         start, step = (processes.joined(own) for own in np.hstack(list(_intervals(recordings))))
         within = start + step * np.random.default_rng(0).random(len(step))
-        plain = Linear(covariate)
+        plain = Linear(basis.covariate)
         held, true = (values_in_time(plain, names, time) for time in (start, within))
         if len(step) and np.mean((true - held) ** 2) > 2 * _MISSED * np.var(true):
             return basis.name
