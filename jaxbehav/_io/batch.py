@@ -1,22 +1,17 @@
-"""From what the user passed to the files to read, and reading them without losing one."""
+"""From what the user passed to the files to read."""
 
 import collections
 import glob
 import os
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from .._data.recording import Recording
-from .._data.tracks import Tracks
 from .._errors import InputError, listing, warn
 from .formats import FORMATS
 from .formats.siblings import ENDINGS, data_files, is_hidden
-from .options import Options
-from .source import Item, Readable, Source, each_sheet, items_of, opened
-from .tables.headers import OtherTable
-from .tables.table import NoRows
+from .source import Item, Readable, items_of
 
 
 class File(NamedTuple):
@@ -30,14 +25,6 @@ class File(NamedTuple):
     item: Any
     in_folder: bool = False
     prefix: str = ""
-
-
-class Reading(NamedTuple):
-    """What one file, or one sheet of it, gave."""
-
-    file: File
-    format: str
-    tracks: Tracks
 
 
 class Batch(NamedTuple):
@@ -136,35 +123,3 @@ def _one_of_each(paths: list[Path], batch: Batch) -> list[Path]:
         if best.setdefault(stem, path) != path:
             batch.report(f"{path.name}: it was skipped, as a copy of {best[stem].name!r}.")
     return sorted(best.values())
-
-
-def _finished(file: File, tracks: Tracks, notes: list[str]) -> Tracks:
-    def renamed(recording: Recording) -> Recording:
-        after_file = file.prefix and recording.name.partition("/")[0] in file.item.name
-        return recording.replace(name=file.prefix + recording.name) if after_file else recording
-
-    return tracks._map(renamed, notes=(*tracks.notes, *notes))
-
-
-def read_each(
-    batch: Batch, options: Options, read: Callable[[Source], tuple[str, Tracks]]
-) -> list[Reading]:
-    """`read` gives a format and its content. An empty file, or a stray one, is reported."""
-    results, skipped = [], []
-    for file in batch.files:
-        try:
-            with opened(file.item, options) as sources:
-                sheets, notes = each_sheet(sources, read)
-            results += [
-                Reading(file, name, _finished(file, found, notes)) for name, found in sheets
-            ]
-        except (NoRows, OtherTable) as error:
-            if isinstance(error, OtherTable) and not file.in_folder:
-                raise
-            skipped.append((file, error))
-    if not results:
-        raise type(skipped[0][1])(" ".join([str(skipped[0][1]), *batch.notes]))
-    for file, error in skipped:
-        name = getattr(file.item, "name", "DataFrame")
-        batch.report(f"{name}: it was skipped. {str(error).removeprefix(f'{file.item}: ')}")
-    return results

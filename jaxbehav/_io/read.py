@@ -7,17 +7,18 @@ import pandas as pd
 
 from .._data.tracks import Tracks
 from .._errors import InputError, listing, unknown
-from .batch import Batch, Reading, batch_of, read_each
+from .batch import Batch, batch_of
 from .common_clock import on_common_clock
 from .formats import FORMATS
-from .geography import projected
+from .formats.program_format import PROGRAMS
 from .labels import boris
 from .options import Columns, Options
-from .programs import TRACKERS
+from .projection import projected
+from .readings import Reading, read_each
 from .source import Readable, Source
 from .tables.headers import OtherTable
 
-_TAKE_COLUMNS = ("table", "ethovision", "movebank", *TRACKERS)
+_TAKE_COLUMNS = ("table", "ethovision", "movebank", *PROGRAMS)
 
 
 def read_tracks(

@@ -4,13 +4,14 @@ from collections.abc import Sequence
 
 from .._data.tracks import Tracks
 from .._errors import InputError, listing, quietly, unknown, warn
-from .batch import Batch, Reading, batch_of, read_each
+from .batch import Batch, batch_of
 from .format_names import LABEL_FORMATS
 from .formats import ethovision
 from .guesses import places
 from .labels import boris, bout_tables, events, frames, tables
 from .labels.bouts import Rules, to_tracks
 from .options import Columns, Options
+from .readings import Reading, read_each
 from .source import Readable, Source, opened
 from .tables.headers import Layout, OtherTable
 from .tables.table import NoRows

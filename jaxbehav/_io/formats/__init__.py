@@ -6,7 +6,6 @@ together the same recording name. A layout that is only column names is a row in
 
 from typing import Any
 
-from ..programs import TRACKERS
 from . import (
     deeplabcut,
     ethovision,
@@ -22,6 +21,7 @@ from . import (
     xy,
 )
 from .format import Format
+from .program_format import PROGRAMS, ProgramFormat
 
 # Detection goes in this order, so the general formats come last.
 FORMATS: dict[str, Format] = {
@@ -34,8 +34,8 @@ FORMATS: dict[str, Format] = {
     "trackmate": trackmate,
     "movement": movement,
     "movebank": movebank,
-    **{name.split()[0]: table.ProgramFormat(name.split()[0]) for name in TRACKERS},
-    "moseq": table.ProgramFormat("moseq", binary=moseq),
+    **{name.split()[0]: ProgramFormat(name.split()[0]) for name in PROGRAMS},
+    "moseq": ProgramFormat("moseq", binary=moseq),
     "xy": xy,
     "table": table,
 }

@@ -1,56 +1,27 @@
 """Any long or wide table, and those of the programs that differ only in their column names."""
 
-import dataclasses
-import re
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from ..._data.hours import TIME_OF_DAY
 from ..._data.tracks import Tracks
 from ..._errors import InputError, listing
-from .. import coordinates, geography, positions, stamps
+from .. import conventions, coordinates, fixes, geography
 from ..coordinates import Groups
 from ..guesses import clocks, mixing, places, points, states
 from ..labels import tables as label_tables
 from ..options import LENGTH_UNITS
-from ..programs import ANY_TABLE, TRACKERS, Program, recognised
+from ..programs import ANY_TABLE, Program
+from ..projection import DEGREES
 from ..source import Source
 from ..tables import headers, rows
 from ..tables.headers import Layout
 from ..tables.times import Times
-from .format import Format
 
 _PLAIN_ROLES = {**headers.CLOCK, **headers.IDENTITIES, **headers.STATE, **coordinates.VOCABULARY}
 # These two are found by their content, or named by `columns=`. They stay variables as well.
 VOCABULARY = _PLAIN_ROLES | {"longitude": "", "latitude": ""}
-
-
-@dataclasses.dataclass(frozen=True)
-class ProgramFormat:
-    """A program's tables, with the two functions that every format has.
-
-    Attributes:
-        binary: The module for the program's files that are not tables.
-    """
-
-    name: str
-    binary: Format | None = None
-
-    def _program(self, source: Source) -> Program | None:
-        own = {name: p for name, p in TRACKERS.items() if name.split()[0] == self.name}
-        return own.get(recognised(source, own) or "")
-
-    def detect(self, source: Source) -> bool:
-        return bool(self._program(source) or (self.binary and self.binary.detect(source)))
-
-    def read(self, source: Source) -> Tracks:
-        if self.binary and source.kind != "table":
-            return self.binary.read(source)
-        if (program := self._program(source)) is None:
-            raise InputError(f"It lacks the columns of {self.name}. Leave out format=.")
-        return read(source, program)
 
 
 def detect(source: Source) -> bool:
@@ -74,13 +45,16 @@ def read_layout(source: Source, layout: Layout, program: Program) -> Tracks:
         _require_frames(source, layout)
     if program.needs_guesses:
         clocks.require_whole_clock(layout)
-    time, outdoors = _clock(source, layout, program), in_degrees or coordinates.is_easting(layout)
+    time, outdoors = (
+        conventions.clock(source, layout, program),
+        in_degrees or coordinates.is_easting(layout),
+    )
     frame = _long_table(source, layout, groups, time, program)
-    if in_degrees:
-        frame = _on_the_globe(source, layout, frame)
+    if outdoors:
+        frame = fixes.as_fixes(source, layout, frame, program, in_degrees)
     elif groups and time.origin is not None:
         _doubt_degrees(source, frame)
-    frame = _as_written(source, layout, frame, program)
+    frame = conventions.as_written(source, layout, frame, program)
     if program.needs_guesses and len(frame) <= len(layout.table):
         mixing.require_single_animals(layout, frame, outdoors or time.origin is not None)
     if groups and _are_apart(layout, frame, program, outdoors):
@@ -91,26 +65,10 @@ def read_layout(source: Source, layout: Layout, program: Program) -> Tracks:
         places.check_arenas(layout, frame)
     if program.needs_guesses:
         places.doubt_groups(layout, tracks)
-    unit = geography.DEGREES if in_degrees else _length_unit(layout, groups)
+    unit = DEGREES if in_degrees else _length_unit(layout, groups)
     if "x" in layout.asked:
         return tracks.replace(length_unit=unit)
     return tracks.replace(length_unit=unit or program.length_unit, y_up=program.y_up)
-
-
-def _as_written(
-    source: Source, layout: Layout, frame: pd.DataFrame, program: Program
-) -> pd.DataFrame:
-    """The rows and recordings as the program means them."""
-    if program.repeats_time:
-        frame = _one_row_each(source, frame)
-    if "recording" in layout.asked:
-        return frame
-    if "arena" in program.roles:
-        several = frame["recording"].nunique() > 1
-        return frame.assign(
-            recording=source.name + "/" + frame["recording"] if several else source.name
-        )
-    return _by_arena(source, frame, program.arena) if program.arena else frame
 
 
 def _require_frames(source: Source, layout: Layout) -> None:
@@ -125,21 +83,6 @@ def _require_frames(source: Source, layout: Layout) -> None:
         )
     if "state" in layout and label_tables.holds_bouts(source):
         raise headers.OtherTable("It holds bouts or their starts and stops, for read_labels.")
-
-
-def _clock(source: Source, layout: Layout, program: Program) -> Times:
-    """The times. Beside frame numbers, a frame rate replaces those that were coarsely rounded."""
-    time = rows.clock(layout)
-    if source.options.fps or not {"time", "frame"} <= layout.roles.keys() or time.unit != "s":
-        return time
-    frames, steps = layout.table.try_numbers(layout["frame"])[0], np.diff(np.unique(time.values))
-    coarse = steps.size > 10 and np.array_equal(time.values, time.values.round(2))
-    coarse = coarse and time.origin is None and np.quantile(steps, 0.9) < 0.2
-    if np.isfinite(frames).all() and (program.rounds_time or coarse):
-        rate = stamps.steady_rate(frames, time.values)
-        if rate and np.ptp(time.values - frames / rate) > 1e-6:
-            return Times(*positions.stamped_times(source, frames, time.values))
-    return time
 
 
 def _long_table(
@@ -166,18 +109,6 @@ def _long_table(
     return pd.DataFrame({name: columns.pop(name) for name in list(columns)[:3]} | lone | columns)
 
 
-def _on_the_globe(source: Source, layout: Layout, frame: pd.DataFrame) -> pd.DataFrame:
-    for axis, sign in zip("xy", geography.hemisphere_signs(layout), strict=True):
-        if len(frame) >= np.size(sign) and not (frame[axis] < 0).any():
-            frame[axis] *= np.resize(sign, len(frame))
-    failed = geography.failed_fixes(frame["x"].to_numpy(), frame["y"].to_numpy())
-    if failed.any():
-        source.notes.add(
-            f"{failed.sum():,} positions at (0, 0) or off the globe are missing.", loud=True
-        )
-    return frame.assign(x=frame["x"].mask(failed), y=frame["y"].mask(failed))
-
-
 def _doubt_degrees(source: Source, frame: pd.DataFrame) -> None:
     if geography.look_like_degrees(frame["x"].to_numpy(), frame["y"].to_numpy()):
         source.notes.add(
@@ -185,24 +116,6 @@ def _doubt_degrees(source: Source, frame: pd.DataFrame) -> None:
             "columns={'longitude': ..., 'latitude': ...}.",
             loud=True,
         )
-
-
-def _one_row_each(source: Source, frame: pd.DataFrame) -> pd.DataFrame:
-    """An event's row joins the frame at its time. Many rows at other places stay duplicates."""
-    frames = frame.groupby(["recording", "animal", "time"], sort=False)
-    if frames.ngroups == len(frame) or (frames["x"].nunique() > 1).mean() > 0.25:
-        return frame
-    source.notes.add(f"{len(frame) - frames.ngroups:,} rows were joined to the row at their time.")
-    return frames.last().reset_index().loc[:, frame.columns]
-
-
-def _by_arena(source: Source, frame: pd.DataFrame, pattern: str) -> pd.DataFrame:
-    matches = {name: re.match(pattern, name, re.IGNORECASE) for name in frame["animal"].unique()}
-    arenas = frame["animal"].map({name: m[0] for name, m in matches.items() if m})
-    if arenas.isna().any() or arenas.nunique() < 2:
-        return frame
-    in_order = np.argsort(arenas.str.zfill(30).to_numpy(), kind="stable")
-    return frame.assign(recording=source.name + "/" + arenas).iloc[in_order]
 
 
 def _are_apart(layout: Layout, frame: pd.DataFrame, program: Program, outdoors: bool) -> bool:

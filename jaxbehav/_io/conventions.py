@@ -1,0 +1,62 @@
+"""What a program means by the rows that it writes, as its row in `programs` says."""
+
+import re
+
+import numpy as np
+import pandas as pd
+
+from . import positions, stamps
+from .programs import Program
+from .source import Source
+from .tables import rows
+from .tables.headers import Layout
+from .tables.times import Times
+
+
+def clock(source: Source, layout: Layout, program: Program) -> Times:
+    """The times. Beside frame numbers, a frame rate replaces those that were coarsely rounded."""
+    time = rows.clock(layout)
+    if source.options.fps or not {"time", "frame"} <= layout.roles.keys() or time.unit != "s":
+        return time
+    frames, steps = layout.table.try_numbers(layout["frame"])[0], np.diff(np.unique(time.values))
+    coarse = steps.size > 10 and np.array_equal(time.values, time.values.round(2))
+    coarse = coarse and time.origin is None and np.quantile(steps, 0.9) < 0.2
+    if np.isfinite(frames).all() and (program.rounds_time or coarse):
+        rate = stamps.steady_rate(frames, time.values)
+        if rate and np.ptp(time.values - frames / rate) > 1e-6:
+            return Times(*positions.stamped_times(source, frames, time.values))
+    return time
+
+
+def as_written(
+    source: Source, layout: Layout, frame: pd.DataFrame, program: Program
+) -> pd.DataFrame:
+    """The rows and recordings as the program means them."""
+    if program.repeats_time:
+        frame = _one_row_each(source, frame)
+    if "recording" in layout.asked:
+        return frame
+    if "arena" in program.roles:
+        several = frame["recording"].nunique() > 1
+        return frame.assign(
+            recording=source.name + "/" + frame["recording"] if several else source.name
+        )
+    return _by_arena(source, frame, program.arena) if program.arena else frame
+
+
+def _one_row_each(source: Source, frame: pd.DataFrame) -> pd.DataFrame:
+    """An event's row joins the frame at its time. Many rows at other places stay duplicates."""
+    frames = frame.groupby(["recording", "animal", "time"], sort=False)
+    if frames.ngroups == len(frame) or (frames["x"].nunique() > 1).mean() > 0.25:
+        return frame
+    source.notes.add(f"{len(frame) - frames.ngroups:,} rows were joined to the row at their time.")
+    return frames.last().reset_index().loc[:, frame.columns]
+
+
+def _by_arena(source: Source, frame: pd.DataFrame, pattern: str) -> pd.DataFrame:
+    matches = {name: re.match(pattern, name, re.IGNORECASE) for name in frame["animal"].unique()}
+    arenas = frame["animal"].map({name: m[0] for name, m in matches.items() if m})
+    if arenas.isna().any() or arenas.nunique() < 2:
+        return frame
+    in_order = np.argsort(arenas.str.zfill(30).to_numpy(), kind="stable")
+    return frame.assign(recording=source.name + "/" + arenas).iloc[in_order]

@@ -1,0 +1,39 @@
+"""The format of a program that is a row in the table of programs."""
+
+import dataclasses
+
+from ..._data.tracks import Tracks
+from ..._errors import InputError
+from ..collars import COLLARS
+from ..programs import TRACKERS, Program, recognised
+from ..source import Source
+from . import table
+from .format import Format
+
+PROGRAMS: dict[str, Program] = {**TRACKERS, **COLLARS}
+
+
+@dataclasses.dataclass(frozen=True)
+class ProgramFormat:
+    """A program's tables, with the two functions that every format has.
+
+    Attributes:
+        binary: The module for the program's files that are not tables.
+    """
+
+    name: str
+    binary: Format | None = None
+
+    def _program(self, source: Source) -> Program | None:
+        own = {name: p for name, p in PROGRAMS.items() if name.split()[0] == self.name}
+        return own.get(recognised(source, own) or "")
+
+    def detect(self, source: Source) -> bool:
+        return bool(self._program(source) or (self.binary and self.binary.detect(source)))
+
+    def read(self, source: Source) -> Tracks:
+        if self.binary and source.kind != "table":
+            return self.binary.read(source)
+        if (program := self._program(source)) is None:
+            raise InputError(f"It lacks the columns of {self.name}. Leave out format=.")
+        return table.read(source, program)
