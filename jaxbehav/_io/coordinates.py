@@ -1,5 +1,6 @@
 """The columns of a table that hold positions, and the one position that they give each row."""
 
+import dataclasses
 import re
 
 import numpy as np
@@ -42,7 +43,7 @@ def with_map_columns(layout: Layout) -> tuple[Layout, bool]:
     if "longitude" in layout or ("x" not in layout.asked and _yields_to_degrees(layout)):
         among = layout.unused()
     if found := geography.degree_columns(layout, among):
-        return layout.with_roles(x=found[0], y=found[1]), True
+        return dataclasses.replace(layout, outdoors=True).with_roles(x=found[0], y=found[1]), True
     if _spans_zones(layout):
         raise InputError(
             "Its eastings and northings are in several UTM zones, so they are not on one plane. "

@@ -30,6 +30,8 @@ CLOCK = {
 }
 _BRACKETS = re.compile(r"[(\[（［]([^()\[\]]{0,30})[)\]）］]$")
 _SUFFIXES = {*SECONDS_IN, *FRAME_UNITS, *LENGTH_UNITS} - {"m", "d", "h"}
+# In "time_of_day" and "steps per min", the last word is not the unit.
+_NO_UNIT = re.compile(r"(?i)[ _./](of|the|per)[ _./][^\W_]+$")
 
 
 class OtherTable(InputError):
@@ -51,7 +53,7 @@ def split_unit(name: str) -> tuple[str, str | None]:
     if match := _BRACKETS.search(name):
         return name[: match.start()].strip(), cells.folded(match[1])
     match = re.search(r"(?<=.)[ _./]([^\W_]{1,12})$", name)
-    if match and cells.folded(match[1]) in _SUFFIXES:
+    if match and cells.folded(match[1]) in _SUFFIXES and not _NO_UNIT.search(name):
         return name[: match.start()].strip(), cells.folded(match[1])
     return name, None
 
@@ -71,13 +73,15 @@ def position(names: list[str], wanted: Column) -> int | None:
 class Layout:
     """A table, the columns that play each role or that the user named, and each column's unit.
 
-    `asked` holds the roles that `columns=` settled, which no guess may change.
+    `asked` holds the roles that `columns=` settled, which no guess may change. `outdoors` says
+    that the positions are on a map.
     """
 
     table: Table
     roles: dict[str, list[int]]
     units: list[str | None]
     asked: frozenset[str]
+    outdoors: bool = False
 
     def __contains__(self, role: str) -> bool:
         return role in self.roles

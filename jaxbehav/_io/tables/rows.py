@@ -1,6 +1,7 @@
 """What each row of a table with recognised columns says: its time, state and variables."""
 
 import dataclasses
+import re
 from collections.abc import Container, Iterable
 
 import numpy as np
@@ -15,6 +16,8 @@ from . import cells, times
 from .headers import Layout, key
 from .table import Table
 
+HOUR = "hour hours hr hh"
+
 
 def is_timed(layout: Layout) -> bool:
     return any(role in layout for role in ("time", "frame", "date"))
@@ -25,7 +28,7 @@ def clock_column(layout: Layout) -> int:
     by_frame = layout.table.options.fps and "time" not in layout.asked
     if "frame" in layout and ("time" not in layout or by_frame):
         return layout["frame"]
-    return layout["time" if "time" in layout else "date"]
+    return layout.roles["time" if "time" in layout else "date"][0]
 
 
 def clock(layout: Layout) -> times.Times:
@@ -45,7 +48,8 @@ def clock(layout: Layout) -> times.Times:
         if "time" in layout:
             table.notes.add(f"times come from the frame numbers and fps={fps:g}.")
         return _of_frames(table, table.complete(column, table.numbers(column)))
-    found = _stamps(layout, column)
+    found = stamps(layout)
+    table.complete(column, found.values)
     times.note_origin(table, found.origin)
     if found.unit is None:
         times.doubt_milliseconds(table, column, found.values)
@@ -56,30 +60,60 @@ def clock(layout: Layout) -> times.Times:
     return dataclasses.replace(found, values=values, unit=unit)
 
 
-def _stamps(layout: Layout, column: int) -> times.Times:
+def stamps(layout: Layout) -> times.Times:
+    """What the columns of the date and the time say together. An empty cell gives NaN."""
     table = layout.table
-    found = times.read_times(table, column, layout.units[column])
-    if "time" not in layout and found.unit is None:
-        raise InputError(
-            f"The column {table.names[column]!r} holds plain numbers, not dates. Give "
-            "time_unit='d' if they are a spreadsheet's days, or time_format= such as '%Y%m%d'."
-        )
-    values = table.complete(column, found.values)
-    if "date" in layout and (
-        found.is_clock or ("date" in layout.asked and _is_within_day(layout, found))
-    ):
-        days = times.read_times(table, layout["date"], "d")
-        values = values + table.complete(layout["date"], days.values - np.nanmin(days.values))
-        return times.Times(values, "s", origin=days.origin)
-    if found.is_clock:
-        return dataclasses.replace(found, values=times.past_midnight(values, table))
-    return found
+    if "time" not in layout:
+        dates = _dates(layout, layout.units[layout.roles["date"][0]])
+        if dates.unit is None:
+            raise InputError(
+                f"The column {table.names[layout['date']]!r} holds plain numbers, not dates. Give "
+                "time_unit='d' if they count days, or their pattern as time_format=."
+            )
+        return dates
+    time = _times(layout)
+    within_day = time.origin is None and np.nanmax(time.values, initial=0) <= 86400
+    if "date" in layout and (time.is_clock or ("date" in layout.asked and within_day)):
+        dates = _dates(layout, "d")
+        days = table.complete(layout.roles["date"][0], dates.values - np.nanmin(dates.values))
+        return times.Times(time.values + days, "s", origin=dates.origin)
+    if time.is_clock:
+        return dataclasses.replace(time, values=times.past_midnight(time.values, table))
+    return time
 
 
-def _is_within_day(layout: Layout, found: times.Times) -> bool:
-    """Whether the times beside a date are numbers in a stated unit, such as hours."""
-    is_stated = "time" in layout and found.unit == "s" and found.origin is None
-    return is_stated and bool(found.values.max() <= 86400)
+def _times(layout: Layout) -> times.Times:
+    """One column of time, or those of the hour, the minute and perhaps the second."""
+    table, columns = layout.table, layout.roles["time"]
+    is_hour = key(table.names[columns[0]]) in HOUR.split()
+    if len(columns) in (2, 3) or (is_hour and "date" in layout and table.is_parsed(columns[0])):
+        parts = zip(columns, (3600, 60, 1), strict=False)
+        seconds = np.sum([table.numbers(column) * length for column, length in parts], axis=0)
+        return times.Times(seconds, "s", is_clock=True)
+    # A video's 08:30 may be in minutes, but beside a collar's date it is the time of day.
+    is_short = re.fullmatch(r"\d\d?:\d\d", str(table.values(columns[0]).iloc[0]).strip())
+    if is_short and "date" in layout and (is_hour or layout.outdoors):
+        options = dataclasses.replace(table.options, time_format="%H:%M")
+        table = dataclasses.replace(table, options=options)
+    return times.read_times(table, layout["time"], layout.units[layout["time"]])
+
+
+def _dates(layout: Layout, unit: str | None) -> times.Times:
+    """One column of dates, which may be numbers like 20211219, or the year, month and day."""
+    table, columns = layout.table, layout.roles["date"]
+    if len(columns) == 3:
+        year, month, day = map(table.numbers, columns)
+        century = np.select([year < 69, year < 100], [2000, 1900], 0)
+        digits = (century + year) * 10_000 + month * 100 + day
+    else:
+        digits = table.values(layout["date"]).to_numpy()
+        if digits.dtype.kind not in "if" or not ((digits > 19e6) & (digits < 21e6)).all():
+            return times.read_times(table, layout["date"], unit)
+    dates = pd.to_datetime(digits, format="%Y%m%d", errors="coerce", utc=True)
+    if dates.isna().any():
+        place = table.place(int(np.argmax(dates.isna())), columns[-1])
+        raise InputError(f"{place}: there is no such year, month and day. Correct the date.")
+    return times.Times((dates - dates.min()).total_seconds().to_numpy(), "s", origin=dates.min())
 
 
 def _of_frames(table: Table, frames: np.ndarray) -> times.Times:
