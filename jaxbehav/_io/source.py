@@ -8,7 +8,7 @@ import re
 import zipfile
 from collections.abc import Callable, Hashable, Iterable, Iterator
 from pathlib import Path
-from typing import Any, Protocol, TypeVar
+from typing import TYPE_CHECKING, Any, Protocol, TypeVar
 
 import pandas as pd
 
@@ -20,6 +20,9 @@ from .tables.decoding import decode
 from .tables.headers import OtherTable
 from .tables.sheets import FrameSheet, Sheet, TextSheet
 from .tables.table import NoRows
+
+if TYPE_CHECKING:
+    from xml.etree.ElementTree import Element
 
 _Result = TypeVar("_Result")
 _SIGNATURES = {
@@ -66,9 +69,10 @@ class Source:
     """A file, one sheet of a workbook, or an object in memory.
 
     Attributes:
-        kind: "table", "hdf5", "npy", "npz", "mat", "netcdf3", "pickle", "json" or "dataset".
+        kind: "table", "hdf5", "npy", "npz", "mat", "netcdf3", "pickle", "json", "gpx" or
+            "dataset".
         name: The name for its recording.
-        content: The `Sheet` of a table, the open HDF5 file, the parsed JSON, or the dataset.
+        content: The `Sheet` of a table, the open HDF5 file, the parsed text, or the dataset.
     """
 
     kind: str
@@ -193,13 +197,41 @@ def _sources(item: Item, options: Options, stack: contextlib.ExitStack) -> list[
 
 def _parsed(text: str, options: Options, notes: Notes) -> tuple[str, object]:
     """The kind and the content of a text file."""
+    if re.match(r"\s*<", text) and re.search(r"<(\w+:)?gpx[\s>]", text[:10_000]):
+        return "gpx", _xml(text)
     if re.match(r"\s*<(\?xml|TrackMate|Tracks )", text):
         is_trackmate = re.search("<(TrackMate|Tracks nTracks)", text[:2000])
         raise OtherTable(_TO_EXPORT["trackmate" if is_trackmate else "xml"])
     if re.match(r'\s*\{\s*"', text):
         with _damage_as_input_error("JSON"):
             return "json", json.loads(text)
+    if re.match(r'\s*\[\s*\{\s*"', text):
+        with _damage_as_input_error("JSON"):
+            return "table", FrameSheet(_records(text), options, notes)
     return "table", TextSheet(text, options, notes)
+
+
+def _records(text: str) -> pd.DataFrame:
+    """A JSON list of records, as the services of collars' makers give their fixes."""
+    records = json.loads(text)
+    limits.check_expansion(8 * len(records) * len(set().union(*records)), len(text))
+    frame = pd.DataFrame(records, index=range(1, len(records) + 1))
+    for name in frame.columns[frame.dtypes == "object"]:
+        if any(isinstance(value, list | dict) for value in frame[name]):
+            raise OtherTable(f"Its field {name!r} holds lists or records. Save it as a flat table.")
+    return frame
+
+
+def _xml(text: str) -> "Element":
+    from xml.etree import ElementTree
+
+    # Only a DOCTYPE can declare entities, which may expand without end or name other files.
+    if "<!DOCTYPE" in text:
+        raise InputError("It has a <!DOCTYPE ...>, which is not followed. Delete that part.")
+    try:
+        return ElementTree.fromstring(text.strip())
+    except ElementTree.ParseError as error:
+        raise InputError(f"Its XML is damaged ({error}). Copy or export it again.") from None
 
 
 def each_sheet(

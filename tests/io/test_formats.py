@@ -130,6 +130,21 @@ def test_movement(tmp_path, plural, engine):
     assert_allclose(jb.read_tracks(source, fps=5).recordings[0].time, np.arange(5) / 5)
 
 
+@pytest.mark.parametrize("engine", [None, "h5netcdf", "scipy"])
+@pytest.mark.parametrize("start", [pd.Timestamp("2023-08-09 21:30:00"), pd.Timedelta(0)])
+def test_movement_states_its_units(tmp_path, engine, start):
+    time = start + pd.to_timedelta(np.arange(5) * 50, "ms")
+    source = movement_dataset(False).assign_coords(time=time)
+    source["position"].attrs["space_unit"] = "mm"
+    if engine:
+        source.to_netcdf(tmp_path / "a.nc", engine=engine)
+        source = tmp_path / "a.nc"
+    tracks = jb.read_tracks(source)
+    assert_allclose(tracks.recordings[0].time, np.arange(5) / 20)
+    assert (tracks.time_unit, tracks.length_unit) == ("s", "mm")
+    assert tracks.origins == ((start.isoformat(),) if isinstance(start, pd.Timestamp) else ())
+
+
 def test_movement_boxes_in_frames():
     dataset = movement_dataset(False).isel(keypoint=0, drop=True).assign_coords(time=range(5))
     dataset.attrs = {"time_unit": "frames"}
@@ -246,6 +261,37 @@ def test_ethovision(write, tmp_path, kind):
     assert_array_equal(tracks.recordings[0].variables["area"][:, 0], range(5))
     assert (tracks.length_unit, tracks.y_up) == ("cm", True)
     assert_array_equal(xy(jb.read_tracks(source, keypoint="nose")), POSE[:, :, 1])
+
+
+@pytest.mark.parametrize(
+    ("title", "columns"),
+    [
+        ("Hardware-Arena 1", ["Device", "Command/Signal", "Name", "Value"]),
+        ("Sheet2", ["Device", "Command/Signal", "Name", "Value"]),
+        ("Trial Control-Arena 1", ["Rule", "Action", "Name", "Event"]),
+    ],
+)
+def test_ethovision_log_beside_the_tracks(tmp_path, title, columns):
+    log = [["Number of header lines:", "4"], ["Arena name", "Arena 1"]]
+    log += [["Trial time", "Recording time", *columns], ["s", "s"]]
+    log += [[t, t, "Lamp", "command", name, 1] for t in (0, 0.1) for name in ("On", "Is on", "On")]
+    book = openpyxl.Workbook()
+    for name, rows in ((title, log), ("Track-Arena 1-Subject 0", ethovision_rows(0))):
+        sheet = book.create_sheet(name)
+        for row in rows:
+            sheet.append(row)
+    book.save(path := tmp_path / "trial.xlsx")
+    with pytest.warns(jb.JaxbehavWarning, match=f"{title}' was skipped.*log of hardware"):
+        tracks = jb.read_tracks(path)
+    assert_array_equal(xy(tracks)[:4, 0], POINT[:4, 0])
+
+
+def test_json_records_are_a_table(write):
+    records = [{"time": t / 2, "id": "a", "x": t, "y": None if t == 1 else 4} for t in range(3)]
+    tracks = jb.read_tracks(write(json.dumps(records, indent=1), "a.json"))
+    assert_array_equal(xy(tracks)[:, 0], [[0, 4], [np.nan] * 2, [2, 4]])
+    with pytest.raises(jb.InputError, match="'x' holds lists"):
+        jb.read_tracks(write('[{"time": 0, "x": [1, 2]}]', "a.json"))
 
 
 @pytest.mark.parametrize(

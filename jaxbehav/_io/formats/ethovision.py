@@ -30,8 +30,14 @@ def _is_export(source: Source) -> bool:
     return any(key(row[0]) in ("numberofheaderlines", "headerlines") for row in source.head[:5])
 
 
+def _is_log(source: Source) -> bool:
+    """Whether it lists what the hardware or the trial's rules did, and not what an animal did."""
+    titled = re.match("hardware|trialcontrol", key(source.name.rpartition("/")[2]))
+    return bool(titled) or any("commandsignal" in map(key, row[:100]) for row in source.head)
+
+
 def detect(source: Source) -> bool:
-    return _is_export(source) and _header(source) is not None
+    return _is_export(source) and (_header(source) is not None or _is_log(source))
 
 
 def _stated(source: Source, field: str, default: str) -> str:
@@ -52,6 +58,8 @@ def named(source: Source) -> Source:
 
 def read(source: Source) -> Tracks:
     header = _header(source)
+    if header is None and _is_log(source):
+        raise headers.OtherTable("It is EthoVision's log of hardware or trial control.")
     if header is None:
         raise InputError("It lacks EthoVision's columns 'Trial time' and 'X center'.")
     layout = headers.find_layout(source.sheet, source.options, _VOCABULARY, header)

@@ -2,15 +2,15 @@
 
 import io
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
+import pandas as pd
 
 from ..._data.tracks import Tracks
 from ..._errors import InputError, listing
 from .. import arrays, limits, positions
-from ..options import FRAME_UNITS, SECONDS_IN
+from ..options import FRAME_UNITS, LENGTH_UNITS, SECONDS_IN
 from ..source import Source
 
 if TYPE_CHECKING:
@@ -18,9 +18,18 @@ if TYPE_CHECKING:
 
 _ORDER = ("time", "individual", "keypoint", "space")
 _NAMES = ("position", "confidence", *_ORDER, "individuals", "keypoints")
-_PACKING = ("_FillValue", "missing_value", "scale_factor", "add_offset")
-# Each variable as its dimensions and its values, and the attributes of the whole.
-_Content = tuple[dict[str, tuple[tuple[str, ...], np.ndarray]], dict[str, object]]
+_ABOUT = ("fps", "time_unit", "space_unit")
+_ATTRIBUTES = ("_FillValue", "missing_value", "scale_factor", "add_offset", "units", "space_unit")
+
+
+class _Variable(NamedTuple):
+    dims: tuple[str, ...]
+    values: np.ndarray
+    about: Mapping[str, Any]
+
+
+# The variables, and the attributes of the whole.
+_Content = tuple[dict[str, _Variable], dict[str, object]]
 
 
 def detect(source: Source) -> bool:
@@ -31,32 +40,33 @@ def detect(source: Source) -> bool:
 
 def _from_memory(dataset: Any) -> _Content:
     held = dict(dataset.coords) | dict(getattr(dataset, "data_vars", {"position": dataset}))
-    found = {n: (tuple(held[n].dims), np.asarray(held[n].values)) for n in _NAMES if n in held}
-    return found, dict(dataset.attrs)
+    held = {name: held[name] for name in _NAMES if name in held}
+    variables = {n: _Variable(v.dims, np.asarray(v.values), v.attrs) for n, v in held.items()}
+    return variables, dict(dataset.attrs)
 
 
-def _unpacked(values: np.ndarray, about: Mapping[str, ArrayLike]) -> np.ndarray:
+def _unpacked(dims: tuple[str, ...], values: np.ndarray, about: Mapping[str, Any]) -> _Variable:
     if values.dtype.kind not in "iuf":
-        return values
+        return _Variable(dims, values, about)
     for name in ("_FillValue", "missing_value"):
         if name in about:
             values = np.where(values == np.ravel(about[name])[0], np.nan, values)
     scale, offset = about.get("scale_factor", 1), about.get("add_offset", 0)
     with np.errstate(invalid="ignore", over="ignore"):
-        return values * np.ravel(scale)[0] + np.ravel(offset)[0]
+        return _Variable(dims, values * np.ravel(scale)[0] + np.ravel(offset)[0], about)
 
 
 def _from_hdf5(file: "h5py.File") -> _Content:
-    found = {}
+    variables = {}
     for name in _NAMES:
         if (values := arrays.h5_array(file, name)) is None:
             continue
         item = file[name]
         # A dimension without coordinates is stored as a placeholder.
         if not arrays.text(arrays.h5_attribute(item, "NAME")).startswith("This is a netCDF dim"):
-            about = {key: arrays.h5_attribute(item, key) for key in _PACKING if key in item.attrs}
-            found[name] = _dimensions(item, name), _unpacked(values, about)
-    return found, {name: arrays.h5_attribute(file, name) for name in ("fps", "time_unit")}
+            about = {n: arrays.h5_attribute(item, n) for n in _ATTRIBUTES if n in item.attrs}
+            variables[name] = _unpacked(_dimensions(item, name), values, about)
+    return variables, {name: arrays.h5_attribute(file, name) for name in _ABOUT}
 
 
 def _dimensions(item: Any, name: str) -> tuple[str, ...]:
@@ -89,11 +99,12 @@ def _from_netcdf3(source: Source) -> _Content:
     with _Metered(source.path.read_bytes()) as stream:
         file: Any = Unclosed(stream, mmap=False)
         held = {name: file.variables[name] for name in _NAMES if name in file.variables}
-        found = {n: (v.dimensions, _unpacked(np.array(v.data), vars(v))) for n, v in held.items()}
-        return found, {name: getattr(file, name, None) for name in ("fps", "time_unit")}
+        variables = {n: _unpacked(v.dimensions, np.array(v.data), vars(v)) for n, v in held.items()}
+        return variables, {name: getattr(file, name, None) for name in _ABOUT}
 
 
-def _ordered(name: str, dims: tuple[str, ...], values: np.ndarray) -> np.ndarray:
+def _ordered(name: str, variable: _Variable) -> np.ndarray:
+    dims, values, _ = variable
     singular = [str(dim).removesuffix("s") for dim in dims]
     if "time" not in singular or not set(singular) <= set(_ORDER):
         raise InputError(f"Its {name} has the dimensions {listing(dims)}, not {listing(_ORDER)}.")
@@ -110,33 +121,61 @@ def read(source: Source) -> Tracks:
         held, about = (_from_hdf5 if source.kind == "hdf5" else _from_memory)(source.content)
     if "position" not in held:
         raise InputError("It has no variable 'position', as movement's datasets do.")
-    points = _ordered("position", *held["position"])
+    points = _ordered("position", held["position"])
 
     def labels(dim: str, count: int) -> list[str]:
-        if (found := held.get(dim) or held.get(f"{dim}s")) is None:
+        if (variable := held.get(dim) or held.get(f"{dim}s")) is None:
             return [str(number) for number in range(count)]
+        names = variable.values
         # netCDF 3 stores a name as a row of single characters.
-        return arrays.texts([b"".join(row) for row in found[1]] if found[1].ndim == 2 else found[1])
+        return arrays.texts([b"".join(row) for row in names] if names.ndim == 2 else names)
 
     space = labels("space", 0)
     if sorted(space) in (["x", "y"], ["x", "y", "z"]):
         points = points[..., np.argsort(space)]
     confidence = None
     if "confidence" in held and source.options.min_confidence:
-        confidence = _ordered("confidence", *held["confidence"])[..., 0]
+        confidence = _ordered("confidence", held["confidence"])[..., 0]
         confidence = np.broadcast_to(confidence, points.shape[:-1])
-    found = positions.one_position(source, points, confidence, labels("keypoint", points.shape[2]))
-    time = held["time"][1] if "time" in held else np.arange(len(points))
-    clock = _clock(source, time, about)
-    return positions.from_grid(source, clock, labels("individual", points.shape[1]), found)
+    keypoints, animals = labels("keypoint", points.shape[2]), labels("individual", points.shape[1])
+    position = positions.one_position(source, points, confidence, keypoints)
+    clock = _clock(source, held.get("time") or _Variable((), np.arange(len(points)), {}), about)
+    unit = _length_unit(source, held["position"], about)
+    return positions.from_grid(source, clock, animals, position, length_unit=unit)
 
 
-def _clock(source: Source, time: np.ndarray, about: dict[str, object]) -> tuple[np.ndarray, str]:
-    rate = arrays.frame_rate(about.get("fps"))
-    unit = source.options.time_unit or arrays.text(about.get("time_unit"))
+def _length_unit(source: Source, position: _Variable, about: dict[str, object]) -> str | None:
+    stated = position.about.get("space_unit", position.about.get("units", about.get("space_unit")))
+    unit = arrays.text(stated)
+    if unit and unit.lower() not in LENGTH_UNITS:
+        source.notes.add(f"its positions are in {unit!r}, which is not a known unit.")
+    return LENGTH_UNITS.get(unit.lower())
+
+
+def _stated_times(source: Source, variable: _Variable) -> tuple[np.ndarray, str]:
+    """The times with their own unit, if any. netCDF states dates as "UNIT since DATE"."""
+    time = variable.values
     if time.dtype.kind in "mM":
-        time, unit = (time - time.min()) / np.timedelta64(1, "s"), "s"
+        if time.dtype.kind == "M":
+            source.notes.counts_from(pd.Timestamp(time.min()).isoformat())
+        return (time - time.min()) / np.timedelta64(1, "s"), "s"
     time = arrays.floats(time, "time")
+    unit, _, date = arrays.text(variable.about.get("units")).partition(" since ")
+    unit = unit.lower()
+    if unit == "nanoseconds":
+        time, unit = time / 1e9, "s"
+    if date and unit in SECONDS_IN:
+        first = pd.Timestamp(date) + pd.Timedelta(seconds=time.min() * SECONDS_IN[unit])
+        source.notes.counts_from(first.tz_localize(None).isoformat())
+        time = time - time.min()
+    return time, unit
+
+
+def _clock(source: Source, variable: _Variable, about: dict[str, object]) -> tuple[np.ndarray, str]:
+    rate = arrays.frame_rate(about.get("fps"))
+    time, unit = _stated_times(source, variable)
+    if unit not in SECONDS_IN:
+        unit = source.options.time_unit or unit or arrays.text(about.get("time_unit"))
     if not unit:
         unit = "s" if rate or (time != np.round(time)).any() else "frames"
         source.notes.add(f"it states no time_unit, so {unit!r} was assumed.")
