@@ -2,6 +2,7 @@
 
 import math
 import zipfile
+from collections.abc import Iterable
 from pathlib import Path
 from typing import IO, TYPE_CHECKING, Any
 
@@ -100,6 +101,47 @@ def h5_item(group: "h5py.Group", name: str) -> Any:
     return group[name]
 
 
+def h5_groups(group: "h5py.Group") -> list[tuple[str, "h5py.Group"]]:
+    """The groups that a group holds itself, and does not merely link to."""
+    import h5py
+
+    names = [name for name in group if isinstance(group.get(name, getlink=True), h5py.HardLink)]
+    return [(name, item) for name in names if isinstance(item := group[name], h5py.Group)]
+
+
+def h5_links(group: "h5py.Group") -> list[str]:
+    """The paths within the file to which the members of a group link."""
+    import h5py
+
+    links = (group.get(name, getlink=True) for name in group)
+    return [link.path for link in links if isinstance(link, h5py.SoftLink)]
+
+
+def h5_target(group: Any, path: str) -> tuple["h5py.Group", str]:
+    """The group and name for a path, or for its target if it is a link within the file."""
+    import h5py
+
+    link = group.get(path, getlink=True) if "/" not in path else None
+    if isinstance(link, h5py.SoftLink):
+        group, path = group.file if link.path.startswith("/") else group, link.path
+    *folders, name = path.strip("/").split("/")
+    for folder in folders:
+        if not isinstance(inner := h5_item(group, folder), h5py.Group):
+            return group, path
+        group = inner
+    return group, name
+
+
+def _size_if_sound(dataset: Any, name: str) -> int:
+    """The memory that a dataset takes. One that cannot be read safely is refused."""
+    if dataset.external or dataset.is_virtual:
+        raise InputError(f"Its {name!r} is stored in other files, which are not opened.")
+    hdf5_damage.check_readable(dataset, dataset.id.get_type(), name)
+    count = max(math.prod(dataset.shape or ()), math.prod(dataset.chunks or ()))
+    # A string costs far more as a Python object than its stored length suggests.
+    return count * max(dataset.dtype.itemsize, 100 if dataset.dtype.kind in "OS" else 8)
+
+
 def h5_array(group: "h5py.Group", name: str) -> Any:
     """The content of a dataset in an HDF5 group, or None if there is no such dataset."""
     import h5py
@@ -107,14 +149,22 @@ def h5_array(group: "h5py.Group", name: str) -> Any:
     item = h5_item(group, name)
     if not isinstance(item, h5py.Dataset) or item.shape is None:
         return None
-    if item.external or item.is_virtual:
-        raise InputError(f"Its {name!r} is stored in other files, which are not opened.")
-    count = max(math.prod(item.shape), math.prod(item.chunks or ()))
-    # A string costs far more as a Python object than its stored length suggests.
-    each = max(item.dtype.itemsize, 100 if item.dtype.kind in "OS" else 8)
-    limits.check_expansion(count * each, group.file.id.get_filesize())
-    hdf5_damage.check_readable(item, item.id.get_type(), name)
+    limits.check_expansion(_size_if_sound(item, name), group.file.id.get_filesize())
     return np.asarray(item[()])
+
+
+def check_h5_members(file: "h5py.File", names: Iterable[str]) -> None:
+    """Hold datasets, and groups of them, to our limits before another library reads them."""
+    import h5py
+
+    items = [(name, item) for name in names if (item := h5_item(file, name)) is not None]
+    for _, group in [pair for pair in items if isinstance(pair[1], h5py.Group)]:
+        items += [(name, h5_item(group, name)) for name in group]
+    for _, item in items:
+        for name in item.attrs:
+            hdf5_damage.check_readable(item, item.attrs.get_id(name).get_type(), name)
+    size = sum(_size_if_sound(item, n) for n, item in items if isinstance(item, h5py.Dataset))
+    limits.check_expansion(size, file.id.get_filesize())
 
 
 def h5_attribute(item: "h5py.HLObject", name: str, default: object = None) -> Any:

@@ -1,10 +1,13 @@
 """SLEAP's projects and exports: videos, proofreading and untracked instances."""
 
 import json
+import subprocess
+import sys
 
 import h5py
 import numpy as np
 import pytest
+import sleap_io as sio
 from numpy.testing import assert_array_equal
 from reading import NAN, cast, read_quietly, times, warns, x_of
 
@@ -93,7 +96,7 @@ def project(path, instances, videos=("v.mp4",), tracks="ab", version=1.2, **back
         stored[kind].extend(p + (score,) * kind for p in ((x, 1, True), (x + 4, 1, x != 7)))
         frames.setdefault((video, frame), []).append(len(rows))
         rows.append((kind, 0, track, start, start + 2))
-    graph = {"nodes": [{"id": 1}, {"id": 0}]}
+    graph = {"nodes": [{"id": 1}, {"id": 0}], "links": [], "graph": {"name": "mouse"}}
     about = {"nodes": [{"name": "nose"}, {"name": "tail"}]}
     about["skeletons"] = [{"nx_graph": graph} if version > 1.1 else graph]
     with h5py.File(path, "w") as file:
@@ -171,4 +174,124 @@ def test_sleap_projects_that_are_refused(tmp_path):
         del file["pred_points"]
         file["pred_points"] = h5py.ExternalLink(project(tmp_path / "q.slp", one), "pred_points")
     with pytest.raises(jb.InputError, match="link"):
+        jb.read_tracks(path)
+
+
+BODY = sio.Skeleton(["tail", "nose"])
+
+
+def video(name="v.mp4", fps=4.0):
+    about = {"filename": name, "fps": fps, "shape": [12, 99, 99, 1]}
+    return sio.Video(name, open_backend=False, backend_metadata=about)
+
+
+def pose(x, track=None, identity=None):
+    instance = sio.PredictedInstance.from_numpy(
+        np.array([[x - 1, 3], [x + 1, 3]]), BODY, np.ones(2), 1.0, track
+    )
+    instance.identity = identity
+    return instance
+
+
+def saved(path, film, frames=(), kind="instances", **parts):
+    """A project that sleap-io wrote, with a list of instances or centroids for each frame."""
+    frames = [sio.LabeledFrame(film, t, **{kind: list(each)}) for t, each in enumerate(frames)]
+    sio.save_slp(sio.Labels(frames, **{"videos": [film]} | parts), str(path), verbose=False)
+    return path
+
+
+def test_sleap_identities_join_tracks(tmp_path):
+    a, b, c, d = map(sio.Track, "abcd")
+    ida, jo = sio.Identity("Ida"), sio.Identity("Jo")
+    frames = [
+        [pose(1, a, ida), pose(70, b, jo), pose(30, d)],
+        [pose(2, a), pose(71, b, jo), pose(31, d)],
+        [pose(3, c, ida), pose(72, None, jo), pose(32, d)],
+    ]
+    tracks = read_quietly(saved(tmp_path / "p.slp", video(), frames, identities=[ida, jo]))
+    assert cast(tracks) == {"p": ("Ida", "Jo", "d")}
+    assert_array_equal(x_of(tracks), [[1, 2, 3], [70, 71, 72], [30, 31, 32]])
+
+
+def test_sleap_identities_undo_a_swap_of_tracks(tmp_path):
+    a, b, ida, jo = sio.Track("a"), sio.Track("b"), sio.Identity("Ida"), sio.Identity("Jo")
+    frames = [
+        [pose(1, a, ida), pose(70, b, jo)],
+        [pose(2, a), pose(71, b, jo)],
+        [pose(72, a, jo), pose(3, b, ida)],
+    ]
+    with warns("1 instances have no track"):
+        tracks = jb.read_tracks(saved(tmp_path / "p.slp", video(), frames, identities=[ida, jo]))
+    assert_array_equal(x_of(tracks), [[1, NAN, 3], [70, 71, 72]])
+
+
+def test_sleap_centroids(tmp_path):
+    a, b = sio.Track("a"), sio.Track("b")
+    frames = [
+        [sio.PredictedCentroid(x=x + t, y=2, track=who, score=s) for x, who, s in each]
+        for t, each in enumerate([[(5, a, 0.9), (40, b, 0.1)]] * 3)
+    ]
+    frames[1].append(sio.UserCentroid(x=9, y=2, track=a))
+    path = saved(tmp_path / "p.slp", video(), frames, "centroids", tracks=[a, b])
+    tracks = read_quietly(path)
+    assert (cast(tracks), tracks.variables) == ({"p": ("a", "b")}, ("x", "y"))
+    assert_array_equal(x_of(tracks), [[5, 9, 7], [40, 41, 42]])
+    assert_array_equal(times(tracks), [0, 0.25, 0.5])
+    assert_array_equal(x_of(jb.read_tracks(path, min_confidence=0.5)), [[5, 9, 7], [NAN] * 3])
+
+
+def test_sleap_centroids_in_space_with_identities(tmp_path):
+    ida = sio.Identity("Ida")
+    frames = [[sio.UserCentroid(x=t, y=2, z=7 + t, identity=ida)] for t in range(2)]
+    tracks = read_quietly(saved(tmp_path / "p.slp", video(), frames, "centroids", identities=[ida]))
+    assert cast(tracks) == {"p": ("Ida",)}
+    assert_array_equal(tracks.recordings[0].variables["z"], [[7], [8]])
+
+
+def test_sleap_project_without_sleap_io_says_what_to_install(tmp_path, monkeypatch):
+    path = project(tmp_path / "p.slp", [(0, 0, 0, 1, 1)])
+    monkeypatch.setitem(sys.modules, "sleap_io.io", None)
+    with pytest.raises(jb.InputError, match="pip install sleap-io"):
+        jb.read_tracks(path)
+
+
+def test_sleap_project_opens_nothing_that_it_names(tmp_path):
+    (film := tmp_path / "film.mp4").write_bytes(b"no film")
+    path = project(tmp_path / "p.slp", [(0, 0, 0, 1, 1)], [str(film)], fps=2)
+    program = (
+        "import sys, jaxbehav as jb; seen = []\n"
+        "sys.addaudithook(lambda event, about: seen.append(f'{event} {about!r:.999}'))\n"
+        "jb.read_tracks(sys.argv[1])\n"
+        "uses = [s for s in list(seen) if s.startswith(('open', 'subprocess', 'socket.conn'))]\n"
+        "print(any('p.slp' in s for s in uses), any('film.mp4' in s for s in uses))\n"
+        "print('jax' in sys.modules)"
+    )
+    printed = subprocess.check_output([sys.executable, "-c", program, path], text=True)
+    assert printed.split() == ["True", "False", "False"]
+
+
+@pytest.mark.parametrize("harm", ["link", "storage", "size", "heap"])
+def test_what_sleap_io_reads_is_checked_first(tmp_path, harm):
+    ida = sio.Identity("Ida")
+    path = saved(tmp_path / "p.slp", video(), [[pose(1, None, ida)]], identities=[ida])
+    (other := tmp_path / "other").write_bytes(path.read_bytes())
+    with h5py.File(path, "r+") as file:
+        if harm != "heap":
+            del file["identity/name"]
+        if harm == "link":
+            file["identity/name"] = h5py.ExternalLink(other, "identity/name")
+        if harm == "storage":
+            file.create_dataset("identity/name", (1,), "S3", external=[(other, 1, 3)])
+        if harm == "size":
+            file.create_dataset("identity/name", (10**7,), "S3", chunks=True)
+    if harm == "heap":
+        data = path.read_bytes()
+        path.write_bytes(data.replace(b"\x19\x01\x01\x00", b"\x19\x0f\x01\x00"))
+    message = {
+        "link": "a link",
+        "storage": "other files",
+        "size": "expand",
+        "heap": "is damaged, or is",
+    }
+    with pytest.raises(jb.InputError, match=message[harm]):
         jb.read_tracks(path)

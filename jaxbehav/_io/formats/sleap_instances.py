@@ -40,7 +40,7 @@ def as_tracks(source: Source, instances: Instances) -> Tracks:
     rows = pd.DataFrame(
         {name: getattr(instances, name) for name in ("video", "frame", "track", "by_hand")}
     )
-    names = _recording_names(source, instances.paths)
+    names = recording_names(source, instances.paths)
     rows["seen"] = np.asarray(np.isfinite(instances.points).any(axis=(1, 2)))
     rows = _identified(source, rows, names)
     rows = _without_doubles(source, _proofread(source, rows))
@@ -59,7 +59,7 @@ def as_tracks(source: Source, instances: Instances) -> Tracks:
     return positions.from_rows(source, (times, unit), columns, **positions.IMAGE)
 
 
-def _recording_names(source: Source, paths: list[str]) -> np.ndarray:
+def recording_names(source: Source, paths: list[str]) -> np.ndarray:
     """The file's name for one video, and otherwise as much of each path as tells them apart."""
     if len(paths) == 1:
         return np.array([source.name], dtype=object)
@@ -79,6 +79,8 @@ def _recording_names(source: Source, paths: list[str]) -> np.ndarray:
 def _identified(source: Source, rows: pd.DataFrame, names: np.ndarray) -> pd.DataFrame:
     """The instances whose animal is known: by their track, or as the only one in their video."""
     loose = rows["track"] == ""
+    if not loose.any():
+        return rows
     untracked = ~rows["video"].isin(rows.loc[~loose, "video"])
     crowded = rows.loc[untracked & rows.duplicated(["video", "frame", "by_hand"])]
     mixed = rows["video"].isin(crowded["video"])
@@ -101,6 +103,8 @@ def _identified(source: Source, rows: pd.DataFrame, names: np.ndarray) -> pd.Dat
 
 def _proofread(source: Source, rows: pd.DataFrame) -> pd.DataFrame:
     """Without the predictions that a person has corrected."""
+    if not rows["by_hand"].any():
+        return rows
     corrected = rows.groupby(["video", "frame", "track"])["by_hand"].transform("any")
     replaced = corrected & ~rows["by_hand"]
     if count := replaced.sum():

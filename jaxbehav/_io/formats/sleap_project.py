@@ -1,4 +1,7 @@
-"""The instances in a SLEAP project (.slp). The videos that it names are never opened."""
+"""A SLEAP project (.slp), through sleap-io. The videos that it names are never opened.
+
+sleap-io's own `Labels` take ten times as long to give their points, so its tables are joined here.
+"""
 
 import collections
 import json
@@ -18,38 +21,128 @@ if TYPE_CHECKING:
     import h5py
 
 _BY_HAND, _PREDICTED = 0, 1
-_Columns = dict[str, np.ndarray]
+# All that sleap-io is asked to read. It checks nothing, so these are checked first.
+_MEMBERS = (
+    *("metadata", "tracks_json", "identity", "frames", "instances", "points", "pred_points"),
+    *("centroids", "events", "event_types"),
+)
 
 
 def is_project(file: "h5py.File") -> bool:
     return "metadata" in file and ("videos_json" in file or "instances" in file)
 
 
+def has_poses(source: Source) -> bool:
+    return "centroids" in source.content or bool(_count(source.content, "instances"))
+
+
+def _count(group: "h5py.Group", name: str) -> int:
+    return len(arrays.h5_item(group, name) or ())
+
+
+class Project:
+    """The parts of a project that its poses and its events share.
+
+    Attributes:
+        slp: sleap-io's readers of the file's parts.
+        videos: What the project states about each video, by the number that its frames use.
+    """
+
+    def __init__(self, source: Source) -> None:
+        try:
+            from sleap_io.io import slp
+        except ImportError:
+            raise InputError(
+                "A SLEAP project needs sleap-io: pip install sleap-io. Or in SLEAP, choose "
+                "File > Export Analysis HDF5, and read that file."
+            ) from None
+        self.source, self.path, self.slp = source, str(source.path), slp
+        arrays.check_h5_members(source.content, _MEMBERS)
+        stated = arrays.h5_attribute(source.content["metadata"], "format_id", 1.0)
+        self.version = float(np.ravel(stated)[0])
+        if not self.version < 3:
+            raise InputError(
+                f"It is a SLEAP project of format {self.version:g}, and jaxbehav reads those "
+                "before 3. In SLEAP, choose File > Export Analysis HDF5."
+            )
+        self.tracks = slp.read_tracks(self.path)
+        self.identities = slp.read_identities(self.path)
+        self.videos = _videos(source.content)
+
+    def table(self, name: str) -> np.ndarray:
+        return self.slp.read_hdf5_dataset(self.path, name)
+
+    def identity_of(self, count: int, owner_type: int) -> np.ndarray:
+        """The number of the identity of each instance or centroid, or -1."""
+        numbers = np.full(count, -1)
+        if self.identities and "links" in self.source.content["identity"]:
+            links = self.table("identity/links")
+            links = links[links["owner_type"] == owner_type]
+            owners = _whole(links["owner_id"], count, "identities")
+            numbers[owners] = _whole(links["identity_idx"], len(self.identities), "identities")
+        return numbers
+
+
+def _videos(file: "h5py.File") -> dict[int, dict[str, Any]]:
+    """sleap-io would follow the names in these records, so it does not get them."""
+    videos = {}
+    for number, text in enumerate(arrays.texts(arrays.h5_array(file, "videos_json"))):
+        video = json.loads(text)
+        # Frames that are stored in the project keep the number of the video that they came from.
+        stored = re.fullmatch(r"video(\d+)/video", str(video["backend"].get("dataset")))
+        videos[int(stored[1]) if stored else number] = video
+    return videos
+
+
+def path_of(video: dict[str, Any]) -> str:
+    original = video.get("source_video") or video
+    path = original.get("backend", {}).get("filename") or original.get("filename") or ""
+    return str(path[0] if isinstance(path, list) else path)
+
+
+def rates_of(videos: list[dict[str, Any]]) -> list[float] | None:
+    """The frame rate of each video, if all are stated."""
+    rates = [arrays.frame_rate(video["backend"].get("fps")) for video in videos]
+    known = [rate for rate in rates if rate]
+    return known if known == rates else None
+
+
 def instances(source: Source) -> Instances:
-    file = source.content
-    about = arrays.h5_item(file, "metadata")
-    version = float(np.ravel(arrays.h5_attribute(about, "format_id", 1.0))[0])
-    if not version < 3:
-        raise InputError(
-            f"It is a SLEAP project of format {version:g}, and jaxbehav reads those before 3. "
-            "In SLEAP, choose File > Export Analysis HDF5."
-        )
-    frames = _columns(file, "frames", "video frame_idx instance_id_start instance_id_end")
-    rows = _columns(file, "instances", "instance_type skeleton track point_id_start point_id_end")
-    frame, listed = _listed(frames, len(rows["track"]))
-    rows = {name: values[listed] for name, values in rows.items()}
-    nodes, points, scores = _poses(file, rows, _skeletons(about))
-    by_hand = rows["instance_type"] == _BY_HAND
-    if version < 1.1 and by_hand.any():
-        points[by_hand] -= 0.5
-        source.notes.add(
-            "its old format counts a person's points from the corner of a pixel, so they were "
-            "moved by half a pixel, as SLEAP does."
-        )
-    video, paths, rates = _videos(source, frames["video"][frame])
-    tracks = _track_names(file, rows["track"], video)
-    numbers = _whole(frames["frame_idx"][frame], 2**53, "frame numbers")
-    return Instances(video, numbers, tracks, by_hand, points, scores, nodes, paths, rates)
+    project = Project(source)
+    rows, nodes, points, scores = detections(project)
+    used, video = np.unique(rows["video"], return_inverse=True)
+    if not set(used) <= project.videos.keys():
+        raise _damaged("videos")
+    if empty := [path_of(project.videos[n]) for n in sorted(project.videos.keys() - set(used))]:
+        source.notes.add(f"the videos {listing(empty)} have no instances.", loud=True)
+    if (rows["identity"] >= 0).any():
+        source.notes.add("its animals are its identities, which may span several tracks.")
+    videos = [project.videos[number] for number in used]
+    return Instances(
+        video=video,
+        frame=rows["frame"].to_numpy(),
+        track=animal_names(project, rows),
+        by_hand=rows["by_hand"].to_numpy(),
+        points=points,
+        scores=scores,
+        nodes=nodes,
+        paths=[path_of(video) for video in videos],
+        rates=rates_of(videos),
+    )
+
+
+def detections(project: Project) -> tuple[pd.DataFrame, list[str], np.ndarray, np.ndarray]:
+    """The video, frame, track, identity and by_hand of each, and the nodes, points and scores."""
+    file = project.source.content
+    if _count(file, "instances"):
+        if "centroids" in file:
+            more = _count(file["centroids"], "x") > _count(file, "instances")
+            project.source.notes.add("its poses were read, and its centroids were not.", loud=more)
+        return _poses(project)
+    if "centroids" in file:
+        return _centroids(project)
+    advice = "Its events are for read_labels." if "events" in file else "Run inference in SLEAP."
+    raise InputError(f"It is a SLEAP project without instances. {advice}")
 
 
 def _damaged(what: str) -> InputError:
@@ -57,114 +150,111 @@ def _damaged(what: str) -> InputError:
 
 
 def _whole(values: np.ndarray, end: int, what: str, start: int = 0) -> np.ndarray:
+    values = arrays.floats(values, what)
     if not ((values >= start) & (values < end) & (values == np.round(values))).all():
         raise _damaged(what)
     return values.astype(np.int64)
 
 
-def _columns(file: "h5py.File", name: str, fields: str) -> _Columns:
-    table = arrays.h5_array(file, name)
-    if table is not None and table.size == 0:
-        return {field: np.empty(0) for field in fields.split()}
-    if table is not None and table.ndim == 2 and "field_names" in file[name].attrs:
-        # SLEAP in the browser cannot write records, so it names the columns of a matrix.
-        names = json.loads(arrays.text(arrays.h5_attribute(file[name], "field_names")))
-        table = np.rec.fromarrays(table.T, names=names)
-    if table is None or table.ndim != 1 or not set(fields.split()) <= set(table.dtype.names or ()):
-        raise _damaged(name)
-    return {field: arrays.floats(table[field], name) for field in fields.split()}
+def _centroids(project: Project) -> tuple[pd.DataFrame, list[str], np.ndarray, np.ndarray]:
+    centroids = project.slp.read_centroids(project.path, [], project.tracks)
+    numbers = {track: number for number, track in enumerate(project.tracks)}
+    rows = pd.DataFrame(
+        [(v, frame, numbers.get(c.track, -1), not c.is_predicted) for c, v, frame in centroids],
+        columns=["video", "frame", "track", "by_hand"],
+    )
+    rows["frame"] = _whole(rows["frame"].to_numpy(), 2**53, "frame numbers")
+    rows["identity"] = project.identity_of(len(rows), project.slp.OWNER_CENTROID)
+    values = np.array([[(c.x, c.y, c.z, getattr(c, "score", None))] for c, *_ in centroids], float)
+    return rows, ["centroid"], values[..., :3], values[..., 3]
 
 
-def _records(file: "h5py.File", name: str) -> list[Any]:
-    found = arrays.h5_array(file, name)
-    return [] if found is None else [json.loads(text) for text in arrays.texts(found)]
+def _poses(project: Project) -> tuple[pd.DataFrame, list[str], np.ndarray, np.ndarray]:
+    frames, table = project.table("frames"), project.table("instances")
+    frame = _frame_of(frames, len(table))
+    by_hand = _whole(table["instance_type"], 2, "instances") == _BY_HAND
+    rows = {
+        "video": _whole(frames["video"], 2**32, "videos")[frame],
+        "frame": _whole(frames["frame_idx"], 2**53, "frame numbers")[frame],
+        "track": _whole(table["track"], len(project.tracks), "tracks", start=-1),
+        "by_hand": by_hand,
+        "identity": project.identity_of(len(table), project.slp.OWNER_INSTANCE),
+    }
+    nodes, values = _points(project, table)
+    if project.version < 1.1 and by_hand.any():
+        values[by_hand, :, :2] -= 0.5
+        project.source.notes.add(
+            "its old format counts a person's points from the corner of a pixel, so they were "
+            "moved by half a pixel, as SLEAP does."
+        )
+    return pd.DataFrame(rows), nodes, values[..., :2], values[..., 2]
 
 
-def _listed(frames: _Columns, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """For each instance that a frame lists, that frame's row and its own."""
+def _frame_of(frames: np.ndarray, count: int) -> np.ndarray:
+    """For each instance, the row of the frame that lists it."""
     start, end = (_whole(frames[f"instance_id_{e}"], count + 1, "frames") for e in ("start", "end"))
-    sizes = end - start
-    if (sizes < 0).any() or sizes.sum() != count:
+    order = np.lexsort((end, start))
+    order = order[start[order] != end[order]]
+    if not np.array_equal(np.r_[start[order], count], np.r_[0, end[order]]):
         raise _damaged("frames")
-    if not count:
-        raise InputError("It is a SLEAP project without instances. Run inference in SLEAP first.")
-    frame = np.repeat(np.arange(len(sizes)), sizes)
-    return frame, np.arange(count) + (start - np.cumsum(sizes) + sizes)[frame]
+    return np.repeat(order, (end - start)[order])
 
 
-def _skeletons(about: "h5py.HLObject") -> list[list[str]]:
-    """The nodes of each skeleton, in the order of an instance's points."""
-    stored = arrays.h5_attribute(about, "json")
-    stated = json.loads(stored.tobytes() if isinstance(stored, np.ndarray) else stored)
-    names = {number: str(node["name"]) for number, node in enumerate(stated["nodes"])}
-    graphs = [skeleton.get("nx_graph", skeleton) for skeleton in stated["skeletons"]]
-    return [[names[node["id"]] for node in graph["nodes"]] for graph in graphs]
-
-
-def _poses(
-    file: "h5py.File", rows: _Columns, skeletons: list[list[str]]
-) -> tuple[list[str], np.ndarray, np.ndarray]:
-    """The nodes, and each instance's points and scores. A hidden point is missing."""
-    skeleton = _whole(rows["skeleton"], len(skeletons), "skeletons")
-    kinds = _whole(rows["instance_type"], 2, "instances")
+def _points(project: Project, table: np.ndarray) -> tuple[list[str], np.ndarray]:
+    """The nodes, and the x, y and score of each in each instance. A hidden point is missing."""
+    skeletons = [skeleton.node_names for skeleton in project.slp.read_skeletons(project.path)]
+    skeleton = _whole(table["skeleton"], len(skeletons), "skeletons")
     used = np.unique(skeleton)
     nodes = list(dict.fromkeys(node for number in used for node in skeletons[number]))
     limits.check_columns(len(used) * len(nodes))
-    limits.check_expansion(24 * len(skeleton) * len(nodes), file.id.get_filesize())
+    limits.check_expansion(24 * len(table) * len(nodes), project.source.path.stat().st_size)
     places = {node: place for place, node in enumerate(nodes)}
-    values = np.full((len(skeleton), len(nodes), 3), np.nan)
+    values = np.full((len(table), len(nodes), 3), np.nan)
     for kind, name, fields in (
-        (_BY_HAND, "points", "x y"),
-        (_PREDICTED, "pred_points", "x y score"),
+        (_BY_HAND, "points", ("x", "y")),
+        (_PREDICTED, "pred_points", ("x", "y", "score")),
     ):
-        if not (kinds == kind).any():
+        if not (of_kind := table["instance_type"] == kind).any():
             continue
-        stored = _columns(file, name, f"{fields} visible")
-        visible = stored.pop("visible") > 0
+        stored = project.table(name)
+        points = np.stack([arrays.floats(stored[field], name) for field in fields], axis=-1)
+        points[~(stored["visible"] > 0)] = np.nan
         for number in used:
-            own = np.flatnonzero((kinds == kind) & (skeleton == number))
+            rows = np.flatnonzero(of_kind & (skeleton == number))
             columns = np.array([places[node] for node in skeletons[number]], dtype=int)
-            start = _whole(rows["point_id_start"][own], len(visible) - len(columns) + 1, name)
-            if (rows["point_id_end"][own] != start + len(columns)).any():
+            start = _whole(table["point_id_start"][rows], len(stored) - len(columns) + 1, name)
+            if (table["point_id_end"][rows] != start + len(columns)).any():
                 raise _damaged(name)
             at = start[:, None] + np.arange(len(columns))
-            for axis, column in enumerate(stored.values()):
-                values[own[:, None], columns, axis] = np.where(visible[at], column[at], np.nan)
-    return nodes, values[..., :2], values[..., 2]
+            values[rows[:, None], columns, : len(fields)] = points.take(at, axis=0)
+    return nodes, values
 
 
-def _videos(source: Source, ids: np.ndarray) -> tuple[np.ndarray, list[str], list[float] | None]:
-    """Each instance's place among the videos in use, and their paths and frame rates."""
-    videos = {}
-    for number, video in enumerate(_records(source.content, "videos_json")):
-        # Frames that are stored in the project keep the number of the video that they came from.
-        stored = re.fullmatch(r"video(\d+)/video", str(video["backend"].get("dataset")))
-        videos[int(stored[1]) if stored else number] = video
-    used, places = np.unique(_whole(ids, 2**32, "videos"), return_inverse=True)
-    if not set(used) <= videos.keys():
-        raise _damaged("videos")
-    if empty := [_path(videos[number]) for number in sorted(videos.keys() - set(used))]:
-        source.notes.add(f"the videos {listing(empty)} have no instances.", loud=True)
-    rates = [arrays.frame_rate(videos[number]["backend"].get("fps")) for number in used]
-    known = [rate for rate in rates if rate]
-    return places, [_path(videos[number]) for number in used], known if known == rates else None
+def animal_names(project: Project, rows: pd.DataFrame) -> np.ndarray:
+    """The animal of each row with a video, a track and an identity, or "" if it is not known.
 
-
-def _path(video: dict[str, Any]) -> str:
-    original = video.get("source_video") or video
-    path = original.get("backend", {}).get("filename") or original.get("filename") or ""
-    return str(path[0] if isinstance(path, list) else path)
-
-
-def _track_names(file: "h5py.File", numbers: np.ndarray, video: np.ndarray) -> np.ndarray:
-    """Each instance's track. Two tracks of one name in one video are told apart by a count."""
-    tracks = _records(file, "tracks_json")
-    names = [cells.name(str(track[1])) or str(number) for number, track in enumerate(tracks)]
-    numbers = _whole(numbers, len(names), "tracks", start=-1)
-    codes, pairs = pd.factorize(video * (len(names) + 1) + numbers + 1, sort=True)
+    Two animals of one name in one video are told apart by a count.
+    """
+    owners = [*project.tracks, *project.identities]
+    names = [cells.name(str(owner.name)) or str(number) for number, owner in enumerate(owners)]
+    numbers = _owners(rows, len(project.tracks)) if project.identities else rows["track"].to_numpy()
+    paired = rows["video"].to_numpy() * (len(names) + 1) + numbers + 1
+    codes, pairs = pd.factorize(paired, sort=True)
     labels, seen = [], collections.Counter()
-    for own, number in (divmod(int(pair), len(names) + 1) for pair in pairs):
+    for video, number in (divmod(int(pair), len(names) + 1) for pair in pairs):
         name = names[number - 1] if number else ""
-        seen[own, name] += 1
-        labels.append(name if seen[own, name] == 1 else f"{name} ({seen[own, name]})")
+        seen[video, name] += 1
+        labels.append(name if seen[video, name] == 1 else f"{name} ({seen[video, name]})")
     return np.array(labels, dtype=object)[codes]
+
+
+def _owners(rows: pd.DataFrame, tracks: int) -> np.ndarray:
+    """Each row's place among the tracks and then the identities, or -1.
+
+    A row without an identity takes that of its track. If the track has several, it is unknown.
+    """
+    identity = rows["identity"].where(rows["identity"] >= 0)
+    of_track = identity.where(rows["track"] >= 0).groupby([rows["video"], rows["track"]])
+    lowest, highest = of_track.transform("min"), of_track.transform("max")
+    identity = identity.fillna(lowest.where(lowest == highest))
+    return (tracks + identity).fillna(rows["track"].where(lowest.isna(), -1)).to_numpy(int)
