@@ -63,9 +63,22 @@ def sleap_project(path):
         videos_json=np.array(['{"backend": {"filename": "v.mp4", "fps": 30}}'], "S"),
         tracks_json=np.array(['[0, "a"]', '[0, "b"]'], "S"),
     )
-    about = {"nodes": [{"name": "n"}], "skeletons": [{"nodes": [{"id": 0}]}]}
+    graph = {"nodes": [{"id": 0}], "links": [], "graph": {"name": "fly"}}
+    about = {"nodes": [{"name": "n"}], "skeletons": [graph]}
     with h5py.File(path, "r+") as file:
         file.create_group("metadata").attrs.update(format_id=1.2, json=np.bytes_(json.dumps(about)))
+
+
+def nwb(path):
+    series = {f"processing__b__pose__{n}__data": POSE[:, 0, i] for i, n in enumerate("nht")}
+    hdf5(path, processing__b__pose__n__timestamps=np.arange(4) / 2, **series)
+    with h5py.File(path, "r+") as file:
+        file.attrs["nwb_version"], pose = "2.7.0", file["processing/b/pose"]
+        pose["h/timestamps"] = h5py.SoftLink(pose["n/timestamps"].name)
+        pose["t/starting_time"] = 0.0
+        pose["t/starting_time"].attrs["rate"] = 2.0
+        for name in "nht":
+            pose[name].attrs["neurodata_type"] = "PoseEstimationSeries"
 
 
 def idtrackerai(path):
@@ -210,6 +223,7 @@ FILES = {
     "deeplabcut table": (lambda path: deeplabcut(path, "table"), changed_hdf5),
     "sleap": (sleap, changed_hdf5),
     "sleap project": (sleap_project, changed_hdf5),
+    "nwb": (nwb, changed_hdf5),
     "idtrackerai": (idtrackerai, changed_hdf5),
     "moseq": (moseq, changed_hdf5),
     "netcdf4": (lambda path: netcdf(path, "h5netcdf"), changed_hdf5),

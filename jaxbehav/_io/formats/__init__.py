@@ -9,11 +9,13 @@ from typing import Any
 from . import (
     deeplabcut,
     ethovision,
+    gpx,
     idtracker,
     idtrackerai,
     moseq,
     movebank,
     movement,
+    nwb,
     sleap,
     table,
     trackmate,
@@ -25,6 +27,8 @@ from .program_format import PROGRAMS, ProgramFormat
 
 # Detection goes in this order, so the general formats come last.
 FORMATS: dict[str, Format] = {
+    "gpx": gpx,
+    "nwb": nwb,
     "deeplabcut": deeplabcut,
     "sleap": sleap,
     "idtracker": idtracker,
