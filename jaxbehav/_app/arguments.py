@@ -1,14 +1,18 @@
 """The command's options, and the library's messages in their terms."""
 
 import argparse
+import ast
 import math
+import os
 import re
+import shlex
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NoReturn
 
 from .. import __version__
 from .._errors import InputError
 from .._io.format_names import LABEL_FORMATS, TRACK_FORMATS
+from . import column_flags
 
 if TYPE_CHECKING:
     from .._data.arenas import Arena
@@ -17,12 +21,14 @@ _ARENAS = (
     "circle:X,Y,RADIUS, rectangle:X0,Y0,X1,Y1, ring:X,Y,INNER,OUTER or polygon:X1,Y1,X2,Y2,..."
 )
 _MOST_STATES = 5
+_STRING = r"""'(?:\\.|[^'\\\n])*'|"(?:\\.|[^"\\\n])*\""""
 _KEYWORD = re.compile(
-    # The first choice passes over what is quoted from a file.
-    r"""(?<!\w)(?:'[^'\n]*'|"[^"\n]*")(?!\w)|"""
+    # The first choices pass over what is a flag already, and what is quoted from a file.
+    r"""--[\w-]*columns (?:'[^'\n]*'|"[^"\n]*"|\S)+|(?<!\w)(?:'[^'\n]*'|"[^"\n]*")(?!\w)|"""
     r"(?<![\w/\\-])(fps|format|keypoint|keep_keypoints|min_confidence|columns|time_unit|time_format"
     r"|decimal|encoding|points|projection|common_clock|unlabeled|overlaps|ignore|start|end"
-    r"|inclusive_end|offset|animals|recordings|segment)=(\{[^{}]*\})?"
+    r"|inclusive_end|offset|animals|recordings|segment)="
+    rf"""(\{{(?:{_STRING}|[^{{}}'"])*\}}|\[(?:{_STRING}|[^][\'"])*\])?"""
 )
 _PHRASES = {
     "Set max_speed in kinematics()": "Give --max-speed",
@@ -32,6 +38,8 @@ _PHRASES = {
     "give read_labels format=": "give format=",
     "give read_labels columns=": "give columns=",
     "give read_labels start=": "give start=",
+    "inclusive_end=True": "--inclusive-end",
+    "inclusive_end=False": "--no-inclusive-end",
     "give read_labels their": "give their",
     "for read_labels": "for --labels, or to be analysed alone",
     " interval= sets the time.": "",
@@ -47,6 +55,17 @@ class _Parser(argparse.ArgumentParser):
         self.exit(2, f"jaxbehav: error: {message}\nSee {self.prog} --help.\n")
 
 
+def _for_shell(literal: str) -> str:
+    """A dict or a list of Python's, as one word that a shell passes on unchanged."""
+    try:
+        text = column_flags.written(ast.literal_eval(literal))
+    except (ValueError, SyntaxError, TypeError):
+        return literal
+    if re.fullmatch(r"[\w=,.:/+-]+", text):
+        return text
+    return '"' + text.replace('"', r"\"") + '"' if os.name == "nt" else shlex.quote(text)
+
+
 def in_options(message: str) -> str:
     """A message of the library, with the command's options in place of Python's arguments."""
 
@@ -55,9 +74,9 @@ def in_options(message: str) -> str:
             return match[0]
         name, value = "--" + match[1].replace("_", "-"), match[2]
         if value:
-            return f"{name} " + re.sub(r"['\"{}]", "", value).replace(": ", "=").replace(", ", ",")
-        following = match.string[match.end() : match.end() + 1]
-        return name + " " * bool(re.match(r"[\w'\"]", following))
+            return f"{name} {_for_shell(value)}"
+        has_value = re.match(r"""[\w'"]|-\d|\.\.\.""", match.string[match.end() :])
+        return f"{name} " if has_value else name
 
     for python, shell in _PHRASES.items():
         message = message.replace(python, shell)
@@ -128,16 +147,9 @@ def _pairs(text: str) -> dict[str, str | None]:
     return {a.strip(): None if b.strip().lower() == "none" else b.strip() for a, _, b in pairs}
 
 
-def _columns(text: str) -> dict[str, Any] | list[str]:
-    """A role that is repeated has several columns, and #0 is the first column."""
-    if "=" not in text:
-        return _names(text)
-    found: dict[str, list[Any]] = {}
-    for pair in _names(text):
-        ((role, name),) = _pairs(pair).items()
-        number = re.fullmatch(r"#(\d+)", name or "")
-        found.setdefault(role, []).append(int(number[1]) if number else name)
-    return {role: names if names[1:] else names[0] for role, names in found.items()}
+def _add_columns(add: Callable[..., object], flag: str, text: str) -> None:
+    action = column_flags.AddColumns
+    add(flag, type=column_flags.parsed, action=action, metavar="ROLE=NAME,...", help=text)
 
 
 def _reading(parser: argparse.ArgumentParser) -> None:
@@ -151,11 +163,10 @@ def _reading(parser: argparse.ArgumentParser) -> None:
     add("--keep-keypoints", type=_names, metavar="NAME,...", help="body parts to keep as variables")
     add("--points", choices=("animals", "keypoints"), help="what a table's several points are")
     add("--min-confidence", type=_finite, metavar="P", help="less certain points become missing")
-    add(
+    _add_columns(
+        add,
         "--columns",
-        type=_columns,
-        metavar="ROLE=NAME,...",
-        help="a table's columns, as in animal=tag,x=east; or all their names, if it has no header",
+        "a table's columns, as in animal=tag,x=east; or all their names, if it has no header",
     )
     add("--time-unit", metavar="UNIT", help="of a table's time column: frames, ms, s, min, h or d")
     add("--time-format", metavar="PATTERN", help="a strptime pattern, for dates")
@@ -211,7 +222,7 @@ def _labels(parser: argparse.ArgumentParser) -> None:
     add(
         "--min-duration", type=_positive, metavar="TIME", help="a shorter bout joins the one before"
     )
-    add("--label-columns", type=_columns, metavar="ROLE=NAME,...", help="--columns for --labels")
+    _add_columns(add, "--label-columns", "--columns for --labels")
     add("--label-format", choices=LABEL_FORMATS, help="--format for --labels")
     add("--label-time-unit", metavar="UNIT", help="--time-unit for --labels")
     add("--label-time-format", metavar="PATTERN", help="--time-format for --labels")
@@ -264,7 +275,7 @@ def parser() -> argparse.ArgumentParser:
     analyze.add_argument("--out", required=True, metavar="DIR", help="the folder for the report")
     analyze.add_argument("--facts", metavar="FILE", help="a table about animals or recordings")
     add = analyze.add_argument
-    add("--facts-columns", type=_columns, metavar="ROLE=NAME,...", help="--columns for --facts")
+    _add_columns(add, "--facts-columns", "--columns for --facts")
     add("--facts-decimal", choices=(".", ","), metavar="MARK", help="--decimal for --facts")
     identity = analyze.add_mutually_exclusive_group().add_argument
     for flag, said in (("--same-animals", "one animal"), ("--different-animals", "several")):
