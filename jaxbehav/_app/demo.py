@@ -5,11 +5,12 @@ import dataclasses
 from .. import examples
 from .._data.bursts import label_bursts
 from .._data.kinematics import kinematics
+from .._data.overview import overview
 from .._data.tracks import Tracks
 from .._model.noise import Noise
 from .._simulation.simulate import simulate
 from .labeling import with_variables_of
-from .study import BURST_LABELING, Study
+from .study import BURST_LABELING, AsRead, Study
 from .swimming import with_swimming_states
 
 # A shorter recording can miss the range of the alignment.
@@ -30,14 +31,15 @@ def simulated_fish(seed: int, states: str) -> Study:
     made = simulate(model, start, duration=_DURATION, dt=1 / _FPS, key=seed, exact_times=False)
     seen = Noise(tracking={"x": _NOISE, "y": _NOISE}).added_to(made, key=seed).recordings[0]
     x, y = seen.variables["x"], seen.variables["y"]
-    tracks = Tracks.from_arrays(seen.time, x=x, y=y, time_unit="s", length_unit="cm")
+    tracks = Tracks.from_arrays(seen.time, x=x, y=y, time_unit="s", length_unit="cm", y_up=True)
     study = Study(
         title="A pair of simulated fish",
-        tracks=kinematics(tracks.replace(y_up=True), causal=False),
+        tracks=kinematics(tracks, causal=False),
         arena=model.arena,
         labeling="",
         orientation="y points up, and the origin is at the centre of the arena.",
         preface=_PREFACE,
+        as_read=(AsRead("The tracks", overview(tracks, files=1)),),
     )
     if states == "laws":
         return with_swimming_states(study)

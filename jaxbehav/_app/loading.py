@@ -1,7 +1,10 @@
 """From the command's files and options to labelled tracks."""
 
+import contextlib
 import dataclasses
+import warnings
 from argparse import Namespace
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +18,7 @@ from .._data.facts import is_fact
 from .._data.hours import TIME_OF_DAY
 from .._data.kinematics import kinematics
 from .._data.labels import attach_labels
+from .._data.overview import duration, overview
 from .._data.tracks import Tracks
 from .._errors import InputError, listing, quietly
 from .._io.batch import batch_of
@@ -35,9 +39,10 @@ from .reading import (
     label_rules,
     reading_options,
 )
-from .study import BURST_LABELING, Study, is_planar
+from .study import BURST_LABELING, AsRead, Study, is_planar
 from .swimming import MOST_CELLS, with_swimming_states
 from .variables import of_movement, surroundings
+from .wording import joined
 
 _PLANAR_OPTIONS = ("arena", "scale", "fill_gaps", "max_speed", "window", "min_gain")
 _PAIRING = (*(f"label_{name}" for name in TEXT_OPTIONS), "offset", "animals", "recordings")
@@ -53,6 +58,40 @@ def _refuse(args: Namespace, names: tuple[str, ...], reason: str) -> None:
 def _read_labels(args: Namespace, files: list[str], prefix: str = "") -> Tracks:
     options = {name: getattr(args, prefix + name) for name in TEXT_OPTIONS}
     return read_labels(files, fps=args.fps, encoding=args.encoding, **options, **label_rules(args))
+
+
+@contextlib.contextmanager
+def _with_flags_of(prefix: str) -> Iterator[None]:
+    """Refusals and warnings then advise the flags of the labels or facts, and not the tracks'."""
+    try:
+        with warnings.catch_warnings(record=True) as caught:
+            yield
+    except InputError as error:
+        raise InputError(for_file(str(error), prefix)) from None
+    for warning in caught:
+        warnings.warn(for_file(str(warning.message), prefix), warning.category, stacklevel=1)
+
+
+def _as_read(what: str, files: list[str], tracks: Tracks) -> AsRead:
+    with quietly():
+        count = len(batch_of(files).files)
+    return AsRead(f"The {what}, as they were read", overview(tracks, count))
+
+
+def _changes(args: Namespace, tracks: Tracks) -> str:
+    """What is done to the positions after they are read."""
+    changes = []
+    if args.fill_gaps:
+        changes.append(f"gaps of up to {duration(args.fill_gaps, tracks.time_unit)} were filled")
+    if args.arena is not None:
+        changes.append("the origin was moved to the centre of the arena")
+    if args.scale:
+        changes.append(f"lengths were multiplied by {args.scale:g} to give {args.unit}")
+    elif args.unit:
+        changes.append(f"the unit of length was named {args.unit}")
+    if (tracks.y_up if args.y_up is None else args.y_up) is False:
+        changes.append("y was turned to point up")
+    return f"For the rest of this report, {joined(changes)}." if changes else ""
 
 
 def _moved(arena: Arena, center: np.ndarray, scale: np.ndarray) -> Arena:
@@ -98,21 +137,22 @@ def _title(files: list[str]) -> str:
 def _from_labels(args: Namespace) -> Study:
     unusable = (*_PLANAR_OPTIONS, "labels", "states", *POINT_OPTIONS, *_PAIRING)
     _refuse(args, unusable, f"{args.files[0]} holds labels, and no coordinates")
-    title = _title(args.files)
-    return Study(title, _read_labels(args, args.files), None, f"They are from {title}.")
+    title, labels = _title(args.files), _read_labels(args, args.files)
+    as_read = (_as_read("labels", args.files, labels),)
+    return Study(title, labels, None, f"They are from {title}.", as_read=as_read)
 
 
 def _with_labels(args: Namespace, study: Study) -> Study:
     """The kinematics come first, since a row that a label adds lies on the way to a later frame."""
-    try:
+    with _with_flags_of("label"):
         labels = _read_labels(args, args.labels, "label_")
-    except InputError as error:
-        raise InputError(for_file(str(error), "label")) from None
+    labels = labels.replace(notes=tuple(for_file(note, "label") for note in labels.notes))
     pairing = {"offset": args.offset, "animals": args.animals, "recordings": args.recordings}
     tracks = attach_labels(study.tracks, labels, **pairing)
     with quietly():
         causal = study.causal and attach_labels(study.causal, labels, **pairing)
-    return dataclasses.replace(study, tracks=tracks, causal=causal)
+    as_read = (*study.as_read, _as_read("labels", args.labels, labels))
+    return dataclasses.replace(study, tracks=tracks, causal=causal, as_read=as_read)
 
 
 def _reason_for_rule(args: Namespace, tracks: Tracks) -> str | None:
@@ -170,13 +210,15 @@ def _from_tracks(args: Namespace) -> Study:
     if not args.labels:
         _refuse(args, (*LABEL_RULES, *_PAIRING), "there is no file of labels")
     tracks, arena, orientation = read_tracks(args.files, **reading_options(args)), None, None
+    as_read = _as_read("tracks", args.files, tracks)
     if is_planar(tracks):
+        as_read = as_read._replace(changes=_changes(args, tracks))
         tracks = fill_gaps(tracks, args.fill_gaps) if args.fill_gaps else tracks
         tracks, arena, orientation = _upright(args, tracks)
         tracks = kinematics(tracks, causal=False, window=args.window, max_speed=args.max_speed)
     else:
         _refuse(args, _PLANAR_OPTIONS, "the tracks have no x and y")
-    study = Study(_title(args.files), tracks, arena, "", orientation)
+    study = Study(_title(args.files), tracks, arena, "", orientation, as_read=(as_read,))
     if not (args.labels or tracks.states):
         return _with_states_found(args, study)
     _refuse(args, ("min_gain", "states"), "the states are given, so none are looked for")
@@ -199,10 +241,8 @@ def _with_facts(args: Namespace, tracks: Tracks) -> Tracks:
         _refuse(args, ("facts_columns", "facts_decimal"), "there is no file of facts")
         return tracks
     options = {"columns": args.facts_columns, "decimal": args.facts_decimal}
-    try:
+    with _with_flags_of("facts"):
         return attach_facts(tracks, args.facts, encoding=args.encoding, **options)
-    except InputError as error:
-        raise InputError(for_file(str(error), "facts")) from None
 
 
 def _with_columns(args: Namespace, study: Study) -> Study:

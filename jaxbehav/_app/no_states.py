@@ -20,5 +20,7 @@ def without_states(study: Study) -> output.Report:
         page.section("What was dropped or assumed", "notes", notes=summed_up(study.tracks.notes)),
     ]
     summary = f"{size_of(study)}."
-    files[output.REPORT] = page.document(study.title, summary, sections, files)
+    files[output.REPORT] = page.document(
+        study.title, summary, sections, files, as_read=study.as_read
+    )
     return output.Report(summary, {"No findings": [why]}, files)

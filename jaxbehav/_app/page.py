@@ -12,6 +12,8 @@ from .attempts import Skipped
 if TYPE_CHECKING:
     from jinja2.environment import Environment, TemplateModule
 
+    from .study import AsRead
+
 _OPTION = re.compile(r"(?<![\w-])(--[a-z][a-z-]*)")
 
 
@@ -63,11 +65,17 @@ def document(
     sections: Sequence[Section],
     files: Mapping[str, bytes],
     preface: str | None = None,
+    as_read: Sequence["AsRead"] = (),
 ) -> bytes:
     """A page that loads nothing and runs nothing. Its head lists the `files` beside it."""
     digests = {name: digest(content) for name, content in files.items()}
     template = _templates().get_template("page.html")
     text = template.render(
-        title=title, summary=summary, preface=preface, sections=sections, digests=digests
+        title=title,
+        summary=summary,
+        preface=preface,
+        as_read=as_read,
+        sections=sections,
+        digests=digests,
     )
     return text.encode(errors="replace")

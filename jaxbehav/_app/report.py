@@ -35,4 +35,6 @@ def render(
         provenance.files(files, command),
     ]
     study = analysis.study
-    return page.document(study.title, summary(analysis), sections, files, study.preface)
+    return page.document(
+        study.title, summary(analysis), sections, files, study.preface, study.as_read
+    )

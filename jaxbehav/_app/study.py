@@ -26,6 +26,14 @@ class Inferred(NamedTuple):
     transitions: list[Transition]
 
 
+class AsRead(NamedTuple):
+    """The overview of some files before anything was changed, and a sentence on what then was."""
+
+    caption: str
+    phrases: dict[str, str]
+    changes: str = ""
+
+
 @dataclasses.dataclass(frozen=True)
 class Study:
     """Labelled tracks, in coordinates where y points up, and how they came to be so.
@@ -49,6 +57,7 @@ class Study:
         extra: Further variables to test.
         preface: What a reader must know before the findings.
         warnings: What was dropped or in doubt while the files were read.
+        as_read: The tracks, and the labels if they have files of their own.
     """
 
     title: str
@@ -70,6 +79,7 @@ class Study:
     extra: tuple[str, ...] = ()
     preface: str | None = None
     warnings: tuple[str, ...] = ()
+    as_read: tuple[AsRead, ...] = ()
 
     @property
     def planar(self) -> bool:

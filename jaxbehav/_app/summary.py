@@ -1,6 +1,6 @@
 """What both the terminal and the page say."""
 
-from .._data.figures import total
+from .._data.overview import counted, duration
 from . import cautions
 from .analysis import Analysis
 from .study import Study
@@ -13,14 +13,11 @@ def size_of(study: Study) -> str:
     tracks = study.tracks
     labels = [animal for recording in tracks.recordings for animal in recording.animals]
     count, animals = len(tracks.recordings), len(set(labels) if tracks.same_animals else labels)
-    duration = sum(recording.time[-1] - recording.time[0] for recording in tracks.recordings)
-    unit = tracks.time_unit or "time units"
-    if unit == "s" and duration >= 1e5:
-        duration, unit = duration / 3600, "hours"
-    doubt = "Up to " * (tracks.same_animals is None and len(set(labels)) < len(labels))
+    time = sum(recording.time[-1] - recording.time[0] for recording in tracks.recordings)
+    doubt = "Up to " if tracks.same_animals is None and len(set(labels)) < len(labels) else ""
     return (
-        f"{doubt}{animals:,} animal{'s' * (animals != 1)} in {count:,} "
-        f"recording{'s' * (count != 1)}, {total(duration, 5)} {unit} in all"
+        f"{doubt}{counted(animals, 'animal')} in {counted(count, 'recording')}, "
+        f"{duration(time, tracks.time_unit)} in all"
     )
 
 

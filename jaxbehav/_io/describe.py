@@ -4,9 +4,7 @@ import re
 from collections.abc import Iterable
 from typing import Any
 
-import numpy as np
-
-from .._data.figures import from_to, rounded, total
+from .._data.overview import by_recording, counted, duration, overview
 from .._data.tracks import Tracks
 from .._errors import InputError, listing, quietly, unknown
 from .batch import batch_of
@@ -34,10 +32,13 @@ def describe(
     with quietly():
         batch = batch_of(path)
         if holds_labels(batch, format, options):
-            kind, found = "labels", labels_with_formats(batch, format, options, rules or Rules())
+            kind = "labels"
+            tracks, formats = labels_with_formats(batch, format, options, rules or Rules())
         else:
-            kind, found = "tracks", read_with_formats(batch, format, options)
-    lines = [f"{path}: {kind}, in the format {listing(found[1])}", *_summary(found[0])]
+            kind = "tracks"
+            tracks, formats = read_with_formats(batch, format, options)
+    lines = [f"{path}: {kind}, in the format {listing(formats)}"]
+    lines += [f"  {line}" for line in _content(tracks, len(batch.files))]
     # A name in a file must not be able to send commands to the terminal.
     return "\n".join("".join(c if c.isprintable() else "?" for c in line) for line in lines)
 
@@ -66,39 +67,17 @@ def _as_one(group: list[tuple[str, str]]) -> list[str]:
     return [f"{lines[0]} ({len(group) - 1:,} more notes are like this one, from {others}.)"]
 
 
-def _summary(tracks: Tracks) -> list[str]:
-    unit, lines = tracks.time_unit or "time units", []
-    for recording in tracks.recordings[:_MOST_RECORDINGS]:
-        time = recording.time
-        pace = ""
-        if not tracks.exact_times and unit == "s" and len(time) > 1:
-            steps = np.diff(time)
-            step = steps[steps < 1.5 * np.median(steps)].mean()
-            pace = f", {rounded(step, 4)} s apart"
-            if step <= 1:
-                pace = f", {rounded(1 / step, 4)} frames a second"
-        lines += [
-            f"recording {recording.name!r}: {len(time):,} rows, "
-            f"{from_to(time[0], time[-1])} {unit}{pace}",
-            f"  {len(recording.animals):,} animal(s): {listing(recording.animals)}",
-        ]
-    if len(tracks.recordings) > _MOST_RECORDINGS:
-        lines.append(f"and {len(tracks.recordings) - _MOST_RECORDINGS:,} more recordings")
-    for axis in (axis for axis in "xyz" if axis in tracks.variables):
-        values = np.concatenate([r.variables[axis].ravel() for r in tracks.recordings])
-        if np.isfinite(values).any():
-            span = from_to(np.nanmin(values), np.nanmax(values))
-            lines.append(f"{axis}: {span} {tracks.length_unit or '(no unit stated)'}")
-    if "y" in tracks.variables:
-        direction = {True: "up", False: "down, as in an image", None: "in a direction not stated"}
-        lines.append(f"y points {direction[tracks.y_up]}")
+def _content(tracks: Tracks, files: int) -> list[str]:
+    lines = [f"{heading}: {phrase}" for heading, phrase in overview(tracks, files).items()]
     if others := [name for name in tracks.variables if name not in ("x", "y", "z")]:
         lines.append(f"other variables: {listing(others, 30)}")
     if tracks.states:
-        for state, durations in list(tracks.bouts().groupby("state")["duration"])[:30]:
-            lines.append(
-                f"state {state!r}: {len(durations):,} bouts, {total(durations.sum())} {unit}"
-            )
-    return [
-        f"  {line}" for line in (*lines, *(f"note: {note}" for note in summed_up(tracks.notes)))
-    ]
+        for state, lengths in list(tracks.bouts().groupby("state")["duration"])[:30]:
+            time = duration(lengths.sum(), tracks.time_unit)
+            lines.append(f"state {state!r}: {counted(len(lengths), 'bout')}, {time} in all")
+    if len(tracks.recordings) > 1:
+        phrases = by_recording(tracks, files, _MOST_RECORDINGS)
+        lines += [f"recording {name!r}: {phrase}" for name, phrase in phrases.items()]
+        if rest := len(tracks.recordings) - len(phrases):
+            lines.append(f"and {counted(rest, 'more recording')}")
+    return lines + [f"note: {note}" for note in summed_up(tracks.notes)]

@@ -1,6 +1,8 @@
 import html
 import inspect
+import os
 import re
+import shlex
 
 import numpy as np
 import pandas as pd
@@ -151,15 +153,65 @@ def test_only_an_unchanged_earlier_report_is_replaced(tmp_path):
         output.claim(tmp_path / "notes.txt" / "out")
 
 
-def test_info(circling, capsys):
-    assert main(["info", str(circling)]) == 0
-    assert "500 rows" in capsys.readouterr().out
-
-
 def test_messages_name_options():
     message = "Give fps= or time_unit=. As in columns={'animal': 'tag', 'x': 'e'}, overlaps='a'."
     expected = "Give --fps or --time-unit. As in --columns animal=tag,x=e, --overlaps 'a'."
     assert arguments.in_options(message) == expected
+
+
+def pasted(advice):
+    """The arguments that a shell makes of the library's advice. It is put into flags twice."""
+    flags = arguments.in_options(arguments.in_options(advice))
+    return arguments.parser().parse_args(["info", "a.csv", *shlex.split(flags)])
+
+
+@pytest.mark.skipif(os.name == "nt", reason="Windows quotes in another way.")
+@pytest.mark.parametrize(
+    "columns",
+    [
+        {"date": ["year", "month", "day"], "time": ["hour", "minute"]},
+        {"recording": None, "time": 0},
+        {"start": "from", "end": "to"},
+        {"time": "GMT Time", "x": "X (cm)", "y": "Latitude [°]"},
+        {"animal": "the animal's $name", "x": 'size "x" {mm}', "y": "a\\b"},
+        {"animal": "site, tag", "x": "a: b=c"},
+        {"animal": "None", "x": "#2", "y": " y", "z": "z\xa0mm"},
+        ["time", "x pos", "y"],
+    ],
+)
+def test_advised_columns_can_be_pasted_into_a_shell(columns):
+    assert pasted(f"columns={columns!r}").columns == columns
+
+
+def test_other_advice_can_be_pasted_too():
+    args = pasted("keypoint=['left ear', 'nose'] inclusive_end=False start=-5 time_format='%d %b'")
+    assert (args.keypoint, args.inclusive_end) == (["left ear", "nose"], False)
+    assert (args.start, args.time_format) == (-5, "%d %b")
+    assert arguments.in_options("columns={'x': ..., 'y': 'b'}") == "--columns x=...,y=b"
+
+
+def test_advised_columns_add_to_those_that_were_given():
+    args = pasted("--columns x=east,animal=tag columns={'animal': None, 'time': 't'}")
+    assert args.columns == {"x": "east", "animal": None, "time": "t"}
+
+
+@pytest.mark.skipif(os.name == "nt", reason="Windows quotes in another way.")
+def test_a_column_with_an_awkward_name_can_be_named(tmp_path, capsys):
+    rows = "".join(f"2024-03-{day} 06:00,{day},1\n" for day in range(13, 20))
+    (tmp_path / "a.csv").write_text('"Seen at [local, 24 h]",x,y\n' + rows)
+    argv = ["info", str(tmp_path / "a.csv"), "--columns", "time=None"]
+    assert main(argv) == 0 and "6 frames" in capsys.readouterr().out
+    advice = arguments.in_options("columns={'time': 'Seen at [local, 24 h]'}")
+    assert main([*argv, *shlex.split(advice)]) == 0
+    assert "13 Mar 2024 06:00 to 19 Mar 2024 06:00" in capsys.readouterr().out
+
+
+def test_warnings_about_the_labels_advise_their_own_flags(circling):
+    labels = circling.with_name("labels.csv")
+    labels.write_text("state\n" + "rest\nwalk\n" * 250)
+    with pytest.warns(jb.JaxbehavWarning, match="name it with --label-columns time="):
+        notes = loaded(circling, "--labels", labels, "--fps", 25).tracks.notes
+    assert any("--label-columns time=" in note for note in notes)
 
 
 @pytest.mark.long
