@@ -139,7 +139,7 @@ def test_times(write, header, cells, arguments, seconds):
         ("t,x,y\n01:02,1,1\n", "time_format=", {"time_format": "%M:%S"}, 1),
         ("t,x,y\n01/02/24,1,1\n02/02/24,2,2\n", "time_format=", {"time_format": "%d/%m/%y"}, 1),
         ("t,x,y\n45364.00001,1,1\n45364.00002,2,2\n", "time_unit=", {"time_unit": "d"}, 1),
-        ("t,x,y,state\n0,1,1,бег\n".encode("cp1251"), "encoding=", {"encoding": "cp1251"}, 1),
+        ("t,x,y,state\n0,1,1,歩く、\n".encode("cp932"), "encoding=", {"encoding": "cp932"}, 1),
         ("t,x,x,y\n0,1,2,3\n", "columns=", {"columns": {"x": 2}}, 2),
         ("a,b,c\n0,1,2\n", "columns=", {"columns": {"time": "a", "x": "b", "y": "c"}}, 1),
         ("a,b,c\n0,1,2\n", "columns=", {"columns": {"a": "time", "c": "x", "b": "y"}}, 2),
@@ -252,3 +252,35 @@ def test_numbers_come_back_exactly(tmp_path_factory, values, style):
     table = pd.DataFrame({"time": np.arange(len(values)) + 0.5, "x": values, "y": values})
     table.to_csv(path, sep=style[0], decimal=style[1], index=False)
     assert jb.read_tracks(path).to_dataframe()["x"].tolist() == values
+
+
+@pytest.mark.parametrize(
+    ("encoding", "note"), [("utf-8", None), ("cp1252", "Windows-1252"), ("utf-16-le", "UTF-16")]
+)
+def test_the_notes_name_an_encoding(write, encoding, note):
+    notes = " ".join(jb.read_tracks(write(LONG.encode(encoding))).notes)
+    assert note in notes if note else "encoding" not in notes
+
+
+@pytest.mark.parametrize("name", ["a→b", "µ", "°", "бег", "行走", "🐭", "±→§"])
+def test_utf8_is_never_taken_for_a_code_page(write, name):
+    assert jb.read_tracks(write(f"t,state\n0,{name}\n".encode())).states == (name,)
+
+
+def test_a_stated_encoding_wins(write):
+    path = write("t,state\n0,бег\n".encode("cp1251"))
+    assert jb.read_tracks(path, encoding="cp1251").states == ("бег",)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16", "cp1252"])
+@pytest.mark.parametrize("rest", ["7.5\n99,1,2\n", ""])
+@pytest.mark.parametrize("count", [1, 512, 4096])
+def test_nuls_do_not_splice_rows(write, encoding, rest, count):
+    text = "t,x (µm),y (µm)\n" + "".join(f"{i},1,2\n" for i in range(40)) + "40,1,2"
+    with pytest.raises(jb.InputError, match="Line 42 holds NUL"):
+        jb.read_tracks(write((text + "\0" * count + rest).encode(encoding)))
+
+
+def test_nuls_after_the_last_line_are_reported(write):
+    with pytest.warns(jb.JaxbehavWarning, match="from line 3 on"):
+        assert len(jb.read_tracks(write("t,x,y\n0,1,2\n" + "\0" * 500)).to_dataframe()) == 1

@@ -1,69 +1,61 @@
 """From bytes to text. Every text file is decoded here."""
 
-import codecs
 import re
+
+import charset_normalizer
 
 from ..._errors import InputError
 from ..options import Notes
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
+# With more code pages to choose from, tables of numbers are often garbled.
+_NARROW = ["utf_8", "cp1252"]
+_WIDE = ["utf_16", "utf_16_le", "utf_16_be", "utf_32"]
+_NOT_TEXT = (
+    "It is neither text nor a binary format that jaxbehav reads. If it is text, name its code "
+    "page with encoding=, such as 'cp1250', 'cp1251', 'gbk' or 'shift_jis', or save it as UTF-8."
 )
-_STRAY_BYTES = re.compile("[\udc80-\udcff]+")
-_WESTERN_SIGNS = "°µ²³±×€£§©®–—‘’“”…·«»\xa0"
 
 
 def decode(data: bytes, encoding: str | None, notes: Notes) -> str:
     """The text of a file, with "\\n" for every kind of line end."""
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), encoding)
-    encoding = encoding or _unmarked_utf16(data[:2000])
-    if encoding is None and re.search(rb"[\x01-\x08\x0e-\x19]", data[:2000]):
-        raise InputError("It is neither text nor a binary format that jaxbehav reads.")
     try:
-        text = data.decode(encoding or "utf-8")
+        text = data.decode(encoding) if encoding else _detected(data, notes)
     except (UnicodeError, LookupError) as error:
-        if encoding is not None:
-            raise InputError(
-                f"It is not valid {encoding} text ({error}). It may be cut short; otherwise "
-                "name its code page with encoding=."
-            ) from None
-        text = _western(data, notes)
-    text = text.replace("\ufeff", "").replace("\0", "").rstrip("\x1a")
-    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
-
-
-def _unmarked_utf16(start: bytes) -> str | None:
-    even, odd = start[::2].count(0), start[1::2].count(0)
-    if max(even, odd) > 0.4 * len(start) and min(even, odd) < 0.05 * len(start):
-        return "utf-16-be" if even > odd else "utf-16-le"
-    return None
-
-
-def _western(data: bytes, notes: Notes) -> str:
-    """Read what is not UTF-8 as Windows-1252, if that gives plausible Western words."""
-    text = data.decode("utf-8", "surrogateescape")
-
-    def repair(match: re.Match[str]) -> str:
-        found = match[0].encode("utf-8", "surrogateescape").decode("cp1252", "replace")
-        start, end = match.span()
-        around = text[max(start - 1, 0) : start] + text[end : end + 1]
-        # Other scripts show as runs of such bytes; Western accents sit among plain letters.
-        plausible = len(found) == 1 or (len(found) <= 3 and re.search("[A-Za-z]", around))
-        if (
-            plausible
-            and around.isascii()
-            and all(c.isalpha() or c in _WESTERN_SIGNS for c in found)
-        ):
-            return found
-        line = text.count("\n", 0, start) + 1
         raise InputError(
-            f"Line {line} is neither UTF-8 nor Western European text. Name the file's code page "
-            "with encoding=, such as 'cp1250', 'cp1251', 'gbk' or 'shift_jis', or save it as UTF-8."
-        )
+            f"It is not valid {encoding} text ({error}). It may be cut short; otherwise name its "
+            "code page with encoding=."
+        ) from None
+    if re.search(r"[\x01-\x08\x0e-\x19]", text[:2000]):
+        raise InputError(_NOT_TEXT)
+    text = text.replace("\ufeff", "").rstrip("\x1a")
+    text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    return _without_padding(text, notes) if "\0" in text else text
 
-    repaired = _STRAY_BYTES.sub(repair, text)
-    notes.add("not UTF-8, so it was read as Windows-1252. If names look wrong, give encoding=.")
-    return repaired
+
+def _detected(data: bytes, notes: Notes) -> str:
+    if bytes(16) in data:  # Shorten a block of NULs, so that the text around it decides.
+        data = re.sub(rb"(?:\0{4}){2,}", bytes(8), data)
+    # Almost any bytes are valid UTF-16, but a table in it has zeros among them.
+    allowed = _NARROW + _WIDE if 0 in data else _NARROW
+    matches = charset_normalizer.from_bytes(data, cp_isolation=allowed, threshold=1)
+    # The library's best is the one most like prose, which would turn "a→b" into "aâ†’b".
+    match = next((m for m in matches if m.encoding == "utf_8"), matches.best())
+    if match is None:
+        raise InputError(_NOT_TEXT)
+    if match.encoding != "utf_8":
+        name = match.encoding.replace("cp", "Windows-").replace("utf", "UTF").replace("_", "-")
+        notes.add(f"it was read as {name}. If names look wrong, give encoding=.")
+    return str(match)
+
+
+def _without_padding(text: str, notes: Notes) -> str:
+    """A logger may fill its file with NULs after the last line. Elsewhere they hide lost text."""
+    before, _, after = text.partition("\0")
+    line = before.count("\n") + 1
+    if after.strip("\0\n") or not before.endswith("\n"):
+        raise InputError(
+            f"Line {line} holds NUL bytes, as a bad copy leaves in place of text. Copy or export "
+            "the file again, or delete the damaged lines."
+        )
+    notes.add(f"from line {line} on it holds only NUL bytes, so it may be cut short.", loud=True)
+    return before
