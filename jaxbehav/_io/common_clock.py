@@ -23,9 +23,12 @@ def on_common_clock(parts: list[Tracks], step: float) -> Tracks:
     if len(origins) == len(parts):
         midnight = min(origins).normalize()
         table = _together(parts, [(origin - midnight).total_seconds() for origin in origins])
-        joined = joined.replace(origins=(midnight.isoformat(),))
+        days = [midnight.isoformat()]
+        if len(parts[0].origins) > 1:  # All are of one day, whose order of day and month is open.
+            days = [pd.Timestamp(date).normalize().isoformat() for date in parts[0].origins]
+        joined = joined.replace(origins=tuple(days))
         notes = [note for note in notes if "time zero is" not in note]
-        notes.append(f"Common clock: time zero is {midnight.isoformat()}")
+        notes.append(f"Common clock: time zero is {' or '.join(days)}")
     else:
         table = joined.to_dataframe()
         if len(parts) > 1:

@@ -5,6 +5,8 @@ import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import pandas as pd
+
 from .._errors import InputError, require_positive, unknown, warn
 
 _UNIT_NAMES = {
@@ -21,6 +23,11 @@ LENGTH_UNITS = {
     **dict.fromkeys(("px", "pixel", "pixels"), "px"),
     **dict.fromkeys(("um", "μm", "micron", "microns"), "µm"),
     **{unit: unit for unit in ("nm", "mm", "cm", "m", "km", "inch")},
+    **{
+        prefix + metre: unit
+        for prefix, unit in {"micro": "µm", "milli": "mm", "centi": "cm", "": "m"}.items()
+        for metre in ("meter", "meters", "metre", "metres")
+    },
 }
 # These have no fixed length in seconds, so times keep them.
 CALENDAR_UNITS = ("weeks", "months", "years")
@@ -29,11 +36,17 @@ IN_MEMORY = "DataFrame"
 Column = str | int
 # From each role to its columns, or the other way round. Mapping's keys cannot be a union.
 Columns = Mapping[Any, Column | list[str] | list[int] | tuple[Column, ...] | None]
+# For each order of day, month and year that suits a column, its first and last date.
+DateSpans = dict[str, tuple[pd.Timestamp, pd.Timestamp]]
 
 
 @dataclasses.dataclass(frozen=True)
 class Options:
-    """The arguments that the readers share, validated once."""
+    """The arguments that the readers share, validated once.
+
+    The last three fields are no arguments. In them the files of a batch tell `read_each` what
+    their dates allow, and it tells them which orders of day, month and year the batch rules out.
+    """
 
     fps: float | None = None
     keypoint: str | Sequence[str] | None = None
@@ -47,6 +60,9 @@ class Options:
     points: str | None = None
     projection: str | None = None
     common_clock: float | None = None
+    date_spans: list[tuple[tuple[str, ...], DateSpans]] = dataclasses.field(default_factory=list)
+    date_doubts: list[str] = dataclasses.field(default_factory=list)
+    wrong_orders: frozenset[str] = frozenset()
 
     def __post_init__(self) -> None:
         if self.common_clock is True:
@@ -90,6 +106,8 @@ class Notes:
         self.label = label
         self.lines: list[str] = []
         self.origins: tuple[str, ...] = ()
+        # From a date that was read in one of several orders, to the date in each of them.
+        self.open_origins: dict[pd.Timestamp | None, dict[str, Any]] = {}
 
     def add(self, text: str, *, loud: bool = False) -> None:
         line = f"{self.label}: {text}"
@@ -98,9 +116,10 @@ class Notes:
             if loud:
                 warn(line)
 
-    def counts_from(self, date: str) -> None:
-        self.origins = tuple(dict.fromkeys((*self.origins, date)))
-        self.add(f"time zero is {date}")
+    def counts_from(self, *dates: str) -> None:
+        self.origins = tuple(dict.fromkeys((*self.origins, *dates)))
+        remedy = ". Say which with time_format=." if len(dates) > 1 else ""
+        self.add(f"time zero is {' or '.join(dates)}{remedy}")
 
     def lacks_frame_rate(self) -> None:
         self.add("it states no frame rate, so times are frames. Give fps= for seconds.", loud=True)

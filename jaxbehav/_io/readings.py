@@ -1,15 +1,21 @@
 """Reading the files of a batch without losing one."""
 
+import contextlib
+import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
 from .._data.recording import Recording
 from .._data.tracks import Tracks
+from .._errors import InputError, quietly
 from .batch import Batch, File
 from .options import Options
 from .source import Source, each_sheet, opened
+from .tables import dates
 from .tables.headers import OtherTable
 from .tables.table import NoRows
+
+_Reader = Callable[[Source], tuple[str, Tracks]]
 
 
 class Reading(NamedTuple):
@@ -28,22 +34,68 @@ def _finished(file: File, tracks: Tracks, notes: list[str]) -> Tracks:
     return tracks._map(renamed, notes=(*tracks.notes, *notes))
 
 
-def read_each(
-    batch: Batch, options: Options, read: Callable[[Source], tuple[str, Tracks]]
-) -> list[Reading]:
+@dataclasses.dataclass
+class _Attempt:
+    """What came of one file. Its options hold what its dates allow."""
+
+    file: File
+    options: Options
+    readings: list[Reading]
+    error: InputError | None = None
+
+
+def _attempt(file: File, options: Options, read: _Reader) -> _Attempt:
+    options = dataclasses.replace(options, date_spans=[], date_doubts=[])
+    try:
+        with opened(file.item, options) as sources:
+            sheets, notes = each_sheet(sources, read)
+    except InputError as error:
+        if not options.date_doubts and not _is_skipped(file, error):
+            raise
+        return _Attempt(file, options, [], error)
+    readings = [Reading(file, name, _finished(file, tracks, notes)) for name, tracks in sheets]
+    return _Attempt(file, options, readings)
+
+
+def _is_skipped(file: File, error: InputError) -> bool:
+    return isinstance(error, NoRows) or (isinstance(error, OtherTable) and file.in_folder)
+
+
+def _in_one_order(attempts: list[_Attempt], read: _Reader) -> list[_Attempt]:
+    """Read again the files whose order of day, month and year the rest of the batch narrows."""
+    wrong = dates.ruled_out(spans for attempt in attempts for spans in attempt.options.date_spans)
+
+    def again(attempt: _Attempt) -> _Attempt:
+        if all(wrong.isdisjoint(spans) for _, spans in attempt.options.date_spans):
+            return attempt
+        # A file that was read to its end has given its warnings.
+        with contextlib.nullcontext() if attempt.error else quietly():
+            options = dataclasses.replace(attempt.options, wrong_orders=wrong)
+            return _attempt(attempt.file, options, read)
+
+    return [again(attempt) for attempt in attempts]
+
+
+def _require_known_days(attempts: list[_Attempt]) -> None:
+    """On a common clock, files of different days must say which days those are."""
+    origins = [(a, reading.tracks.origins) for a in attempts for reading in a.readings]
+    if len({tuple(date[:10] for date in possible) for _, possible in origins if possible}) > 1:
+        for attempt, possible in origins:
+            if len(possible) > 1 and attempt.options.date_doubts:
+                name = getattr(attempt.file.item, "name", "DataFrame")
+                raise InputError(f"{name}: {attempt.options.date_doubts[-1]}")
+
+
+def read_each(batch: Batch, options: Options, read: _Reader) -> list[Reading]:
     """`read` gives a format and its content. An empty file, or a stray one, is reported."""
-    results, skipped = [], []
-    for file in batch.files:
-        try:
-            with opened(file.item, options) as sources:
-                sheets, notes = each_sheet(sources, read)
-            results += [
-                Reading(file, name, _finished(file, found, notes)) for name, found in sheets
-            ]
-        except (NoRows, OtherTable) as error:
-            if isinstance(error, OtherTable) and not file.in_folder:
-                raise
-            skipped.append((file, error))
+    attempts = _in_one_order([_attempt(file, options, read) for file in batch.files], read)
+    results = [reading for attempt in attempts for reading in attempt.readings]
+    skipped = [(attempt.file, attempt.error) for attempt in attempts if attempt.error]
+    for file, error in skipped:
+        if not _is_skipped(file, error):
+            raise error
+    if options.common_clock:
+        _require_known_days(attempts)
     if not results:
         raise type(skipped[0][1])(" ".join([str(skipped[0][1]), *batch.notes]))
     for file, error in skipped:

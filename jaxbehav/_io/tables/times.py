@@ -2,7 +2,6 @@
 
 import dataclasses
 import re
-import warnings
 
 import numpy as np
 import pandas as pd
@@ -10,7 +9,7 @@ import pandas as pd
 from ..._data.figures import rounded
 from ..._errors import InputError
 from ..options import CALENDAR_UNITS, FRAME_UNITS, SECONDS_IN
-from . import cells
+from . import cells, dates
 from .headers import words
 from .table import Table
 
@@ -18,11 +17,14 @@ _CLOCK = re.compile(
     r"\+? ?(?:(\d{1,5}) days?,? )?(?:(\d{1,6}):)?(\d{1,6}):([0-5]?\d(?:[.,]\d+)?) ?([ap]m)?",
     re.ASCII,
 )
-_DAY_AND_MONTH = re.compile(r"(\d\d?)([./-])\d\d?\2(\d{4}|\d\d)\b", re.ASCII)
-_OFFSET = re.compile(r":\d\d(?:[.,]\d+)? ?([+-])(\d\d):?(\d\d)?$", re.ASCII)
 _DAY = 86400.0
+_COUNTING = ("elapsed", "decimal", "julian", "study", "number", "utc", "gmt", "local")
 # Our time, in the days of a spreadsheet, of MATLAB and of the Julian date.
 _DAY_NUMBERS = ((30_000, 60_000), (724_000, 754_000), (2_445_000, 2_475_000))
+
+
+class OpenOrder(InputError):
+    """A column holds dates, but nothing settles the order of their day, month and year."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,18 +46,18 @@ def read_times(
         return Times(series.dt.total_seconds().to_numpy(dtype=float), "s")
     if pd.api.types.is_datetime64_any_dtype(series.dtype):
         return _since(pd.DatetimeIndex(pd.to_datetime(series, utc=True)), origin)
-    values, other = table.try_numbers(column)
-    numeric = np.isfinite(values).any() or not other.any()
-    if numeric and not (table.options.time_format and np.nanmax(values, initial=0) > 1e7):
-        return _with_unit(
-            table, column, table.options.time_unit or unit or _unit_in_name(table.names[column])
-        )
+    unit = unit or _unit_in_name(table.names[column])
+    filled = series.dropna()
+    first = next((str(c) for c in filled if cells.folded(str(c)) not in cells.MISSING), "")
+    if not first or cells.number(cells.folded(first)) is not None:
+        # A date such as 20240131 is a number too.
+        is_date = dates.date_codes(table.options.time_format) and re.match(r"\d{8}", first)
+        if not is_date:
+            return _with_unit(table, column, table.options.time_unit or unit)
     codes, texts = table.distinct(column)
-    texts = ["" if cells.folded(text) in cells.MISSING else text.strip() for text in texts]
-    clocks = [_CLOCK.fullmatch(cells.folded(text)) for text in texts]
-    if any(clocks):
-        return Times(_clock(table, column, codes, texts, clocks)[codes], "s", is_clock=True)
-    return _since(_dates(table, column, codes, texts)[codes], origin)
+    if _CLOCK.fullmatch(cells.folded(first)):
+        return Times(_clock(table, column, codes, texts, unit)[codes], "s", is_clock=True)
+    return _dated(table, column, codes, texts, origin)
 
 
 def _with_unit(table: Table, column: int, unit: str | None) -> Times:
@@ -95,9 +97,19 @@ def _are_day_numbers(name: str, days: np.ndarray) -> bool:
 
 
 def _unit_in_name(name: str) -> str | None:
-    """The unit in a name such as "hours" or "timeInMinutes". One letter may mean anything."""
-    found = [word[0].lower() for word in words(name)]
-    return next((word for word in found if word in SECONDS_IN and len(word) > 1), None)
+    """The unit in a name such as "hours", "timeInMinutes" or "second_of_the_day".
+
+    What follows "of" or "since" is no unit, as in "time_of_day". A singular is one only if it
+    stands alone, unlike in "day_time" or "second_visit". One letter may mean anything.
+    """
+    spelled = " ".join(word[0].lower() for word in words(name))
+    parts = re.split(r" (?:of|since|from|after|per|in the)\b", spelled)[0].split()
+    for place, word in enumerate(parts):
+        if word in SECONDS_IN and len(word) > 1:
+            is_vague = word in ("day", "hour", "minute", "second", "min")
+            if not is_vague or set(parts) <= {word, *_COUNTING} or parts[place - 1] == "in":
+                return word
+    return None
 
 
 def doubt_milliseconds(table: Table, column: int, values: np.ndarray) -> None:
@@ -130,11 +142,13 @@ def utc_offsets(table: Table, column: int) -> np.ndarray:
         utc = series.dt.tz_convert("UTC").dt.tz_localize(None)
         return (series.dt.tz_localize(None) - utc).dt.total_seconds().to_numpy()
     codes, texts = table.distinct(column)
-    found = [_OFFSET.search(text.strip()) for text in texts]
-    seconds = [
-        int(f"{m[1]}1") * (int(m[2]) * 3600 + int(m[3] or 0) * 60) if m else 0 for m in found
-    ]
-    return np.array(seconds)[codes]
+    # Dates that end alike have one offset, so pandas reads one of each ending.
+    endings = pd.Series([text.rstrip()[-6:].lstrip("0123456789:., ") for text in texts])
+    offsets = {
+        ending: dates.utc_offset(texts[code].strip(), table.options.time_format)
+        for code, ending in endings.drop_duplicates().items()
+    }
+    return endings.map(offsets).to_numpy()[codes]
 
 
 def _not_a_time(table: Table, column: int, row: int | np.integer, text: str) -> InputError:
@@ -145,28 +159,29 @@ def _not_a_time(table: Table, column: int, row: int | np.integer, text: str) -> 
 
 
 def _clock(
-    table: Table,
-    column: int,
-    codes: np.ndarray,
-    texts: list[str],
-    clocks: list[re.Match[str] | None],
+    table: Table, column: int, codes: np.ndarray, texts: list[str], unit: str | None
 ) -> np.ndarray:
     form = table.options.time_format or ""
+    clocks = [_CLOCK.fullmatch(cells.folded(text)) for text in texts]
     seconds = np.full(len(texts), np.nan)
     long_form = any(m and m[2] and not m[5] for m in clocks)
     minutes_first = "%M:%S" in form or any(m and not m[4].isdecimal() for m in clocks)
+    in_hours = SECONDS_IN.get(unit or "") == 3600 or unit == "hh:mm"
+    hours_first = form.endswith("%H:%M") or (in_hours and not minutes_first)
     for code, (text, match) in enumerate(zip(texts, clocks, strict=True)):
         if not match:
-            if text:
+            if cells.folded(text) not in cells.MISSING:
                 raise _not_a_time(table, column, np.argmax(codes == code), text)
             continue
         days, hours, minutes, rest, half = match.groups()
-        if hours is None and (half or form.endswith("%H:%M")):
+        if hours is None and (half or hours_first):
             hours, minutes, rest = minutes, rest, "0"
         elif hours is None and not (minutes_first or long_form):
+            date = f"{dates.date_codes(form)} ".lstrip()
             raise InputError(
                 f"{table.place(int(np.argmax(codes == code)), column)}: {text!r} may be minutes "
-                "and seconds, or hours and minutes. Give time_format='%M:%S' or '%H:%M'."
+                f"and seconds, or hours and minutes. Give time_format='{date}%M:%S' or "
+                f"time_format='{date}%H:%M'."
             )
         hour = int(hours or 0) % 12 + 12 * (half == "pm") if half else int(hours or 0)
         whole, _, fraction = rest.replace(",", ".").partition(".")
@@ -196,74 +211,76 @@ def past_midnight(values: np.ndarray, table: Table) -> np.ndarray:
     return values
 
 
-def _dates(table: Table, column: int, codes: np.ndarray, texts: list[str]) -> pd.DatetimeIndex:
-    filled = np.array([bool(text) for text in texts])
-    first = texts[int(np.argmax(filled))]
-    if not re.search(r"\d{4}|\d[./-]\d\d?[./-]\d", first) and not table.options.time_format:
-        raise _not_a_time(table, column, np.argmax(filled[codes]), first)
-    texts = [re.sub(r"(:\d\d),(\d)", r"\1.\2", text) for text in texts]
-    if table.options.time_format:
-        readings = [_parsed(texts, table.options.time_format)]
-    elif _DAY_AND_MONTH.match(first):
-        readings = [_reordered(texts, day_first=True)]
-        # With dots, the day always comes first.
-        if "." not in first[:3]:
-            readings.append(_reordered(texts, day_first=False))
-    else:
-        readings = [_parsed(texts, "ISO8601")]
-        if (readings[0].isna() & filled).any() and re.search(r"^\d{4}|[A-Za-z]{3}", first):
-            readings.append(_parsed(texts, "mixed"))
-    valid = [dates for dates in readings if not (dates.isna() & filled).any()]
-    if not valid:
-        code = np.argmax(min((dates.isna() & filled for dates in readings), key=np.sum))
+def _dated(
+    table: Table, column: int, codes: np.ndarray, texts: list[str], origin: pd.Timestamp | None
+) -> Times:
+    """Dates in the one order that they allow, or in several that give the same times."""
+    readings = _readings(table, column, codes, texts)
+    origins = table.notes.open_origins.get(origin, {})
+    times = {order: _since(days, origins.get(order, origin)) for order, days in readings.items()}
+    first, *others = times.values()
+    if all(days.equals(next(iter(readings.values()))) for days in readings.values()):
+        return first
+    row = int(np.nanargmin(first.values))
+    text, clock = texts[codes[row]].strip(), table.options.time_format
+    choices = [
+        f"time_format={_advice(text, order, clock)!r} for {days[row].day} {days[row]:%B %Y}"
+        for order, days in readings.items()
+    ]
+    doubt = (
+        f"{table.place(row, column)}: {text!r} does not show the order of day, month and year. "
+        f"Give {', or '.join(choices)}."
+    )
+    table.options.date_doubts.append(doubt)
+    if not all(np.array_equal(first.values, other.values, equal_nan=True) for other in others):
+        raise OpenOrder(doubt)
+    table.notes.open_origins[first.origin] = {order: t.origin for order, t in times.items()}
+    return first
+
+
+def _advice(text: str, order: str, time_format: str | None) -> str:
+    """A pattern for these dates that keeps what was said about a column of clock times."""
+    pattern = dates.pattern_of(text, order)
+    return f"{pattern} {time_format}" if time_format and pattern == order else pattern
+
+
+def _readings(
+    table: Table, column: int, codes: np.ndarray, texts: list[str]
+) -> dict[str, pd.DatetimeIndex]:
+    """The date of each row, for each order that suits the column and its batch."""
+    options, trimmed = table.options, pd.Series(texts, dtype=object).str.strip()
+    filled = np.flatnonzero(~trimmed.str.lower().isin(cells.MISSING))
+    spelled, stated = trimmed.to_numpy()[filled], dates.date_codes(options.time_format)
+    orders = (stated,) if stated else dates.orders_of(spelled[0])
+    parsed = {order: dates.parsed(spelled, order, options.time_format) for order in orders}
+    spans = {o: (days.min(), days.max()) for o, days in parsed.items() if len(days) == len(filled)}
+    if not spans:
+        read = max(parsed.values(), key=len).index
+        code = filled[np.setdiff1d(np.arange(len(filled)), read)[0]]
         raise _not_a_time(table, column, np.argmax(codes == code), texts[code])
-    elapsed = [_since(dates, None).values for dates in valid]
-    if not np.array_equal(elapsed[0], elapsed[-1], equal_nan=True):
-        raise InputError(
-            f"In the column {table.names[column]!r}, {first!r} may have the day or the month "
-            "first. Say which with time_format=, such as '%d/%m/%Y %H:%M:%S'."
-        )
-    return valid[0]
+    likely = dates.likely(spans)
+    options.date_spans.append((orders, {order: spans[order] for order in likely}))
+    return {
+        order: pd.DatetimeIndex(parsed[order].set_axis(filled).reindex(codes))
+        for order in [o for o in likely if o not in options.wrong_orders] or likely
+    }
 
 
-def _reordered(texts: list[str], *, day_first: bool) -> pd.DatetimeIndex:
-    def iso(text: str) -> str:
-        match = _DAY_AND_MONTH.match(text)
-        if not match:
-            return ""
-        one, two, year = match[0].split(match[2])
-        day, month = (one, two) if day_first else (two, one)
-        return (
-            f"{year if len(year) == 4 else '20' + year}-{month:0>2}-{day:0>2}{text[match.end() :]}"
-        )
-
-    texts = [iso(text) for text in texts]
-    twelve_hours = any(text.lower().endswith("m") for text in texts)
-    return _parsed(texts, "mixed" if twelve_hours else "ISO8601")
-
-
-def _parsed(texts: list[str], form: str) -> pd.DatetimeIndex:
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            return pd.DatetimeIndex(pd.to_datetime(texts, format=form, utc=True, errors="coerce"))
-    except (ValueError, OverflowError, re.error) as error:
-        raise InputError(f"Its dates cannot be read ({error}). Check time_format=.") from None
-
-
-def _since(dates: pd.DatetimeIndex, origin: pd.Timestamp | None) -> Times:
-    origin = dates.min() if origin is None else origin
+def _since(days: pd.DatetimeIndex, origin: pd.Timestamp | None) -> Times:
+    origin = days.min() if origin is None else origin
     try:
         return Times(
-            np.asarray((dates - origin) / pd.Timedelta(seconds=1), float), "s", False, origin
+            np.asarray((days - origin) / pd.Timedelta(seconds=1), float), "s", False, origin
         )
     except (ValueError, OverflowError, TypeError):
         raise InputError("Its dates are missing or lie centuries apart. Correct them.") from None
 
 
 def note_origin(table: Table, origin: pd.Timestamp | None) -> None:
+    """Record the date of time zero, or each date that it may be."""
     if origin is not None and origin is not pd.NaT:
-        table.notes.counts_from(origin.tz_localize(None).isoformat())
+        possible = table.notes.open_origins.get(origin, {"": origin}).values()
+        table.notes.counts_from(*sorted({date.tz_localize(None).isoformat() for date in possible}))
 
 
 def in_seconds(table: Table, times: Times) -> tuple[np.ndarray, str]:
