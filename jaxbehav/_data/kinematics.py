@@ -5,6 +5,7 @@ import numpy as np
 from .._errors import InputError, require_positive, warn
 from .cleaning import FILLED
 from .edits import KINEMATIC, with_originals
+from .failed_fixes import skipping_failed
 from .figures import rounded
 from .jumps import find_jumps, step_speeds
 from .recording import Recording, usual_step
@@ -30,10 +31,10 @@ def kinematics(
     so it lags by half a window, and a rate that reads it cannot see the switch coming. Labelling
     rules, `fit_motion` and `resemblance` centre the same window on the row.
 
-    The window never crosses a missing position, a hole or a tracking jump. `heading` is in radians
-    from the x axis towards the y axis. The last two are the rates of change of speed and heading.
-    Each of `tracks.keypoints` gets NAME_speed, in which jumps are not sought. A variable that had
-    one of these names before is kept as original_NAME.
+    The window never crosses a hole, a tracking jump or a missing position, other than a tag's
+    failed fix. `heading` is in radians from the x axis towards the y axis. The last two are the
+    rates of change of speed and heading. Each of `tracks.keypoints` gets NAME_speed, in which jumps
+    are not sought. A variable that had one of these names before is kept as original_NAME.
 
     Args:
         tracks: Tracks with `x` and `y`, and optionally `z`.
@@ -68,7 +69,7 @@ def kinematics(
         tracks = with_originals(tracks, names)
     recordings, reaches, jumps = [], [], []
     for recording in tracks.recordings:
-        step = usual_step(recording)
+        step = usual_step(skipping_failed(recording, keep_labeled=False))
         span = window or _default_window(step, tracks.time_unit)
         # The quarter step keeps jitter in the times from changing the rows of a window.
         reach = (span if causal else span / 2) + step / 4
@@ -112,7 +113,8 @@ def positions_of(
     recording: Recording, axes: list[str], exact_times: bool, max_gap: float | None
 ) -> tuple[Stretches, np.ndarray]:
     grids = [recording.variables[name] for name in axes]
-    line = stretches(recording, np.isfinite(np.sum(grids, axis=0)), exact_times, max_gap)
+    fixes = skipping_failed(recording, keep_labeled=False)
+    line = stretches(fixes, np.isfinite(np.sum(grids, axis=0)), exact_times, max_gap)
     return line, np.array([line.take(grid) for grid in grids])
 
 

@@ -9,6 +9,7 @@ import pandas as pd
 from .._errors import InputError, listing, unknown, warn
 from .cleaning import FILLED
 from .edits import KINEMATIC
+from .failed_fixes import without_failed_fixes
 from .hours import TIME_OF_DAY, hour_in, hours_at
 from .recording import UNKNOWN, Recording, filled, gap_limit, usual_step
 from .segments import Segments, change_times, lasting_until, segments_of, states_at
@@ -68,6 +69,8 @@ def attach_labels(
     names = [recording.name for recording in tracks.recordings]
     chosen = _match("recording", [r.name for r in labels.recordings], names, recordings, notes)
     exact = labels.exact_times
+    if exact:
+        tracks = without_failed_fixes(tracks)
     result = []
     for index, recording in enumerate(tracks.recordings):
         timelines: dict[int, Segments] = {}

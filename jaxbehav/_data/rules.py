@@ -8,6 +8,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from .._errors import InputError, listing, require_positive, unknown, warn
+from .failed_fixes import skipping_failed
 from .long_table import Label, as_name, encode
 from .recording import UNKNOWN, Recording, usual_step
 from .stretches import stretches
@@ -102,14 +103,15 @@ def least_durations(
 
 def without_short_bouts(recording: Recording, least: np.ndarray, exact_times: bool) -> Recording:
     """A short bout takes the state before it. One that is cut short cannot be judged."""
-    line = stretches(recording, recording.state != UNKNOWN, exact_times, None)
+    fixes = skipping_failed(recording)
+    line = stretches(fixes, recording.state != UNKNOWN, exact_times, None)
     if not least.any() or not len(line.time):
         return recording
     state = line.take(recording.state)
     first = np.flatnonzero(np.r_[True, ~line.joined | (np.diff(state) != 0)])
     last = np.r_[first[1:], len(state)] - 1
     ended = np.r_[line.joined, False][last]
-    frame = 0.0 if exact_times else np.nan_to_num(usual_step(recording))
+    frame = 0.0 if exact_times else np.nan_to_num(usual_step(fixes))
     duration = line.time[last + ended] - line.time[first] + frame * ~ended
     slack = 4 * np.spacing(np.abs(line.time).max())
     long = np.repeat(duration + slack >= least[state[first]] * (1 - 1e-9), last - first + 1)

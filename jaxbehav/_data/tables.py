@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping
 import numpy as np
 import pandas as pd
 
+from .failed_fixes import skipping_failed
 from .recording import UNKNOWN, Recording, gap_limit, next_rows
 
 Columns = dict[str, np.ndarray]
@@ -45,6 +46,7 @@ def row_columns(
 def event_columns(
     recording: Recording, states: tuple[str, ...], exact_times: bool, max_gap: float | None
 ) -> Columns:
+    recording = skipping_failed(recording)
     after = next_rows(recording)
     source, target = recording.state, np.take_along_axis(recording.state, after, axis=0)
     row, animal = np.nonzero((source != target) & (source != UNKNOWN) & (target != UNKNOWN))
@@ -61,6 +63,7 @@ def event_columns(
 def bout_columns(
     recording: Recording, states: tuple[str, ...], exact_times: bool, max_gap: float | None
 ) -> Columns:
+    recording = skipping_failed(recording)
     present = recording.present
     present = np.ones(recording.state.shape, bool) if present is None else present
     animal, row = np.nonzero(present.T)

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 import scipy
 
+from .._data.failed_fixes import without_failed_fixes
 from .._data.recording import Recording, usual_step
 from .._data.steps import STEPS_IN_A_HOLE
 from .._data.tracks import Tracks
@@ -108,9 +109,10 @@ def as_scans(tracks: Tracks, processes: Processes = ALONE) -> Tracks | None:
 
 def as_read_by(likelihood: str, tracks: Tracks, processes: Processes = ALONE) -> Tracks:
     """The gap likelihood takes bouts that lie on a grid for the scans that they were."""
-    if likelihood != "gaps" or not isinstance(tracks, Tracks):
+    if not isinstance(tracks, Tracks):
         return tracks
-    if tracks.exact_times or _repeats_scans(tracks, processes):
+    tracks = without_failed_fixes(tracks)
+    if likelihood == "gaps" and (tracks.exact_times or _repeats_scans(tracks, processes)):
         return _on_their_grid(tracks, processes) or tracks
     return tracks
 
@@ -191,6 +193,7 @@ def choose(
     """
     if named is not None:
         return Choice(likelihood_named(named).name, as_read_by(named, tracks, processes), max_gap)
+    tracks = as_read_by("frames", tracks)
     if not isinstance(tracks, Tracks) or any(map(is_hidden, models)):
         return Choice("frames", tracks, max_gap)
     require_model_and_tracks(models, tracks, needs_labels=False)

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._data.arenas import Arena
+from .._data.failed_fixes import skipping_failed
 from .._data.recording import Recording, gap_limit, next_rows
 from .._data.tracks import Tracks
 from .._errors import InputError, require_count, require_positive, unknown
@@ -109,6 +110,8 @@ def tracks(
     require(tracks, Tracks, "tracks", "Tracks")
     names, (chosen, columns) = _coordinates(tracks, x, y), _chosen(tracks, recording, animals)
     own, ax = ax is None, _axis(ax, *((7.2, 2.8) if names[0] == "time" else (5.2, 4.8)))
+    if names[0] != "time":
+        chosen = skipping_failed(chosen, keep_labeled=False)
     after = next_rows(chosen)[:, columns]
     step = chosen.time[after] - chosen.time[:, None]
     joined = (step > 0) & ~(step > gap_limit(chosen, tracks.exact_times, None))
