@@ -1,6 +1,316 @@
 """The exports of collars and tags, as rows of the table of programs."""
 
-from .programs import Program
+import dataclasses
+import re
+from collections.abc import Iterator, Mapping
 
-# The first word is the name for `format=`.
-COLLARS: dict[str, Program] = {}
+import numpy as np
+import pandas as pd
+
+from .._errors import listing
+from .programs import Program
+from .source import Source
+from .tables import cells
+from .tables.headers import Layout, Vocabulary, key, split_unit
+from .tables.sheets import FrameSheet
+from .tables.table import NoRows
+
+_ROLES = {
+    "animal": "animalid animal individual individualid subject subjectid trackid deployid id "
+    "collarid collar deviceid ctn ptt platformidno platformid idcollar tagid tag",
+    "longitude": "longitude longitudedeg",
+    "latitude": "latitude latitudedeg",
+    **dict.fromkeys(("recording", "date", "frame", "state", "x", "y", "z", "keypoint"), ""),
+}
+_NAMELESS = ("", "NA", "N/A")
+_TRUE, _FALSE = "true|t|1", "false|f|0"
+
+
+@dataclasses.dataclass(frozen=True)
+class Collar(Program):
+    """A table with a row for each fix, among rows of other kinds.
+
+    Attributes:
+        attempts: A column, and a pattern for its value in the rows that tried a fix.
+        void: The same for the rows whose position the maker says not to use.
+        undeployed: The same for the rows from before the tag was on the animal.
+    """
+
+    own_clocks: bool = True
+    attempts: tuple[str, str] | None = None
+    void: tuple[str, str] | None = None
+    undeployed: tuple[str, str] | None = None
+
+    def layout(self, source: Source, vocabulary: Vocabulary, header: int | None = None) -> Layout:
+        """Its table, with only the rows that tried a fix on an animal."""
+        layout = super().layout(source, vocabulary, header).without_empty_rows()
+        if "x" in layout.asked:
+            layout = layout.with_roles(longitude=None, latitude=None)
+        if "animal" not in layout.asked:
+            layout = self._with_animals(layout)
+        layout = self._screened(_without_channels(_with_dates(layout)))
+        animals = pd.Series(layout.series())
+        never_placed = ~animals.isin(animals[_is_placed(layout)]).to_numpy()
+        return _without(layout, never_placed, "are of a tag that never had a position")
+
+    def _with_animals(self, layout: Layout) -> Layout:
+        """A row without the animal's name goes by the number of its collar."""
+        columns = list(_filled(layout, self.roles["animal"]))
+        vague = _column(layout, "id")
+        if vague in columns and layout.table.values(vague).is_unique:
+            columns.remove(vague)
+        if not columns:
+            return layout.with_roles(animal=None)
+        names = layout.table.text(columns[0])
+        for column in columns[1:]:
+            names = np.where(np.isin(names, _NAMELESS), layout.table.text(column), names)
+        if len(columns) > 1:
+            layout = _with_values(layout, columns[0], names)
+        return layout.with_roles(animal=columns[:1])
+
+    def _screened(self, layout: Layout) -> Layout:
+        if self.attempts and _column(layout, self.attempts[0]) is not None:
+            others = ~_matches(layout, *self.attempts) & ~_is_placed(layout)
+            layout = _without(layout, others, "hold other data than a fix")
+        if self.undeployed:
+            layout = _without(layout, _matches(layout, *self.undeployed), "precede the deployment")
+        return _without_positions(layout, _matches(layout, *self.void)) if self.void else layout
+
+
+@dataclasses.dataclass(frozen=True)
+class Movebank(Collar):
+    """A study's events, from all of its sensors and with its owner's marks."""
+
+    def _with_animals(self, layout: Layout) -> Layout:
+        """A study may have tags and no animals. A name is unique only within its study."""
+        columns = list(_filled(layout, self.roles["animal"]))[:1]
+        if not columns:
+            return layout.with_roles(animal=None)
+        nameless = np.isin(layout.table.text(columns[0]), _NAMELESS)
+        layout = _without(layout.with_roles(animal=None), nameless, "belong to no animal")
+        study = _column(layout, "studyname")
+        if study is not None and len(layout.table.distinct(study)[1]) > 1:
+            columns.insert(0, study)
+        return layout.with_roles(animal=columns)
+
+    def _screened(self, layout: Layout) -> Layout:
+        hidden = _matches(layout, "visible", _FALSE)
+        for source in ("manually", "algorithm", "import"):
+            outliers = _matches(layout, f"{source}markedoutlier", _TRUE)
+            hidden |= outliers & ~_matches(layout, "manuallymarkedvalid", _TRUE)
+        hidden &= _is_placed(layout)
+        layout = _without(layout, hidden, "are marked as outliers or as not visible")
+        for name in ("sensortype", "sensortypeid"):
+            if (column := _column(layout, name)) is not None:
+                return _of_best_sensor(layout, column)
+        return layout
+
+
+def _of_best_sensor(layout: Layout, column: int) -> Layout:
+    """Errors of kilometres would swamp a path of GPS fixes, whose number in the API is 653."""
+    sensors, placed = pd.Series(layout.table.text(column)), _is_placed(layout)
+    if placed.any():
+        others = ~sensors.isin(sensors[placed]).to_numpy()
+        layout = _without(layout, others, "hold other data than a fix")
+    is_gps = _matches(layout, key(layout.table.names[column]), "gps|gnss|653")
+    animals = pd.Series(layout.series())
+    coarse = animals.isin(animals[is_gps & _is_placed(layout)]).to_numpy() & ~is_gps
+    return _without(
+        layout, coarse, "are coarser fixes of an animal that has GPS (format='table' keeps them)"
+    )
+
+
+@dataclasses.dataclass(frozen=True)
+class PathTrack(Collar):
+    """A .pos file, whose columns have no names."""
+
+    _NAMES = "satellites latitude longitude altitude clock_offset residual battery"
+
+    def header(self, source: Source) -> int | None:
+        """The first row of fixes. With no banner, its clock must agree with its seventh cell."""
+        for index, row in enumerate(source.head[:10]):
+            if len(row) >= 14 and all(map(cells.is_number, row[:14])):
+                hour, minute, second, total = (cells.number(cell) or 0 for cell in row[3:7])
+                adds_up = abs(3600 * hour + 60 * minute + second - total) <= 1
+                has_date = all(re.fullmatch(r"\d\d?", cell) for cell in row[:3])
+                has_banner = any("pathtrack" in key(top[0]) for top in source.head[:index])
+                is_bare = index == 0 and has_date and adds_up and total > 0
+                return index if has_banner or is_bare else None
+        return None
+
+    def layout(self, source: Source, vocabulary: Vocabulary, header: int | None = None) -> Layout:
+        table = source.sheet.table([""] * max(map(len, source.head)), self.header(source) or 0)
+        table = table.without_empty_rows()
+        day, month, year, hour, minute, second = (
+            table.complete(column, table.numbers(column)) for column in range(6)
+        )
+        days = pd.DataFrame({"year": 2000 + year % 100, "month": month, "day": day})
+        # A fix just before midnight may be written as -5 seconds of the next day.
+        seconds = pd.to_timedelta(3600 * hour + 60 * minute + second, unit="s")
+        fixes = pd.DataFrame({"time": pd.to_datetime(days, errors="coerce") + seconds})
+        for column, name in enumerate(self._NAMES.split(), start=7):
+            fixes[name] = table.numbers(column)
+        fixes = fixes.replace(9999.999, np.nan).set_axis(table.rows + 1)
+        sheet = FrameSheet(fixes, source.options, source.notes)
+        return super().layout(dataclasses.replace(source, content=sheet), vocabulary, 0)
+
+
+def _column(layout: Layout, name: str) -> int | None:
+    names = [key(split_unit(written)[0]) for written in layout.table.names]
+    return names.index(name) if name in names else None
+
+
+def _filled(layout: Layout, names: str) -> Iterator[int]:
+    """The columns of these names that name something."""
+    for name in names.split():
+        column = _column(layout, name)
+        if column is not None and not np.isin(layout.table.text(column), _NAMELESS).all():
+            yield column
+
+
+def _matches(layout: Layout, name: str, pattern: str) -> np.ndarray:
+    """The rows in which a column, if there is one, has such a value."""
+    if (column := _column(layout, name)) is None:
+        return np.zeros(len(layout.table), bool)
+    codes, texts = layout.table.distinct(column)
+    return np.array([bool(re.fullmatch(pattern, key(cells.name(text)))) for text in texts])[codes]
+
+
+def _places(layout: Layout) -> list[int]:
+    return [layout[role] for role in ("longitude", "latitude", "x", "y") if role in layout][:2]
+
+
+def _is_placed(layout: Layout) -> np.ndarray:
+    """The rows with a position. If the user took the positions away, all count."""
+    places = [layout.table.numbers(column) for column in _places(layout)]
+    if len(places) < 2:
+        return np.ones(len(layout.table), bool)
+    return np.isfinite(places[0] + places[1]) & ((places[0] != 0) | (places[1] != 0))
+
+
+def _without(layout: Layout, dropped: np.ndarray, why: str) -> Layout:
+    if not dropped.any():
+        return layout
+    if dropped.all():
+        raise NoRows(f"All of its rows {why}.")
+    note = f"{dropped.sum():,} of {len(dropped):,} rows {why}, and were dropped."
+    if "animal" in layout:
+        animals = layout.table.text(layout.roles["animal"][-1])
+        if lost := sorted(set(animals) - set(animals[~dropped])):
+            note += f" That leaves nothing of {listing(lost)}."
+    layout.table.notes.add(note, loud=True)
+    return dataclasses.replace(layout, table=layout.table.take(~dropped))
+
+
+def _without_positions(layout: Layout, void: np.ndarray) -> Layout:
+    if count := (void & _is_placed(layout)).sum():
+        layout.table.notes.add(
+            f"{count:,} positions are marked as invalid or unresolved, and count as failed fixes.",
+            loud=True,
+        )
+        for column in _places(layout):
+            values = np.where(void, np.nan, layout.table.numbers(column))
+            layout = _with_values(layout, column, values)
+    return layout
+
+
+def _with_values(layout: Layout, column: int, values: np.ndarray) -> Layout:
+    """With other values in a column, for the rows that are kept."""
+    table, columns = layout.table, list(layout.table.columns)
+    columns[column] = pd.Series(values, table.rows).reindex(range(len(columns[column])))
+    return dataclasses.replace(layout, table=dataclasses.replace(table, columns=columns))
+
+
+def _with_dates(layout: Layout) -> Layout:
+    """Lotek's web service writes its times as a spreadsheet's days."""
+    table = layout.table
+    if len(layout.roles.get("time", ())) != 1 or "time" in layout.asked or table.options.time_unit:
+        return layout
+    if table.is_parsed(layout["time"]):
+        days = table.numbers(layout["time"])
+        if ((days > 20_000) & (days < 80_000)).all():
+            dates = pd.to_datetime(days, unit="D", origin="1899-12-30").round("s")
+            return _with_values(layout, layout["time"], dates.to_numpy())
+    return layout
+
+
+def _without_channels(layout: Layout) -> Layout:
+    """Without the columns for each of the receiver's channels, which all have the same names."""
+    names = ["" if key(name) in ("sat", "cn") else name for name in layout.table.names]
+    return dataclasses.replace(layout, table=dataclasses.replace(layout.table, names=names))
+
+
+def _roles(**names: str) -> Mapping[str, str]:
+    return _ROLES | names
+
+
+_PREDEPLOYMENT = ("predeploymentdata", "yes")
+_ARGOS_CLASS = "[0-3abzg]"
+# The first word is the name for `format=`. Of several clocks, UTC comes first.
+COLLARS: dict[str, Program] = {
+    "movebank": Movebank(
+        "timestamp locationlong locationlat "
+        "eventid|(individual|tag)(localidentifier|id)|deploymentid",
+        _roles(
+            time="timestamp",
+            animal="individuallocalidentifier individualid taglocalidentifier tagid deploymentid",
+            longitude="locationlong",
+            latitude="locationlat",
+        ),
+    ),
+    "lotek": Collar(
+        "deviceid (rec)?datetime(gmt)? fixstatus|rxstatus latitude longitude",
+        _roles(time="datetimegmt recdatetime"),
+    ),
+    "lotek download": Collar("gmttime latitude longitude duration dop", _roles(time="gmttime")),
+    "lotek gps plus": Collar(
+        "(gmt)?date(gmt)? (gmt)?time(gmt)? latitude longitude dop nav(igation)? validated",
+        _roles(date="gmtdate dategmt", time="gmttime timegmt"),
+    ),
+    "vectronic": Collar(
+        "collarid (utc|lmt)date (utc|lmt)time latitude(deg)? longitude(deg)? fixtype|origin",
+        _roles(date="utcdate lmtdate", time="utctime lmttime"),
+    ),
+    "vectronic web": Collar(
+        "collarid|idcollar acqtime(utc)?|acquisitiontime latitude(deg)? longitude(deg)?",
+        _roles(time="acqtimeutc acquisitiontime acqtime"),
+    ),
+    "telonics": Collar(
+        "acquisitiontime gpsfixattempt gpslatitude gpslongitude",
+        _roles(time="acquisitiontime", longitude="gpslongitude", latitude="gpslatitude"),
+        attempts=("gpsfixattempt", "(?!na$).+"),
+        void=("gpsfixattempt", "failed|unresolvedqfp"),
+        undeployed=_PREDEPLOYMENT,
+    ),
+    "telonics argos": Collar(
+        "acquisitiontime argoslocationclass argoslatitude argoslongitude",
+        _roles(time="acquisitiontime", longitude="argoslongitude", latitude="argoslatitude"),
+        attempts=("argoslocationclass", _ARGOS_CLASS),
+        void=("argoslocationclass", "z"),
+        undeployed=_PREDEPLOYMENT,
+    ),
+    "ornitela": Collar(
+        "deviceid utc(date)?time datatype latitude longitude",
+        _roles(date="utcdate", time="utctime utcdatetime"),
+        attempts=("datatype", "gps.*"),
+    ),
+    "pathtrack": PathTrack("", _roles(time="time")),
+    "argos": Collar(
+        "platformid(no)? locdate.* locquality latitude longitude",
+        _roles(time="locdate locdateyyyymmddhhmmss"),
+        attempts=("locquality", _ARGOS_CLASS),
+        void=("locquality", "z"),
+    ),
+    "argos web": Collar(
+        "platformid locationdate locationclass latitude longitude",
+        # What it calls HDOP is in metres per hertz.
+        _roles(time="locationdate", gdop="hdop"),
+        attempts=("locationclass", _ARGOS_CLASS),
+        void=("locationclass", "z"),
+    ),
+    "argos wildlife computers": Collar(
+        "deployid ptt date type quality latitude longitude",
+        _roles(time="date"),
+        void=("quality", "z"),
+    ),
+}

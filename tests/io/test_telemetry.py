@@ -28,7 +28,8 @@ MOVEBANK = (
 
 
 def steps(recording):
-    return np.hypot(*(np.diff(recording.variables[axis][:, 0]) for axis in "xy"))
+    seen = np.isfinite(recording.variables["x"])
+    return np.hypot(*(np.diff(recording.variables[axis][seen]) for axis in "xy"))
 
 
 def fixes(longitude, latitude, start="2022-06-01", **columns):
@@ -43,15 +44,10 @@ def test_movebank(write, columns):
     assert (ask.animals, embla.animals, tracks.length_unit) == (("Ask",), ("Embla",), "m")
     assert_allclose(steps(ask), GEOD.line_lengths([8, 8.02, 8.02], [64, 64, 64.01]), rtol=1e-6)
     assert_array_equal(embla.time, [11, 3609])
-    assert_allclose(ask.variables["time_of_day"][:, 0], [6, 7 + 2 / 3600, 8])
+    assert_allclose(ask.variables["time_of_day"][:, 0], [6, 6.5, 7 + 2 / 3600, 8])
+    assert_array_equal(ask.variables["failed_fix"][:, 0], [0, 1, 0, 0])
     notes = " ".join(tracks.notes)
-    for told in (
-        "1 of 10 rows have no pos",
-        "2 of 9 rows are marked",
-        "no animal",
-        "repeat",
-        "aeqd",
-    ):
+    for told in ("1 of 6 fixes failed", "2 of 9 rows are marked", "no animal", "repeat", "aeqd"):
         assert told in notes
 
 
@@ -199,6 +195,7 @@ def test_the_fishers_path_lengths(public_data):
     raw = pd.read_csv(path).dropna(subset="location-lat").sort_values("timestamp")
     tracks = jb.read_tracks(path)
     assert len(tracks.recordings) == 4
+    assert tracks.to_dataframe()["failed_fix"].value_counts().to_dict() == {1: 7029, 0: 6342}
     for recording in tracks.recordings:
         own = raw[raw["individual-local-identifier"] == recording.name]
         true = GEOD.line_length(own["location-long"], own["location-lat"])
