@@ -59,12 +59,13 @@ def _are_one_animal(
     if rivals.empty:
         return True
     is_argos = ARGOS_CLASS in frame
-    is_near = "animal" in layout or is_argos or apart[apart > 0].median() < _SAME_PLACE
+    is_near = is_argos or apart[apart > 0].median() < _SAME_PLACE
+    is_sporadic = is_argos or not _in_a_run(frame, rivals)
     if not program.needs_guesses:
-        return bool(is_near)
+        return bool(is_near or ("animal" in layout and is_sporadic))
     is_rare = 3 * len(rivals) <= len(frame) - len(ranked) / 2
     has_hours = (frame["time"] % _DAY != 0).any()
-    return bool(is_near and is_rare and has_hours and (is_argos or not _in_a_run(frame, rivals)))
+    return bool((is_near or "animal" in layout) and is_sporadic and is_rare and has_hours)
 
 
 def _in_a_run(frame: pd.DataFrame, rivals: pd.DataFrame) -> bool:

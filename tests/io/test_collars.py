@@ -321,6 +321,21 @@ def test_other_animals_and_coarse_clocks_are_never_thinned(table):
         jb.read_tracks(table)
 
 
+def test_two_collars_under_one_name_are_not_thinned():
+    table = pd.concat([walk(), walk(lat=-6)]).assign(idCollar=1)
+    table.columns = ["acquisitionTime", "longitude", "latitude", "idCollar"]
+    with pytest.raises(jb.InputError):
+        jb.read_tracks(table, format="vectronic")
+    assert len(jb.read_tracks(table.assign(idCollar=[1] * 12 + [2] * 12)).recordings) == 2
+
+
+def test_vectronics_json(write):
+    path = write(EXPORTS["vectronic api"][0])
+    expected = jb.read_tracks(path).to_dataframe()
+    path.write_text(pd.read_csv(path).to_json(orient="records"))
+    pd.testing.assert_frame_equal(jb.read_tracks(path).to_dataframe(), expected)
+
+
 def test_thinned_rows_are_still_checked_for_several_animals():
     table = pd.concat(
         [
