@@ -45,6 +45,7 @@ nav:
   - Gallery: gallery/index.md
   - Guides:
       - Bringing your data: data.md
+      - Telemetry: telemetry.md
       - The command: command.md
       - Writing a model: models.md
       - Fitting and comparing: fitting.md
