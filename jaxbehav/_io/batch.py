@@ -9,8 +9,9 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from .._errors import InputError, listing, warn
+from . import copies
 from .formats import FORMATS
-from .formats.siblings import ENDINGS, data_files, is_hidden
+from .formats.siblings import data_files, is_hidden
 from .source import Item, Readable, items_of
 
 
@@ -40,9 +41,11 @@ def batch_of(source: Readable) -> Batch:
     """The files that paths, folders and wildcards stand for."""
     batch = Batch([], [])
     for given in items_of(source):
-        batch.files.extend(
-            _told_apart([f for item in _matches(given) for f in _files(item, batch)])
-        )
+        files = [file for item in _matches(given) for file in _files(item, batch)]
+        if len(files) > 1:
+            files = _without(files, copies.superseded([file.item for file in files]), batch)
+            files = _told_apart(files)
+        batch.files.extend(files)
     return batch
 
 
@@ -56,8 +59,6 @@ def _files(item: Item, batch: Batch) -> list[File]:
 
 def _told_apart(files: list[File]) -> list[File]:
     """Some trackers give every file one name, and leave it to the folders to differ."""
-    if len(files) < 2:
-        return files
     count = collections.Counter(file.item.name for file in files)
     root = os.path.commonpath([file.item.absolute() for file in files])
     return [
@@ -95,7 +96,8 @@ def _in_folder(folder: Path, batch: Batch) -> list[File]:
     except OSError as error:
         raise InputError(f"{folder}: It cannot be opened ({error.strerror or error}).") from None
     own = data_files(folder)
-    found, unread = [File(path, True) for path in _one_of_each(own, batch)], []
+    found = _without([File(path, True) for path in own], copies.other_endings(own), batch)
+    unread = []
     for inner in (path for path in paths if path.is_dir() and not path.is_symlink()):
         if (inner / "report.html").exists():
             continue
@@ -112,14 +114,17 @@ def _in_folder(folder: Path, batch: Batch) -> list[File]:
     return found
 
 
-def _one_of_each(paths: list[Path], batch: Batch) -> list[Path]:
-    """Trackers save one result in several forms, and DeepLabCut also a filtered copy."""
-    best: dict[str, Path] = {}
-    for path in sorted(
-        paths, key=lambda p: ("_filtered" not in p.stem, ENDINGS.index(p.suffix.lower()))
-    ):
-        stem = Path(path.name.removesuffix(".gz")).stem
-        stem = stem.removesuffix("_filtered") if "DLC" in stem else stem
-        if best.setdefault(stem, path) != path:
-            batch.report(f"{path.name}: it was skipped, as a copy of {best[stem].name!r}.")
-    return sorted(best.values())
+def _without(files: list[File], better: dict[Path, Path], batch: Batch) -> list[File]:
+    """Without the files for which a better one is read."""
+    skipped: dict[Path, list[str]] = {}
+    for path, best in better.items():
+        twin = path.name == best.name
+        skipped.setdefault(best, []).append(
+            f"{path.parent.name}/{path.name}" if twin else path.name
+        )
+    for best, names in skipped.items():
+        batch.report(
+            f"{best.name}: it was read, and not its copies or side files {listing(names)}. To read "
+            "one of those, name it."
+        )
+    return [file for file in files if file.item not in better]

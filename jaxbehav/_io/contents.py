@@ -4,8 +4,8 @@ from .._errors import InputError, quietly
 from . import coordinates
 from .batch import Batch
 from .format_names import LABEL_FORMATS
-from .formats import FORMATS, table
-from .labels import boris, events, frames, tables
+from .formats import FORMATS, sleap_project, table
+from .labels import boris, events, frames, hypnograms, jwatcher, sleap_events, tables
 from .options import Options
 from .programs import ANY_TABLE
 from .source import Source, opened
@@ -14,7 +14,7 @@ from .tables import headers, wide
 
 def holds_labels(batch: Batch, format: str | None, options: Options) -> bool:
     """Whether some file has labels, before any has positions. Tracks may lie beside labels."""
-    if format is not None:
+    if format not in (None, "sleap"):  # A SLEAP project may hold either.
         return format in LABEL_FORMATS
     found = False
     for file in batch.files:
@@ -31,8 +31,10 @@ def holds_labels(batch: Batch, format: str | None, options: Options) -> bool:
 
 
 def _has_positions(source: Source) -> bool:
-    if boris.detect(source):
+    if boris.detect(source) or jwatcher.detect(source):
         return False
+    if sleap_events.detect(source):
+        return sleap_project.has_poses(source)
     if any(module.detect(source) for name, module in FORMATS.items() if name != "table"):
         return True
     try:
@@ -43,11 +45,15 @@ def _has_positions(source: Source) -> bool:
 
 
 def _has_labels(source: Source) -> bool:
-    if boris.detect(source):
+    if boris.detect(source) or jwatcher.detect(source) or sleap_events.detect(source):
         return True
     try:
         layout = tables.layout_of(source)
         if tables.program_of(source) is not ANY_TABLE or events.events_in(layout):
+            return True
+        # Beside a plain time and measurements, a stage may as well be one of development.
+        in_epochs = "time" not in layout or hypnograms.epoch_column(layout) is not None
+        if hypnograms.is_hypnogram(layout) and in_epochs:
             return True
         if len(layout.roles.get("state", ())) != 1:
             return bool(frames.indicators(layout))

@@ -1,6 +1,7 @@
 """What a program means by the rows that it writes, as its row in `programs` says."""
 
 import re
+from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
@@ -9,12 +10,15 @@ from . import positions, stamps
 from .programs import Program
 from .source import Source
 from .tables import rows
+from .tables.edits import with_values
 from .tables.headers import Layout
 from .tables.times import Times
 
 
 def clock(source: Source, layout: Layout, program: Program) -> Times:
-    """The times. Beside frame numbers, a frame rate replaces those that were coarsely rounded."""
+    """The times. A frame rate replaces those that were coarsely rounded."""
+    if program.rounds_time and "time" in layout and "frame" not in layout:
+        return rows.clock(_with_even_times(layout))
     time = rows.clock(layout)
     if source.options.fps or not {"time", "frame"} <= layout.roles.keys() or time.unit != "s":
         return time
@@ -28,12 +32,47 @@ def clock(source: Source, layout: Layout, program: Program) -> Times:
     return time
 
 
+def _with_even_times(layout: Layout) -> Layout:
+    """With the times of the frames, where a table has only their rounded times and no numbers."""
+    table = layout.table
+    rounded, place = np.unique(table.try_numbers(layout["time"])[0], return_inverse=True)
+    if len(rounded) < 3 or not (np.abs(rounded) < 1e6).all() or np.diff(rounded).min() < 1e-4:
+        return layout
+    error = np.where(rounded == rounded.round(2), 5.5e-3, 6e-4)
+    for rate, even in _even_times(rounded, table.options.fps):
+        if np.abs(even - rounded).max() < 1e-9:
+            break
+        if (np.abs(even - rounded) <= error).all() and (np.diff(even) > 0).all():
+            table.notes.add(f"its times are rounded, so {rate:g} frames a second replace them.")
+            return with_values(layout, {layout["time"]: even[place]})
+    return layout
+
+
+def _even_times(rounded: np.ndarray, fps: float | None) -> Iterator[tuple[float, np.ndarray]]:
+    """Frame rates that may lie behind these sorted times, plainest first, each with its times."""
+    if fps and np.median(np.diff(np.round(rounded * fps))) == 1:
+        yield fps, np.round(rounded * fps) / fps
+    steps = np.diff(rounded, prepend=rounded[0])
+    step = steps[1:][steps[1:] < 1.45 * np.median(steps[1:])].mean()
+    frames = np.cumsum(np.round(steps / step))
+    step, start = np.polyfit(frames, rounded, 1)
+    for rate in (round(1 / step), round(1.001 / step) / 1.001):
+        if rate:
+            yield rate, (frames + np.round(start * rate)) / rate
+    yield 1 / step, start + step * frames
+
+
 def as_written(
     source: Source, layout: Layout, frame: pd.DataFrame, program: Program
 ) -> pd.DataFrame:
     """The rows and recordings as the program means them."""
     if program.repeats_time:
         frame = _one_row_each(source, frame)
+    if program.file_name and (match := re.fullmatch(program.file_name, source.name)):
+        frame = frame.assign(animal=match["animal"])
+        if "recording" not in layout:
+            video = source.path.absolute().parent.name
+            frame = frame.assign(recording=f"{video}_{match['recording']}")
     if "recording" in layout.asked:
         return frame
     if "arena" in program.roles:

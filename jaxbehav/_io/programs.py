@@ -1,11 +1,13 @@
 """The programs whose files differ from any other table only in their column names."""
 
 import dataclasses
+import functools
 import re
 from collections.abc import Mapping
 
+from . import lost_points
 from .source import Source
-from .tables import cells
+from .tables import cells, edits
 from .tables.headers import CLOCK, Layout, Vocabulary, find_layout, key, split_unit
 
 
@@ -14,21 +16,32 @@ class Program:
     """How one program lays out its table. Names are compared as `key` leaves them.
 
     Attributes:
-        signature: Patterns, each of which must match the name of some column.
+        signature: Patterns, each of which must match the name of some column: with or without
+            its unit, or as it is written but in lower case.
         roles: The program's names for each role, before the usual ones. "" means none. An
             "arena" is a recording within the file.
         point: A pattern for the names of coordinates as they are written, with the groups `axis`
             and `owner`.
         center: If the owners are keypoints, a pattern for the one that is the position.
         arena: If the owners are animals, a pattern for the part of a name that is the recording.
+        part: If the owners are animals, a pattern for the keypoints that may end their names.
+        file_name: If a file holds one animal, a pattern that its name must match, with the groups
+            `recording` and `animal`.
+        copies: Patterns for the paths of its files without their endings, best first. Of the
+            files whose groups agree, only those of the best pattern are read.
         own_clocks: Whether each animal is a recording, because they were not tracked together.
         counts_rows: Whether a row is a frame, so that no column of time is missed.
         y_up: Whether y points up.
         length_unit: The unit of the coordinates, unless the header states one.
+        in_seconds: Whether times without a unit are seconds, even if they are whole numbers.
+        lost_at_origin: Whether a point that was not detected is put at (0, 0).
+        seen: The column that holds 1 for a position that was seen, and other codes for guesses.
         rounds_time: Whether its times are the frames' times, rounded.
         repeats_time: Whether an event gets a row of its own, at the time of a frame.
         inclusive_end: Whether a bout includes its end frame.
         behavior: A pattern for a column whose first group names a 0/1 column of behaviour.
+        feature: A pattern for its features, after the last of which the behaviours stand.
+        scorings: The columns that tell apart several scorings of one recording.
         only_indicators: Whether every named column is a behaviour's, of 0 and 1.
     """
 
@@ -37,14 +50,22 @@ class Program:
     point: str | None = None
     center: str | None = None
     arena: str | None = None
+    part: str | None = None
+    file_name: str | None = None
+    copies: tuple[str, ...] = ()
     own_clocks: bool = False
     counts_rows: bool = False
     y_up: bool | None = None
     length_unit: str | None = None
+    in_seconds: bool = False
+    lost_at_origin: bool = False
+    seen: str | None = None
     rounds_time: bool = False
     repeats_time: bool = False
     inclusive_end: bool | None = None
     behavior: str | None = None
+    feature: str | None = None
+    scorings: tuple[str, ...] = ()
     only_indicators: bool = False
 
     @property
@@ -64,6 +85,12 @@ class Program:
             )
         if "arena" in self.roles:
             layout = layout.with_roles(arena=None)
+        if self.in_seconds:
+            layout = edits.in_seconds(layout)
+        if self.lost_at_origin:
+            layout = lost_points.without_origin(layout)
+        if self.seen:
+            layout = lost_points.with_confidence(layout, self.seen)
         if self.counts_rows and not layout.roles.keys() & CLOCK.keys():
             return dataclasses.replace(layout, asked=layout.asked | {"time"})
         return layout
@@ -72,15 +99,27 @@ class Program:
         """The row that holds the signature."""
         if not self.signature or isinstance(source.options.columns, list | tuple):
             return None
+        if self.file_name and not re.fullmatch(self.file_name, source.name):
+            return None
         for index, row in enumerate(source.head[:30]):
-            names = "\n".join(key(split_unit(cell[:200])[0]) for cell in row[:1000])
+            names = _spellings(tuple(row))
             if all(re.search(f"(?m)^(?:{name})$", names) for name in self.signature.split()):
-                return (
-                    None
-                    if self.only_indicators and not are_indicators(source.head[index:])
-                    else index
-                )
+                if self.only_indicators and not are_indicators(source.head[index:]):
+                    return None
+                return index
         return None
+
+    def owner(self, name: str, points: str | None) -> tuple[str, str]:
+        """The animal and the keypoint in an owner's name. `points` is the user's argument."""
+        match = self.part and re.fullmatch(f"(?i)(.+)[ _.-]({self.part})", name)
+        return (match[1], match[2]) if match and points != "animals" else (name, "centroid")
+
+
+@functools.lru_cache(maxsize=30)
+def _spellings(row: tuple[str, ...]) -> str:
+    """A line for each spelling of each name. Every program asks for the same rows in turn."""
+    names = [cell[:200] for cell in row if not cells.is_number(cell[:200])]
+    return "\n".join(f"{key(name)}\n{key(split_unit(name)[0])}\n{name.lower()}" for name in names)
 
 
 def are_indicators(head: list[list[str]]) -> bool:
@@ -92,6 +131,30 @@ def are_indicators(head: list[list[str]]) -> bool:
 
 
 ANY_TABLE = Program("")
+
+_ANIMALTA_COPIES = (
+    r"(.*?)/(?:corrected_coordinates/)?([^/]+)_Corrected",
+    r"(.*?)/(?:coordinates/)?([^/]+)(?<!_TMP_portion)_Coordinates",
+    r"(.*)/Results/Detailed_data/([^/]+)/[^/]+",
+    r"(.*)/TMP_portion/([^/]+)_TMP_portion_Coordinates",
+)
+# A person's labels come before a classifier's, and then each step before the one that it read.
+_SIMBA_STEPS = (
+    "targets_inserted machine_results features_extracted outlier_corrected_movement_location "
+    "outlier_corrected_movement input_csv"
+)
+_SIMBA = Program(
+    r".*(nose|tailbase|earleft)\d*x .*(nose|tailbase|earleft)\d*p",
+    copies=tuple(f"(.*)/{step}/([^/]+)" for step in _SIMBA_STEPS.split()),
+    counts_rows=True,
+    y_up=False,
+    length_unit="px",
+    lost_at_origin=True,
+)
+_TOXTRAC_OTHERS = (
+    r"(?:Tracking|Instant_[A-Za-z]+|Dist_[A-Za-z]+|Exploration|Transitions|FrozenEvents|Stats)"
+    r"(?:_\d+)?|[^/]+_(?:Input|Output|Configuration|Arena|ArenaNames|Calibrator)"
+)
 
 # The first word is the name for `format=`.
 TRACKERS = {
@@ -107,13 +170,24 @@ TRACKERS = {
         r"frame time xarena\d+.+ yarena\d+.+",
         point=r"(?P<axis>[xy])[ _.-]?(?P<owner>arena.+)",
         arena=r"arena[ _.-]?\d+",
+        part=r"head|tail|part\d+",
+        copies=_ANIMALTA_COPIES,
         y_up=False,
         rounds_time=True,
     ),
     "animalta long": Program(
         "frame time arena ind x y",
         roles={"arena": "arena", "animal": "ind"},
+        copies=_ANIMALTA_COPIES,
         y_up=False,
+        rounds_time=True,
+    ),
+    "animalta detailed": Program(
+        "time x(smoothed)? y(smoothed)? moving|speed|distance|distto.+",
+        roles={"x": "x xsmoothed", "y": "y ysmoothed"},
+        file_name=r"(?P<recording>Arena_\d+)(_(?=Ind\d))?(?P<animal>[^\W\d_].*)",
+        y_up=False,
+        in_seconds=True,
         rounds_time=True,
     ),
     "fasttrack": Program(
@@ -129,16 +203,24 @@ TRACKERS = {
         roles={"recording": "name"},
         counts_rows=True,
     ),
-    "simba": Program(
-        r"(nose|tailbase|earleft)\d*x (nose|tailbase|earleft)\d*p",
-        counts_rows=True,
-        y_up=False,
-        length_unit="px",
+    "simba imported": dataclasses.replace(
+        _SIMBA, signature="coords .+_x .+_y .+_p", roles={"frame": "coords"}
     ),
+    "simba": _SIMBA,
+    # With body parts of the user's choice, it shows by its unnamed column of row numbers.
+    "simba custom": dataclasses.replace(_SIMBA, signature="(unnamed0)? .+_x .+_y .+_p"),
     "toxtrac": Program(
         "time|frame arena track posx posy label",
         roles={"arena": "arena", "state": ""},
+        copies=(
+            r"(.*?)/(?:Seq\d+/)?Tracking_RealSpace_\d+",
+            r"(.*)/Tracking_RealSpace",
+            rf"(.*?)/(?:Seq\d+/)?(?:{_TOXTRAC_OTHERS})",
+        ),
         y_up=False,
+        in_seconds=True,
+        seen="label",
+        rounds_time=True,
     ),
 }
 
@@ -153,24 +235,38 @@ ANNOTATORS = {
             "event": "eventtype",
             "duration": "durationsf",
         },
+        in_seconds=True,
+        scorings=("resultcontainer", "eventlog"),
     ),
     "simba_bouts": Program(
         "event startframe endframe bouttime",
-        roles={"state": "event", "start": "startframe", "end": "endframe"},
+        # Its videos may differ in their frame rates, so seconds come first.
+        roles={"state": "event", "start": "starttime startframe", "end": "endtime endframe"},
+        in_seconds=True,
         inclusive_end=True,
     ),
     "simba_classifiers": Program(
         ".+x .+y .+p probability.+", behavior="probability[ _.](.+)", counts_rows=True
+    ),
+    "simba_targets": Program(
+        ".+_x .+_y .+_p lowprobdetections.+",
+        feature="low_prob_detections.+|.+[ _](in[ _]zone|facing)([ _].+)?",
+        counts_rows=True,
     ),
     "moseq": Program(
         "syllable centroidx centroidy heading",
         roles={"recording": "name", "start": ""},
         counts_rows=True,
     ),
-    "deepethogram": Program("background", only_indicators=True, counts_rows=True),
+    "deepethogram": Program(
+        "background",
+        copies=("(.+)_labels", "(.+)_predictions"),
+        only_indicators=True,
+        counts_rows=True,
+    ),
 }
 
 
-def recognised(source: Source, programs: Mapping[str, Program]) -> str | None:
-    """The name of the program that wrote this table."""
-    return next((name for name, p in programs.items() if p.header(source) is not None), None)
+def recognised(source: Source, programs: Mapping[str, Program]) -> Program | None:
+    """The program that wrote this table."""
+    return next((p for p in programs.values() if p.header(source) is not None), None)

@@ -8,7 +8,7 @@ from .batch import Batch, batch_of
 from .format_names import LABEL_FORMATS
 from .formats import ethovision
 from .guesses import places
-from .labels import boris, bout_tables, events, frames, tables
+from .labels import boris, bout_tables, events, frames, hypnograms, jwatcher, sleap_events, tables
 from .labels.bouts import Rules, to_tracks
 from .options import Columns, Options
 from .readings import Reading, read_each
@@ -41,7 +41,8 @@ def read_labels(
 
     Args:
         source: A path, a folder, a wildcard, a list of those, or a DataFrame.
-        format: "boris", "bouts", "events" or "frames". By default it is detected.
+        format: "boris", "jwatcher", "sleap", "bouts", "events" or "frames". By default it is
+            detected.
         fps: Frames a second, for times that are given in frames.
         columns: The column that plays each role, as in `{"state": "code", "start": "t0"}`, or a
             list of names if there is no header.
@@ -125,6 +126,11 @@ def _with_quiet_logs(readings: list[Reading], options: Options, rules: Rules) ->
 def _read(source: Source, format: str | None, rules: Rules) -> tuple[str, Tracks]:
     if format == "boris" or (format is None and boris.detect(source)):
         format, labels = "boris", to_tracks(boris.read(source), rules, source.notes)
+    elif format == "jwatcher" or (format is None and jwatcher.detect(source)):
+        bouts = jwatcher.read(source, rules.ignore)
+        format, labels = "jwatcher", to_tracks(bouts, rules.for_full_scoring(), source.notes)
+    elif format == "sleap" or (format is None and sleap_events.detect(source)):
+        format, labels = "sleap", to_tracks(sleap_events.read(source), rules, source.notes)
     elif source.kind != "table" or (
         format is None and ethovision.detect(source) and source.options.columns is None
     ):
@@ -149,6 +155,11 @@ def _read_rows(
     source: Source, layout: Layout, format: str | None, rules: Rules
 ) -> tuple[str, Tracks]:
     log = events.events_in(layout) if format in (None, "events") else None
+    if log is not None:
+        layout = events.with_unnamed_markers(layout, log)
+        layout = events.with_scorings_apart(layout, log, tables.program_of(source).scorings)
+    if hypnograms.is_hypnogram(layout):
+        rules = rules.for_full_scoring()
     has_stops = log is not None and (log.kind == "stop").any()
     if has_stops or format == "events" or (log and "duration" not in layout):
         return "events", to_tracks(events.read_events(source, layout, log), rules, source.notes)

@@ -83,3 +83,55 @@ def test_notes_that_repeat_are_summed_up():
         "'m3.csv' and 1 more.)",
         "m1.csv: 'rest' is odd.",
     ]
+
+
+ANIMALTA = "Frame;Time;X_Arena0_Ind0;Y_Arena0_Ind0\n0;0.0;{};1\n"
+TOXTRAC = "Time (sec)\tArena\tTrack\tPos. X (mm)\tPos. Y (mm)\tLabel\n0\t1\t1\t{}\t1\t1\n"
+SIMBA = ",Nose_x,Nose_y,Nose_p\n0,{},1,1\n"
+FROZEN = "Time (sec)\tArena\tTrack\tAvg. Pos. X (mm)\tAvg. Pos. Y (mm)\n0\t1\t1\t9\t9\n"
+PROJECTS = {
+    "AnimalTA": {
+        "corrected_coordinates/a_Corrected.csv": ANIMALTA.format(1),
+        "coordinates/a_Coordinates.csv": ANIMALTA.format(9),
+        "coordinates/b_Coordinates.csv": ANIMALTA.format(2),
+        "TMP_portion/b_TMP_portion_Coordinates.csv": ANIMALTA.format(9),
+        "Results/Detailed_data/b/Arena_0Ind0.csv": "Time;X;Y;Moving\n0;9;1;0\n",
+    },
+    "ToxTrac": {
+        "Tracking_RealSpace_1.txt": TOXTRAC.format(1),
+        "Tracking_RealSpace_2.txt": TOXTRAC.format(2),
+        "Tracking_RealSpace.txt": TOXTRAC.format(9),
+        "Tracking_0.txt": "0\t0\t1\t9\t9\t1\n",
+        "FrozenEvents_1.txt": FROZEN,
+    },
+    "SimBA": {
+        "csv/outlier_corrected_movement_location/a.csv": SIMBA.format(2),
+        "csv/input_csv/a.csv": DEEPLABCUT.format(9),
+        "csv/input_csv/b.csv": DEEPLABCUT.format(1),
+    },
+}
+
+
+@pytest.mark.parametrize("pattern", ["", "**/*.*"])
+@pytest.mark.parametrize("program", PROJECTS)
+def test_a_project_gives_the_best_form_of_each_recording(write, tmp_path, program, pattern):
+    for name, text in PROJECTS[program].items():
+        write(text, name)
+    with pytest.warns(jb.JaxbehavWarning, match="not its copies"):
+        tracks = jb.read_tracks(tmp_path / pattern)
+    assert sorted(tracks.to_dataframe()["x"]) == [1, 2]
+
+
+def test_labels_win_over_the_predictions_for_their_video(write, tmp_path):
+    files = [
+        write(",background,dig\n0,1,0\n1,0,1\n", f"{name}.csv")
+        for name in ("a/a_labels", "a/a_predictions", "b/b_predictions")
+    ]
+    assert names(jb.read_labels(tmp_path)) == ["a_labels", "b_predictions"]
+    assert len(jb.read_labels(files).recordings) == 3
+
+
+def test_names_alone_make_no_file_a_copy(write, tmp_path):
+    write("behavior,start,end\ndig,1,2\n", "a_labels.csv")
+    write(TRACK, "a_predictions.csv")
+    assert names(jb.read_tracks(tmp_path)) == ["a_predictions"]

@@ -42,7 +42,11 @@ def _frames_in(file: "h5py.Group") -> list["h5py.Group"]:
 def detect(source: Source) -> bool:
     if source.kind == "hdf5":
         return bool(_frames_in(source.content))
-    return {"bodyparts", "coords"} <= _header_rows(source).keys()
+    rows = _header_rows(source)
+    if not {"bodyparts", "coords"} <= rows.keys():
+        return False
+    # SimBA keeps these rows, but writes whole names such as Nose_x in the last.
+    return not any(cell.endswith("_p") for cell in source.head[rows["coords"]])
 
 
 def read(source: Source) -> Tracks:

@@ -24,9 +24,15 @@ class ProgramFormat:
     name: str
     binary: Format | None = None
 
+    @property
+    def FILE_PER_ANIMAL(self) -> bool:
+        return any(program.file_name for program in self._layouts().values())
+
+    def _layouts(self) -> dict[str, Program]:
+        return {name: p for name, p in PROGRAMS.items() if name.split()[0] == self.name}
+
     def _program(self, source: Source) -> Program | None:
-        own = {name: p for name, p in PROGRAMS.items() if name.split()[0] == self.name}
-        return own.get(recognised(source, own) or "")
+        return recognised(source, self._layouts())
 
     def detect(self, source: Source) -> bool:
         return bool(self._program(source) or (self.binary and self.binary.detect(source)))

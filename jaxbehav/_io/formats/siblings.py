@@ -8,7 +8,7 @@ from ..._errors import listing
 # Of files that differ only in their ending, the one that comes first here is read.
 ENDINGS = (
     *(".csv", ".tsv", ".h5", ".hdf5", ".nc", ".npz", ".npy", ".parquet", ".xlsx", ".txt", ".dat"),
-    *(".gz", ".mat", ".slp", ".boris", ".xls", ".xml"),
+    *(".gz", ".mat", ".slp", ".nwb", ".gpx", ".pos", ".boris", ".xls", ".xml"),
 )
 Report = Callable[[str], None]
 

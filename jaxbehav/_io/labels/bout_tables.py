@@ -13,6 +13,7 @@ from ..source import Source
 from ..tables import headers, rows, times
 from ..tables.headers import Layout
 from ..tables.table import NoRows
+from . import hypnograms
 from .bouts import UNNAMED, Bouts, Rules
 from .tables import lacking, program_of
 
@@ -68,11 +69,16 @@ def read_bouts(source: Source, layout: Layout, rules: Rules) -> Bouts:
     if (backwards := both[:, 1] < both[:, 0]).any():
         place = table.place(int(np.argmax(backwards)), layout[closing])
         raise InputError(f"{place}: this bout ends before it starts. Correct it.")
+    state = rows.states(table, layout["state"])
+    if not hypnograms.is_hypnogram(layout):
+        # A comment has a time, but no behaviour.
+        lasting = both[:, 1] > both[:, 0]
+        table.take(lasting).complete(layout["state"], state[lasting])
     bouts = pd.DataFrame(
         {
             "recording": places.recordings_of(layout, source.name),
             "animal": layout.identities("animal", UNNAMED),
-            "state": table.complete(layout["state"], rows.states(table, layout["state"])),
+            "state": state,
         }
     )
     rows.note_lookalikes(source.notes, bouts["animal"].unique(), "animals")

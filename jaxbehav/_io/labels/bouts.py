@@ -10,7 +10,7 @@ from ..._data.figures import from_to, total
 from ..._data.hours import HOUR_IN, TIME_OF_DAY, hours_at
 from ..._data.long_table import encode
 from ..._data.recording import UNKNOWN, Recording, recode
-from ..._data.segments import Segments, change_times, flatten, states_at
+from ..._data.segments import Segments, change_times, flatten, merged, states_at
 from ..._data.tracks import Tracks
 from ..._errors import InputError, listing
 from .. import limits
@@ -18,6 +18,7 @@ from ..options import Notes
 
 # A single animal without a name must not pass for the tracked animal called "0".
 UNNAMED = "subject"
+_Spans = Sequence[tuple[float, float]]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -46,6 +47,10 @@ class Rules:
         if self.start is not None and self.end is not None and self.start >= self.end:
             raise InputError(f"start={self.start} must come before end={self.end}.")
 
+    def for_full_scoring(self) -> "Rules":
+        """Where some state holds at every moment, time without a label was merely not scored."""
+        return dataclasses.replace(self, unlabeled=None) if self.unlabeled == "other" else self
+
 
 @dataclasses.dataclass(frozen=True)
 class Bouts:
@@ -60,6 +65,7 @@ class Bouts:
         lengths: When watching ended in each recording, where the file says so.
         slack: A gap or an overlap up to this long is an artefact of the annotation tool.
         starts: When watching began in each recording, where the file says so.
+        unknown: For a recording and an animal, the starts and ends of time that counts for nothing.
     """
 
     table: pd.DataFrame
@@ -68,6 +74,7 @@ class Bouts:
     lengths: Mapping[str, float] = dataclasses.field(default_factory=dict)
     slack: float = 0.0
     starts: Mapping[str, float] = dataclasses.field(default_factory=dict)
+    unknown: Mapping[tuple[str, str], _Spans] = dataclasses.field(default_factory=dict)
 
 
 class _States:
@@ -115,7 +122,11 @@ def to_tracks(bouts: Bouts, rules: Rules, notes: Notes) -> Tracks:
             )
             continue
         animals, tables = _by_animal(group)
-        timelines = [_timeline(own, span, bouts.slack, states, totals) for own in tables]
+        unknown = [bouts.unknown.get((str(name), animal), ()) for animal in animals]
+        timelines = [
+            _timeline(table, holes, span, bouts.slack, states, totals)
+            for table, holes in zip(tables, unknown, strict=True)
+        ]
         recordings.append(_with_hours(_recording(str(name), animals, timelines), group))
     if not recordings:
         return Tracks((), (), (), exact_times=True, time_unit=bouts.unit)
@@ -146,12 +157,21 @@ def _is_bout(table: pd.DataFrame, rules: Rules, notes: Notes) -> pd.Series:
 
 def _by_animal(group: pd.DataFrame) -> tuple[tuple[str, ...], list[pd.DataFrame]]:
     """The animals of a recording, and the bouts of each."""
+    # A marker that names no animal, such as lights on, is no sign of one more.
+    markers = group["animal"] == UNNAMED
+    if not markers.all() and (group["code"][markers] == UNKNOWN).all():
+        group = group.loc[~markers]
     codes, animals = encode(group["animal"], sort=True)
     return animals, [own[own["code"] != UNKNOWN] for _, own in group.groupby(codes)]
 
 
 def _timeline(
-    own: pd.DataFrame, span: tuple[float, float], slack: float, states: _States, totals: _Totals
+    own: pd.DataFrame,
+    unknown: _Spans,
+    span: tuple[float, float],
+    slack: float,
+    states: _States,
+    totals: _Totals,
 ) -> Segments:
     """One animal's states over the time watched. What that took is added to `totals`."""
     starts = own["start"].to_numpy(float)
@@ -164,6 +184,10 @@ def _timeline(
     line, overlap = flatten(
         starts[within], ends[within], codes, span, states.unlabeled, states.rank, states.mixed
     )
+    for start, end in unknown:
+        edges = np.union1d(line.edges, np.clip([start, end], *span))
+        inside = (edges[:-1] >= start) & (edges[:-1] < end)
+        line = merged(edges, np.where(inside, UNKNOWN, states_at(line, edges[:-1])))
     totals.overlap += overlap
     totals.unlabeled += np.diff(line.edges)[line.states == states.unlabeled].sum()
     return line

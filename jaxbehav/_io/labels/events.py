@@ -1,7 +1,7 @@
 """Logs of events, in which one row starts a behaviour and a later one stops it."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +11,7 @@ from ..._errors import InputError, listing
 from ..guesses import mixing, places
 from ..source import Source
 from ..tables import rows
+from ..tables.edits import with_values
 from ..tables.headers import Layout, key
 from .bouts import UNNAMED, Bouts
 
@@ -158,6 +159,38 @@ def _refuse_unknown_words(layout: Layout) -> None:
                 ". If they are several animals, name it as 'animal', and otherwise give "
                 "columns={'event': None}."
             )
+
+
+def with_unnamed_markers(layout: Layout, events: Events) -> Layout:
+    """A comment or a marker needs no subject, though every other row does."""
+    if len(layout.roles.get("animal", ())) != 1:
+        return layout
+    animals = layout.table.text(layout["animal"])
+    markers = (animals == "") & (events.kind == "point")
+    if not markers.any() or (animals == "").all():
+        return layout
+    return with_values(layout, {layout["animal"]: np.where(markers, UNNAMED, animals)})
+
+
+def with_scorings_apart(layout: Layout, events: Events, names: Sequence[str]) -> Layout:
+    """Logs that score one animal's behaviour over the same time are recordings of their own."""
+    table = layout.table
+    columns = [c for c in layout.unused() if key(table.names[c]) in names]
+    columns = [column for column in columns if len(set(table.text(column))) > 1]
+    if not columns or "recording" in layout.asked:
+        return layout
+    apart = layout.with_roles(recording=[*layout.roles.get("recording", ()), *columns])
+    time = pd.Series(rows.clock(layout).values)
+    spans = time.groupby([layout.series(), events.state, apart.series()]).agg(["min", "max"])
+    spans = spans.sort_values("min")
+    if not (spans["min"] < spans["max"].groupby(level=[0, 1]).shift()).any():
+        return layout
+    table.notes.add(
+        f"it scores the same time more than once, so {listing(table.names[c] for c in columns)} "
+        "divides the recordings. To count that time once, keep one with select(recordings=...).",
+        loud=True,
+    )
+    return apart
 
 
 def only_points(layout: Layout) -> Events:

@@ -7,6 +7,7 @@ import pandas as pd
 
 from ..._data.tracks import Tracks
 from ..guesses import clocks, mixing, places, states
+from ..options import Notes
 from ..programs import ANY_TABLE
 from ..source import Source
 from ..tables import headers, rows
@@ -21,9 +22,12 @@ def read_frames(source: Source, layout: Layout, rules: Rules) -> Tracks:
     program = program_of(source)
     if _holds_facts(layout):
         raise lacking(layout, "the time", "time")
-    if len(layout.roles.get("state", ())) == 1 and not program.behavior:
+    has_names = len(layout.roles.get("state", ())) == 1 and not (
+        program.behavior or program.feature
+    )
+    if has_names:
         layout = states.without_false_state(layout)
-    if len(layout.roles.get("state", ())) == 1 and not program.behavior:
+    if has_names and "state" in layout:
         state = rows.states(table, layout["state"])
         state[np.isin(state, [str(name) for name in rules.ignore])] = ""
         undecided = np.zeros(len(state), bool)
@@ -79,6 +83,7 @@ def _from_indicators(layout: Layout, rules: Rules) -> tuple[np.ndarray, np.ndarr
     if not (found := indicators(layout, rules.ignore)):
         raise lacking(layout, "the behaviour", "state")
     values = np.array(list(found.values())).T
+    _note_unscored(table.notes, list(found), values)
     names, active = np.array(list(found), dtype=object), values == 1
     several = active.sum(axis=1) > 1
     if isinstance(rules.overlaps, str):
@@ -104,3 +109,14 @@ def _from_indicators(layout: Layout, rules: Rules) -> tuple[np.ndarray, np.ndarr
             loud=rules.overlaps == "latest",
         )
     return state, undecided
+
+
+def _note_unscored(notes: Notes, names: list[str], values: np.ndarray) -> None:
+    """A behaviour that was added to a project later is -1 where the others were labelled."""
+    labelled = (values == 1).any(axis=1)
+    for name, is_unknown in zip(names, np.isnan(values).T, strict=True):
+        if count := (is_unknown & labelled).sum():
+            extent = "never labelled" if is_unknown.all() else f"not labelled in {count:,} rows"
+            notes.add(
+                f"{name!r} was {extent}, so its time may count for the other states.", loud=True
+            )

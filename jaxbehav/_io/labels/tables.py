@@ -12,7 +12,7 @@ from ..programs import ANNOTATORS, ANY_TABLE, Program, are_indicators, recognise
 from ..source import Source
 from ..tables import headers, rows
 from ..tables.headers import Layout
-from . import events
+from . import events, hypnograms
 
 
 def _spellings(words: str) -> str:
@@ -23,7 +23,9 @@ def _spellings(words: str) -> str:
 VOCABULARY = {
     **headers.CLOCK,
     **headers.IDENTITIES,
-    "state": headers.STATE["state"] + " action event category class annotation type",
+    "state": headers.STATE["state"]
+    + " action event category class annotation type trialtype "
+    + hypnograms.STAGES,
     "start": _spellings("start onset begin") + " from firstframe",
     "end": _spellings("end stop offset finish") + " to lastframe",
     "duration": _spellings("duration") + " dur length nframes",
@@ -32,7 +34,7 @@ VOCABULARY = {
 
 
 def program_of(source: Source) -> Program:
-    return ANNOTATORS.get(recognised(source, ANNOTATORS) or "", ANY_TABLE)
+    return recognised(source, ANNOTATORS) or ANY_TABLE
 
 
 def layout_of(source: Source) -> Layout:
@@ -44,9 +46,30 @@ def layout_of(source: Source) -> Layout:
         layout = layout.without_empty_rows().without_row_names()
     if program.behavior and "state" not in layout.asked:
         names = layout.table.names
-        found = filter(None, (re.fullmatch(program.behavior, name, re.I) for name in names))
-        return layout.with_roles(state=[names.index(m[1]) for m in found if m[1] in names])
-    return _without_flags(layout)
+        matches = filter(None, (re.fullmatch(program.behavior, name, re.I) for name in names))
+        return layout.with_roles(state=[names.index(m[1]) for m in matches if m[1] in names])
+    if program.feature and "state" not in layout.asked:
+        layout = _with_last_flags(layout, program.feature)
+    return hypnograms.as_scored(_without_flags(layout))
+
+
+def _with_last_flags(layout: Layout, feature: str) -> Layout:
+    """The behaviours are the columns of 0 and 1 that end the table, after the last feature."""
+    table, flags = layout.table, []
+    for column, name in reversed(list(enumerate(table.names))):
+        if not name:
+            continue
+        values, other = table.try_numbers(column)
+        is_flag = not other.any() and np.isin(np.nan_to_num(values), (0, 1)).all()
+        if not is_flag or re.fullmatch(feature, name, re.I):
+            break
+        flags.insert(0, column)
+    if flags:
+        table.notes.add(
+            f"the behaviours are {listing(table.names[column] for column in flags)}, which follow "
+            "the features. ignore= leaves one out."
+        )
+    return layout.with_roles(state=flags)
 
 
 def _without_flags(layout: Layout) -> Layout:
