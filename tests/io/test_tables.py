@@ -163,6 +163,8 @@ def test_an_ambiguous_file_names_the_argument_that_settles_it(write, content, me
         ("t x y\n0 1 2\n1 2\n2 3 4\n", "Line 3 has too few cells"),
         ('t,x,y\n0,"1,2\n1,2,3\n', "quotation mark"),
         ("t,x,y\n", "no rows"),
+        (",Turn,Turn,Place,Place,Error\nFrame,X,Y,X,Y,\n0,1,2,3,4,5\n", "several rows: line 2"),
+        ("Take,a\n\n,a,a,b,b\ntime,x,y,x,y\n0,1,2,3,4\n", "several rows: line 4"),
         (b"\x01\x02\x03", "neither text nor"),
     ],
 )

@@ -139,6 +139,7 @@ class TextSheet(Sheet):
     def table(self, names: list[str], skip: int) -> Table:
         if skip >= len(self.head):
             raise NoRows("The table has no rows below its header.")
+        self._require_one_header_row(names, skip)
         skip += bool(self.units_row(skip))
         start, top = self._ends[skip], self.head[skip:]
         if skip and len(self.head[skip - 1]) == 1 < len(names):
@@ -191,6 +192,19 @@ class TextSheet(Sheet):
         )
         self._check_shape(table, len(names))
         return table
+
+    def _require_one_header_row(self, names: list[str], skip: int) -> None:
+        """Refuse columns of x that only the rows above their names tell apart."""
+        repeats = sum(name.lower() == "x" for name in names)
+        if repeats < 2 or skip < 2 or self.options.columns or names != self.head[skip - 1]:
+            return
+        if 2 * len(self.head[skip - 2]) >= len(names):
+            raise InputError(
+                f"Its header has several rows: line {self._line(self._ends[skip])} calls "
+                f"{repeats} columns X, and only the lines above it say what each one is. Replace "
+                "them with one row of names such as time, rat_x, rat_y and rat_z, and delete the "
+                "columns that are no positions, such as rotations."
+            )
 
     def _parse(self, body: bytes, start: int, width: int, **settings: Any) -> pd.DataFrame:
         separator = r"\s+" if self.delimiter == " " else self.delimiter
