@@ -1,21 +1,22 @@
 """From longitude and latitude to metres."""
 
 import contextlib
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
 from .._data.recording import Recording
 from .._data.tracks import Tracks
-from .._errors import InputError, warn
+from .._errors import InputError, listing, warn
 
 # The unit of x and y between a reader and `projected`.
 DEGREES = "degrees"
+# The relative error that is allowed in the length of any step.
 _TOLERANCE = 0.005
 
 
 def projected(tracks: Tracks, projection: str | None) -> Tracks:
-    """The tracks in metres. All recordings share a plane, unless that would distort their paths."""
+    """The tracks in metres. All recordings share a plane, unless that would distort a step."""
     if tracks.length_unit != DEGREES:
         if projection is not None:
             raise InputError(
@@ -24,26 +25,15 @@ def projected(tracks: Tracks, projection: str | None) -> Tracks:
             )
         return tracks
     plane = projection or _plane_about(tracks.recordings)
-    flat = [_on_plane(recording, plane) for recording in tracks.recordings]
+    flat = _on_plane(tracks.recordings, plane)
     error = max(map(_distortion, tracks.recordings, flat))
     notes = [f"Longitude and latitude were projected to metres by {plane!r}."]
-    if error > _TOLERANCE and projection is None and len(flat) > 1:
-        planes = [_plane_about([recording]) for recording in tracks.recordings]
-        flat = list(map(_on_plane, tracks.recordings, planes))
-        error = max(map(_distortion, tracks.recordings, flat))
-        notes = [
-            f"Recording {recording.name!r} was projected to metres by {own!r}."
-            for recording, own in zip(flat, planes, strict=True)
-        ]
+    if error > _TOLERANCE and projection is None:
+        flat, notes = _one_by_one(tracks.recordings)
+    elif error > _TOLERANCE:
         notes.append(
-            "The recordings lie too far apart for one projection, so their x and y cannot be "
-            "compared. For one plane, give projection=."
-        )
-        warn(notes[-1])
-    if error > _TOLERANCE:
-        notes.append(
-            f"The projection changes the length of a path by {error:.1%}. Analyse smaller regions "
-            "one at a time, or give a projection= that suits the route."
+            f"The projection changes the length of a step by up to {error:.1%}. Leave out "
+            "projection= to keep every step's length."
         )
         warn(notes[-1])
     return tracks.replace(
@@ -51,44 +41,155 @@ def projected(tracks: Tracks, projection: str | None) -> Tracks:
     )
 
 
-def _plane_about(recordings: Sequence[Recording]) -> str:
-    """The azimuthal equidistant plane about the mean direction, which knows no date line."""
-    east, north = (
-        np.radians(np.concatenate([r.variables[axis].ravel() for r in recordings])) for axis in "xy"
-    )
+def _one_by_one(recordings: Sequence[Recording]) -> tuple[list[Recording], list[str]]:
+    """Each recording on a plane of its own, or unrolled if no plane holds it; and the notes."""
+    flat, notes, unrolled, warnings = [], [], [], []
+    for recording in recordings:
+        plane = _plane_about([recording])
+        parts = _on_plane([recording], plane)
+        if _distortion(recording, parts[0]) <= _TOLERANCE:
+            notes.append(f"Recording {recording.name!r} was projected to metres by {plane!r}.")
+        else:
+            parts = [_unrolled(recording)]
+            if _distortion(recording, parts[0]) > _TOLERANCE:
+                parts = [_unrolled(alone) for alone in _each_animal(recording)]
+                warnings.append(
+                    f"The animals of {recording.name!r} are too far apart for one map, so each is "
+                    "a recording, without neighbours. To keep them together, at the cost of wrong "
+                    f"lengths, give projection={plane!r}."
+                )
+            unrolled += [part.name for part in parts]
+        flat += parts
+    if unrolled:
+        warnings.append(
+            f"No map keeps the length of every step of {listing(unrolled)}. So there x and y are "
+            "the metres travelled east and north since the first fix, added up step by step. "
+            "Speeds and headings are true, but a place that is visited twice may get two "
+            "positions. For places use longitude and latitude, or give projection=."
+        )
+    if len(flat) > 1:
+        warnings.append(
+            "The recordings lie too far apart for one projection, so their x and y cannot be "
+            "compared. For one plane, give projection=."
+        )
+    for warning in warnings:
+        warn(warning)
+    return flat, notes + warnings
+
+
+def _middle(east: np.ndarray, north: np.ndarray) -> np.ndarray:
+    """The longitude and latitude of the mean direction along the last axis, in degrees.
+
+    Unlike the mean of the degrees, it knows no date line.
+    """
+    east, north = np.radians(east), np.radians(north)
     x, y, z = np.nansum(
-        [np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)], axis=1
+        [np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)], axis=-1
     )
-    longitude, latitude = np.degrees([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))])
+    return np.degrees([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))])
+
+
+def _plane_about(recordings: Sequence[Recording]) -> str:
+    """The azimuthal equidistant plane about the middle of the positions."""
+    longitude, latitude = _middle(
+        *(np.concatenate([r.variables[axis].ravel() for r in recordings]) for axis in "xy")
+    )
     return f"+proj=aeqd +lat_0={latitude:.3f} +lon_0={longitude:.3f} +datum=WGS84 +units=m"
 
 
-def _on_plane(recording: Recording, plane: str) -> Recording:
-    from pyproj import CRS, Proj
-    from pyproj.exceptions import CRSError
+@contextlib.contextmanager
+def _offline() -> Iterator[None]:
+    """PROJ may be set to download grids, which would make positions depend on the network."""
+    from pyproj import network
 
-    project = None
-    with contextlib.suppress(CRSError):
+    was_enabled = network.is_network_enabled()
+    network.set_network_enabled(False)
+    try:
+        yield
+    finally:
+        network.set_network_enabled(was_enabled)
+
+
+def _to_metres(plane: str) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
+    """A function from degrees on WGS84 to x and y in metres, with the shift of datum."""
+    from pyproj import CRS, Transformer
+    from pyproj.exceptions import ProjError
+
+    with contextlib.suppress(ProjError):
         if (target := CRS.from_user_input(plane)).is_projected:
-            project = Proj(target, preserve_units=False)
-    if project is None:
-        raise InputError(f"projection={plane!r} is not a map projection, such as 'EPSG:32618'.")
-    east, north = recording.variables["x"], recording.variables["y"]
-    flat = np.array(project(east, north))
-    if not np.isfinite(flat[:, np.isfinite(east + north)]).all():
-        raise InputError(f"Some positions lie outside projection={plane!r}. Choose another.")
-    x, y = np.where(np.isfinite(flat), flat, np.nan)
-    return recording.replace(variables={**recording.variables, "x": x, "y": y})
+            transformer = Transformer.from_crs("EPSG:4326", target, always_xy=True)
+            axes = target.axis_info
+            # Krovak's axes point south and then west, which would exchange left and right.
+            order = -1 if [axis.direction for axis in axes] == ["south", "west"] else 1
+            metres = axes[0].unit_conversion_factor
+            return lambda east, north: (
+                metres * np.array(transformer.transform(east, north))[::order]
+            )
+    raise InputError(f"projection={plane!r} is not a map projection, such as 'EPSG:32618'.")
+
+
+def _on_plane(recordings: Sequence[Recording], plane: str) -> list[Recording]:
+    flat = []
+    with _offline():
+        to_metres = _to_metres(plane)
+        for recording in recordings:
+            east, north = recording.variables["x"], recording.variables["y"]
+            places = to_metres(east, north)
+            if not np.isfinite(places[:, np.isfinite(east + north)]).all():
+                raise InputError(
+                    f"Some positions lie outside projection={plane!r}. Choose another."
+                )
+            flat.append(_at(recording, np.where(np.isfinite(places), places, np.nan)))
+    return flat
+
+
+def _at(recording: Recording, places: np.ndarray) -> Recording:
+    return recording.replace(variables={**recording.variables, "x": places[0], "y": places[1]})
+
+
+def _travel(start: np.ndarray, end: np.ndarray) -> np.ndarray:
+    """The metres east and north of a step with the length and first bearing of the geodesic."""
+    import pyproj
+
+    bearing, _, length = pyproj.Geod(ellps="WGS84").inv(start[0], start[1], end[0], end[1])
+    return length * np.array([np.sin(np.radians(bearing)), np.cos(np.radians(bearing))])
+
+
+def _unrolled(recording: Recording) -> Recording:
+    """The steps of the animals' middle laid end to end, with each animal placed about it."""
+    degrees = np.array([recording.variables[axis] for axis in "xy"])
+    seen = np.isfinite(degrees.sum(axis=0)).any(axis=1)
+    places, degrees = np.full(degrees.shape, np.nan), degrees[:, seen]
+    middle = _middle(*degrees)
+    before = np.concatenate([middle[:, :1], middle[:, :-1]], axis=1)
+    route = _travel(before, middle).cumsum(axis=1)
+    around = np.broadcast_to(middle[..., None], degrees.shape)
+    places[:, seen] = route[..., None] + _travel(around, degrees)
+    return _at(recording, places)
+
+
+def _each_animal(recording: Recording) -> Iterator[Recording]:
+    for index, animal in enumerate(recording.animals):
+        alone = Recording(
+            f"{recording.name}/{animal}",
+            recording.time,
+            (animal,),
+            recording.state[:, [index]],
+            {name: values[:, [index]] for name, values in recording.variables.items()},
+        )
+        yield alone if recording.present is None else alone.take(recording.present[:, index])
 
 
 def _distortion(globe: Recording, flat: Recording) -> float:
-    """The largest relative error in the length of an animal's path."""
+    """The largest relative error in the length of a step. Those under a metre count as one."""
     import pyproj
 
     errors = [0.0]
     for animal in range(len(globe.animals)):
         seen = np.isfinite(flat.variables["x"][:, animal])
         east, north, x, y = (r.variables[a][seen, animal] for r in (globe, flat) for a in "xy")
-        if len(x) > 1 and (true := pyproj.Geod(ellps="WGS84").line_length(east, north)):
-            errors.append(abs(np.hypot(np.diff(x), np.diff(y)).sum() / true - 1))
+        if len(x) > 1:
+            true = np.asarray(pyproj.Geod(ellps="WGS84").line_lengths(east, north))
+            error = np.abs(np.hypot(np.diff(x), np.diff(y)) - true)
+            errors.append(np.max(error / np.maximum(true, 1)))
     return max(errors)
