@@ -280,10 +280,70 @@ def test_a_project_with_images(write):
         events = [[t, "fox", "walk", "", "", 4 * i, "a.jpg"] for i, t in enumerate(times, 1)]
         return observation(events=events, type="IMAGES")
 
-    both = {"timed": images(30, 60), "untimed": images(np.nan, np.nan)}
+    both = {"timed": images(20, 60), "untimed": images(np.nan, np.nan)}
     labels, warned = read_project(write, **both)
     assert watched(labels) == {"timed": (0, 60)} and "'untimed': its images have no times" in warned
     assert spans(read_project(write, fps=2, **both)[0])[-1] == ("walk", 2, 4)
+
+
+def images_export(events, aggregated):
+    """Fox walks from each odd event to the next. An event is a time and an image's number."""
+    about = {"Observation id": "obs", "Observation type": IMAGES, "Subject": "fox"}
+    about |= {"Behavior": "walk"}
+    if aggregated:
+        names = ["Start (s)", "Image index start", "Stop (s)", "Image index stop"]
+        rows = [["STATE", *a, *b] for a, b in zip(events[::2], events[1::2], strict=True)]
+    else:
+        names = ["Time", "Image index"]
+        rows = [["STOP" if i % 2 else "START", *event] for i, event in enumerate(events)]
+    return text([[*about, "Behavior type", *names], *([*about.values(), *row] for row in rows)])
+
+
+@pytest.fixture(params=["project", "tabular", "aggregated"])
+def read_images(request, write):
+    def run(*events, fps=None):
+        if request.param != "project":
+            return read(write(images_export(events, request.param == "aggregated")), fps=fps)
+        listed = [[np.nan if t == "NA" else t, "fox", "walk", "", "", i, ""] for t, i in events]
+        return read_project(write, fps, obs=observation(events=listed, type="IMAGES"))
+
+    return run
+
+
+def test_watching_begins_with_the_first_image(read_images):
+    # BORIS gives the image n the time n × lapse, but counts EXIF dates from the first image.
+    assert spans(read_images((90, 3), (210, 7))[0]) == [("other", 30, 90), ("walk", 90, 210)]
+    assert spans(read_images((60, 3), (180, 7))[0]) == [("other", 0, 60), ("walk", 60, 180)]
+    assert watched(read_images(("NA", 3), ("NA", 7), fps=2)[0]) == {"obs": (0.5, 3.5)}
+
+
+def test_an_image_without_a_date_is_named_and_its_time_is_unknown(read_images):
+    events = (5, 2), (15, 4), (30, 6), ("NA", 7), (70, 9), (80, 11), (85, 12), (95, 14)
+    labels, warned = read_images(*events)
+    assert "no date in 'image 7'" in warned
+    assert [(state, start, round(end, 6)) for state, start, end in spans(labels)] == [
+        ("other", 0, 5),
+        ("walk", 5, 15),
+        ("other", 15, 30),
+        ("walk", 70, 80),
+        ("other", 80, 85),
+        ("walk", 85, 95),
+    ]
+    assert labels.events()["time"].tolist() == [5, 15, 80, 85]
+
+
+def test_the_first_and_the_last_image_may_lack_a_date(read_images):
+    labels, _ = read_images(("NA", 2), (15, 4), (30, 6), (42, 7), (70, 9), ("NA", 11))
+    assert spans(labels)[:3] == [("other", 15, 30), ("walk", 30, 42), ("other", 42, 70)]
+
+
+def test_a_marker_without_a_subject_is_no_animal(write):
+    entry = observation(events=[[1, "", "call", ""], *observation()["events"]])
+    labels, warned = read_project(write, obs=entry)
+    assert labels.recordings[0].animals == ("fox",) and "1 point events" in warned
+    lights = "obs\ta.mp4\t600\t25\tNo focal subject\tlights\tSTATE\t1\t9\n"
+    labels = jb.read_labels(write(aggregated_7() + lights), ignore="lights")
+    assert labels.recordings[0].animals == ("fox",)
 
 
 def test_other_json_is_not_a_project(write):

@@ -1,6 +1,5 @@
 """BORIS's tabular and aggregated exports of events, from version 7 on, and its projects."""
 
-import dataclasses
 import re
 
 import numpy as np
@@ -11,13 +10,13 @@ from ..source import Source
 from ..tables import cells, rows, times
 from ..tables.headers import Layout, key
 from ..tables.sheets import FrameSheet
-from . import boris_columns, boris_project, boris_watched
+from . import boris_columns, boris_images, boris_project, boris_watched
 from .boris_columns import word
 from .boris_watched import DAY, HOUR, NO_SUBJECT, Observation, watched
 from .bouts import UNNAMED, Bouts
 from .events import paired, stated_kinds
 
-_IMAGE_INDEX = {"time": "imageindex", "start": "imageindexstart", "end": "imageindexstop"}
+_OF_IMAGE = {"time": "", "start": "start", "end": "stop"}
 
 
 def detect(source: Source) -> bool:
@@ -42,23 +41,31 @@ def read(source: Source) -> Bouts:
     if sheet.frame.empty if isinstance(sheet, FrameSheet) else header + 1 == len(sheet.head):
         return _without_events(source, about)
     layout = boris_columns.layout_of(source, header)
-    for role in ("state", "kind"):
+    roles = ("start", "end") if "start" in layout and "end" in layout else ("time",)
+    for role in ("state", "kind", *roles):
         if role not in layout:
             raise InputError(f"columns= takes away the column for {role!r}, which BORIS needs.")
-    events, kinds = _events(layout, source.name), _kinds(layout, about)
-    aggregated = "start" in layout and "end" in layout
-    if not aggregated and "time" not in layout:
-        raise InputError("columns= takes away the column for 'time', which BORIS needs.")
-    layout = _with_images_timed(layout, events["recording"], kinds == "images")
-    start, end = _bout_times(layout) if aggregated else (_seconds(layout, "time"),) * 2
-    observations = _observations(layout, about, events.assign(kind=kinds, start=start, end=end))
-    spans = {name: watched(seen) for name, seen in observations.items()}
-    if aggregated:
-        events = events.assign(start=start, end=end)
+    events = _events(layout, source.name)
+    moments = _moments(layout, about, events, roles)
+    observations = {
+        str(name): _observation(layout, str(name), moments, group)
+        for name, group in moments.groupby("recording", sort=False)
+    }
+    start, end = (
+        layout.table.complete(layout[role], moments.loc[role]["time"].to_numpy())
+        for role in (roles[0], roles[-1])
+    )
+    if "time" in roles:
+        log = events.assign(kind=stated_kinds(layout, layout["kind"]), start=start)
+        remedy = "Correct it; in BORIS, 'Fix unpaired events' does that."
+        ends = {name: np.fmax(watched(seen).end, seen.last) for name, seen in observations.items()}
+        bouts = paired(layout, log, layout["kind"], remedy, ends)
+    elif (end < start).any():
+        place = layout.table.place(int(np.argmax(end < start)), layout["end"])
+        raise InputError(f"{place}: this bout ends before it starts. Correct it.")
     else:
-        events = _paired(layout, events, boris_watched.ends(spans))
-    boris_watched.note_offsets(observations, source.notes)
-    return boris_watched.as_bouts(events, spans, source.notes)
+        bouts = events.assign(start=start, end=end)
+    return boris_watched.as_bouts(bouts, observations, source.notes)
 
 
 def _without_events(source: Source, about: dict[str, str]) -> Bouts:
@@ -66,7 +73,7 @@ def _without_events(source: Source, about: dict[str, str]) -> Bouts:
     seen = Observation("", offset=_length(about.get("timeoffset", "")), length=length)
     row = {"recording": source.name, "animal": UNNAMED, "state": "", "start": np.nan, "end": np.nan}
     source.notes.add("it has no events, and counts as one animal that did nothing.")
-    return boris_watched.as_bouts(pd.DataFrame([row]), {source.name: watched(seen)}, source.notes)
+    return boris_watched.as_bouts(pd.DataFrame([row]), {source.name: seen}, source.notes)
 
 
 def _events(layout: Layout, name: str) -> pd.DataFrame:
@@ -100,71 +107,59 @@ def _kinds(layout: Layout, about: dict[str, str]) -> np.ndarray:
     return np.array([named.get(key(text), "media") for text in texts], object)[codes]
 
 
-def _with_images_timed(layout: Layout, recordings: pd.Series, of_images: np.ndarray) -> Layout:
-    """Images without a time lapse or EXIF dates have only their index, which fps= can time."""
-    if not of_images.any():
-        return layout
-    table, fps = layout.table, layout.table.options.fps
-    roles = ("start", "end") if "start" in layout and "end" in layout else ("time",)
-    timed = pd.Series(np.nan_to_num(_numbers(layout, roles[-1])) != 0)
-    untimed = of_images & ~timed.groupby(recordings).transform("any").to_numpy(bool)
-    if not untimed.any():
-        return layout
-    columns = list(table.columns)
-    for role in roles:
-        index = _column(layout, _IMAGE_INDEX[role])
-        if not fps or index is None:
-            place = table.place(int(np.argmax(untimed)), layout[role])
-            raise InputError(f"{place}: these images have no times. {boris_project.UNTIMED}")
-        values = np.full(len(columns[index]), np.nan)
-        by_index = np.round(table.try_numbers(index)[0] / fps, 3)
-        values[table.rows] = np.where(untimed, by_index, _numbers(layout, role))
-        columns[layout[role]] = pd.Series(values)
-    table.notes.add(f"its images have no times, so they were timed by fps={fps:g}.", loud=True)
-    return dataclasses.replace(layout, table=dataclasses.replace(table, columns=columns))
-
-
-def _bout_times(layout: Layout) -> tuple[np.ndarray, np.ndarray]:
-    table, start = layout.table, _seconds(layout, "start")
-    point = np.array([key(kind) == "point" for kind in table.text(layout["kind"])])
-    end = np.where(point, start, times.read_times(table, layout["end"], "s").values)
-    if (table.complete(layout["end"], end) < start).any():
-        place = table.place(int(np.argmax(end < start)), layout["end"])
-        raise InputError(f"{place}: this bout ends before it starts. Correct it.")
-    return start, end
-
-
-def _observations(
-    layout: Layout, about: dict[str, str], events: pd.DataFrame
-) -> dict[str, Observation]:
+def _moments(
+    layout: Layout, about: dict[str, str], events: pd.DataFrame, roles: tuple[str, ...]
+) -> pd.DataFrame:
+    """Each time in the file, by role and row, with what its row says of the observation."""
     table, date = layout.table, _column(layout, "observationdate")
-    offset = _numbers(layout, "offset")
+    offset, (codes, kinds) = _numbers(layout, "offset"), table.distinct(layout["kind"])
     events = events.assign(
+        kind=_kinds(layout, about),
         offset=np.where(np.isnan(offset), _length(about.get("timeoffset", "")), offset),
         length=_numbers(layout, "length"),
         date=about.get("observationdate", "") if date is None else table.text(date),
+        is_point=np.array([key(kind) == "point" for kind in kinds])[codes],
     )
-    is_total = "length" in layout and word(table.names[layout["length"]]) == "totallength"
-    found = {}
-    for name, own in events.groupby("recording", sort=False):
-        if own["offset"].nunique() > 1:
-            raise InputError(
-                f"Recording {name!r} has several time offsets, so it holds several observations. "
-                "Name the column that tells them apart with columns={'recording': ...}."
-            )
-        kind, length = own["kind"].iloc[0], float(own["length"].max())
-        if kind == "live":
-            _refuse_midnight(str(name), np.unique(own[["start", "end"]]))
-        found[str(name)] = Observation(
-            kind,
-            float(own["start"].min()),
-            float(own["end"].max()),
-            float(own["offset"].max()),
-            length=np.nan if is_total else length,
-            total=length if is_total else np.nan,
-            time_of_day=_time_of_day(own["date"].iloc[0]),
+    parts = {}
+    for role in roles:
+        parts[role] = events.assign(time=times.read_times(table, layout[role], "s").values)
+        if (events["kind"] == "images").any():
+            image = _column(layout, "imageindex" + _OF_IMAGE[role])
+            path = _column(layout, "imagefilepath" + _OF_IMAGE[role])
+            parts[role]["image"] = np.nan if image is None else table.try_numbers(image)[0]
+            parts[role]["path"] = "" if path is None else table.text(path)
+    if "end" in parts:
+        parts["end"] = parts["end"].mask(events["is_point"], parts["start"], axis=0)
+    return pd.concat(parts)
+
+
+def _observation(
+    layout: Layout, name: str, moments: pd.DataFrame, group: pd.DataFrame
+) -> Observation:
+    """What a recording's `group` of moments states. Images that lack a time get one."""
+    if group["offset"].nunique() > 1:
+        raise InputError(
+            f"Recording {name!r} has several time offsets, so it holds several observations. "
+            "Name the column that tells them apart with columns={'recording': ...}."
         )
-    return found
+    seen = Observation(group["kind"].iloc[0], offset=float(group["offset"].max()))
+    if "length" in layout and word(layout.table.names[layout["length"]]) == "totallength":
+        seen.total = float(group["length"].max())
+    else:
+        seen.length = float(group["length"].max())
+    scored = group["time"].to_numpy()
+    if seen.kind == "images":
+        scored = boris_images.timed(group, seen, layout.table.options.fps)
+        if scored is None:
+            role, row = group.index[0]
+            place = layout.table.place(row, layout[role])
+            raise InputError(f"{place}: these images have no times. {boris_images.UNTIMED}")
+        moments.loc[group.index, "time"] = scored
+    if seen.kind == "live":
+        _refuse_midnight(name, np.unique(scored))
+    seen.first, seen.last = float(scored.min()), float(scored.max())
+    seen.time_of_day = _time_of_day(group["date"].iloc[0])
+    return seen
 
 
 def _refuse_midnight(name: str, moments: np.ndarray) -> None:
@@ -178,12 +173,6 @@ def _refuse_midnight(name: str, moments: np.ndarray) -> None:
 def _time_of_day(date: str) -> float:
     clock = re.search(r"(\d\d?):(\d\d)", date)
     return int(clock[1]) * HOUR + int(clock[2]) * 60 if clock else np.nan
-
-
-def _seconds(layout: Layout, role: str) -> np.ndarray:
-    return layout.table.complete(
-        layout[role], times.read_times(layout.table, layout[role], "s").values
-    )
 
 
 def _length(text: str) -> float:
@@ -201,9 +190,3 @@ def _numbers(layout: Layout, role: str) -> np.ndarray:
         codes, texts = layout.table.distinct(layout[role])
         values = np.where(other, np.array([_length(text) for text in texts])[codes], values)
     return values
-
-
-def _paired(layout: Layout, events: pd.DataFrame, lengths: dict) -> pd.DataFrame:
-    log = events.assign(kind=stated_kinds(layout, layout["kind"]), start=_seconds(layout, "time"))
-    remedy = "Correct it; in BORIS, 'Fix unpaired events' does that."
-    return paired(layout, log, layout["kind"], remedy, lengths)

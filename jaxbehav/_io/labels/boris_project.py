@@ -1,5 +1,6 @@
 """BORIS's project files, which hold the ethogram and every observation as JSON."""
 
+import dataclasses
 import math
 from typing import NamedTuple, TypeVar
 
@@ -10,24 +11,23 @@ from ..._errors import InputError, listing
 from ..options import Notes
 from ..source import Source
 from ..tables import cells, rows
-from . import boris_watched
-from .boris_watched import DAY, NO_SUBJECT, Observation, Watched
+from . import boris_images, boris_watched
+from .boris_images import UNTIMED
+from .boris_watched import DAY, NO_SUBJECT, Observation
 from .bouts import UNNAMED, Bouts
 
 _KINDS = {"MEDIA": "media", "VIDEO": "media", "AUDIO": "media", "LIVE": "live", "IMAGES": "images"}
 _Kind = TypeVar("_Kind")
 _JSON_NAMES = {dict: "a table of named entries", list: "a list", str: "text"}
 _LONGEST = 1e11
-UNTIMED = (
-    "Give fps=, the images per second, or in BORIS give the observation a time lapse or EXIF dates."
-)
 
 
-class _Event(NamedTuple):
-    time: float
+@dataclasses.dataclass
+class _Event:
     animal: str
     state: str
     modifiers: str
+    time: float = math.nan
 
 
 class _Bout(NamedTuple):
@@ -45,26 +45,24 @@ def detect(source: Source) -> bool:
 def read(source: Source) -> Bouts:
     project, notes = source.content, source.notes
     is_state = _ethogram(project)
-    observations, spans, bouts = {}, {}, {}
-    remarks: dict[str, list[str]] = {}
+    observations, bouts, untimed = {}, {}, []
     for name, entry in _observations(project).items():
-        said: list[str] = []
         try:
-            if found := _observation(entry, is_state, source.options.fps, said):
-                observations[name], spans[name], bouts[name] = found
+            if scored := _observation(entry, is_state, source.options.fps):
+                observations[name], bouts[name] = scored
+            else:
+                untimed.append(name)
         except InputError as error:
             raise InputError(f"Observation {name!r}: {error}") from None
-        for remark in said:
-            remarks.setdefault(remark, []).append(name)
     if not bouts:
         raise InputError(f"Its observations are of images without times. {UNTIMED}")
-    for remark, names in remarks.items():
-        notes.add(f"observation {listing(names)}: {remark}", loud=True)
+    if untimed:
+        remark = f"its images have no times, so it was left out. {UNTIMED}"
+        notes.add(f"observation {listing(untimed)}: {remark}", loud=True)
     table = _table(bouts, notes)
     _note_absent_subjects(project, bouts, notes)
     rows.note_lookalikes(notes, table["state"], "states")
-    boris_watched.note_offsets(observations, notes)
-    return boris_watched.as_bouts(table, spans, notes)
+    return boris_watched.as_bouts(table, observations, notes)
 
 
 def _damaged(what: str, value: object, expected: str) -> InputError:
@@ -86,10 +84,16 @@ def _name(value: object, what: str) -> str:
     return cells.name(_typed(value, str, what).encode(errors="replace").decode())
 
 
+def _number(value: object) -> float:
+    """NaN for what is no number, or too large to be a time."""
+    is_number = isinstance(value, int | float) and not isinstance(value, bool)
+    return float(value) if is_number and abs(value) < _LONGEST else math.nan
+
+
 def _seconds(value: object, what: str) -> float:
-    if isinstance(value, bool) or not isinstance(value, int | float) or not abs(value) < _LONGEST:
+    if math.isnan(number := _number(value)):
         raise _damaged(what, value, "a number of seconds")
-    return round(float(value), 3)
+    return round(number, 3)
 
 
 def _ethogram(project: dict) -> dict[str, bool]:
@@ -120,9 +124,9 @@ def _observations(project: dict) -> dict[str, dict]:
 
 
 def _observation(
-    entry: dict, is_state: dict[str, bool], fps: float | None, remarks: list[str]
-) -> tuple[Observation, Watched, list[_Bout]] | None:
-    """What is stated of an observation, its time watched and its bouts. None if it has no times."""
+    entry: dict, is_state: dict[str, bool], fps: float | None
+) -> tuple[Observation, list[_Bout]] | None:
+    """What is stated of an observation, and its bouts. None if it has no times."""
     kind = _KINDS.get(_typed(entry.get("type"), str, "Its type"))
     if kind is None:
         raise _damaged("Its type", entry["type"], "MEDIA, LIVE or IMAGES")
@@ -130,73 +134,85 @@ def _observation(
     for number, event in enumerate(listed, 1):
         if not isinstance(event, list) or len(event) < (6 if kind == "images" else 4):
             raise _damaged(f"Event {number}", event, "a list of time, subject, behaviour and more")
-    if kind == "images" and listed and all(_is_untimed(event[0]) for event in listed):
-        if not fps:
-            remarks.append(f"its images have no times, so it was left out. {UNTIMED}")
-            return None
-        remarks.append(f"its images have no times, so they were timed by fps={fps:g}.")
-        listed = [[_seconds(e[5], "An image's index") / fps, *e[1:]] for e in listed]
     events = [_event(event, f"event {number}") for number, event in enumerate(listed, 1)]
+    seen, times = Observation(kind), [event[0] for event in listed]
+    if kind == "images" and listed:
+        times = boris_images.timed(_images(listed, events, is_state), seen, fps)
+        if times is None:
+            return None
+    for number, time in enumerate(times):
+        events[number].time = _seconds(time, f"The time of event {number + 1}")
     if kind == "live" and entry.get("start_from_current_time"):
-        events = _past_midnight(events, remarks)
+        _pass_midnight(events, seen.remarks)
     events.sort(key=lambda event: event.time)
-    if entry.get("scan_sampling_time") or entry.get("media_scan_sampling_duration"):
-        remarks.append("it was scan sampled, so its times are those of scans, not of switches.")
-    seen = _stated(entry, kind, events, remarks)
-    span = boris_watched.watched(seen)
-    low, high = _interval(entry, seen)
-    if low > -math.inf:
-        span = Watched(float(np.fmax(low, span.start)), span.end, span.doubt * (high == math.inf))
-    if high < math.inf:
-        span = span._replace(end=float(np.fmin(high, span.end)))
-    bouts = _toggled(events, is_state, float(np.fmax(span.end, seen.last)), remarks)
-    return seen, span, _within(bouts, low, high, remarks)
+    if events:
+        seen.first, seen.last = events[0].time, events[-1].time
+    _add_clock(seen, entry)
+    seen.interval = _interval(entry, seen)
+    end = float(np.fmax(boris_watched.watched(seen).end, seen.last))
+    return seen, _within(
+        _toggled(events, is_state, end, seen.remarks), *seen.interval, seen.remarks
+    )
 
 
-def _is_untimed(time: object) -> bool:
-    return time in (None, "NA", 0) or time != time
+def _images(listed: list[list], events: list[_Event], is_state: dict[str, bool]) -> pd.DataFrame:
+    return pd.DataFrame(
+        {
+            "time": [_number(event[0]) for event in listed],
+            "image": [_number(event[5]) for event in listed],
+            "path": [_name(str(event[6]), "An image") if event[6:] else "" for event in listed],
+            "animal": [event.animal for event in events],
+            "is_point": [not is_state.get(event.state) for event in events],
+        }
+    )
 
 
 def _event(event: list, what: str) -> _Event:
-    time = _seconds(event[0], f"The time of {what}")
     animal = _name(event[1], f"The subject of {what}")
     state = _name(event[2], f"The behaviour of {what}")
     if not state:
         raise _damaged(f"The behaviour of {what}", state, "a name")
     modifiers = _name(event[3], f"The modifiers of {what}")
-    return _Event(time, UNNAMED if animal in NO_SUBJECT else animal, state, modifiers)
+    return _Event(UNNAMED if animal in NO_SUBJECT else animal, state, modifiers)
 
 
-def _past_midnight(events: list[_Event], remarks: list[str]) -> list[_Event]:
+def _pass_midnight(events: list[_Event], remarks: list[str]) -> None:
     """BORIS's time of day starts again at 0, which puts the end of a night before its start."""
     times = np.sort([event.time for event in events])
     gaps = np.diff(times)
     if not (gaps > DAY / 2).any():
-        return events
+        return
     remarks.append("its clock seems to pass midnight, so the early times count as the next day.")
     morning = times[np.argmax(gaps)]
-    return [e._replace(time=round(e.time + DAY, 3)) if e.time <= morning else e for e in events]
+    for event in events:
+        if event.time <= morning:
+            event.time = round(event.time + DAY, 3)
 
 
-def _stated(entry: dict, kind: str, events: list[_Event], remarks: list[str]) -> Observation:
-    first, last = (events[0].time, events[-1].time) if events else (math.nan, math.nan)
-    offset = _seconds(entry.get("time offset") or 0, "Its time offset")
-    if kind != "media":
-        clocks = entry.get("start_from_current_time"), entry.get("start_from_current_epoch_time")
-        return Observation(kind, first, last, offset, by_clock=kind == "live" and any(clocks))
+def _add_clock(seen: Observation, entry: dict) -> None:
+    """Fill in what the observation's times count from, and how long its media are."""
+    if entry.get("scan_sampling_time") or entry.get("media_scan_sampling_duration"):
+        seen.remarks.append(
+            "it was scan sampled, so its times are those of scans, not of switches."
+        )
+    clocks = entry.get("start_from_current_time"), entry.get("start_from_current_epoch_time")
+    seen.by_clock = seen.kind == "live" and any(clocks)
+    seen.offset = _seconds(entry.get("time offset") or 0, "Its time offset")
+    if seen.kind != "media":
+        return
     media = _first_player(entry)
-    length = sum(_of_media(entry, "length", media)) if media else math.nan
     if entry.get("media_creation_date_as_offset"):
         created = _of_media(entry, "media_creation_time", media)
         if len(created) != 1 or math.isnan(created[0]):
-            remarks.append(
+            seen.by_clock = True
+            seen.remarks.append(
                 "its times are dates, and any pause between its media counts as watched."
             )
-            return Observation(kind, first, last, offset, by_clock=True)
-        offset += created[0]
-    if math.isnan(length):
-        remarks.append("the length of its media is not stated, so it ends at its last event.")
-    return Observation(kind, first, last, offset, length, by_clock=False)
+            return
+        seen.offset += created[0]
+    seen.length = sum(_of_media(entry, "length", media)) if media else math.nan
+    if math.isnan(seen.length):
+        seen.remarks.append("the length of its media is not stated, so it ends at its last event.")
 
 
 def _first_player(entry: dict) -> list[str]:
@@ -236,8 +252,9 @@ def _toggled(
     """A project has no START or STOP: events of one subject, state and modifiers take turns."""
     running: dict[tuple, float] = {}
     bouts = []
-    for time, animal, state, modifiers in events:
-        who = animal, state, modifiers
+    for event in events:
+        time, animal, state = event.time, event.animal, event.state
+        who = animal, state, event.modifiers
         if not is_state.get(state):
             bouts.append(_Bout(animal, state, time, time))
         elif who in running:

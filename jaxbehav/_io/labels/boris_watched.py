@@ -5,6 +5,7 @@ import math
 from collections.abc import Mapping
 from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from ..._errors import listing
@@ -24,7 +25,7 @@ _FROM_FIRST = (
 )
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass
 class Observation:
     """What a file says about one observation. NaN is what it does not say.
 
@@ -36,6 +37,10 @@ class Observation:
         total: BORIS 7's "Total length": the length of the media or the last time, if that is later.
         by_clock: Whether the times are times of day or dates. None if it is not stated.
         time_of_day: That of the observation's date, in seconds.
+        first_image: The time of the first of its images.
+        interval: The times to which a project limits it.
+        unknown: Animals, each with the start and end of a time in which its state is not known.
+        remarks: What the user must be told of it.
     """
 
     kind: str
@@ -46,6 +51,10 @@ class Observation:
     total: float = math.nan
     by_clock: bool | None = None
     time_of_day: float = math.nan
+    first_image: float = 0.0
+    interval: tuple[float, float] = (-math.inf, math.inf)
+    unknown: list[tuple[str, float, float]] = dataclasses.field(default_factory=list)
+    remarks: list[str] = dataclasses.field(default_factory=list)
 
     @property
     def zero(self) -> float:
@@ -62,6 +71,16 @@ class Watched(NamedTuple):
 
 
 def watched(seen: Observation) -> Watched:
+    (low, high), span = seen.interval, _without_interval(seen)
+    if low > -math.inf:
+        doubt = span.doubt if high == math.inf else ""
+        span = span._replace(start=float(np.fmax(low, span.start)), doubt=doubt)
+    if high < math.inf:
+        span = span._replace(end=float(np.fmin(high, span.end)))
+    return span
+
+
+def _without_interval(seen: Observation) -> Watched:
     if seen.length > 0:
         return _of_media(seen, seen.length)
     # A total that is not the last time is the length of the media.
@@ -113,7 +132,7 @@ def _without_length(seen: Observation) -> Watched:
         return Watched(doubt=f"it has events before its time offset, {_FROM_FIRST}")
     if seen.kind == "images":
         doubt = "the time of the last image is not stated, so it ends at its last event. Give end=."
-        return Watched(0.0, doubt=doubt)
+        return Watched(seen.first_image, doubt=doubt)
     if seen.by_clock is not None:
         return Watched(seen.zero)
     late = _is_late(seen, seen.last)
@@ -130,17 +149,13 @@ def _without_length(seen: Observation) -> Watched:
     return Watched(seen.zero)
 
 
-def ends(spans: Mapping[str, Watched]) -> dict[str, float]:
-    return {name: span.end for name, span in spans.items() if not math.isnan(span.end)}
-
-
-def note_offsets(observations: Mapping[str, Observation], notes: Notes) -> None:
+def _note_offsets(observations: Mapping[str, Observation], notes: Notes) -> None:
     offsets = {name: seen.zero for name, seen in observations.items() if seen.zero}
     if offsets:
         shown = [f"{offset:.13g} s in {name!r}" for name, offset in offsets.items()]
         notes.add(
             f"its times include BORIS's time offset of {', '.join(shown[:6])}"
-            f"{' and so on' * (len(shown) > 6)}. To line them up with the video, give "
+            f"{' and so on' if len(shown) > 6 else ''}. To line them up with the video, give "
             "attach_labels the negative of that as offset=.",
             loud=True,
         )
@@ -151,13 +166,19 @@ def note_offsets(observations: Mapping[str, Observation], notes: Notes) -> None:
         )
 
 
-def as_bouts(table: pd.DataFrame, spans: Mapping[str, Watched], notes: Notes) -> Bouts:
-    """The bouts with their time watched. Each doubt is told once, for all that it concerns."""
-    doubts: dict[str, list[str]] = {}
-    for name, span in spans.items():
-        if span.doubt:
-            doubts.setdefault(span.doubt, []).append(name)
-    for doubt, names in doubts.items():
-        notes.add(f"observation {listing(names)}: {doubt}", loud=True)
-    starts = {name: span.start for name, span in spans.items() if not math.isnan(span.start)}
-    return Bouts(table, "s", False, ends(spans), _SLACK, starts)
+def as_bouts(table: pd.DataFrame, observations: Mapping[str, Observation], notes: Notes) -> Bouts:
+    """The bouts with their time watched. Each remark is told once, for all that it concerns."""
+    spans = {name: watched(seen) for name, seen in observations.items()}
+    concerned: dict[str, list[str]] = {}
+    unknown: dict[tuple[str, str], list[tuple[float, float]]] = {}
+    for name, seen in observations.items():
+        for remark in filter(None, [*seen.remarks, spans[name].doubt]):
+            concerned.setdefault(remark, []).append(name)
+        for animal, start, end in seen.unknown:
+            unknown.setdefault((name, animal), []).append((start, end))
+    for remark, names in concerned.items():
+        notes.add(f"observation {listing(names)}: {remark}", loud=True)
+    _note_offsets(observations, notes)
+    starts = {name: span.start for name, span in spans.items()}
+    ends = {name: span.end for name, span in spans.items()}
+    return Bouts(table, "s", False, ends, _SLACK, starts, unknown=unknown)
