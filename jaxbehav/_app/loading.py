@@ -15,6 +15,7 @@ from .._data.cleaning import fill_gaps
 from .._data.containment import require_inside
 from .._data.edits import KINEMATIC
 from .._data.facts import is_fact
+from .._data.failed_fixes import without_failed_fixes
 from .._data.hours import TIME_OF_DAY
 from .._data.kinematics import kinematics
 from .._data.labels import attach_labels
@@ -214,7 +215,7 @@ def _from_tracks(args: Namespace) -> Study:
     if is_planar(tracks):
         as_read = as_read._replace(changes=_changes(args, tracks))
         tracks = fill_gaps(tracks, args.fill_gaps) if args.fill_gaps else tracks
-        tracks, arena, orientation = _upright(args, tracks)
+        tracks, arena, orientation = _upright(args, without_failed_fixes(tracks))
         tracks = kinematics(tracks, causal=False, window=args.window, max_speed=args.max_speed)
     else:
         _refuse(args, _PLANAR_OPTIONS, "the tracks have no x and y")

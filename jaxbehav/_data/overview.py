@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from .._errors import listing
+from .failed_fixes import FAILED_FIX, without_failed_fixes
 from .figures import rounded, total
 from .hours import DAY, TIME_OF_DAY
 from .paths import Path, paths_of
@@ -35,7 +36,7 @@ def duration(time: float, unit: str | None, digits: int = 3) -> str:
 
 def overview(tracks: Tracks, files: int) -> dict[str, str]:
     """A phrase for each heading that applies. `files` is how many the tracks were read from."""
-    phrases = {"animals": _animals(tracks.recordings)} | _times(tracks, files)
+    phrases = {"animals": _animals(tracks.recordings)} | _times(without_failed_fixes(tracks), files)
     if step := _usual_step(tracks):
         phrases["usual step"] = step
     if _has_positions(tracks):
@@ -45,7 +46,7 @@ def overview(tracks: Tracks, files: int) -> dict[str, str]:
 
 def by_recording(tracks: Tracks, files: int, most: int) -> dict[str, str]:
     """A phrase for each of the first recordings, since one of them may be unlike the others."""
-    phrases = {}
+    phrases, tracks = {}, without_failed_fixes(tracks)
     for recording, origin in zip(tracks.recordings[:most], _origins(tracks, files), strict=False):
         start, end = recording.time[0], recording.time[-1]
         animals = counted(len(recording.animals), "animal")
@@ -137,9 +138,9 @@ def _times(tracks: Tracks, files: int) -> dict[str, str]:
         zone = " UTC" if _has_offset(tracks, known[0]) else ""
         return {"dates": f"{_date(first)} to {_date(last)}{zone}", "span": span}
     if tracks.origins:
-        return {"dates": "not known for every recording; see the notes on time zero", "span": span}
+        return {"dates": "not known for certain; see the notes on time zero", "span": span}
     if starts.min() != 0:
-        span += f"; the first time is {total(starts.min(), 12)}"
+        span += f"; the first time is {total(starts.min(), 12)} {unit or ''}".rstrip()
     return {"span": span}
 
 
@@ -198,7 +199,8 @@ def _movement(tracks: Tracks) -> dict[str, str]:
     rows = sum(int(_rows_given(recording).sum()) for recording in tracks.recordings)
     phrases = {"positions": f"{seen:,}"}
     if seen < rows:
-        phrases["positions"] += f", and {counted(rows - seen, 'row')} without one"
+        cause = ", as where a fix failed" if FAILED_FIX in tracks.variables else ""
+        phrases["positions"] += f", and {counted(rows - seen, 'row')} without one{cause}"
     if seen:
         phrases["range"] = _range(tracks, np.concatenate([path.position for path in paths], axis=1))
     if moving := [path for path in paths if len(path.time) > 1]:

@@ -70,6 +70,18 @@ def test_step_and_speed_are_between_the_fixes_that_succeeded():
     assert said["speed"].startswith("typically 100 m/h") and said["speed"].endswith("100 m/h")
 
 
+def test_the_report_counts_failed_fixes_and_then_leaves_them_out(tmp_path):
+    times = pd.date_range("2024-03-05", periods=41, freq="1h")
+    longitude = np.where(np.arange(41) % 2, 8 + np.arange(41) / 1000, np.nan)
+    table = {"timestamp": times, "longitude": longitude, "latitude": 64 + 0 * longitude}
+    pd.DataFrame(table).to_csv(tmp_path / "a.csv", index=False)
+    study = loading.load(arguments.parser().parse_args(["analyze", str(tmp_path), "--out", "x"]))
+    said = study.as_read[0].phrases
+    assert said["positions"].startswith("20, and 21 rows without one")
+    assert (said["span"], said["usual step"]) == ("38 h", "2 h between positions")
+    assert len(study.tracks.recordings[0].time) == 20
+
+
 def test_no_speed_is_given_for_animals_that_were_never_seen_twice():
     for x in ([np.nan, np.nan], [1.0, np.nan]):
         said = overview(jb.Tracks.from_arrays([0, 1], x=x, y=x), files=1)
