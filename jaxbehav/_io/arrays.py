@@ -101,7 +101,7 @@ def h5_item(group: "h5py.Group", name: str) -> Any:
     return group[name]
 
 
-def h5_groups(group: "h5py.Group") -> list[tuple[str, "h5py.Group"]]:
+def h5_groups(group: Any) -> list[tuple[str, "h5py.Group"]]:
     """The groups that a group holds itself, and does not merely link to."""
     import h5py
 

@@ -1,9 +1,10 @@
 """Damage on which the HDF5 library would crash, hang or take gigabytes, found before it does.
 
-All of it concerns values of variable length, which are kept apart from the rest, in heaps.
+Most of it concerns values of variable length, which are kept apart from the rest, in heaps.
 """
 
 import functools
+import itertools
 import mmap
 from collections.abc import Hashable
 from typing import TYPE_CHECKING, Any
@@ -21,14 +22,23 @@ _HEAP = b"GCOL\x01"
 
 def check_readable(item: "h5py.HLObject", stored_type: Any, name: str) -> None:
     """Refuse a dataset or an attribute of `item` whose type, or whose heap, is not sound."""
-    if not stored_type.dtype.hasobject:
-        return
-    file = item.file
-    width = file.id.get_create_plist().get_sizes()[1]
-    if not (_is_plain(stored_type) and _heaps_are_sound(file.filename, file.id.fileno, width)):
+    dtype = stored_type.dtype
+    if dtype.hasobject:
+        file = item.file
+        width = file.id.get_create_plist().get_sizes()[1]
+        sound = _is_plain(stored_type) and _heaps_are_sound(file.filename, file.id.fileno, width)
+    else:
+        sound = _fields_are_apart(dtype)
+    if not sound:
         raise InputError(
             f"Its {name!r} is damaged, or is neither numbers nor text. Copy or export it again."
         )
+
+
+def _fields_are_apart(dtype: np.dtype) -> bool:
+    """h5py widens a float of an odd kind. In a record it then writes over what follows."""
+    spans = sorted((at, at + kind.itemsize) for kind, at, *_ in (dtype.fields or {}).values())
+    return all(end <= start for (_, end), (start, _) in itertools.pairwise(spans))
 
 
 def _is_plain(stored_type: Any) -> bool:

@@ -293,3 +293,16 @@ def test_hdf5_text_of_a_kind_that_would_crash_the_process(tmp_path):
     path.write_bytes(path.read_bytes().replace(b"\x19\x01\x01\x00", b"\x19\x0f\x01\x00"))
     with pytest.raises(jb.InputError, match="'identities_labels' is damaged"):
         jb.read_tracks(path)
+
+
+def test_hdf5_record_whose_float_would_overwrite_memory(tmp_path):
+    sleap_project(path := tmp_path / "a")
+    with h5py.File(path, "r+") as file:
+        del file["pred_points"]
+        file["pred_points"] = np.ones(
+            1, [("x", "f8"), ("y", "f8"), ("score", "f4"), ("visible", "i8")]
+        )
+    # The last byte is the bias of a single-precision exponent.
+    path.write_bytes(path.read_bytes().replace(b"\x17\x08\x00\x17\x7f", b"\x17\x08\x00\x17\xff"))
+    with pytest.raises(jb.InputError, match="'pred_points' is damaged"):
+        jb.read_tracks(path)

@@ -340,8 +340,8 @@ def test_the_wrong_format_is_a_clear_error(write, tmp_path, format):
 def test_describe_tells_tracks_from_labels(write, tmp_path):
     deeplabcut_frame().to_csv(tmp_path / "a.csv")
     text = describe(tmp_path / "a.csv", fps=10)
-    for part in ("tracks, in the format 'deeplabcut'", "3 animal(s)", "'nose'", "10 frames a sec"):
+    for part in ("tracks, in the format 'deeplabcut'", "animals: 3", "'nose'", "10 frames a sec"):
         assert part in text
     text = describe(write("behavior,start,end\ngro\x1bom,1,3.5\n"))
     assert "labels, in the format 'bouts'" in text
-    assert "1 bouts, 2.5 s" in text and "\x1b" not in text
+    assert "1 bout, 2.5 s" in text and "\x1b" not in text
