@@ -7,7 +7,7 @@ import pyproj
 import pytest
 from gpxpy import gpx
 from numpy.testing import assert_allclose, assert_array_equal
-from reading import cast, read_quietly, times, warns
+from reading import NAN, cast, read_quietly, times, warns
 
 import jaxbehav as jb
 
@@ -71,6 +71,29 @@ def test_several_tracks(tmp_path):
     assert_array_equal(times(tracks.select(animals="Rex")), [0, 60, 300])
     (together,) = jb.read_tracks(path, common_clock=60).recordings
     assert set(together.animals) == {"Rex", "Fly"}
+
+
+def test_several_files(tmp_path):
+    saved(tmp_path / "ewe.gpx", track(None, [0, 1, 2]))
+    saved(tmp_path / "ram.gpx", track(None, [1, 2], east=11.01))
+    assert list(cast(read_quietly(tmp_path))) == ["ewe", "ram"]
+    tracks = jb.read_tracks(tmp_path, common_clock=60)
+    assert tracks.recordings[0].animals == ("ewe", "ram")
+    assert_allclose(np.diff(tracks.recordings[0].variables["x"][1]), 760.5, atol=0.1)
+
+
+def test_files_whose_tracks_have_the_devices_names(tmp_path):
+    for name in ("ewe", "ram"):
+        saved(tmp_path / f"{name}.gpx", track("Log 1", [0, 1]), track("Log 2", [5, 6]))
+    assert len(cast(jb.read_tracks(tmp_path))) == 4
+
+
+def test_points_without_a_time_or_a_fix_and_repeated_ones(write):
+    points = [point(0), point(None), point(2, "<fix>none</fix>"), point(3), point(3)]
+    with warns("1 of 5 points have no time"):
+        tracks = jb.read_tracks(write(one_track(*points)))
+    assert_array_equal(times(tracks), [0, 2, 3])
+    assert_array_equal(values(tracks, "latitude"), [47, NAN, 47.003])
 
 
 def test_offsets_of_time(write):

@@ -7,7 +7,13 @@ import numpy as np
 import pynwb
 import pytest
 import sleap_io as sio
-from ndx_pose import PoseEstimation, PoseEstimationSeries, Skeleton, Skeletons
+from ndx_pose import (
+    MultiCameraPoseEstimation,
+    PoseEstimation,
+    PoseEstimationSeries,
+    Skeleton,
+    Skeletons,
+)
 from numpy.testing import assert_allclose, assert_array_equal
 from reading import NAN, cast, read_quietly, times, warns, x_of
 
@@ -95,6 +101,23 @@ def test_views_are_not_neighbours(tmp_path, by):
     with warns("views of one scene"):
         tracks = jb.read_tracks(saved(tmp_path / "s.nwb", *views))
     assert cast(tracks) == {f"s/behavior/{name}": (name,) for name in names}
+
+
+def test_a_pose_in_space_wins_over_its_views(tmp_path):
+    head = PoseEstimationSeries(
+        name="head",
+        data=np.arange(12.0).reshape(4, 3),
+        unit="meters",
+        reference_frame="The cage.",
+        timestamps=STAMPS,
+    )
+    views = [estimate("left", 10), estimate("right", 50)]
+    whole = MultiCameraPoseEstimation(
+        name="rat", pose_estimation_series=[head], pose_estimations=views
+    )
+    tracks = read_quietly(saved(tmp_path / "a.nwb", whole))
+    assert (cast(tracks), tracks.length_unit) == ({"a": ("rat",)}, "m")
+    assert_array_equal(tracks.recordings[0].variables["z"][:, 0], [2, 5, 8, 11])
 
 
 def test_two_estimates_of_one_animal(tmp_path):

@@ -8,7 +8,7 @@ import h5py
 import numpy as np
 import pytest
 import sleap_io as sio
-from numpy.testing import assert_array_equal
+from numpy.testing import assert_allclose, assert_array_equal
 from reading import NAN, cast, read_quietly, times, warns, x_of
 
 import jaxbehav as jb
@@ -294,4 +294,38 @@ def test_what_sleap_io_reads_is_checked_first(tmp_path, harm):
         "heap": "is damaged, or is",
     }
     with pytest.raises(jb.InputError, match=message[harm]):
+        jb.read_tracks(path)
+
+
+def bouts_of(labels):
+    bouts = labels.bouts().query("state != 'other'")
+    return bouts[["animal", "state", "start", "end"]].to_numpy().tolist()
+
+
+def test_sleap_events_are_labels_of_the_tracked_animals(tmp_path):
+    film, a, b, ida = video(), sio.Track("a"), sio.Track("b"), sio.Identity("Ida")
+    events = [
+        sio.UserEvent("dig", film, 2, 4, subject=a),
+        sio.PredictedEvent("dig", film, 1, 9, subject=ida),
+        sio.PredictedEvent("sniff", film, 6, 6, subject=b, target=a),
+        sio.UserEvent("light", film, 0, 11),
+    ]
+    frames = [[pose(t, a, ida), pose(50, b)] for t in range(12)]
+    path = saved(tmp_path / "p.slp", film, frames, identities=[ida], events=events)
+    with warns("'light'.* no subject"), warns("1 predicted events were dropped"):
+        labels = jb.read_labels(path)
+    expected = [["Ida", "dig", 0.5, 1.25], ["b", "sniff", 1.5, 1.75]]
+    assert bouts_of(labels) == expected
+    assert times(labels)[-1] == 3
+    assert bouts_of(jb.attach_labels(jb.read_tracks(path), labels)) == expected
+
+
+def test_sleap_events_without_poses(tmp_path):
+    one, two = video("one.mp4", 2), video("two.mp4", 10)
+    events = [sio.UserEvent("dig", one, 1, 2), sio.UserEvent("dig", two, 1, 2)]
+    path = saved(tmp_path / "p.slp", one, videos=[one, two], events=events)
+    labels = jb.read_labels(path)
+    assert cast(labels) == {"one": ("subject",), "two": ("subject",)}
+    assert_allclose([bout[2:] for bout in bouts_of(labels)], [[0.5, 1.5], [0.1, 0.3]])
+    with pytest.raises(jb.InputError, match="read_labels"):
         jb.read_tracks(path)

@@ -19,7 +19,6 @@ _MEASURES = {"ele": "elevation"} | {
 _PROGRAM = Program(
     "time animal longitude latitude",
     roles={role: role for role in ("time", "animal", "longitude", "latitude")},
-    own_clocks=True,
 )
 
 
@@ -41,7 +40,9 @@ def read(source: Source) -> Tracks:
             raise OtherTable("It is GPX without times. Export the recorded track, with its times.")
         points = _with_animals(source, waypoints)
     sheet = FrameSheet(_fixes(source, points), source.options, source.notes)
-    return tables.read(dataclasses.replace(source, kind="table", content=sheet), _PROGRAM)
+    # The recording of a lone animal keeps the file's name.
+    program = dataclasses.replace(_PROGRAM, own_clocks=points["animal"].nunique() > 1)
+    return tables.read(dataclasses.replace(source, kind="table", content=sheet), program)
 
 
 def _fields(point: Element) -> dict[str, str | None]:
