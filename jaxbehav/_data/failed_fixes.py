@@ -30,7 +30,7 @@ def _without_failed(recording: Recording) -> Recording:
     if present is None:
         return recording
     variables = {name: np.where(present, v, np.nan) for name, v in recording.variables.items()}
-    rows = present.any(axis=1)
+    rows = np.flatnonzero(present.any(axis=1))
     recording = recording.replace(variables=variables).take(rows)
     return recording.replace(present=None if present[rows].all() else present[rows])
 

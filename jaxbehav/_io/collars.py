@@ -11,13 +11,14 @@ from .._errors import listing
 from .programs import Program
 from .source import Source
 from .tables import cells
+from .tables.edits import with_values
 from .tables.headers import Layout, Vocabulary, key, split_unit
 from .tables.sheets import FrameSheet
 from .tables.table import NoRows
 
 _ROLES = {
     "animal": "animalid animal individual individualid subject subjectid trackid deployid id "
-    "collarid collar deviceid ctn ptt platformidno platformid idcollar tagid tag",
+    "collarid collar deviceid ctn ptt platformidno platformid idcollar tagid tag devicename",
     "longitude": "longitude longitudedeg",
     "latitude": "latitude latitudedeg",
     **dict.fromkeys(("recording", "date", "frame", "state", "x", "y", "z", "keypoint"), ""),
@@ -48,7 +49,8 @@ class Collar(Program):
             layout = layout.with_roles(longitude=None, latitude=None)
         if "animal" not in layout.asked:
             layout = self._with_animals(layout)
-        layout = self._screened(_without_channels(_with_dates(layout)))
+        layout = self._screened(_without_channels(layout))
+        layout = _with_dates(layout, "date" if "date" in layout else "time")
         animals = pd.Series(layout.series())
         never_placed = ~animals.isin(animals[_is_placed(layout)]).to_numpy()
         return _without(layout, never_placed, "are of a tag that never had a position")
@@ -65,7 +67,7 @@ class Collar(Program):
         for column in columns[1:]:
             names = np.where(np.isin(names, _NAMELESS), layout.table.text(column), names)
         if len(columns) > 1:
-            layout = _with_values(layout, columns[0], names)
+            layout = with_values(layout, {columns[0]: names})
         return layout.with_roles(animal=columns[:1])
 
     def _screened(self, layout: Layout) -> Layout:
@@ -128,18 +130,19 @@ class PathTrack(Collar):
 
     def header(self, source: Source) -> int | None:
         """The first row of fixes. With no banner, its clock must agree with its seventh cell."""
-        for index, row in enumerate(source.head[:10]):
-            if len(row) >= 14 and all(map(cells.is_number, row[:14])):
-                hour, minute, second, total = (cells.number(cell) or 0 for cell in row[3:7])
-                adds_up = abs(3600 * hour + 60 * minute + second - total) <= 1
-                has_date = all(re.fullmatch(r"\d\d?", cell) for cell in row[:3])
-                has_banner = any("pathtrack" in key(top[0]) for top in source.head[:index])
-                is_bare = index == 0 and has_date and adds_up and total > 0
-                return index if has_banner or is_bare else None
-        return None
+        head = source.head[:30]
+        if any("trackingsystemresultsfile" in key("".join(row[:10])) for row in head):
+            starts = (index for index, row in enumerate(head) if cells.is_number(row[0]))
+            return next(starts, len(head))
+        first = head[0] if head else []
+        if len(first) < 14 or not all(re.fullmatch(r"\d\d?", cell) for cell in first[:6]):
+            return None
+        hour, minute, second, total = (cells.number(cell) or 0 for cell in first[3:7])
+        return 0 if total and abs(3600 * hour + 60 * minute + second - total) <= 1 else None
 
     def layout(self, source: Source, vocabulary: Vocabulary, header: int | None = None) -> Layout:
-        table = source.sheet.table([""] * max(map(len, source.head)), self.header(source) or 0)
+        width = max(14, *map(len, source.head))
+        table = source.sheet.table([""] * width, self.header(source) or 0)
         table = table.without_empty_rows()
         day, month, year, hour, minute, second = (
             table.complete(column, table.numbers(column)) for column in range(6)
@@ -210,28 +213,22 @@ def _without_positions(layout: Layout, void: np.ndarray) -> Layout:
         )
         for column in _places(layout):
             values = np.where(void, np.nan, layout.table.numbers(column))
-            layout = _with_values(layout, column, values)
+            layout = with_values(layout, {column: values})
     return layout
 
 
-def _with_values(layout: Layout, column: int, values: np.ndarray) -> Layout:
-    """With other values in a column, for the rows that are kept."""
-    table, columns = layout.table, list(layout.table.columns)
-    columns[column] = pd.Series(values, table.rows).reindex(range(len(columns[column])))
-    return dataclasses.replace(layout, table=dataclasses.replace(table, columns=columns))
-
-
-def _with_dates(layout: Layout) -> Layout:
-    """Lotek's web service writes its times as a spreadsheet's days."""
+def _with_dates(layout: Layout, role: str) -> Layout:
+    """Lotek's web service writes its times as a spreadsheet's days, as may a spreadsheet."""
     table = layout.table
-    if len(layout.roles.get("time", ())) != 1 or "time" in layout.asked or table.options.time_unit:
+    if len(layout.roles.get(role, ())) != 1 or table.options.time_unit:
         return layout
-    if table.is_parsed(layout["time"]):
-        days = table.numbers(layout["time"])
-        if ((days > 20_000) & (days < 80_000)).all():
-            dates = pd.to_datetime(days, unit="D", origin="1899-12-30").round("s")
-            return _with_values(layout, layout["time"], dates.to_numpy())
-    return layout
+    if not cells.is_number(str(table.values(layout[role]).iloc[0])):
+        return layout
+    days = table.try_numbers(layout[role])[0]
+    if not ((days > 20_000) & (days < 80_000)).all():
+        return layout
+    dates = pd.to_datetime(days, unit="D", origin="1899-12-30").round("s")
+    return with_values(layout, {layout[role]: dates.to_numpy()})
 
 
 def _without_channels(layout: Layout) -> Layout:
@@ -259,7 +256,7 @@ COLLARS: dict[str, Program] = {
         ),
     ),
     "lotek": Collar(
-        "deviceid (rec)?datetime(gmt)? fixstatus|rxstatus latitude longitude",
+        "device(id|name) (rec)?datetime(gmt)? fixstatus|rxstatus latitude longitude",
         _roles(time="datetimegmt recdatetime"),
     ),
     "lotek download": Collar("gmttime latitude longitude duration dop", _roles(time="gmttime")),
@@ -268,8 +265,12 @@ COLLARS: dict[str, Program] = {
         _roles(date="gmtdate dategmt", time="gmttime timegmt"),
     ),
     "vectronic": Collar(
-        "collarid (utc|lmt)date (utc|lmt)time latitude(deg)? longitude(deg)? fixtype|origin",
-        _roles(date="utcdate lmtdate", time="utctime lmttime"),
+        "collarid utcdate utctime latitude(deg)? longitude(deg)? fixtype|origin",
+        _roles(date="utcdate", time="utctime"),
+    ),
+    "vectronic local": Collar(
+        "collarid lmtdate lmttime latitude(deg)? longitude(deg)? fixtype|origin",
+        _roles(date="lmtdate", time="lmttime"),
     ),
     "vectronic web": Collar(
         "collarid|idcollar acqtime(utc)?|acquisitiontime latitude(deg)? longitude(deg)?",

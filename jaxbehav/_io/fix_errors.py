@@ -69,7 +69,7 @@ def _measured(column: pd.Series, name: str, may_be_zero: bool) -> pd.Series:
 
 def _classes(table: Table, name: str, has_ellipse: bool) -> pd.Series | None:
     """A column as Argos classes, if it is those. "lc" is also short for land cover."""
-    written = pd.Series(table.text(table.names.index(name))).str.upper()
+    written = pd.Series([text.upper() for text in table.text(table.names.index(name))])
     labels = set(written) - {"", "NA"}
     has_letters = labels & {"A", "B", "Z"} and all(n in _CLASSES or n.isdecimal() for n in labels)
     is_stated = has_ellipse or "argos" in key(name) or key(name).startswith("loc")
@@ -77,8 +77,8 @@ def _classes(table: Table, name: str, has_ellipse: bool) -> pd.Series | None:
         return None
     classes = written.map(_CLASS_OF).astype(object)
     for sensor in _called(table.names, "type loctype sensortype"):
-        sensors = pd.Series(table.text(table.names.index(sensor)))
-        classes = classes.mask(sensors.str.contains("gps", case=False), "G")
+        is_gps = ["gps" in text.lower() for text in table.text(table.names.index(sensor))]
+        classes = classes.mask(np.array(is_gps), "G")
     return classes
 
 
@@ -106,7 +106,7 @@ def _doubt_classes(notes: Notes, classes: pd.Series) -> None:
 
 def best_first(frame: pd.DataFrame) -> pd.DataFrame:
     """The rows in the order of their errors. Failed fixes come last, and equals stay in order."""
-    ranks = [frame["x"].isna() | frame["y"].isna()]
+    ranks: list[pd.Series] = [frame["x"].isna() | frame["y"].isna()]
     if ARGOS_CLASS in frame:
         ranks.append(frame[ARGOS_CLASS].map(dict(zip(_CLASSES, range(8), strict=True))))
     ranks += [frame[name] for name in ("error_radius", "error_major", "hdop") if name in frame]

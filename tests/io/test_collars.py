@@ -220,6 +220,11 @@ def test_a_second_before_midnight_in_a_pos_file(write):
     assert jb.read_tracks(write(BANNER + POS.format("") + late)).recordings[0].time[-1] == 93596
 
 
+def test_a_pos_file_keeps_a_first_row_that_has_a_gap(write):
+    text = BANNER + POS.format("").replace("79200.250", "")
+    assert_array_equal(jb.read_tracks(write(text)).recordings[0].time, [0, 3600, 10800])
+
+
 def test_a_collar_names_the_animals_that_have_no_name(write):
     rows = [(1, "Ulv"), (1, "Ulv"), (2, "Ulv"), (1, "Varg"), (3, "N/A"), (4, "N/A")]
     text = "CollarID,UTC_Date,UTC_Time,Latitude,Longitude,FixType,AnimalID\n" + "".join(
