@@ -1,6 +1,7 @@
 """Facts about animals or recordings, such as a treatment, as variables."""
 
 import collections
+import unicodedata
 from collections.abc import Sequence
 
 import numpy as np
@@ -35,7 +36,8 @@ def _notes_on_spelling(name: str, levels: Sequence[str]) -> list[str]:
     """Values that differ only in case or spacing are kept apart, as genotypes Aa and AA must be."""
     alike = collections.defaultdict(list)
     for level in levels:
-        alike["".join(level.casefold().replace("_", " ").split())].append(level)
+        plain = unicodedata.normalize("NFKC", level).casefold().replace("_", " ")
+        alike["".join(plain.split()).rstrip(".")].append(level)
     return [
         f"The fact {name!r} has the values {listing(spellings)}, {SPELT_APART}. If they are one, "
         "spell them alike."

@@ -108,14 +108,18 @@ def _span(tracks: Tracks, shift: float) -> str:
 
 
 def _offset(tracks: Tracks, labels: Tracks) -> float:
-    ours, theirs = set(tracks.origins), set(labels.origins)
+    ours, theirs = (sorted(map(pd.Timestamp, set(each.origins))) for each in (tracks, labels))
     if not theirs:
         return 0.0
-    if len(ours) == len(theirs) == 1:
-        return (pd.Timestamp(theirs.pop()) - pd.Timestamp(ours.pop())).total_seconds()
+    pairs = list(zip(ours, theirs, strict=True)) if len(ours) == len(theirs) else []
+    offsets = {(label - track).total_seconds() for track, label in pairs}
+    # A day whose order of day and month is open has two dates, which give one offset.
+    if len(offsets) == 1 and (len(pairs) == 1 or all(a.date() == b.date() for a, b in pairs)):
+        return offsets.pop()
     raise InputError(
-        f"The labels count from {listing(sorted(theirs))}, and it is not known when that is in "
-        "the tracks. Give that time as offset=, for one recording at a time."
+        f"The labels count from {listing(sorted(set(labels.origins)))}, and it is not known when "
+        "that is in the tracks. Give that time as offset=, for one recording at a time. If the "
+        "order of day and month is open, read both with time_format=."
     )
 
 

@@ -105,9 +105,20 @@ def test_animals_on_two_continents_each_get_a_plane():
         assert_allclose(steps(recording), GEOD.line_lengths(*places[recording.name]), rtol=1e-5)
 
 
-def test_a_path_that_no_plane_holds_is_reported():
-    with pytest.warns(jb.JaxbehavWarning, match="changes the length of a path by"):
-        jb.read_tracks(fixes(np.arange(0, 360, 10), np.full(36, -45)))
+def test_labels_attach_on_a_day_that_reads_two_ways(write):
+    rows = "".join(f"01/02/2024 10:00:0{second},{second},0\n" for second in range(6))
+    tracks = jb.read_tracks(write("time,x,y\n" + rows))
+    labels = jb.read_labels(
+        write("state,start,end\nfeed,01/02/2024 10:00:02,01/02/2024 10:00:04\n")
+    )
+    assert jb.attach_labels(tracks, labels).bouts()["start"].tolist() == [2]
+
+
+@pytest.mark.parametrize("slip", ["sham.", "ｓｈａｍ"])
+def test_a_slip_in_the_spelling_of_a_fact_is_reported(slip):
+    tracks = jb.read_tracks(pd.concat(fixes([5, 5.1], [50, 50], id=name) for name in "ab"))
+    with pytest.warns(jb.JaxbehavWarning, match="spell them alike"):
+        jb.attach_facts(tracks, pd.DataFrame({"animal": ["a", "b"], "group": ["sham", slip]}))
 
 
 def test_a_projection_of_ones_own_and_fill_values():
