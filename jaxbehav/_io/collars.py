@@ -1,12 +1,14 @@
 """The exports of collars and tags, as rows of the table of programs."""
 
 import dataclasses
+import itertools
 import re
 from collections.abc import Iterator, Mapping
 
 import numpy as np
 import pandas as pd
 
+from .._data.long_table import as_name
 from .._errors import listing
 from .programs import Program
 from .source import Source
@@ -85,7 +87,7 @@ class Movebank(Collar):
 
     def _with_animals(self, layout: Layout) -> Layout:
         """A study may have tags and no animals. A name is unique only within its study."""
-        columns = list(_filled(layout, self.roles["animal"]))[:1]
+        columns = list(itertools.islice(_filled(layout, self.roles["animal"]), 1))
         if not columns:
             return layout.with_roles(animal=None)
         nameless = np.isin(layout.table.text(columns[0]), _NAMELESS)
@@ -175,8 +177,9 @@ def _matches(layout: Layout, name: str, pattern: str) -> np.ndarray:
     """The rows in which a column, if there is one, has such a value."""
     if (column := _column(layout, name)) is None:
         return np.zeros(len(layout.table), bool)
-    codes, texts = layout.table.distinct(column)
-    return np.array([bool(re.fullmatch(pattern, key(cells.name(text)))) for text in texts])[codes]
+    values = layout.table.values(column)
+    wanted = [v for v in values.dropna().unique() if re.fullmatch(pattern, key(as_name(v)))]
+    return values.isin(wanted).to_numpy(copy=True)
 
 
 def _places(layout: Layout) -> list[int]:
