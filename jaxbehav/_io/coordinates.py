@@ -1,28 +1,27 @@
 """The columns of a table that hold positions, and the one position that they give each row."""
 
-import dataclasses
 import re
 
 import numpy as np
 import pandas as pd
 
 from .._errors import InputError, listing
-from . import geography, limits, positions
-from .guesses import points
+from . import limits, positions
+from .guesses import identities, points
 from .programs import Program
 from .source import Source
 from .tables import headers, rows, wide
 from .tables.headers import Layout, key, split_unit
 from .tables.table import Table
 
-_ON_MAP = {
+ON_MAP = {
     "x": "easting utmeasting eastings utme",
     "y": "northing utmnorthing northings utmn",
     "z": "",
 }
 VOCABULARY = {
     **{
-        a: f"{a} pos{a} {a}pos position{a} {a}position {a}coord {a}coordinate coord{a} {_ON_MAP[a]}"
+        a: f"{a} pos{a} {a}pos position{a} {a}position {a}coord {a}coordinate coord{a} {ON_MAP[a]}"
         for a in "xyz"
     },
     "keypoint": "keypoint keypoints bodypart bodyparts node",
@@ -30,44 +29,6 @@ VOCABULARY = {
 }
 # For each animal (None if a column names it) and keypoint, the columns by what they hold.
 Groups = dict[tuple[str | None, str], dict[str, int]]
-
-
-def is_easting(layout: Layout) -> bool:
-    names = [layout.table.names[column] for column in layout.roles.get("x", ())]
-    return any(key(split_unit(name)[0]) in _ON_MAP["x"].split() for name in names)
-
-
-def with_map_columns(layout: Layout) -> tuple[Layout, bool]:
-    """With longitude and latitude as x and y, if they are the positions, and whether they are."""
-    among = [*layout.roles.get("x", ()), *layout.roles.get("y", ())]
-    if "longitude" in layout or ("x" not in layout.asked and _yields_to_degrees(layout)):
-        among = layout.unused()
-    if found := geography.degree_columns(layout, among):
-        return dataclasses.replace(layout, outdoors=True).with_roles(x=found[0], y=found[1]), True
-    if _spans_zones(layout):
-        raise InputError(
-            "Its eastings and northings are in several UTM zones, so they are not on one plane. "
-            "Convert them to one zone, or to longitude and latitude."
-        )
-    return layout, False
-
-
-def _yields_to_degrees(layout: Layout) -> bool:
-    """A collar's table may have other columns called x and y, such as its accelerometer's."""
-    if "x" in layout and "y" in layout:
-        planes = [(layout["x"], layout["y"])]
-    else:
-        planes = [(fields["x"], fields["y"]) for fields in wide.owners(layout).values()]
-    return not planes or _spans_zones(layout) or geography.are_the_positions(layout, planes)
-
-
-def _spans_zones(layout: Layout) -> bool:
-    table = layout.table
-    if not is_easting(layout) or "x" in layout.asked:
-        return False
-    columns = (c for c in layout.unused() if key(table.names[c]) in ("zone", "utmzone"))
-    found = (re.fullmatch(r"(\d\d?) ?[A-Z]?", zone) for c in columns for zone in set(table.text(c)))
-    return len({match[1] for match in found if match}) > 1
 
 
 def other_columns(layout: Layout, groups: Groups) -> list[int]:
@@ -79,7 +40,7 @@ def other_columns(layout: Layout, groups: Groups) -> list[int]:
         others.append(layout["confidence"])
     if "x" in layout and "y" in layout and not layout.asked & {"x", "longitude"}:
         name = layout.table.names[layout["x"]]
-        usual = VOCABULARY["x"].removesuffix(_ON_MAP["x"]).split()
+        usual = VOCABULARY["x"].removesuffix(ON_MAP["x"]).split()
         if "longitude" not in layout and not {key(name), key(split_unit(name)[0])} & set(usual):
             others = sorted([*others, layout["x"], layout["y"]])
     return others
@@ -95,13 +56,15 @@ def groups_of(source: Source, layout: Layout, program: Program) -> Groups:
             )
         return {}
     if program.arena:
-        return {(name, "centroid"): fields for name, fields in found.items()}
+        return {
+            program.owner(name, source.options.points): fields for name, fields in found.items()
+        }
     if program.center:
         return {(None, name): fields for name, fields in found.items()}
     limits.check_size(16 * len(layout.table) * len(found))
     places = [[layout.table.measurements(own[axis]) for axis in "xy"] for own in found.values()]
     places = np.array(places).transpose(2, 0, 1)
-    if "animal" in layout:
+    if identities.names_animals(layout):
         points.require_one_body(source, list(found), places, stated=False)
         return {(None, name): fields for name, fields in found.items()}
     return dict(zip(points.owners_of(source, list(found), places), found.values(), strict=True))
@@ -209,3 +172,9 @@ def _gathered(
     places = np.full((row.max() + 1, len(keypoints), values.shape[1]), np.nan)
     places[row, part] = values
     return frame.iloc[np.unique(row, return_index=True)[1]], places, list(keypoints)
+
+
+def with_map_columns(layout: Layout) -> tuple[Layout, bool]:  # SHIM
+    from .guesses.planes import with_plane
+
+    return with_plane(layout)

@@ -16,7 +16,15 @@ TRACK_FORMATS = (
     "moseq",
     "simba",
     "toxtrac",
+    "gpx",
+    "nwb",
+    "lotek",
+    "vectronic",
+    "telonics",
+    "ornitela",
+    "pathtrack",
+    "argos",
     "xy",
     "table",
 )
-LABEL_FORMATS = ("boris", "bouts", "events", "frames")
+LABEL_FORMATS = ("boris", "jwatcher", "sleap", "bouts", "events", "frames")

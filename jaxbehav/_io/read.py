@@ -11,7 +11,7 @@ from .batch import Batch, batch_of
 from .common_clock import on_common_clock
 from .formats import FORMATS
 from .formats.program_format import PROGRAMS
-from .labels import boris
+from .labels import boris, jwatcher
 from .options import Columns, Options
 from .projection import projected
 from .readings import Reading, read_each
@@ -57,7 +57,7 @@ def read_tracks(
         time_unit: The unit of a table's time column, such as "frames", "ms", "min" or "years".
         time_format: A `strptime` pattern, for dates or clock times that read two ways.
         decimal: "." or ",", for numbers that read two ways.
-        encoding: The code page of text that is not Unicode or Western European.
+        encoding: The code page of a text file. The default is UTF-8, UTF-16 or Windows-1252.
         points: "animals" or "keypoints": what a table's several points are, if the data leave a
             doubt.
         projection: The map projection for longitude and latitude, such as "EPSG:32618". The
@@ -129,6 +129,8 @@ def _video(reading: Reading) -> tuple[Path, str] | None:
 
 
 def _read(source: Source, format: str | None) -> tuple[str, Tracks]:
+    if format is None and jwatcher.detect(source):
+        raise OtherTable("It is JWatcher's, and holds labels, for read_labels.")
     name = format or next((n for n, module in FORMATS.items() if module.detect(source)), None)
     if name is None:
         if boris.detect(source):

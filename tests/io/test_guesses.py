@@ -1,28 +1,12 @@
 """In a table of unknown origin, what a name suggests is checked against the data."""
 
-import contextlib
-
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
-from reading import read_quietly
+from reading import FRAMES, read_quietly, walk
 
 import jaxbehav as jb
-
-FRAMES = 120
-
-
-def walk(seed, frames=FRAMES):
-    """The nose, middle and tail of an animal that wanders in a unit box: frames × 3 × 2."""
-    random = np.random.default_rng(seed)
-    heading = np.cumsum(random.normal(0, 0.3, frames)) + random.uniform(0, 6)
-    direction = np.c_[np.cos(heading), np.sin(heading)]
-    middle = np.abs((random.uniform(0, 1, 2) + 0.05 * np.cumsum(direction, axis=0)) % 2 - 1)
-    body = middle[:, None] + np.array([0.05, 0, -0.05])[:, None] * direction[:, None]
-    return 100 * (body + random.normal(0, 0.002, body.shape))
 
 
 def wide(points):
@@ -234,10 +218,9 @@ def test_a_date_is_not_ignored_beside_a_time_of_day():
     days, hours = ["2024-05-01", "2024-05-03"], ["12:00:00", "06:00:00"]
     for date, time in (("UTC_Date", "Time"), ("Date", "UTC_Time")):
         table = pd.DataFrame({date: days, time: hours, "x": 1.0, "y": 1.0})
-        with pytest.raises(jb.InputError, match="the date and the time of day"):
-            jb.read_tracks(table)
-        tracks = jb.read_tracks(table, columns={"date": date, "time": time})
-        assert tracks.to_dataframe()["time_of_day"].tolist() == [12, 6]
+        for columns in (None, {"time": time}, {"date": date}, {"date": date, "time": time}):
+            tracks = jb.read_tracks(table, columns=columns)
+            assert tracks.to_dataframe()["time_of_day"].tolist() == [12, 6]
 
 
 def test_a_step_between_frames_is_no_duration():
@@ -304,78 +287,3 @@ def test_seconds_of_the_day_and_a_unit_as_a_name():
     assert_array_equal(
         jb.read_tracks(table, columns={"time": "hours"}).recordings[0].time, [0, 7200]
     )
-
-
-NAMES = st.fixed_dictionaries(
-    {
-        "time": st.sampled_from(["time", "Time (s)", "Zeit", "clock2"]),
-        "animal": st.sampled_from(["animal", "id", "Track ID", "Tier", "bird"]),
-        "recording": st.sampled_from(["video", "arena", "Becken"]),
-        "part": st.sampled_from(["bodypart", "node", "Punkt"]),
-        "parts": st.sampled_from([("nose", "back", "tail"), ("Kopf", "Mitte", "Schwanz")]),
-        "animals": st.sampled_from([("1", "2", "3", "4"), ("Al", "Bo", "Cy", "Di")]),
-        "point": st.sampled_from(["{a}_{p}_{axis}", "{p}_{a}_{axis}", "{axis}.{a}.{p}"]),
-    }
-)
-TRUTH = np.stack([walk(seed) + 200 * (seed % 2) * (seed > 9) for seed in (10, 12, 11, 13)])
-
-
-def laid_out(names, shape, by_time, arenas):
-    """TRUTH as one table. The first two animals are in one arena, and the others in another."""
-    count = 2 * arenas
-    index = [names["animals"][:count], np.arange(FRAMES) / 4, names["parts"]]
-    rows = pd.MultiIndex.from_product(index, names=["a", "time", "p"]).to_frame(index=False)
-    rows[["x", "y"]] = TRUTH[:count].reshape(-1, 2)
-    if shape in ("long", "wide animals"):
-        rows = rows.groupby(["a", "time"], as_index=False)[["x", "y"]].mean()
-    across = {"wide animals": ["a"], "wide parts": ["p"], "wide": ["a", "p"]}.get(shape)
-    if across:
-        rows = rows.pivot(index=[c for c in ("a", "time") if c not in across], columns=across)
-        labels = [dict(zip(["axis", *across], column, strict=True)) for column in rows.columns]
-        form = names["point"] if shape == "wide" else f"{{{across[0]}}}_{{axis}}"
-        rows = rows.set_axis([form.format(**label) for label in labels], axis=1).reset_index()
-    if arenas > 1:
-        rows[names["recording"]] = np.where(rows["a"].isin(names["animals"][:2]), "A", "B")
-    rows = rows.sort_values("time", kind="stable") if by_time else rows
-    return rows.rename(columns={"a": names["animal"], "p": names["part"], "time": names["time"]})
-
-
-@settings(max_examples=120)
-@given(
-    NAMES,
-    st.sampled_from(["long", "long parts", "wide animals", "wide parts", "wide"]),
-    st.booleans(),
-    st.sampled_from([1, 2]),
-    st.sampled_from([(",", "."), (";", ","), ("\t", ".")]),
-)
-@pytest.mark.long
-def test_known_tracks_come_back_or_are_refused(
-    tmp_path_factory, names, shape, by_time, arenas, style
-):
-    arenas = 1 if shape in ("wide", "wide animals") else arenas
-    path = tmp_path_factory.getbasetemp() / "layout.csv"
-    laid_out(names, shape, by_time, arenas).to_csv(
-        path, sep=style[0], decimal=style[1], index=False
-    )
-    familiar = {
-        "time",
-        "Time (s)",
-        "animal",
-        "id",
-        "Track ID",
-        "video",
-        "arena",
-        "bodypart",
-        "node",
-    }
-    needed = ["time", *["animal"] * (shape not in ("wide", "wide animals"))]
-    needed += ["recording"] * (arenas > 1) + ["part"] * (shape == "long parts")
-    may_refuse = not {names[role] for role in needed} <= familiar
-    with contextlib.suppress(*[jb.InputError] * may_refuse):
-        tracks = jb.read_tracks(path)
-        assert len(tracks.recordings) == arenas and tracks.time_unit == "s"
-        for number, recording in enumerate(tracks.recordings):
-            own = slice(2 * number, 2 * number + 2)
-            assert recording.animals == names["animals"][own]
-            assert_array_equal(recording.time, np.arange(FRAMES) / 4)
-            assert_allclose(recording.variables["x"].T, TRUTH[own, ..., 0].mean(axis=-1))

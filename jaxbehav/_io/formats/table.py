@@ -1,5 +1,6 @@
 """Any long or wide table, and those of the programs that differ only in their column names."""
 
+import dataclasses
 from typing import Any
 
 import pandas as pd
@@ -7,15 +8,15 @@ import pandas as pd
 from ..._data.hours import TIME_OF_DAY
 from ..._data.tracks import Tracks
 from ..._errors import InputError, listing
-from .. import conventions, coordinates, fixes, geography
+from .. import conventions, coordinates, fixes
 from ..coordinates import Groups
-from ..guesses import clocks, mixing, places, points, states
+from ..guesses import clocks, counters, identities, mixing, places, planes, points, states
 from ..labels import tables as label_tables
 from ..options import LENGTH_UNITS
 from ..programs import ANY_TABLE, Program
 from ..projection import DEGREES
 from ..source import Source
-from ..tables import headers, rows
+from ..tables import headers, rows, wide
 from ..tables.headers import Layout
 from ..tables.times import Times
 
@@ -29,37 +30,43 @@ def detect(source: Source) -> bool:
 
 
 def read(source: Source, program: Program = ANY_TABLE) -> Tracks:
-    layout = program.layout(source, VOCABULARY)
-    if rows.is_timed(layout) or "animal" in layout:
-        layout = layout.without_empty_rows()
+    return read_layout(source, program.layout(source, VOCABULARY), program)
+
+
+def _with_rivals_settled(layout: Layout, program: Program) -> tuple[Layout, bool]:
+    """With the columns that the content bears out, and whether the positions are degrees."""
+    filled, in_degrees = planes.with_plane(layout.without_empty_rows())
     if program.needs_guesses:
-        layout = states.without_false_state(points.with_point_column(layout.without_row_names()))
-    return read_layout(source, layout, program)
+        filled = points.with_point_column(identities.with_identities(filled))
+        if rows.is_timed(filled) or "x" in filled or "state" in filled or wide.owners(filled):
+            filled = clocks.with_clock(filled)
+    if rows.is_timed(filled) or "animal" in filled:
+        return filled, in_degrees
+    # Where each row is a frame, an empty row is one too.
+    return dataclasses.replace(filled, table=layout.table), in_degrees
 
 
 def read_layout(source: Source, layout: Layout, program: Program) -> Tracks:
     """The tracks in a table whose columns have their roles."""
-    layout, in_degrees = coordinates.with_map_columns(layout)
+    layout, in_degrees = _with_rivals_settled(layout, program)
     groups = coordinates.groups_of(source, layout, program)
     if not groups:
         _require_frames(source, layout)
     if program.needs_guesses:
-        clocks.require_whole_clock(layout)
-    time, outdoors = (
-        conventions.clock(source, layout, program),
-        in_degrees or coordinates.is_easting(layout),
-    )
+        layout = states.with_state(layout)
+        counters.require_whole_clock(layout)
+    time, outdoors = conventions.clock(source, layout, program), layout.outdoors
     frame = _long_table(source, layout, groups, time, program)
     if outdoors:
         frame = fixes.as_fixes(source, layout, frame, program, in_degrees)
-    elif groups and time.origin is not None:
-        _doubt_degrees(source, frame)
+    elif groups and program.needs_guesses and (time.origin or time.values.min() > 5e8):
+        planes.require_no_degrees(layout, frame)
     frame = conventions.as_written(source, layout, frame, program)
     if program.needs_guesses and len(frame) <= len(layout.table):
         mixing.require_single_animals(layout, frame, outdoors or time.origin is not None)
     if groups and _are_apart(layout, frame, program, outdoors):
         frame = places.apart(layout, frame)
-    tracks = rows.as_tracks(layout, frame, time.unit or "s")
+    tracks = mixing.as_tracks(layout, frame, time.unit or "s")
     if program.needs_guesses and groups and not outdoors:
         points.check_animals(layout, tracks)
         places.check_arenas(layout, frame)
@@ -107,15 +114,6 @@ def _long_table(
         return coordinates.with_positions(source, layout, groups, pd.DataFrame(columns), program)
     lone = {axis: table.measurements(layout[axis]) for axis in "xyz" if axis in layout}
     return pd.DataFrame({name: columns.pop(name) for name in list(columns)[:3]} | lone | columns)
-
-
-def _doubt_degrees(source: Source, frame: pd.DataFrame) -> None:
-    if geography.look_like_degrees(frame["x"].to_numpy(), frame["y"].to_numpy()):
-        source.notes.add(
-            "x and y look like degrees, but were read as a plane. If they are degrees, give "
-            "columns={'longitude': ..., 'latitude': ...}.",
-            loud=True,
-        )
 
 
 def _are_apart(layout: Layout, frame: pd.DataFrame, program: Program, outdoors: bool) -> bool:

@@ -1,132 +1,241 @@
-"""Whether a column without a role holds the time, or a part of it."""
+"""Which columns give the time. Dates beat a counter, and a clock must tell the rows apart."""
 
+import dataclasses
+import functools
+import itertools
 import re
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from ..._errors import InputError, listing
-from ..tables import cells, rows, times
-from ..tables.headers import Layout, key
-from .mixing import evenness
+from ..._errors import InputError
+from ..options import Notes
+from ..tables import cells, rows
+from ..tables.headers import CLOCK, Layout, Roles, key, split_unit
+from .rivals import Agree, Candidate, choose
 
-_MOST_COLUMNS = 40
+_MONTH = r"[^\W\d_]{3,9}\.?"
+_DATE = rf"{cells.DATE}|\d\d?[ ./-]?{_MONTH}[ ./-]?\d{{2,4}}|{_MONTH} \d\d?,? \d{{4}}"
+DAY = re.compile(rf"({_DATE})([T ]0?0:00[:.0]*(Z|\+00:00)?)?")
+_DATED = re.compile(rf"(\d+:[\d:.]+ )?({_DATE})([T, ]+\d+:.*)?")
+_DAY_PARTS = ("year yr", "month", "day")
+_TIME_PARTS = (rows.HOUR, "minute minutes min mins", "second seconds sec secs")
+_TIME_WORDS = re.compile("date|time|stamp|hour|year|utc|gmt")
+_SECONDS_IN_UNITS = (1e-9, 1e-6, 1e-3, 60, 3600, 86400)
+# Numbers that the user described, with fps= or time_unit=, are not doubted.
+_DESCRIBED, _CLOCK, _PARTIAL, _COUNTER, _NO_CLOCK = 4, 3, 2, 1, 0
+_USUAL_NAME, _TIME_NAME, _OTHER_NAME = 2, 1, 0
 
 
-def require_whole_clock(layout: Layout) -> None:
-    """Refuse a table whose clock would be read wrongly, for want of a column."""
-    if not rows.is_timed(layout):
-        _require_no_counter(layout)
-    elif "date" not in layout.asked and not (layout.table.options.fps and "frame" in layout):
-        _require_date_with_time(layout)
+class _Clock(NamedTuple):
+    """A way to read the time.
+
+    Attributes:
+        seconds: The time of each row. It is all NaN if the columns cannot be read.
+        unit: None for bare numbers.
+        distinct: How many rows it tells apart.
+    """
+
+    roles: Roles
+    seconds: np.ndarray
+    unit: str | None
+    is_dated: bool
+    distinct: int
+    in_order: bool
 
 
-def _spelt(layout: Layout, column: int, pattern: str) -> bool:
-    """Whether the first cells of a column of text all match."""
+def with_clock(layout: Layout) -> Layout:
+    """With the best columns for the date and the time."""
+    if "frame" in layout.asked or ("frame" in layout and layout.table.options.fps):
+        return layout
+    ways = _ways(layout)
+    if all(layout.with_roles(**way).roles == layout.roles for way in ways):
+        return layout
+    if "frame" in layout and not {"time", "date"} & layout.asked and "time" not in layout:
+        ways.append({"time": []})
+    series = layout.series()
+    clocks = [_read(layout, roles, series) for roles in ways]
+    enough = 0.9 * max(clock.distinct for clock in clocks)
+    clocks.sort(key=lambda clock: clock.distinct < enough)
+    agree = functools.partial(_agree, series)
+    dates = _best_dates(layout, [clock for clock in clocks if clock.is_dated], enough, agree)
+    candidates = [
+        Candidate(clock.roles, (_rank(layout, clock, enough, dates, agree),), clock.seconds)
+        for clock in clocks
+        if clock is dates or not clock.is_dated
+    ]
+    if all(candidate.rank == (_NO_CLOCK,) for candidate in candidates):
+        return layout
+    return layout.with_roles(**choose(layout, "the time", candidates, agree).roles)
+
+
+def _ways(layout: Layout) -> list[Roles]:
+    """Each column, or set of them, that could be the clock, with the most usual names first."""
+    usual = layout.named(f"{CLOCK['time']} date")
+    columns = list(dict.fromkeys([*usual, *layout.unused()]))
+    days = [[column] for column in columns if is_spelt(layout, column, DAY)]
+    if len(parts := _parts(layout, _DAY_PARTS)) == 3:
+        days.append(parts)
+    hours = [[column] for column in columns if is_spelt(layout, column, cells.CLOCK)]
+    if (parts := _parts(layout, _TIME_PARTS)) and layout.table.is_parsed(parts[0]):
+        hours.append(parts)
+    alone = [[c] for c in columns if c in usual or is_spelt(layout, c, _DATED)]
+    alone = [time for time in alone if time[0] not in parts[1:]]
+    alone += [time for time in [*days, *hours] if len(time) > 1]
+    # Plain numbers may count days, or read 20211219.
+    if "date" in layout and layout.table.is_parsed(layout.roles["date"][0]):
+        days.append(layout.roles["date"])
+        alone = [time for time in alone if time != layout.roles["date"]]
+    if "time" in layout.asked:
+        time = layout.roles.get("time")
+        is_hour = time and (rows.counts_hours(layout) or is_spelt(layout, time[0], cells.CLOCK))
+        hours, alone = [time] if is_hour else [], []
+    if "date" in layout.asked:
+        days = [layout.roles["date"]] if "date" in layout else []
+        alone = [] if days else alone
+    pairs = _pairs(layout, days, hours)
+    ways: list[Roles] = [{"date": day, "time": time} for day, time in pairs]
+    paired = [time for _, time in pairs]
+    paired += [day for day, time in pairs if _name_rank(layout, time[:1]) != _OTHER_NAME]
+    for time in alone:
+        if time not in paired:
+            is_date = time == layout.roles.get("date") or (time in days and len(time) > 1)
+            ways.append({"date": time, "time": []} if is_date else {"time": time})
+    order = {column: place for place, column in enumerate(usual)}
+    return sorted(ways, key=lambda way: order.get(_columns(way)[-1], len(order)))
+
+
+def _columns(roles: Roles) -> list[int]:
+    """The first column of the date, and of the time."""
+    return [columns[0] for columns in roles.values() if columns]
+
+
+def is_spelt(layout: Layout, column: int, pattern: str | re.Pattern[str]) -> bool:
+    """Whether the first cells that a column has all match."""
     if layout.table.is_parsed(column):
         return False
-    texts = [str(value).strip() for value in layout.table.values(column).iloc[:20]]
-    return all(re.fullmatch(pattern, text) for text in texts)
+    texts = [str(value).strip() for value in layout.table.take(slice(20)).values(column)]
+    texts = [text for text in texts if text.lower() not in cells.MISSING]
+    return bool(texts) and all(re.fullmatch(pattern, text) for text in texts)
 
 
-def _require_date_with_time(layout: Layout) -> None:
-    table, own = layout.table, rows.clock_column(layout)
-    others = [*layout.unused()[:_MOST_COLUMNS], *layout.roles.get("date", ())]
-    pairs = []
-    if _spelt(layout, own, cells.DATE) and "time" not in layout.asked:
-        hours = [c for c in others if key(table.names[c]) in ("hour", "hours", "hr")]
-        pairs = [(own, c) for c in hours + [c for c in others if _spelt(layout, c, cells.CLOCK)]]
-    elif "time" in layout and not ("date" in layout and _spelt(layout, own, cells.CLOCK)):
-        pairs = [
-            (c, own) for c in others if _spelt(layout, c, cells.DATE) and _restarts_daily(layout, c)
-        ]
-    for date, time in pairs[:1]:
-        date, time = table.names[date], table.names[time]
-        raise InputError(
-            f"The columns {date!r} and {time!r} seem to be the date and the time of day. If so, "
-            f"give columns={{'date': {date!r}, 'time': {time!r}}}, with times like 13:05:00 or "
-            f"with their time_unit=. Otherwise give columns={{'time': {table.names[own]!r}, "
-            "'date': None}."
-        )
+def _parts(layout: Layout, names: tuple[str, ...]) -> list[int]:
+    """The columns of the hour, minute and second, or the like, as far as the table has them."""
+    return [columns[0] for columns in itertools.takewhile(bool, map(layout.named, names))]
 
 
-def _restarts_daily(layout: Layout, column: int) -> bool:
-    """Whether an animal has several dates, and times that do not run on from one to the next."""
-    table, own = layout.table, layout["time"]
-    days = pd.DataFrame({"series": layout.series(), "day": table.text(column)})
-    if days.groupby("series")["day"].nunique().max() < 2:
-        return False
-    if _spelt(layout, own, cells.CLOCK):
-        return True
-    time = times.read_times(table, own, layout.units[own]).values
-    spans = (
-        days.assign(time=time).groupby(["series", "day"], sort=False)["time"].agg(["min", "max"])
-    )
-    return bool((spans["min"] <= spans.groupby("series")["max"].shift()).any())
+def _pairs(
+    layout: Layout, days: list[list[int]], hours: list[list[int]]
+) -> list[tuple[list[int], list[int]]]:
+    """Dates with times of day. "UTC_Date" goes with "UTC_Time", and "birth_date" with none."""
+    pairs = list(itertools.product(days, hours))
+    if alike := [(d, t) for d, t in pairs if _stem(layout, d[0]) == _stem(layout, t[0])]:
+        return alike
+
+    def is_date_of_row(column: int) -> bool:
+        is_usual = _name_rank(layout, [column]) == _USUAL_NAME or "date" in layout.asked
+        return is_usual or layout.table.values(column).groupby(layout.series()).nunique().max() > 1
+
+    return [(day, time) for day, time in pairs if is_date_of_row(day[0])]
 
 
-def _require_no_counter(layout: Layout) -> None:
-    table = layout.table
-    if layout.asked & {"time", "frame"} or len(table) < 4:
-        return
-    unnamed = [0] * (not key(table.names[0]))
-    for column in unnamed + layout.unused()[:_MOST_COLUMNS]:
-        values, other = table.try_numbers(column)
-        if other.all():
-            sign = "holds times" * _spelt(layout, column, f"({cells.DATE}|{cells.CLOCK}).*")
+def _stem(layout: Layout, column: int) -> str:
+    return re.sub("date|time|stamp|hour|year|day", "", key(layout.table.names[column]))
+
+
+def _name_rank(layout: Layout, columns: list[int]) -> int:
+    """A date and a time of unlike names may be on two clocks, so their names settle nothing."""
+    names = [key(split_unit(layout.table.names[column])[0]) for column in columns]
+    usual = {"", "date", "year", *CLOCK["time"].split()}
+    is_one_clock = len({_stem(layout, column) for column in columns}) == 1
+    if is_one_clock and {re.sub("utc|gmt", "", name) for name in names} <= usual:
+        return _USUAL_NAME
+    return _TIME_NAME if all(map(_TIME_WORDS.search, names)) else _OTHER_NAME
+
+
+def _read(layout: Layout, roles: Roles, series: np.ndarray) -> _Clock:
+    # Only the clock that wins may leave notes, or bear on the order of a batch's dates.
+    options = dataclasses.replace(layout.table.options, date_spans=[], date_doubts=[])
+    table = dataclasses.replace(layout.table, notes=Notes(""), options=options)
+    trial = dataclasses.replace(layout, table=table).with_roles(**roles)
+    try:
+        if not _columns(roles):
+            seconds, unit, is_dated = table.numbers(layout["frame"]), "frames", False
         else:
-            sign = _counting(layout, pd.Series(values), is_index=column in unnamed)
-        if sign:
-            name = table.names[column] or column
-            raise InputError(
-                f"No column of time was recognised among {listing(filter(None, table.names))}, "
-                f"but the column {name!r} {sign}. Name the columns, as in "
-                f"columns={{'time': {name!r}, 'animal': ...}}, with 'frame' for frame numbers. If "
-                "each row is the next frame, give columns={'time': None}."
-            )
+            times = rows.stamps(trial)
+            seconds, unit = times.values, times.unit
+            is_dated = times.origin is not None or bool(np.any(seconds > 5e8))
+    except InputError:
+        # If it wins all the same, reading it again tells the user what is wrong.
+        is_dated = any(is_spelt(layout, column, _DATED) for column in _columns(roles))
+        spelling = [table.values(column).to_numpy() for column in _columns(roles)]
+        distinct = _count_distinct(series, *spelling) if is_dated else 0
+        return _Clock(roles, np.full(len(table), np.nan), None, is_dated, distinct, True)
+    steps = pd.Series(seconds).groupby(series).diff()
+    in_order = min((steps > 0).sum(), (steps < 0).sum()) <= 0.1 * len(steps)
+    # Numbers that start again may be another animal's, which is for the user to say.
+    distinct = _count_distinct(series, seconds) if is_dated else int((steps != 0).sum())
+    return _Clock(roles, seconds, unit, is_dated, distinct, in_order)
 
 
-def _counting(layout: Layout, values: pd.Series, is_index: bool) -> str:
-    """How a column behaves like a clock that differs from the count of rows, or ""."""
-    series = layout.series()
-    steps = values.groupby(series).diff()
-    rises = steps[steps > 0]
-    if values.isna().any() or len(rises) < 2 or evenness(rises) < 0.8:
-        return ""
-    if (steps < 0).any():
-        again = values[steps < 0] <= values.min() + 0.2 * (values.max() - values.min())
-        restarts = (
-            len(rises) >= 2 * (steps <= 0).sum()
-            and again.all()
-            and _leaps(layout, steps < 0, 1, 2.0)
-        )
-        return "counts up and starts again, as for several animals or recordings" * bool(restarts)
-    if is_index:
-        return ""
-    if (steps == 0).any():
-        repeats = values.groupby([series, values]).size()
-        takes_turns = repeats.max() <= min(len(repeats), 50) and (repeats > 1).mean() > 0.8
-        takes_turns = takes_turns and _leaps(layout, steps == 0, int(repeats.median()), 0.75)
-        return "counts up with several rows for each value" * bool(takes_turns)
-    # A number for each row of the whole table is no clock of several animals.
-    if len(set(series)) > 1 and not values.duplicated().any():
-        return ""
-    by_rows = values.min() + values.groupby(series).cumcount() * rises.median()
-    if rises.max() > 1.5 * rises.median() or (values - by_rows)[steps.isna()].max() > 0:
-        return "counts up, and not in step with the rows"
-    return "rises in even steps" * bool(not layout.table.options.fps and rises.median() != 1)
+def _count_distinct(*columns: np.ndarray) -> int:
+    return int((~pd.DataFrame(dict(enumerate(columns))).duplicated()).sum())
 
 
-def _leaps(layout: Layout, at: pd.Series, lag: int, factor: float) -> bool:
-    """Whether the path, if there is one, enters these rows by over `factor` steps of `lag` rows."""
-    if len(layout.roles.get("x", ())) != 1 or "y" not in layout:
-        return True
-    x, y = (
-        pd.Series(layout.table.try_numbers(layout[axis])[0]).groupby(layout.series())
-        for axis in "xy"
-    )
-    there, usual = (
-        pd.Series(np.hypot(x.diff(), y.diff())),
-        pd.Series(np.hypot(x.diff(lag), y.diff(lag))),
-    )
-    return not there[at].median() <= factor * usual.median()
+def _best_dates(layout: Layout, dated: list[_Clock], enough: float, agree: Agree) -> _Clock | None:
+    """Among dates, such as those of the fix and of its download, the names have a say."""
+    if not dated:
+        return None
+    candidates = []
+    for clock in dated:
+        rank = (clock.distinct >= enough, _name_rank(layout, _columns(clock.roles)))
+        candidates.append(Candidate(clock.roles, rank, clock.seconds))
+    if max(candidate.rank for candidate in candidates) <= (False, _TIME_NAME):
+        return None
+    candidates.sort(key=lambda candidate: candidate.rank, reverse=True)
+    best = choose(layout, "the time", candidates, agree)
+    return next(clock for clock in dated if clock.roles is best.roles)
+
+
+def _rank(layout: Layout, clock: _Clock, enough: float, dates: _Clock | None, agree: Agree) -> int:
+    seconds, options = clock.seconds, layout.table.options
+    if clock.distinct < enough:
+        # Dates that are too coarse to use can still show that a counter is no clock.
+        runs = clock.is_dated and clock.distinct > 2 and np.any(seconds % 86400 > 0)
+        return _COUNTER if runs else _NO_CLOCK
+    if clock.is_dated:
+        if _name_rank(layout, _columns(clock.roles)) == _OTHER_NAME:
+            return _PARTIAL if clock.in_order else _NO_CLOCK
+        return _PARTIAL if np.isnan(seconds).all() else _CLOCK
+    if not clock.in_order:
+        return _NO_CLOCK
+    if any(is_spelt(layout, column, cells.CLOCK) for column in _columns(clock.roles)):
+        return _PARTIAL
+    if options.fps or options.time_unit:
+        return _DESCRIBED
+    if clock.unit is None:
+        steps = np.diff(np.unique(seconds))
+        counts = not steps.size or np.median(steps) == 1
+        scaled = (seconds * length for length in _SECONDS_IN_UNITS)
+        if counts or (dates and any(agree(dates.seconds, values) for values in scaled)):
+            return _COUNTER
+    return _COUNTER if clock.unit == "frames" else _CLOCK
+
+
+def _agree(series: np.ndarray, one: np.ndarray, other: np.ndarray) -> bool:
+    """Whether two clocks take the same steps, but for rounding, jitter and a slight drift."""
+    both = np.isfinite(one + other)
+    in_minutes = any(not np.any(clock[both] % 60) for clock in (one, other))
+    slack = 60 if in_minutes else 1
+    clocks = pd.DataFrame({"time": one, "lead": one - other})[both].groupby(series[both])
+    spans = clocks.max() - clocks.min()
+    leaps = clocks["lead"].diff().abs() > slack
+    drifts = spans["lead"] > slack + 0.01 * spans["time"]
+    return bool(both.any() and not leaps.any() and not drifts.any())
+
+
+def require_whole_clock(layout: Layout) -> None:  # SHIM
+    from .counters import require_whole_clock as check
+
+    check(layout)

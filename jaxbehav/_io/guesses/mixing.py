@@ -6,16 +6,16 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from ..._errors import InputError
+from ..._data.tracks import Tracks
+from ..._errors import InputError, listing
 from ..tables import rows
-from ..tables.headers import Layout, words
-from .point_names import SPECIES
+from ..tables.headers import Layout
+from .identities import has_runs, may_name_animals, names_animals
 
 _MOST_COLUMNS = 40
 _PERIOD = re.compile(
     "(?i)burst|day|date|night|week|month|year|season|trip|bout|segment|period|block|run"
 )
-_TAGS = {"tag", "collar", "ring", "device", "transmitter", "ptt", "logger", "name"}
 
 
 def groupings(layout: Layout) -> Iterator[tuple[str, np.ndarray]]:
@@ -30,12 +30,54 @@ def groupings(layout: Layout) -> Iterator[tuple[str, np.ndarray]]:
             yield table.names[column], codes
 
 
-def _remedy(layout: Layout, name: str) -> str:
-    own = layout.table.names[layout.roles["recording"][0]] if "recording" in layout else None
+def _told_apart(layout: Layout, what: str, name: str) -> str:
+    """The sentences that name a column which tells these apart, and how to say what it is."""
+    column = layout.table.names.index(name)
+    animal, recording = (layout.roles.get(role, []) for role in ("animal", "recording"))
+    if animal and layout.table.values(animal[0]).nunique() < 2:
+        animal = []
     return (
-        f"Give columns={{'animal': {name!r}}} if it names animals, or "
-        f"columns={{'recording': {name!r}}} if it names recordings. If it names neither, give "
-        f"columns={{'recording': {own!r}}}."
+        f"{what}, which the column {name!r} tells apart. Give "
+        f"{layout.advice(animal=[*animal, column])} if it names animals, or "
+        f"{layout.advice(recording=[*recording, column])} if it names recordings."
+    )
+
+
+def _seem_several(layout: Layout, what: str, name: str) -> InputError:
+    as_it_is = layout.advice(recording=layout.roles.get("recording"))
+    return InputError(f"{_told_apart(layout, what, name)} If it names neither, give {as_it_is}.")
+
+
+def as_tracks(layout: Layout, frame: pd.DataFrame, unit: str) -> Tracks:
+    """The tracks in a long table. Its index counts the table's rows, for each animal if wide."""
+    try:
+        return Tracks.from_dataframe(frame, time_unit=unit)
+    except InputError as error:
+        frame = frame[["recording", "animal", "time"]]
+        if frame.duplicated().any():
+            raise _repeated(layout, frame.set_axis(frame.index % len(layout.table))) from None
+        raise InputError(
+            f"{error} The columns are {listing(filter(None, layout.table.names))}; give them "
+            "roles as in columns={'animal': ..., 'recording': ...}."
+        ) from None
+
+
+def _repeated(layout: Layout, frame: pd.DataFrame) -> InputError:
+    """The error for rows of one animal at one time, with the simplest column that parts them."""
+    twice = frame.duplicated()
+    place = layout.table.locate(int(layout.table.rows[twice.idxmax()]))
+    what = f"{place} repeats the time of an earlier row ({twice.sum():,} such rows)"
+    for name, codes in sorted(groupings(layout), key=lambda grouping: grouping[1].max()):
+        if not frame.assign(group=codes[frame.index]).duplicated().any():
+            as_parts = layout.advice(keypoint=[layout.table.names.index(name)])
+            return InputError(
+                f"{_told_apart(layout, what, name)} If it names body parts, give {as_parts}. "
+                "If the rows are mere duplicates, delete them."
+            )
+    return InputError(
+        f"{what}, and no one column tells them apart. Delete such duplicate rows. If they are of "
+        "several animals or recordings, name those columns with columns=, among "
+        f"{listing(filter(None, layout.table.names))}."
     )
 
 
@@ -50,21 +92,18 @@ def require_single_animals(layout: Layout, frame: pd.DataFrame, outdoors: bool) 
     frame = frame.filter(["time", "x", "y"]).assign(series=series)
     ordered = frame.sort_values(["series", "time"], kind="stable")
     if (ordered[["series", "time"]].diff() == 0).all(axis=1).any():
-        return  # Rows at one time are refused anyway.
+        return  # `as_tracks` refuses rows at one time.
+    is_named = names_animals(layout)
     # On a clock that runs through, one animal may be put back at the start of each trial.
-    in_turn = "animal" not in layout and (outdoors or not rows.is_timed(layout))
+    in_turn = not is_named and (outdoors or not rows.is_timed(layout))
     for name, codes in groupings(layout):
         grouped = ordered.assign(group=codes[ordered.index])
-        named = "animal" not in layout and _is_identity(name, outdoors) and _has_runs(grouped)
         if (
-            named
+            (not is_named and may_name_animals(name, outdoors) and has_runs(grouped["group"]))
             or _jumps(grouped, in_turn and not _PERIOD.search(name))
             or _has_two_clocks(grouped)
         ):
-            raise InputError(
-                f"The rows of one animal seem to come from several, which the column {name!r} "
-                f"tells apart. {_remedy(layout, name)}"
-            )
+            raise _seem_several(layout, "The rows of one animal seem to come from several", name)
     restarts = (frame.groupby("series")["time"].diff() < 0).groupby(frame["series"]).cumsum()
     grouped = ordered.assign(group=restarts)
     if 0 < restarts.max() < len(frame) / 3 and (_jumps(grouped, False) or _has_two_clocks(grouped)):
@@ -72,20 +111,8 @@ def require_single_animals(layout: Layout, frame: pd.DataFrame, outdoors: bool) 
         raise InputError(
             f"{layout.table.locate(int(row))}: the time starts "
             "again, as if for another animal or recording. Add a column that names them, or give "
-            "columns={'recording': None} if they are one."
+            f"{layout.advice(recording=layout.roles.get('recording'))} if they are one."
         )
-
-
-def _is_identity(name: str, outdoors: bool) -> bool:
-    found = [word[0].lower() for word in words(name)]
-    found = found[:-1] if found[-1] in ("id", "no", "nr", "number", "name") and found[1:] else found
-    return len(found) == 1 and (found[0] in SPECIES or (outdoors and found[0] in _TAGS))
-
-
-def _has_runs(grouped: pd.DataFrame) -> bool:
-    """Whether no group comes back after another, or they take turns. A cue would come and go."""
-    changes = _crossings(grouped).sum()
-    return changes < grouped["group"].nunique() or changes > 0.3 * len(grouped)
 
 
 def _crossings(grouped: pd.DataFrame) -> pd.Series:
@@ -131,12 +158,10 @@ def require_single_timelines(layout: Layout, bouts: pd.DataFrame) -> None:
         if grouped.groupby("state")["group"].nunique().max() == 1:
             continue
         split = _overlapping(grouped, ["recording", "animal", "group"])
-        named = "animal" not in layout and _is_identity(name, False)
+        named = "animal" not in layout and may_name_animals(name, False)
         if named or (merged > 0.2 and split < 0.1 * merged) or _starts_afresh(name, grouped):
-            raise InputError(
-                f"The bouts of one animal seem to come from several, or from several recordings, "
-                f"which the column {name!r} tells apart. {_remedy(layout, name)}"
-            )
+            what = "The bouts of one animal seem to come from several, or from several recordings"
+            raise _seem_several(layout, what, name)
 
 
 def _starts_afresh(name: str, grouped: pd.DataFrame) -> bool:

@@ -56,10 +56,15 @@ def doubt_groups(layout: Layout, tracks: Tracks) -> None:
         if _GROUP.fullmatch(key(name)) and _divides(layout, column):
             layout.table.notes.add(
                 f"the column {name!r} divides the animals, but all count as neighbours. If they "
-                f"were apart, give columns={{'recording': {name!r}}}, and otherwise "
-                "columns={'recording': None}.",
+                f"were apart, give {_as_recording(layout, [column])}, and otherwise "
+                f"{_as_recording(layout, [])}.",
                 loud=True,
             )
+
+
+def _as_recording(layout: Layout, columns: list[int]) -> str:
+    """The advice that adds these columns, or none, to those that name the recording."""
+    return layout.advice(recording=[*layout.roles.get("recording", ()), *columns])
 
 
 def recordings_of(layout: Layout, default: str) -> np.ndarray:
@@ -131,10 +136,11 @@ def check_arenas(layout: Layout, frame: pd.DataFrame) -> None:
             and 1 < group.nunique() < own["animal"].nunique()
             and not _overlaps(own, group).any()
         ):
+            as_arenas = _as_recording(layout, [layout.table.names.index(name)])
             raise InputError(
                 f"The animals of each value of the column {name!r} keep to a region of their own. "
-                f"If those are arenas, give columns={{'recording': {name!r}}}. If all the animals "
-                "are neighbours, give columns={'recording': None}."
+                f"If those are arenas, give {as_arenas}. "
+                f"If all the animals are neighbours, give {_as_recording(layout, [])}."
             )
     count, region = connected_components(_overlaps(own, own["animal"]), directed=False)
     if count > 1:

@@ -67,6 +67,9 @@ def owners_by_name(names: list[str]) -> list[Owner]:
     """Body parts are keypoints, and what stands before or after them may name an animal."""
     cuts = [cut for cut in map(_cut, names) if cut]
     if len(cuts) == len(names) and all(cut.before for cut in cuts):
+        # What follows the part may only number the animal again.
+        if len({(cut.before, cut.after) for cut in cuts}) == len({cut.before for cut in cuts}) > 1:
+            return [(cut.before, cut.part) for cut in cuts]
         return [
             (cut.before, name[name.index(cut.part, len(cut.before)) :])
             for name, cut in zip(names, cuts, strict=True)

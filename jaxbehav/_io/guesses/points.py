@@ -155,6 +155,8 @@ def require_one_body(source: Source, names: list[str], points: np.ndarray, state
 def with_point_column(layout: Layout) -> Layout:
     """A column of animals that holds body parts is one of keypoints, and the other way round."""
     points = layout.table.options.points
+    if layout.outdoors:
+        return layout
     if "keypoint" in layout:
         swapped = points == "animals" and "animal" not in layout
         return (

@@ -7,7 +7,8 @@ import pandas as pd
 
 from ..._errors import InputError, listing
 from ..tables import rows
-from ..tables.headers import Layout, key, split_unit
+from ..tables.headers import STATE, Layout, key, split_unit
+from .rivals import Candidate, choose, same_groups
 
 # Trackers use these names for other things too.
 _VAGUE = ("label", "activity")
@@ -15,35 +16,58 @@ _DURATION = re.compile(r"(?i)duration|bout.?(len|time|dur)|(^|[\W_])dur([\W_]|$)
 _SPAN = re.compile("len|lasted|lasts|span|secs?|seconds|ms|mins|minutes|dauer|dur[eé]e|durata")
 
 
-def without_false_state(layout: Layout) -> Layout:
-    """Without the role of a column that has a state's name, and other content."""
+def with_state(layout: Layout) -> Layout:
+    """With the best column for the state, or with none if only a name suggests one."""
     if "state" not in layout or "state" in layout.asked:
         return layout
+    if len(columns := layout.named(STATE["state"])) > 1:
+        candidates = [_candidate(layout.with_roles(state=[column])) for column in columns]
+        if any(candidate.rank[0] for candidate in candidates):
+            layout = layout.with_roles(**choose(layout, "the state", candidates, same_groups).roles)
     table, column = layout.table, layout["state"]
     name = table.names[column]
-    if key(name) not in _VAGUE:
-        return layout
-    values, other = table.try_numbers(column)
-    numeric = not other.any() and np.isfinite(values).any()
-    if why := _not_a_state(layout, values[np.isfinite(values)] if numeric else None):
+    if key(name) in _VAGUE and (why := _not_a_state(layout)):
         table.notes.add(
             f"the column {name!r} {why}, so it was not taken for the state. If it is, give "
-            f"columns={{'state': {name!r}}}.",
+            f"{layout.advice(state=[column])}.",
             loud=True,
         )
         return layout.with_roles(state=None)
-    if numeric and "x" in layout:
+    numbers = set(pd.unique(_numbers(layout)))
+    if numbers == {-1, 0, 1}:
+        raise InputError(
+            f"The -1 in the column {name!r} may be a state, such as a turn to the left, or mean no "
+            f"label. Give {layout.advice(state=[column])}, which keeps it as a state. If it means "
+            "no label, follow that with tracks.label({'-1': None})."
+        )
+    if key(name) in _VAGUE and numbers and "x" in layout:
         table.notes.add(
             f"the numbers in the column {name!r} were read as states. If they are the tracker's "
-            "own codes, give columns={'state': None}.",
+            f"own codes, give {layout.advice(state=[])}.",
             loud=True,
         )
     return layout
 
 
-def _not_a_state(layout: Layout, numbers: np.ndarray | None) -> str:
-    labels = pd.Series(layout.table.text(layout["state"]))
-    if numbers is not None and (numbers % 1).any():
+without_false_state = with_state  # SHIM
+
+
+def _candidate(layout: Layout) -> Candidate:
+    codes = pd.factorize(layout.table.text(layout["state"]))[0]
+    is_state = bool(codes.max()) and not _not_a_state(layout)
+    is_plain = key(layout.table.names[layout["state"]]) not in _VAGUE
+    return Candidate({"state": layout.roles["state"]}, (is_state, is_plain), codes)
+
+
+def _numbers(layout: Layout) -> np.ndarray:
+    """The numbers in the column of states, if it holds nothing else."""
+    values, other = layout.table.try_numbers(layout["state"])
+    return values[np.isfinite(values) & ~other.any()]
+
+
+def _not_a_state(layout: Layout) -> str:
+    labels, numbers = pd.Series(layout.table.text(layout["state"])), _numbers(layout)
+    if (numbers % 1).any():
         return "holds measurements"
     if len(labels) > 10 and labels.nunique() > max(10, len(labels) / 3):
         return "seldom repeats a value"
@@ -52,7 +76,7 @@ def _not_a_state(layout: Layout, numbers: np.ndarray | None) -> str:
     repeats = "animal" in layout and len(labels) >= 3 * labels.nunique()
     if repeats and labels.groupby(layout.series()).nunique().max() == 1:
         return "never changes for an animal"
-    if numbers is not None and "x" in layout and labels.nunique() == 2:
+    if numbers.size and "x" in layout and labels.nunique() == 2:
         lost = np.isnan(layout.table.try_numbers(layout.roles["x"][0])[0])
         if labels.groupby(lost).nunique().max() == 1:
             return "only marks the rows without a position"

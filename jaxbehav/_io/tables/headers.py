@@ -15,6 +15,8 @@ from .table import NoRows, Table
 
 # For each role, the usual names, best first. They are compared as `key` leaves them.
 Vocabulary = Mapping[str, str]
+# The columns of each role. With none, a role is taken away.
+Roles = dict[str, list[int]]
 IDENTITIES = {
     "recording": "recording recordingid observationid video videoid videoname trial trialid "
     "session sessionid file filename",
@@ -29,6 +31,7 @@ CLOCK = {
     "date": "date",
 }
 _BRACKETS = re.compile(r"[(\[（［]([^()\[\]]{0,30})[)\]）］]$")
+_COORDINATE = re.compile(r"(?i)^[xy][\W_\d]|[\W_\d][xy]$|(\b|_)(lat|long?|lng)(itude)?(\b|_)")
 _SUFFIXES = {*SECONDS_IN, *FRAME_UNITS, *LENGTH_UNITS} - {"m", "d", "h"}
 # In "time_of_day" and "steps per min", the last word is not the unit.
 _NO_UNIT = re.compile(r"(?i)[ _./](of|the|per)[ _./][^\W_]+$")
@@ -100,6 +103,26 @@ class Layout:
         used = {column for columns in self.roles.values() for column in columns}
         return [i for i, name in enumerate(self.table.names) if key(name) and i not in used]
 
+    def free(self) -> list[int]:
+        """The columns to which `columns=` gave no role."""
+        taken = {column for role in self.asked for column in self.roles.get(role, ())}
+        return [column for column in range(len(self.table.names)) if column not in taken]
+
+    def named(self, names: str) -> list[int]:
+        """The free columns that have one of these names, in the order of the names."""
+        places = _places(self.table.names, self.free())
+        return list(dict.fromkeys(c for name in names.split() for c in places.get(name, ())))
+
+    def advice(self, **roles: list[int] | None) -> str:
+        """The `columns=` that gives these roles, together with those that the user gave."""
+        names, columns = self.table.names, {}
+        given = [role for role in self.roles if role in self.asked]
+        given += sorted(self.asked - self.roles.keys())
+        for role, chosen in ({role: self.roles.get(role) for role in given} | roles).items():
+            spelt = [names[c] if position(names, names[c]) == c else c for c in chosen or ()]
+            columns[role] = spelt[0] if len(spelt) == 1 else spelt or None
+        return f"columns={columns}"
+
     def describe(self, roles: Iterable[str]) -> str:
         names = {r: [self.table.names[c] or c for c in self.roles[r]] for r in roles if r in self}
         return "; ".join(f"{role} = {listing(found)}" for role, found in names.items())
@@ -159,17 +182,22 @@ def requests(options: Options, vocabulary: Vocabulary) -> dict[str, list[Column]
     return asked
 
 
-def _recognise(names: list[str], vocabulary: Vocabulary, taken: set[int]) -> dict[str, list[int]]:
+def _places(names: list[str], columns: Iterable[int]) -> dict[str, list[int]]:
+    """The columns under each name, with and without its unit."""
     places: dict[str, list[int]] = {}
-    for column, name in enumerate(names):
-        if column not in taken:
-            for spelling in {key(name), key(split_unit(name)[0])}:
-                places.setdefault(spelling, []).append(column)
-    found = {
+    for column in columns:
+        for spelling in {key(names[column]), key(split_unit(names[column])[0])}:
+            places.setdefault(spelling, []).append(column)
+    return places
+
+
+def _recognise(names: list[str], vocabulary: Vocabulary, taken: set[int]) -> Roles:
+    places = _places(names, (column for column in range(len(names)) if column not in taken))
+    roles = {
         role: next((places[word] for word in words.split() if word in places), None)
         for role, words in vocabulary.items()
     }
-    return {role: columns for role, columns in found.items() if columns}
+    return {role: columns for role, columns in roles.items() if columns}
 
 
 def header_row(sheet: Sheet, vocabulary: Vocabulary, asked: dict[str, list[Column]]) -> int | None:
@@ -184,7 +212,7 @@ def header_row(sheet: Sheet, vocabulary: Vocabulary, asked: dict[str, list[Colum
                 break
             continue
         known = len(_recognise(row, vocabulary, set())) + len(wanted & set(map(key, row)))
-        known += sum(bool(re.search(r"(?i)^[xy][\W_\d]|[\W_\d][xy]$", cell)) for cell in row)
+        known += sum(bool(_COORDINATE.search(cell)) for cell in row)
         # A row that holds numbers is more likely data, in which a value may be spelled "X".
         if known > max(bool(numeric), best_score[0]) or (
             known and not numeric and (known, len(row)) > best_score

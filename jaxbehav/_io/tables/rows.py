@@ -11,12 +11,12 @@ from ..._data.hours import TIME_OF_DAY
 from ..._data.long_table import RESERVED
 from ..._data.tracks import Tracks
 from ..._errors import InputError, listing
-from ..options import IN_MEMORY, Notes
+from ..options import IN_MEMORY, SECONDS_IN, Notes
 from . import cells, times
 from .headers import Layout, key
 from .table import Table
 
-HOUR = "hour hours hr hh"
+HOUR = "hour hr hh"
 
 
 def is_timed(layout: Layout) -> bool:
@@ -82,20 +82,25 @@ def stamps(layout: Layout) -> times.Times:
     return time
 
 
+def counts_hours(layout: Layout) -> bool:
+    """Whether the time is the hour of the day, by its name, or is in several parts."""
+    columns = layout.roles["time"]
+    return len(columns) > 1 or key(layout.table.names[columns[0]]) in HOUR.split()
+
+
 def _times(layout: Layout) -> times.Times:
     """One column of time, or those of the hour, the minute and perhaps the second."""
     table, columns = layout.table, layout.roles["time"]
-    is_hour = key(table.names[columns[0]]) in HOUR.split()
+    is_hour = counts_hours(layout)
     if len(columns) in (2, 3) or (is_hour and "date" in layout and table.is_parsed(columns[0])):
         parts = zip(columns, (3600, 60, 1), strict=False)
         seconds = np.sum([table.numbers(column) * length for column, length in parts], axis=0)
         return times.Times(seconds, "s", is_clock=True)
-    # A video's 08:30 may be in minutes, but beside a collar's date it is the time of day.
-    is_short = re.fullmatch(r"\d\d?:\d\d", str(table.values(columns[0]).iloc[0]).strip())
-    if is_short and "date" in layout and (is_hour or layout.outdoors):
-        options = dataclasses.replace(table.options, time_format="%H:%M")
-        table = dataclasses.replace(table, options=options)
-    return times.read_times(table, layout["time"], layout.units[layout["time"]])
+    unit = layout.units[layout["time"]]
+    if "date" in layout and layout.outdoors and not table.is_parsed(columns[0]):
+        # A video's 08:30 may be in minutes, but beside a collar's date it is the time of day.
+        unit = unit if unit in SECONDS_IN else "h"
+    return times.read_times(table, layout["time"], unit)
 
 
 def _dates(layout: Layout, unit: str | None) -> times.Times:
@@ -109,7 +114,8 @@ def _dates(layout: Layout, unit: str | None) -> times.Times:
         digits = table.values(layout["date"]).to_numpy()
         if digits.dtype.kind not in "if" or not ((digits > 19e6) & (digits < 21e6)).all():
             return times.read_times(table, layout["date"], unit)
-    dates = pd.to_datetime(digits, format="%Y%m%d", errors="coerce", utc=True)
+    texts = np.nan_to_num(digits).astype(np.int64).astype(str)
+    dates = pd.to_datetime(texts, format="%Y%m%d", errors="coerce", utc=True)
     if dates.isna().any():
         place = table.place(int(np.argmax(dates.isna())), columns[-1])
         raise InputError(f"{place}: there is no such year, month and day. Correct the date.")
@@ -151,6 +157,8 @@ def states(table: Table, column: int) -> np.ndarray:
     """A column of states, with "" where there is none."""
     codes, found = pd.factorize(table.text(column))
     names = ["" if cells.folded(name) in cells.NEVER_A_NAME else name for name in found]
+    if _minus_one_is_unknown(table, column, set(names) - {""}):
+        names = ["" if name == "-1" else name for name in names]
     for name in names:
         if name and cells.folded(name) in cells.MISSING:
             table.notes.add(
@@ -159,6 +167,20 @@ def states(table: Table, column: int) -> np.ndarray:
             )
     note_lookalikes(table.notes, names, "states")
     return np.array(names, dtype=object)[codes]
+
+
+def _minus_one_is_unknown(table: Table, column: int, names: set[str]) -> bool:
+    """Classifiers write -1 for no label. Among -1, 0 and 1 it may be a direction instead."""
+    if "-1" not in names or any(re.fullmatch(r"-\d+", name) for name in names - {"-1"}):
+        return False
+    if names - {"0"} == {"-1", "1"}:
+        return False
+    table.notes.add(
+        f"-1 in the column {table.names[column]!r} was read as no label, so the state is unknown "
+        "there. If it is a state, give it another name.",
+        loud=True,
+    )
+    return True
 
 
 def note_lookalikes(notes: Notes, names: Iterable[str], what: str) -> None:
@@ -177,7 +199,13 @@ def note_lookalikes(notes: Notes, names: Iterable[str], what: str) -> None:
 def variable(table: Table, column: int) -> np.ndarray:
     """A column of numbers if most of its cells are numbers, and of categories otherwise."""
     values, other = table.try_numbers(column)
-    if other.sum() * 10 > np.isfinite(values).sum():
+    if other.sum() * 10 > np.isfinite(values).sum() or _are_grades(table, column, other):
+        if other.sum() < np.isfinite(values).sum() and not _are_grades(table, column, other):
+            table.notes.add(
+                f"{table.place(int(np.argmax(other)), column)} is not a number ({other.sum():,} "
+                "such cells), so the whole column was read as categories.",
+                loud=True,
+            )
         text = table.text(column)
         return np.where(np.isin(text, ["", "NaN", "nan", "#N/A"]), None, text)  # pyright: ignore
     if other.any():
@@ -187,6 +215,11 @@ def variable(table: Table, column: int) -> np.ndarray:
             loud=True,
         )
     return table.without_codes(column, values)
+
+
+def _are_grades(table: Table, column: int, other: np.ndarray) -> bool:
+    """Whether each cell is one digit or one letter, as Argos's classes are."""
+    return bool(other.any()) and all(len(text.strip()) < 2 for text in table.distinct(column)[1])
 
 
 def variable_name(table: Table, column: int) -> str:
@@ -210,7 +243,7 @@ def other_variables(table: Table, columns: list[int]) -> dict[str, np.ndarray]:
         name = variable_name(table, column)
         if key(name).startswith(("unnamed", "indexlevel")) or table.is_empty(column).all():
             continue
-        if name in (*RESERVED, "x", "y", *found):
+        if name in (*RESERVED, "x", "y", "z", *found):
             table.notes.add(f"the column {name!r} was left out, as its name is taken.", loud=True)
         else:
             found[name] = variable(table, column)

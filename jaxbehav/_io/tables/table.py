@@ -66,7 +66,8 @@ class Table:
                 f"The column {self.names[column]!r} holds lists or records. Drop it, or give "
                 "each value a column of its own."
             ) from None
-        texts = [as_name(value) for value in found]
+        is_text = pd.api.types.infer_dtype(found) == "string"
+        texts = found.tolist() if is_text else [as_name(value) for value in found]
         return (codes % (len(texts) + 1), [*texts, ""]) if (codes < 0).any() else (codes, texts)
 
     def text(self, column: int) -> np.ndarray:
@@ -161,12 +162,8 @@ class Table:
         if not len(table):
             raise NoRows("The table has no rows below its header.")
         last = table.take(slice(-1, None))
-        if len(table) > 1 and not table.is_parsed(0):
-            labels = table.text(0)
-            if (
-                cells.folded(labels[-1]).rstrip(":") in _TOTALS
-                and (labels == labels[-1]).sum() == 1
-            ):
-                self.notes.add(f"{last.place(0, 0)}: a row of totals was skipped.", loud=True)
-                return table.take(slice(-1))
+        label = "" if table.is_parsed(0) or len(table) == 1 else last.text(0)[0]
+        if cells.folded(label).rstrip(":") in _TOTALS and (table.text(0) == label).sum() == 1:
+            self.notes.add(f"{last.place(0, 0)}: a row of totals was skipped.", loud=True)
+            return table.take(slice(-1))
         return table

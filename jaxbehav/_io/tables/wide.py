@@ -35,6 +35,9 @@ def owners(layout: Layout, pattern: str | None = None) -> dict[str, dict[str, in
     found = {k: owner for k, owner in found.items() if {"x", "y"} <= owner[1].keys()}
     # "a" and "d" are names of animals as often as they are derivatives.
     found = {k: o for k, o in found.items() if len(k) == 1 or not _NOT_POSITIONS.fullmatch(k)}
+    if pattern is not None:
+        # A program's other columns keep their names, as a zone may be called like a point.
+        return dict(found.values())
     taken = {column for _, fields in found.values() for column in fields.values()}
     for column in sorted(set(layout.unused()) - taken):
         name = names[column][:200]

@@ -1,0 +1,157 @@
+"""Which columns give the position. Degrees beat x and y that are not a projection of them."""
+
+import dataclasses
+import re
+
+import numpy as np
+import pandas as pd
+
+from ..._errors import InputError
+from .. import geography
+from ..coordinates import ON_MAP, VOCABULARY
+from ..fixes import off_the_globe
+from ..tables import wide
+from ..tables.headers import Layout, Roles, key, split_unit
+from .rivals import Candidate, choose
+
+_METRES_IN_DEGREE = 111_200
+_DEGREES, _PLANE = 1, 0
+# Few animals keep up 25 m/s, and a tank's centimetres, read as degrees, give far more.
+_FASTEST = 25
+
+
+def with_plane(layout: Layout) -> tuple[Layout, bool]:
+    """With the best columns for x and y, and whether those hold longitude and latitude."""
+    if "longitude" in layout or layout.asked & {"x", "y"}:
+        degrees = geography.stated_degrees(layout)
+    else:
+        layout, degrees = _best(layout)
+    if degrees and geography.hold_degrees(layout, degrees):
+        layout = _with_axes(layout, {"x": degrees["longitude"], "y": degrees["latitude"]})
+        return dataclasses.replace(layout, outdoors=True), True
+    names = [split_unit(layout.table.names[column])[0] for column in layout.roles.get("x", ())]
+    if any(key(name) in ON_MAP["x"].split() for name in names):
+        _require_one_zone(layout)
+        return dataclasses.replace(layout, outdoors=True), False
+    return layout, False
+
+
+def _best(layout: Layout) -> tuple[Layout, Roles | None]:
+    """The layout with its best plane, and the columns of degrees if they beat that."""
+    planes = _planes(layout)
+    degrees = _best_degrees(layout, must_move=bool(planes))
+    if not planes or (len(planes) == 1 and not degrees):
+        return layout, degrees and degrees.roles
+    if not degrees and "x" not in layout:
+        return layout, None
+    candidates = [Candidate(roles, (_PLANE,), _places(layout, roles)) for roles in planes]
+    if degrees:
+        # Several pairs of a wide table are no one plane.
+        candidates = candidates if "x" in layout or len(planes) == 1 else []
+        candidates.append(Candidate(degrees.roles, (_DEGREES,), _flattened(degrees.reading)))
+        layout = dataclasses.replace(layout, outdoors=True)
+    best = choose(layout, "the position", candidates, _are_alike).roles
+    if "longitude" in best:
+        return layout, best
+    return _with_axes(layout, best) if "x" in layout else layout, None
+
+
+def _planes(layout: Layout) -> list[Roles]:
+    if "x" in layout and "y" in layout:
+        east, north = (layout.named(VOCABULARY[axis]) for axis in "xy")
+        return [{"x": [x], "y": [y]} for x, y in zip(east, north, strict=False)]
+    return [{"x": [owner["x"]], "y": [owner["y"]]} for owner in wide.owners(layout).values()]
+
+
+def _best_degrees(layout: Layout, must_move: bool) -> Candidate | None:
+    """A site's own coordinates may stand in every row, and so beat nothing."""
+    candidates = []
+    for roles, is_plain in geography.degree_pairs(layout, layout.unused(), not must_move):
+        places = _places(layout, roles)
+        places[off_the_globe(places.real, places.imag)] = np.nan
+        seen = np.isfinite(places)
+        moves = pd.Series(places[seen]).groupby(layout.series()[seen]).nunique().max() > 1
+        if moves or not must_move:
+            candidates.append(Candidate(roles, (moves, is_plain), places))
+    if not candidates:
+        return None
+    each = {role: [c.roles[role][0] for c in candidates] for role in ("longitude", "latitude")}
+    as_animals = f" If each pair is an animal, give {layout.advice(**each)}."
+    return choose(layout, "the position", candidates, _are_equal, as_animals)
+
+
+def _with_axes(layout: Layout, axes: Roles) -> Layout:
+    """A z belongs with the x and y that lost, as an accelerometer's does."""
+    if "x" in layout and axes["x"] != layout.roles["x"] and "z" not in layout.asked:
+        layout = layout.with_roles(z=None)
+    return layout.with_roles(**axes)
+
+
+def _places(layout: Layout, roles: Roles) -> np.ndarray:
+    """The place of each row as a complex number. Loggers write (0, 0) for none."""
+    x, y = (layout.table.try_numbers(columns[0])[0] for columns in roles.values())
+    return np.where((x == 0) & (y == 0), np.nan, x + 1j * y)
+
+
+def _flattened(degrees: np.ndarray) -> np.ndarray:
+    """Metres on a sinusoidal projection, which is near enough to any other that a study uses."""
+    first = degrees[np.argmax(np.isfinite(degrees))]
+    east = ((degrees - first).real + 180) % 360 - 180
+    return _METRES_IN_DEGREE * (east * np.cos(np.radians(degrees.imag)) + 1j * degrees.imag)
+
+
+def _are_equal(one: np.ndarray, other: np.ndarray) -> bool:
+    return np.allclose(one, other, rtol=0, atol=1e-4, equal_nan=True)
+
+
+def _are_alike(one: np.ndarray, other: np.ndarray) -> bool:
+    """Whether the other path is the one, but for a shift, a turn, a mirror and a scale."""
+    both = np.isfinite(one + other)
+    if both.sum() < 3:
+        return False
+    one, other = one[both] - one[both].mean(), other[both] - other[both].mean()
+    if not one.any() or not other.any():
+        return not one.any() and not other.any()
+    steps = np.diff(np.unique(one.imag))
+    # Rounded degrees stand still while the plane moves on.
+    is_rounded = steps.size and len(pd.unique(one)) < len(pd.unique(other))
+    slack = 0.1 * np.abs(one).max() + (steps.min() if is_rounded else 0)
+    for path in (other, other.conj()):
+        scale = np.vdot(path, one) / np.vdot(path, path)
+        # A copy of the degrees is no projection of them.
+        if np.abs(one - scale * path).max() <= slack and abs(scale) < _METRES_IN_DEGREE / 10:
+            return True
+    return False
+
+
+def _require_one_zone(layout: Layout) -> None:
+    table = layout.table
+    names = (name for column in layout.named("zone utmzone") for name in set(table.text(column)))
+    zones = {match[1] for name in names if (match := re.fullmatch(r"(\d\d?) ?[A-Z]?", name))}
+    if len(zones) > 1 and "x" not in layout.asked:
+        raise InputError(
+            "Its eastings and northings are in several UTM zones, so they are not on one plane. "
+            "Convert them to one zone, or to longitude and latitude."
+        )
+
+
+def require_no_degrees(layout: Layout, frame: pd.DataFrame) -> None:
+    """Refuse dated x and y without a unit that, as degrees, would be an animal's path too."""
+    if "x" not in layout or "x" in layout.asked or layout.units[layout["x"]]:
+        return
+    frame = frame.dropna(subset=["x", "y"]).sort_values("time", kind="stable")
+    x, y = frame["x"].to_numpy(), frame["y"].to_numpy()
+    orders = [(a, b) for a, b in ("xy", "yx") if not off_the_globe(frame[a], frame[b]).any()]
+    if not orders or np.allclose([x, y], np.round([x, y], 1), rtol=0, atol=1e-9):
+        return
+    steps = frame.groupby(["recording", "animal"])[["x", "y", "time"]].diff()
+    length = np.hypot(steps["x"], steps["y"]).where(lambda length: length > 0)
+    # A plane's origin is often on the path, and that of the globe is far out at sea.
+    is_off_origin = np.hypot(x, y)[(x != 0) | (y != 0)].min() > 2 * length.median()
+    if is_off_origin and (_METRES_IN_DEGREE * length / steps["time"]).median() < _FASTEST:
+        east, north = (layout.roles[axis] for axis in orders[0])
+        raise InputError(
+            "Its x and y may be degrees. If they are longitude and latitude, give "
+            f"{layout.advice(longitude=east, latitude=north)}. If they are on a plane, give "
+            f"{layout.advice(x=layout.roles['x'], y=layout.roles['y'])}."
+        )

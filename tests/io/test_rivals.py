@@ -1,0 +1,305 @@
+"""Of the columns that could play a role, the content picks one, or the refusal's advice does."""
+
+import numpy as np
+import pandas as pd
+import pyproj
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from reading import advice_in, cast, times, warns, x_of
+
+import jaxbehav as jb
+
+GEOD = pyproj.Geod(ellps="WGS84")
+COUNT = 40
+WHEN = pd.date_range("2023-10-28 19:00", periods=COUNT, freq="90min")
+SECONDS = 5400.0 * np.arange(COUNT)
+
+
+def route(seed=0, east=-120.004, north=44.0):
+    steps = np.random.default_rng(seed).normal(0, 0.002, (2, COUNT)).cumsum(axis=1)
+    return {"lon": east + steps[0], "lat": north + steps[1]}
+
+
+def length(degrees):
+    return GEOD.line_length(*degrees.values())
+
+
+def path(tracks):
+    fixes = tracks.to_dataframe().dropna(subset="x").groupby(["recording", "animal"], observed=True)
+    return sum(np.hypot(own["x"].diff(), own["y"].diff()).sum() for _, own in fixes)
+
+
+def noise(seed, count=COUNT):
+    return np.random.default_rng(seed).normal(size=count)
+
+
+def spelt(form, when=WHEN):
+    return when.strftime(form)
+
+
+@pytest.fixture
+def read(write):
+    def reader(columns_of_file, **arguments):
+        return jb.read_tracks(write(pd.DataFrame(columns_of_file).to_csv(index=False)), **arguments)
+
+    return reader
+
+
+LOCAL = WHEN.tz_localize("UTC").tz_convert("Europe/Oslo").tz_localize(None)
+COUNTER = np.arange(COUNT)
+CLOCKS = {
+    "a counter called time": {"time": COUNTER, "date": spelt("%d-%b-%y"), "hour": spelt("%H:%M")},
+    "a counter and dates": {"t": COUNTER + 1, "acquired": WHEN},
+    "a counter and Unix times": {"time": COUNTER, "timestamp": 1_698_519_600 + SECONDS},
+    "a counter and a unit": {"time": COUNTER, "time_min": SECONDS / 60},
+    "frames and dates": {"frame": COUNTER, "gps_time": WHEN},
+    "hours without a unit": {"time": SECONDS / 3600, "datetime": WHEN},
+    "a temperature called t": {"t": 20 + noise(1), "elapsed (h)": SECONDS / 3600},
+    "a time that is named for its zone": {"GMT Time": spelt("%m/%d/%Y %H:%M")},
+    "local time as it changes": {"Local Time": LOCAL, "GMT Time": WHEN},
+    "two columns on two clocks": {
+        "LMT_Date": spelt("%d.%m.%Y", LOCAL),
+        "LMT_Time": spelt("%X", LOCAL),
+        "UTC_Date": spelt("%d.%m.%Y"),
+        "UTC_Time": spelt("%X"),
+    },
+    "the day and a whole stamp": {"date": spelt("%F"), "fix_time": WHEN},
+    "a whole stamp and its time of day": {"date": WHEN, "time": spelt("%X")},
+    "a date of birth": {"born": "2019-05-01", "day": spelt("%F"), "time": spelt("%X")},
+    "the time of the download": {"download_time": "2024-01-05 10:11:12", "fix time": WHEN},
+    "a date in digits": {"date": spelt("%Y%m%d"), "time": spelt("%X")},
+    "parts": {part: getattr(WHEN, part) for part in ("day", "month", "year", "hour", "minute")},
+    "a decimal hour": {"date": spelt("%F"), "hour": WHEN.hour + WHEN.minute / 60},
+}
+
+
+@pytest.mark.parametrize("clock", CLOCKS)
+@pytest.mark.parametrize("order", [1, -1])
+def test_the_clock_is_found_among_its_rivals(read, clock, order):
+    time = times(read(dict([*CLOCKS[clock].items()][::order]) | route()))
+    assert_allclose(time - time[0], SECONDS, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "wall_clock",
+    [
+        {"timestamp": spelt("%F %X", pd.date_range("2024-01-05", periods=COUNT, freq="250ms"))},
+        {"date": "2024-01-05"},
+        {"exported": pd.date_range("2024-01-05", periods=COUNT, freq="7s")},
+    ],
+)
+def test_a_videos_own_times_stay_beside_the_wall_clock(read, wall_clock):
+    table = {"time": 100 + COUNTER / 4, **wall_clock, "x": noise(0), "y": noise(1)}
+    assert_array_equal(times(read(table)), table["time"])
+
+
+@pytest.mark.parametrize(
+    ("name", "step"), [("second_of_the_day", 1), ("time_min", 60), ("hours since release", 3600)]
+)
+def test_a_unit_comes_from_a_mark(read, name, step):
+    tracks = read({name: 43_200 + 300 * COUNTER, **route()}, columns={"time": name})
+    assert np.ptp(times(tracks)) == 300 * (COUNT - 1) * step
+
+
+@pytest.mark.parametrize("held", [False, True])
+@pytest.mark.parametrize("axes", ["XYZ", ("acc_x", "acc_y", "acc_z")])
+def test_an_accelerometer_is_not_the_position(read, held, axes):
+    fixes = pd.DataFrame(route(), index=10 * COUNTER).reindex(range(10 * COUNT))
+    table = {"Timestamp": pd.date_range("2023-06-14", periods=len(fixes), freq="s")}
+    table |= {name: noise(seed, len(fixes)) for seed, name in enumerate(axes)}
+    tracks = read(table | dict(fixes.ffill() if held else fixes))
+    assert path(tracks) == pytest.approx(length(route()), rel=1e-5)
+    assert "z" not in tracks.variables
+
+
+def utm(degrees):
+    zones = (degrees["lon"] + 180) // 6 + 1
+    places = zip(zones.astype(int), *degrees.values(), strict=True)
+    x, y = np.round([pyproj.Proj(proj="utm", zone=zone)(*at) for zone, *at in places]).T
+    return x, y, zones
+
+
+@pytest.mark.parametrize("names", [("x", "y"), ("Easting", "Northing"), ("UTM_X", "UTM_Y")])
+def test_a_projection_stays_unless_it_changes_its_zone(read, names):
+    for east, zone_count in ((-119.0, 1), (-120.004, 2)):
+        degrees = route(east=east)
+        *plane, zones = utm(degrees)
+        assert len(set(zones)) == zone_count
+        tracks = read({"time": WHEN, **degrees, **dict(zip(names, plane, strict=True))})
+        assert path(tracks) == pytest.approx(length(degrees), rel=2e-3)
+        assert np.array_equal(x_of(tracks)[0], plane[0]) == (zone_count == 1)
+
+
+def test_degrees_that_are_rounded_or_a_sites_own_lose_to_the_plane(read):
+    x, y, _ = utm(route(east=-119))
+    rounded = {name: values.round(2) for name, values in route(east=-119).items()}
+    sites = {"site_lon": -119, "site_lat": 44, "Longitude": -118, "Latitude": 45}
+    for degrees in (rounded, sites):
+        assert_array_equal(x_of(read({"time": WHEN, "x": x, "y": y, **degrees}))[0], x)
+
+
+@pytest.mark.parametrize(
+    "rivals",
+    [
+        dict(zip("xy", route().values(), strict=True)),
+        {"nest_longitude": -120, "nest_latitude": 44},
+        {"longitude": route()["lon"].round(5), "latitude": route()["lat"].round(5)},
+    ],
+)
+def test_copies_of_the_degrees_and_a_nest_change_nothing(read, rivals):
+    tracks = read({"time": WHEN, **rivals, **route()})
+    assert path(tracks) == pytest.approx(length(route()), rel=1e-3)
+
+
+def two_tags(in_turn=True, **identities):
+    later = WHEN + pd.Timedelta(days=30 * in_turn)
+    parts = ({"timestamp": WHEN, **route(0)}, {"timestamp": later, **route(1, east=-119.5)})
+    table = pd.concat(map(pd.DataFrame, parts), ignore_index=True)
+    return table.assign(**{name: np.repeat(pair, COUNT) for name, pair in identities.items()})
+
+
+@pytest.mark.parametrize("in_turn", [True, False])
+@pytest.mark.parametrize(
+    "identities",
+    [
+        {"AnimalID": ["N/A", "N/A"], "CollarID": [7, 8]},
+        {"individual-local-identifier": ["", ""], "tag-local-identifier": [7, 8]},
+        {"node": [7, 8]},
+        {"Device ID": [7, 8], "Device Name": ["left", "right"]},
+        {"collar": [1, 1], "animal": [7, 8]},
+        {"bird": [7, 8]},
+    ],
+)
+def test_an_identity_that_varies_beats_a_blank_one(read, identities, in_turn):
+    tracks = read(two_tags(in_turn, **identities))
+    assert sum(cast(tracks).values(), ()) == ("7", "8")
+    assert path(tracks) == pytest.approx(length(route(0)) + length(route(1, -119.5)), rel=1e-4)
+
+
+def test_an_animal_may_change_its_collar_and_a_track_may_be_a_piece(read):
+    table = {"timestamp": WHEN, "animal": "Ida", "CollarID": COUNTER // 20, "track": COUNTER // 8}
+    assert list(cast(read(table | route())).values()) == [("Ida",)]
+
+
+def test_tags_of_acceleration_keep_their_animals(read):
+    table = two_tags(**{"tag-local-identifier": [7, 8]}).drop(columns=["lon", "lat"])
+    tracks = read(table.assign(odba=noise(0, len(table))))
+    assert sum(cast(tracks).values(), ()) == ("7", "8")
+
+
+def test_a_state_that_changes_beats_one_that_does_not(read):
+    table = {"time": WHEN, "state": "Oregon", "behaviour": np.where(COUNTER < 9, "rest", "run")}
+    assert read(table | route()).states == ("rest", "run")
+
+
+@pytest.mark.parametrize("labels", [(3, 2), (0, 2), ("sit", "fly")])
+def test_minus_one_is_no_label(read, labels):
+    state = np.repeat([*labels, labels[0], -1, labels[1]], 8)
+    with warns("read as no label"):
+        tracks = read({"time": WHEN, "behaviour": state, **route()})
+    assert (len(tracks.states), len(tracks.events())) == (2, 2)
+
+
+@pytest.mark.parametrize("labels", [(-1, 1), (-2, -1, 0, 1, 2)])
+def test_minus_one_is_a_state_among_directions(read, labels):
+    tracks = read({"time": WHEN, "state": np.resize(np.repeat(labels, 4), COUNT), **route()})
+    assert set(tracks.states) == set(map(str, labels))
+
+
+def plain(**changes):
+    """Two animals in a tank, with some columns added, or renamed by giving the old name."""
+    table = pd.DataFrame({"time": np.tile(COUNTER / 4, 2), "id": np.repeat(["a", "b"], COUNT)})
+    table["x"], table["y"] = (noise(seed, (2, COUNT)).cumsum(axis=1).ravel() for seed in (0, 1))
+    table["x"] += 10 * (table["id"] == "b")
+    table["state"] = np.where(table.index % 16 < 8, "rest", "swim")
+    renamed = {old: new for new, old in changes.items() if isinstance(old, str)}
+    added = {new: values for new, values in changes.items() if not isinstance(values, str)}
+    return table.rename(columns=renamed).assign(**added)
+
+
+ROWS = np.arange(2 * COUNT)
+DOUBTS = {
+    "two clocks": plain(elapsed=ROWS**1.5),
+    "two dates": plain().drop(columns="time").assign(
+        sent_time=WHEN.append(WHEN),
+        fix_time=pd.Timestamp("2023-10-01") + pd.to_timedelta(plain()["time"], "s"),
+    ),
+    "two planes": plain(pos_x=noise(2, 2 * COUNT), pos_y=noise(3, 2 * COUNT)),
+    "two identities": plain(track=ROWS % COUNT // 10),
+    "two states": plain(behavior=np.where(ROWS % 10 < 5, "seen", "guessed")),
+    "an unknown name for the time": plain(Zeit="time"),
+    "an unknown name for the animal": plain(Tier="id"),
+    "both": plain(Zeit="time", Tier="id"),
+    "all at once": plain(Tier="id", elapsed=ROWS**1.5, behaviour=ROWS // 7 % 3),
+    "a name that is hard to spell": plain(**{"it's a \"Tier\" (no.)": "id"}),
+}  # fmt: skip
+
+
+def followed(read, table, columns=None, depth=0):
+    """The tracks at the end of each chain of advice. Every piece of it must be usable."""
+    assert depth < 4
+    try:
+        return [read(table, columns=columns)]
+    except jb.InputError as error:
+        assert "columns=:" not in str(error)
+        ways = [way for way in advice_in(error) if way != columns]
+        return [tracks for way in ways for tracks in followed(read, table, way, depth + 1)]
+
+
+@pytest.mark.parametrize("doubt", DOUBTS)
+def test_the_advice_of_a_refusal_leads_to_the_right_tracks(read, doubt):
+    with pytest.raises(jb.InputError, match="columns={"):
+        read(DOUBTS[doubt])
+    names = ["time", "animal", "x", "y", "state"]
+    true = read(plain()).to_dataframe()[names].to_numpy().tolist()
+    tables = (tracks.to_dataframe() for tracks in followed(read, DOUBTS[doubt]))
+    assert true in [table[names].to_numpy().tolist() for table in tables]
+
+
+@pytest.mark.parametrize("order", ["xy", "yx"])
+@pytest.mark.parametrize("spread", [1, 100])
+def test_degrees_called_x_and_y_are_asked_about(read, order, spread):
+    degrees = {
+        name: 100 * (name == "lon") + 20 + spread * (v - v[0]) for name, v in route().items()
+    }
+    table = {
+        "time": WHEN[0] + 16 * (WHEN - WHEN[0]),
+        **dict(zip(order, degrees.values(), strict=True)),
+    }
+    with pytest.raises(jb.InputError, match="may be degrees") as refusal:
+        read(table)
+    as_degrees, as_plane = advice_in(refusal.value)
+    assert path(read(table, columns=as_degrees)) == pytest.approx(length(degrees), rel=1e-3)
+    assert_array_equal(x_of(read(table, columns=as_plane))[0], table["x"])
+
+
+def test_dated_centimetres_are_no_degrees(read):
+    table = {"time": pd.date_range("2024-01-05", periods=COUNT, freq="s")}
+    table |= {"x": 30 + noise(0).cumsum() / 10, "y": 20 + noise(1).cumsum() / 10}
+    assert_array_equal(x_of(read(table))[0], table["x"])
+
+
+def test_the_advice_on_two_pairs_of_degrees(read):
+    other = {f"argos_{name}": values for name, values in route(1).items()}
+    table = {"time": WHEN, **other, **{f"gps_{name}": v for name, v in route().items()}}
+    one, two = length(route(1)), length(route())
+    assert_allclose(list(map(path, followed(read, table))), [one, two, one + two], rtol=1e-5)
+
+
+def test_the_advice_on_times_that_start_again_each_day(read):
+    of_day = (WHEN - WHEN.normalize()).total_seconds() + noise(0).round(3) ** 2
+    by_date, by_day = followed(read, {"date": spelt("%F"), "time": of_day, **route()})
+    assert_allclose(np.diff(times(by_date)), 5400, atol=10)
+    assert len(by_day.recordings) == 4
+
+
+def test_the_advice_on_minus_one_among_zeros_and_ones(read):
+    (tracks,) = followed(read, {"time": WHEN, "state": COUNTER // 5 % 3 - 1, **route()})
+    assert set(tracks.states) == {"-1", "0", "1"}
+    assert tracks.label({"-1": None}).states == ("0", "1")
+
+
+def test_a_repeated_time_is_refused_with_its_line(read):
+    table = plain().iloc[[0, 1, 2, 2, 3]].assign(x=range(5))
+    with pytest.raises(jb.InputError, match="Line 5 repeats the time"):
+        read(table)
