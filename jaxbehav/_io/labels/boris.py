@@ -137,17 +137,18 @@ def _observation(
     layout: Layout, name: str, moments: pd.DataFrame, group: pd.DataFrame
 ) -> Observation:
     """What a recording's `group` of moments states. Images that lack a time get one."""
-    if group["offset"].nunique() > 1:
+    offsets, lengths, scored = (group[column].to_numpy() for column in ("offset", "length", "time"))
+    offset, length = float(np.fmax.reduce(offsets)), float(np.fmax.reduce(lengths))
+    if (offsets < offset).any():
         raise InputError(
             f"Recording {name!r} has several time offsets, so it holds several observations. "
             "Name the column that tells them apart with columns={'recording': ...}."
         )
-    seen = Observation(group["kind"].iloc[0], offset=float(group["offset"].max()))
+    seen = Observation(group["kind"].iloc[0], offset=offset)
     if "length" in layout and word(layout.table.names[layout["length"]]) == "totallength":
-        seen.total = float(group["length"].max())
+        seen.total = length
     else:
-        seen.length = float(group["length"].max())
-    scored = group["time"].to_numpy()
+        seen.length = length
     if seen.kind == "images":
         scored = boris_images.timed(group, seen, layout.table.options.fps)
         if scored is None:

@@ -86,8 +86,9 @@ def _name(value: object, what: str) -> str:
 
 def _number(value: object) -> float:
     """NaN for what is no number, or too large to be a time."""
-    is_number = isinstance(value, int | float) and not isinstance(value, bool)
-    return float(value) if is_number and abs(value) < _LONGEST else math.nan
+    if isinstance(value, bool) or not isinstance(value, int | float):
+        return math.nan
+    return float(value) if abs(value) < _LONGEST else math.nan
 
 
 def _seconds(value: object, what: str) -> float:
@@ -150,9 +151,7 @@ def _observation(
     _add_clock(seen, entry)
     seen.interval = _interval(entry, seen)
     end = float(np.fmax(boris_watched.watched(seen).end, seen.last))
-    return seen, _within(
-        _toggled(events, is_state, end, seen.remarks), *seen.interval, seen.remarks
-    )
+    return seen, _within(_toggled(events, is_state, end, seen.remarks), seen)
 
 
 def _images(listed: list[list], events: list[_Event], is_state: dict[str, bool]) -> pd.DataFrame:
@@ -275,9 +274,11 @@ def _toggled(
     return bouts + [_Bout(who[0], who[1], start, end) for who, start in running.items()]
 
 
-def _within(bouts: list[_Bout], low: float, high: float, remarks: list[str]) -> list[_Bout]:
-    if any(bout.start < low or bout.end > high for bout in bouts):
-        remarks.append("events outside the time interval that is set in BORIS were cut or dropped.")
+def _within(bouts: list[_Bout], seen: Observation) -> list[_Bout]:
+    low, high = seen.interval
+    if not any(bout.start < low or bout.end > high for bout in bouts):
+        return bouts
+    seen.remarks.append("events outside the time interval set in BORIS were cut or dropped.")
     return [
         _Bout(bout.animal, "", math.nan, math.nan)
         if bout.end < low or bout.start > high
