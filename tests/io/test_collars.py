@@ -407,3 +407,16 @@ def test_the_seals(public_data):
         jb.read_tracks(ellie).to_dataframe()[["error_major", "error_minor", "error_angle"]],
         pd.read_csv(ellie)[["smaj", "smin", "eor"]],
     )
+
+
+def test_the_boobies(public_data):
+    path = public_data / "boobies" / "three_boobies.csv"
+    raw, tracks = pd.read_csv(path), jb.read_tracks(path)
+    raw["when"] = pd.to_datetime(raw["date_gmt"] + " " + raw["time_gmt"])
+    table = tracks.to_dataframe()
+    assert len(table) == 9872 and table["animal"].nunique() == 3
+    for name, bird in raw.sort_values("when").groupby("track_id"):
+        rows = table[table["animal"] == str(name)]
+        assert np.ptp(rows["time"]) == np.ptp(bird["when"]).total_seconds()
+        true = GEOD.line_length(bird["longitude"], bird["latitude"])
+        assert path_length(rows) == pytest.approx(true, rel=1e-3)
