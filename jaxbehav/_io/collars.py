@@ -259,7 +259,7 @@ COLLARS: dict[str, Program] = {
         ),
     ),
     "lotek": Collar(
-        "device(id|name) (rec)?datetime(gmt)? fixstatus|rxstatus latitude longitude",
+        "datetimegmt|recdatetime fixstatus|rxstatus latitude longitude",
         _roles(time="datetimegmt recdatetime"),
     ),
     "lotek download": Collar("gmttime latitude longitude duration dop", _roles(time="gmttime")),

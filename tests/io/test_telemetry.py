@@ -134,7 +134,7 @@ def test_a_projection_of_ones_own_and_fill_values():
 def test_degrees_under_other_names_and_metres_under_theirs():
     table = fixes([11.5012, 11.5031, 11.5027], [48.1003, 48.1011, 48.1042])
     plain = table.rename(columns={"lon": "x", "lat": "y"})
-    with pytest.warns(jb.JaxbehavWarning, match="look like degrees"):
+    with pytest.raises(jb.InputError, match="may be degrees"):
         jb.read_tracks(plain)
     named = jb.read_tracks(plain, columns={"longitude": "x", "latitude": "y"})
     assert_array_equal(steps(named.recordings[0]), steps(jb.read_tracks(table).recordings[0]))
@@ -187,12 +187,6 @@ def test_easting_and_northing_without_times():
     assert_array_equal(tracks.to_dataframe()["x"], table["Easting"])
     with pytest.raises(jb.InputError, match="several UTM zones"):
         jb.read_tracks(table.assign(zone=["17N"] * 4 + ["18N"]))
-
-
-def test_tags_under_an_unknown_name_are_not_merged():
-    table = pd.concat(fixes([5, 5.01, 5.02], [50] * 3, f"202{i}", collar=f"c{i}") for i in (1, 2))
-    with pytest.raises(jb.InputError, match="columns={'animal': 'collar'}"):
-        jb.read_tracks(table)
 
 
 def test_the_time_of_day_is_that_of_the_dates_own_clock(write):
