@@ -259,7 +259,7 @@ COLLARS: dict[str, Program] = {
         ),
     ),
     "lotek": Collar(
-        "datetimegmt|recdatetime fixstatus|rxstatus latitude longitude",
+        r"datetimegmt|recdatetime fixstatus|rxstatus|date.&.time.\[gmt\] latitude longitude",
         _roles(time="datetimegmt recdatetime"),
     ),
     "lotek download": Collar("gmttime latitude longitude duration dop", _roles(time="gmttime")),

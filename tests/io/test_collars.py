@@ -215,6 +215,11 @@ def test_an_export_reads_with_no_argument(write, name):
     assert jb.read_tracks(path, format=name.split()[0]).to_dataframe().equals(table)
 
 
+def test_loteks_days_with_few_columns(write):
+    text = "Date & Time [GMT],Latitude,Longitude\n44272.5,61,9\n44272.5625,61,9.1\n"
+    assert_array_equal(jb.read_tracks(write(text)).recordings[0].time, [0, 5400])
+
+
 def test_a_second_before_midnight_in_a_pos_file(write):
     late = "19,03,21,00,00,-04,-4.500,5,61.020000,9.020000,15.00,0.125,0.000003,4.09\n"
     assert jb.read_tracks(write(BANNER + POS.format("") + late)).recordings[0].time[-1] == 93596
