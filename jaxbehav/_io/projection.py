@@ -11,8 +11,8 @@ from .._errors import InputError, listing, warn
 
 # The unit of x and y between a reader and `projected`.
 DEGREES = "degrees"
-# The relative error that is allowed in the length of any step.
-_TOLERANCE = 0.005
+# The relative error that is allowed in any step. One plane keeps it within 1,500 km of its middle.
+_TOLERANCE = 0.01
 
 
 def projected(tracks: Tracks, projection: str | None) -> Tracks:
