@@ -100,14 +100,14 @@ def _plane_about(recordings: Sequence[Recording]) -> str:
 @contextlib.contextmanager
 def _offline() -> Iterator[None]:
     """PROJ may be set to download grids, which would make positions depend on the network."""
-    from pyproj import network
+    from pyproj.network import is_network_enabled, set_network_enabled  # pyright: ignore
 
-    was_enabled = network.is_network_enabled()
-    network.set_network_enabled(False)
+    was_enabled = is_network_enabled()
+    set_network_enabled(False)
     try:
         yield
     finally:
-        network.set_network_enabled(was_enabled)
+        set_network_enabled(was_enabled)
 
 
 def _to_metres(plane: str) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:

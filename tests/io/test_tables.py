@@ -113,6 +113,7 @@ def test_containers(tmp_path, suffix):
         ("time", ["1/31/2024 11:59:59 PM", "2/1/2024 12:00:01 AM"], {}, [0, 2]),
         ("time", ["01/02/2024 10:00:00", "01/02/2024 10:00:05"], {}, [0, 5]),
         ("date", ["01/02/2024", "02/02/2024"], {"time_format": "%d/%m/%Y"}, [0, 86400]),
+        ("time", ["10.11.12", "10.11.14"], {"time_format": "%H.%M.%S"}, [0, 2]),
         ("date", ["20240131", "20240201"], {"time_format": "%Y%m%d"}, [0, 86400]),
         ("date", ["31 Jan 2024", "1 Feb 2024"], {}, [0, 86400]),
         ("date,time", ["2024-01-01,10:00:00", "2024-01-02,10:00:00"], {}, [36000, 122400]),
@@ -286,3 +287,7 @@ def test_nuls_do_not_splice_rows(write, encoding, rest, count):
 def test_nuls_after_the_last_line_are_reported(write):
     with pytest.warns(jb.JaxbehavWarning, match="from line 3 on"):
         assert len(jb.read_tracks(write("t,x,y\n0,1,2\n" + "\0" * 500)).to_dataframe()) == 1
+
+
+def test_a_no_break_space_makes_no_second_name(write):
+    assert jb.read_tracks(write("t,state\n0,lie down\n1,lie\u00a0down\n")).states == ("lie down",)

@@ -72,8 +72,10 @@ def has_data(row: list[str]) -> bool:
 
 
 def name(cell: str) -> str:
-    """A label without padding, with one spelling for accents and for whole numbers."""
-    cell = unicodedata.normalize("NFC", cell).strip()
+    """A label without padding, with one spelling for accents, spaces and whole numbers."""
+    if not cell.isascii():
+        cell = re.sub("[\u00a0\u2007\u202f]", " ", unicodedata.normalize("NFC", cell))
+    cell = cell.strip()
     if _WHOLE.fullmatch(cell) and (value := float(cell.replace(",", "."))).is_integer():
         return str(int(value))
     return cell

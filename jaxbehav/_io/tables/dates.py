@@ -31,8 +31,10 @@ def date_codes(time_format: str | None) -> str:
     return match[0] if match else ""
 
 
-def orders_of(text: str) -> tuple[str, ...]:
+def orders_of(text: str, time_format: str | None) -> tuple[str, ...]:
     """The patterns that the date in a text may have, such as "%d/%m/%Y" and "%m/%d/%Y"."""
+    if time_format and (date_codes(time_format) or not _to_datetime([text], time_format).hasnans):
+        return (date_codes(time_format) or time_format,)
     match = _DATE.search(text)
     if not match:
         return ("",)
@@ -77,7 +79,7 @@ def _to_datetime(texts: np.ndarray | list[str], pattern: str, utc: bool = True) 
 
 def _fitting(text: str, order: str, time_format: str | None) -> str | None:
     """The format in which pandas reads this text, if there is one."""
-    is_stated = bool(date_codes(time_format))
+    is_stated = order in (date_codes(time_format) or None, time_format)
     patterns = [str(time_format), order] if is_stated else []
     if re.match(r"\d{4}(\D|\d{4})", text) and not re.match(r"%Y.?%d", order):
         patterns.append("ISO8601")
@@ -97,11 +99,11 @@ def parsed(texts: np.ndarray, order: str, time_format: str | None) -> pd.Series:
     """
     parts, left = [], np.arange(len(texts))
     while left.size and len(parts) < _MOST_SPELLINGS:
-        if (pattern := _fitting(texts[left[0]], order, time_format)) is None:
+        if (pattern := _fitting(str(texts[left[0]]), order, time_format)) is None:
             break
         dates = pd.Series(_to_datetime(texts[left], pattern), index=left)
         if pattern == "mixed":  # It would guess the order of a date without a month's name.
-            dates = dates.where([bool(_MONTH_NAME.search(text)) for text in texts[left]])
+            dates = dates.where(np.array([bool(_MONTH_NAME.search(t)) for t in texts[left]]))
         parts.append(dates.dropna())
         left = left[dates.isna().to_numpy()]
     return pd.concat(parts).sort_index() if parts else pd.Series([], dtype="datetime64[s, UTC]")
@@ -109,7 +111,7 @@ def parsed(texts: np.ndarray, order: str, time_format: str | None) -> pd.Series:
 
 def utc_offset(text: str, time_format: str | None) -> float:
     """The seconds by which the clock of a date is ahead of UTC."""
-    for order in (*orders_of(text), date_codes(time_format)):
+    for order in orders_of(text, time_format):
         if pattern := _fitting(text, order, time_format):
             offset = _to_datetime([text], pattern, utc=False)[0].utcoffset()
             return offset.total_seconds() if offset else 0.0

@@ -18,7 +18,6 @@ _CLOCK = re.compile(
     re.ASCII,
 )
 _DAY = 86400.0
-_COUNTING = ("elapsed", "decimal", "julian", "study", "number", "utc", "gmt", "local")
 # Our time, in the days of a spreadsheet, of MATLAB and of the Julian date.
 _DAY_NUMBERS = ((30_000, 60_000), (724_000, 754_000), (2_445_000, 2_475_000))
 
@@ -99,17 +98,12 @@ def _are_day_numbers(name: str, days: np.ndarray) -> bool:
 def _unit_in_name(name: str) -> str | None:
     """The unit in a name such as "hours", "timeInMinutes" or "second_of_the_day".
 
-    What follows "of" or "since" is no unit, as in "time_of_day". A singular is one only if it
-    stands alone, unlike in "day_time" or "second_visit". One letter may mean anything.
+    A singular is none in "time_of_day", "day_time" or "min_time". One letter may mean anything.
     """
     spelled = " ".join(word[0].lower() for word in words(name))
-    parts = re.split(r" (?:of|since|from|after|per|in the)\b", spelled)[0].split()
-    for place, word in enumerate(parts):
-        if word in SECONDS_IN and len(word) > 1:
-            is_vague = word in ("day", "hour", "minute", "second", "min")
-            if not is_vague or set(parts) <= {word, *_COUNTING} or parts[place - 1] == "in":
-                return word
-    return None
+    singular = "(?:day|hour|minute|min|second)"
+    spelled = re.sub(rf"\b(?:(?:of|the|per) {singular}|{singular}(?: \d+)? time)\b", "", spelled)
+    return next((word for word in spelled.split() if word in SECONDS_IN and len(word) > 1), None)
 
 
 def doubt_milliseconds(table: Table, column: int, values: np.ndarray) -> None:
@@ -145,8 +139,8 @@ def utc_offsets(table: Table, column: int) -> np.ndarray:
     # Dates that end alike have one offset, so pandas reads one of each ending.
     endings = pd.Series([text.rstrip()[-6:].lstrip("0123456789:., ") for text in texts])
     offsets = {
-        ending: dates.utc_offset(texts[code].strip(), table.options.time_format)
-        for code, ending in endings.drop_duplicates().items()
+        ending: dates.utc_offset(text.strip(), table.options.time_format)
+        for ending, text in dict(zip(endings, texts, strict=True)).items()
     }
     return endings.map(offsets).to_numpy()[codes]
 
@@ -250,8 +244,8 @@ def _readings(
     """The date of each row, for each order that suits the column and its batch."""
     options, trimmed = table.options, pd.Series(texts, dtype=object).str.strip()
     filled = np.flatnonzero(~trimmed.str.lower().isin(cells.MISSING))
-    spelled, stated = trimmed.to_numpy()[filled], dates.date_codes(options.time_format)
-    orders = (stated,) if stated else dates.orders_of(spelled[0])
+    spelled = trimmed.to_numpy()[filled]
+    orders = dates.orders_of(spelled[0], options.time_format)
     parsed = {order: dates.parsed(spelled, order, options.time_format) for order in orders}
     spans = {o: (days.min(), days.max()) for o, days in parsed.items() if len(days) == len(filled)}
     if not spans:
