@@ -5,6 +5,7 @@ import openpyxl
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from reading import NAN, cast, read_quietly, times, warns, x_of
 
 import jaxbehav as jb
 from jaxbehav._io.describe import describe
@@ -229,9 +230,173 @@ def test_indicators_need_no_frame_column(write, names):
 
 def test_a_table_of_zeros_and_ones_is_labels_to_the_command(write):
     text = describe(write("time,hop,peck\n0,0,0\n1,1,0\n2,1,0\n3,0,1\n4,0,0\n"))
-    assert "labels" in text and "'hop': 1 bouts, 2 s" in text
+    assert "labels" in text and "'hop': 1 bout, 2 s" in text
 
 
 def test_xml_is_named_for_what_it_is(write):
     with pytest.raises(jb.InputError, match="TrackMate's XML.*Spots"):
         jb.read_tracks(write('<?xml version="1.0"?>\n<TrackMate version="7">\n', "a.xml"))
+
+
+def time_in(labels):
+    return labels.bouts().groupby("state", observed=True)["duration"].sum().round(9).to_dict()
+
+
+def simba(points, xs, more="", first=""):
+    """A header and rows in which point number k stands at x + 10 k, or at (0, 0) for None."""
+    header = first + "".join(f",{point}_{field}" for point in points for field in "xyp") + more
+    cells = (["0,0,0" if x is None else f"{x + 10 * k},7,1" for k, x in enumerate(r)] for r in xs)
+    return [header, *(f"{frame}," + ",".join(row) for frame, row in enumerate(cells))]
+
+
+@pytest.mark.parametrize("points", [("Nose", "Center", "Tail_base"), ("beak", "back", "tail")])
+def test_simba_puts_a_lost_point_at_the_origin(write, points):
+    xs = [[50] * 3, [None, 53, 53], [None] * 3, [59] * 3]
+    tracks = jb.read_tracks(write("\n".join(simba(points, xs))), fps=10)
+    assert_allclose(x_of(tracks), [[60, 63, np.nan, 69]])
+    assert "4 undetected points" in " ".join(tracks.notes)
+
+
+@pytest.mark.parametrize(
+    "levels", [(), ("scorer", "bodyparts", "coords"), ("scorer", "bodypart", "coords"), ("",) * 3]
+)
+def test_simba_with_named_animals_before_and_after_import(write, levels):
+    points = ["Ada_Nose_1", "Ada_Tail_base_1", "Kit_Nose_2", "Kit_Tail_base_2"]
+    lines = simba(points, [[5, 5, 80, 80], [6, 6, 70, 70]], first="".join(levels[2:]))
+    above = [level + ",IMPORTED_POSE" * 12 for level in levels[:2]]
+    tracks = jb.read_tracks(write("\n".join(above + lines)))
+    assert cast(tracks) == {"data": ("Ada", "Kit")}
+    assert_allclose(x_of(tracks), [[10, 11], [105, 95]])
+    assert (tracks.y_up, tracks.length_unit, tracks.variables) == (False, "px", ("x", "y"))
+
+
+@pytest.mark.parametrize(
+    "features",
+    [
+        ["Low_prob_detections_0.75"],
+        ["Low_prob_detections_0.75", "Nest Animal_1 Nose in zone"],
+        [*(f"Feature_{i}" for i in range(1200)), "Probability_Dig"],
+    ],
+)
+def test_simba_has_its_behaviours_after_the_features(write, features):
+    header, *rows = simba(["Nose"], [[1]] * 5, "," + ",".join([*features, "Dig"]))
+    rows = [row + ",1" * len(features) + f",{dig}" for row, dig in zip(rows, "01110", strict=True)]
+    labels = jb.read_labels(write("\n".join([header, *rows])), fps=10)
+    assert time_in(labels) == {"Dig": 0.3, "other": 0.1}
+
+
+def test_simba_features_alone_hold_no_behaviour(write):
+    header, *rows = simba(["Nose"], [[1]] * 2, ",Low_prob_detections_0.75")
+    with pytest.raises(jb.InputError, match="No column for the behaviour"):
+        jb.read_labels(write(f"{header}\n{rows[0]},0\n{rows[1]},1\n"))
+
+
+@pytest.mark.parametrize("fps", [None, 20])
+@pytest.mark.parametrize(
+    "header",
+    [
+        "Video,Event,Start_time,End Time,Start_frame,End_frame,Bout_time",
+        "VIDEO,EVENT,START TIME,END TIME,START FRAME,END FRAME,BOUT TIME (S)",
+    ],
+)
+def test_simba_bouts_from_videos_of_two_rates(write, header, fps):
+    path = write(f"{header}\na,dig,1.0,3.0,20,59,2.0\nb,dig,2.0,7.0,120,419,5.0\n")
+    assert bouts(jb.read_labels(path, fps=fps)) == [["dig", 1, 3], ["dig", 2, 7]]
+
+
+def test_animalta_head_and_tail_are_one_animal(write):
+    names = ("Arena0_Ind0_Head", "Arena0_Ind0_Tail", "Arena1_Ind0", "Arena1_Ind1")
+    header = "Frame;Time" + "".join(f";X_{name};Y_{name}" for name in names)
+    path = write(f"{header}\n0;0.0;8;1;4;1;50;1;70;1\n1;0.04;9;1;5;1;51;1;71;1\n")
+    tracks = jb.read_tracks(path)
+    assert cast(tracks) == {"data/Arena0": ("Arena0_Ind0",), "data/Arena1": names[2:]}
+    assert_array_equal(x_of(tracks), [[6, 7]])
+    assert_array_equal(x_of(tracks, 1), [[50, 51], [70, 71]])
+    assert_array_equal(x_of(jb.read_tracks(path, keypoint="head")), [[8, 9]])
+    assert jb.read_tracks(path, points="animals").recordings[0].animals == names[:2]
+
+
+@pytest.mark.parametrize("axes", ["X;Y", "X_Smoothed;Y_Smoothed"])
+def test_animalta_details_have_a_file_for_each_animal(write, tmp_path, axes):
+    for x, name in enumerate(["1/Arena_0Ind0", "1/Arena_0Pip", "1/Arena_1Ind0", "2/Arena_0Ind0"]):
+        rows = "".join(f"{i / 30:.2f};{x};{i};1\n" for i in range(20))
+        write(f"Time;{axes};Moving\n{rows}", f"{name}.csv")
+    tracks = jb.read_tracks(tmp_path)
+    assert cast(tracks) == {
+        "1_Arena_0": ("Ind0", "Pip"),
+        "1_Arena_1": ("Ind0",),
+        "2_Arena_0": ("Ind0",),
+    }
+    assert_array_equal(x_of(tracks)[:, 0], [0, 1])
+    assert_array_equal(times(tracks), np.arange(20) / 30)
+
+
+TOXTRAC = "Time (sec)\tArena\tTrack\tPos. X (mm)\tPos. Y (mm)\tLabel\n"
+
+
+@pytest.mark.parametrize(
+    ("rate", "first", "fps"),
+    [(30, 45000, None), (30, 45000, 30), (60, 59800, 60), (30000 / 1001, 29000, None)],
+)
+def test_toxtrac_writes_six_digits_of_time(write, rate, first, fps):
+    frames = np.delete(np.arange(first, first + 2000), [5, *range(100, 400)])
+    path = write(TOXTRAC + "".join(f"{i / rate:g}\t1\t1\t{i - first}\t5\t1\n" for i in frames))
+    table = read_quietly(path, fps=fps).to_dataframe().dropna(subset="x")
+    assert_allclose(table["time"], frames / rate, rtol=1e-12)
+
+
+def test_toxtrac_keeps_uneven_times(write):
+    stamps = [0, 0.04, 0.061, 0.125, 0.14, 0.2, 0.213]
+    path = write(TOXTRAC + "".join(f"{t}\t1\t1\t4\t5\t1\n" for t in stamps))
+    assert_array_equal(times(jb.read_tracks(path)), stamps)
+
+
+def test_toxtrac_says_which_positions_were_not_seen(write):
+    path = write(TOXTRAC + "".join(f"{i}\t1\t1\t{i}\t5\t{c}\n" for i, c in enumerate("13102")))
+    with warns("3 of 5 positions were not seen.*min_confidence=1"):
+        jb.read_tracks(path)
+    assert_array_equal(x_of(jb.read_tracks(path, min_confidence=1)), [[0, NAN, 2, NAN, NAN]])
+
+
+@pytest.mark.parametrize("points", [["Centre"], ["Head", "Centre", "Tail"]])
+def test_anymaze_zones_may_be_called_like_a_point(write, points):
+    header = "".join(f",{point} position {axis}" for point in points for axis in "XY")
+    rows = "".join(f"{t}{',4,4' * len(points)},{t},{5 + t}\n" for t in (0, 1))
+    tracks = read_quietly(write(f"Time{header},In Centre,Centre distance\n{rows}"))
+    assert columns(tracks, "in centre", "centre distance") == [[0, 5], [1, 6]]
+
+
+OBSERVER = "Time_Relative_sf;Duration_sf;Observation;Event_Log;Subject;Behavior;Event_Type\n"
+
+
+def observer(log, subject, state, start, end):
+    row = f"o;{log};{subject};{state};State"
+    return f"{start};{end - start};{row} start\n{end};0;{row} stop\n"
+
+
+def test_observer_logs_of_the_same_time_are_recordings(write):
+    path = write(OBSERVER + observer("L1", "a", "dig", 0, 4) + observer("L2", "a", "dig", 1, 6))
+    with warns("same time more than once"):
+        labels = jb.read_labels(path)
+    assert cast(labels) == {"o/L1": ("a",), "o/L2": ("a",)}
+    assert bouts(labels) == [["dig", 0, 4], ["dig", 1, 6]]
+
+
+@pytest.mark.parametrize("second", [("b", "dig", 1, 6), ("a", "dig", 5, 6)])
+def test_observer_logs_of_other_animals_or_times_stay_together(write, second):
+    path = write(OBSERVER + observer("L1", "a", "dig", 0, 4) + observer("L2", *second))
+    assert list(cast(jb.read_labels(path))) == ["o"]
+
+
+@pytest.mark.parametrize("marker", ["", "bell"])
+@pytest.mark.parametrize("stop", ["3;0;o;L;a;dig;State stop\n", ""])
+def test_a_point_without_a_subject_invents_no_animal(write, marker, stop):
+    path = write(f"{OBSERVER}1;2;o;L;a;dig;State start\n{stop}5;0;o;L;;{marker};Point\n")
+    labels = jb.read_labels(path)
+    assert cast(labels) == {"o": ("a",)} and time_in(labels) == {"dig": 2, "other": 3}
+
+
+@pytest.mark.parametrize(("last", "note"), [("-1.0", "never labelled"), ("0", "not labelled in 2")])
+def test_deepethogram_with_a_behaviour_that_was_added_later(write, last, note):
+    with warns(f"'hop' was {note}"):
+        jb.read_labels(write(f",background,peck,hop\n0,1,0,-1\n1,0,1,-1\n2,0,1,{last}\n"), fps=1)
