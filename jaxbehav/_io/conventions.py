@@ -6,6 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
+from .._errors import InputError
 from . import positions, stamps
 from .programs import Program
 from .source import Source
@@ -38,7 +39,11 @@ def _with_even_times(layout: Layout) -> Layout:
     rounded, place = np.unique(table.try_numbers(layout["time"])[0], return_inverse=True)
     if len(rounded) < 3 or not (np.abs(rounded) < 1e6).all() or np.diff(rounded).min() < 1e-4:
         return layout
-    error = np.where(rounded == rounded.round(2), 5.5e-3, 6e-4)
+    # Two decimals or six digits are written, and the margins allow for an error in the rate.
+    late = (rounded >= 1e4) & (rounded == rounded.round(1))
+    error = np.select([late, rounded == rounded.round(2)], [5.5e-2, 5.5e-3], 6e-4)
+    if late.any() and "animal" in layout:
+        _require_distinct_times(layout, np.flatnonzero(late[place]), place)
     for rate, even in _even_times(rounded, table.options.fps):
         if np.abs(even - rounded).max() < 1e-9:
             break
@@ -46,6 +51,17 @@ def _with_even_times(layout: Layout) -> Layout:
             table.notes.add(f"its times are rounded, so {rate:g} frames a second replace them.")
             return with_values(layout, {layout["time"]: even[place]})
     return layout
+
+
+def _require_distinct_times(layout: Layout, late: np.ndarray, time: np.ndarray) -> None:
+    repeated = pd.DataFrame({"series": layout.series()[late], "time": time[late]}).duplicated()
+    if repeated.any():
+        raise InputError(
+            f"{layout.table.place(late[np.argmax(repeated)], layout['time'])}: from 10,000 s on, "
+            "six digits do not tell the frames apart. ToxTrac's Tracking_0.txt has their numbers, "
+            "and pixels. Read that with fps= and "
+            "columns={'frame': 0, 'recording': 1, 'animal': 2, 'x': 3, 'y': 4}."
+        )
 
 
 def _even_times(rounded: np.ndarray, fps: float | None) -> Iterator[tuple[float, np.ndarray]]:

@@ -249,8 +249,8 @@ ANNOTATORS = {
         ".+x .+y .+p probability.+", behavior="probability[ _.](.+)", counts_rows=True
     ),
     "simba_targets": Program(
-        ".+_x .+_y .+_p lowprobdetections.+",
-        feature="low_prob_detections.+|.+[ _](in[ _]zone|facing)([ _].+)?",
+        ".+x .+y .+p lowprobdetections.+",
+        feature="low.prob.detections.+|.+ (in zone|facing)",
         counts_rows=True,
     ),
     "moseq": Program(

@@ -1,5 +1,7 @@
 """Programs that are known by their column names, and logs of events."""
 
+import ast
+
 import numpy as np
 import openpyxl
 import pandas as pd
@@ -336,13 +338,28 @@ TOXTRAC = "Time (sec)\tArena\tTrack\tPos. X (mm)\tPos. Y (mm)\tLabel\n"
 
 @pytest.mark.parametrize(
     ("rate", "first", "fps"),
-    [(30, 45000, None), (30, 45000, 30), (60, 59800, 60), (30000 / 1001, 29000, None)],
+    [
+        (30, 45000, None),
+        (30, 45000, 30),
+        (60, 59800, 60),
+        (8, 79000, None),
+        (30000 / 1001, 29000, None),
+    ],
 )
 def test_toxtrac_writes_six_digits_of_time(write, rate, first, fps):
     frames = np.delete(np.arange(first, first + 2000), [5, *range(100, 400)])
     path = write(TOXTRAC + "".join(f"{i / rate:g}\t1\t1\t{i - first}\t5\t1\n" for i in frames))
     table = read_quietly(path, fps=fps).to_dataframe().dropna(subset="x")
     assert_allclose(table["time"], frames / rate, rtol=1e-12)
+
+
+def test_toxtrac_after_10_000_s_is_read_from_its_frame_numbers(write):
+    frames = range(250_000, 250_009)
+    with pytest.raises(jb.InputError, match="Line 3.*six digits") as refusal:
+        jb.read_tracks(write(TOXTRAC + "".join(f"{i / 25:g}\t1\t1\t4\t5\t1\n" for i in frames)))
+    advice = ast.literal_eval(str(refusal.value).partition("columns=")[2].rstrip("."))
+    pixels = write("".join(f"{i}\t0\t1\t4\t5\t1\n" for i in frames))
+    assert_allclose(times(jb.read_tracks(pixels, fps=25, columns=advice)), np.array(frames) / 25)
 
 
 def test_toxtrac_keeps_uneven_times(write):

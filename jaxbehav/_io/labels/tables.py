@@ -57,9 +57,9 @@ def _with_last_flags(layout: Layout, feature: str) -> Layout:
     """The behaviours are the columns of 0 and 1 that end the table, after the last feature."""
     table, flags = layout.table, []
     for column, name in reversed(list(enumerate(table.names))):
-        if not name:
-            continue
         values, other = table.try_numbers(column)
+        if not name or (other.any() and np.isnan(values).all()):
+            continue  # Someone's remarks.
         is_flag = not other.any() and np.isin(np.nan_to_num(values), (0, 1)).all()
         if not is_flag or re.fullmatch(feature, name, re.I):
             break

@@ -22,5 +22,6 @@ def in_seconds(layout: Layout) -> Layout:
     units = list(layout.units)
     for role in ("time", "start", "end", "duration"):
         for column in layout.roles.get(role, ()):
-            units[column] = units[column] or "s"
+            if units[column] in (None, "-"):
+                units[column] = "s"
     return dataclasses.replace(layout, units=units)
