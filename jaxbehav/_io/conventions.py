@@ -46,10 +46,19 @@ def _with_even_times(layout: Layout) -> Layout:
         _require_distinct_times(layout, np.flatnonzero(late[place]), place)
     for rate, even in _even_times(rounded, table.options.fps):
         if np.abs(even - rounded).max() < 1e-9:
-            break
+            # Any times of two decimals fit 100 frames a second.
+            if round(rate) == 100 and rate != table.options.fps:
+                break
+            return layout
         if (np.abs(even - rounded) <= error).all() and (np.diff(even) > 0).all():
             table.notes.add(f"its times are rounded, so {rate:g} frames a second replace them.")
             return with_values(layout, {layout["time"]: even[place]})
+    if np.median(error) > 0.1 * np.median(np.diff(rounded)):
+        table.notes.add(
+            "its times are too coarse for speeds, and show no steady frame rate. If the camera "
+            "had one, give it as fps=.",
+            loud=True,
+        )
     return layout
 
 
@@ -66,11 +75,13 @@ def _require_distinct_times(layout: Layout, late: np.ndarray, time: np.ndarray) 
 
 def _even_times(rounded: np.ndarray, fps: float | None) -> Iterator[tuple[float, np.ndarray]]:
     """Frame rates that may lie behind these sorted times, plainest first, each with its times."""
-    if fps and np.median(np.diff(np.round(rounded * fps))) == 1:
-        yield fps, np.round(rounded * fps) / fps
-    steps = np.diff(rounded, prepend=rounded[0])
-    step = steps[1:][steps[1:] < 1.45 * np.median(steps[1:])].mean()
-    frames = np.cumsum(np.round(steps / step))
+    steps = np.diff(rounded)
+    # Rounding can double a short step, so that it looks like a lost frame.
+    for rate in (fps, round(1 / steps[steps < 2.05 * np.median(steps)].mean())):
+        if rate and np.median(np.diff(np.round(rounded * rate))) == 1:
+            yield rate, np.round(rounded * rate) / rate
+    step = steps[steps < 1.45 * np.median(steps)].mean()
+    frames = np.append(0, np.cumsum(np.round(steps / step)))
     step, start = np.polyfit(frames, rounded, 1)
     for rate in (round(1 / step), round(1.001 / step) / 1.001):
         if rate:

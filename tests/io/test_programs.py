@@ -343,6 +343,7 @@ TOXTRAC = "Time (sec)\tArena\tTrack\tPos. X (mm)\tPos. Y (mm)\tLabel\n"
         (30, 45000, 30),
         (60, 59800, 60),
         (8, 79000, None),
+        (80, 90000, None),
         (30000 / 1001, 29000, None),
     ],
 )
@@ -360,6 +361,14 @@ def test_toxtrac_after_10_000_s_is_read_from_its_frame_numbers(write):
     advice = ast.literal_eval(str(refusal.value).partition("columns=")[2].rstrip("."))
     pixels = write("".join(f"{i}\t0\t1\t4\t5\t1\n" for i in frames))
     assert_allclose(times(jb.read_tracks(pixels, fps=25, columns=advice)), np.array(frames) / 25)
+
+
+def test_toxtrac_asks_for_a_rate_that_its_times_hide(write):
+    frames = np.array([i for i in range(90_000, 90_200) if i % 7])
+    path = write(TOXTRAC + "".join(f"{i / 90:g}\t1\t1\t4\t5\t1\n" for i in frames))
+    with warns("too coarse for speeds"):
+        jb.read_tracks(path)
+    assert_allclose(times(read_quietly(path, fps=90)), frames / 90, rtol=1e-12)
 
 
 def test_toxtrac_keeps_uneven_times(write):
