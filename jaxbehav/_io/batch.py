@@ -106,7 +106,9 @@ def _in_folder(folder: Path, batch: Batch) -> list[File]:
         elif own:
             unread.append(inner.name)
     if unread:
-        batch.report(f"{folder.name}: its folders {listing(unread)} were not read. Name them too.")
+        batch.report(
+            f"{folder.name}: its folders {listing(unread)} were not read, as they were not named."
+        )
     if others := [path.name for path in paths if path.is_file() and path not in own]:
         batch.notes.append(
             f"{folder.name}: {listing(others, 3)} are of other kinds, and were not read."

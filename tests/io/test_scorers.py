@@ -92,3 +92,14 @@ def test_epochs_with_holes_do_not_give_the_times(write):
     with pytest.raises(jb.InputError, match="columns={'start': 'epoch'}"):
         jb.read_labels(path := write("epoch,duration,stage\n0,4,W\n4,4,N\n"))
     assert bouts(jb.read_labels(path, columns={"start": "epoch"})) == [["W", 0, 4], ["N", 4, 8]]
+
+
+@pytest.mark.parametrize(
+    ("header", "row"), [("time,label", "{t},{code}"), ("start,end,label", "{t},{end},{code}")]
+)
+def test_minus_one_is_unknown_and_not_the_unlabelled_state(write, header, row):
+    codes = [2, 2, -1, -1, 3, 3, -1, 2, 2]
+    rows = [row.format(t=t, end=t + 1, code=code) for t, code in enumerate(codes)]
+    labels = jb.read_labels(write("\n".join([header, *rows])))
+    assert labels.states == ("2", "3")
+    assert [bout[:2] for bout in bouts(labels)] == [["2", 0], ["3", 4], ["2", 7]]

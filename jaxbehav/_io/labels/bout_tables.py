@@ -14,8 +14,8 @@ from ..tables import headers, rows, times
 from ..tables.headers import Layout
 from ..tables.table import NoRows
 from . import hypnograms
-from .bouts import UNNAMED, Bouts, Rules
-from .tables import lacking, program_of
+from .bouts import UNNAMED, Bouts, Rules, spans_of
+from .tables import is_minus_one, lacking, program_of
 
 
 def _times(layout: Layout, role: str, origin: pd.Timestamp | None = None) -> times.Times:
@@ -70,9 +70,10 @@ def read_bouts(source: Source, layout: Layout, rules: Rules) -> Bouts:
         place = table.place(int(np.argmax(backwards)), layout[closing])
         raise InputError(f"{place}: this bout ends before it starts. Correct it.")
     state = rows.states(table, layout["state"])
+    unknown = is_minus_one(layout, state)
     if not hypnograms.is_hypnogram(layout):
         # A comment has a time, but no behaviour.
-        lasting = both[:, 1] > both[:, 0]
+        lasting = (both[:, 1] > both[:, 0]) & ~unknown
         table.take(lasting).complete(layout["state"], state[lasting])
     bouts = pd.DataFrame(
         {
@@ -103,7 +104,8 @@ def read_bouts(source: Source, layout: Layout, rules: Rules) -> Bouts:
         mixing.require_single_timelines(layout, bouts)
     start = dataclasses.replace(start, values=converted[:, 0])
     bouts = bouts.assign(**rows.time_of_day(table, layout["start"], start))
-    return Bouts(bouts, unit, from_zero and not (in_frames and both.min() == 1))
+    from_zero = from_zero and not (in_frames and both.min() == 1)
+    return Bouts(bouts, unit, from_zero, unknown=spans_of(bouts.loc[unknown]))
 
 
 def _require_one_unit(layout: Layout, starts: np.ndarray, durations: np.ndarray) -> None:

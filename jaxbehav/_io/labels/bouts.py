@@ -77,6 +77,14 @@ class Bouts:
     unknown: Mapping[tuple[str, str], _Spans] = dataclasses.field(default_factory=dict)
 
 
+def spans_of(table: pd.DataFrame) -> dict[tuple[str, str], _Spans]:
+    """The starts and ends of some bouts, for each recording and animal."""
+    spans: dict = {}
+    for recording, animal, start, end in table[["recording", "animal", "start", "end"]].to_numpy():
+        spans.setdefault((recording, animal), []).append((start, end))
+    return spans
+
+
 class _States:
     """The states by code, and the rules that give one to each moment of an animal."""
 
@@ -184,13 +192,17 @@ def _timeline(
     line, overlap = flatten(
         starts[within], ends[within], codes, span, states.unlabeled, states.rank, states.mixed
     )
-    for start, end in unknown:
-        edges = np.union1d(line.edges, np.clip([start, end], *span))
-        inside = (edges[:-1] >= start) & (edges[:-1] < end)
-        line = merged(edges, np.where(inside, UNKNOWN, states_at(line, edges[:-1])))
+    if unknown:
+        line = _with_unknown(line, np.clip(unknown, *span))
     totals.overlap += overlap
     totals.unlabeled += np.diff(line.edges)[line.states == states.unlabeled].sum()
     return line
+
+
+def _with_unknown(line: Segments, spans: np.ndarray) -> Segments:
+    edges = np.union1d(line.edges, spans)
+    begun, ended = (np.searchsorted(np.sort(times), edges[:-1], "right") for times in spans.T)
+    return merged(edges, np.where(begun > ended, UNKNOWN, states_at(line, edges[:-1])))
 
 
 def _note_time_watched(recordings: list[Recording], unit: str, notes: Notes) -> None:

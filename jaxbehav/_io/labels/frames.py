@@ -13,7 +13,7 @@ from ..source import Source
 from ..tables import headers, rows
 from ..tables.headers import Layout
 from .bouts import UNNAMED, Rules
-from .tables import lacking, program_of
+from .tables import is_minus_one, lacking, program_of
 
 
 def read_frames(source: Source, layout: Layout, rules: Rules) -> Tracks:
@@ -29,8 +29,8 @@ def read_frames(source: Source, layout: Layout, rules: Rules) -> Tracks:
         layout = states.without_false_state(layout)
     if has_names and "state" in layout:
         state = rows.states(table, layout["state"])
+        undecided = is_minus_one(layout, state)
         state[np.isin(state, [str(name) for name in rules.ignore])] = ""
-        undecided = np.zeros(len(state), bool)
     else:
         state, undecided = _from_indicators(layout, rules)
     if (bare := (state == "") & ~undecided).any():
