@@ -269,6 +269,7 @@ def test_simba_with_named_animals_before_and_after_import(write, levels):
     tracks = jb.read_tracks(write("\n".join(above + lines)))
     assert cast(tracks) == {"data": ("Ada", "Kit")}
     assert_allclose(x_of(tracks), [[10, 11], [105, 95]])
+    assert_allclose(x_of(jb.read_tracks(write("\n".join(lines)), keypoint="Nose"))[:, 0], [5, 100])
     assert (tracks.y_up, tracks.length_unit, tracks.variables) == (False, "px", ("x", "y"))
 
 
