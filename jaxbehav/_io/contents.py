@@ -1,10 +1,10 @@
 """Whether files hold tracks or labels, for the command, which is given either."""
 
 from .._errors import InputError, quietly
-from . import coordinates
 from .batch import Batch
 from .format_names import LABEL_FORMATS
 from .formats import FORMATS, sleap_project, table
+from .guesses import planes
 from .labels import boris, events, frames, hypnograms, jwatcher, sleap_events, tables
 from .options import Options
 from .programs import ANY_TABLE
@@ -41,7 +41,7 @@ def _has_positions(source: Source) -> bool:
         layout = headers.find_layout(source.sheet, source.options, table.VOCABULARY)
     except InputError:
         return False
-    return "x" in coordinates.with_map_columns(layout)[0] or bool(wide.owners(layout))
+    return "x" in planes.with_plane(layout)[0] or bool(wide.owners(layout))
 
 
 def _has_labels(source: Source) -> bool:

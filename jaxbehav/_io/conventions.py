@@ -10,7 +10,7 @@ from .._errors import InputError
 from . import positions, stamps
 from .programs import Program
 from .source import Source
-from .tables import rows
+from .tables.clock import read_clock
 from .tables.edits import with_values
 from .tables.headers import Layout
 from .tables.times import Times
@@ -19,8 +19,8 @@ from .tables.times import Times
 def clock(source: Source, layout: Layout, program: Program) -> Times:
     """The times. A frame rate replaces those that were coarsely rounded."""
     if program.rounds_time and "time" in layout and "frame" not in layout:
-        return rows.clock(_with_even_times(layout))
-    time = rows.clock(layout)
+        return read_clock(_with_even_times(layout))
+    time = read_clock(layout)
     if source.options.fps or not {"time", "frame"} <= layout.roles.keys() or time.unit != "s":
         return time
     frames, steps = layout.table.try_numbers(layout["frame"])[0], np.diff(np.unique(time.values))

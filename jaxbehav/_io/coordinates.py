@@ -172,9 +172,3 @@ def _gathered(
     places = np.full((row.max() + 1, len(keypoints), values.shape[1]), np.nan)
     places[row, part] = values
     return frame.iloc[np.unique(row, return_index=True)[1]], places, list(keypoints)
-
-
-def with_map_columns(layout: Layout) -> tuple[Layout, bool]:  # SHIM
-    from .guesses.planes import with_plane
-
-    return with_plane(layout)

@@ -51,6 +51,9 @@ CLOCKS = {
     "a counter called time": {"time": COUNTER, "date": spelt("%d-%b-%y"), "hour": spelt("%H:%M")},
     "a counter and dates": {"t": COUNTER + 1, "acquired": WHEN},
     "a counter and Unix times": {"time": COUNTER, "timestamp": 1_698_519_600 + SECONDS},
+    "Unix times of another name": {"time": COUNTER, "unix_time": 1_698_519_600 + SECONDS},
+    "a counter and a longer name": {"t": COUNTER, "gps_time_s": SECONDS},
+    "an offset in hours": {"time": spelt("%d/%m/%Y %X+01")},
     "a counter and a unit": {"time": COUNTER, "time_min": SECONDS / 60},
     "frames and dates": {"frame": COUNTER, "gps_time": WHEN},
     "hours without a unit": {"time": SECONDS / 3600, "datetime": WHEN},
@@ -85,6 +88,7 @@ def test_the_clock_is_found_among_its_rivals(read, clock, order):
     [
         {"timestamp": spelt("%F %X", pd.date_range("2024-01-05", periods=COUNT, freq="250ms"))},
         {"date": "2024-01-05"},
+        {"bout_time_s": COUNTER % 13 / 4},
         {"exported": pd.date_range("2024-01-05", periods=COUNT, freq="7s")},
     ],
 )
@@ -303,3 +307,33 @@ def test_a_repeated_time_is_refused_with_its_line(read):
     table = plain().iloc[[0, 1, 2, 2, 3]].assign(x=range(5))
     with pytest.raises(jb.InputError, match="Line 5 repeats the time"):
         read(table)
+
+
+@pytest.mark.parametrize("pattern", ["%H%M", "%H%M%S"])
+def test_the_advice_on_times_without_colons(read, pattern):
+    when = pd.date_range("2023-10-28 05:00", periods=COUNT, freq="20min")
+    table = {"date": spelt("%F", when), "time": spelt(pattern, when), **route()}
+    with pytest.raises(jb.InputError, match=f"time_format='{pattern}'"):
+        read(table)
+    assert_array_equal(times(read(table, time_format=pattern)), 18_000 + 1200 * COUNTER)
+
+
+def test_hours_are_not_taken_for_seconds_on_the_globe(read):
+    with pytest.raises(jb.InputError, match="would move at .* m/s.*time_unit='h'"):
+        read({"time": SECONDS / 3600, **route()})
+    assert_array_equal(times(read({"time": SECONDS / 3600, **route()}, time_unit="h")), SECONDS)
+    assert_array_equal(times(read({"time": SECONDS, **route()})), SECONDS)
+
+
+@pytest.mark.parametrize("name", [0, "bear"])
+def test_the_advice_on_two_tags_under_one_name(read, name):
+    by_tag, *_ = followed(read, two_tags(animal=[name, name], CollarID=[7, 8]))
+    assert sum(cast(by_tag).values(), ()) == ("7", "8")
+
+
+def test_labels_have_the_same_rule(write):
+    table = {"time": COUNTER, "UTC_Date": spelt("%F"), "UTC_Time": spelt("%X"), "AnimalID": "N/A"}
+    table |= {"CollarID": COUNTER // 20, "behaviour": np.where(COUNTER % 20 < 9, "rest", "run")}
+    bouts = jb.read_labels(pd.DataFrame(table)).bouts().query("state == 'rest'")
+    assert bouts["animal"].tolist() == ["0", "1"]
+    assert_allclose(bouts["duration"], 9 * 5400, atol=2700)

@@ -11,6 +11,7 @@ from .. import positions
 from ..options import LENGTH_UNITS
 from ..source import Source
 from ..tables import headers, rows
+from ..tables.clock import read_clock
 from ..tables.headers import key
 
 FILE_PER_ANIMAL = True
@@ -72,7 +73,7 @@ def read(source: Source) -> Tracks:
         raise InputError("It has the column 'X center' but not 'Y center'.")
     points = np.array([[table.numbers(places[axis + part]) for axis in "xy"] for part in parts])
     found = positions.one_position(source, points.transpose(2, 0, 1), None, parts, centre)
-    subject, time = _stated(source, "subjectname", "0"), rows.clock(layout)
+    subject, time = _stated(source, "subjectname", "0"), read_clock(layout)
     return positions.from_rows(
         named(source),
         (time.values, time.unit or "s"),

@@ -17,6 +17,7 @@ from ..programs import ANY_TABLE, Program
 from ..projection import DEGREES
 from ..source import Source
 from ..tables import headers, rows, wide
+from ..tables.clock import clock_column, is_timed, time_of_day
 from ..tables.headers import Layout
 from ..tables.times import Times
 
@@ -30,47 +31,26 @@ def detect(source: Source) -> bool:
 
 
 def read(source: Source, program: Program = ANY_TABLE) -> Tracks:
-    return read_layout(source, program.layout(source, VOCABULARY), program)
-
-
-def _with_rivals_settled(layout: Layout, program: Program) -> tuple[Layout, bool]:
-    """With the columns that the content bears out, and whether the positions are degrees."""
-    filled, in_degrees = planes.with_plane(layout.without_empty_rows())
-    if program.needs_guesses:
-        filled = points.with_point_column(identities.with_identities(filled))
-        if rows.is_timed(filled) or "x" in filled or "state" in filled or wide.owners(filled):
-            filled = clocks.with_clock(filled)
-    if rows.is_timed(filled) or "animal" in filled:
-        return filled, in_degrees
-    # Where each row is a frame, an empty row is one too.
-    return dataclasses.replace(filled, table=layout.table), in_degrees
-
-
-def read_layout(source: Source, layout: Layout, program: Program) -> Tracks:
-    """The tracks in a table whose columns have their roles."""
-    layout, in_degrees = _with_rivals_settled(layout, program)
+    layout, in_degrees = _with_rivals_settled(program.layout(source, VOCABULARY), program)
     groups = coordinates.groups_of(source, layout, program)
     if not groups:
         _require_frames(source, layout)
     if program.needs_guesses:
         layout = states.with_state(layout)
         counters.require_whole_clock(layout)
-    time, outdoors = conventions.clock(source, layout, program), layout.outdoors
+    time = conventions.clock(source, layout, program)
     frame = _long_table(source, layout, groups, time, program)
-    if outdoors:
+    if layout.outdoors:
         frame = fixes.as_fixes(source, layout, frame, program, in_degrees)
-    elif groups and program.needs_guesses and (time.origin or time.values.min() > 5e8):
-        planes.require_no_degrees(layout, frame)
     frame = conventions.as_written(source, layout, frame, program)
-    if program.needs_guesses and len(frame) <= len(layout.table):
-        mixing.require_single_animals(layout, frame, outdoors or time.origin is not None)
-    if groups and _are_apart(layout, frame, program, outdoors):
+    _require_sense(layout, frame, time, program, in_degrees)
+    if groups and _are_apart(layout, frame, program):
         frame = places.apart(layout, frame)
     tracks = mixing.as_tracks(layout, frame, time.unit or "s")
-    if program.needs_guesses and groups and not outdoors:
-        points.check_animals(layout, tracks)
-        places.check_arenas(layout, frame)
     if program.needs_guesses:
+        if groups and not layout.outdoors:
+            points.check_animals(layout, tracks)
+            places.check_arenas(layout, frame)
         places.doubt_groups(layout, tracks)
     unit = DEGREES if in_degrees else _length_unit(layout, groups)
     if "x" in layout.asked:
@@ -78,10 +58,39 @@ def read_layout(source: Source, layout: Layout, program: Program) -> Tracks:
     return tracks.replace(length_unit=unit or program.length_unit, y_up=program.y_up)
 
 
+def _require_sense(
+    layout: Layout, frame: pd.DataFrame, time: Times, program: Program, in_degrees: bool
+) -> None:
+    """Refuse rows that are the path of no one animal, or that have other units than they seem."""
+    is_long = len(frame) <= len(layout.table)
+    if is_long and program.needs_guesses:
+        mixing.require_single_animals(layout, frame, layout.outdoors or time.origin is not None)
+    elif is_long and layout.outdoors and "animal" not in layout:
+        # People stack the downloads of several collars under a column of their own.
+        mixing.require_single_animals(layout, frame, False)
+    if in_degrees and time.is_assumed and time.unit == "s":
+        planes.require_seconds(layout, frame)
+    elif not layout.outdoors and program.needs_guesses and time.unit == "s":
+        planes.require_no_degrees(layout, frame)
+
+
+def _with_rivals_settled(layout: Layout, program: Program) -> tuple[Layout, bool]:
+    """With the columns that the content bears out, and whether the positions are degrees."""
+    filled, in_degrees = planes.with_plane(layout.without_empty_rows())
+    if program.needs_guesses:
+        filled = points.with_point_column(identities.with_identities(filled))
+        if is_timed(filled) or "x" in filled or "state" in filled or wide.owners(filled):
+            filled = clocks.with_clock(filled)
+    if is_timed(filled) or "animal" in filled:
+        return filled, in_degrees
+    # Where each row is a frame, an empty row is one too.
+    return dataclasses.replace(filled, table=layout.table), in_degrees
+
+
 def _require_frames(source: Source, layout: Layout) -> None:
     """A table without positions needs a time and something else, and must not hold bouts."""
     others = "state" in layout or layout.unused() or len(layout.roles) > 1
-    if not (rows.is_timed(layout) and others):
+    if not (is_timed(layout) and others):
         raise headers.OtherTable(
             "No columns of position or time were recognised among "
             f"{listing(filter(None, layout.table.names))}. "
@@ -107,8 +116,8 @@ def _long_table(
     in_pairs = len(layout.roles.get("longitude", ())) > 1
     columns |= rows.requested(layout, VOCABULARY if in_pairs else _PLAIN_ROLES)
     if time.origin is not None and TIME_OF_DAY not in columns:
-        columns |= rows.time_of_day(table, rows.clock_column(layout), time)
-    if "state" in layout and program.needs_guesses and not (groups and rows.is_timed(layout)):
+        columns |= time_of_day(table, clock_column(layout), time)
+    if "state" in layout and program.needs_guesses and not (groups and is_timed(layout)):
         states.require_frames(layout, time.values, columns["state"])
     if groups:
         return coordinates.with_positions(source, layout, groups, pd.DataFrame(columns), program)
@@ -116,18 +125,18 @@ def _long_table(
     return pd.DataFrame({name: columns.pop(name) for name in list(columns)[:3]} | lone | columns)
 
 
-def _are_apart(layout: Layout, frame: pd.DataFrame, program: Program, outdoors: bool) -> bool:
+def _are_apart(layout: Layout, frame: pd.DataFrame, program: Program) -> bool:
     """Whether the animals have clocks of their own, and nobody asked for them to be neighbours."""
     if "recording" in layout.asked or layout.table.options.common_clock or "animal" not in layout:
         return False
     if not program.needs_guesses:
         return program.own_clocks and "recording" not in layout
-    if "state" in frame and rows.is_timed(layout) and not outdoors:
+    if "state" in frame and is_timed(layout) and not layout.outdoors:
         before = frame.groupby(["recording", "animal"])["state"].shift()
         # In a table of switches, each animal has its own times too.
         if (frame["state"] != before)[before.notna()].mean() > 0.7:
             return False
-    return not places.shares_clock(layout, frame, outdoors)
+    return not places.shares_clock(layout, frame)
 
 
 def _length_unit(layout: Layout, groups: Groups) -> str | None:

@@ -10,19 +10,21 @@ import numpy as np
 import pandas as pd
 
 from ..._errors import InputError
-from ..options import Notes
-from ..tables import cells, rows
+from ..options import SECONDS_IN, Notes
+from ..tables import cells
+from ..tables.clock import HOUR, counts_hours, stamps
 from ..tables.headers import CLOCK, Layout, Roles, key, split_unit
 from .rivals import Agree, Candidate, choose
 
 _MONTH = r"[^\W\d_]{3,9}\.?"
 _DATE = rf"{cells.DATE}|\d\d?[ ./-]?{_MONTH}[ ./-]?\d{{2,4}}|{_MONTH} \d\d?,? \d{{4}}"
 DAY = re.compile(rf"({_DATE})([T ]0?0:00[:.0]*(Z|\+00:00)?)?")
-_DATED = re.compile(rf"(\d+:[\d:.]+ )?({_DATE})([T, ]+\d+:.*)?")
+_DATED = re.compile(rf"(\S+ )?({_DATE})([T, ]+\d+:.*)?|\d{{8}}T\d{{6}}.*")
 _DAY_PARTS = ("year yr", "month", "day")
-_TIME_PARTS = (rows.HOUR, "minute minutes min mins", "second seconds sec secs")
-_TIME_WORDS = re.compile("date|time|stamp|hour|year|utc|gmt")
+_TIME_PARTS = (HOUR, "minute minutes min mins", "second seconds sec secs")
+_TIME_WORDS = re.compile("date|time|stamp|hour|year|utc|gmt|unix|epoch")
 _SECONDS_IN_UNITS = (1e-9, 1e-6, 1e-3, 60, 3600, 86400)
+_EARLIEST_UNIX = 5e8
 # Numbers that the user described, with fps= or time_unit=, are not doubted.
 _DESCRIBED, _CLOCK, _PARTIAL, _COUNTER, _NO_CLOCK = 4, 3, 2, 1, 0
 _USUAL_NAME, _TIME_NAME, _OTHER_NAME = 2, 1, 0
@@ -74,36 +76,47 @@ def _ways(layout: Layout) -> list[Roles]:
     """Each column, or set of them, that could be the clock, with the most usual names first."""
     usual = layout.named(f"{CLOCK['time']} date")
     columns = list(dict.fromkeys([*usual, *layout.unused()]))
-    days = [[column] for column in columns if is_spelt(layout, column, DAY)]
-    if len(parts := _parts(layout, _DAY_PARTS)) == 3:
-        days.append(parts)
-    hours = [[column] for column in columns if is_spelt(layout, column, cells.CLOCK)]
-    if (parts := _parts(layout, _TIME_PARTS)) and layout.table.is_parsed(parts[0]):
-        hours.append(parts)
-    alone = [[c] for c in columns if c in usual or is_spelt(layout, c, _DATED)]
-    alone = [time for time in alone if time[0] not in parts[1:]]
-    alone += [time for time in [*days, *hours] if len(time) > 1]
-    # Plain numbers may count days, or read 20211219.
-    if "date" in layout and layout.table.is_parsed(layout.roles["date"][0]):
-        days.append(layout.roles["date"])
-        alone = [time for time in alone if time != layout.roles["date"]]
-    if "time" in layout.asked:
-        time = layout.roles.get("time")
-        is_hour = time and (rows.counts_hours(layout) or is_spelt(layout, time[0], cells.CLOCK))
-        hours, alone = [time] if is_hour else [], []
-    if "date" in layout.asked:
-        days = [layout.roles["date"]] if "date" in layout else []
-        alone = [] if days else alone
+    days, hours = _days(layout, columns), _hours(layout, columns)
     pairs = _pairs(layout, days, hours)
     ways: list[Roles] = [{"date": day, "time": time} for day, time in pairs]
-    paired = [time for _, time in pairs]
-    paired += [day for day, time in pairs if _name_rank(layout, time[:1]) != _OTHER_NAME]
-    for time in alone:
-        if time not in paired:
-            is_date = time == layout.roles.get("date") or (time in days and len(time) > 1)
-            ways.append({"date": time, "time": []} if is_date else {"time": time})
+    if "time" in layout.asked or ("date" in layout.asked and days):
+        return ways
+    # What belongs to a pair is no clock alone. But a date stays one beside a mere duration.
+    taken = {column for _, time in pairs for column in time}
+    taken |= {day[0] for day, time in pairs if _name_rank(layout, time[:1]) != _OTHER_NAME}
+    ways += [{"time": time} for time in hours if len(time) > 1 and time[0] not in taken]
+    ways += [{"date": day, "time": []} for day in days if len(day) > 1 and day[0] not in taken]
+    taken |= {column for time in hours for column in time[1:]}
+    for column in (column for column in columns if column not in taken):
+        if [column] != layout.roles.get("date"):
+            if column in usual or _may_be_time(layout, column):
+                ways.append({"time": [column]})
+        elif not layout.table.is_parsed(column):
+            ways.append({"date": [column], "time": []})
     order = {column: place for place, column in enumerate(usual)}
     return sorted(ways, key=lambda way: order.get(_columns(way)[-1], len(order)))
+
+
+def _days(layout: Layout, columns: list[int]) -> list[list[int]]:
+    """The columns, or sets of them, that give a date without a time."""
+    if "date" in layout.asked:
+        return [layout.roles["date"]] if "date" in layout else []
+    days = [[column] for column in columns if is_spelt(layout, column, DAY)]
+    # Plain numbers may count days, or read 20211219.
+    days += [[column] for column in layout.named("date") if layout.table.is_parsed(column)]
+    parts = _parts(layout, _DAY_PARTS)
+    return [*days, parts] if len(parts) == len(_DAY_PARTS) else days
+
+
+def _hours(layout: Layout, columns: list[int]) -> list[list[int]]:
+    """The columns, or sets of them, that give a time of day."""
+    if "time" in layout.asked:
+        time = layout.roles.get("time", [])
+        is_hour = time and (counts_hours(layout) or is_spelt(layout, time[0], cells.CLOCK))
+        return [time] if is_hour else []
+    hours = [[column] for column in columns if is_spelt(layout, column, cells.CLOCK)]
+    parts = _parts(layout, _TIME_PARTS)
+    return [*hours, parts] if parts and layout.table.is_parsed(parts[0]) else hours
 
 
 def _columns(roles: Roles) -> list[int]:
@@ -118,6 +131,16 @@ def is_spelt(layout: Layout, column: int, pattern: str | re.Pattern[str]) -> boo
     texts = [str(value).strip() for value in layout.table.take(slice(20)).values(column)]
     texts = [text for text in texts if text.lower() not in cells.MISSING]
     return bool(texts) and all(re.fullmatch(pattern, text) for text in texts)
+
+
+def _may_be_time(layout: Layout, column: int) -> bool:
+    """Whether it holds dates, or its name speaks of time and it has a unit or is a Unix time."""
+    table = layout.table
+    if not table.is_parsed(column):
+        return is_spelt(layout, column, _DATED)
+    is_unix = bool(table.take(slice(1)).numbers(column)[0] > _EARLIEST_UNIX)
+    is_named = _name_rank(layout, [column]) != _OTHER_NAME
+    return is_named and (is_unix or layout.units[column] in SECONDS_IN)
 
 
 def _parts(layout: Layout, names: tuple[str, ...]) -> list[int]:
@@ -163,9 +186,9 @@ def _read(layout: Layout, roles: Roles, series: np.ndarray) -> _Clock:
         if not _columns(roles):
             seconds, unit, is_dated = table.numbers(layout["frame"]), "frames", False
         else:
-            times = rows.stamps(trial)
+            times = stamps(trial)
             seconds, unit = times.values, times.unit
-            is_dated = times.origin is not None or bool(np.any(seconds > 5e8))
+            is_dated = times.origin is not None or bool(np.any(seconds > _EARLIEST_UNIX))
     except InputError:
         # If it wins all the same, reading it again tells the user what is wrong.
         is_dated = any(is_spelt(layout, column, _DATED) for column in _columns(roles))
@@ -210,8 +233,12 @@ def _rank(layout: Layout, clock: _Clock, enough: float, dates: _Clock | None, ag
         return _PARTIAL if np.isnan(seconds).all() else _CLOCK
     if not clock.in_order:
         return _NO_CLOCK
-    if any(is_spelt(layout, column, cells.CLOCK) for column in _columns(clock.roles)):
+    columns = _columns(clock.roles)
+    if any(is_spelt(layout, column, cells.CLOCK) for column in columns):
         return _PARTIAL
+    if columns and _name_rank(layout, columns) == _TIME_NAME:
+        # The time since some event starts again at the next.
+        return _PARTIAL if _count_distinct(layout.series(), seconds) >= enough else _NO_CLOCK
     if options.fps or options.time_unit:
         return _DESCRIBED
     if clock.unit is None:
@@ -233,9 +260,3 @@ def _agree(series: np.ndarray, one: np.ndarray, other: np.ndarray) -> bool:
     leaps = clocks["lead"].diff().abs() > slack
     drifts = spans["lead"] > slack + 0.01 * spans["time"]
     return bool(both.any() and not leaps.any() and not drifts.any())
-
-
-def require_whole_clock(layout: Layout) -> None:  # SHIM
-    from .counters import require_whole_clock as check
-
-    check(layout)

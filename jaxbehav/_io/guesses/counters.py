@@ -4,17 +4,17 @@ import numpy as np
 import pandas as pd
 
 from ..._errors import InputError, listing
-from ..tables import cells, rows
+from ..tables import cells
+from ..tables.clock import clock_column, counts_hours, evenness, is_timed
 from ..tables.headers import Layout, key
 from .clocks import DAY, is_spelt
-from .mixing import evenness
 
 _MOST_COLUMNS = 40
 
 
 def require_whole_clock(layout: Layout) -> None:
     """Refuse a table whose clock would be read wrongly, for want of a column."""
-    if not rows.is_timed(layout):
+    if not is_timed(layout):
         _require_no_counter(layout)
     elif "time" in layout and not layout.asked & {"date", "recording"}:
         _require_one_day(layout)
@@ -22,8 +22,8 @@ def require_whole_clock(layout: Layout) -> None:
 
 def _require_one_day(layout: Layout) -> None:
     """Refuse numbers for times that start again with each of an animal's dates."""
-    table, clock = layout.table, rows.clock_column(layout)
-    if not table.is_parsed(clock) or rows.counts_hours(layout):
+    table, clock = layout.table, clock_column(layout)
+    if not table.is_parsed(clock) or counts_hours(layout) or table.options.time_format:
         return
     for column in [*layout.roles.get("date", ()), *layout.unused()]:
         if not is_spelt(layout, column, DAY):
@@ -35,8 +35,9 @@ def _require_one_day(layout: Layout) -> None:
             raise InputError(
                 f"The times in {table.names[clock]!r} start again with each date in "
                 f"{table.names[column]!r}. If they are the time of day, give "
-                f"{layout.advice(date=[column], time=[clock])}, with time_unit= unless they are "
-                f"seconds. If each date is a recording, give {layout.advice(recording=recording)}."
+                f"{layout.advice(date=[column], time=[clock])}. Unless they are seconds, add their "
+                "time_unit=, or time_format='%H%M' for the likes of 1730. If each date is a "
+                f"recording, give {layout.advice(recording=recording)}."
             )
 
 

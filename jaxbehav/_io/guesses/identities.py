@@ -44,7 +44,8 @@ def _noun(name: str) -> str:
 
 def may_name_animals(name: str, outdoors: bool) -> bool:
     """Whether a name such as "bird" is grounds for a doubt, though it settles nothing."""
-    return _noun(name) in SPECIES or (outdoors and (_noun(name) in _TAGS or key(name) == "name"))
+    is_tag = _noun(name) in _TAGS or key(name) in ("name", "serial")
+    return _noun(name) in SPECIES or (outdoors and is_tag)
 
 
 def names_animals(layout: Layout) -> bool:
@@ -55,7 +56,7 @@ def names_animals(layout: Layout) -> bool:
 def has_runs(codes: np.ndarray | pd.Series) -> bool:
     """Whether no value comes back after another, or they take turns. A cue would come and go."""
     changes = np.count_nonzero(np.diff(codes))
-    return changes < len(np.unique(codes)) or changes > 0.3 * len(codes)
+    return bool(changes < len(np.unique(codes)) or changes > 0.3 * len(codes))
 
 
 def _is_tag(layout: Layout, column: int) -> bool:

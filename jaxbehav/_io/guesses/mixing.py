@@ -8,7 +8,7 @@ import pandas as pd
 
 from ..._data.tracks import Tracks
 from ..._errors import InputError, listing
-from ..tables import rows
+from ..tables.clock import evenness, is_timed
 from ..tables.headers import Layout
 from .identities import has_runs, may_name_animals, names_animals
 
@@ -65,7 +65,7 @@ def as_tracks(layout: Layout, frame: pd.DataFrame, unit: str) -> Tracks:
 def _repeated(layout: Layout, frame: pd.DataFrame) -> InputError:
     """The error for rows of one animal at one time, with the simplest column that parts them."""
     twice = frame.duplicated()
-    place = layout.table.locate(int(layout.table.rows[twice.idxmax()]))
+    place = layout.table.locate(int(layout.table.rows[twice.index[twice][0]]))
     what = f"{place} repeats the time of an earlier row ({twice.sum():,} such rows)"
     for name, codes in sorted(groupings(layout), key=lambda grouping: grouping[1].max()):
         if not frame.assign(group=codes[frame.index]).duplicated().any():
@@ -93,16 +93,8 @@ def require_single_animals(layout: Layout, frame: pd.DataFrame, outdoors: bool) 
     ordered = frame.sort_values(["series", "time"], kind="stable")
     if (ordered[["series", "time"]].diff() == 0).all(axis=1).any():
         return  # `as_tracks` refuses rows at one time.
-    is_named = names_animals(layout)
-    # On a clock that runs through, one animal may be put back at the start of each trial.
-    in_turn = not is_named and (outdoors or not rows.is_timed(layout))
     for name, codes in groupings(layout):
-        grouped = ordered.assign(group=codes[ordered.index])
-        if (
-            (not is_named and may_name_animals(name, outdoors) and has_runs(grouped["group"]))
-            or _jumps(grouped, in_turn and not _PERIOD.search(name))
-            or _has_two_clocks(grouped)
-        ):
+        if _are_several(layout, name, ordered.assign(group=codes[ordered.index]), outdoors):
             raise _seem_several(layout, "The rows of one animal seem to come from several", name)
     restarts = (frame.groupby("series")["time"].diff() < 0).groupby(frame["series"]).cumsum()
     grouped = ordered.assign(group=restarts)
@@ -113,6 +105,20 @@ def require_single_animals(layout: Layout, frame: pd.DataFrame, outdoors: bool) 
             "again, as if for another animal or recording. Add a column that names them, or give "
             f"{layout.advice(recording=layout.roles.get('recording'))} if they are one."
         )
+
+
+def _are_several(layout: Layout, name: str, grouped: pd.DataFrame, outdoors: bool) -> bool:
+    """Whether the groups of a column are animals, by its name, their leaps or their clocks."""
+    is_identity = may_name_animals(name, outdoors)
+    if names_animals(layout):
+        # One name for all may be the species', so then a leap between two tags is telling.
+        in_turn = is_identity and outdoors and not grouped["series"].any()
+    elif is_identity and has_runs(grouped["group"]):
+        return True
+    else:
+        # On a clock that runs through, one animal may be put back at the start of each trial.
+        in_turn = (outdoors or not is_timed(layout)) and not _PERIOD.search(name)
+    return _jumps(grouped, in_turn) or _has_two_clocks(grouped)
 
 
 def _crossings(grouped: pd.DataFrame) -> pd.Series:
@@ -133,10 +139,6 @@ def _jumps(grouped: pd.DataFrame, in_turn: bool) -> bool:
     # A flag for lost tracking marks rows that stand still at some fill value.
     smooth = (4 * own["median"] < leap) & (own["max"] > 0) & (own["count"] > 1)
     return bool(smooth.sum() > 1 and smooth.mean() > 0.7 and leap > steps.quantile(0.8))
-
-
-def evenness(steps: pd.Series) -> float:
-    return float(((steps.dropna() / steps.median() - 1).abs() < 0.05).mean())
 
 
 def _has_two_clocks(grouped: pd.DataFrame) -> bool:

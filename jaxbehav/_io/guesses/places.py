@@ -8,7 +8,7 @@ from scipy.sparse.csgraph import connected_components
 
 from ..._data.tracks import Tracks
 from ..._errors import InputError, listing
-from ..tables import rows
+from ..tables.clock import is_timed
 from ..tables.headers import Layout, key
 from .mixing import groupings
 
@@ -80,14 +80,14 @@ def recordings_of(layout: Layout, default: str) -> np.ndarray:
     return layout.with_roles(recording=columns).identities("recording", default)
 
 
-def shares_clock(layout: Layout, frame: pd.DataFrame, outdoors: bool) -> bool:
+def shares_clock(layout: Layout, frame: pd.DataFrame) -> bool:
     """Whether animals that were tracked in the same period mostly have rows at the same times."""
     frame = frame.loc[:, ["recording", "time"]].assign(animal=pd.factorize(frame["animal"])[0])
     groups = [own for _, own in frame.groupby("recording") if own["animal"].nunique() > 1]
-    if not rows.is_timed(layout):
+    if not is_timed(layout):
         counts = [own["animal"].value_counts() for own in groups]
         return all(count.min() >= 0.9 * count.max() for count in counts)
-    if outdoors and not any(own["time"].duplicated().any() for own in groups):
+    if layout.outdoors and not any(own["time"].duplicated().any() for own in groups):
         return not groups
     return all(map(_keeps_time, groups))
 
@@ -110,7 +110,7 @@ def _keeps_time(frame: pd.DataFrame) -> bool:
 def apart(layout: Layout, frame: pd.DataFrame) -> pd.DataFrame:
     """The rows with a recording for each animal."""
     if frame["animal"].nunique() > 1:
-        remedy = "common_clock=STEP" if rows.is_timed(layout) else "columns={'recording': None}"
+        remedy = "common_clock=STEP" if is_timed(layout) else "columns={'recording': None}"
         layout.table.notes.add(
             "the animals are on clocks of their own, so each is a recording, and has no "
             f"neighbours. To make them neighbours, give {remedy}.",

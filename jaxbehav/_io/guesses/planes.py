@@ -6,18 +6,21 @@ import re
 import numpy as np
 import pandas as pd
 
+from ..._data.figures import rounded
 from ..._errors import InputError
 from .. import geography
 from ..coordinates import ON_MAP, VOCABULARY
 from ..fixes import off_the_globe
 from ..tables import wide
+from ..tables.clock import clock_column
 from ..tables.headers import Layout, Roles, key, split_unit
 from .rivals import Candidate, choose
 
 _METRES_IN_DEGREE = 111_200
 _DEGREES, _PLANE = 1, 0
-# Few animals keep up 25 m/s, and a tank's centimetres, read as degrees, give far more.
-_FASTEST = 25
+# In m/s. Few animals keep up the first, and none the second.
+_CRUISING, _FASTEST = 25, 50
+_ENOUGH_ROWS = 5000
 
 
 def with_plane(layout: Layout) -> tuple[Layout, bool]:
@@ -68,7 +71,7 @@ def _best_degrees(layout: Layout, must_move: bool) -> Candidate | None:
     candidates = []
     for roles, is_plain in geography.degree_pairs(layout, layout.unused(), not must_move):
         places = _places(layout, roles)
-        places[off_the_globe(places.real, places.imag)] = np.nan
+        places[off_the_globe(np.real(places), np.imag(places))] = np.nan
         seen = np.isfinite(places)
         moves = pd.Series(places[seen]).groupby(layout.series()[seen]).nunique().max() > 1
         if moves or not must_move:
@@ -96,8 +99,9 @@ def _places(layout: Layout, roles: Roles) -> np.ndarray:
 def _flattened(degrees: np.ndarray) -> np.ndarray:
     """Metres on a sinusoidal projection, which is near enough to any other that a study uses."""
     first = degrees[np.argmax(np.isfinite(degrees))]
-    east = ((degrees - first).real + 180) % 360 - 180
-    return _METRES_IN_DEGREE * (east * np.cos(np.radians(degrees.imag)) + 1j * degrees.imag)
+    east = (np.real(degrees - first) + 180) % 360 - 180
+    north = np.imag(degrees)
+    return _METRES_IN_DEGREE * (east * np.cos(np.radians(north)) + 1j * north)
 
 
 def _are_equal(one: np.ndarray, other: np.ndarray) -> bool:
@@ -112,7 +116,7 @@ def _are_alike(one: np.ndarray, other: np.ndarray) -> bool:
     one, other = one[both] - one[both].mean(), other[both] - other[both].mean()
     if not one.any() or not other.any():
         return not one.any() and not other.any()
-    steps = np.diff(np.unique(one.imag))
+    steps = np.diff(np.unique(np.imag(one)))
     # Rounded degrees stand still while the plane moves on.
     is_rounded = steps.size and len(pd.unique(one)) < len(pd.unique(other))
     slack = 0.1 * np.abs(one).max() + (steps.min() if is_rounded else 0)
@@ -136,22 +140,42 @@ def _require_one_zone(layout: Layout) -> None:
 
 
 def require_no_degrees(layout: Layout, frame: pd.DataFrame) -> None:
-    """Refuse dated x and y without a unit that, as degrees, would be an animal's path too."""
-    if "x" not in layout or "x" in layout.asked or layout.units[layout["x"]]:
+    """Refuse x and y without a unit that, as degrees, would be an animal's path too."""
+    if not {"x", "y"} <= layout.roles.keys() or "x" in layout.asked or layout.units[layout["x"]]:
         return
-    frame = frame.dropna(subset=["x", "y"]).sort_values("time", kind="stable")
-    x, y = frame["x"].to_numpy(), frame["y"].to_numpy()
-    orders = [(a, b) for a, b in ("xy", "yx") if not off_the_globe(frame[a], frame[b]).any()]
-    if not orders or np.allclose([x, y], np.round([x, y], 1), rtol=0, atol=1e-9):
+    axes = {axis: frame[axis].to_numpy() for axis in "xy"}
+    orders = [(a, b) for a, b in ("xy", "yx") if not off_the_globe(axes[a], axes[b]).any()]
+    places = frame[["x", "y"]].head(_ENOUGH_ROWS).dropna().to_numpy()
+    if not orders or np.allclose(places, places.round(1), rtol=0, atol=1e-9):
         return
-    steps = frame.groupby(["recording", "animal"])[["x", "y", "time"]].diff()
-    length = np.hypot(steps["x"], steps["y"]).where(lambda length: length > 0)
-    # A plane's origin is often on the path, and that of the globe is far out at sea.
-    is_off_origin = np.hypot(x, y)[(x != 0) | (y != 0)].min() > 2 * length.median()
-    if is_off_origin and (_METRES_IN_DEGREE * length / steps["time"]).median() < _FASTEST:
+    step, speed = _usual_step(frame)
+    # A plane's origin is often near the path, and that of the globe is far out at sea.
+    is_off_origin = np.hypot(*places[places.any(axis=1)].T).min() > 2 * max(step, 1)
+    if is_off_origin and _METRES_IN_DEGREE * speed < _CRUISING:
         east, north = (layout.roles[axis] for axis in orders[0])
         raise InputError(
             "Its x and y may be degrees. If they are longitude and latitude, give "
             f"{layout.advice(longitude=east, latitude=north)}. If they are on a plane, give "
             f"{layout.advice(x=layout.roles['x'], y=layout.roles['y'])}."
         )
+
+
+def require_seconds(layout: Layout, frame: pd.DataFrame) -> None:
+    """Refuse numbers that were taken for seconds, if no animal crosses the globe so fast."""
+    frame = frame.assign(x=frame["x"] * np.cos(np.radians(frame["y"])))
+    if (speed := _METRES_IN_DEGREE * _usual_step(frame)[1]) > _FASTEST:
+        raise InputError(
+            f"If {layout.table.names[clock_column(layout)]!r} were in seconds, the animals would "
+            f"move at {rounded(speed)} m/s. Give its unit, as in time_unit='h' or time_unit='d', "
+            "or name the true time with columns=. If it only counts the fixes, give "
+            "time_unit='frames'."
+        )
+
+
+def _usual_step(frame: pd.DataFrame) -> tuple[float, float]:
+    """The median length and speed of the first steps that move."""
+    fixes = frame.head(_ENOUGH_ROWS).dropna(subset=["x", "y"]).sort_values("time", kind="stable")
+    steps = fixes.groupby(["recording", "animal"])[["x", "y", "time"]].diff()
+    length = pd.Series(np.hypot(steps["x"], steps["y"]))
+    length = length[(length > 0) & (steps["time"] > 0)]
+    return float(length.median()), float((length / steps["time"]).median())

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ..._errors import InputError, listing
-from ..tables import rows
+from ..tables.clock import clock_column, is_timed
 from ..tables.headers import STATE, Layout, key, split_unit
 from .rivals import Candidate, choose, same_groups
 
@@ -47,9 +47,6 @@ def with_state(layout: Layout) -> Layout:
             loud=True,
         )
     return layout
-
-
-without_false_state = with_state  # SHIM
 
 
 def _candidate(layout: Layout) -> Candidate:
@@ -94,7 +91,7 @@ def require_frames(layout: Layout, time: np.ndarray, state: np.ndarray) -> None:
         return
     changes = (following["state"].to_numpy() != state)[inner].mean()
     gaps = np.where(inner, following["time"].to_numpy() - time, np.nan)
-    if not rows.is_timed(layout):
+    if not is_timed(layout):
         _require_lasting_states(layout, changes)
     elif np.ptp(gaps[inner]) > 0.1 * np.median(gaps[inner]):
         _require_no_lengths(layout, time, gaps, changes)
@@ -131,7 +128,7 @@ def _require_no_lengths(layout: Layout, time: np.ndarray, gaps: np.ndarray, chan
 
 
 def _as_bouts(layout: Layout, name: str, role: str) -> str:
-    start = layout.table.names[rows.clock_column(layout)]
+    start = layout.table.names[clock_column(layout)]
     return (
         f"column {name!r} seems to say how long each row lasts, so the rows would be bouts. If so, "
         f"give read_labels columns={{'start': {start!r}, {role!r}: {name!r}}}. If they are frames, "

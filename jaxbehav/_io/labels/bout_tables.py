@@ -11,6 +11,7 @@ from ..options import FRAME_UNITS
 from ..programs import ANY_TABLE
 from ..source import Source
 from ..tables import headers, rows, times
+from ..tables.clock import starts_at_zero, time_of_day
 from ..tables.headers import Layout
 from ..tables.table import NoRows
 from . import hypnograms
@@ -98,12 +99,12 @@ def read_bouts(source: Source, layout: Layout, rules: Rules) -> Bouts:
         source.notes.add("each bout includes its end frame; inclusive_end= changes that.")
         both[:, 1] += 1
         converted = both / (source.options.fps or 1)
-    from_zero = rows.starts_at_zero(dataclasses.replace(start, values=both))
+    from_zero = starts_at_zero(dataclasses.replace(start, values=both))
     bouts = bouts.assign(start=converted[:, 0], end=converted[:, 1])
     if program_of(source) is ANY_TABLE:
         mixing.require_single_timelines(layout, bouts)
     start = dataclasses.replace(start, values=converted[:, 0])
-    bouts = bouts.assign(**rows.time_of_day(table, layout["start"], start))
+    bouts = bouts.assign(**time_of_day(table, layout["start"], start))
     from_zero = from_zero and not (in_frames and both.min() == 1)
     return Bouts(bouts, unit, from_zero, unknown=spans_of(bouts.loc[unknown]))
 

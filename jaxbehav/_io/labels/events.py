@@ -11,6 +11,7 @@ from ..._errors import InputError, listing
 from ..guesses import mixing, places
 from ..source import Source
 from ..tables import rows
+from ..tables.clock import clock_column, is_timed, read_clock, starts_at_zero, time_of_day
 from ..tables.edits import with_values
 from ..tables.headers import Layout, key
 from .bouts import UNNAMED, Bouts
@@ -58,7 +59,7 @@ def _kinds(layout: Layout, column: int) -> np.ndarray:
 
 def _times(layout: Layout) -> np.ndarray:
     """The times, or the order of the rows where they are not plain numbers."""
-    time = layout.table.try_numbers(rows.clock_column(layout))[0]
+    time = layout.table.try_numbers(clock_column(layout))[0]
     return time if np.isfinite(time).all() else np.arange(len(time)) ** 2.0
 
 
@@ -78,7 +79,7 @@ def _is_even(layout: Layout) -> bool:
 
 def events_in(layout: Layout) -> Events | None:
     """The events of a table, if it is a log of them."""
-    if len(layout.roles.get("state", ())) != 1 or not rows.is_timed(layout):
+    if len(layout.roles.get("state", ())) != 1 or not is_timed(layout):
         return None
     if "event" in layout:
         return _stated(layout)
@@ -180,7 +181,7 @@ def with_scorings_apart(layout: Layout, events: Events, names: Sequence[str]) ->
     if not columns or "recording" in layout.asked:
         return layout
     apart = layout.with_roles(recording=[*layout.roles.get("recording", ()), *columns])
-    time = pd.Series(rows.clock(layout).values)
+    time = pd.Series(read_clock(layout).values)
     spans = time.groupby([layout.series(), events.state, apart.series()]).agg(["min", "max"])
     spans = spans.sort_values("min")
     if not (spans["min"] < spans["max"].groupby(level=[0, 1]).shift()).any():
@@ -203,14 +204,14 @@ def read_events(source: Source, layout: Layout, events: Events | None) -> Bouts:
     """The bouts of a log. Without `events`, each row starts a state that lasts until the next."""
     table, is_log = layout.table, events is not None
     if events is None:
-        if "state" not in layout or not rows.is_timed(layout):
+        if "state" not in layout or not is_timed(layout):
             raise InputError(
                 f"A log of events needs a time and a behaviour, but the columns are "
                 f"{listing(filter(None, table.names))}. Name them with columns=."
             )
         starts = np.full(len(table), "start", object)
         events = Events(rows.states(table, layout["state"]), starts, layout["state"])
-    time = rows.clock(layout)
+    time = read_clock(layout)
     log = pd.DataFrame(
         {
             "recording": places.recordings_of(layout, source.name),
@@ -229,8 +230,8 @@ def read_events(source: Source, layout: Layout, events: Events | None) -> Bouts:
     else:
         bouts = _until_next(layout, log)
     mixing.require_single_timelines(layout, bouts)
-    hours = pd.DataFrame(rows.time_of_day(table, rows.clock_column(layout), time))
-    return Bouts(bouts.join(hours), time.unit or "s", rows.starts_at_zero(time))
+    hours = pd.DataFrame(time_of_day(table, clock_column(layout), time))
+    return Bouts(bouts.join(hours), time.unit or "s", starts_at_zero(time))
 
 
 def _until_next(layout: Layout, log: pd.DataFrame) -> pd.DataFrame:

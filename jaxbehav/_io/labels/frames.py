@@ -6,11 +6,12 @@ import numpy as np
 import pandas as pd
 
 from ..._data.tracks import Tracks
-from ..guesses import clocks, mixing, places, states
+from ..guesses import counters, mixing, places, states
 from ..options import Notes
 from ..programs import ANY_TABLE
 from ..source import Source
 from ..tables import headers, rows
+from ..tables.clock import clock_column, is_timed, read_clock, time_of_day
 from ..tables.headers import Layout
 from .bouts import UNNAMED, Rules
 from .tables import is_minus_one, lacking, program_of
@@ -26,7 +27,7 @@ def read_frames(source: Source, layout: Layout, rules: Rules) -> Tracks:
         program.behavior or program.feature
     )
     if has_names:
-        layout = states.without_false_state(layout)
+        layout = states.with_state(layout)
     if has_names and "state" in layout:
         state = rows.states(table, layout["state"])
         undecided = is_minus_one(layout, state)
@@ -38,8 +39,8 @@ def read_frames(source: Source, layout: Layout, rules: Rules) -> Tracks:
         meaning = "unknown" if rules.unlabeled is None else f"the state {rules.unlabeled!r}"
         source.notes.add(f"{bare.sum():,} rows without a label are {meaning} (see unlabeled=).")
     if program is ANY_TABLE:
-        clocks.require_whole_clock(layout)
-    time = rows.clock(layout)
+        counters.require_whole_clock(layout)
+    time = read_clock(layout)
     columns = {
         "recording": places.recordings_of(layout, source.name),
         "time": time.values,
@@ -47,11 +48,11 @@ def read_frames(source: Source, layout: Layout, rules: Rules) -> Tracks:
         "state": state,
     }
     if time.origin is not None:
-        columns |= rows.time_of_day(table, rows.clock_column(layout), time)
+        columns |= time_of_day(table, clock_column(layout), time)
     if program is ANY_TABLE and "state" in layout:
         states.require_frames(layout, time.values, state)
         mixing.require_single_animals(layout, pd.DataFrame(columns), False)
-    tracks = rows.as_tracks(layout, pd.DataFrame(columns), time.unit or "s")
+    tracks = mixing.as_tracks(layout, pd.DataFrame(columns), time.unit or "s")
     if rules.start is None and rules.end is None:
         return tracks
     start = -np.inf if rules.start is None else rules.start
@@ -60,7 +61,7 @@ def read_frames(source: Source, layout: Layout, rules: Rules) -> Tracks:
 
 def _holds_facts(layout: Layout) -> bool:
     """Whether there is one row for each animal or recording, and no time."""
-    return not rows.is_timed(layout) and len(set(layout.series())) == len(layout.table) > 1
+    return not is_timed(layout) and len(set(layout.series())) == len(layout.table) > 1
 
 
 def indicators(layout: Layout, ignore: Sequence[str] = ()) -> dict[str, np.ndarray]:

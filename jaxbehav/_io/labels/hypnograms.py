@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 from ..._errors import InputError
-from ..tables import edits, rows
+from ..tables import edits
+from ..tables.clock import is_timed
 from ..tables.headers import Layout, key
 
 STAGES = "sleepstage sleepstate brainstate vigilancestate stage"
@@ -24,7 +25,7 @@ def as_scored(layout: Layout) -> Layout:
     if not is_hypnogram(layout):
         return layout
     table = layout.table
-    has_clock = rows.is_timed(layout) or "start" in layout or layout.asked & {"time", "frame"}
+    has_clock = is_timed(layout) or "start" in layout or layout.asked & {"time", "frame"}
     if not has_clock and (epoch := epoch_column(layout)) is not None:
         layout = _with_epochs(layout, epoch)
     stages = table.text(layout["state"])

@@ -8,9 +8,11 @@ import numpy as np
 import pandas as pd
 
 from ..._errors import InputError, listing, unknown
+from ..guesses import clocks, identities
 from ..programs import ANNOTATORS, ANY_TABLE, Program, are_indicators, recognised
 from ..source import Source
-from ..tables import headers, rows
+from ..tables import headers
+from ..tables.clock import is_timed
 from ..tables.headers import Layout
 from . import events, hypnograms
 
@@ -42,8 +44,13 @@ def layout_of(source: Source) -> Layout:
     layout = program.layout(source, VOCABULARY, 0 if are_indicators(source.head) else None)
     for role in layout.roles.keys() - VOCABULARY.keys():
         raise InputError(f"columns=: {unknown('role', role, VOCABULARY)}")
-    if rows.is_timed(layout) or "start" in layout or "animal" in layout:
-        layout = layout.without_empty_rows().without_row_names()
+    filled = layout.without_empty_rows()
+    if program is ANY_TABLE:
+        filled = identities.with_identities(filled)
+        if "state" in filled and not filled.roles.keys() & {"start", "end"}:
+            filled = clocks.with_clock(filled)
+    if is_timed(filled) or "start" in filled or "animal" in filled:
+        layout = filled
     if program.behavior and "state" not in layout.asked:
         names = layout.table.names
         matches = filter(None, (re.fullmatch(program.behavior, name, re.I) for name in names))

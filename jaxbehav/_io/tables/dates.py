@@ -21,6 +21,8 @@ _CLOCK = re.compile(
 )
 _MONTH_NAME = re.compile("(?i)jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec")
 _DATE_CODES = re.compile(r"%[YymbBdj](?:.*%[YymbBdj])?")
+# Outside ISO 8601, pandas reads +0100 but not +01.
+_SHORT_OFFSET = re.compile(r":\d\d ?[+-]\d\d$")
 # Each spelling takes a pass over the column.
 _MOST_SPELLINGS = 8
 
@@ -98,6 +100,8 @@ def parsed(texts: np.ndarray, order: str, time_format: str | None) -> pd.Series:
     A column may have several spellings, as when midnight has no time or a second no fraction.
     """
     parts, left = [], np.arange(len(texts))
+    if len(texts) and _SHORT_OFFSET.search(texts[0]):
+        texts = np.array([_SHORT_OFFSET.sub(r"\g<0>00", text) for text in texts], dtype=object)
     while left.size and len(parts) < _MOST_SPELLINGS:
         if (pattern := _fitting(str(texts[left[0]]), order, time_format)) is None:
             break
@@ -111,6 +115,7 @@ def parsed(texts: np.ndarray, order: str, time_format: str | None) -> pd.Series:
 
 def utc_offset(text: str, time_format: str | None) -> float:
     """The seconds by which the clock of a date is ahead of UTC."""
+    text = _SHORT_OFFSET.sub(r"\g<0>00", text)
     for order in orders_of(text, time_format):
         if pattern := _fitting(text, order, time_format):
             offset = _to_datetime([text], pattern, utc=False)[0].utcoffset()

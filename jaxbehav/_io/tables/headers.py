@@ -130,21 +130,6 @@ class Layout:
     def without_empty_rows(self) -> "Layout":
         return dataclasses.replace(self, table=self.table.without_empty_rows())
 
-    def without_row_names(self) -> "Layout":
-        """Without the role of an "id" or "file" that differs in every row, as it names rows."""
-        table, roles = self.table, dict(self.roles)
-        for role in IDENTITIES.keys() & roles.keys() - self.asked:
-            name = table.names[roles[role][0]]
-            vague = key(name) in ("id", "file", "filename") and len(table) > 2
-            if vague and len(set(table.text(roles[role][0]))) == len(table):
-                del roles[role]
-                table.notes.add(
-                    f"the column {name!r} differs in every row, so it was not taken for the "
-                    f"{role}. If it is, give columns={{{role!r}: {name!r}}}.",
-                    loud=True,
-                )
-        return dataclasses.replace(self, roles=roles)
-
     def identities(self, role: str, default: str) -> np.ndarray:
         """The animal or the recording of each row. Several columns are joined with "/"."""
         parts = [self.table.text(column) for column in self.roles.get(role, ())]

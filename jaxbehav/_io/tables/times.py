@@ -28,12 +28,16 @@ class OpenOrder(InputError):
 
 @dataclasses.dataclass(frozen=True)
 class Times:
-    """Values with their unit: "s", "frames", a calendar unit, or None for bare numbers."""
+    """Values with their unit: "s", "frames", a calendar unit, or None for bare numbers.
+
+    `is_assumed` says that the unit is only a default.
+    """
 
     values: np.ndarray
     unit: str | None
     is_clock: bool = False
     origin: pd.Timestamp | None = None
+    is_assumed: bool = False
 
 
 def read_times(
