@@ -204,15 +204,14 @@ def _without(layout: Layout, dropped: np.ndarray, why: str) -> Layout:
         animals = layout.table.text(layout.roles["animal"][-1])
         if lost := sorted(set(animals) - set(animals[~dropped])):
             note += f" That leaves nothing of {listing(lost)}."
-    layout.table.notes.add(note, loud=True)
+    layout.table.notes.warn(note)
     return dataclasses.replace(layout, table=layout.table.take(~dropped))
 
 
 def _without_positions(layout: Layout, void: np.ndarray) -> Layout:
     if count := (void & _is_placed(layout)).sum():
-        layout.table.notes.add(
-            f"{count:,} positions are marked as invalid or unresolved, and count as failed fixes.",
-            loud=True,
+        layout.table.notes.warn(
+            f"{count:,} positions are marked as invalid or unresolved, and count as failed fixes."
         )
         for column in _places(layout):
             values = np.where(void, np.nan, layout.table.numbers(column))

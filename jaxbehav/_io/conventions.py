@@ -54,10 +54,9 @@ def _with_even_times(layout: Layout) -> Layout:
             table.notes.add(f"its times are rounded, so {rate:g} frames a second replace them.")
             return with_values(layout, {layout["time"]: even[place]})
     if np.median(error) > 0.1 * np.median(np.diff(rounded)):
-        table.notes.add(
+        table.notes.warn(
             "its times are too coarse for speeds, and show no steady frame rate. If the camera "
-            "had one, give it as fps=.",
-            loud=True,
+            "had one, give it as fps=."
         )
     return layout
 

@@ -144,10 +144,9 @@ def _own_variables(
             elif field != "confidence":
                 left_out.append(table.names[column])
     if left_out:
-        table.notes.add(
+        table.notes.warn(
             f"the columns {listing(left_out)} are about single keypoints, and were left out. "
-            "columns={'NAME': ...} keeps one.",
-            loud=True,
+            "columns={'NAME': ...} keeps one."
         )
     nothing = np.full(len(table), np.nan)
     return {

@@ -92,15 +92,13 @@ def _with_text(table: Table, frame: pd.DataFrame, column: int) -> pd.DataFrame:
 
 def _doubt_classes(notes: Notes, classes: pd.Series) -> None:
     if invalid := (classes == "Z").sum():
-        notes.add(
-            f"{invalid:,} fixes have the Argos class Z, which failed its checks. They were kept.",
-            loud=True,
+        notes.warn(
+            f"{invalid:,} fixes have the Argos class Z, which failed its checks. They were kept."
         )
     if (classes == "G").any() and classes.isin(_CLASSES[1:]).any():
-        notes.add(
+        notes.warn(
             f"it has both GPS and Argos fixes, whose errors differ greatly. {ARGOS_CLASS!r} "
-            "tells them apart, with G for GPS.",
-            loud=True,
+            "tells them apart, with G for GPS."
         )
 
 

@@ -80,10 +80,9 @@ def _thinned(
 ) -> pd.DataFrame:
     worse = ranked.index[ranked.duplicated([*_ANIMAL, "time"])]
     first = layout.table.rows[worse.to_numpy().min() % len(layout.table)]
-    source.notes.add(
+    source.notes.warn(
         f"{len(worse):,} of {len(frame):,} rows repeat the time of a better or equal fix, and were "
-        f"dropped. The first is {layout.table.locate(int(first)).lower()}.",
-        loud=True,
+        f"dropped. The first is {layout.table.locate(int(first)).lower()}."
     )
     return frame.drop(index=worse)
 
@@ -96,10 +95,9 @@ def _with_failures(source: Source, frame: pd.DataFrame) -> pd.DataFrame:
     times = frame["time"].mask(failed).groupby([frame[name] for name in _ANIMAL])
     stray = frame["time"] < times.transform("min") - _YEAR
     if stray.any():
-        source.notes.add(
+        source.notes.warn(
             f"{stray.sum():,} failed fixes are dated over a year before the first position, as by "
-            "a clock that was not yet set, and were dropped.",
-            loud=True,
+            "a clock that was not yet set, and were dropped."
         )
     frame = frame.assign(**{FAILED_FIX: failed.astype(float)})[~stray]
     source.notes.add(
@@ -115,9 +113,7 @@ def _on_the_globe(source: Source, layout: Layout, frame: pd.DataFrame) -> pd.Dat
             frame[axis] *= np.resize(sign, len(frame))
     failed = failed_fixes(frame["x"].to_numpy(), frame["y"].to_numpy())
     if failed.any():
-        source.notes.add(
-            f"{failed.sum():,} positions at (0, 0) or off the globe are missing.", loud=True
-        )
+        source.notes.warn(f"{failed.sum():,} positions at (0, 0) or off the globe are missing.")
     return frame.assign(x=frame["x"].mask(failed), y=frame["y"].mask(failed))
 
 

@@ -78,5 +78,5 @@ def hold_degrees(layout: Layout, degrees: Roles) -> bool:
             f"The columns {problem} of longitude and latitude. Convert or exchange them, or "
             f"if they are on a plane, give {layout.advice(x=east, y=north)}."
         )
-    table.notes.add(f"the columns {problem}, so they were not projected.", loud=True)
+    table.notes.warn(f"the columns {problem}, so they were not projected.")
     return False

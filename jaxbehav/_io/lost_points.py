@@ -34,10 +34,9 @@ def with_confidence(layout: Layout, name: str) -> Layout:
             confidence=[column]
         )
     if unseen.any():
-        table.notes.add(
+        table.notes.warn(
             f"{unseen.sum():,} of {np.isfinite(codes).sum():,} positions were not seen, but "
             f"predicted, occluded or mirrored, as their {table.names[column]!r} is not 1. "
-            "min_confidence=1 makes them missing.",
-            loud=True,
+            "min_confidence=1 makes them missing."
         )
     return layout

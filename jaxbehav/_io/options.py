@@ -116,10 +116,13 @@ class Notes:
             if loud:
                 warn(line)
 
+    def warn(self, text: str) -> None:
+        self.add(text, loud=True)
+
     def counts_from(self, *dates: str) -> None:
         self.origins = tuple(dict.fromkeys((*self.origins, *dates)))
         remedy = ". Say which with time_format=." if len(dates) > 1 else ""
         self.add(f"time zero is {' or '.join(dates)}{remedy}")
 
     def lacks_frame_rate(self) -> None:
-        self.add("it states no frame rate, so times are frames. Give fps= for seconds.", loud=True)
+        self.warn("it states no frame rate, so times are frames. Give fps= for seconds.")

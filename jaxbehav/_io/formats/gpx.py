@@ -68,7 +68,7 @@ def _with_animals(source: Source, waypoints: pd.DataFrame) -> pd.DataFrame:
     if len(names) and 2 * names.nunique() <= len(names):
         source.notes.add("its waypoints were read as fixes, and their names as animals.")
         return waypoints.assign(animal=waypoints["name"].fillna("0"))
-    source.notes.add("its waypoints were read as the fixes of one animal.", loud=True)
+    source.notes.warn("its waypoints were read as the fixes of one animal.")
     return waypoints.assign(animal="0")
 
 
@@ -78,7 +78,7 @@ def _fixes(source: Source, points: pd.DataFrame) -> pd.DataFrame:
         note = f"{untimed.sum():,} of {len(points):,} points have no time, and were dropped."
         if lost := sorted(set(points["animal"]) - set(points["animal"][~untimed])):
             note += f" That leaves nothing of {listing(lost)}."
-        source.notes.add(note, loud=True)
+        source.notes.warn(note)
         points = points.loc[~untimed]
     measures = [name for name in _MEASURES if name in points]
     fixes = points[["time", "animal", "longitude", "latitude", *measures]].rename(columns=_MEASURES)

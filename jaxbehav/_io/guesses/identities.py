@@ -75,10 +75,9 @@ def _names_rows(layout: Layout, role: str, column: int) -> bool:
     if key(name) not in _VAGUE or len(table) < 3 or not table.values(column).is_unique:
         return False
     if layout.roles.get(role) == [column]:
-        table.notes.add(
+        table.notes.warn(
             f"the column {name!r} differs in every row, so it was not taken for the {role}. "
-            f"If it is, give {layout.advice(**{role: [column]})}.",
-            loud=True,
+            f"If it is, give {layout.advice(**{role: [column]})}."
         )
     return True
 

@@ -54,11 +54,10 @@ def doubt_groups(layout: Layout, tracks: Tracks) -> None:
     for column in layout.unused():
         name = layout.table.names[column]
         if _GROUP.fullmatch(key(name)) and _divides(layout, column):
-            layout.table.notes.add(
+            layout.table.notes.warn(
                 f"the column {name!r} divides the animals, but all count as neighbours. If they "
                 f"were apart, give {_as_recording(layout, [column])}, and otherwise "
-                f"{_as_recording(layout, [])}.",
-                loud=True,
+                f"{_as_recording(layout, [])}."
             )
 
 
@@ -71,10 +70,9 @@ def recordings_of(layout: Layout, default: str) -> np.ndarray:
     """The recording of each row."""
     if (column := place_column(layout)) is None:
         return layout.identities("recording", default)
-    layout.table.notes.add(
+    layout.table.notes.warn(
         f"each value of the column {layout.table.names[column]!r} is a recording. If its animals "
-        "were together all the same, name the recording with columns=, or give it None.",
-        loud=True,
+        "were together all the same, name the recording with columns=, or give it None."
     )
     columns = [*layout.roles.get("recording", ()), column]
     return layout.with_roles(recording=columns).identities("recording", default)
@@ -111,10 +109,9 @@ def apart(layout: Layout, frame: pd.DataFrame) -> pd.DataFrame:
     """The rows with a recording for each animal."""
     if frame["animal"].nunique() > 1:
         remedy = "common_clock=STEP" if is_timed(layout) else "columns={'recording': None}"
-        layout.table.notes.add(
+        layout.table.notes.warn(
             "the animals are on clocks of their own, so each is a recording, and has no "
-            f"neighbours. To make them neighbours, give {remedy}.",
-            loud=True,
+            f"neighbours. To make them neighbours, give {remedy}."
         )
     prefix = frame["recording"] + "/" if frame["recording"].nunique() > 1 else ""
     return frame.assign(recording=prefix + frame["animal"])
@@ -145,10 +142,9 @@ def check_arenas(layout: Layout, frame: pd.DataFrame) -> None:
     count, region = connected_components(_overlaps(own, own["animal"]), directed=False)
     if count > 1:
         animals = own["animal"].cat.categories[region == 0]
-        layout.table.notes.add(
+        layout.table.notes.warn(
             f"the animals keep to {count} separate regions, one of them with {listing(animals)}, "
-            "but all count as neighbours. If those are arenas, give each a recording.",
-            loud=True,
+            "but all count as neighbours. If those are arenas, give each a recording."
         )
 
 

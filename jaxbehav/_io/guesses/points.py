@@ -39,7 +39,7 @@ def owners_of(source: Source, names: list[str], points: np.ndarray) -> list[Owne
         doubt = f"The points {pair} keep their distance, as the parts of one body do. {_REMEDY}"
         if not all(map(_is_animals_tag, dict(owners))):
             raise InputError(doubt)
-        source.notes.add(f"its points were read as animals. {doubt}", loud=True)
+        source.notes.warn(f"its points were read as animals. {doubt}")
     elif animal.max():
         source.notes.add(f"{listing(dict(owners))} were read as animals; points= changes that.")
     return owners
@@ -84,17 +84,15 @@ def _joined(source: Source, names: list[str], owners: list[Owner], ties: Ties) -
     )
     doubt = f"{moving} always move together"
     if len(sizes) == 1 and not _names_animals(names):
-        source.notes.add(
+        source.notes.warn(
             f"the points {doubt}, so they were read as one body. If they are animals, give "
-            "points='animals'.",
-            loud=True,
+            "points='animals'."
         )
         return [(None, name) for name in names]
     if len(sizes) > 1 and sizes.min() > 1 and (found := _by_body(names, body)):
-        source.notes.add(
+        source.notes.warn(
             f"points that always move together were read as the bodies {listing(dict(found))}. "
-            "If each is an animal, give points='animals'.",
-            loud=True,
+            "If each is an animal, give points='animals'."
         )
         return found
     numbered = all(key(name).isdecimal() for name in names) and np.median(sizes) == 1
@@ -103,7 +101,7 @@ def _joined(source: Source, names: list[str], owners: list[Owner], ties: Ties) -
             f"The points {doubt}, but the others do not, or not with them. {_REMEDY} For several "
             "animals with several points each, name the columns like a_nose_x and b_nose_x."
         )
-    source.notes.add(f"the points {doubt}, but were read as animals. {_REMEDY}", loud=True)
+    source.notes.warn(f"the points {doubt}, but were read as animals. {_REMEDY}")
     return owners
 
 
@@ -149,7 +147,7 @@ def require_one_body(source: Source, names: list[str], points: np.ndarray, state
     if doubt := _loose_parts(names, [(None, name) for name in names], ties_of(points)):
         if not stated:
             raise InputError(f"The {doubt} If they are one body, give points='keypoints'.")
-        source.notes.add(f"the {doubt}", loud=True)
+        source.notes.warn(f"the {doubt}")
 
 
 def with_point_column(layout: Layout) -> Layout:
@@ -184,4 +182,4 @@ def check_animals(layout: Layout, tracks: Tracks) -> None:
         doubt = f"{listing(recording.animals)} in the column {column!r} always move together"
         if not says_animal(column) and not all(map(_is_animals_tag, recording.animals)):
             raise InputError(f"{doubt}. {_REMEDY}")
-        layout.table.notes.add(f"{doubt}, but were read as animals. {_REMEDY}", loud=True)
+        layout.table.notes.warn(f"{doubt}, but were read as animals. {_REMEDY}")

@@ -27,10 +27,9 @@ def with_state(layout: Layout) -> Layout:
     table, column = layout.table, layout["state"]
     name = table.names[column]
     if key(name) in _VAGUE and (why := _not_a_state(layout)):
-        table.notes.add(
+        table.notes.warn(
             f"the column {name!r} {why}, so it was not taken for the state. If it is, give "
-            f"{layout.advice(state=[column])}.",
-            loud=True,
+            f"{layout.advice(state=[column])}."
         )
         return layout.with_roles(state=None)
     numbers = set(pd.unique(_numbers(layout)))
@@ -41,10 +40,9 @@ def with_state(layout: Layout) -> Layout:
             "no label, follow that with tracks.label({'-1': None})."
         )
     if key(name) in _VAGUE and numbers and "x" in layout:
-        table.notes.add(
+        table.notes.warn(
             f"the numbers in the column {name!r} were read as states. If they are the tracker's "
-            f"own codes, give {layout.advice(state=[])}.",
-            loud=True,
+            f"own codes, give {layout.advice(state=[])}."
         )
     return layout
 
@@ -97,10 +95,9 @@ def require_frames(layout: Layout, time: np.ndarray, state: np.ndarray) -> None:
         _require_no_lengths(layout, time, gaps, changes)
         _require_no_toggles(layout, frame)
         if changes > 0.9 and inner.sum() >= 4:
-            layout.table.notes.add(
+            layout.table.notes.warn(
                 "the state changes in nearly every row, but the rows were read as frames. If each "
-                "is the moment of a switch, give read_labels format='events'.",
-                loud=True,
+                "is the moment of a switch, give read_labels format='events'."
             )
 
 
@@ -124,7 +121,7 @@ def _require_no_lengths(layout: Layout, time: np.ndarray, gaps: np.ndarray, chan
                 raise InputError(f"The {_as_bouts(layout, name, 'duration')}")
             if len(layout.unused()) == 1 and np.std(gaps[inner]) > 0.4 * np.mean(gaps[inner]):
                 doubt = _as_bouts(layout, name, "duration")
-                layout.table.notes.add(f"the rows were read as frames, but the {doubt}", loud=True)
+                layout.table.notes.warn(f"the rows were read as frames, but the {doubt}")
 
 
 def _as_bouts(layout: Layout, name: str, role: str) -> str:

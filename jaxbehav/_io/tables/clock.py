@@ -33,10 +33,9 @@ def read_clock(layout: Layout) -> times.Times:
     if not is_timed(layout):
         count = pd.Series(np.zeros(len(table))).groupby(layout.series()).cumcount()
         if "time" not in layout.asked:
-            table.notes.add(
+            table.notes.warn(
                 "no column of time was recognised, so each row counts as one frame. "
-                "If there is one, name it with columns={'time': ...}.",
-                loud=True,
+                "If there is one, name it with columns={'time': ...}."
             )
         return _of_frames(table, count.to_numpy(dtype=float))
     column = clock_column(layout)
@@ -53,7 +52,7 @@ def read_clock(layout: Layout) -> times.Times:
     values, unit = times.in_seconds(table, found)
     steps = np.diff(np.unique(values))
     if fps and steps.size and abs(np.median(steps) * fps - 1) > 0.1 and values is found.values:
-        table.notes.add(f"it has times of its own, so fps={fps:g} was not used.", loud=True)
+        table.notes.warn(f"it has times of its own, so fps={fps:g} was not used.")
     return dataclasses.replace(found, values=values, unit=unit, is_assumed=found.unit is None)
 
 

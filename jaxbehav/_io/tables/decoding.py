@@ -57,5 +57,5 @@ def _without_padding(text: str, notes: Notes) -> str:
             f"Line {line} holds NUL bytes, as a bad copy leaves in place of text. Copy or export "
             "the file again, or delete the damaged lines."
         )
-    notes.add(f"from line {line} on it holds only NUL bytes, so it may be cut short.", loud=True)
+    notes.warn(f"from line {line} on it holds only NUL bytes, so it may be cut short.")
     return before

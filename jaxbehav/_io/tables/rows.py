@@ -36,10 +36,9 @@ def _minus_one_is_unknown(table: Table, column: int, names: set[str]) -> bool:
         return False
     if names - {"0"} == {"-1", "1"}:
         return False
-    table.notes.add(
+    table.notes.warn(
         f"-1 in the column {table.names[column]!r} was read as no label, so the state is unknown "
-        "there. If it is a state, give it another name.",
-        loud=True,
+        "there. If it is a state, give it another name."
     )
     return True
 
@@ -50,10 +49,9 @@ def note_lookalikes(notes: Notes, names: Iterable[str], what: str) -> None:
     for name in dict.fromkeys(names):
         groups.setdefault(cells.folded(name).rstrip("."), []).append(name)
     if alike := [name for group in groups.values() if len(group) > 1 for name in group]:
-        notes.add(
+        notes.warn(
             f"the {what} {listing(alike)} differ only in letter case, width or a full stop, and "
-            "were kept apart. If they are the same, give them one spelling.",
-            loud=True,
+            "were kept apart. If they are the same, give them one spelling."
         )
 
 
@@ -62,18 +60,16 @@ def variable(table: Table, column: int) -> np.ndarray:
     values, other = table.try_numbers(column)
     if other.sum() * 10 > np.isfinite(values).sum() or _are_grades(table, column, other):
         if other.sum() < np.isfinite(values).sum() and not _are_grades(table, column, other):
-            table.notes.add(
+            table.notes.warn(
                 f"{table.place(int(np.argmax(other)), column)} is not a number ({other.sum():,} "
-                "such cells), so the whole column was read as categories.",
-                loud=True,
+                "such cells), so the whole column was read as categories."
             )
         text = table.text(column)
         return np.where(np.isin(text, ["", "NaN", "nan", "#N/A"]), None, text)  # pyright: ignore
     if other.any():
-        table.notes.add(
+        table.notes.warn(
             f"{table.place(int(np.argmax(other)), column)} is not a number, and counts as "
-            f"missing ({other.sum():,} such cells).",
-            loud=True,
+            f"missing ({other.sum():,} such cells)."
         )
     return table.without_codes(column, values)
 
@@ -105,7 +101,7 @@ def other_variables(table: Table, columns: list[int]) -> dict[str, np.ndarray]:
         if key(name).startswith(("unnamed", "indexlevel")) or table.is_empty(column).all():
             continue
         if name in (*RESERVED, "x", "y", "z", *found):
-            table.notes.add(f"the column {name!r} was left out, as its name is taken.", loud=True)
+            table.notes.warn(f"the column {name!r} was left out, as its name is taken.")
         else:
             found[name] = variable(table, column)
     return found

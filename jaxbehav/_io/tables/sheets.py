@@ -44,7 +44,7 @@ class Sheet(abc.ABC):
         # Dashes say that no column has a unit, unless this file writes missing values so.
         if words <= {"-", ""} and not any("-" in later for later in self.head[index + 1 :]):
             known = words
-            self.notes.add("a row of dashes below the header was read as one of units.", loud=True)
+            self.notes.warn("a row of dashes below the header was read as one of units.")
         return row if known and len(row) > 1 and not cells.has_data(row) else []
 
     @abc.abstractmethod

@@ -126,11 +126,10 @@ class Table:
         """The values read from a column, with NaN for a code such as -99."""
         for code in missing_codes(values):
             is_code = values == code
-            self.notes.add(
+            self.notes.warn(
                 f"{self.place(int(np.argmax(is_code)), column)}: {code:.10g} stands far from the "
                 f"other values, so it counts as a code for missing ({is_code.sum():,} such cells). "
-                "If it is real, use Tracks.from_dataframe, which keeps every number.",
-                loud=True,
+                "If it is real, use Tracks.from_dataframe, which keeps every number."
             )
             values = np.where(is_code, np.nan, values)
         return values
@@ -164,6 +163,6 @@ class Table:
         last = table.take(slice(-1, None))
         label = "" if table.is_parsed(0) or len(table) == 1 else last.text(0)[0]
         if cells.folded(label).rstrip(":") in _TOTALS and (table.text(0) == label).sum() == 1:
-            self.notes.add(f"{last.place(0, 0)}: a row of totals was skipped.", loud=True)
+            self.notes.warn(f"{last.place(0, 0)}: a row of totals was skipped.")
             return table.take(slice(-1))
         return table

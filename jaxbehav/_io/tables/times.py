@@ -126,7 +126,7 @@ def doubt_milliseconds(table: Table, column: int, values: np.ndarray) -> None:
     if abs(rate / fps - 1) < 0.03 if fps else np.ptp(usual) == 1 and _is_camera_rate(rate):
         raise InputError(f"The {doubt}")
     if not fps and _is_camera_rate(rate):
-        table.notes.add(f"the {doubt}", loud=True)
+        table.notes.warn(f"the {doubt}")
 
 
 def _is_camera_rate(rate: float) -> bool:
@@ -288,10 +288,9 @@ def in_seconds(table: Table, times: Times) -> tuple[np.ndarray, str]:
         known = values[np.isfinite(values)]
         if fps not in (None, 1) and (known == np.round(known)).all() and known.max(initial=0) < 5e8:
             unit = "frames"
-            table.notes.add(
+            table.notes.warn(
                 "times are whole numbers and fps was given, so they were read as frames. "
-                "If they are seconds, give time_unit='s'.",
-                loud=True,
+                "If they are seconds, give time_unit='s'."
             )
         else:
             table.notes.add("times were read as seconds. If they are not, give time_unit=.")
