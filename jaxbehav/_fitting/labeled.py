@@ -2,6 +2,7 @@
 
 from jaxtyping import PRNGKeyArray
 
+from .._data.failed_fixes import FAILED_FIX, skipping_failed
 from .._data.tracks import Tracks
 from .._likelihoods.choice import as_read_by
 from .._model.model import Model, is_hidden, rates_alone
@@ -13,10 +14,15 @@ from .through_laws import decoding as by_laws
 def decoded(
     model: Model, tracks: Tracks, max_gap: float | None, key: PRNGKeyArray | None
 ) -> Tracks:
+    # The fit passed over the failed fixes, so they get no state, though their rows stay.
+    fixes = tracks._map(skipping_failed) if FAILED_FIX in tracks.variables else tracks
     if is_hidden(model):
-        found = by_measurements.decoded(model, tracks, max_gap, key)
+        found = by_measurements.decoded(model, fixes, max_gap, key)
     else:
-        found = by_laws.labeled_by(by_laws.sweep_over(model, tracks, max_gap), tracks, key)
+        found = by_laws.labeled_by(by_laws.sweep_over(model, fixes, max_gap), fixes, key)
+    if fixes is not tracks:
+        presence = (recording.present for recording in tracks.recordings)
+        found = found._map(lambda recording: recording.replace(present=next(presence)))
     how = "the most probable path" if key is None else "a path drawn at random"
     notes = [note for note in tracks.notes if not note.startswith(DECODED)]
     notes.append(f"{DECODED} by a model: {how}. A fit to them as labels would be too sure.")
