@@ -11,7 +11,7 @@ from .guesses import identities, points
 from .programs import Program
 from .source import Source
 from .tables import headers, rows, wide
-from .tables.headers import Layout, key, split_unit
+from .tables.headers import Layout, bare, key
 from .tables.table import Table
 
 ON_MAP = {
@@ -41,7 +41,7 @@ def other_columns(layout: Layout, groups: Groups) -> list[int]:
     if "x" in layout and "y" in layout and not layout.asked & {"x", "longitude"}:
         name = layout.table.names[layout["x"]]
         usual = VOCABULARY["x"].removesuffix(ON_MAP["x"]).split()
-        if "longitude" not in layout and not {key(name), key(split_unit(name)[0])} & set(usual):
+        if "longitude" not in layout and not {key(name), bare(name)} & set(usual):
             others = sorted([*others, layout["x"], layout["y"]])
     return others
 
@@ -134,7 +134,9 @@ def _own_variables(
 ) -> dict[str, np.ndarray]:
     """The other columns that are named after a point, for one animal after another."""
     own: dict[str, dict[str | None, np.ndarray]] = {}
-    used, left_out = [*_axes(groups), *["confidence"] * bool(table.options.min_confidence)], []
+    used, left_out = list(_axes(groups)), []
+    if table.options.min_confidence:
+        used.append("confidence")
     for (animal, _), columns in groups.items():
         for field, column in ((f, c) for f, c in columns.items() if f not in used):
             if field in headers.STATE["state"].split():
@@ -164,7 +166,7 @@ def _gathered(
     twice = pd.Series(row * len(keypoints) + part).duplicated().to_numpy()
     if twice.any():
         raise InputError(
-            f"{layout.table.place(int(np.argmax(twice)), layout['keypoint'])}: this keypoint "
+            f"{layout.table.place(np.argmax(twice), layout['keypoint'])}: this keypoint "
             "appears twice for one animal at one time. Name the column of animals with columns=."
         )
     limits.check_expansion(8 * values.shape[1] * (row.max() + 1) * len(keypoints), values.nbytes)

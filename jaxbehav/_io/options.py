@@ -9,13 +9,16 @@ import pandas as pd
 
 from .._errors import InputError, require_positive, unknown, warn
 
+DAY = 86400.0
+# In seconds. It is in 1985, and no count of seconds or frames from a start comes near it.
+EARLIEST_UNIX = 5e8
 _UNIT_NAMES = {
     1e-6: ("us", "μs", "microseconds"),
     1e-3: ("ms", "msec", "millis", "millisecond", "milliseconds"),
     1.0: ("s", "sec", "secs", "second", "seconds"),
     60.0: ("min", "mins", "minute", "minutes"),
     3600.0: ("h", "hr", "hrs", "hour", "hours"),
-    86400.0: ("d", "day", "days"),
+    DAY: ("d", "day", "days"),
 }
 SECONDS_IN = {name: seconds for seconds, names in _UNIT_NAMES.items() for name in names}
 FRAME_UNITS = ("frame", "frames")
@@ -44,8 +47,8 @@ DateSpans = dict[str, tuple[pd.Timestamp, pd.Timestamp]]
 class Options:
     """The arguments that the readers share, validated once.
 
-    The last three fields are no arguments. In them the files of a batch tell `read_each` what
-    their dates allow, and it tells them which orders of day, month and year the batch rules out.
+    `wrong_orders` is no argument. It holds the orders of day, month and year that the other
+    files of a batch rule out.
     """
 
     fps: float | None = None
@@ -60,8 +63,6 @@ class Options:
     points: str | None = None
     projection: str | None = None
     common_clock: float | None = None
-    date_spans: list[tuple[tuple[str, ...], DateSpans]] = dataclasses.field(default_factory=list)
-    date_doubts: list[str] = dataclasses.field(default_factory=list)
     wrong_orders: frozenset[str] = frozenset()
 
     def __post_init__(self) -> None:
@@ -100,12 +101,15 @@ class Options:
 
 
 class Notes:
-    """What was assumed or dropped in one file. It ends up in `Tracks.notes`."""
+    """What was assumed or dropped in one file. Its lines end up in `Tracks.notes`."""
 
     def __init__(self, label: str) -> None:
         self.label = label
         self.lines: list[str] = []
         self.origins: tuple[str, ...] = ()
+        # What each column of dates allows, and what is to be said if the batch settles nothing.
+        self.date_spans: list[tuple[tuple[str, ...], DateSpans]] = []
+        self.date_doubts: list[str] = []
         # From a date that was read in one of several orders, to the date in each of them.
         self.open_origins: dict[pd.Timestamp | None, dict[str, Any]] = {}
 

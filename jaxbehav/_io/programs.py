@@ -5,10 +5,9 @@ import functools
 import re
 from collections.abc import Mapping
 
-from . import lost_points
 from .source import Source
 from .tables import cells, edits
-from .tables.headers import CLOCK, Layout, Vocabulary, find_layout, key, split_unit
+from .tables.headers import CLOCK, Layout, Vocabulary, bare, find_layout, key
 
 
 @dataclasses.dataclass(frozen=True)
@@ -79,18 +78,17 @@ class Program:
         names |= {role: own and f"{own} {names.get(role, '')}" for role, own in self.roles.items()}
         own = self.header(source)
         layout = find_layout(source.sheet, source.options, names, header if own is None else own)
-        if "arena" in self.roles and "arena" in layout and "recording" not in layout.asked:
-            layout = layout.with_roles(
-                recording=[*layout.roles.get("recording", ()), layout["arena"]]
-            )
-        if "arena" in self.roles:
+        if "arena" in self.roles and "arena" in layout:
+            if "recording" not in layout.asked:
+                columns = [*layout.roles.get("recording", ()), layout["arena"]]
+                layout = layout.with_roles(recording=columns)
             layout = layout.with_roles(arena=None)
         if self.in_seconds:
             layout = edits.in_seconds(layout)
         if self.lost_at_origin:
-            layout = lost_points.without_origin(layout)
+            layout = edits.without_origin(layout)
         if self.seen:
-            layout = lost_points.with_confidence(layout, self.seen)
+            layout = edits.with_confidence(layout, self.seen)
         if self.counts_rows and not layout.roles.keys() & CLOCK.keys():
             return dataclasses.replace(layout, asked=layout.asked | {"time"})
         return layout
@@ -119,7 +117,7 @@ class Program:
 def _spellings(row: tuple[str, ...]) -> str:
     """A line for each spelling of each name. Every program asks for the same rows in turn."""
     names = [cell[:200] for cell in row if not cells.is_number(cell[:200])]
-    return "\n".join(f"{key(name)}\n{key(split_unit(name)[0])}\n{name.lower()}" for name in names)
+    return "\n".join(f"{key(name)}\n{bare(name)}\n{name.lower()}" for name in names)
 
 
 def are_indicators(head: list[list[str]]) -> bool:

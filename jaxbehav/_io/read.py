@@ -8,15 +8,15 @@ import pandas as pd
 from .._data.tracks import Tracks
 from .._errors import InputError, listing, unknown
 from .batch import Batch, batch_of
-from .common_clock import on_common_clock
 from .formats import FORMATS
 from .formats.program_format import PROGRAMS
 from .labels import boris, jwatcher
 from .options import Columns, Options
-from .projection import projected
 from .readings import Reading, read_each
 from .source import Readable, Source
 from .tables.headers import OtherTable
+from .telemetry.common_clock import on_common_clock
+from .telemetry.projection import projected
 
 _TAKE_COLUMNS = ("table", "ethovision", "movebank", *PROGRAMS)
 

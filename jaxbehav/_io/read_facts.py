@@ -4,7 +4,7 @@ import pandas as pd
 
 from .._data.facts import with_facts
 from .._data.tracks import Tracks
-from .._errors import InputError, listing
+from .._errors import InputError
 from .options import Columns, Options
 from .source import Readable, Source, each_sheet, items_of, opened
 from .tables import headers, rows
@@ -55,7 +55,7 @@ def _read(source: Source) -> pd.DataFrame:
     keys = {role: layout.identities(role, "") for role in headers.IDENTITIES if role in layout}
     if not keys:
         raise headers.OtherTable(
-            f"None of its columns ({listing(filter(None, table.names))}) names an animal or a "
+            f"None of its columns ({table.listed()}) names an animal or a "
             "recording. Say which does, as in columns={'animal': ...}."
         )
     facts: dict[str, object] = {**rows.other_variables(table, layout.unused())}

@@ -2,14 +2,14 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from .._data.recording import Recording
 from .._data.tracks import Tracks
 from .._errors import InputError, quietly
 from .batch import Batch, File
-from .options import Options
+from .options import DateSpans, Options
 from .source import Source, each_sheet, opened
 from .tables import dates
 from .tables.headers import OtherTable
@@ -34,46 +34,46 @@ def _finished(file: File, tracks: Tracks, notes: list[str]) -> Tracks:
     return tracks._map(renamed, notes=(*tracks.notes, *notes))
 
 
-@dataclasses.dataclass
-class _Attempt:
-    """What came of one file. Its options hold what its dates allow."""
+class _Attempt(NamedTuple):
+    """What came of one file, and what its dates allow and leave in doubt."""
 
     file: File
-    options: Options
     readings: list[Reading]
-    error: InputError | None = None
+    error: InputError | None
+    spans: list[tuple[tuple[str, ...], DateSpans]]
+    doubts: list[str]
 
 
 def _attempt(file: File, options: Options, read: _Reader) -> _Attempt:
-    options = dataclasses.replace(options, date_spans=[], date_doubts=[])
+    sources, readings, error = [], [], None
     try:
         with opened(file.item, options) as sources:
             sheets, notes = each_sheet(sources, read)
-    except InputError as error:
-        if not options.date_doubts and not _is_skipped(file, error):
-            raise
-        return _Attempt(file, options, [], error)
-    readings = [Reading(file, name, _finished(file, tracks, notes)) for name, tracks in sheets]
-    return _Attempt(file, options, readings)
+        readings = [Reading(file, name, _finished(file, tracks, notes)) for name, tracks in sheets]
+    except InputError as refusal:
+        error = refusal
+    spans = [spans for source in sources for spans in source.notes.date_spans]
+    doubts = [doubt for source in sources for doubt in source.notes.date_doubts]
+    if error and not doubts and not _is_skipped(file, error):
+        raise error
+    return _Attempt(file, readings, error, spans, doubts)
 
 
 def _is_skipped(file: File, error: InputError) -> bool:
     return isinstance(error, NoRows) or (isinstance(error, OtherTable) and file.in_folder)
 
 
-def _in_one_order(attempts: list[_Attempt], read: _Reader) -> list[_Attempt]:
-    """Read again the files whose order of day, month and year the rest of the batch narrows."""
-    wrong = dates.ruled_out(spans for attempt in attempts for spans in attempt.options.date_spans)
-
-    def again(attempt: _Attempt) -> _Attempt:
-        if all(wrong.isdisjoint(spans) for _, spans in attempt.options.date_spans):
-            return attempt
-        # A file that was read to its end has given its warnings.
-        with contextlib.nullcontext() if attempt.error else quietly():
-            options = dataclasses.replace(attempt.options, wrong_orders=wrong)
-            return _attempt(attempt.file, options, read)
-
-    return [again(attempt) for attempt in attempts]
+def _in_one_order(batch: Batch, options: Options, read: _Reader) -> Iterator[_Attempt]:
+    """Read each file, and again if the rest of the batch narrows its order of day and month."""
+    attempts = [_attempt(file, options, read) for file in batch.files]
+    wrong = dates.ruled_out(spans for attempt in attempts for spans in attempt.spans)
+    for attempt in attempts:
+        if any(wrong.intersection(spans) for _, spans in attempt.spans):
+            # A file that was read to its end has given its warnings.
+            with contextlib.nullcontext() if attempt.error else quietly():
+                narrowed = dataclasses.replace(options, wrong_orders=wrong)
+                attempt = _attempt(attempt.file, narrowed, read)
+        yield attempt
 
 
 def _require_known_days(attempts: list[_Attempt]) -> None:
@@ -81,14 +81,14 @@ def _require_known_days(attempts: list[_Attempt]) -> None:
     origins = [(a, reading.tracks.origins) for a in attempts for reading in a.readings]
     if len({tuple(date[:10] for date in possible) for _, possible in origins if possible}) > 1:
         for attempt, possible in origins:
-            if len(possible) > 1 and attempt.options.date_doubts:
+            if len(possible) > 1 and attempt.doubts:
                 name = getattr(attempt.file.item, "name", "DataFrame")
-                raise InputError(f"{name}: {attempt.options.date_doubts[-1]}")
+                raise InputError(f"{name}: {attempt.doubts[-1]}")
 
 
 def read_each(batch: Batch, options: Options, read: _Reader) -> list[Reading]:
     """`read` gives a format and its content. An empty file, or a stray one, is reported."""
-    attempts = _in_one_order([_attempt(file, options, read) for file in batch.files], read)
+    attempts = list(_in_one_order(batch, options, read))
     results = [reading for attempt in attempts for reading in attempt.readings]
     skipped = [(attempt.file, attempt.error) for attempt in attempts if attempt.error]
     for file, error in skipped:

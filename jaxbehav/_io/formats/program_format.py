@@ -4,9 +4,9 @@ import dataclasses
 
 from ..._data.tracks import Tracks
 from ..._errors import InputError
-from ..collars import COLLARS
 from ..programs import TRACKERS, Program, recognised
 from ..source import Source
+from ..telemetry.collars import COLLARS
 from . import table
 from .format import Format
 

@@ -1,6 +1,5 @@
 """Any long or wide table, and those of the programs that differ only in their column names."""
 
-import dataclasses
 from typing import Any
 
 import pandas as pd
@@ -8,18 +7,19 @@ import pandas as pd
 from ..._data.hours import TIME_OF_DAY
 from ..._data.tracks import Tracks
 from ..._errors import InputError, listing
-from .. import conventions, coordinates, fixes
+from .. import conventions, coordinates
 from ..coordinates import Groups
 from ..guesses import clocks, counters, identities, mixing, places, planes, points, states
 from ..labels import tables as label_tables
 from ..options import LENGTH_UNITS
 from ..programs import ANY_TABLE, Program
-from ..projection import DEGREES
 from ..source import Source
 from ..tables import headers, rows, wide
 from ..tables.clock import clock_column, is_timed, time_of_day
 from ..tables.headers import Layout
 from ..tables.times import Times
+from ..telemetry import fixes
+from ..telemetry.projection import DEGREES
 
 _PLAIN_ROLES = {**headers.CLOCK, **headers.IDENTITIES, **headers.STATE, **coordinates.VOCABULARY}
 # These two are found by their content, or named by `columns=`. They stay variables as well.
@@ -41,7 +41,7 @@ def read(source: Source, program: Program = ANY_TABLE) -> Tracks:
     time = conventions.clock(source, layout, program)
     frame = _long_table(source, layout, groups, time, program)
     if layout.outdoors:
-        frame = fixes.as_fixes(source, layout, frame, program, in_degrees)
+        frame = fixes.as_fixes(layout, frame, program, in_degrees)
     frame = conventions.as_written(source, layout, frame, program)
     _require_sense(layout, frame, time, program, in_degrees)
     if groups and _are_apart(layout, frame, program):
@@ -84,7 +84,7 @@ def _with_rivals_settled(layout: Layout, program: Program) -> tuple[Layout, bool
     if is_timed(filled) or "animal" in filled:
         return filled, in_degrees
     # Where each row is a frame, an empty row is one too.
-    return dataclasses.replace(filled, table=layout.table), in_degrees
+    return filled.with_table(layout.table), in_degrees
 
 
 def _require_frames(source: Source, layout: Layout) -> None:
@@ -93,7 +93,7 @@ def _require_frames(source: Source, layout: Layout) -> None:
     if not (is_timed(layout) and others):
         raise headers.OtherTable(
             "No columns of position or time were recognised among "
-            f"{listing(filter(None, layout.table.names))}. "
+            f"{layout.table.listed()}. "
             "Name them, as in columns={'time': ..., 'x': ..., 'y': ...}. "
             "A table of bouts is for read_labels."
         )

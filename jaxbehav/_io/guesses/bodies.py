@@ -32,33 +32,30 @@ class Ties(NamedTuple):
 def ties_of(points: np.ndarray) -> Ties:
     """From rows × points × coordinates."""
     count = points.shape[1]
-    found = np.zeros((4, count, count))
+    ties = np.zeros((4, count, count))
     points = points[:: len(points) // _MOST_ROWS + 1, :, :2]
     seen = np.isfinite(points[..., 0] + points[..., 1])
-    for one, other in itertools.combinations(range(count * (count <= _MOST_POINTS)), 2):
-        both = seen[:, one] & seen[:, other]
-        if both.sum() >= _FEWEST_ROWS:
-            found[:, one, other] = found[:, other, one] = _tie(points[both][:, [one, other]])
-        elif both.sum() > 2:
-            found[0, one, other] = found[0, other, one] = _seems_rigid(
-                points[both][:, [one, other]]
-            )
-    return Ties(found[0] > 0, found[1] > 0, found[2] > 0, found[3])
+    for one, other in itertools.combinations(range(count), 2) if count <= _MOST_POINTS else ():
+        pair = points[:, [one, other]][seen[:, one] & seen[:, other]]
+        with np.errstate(over="ignore", invalid="ignore"):
+            if len(pair) >= _FEWEST_ROWS:
+                ties[:, one, other] = ties[:, other, one] = _tie(pair)
+            elif len(pair) > 2:
+                ties[0, one, other] = ties[0, other, one] = _seems_rigid(pair)
+    return Ties(ties[0] > 0, ties[1] > 0, ties[2] > 0, ties[3])
 
 
 def _seems_rigid(pair: np.ndarray) -> bool:
     """A few rows can raise a doubt, though they settle nothing."""
-    with np.errstate(over="ignore", invalid="ignore"):
-        distance, travel = np.hypot(*(pair[:, 0] - pair[:, 1]).T), np.hypot(*np.ptp(pair, axis=0).T)
-        return bool(np.ptp(distance) < 0.15 * distance.mean() < 0.3 * travel.min())
+    distance, travel = np.hypot(*(pair[:, 0] - pair[:, 1]).T), np.hypot(*np.ptp(pair, axis=0).T)
+    return bool(np.ptp(distance) < 0.15 * distance.mean() < 0.3 * travel.min())
 
 
 def _tie(pair: np.ndarray) -> tuple[bool, bool, bool, float]:
     # Quantiles, because trackers put a few points anywhere.
-    with np.errstate(over="ignore", invalid="ignore"):
-        near, usual, far = np.quantile(np.hypot(*(pair[:, 0] - pair[:, 1]).T), [0.1, 0.5, 0.9])
-        low, high = np.quantile(pair, [0.05, 0.95], axis=0)
-        travel = np.hypot(*(high - low).T).max()
-        rigid = far - near < 0.12 * travel and far <= 2 * near and travel > 0.5 * usual
-        apart = far - near > (0.1 if far > 3 * near else 0.25) * travel > 0
-        return rigid, rigid and travel > 2 * usual, apart, far
+    near, usual, far = np.quantile(np.hypot(*(pair[:, 0] - pair[:, 1]).T), [0.1, 0.5, 0.9])
+    low, high = np.quantile(pair, [0.05, 0.95], axis=0)
+    travel = np.hypot(*(high - low).T).max()
+    rigid = far - near < 0.12 * travel and far <= 2 * near and travel > 0.5 * usual
+    apart = far - near > (0.1 if far > 3 * near else 0.25) * travel > 0
+    return rigid, rigid and travel > 2 * usual, apart, far

@@ -10,21 +10,21 @@ import numpy as np
 import pandas as pd
 
 from ..._errors import InputError
-from ..options import SECONDS_IN, Notes
+from ..options import DAY, EARLIEST_UNIX, SECONDS_IN, Notes
 from ..tables import cells
 from ..tables.clock import HOUR, counts_hours, stamps
-from ..tables.headers import CLOCK, Layout, Roles, key, split_unit
+from ..tables.headers import CLOCK, Layout, Roles, bare, key
 from .rivals import Agree, Candidate, choose
+from .steps import steps_of
 
 _MONTH = r"[^\W\d_]{3,9}\.?"
 _DATE = rf"{cells.DATE}|\d\d?[ ./-]?{_MONTH}[ ./-]?\d{{2,4}}|{_MONTH} \d\d?,? \d{{4}}"
-DAY = re.compile(rf"({_DATE})([T ]0?0:00[:.0]*(Z|\+00:00)?)?")
+WHOLE_DAY = re.compile(rf"({_DATE})([T ]0?0:00[:.0]*(Z|\+00:00)?)?")
 _DATED = re.compile(rf"(\S+ )?({_DATE})([T, ]+\d+:.*)?|\d{{8}}T\d{{6}}.*")
 _DAY_PARTS = ("year yr", "month", "day")
 _TIME_PARTS = (HOUR, "minute minutes min mins", "second seconds sec secs")
 _TIME_WORDS = re.compile("date|time|stamp|hour|year|utc|gmt|unix|epoch")
-_SECONDS_IN_UNITS = (1e-9, 1e-6, 1e-3, 60, 3600, 86400)
-_EARLIEST_UNIX = 5e8
+_SECONDS_IN_UNITS = (1e-9, 1e-6, 1e-3, 60, 3600, DAY)
 # Numbers that the user described, with fps= or time_unit=, are not doubted.
 _DESCRIBED, _CLOCK, _PARTIAL, _COUNTER, _NO_CLOCK = 4, 3, 2, 1, 0
 _USUAL_NAME, _TIME_NAME, _OTHER_NAME = 2, 1, 0
@@ -101,7 +101,7 @@ def _days(layout: Layout, columns: list[int]) -> list[list[int]]:
     """The columns, or sets of them, that give a date without a time."""
     if "date" in layout.asked:
         return [layout.roles["date"]] if "date" in layout else []
-    days = [[column] for column in columns if is_spelt(layout, column, DAY)]
+    days = [[column] for column in columns if is_spelt(layout, column, WHOLE_DAY)]
     # Plain numbers may count days, or read 20211219.
     days += [[column] for column in layout.named("date") if layout.table.is_parsed(column)]
     parts = _parts(layout, _DAY_PARTS)
@@ -128,7 +128,7 @@ def is_spelt(layout: Layout, column: int, pattern: str | re.Pattern[str]) -> boo
     """Whether the first cells that a column has all match."""
     if layout.table.is_parsed(column):
         return False
-    texts = [str(value).strip() for value in layout.table.take(slice(20)).values(column)]
+    texts = [str(value).strip() for value in layout.table.values(column).iloc[:20]]
     texts = [text for text in texts if text.lower() not in cells.MISSING]
     return bool(texts) and all(re.fullmatch(pattern, text) for text in texts)
 
@@ -138,7 +138,7 @@ def _may_be_time(layout: Layout, column: int) -> bool:
     table = layout.table
     if not table.is_parsed(column):
         return is_spelt(layout, column, _DATED)
-    is_unix = bool(table.take(slice(1)).numbers(column)[0] > _EARLIEST_UNIX)
+    is_unix = bool(table.take(slice(1)).numbers(column)[0] > EARLIEST_UNIX)
     is_named = _name_rank(layout, [column]) != _OTHER_NAME
     return is_named and (is_unix or layout.units[column] in SECONDS_IN)
 
@@ -169,7 +169,7 @@ def _stem(layout: Layout, column: int) -> str:
 
 def _name_rank(layout: Layout, columns: list[int]) -> int:
     """A date and a time of unlike names may be on two clocks, so their names settle nothing."""
-    names = [key(split_unit(layout.table.names[column])[0]) for column in columns]
+    names = [bare(layout.table.names[column]) for column in columns]
     usual = {"", "date", "year", *CLOCK["time"].split()}
     is_one_clock = len({_stem(layout, column) for column in columns}) == 1
     if is_one_clock and {re.sub("utc|gmt", "", name) for name in names} <= usual:
@@ -179,23 +179,21 @@ def _name_rank(layout: Layout, columns: list[int]) -> int:
 
 def _read(layout: Layout, roles: Roles, series: np.ndarray) -> _Clock:
     # Only the clock that wins may leave notes, or bear on the order of a batch's dates.
-    options = dataclasses.replace(layout.table.options, date_spans=[], date_doubts=[])
-    table = dataclasses.replace(layout.table, notes=Notes(""), options=options)
-    trial = dataclasses.replace(layout, table=table).with_roles(**roles)
+    table = dataclasses.replace(layout.table, notes=Notes(""))
     try:
         if not _columns(roles):
             seconds, unit, is_dated = table.numbers(layout["frame"]), "frames", False
         else:
-            times = stamps(trial)
+            times = stamps(layout.with_table(table).with_roles(**roles))
             seconds, unit = times.values, times.unit
-            is_dated = times.origin is not None or bool(np.any(seconds > _EARLIEST_UNIX))
+            is_dated = times.origin is not None or bool(np.any(seconds > EARLIEST_UNIX))
     except InputError:
         # If it wins all the same, reading it again tells the user what is wrong.
         is_dated = any(is_spelt(layout, column, _DATED) for column in _columns(roles))
         spelling = [table.values(column).to_numpy() for column in _columns(roles)]
         distinct = _count_distinct(series, *spelling) if is_dated else 0
         return _Clock(roles, np.full(len(table), np.nan), None, is_dated, distinct, True)
-    steps = pd.Series(seconds).groupby(series).diff()
+    steps = steps_of(seconds, series)
     in_order = min((steps > 0).sum(), (steps < 0).sum()) <= 0.1 * len(steps)
     # Numbers that start again may be another animal's, which is for the user to say.
     distinct = _count_distinct(series, seconds) if is_dated else int((steps != 0).sum())
@@ -225,7 +223,7 @@ def _rank(layout: Layout, clock: _Clock, enough: float, dates: _Clock | None, ag
     seconds, options = clock.seconds, layout.table.options
     if clock.distinct < enough:
         # Dates that are too coarse to use can still show that a counter is no clock.
-        runs = clock.is_dated and clock.distinct > 2 and np.any(seconds % 86400 > 0)
+        runs = clock.is_dated and clock.distinct > 2 and np.any(seconds % DAY > 0)
         return _COUNTER if runs else _NO_CLOCK
     if clock.is_dated:
         if _name_rank(layout, _columns(clock.roles)) == _OTHER_NAME:

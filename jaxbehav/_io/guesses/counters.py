@@ -3,13 +3,13 @@
 import numpy as np
 import pandas as pd
 
-from ..._errors import InputError, listing
+from ..._errors import InputError
 from ..tables import cells
 from ..tables.clock import clock_column, counts_hours, evenness, is_timed
 from ..tables.headers import Layout, key
-from .clocks import DAY, is_spelt
-
-_MOST_COLUMNS = 40
+from .clocks import WHOLE_DAY, is_spelt
+from .mixing import MOST_COLUMNS
+from .steps import steps_of
 
 
 def require_whole_clock(layout: Layout) -> None:
@@ -26,7 +26,7 @@ def _require_one_day(layout: Layout) -> None:
     if not table.is_parsed(clock) or counts_hours(layout) or table.options.time_format:
         return
     for column in [*layout.roles.get("date", ()), *layout.unused()]:
-        if not is_spelt(layout, column, DAY):
+        if not is_spelt(layout, column, WHOLE_DAY):
             continue
         times = pd.Series(table.numbers(clock))
         spans = times.groupby([layout.series(), table.text(column)], sort=False).agg(["min", "max"])
@@ -45,66 +45,57 @@ def _require_no_counter(layout: Layout) -> None:
     table = layout.table
     if layout.asked & {"time", "frame"} or len(table) < 4:
         return
-    unnamed = [0] * (not key(table.names[0]))
-    for column in unnamed + layout.unused()[:_MOST_COLUMNS]:
+    unnamed = [] if key(table.names[0]) else [0]
+    for column in unnamed + layout.unused()[:MOST_COLUMNS]:
         values, other = table.try_numbers(column)
-        if other.all():
-            sign = "holds times" * is_spelt(layout, column, f"({cells.DATE}|{cells.CLOCK}).*")
+        if other.all() and is_spelt(layout, column, f"({cells.DATE}|{cells.CLOCK}).*"):
+            sign = "holds times"
         else:
-            sign = _counting(layout, pd.Series(values), is_index=column in unnamed)
+            sign = _counting(layout, values, is_index=column in unnamed)
         if not sign:
             continue
         advice = f"If it is the time, give {layout.advice(time=[column])}."
         if not (values % 1).any():
             advice = f"If it counts frames, give {layout.advice(frame=[column])}. {advice}"
         raise InputError(
-            f"No column of time was recognised among {listing(filter(None, table.names))}, but "
+            f"No column of time was recognised among {table.listed()}, but "
             f"the column {table.names[column] or column!r} {sign}. {advice} If each row is the "
             f"next frame, give {layout.advice(time=[])}."
         )
 
 
-def _counting(layout: Layout, values: pd.Series, is_index: bool) -> str:
+def _counting(layout: Layout, values: np.ndarray, is_index: bool) -> str:
     """How a column behaves like a clock that differs from the count of rows, or ""."""
     series = layout.series()
-    steps = values.groupby(series).diff()
-    rises = steps[steps > 0]
-    if values.isna().any() or len(rises) < 2 or evenness(rises) < 0.8:
+    steps = steps_of(values, series)
+    rises, back = steps[steps > 0], steps < 0
+    if np.isnan(values).any() or len(rises) < 2 or evenness(rises) < 0.8:
         return ""
-    if (steps < 0).any():
-        again = values[steps < 0] <= values.min() + 0.2 * (values.max() - values.min())
-        restarts = (
-            len(rises) >= 2 * (steps <= 0).sum()
-            and again.all()
-            and _leaps(layout, steps < 0, 1, 2.0)
-        )
-        return "counts up and starts again, as for several animals or recordings" * bool(restarts)
+    if back.any():
+        from_start = (values[back] <= values.min() + 0.2 * np.ptp(values)).all()
+        if from_start and len(rises) >= 2 * (steps <= 0).sum() and _leaps(layout, back, 1, 2.0):
+            return "counts up and starts again, as for several animals or recordings"
+        return ""
     if is_index:
         return ""
     if (steps == 0).any():
-        repeats = values.groupby([series, values]).size()
+        repeats = pd.Series(values).groupby([series, values]).size()
         takes_turns = repeats.max() <= min(len(repeats), 50) and (repeats > 1).mean() > 0.8
-        takes_turns = takes_turns and _leaps(layout, steps == 0, int(repeats.median()), 0.75)
-        return "counts up with several rows for each value" * bool(takes_turns)
-    # A number for each row of the whole table is no clock of several animals.
-    if len(set(series)) > 1 and not values.duplicated().any():
+        if takes_turns and _leaps(layout, steps == 0, int(repeats.median()), 0.75):
+            return "counts up with several rows for each value"
         return ""
-    by_rows = values.min() + values.groupby(series).cumcount() * rises.median()
-    if rises.max() > 1.5 * rises.median() or (values - by_rows)[steps.isna()].max() > 0:
+    # A number for each row of the whole table is no clock of several animals.
+    if series.any() and len(np.unique(values)) == len(values):
+        return ""
+    if rises.max() > 1.5 * np.median(rises) or values[np.isnan(steps)].max() > values.min():
         return "counts up, and not in step with the rows"
-    return "rises in even steps" * bool(not layout.table.options.fps and rises.median() != 1)
+    return "" if layout.table.options.fps or np.median(rises) == 1 else "rises in even steps"
 
 
-def _leaps(layout: Layout, at: pd.Series, lag: int, factor: float) -> bool:
+def _leaps(layout: Layout, at: np.ndarray, lag: int, factor: float) -> bool:
     """Whether the path, if there is one, enters these rows by over `factor` steps of `lag` rows."""
     if len(layout.roles.get("x", ())) != 1 or "y" not in layout:
         return True
-    x, y = (
-        pd.Series(layout.table.try_numbers(layout[axis])[0]).groupby(layout.series())
-        for axis in "xy"
-    )
-    there, usual = (
-        pd.Series(np.hypot(x.diff(), y.diff())),
-        pd.Series(np.hypot(x.diff(lag), y.diff(lag))),
-    )
+    x, y = (layout.table.try_numbers(layout[axis])[0] for axis in "xy")
+    there, usual = (pd.Series(np.abs(steps_of(x + 1j * y, layout.series(), n))) for n in (1, lag))
     return not there[at].median() <= factor * usual.median()

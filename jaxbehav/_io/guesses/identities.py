@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from ..tables import cells
-from ..tables.headers import IDENTITIES, Layout, key, words
+from ..tables.headers import IDENTITIES, Layout, key, lower_words
 from .point_names import SPECIES
 from .rivals import Candidate, choose, same_groups
 
@@ -36,7 +36,7 @@ def with_identities(layout: Layout) -> Layout:
 
 def _noun(name: str) -> str:
     """The one word that a name has beside the likes of "id" and "number", or ""."""
-    nouns = [word[0].lower() for word in words(name) if word[0].lower() not in _SUFFIXES]
+    nouns = [word for word in lower_words(name) if word not in _SUFFIXES]
     if len(nouns) != 1:
         return ""
     return nouns[0].removesuffix("id") if nouns[0].removesuffix("id") in _TAGS else nouns[0]
@@ -53,7 +53,7 @@ def names_animals(layout: Layout) -> bool:
     return any(not _codes(layout, column)[1].all() for column in layout.roles.get("animal", ()))
 
 
-def has_runs(codes: np.ndarray | pd.Series) -> bool:
+def has_runs(codes: np.ndarray) -> bool:
     """Whether no value comes back after another, or they take turns. A cue would come and go."""
     changes = np.count_nonzero(np.diff(codes))
     return bool(changes < len(np.unique(codes)) or changes > 0.3 * len(codes))

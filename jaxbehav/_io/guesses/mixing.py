@@ -2,17 +2,19 @@
 
 import re
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ..._data.tracks import Tracks
-from ..._errors import InputError, listing
+from ..._errors import InputError
 from ..tables.clock import evenness, is_timed
 from ..tables.headers import Layout
 from .identities import has_runs, may_name_animals, names_animals
+from .steps import places_of, series_of, steps_of
 
-_MOST_COLUMNS = 40
+MOST_COLUMNS = 40
 _PERIOD = re.compile(
     "(?i)burst|day|date|night|week|month|year|season|trip|bout|segment|period|block|run"
 )
@@ -21,12 +23,14 @@ _PERIOD = re.compile(
 def groupings(layout: Layout) -> Iterator[tuple[str, np.ndarray]]:
     """The unused columns that could name animals or recordings, with a code for each row."""
     table = layout.table
-    for column in layout.unused()[:_MOST_COLUMNS]:
-        values = table.values(column)
-        if table.is_parsed(column) and not (values.dropna().astype(float) % 1 == 0).all():
+    for column in layout.unused()[:MOST_COLUMNS]:
+        if not table.is_parsed(column):
+            codes = table.distinct(column)[0]
+        elif ((values := table.try_numbers(column)[0]) == np.trunc(values)).all():
+            codes = pd.factorize(table.values(column))[0]
+        else:
             continue
-        codes = pd.factorize(values)[0] if table.is_parsed(column) else table.distinct(column)[0]
-        if codes.min() >= 0 and 0 < codes.max() < len(table) / 2:
+        if 0 < codes.max() < len(table) / 2:
             yield table.names[column], codes
 
 
@@ -57,7 +61,7 @@ def as_tracks(layout: Layout, frame: pd.DataFrame, unit: str) -> Tracks:
         if frame.duplicated().any():
             raise _repeated(layout, frame.set_axis(frame.index % len(layout.table))) from None
         raise InputError(
-            f"{error} The columns are {listing(filter(None, layout.table.names))}; give them "
+            f"{error} The columns are {layout.table.listed()}; give them "
             "roles as in columns={'animal': ..., 'recording': ...}."
         ) from None
 
@@ -65,7 +69,7 @@ def as_tracks(layout: Layout, frame: pd.DataFrame, unit: str) -> Tracks:
 def _repeated(layout: Layout, frame: pd.DataFrame) -> InputError:
     """The error for rows of one animal at one time, with the simplest column that parts them."""
     twice = frame.duplicated()
-    place = layout.table.locate(int(layout.table.rows[twice.index[twice][0]]))
+    place = layout.table.line(twice.index[twice][0])
     what = f"{place} repeats the time of an earlier row ({twice.sum():,} such rows)"
     for name, codes in sorted(groupings(layout), key=lambda grouping: grouping[1].max()):
         if not frame.assign(group=codes[frame.index]).duplicated().any():
@@ -77,8 +81,25 @@ def _repeated(layout: Layout, frame: pd.DataFrame) -> InputError:
     return InputError(
         f"{what}, and no one column tells them apart. Delete such duplicate rows. If they are of "
         "several animals or recordings, name those columns with columns=, among "
-        f"{listing(filter(None, layout.table.names))}."
+        f"{layout.table.listed()}."
     )
+
+
+class _Rows(NamedTuple):
+    """The rows of one animal after another, in the order of time, with a group for each."""
+
+    series: np.ndarray
+    time: np.ndarray
+    place: np.ndarray
+    group: np.ndarray
+
+    def crossings(self) -> np.ndarray:
+        """For each row but the first, whether its animal has just changed its group."""
+        return (np.diff(self.series) == 0) & (np.diff(self.group) != 0)
+
+    def paths(self) -> np.ndarray:
+        """A number that is shared by the rows of one animal in one group."""
+        return pd.factorize(self.series * (self.group.max(initial=0) + 1) + self.group)[0]
 
 
 def require_single_animals(layout: Layout, frame: pd.DataFrame, outdoors: bool) -> None:
@@ -88,65 +109,60 @@ def require_single_animals(layout: Layout, frame: pd.DataFrame, outdoors: bool) 
     """
     if "recording" in layout.asked or ("animal" in layout.asked and "animal" not in layout):
         return
-    series = frame.groupby(["recording", "animal"], sort=False).ngroup()
-    frame = frame.filter(["time", "x", "y"]).assign(series=series)
-    ordered = frame.sort_values(["series", "time"], kind="stable")
-    if (ordered[["series", "time"]].diff() == 0).all(axis=1).any():
+    series, time, index = series_of(frame), frame["time"].to_numpy(), frame.index.to_numpy()
+    columns, goes_back = list(groupings(layout)), steps_of(time, series) < 0
+    if not columns and not goes_back.any():
+        return
+    order = np.lexsort((time, series))
+    restarts = pd.Series(goes_back).groupby(series).cumsum().to_numpy()
+    rows = _Rows(series[order], time[order], places_of(frame)[order], restarts[order])
+    if (steps_of(rows.time, rows.series) == 0).any():
         return  # `as_tracks` refuses rows at one time.
-    for name, codes in groupings(layout):
-        if _are_several(layout, name, ordered.assign(group=codes[ordered.index]), outdoors):
+    for name, codes in columns:
+        if _are_several(layout, name, rows._replace(group=codes[index[order]]), outdoors):
             raise _seem_several(layout, "The rows of one animal seem to come from several", name)
-    restarts = (frame.groupby("series")["time"].diff() < 0).groupby(frame["series"]).cumsum()
-    grouped = ordered.assign(group=restarts)
-    if 0 < restarts.max() < len(frame) / 3 and (_jumps(grouped, False) or _has_two_clocks(grouped)):
-        row = layout.table.rows[frame.index.to_numpy()[np.argmax(restarts.to_numpy() > 0)]]
+    if 0 < restarts.max() < len(frame) / 3 and (_jumps(rows, False) or _has_two_clocks(rows)):
         raise InputError(
-            f"{layout.table.locate(int(row))}: the time starts "
-            "again, as if for another animal or recording. Add a column that names them, or give "
+            f"{layout.table.line(index[np.argmax(goes_back)])}: the time starts again, as if for "
+            "another animal or recording. Add a column that names them, or give "
             f"{layout.advice(recording=layout.roles.get('recording'))} if they are one."
         )
 
 
-def _are_several(layout: Layout, name: str, grouped: pd.DataFrame, outdoors: bool) -> bool:
+def _are_several(layout: Layout, name: str, rows: _Rows, outdoors: bool) -> bool:
     """Whether the groups of a column are animals, by its name, their leaps or their clocks."""
     is_identity = may_name_animals(name, outdoors)
     if names_animals(layout):
         # One name for all may be the species', so then a leap between two tags is telling.
-        in_turn = is_identity and outdoors and not grouped["series"].any()
-    elif is_identity and has_runs(grouped["group"]):
+        in_turn = is_identity and outdoors and not rows.series.any()
+    elif is_identity and has_runs(rows.group):
         return True
     else:
         # On a clock that runs through, one animal may be put back at the start of each trial.
         in_turn = (outdoors or not is_timed(layout)) and not _PERIOD.search(name)
-    return _jumps(grouped, in_turn) or _has_two_clocks(grouped)
+    return _jumps(rows, in_turn) or _has_two_clocks(rows)
 
 
-def _crossings(grouped: pd.DataFrame) -> pd.Series:
-    return (grouped["series"].diff() == 0) & (grouped["group"].diff() != 0)
-
-
-def _jumps(grouped: pd.DataFrame, in_turn: bool) -> bool:
+def _jumps(rows: _Rows, in_turn: bool) -> bool:
     """Whether each change of group is a leap, between paths that are each unbroken."""
-    if not {"x", "y"} <= set(grouped.columns):
+    rows = _Rows(*(column[np.isfinite(rows.place)] for column in rows))
+    crossing, paths = rows.crossings(), rows.paths()
+    if not crossing.any() or (not in_turn and crossing.sum() < 1.5 * (paths.max() + 1)):
         return False
-    grouped = grouped.dropna(subset=["x", "y"])
-    crossing, paths = _crossings(grouped), grouped.groupby(["series", "group"])
-    if not crossing.any() or (not in_turn and crossing.sum() < 1.5 * paths.ngroups):
-        return False
-    leap = np.median(np.hypot(grouped["x"].diff(), grouped["y"].diff())[crossing])
-    steps = pd.Series(np.hypot(paths["x"].diff(), paths["y"].diff()), grouped.index)
-    own = steps.groupby(grouped["group"]).agg(["median", "max", "count"])
+    leap = np.median(np.abs(steps_of(rows.place, rows.series))[1:][crossing])
+    steps = pd.Series(np.abs(steps_of(rows.place, paths)))
+    by_group = steps.groupby(rows.group)
     # A flag for lost tracking marks rows that stand still at some fill value.
-    smooth = (4 * own["median"] < leap) & (own["max"] > 0) & (own["count"] > 1)
+    smooth = (4 * by_group.median() < leap) & (by_group.max() > 0) & (by_group.count() > 1)
     return bool(smooth.sum() > 1 and smooth.mean() > 0.7 and leap > steps.quantile(0.8))
 
 
-def _has_two_clocks(grouped: pd.DataFrame) -> bool:
+def _has_two_clocks(rows: _Rows) -> bool:
     """Whether the groups take turns, each on an even clock, and together on an uneven one."""
-    if _crossings(grouped).mean() < 0.4 or len(grouped) < 6:
+    if rows.crossings().sum() / len(rows.time) < 0.4 or len(rows.time) < 6:
         return False
-    own = grouped.groupby(["series", "group"])["time"].diff()
-    return evenness(own) > 0.8 and evenness(grouped.groupby("series")["time"].diff()) < 0.7
+    apart, together = (steps_of(rows.time, series) for series in (rows.paths(), rows.series))
+    return evenness(apart) > 0.8 and evenness(together) < 0.7
 
 
 def require_single_timelines(layout: Layout, bouts: pd.DataFrame) -> None:
@@ -168,9 +184,8 @@ def require_single_timelines(layout: Layout, bouts: pd.DataFrame) -> None:
 
 def _starts_afresh(name: str, grouped: pd.DataFrame) -> bool:
     """Whether the clock goes back just where a column such as "day" changes."""
-    changes = (
-        grouped.sort_index().groupby(["recording", "animal"])[["start", "group"]].diff().dropna()
-    )
+    animals = grouped.sort_index().groupby(["recording", "animal"])
+    changes = animals[["start", "group"]].diff().dropna()
     back = changes["start"] < 0
     return bool(_PERIOD.search(name) and back.any() and (changes["group"][back] != 0).all())
 

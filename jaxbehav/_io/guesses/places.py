@@ -11,6 +11,7 @@ from ..._errors import InputError, listing
 from ..tables.clock import is_timed
 from ..tables.headers import Layout, key
 from .mixing import groupings
+from .steps import places_of, steps_of
 
 _ENDING = "(id|idx|index|name|no|nr|number|path|file)?"
 _PLACE = re.compile(
@@ -72,7 +73,7 @@ def recordings_of(layout: Layout, default: str) -> np.ndarray:
         return layout.identities("recording", default)
     layout.table.notes.warn(
         f"each value of the column {layout.table.names[column]!r} is a recording. If its animals "
-        "were together all the same, name the recording with columns=, or give it None."
+        f"were together all the same, give {_as_recording(layout, [])}."
     )
     columns = [*layout.roles.get("recording", ()), column]
     return layout.with_roles(recording=columns).identities("recording", default)
@@ -80,35 +81,36 @@ def recordings_of(layout: Layout, default: str) -> np.ndarray:
 
 def shares_clock(layout: Layout, frame: pd.DataFrame) -> bool:
     """Whether animals that were tracked in the same period mostly have rows at the same times."""
-    frame = frame.loc[:, ["recording", "time"]].assign(animal=pd.factorize(frame["animal"])[0])
-    groups = [own for _, own in frame.groupby("recording") if own["animal"].nunique() > 1]
+    time, animal = frame["time"].to_numpy(), pd.factorize(frame["animal"])[0]
+    recordings = [
+        (time[rows], pd.factorize(animal[rows])[0])
+        for rows in frame.groupby("recording").indices.values()
+        if np.ptp(animal[rows])
+    ]
     if not is_timed(layout):
-        counts = [own["animal"].value_counts() for own in groups]
+        counts = [np.bincount(animal) for _, animal in recordings]
         return all(count.min() >= 0.9 * count.max() for count in counts)
-    if layout.outdoors and not any(own["time"].duplicated().any() for own in groups):
-        return not groups
-    return all(map(_keeps_time, groups))
+    if layout.outdoors and all(len(np.unique(time)) == len(time) for time, _ in recordings):
+        return not recordings
+    return all(_keeps_time(*recording) for recording in recordings)
 
 
-def _keeps_time(frame: pd.DataFrame) -> bool:
+def _keeps_time(time: np.ndarray, animal: np.ndarray) -> bool:
     """Whether each animal meets others at half of its times or of theirs, while tracked."""
-    spans = frame.groupby("animal")["time"].agg(["min", "max", "size"])
-    time, shared = frame["time"].to_numpy(), frame["time"].duplicated(keep=False)
-    tracked = np.searchsorted(np.sort(spans["min"]), time, "right") - np.searchsorted(
-        np.sort(spans["max"]), time
-    )
-    own, met = (
-        pd.Series(v, frame.index).groupby(frame["animal"]).sum() for v in (tracked > 1, shared)
-    )
-    ticks = np.unique(time)
-    theirs = np.searchsorted(ticks, spans["max"], "right") - np.searchsorted(ticks, spans["min"])
-    return bool((2 * met >= np.minimum(own, theirs - spans["size"] + met)).all())
+    tick, ticks = pd.factorize(time, sort=True)
+    spans = pd.Series(tick).groupby(animal)
+    first, last, rows = spans.min().to_numpy(), spans.max().to_numpy(), np.bincount(animal)
+    arrive, leave = (np.bincount(ends, minlength=len(ticks) + 1) for ends in (first, last + 1))
+    in_company = np.bincount(animal, np.cumsum(arrive - leave)[tick] > 1)
+    met = np.bincount(animal, np.bincount(tick)[tick] > 1)
+    theirs = last + 1 - first - rows + met
+    return bool((2 * met >= np.minimum(in_company, theirs)).all())
 
 
 def apart(layout: Layout, frame: pd.DataFrame) -> pd.DataFrame:
     """The rows with a recording for each animal."""
     if frame["animal"].nunique() > 1:
-        remedy = "common_clock=STEP" if is_timed(layout) else "columns={'recording': None}"
+        remedy = "common_clock=STEP" if is_timed(layout) else _as_recording(layout, [])
         layout.table.notes.warn(
             "the animals are on clocks of their own, so each is a recording, and has no "
             f"neighbours. To make them neighbours, give {remedy}."
@@ -122,26 +124,25 @@ def check_arenas(layout: Layout, frame: pd.DataFrame) -> None:
     if "recording" in layout.asked:
         return
     first = frame["recording"] == frame["recording"].iloc[0]
-    own = frame.loc[first, ["animal", "time", "x", "y"]].dropna().astype({"animal": "category"})
-    if not 1 < own["animal"].nunique() <= 400 or not _roams(own):
+    rows = frame.loc[first, ["animal", "time", "x", "y"]].dropna().astype({"animal": "category"})
+    animal = rows["animal"]
+    if not 1 < animal.nunique() <= 400:
         return
     for name, codes in groupings(layout) if len(frame) <= len(layout.table) else ():
-        group = pd.Series(codes)[own.index]
-        fixed = group.groupby(own["animal"], observed=True).nunique().max() == 1
-        if (
-            fixed
-            and 1 < group.nunique() < own["animal"].nunique()
-            and not _overlaps(own, group).any()
-        ):
+        group = pd.Series(codes)[rows.index]
+        if not 1 < group.nunique() < animal.nunique():
+            continue
+        is_fixed = group.groupby(animal, observed=True).nunique().max() == 1
+        if is_fixed and not _overlaps(rows, group).any() and _roams(rows):
             as_arenas = _as_recording(layout, [layout.table.names.index(name)])
             raise InputError(
                 f"The animals of each value of the column {name!r} keep to a region of their own. "
                 f"If those are arenas, give {as_arenas}. "
                 f"If all the animals are neighbours, give {_as_recording(layout, [])}."
             )
-    count, region = connected_components(_overlaps(own, own["animal"]), directed=False)
-    if count > 1:
-        animals = own["animal"].cat.categories[region == 0]
+    count, region = connected_components(_overlaps(rows, animal), directed=False)
+    if count > 1 and _roams(rows):
+        animals = animal.cat.categories[region == 0]
         layout.table.notes.warn(
             f"the animals keep to {count} separate regions, one of them with {listing(animals)}, "
             "but all count as neighbours. If those are arenas, give each a recording."
@@ -150,20 +151,17 @@ def check_arenas(layout: Layout, frame: pd.DataFrame) -> None:
 
 def _roams(frame: pd.DataFrame) -> bool:
     """Whether the animals cross their own ranges many times, so that walls would show."""
-    paths = frame.sort_values("time", kind="stable").groupby("animal", observed=True)[["x", "y"]]
-    steps = paths.diff()
-    length = (
-        pd.Series(np.hypot(steps["x"], steps["y"]), steps.index)
-        .groupby(frame["animal"], observed=True)
-        .sum()
-    )
-    extent = np.hypot(*(paths.max() - paths.min()).to_numpy().T)
+    frame = frame.sort_values("time", kind="stable")
+    animal = pd.factorize(frame["animal"])[0]
+    length = np.bincount(animal, np.nan_to_num(np.abs(steps_of(places_of(frame), animal))))
+    paths = frame[["x", "y"]].groupby(animal)
+    extent = np.abs(places_of(paths.max() - paths.min()))
     return bool(paths.size().min() >= _FEWEST_ROWS and (length > 3 * extent).all())
 
 
 def _overlaps(frame: pd.DataFrame, groups: pd.Series) -> np.ndarray:
     """Groups × groups: whether the boxes around two groups' positions meet."""
     places = frame.groupby(groups, observed=True)[["x", "y"]]
-    low, high = places.quantile(0.005).to_numpy(), places.quantile(0.995).to_numpy()
+    low, high = places.quantile([0.005, 0.995]).to_numpy().reshape(-1, 2, 2).swapaxes(0, 1)
     meet = ((low[:, None] <= high) & (low <= high[:, None])).all(axis=-1)
     return meet & ~np.eye(len(low), dtype=bool)

@@ -8,15 +8,15 @@ import pandas as pd
 
 from ..._data.figures import rounded
 from ..._errors import InputError
-from .. import geography
 from ..coordinates import ON_MAP, VOCABULARY
-from ..fixes import off_the_globe
 from ..tables import wide
 from ..tables.clock import clock_column
-from ..tables.headers import Layout, Roles, key, split_unit
+from ..tables.headers import Layout, Roles, bare
+from ..telemetry import geography
+from ..telemetry.geography import METRES_IN_DEGREE, off_the_globe
 from .rivals import Candidate, choose
+from .steps import places_of, series_of, steps_of
 
-_METRES_IN_DEGREE = 111_200
 _DEGREES, _PLANE = 1, 0
 # In m/s. Few animals keep up the first, and none the second.
 _CRUISING, _FASTEST = 25, 50
@@ -32,8 +32,7 @@ def with_plane(layout: Layout) -> tuple[Layout, bool]:
     if degrees and geography.hold_degrees(layout, degrees):
         layout = _with_axes(layout, {"x": degrees["longitude"], "y": degrees["latitude"]})
         return dataclasses.replace(layout, outdoors=True), True
-    names = [split_unit(layout.table.names[column])[0] for column in layout.roles.get("x", ())]
-    if any(key(name) in ON_MAP["x"].split() for name in names):
+    if any(bare(layout.table.names[c]) in ON_MAP["x"].split() for c in layout.roles.get("x", ())):
         _require_one_zone(layout)
         return dataclasses.replace(layout, outdoors=True), False
     return layout, False
@@ -73,7 +72,7 @@ def _best_degrees(layout: Layout, must_move: bool) -> Candidate | None:
         places = _places(layout, roles)
         places[off_the_globe(np.real(places), np.imag(places))] = np.nan
         seen = np.isfinite(places)
-        moves = pd.Series(places[seen]).groupby(layout.series()[seen]).nunique().max() > 1
+        moves = bool((np.abs(steps_of(places[seen], layout.series()[seen])) > 0).any())
         if moves or not must_move:
             candidates.append(Candidate(roles, (moves, is_plain), places))
     if not candidates:
@@ -91,9 +90,7 @@ def _with_axes(layout: Layout, axes: Roles) -> Layout:
 
 
 def _places(layout: Layout, roles: Roles) -> np.ndarray:
-    """The place of each row as a complex number. Loggers write (0, 0) for none."""
-    x, y = (layout.table.try_numbers(columns[0])[0] for columns in roles.values())
-    return np.where((x == 0) & (y == 0), np.nan, x + 1j * y)
+    return layout.table.places(*(columns[0] for columns in roles.values()))
 
 
 def _flattened(degrees: np.ndarray) -> np.ndarray:
@@ -101,7 +98,7 @@ def _flattened(degrees: np.ndarray) -> np.ndarray:
     first = degrees[np.argmax(np.isfinite(degrees))]
     east = (np.real(degrees - first) + 180) % 360 - 180
     north = np.imag(degrees)
-    return _METRES_IN_DEGREE * (east * np.cos(np.radians(north)) + 1j * north)
+    return METRES_IN_DEGREE * (east * np.cos(np.radians(north)) + 1j * north)
 
 
 def _are_equal(one: np.ndarray, other: np.ndarray) -> bool:
@@ -123,7 +120,7 @@ def _are_alike(one: np.ndarray, other: np.ndarray) -> bool:
     for path in (other, other.conj()):
         scale = np.vdot(path, one) / np.vdot(path, path)
         # A copy of the degrees is no projection of them.
-        if np.abs(one - scale * path).max() <= slack and abs(scale) < _METRES_IN_DEGREE / 10:
+        if np.abs(one - scale * path).max() <= slack and abs(scale) < METRES_IN_DEGREE / 10:
             return True
     return False
 
@@ -151,7 +148,7 @@ def require_no_degrees(layout: Layout, frame: pd.DataFrame) -> None:
     step, speed = _usual_step(frame)
     # A plane's origin is often near the path, and that of the globe is far out at sea.
     is_off_origin = np.hypot(*places[places.any(axis=1)].T).min() > 2 * max(step, 1)
-    if is_off_origin and _METRES_IN_DEGREE * speed < _CRUISING:
+    if is_off_origin and METRES_IN_DEGREE * speed < _CRUISING:
         east, north = (layout.roles[axis] for axis in orders[0])
         raise InputError(
             "Its x and y may be degrees. If they are longitude and latitude, give "
@@ -163,7 +160,7 @@ def require_no_degrees(layout: Layout, frame: pd.DataFrame) -> None:
 def require_seconds(layout: Layout, frame: pd.DataFrame) -> None:
     """Refuse numbers that were taken for seconds, if no animal crosses the globe so fast."""
     frame = frame.assign(x=frame["x"] * np.cos(np.radians(frame["y"])))
-    if (speed := _METRES_IN_DEGREE * _usual_step(frame)[1]) > _FASTEST:
+    if (speed := METRES_IN_DEGREE * _usual_step(frame)[1]) > _FASTEST:
         raise InputError(
             f"If {layout.table.names[clock_column(layout)]!r} were in seconds, the animals would "
             f"move at {rounded(speed)} m/s. Give its unit, as in time_unit='h' or time_unit='d', "
@@ -175,7 +172,11 @@ def require_seconds(layout: Layout, frame: pd.DataFrame) -> None:
 def _usual_step(frame: pd.DataFrame) -> tuple[float, float]:
     """The median length and speed of the first steps that move."""
     fixes = frame.head(_ENOUGH_ROWS).dropna(subset=["x", "y"]).sort_values("time", kind="stable")
-    steps = fixes.groupby(["recording", "animal"])[["x", "y", "time"]].diff()
-    length = pd.Series(np.hypot(steps["x"], steps["y"]))
-    length = length[(length > 0) & (steps["time"] > 0)]
-    return float(length.median()), float((length / steps["time"]).median())
+    series = series_of(fixes)
+    length, lapse = (
+        np.abs(steps_of(places_of(fixes), series)),
+        steps_of(fixes["time"].to_numpy(), series),
+    )
+    if not (moves := (length > 0) & (lapse > 0)).any():
+        return np.nan, np.nan
+    return float(np.median(length[moves])), float(np.median(length[moves] / lapse[moves]))

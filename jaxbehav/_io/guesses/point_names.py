@@ -3,7 +3,7 @@
 import re
 from typing import NamedTuple
 
-from ..tables.headers import key, words
+from ..tables.headers import key, lower_words, words
 
 # An animal has one of each of these, so two of them are two animals.
 _SINGLE = "nose|snout|head|neck|thorax|abdomen|beak|mouth|cent(?:er|re|roid)"
@@ -60,7 +60,7 @@ def is_body_part(name: str) -> bool:
 
 
 def says_animal(name: str) -> bool:
-    return any(word[0].lower() in SPECIES | _PARTS_PLAYED for word in words(name))
+    return not (SPECIES | _PARTS_PLAYED).isdisjoint(lower_words(name))
 
 
 def owners_by_name(names: list[str]) -> list[Owner]:

@@ -78,11 +78,8 @@ def _are_links(owners: list[Owner]) -> bool:
 def _joined(source: Source, names: list[str], owners: list[Owner], ties: Ties) -> list[Owner]:
     """The owners, where points that were named as different animals move as one."""
     body = ties.bodies()
-    sizes, moving = (
-        np.bincount(body),
-        listing(np.array(names)[body == np.bincount(body).argmax()].tolist()),
-    )
-    doubt = f"{moving} always move together"
+    sizes = np.bincount(body)
+    doubt = f"{listing(itertools.compress(names, body == sizes.argmax()))} always move together"
     if len(sizes) == 1 and not _names_animals(names):
         source.notes.warn(
             f"the points {doubt}, so they were read as one body. If they are animals, give "
@@ -156,10 +153,9 @@ def with_point_column(layout: Layout) -> Layout:
     if layout.outdoors:
         return layout
     if "keypoint" in layout:
-        swapped = points == "animals" and "animal" not in layout
-        return (
-            layout.with_roles(animal=layout.roles["keypoint"], keypoint=None) if swapped else layout
-        )
+        if points == "animals" and "animal" not in layout:
+            return layout.with_roles(animal=layout.roles["keypoint"], keypoint=None)
+        return layout
     if "animal" not in layout or "animal" in layout.asked or "x" not in layout:
         return layout
     names = layout.table.distinct(layout["animal"])[1]

@@ -7,7 +7,8 @@ import pandas as pd
 
 from ..._errors import InputError, listing
 from ..tables.clock import clock_column, is_timed
-from ..tables.headers import STATE, Layout, key, split_unit
+from ..tables.headers import STATE, Layout, bare, key
+from .mixing import MOST_COLUMNS
 from .rivals import Candidate, choose, same_groups
 
 # Trackers use these names for other things too.
@@ -48,7 +49,7 @@ def with_state(layout: Layout) -> Layout:
 
 
 def _candidate(layout: Layout) -> Candidate:
-    codes = pd.factorize(layout.table.text(layout["state"]))[0]
+    codes = layout.table.labels(layout["state"])[0]
     is_state = bool(codes.max()) and not _not_a_state(layout)
     is_plain = key(layout.table.names[layout["state"]]) not in _VAGUE
     return Candidate({"state": layout.roles["state"]}, (is_state, is_plain), codes)
@@ -61,17 +62,18 @@ def _numbers(layout: Layout) -> np.ndarray:
 
 
 def _not_a_state(layout: Layout) -> str:
-    labels, numbers = pd.Series(layout.table.text(layout["state"])), _numbers(layout)
+    (codes, names), numbers = layout.table.labels(layout["state"]), _numbers(layout)
+    labels, count = pd.Series(codes), len(names)
     if (numbers % 1).any():
         return "holds measurements"
-    if len(labels) > 10 and labels.nunique() > max(10, len(labels) / 3):
+    if count > max(10, len(labels) / 3):
         return "seldom repeats a value"
-    if labels.nunique() < 2:
+    if count < 2:
         return ""
-    repeats = "animal" in layout and len(labels) >= 3 * labels.nunique()
+    repeats = "animal" in layout and len(labels) >= 3 * count
     if repeats and labels.groupby(layout.series()).nunique().max() == 1:
         return "never changes for an animal"
-    if numbers.size and "x" in layout and labels.nunique() == 2:
+    if numbers.size and "x" in layout and count == 2:
         lost = np.isnan(layout.table.try_numbers(layout.roles["x"][0])[0])
         if labels.groupby(lost).nunique().max() == 1:
             return "only marks the rows without a position"
@@ -101,35 +103,34 @@ def require_frames(layout: Layout, time: np.ndarray, state: np.ndarray) -> None:
             )
 
 
-def _measures(layout: Layout) -> dict[str, np.ndarray]:
+def _measures(layout: Layout) -> dict[int, np.ndarray]:
     """The unused columns of numbers that vary, and are never negative."""
-    found = {layout.table.names[c]: layout.table.try_numbers(c) for c in layout.unused()[:40]}
-    return {
-        n: v for n, (v, other) in found.items() if not other.any() and (v >= 0).all() and np.ptp(v)
-    }
+    numbers = {c: layout.table.try_numbers(c)[0] for c in layout.unused()[:MOST_COLUMNS]}
+    return {c: values for c, values in numbers.items() if (values >= 0).all() and np.ptp(values)}
 
 
 def _require_no_lengths(layout: Layout, time: np.ndarray, gaps: np.ndarray, changes: float) -> None:
     inner = gaps > 0
-    for name, values in _measures(layout).items() if inner.any() else ():
+    for column, values in _measures(layout).items() if inner.any() else ():
+        name = layout.table.names[column]
         for role, lengths in (("end", values - time), ("duration", values)):
             named = role == "duration" and _DURATION.search(name) and changes > 0.3
             if named or _fills(lengths[inner], gaps[inner], changes, role == "duration"):
-                raise InputError(f"The {_as_bouts(layout, name, role)}")
+                raise InputError(f"The {_as_bouts(layout, column, role)}")
         if _stay_within(values[inner], gaps[inner]):
-            if _DURATION.search(name) or _SPAN.fullmatch(key(split_unit(name)[0])):
-                raise InputError(f"The {_as_bouts(layout, name, 'duration')}")
+            if _DURATION.search(name) or _SPAN.fullmatch(bare(name)):
+                raise InputError(f"The {_as_bouts(layout, column, 'duration')}")
             if len(layout.unused()) == 1 and np.std(gaps[inner]) > 0.4 * np.mean(gaps[inner]):
-                doubt = _as_bouts(layout, name, "duration")
+                doubt = _as_bouts(layout, column, "duration")
                 layout.table.notes.warn(f"the rows were read as frames, but the {doubt}")
 
 
-def _as_bouts(layout: Layout, name: str, role: str) -> str:
-    start = layout.table.names[clock_column(layout)]
+def _as_bouts(layout: Layout, column: int, role: str) -> str:
+    advice = layout.advice(start=[clock_column(layout)], **{role: [column]})
     return (
-        f"column {name!r} seems to say how long each row lasts, so the rows would be bouts. If so, "
-        f"give read_labels columns={{'start': {start!r}, {role!r}: {name!r}}}. If they are frames, "
-        "give columns={'duration': None}."
+        f"column {layout.table.names[column]!r} seems to say how long each row lasts, so the rows "
+        f"would be bouts. If so, give read_labels {advice}. If they are frames, give "
+        f"{layout.advice(duration=[])}."
     )
 
 
@@ -152,7 +153,7 @@ def _require_no_toggles(layout: Layout, frame: pd.DataFrame) -> None:
         raise InputError(
             "Each behaviour comes in pairs of rows, as its start and stop would. If so, add a "
             "column that says start or stop, and use read_labels. If the rows are frames, give "
-            "columns={'duration': None}."
+            f"{layout.advice(duration=[])}."
         )
 
 
@@ -164,9 +165,7 @@ def _fills(lengths: np.ndarray, gaps: np.ndarray, changes: float, in_any_unit: b
     if (np.abs(share / (np.median(share) if in_any_unit else 1) - 1) < 0.02).mean() > 0.8:
         return bool(changes > 0.3 and (len(gaps) > 3 or abs(np.median(share) - 1) < 0.02))
     too_long = np.searchsorted(np.sort(gaps), lengths).sum() / len(gaps)
-    is_varied = (
-        changes > 0.8 and np.unique(lengths).size > 0.6 * len(lengths) and np.median(share) > 0.2
-    )
+    is_varied = changes > 0.8 and len(set(lengths)) > 0.6 * len(lengths) and np.median(share) > 0.2
     # A column that follows the clock so closely is an end, with no need for more evidence.
     return bool((share <= 1.001).all() and (too_long >= 4 or is_varied or not in_any_unit))
 
@@ -174,11 +173,11 @@ def _fills(lengths: np.ndarray, gaps: np.ndarray, changes: float, in_any_unit: b
 def _require_lasting_states(layout: Layout, changes: float) -> None:
     """From frame to frame, a state mostly stays."""
     placed = "x" in layout or any(key(name).endswith("x") for name in layout.table.names)
-    measures = [name for name, values in _measures(layout).items() if np.unique(values).size > 2]
+    measures = [layout.table.names[c] for c, v in _measures(layout).items() if len(set(v)) > 2]
     named = not placed and any(map(_DURATION.search, measures))
     if "time" not in layout.asked and measures and (named or changes > (0.9 if placed else 0.35)):
         raise InputError(
             f"The rows seem to be bouts, with their times among {listing(measures)}. If so, give "
             "read_labels those, as in columns={'start': ..., 'end': ...}. If each row is the next "
-            "frame, give columns={'time': None}."
+            f"frame, give {layout.advice(time=[])}."
         )

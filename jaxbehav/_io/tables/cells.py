@@ -14,6 +14,7 @@ NEVER_A_NAME = frozenset({"", "nan", "<na>", "#n/a"})
 DATE = r"\d{1,4}(?P<mark>[./-])\d\d?(?P=mark)\d{1,4}"
 CLOCK = r"\d+:\d\d(:\d\d)?([.,]\d+)?( ?[AaPp][Mm])?"
 
+_MARKS = frozenset(".,")
 _PLAIN = re.compile(r"[+-]?(?:\d+(?:[.,]\d*)?|[.,]\d+)(?:e[+-]?\d+)?", re.ASCII)
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([., '’])\d{3}(?:\1\d{3})*(?:(?!\1)([.,])\d+)?", re.ASCII)
 _EITHER = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}", re.ASCII)
@@ -21,6 +22,8 @@ _WHOLE = re.compile(r"-?\d{1,15}[.,]0+|-?\d(?:\.\d+)?[eE]\+\d\d", re.ASCII)
 
 
 def folded(cell: str) -> str:
+    if cell.isascii():
+        return cell.strip().lower()
     return unicodedata.normalize("NFKC", cell).strip().casefold().replace("−", "-")
 
 
@@ -51,10 +54,11 @@ def decimal_marks(cells: Iterable[str]) -> set[str]:
     """The decimal marks that these folded cells show beyond doubt."""
     marks = set()
     for cell in cells:
-        if two_way_mark(cell):
+        # Most cells can show nothing new, and this test is far quicker than the patterns.
+        if _MARKS.intersection(cell) <= marks or two_way_mark(cell):
             continue
         if _PLAIN.fullmatch(cell):
-            marks.update(mark for mark in ".," if mark in cell)
+            marks |= _MARKS.intersection(cell)
         elif (match := _GROUPED.fullmatch(cell)) and match[2]:
             marks.add(match[2])
     return marks

@@ -7,7 +7,7 @@ import pandas as pd
 
 from ..._data.hours import TIME_OF_DAY
 from ..._errors import InputError
-from ..options import SECONDS_IN
+from ..options import DAY, SECONDS_IN
 from . import times
 from .headers import Layout, key
 from .table import Table
@@ -43,17 +43,19 @@ def read_clock(layout: Layout) -> times.Times:
         if "time" in layout:
             table.notes.add(f"times come from the frame numbers and fps={fps:g}.")
         return _of_frames(table, table.complete(column, table.numbers(column)))
-    found = stamps(layout)
-    table.complete(column, found.values)
-    times.note_origin(table, found.origin)
-    if found.unit is None:
-        _require_no_digits(table, column, found.values)
-        times.doubt_milliseconds(table, column, found.values)
-    values, unit = times.in_seconds(table, found)
-    steps = np.diff(np.unique(values))
-    if fps and steps.size and abs(np.median(steps) * fps - 1) > 0.1 and values is found.values:
-        table.notes.warn(f"it has times of its own, so fps={fps:g} was not used.")
-    return dataclasses.replace(found, values=values, unit=unit, is_assumed=found.unit is None)
+    written = stamps(layout)
+    table.complete(column, written.values)
+    times.note_origin(table, written.origin)
+    if written.unit is None:
+        distinct = np.unique(written.values)
+        _require_no_digits(table, column, distinct)
+        times.doubt_milliseconds(table, column, distinct)
+    values, unit = times.in_seconds(table, written)
+    if fps and values is written.values:
+        steps = np.diff(np.unique(values))
+        if steps.size and abs(np.median(steps) * fps - 1) > 0.1:
+            table.notes.warn(f"it has times of its own, so fps={fps:g} was not used.")
+    return dataclasses.replace(written, values=values, unit=unit, is_assumed=written.unit is None)
 
 
 def stamps(layout: Layout) -> times.Times:
@@ -68,7 +70,7 @@ def stamps(layout: Layout) -> times.Times:
             )
         return dates
     time = _times(layout)
-    within_day = time.origin is None and np.nanmax(time.values, initial=0) <= 86400
+    within_day = time.origin is None and np.nanmax(time.values, initial=0) <= DAY
     if "date" in layout and (time.is_clock or ("date" in layout.asked and within_day)):
         dates = _dates(layout, "d")
         days = table.complete(layout.roles["date"][0], dates.values - np.nanmin(dates.values))
@@ -110,11 +112,11 @@ def _from_digits(digits: np.ndarray) -> np.ndarray:
 
 
 def _require_no_digits(table: Table, column: int, values: np.ndarray) -> None:
-    """Refuse numbers that step more evenly as times of day, such as 0840, 0900 and 0920."""
-    values = np.unique(values)
+    """Refuse sorted numbers that step more evenly as times of day, such as 0840, 0900 and 0920."""
     pattern, digits = ("%H%M", values * 100) if values[-1] < 2400 else ("%H%M%S", values)
-    is_time = (digits >= 0) & (digits < 240_000) & (digits % 100 < 60) & (digits % 10_000 < 6000)
-    if not is_time.all() or len(values) < 4:
+    if len(values) < 4 or digits[0] < 0 or digits[-1] >= 240_000:
+        return
+    if (digits % 100 >= 60).any() or (digits % 10_000 >= 6000).any():
         return
     if evenness(np.diff(_from_digits(digits))) > max(0.8, evenness(np.diff(digits))):
         raise InputError(
@@ -137,7 +139,7 @@ def _dates(layout: Layout, unit: str | None) -> times.Times:
     texts = np.nan_to_num(digits).astype(np.int64).astype(str)
     dates = pd.to_datetime(texts, format="%Y%m%d", errors="coerce", utc=True)
     if dates.isna().any():
-        place = table.place(int(np.argmax(dates.isna())), columns[-1])
+        place = table.place(np.argmax(dates.isna()), columns[-1])
         raise InputError(f"{place}: there is no such year, month and day. Correct the date.")
     return times.Times((dates - dates.min()).total_seconds().to_numpy(), "s", origin=dates.min())
 
@@ -148,22 +150,25 @@ def _of_frames(table: Table, frames: np.ndarray) -> times.Times:
     return times.Times(*times.in_seconds(table, times.Times(frames, "frames")))
 
 
-def starts_at_zero(found: times.Times) -> bool:
+def starts_at_zero(time: times.Times) -> bool:
     """Dates, times of day and Unix times say nothing about when watching began."""
-    return found.origin is None and bool(found.values.min() <= (3600 if found.is_clock else 1e8))
+    return time.origin is None and bool(time.values.min() <= (3600 if time.is_clock else 1e8))
 
 
-def time_of_day(table: Table, column: int, found: times.Times) -> dict[str, np.ndarray]:
+def time_of_day(table: Table, column: int, time: times.Times) -> dict[str, np.ndarray]:
     """A column with the hour of each row, on the clock in which its date is written, if any is."""
-    if found.origin is None:
+    if time.origin is None:
         return {}
     table.notes.add("time_of_day is the hour of each row, on the clock of its dates.")
-    since_midnight = (found.origin - found.origin.normalize()).total_seconds()
-    seconds = found.values + since_midnight + times.utc_offsets(table, column)
-    return {TIME_OF_DAY: seconds % 86400 / 3600}
+    since_midnight = (time.origin - time.origin.normalize()).total_seconds()
+    seconds = time.values + since_midnight + times.utc_offsets(table, column)
+    return {TIME_OF_DAY: seconds % DAY / 3600}
 
 
-def evenness(steps: np.ndarray | pd.Series) -> float:
+def evenness(steps: np.ndarray) -> float:
     """The share of steps that are near the median step."""
-    steps = pd.Series(steps).dropna()
-    return float(((steps / steps.median() - 1).abs() < 0.05).mean())
+    steps = steps[~np.isnan(steps)]
+    if not steps.size:
+        return 0.0
+    usual = np.median(steps)
+    return float(np.mean(np.abs(steps - usual) < 0.05 * abs(usual)))

@@ -11,7 +11,8 @@ _NEAREST = 10
 
 def missing_codes(values: np.ndarray) -> list[float]:
     """The usual codes that this column holds, and that stand far from all its other values."""
-    is_usual = np.isin(values, _CODES)
+    low, high = np.fmin.reduce(values, initial=np.inf), np.fmax.reduce(values, initial=-np.inf)
+    is_usual = np.isin(values, _CODES[np.clip(_CODES, low, high) == _CODES])
     if not is_usual.any():
         return []
     others = pd.unique(values[~is_usual & ~np.isnan(values)])

@@ -95,8 +95,7 @@ def parquet(path: Path) -> pd.DataFrame:
     # As a dictionary, a long text that is repeated in every row is held once.
     texts = {column.path for column in columns if column.physical_type == "BYTE_ARRAY"}
     with pq.ParquetFile(path, read_dictionary=sorted(texts)) as file:
-        frame = file.read().to_pandas()
-    return frame
+        return file.read().to_pandas()
 
 
 def parquet_attribute(path: Path, name: bytes) -> bytes | None:

@@ -1,11 +1,11 @@
 """Finding the header of a table, and the part that each column plays."""
 
 import dataclasses
+import functools
 import re
 from collections.abc import Iterable, Mapping
 
 import numpy as np
-import pandas as pd
 
 from ..._errors import InputError, listing, unknown
 from ..options import FRAME_UNITS, LENGTH_UNITS, SECONDS_IN, Column, Options
@@ -41,6 +41,7 @@ class OtherTable(InputError):
     """A table lacks the columns that were looked for, so it may be about something else."""
 
 
+@functools.lru_cache(maxsize=4096)
 def key(name: str) -> str:
     """A column name without case, padding or punctuation."""
     return re.sub(r"[\W_]", "", cells.folded(name))
@@ -51,6 +52,7 @@ def words(name: str) -> list[re.Match[str]]:
     return list(re.finditer(r"[A-Z]+(?![^\W\d_A-Z])|[A-Z]?[^\W\d_A-Z]+|\d+", name[:200]))
 
 
+@functools.lru_cache(maxsize=4096)
 def split_unit(name: str) -> tuple[str, str | None]:
     """A name such as "X (cm)" or "time_ms" as the name proper and its unit."""
     if match := _BRACKETS.search(name):
@@ -61,11 +63,20 @@ def split_unit(name: str) -> tuple[str, str | None]:
     return name, None
 
 
+def bare(name: str) -> str:
+    """The `key` of a name without its unit."""
+    return key(split_unit(name)[0])
+
+
+def lower_words(name: str) -> list[str]:
+    return [word[0].lower() for word in words(name)]
+
+
 def position(names: list[str], wanted: Column) -> int | None:
     """Where the column is that the user called `wanted`, by name or by number from 0."""
     if isinstance(wanted, int | np.integer):
         return int(wanted) if 0 <= wanted < len(names) else None
-    for simplify in (str.strip, key, lambda name: key(split_unit(name)[0])):
+    for simplify in (str.strip, key, bare):
         found = [simplify(name) for name in names]
         if (target := simplify(str(wanted))) and target in found:
             return found.index(target)
@@ -93,6 +104,9 @@ class Layout:
         if len(self.roles[role]) > 1:
             raise InputError(f"columns= gives several columns for {role!r}, which takes one.")
         return self.roles[role][0]
+
+    def with_table(self, table: Table) -> "Layout":
+        return dataclasses.replace(self, table=table)
 
     def with_roles(self, **changes: list[int] | None) -> "Layout":
         """With other columns for these roles. None takes a role away."""
@@ -128,28 +142,20 @@ class Layout:
         return "; ".join(f"{role} = {listing(found)}" for role, found in names.items())
 
     def without_empty_rows(self) -> "Layout":
-        return dataclasses.replace(self, table=self.table.without_empty_rows())
+        return self.with_table(self.table.without_empty_rows())
 
     def identities(self, role: str, default: str) -> np.ndarray:
         """The animal or the recording of each row. Several columns are joined with "/"."""
-        parts = [self.table.text(column) for column in self.roles.get(role, ())]
-        if all((part == "").all() for part in parts):
-            return np.full(len(self.table), default, dtype=object)
-        for column, part in zip(self.roles[role], parts, strict=True):
-            self.table.complete(column, part)
-        names = parts[0]
-        for part in parts[1:]:
-            names = names + "/" + part
-        return names
+        table, columns = self.table, self.roles.get(role, ())
+        if not any(any(table.labels(column)[1]) for column in columns):
+            return np.array([default], dtype=object).repeat(len(table))
+        parts = [table.complete(column, table.text(column)) for column in columns]
+        return functools.reduce(lambda names, part: names + "/" + part, parts)
 
     def series(self) -> np.ndarray:
         """For each row, a number that is shared by the rows of one point in one recording."""
-        series = np.zeros(len(self.table), np.int64)
-        for column in (c for role in (*IDENTITIES, "keypoint") for c in self.roles.get(role, ())):
-            codes, texts = self.table.distinct(column)
-            names = pd.factorize(np.array([cells.name(text) for text in texts], object))[0]
-            series = pd.factorize(series * len(texts) + names[codes])[0]
-        return series
+        roles = (*IDENTITIES, "keypoint")
+        return self.table.groups(tuple(c for role in roles for c in self.roles.get(role, ())))
 
 
 def requests(options: Options, vocabulary: Vocabulary) -> dict[str, list[Column]]:
@@ -171,7 +177,7 @@ def _places(names: list[str], columns: Iterable[int]) -> dict[str, list[int]]:
     """The columns under each name, with and without its unit."""
     places: dict[str, list[int]] = {}
     for column in columns:
-        for spelling in {key(names[column]), key(split_unit(names[column])[0])}:
+        for spelling in {key(names[column]), bare(names[column])}:
             places.setdefault(spelling, []).append(column)
     return places
 
@@ -210,29 +216,29 @@ def find_layout(
     sheet: Sheet, options: Options, vocabulary: Vocabulary, header: int | None = None
 ) -> Layout:
     """The table below the header, with its columns recognised."""
-    asked = requests(options, vocabulary)
     if not sheet.head:
         raise NoRows("It is empty.")
-    by_number = any(isinstance(c, int | np.integer) for found in asked.values() for c in found)
+    asked = requests(options, vocabulary)
+    first_data = next((i for i, row in enumerate(sheet.head) if cells.has_data(row)), 0)
+    by_number = any(isinstance(c, int | np.integer) for wanted in asked.values() for c in wanted)
     if isinstance(options.columns, list | tuple):
-        names, skip = [str(name or "") for name in options.columns], 0
-        if len(names) > 1:
-            skip = next((i for i, row in enumerate(sheet.head) if cells.has_data(row)), 0)
+        names = [str(name or "") for name in options.columns]
+        skip = first_data if len(names) > 1 else 0
+    elif isinstance(sheet, FrameSheet):
+        names, skip = sheet.head[0], 1
+    elif by_number:
+        skip = first_data
+        names = sheet.head[skip - 1] if skip else [""] * max(map(len, sheet.head))
     else:
+        header = header_row(sheet, vocabulary, asked) if header is None else header
         if header is None:
-            header = 0 if isinstance(sheet, FrameSheet) else header_row(sheet, vocabulary, asked)
-        if by_number and not isinstance(sheet, FrameSheet):
-            skip = next((i for i, row in enumerate(sheet.head) if cells.has_data(row)), 0)
-            header = skip - 1 if skip else None
-        if header is None and not by_number:
             raise OtherTable(
                 f"No row holds column names that jaxbehav knows. The first row is "
                 f"{listing([cell[:30] for cell in sheet.head[0]], 8)}. Name the columns with "
                 "columns={'time': ..., 'x': ...}, or with a list of names if there is no header. "
                 "For bare columns of x y pairs, give format='xy'."
             )
-        names = [""] * max(map(len, sheet.head)) if header is None else sheet.head[header]
-        skip = 0 if header is None else header + 1
+        names, skip = sheet.head[header], header + 1
     stated = dict(zip(names, sheet.units_row(skip), strict=False))
     table = sheet.table(list(names), skip)
     units = [

@@ -4,7 +4,6 @@ import re
 from collections.abc import Container, Iterable
 
 import numpy as np
-import pandas as pd
 
 from ..._data.long_table import RESERVED
 from ..._errors import listing
@@ -16,8 +15,8 @@ from .table import Table
 
 def states(table: Table, column: int) -> np.ndarray:
     """A column of states, with "" where there is none."""
-    codes, found = pd.factorize(table.text(column))
-    names = ["" if cells.folded(name) in cells.NEVER_A_NAME else name for name in found]
+    codes, labels = table.labels(column)
+    names = ["" if cells.folded(name) in cells.NEVER_A_NAME else name for name in labels]
     if _minus_one_is_unknown(table, column, set(names) - {""}):
         names = ["" if name == "-1" else name for name in names]
     for name in names:
@@ -58,25 +57,23 @@ def note_lookalikes(notes: Notes, names: Iterable[str], what: str) -> None:
 def variable(table: Table, column: int) -> np.ndarray:
     """A column of numbers if most of its cells are numbers, and of categories otherwise."""
     values, other = table.try_numbers(column)
-    if other.sum() * 10 > np.isfinite(values).sum() or _are_grades(table, column, other):
-        if other.sum() < np.isfinite(values).sum() and not _are_grades(table, column, other):
+    texts, numbers = other.sum(), np.isfinite(values).sum()
+    # Grades are one digit or one letter each, as Argos's classes are.
+    are_grades = texts and all(len(text.strip()) < 2 for text in table.distinct(column)[1])
+    if 10 * texts > numbers or are_grades:
+        if texts < numbers and not are_grades:
             table.notes.warn(
-                f"{table.place(int(np.argmax(other)), column)} is not a number ({other.sum():,} "
-                "such cells), so the whole column was read as categories."
+                f"{table.place(np.argmax(other), column)} is not a number ({texts:,} such cells), "
+                "so the whole column was read as categories."
             )
         text = table.text(column)
         return np.where(np.isin(text, ["", "NaN", "nan", "#N/A"]), None, text)  # pyright: ignore
     if other.any():
         table.notes.warn(
-            f"{table.place(int(np.argmax(other)), column)} is not a number, and counts as "
+            f"{table.place(np.argmax(other), column)} is not a number, and counts as "
             f"missing ({other.sum():,} such cells)."
         )
     return table.without_codes(column, values)
-
-
-def _are_grades(table: Table, column: int, other: np.ndarray) -> bool:
-    """Whether each cell is one digit or one letter, as Argos's classes are."""
-    return bool(other.any()) and all(len(text.strip()) < 2 for text in table.distinct(column)[1])
 
 
 def variable_name(table: Table, column: int) -> str:

@@ -177,7 +177,7 @@ class TextSheet(Sheet):
 
         frame = parse(na_values=_QUICK_MISSING, decimal=decimal, **_EXACT)
         columns = [column for _, column in frame.items()]
-        textual = [i for i, column in enumerate(columns) if column.dtype.kind not in "iufb"]
+        textual = [i for i, column in enumerate(columns) if _lost_spelling(column)]
         for index, column in zip(textual, spelled(textual) if textual else [], strict=True):
             columns[index] = column
         table = Table(
@@ -231,12 +231,12 @@ class TextSheet(Sheet):
         for column in range(count, len(table.columns)):
             filled = ~table.is_empty(column)
             if filled.any():
-                raise InputError(f"{table.locate(int(np.argmax(filled)))} {_TOO_MANY}")
+                raise InputError(f"{table.line(np.argmax(filled))} {_TOO_MANY}")
         if self.delimiter == " " and table.is_empty(count - 1).any():
             short = table.text(count - 1) == ""
             if short.any():
                 raise InputError(
-                    f"{table.locate(int(np.argmax(short)))} has too few cells, and spaces do not "
+                    f"{table.line(np.argmax(short))} has too few cells, and spaces do not "
                     "show which one is missing. Write NaN for a missing value."
                 )
 
@@ -245,6 +245,13 @@ _TOO_MANY = (
     "has more cells than the table has column names. Name every column, and put quotation marks "
     "around a cell that holds the delimiter, such as a decimal comma."
 )
+
+
+def _lost_spelling(column: pd.Series) -> bool:
+    """Whether it is text of which pandas read some cells as missing, or as numbers."""
+    if column.dtype.kind in "iufb":
+        return False
+    return column.hasnans or pd.api.types.infer_dtype(column) != "string"
 
 
 def _is_value(cell: str) -> bool:
@@ -273,8 +280,5 @@ def _sniff(text: str) -> str:
     words = lines[-1].split()
     whole = all(cells.is_number(word) and not word.endswith(",") for word in words)
     decimal_commas = best == "," and len(words) > 1 and whole
-    return (
-        " "
-        if decimal_commas or (best == "\t" and not scores[best][0] and spaces[0] > len(lines))
-        else best
-    )
+    stray_tabs = best == "\t" and not scores[best][0] and spaces[0] > len(lines)
+    return " " if decimal_commas or stray_tabs else best

@@ -2,21 +2,34 @@
 
 import dataclasses
 from collections.abc import Callable
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
 
 from ..._data.long_table import as_name
-from ..._errors import InputError
+from ..._errors import InputError, listing
 from ..options import Notes, Options
 from . import cells
 from .codes import missing_codes
 
+_Key, _Result = TypeVar("_Key"), TypeVar("_Result")
 _TOTALS = ("total", "totals", "grand total", "sum")
 
 
 class NoRows(InputError):
     """A file holds no data. That does not stop a batch."""
+
+
+def _remembered(method: Callable[["Table", _Key], _Result]) -> Callable[["Table", _Key], _Result]:
+    """Many guesses ask about the same column. They share the answer, so none may change it."""
+
+    def remembering(table: "Table", key: _Key) -> _Result:
+        if (method, key) not in table._known:
+            table._known[method, key] = method(table, key)
+        return table._known[method, key]
+
+    return remembering
 
 
 @dataclasses.dataclass(frozen=True)
@@ -28,7 +41,7 @@ class Table:
         columns: Each column, as numbers if all of it parsed, and otherwise as it came.
         spelling: The text of a column that parsed, because the animal "01" is not the number 1.
         locate: Where a row is in the file, for messages.
-        rows: The rows that are kept.
+        rows: The rows that are kept, in their order.
         marks: The decimal marks seen at the top of the table.
     """
 
@@ -40,6 +53,7 @@ class Table:
     marks: set[str]
     options: Options
     notes: Notes
+    _known: dict = dataclasses.field(default_factory=dict, init=False, repr=False)
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -47,15 +61,24 @@ class Table:
     def take(self, keep: np.ndarray | slice) -> "Table":
         return dataclasses.replace(self, rows=self.rows[keep])
 
-    def place(self, row: int, column: int) -> str:
-        return f"{self.locate(int(self.rows[row]))}, column {self.names[column] or column + 1!r}"
+    def line(self, row: int | np.integer) -> str:
+        return self.locate(int(self.rows[row]))
+
+    def place(self, row: int | np.integer, column: int) -> str:
+        return f"{self.line(row)}, column {self.names[column] or column + 1!r}"
+
+    def listed(self) -> str:
+        """The names of the columns, for a message."""
+        return listing(filter(None, self.names))
 
     def values(self, column: int) -> pd.Series:
-        return self.columns[column].iloc[self.rows]
+        whole = self.columns[column]
+        return whole if len(whole) == len(self) else whole.iloc[self.rows]
 
     def is_parsed(self, column: int) -> bool:
         return pd.api.types.is_numeric_dtype(self.columns[column].dtype)
 
+    @_remembered
     def distinct(self, column: int) -> tuple[np.ndarray, list[str]]:
         """Codes, and the distinct texts that they index. An empty cell is the text ""."""
         series = self.spelling(column) if self.is_parsed(column) else self.columns[column]
@@ -70,10 +93,25 @@ class Table:
         texts = found.tolist() if is_text else [as_name(value) for value in found]
         return (codes % (len(texts) + 1), [*texts, ""]) if (codes < 0).any() else (codes, texts)
 
+    @_remembered
+    def labels(self, column: int) -> tuple[np.ndarray, np.ndarray]:
+        """Codes, and the distinct names that they index. "1" and " 1.0" are one name."""
+        codes, texts = self.distinct(column)
+        merged, names = pd.factorize(np.array([cells.name(text) for text in texts], dtype=object))
+        return merged[codes], names
+
+    @_remembered
+    def groups(self, columns: tuple[int, ...]) -> np.ndarray:
+        """For each row, a number from 0 that is shared by those with its names in these columns."""
+        groups = np.zeros(len(self), np.int64)
+        for codes, names in map(self.labels, columns):
+            groups = pd.factorize(groups * len(names) + codes)[0]
+        return groups
+
     def text(self, column: int) -> np.ndarray:
         """A column of names. An empty cell is ""."""
-        codes, texts = self.distinct(column)
-        return np.array([cells.name(text) for text in texts], dtype=object)[codes]
+        codes, names = self.labels(column)
+        return names[codes]
 
     def try_numbers(self, column: int) -> tuple[np.ndarray, np.ndarray]:
         """A column as floats, and a mask of the cells that hold some other text."""
@@ -101,7 +139,7 @@ class Table:
         # A wrong guess is off by a factor of 1,000, so the column itself must show its thousands.
         if doubtful and not (decimal and cells.shows_thousands(texts)):
             raise InputError(
-                f"{self.place(int(np.argmax(codes == doubtful[0])), column)}: the mark in "
+                f"{self.place(np.argmax(codes == doubtful[0]), column)}: the mark in "
                 f"{texts[doubtful[0]]!r} may set off decimals or thousands. Name the decimal mark "
                 "with decimal=',' or decimal='.'."
             )
@@ -118,6 +156,11 @@ class Table:
             )
         return values
 
+    def places(self, x: int, y: int) -> np.ndarray:
+        """Two columns as complex numbers. Loggers write (0, 0) for no place, so that is NaN."""
+        places = self.try_numbers(x)[0] + 1j * self.try_numbers(y)[0]
+        return np.where(places == 0, np.nan, places)
+
     def measurements(self, column: int) -> np.ndarray:
         """The numbers of a column that is no clock."""
         return self.without_codes(column, self.numbers(column))
@@ -127,7 +170,7 @@ class Table:
         for code in missing_codes(values):
             is_code = values == code
             self.notes.warn(
-                f"{self.place(int(np.argmax(is_code)), column)}: {code:.10g} stands far from the "
+                f"{self.place(np.argmax(is_code), column)}: {code:.10g} stands far from the "
                 f"other values, so it counts as a code for missing ({is_code.sum():,} such cells). "
                 "If it is real, use Tracks.from_dataframe, which keeps every number."
             )
@@ -139,7 +182,7 @@ class Table:
         empty = values == "" if values.dtype == object else np.isnan(values)
         if empty.any():
             raise InputError(
-                f"{self.place(int(np.argmax(empty)), column)} has no value ({empty.sum():,} such "
+                f"{self.place(np.argmax(empty), column)} has no value ({empty.sum():,} such "
                 "rows), and every row needs one. Fill it in, or delete the row."
             )
         return values

@@ -8,22 +8,17 @@ import pandas as pd
 
 from ..._data.figures import rounded
 from ..._errors import InputError
-from ..options import CALENDAR_UNITS, FRAME_UNITS, SECONDS_IN
+from ..options import CALENDAR_UNITS, DAY, EARLIEST_UNIX, FRAME_UNITS, SECONDS_IN
 from . import cells, dates
-from .headers import words
+from .headers import lower_words
 from .table import Table
 
 _CLOCK = re.compile(
     r"\+? ?(?:(\d{1,5}) days?,? )?(?:(\d{1,6}):)?(\d{1,6}):([0-5]?\d(?:[.,]\d+)?) ?([ap]m)?",
     re.ASCII,
 )
-_DAY = 86400.0
 # Our time, in the days of a spreadsheet, of MATLAB and of the Julian date.
 _DAY_NUMBERS = ((30_000, 60_000), (724_000, 754_000), (2_445_000, 2_475_000))
-
-
-class OpenOrder(InputError):
-    """A column holds dates, but nothing settles the order of their day, month and year."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,8 +45,7 @@ def read_times(
     if pd.api.types.is_datetime64_any_dtype(series.dtype):
         return _since(pd.DatetimeIndex(pd.to_datetime(series, utc=True)), origin)
     unit = unit or _unit_in_name(table.names[column])
-    filled = series.dropna()
-    first = next((str(c) for c in filled if cells.folded(str(c)) not in cells.MISSING), "")
+    first = next((str(c) for c in series if cells.folded(str(c)) not in cells.MISSING), "")
     if not first or cells.number(cells.folded(first)) is not None:
         # A date such as 20240131 is a number too.
         is_date = dates.date_codes(table.options.time_format) and re.match(r"\d{8}", first)
@@ -72,12 +66,12 @@ def _with_unit(table: Table, column: int, unit: str | None) -> Times:
     if unit in SECONDS_IN:
         factor = SECONDS_IN[unit]
         return Times(values * factor if factor >= 1 else values / round(1 / factor), "s")
+    known = np.unique(values[np.isfinite(values)])
     for per_second, name in ((1e9, "nanoseconds"), (1e6, "microseconds"), (1e3, "milliseconds")):
-        known = values[np.isfinite(values)]
-        if known.size and known.min() > 5e8 * per_second and known.max() < 5e9 * per_second:
+        if known.size and known[0] > EARLIEST_UNIX * per_second and known[-1] < 5e9 * per_second:
             table.notes.add(f"times were read as Unix {name}. If they are not, give time_unit=.")
             return Times(values / per_second, "s")
-    if _are_day_numbers(table.names[column], np.unique(values[np.isfinite(values)])):
+    if _are_day_numbers(table.names[column], known):
         raise InputError(
             f"The column {table.names[column]!r} looks like dates that count days, as a "
             "spreadsheet's do. If so give time_unit='d', and otherwise time_unit='s'."
@@ -93,7 +87,7 @@ def _are_day_numbers(name: str, days: np.ndarray) -> bool:
         return True
     # Seconds of the day from a camera are as large, but they have few decimals or a frame's step.
     long_decimals = (np.abs(days - days.round(4)) > 1e-7).any()
-    whole_seconds = (np.abs(days * _DAY - np.round(days * _DAY)) < 0.01).all()
+    whole_seconds = (np.abs(days * DAY - np.round(days * DAY)) < 0.01).all()
     if dated:
         return bool(step > 0.11 or (long_decimals and whole_seconds))
     return bool(step > 0.11 and long_decimals and whole_seconds)
@@ -104,16 +98,16 @@ def _unit_in_name(name: str) -> str | None:
 
     A singular is none in "time_of_day", "day_time" or "min_time". One letter may mean anything.
     """
-    spelled = " ".join(word[0].lower() for word in words(name))
+    spelled = " ".join(lower_words(name))
     singular = "(?:day|hour|minute|min|second)"
     spelled = re.sub(rf"\b(?:(?:of|the|per) {singular}|{singular}(?: \d+)? time)\b", "", spelled)
     return next((word for word in spelled.split() if word in SECONDS_IN and len(word) > 1), None)
 
 
 def doubt_milliseconds(table: Table, column: int, values: np.ndarray) -> None:
-    """Whole numbers without a unit that step as a camera's milliseconds do."""
-    steps, fps = np.diff(np.unique(values)), table.options.fps
-    if steps.size < 2 or (values % 1).any() or values.min() > 5e8:
+    """Whole numbers without a unit that step as a camera's milliseconds do. They come sorted."""
+    steps, fps = np.diff(values), table.options.fps
+    if steps.size < 2 or (values != values.round()).any() or values[0] > EARLIEST_UNIX:
         return
     usual = steps[np.abs(steps - np.median(steps)) <= 1]
     if not usual.size or not 8 <= usual.mean() <= 200 or usual.size < 0.8 * steps.size:
@@ -141,17 +135,17 @@ def utc_offsets(table: Table, column: int) -> np.ndarray:
         return (series.dt.tz_localize(None) - utc).dt.total_seconds().to_numpy()
     codes, texts = table.distinct(column)
     # Dates that end alike have one offset, so pandas reads one of each ending.
-    endings = pd.Series([text.rstrip()[-6:].lstrip("0123456789:., ") for text in texts])
+    endings = [text.rstrip()[-6:].lstrip("0123456789:., ") for text in texts]
     offsets = {
         ending: dates.utc_offset(text.strip(), table.options.time_format)
         for ending, text in dict(zip(endings, texts, strict=True)).items()
     }
-    return endings.map(offsets).to_numpy()[codes]
+    return np.array([offsets[ending] for ending in endings])[codes]
 
 
 def _not_a_time(table: Table, column: int, row: int | np.integer, text: str) -> InputError:
     return InputError(
-        f"{table.place(int(row), column)}: {text[:60]!r} is not a number, nor a clock time or date "
+        f"{table.place(row, column)}: {text[:60]!r} is not a number, nor a clock time or date "
         "like the others. Correct it, or describe it with time_format=, as for strptime."
     )
 
@@ -177,7 +171,7 @@ def _clock(
         elif hours is None and not (minutes_first or long_form):
             date = f"{dates.date_codes(form)} ".lstrip()
             raise InputError(
-                f"{table.place(int(np.argmax(codes == code)), column)}: {text!r} may be minutes "
+                f"{table.place(np.argmax(codes == code), column)}: {text!r} may be minutes "
                 f"and seconds, or hours and minutes. Give time_format='{date}%M:%S' or "
                 f"time_format='{date}%H:%M'."
             )
@@ -192,15 +186,15 @@ def _clock(
 def past_midnight(values: np.ndarray, table: Table) -> np.ndarray:
     """Clock times, in the order of the file, with a day added to those after midnight."""
     known = values[np.isfinite(values)]
-    if known.size < 2 or known.max() >= _DAY:
+    if known.size < 2 or known.max() >= DAY:
         return values
     ordered = np.unique(known)
     steps = np.diff(ordered, append=ordered[-1])
     morning = ordered[np.argmax(steps)]
-    if steps.max() > _DAY / 2 and known[0] > morning:
+    if steps.max() > DAY / 2 and known[0] > morning:
         table.notes.add("the clock passes midnight, so the early times count as the next day.")
-        return np.where(values <= morning, values + _DAY, values)
-    drops = np.flatnonzero(np.diff(known) < -0.95 * _DAY)
+        return np.where(values <= morning, values + DAY, values)
+    drops = np.flatnonzero(np.diff(known) < -0.95 * DAY)
     if drops.size and (np.diff(known) < 0).sum() == drops.size:
         raise InputError(
             "Its clock times start again after a whole day, so they do not say which day a row "
@@ -229,9 +223,9 @@ def _dated(
         f"{table.place(row, column)}: {text!r} does not show the order of day, month and year. "
         f"Give {', or '.join(choices)}."
     )
-    table.options.date_doubts.append(doubt)
+    table.notes.date_doubts.append(doubt)
     if not all(np.array_equal(first.values, other.values, equal_nan=True) for other in others):
-        raise OpenOrder(doubt)
+        raise InputError(doubt)
     table.notes.open_origins[first.origin] = {order: t.origin for order, t in times.items()}
     return first
 
@@ -257,7 +251,7 @@ def _readings(
         code = filled[np.setdiff1d(np.arange(len(filled)), read)[0]]
         raise _not_a_time(table, column, np.argmax(codes == code), texts[code])
     likely = dates.likely(spans)
-    options.date_spans.append((orders, {order: spans[order] for order in likely}))
+    table.notes.date_spans.append((orders, {order: spans[order] for order in likely}))
     return {
         order: pd.DatetimeIndex(parsed[order].set_axis(filled).reindex(codes))
         for order in [o for o in likely if o not in options.wrong_orders] or likely
@@ -267,11 +261,10 @@ def _readings(
 def _since(days: pd.DatetimeIndex, origin: pd.Timestamp | None) -> Times:
     origin = days.min() if origin is None else origin
     try:
-        return Times(
-            np.asarray((days - origin) / pd.Timedelta(seconds=1), float), "s", False, origin
-        )
+        seconds = np.asarray((days - origin) / pd.Timedelta(seconds=1), float)
     except (ValueError, OverflowError, TypeError):
         raise InputError("Its dates are missing or lie centuries apart. Correct them.") from None
+    return Times(seconds, "s", origin=origin)
 
 
 def note_origin(table: Table, origin: pd.Timestamp | None) -> None:
@@ -286,7 +279,8 @@ def in_seconds(table: Table, times: Times) -> tuple[np.ndarray, str]:
     fps, unit, values = table.options.fps, times.unit, times.values
     if unit is None:
         known = values[np.isfinite(values)]
-        if fps not in (None, 1) and (known == np.round(known)).all() and known.max(initial=0) < 5e8:
+        is_unix = known.max(initial=0) >= EARLIEST_UNIX
+        if fps not in (None, 1) and (known == np.round(known)).all() and not is_unix:
             unit = "frames"
             table.notes.warn(
                 "times are whole numbers and fps was given, so they were read as frames. "

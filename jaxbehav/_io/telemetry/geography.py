@@ -4,21 +4,25 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._errors import InputError
-from .fixes import off_the_globe
-from .tables.headers import Layout, Roles, split_unit, words
+from ..._errors import InputError
+from ..tables.headers import Layout, Roles, lower_words, split_unit
 
+METRES_IN_DEGREE = 111_200
 _NAMES = {"longitude": {"lon", "long", "lng", "longitude"}, "latitude": {"lat", "latitude"}}
 _BESIDE = {"gps", "location", "decimal", "deg", "degrees", "dd", "wgs", "84", "pos", "fix", "argos"}
 # Lengthwise and lateral motion are abbreviated in the same way.
 _MOTION = {"v", "vel", "velocity", "speed", "acc", "accel", "acceleration", "force", "delta"}
 
 
+def off_the_globe(longitude: np.ndarray, latitude: np.ndarray) -> np.ndarray:
+    return (longitude < -180) | (longitude > 360) | (np.abs(latitude) > 90)
+
+
 def _named(layout: Layout, role: str, columns: Sequence[int]) -> list[int]:
     """The columns with a role's name. "lat" is also short for latency, and for lateral."""
 
     def says(name: str) -> bool:
-        rest = {word[0].lower() for word in words(split_unit(name)[0])} - _BESIDE
+        rest = set(lower_words(split_unit(name)[0])) - _BESIDE
         rest = {word.removeprefix("gps").removesuffix("dd") for word in rest}
         return role in rest or (bool(rest) and rest <= _NAMES[role])
 
@@ -29,11 +33,11 @@ def _in_pairs(layout: Layout, columns: Sequence[int]) -> tuple[list[int], list[i
     """Columns whose names differ only in saying longitude or latitude, as lon_a and lat_a do."""
     east, north = {}, {}
     for column in columns:
-        name = [word[0].lower() for word in words(split_unit(layout.table.names[column])[0])]
-        for found, spellings in zip((east, north), _NAMES.values(), strict=True):
+        name = lower_words(split_unit(layout.table.names[column])[0])
+        for side, spellings in zip((east, north), _NAMES.values(), strict=True):
             rest = tuple(word for word in name if word not in spellings)
             if len(rest) < len(name) and _MOTION.isdisjoint(rest):
-                found[rest] = column
+                side[rest] = column
     shared = [rest for rest in east if rest in north]
     return [east[rest] for rest in shared], [north[rest] for rest in shared]
 

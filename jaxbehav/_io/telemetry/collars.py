@@ -3,20 +3,20 @@
 import dataclasses
 import itertools
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
 
-from .._data.long_table import as_name
-from .._errors import listing
-from .programs import Program
-from .source import Source
-from .tables import cells
-from .tables.edits import with_values
-from .tables.headers import Layout, Vocabulary, key, split_unit
-from .tables.sheets import FrameSheet
-from .tables.table import NoRows
+from ..._data.long_table import as_name
+from ..._errors import listing
+from ..programs import Program
+from ..source import Source
+from ..tables import cells
+from ..tables.edits import with_values
+from ..tables.headers import Layout, Vocabulary, key, position
+from ..tables.sheets import FrameSheet
+from ..tables.table import NoRows
 
 _ROLES = {
     "animal": "animalid animal individual individualid subject subjectid trackid deployid id "
@@ -53,14 +53,13 @@ class Collar(Program):
             layout = self._with_animals(layout)
         layout = self._screened(_without_channels(layout))
         layout = _with_dates(layout, "date" if "date" in layout else "time")
-        animals = pd.Series(layout.series())
-        never_placed = ~animals.isin(animals[_is_placed(layout)]).to_numpy()
+        never_placed = ~_in_any_row(layout.series(), _is_placed(layout))
         return _without(layout, never_placed, "are of a tag that never had a position")
 
     def _with_animals(self, layout: Layout) -> Layout:
         """A row without the animal's name goes by the number of its collar."""
         columns = list(_filled(layout, self.roles["animal"]))
-        vague = _column(layout, "id")
+        vague = position(layout.table.names, "id")
         if vague in columns and layout.table.values(vague).is_unique:
             columns.remove(vague)
         if not columns:
@@ -73,7 +72,7 @@ class Collar(Program):
         return layout.with_roles(animal=columns[:1])
 
     def _screened(self, layout: Layout) -> Layout:
-        if self.attempts and _column(layout, self.attempts[0]) is not None:
+        if self.attempts and position(layout.table.names, self.attempts[0]) is not None:
             others = ~_matches(layout, *self.attempts) & ~_is_placed(layout)
             layout = _without(layout, others, "hold other data than a fix")
         if self.undeployed:
@@ -92,7 +91,7 @@ class Movebank(Collar):
             return layout.with_roles(animal=None)
         nameless = np.isin(layout.table.text(columns[0]), _NAMELESS)
         layout = _without(layout.with_roles(animal=None), nameless, "belong to no animal")
-        study = _column(layout, "studyname")
+        study = position(layout.table.names, "studyname")
         if study is not None and len(layout.table.distinct(study)[1]) > 1:
             columns.insert(0, study)
         return layout.with_roles(animal=columns)
@@ -105,20 +104,18 @@ class Movebank(Collar):
         hidden &= _is_placed(layout)
         layout = _without(layout, hidden, "are marked as outliers or as not visible")
         for name in ("sensortype", "sensortypeid"):
-            if (column := _column(layout, name)) is not None:
+            if (column := position(layout.table.names, name)) is not None:
                 return _of_best_sensor(layout, column)
         return layout
 
 
 def _of_best_sensor(layout: Layout, column: int) -> Layout:
     """Errors of kilometres would swamp a path of GPS fixes, whose number in the API is 653."""
-    sensors, placed = pd.Series(layout.table.text(column)), _is_placed(layout)
-    if placed.any():
-        others = ~sensors.isin(sensors[placed]).to_numpy()
+    if (placed := _is_placed(layout)).any():
+        others = ~_in_any_row(layout.table.labels(column)[0], placed)
         layout = _without(layout, others, "hold other data than a fix")
-    is_gps = _matches(layout, key(layout.table.names[column]), "gps|gnss|653")
-    animals = pd.Series(layout.series())
-    coarse = animals.isin(animals[is_gps & _is_placed(layout)]).to_numpy() & ~is_gps
+    is_gps = _matches(layout, layout.table.names[column], "gps|gnss|653")
+    coarse = _in_any_row(layout.series(), is_gps & _is_placed(layout)) & ~is_gps
     return _without(
         layout, coarse, "are coarser fixes of an animal that has GPS (format='table' keeps them)"
     )
@@ -160,22 +157,22 @@ class PathTrack(Collar):
         return super().layout(dataclasses.replace(source, content=sheet), vocabulary, 0)
 
 
-def _column(layout: Layout, name: str) -> int | None:
-    names = [key(split_unit(written)[0]) for written in layout.table.names]
-    return names.index(name) if name in names else None
+def _in_any_row(groups: np.ndarray, holds: np.ndarray) -> np.ndarray:
+    """For each row, whether something holds in any row of its group."""
+    return np.isin(groups, groups[holds])
 
 
 def _filled(layout: Layout, names: str) -> Iterator[int]:
     """The columns of these names that name something."""
     for name in names.split():
-        column = _column(layout, name)
-        if column is not None and not np.isin(layout.table.text(column), _NAMELESS).all():
+        column = position(layout.table.names, name)
+        if column is not None and set(layout.table.labels(column)[1]) - set(_NAMELESS):
             yield column
 
 
 def _matches(layout: Layout, name: str, pattern: str) -> np.ndarray:
     """The rows in which a column, if there is one, has such a value."""
-    if (column := _column(layout, name)) is None:
+    if (column := position(layout.table.names, name)) is None:
         return np.zeros(len(layout.table), bool)
     values = layout.table.values(column)
     wanted = [v for v in values.dropna().unique() if re.fullmatch(pattern, key(as_name(v)))]
@@ -188,10 +185,10 @@ def _places(layout: Layout) -> list[int]:
 
 def _is_placed(layout: Layout) -> np.ndarray:
     """The rows with a position. If the user took the positions away, all count."""
-    places = [layout.table.numbers(column) for column in _places(layout)]
-    if len(places) < 2:
+    if len(columns := _places(layout)) < 2:
         return np.ones(len(layout.table), bool)
-    return np.isfinite(places[0] + places[1]) & ((places[0] != 0) | (places[1] != 0))
+    x, y = map(layout.table.numbers, columns)
+    return np.hypot(x, y) > 0
 
 
 def _without(layout: Layout, dropped: np.ndarray, why: str) -> Layout:
@@ -205,7 +202,7 @@ def _without(layout: Layout, dropped: np.ndarray, why: str) -> Layout:
         if lost := sorted(set(animals) - set(animals[~dropped])):
             note += f" That leaves nothing of {listing(lost)}."
     layout.table.notes.warn(note)
-    return dataclasses.replace(layout, table=layout.table.take(~dropped))
+    return layout.with_table(layout.table.take(~dropped))
 
 
 def _without_positions(layout: Layout, void: np.ndarray) -> Layout:
@@ -236,10 +233,10 @@ def _with_dates(layout: Layout, role: str) -> Layout:
 def _without_channels(layout: Layout) -> Layout:
     """Without the columns for each of the receiver's channels, which all have the same names."""
     names = ["" if key(name) in ("sat", "cn") else name for name in layout.table.names]
-    return dataclasses.replace(layout, table=dataclasses.replace(layout.table, names=names))
+    return layout.with_table(dataclasses.replace(layout.table, names=names))
 
 
-def _roles(**names: str) -> Mapping[str, str]:
+def _roles(**names: str) -> Vocabulary:
     return _ROLES | names
 
 

@@ -3,17 +3,18 @@
 import numpy as np
 import pandas as pd
 
-from .._data.figures import rounded
-from .._data.tracks import Tracks
-from .._errors import InputError, warn
+from ..._data.figures import rounded
+from ..._data.tracks import Tracks
+from ..._errors import InputError, warn
+from ..options import EARLIEST_UNIX
 
 
 def _origin(tracks: Tracks) -> pd.Timestamp | None:
     """The date of time zero. Unix times have their own."""
-    dates = list(tracks.origins)
-    if not dates and min(recording.time[0] for recording in tracks.recordings) > 5e8:
-        dates = ["1970-01-01"]
-    return pd.Timestamp(dates[0]) if dates else None
+    if tracks.origins:
+        return pd.Timestamp(tracks.origins[0])
+    is_unix = min(recording.time[0] for recording in tracks.recordings) > EARLIEST_UNIX
+    return pd.Timestamp("1970-01-01") if is_unix else None
 
 
 def on_common_clock(parts: list[Tracks], step: float) -> Tracks:
@@ -61,11 +62,8 @@ def _together(parts: list[Tracks], offsets: list[float]) -> pd.DataFrame:
             table["recording"] = "together"
         tables.append(table.assign(time=table["time"] + offset))
     table = pd.concat(tables, keys=range(len(tables)), names=["file"]).reset_index("file")
-    spans = (
-        table.groupby(["recording", "animal", "file"])["time"]
-        .agg(["min", "max"])
-        .sort_values("min")
-    )
+    times = table.groupby(["recording", "animal", "file"])["time"]
+    spans = times.agg(["min", "max"]).sort_values("min")
     twice = spans["min"] < spans.groupby(["recording", "animal"])["max"].shift()
     if twice.any():
         raise InputError(

@@ -5,11 +5,11 @@ import re
 import numpy as np
 import pandas as pd
 
-from .._errors import listing
-from .options import Notes
-from .tables.headers import Layout, key, split_unit
-from .tables.rows import variable_name
-from .tables.table import Table
+from ..._errors import listing
+from ..options import Notes
+from ..tables.headers import Layout, bare, key, split_unit
+from ..tables.rows import variable_name
+from ..tables.table import Table
 
 ARGOS_CLASS = "argos_class"
 # The names that tables have for each, best first, without a leading "GPS" or "Argos".
@@ -29,56 +29,56 @@ _CLASS_OF = {name: name for name in _CLASSES} | {"-1": "A", "-2": "B", "-3": "Z"
 
 def with_errors(layout: Layout, frame: pd.DataFrame) -> pd.DataFrame:
     """The rows with the errors that their columns hold. A failed fix has none."""
-    errors: dict[str, pd.Series] = {}
+    errors: dict[str, np.ndarray] = {}
     origins: dict[str, list[str]] = {}
     for measure, spellings in _MEASURES.items():
         if measure == "error_angle" and "error_major" not in errors:
             continue
         for name in _called(list(frame.columns), spellings):
             values = _measured(frame[name], name, may_be_zero=measure == "error_angle")
-            if values.notna().any():
-                errors[measure] = errors.get(measure, values).fillna(values)
+            if not np.isnan(values).all():
+                better = errors.get(measure, values)
+                errors[measure] = np.where(np.isnan(better), values, better)
                 origins.setdefault(measure, []).append(name)
-    table = layout.table
+    table, placed = layout.table, frame["x"].notna().to_numpy()
     # In a wide table, one column of classes cannot be about every animal.
     for name in _called(table.names, _CLASS_NAMES) if len(frame) == len(table) else ():
         if (classes := _classes(table, name, "error_major" in errors)) is not None:
             errors[ARGOS_CLASS], origins[ARGOS_CLASS] = classes, [name]
-            _doubt_classes(table.notes, classes[frame["x"].notna()])
+            _doubt_classes(table.notes, classes[placed])
             frame = _with_text(table, frame, table.names.index(name))
             break
     if errors:
         told = "; ".join(f"{measure} = {listing(names)}" for measure, names in origins.items())
         table.notes.add(f"errors of the fixes: {told}.")
-    return frame.assign(**{name: error.where(frame["x"].notna()) for name, error in errors.items()})
+    return frame.assign(**{name: np.where(placed, errors[name], np.nan) for name in errors})
 
 
 def _called(names: list[str], spellings: str) -> list[str]:
     """The names that have one of these spellings, in their order."""
-    plain = {name: re.sub("^(gps|argos)", "", key(split_unit(name)[0])) for name in names}
+    plain = {name: re.sub("^(gps|argos)", "", bare(name)) for name in names}
     return [name for spelling in spellings.split() for name in plain if plain[name] == spelling]
 
 
-def _measured(column: pd.Series, name: str, may_be_zero: bool) -> pd.Series:
+def _measured(column: pd.Series, name: str, may_be_zero: bool) -> np.ndarray:
     """In metres, if it is a length. Tags write 0 for an error that they do not know."""
-    values = pd.Series(pd.to_numeric(column, errors="coerce"), dtype=float)
+    values = np.asarray(pd.to_numeric(column, errors="coerce"), float)
     if split_unit(name)[1] == "km":
         values = 1000 * values
-    return values if may_be_zero else values.where(values > 0)
+    return values if may_be_zero else np.where(values > 0, values, np.nan)
 
 
-def _classes(table: Table, name: str, has_ellipse: bool) -> pd.Series | None:
+def _classes(table: Table, name: str, has_ellipse: bool) -> np.ndarray | None:
     """A column as Argos classes, if it is those. "lc" is also short for land cover."""
-    written = pd.Series([text.upper() for text in table.text(table.names.index(name))])
-    labels = set(written) - {"", "NA"}
+    codes, written = table.labels(table.names.index(name))
+    labels = {text.upper() for text in written} - {"", "NA"}
     has_letters = labels & {"A", "B", "Z"} and all(n in _CLASSES or n.isdecimal() for n in labels)
     is_stated = has_ellipse or "argos" in key(name) or key(name).startswith("loc")
     if not (has_letters or (is_stated and labels & _CLASS_OF.keys())):
         return None
-    classes = written.map(_CLASS_OF).astype(object)
+    classes = np.array([_CLASS_OF.get(text.upper(), np.nan) for text in written], object)[codes]
     for sensor in _called(table.names, "type loctype sensortype"):
-        is_gps = ["gps" in text.lower() for text in table.text(table.names.index(sensor))]
-        classes = classes.mask(np.array(is_gps), "G")
+        classes[["gps" in text.lower() for text in table.text(table.names.index(sensor))]] = "G"
     return classes
 
 
@@ -90,12 +90,12 @@ def _with_text(table: Table, frame: pd.DataFrame, column: int) -> pd.DataFrame:
     return frame.assign(**{name: table.text(column)})
 
 
-def _doubt_classes(notes: Notes, classes: pd.Series) -> None:
+def _doubt_classes(notes: Notes, classes: np.ndarray) -> None:
     if invalid := (classes == "Z").sum():
         notes.warn(
             f"{invalid:,} fixes have the Argos class Z, which failed its checks. They were kept."
         )
-    if (classes == "G").any() and classes.isin(_CLASSES[1:]).any():
+    if (classes == "G").any() and not set(classes).isdisjoint(_CLASSES[1:]):
         notes.warn(
             f"it has both GPS and Argos fixes, whose errors differ greatly. {ARGOS_CLASS!r} "
             "tells them apart, with G for GPS."

@@ -5,9 +5,9 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from .._data.recording import Recording
-from .._data.tracks import Tracks
-from .._errors import InputError, listing, warn
+from ..._data.recording import Recording
+from ..._data.tracks import Tracks
+from ..._errors import InputError, listing, warn
 
 # The unit of x and y between a reader and `projected`.
 DEGREES = "degrees"
