@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 from .source import Source
 from .tables import cells, edits
@@ -17,6 +17,7 @@ class Program:
     Attributes:
         signature: Patterns, each of which must match the name of some column: with or without
             its unit, or as it is written but in lower case.
+        confirm: A further test of the header and the rows below it.
         roles: The program's names for each role, before the usual ones. "" means none. An
             "arena" is a recording within the file.
         point: A pattern for the names of coordinates as they are written, with the groups `axis`
@@ -32,9 +33,7 @@ class Program:
         counts_rows: Whether a row is a frame, so that no column of time is missed.
         y_up: Whether y points up.
         length_unit: The unit of the coordinates, unless the header states one.
-        in_seconds: Whether times without a unit are seconds, even if they are whole numbers.
-        lost_at_origin: Whether a point that was not detected is put at (0, 0).
-        seen: The column that holds 1 for a position that was seen, and other codes for guesses.
+        edits: Functions that put into its columns what the program means by them.
         rounds_time: Whether its times are the frames' times, rounded.
         repeats_time: Whether an event gets a row of its own, at the time of a frame.
         inclusive_end: Whether a bout includes its end frame.
@@ -46,6 +45,7 @@ class Program:
 
     signature: str
     roles: Vocabulary = dataclasses.field(default_factory=dict)
+    confirm: Callable[[list[list[str]]], bool] = bool
     point: str | None = None
     center: str | None = None
     arena: str | None = None
@@ -56,9 +56,7 @@ class Program:
     counts_rows: bool = False
     y_up: bool | None = None
     length_unit: str | None = None
-    in_seconds: bool = False
-    lost_at_origin: bool = False
-    seen: str | None = None
+    edits: tuple[Callable[[Layout], Layout], ...] = ()
     rounds_time: bool = False
     repeats_time: bool = False
     inclusive_end: bool | None = None
@@ -83,12 +81,8 @@ class Program:
                 columns = [*layout.roles.get("recording", ()), layout["arena"]]
                 layout = layout.with_roles(recording=columns)
             layout = layout.with_roles(arena=None)
-        if self.in_seconds:
-            layout = edits.in_seconds(layout)
-        if self.lost_at_origin:
-            layout = edits.without_origin(layout)
-        if self.seen:
-            layout = edits.with_confidence(layout, self.seen)
+        for edit in self.edits:
+            layout = edit(layout)
         if self.counts_rows and not layout.roles.keys() & CLOCK.keys():
             return dataclasses.replace(layout, asked=layout.asked | {"time"})
         return layout
@@ -102,9 +96,7 @@ class Program:
         for index, row in enumerate(source.head[:30]):
             names = _spellings(tuple(row))
             if all(re.search(f"(?m)^(?:{name})$", names) for name in self.signature.split()):
-                if self.only_indicators and not are_indicators(source.head[index:]):
-                    return None
-                return index
+                return index if self.confirm(source.head[index:]) else None
         return None
 
     def owner(self, name: str, points: str | None) -> tuple[str, str]:
@@ -128,6 +120,13 @@ def are_indicators(head: list[list[str]]) -> bool:
     return flags <= {"0", "1", "-1", "", "na", "nan", "true", "false"}
 
 
+def _are_poses(head: list[list[str]]) -> bool:
+    """Whether several points each have an x, a y and a p, and no column has the time."""
+    names = {name.lower() for name in head[0]}
+    points = [n for n in names if n.endswith("_p") and {f"{n[:-1]}x", f"{n[:-1]}y"} <= names]
+    return len(points) > 1 and set(CLOCK["time"].split()).isdisjoint(map(bare, names))
+
+
 ANY_TABLE = Program("")
 
 _ANIMALTA_COPIES = (
@@ -135,6 +134,14 @@ _ANIMALTA_COPIES = (
     r"(.*?)/(?:coordinates/)?([^/]+)(?<!_TMP_portion)_Coordinates",
     r"(.*)/Results/Detailed_data/([^/]+)/[^/]+",
     r"(.*)/TMP_portion/([^/]+)_TMP_portion_Coordinates",
+)
+_ANIMALTA_DETAILED = Program(
+    "time x(smoothed)? y(smoothed)? moving|speed|distance|distto.+",
+    roles={"x": "x xsmoothed", "y": "y ysmoothed"},
+    file_name=r"(?P<recording>Arena_\d+)_?(?P<animal>Ind\d+)",
+    y_up=False,
+    edits=(edits.in_seconds,),
+    rounds_time=True,
 )
 # A person's labels come before a classifier's, and then each step before the one that it read.
 _SIMBA_STEPS = (
@@ -147,7 +154,7 @@ _SIMBA = Program(
     counts_rows=True,
     y_up=False,
     length_unit="px",
-    lost_at_origin=True,
+    edits=(edits.without_origin,),
 )
 _TOXTRAC_OTHERS = (
     r"(?:Tracking|Instant_[A-Za-z]+|Dist_[A-Za-z]+|Exploration|Transitions|FrozenEvents|Stats)"
@@ -180,13 +187,12 @@ TRACKERS = {
         y_up=False,
         rounds_time=True,
     ),
-    "animalta detailed": Program(
-        "time x(smoothed)? y(smoothed)? moving|speed|distance|distto.+",
-        roles={"x": "x xsmoothed", "y": "y ysmoothed"},
-        file_name=r"(?P<recording>Arena_\d+)(_(?=Ind\d))?(?P<animal>[^\W\d_].*)",
-        y_up=False,
-        in_seconds=True,
-        rounds_time=True,
+    "animalta detailed": _ANIMALTA_DETAILED,
+    # Other people's files are called like Arena_1day1 too, so a name needs more telling columns.
+    "animalta named": dataclasses.replace(
+        _ANIMALTA_DETAILED,
+        signature="time x(smoothed)? y(smoothed)? moving|xsmoothed|distto.+",
+        file_name=r"(?P<recording>Arena_\d+)(?P<animal>[^\W\d_].*)",
     ),
     "fasttrack": Program(
         "xbody ybody imagenumber id",
@@ -206,7 +212,7 @@ TRACKERS = {
     ),
     "simba": _SIMBA,
     # With body parts of the user's choice, it shows by its unnamed column of row numbers.
-    "simba custom": dataclasses.replace(_SIMBA, signature="(unnamed0)? .+_x .+_y .+_p"),
+    "simba custom": dataclasses.replace(_SIMBA, signature="(unnamed0)? .+_p", confirm=_are_poses),
     "toxtrac": Program(
         "time|frame arena track posx posy label",
         roles={"arena": "arena", "state": ""},
@@ -216,8 +222,7 @@ TRACKERS = {
             rf"(.*?)/(?:Seq\d+/)?(?:{_TOXTRAC_OTHERS})",
         ),
         y_up=False,
-        in_seconds=True,
-        seen="label",
+        edits=(edits.in_seconds, edits.with_confidence),
         rounds_time=True,
     ),
 }
@@ -233,14 +238,14 @@ ANNOTATORS = {
             "event": "eventtype",
             "duration": "durationsf",
         },
-        in_seconds=True,
+        edits=(edits.in_seconds,),
         scorings=("resultcontainer", "eventlog"),
     ),
     "simba_bouts": Program(
         "event startframe endframe bouttime",
         # Its videos may differ in their frame rates, so seconds come first.
         roles={"state": "event", "start": "starttime startframe", "end": "endtime endframe"},
-        in_seconds=True,
+        edits=(edits.in_seconds, edits.with_whole_bouts),
         inclusive_end=True,
     ),
     "simba_classifiers": Program(
@@ -259,6 +264,7 @@ ANNOTATORS = {
     "deepethogram": Program(
         "background",
         copies=("(.+)_labels", "(.+)_predictions"),
+        confirm=are_indicators,
         only_indicators=True,
         counts_rows=True,
     ),

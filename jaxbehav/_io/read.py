@@ -1,5 +1,6 @@
 """`read_tracks`: from a tracker's files to `Tracks`."""
 
+import os
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -98,10 +99,7 @@ def read_with_formats(
 ) -> tuple[Tracks, list[str]]:
     """The tracks, and the names of the formats that they were read as."""
     readings = _with_positions(read_each(batch, options, lambda s: _read(s, format)), batch)
-    groups: dict[tuple[Path, str] | int, list[Tracks]] = {}
-    for number, reading in enumerate(readings):
-        groups.setdefault(_video(reading) or number, []).append(reading.tracks)
-    parts, step = [_side_by_side(group) for group in groups.values()], options.common_clock
+    parts, step = _by_video(readings), options.common_clock
     tracks = on_common_clock(parts, step) if step else Tracks.concat(parts)
     tracks = projected(tracks.replace(notes=(*batch.notes, *tracks.notes)), options.projection)
     return tracks, list(dict.fromkeys(reading.format for reading in readings))
@@ -118,6 +116,22 @@ def _with_positions(readings: list[Reading], batch: Batch) -> list[Reading]:
         else:
             kept.append(reading)
     return kept
+
+
+def _by_video(readings: list[Reading]) -> list[Tracks]:
+    """The files of each video side by side. Videos of one name are called after their folders."""
+    groups: dict[tuple[Path, str] | int, list[Tracks]] = {}
+    for number, reading in enumerate(readings):
+        groups.setdefault(_video(reading) or number, []).append(reading.tracks)
+    parts = {video: _side_by_side(group) for video, group in groups.items()}
+    videos = [video for video in groups if not isinstance(video, int)]
+    for folder, name in videos:
+        if len(homes := {other.parent for other, same in videos if same == name}) > 1:
+            prefix = folder.parent.relative_to(os.path.commonpath(list(homes)))
+            tracks = parts[folder, name]
+            renamed = (r.replace(name=(prefix / r.name).as_posix()) for r in tracks.recordings)
+            parts[folder, name] = tracks.replace(recordings=tuple(renamed))
+    return list(parts.values())
 
 
 def _video(reading: Reading) -> tuple[Path, str] | None:

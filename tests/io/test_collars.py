@@ -76,6 +76,21 @@ EXPORTS = {
         "82",
         HDOP,
     ),
+    "vectronic local": (
+        "No,CollarID,LMT_Date,LMT_Time,Origin,Latitude [°],Longitude [°],DOP\n"
+        "1,82,17.03.2021,22:00:00,Collar,61,9,1.4\n2,82,17.03.2021,23:00:00,Collar,N/A,N/A,0\n"
+        "3,82,18.03.2021,01:00:00,Collar,61.01,9.02,3.2\n",
+        "82",
+        HDOP,
+    ),
+    "lotek api": (
+        "DeviceID,UploadTimeStamp,RecDateTime,Latitude,Longitude,RxStatus,PDOP\n"
+        "71,2021-03-19T04:00:00,2021-03-17T22:00:00,61,9,4,1.4\n"
+        "71,2021-03-19T04:00:01,2021-03-17T23:00:00,0,0,0,0\n"
+        "71,2021-03-19T04:00:02,2021-03-18T01:00:00,61.01,9.02,4,3.2\n",
+        "71",
+        HDOP,
+    ),
     "vectronic api": (
         "idPosition,idCollar,acquisitionTime,scts,latitude,longitude,dop,positionError\n"
         "5,82,2021-03-18T01:00:00,2021-03-19T04:00:00,61.01,9.02,3.2,11\n"

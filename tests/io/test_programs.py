@@ -307,6 +307,36 @@ def test_simba_bouts_from_videos_of_two_rates(write, header, fps):
     assert bouts(jb.read_labels(path, fps=fps)) == [["dig", 1, 3], ["dig", 2, 7]]
 
 
+@pytest.mark.parametrize("fps", [None, 20])
+def test_simbas_older_bouts_keep_their_first_and_last_frames(write, fps):
+    spans = [("dig", 20, 29), ("dig", 60, 60), ("lick", 61, 79)]
+    rows = [f"{s},{(a + 1) / 20},{b / 20},{a},{b},{(b - a + 1) / 20}\n" for s, a, b in spans]
+    path = write("Event,Start_time,End Time,Start_frame,End_frame,Bout_time\n" + "".join(rows))
+    assert time_in(jb.read_labels(path, fps=fps)) == {"dig": 0.55, "lick": 0.95, "other": 2.5}
+
+
+@pytest.mark.parametrize(
+    "header", [",n,pos_x,pos_y,turn_p,a,b,c", ",time,nose1a_x,nose1a_y,nose1a_p,b_x,b_y,b_p"]
+)
+def test_a_table_with_row_numbers_is_not_simbas(write, header):
+    path = write(f"{header}\n0,0,0,0,1,0,0,1\n1,1,2,3,1,7,9,1\n")
+    tracks = jb.read_tracks(path, points="keypoints")
+    assert (tracks.y_up, x_of(tracks)[0, 0]) == (None, 0)
+
+
+def test_animalta_videos_of_one_name_are_called_after_their_folders(write, tmp_path):
+    for name in ("sham/v/Arena_0Ind0", "sham/v/Arena_0Ind1", "drug/v/Arena_0Ind0"):
+        write("Time;X;Y;Speed\n0.0;1;2;0\n0.5;2;2;2\n", f"{name}.csv")
+    expected = {"drug/v_Arena_0": ("Ind0",), "sham/v_Arena_0": ("Ind0", "Ind1")}
+    assert cast(jb.read_tracks(tmp_path)) == expected
+
+
+def test_days_in_an_arena_are_not_animaltas_animals(write, tmp_path):
+    for day in (1, 2):
+        write("time,x,y,speed\n0,1,2,0\n0.5,2,2,2\n", f"Arena_3day{day}.csv")
+    assert list(cast(jb.read_tracks(tmp_path))) == ["Arena_3day1", "Arena_3day2"]
+
+
 def test_animalta_head_and_tail_are_one_animal(write):
     names = ("Arena0_Ind0_Head", "Arena0_Ind0_Tail", "Arena1_Ind0", "Arena1_Ind1")
     header = "Frame;Time" + "".join(f";X_{name};Y_{name}" for name in names)

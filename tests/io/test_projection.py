@@ -12,6 +12,8 @@ import jaxbehav as jb
 GEOD = pyproj.Geod(ellps="WGS84")
 # Many short steps at each end of a long journey, so that the whole length hides their errors.
 SOUTHWARD = ([10, 10.01] * 20 + [10, 10] + [10.01, 10] * 2, [60] * 40 + [20, -25] + [-25] * 4)
+# No strip of the globe holds a route with a long leg east and another south.
+CROOKED = ([10, 10.01] * 20 + [80, 10] + [10.01, 10] * 2, [60] * 40 + [10, -25] + [-25] * 4)
 AROUND = (np.arange(0, 360, 10), np.full(36, -45))
 
 
@@ -28,7 +30,17 @@ def steps(recording, animal=0):
     return np.hypot(*np.diff(places(recording, animal)))
 
 
-@pytest.mark.parametrize("route", [SOUTHWARD, AROUND])
+@pytest.mark.parametrize("route", [SOUTHWARD, (np.arange(0, 90), np.arange(90) % 2)])
+def test_a_long_and_narrow_route_stays_on_a_map(route):
+    east, north = (np.append(degrees, degrees[-2::-1]) for degrees in route)
+    tracks = read_quietly(fixes(east, north))
+    (recording,) = tracks.recordings
+    assert "omerc" in tracks.notes[-1]
+    assert_allclose(steps(recording), GEOD.line_lengths(east, north), rtol=0.01)
+    assert_allclose(places(recording), places(recording)[:, ::-1])
+
+
+@pytest.mark.parametrize("route", [CROOKED, AROUND])
 def test_every_step_of_a_migration_keeps_its_length_and_bearing(route):
     with warns("metres travelled east and north"):
         (recording,) = jb.read_tracks(fixes(*route)).recordings
@@ -47,7 +59,7 @@ def test_a_migration_runs_on_over_a_missing_fix():
 
 
 def test_a_flock_migrates_as_neighbours():
-    east, north = map(np.array, SOUTHWARD)
+    east, north = map(np.array, CROOKED)
     flock = pd.concat([fixes(east, north, id="a"), fixes(east, north + 0.001, id="b")])
     with warns("metres travelled"):
         (both,) = jb.read_tracks(flock).recordings
@@ -57,7 +69,7 @@ def test_a_flock_migrates_as_neighbours():
 
 
 def test_a_migrant_and_a_resident_are_parted():
-    routes = [SOUTHWARD, ([11, 11.01] * 23, [60] * 46)]
+    routes = [CROOKED, ([11, 11.01] * 23, [60] * 46)]
     both = pd.concat(fixes(*route, id=name) for name, route in zip("ab", routes, strict=True))
     with warns("each is a recording"):
         tracks = jb.read_tracks(both)

@@ -114,6 +114,8 @@ def test_an_accelerometer_is_not_the_position(read, held, axes):
     tracks = read(table | dict(fixes.ffill() if held else fixes))
     assert path(tracks) == pytest.approx(length(route()), rel=1e-5)
     assert "z" not in tracks.variables
+    name = "original_z" if axes == "XYZ" else "acc_z"
+    assert np.allclose(tracks.to_dataframe()[name], table[axes[2]])
 
 
 def utm(degrees):

@@ -270,6 +270,13 @@ def test_utf8_is_never_taken_for_a_code_page(write, name):
     assert jb.read_tracks(write(f"t,state\n0,{name}\n".encode())).states == (name,)
 
 
+def test_lines_in_two_encodings_are_refused(write):
+    path = write("t,state\n0,löst\n".encode("cp1252") + "1,löst\n".encode())
+    with pytest.raises(jb.InputError, match="Line 3 is UTF-8"):
+        jb.read_tracks(path)
+    assert "löst" in jb.read_tracks(path, encoding="cp1252").states
+
+
 def test_a_stated_encoding_wins(write):
     path = write("t,state\n0,бег\n".encode("cp1251"))
     assert jb.read_tracks(path, encoding="cp1251").states == ("бег",)

@@ -47,7 +47,7 @@ def test_movebank(write, columns):
     assert_allclose(ask.variables["time_of_day"][:, 0], [6, 6.5, 7 + 2 / 3600, 8])
     assert_array_equal(ask.variables["failed_fix"][:, 0], [0, 1, 0, 0])
     notes = " ".join(tracks.notes)
-    for told in ("1 of 6 fixes failed", "2 of 9 rows are marked", "no animal", "repeat", "aeqd"):
+    for told in ("as failed fixes", "2 of 9 rows are marked", "no animal", "repeat", "aeqd"):
         assert told in notes
 
 

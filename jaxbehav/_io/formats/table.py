@@ -39,6 +39,8 @@ def read(source: Source, program: Program = ANY_TABLE) -> Tracks:
         layout = states.with_state(layout)
         counters.require_whole_clock(layout)
     time = conventions.clock(source, layout, program)
+    if layout.outdoors and groups:
+        layout = fixes.with_other_axes(layout)
     frame = _long_table(source, layout, groups, time, program)
     if layout.outdoors:
         frame = fixes.as_fixes(layout, frame, program, in_degrees)

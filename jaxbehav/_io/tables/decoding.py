@@ -42,10 +42,22 @@ def _detected(data: bytes, notes: Notes) -> str:
     match = next((m for m in matches if m.encoding == "utf_8"), matches.best())
     if match is None:
         raise InputError(_NOT_TEXT)
+    if match.encoding == "cp1252":
+        _require_one_encoding(data)
     if match.encoding != "utf_8":
         name = match.encoding.replace("cp", "Windows-").replace("utf", "UTF").replace("_", "-")
         notes.add(f"it was read as {name}. If names look wrong, give encoding=.")
     return str(match)
+
+
+def _require_one_encoding(data: bytes) -> None:
+    """Files that were joined may spell one name in two ways, which would make two states of it."""
+    for number, line in enumerate(data.splitlines(), start=1):
+        if not line.isascii() and "\ufffd" not in line.decode("utf-8", "replace"):
+            raise InputError(
+                f"Line {number} is UTF-8, but other lines are not. Save all of it as UTF-8, or if "
+                "it has one code page, name that, as in encoding='cp1252'."
+            )
 
 
 def _without_padding(text: str, notes: Notes) -> str:

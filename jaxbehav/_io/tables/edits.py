@@ -43,9 +43,9 @@ def without_origin(layout: Layout) -> Layout:
     return with_values(layout, changes)
 
 
-def with_confidence(layout: Layout, name: str) -> Layout:
-    """A column that holds 1 for a position that was seen serves as the confidence."""
-    table, column = layout.table, position(layout.table.names, name)
+def with_confidence(layout: Layout) -> Layout:
+    """ToxTrac's label, which holds 1 for a position that was seen, serves as the confidence."""
+    table, column = layout.table, position(layout.table.names, "label")
     if column is None or column not in layout.unused():
         return layout
     codes = table.try_numbers(column)[0]
@@ -60,3 +60,19 @@ def with_confidence(layout: Layout, name: str) -> Layout:
             "min_confidence=1 makes them missing."
         )
     return layout
+
+
+def with_whole_bouts(layout: Layout) -> Layout:
+    """With the first and last frame of each bout, which the times of an older SimBA leave out."""
+    columns = layout.named("startframe endframe bouttime")
+    if len(columns) != 3 or layout.asked & {"start", "end"}:
+        return layout
+    columns += [layout["start"], layout["end"]]
+    first, last, length, start, end = (layout.table.try_numbers(c)[0] for c in columns)
+    if len(set(columns)) < 5 or (length <= 0).any() or (last < first).any():
+        return layout
+    frame = length / (last - first + 1)
+    lacking = np.round((length - (end - start)) / frame)
+    start = np.where(lacking == 2, (start - frame).round(9), start)
+    end = np.where(np.isin(lacking, (1, 2)), (end + frame).round(9), end)
+    return with_values(layout, {layout["start"]: start, layout["end"]: end})

@@ -108,6 +108,9 @@ class Layout:
     def with_table(self, table: Table) -> "Layout":
         return dataclasses.replace(self, table=table)
 
+    def with_names(self, names: list[str]) -> "Layout":
+        return self.with_table(dataclasses.replace(self.table, names=names))
+
     def with_roles(self, **changes: list[int] | None) -> "Layout":
         """With other columns for these roles. None takes a role away."""
         roles = {role: found for role, found in (self.roles | changes).items() if found}

@@ -233,7 +233,7 @@ def _with_dates(layout: Layout, role: str) -> Layout:
 def _without_channels(layout: Layout) -> Layout:
     """Without the columns for each of the receiver's channels, which all have the same names."""
     names = ["" if key(name) in ("sat", "cn") else name for name in layout.table.names]
-    return layout.with_table(dataclasses.replace(layout.table, names=names))
+    return layout.with_names(names)
 
 
 def _roles(**names: str) -> Vocabulary:

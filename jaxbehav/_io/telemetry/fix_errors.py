@@ -92,9 +92,7 @@ def _with_text(table: Table, frame: pd.DataFrame, column: int) -> pd.DataFrame:
 
 def _doubt_classes(notes: Notes, classes: np.ndarray) -> None:
     if invalid := (classes == "Z").sum():
-        notes.warn(
-            f"{invalid:,} fixes have the Argos class Z, which failed its checks. They were kept."
-        )
+        notes.warn(f"fixes of class Z failed Argos's checks, but were kept ({invalid:,} in all).")
     if (classes == "G").any() and not set(classes).isdisjoint(_CLASSES[1:]):
         notes.warn(
             f"it has both GPS and Argos fixes, whose errors differ greatly. {ARGOS_CLASS!r} "

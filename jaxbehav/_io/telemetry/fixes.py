@@ -7,9 +7,11 @@ import pandas as pd
 
 from ..._data.edits import KINEMATIC
 from ..._data.failed_fixes import FAILED_FIX
+from ..._errors import listing
 from ..options import DAY, Notes
 from ..programs import Program
 from ..tables.headers import Layout, key
+from ..tables.rows import variable_name
 from .fix_errors import ARGOS_CLASS, best_first, with_errors
 from .geography import METRES_IN_DEGREE, off_the_globe
 
@@ -17,6 +19,21 @@ _ANIMAL = ["recording", "animal"]
 _HEMISPHERE = re.compile("ew|ns|.*(hemi|lon|lat).*")
 # Two GPS fixes of one animal at one time lie within this many metres.
 _SAME_PLACE = 250
+
+
+def with_other_axes(layout: Layout) -> Layout:
+    """With new names for an x, y and z that are not the position, such as an accelerometer's."""
+    table, names = layout.table, list(layout.table.names)
+    columns = [c for c in layout.unused() if variable_name(table, c) in ("x", "y", "z")]
+    if not columns:
+        return layout
+    for column in columns:
+        names[column] = f"original_{variable_name(table, column)}"
+    table.notes.add(
+        f"the columns {listing(table.names[c] for c in columns)} are not the position, and are "
+        f"called {listing(names[c] for c in columns)}."
+    )
+    return layout.with_names(names)
 
 
 def as_fixes(
@@ -98,12 +115,8 @@ def _with_failures(layout: Layout, frame: pd.DataFrame) -> pd.DataFrame:
             f"{stray.sum():,} failed fixes are dated over a year before the first position, as by "
             "a clock that was not yet set, and were dropped."
         )
-    frame = frame.assign(**{FAILED_FIX: failed.astype(float)})[~stray]
-    layout.table.notes.add(
-        f"{(failed & ~stray).sum():,} of {len(frame):,} fixes failed. They are rows without a "
-        f"position, in which {FAILED_FIX!r} is 1."
-    )
-    return frame
+    layout.table.notes.add(f"rows without a position count as failed fixes: {FAILED_FIX!r} is 1.")
+    return frame.assign(**{FAILED_FIX: failed.astype(float)})[~stray]
 
 
 def _on_the_globe(layout: Layout, frame: pd.DataFrame) -> pd.DataFrame:

@@ -13,6 +13,7 @@ from ..._errors import InputError, listing, warn
 DEGREES = "degrees"
 # The relative error that is allowed in any step. One plane keeps it within 1,500 km of its middle.
 _TOLERANCE = 0.01
+_WGS84 = "+datum=WGS84 +units=m"
 
 
 def projected(tracks: Tracks, projection: str | None) -> Tracks:
@@ -45,10 +46,11 @@ def _one_by_one(recordings: Sequence[Recording]) -> tuple[list[Recording], list[
     """Each recording on a plane of its own, or unrolled if no plane holds it; and the notes."""
     flat, notes, unrolled, warnings = [], [], [], []
     for recording in recordings:
-        plane = _plane_about([recording])
-        parts = _on_plane([recording], plane)
-        if _distortion(recording, parts[0]) <= _TOLERANCE:
-            notes.append(f"Recording {recording.name!r} was projected to metres by {plane!r}.")
+        for plane in _planes_for(recording):
+            parts = _on_plane([recording], plane)
+            if _distortion(recording, parts[0]) <= _TOLERANCE:
+                notes.append(f"Recording {recording.name!r} was projected to metres by {plane!r}.")
+                break
         else:
             parts = [_unrolled(recording)]
             if _distortion(recording, parts[0]) > _TOLERANCE:
@@ -56,7 +58,7 @@ def _one_by_one(recordings: Sequence[Recording]) -> tuple[list[Recording], list[
                 warnings.append(
                     f"The animals of {recording.name!r} are too far apart for one map, so each is "
                     "a recording, without neighbours. To keep them together, at the cost of wrong "
-                    f"lengths, give projection={plane!r}."
+                    f"lengths, give projection={_plane_about([recording])!r}."
                 )
             unrolled += [part.name for part in parts]
         flat += parts
@@ -94,7 +96,18 @@ def _plane_about(recordings: Sequence[Recording]) -> str:
     longitude, latitude = _middle(
         *(np.concatenate([r.variables[axis].ravel() for r in recordings]) for axis in "xy")
     )
-    return f"+proj=aeqd +lat_0={latitude:.3f} +lon_0={longitude:.3f} +datum=WGS84 +units=m"
+    return f"+proj=aeqd +lat_0={latitude:.3f} +lon_0={longitude:.3f} {_WGS84}"
+
+
+def _planes_for(recording: Recording) -> Iterator[str]:
+    """The usual plane, and then the oblique Mercator, which holds a long and narrow range."""
+    yield (usual := _plane_about([recording]))
+    x, y = (_on_plane([recording], usual)[0].variables[axis] for axis in "xy")
+    longitude, latitude = _middle(*(recording.variables[axis].ravel() for axis in "xy"))
+    azimuth = np.degrees(np.arctan2(np.nansum(2 * x * y), np.nansum(y**2 - x**2))) / 2
+    # PROJ goes wrong at 90 degrees of either.
+    latitude, azimuth = np.clip([latitude, azimuth], -89.9, 89.9)
+    yield f"+proj=omerc +lat_0={latitude:.3f} +lonc={longitude:.3f} +alpha={azimuth:.3f} {_WGS84}"
 
 
 @contextlib.contextmanager
