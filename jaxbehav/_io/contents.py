@@ -5,9 +5,10 @@ from .batch import Batch
 from .format_names import LABEL_FORMATS
 from .formats import FORMATS, sleap_project, table
 from .guesses import planes
-from .labels import boris, events, frames, hypnograms, jwatcher, sleap_events, tables
+from .labels import events, frames, hypnograms, tables
 from .options import Options
 from .programs import ANY_TABLE
+from .read_labels import scorer_of
 from .source import Source, opened
 from .tables import headers, wide
 
@@ -16,25 +17,23 @@ def holds_labels(batch: Batch, format: str | None, options: Options) -> bool:
     """Whether some file has labels, before any has positions. Tracks may lie beside labels."""
     if format not in (None, "sleap"):  # A SLEAP project may hold either.
         return format in LABEL_FORMATS
-    found = False
+    has_labels = False
     for file in batch.files:
         try:
             with quietly(), opened(file.item, options) as sources:
                 if any(map(_has_positions, sources)):
                     return False
-                found = found or any(map(_has_labels, sources))
+                has_labels = has_labels or any(map(_has_labels, sources))
         except InputError:
             continue  # The reader will say what is wrong.
-        if found and not file.in_folder:
+        if has_labels and not file.in_folder:
             break
-    return found
+    return has_labels
 
 
 def _has_positions(source: Source) -> bool:
-    if boris.detect(source) or jwatcher.detect(source):
-        return False
-    if sleap_events.detect(source):
-        return sleap_project.has_poses(source)
+    if scorer := scorer_of(source):
+        return scorer == "sleap" and sleap_project.has_poses(source)
     if any(module.detect(source) for name, module in FORMATS.items() if name != "table"):
         return True
     try:
@@ -45,7 +44,7 @@ def _has_positions(source: Source) -> bool:
 
 
 def _has_labels(source: Source) -> bool:
-    if boris.detect(source) or jwatcher.detect(source) or sleap_events.detect(source):
+    if scorer_of(source):
         return True
     try:
         layout = tables.layout_of(source)

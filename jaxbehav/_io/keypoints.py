@@ -3,6 +3,7 @@
 import numpy as np
 
 _FRAMES_EASED = 10
+_POINTS_AT_ONCE = 50_000
 
 
 def center_of(points: np.ndarray) -> np.ndarray:
@@ -10,11 +11,9 @@ def center_of(points: np.ndarray) -> np.ndarray:
 
     Of later frames it reads only the shape of the body when a keypoint is first seen.
     """
+    points = points[:, ~np.isnan(points[..., 0]).all(axis=0)]
     seen = ~np.isnan(points[..., 0])
-    parts = np.flatnonzero(seen.any(axis=0)).tolist()
-    if not parts:
-        return points[:, 0]
-    center = np.mean([_followed(points, part) for part in parts], axis=0)
+    center = np.einsum("fka->fa", _completed(points, seen)) / seen.shape[1]
     # The posture may have changed unseen, and all that change would fall in one frame.
     changes = 1 + np.flatnonzero((seen[1:] != seen[:-1]).any(axis=1))
     expected = _carried(center[changes - 1], points[changes - 1], points[changes])
@@ -25,13 +24,21 @@ def center_of(points: np.ndarray) -> np.ndarray:
     return center
 
 
-def _followed(points: np.ndarray, part: int) -> np.ndarray:
-    """One keypoint in every frame. While it is lost, the others carry it along."""
-    place = points[:, part].copy()
-    seen = ~np.isnan(place[:, 0])
-    last = np.maximum.accumulate(np.where(seen, np.arange(len(seen)), np.argmax(seen)))[~seen]
-    place[~seen] = _carried(place[last], points[last], points[~seen])
-    return place
+def extent_of(points: np.ndarray) -> np.ndarray:
+    """The size of each pose along its longer axis."""
+    return (np.fmax.reduce(points, axis=-2) - np.fmin.reduce(points, axis=-2)).max(axis=-1)
+
+
+def _completed(points: np.ndarray, seen: np.ndarray) -> np.ndarray:
+    """Each keypoint in every frame. While it is lost, the others carry it along."""
+    last = np.where(seen, np.arange(len(seen))[:, None], np.argmax(seen, axis=0))
+    last, completed = np.maximum.accumulate(last), points.copy()
+    lost = np.argwhere(~seen & (seen.sum(axis=1, keepdims=True) >= 2))
+    for some in np.array_split(lost, 1 + len(lost) * seen.shape[1] // _POINTS_AT_ONCE):
+        now, part = some.T
+        then = last[now, part]
+        completed[now, part] = _carried(points[then, part], points[then], points[now])
+    return completed
 
 
 def _carried(place: np.ndarray, then: np.ndarray, now: np.ndarray) -> np.ndarray:
@@ -41,13 +48,17 @@ def _carried(place: np.ndarray, then: np.ndarray, now: np.ndarray) -> np.ndarray
     """
     both = ~np.isnan(then[..., :1] + now[..., :1])
     count = both.sum(axis=1)
-    start, end = (own.sum(axis=1, where=both) / count for own in (then, now))
-    before, after = (
-        np.where(both, own - middle[:, None], 0.0)[..., :2] @ [1, 1j]
-        for own, middle in ((then, start), (now, end))
-    )
-    turn = np.angle((after * before.conj()).sum(axis=1))
+    then, now = np.where(both, then, 0.0), np.where(both, now, 0.0)
+    start, end = (np.einsum("nka->na", points) / count for points in (then, now))
+    before = _in_plane(then) - _in_plane(start)[:, None]
+    after = (_in_plane(now) - _in_plane(end)[:, None]) * both[..., 0]
+    turn = np.angle(np.einsum("nk,nk->n", after, before.conj()))
     arm = place - start
-    turned = (arm[:, :2] @ [1, 1j]) * np.exp(1j * turn)
+    turned = _in_plane(arm) * np.exp(1j * turn)
     arm[:, 0], arm[:, 1] = turned.real, turned.imag
     return np.where(count >= 2, end + arm, np.nan)
+
+
+def _in_plane(points: np.ndarray) -> np.ndarray:
+    """x and y as one complex number."""
+    return np.ascontiguousarray(points[..., :2]).view(complex)[..., 0]

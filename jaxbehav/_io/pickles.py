@@ -4,11 +4,13 @@ The opcodes are interpreted here. Nothing that a file names is imported or calle
 allow-list becomes an inert record, and any other name or opcode stops the reading.
 """
 
+import contextlib
 import dataclasses
 import math
 import pickletools
 import re
 import warnings
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -72,19 +74,21 @@ def _update(target: dict[object, object], items: list[object]) -> None:
         dict.__setitem__(target, key, value)
 
 
-def unpickle(data: bytes) -> Any:
-    """Plain Python data, with a `Record` for each NumPy object. `as_array` turns one into data."""
+@contextlib.contextmanager
+def _damage_refused() -> Iterator[None]:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", DeprecationWarning)
-            return _run(data)
+            yield
     except InputError:
         raise
     except (ValueError, TypeError, LookupError, AttributeError, OverflowError) as error:
         raise InputError(f"Its pickled content is damaged ({error}). Export it again.") from None
 
 
-def _run(data: bytes) -> Any:
+@_damage_refused()
+def unpickle(data: bytes) -> Any:
+    """Plain Python data, with a `Record` for each NumPy object. `as_array` turns one into data."""
     stack: list[Any] = []
     below: list[list[Any]] = []
     memo: dict[object, object] = {}
@@ -137,7 +141,7 @@ def as_array(value: object) -> Any:
     """The array or number that a `Record` stands for. An array of objects becomes a flat list."""
     if not isinstance(value, Record):
         return value
-    try:
+    with _damage_refused():
         if value.name == "scalar":
             (dtype, data), shape, fortran = value.arguments, (), False
         elif value.name == "_frombuffer":
@@ -157,7 +161,3 @@ def as_array(value: object) -> Any:
         if array.size != math.prod(int(length) for length in shape[:8]):
             raise ValueError("an array has the wrong size")
         return array.reshape(shape, order="F" if fortran else "C")[()]
-    except InputError:
-        raise
-    except (ValueError, TypeError, LookupError, AttributeError, OverflowError) as error:
-        raise InputError(f"Its pickled content is damaged ({error}). Export it again.") from None

@@ -39,7 +39,7 @@ def _confident(
 ) -> np.ndarray:
     """The chosen keypoints, with NaN for a point that is incomplete or doubtful."""
     points = points[..., chosen, :]
-    seen = np.asarray(np.isfinite(points).all(axis=-1))
+    seen = np.logical_and.reduce([np.isfinite(axis) for axis in np.moveaxis(points, -1, 0)])
     if threshold := source.options.min_confidence:
         if confidence is None or not np.isfinite(confidence).any():
             raise InputError("It holds no confidence values, so leave out min_confidence=.")
@@ -96,13 +96,12 @@ def _mean(source: Source, points: np.ndarray, rows: pd.DataFrame | None) -> np.n
     """The mean of all the keypoints, whether or not each was seen."""
     source.notes.add(f"the position is the mean of {points.shape[-2]} keypoints.")
     flat = points.reshape(-1, *points.shape[-2:])
-    seen = ~np.isnan(flat[..., 0])
-    partial = seen.any(axis=1) & ~seen.all(axis=1)
     with np.errstate(all="ignore"):
-        mean = flat.mean(axis=1)
-        if partial.any():
-            for own in _each_animal(len(points), len(flat), rows):
-                mean[own] = center_of(flat[own])
+        mean = np.einsum("nka->na", flat) / flat.shape[1]
+        partial = np.isnan(mean[:, 0]) & ~np.isnan(flat[..., 0]).all(axis=1)
+        for cells_of_one in _each_animal(len(points), len(flat), rows) if partial.any() else ():
+            if partial[cells_of_one].any():
+                mean[cells_of_one] = center_of(flat[cells_of_one])
     unplaced = partial & np.isnan(mean[:, 0])
     if placed := partial.sum() - unplaced.sum():
         source.notes.add(
@@ -124,7 +123,7 @@ def _each_animal(frames: int, cells: int, rows: pd.DataFrame | None) -> list[np.
         return list(np.arange(cells).reshape(frames, -1).T)
     groups = rows.groupby(["recording", "animal"], sort=False, dropna=False).indices.values()
     time = rows["time"].to_numpy()
-    return [np.asarray(own)[np.argsort(time[own], kind="stable")] for own in groups]
+    return [np.asarray(group)[np.argsort(time[group], kind="stable")] for group in groups]
 
 
 def frame_times(

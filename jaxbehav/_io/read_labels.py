@@ -16,6 +16,9 @@ from .source import Readable, Source, opened
 from .tables.headers import Layout, OtherTable
 from .tables.table import NoRows
 
+# The programs whose files are more than a table of labels. Each has `detect` and `read`.
+SCORERS = {"boris": boris, "jwatcher": jwatcher, "sleap": sleap_events}
+
 
 def read_labels(
     source: Readable,
@@ -123,14 +126,14 @@ def _with_quiet_logs(readings: list[Reading], options: Options, rules: Rules) ->
     return [again(reading) if reading.format == "frames" else reading for reading in readings]
 
 
+def scorer_of(source: Source) -> str | None:
+    return next((name for name, scorer in SCORERS.items() if scorer.detect(source)), None)
+
+
 def _read(source: Source, format: str | None, rules: Rules) -> tuple[str, Tracks]:
-    if format == "boris" or (format is None and boris.detect(source)):
-        format, labels = "boris", to_tracks(boris.read(source), rules, source.notes)
-    elif format == "jwatcher" or (format is None and jwatcher.detect(source)):
-        bouts = jwatcher.read(source, rules.ignore)
-        format, labels = "jwatcher", to_tracks(bouts, rules.for_full_scoring(), source.notes)
-    elif format == "sleap" or (format is None and sleap_events.detect(source)):
-        format, labels = "sleap", to_tracks(sleap_events.read(source), rules, source.notes)
+    format = format or scorer_of(source)
+    if format and format in SCORERS:
+        labels = SCORERS[format].read(source, rules)
     elif source.kind != "table" or (
         format is None and ethovision.detect(source) and source.options.columns is None
     ):

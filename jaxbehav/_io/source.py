@@ -93,6 +93,10 @@ class Source:
         """The first rows of a table. Other kinds have none."""
         return self.content.head if self.kind == "table" else []
 
+    def header(self, is_header: Callable[[list[str]], object], most: int | None = 30) -> int | None:
+        """The number of the first row that passes a test, among the `most` at the top."""
+        return next((index for index, row in enumerate(self.head[:most]) if is_header(row)), None)
+
 
 def items_of(source: Readable) -> list[Item]:
     """What the user passed, as a list of paths and of objects in memory."""
@@ -118,7 +122,13 @@ def _kind(path: Path) -> str:
     limits.check_size(path.stat().st_size)
     with path.open("rb") as file:
         start = file.read(16)
-    return next((kind for mark, kind in _SIGNATURES.items() if start.startswith(mark)), "text")
+    kind = next((kind for mark, kind in _SIGNATURES.items() if start.startswith(mark)), "text")
+    if kind in _TO_EXPORT:
+        raise InputError(_TO_EXPORT[kind])
+    if kind == "zip":
+        with _damage_as_input_error(kind), zipfile.ZipFile(path) as archive:
+            return "xlsx" if "xl/workbook.xml" in archive.namelist() else "npz"
+    return kind
 
 
 @contextlib.contextmanager
@@ -154,49 +164,48 @@ def _sources(item: Item, options: Options, stack: contextlib.ExitStack) -> list[
         return [Source("table", "0", Path(), FrameSheet(item, options, notes), options, notes)]
     if not isinstance(item, Path):
         return [Source("dataset", "0", Path(), item, options, Notes("dataset"))]
-    kind, notes, content = _kind(item), Notes(item.name), None
+    kind, notes = _kind(item), Notes(item.name)
     name = Path(item.stem).stem if kind == "gzip" else item.stem
-    if kind in _TO_EXPORT:
-        raise InputError(_TO_EXPORT[kind])
-    with _damage_as_input_error(kind):
-        if kind == "zip":
-            with zipfile.ZipFile(item) as archive:
-                kind = "xlsx" if "xl/workbook.xml" in archive.namelist() else "npz"
-        unpack = {
-            "xlsx": containers.worksheets,
-            "parquet": containers.parquet,
-            "gzip": containers.unzipped,
-        }.get(kind)
-        content: Any = unpack(item) if unpack else None
     if kind == "xlsx":
-        sources = []
-        for title, text in (content or {"": ""}).items():
-            several = len(content) > 1
-            own = Notes(f"{item.name}, sheet {title}") if several else notes
-            sheet = TextSheet(text, options, own, "\t")
-            own_name = f"{name}/{title}" if several else name
-            sources.append(Source("table", own_name, item, sheet, options, own))
-        return sources
+        return _worksheets(item, options)
+    with _damage_as_input_error(kind):
+        content = _content(item, kind, stack)
     if kind == "parquet":
         kind, content = "table", FrameSheet(content, options, notes)
     elif kind in ("text", "gzip"):
-        text = decode(item.read_bytes() if content is None else content, options.encoding, notes)
-        if not text.strip():
-            raise NoRows("It is empty.")
-        kind, content = _parsed(text, options, notes)
-        if kind == "json":
-            stack.enter_context(_damage_as_input_error(kind))
-    else:
+        kind, content = _parsed(decode(content, options.encoding, notes), options, notes)
+    if kind not in ("table", "gpx"):
         stack.enter_context(_damage_as_input_error(kind))
-        if kind == "hdf5":
-            import h5py
-
-            content = stack.enter_context(h5py.File(item, "r"))
     return [Source(kind, name, item, content, options, notes)]
+
+
+def _content(path: Path, kind: str, stack: contextlib.ExitStack) -> Any:
+    """None for the kinds that their readers open themselves."""
+    if kind == "hdf5":
+        import h5py
+
+        return stack.enter_context(h5py.File(path, "r"))
+    unpack = {"parquet": containers.parquet, "gzip": containers.unzipped, "text": Path.read_bytes}
+    return unpack[kind](path) if kind in unpack else None
+
+
+def _worksheets(path: Path, options: Options) -> list[Source]:
+    with _damage_as_input_error("xlsx"):
+        texts = containers.worksheets(path) or {"": ""}
+    sources = []
+    for title, text in texts.items():
+        name, notes = path.stem, Notes(path.name)
+        if len(texts) > 1:
+            name, notes = f"{name}/{title}", Notes(f"{path.name}, sheet {title}")
+        sheet = TextSheet(text, options, notes, "\t")
+        sources.append(Source("table", name, path, sheet, options, notes))
+    return sources
 
 
 def _parsed(text: str, options: Options, notes: Notes) -> tuple[str, object]:
     """The kind and the content of a text file."""
+    if not text.strip():
+        raise NoRows("It is empty.")
     if re.match(r"\s*<", text) and re.search(r"<(\w+:)?gpx[\s>]", text[:10_000]):
         return "gpx", _xml(text)
     if re.match(r"\s*<(\?xml|TrackMate|Tracks )", text):

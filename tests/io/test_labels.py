@@ -1,5 +1,8 @@
 """Labels and their rules, attaching them, and facts."""
 
+import ast
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -235,3 +238,50 @@ def test_facts_that_are_spelt_in_two_ways_or_match_nothing_are_named():
     unmatched, spelling = (str(warning.message) for warning in said)
     assert "no row for 'R3'" in unmatched and "'r3' match nothing" in unmatched
     assert "'Vehicle'" in spelling and "'vehicle'" in spelling and "different groups" in spelling
+
+
+def test_minus_one_in_a_list_of_switches_is_unknown_time():
+    rows = (0, "walk"), (3, "-1"), (7, "rest"), (8, "walk"), (12, "rest")
+    labels = jb.read_labels(table(*rows, columns=("time", "state")), format="events")
+    assert spans(labels) == [("walk", 0, 3), ("rest", 7, 8), ("walk", 8, 12)]
+
+
+def test_minus_one_between_a_start_and_a_stop_is_unknown_time():
+    rows = (0, "walk", "start"), (3, "walk", "stop"), (3, "-1", "start"), (7, "-1", "stop")
+    labels = jb.read_labels(table(*rows, columns=("time", "state", "what")), end=9)
+    assert spans(labels) == [("walk", 0, 3), ("other", 7, 9)]
+
+
+@pytest.mark.parametrize("date", ["UTC_Date", "day"])
+@pytest.mark.parametrize("kind", ["bouts", "events"])
+def test_times_of_day_keep_their_date(date, kind):
+    days = ["2023-03-09", "2023-03-10"]
+    rows = pd.DataFrame({date: days, "state": "dig", "start": ["06:00:00", "07:00:00"]})
+    rows["stop"] = ["06:00:40", "07:00:20"]
+    if kind == "events":
+        rows = rows.melt([date, "state"], var_name="what", value_name="time")
+    labels = jb.read_labels(rows, unlabeled=None)
+    assert spans(labels) == [("dig", 21_600, 21_640), ("dig", 111_600, 111_620)]
+    assert labels.exact_times
+    assert labels.origins == ("2023-03-09T00:00:00",)
+
+
+@pytest.mark.parametrize(
+    ("names", "rows"),
+    [
+        (("deed", "start", "end"), [("dig", 1, 2), ("dig", 5, 9)]),
+        (("state", "t0", "end"), [("dig", 1, 2), ("dig", 5, 9)]),
+        (
+            ("state", "time", "edge"),
+            [("dig", 1, "u"), ("dig", 2, "d"), ("dig", 5, "u"), ("dig", 9, "d"), ("dig", 9, "u")],
+        ),
+    ],
+)
+def test_advised_columns_can_be_pasted_and_keep_those_given(names, rows):
+    scored = table(*rows, columns=names).assign(ring="B7")
+    with pytest.raises(jb.InputError) as refusal:
+        jb.read_labels(scored, columns={"animal": "ring"})
+    advised = ast.literal_eval(re.findall(r"columns=(\{.*?\})", str(refusal.value))[0])
+    labels = jb.read_labels(scored, columns=advised, unlabeled=None)
+    assert labels.recordings[0].animals == ("B7",)
+    assert spans(labels) == [("dig", 1, 2), ("dig", 5, 9)]

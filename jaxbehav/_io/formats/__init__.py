@@ -4,8 +4,6 @@ A module whose files each hold one animal sets `FILE_PER_ANIMAL`, and gives the 
 together the same recording name. A layout that is only column names is a row in `programs`.
 """
 
-from typing import Any
-
 from . import (
     deeplabcut,
     ethovision,

@@ -71,11 +71,9 @@ def read(source: Source) -> Tracks:
                 values[:, a, p, c] = columns.get((animal, part, axis), np.nan)
     points, likelihood = values[..., :-1], values[..., -1]
     _drop_padding(source, points, likelihood)
-    found = positions.one_position(source, points, likelihood, parts)
-    clock = positions.frame_times(source, frames)
-    return positions.from_grid(
-        source, clock, animals, found, **(positions.IMAGE if axes == "xy" else {})
-    )
+    position = positions.one_position(source, points, likelihood, parts)
+    clock, image = positions.frame_times(source, frames), positions.IMAGE if axes == "xy" else {}
+    return positions.from_grid(source, clock, animals, position, **image)
 
 
 def _by_animal(source: Source, columns: _Columns) -> _Columns:
@@ -101,7 +99,8 @@ def _by_animal(source: Source, columns: _Columns) -> _Columns:
 
 def _drop_padding(source: Source, points: np.ndarray, likelihood: np.ndarray) -> None:
     """Make the points missing that stand for "not detected"."""
-    padded, zero = (points == -1).all(axis=-1), (points == 0).all(axis=-1)
+    axes = np.moveaxis(points, -1, 0).copy()
+    padded, zero = (axes == -1).all(axis=0), (axes == 0).all(axis=0)
     # The median filter spreads (-1, -1) to likely points, and turns it into (0, 0) at the ends.
     undetected = padded | (zero & (padded.any(axis=0) | ~(likelihood > 0.01)))
     if undetected.any():
@@ -121,13 +120,10 @@ def _note_other_outputs(source: Source, axes: Iterable[str]) -> None:
         )
 
 
-def _labelled(
-    labels: Sequence[Sequence[str]], values: Iterable[np.ndarray]
-) -> dict[tuple[str, ...], np.ndarray]:
+def _labelled(labels: Sequence[Sequence[str]], values: Iterable[np.ndarray]) -> _Columns:
     """Columns by their last three labels. A file of one animal has no level for it."""
     columns = {}
-    for label, column in zip(labels, values, strict=True):
-        animal, part, axis = label
+    for (animal, part, axis), column in zip(labels, values, strict=True):
         place = (cells.name(animal), cells.name(part), key(axis))
         if place in columns:
             raise InputError(f"It has two columns for {place!r}. Keep the output of one scorer.")
@@ -158,11 +154,8 @@ def _read_table(source: Source) -> _Content:
     _note_other_outputs(source, axes)
     names = [f"{part} {axis}" for _, part, axis in labels]
     names[index] = "frame"
-    names += [""] * (
-        max(len(head[row]) for row in range(min(rows.values()), max(rows.values()) + 1))
-        - len(names)
-    )
     skip = max(rows.values()) + 1
+    names += [""] * (max(map(len, head[min(rows.values()) : skip])) - len(names))
     if skip < len(head) and len(head[skip]) == 1 and not cells.is_number(head[skip][0]):
         skip += 1  # pandas puts the name of the index in a row of its own.
     table = source.sheet.table(names, skip).without_empty_rows()
@@ -186,17 +179,13 @@ def _read_h5(source: Source) -> _Content:
                     "It is a pandas table without DeepLabCut's column levels. Load it with "
                     "pandas.read_hdf if you trust it, and pass the DataFrame."
                 )
-            labels.append(
-                [arrays.text(n) for n in (name[1:] if len(name) == 4 else ("0", *name[1:]))]
-            )
+            labels.append(arrays.texts(list(name[1:] if len(name) == 4 else ("0", *name[1:]))))
         values.extend(arrays.floats(block, "values").reshape(len(frames), len(names)).T)
     _note_other_outputs(source, (axis for *_, axis in labels))
     return arrays.floats(frames, "frame index"), _labelled(labels, values)
 
 
-def _table_layout(
-    group: "h5py.Group",
-) -> tuple[np.ndarray, list[_Block]]:
+def _table_layout(group: "h5py.Group") -> tuple[np.ndarray, list[_Block]]:
     rows = arrays.h5_array(group, "table")
     fields = [name for name in rows.dtype.names if name != "index"]
     labels = [arrays.h5_attribute(group["table"], f"{field}_kind") for field in fields]
@@ -206,9 +195,7 @@ def _table_layout(
     return rows["index"], [(pickles.unpickle(bytes(names)), rows[field]) for names, field in blocks]
 
 
-def _fixed_layout(
-    group: "h5py.Group",
-) -> tuple[np.ndarray, list[_Block]]:
+def _fixed_layout(group: "h5py.Group") -> tuple[np.ndarray, list[_Block]]:
     blocks = []
     for block in range(min(int(arrays.h5_attribute(group, "nblocks")), limits.MAX_COLUMNS)):
         levels = []

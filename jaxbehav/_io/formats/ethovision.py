@@ -18,13 +18,9 @@ FILE_PER_ANIMAL = True
 _VOCABULARY = {"time": "trialtime recordingtime", "state": ""}
 
 
-def _header(source: Source) -> int | None:
-    # The stated number of header lines goes stale when someone edits the sheet.
-    for index, row in enumerate(source.head):
-        keys = set(map(key, row[:100]))
-        if keys & {"trialtime", "recordingtime"} and keys & {"xcenter", "xcentre"}:
-            return index
-    return None
+def _is_header(row: list[str]) -> bool:
+    keys = set(map(key, row[:100]))
+    return bool(keys & {"trialtime", "recordingtime"} and keys & {"xcenter", "xcentre"})
 
 
 def _is_export(source: Source) -> bool:
@@ -38,7 +34,7 @@ def _is_log(source: Source) -> bool:
 
 
 def detect(source: Source) -> bool:
-    return _is_export(source) and (_header(source) is not None or _is_log(source))
+    return _is_export(source) and (source.header(_is_header, None) is not None or _is_log(source))
 
 
 def _stated(source: Source, field: str, default: str) -> str:
@@ -58,7 +54,8 @@ def named(source: Source) -> Source:
 
 
 def read(source: Source) -> Tracks:
-    header = _header(source)
+    # The stated number of header lines goes stale when someone edits the sheet.
+    header = source.header(_is_header, most=None)
     if header is None and _is_log(source):
         raise headers.OtherTable("It is EthoVision's log of hardware or trial control.")
     if header is None:
@@ -72,12 +69,12 @@ def read(source: Source) -> Tracks:
     if centre is None:
         raise InputError("It has the column 'X center' but not 'Y center'.")
     points = np.array([[table.numbers(places[axis + part]) for axis in "xy"] for part in parts])
-    found = positions.one_position(source, points.transpose(2, 0, 1), None, parts, centre)
+    position = positions.one_position(source, points.transpose(2, 0, 1), None, parts, centre)
     subject, time = _stated(source, "subjectname", "0"), read_clock(layout)
     return positions.from_rows(
         named(source),
         (time.values, time.unit or "s"),
-        {"animal": subject, **found, **rows.requested(layout, _VOCABULARY)},
+        {"animal": subject, **position, **rows.requested(layout, _VOCABULARY)},
         length_unit=LENGTH_UNITS.get(layout.units[places[f"x{centre}"]] or ""),
         y_up=True,
     )

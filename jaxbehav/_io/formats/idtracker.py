@@ -10,8 +10,7 @@ from ..tables.headers import key
 
 
 def _header(source: Source) -> int | None:
-    rows = enumerate(source.head[:30])
-    return next((i for i, row in rows if {"x1", "y1", "probid1"} <= set(map(key, row))), None)
+    return source.header(lambda row: {"x1", "y1", "probid1"} <= set(map(key, row)))
 
 
 def detect(source: Source) -> bool:
@@ -27,10 +26,10 @@ def read(source: Source) -> Tracks:
         raise InputError(f"Expected frames × animals × 2, but the shape is {points.shape}.")
     if probability is not None:
         probability = probability.reshape(*points.shape[:2], 1)
-    found = positions.one_position(source, points[:, :, None], probability)
+    position = positions.one_position(source, points[:, :, None], probability)
     clock = positions.frame_times(source, np.arange(len(points)))
     animals = [str(number + 1) for number in range(points.shape[1])]
-    return positions.from_grid(source, clock, animals, found, **positions.IMAGE)
+    return positions.from_grid(source, clock, animals, position, **positions.IMAGE)
 
 
 def _read_table(source: Source) -> tuple[np.ndarray, np.ndarray]:
@@ -53,10 +52,10 @@ def _read_matlab(source: Source) -> tuple[np.ndarray, np.ndarray | None]:
     names = ("trajectories", "probtrajectories")
     if source.kind == "hdf5":
         # MATLAB writes its axes in reverse.
-        found = {n: arrays.h5_array(source.content, n).T for n in names if n in source.content}
+        held = {n: arrays.h5_array(source.content, n).T for n in names if n in source.content}
     else:
-        found = matlab.read_matrices(source.path.read_bytes())
-    if names[0] not in found:
+        held = matlab.read_matrices(source.path.read_bytes())
+    if names[0] not in held:
         raise InputError("It has no array called 'trajectories', as idTracker's files do.")
-    probability = arrays.floats(found[names[1]], names[1]) if names[1] in found else None
-    return arrays.floats(found[names[0]], names[0]), probability
+    probability = arrays.floats(held[names[1]], names[1]) if names[1] in held else None
+    return arrays.floats(held[names[0]], names[0]), probability

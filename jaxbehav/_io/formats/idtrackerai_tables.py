@@ -24,30 +24,26 @@ _ONE_ANIMAL = ["trajectories1", "trajectories2"]
 _ROLES = " ".join((headers.CLOCK | headers.IDENTITIES | headers.STATE).values()).split()
 
 
-def _own_columns(row: list[str]) -> list[str]:
+def _its_columns(row: list[str]) -> list[str]:
     """The columns that idtracker.ai writes, in its order and without a wide table's clock."""
     names = set(map(key, row))
     count = sum(bool(re.fullmatch(r"x\d+", name)) for name in names)
     pairs = [f"{axis}{number + 1}" for number in range(count) for axis in "xy"]
-    return next((own for own in (_TIDY, _ONE_ANIMAL, pairs) if names >= set(own)), [])
+    return next((form for form in (_TIDY, _ONE_ANIMAL, pairs) if names >= set(form)), [])
 
 
 def _added_columns(row: list[str]) -> list[int]:
-    own = {*_own_columns(row), *_CLOCKS, ""}
-    return [column for column, name in enumerate(row) if key(name) not in own]
-
-
-def _header(source: Source) -> int | None:
-    return next((index for index, row in enumerate(source.head[:30]) if _own_columns(row)), None)
+    written = {*_its_columns(row), *_CLOCKS, ""}
+    return [column for column, name in enumerate(row) if key(name) not in written]
 
 
 def detect(source: Source) -> bool:
-    if source.options.columns is not None or (header := _header(source)) is None:
+    if source.options.columns is not None or (header := source.header(_its_columns)) is None:
         return False
     names = source.head[header]
     # Any table may have these columns, so the file's name has to agree.
     named = source.name.lower().removesuffix("_tidy") in STEMS
-    if not (named or _own_columns(names) == _ONE_ANIMAL):
+    if not (named or _its_columns(names) == _ONE_ANIMAL):
         return False
     added = [key(names[column]) for column in _added_columns(names)]
     if any(name in (*_ROLES, "z") or name[-1].isdigit() for name in added):
@@ -58,20 +54,20 @@ def detect(source: Source) -> bool:
 def _has_three_decimals(names: list[str], body: list[list[str]]) -> bool:
     """The writer's way with positions, which shows its table even with columns added."""
     columns = [i for i, name in enumerate(names) if key(name) in ("x", "x1", _ONE_ANIMAL[0])]
-    found = [row[i] for row in body for i in columns if i < len(row)]
-    return bool(found) and all(re.fullmatch(r"\d+[.,]\d{3}|nan", cell) for cell in found)
+    xs = [row[i] for row in body for i in columns if i < len(row)]
+    return bool(xs) and all(re.fullmatch(r"\d+[.,]\d{3}|nan", cell) for cell in xs)
 
 
 def content(source: Source) -> dict[str, Any]:
-    header = _header(source)
+    header = source.header(_its_columns)
     if header is None:
         raise InputError("It lacks idtracker.ai's columns x1, y1, x2, y2 and so on.")
     names = source.head[header]
-    table, own = _table(source, header), _own_columns(names)
+    table, written = _table(source, header), _its_columns(names)
     added = rows.other_variables(table, _added_columns(names))
-    if own == _TIDY:
+    if written == _TIDY:
         return _from_tidy(table, _attributes(source, "attributes_tidy.json"), added)
-    points = _numbers(table, own).reshape(len(table), -1, 2)
+    points = _numbers(table, written).reshape(len(table), -1, 2)
     clock = [name for name in map(key, names) if name in _CLOCKS][:1]
     return _attributes(source, "attributes.json") | {
         "trajectories": points,

@@ -1,6 +1,6 @@
 """keypoint-MoSeq's results.h5: a group for each recording, whose syllables are the states."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -17,12 +17,11 @@ if TYPE_CHECKING:
 _SYLLABLES = ("syllable", "syllables_reindexed", "syllables")
 
 
-def _syllable_field(item: object) -> str | None:
+def _syllable_field(item: Any) -> str | None:
     import h5py
 
-    return (
-        next((n for n in _SYLLABLES if n in item), None) if isinstance(item, h5py.Group) else None
-    )
+    is_group = isinstance(item, h5py.Group)
+    return next((name for name in _SYLLABLES if is_group and name in item), None)
 
 
 def detect(source: Source) -> bool:

@@ -13,6 +13,7 @@ import pandas as pd
 from ..._data.tracks import Tracks
 from ..._errors import InputError, listing
 from .. import arrays, limits, positions, stamps
+from ..keypoints import extent_of
 from ..options import FRAME_UNITS, LENGTH_UNITS, SECONDS_IN
 from ..source import Source
 from ..tables import cells
@@ -226,7 +227,7 @@ def _rows(source: Source, recording: str, scene: list[_Pose]) -> pd.DataFrame:
 def _require_distinct(scene: list[_Pose], tables: list[pd.DataFrame]) -> None:
     """A file may hold one animal twice, as raw and as filtered, or from two trackers."""
     estimates = [
-        (pose, table.set_index("time")[["x", "y"]], pd.Series(_extent(pose.points)).median())
+        (pose, table.set_index("time")[["x", "y"]], pd.Series(extent_of(pose.points)).median())
         for pose, table in zip(scene, tables, strict=True)
         if "/track=" not in pose.path
     ]
@@ -236,10 +237,6 @@ def _require_distinct(scene: list[_Pose], tables: list[pd.DataFrame]) -> None:
                 f"Its {one.path!r} and {other.path!r} lie on each other, like two estimates of "
                 "one animal. Give points='animals', and keep one of them with select(animals=)."
             )
-
-
-def _extent(points: np.ndarray) -> np.ndarray:
-    return (np.fmax.reduce(points, axis=1) - np.fmin.reduce(points, axis=1)).max(axis=-1)
 
 
 def _clock(source: Source, time: np.ndarray) -> tuple[np.ndarray, str]:

@@ -9,12 +9,13 @@ import pandas as pd
 from ..._data.tracks import Tracks
 from ..._errors import InputError
 from .. import arrays, positions
+from ..keypoints import extent_of
 from ..source import Source
 from ..tables import cells
 from ..tables.headers import key
 from ..tables.table import Table
 from . import sleap_project
-from .sleap_instances import Instances, as_tracks
+from .sleap_instances import Instances, Video, as_tracks
 
 if TYPE_CHECKING:
     import h5py
@@ -25,20 +26,19 @@ _UNTRANSPOSED = ("frame", "node", "xy", "track")
 _VIDEO_COLUMNS = ("videopath", "video", "videoidx")
 
 
-def _header(source: Source) -> int | None:
-    for index, row in enumerate(source.head[:30]):
-        if {"track", "frameidx"} <= set(map(key, row)) and any(
-            c.lower().endswith(".x") for c in row
-        ):
-            return index
-    return None
+def _is_header(row: list[str]) -> bool:
+    return {"track", "frameidx"} <= set(map(key, row)) and any(map(_is_x, row))
+
+
+def _is_x(name: str) -> bool:
+    return name.lower().endswith(".x")
 
 
 def detect(source: Source) -> bool:
     if source.kind == "hdf5":
         file = source.content
         return sleap_project.is_project(file) or ("tracks" in file and "node_names" in file)
-    return _header(source) is not None
+    return source.header(_is_header) is not None
 
 
 def read(source: Source) -> Tracks:
@@ -64,11 +64,7 @@ def _axes(file: "h5py.File", shape: tuple[int, ...], nodes: int, tracks: int) ->
         orders = [_UNTRANSPOSED, _WANTED, _MATLAB]
     for order in orders:
         size = dict(zip(order, shape, strict=True))
-        if (
-            size["xy"] in (2, 3)
-            and size["node"] == nodes
-            and size["track"] == (tracks or size["track"])
-        ):
+        if size["xy"] in (2, 3) and size["node"] == nodes and tracks in (0, size["track"]):
             return order
     raise InputError(f"Its tracks have the shape {shape}, which does not fit {nodes} nodes.")
 
@@ -85,7 +81,7 @@ def _read_h5(source: Source) -> Tracks:
         order = _stated_axes(file["point_scores"]) or tuple(a for a in order if a != "xy")
         scores = arrays.floats(scores, "point_scores")
         scores = scores.transpose([order.index(axis) for axis in _WANTED[:3]])
-    found = positions.one_position(source, points, scores, nodes)
+    position = positions.one_position(source, points, scores, nodes)
     if _seems_untracked(file, points, names):
         source.notes.add(
             "it seems to be untracked, so an animal here is only a place in each frame's list of "
@@ -95,7 +91,7 @@ def _read_h5(source: Source) -> Tracks:
         )
     clock = positions.frame_times(source, np.arange(len(points)))
     animals = [name or str(index) for index, name in enumerate(names)] or None
-    return positions.from_grid(source, clock, animals, found, **positions.IMAGE)
+    return positions.from_grid(source, clock, animals, position, **positions.IMAGE)
 
 
 def _seems_untracked(file: "h5py.File", points: np.ndarray, names: list[str]) -> bool:
@@ -118,7 +114,7 @@ def _seems_untracked(file: "h5py.File", points: np.ndarray, names: list[str]) ->
 def _hops(points: np.ndarray) -> bool:
     """Whether more than one step in fifty moves every node by over twice the body's extent."""
     with np.errstate(over="ignore", invalid="ignore"):
-        extent = (np.fmax.reduce(points, axis=2) - np.fmin.reduce(points, axis=2)).max(axis=-1)
+        extent = extent_of(points)
         steps = np.fmin.reduce(np.abs(np.diff(points, axis=0)).max(axis=-1), axis=2)
         if not (extent > 0).any():
             return False
@@ -126,13 +122,13 @@ def _hops(points: np.ndarray) -> bool:
 
 
 def _read_table(source: Source) -> Instances:
-    header = _header(source)
+    header = source.header(_is_header)
     if header is None:
         raise InputError("It lacks SLEAP's columns track, frame_idx and NODE.x.")
     table = source.sheet.table(source.head[header], header + 1).without_empty_rows()
     keys = {key(name): column for column, name in enumerate(table.names)}
     places = {cells.folded(name): column for column, name in enumerate(table.names)}
-    nodes = [name[:-2] for name in table.names if name.lower().endswith(".x")]
+    nodes = [name[:-2] for name in table.names if _is_x(name)]
 
     def stacked(field: str) -> np.ndarray:
         columns = [places.get(cells.folded(f"{node}.{field}")) for node in nodes]
@@ -157,7 +153,8 @@ def _read_table(source: Source) -> Instances:
     tracks = table.text(keys["track"])
     tracks[np.isin(tracks, ["nan", "NaN", "#N/A"])] = ""
     points = np.stack([stacked("x"), stacked("y")], axis=-1)
-    return Instances(videos, frames, tracks, by_hand, points, scores, nodes, list(paths))
+    rows = pd.DataFrame({"video": videos, "frame": frames, "animal": tracks, "by_hand": by_hand})
+    return Instances(rows, points, scores, nodes, dict(enumerate(map(Video, paths))))
 
 
 def _note_restart(table: Table, column: int, frames: np.ndarray) -> None:

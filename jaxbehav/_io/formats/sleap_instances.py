@@ -1,8 +1,9 @@
 """From SLEAP's instances, as projects and CSV files list them, to a recording for each video."""
 
 import collections
-import dataclasses
+from collections.abc import Mapping
 from pathlib import PureWindowsPath
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,56 +14,62 @@ from .. import positions
 from ..source import Source
 
 
-@dataclasses.dataclass(frozen=True)
-class Instances:
+class Video(NamedTuple):
+    """What is stated of a video. Its length is in frames."""
+
+    path: str
+    rate: float | None = None
+    length: float = np.nan
+
+
+class Instances(NamedTuple):
     """Poses, each of one animal in one frame.
 
     Attributes:
-        video: For each instance, its video's place in `paths`.
-        track: Its track's name, or "" for none.
-        by_hand: Whether a person placed it.
-        points: Instances × nodes × 2.
-        rates: The frame rate of each video, if all are stated.
+        rows: The video's number, the frame, the animal or "", and whether it was placed by_hand.
+        points: Instances × nodes × axes.
+        videos: Those that have instances, by number.
     """
 
-    video: np.ndarray
-    frame: np.ndarray
-    track: np.ndarray
-    by_hand: np.ndarray
+    rows: pd.DataFrame
     points: np.ndarray
     scores: np.ndarray
     nodes: list[str]
-    paths: list[str]
-    rates: list[float] | None = None
+    videos: Mapping[int, Video]
 
 
 def as_tracks(source: Source, instances: Instances) -> Tracks:
-    rows = pd.DataFrame(
-        {name: getattr(instances, name) for name in ("video", "frame", "track", "by_hand")}
-    )
-    names = recording_names(source, instances.paths)
-    rows["seen"] = np.asarray(np.isfinite(instances.points).any(axis=(1, 2)))
-    rows = _identified(source, rows, names)
-    rows = _without_doubles(source, _proofread(source, rows))
-    rows = rows.sort_values("video", kind="stable")
+    rows, points, scores, nodes, videos = instances
+    names = recording_names(source, videos)
+    rows = _identified(source, rows.assign(seen=np.isfinite(points).any(axis=(1, 2))), names)
+    if count := (replaced := are_corrected(rows, "frame")).sum():
+        source.notes.add(f"{count:,} predicted instances gave way to those that a person placed.")
+    rows = _without_doubles(source, rows.loc[~replaced]).sort_values("video", kind="stable")
     kept = rows.index.to_numpy()
-    video, frames = instances.video[kept], instances.frame[kept]
-    whose = pd.DataFrame({"recording": video, "animal": rows["track"].to_numpy(), "time": frames})
-    found = positions.one_position(
-        source, instances.points[kept], instances.scores[kept], instances.nodes, rows=whose
-    )
-    times, unit = np.empty(len(kept)), ""
-    for own in pd.Series(video).groupby(video).indices.values():
-        rate = instances.rates[video[own[0]]] if instances.rates else None
-        times[own], unit = positions.frame_times(source, frames[own], rate)
-    columns = {"recording": names[video], "animal": rows["track"].to_numpy(), **found}
-    return positions.from_rows(source, (times, unit), columns, **positions.IMAGE)
+    whose = rows.rename(columns={"video": "recording", "frame": "time"})
+    position = positions.one_position(source, points[kept], scores[kept], nodes, rows=whose)
+    clock = video_times(source, videos, rows["video"], rows["frame"].to_numpy())
+    columns = {"recording": rows["video"].map(names), "animal": rows["animal"], **position}
+    return positions.from_rows(source, clock, columns, **positions.IMAGE)
 
 
-def recording_names(source: Source, paths: list[str]) -> np.ndarray:
+def video_times(
+    source: Source, videos: Mapping[int, Video], video: pd.Series, frames: np.ndarray
+) -> tuple[np.ndarray, str]:
+    """The times of frames, each at the rate of its video if all the videos state one."""
+    times, unit = np.empty(frames.shape), ""
+    all_stated = all(stated.rate for stated in videos.values())
+    for rows in video.groupby(video).indices.values():
+        rate = videos[video.iloc[rows[0]]].rate if all_stated else None
+        times[rows], unit = positions.frame_times(source, frames[rows], rate)
+    return times, unit
+
+
+def recording_names(source: Source, videos: Mapping[int, Video]) -> dict[int, str]:
     """The file's name for one video, and otherwise as much of each path as tells them apart."""
-    if len(paths) == 1:
-        return np.array([source.name], dtype=object)
+    if len(videos) == 1:
+        return dict.fromkeys(videos, source.name)
+    paths = [video.path for video in videos.values()]
     stems = [PureWindowsPath(path).stem for path in paths]
     stem_count, path_count = collections.Counter(stems), collections.Counter(paths)
     names = []
@@ -73,12 +80,19 @@ def recording_names(source: Source, paths: list[str]) -> np.ndarray:
             names.append(stem)
         else:
             names.append(path if stem and path_count[path] == 1 else f"{source.name}/video{number}")
-    return np.array(names, dtype=object)
+    return dict(zip(videos, names, strict=True))
 
 
-def _identified(source: Source, rows: pd.DataFrame, names: np.ndarray) -> pd.DataFrame:
+def are_corrected(rows: pd.DataFrame, what: str) -> pd.Series:
+    """The predictions for which a person gave the same frame, or state, of the same animal."""
+    if not rows["by_hand"].any():
+        return rows["by_hand"]
+    return rows.groupby(["video", "animal", what])["by_hand"].transform("any") & ~rows["by_hand"]
+
+
+def _identified(source: Source, rows: pd.DataFrame, names: dict[int, str]) -> pd.DataFrame:
     """The instances whose animal is known: by their track, or as the only one in their video."""
-    loose = rows["track"] == ""
+    loose = rows["animal"] == ""
     if not loose.any():
         return rows
     untracked = ~rows["video"].isin(rows.loc[~loose, "video"])
@@ -91,33 +105,22 @@ def _identified(source: Source, rows: pd.DataFrame, names: np.ndarray) -> pd.Dat
         )
     if mixed.any():
         source.notes.add(
-            f"the videos {listing(names[crowded['video'].unique()])} have several instances in a "
-            "frame and no tracks, and were dropped. Run tracking on them in SLEAP.",
+            f"the videos {listing(crowded['video'].map(names).unique())} have several instances in "
+            "a frame and no tracks, and were dropped. Run tracking on them in SLEAP.",
             loud=True,
         )
     if count := (loose & ~untracked & rows["seen"]).sum():
         source.notes.add(f"{count:,} instances have no track and were dropped.", loud=True)
-    rows = rows.assign(track=rows["track"].mask(untracked, "0"))
+    rows = rows.assign(animal=rows["animal"].mask(untracked, "0"))
     return rows.loc[~mixed & (untracked | ~loose)]
 
 
-def _proofread(source: Source, rows: pd.DataFrame) -> pd.DataFrame:
-    """Without the predictions that a person has corrected."""
-    if not rows["by_hand"].any():
-        return rows
-    corrected = rows.groupby(["video", "frame", "track"])["by_hand"].transform("any")
-    replaced = corrected & ~rows["by_hand"]
-    if count := replaced.sum():
-        source.notes.add(f"{count:,} predicted instances gave way to those that a person placed.")
-    return rows.loc[~replaced]
-
-
 def _without_doubles(source: Source, rows: pd.DataFrame) -> pd.DataFrame:
-    double = rows.duplicated(["video", "frame", "track"], keep=False)
+    double = rows.duplicated(["video", "frame", "animal"], keep=False)
     if not double.any():
         return rows
     first = rows.loc[double].iloc[0]
-    where = f"the track {first['track']!r} has several instances in frame {first['frame']:.0f}"
+    where = f"the track {first['animal']!r} has several instances in frame {first['frame']:.0f}"
     # In a table, they may as well belong to videos that it does not name.
     if source.kind == "table" or double.all():
         raise InputError(

@@ -6,7 +6,7 @@ sleap-io's own `Labels` take ten times as long to give their points, so its tabl
 import collections
 import json
 import re
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -15,11 +15,13 @@ from ..._errors import InputError, listing
 from .. import arrays, limits
 from ..source import Source
 from ..tables import cells
-from .sleap_instances import Instances
+from .sleap_instances import Instances, Video
 
 if TYPE_CHECKING:
     import h5py
 
+# The video, frame, track, identity and by_hand of each, and the nodes, points and scores.
+_Detections = tuple[pd.DataFrame, list[str], np.ndarray, np.ndarray]
 _BY_HAND, _PREDICTED = 0, 1
 # All that sleap-io is asked to read. It checks nothing, so these are checked first.
 _MEMBERS = (
@@ -72,6 +74,12 @@ class Project:
     def table(self, name: str) -> np.ndarray:
         return self.slp.read_hdf5_dataset(self.path, name)
 
+    def videos_of(self, rows: pd.DataFrame) -> dict[int, Video]:
+        used = sorted(rows["video"].unique())
+        if not set(used) <= self.videos.keys():
+            raise _damaged("videos")
+        return {number: self.videos[number] for number in used}
+
     def identity_of(self, count: int, owner_type: int) -> np.ndarray:
         """The number of the identity of each instance or centroid, or -1."""
         numbers = np.full(count, -1)
@@ -83,56 +91,35 @@ class Project:
         return numbers
 
 
-def _videos(file: "h5py.File") -> dict[int, dict[str, Any]]:
+def _videos(file: "h5py.File") -> dict[int, Video]:
     """sleap-io would follow the names in these records, so it does not get them."""
     videos = {}
     for number, text in enumerate(arrays.texts(arrays.h5_array(file, "videos_json"))):
         video = json.loads(text)
+        backend, original = video["backend"], video.get("source_video") or video
+        path = original.get("backend", {}).get("filename") or original.get("filename") or ""
         # Frames that are stored in the project keep the number of the video that they came from.
-        stored = re.fullmatch(r"video(\d+)/video", str(video["backend"].get("dataset")))
-        videos[int(stored[1]) if stored else number] = video
+        stored = re.fullmatch(r"video(\d+)/video", str(backend.get("dataset")))
+        videos[int(stored[1]) if stored else number] = Video(
+            path=str(path[0] if isinstance(path, list) else path),
+            rate=arrays.frame_rate(backend.get("fps")),
+            length=(backend.get("shape") or [np.nan])[0],
+        )
     return videos
-
-
-def path_of(video: dict[str, Any]) -> str:
-    original = video.get("source_video") or video
-    path = original.get("backend", {}).get("filename") or original.get("filename") or ""
-    return str(path[0] if isinstance(path, list) else path)
-
-
-def rates_of(videos: list[dict[str, Any]]) -> list[float] | None:
-    """The frame rate of each video, if all are stated."""
-    rates = [arrays.frame_rate(video["backend"].get("fps")) for video in videos]
-    known = [rate for rate in rates if rate]
-    return known if known == rates else None
 
 
 def instances(source: Source) -> Instances:
     project = Project(source)
     rows, nodes, points, scores = detections(project)
-    used, video = np.unique(rows["video"], return_inverse=True)
-    if not set(used) <= project.videos.keys():
-        raise _damaged("videos")
-    if empty := [path_of(project.videos[n]) for n in sorted(project.videos.keys() - set(used))]:
+    videos = project.videos_of(rows)
+    if empty := [video.path for number, video in project.videos.items() if number not in videos]:
         source.notes.add(f"the videos {listing(empty)} have no instances.", loud=True)
     if (rows["identity"] >= 0).any():
         source.notes.add("its animals are its identities, which may span several tracks.")
-    videos = [project.videos[number] for number in used]
-    return Instances(
-        video=video,
-        frame=rows["frame"].to_numpy(),
-        track=animal_names(project, rows),
-        by_hand=rows["by_hand"].to_numpy(),
-        points=points,
-        scores=scores,
-        nodes=nodes,
-        paths=[path_of(video) for video in videos],
-        rates=rates_of(videos),
-    )
+    return Instances(rows.assign(animal=animal_names(project, rows)), points, scores, nodes, videos)
 
 
-def detections(project: Project) -> tuple[pd.DataFrame, list[str], np.ndarray, np.ndarray]:
-    """The video, frame, track, identity and by_hand of each, and the nodes, points and scores."""
+def detections(project: Project) -> _Detections:
     file = project.source.content
     if _count(file, "instances"):
         if "centroids" in file:
@@ -156,7 +143,7 @@ def _whole(values: np.ndarray, end: int, what: str, start: int = 0) -> np.ndarra
     return values.astype(np.int64)
 
 
-def _centroids(project: Project) -> tuple[pd.DataFrame, list[str], np.ndarray, np.ndarray]:
+def _centroids(project: Project) -> _Detections:
     centroids = project.slp.read_centroids(project.path, [], project.tracks)
     numbers = {track: number for number, track in enumerate(project.tracks)}
     rows = pd.DataFrame(
@@ -169,7 +156,7 @@ def _centroids(project: Project) -> tuple[pd.DataFrame, list[str], np.ndarray, n
     return rows, ["centroid"], values[..., :3], values[..., 3]
 
 
-def _poses(project: Project) -> tuple[pd.DataFrame, list[str], np.ndarray, np.ndarray]:
+def _poses(project: Project) -> _Detections:
     frames, table = project.table("frames"), project.table("instances")
     frame = _frame_of(frames, len(table))
     by_hand = _whole(table["instance_type"], 2, "instances") == _BY_HAND

@@ -1,7 +1,6 @@
 """TrackMate's table of spots, with one header row or four."""
 
 import re
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,18 +15,17 @@ from ..tables.headers import key
 from ..tables.table import Table
 
 _NEEDED = {"trackid", "positionx", "positiony", "frame"}
+_NUMBERS = ("frame", "positionx", "positiony", "positionz", "quality", "positiont")
+_Spots = dict[str, np.ndarray]
 
 
-def _header(source: Source) -> int | None:
-    for index, row in enumerate(source.head[:30]):
-        keys = set(map(key, row))
-        if keys >= _NEEDED and keys & {"positiont", "quality"}:
-            return index
-    return None
+def _is_header(row: list[str]) -> bool:
+    keys = set(map(key, row))
+    return keys >= _NEEDED and bool(keys & {"positiont", "quality"})
 
 
 def detect(source: Source) -> bool:
-    return _header(source) is not None
+    return source.header(_is_header) is not None
 
 
 def _is_loose(tracks: np.ndarray) -> np.ndarray:
@@ -42,27 +40,16 @@ def _is_loose(tracks: np.ndarray) -> np.ndarray:
     return np.array(marks, dtype=bool)[codes]
 
 
-class _Spots(NamedTuple):
-    """The spots that are kept. `place` has the column of each key of the header."""
-
-    table: Table
-    place: dict[str, int]
-    animals: np.ndarray
-    frames: np.ndarray
-
-    def numbers(self, name: str) -> np.ndarray | None:
-        return self.table.numbers(self.place[name]) if name in self.place else None
-
-
 def read(source: Source) -> Tracks:
-    header, head = _header(source), source.sheet.head
+    header, head = source.header(_is_header), source.sheet.head
     if header is None:
         raise InputError("It lacks TrackMate's columns TRACK_ID, POSITION_X, POSITION_T and FRAME.")
     first_row, units = _below_header(head, header)
     table = source.sheet.table(head[header], first_row).without_empty_rows()
     place = {key(name): column for column, name in enumerate(head[header])}
-    spots = _linked_spots(source, table, place)
-    columns = {"animal": spots.animals, **_positions(source, spots)}
+    table = table.take(_are_linked(source, table, place))
+    spots = {name: table.numbers(place[name]) for name in _NUMBERS if name in place}
+    columns = {"animal": table.text(place["trackid"]), **_positions(source, spots)}
     clock = _clock(source, spots, units.get("positiont"))
     length_unit = LENGTH_UNITS.get(units.get("positionx", ""))
     return positions.from_rows(source, clock, columns, length_unit=length_unit, y_up=False)
@@ -78,7 +65,7 @@ def _below_header(head: list[list[str]], header: int) -> tuple[int, dict[str, st
     return row, units
 
 
-def _linked_spots(source: Source, table: Table, place: dict[str, int]) -> _Spots:
+def _are_linked(source: Source, table: Table, place: dict[str, int]) -> np.ndarray:
     """The spots that are the only one of their track in their frame."""
     animals = table.text(place["trackid"])
     frames = table.complete(place["frame"], table.numbers(place["frame"]))
@@ -90,34 +77,33 @@ def _linked_spots(source: Source, table: Table, place: dict[str, int]) -> _Spots
     keep = ~loose & ~split
     if not keep.any():
         raise InputError("No spot belongs to a track. Export the spots after linking them.")
-    return _Spots(table.take(keep), place, animals[keep], frames[keep])
+    return keep
 
 
 def _positions(source: Source, spots: _Spots) -> dict[str, np.ndarray]:
-    axes = [values for axis in "xyz" if (values := spots.numbers(f"position{axis}")) is not None]
+    axes = [spots[f"position{axis}"] for axis in "xyz" if f"position{axis}" in spots]
     # A flat video has a z of zero throughout.
     if len(axes) == 3 and not np.nan_to_num(axes[2]).any():
         axes.pop()
-    quality = spots.numbers("quality")
-    confidence = None if quality is None else quality[:, None]
+    confidence = spots["quality"][:, None] if "quality" in spots else None
     return positions.one_position(source, np.stack(axes, axis=-1)[:, None], confidence)
 
 
 def _clock(source: Source, spots: _Spots, stated_unit: str | None) -> tuple[np.ndarray, str]:
     """The time of each spot, and its unit."""
-    stamps = spots.numbers("positiont")
-    stamps = spots.frames if stamps is None else stamps
-    counts_frames = np.array_equal(stamps, spots.frames)
+    frames = spots["frame"]
+    stamps = spots.get("positiont", frames)
+    counts_frames = np.array_equal(stamps, frames)
     unit = source.options.time_unit or stated_unit
     if unit is None and not counts_frames:
         unit = "s"
         source.notes.add("POSITION_T was read as seconds. If it is not, give time_unit=.")
     if unit not in SECONDS_IN:
-        return positions.frame_times(source, spots.frames)
+        return positions.frame_times(source, frames)
     if counts_frames and not (source.options.fps or source.options.time_unit):
         source.notes.add(
             f"POSITION_T equals FRAME, so a frame was taken to last 1 {unit}. TrackMate writes "
             "that for a video without a frame interval. Give fps= to correct or confirm it.",
             loud=True,
         )
-    return positions.stamped_times(source, spots.frames, stamps * SECONDS_IN[unit])
+    return positions.stamped_times(source, frames, stamps * SECONDS_IN[unit])

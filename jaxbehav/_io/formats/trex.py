@@ -3,7 +3,6 @@
 import contextlib
 import dataclasses
 import re
-from pathlib import Path
 
 import numpy as np
 
@@ -13,9 +12,9 @@ from .. import arrays, positions, stamps
 from ..source import Source, opened
 from ..tables.headers import key, split_unit
 from . import trex_files
-from .siblings import Report
 
 FILE_PER_ANIMAL = True
+files_in = trex_files.files_in
 _MIDLINE_SEGMENTS = 24
 _FIELD = re.compile(
     r"[xy](#[wp]?centroid)?|pose[xy]\d+|frame|time|missing|id|frame_rate|cm_per_pixel|detection_p"
@@ -23,36 +22,29 @@ _FIELD = re.compile(
 )
 
 
-def files_in(folder: Path, report: Report) -> list[Path]:
-    return trex_files.files_in(folder, report)
-
-
 def _field(name: str) -> str:
     bare = split_unit(name)[0] if name.endswith((")", "）")) else name
     return "_".join(bare.lower().split())
 
 
-def _header(source: Source) -> int | None:
-    for index, row in enumerate(source.head[:30]):
-        fields = set(map(_field, row))
-        marked = any(re.search("#[wp]?centroid", field) for field in fields)
-        if marked and fields & {"x", "x#wcentroid", "x#centroid", "x#pcentroid"}:
-            return index
-    return None
+def _is_header(row: list[str]) -> bool:
+    fields = set(map(_field, row))
+    marked = any(re.search("#[wp]?centroid", field) for field in fields)
+    return marked and bool(fields & {"x", "x#wcentroid", "x#centroid", "x#pcentroid"})
 
 
 def detect(source: Source) -> bool:
     if source.kind == "npz":
         return trex_files.has_positions(arrays.npz_names(source.path))
-    return _header(source) is not None
+    return source.header(_is_header) is not None
 
 
 def _fields(source: Source) -> dict[str, np.ndarray]:
     if source.kind == "npz":
         names = [name for name in arrays.npz_names(source.path) if _FIELD.fullmatch(_field(name))]
-        found = arrays.read_npz(source.path, names)
-        return {_field(name): arrays.floats(found[name], name).ravel() for name in names}
-    header = _header(source) or 0
+        stored = arrays.read_npz(source.path, names)
+        return {_field(name): arrays.floats(stored[name], name).ravel() for name in names}
+    header = source.header(_is_header) or 0
     if not source.sheet.head:
         raise InputError("It is empty.")
     table = source.sheet.table(source.head[header], header + 1).without_empty_rows()
@@ -60,45 +52,41 @@ def _fields(source: Source) -> dict[str, np.ndarray]:
     return {name: table.numbers(c) for name, c in columns.items() if _FIELD.fullmatch(name)}
 
 
+def _pairs(fields: dict[str, np.ndarray]) -> dict[str, list[np.ndarray]]:
+    """The x and y of each keypoint, with the main position first."""
+    # Plain X and Y are the head. The centroid weighted by pixel values is TRex's main position.
+    names = {name: (f"x#{name}", f"y#{name}") for name in ("wcentroid", "centroid", "pcentroid")}
+    names["head"] = ("x", "y")
+    numbers = sorted(int(name[5:]) for name in fields if name.startswith("posex"))
+    names |= {f"pose{number}": (f"posex{number}", f"posey{number}") for number in numbers}
+    return {n: [fields[x], fields[y]] for n, (x, y) in names.items() if {x, y} <= fields.keys()}
+
+
 def read(source: Source) -> Tracks:
     fields = _fields(source)
-    # Plain X and Y are the head. The centroid weighted by pixel values is TRex's main position.
-    pairs = {name: (f"x#{name}", f"y#{name}") for name in ("wcentroid", "centroid", "pcentroid")}
-    pairs["head"] = ("x", "y")
-    numbers = sorted(int(name[5:]) for name in fields if name.startswith("posex"))
-    pairs |= {f"pose{number}": (f"posex{number}", f"posey{number}") for number in numbers}
-    pairs = {name: pair for name, pair in pairs.items() if set(pair) <= fields.keys()}
+    pairs = _pairs(fields)
     if not pairs or not fields.keys() & {"frame", "time"}:
         raise InputError("It lacks TRex's fields X, Y and frame. Add them to output_fields.")
     names = list(pairs)
-    in_pixels = {
-        names[i].startswith("pose") for i in positions.chosen_keypoints(source, names, names[0])
-    }
+    chosen = positions.chosen_keypoints(source, names, names[0])
+    in_pixels = {names[index].startswith("pose") for index in chosen}
     if len(in_pixels) > 1:
         raise InputError("TRex gives pose points in pixels and the others in cm. Choose one kind.")
-    points = np.array([[fields[axis] for axis in pair] for pair in pairs.values()]).transpose(
-        2, 0, 1
-    )
+    points = np.array(list(pairs.values())).transpose(2, 0, 1)
     if "missing" in fields:
         points[fields["missing"] == 1] = np.nan
     confidence = fields.get("detection_p")
     if confidence is not None:
         confidence = np.repeat(confidence[:, None], len(names), axis=1)
-    found = positions.one_position(source, points, confidence, names, names[0])
+    position = positions.one_position(source, points, confidence, names, names[0])
     stated = fields.get("id", np.empty(0))
     identity = int(stated[0]) if stated.size and np.isfinite(stated[0]) else None
     video, animal = trex_files.video_and_animal(source, identity)
     unit = "px" if True in in_pixels else _length_unit(source, fields)
     if unit == "cm" and any(key(str(n)).startswith("pose") for n in source.options.keep_keypoints):
         source.notes.add("its pose points are in pixels, though the position is in cm.", loud=True)
-    return positions.from_grid(
-        dataclasses.replace(source, name=video),
-        _clock(source, fields),
-        [animal],
-        found,
-        length_unit=unit,
-        y_up=False,
-    )
+    clock, named = _clock(source, fields), dataclasses.replace(source, name=video)
+    return positions.from_grid(named, clock, [animal], position, length_unit=unit, y_up=False)
 
 
 def _clock(source: Source, fields: dict[str, np.ndarray]) -> tuple[np.ndarray, str]:

@@ -5,6 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 
+from ..._data.tracks import Tracks
 from ..._errors import InputError
 from ..source import Source
 from ..tables import cells, rows, times
@@ -12,8 +13,8 @@ from ..tables.headers import Layout, key
 from ..tables.sheets import FrameSheet
 from . import boris_columns, boris_images, boris_project, boris_watched
 from .boris_columns import word
-from .boris_watched import DAY, HOUR, NO_SUBJECT, Observation, watched
-from .bouts import UNNAMED, Bouts
+from .boris_watched import NO_SUBJECT, Observation, watched
+from .bouts import DAY, HOUR, UNNAMED, Bouts, Rules, idle, to_tracks
 from .events import paired, stated_kinds
 
 _OF_IMAGE = {"time": "", "start": "start", "end": "stop"}
@@ -27,9 +28,12 @@ def detect(source: Source) -> bool:
     return not below or bool(below & {"start", "stop", "point", "state"})
 
 
-def read(source: Source) -> Bouts:
-    if boris_project.detect(source):
-        return boris_project.read(source)
+def read(source: Source, rules: Rules) -> Tracks:
+    bouts = boris_project.read(source) if boris_project.detect(source) else _exported(source)
+    return to_tracks(bouts, rules, source.notes)
+
+
+def _exported(source: Source) -> Bouts:
     if source.kind == "json":
         raise InputError("It is JSON, but lacks the ethogram and observations of a BORIS project.")
     header = boris_columns.header_of(source)
@@ -71,9 +75,8 @@ def read(source: Source) -> Bouts:
 def _without_events(source: Source, about: dict[str, str]) -> Bouts:
     length = _length(about.get("totallength") or about.get("mediaduration", ""))
     seen = Observation("", offset=_length(about.get("timeoffset", "")), length=length)
-    row = {"recording": source.name, "animal": UNNAMED, "state": "", "start": np.nan, "end": np.nan}
     source.notes.add("it has no events, and counts as one animal that did nothing.")
-    return boris_watched.as_bouts(pd.DataFrame([row]), {source.name: seen}, source.notes)
+    return boris_watched.as_bouts(idle(source.name), {source.name: seen}, source.notes)
 
 
 def _events(layout: Layout, name: str) -> pd.DataFrame:
@@ -140,9 +143,11 @@ def _observation(
     offsets, lengths, scored = (group[column].to_numpy() for column in ("offset", "length", "time"))
     offset, length = float(np.fmax.reduce(offsets)), float(np.fmax.reduce(lengths))
     if (offsets < offset).any():
+        offset_column, recording = layout.roles["offset"], layout.roles.get("recording", [])
+        advice = layout.advice(recording=recording + offset_column, offset=offset_column)
         raise InputError(
             f"Recording {name!r} has several time offsets, so it holds several observations. "
-            "Name the column that tells them apart with columns={'recording': ...}."
+            f"To tell them apart by their offsets, give {advice}."
         )
     seen = Observation(group["kind"].iloc[0], offset=offset)
     if "length" in layout and word(layout.table.names[layout["length"]]) == "totallength":

@@ -40,10 +40,7 @@ def _times_events(words: set[str]) -> bool:
 
 
 def header_of(source: Source) -> int | None:
-    for index, row in enumerate(source.head):
-        if _times_events(set(map(word, row[:200]))):
-            return index
-    return None
+    return source.header(lambda row: _times_events(set(map(word, row[:200]))), most=None)
 
 
 def layout_of(source: Source, header: int) -> Layout:

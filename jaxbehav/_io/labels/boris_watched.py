@@ -10,10 +10,9 @@ import pandas as pd
 
 from ..._errors import listing
 from ..options import Notes
-from .bouts import Bouts
+from .bouts import HOUR, Bouts
 
 NO_SUBJECT = ("", "No focal subject")
-HOUR, DAY = 3600.0, 86400.0
 # When one behaviour excludes another, BORIS stops the first a millisecond before the second.
 _SLACK = 0.001
 # A player can run a few frames past the length that is stated for its media.

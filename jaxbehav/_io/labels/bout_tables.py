@@ -6,29 +6,22 @@ import numpy as np
 import pandas as pd
 
 from ..._errors import InputError, listing
-from ..guesses import mixing, places
+from ..guesses import clocks, mixing
 from ..options import FRAME_UNITS
 from ..programs import ANY_TABLE
 from ..source import Source
 from ..tables import headers, rows, times
-from ..tables.clock import starts_at_zero, time_of_day
+from ..tables.clock import stamps, starts_at_zero, time_of_day
 from ..tables.headers import Layout
 from ..tables.table import NoRows
 from . import hypnograms
-from .bouts import UNNAMED, Bouts, Rules, spans_of
-from .tables import is_minus_one, lacking, program_of
-
-
-def _times(layout: Layout, role: str, origin: pd.Timestamp | None = None) -> times.Times:
-    table, column = layout.table, layout[role]
-    unit = "frames" if "frame" in headers.key(table.names[column]) else layout.units[column]
-    found = times.read_times(table, column, unit, origin)
-    table.complete(column, found.values)
-    return found
+from .bouts import DAY, Bouts, Rules, idle, spans_of
+from .roles import is_minus_one, labeled_rows, lacking
+from .tables import program_of
 
 
 def read_bouts(source: Source, layout: Layout, rules: Rules) -> Bouts:
-    table = layout.table
+    table, program = layout.table, program_of(source)
     for role, what in (("start", "the start"), ("state", "the behaviour")):
         if role not in layout:
             raise lacking(layout, what, role)
@@ -36,11 +29,56 @@ def read_bouts(source: Source, layout: Layout, rules: Rules) -> Bouts:
         raise lacking(layout, "the end or the duration", "end")
     by_duration = "duration" in layout and layout.asked & {"duration", "end"} == {"duration"}
     closing = "end" if "end" in layout and not by_duration else "duration"
-    start = _times(layout, "start")
+    spans = _spans(layout, closing)
+    if spans.is_clock:
+        layout = _with_date(layout) if program is ANY_TABLE else layout
+        spans = _on_their_days(layout, spans)
+    start, end = spans.values.T
+    if (end < start).any():
+        place = table.place(int(np.argmax(end < start)), layout[closing])
+        raise InputError(f"{place}: this bout ends before it starts. Correct it.")
+    state = rows.states(table, layout["state"])
+    unknown = is_minus_one(layout, state)
+    if not hypnograms.is_hypnogram(layout):
+        # A comment has a time, but no behaviour.
+        lasting = (end > start) & ~unknown
+        table.take(lasting).complete(layout["state"], state[lasting])
+    bouts = labeled_rows(layout, source.name, state)
+    rows.note_lookalikes(source.notes, bouts["animal"].unique(), "animals")
+    roles = ("recording", "animal", "state", "start", closing)
+    source.notes.add(f"columns: {layout.describe(roles)}.")
+    times.note_origin(table, spans.origin)
+    converted, unit = times.in_seconds(table, spans)
+    in_frames = unit == "frames" or converted is not spans.values
+    if rules.inclusive_end and not in_frames:
+        raise InputError("inclusive_end= is for bouts in frames, but these are in seconds.")
+    stated = program.inclusive_end if rules.inclusive_end is None else rules.inclusive_end
+    if in_frames and closing == "end" and _includes_end(layout, bouts, spans.values, stated):
+        source.notes.add("each bout includes its end frame; inclusive_end= changes that.")
+        converted = np.column_stack([start, end + 1]) / (source.options.fps or 1)
+    hours = time_of_day(table, layout["start"], dataclasses.replace(spans, values=converted[:, 0]))
+    bouts = bouts.assign(start=converted[:, 0], end=converted[:, 1], **hours)
+    if program is ANY_TABLE:
+        mixing.require_single_timelines(layout, bouts)
+    from_zero = starts_at_zero(spans) and not (in_frames and start.min() == 1)
+    return Bouts(bouts, unit, from_zero, unknown=spans_of(bouts.loc[unknown]))
+
+
+def _times(layout: Layout, role: str, origin: pd.Timestamp | None = None) -> times.Times:
+    table, column = layout.table, layout[role]
+    unit = "frames" if "frame" in headers.key(table.names[column]) else layout.units[column]
+    read = times.read_times(table, column, unit, origin)
+    table.complete(column, read.values)
+    return read
+
+
+def _spans(layout: Layout, closing: str) -> times.Times:
+    """The start and the end of each bout, side by side and in one unit."""
+    table, start = layout.table, _times(layout, "start")
     other = _times(layout, closing, start.origin)
     units = {start.unit, other.unit} - {None}
     if len(units) > 1:
-        if not source.options.fps or units != {"frames", "s"}:
+        if not table.options.fps or units != {"frames", "s"}:
             raise InputError(
                 f"Its start and {closing} mix the units {listing(sorted(map(str, units)))}. "
                 "Give both one unit, or give fps= for frames."
@@ -57,56 +95,30 @@ def read_bouts(source: Source, layout: Layout, rules: Rules) -> Bouts:
         other = other if other.unit else times.read_times(table, layout[closing], unit)
         if closing == "duration" and not layout.units[layout["start"]]:
             _require_one_unit(layout, start.values, other.values)
-    both = np.stack(
-        [start.values, other.values + (start.values if closing == "duration" else 0)], 1
-    )
-    if start.is_clock and "date" in layout:
-        days = times.read_times(table, layout["date"], "d")
-        both[:, 1] += 86400.0 * (both[:, 1] < both[:, 0] - 43200)
-        both += table.complete(layout["date"], days.values - np.nanmin(days.values))[:, None]
-        start = dataclasses.replace(start, origin=days.origin)
-    elif start.is_clock:
-        both = times.past_midnight(both.ravel(), table).reshape(-1, 2)
-    if (backwards := both[:, 1] < both[:, 0]).any():
-        place = table.place(int(np.argmax(backwards)), layout[closing])
-        raise InputError(f"{place}: this bout ends before it starts. Correct it.")
-    state = rows.states(table, layout["state"])
-    unknown = is_minus_one(layout, state)
-    if not hypnograms.is_hypnogram(layout):
-        # A comment has a time, but no behaviour.
-        lasting = (both[:, 1] > both[:, 0]) & ~unknown
-        table.take(lasting).complete(layout["state"], state[lasting])
-    bouts = pd.DataFrame(
-        {
-            "recording": places.recordings_of(layout, source.name),
-            "animal": layout.identities("animal", UNNAMED),
-            "state": state,
-        }
-    )
-    rows.note_lookalikes(source.notes, bouts["animal"].unique(), "animals")
-    source.notes.add(
-        f"columns: {layout.describe(('recording', 'animal', 'state', 'start', closing))}."
-    )
-    times.note_origin(table, start.origin)
-    converted, unit = times.in_seconds(table, times.Times(both, start.unit))
-    in_frames = unit == "frames" or converted is not both
-    if rules.inclusive_end and not in_frames:
-        raise InputError("inclusive_end= is for bouts in frames, but these are in seconds.")
-    inclusive = (
-        program_of(source).inclusive_end if rules.inclusive_end is None else rules.inclusive_end
-    )
-    if in_frames and closing == "end" and _includes_end(layout, bouts, both, inclusive):
-        source.notes.add("each bout includes its end frame; inclusive_end= changes that.")
-        both[:, 1] += 1
-        converted = both / (source.options.fps or 1)
-    from_zero = starts_at_zero(dataclasses.replace(start, values=both))
-    bouts = bouts.assign(start=converted[:, 0], end=converted[:, 1])
-    if program_of(source) is ANY_TABLE:
-        mixing.require_single_timelines(layout, bouts)
-    start = dataclasses.replace(start, values=converted[:, 0])
-    bouts = bouts.assign(**time_of_day(table, layout["start"], start))
-    from_zero = from_zero and not (in_frames and both.min() == 1)
-    return Bouts(bouts, unit, from_zero, unknown=spans_of(bouts.loc[unknown]))
+    end = start.values + other.values if closing == "duration" else other.values
+    return dataclasses.replace(start, values=np.column_stack([start.values, end]))
+
+
+def _with_date(layout: Layout) -> Layout:
+    """With the date that goes with the starts, by the rules for a date beside any time of day."""
+    if "date" in layout:
+        return layout
+    timed = layout.with_roles(time=layout.roles["start"])
+    timed = clocks.with_clock(dataclasses.replace(timed, asked=timed.asked | {"time"}))
+    return layout.with_roles(date=timed.roles.get("date"))
+
+
+def _on_their_days(layout: Layout, spans: times.Times) -> times.Times:
+    """Times of day, which run on through midnight and from one date to the next."""
+    if "date" not in layout:
+        values = times.past_midnight(spans.values.ravel(), layout.table).reshape(-1, 2)
+        return dataclasses.replace(spans, values=values)
+    start, end = spans.values.T
+    dated = stamps(layout.with_roles(time=layout.roles["start"]))
+    days = np.round(dated.values - start)
+    end = np.where(end < start - DAY / 2, end + DAY, end)
+    values = np.column_stack([start + days, end + days])
+    return dataclasses.replace(spans, values=values, origin=dated.origin)
 
 
 def _require_one_unit(layout: Layout, starts: np.ndarray, durations: np.ndarray) -> None:
@@ -128,14 +140,7 @@ def no_bouts(source: Source, rules: Rules) -> Bouts:
         )
     in_frames = "frame" in headers.key("".join(source.head[-1] if source.head else ()))
     in_frames = (in_frames or source.options.time_unit in FRAME_UNITS) and not source.options.fps
-    watched = {
-        "recording": [source.name],
-        "animal": UNNAMED,
-        "state": "",
-        "start": np.nan,
-        "end": np.nan,
-    }
-    return Bouts(pd.DataFrame(watched), "frames" if in_frames else "s", True)
+    return Bouts(idle(source.name), "frames" if in_frames else "s", True)
 
 
 def _includes_end(
@@ -158,17 +163,14 @@ def _includes_end(
 
 def _by_lengths(layout: Layout, spans: np.ndarray) -> bool | None:
     """Whether the end frame is included, by a column that gives the lengths in any unit."""
-    for column in (
-        [*layout.roles.get("duration", ()), *layout.unused()[:40]] if np.ptp(spans) else ()
-    ):
+    if not np.ptp(spans):
+        return None
+    for column in [*layout.roles.get("duration", ()), *layout.unused()[:40]]:
         lengths = layout.table.try_numbers(column)[0]
         if np.isfinite(lengths).all() and np.ptp(lengths):
             frame, extra = np.polyfit(spans, lengths, 1)
             for included in (False, True):
-                if (
-                    np.abs(lengths - frame * (spans + included)).max()
-                    < 0.3 * frame
-                    > abs(extra - frame * included)
-                ):
+                errors = np.append(lengths - frame * (spans + included), extra - frame * included)
+                if np.abs(errors).max() < 0.3 * frame:
                     return included
     return None

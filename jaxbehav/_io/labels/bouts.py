@@ -1,7 +1,7 @@
 """From bouts to `Tracks` with exact times, by the rules for gaps, overlaps and point events."""
 
 import dataclasses
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -18,6 +18,7 @@ from ..options import Notes
 
 # A single animal without a name must not pass for the tracked animal called "0".
 UNNAMED = "subject"
+HOUR, DAY = 3600.0, 86400.0
 _Spans = Sequence[tuple[float, float]]
 
 
@@ -47,6 +48,11 @@ class Rules:
         if self.start is not None and self.end is not None and self.start >= self.end:
             raise InputError(f"start={self.start} must come before end={self.end}.")
 
+    @property
+    def of_unlabeled(self) -> str:
+        """What time without a label is, in words."""
+        return "unknown" if self.unlabeled is None else f"the state {self.unlabeled!r}"
+
     def for_full_scoring(self) -> "Rules":
         """Where some state holds at every moment, time without a label was merely not scored."""
         return dataclasses.replace(self, unlabeled=None) if self.unlabeled == "other" else self
@@ -75,6 +81,12 @@ class Bouts:
     slack: float = 0.0
     starts: Mapping[str, float] = dataclasses.field(default_factory=dict)
     unknown: Mapping[tuple[str, str], _Spans] = dataclasses.field(default_factory=dict)
+
+
+def idle(recording: str) -> pd.DataFrame:
+    """The table for one animal that was watched and did nothing."""
+    row = {"recording": recording, "animal": UNNAMED, "state": "", "start": np.nan, "end": np.nan}
+    return pd.DataFrame([row])
 
 
 def spans_of(table: pd.DataFrame) -> dict[tuple[str, str], _Spans]:
@@ -130,11 +142,10 @@ def to_tracks(bouts: Bouts, rules: Rules, notes: Notes) -> Tracks:
             )
             continue
         animals, tables = _by_animal(group)
-        unknown = [bouts.unknown.get((str(name), animal), ()) for animal in animals]
-        timelines = [
-            _timeline(table, holes, span, bouts.slack, states, totals)
-            for table, holes in zip(tables, unknown, strict=True)
-        ]
+        timelines = []
+        for animal, table in zip(animals, tables, strict=True):
+            unknown = bouts.unknown.get((str(name), animal), ())
+            timelines.append(_timeline(table, unknown, span, bouts.slack, states, totals))
         recordings.append(_with_hours(_recording(str(name), animals, timelines), group))
     if not recordings:
         return Tracks((), (), (), exact_times=True, time_unit=bouts.unit)
@@ -143,21 +154,19 @@ def to_tracks(bouts: Bouts, rules: Rules, notes: Notes) -> Tracks:
     return _with_states_that_occur(recordings, tuple(states.codes), bouts.unit)
 
 
-def _counted(states: Iterable[str]) -> str:
-    return listing(sorted(set(states)))
-
-
 def _is_bout(table: pd.DataFrame, rules: Rules, notes: Notes) -> pd.Series:
     """The rows that have a state and a duration, and are not to be ignored."""
     named = table["state"] != ""
     ignored = named & table["state"].isin([str(name) for name in rules.ignore])
     points = named & ~ignored & (table["start"] == table["end"])
     if ignored.any():
-        notes.add(f"{ignored.sum():,} rows of {_counted(table['state'][ignored])} were ignored.")
+        names = listing(sorted(set(table["state"][ignored])))
+        notes.add(f"{ignored.sum():,} rows of {names} were ignored.")
     if points.any():
+        names = listing(sorted(set(table["state"][points])))
         notes.add(
-            f"{points.sum():,} point events ({_counted(table['state'][points])}) have no duration, "
-            "so they are not states and were dropped.",
+            f"{points.sum():,} point events ({names}) have no duration, so they are not states and "
+            "were dropped.",
             loud=True,
         )
     return named & ~ignored & ~points
@@ -166,15 +175,15 @@ def _is_bout(table: pd.DataFrame, rules: Rules, notes: Notes) -> pd.Series:
 def _by_animal(group: pd.DataFrame) -> tuple[tuple[str, ...], list[pd.DataFrame]]:
     """The animals of a recording, and the bouts of each."""
     # A marker that names no animal, such as lights on, is no sign of one more.
-    markers = group["animal"] == UNNAMED
-    if not markers.all() and (group["code"][markers] == UNKNOWN).all():
+    markers = group["animal"].to_numpy() == UNNAMED
+    if 0 < markers.sum() < len(group) and (group["code"][markers] == UNKNOWN).all():
         group = group.loc[~markers]
     codes, animals = encode(group["animal"], sort=True)
-    return animals, [own[own["code"] != UNKNOWN] for _, own in group.groupby(codes)]
+    return animals, [rows[rows["code"] != UNKNOWN] for _, rows in group.groupby(codes)]
 
 
 def _timeline(
-    own: pd.DataFrame,
+    bouts: pd.DataFrame,
     unknown: _Spans,
     span: tuple[float, float],
     slack: float,
@@ -182,13 +191,13 @@ def _timeline(
     totals: _Totals,
 ) -> Segments:
     """One animal's states over the time watched. What that took is added to `totals`."""
-    starts = own["start"].to_numpy(float)
-    ends, joined = _closed(starts, own["end"].to_numpy(float), slack)
+    starts = bouts["start"].to_numpy(float)
+    ends, joined = _closed(starts, bouts["end"].to_numpy(float), slack)
     totals.joined += joined
     totals.cut += ((starts < span[0]) | (ends > span[1])).sum()
     starts, ends = np.clip(starts, *span), np.clip(ends, *span)
     within = ends > starts
-    codes = own["code"].to_numpy()[within]
+    codes = bouts["code"].to_numpy()[within]
     line, overlap = flatten(
         starts[within], ends[within], codes, span, states.unlabeled, states.rank, states.mixed
     )
@@ -213,11 +222,8 @@ def _note_time_watched(recordings: list[Recording], unit: str, notes: Notes) -> 
 
 def _note_totals(totals: _Totals, bouts: Bouts, rules: Rules, notes: Notes) -> None:
     if totals.unlabeled:
-        state = "unknown" if rules.unlabeled is None else f"the state {rules.unlabeled!r}"
-        notes.add(
-            f"{total(totals.unlabeled)} {bouts.unit} of the animals' time are {state} "
-            "(see unlabeled=)."
-        )
+        time = f"{total(totals.unlabeled)} {bouts.unit}"
+        notes.add(f"{time} of the animals' time are {rules.of_unlabeled} (see unlabeled=).")
     if totals.joined:
         notes.add(
             f"{totals.joined:,} bouts end within {bouts.slack:g} s of the next and were joined "

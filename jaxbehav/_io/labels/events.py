@@ -1,5 +1,6 @@
 """Logs of events, in which one row starts a behaviour and a later one stops it."""
 
+import contextlib
 import re
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
@@ -8,13 +9,14 @@ import numpy as np
 import pandas as pd
 
 from ..._errors import InputError, listing
-from ..guesses import mixing, places
+from ..guesses import mixing
 from ..source import Source
 from ..tables import rows
-from ..tables.clock import clock_column, is_timed, read_clock, starts_at_zero, time_of_day
+from ..tables.clock import clock_column, is_timed, read_clock, stamps, starts_at_zero, time_of_day
 from ..tables.edits import with_values
 from ..tables.headers import Layout, key
-from .bouts import UNNAMED, Bouts
+from .bouts import UNNAMED, Bouts, spans_of
+from .roles import is_minus_one, labeled_rows, lacking
 
 _WORDS = {
     "start": "start|starts|started|begin|begins|onset|on",
@@ -25,14 +27,8 @@ _KIND = re.compile(
     "(?:state|bout|event)?(?:" + "|".join(f"(?P<{k}>{w})" for k, w in _WORDS.items()) + ")"
 )
 # These mean start and stop only in a column that the user names.
-_IF_NAMED = {
-    "1": "start",
-    "true": "start",
-    "in": "start",
-    "0": "stop",
-    "false": "stop",
-    "out": "stop",
-}
+_IF_NAMED = dict.fromkeys(("1", "true", "in"), "start")
+_IF_NAMED |= dict.fromkeys(("0", "false", "out"), "stop")
 _ENDS = f"{_WORDS['start']}|{_WORDS['stop']}"
 _JOINED = (
     re.compile(rf"(?i)(?P<state>.+?)(?:[ _:.(-]+|(?-i:(?<=[a-z])(?=[A-Z])))(?P<kind>{_ENDS})\)?"),
@@ -53,8 +49,8 @@ def _kinds(layout: Layout, column: int) -> np.ndarray:
     codes, texts = layout.table.distinct(column)
     if len(texts) > 12:
         return np.full(len(codes), "", object)
-    found = [_KIND.fullmatch(key(text) or text.strip()) for text in texts]
-    return np.array([match.lastgroup if match else "" for match in found], dtype=object)[codes]
+    matches = [_KIND.fullmatch(key(text) or text.strip()) for text in texts]
+    return np.array([m.lastgroup if m else "" for m in matches], dtype=object)[codes]
 
 
 def _times(layout: Layout) -> np.ndarray:
@@ -65,8 +61,12 @@ def _times(layout: Layout) -> np.ndarray:
 
 def _alternation(layout: Layout, state: np.ndarray, kind: np.ndarray) -> float:
     """The share of a behaviour's events whose kind differs from that of the one before."""
+    time = _times(layout)
+    if "time" in layout and not layout.table.is_parsed(clock_column(layout)):
+        with contextlib.suppress(InputError):  # The reader will say what is wrong.
+            time = stamps(layout).values
     log = pd.DataFrame({"series": layout.series(), "state": state, "kind": kind})
-    log = log.iloc[np.argsort(_times(layout), kind="stable")].query("kind != 'point'")
+    log = log.iloc[np.argsort(time, kind="stable")].query("kind != 'point'")
     before = log.groupby(["series", "state"])["kind"].shift()
     return float((log["kind"] != before)[before.notna()].mean()) if before.notna().any() else 0.0
 
@@ -85,10 +85,10 @@ def events_in(layout: Layout) -> Events | None:
         return _stated(layout)
     if "event" in layout.asked:
         return None
-    table, own = layout.table, layout["state"]
+    table, state = layout.table, layout["state"]
     texts = [column for column in layout.unused()[:40] if not table.is_parsed(column)]
     # The words may stand in a column that has a state's name, and the behaviour in another.
-    for kind, behavior in [(c, own) for c in texts] + [(own, c) for c in texts]:
+    for kind, behavior in [(c, state) for c in texts] + [(state, c) for c in texts]:
         if _says_kinds(layout, kind, behavior):
             return _stated(layout.with_roles(state=[behavior], event=[kind]))
     return _in_one_cell(layout) or _refuse_unknown_words(layout)
@@ -154,11 +154,12 @@ def _refuse_unknown_words(layout: Layout) -> None:
     for name, codes in mixing.groupings(layout):
         first = pd.Series(codes).groupby([layout.series(), state]).first()
         if codes.max() == 1 and first.nunique() == 1 and _alternation(layout, state, codes) > 0.95:
+            column = [layout.table.names.index(name)]
             raise InputError(
                 f"The two values of the column {name!r} take turns in each behaviour, as start and "
-                f"stop do. If that is what they are, give read_labels columns={{'event': {name!r}}}"
-                ". If they are several animals, name it as 'animal', and otherwise give "
-                "columns={'event': None}."
+                f"stop do. If that is what they are, give read_labels {layout.advice(event=column)}"
+                f". If they are several animals, give {layout.advice(animal=column)}, and "
+                f"otherwise {layout.advice(event=None)}."
             )
 
 
@@ -204,24 +205,17 @@ def read_events(source: Source, layout: Layout, events: Events | None) -> Bouts:
     """The bouts of a log. Without `events`, each row starts a state that lasts until the next."""
     table, is_log = layout.table, events is not None
     if events is None:
-        if "state" not in layout or not is_timed(layout):
-            raise InputError(
-                f"A log of events needs a time and a behaviour, but the columns are "
-                f"{listing(filter(None, table.names))}. Name them with columns=."
-            )
+        if "state" not in layout:
+            raise lacking(layout, "the behaviour", "state")
+        if not is_timed(layout):
+            raise lacking(layout, "the time", "time")
         starts = np.full(len(table), "start", object)
         events = Events(rows.states(table, layout["state"]), starts, layout["state"])
     time = read_clock(layout)
-    log = pd.DataFrame(
-        {
-            "recording": places.recordings_of(layout, source.name),
-            "animal": layout.identities("animal", UNNAMED),
-            "state": events.state,
-            "kind": events.kind,
-            "start": time.values,
-        }
-    )
-    if (blank := (log["state"] == "") & (log["kind"] != "start")).any():
+    log = labeled_rows(layout, source.name, events.state)
+    log = log.assign(kind=events.kind, start=time.values)
+    unknown = is_minus_one(layout, events.state)
+    if (blank := (log["state"] == "") & (log["kind"] != "start") & ~unknown).any():
         table.notes.add(f"{blank.sum():,} rows name no behaviour, and were dropped.", loud=True)
         log["kind"] = log["kind"].mask(blank, "point")
     if is_log and ((log["kind"] == "stop").any() or (log["kind"] == "start").sum() < 2):
@@ -231,7 +225,8 @@ def read_events(source: Source, layout: Layout, events: Events | None) -> Bouts:
         bouts = _until_next(layout, log)
     mixing.require_single_timelines(layout, bouts)
     hours = pd.DataFrame(time_of_day(table, clock_column(layout), time))
-    return Bouts(bouts.join(hours), time.unit or "s", starts_at_zero(time))
+    spans = spans_of(bouts.loc[unknown[bouts.index]])
+    return Bouts(bouts.join(hours), time.unit or "s", starts_at_zero(time), unknown=spans)
 
 
 def _until_next(layout: Layout, log: pd.DataFrame) -> pd.DataFrame:
@@ -251,35 +246,23 @@ def paired(
     which = log.groupby([log["recording"], log["animal"], log["state"], *modifiers]).ngroup()
     log = log.assign(which=which).sort_values("start", kind="stable")
     # The nth start goes with the nth stop, so rows at one time may come in any order.
-    log["nth"] = log.groupby(["which", "kind"]).cumcount()
-    starts, stops, points = (log[log["kind"] == kind] for kind in ("start", "stop", "point"))
-    if unpaired := _first_unpaired(starts, stops):
-        raise InputError(f"{table.place(unpaired[0], column)}: {unpaired[1]}. {remedy}")
-    end = _time_of(stops, starts)
+    nth = log.groupby(["which", "kind"]).cumcount().to_numpy()
+    turn, time = log["which"].to_numpy() * len(log) + nth, log["start"].to_numpy()
+    is_start, is_stop = (log["kind"].to_numpy() == kind for kind in ("start", "stop"))
+    starts, stops = (pd.Series(time[rows], turn[rows]) for rows in (is_start, is_stop))
+    early = is_stop & ~(starts.reindex(turn).to_numpy() <= time)
+    again = is_start & (nth > 0) & ~(stops.reindex(turn - 1).to_numpy() <= time)
+    if (early | again).any():
+        first = np.argmax(early | again)
+        place, state = table.place(log.index.to_numpy()[first], column), log["state"].iloc[first]
+        problem = "starts again before it has stopped"
+        if early[first]:
+            problem = "stops without having started"
+        raise InputError(f"{place}: {state!r} {problem}. {remedy}")
+    end = np.where(is_start, stops.reindex(turn), time)
     if count := np.isnan(end).sum():
         table.notes.add(f"{count} bout(s) have a START and no STOP, and run to the end.", loud=True)
         last = log.groupby("recording")["start"].max().to_dict()
         last = {name: max(time, lengths.get(str(name), time)) for name, time in last.items()}
-        end = np.where(np.isnan(end), starts["recording"].map(last), end)
-    bouts = pd.concat([starts.assign(end=end), points.assign(end=points["start"])])
-    return bouts.sort_values("end", kind="stable")[["recording", "animal", "state", "start", "end"]]
-
-
-def _time_of(events: pd.DataFrame, partners: pd.DataFrame, lag: int = 0) -> np.ndarray:
-    """The time of the event that has each partner's number, less `lag`. NaN if there is none."""
-    wanted = pd.MultiIndex.from_arrays([partners["which"], partners["nth"] - lag])
-    return events.set_index(["which", "nth"])["start"].reindex(wanted).to_numpy()
-
-
-def _first_unpaired(starts: pd.DataFrame, stops: pd.DataFrame) -> tuple[int, str] | None:
-    early = stops[~(_time_of(starts, stops) <= stops["start"])]
-    again = starts[(starts["nth"] > 0) & ~(_time_of(stops, starts, 1) <= starts["start"])]
-    wrong = [
-        (event["start"], row, f"{event['state']!r} {problem}")
-        for events, problem in (
-            (early, "stops without having started"),
-            (again, "starts again before it has stopped"),
-        )
-        for row, event in events.head(1).iterrows()
-    ]
-    return min(wrong)[1:] if wrong else None  # pyright: ignore
+        end = np.where(np.isnan(end), log["recording"].map(last), end)
+    return log.assign(end=end).loc[~is_stop].sort_values("end", kind="stable")

@@ -6,53 +6,42 @@ import numpy as np
 import pandas as pd
 
 from ..._data.tracks import Tracks
-from ..guesses import counters, mixing, places, states
+from ..guesses import counters, mixing, states
 from ..options import Notes
 from ..programs import ANY_TABLE
 from ..source import Source
 from ..tables import headers, rows
 from ..tables.clock import clock_column, is_timed, read_clock, time_of_day
 from ..tables.headers import Layout
-from .bouts import UNNAMED, Rules
-from .tables import is_minus_one, lacking, program_of
+from .bouts import Rules
+from .roles import is_minus_one, labeled_rows, lacking
+from .tables import program_of
 
 
 def read_frames(source: Source, layout: Layout, rules: Rules) -> Tracks:
     """A state in each row, or a column of 0 and 1 for each behaviour."""
-    table = layout.table
     program = program_of(source)
     if _holds_facts(layout):
         raise lacking(layout, "the time", "time")
-    has_names = len(layout.roles.get("state", ())) == 1 and not (
-        program.behavior or program.feature
-    )
-    if has_names:
+    is_named = len(layout.roles.get("state", ())) == 1 and not (program.behavior or program.feature)
+    if is_named:
         layout = states.with_state(layout)
-    if has_names and "state" in layout:
-        state = rows.states(table, layout["state"])
-        undecided = is_minus_one(layout, state)
-        state[np.isin(state, [str(name) for name in rules.ignore])] = ""
-    else:
-        state, undecided = _from_indicators(layout, rules)
+    from_columns = _from_names if is_named and "state" in layout else _from_indicators
+    state, undecided = from_columns(layout, rules)
     if (bare := (state == "") & ~undecided).any():
         state[bare] = "" if rules.unlabeled is None else str(rules.unlabeled)
-        meaning = "unknown" if rules.unlabeled is None else f"the state {rules.unlabeled!r}"
-        source.notes.add(f"{bare.sum():,} rows without a label are {meaning} (see unlabeled=).")
+        note = f"{bare.sum():,} rows without a label are {rules.of_unlabeled} (see unlabeled=)."
+        source.notes.add(note)
     if program is ANY_TABLE:
         counters.require_whole_clock(layout)
     time = read_clock(layout)
-    columns = {
-        "recording": places.recordings_of(layout, source.name),
-        "time": time.values,
-        "animal": layout.identities("animal", UNNAMED),
-        "state": state,
-    }
+    frames = labeled_rows(layout, source.name, state).assign(time=time.values)
     if time.origin is not None:
-        columns |= time_of_day(table, clock_column(layout), time)
+        frames = frames.assign(**time_of_day(layout.table, clock_column(layout), time))
     if program is ANY_TABLE and "state" in layout:
         states.require_frames(layout, time.values, state)
-        mixing.require_single_animals(layout, pd.DataFrame(columns), False)
-    tracks = mixing.as_tracks(layout, pd.DataFrame(columns), time.unit or "s")
+        mixing.require_single_animals(layout, frames, False)
+    tracks = mixing.as_tracks(layout, frames, time.unit or "s")
     if rules.start is None and rules.end is None:
         return tracks
     start = -np.inf if rules.start is None else rules.start
@@ -66,7 +55,7 @@ def _holds_facts(layout: Layout) -> bool:
 
 def indicators(layout: Layout, ignore: Sequence[str] = ()) -> dict[str, np.ndarray]:
     """The columns of behaviours by name, if each holds only 0, 1, and -1 or nothing for unknown."""
-    table, found = layout.table, {}
+    table, flags = layout.table, {}
     if _holds_facts(layout):
         return {}
     for column in layout.roles.get("state") or layout.unused():
@@ -75,17 +64,24 @@ def indicators(layout: Layout, ignore: Sequence[str] = ()) -> dict[str, np.ndarr
             values, other = table.try_numbers(column)
             if other.any() or not np.isin(np.nan_to_num(values), (-1, 0, 1)).all():
                 return {}
-            found[name] = np.fmax(found.get(name, np.nan), np.where(values < 0, np.nan, values))
-    return found
+            flags[name] = np.fmax(flags.get(name, np.nan), np.where(values < 0, np.nan, values))
+    return flags
+
+
+def _from_names(layout: Layout, rules: Rules) -> tuple[np.ndarray, np.ndarray]:
+    """The state of each row, and whether it is unknown."""
+    state = rows.states(layout.table, layout["state"])
+    ignored = np.isin(state, [str(name) for name in rules.ignore])
+    return np.where(ignored, "", state), is_minus_one(layout, state)
 
 
 def _from_indicators(layout: Layout, rules: Rules) -> tuple[np.ndarray, np.ndarray]:
     table = layout.table
-    if not (found := indicators(layout, rules.ignore)):
+    if not (flags := indicators(layout, rules.ignore)):
         raise lacking(layout, "the behaviour", "state")
-    values = np.array(list(found.values())).T
-    _note_unscored(table.notes, list(found), values)
-    names, active = np.array(list(found), dtype=object), values == 1
+    values = np.array(list(flags.values())).T
+    _note_unscored(table.notes, list(flags), values)
+    names, active = np.array(list(flags), dtype=object), values == 1
     several = active.sum(axis=1) > 1
     if isinstance(rules.overlaps, str):
         owner = layout.series()

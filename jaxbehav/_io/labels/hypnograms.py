@@ -52,8 +52,7 @@ def _with_epochs(layout: Layout, epoch: int) -> Layout:
     if (pd.Series(table.numbers(epoch)).groupby(series).diff().dropna() != 1).any():
         raise InputError(
             f"The numbers in the column {table.names[epoch]!r} do not step by 1, so the durations "
-            "do not give the times. If it holds the times, give "
-            f"columns={{'start': {table.names[epoch]!r}}}."
+            f"do not give the times. If it holds the times, give {layout.advice(start=[epoch])}."
         )
     duration = pd.Series(table.numbers(layout["duration"]))
     start = duration.groupby(series).cumsum().groupby(series).shift(fill_value=0)

@@ -2,15 +2,15 @@
 
 import os
 import re
-from collections.abc import Sequence
 from pathlib import PureWindowsPath
 
 import pandas as pd
 
+from ..._data.tracks import Tracks
 from ..._errors import InputError, listing
 from ..source import Source, opened
 from ..tables.table import NoRows
-from .bouts import UNNAMED, Bouts
+from .bouts import UNNAMED, Bouts, Rules, idle, to_tracks
 
 # A spreadsheet may have put quotation marks and empty cells around these.
 _BEGIN = re.compile(r"(?im)^\W*BEGIN DATA\b.*$")
@@ -21,7 +21,7 @@ def detect(source: Source) -> bool:
     return any(cell.startswith("FirstLineOfData=") for row in source.head[:10] for cell in row[:3])
 
 
-def read(source: Source, ignore: Sequence[str]) -> Bouts:
+def read(source: Source, rules: Rules) -> Tracks:
     """Each key starts a state that lasts until the next key. An ignored key ends none."""
     presses = _presses(source)
     end = presses["start"].max()
@@ -30,7 +30,7 @@ def read(source: Source, ignore: Sequence[str]) -> Bouts:
     presses = presses[presses["key"] != "EOF"]
     names = _behaviors(source)
     state = presses["key"].map(names) if names else presses["key"]
-    ignored = [str(name) for name in ignore]
+    ignored = [str(name) for name in rules.ignore]
     dropped = state.isna() | state.isin(ignored) | presses["key"].isin(ignored)
     if dropped.any():
         source.notes.add(
@@ -41,15 +41,12 @@ def read(source: Source, ignore: Sequence[str]) -> Bouts:
     source.notes.add(
         "each key starts a state that lasts until the next key. The file does not say which keys "
         "are modifiers or point events, so name those with ignore=.",
-        loud=not ignore,
+        loud=not ignored,
     )
-    starts = presses["start"][~dropped]
-    bouts = pd.DataFrame(
-        {"state": state[~dropped], "start": starts, "end": starts.shift(-1, fill_value=end)}
-    )
-    if bouts.empty:
-        bouts = pd.DataFrame({"state": [""], "start": float("nan"), "end": float("nan")})
-    return Bouts(bouts.assign(recording=source.name, animal=UNNAMED), "s", True, {source.name: end})
+    table = presses.assign(recording=source.name, animal=UNNAMED, state=state).loc[~dropped]
+    table = table.assign(end=table["start"].shift(-1, fill_value=end))
+    bouts = Bouts(table if len(table) else idle(source.name), "s", True, {source.name: end})
+    return to_tracks(bouts, rules.for_full_scoring(), source.notes)
 
 
 def _text(source: Source) -> str:

@@ -3,14 +3,14 @@
 import numpy as np
 import pandas as pd
 
+from ..._data.tracks import Tracks
 from ..._errors import InputError, listing
-from .. import positions
 from ..formats import sleap_project
-from ..formats.sleap_instances import recording_names
+from ..formats.sleap_instances import are_corrected, recording_names, video_times
 from ..formats.sleap_project import Project
 from ..source import Source
 from ..tables import cells
-from .bouts import UNNAMED, Bouts
+from .bouts import UNNAMED, Bouts, Rules, to_tracks
 
 
 def detect(source: Source) -> bool:
@@ -18,7 +18,7 @@ def detect(source: Source) -> bool:
     return is_project and "events" in source.content
 
 
-def read(source: Source) -> Bouts:
+def read(source: Source, rules: Rules) -> Tracks:
     if not detect(source):
         raise InputError("It is not a SLEAP project with events. For positions, use read_tracks.")
     project = Project(source)
@@ -27,25 +27,18 @@ def read(source: Source) -> Bouts:
     # Named together with the poses, the animals and recordings match those of the tracks.
     rows = pd.concat([poses, events])[["video", "track", "identity"]]
     events["animal"] = sleap_project.animal_names(project, rows)[len(poses) :]
-    used = sorted(set(rows["video"]))
-    videos = [project.videos[number] for number in used]
-    names = recording_names(source, [sleap_project.path_of(video) for video in videos])
-    if unscored := sorted(set(used) - set(events["video"])):
-        left_out = listing(names[np.isin(used, unscored)])
+    videos = project.videos_of(rows)
+    names = recording_names(source, videos)
+    if unscored := [names[number] for number in sorted(videos.keys() - set(events["video"]))]:
+        left_out = listing(unscored)
         source.notes.add(f"the videos {left_out} have no events, and were left out.", loud=True)
-    events = _proofread(source, _with_subjects(source, events))
-    rates = sleap_project.rates_of(videos) or [None] * len(videos)
-    tables, lengths, unit = [], {}, ""
-    for number, bouts in events.groupby("video"):
-        place = used.index(number)
-        frames = bouts[["start", "end"]].to_numpy()
-        times, unit = positions.frame_times(source, frames, rates[place])
-        tables.append(bouts.assign(recording=names[place], start=times[:, 0], end=times[:, 1]))
-        if shape := videos[place]["backend"].get("shape"):
-            length = positions.frame_times(source, np.array(float(shape[0])), rates[place])[0]
-            lengths[names[place]] = float(length)
-    table = pd.concat(tables)[["recording", "animal", "state", "start", "end"]]
-    return Bouts(table, unit, True, lengths)
+    events = _proofread(source, _with_subjects(source, events)).sort_values("video", kind="stable")
+    lengths = [videos[number].length for number in events["video"]]
+    frames = np.column_stack([events["start"], events["end"], lengths])
+    times, unit = video_times(source, videos, events["video"], frames)
+    table = events.assign(recording=events["video"].map(names), start=times[:, 0], end=times[:, 1])
+    ends = dict(zip(table["recording"], times[:, 2], strict=True))
+    return to_tracks(Bouts(table, unit, True, ends), rules, source.notes)
 
 
 def _events(project: Project) -> pd.DataFrame:
@@ -92,9 +85,7 @@ def _with_subjects(source: Source, events: pd.DataFrame) -> pd.DataFrame:
 
 def _proofread(source: Source, events: pd.DataFrame) -> pd.DataFrame:
     """Without the predictions of a behaviour that a person scored for that animal and video."""
-    scored = events.groupby(["video", "animal", "state"])["by_hand"].transform("any")
-    replaced = scored & ~events["by_hand"]
-    if replaced.any():
+    if (replaced := are_corrected(events, "state")).any():
         source.notes.add(
             f"{replaced.sum():,} predicted events were dropped, as a person scored the same "
             "behaviour of the same animal in that video.",

@@ -132,18 +132,3 @@ def holds_bouts(source: Source) -> bool:
     return "start" in layout and any(
         headers.key(layout.table.names[c]) != "length" for c in closing
     )
-
-
-def is_minus_one(layout: Layout, state: np.ndarray) -> np.ndarray:
-    """The rows whose -1 was read as no state. They are unknown, and not merely unlabelled."""
-    blank = state == ""
-    if blank.any():
-        blank &= layout.table.text(layout["state"]) == "-1"
-    return blank
-
-
-def lacking(layout: Layout, what: str, example: str) -> InputError:
-    return headers.OtherTable(
-        f"No column for {what} was recognised among {listing(filter(None, layout.table.names))}. "
-        f"Name it, as in columns={{{example!r}: ...}}."
-    )
