@@ -38,20 +38,20 @@ def _confident(
     source: Source, points: np.ndarray, confidence: np.ndarray | None, chosen: list[int]
 ) -> np.ndarray:
     """The chosen keypoints, with NaN for a point that is incomplete or doubtful."""
-    points = points[..., chosen, :]
+    points = points.take(chosen, axis=-2).astype(float, copy=False)
     seen = np.logical_and.reduce([np.isfinite(axis) for axis in np.moveaxis(points, -1, 0)])
     if threshold := source.options.min_confidence:
         if confidence is None or not np.isfinite(confidence).any():
             raise InputError("It holds no confidence values, so leave out min_confidence=.")
         doubtful = seen & (confidence[..., chosen] < threshold)
         if doubtful.any():
-            source.notes.add(
+            source.notes.warn(
                 f"{doubtful.sum():,} of {seen.sum():,} points have a confidence below "
-                f"{threshold:g} and were dropped.",
-                loud=True,
+                f"{threshold:g} and were dropped."
             )
         seen &= ~doubtful
-    return np.where(seen[..., None], points, np.nan)
+    points[~seen] = np.nan
+    return points
 
 
 def one_position(
@@ -101,7 +101,7 @@ def _mean(source: Source, points: np.ndarray, rows: pd.DataFrame | None) -> np.n
         partial = np.isnan(mean[:, 0]) & ~np.isnan(flat[..., 0]).all(axis=1)
         for cells_of_one in _each_animal(len(points), len(flat), rows) if partial.any() else ():
             if partial[cells_of_one].any():
-                mean[cells_of_one] = center_of(flat[cells_of_one])
+                mean[cells_of_one] = center_of(flat.take(cells_of_one, axis=0))
     unplaced = partial & np.isnan(mean[:, 0])
     if placed := partial.sum() - unplaced.sum():
         source.notes.add(
@@ -109,10 +109,9 @@ def _mean(source: Source, points: np.ndarray, rows: pd.DataFrame | None) -> np.n
             "with the rest of the body."
         )
     if unplaced.any():
-        source.notes.add(
+        source.notes.warn(
             f"{unplaced.sum():,} of {len(mean):,} positions were dropped, as too few keypoints "
-            "were seen to place the body. To keep them, choose a keypoint= that is always seen.",
-            loud=True,
+            "were seen to place the body. To keep them, choose a keypoint= that is always seen."
         )
     return mean.reshape(*points.shape[:-2], -1)
 
@@ -160,10 +159,9 @@ def note_cut_rate(source: Source, rate: float | None, tracker: str) -> None:
     """Warn of a rate that is what remains of 29.97 or its kin without the decimals."""
     if rate in (23, 29, 59, 119) and not source.options.fps:
         true = f"{(rate + 1) / 1.001:.3f}"
-        source.notes.add(
+        source.notes.warn(
             f"its rate of {rate:g} frames a second was used, but {tracker} may have cut {true} to "
-            f"a whole number. Look at the video, and give fps={true} or fps={rate:g}.",
-            loud=True,
+            f"a whole number. Look at the video, and give fps={true} or fps={rate:g}."
         )
 
 

@@ -262,5 +262,5 @@ def each_sheet(
         raise type(skipped[0][1])(f"Sheet {skipped[0][0]!r}: {skipped[0][1]}")
     notes = Notes(sources[0].path.name)
     for title, error in skipped:
-        notes.add(f"the sheet {title!r} was skipped. {error}", loud=True)
+        notes.warn(f"the sheet {title!r} was skipped. {error}")
     return results, notes.lines

@@ -113,10 +113,9 @@ def _drop_padding(source: Source, points: np.ndarray, likelihood: np.ndarray) ->
 
 def _note_other_outputs(source: Source, axes: Iterable[str]) -> None:
     if others := [axis for axis in dict.fromkeys(axes) if re.fullmatch(r"[xyz]\d+", key(axis))]:
-        source.notes.add(
+        source.notes.warn(
             f"the columns {listing(others)} are further candidates for each body part, and were "
-            "left out. If they are other animals, track the video as a multi-animal project.",
-            loud=True,
+            "left out. If they are other animals, track the video as a multi-animal project."
         )
 
 

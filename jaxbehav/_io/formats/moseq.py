@@ -43,7 +43,7 @@ def read(source: Source) -> Tracks:
         else:
             others.append(name)
     if others:
-        source.notes.add(f"{listing(others)} hold no syllables, and were skipped.", loud=True)
+        source.notes.warn(f"{listing(others)} hold no syllables, and were skipped.")
     table = pd.concat(tables, ignore_index=True)
     clock = positions.frame_times(source, table.pop("frame").to_numpy())
     return positions.from_rows(source, clock, {str(name): table[name] for name in table})

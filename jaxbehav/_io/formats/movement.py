@@ -187,5 +187,5 @@ def _clock(source: Source, variable: _Variable, about: dict[str, object]) -> tup
     if source.options.fps and rate and source.options.fps != rate:
         return positions.frame_times(source, time * rate, rate)
     if source.options.fps and not rate:
-        source.notes.add("its times are in seconds already, so fps= was not used.", loud=True)
+        source.notes.warn("its times are in seconds already, so fps= was not used.")
     return time, "s"

@@ -180,7 +180,7 @@ def _tracked(source: Source, poses: list[_Pose]) -> list[_Pose]:
     tracked = {pose.scene for pose in poses if pose.animal != "untracked"}
     kept = [pose for pose in poses if pose.animal != "untracked" or pose.scene not in tracked]
     if len(kept) < len(poses):
-        source.notes.add("the instances that have no track were dropped.", loud=True)
+        source.notes.warn("the instances that have no track were dropped.")
     return kept
 
 
@@ -199,10 +199,9 @@ def _scenes(source: Source, poses: list[_Pose]) -> list[tuple[str, list[_Pose]]]
     modules = [path.rpartition("/")[0] for path in paths]
     paths = modules if len(set(modules)) == len(scenes) else paths
     names = [f"{source.name}/{path.split('/', 2)[-1]}" for path in paths]
-    source.notes.add(
+    source.notes.warn(
         f"its poses differ in module, video, camera or clock, so they are the recordings "
-        f"{listing(names)}. If those are views of one scene, keep one with select(recordings=).",
-        loud=True,
+        f"{listing(names)}. If those are views of one scene, keep one with select(recordings=)."
     )
     return list(zip(names, scenes, strict=True))
 
@@ -255,5 +254,5 @@ def _clock(source: Source, time: np.ndarray) -> tuple[np.ndarray, str]:
     if source.options.fps and rate:
         return positions.frame_times(source, frames + time.min() * rate, rate)
     if source.options.fps:
-        source.notes.add("its times are uneven stamps, so fps= was not used.", loud=True)
+        source.notes.warn("its times are uneven stamps, so fps= was not used.")
     return time, "s"

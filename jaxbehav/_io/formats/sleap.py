@@ -83,11 +83,10 @@ def _read_h5(source: Source) -> Tracks:
         scores = scores.transpose([order.index(axis) for axis in _WANTED[:3]])
     position = positions.one_position(source, points, scores, nodes)
     if _seems_untracked(file, points, names):
-        source.notes.add(
+        source.notes.warn(
             "it seems to be untracked, so an animal here is only a place in each frame's list of "
             "instances, and may be another individual in the next frame. Unless it was tracked or "
-            "shows one animal, run tracking in SLEAP and export again.",
-            loud=True,
+            "shows one animal, run tracking in SLEAP and export again."
         )
     clock = positions.frame_times(source, np.arange(len(points)))
     animals = [name or str(index) for index, name in enumerate(names)] or None
@@ -161,8 +160,7 @@ def _note_restart(table: Table, column: int, frames: np.ndarray) -> None:
     """sleap-io writes the videos of a project one below the other, without naming them."""
     back = np.flatnonzero(np.diff(frames) < 0)
     if back.size and (np.diff(frames) > 0).any():
-        table.notes.add(
+        table.notes.warn(
             f"{table.place(int(back[0]) + 1, column)} goes back, and no column names the video. "
-            "All rows were read as one video. If they are several, read the .slp project instead.",
-            loud=True,
+            "All rows were read as one video. If they are several, read the .slp project instead."
         )

@@ -104,13 +104,12 @@ def _identified(source: Source, rows: pd.DataFrame, names: dict[int, str]) -> pd
             "the animals cannot be told apart. Run tracking in SLEAP, and save or export again."
         )
     if mixed.any():
-        source.notes.add(
+        source.notes.warn(
             f"the videos {listing(crowded['video'].map(names).unique())} have several instances in "
-            "a frame and no tracks, and were dropped. Run tracking on them in SLEAP.",
-            loud=True,
+            "a frame and no tracks, and were dropped. Run tracking on them in SLEAP."
         )
     if count := (loose & ~untracked & rows["seen"]).sum():
-        source.notes.add(f"{count:,} instances have no track and were dropped.", loud=True)
+        source.notes.warn(f"{count:,} instances have no track and were dropped.")
     rows = rows.assign(animal=rows["animal"].mask(untracked, "0"))
     return rows.loc[~mixed & (untracked | ~loose)]
 
@@ -127,8 +126,7 @@ def _without_doubles(source: Source, rows: pd.DataFrame) -> pd.DataFrame:
             f"In it, {where}. Delete the extra ones in SLEAP. If they are from several videos, "
             "export each on its own, or read the .slp project."
         )
-    source.notes.add(
-        f"{where}. All {double.sum():,} such instances were dropped; keep one of each in SLEAP.",
-        loud=True,
+    source.notes.warn(
+        f"{where}. All {double.sum():,} such instances were dropped; keep one of each in SLEAP."
     )
     return rows.loc[~double]

@@ -113,7 +113,7 @@ def instances(source: Source) -> Instances:
     rows, nodes, points, scores = detections(project)
     videos = project.videos_of(rows)
     if empty := [video.path for number, video in project.videos.items() if number not in videos]:
-        source.notes.add(f"the videos {listing(empty)} have no instances.", loud=True)
+        source.notes.warn(f"the videos {listing(empty)} have no instances.")
     if (rows["identity"] >= 0).any():
         source.notes.add("its animals are its identities, which may span several tracks.")
     return Instances(rows.assign(animal=animal_names(project, rows)), points, scores, nodes, videos)

@@ -73,7 +73,7 @@ def _are_linked(source: Source, table: Table, place: dict[str, int]) -> np.ndarr
     split = pd.DataFrame({"a": animals, "f": frames}).duplicated(keep=False).to_numpy() & ~loose
     for dropped, why in ((loose, "belong to no track"), (split, "share a frame in a split track")):
         if dropped.any():
-            source.notes.add(f"{dropped.sum():,} spots {why} and were dropped.", loud=True)
+            source.notes.warn(f"{dropped.sum():,} spots {why} and were dropped.")
     keep = ~loose & ~split
     if not keep.any():
         raise InputError("No spot belongs to a track. Export the spots after linking them.")
@@ -101,9 +101,8 @@ def _clock(source: Source, spots: _Spots, stated_unit: str | None) -> tuple[np.n
     if unit not in SECONDS_IN:
         return positions.frame_times(source, frames)
     if counts_frames and not (source.options.fps or source.options.time_unit):
-        source.notes.add(
+        source.notes.warn(
             f"POSITION_T equals FRAME, so a frame was taken to last 1 {unit}. TrackMate writes "
-            "that for a video without a frame interval. Give fps= to correct or confirm it.",
-            loud=True,
+            "that for a video without a frame interval. Give fps= to correct or confirm it."
         )
     return positions.stamped_times(source, frames, stamps * SECONDS_IN[unit])

@@ -84,7 +84,7 @@ def read(source: Source) -> Tracks:
     video, animal = trex_files.video_and_animal(source, identity)
     unit = "px" if True in in_pixels else _length_unit(source, fields)
     if unit == "cm" and any(key(str(n)).startswith("pose") for n in source.options.keep_keypoints):
-        source.notes.add("its pose points are in pixels, though the position is in cm.", loud=True)
+        source.notes.warn("its pose points are in pixels, though the position is in cm.")
     clock, named = _clock(source, fields), dataclasses.replace(source, name=video)
     return positions.from_grid(named, clock, [animal], position, length_unit=unit, y_up=False)
 
@@ -143,10 +143,9 @@ def _length_unit(source: Source, fields: dict[str, np.ndarray]) -> str | None:
     # The ratio is rough, as the number of segments in a midline can be set.
     if scale < 0.2 or 0.8 < scale < 1.25:
         return "cm" if scale < 0.2 else "px"
-    source.notes.add(
+    source.notes.warn(
         "it does not show whether TRex was calibrated, so its positions may be cm or pixels. "
-        "If you know, say so with tracks.calibrate(length_unit='cm').",
-        loud=True,
+        "If you know, say so with tracks.calibrate(length_unit='cm')."
     )
     return None
 

@@ -92,10 +92,9 @@ def video_and_animal(source: Source, identity: int | None) -> tuple[str, str]:
 
 
 def _note_guess(source: Source, video: str, animal: str) -> None:
-    source.notes.add(
+    source.notes.warn(
         f"by its name, it is the animal {animal!r} of the video {video!r}. If the files "
-        f"{video}_… are separate videos, end each of their names in _id0.",
-        loud=True,
+        f"{video}_… are separate videos, end each of their names in _id0."
     )
 
 
@@ -153,9 +152,8 @@ def _by_name(source: Source, beside: list[Path]) -> tuple[str, str] | None:
             return head, str(int(numbered[2]))
         return head, tail
     if any(map(_is_trex, beside)):
-        source.notes.add(
+        source.notes.warn(
             "its name does not show its video, so it is a recording of its own. Name the files of "
-            "animals that were filmed together VIDEO_id0, VIDEO_id1 and so on.",
-            loud=True,
+            "animals that were filmed together VIDEO_id0, VIDEO_id1 and so on."
         )
     return None

@@ -44,6 +44,6 @@ def _columns(source: Source) -> np.ndarray:
         skip = is_data.index(True)
         width = max(map(len, head[skip:]))
         if skip:
-            source.notes.add(f"{skip} row(s) of text above the numbers were skipped.", loud=True)
+            source.notes.warn(f"{skip} row(s) of text above the numbers were skipped.")
     table = source.sheet.table([""] * width, skip)
     return np.stack([table.measurements(column) for column in range(width)], axis=1)

@@ -11,6 +11,7 @@ from ..source import Source
 from ..tables import cells, rows, times
 from ..tables.headers import Layout, key
 from ..tables.sheets import FrameSheet
+from ..tables.table import Table
 from . import boris_columns, boris_images, boris_project, boris_watched
 from .boris_columns import word
 from .boris_watched import NO_SUBJECT, Observation, watched
@@ -55,10 +56,8 @@ def _exported(source: Source) -> Bouts:
         str(name): _observation(layout, str(name), moments, group)
         for name, group in moments.groupby("recording", sort=False)
     }
-    start, end = (
-        layout.table.complete(layout[role], moments.loc[role]["time"].to_numpy())
-        for role in (roles[0], roles[-1])
-    )
+    scored = moments["time"].to_numpy().reshape(len(roles), -1)
+    start, end = (layout.table.complete(layout[roles[i]], scored[i]) for i in (0, -1))
     if "time" in roles:
         log = events.assign(kind=stated_kinds(layout, layout["kind"]), start=start)
         remedy = "Correct it; in BORIS, 'Fix unpaired events' does that."
@@ -81,9 +80,7 @@ def _without_events(source: Source, about: dict[str, str]) -> Bouts:
 
 def _events(layout: Layout, name: str) -> pd.DataFrame:
     table = layout.table
-    animals = (
-        table.text(layout["animal"]) if "animal" in layout else np.full(len(table), "", object)
-    )
+    animals = table.text(layout["animal"]) if "animal" in layout else _texts(table, None)
     return pd.DataFrame(
         {
             "recording": layout.identities("recording", name),
@@ -113,27 +110,41 @@ def _kinds(layout: Layout, about: dict[str, str]) -> np.ndarray:
 def _moments(
     layout: Layout, about: dict[str, str], events: pd.DataFrame, roles: tuple[str, ...]
 ) -> pd.DataFrame:
-    """Each time in the file, by role and row, with what its row says of the observation."""
+    """Each time in the file, role after role, with what its row says of the observation."""
     table, date = layout.table, _column(layout, "observationdate")
     offset, (codes, kinds) = _numbers(layout, "offset"), table.distinct(layout["kind"])
-    events = events.assign(
-        kind=_kinds(layout, about),
-        offset=np.where(np.isnan(offset), _length(about.get("timeoffset", "")), offset),
-        length=_numbers(layout, "length"),
-        date=about.get("observationdate", "") if date is None else table.text(date),
-        is_point=np.array([key(kind) == "point" for kind in kinds])[codes],
-    )
-    parts = {}
-    for role in roles:
-        parts[role] = events.assign(time=times.read_times(table, layout[role], "s").values)
-        if (events["kind"] == "images").any():
-            image = _column(layout, "imageindex" + _OF_IMAGE[role])
-            path = _column(layout, "imagefilepath" + _OF_IMAGE[role])
-            parts[role]["image"] = np.nan if image is None else table.try_numbers(image)[0]
-            parts[role]["path"] = "" if path is None else table.text(path)
-    if "end" in parts:
-        parts["end"] = parts["end"].mask(events["is_point"], parts["start"], axis=0)
-    return pd.concat(parts)
+    row = np.tile(np.arange(len(table)), len(roles))
+    is_point = np.array([key(kind) == "point" for kind in kinds])[codes]
+    stated = {
+        "recording": events["recording"].to_numpy(),
+        "animal": events["animal"].to_numpy(),
+        "kind": _kinds(layout, about),
+        "offset": np.where(np.isnan(offset), _length(about.get("timeoffset", "")), offset),
+        "length": _numbers(layout, "length"),
+        "date": _texts(table, date, about.get("observationdate", "")),
+        "is_point": is_point,
+    }
+    moments = {name: values[row] for name, values in stated.items()}
+    parts = [_marks(layout, role, "images" in stated["kind"]) for role in roles]
+    for name, first in parts[0].items():
+        # A point event ends as it starts.
+        moments[name] = np.concatenate([np.where(is_point, first, part[name]) for part in parts])
+    return pd.DataFrame(moments)
+
+
+def _marks(layout: Layout, role: str, has_images: bool) -> dict[str, np.ndarray]:
+    """When each row's event happened, and in which image."""
+    table = layout.table
+    marks = {"time": times.read_times(table, layout[role], "s").values}
+    if has_images:
+        image = _column(layout, "imageindex" + _OF_IMAGE[role])
+        marks["image"] = marks["time"] * np.nan if image is None else table.try_numbers(image)[0]
+        marks["path"] = _texts(table, _column(layout, "imagefilepath" + _OF_IMAGE[role]))
+    return marks
+
+
+def _texts(table: Table, column: int | None, default: str = "") -> np.ndarray:
+    return np.full(len(table), default, object) if column is None else table.text(column)
 
 
 def _observation(
@@ -157,8 +168,8 @@ def _observation(
     if seen.kind == "images":
         scored = boris_images.timed(group, seen, layout.table.options.fps)
         if scored is None:
-            role, row = group.index[0]
-            place = layout.table.place(row, layout[role])
+            role = "start" if "start" in layout and "end" in layout else "time"
+            place = layout.table.place(group.index.to_numpy()[0], layout[role])
             raise InputError(f"{place}: these images have no times. {boris_images.UNTIMED}")
         moments.loc[group.index, "time"] = scored
     if seen.kind == "live":

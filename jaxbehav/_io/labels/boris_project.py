@@ -58,7 +58,7 @@ def read(source: Source) -> Bouts:
         raise InputError(f"Its observations are of images without times. {UNTIMED}")
     if untimed:
         remark = f"its images have no times, so it was left out. {UNTIMED}"
-        notes.add(f"observation {listing(untimed)}: {remark}", loud=True)
+        notes.warn(f"observation {listing(untimed)}: {remark}")
     table = _table(bouts, notes)
     _note_absent_subjects(project, bouts, notes)
     rows.note_lookalikes(notes, table["state"], "states")
@@ -291,11 +291,10 @@ def _table(bouts: dict[str, list[_Bout]], notes: Notes) -> pd.DataFrame:
     animals = {bout.animal for own in bouts.values() for bout in own}
     idle = _Bout(animals.pop() if len(animals) == 1 else UNNAMED, "", math.nan, math.nan)
     if quiet := [name for name, own in bouts.items() if not own]:
-        notes.add(
+        notes.warn(
             f"observation {listing(quiet)}: it has no events, and counts as one animal, "
             f"{idle.animal!r}, that did nothing. If it was never scored, that makes the rates too "
-            "low: leave it out with select(recordings=...).",
-            loud=True,
+            "low: leave it out with select(recordings=...)."
         )
     found = [(name, *bout) for name, own in bouts.items() for bout in own or [idle]]
     return pd.DataFrame(found, columns=pd.Index(["recording", *_Bout._fields]))

@@ -152,11 +152,10 @@ def _note_offsets(observations: Mapping[str, Observation], notes: Notes) -> None
     offsets = {name: seen.zero for name, seen in observations.items() if seen.zero}
     if offsets:
         shown = [f"{offset:.13g} s in {name!r}" for name, offset in offsets.items()]
-        notes.add(
+        notes.warn(
             f"its times include BORIS's time offset of {', '.join(shown[:6])}"
             f"{' and so on' if len(shown) > 6 else ''}. To line them up with the video, give "
-            "attach_labels the negative of that as offset=.",
-            loud=True,
+            "attach_labels the negative of that as offset=."
         )
     if any(math.isnan(seen.offset) and seen.kind == "media" for seen in observations.values()):
         notes.add(
@@ -176,7 +175,7 @@ def as_bouts(table: pd.DataFrame, observations: Mapping[str, Observation], notes
         for animal, start, end in seen.unknown:
             unknown.setdefault((name, animal), []).append((start, end))
     for remark, names in concerned.items():
-        notes.add(f"observation {listing(names)}: {remark}", loud=True)
+        notes.warn(f"observation {listing(names)}: {remark}")
     _note_offsets(observations, notes)
     starts = {name: span.start for name, span in spans.items()}
     ends = {name: span.end for name, span in spans.items()}

@@ -135,10 +135,9 @@ def to_tracks(bouts: Bouts, rules: Rules, notes: Notes) -> Tracks:
     states, totals, recordings = _States(labeled, rules), _Totals(), []
     for name, group in bouts.table.assign(code=codes).groupby("recording", sort=False):
         if (span := _span(str(name), group, bouts, rules)) is None:
-            notes.add(
+            notes.warn(
                 f"recording {name!r} has no bout and no stated length, so it was left out. If it "
-                "was watched, that makes the rates too high: give start= and end=.",
-                loud=True,
+                "was watched, that makes the rates too high: give start= and end=."
             )
             continue
         animals, tables = _by_animal(group)
@@ -154,36 +153,38 @@ def to_tracks(bouts: Bouts, rules: Rules, notes: Notes) -> Tracks:
     return _with_states_that_occur(recordings, tuple(states.codes), bouts.unit)
 
 
-def _is_bout(table: pd.DataFrame, rules: Rules, notes: Notes) -> pd.Series:
+def _is_bout(table: pd.DataFrame, rules: Rules, notes: Notes) -> np.ndarray:
     """The rows that have a state and a duration, and are not to be ignored."""
-    named = table["state"] != ""
-    ignored = named & table["state"].isin([str(name) for name in rules.ignore])
-    points = named & ~ignored & (table["start"] == table["end"])
+    named = table["state"].to_numpy() != ""
+    ignored = named & table["state"].isin([str(name) for name in rules.ignore]).to_numpy()
+    points = named & ~ignored & (table["start"].to_numpy() == table["end"].to_numpy())
     if ignored.any():
         names = listing(sorted(set(table["state"][ignored])))
         notes.add(f"{ignored.sum():,} rows of {names} were ignored.")
     if points.any():
         names = listing(sorted(set(table["state"][points])))
-        notes.add(
+        notes.warn(
             f"{points.sum():,} point events ({names}) have no duration, so they are not states and "
-            "were dropped.",
-            loud=True,
+            "were dropped."
         )
     return named & ~ignored & ~points
 
 
-def _by_animal(group: pd.DataFrame) -> tuple[tuple[str, ...], list[pd.DataFrame]]:
-    """The animals of a recording, and the bouts of each."""
+def _by_animal(group: pd.DataFrame) -> tuple[tuple[str, ...], list[np.ndarray]]:
+    """The animals of a recording, and the start, end and state's code of each one's bouts."""
     # A marker that names no animal, such as lights on, is no sign of one more.
     markers = group["animal"].to_numpy() == UNNAMED
     if 0 < markers.sum() < len(group) and (group["code"][markers] == UNKNOWN).all():
         group = group.loc[~markers]
     codes, animals = encode(group["animal"], sort=True)
-    return animals, [rows[rows["code"] != UNKNOWN] for _, rows in group.groupby(codes)]
+    order = np.argsort(codes, kind="stable")
+    bouts = np.column_stack([group[name].to_numpy(float) for name in ("start", "end", "code")])
+    tables = np.split(bouts[order], np.flatnonzero(np.diff(codes[order])) + 1)
+    return animals, [table[table[:, 2] != UNKNOWN] for table in tables]
 
 
 def _timeline(
-    bouts: pd.DataFrame,
+    bouts: np.ndarray,
     unknown: _Spans,
     span: tuple[float, float],
     slack: float,
@@ -191,13 +192,13 @@ def _timeline(
     totals: _Totals,
 ) -> Segments:
     """One animal's states over the time watched. What that took is added to `totals`."""
-    starts = bouts["start"].to_numpy(float)
-    ends, joined = _closed(starts, bouts["end"].to_numpy(float), slack)
+    starts, ends, codes = bouts.T
+    ends, joined = _closed(starts, ends, slack)
     totals.joined += joined
     totals.cut += ((starts < span[0]) | (ends > span[1])).sum()
     starts, ends = np.clip(starts, *span), np.clip(ends, *span)
     within = ends > starts
-    codes = bouts["code"].to_numpy()[within]
+    codes = codes[within].astype(int)
     line, overlap = flatten(
         starts[within], ends[within], codes, span, states.unlabeled, states.rank, states.mixed
     )
@@ -230,7 +231,7 @@ def _note_totals(totals: _Totals, bouts: Bouts, rules: Rules, notes: Notes) -> N
             "to it."
         )
     if totals.cut:
-        notes.add(f"{totals.cut:,} bouts reach outside start= or end= and were cut.", loud=True)
+        notes.warn(f"{totals.cut:,} bouts reach outside start= or end= and were cut.")
     if totals.overlap:
         notes.add(
             f"different behaviours of one animal overlap for {total(totals.overlap)} {bouts.unit}, "

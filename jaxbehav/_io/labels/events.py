@@ -112,7 +112,7 @@ def _stated(layout: Layout) -> Events:
         first = ~pd.DataFrame({"series": layout.series(), "state": state}).duplicated()
         return Events(state, kind.mask(first & (kind == "stop"), "point").to_numpy(object), column)
     if len(set(words)) == 2 and (_kinds(layout, column) == "").all():
-        table.notes.add(f"{words[0]!r} comes first, so it was read as the start.", loud=True)
+        table.notes.warn(f"{words[0]!r} comes first, so it was read as the start.")
         return Events(state, np.where(words == words[0], "start", "stop").astype(object), column)
     return Events(state, stated_kinds(layout, column), column)
 
@@ -187,10 +187,9 @@ def with_scorings_apart(layout: Layout, events: Events, names: Sequence[str]) ->
     spans = spans.sort_values("min")
     if not (spans["min"] < spans["max"].groupby(level=[0, 1]).shift()).any():
         return layout
-    table.notes.add(
+    table.notes.warn(
         f"it scores the same time more than once, so {listing(table.names[c] for c in columns)} "
-        "divides the recordings. To count that time once, keep one with select(recordings=...).",
-        loud=True,
+        "divides the recordings. To count that time once, keep one with select(recordings=...)."
     )
     return apart
 
@@ -216,7 +215,7 @@ def read_events(source: Source, layout: Layout, events: Events | None) -> Bouts:
     log = log.assign(kind=events.kind, start=time.values)
     unknown = is_minus_one(layout, events.state)
     if (blank := (log["state"] == "") & (log["kind"] != "start") & ~unknown).any():
-        table.notes.add(f"{blank.sum():,} rows name no behaviour, and were dropped.", loud=True)
+        table.notes.warn(f"{blank.sum():,} rows name no behaviour, and were dropped.")
         log["kind"] = log["kind"].mask(blank, "point")
     if is_log and ((log["kind"] == "stop").any() or (log["kind"] == "start").sum() < 2):
         remedy = "Correct it, or if several animals are mixed, name their column with columns=."
@@ -261,7 +260,7 @@ def paired(
         raise InputError(f"{place}: {state!r} {problem}. {remedy}")
     end = np.where(is_start, stops.reindex(turn), time)
     if count := np.isnan(end).sum():
-        table.notes.add(f"{count} bout(s) have a START and no STOP, and run to the end.", loud=True)
+        table.notes.warn(f"{count} bout(s) have a START and no STOP, and run to the end.")
         last = log.groupby("recording")["start"].max().to_dict()
         last = {name: max(time, lengths.get(str(name), time)) for name, time in last.items()}
         end = np.where(np.isnan(end), log["recording"].map(last), end)

@@ -114,6 +114,4 @@ def _note_unscored(notes: Notes, names: list[str], values: np.ndarray) -> None:
     for name, is_unknown in zip(names, np.isnan(values).T, strict=True):
         if count := (is_unknown & labelled).sum():
             extent = "never labelled" if is_unknown.all() else f"not labelled in {count:,} rows"
-            notes.add(
-                f"{name!r} was {extent}, so its time may count for the other states.", loud=True
-            )
+            notes.warn(f"{name!r} was {extent}, so its time may count for the other states.")

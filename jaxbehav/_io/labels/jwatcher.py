@@ -26,7 +26,7 @@ def read(source: Source, rules: Rules) -> Tracks:
     presses = _presses(source)
     end = presses["start"].max()
     if presses["key"].iloc[-1] != "EOF":
-        source.notes.add("it has no line EOF, so it ends at its last key.", loud=True)
+        source.notes.warn("it has no line EOF, so it ends at its last key.")
     presses = presses[presses["key"] != "EOF"]
     names = _behaviors(source)
     state = presses["key"].map(names) if names else presses["key"]

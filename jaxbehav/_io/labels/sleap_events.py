@@ -31,7 +31,7 @@ def read(source: Source, rules: Rules) -> Tracks:
     names = recording_names(source, videos)
     if unscored := [names[number] for number in sorted(videos.keys() - set(events["video"]))]:
         left_out = listing(unscored)
-        source.notes.add(f"the videos {left_out} have no events, and were left out.", loud=True)
+        source.notes.warn(f"the videos {left_out} have no events, and were left out.")
     events = _proofread(source, _with_subjects(source, events)).sort_values("video", kind="stable")
     lengths = [videos[number].length for number in events["video"]]
     frames = np.column_stack([events["start"], events["end"], lengths])
@@ -75,10 +75,9 @@ def _with_subjects(source: Source, events: pd.DataFrame) -> pd.DataFrame:
             "Its events belong to tracks that change identity. Make the identities their subjects."
         )
     if unknown.any():
-        source.notes.add(
+        source.notes.warn(
             f"{unknown.sum():,} events ({listing(sorted(set(events['state'][unknown])))}) have no "
-            "subject, or a track that changes identity, and were dropped.",
-            loud=True,
+            "subject, or a track that changes identity, and were dropped."
         )
     return events.loc[~unknown]
 
@@ -86,9 +85,8 @@ def _with_subjects(source: Source, events: pd.DataFrame) -> pd.DataFrame:
 def _proofread(source: Source, events: pd.DataFrame) -> pd.DataFrame:
     """Without the predictions of a behaviour that a person scored for that animal and video."""
     if (replaced := are_corrected(events, "state")).any():
-        source.notes.add(
+        source.notes.warn(
             f"{replaced.sum():,} predicted events were dropped, as a person scored the same "
-            "behaviour of the same animal in that video.",
-            loud=True,
+            "behaviour of the same animal in that video."
         )
     return events.loc[~replaced]

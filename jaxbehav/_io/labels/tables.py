@@ -46,7 +46,7 @@ def layout_of(source: Source) -> Layout:
         raise InputError(f"columns=: {unknown('role', role, VOCABULARY)}")
     filled = layout.without_empty_rows()
     if program is ANY_TABLE:
-        filled = identities.with_identities(filled)
+        filled = _with_day(identities.with_identities(filled))
         if "state" in filled and not filled.roles.keys() & {"start", "end"}:
             filled = clocks.with_clock(filled)
     if is_timed(filled) or "start" in filled or "animal" in filled:
@@ -58,6 +58,14 @@ def layout_of(source: Source) -> Layout:
     if program.feature and "state" not in layout.asked:
         layout = _with_last_flags(layout, program.feature)
     return hypnograms.as_scored(_without_flags(layout))
+
+
+def _with_day(layout: Layout) -> Layout:
+    """A column of dates that is called "day" counts as one that is called "date"."""
+    if "date" in layout or "date" in layout.asked:
+        return layout
+    days = [column for column in layout.named("day") if clocks.is_spelt(layout, column, clocks.DAY)]
+    return layout.with_roles(date=days[:1])
 
 
 def _with_last_flags(layout: Layout, feature: str) -> Layout:
