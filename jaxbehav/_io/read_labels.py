@@ -1,5 +1,6 @@
 """`read_labels`: from an annotation tool's files to `Tracks` without coordinates."""
 
+import contextlib
 from collections.abc import Sequence
 
 from .._data.tracks import Tracks
@@ -89,13 +90,21 @@ def labels_with_formats(
     batch: Batch, format: str | None, options: Options, rules: Rules
 ) -> tuple[Tracks, list[str]]:
     """The labels, and the names of the formats that they were read as."""
-    readings = read_each(batch, options, lambda source: _read(source, format, rules))
+    readings = _readings(batch, format, options, rules)
     readings = _with_quiet_logs(readings, options, rules)
     labels = Tracks.concat(reading.tracks for reading in readings)
     if not labels.recordings:
         raise InputError(" ".join(labels.notes))
     labels = labels.replace(notes=(*batch.notes, *labels.notes))
     return labels, list(dict.fromkeys(reading.format for reading in readings))
+
+
+def _readings(batch: Batch, format: str | None, options: Options, rules: Rules) -> list[Reading]:
+    """In a folder, a table of stages or trial types counts only if nothing else has labels."""
+    if strays := {file.item for file in batch.files if file.in_folder}:
+        with contextlib.suppress(OtherTable, NoRows):
+            return read_each(batch, options, lambda s: _read(s, format, rules, s.path in strays))
+    return read_each(batch, options, lambda source: _read(source, format, rules, False))
 
 
 def _with_quiet_logs(readings: list[Reading], options: Options, rules: Rules) -> list[Reading]:
@@ -130,7 +139,7 @@ def scorer_of(source: Source) -> str | None:
     return next((name for name, scorer in SCORERS.items() if scorer.detect(source)), None)
 
 
-def _read(source: Source, format: str | None, rules: Rules) -> tuple[str, Tracks]:
+def _read(source: Source, format: str | None, rules: Rules, wary: bool) -> tuple[str, Tracks]:
     format = format or scorer_of(source)
     if format and format in SCORERS:
         labels = SCORERS[format].read(source, rules)
@@ -139,16 +148,19 @@ def _read(source: Source, format: str | None, rules: Rules) -> tuple[str, Tracks
     ):
         raise OtherTable("It holds no labels. For positions, use read_tracks.")
     else:
-        format, labels = _read_table(ethovision.named(source), format, rules)
+        format, labels = _read_table(ethovision.named(source), format, rules, wary)
     notes = (*source.notes.lines, *labels.notes)
     return format, labels.replace(notes=notes, origins=source.notes.origins)
 
 
-def _read_table(source: Source, format: str | None, rules: Rules) -> tuple[str, Tracks]:
+def _read_table(source: Source, format: str | None, rules: Rules, wary: bool) -> tuple[str, Tracks]:
     try:
         layout = tables.layout_of(source)
     except NoRows:
         return "bouts", to_tracks(bout_tables.no_bouts(source, rules), rules, source.notes)
+    if wary and tables.is_last_resort(layout):
+        name = layout.table.names[layout["state"]]
+        raise OtherTable(f"Only its column {name!r} could be a behaviour. If so, name the file.")
     format, labels = _read_rows(source, layout, format, rules)
     places.doubt_groups(layout, labels)
     return format, labels

@@ -1,5 +1,8 @@
 """JWatcher's files and hypnograms, in which some state holds at every moment."""
 
+import ast
+import re
+
 import pytest
 
 import jaxbehav as jb
@@ -103,3 +106,57 @@ def test_minus_one_is_unknown_and_not_the_unlabelled_state(write, header, row):
     labels = jb.read_labels(write("\n".join([header, *rows])))
     assert labels.states == ("2", "3")
     assert [bout[:2] for bout in bouts(labels)] == [["2", 0], ["3", 4], ["2", 7]]
+
+
+def advised(path):
+    """The first `columns=` in the refusal of a file."""
+    with pytest.raises(jb.InputError) as refusal:
+        jb.read_labels(path)
+    return ast.literal_eval(re.findall(r"columns=(\{.*?\})", str(refusal.value))[0])
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "frame,stage,dig,hop\n0,pupa,1,0\n1,pupa,1,0\n2,pupa,0,1\n",
+        "frame,trial_type,dig,hop\n0,odour,1,0\n1,air,1,0\n2,air,0,1\n",
+        "start,end,stage,deed\n0,2,pupa,dig\n2,3,pupa,hop\n",
+    ],
+)
+def test_a_stage_or_a_trial_type_does_not_pass_for_the_behaviour(write, text):
+    path = write(text)
+    assert jb.read_labels(path, columns=advised(path)).states == ("dig", "hop")
+
+
+def test_stages_beat_a_constant_of_a_vague_name_but_not_a_behaviour(write):
+    text = "onset,duration,stage,{}\n0,5,W,{}\n5,5,N,{}\n10,5,N,{}\n"
+    assert jb.read_labels(write(text.format("type", *["auto"] * 3))).states == ("N", "W")
+    assert jb.read_labels(write(text.format("behavior", *["lie"] * 3))).states == ("lie",)
+    with pytest.raises(jb.InputError, match="'state': 'event'.* or .*'state': 'stage'"):
+        jb.read_labels(write(text.format("event", "none", "none", "spindle")))
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "stage,start,end\nbefore,0,60\nafter,60,90\n",
+        "onset,duration,trial_type\n0,1,light\n9,1,puff\n",
+        "animal,stage,born\na,adult,2022-02-20\nb,young,2022-09-14\n",
+    ],
+)
+def test_a_protocol_beside_labels_is_skipped(write, text):
+    write(text, "study/about.csv")
+    folder = write("time,behavior\n0,dig\n1,dig\n2,hop\n", "study/a.csv").parent
+    with pytest.warns(jb.JaxbehavWarning, match="about.csv: it was skipped"):
+        assert jb.read_labels(folder).states == ("dig", "hop")
+
+
+def test_a_folder_of_hypnograms(write):
+    for name in "ab":
+        folder = write("onset,duration,stage\n0,5,W\n5,5,N\n", f"study/{name}.csv").parent
+    assert len(jb.read_labels(folder).recordings) == 2
+
+
+def test_durations_without_starts_are_not_told_to_name_a_column(write):
+    with pytest.raises(jb.InputError, match=r"No column for the start .*\. Add one\.$"):
+        jb.read_labels(write("Stage,Duration\nW,40\nN,80\n"))

@@ -7,15 +7,15 @@ import pandas as pd
 
 from ..._data.tracks import Tracks
 from ..._errors import InputError
+from ..options import DAY
 from ..source import Source
 from ..tables import cells, rows, times
-from ..tables.headers import Layout, key
+from ..tables.headers import Layout, bare, key
 from ..tables.sheets import FrameSheet
 from ..tables.table import Table
 from . import boris_columns, boris_images, boris_project, boris_watched
-from .boris_columns import word
-from .boris_watched import NO_SUBJECT, Observation, watched
-from .bouts import DAY, HOUR, UNNAMED, Bouts, Rules, idle, to_tracks
+from .boris_watched import HOUR, NO_SUBJECT, Observation, watched
+from .bouts import UNNAMED, Bouts, Rules, idle, to_tracks
 from .events import paired, stated_kinds
 
 _OF_IMAGE = {"time": "", "start": "start", "end": "stop"}
@@ -41,7 +41,7 @@ def _exported(source: Source) -> Bouts:
     if header is None:
         raise InputError("It lacks BORIS's columns Behavior, and Status or Behavior type.")
     # BORIS 7 writes the user's variables below its own entries, so the first of a name is its own.
-    about = {word(row[0]): "".join(row[1:2]) for row in reversed(source.head[:header])}
+    about = {bare(row[0]): "".join(row[1:2]) for row in reversed(source.head[:header])}
     sheet = source.sheet
     if sheet.frame.empty if isinstance(sheet, FrameSheet) else header + 1 == len(sheet.head):
         return _without_events(source, about)
@@ -64,7 +64,7 @@ def _exported(source: Source) -> Bouts:
         ends = {name: np.fmax(watched(seen).end, seen.last) for name, seen in observations.items()}
         bouts = paired(layout, log, layout["kind"], remedy, ends)
     elif (end < start).any():
-        place = layout.table.place(int(np.argmax(end < start)), layout["end"])
+        place = layout.table.place(np.argmax(end < start), layout["end"])
         raise InputError(f"{place}: this bout ends before it starts. Correct it.")
     else:
         bouts = events.assign(start=start, end=end)
@@ -92,7 +92,7 @@ def _events(layout: Layout, name: str) -> pd.DataFrame:
 
 def _column(layout: Layout, *words: str) -> int | None:
     """The first column with one of these names."""
-    return next((i for i, name in enumerate(layout.table.names) if word(name) in words), None)
+    return next((i for i, name in enumerate(layout.table.names) if bare(name) in words), None)
 
 
 def _kinds(layout: Layout, about: dict[str, str]) -> np.ndarray:
@@ -161,7 +161,7 @@ def _observation(
             f"To tell them apart by their offsets, give {advice}."
         )
     seen = Observation(group["kind"].iloc[0], offset=offset)
-    if "length" in layout and word(layout.table.names[layout["length"]]) == "totallength":
+    if "length" in layout and bare(layout.table.names[layout["length"]]) == "totallength":
         seen.total = length
     else:
         seen.length = length

@@ -4,7 +4,7 @@ import copy
 
 from ..source import Source
 from ..tables import cells, headers
-from ..tables.headers import Layout, key
+from ..tables.headers import Layout, bare
 
 _BEFORE_VARIABLES = {
     "recording": "observationid",
@@ -30,17 +30,13 @@ _TABULAR_END = [
 ]
 
 
-def word(name: str) -> str:
-    return key(headers.split_unit(name)[0])
-
-
 def _times_events(words: set[str]) -> bool:
     tabular = "time" in words and bool(words & {"status", "behaviortype"})
     return "behavior" in words and (tabular or {"start", "stop", "behaviortype"} <= words)
 
 
 def header_of(source: Source) -> int | None:
-    return source.header(lambda row: _times_events(set(map(word, row[:200]))), most=None)
+    return source.header(lambda row: _times_events(set(map(bare, row[:200]))), most=None)
 
 
 def layout_of(source: Source, header: int) -> Layout:
@@ -48,7 +44,7 @@ def layout_of(source: Source, header: int) -> Layout:
     names, below = sheet.head[header], sheet.head[header + 1 :]
     names = _restored(names, below[0]) if below else names
     asked = [name for own in headers.requests(source.options, _VOCABULARY).values() for name in own]
-    variables = _variables(list(map(word, names)))
+    variables = _variables(list(map(bare, names)))
     names = [
         f"variable {name}"
         if i in variables and (name not in asked or names.count(name) > 1)

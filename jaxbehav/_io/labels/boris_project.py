@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 
 from ..._errors import InputError, listing
-from ..options import Notes
+from ..options import DAY, Notes
 from ..source import Source
 from ..tables import cells, rows
 from . import boris_images, boris_watched
 from .boris_images import UNTIMED
 from .boris_watched import NO_SUBJECT, Observation
-from .bouts import DAY, UNNAMED, Bouts
+from .bouts import UNNAMED, Bouts
 
 _KINDS = {"MEDIA": "media", "VIDEO": "media", "AUDIO": "media", "LIVE": "live", "IMAGES": "images"}
 _Kind = TypeVar("_Kind")

@@ -10,9 +10,10 @@ import pandas as pd
 
 from ..._errors import listing
 from ..options import Notes
-from .bouts import HOUR, Bouts
+from .bouts import Bouts
 
 NO_SUBJECT = ("", "No focal subject")
+HOUR = 3600.0
 # When one behaviour excludes another, BORIS stops the first a millisecond before the second.
 _SLACK = 0.001
 # A player can run a few frames past the length that is stated for its media.

@@ -7,7 +7,7 @@ import pandas as pd
 
 from ..._errors import InputError, listing
 from ..guesses import clocks, mixing
-from ..options import FRAME_UNITS
+from ..options import DAY, FRAME_UNITS
 from ..programs import ANY_TABLE
 from ..source import Source
 from ..tables import headers, rows, times
@@ -15,7 +15,7 @@ from ..tables.clock import stamps, starts_at_zero, time_of_day
 from ..tables.headers import Layout
 from ..tables.table import NoRows
 from . import hypnograms
-from .bouts import DAY, Bouts, Rules, idle, spans_of
+from .bouts import Bouts, Rules, idle, spans_of
 from .roles import is_minus_one, labeled_rows, lacking
 from .tables import program_of
 
@@ -35,7 +35,7 @@ def read_bouts(source: Source, layout: Layout, rules: Rules) -> Bouts:
         spans = _on_their_days(layout, spans)
     start, end = spans.values.T
     if (end < start).any():
-        place = table.place(int(np.argmax(end < start)), layout[closing])
+        place = table.place(np.argmax(end < start), layout[closing])
         raise InputError(f"{place}: this bout ends before it starts. Correct it.")
     state = rows.states(table, layout["state"])
     unknown = is_minus_one(layout, state)

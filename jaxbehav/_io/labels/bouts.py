@@ -18,7 +18,6 @@ from ..options import Notes
 
 # A single animal without a name must not pass for the tracked animal called "0".
 UNNAMED = "subject"
-HOUR, DAY = 3600.0, 86400.0
 _Spans = Sequence[tuple[float, float]]
 
 

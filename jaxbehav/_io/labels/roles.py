@@ -6,6 +6,7 @@ import pandas as pd
 from ..._errors import InputError, listing
 from ..guesses import places
 from ..tables.headers import Layout, OtherTable
+from ..tables.table import Table
 from .bouts import UNNAMED
 
 
@@ -23,12 +24,32 @@ def is_minus_one(layout: Layout, state: np.ndarray) -> np.ndarray:
     return blank
 
 
+def varies(layout: Layout, column: int) -> bool:
+    """Whether a column changes for some animal."""
+    codes = pd.Series(layout.table.labels(column)[0])
+    return bool(codes.groupby(layout.series()).nunique().max() > 1)
+
+
+def is_flag(table: Table, column: int) -> bool:
+    values, other = table.try_numbers(column)
+    return bool(not other.any() and np.isin(np.nan_to_num(values), (0, 1)).all())
+
+
+def flag_columns(layout: Layout) -> list[int]:
+    """The spare columns of 0 and 1, which are behaviours unless the rows are bouts."""
+    if layout.roles.keys() & {"start", "end", "duration"}:
+        return []
+    return [c for c in layout.unused() if is_flag(layout.table, c) and varies(layout, c)]
+
+
 def lacking(layout: Layout, what: str, role: str) -> InputError:
-    """The refusal for a role without a column. It offers a spare one, of text for a state."""
-    table = layout.table
-    spare = sorted(layout.unused(), key=lambda c: table.is_parsed(c) == (role == "state"))
-    remedy = "Add one."
-    if spare:
-        remedy = f"If it is {table.names[spare[0]]!r}, give {layout.advice(**{role: spare[:1]})}."
-    names = listing(filter(None, table.names))
-    return OtherTable(f"No column for {what} was recognised among {names}. {remedy}")
+    """The refusal for a role without a column. It offers the likeliest of the spare ones."""
+    table, remedy = layout.table, "Add one."
+    spare = [column for column in layout.unused()[:40] if varies(layout, column)] or layout.unused()
+    offer = sorted(spare, key=lambda column: table.is_parsed(column) == (role == "state"))[:1]
+    if role == "state":
+        offer = flag_columns(layout) or offer
+    if offer:
+        names, advice = listing(table.names[c] for c in offer), layout.advice(**{role: offer})
+        remedy = f"If it is in {names}, give {advice}. Otherwise name another, or add one."
+    return OtherTable(f"No column for {what} was recognised among {table.listed()}. {remedy}")

@@ -9,12 +9,14 @@ import pandas as pd
 
 from ..._errors import InputError, listing, unknown
 from ..guesses import clocks, identities
+from ..guesses.rivals import Candidate, choose, same_groups
 from ..programs import ANNOTATORS, ANY_TABLE, Program, are_indicators, recognised
 from ..source import Source
 from ..tables import headers
 from ..tables.clock import is_timed
 from ..tables.headers import Layout
 from . import events, hypnograms
+from .roles import flag_columns, is_flag, varies
 
 
 def _spellings(words: str) -> str:
@@ -22,12 +24,13 @@ def _spellings(words: str) -> str:
     return " ".join(forms.format(word) for word in words.split())
 
 
+_VAGUE = "event category class annotation type"
+# These more often name a phase of the experiment or of a life.
+_LAST_RESORTS = ("stage", "trialtype")
 VOCABULARY = {
     **headers.CLOCK,
     **headers.IDENTITIES,
-    "state": headers.STATE["state"]
-    + " action event category class annotation type trialtype "
-    + hypnograms.STAGES,
+    "state": f"{headers.STATE['state']} action {_VAGUE} {hypnograms.STAGES} trialtype",
     "start": _spellings("start onset begin") + " from firstframe",
     "end": _spellings("end stop offset finish") + " to lastframe",
     "duration": _spellings("duration") + " dur length nframes",
@@ -46,11 +49,13 @@ def layout_of(source: Source) -> Layout:
         raise InputError(f"columns=: {unknown('role', role, VOCABULARY)}")
     filled = layout.without_empty_rows()
     if program is ANY_TABLE:
-        filled = _with_day(identities.with_identities(filled))
+        filled = _with_day(_with_best_state(identities.with_identities(filled)))
         if "state" in filled and not filled.roles.keys() & {"start", "end"}:
             filled = clocks.with_clock(filled)
     if is_timed(filled) or "start" in filled or "animal" in filled:
         layout = filled
+    else:
+        layout = layout.with_roles(state=filled.roles.get("state"))
     if program.behavior and "state" not in layout.asked:
         names = layout.table.names
         matches = filter(None, (re.fullmatch(program.behavior, name, re.I) for name in names))
@@ -60,11 +65,36 @@ def layout_of(source: Source) -> Layout:
     return hypnograms.as_scored(_without_flags(layout))
 
 
+def is_last_resort(layout: Layout) -> bool:
+    """Whether the state's column has a name that seldom means a behaviour."""
+    if "state" in layout.asked or len(layout.roles.get("state", ())) != 1:
+        return False
+    return headers.bare(layout.table.names[layout["state"]]) in _LAST_RESORTS
+
+
+def _with_best_state(layout: Layout) -> Layout:
+    """Stages may beat a column of a vague name. A last resort must look like a behaviour."""
+    if "state" not in layout or "state" in layout.asked:
+        return layout
+    stages = layout.named(hypnograms.STAGES)[:1]
+    if stages and layout["state"] in layout.named(_VAGUE):
+        candidates = []
+        for column in (layout["state"], *stages):
+            is_specific = column in stages and column not in layout.named("stage")
+            rank, codes = (varies(layout, column), is_specific), layout.table.labels(column)[0]
+            candidates.append(Candidate({"state": [column]}, rank, codes))
+        if any(candidate.rank[0] for candidate in candidates):
+            layout = layout.with_roles(**choose(layout, "the state", candidates, same_groups).roles)
+    if is_last_resort(layout) and (flag_columns(layout) or not varies(layout, layout["state"])):
+        return layout.with_roles(state=None)
+    return layout
+
+
 def _with_day(layout: Layout) -> Layout:
     """A column of dates that is called "day" counts as one that is called "date"."""
     if "date" in layout or "date" in layout.asked:
         return layout
-    days = [column for column in layout.named("day") if clocks.is_spelt(layout, column, clocks.DAY)]
+    days = [c for c in layout.named("day") if clocks.is_spelt(layout, c, clocks.WHOLE_DAY)]
     return layout.with_roles(date=days[:1])
 
 
@@ -75,8 +105,7 @@ def _with_last_flags(layout: Layout, feature: str) -> Layout:
         values, other = table.try_numbers(column)
         if not name or (other.any() and np.isnan(values).all()):
             continue  # Someone's remarks.
-        is_flag = not other.any() and np.isin(np.nan_to_num(values), (0, 1)).all()
-        if not is_flag or re.fullmatch(feature, name, re.I):
+        if not is_flag(table, column) or re.fullmatch(feature, name, re.I):
             break
         flags.insert(0, column)
     if flags:
