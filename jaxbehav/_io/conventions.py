@@ -1,7 +1,6 @@
 """What a program means by the rows that it writes, as its row in `programs` says."""
 
 import re
-from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
@@ -23,14 +22,20 @@ def clock(source: Source, layout: Layout, program: Program) -> Times:
     time = read_clock(layout)
     if source.options.fps or not {"time", "frame"} <= layout.roles.keys() or time.unit != "s":
         return time
-    frames, steps = layout.table.try_numbers(layout["frame"])[0], np.diff(np.unique(time.values))
-    coarse = steps.size > 10 and np.array_equal(time.values, time.values.round(2))
-    coarse = coarse and time.origin is None and np.quantile(steps, 0.9) < 0.2
-    if np.isfinite(frames).all() and (program.rounds_time or coarse):
+    frames = layout.table.try_numbers(layout["frame"])[0]
+    if np.isfinite(frames).all() and (program.rounds_time or _is_coarse(time)):
         rate = stamps.steady_rate(frames, time.values)
         if rate and np.ptp(time.values - frames / rate) > 1e-6:
             return Times(*positions.stamped_times(source, frames, time.values))
     return time
+
+
+def _is_coarse(time: Times) -> bool:
+    """Whether a camera's times have only two decimals."""
+    if time.origin is not None or not np.array_equal(time.values, time.values.round(2)):
+        return False
+    steps = np.diff(np.unique(time.values))
+    return bool(steps.size > 10 and np.quantile(steps, 0.9) < 0.2)
 
 
 def _with_even_times(layout: Layout) -> Layout:
@@ -44,7 +49,7 @@ def _with_even_times(layout: Layout) -> Layout:
     error = np.select([late, rounded == rounded.round(2)], [5.5e-2, 5.5e-3], 6e-4)
     if late.any() and "animal" in layout:
         _require_distinct_times(layout, np.flatnonzero(late[place]), place)
-    for rate, even in _even_times(rounded, table.options.fps):
+    for rate, even in stamps.even_times(rounded, table.options.fps):
         if np.abs(even - rounded).max() < 1e-9:
             # Any times of two decimals fit 100 frames a second.
             if round(rate) == 100 and rate != table.options.fps:
@@ -70,22 +75,6 @@ def _require_distinct_times(layout: Layout, late: np.ndarray, time: np.ndarray) 
             "and pixels. Read that with fps= and "
             "columns={'frame': 0, 'recording': 1, 'animal': 2, 'x': 3, 'y': 4}."
         )
-
-
-def _even_times(rounded: np.ndarray, fps: float | None) -> Iterator[tuple[float, np.ndarray]]:
-    """Frame rates that may lie behind these sorted times, plainest first, each with its times."""
-    steps = np.diff(rounded)
-    # Rounding can double a short step, so that it looks like a lost frame.
-    for rate in (fps, round(1 / steps[steps < 2.05 * np.median(steps)].mean())):
-        if rate and np.median(np.diff(np.round(rounded * rate))) == 1:
-            yield rate, np.round(rounded * rate) / rate
-    step = steps[steps < 1.45 * np.median(steps)].mean()
-    frames = np.append(0, np.cumsum(np.round(steps / step)))
-    step, start = np.polyfit(frames, rounded, 1)
-    for rate in (round(1 / step), round(1.001 / step) / 1.001):
-        if rate:
-            yield rate, (frames + np.round(start * rate)) / rate
-    yield 1 / step, start + step * frames
 
 
 def as_written(

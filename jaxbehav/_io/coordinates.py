@@ -49,25 +49,25 @@ def other_columns(layout: Layout, groups: Groups) -> list[int]:
 def groups_of(source: Source, layout: Layout, program: Program) -> Groups:
     if "x" in layout and "y" in layout:
         return _by_role(layout)
-    if not (found := wide.owners(layout, program.point)):
+    if not (owners := wide.owners(layout, program.point)):
         if program.point:
             raise InputError(
                 "Its coordinates have other names than the program gives. Name them with columns=."
             )
         return {}
     if program.arena:
-        return {
-            program.owner(name, source.options.points): fields for name, fields in found.items()
-        }
+        return {program.owner(n, source.options.points): fields for n, fields in owners.items()}
     if program.center:
-        return {(None, name): fields for name, fields in found.items()}
-    limits.check_size(16 * len(layout.table) * len(found))
-    places = [[layout.table.measurements(own[axis]) for axis in "xy"] for own in found.values()]
+        return {(None, name): fields for name, fields in owners.items()}
+    limits.check_size(16 * len(layout.table) * len(owners))
+    places = [
+        [layout.table.measurements(fields[axis]) for axis in "xy"] for fields in owners.values()
+    ]
     places = np.array(places).transpose(2, 0, 1)
     if identities.names_animals(layout):
-        points.require_one_body(source, list(found), places, stated=False)
-        return {(None, name): fields for name, fields in found.items()}
-    return dict(zip(points.owners_of(source, list(found), places), found.values(), strict=True))
+        points.require_one_body(source, list(owners), places, stated=False)
+        return {(None, name): fields for name, fields in owners.items()}
+    return dict(zip(points.owners_of(source, list(owners), places), owners.values(), strict=True))
 
 
 def _by_role(layout: Layout) -> Groups:
@@ -99,18 +99,18 @@ def with_positions(
     if None not in animals:
         frame = frame.iloc[np.tile(np.arange(len(table)), len(animals))].reset_index(drop=True)
         frame["animal"] = np.repeat(np.array(animals, dtype=object), len(table))
-    for field, column in _own_variables(table, groups, animals, len(keypoints) == 1).items():
+    for field, column in _point_variables(table, groups, animals, len(keypoints) == 1).items():
         frame[field] = column
     if "keypoint" in layout and len(groups) == 1:
         frame, values, keypoints = _gathered(layout, frame, values[:, 0])
         stated = key(table.names[layout["keypoint"]]) != "node" or "keypoint" in layout.asked
         points.require_one_body(source, keypoints, values, stated)
     centers = (k for k in keypoints if program.center and re.fullmatch(program.center, key(k)))
-    found = positions.one_position(
+    position = positions.one_position(
         source, values[..., :-1], values[..., -1], keypoints, next(centers, None), frame
     )
-    rest = [name for name in frame.columns if name not in found]
-    return frame.assign(**found).loc[:, [*found, *rest]]
+    rest = [name for name in frame.columns if name not in position]
+    return frame.assign(**position).loc[:, [*position, *rest]]
 
 
 def _axes(groups: Groups) -> str:
@@ -122,27 +122,27 @@ def _coordinates(table: Table, groups: Groups, animals: list, keypoints: list[st
     fields = [*_axes(groups), "confidence"]
     values = np.full((len(animals), len(table), len(keypoints), len(fields)), np.nan)
     for (animal, part), columns in groups.items():
-        own = values[animals.index(animal), :, keypoints.index(part)]
+        point = values[animals.index(animal), :, keypoints.index(part)]
         for place, field in enumerate(fields):
             if field in columns and (field != "confidence" or table.options.min_confidence):
-                own[:, place] = table.measurements(columns[field])
+                point[:, place] = table.measurements(columns[field])
     return values.reshape(-1, len(keypoints), len(fields))
 
 
-def _own_variables(
+def _point_variables(
     table: Table, groups: Groups, animals: list, one_point: bool
 ) -> dict[str, np.ndarray]:
     """The other columns that are named after a point, for one animal after another."""
-    own: dict[str, dict[str | None, np.ndarray]] = {}
+    variables: dict[str, dict[str | None, np.ndarray]] = {}
     used, left_out = list(_axes(groups)), []
     if table.options.min_confidence:
         used.append("confidence")
     for (animal, _), columns in groups.items():
         for field, column in ((f, c) for f, c in columns.items() if f not in used):
             if field in headers.STATE["state"].split():
-                own.setdefault("state", {})[animal] = rows.states(table, column)
+                variables.setdefault("state", {})[animal] = rows.states(table, column)
             elif one_point:
-                own.setdefault(field, {})[animal] = rows.variable(table, column)
+                variables.setdefault(field, {})[animal] = rows.variable(table, column)
             elif field != "confidence":
                 left_out.append(table.names[column])
     if left_out:
@@ -153,7 +153,7 @@ def _own_variables(
     nothing = np.full(len(table), np.nan)
     return {
         field: np.concatenate([columns.get(animal, nothing) for animal in animals])
-        for field, columns in own.items()
+        for field, columns in variables.items()
     }
 
 

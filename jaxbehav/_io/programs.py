@@ -73,9 +73,10 @@ class Program:
     def layout(self, source: Source, vocabulary: Vocabulary, header: int | None = None) -> Layout:
         """Its table, with the roles of the columns."""
         names = {role: "" if self.only_indicators else usual for role, usual in vocabulary.items()}
-        names |= {role: own and f"{own} {names.get(role, '')}" for role, own in self.roles.items()}
-        own = self.header(source)
-        layout = find_layout(source.sheet, source.options, names, header if own is None else own)
+        for role, first in self.roles.items():
+            names[role] = f"{first} {names.get(role, '')}" if first else ""
+        row = self.header(source)
+        layout = find_layout(source.sheet, source.options, names, header if row is None else row)
         if "arena" in self.roles and "arena" in layout:
             if "recording" not in layout.asked:
                 columns = [*layout.roles.get("recording", ()), layout["arena"]]

@@ -19,7 +19,7 @@ from .tables.headers import OtherTable
 from .telemetry.common_clock import on_common_clock
 from .telemetry.projection import projected
 
-_TAKE_COLUMNS = ("table", "ethovision", "movebank", *PROGRAMS)
+_TAKE_COLUMNS = ("table", "ethovision", *PROGRAMS)
 
 
 def read_tracks(

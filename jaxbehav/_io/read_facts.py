@@ -40,8 +40,8 @@ def attach_facts(
     options = Options(columns=columns, decimal=decimal, encoding=encoding)
     for item in items_of(table):
         with opened(item, options) as sources:
-            found, skipped = each_sheet(sources, _read)
-            for facts in found:
+            sheets, skipped = each_sheet(sources, _read)
+            for facts in sheets:
                 tracks = with_facts(tracks, facts)
         notes = [line for source in sources for line in source.notes.lines]
         tracks = tracks.replace(notes=(*tracks.notes, *notes, *skipped))

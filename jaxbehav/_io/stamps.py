@@ -36,6 +36,22 @@ def steady_rate(frames: np.ndarray, seconds: np.ndarray) -> float | None:
     return None
 
 
+def even_times(rounded: np.ndarray, fps: float | None) -> Iterator[tuple[float, np.ndarray]]:
+    """For sorted stamps without frame numbers: rates, plainest first, each with its times."""
+    steps = np.diff(rounded)
+    # Rounding can double a short step, so that it looks like a lost frame.
+    for rate in (fps, round(1 / steps[steps < 2.05 * np.median(steps)].mean())):
+        if rate and np.median(np.diff(np.round(rounded * rate))) == 1:
+            yield rate, np.round(rounded * rate) / rate
+    step = steps[steps < 1.45 * np.median(steps)].mean()
+    frames = np.append(0, np.cumsum(np.round(steps / step)))
+    step, start = np.polyfit(frames, rounded, 1)
+    for rate in (round(1 / step), round(1.001 / step) / 1.001):
+        if rate:
+            yield rate, (frames + np.round(start * rate)) / rate
+    yield 1 / step, start + step * frames
+
+
 def lead(frames: np.ndarray, seconds: np.ndarray, rate: float) -> float:
     """By how many frames the stamps are ahead of the frame numbers."""
     return float(np.round(np.nanmedian(seconds * rate - frames)))

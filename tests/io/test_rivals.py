@@ -339,3 +339,16 @@ def test_labels_have_the_same_rule(write):
     bouts = jb.read_labels(pd.DataFrame(table)).bouts().query("state == 'rest'")
     assert bouts["animal"].tolist() == ["0", "1"]
     assert_allclose(bouts["duration"], 9 * 5400, atol=2700)
+
+
+def test_the_advice_on_bouts_keeps_the_users_own_columns():
+    lengths = np.array([3, 9, 4, 12, 5, 7.0])
+    table = pd.DataFrame(
+        {"at": np.cumsum(lengths) - lengths, "state": list("ababab"), "secs": lengths}
+    )
+    with pytest.raises(jb.InputError, match="how long each row lasts") as refusal:
+        jb.read_tracks(table.assign(who="Bo"), columns={"animal": "who", "time": "at"})
+    as_bouts, as_frames = advice_in(refusal.value)
+    bouts = jb.read_labels(table.assign(who="Bo"), columns=as_bouts).bouts()
+    assert list(bouts["duration"]) == list(lengths) and set(bouts["animal"]) == {"Bo"}
+    assert cast(jb.read_tracks(table.assign(who="Bo"), columns=as_frames)) == {"0": ("Bo",)}

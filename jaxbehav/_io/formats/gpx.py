@@ -13,9 +13,7 @@ from ..tables.headers import OtherTable
 from ..tables.sheets import FrameSheet
 from . import table as tables
 
-_MEASURES = {"ele": "elevation"} | {
-    n: n for n in ("hdop", "vdop", "pdop", "sat", "speed", "course")
-}
+_MEASURES = ("ele", "hdop", "vdop", "pdop", "sat", "speed", "course")
 _PROGRAM = Program(
     "time animal longitude latitude",
     roles={role: role for role in ("time", "animal", "longitude", "latitude")},
@@ -81,7 +79,8 @@ def _fixes(source: Source, points: pd.DataFrame) -> pd.DataFrame:
         source.notes.warn(note)
         points = points.loc[~untimed]
     measures = [name for name in _MEASURES if name in points]
-    fixes = points[["time", "animal", "longitude", "latitude", *measures]].rename(columns=_MEASURES)
+    fixes = points[["time", "animal", "longitude", "latitude", *measures]]
+    fixes = fixes.rename(columns={"ele": "elevation"})
     if "fix" in points and (failed := points["fix"] == "none").any():
         source.notes.add(f"{failed.sum():,} points say that they have no fix, and are missing.")
         fixes.loc[failed, ["longitude", "latitude"]] = None

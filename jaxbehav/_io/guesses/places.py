@@ -162,6 +162,7 @@ def _roams(frame: pd.DataFrame) -> bool:
 def _overlaps(frame: pd.DataFrame, groups: pd.Series) -> np.ndarray:
     """Groups × groups: whether the boxes around two groups' positions meet."""
     places = frame.groupby(groups, observed=True)[["x", "y"]]
-    low, high = places.quantile([0.005, 0.995]).to_numpy().reshape(-1, 2, 2).swapaxes(0, 1)
+    ends = places.quantile(np.array([0.005, 0.995])).to_numpy()
+    low, high = ends[::2], ends[1::2]
     meet = ((low[:, None] <= high) & (low <= high[:, None])).all(axis=-1)
     return meet & ~np.eye(len(low), dtype=bool)

@@ -35,20 +35,20 @@ class _Name(NamedTuple):
 
 
 def _cut(name: str) -> _Name | None:
-    found = words(name)
-    nouns = [_NOUN.fullmatch(word[0].lower()) for word in found]
+    matches = words(name)
+    nouns = [_NOUN.fullmatch(word[0].lower()) for word in matches]
     if not any(nouns):
         return None
     first = last = next(index for index, noun in enumerate(nouns) if noun)
 
     def belongs(index: int) -> bool:
-        return bool(nouns[index] or _PART.fullmatch(found[index][0].lower()))
+        return bool(nouns[index] or _PART.fullmatch(matches[index][0].lower()))
 
     while first and belongs(first - 1):
         first -= 1
-    while last + 1 < len(found) and belongs(last + 1):
+    while last + 1 < len(matches) and belongs(last + 1):
         last += 1
-    start, end = found[first].start(), found[last].end()
+    start, end = matches[first].start(), matches[last].end()
     single = any(noun and noun[1] for noun in nouns)
     return _Name(name[:start].strip(" _.-"), name[start:end], name[end:].strip(" _.-"), single)
 
@@ -90,21 +90,21 @@ def _tagged(names: list[str], tags: set[str], side: str) -> list[Owner] | None:
     pattern = f"(?P<tag>{choice})[ _.-]*(?P<part>.+)"
     if side == "after":
         pattern = f"(?P<part>.+?)[ _.-]*(?P<tag>{choice})"
-    found = [re.fullmatch(pattern, name) for name in names]
+    matches = [re.fullmatch(pattern, name) for name in names]
     # The first animal may go without, as in nose and nose2.
     owners: list[Owner] = [
-        (m["tag"], m["part"]) if m else ("1", n) for m, n in zip(found, names, strict=True)
+        (m["tag"], m["part"]) if m else ("1", n) for m, n in zip(matches, names, strict=True)
     ]
     is_complete = len(set(owners)) == len(names) == len(tags) * len({part for _, part in owners})
-    return owners if all(found) or ("" in tags and is_complete) else None
+    return owners if all(matches) or ("" in tags and is_complete) else None
 
 
 def owners_of_body(names: list[str]) -> list[Owner] | None:
     """The words that the points of one body share name it. None if they share none."""
     split = [[word[0] for word in words(name)] for name in names]
     shared = [word for word in split[0] if all(word in other for other in split)]
-    for own in split:
+    for rest in split:
         for word in shared:
-            if word in own:
-                own.remove(word)
-    return [("".join(shared), "_".join(own) or "centroid") for own in split] if shared else None
+            if word in rest:
+                rest.remove(word)
+    return [("".join(shared), "_".join(rest) or "centroid") for rest in split] if shared else None

@@ -86,12 +86,12 @@ def _joined(source: Source, names: list[str], owners: list[Owner], ties: Ties) -
             "points='animals'."
         )
         return [(None, name) for name in names]
-    if len(sizes) > 1 and sizes.min() > 1 and (found := _by_body(names, body)):
+    if len(sizes) > 1 and sizes.min() > 1 and (bodies := _by_body(names, body)):
         source.notes.warn(
-            f"points that always move together were read as the bodies {listing(dict(found))}. "
+            f"points that always move together were read as the bodies {listing(dict(bodies))}. "
             "If each is an animal, give points='animals'."
         )
-        return found
+        return bodies
     numbered = all(key(name).isdecimal() for name in names) and np.median(sizes) == 1
     if not (numbered or _names_animals(names)):
         raise InputError(
@@ -109,13 +109,13 @@ def _names_animals(names: list[str]) -> bool:
 
 
 def _by_body(names: list[str], body: np.ndarray) -> list[Owner] | None:
-    found: dict[str, Owner] = {}
+    owner_of: dict[str, Owner] = {}
     for number in range(body.max() + 1):
-        own = list(itertools.compress(names, body == number))
-        if (owners := owners_of_body(own)) is None or owners[0][0] in dict(found.values()):
+        parts = list(itertools.compress(names, body == number))
+        if (owners := owners_of_body(parts)) is None or owners[0][0] in dict(owner_of.values()):
             return None
-        found |= dict(zip(own, owners, strict=True))
-    return [found[name] for name in names] if len(set(found.values())) == len(names) else None
+        owner_of |= dict(zip(parts, owners, strict=True))
+    return [owner_of[name] for name in names] if len(set(owner_of.values())) == len(names) else None
 
 
 def animals_among(source: Source, names: list[str], points: np.ndarray) -> list[Owner] | None:

@@ -77,9 +77,9 @@ def position(names: list[str], wanted: Column) -> int | None:
     if isinstance(wanted, int | np.integer):
         return int(wanted) if 0 <= wanted < len(names) else None
     for simplify in (str.strip, key, bare):
-        found = [simplify(name) for name in names]
-        if (target := simplify(str(wanted))) and target in found:
-            return found.index(target)
+        spellings = [simplify(name) for name in names]
+        if (target := simplify(str(wanted))) and target in spellings:
+            return spellings.index(target)
     return None
 
 
@@ -92,7 +92,7 @@ class Layout:
     """
 
     table: Table
-    roles: dict[str, list[int]]
+    roles: Roles
     units: list[str | None]
     asked: frozenset[str]
     outdoors: bool = False
@@ -113,7 +113,7 @@ class Layout:
 
     def with_roles(self, **changes: list[int] | None) -> "Layout":
         """With other columns for these roles. None takes a role away."""
-        roles = {role: found for role, found in (self.roles | changes).items() if found}
+        roles = {role: columns for role, columns in (self.roles | changes).items() if columns}
         return dataclasses.replace(self, roles=roles)
 
     def unused(self) -> list[int]:
@@ -142,7 +142,7 @@ class Layout:
 
     def describe(self, roles: Iterable[str]) -> str:
         names = {r: [self.table.names[c] or c for c in self.roles[r]] for r in roles if r in self}
-        return "; ".join(f"{role} = {listing(found)}" for role, found in names.items())
+        return "; ".join(f"{role} = {listing(spelt)}" for role, spelt in names.items())
 
     def without_empty_rows(self) -> "Layout":
         return self.with_table(self.table.without_empty_rows())
@@ -185,27 +185,21 @@ def _places(names: list[str], columns: Iterable[int]) -> dict[str, list[int]]:
     return places
 
 
-def _recognise(names: list[str], vocabulary: Vocabulary, taken: set[int]) -> Roles:
-    places = _places(names, (column for column in range(len(names)) if column not in taken))
-    roles = {
-        role: next((places[word] for word in words.split() if word in places), None)
-        for role, words in vocabulary.items()
-    }
-    return {role: columns for role, columns in roles.items() if columns}
-
-
-def header_row(sheet: Sheet, vocabulary: Vocabulary, asked: dict[str, list[Column]]) -> int | None:
+def _header_row(sheet: Sheet, vocabulary: Vocabulary, asked: dict[str, list[Column]]) -> int | None:
     """The row above the data that holds the most known names. None if there is no header."""
     wanted = {key(name) for names in asked.values() for name in names if isinstance(name, str)}
+    usual = [names.split() for names in vocabulary.values()]
     best, best_score, data_rows = None, (0, 0), 0
     for index, row in enumerate(sheet.head):
         numeric = sum(map(cells.is_number, row[:50]))
-        if 2 * numeric > len(row[:50]) and not isinstance(sheet, FrameSheet):
+        if 2 * numeric > len(row[:50]):
             data_rows += 1
             if data_rows > 10:
                 break
             continue
-        known = len(_recognise(row, vocabulary, set())) + len(wanted & set(map(key, row)))
+        keys = set(map(key, row))
+        spellings = keys.union(map(bare, row))
+        known = sum(not spellings.isdisjoint(names) for names in usual) + len(wanted & keys)
         known += sum(bool(_COORDINATE.search(cell)) for cell in row)
         # A row that holds numbers is more likely data, in which a value may be spelled "X".
         if known > max(bool(numeric), best_score[0]) or (
@@ -233,7 +227,7 @@ def find_layout(
         skip = first_data
         names = sheet.head[skip - 1] if skip else [""] * max(map(len, sheet.head))
     else:
-        header = header_row(sheet, vocabulary, asked) if header is None else header
+        header = _header_row(sheet, vocabulary, asked) if header is None else header
         if header is None:
             raise OtherTable(
                 f"No row holds column names that jaxbehav knows. The first row is "
@@ -262,16 +256,19 @@ def _either_way(
     return role, wanted
 
 
-def _roles(names: list[str], vocabulary: Vocabulary, asked: dict[str, list[Column]]) -> dict:
-    roles: dict[str, list[int]] = {}
+def _roles(names: list[str], vocabulary: Vocabulary, asked: dict[str, list[Column]]) -> Roles:
+    roles: Roles = {}
     for role, wanted in asked.items():
         for name in wanted:
             if (column := position(names, name)) is None:
                 raise OtherTable(f"columns=: {unknown('column', name, filter(None, names))}")
             roles.setdefault(role, []).append(column)
     taken = {column for columns in roles.values() for column in columns}
-    rest = {role: words for role, words in vocabulary.items() if role not in asked}
-    for role, columns in _recognise(names, rest, taken).items():
+    places = _places(names, (column for column in range(len(names)) if column not in taken))
+    for role, usual in vocabulary.items():
+        columns = next((places[name] for name in usual.split() if name in places), None)
+        if role in asked or not columns:
+            continue
         spellings = [key(names[column]) for column in columns]
         if spellings.count(spellings[0]) > 1 and role != "frame":
             raise InputError(

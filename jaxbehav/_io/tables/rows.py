@@ -84,21 +84,21 @@ def variable_name(table: Table, column: int) -> str:
 
 def requested(layout: Layout, vocabulary: Container[str]) -> dict[str, np.ndarray]:
     """The state, and the variables that `columns=` names."""
-    found = {n: variable(layout.table, layout[n]) for n in layout.roles if n not in vocabulary}
+    named = {n: variable(layout.table, layout[n]) for n in layout.roles if n not in vocabulary}
     if "state" in layout:
-        found["state"] = states(layout.table, layout["state"])
-    return found
+        named["state"] = states(layout.table, layout["state"])
+    return named
 
 
 def other_variables(table: Table, columns: list[int]) -> dict[str, np.ndarray]:
     """These columns as variables."""
-    found = {}
+    variables = {}
     for column in columns:
         name = variable_name(table, column)
         if key(name).startswith(("unnamed", "indexlevel")) or table.is_empty(column).all():
             continue
-        if name in (*RESERVED, "x", "y", "z", *found):
+        if name in (*RESERVED, "x", "y", "z", *variables):
             table.notes.warn(f"the column {name!r} was left out, as its name is taken.")
         else:
-            found[name] = variable(table, column)
-    return found
+            variables[name] = variable(table, column)
+    return variables

@@ -155,7 +155,7 @@ class TextSheet(Sheet):
         body += self.text[start:].encode("utf-8", "replace")
         limits.check_expansion(8 * width * body.count(b"\n"), len(body))
         sample = itertools.islice(itertools.chain.from_iterable(top), 20_000)
-        marks = cells.decimal_marks(map(cells.folded, sample))
+        marks = cells.decimal_marks(map(cells.folded, set(sample)))
         decimal = self.options.decimal or ("," if marks == {","} else ".")
         # In a single column, a blank line is an empty cell.
         skip_blank = len(names) > 1
@@ -167,14 +167,6 @@ class TextSheet(Sheet):
             frame = parse(usecols=chosen, dtype=object, na_filter=False)
             return [column for _, column in frame.items()]
 
-        def locate(row: int) -> str:
-            ends = (
-                end
-                for found, end in self._records(start)
-                if not skip_blank or "".join(found).strip() or (found[1:] and self.delimiter != " ")
-            )
-            return f"Line {self._line(next(itertools.islice(ends, row, None), len(self.text)))}"
-
         frame = parse(na_values=_QUICK_MISSING, decimal=decimal, **_EXACT)
         columns = [column for _, column in frame.items()]
         textual = [i for i, column in enumerate(columns) if _lost_spelling(column)]
@@ -184,7 +176,7 @@ class TextSheet(Sheet):
             names + [""] * (width - len(names)),
             columns,
             functools.cache(lambda column: spelled([column])[0]),
-            locate,
+            functools.partial(self._locate, start, skip_blank),
             np.arange(len(frame)),
             marks,
             self.options,
@@ -192,6 +184,15 @@ class TextSheet(Sheet):
         )
         self._check_shape(table, len(names))
         return table
+
+    def _locate(self, start: int, skip_blank: bool, row: int) -> str:
+        """The line of a row, counted from an offset as pandas counts them."""
+        ends = (
+            end
+            for record, end in self._records(start)
+            if not skip_blank or "".join(record).strip() or (record[1:] and self.delimiter != " ")
+        )
+        return f"Line {self._line(next(itertools.islice(ends, row, None), len(self.text)))}"
 
     def _require_one_header_row(self, names: list[str], skip: int) -> None:
         """Refuse columns of x that only the rows above their names tell apart."""

@@ -13,7 +13,8 @@ from ..options import Notes, Options
 from . import cells
 from .codes import missing_codes
 
-_Key, _Result = TypeVar("_Key"), TypeVar("_Result")
+_Key = TypeVar("_Key")
+_Result = TypeVar("_Result")
 _TOTALS = ("total", "totals", "grand total", "sum")
 
 
@@ -83,14 +84,14 @@ class Table:
         """Codes, and the distinct texts that they index. An empty cell is the text ""."""
         series = self.spelling(column) if self.is_parsed(column) else self.columns[column]
         try:
-            codes, found = pd.factorize(series.iloc[self.rows])
+            codes, values = pd.factorize(series.iloc[self.rows])
         except TypeError:
             raise InputError(
                 f"The column {self.names[column]!r} holds lists or records. Drop it, or give "
                 "each value a column of its own."
             ) from None
-        is_text = pd.api.types.infer_dtype(found) == "string"
-        texts = found.tolist() if is_text else [as_name(value) for value in found]
+        is_text = pd.api.types.infer_dtype(values) == "string"
+        texts = values.tolist() if is_text else [as_name(value) for value in values]
         return (codes % (len(texts) + 1), [*texts, ""]) if (codes < 0).any() else (codes, texts)
 
     @_remembered
@@ -121,9 +122,9 @@ class Table:
         codes, texts = self.distinct(column)
         texts = [cells.folded(text) for text in texts]
         decimal = self._decimal(column, codes, texts)
-        found = [cells.number(text, decimal) for text in texts]
-        values = np.array([np.nan if value is None else value for value in found], dtype=float)
-        other = np.array([value is None for value in found], dtype=bool)
+        numbers = [cells.number(text, decimal) for text in texts]
+        values = np.array([np.nan if value is None else value for value in numbers], dtype=float)
+        other = np.array([value is None for value in numbers], dtype=bool)
         return np.where(np.isinf(values), np.nan, values)[codes], other[codes]
 
     def _decimal(self, column: int, codes: np.ndarray, texts: list[str]) -> str | None:

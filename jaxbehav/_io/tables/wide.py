@@ -13,7 +13,8 @@ _PATTERNS = (
     r"(?P<owner>.*[a-z])(?P<axis>[XYZ])",
     r"(?P<axis>[xyz])(?P<owner>[A-Z][a-z].*)",
 )
-_NOT_POSITIONS = re.compile(r"(?i)v|vel|velocity|speed|a|acc|accel|acceleration|d|delta")
+# "v", "a" and "d" are not among them, since they name animals as often as derivatives.
+_NOT_POSITIONS = ("vel", "velocity", "speed", "acc", "accel", "acceleration", "delta")
 _CONFIDENCE = ("likelihood", "confidence", "score", "p", "prob", "probability")
 
 
@@ -23,29 +24,36 @@ def owners(layout: Layout, pattern: str | None = None) -> dict[str, dict[str, in
     A program's own `pattern` for such names replaces the usual ones.
     """
     patterns = _PATTERNS if pattern is None else (f"(?i){pattern}",)
-    names, found = layout.table.names, {}
+    spellings, points = {}, {}
     for column in layout.unused():
-        name = split_unit(names[column])[0][:200]
+        name = split_unit(layout.table.names[column])[0][:200]
         if pattern is None and "x" not in layout:
             name = re.sub("(?i)northing", "Y", re.sub("(?i)easting", "X", name))
         if match := next(filter(None, (re.fullmatch(p, name) for p in patterns)), None):
-            owner = found.setdefault(key(match["owner"]), (match["owner"].strip(), {}))
-            if owner[1].setdefault(match["axis"].lower(), column) != column:
+            owner = key(match["owner"])
+            spellings.setdefault(owner, match["owner"].strip())
+            if points.setdefault(owner, {}).setdefault(match["axis"].lower(), column) != column:
                 raise InputError(f"More than one column is called {name!r}. Rename them.")
-    found = {k: owner for k, owner in found.items() if {"x", "y"} <= owner[1].keys()}
-    # "a" and "d" are names of animals as often as they are derivatives.
-    found = {k: o for k, o in found.items() if len(k) == 1 or not _NOT_POSITIONS.fullmatch(k)}
-    if pattern is not None:
-        # A program's other columns keep their names, as a zone may be called like a point.
-        return dict(found.values())
-    taken = {column for _, fields in found.values() for column in fields.values()}
+    points = {
+        owner: fields
+        for owner, fields in points.items()
+        if {"x", "y"} <= fields.keys() and owner not in _NOT_POSITIONS
+    }
+    # A program's other columns keep their names, as a zone may be called like a point.
+    if pattern is None and points:
+        _add_other_fields(layout, points)
+    return {spellings[owner]: fields for owner, fields in points.items()}
+
+
+def _add_other_fields(layout: Layout, points: dict[str, dict[str, int]]) -> None:
+    """Give each point the columns that are named after it, such as nose_score."""
+    taken = {column for fields in points.values() for column in fields.values()}
     for column in sorted(set(layout.unused()) - taken):
-        name = names[column][:200]
+        name = layout.table.names[column][:200]
         for cut in re.finditer(r"[ _.-]|(?<=\D)(?=\d+$)", name):
             before, after = name[: cut.start()], name[cut.end() :]
-            owner, field = (before, after) if key(before) in found else (after, before)
-            if key(owner) in found and key(field):
+            owner, field = (before, after) if key(before) in points else (after, before)
+            if key(owner) in points and key(field):
                 field = "confidence" if key(field) in _CONFIDENCE else field.strip().lower()
-                found[key(owner)][1].setdefault(field, column)
+                points[key(owner)].setdefault(field, column)
                 break
-    return dict(found.values())

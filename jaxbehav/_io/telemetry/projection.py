@@ -1,6 +1,7 @@
 """From longitude and latitude to metres."""
 
 import contextlib
+import re
 from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
@@ -14,6 +15,7 @@ DEGREES = "degrees"
 # The relative error that is allowed in any step. One plane keeps it within 1,500 km of its middle.
 _TOLERANCE = 0.01
 _WGS84 = "+datum=WGS84 +units=m"
+_OUR_PLANE = re.compile(rf"\+proj=(aeqd|omerc)( \+(l\w+|alpha)=\S+)+ {re.escape(_WGS84)}")
 
 
 def projected(tracks: Tracks, projection: str | None) -> Tracks:
@@ -129,6 +131,10 @@ def _to_metres(plane: str) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
     from pyproj.exceptions import ProjError
 
     with contextlib.suppress(ProjError):
+        if _OUR_PLANE.fullmatch(str(plane)):
+            # It needs no shift of datum, and the search for one takes longer than a small file.
+            pipeline = Transformer.from_pipeline(plane)
+            return lambda east, north: np.array(pipeline.transform(east, north))
         if (target := CRS.from_user_input(plane)).is_projected:
             transformer = Transformer.from_crs("EPSG:4326", target, always_xy=True)
             axes = target.axis_info
