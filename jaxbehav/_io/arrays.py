@@ -24,8 +24,8 @@ def read_npy(file: IO[bytes]) -> Any:
     shape, fortran, dtype = header(file)
     data = file.read()
     if dtype.hasobject:
-        found = pickles.as_array(pickles.unpickle(data))
-        return found[0] if isinstance(found, list) and len(found) == 1 else found
+        content = pickles.as_array(pickles.unpickle(data))
+        return content[0] if isinstance(content, list) and len(content) == 1 else content
     if math.prod(shape) * dtype.itemsize > len(data):
         raise InputError("It is shorter than its header says. Copy or export it again.")
     array = np.frombuffer(data, dtype, count=math.prod(shape))
@@ -49,11 +49,11 @@ def read_npz(path: Path, names: list[str]) -> dict[str, Any]:
         members = [archive.getinfo(f"{name}.npy") for name in names]
         stored = path.stat().st_size
         limits.check_expansion(zip_size(members, stored), stored)
-        found = {}
+        fields = {}
         for name, member in zip(names, members, strict=True):
             with archive.open(member) as file:
-                found[name] = read_npy(file)
-        return found
+                fields[name] = read_npy(file)
+        return fields
 
 
 def floats(value: object, what: str) -> np.ndarray:

@@ -52,9 +52,9 @@ def batch_of(source: Readable) -> Batch:
 def _files(item: Item, batch: Batch) -> list[File]:
     if not (isinstance(item, Path) and item.is_dir()):
         return [File(item)]
-    if not (found := _in_folder(item, batch)):
+    if not (files := _in_folder(item, batch)):
         raise InputError(f"{item}: This folder holds no file that jaxbehav reads.")
-    return found
+    return files
 
 
 def _told_apart(files: list[File]) -> list[File]:
@@ -73,10 +73,10 @@ def _matches(item: Item) -> Sequence[Item]:
     """Windows' shells, and notebooks, leave wildcards to us."""
     if not isinstance(item, Path) or os.path.lexists(item) or not re.search(r"[*?\[]", str(item)):
         return [item]
-    found = [Path(path) for path in sorted(glob.glob(str(item), recursive=True))]
-    if not (found := [path for path in found if not is_hidden(path)]):
+    paths = [Path(path) for path in sorted(glob.glob(str(item), recursive=True))]
+    if not (paths := [path for path in paths if not is_hidden(path)]):
         raise InputError(f"{item}: There is no such file, and none matches it.")
-    return found
+    return paths
 
 
 def _of_tracker(folder: Path, batch: Batch) -> list[File]:
@@ -89,31 +89,31 @@ def _of_tracker(folder: Path, batch: Batch) -> list[File]:
 
 def _in_folder(folder: Path, batch: Batch) -> list[File]:
     """A folder's own files and its trackers' folders, or failing those, what its folders hold."""
-    if found := _of_tracker(folder, batch):
-        return found
+    if files := _of_tracker(folder, batch):
+        return files
     try:
         paths = sorted(path for path in folder.iterdir() if not is_hidden(path))
     except OSError as error:
         raise InputError(f"{folder}: It cannot be opened ({error.strerror or error}).") from None
-    own = data_files(folder)
-    found = _without([File(path, True) for path in own], copies.other_endings(own), batch)
+    direct = data_files(folder)
+    files = _without([File(path, True) for path in direct], copies.other_endings(direct), batch)
     unread = []
     for inner in (path for path in paths if path.is_dir() and not path.is_symlink()):
         if (inner / "report.html").exists():
             continue
-        if files := _of_tracker(inner, batch) if own else _in_folder(inner, batch):
-            found += files
-        elif own:
+        if sessions := _of_tracker(inner, batch) if direct else _in_folder(inner, batch):
+            files += sessions
+        elif direct:
             unread.append(inner.name)
     if unread:
         batch.report(
             f"{folder.name}: its folders {listing(unread)} were not read, as they were not named."
         )
-    if others := [path.name for path in paths if path.is_file() and path not in own]:
+    if others := [path.name for path in paths if path.is_file() and path not in direct]:
         batch.notes.append(
             f"{folder.name}: {listing(others, 3)} are of other kinds, and were not read."
         )
-    return found
+    return files
 
 
 def _without(files: list[File], better: dict[Path, Path], batch: Batch) -> list[File]:

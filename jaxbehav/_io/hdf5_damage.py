@@ -78,11 +78,11 @@ def _longest_value(data: bytes, heaps: dict[int, int]) -> int:
     # A value is referred to by its length, its heap's address and its number there, at any offset.
     reference = np.dtype([("length", "<u4"), ("heap", "<u8"), ("number", "<u4")])
     for offset in range(reference.itemsize):
-        found = np.frombuffer(data, reference, (len(data) - offset) // reference.itemsize, offset)
-        found = found[np.isin(found["heap"], list(heaps))]
-        last = np.array([heaps[address] for address in found["heap"].tolist()])
-        numbered = (found["number"] > 0) & (found["number"] <= last)
-        longest = max(longest, int(found["length"][numbered].max(initial=0)))
+        stated = np.frombuffer(data, reference, (len(data) - offset) // reference.itemsize, offset)
+        stated = stated[np.isin(stated["heap"], list(heaps))]
+        last = np.array([heaps[address] for address in stated["heap"].tolist()])
+        numbered = (stated["number"] > 0) & (stated["number"] <= last)
+        longest = max(longest, int(stated["length"][numbered].max(initial=0)))
     return longest
 
 

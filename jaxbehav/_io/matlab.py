@@ -30,7 +30,7 @@ def _elements(data: memoryview, order: str) -> Iterator[tuple[int, memoryview]]:
 def read_matrices(data: bytes) -> dict[str, np.ndarray]:
     """The real numeric arrays in a MAT file. Cells, structs and objects are passed over."""
     order = "<" if data[126:128] == b"IM" else ">"
-    found, expanded = {}, 0
+    held, expanded = {}, 0
     for kind, body in _elements(memoryview(data)[128:], order):
         if kind == _COMPRESSED:
             start = zlib.decompressobj().decompress(body, 8)
@@ -46,5 +46,5 @@ def read_matrices(data: bytes) -> dict[str, np.ndarray]:
             name = bytes(next(parts)[1]).decode("latin-1")
             kind, values = next(parts)
             if kind in _TYPES:
-                found[name] = np.frombuffer(values, order + _TYPES[kind]).reshape(shape, order="F")
-    return found
+                held[name] = np.frombuffer(values, order + _TYPES[kind]).reshape(shape, order="F")
+    return held

@@ -285,3 +285,10 @@ def test_advised_columns_can_be_pasted_and_keep_those_given(names, rows):
     labels = jb.read_labels(scored, columns=advised, unlabeled=None)
     assert labels.recordings[0].animals == ("B7",)
     assert spans(labels) == [("dig", 1, 2), ("dig", 5, 9)]
+
+
+def test_a_day_does_not_replace_a_time_of_another_name():
+    rows = {"day": ["2023-03-09"] * 2 + ["2023-03-10"] * 2, "state": ["dig", "hop"] * 2}
+    rows["UTC_Time"] = ["06:00:00", "06:05:00", "07:00:00", "07:01:00"]
+    labels = jb.read_labels(pd.DataFrame(rows), format="events")
+    assert labels.bouts()["duration"].tolist() == [300, 89_700, 60]

@@ -22,14 +22,26 @@ def detect(source: Source) -> bool:
 
 def read(source: Source) -> Tracks:
     points, probability = _read_table(source) if source.kind == "table" else _read_matlab(source)
-    if points.ndim != 3:
-        raise InputError(f"Expected frames × animals × 2, but the shape is {points.shape}.")
-    if probability is not None:
-        probability = probability.reshape(*points.shape[:2], 1)
-    position = positions.one_position(source, points[:, :, None], probability)
+    position = position_of(source, points, probability)
     clock = positions.frame_times(source, np.arange(len(points)))
     animals = [str(number + 1) for number in range(points.shape[1])]
     return positions.from_grid(source, clock, animals, position, **positions.IMAGE)
+
+
+def position_of(source: Source, points: np.ndarray, probability: object) -> dict[str, np.ndarray]:
+    """From trajectories and the probabilities of their identities, as idtracker.ai has them too."""
+    if points.ndim != 3:
+        raise InputError(
+            f"Expected frames × animals × 2, but the shape is {points.shape}. "
+            "For columns of x y pairs, give format='xy'."
+        )
+    if probability is None or not source.options.min_confidence:
+        return positions.one_position(source, points[:, :, None])
+    confidence = arrays.floats(probability, "probabilities")
+    if confidence.size != points[..., 0].size:
+        raise InputError("Its probabilities do not match its trajectories in size.")
+    confidence = confidence.reshape(*points.shape[:2], 1)
+    return positions.one_position(source, points[:, :, None], confidence)
 
 
 def _read_table(source: Source) -> tuple[np.ndarray, np.ndarray]:
@@ -57,5 +69,4 @@ def _read_matlab(source: Source) -> tuple[np.ndarray, np.ndarray | None]:
         held = matlab.read_matrices(source.path.read_bytes())
     if names[0] not in held:
         raise InputError("It has no array called 'trajectories', as idTracker's files do.")
-    probability = arrays.floats(held[names[1]], names[1]) if names[1] in held else None
-    return arrays.floats(held[names[0]], names[0]), probability
+    return arrays.floats(held[names[0]], names[0]), held.get(names[1])

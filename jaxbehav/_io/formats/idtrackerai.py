@@ -1,5 +1,6 @@
 """idtracker.ai: H5, NPY, pickle, the folder of CSV files, and tidy CSV or Parquet."""
 
+import dataclasses
 import re
 from pathlib import Path
 from typing import Any
@@ -7,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from ..._data.tracks import Tracks
-from ..._errors import InputError
 from .. import arrays, pickles, positions, stamps
 from ..source import Source
 from . import idtrackerai_files, idtrackerai_tables
+from .idtracker import position_of
 from .siblings import Report
 
 _FIELDS = ("trajectories", "id_probabilities", "frames_per_second", "identities_labels")
@@ -32,26 +33,15 @@ def detect(source: Source) -> bool:
 def read(source: Source) -> Tracks:
     content = _content(source)
     points = arrays.floats(content.get("trajectories"), "trajectories")
-    if points.ndim != 3:
-        raise InputError(
-            f"Expected frames × animals × 2, but the shape is {points.shape}. "
-            "For columns of x y pairs, give format='xy'."
-        )
-    probability = content.get("id_probabilities") if source.options.min_confidence else None
-    if probability is not None:
-        probability = arrays.floats(probability, "id_probabilities")
-        if probability.size != points[..., 0].size:
-            raise InputError("Its id_probabilities do not match its trajectories in size.")
-        probability = probability.reshape(*points.shape[:2], 1)
-    found = positions.one_position(source, points[:, :, None], probability)
-    found |= content.get("variables", {})
+    position = position_of(source, points, content.get("id_probabilities"))
+    position |= content.get("variables", {})
     clock = _clock(source, content, len(points))
     labels = content.get("identities_labels")
     animals = arrays.texts(labels) if isinstance(labels, list | np.ndarray) else []
     if len(set(filter(None, animals))) != points.shape[1]:
         animals = [str(number + 1) for number in range(points.shape[1])]
-    tracks = positions.from_grid(source, clock, animals, found, **positions.IMAGE)
-    return tracks._map(lambda recording: recording.replace(name=_name(source)))
+    named = dataclasses.replace(source, name=_name(source))
+    return positions.from_grid(named, clock, animals, position, **positions.IMAGE)
 
 
 def _clock(source: Source, content: dict[str, Any], count: int) -> tuple[np.ndarray, str]:
@@ -96,7 +86,7 @@ def _content(source: Source) -> dict[str, Any]:
     if source.kind == "table":
         return idtrackerai_tables.content(source)
     with source.path.open("rb") as file:
-        found = arrays.read_npy(file) if source.kind == "npy" else pickles.unpickle(file.read())
-    if isinstance(found, dict):
-        return {name: pickles.as_array(found.get(name)) for name in _FIELDS}
-    return {"trajectories": pickles.as_array(found)}
+        stored = arrays.read_npy(file) if source.kind == "npy" else pickles.unpickle(file.read())
+    if isinstance(stored, dict):
+        return {name: pickles.as_array(stored.get(name)) for name in _FIELDS}
+    return {"trajectories": pickles.as_array(stored)}

@@ -72,7 +72,7 @@ def _from_hdf5(file: "h5py.File") -> _Content:
 def _dimensions(item: Any, name: str) -> tuple[str, ...]:
     # h5py's own `dims` trusts the attribute, and crashes the process if it is damaged.
     scales = arrays.h5_attribute(item, "DIMENSION_LIST", [()] * item.ndim)
-    return tuple(item.file[own[0]].name.lstrip("/") if len(own) else name for own in scales)
+    return tuple(item.file[scale[0]].name.lstrip("/") if len(scale) else name for scale in scales)
 
 
 class _Metered(io.BytesIO):
@@ -108,9 +108,8 @@ def _ordered(name: str, variable: _Variable) -> np.ndarray:
     singular = [str(dim).removesuffix("s") for dim in dims]
     if "time" not in singular or not set(singular) <= set(_ORDER):
         raise InputError(f"Its {name} has the dimensions {listing(dims)}, not {listing(_ORDER)}.")
-    values = arrays.floats(values, name).transpose(
-        [singular.index(d) for d in _ORDER if d in singular]
-    )
+    axes = [singular.index(dim) for dim in _ORDER if dim in singular]
+    values = arrays.floats(values, name).transpose(axes)
     return np.expand_dims(values, [i for i, dim in enumerate(_ORDER) if dim not in singular])
 
 

@@ -41,10 +41,12 @@ class Instances(NamedTuple):
 def as_tracks(source: Source, instances: Instances) -> Tracks:
     rows, points, scores, nodes, videos = instances
     names = recording_names(source, videos)
-    rows = _identified(source, rows.assign(seen=np.isfinite(points).any(axis=(1, 2))), names)
+    seen = np.asarray(np.isfinite(points).any(axis=(1, 2)))
+    rows = _identified(source, rows.assign(seen=seen), names)
     if count := (replaced := are_corrected(rows, "frame")).sum():
         source.notes.add(f"{count:,} predicted instances gave way to those that a person placed.")
-    rows = _without_doubles(source, rows.loc[~replaced]).sort_values("video", kind="stable")
+        rows = rows.loc[~replaced]
+    rows = _without_doubles(source, rows).sort_values("video", kind="stable")
     kept = rows.index.to_numpy()
     whose = rows.rename(columns={"video": "recording", "frame": "time"})
     position = positions.one_position(source, points[kept], scores[kept], nodes, rows=whose)

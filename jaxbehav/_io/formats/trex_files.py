@@ -53,17 +53,17 @@ def files_in(folder: Path, report: siblings.Report) -> list[Path]:
     """A file for each animal. Where both exist, the NPZ is more exact than the CSV."""
     for place in (folder, folder / "data"):
         paths = siblings.data_files(place)
-        own = {path for path in paths if _is_trex(path)}
-        if not own:
+        animals = {path for path in paths if _is_trex(path)}
+        if not animals:
             continue
-        others = [p for p in paths if p not in own and not _OTHER_EXPORTS.search(p.name)]
+        others = [p for p in paths if p not in animals and not _OTHER_EXPORTS.search(p.name)]
         # An animal's file that is damaged must stop the reading rather than vanish.
-        own |= {p for p in others if _USUAL.fullmatch(p.stem) and p.suffix in (".npz", ".csv")}
+        animals |= {p for p in others if _USUAL.fullmatch(p.stem) and p.suffix in (".npz", ".csv")}
         above = siblings.data_files(folder) if place != folder else []
-        left = [path for path in (*above, *others) if path not in own]
+        left = [path for path in (*above, *others) if path not in animals]
         siblings.report_left_out(report, folder, "TRex", left)
-        exact = {path.stem for path in own if path.suffix.lower() == ".npz"}
-        return sorted(p for p in own if p.suffix.lower() == ".npz" or p.stem not in exact)
+        exact = {path.stem for path in animals if path.suffix.lower() == ".npz"}
+        return sorted(p for p in animals if p.suffix.lower() == ".npz" or p.stem not in exact)
     return []
 
 
@@ -83,12 +83,12 @@ def video_and_animal(source: Source, identity: int | None) -> tuple[str, str]:
     ]
     if identity is None:
         return _by_name(source, beside) or alone
-    if (found := _by_identity(source, identity, beside)) is None:
+    if (names := _by_identity(source, identity, beside)) is None:
         return alone
-    ending = source.name[len(found[0]) + 1 :]
+    ending = source.name[len(names[0]) + 1 :]
     if "_" in ending or _A_VIDEO.fullmatch(ending):
-        _note_guess(source, found[0], ending)
-    return found
+        _note_guess(source, names[0], ending)
+    return names
 
 
 def _note_guess(source: Source, video: str, animal: str) -> None:
@@ -136,8 +136,8 @@ def _by_identity(source: Source, identity: int, beside: list[Path]) -> tuple[str
 
 
 def _share_prefix(prefix: str, paths: list[Path]) -> bool:
-    found = (_NUMBERED.fullmatch(path.stem.rpartition("_")[2]) for path in paths)
-    return all(match and match[1] == prefix for match in found)
+    matches = (_NUMBERED.fullmatch(path.stem.rpartition("_")[2]) for path in paths)
+    return all(match and match[1] == prefix for match in matches)
 
 
 def _by_name(source: Source, beside: list[Path]) -> tuple[str, str] | None:

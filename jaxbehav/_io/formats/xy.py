@@ -27,10 +27,9 @@ def read(source: Source) -> Tracks:
             f"format='xy' needs pairs of x and y, but there are {values.shape[1]} columns. "
             "Leave out format= and name them, as in columns=['time', 'x', 'y']."
         )
-    found = positions.one_position(source, values.reshape(len(values), -1, 1, 2))
-    return positions.from_grid(
-        source, positions.frame_times(source, np.arange(len(values))), None, found
-    )
+    position = positions.one_position(source, values.reshape(len(values), -1, 1, 2))
+    clock = positions.frame_times(source, np.arange(len(values)))
+    return positions.from_grid(source, clock, None, position)
 
 
 def _columns(source: Source) -> np.ndarray:

@@ -43,7 +43,11 @@ def layout_of(source: Source, header: int) -> Layout:
     sheet = copy.copy(source.sheet)
     names, below = sheet.head[header], sheet.head[header + 1 :]
     names = _restored(names, below[0]) if below else names
-    asked = [name for own in headers.requests(source.options, _VOCABULARY).values() for name in own]
+    asked = [
+        name
+        for columns in headers.requests(source.options, _VOCABULARY).values()
+        for name in columns
+    ]
     variables = _variables(list(map(bare, names)))
     names = [
         f"variable {name}"
@@ -59,7 +63,7 @@ def _restored(names: list[str], row: list[str]) -> list[str]:
     """A tabular header with a name for each column.
 
     From version 8 on, BORIS writes a name only once. A variable called Time thus takes the name
-    from BORIS's own column, and the later names no longer stand above their cells.
+    from BORIS's fixed column, and the later names no longer stand above their cells.
     """
     kinds = [
         column
@@ -70,15 +74,15 @@ def _restored(names: list[str], row: list[str]) -> list[str]:
     if not kinds or not {"Observation id", "FPS", *_TABULAR_END} <= set(names):
         return names
     modifiers = [name for name in names if name.startswith("Modifier #")]
-    own = ["Subject", "Behavior", "Behavioral category", *modifiers, *_TABULAR_END]
-    subject = kinds[-1] - own.index("Behavior type")
-    lacking = subject + len(own) - len(names)
+    fixed = ["Subject", "Behavior", "Behavioral category", *modifiers, *_TABULAR_END]
+    subject = kinds[-1] - fixed.index("Behavior type")
+    lacking = subject + len(fixed) - len(names)
     # Columns that a person has moved or added leave no name lacking.
-    shortened = lacking > 0 and subject > names.index("FPS") and names[-1] in own
-    if not shortened or any(names.count(name) > 1 for name in own):
+    shortened = lacking > 0 and subject > names.index("FPS") and names[-1] in fixed
+    if not shortened or any(names.count(name) > 1 for name in fixed):
         return names
-    shifted = names[kinds[-1] : kinds[-1] + 2] != own[-6:-4] or set(names[:subject]) & set(own)
-    return [*(names + [""] * lacking)[:subject], *own] if shifted else names
+    shifted = names[kinds[-1] : kinds[-1] + 2] != fixed[-6:-4] or set(names[:subject]) & set(fixed)
+    return [*(names + [""] * lacking)[:subject], *fixed] if shifted else names
 
 
 def _variables(words: list[str]) -> set[int]:

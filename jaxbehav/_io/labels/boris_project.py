@@ -111,17 +111,17 @@ def _ethogram(project: dict) -> dict[str, bool]:
 
 
 def _observations(project: dict) -> dict[str, dict]:
-    found = {}
+    entries = {}
     for title, entry in _typed(project["observations"], dict, "The observations").items():
         name = _name(title, "An observation's id")
-        if not name or name in found:
+        if not name or name in entries:
             raise InputError(
                 f"The observation id {title!r} is empty or repeated. Rename it in BORIS."
             )
-        found[name] = _typed(entry, dict, f"Observation {name!r}")
-    if not found:
+        entries[name] = _typed(entry, dict, f"Observation {name!r}")
+    if not entries:
         raise InputError("It is a BORIS project without observations. Read one that has some.")
-    return found
+    return entries
 
 
 def _observation(
@@ -217,9 +217,9 @@ def _add_clock(seen: Observation, entry: dict) -> None:
 def _first_player(entry: dict) -> list[str]:
     """The media whose clock times the events. Other players only follow it."""
     players = entry.get("file") or {}
-    media = (
-        players[:1] if isinstance(players, list) else _typed(players, dict, "Its media").get("1")
-    )
+    if isinstance(players, list):
+        players = {"1": players[:1]}
+    media = _typed(players, dict, "Its media").get("1")
     return [_typed(name, str, "A media file") for name in _typed(media or [], list, "Its media")]
 
 
@@ -227,8 +227,8 @@ def _of_media(entry: dict, field: str, media: list[str]) -> list[float]:
     """A number for each of the media, and NaN where BORIS could not find it."""
     info = _typed(entry.get("media_info", {}), dict, "Its media_info")
     known = _typed(info.get(field, {}), dict, f"The {field} of its media")
-    found = [_seconds(known.get(name) or 0, f"The {field} of {name!r}") for name in media]
-    return [value if value > 0 else math.nan for value in found]
+    numbers = [_seconds(known.get(name) or 0, f"The {field} of {name!r}") for name in media]
+    return [value if value > 0 else math.nan for value in numbers]
 
 
 def _interval(entry: dict, seen: Observation) -> tuple[float, float]:
@@ -288,22 +288,22 @@ def _within(bouts: list[_Bout], seen: Observation) -> list[_Bout]:
 
 
 def _table(bouts: dict[str, list[_Bout]], notes: Notes) -> pd.DataFrame:
-    animals = {bout.animal for own in bouts.values() for bout in own}
+    animals = {bout.animal for scored in bouts.values() for bout in scored}
     idle = _Bout(animals.pop() if len(animals) == 1 else UNNAMED, "", math.nan, math.nan)
-    if quiet := [name for name, own in bouts.items() if not own]:
+    if quiet := [name for name, scored in bouts.items() if not scored]:
         notes.warn(
             f"observation {listing(quiet)}: it has no events, and counts as one animal, "
             f"{idle.animal!r}, that did nothing. If it was never scored, that makes the rates too "
             "low: leave it out with select(recordings=...)."
         )
-    found = [(name, *bout) for name, own in bouts.items() for bout in own or [idle]]
-    return pd.DataFrame(found, columns=pd.Index(["recording", *_Bout._fields]))
+    records = [(name, *bout) for name, scored in bouts.items() for bout in scored or [idle]]
+    return pd.DataFrame(records, columns=pd.Index(["recording", *_Bout._fields]))
 
 
 def _note_absent_subjects(project: dict, bouts: dict[str, list[_Bout]], notes: Notes) -> None:
     entries = _typed(project.get("subjects_conf") or {}, dict, "The subjects").values()
     listed = {_name(e.get("name"), "A subject's name") for e in entries if isinstance(e, dict)}
-    if any(not listed <= {bout.animal for bout in own} for own in bouts.values()):
+    if any(not listed <= {bout.animal for bout in scored} for scored in bouts.values()):
         notes.add(
             "a project does not say which subjects were in an observation, so only those with an "
             "event in it count as watched. To count one that did nothing, give it a point event."

@@ -216,8 +216,8 @@ def _with_unknown(line: Segments, spans: np.ndarray) -> Segments:
 
 def _note_time_watched(recordings: list[Recording], unit: str, notes: Notes) -> None:
     watched = ", ".join(from_to(r.time[0], r.time[-1]) for r in recordings[:3])
-    watched += f" {unit}" + " and so on" * (len(recordings) > 3)
-    notes.add(f"the time watched is {watched}; start= and end= change that.")
+    more = " and so on" if len(recordings) > 3 else ""
+    notes.add(f"the time watched is {watched} {unit}{more}; start= and end= change that.")
 
 
 def _note_totals(totals: _Totals, bouts: Bouts, rules: Rules, notes: Notes) -> None:

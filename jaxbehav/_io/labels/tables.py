@@ -49,9 +49,10 @@ def layout_of(source: Source) -> Layout:
         raise InputError(f"columns=: {unknown('role', role, VOCABULARY)}")
     filled = layout.without_empty_rows()
     if program is ANY_TABLE:
-        filled = _with_day(_with_best_state(identities.with_identities(filled)))
+        filled = _with_best_state(identities.with_identities(filled))
         if "state" in filled and not filled.roles.keys() & {"start", "end"}:
             filled = clocks.with_clock(filled)
+        filled = _with_day(filled)
     if is_timed(filled) or "start" in filled or "animal" in filled:
         layout = filled
     else:
@@ -91,11 +92,11 @@ def _with_best_state(layout: Layout) -> Layout:
 
 
 def _with_day(layout: Layout) -> Layout:
-    """A column of dates that is called "day" counts as one that is called "date"."""
-    if "date" in layout or "date" in layout.asked:
+    """Dates in a column called "day" go with the times, even if they never change or go back."""
+    if "date" in layout or "date" in layout.asked or not layout.roles.keys() & {"time", "start"}:
         return layout
     days = [c for c in layout.named("day") if clocks.is_spelt(layout, c, clocks.WHOLE_DAY)]
-    return layout.with_roles(date=days[:1])
+    return layout.with_roles(date=[day for day in days if day in layout.unused()][:1])
 
 
 def _with_last_flags(layout: Layout, feature: str) -> Layout:
@@ -154,7 +155,7 @@ def is_bouts(layout: Layout) -> bool:
 def holds_bouts(source: Source) -> bool:
     """Whether a table that `read_tracks` was given has bouts or events, and not frames."""
     asked = headers.requests(source.options, VOCABULARY)
-    kept = {role: found or None for role, found in asked.items() if role in VOCABULARY}
+    kept = {role: columns or None for role, columns in asked.items() if role in VOCABULARY}
     if isinstance(source.options.columns, Mapping):
         options = dataclasses.replace(source.options, columns=kept)
         source = dataclasses.replace(source, options=options)
