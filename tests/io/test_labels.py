@@ -292,3 +292,9 @@ def test_a_day_does_not_replace_a_time_of_another_name():
     rows["UTC_Time"] = ["06:00:00", "06:05:00", "07:00:00", "07:01:00"]
     labels = jb.read_labels(pd.DataFrame(rows), format="events")
     assert labels.bouts()["duration"].tolist() == [300, 89_700, 60]
+
+
+def test_seconds_that_start_again_each_day_are_refused():
+    rows = pd.DataFrame({"state": ["dig", "hop"] * 3, "start": [0, 10, 20] * 2, "duration": 5})
+    with pytest.raises(jb.InputError, match="'day' tells apart"):
+        jb.read_labels(rows.assign(day=["2023-03-09"] * 3 + ["2023-03-10"] * 3))

@@ -12,7 +12,7 @@ from ..guesses import clocks, identities
 from ..guesses.rivals import Candidate, choose, same_groups
 from ..programs import ANNOTATORS, ANY_TABLE, Program, are_indicators, recognised
 from ..source import Source
-from ..tables import headers
+from ..tables import cells, headers
 from ..tables.clock import is_timed
 from ..tables.headers import Layout
 from . import events, hypnograms
@@ -92,11 +92,13 @@ def _with_best_state(layout: Layout) -> Layout:
 
 
 def _with_day(layout: Layout) -> Layout:
-    """Dates in a column called "day" go with the times, even if they never change or go back."""
-    if "date" in layout or "date" in layout.asked or not layout.roles.keys() & {"time", "start"}:
+    """Dates called "day" go with times of day, even if they never change or are out of order."""
+    clock = layout.roles.get("start") or layout.roles.get("time")
+    if "date" in {*layout.roles, *layout.asked} or not clock:
         return layout
     days = [c for c in layout.named("day") if clocks.is_spelt(layout, c, clocks.WHOLE_DAY)]
-    return layout.with_roles(date=[day for day in days if day in layout.unused()][:1])
+    is_time_of_day = clocks.is_spelt(layout, clock[0], cells.CLOCK)
+    return layout.with_roles(date=days[:1]) if is_time_of_day else layout
 
 
 def _with_last_flags(layout: Layout, feature: str) -> Layout:
