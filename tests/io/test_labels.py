@@ -298,3 +298,9 @@ def test_seconds_that_start_again_each_day_are_refused():
     rows = pd.DataFrame({"state": ["dig", "hop"] * 3, "start": [0, 10, 20] * 2, "duration": 5})
     with pytest.raises(jb.InputError, match="'day' tells apart"):
         jb.read_labels(rows.assign(day=["2023-03-09"] * 3 + ["2023-03-10"] * 3))
+
+
+def test_a_date_that_became_a_spreadsheets_number_still_counts():
+    rows = {"UTC_Date": [45001, 45002], "state": "dig", "start": ["06:00:00", "07:00:00"]}
+    labels = jb.read_labels(pd.DataFrame(rows).assign(duration=20), unlabeled=None)
+    assert spans(labels) == [("dig", 21_600, 21_620), ("dig", 111_600, 111_620)]

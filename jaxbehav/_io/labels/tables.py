@@ -92,13 +92,18 @@ def _with_best_state(layout: Layout) -> Layout:
 
 
 def _with_day(layout: Layout) -> Layout:
-    """Dates called "day" go with times of day, even if they never change or are out of order."""
+    """With the date for times of day, if it has one of its other names."""
     clock = layout.roles.get("start") or layout.roles.get("time")
     if "date" in {*layout.roles, *layout.asked} or not clock:
         return layout
-    days = [c for c in layout.named("day") if clocks.is_spelt(layout, c, clocks.WHOLE_DAY)]
-    is_time_of_day = clocks.is_spelt(layout, clock[0], cells.CLOCK)
-    return layout.with_roles(date=days[:1]) if is_time_of_day else layout
+    if not clocks.is_spelt(layout, clock[0], cells.CLOCK):
+        return layout
+    for column in layout.named("day utcdate gmtdate localdate"):
+        # A spreadsheet may have turned the dates into numbers. Small ones count sessions.
+        is_serial = (layout.table.try_numbers(column)[0] > 30_000).all()
+        if is_serial or clocks.is_spelt(layout, column, clocks.WHOLE_DAY):
+            return layout.with_roles(date=[column])
+    return layout
 
 
 def _with_last_flags(layout: Layout, feature: str) -> Layout:
