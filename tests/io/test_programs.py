@@ -457,3 +457,9 @@ def test_a_point_without_a_subject_invents_no_animal(write, marker, stop):
 def test_deepethogram_with_a_behaviour_that_was_added_later(write, last, note):
     with warns(f"'hop' was {note}"):
         jb.read_labels(write(f",background,peck,hop\n0,1,0,-1\n1,0,1,-1\n2,0,1,{last}\n"), fps=1)
+
+
+def test_simbas_bouts_with_clock_times_go_by_their_frames(write):
+    header = "Video,Event,Start_time,End Time,Start_frame,End_frame,Bout_time\n"
+    labels = jb.read_labels(write(header + "a,dig,00:00:02,00:00:03,23,38,1.6\n"), fps=10)
+    assert labels.bouts().query("state == 'dig'")["duration"].tolist() == pytest.approx([1.6])

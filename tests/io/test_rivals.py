@@ -52,11 +52,15 @@ CLOCKS = {
     "a counter and dates": {"t": COUNTER + 1, "acquired": WHEN},
     "a counter and Unix times": {"time": COUNTER, "timestamp": 1_698_519_600 + SECONDS},
     "Unix times of another name": {"time": COUNTER, "unix_time": 1_698_519_600 + SECONDS},
-    "a counter and a longer name": {"t": COUNTER, "gps_time_s": SECONDS},
+    "the day of the year": {"time": COUNTER, "Year": 2023, "Julianday": WHEN.dayofyear}
+    | {"Hour": WHEN.hour, "Minute": WHEN.minute},
+    "twelve hours": {"date": spelt("%F"), "time": spelt("%I:%M:%S"), "AM/PM": spelt("%p")},
     "an offset in hours": {"time": spelt("%d/%m/%Y %X+01")},
     "a counter and a unit": {"time": COUNTER, "time_min": SECONDS / 60},
     "frames and dates": {"frame": COUNTER, "gps_time": WHEN},
     "hours without a unit": {"time": SECONDS / 3600, "datetime": WHEN},
+    "a temperature that rises": {"time": SECONDS, "T (°C)": 20 + COUNTER / 50},
+    "a camera's ticks": {"time": SECONDS, "timestamp": 7e9 + 1e3 * SECONDS},
     "a temperature called t": {"t": 20 + noise(1), "elapsed (h)": SECONDS / 3600},
     "a time that is named for its zone": {"GMT Time": spelt("%m/%d/%Y %H:%M")},
     "local time as it changes": {"Local Time": LOCAL, "GMT Time": WHEN},
@@ -292,11 +296,19 @@ def test_the_advice_on_two_pairs_of_degrees(read):
     assert_allclose(list(map(path, followed(read, table))), [one, two, one + two], rtol=1e-5)
 
 
-def test_the_advice_on_times_that_start_again_each_day(read):
-    of_day = (WHEN - WHEN.normalize()).total_seconds() + noise(0).round(3) ** 2
-    by_date, by_day = followed(read, {"date": spelt("%F"), "time": of_day, **route()})
-    assert_allclose(np.diff(times(by_date)), 5400, atol=10)
-    assert len(by_day.recordings) == 4
+@pytest.mark.parametrize("hours_apart", [1.5, 23])
+def test_the_advice_on_numbers_beside_dates(read, hours_apart):
+    when = WHEN[0] + pd.to_timedelta(3600 * hours_apart * COUNTER + COUNTER**2 // 9 * 60, "s")
+    table = {"Date": spelt("%F", when), "Time": spelt("%H%M", when), **route()}
+    with pytest.raises(jb.InputError, match="start again with each date") as refusal:
+        read(table)
+    with_date, by_day = advice_in(refusal.value)
+    with pytest.raises(jb.InputError, match="time_format='%H%M'"):
+        read(table, columns=with_date)
+    time = times(read(table, columns=with_date, time_format="%H%M"))
+    assert_array_equal(time - time[0], (when - when[0]).total_seconds())
+    days = read(table, columns=by_day, time_format="%H%M").recordings
+    assert len(days) == len(set(table["Date"]))
 
 
 def test_the_advice_on_minus_one_among_zeros_and_ones(read):
@@ -352,3 +364,137 @@ def test_the_advice_on_bouts_keeps_the_users_own_columns():
     bouts = jb.read_labels(table.assign(who="Bo"), columns=as_bouts).bouts()
     assert list(bouts["duration"]) == list(lengths) and set(bouts["animal"]) == {"Bo"}
     assert cast(jb.read_tracks(table.assign(who="Bo"), columns=as_frames)) == {"0": ("Bo",)}
+
+
+def in_tank(**columns):
+    return {**columns, "x": 300 + noise(0).cumsum(), "y": 300 + noise(1).cumsum()}
+
+
+@pytest.mark.parametrize("clock", ["time", "frame"])
+@pytest.mark.parametrize(
+    "other",
+    [
+        {"time_to_contact_s": (COUNT - COUNTER) / 25},
+        {"total_processing_time_s": (1 + noise(0) ** 2).cumsum()},
+        {"time_in_zone_s": COUNTER // 2},
+    ],
+)
+def test_numbers_that_merely_grow_or_fall_are_no_clock(read, clock, other):
+    table = in_tank(**{clock: COUNTER}, **other)
+    tracks = read(table)
+    assert_array_equal(times(tracks), COUNTER)
+    assert_array_equal(x_of(tracks)[0], table["x"])
+
+
+@pytest.mark.parametrize("step", [1, 0.25])
+@pytest.mark.parametrize("scale", [1e3, 1e6, 1 / 60])
+def test_the_same_clock_in_another_unit_changes_nothing(read, step, scale):
+    tracks = read(in_tank(time=step * COUNTER, elapsed=5 + scale * step * COUNTER))
+    assert_array_equal(times(tracks), step * COUNTER)
+
+
+def test_the_time_of_scoring_is_not_that_of_the_frames(read):
+    scored = WHEN[0] + pd.to_timedelta((1 + noise(0) ** 2).cumsum(), "s")
+    assert_array_equal(times(read(in_tank(frame=COUNTER, date_scored=scored))), COUNTER)
+    for rival in ({"scored_at": scored}, {"video_time_s": COUNTER / 25}):
+        with pytest.raises(jb.InputError, match="could give the time"):
+            read(in_tank(time=COUNTER, **rival))
+
+
+@pytest.mark.parametrize("row", [0, 2])
+def test_one_bad_time_of_day_is_named(read, row):
+    time = np.where(row == COUNTER, "5.06", spelt("%X"))
+    with pytest.raises(jb.InputError, match=f"Line {row + 2}, column 'Time': '5.06'"):
+        read({"Date": spelt("%F"), "Time": time, **route()})
+
+
+@pytest.mark.parametrize("piece", ["object_id", "node_id", "device_id", "trajectory"])
+def test_one_mouse_is_not_split_by_what_it_meets(read, piece):
+    tracks = read(in_tank(time=COUNTER / 4, mouse="m1", **{piece: COUNTER // 10}))
+    assert list(cast(tracks).values()) == [("m1",)]
+
+
+def test_a_bird_has_several_tracks(read):
+    tracks = read(two_tags(bird_id=[7, 8]).assign(track_id=np.arange(2 * COUNT) // 10))
+    assert sum(cast(tracks).values(), ()) == ("7", "8")
+
+
+def test_an_animal_may_rest_throughout(read):
+    table = in_tank(time=COUNTER / 4, behavior="rest", label=np.where(COUNTER < 9, "dark", "light"))
+    assert read(table).states == ("rest",)
+
+
+@pytest.mark.parametrize("names", [("deploy_long", "deploy_lat"), ("x_long", "y_lat")])
+@pytest.mark.parametrize("site", [np.nan, -119.0])
+def test_the_site_of_release_loses_to_the_receivers(read, site, names):
+    table = {"time": WHEN, "release_longitude": site, "release_latitude": site / -3}
+    table |= dict(zip(names, route().values(), strict=True))
+    assert path(read(table)) == pytest.approx(length(route()), rel=1e-5)
+
+
+@pytest.mark.parametrize(("degrees", "east"), [(0, 0), (0, 166_021), (np.nan, 0), (None, 0)])
+def test_the_zeros_of_failed_fixes_are_no_places(read, degrees, east):
+    failed, true = COUNTER % 9 == 4, route(east=-119)
+    x, y, _ = utm(true)
+    table = {"time": WHEN, "X": np.where(failed, east, x), "Y": np.where(failed, 0, y)}
+    if degrees is not None:
+        table |= {name: np.where(failed, degrees, values) for name, values in true.items()}
+    seen = {name: values[~failed] for name, values in true.items()}
+    assert path(read(table)) == pytest.approx(length(seen), rel=2e-3)
+
+
+def test_a_plane_of_wrong_lengths_loses_and_zones_alone_are_refused(read):
+    mercator = pyproj.Transformer.from_crs(4326, 3857, always_xy=True).transform(*route().values())
+    table = {"time": WHEN, **dict(zip("xy", mercator, strict=True)), **route()}
+    assert path(read(table)) == pytest.approx(length(route()), rel=1e-5)
+    with pytest.raises(jb.InputError, match="several UTM zones"):
+        read({"time": WHEN, **dict(zip(("X", "Y", "Zone"), utm(route()), strict=True))})
+    assert read(in_tank(time=COUNTER / 4, zone=COUNTER // 10)).variables == ("x", "y", "zone")
+
+
+def test_a_logger_without_a_fix_has_no_path(read):
+    table = {
+        "time": WHEN,
+        **{axis: noise(ord(axis)) for axis in "XYZ"},
+        "lon": np.nan,
+        "lat": np.nan,
+    }
+    with pytest.raises(jb.InputError, match="could give the position"):
+        read(table)
+
+
+def test_pixels_and_their_shares_of_the_image_agree(read):
+    table = in_tank(time=COUNTER / 4)
+    tracks = read(table | {"pos_x": table["x"] / 640, "pos_y": table["y"] / 360})
+    assert_array_equal(x_of(tracks)[0], table["x"])
+
+
+def test_tables_of_sites_and_of_facts_in_a_folder_are_skipped(write):
+    table = pd.DataFrame({"time": WHEN, **route(), "behaviour": COUNTER // 9 % 2})
+    folder = write(table.to_csv(index=False), "study/fixes.csv").parent
+    write("site,lat,lon\nnest,44,-120\nlake,44.2,-120.1\n", "study/sites.csv")
+    write("animal,type,born\na,wild,2020-01-05\nb,tame,2021-03-09\n", "study/facts.csv")
+    for reader in (jb.read_tracks, jb.read_labels):
+        assert list(cast(reader(folder))) == ["fixes"]
+
+
+def test_times_in_an_unknown_spelling_are_not_passed_over(read):
+    table = {"DateTimeET": spelt("%Y%m%d %H%M"), **route()}
+    with pytest.raises(jb.InputError, match="'DateTimeET' holds times") as refusal:
+        read(table)
+    tracks = read(table, columns=advice_in(refusal.value)[0], time_format="%Y%m%d %H%M")
+    assert_array_equal(times(tracks), SECONDS)
+
+
+def test_a_heading_in_radians_keeps_its_name(read):
+    table = {"time": WHEN, **route()}
+    assert "heading" in read(table | {"heading": np.sin(COUNTER)}).variables
+    assert "heading" not in read(table | {"heading": 9 * COUNTER}).variables
+
+
+@pytest.mark.parametrize("dates", [WHEN[:1].repeat(8), WHEN[:8] - pd.Timedelta(hours=3)])
+def test_a_date_of_the_start_or_of_another_zone_is_refused(read, dates):
+    table = {"date": spelt("%F", dates), "time": spelt("%X", WHEN[:8]), "x": 300, "y": COUNTER[:8]}
+    with pytest.raises(jb.InputError, match="Line 6, column 'date': the time passes") as refusal:
+        read(table)
+    assert len(times(read(table, columns=advice_in(refusal.value)[0]))) == 8

@@ -145,7 +145,12 @@ def test_times(write, header, cells, arguments, seconds):
         ("a,b,c\n0,1,2\n", "columns=", {"columns": {"time": "a", "x": "b", "y": "c"}}, 1),
         ("a,b,c\n0,1,2\n", "columns=", {"columns": {"a": "time", "c": "x", "b": "y"}}, 2),
         ("0,1,2\n", "columns=", {"columns": ["time", "x", "y"]}, 1),
-        ("t,x,y,tag\n0,1,1,a\n0,2,2,b\n", "duplicate.*columns=", {"columns": {"animal": "tag"}}, 1),
+        (
+            "t,x,y,tag\n0,1,1,a\n0,2,2,b\n",
+            "repeats the time.*columns=",
+            {"columns": {"animal": "tag"}},
+            1,
+        ),
     ],
 )
 def test_an_ambiguous_file_names_the_argument_that_settles_it(write, content, message, argument, x):

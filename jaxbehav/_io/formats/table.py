@@ -11,10 +11,10 @@ from .. import conventions, coordinates
 from ..coordinates import Groups
 from ..guesses import clocks, counters, identities, mixing, places, planes, points, states
 from ..labels import tables as label_tables
-from ..options import LENGTH_UNITS
+from ..options import EARLIEST_UNIX, LENGTH_UNITS
 from ..programs import ANY_TABLE, Program
 from ..source import Source
-from ..tables import headers, rows, wide
+from ..tables import codes, headers, rows, wide
 from ..tables.clock import clock_column, is_timed, time_of_day
 from ..tables.headers import Layout
 from ..tables.times import Times
@@ -42,6 +42,8 @@ def read(source: Source, program: Program = ANY_TABLE) -> Tracks:
     if layout.outdoors and groups:
         layout = fixes.with_other_axes(layout)
     frame = _long_table(source, layout, groups, time, program)
+    if groups and not in_degrees:
+        frame = codes.without_far_origin(source.notes, frame)
     if layout.outdoors:
         frame = fixes.as_fixes(layout, frame, program, in_degrees)
     frame = conventions.as_written(source, layout, frame, program)
@@ -65,14 +67,16 @@ def _require_sense(
 ) -> None:
     """Refuse rows that are the path of no one animal, or that have other units than they seem."""
     is_long = len(frame) <= len(layout.table)
+    is_dated = time.origin is not None or bool(time.values.min() > EARLIEST_UNIX)
     if is_long and program.needs_guesses:
-        mixing.require_single_animals(layout, frame, layout.outdoors or time.origin is not None)
+        counters.require_own_dates(layout, time)
+        mixing.require_single_animals(layout, frame, layout.outdoors or is_dated)
     elif is_long and layout.outdoors and "animal" not in layout:
         # People stack the downloads of several collars under a column of their own.
         mixing.require_single_animals(layout, frame, False)
     if in_degrees and time.is_assumed and time.unit == "s":
         planes.require_seconds(layout, frame)
-    elif not layout.outdoors and program.needs_guesses and time.unit == "s":
+    elif time.unit == "s" and program.needs_guesses and not layout.outdoors:
         planes.require_no_degrees(layout, frame)
 
 
@@ -85,6 +89,12 @@ def _with_rivals_settled(layout: Layout, program: Program) -> tuple[Layout, bool
             filled = clocks.with_clock(filled)
     if is_timed(filled) or "animal" in filled:
         return filled, in_degrees
+    if in_degrees and not layout.roles and not layout.asked:
+        counters.require_whole_clock(filled)
+        raise headers.OtherTable(
+            "It has places, but no column of time or of animals was recognised. If each row is "
+            f"the next fix, give {layout.advice(time=[])}."
+        )
     # Where each row is a frame, an empty row is one too.
     return filled.with_table(layout.table), in_degrees
 

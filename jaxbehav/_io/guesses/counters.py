@@ -4,10 +4,12 @@ import numpy as np
 import pandas as pd
 
 from ..._errors import InputError
+from ..options import DAY
 from ..tables import cells
 from ..tables.clock import clock_column, counts_hours, evenness, is_timed
 from ..tables.headers import Layout, key
-from .clocks import WHOLE_DAY, is_spelt
+from ..tables.times import Times
+from .clock_columns import OTHER_NAME, WHOLE_DAY, is_spelt, name_rank
 from .mixing import MOST_COLUMNS
 from .steps import steps_of
 
@@ -35,10 +37,28 @@ def _require_one_day(layout: Layout) -> None:
             raise InputError(
                 f"The times in {table.names[clock]!r} start again with each date in "
                 f"{table.names[column]!r}. If they are the time of day, give "
-                f"{layout.advice(date=[column], time=[clock])}. Unless they are seconds, add their "
-                "time_unit=, or time_format='%H%M' for the likes of 1730. If each date is a "
+                f"{layout.advice(date=[column], time=[clock])}. If each date is a "
                 f"recording, give {layout.advice(recording=recording)}."
             )
+
+
+def require_own_dates(layout: Layout, time: Times) -> None:
+    """Refuse a date that stays the same while the times of day beside it pass midnight."""
+    if time.origin is None or not {"date", "time"} <= layout.roles.keys() - layout.asked:
+        return
+    steps = steps_of(time.values, layout.series())
+    rises = steps[steps > 0]
+    if not len(rises):
+        return
+    wraps = (steps > -DAY) & (steps + DAY < min(2 * np.median(rises), DAY / 4))
+    # In shuffled rows, a few steps back look so by chance.
+    if 2 * wraps.sum() > (steps < 0).sum():
+        as_written = layout.advice(date=layout.roles["date"], time=layout.roles["time"])
+        raise InputError(
+            f"{layout.table.place(np.argmax(wraps), layout.roles['date'][0])}: the time passes "
+            "midnight, but the date stays. It may be that of the start, or of another time zone. "
+            f"Correct it, or if the rows are merely out of order, give {as_written}."
+        )
 
 
 def _require_no_counter(layout: Layout) -> None:
@@ -48,7 +68,9 @@ def _require_no_counter(layout: Layout) -> None:
     unnamed = [] if key(table.names[0]) else [0]
     for column in unnamed + layout.unused()[:MOST_COLUMNS]:
         values, other = table.try_numbers(column)
-        if other.all() and is_spelt(layout, column, f"({cells.DATE}|{cells.CLOCK}).*"):
+        is_named = name_rank(layout, [column]) != OTHER_NAME
+        spelling = r"\d.*" if is_named else f"({cells.DATE}|{cells.CLOCK}).*"
+        if other.all() and is_spelt(layout, column, spelling):
             sign = "holds times"
         else:
             sign = _counting(layout, values, is_index=column in unnamed)

@@ -8,8 +8,9 @@ from ..tables.headers import IDENTITIES, Layout, key, lower_words
 from .point_names import SPECIES
 from .rivals import Candidate, choose, same_groups
 
-_ANIMAL = {"animal", "individual", "individuals", "subject"}
-_TAGS = {"tag", "collar", "ring", "device", "transmitter", "ptt", "logger", "node"}
+_WORN = {"tag", "collar", "transmitter", "ptt"}
+# Indoors, these may as well be a part of the apparatus.
+_TAGS = _WORN | {"ring", "device", "logger", "node"}
 _SUFFIXES = {"id", "no", "nr", "number", "name", "serial", "local", "identifier"}
 _BLANK = cells.MISSING | {"unknown", "undefined", "unassigned"}
 # These are as often a name for each row.
@@ -39,7 +40,8 @@ def _noun(name: str) -> str:
     nouns = [word for word in lower_words(name) if word not in _SUFFIXES]
     if len(nouns) != 1:
         return ""
-    return nouns[0].removesuffix("id") if nouns[0].removesuffix("id") in _TAGS else nouns[0]
+    stem = nouns[0].removesuffix("id").removesuffix("s")
+    return stem if stem in SPECIES | _TAGS else nouns[0]
 
 
 def may_name_animals(name: str, outdoors: bool) -> bool:
@@ -63,7 +65,8 @@ def _is_tag(layout: Layout, column: int) -> bool:
     """Whether a column such as "CollarID" tells animals apart. Indoors, "bird" may be a cue."""
     name = layout.table.names[column]
     noun = _noun(name)
-    if noun not in SPECIES | _TAGS or (key(name) == noun and not layout.outdoors):
+    is_numbered = noun in SPECIES | _WORN and key(name).removesuffix("s") != noun
+    if not (is_numbered or (layout.outdoors and noun in SPECIES | _TAGS)):
         return False
     codes = _codes(layout, column)[0]
     return 0 < codes.max() < len(codes) / 2 and has_runs(codes)
@@ -98,13 +101,16 @@ def _candidates(layout: Layout, role: str, columns: list[int]) -> list[Candidate
         elif role == "recording":
             # A video holds trials as often as a trial holds videos, so the usual order decides.
             rank = len(columns) - columns.index(column)
-        elif _noun(layout.table.names[column]) in _ANIMAL:
+        elif not codes.max():
+            # One name for all is the animal's only if no more usual column says otherwise.
+            rank = _SAYS_ANIMAL if column == columns[0] else _IS_BLANK
+        elif _noun(layout.table.names[column]) in SPECIES:
             rank = _SAYS_ANIMAL
         else:
-            rank = _USUAL if column in usual and codes.max() else _TAG
+            rank = _USUAL if column in usual else _TAG
         is_partial = blank.any() and not blank.all()
         (partial if is_partial else whole).append(Candidate({role: [column]}, (rank,), codes))
     # One with some blanks neither wins nor loses by its name.
     best = max([(_TAG,), *(candidate.rank for candidate in whole)])
     candidates = whole + [c._replace(rank=min(best, c.rank)) for c in partial]
-    return sorted(candidates, key=lambda c: (c.rank == (_IS_BLANK,), -c.rank[0]))
+    return sorted(candidates, key=lambda candidate: candidate.rank, reverse=True)

@@ -10,7 +10,7 @@ import pandas as pd
 from ..._data.tracks import Tracks
 from ..._errors import InputError
 from ..tables.clock import evenness, is_timed
-from ..tables.headers import Layout
+from ..tables.headers import CLOCK, Layout
 from .identities import has_runs, may_name_animals, names_animals
 from .steps import places_of, series_of, steps_of
 
@@ -70,7 +70,8 @@ def _repeated(layout: Layout, frame: pd.DataFrame) -> InputError:
     """The error for rows of one animal at one time, with the simplest column that parts them."""
     twice = frame.duplicated()
     place = layout.table.line(twice.index[twice][0])
-    what = f"{place} repeats the time of an earlier row ({twice.sum():,} such rows)"
+    clock = layout.describe(CLOCK)
+    what = f"{place} repeats the time of an earlier row ({twice.sum():,} such rows; {clock})"
     for name, codes in sorted(groupings(layout), key=lambda grouping: grouping[1].max()):
         if not frame.assign(group=codes[frame.index]).duplicated().any():
             as_parts = layout.advice(keypoint=[layout.table.names.index(name)])
@@ -79,9 +80,9 @@ def _repeated(layout: Layout, frame: pd.DataFrame) -> InputError:
                 "If the rows are mere duplicates, delete them."
             )
     return InputError(
-        f"{what}, and no one column tells them apart. Delete such duplicate rows. If they are of "
-        "several animals or recordings, name those columns with columns=, among "
-        f"{layout.table.listed()}."
+        f"{what}, and no one column tells them apart. If another column is the time, or several "
+        "name the animals and recordings, say so with columns=, among "
+        f"{layout.table.listed()}. If the rows are mere duplicates, delete them."
     )
 
 

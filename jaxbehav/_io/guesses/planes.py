@@ -17,7 +17,13 @@ from ..telemetry.geography import METRES_IN_DEGREE, off_the_globe
 from .rivals import Candidate, choose
 from .steps import places_of, series_of, steps_of
 
+_WHAT = "the position"
 _DEGREES, _PLANE = 1, 0
+# The share of a path's range by which two planes may differ.
+_LIKENESS = 0.05
+# Metres, kilometres and feet.
+_MAP_UNITS = (1, 1000, 0.3048)
+_LEAST_EASTING = 100_000
 # In m/s. Few animals keep up the first, and none the second.
 _CRUISING, _FASTEST = 25, 50
 _ENOUGH_ROWS = 5000
@@ -32,27 +38,33 @@ def with_plane(layout: Layout) -> tuple[Layout, bool]:
     if degrees and geography.hold_degrees(layout, degrees):
         layout = _with_axes(layout, {"x": degrees["longitude"], "y": degrees["latitude"]})
         return dataclasses.replace(layout, outdoors=True), True
-    if any(bare(layout.table.names[c]) in ON_MAP["x"].split() for c in layout.roles.get("x", ())):
-        _require_one_zone(layout)
-        return dataclasses.replace(layout, outdoors=True), False
-    return layout, False
+    if "x" in layout and "x" not in layout.asked and _spans_zones(layout, layout["x"]):
+        raise InputError(
+            "Its eastings and northings are in several UTM zones, so they are not on one plane. "
+            "Convert them to one zone, or to longitude and latitude."
+        )
+    names = [bare(layout.table.names[column]) for column in layout.roles.get("x", ())]
+    is_easting = not set(names).isdisjoint(ON_MAP["x"].split())
+    return dataclasses.replace(layout, outdoors=layout.outdoors or is_easting), False
 
 
 def _best(layout: Layout) -> tuple[Layout, Roles | None]:
     """The layout with its best plane, and the columns of degrees if they beat that."""
     planes = _planes(layout)
-    degrees = _best_degrees(layout, must_move=bool(planes))
-    if not planes or (len(planes) == 1 and not degrees):
-        return layout, degrees and degrees.roles
-    if not degrees and "x" not in layout:
+    degrees = _best_degrees(layout, has_plane=bool(planes))
+    if "x" in layout and len(planes) > 1 and not degrees:
+        candidates = [Candidate(roles, (_PLANE,), _places(layout, roles)) for roles in planes]
+        return _with_axes(layout, choose(layout, _WHAT, candidates, _are_alike).roles), None
+    if not degrees:
         return layout, None
+    # Several pairs of a wide table are no one plane, and nor are the eastings of several zones.
+    planes = planes if "x" in layout or len(planes) == 1 else []
+    planes = [roles for roles in planes if not _spans_zones(layout, roles["x"][0])]
     candidates = [Candidate(roles, (_PLANE,), _places(layout, roles)) for roles in planes]
-    if degrees:
-        # Several pairs of a wide table are no one plane.
-        candidates = candidates if "x" in layout or len(planes) == 1 else []
-        candidates.append(Candidate(degrees.roles, (_DEGREES,), _flattened(degrees.reading)))
-        layout = dataclasses.replace(layout, outdoors=True)
-    best = choose(layout, "the position", candidates, _are_alike).roles
+    rank = _DEGREES if degrees.rank[0] else _PLANE
+    candidates.append(Candidate(degrees.roles, (rank,), _flattened(degrees.reading)))
+    best = choose(layout, _WHAT, candidates, _is_projection).roles
+    layout = dataclasses.replace(layout, outdoors=True)
     if "longitude" in best:
         return layout, best
     return _with_axes(layout, best) if "x" in layout else layout, None
@@ -65,21 +77,23 @@ def _planes(layout: Layout) -> list[Roles]:
     return [{"x": [owner["x"]], "y": [owner["y"]]} for owner in wide.owners(layout).values()]
 
 
-def _best_degrees(layout: Layout, must_move: bool) -> Candidate | None:
-    """A site's own coordinates may stand in every row, and so beat nothing."""
+def _best_degrees(layout: Layout, has_plane: bool) -> Candidate | None:
+    """Degrees that move come first, as a site's own may stand in every row."""
     candidates = []
-    for roles, is_plain in geography.degree_pairs(layout, layout.unused(), not must_move):
+    for roles, plainness in geography.degree_pairs(layout, layout.unused(), not has_plane):
         places = _places(layout, roles)
+        is_empty = np.isnan(places).all()
         places[off_the_globe(np.real(places), np.imag(places))] = np.nan
         seen = np.isfinite(places)
         moves = bool((np.abs(steps_of(places[seen], layout.series()[seen])) > 0).any())
-        if moves or not must_move:
-            candidates.append(Candidate(roles, (moves, is_plain), places))
+        # A logger that got no fix still has its accelerometer's x, y and z.
+        if moves or not has_plane or (is_empty and "z" in layout):
+            candidates.append(Candidate(roles, (moves, not is_empty, plainness), places))
     if not candidates:
         return None
     each = {role: [c.roles[role][0] for c in candidates] for role in ("longitude", "latitude")}
     as_animals = f" If each pair is an animal, give {layout.advice(**each)}."
-    return choose(layout, "the position", candidates, _are_equal, as_animals)
+    return choose(layout, _WHAT, candidates, _are_equal, as_animals)
 
 
 def _with_axes(layout: Layout, axes: Roles) -> Layout:
@@ -105,35 +119,47 @@ def _are_equal(one: np.ndarray, other: np.ndarray) -> bool:
     return np.allclose(one, other, rtol=0, atol=1e-4, equal_nan=True)
 
 
-def _are_alike(one: np.ndarray, other: np.ndarray) -> bool:
-    """Whether the other path is the one, but for a shift, a turn, a mirror and a scale."""
+def _centred(one: np.ndarray, other: np.ndarray) -> list[np.ndarray]:
+    """The places that both paths have, about their means, if there are enough to compare."""
     both = np.isfinite(one + other)
-    if both.sum() < 3:
+    return [path[both] - path[both].mean() for path in (one, other)] if both.sum() > 2 else []
+
+
+def _are_alike(one: np.ndarray, other: np.ndarray) -> bool:
+    """Whether two planes hold one path, as pixels and centimetres do."""
+    if not (paths := _centred(one, other)):
         return False
-    one, other = one[both] - one[both].mean(), other[both] - other[both].mean()
-    if not one.any() or not other.any():
-        return not one.any() and not other.any()
-    steps = np.diff(np.unique(np.imag(one)))
+    one, axes = paths[0], np.c_[np.real(paths[1]), np.imag(paths[1])]
+    fitted = axes @ np.linalg.lstsq(axes, one)[0]
+    return bool(np.abs(one - fitted).max() <= _LIKENESS * np.abs(one).max())
+
+
+def _is_projection(metres: np.ndarray, plane: np.ndarray) -> bool:
+    """Whether a plane in a map's unit has the path, but for a shift, a turn and a mirror."""
+    # A failed fix has (0, 0) for its degrees, and the plane may have that place's projection.
+    is_lost = np.isnan(metres) & np.isfinite(plane)
+    if not (paths := _centred(metres, plane)) or 0 < is_lost.mean() < 0.5:
+        return False
+    metres, plane = paths
+    steps = np.diff(np.unique(np.imag(metres)))
     # Rounded degrees stand still while the plane moves on.
-    is_rounded = steps.size and len(pd.unique(one)) < len(pd.unique(other))
-    slack = 0.1 * np.abs(one).max() + (steps.min() if is_rounded else 0)
-    for path in (other, other.conj()):
-        scale = np.vdot(path, one) / np.vdot(path, path)
-        # A copy of the degrees is no projection of them.
-        if np.abs(one - scale * path).max() <= slack and abs(scale) < METRES_IN_DEGREE / 10:
-            return True
-    return False
+    is_rounded = steps.size and len(pd.unique(metres)) < len(pd.unique(plane))
+    slack = _LIKENESS * np.abs(metres).max() + (steps.min() if is_rounded else 0)
+    turned = [path * np.exp(1j * np.angle(np.vdot(path, metres))) for path in (plane, plane.conj())]
+    return any(
+        np.abs(metres - unit * path).max() <= slack for path in turned for unit in _MAP_UNITS
+    )
 
 
-def _require_one_zone(layout: Layout) -> None:
+def _spans_zones(layout: Layout, east: int) -> bool:
+    """Whether these are eastings in several UTM zones. An arena may have zones too."""
     table = layout.table
-    names = (name for column in layout.named("zone utmzone") for name in set(table.text(column)))
+    names = (name for column in layout.named("zone utmzone") for name in table.labels(column)[1])
     zones = {match[1] for name in names if (match := re.fullmatch(r"(\d\d?) ?[A-Z]?", name))}
-    if len(zones) > 1 and "x" not in layout.asked:
-        raise InputError(
-            "Its eastings and northings are in several UTM zones, so they are not on one plane. "
-            "Convert them to one zone, or to longitude and latitude."
-        )
+    if len(zones) < 2:
+        return False
+    is_named = bare(table.names[east]) in ON_MAP["x"].split()
+    return is_named or bool(np.nanmedian(table.try_numbers(east)[0]) > _LEAST_EASTING)
 
 
 def require_no_degrees(layout: Layout, frame: pd.DataFrame) -> None:

@@ -18,6 +18,7 @@ _NOUN = re.compile(f"(?:{_SIDE}){{0,2}}(?:({_SINGLE})|{_REPEATED})(?:{_PLACE}|{_
 SPECIES = frozenset(
     {"animal", "individual", "ind", "subject", "mouse", "rat", "fish", "fly", "ant", "bee", "bird"}
     | {"worm", "larva", "bat", "cow", "sheep", "dog", "deer", "elk", "seal", "monkey", "beetle"}
+    | {"bear", "wolf", "fox", "cat", "lion", "moose", "whale", "shark", "turtle", "gull", "eagle"}
 )
 _PARTS_PLAYED = {"male", "female", "resident", "intruder", "focal", "partner", "leader", "follower"}
 

@@ -23,7 +23,7 @@ def with_state(layout: Layout) -> Layout:
         return layout
     if len(columns := layout.named(STATE["state"])) > 1:
         candidates = [_candidate(layout.with_roles(state=[column])) for column in columns]
-        if any(candidate.rank[0] for candidate in candidates):
+        if max(candidate.rank for candidate in candidates)[1]:
             layout = layout.with_roles(**choose(layout, "the state", candidates, same_groups).roles)
     table, column = layout.table, layout["state"]
     name = table.names[column]
@@ -34,7 +34,7 @@ def with_state(layout: Layout) -> Layout:
         )
         return layout.with_roles(state=None)
     numbers = set(pd.unique(_numbers(layout)))
-    if numbers == {-1, 0, 1}:
+    if {-1, 0} <= numbers <= {-1, 0, 1}:
         raise InputError(
             f"The -1 in the column {name!r} may be a state, such as a turn to the left, or mean no "
             f"label. Give {layout.advice(state=[column])}, which keeps it as a state. If it means "
@@ -51,8 +51,10 @@ def with_state(layout: Layout) -> Layout:
 def _candidate(layout: Layout) -> Candidate:
     codes = layout.table.labels(layout["state"])[0]
     is_state = bool(codes.max()) and not _not_a_state(layout)
-    is_plain = key(layout.table.names[layout["state"]]) not in _VAGUE
-    return Candidate({"state": layout.roles["state"]}, (is_state, is_plain), codes)
+    # An animal may well rest throughout, so the name comes before the content.
+    name = key(layout.table.names[layout["state"]])
+    plainness = 0 if name in _VAGUE else 1 if name == "syllable" else 2
+    return Candidate({"state": layout.roles["state"]}, (plainness, is_state), codes)
 
 
 def _numbers(layout: Layout) -> np.ndarray:

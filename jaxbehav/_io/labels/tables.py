@@ -9,6 +9,7 @@ import pandas as pd
 
 from ..._errors import InputError, listing, unknown
 from ..guesses import clocks, identities
+from ..guesses.clock_columns import WHOLE_DAY, is_spelt
 from ..guesses.rivals import Candidate, choose, same_groups
 from ..programs import ANNOTATORS, ANY_TABLE, Program, are_indicators, recognised
 from ..source import Source
@@ -96,12 +97,12 @@ def _with_day(layout: Layout) -> Layout:
     clock = layout.roles.get("start") or layout.roles.get("time")
     if "date" in {*layout.roles, *layout.asked} or not clock:
         return layout
-    if not clocks.is_spelt(layout, clock[0], cells.CLOCK):
+    if not is_spelt(layout, clock[0], cells.CLOCK):
         return layout
     for column in layout.named("day utcdate gmtdate localdate"):
         # A spreadsheet may have turned the dates into numbers. Small ones count sessions.
         is_serial = (layout.table.try_numbers(column)[0] > 30_000).all()
-        if is_serial or clocks.is_spelt(layout, column, clocks.WHOLE_DAY):
+        if is_serial or is_spelt(layout, column, WHOLE_DAY):
             return layout.with_roles(date=[column])
     return layout
 

@@ -7,7 +7,7 @@ import pandas as pd
 
 from ..._data.hours import TIME_OF_DAY
 from ..._errors import InputError
-from ..options import DAY, SECONDS_IN
+from ..options import DAY, EARLIEST_UNIX, SECONDS_IN
 from . import times
 from .headers import Layout, key
 from .table import Table
@@ -69,7 +69,14 @@ def stamps(layout: Layout) -> times.Times:
                 "time_unit='d' if they count days, or their pattern as time_format=."
             )
         return dates
-    time = _times(layout)
+    time = _by_halves(layout, _times(layout))
+    is_bare = time.unit is None and np.nanmax(time.values, initial=0) < EARLIEST_UNIX
+    if "date" in layout and "date" in layout.asked and is_bare:
+        raise InputError(
+            f"Beside the date, the numbers in {table.names[layout['time']]!r} need their unit. "
+            "Give time_unit='s' or time_unit='h', or time_format='%H%M' for the likes of 1730, "
+            "or time_format='%H%M%S' for 173005."
+        )
     within_day = time.origin is None and np.nanmax(time.values, initial=0) <= DAY
     if "date" in layout and (time.is_clock or ("date" in layout.asked and within_day)):
         dates = _dates(layout, "d")
@@ -106,6 +113,14 @@ def _times(layout: Layout) -> times.Times:
     return times.read_times(table, layout["time"], unit)
 
 
+def _by_halves(layout: Layout, time: times.Times) -> times.Times:
+    """Times of day on a clock of twelve hours may have their AM and PM in another column."""
+    for column in layout.named("ampm meridiem") if time.is_clock else ():
+        is_afternoon = np.char.upper(layout.table.text(column).astype(str)) == "PM"
+        return dataclasses.replace(time, values=time.values % (DAY / 2) + DAY / 2 * is_afternoon)
+    return time
+
+
 def _from_digits(digits: np.ndarray) -> np.ndarray:
     """The seconds since midnight of times such as 81530 for 08:15:30."""
     return digits // 10_000 * 3600 + digits // 100 % 100 * 60 + digits % 100
@@ -126,21 +141,22 @@ def _require_no_digits(table: Table, column: int, values: np.ndarray) -> None:
 
 
 def _dates(layout: Layout, unit: str | None) -> times.Times:
-    """One column of dates, which may be numbers like 20211219, or the year, month and day."""
+    """One column of dates, which may read 20211219; or the year, perhaps the month, and the day."""
     table, columns = layout.table, layout.roles["date"]
-    if len(columns) == 3:
-        year, month, day = map(table.numbers, columns)
-        century = np.select([year < 69, year < 100], [2000, 1900], 0)
-        digits = (century + year) * 10_000 + month * 100 + day
+    if len(columns) in (2, 3):
+        year, *rest = map(table.numbers, columns)
+        year = year + np.select([year < 69, year < 100], [2000, 1900], 0)
+        digits = year * 1000 + rest[0] if len(rest) == 1 else (year * 100 + rest[0]) * 100 + rest[1]
     else:
         digits = table.values(layout["date"]).to_numpy()
         if digits.dtype.kind not in "if" or not ((digits > 19e6) & (digits < 21e6)).all():
             return times.read_times(table, layout["date"], unit)
     texts = np.nan_to_num(digits).astype(np.int64).astype(str)
-    dates = pd.to_datetime(texts, format="%Y%m%d", errors="coerce", utc=True)
+    pattern = "%Y%j" if len(columns) == 2 else "%Y%m%d"
+    dates = pd.to_datetime(texts, format=pattern, errors="coerce", utc=True)
     if dates.isna().any():
         place = table.place(np.argmax(dates.isna()), columns[-1])
-        raise InputError(f"{place}: there is no such year, month and day. Correct the date.")
+        raise InputError(f"{place}: there is no such day. Correct the date.")
     return times.Times((dates - dates.min()).total_seconds().to_numpy(), "s", origin=dates.min())
 
 

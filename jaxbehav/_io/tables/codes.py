@@ -3,6 +3,8 @@
 import numpy as np
 import pandas as pd
 
+from ..options import Notes
+
 _NINES = [float("9" * count + end) for count in range(2, 8) for end in ("", ".9", ".99", ".999")]
 # The others are the ends of a 16-bit integer.
 _CODES = np.array([*_NINES, *np.negative(_NINES), -32768, -32767, 32767, 65535])
@@ -29,3 +31,15 @@ def _stands_apart(code: float, others: np.ndarray) -> bool:
         return False
     nearest = np.sort(distances)[:_NEAREST]
     return not nearest.size or bool(nearest[0] > 2 * np.ptp(nearest))
+
+
+def without_far_origin(notes: Notes, frame: pd.DataFrame) -> pd.DataFrame:
+    """(0, 0) is a code for missing if it is far from all other places, as it is on a map."""
+    places = frame["x"].to_numpy() + 1j * frame["y"].to_numpy()
+    if not (is_origin := places == 0).any():
+        return frame
+    distance = np.abs(places[~is_origin & np.isfinite(places)])
+    if len(distance) < 3 or distance.min() < 2 * np.ptp(distance) or not np.ptp(distance):
+        return frame
+    notes.warn(f"{is_origin.sum():,} positions at (0, 0), far off, are missing.")
+    return frame.assign(x=frame["x"].mask(is_origin), y=frame["y"].mask(is_origin))

@@ -71,6 +71,8 @@ def with_whole_bouts(layout: Layout) -> Layout:
     first, last, length, start, end = (layout.table.try_numbers(c)[0] for c in columns)
     if len(set(columns)) < 5 or (length <= 0).any() or (last < first).any():
         return layout
+    if np.isnan(start + end).any():  # Times such as 00:01:05 are cut to whole seconds.
+        return layout.with_roles(start=columns[:1], end=columns[1:2])
     frame = length / (last - first + 1)
     lacking = np.round((length - (end - start)) / frame)
     start = np.where(lacking == 2, (start - frame).round(9), start)

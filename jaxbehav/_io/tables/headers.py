@@ -31,7 +31,9 @@ CLOCK = {
     "date": "date",
 }
 _BRACKETS = re.compile(r"[(\[（［]([^()\[\]]{0,30})[)\]）］]$")
-_COORDINATE = re.compile(r"(?i)^[xy][\W_\d]|[\W_\d][xy]$|(\b|_)(lat|long?|lng)(itude)?(\b|_)")
+_COORDINATE = re.compile(
+    r"(?i)^[xy][\W_\d]|[\W_\d][xy]$|(\b|_)(lat|long?|lng)(\b|_)|latitude|longitude"
+)
 _SUFFIXES = {*SECONDS_IN, *FRAME_UNITS, *LENGTH_UNITS} - {"m", "d", "h"}
 # In "time_of_day" and "steps per min", the last word is not the unit.
 _NO_UNIT = re.compile(r"(?i)[ _./](of|the|per)[ _./][^\W_]+$")

@@ -33,7 +33,7 @@ def _minus_one_is_unknown(table: Table, column: int, names: set[str]) -> bool:
     """Classifiers write -1 for no label. Among -1, 0 and 1 it may be a direction instead."""
     if "-1" not in names or any(re.fullmatch(r"-\d+", name) for name in names - {"-1"}):
         return False
-    if names - {"0"} == {"-1", "1"}:
+    if names <= {"-1", "0", "1"}:
         return False
     table.notes.warn(
         f"-1 in the column {table.names[column]!r} was read as no label, so the state is unknown "

@@ -1,6 +1,7 @@
 """Columns of time: numbers with a unit, clock times and dates."""
 
 import dataclasses
+import itertools
 import re
 
 import numpy as np
@@ -45,7 +46,7 @@ def read_times(
     if pd.api.types.is_datetime64_any_dtype(series.dtype):
         return _since(pd.DatetimeIndex(pd.to_datetime(series, utc=True)), origin)
     unit = unit or _unit_in_name(table.names[column])
-    first = next((str(c) for c in series if cells.folded(str(c)) not in cells.MISSING), "")
+    first = _typical_cell(series)
     if not first or cells.number(cells.folded(first)) is not None:
         # A date such as 20240131 is a number too.
         is_date = dates.date_codes(table.options.time_format) and re.match(r"\d{8}", first)
@@ -55,6 +56,13 @@ def read_times(
     if _CLOCK.fullmatch(cells.folded(first)):
         return Times(_clock(table, column, codes, texts, unit)[codes], "s", is_clock=True)
     return _dated(table, column, codes, texts, origin)
+
+
+def _typical_cell(series: pd.Series) -> str:
+    """One of the first cells, which is a number only if most of them are."""
+    filled = (str(cell) for cell in series if cells.folded(str(cell)) not in cells.MISSING)
+    head = sorted(itertools.islice(filled, 9), key=cells.is_number)
+    return head[len(head) // 2] if head else ""
 
 
 def _with_unit(table: Table, column: int, unit: str | None) -> Times:

@@ -5,7 +5,6 @@ import re
 import numpy as np
 import pandas as pd
 
-from ..._data.edits import KINEMATIC
 from ..._data.failed_fixes import FAILED_FIX
 from ..._errors import listing
 from ..options import DAY, Notes
@@ -44,7 +43,7 @@ def as_fixes(
         return frame
     if in_degrees:
         frame = _on_the_globe(layout, frame)
-    frame = with_errors(layout, _without_heading(layout.table.notes, frame))
+    frame = with_errors(layout, _without_heading(layout.table.notes, frame, program))
     repeated = frame.duplicated([*_ANIMAL, "time"], keep=False)
     if repeated.any():
         ranked = best_first(frame[repeated])
@@ -53,9 +52,12 @@ def as_fixes(
     return _with_failures(layout, frame)
 
 
-def _without_heading(notes: Notes, frame: pd.DataFrame) -> pd.DataFrame:
-    """The name means radians from the x axis, as it does in a table that `kinematics` made."""
-    if "heading" not in frame or set(KINEMATIC) - {"vz"} <= set(frame.columns):
+def _without_heading(notes: Notes, frame: pd.DataFrame, program: Program) -> pd.DataFrame:
+    """The name means radians from the x axis, which in a user's own table it may hold."""
+    if "heading" not in frame:
+        return frame
+    angles = pd.Series(pd.to_numeric(frame["heading"], errors="coerce")).dropna()
+    if program.needs_guesses and (angles.abs() <= 2 * np.pi).all() and (angles % 1).any():
         return frame
     name = "tag_heading"
     while name in frame:

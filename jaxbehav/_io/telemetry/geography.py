@@ -9,7 +9,8 @@ from ..tables.headers import Layout, Roles, lower_words, split_unit
 
 METRES_IN_DEGREE = 111_200
 _NAMES = {"longitude": {"lon", "long", "lng", "longitude"}, "latitude": {"lat", "latitude"}}
-_BESIDE = {"gps", "location", "decimal", "deg", "degrees", "dd", "wgs", "84", "pos", "fix", "argos"}
+_BESIDE = {"gps", "argos", "location", "pos", "fix", "x", "y"}
+_BESIDE |= {"decimal", "deg", "degrees", "dd", "wgs", "84"}
 # Lengthwise and lateral motion are abbreviated in the same way.
 _MOTION = {"v", "vel", "velocity", "speed", "acc", "accel", "acceleration", "force", "delta"}
 
@@ -42,19 +43,21 @@ def _in_pairs(layout: Layout, columns: Sequence[int]) -> tuple[list[int], list[i
     return [east[rest] for rest in shared], [north[rest] for rest in shared]
 
 
-def degree_pairs(layout: Layout, columns: Sequence[int], loosely: bool) -> list[tuple[Roles, bool]]:
-    """The pairs whose names say longitude and latitude, and whether they say nothing else.
+def degree_pairs(layout: Layout, columns: Sequence[int], loosely: bool) -> list[tuple[Roles, int]]:
+    """The pairs whose names say longitude and latitude, each with how plainly, from 2 down to 0.
 
-    If there is none, `loosely` allows names like "mu.lon".
+    Names like "mu.lon" are the least plain, and count only `loosely`.
     """
     east, north = (_named(layout, role, columns) for role in _NAMES)
-    if len(east) != len(north) or (loosely and not east):
-        east, north = _in_pairs(layout, columns)
-    names = [split_unit(layout.table.names[column])[0].lower() for column in east]
-    return [
-        ({"longitude": [one], "latitude": [other]}, name in _NAMES["longitude"])
-        for one, other, name in zip(east, north, names, strict=True)
-    ]
+    matched = dict(zip(*_in_pairs(layout, columns), strict=True))
+    named = dict(zip(east, north, strict=True)) if len(east) == len(north) else {}
+    pairs = []
+    for one, other in (named | matched).items():
+        name = split_unit(layout.table.names[one])[0].lower()
+        plainness = 2 if name in _NAMES["longitude"] else int(one in east)
+        if plainness or loosely:
+            pairs.append(({"longitude": [one], "latitude": [other]}, plainness))
+    return pairs
 
 
 def stated_degrees(layout: Layout) -> Roles | None:
