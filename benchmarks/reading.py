@@ -27,6 +27,15 @@ def long_table(path, rows):
     pd.DataFrame(columns).to_csv(path, index=False)
 
 
+def fixes(path, rows):
+    """A collar's table with two clocks and two identities, which the reader must judge."""
+    when = pd.Timestamp("2020-01-14") + pd.to_timedelta(600 * np.arange(rows), "s")
+    east, north = (RANDOM.normal(0, 1e-4, (2, rows)).cumsum(axis=1) + [[10], [50]]).round(6)
+    columns = {"AnimalID": "N/A", "CollarID": 4 * np.arange(rows) // rows, "GMT Time": when}
+    columns |= {"Local Time": when + pd.Timedelta("1h"), "Longitude": east, "Latitude": north}
+    pd.DataFrame(columns).to_csv(path, index=False)
+
+
 def deeplabcut(path, rows):
     levels = [["net"], list("ab"), list("cdefghi"), ["x", "y", "likelihood"]]
     names = ["scorer", "individuals", "bodyparts", "coords"]
@@ -58,6 +67,7 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", jb.JaxbehavWarning)
     cases = [
         (long_table, jb.read_tracks, 100_000),
+        (fixes, jb.read_tracks, 10_000),
         (deeplabcut, jb.read_tracks, 10_000),
         (bouts, jb.read_labels, 10_000),
     ]

@@ -203,8 +203,9 @@ def test_a_state_that_changes_beats_one_that_does_not(read):
 
 
 @pytest.mark.parametrize("labels", [(3, 2), (0, 2), ("sit", "fly")])
-def test_minus_one_is_no_label(read, labels):
-    state = np.repeat([*labels, labels[0], -1, labels[1]], 8)
+@pytest.mark.parametrize("none", [-1, "−1"])
+def test_minus_one_is_no_label(read, labels, none):
+    state = np.repeat([*labels, labels[0], none, labels[1]], 8)
     with warns("read as no label"):
         tracks = read({"time": WHEN, "behaviour": state, **route()})
     assert (len(tracks.states), len(tracks.events())) == (2, 2)

@@ -79,6 +79,7 @@ def name(cell: str) -> str:
     """A label without padding, with one spelling for accents, spaces and whole numbers."""
     if not cell.isascii():
         cell = re.sub("[\u00a0\u2007\u202f]", " ", unicodedata.normalize("NFC", cell))
+        cell = re.sub(r"−(?=\d)", "-", cell)
     cell = cell.strip()
     if _WHOLE.fullmatch(cell) and (value := float(cell.replace(",", "."))).is_integer():
         return str(int(value))
