@@ -1,5 +1,6 @@
 """The columns of a table that hold positions, and the one position that they give each row."""
 
+import itertools
 import re
 
 import numpy as np
@@ -64,6 +65,11 @@ def groups_of(source: Source, layout: Layout, program: Program) -> Groups:
         [layout.table.measurements(fields[axis]) for axis in "xy"] for fields in owners.values()
     ]
     places = np.array(places).transpose(2, 0, 1)
+    # A point that never leaves (0, 0) is a setting, such as the corner of the image.
+    is_placed = [bool((places[:, point] != 0).any()) for point in range(len(owners))]
+    if any(is_placed):
+        owners = dict(itertools.compress(owners.items(), is_placed))
+        places = places[:, is_placed]
     if identities.names_animals(layout):
         points.require_one_body(source, list(owners), places, stated=False)
         return {(None, name): fields for name, fields in owners.items()}

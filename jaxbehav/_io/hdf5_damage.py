@@ -1,6 +1,7 @@
 """Damage on which the HDF5 library would crash, hang or take gigabytes, found before it does.
 
 Most of it concerns values of variable length, which are kept apart from the rest, in heaps.
+A subprocess with a time limit would serve too, but starting one takes as long as 70 small files.
 """
 
 import functools

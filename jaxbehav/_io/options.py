@@ -129,4 +129,4 @@ class Notes:
         self.add(f"time zero is {' or '.join(dates)}{remedy}")
 
     def lacks_frame_rate(self) -> None:
-        self.warn("it states no frame rate, so times are frames. Give fps= for seconds.")
+        self.warn("no frame rate was found, so times are frames. Give fps= for seconds.")

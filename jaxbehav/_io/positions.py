@@ -105,8 +105,8 @@ def _mean(source: Source, points: np.ndarray, rows: pd.DataFrame | None) -> np.n
     unplaced = partial & np.isnan(mean[:, 0])
     if placed := partial.sum() - unplaced.sum():
         source.notes.add(
-            f"{placed:,} of {len(mean):,} positions lack some keypoints, which were taken to move "
-            "with the rest of the body."
+            f"{placed:,} of {len(mean):,} positions lack some keypoints. Those that the animal has "
+            "at other times were taken to move with the rest of its body."
         )
     if unplaced.any():
         source.notes.warn(

@@ -307,7 +307,7 @@ def test_a_folder_is_reported_with_its_warnings_summed_up(tmp_path, capsys):
     printed = capsys.readouterr()
     assert "5 recordings" in printed.out
     for text in (printed.err, words(tmp_path / "out")):
-        assert text.count("states no frame rate") == 1 and "5 files ('0.txt'" in text
+        assert text.count("no frame rate was found") == 1 and "5 files ('0.txt'" in text
 
 
 def test_what_is_quoted_from_a_file_is_not_turned_into_options():

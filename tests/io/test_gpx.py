@@ -123,3 +123,15 @@ def test_waypoints(write, names, animals):
 def test_files_that_are_refused(write, text, message):
     with pytest.raises(jb.InputError, match=message):
         jb.read_tracks(write(text))
+
+
+@pytest.mark.parametrize(("hour", "count"), [(10, 2), (12, 1)])
+def test_tracks_of_one_name_are_two_animals_if_they_overlap(write, hour, count):
+    def track(hour, minutes, north):
+        point = '<trkpt lat="{}" lon="8.0{}"><time>2021-03-14T{}:{}:00Z</time></trkpt>'
+        points = "".join(point.format(north, minute, hour, minute) for minute in minutes)
+        return f"<trk><name>Track</name><trkseg>{points}</trkseg></trk>"
+
+    tracks = track(10, (10, 20, 30), 50.1) + track(hour, (15, 25, 35), 50.2)
+    read = jb.read_tracks(write(f'<?xml version="1.0"?><gpx version="1.1">{tracks}</gpx>', "a.gpx"))
+    assert len(read.recordings) == count

@@ -304,3 +304,13 @@ def test_a_date_that_became_a_spreadsheets_number_still_counts():
     rows = {"UTC_Date": [45001, 45002], "state": "dig", "start": ["06:00:00", "07:00:00"]}
     labels = jb.read_labels(pd.DataFrame(rows).assign(duration=20), unlabeled=None)
     assert spans(labels) == [("dig", 21_600, 21_620), ("dig", 111_600, 111_620)]
+
+
+@pytest.mark.parametrize(
+    "header", ["behavior,start,duration", "Stage,Start Time,Duration", "Stage,Start Time,Epoch"]
+)
+def test_bouts_and_epochs_run_on_through_midnight(write, header):
+    rows = "a,23:58:00,60\nb,23:59:00,60\nc,00:00:00,60\na,00:01:00,60\n"
+    switches = jb.read_labels(write(f"{header}\n{rows}")).events()
+    assert switches["target"].tolist() == ["b", "c", "a"]
+    assert np.diff(switches["time"]).tolist() == [60, 60]

@@ -203,7 +203,7 @@ def test_a_state_that_changes_beats_one_that_does_not(read):
 
 
 @pytest.mark.parametrize("labels", [(3, 2), (0, 2), ("sit", "fly")])
-@pytest.mark.parametrize("none", [-1, "−1"])
+@pytest.mark.parametrize("none", [-1, "−1", -99])
 def test_minus_one_is_no_label(read, labels, none):
     state = np.repeat([*labels, labels[0], none, labels[1]], 8)
     with warns("read as no label"):
@@ -267,7 +267,7 @@ def test_the_advice_of_a_refusal_leads_to_the_right_tracks(read, doubt):
     assert true in [table[names].to_numpy().tolist() for table in tables]
 
 
-@pytest.mark.parametrize("order", ["xy", "yx"])
+@pytest.mark.parametrize("order", ["xy", "yx", ("POINT_X", "POINT_Y"), ("x (deg)", "y (deg)")])
 @pytest.mark.parametrize("spread", [1, 100])
 def test_degrees_called_x_and_y_are_asked_about(read, order, spread):
     degrees = {
@@ -281,7 +281,7 @@ def test_degrees_called_x_and_y_are_asked_about(read, order, spread):
         read(table)
     as_degrees, as_plane = advice_in(refusal.value)
     assert path(read(table, columns=as_degrees)) == pytest.approx(length(degrees), rel=1e-3)
-    assert_array_equal(x_of(read(table, columns=as_plane))[0], table["x"])
+    assert_array_equal(x_of(read(table, columns=as_plane))[0], table[min(order)])
 
 
 def test_dated_centimetres_are_no_degrees(read):
@@ -499,3 +499,97 @@ def test_a_date_of_the_start_or_of_another_zone_is_refused(read, dates):
     with pytest.raises(jb.InputError, match="Line 6, column 'date': the time passes") as refusal:
         read(table)
     assert len(times(read(table, columns=advice_in(refusal.value)[0]))) == 8
+
+
+def test_one_bad_cell_does_not_hand_the_time_to_a_rival(read):
+    with pytest.raises(jb.InputError, match="Line 5, column 'time'"):
+        read(in_tank(time=np.where(COUNTER == 3, "oops", COUNTER / 4), elapsed=COUNTER**1.5))
+
+
+def test_a_fast_bird_in_the_far_north_is_asked_about(read):
+    table = {"time": 1e9 + COUNTER, "x": 11.9 + 6e-4 * COUNTER, "y": 78.9 + 1e-5 * noise(0)}
+    with pytest.raises(jb.InputError, match="may be degrees"):
+        read(table)
+
+
+def accelerometer(**degrees):
+    return {"time": WHEN, **{axis: noise(ord(axis)) for axis in "XYZ"}, **degrees}
+
+
+def test_degrees_of_any_name_beat_an_accelerometer_and_a_bodys_axes_do_not(read):
+    loose = {f"collar_{name}": values for name, values in route().items()}
+    assert path(read(accelerometer(**loose))) == pytest.approx(length(route()), rel=1e-5)
+    table = in_tank(time=COUNTER / 4, shift_long=noise(2), shift_lat=noise(3))
+    assert_array_equal(x_of(read(table))[0], table["x"])
+    sensors = {f"acceleration-raw-{axis}": noise(ord(axis)) for axis in "xyz"}
+    assert "x" not in read({"time": WHEN, **sensors}).variables
+
+
+@pytest.mark.parametrize(
+    "degrees", [{"lon": 12.1, "lat": 66.4}, {name: 1e7 * v for name, v in route().items()}]
+)
+def test_degrees_that_rest_or_are_scaled_are_not_passed_over(read, degrees):
+    with pytest.raises(jb.InputError, match="could give the position"):
+        read(accelerometer(**degrees))
+
+
+@pytest.mark.parametrize("pattern", ["%Y%m%d%H%M", "%Y%m%d%H%M%S"])
+def test_the_advice_on_dates_without_marks(read, pattern):
+    table = {"timestamp": spelt(pattern), **route()}
+    with pytest.raises(jb.InputError, match=f"time_format='{pattern}'"):
+        read(table)
+    assert_array_equal(times(read(table, time_format=pattern)), SECONDS)
+
+
+def test_a_counter_does_not_beat_dates_that_cannot_be_read(read):
+    table = in_tank(time=COUNTER, date=spelt("%d%b%Y:%X"))
+    with pytest.raises(jb.InputError, match="changes too often") as refusal:
+        read(table)
+    tracks = read(table, columns=advice_in(refusal.value)[0], time_format="%d%b%Y:%H:%M:%S")
+    assert_array_equal(times(tracks), SECONDS)
+
+
+def test_the_advice_on_a_short_year_before_a_months_name(read):
+    table = in_tank(timestamp=spelt("%y-%b-%d %H:%M"))
+    with pytest.raises(jb.InputError, match="time_format='%y-%b-%d %H:%M'"):
+        read(table)
+
+
+@pytest.mark.parametrize("zone", ["zone_number", "UTM Zone", "epsg"])
+def test_zones_of_any_name_are_refused(read, zone):
+    with pytest.raises(jb.InputError, match="several UTM zones"):
+        read({"time": WHEN, **dict(zip(("UTM_X", "UTM_Y", zone), utm(route()), strict=True))})
+
+
+def test_the_advice_on_the_times_of_messages_and_of_passes(read):
+    fixes = pd.DataFrame({"PassTime": WHEN, **route()}).loc[COUNTER.repeat(3)]
+    fixes["MsgTime"] = fixes["PassTime"] + pd.to_timedelta(np.arange(3 * COUNT) % 3 * 90, "s")
+    *_, by_pass = followed(read, fixes)
+    assert_array_equal(times(by_pass), SECONDS)
+
+
+def test_the_corner_of_the_image_is_no_animal(read):
+    table = {"time": COUNTER / 4, "Centroid.X": 300 + noise(0), "Centroid.Y": 300 + noise(1)}
+    tracks = read(table | {"Region.X": 0, "Region.Y": 0})
+    assert_array_equal(x_of(tracks), [table["Centroid.X"]])
+
+
+@pytest.mark.parametrize("blank", ["n/a", "unknown", "-", "None"])
+def test_a_makers_blank_names_give_way_to_the_collars(read, blank):
+    table = two_tags(CollarID=[7, 8], AnimalID=[blank, blank], FixType=["3D", "3D"])
+    when = table.pop("timestamp").dt
+    table = table.rename(columns={"lon": "Longitude", "lat": "Latitude"})
+    tracks = read(table.assign(UTC_Date=when.date, UTC_Time=when.time))
+    assert sum(cast(tracks).values(), ()) == ("7", "8")
+
+
+@pytest.mark.parametrize("classes", [("0", "3"), ("LB", "L3")])
+def test_the_better_class_stays_however_it_is_spelt(read, classes):
+    table = pd.DataFrame({"id": "a", "time": WHEN, "lc": classes[1], **route()})
+    worse = table[:1].assign(lc=classes[0], lon=-121)
+    assert path(read(pd.concat([worse, table]))) == pytest.approx(length(route()), rel=1e-5)
+
+
+def test_a_rule_below_the_units_is_no_row(write):
+    text = "time,x,y\n[s],[cm],[cm]\n-----,-----,-----\n0,1,2\n1,3,4\n"
+    assert_array_equal(x_of(jb.read_tracks(write(text))), [[1, 3]])

@@ -1,5 +1,6 @@
 """GPX: the points of its tracks or else its waypoints, which are read as a table of fixes."""
 
+import collections
 import dataclasses
 from xml.etree.ElementTree import Element
 
@@ -50,10 +51,14 @@ def _fields(point: Element) -> dict[str, str | None]:
 
 
 def _track_points(root: Element) -> pd.DataFrame:
-    """Tracks of one name are one animal's. A track without a name is called by its number."""
-    rows = []
+    """Tracks of one name are one animal's, unless they overlap in time. Others have a number."""
+    rows, spans = [], collections.defaultdict(list)
     for number, track in enumerate(root.iterfind("{*}trk")):
         animal = track.findtext("{*}name", "").strip() or str(number)
+        if times := sorted(time.text or "" for time in track.iterfind("{*}trkseg/*/{*}time")):
+            if any(start < times[-1] and times[0] < end for start, end in spans[animal]):
+                animal = f"{animal} ({number})"
+            spans[animal].append((times[0], times[-1]))
         for place, segment in enumerate(track.iterfind("{*}trkseg")):
             about = {"animal": animal, "segment": f"{number}/{place}"}
             rows += [_fields(point) | about for point in segment.iterfind("{*}trkpt")]

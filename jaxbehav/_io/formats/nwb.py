@@ -171,7 +171,7 @@ def _scene(group: Any) -> tuple[str, ...]:
         target for target in links if target.startswith("/acquisition/")
     ]
     cameras = [target for target in links if target.startswith("/general/devices/")]
-    view = name if re.search(r"Cam|View|(^|[\W_])(cam|view)", name) else ""
+    view = name if re.search(r"(Cam|View|(^|[\W_])(cam|view))(era)?(?![a-z])", name) else ""
     return folder, view, *(videos or cameras)
 
 

@@ -9,7 +9,7 @@ from ..._data.tracks import Tracks
 from ..._errors import InputError, listing
 from .. import conventions, coordinates
 from ..coordinates import Groups
-from ..guesses import clocks, counters, identities, mixing, places, planes, points, states
+from ..guesses import clocks, counters, identities, mixing, places, planes, points, speeds, states
 from ..labels import tables as label_tables
 from ..options import EARLIEST_UNIX, LENGTH_UNITS
 from ..programs import ANY_TABLE, Program
@@ -47,7 +47,7 @@ def read(source: Source, program: Program = ANY_TABLE) -> Tracks:
     if layout.outdoors:
         frame = fixes.as_fixes(layout, frame, program, in_degrees)
     frame = conventions.as_written(source, layout, frame, program)
-    _require_sense(layout, frame, time, program, in_degrees)
+    _require_sense(layout, groups, frame, time, program, in_degrees)
     if groups and _are_apart(layout, frame, program):
         frame = places.apart(layout, frame)
     tracks = mixing.as_tracks(layout, frame, time.unit or "s")
@@ -63,21 +63,27 @@ def read(source: Source, program: Program = ANY_TABLE) -> Tracks:
 
 
 def _require_sense(
-    layout: Layout, frame: pd.DataFrame, time: Times, program: Program, in_degrees: bool
+    layout: Layout,
+    groups: Groups,
+    frame: pd.DataFrame,
+    time: Times,
+    program: Program,
+    in_degrees: bool,
 ) -> None:
     """Refuse rows that are the path of no one animal, or that have other units than they seem."""
     is_long = len(frame) <= len(layout.table)
     is_dated = time.origin is not None or bool(time.values.min() > EARLIEST_UNIX)
     if is_long and program.needs_guesses:
         counters.require_own_dates(layout, time)
+        counters.require_no_ignored_date(layout, time)
         mixing.require_single_animals(layout, frame, layout.outdoors or is_dated)
     elif is_long and layout.outdoors and "animal" not in layout:
         # People stack the downloads of several collars under a column of their own.
         mixing.require_single_animals(layout, frame, False)
     if in_degrees and time.is_assumed and time.unit == "s":
-        planes.require_seconds(layout, frame)
-    elif time.unit == "s" and program.needs_guesses and not layout.outdoors:
-        planes.require_no_degrees(layout, frame)
+        speeds.require_seconds(layout, frame)
+    elif groups and time.unit == "s" and program.needs_guesses and not layout.outdoors:
+        speeds.require_no_degrees(layout, groups, frame)
 
 
 def _with_rivals_settled(layout: Layout, program: Program) -> tuple[Layout, bool]:

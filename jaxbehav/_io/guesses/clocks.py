@@ -16,6 +16,7 @@ from ..tables.times import Times
 from .clock_columns import (
     DATED,
     OTHER_NAME,
+    TIME_NAME,
     USUAL_NAME,
     first_columns,
     is_spelt,
@@ -70,7 +71,10 @@ def with_clock(layout: Layout) -> Layout:
     clocks, agree = [_read(layout, way, series) for way in ways], functools.partial(_agree, series)
     enough = 0.9 * (len(series) if "frame" in layout else max(clock.distinct for clock in clocks))
     dates = _best_dates(layout, [clock for clock in clocks if clock.is_dated], enough, agree)
-    running = [c for c in clocks if not c.is_dated and c.distinct >= enough and c.rises()]
+    undated = [clock for clock in clocks if not clock.is_dated]
+    # One bad cell must not hand the time to another column of numbers.
+    is_unread = bool(undated) and np.isnan(undated[0].times.values).all()
+    running = [c for c in undated if c.distinct >= enough and c.rises() and not is_unread]
     numbers = _best_numbers(layout, running, agree)
     if dates and numbers:
         ranked = [
@@ -113,12 +117,14 @@ def _chosen(layout: Layout, ranked: _Ranked, agree: Agree) -> _Clock:
 
 def _best_dates(layout: Layout, dated: list[_Clock], enough: float, agree: Agree) -> _Clock | None:
     """Among dates, such as those of the fix and of its download, the names have a say."""
-    ranked = [
-        (clock, (clock.distinct >= enough, clock.name))
-        for clock in dated
-        if clock.distinct >= enough or (clock.name == USUAL_NAME and _has_hours(clock))
-    ]
-    ranked.sort(key=lambda pair: pair[1], reverse=True)
+    ranked = []
+    for clock in sorted(dated, key=lambda c: (c.distinct >= enough, c.name), reverse=True):
+        # One fix may come in several messages, each with a time of its own.
+        is_rival = clock.distinct >= (enough / 4 if clock.name == TIME_NAME else enough)
+        if clock.distinct >= enough or (
+            _has_hours(clock) and (is_rival or clock.name == USUAL_NAME)
+        ):
+            ranked.append((clock, (is_rival, clock.name)))
     return _chosen(layout, ranked, agree) if ranked else None
 
 

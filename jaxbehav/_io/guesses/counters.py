@@ -61,6 +61,21 @@ def require_own_dates(layout: Layout, time: Times) -> None:
         )
 
 
+def require_no_ignored_date(layout: Layout, time: Times) -> None:
+    """Refuse numbers that were taken for seconds, if a date beside them changes far sooner."""
+    if not time.is_assumed or not {"date", "time"} <= layout.roles.keys() - layout.asked:
+        return
+    date, series = layout.roles["date"], layout.series()
+    changes = np.count_nonzero(np.nan_to_num(steps_of(layout.table.labels(date[0])[0], series)))
+    if 3600 * changes > np.nansum(np.abs(steps_of(time.values, series))):
+        raise InputError(
+            f"The date in {layout.table.names[date[0]]!r} changes too often for the numbers in "
+            f"{layout.table.names[clock_column(layout)]!r} to be seconds. If they are the time, "
+            f"give their time_unit=. Otherwise give {layout.advice(time=date)}, or name both the "
+            "'date' and the 'time' of day."
+        )
+
+
 def _require_no_counter(layout: Layout) -> None:
     table = layout.table
     if layout.asked & {"time", "frame"} or len(table) < 4:

@@ -12,7 +12,6 @@ _WORN = {"tag", "collar", "transmitter", "ptt"}
 # Indoors, these may as well be a part of the apparatus.
 _TAGS = _WORN | {"ring", "device", "logger", "node"}
 _SUFFIXES = {"id", "no", "nr", "number", "name", "serial", "local", "identifier"}
-_BLANK = cells.MISSING | {"unknown", "undefined", "unassigned"}
 # These are as often a name for each row.
 _VAGUE = ("id", "file", "filename")
 # A tracker's track may be a piece of an animal's path, and an animal may change its tag.
@@ -89,7 +88,7 @@ def _codes(layout: Layout, column: int) -> tuple[np.ndarray, np.ndarray]:
     """A code for each row, and for each code whether it is blank."""
     values = layout.table.values(column)
     codes, names = pd.factorize(values, use_na_sentinel=False)
-    return codes, np.array([cells.folded(str(name)) in _BLANK for name in names])
+    return codes, np.array([cells.folded(str(name)) in cells.NAMELESS for name in names])
 
 
 def _candidates(layout: Layout, role: str, columns: list[int]) -> list[Candidate]:

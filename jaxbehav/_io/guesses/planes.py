@@ -6,16 +6,15 @@ import re
 import numpy as np
 import pandas as pd
 
-from ..._data.figures import rounded
 from ..._errors import InputError
 from ..coordinates import ON_MAP, VOCABULARY
 from ..tables import wide
-from ..tables.clock import clock_column
-from ..tables.headers import Layout, Roles, bare
+from ..tables.headers import Layout, Roles, bare, key
 from ..telemetry import geography
 from ..telemetry.geography import METRES_IN_DEGREE, off_the_globe
 from .rivals import Candidate, choose
-from .steps import places_of, series_of, steps_of
+from .speeds import is_off_origin
+from .steps import steps_of
 
 _WHAT = "the position"
 _DEGREES, _PLANE = 1, 0
@@ -24,9 +23,7 @@ _LIKENESS = 0.05
 # Metres, kilometres and feet.
 _MAP_UNITS = (1, 1000, 0.3048)
 _LEAST_EASTING = 100_000
-# In m/s. Few animals keep up the first, and none the second.
-_CRUISING, _FASTEST = 25, 50
-_ENOUGH_ROWS = 5000
+_ZONE = re.compile("(gps)?(utm)?zone(no|nr|num|number)?|epsg")
 
 
 def with_plane(layout: Layout) -> tuple[Layout, bool]:
@@ -38,7 +35,7 @@ def with_plane(layout: Layout) -> tuple[Layout, bool]:
     if degrees and geography.hold_degrees(layout, degrees):
         layout = _with_axes(layout, {"x": degrees["longitude"], "y": degrees["latitude"]})
         return dataclasses.replace(layout, outdoors=True), True
-    if "x" in layout and "x" not in layout.asked and _spans_zones(layout, layout["x"]):
+    if "x" not in layout.asked and _has_zones(layout):
         raise InputError(
             "Its eastings and northings are in several UTM zones, so they are not on one plane. "
             "Convert them to one zone, or to longitude and latitude."
@@ -80,14 +77,15 @@ def _planes(layout: Layout) -> list[Roles]:
 def _best_degrees(layout: Layout, has_plane: bool) -> Candidate | None:
     """Degrees that move come first, as a site's own may stand in every row."""
     candidates = []
-    for roles, plainness in geography.degree_pairs(layout, layout.unused(), not has_plane):
+    for roles, plainness in geography.degree_pairs(layout, layout.unused()):
         places = _places(layout, roles)
         is_empty = np.isnan(places).all()
         places[off_the_globe(np.real(places), np.imag(places))] = np.nan
         seen = np.isfinite(places)
         moves = bool((np.abs(steps_of(places[seen], layout.series()[seen])) > 0).any())
-        # A logger that got no fix still has its accelerometer's x, y and z.
-        if moves or not has_plane or (is_empty and "z" in layout):
+        # "long" and "lat" may be a body's axes. A logger at rest still has its accelerometer's z.
+        is_rival = (plainness or is_off_origin(places)) if moves else plainness and "z" in layout
+        if is_rival or not has_plane:
             candidates.append(Candidate(roles, (moves, not is_empty, plainness), places))
     if not candidates:
         return None
@@ -151,58 +149,24 @@ def _is_projection(metres: np.ndarray, plane: np.ndarray) -> bool:
     )
 
 
+def _has_zones(layout: Layout) -> bool:
+    """Whether the plane that is to be read lies in several UTM zones."""
+    if not _zone_columns(layout):
+        return False
+    planes = [layout.roles] if "x" in layout else _planes(layout)
+    return any(_spans_zones(layout, roles["x"][0]) for roles in planes)
+
+
+def _zone_columns(layout: Layout) -> list[int]:
+    return [c for c in layout.free() if _ZONE.fullmatch(key(layout.table.names[c]))]
+
+
 def _spans_zones(layout: Layout, east: int) -> bool:
     """Whether these are eastings in several UTM zones. An arena may have zones too."""
     table = layout.table
-    names = (name for column in layout.named("zone utmzone") for name in table.labels(column)[1])
-    zones = {match[1] for name in names if (match := re.fullmatch(r"(\d\d?) ?[A-Z]?", name))}
+    names = (name for column in _zone_columns(layout) for name in table.labels(column)[1])
+    zones = {match[1] for name in names if (match := re.fullmatch(r"\D*(\d+)\D*", name))}
     if len(zones) < 2:
         return False
     is_named = bare(table.names[east]) in ON_MAP["x"].split()
     return is_named or bool(np.nanmedian(table.try_numbers(east)[0]) > _LEAST_EASTING)
-
-
-def require_no_degrees(layout: Layout, frame: pd.DataFrame) -> None:
-    """Refuse x and y without a unit that, as degrees, would be an animal's path too."""
-    if not {"x", "y"} <= layout.roles.keys() or "x" in layout.asked or layout.units[layout["x"]]:
-        return
-    axes = {axis: frame[axis].to_numpy() for axis in "xy"}
-    orders = [(a, b) for a, b in ("xy", "yx") if not off_the_globe(axes[a], axes[b]).any()]
-    places = frame[["x", "y"]].head(_ENOUGH_ROWS).dropna().to_numpy()
-    if not orders or np.allclose(places, places.round(1), rtol=0, atol=1e-9):
-        return
-    step, speed = _usual_step(frame)
-    # A plane's origin is often near the path, and that of the globe is far out at sea.
-    is_off_origin = np.hypot(*places[places.any(axis=1)].T).min() > 2 * max(step, 1)
-    if is_off_origin and METRES_IN_DEGREE * speed < _CRUISING:
-        east, north = (layout.roles[axis] for axis in orders[0])
-        raise InputError(
-            "Its x and y may be degrees. If they are longitude and latitude, give "
-            f"{layout.advice(longitude=east, latitude=north)}. If they are on a plane, give "
-            f"{layout.advice(x=layout.roles['x'], y=layout.roles['y'])}."
-        )
-
-
-def require_seconds(layout: Layout, frame: pd.DataFrame) -> None:
-    """Refuse numbers that were taken for seconds, if no animal crosses the globe so fast."""
-    frame = frame.assign(x=frame["x"] * np.cos(np.radians(frame["y"])))
-    if (speed := METRES_IN_DEGREE * _usual_step(frame)[1]) > _FASTEST:
-        raise InputError(
-            f"If {layout.table.names[clock_column(layout)]!r} were in seconds, the animals would "
-            f"move at {rounded(speed)} m/s. Give its unit, as in time_unit='h' or time_unit='d', "
-            "or name the true time with columns=. If it only counts the fixes, give "
-            "time_unit='frames'."
-        )
-
-
-def _usual_step(frame: pd.DataFrame) -> tuple[float, float]:
-    """The median length and speed of the first steps that move."""
-    fixes = frame.head(_ENOUGH_ROWS).dropna(subset=["x", "y"]).sort_values("time", kind="stable")
-    series = series_of(fixes)
-    length, lapse = (
-        np.abs(steps_of(places_of(fixes), series)),
-        steps_of(fixes["time"].to_numpy(), series),
-    )
-    if not (moves := (length > 0) & (lapse > 0)).any():
-        return np.nan, np.nan
-    return float(np.median(length[moves])), float(np.median(length[moves] / lapse[moves]))

@@ -16,7 +16,7 @@ from ..tables.headers import Layout
 from ..tables.table import NoRows
 from . import hypnograms
 from .bouts import Bouts, Rules, idle, spans_of
-from .roles import is_minus_one, labeled_rows, lacking
+from .roles import is_coded_unknown, labeled_rows, lacking
 from .tables import program_of
 
 
@@ -26,19 +26,23 @@ def read_bouts(source: Source, layout: Layout, rules: Rules) -> Bouts:
         if role not in layout:
             raise lacking(layout, what, role)
     if "end" not in layout and "duration" not in layout:
-        raise lacking(layout, "the end or the duration", "end")
+        as_frames = layout.advice(time=layout.roles["start"], start=None)
+        raise headers.OtherTable(
+            f"{lacking(layout, 'the end or the duration', 'end')} If each row is an epoch that "
+            f"lasts until the next, give {as_frames}."
+        )
     by_duration = "duration" in layout and layout.asked & {"duration", "end"} == {"duration"}
     closing = "end" if "end" in layout and not by_duration else "duration"
     spans = _spans(layout, closing)
     if spans.is_clock:
         layout = _with_date(layout) if program is ANY_TABLE else layout
-        spans = _on_their_days(layout, spans)
+        spans = _on_their_days(layout, spans, closing)
     start, end = spans.values.T
     if (end < start).any():
         place = table.place(np.argmax(end < start), layout[closing])
         raise InputError(f"{place}: this bout ends before it starts. Correct it.")
     state = rows.states(table, layout["state"])
-    unknown = is_minus_one(layout, state)
+    unknown = is_coded_unknown(layout, state)
     if not hypnograms.is_hypnogram(layout):
         # A comment has a time, but no behaviour.
         lasting = (end > start) & ~unknown
@@ -108,12 +112,15 @@ def _with_date(layout: Layout) -> Layout:
     return layout.with_roles(date=timed.roles.get("date"))
 
 
-def _on_their_days(layout: Layout, spans: times.Times) -> times.Times:
+def _on_their_days(layout: Layout, spans: times.Times, closing: str) -> times.Times:
     """Times of day, which run on through midnight and from one date to the next."""
+    start, end = spans.values.T
+    if "date" not in layout and closing == "duration":
+        days = times.past_midnight(start, layout.table) - start
+        return dataclasses.replace(spans, values=spans.values + days[:, None])
     if "date" not in layout:
         values = times.past_midnight(spans.values.ravel(), layout.table).reshape(-1, 2)
         return dataclasses.replace(spans, values=values)
-    start, end = spans.values.T
     dated = stamps(layout.with_roles(time=layout.roles["start"]))
     days = np.round(dated.values - start)
     end = np.where(end < start - DAY / 2, end + DAY, end)

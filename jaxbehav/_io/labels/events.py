@@ -16,7 +16,7 @@ from ..tables.clock import clock_column, is_timed, read_clock, stamps, starts_at
 from ..tables.edits import with_values
 from ..tables.headers import Layout, key
 from .bouts import UNNAMED, Bouts, spans_of
-from .roles import is_minus_one, labeled_rows, lacking
+from .roles import is_coded_unknown, labeled_rows, lacking
 
 _WORDS = {
     "start": "start|starts|started|begin|begins|onset|on",
@@ -213,7 +213,7 @@ def read_events(source: Source, layout: Layout, events: Events | None) -> Bouts:
     time = read_clock(layout)
     log = labeled_rows(layout, source.name, events.state)
     log = log.assign(kind=events.kind, start=time.values)
-    unknown = is_minus_one(layout, events.state)
+    unknown = is_coded_unknown(layout, events.state)
     if (blank := (log["state"] == "") & (log["kind"] != "start") & ~unknown).any():
         table.notes.warn(f"{blank.sum():,} rows name no behaviour, and were dropped.")
         log["kind"] = log["kind"].mask(blank, "point")

@@ -14,7 +14,7 @@ from ..tables import headers, rows
 from ..tables.clock import clock_column, is_timed, read_clock, time_of_day
 from ..tables.headers import Layout
 from .bouts import Rules
-from .roles import is_minus_one, labeled_rows, lacking
+from .roles import is_coded_unknown, labeled_rows, lacking
 from .tables import program_of
 
 
@@ -72,7 +72,7 @@ def _from_names(layout: Layout, rules: Rules) -> tuple[np.ndarray, np.ndarray]:
     """The state of each row, and whether it is unknown."""
     state = rows.states(layout.table, layout["state"])
     ignored = np.isin(state, [str(name) for name in rules.ignore])
-    return np.where(ignored, "", state), is_minus_one(layout, state)
+    return np.where(ignored, "", state), is_coded_unknown(layout, state)
 
 
 def _from_indicators(layout: Layout, rules: Rules) -> tuple[np.ndarray, np.ndarray]:

@@ -25,6 +25,9 @@ def as_scored(layout: Layout) -> Layout:
     if not is_hypnogram(layout):
         return layout
     table = layout.table
+    if "start" in layout and not {"end", "duration", "time"} & layout.roles.keys():
+        # Each epoch lasts until the next.
+        layout = layout.with_roles(time=layout.roles["start"], start=None)
     has_clock = is_timed(layout) or "start" in layout or layout.asked & {"time", "frame"}
     if not has_clock and (epoch := epoch_column(layout)) is not None:
         layout = _with_epochs(layout, epoch)

@@ -16,11 +16,11 @@ def labeled_rows(layout: Layout, name: str, state: np.ndarray) -> pd.DataFrame:
     return pd.DataFrame({"recording": recording, "animal": animal, "state": state})
 
 
-def is_minus_one(layout: Layout, state: np.ndarray) -> np.ndarray:
-    """The rows whose -1 was read as no state. They are unknown, and not merely unlabelled."""
+def is_coded_unknown(layout: Layout, state: np.ndarray) -> np.ndarray:
+    """The rows whose -1 or -99 was read as no state. They are unknown, not just unlabelled."""
     blank = state == ""
     if blank.any():
-        blank &= layout.table.text(layout["state"]) == "-1"
+        blank &= layout.table.try_numbers(layout["state"])[0] < 0
     return blank
 
 
@@ -48,7 +48,9 @@ def lacking(layout: Layout, what: str, role: str) -> InputError:
     spare = [column for column in layout.unused()[:40] if varies(layout, column)] or layout.unused()
     offer = sorted(spare, key=lambda column: table.is_parsed(column) == (role == "state"))[:1]
     if role == "state":
-        offer = flag_columns(layout) or offer
+        # A behaviour repeats its names, as a counter or a remark does not.
+        fewest = sorted(spare, key=lambda column: len(table.labels(column)[1]))
+        offer = flag_columns(layout) or fewest[:1]
     if offer:
         names, advice = listing(table.names[c] for c in offer), layout.advice(**{role: offer})
         remedy = f"If it is in {names}, give {advice}. Otherwise name another, or add one."

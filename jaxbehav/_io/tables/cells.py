@@ -9,6 +9,7 @@ MISSING = frozenset(
     | {"-", "--", "–", "—", "inf", "+inf", "-inf", "infinity", "+infinity", "-infinity", "∞"}
     | {"#n/a", "#na", "#nv", "#value!", "#div/0!", "#num!", "#ref!", "#name?", "#null!"}
 )
+NAMELESS = MISSING | {"unknown", "undefined", "unassigned"}
 # No one calls a state by these names, whereas "NA" and "none" are real ones.
 NEVER_A_NAME = frozenset({"", "nan", "<na>", "#n/a"})
 DATE = r"\d{1,4}(?P<mark>[./-])\d\d?(?P=mark)\d{1,4}"

@@ -80,7 +80,7 @@ def stamps(layout: Layout) -> times.Times:
     within_day = time.origin is None and np.nanmax(time.values, initial=0) <= DAY
     if "date" in layout and (time.is_clock or ("date" in layout.asked and within_day)):
         dates = _dates(layout, "d")
-        days = table.complete(layout.roles["date"][0], dates.values - np.nanmin(dates.values))
+        days = table.complete(layout.roles["date"][0], dates.values) - dates.values.min()
         return times.Times(time.values + days, "s", origin=dates.origin)
     if time.is_clock:
         return dataclasses.replace(time, values=times.past_midnight(time.values, table))

@@ -48,8 +48,8 @@ def orders_of(text: str, time_format: str | None) -> tuple[str, ...]:
     # No country writes the month first with dots.
     if month == "%m" and mark != ".":
         orders.append(("%m", "%d", year))
-    if month == "%m" and year == "%y":
-        orders.append(("%y", "%m", "%d"))
+    if year == "%y":
+        orders.append(("%y", month, "%d"))
     return tuple(map(mark.join, orders))
 
 
@@ -127,10 +127,13 @@ def likely(spans: DateSpans) -> list[str]:
     """The orders that remain, shortest span first.
 
     A short year seldom comes first. So that order is dropped where it turns days into years.
+    Before a month's name it hardly ever does, and it stays only if it gives the shorter span.
     """
     length = {order: last - first for order, (first, last) in spans.items()}
     orders = sorted(length, key=length.__getitem__)
-    return [o for o in orders if not (o.startswith("%y") and length[o] > 2 * length[orders[0]])]
+    first = [order for order in orders[1:] if order.startswith("%y")]
+    unlikely = [order for order in first if "%b" in order or length[order] > 2 * length[orders[0]]]
+    return [order for order in orders if order not in unlikely]
 
 
 def ruled_out(columns: Iterable[tuple[tuple[str, ...], DateSpans]]) -> frozenset[str]:

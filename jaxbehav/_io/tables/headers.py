@@ -36,7 +36,7 @@ _COORDINATE = re.compile(
 )
 _SUFFIXES = {*SECONDS_IN, *FRAME_UNITS, *LENGTH_UNITS} - {"m", "d", "h"}
 # In "time_of_day" and "steps per min", the last word is not the unit.
-_NO_UNIT = re.compile(r"(?i)[ _./](of|the|per)[ _./][^\W_]+$")
+_NO_UNIT = re.compile(r"(?i)[ _./](of|the|per|since)[ _./][^\W_]+$")
 
 
 class OtherTable(InputError):

@@ -17,8 +17,12 @@ def states(table: Table, column: int) -> np.ndarray:
     """A column of states, with "" where there is none."""
     codes, labels = table.labels(column)
     names = ["" if cells.folded(name) in cells.NEVER_A_NAME else name for name in labels]
-    if _minus_one_is_unknown(table, column, set(names) - {""}):
-        names = ["" if name == "-1" else name for name in names]
+    if code := _code_for_no_label(set(names) - {""}):
+        table.notes.warn(
+            f"{code} in the column {table.names[column]!r} was read as no label, so the state is "
+            "unknown there. If it is a state, give it another name."
+        )
+        names = ["" if name == code else name for name in names]
     for name in names:
         if name and cells.folded(name) in cells.MISSING:
             table.notes.add(
@@ -29,17 +33,12 @@ def states(table: Table, column: int) -> np.ndarray:
     return np.array(names, dtype=object)[codes]
 
 
-def _minus_one_is_unknown(table: Table, column: int, names: set[str]) -> bool:
-    """Classifiers write -1 for no label. Among -1, 0 and 1 it may be a direction instead."""
-    if "-1" not in names or any(re.fullmatch(r"-\d+", name) for name in names - {"-1"}):
-        return False
-    if names <= {"-1", "0", "1"}:
-        return False
-    table.notes.warn(
-        f"-1 in the column {table.names[column]!r} was read as no label, so the state is unknown "
-        "there. If it is a state, give it another name."
-    )
-    return True
+def _code_for_no_label(names: set[str]) -> str | None:
+    """The only negative number, if it is -1 or -99. Among 0 and 1, -1 may be a direction."""
+    negative = [name for name in names if re.fullmatch(r"-\d+", name)]
+    if len(negative) != 1 or names <= {"-1", "0", "1"}:
+        return None
+    return negative[0] if re.fullmatch("-1|-99+", negative[0]) else None
 
 
 def note_lookalikes(notes: Notes, names: Iterable[str], what: str) -> None:

@@ -21,6 +21,8 @@ from .table import NoRows, Table
 
 _HEAD_ROWS = 200
 _HEAD_CHARACTERS = 4_000_000
+# A line that is drawn below the header.
+_RULE = re.compile("-{4,}")
 _EMPTY_ROWS = re.compile(r"(?:[,;|\t ]*\n)*")
 # Before pandas 3.1, the default parser may get the last digit of a number wrong.
 _OLD_PANDAS = tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1)
@@ -104,7 +106,9 @@ class TextSheet(Sheet):
             if self.delimiter == " " and trimmed[:1] == ["#"]:
                 trimmed.pop(0)
             self._widths.append(len(row))
-            if trimmed:
+            if self.head and trimmed and all(_RULE.fullmatch(cell) for cell in trimmed):
+                self._ends[-1] = end
+            elif trimmed:
                 self.head.append(trimmed)
                 self._ends.append(end)
             if len(self.head) >= _HEAD_ROWS or end > _HEAD_CHARACTERS:

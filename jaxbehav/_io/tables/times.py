@@ -79,6 +79,14 @@ def _with_unit(table: Table, column: int, unit: str | None) -> Times:
         if known.size and known[0] > EARLIEST_UNIX * per_second and known[-1] < 5e9 * per_second:
             table.notes.add(f"times were read as Unix {name}. If they are not, give time_unit=.")
             return Times(values / per_second, "s")
+    for digits, pattern in ((12, "%Y%m%d%H%M"), (14, "%Y%m%d%H%M%S")):
+        if 1900 < np.nanmin(values, initial=np.inf) / 10 ** (digits - 4) < 2100 and np.all(
+            values % 100 < 60
+        ):
+            raise InputError(
+                f"The column {table.names[column]!r} looks like dates without marks. If so give "
+                f"time_format={pattern!r}, and otherwise time_unit=."
+            )
     if _are_day_numbers(table.names[column], known):
         raise InputError(
             f"The column {table.names[column]!r} looks like dates that count days, as a "
@@ -108,7 +116,9 @@ def _unit_in_name(name: str) -> str | None:
     """
     spelled = " ".join(lower_words(name))
     singular = "(?:day|hour|minute|min|second)"
-    spelled = re.sub(rf"\b(?:(?:of|the|per) {singular}|{singular}(?: \d+)? time)\b", "", spelled)
+    spelled = re.sub(
+        rf"\b(?:(?:of|the|per|since) {singular}|{singular}(?: \d+)? time)\b", "", spelled
+    )
     return next((word for word in spelled.split() if word in SECONDS_IN and len(word) > 1), None)
 
 

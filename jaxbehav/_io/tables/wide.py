@@ -3,7 +3,7 @@
 import re
 
 from ..._errors import InputError
-from .headers import Layout, key, split_unit
+from .headers import Layout, key, lower_words, split_unit
 
 _PATTERNS = (
     r"(?i)(?P<axis>[xyz])[ _.-]?(?P<owner>\d+)",
@@ -14,7 +14,7 @@ _PATTERNS = (
     r"(?P<axis>[xyz])(?P<owner>[A-Z][a-z].*)",
 )
 # "v", "a" and "d" are not among them, since they name animals as often as derivatives.
-_NOT_POSITIONS = ("vel", "velocity", "speed", "acc", "accel", "acceleration", "delta")
+_NOT_POSITIONS = {"vel", "velocity", "speed", "acc", "accel", "acceleration", "delta", "magnetic"}
 _CONFIDENCE = ("likelihood", "confidence", "score", "p", "prob", "probability")
 
 
@@ -37,7 +37,7 @@ def owners(layout: Layout, pattern: str | None = None) -> dict[str, dict[str, in
     points = {
         owner: fields
         for owner, fields in points.items()
-        if {"x", "y"} <= fields.keys() and owner not in _NOT_POSITIONS
+        if {"x", "y"} <= fields.keys() and _NOT_POSITIONS.isdisjoint(lower_words(spellings[owner]))
     }
     # A program's other columns keep their names, as a zone may be called like a point.
     if pattern is None and points:

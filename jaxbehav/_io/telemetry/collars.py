@@ -25,7 +25,6 @@ _ROLES = {
     "latitude": "latitude latitudedeg",
     **dict.fromkeys(("recording", "date", "frame", "state", "x", "y", "z", "keypoint"), ""),
 }
-_NAMELESS = ("", "NA", "N/A")
 _TRUE, _FALSE = "true|t|1", "false|f|0"
 
 
@@ -66,7 +65,7 @@ class Collar(Program):
             return layout.with_roles(animal=None)
         names = layout.table.text(columns[0])
         for column in columns[1:]:
-            names = np.where(np.isin(names, _NAMELESS), layout.table.text(column), names)
+            names = np.where(_is_nameless(names), layout.table.text(column), names)
         if len(columns) > 1:
             layout = with_values(layout, {columns[0]: names})
         return layout.with_roles(animal=columns[:1])
@@ -89,7 +88,7 @@ class Movebank(Collar):
         columns = list(itertools.islice(_filled(layout, self.roles["animal"]), 1))
         if not columns:
             return layout.with_roles(animal=None)
-        nameless = np.isin(layout.table.text(columns[0]), _NAMELESS)
+        nameless = _is_nameless(layout.table.text(columns[0]))
         layout = _without(layout.with_roles(animal=None), nameless, "belong to no animal")
         study = position(layout.table.names, "studyname")
         if study is not None and len(layout.table.distinct(study)[1]) > 1:
@@ -166,8 +165,13 @@ def _filled(layout: Layout, names: str) -> Iterator[int]:
     """The columns of these names that name something."""
     for name in names.split():
         column = position(layout.table.names, name)
-        if column is not None and set(layout.table.labels(column)[1]) - set(_NAMELESS):
+        if column is not None and not _is_nameless(layout.table.text(column)).all():
             yield column
+
+
+def _is_nameless(names: np.ndarray) -> np.ndarray:
+    codes, distinct = pd.factorize(names)
+    return np.array([cells.folded(name) in cells.NAMELESS for name in distinct])[codes]
 
 
 def _matches(layout: Layout, name: str, pattern: str) -> np.ndarray:

@@ -15,7 +15,7 @@ ARGOS_CLASS = "argos_class"
 # The names that tables have for each, best first, without a leading "GPS" or "Argos".
 _MEASURES = {
     "error_radius": "errorradius horizontalerror horizontalaccuracy eobshorizontalaccuracyestimate "
-    "locationerrornumerical ehpe positionerror 3derror",
+    "locationerrornumerical positionerror 3derror",
     "error_major": "errormajor smaj semimajor semimajoraxis errorsemimajoraxis",
     "error_minor": "errorminor smin semiminor semiminoraxis errorsemiminoraxis",
     "error_angle": "errorangle eor ellipseorientation errorellipseorientation orientation",
@@ -71,12 +71,15 @@ def _measured(column: pd.Series, name: str, may_be_zero: bool) -> np.ndarray:
 def _classes(table: Table, name: str, has_ellipse: bool) -> np.ndarray | None:
     """A column as Argos classes, if it is those. "lc" is also short for land cover."""
     codes, written = table.labels(table.names.index(name))
-    labels = {text.upper() for text in written} - {"", "NA"}
+    written = [text.upper().removeprefix("LC").removeprefix("L") for text in written]
+    labels = set(written) - {"", "NA"}
     has_letters = labels & {"A", "B", "Z"} and all(n in _CLASSES or n.isdecimal() for n in labels)
     is_stated = has_ellipse or "argos" in key(name) or key(name).startswith("loc")
+    # Only a satellite's classes start from 0 and end at 3.
+    is_stated = is_stated or (key(name) == "lc" and "0" in labels and labels <= set("0123"))
     if not (has_letters or (is_stated and labels & _CLASS_OF.keys())):
         return None
-    classes = np.array([_CLASS_OF.get(text.upper(), np.nan) for text in written], object)[codes]
+    classes = np.array([_CLASS_OF.get(text, np.nan) for text in written], object)[codes]
     for sensor in _called(table.names, "type loctype sensortype"):
         classes[["gps" in text.lower() for text in table.text(table.names.index(sensor))]] = "G"
     return classes

@@ -99,8 +99,8 @@ def _thinned(layout: Layout, frame: pd.DataFrame, ranked: pd.DataFrame) -> pd.Da
     worse = ranked.index[ranked.duplicated([*_ANIMAL, "time"])]
     first = layout.table.line(worse.to_numpy().min() % len(layout.table))
     layout.table.notes.warn(
-        f"{len(worse):,} of {len(frame):,} rows repeat the time of a better or equal fix, and were "
-        f"dropped. The first is {first.lower()}."
+        f"{len(worse):,} of {len(frame):,} rows repeat the time of a fix that is no worse by its "
+        f"stated error, and were dropped. The first is {first.lower()}."
     )
     return frame.drop(index=worse)
 

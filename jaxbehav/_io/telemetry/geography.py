@@ -43,10 +43,10 @@ def _in_pairs(layout: Layout, columns: Sequence[int]) -> tuple[list[int], list[i
     return [east[rest] for rest in shared], [north[rest] for rest in shared]
 
 
-def degree_pairs(layout: Layout, columns: Sequence[int], loosely: bool) -> list[tuple[Roles, int]]:
+def degree_pairs(layout: Layout, columns: Sequence[int]) -> list[tuple[Roles, int]]:
     """The pairs whose names say longitude and latitude, each with how plainly, from 2 down to 0.
 
-    Names like "mu.lon" are the least plain, and count only `loosely`.
+    Names like "mu.lon" are the least plain.
     """
     east, north = (_named(layout, role, columns) for role in _NAMES)
     matched = dict(zip(*_in_pairs(layout, columns), strict=True))
@@ -55,8 +55,7 @@ def degree_pairs(layout: Layout, columns: Sequence[int], loosely: bool) -> list[
     for one, other in (named | matched).items():
         name = split_unit(layout.table.names[one])[0].lower()
         plainness = 2 if name in _NAMES["longitude"] else int(one in east)
-        if plainness or loosely:
-            pairs.append(({"longitude": [one], "latitude": [other]}, plainness))
+        pairs.append(({"longitude": [one], "latitude": [other]}, plainness))
     return pairs
 
 
@@ -68,7 +67,7 @@ def stated_degrees(layout: Layout) -> Roles | None:
             raise InputError("columns= must give as many columns of latitude as of longitude.")
         return {"longitude": layout.roles["longitude"], "latitude": north}
     axes = [*layout.roles.get("x", ()), *layout.roles.get("y", ())]
-    if pairs := degree_pairs(layout, axes, loosely=True):
+    if pairs := degree_pairs(layout, axes):
         return {role: [roles[role][0] for roles, _ in pairs] for role in _NAMES}
     return None
 
