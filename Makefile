@@ -57,5 +57,5 @@ wheel:
 # The tests, with each dependency at its lower bound. It needs Python 3.11.
 oldest:
 	$(PYTHON) -m venv $(VENV)-oldest
-	grep -oE '"[a-z0-9]+>=[0-9.]+"' pyproject.toml | tr -d '"' | tr '>' '=' > $(VENV)-oldest/pins.txt
+	grep -oE '"[a-z0-9-]+>=[0-9.]+"' pyproject.toml | tr -d '"' | tr '>' '=' > $(VENV)-oldest/pins.txt
 	PIP_CONSTRAINT=$(VENV)-oldest/pins.txt $(MAKE) test VENV=$(VENV)-oldest
