@@ -593,3 +593,11 @@ def test_the_better_class_stays_however_it_is_spelt(read, classes):
 def test_a_rule_below_the_units_is_no_row(write):
     text = "time,x,y\n[s],[cm],[cm]\n-----,-----,-----\n0,1,2\n1,3,4\n"
     assert_array_equal(x_of(jb.read_tracks(write(text))), [[1, 3]])
+
+
+def test_without_dates_only_many_decimals_suggest_degrees(read):
+    table = {"time": SECONDS, "x": route()["lon"] + 150, "y": route()["lat"]}
+    with pytest.raises(jb.InputError, match="may be degrees"):
+        read(table)
+    snail = pd.DataFrame(table).round(3)
+    assert_array_equal(x_of(read(snail))[0], snail["x"])

@@ -83,7 +83,7 @@ def _require_sense(
     if in_degrees and time.is_assumed and time.unit == "s":
         speeds.require_seconds(layout, frame)
     elif groups and time.unit == "s" and program.needs_guesses and not layout.outdoors:
-        speeds.require_no_degrees(layout, groups, frame)
+        speeds.require_no_degrees(layout, groups, frame, is_dated)
 
 
 def _with_rivals_settled(layout: Layout, program: Program) -> tuple[Layout, bool]:

@@ -17,11 +17,15 @@ _CRUISING, _FASTEST = 25, 50
 _ENOUGH_ROWS = 5000
 
 
-def require_no_degrees(layout: Layout, groups: Groups, frame: pd.DataFrame) -> None:
+def require_no_degrees(layout: Layout, groups: Groups, frame: pd.DataFrame, is_dated: bool) -> None:
     """Refuse x and y without a unit of length that, as degrees, would be an animal's path too."""
     columns = {axis: [fields[axis] for fields in groups.values()] for axis in "xy"}
     is_body = len({part for _, part in groups}) > 1
     if is_body or "x" in layout.asked or layout.units[columns["x"][0]] in LENGTH_UNITS:
+        return
+    # Without dates a lab is likelier, so only the five decimals of a GPS raise a doubt.
+    places = frame[["x", "y"]].head(_ENOUGH_ROWS).dropna().to_numpy()
+    if np.allclose(places, places.round(1 if is_dated else 4), rtol=0, atol=1e-9):
         return
     for east, north in ("xy", "yx"):
         if _may_be_degrees(frame.head(_ENOUGH_ROWS).rename(columns={east: "x", north: "y"})):
@@ -36,8 +40,6 @@ def _may_be_degrees(frame: pd.DataFrame) -> bool:
     places = places_of(frame)
     places = places[np.isfinite(places) & (places != 0)]
     if off_the_globe(np.real(places), np.imag(places)).any():
-        return False
-    if np.allclose(places, places.round(1), rtol=0, atol=1e-9):
         return False
     step, speed = _usual_step(frame)
     # A bird keeps up its best speed for minutes, and not for hours.

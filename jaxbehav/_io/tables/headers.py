@@ -231,12 +231,7 @@ def find_layout(
     else:
         header = _header_row(sheet, vocabulary, asked) if header is None else header
         if header is None:
-            raise OtherTable(
-                f"No row holds column names that jaxbehav knows. The first row is "
-                f"{listing([cell[:30] for cell in sheet.head[0]], 8)}. Name the columns with "
-                "columns={'time': ..., 'x': ...}, or with a list of names if there is no header. "
-                "For bare columns of x y pairs, give format='xy'."
-            )
+            raise _no_header(sheet, vocabulary)
         names, skip = sheet.head[header], header + 1
     stated = dict(zip(names, sheet.units_row(skip), strict=False))
     table = sheet.table(list(names), skip)
@@ -246,6 +241,17 @@ def find_layout(
     ]
     asked = dict(_either_way(*pair, table.names, vocabulary) for pair in asked.items())
     return Layout(table, _roles(table.names, vocabulary, asked), units, frozenset(asked))
+
+
+def _no_header(sheet: Sheet, vocabulary: Vocabulary) -> OtherTable:
+    problem = (
+        "No row holds column names that jaxbehav knows. The first row is "
+        f"{listing([cell[:30] for cell in sheet.head[0]], 8)}. Name the columns with "
+        "columns={'time': ..., 'animal': ...}, or with a list of names if there is no header."
+    )
+    if "x" in vocabulary:
+        problem += " For bare columns of x y pairs, give format='xy'. Bouts are for read_labels."
+    return OtherTable(problem)
 
 
 def _either_way(
