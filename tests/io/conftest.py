@@ -1,7 +1,9 @@
 import warnings
 
+import pandas as pd
 import pytest
 
+import jaxbehav as jb
 from jaxbehav import JaxbehavWarning
 
 
@@ -23,3 +25,11 @@ def _warnings_are_checked_where_they_matter():
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", JaxbehavWarning)
         yield
+
+
+@pytest.fixture
+def read(write):
+    def reader(columns_of_file, **arguments):
+        return jb.read_tracks(write(pd.DataFrame(columns_of_file).to_csv(index=False)), **arguments)
+
+    return reader

@@ -1,6 +1,7 @@
 """Folders, wildcards, and files in which nothing happens."""
 
 import pytest
+from rivals import COUNTER, WHEN, route
 
 import jaxbehav as jb
 from jaxbehav._io.describe import summed_up
@@ -135,3 +136,12 @@ def test_names_alone_make_no_file_a_copy(write, tmp_path):
     write("behavior,start,end\ndig,1,2\n", "a_labels.csv")
     write(TRACK, "a_predictions.csv")
     assert names(jb.read_tracks(tmp_path)) == ["a_predictions"]
+
+
+def test_tables_of_sites_and_of_facts_in_a_folder_are_skipped(write):
+    table = pd.DataFrame({"time": WHEN, **route(), "behaviour": COUNTER // 9 % 2})
+    folder = write(table.to_csv(index=False), "study/fixes.csv").parent
+    write("site,lat,lon\nnest,44,-120\nlake,44.2,-120.1\n", "study/sites.csv")
+    write("animal,type,born\na,wild,2020-01-05\nb,tame,2021-03-09\n", "study/facts.csv")
+    for reader in (jb.read_tracks, jb.read_labels):
+        assert list(cast(reader(folder))) == ["fixes"]

@@ -5,6 +5,7 @@ import pandas as pd
 import pyproj
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from rivals import COUNTER, WHEN, length, path, route
 
 import jaxbehav as jb
 from tests.reading import NAN, cast, warns
@@ -440,3 +441,16 @@ def test_the_boobies(public_data):
         assert np.ptp(rows["time"]) == np.ptp(bird["when"]).total_seconds()
         true = GEOD.line_length(bird["longitude"], bird["latitude"])
         assert path_length(rows) == pytest.approx(true, rel=1e-3)
+
+
+def test_a_heading_in_radians_keeps_its_name(read):
+    table = {"time": WHEN, **route()}
+    assert "heading" in read(table | {"heading": np.sin(COUNTER)}).variables
+    assert "heading" not in read(table | {"heading": 9 * COUNTER}).variables
+
+
+@pytest.mark.parametrize("classes", [("0", "3"), ("LB", "L3")])
+def test_the_better_class_stays_however_it_is_spelt(read, classes):
+    table = pd.DataFrame({"id": "a", "time": WHEN, "lc": classes[1], **route()})
+    worse = table[:1].assign(lc=classes[0], lon=-121)
+    assert path(read(pd.concat([worse, table]))) == pytest.approx(length(route()), rel=1e-5)

@@ -303,3 +303,8 @@ def test_nuls_after_the_last_line_are_reported(write):
 
 def test_a_no_break_space_makes_no_second_name(write):
     assert jb.read_tracks(write("t,state\n0,lie down\n1,lie\u00a0down\n")).states == ("lie down",)
+
+
+def test_a_rule_below_the_units_is_no_row(write):
+    text = "time,x,y\n[s],[cm],[cm]\n-----,-----,-----\n0,1,2\n1,3,4\n"
+    assert_array_equal(x_of(jb.read_tracks(write(text))), [[1, 3]])
