@@ -2,7 +2,7 @@
 
 import collections
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,8 @@ from .recording import Recording
 from .tracks import Tracks
 
 SPELT_APART = "which count as different groups"
+# The recording, the animal or both, as far as the table names them.
+_Name = tuple[str, ...]
 
 
 def ranges_of(recording: Recording, name: str) -> tuple[np.ndarray, np.ndarray]:
@@ -46,9 +48,7 @@ def _notes_on_spelling(name: str, levels: Sequence[str]) -> list[str]:
     ]
 
 
-def with_facts(tracks: Tracks, table: pd.DataFrame) -> Tracks:
-    """Add each column as a variable, matching rows on the columns recording and animal."""
-    keys = [name for name in ("recording", "animal") if name in table]
+def _fact_columns(table: pd.DataFrame, keys: Sequence[str]) -> list[str]:
     facts = [str(name) for name in table.columns if name not in keys]
     if not facts:
         raise InputError("The table has no column of facts beside those that name its rows.")
@@ -56,52 +56,82 @@ def with_facts(tracks: Tracks, table: pd.DataFrame) -> Tracks:
         check_variable_name(name)
         if name in ("x", "y"):
             raise InputError(f"A fact called {name!r} would replace the positions. Rename it.")
-    table = table.drop_duplicates()
-    names = list(zip(*([as_name(value) for value in table[key]] for key in keys), strict=True))
-    rows: dict[tuple[str, ...], int] = {}
+    return facts
+
+
+def _row_numbers(table: pd.DataFrame, keys: Sequence[str]) -> dict[_Name, int]:
+    """The one row that each name has."""
+    names = zip(*([as_name(value) for value in table[key]] for key in keys), strict=True)
+    rows: dict[_Name, int] = {}
     for row, name in enumerate(names):
         if rows.setdefault(name, row) != row:
             raise InputError(
                 f"Two rows give different facts for the {'/'.join(keys)} {'/'.join(name)!r}. "
                 "Keep one, or add the column recording or animal that tells them apart."
             )
-    wanted = {
-        recording.name: [
-            tuple({"recording": recording.name, "animal": animal}[key] for key in keys)
-            for animal in recording.animals
-        ]
-        for recording in tracks.recordings
-    }
-    needed = list(dict.fromkeys(name for group in wanted.values() for name in group))
+    return rows
+
+
+def _names_in(recording: Recording, keys: Sequence[str]) -> list[_Name]:
+    """For each animal, the name of the row that holds its facts."""
+    return [
+        tuple({"recording": recording.name, "animal": animal}[key] for key in keys)
+        for animal in recording.animals
+    ]
+
+
+def _matched(
+    tracks: Tracks, table: pd.DataFrame, keys: Sequence[str]
+) -> tuple[dict[_Name, int], list[str]]:
+    """The rows that the tracks need, and a note on any that the table lacks."""
+    rows = _row_numbers(table, keys)
+    needed = dict.fromkeys(name for each in tracks.recordings for name in _names_in(each, keys))
     lacking = ["/".join(name) for name in needed if name not in rows]
     if len(lacking) == len(needed):
         raise InputError(
-            f"No row matches: the table has the {'/'.join(keys)} {listing(map('/'.join, names), 5)}"
+            f"No row matches: the table has the {'/'.join(keys)} {listing(map('/'.join, rows), 5)}"
             f", and the tracks have {listing(lacking, 5)}. Use the same names in both."
         )
-    # Rows about other animals must not add levels that the tracks never show.
-    used = [name for name in needed if name in rows]
-    table, rows = table.iloc[[rows[name] for name in used]], {n: i for i, n in enumerate(used)}
-    columns = {name: as_variable(table[name]) for name in facts}
-    recordings = []
-    for recording in tracks.recordings:
-        index = [rows.get(name, -1) for name in wanted[recording.name]]
-        grids = {}
-        for name, (values, _) in columns.items():
-            grid = np.broadcast_to(np.r_[values, np.nan][index], recording.state.shape)
-            present = recording.present
-            grids[name] = grid if present is None else np.where(present, grid, np.nan)
-        recordings.append(recording.replace(variables={**recording.variables, **grids}))
-    unused = ["/".join(name) for name in names if name not in rows]
+    unused = ["/".join(name) for name in rows if name not in needed]
     notes = _note_on_rows(lacking, unused) if lacking else []
-    for name, (_, found) in columns.items():
-        notes += _notes_on_spelling(name, found or ())
+    return {name: rows[name] for name in needed if name in rows}, notes
+
+
+def _with_constants(
+    recording: Recording, facts: Mapping[str, np.ndarray], rows: Sequence[int]
+) -> Recording:
+    """Each animal gets the values of its row throughout. The row -1 gives NaN."""
+    grids = {}
+    for name, values in facts.items():
+        grid = np.broadcast_to(np.r_[values, np.nan][rows], recording.state.shape)
+        present = recording.present
+        grids[name] = grid if present is None else np.where(present, grid, np.nan)
+    return recording.replace(variables={**recording.variables, **grids})
+
+
+def with_facts(tracks: Tracks, table: pd.DataFrame) -> Tracks:
+    """Add each column as a variable, matching rows on the columns recording and animal."""
+    keys = [name for name in ("recording", "animal") if name in table]
+    facts = _fact_columns(table, keys)
+    table = table.drop_duplicates()
+    used, notes = _matched(tracks, table, keys)
+    # Rows about other animals must not add levels that the tracks never show.
+    table, rows = table.iloc[list(used.values())], {name: i for i, name in enumerate(used)}
+    values, levels = {}, {name: old for name, old in tracks.levels.items() if name not in facts}
+    for name in facts:
+        values[name], found = as_variable(table[name])
+        if found is not None:
+            levels[name] = found
+            notes += _notes_on_spelling(name, found)
+    recordings = [
+        _with_constants(each, values, [rows.get(name, -1) for name in _names_in(each, keys)])
+        for each in tracks.recordings
+    ]
     for note in notes:
         warn(note)
-    levels = {name: found for name, found in tracks.levels.items() if name not in facts}
     return tracks.replace(
         recordings=tuple(recordings),
         variables=tuple(dict.fromkeys((*tracks.variables, *facts))),
-        levels=levels | {name: found for name, (_, found) in columns.items() if found is not None},
+        levels=levels,
         notes=(*tracks.notes, *notes),
     )

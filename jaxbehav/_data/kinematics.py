@@ -54,15 +54,8 @@ def kinematics(
         >>> jb.kinematics(tracks).to_dataframe().speed.round(2).tolist()
         [nan, 5.0, 5.0, 5.0, 5.0]
     """
-    tracks._require("x", "y", purpose="kinematics")
-    axes = [name for name in ("x", "y", "z") if name in tracks.variables]
-    for name in set(axes) & set(tracks.levels):
-        raise InputError(f"kinematics needs numbers in {name!r}, but it holds text.")
-    for name, value in dict(window=window, max_gap=max_gap, min_speed=min_speed or None).items():
-        if value is not None:
-            require_positive(name, value)
-    if max_speed not in (None, np.inf):
-        require_positive("max_speed", max_speed)
+    axes = _axes_of(tracks)
+    _check_limits(window, max_gap, min_speed, max_speed)
     names = [name for name in KINEMATIC if name != "vz" or "z" in axes]
     # Only an earlier call leaves all of them.
     if not set(names) <= set(tracks.variables):
@@ -78,17 +71,8 @@ def kinematics(
         jumps += [(recording, line.animal[i], line.time[i + 1]) for i in np.flatnonzero(jump)]
         added = _motion(line.cut(jump), position, jump, reach, causal, min_speed)
         if causal and FILLED in recording.variables:
-            # A position that was filled in shows where the animal is going to be.
-            was_seen = line.take(recording.variables[FILLED]) != 1
-            added = {
-                name: line.spread(line.held(line.take(grid), was_seen), np.nan)
-                for name, grid in added.items()
-            }
-        for keypoint in tracks.keypoints:
-            own = [name for axis in axes if (name := f"{keypoint}_{axis}") in tracks.variables]
-            line, position = positions_of(recording, own, tracks.exact_times, max_gap)
-            speed = np.linalg.norm(slopes(line, position, reach, causal), axis=0)
-            added[f"{keypoint}_speed"] = line.spread(speed, np.nan)
+            added = _held_while_filled(added, line, recording.variables[FILLED])
+        added |= _keypoint_speeds(tracks, recording, axes, reach, causal, max_gap)
         recordings.append(recording.replace(variables={**recording.variables, **added}))
         if np.isfinite(step):
             reaches.append(max(reach // step, 1) * step)
@@ -99,6 +83,52 @@ def kinematics(
         warn(notes[-1])
     variables = tuple(dict.fromkeys((*tracks.variables, *recordings[0].variables)))
     return tracks.replace(recordings=tuple(recordings), variables=variables, notes=tuple(notes))
+
+
+def _axes_of(tracks: Tracks) -> list[str]:
+    tracks._require("x", "y", purpose="kinematics")
+    axes = [name for name in ("x", "y", "z") if name in tracks.variables]
+    for name in set(axes) & set(tracks.levels):
+        raise InputError(f"kinematics needs numbers in {name!r}, but it holds text.")
+    return axes
+
+
+def _check_limits(
+    window: float | None, max_gap: float | None, min_speed: float, max_speed: float | None
+) -> None:
+    for name, value in dict(window=window, max_gap=max_gap, min_speed=min_speed or None).items():
+        if value is not None:
+            require_positive(name, value)
+    if max_speed not in (None, np.inf):
+        require_positive("max_speed", max_speed)
+
+
+def _held_while_filled(
+    motion: dict[str, np.ndarray], line: Stretches, filled: np.ndarray
+) -> dict[str, np.ndarray]:
+    """A position that was filled in shows where the animal is going to be, so it is not used."""
+    was_seen = line.take(filled) != 1
+    return {
+        name: line.spread(line.held(line.take(grid), was_seen), np.nan)
+        for name, grid in motion.items()
+    }
+
+
+def _keypoint_speeds(
+    tracks: Tracks,
+    recording: Recording,
+    axes: list[str],
+    reach: float,
+    causal: bool,
+    max_gap: float | None,
+) -> dict[str, np.ndarray]:
+    speeds = {}
+    for keypoint in tracks.keypoints:
+        own = [name for axis in axes if (name := f"{keypoint}_{axis}") in tracks.variables]
+        line, position = positions_of(recording, own, tracks.exact_times, max_gap)
+        speed = np.linalg.norm(slopes(line, position, reach, causal), axis=0)
+        speeds[f"{keypoint}_speed"] = line.spread(speed, np.nan)
+    return speeds
 
 
 def _default_window(step: float, time_unit: str | None) -> float:

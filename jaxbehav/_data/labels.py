@@ -1,7 +1,7 @@
 """Putting labels on tracks. Bout times stay exact, so rows are added where bouts start and end."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,7 +11,7 @@ from .cleaning import FILLED
 from .edits import KINEMATIC
 from .failed_fixes import without_failed_fixes
 from .hours import TIME_OF_DAY, hour_in, hours_at
-from .recording import UNKNOWN, Recording, filled, gap_limit, usual_step
+from .recording import UNKNOWN, Recording, filled, gap_limit, presence, usual_step
 from .segments import Segments, change_times, lasting_until, segments_of, states_at
 from .tracks import Tracks
 
@@ -188,49 +188,71 @@ def _states(recording: Recording, time: np.ndarray, timelines: dict[int, Segment
 
 
 def _with_bouts(recording: Recording, timelines: dict[int, Segments], tracks: Tracks) -> Recording:
-    old = recording.time
-    timelines = {animal: lasting_until(line, old[-1]) for animal, line in timelines.items()}
-    present = (
-        np.ones(recording.state.shape, bool) if recording.present is None else recording.present
-    )
+    end = recording.time[-1]
+    timelines = {animal: lasting_until(line, end) for animal, line in timelines.items()}
     limit = gap_limit(recording, tracks.exact_times, None)
-    added = np.concatenate([np.empty(0), *map(change_times, timelines.values())])
-    added = added[(added >= old[0]) & (added <= old[-1])]
-    # A frame that differs from a bout's time by rounding alone takes the bout's time.
-    close = np.clip(np.searchsorted(old, added - 4 * np.spacing(np.abs(added))), 0, len(old) - 1)
-    same = np.abs(old[close] - added) <= 4 * np.spacing(np.abs(added))
-    old = old.copy()
-    old[close[same]] = added[same]
-    # Exact times know no holes, so a row of nothing has to mark each one.
-    owns = [old[column] for column in present.T]
-    holes = [(own[1:] + own[:-1])[np.diff(own) > limit] / 2 for own in owns]
-    time = np.unique(np.concatenate([old, added, *holes]))
+    time, own_times = _times_with_bouts(recording, timelines, limit)
     state = _states(recording, time, timelines)
     variables = {name: np.full(state.shape, np.nan) for name in recording.variables}
-    inside = np.zeros(state.shape, bool)
+    present, inside = presence(recording), np.zeros(state.shape, bool)
     # The speed of the next frame already shows the switch.
     speeds = (f"{keypoint}_speed" for keypoint in tracks.keypoints)
     stepwise = {*tracks.levels, "jump", FILLED, *KINEMATIC, *speeds}
-    for animal, own in enumerate(owns):
+    for animal, own in enumerate(own_times):
         if not own.size:
             continue
         inside[:, animal] = (time >= own[0]) & (time <= own[-1])
-        before = np.clip(np.searchsorted(own, time, side="right") - 1, 0, None)
-        after = np.minimum(before + 1, len(own) - 1)
-        on_row, step = own[before] == time, own[after] - own[before]
-        seen = inside[:, animal] & (on_row | (step <= limit))
-        share = (time - own[before]) / np.where(step > 0, step, 1.0)
+        between = _Between.of(own, time)
+        seen = inside[:, animal] & (between.on_row | (between.step <= limit))
         state[~seen, animal] = UNKNOWN
         for name, grid in recording.variables.items():
-            values = grid[present[:, animal], animal]
-            between = values[before] + share * (values[after] - values[before])
-            held = on_row | (name in stepwise)
-            variables[name][seen, animal] = np.where(held, values[before], between)[seen]
+            values = between.values(grid[present[:, animal], animal], name in stepwise)
+            variables[name][seen, animal] = values[seen]
     if TIME_OF_DAY not in tracks.levels and (hour := hour_in(recording, tracks.time_unit)):
         variables[TIME_OF_DAY] = np.where(inside, hours_at(recording, hour, time), np.nan)
     return recording.replace(
         time=time, state=state, variables=variables, present=None if inside.all() else inside
     )
+
+
+def _times_with_bouts(
+    recording: Recording, timelines: dict[int, Segments], limit: float
+) -> tuple[np.ndarray, list[np.ndarray]]:
+    """The times of all the new rows, and for each animal those of its old rows."""
+    old = recording.time.copy()
+    added = np.concatenate([np.empty(0), *map(change_times, timelines.values())])
+    added = added[(added >= old[0]) & (added <= old[-1])]
+    # A frame that differs from a bout's time by rounding alone takes the bout's time.
+    close = np.clip(np.searchsorted(old, added - 4 * np.spacing(np.abs(added))), 0, len(old) - 1)
+    same = np.abs(old[close] - added) <= 4 * np.spacing(np.abs(added))
+    old[close[same]] = added[same]
+    # Exact times know no holes, so a row of nothing has to mark each one.
+    own_times = [old[column] for column in presence(recording).T]
+    holes = [(own[1:] + own[:-1])[np.diff(own) > limit] / 2 for own in own_times]
+    return np.unique(np.concatenate([old, added, *holes])), own_times
+
+
+class _Between(NamedTuple):
+    """Where each new time lies between two of an animal's old rows."""
+
+    before: np.ndarray
+    after: np.ndarray
+    step: np.ndarray
+    share: np.ndarray
+    on_row: np.ndarray
+
+    @classmethod
+    def of(cls, old: np.ndarray, new: np.ndarray) -> "_Between":
+        before = np.clip(np.searchsorted(old, new, side="right") - 1, 0, None)
+        after = np.minimum(before + 1, len(old) - 1)
+        step = old[after] - old[before]
+        share = (new - old[before]) / np.where(step > 0, step, 1.0)
+        return cls(before, after, step, share, old[before] == new)
+
+    def values(self, old: np.ndarray, held: bool) -> np.ndarray:
+        """A variable at the new times: held since the row before, or on a line to the next."""
+        on_line = old[self.before] + self.share * (old[self.after] - old[self.before])
+        return np.where(self.on_row | held, old[self.before], on_line)
 
 
 def _coverage(

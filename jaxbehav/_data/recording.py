@@ -86,6 +86,11 @@ def collect(loaders: Loaders, *origins: Sequence[Recording]) -> Sequence[Recordi
     return recordings if any(isinstance(o, LazyRecordings) for o in origins) else tuple(recordings)
 
 
+def presence(recording: Recording) -> np.ndarray:
+    """Rows × animals: whether the animal has that row."""
+    return np.ones(recording.state.shape, bool) if recording.present is None else recording.present
+
+
 def next_rows(recording: Recording) -> np.ndarray:
     """For each cell, the animal's next row. It is the cell's own row where there is none."""
     count = len(recording.time)

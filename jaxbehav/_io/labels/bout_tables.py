@@ -172,7 +172,7 @@ def _by_lengths(layout: Layout, spans: np.ndarray) -> bool | None:
     """Whether the end frame is included, by a column that gives the lengths in any unit."""
     if not np.ptp(spans):
         return None
-    for column in [*layout.roles.get("duration", ()), *layout.unused()[:40]]:
+    for column in [*layout.roles.get("duration", ()), *layout.unused()[: mixing.MOST_COLUMNS]]:
         lengths = layout.table.try_numbers(column)[0]
         if np.isfinite(lengths).all() and np.ptp(lengths):
             frame, extra = np.polyfit(spans, lengths, 1)

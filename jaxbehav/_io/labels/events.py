@@ -34,6 +34,10 @@ _JOINED = (
     re.compile(rf"(?i)(?P<state>.+?)(?:[ _:.(-]+|(?-i:(?<=[a-z])(?=[A-Z])))(?P<kind>{_ENDS})\)?"),
     re.compile(rf"(?i)(?P<kind>{_ENDS})[ _:.-]+(?P<state>.+)"),
 )
+_OUT_OF_TURN = {
+    "start": "starts again before it has stopped",
+    "stop": "stops without having started",
+}
 
 
 class Events(NamedTuple):
@@ -86,7 +90,9 @@ def events_in(layout: Layout) -> Events | None:
     if "event" in layout.asked:
         return None
     table, state = layout.table, layout["state"]
-    texts = [column for column in layout.unused()[:40] if not table.is_parsed(column)]
+    texts = [
+        column for column in layout.unused()[: mixing.MOST_COLUMNS] if not table.is_parsed(column)
+    ]
     # The words may stand in a column that has a state's name, and the behaviour in another.
     for kind, behavior in [(c, state) for c in texts] + [(state, c) for c in texts]:
         if _says_kinds(layout, kind, behavior):
@@ -244,6 +250,19 @@ def paired(
     modifiers = [table.text(c) for c, n in enumerate(table.names) if key(n).startswith("modifier")]
     which = log.groupby([log["recording"], log["animal"], log["state"], *modifiers]).ngroup()
     log = log.assign(which=which).sort_values("start", kind="stable")
+    end, out_of_turn = _ends(log)
+    if out_of_turn.any():
+        first = np.argmax(out_of_turn)
+        place, state = table.place(log.index.to_numpy()[first], column), log["state"].iloc[first]
+        raise InputError(f"{place}: {state!r} {_OUT_OF_TURN[log['kind'].iloc[first]]}. {remedy}")
+    if count := np.isnan(end).sum():
+        table.notes.warn(f"{count} bout(s) have a START and no STOP, and run to the end.")
+        end = np.where(np.isnan(end), _recording_ends(log, lengths), end)
+    return log.assign(end=end).loc[log["kind"] != "stop"].sort_values("end", kind="stable")
+
+
+def _ends(log: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
+    """When each row's bout ends, or NaN if it never does, and whether the row is out of turn."""
     # The nth start goes with the nth stop, so rows at one time may come in any order.
     nth = log.groupby(["which", "kind"]).cumcount().to_numpy()
     turn, time = log["which"].to_numpy() * len(log) + nth, log["start"].to_numpy()
@@ -251,17 +270,11 @@ def paired(
     starts, stops = (pd.Series(time[rows], turn[rows]) for rows in (is_start, is_stop))
     early = is_stop & ~(starts.reindex(turn).to_numpy() <= time)
     again = is_start & (nth > 0) & ~(stops.reindex(turn - 1).to_numpy() <= time)
-    if (early | again).any():
-        first = np.argmax(early | again)
-        place, state = table.place(log.index.to_numpy()[first], column), log["state"].iloc[first]
-        problem = "starts again before it has stopped"
-        if early[first]:
-            problem = "stops without having started"
-        raise InputError(f"{place}: {state!r} {problem}. {remedy}")
-    end = np.where(is_start, stops.reindex(turn), time)
-    if count := np.isnan(end).sum():
-        table.notes.warn(f"{count} bout(s) have a START and no STOP, and run to the end.")
-        last = log.groupby("recording")["start"].max().to_dict()
-        last = {name: max(time, lengths.get(str(name), time)) for name, time in last.items()}
-        end = np.where(np.isnan(end), log["recording"].map(last), end)
-    return log.assign(end=end).loc[~is_stop].sort_values("end", kind="stable")
+    return np.where(is_start, stops.reindex(turn), time), early | again
+
+
+def _recording_ends(log: pd.DataFrame, lengths: Mapping[str, float]) -> pd.Series:
+    """For each row, its recording's stated length or last event, whichever is later."""
+    last = log.groupby("recording")["start"].max().to_dict()
+    ends = {name: max(time, lengths.get(str(name), time)) for name, time in last.items()}
+    return log["recording"].map(ends)

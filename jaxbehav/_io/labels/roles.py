@@ -5,6 +5,7 @@ import pandas as pd
 
 from ..._errors import InputError, listing
 from ..guesses import places
+from ..guesses.mixing import MOST_COLUMNS
 from ..tables.headers import Layout, OtherTable
 from ..tables.table import Table
 from .bouts import UNNAMED
@@ -45,12 +46,13 @@ def flag_columns(layout: Layout) -> list[int]:
 def lacking(layout: Layout, what: str, role: str) -> InputError:
     """The refusal for a role without a column. It offers the likeliest of the spare ones."""
     table, remedy = layout.table, "Add one."
-    spare = [column for column in layout.unused()[:40] if varies(layout, column)] or layout.unused()
-    offer = sorted(spare, key=lambda column: table.is_parsed(column) == (role == "state"))[:1]
+    spare = [c for c in layout.unused()[:MOST_COLUMNS] if varies(layout, c)] or layout.unused()
     if role == "state":
         # A behaviour repeats its names, as a counter or a remark does not.
         fewest = sorted(spare, key=lambda column: len(table.labels(column)[1]))
         offer = flag_columns(layout) or fewest[:1]
+    else:
+        offer = sorted(spare, key=lambda column: not table.is_parsed(column))[:1]
     if offer:
         names, advice = listing(table.names[c] for c in offer), layout.advice(**{role: offer})
         remedy = f"If it is in {names}, give {advice}. Otherwise name another, or add one."
