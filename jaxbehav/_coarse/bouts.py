@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._data.recording import UNKNOWN, Recording, gap_limit
+from .._data.recording import UNKNOWN, Recording, gap_limit, presence
 from .._data.tracks import Tracks
 from .._errors import InputError, unknown
 
@@ -36,9 +36,7 @@ def state_code(tracks: Tracks, state: str, variable: str) -> int:
 
 def bouts_of(recording: Recording, code: int, variable: str, exact_times: bool) -> Bouts:
     """In order of animal, then time. An angle that was not seen is NaN."""
-    present = recording.present
-    present = np.ones(recording.state.shape, bool) if present is None else present
-    animal, row = np.nonzero(present.T)
+    animal, row = np.nonzero(presence(recording).T)
     time, state = recording.time[row], recording.state[row, animal]
     angle = recording.variables[variable][row, animal]
     joined = (animal[1:] == animal[:-1]) & (state[1:] != UNKNOWN) & (state[:-1] != UNKNOWN)

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from .._errors import InputError, listing, unknown
 from .long_table import Label, as_name, as_variable, check_variable_name, encode, never_detected
-from .recording import UNKNOWN, Recording, collect, loaders_of, recode, usual_step
+from .recording import UNKNOWN, Recording, collect, loaders_of, presence, recode, usual_step
 
 if TYPE_CHECKING:
     from .tracks import Tracks
@@ -169,7 +169,7 @@ def as_grids(recordings: Sequence[Recording], column: np.ndarray, fill: float) -
     start = 0
     for recording in recordings:
         grid = np.full(recording.state.shape, fill, dtype=column.dtype)
-        present = np.ones(grid.shape, bool) if recording.present is None else recording.present
+        present = presence(recording)
         end = start + int(present.sum())
         grid[present], start = column[start:end], end
         yield grid

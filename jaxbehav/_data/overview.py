@@ -10,7 +10,7 @@ from .failed_fixes import FAILED_FIX, without_failed_fixes
 from .figures import rounded, total
 from .hours import DAY, TIME_OF_DAY
 from .paths import Path, paths_of
-from .recording import Recording, usual_step
+from .recording import Recording, presence, usual_step
 from .tracks import Tracks
 from .units import speed_unit, time_step
 
@@ -148,10 +148,6 @@ def _has_positions(tracks: Tracks) -> bool:
     return "x" in tracks.variables and not set("xyz") & set(tracks.levels)
 
 
-def _rows_given(recording: Recording) -> np.ndarray:
-    return np.ones(recording.state.shape, bool) if recording.present is None else recording.present
-
-
 def _steps(tracks: Tracks, recordings: Sequence[Recording]) -> np.ndarray:
     """The times from each position of an animal to its next, or else from each of its rows."""
     if _has_positions(tracks):
@@ -159,7 +155,7 @@ def _steps(tracks: Tracks, recordings: Sequence[Recording]) -> np.ndarray:
     elif tracks.exact_times:
         return np.empty(0)
     else:
-        times = [r.time[rows] for r in recordings for rows in _rows_given(r).T]
+        times = [r.time[rows] for r in recordings for rows in presence(r).T]
     return np.concatenate([np.diff(time) for time in times])
 
 
@@ -196,7 +192,7 @@ def _usual_step(tracks: Tracks) -> str:
 def _movement(tracks: Tracks) -> dict[str, str]:
     paths = [path for recording in tracks.recordings for path in paths_of(recording)]
     seen = sum(len(path.time) for path in paths)
-    rows = sum(int(_rows_given(recording).sum()) for recording in tracks.recordings)
+    rows = sum(int(presence(recording).sum()) for recording in tracks.recordings)
     phrases = {"positions": f"{seen:,}"}
     if seen < rows:
         cause = ", as where a fix failed" if FAILED_FIX in tracks.variables else ""

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from .._errors import InputError
-from .recording import Recording
+from .recording import Recording, presence
 
 if TYPE_CHECKING:
     from .tracks import Tracks
@@ -66,7 +66,7 @@ def has_spaced_steps(recording: Recording) -> bool:
     steps = variables.get("step", variables.get("turn"))
     if steps is None or not len(between_steps := _lags(recording, np.isfinite(steps))):
         return False
-    seen = np.ones(steps.shape, bool) if recording.present is None else recording.present
+    seen = presence(recording)
     if "x" in variables:
         seen = np.isfinite(variables["x"]) | np.isfinite(steps)
     usual = np.quantile(_lags(recording, seen), 0.5, method="lower")

@@ -4,7 +4,7 @@ import dataclasses
 
 import numpy as np
 
-from .recording import Recording, gap_limit
+from .recording import Recording, gap_limit, presence
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,8 +50,7 @@ def stretches(
     recording: Recording, usable: np.ndarray, exact_times: bool, max_gap: float | None
 ) -> Stretches:
     """The `usable` cells, broken at each other cell, at each hole and between animals."""
-    present = np.ones(usable.shape, bool) if recording.present is None else recording.present
-    animal, row = np.nonzero(present.T)
+    animal, row = np.nonzero(presence(recording).T)
     time, good = recording.time[row], usable[row, animal]
     near = np.diff(time) <= gap_limit(recording, exact_times, max_gap)
     joined = near & (np.diff(animal) == 0) & good[1:] & good[:-1]

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from .failed_fixes import skipping_failed
-from .recording import UNKNOWN, Recording, gap_limit, next_rows
+from .recording import UNKNOWN, Recording, gap_limit, next_rows, presence
 
 Columns = dict[str, np.ndarray]
 
@@ -31,8 +31,7 @@ def _places(recording: Recording, row: np.ndarray, animal: np.ndarray) -> Column
 def row_columns(
     recording: Recording, states: tuple[str, ...], levels: Mapping[str, tuple[str, ...]]
 ) -> Columns:
-    present = recording.present
-    row, animal = np.nonzero(np.ones(recording.state.shape, bool) if present is None else present)
+    row, animal = np.nonzero(presence(recording))
     columns = _places(recording, row, animal)
     columns["state"] = _named(recording.state[row, animal], states)
     for name, grid in recording.variables.items():
@@ -64,9 +63,7 @@ def bout_columns(
     recording: Recording, states: tuple[str, ...], exact_times: bool, max_gap: float | None
 ) -> Columns:
     recording = skipping_failed(recording)
-    present = recording.present
-    present = np.ones(recording.state.shape, bool) if present is None else present
-    animal, row = np.nonzero(present.T)
+    animal, row = np.nonzero(presence(recording).T)
     time, state = recording.time[row], recording.state[row, animal]
     limit = gap_limit(recording, exact_times, max_gap)
     joined = (animal[1:] == animal[:-1]) & (np.diff(time) <= limit)

@@ -1,6 +1,8 @@
 """Folders, wildcards, and files in which nothing happens."""
 
+import pandas as pd
 import pytest
+from reading import cast
 from rivals import COUNTER, WHEN, route
 
 import jaxbehav as jb

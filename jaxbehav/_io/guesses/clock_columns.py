@@ -114,7 +114,7 @@ def _pairs(
 
     def is_date_of_row(column: int) -> bool:
         is_usual = name_rank(layout, [column]) == USUAL_NAME or "date" in layout.asked
-        return is_usual or layout.table.values(column).groupby(layout.series()).nunique().max() > 1
+        return is_usual or layout.varies(layout.table.values(column))
 
     return [(day, time) for day, time in pairs if is_date_of_row(day[0])]
 

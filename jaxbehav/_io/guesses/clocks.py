@@ -121,9 +121,8 @@ def _best_dates(layout: Layout, dated: list[_Clock], enough: float, agree: Agree
     for clock in sorted(dated, key=lambda c: (c.distinct >= enough, c.name), reverse=True):
         # One fix may come in several messages, each with a time of its own.
         is_rival = clock.distinct >= (enough / 4 if clock.name == TIME_NAME else enough)
-        if clock.distinct >= enough or (
-            _has_hours(clock) and (is_rival or clock.name == USUAL_NAME)
-        ):
+        may_be_coarse = is_rival or clock.name == USUAL_NAME
+        if clock.distinct >= enough or (may_be_coarse and _has_hours(clock)):
             ranked.append((clock, (is_rival, clock.name)))
     return _chosen(layout, ranked, agree) if ranked else None
 

@@ -41,9 +41,8 @@ def place_column(layout: Layout) -> int | None:
 def _divides(layout: Layout, column: int) -> bool:
     """Whether a column sorts the animals of a recording into sets that they never leave."""
     places = pd.Series(layout.table.text(column))
-    fixed = places.groupby(layout.series()).nunique().max() == 1 and (places != "").all()
-    recording = layout.with_roles(animal=None, keypoint=None).series()
-    return bool(fixed and places.groupby(recording).nunique().max() > 1)
+    fixed = not layout.varies(places) and (places != "").all()
+    return bool(fixed and layout.with_roles(animal=None, keypoint=None).varies(places))
 
 
 def doubt_groups(layout: Layout, tracks: Tracks) -> None:

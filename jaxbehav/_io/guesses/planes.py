@@ -40,8 +40,7 @@ def with_plane(layout: Layout) -> tuple[Layout, bool]:
             "Its eastings and northings are in several UTM zones, so they are not on one plane. "
             "Convert them to one zone, or to longitude and latitude."
         )
-    names = [bare(layout.table.names[column]) for column in layout.roles.get("x", ())]
-    is_easting = not set(names).isdisjoint(ON_MAP["x"].split())
+    is_easting = any(_is_named_easting(layout, column) for column in layout.roles.get("x", ()))
     return dataclasses.replace(layout, outdoors=layout.outdoors or is_easting), False
 
 
@@ -168,5 +167,10 @@ def _spans_zones(layout: Layout, east: int) -> bool:
     zones = {match[1] for name in names if (match := re.fullmatch(r"\D*(\d+)\D*", name))}
     if len(zones) < 2:
         return False
-    is_named = bare(table.names[east]) in ON_MAP["x"].split()
-    return is_named or bool(np.nanmedian(table.try_numbers(east)[0]) > _LEAST_EASTING)
+    if _is_named_easting(layout, east):
+        return True
+    return bool(np.nanmedian(table.try_numbers(east)[0]) > _LEAST_EASTING)
+
+
+def _is_named_easting(layout: Layout, column: int) -> bool:
+    return bare(layout.table.names[column]) in ON_MAP["x"].split()

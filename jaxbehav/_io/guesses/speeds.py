@@ -23,12 +23,13 @@ def require_no_degrees(layout: Layout, groups: Groups, frame: pd.DataFrame, is_d
     is_body = len({part for _, part in groups}) > 1
     if is_body or "x" in layout.asked or layout.units[columns["x"][0]] in LENGTH_UNITS:
         return
+    frame = frame.head(_ENOUGH_ROWS)
     # Without dates a lab is likelier, so only the five decimals of a GPS raise a doubt.
-    places = frame[["x", "y"]].head(_ENOUGH_ROWS).dropna().to_numpy()
+    places = frame[["x", "y"]].dropna().to_numpy()
     if np.allclose(places, places.round(1 if is_dated else 4), rtol=0, atol=1e-9):
         return
     for east, north in ("xy", "yx"):
-        if _may_be_degrees(frame.head(_ENOUGH_ROWS).rename(columns={east: "x", north: "y"})):
+        if _may_be_degrees(frame.rename(columns={east: "x", north: "y"})):
             raise InputError(
                 "Its x and y may be degrees. If they are longitude and latitude, give "
                 f"{layout.advice(longitude=columns[east], latitude=columns[north])}. If they are "

@@ -73,7 +73,7 @@ def _not_a_state(layout: Layout) -> str:
     if count < 2:
         return ""
     repeats = "animal" in layout and len(labels) >= 3 * count
-    if repeats and labels.groupby(layout.series()).nunique().max() == 1:
+    if repeats and not layout.varies(labels):
         return "never changes for an animal"
     if numbers.size and "x" in layout and count == 2:
         lost = np.isnan(layout.table.try_numbers(layout.roles["x"][0])[0])

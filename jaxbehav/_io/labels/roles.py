@@ -27,8 +27,7 @@ def is_coded_unknown(layout: Layout, state: np.ndarray) -> np.ndarray:
 
 def varies(layout: Layout, column: int) -> bool:
     """Whether a column changes for some animal."""
-    codes = pd.Series(layout.table.labels(column)[0])
-    return bool(codes.groupby(layout.series()).nunique().max() > 1)
+    return layout.varies(layout.table.labels(column)[0])
 
 
 def is_flag(table: Table, column: int) -> bool:

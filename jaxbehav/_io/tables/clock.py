@@ -115,10 +115,10 @@ def _times(layout: Layout) -> times.Times:
 
 def _by_halves(layout: Layout, time: times.Times) -> times.Times:
     """Times of day on a clock of twelve hours may have their AM and PM in another column."""
-    for column in layout.named("ampm meridiem") if time.is_clock else ():
-        is_afternoon = np.char.upper(layout.table.text(column).astype(str)) == "PM"
-        return dataclasses.replace(time, values=time.values % (DAY / 2) + DAY / 2 * is_afternoon)
-    return time
+    if not time.is_clock or not (columns := layout.named("ampm meridiem")):
+        return time
+    is_afternoon = np.char.upper(layout.table.text(columns[0]).astype(str)) == "PM"
+    return dataclasses.replace(time, values=time.values % (DAY / 2) + DAY / 2 * is_afternoon)
 
 
 def _from_digits(digits: np.ndarray) -> np.ndarray:

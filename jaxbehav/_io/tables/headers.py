@@ -6,6 +6,7 @@ import re
 from collections.abc import Iterable, Mapping
 
 import numpy as np
+import pandas as pd
 
 from ..._errors import InputError, listing, unknown
 from ..options import FRAME_UNITS, LENGTH_UNITS, SECONDS_IN, Column, Options
@@ -161,6 +162,10 @@ class Layout:
         """For each row, a number that is shared by the rows of one point in one recording."""
         roles = (*IDENTITIES, "keypoint")
         return self.table.groups(tuple(c for role in roles for c in self.roles.get(role, ())))
+
+    def varies(self, values: np.ndarray | pd.Series) -> bool:
+        """Whether the values, one for each row, change within some series."""
+        return bool(pd.Series(values).groupby(self.series()).nunique().max() > 1)
 
 
 def requests(options: Options, vocabulary: Vocabulary) -> dict[str, list[Column]]:

@@ -79,20 +79,26 @@ def _with_unit(table: Table, column: int, unit: str | None) -> Times:
         if known.size and known[0] > EARLIEST_UNIX * per_second and known[-1] < 5e9 * per_second:
             table.notes.add(f"times were read as Unix {name}. If they are not, give time_unit=.")
             return Times(values / per_second, "s")
-    for digits, pattern in ((12, "%Y%m%d%H%M"), (14, "%Y%m%d%H%M%S")):
-        if 1900 < np.nanmin(values, initial=np.inf) / 10 ** (digits - 4) < 2100 and np.all(
-            values % 100 < 60
-        ):
-            raise InputError(
-                f"The column {table.names[column]!r} looks like dates without marks. If so give "
-                f"time_format={pattern!r}, and otherwise time_unit=."
-            )
+    if pattern := _pattern_without_marks(values):
+        raise InputError(
+            f"The column {table.names[column]!r} looks like dates without marks. If so give "
+            f"time_format={pattern!r}, and otherwise time_unit=."
+        )
     if _are_day_numbers(table.names[column], known):
         raise InputError(
             f"The column {table.names[column]!r} looks like dates that count days, as a "
             "spreadsheet's do. If so give time_unit='d', and otherwise time_unit='s'."
         )
     return Times(values, None)
+
+
+def _pattern_without_marks(values: np.ndarray) -> str | None:
+    """The format of numbers such as 202310281900, if they could be dates."""
+    for digits, pattern in ((12, "%Y%m%d%H%M"), (14, "%Y%m%d%H%M%S")):
+        year = np.nanmin(values, initial=np.inf) / 10 ** (digits - 4)
+        if 1900 < year < 2100 and np.all(values % 100 < 60):
+            return pattern
+    return None
 
 
 def _are_day_numbers(name: str, days: np.ndarray) -> bool:
