@@ -13,8 +13,8 @@ import pandas as pd
 from builders import GAP, random_frames
 
 import jaxbehav as jb
-from jaxbehav._likelihoods.poisson import kernels
 from jaxbehav._machine import in_background, in_threads
+from jaxbehav._regression import poisson
 from jaxbehav._simulation import batch
 
 START = {"state": "stop", "z": [0.0, 0.0]}
@@ -81,7 +81,7 @@ def devices(folder):
         "run_passes",
         lambda *a: f"runs on {devices_holding(a[4].time)} devices",
     )
-    watch(kernels, "add_pass", lambda *a: f"rows on {devices_holding(a[-1].heights)} devices")
+    watch(poisson, "add_pass", lambda *a: f"rows on {devices_holding(a[-1].heights)} devices")
     write(folder, 0, 1)
 
 
@@ -97,7 +97,7 @@ def processes(folder, port, rank):
     )
     write(folder, int(rank), 2)
     if rank == "1":
-        watch(kernels, "add_pass", lambda *_: os._exit(1))
+        watch(poisson, "add_pass", lambda *_: os._exit(1))
     jb.fit(jb.Model(jb.Linear("x")), own_tracks(int(rank), 2), distributed=True)
 
 

@@ -11,7 +11,7 @@ from jax._src.array import ArrayImpl
 from watch_kernels import watching
 
 import jaxbehav as jb
-from jaxbehav._likelihoods.poisson import curvature
+from jaxbehav._regression import poisson
 from jaxbehav._rows.dataset import Dataset
 
 
@@ -63,7 +63,7 @@ def traffic():
         found = [crossing(lambda t=t: jb.fit(model, t, cluster="animal")) for t in (small, large)]
         return {way: (found[1][way] - found[0][way]) / 600_000 for way in ("up", "down")}
 
-    with mock.patch.object(curvature, "is_faster_on_host", lambda *_: True):
+    with mock.patch.object(poisson, "is_faster_on_host", lambda *_: True):
         on_host = {"down": crossing(lambda: jb.fit(spline, small))["down"] / 600_000}
     return {"host": on_host, "spline": per_row(spline), "tiles": per_row(tiles)}
 
@@ -83,7 +83,7 @@ def plug_results(**options):
 
 def plug(folder):
     """The file in this folder is found as if it lay beside the other likelihoods."""
-    sys.modules["jaxbehav._likelihoods"].__path__.append(folder)
+    sys.modules["jaxbehav._inference"].__path__.append(folder)
     return {"float64": plug_results(), "float32": plug_results(precision="float32")}
 
 

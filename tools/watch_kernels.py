@@ -7,7 +7,7 @@ from types import ModuleType
 from unittest import mock
 
 from jaxbehav._devices import Kernel
-from jaxbehav._likelihoods.interface import likelihood_named
+from jaxbehav._inference.likelihood import likelihood_named
 
 
 def _modules() -> list[ModuleType]:

@@ -10,7 +10,7 @@ from .._evaluation.checking.check import check
 from .._evaluation.checking.result import Check
 from .._evaluation.comparison import Comparison
 from .._evaluation.segments import default_segment
-from .._fitting.averaging import Averages
+from .._inference.averaging import Averages
 from .._machine import in_background
 from . import effects
 from .attempts import Result, Skipped, attempt

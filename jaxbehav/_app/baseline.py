@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._data.tracks import Tracks
-from .._model import splines
+from .._model import bases
 from .._model.bases import Spline, Tiles
 from .._model.categories import Random
 from .._model.covariate import Covariate, Variable
@@ -36,7 +36,7 @@ def from_zero(tracks: Tracks) -> Tracks:
 def _trend(duration: float) -> Spline:
     """Its knots are closest at the start, where animals settle in."""
     knots = duration * np.linspace(0, 1, _KNOTS) ** 1.7
-    return evolve(Spline("time", _KNOTS + 2), knots=knots, pieces=splines.pieces(knots, False))
+    return evolve(Spline("time", _KNOTS + 2), knots=knots, pieces=bases.pieces(knots, False))
 
 
 def _drift(term: Random, count: int, switches: int, duration: float) -> list[Term]:

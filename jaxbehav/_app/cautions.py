@@ -8,7 +8,7 @@ import numpy as np
 from .._data.edits import STEPS_NOTE
 from .._data.facts import SPELT_APART
 from .._errors import listing
-from .._rows.identity import repeated_labels
+from .._rows.plan import repeated_labels
 from .._rows.totals import IN_HOLES
 from .analysis import Analysis
 from .arguments import in_options

@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING, NamedTuple
 
-from .._data.units import time_step
+from .._data.wording import time_step
 from .step_time import SPARSE
 from .study import Study
 

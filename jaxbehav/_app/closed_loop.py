@@ -11,12 +11,12 @@ from .._data.recording import usual_step
 from .._data.tracks import Tracks
 from .._errors import InputError, quietly
 from .._evaluation.resemblance import Resemblance, resemblance
-from .._fitting.motion.fit import fit_motion
-from .._fitting.result import Fit
-from .._likelihoods.columns import is_random
+from .._inference.result import Fit
 from .._model.design import predictor
 from .._model.model import Model, terms_of, with_terms
 from .._model.term import Sum, flat_coef, with_flat_coef
+from .._regression.columns import is_random
+from .._shooting.fit_motion import fit_motion
 from .._simulation.simulate import simulate
 from .study import Study
 

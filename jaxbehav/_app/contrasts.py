@@ -9,14 +9,14 @@ import numpy as np
 import pandas as pd
 import scipy
 
-from .._fitting.contrast import log_rate_ratio
-from .._fitting.posterior import LEAST_FREEDOM, Posterior
-from .._fitting.result import Fit
-from .._likelihoods.columns import Slot
+from .._inference.fit_tables import log_rate_ratio
+from .._inference.result import Fit
 from .._model.bases import Tiles
 from .._model.categories import Categorical
 from .._model.model import Transition
 from .._model.term import Basis
+from .._regression.columns import Slot
+from .._regression.posterior import LEAST_FREEDOM, Posterior
 from ..plot._scales import bases_of, quantiles_of
 from ..plot._slices import held, restricted
 from ..plot._text import unit_of

@@ -9,7 +9,7 @@ import pandas as pd
 from .._errors import InputError
 from .._evaluation.compare import compare
 from .._evaluation.comparison import Comparison
-from .._fitting.averaging import Averages
+from .._inference.averaging import Averages
 from .._model.bases import Tiles
 from .._model.term import Intercept
 from ..plot._scales import bases_of

@@ -8,8 +8,8 @@ import numpy as np
 from .._data.recording import UNKNOWN
 from .._data.tracks import Tracks
 from .._errors import quietly
-from .._fitting.decode import decode
-from .._fitting.result import Fit
+from .._inference.decode import decode
+from .._inference.result import Fit
 from .._model.bases import Tiles
 from .._model.categories import Random
 from .._model.model import Model

@@ -10,10 +10,10 @@ from .._data.recording import UNKNOWN, Recording
 from .._data.steps import STEPS_IN_A_HOLE, steps
 from .._data.tracks import Tracks
 from .._errors import quietly
-from .._fitting.decode import decode
-from .._fitting.fit import fit
-from .._fitting.result import Fit
-from .._likelihoods.hidden.states import renamed
+from .._inference.decode import decode
+from .._inference.fit import fit
+from .._inference.hmm.parameters import renamed
+from .._inference.result import Fit
 from .._model.model import Model
 from .._model.term import Intercept, Term
 from ..distributions import Gamma, VonMises

@@ -12,9 +12,9 @@ from .._data.steps import STEPS_IN_A_HOLE
 from .._data.tracks import Tracks
 from .._errors import InputError
 from .._evaluation.interaction.interaction import InteractionTest
-from .._fitting.fit import Options, fit_with
-from .._fitting.result import Fit
-from .._likelihoods.choice import choose
+from .._inference.choice import choose
+from .._inference.fit import Options, fit_with
+from .._inference.result import Fit
 from .._model.model import Model, Transition, is_hidden
 from .._model.term import Intercept, Term
 from . import hidden_model, rule, swimming

@@ -7,7 +7,7 @@ import scipy
 
 from .._data.recording import UNKNOWN
 from .._data.tracks import Tracks
-from .._fitting.cautions import flicker
+from .._inference.fit_notes import flicker
 from .._model.model import Model
 from .._model.term import Intercept
 from .._rows.dataset import dataset_of

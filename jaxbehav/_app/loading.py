@@ -16,19 +16,19 @@ from .._data.containment import require_inside
 from .._data.edits import KINEMATIC
 from .._data.facts import is_fact
 from .._data.failed_fixes import without_failed_fixes
-from .._data.hours import TIME_OF_DAY
 from .._data.kinematics import kinematics
 from .._data.labels import attach_labels
 from .._data.overview import duration, overview
+from .._data.recording import TIME_OF_DAY
 from .._data.tracks import Tracks
 from .._errors import InputError, listing, quietly
+from .._inference.choice import as_scans
 from .._io.batch import batch_of
 from .._io.contents import holds_labels
 from .._io.options import Options
 from .._io.read import read_tracks
 from .._io.read_facts import attach_facts
 from .._io.read_labels import read_labels
-from .._likelihoods.choice import as_scans
 from . import lag
 from .arguments import for_file
 from .inferring import with_hidden_states

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from .._data.arenas import Arena
-from .._data.figures import rounded
 from .._data.recording import usual_step
 from .._data.tracks import Tracks
+from .._data.wording import rounded
 from .exhibits import Picture
 from .page import filled
 

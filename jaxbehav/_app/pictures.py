@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from .. import plot
-from .._data.figures import total
 from .._data.recording import usual_step
 from .._data.tracks import Tracks
+from .._data.wording import total
 from .._evaluation.checking.result import Check
 from ..plot._layout import figure_of, new_figure
 from ..plot._text import plain

@@ -14,14 +14,14 @@ import scipy.sparse as sparse
 from .._data.recording import UNKNOWN
 from .._data.tracks import Tracks
 from .._evaluation.interaction.surrogates import Pool
-from .._fitting.predict import centered_rows, posterior_of
-from .._fitting.result import Fit
-from .._fitting.term_tests import weighted_tail
+from .._inference.result import Fit
 from .._keys import as_generator
-from .._likelihoods.columns import Columns
-from .._likelihoods.poisson.matrices import design_in
 from .._model.model import Transition
 from .._model.scene import Scene
+from .._regression.columns import Columns
+from .._regression.prediction import centered_rows, posterior_of
+from .._regression.sparse_design import design_in
+from .._regression.term_tests import weighted_tail
 from .._rows.intervals import Frames, frames_of
 from .._rows.plan import plan_cutting
 

@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._data.figures import rounded
 from .._data.kinematics import jumps_in
 from .._data.recording import Recording
 from .._data.steps import TOLERANCE, steps, usual_lag
 from .._data.tracks import Tracks
+from .._data.wording import rounded
 from .._errors import InputError, quietly
 
 _ROWS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128)

@@ -10,11 +10,11 @@ from .._data.arenas import Arena
 from .._data.recording import Recording
 from .._data.tracks import Tracks
 from .._errors import quietly
-from .._fitting.result import Fit
-from .._fitting.through_laws import decoding
-from .._fitting.through_laws.cautions import SHORT_BOUT, frames_a_bout
-from .._fitting.through_laws.solve import with_constant_terms
-from .._likelihoods.motion.sweeps import Sweep
+from .._inference.kalman import method
+from .._inference.kalman.em import with_constant_terms
+from .._inference.kalman.method import SHORT_BOUT, frames_a_bout
+from .._inference.kalman.sweeps import Sweep
+from .._inference.result import Fit
 from .._machine import computing
 from .._model.bases import Linear, Spline
 from .._model.covariate import PairCovariate
@@ -71,7 +71,7 @@ def _with_motion_of(tracks: Tracks, found: Tracks, labeled: Tracks) -> Tracks:
 
 def as_swimming(sweep: Sweep, tracks: Tracks) -> tuple[Tracks, Tracks]:
     """With their states, and a speed and heading from all the frames. Then from earlier ones."""
-    known, smoothed = decoding.as_it_was_known(sweep, tracks), decoding.labeled_by(sweep, tracks)
+    known, smoothed = method.as_it_was_known(sweep, tracks), method.labeled_by(sweep, tracks)
     return _with_motion_of(tracks, smoothed, known), _with_motion_of(tracks, known, known)
 
 

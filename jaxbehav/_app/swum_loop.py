@@ -3,20 +3,19 @@
 import numpy as np
 import pandas as pd
 
-from .._data.hours import TIME_OF_DAY
-from .._data.recording import usual_step
+from .._data.recording import TIME_OF_DAY, usual_step
 from .._data.tracks import Tracks
 from .._errors import InputError, quietly
 from .._evaluation.resemblance import resemblance
-from .._fitting.options import Options
-from .._fitting.result import Fit
-from .._fitting.through_laws.decoding import sweep_over
-from .._fitting.through_laws.terms import hastened, regressed
-from .._likelihoods.motion.expected import Expected
-from .._likelihoods.motion.likelihood import THROUGH_LAWS
+from .._inference.kalman.e_step import Expected
+from .._inference.kalman.likelihood import THROUGH_LAWS
+from .._inference.kalman.m_step import hastened, regressed_of_terms
+from .._inference.kalman.method import sweep_over
+from .._inference.options import Options
+from .._inference.result import Fit
 from .._machine import computing
-from .._model.law_parameters import flat_names
 from .._model.model import Model, bases_of, terms_of, with_terms
+from .._model.trainable import flat_names
 from .._simulation.simulate import simulate
 from .closed_loop import STEPS_A_FRAME, ClosedLoop, excerpt, for_any_animal, require_fish
 from .hidden_model import unlabeled
@@ -54,7 +53,7 @@ def _for_simulation(model: Model, inquiry: Inquiry) -> Model:
     with computing(), quietly():
         expected = Expected(sweep_over(model, tracks, fit.max_gap))
         cutting = THROUGH_LAWS.cutting([model], tracks, fit.max_gap)
-        found = regressed(with_terms(model, rates), expected, cutting, Options(), None)
+        found = regressed_of_terms(with_terms(model, rates), expected, cutting, Options(), None)
         return hastened(found, None)[0]
 
 

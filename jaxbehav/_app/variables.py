@@ -12,8 +12,7 @@ from .. import covariates
 from .._data.containment import wall_depth
 from .._data.edits import KINEMATIC
 from .._data.facts import is_fact
-from .._data.hours import TIME_OF_DAY
-from .._data.recording import Recording
+from .._data.recording import TIME_OF_DAY, Recording
 from .._data.tracks import Tracks
 from .._model.bases import Linear, Spline, Tiles
 from .._model.categories import Factor

@@ -2,14 +2,13 @@
 
 import numpy as np
 
-from .._data.hours import TIME_OF_DAY
-from .._data.recording import Recording
+from .._data.recording import TIME_OF_DAY, Recording
 from .._data.tracks import Tracks
 from .._errors import InputError, quietly
 from .._evaluation.resemblance import resemblance
-from .._fitting.decode import decode
-from .._fitting.result import Fit
-from .._likelihoods.hidden.terms import flattened, unflattened
+from .._inference.decode import decode
+from .._inference.hmm.parameters import flattened, unflattened
+from .._inference.result import Fit
 from .._model.model import Model, bases_of
 from .._model.term import evolve
 from .._simulation.simulate import simulate

@@ -3,12 +3,10 @@
 import numpy as np
 
 from .._errors import InputError, require_positive, warn
-from .centering import centered
-from .figures import rounded
-from .recording import UNKNOWN
-from .stretches import Stretches, slopes, stretches
+from .kinematics import centered
+from .recording import UNKNOWN, Stretches, slopes, stretches
 from .tracks import Tracks
-from .units import speed_unit
+from .wording import rounded, speed_unit
 
 STATES = ("passive", "left", "right")
 _NOTE = "Bursts: "

@@ -7,8 +7,8 @@ from jax.core import eval_context
 
 from .._errors import InputError, warn
 from .arenas import Arena
-from .figures import from_to
 from .tracks import Tracks
+from .wording import from_to
 
 _POINTS, _RECORDINGS, _BLOCK = 2048, 32, 8192
 _depth = eqx.filter_jit(lambda arena, x, y: arena.wall(x, y)[0])

@@ -7,12 +7,10 @@ import pandas as pd
 
 from .._errors import listing
 from .failed_fixes import FAILED_FIX, without_failed_fixes
-from .figures import rounded, total
-from .hours import DAY, TIME_OF_DAY
 from .paths import Path, paths_of
-from .recording import Recording, presence, usual_step
+from .recording import DAY, TIME_OF_DAY, Recording, presence, usual_step
 from .tracks import Tracks
-from .units import speed_unit, time_step
+from .wording import rounded, speed_unit, time_step, total
 
 _MINUTE, _HOUR, _DAY = 60, 3600, 86400
 # Each unit with its length, and the time from which it is used, both in seconds.

@@ -10,8 +10,7 @@ from numpy.typing import ArrayLike
 from .._errors import InputError, listing, require_positive, unknown, warn
 from .failed_fixes import skipping_failed
 from .long_table import Label, as_name, encode
-from .recording import UNKNOWN, Recording, usual_step
-from .stretches import stretches
+from .recording import UNKNOWN, Recording, stretches, usual_step
 
 # A column for the long table, or a function that makes one from it.
 Rule = ArrayLike | Callable[[pd.DataFrame], ArrayLike]

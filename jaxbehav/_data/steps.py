@@ -5,10 +5,10 @@ import numpy as np
 from .._errors import InputError, require_positive, warn
 from .angles import wrap_angle
 from .edits import STEPS_NOTE, with_originals
-from .figures import rounded
 from .paths import ONE_ROW, has_steps, paths_of
 from .recording import Recording
 from .tracks import Tracks
+from .wording import rounded
 
 # A step may last this share more or less than it should. GPS fixes are seldom on time.
 TOLERANCE = 0.2

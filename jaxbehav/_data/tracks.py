@@ -10,9 +10,9 @@ from numpy.typing import ArrayLike
 
 from .._errors import InputError, listing, require_positive, unknown
 from . import edits, long_table, paths, rules, tables
-from .figures import total
 from .long_table import Label
 from .recording import Recording, collect, loaders_of
+from .wording import total
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -250,7 +250,7 @@ class Tracks:
             >>> tracks.label(lambda rows: rows.x.gt(2).map({True: "far", False: "near"})).states
             ('far', 'near')
         """
-        from .centering import centered
+        from .kinematics import centered
 
         table = (centered(self) if callable(rule) else self).to_dataframe()
         states, codes, notes = rules.states_from(rule, table, self.states, self.variables)

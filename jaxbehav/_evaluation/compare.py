@@ -8,18 +8,18 @@ import numpy as np
 
 from .._data.tracks import Tracks
 from .._errors import InputError, quietly, require_count, require_positive, unknown, warn
-from .._fitting import cautions, differences
-from .._fitting.entries.seen import Sightings, unseen_note
-from .._fitting.fit import Options, note_on_differences, with_estimated_parameters
-from .._fitting.learnable import learned_parts, require_learnable
-from .._fitting.optimizer import compiling_meanwhile
+from .._inference import fit_notes
+from .._inference.choice import choose
+from .._inference.fit import Options, note_on_differences, with_estimated_parameters
+from .._inference.kalman.likelihood import THROUGH_LAWS
+from .._inference.labeled.entry_values import Sightings, unseen_note
+from .._inference.likelihood import Likelihood, likelihood_named
+from .._inference.options import learned_parts, require_learnable
 from .._keys import KeyLike, as_generator
-from .._likelihoods.choice import choose
-from .._likelihoods.interface import Likelihood, likelihood_named
-from .._likelihoods.motion.likelihood import THROUGH_LAWS
 from .._machine import computing
 from .._model.bases import Linear
 from .._model.categories import ANIMAL, Categorical, Random
+from .._model.kernels import BY_PREPARE, require_untraced
 from .._model.model import (
     Model,
     bases_of,
@@ -28,13 +28,11 @@ from .._model.model import (
     with_terms,
 )
 from .._model.term import Intercept, Sum, Term, evolve, product_of, with_intercept
-from .._model.tracing import BY_PREPARE, require_untraced
 from .._processes import Processes, processes_for
+from .._regression.optimizer import compiling_meanwhile
 from .._rows.binding import Bound, bind
-from .._rows.dataset import Dataset
-from .._rows.groups import Groups
-from .._rows.identity import as_tracks_say, doubt_note
-from .._rows.plan import require_model_and_tracks
+from .._rows.dataset import Dataset, Groups
+from .._rows.plan import as_tracks_say, doubt_note, require_model_and_tracks
 from .compare_entries import sighted, with_draws, with_plain_draws_of
 from .compare_hidden import compared_hidden, with_constant_rates
 from .compare_motion import scored_through_laws
@@ -151,7 +149,7 @@ def _notes(names: Iterable[str], failures: np.ndarray, data: Dataset) -> list[st
             f"With only {switches} switches, the held-out scores are noisy, and a Linear term can "
             "extrapolate wildly in a few splits. Read differences(), and keep the models small."
         )
-    return notes + cautions.flicker(data.totals, data.names)
+    return notes + fit_notes.flicker(data.totals, data.names)
 
 
 def _differences_note(best: Model, tracks: Tracks, data: Dataset, options: Options) -> list[str]:
@@ -161,7 +159,7 @@ def _differences_note(best: Model, tracks: Tracks, data: Dataset, options: Optio
     is_alone = len(tracks.recordings) == 1 and len(tracks.recordings[0].animals) == 1
     if ANIMAL in identities or (is_alone and not options.distributed):
         return []
-    if not differences.misleading_covariates(bases, data.names):
+    if not fit_notes.misleading_covariates(bases, data.names):
         return []
     with quietly():
         notes = note_on_differences(best, tracks, options)

@@ -6,14 +6,14 @@ import numpy as np
 
 from .._data.tracks import Tracks
 from .._errors import InputError
-from .._fitting.entries.seen import Sightings, drawn_in, sightings
-from .._fitting.entries.units import standardized
-from .._fitting.options import Options
+from .._inference.entry_regression import standardized
+from .._inference.labeled.entry_values import Sightings, drawn_in, sightings
+from .._inference.options import Options
 from .._model.entry_terms import entry_parameters, with_entry_parameters
 from .._model.model import Model
 from .._model.term import Term, evolve
 from .._rows.binding import bind
-from .._rows.groups import Groups
+from .._rows.dataset import Groups
 from .held_out import Scores, Splits, held_out_scores
 
 

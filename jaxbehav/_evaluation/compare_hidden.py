@@ -8,21 +8,19 @@ import pandas as pd
 
 from .._data.tracks import Tracks
 from .._errors import InputError, listing
-from .._fitting.hidden import cautions
-from .._fitting.hidden.fit import totals_in
-from .._fitting.hidden.order import without_covariates
-from .._fitting.hidden.problem import start_at
-from .._fitting.hidden.sample import without_groups
-from .._fitting.hidden.solve import Solved, Task, solve, task_for
-from .._fitting.hidden.starts import best_start
-from .._fitting.optimizer import Problem, minimize
-from .._fitting.options import Options
-from .._fitting.start import column_scale, prior_for
+from .._inference.hmm import state_notes
+from .._inference.hmm.initialization import without_covariates, without_groups
+from .._inference.hmm.method import totals_in
+from .._inference.hmm.multistart import best_start, start_at
+from .._inference.hmm.solve import Solved, Task, solve, task_for
+from .._inference.options import Options
 from .._machine import in_threads
 from .._model.model import Model, is_hidden, terms_of
 from .._model.term import Intercept, Term, evolve, with_intercept
 from .._progress import progress_bar
-from .._rows.identity import as_tracks_say
+from .._regression.estimate import column_scale, prior_for
+from .._regression.optimizer import Problem, minimize
+from .._rows.plan import as_tracks_say
 from .comparison import Comparison
 from .held_out import Holdout
 
@@ -96,7 +94,7 @@ def _split_scorer(solved: Solved, smooth: bool) -> Callable[[Split, Callable], n
 
 def _states(name: str, solved: Solved) -> pd.DataFrame:
     model = solved.model
-    totals = cautions.totals_of(model, solved)
+    totals = state_notes.totals_of(model, solved)
     time = np.array([totals[state] for state in model.states])
     ends = [sum(totals[p] for p in model.transitions if p[0] == s) for s in model.states]
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -105,7 +103,7 @@ def _states(name: str, solved: Solved) -> pd.DataFrame:
 
 
 def _notes(name: str, solved: Solved, failures: np.ndarray) -> list[str]:
-    notes = [f"In {name!r}: {note}" for note in cautions.on_states(solved.model, solved)]
+    notes = [f"In {name!r}: {note}" for note in state_notes.on_states(solved.model, solved)]
     failed = (
         f"The fit of {name!r} did not converge in {failures.sum():.0f} of {len(failures)} splits."
     )
@@ -136,7 +134,7 @@ def compared_hidden(
             starts = starts or _Starts(drawn[0], lambda: bar.update(0))
             splits = list(zip(drawn[0].T, starts.of(task, solved), strict=True))
             scores.append(in_threads(score, splits, bar.update, options.distributed))
-            totals = cautions.totals_of(solved.model, solved)
+            totals = state_notes.totals_of(solved.model, solved)
             switches = switches or sum(totals[pair] for pair in solved.model.transitions)
             notes += totals_in(solved).dropped_note(tracks.time_unit)
             if name is not None:

@@ -11,17 +11,16 @@ import numpy as np
 
 from .._data.tracks import Tracks
 from .._errors import InputError, listing
-from .._fitting.entries.seen import Sightings
-from .._fitting.entries.units import units_of
-from .._fitting.options import Options
-from .._fitting.through_laws.draws import Working, at_levels, working_rows
-from .._fitting.through_laws.rounds import Scorer
-from .._fitting.through_laws.scoring import Scores as Slopes
-from .._fitting.through_laws.solve import CLOSE, Task, solve_from, with_plain_terms
-from .._fitting.through_laws.terms import expected_data
-from .._likelihoods.frames import Frames
-from .._likelihoods.motion.expected import Expected
-from .._likelihoods.motion.likelihood import THROUGH_LAWS, with_states
+from .._inference.entry_regression import units_of
+from .._inference.kalman.e_step import Expected
+from .._inference.kalman.em import CLOSE, Task, solve_from, with_plain_terms
+from .._inference.kalman.fisher_scoring import Scores as Slopes
+from .._inference.kalman.initialization import Scorer
+from .._inference.kalman.likelihood import THROUGH_LAWS, with_states
+from .._inference.kalman.m_step import Working, at_levels, expected_data, working_rows
+from .._inference.labeled.entry_values import Sightings
+from .._inference.labeled.frames import Frames
+from .._inference.options import Options
 from .._model.entry_terms import as_rates, channels_of, draws_of, entry_terms
 from .._model.model import Model
 from .._model.term import Intercept, with_intercept

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 import scipy
 
+from .._display import Result
 from .._errors import InputError, unknown
-from .._fitting.display import Result
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)

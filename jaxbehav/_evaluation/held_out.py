@@ -10,22 +10,20 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from .._errors import InputError
-from .._fitting.estimate import Settings, estimate
-from .._fitting.networks.lessons import Lesson, owners_of_networks
-from .._fitting.optimizer import Problem, minimize
-from .._fitting.start import column_scale, constant_start, prior_for
-from .._fitting.trainable import objective_for, parts_to_estimate
-from .._likelihoods.columns import Columns
-from .._likelihoods.interface import Likelihood
-from .._likelihoods.objective import DENSE_UP_TO, Coef, Matrix, Objective
+from .._inference.likelihood import Likelihood
+from .._inference.trainable import objective_for, parts_to_estimate
 from .._machine import in_threads
 from .._model.model import Transition, sharers, with_terms
 from .._model.term import Term
 from .._model.trainable import TRAINABLE
 from .._progress import progress_bar
+from .._regression.columns import Columns
+from .._regression.estimate import Settings, column_scale, constant_start, estimate, prior_for
+from .._regression.networks import Lesson, owners_of_networks
+from .._regression.objective import DENSE_UP_TO, Coef, Matrix, Objective
+from .._regression.optimizer import Problem, minimize
 from .._rows.binding import Bound
-from .._rows.dataset import Dataset
-from .._rows.groups import Groups
+from .._rows.dataset import Dataset, Groups
 from .._rows.rows import Cutting
 
 _TOLERANCE, _CONVERGED = 1e-5, 1e-2

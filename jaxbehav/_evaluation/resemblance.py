@@ -10,14 +10,13 @@ import scipy
 
 from .._data.arenas import Arena
 from .._data.bursts import default_gain, turns
-from .._data.centering import centered
 from .._data.containment import wall_depth
-from .._data.recording import UNKNOWN, Recording, filled, gap_limit
-from .._data.stretches import stretches
+from .._data.kinematics import centered
+from .._data.recording import UNKNOWN, Recording, filled, gap_limit, stretches
 from .._data.tracks import Tracks
-from .._data.units import speed_unit
+from .._data.wording import speed_unit
+from .._display import Result
 from .._errors import InputError, listing
-from .._fitting.display import Result
 from .classifier import classifier_accuracy
 
 _NEEDS = {

@@ -14,12 +14,12 @@ from .._evaluation import resemblance
 from .._evaluation.checking.result import Check
 from .._evaluation.comparison import Comparison
 from .._evaluation.interaction.interaction import InteractionTest
-from .._fitting.motion.fit import MotionFit
-from .._fitting.penalized import OwnPenalty
-from .._fitting.posterior import Posterior
-from .._fitting.result import Fit
-from .._fitting.sampling.result import Samples
+from .._inference.result import Fit
+from .._mcmc.sample import Samples
 from .._model import bases, categories, covariate, draws, memory, model, network, noise, term
+from .._regression.penalties import OwnPenalty
+from .._regression.posterior import Posterior
+from .._shooting.fit_motion import MotionFit
 from ..examples import _ants, _bacteria
 
 

@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from .._coarse.tumble import Tumble
-from .._data import stored
+from .._data import saved_tracks
 from .._data.archive import Reader, writing
 from .._data.tracks import Tracks
 from .._errors import InputError
@@ -13,10 +13,10 @@ from .._evaluation.checking.check import Check
 from .._evaluation.comparison import Comparison
 from .._evaluation.interaction.interaction import InteractionTest
 from .._evaluation.resemblance import Resemblance
-from .._fitting.motion.fit import MotionFit
-from .._fitting.result import Fit
-from .._fitting.sampling.result import Samples
+from .._inference.result import Fit
+from .._mcmc.sample import Samples
 from .._model.model import Model
+from .._shooting.fit_motion import MotionFit
 from .saving_codec import Decoder, Encoder
 
 Savable = (
@@ -62,7 +62,9 @@ def save(path: str | os.PathLike, item: Savable) -> None:
         )
     with writing(path) as writer:
         if isinstance(item, Tracks):
-            stored.write_header(writer, item, stored.write_recordings(writer, item.recordings))
+            saved_tracks.write_header(
+                writer, item, saved_tracks.write_recordings(writer, item.recordings)
+            )
         else:
             writer.header(_KINDS[type(item)], Encoder(writer).encode(item))
 
@@ -87,8 +89,8 @@ def load(
         ('stop', 'up', 'down')
     """
     reader = Reader(path)
-    if reader.kind == stored.KIND:
-        return stored.read_stored(reader, lazy)
+    if reader.kind == saved_tracks.KIND:
+        return saved_tracks.read_stored(reader, lazy)
     decoder = Decoder(reader, functions or {})
     with reader.guard():
         item = decoder.decode(reader.content)

@@ -1,4 +1,7 @@
-"""Terms in a continuous covariate: `Linear`, `Tiles`, `Bumps` and `Spline`."""
+"""Terms in a continuous covariate: `Linear`, `Tiles`, `Bumps` and `Spline`.
+
+Cubic B-splines as tables of polynomials.
+"""
 
 import abc
 import functools
@@ -9,14 +12,48 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
 from .._errors import InputError, require_count, require_positive
-from . import splines
 from .animal import Animal
 from .covariate import AnyCovariate, as_covariate
 from .term import Basis, Floats, Local, Sample, as_floats, as_positive, evolve
+
+
+def _heights(points: np.ndarray, knots: np.ndarray) -> Float[np.ndarray, "points splines"]:
+    """By the recursion of Cox and de Boor. SciPy's takes half a second to import."""
+    at = points[:, None]
+    heights = ((knots[None, :-1] <= at) & (at < knots[None, 1:])).astype(float)
+    for degree in (1, 2, 3):
+        span = knots[degree:] - knots[:-degree]
+        rise = (at - knots[None, :-degree]) / np.where(span > 0, span, np.inf)[None]
+        heights = (rise * heights)[:, :-1] + ((1 - rise) * heights)[:, 1:]
+    return heights
+
+
+def pieces(knots: np.ndarray, periodic: bool) -> Float[np.ndarray, "spline power interval"]:
+    """The four splines alive in each interval, as cubics in the share of that interval."""
+    width = np.diff(knots)
+    reach = np.arange(1, 4) * (width[0] if periodic else 0.0)
+    padded = np.concatenate([knots[0] - reach[::-1], knots, knots[-1] + reach])
+    shares = np.linspace(0.1, 0.9, 4)
+    points = knots[:-1, None] + width[:, None] * shares
+    heights = _heights(points.ravel(), padded)
+    alive = np.stack([heights[4 * i : 4 * i + 4, i : i + 4] for i in range(len(width))])
+    return (np.linalg.inv(np.vander(shares, increasing=True)) @ alive).transpose(2, 1, 0)
+
+
+def curvature_penalty(knots: np.ndarray, table: np.ndarray, count: int) -> np.ndarray:
+    """The integral of the squared second derivative, as a matrix in the coefficients."""
+    penalty = np.zeros((count, count))
+    for interval, width in enumerate(np.diff(knots) / np.ptp(knots)):
+        columns = (interval + np.arange(4)) % count
+        for share in 0.5 + np.array([-0.5, 0.5]) / np.sqrt(3):
+            second = 2 * table[:, 2, interval] + 6 * share * table[:, 3, interval]
+            penalty[np.ix_(columns, columns)] += np.outer(second, second) / (2 * width**3)
+    return penalty
+
 
 _DEFAULT_SIZE = 12
 
@@ -334,7 +371,7 @@ class Spline(Grid):
         self.count, span = require_count("size", size, 4), _span(range, self.period)
         knot_count = self.count + 1 if period else self.count - 2
         self.knots = None if span is None else np.linspace(span[0], span[1], knot_count)
-        self.pieces = None if span is None else splines.pieces(self.knots, period is not None)
+        self.pieces = None if span is None else pieces(self.knots, period is not None)
         self.coef = self._checked(coef)
 
     @property
@@ -361,9 +398,7 @@ class Spline(Grid):
         if self.is_placed:
             return self
         knots = _spread(self, sample, self.count - 2)
-        return evolve(self, knots=knots, pieces=splines.pieces(knots, False))
+        return evolve(self, knots=knots, pieces=pieces(knots, False))
 
     def roughness(self, order: int) -> np.ndarray:
-        return splines.curvature_penalty(
-            np.asarray(self.knots), np.asarray(self.pieces), self.count
-        )
+        return curvature_penalty(np.asarray(self.knots), np.asarray(self.pieces), self.count)

@@ -1,7 +1,10 @@
-"""`Distribution`: the law of a measurement in one hidden state."""
+"""The arguments of `Model` that make its states hidden, and the parameters that they hold.
+
+`Distribution`: the law of a measurement in one hidden state.
+"""
 
 import abc
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
@@ -11,8 +14,9 @@ import numpy as np
 import scipy
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._errors import InputError, unknown
-from .term import Term, as_floats, evolve
+from .._data.long_table import as_name
+from .._errors import InputError, listing, require_count, unknown
+from .term import Floats, Term, as_floats, evolve, with_intercept
 
 # None, a number or a term, as the user gave it. The methods see an array with a value for each row.
 Parameter = Any
@@ -137,3 +141,86 @@ class Distribution(eqx.Module):
     def _unit(self, values: np.ndarray) -> float:
         """The size of a large change in a parameter that has the identity link."""
         return float(np.std(values)) or 1.0
+
+
+MOST_STATES = 12
+# As a variable of `emissions`, the labels of the tracks.
+LABELS = "state"
+# By variable: one distribution, while the states are not known, or else one for each state.
+Emissions = dict[str, Any]
+
+
+def state_names(states: int | Sequence[object]) -> tuple[str, ...]:
+    if isinstance(states, str) or not isinstance(states, Sequence | np.ndarray):
+        return tuple(str(n + 1) for n in range(require_count("states", states)))  # pyright: ignore
+    names = tuple(map(as_name, states))
+    if not names or len(set(names)) < len(names):
+        raise InputError(f"states must be distinct, but they are {listing(names)}.")
+    return names
+
+
+def _as_parameter(name: str, value: Parameter) -> Parameter:
+    if value is None:
+        return None
+    return with_intercept(value) if isinstance(value, Term) else as_floats(name, value)
+
+
+def as_distribution(given: Distribution) -> Distribution:
+    """With arrays for its numbers, and an intercept in each of its terms."""
+    return given._with({n: _as_parameter(n, value) for n, value in given._parameters().items()})
+
+
+def _distribution(variable: str, given: object) -> Distribution:
+    if not isinstance(given, Distribution):
+        raise InputError(
+            f"emissions[{variable!r}] must be a distribution, such as jb.distributions.Gamma(), or "
+            f"a dict of one for each state, but it is {given!r}."
+        )
+    return as_distribution(given)
+
+
+def as_emissions(emissions: object) -> Emissions:
+    if not isinstance(emissions, Mapping) or not emissions:
+        raise InputError(
+            'emissions must be a dict by variable, such as {"step": jb.distributions.Gamma()}, '
+            f"not {emissions!r}."
+        )
+    return {
+        str(variable): {as_name(s): _distribution(variable, own) for s, own in given.items()}
+        if isinstance(given, Mapping)
+        else _distribution(variable, given)
+        for variable, given in emissions.items()
+    }
+
+
+def states_named_in(emissions: Emissions) -> tuple[str, ...]:
+    return next((tuple(own) for own in emissions.values() if isinstance(own, Mapping)), ())
+
+
+def for_each_state(emissions: Emissions, states: Sequence[str]) -> Emissions:
+    if len(states) > MOST_STATES:
+        raise InputError(f"A model takes up to {MOST_STATES} hidden states, not {len(states)}.")
+    for variable, own in emissions.items():
+        if isinstance(own, Mapping) and set(own) != set(states):
+            raise InputError(
+                f"emissions[{variable!r}] has the states {listing(own)}, but the model has "
+                f"{listing(states)}. Give a distribution for each."
+            )
+    return {
+        variable: {state: own[state] if isinstance(own, Mapping) else own for state in states}
+        for variable, own in emissions.items()
+    }
+
+
+def as_initial(initial: object, states: Sequence[str]) -> dict[str, Floats]:
+    """With a chance for each of the states, if those are known."""
+    if not isinstance(initial, Mapping):
+        raise InputError(f"initial must be a dict from states to chances, not {initial!r}.")
+    chances = {as_name(state): as_floats("initial", chance) for state, chance in initial.items()}
+    for state in set(chances) - set(states or chances):
+        raise InputError(f"initial: {unknown('state', state, states)}")
+    if all(isinstance(chance, np.ndarray) for chance in chances.values()):
+        values = np.hstack([*chances.values(), []])
+        if len(values) != len(chances) or (values < 0).any() or abs(values.sum() - 1) > 1e-6:
+            raise InputError(f"initial must be chances that sum to 1, but it is {initial!r}.")
+    return {state: chances.get(state, np.zeros(())) for state in states or chances}

@@ -11,8 +11,7 @@ from jaxtyping import Array, PRNGKeyArray
 from .._errors import InputError
 from . import design
 from .animal import Animal
-from .distribution import Distribution, from_link
-from .emissions import as_distribution
+from .distribution import Distribution, as_distribution, from_link
 from .term import Basis, Term, evolve
 
 

@@ -1,4 +1,6 @@
-"""Jitted kernels that hold a user's functions or arrays, and never serve a stale copy of them.
+"""Whether a call is inside one of JAX's transformations, and what to say if it cannot be.
+
+Jitted kernels that hold a user's functions or arrays, and never serve a stale copy of them.
 
 JAX keeps what a function read from outside when it was first traced. It also remembers the
 precision in which it first met a NumPy array, and then uses that in the other precision too.
@@ -15,13 +17,14 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.core import Tracer
-from jax.extend.core import Literal
+from jax.core import Tracer, eval_context
+from jax.extend.core import Literal, get_opaque_trace_state
 from jaxtyping import Array
 
 from .._devices import Kernel, send, with_full_products
+from .._errors import InputError
 from .._machine import once
-from .animal import Animal, Names, Probe
+from .animal import Animal, Names, Probe, Reads
 from .guard import guarding, holds_users
 from .memory import is_memory, with_plain_timescale
 
@@ -131,3 +134,31 @@ def watch(function: Any, call: Callable[[Any, Animal], Any], names: Names) -> bo
         _digests[key] = digest
         _revision += 1
     return False
+
+
+BY_PREPARE = "jb.prepare gives a log-likelihood that can."
+BY_EXPECTATION = "jb.expectation gives the mean of an outcome, and its gradient."
+
+
+def is_traced(tree: object) -> bool:
+    return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def is_transforming() -> bool:
+    with eval_context():
+        outside = get_opaque_trace_state()
+    return get_opaque_trace_state() != outside
+
+
+def closes_over_tracer(reads: Callable[[], Reads]) -> bool:
+    """Finding what the functions read traces them, so it is done only where it can matter."""
+    return is_transforming() and reads().closes_over_tracer
+
+
+def refusal(verb: str, remedy: str) -> InputError:
+    return InputError(f"jb.{verb} gives tables, so it cannot run under jit, vmap or grad. {remedy}")
+
+
+def require_untraced(verb: str, arguments: object, remedy: str) -> None:
+    if is_traced(arguments):
+        raise refusal(verb, remedy)

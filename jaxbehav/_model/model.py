@@ -11,9 +11,15 @@ from .._data.arenas import Arena
 from .._data.long_table import as_name
 from .._errors import InputError, listing, unknown
 from .animal import Animal
-from .distribution import Distribution
+from .distribution import (
+    Distribution,
+    as_emissions,
+    as_initial,
+    for_each_state,
+    state_names,
+    states_named_in,
+)
 from .draws import Draws
-from .emissions import as_emissions, as_initial, for_each_state, state_names, states_named_in
 from .noise import Noise
 from .term import Basis, Term, evolve, with_intercept
 

@@ -1,19 +1,199 @@
-"""Bind a model to data: find its transitions, and place its edges, knots and levels."""
+"""Bind a model to data: find its transitions, and place its edges, knots and levels.
 
-from collections.abc import Mapping
-from typing import NamedTuple
+What a dataset holds of one covariate: its extremes, quantiles and levels.
+"""
 
+import functools
+from collections.abc import Callable, Iterator, Mapping
+from typing import NamedTuple, TypeVar, cast
+
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Bool, Float
 
+from .._devices import Kernel, accumulated, kernel_with, send
 from .._errors import InputError
 from .._model.bases import Linear, Tiles
 from .._model.categories import IDENTITIES, Categorical
 from .._model.model import Model, Transition, sharers, terms_of, with_terms
 from .._model.term import Basis, Sample, evolve, placed
-from . import summaries
+from .._processes import Processes
 from .dataset import Dataset
 from .plan import level_names
-from .summaries import Use
+
+BINS = 1 << 15
+_SECTIONS, _ENOUGH_ROWS = 32, 150_000
+_SHARES = np.linspace(0, 1, 201)
+_MOST_LEVELS, _MOST_FRACTIONAL_LEVELS = 100_000, 500
+# A prime, so that the bits of round numbers fall into different slots.
+_SLOTS = 8191
+_HUGE = np.finfo(np.float64).max
+# A source state, and the sign that the covariate has there.
+Use = tuple[str, float]
+Summary = TypeVar("Summary")
+
+
+class Column(NamedTuple):
+    """One covariate in one chunk."""
+
+    value: Float[Array, "*places n"]
+    real: Bool[Array, " n"]
+    weight: Float[Array, " n"]
+
+    @property
+    def present(self) -> Bool[Array, "*places n"]:
+        return jnp.broadcast_to(self.real, self.value.shape) & ~jnp.isnan(self.value)
+
+
+class Histogram(NamedTuple):
+    """In each bin: the total weight, and the least value."""
+
+    weight: Float[np.ndarray, " bins"]
+    least: Float[np.ndarray, " bins"]
+
+    @classmethod
+    def empty(cls) -> "Histogram":
+        return cls(np.zeros(BINS + 1), np.full(BINS + 1, np.inf))
+
+    def pooled(self, processes: Processes) -> "Histogram":
+        return Histogram(processes.total(self.weight), np.min(processes.each(self.least), axis=0))
+
+    def quantiles(self, shares: np.ndarray) -> np.ndarray:
+        below = self.weight.cumsum()
+        return self.least[np.searchsorted(below, shares * below[-1] * (1 + 1e-6))]
+
+
+def _columns(data: Dataset, index: int, source: str) -> Iterator[Column]:
+    for chunk in data.chunks(source, [index]):
+        yield Column(chunk.values[index], chunk.real, chunk.exposure)
+
+
+def remembered(data: Dataset, key: tuple, find: Callable[[], Summary]) -> Summary:
+    if key not in data.summaries:
+        data.summaries[key] = find()
+    return cast(Summary, data.summaries[key])
+
+
+@Kernel
+def _widen(bounds: Float[Array, "3"], column: Column) -> Float[Array, "3"]:
+    """The greatest of three things: a finite value negated, a finite value, and any size."""
+    value, finite = column.value, column.present & jnp.isfinite(column.value)
+    candidates = (finite, -value), (finite, value), (column.present, jnp.abs(value))
+    found = [jnp.where(counts, number, -jnp.inf).max() for counts, number in candidates]
+    return jnp.maximum(bounds, jnp.stack(found))
+
+
+def _extremes(data: Dataset, basis: Basis, uses: list[Use]) -> tuple[float, float]:
+    """The least and the greatest finite value, or NaN if there is none."""
+    index, ends = data.index(basis), [np.nan]
+    for source, sign in uses:
+        columns = _columns(data, index, source)
+        find = functools.partial(accumulated, _widen, np.full(3, -np.inf), columns)
+        negated_low, high, size = remembered(data, ("extremes", index, source), find)
+        if size == np.inf and isinstance(basis, Linear):
+            raise InputError(
+                f"{basis!r} is infinite in state {source!r}. In camera frames dwell starts "
+                "at 0, so a logarithm needs an offset, such as half a frame."
+            )
+        ends += [-sign * negated_low, sign * high] if high > -np.inf else []
+    ends = data.processes.joined(np.array(ends))
+    return np.fmin.reduce(ends), np.fmax.reduce(ends)
+
+
+def with_column(histogram: Histogram, axis: Float[Array, "3"], column: Column) -> Histogram:
+    """`axis` is the values' sign, where the first bin is, and the number of bins in a unit."""
+    sign, low, scale = axis
+    value = sign * column.value
+    # The offset keeps round numbers away from the edges of the bins.
+    place = jnp.minimum((value - low) * scale + 0.37, BINS).astype(jnp.int32)
+    place = jnp.where(column.present & jnp.isfinite(value), place, BINS + 1)
+    weight = jnp.broadcast_to(column.weight, value.shape)
+    return Histogram(
+        histogram.weight.at[place].add(weight, mode="drop", wrap_negative_indices=False),  # pyright: ignore
+        histogram.least.at[place].min(value, mode="drop", wrap_negative_indices=False),  # pyright: ignore
+    )
+
+
+@kernel_with(donated=(2,))
+def _add_to_histogram(axis: Array, count: Array, histogram: Histogram, column: Column) -> Histogram:
+    """Only the first `count` of the chunk's `_SECTIONS` equal sections."""
+    length = len(column.real) // _SECTIONS
+
+    def add(section: Array, histogram: Histogram) -> Histogram:
+        cut = (jax.lax.dynamic_slice_in_dim(own, section * length, length, -1) for own in column)
+        return with_column(histogram, axis, Column(*cut))
+
+    return jax.lax.fori_loop(0, count, add, histogram)
+
+
+def _sections_to_read(data: Dataset, basis: Basis, uses: list[Use]) -> int:
+    """A basis that is placed already needs its quantiles only for notes and plots."""
+    rows = sum(data.count(source) for source, _ in uses)
+    return min(_SECTIONS, -(-_SECTIONS * _ENOUGH_ROWS // rows)) if basis.is_placed else _SECTIONS
+
+
+def quantiles(data: Dataset, basis: Basis, uses: list[Use]) -> Sample | None:
+    """Quantiles by time, with the exact extremes. The switches play no part.
+
+    They come from a fine histogram, so knots do not depend on the order or division of the data.
+    """
+    low, high = _extremes(data, basis, uses)
+    if np.isnan(low):
+        return None
+    histogram, sections = Histogram.empty(), _sections_to_read(data, basis, uses)
+    for source, sign in uses:
+        axis = np.array([sign, low, BINS / (high - low or 1.0)])
+        add = functools.partial(_add_to_histogram, *send((axis, np.array(sections))))
+        columns = _columns(data, data.index(basis), source)
+        histogram = accumulated(add, histogram, columns)
+    inner = histogram.pooled(data.processes).quantiles(_SHARES[1:-1])
+    return Sample(np.clip([low, *inner, high], low, high))
+
+
+@kernel_with(donated=(1,), scatters=True)
+def _next_in_each_slot(
+    found: Float[Array, " slots"], least: Float[Array, " slots"], column: Column
+) -> Float[Array, " slots"]:
+    """Values fall into slots by their bits. In each, the least that is above the one `found`."""
+    value = jnp.clip(column.value, -_HUGE, _HUGE)
+    slot = jax.lax.bitcast_convert_type(value, jnp.uint64) % _SLOTS
+    return least.at[slot].min(jnp.where(column.present & (value > found[slot]), value, jnp.inf))
+
+
+def require_few_levels(basis: Categorical, values: np.ndarray) -> None:
+    is_continuous = len(values) > _MOST_FRACTIONAL_LEVELS and (values % 1).any()
+    if is_continuous or len(values) > _MOST_LEVELS:
+        raise InputError(
+            f"{basis!r} would have {len(values):,} levels or more. For a continuous covariate, use "
+            "jb.Tiles or jb.Spline."
+        )
+
+
+def _distinct(data: Dataset, basis: Categorical, source: str) -> np.ndarray:
+    values, found = np.empty(0), np.full(_SLOTS, -np.inf)
+    while data.entries(source):
+        add = functools.partial(_next_in_each_slot, send(found))
+        columns = _columns(data, data.index(basis), source)
+        found = accumulated(add, np.full(_SLOTS, np.inf), columns)
+        if np.isinf(found).all():
+            break
+        values = np.union1d(values, found[np.isfinite(found)])
+        require_few_levels(basis, values)
+    return np.where(np.abs(values) == _HUGE, np.copysign(np.inf, values), values)
+
+
+def distinct_values(data: Dataset, basis: Categorical, sources: tuple[str, ...]) -> np.ndarray:
+    """The raw values of a category in these states, in this process."""
+    found = [
+        remembered(
+            data,
+            ("levels", data.index(basis), source),
+            functools.partial(_distinct, data, basis, source),
+        )
+        for source in sources
+    ]
+    return np.unique(np.concatenate(found))
 
 
 class Bound(NamedTuple):
@@ -24,8 +204,8 @@ class Bound(NamedTuple):
 
 
 def _levels(data: Dataset, basis: Categorical) -> Sample:
-    raw = summaries.distinct_values(data, basis, data.names.states)
-    summaries.require_few_levels(basis, raw)
+    raw = distinct_values(data, basis, data.names.states)
+    require_few_levels(basis, raw)
     coded = dict(data.names.levels).get(basis.field)
     if coded is None:
         everywhere = np.unique(data.processes.joined(raw))
@@ -40,9 +220,9 @@ def _sample(data: Dataset, basis: Basis, uses: list[Use]) -> Sample:
     """Of the covariate in these states, or in all of them if it has no value in these."""
     index = data.index(basis)
     if isinstance(basis, Categorical):
-        return summaries.remembered(data, ("all levels", index), lambda: _levels(data, basis))
+        return remembered(data, ("all levels", index), lambda: _levels(data, basis))
     key = "quantiles", index, tuple(uses), isinstance(basis, Linear), basis.is_placed
-    if found := summaries.remembered(data, key, lambda: summaries.quantiles(data, basis, uses)):
+    if found := remembered(data, key, lambda: quantiles(data, basis, uses)):
         return found
     everywhere = [(state, 1.0) for state in data.names.states]
     if uses == everywhere:

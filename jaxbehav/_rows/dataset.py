@@ -1,4 +1,7 @@
-"""`Dataset`: every covariate at every row, evaluated once and kept on the device."""
+"""`Dataset`: every covariate at every row, evaluated once and kept on the device.
+
+Number the groups that rows fall into: segments of time, animals or recordings.
+"""
 
 import collections
 from collections.abc import Container, Iterable, Iterator, Sequence
@@ -10,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, Shaped
 
+from .._data.recording import Recording
 from .._data.tracks import Tracks
 from .._devices import Kernel, room_for_data, upload
 from .._model.bases import Linear, Tiles
@@ -19,12 +23,54 @@ from .._model.kernels import kernel_for
 from .._model.model import Model, bases_of
 from .._model.scene import Scene
 from .._model.term import Basis
-from . import together
-from .chunks import chunk_length, in_chunks, joined, taken
-from .groups import Groups
+from .._processes import Processes
+from .chunks import Store, chunk_length, in_chunks, joined, taken
 from .plan import plan_cutting
 from .rows import Cutting, Rows, rows_of
-from .store import Store
+from .totals import merged
+
+
+class Groups:
+    """A tagger for `rows_of`. Groups are numbered as they are met, so none is empty.
+
+    Here an animal belongs to one recording. `ranks` can join those that share a label.
+    """
+
+    def __init__(self, by: str | float) -> None:
+        self.by = by
+        self.numbers: dict[tuple[str, int | str], int] = {}
+
+    def __call__(self, number: int, recording: Recording, cell: np.ndarray) -> np.ndarray:
+        row, animal = np.divmod(cell, len(recording.animals))
+        if isinstance(self.by, str):
+            local = animal if self.by == "animal" else np.zeros_like(animal)
+            seen = np.bincount(local) > 0
+            found, inverse = np.flatnonzero(seen), (np.cumsum(seen) - 1)[local]
+        else:
+            # The nudge keeps a frame at a boundary on one side, whatever the origin of time.
+            local = ((recording.time[row] - recording.time[0]) / self.by + 1e-6).astype(np.int64)
+            found, inverse = np.unique(local, return_inverse=True)
+        keys = [recording.animals[i] for i in found] if self.by == "animal" else found.tolist()
+        numbers = [self.numbers.setdefault((recording.name, k), len(self.numbers)) for k in keys]
+        return np.array(numbers, dtype=np.int32)[inverse]
+
+    def __len__(self) -> int:
+        return len(self.numbers)
+
+    def ranks(
+        self, processes: Processes, by: str | float | None = None, same_animals: bool | None = None
+    ) -> tuple[np.ndarray, int]:
+        """Each group's place among those of all processes, by recording and time; and how many.
+
+        With `by="recording"`, or by animal with `same_animals`, several groups share a place.
+        """
+        by_label = by == "animal" and same_animals
+        kept = slice(1) if by == "recording" else slice(1, 2) if by_label else slice(2)
+        keys = [key[kept] for key in self.numbers]
+        everyone = sorted({tuple(key) for own in processes.share(keys) for key in own})
+        place = {key: rank for rank, key in enumerate(everyone)}
+        return np.array([place[key] for key in keys], dtype=int), len(everyone)
+
 
 # From this many intervals, chunks are longer, so that a kernel's work outweighs its call.
 _LARGE, _LONGER = 4_000_000, 4
@@ -118,7 +164,7 @@ class Dataset:
         # Summaries of the covariates, kept for the next model that has them.
         self.summaries: dict[tuple, object] = {}
         self._upload(blocks)
-        self.totals = together.merged(cutting.totals, self.processes)
+        self.totals = merged(cutting.totals, self.processes)
         counts = self.processes.total(np.array(list(self._counts.values())))
         self._counts = dict(zip(self.names.states, counts.tolist(), strict=True))
 

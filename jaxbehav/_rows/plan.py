@@ -1,8 +1,13 @@
-"""What some models read from tracks, checked against those tracks."""
+"""Whether one label in several recordings is one animal.
 
+What some models read from tracks, checked against those tracks.
+"""
+
+import collections
 import dataclasses
 import functools
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any
 
 import jax
 import numpy as np
@@ -10,19 +15,20 @@ from jax.core import Tracer
 
 from .._data.arenas import Arena
 from .._data.containment import require_inside
-from .._data.hours import TIME_OF_DAY
 from .._data.long_table import as_name
 from .._data.paths import require_past_steps
+from .._data.recording import TIME_OF_DAY
 from .._data.tracks import Tracks
-from .._errors import InputError, require_positive, unknown
+from .._errors import InputError, listing, require_positive, unknown
 from .._model.animal import CLOCKS, PREVIOUS, Names, Reads, parse_memory
 from .._model.bases import Linear, Tiles
 from .._model.calls import basis_reads, rate_reads
-from .._model.categories import IDENTITIES, Categorical, Factor, identities
+from .._model.categories import ANIMAL, IDENTITIES, Categorical, Factor, identities
 from .._model.covariate import Variable, are_alike
+from .._model.entry_terms import entry_terms, with_entry_terms
 from .._model.model import Model, bases_of, check_time_unit, is_hidden
 from .._model.scene import Scene
-from .._model.term import Basis, evolve
+from .._model.term import Basis, Part, evolve
 
 
 @dataclasses.dataclass(frozen=True)
@@ -184,3 +190,54 @@ def plan_cutting(
     if not tracks.exact_times or reads.all.isdisjoint((*CLOCKS, TIME_OF_DAY)):
         return plan
     return dataclasses.replace(plan, breaks=clock_edges(bases), probed=_to_probe(bases, names))
+
+
+def _is_by_animal(basis: Basis) -> bool:
+    return isinstance(basis, Categorical) and basis.field == ANIMAL
+
+
+def _by_label(part: Any, refit: bool) -> Any:
+    if not isinstance(part, Part) or not any(map(_is_by_animal, part.factors)):
+        return part
+    levels = (level for b in part.factors if _is_by_animal(b) for level in b.levels or ())  # pyright: ignore
+    # Levels such as "recording/label" come from a fit that took the animals for different ones.
+    stale = any("/" in level for level in levels)
+    if stale and not refit:
+        return part
+    changes = {"same_animals": True} | ({"levels": None} if stale else {})
+    part = part.with_factors(
+        tuple(evolve(b, **changes) if _is_by_animal(b) else b for b in part.factors)
+    )
+    return evolve(part, coef=None) if stale else part
+
+
+def as_tracks_say(item: Any, tracks: Tracks, refit: bool = True) -> Any:
+    """A model or a term, with a level for each label if the tracks have the same animals."""
+    if not getattr(tracks, "same_animals", None):
+        return item
+    if isinstance(item, Model):
+        terms = item.rates, item.emissions, entry_terms(item)
+        rates, emissions, entries = as_tracks_say(terms, tracks, refit)
+        return with_entry_terms(evolve(item, rates=rates, emissions=emissions), entries)
+    return jax.tree.map(
+        lambda part: _by_label(part, refit), item, is_leaf=lambda node: isinstance(node, Part)
+    )
+
+
+def repeated_labels(tracks: Tracks) -> list[str]:
+    counts = collections.Counter(animal for r in tracks.recordings for animal in r.animals)
+    return [label for label, count in counts.items() if count > 1]
+
+
+def doubt_note(models: Iterable[Model], tracks: Tracks, by: Any) -> list[str]:
+    """A warning if the models, or the grouping `by`, count animals whose identity is in doubt."""
+    counts_animals = by == ANIMAL or any(_is_by_animal(b) for m in models for b in bases_of(m))
+    if tracks.same_animals is not None or not counts_animals:
+        return []
+    if not (repeated := repeated_labels(tracks)):
+        return []
+    return [
+        f"The label(s) {listing(repeated, 3)} occur in several recordings, and were taken for a "
+        "different animal in each. If they are the same animals, the intervals are too narrow. "
+        "Say which, with tracks.replace(same_animals=True) or same_animals=False."
+    ]

@@ -1,4 +1,11 @@
-"""Rows of the regression: an animal among its neighbours, an exposure, and perhaps a switch."""
+"""Rows of the regression: an animal among its neighbours, an exposure, and perhaps a switch.
+
+Whether rows with exact times lie close enough to follow the variables that a model reads.
+
+Between two rows a variable is taken to go straight. If the rows stand at the switches, as in scored
+bouts, that ties its value to the outcome. The error is small only if it changes little in a bout.
+A variable that is on or off does not go straight at all, so its rows must be close in any case.
+"""
 
 import collections
 import dataclasses
@@ -8,18 +15,66 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float, Int, Shaped
 
-from .._data.recording import UNKNOWN, Recording
+from .._data.recording import TIME_OF_DAY, UNKNOWN, Recording, next_rows
 from .._data.tracks import Tracks
 from .._model.scene import Scene
 from .._processes import ALONE, Processes
 from .._progress import progress_bar
-from . import neighbors, resolution
+from . import neighbors
 from .chunks import joined
-from .cuts import cuts_in
 from .intervals import Frames, frames_of, intervals_of
 from .plan import Plan
-from .points import Points, gather, points_of, runs_clocks, with_stand_ins
+from .quadrature import PointsOfPoints, cuts_in, gather, points_of, runs_clocks, with_stand_ins
 from .totals import Totals
+
+# Of all the recordings together, and at least of each.
+_CELLS_SAMPLED, _LEAST_SAMPLED = 100_000, 2000
+
+
+def _is_on_or_off(values: np.ndarray) -> bool:
+    """A few rows may have been interpolated."""
+    return bool(np.isin(values, (values.min(), values.max())).mean() > 0.95)
+
+
+def add_moments(
+    recording: Recording, recordings: int, frames: Frames, plan: Plan, totals: Totals
+) -> None:
+    """From the animals' own rows, before any are filled in for them. See `Totals.moments`."""
+    keys = plan.reads.all & set(plan.names.variables) - ({TIME_OF_DAY} if frames.hour else set())
+    time, state = recording.time, recording.state
+    if not keys or len(time) < 2:
+        return
+    stride = min(state.size // max(_CELLS_SAMPLED // recordings, _LEAST_SAMPLED) + 1, len(time))
+    rows = np.arange(0, len(time) - stride + 1, stride)
+    rows += np.random.default_rng(0).integers(stride, size=len(rows))
+    after = next_rows(recording)[rows]
+    length, source = time[after] - time[rows, None], state[rows]
+    target = np.take_along_axis(state, after, axis=0)
+    usable = (np.minimum(source, target) != UNKNOWN) & (length <= frames.longest_step)
+    usable &= length > 0
+    if not usable.any():
+        return
+    rate = ((source != target)[usable].sum() + 1) / length[usable].sum()
+    # An interval matters as far as it is likely to have a switch at both ends.
+    between_switches = np.minimum(rate * length, 1) ** 2
+    for key in keys:
+        values = recording.variables[key]
+        first, last = values[rows], np.take_along_axis(values, after, axis=0)
+        leap = (last - first) ** 2
+        known = usable & np.isfinite(leap)
+        if known.any() and _is_on_or_off(first[known]):
+            # A leap errs in the first order of the spacing, and a smooth change in the second.
+            leap *= 1 + 3 * between_switches
+        else:
+            leap *= between_switches
+        if key in plan.codes:
+            # A category holds until its next row, which is right if that row is there for it.
+            leap *= source != target
+        for order, own in enumerate((1, (first + last) / 2, (first**2 + last**2) / 2, leap / 2)):
+            sums = np.bincount(source[known], (stride * length * own)[known])
+            for code, total in enumerate(sums.tolist()):
+                totals.moments[key, code, order] += total
+
 
 NUMBERS_AT_ONCE = 1 << 18
 # It gives each row a tag, such as its cluster: from a recording's number, the recording, and the
@@ -77,7 +132,7 @@ def nearby_in(frames: Frames, plan: Plan, stretch: slice) -> np.ndarray | None:
 
 
 def scene_at(
-    frames: Frames, plan: Plan, points: Points, stretch: slice, nearby: np.ndarray | None
+    frames: Frames, plan: Plan, points: PointsOfPoints, stretch: slice, nearby: np.ndarray | None
 ) -> Scene:
     names, count = plan.names, len(frames.recording.animals)
     me = {key: gather(frames, names, key, points) for key in plan.reads.own}
@@ -99,7 +154,7 @@ def scene_at(
     return Scene(me, others, present, names)  # pyright: ignore
 
 
-def _rows(source: int, scene: Scene, points: Points, tag: np.ndarray | None) -> Rows:
+def _rows(source: int, scene: Scene, points: PointsOfPoints, tag: np.ndarray | None) -> Rows:
     states = scene.names.states
     switches = np.arange(len(states), dtype=points.target.dtype)[:, None] == points.target
     return Rows(states[source], scene, points.exposure, switches, tag)  # pyright: ignore
@@ -118,7 +173,7 @@ def _rows_in(cutting: Cutting, number: int, recording: Recording) -> Iterator[Ro
     frames = frames_of(recording, plan, exact_times)
     if exact_times:
         recordings = len(cutting.tracks.recordings)
-        resolution.add_moments(recording, recordings, frames, plan, cutting.totals)
+        add_moments(recording, recordings, frames, plan, cutting.totals)
         plan = dataclasses.replace(plan, breaks=cuts_in(frames, plan))
     stride = _frames_at_once(frames, plan)
     for stretch, by_source in intervals_of(frames, plan, stride, cutting.totals):
@@ -155,5 +210,5 @@ def rows_along(recording: Recording, plan: Plan, exact_times: bool) -> Iterator[
         nearby, states = nearby_in(frames, plan, stretch), recording.state[stretch].ravel()
         for source in np.unique(states[states != UNKNOWN]).tolist():
             cell = first * count + np.flatnonzero(states == source)
-            points = Points(cell, cell, cell, None, 0.0 * cell, np.full_like(cell, UNKNOWN))
+            points = PointsOfPoints(cell, cell, cell, None, 0.0 * cell, np.full_like(cell, UNKNOWN))
             yield _rows(source, scene_at(frames, plan, points, stretch, nearby), points, cell)

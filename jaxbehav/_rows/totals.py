@@ -1,15 +1,20 @@
-"""What was found while cutting tracks: time, switches, and what had to be dropped."""
+"""Make the processes agree on names and on counts. Each holds its own recordings.
+
+What was found while cutting tracks: time, switches, and what had to be dropped.
+"""
 
 import dataclasses
 from collections import Counter
 from typing import TypeVar
 
-from .._data.figures import rounded
+from .._data.recording import loaders_of
 from .._data.tracks import Tracks
+from .._data.wording import rounded
 from .._errors import InputError, listing, unknown
 from .._model.animal import Names
 from .._model.calls import basis_reads
 from .._model.model import Model, Transition, owner_of
+from .._processes import Processes
 
 IN_HOLES, UNLABELED = "in holes longer than max_gap", "with an unknown state"
 UNSEEN = "with a neighbour unseen"
@@ -141,3 +146,60 @@ def _read_in(source: str, model: Model, names: Names) -> set[str]:
     owners = (owner_of(model, pair)[0] for pair in model.transitions if pair[0] == source)
     bases = (basis for owner in owners for basis in model.rates[owner].bases)
     return {key for basis in bases for key in basis_reads(basis, names).all}
+
+
+def with_common_names(tracks: Tracks, processes: Processes) -> Tracks:
+    """The tracks with the states, variables and levels of all the processes."""
+    if processes.size == 1 or not isinstance(tracks, Tracks):
+        return tracks
+    fields = (
+        "states",
+        "variables",
+        "levels",
+        "exact_times",
+        "time_unit",
+        "length_unit",
+        "y_up",
+        "keypoints",
+        "same_animals",
+        "from_frames",
+        "shows_every_switch",
+    )
+    outlines = processes.share({field: getattr(tracks, field) for field in fields})
+    names = Counter(
+        name for own in processes.share(list(loaders_of(tracks.recordings))) for name in own
+    )
+    if repeated := [name for name, count in names.items() if count > 1]:
+        raise InputError(
+            f"More than one process holds the recording {listing(repeated)}, which would count it "
+            "twice. Give each process its own files, and each recording its own name."
+        )
+    return Tracks.concat([*(Tracks((), **outline) for outline in outlines), tracks])
+
+
+def _as_lists(totals: Totals) -> list:
+    counters = totals.exposure, totals.switches, totals.examples, totals.dropped, totals.short_bouts
+    return [*(list(own.items()) for own in (*counters, totals.moments)), totals.partly_seen]
+
+
+def _from_lists(lists: list) -> Totals:
+    exposure, switches, examples, dropped, short_bouts, moments, partly_seen = lists
+    return Totals(
+        Sums(exposure),
+        Counter({tuple(pair): count for pair, count in switches}),
+        {tuple(pair): places for pair, places in examples},
+        Sums(dropped),
+        Counter({tuple(key): count for key, count in short_bouts}),
+        partly_seen,
+        Sums({tuple(key): moment for key, moment in moments}),
+    )
+
+
+def merged(totals: Totals, processes: Processes) -> Totals:
+    """The totals of all the processes."""
+    if processes.size == 1:
+        return totals
+    total = Totals()
+    for lists in processes.share(_as_lists(totals)):
+        total.add(_from_lists(lists))
+    return total

@@ -12,10 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._data.hours import DAY, TIME_OF_DAY
+from .._data.recording import DAY, TIME_OF_DAY
 from .._model.animal import CLOCKS, Animal
 from .._model.bases import Bumps, Spline, Tiles
-from .._model.choices import digest, with_choices
+from .._model.guard import digest, with_choices
 from .._model.term import Basis, evolve
 from . import walls
 from .flow import Path, fields_at

@@ -21,10 +21,9 @@ from .._model.animal import PREVIOUS, Animal, as_floats_of
 from .._model.calls import basis_reads
 from .._model.entry_terms import with_lasting_bouts
 from .._model.guard import guarded, guarding
-from .._model.kernels import kernel
+from .._model.kernels import is_traced, is_transforming, kernel
 from .._model.memory import numbered
 from .._model.model import Model, bases_of, rates_alone
-from .._model.tracing import is_traced, is_transforming
 from . import cautions, walls
 from .scored import LOG_CHANCE, scored_step, with_scored_draws
 from .start import Beginning, Start, beginning_of, clocks_among, completed

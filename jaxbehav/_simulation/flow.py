@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from .._data.hours import DAY, TIME_OF_DAY
+from .._data.recording import DAY, TIME_OF_DAY
 from .._model.animal import parse_memory
 from .._model.calls import velocities
 from .._model.design import short_sum

@@ -7,12 +7,12 @@ import jax
 import numpy as np
 import pandas as pd
 
-from .._data.figures import rounded
 from .._data.long_table import as_name
+from .._data.wording import rounded
 from .._errors import InputError, require_count, require_positive, unknown, warn
 from .._machine import require_memory
+from .._model.kernels import BY_EXPECTATION, require_untraced
 from .._model.model import Model
-from .._model.tracing import BY_EXPECTATION, require_untraced
 from . import master_solvers as solvers
 from .master_model import Line, line_of
 from .master_solvers import Cells

@@ -14,22 +14,21 @@ import numpy as np
 from jax.core import eval_context
 from numpy.typing import ArrayLike
 
-from .._data import stored
+from .._data import saved_tracks
 from .._data.archive import Reader, writing
 from .._data.arenas import Arena
 from .._data.containment import wall_depth
-from .._data.figures import rounded
-from .._data.hours import DAY, TIME_OF_DAY
-from .._data.recording import Recording
+from .._data.recording import DAY, TIME_OF_DAY, Recording
 from .._data.tracks import Tracks
+from .._data.wording import rounded
 from .._errors import InputError, require_count, require_positive, unknown, warn
 from .._keys import KeyLike, as_key
 from .._machine import awaited, cores, require_memory
 from .._model.categories import LABEL
 from .._model.entry_terms import with_lasting_bouts
+from .._model.kernels import BY_EXPECTATION, require_untraced
 from .._model.model import Model, is_hidden, rates_alone
 from .._model.noise import shaken
-from .._model.tracing import BY_EXPECTATION, require_untraced
 from .._processes import processes_for
 from .._progress import progress_bar
 from . import cautions, edges, walkers, walls
@@ -200,10 +199,10 @@ def _stored(
         in_order = tuple(sorted(recordings, key=lambda recording: int(recording.name)))
         return tracks.replace(recordings=in_order, notes=tuple(notes))
     with writing(out) as writer:
-        entries = stored.write_recordings(writer, iter(recordings))
+        entries = saved_tracks.write_recordings(writer, iter(recordings))
         entries.sort(key=lambda entry: int(entry["name"]))
-        stored.write_header(writer, tracks.replace(notes=tuple(notes)), entries)
-    return stored.read_stored(Reader(out), lazy=True)
+        saved_tracks.write_header(writer, tracks.replace(notes=tuple(notes)), entries)
+    return saved_tracks.read_stored(Reader(out), lazy=True)
 
 
 def simulate(

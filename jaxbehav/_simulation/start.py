@@ -13,9 +13,8 @@ from jaxtyping import Array, PRNGKeyArray
 
 from .._data.containment import wall_depth
 from .._data.facts import ranges_of
-from .._data.hours import HOUR_IN, TIME_OF_DAY, hour_in
 from .._data.long_table import as_name, as_variable, check_variable_name, encode
-from .._data.recording import UNKNOWN, Recording, recode
+from .._data.recording import HOUR_IN, TIME_OF_DAY, UNKNOWN, Recording, hour_in, recode
 from .._data.tracks import Tracks
 from .._errors import InputError, listing, unknown, warn
 from .._keys import as_generator
@@ -23,10 +22,10 @@ from .._model.animal import CLOCKS, PREVIOUS, Names, parse_memory
 from .._model.calls import defaults_of
 from .._model.categories import IDENTITIES, Categorical, Factor, Random, identities
 from .._model.entry_terms import from_all_terms, require_entry_values, with_all_terms
+from .._model.kernels import BY_EXPECTATION, is_traced, refusal
 from .._model.memory import numbered
 from .._model.model import Model, Transition, bases_of, check_time_unit, terms_of, with_terms
 from .._model.term import Basis, Floats, Part, Sum, evolve
-from .._model.tracing import BY_EXPECTATION, is_traced, refusal
 from .system import System
 
 

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, Key, PRNGKeyArray, PyTree
 
-from .._data.hours import TIME_OF_DAY
+from .._data.recording import TIME_OF_DAY
 from .._errors import InputError
 from .._model import design
 from .._model.animal import Animal, Names, Reads

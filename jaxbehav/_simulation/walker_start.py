@@ -10,13 +10,19 @@ from jaxtyping import PRNGKeyArray
 from .._data.recording import UNKNOWN, Recording, recode
 from .._data.tracks import Tracks
 from .._errors import InputError, listing, warn
+from .._inference.hmm.likelihood import HIDDEN
+from .._inference.hmm.parameters import (
+    flattened,
+    initial_of,
+    require_values,
+    unflattened,
+    with_levels,
+    without_zeros,
+)
 from .._keys import as_generator
-from .._likelihoods.hidden.likelihood import HIDDEN
-from .._likelihoods.hidden.states import with_levels, without_zeros
-from .._likelihoods.hidden.terms import flattened, initial_of, require_values, unflattened
 from .._model.animal import PREVIOUS, Names, Reads
 from .._model.categories import level_as_float
-from .._model.emissions import LABELS
+from .._model.distribution import LABELS
 from .._model.model import Model, check_time_unit
 from .._model.term import evolve
 from ..distributions import Categorical

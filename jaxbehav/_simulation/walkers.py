@@ -12,17 +12,16 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from .._data.angles import wrap_angle
 from .._data.edits import STEPS_NOTE
-from .._data.hours import DAY, TIME_OF_DAY
-from .._data.recording import LazyRecordings, Recording
+from .._data.recording import DAY, TIME_OF_DAY, LazyRecordings, Recording
 from .._data.tracks import Tracks
 from .._errors import InputError, SimulationError, require_count
-from .._likelihoods.hidden.rows import chances_in
-from .._likelihoods.hidden.series import FOLLOWS, Timing
-from .._likelihoods.hidden.terms import evaluated
+from .._inference.hmm.parameters import evaluated
+from .._inference.hmm.row_probabilities import chances_in
+from .._inference.hmm.series import FOLLOWS, Timing
 from .._machine import require_memory
 from .._model.animal import CHANCE, PREVIOUS
 from .._model.categories import LABEL, level_as_float
-from .._model.emissions import LABELS
+from .._model.distribution import LABELS
 from .._model.kernels import kernel
 from .._model.model import Model
 from .._model.scene import Scene, other_animals

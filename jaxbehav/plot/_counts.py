@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._errors import InputError
-from .._fitting.result import Fit
+from .._inference.result import Fit
 from .._model.categories import Random
 from .._model.model import owner_of, sharers
 from . import _layout as layout

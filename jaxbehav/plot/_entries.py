@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from .._errors import InputError
-from .._fitting.result import Fit
+from .._inference.result import Fit
 from .._model.model import Transition
 from . import _layout as layout
 from ._arguments import require

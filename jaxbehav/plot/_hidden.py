@@ -11,9 +11,9 @@ from .._data.recording import Recording
 from .._data.tracks import Tracks
 from .._errors import InputError, listing, unknown
 from .._evaluation.checking.result import Check
-from .._fitting.hidden.decoding import passes_over
-from .._fitting.hidden.residuals import laws_at_rows
-from .._fitting.result import Fit
+from .._inference.hmm.method import passes_over
+from .._inference.hmm.passes import laws_at_rows
+from .._inference.result import Fit
 from .._machine import computing
 from .._model.distribution import Distribution
 from .._model.model import Model, is_hidden

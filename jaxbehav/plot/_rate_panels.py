@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from .._data.units import time_step
-from .._fitting.result import Fit
+from .._data.wording import time_step
+from .._inference.result import Fit
 from .._model.bases import Tiles
 from .._model.categories import Categorical
 from . import _layout as layout

@@ -8,8 +8,8 @@ import numpy as np
 
 from .._data.tracks import Tracks
 from .._errors import InputError
-from .._fitting.averaging import Averages
-from .._fitting.result import Fit
+from .._inference.averaging import Averages
+from .._inference.result import Fit
 from .._model.categories import Random
 from .._model.covariate import PairCovariate
 from . import _layout as layout

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from .._fitting.result import Fit
+from .._inference.result import Fit
 from .._model.bases import Tiles
 from .._model.categories import Categorical
 from .._model.model import Transition, owner_of

@@ -10,12 +10,12 @@ import numpy as np
 import pandas as pd
 
 from .._errors import InputError, unknown
-from .._fitting.averaging import Averages
-from .._fitting.predict import _values
-from .._fitting.result import Fit
+from .._inference.averaging import Averages
+from .._inference.result import Fit
 from .._model.categories import Categorical, Random
 from .._model.model import Transition, owner_of
 from .._model.term import evolve
+from .._regression.prediction import _values
 from ._scales import Scale, bases_of, quantiles_of, scale_of, sign_of
 
 _MOST_SECTIONS = 4

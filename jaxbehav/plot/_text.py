@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 
 from .. import covariates
-from .._data.units import speed_unit, time_step
+from .._data.wording import speed_unit, time_step
 from .._model.covariate import AnyCovariate
 
 # The characters that fit along the side of a panel.

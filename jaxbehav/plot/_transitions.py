@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from .._data.units import time_step
+from .._data.wording import time_step
 from .._errors import InputError
-from .._fitting.result import Fit
+from .._inference.result import Fit
 from .._model.model import Transition, sharers
 from . import _layout as layout
 from ._arguments import require

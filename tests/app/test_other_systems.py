@@ -13,7 +13,7 @@ import pytest
 import jaxbehav as jb
 from jaxbehav._app import output, page
 from jaxbehav._app.command import main
-from jaxbehav._data import open_files
+from jaxbehav._data import archive
 
 OLD = {"rates.csv": b"old", "bouts.csv": b"old", "motion.csv": b"old"}
 NEW = {"rates.csv": b"new", "bouts.csv": b"new", "counts.csv": b"new"}
@@ -55,7 +55,7 @@ def drive(monkeypatch):
 
 @pytest.fixture
 def windows(drive, monkeypatch):
-    monkeypatch.setattr(open_files, "sys", types.SimpleNamespace(platform="win32"))
+    monkeypatch.setattr(archive, "sys", types.SimpleNamespace(platform="win32"))
     return drive
 
 

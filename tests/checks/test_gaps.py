@@ -11,7 +11,7 @@ from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 
 import jaxbehav as jb
-from jaxbehav._likelihoods.gaps import objective as gaps_objective
+from jaxbehav._inference.labeled import gaps
 
 gap_log_likelihood = functools.partial(jb.log_likelihood, likelihood="gaps")
 
@@ -82,7 +82,7 @@ def test_two_states_have_the_closed_form_and_its_errors():
 def test_other_lengths_of_data_compile_nothing(monkeypatch):
     generator = [[-0.6, 0.6], [0.9, -0.9]]
     jb.fit(FLIP, visits(generator, [1.0] * 60), likelihood="gaps")
-    monkeypatch.setattr(gaps_objective, "chances", lambda *_: pytest.fail("compiled again"))
+    monkeypatch.setattr(gaps, "chances", lambda *_: pytest.fail("compiled again"))
     assert jb.fit(FLIP, visits(generator, [0.5] * 1500), likelihood="gaps").converged
 
 

@@ -15,7 +15,7 @@ from answers import bouts
 from builders import GAP, intervals, random_frames, rates_of, table, two_states
 
 import jaxbehav as jb
-from jaxbehav._fitting.term_tests import weighted_tail
+from jaxbehav._regression.term_tests import weighted_tail
 
 
 @pytest.fixture(scope="module")

@@ -19,9 +19,9 @@ import watch_kernels
 from builders import GAP, intervals, random_frames, two_states
 
 import jaxbehav as jb
+from jaxbehav._inference.labeled.frames import Frames
+from jaxbehav._inference.likelihood import Likelihood
 from jaxbehav._keys import as_generator
-from jaxbehav._likelihoods.frames import Frames
-from jaxbehav._likelihoods.interface import Likelihood
 from jaxbehav._model.term import evolve
 from jaxbehav._rows.rows import rows_of
 
@@ -218,7 +218,7 @@ def test_every_kernel_lowers_for_cuda_without_callbacks(visits, monkeypatch):
     tracks = random_frames(2, 3000, 2).assign(u=lambda rows: rows.time % 3 // 1)
     root = jb.Covariate("root", lambda me: jax.numpy.sqrt(me.x + 3))
     declared = {watch_kernels.name_of(kernel) for kernel in watch_kernels.declared_kernels()}
-    monkeypatch.setattr("jaxbehav._fitting.estimate._THIN_FROM", 1000)
+    monkeypatch.setattr("jaxbehav._regression.estimate._THIN_FROM", 1000)
     with watch_kernels.device_path(), watch_kernels.watching(lower):
         jb.fit(jb.Model(SPLINES + jb.Linear(root) + jb.Factor("u")), tracks, cluster="animal")
         jb.compare({"m": jb.Model(SPLINES)}, tracks, splits=6, key=0, penalty=None)
@@ -233,8 +233,8 @@ def test_every_kernel_lowers_for_cuda_without_callbacks(visits, monkeypatch):
         noise = jb.Noise(tracking={"x": 1.0})
         moving = two_states(jb.Intercept(0.0), motion={"a": lambda me: {"x": 1.0}}, noise=noise)
         assert all(jb.decode(moving, blank, key).states == ("a", "b") for key in (None, 0))
-        monkeypatch.setattr("jaxbehav._likelihoods.objective.DENSE_UP_TO", 3)
-        monkeypatch.setattr("jaxbehav._fitting.posterior.DENSE_UP_TO", 3)
+        monkeypatch.setattr("jaxbehav._regression.objective.DENSE_UP_TO", 3)
+        monkeypatch.setattr("jaxbehav._regression.posterior.DENSE_UP_TO", 3)
         jb.fit(jb.Model(jb.Tiles("x", 5)), tracks)
     assert declared <= set(lowered) and len(lowered) > len(declared)
     assert not [name for name, text in lowered.items() if "callback" in text]

@@ -9,7 +9,7 @@ from builders import GAP, intervals, random_frames, rates_of, table, two_states
 from scipy import optimize, stats
 
 import jaxbehav as jb
-from jaxbehav._fitting.optimizer import Problem
+from jaxbehav._regression.optimizer import Problem
 from jaxbehav._rows import chunks
 
 pytestmark = pytest.mark.filterwarnings("ignore:The frames are coarse")
@@ -212,7 +212,9 @@ def test_a_users_penalty_matches_scipy():
 
 
 def test_a_fit_that_stops_early_says_so(monkeypatch):
-    monkeypatch.setattr("jaxbehav._fitting.estimate.Problem", functools.partial(Problem, rounds=0))
+    monkeypatch.setattr(
+        "jaxbehav._regression.estimate.Problem", functools.partial(Problem, rounds=0)
+    )
     with pytest.warns(jb.JaxbehavWarning, match="did not converge"):
         fit = jb.fit(jb.Model(jb.Linear("x")), random_frames(0, 500))
     assert not fit.converged and "NOT converged" in repr(fit)
@@ -244,8 +246,8 @@ def test_banded_and_dense_algebra_agree(penalty, monkeypatch):
 def test_a_thinned_start_and_a_streamed_dataset_change_nothing(monkeypatch):
     tracks, model = random_frames(10, 60000), jb.Model(jb.Spline("x"))
     expected = jb.fit(model, tracks, penalty=None).coefficients()
-    monkeypatch.setattr("jaxbehav._fitting.estimate._THIN_FROM", 1000)
-    monkeypatch.setattr("jaxbehav._fitting.estimate._THIN_TO", 5000)
+    monkeypatch.setattr("jaxbehav._regression.estimate._THIN_FROM", 1000)
+    monkeypatch.setattr("jaxbehav._regression.estimate._THIN_TO", 5000)
     monkeypatch.setattr("jaxbehav._devices.BYTES_OF_DATA", 0)
     monkeypatch.setattr("jaxbehav._devices.BYTES_OF_CACHE", 0)
     pd.testing.assert_frame_equal(

@@ -13,7 +13,7 @@ import pytest
 from builders import GAP, random_frames, two_states
 
 import jaxbehav as jb
-from jaxbehav._fitting.display import Result
+from jaxbehav._display import Result
 from jaxbehav._io import saving, saving_codec
 from jaxbehav._io.saved_classes import SAVED
 

@@ -7,7 +7,7 @@ import pytest
 from builders import Near, frames_at, random_frames, two_states
 
 import jaxbehav as jb
-from jaxbehav._fitting.sampling.nuts import diagnostics
+from jaxbehav._mcmc.sample import diagnostics
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxbehav.JaxbehavWarning")
 

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import jaxbehav as jb
-from jaxbehav._likelihoods.choice import as_scans
+from jaxbehav._inference.choice import as_scans
 
 STATES = np.array(["rest", "walk"])
 CONSTANT = jb.Model(jb.Intercept())

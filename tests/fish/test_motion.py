@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxbehav as jb
-from jaxbehav._fitting.motion.segments import Needs, cut_segments
+from jaxbehav._shooting.segments import Needs, cut_segments
 
 SWITCHING = {("rest", "go"): jb.Intercept(coef=0.0), ("go", "rest"): jb.Intercept(coef=0.0)}
 

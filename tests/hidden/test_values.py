@@ -17,7 +17,7 @@ import walkers
 
 import jaxbehav as jb
 from jaxbehav import distributions as laws
-from jaxbehav._likelihoods.hidden import ages, sweeps
+from jaxbehav._inference.hmm import series, sweeps
 from jaxbehav.distributions import Categorical, Gamma, Normal, VonMises
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxbehav.JaxbehavWarning")
@@ -153,7 +153,7 @@ def test_uneven_rows_agree_with_a_sum_over_all_paths(seed):
     assert jb.log_likelihood(model, tracks, max_gap=1e9) == pytest.approx(
         np.log(each.sum()), abs=1e-9
     )
-    with mock.patch("jaxbehav._likelihoods.hidden.series.STEPS_IN_A_HOLE", np.inf):
+    with mock.patch("jaxbehav._inference.hmm.series.STEPS_IN_A_HOLE", np.inf):
         decoded = jb.decode(model, tracks).to_dataframe()
     assert each[(paths == decoded["state"].astype(int).to_numpy()).all(axis=1)] == pytest.approx(
         each.max()
@@ -206,7 +206,7 @@ def test_rows_from_disk_give_the_same_fit(monkeypatch):
 
 def test_the_slots_of_dwell_follow_every_bout_closely():
     rows = np.arange(3000)
-    dwell, moves = ages.ages(1.0 * rows, rows, 0 * rows)
+    dwell, moves = series.ages(1.0 * rows, rows, 0 * rows)
     for began in (0, 1, 37, 256, 1001):
         slot = 0
         for row in rows[began:]:

@@ -12,10 +12,10 @@ import scipy.signal
 from statsmodels.tsa.statespace.kalman_filter import KalmanFilter
 
 import jaxbehav as jb
-from jaxbehav._fitting.through_laws.decoding import as_it_was_known, sweep_over
-from jaxbehav._fitting.through_laws.unknowns import unknowns_of
-from jaxbehav._likelihoods.motion.series import Scales
-from jaxbehav._likelihoods.motion.space import Space
+from jaxbehav._inference.kalman.method import as_it_was_known, sweep_over
+from jaxbehav._inference.kalman.parameters import unknowns_of
+from jaxbehav._inference.kalman.series import Scales
+from jaxbehav._inference.kalman.state_space import Space
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxbehav.JaxbehavWarning")
 DT, DRIFT = 0.05, np.array([[-0.5, 1.0, 0.0], [-1.0, -0.2, 0.0], [0.3, 0.0, -1.0]])

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 
 from ... import __version__
-from ..._data.units import time_step
+from ..._data.wording import time_step
 from ..._io.describe import summed_up
 from ..analysis import Analysis
 from ..clock import clock_of

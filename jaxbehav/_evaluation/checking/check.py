@@ -11,18 +11,17 @@ import scipy
 
 from ..._data.tracks import Tracks
 from ..._errors import InputError, listing, warn
-from ..._fitting.result import Fit
-from ..._likelihoods.choice import as_read_by
-from ..._likelihoods.columns import Columns
+from ..._inference.choice import as_read_by
+from ..._inference.result import Fit
 from ..._model.bases import Linear
 from ..._model.categories import ANIMAL, RECORDING, Categorical, Factor
 from ..._model.covariate import AnyCovariate
 from ..._model.model import bases_of, is_hidden, owner_of
 from ..._model.network import networks_in
 from ..._model.term import Basis
+from ..._regression.columns import Columns
 from ..._rows.dataset import Dataset
-from ..._rows.identity import as_tracks_say
-from ..._rows.plan import level_names, plan_cutting, require_model_and_tracks
+from ..._rows.plan import as_tracks_say, level_names, plan_cutting, require_model_and_tracks
 from . import bins as check_bins
 from . import residuals as check_residuals
 from .bins import Bins

@@ -11,11 +11,10 @@ from jaxtyping import Array
 
 from ..._data.tracks import Tracks
 from ..._errors import InputError, warn
-from ..._fitting.hidden.decoding import passes_over
-from ..._fitting.hidden.residuals import autocorrelation, pseudo_residuals
-from ..._fitting.result import Fit
-from ..._likelihoods.hidden.passes import Passes
-from ..._likelihoods.hidden.series import Series
+from ..._inference.hmm.method import passes_over
+from ..._inference.hmm.passes import Passes, autocorrelation, pseudo_residuals
+from ..._inference.hmm.series import Series
+from ..._inference.result import Fit
 from ..._model.animal import Names, Reads
 from ..._model.calls import basis_reads
 from ..._model.categories import Categorical

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from ..._fitting.display import Result
+from ..._display import Result
 from ..._model.covariate import AnyCovariate
 
 TESTS = ("source", "target", "covariate", "statistic", "df", "p_value")

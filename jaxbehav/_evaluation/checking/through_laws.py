@@ -4,10 +4,10 @@ import jax
 
 from ..._data.tracks import Tracks
 from ..._errors import quietly
-from ..._fitting.fit import fit_with
-from ..._fitting.options import Options
-from ..._fitting.result import Fit
-from ..._fitting.through_laws.decoding import as_it_was_known, sweep_over
+from ..._inference.fit import fit_with
+from ..._inference.kalman.method import as_it_was_known, sweep_over
+from ..._inference.options import Options
+from ..._inference.result import Fit
 from ..._machine import computing
 from ..._model.term import evolve
 

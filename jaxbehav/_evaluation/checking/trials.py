@@ -9,19 +9,19 @@ import scipy.sparse as sparse
 
 from ..._data.recording import Recording, gap_limit
 from ..._data.tracks import Tracks
-from ..._fitting.posterior import Posterior
-from ..._fitting.predict import design_rows, posterior_of
-from ..._fitting.result import Fit
-from ..._likelihoods.columns import Columns, is_random
-from ..._likelihoods.frames import Frames
-from ..._likelihoods.general import RowObjective
-from ..._likelihoods.interface import Likelihood, likelihood_named
-from ..._likelihoods.poisson.matrices import values_at
+from ..._inference.labeled.frames import Frames
+from ..._inference.likelihood import Likelihood, likelihood_named
+from ..._inference.result import Fit
 from ..._model.animal import Names, Reads
 from ..._model.bases import Linear
-from ..._model.links import rate_and_slope
+from ..._model.design import rate_and_slope
 from ..._model.model import Model, Transition, owner_of
 from ..._model.term import Basis
+from ..._regression.autodiff import RowObjective
+from ..._regression.columns import Columns, is_random
+from ..._regression.posterior import Posterior
+from ..._regression.prediction import design_rows, posterior_of
+from ..._regression.sparse_design import values_at
 from ..._rows.chunks import taken
 from ..._rows.dataset import Chunk, Dataset, joined_chunks
 from ..._rows.plan import plan_cutting

@@ -8,13 +8,12 @@ import numpy as np
 import pandas as pd
 
 from ..._data.tracks import Tracks
+from ..._display import Result
 from ..._errors import InputError, quietly, require_count, unknown, warn
-from ..._fitting.display import Result
-from ..._fitting.fit import Options, fit_with
-from ..._fitting.labeled import as_labeled
-from ..._fitting.learnable import learned_parts
-from ..._fitting.predict import posterior_of
-from ..._fitting.result import Fit
+from ..._inference.fit import Options, fit_with
+from ..._inference.options import learned_parts
+from ..._inference.result import Fit
+from ..._inference.with_states import as_labeled
 from ..._keys import KeyLike, as_generator
 from ..._machine import computing
 from ..._model.animal import Names
@@ -24,9 +23,10 @@ from ..._model.scene import Scene
 from ..._model.term import Intercept, Part, Sum, Term, evolve, product_of
 from ..._model.trainable import held_fixed
 from ..._progress import progress_bar
+from ..._regression.prediction import posterior_of
 from ..._rows.binding import bind
 from ..._rows.dataset import dataset_of
-from ..._rows.identity import as_tracks_say
+from ..._rows.plan import as_tracks_say
 from . import score
 from .surrogates import Arrangement, Pool
 

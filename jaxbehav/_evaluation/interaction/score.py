@@ -8,14 +8,14 @@ import numpy as np
 import scipy.sparse as sparse
 from jaxtyping import Float
 
-from ..._fitting.predict import centered_rows, posterior_of
-from ..._fitting.result import Fit
-from ..._likelihoods.columns import Columns
-from ..._likelihoods.poisson.matrices import design_in, sparse_rows
-from ..._model.links import rate_and_slope
+from ..._inference.result import Fit
+from ..._model.design import rate_and_slope
 from ..._model.model import Transition, owner_of
 from ..._model.scene import Scene
 from ..._model.term import Term
+from ..._regression.columns import Columns
+from ..._regression.prediction import centered_rows, posterior_of
+from ..._regression.sparse_design import design_in, sparse_rows
 from ..._rows.chunks import joined, taken
 from ..._rows.rows import Cutting, Rows, recording_and_cell, rows_of
 from .surrogates import Arrangement, Pool

@@ -4,7 +4,7 @@ from typing import Any
 
 import pandas as pd
 
-from ..._data.hours import TIME_OF_DAY
+from ..._data.recording import TIME_OF_DAY
 from ..._data.tracks import Tracks
 from ..._errors import InputError, listing
 from .. import conventions, coordinates

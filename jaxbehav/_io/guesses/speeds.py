@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from ..._data.figures import rounded
+from ..._data.wording import rounded
 from ..._errors import InputError
 from ..coordinates import Groups
 from ..options import LENGTH_UNITS

@@ -6,12 +6,11 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from ..._data.figures import from_to, total
-from ..._data.hours import HOUR_IN, TIME_OF_DAY, hours_at
+from ..._data.labels import Segments, change_times, flatten, merged, states_at
 from ..._data.long_table import encode
-from ..._data.recording import UNKNOWN, Recording, recode
-from ..._data.segments import Segments, change_times, flatten, merged, states_at
+from ..._data.recording import HOUR_IN, TIME_OF_DAY, UNKNOWN, Recording, hours_at, recode
 from ..._data.tracks import Tracks
+from ..._data.wording import from_to, total
 from ..._errors import InputError, listing
 from .. import limits
 from ..options import Notes

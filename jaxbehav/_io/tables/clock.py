@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 import pandas as pd
 
-from ..._data.hours import TIME_OF_DAY
+from ..._data.recording import TIME_OF_DAY
 from ..._errors import InputError
 from ..options import DAY, EARLIEST_UNIX, SECONDS_IN
 from . import times

@@ -7,7 +7,7 @@ import re
 import numpy as np
 import pandas as pd
 
-from ..._data.figures import rounded
+from ..._data.wording import rounded
 from ..._errors import InputError
 from ..options import CALENDAR_UNITS, DAY, EARLIEST_UNIX, FRAME_UNITS, SECONDS_IN
 from . import cells, dates

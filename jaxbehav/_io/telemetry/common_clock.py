@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from ..._data.figures import rounded
 from ..._data.tracks import Tracks
+from ..._data.wording import rounded
 from ..._errors import InputError, warn
 from ..options import EARLIEST_UNIX
 

@@ -1,1 +1,0 @@
-"""From a likelihood to a `Fit`: the optimiser, smoothness and uncertainty."""

@@ -1,1 +1,0 @@
-"""The regression of what animals draw on entering a state."""

@@ -1,1 +1,0 @@
-"""Fitting a model with hidden states, and decoding them."""

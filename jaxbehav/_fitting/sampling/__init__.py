@@ -1,1 +1,0 @@
-"""`sample`: the posterior of a fit, by NUTS."""

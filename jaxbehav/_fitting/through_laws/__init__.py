@@ -1,1 +1,0 @@
-"""`fit` with likelihood="motion": the laws by Fisher scoring, and the terms by EM."""

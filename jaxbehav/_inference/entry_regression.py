@@ -1,0 +1,160 @@
+"""Draws as rows of the engine that fits the rates.
+
+Each parameter of a distribution stands in for a transition, to a state that is named after it.
+
+The engine's priors are for log rates. A parameter that has units is fitted in its own size.
+"""
+
+import dataclasses
+from collections.abc import Iterator, Mapping, Sequence
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+import scipy.sparse as sparse
+from jaxtyping import Array, Float
+
+from .._model.categories import Random
+from .._model.entry_terms import as_rates, entry_parameters, level_of
+from .._model.model import Model, Transition, owner_of, terms_of, with_terms
+from .._model.scene import Scene
+from .._model.term import Part, Sum, evolve
+from .._regression.autodiff import RowObjective, predictors_of
+from .._regression.columns import Columns
+from .._regression.estimate import Estimate, Settings, estimate
+from .._regression.objective import Coef, Objective
+from .._rows.binding import Bound
+from .._rows.dataset import Dataset
+from .._rows.rows import Cutting, Rows
+from .likelihood import Likelihood
+from .options import fitted_model
+
+Units = Mapping[Transition, np.ndarray]
+
+
+def units_of(model: Model) -> Units:
+    """For the identity link, the parameter's level and its distribution's spread together."""
+    levels = {c: level_of(c, own) for c, own in entry_parameters(model).items() if own is not None}
+    units = {}
+    for channel, level in levels.items():
+        spreads = [np.exp(v) for c, v in levels.items() if c[:2] == channel[:2] and c.link == "log"]
+        size = np.linalg.norm([level, *spreads]) if channel.link == "identity" else 1.0
+        units[channel.owner] = np.array(size or 1.0)
+    return units
+
+
+def _times(part: Part, factor: np.ndarray) -> Part:
+    bases = (
+        evolve(b, sd=b.sd * factor) if isinstance(b, Random) and b.sd is not None else b
+        for b in part.factors
+    )
+    part = part.with_factors(tuple(bases))
+    return part if part.coef is None else evolve(part, coef=part.coef * factor)
+
+
+def standardized(flat: Model, units: Units) -> Model:
+    terms = terms_of(flat).items()
+    return with_terms(
+        flat, {o: Sum(tuple(_times(p, 1 / units[o]) for p in term.parts)) for o, term in terms}
+    )
+
+
+def in_own_units(result: Estimate, columns: Columns, units: Units) -> Estimate:
+    unit, posterior = (
+        columns.spread([float(units[slot.owner]) for slot in columns.slots]),
+        result.posterior,
+    )
+    inverse = sparse.diags_array(1 / unit)
+    posterior = dataclasses.replace(
+        posterior,
+        precision=sparse.csr_array(inverse @ posterior.precision @ inverse),
+        penalty=sparse.csr_array(inverse @ posterior.penalty @ inverse),
+        scores=None if posterior.scores is None else posterior.scores / unit,
+        slope=None if posterior.slope is None else posterior.slope / unit,
+    )
+    spreads = {first: sd * unit[first] for first, sd in result.spreads.items()}
+    return result._replace(coef=result.coef * unit, posterior=posterior, spreads=spreads)
+
+
+@dataclasses.dataclass
+class GivenRows(Cutting):
+    """Rows that were made beforehand. A row's exposure is its weight."""
+
+    rows: Sequence[Rows] = ()
+
+    def again(self) -> "GivenRows":
+        return GivenRows(self.tracks, self.plan, self.tagger, self.processes, rows=self.rows)
+
+
+class _FromGiven(RowObjective):
+    def start(self) -> Coef:
+        return self.columns.given()[None]
+
+    def totals(self, coef: Coef | None = None) -> tuple[Coef, Coef]:
+        """A draw counts as a switch, wherever it is."""
+        draws = self.frames.totals()[1]
+        return draws, draws
+
+
+class OfEntries(Likelihood[Rows]):
+    """Its models are `standardized` by these `units`."""
+
+    units: Units
+    sees_every_switch: ClassVar[bool] = False
+
+    def counted(self, cutting: Cutting) -> Iterator[Rows]:
+        assert isinstance(cutting, GivenRows)
+        return (evolve(rows, exposure=np.array(rows.exposure)) for rows in cutting.rows)
+
+    def independent_parts(self, model: Model) -> list[tuple[Transition, ...]]:
+        """Those of one variable in one state go together."""
+        parts = {}
+        for state, name in terms_of(model):
+            parts.setdefault((state, name.rpartition(".")[0]), []).append((state, name))
+        return [tuple(owners) for owners in parts.values()]
+
+    def objective(self, columns: Columns, data: Dataset, is_penalized: bool) -> Objective:
+        flat = columns.model
+        pairs = (pair for pair in flat.transitions if owner_of(flat, pair)[0] in columns.owners)
+        own = as_rates(flat, {pair: flat.rates[pair] for pair in pairs})
+        return _FromGiven(self, Columns(own, columns.owners, columns.shift), data)
+
+    def etas(self, model: Model, rows: Rows) -> dict[str, Float[Array, " n"]]:
+        etas = {rows.scene.names.states[t]: eta for t, eta in predictors_of(model, rows).items()}
+        return {
+            n: eta * self.units[owner_of(model, (rows.source, n))[0]] for n, eta in etas.items()
+        }
+
+
+def entry_cutting(
+    cutting: Cutting, terms: Sequence[Transition], scenes: Sequence[tuple]
+) -> GivenRows:
+    """`scenes` has for each block its state, its scene, its rows' weights and their tags."""
+    names = cutting.plan.names
+    states = (*names.states, *dict.fromkeys(name for _, name in terms))
+    names, rows = dataclasses.replace(names, states=states, real_states=len(names.states)), []
+    for state, scene, weight, tag in scenes:
+        scene, switches = (
+            Scene(scene.me, scene.others, scene.present, names),
+            np.zeros((len(states), len(weight)), bool),
+        )
+        rows.append(Rows(state, scene, weight, switches, tag))  # pyright: ignore
+    plan = dataclasses.replace(cutting.plan, names=names)
+    return GivenRows(cutting.tracks, plan, cutting.tagger, cutting.processes, rows=rows)
+
+
+class Regressed(NamedTuple):
+    """`bound.model` has the fitted terms."""
+
+    bound: Bound
+    parts: list[tuple[Columns, Estimate]]
+
+
+def regressed(likelihood: OfEntries, bound: Bound, data: Dataset, settings: Settings) -> Regressed:
+    flat, plain, parts = bound.model, standardized(bound.model, likelihood.units), []
+    for owners in likelihood.independent_parts(flat):
+        columns = Columns(plain, owners).centered(bound.samples)
+        objective = likelihood.objective(columns, data, settings.penalty is not None)
+        result = in_own_units(estimate(columns, objective, settings), columns, likelihood.units)
+        parts.append((Columns(bound.model, owners, columns.shift), result))
+        flat = fitted_model(flat, *parts[-1])
+    return Regressed(Bound(flat, bound.samples), parts)

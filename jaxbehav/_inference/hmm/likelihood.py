@@ -1,0 +1,209 @@
+"""`Hidden`: the side of the interface that hidden states have."""
+
+import dataclasses
+from collections.abc import Iterator, Mapping, Sequence
+from typing import ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..._data.tracks import Tracks
+from ..._devices import is_cpu
+from ..._errors import InputError
+from ..._keys import evenly_spread
+from ..._model.animal import CHANCE, Names, Reads, parse_memory
+from ..._model.calls import rate_reads
+from ..._model.kernels import is_traced
+from ..._model.model import Model, bases_of, is_hidden, terms_of
+from ..._model.term import Term, evolve
+from ..._processes import ALONE, Processes
+from ..._rows.binding import Bound, bind
+from ..._rows.chunks import Filled, taken
+from ..._rows.dataset import Dataset, rough_size
+from ..._rows.rows import Cutting, Rows, Tagger
+from ..._rows.totals import Totals, with_common_names
+from ..labeled.gaps import NO_LIMIT
+from ..likelihood import Likelihood
+from ..prepared import refuse
+from . import forward_backward, passes
+from .parameters import (
+    as_measured,
+    flattened,
+    parameters_of,
+    reads_of,
+    require_values,
+    resolved,
+    unflattened,
+    with_levels_of,
+    without_zeros,
+)
+from .row_probabilities import first_belief, local_of
+from .series import BEGINS, SLOTS, Series, chunks_of, reads_dwell, series_of
+
+# A neighbour's chances come from a filter that has itself read those of this many before it.
+_ROUNDS_OF_CHANCES = 3
+_LARGE = 30_000
+
+
+def _require_hidden(models: Sequence[Model]) -> None:
+    if not all(map(is_hidden, models)):
+        raise InputError('likelihood="hidden" needs a model with emissions=.')
+
+
+def _require_readable(model: Model, names: Names) -> None:
+    reads = rate_reads(flattened(model), names)
+    if "state" in reads.own:
+        raise InputError(
+            "With hidden states, a covariate cannot test the animal's own state. Give each "
+            "transition, or each state's distribution, a term of its own."
+        )
+    if "dwell" in reads.other or any(map(parse_memory, reads.all)):
+        raise InputError(
+            "With hidden states, a covariate cannot read memory, or a neighbour's dwell, as they "
+            "depend on the whole hidden path. It can read dwell, and a neighbour's state."
+        )
+    for place, term in parameters_of(model).items():
+        own = reads_of(term, names).own if isinstance(term, Term) else set()
+        later = model._measured[model._measured.index(place.variable) :] if own else ()
+        for name in own & {"dwell", *later}:
+            raise InputError(
+                f"{place.owner[1]} cannot read {name!r}. It may read any variable that comes "
+                "before its own in emissions, and the earlier values of all: "
+                "jb.covariates.previous(...)."
+            )
+
+
+def _as_rows(series: Series, source: str, bout: float | None) -> Rows:
+    """For placing terms. Dwell runs through the quantiles of an exponential bout."""
+    series = taken(evolve(series, dwell=None, moves=None), np.asarray(series.fate) != BEGINS)
+    scene, count = series.scene, len(series.fate)
+    if bout is not None:
+        shares = evenly_spread(np.arange(count))
+        scene = evolve(scene, me=scene.me | {"dwell": -bout * np.log1p(-0.995 * shares)})
+    switches = np.zeros((len(scene.names.states), count), bool)
+    return Rows(source, scene, np.ones(count), switches, None)  # pyright: ignore
+
+
+class Hidden(Likelihood[Series]):
+    """The chance of all the measurements and labels, summed over the paths of the states."""
+
+    name: ClassVar[str] = "hidden"
+    sees_every_switch: ClassVar[bool] = False
+
+    def log_likelihood(self, model: Model, rows: Series) -> Float[Array, " n"]:
+        """Of each row given those before it, in a chunk that begins a track."""
+        return self.following(model, rows, None)[0]
+
+    def following(self, model: Model, rows: Series, carried: Array | None) -> tuple[Array, Array]:
+        local = local_of(model, rows)
+        predicted = forward_backward.forward(
+            self.first_carried(rows) if carried is None else carried, *local
+        )
+        return forward_backward.log_chances(predicted[..., :-1], local.log_fit), predicted[..., -1]
+
+    def first_carried(self, rows: Series) -> Array:
+        return jnp.asarray(first_belief(rows))
+
+    def counts(self, model: Model, rows: Series, used: Array | int) -> Array:
+        """A row that lacks a covariate keeps its measurement, and padding has none."""
+        return jnp.ones(len(rows.exposure), bool)
+
+    def require_possible(self, model: Model, tracks: Tracks, names: Names, totals: Totals) -> None:
+        """Only the forward algorithm can tell."""
+
+    def longest_step(self, max_gap: float | None) -> float | None:
+        return NO_LIMIT if max_gap is None else max_gap
+
+    def add_reads(self, model: Model, names: Names, reads: Reads) -> None:
+        _require_readable(model, names)
+        rate_reads(flattened(model), names, reads)
+
+    def completed(self, model: Model, tracks: Tracks) -> Model:
+        _require_hidden([model])
+        model = without_zeros(resolved(model, tracks, ALONE))
+        require_values(model)
+        return model
+
+    def like(self, model: Model, prepared: Model) -> Model:
+        if (model._measured, model.states) != (prepared._measured, prepared.states):
+            refuse("has other states or measurements")
+        model = without_zeros(with_levels_of(model, prepared))
+        require_values(model)
+        if not all(basis.is_placed for basis in bases_of(flattened(model))):
+            refuse("leaves a term of its distributions without edges, range= or levels=")
+        return model
+
+    def explain_impossible(self, model: Model, cutting: Cutting) -> None:
+        passes_for(model, cutting).forecast()
+
+    def terms_in(self, model: Model) -> Model:
+        return flattened(model)
+
+    def cutting(
+        self,
+        models: Sequence[Model],
+        tracks: Tracks,
+        max_gap: float | None,
+        tagger: Tagger | None = None,
+        processes: Processes = ALONE,
+    ) -> Cutting:
+        """For the first of the models, with all that the others read. Each must be `resolved`."""
+        _require_hidden(models)
+        tracks = as_measured(models[0], with_common_names(tracks, processes))
+        plan = super().cutting([flattened(model) for model in models], tracks, max_gap).plan
+        cutting = Cutting(tracks, plan, tagger, processes)
+        if reads_chances(cutting):
+            cutting.tracks = passes.with_equal_chances(tracks)
+        return cutting
+
+    def bound(self, model: Model, cutting: Cutting) -> Model:
+        return unflattened(self.bind(model, cutting).model, model, numbers=False)
+
+    def bind(self, model: Model, cutting: Cutting, bouts: Mapping[str, float] = {}) -> Bound:
+        """The flat model, placed on all the rows. `bouts` has the usual length of each state."""
+        flat, cutting = flattened(model), dataclasses.replace(cutting.again(), tagger=None)
+        if not any(term.bases for term in terms_of(flat).values()):
+            flat = evolve(flat, time_unit=cutting.tracks.time_unit or flat.time_unit)
+            return Bound(flat, {owner: {} for owner in terms_of(flat)})
+        uses = [(model.states[0], None)]
+        if reads_dwell(model, cutting):
+            uses = [(state, bouts.get(state, 1.0)) for state in model.states]
+        rows = (_as_rows(series, *use) for series in series_of(model, cutting) for use in uses)
+        return bind(flat, Dataset([flat], cutting, rows))
+
+    def settled(self, model: Model, cutting: Cutting) -> Cutting:
+        if reads_chances(cutting) and (is_traced(model) or cutting.plan.reads.closes_over_tracer):
+            raise InputError("Under jit or grad, reading a neighbour's state needs jb.prepare.")
+        for _ in range(_ROUNDS_OF_CHANCES * reads_chances(cutting)):
+            cutting = with_chances(model, cutting)
+        return cutting
+
+    def chunks(self, model: Model, cutting: Cutting) -> Iterator[Filled[Series]]:
+        return chunks_of(series_of(model, cutting), rows_in_a_chunk(model, cutting))
+
+
+HIDDEN = Hidden()
+
+
+def rows_in_a_chunk(model: Model, cutting: Cutting, columns: int = 16) -> int:
+    """Few enough that the slope of every way out of every row, by each column, stays in memory."""
+    ways = len(model.states) ** 2 * (SLOTS if reads_dwell(model, cutting) else 1)
+    is_large = rough_size(cutting.tracks) >= _LARGE
+    longest = (8192 if ways <= 4 else 1024) if is_cpu() else 1 << 16
+    fitting = (1 << 23 if is_cpu() else 1 << 26) // (ways * max(columns, 16))
+    return int(np.clip(1 << fitting.bit_length() >> 1, 128, longest if is_large else 1024))
+
+
+def passes_for(model: Model, cutting: Cutting) -> passes.Passes:
+    return passes.Passes(model, cutting, rows_in_a_chunk(model, cutting))
+
+
+def reads_chances(cutting: Cutting) -> bool:
+    return any(key.startswith(CHANCE) for key in cutting.plan.reads.other)
+
+
+def with_chances(model: Model, cutting: Cutting) -> Cutting:
+    """With each animal's chances of the states, given its own rows so far, for its neighbours."""
+    tracks = passes_for(model, cutting).with_filtered_chances()
+    return dataclasses.replace(cutting.again(), tracks=tracks)

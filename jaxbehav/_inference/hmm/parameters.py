@@ -1,0 +1,371 @@
+"""Make a model with hidden states and some tracks agree on the states and on the levels.
+
+All that a model with hidden states holds, as terms, so that the engine can treat them alike.
+
+A distribution's parameter is owned by (state, "variable.name"), and a first chance by (state,
+"initial"). In a flat model these stand among the transitions.
+"""
+
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..._data.long_table import as_name
+from ..._data.recording import UNKNOWN, Recording, recode
+from ..._data.tracks import Tracks
+from ..._errors import InputError, listing, unknown
+from ..._model import design
+from ..._model.animal import Names, Reads
+from ..._model.calls import basis_reads
+from ..._model.categories import level_as_float
+from ..._model.distribution import (
+    LABELS,
+    Distribution,
+    Parameter,
+    as_initial,
+    for_each_state,
+    from_link,
+    state_names,
+    to_link,
+)
+from ..._model.model import Model, Shared, Transition, owner_of, terms_of
+from ..._model.scene import Scene
+from ..._model.term import Intercept, Part, Sum, Term, evolve
+from ..._processes import Processes
+from ...distributions import Categorical, VonMises, _Positive
+
+INITIAL = "initial"
+# A value for each slot of dwell and each row. Either axis may have length one.
+BySlot = Float[Array, "#slots #n"]
+
+
+class Place(NamedTuple):
+    """Of a parameter that is not a rate. A first chance has no variable."""
+
+    variable: str | None
+    state: str
+    name: str
+    link: str
+
+    @property
+    def owner(self) -> Transition:
+        return self.state, INITIAL if self.variable is None else f"{self.variable}.{self.name}"
+
+
+def distributions_of(model: Model) -> Iterator[tuple[str, str, Distribution]]:
+    for variable in model._measured:
+        yield from ((variable, s, model.emissions[variable][s]) for s in model.states)
+
+
+def initial_of(model: Model) -> dict[str, Parameter]:
+    return model.initial or dict.fromkeys(model.states, np.array(1 / len(model.states)))
+
+
+def parameters_of(model: Model) -> dict[Place, Parameter]:
+    found = {
+        Place(variable, state, name, own._link(name)): value
+        for variable, state, own in distributions_of(model)
+        for name, value in own._parameters().items()
+    }
+    return found | {Place(None, s, INITIAL, "odds"): initial_of(model)[s] for s in model.states}
+
+
+def with_parameters(model: Model, values: Mapping[Place, Parameter]) -> Model:
+    emissions, initial = {v: dict(own) for v, own in model.emissions.items()}, model.initial
+    for (variable, state, name, _), value in values.items():
+        if variable is None:
+            initial = {**(initial or initial_of(model)), state: value}
+        else:
+            emissions[variable][state] = emissions[variable][state]._with({name: value})
+    return evolve(model, emissions=emissions, initial=initial)
+
+
+def _as_term(place: Place, value: Parameter) -> Term:
+    if isinstance(value, Term):
+        return value
+    known = isinstance(value, np.ndarray)
+    return Sum((Intercept(to_link(place.link, value) if known else 0.0),))
+
+
+def flattened(model: Model) -> Model:
+    terms = {place.owner: _as_term(place, value) for place, value in parameters_of(model).items()}
+    rates = {**model.rates, **terms}
+    return evolve(
+        model, rates=rates, transitions=tuple(dict.fromkeys((*model.transitions, *terms)))
+    )
+
+
+def unflattened(flat: Model, like: Model, numbers: bool = True) -> Model:
+    """`like` with the flat model's terms. Without `numbers`, its own numbers stay as they are."""
+    values = {}
+    for place, given in parameters_of(like).items():
+        term = flat.rates[place.owner]
+        if isinstance(given, Term):
+            values[place] = term
+        elif numbers:
+            values[place] = np.asarray(from_link(place.link, term.parts[0].coef))
+    rates = {pair: flat.rates[pair] for pair in like.transitions}
+    return with_parameters(evolve(like, rates=rates, time_unit=flat.time_unit), values)
+
+
+def require_values(model: Model) -> None:
+    for place, value in parameters_of(model).items():
+        if value is None:
+            raise InputError(
+                f"{place.owner[1]} has no value in state {place.state!r}. Fit the model and use "
+                "fit.model, or give each parameter a number."
+            )
+
+
+def reads_of(term: Term, names: Names) -> Reads:
+    reads = Reads()
+    for basis in term.bases:
+        basis_reads(basis, names, reads)
+    return reads
+
+
+def scene_for(part: Part, scene: Scene, dwell: Float[Array, "slots n"] | None) -> Scene:
+    """For a part that reads dwell, the scene once for each slot, end to end."""
+    if dwell is None or "dwell" not in reads_of(part, scene.names).own:
+        return scene
+
+    def repeated(array: Array) -> Array:
+        return jnp.concatenate([array] * len(dwell), axis=-1)
+
+    me = {key: repeated(values) for key, values in scene.me.items()} | {"dwell": dwell.ravel()}
+    others = {key: repeated(values) for key, values in scene.others.items()}
+    return Scene(me, others, repeated(scene.present), scene.names)
+
+
+def predictor_of(
+    term: Term, scene: Scene, dwell: Array | None = None, mirror: tuple[str, ...] = ()
+) -> BySlot:
+    count, total = scene.present.shape[1], jnp.zeros((1, 1))
+    for part in (part for part in term.parts if part.coef is not None):
+        own = scene_for(part, scene, dwell)
+        length = own.present.shape[1] if part.factors else 1
+        eta = design.predictor(part, design.values_of(part, own, mirror), length)
+        total = total + eta.reshape(-1, min(count, length))
+    return total
+
+
+def rate_predictors(model: Model, scene: Scene, dwell: Array | None) -> list[BySlot]:
+    """In the order of the transitions."""
+    owners = (owner_of(model, pair) for pair in model.transitions)
+    return [predictor_of(terms_of(model)[owner], scene, dwell, mirror) for owner, mirror in owners]
+
+
+def evaluated(distribution: Distribution, scene: Scene) -> Distribution:
+    """With an array for each parameter."""
+    return distribution._with(
+        {
+            name: from_link(distribution._link(name), predictor_of(value, scene)[0])
+            if isinstance(value, Term)
+            else jnp.atleast_1d(jnp.asarray(value, float))
+            for name, value in distribution._parameters().items()
+        }
+    )
+
+
+def lacks_covariate(model: Model, variable: str, scene: Scene) -> Array:
+    """The rows at which some state's distribution of this variable is not known."""
+    missing = jnp.zeros(scene.present.shape[1], bool)
+    for place, value in parameters_of(model).items():
+        if place.variable == variable and isinstance(value, Term):
+            missing |= design.is_missing(design.values_of(value, scene), len(missing))
+    return missing
+
+
+# Before a variable: its values as the distributions take them.
+MEASURED = "measured|"
+_MOST_LEVELS = 100
+_BY_STATE = ("initial", "_shares", "motion", "on_entry")
+
+
+def renamed(model: Model, names: Mapping[str, str]) -> Model:
+    """If the new names are the old ones in another order, the states keep their places."""
+    states = tuple(names[state] for state in model.states)
+    pairs = {pair: (names[pair[0]], names[pair[1]]) for pair in model.transitions}
+    rates = {
+        pairs[pair]: Shared(pairs[rate.transition], mirror=rate.mirror)
+        if isinstance(rate, Shared)
+        else rate
+        for pair, rate in model.rates.items()
+    }
+
+    def by_state(values: Mapping | None) -> dict | None:
+        return None if values is None else {names[state]: own for state, own in values.items()}
+
+    return evolve(
+        model,
+        rates=rates,
+        transitions=model.transitions if set(rates) == set(pairs) else tuple(pairs.values()),
+        emissions={variable: by_state(own) for variable, own in model.emissions.items()},
+        _named=model.states if set(states) == set(model.states) else states,
+        **{field: by_state(getattr(model, field)) for field in _BY_STATE},
+    )
+
+
+def _treats_states_alike(model: Model) -> bool:
+    """Only then does it not matter which state gets which label's name."""
+    count, kinds = len(model.states), (model.rates, *model.emissions.values())
+    is_complete = len(model.transitions) == count * (count - 1) and model.initial is None
+    return is_complete and all(eqx.tree_equal(*own.values()) for own in kinds if len(own) > 1)
+
+
+def _with_states_of_labels(model: Model, labels: tuple[str, ...]) -> Model:
+    if not model._named:
+        if not labels:
+            raise InputError("The tracks have no labels, so say how many states, as in states=2.")
+        pairs = tuple((a, b) for a in labels for b in labels if a != b)
+        initial = None if model.initial is None else as_initial(model.initial, labels)
+        emissions = for_each_state(model.emissions, labels)
+        changes = {"transitions": pairs, "emissions": emissions, "initial": initial}
+        return evolve(model, rates=dict.fromkeys(pairs, model.rates), _named=labels, **changes)
+    numbers = state_names(len(model.states))
+    if set(labels) <= set(model.states) or model.states != numbers or len(labels) > len(numbers):
+        return model
+    if not _treats_states_alike(model) or (
+        LABELS in model._measured and len(labels) < len(numbers)
+    ):
+        return model
+    new = (label for label in labels if label not in numbers)
+    return renamed(model, {n: n if n in labels else next(new, n) for n in numbers})
+
+
+def _levels_in(tracks: Tracks, variable: str, processes: Processes) -> tuple[str, ...]:
+    if variable == LABELS or variable in tracks.levels:
+        return tracks.states if variable == LABELS else tracks.levels[variable]
+    found = np.concatenate([np.unique(r.variables[variable]) for r in tracks.recordings])
+    found = np.unique(processes.joined(found[~np.isnan(found)]))
+    if len(found) > _MOST_LEVELS:
+        raise InputError(
+            f"{variable!r} has {len(found):,} values, and Categorical takes up to {_MOST_LEVELS}. "
+            "Give it another distribution."
+        )
+    return tuple(map(as_name, found))
+
+
+def with_levels(
+    by_state: Mapping[str, Categorical], seen: tuple[str, ...], variable: str
+) -> dict[str, Categorical]:
+    """All get the same levels. One that a state was not given has no chance in it."""
+    named = (level for own in by_state.values() for level in own.levels or seen)
+    levels, result = tuple(dict.fromkeys(named)), {}
+    for state, own in by_state.items():
+        if own.chances and len(own.chances) != len(own.levels or seen):
+            raise InputError(
+                f"Categorical has {len(own.chances)} chances, but {variable!r} has the levels "
+                f"{listing(seen)}. Give them as a dict by level."
+            )
+        given = dict(zip(own.levels or seen, own.chances or [None] * len(seen), strict=True))
+        chances = tuple(given.get(level, np.zeros(())) for level in levels)
+        result[state] = evolve(own, levels=levels, chances=chances)
+    return result
+
+
+def _require_measurable(model: Model, tracks: Tracks, variable: str) -> None:
+    if variable == LABELS and not tracks.states:
+        raise InputError('emissions names "state", but these tracks have no labels.')
+    if variable != LABELS and variable not in tracks.variables:
+        hint = " jb.steps(tracks) adds it." * (variable in ("step", "turn"))
+        raise InputError(f"emissions: {unknown('variable', variable, tracks.variables)}{hint}")
+    are_levels = {isinstance(own, Categorical) for own in model.emissions[variable].values()}
+    if False in are_levels and variable in tracks.levels:
+        words = sorted(tracks.levels[variable], key=lambda text: np.isfinite(level_as_float(text)))
+        raise InputError(
+            f"{variable!r} holds text, such as {words[0]!r}. Make it numbers, with blanks for "
+            "missing values, or give it Categorical in every state."
+        )
+    if False in are_levels and (variable == LABELS or True in are_levels):
+        raise InputError(f"{variable!r} holds levels, so it needs Categorical in every state.")
+
+
+def resolved(model: Model, tracks: Tracks, processes: Processes) -> Model:
+    """With its states, and the levels of each `Categorical`."""
+    model = _with_states_of_labels(model, tracks.states)
+    for label in () if LABELS in model._measured else tracks.states:
+        if label not in model.states:
+            raise InputError(
+                f"The tracks have a label that the model lacks. "
+                f"{unknown('state', label, model.states)} Labels are taken as known states. To "
+                "ignore them, use tracks.label(lambda rows: [None] * len(rows))."
+            )
+    emissions = dict(model.emissions)
+    for variable, by_state in model.emissions.items():
+        _require_measurable(model, tracks, variable)
+        if isinstance(by_state[model.states[0]], Categorical):
+            seen = _levels_in(tracks, variable, processes)
+            emissions[variable] = with_levels(by_state, seen, variable)
+    return evolve(model, emissions=emissions)
+
+
+def with_levels_of(model: Model, other: Model) -> Model:
+    """Each `Categorical` with the levels of the other model's, in their order."""
+    emissions = dict(model.emissions)
+    for variable, state, known in distributions_of(other):
+        if isinstance(known, Categorical):
+            both = {"known": known, "own": model.emissions[variable][state]}
+            own = with_levels(both, known.levels or (), variable)["own"]
+            emissions[variable] = {**emissions[variable], state: own}
+    return evolve(model, emissions=emissions)
+
+
+def without_zeros(model: Model) -> Model:
+    """A mass at zero that was left out is none."""
+    emissions = {variable: dict(own) for variable, own in model.emissions.items()}
+    for variable, state, own in distributions_of(model):
+        if isinstance(own, _Positive) and own.zero is None:
+            emissions[variable][state] = own._with({"zero": np.zeros(())})
+    return evolve(model, emissions=emissions)
+
+
+def _refuse(recording: Recording, is_bad: np.ndarray, variable: str, problem: str) -> None:
+    row, animal = np.argwhere(is_bad)[0]
+    raise InputError(
+        f"{variable!r} has {is_bad.sum():,} value(s) {problem}. The first is of animal "
+        f"{recording.animals[animal]!r} in recording {recording.name!r}, at time "
+        f"{recording.time[row]:.12g}. Make them missing, convert them, or change the distribution."
+    )
+
+
+def _measured(model: Model, tracks: Tracks, recording: Recording, variable: str) -> np.ndarray:
+    laws = list(model.emissions[variable].values())
+    is_labels = variable == LABELS
+    raw = recording.variables[variable] if not is_labels else recording.state
+    raw = np.where(raw == UNKNOWN, np.nan, raw) if is_labels else raw
+    if not isinstance(laws[0], Categorical):
+        is_bad = np.all([law._impossible(raw) for law in laws], axis=0)
+        if is_bad.any():
+            problem = f"that {type(laws[0]).__name__} does not allow, such as {raw[is_bad][0]:g}"
+            problem += ", as it takes radians" * isinstance(laws[0], VonMises)
+            _refuse(recording, is_bad, variable, problem)
+        return raw
+    codes, names = raw, tracks.states if is_labels else tracks.levels.get(variable)
+    if names is None:
+        distinct = np.unique(raw[~np.isnan(raw)])
+        codes = np.where(np.isnan(raw), np.nan, np.searchsorted(distinct, raw))
+        names = tuple(map(as_name, distinct))
+    values = recode(codes, names, laws[0].levels or ())
+    if (is_bad := np.isnan(values) & ~np.isnan(raw)).any():
+        _refuse(recording, is_bad, variable, f"other than {listing(laws[0].levels or ())}")
+    return values
+
+
+def as_measured(model: Model, tracks: Tracks) -> Tracks:
+    """With the model's states, of which the known ones are set, and its measurements checked."""
+
+    def changed(recording: Recording) -> Recording:
+        added = {MEASURED + v: _measured(model, tracks, recording, v) for v in model._measured}
+        state = recording.state
+        if LABELS in model._measured:
+            state = np.full_like(state, UNKNOWN)
+        elif tracks.states and tracks.states != model.states:
+            state = recode(state, tracks.states, model.states)
+        return recording.replace(state=state, variables={**recording.variables, **added})
+
+    return tracks._map_lazily(changed, states=model.states, exact_times=False)

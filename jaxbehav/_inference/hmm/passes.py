@@ -1,0 +1,315 @@
+"""Pseudo-residuals: where each measurement falls in its forecast from the rows before it.
+
+Passes over whole tracks with a model whose values are all known. They come back row by row.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.special
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from ..._data.recording import Recording
+from ..._data.tracks import Tracks
+from ..._devices import Kernel, room_for_data, upload
+from ..._errors import InputError
+from ..._model.animal import CHANCE
+from ..._model.distribution import Distribution
+from ..._model.kernels import kernel_for
+from ..._model.model import Model
+from ..._model.term import evolve
+from ..._rows.chunks import Store, joined, taken
+from ..._rows.plan import require_fitted_levels
+from ..._rows.rows import Cutting, recording_and_cell
+from ...distributions import VonMises
+from . import forward_backward
+from .forward_backward import Local
+from .parameters import distributions_of, evaluated, flattened
+from .row_probabilities import first_belief, local_of, usable
+from .series import BEGINS, Series, chunks_of, series_of, usual_interval
+
+Start = Float[Array, "states slots"]
+
+
+@Kernel
+def _forecast(predicted: forward_backward.Belief, log_fit: Array) -> tuple[Array, Array, Array]:
+    """`Forecast`, and the log chance of each row."""
+    predicted = predicted[..., :-1]
+    filtered = forward_backward.conditioned(predicted, forward_backward.relative(log_fit))[0]
+    return (
+        predicted.sum(axis=1),
+        filtered.sum(axis=1),
+        forward_backward.log_chances(predicted, log_fit),
+    )
+
+
+def _posterior(first: Start, last: Start, local: Local) -> tuple[Start, forward_backward.Posterior]:
+    return forward_backward.posterior(
+        forward_backward.predicted(first, np.zeros(()), local)[2], last, local
+    )
+
+
+def _by_row(rows: tuple) -> tuple:
+    return jax.tree.map(lambda array: jnp.moveaxis(array, -1, 0)[..., None], rows)
+
+
+def _ways_into(place: Int[Array, ""], like: Array, routes: forward_backward.Routes | None) -> Array:
+    """Which ways out of a row end in this state and slot, which are counted as one number."""
+    is_there = (jnp.arange(like.size) == place).reshape(*like.shape, 1)
+    return forward_backward.at_targets(is_there, routes)
+
+
+@Kernel
+def _drawn(
+    origins: Array, routes: forward_backward.Routes | None, place: Array, key: PRNGKeyArray
+) -> tuple[Array, Array]:
+    """A path, drawn backwards from the place that it has after the chunk."""
+    first = origins[:, :, 0, 0]
+
+    def step(place: Array, row: tuple) -> tuple[Array, Array]:
+        origins, routes, noise = row
+        chances = jnp.where(_ways_into(place, first, routes), origins, 0).sum(axis=2).ravel()
+        below = jnp.cumsum(chances)
+        place = jnp.argmax((below >= noise[0] * below[-1]) & (chances > 0))
+        return place, place // first.shape[1]
+
+    rows = origins, routes, jax.random.uniform(key, origins.shape[-1:])
+    return jax.lax.scan(step, place, _by_row(rows), reverse=True)
+
+
+@Kernel
+def _best_ways(first: Start, local: Local) -> tuple[Start, Array]:
+    """Viterbi's recursion: for each place at the next row, the best one to have come from."""
+    count = first.size
+
+    def step(best: Start, row: tuple) -> tuple[Start, Array]:
+        log_fit, logs, routes = row
+        scores = ((best + log_fit)[:, :, None, None] + logs).ravel()
+        ends = forward_backward.at_targets(jnp.arange(count).reshape(*first.shape, 1), routes)
+        ends = jnp.broadcast_to(ends, logs.shape).ravel()
+        best = jnp.full(count, -jnp.inf).at[ends].max(scores)
+        sources = jnp.where(scores == best[ends], jnp.arange(len(ends)) // len(first), count)
+        came_from = jnp.full(count, count - 1).at[ends].min(sources).astype(jnp.int16)
+        return (best - best.max()).reshape(first.shape), came_from
+
+    log_fit, chances, routes = local
+    return jax.lax.scan(step, first, _by_row((log_fit, jnp.log(chances), routes)))
+
+
+@Kernel
+def _traced_back(came_from: Int[Array, "n places"], place: Array) -> tuple[Array, Array]:
+    def step(place: Array, own: Array) -> tuple[Array, Array]:
+        return own[place].astype(place.dtype), own[place]
+
+    return jax.lax.scan(step, place, came_from, reverse=True)
+
+
+class Forecast(NamedTuple):
+    """The states' chances at each row, given the rows before it, and given that one too."""
+
+    predicted: Float[np.ndarray, "states n"]
+    filtered: Float[np.ndarray, "states n"]
+
+
+class Passes:
+    """Its results leave out the padding, and the empty row before each track."""
+
+    def __init__(self, model: Model, cutting: Cutting, length: int) -> None:
+        self.model = evolve(model, motion={}, on_entry={}, arena=None, time_unit=None)
+        self.cutting = dataclasses.replace(cutting.again(), tagger=recording_and_cell)
+        self._store, self._real, places = Store[Series](room_for_data()), [], []
+        terms = flattened(model)
+        for series, used in chunks_of(series_of(model, self.cutting), length):
+            require_fitted_levels(terms, series.scene)
+            self._real.append((np.arange(length) < used) & (np.asarray(series.fate) != BEGINS))
+            places.append(np.asarray(series.tag)[:, self._real[-1]])
+            self._store.add(upload(evolve(series, tag=None)))
+        if not places:
+            raise InputError("These tracks have no row with a measurement or a label.")
+        # Each row's recording and cell.
+        self.number, self.cell = joined(places)
+        self._first = first_belief(next(self.chunks()))
+        self._local_of = kernel_for(local_of, self.model)
+
+    def chunks(self) -> Iterator[Series]:
+        return self._store.chunks(range(len(self._store)))
+
+    def real_rows(self, by_chunk: Sequence) -> np.ndarray:
+        pairs = zip(jax.device_get(by_chunk), self._real, strict=True)
+        return joined([taken(own, real) for own, real in pairs])
+
+    def _refuse(self, row: int) -> None:
+        recording = self.cutting.tracks.recordings[int(self.number[row])]
+        frame, animal = divmod(int(self.cell[row]), len(recording.animals))
+        raise InputError(
+            f"The model makes row {frame} of recording {recording.name!r} impossible, given those "
+            f"before it: animal {recording.animals[animal]!r}, time {recording.time[frame]:.12g}. "
+            "Its label or its value has no chance in any state that can be reached. Check that "
+            "row, the transitions, initial=, and any chance that was given as 0."
+        )
+
+    def _local(self, number: int) -> Local:
+        return self._local_of(next(self._store.chunks([number])))
+
+    @functools.cached_property
+    def _forward(self) -> tuple[list[Start], Forecast]:
+        """The belief before each chunk and after the last, and at each row."""
+        firsts, found = [jnp.asarray(self._first)], []
+        for local in map(self._local_of, self.chunks()):
+            last, _, predicted = forward_backward.predicted(firsts[-1], np.zeros(()), local)
+            firsts.append(last)
+            found.append(jax.device_get(_forecast(predicted, local.log_fit)))
+        predicted, filtered, logs = self.real_rows(found)
+        if not np.isfinite(logs).all():
+            self._refuse(int(np.argmin(np.isfinite(logs))))
+        return firsts, Forecast(predicted, filtered)
+
+    def forecast(self) -> Forecast:
+        return self._forward[1]
+
+    def smoothed(self) -> Float[np.ndarray, "states n"]:
+        (*firsts, last), found = self._forward[0], []
+        for number, first in reversed(list(enumerate(firsts))):
+            last, posterior = _posterior(first, last, self._local(number))
+            found.append(np.asarray(posterior.states).sum(axis=1))
+        return self.real_rows(found[::-1])
+
+    def drawn_path(self, key: PRNGKeyArray) -> Int[np.ndarray, " n"]:
+        (*firsts, last), found = self._forward[0], []
+        keys = jax.random.split(key, len(firsts) + 1)
+        place = jax.random.categorical(keys[-1], jnp.log(last).ravel())
+        for number, first in reversed(list(enumerate(firsts))):
+            origins = _posterior(first, last, local := self._local(number))[1].origins
+            place, path = _drawn(origins, local.routes, place, keys[number])
+            found.append(np.asarray(path))
+        return self.real_rows(found[::-1])
+
+    def best_path(self) -> Int[np.ndarray, " n"]:
+        firsts, found = [jnp.log(self._forward[0][0])], []
+        for local in map(self._local_of, self.chunks()):
+            firsts.append(_best_ways(firsts[-1], local)[0])
+        place = jnp.argmax(firsts.pop())
+        for number, first in reversed(list(enumerate(firsts))):
+            place, path = _traced_back(_best_ways(first, self._local(number))[1], place)
+            found.append(np.asarray(path) // first.shape[1])
+        return self.real_rows(found[::-1])
+
+    def by_recording(self) -> Iterator[tuple[Recording, slice]]:
+        recordings = self.cutting.tracks.recordings
+        ends = np.searchsorted(self.number, np.arange(len(recordings) + 1)).tolist()
+        return zip(recordings, map(slice, ends, ends[1:]), strict=True)
+
+    def track_numbers(self) -> Int[np.ndarray, " n"]:
+        """For each row, a number that only the rows of its animal and recording share."""
+        each = [self.cell[own] % len(recording.animals) for recording, own in self.by_recording()]
+        is_new = (np.diff(np.concatenate(each), prepend=0) != 0) | (
+            np.diff(self.number, prepend=0) != 0
+        )
+        return np.cumsum(is_new)
+
+    def as_grids(self, values: Float[np.ndarray, "kinds n"]) -> Iterator[np.ndarray]:
+        """For each recording, as kinds × rows × animals.
+
+        A row that was left out has the values of the one before it, if that is no longer ago than
+        is usual. Otherwise it has NaN.
+        """
+        for recording, rows in self.by_recording():
+            index = _held(recording, self.cell[rows], usual_interval(self.model, recording))
+            own = np.concatenate([values[:, rows], np.full((len(values), 1), np.nan)], axis=1)
+            yield own[:, index]
+
+    def with_filtered_chances(self) -> Tracks:
+        grids, states = self.as_grids(self.forecast().filtered), self.model.states
+        return self.cutting.tracks._map(lambda own: _with_chances(own, states, next(grids)))  # pyright: ignore
+
+
+def _held(recording: Recording, cells: np.ndarray, usual: float) -> np.ndarray:
+    """For each cell of the recording, which of these stands for it. -1 if none does."""
+    index, time, count = np.full(recording.state.shape, -1), recording.time, len(recording.animals)
+    index.ravel()[cells] = np.arange(len(cells))
+    # The cells of one animal are in the order of time, so the greatest so far is the latest.
+    index, own_time = np.maximum.accumulate(index, axis=0), time[cells // count]
+    is_recent = time[:, None] - np.r_[own_time, -np.inf][index] <= 1.25 * usual
+    is_present = True if recording.present is None else recording.present
+    return np.where(is_recent & is_present, index, -1)
+
+
+def _with_chances(recording: Recording, states: Sequence[str], grids: Sequence) -> Recording:
+    chances = {CHANCE + state: grid for state, grid in zip(states, grids, strict=True)}
+    return recording.replace(variables={**recording.variables, **chances})
+
+
+def with_equal_chances(tracks: Tracks) -> Tracks:
+    def changed(recording: Recording) -> Recording:
+        equal = np.broadcast_to(1 / len(tracks.states), recording.state.shape)
+        return _with_chances(recording, tracks.states, [equal] * len(tracks.states))
+
+    return tracks._map_lazily(changed)
+
+
+# Rounding would send a residual past about 8 to infinity.
+_LEAST_TAIL = 1e-15
+
+
+def _at_rows(model: Model, series: Series) -> tuple[dict[str, Array], list[dict[str, Array]]]:
+    laws = (evaluated(law, series.scene) for _, _, law in distributions_of(model))
+    rows = lambda value: jnp.broadcast_to(value, series.fate.shape)  # noqa: E731
+    return usable(model, series).values, [jax.tree.map(rows, law._parameters()) for law in laws]
+
+
+def laws_at_rows(
+    passes: Passes,
+) -> Iterator[tuple[str, np.ndarray, np.ndarray, list[Distribution]]]:
+    """For each variable: which rows have it, its values there, and each state's law there."""
+    model, at_rows = passes.model, kernel_for(_at_rows, passes.model)
+    values, parameters = passes.real_rows([at_rows(series) for series in passes.chunks()])
+    laws = list(zip(distributions_of(model), parameters, strict=True))
+    for variable in model._measured:
+        seen = ~np.isnan(values[variable])
+        own = [
+            law._with({name: rows[seen] for name, rows in found.items()})
+            for (measured, _, law), found in laws
+            if measured == variable
+        ]
+        yield variable, seen, values[variable][seen], own
+
+
+def _with_reversals_spread(below: np.ndarray, share: np.ndarray) -> np.ndarray:
+    """A turn of exactly π, as whole pixels give, is at both ends of the range. It is no outlier."""
+    is_reversal = np.abs(below - 0.5) > 0.5 - 1e-9
+    return np.where(is_reversal, (share - 0.5) * is_reversal.mean() % 1, below)
+
+
+def pseudo_residuals(passes: Passes) -> dict[str, Float[np.ndarray, " n"]]:
+    """A value that has a chance of its own, such as a count, is spread at random over that."""
+    predicted, random, found = passes.forecast().predicted, np.random.default_rng(0), {}
+    for variable, seen, values, laws in laws_at_rows(passes):
+        share = random.random(len(values))
+        ends = (np.array([law._below(values), law.cdf(values)]) for law in laws)
+        below = sum(
+            p[seen] * (low + share * (high - low))
+            for p, (low, high) in zip(predicted, ends, strict=True)
+        )
+        if isinstance(laws[0], VonMises):
+            below = _with_reversals_spread(np.asarray(below), share)
+        found[variable] = np.full(len(seen), np.nan)
+        found[variable][seen] = scipy.special.ndtri(np.clip(below, _LEAST_TAIL, 1 - _LEAST_TAIL))
+    return found
+
+
+def autocorrelation(
+    residuals: np.ndarray, track: np.ndarray, lags: int
+) -> tuple[Float[np.ndarray, " lags"], np.ndarray]:
+    """Within tracks, from each residual to the later ones; and how many pairs each lag has."""
+    seen = ~np.isnan(residuals)
+    own, track = residuals[seen] - residuals[seen].mean(), track[seen]
+    products, pairs = np.zeros((2, lags))
+    for lag in range(1, min(lags + 1, len(own))):
+        together = track[lag:] == track[:-lag]
+        products[lag - 1], pairs[lag - 1] = (own[lag:] * own[:-lag]) @ together, together.sum()
+    return products / np.maximum(pairs, 1) / (own.var() or 1.0), pairs

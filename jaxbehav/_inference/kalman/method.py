@@ -1,0 +1,265 @@
+"""`fit` with likelihood="motion".
+
+The states and the variables of some tracks, by a model whose laws and noise are known.
+
+What a user should be told about a fit through the laws.
+"""
+
+import numpy as np
+import pandas as pd
+from jaxtyping import PRNGKeyArray
+
+from ..._data.recording import UNKNOWN
+from ..._data.tracks import Tracks
+from ..._errors import InputError, listing, warn
+from ..._keys import as_generator
+from ..._machine import computing
+from ..._model.entry_terms import draws_of, with_all_terms
+from ..._model.model import Model, bases_of, terms_of, with_terms
+from ..._model.trainable import whole_numbers
+from ..._processes import processes_for
+from ..._progress import progress_bar
+from ..._regression.optimizer import compiling_meanwhile
+from ..._rows.dataset import Groups
+from ..._rows.plan import as_tracks_say, doubt_note, require_model_and_tracks, require_placed
+from ..._rows.rows import Cutting
+from .. import fit_notes
+from ..fit_tables import parameter_rows
+from ..labeled.entry_values import draws_fit
+from ..labeled.frames import Frames
+from ..options import Options, by_cluster, clusters_of, note_on_clusters
+from ..result import PARAMETER_COLUMNS, Fit
+from . import e_step, parameters
+from .em import CLOSE, Solved, Task, solve, with_units
+from .filter import pairs_of
+from .likelihood import THROUGH_LAWS, course_of, with_states
+from .standard_errors import errors_of
+from .state_space import Space
+from .sweeps import Filtered, Sweep, followed, in_hindsight, settled
+
+_MANY_WILD = 0.02
+_FEW_ENTRIES = 5
+# A bout of fewer frames than this shows next to nothing of its law.
+SHORT_BOUT = 2.0
+
+
+def _on_convergence(solved: Solved) -> list[str]:
+    left = solved.motion_distance
+    held = [
+        f"The search for the laws stopped gaining {left:.1f} standard errors for each parameter "
+        "from where their slope points, as it does when they only approximate the animals. Their "
+        "errors were widened by as much."
+    ] * (solved.is_held and left > CLOSE)
+    return held + [
+        f"The fit did not converge: its last step was still {solved.distance:.2g} standard errors "
+        "for each parameter. The laws may not suit these animals, or two states may move alike. "
+        "Try fewer states, or start the laws nearer to the truth."
+    ] * (not solved.distance < CLOSE)
+
+
+def _on_laws(task: Task, rows: list[tuple]) -> list[str]:
+    untold = [f"{name} in {state}" for state, name, _, error, *_ in rows if np.isinf(error)]
+    notes = [
+        f"The tracks cannot tell {', '.join(untold)}: each changes nothing, or only what other "
+        "parameters can change too. Their values are arbitrary. Fix some, or leave them out."
+    ] * bool(untold)
+    held = sorted({name for law in task.model.motion.values() for name in whole_numbers(law)})
+    return notes + [
+        f"{listing(held)} were whole numbers, and so held fixed. Write 1.0 for 1 to fit one."
+    ] * bool(held)
+
+
+def _on_wild_frames(solved: Solved) -> list[str]:
+    noise = solved.expected.sweep.model.noise
+    share = float(noise.wild) if noise else 0.0
+    return [
+        f"{share:.0%} of the frames were taken for wild points of the tracker. If it is better "
+        "than that, the animals make moves that no law allows, and the model needs another state."
+    ] * (share > _MANY_WILD)
+
+
+def frames_a_bout(model: Model, state: str, exposed: float) -> float:
+    """A bout that begins with a draw is not `exposed` to any switch in its first half frame."""
+    return exposed + 0.5 * (state in draws_of(model))
+
+
+def _on_states(solved: Solved) -> list[str]:
+    sweep, totals, notes = solved.expected.sweep, solved.totals, []
+    for code, state in enumerate(sweep.model.states):
+        entries = sum(count for (_, target), count in totals.switches.items() if target == code)
+        exits = sum(count for (source, _), count in totals.switches.items() if source == code)
+        step = sweep.course.layout.scales.step
+        frames = frames_a_bout(sweep.model, state, totals.exposure[code] / max(exits, 1) / step)
+        if max(entries, exits) < _FEW_ENTRIES:
+            notes.append(
+                f"The animals were seen to enter or leave {state!r} under {_FEW_ENTRIES} times, so "
+                "its rates are hardly known. Leave it out, or start its law nearer to the truth."
+            )
+        elif frames < SHORT_BOUT:
+            notes.append(
+                f"A bout of {state!r} lasts {frames:.1f} frames on average, which is too short to "
+                "show its law or its rates well. It may only be soaking up the tracker's errors."
+            )
+    return notes
+
+
+def on_fit(task: Task, solved: Solved, rows: list[tuple]) -> list[str]:
+    """`rows` are those of the laws and the noise in `Fit.parameters`."""
+    tracks, rates = task.cutting.tracks, solved.rates
+    notes = solved.totals.dropped_note(tracks.time_unit)
+    notes += doubt_note([with_all_terms(task.model)], tracks, task.options.cluster)
+    if rates:
+        notes += fit_notes.beyond_edges(rates.bound) + _on_states(solved) + rates.estimate.notes
+        notes += fit_notes.unreplicated(rates.columns, rates.estimate)
+    return notes + _on_laws(task, rows) + _on_wild_frames(solved) + _on_convergence(solved)
+
+
+def on_animals(solved: Solved, misleading: list[str]) -> list[str]:
+    """Whether they differ by more than the model allows. The rows are tagged by animal."""
+    if not (misleading and solved.rates):
+        return []
+    data, bound, columns, estimate = solved.rates
+    totals, spreads = Frames().objective(columns, data, True).group_totals(estimate.coef[None]), {}
+    for owner, (seen, expected) in totals.items():
+        if any(basis.name in misleading for basis in bound.model.rates[owner].bases):
+            spreads[owner] = fit_notes.unexplained_spread(seen, expected, len(totals))
+    spreads = {owner: spread for owner, spread in spreads.items() if spread}
+    return [fit_notes.differences_note(spreads, misleading)] if spreads else []
+
+
+def sweep_over(model: Model, tracks: Tracks, max_gap: float | None) -> Sweep:
+    require_model_and_tracks([model], tracks, needs_labels=False)
+    model = THROUGH_LAWS.completed(as_tracks_say(model, tracks, refit=False), tracks)
+    require_placed(THROUGH_LAWS.terms_in(model))
+    units = model._length_unit, tracks.length_unit
+    if None not in units and units[0] != units[1]:
+        raise InputError(
+            f"The laws were fitted to lengths in {units[0]!r}, but these tracks have {units[1]!r}. "
+            "Convert them with tracks.calibrate."
+        )
+    sweep = followed(course_of(model, THROUGH_LAWS.cutting([model], tracks, max_gap)), model)
+    if not np.isfinite(sweep.log_likelihood):
+        raise InputError("The laws give NaN or run away on these tracks. Check their units.")
+    return sweep
+
+
+def with_rows(
+    tracks: Tracks, sweep: Sweep, path: np.ndarray, rows: dict[str, np.ndarray]
+) -> Tracks:
+    """The tracks with a state and with variables for each row. A cell that has no row is blank."""
+    places, recordings = sweep.course.layout.places, []
+    ends = np.searchsorted(places.recording, np.arange(len(tracks.recordings) + 1))
+    for recording, start, end in zip(tracks.recordings, ends, ends[1:], strict=False):
+        own = start + np.flatnonzero(places.cell[start:end] >= 0)
+        grids = np.full((len(rows) + 1, recording.state.size), np.nan)
+        grids[:, places.cell[own]] = [values[own] for values in (path, *rows.values())]
+        if recording.present is not None:
+            grids[:, ~recording.present.ravel()] = np.nan
+        state, *values = grids.reshape(-1, *recording.state.shape)
+        variables = {**recording.variables, **dict(zip(rows, values, strict=True))}
+        state = np.nan_to_num(state, nan=UNKNOWN).astype(np.int32)
+        recordings.append(recording.replace(state=state, variables=variables))
+    return tracks.replace(
+        recordings=tuple(recordings),
+        states=sweep.model.states,
+        variables=tuple(dict.fromkeys((*tracks.variables, *rows))),
+        exact_times=False,
+    )
+
+
+def _denoised(space: Space, means: np.ndarray) -> dict[str, np.ndarray]:
+    variables = dict(zip(space.variables, means, strict=True))
+    if "heading" in space.hidden:
+        variables["heading"] = np.angle(np.exp(1j * variables["heading"]))
+    if space.steers and "speed" in space.hidden:
+        variables["speed"] = np.maximum(variables["speed"], 0)
+    return variables
+
+
+def _path(found: Filtered, key: PRNGKeyArray | None) -> np.ndarray:
+    return e_step.best_path(found) if key is None else e_step.drawn_path(found, as_generator(key))
+
+
+def labeled_by(sweep: Sweep, tracks: Tracks, key: PRNGKeyArray | None = None) -> Tracks:
+    ways, means = in_hindsight(sweep)
+    found, rows = e_step.sharpened(sweep.found, ways), _denoised(sweep.course.space, means)
+    rows |= {f"p_{s}": p for s, p in zip(sweep.model.states, e_step.smoothed(found), strict=True)}
+    return with_rows(tracks, sweep, _path(found, key), rows)
+
+
+def as_it_was_known(sweep: Sweep, tracks: Tracks, key: PRNGKeyArray | None = None) -> Tracks:
+    """For regressions on labels: each row has the variables that the rates read in the next step.
+
+    They come from the frames up to the row, since smoothed ones would show the switch to come.
+    A row has no state if the next one can be reached only through a third.
+    """
+    space, path, middle = sweep.course.space, _path(sweep.found, key), sweep.found.middle
+    later = np.roll(np.arange(len(path)), -1)
+    values = np.where(sweep.course.layout.series.first[later], np.nan, middle.mean[:, path, later])
+    is_direct = np.eye(len(sweep.model.states), dtype=bool)
+    for pair in pairs_of(sweep.model).each:
+        is_direct[pair] = True
+    path = np.where(is_direct[path, path[later]] | np.isnan(values[0]), path, UNKNOWN)
+    return with_rows(tracks, sweep, path, dict(zip(space.variables, values, strict=True)))
+
+
+def _misleading(model: Model, cutting: Cutting, options: Options) -> list[str]:
+    if not options.look_for_differences:
+        return []
+    return fit_notes.misleading_covariates(bases_of(model), cutting.plan.names)
+
+
+def _draws(solved: Solved, clusters: np.ndarray | None, length_unit: str | None) -> Fit | None:
+    """With the terms that the last sweep had, since the regression's own step was not taken."""
+    if solved.draws is None:
+        return None
+    found = solved.draws.found
+    now = with_all_terms(solved.expected.sweep.model).rates
+    flat = with_terms(found.bound.model, {o: now[o] for o in terms_of(found.bound.model)})
+    return draws_fit(
+        [found._replace(bound=found.bound._replace(model=flat))], [clusters], length_unit
+    )
+
+
+def fit_through_laws(model: Model, tracks: Tracks, options: Options) -> Fit:
+    require_model_and_tracks([model], tracks, needs_labels=False)
+    model, processes = with_states(model, tracks), processes_for(options.distributed)
+    with computing(), compiling_meanwhile(1), progress_bar("Fitting", None) as bar:
+        cutting = THROUGH_LAWS.cutting([model], tracks, options.max_gap, None, processes)
+        misleading = _misleading(model, cutting, options)
+        by = "animal" if misleading else options.cluster
+        cutting.tagger = None if by is None else Groups(by)
+        task = Task(model, cutting, options)
+        solved = solve(task, bar.update)
+        fitted = with_units(solved.expected.sweep, tracks)
+        errors, rates = errors_of(solved), solved.rates
+        clusters = clusters_of(options.cluster, cutting)
+        draws = _draws(solved, clusters, tracks.length_unit)
+        rows = parameters.rows_of(fitted, solved.unknowns, errors.laws)
+        notes = on_fit(task, solved, rows) + on_animals(solved, misleading)
+        notes += note_on_clusters(options.cluster, clusters) + list(draws.notes if draws else ())
+        rows += parameter_rows(fitted, draws) if draws else []
+        log_likelihood = settled(solved.expected.sweep).log_likelihood
+    totals, notes = solved.totals, list(dict.fromkeys(notes))
+    for note in notes:
+        warn(note)
+    order = {state: number for number, state in enumerate(model.states)}
+    rows.sort(key=lambda row: order.get(row[0], len(order)))
+    return Fit(
+        model=fitted,
+        log_likelihood=log_likelihood,
+        converged=solved.distance < CLOSE,
+        notes=tuple(notes),
+        length_unit=tracks.length_unit,
+        likelihood=THROUGH_LAWS.name,
+        max_gap=options.max_gap,
+        _posteriors=(by_cluster(errors.rates, clusters),) if errors.rates else (),
+        _samples=rates.bound.samples if rates else {},
+        _states=model.states,
+        _dropped=totals.shares_dropped(),
+        _totals=totals.by_name(cutting.plan.names),
+        _parameters=pd.DataFrame(rows, columns=pd.Index(PARAMETER_COLUMNS)),
+        # The draws' intercepts are among the unknowns.
+        _other_freedom=errors.free + (draws.edf - len(draws.model.transitions) if draws else 0.0),
+        _draws=draws,
+    )

@@ -1,0 +1,298 @@
+"""`Series`: every animal's frames end to end, in the order of time."""
+
+import dataclasses
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
+
+import equinox as eqx
+import numpy as np
+import pandas as pd
+from jaxtyping import Array, Bool, Float
+
+from ..._data.recording import UNKNOWN, Recording, gap_limit, recode, usual_step
+from ..._errors import InputError, listing
+from ..._keys import evenly_spread
+from ..._machine import require_memory
+from ..._model.animal import CHANCE, PREVIOUS
+from ..._model.scene import Scene
+from ..._model.term import evolve
+from ..._rows.chunks import joined, taken
+from ..._rows.intervals import frames_of
+from ..._rows.neighbors import room_for
+from ..._rows.plan import Plan
+from ..._rows.rows import AbstractRows, Cutting
+from ..._rows.totals import IN_HOLES, Sums
+from .state_space import Space
+
+# A hidden variable starts out known to within this many times the animals' usual speed.
+_VAGUE = 3.0
+# The variance of an angle that could be any.
+ANY_ANGLE = np.pi**2 / 3
+_FRAMES_AHEAD, _FRAMES_A_STRETCH = 3, 256
+
+
+class Series(AbstractRows):
+    """A row is the step that ends at a frame. `scene` has what the tracks gave as it began."""
+
+    scene: Scene
+    exposure: Float[Array, " n"]
+    # The share of the step that has passed when a switch within it is taken to happen.
+    moment: Float[Array, " n"]
+    # Here a track begins, and nothing is known but `guess` and its variance, `doubt`.
+    first: Bool[Array, " n"]
+    guess: Float[Array, "variables n"]
+    doubt: Float[Array, "variables n"]
+    seen: Float[Array, "measured n"]
+    # How far off a wild point typically is.
+    reach: Float[Array, "measured n"]
+    allowed: Bool[Array, "states n"]
+    space: Space = eqx.field(static=True)
+    # How many values of an uncertain heading each rate is averaged over.
+    headings: int = eqx.field(static=True, default=1)
+    tag: None = None  # pyright: ignore
+
+
+class Places(NamedTuple):
+    """Where each row lies in the tracks. A frame that was put into a long step has the cell -1."""
+
+    recording: np.ndarray
+    cell: np.ndarray
+    # The last real cell before the step, and the time at its end.
+    origin: np.ndarray
+    time: np.ndarray
+
+
+class _Rows(NamedTuple):
+    places: Places
+    step: np.ndarray
+    first: np.ndarray
+    seen: np.ndarray
+    label: np.ndarray
+    given: dict[str, np.ndarray]
+
+
+class Scales(NamedTuple):
+    """The usual step. By measured variable: a large change in one step, and the jitter."""
+
+    step: float
+    change: np.ndarray
+    jitter: np.ndarray
+
+    @property
+    def speed(self) -> float:
+        return float(self.change.max() / self.step)
+
+    @property
+    def wild(self) -> np.ndarray:
+        """How far off a wild point typically is. Most are small slips, and a few are anywhere."""
+        return np.clip(6 * self.jitter, 0.15 * self.change, self.change)
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """All the rows, on the host. The neighbours' values are left to `sweeps`."""
+
+    series: Series
+    places: Places
+    scales: Scales
+    # The row of each neighbour in the same step, or -1.
+    neighbors: np.ndarray
+    # What the neighbours read that the filter does not follow.
+    given: dict[str, np.ndarray]
+    # By variable of the tracks that is read, the rows that lacked it. They hold its last value.
+    lacking: dict[str, np.ndarray]
+    dropped: Sums[str]
+
+    def __len__(self) -> int:
+        return len(self.places.cell)
+
+
+def given_keys(plan: Plan, space: Space) -> set[str]:
+    followed = {*space.variables, *space.clocks, "state"}
+    return {key for key in plan.reads.all - followed if not key.startswith(CHANCE)}
+
+
+def _followed_rows(
+    recording: Recording, seen: np.ndarray, longest: float
+) -> tuple[np.ndarray, ...]:
+    """The cells of each animal in turn, which of them begin a track, and the time lost in holes.
+
+    A track runs from one whole measurement to another, with no hole between.
+    """
+    time, whole = recording.time, np.isfinite(seen).all(axis=0).T
+    stamps = np.where(whole, time[None], np.nan)
+    before = np.fmax.accumulate(stamps, axis=1)
+    after = np.fmin.accumulate(stamps[:, ::-1], axis=1)[:, ::-1]
+    animal, row = np.nonzero(after - before <= longest)
+    gap = np.diff(time[row], prepend=-np.inf)
+    is_new = np.diff(animal, prepend=-1) > 0
+    first = is_new | (gap > longest)
+    return row * len(recording.animals) + animal, first, gap[first & ~is_new].sum()
+
+
+def _rows_in(
+    cutting: Cutting, space: Space, number: int, recording: Recording, parts: int
+) -> _Rows:
+    """A long step is cut into several, each about 1 / `parts` of the usual one."""
+    tracks, plan, count = cutting.tracks, cutting.plan, len(recording.animals)
+    seen = np.stack([recording.variables[name] for name in space.variables[: space.measured]])
+    seen = np.where(np.isfinite(seen), seen, np.nan)
+    longest = np.nan_to_num(gap_limit(recording, False, plan.max_gap))
+    cell, first, lost = _followed_rows(recording, seen, longest)
+    cutting.totals.dropped[IN_HOLES] += float(lost)
+    time = recording.time[cell // count]
+    step = np.where(first, 0.0, np.diff(time, prepend=0.0))
+    usual = np.nan_to_num(usual_step(recording), nan=1.0)
+    pieces = np.where(first, 1, parts * np.maximum(np.round(step / usual), 1)).astype(int)
+    owner = np.repeat(np.arange(len(cell)), pieces)
+    to_come = np.cumsum(pieces)[owner] - 1 - np.arange(len(owner))
+    step, is_real = (step / pieces)[owner], to_come == 0
+    origin = np.where(first, cell, np.roll(cell, 1))[owner]
+    places = Places(
+        np.full(len(owner), number),
+        np.where(is_real, cell[owner], -1),
+        origin,
+        time[owner] - to_come * step,
+    )
+    labels = recode(recording.state.ravel(), tracks.states, plan.names.states)
+    reads = dataclasses.replace(plan.reads, own=given_keys(plan, space), other=set())
+    fields = frames_of(recording, dataclasses.replace(plan, reads=reads), False).fields
+    given = {key: values[origin].astype(float) for key, values in fields.items()}
+    between = labels[origin] if tracks.exact_times else UNKNOWN
+    return _Rows(
+        places,
+        step,
+        first[owner],
+        np.where(is_real[None], seen.reshape(len(seen), -1)[:, cell[owner]], np.nan),
+        np.where(is_real, labels[cell[owner]], between),
+        given | ({"time": places.time - step} if "time" in given else {}),
+    )
+
+
+def _scales(rows: _Rows, space: Space) -> Scales:
+    real = np.flatnonzero(rows.places.cell >= 0)
+    seen = np.where(rows.first[None, real], np.nan, rows.seen[:, real])
+    changes = np.abs(np.diff(seen, axis=1))
+    if not np.isfinite(changes).any(axis=1).all():
+        raise InputError(
+            f"The laws move {listing(space.variables[: space.measured])}, and no animal has "
+            "these in three rows running. Check the file's columns, or raise max_gap."
+        )
+    change = np.nanquantile(changes, 0.9, axis=1)
+    change = np.where(change > 0, change, np.nanmax(changes, axis=1))
+    change = np.where(change > 0, change, change.max() or 1.0)
+    bends = np.abs(np.diff(seen, 3, axis=1))
+    has_bends = np.isfinite(bends).any(axis=1).all()
+    jitter = 1.48 * np.nanmedian(bends, axis=1) / 20**0.5 if has_bends else change
+    if space.steers:
+        planar = [space.index("x"), space.index("y")]
+        change[planar], jitter[planar] = change[planar].mean(), jitter[planar].mean()
+    steps = np.diff(rows.places.time[real])[~rows.first[real][1:]]
+    return Scales(float(np.median(steps)), change, np.maximum(jitter, 0.01 * change))
+
+
+def _start(rows: _Rows, space: Space, scales: Scales, defaults: Mapping) -> tuple[np.ndarray, ...]:
+    """The mean and the variance of each variable, were a track to begin at the row."""
+    seen = pd.DataFrame(rows.seen.T).ffill().to_numpy().T
+    guess = np.zeros((len(space.variables), len(rows.step)))
+    doubt = np.full_like(guess, (_VAGUE * scales.speed) ** 2)
+    guess[: space.measured], doubt[: space.measured] = seen, 0.0
+    if "speed" in space.hidden:
+        guess[space.index("speed")], doubt[space.index("speed")] = scales.speed / 2, scales.speed**2
+    if "heading" in space.hidden:
+        doubt[space.index("heading")] = ANY_ANGLE
+    if space.steers:
+        ahead = np.roll(seen, -_FRAMES_AHEAD, axis=1) - seen
+        guess[space.index("heading")] = np.arctan2(*(ahead[space.index(axis)] for axis in "yx"))
+    for name in set(defaults) & set(space.hidden):
+        guess[space.index(name)], doubt[space.index(name)] = defaults[name], 0.0
+    return guess, doubt
+
+
+def _neighbors(rows: _Rows, step: float) -> np.ndarray:
+    """The other rows of the same recording and moment."""
+    live = np.flatnonzero(~rows.first)
+    moment = np.round((rows.places.time[live] - rows.places.time.min()) / step * 4096)
+    order = np.lexsort((moment, rows.places.recording[live]))
+    live, moment = live[order], moment[order]
+    begins = (np.diff(moment, prepend=-1) != 0) | (
+        np.diff(rows.places.recording[live], prepend=-1) != 0
+    )
+    group = np.cumsum(begins) - 1
+    start, size = np.flatnonzero(begins)[group], np.bincount(group)[group]
+    room = room_for(int(size.max()) - 1)
+    require_memory(8.0 * room * len(rows.step), "Listing the neighbours", "Take fewer frames.")
+    table = np.full((room, len(rows.step)), -1, np.int32)
+    for place in range(room):
+        other = start + (np.arange(len(live)) - start + place + 1) % size
+        table[place, live] = np.where(place + 1 < size, live[other], -1)
+    return table
+
+
+def _all_rows(cutting: Cutting, space: Space, parts: int) -> Iterator[_Rows]:
+    size = 0
+    for number, recording in enumerate(cutting.tracks.recordings):
+        size += (
+            recording.state.size * parts if recording.present is None else recording.present.sum()
+        )
+        remedy = "Fit a part of the tracks, and then decode the recordings one by one."
+        require_memory(2e3 * size, "Following these tracks through the laws", remedy)
+        yield _rows_in(cutting, space, number, recording, parts)
+
+
+def layout_of(cutting: Cutting, space: Space, defaults: Mapping, parts: int = 1) -> Layout:
+    """`defaults` are the laws' own values for their hidden variables."""
+    plan, cutting = cutting.plan, cutting.again()
+    for key in plan.reads.all & {PREVIOUS + name for name in space.hidden}:
+        raise InputError(f"{key.removeprefix(PREVIOUS)!r} is hidden, and has no previous value.")
+    rows = joined(list(_all_rows(cutting, space, parts)))
+    scales, count = _scales(rows, space), len(rows.step)
+    own = {key: rows.given[key] for key in plan.reads.own & set(rows.given)}
+    lacking = {key: np.isnan(values) for key, values in own.items() if np.isnan(values).any()}
+    own |= {key: pd.Series(own[key]).ffill().bfill().fillna(0.0).to_numpy() for key in lacking}
+    near = _neighbors(rows, scales.step) if plan.reads.reach else np.full((1, count), -1)
+    states = np.arange(len(plan.names.states))[:, None]
+    guess, doubt = _start(rows, space, scales, defaults)
+    arrays = {
+        "scene": Scene(own, {}, near >= 0, plan.names),  # pyright: ignore
+        "exposure": rows.step,
+        "moment": np.where(cutting.tracks.exact_times & (rows.label != UNKNOWN), 1.0, 0.5),
+        "first": rows.first,
+        "guess": guess,
+        "doubt": doubt,
+        "seen": rows.seen,
+        "reach": np.broadcast_to(scales.wild[:, None], rows.seen.shape),
+        "allowed": (rows.label[None] == UNKNOWN) | (rows.label[None] == states),
+    }
+    given = {key: rows.given[key] for key in plan.reads.other & set(rows.given)}
+    return Layout(
+        Series(**arrays, space=space),
+        rows.places,
+        scales,
+        near,
+        given,
+        lacking,
+        cutting.totals.dropped,
+    )
+
+
+def excerpt_of(layout: Layout, most: int) -> Layout:
+    """About this many rows, in stretches of time that are spread evenly."""
+    if len(layout) <= most:
+        return layout
+    places = layout.places
+    stretch = (places.time - places.time.min()) // (_FRAMES_A_STRETCH * layout.scales.step)
+    _, stretch, sizes = np.unique(
+        stretch + (stretch.max() + 1) * places.recording, return_inverse=True, return_counts=True
+    )
+    order = np.argsort(evenly_spread(np.arange(len(sizes))))
+    rows = np.flatnonzero(np.isin(stretch, order[: max(1, (sizes[order].cumsum() <= most).sum())]))
+    series, given, lacking = taken((layout.series, layout.given, layout.lacking), rows)
+    first = series.first | (np.diff(rows, prepend=-2) > 1)
+    # The last place is for the missing neighbour, -1.
+    renumbered = np.full(len(layout) + 1, -1)
+    renumbered[rows] = np.arange(len(rows))
+    neighbors = renumbered[layout.neighbors[:, rows]]
+    scene = evolve(series.scene, present=neighbors >= 0)
+    series = evolve(series, scene=scene, first=first, exposure=series.exposure * ~first)
+    return Layout(series, taken(places, rows), layout.scales, neighbors, given, lacking, Sums())

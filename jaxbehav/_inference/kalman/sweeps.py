@@ -1,0 +1,431 @@
+"""Passes of the filter over all the rows.
+
+Windows run side by side, so each starts from where the one before it ended in the last sweep, and
+reads its neighbours as they were in that sweep. Both depend only on earlier frames, and the filter
+soon forgets its start, so a few sweeps agree with one pass through all the frames in order.
+
+The filter over a chunk of rows, which is cut into windows that run side by side.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..._devices import is_cpu
+from ..._machine import accepted, compiler_options, in_threads, once, quick_to_compile
+from ..._model.animal import CHANCE, PREVIOUS, Reads
+from ..._model.calls import entry_reads, motion_reads
+from ..._model.design import short_sum
+from ..._model.entry_terms import draws_of
+from ..._model.kernels import kernel
+from ..._model.model import Model
+from ..._model.scene import Scene
+from ..._model.term import evolve
+from ..._rows.chunks import joined, taken
+from ..._rows.plan import Plan
+from ..hmm.transition import shares_of
+from . import filter, gaussian
+from .filter import (
+    Belief,
+    Branches,
+    Middle,
+    Outcome,
+    Predictors,
+    Switching,
+    angle_in,
+    middle_of,
+    predictors,
+    switching_of,
+)
+from .series import Layout, Series
+from .state_space import Drawn, Dynamics, Space, Values, values_of
+
+Tree = TypeVar("Tree")
+# Of a mean by the later frames, in standard deviations.
+_MOST_SHIFT = 8.0
+
+
+class Filtered(NamedTuple):
+    """For each row, what is known from the frames up to its own."""
+
+    log_density: Float[Array, " n"]
+    chances: Float[Array, "states n"]
+    weights: Branches
+    wild: Float[Array, " n"]
+    # These use only the frames before it.
+    middle: Middle
+    etas: Predictors
+    switching: Switching
+
+
+class Slopes(NamedTuple):
+    """The gradient of the log-likelihood: by lane for the first two, and by row for the rest."""
+
+    values: Values
+    start: Belief
+    draws: dict[tuple[int, int], Drawn]
+    # By each branch's log chance.
+    ways: Branches
+    # The variables' means. Given the later frames too, if the windows' ends were pulled on.
+    smoothed: Float[Array, "variables n"]
+
+
+def _by_frame(rows: Tree, lanes: int) -> Tree:
+    return jax.tree.map(lambda a: jnp.moveaxis(a.reshape(*a.shape[:-1], lanes, -1), -1, 0), rows)
+
+
+def _by_row(frames: Tree) -> Tree:
+    def rows(array: Array) -> Array:
+        array = jnp.moveaxis(array, 0, -1)
+        return array.reshape(*array.shape[:-2], array.shape[-2] * array.shape[-1])
+
+    return jax.tree.map(rows, frames)
+
+
+def _in_lanes(values: Values, lanes: int) -> Values:
+    return jax.tree.map(lambda a: jnp.repeat(a[..., None], lanes, axis=-1), values)
+
+
+def fresh(values: Values, shares: Array, frames: Series) -> Belief:
+    """For windows that begin at these rows, while nothing is known of the rows before."""
+    return filter.first_belief(frames.space, _in_lanes(values, len(frames.first)), shares, frames)
+
+
+def blank(space: Space, states: int) -> Belief:
+    """For one window that begins with a track."""
+    size, ones = len(space.variables), jnp.ones((states, 1))
+    variables = gaussian.Gaussian(jnp.ones((size, states, 1)), jnp.zeros((size, size, states, 1)))
+    return Belief(-ones * jnp.log(states), variables, dict.fromkeys(space.clocks, ones))
+
+
+def _ended(
+    dynamics: Dynamics,
+    values: Values,
+    shares: Array,
+    beliefs: tuple[Belief, Belief],
+    frame: Series,
+    switching: Switching,
+) -> Outcome:
+    outcome = filter.finished(dynamics, values, *beliefs, frame, switching)
+    fresh = filter.first_belief(dynamics.space, values, shares, frame)
+    return filter.or_restarted(outcome, beliefs[0], fresh, frame.first)
+
+
+def forward(
+    model: Model,
+    dynamics: Dynamics,
+    values: Values,
+    shares: Array,
+    starts: Belief,
+    series: Series,
+) -> tuple[Belief, Filtered]:
+    """The belief at the end of each window, and what was found on the way."""
+    lanes = starts.log_chance.shape[-1]
+    values = _in_lanes(values, lanes)
+
+    def step(belief: Belief, frame: Series) -> tuple[Belief, Filtered]:
+        halfway = filter.halfway(dynamics, values, belief, frame)
+        middle = middle_of(dynamics.space, halfway)
+        etas = predictors(model, middle, frame)
+        switching = switching_of(model, middle, frame, etas)
+        belief, log_density, weights, wild = _ended(
+            dynamics, values, shares, (belief, halfway), frame, switching
+        )
+        chances = jnp.exp(belief.log_chance)
+        return belief, Filtered(log_density, chances, weights, wild, middle, etas, switching)
+
+    ends, found = jax.lax.scan(jax.checkpoint(step), starts, _by_frame(series, lanes))
+    return ends, _by_row(found)
+
+
+def _tilted(dynamics: Dynamics, belief: Belief, tilt: Array) -> tuple[Belief, tuple]:
+    """The belief times exp(tilt · variables), to first order, and its means and variances.
+
+    The slope of the later frames' log-likelihood by `tilt` is how far they move that mean.
+    """
+    (means, covariance), chances = belief.variables, jnp.exp(belief.log_chance)
+    mean, apart = gaussian.centered(means, chances, filter.angle_in(dynamics.space))
+    apart, spread = jax.lax.stop_gradient((apart, covariance))
+    log_chance = belief.log_chance + short_sum(apart * tilt[:, None], axis=0)
+    means += short_sum(spread * tilt[:, None, None], axis=0)
+    variance = short_sum(chances[None] * (gaussian.variances_of(spread) + apart**2), axis=1)
+    return Belief(log_chance, gaussian.Gaussian(means, covariance), belief.clocks), (mean, variance)
+
+
+def backward(
+    dynamics: Dynamics,
+    values: Values,
+    shares: Array,
+    starts: Belief,
+    series: Series,
+    switching: Switching,
+    pulls: tuple[Belief, Float[Array, " n"]],
+) -> Slopes:
+    """It is given what the terms did in `forward`, so it compiles once for any rates.
+
+    `pulls` are the slopes of what comes after each window, and the weight of each row.
+    """
+    lanes = starts.log_chance.shape[-1]
+    frames = _by_frame(series, lanes)
+
+    def run(values: Values, starts: Belief, terms: Switching, tilts: Array) -> tuple[tuple, tuple]:
+        def step(belief: Belief, given: tuple) -> tuple[Belief, tuple]:
+            frame, switching, tilt = given
+            beliefs = belief, filter.halfway(dynamics, values, belief, frame)
+            outcome = _ended(dynamics, values, shares, beliefs, frame, switching)
+            belief, moments = _tilted(dynamics, outcome.belief, tilt)
+            return belief, (outcome.log_density, moments)
+
+        given = frames, terms, tilts
+        ends, (log_density, moments) = jax.lax.scan(jax.checkpoint(step), starts, given)
+        return (ends, log_density), moments
+
+    given = _in_lanes(values, lanes), starts, _by_frame(switching, lanes), 0 * frames.guess
+    _, pulled_back, (means, variances) = jax.vjp(run, *given, has_aux=True)
+    by_values, by_start, by_terms, shifts = pulled_back((pulls[0], _by_frame(pulls[1], lanes)))
+    # Where the filter turned on a hair, as at rest, its slopes say nothing of the later frames.
+    is_sane = (shifts**2 <= _MOST_SHIFT**2 * variances + 1e-30).all(axis=1, keepdims=True)
+    smoothed = means + jnp.where(is_sane, shifts, 0)
+    return Slopes(by_values, by_start, *_by_row((by_terms.draws, by_terms.log_chance, smoothed)))
+
+
+FRAMES = 64
+# Sweeps agree once the log-likelihood changes by less than this for each row.
+_SETTLED, _MOST_SWEEPS = 1e-4, 12
+# Where the heading is this uncertain for over a tenth of the time, rates are averaged over it.
+_VAGUE_HEADING, _HEADINGS = 0.5, 7
+
+
+@once
+def _cpu_options() -> dict[str, Any]:
+    """Chunks run on a core each, and XLA's older emitters compile these in half the time."""
+    options = compiler_options(True) | quick_to_compile()
+    # A library call costs more than these short sums do.
+    options |= accepted({"xla_cpu_experimental_ynn_fusion_type": ""})
+    # This pass would undo `computed_once`.
+    skipped = options.get("xla_disable_hlo_passes", "") + ",cse_barrier_expander"
+    return options | accepted({"xla_disable_hlo_passes": skipped.lstrip(",")})
+
+
+@once
+def compiled(function: Callable) -> Callable:
+    return kernel(function, compiler_options=_cpu_options() if is_cpu() else {})
+
+
+def in_parallel(work: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
+    return in_threads(
+        lambda item, _: jax.device_get(work(item)), list(items), lambda: None, not is_cpu()
+    )
+
+
+def as_kernels_need(model: Model) -> Model:
+    """The laws and the noise reach them as `Values`."""
+    draws = {state: model.on_entry[state] for state in draws_of(model)}
+    bare = evolve(model, motion={}, on_entry=draws, arena=None, noise=None, time_unit=None)
+    return evolve(bare, _shares=None, _interval=None, _length_unit=None, _named=model.states)
+
+
+class Start(NamedTuple):
+    """What a sweep takes from the one before: each window's belief, and the animals' values."""
+
+    beliefs: Belief | None = None
+    known: dict[str, np.ndarray] | None = None
+
+
+@dataclasses.dataclass(frozen=True)
+class Course:
+    """The rows, in chunks. `headings` is how many of them each rate is averaged over."""
+
+    layout: Layout
+    space: Space
+    plan: Plan
+    # What the rates read of the animal itself.
+    read: frozenset[str]
+    headings: int = 1
+
+    @property
+    def lanes(self) -> int:
+        return (16 if len(self.layout) <= 2048 else 64) if is_cpu() else 1024
+
+    @property
+    def length(self) -> int:
+        return self.lanes * FRAMES
+
+    @property
+    def chunks(self) -> range:
+        return range(-(-len(self.layout) // self.length))
+
+    def rows_of(self, chunk: int) -> np.ndarray:
+        """The last chunk is filled up with the first row, which adds nothing."""
+        rows = np.arange(chunk * self.length, (chunk + 1) * self.length)
+        return np.where(rows < len(self.layout), rows, 0)
+
+    def lanes_of(self, beliefs: Belief, chunk: int) -> Belief:
+        return taken(beliefs, slice(chunk * self.lanes, (chunk + 1) * self.lanes))
+
+    def series_at(self, rows: np.ndarray, known: dict[str, np.ndarray] | None) -> Series:
+        """Before anything is `known` of the neighbours, there are none."""
+        series, near = taken(self.layout.series, rows), self.layout.neighbors[:, rows]
+        known = (known or {}) | self.layout.given
+        others = {
+            key: known[key][near] if key in known else np.full(near.shape, np.nan)
+            for key in self.plan.reads.other
+        }
+        return evolve(series, scene=evolve(series.scene, others=others), headings=self.headings)
+
+    def dynamics(self, model: Model) -> Dynamics:
+        return Dynamics(model, self.space, self.plan.names)
+
+
+@dataclasses.dataclass(frozen=True)
+class Sweep:
+    """One pass with one model. `found` has no padding."""
+
+    course: Course
+    model: Model
+    start: Start
+    ends: Belief
+    found: Filtered
+
+    @functools.cached_property
+    def log_likelihood(self) -> float:
+        total = float(self.found.log_density.sum())
+        return total if np.isfinite(total) else -np.inf
+
+    def series(self, chunk: int) -> Series:
+        return self.course.series_at(self.course.rows_of(chunk), self.start.known)
+
+    @functools.cached_property
+    def following(self) -> Start:
+        """For the next sweep."""
+        beliefs = jax.tree.map(lambda a: np.roll(a, 1, axis=-1), self.ends)
+        return Start(beliefs, {key: self._for_neighbors(key) for key in self._read_of_others})
+
+    @property
+    def _read_of_others(self) -> set[str]:
+        return self.course.plan.reads.other - set(self.course.layout.given)
+
+    def _for_neighbors(self, key: str) -> np.ndarray:
+        """In the middle of each step, as far as the frames before it tell."""
+        space, middle = self.course.space, self.found.middle
+        chances = np.roll(self.found.chances, 1, axis=-1)
+        if key.startswith(CHANCE):
+            return chances[self.model.states.index(key.removeprefix(CHANCE))]
+        if key in middle.clocks:
+            return (chances * middle.clocks[key]).sum(axis=0)
+        values = middle.mean[space.index(key)]
+        if space.index(key) == angle_in(space):
+            return np.angle((chances * np.exp(1j * values)).sum(axis=0))
+        return (chances * values).sum(axis=0)
+
+
+def _shares(model: Model) -> np.ndarray:
+    return np.maximum(np.array(shares_of(model), float), 1e-6)
+
+
+def swept(course: Course, model: Model, start: Start) -> Sweep:
+    values, shares = values_of(model, course.space), _shares(model)
+    given = as_kernels_need(model), course.dynamics(model), values, shares
+    if start.beliefs is None:
+        rows = np.concatenate([course.rows_of(chunk)[::FRAMES] for chunk in course.chunks])
+        frames = taken(course.layout.series, rows)
+        start = start._replace(beliefs=jax.device_get(compiled(fresh)(values, shares, frames)))
+    beliefs = start.beliefs
+    assert beliefs is not None
+
+    def filter_chunk(chunk: int) -> tuple[Belief, Filtered]:
+        series = course.series_at(course.rows_of(chunk), start.known)
+        return compiled(forward)(*given, course.lanes_of(beliefs, chunk), series)
+
+    ends, found = joined(in_parallel(filter_chunk, course.chunks))
+    return Sweep(course, model, start, ends, taken(found, slice(len(course.layout))))
+
+
+def settled(sweep: Sweep) -> Sweep:
+    """Swept again with the same model, until that changes nothing of note."""
+    for _ in range(_MOST_SWEEPS):
+        last, sweep = sweep, swept(sweep.course, sweep.model, sweep.following)
+        change = np.abs(sweep.found.log_density - last.found.log_density).mean()
+        if not change > _SETTLED:
+            break
+    return sweep
+
+
+def with_enough_headings(sweep: Sweep) -> Course:
+    """Once the heading could be any, the rate at its mean is a poor guide to the mean rate."""
+    course, found = sweep.course, sweep.found
+    vague = (np.roll(found.chances, 1, axis=-1) * (found.middle.heading_sd > _VAGUE_HEADING)).sum(
+        axis=0
+    )
+    is_needed = "heading" in course.read and vague.mean() > 0.1
+    return dataclasses.replace(course, headings=_HEADINGS if is_needed else 1)
+
+
+def followed(course: Course, model: Model) -> Sweep:
+    """For a model whose values are all known."""
+    sweep = swept(course, model, Start())
+    return settled(dataclasses.replace(sweep, course=with_enough_headings(sweep)))
+
+
+def _for_laws(sweep: Sweep) -> tuple[Dynamics, Callable[[Series], Series]]:
+    """Without what only the rates read, so that `backward` serves every model with these laws."""
+    reads, space, names = Reads(), sweep.course.space, sweep.course.plan.names
+    entries = {s: e for s, e in sweep.model.on_entry.items() if s not in draws_of(sweep.model)}
+    motion_reads(sweep.model, names, reads)
+    entry_reads(evolve(sweep.model, on_entry=entries), names, reads)
+    used = {*space.variables, *names.axes, *(key.removeprefix(PREVIOUS) for key in reads.all)}
+    names = dataclasses.replace(
+        names,
+        variables=tuple(sorted(used & set(names.variables))),
+        levels=tuple(own for own in names.levels if own[0] in used),
+    )
+
+    def narrowed(series: Series) -> Series:
+        scene = series.scene
+        me = {key: value for key, value in scene.me.items() if key in reads.own}
+        others = {key: value for key, value in scene.others.items() if key in reads.other}
+        present = scene.present if reads.reach else scene.present[:1]
+        return evolve(series, scene=Scene(me, others, present, names), headings=1)
+
+    return Dynamics(sweep.model, space, names), narrowed
+
+
+def slopes_of(
+    sweep: Sweep,
+    chunks: Sequence[int],
+    signs: np.ndarray | None = None,
+    pulls: Belief | None = None,
+) -> Slopes:
+    """Of these chunks. `signs` weigh each of their rows, and `pulls` are at the windows' ends."""
+    course, model, beliefs = sweep.course, sweep.model, sweep.start.beliefs
+    assert beliefs is not None
+    dynamics, narrowed = _for_laws(sweep)
+    given = dynamics, values_of(model, course.space), _shares(model)
+    ends: Belief = jax.tree.map(np.zeros_like, beliefs) if pulls is None else pulls
+    weights = np.ones((len(chunks), course.length)) if signs is None else signs
+
+    def differentiate_chunk(number: int) -> Slopes:
+        chunk = chunks[number]
+        switching = taken(sweep.found.switching, course.rows_of(chunk))
+        rows = course.lanes_of(beliefs, chunk), narrowed(sweep.series(chunk)), switching
+        own = course.lanes_of(ends, chunk), weights[number]
+        return compiled(backward)(*given, *rows, own)
+
+    return joined(in_parallel(differentiate_chunk, range(len(chunks))))
+
+
+def in_hindsight(sweep: Sweep) -> tuple[np.ndarray, np.ndarray]:
+    """`Slopes.ways` and `Slopes.smoothed`, given all the frames.
+
+    A second pass hears what the next window had to say in the first.
+    """
+    chunks, count = sweep.course.chunks, len(sweep.course.layout)
+    pulls = jax.tree.map(lambda a: np.roll(a, -1, axis=-1), slopes_of(sweep, chunks).start)
+    slopes = slopes_of(sweep, chunks, pulls=pulls)
+    return np.asarray(slopes.ways)[..., :count], np.asarray(slopes.smoothed)[:, :count]

@@ -1,1 +1,0 @@
-"""The likelihoods. A subclass of `interface.Likelihood` in any module here is one."""

@@ -1,1 +1,0 @@
-"""Hidden states, seen through measurements."""

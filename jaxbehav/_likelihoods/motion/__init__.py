@@ -1,1 +1,0 @@
-"""States that are seen only through the laws of motion: a switching Kalman filter."""

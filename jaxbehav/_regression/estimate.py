@@ -1,0 +1,296 @@
+"""Estimate one vector of columns: start, identify, optimise, and sum up what is known.
+
+Where the optimiser starts, and in what units it measures the coefficients.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import optax
+import scipy.sparse as sparse
+
+from .._model.design import inverse_link, rate_and_slope
+from .cholesky import diagonal
+from .columns import Columns, is_random
+from .identifiability import Identified, identify
+from .objective import Coef, Matrix, Objective
+from .optimizer import Minibatches, Problem, Solution, minimize
+from .penalties import MODEST, WEAK, Penalized, Penalty, Prior, family_of
+from .posterior import Posterior
+
+# A covariate is not linear in its parameters, so their steps are kept five times as short.
+_CURVED = 25.0
+
+
+def constant_start(columns: Columns, switches: np.ndarray, exposure: np.ndarray) -> np.ndarray:
+    """Each transition at its mean rate."""
+    first, coef = np.unique(columns.intercept), np.zeros_like(switches)
+    time = np.where(exposure[:, first] > 0, exposure[:, first], 1.0)
+    coef[:, first] = inverse_link(columns.model.link, np.maximum(switches[:, first], 0.5) / time)
+    return coef
+
+
+def prior_for(
+    columns: Columns, scale: np.ndarray, smooth: bool, weak: bool, select: bool = True
+) -> tuple[Prior, np.ndarray]:
+    """The prior, and the columns that no weight of it reaches.
+
+    Without `select`, only random terms can shrink away.
+    """
+    families = []
+    for _, part, own, first in columns.slots:
+        family = family_of(part, own, first, smooth)
+        families.append(family and dataclasses.replace(family, selected=select or is_random(part)))
+    unpenalized = columns.spread([family is None for family in families])
+    # In units in which a typical value of the term is one.
+    units = columns.spread([scale[slot.columns].sum() + 1e-200 for slot in columns.slots])
+    is_intercept = np.arange(columns.size) == columns.intercept
+    ridge = weak * (WEAK if select else MODEST) * units * (unpenalized & ~is_intercept)
+    return Prior([family for family in families if family], ridge), unpenalized
+
+
+def log_rate_slope(columns: Columns, constant: np.ndarray) -> np.ndarray:
+    """By column, the change in the log rate for one unit of the predictor, at `constant_start`.
+
+    With the softplus link it depends on the unit of time.
+    """
+    eta = constant[0, columns.intercept]
+    is_rate = columns.spread([slot.owner[1] in columns.model.states for slot in columns.slots])
+    return np.where(is_rate, rate_and_slope(columns.model.link, eta)[1], 1.0)
+
+
+def column_scale(columns: Columns, curvature: Matrix, constant: np.ndarray) -> np.ndarray:
+    """The mean square of the change in the log rate for one unit of each coefficient."""
+    own = diagonal(curvature)[0]
+    mean_square = own / np.where(own[columns.intercept] > 0, own[columns.intercept], 1.0)
+    if columns.parameters:
+        intercepts = np.unique(columns.without_parameters().intercept)
+        mean_square[columns.parameters] = _CURVED * own[columns.parameters] / own[intercepts].sum()
+    return mean_square * log_rate_slope(columns, constant) ** 2
+
+
+def start_at_tile_rates(
+    columns: Columns, objective: Objective, coef: np.ndarray, free: np.ndarray
+) -> None:
+    """Set each tiling in turn to its own best rates. For a single tiling, that is the optimum."""
+    for _, part, own, first in columns.slots:
+        tiled = part.factors and part.is_discrete
+        if tiled and not part.is_pair and not is_random(part):
+            switches, expected = (total[0, own] for total in objective.totals(coef))
+            seen = (switches > 0) & (expected > 0)
+            change = np.log(np.where(seen, switches, 1.0) / np.where(seen, expected, 1.0))
+            reference = change[seen & ~free[own]][:1].sum()
+            coef[0, own] += np.where(free[own], change - reference, 0.0)
+            coef[0, first] += reference
+
+
+def better_start(problem: Problem, ours: Coef, given: np.ndarray) -> Coef:
+    """The given coefficients, if they do better than our own start."""
+    if not given.any() or not np.isfinite(given).all():
+        return ours
+    theirs = np.where(problem.free, given, ours)
+    return (
+        theirs
+        if problem.objective.loss(theirs)[0][0] < problem.objective.loss(ours)[0][0]
+        else ours
+    )
+
+
+# The log of the factor by which a tile without switches is lowered: zero, for all purposes.
+_EMPTY = -30.0
+_THIN_FROM, _THIN_TO = 250_000, 48_000
+_MOST_REFITS = 5
+# Minibatches come this close to the optimum: a squared distance, in standard errors.
+_NOISY_TOLERANCE = 1e-7
+
+
+class Settings(NamedTuple):
+    penalty: str | Penalty | None = "auto"
+    # Whether a term that the data do not support may shrink away, and its error with it.
+    select: bool = True
+    optimizer: optax.GradientTransformation | None = None
+    # Whether to keep each group's score.
+    clustered: bool = False
+    report: Callable[[], object] = lambda: None
+
+
+class Estimate(NamedTuple):
+    coef: np.ndarray
+    log_likelihood: float
+    # To the optimum, in standard errors.
+    distance: float
+    posterior: Posterior
+    # The standard deviation of each random term, by its first column.
+    spreads: dict[int, float]
+    notes: list[str]
+
+
+class _Task(NamedTuple):
+    columns: Columns
+    objective: Objective
+    settings: Settings
+    # By column.
+    switches: Coef
+    exposure: Coef
+    given: np.ndarray
+
+
+class _Start(NamedTuple):
+    problem: Problem
+    coef: Coef
+    identified: Identified
+    # Which columns the data can tell, judged by a curvature. It was applied to a first one.
+    identify: Callable[[Matrix], Identified]
+    first_free: np.ndarray
+
+
+class _Optimum(NamedTuple):
+    problem: Problem
+    identified: Identified
+    solution: Solution
+
+
+def _without_empty(task: _Task, first: Identified, coef: Coef) -> tuple[Identified, Coef]:
+    """Hold at a rate of zero the tiles, and the whole transitions, that have no switch."""
+    intercept = task.columns.intercept
+    is_intercept = np.arange(task.columns.size) == intercept
+    never = first.empty[intercept] | (task.exposure[0, intercept] == 0)
+    free, empty = first.free & ~never, first.empty & (is_intercept | ~never)
+    lowered = _EMPTY / log_rate_slope(task.columns, coef) * (empty | (never & is_intercept))
+    return Identified(free, empty, first.notes), coef + lowered
+
+
+def _problem(
+    task: _Task, prior: Prior, free: np.ndarray, scale: np.ndarray, minimized: Objective | Penalized
+) -> Problem:
+    objective, settings = task.objective, task.settings
+    problem = Problem(minimized, prior, free, task.columns.band, scale, objective.tolerance)
+    problem = dataclasses.replace(
+        problem, report=settings.report, noise=objective.noise, steps=objective.steps
+    )
+    if settings.optimizer is None:
+        return problem
+    descend = Minibatches(settings.optimizer, minimized.minibatches)
+    return dataclasses.replace(problem, descend=descend, tolerance=_NOISY_TOLERANCE)
+
+
+def _start(task: _Task, sample: Objective | None) -> _Start:
+    columns, objective, (penalty, select, *_), switches, exposure, given = task
+    minimized = Penalized(objective, columns, penalty) if callable(penalty) else objective
+    coef, smooth = objective.start(), penalty == "auto"
+    coef = constant_start(columns, switches, exposure) if coef is None else coef
+    curvature = (sample or minimized).information_of_design(coef)
+    scale = column_scale(columns, curvature, coef)
+    prior, unpenalized = prior_for(columns, scale, smooth, smooth, select)
+    plain = unpenalized & (prior.ridge == 0) & minimized.can_be_empty(coef)
+
+    def identified_by(curvature: Matrix) -> Identified:
+        return identify(columns, curvature, switches[0], unpenalized, plain)
+
+    first = identified_by(curvature)
+    identified, coef = _without_empty(task, first, coef)
+    problem = _problem(task, prior, identified.free, scale, minimized)
+    if penalty is None and columns.model.link == "exp" and objective.is_tiled:
+        start_at_tile_rates(columns, objective, coef, identified.free)
+    return _Start(
+        problem, better_start(problem, coef, given), identified, identified_by, first.free
+    )
+
+
+def _optimum_from_sample(task: _Task) -> _Optimum | None:
+    """A weighted sample of many rows gives the start and the curvature for the exact passes.
+
+    The result is None if the sample turns out to have hidden a coefficient that the data can tell.
+    """
+    sample = task.objective.thinned(max(_THIN_TO, 100 * task.columns.size), task.switches[0, 0])
+    start = _start(task, sample)
+    rough = dataclasses.replace(start.problem, objective=sample, tolerance=0.1, descend=None)
+    guess = minimize(rough, start.coef)
+    tolerance = max(start.problem.tolerance, 1e-9)
+    problem = dataclasses.replace(start.problem, steps=15, tolerance=tolerance)
+    solution = minimize(problem, guess.coef, guess)
+    if (start.identify(solution.curvature).free != start.first_free).any():
+        return None
+    return _Optimum(problem, start.identified, solution)
+
+
+def _optimum(task: _Task) -> _Optimum:
+    is_large = not task.objective.is_tiled and task.objective.rows >= _THIN_FROM
+    can_sample = task.switches[0, 0] and not callable(task.settings.penalty)
+    if is_large and can_sample and (found := _optimum_from_sample(task)):
+        return found
+    start = _start(task, None)
+    return _Optimum(start.problem, start.identified, minimize(start.problem, start.coef))
+
+
+def _refined_optimum(task: _Task) -> tuple[_Optimum, bool]:
+    """An objective that is not exact is refined at its optimum, until that settles."""
+    objective = task.objective
+    first = objective.first_approximation(
+        constant_start(task.columns, task.switches, task.exposure)
+    )
+    found, is_whole = _optimum(task._replace(objective=first)), first is objective
+    for _ in range(_MOST_REFITS):
+        coef = found.solution.coef
+        if not objective.refine(coef) and is_whole:
+            return found, True
+        found, is_whole = _optimum(task._replace(given=coef[0])), True
+    return found, False
+
+
+def _posterior(task: _Task, optimum: _Optimum, slope: np.ndarray) -> Posterior:
+    (problem, (free, empty, _), solution), columns = optimum, task.columns
+    penalty = problem.prior.matrix(problem.prior.values(solution.weights))
+    information = solution.curvature
+    information = information if sparse.issparse(information) else sparse.csr_array(information[0])
+    precision = sparse.csr_array(information + penalty)
+    if isinstance(problem.objective, Penalized):
+        penalty = penalty + sparse.csr_array(problem.objective.penalty_curvature(solution.coef))
+    entries = sparse.coo_array(penalty)
+    shrunk = entries.data * solution.factor.entries(entries.row, entries.col)[0]
+    expected = task.objective.totals(solution.coef)[1][0] if empty.any() else 0.0
+    return Posterior(
+        owners=columns.owners,
+        shift=columns.shift,
+        band=columns.band,
+        free=free,
+        precision=precision,
+        penalty=penalty,
+        freedom=np.where(free, 1 - np.bincount(entries.row, shrunk, columns.size), empty),
+        switches=task.switches[0],
+        exposure=task.exposure[0],
+        expected_in_empty=expected * empty,
+        scores=task.objective.scores(solution.coef) if task.settings.clustered else None,
+        slope=slope,
+        random_terms=tuple(
+            (own.start, own.stop) for _, part, own, _ in columns.slots if is_random(part)
+        ),
+    )
+
+
+def _spreads(prior: Prior, solution: Solution) -> dict[int, float]:
+    """From the ridge of each term, which is its last penalty."""
+    ridges = np.cumsum([len(family.matrices) for family in prior.families], dtype=int) - 1
+    return {
+        family.columns.start: float(solution.weights[0, ridge] ** -0.5)
+        for family, ridge in zip(prior.families, ridges, strict=True)
+    }
+
+
+def estimate(columns: Columns, objective: Objective, settings: Settings) -> Estimate:
+    task = _Task(columns, objective, settings, *objective.totals(), columns.given())
+    optimum, is_settled = _refined_optimum(task)
+    problem, identified, solution = optimum
+    loss, gradient = solution.loss, solution.gradient
+    if isinstance(problem.objective, Penalized):
+        loss, gradient = objective.loss(solution.coef)
+    return Estimate(
+        solution.coef[0],
+        -float(loss[0]),
+        float(solution.distance[0] ** 0.5) if is_settled else np.inf,
+        _posterior(task, optimum, -gradient[0]),
+        _spreads(problem.prior, solution),
+        objective.notes() + identified.notes,
+    )

@@ -1,0 +1,246 @@
+"""The uncertainty of fitted coefficients."""
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy
+import scipy.linalg
+import scipy.sparse as sparse
+
+from .._model.model import Transition
+from .._model.trainable import TRAINABLE
+from .cholesky import Factor, factorize
+from .objective import DENSE_UP_TO
+
+_ROWS_AT_ONCE, _MOST_PROFILED = 1024, 3000
+# With fewer degrees of freedom, the design holds no replicate that could tell an error.
+LEAST_FREEDOM = 0.5
+_BY_COLUMN = (
+    *("shift", "free", "freedom", "switches", "exposure", "expected_in_empty"),
+    *("scores", "slope", "uncalibrated"),
+)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Posterior:
+    """What is known of the columns of some transitions. Each array has an entry per column."""
+
+    owners: tuple[Transition, ...]
+    shift: np.ndarray
+    band: np.ndarray
+    free: np.ndarray
+    # The curvature plus the penalty, and the penalty alone.
+    precision: sparse.csr_array
+    penalty: sparse.csr_array
+    freedom: np.ndarray
+    switches: np.ndarray
+    exposure: np.ndarray
+    # For a visited tile without a switch, the number that the model expects. Zero for the others.
+    expected_in_empty: np.ndarray
+    # Each cluster's share of the gradient, for clustered errors.
+    scores: np.ndarray | None
+
+    # The gradient of the log-likelihood at the estimate.
+    slope: np.ndarray | None = None
+    # The first column of each random term, and the one after its last.
+    random_terms: tuple[tuple[int, int], ...] = ()
+    # The columns of transitions that have a network, for which the curvature tells no error.
+    uncalibrated: np.ndarray | None = None
+    # Whether the model's own errors stand wherever they are wider than the clustered ones.
+    never_narrower: bool = False
+
+    def given_the_rest(self, size: int) -> "Posterior":
+        """Of its first columns, as if the others were known."""
+        own = slice(size)
+        arrays = {name: getattr(self, name) for name in _BY_COLUMN}
+        return dataclasses.replace(
+            self,
+            owners=tuple(owner for owner in self.owners if owner != TRAINABLE),
+            random_terms=tuple(term for term in self.random_terms if term[1] <= size),
+            precision=self.precision[own, own],
+            penalty=self.penalty[own, own],
+            **{name: array[..., own] for name, array in arrays.items() if array is not None},
+        )
+
+    def without_the_rest(self, size: int) -> "Posterior":
+        """Of its first columns, with the others integrated out."""
+        first, others = self.given_the_rest(size), self.factor_without(np.arange(size))
+        overlap, scores = others.whiten(self.precision[:size].toarray()), self.scores
+        return dataclasses.replace(
+            first,
+            precision=sparse.csr_array(first.precision - overlap @ overlap.T),
+            scores=None if scores is None else first.scores - others.whiten(scores) @ overlap.T,
+        )
+
+    @functools.cached_property
+    def factor(self) -> Factor:
+        return self.factor_without([])
+
+    def factor_without(self, columns: Any) -> Factor:
+        free, dense = self.free.copy(), len(self.free) <= DENSE_UP_TO
+        free[columns] = False
+        matrix = self.precision.toarray()[None] if dense else self.precision
+        return factorize(matrix, free, self.band)
+
+    @property
+    def _estimated(self) -> list[slice]:
+        """The random terms whose variance is in doubt. That of thousands of levels is not."""
+        return [slice(a, b) for a, b in self.random_terms if b - a <= _MOST_PROFILED]
+
+    @functools.cached_property
+    def _log_variance_covariance(self) -> np.ndarray:
+        """Of the random terms' log variances, from the expected information of REML."""
+        terms = self._estimated
+        index = np.concatenate([np.arange(term.start, term.stop) for term in terms])
+        white = self.factor.whiten(1.0 * np.equal.outer(index, np.arange(len(self.free))))
+        told = np.diag(1.0 * self.free[index]) - white @ (self.penalty[index][:, index] @ white).T
+        starts = np.searchsorted(index, [term.start for term in terms])
+        information = np.add.reduceat(np.add.reduceat(told * told.T, starts), starts, axis=1) / 2
+        size = np.sqrt(np.maximum(information.diagonal(), 1e-20))
+        correlation = information / np.outer(size, size)
+        np.fill_diagonal(correlation, 1.0)
+        return np.linalg.pinv(correlation, 1e-6, hermitian=True) / np.outer(size, size)
+
+    def variance_slopes(self, solved: np.ndarray) -> np.ndarray:
+        """By row and random term, the derivative of an estimate's variance by the log variance."""
+        slopes = [
+            ((solved[:, term] @ self.penalty[term, term]) * solved[:, term]).sum(axis=1)
+            for term in self._estimated
+        ]
+        return np.reshape(slopes, (len(slopes), len(solved))).T
+
+    def variance_of_variance(self, slopes: np.ndarray) -> np.ndarray:
+        if not slopes.shape[1]:
+            return np.zeros(len(slopes))
+        return ((slopes @ self._log_variance_covariance) * slopes).sum(axis=1)
+
+    def shared_with_variances(self, solved: np.ndarray, coef: np.ndarray) -> np.ndarray:
+        """The covariance that estimates take on from the doubt in the random terms' variances."""
+        if not self._estimated:
+            return np.zeros((len(solved),) * 2)
+        pulls = [
+            solved[:, term] @ (self.penalty[term, term] @ coef[term]) for term in self._estimated
+        ]
+        return np.transpose(pulls) @ self._log_variance_covariance @ np.array(pulls)
+
+    def is_for_population(self, rows: np.ndarray) -> np.ndarray:
+        """By row and random term: whether the row is about none of its levels."""
+        found = [~rows[:, term].any(axis=1) for term in self._estimated]
+        return np.reshape(found, (len(found), len(rows))).T.astype(bool)
+
+
+class Uncertainty(NamedTuple):
+    """Standard errors, and the degrees of freedom of Student's t for each."""
+
+    error: np.ndarray
+    freedom: np.ndarray
+
+    @property
+    def margin(self) -> np.ndarray:
+        """Half the width of a 95% interval."""
+        # The quantile is slow, and long tables share a few values.
+        distinct, inverse = np.unique(self.freedom.round(3), return_inverse=True)
+        quantile = scipy.special.stdtrit(np.maximum(distinct, LEAST_FREEDOM), 0.975)[inverse]
+        return np.where(self.freedom < LEAST_FREEDOM, np.inf, quantile * self.error)
+
+    def p_value(self, estimate: np.ndarray) -> np.ndarray:
+        freedom = np.where(self.freedom < LEAST_FREEDOM, np.nan, self.freedom)
+        return 2 * scipy.special.stdtr(freedom, -np.abs(estimate) / np.maximum(self.error, 1e-9))
+
+
+def satterthwaite(variance: np.ndarray, its_variance: np.ndarray) -> np.ndarray:
+    """The degrees of freedom of an estimated variance. Very many count as infinitely many."""
+    doubted = (its_variance > 2e-5 * variance**2) & (variance > 1e-18)
+    return np.divide(
+        2 * variance**2, its_variance, out=np.full(len(variance), np.inf), where=doubted
+    )
+
+
+def _uncertainty_of(
+    combinations: Sequence[tuple[Posterior, np.ndarray]], averaged: bool
+) -> Uncertainty:
+    variance, its_variance, unclustered, influence = np.zeros((4, len(combinations[0][1])))
+    scores = combinations[0][0].scores
+    influence = influence[:, None]
+    for posterior, rows in combinations:
+        white = posterior.factor.whiten(rows)
+        variance += (white**2).sum(axis=1)
+        if scores is None and not posterior.random_terms:
+            continue
+        solved = posterior.factor.unwhiten(white)
+        slopes = posterior.variance_slopes(solved) * (averaged | posterior.is_for_population(rows))
+        its_variance += posterior.variance_of_variance(slopes)
+        if posterior.scores is not None:
+            unclustered += ((solved @ posterior.penalty) * solved).sum(axis=1)
+            influence = influence + solved @ (posterior.scores - posterior.scores.mean(axis=0)).T
+    freedom = satterthwaite(variance, its_variance)
+    if scores is not None:
+        own = Uncertainty(np.sqrt(np.maximum(variance, 0)), freedom)
+        variance = unclustered + (influence**2).sum(axis=1) * len(scores) / (len(scores) - 1)
+        freedom = np.minimum(freedom, len(scores) - 1)
+        if combinations[0][0].never_narrower:
+            stands = own.margin >= Uncertainty(np.sqrt(np.maximum(variance, 0)), freedom).margin
+            variance = np.where(stands, own.error**2, variance)
+            freedom = np.where(stands, own.freedom, freedom)
+    for posterior, rows in combinations:
+        if posterior.uncalibrated is not None:
+            variance[rows[:, posterior.uncalibrated].any(axis=1)] = np.nan
+    return Uncertainty(np.sqrt(np.maximum(variance, 0)), freedom)
+
+
+def uncertainty(
+    combinations: Sequence[tuple[Posterior, Any]], averaged: bool = False
+) -> Uncertainty:
+    """Of sums of coefficients, given as sparse rows over each posterior's columns.
+
+    For a level of a random term its variance counts as known, unless the rows are `averaged`
+    over the levels.
+    """
+    chunks = [
+        _uncertainty_of(
+            [(p, rows[at : at + _ROWS_AT_ONCE].toarray()) for p, rows in combinations], averaged
+        )
+        for at in range(0, combinations[0][1].shape[0], _ROWS_AT_ONCE)
+    ]
+    return Uncertainty(*np.concatenate([*chunks, np.empty((2, 0))], axis=1))
+
+
+def covariance(combinations: Sequence[tuple[Posterior, Any]]) -> np.ndarray:
+    """Of the rows of all the combinations, one after another."""
+    blocks, influences = [], []
+    for posterior, rows in combinations:
+        white = posterior.factor.whiten(rows.toarray())
+        if (scores := posterior.scores) is None:
+            blocks.append(white @ white.T)
+            continue
+        solved = posterior.factor.unwhiten(white)
+        blocks.append(solved @ posterior.penalty @ solved.T)
+        influences.append(solved @ (scores - scores.mean(axis=0)).T / np.sqrt(1 - 1 / len(scores)))
+    total = np.asarray(scipy.linalg.block_diag(*blocks))
+    return total + np.vstack(influences) @ np.vstack(influences).T if influences else total
+
+
+def spread_interval(
+    posterior: Posterior, own: slice, coef: np.ndarray, sd: float
+) -> tuple[float, float]:
+    """The 95% profile interval of a random term's sd, by Laplace's approximation.
+
+    Other weights are held. It is NaN for a term that is smoothed too, or is very large.
+    """
+    size, penalty = len(coef), posterior.penalty[own, own]
+    if size > _MOST_PROFILED or (penalty - sparse.diags_array(penalty.diagonal())).count_nonzero():
+        return np.nan, np.nan
+    white = posterior.factor.whiten(np.eye(size, len(posterior.free), own.start))
+    variances, axes = np.linalg.eigh(white @ white.T)
+    if not variances[0] > 0:
+        return np.nan, np.nan
+    # What the data alone say of the effects: a precision and a pull along each axis.
+    precision, pull = np.maximum(1 / variances - sd**-2, 0), coef @ axes / variances
+    grid = np.r_[0, np.geomspace(1e-3, 1e3, 4000)] * max(sd, np.sqrt(1 / (precision.max() + 1e-2)))
+    shrink = 1 + np.outer(grid**2, precision)
+    profile = (np.outer(grid**2, pull**2) / shrink - np.log(shrink)).sum(axis=1)
+    inside = np.flatnonzero(profile >= profile.max() - scipy.special.chdtri(1, 0.05))
+    return grid[inside[0]], grid[inside[-1]] if inside[-1] < len(grid) - 1 else np.inf

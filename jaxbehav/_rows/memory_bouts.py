@@ -1,0 +1,56 @@
+"""The bouts from which a memory of any timescale is worked out on the device."""
+
+import dataclasses
+from collections.abc import Callable
+
+import numpy as np
+
+from .._data.recording import UNKNOWN
+from .._devices import padded
+from .._errors import InputError
+from .._model.animal import Names, Reads, parse_memory
+from .._model.memory import Bouts, Recall, memories_in, with_each
+from .._model.model import Model
+from . import intervals
+from .intervals import as_read
+from .rows import Cutting
+
+# Float32 counts no further.
+_MOST_BOUTS = 1 << 24
+_NO_BOUT = Bouts(state=UNKNOWN, length=0.0, is_last=True)
+
+
+def _without_memories(keys: set[str]) -> set[str]:
+    return {key for key in keys if not parse_memory(key)}
+
+
+def as_if_recalled(model: Model, names: Names) -> Model:
+    """It reads what the `recalled` model does."""
+    blank = Recall(np.ones(()), np.zeros(2), np.zeros(2))  # pyright: ignore
+    return with_each(lambda memory: blank if memory.state in names.states else memory, model)
+
+
+def with_bouts(
+    model: Model, cutting: Cutting, add_reads: Callable[[Model, Names, Reads], object]
+) -> tuple[Cutting, Bouts | None]:
+    """For the model once it is `recalled`. One without a memory needs no bouts."""
+    if not (memories_in(model.rates) and cutting.tracks.recordings):
+        return cutting, None
+    plan, tracks = cutting.plan, cutting.tracks
+    found, firsts, count = [], {}, 0
+    for recording in tracks.recordings:
+        found.append(intervals.bouts(*as_read(recording, plan, tracks.exact_times))[0])
+        firsts[recording.name], count = count, count + len(found[-1].state)
+    if count > _MOST_BOUTS:
+        raise InputError(
+            f"A memory's timescale can be varied over up to {_MOST_BOUTS:,} bouts, and these "
+            f"tracks have {count:,}. Take fewer tracks."
+        )
+    own, other = map(_without_memories, (plan.reads.own, plan.reads.other))
+    reads = Reads(own, other, plan.reads.reach)
+    add_reads(as_if_recalled(model, plan.names), plan.names, reads)
+    plan = dataclasses.replace(plan, reads=reads, first_bouts=firsts)
+    bouts = Bouts(
+        *(padded(np.concatenate(own), fill) for *own, fill in zip(*found, _NO_BOUT, strict=True))
+    )
+    return dataclasses.replace(cutting, plan=plan), bouts
