@@ -4,6 +4,7 @@ import numpy as np
 
 from ..._errors import listing
 from ..._model.model import Model, bases_of, owner_of
+from ..._notes import Kind, Note
 from ...distributions import Categorical, Poisson
 from .initialization import ordering_variable
 from .kernels import MOST_COUNTED
@@ -39,7 +40,7 @@ def on_starts(task: Task) -> list[str]:
 def count_of_starts(task: Task) -> str:
     _, tried, reached = task.started
     how = " They were tried without the covariates." * bool(list(bases_of(flattened(task.model))))
-    return f"{reached} of {tried} starts reached the best optimum.{how}"
+    return Note(f"{reached} of {tried} starts reached the best optimum.{how}", Kind.HIDDEN_STATES)
 
 
 def on_values(task: Task) -> list[str]:
@@ -51,10 +52,11 @@ def on_values(task: Task) -> list[str]:
             and "zero" in law._parameters()
             and not isinstance(law, Categorical)
         ):
-            notes.append(
+            text = (
                 f"{zeros:,} value(s) of {variable!r} are exactly 0. Each state has a chance of "
                 f"that, {variable}.zero."
             )
+            notes.append(Note(text, Kind.HIDDEN_STATES))
             values = values[values != 0]
         distinct, counts = np.unique(values[~np.isnan(values)], return_counts=True)
         is_repeated = counts.max(initial=0) >= max(_REPEATS, _REPEATED_SHARE * counts.sum())
@@ -84,8 +86,10 @@ def time_in(solved: Solved) -> float:
 
 
 def on_order(task: Task, model: Model) -> list[str]:
-    note = f"The states are in the rising order of {ordering_variable(model)!r}."
-    return [note] * task.naming.is_by_size(model)
+    if not task.naming.is_by_size(model):
+        return []
+    text = f"The states are in the rising order of {ordering_variable(model)!r}."
+    return [Note(text, Kind.HIDDEN_STATES)]
 
 
 def on_states(model: Model, solved: Solved) -> list[str]:
