@@ -16,6 +16,7 @@ from .._model.calls import basis_reads
 from .._model.categories import ANIMAL, RECORDING, Factor, Random
 from .._model.model import Model, Transition, owner_of
 from .._model.term import Basis
+from .._notes import Kind, Note
 from .._regression.columns import Columns
 from .._regression.estimate import Estimate
 from .._regression.poisson import typical_exit_chance
@@ -103,8 +104,12 @@ def unreplicated(columns: Columns, result: Estimate) -> list[str]:
         if isinstance(slot.part, Random) and slot.part.size == 1
     ]
     return lone + [
-        f"The design cannot tell {slot.part!r} from the chance differences of the Random terms, as "
-        "when each treatment has a single cage. Its intervals are infinite. It needs replicates."
+        Note(
+            f"The design cannot tell {slot.part!r} from the chance differences of the Random "
+            "terms, as when each treatment has a single cage. Its intervals are infinite. It needs "
+            "replicates.",
+            Kind.UNIDENTIFIED,
+        )
         for slot in columns.slots
         if isinstance(slot.part, Factor | Linear)
         and slot.part.size <= _MOST_LEVELS_LOOKED_AT

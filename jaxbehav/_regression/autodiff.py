@@ -6,7 +6,7 @@ A model's rates at some rows, for the likelihoods to build on.
 import copy
 import functools
 from collections.abc import Callable, Iterable, Iterator
-from typing import TYPE_CHECKING, Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
 import jax
 import jax.numpy as jnp
@@ -31,13 +31,28 @@ from .._model.scene import Scene
 from .._model.term import Sum, evolve
 from .._rows.chunks import Store, in_chunks, joined, sampled, taken
 from .._rows.dataset import Dataset
-from .._rows.rows import AbstractRows, Rows
+from .._rows.rows import AbstractRows, Cutting, Rows
 from .columns import Columns
 from .objective import Coef, Gradient, Matrix, Objective, as_matrix, made_convex, one_at_a_time
 from .poisson import regression_of
 
-if TYPE_CHECKING:
-    from .._inference.likelihood import Likelihood
+
+class RowLikelihood(Protocol):
+    """What the regression needs of a likelihood that is a sum over rows."""
+
+    name: ClassVar[str]
+    sees_every_switch: ClassVar[bool]
+    follows_motion: ClassVar[bool]
+
+    def log_likelihood(self, model: Model, rows: Any) -> Float[Array, " n"]: ...
+
+    def expected_switches(self, model: Model, rows: Rows, target: str) -> Float[Array, " n"]: ...
+
+    def cut(self, model: Model, cutting: Cutting) -> Iterator[Any]: ...
+
+    def chunk_length(self, rows: AbstractRows) -> int: ...
+
+    def needed_of(self, model: Model) -> Model: ...
 
 
 def has_covariates(model: Model, scene: Scene) -> Bool[Array, " n"]:
@@ -99,7 +114,7 @@ class Expectations(NamedTuple):
 class _Function(NamedTuple):
     """A likelihood as a function of the centred coefficients of some transitions."""
 
-    likelihood: "Likelihood"
+    likelihood: RowLikelihood
     model: Model
     owners: tuple[Transition, ...]
     shift: np.ndarray
@@ -158,7 +173,7 @@ def _without_coefficients(model: Model, owners: Iterable[Transition]) -> Model:
 class RowObjective(Objective):
     """It cuts the dataset's tracks again, in the likelihood's own way, and keeps those rows."""
 
-    def __init__(self, likelihood: "Likelihood", columns: Columns, data: Dataset) -> None:
+    def __init__(self, likelihood: RowLikelihood, columns: Columns, data: Dataset) -> None:
         if columns.size > _MOST_COEFFICIENTS:
             raise InputError(
                 f'likelihood="{likelihood.name}" takes up to {_MOST_COEFFICIENTS:,} coefficients, '

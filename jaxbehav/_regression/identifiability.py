@@ -7,6 +7,7 @@ import scipy.sparse as sparse
 
 from .._model.bases import Linear
 from .._model.categories import Factor
+from .._notes import Kind, Note
 from .cholesky import BandFactor, diagonal
 from .columns import Columns, Slot
 from .objective import Matrix
@@ -63,10 +64,11 @@ def _collinear(
     if not aliased[own].all() and not any(isinstance(part, Linear) for part in partners):
         return None
     source, target = slot.owner
-    return (
+    return Note(
         f"In {source} → {target}, {slot.part!r} is collinear with "
         f"{' and '.join(map(repr, partners)) or 'Intercept()'}: the data cannot tell their "
-        "coefficients apart. The rates are valid, but leave one of these terms out."
+        "coefficients apart. The rates are valid, but leave one of these terms out.",
+        Kind.UNIDENTIFIED,
     )
 
 
@@ -105,10 +107,11 @@ def identify(
             and size[slot.intercept] > 0
         ):
             source, target = slot.owner
-            notes.append(
+            text = (
                 f"In {source} → {target}, {slot.part!r} is constant, so it is collinear with "
                 "Intercept()."
             )
+            notes.append(Note(text, Kind.UNIDENTIFIED))
         elif not in_band.any() or not sparse.issparse(curvature):
             notes.append(_collinear(slot, columns, gram, order, aliased))
     tiled = columns.spread([slot.part.is_discrete for slot in columns.slots])

@@ -27,7 +27,7 @@ from .._processes import Processes
 from .chunks import Store, chunk_length, in_chunks, joined, taken
 from .plan import plan_cutting
 from .rows import Cutting, Rows, rows_of
-from .totals import merged
+from .totals import is_nan, merged
 
 
 class Groups:
@@ -222,7 +222,7 @@ class Dataset:
             return
         totals, code = self.cutting.totals, self.names.states.index(source)
         self._counts[source] -= int(lost.rows)
-        totals.dropped[f"where {name!r} is NaN"] += float(lost.exposure)
+        totals.dropped[is_nan(name)] += float(lost.exposure)
         totals.exposure[code] -= float(lost.exposure)
         switches = {(code, target): round(float(n)) for target, n in enumerate(lost.switches)}
         totals.switches -= collections.Counter(switches)

@@ -23,7 +23,7 @@ from .._model.categories import IDENTITIES, identities
 from .._model.memory import BOUT, SINCE, Bouts
 from . import neighbors
 from .plan import Plan
-from .totals import IN_HOLES, SHORT, UNLABELED, UNSEEN, Totals
+from .totals import IN_HOLES, SHORT, START_UNSEEN, UNLABELED, UNSEEN, Totals, missing
 
 
 def dwell(recording: Recording, exact_times: bool, longest_step: float) -> np.ndarray:
@@ -230,12 +230,12 @@ def _faults(frames: Frames, plan: Plan, steps: _Steps) -> Iterator[tuple[str, np
     yield IN_HOLES, steps.length > frames.longest_step
     yield UNLABELED, np.minimum(frames.state[steps.here], frames.state[steps.there]) == UNKNOWN
     for key in sorted(plan.reads.own & set(plan.names.variables) - {"dwell"}):
-        missing = np.isnan(frames.fields[key][steps.here])
-        if frames.exact_times and not plan.holds and missing.any():
-            missing &= ~_has_stand_in(frames, frames.fields[key], steps)
-        yield f"with {key!r} missing", missing
+        lacking = np.isnan(frames.fields[key][steps.here])
+        if frames.exact_times and not plan.holds and lacking.any():
+            lacking &= ~_has_stand_in(frames, frames.fields[key], steps)
+        yield missing(key), lacking
     if "dwell" in plan.reads.own:
-        yield "in bouts whose start was not seen", np.isnan(frames.fields["dwell"][steps.here])
+        yield START_UNSEEN, np.isnan(frames.fields["dwell"][steps.here])
     for weights in frames.weights.values():
         yield UNSEEN, np.isnan(weights[steps.here])
 

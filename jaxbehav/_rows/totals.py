@@ -14,16 +14,34 @@ from .._errors import InputError, listing, unknown
 from .._model.animal import Names
 from .._model.calls import basis_reads
 from .._model.model import Model, Transition, owner_of
+from .._notes import Kind, Note
 from .._processes import Processes
 
-IN_HOLES, UNLABELED = "in holes longer than max_gap", "with an unknown state"
+# The reasons for dropping time, with `missing` and `is_nan` below. They are keys in saved fits.
+IN_HOLES = "in holes longer than max_gap"
+UNLABELED = "with an unknown state"
 UNSEEN = "with a neighbour unseen"
+START_UNSEEN = "in bouts whose start was not seen"
+STALE = "in gaps across which the covariates are not known"
+ANY_COVARIATE_NAN = "where a covariate is NaN"
+MEASUREMENT_COVARIATE_MISSING = "where a measurement's covariate is missing"
+
 SHORT = 4
 # The share of a variable's variance that may be lost between rows, however many the switches.
 _UNRESOLVED = 0.2
 # Fewer switches than this cannot show what is lost.
 _FEW_SWITCHES = 10
 Key = TypeVar("Key")
+
+
+def missing(variable: str) -> str:
+    """The reason for dropping time in which a variable of the tracks has no value."""
+    return f"with {variable!r} missing"
+
+
+def is_nan(covariate: str) -> str:
+    """The reason for dropping time in which a covariate comes out as NaN."""
+    return f"where {covariate!r} is NaN"
 
 
 class Sums(dict[Key, float]):
@@ -93,7 +111,7 @@ class Totals:
                 " To keep more, bridge short losses with jb.fill_gaps, give the covariate a "
                 "cutoff=, or leave out an animal that is seldom seen with tracks.select."
             )
-        return [note, *notes]
+        return [Note(note, Kind.DROPPED), *notes]
 
     def _require_resolved(self, model: Model, names: Names) -> None:
         """What is lost between the rows must be small, or small beside the sampling error."""
