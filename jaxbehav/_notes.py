@@ -9,10 +9,14 @@ class Kind(enum.StrEnum):
     """The values stand in saved files. A comment names the data of a kind that has any."""
 
     # On tracks.
+    BURSTS = "bursts"
+    COMMON_CLOCK = "common clock"
     DECODED = "decoded"
+    KINEMATICS = "kinematics"
     SPELLING = "spelling"
     STEPS = "steps"
     STEPS_LOST = "steps lost"  # percent
+    TIME_ZERO = "time zero"  # dates: a list of each date that it may be, in ISO form
     # On fits.
     DROPPED = "dropped"
     UNIDENTIFIED = "unidentified"
@@ -20,7 +24,11 @@ class Kind(enum.StrEnum):
 
 
 class Note(str):
-    """To users it is its text. A sentence that no code acts on stays a plain `str`."""
+    """To users it is its text. A sentence that no code acts on stays a plain `str`.
+
+    The data are saved as JSON, so they are numbers, text or lists of those. A note of any kind,
+    or of none, may name the `file` that it starts with, and the `recording` that it is about.
+    """
 
     kind: Kind | None
     data: dict[str, Any]
@@ -35,6 +43,10 @@ def kind_of(note: str) -> Kind | None:
     return note.kind if isinstance(note, Note) else None
 
 
+def data_of(note: str) -> dict[str, Any]:
+    return note.data if isinstance(note, Note) else {}
+
+
 def of_kind(notes: Iterable[str], *kinds: Kind) -> list[Note]:
     return [note for note in notes if isinstance(note, Note) and note.kind in kinds]
 
@@ -46,3 +58,8 @@ def without_kind(notes: Iterable[str], *kinds: Kind) -> list[str]:
 def reworded(note: str, text: str) -> str:
     """Other words for the same note, as when a prefix says which file or model it is about."""
     return Note(text, note.kind, **note.data) if isinstance(note, Note) else text
+
+
+def about_file(file: str, note: str) -> Note:
+    """The note, with the name of its file in front."""
+    return Note(f"{file}: {note}", kind_of(note), **data_of(note) | {"file": file})

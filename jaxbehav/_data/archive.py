@@ -14,7 +14,8 @@ import threading
 import uuid
 import weakref
 import zipfile
-from collections.abc import Iterator
+import zlib
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import IO, Any
 
@@ -22,6 +23,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._errors import InputError
+from .._notes import Kind, Note
+from .old_files import note_from_words
 
 # Open files that are left for the rest of the program. macOS allows only 256 in all.
 _SPARE_FILES = 128
@@ -135,6 +138,10 @@ def replace(new: Path, path: Path) -> None:
 FORMAT, VERSION = "jaxbehav", 1
 TRACKS = "tracks"
 _HEADER = "header.json"
+# The key for the kinds and data of notes.
+NOTE_RECORDS = "note_records"
+# A zip starts with the name of its first member, at this offset.
+_FIRST_ARRAY, _FIRST_NAME_AT = b"arrays/0.npy", 30
 # What reading a file that is cut short, altered or of another kind can raise.
 _DAMAGE = (
     zipfile.BadZipFile,
@@ -261,3 +268,39 @@ class Reader:
             with self._file.reading():
                 content = self._archive.read(name)
             return np.lib.format.read_array(io.BytesIO(content), allow_pickle=False)
+
+
+def is_archive(path: str | os.PathLike) -> bool:
+    """Whether a `Writer` wrote this file, of whatever version, and even if it is cut short."""
+    try:
+        with open(path, "rb") as file:
+            start = file.read(_FIRST_NAME_AT + len(_FIRST_ARRAY))
+            if start[:2] != b"PK":
+                return False
+            if start[_FIRST_NAME_AT:] == _FIRST_ARRAY:
+                return True
+            with zipfile.ZipFile(file) as archive, archive.open(_HEADER) as header:
+                return f'"{FORMAT}"'.encode() in header.read(64)
+    except (*_DAMAGE, zlib.error):
+        return False
+
+
+def note_records(notes: Sequence[str]) -> list[dict[str, Any] | None]:
+    """The kind and the data of each note, as JSON. A file holds them beside the texts."""
+    return [
+        {"kind": note.kind, "data": json.loads(json.dumps(note.data, default=np.generic.item))}
+        if isinstance(note, Note)
+        else None
+        for note in notes
+    ]
+
+
+def restored_notes(texts: Sequence[str], records: list[dict[str, Any] | None] | None) -> list[str]:
+    """The notes that `note_records` was given. A kind from a later release counts as none."""
+    if records is None:
+        return [note_from_words(text) for text in texts]
+    kinds = {kind.value: kind for kind in Kind}
+    return [
+        Note(text, kinds.get(record["kind"]), **record["data"]) if record else text
+        for text, record in zip(texts, records, strict=True)
+    ]

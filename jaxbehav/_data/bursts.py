@@ -3,13 +3,13 @@
 import numpy as np
 
 from .._errors import InputError, require_positive, warn
+from .._notes import Kind, Note, without_kind
 from .kinematics import centered
 from .recording import UNKNOWN, Stretches, slopes, stretches
 from .tracks import Tracks
 from .wording import rounded, speed_unit
 
 STATES = ("passive", "left", "right")
-_NOTE = "Bursts: "
 # Smoothing gives a burst long, shallow flanks. They are passive below this share of its peak
 # acceleration.
 _FLANK = 0.2
@@ -74,10 +74,10 @@ def label_bursts(
         recordings.append(recording.replace(state=line.spread(state, UNKNOWN)))
         count += len(first)
     unit = speed_unit(tracks.length_unit, tracks.time_unit)
-    note = f"{_NOTE}{count:,} rises in speed of at least {rounded(gain)} {unit} were labelled."
+    note = f"Bursts: {count:,} rises in speed of at least {rounded(gain)} {unit} were labelled."
     if not count:
         warn(f"No rise in speed reaches {rounded(gain)} {unit}, so all is passive. Lower min_gain.")
-    notes = (*(n for n in tracks.notes if not n.startswith(_NOTE)), note)
+    notes = (*without_kind(tracks.notes, Kind.BURSTS), Note(note, Kind.BURSTS))
     return tracks.replace(recordings=tuple(recordings), states=STATES, notes=notes)
 
 

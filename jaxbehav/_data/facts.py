@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from .._errors import InputError, listing, warn
+from .._notes import Kind, Note
 from .long_table import as_name, as_variable, check_variable_name
 from .recording import Recording
 from .tracks import Tracks
@@ -41,8 +42,11 @@ def _notes_on_spelling(name: str, levels: Sequence[str]) -> list[str]:
         plain = unicodedata.normalize("NFKC", level).casefold().replace("_", " ")
         alike["".join(plain.split()).rstrip(".")].append(level)
     return [
-        f"The fact {name!r} has the values {listing(spellings)}, {SPELT_APART}. If they are one, "
-        "spell them alike."
+        Note(
+            f"The fact {name!r} has the values {listing(spellings)}, {SPELT_APART}. If they are "
+            "one, spell them alike.",
+            Kind.SPELLING,
+        )
         for spellings in alike.values()
         if len(spellings) > 1
     ]

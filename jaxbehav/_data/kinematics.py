@@ -10,6 +10,7 @@ import functools
 import numpy as np
 
 from .._errors import InputError, quietly, require_positive, warn
+from .._notes import Kind, Note, without_kind
 from .cleaning import FILLED, find_jumps, step_speeds
 from .edits import KINEMATIC, with_originals
 from .failed_fixes import skipping_failed
@@ -18,7 +19,6 @@ from .tracks import Tracks
 from .wording import rounded
 
 _SECONDS = {"s": 1.0, "ms": 1e-3, "min": 60.0, "h": 3600.0}
-_NOTE = "Kinematics: "
 
 
 def kinematics(
@@ -81,10 +81,11 @@ def kinematics(
         recordings.append(recording.replace(variables={**recording.variables, **added}))
         if np.isfinite(step):
             reaches.append(max(reach // step, 1) * step)
-    notes = [note for note in tracks.notes if not note.startswith(_NOTE)]
-    notes += _smoothing_note(reaches, causal, tracks.time_unit or "time units")
+    notes = without_kind(tracks.notes, Kind.KINEMATICS)
+    if reaches:
+        notes.append(_note_on_window(max(reaches), causal, tracks.time_unit or "time units"))
     if jumps:
-        notes.append(_NOTE + _describe_jumps(jumps))
+        notes.append(_note_on_jumps(jumps))
         warn(notes[-1])
     variables = tuple(dict.fromkeys((*tracks.variables, *recordings[0].variables)))
     return tracks.replace(recordings=tuple(recordings), variables=variables, notes=tuple(notes))
@@ -161,13 +162,14 @@ def jumps_in(recording: Recording, max_speed: float | None) -> tuple[np.ndarray,
     return line.animal[ends], line.time[ends]
 
 
-def _describe_jumps(jumps: list[tuple[Recording, int, float]]) -> str:
+def _note_on_jumps(jumps: list[tuple[Recording, int, float]]) -> Note:
     recording, animal, time = jumps[0]
-    return (
-        f"{len(jumps):,} step(s) look like tracking jumps, and have no speed. The first is animal "
-        f"{recording.animals[animal]!r} of recording {recording.name!r} at time {time:.10g}. "
-        "Set max_speed in kinematics() to choose what counts as a jump."
+    text = (
+        f"Kinematics: {len(jumps):,} step(s) look like tracking jumps, and have no speed. The "
+        f"first is animal {recording.animals[animal]!r} of recording {recording.name!r} at time "
+        f"{time:.10g}. Set max_speed in kinematics() to choose what counts as a jump."
     )
+    return Note(text, Kind.KINEMATICS, recording=recording.name)
 
 
 def _motion(
@@ -194,16 +196,14 @@ def _motion(
     return {name: line.spread(np.where(lost, np.nan, v), np.nan) for name, v in values.items()}
 
 
-def _smoothing_note(reaches: list[float], causal: bool, unit: str) -> list[str]:
-    if not reaches:
-        return []
-    span = f"{rounded(max(reaches))} {unit}"
+def _note_on_window(reach: float, causal: bool, unit: str) -> Note:
+    span = f"{rounded(reach)} {unit}"
     if causal:
-        return [f"{_NOTE}speed and heading use the last {span}, and no later row."]
-    return [
-        f"{_NOTE}speed and heading are smoothed, and look up to {span} ahead; "
-        "their rates of change look one row further."
-    ]
+        text = f"use the last {span}, and no later row."
+    else:
+        text = f"are smoothed, and look up to {span} ahead; "
+        text += "their rates of change look one row further."
+    return Note(f"Kinematics: speed and heading {text}", Kind.KINEMATICS)
 
 
 _CELLS_TRIED, _LONGEST_WINDOW = 100, 1000

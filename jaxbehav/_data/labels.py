@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from .._errors import InputError, listing, unknown, warn
+from .._notes import Note
 from .cleaning import FILLED
 from .edits import KINEMATIC
 from .failed_fixes import without_failed_fixes
@@ -392,4 +393,4 @@ def _coverage(
         elif first > start + slack or last < end - slack:
             remedy = " If all of it was watched, give read_labels start= and end=." if exact else ""
             notes.append(f"{where} {spans} The state is unknown in the rest.{remedy}")
-    return notes
+    return [Note(note, recording=recording.name) for note in notes]

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from .._errors import listing
+from .._notes import Kind, of_kind
 from .failed_fixes import FAILED_FIX, without_failed_fixes
 from .paths import Path, paths_of
 from .recording import DAY, TIME_OF_DAY, Recording, presence, usual_step
@@ -86,8 +87,8 @@ def _origins(tracks: Tracks, files: int) -> list[pd.Timestamp | None]:
     gives at least one recording, so if there are as many notes as recordings, they pair off.
     """
     recordings = tracks.recordings
-    noted = (note.rpartition(": time zero is ")[2] for note in tracks.notes)
-    dates = [date for date in noted if date in tracks.origins]
+    noted = (note.data["dates"] for note in of_kind(tracks.notes, Kind.TIME_ZERO))
+    dates = [date for date, *others in noted if not others and date in tracks.origins]
     if len(dates) == len(recordings):
         return [pd.Timestamp(date) for date in dates]
     if len(tracks.origins) != 1:
@@ -116,7 +117,7 @@ def _has_offset(tracks: Tracks, origin: pd.Timestamp) -> bool:
     hours = ((origin - origin.normalize()).total_seconds() + recording.time[:, None]) / _HOUR
     apart = np.abs((recording.variables[TIME_OF_DAY] - hours + DAY / 2) % DAY - DAY / 2)
     # A common clock moves the time of a fix by up to half a step, and leaves its hour.
-    is_moved = any(note.startswith("Common clock") for note in tracks.notes)
+    is_moved = bool(of_kind(tracks.notes, Kind.COMMON_CLOCK))
     moved = usual_step(recording) / 2 / _HOUR if is_moved else 0.0
     return bool((apart > moved + 0.25).any())
 

@@ -5,13 +5,14 @@ import functools
 from collections.abc import Iterable
 from typing import Any
 
-from .archive import TRACKS, Reader, Writer
+from .archive import NOTE_RECORDS, TRACKS, Reader, Writer, note_records, restored_notes
+from .old_files import upgraded_tracks
 from .recording import LazyRecordings, Recording
 from .tracks import Tracks
 
 KIND = TRACKS
 _PLAIN = ("exact_times", "time_unit", "length_unit", "y_up")
-_OPTIONAL = ("same_animals", "from_frames", "shows_every_switch")
+_PLAIN += ("same_animals", "from_frames", "shows_every_switch")
 _LISTS = ("states", "variables", "notes", "keypoints", "origins")
 
 
@@ -30,7 +31,8 @@ def write_recordings(writer: Writer, recordings: Iterable[Recording]) -> list[di
 
 
 def write_header(writer: Writer, tracks: Tracks, recordings: list[dict[str, Any]]) -> None:
-    content = {field: getattr(tracks, field) for field in _PLAIN + _LISTS + _OPTIONAL}
+    content = {field: getattr(tracks, field) for field in _PLAIN + _LISTS}
+    content[NOTE_RECORDS] = note_records(tracks.notes)
     writer.header(KIND, content | {"levels": dict(tracks.levels), "recordings": recordings})
 
 
@@ -62,17 +64,13 @@ def read_stored(reader: Reader, lazy: bool) -> Tracks:
 
 def _tracks(reader: Reader, lazy: bool) -> Tracks:
     with reader.guard():
-        content = reader.content
+        content = upgraded_tracks(reader.content)
         recordings = LazyRecordings(
             {e["name"]: functools.partial(_recording, reader, e) for e in content["recordings"]}
         )
         fields: dict[str, Any] = {field: content[field] for field in _PLAIN}
-        fields |= {field: tuple(content.get(field, ())) for field in _LISTS}
-        fields |= {field: content[field] for field in _OPTIONAL if field in content}
-        if "origins" not in content:
-            # Older files have them only in their notes.
-            found = (note.partition("time zero is ")[2] for note in fields["notes"])
-            fields["origins"] = tuple(dict.fromkeys(filter(None, found)))
+        fields |= {field: tuple(content[field]) for field in _LISTS}
+        fields["notes"] = tuple(restored_notes(content["notes"], content.get(NOTE_RECORDS)))
         return Tracks(
             recordings=recordings if lazy else tuple(recordings),
             levels={name: tuple(levels) for name, levels in content["levels"].items()},

@@ -3,8 +3,9 @@
 import numpy as np
 
 from .._errors import InputError, require_positive, warn
+from .._notes import Kind, Note, without_kind
 from .angles import wrap_angle
-from .edits import STEPS_NOTE, with_originals
+from .edits import with_originals
 from .paths import ONE_ROW, has_steps, paths_of
 from .recording import Recording
 from .tracks import Tracks
@@ -70,14 +71,14 @@ def _in_words(time: float, unit: str | None) -> str:
 
 def _note_on_span(asked: float, mean: float, unit: str | None) -> str:
     if abs(mean / asked - 1) <= _AS_ASKED:
-        return f"{STEPS_NOTE}each spans {_in_words(asked, unit)}."
+        return f"Steps: each spans {_in_words(asked, unit)}."
     return (
-        f"{STEPS_NOTE}they span {_in_words(mean, unit)} on average, which is as near to "
+        f"Steps: they span {_in_words(mean, unit)} on average, which is as near to "
         f"{_in_words(asked, unit)} as the times of the positions allow."
     )
 
 
-def _notes(tracks: Tracks, interval: float, is_spaced: bool, times: np.ndarray) -> list[str]:
+def _notes(tracks: Tracks, interval: float, is_spaced: bool, times: np.ndarray) -> list[Note]:
     count, spanned, whole = times
     span, covered = _in_words(interval, tracks.time_unit), spanned / whole
     if not covered:
@@ -86,14 +87,16 @@ def _notes(tracks: Tracks, interval: float, is_spaced: bool, times: np.ndarray) 
             f"between them is {rounded(usual_lag(tracks), 4)}. Give a multiple of that as "
             "interval=."
         )
-    notes = [_note_on_span(interval, spanned / count, tracks.time_unit) + f" {_SPACED}" * is_spaced]
+    on_span = _note_on_span(interval, spanned / count, tracks.time_unit)
+    notes = [Note(f"{on_span} {_SPACED}" if is_spaced else on_span, Kind.STEPS)]
     if covered < 1 - 1e-9 and (not is_spaced or covered < 0.95):
         lost = rounded(100 * (1 - covered), 2)
-        notes.append(
-            f"{STEPS_NOTE}{lost}% of the time has no step, as it lacks two "
+        text = (
+            f"Steps: {lost}% of the time has no step, as it lacks two "
             f"positions that are {span} apart, give or take {TOLERANCE:.0%}. A step over another "
             "time follows another law, and nothing is interpolated. interval= sets the time."
         )
+        notes.append(Note(text, Kind.STEPS_LOST, percent=float(lost)))
         warn(notes[-1])
     return notes
 
@@ -133,5 +136,5 @@ def steps(tracks: Tracks, interval: float | None = None) -> Tracks:
     return tracks.replace(
         recordings=recordings,
         variables=tuple(dict.fromkeys((*tracks.variables, "step", "turn"))),
-        notes=(*(note for note in tracks.notes if not note.startswith(STEPS_NOTE)), *notes),
+        notes=(*without_kind(tracks.notes, Kind.STEPS, Kind.STEPS_LOST), *notes),
     )

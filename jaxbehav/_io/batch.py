@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from .._errors import InputError, listing, warn
+from .._notes import about_file
 from . import copies
 from .formats import FORMATS
 from .formats.siblings import data_files, is_hidden
@@ -125,8 +126,6 @@ def _without(files: list[File], better: dict[Path, Path], batch: Batch) -> list[
             f"{path.parent.name}/{path.name}" if twin else path.name
         )
     for best, names in skipped.items():
-        batch.report(
-            f"{best.name}: it was read, and not its copies or side files {listing(names)}. To read "
-            "one of those, name it."
-        )
+        text = f"it was read, and not its copies or side files {listing(names)}. "
+        batch.report(about_file(best.name, text + "To read one of those, name it."))
     return [file for file in files if file.item not in better]

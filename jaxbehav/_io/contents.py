@@ -1,5 +1,8 @@
-"""Whether files hold tracks or labels, for the command, which is given either."""
+"""Whether files hold tracks, labels or something saved, for the command, which is given any."""
 
+import os
+
+from .._data.archive import is_archive
 from .._errors import InputError, quietly
 from .batch import Batch
 from .format_names import LABEL_FORMATS
@@ -11,6 +14,12 @@ from .programs import ANY_TABLE
 from .read_labels import scorer_of
 from .source import Source, opened
 from .tables import headers, wide
+
+
+def is_saved(path: str | os.PathLike) -> bool:
+    """Whether `save` wrote this file, judged by its content. A folder or a wildcard gives False."""
+    path = os.path.expanduser(path)
+    return os.path.isfile(path) and is_archive(path)
 
 
 def holds_labels(batch: Batch, format: str | None, options: Options) -> bool:

@@ -8,6 +8,7 @@ from typing import Any
 import pandas as pd
 
 from .._errors import InputError, require_positive, unknown, warn
+from .._notes import Kind, Note, about_file, reworded
 
 DAY = 86400.0
 # In seconds. It is in 1985, and no count of seconds or frames from a start comes near it.
@@ -103,8 +104,8 @@ class Options:
 class Notes:
     """What was assumed or dropped in one file. Its lines end up in `Tracks.notes`."""
 
-    def __init__(self, label: str) -> None:
-        self.label = label
+    def __init__(self, label: str, *, is_file: bool = True) -> None:
+        self.label, self.is_file = label, is_file
         self.lines: list[str] = []
         self.origins: tuple[str, ...] = ()
         # What each column of dates allows, and what is to be said if the batch settles nothing.
@@ -114,7 +115,10 @@ class Notes:
         self.open_origins: dict[pd.Timestamp | None, dict[str, Any]] = {}
 
     def add(self, text: str, *, loud: bool = False) -> None:
-        line = f"{self.label}: {text}"
+        if self.is_file:
+            line = about_file(self.label, text)
+        else:
+            line = reworded(text, f"{self.label}: {text}")
         if line not in self.lines:
             self.lines.append(line)
             if loud:
@@ -126,7 +130,8 @@ class Notes:
     def counts_from(self, *dates: str) -> None:
         self.origins = tuple(dict.fromkeys((*self.origins, *dates)))
         remedy = ". Say which with time_format=." if len(dates) > 1 else ""
-        self.add(f"time zero is {' or '.join(dates)}{remedy}")
+        text = f"time zero is {' or '.join(dates)}{remedy}"
+        self.add(Note(text, Kind.TIME_ZERO, dates=list(dates)))
 
     def lacks_frame_rate(self) -> None:
         self.warn("no frame rate was found, so times are frames. Give fps= for seconds.")

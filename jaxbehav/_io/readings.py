@@ -8,6 +8,7 @@ from typing import NamedTuple
 from .._data.recording import Recording
 from .._data.tracks import Tracks
 from .._errors import InputError, quietly
+from .._notes import about_file
 from .batch import Batch, File
 from .options import DateSpans, Options
 from .source import Source, each_sheet, opened
@@ -100,5 +101,6 @@ def read_each(batch: Batch, options: Options, read: _Reader) -> list[Reading]:
         raise type(skipped[0][1])(" ".join([str(skipped[0][1]), *batch.notes]))
     for file, error in skipped:
         name = getattr(file.item, "name", "DataFrame")
-        batch.report(f"{name}: it was skipped. {str(error).removeprefix(f'{file.item}: ')}")
+        cause = str(error).removeprefix(f"{file.item}: ")
+        batch.report(about_file(name, f"it was skipped. {cause}"))
     return results

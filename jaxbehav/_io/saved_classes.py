@@ -34,15 +34,6 @@ def _saved(kind: type, fields: str = "", **renamed: str) -> Saved:
     return Saved(kind, {name: renamed.get(name, name) for name in fields.split()})
 
 
-# Older files have a plain number in these fields, which JAX would not differentiate.
-NOW_ARRAYS = {
-    "covariates.Memory": "timescale",
-    "ants.Walk": "velocity",
-    "bacteria.Run": "speed",
-    "bacteria.Turn": "angular_speed",
-}
-
-
 SAVED = {
     # Models and terms
     "model.Model": _saved(

@@ -1,6 +1,5 @@
 """Models and results as JSON. Only the classes of `SAVED` are rebuilt, from plain data alone."""
 
-import dataclasses
 import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -11,12 +10,13 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sparse
 
-from .._data.archive import Reader, Writer
+from .._data.archive import NOTE_RECORDS, Reader, Writer, note_records, restored_notes
+from .._data.old_files import upgraded_attributes
 from .._errors import InputError
 from .._model.covariate import AnyCovariate
 from .._model.distribution import Distribution
 from .._model.model import Model
-from .saved_classes import NOW_ARRAYS, SAVED
+from .saved_classes import SAVED
 from .saving_tables import table_from, table_parts
 
 Json = None | bool | int | float | str | Sequence["Json"] | Mapping[str, "Json"]
@@ -34,13 +34,6 @@ def _require_foreign(kind: type) -> None:
             f"{kind.__module__}.{kind.__qualname__} cannot be saved: it has no row in the table "
             "SAVED of jaxbehav/_io/saved_classes.py. This is a fault in jaxbehav."
         )
-
-
-def _defaults(kind: type) -> dict[str, object]:
-    if issubclass(kind, tuple):
-        return getattr(kind, "_field_defaults", {})
-    fields = dataclasses.fields(kind)
-    return {f.name: f.default for f in fields if f.default is not dataclasses.MISSING}
 
 
 def _rebuilt(kind: type, attributes: dict[str, object]) -> object:
@@ -62,6 +55,8 @@ class Encoder:
         """`name` is what a user's function in this place would be asked for by."""
         if type(item) in _NAMES:
             return self._instance(item, name)
+        if isinstance(item, str):
+            return str(item)
         _require_foreign(type(item))
         if isinstance(item, np.generic):
             item = item.item()
@@ -69,7 +64,7 @@ class Encoder:
             return {"array": self.writer.array(np.asarray(item))}
         if isinstance(item, float) and not math.isfinite(item):
             return {"float": repr(item)}
-        if item is None or isinstance(item, bool | int | float | str):
+        if item is None or isinstance(item, bool | int | float):
             return item
         if isinstance(item, list | tuple):
             members = [self.encode(member, name) for member in item]
@@ -90,7 +85,10 @@ class Encoder:
             field: self.encode(getattr(item, attribute), field if isinstance(item, Model) else name)
             for field, attribute in SAVED[_NAMES[type(item)]].fields.items()
         }
-        return {"class": _NAMES[type(item)], "fields": fields}
+        entry = {"class": _NAMES[type(item)], "fields": fields}
+        if "notes" in fields:
+            entry[NOTE_RECORDS] = note_records(getattr(item, "notes", ()))
+        return entry
 
     def _function(self, item: object, name: str) -> Json:
         if not (callable(item) or isinstance(item, Distribution)):
@@ -132,23 +130,20 @@ class Decoder:
             case {"table": parts}:
                 return table_from(self.decode(parts))
             case {"class": name, "fields": fields}:
-                return self._instance(name, fields)
+                return self._instance(name, fields, item.get(NOTE_RECORDS))
             case {"function": name, "parameters": parameters}:
                 return self._function(name, self.decode(parameters))
             case dict():
                 raise ValueError(f"it has an entry with the keys {list(item)}")
         return item
 
-    def _instance(self, name: str, fields: dict[str, Json]) -> object:
+    def _instance(self, name: str, fields: dict[str, Json], records: list | None) -> object:
         kind, attributes = SAVED[name]
-        defaults, values = _defaults(kind), {}
-        for field, attribute in attributes.items():
-            # A field that a later release added has a default, for the older files.
-            older = field not in fields and attribute in defaults
-            values[attribute] = defaults[attribute] if older else self.decode(fields[field])
-        if name in NOW_ARRAYS:
-            values[NOW_ARRAYS[name]] = np.asarray(values[NOW_ARRAYS[name]], float)
-        return _rebuilt(kind, values)
+        values = {attributes[f]: self.decode(fields[f]) for f in attributes if f in fields}
+        values = upgraded_attributes(name, kind, values)
+        if notes := values.get("notes"):
+            values["notes"] = type(notes)(restored_notes(notes, records))
+        return _rebuilt(kind, {attribute: values[attribute] for attribute in attributes.values()})
 
     def _function(self, name: str, parameters: list[np.ndarray | float]) -> object:
         if name not in self.functions:

@@ -160,10 +160,10 @@ def opened(item: Item, options: Options) -> Iterator[list[Source]]:
 
 def _sources(item: Item, options: Options, stack: contextlib.ExitStack) -> list[Source]:
     if isinstance(item, pd.DataFrame):
-        notes = Notes(IN_MEMORY)
+        notes = Notes(IN_MEMORY, is_file=False)
         return [Source("table", "0", Path(), FrameSheet(item, options, notes), options, notes)]
     if not isinstance(item, Path):
-        return [Source("dataset", "0", Path(), item, options, Notes("dataset"))]
+        return [Source("dataset", "0", Path(), item, options, Notes("dataset", is_file=False))]
     kind, notes = _kind(item), Notes(item.name)
     name = Path(item.stem).stem if kind == "gzip" else item.stem
     if kind == "xlsx":

@@ -7,6 +7,7 @@ from rivals import COUNTER, WHEN, route
 
 import jaxbehav as jb
 from jaxbehav._io.describe import summed_up
+from jaxbehav._notes import about_file
 
 TRACK = "time,x,y\n0,1,1\n0.5,2,2\n"
 BORIS = "Time,Total length,Subject,Behavior,Status\n"
@@ -79,8 +80,12 @@ def test_files_of_one_name_are_told_apart_by_their_folders(write, tmp_path):
 
 
 def test_notes_that_repeat_are_summed_up():
-    notes = [f"m{i}.csv: {text}" for i in range(5) for text in ("no rate.", f"{i} of 9 are lost.")]
-    assert summed_up([*notes, "m1.csv: 'rest' is odd."]) == [
+    notes = [
+        about_file(f"m{i}.csv", text)
+        for i in range(5)
+        for text in ("no rate.", f"{i} of 9 are lost.")
+    ]
+    assert summed_up([*notes, about_file("m1.csv", "'rest' is odd.")]) == [
         "5 files ('m0.csv', 'm1.csv', 'm2.csv' and 2 more): no rate.",
         "m0.csv: 0 of 9 are lost. (4 more notes are like this one, from 'm1.csv', 'm2.csv', "
         "'m3.csv' and 1 more.)",

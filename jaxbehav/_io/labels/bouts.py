@@ -12,6 +12,7 @@ from ..._data.recording import HOUR_IN, TIME_OF_DAY, UNKNOWN, Recording, hours_a
 from ..._data.tracks import Tracks
 from ..._data.wording import from_to, total
 from ..._errors import InputError, listing
+from ..._notes import Note
 from .. import limits
 from ..options import Notes
 
@@ -133,10 +134,11 @@ def to_tracks(bouts: Bouts, rules: Rules, notes: Notes) -> Tracks:
     states, totals, recordings = _States(labeled, rules), _Totals(), []
     for name, group in bouts.table.assign(code=codes).groupby("recording", sort=False):
         if (span := _span(str(name), group, bouts, rules)) is None:
-            notes.warn(
+            text = (
                 f"recording {name!r} has no bout and no stated length, so it was left out. If it "
                 "was watched, that makes the rates too high: give start= and end=."
             )
+            notes.warn(Note(text, recording=str(name)))
             continue
         animals, tables = _by_animal(group)
         timelines = []

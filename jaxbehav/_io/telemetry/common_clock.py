@@ -6,6 +6,7 @@ import pandas as pd
 from ..._data.tracks import Tracks
 from ..._data.wording import rounded
 from ..._errors import InputError, warn
+from ..._notes import Kind, Note, without_kind
 from ..options import EARLIEST_UNIX
 
 
@@ -28,8 +29,9 @@ def on_common_clock(parts: list[Tracks], step: float) -> Tracks:
         if len(parts[0].origins) > 1:  # All are of one day, whose order of day and month is open.
             days = [pd.Timestamp(date).normalize().isoformat() for date in parts[0].origins]
         joined = joined.replace(origins=tuple(days))
-        notes = [note for note in notes if "time zero is" not in note]
-        notes.append(f"Common clock: time zero is {' or '.join(days)}")
+        notes = without_kind(notes, Kind.TIME_ZERO)
+        text = f"Common clock: time zero is {' or '.join(days)}"
+        notes.append(Note(text, Kind.TIME_ZERO, dates=days))
     else:
         table = joined.to_dataframe()
         if len(parts) > 1:
@@ -38,11 +40,12 @@ def on_common_clock(parts: list[Tracks], step: float) -> Tracks:
             )
             warn(notes[-1])
     kept, shift = _nearest(table, step)
-    notes.append(
+    text = (
         f"Common clock: {len(kept):,} of {len(table):,} rows were the nearest to a multiple of "
         f"{step:g} {joined.time_unit} and were moved to it, by {rounded(np.median(shift))} in "
         f"the median and {rounded(shift.max())} at most. The others were dropped."
     )
+    notes.append(Note(text, Kind.COMMON_CLOCK))
     if len(kept) < len(table):
         warn(notes[-1])
     merged = Tracks.from_dataframe(kept)

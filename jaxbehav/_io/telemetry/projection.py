@@ -9,6 +9,7 @@ import numpy as np
 from ..._data.recording import Recording
 from ..._data.tracks import Tracks
 from ..._errors import InputError, listing, warn
+from ..._notes import Note
 
 # The unit of x and y between a reader and `projected`.
 DEGREES = "degrees"
@@ -51,7 +52,8 @@ def _one_by_one(recordings: Sequence[Recording]) -> tuple[list[Recording], list[
         for plane in _planes_for(recording):
             parts = _on_plane([recording], plane)
             if _distortion(recording, parts[0]) <= _TOLERANCE:
-                notes.append(f"Recording {recording.name!r} was projected to metres by {plane!r}.")
+                text = f"Recording {recording.name!r} was projected to metres by {plane!r}."
+                notes.append(Note(text, recording=recording.name))
                 break
         else:
             parts = [_unrolled(recording)]
