@@ -15,22 +15,20 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ..._devices import kernel_with
+from ..._markov.arrays import short_sum
+from ..._markov.forward_backward import Chain, Routes, Smoothed, Transitions, at_targets, backward
+from ..._markov.matrix_exponential import expm_forward_mode
 from ..._model import design
-from ..._model.design import short_sum
 from ..._model.distribution import Distribution, from_link
 from ..._model.model import Model, terms_of
 from ..._model.scene import Scene
 from ..._model.term import Part, Term
-from . import forward_backward
-from .forward_backward import Local
 from .parameters import BySlot, scene_for
 from .row_probabilities import log_density, routes_of, with_labels
 from .series import BEGINS, Timing
 from .transition import (
-    Chances,
     Graph,
     chances_of,
-    exponential,
     or_one,
     switches_and_time,
     with_shares,
@@ -132,42 +130,42 @@ def measured(
     return found
 
 
-def _chances(graph: Graph, timing: Timing, moving: Moving, **options: Callable) -> Chances:
+def _chances(graph: Graph, timing: Timing, moving: Moving, **options: Callable) -> Transitions:
     count = len(graph.pairs)
     initial = jax.nn.softmax(moving[count:], axis=0)
     return chances_of(graph, moving[:count], initial, timing, **options)
 
 
 @kernel_with(static=(0,))
-def local(
+def chain_of(
     layout: Layout, moving: Moving, fits: list[Array], timing: Timing, weight: Array, shares: list
-) -> Local:
+) -> Chain:
     pairs = list(zip(layout.laws, fits, strict=True))
     by_state = [sum(fit for (own, _), fit in pairs if own == s) for s in range(layout.graph.states)]
     log_fit = jnp.concatenate(by_state)
     log_fit = jnp.where(weight[None] > 0, with_labels(log_fit, timing), log_fit)
     chances = with_shares(_chances(layout.graph, timing, moving), shares, timing)
-    return Local(log_fit, chances, routes_of(timing))
+    return Chain(log_fit, chances, routes_of(timing))
 
 
-def _log_chances(graph: Graph, timing: Timing, moving: Moving, **options: Callable) -> Chances:
+def _log_chances(graph: Graph, timing: Timing, moving: Moving, **options: Callable) -> Transitions:
     return jnp.log(or_one(_chances(graph, timing, moving, **options)))
 
 
 @kernel_with(static=(0,))
-def expected_slopes(graph: Graph, timing: Timing, moving: Moving, ways: Chances) -> Moving:
+def expected_slopes(graph: Graph, timing: Timing, moving: Moving, ways: Transitions) -> Moving:
     """Of the expected log chance of the ways that were taken."""
     return jax.vjp(functools.partial(_log_chances, graph, timing), moving)[1](ways)[0]
 
 
 @kernel_with(static=(0,))
 def slopes_and_bends(
-    graph: Graph, timing: Timing, moving: Moving, ways: Chances
+    graph: Graph, timing: Timing, moving: Moving, ways: Transitions
 ) -> tuple[
     Float[Array, "channels source slots target n"], Float[Array, "channels channels slots n"]
 ]:
     """The slopes of each way's log chance, and the derivatives of `expected_slopes`."""
-    logs = functools.partial(_log_chances, graph, timing, exponentiate=exponential)
+    logs = functools.partial(_log_chances, graph, timing, exponentiate=expm_forward_mode)
 
     def expected(moving: Moving) -> Moving:
         return expected_slopes.function(graph, timing, moving, ways)
@@ -179,15 +177,13 @@ def slopes_and_bends(
     return jax.lax.map(along, jnp.eye(len(moving), dtype=moving.dtype))
 
 
-def _of_state(posterior: forward_backward.Posterior, state: int) -> Float[Array, "1 n"]:
-    return short_sum(posterior.states[state], axis=0)[None]
+def _of_state(smoothed: Smoothed, state: int) -> Float[Array, "1 n"]:
+    return short_sum(smoothed.states[state], axis=0)[None]
 
 
-def _expected(
-    layout: Layout, posterior: forward_backward.Posterior, by_law: Sequence[Array]
-) -> list[Array]:
+def _expected(layout: Layout, smoothed: Smoothed, by_law: Sequence[Array]) -> list[Array]:
     pairs = zip(layout.laws, by_law, strict=True)
-    return [own * jnp.broadcast_to(_of_state(posterior, s), own.shape) for (s, _), own in pairs]
+    return [own * jnp.broadcast_to(_of_state(smoothed, s), own.shape) for (s, _), own in pairs]
 
 
 def _along_columns(designs: Sequence[Design], values: Sequence[BySlot]) -> Float[Array, "size n"]:
@@ -199,12 +195,12 @@ class Slopes(NamedTuple):
     """All that the gradient of a chunk is made of."""
 
     designs: list[Design]
-    posterior: forward_backward.Posterior
+    smoothed: Smoothed
     moving: Moving
     laws: list[Float[Array, "parameters 1 n"]]
 
     def by_row(self, layout: Layout) -> Float[Array, "size n"]:
-        slopes = layout.joined(self.moving, _expected(layout, self.posterior, self.laws))
+        slopes = layout.joined(self.moving, _expected(layout, self.smoothed, self.laws))
         return _along_columns(self.designs, slopes)
 
 
@@ -220,11 +216,9 @@ def add_scores(
     return total.at[group].add(slopes.by_row(layout).T)
 
 
-def _rows_by_state(
-    posterior: forward_backward.Posterior, values: Sequence[Array]
-) -> Float[Array, "states n"]:
+def _rows_by_state(smoothed: Smoothed, values: Sequence[Array]) -> Float[Array, "states n"]:
     """The rows that have a measurement, shared out among the states."""
-    return short_sum(posterior.states, axis=1) * ~jnp.isnan(jnp.stack(values)).all(0, keepdims=True)
+    return short_sum(smoothed.states, axis=1) * ~jnp.isnan(jnp.stack(values)).all(0, keepdims=True)
 
 
 class RoughSums(NamedTuple):
@@ -239,7 +233,7 @@ class RoughSums(NamedTuple):
 def add_rough_sums(
     layout: Layout, total: RoughSums, slopes: Slopes, timing: Timing, values: list[Array]
 ) -> RoughSums:
-    by_row, rows = slopes.by_row(layout), _rows_by_state(slopes.posterior, values).sum(axis=1)
+    by_row, rows = slopes.by_row(layout), _rows_by_state(slopes.smoothed, values).sum(axis=1)
     own = RoughSums(by_row.sum(axis=1), by_row @ by_row.T, rows, (timing.fate == BEGINS).sum())
     return jax.tree.map(jnp.add, total, own)
 
@@ -261,21 +255,19 @@ def slopes_of_ways(
 @kernel_with()
 def lost_information(
     slopes: Float[Array, "size source slots target n"],
-    posterior: forward_backward.Posterior,
-    routes: forward_backward.Routes | None,
+    smoothed: Smoothed,
+    routes: Routes | None,
     so_far: tuple[Start, Vector, Float[Array, "size size"]],
 ) -> tuple[Start, Vector, Float[Array, "size size"]]:
     """Add to the gradient, and to a matrix that with its transpose is the gradient's variance.
 
     First in `so_far` is what lies `ahead`: by state, its chance times the slope of all later rows.
     """
-    (ahead, gradient, half), ways, size = so_far, posterior.ways[None], len(slopes)
+    (ahead, gradient, half), ways, size = so_far, smoothed.pairs[None], len(slopes)
     means = short_sum(short_sum(short_sum(ways * slopes, axis=3), axis=2), axis=1)
     slopes -= means[:, None, None, None]
-    ahead = forward_backward.backward(
-        ahead, posterior.origins, routes, short_sum(ways * slopes, axis=3)
-    )
-    partners = ways * slopes / 2 + posterior.origins[None] * forward_backward.at_targets(
+    ahead = backward(ahead, smoothed.backward_kernel, routes, short_sum(ways * slopes, axis=3))
+    partners = ways * slopes / 2 + smoothed.backward_kernel[None] * at_targets(
         ahead[..., 1:], routes
     )
     half += slopes.reshape(size, -1) @ partners.reshape(size, -1).T
@@ -301,14 +293,14 @@ def add_known_information(
     layout: Layout,
     total: Array,
     designs: list[Design],
-    posterior: forward_backward.Posterior,
+    smoothed: Smoothed,
     moving: Array,
     laws: list[Array],
 ) -> Float[Array, "size size"]:
     """The expected information, had the states been seen."""
     (of_moving, of_laws), count = layout.split(designs), len(layout.graph.pairs)
     blocks = [_block(of_moving[:count], moving[:count, :count])]
-    blocks += map(_block, of_laws, _expected(layout, posterior, laws))
+    blocks += map(_block, of_laws, _expected(layout, smoothed, laws))
     blocks.append(_block(of_moving[count:], moving[count:, count:]))
     return total - jax.scipy.linalg.block_diag(*blocks)
 
@@ -327,7 +319,12 @@ def limit_for(model: Model) -> Limit:
 
 @kernel_with(static=(0,))
 def by_transition(
-    graph: Graph, timing: Timing, moving: Moving, chances: Chances, ways: Chances, limit: Limit
+    graph: Graph,
+    timing: Timing,
+    moving: Moving,
+    chances: Transitions,
+    ways: Transitions,
+    limit: Limit,
 ) -> tuple[Float[Array, "2 transitions slots n"], Float[Array, ""]]:
     """The expected switches in each interval, and the time in their source.
 
@@ -346,12 +343,12 @@ def add_totals(
     layout: Layout,
     total: Array,
     designs: list[Design],
-    posterior: forward_backward.Posterior,
+    smoothed: Smoothed,
     of_transitions: Float[Array, "2 transitions slots n"],
     values: list[Array],
 ) -> Float[Array, "2 size"]:
     """By column, the switches and the time. For a parameter, both count rows."""
-    rows = list(_rows_by_state(posterior, values)[:, None])
+    rows = list(_rows_by_state(smoothed, values)[:, None])
     laws = [[rows[state]] * count for state, count in layout.laws]
     each = (_along_columns(designs, layout.joined([*own, *rows], laws)) for own in of_transitions)
     return total + jnp.stack([own.sum(axis=1, dtype=total.dtype) for own in each])

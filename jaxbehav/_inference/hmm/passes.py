@@ -18,95 +18,43 @@ from ..._data.recording import Recording
 from ..._data.tracks import Tracks
 from ..._devices import Kernel, room_for_data, upload
 from ..._errors import InputError
+from ..._markov import forward_backward, paths
+from ..._markov.forward_backward import Chain, Marginal, Marginals, Smoothed
 from ..._model.animal import CHANCE
 from ..._model.distribution import Distribution
 from ..._model.kernels import kernel_for
 from ..._model.model import Model
 from ..._model.term import evolve
 from ..._rows.chunks import Store, joined, taken
+from ..._rows.in_time_order import rows_by_recording
 from ..._rows.plan import require_fitted_levels
 from ..._rows.rows import Cutting, recording_and_cell
 from ...distributions import VonMises
-from . import forward_backward
-from .forward_backward import Local
 from .parameters import distributions_of, evaluated, flattened
 from .row_probabilities import first_belief, local_of, usable
 from .series import BEGINS, Series, chunks_of, series_of, usual_interval
 
-Start = Float[Array, "states slots"]
-
 
 @Kernel
-def _forecast(predicted: forward_backward.Belief, log_fit: Array) -> tuple[Array, Array, Array]:
-    """`Forecast`, and the log chance of each row."""
+def _forecast(predicted: Marginals, log_fit: Array) -> tuple[Array, Array, Array]:
+    """Return the fields of `Forecast`, and the log-likelihood of each row."""
     predicted = predicted[..., :-1]
-    filtered = forward_backward.conditioned(predicted, forward_backward.relative(log_fit))[0]
-    return (
-        predicted.sum(axis=1),
-        filtered.sum(axis=1),
-        forward_backward.log_chances(predicted, log_fit),
-    )
+    filtered = forward_backward.filtered_from(predicted, log_fit)
+    log_likelihoods = forward_backward.log_likelihoods(predicted, log_fit)
+    return predicted.sum(axis=1), filtered.sum(axis=1), log_likelihoods
 
 
-def _posterior(first: Start, last: Start, local: Local) -> tuple[Start, forward_backward.Posterior]:
-    return forward_backward.posterior(
-        forward_backward.predicted(first, np.zeros(()), local)[2], last, local
-    )
-
-
-def _by_row(rows: tuple) -> tuple:
-    return jax.tree.map(lambda array: jnp.moveaxis(array, -1, 0)[..., None], rows)
-
-
-def _ways_into(place: Int[Array, ""], like: Array, routes: forward_backward.Routes | None) -> Array:
-    """Which ways out of a row end in this state and slot, which are counted as one number."""
-    is_there = (jnp.arange(like.size) == place).reshape(*like.shape, 1)
-    return forward_backward.at_targets(is_there, routes)
+def _smoothed(first: Marginal, last: Marginal, chain: Chain) -> tuple[Marginal, Smoothed]:
+    predicted = forward_backward.filter_chunk(first, np.zeros(()), chain)[2]
+    return forward_backward.smooth_chunk(predicted, last, chain)
 
 
 @Kernel
 def _drawn(
-    origins: Array, routes: forward_backward.Routes | None, place: Array, key: PRNGKeyArray
+    last: Array, kernel: Array, routes: forward_backward.Routes | None, key: PRNGKeyArray
 ) -> tuple[Array, Array]:
-    """A path, drawn backwards from the place that it has after the chunk."""
-    first = origins[:, :, 0, 0]
-
-    def step(place: Array, row: tuple) -> tuple[Array, Array]:
-        origins, routes, noise = row
-        chances = jnp.where(_ways_into(place, first, routes), origins, 0).sum(axis=2).ravel()
-        below = jnp.cumsum(chances)
-        place = jnp.argmax((below >= noise[0] * below[-1]) & (chances > 0))
-        return place, place // first.shape[1]
-
-    rows = origins, routes, jax.random.uniform(key, origins.shape[-1:])
-    return jax.lax.scan(step, place, _by_row(rows), reverse=True)
-
-
-@Kernel
-def _best_ways(first: Start, local: Local) -> tuple[Start, Array]:
-    """Viterbi's recursion: for each place at the next row, the best one to have come from."""
-    count = first.size
-
-    def step(best: Start, row: tuple) -> tuple[Start, Array]:
-        log_fit, logs, routes = row
-        scores = ((best + log_fit)[:, :, None, None] + logs).ravel()
-        ends = forward_backward.at_targets(jnp.arange(count).reshape(*first.shape, 1), routes)
-        ends = jnp.broadcast_to(ends, logs.shape).ravel()
-        best = jnp.full(count, -jnp.inf).at[ends].max(scores)
-        sources = jnp.where(scores == best[ends], jnp.arange(len(ends)) // len(first), count)
-        came_from = jnp.full(count, count - 1).at[ends].min(sources).astype(jnp.int16)
-        return (best - best.max()).reshape(first.shape), came_from
-
-    log_fit, chances, routes = local
-    return jax.lax.scan(step, first, _by_row((log_fit, jnp.log(chances), routes)))
-
-
-@Kernel
-def _traced_back(came_from: Int[Array, "n places"], place: Array) -> tuple[Array, Array]:
-    def step(place: Array, own: Array) -> tuple[Array, Array]:
-        return own[place].astype(place.dtype), own[place]
-
-    return jax.lax.scan(step, place, came_from, reverse=True)
+    uniform = jax.random.uniform(key, kernel.shape[-1:])
+    return paths.sample_backward.function(last, kernel, routes, uniform)
 
 
 class Forecast(NamedTuple):
@@ -134,7 +82,7 @@ class Passes:
         # Each row's recording and cell.
         self.number, self.cell = joined(places)
         self._first = first_belief(next(self.chunks()))
-        self._local_of = kernel_for(local_of, self.model)
+        self._chain_of = kernel_for(local_of, self.model)
 
     def chunks(self) -> Iterator[Series]:
         return self._store.chunks(range(len(self._store)))
@@ -153,56 +101,57 @@ class Passes:
             "row, the transitions, initial=, and any chance that was given as 0."
         )
 
-    def _local(self, number: int) -> Local:
-        return self._local_of(next(self._store.chunks([number])))
+    def _chain(self, number: int) -> Chain:
+        return self._chain_of(next(self._store.chunks([number])))
 
     @functools.cached_property
-    def _forward(self) -> tuple[list[Start], Forecast]:
-        """The belief before each chunk and after the last, and at each row."""
-        firsts, found = [jnp.asarray(self._first)], []
-        for local in map(self._local_of, self.chunks()):
-            last, _, predicted = forward_backward.predicted(firsts[-1], np.zeros(()), local)
+    def _forward(self) -> tuple[list[Marginal], Forecast]:
+        """The prediction before each chunk and after the last, and the forecast of each row."""
+        firsts, by_chunk = [jnp.asarray(self._first)], []
+        for chain in map(self._chain_of, self.chunks()):
+            last, _, predicted = forward_backward.filter_chunk(firsts[-1], np.zeros(()), chain)
             firsts.append(last)
-            found.append(jax.device_get(_forecast(predicted, local.log_fit)))
-        predicted, filtered, logs = self.real_rows(found)
-        if not np.isfinite(logs).all():
-            self._refuse(int(np.argmin(np.isfinite(logs))))
+            by_chunk.append(jax.device_get(_forecast(predicted, chain.log_fit)))
+        predicted, filtered, log_likelihoods = self.real_rows(by_chunk)
+        if not np.isfinite(log_likelihoods).all():
+            self._refuse(int(np.argmin(np.isfinite(log_likelihoods))))
         return firsts, Forecast(predicted, filtered)
 
     def forecast(self) -> Forecast:
         return self._forward[1]
 
     def smoothed(self) -> Float[np.ndarray, "states n"]:
-        (*firsts, last), found = self._forward[0], []
+        (*firsts, last), by_chunk = self._forward[0], []
         for number, first in reversed(list(enumerate(firsts))):
-            last, posterior = _posterior(first, last, self._local(number))
-            found.append(np.asarray(posterior.states).sum(axis=1))
-        return self.real_rows(found[::-1])
+            last, smoothed = _smoothed(first, last, self._chain(number))
+            by_chunk.append(np.asarray(smoothed.states).sum(axis=1))
+        return self.real_rows(by_chunk[::-1])
 
     def drawn_path(self, key: PRNGKeyArray) -> Int[np.ndarray, " n"]:
-        (*firsts, last), found = self._forward[0], []
+        (*firsts, last), by_chunk = self._forward[0], []
         keys = jax.random.split(key, len(firsts) + 1)
         place = jax.random.categorical(keys[-1], jnp.log(last).ravel())
         for number, first in reversed(list(enumerate(firsts))):
-            origins = _posterior(first, last, local := self._local(number))[1].origins
-            place, path = _drawn(origins, local.routes, place, keys[number])
-            found.append(np.asarray(path))
-        return self.real_rows(found[::-1])
+            chain = self._chain(number)
+            kernel = _smoothed(first, last, chain)[1].backward_kernel
+            place, path = _drawn(place, kernel, chain.routes, keys[number])
+            by_chunk.append(np.asarray(path) // first.shape[1])
+        return self.real_rows(by_chunk[::-1])
 
     def best_path(self) -> Int[np.ndarray, " n"]:
-        firsts, found = [jnp.log(self._forward[0][0])], []
-        for local in map(self._local_of, self.chunks()):
-            firsts.append(_best_ways(firsts[-1], local)[0])
+        """Each chunk's pointers are worked out again on the way back, to save their memory."""
+        firsts, by_chunk = [jnp.log(self._forward[0][0])], []
+        for chain in map(self._chain_of, self.chunks()):
+            firsts.append(paths.viterbi(firsts[-1], chain)[0])
         place = jnp.argmax(firsts.pop())
         for number, first in reversed(list(enumerate(firsts))):
-            place, path = _traced_back(_best_ways(first, self._local(number))[1], place)
-            found.append(np.asarray(path) // first.shape[1])
-        return self.real_rows(found[::-1])
+            place, path = paths.backtrack(place, paths.viterbi(first, self._chain(number))[1])
+            by_chunk.append(np.asarray(path) // first.shape[1])
+        return self.real_rows(by_chunk[::-1])
 
     def by_recording(self) -> Iterator[tuple[Recording, slice]]:
         recordings = self.cutting.tracks.recordings
-        ends = np.searchsorted(self.number, np.arange(len(recordings) + 1)).tolist()
-        return zip(recordings, map(slice, ends, ends[1:]), strict=True)
+        return zip(recordings, rows_by_recording(self.number, len(recordings)), strict=True)
 
     def track_numbers(self) -> Int[np.ndarray, " n"]:
         """For each row, a number that only the rows of its animal and recording share."""

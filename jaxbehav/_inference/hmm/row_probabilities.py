@@ -5,15 +5,15 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..._data.recording import UNKNOWN
+from ..._markov.forward_backward import Chain, Routes, Transitions
 from ..._model.distribution import Distribution
 from ..._model.model import Model
 from ..._model.scene import Scene
 from ..._model.term import evolve
 from ..._regression.autodiff import has_covariates
-from .forward_backward import Local, Routes
 from .parameters import evaluated, initial_of, lacks_covariate, rate_predictors
 from .series import FOLLOWS, FORGOTTEN, STAYS, Series, Timing
-from .transition import Chances, chances_of, graph_of, shares_of, with_shares
+from .transition import chances_of, graph_of, shares_of, with_shares
 
 # Missing measurements get this value, which is in every built-in distribution's range.
 _STAND_IN = 1.0
@@ -47,7 +47,7 @@ def routes_of(timing: Timing) -> Routes | None:
     return Routes(timing.moves & follows[None], follows | (timing.fate == STAYS))
 
 
-def chances_in(model: Model, scene: Scene, dwell: Array | None, timing: Timing) -> Chances:
+def chances_in(model: Model, scene: Scene, dwell: Array | None, timing: Timing) -> Transitions:
     etas = [jnp.broadcast_to(eta, timing.shape) for eta in rate_predictors(model, scene, dwell)]
     initial = jnp.stack([initial_of(model)[state] for state in model.states])[:, None, None]
     etas = jnp.stack(etas) if etas else jnp.zeros((0, *timing.shape))
@@ -67,11 +67,11 @@ def with_labels(log_fit: Float[Array, "states n"], timing: Timing) -> Float[Arra
     return jnp.where(is_other & (timing.known != UNKNOWN)[None], -jnp.inf, log_fit)
 
 
-def local_of(model: Model, series: Series) -> Local:
+def local_of(model: Model, series: Series) -> Chain:
     series, fits = usable(model, series), []
     for state in model.states:
         laws = {v: evaluated(model.emissions[v][state], series.scene) for v in model._measured}
         fits.append(sum(log_density(law, series.values[v]) for v, law in laws.items()))
     chances = chances_in(model, series.scene, series.dwell, series.timing)
     chances = with_shares(chances, shares_of(model), series.timing)
-    return Local(with_labels(jnp.stack(fits), series.timing), chances, routes_of(series.timing))
+    return Chain(with_labels(jnp.stack(fits), series.timing), chances, routes_of(series.timing))

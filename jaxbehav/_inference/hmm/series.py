@@ -26,6 +26,7 @@ from ..._model.model import Model, terms_of
 from ..._model.scene import Scene
 from ..._model.term import evolve
 from ..._rows.chunks import Filled, in_chunks
+from ..._rows.in_time_order import in_time_order
 from ..._rows.intervals import Frames, frames_of
 from ..._rows.neighbors import room_for
 from ..._rows.quadrature import PointsOfPoints
@@ -113,8 +114,8 @@ class _Line(NamedTuple):
 def lags_of(model: Model, recording: Recording) -> np.ndarray:
     """The times between an animal's values of `step`, or else of the first measurement."""
     variable = min(model._measured, key=lambda name: (name != "step", name == LABELS))
-    animal, row = np.nonzero(~np.isnan(recording.variables[MEASURED + variable]).T)
-    return np.diff(recording.time[row])[np.diff(animal) == 0]
+    measured = in_time_order(recording, ~np.isnan(recording.variables[MEASURED + variable]))
+    return measured.elapsed[~measured.is_first]
 
 
 def usual_interval(model: Model, recording: Recording) -> float:
@@ -176,12 +177,9 @@ def _line(
     lacking: dict[str, np.ndarray],
     longest_held: float,
 ) -> _Line:
-    cell = np.arange(kept.size).reshape(kept.shape).T[kept.T]
-    time, counts = frames.recording.time[cell // kept.shape[1]], kept.sum(axis=0)
-    counts, is_last = counts[counts > 0], np.zeros(len(cell), bool)
-    is_last[counts.cumsum() - 1] = True
-    exposure = np.diff(time, append=0)
-    exposure[is_last] = 0.0
+    cell, time, is_first, elapsed = in_time_order(frames.recording, kept)
+    # A row's interval comes after it, so an animal's last row has none.
+    exposure, is_last = np.roll(elapsed, -1), np.roll(is_first, -1)
     fate = np.where(is_last, np.int8(STAYS), np.int8(FOLLOWS))
     faults = {IN_HOLES: exposure > frames.longest_step, _STALE: exposure > longest_held}
     faults |= {f"with {name!r} missing": missing[cell] for name, missing in lacking.items()}
@@ -190,7 +188,7 @@ def _line(
         cutting.totals.dropped[reason] += float(exposure[fault].sum())
         exposure[fault], fate[fault] = 0.0, FORGOTTEN
     cutting.totals.exposure[0] += float(exposure.sum())
-    starts = counts.cumsum() - counts
+    starts = np.flatnonzero(is_first)
     cell = np.insert(cell, starts, cell[starts])
     time = np.insert(time, starts, time[starts])
     return _Line(cell, time, np.insert(exposure, starts, 0), np.insert(fate, starts, BEGINS), None)

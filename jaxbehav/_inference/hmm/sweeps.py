@@ -12,13 +12,13 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from ..._devices import padded_size, room_for_cache, room_for_data, send, upload
+from ..._markov.forward_backward import Chain, Smoothed, filter_chunk, smooth_chunk
 from ..._model.kernels import kernel_for
 from ..._model.model import Model, owner_of
 from ..._model.term import Sum, evolve
 from ..._processes import Processes
 from ..._rows.chunks import Filled, Store
-from . import forward_backward, kernels
-from .forward_backward import Local
+from . import kernels
 from .kernels import Design, Layout, Moving, RoughSums, Slopes
 from .parameters import distributions_of, flattened
 from .row_probabilities import first_belief, usable
@@ -126,7 +126,7 @@ class _Chunk(NamedTuple):
     designs: list[Design]
     moving: Moving
     laws: list[list[Array]]
-    local: Local
+    chain: Chain
 
     @property
     def values(self) -> list[Array]:
@@ -169,7 +169,7 @@ class Sweep:
             is_kept = count * size < _BYTES_KEPT
             chunk = self._chunk(number, order=int(is_kept))
             first = first_belief(chunk.series, chunks.dtype) if self._last is None else self._last
-            self._last, total, predicted = forward_backward.predicted(first, total, chunk.local)
+            self._last, total, predicted = filter_chunk(first, total, chunk.chain)
             size = size or sum(leaf.nbytes for leaf in jax.tree.leaves(chunk))
             self._kept |= {number: chunk} if is_kept else {}
             self._beliefs.append(
@@ -194,26 +194,24 @@ class Sweep:
         each = zip(self.channels.laws[order], etas, self.channels.variables, strict=True)
         laws = [measured(own, series.values[variable], weight) for measured, own, variable in each]
         fits, shares = [law[0] for law in laws], self.channels.shares
-        local = kernels.local(self.layout, moving, fits, timing, weight, shares)
-        return _Chunk(series, designs, moving, laws, local)
+        chain = kernels.chain_of(self.layout, moving, fits, timing, weight, shares)
+        return _Chunk(series, designs, moving, laws, chain)
 
-    def _backwards(self, order: int) -> Iterator[tuple[_Chunk, forward_backward.Posterior]]:
+    def _backwards(self, order: int) -> Iterator[tuple[_Chunk, Smoothed]]:
         last, pairs = self._last, list(zip(self.chunks.numbers, self._beliefs, strict=True))
         for count, (number, belief) in enumerate(reversed(pairs)):
             chunk = (order == 1 and self._kept.get(number)) or self._chunk(number, order)
             if belief.ndim == 2:
-                belief = forward_backward.predicted(belief, np.zeros(()), chunk.local)[2]
-            last, posterior = forward_backward.posterior(belief, last, chunk.local)
-            yield chunk, posterior
+                belief = filter_chunk(belief, np.zeros(()), chunk.chain)[2]
+            last, smoothed = smooth_chunk(belief, last, chunk.chain)
+            yield chunk, smoothed
             _pause(count, last)
 
     def _slopes(self) -> Iterator[tuple[_Chunk, Slopes]]:
-        for chunk, posterior in (
-            self._backwards(order=1) if np.isfinite(self.log_likelihood) else ()
-        ):
-            given = self.layout.graph, chunk.series.timing, chunk.moving, posterior.ways
+        for chunk, smoothed in self._backwards(order=1) if np.isfinite(self.log_likelihood) else ():
+            given = self.layout.graph, chunk.series.timing, chunk.moving, smoothed.pairs
             laws = [law[1] for law in chunk.laws]
-            yield chunk, Slopes(chunk.designs, posterior, kernels.expected_slopes(*given), laws)
+            yield chunk, Slopes(chunk.designs, smoothed, kernels.expected_slopes(*given), laws)
 
     def gradient(self) -> np.ndarray:
         total = np.zeros(self.size)
@@ -242,15 +240,17 @@ class Sweep:
         known, totals = np.zeros((size, size)), np.zeros((2, size))
         ahead = np.zeros((size, *np.shape(self._last)), self.chunks.dtype)  # pyright: ignore
         lost = ahead, np.zeros(size), np.zeros_like(known)
-        for chunk, posterior in self._backwards(order=2):
+        for chunk, smoothed in self._backwards(order=2):
             given, designs = (layout.graph, chunk.series.timing, chunk.moving), chunk.designs
             _, first, second = map(list, zip(*chunk.laws, strict=True))
-            slopes, bends = kernels.slopes_and_bends(*given, posterior.ways)
+            slopes, bends = kernels.slopes_and_bends(*given, smoothed.pairs)
             slopes = kernels.slopes_of_ways(layout, designs, slopes, first)
-            lost = kernels.lost_information(slopes, posterior, chunk.local.routes, lost)
-            known = kernels.add_known_information(layout, known, designs, posterior, bends, second)
-            own, time = kernels.by_transition(*given, chunk.local.chances, posterior.ways, limit)
-            totals = kernels.add_totals(layout, totals, designs, posterior, own, chunk.values)
+            lost = kernels.lost_information(slopes, smoothed, chunk.chain.routes, lost)
+            known = kernels.add_known_information(layout, known, designs, smoothed, bends, second)
+            own, time = kernels.by_transition(
+                *given, chunk.chain.transitions, smoothed.pairs, limit
+            )
+            totals = kernels.add_totals(layout, totals, designs, smoothed, own, chunk.values)
             # These are the largest arrays, so few chunks may be under way.
             known.block_until_ready()
             blurred += float(time)

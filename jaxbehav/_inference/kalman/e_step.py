@@ -15,8 +15,10 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ..._devices import Kernel
+from ..._markov import forward_backward, paths
 from ..._model.scene import Scene
 from ..._rows.chunks import taken
+from ..._rows.in_time_order import rows_by_recording
 from ..._rows.rows import Cutting, Rows
 from ..._rows.totals import Sums, Totals
 from .filter import Branches, Pairs, Predictors, fields_in, generator_of, log_chances_of, pairs_of
@@ -26,79 +28,78 @@ from .sweeps import Filtered, Sweep, compiled, in_parallel
 
 _ROWS_AT_ONCE = 4096
 # A larger slope is no chance at all: the filter turned on a hair.
-_MOST_WAY = 5.0
+_LARGEST_GRADIENT = 5.0
 # The filter's own weights keep a say, and decide where the slopes tell nothing.
-_SHARE_OF_MERGING, _LEAST_CHANCE = 0.1, 1e-3
-Weights = Float[Array, "n source target"]
+_SHARE_OF_FILTER, _LEAST_PROBABILITY = 0.1, 1e-3
+
+
+def _chunks(rows: np.ndarray, padding: np.ndarray) -> list[np.ndarray]:
+    """Cut the last axis into chunks of one length, so that each kernel compiles once."""
+    fill = np.broadcast_to(padding[..., None], (*padding.shape, -rows.shape[-1] % _ROWS_AT_ONCE))
+    rows = np.concatenate([rows, fill], axis=-1)
+    return np.split(rows, rows.shape[-1] // _ROWS_AT_ONCE, axis=-1)
+
+
+def _backward_kernels(filtered: Filtered) -> list[np.ndarray]:
+    """The filter's weights lead from each frame back to the one before. Padding changes nothing."""
+    return _chunks(np.asarray(filtered.weights)[:, None], np.eye(len(filtered.weights))[:, None])
+
+
+def _going_back(step: Callable, last: Any, chunks: list, count: int) -> np.ndarray:
+    """Run `step` over the chunks from the last one. It gives its values at the frames before."""
+    before = [np.asarray(last)[..., None]]
+    for chunk in reversed(chunks):
+        last, values = step(last, chunk)
+        before.append(values)
+    return np.concatenate(before[::-1], axis=-1)[..., 1 : count + 1]
 
 
 @Kernel
-def _chances_back(last: Float[Array, " states"], weights: Weights) -> tuple[Array, Array]:
-    def back(chances: Array, weights: Array) -> tuple[Array, Array]:
-        return (weights * chances[None]).sum(axis=1), chances
-
-    return jax.lax.scan(back, last, weights, reverse=True)
+def _smoothing_step(last: Array, kernel: Array) -> tuple[Array, Array]:
+    values = forward_backward.backward(last[:, None], kernel, None)[:, 0]
+    return values[:, 0], values[:, :-1]
 
 
-@Kernel
-def _best_sources(first: Float[Array, " states"], weights: Weights) -> tuple[Array, Array]:
-    def on(best: Array, weights: Array) -> tuple[Array, Array]:
-        ways = best[:, None] + jnp.log(weights + 1e-300)
-        return ways.max(axis=0) - ways.max(), ways.argmax(axis=0)
-
-    return jax.lax.scan(on, first, weights)
+def smoothed(filtered: Filtered) -> Float[np.ndarray, "states n"]:
+    """Return the probability of each state given all the frames, by the smoother of Kim (1994)."""
+    last, count = np.asarray(filtered.chances[:, -1]), len(filtered.log_density)
+    return _going_back(_smoothing_step, last, _backward_kernels(filtered), count)
 
 
-@Kernel
-def _path_back(last: Int[Array, ""], sources: Int[Array, "n target"]) -> tuple[Array, Array]:
-    return jax.lax.scan(lambda state, row: (row[state], state), last, sources, reverse=True)
+def sharpened(filtered: Filtered, gradient: Float[np.ndarray, "source target n"]) -> Filtered:
+    """Let the weights take in the later frames, which may be the first to show a switch.
 
-
-def _scanned(scan: Callable, carried: Any, rows: np.ndarray, idle: np.ndarray, order: int) -> tuple:
-    """In chunks of one length. A row that is `idle` changes nothing."""
-    padding = np.broadcast_to(idle, (-len(rows) % _ROWS_AT_ONCE, *idle.shape))
-    chunks, found = np.concatenate([rows, padding]).reshape(-1, _ROWS_AT_ONCE, *idle.shape), []
-    for chunk in chunks[::order]:
-        carried, own = scan(carried, chunk)
-        found.append(own)
-    return np.asarray(carried), np.concatenate(found[::order])[: len(rows)]
-
-
-def _weights(found: Filtered) -> np.ndarray:
-    return np.moveaxis(np.asarray(found.weights), -1, 0)
-
-
-def smoothed(found: Filtered) -> Float[np.ndarray, "states n"]:
-    last = np.asarray(found.chances[:, -1])
-    return _scanned(_chances_back, last, _weights(found), np.eye(len(last)), -1)[1].T
-
-
-def sharpened(found: Filtered, ways: Float[np.ndarray, "source target n"]) -> Filtered:
-    """With weights that have heard the later frames, which may be the first to show a switch.
-
-    `ways` are the log-likelihood's slopes by each branch's log chance. Without the merging they
-    would be the branches' chances. As it is, they are so to first order, and can be negative.
+    `gradient` is that of the log-likelihood by each branch's log probability. Without collapsing
+    it would be the branch's posterior probability. It is so to first order, and can be negative.
     """
-    is_sane = (np.abs(ways) < _MOST_WAY).all(axis=(0, 1))
-    merging = np.asarray(found.weights) * (smoothed(found)[None] + _LEAST_CHANCE)
-    weights = np.where(is_sane, ways, 0).clip(0) + _SHARE_OF_MERGING * merging
-    return found._replace(weights=weights / weights.sum(axis=0))
+    is_sane = (np.abs(gradient) < _LARGEST_GRADIENT).all(axis=(0, 1))
+    by_filter = np.asarray(filtered.weights) * (smoothed(filtered)[None] + _LEAST_PROBABILITY)
+    weights = np.where(is_sane, gradient, 0).clip(0) + _SHARE_OF_FILTER * by_filter
+    return filtered._replace(weights=weights / weights.sum(axis=0))
 
 
-def _path(last: np.integer, sources: np.ndarray) -> np.ndarray:
-    return _scanned(_path_back, last, sources, np.arange(sources.shape[1]), -1)[1]
+def best_path(filtered: Filtered) -> Int[np.ndarray, " n"]:
+    """A path's probability is that of its last state times the backward kernels along it."""
+    last, count = np.asarray(filtered.chances[:, -1]), len(filtered.log_density)
+    best, pointers = np.zeros((len(last), 1)), []
+    log_fit = np.zeros((len(last), _ROWS_AT_ONCE))
+    for kernel in _backward_kernels(filtered):
+        best, sources = paths.viterbi(best, forward_backward.Chain(log_fit, kernel + 1e-300, None))  # pyright: ignore
+        pointers.append(sources)
+    state = np.argmax(np.asarray(best)[:, 0] + np.log(last))
+    return _going_back(paths.backtrack, state, pointers, count)
 
 
-def best_path(found: Filtered) -> Int[np.ndarray, " n"]:
-    count = len(found.chances)
-    best, sources = _scanned(_best_sources, np.zeros(count), _weights(found), np.eye(count), 1)
-    return _path(np.argmax(best + np.log(np.asarray(found.chances[:, -1]))), sources)
+def drawn_path(filtered: Filtered, random: np.random.Generator) -> Int[np.ndarray, " n"]:
+    def step(state: Array, chunk: tuple) -> tuple[Array, Array]:
+        kernel, uniform = chunk
+        return paths.sample_backward(state, kernel, None, uniform)
 
-
-def drawn_path(found: Filtered, random: np.random.Generator) -> Int[np.ndarray, " n"]:
-    weights, last = _weights(found), np.asarray(found.chances[:, -1])
-    sources = (random.random((len(weights), 1, 1)) > weights.cumsum(axis=1)[:, :-1]).sum(axis=1)
-    return _path((random.random() > last.cumsum()[:-1]).sum(), sources)
+    last, count = np.asarray(filtered.chances[:, -1]), len(filtered.log_density)
+    uniforms = _chunks(random.random(count), np.zeros(()))
+    state = (random.random() > last.cumsum()[:-1]).sum()
+    chunks = list(zip(_backward_kernels(filtered), uniforms, strict=True))
+    return _going_back(step, state, chunks, count)
 
 
 # Rows with less than this share of a step, and of a switch, are sampled to stand for each other.
@@ -177,13 +178,11 @@ class Expected:
     def tags(self, cutting: Cutting) -> np.ndarray | None:
         if cutting.tagger is None:
             return None
-        places = self.sweep.course.layout.places
-        ends = np.searchsorted(places.recording, np.arange(len(cutting.tracks.recordings) + 1))
-        cells = (places.origin[start:end] for start, end in zip(ends, ends[1:], strict=False))
-        pairs = enumerate(zip(cutting.tracks.recordings, cells, strict=True))
-        return np.concatenate(
-            [cutting.tagger(n, r, own) for n, (r, own) in pairs if len(own)], axis=-1
-        )
+        places, recordings, tags = self.sweep.course.layout.places, cutting.tracks.recordings, []
+        for number, rows in enumerate(rows_by_recording(places.recording, len(recordings))):
+            if rows.stop > rows.start:
+                tags.append(cutting.tagger(number, recordings[number], places.origin[rows]))
+        return np.concatenate(tags, axis=-1)
 
     def scene_at(self, series: Series, fields: Fields, kept: tuple) -> Scene:
         """`kept` indexes the fields, and its last part the rows."""

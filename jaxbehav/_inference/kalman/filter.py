@@ -16,14 +16,14 @@ import numpy as np
 import scipy.special
 from jaxtyping import Array, Float
 
+from ..._markov.arrays import short_sum
+from ..._markov.matrix_exponential import expm
 from ..._model import design
 from ..._model.animal import Animal, parse_memory
-from ..._model.design import short_sum
 from ..._model.entry_terms import Channel, channels_of, draws_of
 from ..._model.memory import faded
 from ..._model.model import Model, owner_of
 from ..._model.scene import Scene
-from ..hmm.transition import reversible_exponential
 from . import gaussian, plane
 from .gaussian import (
     Gaussian,
@@ -367,7 +367,7 @@ def generator_of(
 def log_chances_of(generator: Float[Array, "states states headings source n"]) -> Branches:
     """By the matrix exponential, which allows for bouts that begin and end within the step."""
     count = len(generator)
-    chances = reversible_exponential(generator.reshape(count, count, -1)).reshape(generator.shape)
+    chances = expm(generator.reshape(count, count, -1)).reshape(generator.shape)
     own = jnp.stack([chances[state, :, :, state] for state in range(count)])
     return jnp.log(short_sum(own, axis=2) / own.shape[2] + np.exp(least_log()))
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._model.design import short_sum
+from ..._markov.arrays import short_sum
 from ..._model.guard import is_guarding
 
 Tree = TypeVar("Tree")

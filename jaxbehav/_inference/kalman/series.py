@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Bool, Float
 
+from ..._data.jitter import jitter
 from ..._data.recording import UNKNOWN, Recording, gap_limit, recode, usual_step
 from ..._errors import InputError, listing
 from ..._keys import evenly_spread
@@ -17,6 +18,7 @@ from ..._model.animal import CHANCE, PREVIOUS
 from ..._model.scene import Scene
 from ..._model.term import evolve
 from ..._rows.chunks import joined, taken
+from ..._rows.in_time_order import TimeOrder, in_time_order
 from ..._rows.intervals import frames_of
 from ..._rows.neighbors import room_for
 from ..._rows.plan import Plan
@@ -112,36 +114,27 @@ def given_keys(plan: Plan, space: Space) -> set[str]:
     return {key for key in plan.reads.all - followed if not key.startswith(CHANCE)}
 
 
-def _followed_rows(
-    recording: Recording, seen: np.ndarray, longest: float
-) -> tuple[np.ndarray, ...]:
-    """The cells of each animal in turn, which of them begin a track, and the time lost in holes.
-
-    A track runs from one whole measurement to another, with no hole between.
-    """
-    time, whole = recording.time, np.isfinite(seen).all(axis=0).T
-    stamps = np.where(whole, time[None], np.nan)
+def _tracked(recording: Recording, seen: np.ndarray, longest: float) -> TimeOrder:
+    """Keep the cells that lie between two whole measurements with no hole between them."""
+    stamps = np.where(np.isfinite(seen).all(axis=0).T, recording.time[None], np.nan)
     before = np.fmax.accumulate(stamps, axis=1)
     after = np.fmin.accumulate(stamps[:, ::-1], axis=1)[:, ::-1]
-    animal, row = np.nonzero(after - before <= longest)
-    gap = np.diff(time[row], prepend=-np.inf)
-    is_new = np.diff(animal, prepend=-1) > 0
-    first = is_new | (gap > longest)
-    return row * len(recording.animals) + animal, first, gap[first & ~is_new].sum()
+    return in_time_order(recording, (after - before <= longest).T)
 
 
 def _rows_in(
     cutting: Cutting, space: Space, number: int, recording: Recording, parts: int
 ) -> _Rows:
     """A long step is cut into several, each about 1 / `parts` of the usual one."""
-    tracks, plan, count = cutting.tracks, cutting.plan, len(recording.animals)
+    tracks, plan = cutting.tracks, cutting.plan
     seen = np.stack([recording.variables[name] for name in space.variables[: space.measured]])
     seen = np.where(np.isfinite(seen), seen, np.nan)
     longest = np.nan_to_num(gap_limit(recording, False, plan.max_gap))
-    cell, first, lost = _followed_rows(recording, seen, longest)
-    cutting.totals.dropped[IN_HOLES] += float(lost)
-    time = recording.time[cell // count]
-    step = np.where(first, 0.0, np.diff(time, prepend=0.0))
+    cell, time, is_new_animal, elapsed = _tracked(recording, seen, longest)
+    follows_hole = elapsed > longest
+    cutting.totals.dropped[IN_HOLES] += float(elapsed[follows_hole].sum())
+    first = is_new_animal | follows_hole
+    step = np.where(first, 0.0, elapsed)
     usual = np.nan_to_num(usual_step(recording), nan=1.0)
     pieces = np.where(first, 1, parts * np.maximum(np.round(step / usual), 1)).astype(int)
     owner = np.repeat(np.arange(len(cell)), pieces)
@@ -181,14 +174,13 @@ def _scales(rows: _Rows, space: Space) -> Scales:
     change = np.nanquantile(changes, 0.9, axis=1)
     change = np.where(change > 0, change, np.nanmax(changes, axis=1))
     change = np.where(change > 0, change, change.max() or 1.0)
-    bends = np.abs(np.diff(seen, 3, axis=1))
-    has_bends = np.isfinite(bends).any(axis=1).all()
-    jitter = 1.48 * np.nanmedian(bends, axis=1) / 20**0.5 if has_bends else change
+    noise = np.array([jitter(positions) for positions in seen])
+    noise = change if np.isnan(noise).any() else noise
     if space.steers:
         planar = [space.index("x"), space.index("y")]
-        change[planar], jitter[planar] = change[planar].mean(), jitter[planar].mean()
+        change[planar], noise[planar] = change[planar].mean(), noise[planar].mean()
     steps = np.diff(rows.places.time[real])[~rows.first[real][1:]]
-    return Scales(float(np.median(steps)), change, np.maximum(jitter, 0.01 * change))
+    return Scales(float(np.median(steps)), change, np.maximum(noise, 0.01 * change))
 
 
 def _start(rows: _Rows, space: Space, scales: Scales, defaults: Mapping) -> tuple[np.ndarray, ...]:

@@ -10,7 +10,7 @@ The filter over a chunk of rows, which is cut into windows that run side by side
 import dataclasses
 import functools
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,9 +19,9 @@ from jaxtyping import Array, Float
 
 from ..._devices import is_cpu
 from ..._machine import accepted, compiler_options, in_threads, once, quick_to_compile
+from ..._markov.arrays import from_lanes, into_lanes, short_sum
 from ..._model.animal import CHANCE, PREVIOUS, Reads
 from ..._model.calls import entry_reads, motion_reads
-from ..._model.design import short_sum
 from ..._model.entry_terms import draws_of
 from ..._model.kernels import kernel
 from ..._model.model import Model
@@ -46,7 +46,6 @@ from .filter import (
 from .series import Layout, Series
 from .state_space import Drawn, Dynamics, Space, Values, values_of
 
-Tree = TypeVar("Tree")
 # Of a mean by the later frames, in standard deviations.
 _MOST_SHIFT = 8.0
 
@@ -76,25 +75,15 @@ class Slopes(NamedTuple):
     smoothed: Float[Array, "variables n"]
 
 
-def _by_frame(rows: Tree, lanes: int) -> Tree:
-    return jax.tree.map(lambda a: jnp.moveaxis(a.reshape(*a.shape[:-1], lanes, -1), -1, 0), rows)
-
-
-def _by_row(frames: Tree) -> Tree:
-    def rows(array: Array) -> Array:
-        array = jnp.moveaxis(array, 0, -1)
-        return array.reshape(*array.shape[:-2], array.shape[-2] * array.shape[-1])
-
-    return jax.tree.map(rows, frames)
-
-
-def _in_lanes(values: Values, lanes: int) -> Values:
+def _for_each_lane(values: Values, lanes: int) -> Values:
     return jax.tree.map(lambda a: jnp.repeat(a[..., None], lanes, axis=-1), values)
 
 
 def fresh(values: Values, shares: Array, frames: Series) -> Belief:
     """For windows that begin at these rows, while nothing is known of the rows before."""
-    return filter.first_belief(frames.space, _in_lanes(values, len(frames.first)), shares, frames)
+    return filter.first_belief(
+        frames.space, _for_each_lane(values, len(frames.first)), shares, frames
+    )
 
 
 def blank(space: Space, states: int) -> Belief:
@@ -127,7 +116,7 @@ def forward(
 ) -> tuple[Belief, Filtered]:
     """The belief at the end of each window, and what was found on the way."""
     lanes = starts.log_chance.shape[-1]
-    values = _in_lanes(values, lanes)
+    values = _for_each_lane(values, lanes)
 
     def step(belief: Belief, frame: Series) -> tuple[Belief, Filtered]:
         halfway = filter.halfway(dynamics, values, belief, frame)
@@ -140,8 +129,8 @@ def forward(
         chances = jnp.exp(belief.log_chance)
         return belief, Filtered(log_density, chances, weights, wild, middle, etas, switching)
 
-    ends, found = jax.lax.scan(jax.checkpoint(step), starts, _by_frame(series, lanes))
-    return ends, _by_row(found)
+    ends, found = jax.lax.scan(jax.checkpoint(step), starts, into_lanes(series, lanes))
+    return ends, from_lanes(found)
 
 
 def _tilted(dynamics: Dynamics, belief: Belief, tilt: Array) -> tuple[Belief, tuple]:
@@ -172,7 +161,7 @@ def backward(
     `pulls` are the slopes of what comes after each window, and the weight of each row.
     """
     lanes = starts.log_chance.shape[-1]
-    frames = _by_frame(series, lanes)
+    frames = into_lanes(series, lanes)
 
     def run(values: Values, starts: Belief, terms: Switching, tilts: Array) -> tuple[tuple, tuple]:
         def step(belief: Belief, given: tuple) -> tuple[Belief, tuple]:
@@ -186,13 +175,13 @@ def backward(
         ends, (log_density, moments) = jax.lax.scan(jax.checkpoint(step), starts, given)
         return (ends, log_density), moments
 
-    given = _in_lanes(values, lanes), starts, _by_frame(switching, lanes), 0 * frames.guess
+    given = _for_each_lane(values, lanes), starts, into_lanes(switching, lanes), 0 * frames.guess
     _, pulled_back, (means, variances) = jax.vjp(run, *given, has_aux=True)
-    by_values, by_start, by_terms, shifts = pulled_back((pulls[0], _by_frame(pulls[1], lanes)))
+    by_values, by_start, by_terms, shifts = pulled_back((pulls[0], into_lanes(pulls[1], lanes)))
     # Where the filter turned on a hair, as at rest, its slopes say nothing of the later frames.
     is_sane = (shifts**2 <= _MOST_SHIFT**2 * variances + 1e-30).all(axis=1, keepdims=True)
     smoothed = means + jnp.where(is_sane, shifts, 0)
-    return Slopes(by_values, by_start, *_by_row((by_terms.draws, by_terms.log_chance, smoothed)))
+    return Slopes(by_values, by_start, *from_lanes((by_terms.draws, by_terms.log_chance, smoothed)))
 
 
 FRAMES = 64
