@@ -165,7 +165,7 @@ def neighbor_speed(*, cutoff: float | None = None, name: str = "neighbor_speed")
     return PairCovariate(name, _NeighborSpeed(), cutoff=cutoff)
 
 
-def _part(direction: str, me: Animal, x: Array, y: Array) -> Array:
+def _component(direction: str, me: Animal, x: Array, y: Array) -> Array:
     cos, sin = jnp.cos(me.heading), jnp.sin(me.heading)
     return cos * x + sin * y if direction == "ahead" else cos * y - sin * x
 
@@ -180,7 +180,7 @@ class _NeighborOffset(eqx.Module):
     direction: str = eqx.field(static=True)
 
     def __call__(self, me: Animal, other: Animal) -> Array:
-        return _part(self.direction, me, other.x - me.x, other.y - me.y)
+        return _component(self.direction, me, other.x - me.x, other.y - me.y)
 
 
 def neighbor_offset(
@@ -201,7 +201,7 @@ class _NeighborVelocity(eqx.Module):
 
     def __call__(self, me: Animal, other: Animal) -> Array:
         along = jnp.cos(other.heading), jnp.sin(other.heading)
-        return other.speed * _part(self.direction, me, *along)
+        return other.speed * _component(self.direction, me, *along)
 
 
 def neighbor_velocity(

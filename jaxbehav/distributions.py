@@ -1,4 +1,4 @@
-"""The laws of measurements in hidden states, for `Model(emissions=...)`.
+"""The distributions of measurements in hidden states, for `Model(emissions=...)`.
 
 A parameter that is left out is found from the data. A number is its value in `log_likelihood` and
 `simulate`, and its start in `fit`. A term makes it depend on covariates, on the scale of its link.
@@ -122,7 +122,7 @@ class StudentT(Distribution):
 
 
 class _Positive(Distribution):
-    """A law of positive values, with a mass `zero` at 0. Left out, that is 0 if no value is."""
+    """Positive values, with a mass `zero` at 0. Left out, that is 0 if no value is."""
 
     zero: eqx.AbstractVar[Parameter]
 
@@ -144,10 +144,10 @@ class _Positive(Distribution):
         return jnp.where(is_zero, 0.0, positive)
 
     def _guess(self, values: np.ndarray, weights: np.ndarray, on_logs: bool) -> dict[str, float]:
-        kept, found = values > 0, {"mean": 1.0, "sd": 1.0}
+        kept, moments = values > 0, {"mean": 1.0, "sd": 1.0}
         if kept.any():
-            found = _moments(np.log(values[kept]) if on_logs else values[kept], weights[kept])
-        return found | {"zero": float(weights[~kept].sum() / weights.sum())}
+            moments = _moments(np.log(values[kept]) if on_logs else values[kept], weights[kept])
+        return moments | {"zero": float(weights[~kept].sum() / weights.sum())}
 
     def _center(self) -> float:
         """A state that is mostly zero comes first."""
@@ -163,7 +163,7 @@ class _Positive(Distribution):
 class Gamma(_Positive):
     """A gamma distribution, for steps and speeds. `mean` and `sd` have log links.
 
-    `zero` is the chance of exactly 0, with a logit link. It is 0 if left out and no value is 0.
+    `zero` is the probability of exactly 0, with a logit link. Left out, it is 0 if no value is.
 
     Examples:
         >>> own_steps = jb.distributions.Gamma(mean=jb.Random("animal"))
@@ -265,13 +265,13 @@ class VonMises(Distribution):
 
         def again(state: tuple) -> tuple:
             key, angle, is_done = state
-            key, own = jax.random.split(key)
-            turn, chance = jax.random.uniform(own, (2, count))
+            key, subkey = jax.random.split(key)
+            turn, uniform = jax.random.uniform(subkey, (2, count))
             z = jnp.cos(2 * np.pi * turn)
             cosine = jnp.clip((1 + ratio * z) / (ratio + z), -1, 1)
             gap = kappa * (ratio - cosine)
             proposed = jnp.where(turn < 0.5, 1, -1) * jnp.arccos(cosine)
-            is_refused = jnp.log(gap / chance) + 1 - gap < 0
+            is_refused = jnp.log(gap / uniform) + 1 - gap < 0
             return key, jnp.where(is_done, angle, proposed), is_done | ~is_refused
 
         start = key, jnp.zeros(count), jnp.zeros(count, bool)
@@ -279,9 +279,11 @@ class VonMises(Distribution):
         return wrap_angle(self.mean + angle)
 
     def cdf(self, value: np.ndarray) -> np.ndarray:
-        """From -π."""
-        law = scipy.stats.vonmises(self.concentration, self.mean)
-        return law.cdf(np.where(np.abs(value) > np.pi, wrap_angle(value), value)) - law.cdf(-np.pi)
+        """The probability of an angle from -π up to this one."""
+        distribution = scipy.stats.vonmises(self.concentration, self.mean)
+        return distribution.cdf(
+            np.where(np.abs(value) > np.pi, wrap_angle(value), value)
+        ) - distribution.cdf(-np.pi)
 
     def guess(self, values: np.ndarray, weights: np.ndarray) -> dict[str, float]:
         resultant = np.average(np.exp(1j * values), weights=weights)
@@ -290,7 +292,7 @@ class VonMises(Distribution):
         return {"mean": float(np.angle(resultant)), "concentration": concentration}
 
     def _mean_and_variance(self) -> tuple[Array, Array]:
-        """Of the normal law that, wrapped round the circle, has the same mean resultant."""
+        """They are those of the wrapped normal distribution that has the same mean resultant."""
         length = special.i1e(self.concentration) / special.i0e(self.concentration)
         return self.mean, -2 * jnp.log(length)
 
@@ -336,8 +338,8 @@ class Categorical(Distribution):
     """One of a few levels: a text variable, a code, or with the variable "state" a label.
 
     Args:
-        chances: A dict from each level to its chance, or a list in the order of the data's levels.
-            A level that is left out, or has the chance 0, stays impossible in `fit`. A term is
+        chances: A dict from each level to its probability, or a list in the order of the data's
+            levels. A level that is left out, or is given 0, stays impossible in `fit`. A term is
             the log of a level's weight, and the weights are scaled to sum to one.
 
     Examples:
@@ -352,30 +354,34 @@ class Categorical(Distribution):
         self.levels = tuple(map(as_name, chances)) if isinstance(chances, Mapping) else None
         given = chances.values() if isinstance(chances, Mapping) else chances
         self.chances = () if given is None else tuple(given)
-        are_numbers = all(isinstance(chance, int | float) for chance in self.chances)
+        are_numbers = all(isinstance(p, int | float) for p in self.chances)
         if self.chances and are_numbers and abs(sum(self.chances) - 1) > 1e-6:
             raise InputError(f"The chances of Categorical must sum to 1, but they are {chances!r}.")
-        if self.chances and all(isinstance(chance, Term) for chance in self.chances):
+        if self.chances and all(isinstance(p, Term) for p in self.chances):
             raise InputError("Give one level of Categorical a number, such as 1, as the reference.")
 
-    def _shares(self) -> Array:
-        """Levels × rows, or × 1."""
+    def _probabilities(self) -> Array:
+        """The probabilities, as levels × rows or levels × 1."""
         weights = jnp.stack(jnp.broadcast_arrays(*map(jnp.atleast_1d, self.chances)))
         return weights / weights.sum(axis=0, keepdims=True)
 
-    def _share_where(self, is_counted: Array) -> Array:
-        return jnp.where(is_counted, self._shares(), 0).sum(axis=0)
+    def _probability_where(self, is_counted: Array) -> Array:
+        return jnp.where(is_counted, self._probabilities(), 0).sum(axis=0)
 
     def log_density(self, value: Array) -> Array:
         is_seen = jnp.arange(len(self.chances))[:, None] == value[None]
-        return jnp.where(is_seen, log_or_minus_infinity(self._shares()), 0).sum(axis=0)
+        return jnp.where(is_seen, log_or_minus_infinity(self._probabilities()), 0).sum(axis=0)
 
     def sample(self, key: PRNGKeyArray, count: int) -> Array:
-        is_past = jax.random.uniform(key, (1, count)) >= jnp.cumsum(self._shares(), axis=0)[:-1]
+        is_past = (
+            jax.random.uniform(key, (1, count)) >= jnp.cumsum(self._probabilities(), axis=0)[:-1]
+        )
         return is_past.sum(axis=0).astype(float)
 
     def cdf(self, value: np.ndarray) -> np.ndarray:
-        return np.asarray(self._share_where(jnp.arange(len(self.chances))[:, None] <= value[None]))
+        return np.asarray(
+            self._probability_where(jnp.arange(len(self.chances))[:, None] <= value[None])
+        )
 
     def guess(self, values: np.ndarray, weights: np.ndarray) -> dict[str, float]:
         counts = np.bincount(values.astype(int), weights, len(self.chances))

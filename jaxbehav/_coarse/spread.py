@@ -1,4 +1,4 @@
-"""Spread the time in a tumble over the angles that it may have had.
+"""Find the tumbles in tracks, and spread the time in each over the angles that it may have had.
 
 Each row inside a tumble takes a quantile of the angle's density at that moment. The quantiles
 follow the golden ratio, which covers them evenly. The likelihood's sum over rows is then a
@@ -9,12 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._data.recording import Recording, filled
+from .._data.recording import UNKNOWN, Recording, filled, gap_limit, presence
 from .._data.tracks import Tracks
 from .._keys import evenly_spread
 from .._machine import require_memory
-from .bouts import Bouts
-from .telegraph import Turns
+from .telegraph import TurnQuantiles
 
 _ADDED_ROWS = 16
 # One more row, this far through a tumble, keeps the exit's own angle from getting any exposure.
@@ -23,7 +22,44 @@ _NEARLY = 1 - 1e-6
 _CLOSING = 1 - 5e-7
 
 
-def _with_rows_inside(recording: Recording, bouts: Bouts, tracks: Tracks, offset: int) -> Recording:
+class TumbleBouts(NamedTuple):
+    """Tumbles as seen from outside: when each began and ended, and at which angles.
+
+    `end` is the time of the row that shows the next state, or else of the bout's last row.
+    """
+
+    animal: np.ndarray
+    start: np.ndarray
+    end: np.ndarray
+    ended: np.ndarray
+    entry_angle: np.ndarray
+    exit_angle: np.ndarray
+
+
+def bouts_of(recording: Recording, code: int, variable: str, exact_times: bool) -> TumbleBouts:
+    """The tumbles, in order of animal and then of time. An angle that was not seen is NaN."""
+    animal, row = np.nonzero(presence(recording).T)
+    time, state = recording.time[row], recording.state[row, animal]
+    angle = recording.variables[variable][row, animal]
+    joined = (animal[1:] == animal[:-1]) & (state[1:] != UNKNOWN) & (state[:-1] != UNKNOWN)
+    joined &= np.diff(time) <= gap_limit(recording, exact_times, None)
+    inside = state == code
+    goes_on = joined & inside[1:] & inside[:-1]
+    first = np.flatnonzero(inside & np.r_[True, ~goes_on])
+    last = np.flatnonzero(inside & np.r_[~goes_on, True])
+    entered, ended = np.r_[False, joined][first], np.r_[joined, False][last]
+    # The first frame of a tumble has already turned, so the frame before it is the better witness.
+    before = np.where(entered, angle[first - 1], np.nan)
+    entry = np.where(np.isnan(angle[first]), before, angle[first]) if exact_times else before
+    after = last + ended
+    return TumbleBouts(
+        animal[first], time[first], time[after], ended, entry, np.where(ended, angle[after], np.nan)
+    )
+
+
+def _with_rows_inside(
+    recording: Recording, bouts: TumbleBouts, tracks: Tracks, offset: int
+) -> Recording:
     start, end = bouts.start[:, None], bouts.end[:, None]
     shift = (offset + np.arange(len(start))[:, None]) * np.sqrt(2) % 1
     progress = np.minimum((np.arange(_ADDED_ROWS + 1) + shift) / _ADDED_ROWS, _NEARLY)
@@ -51,7 +87,7 @@ class _Inside(NamedTuple):
     elapsed: np.ndarray
 
 
-def _inside(recording: Recording, bouts: Bouts) -> _Inside:
+def _inside(recording: Recording, bouts: TumbleBouts) -> _Inside:
     time = recording.time
     first, end = np.searchsorted(time, bouts.start), np.searchsorted(time, bouts.end)
     lengths = end - first + ~bouts.ended
@@ -63,13 +99,13 @@ def _inside(recording: Recording, bouts: Bouts) -> _Inside:
     return _Inside(row, bout, bouts.animal[bout], time[row] - bouts.start[bout])
 
 
-def _with_entry_angles(recording: Recording, bouts: Bouts, variable: str) -> Recording:
+def _with_entry_angles(recording: Recording, bouts: TumbleBouts, variable: str) -> Recording:
     angles = recording.variables[variable].copy()
     angles[np.searchsorted(recording.time, bouts.start), bouts.animal] = bouts.entry_angle
     return recording.replace(variables={**recording.variables, variable: angles})
 
 
-def _with_unseen_filled(recording: Recording, bouts: Bouts, tracks: Tracks) -> Recording:
+def _with_unseen_filled(recording: Recording, bouts: TumbleBouts, tracks: Tracks) -> Recording:
     """Within a tumble, a missing value runs straight from its entry to its exit."""
     row, bout, animal, elapsed = _inside(recording, bouts)
     first, end = (np.searchsorted(recording.time, time[bout]) for time in (bouts.start, bouts.end))
@@ -85,7 +121,12 @@ def _with_unseen_filled(recording: Recording, bouts: Bouts, tracks: Tracks) -> R
 
 
 def _with_angles_spread(
-    recording: Recording, bouts: Bouts, exact_times: bool, variable: str, turns: Turns, offset: int
+    recording: Recording,
+    bouts: TumbleBouts,
+    exact_times: bool,
+    variable: str,
+    turns: TurnQuantiles,
+    offset: int,
 ) -> tuple[Recording, int]:
     """`offset` counts the rows spread so far. A tumble's last row gets the exit's angle."""
     row, bout, animal, elapsed = _inside(recording, bouts)
@@ -96,20 +137,20 @@ def _with_angles_spread(
     angle = bouts.entry_angle[bout] + turns.quantile(share, elapsed)
     angles = recording.variables[variable].copy()
     angles[row, animal] = np.where(closing & ~np.isnan(angle), bouts.exit_angle[bout], angle)
-    spread_out = recording.replace(variables={**recording.variables, variable: angles})
-    return spread_out, offset + int(counted.sum())
+    with_angles = recording.replace(variables={**recording.variables, variable: angles})
+    return with_angles, offset + int(counted.sum())
 
 
-def spread(
-    tracks: Tracks, found: list[Bouts], variable: str, rate: float, speed: float
+def spread_recordings(
+    tracks: Tracks, all_bouts: list[TumbleBouts], variable: str, rate: float, speed: float
 ) -> list[Recording]:
-    turns = Turns(rate, speed, max((b.end - b.start).max(initial=0.0) for b in found))
+    turns = TurnQuantiles(rate, speed, max((b.end - b.start).max(initial=0.0) for b in all_bouts))
     seen = np.concatenate([r.variables[variable].ravel() for r in tracks.recordings])
     seen = seen[~np.isnan(seen)]
     # Angles that came wrapped go back into the same turn.
     low = next((a for a in (-np.pi, 0) if ((seen >= a) & (seen <= a + 2 * np.pi)).all()), None)
     recordings, offset = [], 0
-    for recording, bouts in zip(tracks.recordings, found, strict=True):
+    for recording, bouts in zip(tracks.recordings, all_bouts, strict=True):
         if len(bouts.start):
             recording = _with_unseen_filled(recording, bouts, tracks)
             if tracks.exact_times:

@@ -1,6 +1,10 @@
-"""`Tumble` and `fit_tumble`: a state in which the animal turns left and right, unseen."""
+"""`Tumble` and `fit_tumble`: a state in which the animal turns left and right, unseen.
+
+To be simulated, the tumble is opened into two turning states, which are then merged again.
+"""
 
 import dataclasses
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -11,15 +15,19 @@ from numpy.typing import ArrayLike
 
 from .._data.recording import recode
 from .._data.tracks import Tracks
-from .._errors import InputError, require_count, require_positive, warn
+from .._errors import InputError, require_count, require_positive, unknown, warn
 from .._keys import KeyLike, as_generator, as_key
-from .._model.model import Model
+from .._model.animal import parse_memory
+from .._model.calls import entries_of, rate_reads
+from .._model.model import Model, Shared, owner_of
+from .._model.term import Intercept, evolve
 from .._simulation.master import density
 from .._simulation.simulate import simulate
 from .._simulation.start import prepare
-from . import hidden, moments
-from .bouts import Bouts, bouts_of, state_code
-from .spread import spread
+from .._simulation.system import System
+from .hidden import _Turn
+from .spread import TumbleBouts, bouts_of, spread_recordings
+from .telegraph import estimate_rate_and_speed, symmetry_p_value
 
 _FEWEST = 30
 # The relative standard error past which an estimate is called loose.
@@ -29,21 +37,93 @@ _FEW_FRAMES = 10
 _LOPSIDED = 1e-4
 
 
-def _checked_bouts(tracks: Tracks, state: str, variable: str) -> list[Bouts]:
+def _require_openable(system: System, state: str) -> None:
+    """Refuse whatever would tell a hidden reversal from going on in the tumble."""
+    model, names = system.model, system.names
+    if state not in model.states:
+        raise InputError(f"The model has no tumble. {unknown('state', state, model.states)}")
+    exits = {p: model.rates[owner_of(model, p)[0]] for p in model.transitions if p[0] == state}
+    shared = [(p, owner_of(model, p)[0]) for p in model.transitions if owner_of(model, p)[0] != p]
+    faults = {
+        'link="softplus"': model.link != "exp",
+        f"a law of motion for {state!r}": state in model.motion,
+        f"on_entry for {state!r}": state in entries_of(model),
+        f"a Shared rate into or out of {state!r}": any(state in a + b for a, b in shared),
+        f"dwell in a rate out of {state!r}": "dwell" in rate_reads(Model(exits), names).own,
+        "is_in or a fading memory": any(k == "state" or parse_memory(k) for k in system.read),
+    }
+    for fault in (fault for fault, is_there in faults.items() if is_there):
+        raise InputError(
+            f"A model with {fault} cannot be simulated with a hidden tumble. Write it with left "
+            "and right as states of their own, and use jb.simulate."
+        )
+
+
+def _opened(model: Model, state: str, inner: Model) -> Model:
+    """`model`, with the states of `inner` in the place of `state`."""
+    left, right = inner.states
+    rates = {}
+    for source, target in model.transitions:
+        rate = model.rates[source, target]
+        if target == state:
+            rates[source, left] = rate + Intercept(-math.log(2))
+            rates[source, right] = Shared((source, left))
+        elif source == state:
+            rates[left, target], rates[right, target] = rate, Shared((left, target))
+        else:
+            rates[source, target] = rate
+    whole = Model(
+        rates | inner.rates,
+        motion=model.motion | inner.motion,
+        on_entry=model.on_entry,
+        arena=model.arena,
+    )
+    return evolve(whole, time_unit=model.time_unit)
+
+
+def _with_sides(
+    start: Mapping[str, ArrayLike],
+    state: str,
+    sides: tuple[str, ...],
+    runs: int,
+    random: np.random.Generator,
+) -> dict[str, ArrayLike]:
+    """An animal that starts in the tumble turns either way with equal probability."""
+    animals = max(np.atleast_1d(value).shape[-1] for value in start.values())
+    drawn = random.choice(sides, (runs, animals))
+    given = np.asarray(start["state"]).astype(str)
+    return {**start, "state": np.where(given == state, drawn, given)}
+
+
+def _state_code(tracks: Tracks, state: str, variable: str) -> int:
+    if not isinstance(tracks, Tracks):
+        raise InputError(f"Expected Tracks, not a {type(tracks).__name__}.")
+    if state not in tracks.states:
+        raise InputError(
+            f"{unknown('state', state, tracks.states)} Name the tumble with state=, or merge "
+            f'states into it: tracks.label({{"left": "{state}", "right": "{state}"}}).'
+        )
+    tracks._require(variable, purpose="A tumble")
+    if variable in tracks.levels:
+        raise InputError(f"{variable!r} holds text, but a tumble turns an angle in radians.")
+    return tracks.states.index(state)
+
+
+def _checked_bouts(tracks: Tracks, state: str, variable: str) -> list[TumbleBouts]:
     """The bouts of each recording, with a warning if they break the model of a tumble."""
-    code = state_code(tracks, state, variable)
-    found = [bouts_of(r, code, variable, tracks.exact_times) for r in tracks.recordings]
-    entry, exit = np.concatenate([(b.entry_angle, b.exit_angle) for b in found], axis=1)
+    code = _state_code(tracks, state, variable)
+    bouts = [bouts_of(r, code, variable, tracks.exact_times) for r in tracks.recordings]
+    entry, exit = np.concatenate([(b.entry_angle, b.exit_angle) for b in bouts], axis=1)
     seen = np.isfinite(exit - entry)
     if seen.sum() < _FEWEST:
-        return found
-    if moments.symmetry_p_value(entry[seen], (exit - entry)[seen]) < _LOPSIDED:
+        return bouts
+    if symmetry_p_value(entry[seen], (exit - entry)[seen]) < _LOPSIDED:
         warn(
             f"Bouts of {state!r} favour one side, or some values of {variable!r}, beyond chance. "
             "A Tumble assumes that they do not. Its reversal rate is then biased, and a fit to "
             f"spread tracks understates how the end of {state!r} depends on {variable!r}."
         )
-    return found
+    return bouts
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -84,7 +164,13 @@ class Tumble:
         return hash(self._values())
 
     def _turning(self, left: str, right: str) -> Model:
-        return hidden.turning((left, right), self.variable, self.reversal_rate, self.angular_speed)
+        """The model of the two directions alone."""
+        reversal = Intercept(math.log(self.reversal_rate))
+        speeds = {left: self.angular_speed, right: -self.angular_speed}
+        return Model(
+            dict.fromkeys([(left, right), (right, left)], reversal),
+            motion={side: _Turn(self.variable, np.array(speed)) for side, speed in speeds.items()},
+        )
 
     def density(
         self, times: float | Sequence[float] | np.ndarray, *, entry: float = 0.0, cells: int = 2000
@@ -110,8 +196,10 @@ class Tumble:
         Examples:
             >>> for_fit = tumble.spread(cells)  # `cells` are from the example of `simulate`
         """
-        found = _checked_bouts(tracks, self.state, self.variable)
-        recordings = spread(tracks, found, self.variable, self.reversal_rate, self.angular_speed)
+        bouts = _checked_bouts(tracks, self.state, self.variable)
+        recordings = spread_recordings(
+            tracks, bouts, self.variable, self.reversal_rate, self.angular_speed
+        )
         note = f"Inside {self.state!r}, {self.variable!r} is spread by its density, not measured."
         return tracks.replace(recordings=tuple(recordings), notes=(*tracks.notes, note))
 
@@ -133,11 +221,11 @@ class Tumble:
         """
         sides, runs = (f"{self.state} (left)", f"{self.state} (right)"), require_count("runs", runs)
         with jax.enable_x64(True):
-            hidden.require_openable(prepare(model, start, runs, as_key(key))[0], self.state)
+            _require_openable(prepare(model, start, runs, as_key(key))[0], self.state)
             random = as_generator(jax.random.fold_in(as_key(key), 1))
         if isinstance(start, Mapping):
-            start = hidden.with_sides(start, self.state, sides, runs, random)
-        whole = hidden.opened(model, self.state, self._turning(*sides))
+            start = _with_sides(start, self.state, sides, runs, random)
+        whole = _opened(model, self.state, self._turning(*sides))
         tracks = simulate(whole, start, runs=runs, key=key, **options)
         merged = tuple(self.state if state in sides else state for state in tracks.states)
         return tracks._map(
@@ -147,9 +235,8 @@ class Tumble:
     def __repr__(self) -> str:
         def shown(name: str) -> str:
             error = getattr(self, f"{name}_se")
-            return f"{name}={getattr(self, name):.5g}" + (
-                "" if np.isnan(error) else f" ± {error:.2g}"
-            )
+            text = f"{name}={getattr(self, name):.5g}"
+            return text if np.isnan(error) else f"{text} ± {error:.2g}"
 
         return f"Tumble({shown('reversal_rate')}, {shown('angular_speed')})"
 
@@ -167,8 +254,8 @@ def fit_tumble(tracks: Tracks, *, state: str = "tumble", variable: str = "headin
         >>> jb.fit_tumble(cells)
         Tumble(reversal_rate=2.052 ± 0.082, angular_speed=1.0032 ± 0.0047)
     """
-    found = _checked_bouts(tracks, state, variable)
-    bouts = Bouts(*(np.concatenate(column) for column in zip(*found, strict=True)))
+    by_recording = _checked_bouts(tracks, state, variable)
+    bouts = TumbleBouts(*(np.concatenate(column) for column in zip(*by_recording, strict=True)))
     turn, duration = bouts.exit_angle - bouts.entry_angle, bouts.end - bouts.start
     usable = np.isfinite(turn)
     if usable.sum() < _FEWEST:
@@ -190,7 +277,7 @@ def fit_tumble(tracks: Tracks, *, state: str = "tumble", variable: str = "headin
                 f"The usual bout of {state!r} lasts only {np.median(duration) / frame:.0f} frames. "
                 "Its duration is then rough, which biases both estimates."
             )
-    value, error = moments.estimate(turn, duration)
+    value, error = estimate_rate_and_speed(turn, duration)
     if not (error < _LOOSE * value).all():
         warn(
             "These tumbles say little about the reversal rate or the angular speed: see the "

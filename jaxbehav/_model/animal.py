@@ -1,4 +1,7 @@
-"""`me` and `other`: what a user's function sees of one animal."""
+"""What a user's function sees: `me` and `other`, and the `Scene` that holds many such animals.
+
+A function is first traced to learn what it reads, and is then mapped over a scene.
+"""
 
 import dataclasses
 from collections.abc import Callable, Mapping
@@ -18,7 +21,7 @@ Fields = Mapping[str, Any]
 PairFunction = Callable[["Animal", "Animal"], ArrayLike]
 CLOCKS = ("time", "dwell")
 _MEMORY = "memory|"
-# Before a state: the chance of being in it. Before a variable: its value in the row before.
+# Before a state: the probability of being in it. Before a variable: its value in the row before.
 CHANCE, PREVIOUS = "chance|", "previous|"
 
 
@@ -42,7 +45,7 @@ class Names:
     states: tuple[str, ...]
     variables: tuple[str, ...]
     levels: tuple[tuple[str, tuple[str, ...]], ...] = ()
-    # Whether a neighbour has a chance of each state, in place of a state.
+    # Whether a neighbour has a probability of each state, in place of a state.
     hidden: bool = False
     # If the last states only stand in for parameters, how many are real.
     real_states: int | None = None
@@ -64,7 +67,7 @@ class Look(NamedTuple):
 
     @property
     def key(self) -> str:
-        """Of the field that says how many neighbours a seen one stands for, in recorded tracks."""
+        """The key of the field that says how many neighbours a seen one stands for in a crowd."""
         return f"weight|{self!r}"
 
 
@@ -101,8 +104,11 @@ class Animal:
 
     def __getitem__(self, name: str) -> Array:
         if name not in self._names.variables and name not in CLOCKS:
-            hint = " jb.kinematics(tracks) adds it to tracks." * (name in KINEMATIC)
-            hint += " Test the state with me.is_in(state)." * (name == "state")
+            hint = ""
+            if name in KINEMATIC:
+                hint = " jb.kinematics(tracks) adds it to tracks."
+            elif name == "state":
+                hint = " Test the state with me.is_in(state)."
             raise InputError(unknown("variable", name, (*self._names.variables, *CLOCKS)) + hint)
         if name in dict(self._names.levels) and name in self._names.variables:
             raise InputError(
@@ -235,6 +241,8 @@ class Animal:
 
 
 class _Finite(dict):
+    """Fields with 1 in place of NaN."""
+
     def __init__(self, fields: Fields, **fixed: Array) -> None:
         super().__init__(fixed)
         self.fields = fields

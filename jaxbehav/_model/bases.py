@@ -1,7 +1,4 @@
-"""Terms in a continuous covariate: `Linear`, `Tiles`, `Bumps` and `Spline`.
-
-Cubic B-splines as tables of polynomials.
-"""
+"""Terms in a continuous covariate: `Linear`, `Tiles`, `Bumps` and `Spline`."""
 
 import abc
 import functools
@@ -20,43 +17,7 @@ from .animal import Animal
 from .covariate import AnyCovariate, as_covariate
 from .term import Basis, Floats, Local, Sample, as_floats, as_positive, evolve
 
-
-def _heights(points: np.ndarray, knots: np.ndarray) -> Float[np.ndarray, "points splines"]:
-    """By the recursion of Cox and de Boor. SciPy's takes half a second to import."""
-    at = points[:, None]
-    heights = ((knots[None, :-1] <= at) & (at < knots[None, 1:])).astype(float)
-    for degree in (1, 2, 3):
-        span = knots[degree:] - knots[:-degree]
-        rise = (at - knots[None, :-degree]) / np.where(span > 0, span, np.inf)[None]
-        heights = (rise * heights)[:, :-1] + ((1 - rise) * heights)[:, 1:]
-    return heights
-
-
-def pieces(knots: np.ndarray, periodic: bool) -> Float[np.ndarray, "spline power interval"]:
-    """The four splines alive in each interval, as cubics in the share of that interval."""
-    width = np.diff(knots)
-    reach = np.arange(1, 4) * (width[0] if periodic else 0.0)
-    padded = np.concatenate([knots[0] - reach[::-1], knots, knots[-1] + reach])
-    shares = np.linspace(0.1, 0.9, 4)
-    points = knots[:-1, None] + width[:, None] * shares
-    heights = _heights(points.ravel(), padded)
-    alive = np.stack([heights[4 * i : 4 * i + 4, i : i + 4] for i in range(len(width))])
-    return (np.linalg.inv(np.vander(shares, increasing=True)) @ alive).transpose(2, 1, 0)
-
-
-def curvature_penalty(knots: np.ndarray, table: np.ndarray, count: int) -> np.ndarray:
-    """The integral of the squared second derivative, as a matrix in the coefficients."""
-    penalty = np.zeros((count, count))
-    for interval, width in enumerate(np.diff(knots) / np.ptp(knots)):
-        columns = (interval + np.arange(4)) % count
-        for share in 0.5 + np.array([-0.5, 0.5]) / np.sqrt(3):
-            second = 2 * table[:, 2, interval] + 6 * share * table[:, 3, interval]
-            penalty[np.ix_(columns, columns)] += np.outer(second, second) / (2 * width**3)
-    return penalty
-
-
 _DEFAULT_SIZE = 12
-
 # Up to this many edges or coefficients, taking them one by one fuses with the work around it.
 FEW = 8
 
@@ -104,7 +65,7 @@ def _locate(edges: Array, value: Array) -> Array:
     return (value[None] >= inner).sum(axis=0, dtype=jnp.int32)
 
 
-def _spread(basis: Basis, sample: Sample, count: int) -> np.ndarray:
+def _points_over(basis: Basis, sample: Sample, count: int) -> np.ndarray:
     """Points over the data's range, halfway between evenly spaced and at equal shares of time."""
     low, high = sample.quantiles[[0, -1]]
     if not high > low:
@@ -334,9 +295,43 @@ class Bumps(Grid):
     def placed(self, sample: Sample) -> Self:
         if self.is_placed:
             return self
-        span = _spread(self, sample, 2)
+        span = _points_over(self, sample, 2)
         centers, width = self._even(span, self.width)
         return evolve(self, centers=centers, width=width, span=span)
+
+
+def _b_splines(points: np.ndarray, knots: np.ndarray) -> Float[np.ndarray, "points splines"]:
+    """Cubic B-splines, by the recursion of Cox and de Boor. SciPy's are slow to import."""
+    at = points[:, None]
+    heights = ((knots[None, :-1] <= at) & (at < knots[None, 1:])).astype(float)
+    for degree in (1, 2, 3):
+        span = knots[degree:] - knots[:-degree]
+        rise = (at - knots[None, :-degree]) / np.where(span > 0, span, np.inf)[None]
+        heights = (rise * heights)[:, :-1] + ((1 - rise) * heights)[:, 1:]
+    return heights
+
+
+def pieces(knots: np.ndarray, periodic: bool) -> Float[np.ndarray, "spline power interval"]:
+    """The four splines alive in each interval, as cubics in the share of that interval."""
+    width = np.diff(knots)
+    reach = np.arange(1, 4) * (width[0] if periodic else 0.0)
+    padded = np.concatenate([knots[0] - reach[::-1], knots, knots[-1] + reach])
+    shares = np.linspace(0.1, 0.9, 4)
+    points = knots[:-1, None] + width[:, None] * shares
+    heights = _b_splines(points.ravel(), padded)
+    alive = np.stack([heights[4 * i : 4 * i + 4, i : i + 4] for i in range(len(width))])
+    return (np.linalg.inv(np.vander(shares, increasing=True)) @ alive).transpose(2, 1, 0)
+
+
+def _curvature_penalty(knots: np.ndarray, table: np.ndarray, count: int) -> np.ndarray:
+    """The integral of the squared second derivative, as a matrix in the coefficients."""
+    penalty = np.zeros((count, count))
+    for interval, width in enumerate(np.diff(knots) / np.ptp(knots)):
+        columns = (interval + np.arange(4)) % count
+        for share in 0.5 + np.array([-0.5, 0.5]) / np.sqrt(3):
+            second = 2 * table[:, 2, interval] + 6 * share * table[:, 3, interval]
+            penalty[np.ix_(columns, columns)] += np.outer(second, second) / (2 * width**3)
+    return penalty
 
 
 class Spline(Grid):
@@ -397,8 +392,8 @@ class Spline(Grid):
     def placed(self, sample: Sample) -> Self:
         if self.is_placed:
             return self
-        knots = _spread(self, sample, self.count - 2)
+        knots = _points_over(self, sample, self.count - 2)
         return evolve(self, knots=knots, pieces=pieces(knots, False))
 
     def roughness(self, order: int) -> np.ndarray:
-        return curvature_penalty(np.asarray(self.knots), np.asarray(self.pieces), self.count)
+        return _curvature_penalty(np.asarray(self.knots), np.asarray(self.pieces), self.count)

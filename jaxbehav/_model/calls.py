@@ -5,15 +5,14 @@ from collections.abc import Callable, Mapping
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike
 
 from .._errors import InputError, unknown
-from . import design
 from .animal import Animal, Names, Reads, as_floats_of, as_number
 from .draws import Draws
 from .guard import guarded
 from .kernels import watch
-from .model import Entry, Law, Model, Transition, bases_of, entry_of, owner_of
+from .model import Entry, Law, Model, bases_of, entry_of
 from .scene import Scene, trace
 from .term import Basis
 
@@ -27,17 +26,10 @@ def entries_of(model: Model) -> dict[str, list[Entry]]:
     """What happens on entering each state: its law's own `on_entry`, then the model's."""
     entries = {}
     for state in model.states:
-        found = [getattr(model.motion.get(state), "on_entry", None), entry_of(model, state)]
-        if any(fn is not None for fn in found):
-            entries[state] = [fn for fn in found if fn is not None]
+        functions = [getattr(model.motion.get(state), "on_entry", None), entry_of(model, state)]
+        if any(fn is not None for fn in functions):
+            entries[state] = [fn for fn in functions if fn is not None]
     return entries
-
-
-def predictor_of(model: Model, pair: Transition, scene: Scene) -> Float[Array, " n"]:
-    owner, mirror = owner_of(model, pair)
-    values, count = design.values_of(model.rates[owner], scene, mirror), scene.present.shape[1]
-    eta = design.predictor(model.rates[owner], values, count)
-    return jnp.where(design.is_missing(values, count), jnp.nan, eta)
 
 
 def basis_reads(basis: Basis, names: Names, reads: Reads | None = None) -> Reads:
@@ -82,7 +74,6 @@ def law_moves(law: Law, what: str, names: Names, reads: Reads) -> set[str]:
 
 def entry_writes(entry: Entry, state: str, names: Names, reads: Reads) -> set[str]:
     """Add what an `on_entry` function reads to `reads`, and give the variables that it sets."""
-
     if isinstance(entry, Draws):
         for basis in entry.bases:
             basis_reads(basis, names, reads)

@@ -32,7 +32,7 @@ def identities(recording: str, animals: Sequence[str]) -> dict[str, list[str]]:
     }
 
 
-def _own(name: str | Covariate) -> Covariate:
+def _single_animal_covariate(name: str | Covariate) -> Covariate:
     covariate = as_covariate(name)
     if not isinstance(covariate, Covariate):
         raise InputError(f"{covariate.name!r} is a pair covariate; use jb.Tiles for it.")
@@ -136,7 +136,7 @@ class Factor(Categorical):
         same_animals: bool = False,
         coef: _LevelCoef = None,
     ) -> None:
-        self.covariate, self.same_animals = _own(name), same_animals
+        self.covariate, self.same_animals = _single_animal_covariate(name), same_animals
         self.levels, coef = _levels_and_coef(levels, coef)
         self.coef = self._checked(coef)
 
@@ -170,7 +170,7 @@ class Random(Categorical):
         same_animals: bool = False,
         coef: _LevelCoef = None,
     ) -> None:
-        self.covariate, self.same_animals = _own(name), same_animals
+        self.covariate, self.same_animals = _single_animal_covariate(name), same_animals
         self.sd = None if sd is None else as_positive("sd", sd)
         self.levels, coef = _levels_and_coef(levels, coef)
         self.coef = self._checked(coef)

@@ -1,7 +1,4 @@
-"""From covariate values to sparse rows of the design, linear predictors and rates.
-
-What estimation needs of a link, besides the rate itself.
-"""
+"""From covariate values to rows of the design matrix, to linear predictors, and to rates."""
 
 import functools
 from collections.abc import Mapping
@@ -20,21 +17,6 @@ from .term import Basis, Local, Part, Term
 
 Numbers = TypeVar("Numbers", np.ndarray, Array)
 _LARGEST_PREDICTOR = 300
-
-
-def rate_and_slope(link: str, eta: Numbers) -> tuple[Numbers, Numbers]:
-    """The rate, and the derivative of its logarithm. NumPy arrays stay on the host."""
-    xp = jnp if isinstance(eta, Array) else np
-    if link == "exp":
-        return xp.exp(xp.minimum(eta, _LARGEST_PREDICTOR)), xp.ones(())  # pyright: ignore
-    rate = xp.logaddexp(0, xp.maximum(eta, -_LARGEST_PREDICTOR))
-    return rate, -xp.expm1(-rate) / rate  # pyright: ignore
-
-
-def inverse_link(link: str, rate: np.ndarray) -> np.ndarray:
-    return np.log(rate) if link == "exp" else rate + np.log(-np.expm1(-rate))
-
-
 # By `Basis.key`: n values, or k × n for a pair covariate. NaN is missing.
 Values = Mapping[str, Array]
 
@@ -66,10 +48,10 @@ def _part_design(part: Part, values: Values, count: int) -> Local:
     for basis in part.factors:
         value = jnp.atleast_2d(values[basis.key])
         missing = jnp.isnan(value)
-        own_columns, own_heights = basis.local(jnp.where(missing, 0.0, value))
-        own_heights = jnp.where(missing[None], 0.0, own_heights)
-        columns = columns[:, None] * basis.size + own_columns[None].astype(jnp.int32)
-        heights = heights[:, None] * own_heights[None]
+        basis_columns, basis_heights = basis.local(jnp.where(missing, 0.0, value))
+        basis_heights = jnp.where(missing[None], 0.0, basis_heights)
+        columns = columns[:, None] * basis.size + basis_columns[None].astype(jnp.int32)
+        heights = heights[:, None] * basis_heights[None]
         columns, heights = (a.reshape(-1, *a.shape[2:]) for a in (columns, heights))
     if part.size == 1 and not part.is_discrete:
         return columns[:, 0], short_sum(heights, axis=1)
@@ -89,7 +71,7 @@ def design(term: Term, values: Values, count: int) -> Local:
 
 
 def is_missing(values: Values, count: int) -> Array:
-    """The rows that lack an own covariate, or a neighbour that matters."""
+    """The rows that lack a covariate of the focal animal, or a neighbour that matters."""
     missing = jnp.zeros(count, dtype=bool)
     for value in values.values():
         if value.ndim == 1:
@@ -99,7 +81,7 @@ def is_missing(values: Values, count: int) -> Array:
 
 def short_sum(array: Array, axis: int) -> Array:
     """A few additions fuse with the work around them, where a reduction would not."""
-    if array.shape[axis] > 8:
+    if array.shape[axis] > FEW:
         return array.sum(axis=axis)
     return functools.reduce(jnp.add, jnp.unstack(array, axis=axis))
 
@@ -144,3 +126,16 @@ def log_rate(link: str, eta: Array) -> Array:
         return eta
     tiny = eta < -30
     return jnp.where(tiny, eta, jnp.log(jax.nn.softplus(jnp.where(tiny, 0.0, eta))))
+
+
+def rate_and_slope(link: str, eta: Numbers) -> tuple[Numbers, Numbers]:
+    """The rate, and the derivative of its logarithm. NumPy arrays stay on the host."""
+    xp = jnp if isinstance(eta, Array) else np
+    if link == "exp":
+        return xp.exp(xp.minimum(eta, _LARGEST_PREDICTOR)), xp.ones(())  # pyright: ignore
+    rate = xp.logaddexp(0, xp.maximum(eta, -_LARGEST_PREDICTOR))
+    return rate, -xp.expm1(-rate) / rate  # pyright: ignore
+
+
+def inverse_link(link: str, rate: np.ndarray) -> np.ndarray:
+    return np.log(rate) if link == "exp" else rate + np.log(-np.expm1(-rate))

@@ -1,6 +1,7 @@
-"""The arguments of `Model` that make its states hidden, and the parameters that they hold.
+"""`Distribution`, and the arguments of `Model` that hold distributions.
 
-`Distribution`: the law of a measurement in one hidden state.
+`emissions` gives each hidden state the distribution of its measurements, and `initial` gives its
+probability at the start. In `on_entry`, distributions become `Draws`.
 """
 
 import abc
@@ -20,15 +21,22 @@ from .term import Floats, Term, as_floats, evolve, with_intercept
 
 # None, a number or a term, as the user gave it. The methods see an array with a value for each row.
 Parameter = Any
-# "angle" has no units to undo, and "odds" belongs to chances that share a total of one.
+# "angle" has no units to undo, and "odds" belongs to probabilities that add up to one.
 LINKS = ("identity", "angle", "log", "logit", "odds")
 _RANGES = {"log": "above zero", "logit": "from 0 to 1", "odds": "from 0 to 1"}
 _VALUES_IN_A_SEARCH = 2000
+MOST_STATES = 12
+# As a variable of `emissions`, the labels of the tracks.
+LABELS = "state"
+# By variable: one distribution, while the states are not known, or else one for each state.
+Emissions = dict[str, Any]
 
 
-def log_or_minus_infinity(chance: Array) -> Array:
+def log_or_minus_infinity(probability: Array) -> Array:
     """The logarithm, with a gradient that stays finite at zero."""
-    return jnp.where(chance > 0, jnp.log(jnp.where(chance > 0, chance, 1.0)), -jnp.inf)
+    return jnp.where(
+        probability > 0, jnp.log(jnp.where(probability > 0, probability, 1.0)), -jnp.inf
+    )
 
 
 def from_link(link: str, eta: Any) -> Array:
@@ -91,7 +99,7 @@ class Distribution(eqx.Module):
         raise InputError(f"To be simulated, {type(self).__name__} needs sample(key, count).")
 
     def cdf(self, value: np.ndarray) -> np.ndarray:
-        """The chance of this value or a lower one. It may use NumPy and SciPy."""
+        """The probability of this value or a lower one. It may use NumPy and SciPy."""
         raise InputError(f"To be checked, {type(self).__name__} needs cdf(value).")
 
     def guess(self, values: np.ndarray, weights: np.ndarray) -> dict[str, float]:
@@ -103,8 +111,8 @@ class Distribution(eqx.Module):
             return {n: from_link(self._link(n), eta) for n, eta in zip(names, etas, strict=True)}
 
         def loss(etas: np.ndarray) -> float:
-            found = -float(weights @ self._with(at(etas)).log_density(jnp.asarray(values)))
-            return found if np.isfinite(found) else np.inf
+            value = -float(weights @ self._with(at(etas)).log_density(jnp.asarray(values)))
+            return value if np.isfinite(value) else np.inf
 
         typical = {"identity": weights @ values, "log": np.log(weights @ np.abs(values) or 1.0)}
         starts = np.zeros(len(names)), np.array([typical.get(self._link(n), 0.0) for n in names])
@@ -131,7 +139,7 @@ class Distribution(eqx.Module):
         return np.isinf(values)
 
     def _below(self, value: np.ndarray) -> np.ndarray:
-        """The chance of a strictly lower value."""
+        """The probability of a strictly lower value."""
         return self.cdf(value)
 
     def _limits(self, values: np.ndarray) -> dict[str, tuple[float, float]]:
@@ -141,13 +149,6 @@ class Distribution(eqx.Module):
     def _unit(self, values: np.ndarray) -> float:
         """The size of a large change in a parameter that has the identity link."""
         return float(np.std(values)) or 1.0
-
-
-MOST_STATES = 12
-# As a variable of `emissions`, the labels of the tracks.
-LABELS = "state"
-# By variable: one distribution, while the states are not known, or else one for each state.
-Emissions = dict[str, Any]
 
 
 def state_names(states: int | Sequence[object]) -> tuple[str, ...]:
@@ -166,7 +167,7 @@ def _as_parameter(name: str, value: Parameter) -> Parameter:
 
 
 def as_distribution(given: Distribution) -> Distribution:
-    """With arrays for its numbers, and an intercept in each of its terms."""
+    """The same distribution, with arrays for its numbers and an intercept in each of its terms."""
     return given._with({n: _as_parameter(n, value) for n, value in given._parameters().items()})
 
 
@@ -186,7 +187,7 @@ def as_emissions(emissions: object) -> Emissions:
             f"not {emissions!r}."
         )
     return {
-        str(variable): {as_name(s): _distribution(variable, own) for s, own in given.items()}
+        str(variable): {as_name(s): _distribution(variable, one) for s, one in given.items()}
         if isinstance(given, Mapping)
         else _distribution(variable, given)
         for variable, given in emissions.items()
@@ -194,33 +195,33 @@ def as_emissions(emissions: object) -> Emissions:
 
 
 def states_named_in(emissions: Emissions) -> tuple[str, ...]:
-    return next((tuple(own) for own in emissions.values() if isinstance(own, Mapping)), ())
+    return next((tuple(given) for given in emissions.values() if isinstance(given, Mapping)), ())
 
 
 def for_each_state(emissions: Emissions, states: Sequence[str]) -> Emissions:
     if len(states) > MOST_STATES:
         raise InputError(f"A model takes up to {MOST_STATES} hidden states, not {len(states)}.")
-    for variable, own in emissions.items():
-        if isinstance(own, Mapping) and set(own) != set(states):
+    for variable, given in emissions.items():
+        if isinstance(given, Mapping) and set(given) != set(states):
             raise InputError(
-                f"emissions[{variable!r}] has the states {listing(own)}, but the model has "
+                f"emissions[{variable!r}] has the states {listing(given)}, but the model has "
                 f"{listing(states)}. Give a distribution for each."
             )
     return {
-        variable: {state: own[state] if isinstance(own, Mapping) else own for state in states}
-        for variable, own in emissions.items()
+        variable: {state: given[state] if isinstance(given, Mapping) else given for state in states}
+        for variable, given in emissions.items()
     }
 
 
 def as_initial(initial: object, states: Sequence[str]) -> dict[str, Floats]:
-    """With a chance for each of the states, if those are known."""
+    """The checked `initial`, with a probability for each of the states if those are known."""
     if not isinstance(initial, Mapping):
         raise InputError(f"initial must be a dict from states to chances, not {initial!r}.")
-    chances = {as_name(state): as_floats("initial", chance) for state, chance in initial.items()}
-    for state in set(chances) - set(states or chances):
+    probabilities = {as_name(state): as_floats("initial", p) for state, p in initial.items()}
+    for state in set(probabilities) - set(states or probabilities):
         raise InputError(f"initial: {unknown('state', state, states)}")
-    if all(isinstance(chance, np.ndarray) for chance in chances.values()):
-        values = np.hstack([*chances.values(), []])
-        if len(values) != len(chances) or (values < 0).any() or abs(values.sum() - 1) > 1e-6:
+    if all(isinstance(p, np.ndarray) for p in probabilities.values()):
+        values = np.hstack([*probabilities.values(), []])
+        if len(values) != len(probabilities) or (values < 0).any() or abs(values.sum() - 1) > 1e-6:
             raise InputError(f"initial must be chances that sum to 1, but it is {initial!r}.")
-    return {state: chances.get(state, np.zeros(())) for state in states or chances}
+    return {state: probabilities.get(state, np.zeros(())) for state in states or probabilities}

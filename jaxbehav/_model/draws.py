@@ -1,5 +1,3 @@
-"""`Draws`: variables that an animal draws from distributions as it enters a state."""
-
 from collections.abc import Mapping
 from typing import Any
 
@@ -15,28 +13,35 @@ from .distribution import Distribution, as_distribution, from_link
 from .term import Basis, Term, evolve
 
 
-def _nudged(parameter: Any, link: str, nudge: Any) -> Array:
+def _shifted(parameter: Any, link: str, offset: Any) -> Array:
     value = jnp.asarray(0.0 if parameter is None else parameter)
     if link == "logit":
-        return value * jnp.exp(nudge) / (1 + value * jnp.expm1(nudge))
-    return value * jnp.exp(nudge) if link in ("log", "odds") else value + nudge
+        return value * jnp.exp(offset) / (1 + value * jnp.expm1(offset))
+    return value * jnp.exp(offset) if link in ("log", "odds") else value + offset
 
 
 class Draws(eqx.Module):
-    """An `on_entry` function. The draws are independent, and all see the animal as it arrives."""
+    """An `on_entry` function that draws variables from distributions.
+
+    The draws are independent, and all see the animal as it arrives.
+    """
 
     distributions: dict[str, Distribution]
     # The covariates and the drawn variables that change sign.
     mirror: tuple[str, ...] = eqx.field(static=True, default=())
 
     def __init__(self, state: str, distributions: Mapping[str, Distribution]) -> None:
-        for variable, law in distributions.items():
-            if not isinstance(law, Distribution) or not getattr(law, "links", None):
+        for variable, distribution in distributions.items():
+            if not isinstance(distribution, Distribution) or not getattr(
+                distribution, "links", None
+            ):
                 raise InputError(
                     f"on_entry[{state!r}][{variable!r}] must be the distribution of a number, such "
-                    f"as jb.distributions.Normal(), but it is {law!r}."
+                    f"as jb.distributions.Normal(), but it is {distribution!r}."
                 )
-        self.distributions = {str(v): as_distribution(law) for v, law in distributions.items()}
+        self.distributions = {
+            str(v): as_distribution(distribution) for v, distribution in distributions.items()
+        }
         self.mirror = ()
 
     def mirrored(self, mirror: tuple[str, ...]) -> "Draws":
@@ -45,23 +50,23 @@ class Draws(eqx.Module):
     def sign_of(self, name: str) -> int:
         return -1 if name in self.mirror else 1
 
-    def _value_of(self, parameter: Any, link: str, me: Animal, nudge: Any) -> Array:
+    def _value_of(self, parameter: Any, link: str, me: Animal, offset: Any) -> Array:
         if not isinstance(parameter, Term):
-            return _nudged(parameter, link, nudge)
+            return _shifted(parameter, link, offset)
         values = {b.key: self.sign_of(b.key) * b.read(me)[..., None] for b in parameter.bases}
-        return from_link(link, design.predictor(parameter, values, 1)[0] + nudge)
+        return from_link(link, design.predictor(parameter, values, 1)[0] + offset)
 
-    def law_of(self, variable: str, me: Animal, nudges: Mapping[str, Array] = {}) -> Distribution:
-        """With a number for each parameter. A term whose covariate is missing adds nothing.
+    def law_of(self, variable: str, me: Animal, offsets: Mapping[str, Array] = {}) -> Distribution:
+        """A variable's distribution for this animal, with a number for each parameter.
 
-        `nudges` are added to parameters on the scale of their links. A draw from it is still to be
-        multiplied by the variable's sign.
+        A term whose covariate is missing adds nothing. `offsets` are added to parameters on the
+        scale of their links. A draw is still to be multiplied by the variable's sign.
         """
-        law = self.distributions[variable]
-        return law._with(
+        distribution = self.distributions[variable]
+        return distribution._with(
             {
-                name: self._value_of(value, law._link(name), me, nudges.get(name, 0.0))
-                for name, value in law._parameters().items()
+                name: self._value_of(value, distribution._link(name), me, offsets.get(name, 0.0))
+                for name, value in distribution._parameters().items()
             }
         )
 
@@ -74,7 +79,11 @@ class Draws(eqx.Module):
 
     @property
     def bases(self) -> list[Basis]:
-        parameters = (p for law in self.distributions.values() for p in law._parameters().values())
+        parameters = (
+            p
+            for distribution in self.distributions.values()
+            for p in distribution._parameters().values()
+        )
         return [basis for term in parameters if isinstance(term, Term) for basis in term.bases]
 
     def __getitem__(self, variable: str) -> Distribution:

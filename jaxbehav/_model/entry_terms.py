@@ -31,34 +31,32 @@ class Channel(NamedTuple):
 
 
 def draws_of(model: Model) -> dict[str, Draws]:
-    """Of every state that draws, whether or not it shares another's distributions."""
+    """The draws of every state that has any, whether or not it shares them with another."""
     entries = ((state, entry_of(model, state)) for state in sorted(model.on_entry))
     return {state: entry for state, entry in entries if isinstance(entry, Draws)}
 
 
 def sharing_states(model: Model, state: str) -> list[str]:
-    """Those that draw from this one's distributions, itself first."""
+    """The states that draw from this one's distributions, itself first."""
     entries = sorted(model.on_entry.items())
-    return [
-        state,
-        *(s for s, own in entries if isinstance(own, Shared) and own.transition == state),
-    ]
+    sharing = [s for s, entry in entries if isinstance(entry, Shared) and entry.transition == state]
+    return [state, *sharing]
 
 
 def entry_parameters(model: Model) -> dict[Channel, Parameter]:
     """A mass at zero that was left out is no parameter: there is none. Nor is a shared one."""
     return {
-        Channel(state, variable, name, law._link(name)): value
+        Channel(state, variable, name, distribution._link(name)): value
         for state, draws in sorted(model.on_entry.items())
         if isinstance(draws, Draws)
-        for variable, law in sorted(draws.distributions.items())
-        for name, value in law._parameters().items()
+        for variable, distribution in sorted(draws.distributions.items())
+        for name, value in distribution._parameters().items()
         if not (name == "zero" and value is None)
     }
 
 
 def channels_of(model: Model) -> dict[Channel, Channel]:
-    """Those of every state that draws, each with the one that holds its value."""
+    """From each parameter of every state that draws to the one that holds its value."""
     return {
         holder._replace(state=state): holder
         for holder in entry_parameters(model)
@@ -67,7 +65,7 @@ def channels_of(model: Model) -> dict[Channel, Channel]:
 
 
 def level_of(channel: Channel, parameter: object) -> float:
-    """On the scale of the link."""
+    """The parameter's value, or its term's intercept, on the scale of the link."""
     if isinstance(parameter, Term):
         return float(parameter.parts[0].coef)
     return float(to_link(channel.link, np.asarray(parameter)))
@@ -76,9 +74,9 @@ def level_of(channel: Channel, parameter: object) -> float:
 def with_entry_parameters(model: Model, values: Mapping[Channel, Parameter]) -> Model:
     entries = dict(model.on_entry)
     for (state, variable, name, _), value in values.items():
-        laws = dict(entries[state].distributions)  # pyright: ignore
-        laws[variable] = laws[variable]._with({name: value})
-        entries[state] = evolve(entries[state], distributions=laws)
+        distributions = dict(entries[state].distributions)  # pyright: ignore
+        distributions[variable] = distributions[variable]._with({name: value})
+        entries[state] = evolve(entries[state], distributions=distributions)
     return evolve(model, on_entry=entries)
 
 
@@ -94,8 +92,8 @@ def as_rates(model: Model, terms: Mapping[Transition, Term | Shared]) -> Model:
 
 
 def entry_terms(model: Model) -> dict[Transition, Term]:
-    found = entry_parameters(model).items()
-    return {channel.owner: value for channel, value in found if isinstance(value, Term)}
+    parameters = entry_parameters(model).items()
+    return {channel.owner: value for channel, value in parameters if isinstance(value, Term)}
 
 
 def with_entry_terms(model: Model, terms: Mapping[Transition, Term]) -> Model:
@@ -104,7 +102,7 @@ def with_entry_terms(model: Model, terms: Mapping[Transition, Term]) -> Model:
 
 
 def with_all_terms(model: Model) -> Model:
-    """With the entries' terms among its rates, for whatever looks at every term."""
+    """The model with its entries' terms among its rates, for whatever looks at every term."""
     terms = entry_terms(model)
     if not terms:
         return model
@@ -120,7 +118,7 @@ def from_all_terms(model: Model, flat: Model) -> Model:
 
 
 def with_lasting_bouts(model: Model) -> Model:
-    """As the filter that fitted it had them: a bout that begins with a draw lasts half a frame."""
+    """Make a bout that begins with a draw last half a frame or more, as it did in the filter."""
     if not (is_tracked(model) and model._interval):
         return model
     dwell = Covariate("dwell in a new bout", Variable("dwell"))

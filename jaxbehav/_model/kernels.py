@@ -1,9 +1,9 @@
-"""Whether a call is inside one of JAX's transformations, and what to say if it cannot be.
-
-Jitted kernels that hold a user's functions or arrays, and never serve a stale copy of them.
+"""Jitted kernels that hold a user's functions or arrays, and never serve a stale copy of them.
 
 JAX keeps what a function read from outside when it was first traced. It also remembers the
 precision in which it first met a NumPy array, and then uses that in the other precision too.
+
+The last functions tell whether a call is itself being traced, and refuse it where it cannot be.
 """
 
 import functools
@@ -25,11 +25,10 @@ from .._devices import Kernel, send, with_full_products
 from .._errors import InputError
 from .._machine import once
 from .animal import Animal, Names, Probe, Reads
-from .guard import guarding, holds_users
+from .guard import guarding, holds_user_function
 from .memory import is_memory, with_plain_timescale
 
 Result = TypeVar("Result")
-
 _ADDRESS = re.compile(r"0x[0-9a-f]+")
 # What each function computed when it was last seen, by its outline, the names and the precision.
 _digests: dict[Any, bytes] = {}
@@ -37,6 +36,8 @@ _digests: dict[Any, bytes] = {}
 _precisions: dict[Any, bool] = {}
 # It rises whenever a function has changed, and is part of every kernel's key.
 _revision = 0
+BY_PREPARE = "jb.prepare gives a log-likelihood that can."
+BY_EXPECTATION = "jb.expectation gives the mean of an outcome, and its gradient."
 
 
 def kernel(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
@@ -91,7 +92,7 @@ def _as_kernels_take(tree: Any) -> Any:
 
 
 def _digest(traced: Any) -> bytes:
-    """Of a jaxpr with its constants. Its text alone leaves arrays out."""
+    """A hash of a jaxpr with its constants. Its text alone leaves arrays out."""
     digest = hashlib.sha256(_ADDRESS.sub("", str(traced)).encode())
     literals = (v.val for e in traced.jaxpr.eqns for v in e.invars if isinstance(v, Literal))
     for value in (*traced.consts, *literals):
@@ -108,7 +109,7 @@ def watch(function: Any, call: Callable[[Any, Animal], Any], names: Names) -> bo
     The result tells whether it closes over a tracer, which no kernel may keep.
     """
     global _revision
-    if not holds_users(function):
+    if not holds_user_function(function):
         return False
     function = _as_kernels_take(function)
     arrays, rest = eqx.partition(function, eqx.is_array)
@@ -134,10 +135,6 @@ def watch(function: Any, call: Callable[[Any, Animal], Any], names: Names) -> bo
         _digests[key] = digest
         _revision += 1
     return False
-
-
-BY_PREPARE = "jb.prepare gives a log-likelihood that can."
-BY_EXPECTATION = "jb.expectation gives the mean of an outcome, and its gradient."
 
 
 def is_traced(tree: object) -> bool:

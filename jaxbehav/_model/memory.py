@@ -70,7 +70,7 @@ def unnumbered(tree: Tree) -> Tree:
 
 
 def timescales_in(tree: object) -> dict[str, ArrayLike]:
-    """Of the numbered memories, by their keys."""
+    """The timescales of the numbered memories, by their keys."""
     return {m.numbered_key: m.timescale for m in memories_in(tree) if m.number is not None}
 
 
@@ -95,12 +95,12 @@ def _at_each_start(bouts: Bouts, goal: Array, timescale: ArrayLike) -> Float[Arr
     """Solve m' = kept m + gained for all bouts at once, by composing ever longer stretches."""
 
     def doubled(so_far: tuple, stretch: Array) -> tuple[tuple, None]:
-        (kept, gained), (before, earlier) = so_far, (jnp.roll(own, stretch) for own in so_far)
+        (kept, gained), (before, earlier) = so_far, (jnp.roll(a, stretch) for a in so_far)
         return (kept * before, gained + kept * earlier), None
 
     # Nothing is kept past the end of a track, so nothing rolls round from the last bouts.
     lost = -jnp.expm1(-jnp.asarray(bouts.length, float) / timescale)
-    first = tuple(jnp.where(bouts.is_last, 0, own) for own in (1 - lost, lost * goal))
+    first = tuple(jnp.where(bouts.is_last, 0, a) for a in (1 - lost, lost * goal))
     stretches = 2 ** jnp.arange((len(goal) - 1).bit_length())
     return jnp.roll(jax.lax.scan(doubled, first, stretches)[0][1], 1)
 
@@ -120,7 +120,7 @@ class Recall(eqx.Module):
 
 
 def recalled(tree: Tree, bouts: Bouts | None, states: tuple[str, ...]) -> Tree:
-    """Without any `bouts` it is as it was."""
+    """The tree with a `Recall` in place of each memory. Without `bouts` it stays as it was."""
     if bouts is None:
         return tree
 

@@ -1,4 +1,4 @@
-"""`Model`: the rates of switching, and the laws of motion between switches."""
+"""`Model`: the rates of switching, the laws of motion between switches, and their `Noise`."""
 
 import itertools
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -76,13 +76,13 @@ def _by_state(name: str, functions: Mapping[str, _Function] | None) -> dict[str,
 def _entries(on_entry: Any) -> dict[str, Entry | Shared]:
     if not isinstance(on_entry, Mapping):
         return {**_by_state("on_entry", on_entry)}
-    own = {
+    unshared = {
         state: Draws(state, entry) if isinstance(entry, Mapping) else entry
         for state, entry in on_entry.items()
         if not isinstance(entry, Shared)
     }
-    shared = {as_name(state): entry for state, entry in on_entry.items() if state not in own}
-    return {**_by_state("on_entry", own), **shared}
+    shared = {as_name(state): entry for state, entry in on_entry.items() if state not in unshared}
+    return {**_by_state("on_entry", unshared), **shared}
 
 
 def _require_mirrored(shared: Shared, bases: Iterable[Basis], drawn: Iterable[str] = ()) -> None:
@@ -154,8 +154,8 @@ class Model(eqx.Module):
         states: Their names, or how many. With one term, any can then switch to any other.
         emissions: A dict from a variable to its distribution, of which each state gets a copy, or
             to a dict of one for each state. It makes the states hidden.
-        initial: For hidden states, a dict of their chances at the first row of a track. Left out,
-            `fit` estimates them, and elsewhere they are equal.
+        initial: For hidden states, a dict of their probabilities at the first row of a track. Left
+            out, `fit` estimates them, and elsewhere they are equal.
         noise: A `Noise`, in the motion and in the tracking.
 
     Examples:
@@ -175,7 +175,7 @@ class Model(eqx.Module):
     time_unit: str | None = eqx.field(static=True)
     emissions: Any = None
     initial: Any = None
-    # By state, its share of the fitted rows. These are the chances after a dropped interval.
+    # By state, its share of the fitted rows. These are the probabilities after a gap.
     _shares: Any = None
     # JAX sorts the keys of a dict, so the order of the variables and the states is kept here.
     _measured: tuple[str, ...] = eqx.field(static=True, default=())
@@ -267,8 +267,10 @@ class Model(eqx.Module):
         if not isinstance(self.rates, Mapping):
             lines = [f"  each transition in the data: {self.rates!r}"]
         for variable in self._measured:
-            own = self.emissions[variable]
-            kinds = (type(d).__name__ for d in (own.values() if isinstance(own, dict) else [own]))
+            given = self.emissions[variable]
+            kinds = (
+                type(d).__name__ for d in (given.values() if isinstance(given, dict) else [given])
+            )
             lines.append(f"  {variable} in each hidden state: {' or '.join(dict.fromkeys(kinds))}")
         if self.motion:
             lines.append(f"  motion in: {listing(self.motion)}")
@@ -285,7 +287,7 @@ def is_tracked(model: object) -> bool:
 
 
 def rates_alone(model: Model) -> Model:
-    """For tracks whose states are known."""
+    """The model without what makes its states hidden, for tracks whose states are known."""
     return evolve(model, **_NOT_HIDDEN)
 
 
@@ -317,7 +319,7 @@ def bases_of(model: Model) -> list[Basis]:
 def sharers(model: Model, owner: Transition) -> list[tuple[Transition, tuple[str, ...]]]:
     """The transitions that use this one's coefficients, itself included, with their mirrors."""
     pairs = [(pair, *owner_of(model, pair)) for pair in model.transitions]
-    return [(pair, mirror) for pair, found, mirror in pairs if found == owner]
+    return [(pair, mirror) for pair, holder, mirror in pairs if holder == owner]
 
 
 def with_terms(model: Model, terms: Mapping[Transition, Term]) -> Model:

@@ -18,7 +18,7 @@ _WIDEST, _DEEPEST = 256, 8
 
 
 class Input(Basis):
-    """A covariate as a network sees it: about 0, with a spread of 1, and held beyond its range."""
+    """A covariate as a network sees it: standardised, and held beyond its range."""
 
     covariate: AnyCovariate
     span: Floats = None
@@ -40,8 +40,8 @@ class Input(Basis):
 
     def local(self, value: Array) -> Local:
         span, center, spread = (
-            jax.lax.stop_gradient(jnp.asarray(own, value.dtype))
-            for own in (self.span, self.center, self.spread)
+            jax.lax.stop_gradient(jnp.asarray(array, value.dtype))
+            for array in (self.span, self.center, self.spread)
         )
         standard = (jnp.clip(value, span[0], span[1]) - center) / spread
         return jnp.zeros((1, *value.shape), jnp.int32), standard[None]
@@ -51,15 +51,15 @@ class Input(Basis):
             return self
         # Without the extremes, which may be a tracker's faults.
         inner, span = sample.quantiles[1:-1], sample.quantiles[[0, -1]]
-        spread = inner.std() or np.ptp(span) or 1.0
-        return evolve(self, span=span, center=np.array(inner.mean()), spread=np.array(spread))
+        sd = inner.std() or np.ptp(span) or 1.0
+        return evolve(self, span=span, center=np.array(inner.mean()), spread=np.array(sd))
 
     def __repr__(self) -> str:
         return f"Network({self.name!r})"
 
 
 def first_layers(inputs: int, width: int, depth: int) -> Layers:
-    """The same each time. The first layer's units bend at places spread over the data."""
+    """Seeded starting weights. The first layer's units turn at places all over the data."""
     random, layers = np.random.default_rng(0), []
     for before, units in itertools.pairwise([inputs, *[width] * depth]):
         gain, scatter = (1.0, 0.1) if layers else (1.5, 1.0)
@@ -70,7 +70,7 @@ def first_layers(inputs: int, width: int, depth: int) -> Layers:
 
 def last_layer(layers: Layers, inputs: Float[Array, "inputs n"]) -> Float[Array, "width n"]:
     for weights, biases in layers:
-        weights, biases = (jnp.asarray(own, inputs.dtype) for own in (weights, biases))
+        weights, biases = (jnp.asarray(array, inputs.dtype) for array in (weights, biases))
         inputs = jnp.tanh(weights @ inputs + biases[:, None])
     return inputs
 
@@ -105,7 +105,7 @@ class Network(Part):
 
     def __init__(self, *covariates: str | AnyCovariate, width: int = 32, depth: int = 2) -> None:
         self.inputs = tuple(Input(covariate=as_covariate(covariate)) for covariate in covariates)
-        names = [own.name for own in self.inputs]
+        names = [basis.name for basis in self.inputs]
         if not names or len(set(names)) < len(names):
             raise InputError(f"Network takes one or more different covariates: {listing(names)}.")
         if require_count("width", width, 2) > _WIDEST or require_count("depth", depth) > _DEEPEST:
@@ -129,23 +129,22 @@ class Network(Part):
 
     @property
     def label(self) -> str:
-        return f"network({', '.join(own.name for own in self.inputs)})"
+        return f"network({', '.join(basis.name for basis in self.inputs)})"
 
     @property
     def formula(self) -> str:
-        return f"Network({listing(own.name for own in self.inputs)})"
+        return f"Network({listing(basis.name for basis in self.inputs)})"
 
     def with_factors(self, factors: tuple[Basis, ...]) -> Self:
         return evolve(self, inputs=factors)
 
     def standardized(self, values: list[Array]) -> tuple[Float[Array, "inputs places n"], Array]:
-        """From each input's values, in which NaN is missing. Also which places have them all."""
+        """The standardised inputs, and the places at which none of them is missing."""
         each = jnp.broadcast_arrays(*map(jnp.atleast_2d, values))
         present = ~jnp.isnan(jnp.stack(each)).any(axis=0)
         pairs = zip(self.inputs, each, strict=True)
-        return jnp.concatenate(
-            [own.local(jnp.where(present, v, 0))[1] for own, v in pairs]
-        ), present
+        standard = [basis.local(jnp.where(present, value, 0))[1] for basis, value in pairs]
+        return jnp.concatenate(standard), present
 
     def units(self, values: list[Array]) -> Float[Array, "width n"]:
         return summed_units(self.layers, *self.standardized(values))

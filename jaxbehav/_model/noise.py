@@ -1,5 +1,3 @@
-"""`Noise`: how far the motion strays from its laws, and the tracker from the motion."""
-
 from collections.abc import Mapping
 from typing import Any
 
@@ -68,7 +66,7 @@ class Noise(eqx.Module):
         self.lengthwise = _size("lengthwise", lengthwise)
 
     def added_to(self, tracks: Tracks, *, key: KeyLike) -> Tracks:
-        """Simulated tracks as this tracker would see them, but for its wild points.
+        """Simulated tracks as this tracker would see them, but for its outliers.
 
         Examples:
             >>> pair = {"state": "stop", "z": [0.0, 1.0]}
@@ -76,16 +74,19 @@ class Noise(eqx.Module):
             >>> as_seen = tracker.added_to(tracks.thin(0.1), key=0)
         """
         random = as_generator(key)
-        tracks._require(*self.tracking, *["heading"] * bool(self.lengthwise), purpose="the noise")
+        needed = [*self.tracking, "heading"] if self.lengthwise else self.tracking
+        tracks._require(*needed, purpose="the noise")
 
         def seen(recording: Recording) -> Recording:
-            own, shape = dict(recording.variables), recording.state.shape
+            variables, shape = dict(recording.variables), recording.state.shape
             for name, sd in self.tracking.items():
-                own[name] = own[name] + sd * random.normal(size=shape)
+                variables[name] = variables[name] + sd * random.normal(size=shape)
             if self.lengthwise:
-                along = self.lengthwise * random.normal(size=shape) * np.exp(1j * own["heading"])
-                own |= {"x": own["x"] + along.real, "y": own["y"] + along.imag}
-            return recording.replace(variables=own)
+                along = (
+                    self.lengthwise * random.normal(size=shape) * np.exp(1j * variables["heading"])
+                )
+                variables |= {"x": variables["x"] + along.real, "y": variables["y"] + along.imag}
+            return recording.replace(variables=variables)
 
         return tracks.replace(recordings=tuple(map(seen, tracks.recordings)))
 

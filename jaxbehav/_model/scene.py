@@ -1,5 +1,3 @@
-"""Calling a user's function: once to learn what it reads, then on many animals at a time."""
-
 from collections.abc import Callable
 from typing import TypeVar
 

@@ -1,6 +1,7 @@
-"""The parameters of the trainable covariates, as one vector. A timescale stands as its log.
+"""The parameters of users' functions, which are their floats.
 
-The parameters of a law of motion: its floats.
+First come those of one function, such as a law of motion. Then come those of all the trainable
+covariates of a model, as one vector in which a timescale stands as its logarithm.
 """
 
 import dataclasses
@@ -21,6 +22,8 @@ from .term import evolve
 
 # The start of the hidden variables, and the bursts that `fit_motion` fitted one by one.
 _NOT_PARAMETERS = (".defaults", ".draws", ".entry_speeds")
+# Where the parameters of the trainable covariates stand among the transitions.
+TRAINABLE: Transition = ("", "trainable")
 
 
 def _is_parameter(path: jax.tree_util.KeyPath, leaf: object) -> bool:
@@ -56,7 +59,7 @@ def with_flat_parameters(law: Law, vector: jax.Array | np.ndarray) -> Law:
 
 
 def with_floats(law: Any) -> Any:
-    """With 0.0 for a 0 in a field that is declared a float."""
+    """The same function, with 0.0 for a 0 in a field that is declared a float."""
     fields = dataclasses.fields(law) if isinstance(law, eqx.Module) else ()
     declared = [
         f.name for f in fields if f.type in (float, "float") and not f.metadata.get("static")
@@ -66,7 +69,7 @@ def with_floats(law: Any) -> Any:
 
 
 def with_float_laws(model: Model) -> Model:
-    """Each law `with_floats`. States that shared a law still do."""
+    """Apply `with_floats` to each law. States that shared a law still do."""
     laws = {id(law): with_floats(law) for law in model.motion.values()}
     return evolve(model, motion={state: laws[id(law)] for state, law in model.motion.items()})
 
@@ -76,10 +79,6 @@ def whole_numbers(law: Law) -> list[str]:
     leaves = jax.tree.leaves_with_path(law)
     names = [jax.tree_util.keystr(path).lstrip(".") for path, leaf in leaves if type(leaf) is int]
     return [name for name in names if not name.startswith("defaults")]
-
-
-# Where these parameters stand among the transitions.
-TRAINABLE: Transition = ("", "trainable")
 
 
 class Parameter(NamedTuple):
@@ -92,19 +91,21 @@ def _is_trainable(node: object) -> bool:
 
 
 def trainable_in(tree: object) -> dict[str, AnyCovariate]:
-    """By name. A covariate has the same parameters wherever it is used."""
-    found: dict[str, AnyCovariate] = {}
+    """The trainable covariates by name. Each has the same parameters wherever it is used."""
+    by_name: dict[str, AnyCovariate] = {}
     for covariate in filter(_is_trainable, jax.tree.leaves(tree, is_leaf=_is_trainable)):
-        if not are_alike(found.setdefault(covariate.name, covariate), covariate):
+        if not are_alike(by_name.setdefault(covariate.name, covariate), covariate):
             raise InputError(
                 f"Two different trainable covariates are called {covariate.name!r}. One name has "
                 "one set of parameters, so give one of them another name."
             )
-    return dict(sorted(found.items()))
+    return dict(sorted(by_name.items()))
 
 
 def _functions(model: Model) -> dict[str, Any]:
-    return {name: with_floats(own.fn) for name, own in trainable_in(model.rates).items()}
+    return {
+        name: with_floats(covariate.fn) for name, covariate in trainable_in(model.rates).items()
+    }
 
 
 def _flat(function: Any) -> np.ndarray:
@@ -112,7 +113,7 @@ def _flat(function: Any) -> np.ndarray:
 
 
 def _are_timescales(function: Any) -> np.ndarray:
-    """For each of its numbers."""
+    """Whether each of the function's numbers is the timescale of a memory."""
     count = len(flat_names(function))
     places = with_flat_parameters(function, np.arange(count, dtype=float))
     return np.isin(np.arange(count), [memory.timescale for memory in memories_in(places)])
@@ -128,7 +129,7 @@ def parameters_in(model: Model) -> list[Parameter]:
 
 def vector_of(model: Model) -> np.ndarray:
     values = np.concatenate([[], *map(_flat, _functions(model).values())])
-    are_logarithms = np.array([own.is_logarithm for own in parameters_in(model)], bool)
+    are_logarithms = np.array([parameter.is_logarithm for parameter in parameters_in(model)], bool)
     return np.log(values, out=values, where=are_logarithms)
 
 
@@ -140,13 +141,13 @@ def _with_each(change: Callable[[AnyCovariate], AnyCovariate], model: Model) -> 
 
 
 def with_vector(model: Model, vector: Array | np.ndarray) -> Model:
-    """The vector may be traced."""
+    """The reverse of `vector_of`. The vector may be traced."""
     xp, functions, first = np if isinstance(vector, np.ndarray) else jnp, {}, 0
     for name, function in _functions(model).items():
         are_logarithms = _are_timescales(function)
-        own, first = vector[first : first + len(are_logarithms)], first + len(are_logarithms)
-        own = xp.where(are_logarithms, xp.exp(own * are_logarithms), own)
-        functions[name] = with_flat_parameters(function, own)
+        values, first = vector[first : first + len(are_logarithms)], first + len(are_logarithms)
+        values = xp.where(are_logarithms, xp.exp(values * are_logarithms), values)
+        functions[name] = with_flat_parameters(function, values)
     return _with_each(lambda covariate: evolve(covariate, fn=functions[covariate.name]), model)
 
 

@@ -1,6 +1,7 @@
 """Where a step must stop short: at the edge of a tile or pulse, a cutoff, a wall or midnight.
 
-An error estimate can step clean over a narrow tile, so these are found from the covariates.
+An error estimate can step clean over a narrow tile, so these are found from the covariates: first
+between two quadrature nodes, and then by bisection.
 """
 
 import functools
@@ -17,11 +18,11 @@ from .._model.animal import CLOCKS, Animal
 from .._model.bases import Bumps, Spline, Tiles
 from .._model.guard import digest, with_choices
 from .._model.term import Basis, evolve
-from . import walls
-from .flow import Path, fields_at
-from .hazard import NODES
+from .motion import StepPath, allowed_overshoot, fields_at
 from .system import Covariates, Fields, System, by_kind
 
+# The shares of a step at which the rates are read: Chebyshev points, which include both ends.
+NODES = (1 - np.cos(np.pi * np.arange(13) / 12)) / 2
 _HALVINGS = 28
 _CLOCKS = {*CLOCKS, TIME_OF_DAY}
 _Kind = TypeVar("_Kind", bound=Basis)
@@ -55,7 +56,7 @@ def _watch(
     def masked(basis: _Kind, value: Array, source: Array) -> Array:
         return fn(basis, jnp.where(state[..., None, :] == source, value, jnp.nan))
 
-    return [(items[indices[0]][0].name, found) for indices, found in by_kind(masked, items)]
+    return [(items[indices[0]][0].name, results) for indices, results in by_kind(masked, items)]
 
 
 def _cell(basis: Basis, value: Array) -> Array:
@@ -68,7 +69,7 @@ def _has_edges(basis: Basis) -> bool:
 
 
 def _choices(basis: Basis, me: Animal) -> Array | None:
-    """Of a covariate that reads a clock, and may hide a pulse."""
+    """A digest of the choices that a covariate makes, if it reads a clock and may hide a pulse."""
     _, choices = with_choices(lambda: basis.read(me))
     return digest(choices) if choices and me._reads.all & _CLOCKS else None
 
@@ -81,16 +82,16 @@ def _pulses(system: System, fields: Fields) -> list[Array]:
     return jax.tree.leaves(system.map(lambda scene: list(map(scene.map, each)), fields, None))
 
 
-def _cells(system: System, path: Path) -> Callable[[Array], list[Array]]:
+def _cells(system: System, path: StepPath) -> Callable[[Array], list[Array]]:
     """A function of the share of the step. Its result changes at every edge."""
     arena = system.model.arena
-    slack = None if arena is None else walls.overshoot(system, arena, path.start)
+    slack = None if arena is None else allowed_overshoot(system, arena, path.start)
 
     def at(share: Array) -> list[Array]:
         fields = fields_at(system, path, share)
         covariates = system.covariates(fields, only=_has_edges)
-        found = _watch(_cell, _has_edges, system, fields["state"], covariates)
-        cells = [cell.reshape(-1, len(share)) for _, cell in found] + _pulses(system, fields)
+        tiles = _watch(_cell, _has_edges, system, fields["state"], covariates)
+        cells = [cell.reshape(-1, len(share)) for _, cell in tiles] + _pulses(system, fields)
         if arena is not None and slack is not None:
             cells.append(arena.wall(fields["x"], fields["y"])[0] < -slack)
         if hour := system.names.hour:
@@ -100,7 +101,8 @@ def _cells(system: System, path: Path) -> Callable[[Array], list[Array]]:
     return at
 
 
-def first_edge(system: System, path: Path) -> Edge:
+def first_edge(system: System, path: StepPath) -> Edge:
+    """Bracket the first edge on the path of each run."""
     cells_at = _cells(system, path)
     ones = jnp.ones_like(path.step)
     nodes = jnp.asarray(NODES)
@@ -118,9 +120,9 @@ def first_edge(system: System, path: Path) -> Edge:
         return Edge(jnp.where(past, edge.before, middle), jnp.where(past, middle, edge.after))
 
     at_nodes = (cells[1:] != cells[:1]).any(axis=1)
-    found, first = at_nodes.any(axis=0), jnp.argmax(at_nodes, axis=0)
-    edge = Edge(jnp.where(found, nodes[first], 1.0), jnp.where(found, nodes[first + 1], 1.0))
-    return jax.lax.fori_loop(0, jnp.where(found.any(), _HALVINGS, 0), halve, edge)
+    has_edge, first = at_nodes.any(axis=0), jnp.argmax(at_nodes, axis=0)
+    edge = Edge(jnp.where(has_edge, nodes[first], 1.0), jnp.where(has_edge, nodes[first + 1], 1.0))
+    return jax.lax.fori_loop(0, jnp.where(has_edge.any(), _HALVINGS, 0), halve, edge)
 
 
 def _rises(values: Array, period: float | None) -> Array:
@@ -129,11 +131,13 @@ def _rises(values: Array, period: float | None) -> Array:
 
 
 def _may_dip(values: Array, margins: Array, period: float | None = None) -> Array:
-    """Whether a curve bends enough to cross an edge and come back between two quadrature nodes."""
+    """Whether a curve turns enough to cross an edge and come back between two quadrature nodes."""
     widths = np.diff(NODES).reshape(-1, *[1] * (values.ndim - 1))
-    bends = jnp.abs(jnp.diff(_rises(values, period) / widths, axis=0))
-    none = jnp.zeros_like(bends[:1])
-    bulge = (jnp.concatenate([none, bends]) + jnp.concatenate([bends, none])) * widths
+    second_differences = jnp.abs(jnp.diff(_rises(values, period) / widths, axis=0))
+    zero = jnp.zeros_like(second_differences[:1])
+    bulge = (
+        jnp.concatenate([zero, second_differences]) + jnp.concatenate([second_differences, zero])
+    ) * widths
     return bulge > margins[1:] + margins[:-1] + 1e-12 * jnp.abs(values[1:])
 
 
@@ -156,6 +160,7 @@ def too_coarse(system: System, at_nodes: Fields, covariates: Covariates) -> Bool
 
 
 def bounded_names(system: System) -> tuple[str, ...]:
+    """The covariates whose terms were made or fitted for a range."""
     bases = (use.basis for uses in system.uses() for use in uses)
     return tuple(sorted({basis.name for basis in bases if basis.limits is not None}))
 
@@ -169,7 +174,9 @@ def share_outside(
     def beyond(basis: Basis, value: Array) -> Array:
         return ((value < basis.limits[0]) | (value > basis.limits[1])).any(axis=1)
 
-    for name, found in _watch(beyond, lambda b: b.limits is not None, system, state, covariates):
-        outside[name] |= found.any(axis=0)
+    for name, is_beyond in _watch(
+        beyond, lambda b: b.limits is not None, system, state, covariates
+    ):
+        outside[name] |= is_beyond.any(axis=0)
     shares = [mask.mean(axis=0, dtype=float) for mask in outside.values()]
     return jnp.stack(shares) if shares else jnp.zeros((0, state.shape[1]))

@@ -1,14 +1,11 @@
 """`simulate`: from a model and a start to tracks."""
 
-import collections
 import math
 import os
 import threading
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 from jax.core import eval_context
@@ -16,14 +13,11 @@ from numpy.typing import ArrayLike
 
 from .._data import saved_tracks
 from .._data.archive import Reader, writing
-from .._data.arenas import Arena
-from .._data.containment import wall_depth
-from .._data.recording import DAY, TIME_OF_DAY, Recording
+from .._data.recording import Recording
 from .._data.tracks import Tracks
-from .._data.wording import rounded
-from .._errors import InputError, require_count, require_positive, unknown, warn
+from .._errors import InputError, require_count, require_positive, unknown
 from .._keys import KeyLike, as_key
-from .._machine import awaited, cores, require_memory
+from .._machine import require_memory
 from .._model.categories import LABEL
 from .._model.entry_terms import with_lasting_bouts
 from .._model.kernels import BY_EXPECTATION, require_untraced
@@ -31,112 +25,16 @@ from .._model.model import Model, is_hidden, rates_alone
 from .._model.noise import shaken
 from .._processes import processes_for
 from .._progress import progress_bar
-from . import cautions, edges, walkers, walls
-from .batch import Job, run_batch
-from .loop import Settings
-from .rows import Schedule, by_run
-from .start import Start, prepare
-from .system import Fields, System
-from .walker_start import starts_of
+from .batch import Job, bytes_per_animal, recordings_of
+from .hidden_states import RowSchedule, simulate_hidden, with_measurements
+from .loop import RunSettings, Schedule
+from .start import RunStart, prepare, warn_of_mistakes
+from .system import System
 
 _METHODS = ("exact", "stepped")
 _STEPS_A_ROW = 8
-_BATCH_BYTES = 1.5e8
-_INSIDE_CHUNK = 1 << 14
 # It is folded into the key, and is no run's number.
 _MEASURING = 2**31 - 1
-
-
-def _batches(starts: dict[int, Start], bytes_per_animal: float, workers: int) -> list[list[int]]:
-    """The numbers of the runs of each batch. Batches of one group size share a length."""
-    by_size = collections.defaultdict(list)
-    for number, start in starts.items():
-        by_size[len(start.animals)].append(number)
-    batches = []
-    for animals, numbers in by_size.items():
-        most = (1024 if jax.default_backend() == "cpu" else 131072) // animals**2
-        most = max(1, min(most, int(_BATCH_BYTES / (bytes_per_animal * animals))))
-        count = math.ceil(len(numbers) / most)
-        if len(numbers) * animals >= 8 * workers:
-            count = workers * math.ceil(count / workers)
-        devices = jax.local_device_count()
-        length = devices * math.ceil(len(numbers) / count / devices)
-        for first in range(0, len(numbers), length):
-            batch = numbers[first : first + length]
-            batches.append(batch + batch[-1:] * (length - len(batch)))
-    return sorted(batches)
-
-
-_bounce: Callable[..., Fields] = eqx.filter_jit(walls.bounce)
-
-
-def _keep_inside(arena: Arena, fields: dict[str, np.ndarray]) -> None:
-    """Within a step, the path of a sliding animal or of the stepped method crosses the wall."""
-    flat = {name: fields[name].ravel() for name in walls.CHANGED if name in fields}
-    touching = np.flatnonzero(wall_depth(arena, flat["x"], flat["y"]) < walls.HAIR * arena.size)
-    for first in range(0, len(touching), _INSIDE_CHUNK):
-        cut = touching[first : first + _INSIDE_CHUNK]
-        padded = {name: np.resize(values[cut], _INSIDE_CHUNK) for name, values in flat.items()}
-        for name, inside in _bounce(arena, padded, 0.0).items():
-            flat[name][cut] = np.asarray(inside)[: len(cut)]
-
-
-def _recordings(
-    job: Job, starts: dict[int, Start], numbers: list[int]
-) -> tuple[dict[int, Recording], np.ndarray]:
-    with jax.enable_x64(True):
-        chunks, outside = run_batch(job, [starts[number] for number in numbers], numbers)
-        if (arena := job.system.model.arena) is not None:
-            for chunk in chunks[1:]:
-                _keep_inside(arena, chunk.fields)
-    recordings = {}
-    for number, (time, fields) in zip(numbers, by_run(chunks), strict=True):
-        start, shape = starts[number], fields["state"].shape
-        variables = {
-            name: fields[name] if name in fields else np.broadcast_to(start.fields[name], shape)
-            for name in job.system.names.variables
-        }
-        if hour := job.system.names.hour:
-            variables[TIME_OF_DAY] = (start.fields[TIME_OF_DAY] + time[:, None] / hour) % DAY
-        recordings[number] = Recording(str(number), time, start.animals, fields["state"], variables)
-    return recordings, outside[:, : len(recordings)].sum(axis=1)
-
-
-def _bytes_per_animal(system: System, schedule: Schedule) -> float:
-    return (schedule.duration / schedule.dt + 1) * (12 + 8 * len(system.written))
-
-
-def _run(job: Job, starts: dict[int, Start], notes: list[str]) -> Iterator[Recording]:
-    """The recordings: a batch for each core, or one that is split between devices."""
-    workers = cores() if jax.default_backend() == "cpu" and jax.local_device_count() == 1 else 1
-    bytes_per_animal = _bytes_per_animal(job.system, job.schedule)
-    batches = collections.deque(_batches(starts, bytes_per_animal, workers))
-    job = job._replace(one_core=workers > 1 and len(batches) >= workers)
-    pending, outside = collections.deque(), 0.0
-    with ThreadPoolExecutor(workers) as pool:
-        try:
-            while batches or pending:
-                while batches and len(pending) <= workers:
-                    pending.append(pool.submit(_recordings, job, starts, batches.popleft()))
-                recordings, time_outside = awaited(pending.popleft())
-                outside += time_outside
-                yield from recordings.values()
-        finally:
-            job.cancelled.set()
-    shares = np.atleast_1d(outside) / (len(starts) * job.schedule.duration)
-    _note_time_outside(job.system, shares, notes)
-
-
-def _note_time_outside(system: System, shares: np.ndarray, notes: list[str]) -> None:
-    for name, share in zip(edges.bounded_names(system), shares, strict=True):
-        if share > 0:
-            notes.append(
-                f"For {rounded(100 * share, 2)}% of the simulated time, {name!r} was outside the "
-                "range that its term was made or fitted for. There a Linear term goes on straight, "
-                "and the others hold their end value."
-            )
-            if share >= 0.01:
-                warn(notes[-1])
 
 
 def _checked_step(method: str, step: float | None, duration: float) -> float:
@@ -152,7 +50,7 @@ def _step_for_noise(model: Model, dt: float) -> float:
     return dt / (_STEPS_A_ROW * max(math.ceil(dt / (model._interval or dt) - 1e-6), 1))
 
 
-def _own_starts(starts: list[Start], distributed: bool) -> dict[int, Start]:
+def _starts_of_process(starts: list[RunStart], distributed: bool) -> dict[int, RunStart]:
     """The runs of this process, by their numbers."""
     processes = processes_for(distributed)
     require_count("runs", len(starts), processes.size)
@@ -160,11 +58,11 @@ def _own_starts(starts: list[Start], distributed: bool) -> dict[int, Start]:
 
 
 def _require_room(
-    system: System, schedule: Schedule, starts: dict[int, Start], runs: int, streamed: bool
+    system: System, schedule: Schedule, starts: dict[int, RunStart], runs: int, streamed: bool
 ) -> None:
     sizes = [len(start.animals) for start in starts.values()]
     require_memory(
-        _bytes_per_animal(system, schedule) * (2 * max(sizes) + (0 if streamed else sum(sizes))),
+        bytes_per_animal(system, schedule) * (2 * max(sizes) + (0 if streamed else sum(sizes))),
         f"Keeping {runs:,} run(s) of {schedule.duration / schedule.dt + 1:,.0f} rows",
         "Raise dt, or stream many shorter runs to a file with out=.",
     )
@@ -267,21 +165,21 @@ def simulate(
             options: dict[str, Any] = dict(duration=duration, dt=dt, runs=runs, key=key, step=step)
             options |= dict(method=method, tolerance=tolerance, distributed=distributed)
             moved = simulate(rates_alone(model), start, exact_times=False, **options)
-            made = walkers.with_measurements(model, moved, jax.random.fold_in(key, _MEASURING))
+            made = with_measurements(model, moved, jax.random.fold_in(key, _MEASURING))
             return _stored(made, made.recordings, made.notes, out)
         if is_hidden(model):
-            walk = walkers.Walk(duration, dt, key, processes_for(distributed))
-            made = walkers.walked(starts_of(model, start, runs, key), start, walk)
+            schedule = RowSchedule(duration, dt, key, processes_for(distributed))
+            made = simulate_hidden(model, start, runs, schedule)
             return _stored(made, made.recordings, made.notes, out)
         system, starts = prepare(with_lasting_bouts(model), start, runs, key)
-        notes = cautions.warn_of_mistakes(system, starts)
-    starts = _own_starts(starts, distributed)
+        notes = warn_of_mistakes(system, starts)
+    starts = _starts_of_process(starts, distributed)
     schedule = Schedule(dt, duration, bool(exact_times), bool(exact_times and system.entered))
     _require_room(system, schedule, starts, runs, streamed=out is not None)
     with progress_bar("Simulating", len(starts) * duration) as bar:
         job = Job(
             system,
-            Settings(*(np.array(value) for value in (duration, step, tolerance))),  # pyright: ignore
+            RunSettings(*(np.array(value) for value in (duration, step, tolerance))),  # pyright: ignore
             schedule,
             method == "stepped",
             key,
@@ -290,4 +188,4 @@ def simulate(
         )
         sees_all = schedule.exact_times or (method == "stepped" and dt <= step)
         outline = _empty_tracks(system, schedule, start).replace(shows_every_switch=sees_all)
-        return _stored(outline, _run(job, starts, notes), notes, out)
+        return _stored(outline, recordings_of(job, starts, notes), notes, out)

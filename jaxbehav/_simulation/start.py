@@ -1,4 +1,7 @@
-"""Where each run starts, from a dict or from tracks."""
+"""Where each run starts, from a dict or from tracks, and the model made ready to run from there.
+
+A model that would run, but probably not as its author meant, gets its warnings here.
+"""
 
 import dataclasses
 import itertools
@@ -12,14 +15,15 @@ from jax.core import eval_context
 from jaxtyping import Array, PRNGKeyArray
 
 from .._data.containment import wall_depth
+from .._data.edits import KINEMATIC
 from .._data.facts import ranges_of
 from .._data.long_table import as_name, as_variable, check_variable_name, encode
 from .._data.recording import HOUR_IN, TIME_OF_DAY, UNKNOWN, Recording, hour_in, recode
 from .._data.tracks import Tracks
-from .._errors import InputError, listing, unknown, warn
+from .._errors import InputError, did_you_mean, listing, unknown, warn
 from .._keys import as_generator
-from .._model.animal import CLOCKS, PREVIOUS, Names, parse_memory
-from .._model.calls import defaults_of
+from .._model.animal import CLOCKS, PREVIOUS, Names, Reads, parse_memory
+from .._model.calls import defaults_of, motion_reads
 from .._model.categories import IDENTITIES, Categorical, Factor, Random, identities
 from .._model.entry_terms import from_all_terms, require_entry_values, with_all_terms
 from .._model.kernels import BY_EXPECTATION, is_traced, refusal
@@ -29,7 +33,7 @@ from .._model.term import Basis, Floats, Part, Sum, evolve
 from .system import System
 
 
-class Start(NamedTuple):
+class RunStart(NamedTuple):
     """One run's first values, each with an entry per animal, and whose identity it borrows."""
 
     fields: dict[str, np.ndarray]
@@ -53,7 +57,7 @@ def _state_codes(model: Model, states: np.ndarray) -> np.ndarray:
     return recode(codes, given, model.states).astype(float)
 
 
-def from_dict(model: Model, start: Mapping[str, object], runs: int) -> tuple[Names, list[Start]]:
+def from_dict(model: Model, start: Mapping[str, object], runs: int) -> tuple[Names, list[RunStart]]:
     if "state" not in start:
         raise InputError(f'start needs a "state", one of {listing(model.states)}.')
     arrays = {
@@ -69,8 +73,9 @@ def from_dict(model: Model, start: Mapping[str, object], runs: int) -> tuple[Nam
         else:
             if key != "dwell":
                 check_variable_name(key)
-            values, found = as_variable(pd.Series(array.ravel()))
-            levels |= {} if found is None else {key: found}
+            values, labels = as_variable(pd.Series(array.ravel()))
+            if labels is not None:
+                levels[key] = labels
         if np.isnan(values).any():
             raise InputError(f"start[{key!r}] must be finite.")
         fields[key] = np.broadcast_to(values.reshape(array.shape), (runs, count))
@@ -78,13 +83,15 @@ def from_dict(model: Model, start: Mapping[str, object], runs: int) -> tuple[Nam
     return Names(model.states, variables, tuple(levels.items())), _by_run(fields)
 
 
-def _by_run(fields: dict[str, np.ndarray]) -> list[Start]:
+def _by_run(fields: dict[str, np.ndarray]) -> list[RunStart]:
     runs, count = fields["state"].shape
     animals = tuple(map(str, range(count)))
-    return [Start({k: v[run] for k, v in fields.items()}, animals, str(run)) for run in range(runs)]
+    return [
+        RunStart({k: v[run] for k, v in fields.items()}, animals, str(run)) for run in range(runs)
+    ]
 
 
-def _first_complete_row(recording: Recording, state: np.ndarray, variables: list[str]) -> Start:
+def _first_complete_row(recording: Recording, state: np.ndarray, variables: list[str]) -> RunStart:
     complete = state != UNKNOWN
     for name in variables:
         complete &= np.isfinite(recording.variables[name])
@@ -100,7 +107,7 @@ def _first_complete_row(recording: Recording, state: np.ndarray, variables: list
         warn(f"Left out of the simulation of {recording.name!r}, for want of a start: {lost}.")
     fields = {name: recording.variables[name][rows[0], seen] for name in variables}
     animals = tuple(a for a, keep in zip(recording.animals, seen, strict=True) if keep)
-    return Start(fields | {"state": state[rows[0], seen].astype(float)}, animals, recording.name)
+    return RunStart(fields | {"state": state[rows[0], seen].astype(float)}, animals, recording.name)
 
 
 def _needed_variables(
@@ -115,7 +122,7 @@ def _needed_variables(
 
 def _from_tracks(
     model: Model, tracks: Tracks, runs: int, defaults: dict, watcher: Callable | None
-) -> tuple[Names, list[Start]]:
+) -> tuple[Names, list[RunStart]]:
     check_time_unit(model, tracks.time_unit)
     defaults = {name: value for name, value in defaults.items() if name not in tracks.variables}
     variables = _needed_variables(model, tracks, defaults, watcher)
@@ -126,12 +133,12 @@ def _from_tracks(
         firsts[-1].fields.update(
             {k: np.full(len(firsts[-1].animals), float(v)) for k, v in defaults.items()}
         )
-    levels = tuple((name, found) for name, found in tracks.levels.items() if name in variables)
+    levels = tuple((name, labels) for name, labels in tracks.levels.items() if name in variables)
     names = Names(model.states, (*variables, *defaults), levels)
     return names, [firsts[run % len(firsts)] for run in range(runs)]
 
 
-def check_arena(model: Model, names: Names, starts: list[Start]) -> None:
+def check_arena(model: Model, names: Names, starts: list[RunStart]) -> None:
     if model.arena is None:
         return
     if not {"x", "y"} <= set(names.variables):
@@ -146,12 +153,13 @@ def check_arena(model: Model, names: Names, starts: list[Start]) -> None:
         )
 
 
-def with_identities(model: Model, names: Names, starts: list[Start]) -> tuple[Names, list[Start]]:
+def with_identities(
+    model: Model, names: Names, starts: list[RunStart]
+) -> tuple[Names, list[RunStart]]:
     """Add the codes of the identities that the model's factors read."""
     levels = dict(names.levels)
-    for field in {
-        b.field for b in bases_of(with_all_terms(model)) if isinstance(b, Categorical)
-    } & set(IDENTITIES):
+    read = {b.field for b in bases_of(with_all_terms(model)) if isinstance(b, Categorical)}
+    for field in read & set(IDENTITIES):
         labels = [identities(start.recording, start.animals)[field] for start in starts]
         codes, levels[field] = encode([label for group in labels for label in group], sort=False)
         groups = np.split(codes.astype(float), np.cumsum([len(group) for group in labels])[:-1])
@@ -176,8 +184,8 @@ def with_hour(
         )
     hour = HOUR_IN.get(model.time_unit or "")
     if hour is None and isinstance(start, Tracks):
-        found = (hour_in(recording, None) for recording in start.recordings)
-        hour = HOUR_IN.get(start.time_unit or "") or next(filter(None, found), None)
+        hours = (hour_in(recording, None) for recording in start.recordings)
+        hour = HOUR_IN.get(start.time_unit or "") or next(filter(None, hours), None)
     if hour is None and TIME_OF_DAY in read:
         raise InputError(
             "time_of_day runs in a simulation, but the length of an hour is not known. Start from "
@@ -202,7 +210,7 @@ def require_followed(start: object, names: Names, standing: Iterable[str], runs:
                 )
 
 
-def _levels_at_start(basis: Categorical, names: Names, starts: list[Start]) -> tuple[str, ...]:
+def _levels_at_start(basis: Categorical, names: Names, starts: list[RunStart]) -> tuple[str, ...]:
     known = dict(names.levels).get(basis.field)
     if known is not None or basis.field not in names.variables:
         return known or ()
@@ -210,7 +218,7 @@ def _levels_at_start(basis: Categorical, names: Names, starts: list[Start]) -> t
 
 
 def completed(
-    model: Model, names: Names, starts: list[Start], normal: Callable[[tuple[int, ...]], Floats]
+    model: Model, names: Names, starts: list[RunStart], normal: Callable[[tuple[int, ...]], Floats]
 ) -> Model:
     """The model with its factors' levels filled in, and its random effects drawn by `normal`."""
 
@@ -225,11 +233,11 @@ def completed(
 
     def complete(pair: Transition, part: Part) -> Part:
         part = part.with_factors(tuple(with_levels(basis) for basis in part.factors))
-        spread = [
+        sds = [
             basis.sd for basis in part.factors if isinstance(basis, Random) and basis.sd is not None
         ]
-        if part.coef is None and spread:
-            part = part.with_coef(spread[0] * normal(part.shape))
+        if part.coef is None and sds:
+            part = part.with_coef(sds[0] * normal(part.shape))
         if part.coef is None or not all(basis.is_placed for basis in part.factors):
             raise InputError(
                 f"{part!r} in {pair[0]} → {pair[1]} cannot be simulated yet. Fit the model and "
@@ -260,11 +268,11 @@ def _as_simulated(model: Model, start: object) -> Model:
 
 
 class Beginning(NamedTuple):
-    """The starts hold zeros in place of the values that are `traced`."""
+    """A checked model and its starts. Those hold zeros in place of the values that are `traced`."""
 
     model: Model
     names: Names
-    starts: list[Start]
+    starts: list[RunStart]
     traced: dict[str, Array]
 
 
@@ -290,13 +298,14 @@ def beginning_of(
 
 
 def clocks_among(keys: Iterable[str]) -> list[str]:
-    """They start at zero."""
+    """The clocks and the memories, which start at zero."""
     return [key for key in keys if key in CLOCKS or parse_memory(key)]
 
 
 def prepare(
     model: Model, start: Mapping[str, object] | Tracks, runs: int, key: PRNGKeyArray
-) -> tuple[System, list[Start]]:
+) -> tuple[System, list[RunStart]]:
+    """The model bound to its variables, and the start of each run."""
     model, names, starts, _ = beginning_of(model, start, runs)
     system = System(completed(model, names, starts, as_generator(key).standard_normal), names)
     if system.closes_over_tracer:
@@ -309,3 +318,38 @@ def prepare(
     for first, clock in itertools.product(starts, clocks_among(system.read)):
         first.fields.setdefault(clock, np.zeros(len(first.animals)))
     return system, starts
+
+
+def warn_of_mistakes(system: System, starts: list[RunStart]) -> list[str]:
+    """Give each caution as a warning, and return them as notes."""
+    notes = _unreachable_states(system, starts) + _frozen_kinematics(system)
+    for note in notes:
+        warn(note)
+    return notes
+
+
+def _unreachable_states(system: System, starts: list[RunStart]) -> list[str]:
+    """A misspelt source is a state that nothing enters, beside one that nothing leaves."""
+    states, pairs = system.names.states, system.model.transitions
+    idle = [state for state in states if all(state != target for _, target in pairs)]
+    if not idle:
+        return []
+    begun = {states[int(code)] for start in starts for code in set(start.fields["state"])}
+    notes = []
+    for state in (state for state in idle if state not in begun):
+        guess = did_you_mean(state, (other for other in states if other != state))
+        notes.append(f"No animal starts in {state!r}, and no transition leads to it.{guess}")
+    return notes
+
+
+def _frozen_kinematics(system: System) -> list[str]:
+    """Notes on a speed or a heading that neither drives the motion nor follows it."""
+    frozen = set(system.read) & set(KINEMATIC) - {*system.moved, *system.entered}
+    if not frozen or not set(system.names.axes) & set(system.moved):
+        return []
+    motion_reads(system.model, system.names, driving := Reads())
+    return [
+        f"{name!r} keeps its starting value while the animals move, because no law names it. Give "
+        "it a law, or use a jb.Covariate that works it out from the variables that do move."
+        for name in sorted(frozen - driving.all)
+    ]

@@ -33,6 +33,7 @@ Rates = list[Float[Array, "animals runs"]]
 Chosen = list[Bool[Array, "animals runs"]]
 
 _Result = TypeVar("_Result")
+CHANGED_BY_WALLS = ("x", "y", "heading", "vx", "vy")
 
 
 class Neighbors(NamedTuple):
@@ -83,6 +84,8 @@ def by_kind(fn: Callable[..., Array], arguments: list[tuple]) -> list[tuple[list
 
 
 class System(eqx.Module):
+    """A model, with the variables that its laws move, its entries set and its functions read."""
+
     model: Model
     # Whatever else looks at the animals, such as the outcome of `expectation`.
     watcher: PyTree
@@ -112,7 +115,7 @@ class System(eqx.Module):
     @property
     def written(self) -> tuple[str, ...]:
         """The variables that can change."""
-        by_walls = ("x", "y", "heading", "vx", "vy") if self.model.arena else ()
+        by_walls = CHANGED_BY_WALLS if self.model.arena else ()
         changing = {*self.moved, *self.entered, *by_walls}
         return tuple(name for name in self.names.variables if name in changing)
 
@@ -149,19 +152,18 @@ class System(eqx.Module):
 
     def uses(self) -> list[list[Use]]:
         """For each transition, how it uses each of its bases."""
-        found, readers = [], []
+        by_transition, readers = [], []
         for pair in self.model.transitions:
             owner, mirror = owner_of(self.model, pair)
-            found.append([])
+            by_transition.append([])
             for basis in self.model.rates[owner].bases:
                 reader = next((r for r in readers if _reads_alike(r, basis)), None)
-                readers += [basis] if reader is None else []
-                sign, source = (
-                    -1.0 if basis.key in mirror else 1.0,
-                    self.names.states.index(pair[0]),
-                )
-                found[-1].append(Use(basis, basis if reader is None else reader, sign, source))
-        return found
+                if reader is None:
+                    reader = basis
+                    readers.append(basis)
+                sign = -1.0 if basis.key in mirror else 1.0
+                by_transition[-1].append(Use(basis, reader, sign, self.names.states.index(pair[0])))
+        return by_transition
 
     def covariates(
         self,
@@ -286,8 +288,8 @@ def _is_steady(model: Model, names: Names, moved: tuple[str, ...], reads: Reads)
     if names.hour and TIME_OF_DAY in reads.all:
         return False
     for state, law in model.motion.items():
-        own = Reads()
-        moves = motion_reads(Model({}, motion={state: law}), names, own)
-        if own.own & {*moves, *shaken(model.noise)}:
+        law_reads = Reads()
+        moves = motion_reads(Model({}, motion={state: law}), names, law_reads)
+        if law_reads.own & {*moves, *shaken(model.noise)}:
             return False
     return True

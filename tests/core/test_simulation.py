@@ -9,7 +9,7 @@ from scipy import integrate, stats
 
 import jaxbehav as jb
 from jaxbehav._keys import as_key, folded
-from jaxbehav._simulation import simulate as simulation
+from jaxbehav._simulation import batch
 
 PAIR = {"state": "stop", "z": [0.0, 0.0]}
 
@@ -108,7 +108,7 @@ def test_runs_differ_repeat_and_ignore_batches_and_dt(monkeypatch):
     assert first.groupby("recording").time.first().nunique() == 4
     pd.testing.assert_frame_equal(events(key=jax.random.key(3)), first, check_exact=True)
     pd.testing.assert_frame_equal(events(dt=0.037), first, check_exact=True)
-    monkeypatch.setattr(simulation, "_BATCH_BYTES", 1)
+    monkeypatch.setattr(batch, "_BATCH_BYTES", 1)
     pd.testing.assert_frame_equal(events(), first, rtol=1e-9)
 
 
@@ -264,7 +264,7 @@ def test_neighbour_lists_change_nothing(monkeypatch):
     options = {"duration": 2, "dt": 0.1, "runs": 2, "key": 0, "method": "stepped", "step": 0.05}
     listed = jb.simulate(model, {"state": "a", "x": x, "y": y}, **options)
     score = jb.log_likelihood(model, listed)
-    monkeypatch.setattr("jaxbehav._simulation.batch._LIST_FROM", 100)
+    monkeypatch.setattr(batch, "_LIST_FROM", 100)
     monkeypatch.setattr("jaxbehav._rows.neighbors.LIST_FROM", 100)
     plain = jb.simulate(model, {"state": "a", "x": x, "y": y}, **options)
     pd.testing.assert_frame_equal(listed.to_dataframe(), plain.to_dataframe(), atol=1e-9)
