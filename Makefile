@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test long-test slow-test lint manual docs pages examples notebooks paper bench wheel oldest
+.PHONY: demo test long-test slow-test reference-test lint manual docs pages examples notebooks paper bench wheel oldest
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
@@ -24,6 +24,11 @@ long-test: $(VENV)/with-test
 
 slow-test: $(VENV)/with-test
 	$(BIN)/pytest -q -m slow
+
+# The matches with msm and moveHMM, on data that R downloads. They fail if a file is missing.
+reference-test: $(VENV)/with-test
+	Rscript tools/reference_data.R out/reference
+	JAXBEHAV_DATA="$(CURDIR)/out/reference" $(BIN)/pytest -q -k "msm or movehmm"
 
 lint: $(VENV)/with-dev
 	$(BIN)/ruff check .
