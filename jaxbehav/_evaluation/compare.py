@@ -1,47 +1,151 @@
-"""`compare`: rank models by their likelihood on held-out segments of time."""
+"""`compare`: rank models by their likelihood on held-out segments of time.
+
+This is Monte Carlo cross-validation. The method of inference scores the splits, and the errors here
+allow for the splits sharing data.
+"""
 
 import dataclasses
 import itertools
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 
 import numpy as np
+import pandas as pd
+import scipy
 
+from .._data.recording import Recording, usual_step
 from .._data.tracks import Tracks
-from .._errors import InputError, quietly, require_count, require_positive, unknown, warn
-from .._inference import fit_notes
+from .._display import Result
+from .._errors import InputError, require_count, require_positive, unknown, warn
 from .._inference.choice import choose
-from .._inference.fit import Options, note_on_differences, with_estimated_parameters
-from .._inference.kalman.likelihood import THROUGH_LAWS
-from .._inference.labeled.entry_values import Sightings, unseen_note
-from .._inference.likelihood import Likelihood, likelihood_named
-from .._inference.options import learned_parts, require_learnable
+from .._inference.method import MOST_SPLITS_AT_ONCE, Holdout, Method, method_for
+from .._inference.options import Options
+from .._inference.support import Feature, learned_parts, require_fittable
 from .._keys import KeyLike, as_generator
 from .._machine import computing
 from .._model.bases import Linear
-from .._model.categories import ANIMAL, Categorical, Random
+from .._model.categories import Random
 from .._model.kernels import BY_PREPARE, require_untraced
-from .._model.model import (
-    Model,
-    bases_of,
-    is_hidden,
-    terms_of,
-    with_terms,
-)
+from .._model.model import Model, terms_of, with_terms
 from .._model.term import Intercept, Sum, Term, evolve, product_of, with_intercept
-from .._processes import Processes, processes_for
+from .._processes import ALONE, Processes, processes_for
 from .._regression.optimizer import compiling_meanwhile
-from .._rows.binding import Bound, bind
-from .._rows.dataset import Dataset, Groups
-from .._rows.plan import as_tracks_say, doubt_note, require_model_and_tracks
-from .compare_entries import sighted, with_draws, with_plain_draws_of
-from .compare_hidden import compared_hidden, with_constant_rates
-from .compare_motion import scored_through_laws
-from .comparison import Comparison
-from .held_out import MOST_SPLITS_AT_ONCE, Holdout, Scores, Splits, held_out_scores
-from .segments import default_segment
+from .._rows.dataset import Groups
+from .._rows.plan import as_tracks_say, require_model_and_tracks
 
-_FEW_SWITCHES, _MANY_TO_TRAIN = 100, 50
+_MANY_TO_TRAIN = 50
 _HELD_OUT = ("segment", "recording", "animal")
+# With hidden states, the first rows of a segment are scored without knowing the state before.
+_LEAST_ROWS = 20
+_FEWEST, _MOST, _IN_A_RECORDING = 12, 400, 8
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Comparison(Result):
+    """The result of `compare`. Log-likelihoods are per segment, so train and test are alike.
+
+    With `by=`, they are per recording or animal.
+
+    Examples:
+        >>> pair = {"state": "stop", "z": [0.0, 1.0]}
+        >>> tracks = jb.simulate(jb.examples.ants(), pair, duration=2000, dt=0.1, key=0)
+        >>> models = {"line": jb.Model(jb.Linear("z")), "steps": jb.Model(jb.Tiles("z", 2))}
+        >>> ranking = jb.compare(models, tracks, splits=20, key=0)
+    """
+
+    notes: tuple[str, ...]
+    _names: tuple[str, ...]
+    # Both are models × splits. The last row is for the reference.
+    _train: np.ndarray
+    _test: np.ndarray
+    _switches: float
+    _segments: tuple[int, int]
+    _held_out: str
+    _reference: str
+    _states: pd.DataFrame | None = None
+
+    def _error(self, scores: np.ndarray) -> np.ndarray:
+        """Nadeau and Bengio's (2003) correction: more splits of the same data add little."""
+        train, test = self._segments
+        return scores.std(axis=1, ddof=1) * np.sqrt(1 / scores.shape[1] + test / train)
+
+    def _bits(self, nats: np.ndarray) -> np.ndarray:
+        return nats / (np.log(2) * (self._switches or np.nan))
+
+    def _ranked(self, columns: dict[str, np.ndarray]) -> pd.DataFrame:
+        table = pd.DataFrame({name: values[:-1] for name, values in columns.items()})
+        table.index = pd.Index(self._names, name="model", tupleize_cols=False)
+        return table.iloc[np.argsort(-self._test[:-1].mean(axis=1), kind="stable")]
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """By name, best first: train, test, test_se, and bits_per_event over the reference.
+
+        That is constant rates, or the baseline if one was given.
+        """
+        train, test = self._train.mean(axis=1), self._test.mean(axis=1)
+        bits = self._bits(test - test[-1])
+        return self._ranked(
+            dict(train=train, test=test, test_se=self._error(self._test), bits_per_event=bits)
+        )
+
+    @property
+    def states(self) -> pd.DataFrame:
+        """For hidden states: model, test, and each state with its share of the time and mean bout.
+
+        They are from fits to all the data. A further state nearly always scores a little better,
+        so judge it by these too.
+        """
+        if self._states is None:
+            raise InputError("Only a comparison of models with hidden states has this table.")
+        test = dict(zip(self._names, self._test.mean(axis=1), strict=False))
+        table = self._states.assign(test=[test[name] for name in self._states["model"]])
+        return table.reindex(columns=["model", "test", "state", "share", "bout"])
+
+    @property
+    def best(self) -> str:
+        return self._names[int(np.argmax(self._test[:-1].mean(axis=1)))]
+
+    def differences(self, versus: str | None = None) -> pd.DataFrame:
+        """Each model's held-out gain over another, split by split, or else over the reference.
+
+        The columns are bits_per_event, std_error, lower, upper (95%) and p_value. Judge models by
+        these, as most of test_se is common to all of them.
+
+        Examples:
+            >>> gains = ranking.differences(versus="steps")
+        """
+        if versus is not None and versus not in self._names:
+            raise InputError(unknown("model", versus, map(str, self._names)))
+        gains = self._bits(
+            self._test - self._test[-1 if versus is None else self._names.index(versus)]
+        )
+        gain, error = gains.mean(axis=1), self._error(gains)
+        student = scipy.stats.t(min(gains.shape[1], sum(self._segments)) - 1)
+        margin = student.ppf(0.975) * error
+        p_value = 2 * student.sf(np.abs(gain) / np.maximum(error, 1e-12))
+        return self._ranked(
+            dict(
+                bits_per_event=gain,
+                std_error=error,
+                lower=gain - margin,
+                upper=gain + margin,
+                p_value=p_value,
+            )
+        )
+
+    def _summary(self) -> tuple[str, pd.DataFrame]:
+        train, test = self._segments
+        table = self.table
+        if self._states is not None:
+            by_model = self._states.groupby("model", sort=False)
+            for name, form in (("share", "{:.0%}"), ("bout", "{:.3g}")):
+                table[f"{name}s"] = by_model[name].agg(
+                    lambda values, f=form: ", ".join(map(f.format, values))
+                )
+        return (
+            f"Comparison over {self._test.shape[1]} splits into {train} training and {test} test "
+            f"{self._held_out}s. Best: {self.best}"
+        ), table
 
 
 def _with_constant(term: Term) -> Term:
@@ -75,27 +179,14 @@ def _with_baseline(model: Model, baseline: Term | None) -> Model:
         return model
 
     def extended(term: Term) -> Term:
-        own = {repr(part) for part in term.parts}
+        present = {repr(part) for part in term.parts}
         return with_intercept(
-            Sum((*term.parts, *(p for p in baseline.parts if repr(p) not in own)))
+            Sum((*term.parts, *(p for p in baseline.parts if repr(p) not in present)))
         )
 
     if isinstance(model.rates, Term):
         return evolve(model, rates=extended(model.rates))
     return with_terms(model, {owner: extended(term) for owner, term in terms_of(model).items()})
-
-
-def _reference(models: Mapping[str, Model], likelihood: Likelihood) -> Model:
-    """Constant rates. Where switches are missed, the data do not show which transitions exist."""
-    known = [model for model in models.values() if isinstance(model, Model)]
-    reference = Model(Intercept())
-    if known and not likelihood.sees_every_switch:
-        pairs = list(dict.fromkeys(pair for model in known for pair in model.transitions))
-        # A baseline may read what the laws move.
-        reference = evolve(Model(Intercept(), transitions=pairs or None), motion=known[0].motion)
-    if known and not likelihood.needs_labels:
-        reference = evolve(reference, arena=known[0].arena, _named=known[0].states)
-    return with_plain_draws_of(known[0], reference) if known else reference
 
 
 def _check_options(
@@ -113,6 +204,29 @@ def _check_options(
         raise InputError(unknown("way to hold out data called", by, _HELD_OUT))
 
 
+def _interval(recording: Recording, exact_times: bool) -> float:
+    """The time between two measurements. Steps may each span several rows."""
+    if "step" in recording.variables:
+        recording = recording.replace(present=~np.isnan(recording.variables["step"]))
+    elif exact_times:
+        return 0.0
+    return float(np.nan_to_num(usual_step(recording)))
+
+
+def default_segment(tracks: Tracks, processes: Processes = ALONE) -> float:
+    """10 units of time, or 250 frames, but at least 20 measurements.
+
+    It is longer if that would give over 400 segments and over 8 in a recording, and shorter if it
+    would give fewer than 12.
+    """
+    each = [(r.time[-1] - r.time[0], _interval(r, tracks.exact_times)) for r in tracks.recordings]
+    durations, intervals = processes.joined(np.reshape(each, (-1, 2))).T
+    usual = 250.0 if tracks.time_unit == "frames" else 10.0
+    not_too_many = min(durations.sum() / _MOST, np.median(durations) / _IN_A_RECORDING)
+    length = max(usual, _LEAST_ROWS * np.median(intervals), not_too_many)
+    return float(f"{min(length, durations.sum() / _FEWEST):.2g}") or usual
+
+
 def _groups(by: str, segment: float | None, tracks: Tracks, processes: Processes) -> Groups:
     if by != "segment":
         return Groups(by)
@@ -122,114 +236,18 @@ def _groups(by: str, segment: float | None, tracks: Tracks, processes: Processes
     return Groups(require_positive("segment", segment))
 
 
-def _check_learning(models: list[Model], holdout: Holdout, options: Options) -> None:
+def _check_learning(
+    method: Method, models: list[Model], holdout: Holdout, options: Options
+) -> None:
     for model in models:
-        require_learnable(model, options)
-        for name in learned_parts(model.rates) if is_hidden(model) else ():
-            raise InputError(
-                f"With hidden states, compare cannot learn {name!r} afresh in each split. Fit each "
-                "model to some tracks, and score it on others with jb.log_likelihood."
-            )
-    if holdout.splits > _MANY_TO_TRAIN and (found := [n for m in models for n in learned_parts(m)]):
+        require_fittable(method.supports, model, options)
+        for name in learned_parts(model):
+            method.supports.require(Feature.LEARNING_IN_COMPARE, name)
+    if holdout.splits > _MANY_TO_TRAIN and (names := [n for m in models for n in learned_parts(m)]):
         warn(
-            f"{found[0]!r} is learned afresh in each of the {holdout.splits} splits, which is "
+            f"{names[0]!r} is learned afresh in each of the {holdout.splits} splits, which is "
             "slow. With splits=20 the errors are only about 7% larger."
         )
-
-
-def _notes(names: Iterable[str], failures: np.ndarray, data: Dataset) -> list[str]:
-    notes = data.totals.dropped_note(data.tracks.time_unit) + [
-        f"The fit of {name!r} did not converge in {np.count_nonzero(failed)} of {len(failed)} "
-        "splits."
-        for name, failed in zip(names, failures, strict=False)
-        if failed.any()
-    ]
-    if (switches := data.totals.switches.total()) < _FEW_SWITCHES:
-        notes.append(
-            f"With only {switches} switches, the held-out scores are noisy, and a Linear term can "
-            "extrapolate wildly in a few splits. Read differences(), and keep the models small."
-        )
-    return notes + fit_notes.flicker(data.totals, data.names)
-
-
-def _differences_note(best: Model, tracks: Tracks, data: Dataset, options: Options) -> list[str]:
-    """What a fit of the best model says of animals that differ, if they could have misled it."""
-    bases = bases_of(best)
-    identities = {basis.name for basis in bases if isinstance(basis, Categorical)}
-    is_alone = len(tracks.recordings) == 1 and len(tracks.recordings[0].animals) == 1
-    if ANIMAL in identities or (is_alone and not options.distributed):
-        return []
-    if not fit_notes.misleading_covariates(bases, data.names):
-        return []
-    with quietly():
-        notes = note_on_differences(best, tracks, options)
-    return [f"{note} Give the terms as baseline=." for note in notes]
-
-
-def _switches_tested(scores: Scores, reference: Model, splits: Splits) -> float:
-    """In a group, on average. Changes that no single transition explains are shared out evenly."""
-    counts = splits.data.totals.by_name(splits.data.names)
-    direct = sum(counts.get(pair, 0) for pair in reference.transitions)
-    indirect = splits.data.totals.switches.total() - direct
-    return scores.switches[-1].mean() / splits.tested + indirect / (splits.trained + splits.tested)
-
-
-def _read(
-    rivals: list[Model], tracks: Tracks, holdout: Holdout, options: Options
-) -> tuple[Splits, list[Sightings]]:
-    likelihood, processes = likelihood_named(options.likelihood), processes_for(options.distributed)
-    cutting = likelihood.cutting(rivals, tracks, options.max_gap, holdout.groups, processes)
-    data = likelihood.dataset(rivals, cutting)
-    data.totals.require_switches(data.tracks, data.names)
-    draws, smooth = sighted(rivals, tracks, holdout.groups, options), options.penalty == "auto"
-    return Splits(likelihood, data, *holdout.drawn(data.cutting), smooth=smooth), draws
-
-
-def _bound(model: Model, splits: Splits) -> Bound:
-    data = splits.data
-    bound = bind(model, data)
-    splits.likelihood.require_possible(bound.model, data.tracks, data.names, data.totals)
-    return bound
-
-
-def _scored_on_labels(
-    rivals: list[Model], tracks: Tracks, holdout: Holdout, options: Options
-) -> tuple[Scores, Splits, list[str]]:
-    rivals = [with_estimated_parameters(model, tracks, options) for model in rivals]
-    splits, draws = _read(rivals, tracks, holdout, options)
-    scores, notes = held_out_scores(splits, [_bound(model, splits) for model in rivals])
-    scores = with_draws(scores, splits, draws)
-    notes += [note for own in draws for note in own.notes] + unseen_note(rivals[0], tracks)
-    best = rivals[int(np.argmax(scores.test.mean(axis=1)))]
-    notes += _differences_note(best, tracks, splits.data, options._replace(penalty="auto"))
-    return scores, splits, notes
-
-
-def _compared(
-    models: Mapping[str, Model],
-    baseline: Term | None,
-    tracks: Tracks,
-    holdout: Holdout,
-    options: Options,
-) -> Comparison:
-    rivals = (*models.values(), _reference(models, likelihood_named(options.likelihood)))
-    rivals = [as_tracks_say(_with_baseline(model, baseline), tracks) for model in rivals]
-    if options.likelihood == THROUGH_LAWS.name:
-        named = dict(zip(models, rivals, strict=False))
-        scores, splits, notes = scored_through_laws(named, rivals[-1], tracks, holdout, options)
-    else:
-        scores, splits, notes = _scored_on_labels(rivals, tracks, holdout, options)
-    notes = _notes(models, scores.failures, splits.data) + notes
-    return Comparison(
-        notes=(*notes, *doubt_note(rivals, tracks, holdout.groups.by)),
-        _names=tuple(models),
-        _train=scores.train / splits.trained,
-        _test=scores.test / splits.tested,
-        _switches=float(_switches_tested(scores, bind(rivals[-1], splits.data).model, splits)),
-        _segments=(splits.trained, splits.tested),
-        _held_out=holdout.groups.by if isinstance(holdout.groups.by, str) else "segment",
-        _reference="constant rates" if baseline is None else "the baseline",
-    )
 
 
 def compare(
@@ -290,13 +308,22 @@ def compare(
         as_generator(key),
     )
     options = Options(penalty, likelihood, max_gap=max_gap, distributed=distributed)
-    _check_learning(list(rivals.values()), holdout, options)
+    method = method_for(list(rivals.values()), likelihood)
+    _check_learning(method, list(rivals.values()), holdout, options)
     with computing(), compiling_meanwhile(min(splits, MOST_SPLITS_AT_ONCE), 1):
-        if any(map(is_hidden, models.values())):
-            reference = _with_baseline(with_constant_rates(models), baseline)
-            comparison = compared_hidden(rivals, reference, tracks, holdout, options)
-        else:
-            comparison = _compared(models, baseline, tracks, holdout, options)
-    for note in comparison.notes:
+        reference = as_tracks_say(_with_baseline(method.reference(models), baseline), tracks)
+        rivals = {name: as_tracks_say(model, tracks) for name, model in rivals.items()}
+        scores = method.held_out(rivals, reference, tracks, holdout, options)
+    for note in scores.notes:
         warn(note)
-    return dataclasses.replace(comparison, notes=(*comparison.notes, *why))
+    return Comparison(
+        notes=(*scores.notes, *why),
+        _names=tuple(models),
+        _train=scores.train / scores.trained,
+        _test=scores.test / scores.tested,
+        _switches=scores.switches,
+        _segments=(scores.trained, scores.tested),
+        _held_out=by,
+        _reference=scores.reference or ("constant rates" if baseline is None else "the baseline"),
+        _states=scores.states,
+    )

@@ -24,43 +24,43 @@ from .._regression.prediction import (
 from .._regression.sparse_design import values_at
 from .._rows.chunks import taken
 from .._rows.dataset import Chunk, dataset_of, joined_chunks
-from .likelihood import likelihood_named
 from .result import Fit
-from .with_states import as_labeled
 
 _MOMENTS = 10_000
 # For a product of a chosen covariate and another, whose design differs at every chosen value.
 _MOMENTS_IN_A_PRODUCT = 500
 
 
-class _Sample(NamedTuple):
+class _Moments(NamedTuple):
     """The covariates at moments spread evenly over the time in a state, and their design."""
 
     values: dict[str, np.ndarray]
     rows: sparse.csr_array
 
 
-class _Split(NamedTuple):
+class _Designs(NamedTuple):
     """The design of the terms in a chosen covariate, and that of the rest at each moment.
 
-    `own` has `repeats` rows for each chosen point: one, or in a product one for each moment.
+    `varied` has `repeats` rows for each chosen point: one, or in a product one for each moment.
     """
 
-    own: sparse.csr_array
+    varied: sparse.csr_array
     rest: sparse.csr_array
     repeats: int
 
 
 def _log_mean_rate(
-    link: str, split: _Split, coef: np.ndarray
+    link: str, split: _Designs, coef: np.ndarray
 ) -> tuple[np.ndarray, sparse.csr_array]:
-    """At each chosen point, with its derivative by the coefficients."""
-    own, rest, repeats = split
-    rate, slope = rate_and_slope(link, (own @ coef).reshape(-1, repeats) + (rest @ coef)[None])
-    weight = rate * slope / rate.sum(axis=1, keepdims=True)
+    """The log of the mean rate at each chosen point, with its derivative by the coefficients."""
+    varied, rest, repeats = split
+    rate, derivative = rate_and_slope(
+        link, (varied @ coef).reshape(-1, repeats) + (rest @ coef)[None]
+    )
+    weight = rate * derivative / rate.sum(axis=1, keepdims=True)
     within = (weight if repeats > 1 else weight.sum(axis=1)).ravel()
     summed = sparse.csr_array((within, np.arange(within.size), np.arange(len(rate) + 1) * repeats))
-    return np.log(rate.mean(axis=1)), summed @ own + sparse.csr_array(weight @ rest)
+    return np.log(rate.mean(axis=1)), summed @ varied + sparse.csr_array(weight @ rest)
 
 
 class Averages:
@@ -69,35 +69,32 @@ class Averages:
     def __init__(self, fit: Fit, tracks: Tracks) -> None:
         self.fit, self._samples = fit, {}
         with jax.enable_x64(True):
-            longest_step = likelihood_named(fit.likelihood).longest_step(fit.max_gap)
-            self.data = dataset_of(
-                *as_labeled(fit.model, tracks, fit.max_gap, fit.likelihood), longest_step
-            )
+            self.data = dataset_of(*fit._on_labels(tracks))
 
     def _moments(self, source: str, count: int) -> Chunk:
-        """One at random in each equal stretch of time, as even steps may match a rhythm."""
+        """Draw one from each equal stretch of time, as even steps may match a rhythm."""
         total = self.data.totals.exposure[self.data.names.states.index(source)]
         if not total > 0:
             raise InputError(f"These tracks have no time in {source!r} to average over.")
         marks = (np.arange(count) + np.random.default_rng(0).random(count)) * total / count
-        found, passed = [], 0.0
+        picked, passed = [], 0.0
         for chunk in self.data.on_host(source):
             ends = passed + np.cumsum(chunk.exposure)
             within = marks[(marks > passed) & (marks <= ends[-1])]
-            found.append(taken(chunk, np.searchsorted(ends, within)))
+            picked.append(taken(chunk, np.searchsorted(ends, within)))
             passed = ends[-1]
-        return joined_chunks(found)
+        return joined_chunks(picked)
 
-    def _sample(self, pair: Transition, columns: Columns, count: int) -> _Sample:
+    def _sample(self, pair: Transition, columns: Columns, count: int) -> _Moments:
         if (pair, count) not in self._samples:
             owner, mirror = owner_of(self.fit.model, pair)
             moments = self._moments(pair[0], count)
             values = values_at(self.fit.model.rates[owner], self.data, moments, mirror)
             rows = design_rows(columns, owner, values, len(moments.exposure))
-            self._samples[pair, count] = _Sample(values, rows)
+            self._samples[pair, count] = _Moments(values, rows)
         return self._samples[pair, count]
 
-    def _split(self, pair: Transition, columns: Columns, chosen: dict[str, np.ndarray]) -> _Split:
+    def _split(self, pair: Transition, columns: Columns, chosen: dict[str, np.ndarray]) -> _Designs:
         owner, points = (
             owner_of(self.fit.model, pair)[0],
             max(map(len, chosen.values()), default=1),
@@ -112,8 +109,8 @@ class Averages:
         count = rows.shape[0] if mixed else 1  # pyright: ignore
         values = {k: np.tile(np.atleast_2d(v)[0, :count], points) for k, v in values.items()}
         values |= {key: np.repeat(value, count) for key, value in chosen.items()}
-        own = design_rows(columns, owner, values, count * points)
-        return _Split(own @ sparse.diags_array(1.0 * touched), rows.multiply(~touched), count)
+        varied = design_rows(columns, owner, values, count * points)
+        return _Designs(varied @ sparse.diags_array(1.0 * touched), rows.multiply(~touched), count)
 
     def rates(self, pair: Transition, at: pd.DataFrame) -> np.ndarray:
         """The rate, and the ends of its 95% interval, as 3 × the rows of `at`."""
@@ -122,9 +119,9 @@ class Averages:
         columns = Columns(model, posterior.owners, posterior.shift)
         chosen = values_in(at, [b for b in model.rates[owner].bases if b.name in at], mirror)
         split = self._split(pair, columns, chosen)
-        log_rate, slopes = _log_mean_rate(model.link, split, columns.given())
-        margin = uncertainty([(posterior, slopes)], averaged=True).margin
-        unvisited, room = estimates_in(columns, posterior, split.own)
+        log_rate, jacobian = _log_mean_rate(model.link, split, columns.given())
+        margin = uncertainty([(posterior, jacobian)], averaged=True).margin
+        unvisited, room = estimates_in(columns, posterior, split.varied)
         missing = np.isnan([np.zeros(len(at)), *chosen.values()]).any(axis=0)
         log_rate[missing | unvisited.reshape(-1, split.repeats).all(axis=1)] = np.nan
         return rate_intervals("exp", log_rate, margin, room.reshape(-1, split.repeats).max(axis=1))

@@ -1,12 +1,10 @@
 """Which likelihood serves when none is named: "frames", unless they miss too much.
 
-Covariates of time that change between two camera frames, such as a brief tone.
-
-Which covariates go stale, if they are held through a long gap between two rows.
+Frames miss too much if whole bouts fall between them, or if a covariate of time changes between
+them, as a brief tone does. Then "gaps" serves, across gaps in which no covariate goes stale.
 """
 
 import contextlib
-import math
 from collections.abc import Collection, Iterator, Sequence
 from typing import NamedTuple
 
@@ -14,7 +12,6 @@ import jax
 import numpy as np
 import scipy
 
-from .._data.failed_fixes import without_failed_fixes
 from .._data.recording import Recording, gap_limit, usual_step
 from .._data.steps import STEPS_IN_A_HOLE
 from .._data.tracks import Tracks
@@ -32,8 +29,25 @@ from .._rows.plan import names_for, require_model_and_tracks
 from .._rows.quadrature import values_in_time
 from .._rows.totals import with_common_names
 from .labeled.gap_rows import flow_of, obstacle_to_gaps
-from .likelihood import likelihood_named
-from .scans import complete_bouts, durations_in, grid_step, rows_of_animal, scanned
+from .method import method_named
+from .scans import as_frames, complete_bouts, rows_of_animal, some_of
+
+# An effect is weakened by about the share of its covariate's variance that the frames miss.
+_MISSED = 0.1
+_FRAMES_SAMPLED = 20_000
+# If this share of a state's bouts show in one row only, about half as many show in none.
+_COARSE = 1 / 8
+_LEVEL = 0.01
+_LARGEST_GROUP = 30
+_BOUTS_MISSED = "The rows are so far apart that whole bouts fall between them"
+
+
+class Choice(NamedTuple):
+    likelihood: str
+    # The tracks as that likelihood reads them.
+    tracks: Tracks
+    max_gap: float | None
+    notes: tuple[str, ...] = ()
 
 
 def goes_stale(keys: Collection[str], recording: Recording) -> bool:
@@ -50,16 +64,11 @@ def goes_stale(keys: Collection[str], recording: Recording) -> bool:
     return False
 
 
-# An effect is weakened by about the share of its covariate's variance that the frames miss.
-_MISSED = 0.1
-_FRAMES_SAMPLED = 20_000
-
-
-def functions_in(models: Sequence[Model]) -> list[Basis]:
+def _computed_bases(models: Sequence[Model]) -> list[Basis]:
     """The bases whose covariate is worked out, and is no plain variable."""
     bases = (basis for model in models for basis in bases_of(model))
-    own = (b for b in bases if not (b.is_pair or isinstance(b, Categorical)))
-    return list({b.key: b for b in own if not isinstance(b.covariate.fn, Variable)}.values())
+    numeric = (b for b in bases if not (b.is_pair or isinstance(b, Categorical)))
+    return list({b.key: b for b in numeric if not isinstance(b.covariate.fn, Variable)}.values())
 
 
 def _intervals(recordings: Sequence[Recording]) -> Iterator[np.ndarray]:
@@ -71,7 +80,7 @@ def _intervals(recordings: Sequence[Recording]) -> Iterator[np.ndarray]:
         yield np.stack([recording.time[rows], steps[rows]])
 
 
-def missed_by_frames(
+def _missed_by_frames(
     bases: Sequence[Basis], names: Names, recordings: Sequence[Recording], processes: Processes
 ) -> str | None:
     """The name of a covariate of time whose value at a frame does not stand for the interval."""
@@ -79,34 +88,13 @@ def missed_by_frames(
         reads = basis_reads(basis, names)
         if reads.all != {"time"} or reads.reach or reads.closes_over_tracer:
             continue
-        start, step = (processes.joined(own) for own in np.hstack(list(_intervals(recordings))))
+        start, step = (processes.joined(row) for row in np.hstack(list(_intervals(recordings))))
         within = start + step * np.random.default_rng(0).random(len(step))
         plain = Linear(basis.covariate)
         held, true = (values_in_time(plain, names, time) for time in (start, within))
         if len(step) and np.mean((true - held) ** 2) > 2 * _MISSED * np.var(true):
             return basis.name
     return None
-
-
-# If this share of a state's bouts show in one row only, about half as many show in none.
-_COARSE = 1 / 8
-_LEVEL = 0.01
-# So many recordings tell as much as all, which may be on disk.
-_RECORDINGS_LOOKED_AT = 50
-_LARGEST_GROUP = 30
-_MISSED_OF_CHOICE = "The rows are so far apart that whole bouts fall between them"
-
-
-class Choice(NamedTuple):
-    likelihood: str
-    # As that likelihood reads them.
-    tracks: Tracks
-    max_gap: float | None
-    notes: tuple[str, ...] = ()
-
-
-def _some(recordings: Sequence[Recording]) -> Sequence[Recording]:
-    return recordings[:: max(1, math.ceil(len(recordings) / _RECORDINGS_LOOKED_AT))]
 
 
 def _brief_bouts(recording: Recording, states: int) -> np.ndarray:
@@ -127,56 +115,21 @@ def _brief_bouts(recording: Recording, states: int) -> np.ndarray:
 def _is_coarse(frames: Tracks, processes: Processes) -> bool:
     """Whether more of some state's bouts show in a single row than `_COARSE` would explain."""
     counts = np.zeros((2, len(frames.states)))
-    for recording in _some(frames.recordings):
+    for recording in some_of(frames.recordings):
         counts += _brief_bouts(recording, len(frames.states))
     brief, bouts = processes.total(counts)
     brief, bouts = brief[brief > 0], bouts[brief > 0]
     return bool((scipy.special.betainc(brief, bouts - brief + 1, _COARSE) < _LEVEL).any())
 
 
-def _on_their_grid(tracks: Tracks, processes: Processes = ALONE) -> Tracks | None:
-    """The tracks with a frame for each scan, if the lengths of all their bouts lie on a grid."""
-    durations = [durations_in(recording) for recording in _some(tracks.recordings)]
-    common = grid_step(processes.joined(np.concatenate([np.empty(0), *durations])))
-    if common is None:
-        has_grids = all(map(grid_step, durations))
-        if not all(processes.share(has_grids)):
-            return None
-    # The recordings may have been scanned at different intervals.
-    found = {own.name: grid_step(durations_in(own)) or common for own in tracks.recordings}
-    steps = {name: step for name, step in found.items() if step}
-    if not all(processes.share(len(steps) == len(found))):
-        return None
-    return tracks._map(lambda r: scanned(r, steps[r.name], tracks.time_unit), exact_times=False)
-
-
-def _repeats_scans(frames: Tracks, processes: Processes) -> bool:
-    """Whether each label stands in several frames, as when scans were attached to a video."""
-    recordings = _some(frames.recordings)
-    lengths = [durations_in(recording) / usual_step(recording) for recording in recordings]
-    return (grid_step(processes.joined(np.concatenate([np.empty(0), *lengths]))) or 0) > 1.5
-
-
 def as_scans(tracks: Tracks, processes: Processes = ALONE) -> Tracks | None:
     """The tracks as frames, if those are too coarse for the frame likelihood."""
     if tracks.shows_every_switch:
         return None
-    frames = tracks
-    if tracks.exact_times or _repeats_scans(tracks, processes):
-        frames = _on_their_grid(tracks, processes)
+    frames = as_frames(tracks, processes)
     if frames is None or not _is_coarse(with_common_names(frames, processes), processes):
         return None
     return frames
-
-
-def as_read_by(likelihood: str, tracks: Tracks, processes: Processes = ALONE) -> Tracks:
-    """The gap likelihood takes bouts that lie on a grid for the scans that they were."""
-    if not isinstance(tracks, Tracks):
-        return tracks
-    tracks = without_failed_fixes(tracks)
-    if likelihood == "gaps" and (tracks.exact_times or _repeats_scans(tracks, processes)):
-        return _on_their_grid(tracks, processes) or tracks
-    return tracks
 
 
 def _longest_held(
@@ -186,7 +139,7 @@ def _longest_held(
     held = set()
     for flow, reads in (flow_of(model, names) for model in models):
         held |= (reads.own - {*flow.own, "state"} | reads.other - {*flow.other}) - {"time"}
-    steps = [usual_step(own) for own in _some(scans.recordings) if goes_stale(held, own)]
+    steps = [usual_step(r) for r in some_of(scans.recordings) if goes_stale(held, r)]
     steps = processes.joined(np.array(steps))
     return STEPS_IN_A_HOLE * float(np.nanmax(steps)) if np.isfinite(steps).any() else None
 
@@ -196,13 +149,13 @@ def _too_coarse(
 ) -> tuple[Tracks, str] | None:
     """The tracks as frames, and what those miss."""
     if (scans := as_scans(tracks, processes)) is tracks:
-        return tracks, _MISSED_OF_CHOICE
+        return tracks, _BOUTS_MISSED
     if scans is not None:
-        return scans, f"The bouts' times lie on a grid, so they count as scans. {_MISSED_OF_CHOICE}"
-    if tracks.exact_times or not (bases := functions_in(models)):
+        return scans, f"The bouts' times lie on a grid, so they count as scans. {_BOUTS_MISSED}"
+    if tracks.exact_times or not (bases := _computed_bases(models)):
         return None
     names = names_for(models, with_common_names(tracks, processes))
-    if name := missed_by_frames(bases, names, _some(tracks.recordings), processes):
+    if name := _missed_by_frames(bases, names, some_of(tracks.recordings), processes):
         return tracks, f"The rows are so far apart that {name!r} changes much between them"
     return None
 
@@ -225,19 +178,19 @@ def _by_default(
 ) -> Choice:
     if (coarse := _too_coarse(models, tracks, processes)) is None:
         return Choice("frames", tracks, max_gap)
-    scans, found = coarse
+    scans, reason = coarse
     names = names_for(models, with_common_names(scans, processes))
-    group = max(processes.share(max(len(own.animals) for own in _some(scans.recordings))))
+    group = max(processes.share(max(len(r.animals) for r in some_of(scans.recordings))))
     for obstacle in filter(None, (_obstacle(model, names, group) for model in models)):
         if not estimates:
             return Choice("frames", tracks, max_gap)
         raise InputError(
-            f"{found}, so the frames alone would give wrong rates. {obstacle} If nothing can have "
+            f"{reason}, so the frames alone would give wrong rates. {obstacle} If nothing can have "
             'been missed, say so with likelihood="frames".'
         )
     if max_gap is None:
         max_gap = _longest_held(models, scans, names, processes)
-    note = f'{found}. likelihood="gaps" was used, which allows for that.'
+    note = f'{reason}. likelihood="gaps" was used, which allows for that.'
     return Choice("gaps", scans, max_gap, (note,))
 
 
@@ -254,8 +207,8 @@ def choose(
     A call that `estimates` nothing may score any model, by the only likelihood that can.
     """
     if named is not None:
-        return Choice(likelihood_named(named).name, as_read_by(named, tracks, processes), max_gap)
-    tracks = as_read_by("frames", tracks)
+        return Choice(named, method_named(named).as_read(tracks, processes), max_gap)
+    tracks = method_named("frames").as_read(tracks)
     if not isinstance(tracks, Tracks) or any(map(is_hidden, models)):
         return Choice("frames", tracks, max_gap)
     require_model_and_tracks(models, tracks, needs_labels=False)

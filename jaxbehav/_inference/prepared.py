@@ -1,13 +1,13 @@
 """`prepare` and `log_likelihood`: a likelihood as a function of the model.
 
-Whether rows that were prepared for one model will serve another.
+Rows are cut for one model, so each call first checks that they also serve the model at hand.
 """
 
 import collections
 import dataclasses
 import itertools
 from collections.abc import Iterator, Mapping
-from typing import NamedTuple, NoReturn
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -40,9 +40,11 @@ from .._rows.plan import (
     require_model_and_tracks,
 )
 from .._rows.rows import AbstractRows, Cutting
-from .._rows.totals import merged
+from .._rows.totals import ANY_COVARIATE_NAN, merged
 from .choice import choose
-from .likelihood import Likelihood, likelihood_for
+from .likelihood import TrackLikelihood, refuse_other_model
+from .method import Method, method_for
+from .support import Feature, require_processes
 
 
 @dataclasses.dataclass(frozen=True)
@@ -67,10 +69,10 @@ def _levels(model: Model) -> frozenset[tuple[str, str]]:
 
 
 def _breaks(edges: Mapping) -> frozenset[tuple[str, float]]:
-    return frozenset((clock, float(edge)) for clock, own in edges.items() for edge in own)
+    return frozenset((clock, float(edge)) for clock in edges for edge in edges[clock])
 
 
-def needs_of(model: Model, cutting: Cutting) -> Needs:
+def _needs_of(model: Model, cutting: Cutting) -> Needs:
     plan, tracks = cutting.plan, cutting.tracks
     return Needs(
         plan.names,
@@ -81,13 +83,6 @@ def needs_of(model: Model, cutting: Cutting) -> Needs:
         _levels(model),
         _breaks(plan.breaks) if tracks.exact_times else None,
         tracks.time_unit,
-    )
-
-
-def refuse(problem: str) -> NoReturn:
-    raise InputError(
-        f"These tracks were prepared for another model: this one {problem}. Start from "
-        "prepared.model, or call jb.prepare with this one."
     )
 
 
@@ -102,19 +97,19 @@ def _given(basis: Basis) -> dict[str, object]:
     return {k: v for k, v in fields if v is not None and k not in ("count", "same_animals")}
 
 
-def _placed_like(part: Part, known: tuple[Part, ...], place: int) -> Part:
+def _part_like(part: Part, known: tuple[Part, ...], place: int) -> Part:
     if all(basis.is_placed for basis in part.factors):
         return part
     twin = known[place].factors if place < len(known) else ()
     if len(twin) != len(part.factors) or not all(map(_is_like, part.factors, twin)):
-        refuse(f"leaves {part!r} without its edges, range= or levels=")
+        refuse_other_model(f"leaves {part!r} without its edges, range= or levels=")
     pairs = zip(part.factors, twin, strict=True)
-    factors = (b if b.is_placed else evolve(own, **_given(b)) for b, own in pairs)
+    factors = (b if b.is_placed else evolve(placed, **_given(b)) for b, placed in pairs)
     return part.with_factors(tuple(factors)).with_coef(part.coef)
 
 
-def placed_like(model: Model, prepared: Model) -> Model:
-    """With whatever it leaves open taken from the same place in the prepared model."""
+def _placed_like(model: Model, prepared: Model) -> Model:
+    """The model with whatever it leaves open taken from the same place in the prepared model."""
     if not isinstance(model, Model):
         raise InputError(f"Expected a Model, such as prepared.model, not a {type(model).__name__}.")
     model, known, terms = (
@@ -124,7 +119,7 @@ def placed_like(model: Model, prepared: Model) -> Model:
     )
     for owner, term in terms_of(model).items():
         twins = known[owner].parts if owner in known else ()
-        terms[owner] = Sum(tuple(_placed_like(p, twins, i) for i, p in enumerate(term.parts)))
+        terms[owner] = Sum(tuple(_part_like(p, twins, i) for i, p in enumerate(term.parts)))
     return with_terms(model, terms)
 
 
@@ -133,7 +128,7 @@ def _require_levels(model: Model, needs: Needs) -> None:
     for basis in (basis for basis in bases_of(model) if isinstance(basis, Factor)):
         needed = {level for key, level in needs.levels if key == basis.key}
         if not needed or needed - set(basis.levels or ()):
-            refuse(f"has other levels in {basis!r}")
+            refuse_other_model(f"has other levels in {basis!r}")
 
 
 def _require_breaks(model: Model, needs: Needs) -> None:
@@ -141,22 +136,22 @@ def _require_breaks(model: Model, needs: Needs) -> None:
     # Traced edges cannot be looked at, and are taken on trust.
     known = [b for b in clocks if not any(isinstance(a, Tracer) for a in jax.tree.leaves(b.edges))]  # pyright: ignore
     if needs.breaks is not None and _breaks(clock_edges(known)) - needs.breaks:
-        refuse("has other edges in its tiles of dwell or time")
+        refuse_other_model("has other edges in its tiles of dwell or time")
 
 
-def reads_of(likelihood: Likelihood, model: Model, needs: Needs) -> Reads:
+def _reads_of(likelihood: TrackLikelihood, model: Model, needs: Needs) -> Reads:
     likelihood.add_reads(model, needs.names, reads := Reads())
     return reads
 
 
-def require_served(model: Model, reads: Reads, needs: Needs) -> None:
+def _require_served(model: Model, reads: Reads, needs: Needs) -> None:
     check_time_unit(model, needs.time_unit)
     if set(model.transitions) != needs.transitions:
-        refuse("has other transitions")
+        refuse_other_model("has other transitions")
     if lacking := (reads.own - needs.own) | (reads.other - needs.other):
-        refuse(f"also reads {listing(sorted(lacking))}")
+        refuse_other_model(f"also reads {listing(sorted(lacking))}")
     if reads.reach > needs.reach:
-        refuse("reads neighbours that are farther away")
+        refuse_other_model("reads neighbours that are farther away")
     _require_levels(model, needs)
     _require_breaks(model, needs)
 
@@ -173,21 +168,21 @@ def _in_callers_precision(array: Array) -> Array:
 
 
 def _of_chunk(
-    likelihood: Likelihood, model: Model, carried: Array | None, filled: Filled[AbstractRows]
+    likelihood: TrackLikelihood, model: Model, carried: Array | None, filled: Filled[AbstractRows]
 ) -> tuple[Array | None, Float[Array, ""]]:
     each, carried = likelihood.following(model, filled.chunk, carried)
-    return carried, jnp.where(likelihood.counts(model, *filled), each, 0).sum()
+    return carried, jnp.where(likelihood.is_scored(model, *filled), each, 0).sum()
 
 
 def _add_chunk(
-    likelihood: Likelihood, model: Model, so_far: tuple, filled: Filled[AbstractRows]
+    likelihood: TrackLikelihood, model: Model, so_far: tuple, filled: Filled[AbstractRows]
 ) -> tuple[Array | None, Array]:
-    carried, own = _of_chunk(likelihood, model, so_far[0], filled)
-    return carried, so_far[1] + jnp.stack([own, likelihood.lost(model, *filled)])
+    carried, total = _of_chunk(likelihood, model, so_far[0], filled)
+    return carried, so_far[1] + jnp.stack([total, likelihood.lost_exposure(model, *filled)])
 
 
 def _summed(
-    likelihood: Likelihood, model: Model, stacks: list[Stack], bouts: Bouts | None
+    likelihood: TrackLikelihood, model: Model, stacks: list[Stack], bouts: Bouts | None
 ) -> Float[Array, ""]:
     """One loop for each stack. Its gradient works each chunk again, and so keeps none of them."""
     if not stacks:
@@ -208,11 +203,11 @@ def _summed(
 
 
 def _lost(
-    likelihood: Likelihood, model: Model, stacks: list[Stack], bouts: Bouts | None
+    likelihood: TrackLikelihood, model: Model, stacks: list[Stack], bouts: Bouts | None
 ) -> Float[Array, ""]:
     def in_stack(stack: Stack) -> Array:
-        own = recalled(model, bouts, stack.chunks.scene.names.states)
-        return jax.lax.map(lambda chunk: likelihood.lost(own, *chunk), stack).sum()
+        recalling = recalled(model, bouts, stack.chunks.scene.names.states)
+        return jax.lax.map(lambda chunk: likelihood.lost_exposure(recalling, *chunk), stack).sum()
 
     return sum(map(in_stack, stacks), jnp.zeros(()))
 
@@ -221,7 +216,11 @@ _of_stacks, _lost_in_stacks = kernel(_summed), kernel(_lost)
 
 
 def _total(
-    likelihood: Likelihood, model: Model, stacks: list[Stack], bouts: Bouts | None, reads: Reads
+    likelihood: TrackLikelihood,
+    model: Model,
+    stacks: list[Stack],
+    bouts: Bouts | None,
+    reads: Reads,
 ) -> Float[Array, ""]:
     summed = with_full_products(_summed) if reads.closes_over_tracer else _of_stacks
     # A timescale that the bouts serve stays an array, so that a new one compiles nothing.
@@ -238,7 +237,8 @@ class Prepared(eqx.Module):
     _stacks: list[Stack]
     _bouts: Bouts | None
     _arrays: Model
-    _likelihood: Likelihood = eqx.field(static=True)
+    _name: str = eqx.field(static=True)
+    _likelihood: TrackLikelihood = eqx.field(static=True)
     # The model's structure and its functions, which plain `jax.jit` would not take as leaves.
     _rest: tuple = eqx.field(static=True)
     _needs: Needs = eqx.field(static=True)
@@ -250,7 +250,7 @@ class Prepared(eqx.Module):
         return eqx.combine(self._arrays, structure.unflatten(leaves))
 
     def __call__(self, model: Model) -> Float[Array, ""] | np.float64:
-        model = self._likelihood.like(placed_like(model, self.model), self.model)
+        model = self._likelihood.completed_like(_placed_like(model, self.model), self.model)
         if is_traced((self, model)) or closes_over_tracer(lambda: self._reads(model)):
             return self._log_likelihood(model)
         with jax.enable_x64(True), eval_context():
@@ -258,20 +258,20 @@ class Prepared(eqx.Module):
 
     def _reads(self, model: Model) -> Reads:
         stand_in = model if self._bouts is None else as_if_recalled(model, self._needs.names)
-        return reads_of(self._likelihood, stand_in, self._needs)
+        return _reads_of(self._likelihood, stand_in, self._needs)
 
     def _log_likelihood(self, model: Model) -> Float[Array, ""]:
         if self._bouts is None and is_traced(memories_in(model)):
             model = numbered(model)
-        require_served(model, reads := self._reads(model), self._needs)
+        _require_served(model, reads := self._reads(model), self._needs)
         return _total(self._likelihood, model, self._stacks, self._bouts, reads)
 
     def __repr__(self) -> str:
         size = sum(leaf.nbytes for leaf in jax.tree.leaves(self._stacks))
-        return f"Prepared: the {self._likelihood.name} likelihood, on {size / 1e6:,.1f} MB of rows"
+        return f"Prepared: the {self._name} likelihood, on {size / 1e6:,.1f} MB of rows"
 
 
-def _chunks(likelihood: Likelihood, model: Model, cutting: Cutting) -> Iterator[Filled]:
+def _chunks(likelihood: TrackLikelihood, model: Model, cutting: Cutting) -> Iterator[Filled]:
     terms = likelihood.terms_in(model)
     for filled in likelihood.chunks(model, cutting):
         require_fitted_levels(terms, filled.chunk.scene)
@@ -283,8 +283,8 @@ def _stacked(*arrays: np.ndarray) -> np.ndarray:
     return np.stack(arrays, out=room)
 
 
-def _stacks(likelihood: Likelihood, model: Model, cutting: Cutting) -> Iterator[Stack]:
-    """On the host."""
+def _stacks(likelihood: TrackLikelihood, model: Model, cutting: Cutting) -> Iterator[Stack]:
+    """Stack the chunks on the host."""
     by_kind, size = collections.defaultdict(list), 0
     for filled in _chunks(likelihood, model, cutting):
         by_kind[kind_of(filled.chunk)].append(filled)
@@ -298,21 +298,21 @@ def _stacks(likelihood: Likelihood, model: Model, cutting: Cutting) -> Iterator[
         yield Stack(jax.tree.map(_stacked, *chunks), np.array(used, np.int32))  # pyright: ignore
 
 
-def _report(likelihood: Likelihood, model: Model, cutting: Cutting, lost: float = 0.0) -> None:
+def _report(likelihood: TrackLikelihood, model: Model, cutting: Cutting, lost: float = 0.0) -> None:
     """After all is cut: refuse what the model forbids, and tell what was dropped."""
-    cutting.totals.dropped["where a covariate is NaN"] += lost
+    cutting.totals.dropped[ANY_COVARIATE_NAN] += lost
     totals = merged(cutting.totals, cutting.processes)
     likelihood.require_possible(model, cutting.tracks, cutting.plan.names, totals)
     for note in totals.dropped_note(cutting.tracks.time_unit) + cutting.notes:
         warn(note)
 
 
-def _is_open(likelihood: Likelihood, model: Model) -> bool:
+def _is_open(likelihood: TrackLikelihood, model: Model) -> bool:
     return not all(basis.is_placed for basis in bases_of(likelihood.terms_in(model)))
 
 
 def _bound(
-    likelihood: Likelihood,
+    likelihood: TrackLikelihood,
     model: Model,
     tracks: Tracks,
     max_gap: float | None,
@@ -324,6 +324,14 @@ def _bound(
         model = likelihood.bound(model, cutting)
         cutting = likelihood.cutting([model], tracks, max_gap, None, processes)
     return model, likelihood.settled(model, cutting)
+
+
+def _method(model: Model, tracks: Tracks, name: str, processes: Processes) -> Method:
+    method = method_for([model], name)
+    require_model_and_tracks([model], tracks, method.needs_labels)
+    method.supports.require(Feature.PREPARE)
+    require_processes(method.supports, processes)
+    return method
 
 
 def prepare(
@@ -343,8 +351,8 @@ def prepare(
         >>> slopes = gradient(prepared.model, prepared)
     """
     likelihood, tracks, max_gap, _ = choose(likelihood, [model], tracks, max_gap)
-    chosen = likelihood_for(model, likelihood)
-    require_model_and_tracks([model], tracks, chosen.needs_labels)
+    method = _method(model, tracks, likelihood, ALONE)
+    chosen = method.likelihood
     if is_traced(model):
         raise InputError("Call jb.prepare outside jit and grad, and pass its result in.")
     with jax.enable_x64(True), eval_context():
@@ -356,15 +364,15 @@ def prepare(
         bouts = jax.device_put(bouts)
         lost = _lost_in_stacks(chosen, chosen.needed_of(model), stacks, bouts)
         _report(chosen, model, cutting, float(lost))
-        needs = needs_of(model, cutting)
+        needs = _needs_of(model, cutting)
     terms = {owner: with_flat_coef(t, flat_coef(t)) for owner, t in terms_of(model).items()}
     arrays, rest = eqx.partition(unnumbered(with_terms(model, terms)), eqx.is_array)
     leaves, structure = jax.tree.flatten(rest)
-    return Prepared(stacks, bouts, arrays, chosen, (structure, tuple(leaves)), needs)
+    return Prepared(stacks, bouts, arrays, method.name, chosen, (structure, tuple(leaves)), needs)
 
 
 def _under_jit(
-    likelihood: Likelihood, model: Model, tracks: Tracks, max_gap: float | None
+    likelihood: TrackLikelihood, model: Model, tracks: Tracks, max_gap: float | None
 ) -> Array:
     """The rows become constants of the caller's program."""
     if not isinstance(model.rates, Mapping):
@@ -381,7 +389,7 @@ def _under_jit(
     return _total(likelihood, model, stacks, bouts, reads)
 
 
-def _streamed(likelihood: Likelihood, model: Model, cutting: Cutting) -> np.float64:
+def _streamed(likelihood: TrackLikelihood, model: Model, cutting: Cutting) -> np.float64:
     add = kernel_for(_add_chunk, likelihood, likelihood.needed_of(model))
     chunks = (Filled(spread(rows), used) for rows, used in _chunks(likelihood, model, cutting))
     first = list(itertools.islice(chunks, 1))
@@ -417,8 +425,7 @@ def log_likelihood(
     likelihood, tracks, max_gap, _ = choose(
         likelihood, [model], tracks, max_gap, processes, estimates=False
     )
-    chosen = likelihood_for(model, likelihood)
-    require_model_and_tracks([model], tracks, chosen.needs_labels)
+    chosen = _method(model, tracks, likelihood, processes).likelihood
     model = chosen.completed(as_tracks_say(model, tracks, refit=False), tracks)
     if is_traced(model) or closes_over_tracer(
         lambda: chosen.cutting([model], tracks, max_gap).plan.reads

@@ -17,22 +17,14 @@ from .._model.model import Model, Transition
 from .._model.network import networks_in
 from .._model.term import Sample
 from .._model.trainable import TRAINABLE, held_fixed, parameters_in
-from .._regression.columns import Columns, Slot
+from .._regression.columns import Slot
 from .._regression.penalties import OwnPenalty
 from .._regression.posterior import Posterior
 from .._regression.prediction import Prediction, as_table, predict, predictions_along, rate_columns
-from .._regression.term_tests import TermTest, term_test
+from .._regression.term_tests import TermTest
 from .._rows.totals import IN_HOLES, UNLABELED
-from .fit_tables import (
-    coefficient_table,
-    contrast_table,
-    count_table,
-    covariance_table,
-    entries_at,
-    term_table,
-    transition_table,
-)
-from .likelihood import likelihood_named
+from . import fit_tables
+from .method import Estimated, Method, method_for, require_rates
 from .time_budget import budget_at
 
 PARAMETER_COLUMNS = ("state", "name", "estimate", "std_error", "lower", "upper")
@@ -66,18 +58,14 @@ class Fit(Result):
     max_gap: float | None
     _posteriors: tuple[Posterior, ...]
     _samples: Mapping[Transition, Mapping[str, Sample]]
-    # Those of the tracks too, so that a state has the colour here that it has there.
+    # `Estimated` says what most of these are.
     _states: tuple[str, ...] = ()
-    # The share of the time that was dropped, by cause.
     _dropped: Mapping[str, float] | None = None
-    # The time in each state, and the switches of each transition.
     _totals: Mapping[str | Transition, float] | None = None
     # Values for covariates that `at` may leave out, such as the report's trend in time.
     _usual: Mapping[str, float] | None = None
-    # With hidden states: all that is not a rate, and its degrees of freedom.
     _parameters: pd.DataFrame | None = None
     _other_freedom: float = 0.0
-    # The terms of `on_entry`, as the transitions of a fit of their own.
     _draws: "Fit | None" = None
     _penalty: OwnPenalty | None = None
 
@@ -89,7 +77,7 @@ class Fit(Result):
         """
         if networks_in(self.model.rates):
             return np.nan
-        return float(sum(own.freedom.sum() for own in self._posteriors)) + self._other_freedom
+        return float(sum(each.freedom.sum() for each in self._posteriors)) + self._other_freedom
 
     @property
     def _left_out(self) -> float:
@@ -111,29 +99,25 @@ class Fit(Result):
             )
         return 2 * self.edf - 2 * self.log_likelihood
 
+    @property
+    def _method(self) -> Method:
+        return method_for([self.model], self.likelihood)
+
     def _require_rates(self) -> None:
-        if not self.model.transitions:
-            raise InputError("This model has one state, and so no rates. See fit.parameters().")
+        require_rates(self.model)
 
     def _slots(self) -> Iterator[tuple[Posterior, Slot]]:
-        for posterior in self._posteriors:
-            columns = Columns(self.model, posterior.owners).without_parameters()
-            yield from ((posterior, slot) for slot in columns.slots)
+        return fit_tables.slots_of(self.model, self._posteriors)
 
     def _with_known_parameters(self) -> "Fit":
-        """As if the trainable covariates had been given as they were estimated."""
+        """The fit as if the trainable covariates had been given as they were estimated."""
         if not self._posteriors or TRAINABLE not in (joint := self._posteriors[0]).owners:
             return self
         posterior = joint.given_the_rest(len(joint.free) - len(parameters_in(self.model)))
         return dataclasses.replace(self, model=held_fixed(self.model), _posteriors=(posterior,))
 
     def _own_rows(self, posterior: Posterior, slot: Slot) -> sparse.csr_array:
-        """A term's coefficients in the user's units, as sums of the posterior's columns."""
-        rows = sparse.csr_array(sparse.eye_array(len(posterior.free)))[slot.columns]
-        if slot.part.factors:
-            return rows
-        mine = Columns(self.model, posterior.owners).intercept == slot.intercept
-        return sparse.csr_array(rows - sparse.csr_array((posterior.shift * mine)[None]))
+        return fit_tables.coefficient_rows(self.model, posterior, slot)
 
     def coefficients(self) -> pd.DataFrame:
         """source, target, term, index, estimate, std_error, in the user's units.
@@ -148,7 +132,7 @@ class Fit(Result):
             5     up   stop          z      0      0.68       0.04
         """
         self._require_rates()
-        return coefficient_table(self)
+        return fit_tables.coefficient_table(self.model, self._posteriors)
 
     def parameters(self) -> pd.DataFrame:
         """state, name, estimate, std_error, lower, upper (95%), for all that is not a rate.
@@ -181,7 +165,10 @@ class Fit(Result):
             0  1   hop  x.mean      -0.5   -0.6   -0.5
             1  1   hop    x.sd       1.0    1.0    1.1
         """
-        if not (tables := list(entries_at(self, as_table(at)))):
+        each = fit_tables.entries_at(
+            self.model, self.parameters(), self._draws, as_table(at), self._usual or {}
+        )
+        if not (tables := list(each)):
             raise InputError("No distribution in this model's on_entry was fitted.")
         return pd.concat(tables, ignore_index=True)
 
@@ -205,12 +192,10 @@ class Fit(Result):
             >>> fit.covariance().shape
             (12, 12)
         """
-        return covariance_table(self)
+        return fit_tables.covariance_table(self.model, self._posteriors)
 
     def _test(self, posterior: Posterior, slot: Slot) -> TermTest:
-        coef = Columns(self.model, posterior.owners, posterior.shift).given()
-        with computing():
-            return term_test(posterior, slot, coef)
+        return fit_tables.slot_test(self.model, posterior, slot)
 
     def terms(self) -> pd.DataFrame:
         """source, target, term, size, edf; for a random term sd, sd_lower, sd_upper; and p_value.
@@ -230,7 +215,7 @@ class Fit(Result):
             9    down   stop     0.00
             11   down     up     0.00
         """
-        return term_table(self)
+        return fit_tables.term_table(self.model, self._posteriors)
 
     def counts(self) -> pd.DataFrame:
         """The sufficient statistics: switches and exposure in each tile or level.
@@ -246,7 +231,7 @@ class Fit(Result):
             1   stop   down     559.0    1215.0
         """
         self._require_rates()
-        return count_table(self)
+        return fit_tables.count_table(self.model, self._posteriors)
 
     def _predict(self, pair: Transition, table: pd.DataFrame) -> Prediction:
         if tuple(pair) not in self.model.transitions:
@@ -277,6 +262,12 @@ class Fit(Result):
         ]
         return pd.concat(tables, ignore_index=True)
 
+    def _on_labels(self, tracks: Tracks) -> tuple[Model, Tracks, float | None]:
+        """The model, tracks with a state at each row, and the longest step that is no hole."""
+        method = self._method
+        model, tracks = method.labeled(self.model, tracks, self.max_gap)
+        return model, tracks, method.likelihood.longest_step(self.max_gap)
+
     def predict(self, tracks: Tracks) -> pd.DataFrame:
         """The rates along tracks: recording, time, animal, source, target, rate, lower, upper.
 
@@ -287,11 +278,8 @@ class Fit(Result):
         Examples:
             >>> rates_along_the_tracks = fit.predict(tracks.select(end=10))
         """
-        max_gap = likelihood_named(self.likelihood).longest_step(self.max_gap)
         with computing():
-            from .with_states import as_labeled
-
-            model, tracks = as_labeled(self.model, tracks, self.max_gap, self.likelihood)
+            model, tracks, max_gap = self._on_labels(tracks)
             tables = [
                 table.assign(**rate_columns(self.model.link, pair, prediction))
                 for table, pair, prediction in predictions_along(
@@ -325,8 +313,8 @@ class Fit(Result):
         with computing():
             for row in as_table(at).to_dict("records") or [{}]:
                 row = {str(name): value for name, value in row.items()}
-                found = budget_at(self.model, self._posteriors, row, self._usual or {})
-                tables.append(pd.concat([pd.DataFrame(row, index=found.index), found], axis=1))
+                budget = budget_at(self.model, self._posteriors, row, self._usual or {})
+                tables.append(pd.concat([pd.DataFrame(row, index=budget.index), budget], axis=1))
         return pd.concat(tables, ignore_index=True)
 
     def contrast(
@@ -348,7 +336,7 @@ class Fit(Result):
             4  1   down   stop   0.54   0.50   0.58      0.0
         """
         self._require_rates()
-        return contrast_table(self, as_table(at), as_table(versus), transitions)
+        return fit_tables.contrast_table(self, as_table(at), as_table(versus), transitions)
 
     def _summary(self) -> tuple[str, pd.DataFrame]:
         state = "converged" if self.converged else "NOT converged"
@@ -360,4 +348,28 @@ class Fit(Result):
                 f" on {1 - self._left_out:.1%} of the time, so not comparable with a fit to other "
                 "rows"
             )
-        return headline, transition_table(self)
+        return headline, fit_tables.transition_table(self.model, self._posteriors)
+
+
+def fit_from(
+    estimated: Estimated, likelihood: str, length_unit: str | None, max_gap: float | None
+) -> Fit:
+    """The one place that builds a `Fit`."""
+    rows, draws = list(estimated.parameters), estimated.draws
+    return Fit(
+        model=estimated.model,
+        log_likelihood=estimated.log_likelihood,
+        converged=estimated.converged,
+        notes=(*estimated.notes, *estimated.remarks),
+        length_unit=length_unit,
+        likelihood=likelihood,
+        max_gap=max_gap,
+        _posteriors=tuple(estimated.posteriors),
+        _samples=estimated.samples,
+        _states=estimated.states,
+        _dropped=estimated.dropped,
+        _totals=estimated.totals,
+        _parameters=pd.DataFrame(rows, columns=pd.Index(PARAMETER_COLUMNS)) if rows else None,
+        _other_freedom=estimated.other_edf,
+        _draws=fit_from(draws, "entries", length_unit, None) if draws else None,
+    )

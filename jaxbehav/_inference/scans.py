@@ -1,8 +1,13 @@
 """Bouts that were written down from scans, turned back into the scans."""
 
+import math
+from collections.abc import Sequence
+
 import numpy as np
 
-from .._data.recording import TIME_OF_DAY, UNKNOWN, Recording, hour_in, hours_at
+from .._data.recording import TIME_OF_DAY, UNKNOWN, Recording, hour_in, hours_at, usual_step
+from .._data.tracks import Tracks
+from .._processes import Processes
 
 # How far a time may be from the grid, as a share of its step.
 _SLACK = 0.2
@@ -11,6 +16,12 @@ _MOST = 0.9
 # The probability with which bouts may lie so close to a grid by chance.
 _BY_CHANCE = 1e-6
 _LEAST_BOUTS, _LEAST_RUN = 10, 5
+_RECORDINGS_LOOKED_AT = 50
+
+
+def some_of(recordings: Sequence[Recording]) -> Sequence[Recording]:
+    """A few recordings tell as much as all, which may be on disk."""
+    return recordings[:: max(1, math.ceil(len(recordings) / _RECORDINGS_LOOKED_AT))]
 
 
 def rows_of_animal(recording: Recording, animal: int) -> np.ndarray | slice:
@@ -25,14 +36,14 @@ def complete_bouts(state: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return changes[:-1][is_complete], changes[1:][is_complete]
 
 
-def durations_in(recording: Recording) -> np.ndarray:
-    """Of the complete bouts of all its animals."""
-    found = [np.empty(0)]
+def _durations_in(recording: Recording) -> np.ndarray:
+    """The lengths of the complete bouts of all its animals."""
+    durations = [np.empty(0)]
     for animal in range(len(recording.animals)):
         rows = rows_of_animal(recording, animal)
         time, (first, after) = recording.time[rows], complete_bouts(recording.state[rows, animal])
-        found.append(time[after] - time[first])
-    return np.concatenate(found)
+        durations.append(time[after] - time[first])
+    return np.concatenate(durations)
 
 
 def _is_grid(durations: np.ndarray, step: float) -> bool:
@@ -43,7 +54,7 @@ def _is_grid(durations: np.ndarray, step: float) -> bool:
     return bool(is_close and np.isin([1, 2, 3], multiples).all())
 
 
-def grid_step(durations: np.ndarray) -> float | None:
+def _grid_step(durations: np.ndarray) -> float | None:
     """The length of the shortest bouts, if most of the others are multiples of it."""
     if len(durations) < _LEAST_BOUTS:
         return None
@@ -85,7 +96,7 @@ def _changes_seldom(values: np.ndarray) -> bool:
 
 
 def _values_at(scans: np.ndarray, time: np.ndarray, values: np.ndarray, step: float) -> np.ndarray:
-    """Those of a row since the scan before. An older one is known to hold only if it is steady."""
+    """Each scan takes a value from since the scan before, or an older one if it is steady."""
     before = np.searchsorted(time, scans + _SLACK * step, side="right") - 1
     is_known = scans - time[before] < (1 - _SLACK) * step
     if _changes_seldom(values):
@@ -93,13 +104,13 @@ def _values_at(scans: np.ndarray, time: np.ndarray, values: np.ndarray, step: fl
     return np.where(is_known, values[before], np.nan)
 
 
-def scanned(recording: Recording, step: float, time_unit: str | None) -> Recording:
-    """With a row for each scan. Each animal may have been scanned at moments of its own."""
+def _scanned(recording: Recording, step: float, time_unit: str | None) -> Recording:
+    """The recording with a row for each scan. The animals may be scanned at different moments."""
     rows = [rows_of_animal(recording, animal) for animal in range(len(recording.animals))]
     scans = {
-        animal: _scans(recording.time[own], recording.state[own, animal], step)
-        for animal, own in enumerate(rows)
-        if recording.time[own].size
+        animal: _scans(recording.time[seen], recording.state[seen, animal], step)
+        for animal, seen in enumerate(rows)
+        if recording.time[seen].size
     }
     times = np.unique(np.concatenate([time for time, _ in scans.values()]))
     times = times[np.diff(times, prepend=-np.inf) > _SLACK * step]
@@ -107,14 +118,44 @@ def scanned(recording: Recording, step: float, time_unit: str | None) -> Recordi
     state, present = np.full(shape, UNKNOWN, recording.state.dtype), np.zeros(shape, bool)
     variables = {name: np.full(shape, np.nan) for name in recording.variables}
     for animal, (time, states) in scans.items():
-        cells, own = (np.searchsorted(times, time, side="right") - 1, animal), rows[animal]
+        cells, seen = (np.searchsorted(times, time, side="right") - 1, animal), rows[animal]
         state[cells], present[cells] = states, True
         for name, values in recording.variables.items():
             variables[name][cells] = _values_at(
-                time, recording.time[own], values[own, animal], step
+                time, recording.time[seen], values[seen, animal], step
             )
     if hour := hour_in(recording, time_unit):
         variables[TIME_OF_DAY] = np.where(present, hours_at(recording, hour, times), np.nan)
     return recording.replace(
         time=times, state=state, variables=variables, present=None if present.all() else present
     )
+
+
+def _on_their_grid(tracks: Tracks, processes: Processes) -> Tracks | None:
+    """The tracks with a frame for each scan, if the lengths of all their bouts lie on a grid."""
+    durations = [_durations_in(recording) for recording in some_of(tracks.recordings)]
+    common = _grid_step(processes.joined(np.concatenate([np.empty(0), *durations])))
+    if common is None:
+        has_grids = all(map(_grid_step, durations))
+        if not all(processes.share(has_grids)):
+            return None
+    # The recordings may have been scanned at different intervals.
+    each = {r.name: _grid_step(_durations_in(r)) or common for r in tracks.recordings}
+    steps = {name: step for name, step in each.items() if step}
+    if not all(processes.share(len(steps) == len(each))):
+        return None
+    return tracks._map(lambda r: _scanned(r, steps[r.name], tracks.time_unit), exact_times=False)
+
+
+def _repeats_scans(frames: Tracks, processes: Processes) -> bool:
+    """Whether each label stands in several frames, as when scans were attached to a video."""
+    recordings = some_of(frames.recordings)
+    lengths = [_durations_in(recording) / usual_step(recording) for recording in recordings]
+    return (_grid_step(processes.joined(np.concatenate([np.empty(0), *lengths]))) or 0) > 1.5
+
+
+def as_frames(tracks: Tracks, processes: Processes) -> Tracks | None:
+    """The tracks with one row for each look at the animals. None if their bouts lie on no grid."""
+    if tracks.exact_times or _repeats_scans(tracks, processes):
+        return _on_their_grid(tracks, processes)
+    return tracks

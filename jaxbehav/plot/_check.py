@@ -5,8 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from .._evaluation.checking.check import RESCALED_TIME
-from .._evaluation.checking.result import Check
+from .._evaluation.checking.check import RESCALED_TIME, Check
 from .._model.model import Transition
 from . import _layout as layout
 from ._arguments import chosen_transitions, require

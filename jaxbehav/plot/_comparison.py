@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._evaluation.comparison import Comparison
+from .._evaluation.compare import Comparison
 from . import _layout as layout
 from ._arguments import require
 from ._text import linked, plain

@@ -10,13 +10,14 @@ from .._data.long_table import as_name
 from .._data.recording import Recording
 from .._data.tracks import Tracks
 from .._errors import InputError, listing, unknown
-from .._evaluation.checking.result import Check
-from .._inference.hmm.method import passes_over
-from .._inference.hmm.passes import laws_at_rows
+from .._evaluation.checking.check import Check
+from .._inference.fit import model_and_options
+from .._inference.method import method_for
 from .._inference.result import Fit
+from .._inference.support import Feature
 from .._machine import computing
 from .._model.distribution import Distribution
-from .._model.model import Model, is_hidden
+from .._model.model import Model
 from ..distributions import Categorical, Gamma, LogNormal, Poisson, VonMises
 from . import _layout as layout
 from ._arguments import require
@@ -77,25 +78,21 @@ def emissions(model_or_fit: Model | Fit, tracks: Tracks) -> "Figure":
         >>> tracks = jb.Tracks.from_arrays(range(6), step=[0.2, 0.5, 2.5, 4.0, 3.1, 0.3])
         >>> figure = jb.plot.emissions(model, tracks)
     """
-    is_fit = isinstance(model_or_fit, Fit)
-    model, max_gap = (model_or_fit.model, model_or_fit.max_gap) if is_fit else (model_or_fit, None)
-    if not is_hidden(model):
-        raise InputError(
-            "plot.emissions takes a model that has emissions=, or its fit, and tracks."
-        )
+    model, options = model_and_options(model_or_fit)
+    method = method_for([model], options.likelihood)
+    method.supports.require(Feature.PLOT_EMISSIONS)
     units = {"step": tracks.length_unit, "turn": "rad"}
     with computing():
-        passes = passes_over(model, tracks, max_gap)
-        smoothed, colors, lines = passes.smoothed(), state_colors(passes.model.states), {}
-        figure, axes = layout.panel_grid([1] * len(model._measured), 4.0)
-        for ax, (variable, seen, values, laws) in zip(axes, laws_at_rows(passes), strict=True):
-            grid, factor = _histogram(ax, laws[0], values)
-            style = "o" if isinstance(laws[0], Categorical | Poisson) else "-"
-            curves = [
-                factor * _curve(law, p[seen], grid) for law, p in zip(laws, smoothed, strict=True)
-            ]
-            for state, curve in zip(passes.model.states, curves, strict=True):
-                (lines[state],) = ax.plot(grid, curve, style, color=colors[state], linewidth=2)
+        mixtures = method.mixtures(model, tracks, options.max_gap)
+        colors, lines = state_colors(mixtures[0].distributions), {}
+        figure, axes = layout.panel_grid([1] * len(mixtures), 4.0)
+        for ax, (variable, values, by_state, smoothed) in zip(axes, mixtures, strict=True):
+            first, curves = next(iter(by_state.values())), []
+            grid, factor = _histogram(ax, first, values)
+            style = "o" if isinstance(first, Categorical | Poisson) else "-"
+            for (state, distribution), weights in zip(by_state.items(), smoothed, strict=True):
+                curves.append(factor * _curve(distribution, weights, grid))
+                (lines[state],) = ax.plot(grid, curves[-1], style, color=colors[state], linewidth=2)
             (lines["all"],) = ax.plot(grid, sum(curves), "--", color="0.2", linewidth=1)
             ax.set(xlabel=with_unit(variable, units.get(variable)), ylabel="density", yticks=[])
     layout.legend_beside(figure, lines, grow=True)

@@ -10,10 +10,11 @@ import pandas as pd
 from ..._data.tracks import Tracks
 from ..._display import Result
 from ..._errors import InputError, quietly, require_count, unknown, warn
-from ..._inference.fit import Options, fit_with
-from ..._inference.options import learned_parts
+from ..._inference.fit import fit_with, model_and_options
+from ..._inference.method import method_for
+from ..._inference.options import Options
 from ..._inference.result import Fit
-from ..._inference.with_states import as_labeled
+from ..._inference.support import learned_parts
 from ..._keys import KeyLike, as_generator
 from ..._machine import computing
 from ..._model.animal import Names
@@ -234,12 +235,10 @@ def interaction_test(
     if against not in _AGAINST:
         raise InputError(unknown("against", against, _AGAINST))
     surrogates, random = require_count("surrogates", surrogates, 19), as_generator(key)
-    max_gap, likelihood = None, "frames"
-    if isinstance(model, Fit):
-        model, max_gap, likelihood = model.model, model.max_gap, model.likelihood
+    model, options = model_and_options(model)
+    method = method_for([model], options.likelihood)
     with computing():
-        model, tracks = as_labeled(model, tracks, max_gap, likelihood)
-        trial = Trial(model, tracks, max_gap)
+        trial = Trial(*method.labeled(model, tracks, options.max_gap), options.max_gap)
         notes = trial.notes + (trial.pool.mixing_notes() if against == "recordings" else [])
         draw = trial.pool.shifted if against == "shifts" else trial.pool.mixed
         found = trial.against(lambda: draw(random), surrogates)

@@ -1,12 +1,11 @@
-"""`Hidden`: the side of the interface that hidden states have."""
+"""The likelihood of measurements with hidden states, by the forward algorithm."""
 
 import dataclasses
 from collections.abc import Iterator, Mapping, Sequence
-from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from ..._data.tracks import Tracks
 from ..._devices import is_cpu
@@ -15,17 +14,18 @@ from ..._keys import evenly_spread
 from ..._model.animal import CHANCE, Names, Reads, parse_memory
 from ..._model.calls import rate_reads
 from ..._model.kernels import is_traced
-from ..._model.model import Model, bases_of, is_hidden, terms_of
+from ..._model.model import Model, bases_of, terms_of
 from ..._model.term import Term, evolve
 from ..._processes import ALONE, Processes
 from ..._rows.binding import Bound, bind
 from ..._rows.chunks import Filled, taken
 from ..._rows.dataset import Dataset, rough_size
+from ..._rows.plan import plan_cutting
 from ..._rows.rows import Cutting, Rows, Tagger
-from ..._rows.totals import Totals, with_common_names
+from ..._rows.totals import ANY_COVARIATE_NAN, Totals, merged, with_common_names
+from .. import support
 from ..labeled.gaps import NO_LIMIT
-from ..likelihood import Likelihood
-from ..prepared import refuse
+from ..likelihood import TrackLikelihood, refuse_other_model
 from . import forward_backward, passes
 from .parameters import (
     as_measured,
@@ -41,14 +41,9 @@ from .parameters import (
 from .row_probabilities import first_belief, local_of
 from .series import BEGINS, SLOTS, Series, chunks_of, reads_dwell, series_of
 
-# A neighbour's chances come from a filter that has itself read those of this many before it.
-_ROUNDS_OF_CHANCES = 3
+# A neighbour's probabilities come from a filter that has read those of this many before it.
+_ROUNDS_OF_FILTERING = 3
 _LARGE = 30_000
-
-
-def _require_hidden(models: Sequence[Model]) -> None:
-    if not all(map(is_hidden, models)):
-        raise InputError('likelihood="hidden" needs a model with emissions=.')
 
 
 def _require_readable(model: Model, names: Names) -> None:
@@ -59,14 +54,11 @@ def _require_readable(model: Model, names: Names) -> None:
             "transition, or each state's distribution, a term of its own."
         )
     if "dwell" in reads.other or any(map(parse_memory, reads.all)):
-        raise InputError(
-            "With hidden states, a covariate cannot read memory, or a neighbour's dwell, as they "
-            "depend on the whole hidden path. It can read dwell, and a neighbour's state."
-        )
+        support.HIDDEN.require(support.Feature.MEMORY)
     for place, term in parameters_of(model).items():
-        own = reads_of(term, names).own if isinstance(term, Term) else set()
-        later = model._measured[model._measured.index(place.variable) :] if own else ()
-        for name in own & {"dwell", *later}:
+        read = reads_of(term, names).own if isinstance(term, Term) else set()
+        later = model._measured[model._measured.index(place.variable) :] if read else ()
+        for name in read & {"dwell", *later}:
             raise InputError(
                 f"{place.owner[1]} cannot read {name!r}. It may read any variable that comes "
                 "before its own in emissions, and the earlier values of all: "
@@ -75,7 +67,7 @@ def _require_readable(model: Model, names: Names) -> None:
 
 
 def _as_rows(series: Series, source: str, bout: float | None) -> Rows:
-    """For placing terms. Dwell runs through the quantiles of an exponential bout."""
+    """Rows on which to place terms. Dwell runs through the quantiles of an exponential bout."""
     series = taken(evolve(series, dwell=None, moves=None), np.asarray(series.fate) != BEGINS)
     scene, count = series.scene, len(series.fate)
     if bout is not None:
@@ -85,15 +77,8 @@ def _as_rows(series: Series, source: str, bout: float | None) -> Rows:
     return Rows(source, scene, np.ones(count), switches, None)  # pyright: ignore
 
 
-class Hidden(Likelihood[Series]):
-    """The chance of all the measurements and labels, summed over the paths of the states."""
-
-    name: ClassVar[str] = "hidden"
-    sees_every_switch: ClassVar[bool] = False
-
-    def log_likelihood(self, model: Model, rows: Series) -> Float[Array, " n"]:
-        """Of each row given those before it, in a chunk that begins a track."""
-        return self.following(model, rows, None)[0]
+class HiddenLikelihood(TrackLikelihood[Series]):
+    """The probability of all the measurements and labels, summed over the paths of the states."""
 
     def following(self, model: Model, rows: Series, carried: Array | None) -> tuple[Array, Array]:
         local = local_of(model, rows)
@@ -105,12 +90,9 @@ class Hidden(Likelihood[Series]):
     def first_carried(self, rows: Series) -> Array:
         return jnp.asarray(first_belief(rows))
 
-    def counts(self, model: Model, rows: Series, used: Array | int) -> Array:
+    def is_scored(self, model: Model, rows: Series, used: Array | int) -> Array:
         """A row that lacks a covariate keeps its measurement, and padding has none."""
         return jnp.ones(len(rows.exposure), bool)
-
-    def require_possible(self, model: Model, tracks: Tracks, names: Names, totals: Totals) -> None:
-        """Only the forward algorithm can tell."""
 
     def longest_step(self, max_gap: float | None) -> float | None:
         return NO_LIMIT if max_gap is None else max_gap
@@ -120,18 +102,19 @@ class Hidden(Likelihood[Series]):
         rate_reads(flattened(model), names, reads)
 
     def completed(self, model: Model, tracks: Tracks) -> Model:
-        _require_hidden([model])
         model = without_zeros(resolved(model, tracks, ALONE))
         require_values(model)
         return model
 
-    def like(self, model: Model, prepared: Model) -> Model:
+    def completed_like(self, model: Model, prepared: Model) -> Model:
         if (model._measured, model.states) != (prepared._measured, prepared.states):
-            refuse("has other states or measurements")
+            refuse_other_model("has other states or measurements")
         model = without_zeros(with_levels_of(model, prepared))
         require_values(model)
         if not all(basis.is_placed for basis in bases_of(flattened(model))):
-            refuse("leaves a term of its distributions without edges, range= or levels=")
+            refuse_other_model(
+                "leaves a term of its distributions without edges, range= or levels="
+            )
         return model
 
     def explain_impossible(self, model: Model, cutting: Cutting) -> None:
@@ -148,10 +131,10 @@ class Hidden(Likelihood[Series]):
         tagger: Tagger | None = None,
         processes: Processes = ALONE,
     ) -> Cutting:
-        """For the first of the models, with all that the others read. Each must be `resolved`."""
-        _require_hidden(models)
+        """Cut for the first of the models, with all that the others read. Each is `resolved`."""
         tracks = as_measured(models[0], with_common_names(tracks, processes))
-        plan = super().cutting([flattened(model) for model in models], tracks, max_gap).plan
+        flats = [flattened(model) for model in models]
+        plan = plan_cutting(flats, tracks, self.longest_step(max_gap), self.add_reads)
         cutting = Cutting(tracks, plan, tagger, processes)
         if reads_chances(cutting):
             cutting.tracks = passes.with_equal_chances(tracks)
@@ -175,7 +158,7 @@ class Hidden(Likelihood[Series]):
     def settled(self, model: Model, cutting: Cutting) -> Cutting:
         if reads_chances(cutting) and (is_traced(model) or cutting.plan.reads.closes_over_tracer):
             raise InputError("Under jit or grad, reading a neighbour's state needs jb.prepare.")
-        for _ in range(_ROUNDS_OF_CHANCES * reads_chances(cutting)):
+        for _ in range(_ROUNDS_OF_FILTERING if reads_chances(cutting) else 0):
             cutting = with_chances(model, cutting)
         return cutting
 
@@ -183,11 +166,11 @@ class Hidden(Likelihood[Series]):
         return chunks_of(series_of(model, cutting), rows_in_a_chunk(model, cutting))
 
 
-HIDDEN = Hidden()
+HIDDEN = HiddenLikelihood()
 
 
 def rows_in_a_chunk(model: Model, cutting: Cutting, columns: int = 16) -> int:
-    """Few enough that the slope of every way out of every row, by each column, stays in memory."""
+    """Few enough that the gradient of every way out of every row stays in memory."""
     ways = len(model.states) ** 2 * (SLOTS if reads_dwell(model, cutting) else 1)
     is_large = rough_size(cutting.tracks) >= _LARGE
     longest = (8192 if ways <= 4 else 1024) if is_cpu() else 1 << 16
@@ -204,6 +187,15 @@ def reads_chances(cutting: Cutting) -> bool:
 
 
 def with_chances(model: Model, cutting: Cutting) -> Cutting:
-    """With each animal's chances of the states, given its own rows so far, for its neighbours."""
+    """The cutting with each animal's filtered probabilities, for its neighbours to read."""
     tracks = passes_for(model, cutting).with_filtered_chances()
     return dataclasses.replace(cutting.again(), tracks=tracks)
+
+
+def totals_less(cutting: Cutting, lost: float) -> Totals:
+    """The totals of all the processes, less the exposure `lost` for lack of a covariate."""
+    totals = Totals()
+    totals.add(merged(cutting.totals, cutting.processes))
+    totals.dropped[ANY_COVARIATE_NAN] += lost
+    totals.exposure[0] -= lost
+    return totals

@@ -3,12 +3,12 @@
 import dataclasses
 import itertools
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, ClassVar
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from ..._data.recording import usual_step
 from ..._data.tracks import Tracks
@@ -18,16 +18,16 @@ from ..._model.calls import defaults_of, entry_reads, motion_reads, rate_reads
 from ..._model.entry_terms import draws_of, require_entry_values, with_all_terms
 from ..._model.kernels import is_traced
 from ..._model.memory import numbered
-from ..._model.model import Model, is_hidden
+from ..._model.model import Model
 from ..._model.term import evolve
 from ..._model.trainable import with_float_laws
 from ..._processes import ALONE, Processes
 from ..._rows.chunks import Filled
 from ..._rows.plan import names_for, plan_cutting
-from ..._rows.rows import Cutting, Rows, Tagger
+from ..._rows.rows import Cutting, Tagger
 from ..._rows.totals import Totals
 from ..hmm.transition import shares_of
-from ..likelihood import Likelihood
+from ..likelihood import TrackLikelihood
 from . import sweeps
 from .filter import Belief
 from .series import Series, layout_of
@@ -39,7 +39,7 @@ _ROWS_IN_A_CHUNK = 1024
 
 @dataclasses.dataclass
 class _Settled(Cutting):
-    """With the rows, and with what the model makes of the neighbours."""
+    """A cutting with its rows, and with what the model makes of the neighbours."""
 
     course: Course | None = None
     start: Start = dataclasses.field(default_factory=Start)
@@ -47,8 +47,6 @@ class _Settled(Cutting):
 
 def with_states(model: Model, tracks: Tracks) -> Model:
     """One term is for every transition between the states of the laws and of the labels."""
-    if is_hidden(model):
-        raise InputError(f"{MOTION} sees the states through the laws. Leave out emissions=.")
     if not isinstance(model.rates, Mapping):
         states = tuple(dict.fromkeys((*model.motion, *model.on_entry, *tracks.states)))
         rates = dict.fromkeys(itertools.permutations(states, 2), model.rates)
@@ -63,12 +61,12 @@ def with_states(model: Model, tracks: Tracks) -> Model:
 
 def _require_moments(model: Model) -> None:
     for state, draws in draws_of(model).items():
-        for variable, law in draws.distributions.items():
-            if not hasattr(law, "_mean_and_variance"):
+        for variable, distribution in draws.distributions.items():
+            if not hasattr(distribution, "_mean_and_variance"):
                 raise InputError(
-                    f"on_entry for {state!r} draws {variable!r} from {type(law).__name__}. "
-                    f"{MOTION} sees only a draw's mean and variance, and takes Normal, Gamma, "
-                    "LogNormal or VonMises."
+                    f"on_entry for {state!r} draws {variable!r} from "
+                    f"{type(distribution).__name__}. {MOTION} sees only a draw's mean and "
+                    "variance, and takes Normal, Gamma, LogNormal or VonMises."
                 )
 
 
@@ -87,35 +85,27 @@ def course_of(model: Model, cutting: Cutting, parts: int | None = None) -> Cours
     return Course(layout, space, cutting.plan, frozenset(reads.own))
 
 
-class Motion(Likelihood[Series]):
-    """By a switching Kalman filter. Each track's first measurement is taken as given."""
-
-    name: ClassVar[str] = "motion"
-    sees_every_switch: ClassVar[bool] = False
-    needs_labels: ClassVar[bool] = False
-
-    def log_likelihood(self, model: Model, rows: Series) -> Float[Array, " n"]:
-        return self.following(model, rows, None)[0]
+class MotionLikelihood(TrackLikelihood[Series]):
+    """A switching Kalman filter gives it. Each track's first measurement is taken as given."""
 
     def following(self, model: Model, rows: Series, carried: Any) -> tuple[Array, Belief]:
-        """One row after another, so it is exact for any model but for what the neighbours did."""
+        """Filter one row after another, which is exact but for what the neighbours did."""
         dynamics, values = (
             Dynamics(model, rows.space, rows.scene.names),
             values_of(model, rows.space, jnp),
         )
         shares = jnp.maximum(jnp.stack(shares_of(model)), 1e-6)
         start = self.first_carried(rows) if carried is None else carried
-        end, found = sweeps.forward(as_kernels_need(model), dynamics, values, shares, start, rows)
-        return found.log_density, end
+        end, filtered = sweeps.forward(
+            as_kernels_need(model), dynamics, values, shares, start, rows
+        )
+        return filtered.log_density, end
 
     def first_carried(self, rows: Series) -> Any:
         return sweeps.blank(rows.space, len(rows.scene.names.states))
 
-    def counts(self, model: Model, rows: Series, used: Array | int) -> Array:
+    def is_scored(self, model: Model, rows: Series, used: Array | int) -> Array:
         return jnp.arange(len(rows.exposure)) < used
-
-    def require_possible(self, model: Model, tracks: Tracks, names: Names, totals: Totals) -> None:
-        """A switch that the model forbids may have gone through another state."""
 
     def add_reads(self, model: Model, names: Names, reads: Reads) -> None:
         rate_reads(with_all_terms(model), names, reads)
@@ -131,8 +121,6 @@ class Motion(Likelihood[Series]):
         processes: Processes = ALONE,
     ) -> Cutting:
         """The variables are those of the first model. Each must have its `with_states`."""
-        if processes.size > 1:
-            raise InputError(f"{MOTION} works in one process. Leave out distributed=.")
         for model in models:
             _require_moments(model)
         hidden, states = space_of(models[0], tracks).hidden, models[0].states
@@ -158,7 +146,7 @@ class Motion(Likelihood[Series]):
         """The filter carries each memory along."""
         return cutting, None
 
-    def like(self, model: Model, prepared: Model) -> Model:
+    def completed_like(self, model: Model, prepared: Model) -> Model:
         if model.states != prepared.states:
             raise InputError(
                 f"These tracks were prepared for the states {listing(prepared.states)}."
@@ -168,7 +156,7 @@ class Motion(Likelihood[Series]):
     def terms_in(self, model: Model) -> Model:
         return with_all_terms(model)
 
-    def counted(self, cutting: Cutting) -> Iterator[Rows]:
+    def bound(self, model: Model, cutting: Cutting) -> Model:
         raise InputError(
             f"With {MOTION}, a term needs its edges, range= or levels= before it can be scored. "
             "Fit the model, and take fit.model."
@@ -195,11 +183,11 @@ class Motion(Likelihood[Series]):
             series = cutting.course.series_at(np.where(rows < count, rows, 0), cutting.start.known)
             yield Filled(series, min(count - first, _ROWS_IN_A_CHUNK))
 
-    def lost(self, model: Model, rows: Series, used: Array | int) -> Array:
+    def lost_exposure(self, model: Model, rows: Series, used: Array | int) -> Array:
         return jnp.zeros(())
 
     def needed_of(self, model: Model) -> Model:
         return evolve(model, time_unit=None)
 
 
-THROUGH_LAWS = Motion()
+THROUGH_LAWS = MotionLikelihood()

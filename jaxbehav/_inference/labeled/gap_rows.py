@@ -20,6 +20,7 @@ from ..._model.term import evolve
 from ..._rows.intervals import Frames, Intervals, frames_of, intervals_of
 from ..._rows.neighbors import all_others
 from ..._rows.rows import NUMBERS_AT_ONCE, AbstractRows, Cutting
+from .. import support
 
 GAPS = 'likelihood="gaps"'
 
@@ -52,10 +53,8 @@ def obstacle_to_gaps(model: Model, names: Names) -> str | None:
     flow, reads = flow_of(model, names)
     for key in sorted(reads.all):
         if key == "dwell" or parse_memory(key):
-            return (
-                f"{GAPS} cannot use {key.partition('|')[0]}: if switches can be missed, the rows "
-                "no longer tell an animal's past. Leave it out."
-            )
+            feature = support.Feature.DWELL if key == "dwell" else support.Feature.MEMORY
+            return support.GAPS.refusal(feature, key.partition("|")[0])
     for basis in (basis for basis in bases_of(model) if basis.is_discrete):
         if moved := basis_reads(basis, names).own & set(flow.own):
             return (

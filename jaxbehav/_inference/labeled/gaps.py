@@ -29,6 +29,7 @@ from ..._rows.dataset import Dataset
 from ..._rows.plan import names_for
 from ..._rows.rows import AbstractRows, Cutting
 from ..._rows.totals import Totals
+from .. import support
 from ..likelihood import Likelihood
 from .gap_probabilities import MOST_STEPS, TOLERANCE, chance_of, chances, refined, split
 from .gap_rows import GAPS, Gaps, flow_of, gaps_of, obstacle_to_gaps
@@ -265,8 +266,10 @@ class BetweenRows(Likelihood[Gaps]):
     """The chance of the state at each row, given the row before, by whatever route."""
 
     name: ClassVar[str] = "gaps"
+    supports: ClassVar[support.Support] = support.GAPS
     sees_every_switch: ClassVar[bool] = False
     follows_motion: ClassVar[bool] = True
+    reads_scans: ClassVar[bool] = True
 
     def log_likelihood(self, model: Model, rows: Gaps) -> Float[Array, " n"]:
         if flow_of(model, rows.scene.names)[0] != rows.flow:
@@ -278,11 +281,6 @@ class BetweenRows(Likelihood[Gaps]):
         return _log_chances(model, rows, steps)
 
     def require_suitable(self, model: Model, tracks: Tracks) -> None:
-        if tracks.exact_times:
-            raise InputError(
-                f"{GAPS} is for camera frames or visits, but these tracks have exact times, so no "
-                "switch was missed. Leave it out, or take frames with tracks.thin(dt)."
-            )
         for state in () if model.transitions else (*model.motion, *model.on_entry):
             if state not in tracks.states:
                 problem = unknown("state", state, tracks.states)

@@ -9,9 +9,7 @@ import scipy.sparse as sparse
 
 from ..._data.recording import Recording, gap_limit
 from ..._data.tracks import Tracks
-from ..._inference.labeled.frames import Frames
-from ..._inference.likelihood import Likelihood, likelihood_named
-from ..._inference.result import Fit
+from ..._errors import InputError
 from ..._model.animal import Names, Reads
 from ..._model.bases import Linear
 from ..._model.design import rate_and_slope
@@ -25,9 +23,12 @@ from ..._regression.sparse_design import values_at
 from ..._rows.chunks import taken
 from ..._rows.dataset import Chunk, Dataset, joined_chunks
 from ..._rows.plan import plan_cutting
+from ..likelihood import Likelihood
+from ..method import Along, SwitchResiduals, Trials, View
+from .frames import Frames
 
 
-class Places:
+class _Places:
     """A tagger: each row's place in the order of animal and time, and that of its bout's start."""
 
     def __init__(self, tracks: Tracks, max_gap: float | None) -> None:
@@ -52,30 +53,19 @@ class Places:
         return np.stack([first + row, first + self._starts[row, animal]])
 
 
-class Trials(NamedTuple):
-    """The rows of one transition's source state, in order of animal and time."""
+class _Checked(NamedTuple):
+    """A fitted model, with the likelihood that says what it expects."""
 
-    pair: Transition
-    rows: Chunk
-    observed: np.ndarray
-    expected: np.ndarray
-    posterior: Posterior
-    # The derivative of `expected` by the posterior's columns.
-    slopes: sparse.csr_array | np.ndarray
-    # What a typical animal would expect, if the fit has random effects.
-    typical: np.ndarray | None = None
+    model: Model
+    posteriors: tuple[Posterior, ...]
+    likelihood: Likelihood
+    longest_step: float | None
 
 
-def likelihood_for(fit: Fit, tracks: Tracks) -> Likelihood:
-    """With exact times no switch is missed, so the rates alone say how many to expect."""
-    return Frames() if tracks.exact_times else likelihood_named(fit.likelihood)
-
-
-def dataset_along(fit: Fit, tracks: Tracks, extra: Sequence[Basis]) -> Dataset:
+def _dataset_along(fit: _Checked, tracks: Tracks, extra: Sequence[Basis]) -> Dataset:
     """The rows that the fit saw, with these further covariates, where they have a value."""
-    likelihood = likelihood_for(fit, tracks)
-    max_gap = likelihood_named(fit.likelihood).longest_step(fit.max_gap)
-    cutting = likelihood.cutting([fit.model], tracks, max_gap, Places(tracks, max_gap))
+    likelihood, max_gap = fit.likelihood, fit.longest_step
+    cutting = likelihood.cutting([fit.model], tracks, max_gap, _Places(tracks, max_gap))
     if tracks.exact_times and "dwell" in cutting.plan.reads.own:
         extra = [*extra, Linear("dwell")]
     # The further covariates are only looked at, so the likelihood need not accept them.
@@ -99,27 +89,27 @@ def _ordered_rows(data: Dataset, source: str) -> Chunk | None:
     return taken(rows, np.lexsort(keys))
 
 
-def _poisson_trials(fit: Fit, data: Dataset, pair: Transition, rows: Chunk) -> Trials:
+def _poisson_trials(fit: _Checked, data: Dataset, pair: Transition, rows: Chunk) -> Trials:
     model, (owner, mirror) = fit.model, owner_of(fit.model, pair)
-    posterior, exposure = posterior_of(fit._posteriors, owner), np.asarray(rows.exposure)
+    posterior, exposure = posterior_of(fit.posteriors, owner), np.asarray(rows.exposure)
     columns = Columns(model, posterior.owners, posterior.shift)
     values = values_at(model.rates[owner], data, rows, mirror)
     design = design_rows(columns, owner, values, len(exposure))
-    rate, slope = rate_and_slope(model.link, design @ columns.given())
-    slopes = sparse.diags_array(rate * exposure * slope) @ design
+    rate, derivative = rate_and_slope(model.link, design @ columns.given())
+    jacobian = sparse.diags_array(rate * exposure * derivative) @ design
     fixed = columns.given() * ~columns.spread([is_random(slot.part) for slot in columns.slots])
     typical = rate_and_slope(model.link, design @ fixed)[0] * exposure
     observed = 1.0 * np.asarray(rows.switches)[data.names.states.index(pair[1])]
-    return Trials(pair, rows, observed, rate * exposure, posterior, slopes, typical)
+    return Trials(pair, rows, observed, rate * exposure, posterior, jacobian, typical)
 
 
 def _general_trials(
-    fit: Fit, data: Dataset, by_pair: dict[Transition, Chunk], likelihood: Likelihood
+    fit: _Checked, data: Dataset, by_pair: dict[Transition, Chunk]
 ) -> Iterator[Trials]:
     """A switch is a change of state from one row to the next, by whatever route."""
-    for posterior in fit._posteriors:
+    for posterior in fit.posteriors:
         columns = Columns(fit.model, posterior.owners, posterior.shift)
-        objective, coef = likelihood.objective(columns, data, True), columns.given()[None]
+        objective, coef = fit.likelihood.objective(columns, data, True), columns.given()[None]
         assert isinstance(objective, RowObjective)
         objective.refine(coef)
         expectations = functools.cache(functools.partial(objective.expectations, coef))
@@ -129,17 +119,22 @@ def _general_trials(
                 and owner_of(fit.model, pair)[0] not in posterior.owners
             ):
                 continue
-            tag, expected, slopes = expectations(pair[1])
-            _, mine, its = np.intersect1d(rows.tag[0], tag[0], return_indices=True)  # pyright: ignore
-            observed = 1.0 * np.asarray(rows.switches)[data.names.states.index(pair[1]), mine]
+            tag, expected, jacobian = expectations(pair[1])
+            _, in_rows, in_tags = np.intersect1d(rows.tag[0], tag[0], return_indices=True)  # pyright: ignore
+            observed = 1.0 * np.asarray(rows.switches)[data.names.states.index(pair[1]), in_rows]
             yield Trials(
-                pair, taken(rows, mine), observed, expected[its], posterior, slopes[:, its].T
+                pair,
+                taken(rows, in_rows),
+                observed,
+                expected[in_tags],
+                posterior,
+                jacobian[:, in_tags].T,
             )
 
 
-def trials_of(fit: Fit, data: Dataset) -> list[Trials]:
-    """For each transition that has time in its source state, and each change that was seen."""
-    likelihood = likelihood_for(fit, data.tracks)
+def _trials_of(fit: _Checked, data: Dataset) -> list[Trials]:
+    """One for each transition that has time in its source state, and each change that was seen."""
+    likelihood = fit.likelihood
     likelihood.require_possible(fit.model, data.tracks, data.names, data.totals)
     pairs = list(dict.fromkeys((*fit.model.transitions, *data.totals.transitions(data.names))))
     by_source = {
@@ -150,4 +145,43 @@ def trials_of(fit: Fit, data: Dataset) -> list[Trials]:
     by_pair = {pair: rows for pair in pairs if (rows := by_source[pair[0]]) is not None}
     if likelihood.is_poisson or not by_pair:
         return [_poisson_trials(fit, data, pair, rows) for pair, rows in by_pair.items()]
-    return [t for t in _general_trials(fit, data, by_pair, likelihood) if len(t.observed)]
+    return [t for t in _general_trials(fit, data, by_pair) if len(t.observed)]
+
+
+def _was_fitted_to(fit: _Checked, data: Dataset) -> bool:
+    """Whether these tracks have the very exposure that the fit saw."""
+    states = data.names.states
+    for posterior in fit.posteriors:
+        for owner, span in Columns(fit.model, posterior.owners).of.items():
+            pairs = [p for p in fit.model.transitions if owner_of(fit.model, p)[0] == owner]
+            exposure = sum(data.totals.exposure[states.index(a)] for a, _ in pairs)
+            switches = sum(data.totals.switches[states.index(a), states.index(b)] for a, b in pairs)
+            fitted = posterior.exposure[span.start], posterior.switches[span.start]
+            if not np.allclose((exposure, switches), fitted, rtol=1e-6):
+                return False
+    return True
+
+
+def _view(fit: _Checked, tracks: Tracks, bases: list[Basis | None], extra: list[Basis]) -> View:
+    data = _dataset_along(fit, tracks, extra)
+    return View(data, _trials_of(fit, data), bases)
+
+
+def switch_residuals(
+    likelihood: Likelihood,
+    model: Model,
+    posteriors: Sequence[Posterior],
+    tracks: Tracks,
+    max_gap: float | None,
+    along: Along,
+) -> SwitchResiduals:
+    plan_cutting([model], tracks, None)
+    # With exact times no switch is missed, so the rates alone say how many to expect.
+    expecting = Frames() if tracks.exact_times else likelihood
+    fit = _Checked(model, tuple(posteriors), expecting, likelihood.longest_step(max_gap))
+    main = _view(fit, tracks, [None, *along.in_model], [])
+    if not main.trials:
+        notes = main.data.totals.dropped_note(tracks.time_unit)
+        raise InputError(" ".join(["These tracks have no time that the model covers.", *notes]))
+    views = [main, *(_view(fit, tracks, [basis], [basis]) for basis in along.further)]
+    return SwitchResiduals(views, _was_fitted_to(fit, main.data), expecting.is_poisson)

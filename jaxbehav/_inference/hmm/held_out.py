@@ -1,4 +1,4 @@
-"""`compare` for hidden states. What is held out is the measurements: the states run on unseen."""
+"""Cross-validation with hidden states. Measurements are held out, and the states run on unseen."""
 
 from collections.abc import Callable, Mapping
 
@@ -6,23 +6,22 @@ import equinox as eqx
 import numpy as np
 import pandas as pd
 
-from .._data.tracks import Tracks
-from .._errors import InputError, listing
-from .._inference.hmm import state_notes
-from .._inference.hmm.initialization import without_covariates, without_groups
-from .._inference.hmm.method import totals_in
-from .._inference.hmm.multistart import best_start, start_at
-from .._inference.hmm.solve import Solved, Task, solve, task_for
-from .._inference.options import Options
-from .._machine import in_threads
-from .._model.model import Model, is_hidden, terms_of
-from .._model.term import Intercept, Term, evolve, with_intercept
-from .._progress import progress_bar
-from .._regression.estimate import column_scale, prior_for
-from .._regression.optimizer import Problem, minimize
-from .._rows.plan import as_tracks_say
-from .comparison import Comparison
-from .held_out import Holdout
+from ..._data.tracks import Tracks
+from ..._errors import InputError, listing
+from ..._machine import in_threads
+from ..._model.model import Model, is_hidden, terms_of
+from ..._model.term import Intercept, Term, evolve, with_intercept
+from ..._notes import reworded
+from ..._progress import progress_bar
+from ..._regression.estimate import column_scale, prior_for
+from ..._regression.optimizer import Problem, minimize
+from ..method import HeldOut, Holdout
+from ..options import Options
+from . import state_notes
+from .initialization import without_covariates, without_groups
+from .likelihood import totals_less
+from .multistart import best_start, start_at
+from .solve import Solved, Task, solve, task_for
 
 _TOLERANCE, _CONVERGED, _ROUNDS = 1e-3, 0.1, 20
 # Which groups are held out, and where the fit to the others starts.
@@ -30,7 +29,7 @@ Split = tuple[np.ndarray, np.ndarray]
 
 
 def with_constant_rates(models: Mapping[str, Model]) -> Model:
-    """The first model, with its distributions as they are."""
+    """The first model with constant rates, and its distributions as they are."""
     measured = {frozenset(m._measured) if is_hidden(m) else None for m in models.values()}
     if len(measured) > 1:
         raise InputError(
@@ -43,7 +42,7 @@ def with_constant_rates(models: Mapping[str, Model]) -> Model:
     return evolve(first, rates=without_covariates(first).rates)
 
 
-class _Starts:
+class _SplitStarts:
     """Where each split's fit starts. Models that differ only in their covariates share these."""
 
     def __init__(self, is_test: np.ndarray, report: Callable[[], object]) -> None:
@@ -64,11 +63,13 @@ class _Starts:
         if task.started.reached == task.started.tried:
             return [coordinates.off_zero(solved.estimate.coef)] * len(self.is_test)
         constant = without_covariates(task.model)
-        found = next((own for model, own in self._known if eqx.tree_equal(model, constant)), None)
-        if found is None:
-            found = [self._on_training_rows(task, is_test) for is_test in self.is_test]
-            self._known.append((constant, found))
-        return [start_at(coordinates, model) for model in found]
+        fitted = next(
+            (fits for model, fits in self._known if eqx.tree_equal(model, constant)), None
+        )
+        if fitted is None:
+            fitted = [self._on_training_rows(task, is_test) for is_test in self.is_test]
+            self._known.append((constant, fitted))
+        return [start_at(coordinates, model) for model in fitted]
 
 
 def _split_scorer(solved: Solved, smooth: bool) -> Callable[[Split, Callable], np.ndarray]:
@@ -79,7 +80,7 @@ def _split_scorer(solved: Solved, smooth: bool) -> Callable[[Split, Callable], n
 
     def score(split: Split, report: Callable[..., object]) -> np.ndarray:
         is_test, start = split
-        train, test = (objective.weighted(1.0 * own[:, None]) for own in (~is_test, is_test))
+        train, test = (objective.weighted(1.0 * mask[:, None]) for mask in (~is_test, is_test))
         train.coordinates = train.coordinates.keeping_chances()
         problem = Problem(
             train, prior, free, columns.band, scale, _TOLERANCE, objective.steps, _ROUNDS
@@ -103,26 +104,31 @@ def _states(name: str, solved: Solved) -> pd.DataFrame:
 
 
 def _notes(name: str, solved: Solved, failures: np.ndarray) -> list[str]:
-    notes = [f"In {name!r}: {note}" for note in state_notes.on_states(solved.model, solved)]
-    failed = (
-        f"The fit of {name!r} did not converge in {failures.sum():.0f} of {len(failures)} splits."
-    )
-    return notes + [failed] * bool(failures.any())
+    on_states = state_notes.on_states(solved.model, solved)
+    notes = [reworded(note, f"In {name!r}: {note}") for note in on_states]
+    if failures.any():
+        notes.append(
+            f"The fit of {name!r} did not converge in {failures.sum():.0f} of {len(failures)} "
+            "splits."
+        )
+    return notes
 
 
-def _constant_in_words(models: Mapping[str, Model]) -> str:
+def reference_in_words(models: Mapping[str, Model], reference: Model) -> str:
+    if any(term.bases for term in terms_of(reference).values()):
+        return "the baseline"
     are_alike = len({len(model.states) for model in models.values()}) == 1
     return "constant rates" if are_alike else f"{next(iter(models))!r} with constant rates"
 
 
-def compared_hidden(
+def cross_validated(
     models: Mapping[str, Model],
     reference: Model,
     tracks: Tracks,
     holdout: Holdout,
     options: Options,
-) -> Comparison:
-    rivals = [as_tracks_say(model, tracks) for model in (*models.values(), reference)]
+) -> HeldOut:
+    rivals = [*models.values(), reference]
     scores, tables, notes, drawn, starts, switches = [], [], [], None, None, 0.0
     with progress_bar("Comparing", len(rivals) * holdout.splits) as bar:
         for number, name in enumerate((*models, None)):
@@ -131,26 +137,25 @@ def compared_hidden(
             solved = solve(task, lambda: None)
             drawn = drawn or holdout.drawn(solved.cutting)
             score = _split_scorer(solved, options.penalty == "auto")
-            starts = starts or _Starts(drawn[0], lambda: bar.update(0))
+            starts = starts or _SplitStarts(drawn[0], lambda: bar.update(0))
             splits = list(zip(drawn[0].T, starts.of(task, solved), strict=True))
             scores.append(in_threads(score, splits, bar.update, options.distributed))
             totals = state_notes.totals_of(solved.model, solved)
             switches = switches or sum(totals[pair] for pair in solved.model.transitions)
-            notes += totals_in(solved).dropped_note(tracks.time_unit)
+            lost = solved.objective.chunks.lost[0]
+            notes += totals_less(solved.cutting, lost).dropped_note(tracks.time_unit)
             if name is not None:
                 tables.append(_states(name, solved))
                 notes += _notes(name, solved, np.array(scores[-1])[:, 2])
     assert drawn is not None
     (train, test, _), (_, trained, tested) = np.moveaxis(np.array(scores), -1, 0), drawn
-    has_baseline = any(term.bases for term in terms_of(solved.model).values())  # pyright: ignore
-    return Comparison(
-        notes=tuple(dict.fromkeys(notes)),
-        _names=tuple(models),
-        _train=train / trained,
-        _test=test / tested,
-        _switches=switches / (trained + tested),
-        _segments=(trained, tested),
-        _held_out=holdout.groups.by if isinstance(holdout.groups.by, str) else "segment",
-        _reference="the baseline" if has_baseline else _constant_in_words(models),
-        _states=pd.concat(tables, ignore_index=True),
+    return HeldOut(
+        train,
+        test,
+        trained,
+        tested,
+        switches / (trained + tested),
+        list(dict.fromkeys(notes)),
+        reference_in_words(models, solved.model),  # pyright: ignore
+        pd.concat(tables, ignore_index=True),
     )

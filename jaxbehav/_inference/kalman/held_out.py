@@ -1,4 +1,4 @@
-"""`compare` with likelihood="motion": the models regress the switches and draws that are expected.
+"""Cross-validation through the laws: the models regress the switches and draws that are expected.
 
 What is expected depends on the rates, so it is worked out twice: under constant rates, and then
 under the fit of the model that did best on that.
@@ -9,34 +9,35 @@ from collections.abc import Mapping
 import equinox as eqx
 import numpy as np
 
-from .._data.tracks import Tracks
-from .._errors import InputError, listing
-from .._inference.entry_regression import units_of
-from .._inference.kalman.e_step import Expected
-from .._inference.kalman.em import CLOSE, Task, solve_from, with_plain_terms
-from .._inference.kalman.fisher_scoring import Scores as Slopes
-from .._inference.kalman.initialization import Scorer
-from .._inference.kalman.likelihood import THROUGH_LAWS, with_states
-from .._inference.kalman.m_step import Working, at_levels, expected_data, working_rows
-from .._inference.labeled.entry_values import Sightings
-from .._inference.labeled.frames import Frames
-from .._inference.options import Options
-from .._model.entry_terms import as_rates, channels_of, draws_of, entry_terms
-from .._model.model import Model
-from .._model.term import Intercept, with_intercept
-from .._processes import processes_for
-from .._progress import progress_bar
-from .._rows.binding import bind
-from .._rows.rows import Cutting
-from .compare_entries import with_draws
-from .held_out import Holdout, Scores, Splits, held_out_scores
+from ..._data.tracks import Tracks
+from ..._errors import InputError, listing
+from ..._model.entry_terms import as_rates, channels_of, draws_of, entry_terms
+from ..._model.model import Model
+from ..._model.term import Intercept, with_intercept
+from ..._processes import processes_for
+from ..._progress import progress_bar
+from ..._rows.binding import bind
+from ..._rows.plan import doubt_note
+from ..._rows.rows import Cutting
+from ..entry_regression import units_of
+from ..labeled.entry_values import EntryValues
+from ..labeled.frames import Frames
+from ..labeled.held_out import Scores, Splits, held_out_scores, summary_of, with_draws
+from ..method import HeldOut, Holdout
+from ..options import Options
+from .e_step import Expected
+from .em import CLOSE, Task, solve_from, with_plain_terms
+from .fisher_scoring import Scores as Gradients
+from .initialization import Scorer
+from .likelihood import THROUGH_LAWS, with_states
+from .m_step import Working, at_levels, expected_data, working_rows
 
 
 def _outline(model: Model) -> tuple:
     kinds = {
-        (state, variable): (type(law).__name__, draws.sign_of(variable))
+        (state, variable): (type(distribution).__name__, draws.sign_of(variable))
         for state, draws in draws_of(model).items()
-        for variable, law in draws.distributions.items()
+        for variable, distribution in draws.distributions.items()
     }
     return set(model.transitions), kinds, channels_of(model)
 
@@ -55,39 +56,38 @@ def _require_same_laws(models: Mapping[str, Model]) -> None:
 
 
 def _expected_draws(
-    rivals: list[Model], expected: Expected, slopes: Slopes, cutting: Cutting
-) -> list[Sightings]:
+    rivals: list[Model], expected: Expected, gradients: Gradients, cutting: Cutting
+) -> list[EntryValues]:
     owners = {owner for model in rivals for owner in entry_terms(model)}
     if not owners:
         return []
     now, constant = expected.sweep.model, dict.fromkeys(sorted(owners), with_intercept(Intercept()))
     flats = [as_rates(now, at_levels(constant | entry_terms(model), now)) for model in rivals]
     working = Working(units_of(now))
-    data = working.dataset(flats, working_rows(owners, expected, slopes, cutting))
-    return [Sightings(data, [working] * len(flats), flats, [])]
+    data = working.dataset(flats, working_rows(owners, expected, gradients, cutting))
+    return [EntryValues(data, [working] * len(flats), flats, [])]
 
 
-def scored_through_laws(
+def cross_validated(
     models: Mapping[str, Model],
     reference: Model,
     tracks: Tracks,
     holdout: Holdout,
     options: Options,
-) -> tuple[Scores, Splits, list[str]]:
-    """The reference's scores come last."""
+) -> HeldOut:
     models = {name: with_states(model, tracks) for name, model in models.items()}
     _require_same_laws(models)
     rivals = [*models.values(), with_states(reference, tracks)]
     processes, drawn = processes_for(options.distributed), []
     cutting = THROUGH_LAWS.cutting(rivals, tracks, options.max_gap, holdout.groups, processes)
 
-    def scored(expected: Expected, slopes: Slopes) -> tuple[Scores, Splits]:
+    def scored(expected: Expected, gradients: Gradients) -> tuple[Scores, Splits]:
         data = expected_data(rivals, expected, cutting, np.float64)
         drawn.append(drawn[0] if drawn else holdout.drawn(cutting))
         splits = Splits(Frames(), data, *drawn[0], smooth=options.penalty == "auto")
         scores, _ = held_out_scores(splits, [bind(model, data) for model in rivals])
         return with_draws(
-            scores, splits, _expected_draws(rivals, expected, slopes, cutting)
+            scores, splits, _expected_draws(rivals, expected, gradients, cutting)
         ), splits
 
     with progress_bar("Fitting", None) as bar:
@@ -95,7 +95,11 @@ def scored_through_laws(
         first, _ = scored(Expected(sweep), Scorer(unknowns).move(sweep).scores)
         best = rivals[int(np.argmax(first.test.mean(axis=1)))]
         solved = solve_from(Task(best, cutting, Options()), sweep, unknowns, bar.update)
-    notes = [
-        "The fit that gave the expected switches did not converge. Fit the best model to see why."
-    ] * (not solved.distance < CLOSE)
-    return *scored(solved.expected, solved.move.scores), notes
+    notes = []
+    if not solved.distance < CLOSE:
+        notes.append(
+            "The fit that gave the expected switches did not converge. Fit the best model to see "
+            "why."
+        )
+    notes += doubt_note(rivals, tracks, holdout.groups.by)
+    return summary_of(models, reference, *scored(solved.expected, solved.move.scores), notes)
