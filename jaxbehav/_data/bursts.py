@@ -76,7 +76,10 @@ def label_bursts(
     unit = speed_unit(tracks.length_unit, tracks.time_unit)
     note = f"Bursts: {count:,} rises in speed of at least {rounded(gain)} {unit} were labelled."
     if not count:
-        warn(f"No rise in speed reaches {rounded(gain)} {unit}, so all is passive. Lower min_gain.")
+        warn(
+            f"No rise in speed reaches {rounded(gain)} {unit}, so all is passive. Give a lower "
+            "min_gain=."
+        )
     notes = (*without_kind(tracks.notes, Kind.BURSTS), Note(note, Kind.BURSTS))
     return tracks.replace(recordings=tuple(recordings), states=STATES, notes=notes)
 

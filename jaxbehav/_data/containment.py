@@ -37,7 +37,7 @@ def require_inside(arena: Arena, tracks: Tracks) -> None:
     (left, low), (right, high) = points.min(axis=0), points.max(axis=0)
     extent = (
         f"The tracks span x from {from_to(left, right)} and y from {from_to(low, high)}. "
-        "Give the arena in the same units as the tracks, and mind any calibrate()."
+        "Give arena= in the same units as these positions. In Python, mind any calibrate()."
     )
     if outside > 0.2:
         raise InputError(

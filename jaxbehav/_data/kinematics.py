@@ -167,7 +167,7 @@ def _note_on_jumps(jumps: list[tuple[Recording, int, float]]) -> Note:
     text = (
         f"Kinematics: {len(jumps):,} step(s) look like tracking jumps, and have no speed. The "
         f"first is animal {recording.animals[animal]!r} of recording {recording.name!r} at time "
-        f"{time:.10g}. Set max_speed in kinematics() to choose what counts as a jump."
+        f"{time:.10g}. Give max_speed= to choose what counts as a jump."
     )
     return Note(text, Kind.KINEMATICS, recording=recording.name)
 

@@ -391,6 +391,7 @@ def _coverage(
         if first < start - slack or last > end + slack:
             notes.append(f"{where} {spans} Labels beyond the tracks were dropped.")
         elif first > start + slack or last < end - slack:
-            remedy = " If all of it was watched, give read_labels start= and end=." if exact else ""
-            notes.append(f"{where} {spans} The state is unknown in the rest.{remedy}")
+            notes.append(f"{where} {spans} The state is unknown in the rest.")
+            if exact:
+                notes[-1] += " If all of it was watched, read the labels with start= and end=."
     return [Note(note, recording=recording.name) for note in notes]

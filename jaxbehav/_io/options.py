@@ -36,6 +36,8 @@ LENGTH_UNITS = {
 # These have no fixed length in seconds, so times keep them.
 CALENDAR_UNITS = ("weeks", "months", "years")
 IN_MEMORY = "DataFrame"
+# It follows the verb "read" in advice, which must be right in Python and on the command line.
+AS_LABELS = "as labels (by read_labels, or --labels on the command line)"
 # A column's name, or its number from 0.
 Column = str | int
 # From each role to its columns, or the other way round. Mapping's keys cannot be a union.

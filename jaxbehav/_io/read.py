@@ -11,8 +11,8 @@ from .._errors import InputError, listing, unknown
 from .batch import Batch, batch_of
 from .formats import FORMATS
 from .formats.program_format import PROGRAMS
-from .labels import boris, jwatcher
 from .options import Columns, Options
+from .read_labels import refuse_labels_alone
 from .readings import Reading, read_each
 from .source import Readable, Source
 from .tables.headers import OtherTable
@@ -143,12 +143,10 @@ def _video(reading: Reading) -> tuple[Path, str] | None:
 
 
 def _read(source: Source, format: str | None) -> tuple[str, Tracks]:
-    if format is None and jwatcher.detect(source):
-        raise OtherTable("It is JWatcher's, and holds labels, for read_labels.")
+    if format is None:
+        refuse_labels_alone(source)
     name = format or next((n for n, module in FORMATS.items() if module.detect(source)), None)
     if name is None:
-        if boris.detect(source):
-            raise OtherTable("It is a BORIS project, which holds labels, for read_labels.")
         raise OtherTable(
             f"It is {source.kind}, but not in the layout of a format that jaxbehav reads: "
             f"{listing(FORMATS, 30)}. Export the tracks as a table."

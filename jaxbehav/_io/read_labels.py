@@ -11,13 +11,14 @@ from .formats import ethovision
 from .guesses import places
 from .labels import boris, bout_tables, events, frames, hypnograms, jwatcher, sleap_events, tables
 from .labels.bouts import Rules, to_tracks
-from .options import Columns, Options
+from .options import AS_LABELS, Columns, Options
 from .readings import Reading, read_each
 from .source import Readable, Source, opened
 from .tables.headers import Layout, OtherTable
 from .tables.table import NoRows
 
 # The programs whose files are more than a table of labels. Each has `detect` and `read`.
+# It may also have `labels_alone`, which names those of its files that cannot hold positions.
 SCORERS = {"boris": boris, "jwatcher": jwatcher, "sleap": sleap_events}
 
 
@@ -137,6 +138,14 @@ def _with_quiet_logs(readings: list[Reading], options: Options, rules: Rules) ->
 
 def scorer_of(source: Source) -> str | None:
     return next((name for name, scorer in SCORERS.items() if scorer.detect(source)), None)
+
+
+def refuse_labels_alone(source: Source) -> None:
+    """Refuse a scorer's file that was given as tracks, before it can pass for a general table."""
+    for scorer in SCORERS.values():
+        labels_alone = getattr(scorer, "labels_alone", None)
+        if labels_alone and (what := labels_alone(source)):
+            raise OtherTable(f"It is {what}. Read it {AS_LABELS}.")
 
 
 def _read(source: Source, format: str | None, rules: Rules, wary: bool) -> tuple[str, Tracks]:

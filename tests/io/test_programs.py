@@ -124,7 +124,7 @@ def test_a_stop_ends_its_bout(write, form):
 
 
 def test_a_log_is_not_read_as_frames(write):
-    with pytest.raises(jb.InputError, match="for read_labels"):
+    with pytest.raises(jb.InputError, match="as labels .by read_labels"):
         jb.read_tracks(write(log(*LOGS["any column"])))
 
 

@@ -31,7 +31,7 @@ def test_a_key_of_jwatcher_lasts_until_the_next(write):
     assert bouts(labels) == [["f", 0.5, 2.5], ["1", 2.5, 4], ["F", 4, 4.25], ["f", 4.25, 9]]
     assert bouts(jb.read_labels(path, ignore=["1", "F"])) == [["f", 0.5, 9]]
     assert "labels, in the format 'jwatcher'" in describe(path)
-    with pytest.raises(jb.InputError, match="for read_labels"):
+    with pytest.raises(jb.InputError, match="as labels .by read_labels"):
         jb.read_tracks(path)
 
 

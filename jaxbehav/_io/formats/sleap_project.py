@@ -13,6 +13,7 @@ import pandas as pd
 
 from ..._errors import InputError, listing
 from .. import arrays, limits
+from ..options import AS_LABELS
 from ..source import Source
 from ..tables import cells
 from .sleap_instances import Instances, Video
@@ -128,7 +129,7 @@ def detections(project: Project) -> _Detections:
         return _poses(project)
     if "centroids" in file:
         return _centroids(project)
-    advice = "Its events are for read_labels." if "events" in file else "Run inference in SLEAP."
+    advice = f"Read its events {AS_LABELS}." if "events" in file else "Run inference in SLEAP."
     raise InputError(f"It is a SLEAP project without instances. {advice}")
 
 

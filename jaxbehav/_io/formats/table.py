@@ -11,7 +11,7 @@ from .. import conventions, coordinates
 from ..coordinates import Groups
 from ..guesses import clocks, counters, identities, mixing, places, planes, points, speeds, states
 from ..labels import tables as label_tables
-from ..options import EARLIEST_UNIX, LENGTH_UNITS
+from ..options import AS_LABELS, EARLIEST_UNIX, LENGTH_UNITS
 from ..programs import ANY_TABLE, Program
 from ..source import Source
 from ..tables import codes, headers, rows, wide
@@ -113,10 +113,10 @@ def _require_frames(source: Source, layout: Layout) -> None:
             "No columns of position or time were recognised among "
             f"{layout.table.listed()}. "
             "Name them, as in columns={'time': ..., 'x': ..., 'y': ...}. "
-            "A table of bouts is for read_labels."
+            f"Read a table of bouts {AS_LABELS}."
         )
     if "state" in layout and label_tables.holds_bouts(source):
-        raise headers.OtherTable("It holds bouts or their starts and stops, for read_labels.")
+        raise headers.OtherTable(f"It holds bouts or their starts and stops. Read it {AS_LABELS}.")
 
 
 def _long_table(

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ..._errors import InputError, listing
+from ..options import AS_LABELS
 from ..tables.clock import clock_column, is_timed
 from ..tables.headers import STATE, Layout, bare, key
 from .mixing import MOST_COLUMNS
@@ -101,7 +102,7 @@ def require_frames(layout: Layout, time: np.ndarray, state: np.ndarray) -> None:
         if changes > 0.9 and inner.sum() >= 4:
             layout.table.notes.warn(
                 "the state changes in nearly every row, but the rows were read as frames. If each "
-                "is the moment of a switch, give read_labels format='events'."
+                f"is the moment of a switch, read it {AS_LABELS} with format='events'."
             )
 
 
@@ -131,7 +132,7 @@ def _as_bouts(layout: Layout, column: int, role: str) -> str:
     advice = layout.advice(start=[clock_column(layout)], **{role: [column]})
     return (
         f"column {layout.table.names[column]!r} seems to say how long each row lasts, so the rows "
-        f"would be bouts. If so, give read_labels {advice}. If they are frames, give "
+        f"would be bouts. If so, read them {AS_LABELS} with {advice}. If they are frames, give "
         f"{layout.advice(duration=[])}."
     )
 
@@ -179,7 +180,7 @@ def _require_lasting_states(layout: Layout, changes: float) -> None:
     named = not placed and any(map(_DURATION.search, measures))
     if "time" not in layout.asked and measures and (named or changes > (0.9 if placed else 0.35)):
         raise InputError(
-            f"The rows seem to be bouts, with their times among {listing(measures)}. If so, give "
-            "read_labels those, as in columns={'start': ..., 'end': ...}. If each row is the next "
-            f"frame, give {layout.advice(time=[])}."
+            f"The rows seem to be bouts, with their times among {listing(measures)}. If so, read "
+            f"them {AS_LABELS} and name those, as in columns={{'start': ..., 'end': ...}}. If each "
+            f"row is the next frame, give {layout.advice(time=[])}."
         )

@@ -29,6 +29,10 @@ def detect(source: Source) -> bool:
     return not below or bool(below & {"start", "stop", "point", "state"})
 
 
+def labels_alone(source: Source) -> str | None:
+    return "a BORIS project" if boris_project.detect(source) else None
+
+
 def read(source: Source, rules: Rules) -> Tracks:
     bouts = boris_project.read(source) if boris_project.detect(source) else _exported(source)
     return to_tracks(bouts, rules, source.notes)

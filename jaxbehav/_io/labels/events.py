@@ -10,6 +10,7 @@ import pandas as pd
 
 from ..._errors import InputError, listing
 from ..guesses import mixing
+from ..options import AS_LABELS
 from ..source import Source
 from ..tables import rows
 from ..tables.clock import clock_column, is_timed, read_clock, stamps, starts_at_zero, time_of_day
@@ -163,9 +164,9 @@ def _refuse_unknown_words(layout: Layout) -> None:
             column = [layout.table.names.index(name)]
             raise InputError(
                 f"The two values of the column {name!r} take turns in each behaviour, as start and "
-                f"stop do. If that is what they are, give read_labels {layout.advice(event=column)}"
-                f". If they are several animals, give {layout.advice(animal=column)}, and "
-                f"otherwise {layout.advice(event=None)}."
+                f"stop do. If that is what they are, read it {AS_LABELS} with "
+                f"{layout.advice(event=column)}. If they are several animals, give "
+                f"{layout.advice(animal=column)}, and otherwise {layout.advice(event=None)}."
             )
 
 

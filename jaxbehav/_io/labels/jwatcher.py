@@ -21,6 +21,10 @@ def detect(source: Source) -> bool:
     return any(cell.startswith("FirstLineOfData=") for row in source.head[:10] for cell in row[:3])
 
 
+def labels_alone(source: Source) -> str | None:
+    return "a data file of JWatcher" if detect(source) else None
+
+
 def read(source: Source, rules: Rules) -> Tracks:
     """Each key starts a state that lasts until the next key. An ignored key ends none."""
     presses = _presses(source)

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..._errors import InputError, listing, unknown
-from ..options import FRAME_UNITS, LENGTH_UNITS, SECONDS_IN, Column, Options
+from ..options import AS_LABELS, FRAME_UNITS, LENGTH_UNITS, SECONDS_IN, Column, Options
 from . import cells
 from .sheets import FrameSheet, Sheet
 from .table import NoRows, Table
@@ -255,7 +255,7 @@ def _no_header(sheet: Sheet, vocabulary: Vocabulary) -> OtherTable:
         "columns={'time': ..., 'animal': ...}, or with a list of names if there is no header."
     )
     if "x" in vocabulary:
-        problem += " For bare columns of x y pairs, give format='xy'. Bouts are for read_labels."
+        problem += f" For bare columns of x y pairs, give format='xy'. Read bouts {AS_LABELS}."
     return OtherTable(problem)
 
 
