@@ -1,6 +1,7 @@
 """The container of saved files: an uncompressed zip of .npy arrays and one JSON header.
 
-The files behind lazy tracks, which must not keep anyone from replacing them.
+Lazy tracks go on reading their file, which must not keep anyone from replacing it. The first part
+sees to that.
 """
 
 import contextlib
@@ -31,6 +32,27 @@ _SPARE_FILES = 128
 _lock = threading.RLock()
 _open_files: "weakref.WeakSet[OpenFile]" = weakref.WeakSet()
 _lazy_files: "dict[str, weakref.WeakSet[ArchiveFile]]" = {}
+
+FORMAT, VERSION = "jaxbehav", 1
+TRACKS = "tracks"
+_HEADER = "header.json"
+# The key for the kinds and data of notes.
+NOTE_RECORDS = "note_records"
+# A zip starts with the name of its first member, at this offset.
+_FIRST_ARRAY, _FIRST_NAME_AT = b"arrays/0.npy", 30
+# What reading a file that is cut short, altered or of another kind can raise.
+_DAMAGE = (
+    zipfile.BadZipFile,
+    ArithmeticError,
+    AttributeError,
+    EOFError,
+    LookupError,
+    MemoryError,
+    OSError,
+    RuntimeError,
+    TypeError,
+    ValueError,
+)
 
 
 class OpenFile:
@@ -133,28 +155,6 @@ def replace(new: Path, path: Path) -> None:
             _set_aside(holding, place)
             os.replace(new, path)
         _lazy_files.pop(place, None)
-
-
-FORMAT, VERSION = "jaxbehav", 1
-TRACKS = "tracks"
-_HEADER = "header.json"
-# The key for the kinds and data of notes.
-NOTE_RECORDS = "note_records"
-# A zip starts with the name of its first member, at this offset.
-_FIRST_ARRAY, _FIRST_NAME_AT = b"arrays/0.npy", 30
-# What reading a file that is cut short, altered or of another kind can raise.
-_DAMAGE = (
-    zipfile.BadZipFile,
-    ArithmeticError,
-    AttributeError,
-    EOFError,
-    LookupError,
-    MemoryError,
-    OSError,
-    RuntimeError,
-    TypeError,
-    ValueError,
-)
 
 
 class Writer:

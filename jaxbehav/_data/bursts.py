@@ -4,12 +4,12 @@ import numpy as np
 
 from .._errors import InputError, require_positive, warn
 from .._notes import Kind, Note, without_kind
-from .kinematics import centered
-from .recording import UNKNOWN, Stretches, slopes, stretches
-from .tracks import Tracks
+from .recording import UNKNOWN, Stretches, stretches
+from .tracks import Tracks, centered
+from .velocities import slopes
 from .wording import rounded, speed_unit
 
-STATES = ("passive", "left", "right")
+_STATES = ("passive", "left", "right")
 # Smoothing gives a burst long, shallow flanks. They are passive below this share of its peak
 # acceleration.
 _FLANK = 0.2
@@ -62,9 +62,11 @@ def label_bursts(
     gain = min_gain or default_gain(lines, speeds)
     side = -1.0 if tracks.y_up is False else 1.0
     recordings, count = [], 0
-    for recording, own, line, speed in zip(tracks.recordings, smooth, lines, speeds, strict=True):
+    for recording, smoothed, line, speed in zip(
+        tracks.recordings, smooth, lines, speeds, strict=True
+    ):
         first, last = _bursts(line, speed / gain, min_duration)
-        heading = line.take(own.variables["heading"])
+        heading = line.take(smoothed.variables["heading"])
         turn = side * turns(line, heading, speed > gain / 2 * (1 + 1e-6), first, last)
         kind = np.where(np.isnan(turn), UNKNOWN, np.where(turn >= -1e-9, 1, 2))
         edges = np.zeros(len(speed) + 1, dtype=np.int32)
@@ -81,19 +83,19 @@ def label_bursts(
             "min_gain=."
         )
     notes = (*without_kind(tracks.notes, Kind.BURSTS), Note(note, Kind.BURSTS))
-    return tracks.replace(recordings=tuple(recordings), states=STATES, notes=notes)
+    return tracks.replace(recordings=tuple(recordings), states=_STATES, notes=notes)
 
 
 def default_gain(lines: list[Stretches], speeds: list[np.ndarray]) -> float:
     """The least gain of a burst, in the units of the data."""
     # For any window, the second difference of a smoothed speed is about as large as its noise.
-    bends = np.concatenate(
+    second_differences = np.concatenate(
         [
             np.abs(np.diff(speed, 2))[line.number[2:] == line.number[:-2]]
             for line, speed in zip(lines, speeds, strict=True)
         ]
     )
-    noise = 1.48 * np.median(bends) if bends.size else 0.0
+    noise = 1.48 * np.median(second_differences) if second_differences.size else 0.0
     speed = np.concatenate(speeds)
     return float(max(0.15 * np.quantile(speed, 0.95), 5 * noise, 1e-3 * speed.max())) or 1.0
 

@@ -1,7 +1,4 @@
-"""Filling short gaps and flagging impossible jumps. Neither happens unless it is asked for.
-
-Steps that are too fast to be real: tracking errors, and exchanged identities.
-"""
+"""Filling short gaps and flagging impossible jumps. Neither happens unless it is asked for."""
 
 from collections.abc import Iterator
 
@@ -11,39 +8,8 @@ from .._errors import require_positive, warn
 from .edits import KINEMATIC
 from .recording import Recording, Stretches, filled, usual_step
 from .tracks import Tracks
+from .velocities import FILLED, find_jumps, step_speeds
 from .wording import rounded, speed_unit
-
-_TIMES_FAST, _FAST_QUANTILE, _TIMES_NEARBY = 2.0, 0.95, 3.0
-# Whole pixels give ties, which rounding must not decide.
-_MARGIN = 1 + 1e-6
-
-
-def step_speeds(line: Stretches, position: np.ndarray) -> np.ndarray:
-    """The speed from each cell to the next, or NaN at a break. `position` is axes × cells."""
-    length, joined = np.linalg.norm(np.diff(position, axis=1), axis=0), line.joined
-    return np.where(joined, length / np.where(joined, np.diff(line.time), 1.0), np.nan)
-
-
-def find_jumps(
-    line: Stretches, speed: np.ndarray, max_speed: float | None, causal: bool = False
-) -> np.ndarray:
-    """Which steps are jumps. Without `max_speed`, a sustained sprint is spared."""
-    if max_speed is not None:
-        return speed > max_speed
-    if not (speed > 0).any():
-        return np.zeros(len(speed), bool)
-    jump = speed > _TIMES_FAST * _MARGIN * np.quantile(speed[speed > 0], _FAST_QUANTILE)
-    suspects = np.flatnonzero(jump)
-    around = suspects[:, None] + (np.arange(-4, 1) if causal else np.arange(-2, 3))
-    around = np.clip(around, 0, len(speed) - 1)
-    same = line.number[around] == line.number[suspects, None]
-    if suspects.size:
-        usual = np.nanmedian(np.where(same, speed[around], np.nan), axis=1)
-        jump[suspects] = speed[suspects] > _TIMES_NEARBY * _MARGIN * usual
-    return jump
-
-
-FILLED = "filled"
 
 
 def _seen(recording: Recording, axes: list[str]) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
@@ -138,9 +104,9 @@ def flag_jumps(tracks: Tracks, *, max_speed: float | None = None, mask: bool = F
         animal, row = np.nonzero(np.isfinite(grids).all(axis=0).T)
         line = Stretches(row, animal, recording.time[row], animal, recording.state.shape)
         speed = step_speeds(line, np.array([line.take(grid) for grid in grids]))
-        found = find_jumps(line, speed, given)
-        jump = line.spread(np.r_[False, found][: len(row)], False)
-        speeds += speed[found].tolist()
+        is_jump = find_jumps(line, speed, given)
+        jump = line.spread(np.r_[False, is_jump][: len(row)], False)
+        speeds += speed[is_jump].tolist()
         count, together = count + jump.sum(), together + (jump.sum(axis=1) > 1).sum()
         variables = dict(recording.variables)
         for name in (*axes, *KINEMATIC) if mask else ():

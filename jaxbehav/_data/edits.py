@@ -1,132 +1,36 @@
-"""The array work behind the methods of `Tracks`."""
+"""The array work behind the methods of `Tracks`: calibrating, selecting, thinning and labelling."""
 
-import functools
 import itertools
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from .._errors import InputError, listing, unknown
-from .long_table import Label, as_name, as_variable, check_variable_name, encode, never_detected
-from .recording import UNKNOWN, Recording, collect, loaders_of, presence, recode, usual_step
-
-if TYPE_CHECKING:
-    from .tracks import Tracks
+from .._errors import InputError, listing, require_positive, unknown, warn
+from .long_table import Label, as_name, encode
+from .recording import (
+    UNKNOWN,
+    AnimalPath,
+    Recording,
+    paths_of,
+    presence,
+    skipping_failed,
+    stretches,
+    usual_step,
+)
 
 STEPS_NOTE = "Steps: "
 KINEMATIC = ("vx", "vy", "vz", "speed", "heading", "acceleration", "angular_velocity")
 
+# Steps are spaced if they span more than this many times the usual time between positions.
+SPACED_STEP = 1.5
 
-def stack_arrays(
-    time: ArrayLike,
-    state: ArrayLike | None,
-    animals: Sequence[Label] | None,
-    name: str,
-    variables: Mapping[str, ArrayLike],
-) -> dict[str, Any]:
-    """The fields of `Tracks` for one recording given as arrays."""
-    time = np.array(time, dtype=np.float64)
-    if time.ndim != 1 or not time.size or not np.isfinite(time).all():
-        raise InputError("time must be a one-dimensional array of finite numbers, one per row.")
-    arrays = {key: np.asarray(values) for key, values in variables.items()}
-    if state is not None:
-        arrays["state"] = np.asarray(state, dtype=None if hasattr(state, "dtype") else object)
-    arrays = {key: a[:, None] if a.ndim == 1 else a for key, a in arrays.items()}
-    first = next(iter(arrays.values()), np.empty((1, 1)))
-    shape = (len(time), len(animals) if animals is not None else (first.shape or (1,))[-1])
-    for key, array in arrays.items():
-        if array.shape != shape:
-            raise InputError(f"{key} must be rows × animals, {shape}, but it is {array.shape}.")
-    names = tuple(as_name(a) for a in (range(shape[1]) if animals is None else animals))
-    if len(set(names)) < len(names):
-        raise InputError(f"Each animal needs a name of its own, but they are {listing(names)}.")
-    codes, states = np.full(shape, UNKNOWN, dtype=np.int32), ()
-    if state is not None:
-        codes, states = encode(arrays.pop("state").ravel(), sort=True)
-    grids, levels = {}, {}
-    for key, array in arrays.items():
-        check_variable_name(key)
-        values, found = as_variable(pd.Series(array.ravel(), copy=False))
-        grids[key] = values.reshape(shape)
-        if found is not None:
-            levels[key] = found
-    recording = Recording(name, time, names, codes.reshape(shape), grids)
-    if (np.diff(time) <= 0).any():
-        recording = recording.take(np.argsort(time, kind="stable"))
-        twice = recording.time[1:][np.diff(recording.time) == 0]
-        if twice.size:
-            raise InputError(
-                f"Recording {name!r} has duplicate rows: animal {names[0]!r} appears twice at "
-                f"time {float(twice[0])!r}. Drop one of the rows."
-            )
-    notes = never_detected([recording], levels)
-    return dict(
-        recordings=(recording,), states=states, variables=tuple(grids), levels=levels, notes=notes
-    )
-
-
-def _agreed(parts: list["Tracks"], field: str, remedy: str) -> Any:
-    values = list(dict.fromkeys(getattr(part, field) for part in parts))
-    if len(values) > 1:
-        raise InputError(f"These tracks mix values of {field}: {listing(values)}. {remedy}")
-    return values[0]
-
-
-def _union(groups: Iterable[Iterable[str]]) -> tuple[str, ...]:
-    return tuple(dict.fromkeys(name for group in groups for name in group))
-
-
-def join(parts: list["Tracks"]) -> dict[str, Any]:
-    """The fields of `Tracks` for several joined. A repeated recording name gets a number."""
-    if not parts:
-        raise InputError("There are no tracks to join.")
-    states = _union(part.states for part in parts)
-    variables = _union(part.variables for part in parts)
-    levels = {
-        name: _union(part.levels.get(name, ()) for part in parts)
-        for name in _union(part.levels for part in parts)
-    }
-    taken = {name for part in parts for name in loaders_of(part.recordings)}
-    loaders = {}
-
-    def converted(load: Callable[[], Recording], part: "Tracks", name: str) -> Recording:
-        recording = load()
-        missing = np.broadcast_to(np.nan, recording.state.shape)
-        grids = {key: recording.variables.get(key, missing) for key in variables}
-        for key, own in part.levels.items():
-            grids[key] = recode(grids[key], own, levels[key])
-        state = recode(recording.state, part.states, states)
-        return recording.replace(name=name, state=state, variables=grids)
-
-    for part in parts:
-        for name in set(part.variables) & set(levels) - set(part.levels):
-            raise InputError(f"{name!r} holds text in some tracks and numbers in others.")
-        for name, load in loaders_of(part.recordings).items():
-            if name in loaders:
-                numbered = (f"{name} ({number})" for number in itertools.count(2))
-                name = next(new for new in numbered if new not in taken)
-                taken.add(name)
-            loaders[name] = functools.partial(converted, load, part, name)
-    said = {part.same_animals for part in parts}
-    return dict(
-        same_animals=said.pop() if len(said) == 1 else None,
-        recordings=collect(loaders, *(part.recordings for part in parts)),
-        states=states,
-        variables=variables,
-        levels=levels,
-        keypoints=_union(part.keypoints for part in parts),
-        exact_times=_agreed(parts, "exact_times", "Use thin() to turn exact times into frames."),
-        time_unit=_agreed(parts, "time_unit", "Use one time unit: give every file its fps."),
-        length_unit=_agreed(parts, "length_unit", "Calibrate all of them to one unit."),
-        y_up=_agreed(parts, "y_up", "Calibrate all of them so that y points the same way."),
-        from_frames=any(part.from_frames for part in parts),
-        shows_every_switch=all(part.shows_every_switch for part in parts),
-        origins=_union(part.origins for part in parts),
-        notes=_union(part.notes for part in parts),
-    )
+# A column for the long table, or a function that makes one from it.
+Rule = ArrayLike | Callable[[pd.DataFrame], ArrayLike]
+# From old states to new ones. A mapping's key type is invariant, so it is left open.
+Renaming = Mapping[Any, Label]
 
 
 def calibration(
@@ -135,7 +39,7 @@ def calibration(
     center: Sequence[float] | None,
     scale: float,
     flip_y: bool,
-    has_steps: bool,
+    with_steps: bool,
 ) -> Callable[[Recording], Recording]:
     axes = [name for name in ("x", "y", "z") if name in variables]
     origin = np.zeros(2) if center is None else np.asarray(center, dtype=np.float64)
@@ -145,7 +49,7 @@ def calibration(
     factor = dict.fromkeys((*axes, *KINEMATIC), scale) | {"heading": 1.0, "angular_velocity": 1.0}
     if flip_y:
         factor |= {name: -factor[name] for name in ("y", "vy", "heading", "angular_velocity")}
-    if has_steps:
+    if with_steps:
         factor |= {"step": scale, "turn": -1.0 if flip_y else 1.0}
     for keypoint, name in itertools.product(keypoints, (*axes, "speed")):
         factor[f"{keypoint}_{name}"], shift[f"{keypoint}_{name}"] = (
@@ -164,8 +68,29 @@ def calibration(
     return change
 
 
+def has_steps(recordings: Sequence[Recording], variables: Sequence[str]) -> bool:
+    """Whether `step` and `turn` are those of the path, and no namesakes that a file had."""
+    if not {"x", "y", "step", "turn"} <= set(variables):
+        return False
+    return any(_are_its_steps(r, path) for r in recordings for path in paths_of(r))
+
+
+def _are_its_steps(recording: Recording, path: AnimalPath) -> bool:
+    """Most steps reach to where the next begins. Those before a hole, or off a wall, do not."""
+    step = recording.variables["step"][path.rows, path.animal]
+    starts = np.flatnonzero(np.isfinite(step))
+    if not len(starts):
+        return False
+    ends = np.r_[starts[1:], len(step) - 1]
+    lags = path.time[ends] - path.time[starts]
+    telling = (step[starts] > 0) & (lags <= SPACED_STEP * np.quantile(lags, 0.1))
+    length = np.linalg.norm(path.position[:, ends] - path.position[:, starts], axis=0)
+    agree = np.isclose(step[starts], length, rtol=0.05, atol=0)
+    return bool(2 * agree[telling].sum() > telling.sum())
+
+
 def as_grids(recordings: Sequence[Recording], column: np.ndarray, fill: float) -> Iterator:
-    """A column of the long table, as an array of rows × animals for each recording."""
+    """Turn a column of the long table into an array of rows × animals for each recording."""
     start = 0
     for recording in recordings:
         grid = np.full(recording.state.shape, fill, dtype=column.dtype)
@@ -176,7 +101,7 @@ def as_grids(recordings: Sequence[Recording], column: np.ndarray, fill: float) -
 
 
 def animals_of(recordings: Sequence[Recording], animals: Any) -> tuple[Recording, ...]:
-    """The recordings with only these animals, each a label or a (recording, label)."""
+    """Keep only these animals, each of which is a label or a (recording, label)."""
     wanted = {
         tuple(map(as_name, animal)) if isinstance(animal, tuple) else as_name(animal)
         for animal in ([animals] if np.isscalar(animals) else animals)
@@ -185,7 +110,7 @@ def animals_of(recordings: Sequence[Recording], animals: Any) -> tuple[Recording
     for recording in recordings:
         keys = [(animal, (recording.name, animal)) for animal in recording.animals]
         known |= dict.fromkeys(itertools.chain(*keys))
-        if not (columns := [i for i, own in enumerate(keys) if wanted.intersection(own)]):
+        if not (columns := [i for i, its_keys in enumerate(keys) if wanted.intersection(its_keys)]):
             continue
         recording = recording.replace(
             animals=tuple(recording.animals[i] for i in columns),
@@ -219,21 +144,102 @@ def thinned(recording: Recording, dt: float) -> Recording:
     return recording.take(rows[close])
 
 
-def with_originals(tracks: "Tracks", replaced: Sequence[str]) -> "Tracks":
-    """With a copy of each variable that is to be replaced."""
-    renamed = {}
-    for name in (name for name in replaced if name in tracks.variables):
-        renamed[name] = f"original_{name}"
-        while renamed[name] in tracks.variables:
-            renamed[name] += "_"
-    if not renamed:
-        return tracks
-    note = f"The tracks' own {listing(renamed)} were kept as {listing(renamed.values())}."
-    return tracks._map(
-        lambda r: r.replace(
-            variables=dict(r.variables) | {new: r.variables[old] for old, new in renamed.items()}
-        ),
-        variables=(*tracks.variables, *renamed.values()),
-        levels={renamed.get(name, name): levels for name, levels in tracks.levels.items()},
-        notes=(*tracks.notes, note),
-    )
+def column_from(rule: Rule, table: pd.DataFrame, name: str) -> pd.Series:
+    try:
+        values = cast(Any, rule(table) if callable(rule) else rule)
+    except (KeyError, AttributeError) as error:
+        raise InputError(
+            f"The rule for {name!r} failed: {error}. The columns are {listing(table.columns)}."
+        ) from error
+    if np.ndim(values) == 0:
+        values = [values] * len(table)
+    if np.shape(values) != (len(table),):
+        raise InputError(
+            f"{name!r} needs one value for each of the {len(table)} rows of to_dataframe(), "
+            f"but it has the shape {np.shape(values)}."
+        )
+    if isinstance(values, pd.Series) and values.index.sort_values().equals(table.index):
+        return values.sort_index()
+    return pd.Series(values).reset_index(drop=True)
+
+
+def _watched(table: pd.DataFrame, read: set[str]) -> pd.DataFrame:
+    """Wrap the table so that each column taken from it, or from a copy, is added to `read`."""
+
+    class DataFrame(pd.DataFrame):
+        @property
+        def _constructor(self) -> type[pd.DataFrame]:
+            return DataFrame
+
+        def __getitem__(self, key: Any) -> Any:
+            keys = key if isinstance(key, list) else [key]
+            read.update(name for name in keys if isinstance(name, str))
+            return super().__getitem__(key)
+
+    return DataFrame(table)
+
+
+def states_from(
+    rule: Rule | Renaming, table: pd.DataFrame, present: tuple[str, ...], variables: tuple[str, ...]
+) -> tuple[tuple[str, ...], np.ndarray, list[str]]:
+    """Apply a rule, and return the names of the states, their code in each row, and notes."""
+    if isinstance(rule, Mapping):
+        renamed: Any = {as_name(old): new for old, new in rule.items()}
+        for old in renamed.keys() - set(present):
+            raise InputError(unknown("state", old, present))
+        codes, states = encode(table["state"].map(lambda s: renamed.get(s, s)), sort=True)
+        return states, codes, []
+    if isinstance(rule, str):
+        raise InputError(
+            f"label takes a function of the table, not the text {rule!r}. For example: "
+            'lambda d: np.where(d.speed < 2, "still", "moving").'
+        )
+    read: set[str] = set()
+    codes, states = encode(column_from(rule, _watched(table, read), "state"), sort=True)
+    # A comparison with NaN is False, which would label a lost animal as if it had been seen.
+    missing = table[list(variables)].isna()
+    if seen := read & set(variables):
+        codes[missing[list(seen)].to_numpy().any(axis=1)] = UNKNOWN
+    elif "state" not in read and (incomplete := missing.loc[codes != UNKNOWN]).any(axis=None):
+        note = (
+            f"{incomplete.any(axis=1).sum():,} rows got a state though they lack one of "
+            f"{listing(incomplete.columns[incomplete.any()], 5)}. If the rule needs those, give "
+            "None there: a comparison with NaN is False, not unknown."
+        )
+        warn(note)
+        return states, codes, [note]
+    return states, codes, []
+
+
+def least_durations(
+    min_duration: float | Mapping[str, float], states: tuple[str, ...]
+) -> np.ndarray:
+    """Give the least duration of each state, which is zero if it is not named."""
+    if not isinstance(min_duration, Mapping):
+        min_duration = dict.fromkeys(states, min_duration)
+    least = {as_name(s): d and require_positive("min_duration", d) for s, d in min_duration.items()}
+    for state in sorted(least.keys() - set(states)):
+        warn(
+            "min_duration names a state that the rule never gave. "
+            + unknown("state", state, states)
+        )
+    return np.array([least.get(state, 0.0) for state in states], dtype=float)
+
+
+def without_short_bouts(recording: Recording, least: np.ndarray, exact_times: bool) -> Recording:
+    """A short bout takes the state before it. One that is cut short cannot be judged."""
+    fixes = skipping_failed(recording)
+    line = stretches(fixes, recording.state != UNKNOWN, exact_times, None)
+    if not least.any() or not len(line.time):
+        return recording
+    state = line.take(recording.state)
+    first = np.flatnonzero(np.r_[True, ~line.joined | (np.diff(state) != 0)])
+    last = np.r_[first[1:], len(state)] - 1
+    ended = np.r_[line.joined, False][last]
+    frame = 0.0 if exact_times else np.nan_to_num(usual_step(fixes))
+    duration = line.time[last + ended] - line.time[first] + frame * ~ended
+    slack = 4 * np.spacing(np.abs(line.time).max())
+    long = np.repeat(duration + slack >= least[state[first]] * (1 - 1e-9), last - first + 1)
+    held = np.nan_to_num(line.held(state, long), nan=UNKNOWN).astype(state.dtype)
+    held[np.repeat(~ended, last - first + 1) & (held != state)] = UNKNOWN
+    return recording.replace(state=line.spread(held, UNKNOWN))

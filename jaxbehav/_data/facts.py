@@ -19,7 +19,7 @@ _Name = tuple[str, ...]
 
 
 def ranges_of(recording: Recording, name: str) -> tuple[np.ndarray, np.ndarray]:
-    """Each animal's least and greatest value."""
+    """Return each animal's least and greatest value."""
     values = recording.variables[name]
     return np.fmin.reduce(values, axis=0), np.fmax.reduce(values, axis=0)
 
@@ -31,8 +31,10 @@ def is_fact(tracks: Tracks, name: str) -> bool:
 
 
 def _note_on_rows(lacking: Sequence[str], unused: Sequence[str]) -> list[str]:
-    others = f" Its rows {listing(unused)} match nothing: check their spelling." * bool(unused)
-    return [f"The table of facts has no row for {listing(lacking)}, so theirs are missing.{others}"]
+    note = f"The table of facts has no row for {listing(lacking)}, so theirs are missing."
+    if unused:
+        note += f" Its rows {listing(unused)} match nothing: check their spelling."
+    return [note]
 
 
 def _notes_on_spelling(name: str, levels: Sequence[str]) -> list[str]:
@@ -64,7 +66,7 @@ def _fact_columns(table: pd.DataFrame, keys: Sequence[str]) -> list[str]:
 
 
 def _row_numbers(table: pd.DataFrame, keys: Sequence[str]) -> dict[_Name, int]:
-    """The one row that each name has."""
+    """Find the row of each name, and refuse a name that has two."""
     names = zip(*([as_name(value) for value in table[key]] for key in keys), strict=True)
     rows: dict[_Name, int] = {}
     for row, name in enumerate(names):
@@ -77,7 +79,7 @@ def _row_numbers(table: pd.DataFrame, keys: Sequence[str]) -> dict[_Name, int]:
 
 
 def _names_in(recording: Recording, keys: Sequence[str]) -> list[_Name]:
-    """For each animal, the name of the row that holds its facts."""
+    """Give each animal the name of the row that holds its facts."""
     return [
         tuple({"recording": recording.name, "animal": animal}[key] for key in keys)
         for animal in recording.animals
@@ -123,10 +125,10 @@ def with_facts(tracks: Tracks, table: pd.DataFrame) -> Tracks:
     table, rows = table.iloc[list(used.values())], {name: i for i, name in enumerate(used)}
     values, levels = {}, {name: old for name, old in tracks.levels.items() if name not in facts}
     for name in facts:
-        values[name], found = as_variable(table[name])
-        if found is not None:
-            levels[name] = found
-            notes += _notes_on_spelling(name, found)
+        values[name], its_levels = as_variable(table[name])
+        if its_levels is not None:
+            levels[name] = its_levels
+            notes += _notes_on_spelling(name, its_levels)
     recordings = [
         _with_constants(each, values, [rows.get(name, -1) for name in _names_in(each, keys)])
         for each in tracks.recordings

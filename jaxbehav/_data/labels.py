@@ -1,6 +1,7 @@
-"""Putting labels on tracks. Bout times stay exact, so rows are added where bouts start and end.
+"""`attach_labels`: putting labels on tracks.
 
-One animal's states as stretches of time, and the rows that hold them exactly.
+The states of one animal are held as segments of time. Bout times stay exact, so rows are added
+where bouts start and end.
 """
 
 import heapq
@@ -13,7 +14,6 @@ import pandas as pd
 
 from .._errors import InputError, listing, unknown, warn
 from .._notes import Note
-from .cleaning import FILLED
 from .edits import KINEMATIC
 from .failed_fixes import without_failed_fixes
 from .recording import (
@@ -28,6 +28,7 @@ from .recording import (
     usual_step,
 )
 from .tracks import Tracks
+from .velocities import FILLED
 
 
 class Segments(NamedTuple):
@@ -42,7 +43,7 @@ def merged(edges: np.ndarray, states: np.ndarray) -> Segments:
     return Segments(np.r_[edges[:-1][first], edges[-1]], states[first])
 
 
-def lasting_until(segments: Segments, end: float) -> Segments:
+def _lasting_until(segments: Segments, end: float) -> Segments:
     """The segments, followed by unknown time if they stop before `end`."""
     if segments.edges[-1] >= end - _margin(np.float64(end)):
         return segments
@@ -72,7 +73,7 @@ def states_at(segments: Segments, time: np.ndarray) -> np.ndarray:
     return np.r_[states, UNKNOWN][index]
 
 
-def segments_of(recording: Recording, animal: int, exact: bool, shift: float) -> Segments:
+def _segments_of(recording: Recording, animal: int, exact: bool, shift: float) -> Segments:
     """An animal's states in a recording. The label of a frame holds for half a step each way."""
     rows = slice(None) if recording.present is None else recording.present[:, animal]
     time, state = recording.time[rows], recording.state[rows, animal]
@@ -80,8 +81,8 @@ def segments_of(recording: Recording, animal: int, exact: bool, shift: float) ->
         # A switch in the very last row needs some time of its own.
         switched = len(state) == 1 or state[-1] != state[-2]
         end = time[-1] + switched * _margin(time[-1] + shift)
-        found = merged(np.r_[time, end], state)
-        return Segments(found.edges + shift, found.states)
+        segments = merged(np.r_[time, end], state)
+        return Segments(segments.edges + shift, segments.states)
     half = np.nan_to_num(usual_step(recording)) / 2
     skipped = np.flatnonzero(np.diff(time) > 3 * half) + 1
     starts = np.r_[
@@ -194,10 +195,10 @@ def attach_labels(
     for index, recording in enumerate(tracks.recordings):
         timelines: dict[int, Segments] = {}
         if index in chosen:
-            own = labels.recordings[chosen[index]]
-            columns = _match("animal", own.animals, recording.animals, animals, notes)
-            own = filled(own, labels.levels) if exact else own
-            timelines = {a: segments_of(own, b, exact, shift) for a, b in columns.items()}
+            its_labels = labels.recordings[chosen[index]]
+            columns = _match("animal", its_labels.animals, recording.animals, animals, notes)
+            its_labels = filled(its_labels, labels.levels) if exact else its_labels
+            timelines = {a: _segments_of(its_labels, b, exact, shift) for a, b in columns.items()}
         if exact:
             labelled = _with_bouts(recording, timelines, tracks)
         else:
@@ -260,18 +261,18 @@ def _match(
                 continue
             if str(renamed[name]) not in exact:
                 raise InputError(unknown(f"tracked {what}", str(renamed[name]), tracked))
-            found = [exact[str(renamed[name])]]
+            matches = [exact[str(renamed[name])]]
         elif name in exact or len(labelled) == len(tracked) == 1:
-            found = [exact.get(name, 0)]
+            matches = [exact.get(name, 0)]
         else:
-            found = [i for i, other in enumerate(tracked) if _same(what, name, other)]
-        if len(found) == 1 and found[0] in pairs:
+            matches = [i for i, other in enumerate(tracked) if _same(what, name, other)]
+        if len(matches) == 1 and matches[0] in pairs:
             raise InputError(
-                f"The labels of both {labelled[pairs[found[0]]]!r} and {name!r} belong to the "
-                f"{what} {tracked[found[0]]!r}. Leave one out with {what}s={{{name!r}: None}}."
+                f"The labels of both {labelled[pairs[matches[0]]]!r} and {name!r} belong to the "
+                f"{what} {tracked[matches[0]]!r}. Leave one out with {what}s={{{name!r}: None}}."
             )
-        if len(found) == 1:
-            pairs[found[0]] = index
+        if len(matches) == 1:
+            pairs[matches[0]] = index
         else:
             left.append(name)
     if left and (what == "animal" or not pairs):
@@ -308,20 +309,20 @@ def _states(recording: Recording, time: np.ndarray, timelines: dict[int, Segment
 
 def _with_bouts(recording: Recording, timelines: dict[int, Segments], tracks: Tracks) -> Recording:
     end = recording.time[-1]
-    timelines = {animal: lasting_until(line, end) for animal, line in timelines.items()}
+    timelines = {animal: _lasting_until(line, end) for animal, line in timelines.items()}
     limit = gap_limit(recording, tracks.exact_times, None)
-    time, own_times = _times_with_bouts(recording, timelines, limit)
+    time, old_times = _times_with_bouts(recording, timelines, limit)
     state = _states(recording, time, timelines)
     variables = {name: np.full(state.shape, np.nan) for name in recording.variables}
     present, inside = presence(recording), np.zeros(state.shape, bool)
     # The speed of the next frame already shows the switch.
     speeds = (f"{keypoint}_speed" for keypoint in tracks.keypoints)
     stepwise = {*tracks.levels, "jump", FILLED, *KINEMATIC, *speeds}
-    for animal, own in enumerate(own_times):
-        if not own.size:
+    for animal, old in enumerate(old_times):
+        if not old.size:
             continue
-        inside[:, animal] = (time >= own[0]) & (time <= own[-1])
-        between = _Between.of(own, time)
+        inside[:, animal] = (time >= old[0]) & (time <= old[-1])
+        between = _Between.of(old, time)
         seen = inside[:, animal] & (between.on_row | (between.step <= limit))
         state[~seen, animal] = UNKNOWN
         for name, grid in recording.variables.items():
@@ -346,9 +347,9 @@ def _times_with_bouts(
     same = np.abs(old[close] - added) <= 4 * np.spacing(np.abs(added))
     old[close[same]] = added[same]
     # Exact times know no holes, so a row of nothing has to mark each one.
-    own_times = [old[column] for column in presence(recording).T]
-    holes = [(own[1:] + own[:-1])[np.diff(own) > limit] / 2 for own in own_times]
-    return np.unique(np.concatenate([old, added, *holes])), own_times
+    old_times = [old[column] for column in presence(recording).T]
+    holes = [(times[1:] + times[:-1])[np.diff(times) > limit] / 2 for times in old_times]
+    return np.unique(np.concatenate([old, added, *holes])), old_times
 
 
 class _Between(NamedTuple):

@@ -7,9 +7,17 @@ import pandas as pd
 
 from .._errors import listing
 from .._notes import Kind, of_kind
-from .failed_fixes import FAILED_FIX, without_failed_fixes
-from .paths import Path, paths_of
-from .recording import DAY, TIME_OF_DAY, Recording, presence, usual_step
+from .failed_fixes import without_failed_fixes
+from .recording import (
+    DAY,
+    FAILED_FIX,
+    TIME_OF_DAY,
+    AnimalPath,
+    Recording,
+    paths_of,
+    presence,
+    usual_step,
+)
 from .tracks import Tracks
 from .wording import rounded, speed_unit, time_step, total
 
@@ -61,7 +69,7 @@ def by_recording(tracks: Tracks, files: int, most: int) -> dict[str, str]:
 
 
 def _between(low: str, high: str) -> str:
-    """Two figures, with their unit once if they share it."""
+    """Join two figures, and give their unit once if they share it."""
     if low == high:
         return low
     figure, _, unit = low.partition(" ")
@@ -220,12 +228,12 @@ def _range(tracks: Tracks, positions: np.ndarray) -> str:
 
 
 def _coordinate(value: float, size: float) -> str:
-    """With the decimals that three digits of the range need, however far the origin is."""
+    """Write the decimals that three digits of the range need, however far the origin is."""
     decimals = max(0, 2 - int(np.floor(np.log10(size or 1))))
     return total(round(value, decimals) + 0.0, 12)
 
 
-def _speed(tracks: Tracks, paths: list[Path]) -> str:
+def _speed(tracks: Tracks, paths: list[AnimalPath]) -> str:
     steps = np.concatenate([np.diff(path.time) for path in paths])
     lengths = np.concatenate([np.linalg.norm(np.diff(path.position), axis=0) for path in paths])
     speeds, length, time = lengths / steps, tracks.length_unit or "file units", tracks.time_unit

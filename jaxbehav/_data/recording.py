@@ -1,13 +1,12 @@
-"""`time_of_day` is a clock: it runs on between rows, and goes round at midnight.
+"""`Recording`: the animals that share a clock, as arrays of rows × animals.
 
-A recording laid out animal by animal, and cut wherever the record of an animal breaks.
-
-One recording, as arrays of rows × animals.
+`Stretches` lays one out animal by animal, and cuts it wherever the record of an animal breaks. The
+variable `time_of_day` is a clock: it runs on between rows, and goes round at midnight.
 """
 
 import dataclasses
 from collections.abc import Callable, Container, Iterator, Mapping, Sequence
-from typing import Any, overload
+from typing import Any, NamedTuple, overload
 
 import numpy as np
 
@@ -15,6 +14,13 @@ UNKNOWN = -1
 # A step between camera frames that is this many times the usual one is a hole in the recording.
 _HOLE_FACTOR = 10.0
 _STEPS_SAMPLED = 50_000
+
+FAILED_FIX = "failed_fix"
+
+TIME_OF_DAY, DAY = "time_of_day", 24
+# The length of an hour, by the unit of time.
+HOUR_IN = {"ms": 3.6e6, "s": 3600.0, "seconds": 3600.0, "min": 60.0, "minutes": 60.0}
+HOUR_IN |= {"h": 1.0, "hours": 1.0, "d": 1 / DAY, "days": 1 / DAY}
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -92,7 +98,7 @@ def collect(loaders: Loaders, *origins: Sequence[Recording]) -> Sequence[Recordi
 
 
 def presence(recording: Recording) -> np.ndarray:
-    """Rows × animals: whether the animal has that row."""
+    """Tell for each row and animal whether the animal has that row."""
     return np.ones(recording.state.shape, bool) if recording.present is None else recording.present
 
 
@@ -169,13 +175,46 @@ def filled(recording: Recording, categorical: Container[str]) -> Recording:
 
 
 def recode(codes: np.ndarray, old: tuple[str | None, ...], new: tuple[str, ...]) -> np.ndarray:
-    """Codes into `old` as codes into `new`. Unknown stays unknown, as does a name not in `new`."""
+    """Turn codes into `old` into codes into `new`. A name that `new` lacks becomes unknown."""
     place = {name: index for index, name in enumerate(new)}
     table = np.array([place.get(name, UNKNOWN) for name in old] + [UNKNOWN], dtype=np.int32)  # pyright: ignore
     if codes.dtype.kind != "f":
         return table[codes]
-    found = table[np.nan_to_num(codes, nan=UNKNOWN).astype(np.intp)]
-    return np.where(found == UNKNOWN, np.nan, found)
+    recoded = table[np.nan_to_num(codes, nan=UNKNOWN).astype(np.intp)]
+    return np.where(recoded == UNKNOWN, np.nan, recoded)
+
+
+def skipping_failed(recording: Recording, *, keep_labeled: bool = True) -> Recording:
+    """Mark each animal as absent where its fix failed and was not filled in."""
+    variables = recording.variables
+    if FAILED_FIX not in variables or "x" not in variables:
+        return recording
+    kept = (variables[FAILED_FIX] != 1) | np.isfinite(variables["x"])
+    if keep_labeled:
+        kept |= recording.state != UNKNOWN
+    if recording.present is not None:
+        kept &= recording.present
+    return recording.replace(present=kept) if kept.any() else recording
+
+
+class AnimalPath(NamedTuple):
+    """The rows at which one animal has a position, and those positions as axes × rows."""
+
+    animal: int
+    rows: np.ndarray
+    time: np.ndarray
+    position: np.ndarray
+
+
+def paths_of(recording: Recording) -> list[AnimalPath]:
+    grids = [recording.variables[axis] for axis in "xyz" if axis in recording.variables]
+    seen = np.isfinite(sum(grids))
+    return [
+        AnimalPath(
+            animal, rows, recording.time[rows], np.array([grid[rows, animal] for grid in grids])
+        )
+        for animal, rows in enumerate(map(np.flatnonzero, seen.T))
+    ]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -207,7 +246,7 @@ class Stretches:
         return grid
 
     def cut(self, steps: np.ndarray) -> "Stretches":
-        """With a further break at each marked step."""
+        """Add a break at each marked step."""
         breaks = np.cumsum(np.r_[False, steps])[: len(self.number)]
         return dataclasses.replace(self, number=self.number + breaks)
 
@@ -220,58 +259,13 @@ class Stretches:
 def stretches(
     recording: Recording, usable: np.ndarray, exact_times: bool, max_gap: float | None
 ) -> Stretches:
-    """The `usable` cells, broken at each other cell, at each hole and between animals."""
+    """Line up the `usable` cells, with a break at each other cell, hole and new animal."""
     animal, row = np.nonzero(presence(recording).T)
     time, good = recording.time[row], usable[row, animal]
     near = np.diff(time) <= gap_limit(recording, exact_times, max_gap)
     joined = near & (np.diff(animal) == 0) & good[1:] & good[:-1]
     number = np.cumsum(np.r_[False, ~joined])[: len(row)]
     return Stretches(row[good], animal[good], time[good], number[good], usable.shape)
-
-
-def slopes(
-    line: Stretches, values: np.ndarray, reach: float, causal: bool, straight: bool = False
-) -> np.ndarray:
-    """The time derivative of `values` (columns × cells), from a local least-squares fit.
-
-    The fit takes the cells of the stretch within `reach`, and always the adjacent ones. It is a
-    parabola, or a straight line if `causal` or `straight`. A cell with no partner gets NaN.
-    """
-    count = len(line.time)
-    powers, moments = np.zeros((5, count)), np.zeros((3, *values.shape))
-    powers[0] = 1
-    for offset in range(1, count):
-        lag = line.time[offset:] - line.time[:-offset]
-        inside = line.number[offset:] == line.number[:-offset]
-        if offset > 1:
-            inside &= lag <= reach
-        if not inside.any():
-            break
-        # Differences from the cell's own value make the slope of a still animal exactly zero.
-        change = np.where(inside, values[:, offset:] - values[:, :-offset], 0.0)
-        sides = [(slice(offset, None), -1.0)] + ([] if causal else [(slice(-offset), 1.0)])
-        for cells, sign in sides:
-            term = inside.astype(float)
-            for power in range(5):
-                powers[power, cells] += term
-                if power < 3:
-                    moments[power, :, cells] += sign * term * change
-                term = term * (sign * lag)
-    mean = powers / powers[0]
-    var1, cov, var2 = mean[2] - mean[1] ** 2, mean[3] - mean[1] * mean[2], mean[4] - mean[2] ** 2
-    with1, with2 = ((moments[k] - mean[k] * moments[0]) / powers[0] for k in (1, 2))
-    determinant = var1 * var2 - cov**2
-    # At the end of a stretch a parabola would be several times as noisy as a line.
-    inner = (np.r_[False, line.joined] & np.r_[line.joined, False])[:count]
-    curved = inner & (determinant > 1e-4 * var1 * var2) & (not (causal or straight))
-    with np.errstate(divide="ignore", invalid="ignore"):
-        return np.where(curved, (with1 * var2 - with2 * cov) / determinant, with1 / var1)
-
-
-TIME_OF_DAY, DAY = "time_of_day", 24
-# The length of an hour, by the unit of time.
-HOUR_IN = {"ms": 3.6e6, "s": 3600.0, "seconds": 3600.0, "min": 60.0, "minutes": 60.0}
-HOUR_IN |= {"h": 1.0, "hours": 1.0, "d": 1 / DAY, "days": 1 / DAY}
 
 
 def hour_in(recording: Recording, unit: str | None) -> float | None:
@@ -290,7 +284,7 @@ def hour_in(recording: Recording, unit: str | None) -> float | None:
 
 
 def hours_at(recording: Recording, hour: float, time: np.ndarray) -> np.ndarray:
-    """Each animal's clock at these times, run on from its last reading."""
+    """Read each animal's clock at these times, by running it on from its last reading."""
     hours = np.full((len(time), len(recording.animals)), np.nan)
     for animal, readings in enumerate(recording.variables[TIME_OF_DAY].T):
         if (rows := np.flatnonzero(np.isfinite(readings))).size:

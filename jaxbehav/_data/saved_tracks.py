@@ -10,9 +10,15 @@ from .old_files import upgraded_tracks
 from .recording import LazyRecordings, Recording
 from .tracks import Tracks
 
-KIND = TRACKS
-_PLAIN = ("exact_times", "time_unit", "length_unit", "y_up")
-_PLAIN += ("same_animals", "from_frames", "shows_every_switch")
+_PLAIN = (
+    "exact_times",
+    "time_unit",
+    "length_unit",
+    "y_up",
+    "same_animals",
+    "from_frames",
+    "shows_every_switch",
+)
 _LISTS = ("states", "variables", "notes", "keypoints", "origins")
 
 
@@ -33,7 +39,7 @@ def write_recordings(writer: Writer, recordings: Iterable[Recording]) -> list[di
 def write_header(writer: Writer, tracks: Tracks, recordings: list[dict[str, Any]]) -> None:
     content = {field: getattr(tracks, field) for field in _PLAIN + _LISTS}
     content[NOTE_RECORDS] = note_records(tracks.notes)
-    writer.header(KIND, content | {"levels": dict(tracks.levels), "recordings": recordings})
+    writer.header(TRACKS, content | {"levels": dict(tracks.levels), "recordings": recordings})
 
 
 def _recording(reader: Reader, entry: dict[str, Any]) -> Recording:

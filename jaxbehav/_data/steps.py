@@ -5,10 +5,9 @@ import numpy as np
 from .._errors import InputError, require_positive, warn
 from .._notes import Kind, Note, without_kind
 from .angles import wrap_angle
-from .edits import with_originals
-from .paths import ONE_ROW, has_steps, paths_of
-from .recording import Recording
-from .tracks import Tracks
+from .edits import SPACED_STEP, has_steps
+from .recording import Recording, paths_of
+from .tracks import Tracks, with_originals
 from .wording import rounded
 
 # A step may last this share more or less than it should. GPS fixes are seldom on time.
@@ -30,7 +29,7 @@ def usual_lag(tracks: Tracks) -> float:
 
 
 def _ends(time: np.ndarray, interval: float) -> np.ndarray:
-    """For each position, the one that is nearest to `interval` later. -1 if none is near."""
+    """Find for each position the one that is nearest to `interval` later, or -1 if none is near."""
     goal = time + interval
     after = np.minimum(np.searchsorted(time, goal), len(time) - 1)
     # The nudge settles a tie the same way, however the times were rounded.
@@ -39,18 +38,19 @@ def _ends(time: np.ndarray, interval: float) -> np.ndarray:
 
 
 def _chained(ends: np.ndarray) -> np.ndarray:
-    """Where the steps begin. Each begins where the last ended, so that no two overlap."""
+    """Find where the steps begin. Each begins where the last ended, so that no two overlap."""
     if (ends <= np.arange(1, len(ends) + 1)).all():
         return np.flatnonzero(ends >= 0)
     starts, at, following = [], 0, ends.tolist()
     while at < len(following):
-        starts += [at] * (following[at] >= 0)
+        if following[at] >= 0:
+            starts.append(at)
         at = max(following[at], at + 1)
     return np.array(starts, dtype=int)
 
 
 def _with_steps(recording: Recording, interval: float) -> tuple[Recording, np.ndarray]:
-    """Also the steps' number, the time that they cover, and that from first to last position."""
+    """Add the steps. Also return their number, the time that they cover, and the whole time."""
     (step, turn), times = np.full((2, *recording.state.shape), np.nan), np.zeros(3)
     for animal, rows, time, position in (p for p in paths_of(recording) if len(p.rows) > 1):
         ends = _ends(time, interval)
@@ -128,12 +128,12 @@ def steps(tracks: Tracks, interval: float | None = None) -> Tracks:
     tracks._require("x", "y", purpose="steps")
     for name in set("xyz") & set(tracks.levels):
         raise InputError(f"steps needs numbers in {name!r}, but it holds text.")
-    if not has_steps(tracks):
+    if not has_steps(tracks.recordings, tracks.variables):
         tracks = with_originals(tracks, ("step", "turn"))
     usual = usual_lag(tracks)
     interval = usual if interval is None else require_positive("interval", interval)
     recordings, times = zip(*(_with_steps(r, interval) for r in tracks.recordings), strict=True)
-    notes = _notes(tracks, interval, interval > ONE_ROW * usual, np.sum(times, axis=0))
+    notes = _notes(tracks, interval, interval > SPACED_STEP * usual, np.sum(times, axis=0))
     return tracks.replace(
         recordings=recordings,
         variables=tuple(dict.fromkeys((*tracks.variables, "step", "turn"))),

@@ -1,6 +1,8 @@
 """`Tracks`: an immutable set of recordings."""
 
 import dataclasses
+import functools
+import itertools
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
@@ -9,9 +11,11 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from .._errors import InputError, listing, require_positive, unknown
-from . import edits, long_table, paths, rules, tables
-from .long_table import Label
-from .recording import Recording, collect, loaders_of
+from . import edits, long_table
+from .edits import Renaming, Rule, column_from, least_durations, states_from, without_short_bouts
+from .long_table import Label, bout_columns, event_columns, row_columns, stacked
+from .recording import Recording, collect, loaders_of, recode
+from .velocities import Smoothing, without_lag
 from .wording import total
 
 
@@ -115,7 +119,7 @@ class Tracks:
         Examples:
             >>> pair = jb.Tracks.from_arrays([0.0, 0.5], x=[[0, 5], [1, 6]], animals=["a", "b"])
         """
-        fields = edits.stack_arrays(time, state, animals, str(recording), variables)
+        fields = long_table.stack_arrays(time, state, animals, str(recording), variables)
         return cls(
             **fields,
             exact_times=exact_times,
@@ -133,7 +137,7 @@ class Tracks:
             >>> len(jb.Tracks.concat([tracks, other]).recordings)
             2
         """
-        return cls(**edits.join(list(parts)))
+        return _joined(list(parts))
 
     def to_dataframe(self) -> pd.DataFrame:
         """The long table: recording, time, animal, state and the variables.
@@ -144,8 +148,8 @@ class Tracks:
             0         0   0.0      0  rest  0.0  2.0
             1         0   1.0      0  rest  0.0  2.0
         """
-        return tables.stacked(
-            tables.row_columns(recording, self.states, self.levels) for recording in self.recordings
+        return stacked(
+            row_columns(recording, self.states, self.levels) for recording in self.recordings
         )
 
     def events(self, *, max_gap: float | None = None) -> pd.DataFrame:
@@ -157,8 +161,8 @@ class Tracks:
             0   2.0   rest   walk
             1   4.0   walk   rest
         """
-        return tables.stacked(
-            tables.event_columns(recording, self.states, self.exact_times, max_gap)
+        return stacked(
+            event_columns(recording, self.states, self.exact_times, max_gap)
             for recording in self.recordings
         )
 
@@ -174,8 +178,8 @@ class Tracks:
             1  walk    2.0       2.0      True
             2  rest    4.0       0.0     False
         """
-        return tables.stacked(
-            tables.bout_columns(recording, self.states, self.exact_times, max_gap)
+        return stacked(
+            bout_columns(recording, self.states, self.exact_times, max_gap)
             for recording in self.recordings
         )
 
@@ -201,7 +205,7 @@ class Tracks:
         """
         scale = require_positive("scale", scale)
         self._require("x", "y", purpose="calibrate")
-        has_steps = paths.has_steps(self)
+        has_steps = edits.has_steps(self.recordings, self.variables)
         change = edits.calibration(self.variables, self.keypoints, center, scale, flip_y, has_steps)
         return self._map_lazily(
             change,
@@ -209,7 +213,7 @@ class Tracks:
             y_up=(not self.y_up) if flip_y else self.y_up,
         )
 
-    def assign(self, **variables: rules.Rule) -> "Tracks":
+    def assign(self, **variables: Rule) -> "Tracks":
         """Add or replace variables. Each is a function of `to_dataframe()`, or a column for it.
 
         Examples:
@@ -220,8 +224,8 @@ class Tracks:
         tracks = self
         for name, rule in variables.items():
             long_table.check_variable_name(name)
-            table[name] = rules.column_from(rule, table, name)
-            values, found = long_table.as_variable(table[name])
+            table[name] = column_from(rule, table, name)
+            values, its_levels = long_table.as_variable(table[name])
             levels = {key: value for key, value in tracks.levels.items() if key != name}
             grids = edits.as_grids(tracks.recordings, values, np.nan)
             tracks = tracks._map(
@@ -229,12 +233,12 @@ class Tracks:
                     variables={**r.variables, name: next(grids)}
                 ),
                 variables=tuple(dict.fromkeys((*tracks.variables, name))),
-                levels=levels if found is None else levels | {name: found},
+                levels=levels if its_levels is None else levels | {name: its_levels},
             )
         return tracks
 
     def label(
-        self, rule: rules.Rule | rules.Renaming, *, min_duration: float | Mapping[str, float] = 0.0
+        self, rule: Rule | Renaming, *, min_duration: float | Mapping[str, float] = 0.0
     ) -> "Tracks":
         """Set the states by a rule of one's own.
 
@@ -250,16 +254,14 @@ class Tracks:
             >>> tracks.label(lambda rows: rows.x.gt(2).map({True: "far", False: "near"})).states
             ('far', 'near')
         """
-        from .kinematics import centered
-
         table = (centered(self) if callable(rule) else self).to_dataframe()
-        states, codes, notes = rules.states_from(rule, table, self.states, self.variables)
+        states, codes, notes = states_from(rule, table, self.states, self.variables)
         least, grids = (
-            rules.least_durations(min_duration, states),
+            least_durations(min_duration, states),
             edits.as_grids(self.recordings, codes, -1),
         )
         raw = [recording.replace(state=next(grids)) for recording in self.recordings]
-        recordings = tuple(rules.without_short_bouts(r, least, self.exact_times) for r in raw)
+        recordings = tuple(without_short_bouts(r, least, self.exact_times) for r in raw)
         if least.any():
             changed = sum((a.state != b.state).sum() for a, b in zip(raw, recordings, strict=True))
             notes.append(
@@ -352,3 +354,92 @@ class Tracks:
             f"  variables: {listing(self.variables)}",
         ]
         return "\n".join(lines + [f"  note: {note}" for note in self.notes])
+
+
+def _joined(parts: list[Tracks]) -> Tracks:
+    """Join several sets of recordings. A repeated name of a recording gets a number."""
+    if not parts:
+        raise InputError("There are no tracks to join.")
+    states = _union(part.states for part in parts)
+    variables = _union(part.variables for part in parts)
+    levels = {
+        name: _union(part.levels.get(name, ()) for part in parts)
+        for name in _union(part.levels for part in parts)
+    }
+    taken = {name for part in parts for name in loaders_of(part.recordings)}
+    loaders = {}
+
+    def converted(load: Callable[[], Recording], part: Tracks, name: str) -> Recording:
+        recording = load()
+        missing = np.broadcast_to(np.nan, recording.state.shape)
+        grids = {key: recording.variables.get(key, missing) for key in variables}
+        for key, its_levels in part.levels.items():
+            grids[key] = recode(grids[key], its_levels, levels[key])
+        state = recode(recording.state, part.states, states)
+        return recording.replace(name=name, state=state, variables=grids)
+
+    for part in parts:
+        for name in set(part.variables) & set(levels) - set(part.levels):
+            raise InputError(f"{name!r} holds text in some tracks and numbers in others.")
+        for name, load in loaders_of(part.recordings).items():
+            if name in loaders:
+                numbered = (f"{name} ({number})" for number in itertools.count(2))
+                name = next(new for new in numbered if new not in taken)
+                taken.add(name)
+            loaders[name] = functools.partial(converted, load, part, name)
+    same_animals = {part.same_animals for part in parts}
+    return Tracks(
+        same_animals=same_animals.pop() if len(same_animals) == 1 else None,
+        recordings=collect(loaders, *(part.recordings for part in parts)),
+        states=states,
+        variables=variables,
+        levels=levels,
+        keypoints=_union(part.keypoints for part in parts),
+        exact_times=_agreed(parts, "exact_times", "Use thin() to turn exact times into frames."),
+        time_unit=_agreed(parts, "time_unit", "Use one time unit: give every file its fps."),
+        length_unit=_agreed(parts, "length_unit", "Calibrate all of them to one unit."),
+        y_up=_agreed(parts, "y_up", "Calibrate all of them so that y points the same way."),
+        from_frames=any(part.from_frames for part in parts),
+        shows_every_switch=all(part.shows_every_switch for part in parts),
+        origins=_union(part.origins for part in parts),
+        notes=_union(part.notes for part in parts),
+    )
+
+
+def _agreed(parts: list[Tracks], field: str, remedy: str) -> Any:
+    values = list(dict.fromkeys(getattr(part, field) for part in parts))
+    if len(values) > 1:
+        raise InputError(f"These tracks mix values of {field}: {listing(values)}. {remedy}")
+    return values[0]
+
+
+def _union(groups: Iterable[Iterable[str]]) -> tuple[str, ...]:
+    return tuple(dict.fromkeys(name for group in groups for name in group))
+
+
+def with_originals(tracks: Tracks, replaced: Sequence[str]) -> Tracks:
+    """Keep a copy of each variable that is to be replaced."""
+    renamed = {}
+    for name in (name for name in replaced if name in tracks.variables):
+        renamed[name] = f"original_{name}"
+        while renamed[name] in tracks.variables:
+            renamed[name] += "_"
+    if not renamed:
+        return tracks
+    note = f"The tracks' own {listing(renamed)} were kept as {listing(renamed.values())}."
+    return tracks._map(
+        lambda r: r.replace(
+            variables=dict(r.variables) | {new: r.variables[old] for old, new in renamed.items()}
+        ),
+        variables=(*tracks.variables, *renamed.values()),
+        levels={renamed.get(name, name): levels for name, levels in tracks.levels.items()},
+        notes=(*tracks.notes, note),
+    )
+
+
+def centered(tracks: Tracks, max_gap: float | None = None) -> Tracks:
+    """Centre each window of `kinematics` on its row. What was made otherwise stays as it is."""
+    if not {"x", "y", "speed"} <= set(tracks.variables) - set(tracks.levels):
+        return tracks
+    smoothing = Smoothing(tracks.keypoints, tracks.exact_times, max_gap)
+    return tracks._map(lambda recording: without_lag(recording, smoothing))

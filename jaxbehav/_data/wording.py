@@ -1,13 +1,10 @@
-"""Units, as they read in a label or a note.
-
-Numbers as a sentence gives them.
-"""
+"""Numbers and units, as they read in a sentence or a label."""
 
 import numpy as np
 
 
 def rounded(value: float, digits: int = 3) -> str:
-    """To so many significant digits, but with every whole digit, and never with an exponent."""
+    """Round to so many significant digits, but keep every whole digit and use no exponent."""
     if abs(value) >= 10**digits:
         return f"{value:.0f}"
     return np.format_float_positional(value, digits, fractional=False, trim="-")
@@ -18,7 +15,7 @@ def from_to(low: float, high: float) -> str:
 
 
 def total(value: float, digits: int = 6) -> str:
-    """With commas between the thousands."""
+    """Round, and put commas between the thousands."""
     return f"{float(rounded(value, digits)):,.15g}"
 
 

@@ -1,19 +1,22 @@
-"""Arrays in NPY, NPZ and HDF5 files, read within the size limits and without running code."""
+"""Arrays in NPY, NPZ and MATLAB files, read within the size limits and without running code."""
 
 import math
+import struct
 import zipfile
-from collections.abc import Iterable
+import zlib
+from collections.abc import Iterator
 from pathlib import Path
-from typing import IO, TYPE_CHECKING, Any
+from typing import IO, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._errors import InputError
-from . import hdf5_damage, limits, pickles
+from . import limits, pickles
 
-if TYPE_CHECKING:
-    import h5py
+_MAT_MATRIX, _MAT_COMPRESSED = 14, 15
+_MAT_TYPES = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8", 12: "i8"}
+_MAT_NUMERIC_CLASSES = range(6, 16)
 
 
 def read_npy(file: IO[bytes]) -> Any:
@@ -87,89 +90,39 @@ def frame_rate(value: object) -> float | None:
     return rate if 0 < rate < math.inf else None
 
 
-def h5_item(group: "h5py.Group", name: str) -> Any:
-    """A member of an HDF5 group, or None. Links, which may lead to other files, are refused."""
-    import h5py
-
-    link = group.get(name, getlink=True) if "/" not in name else None
-    if link is None:
-        return None
-    if not isinstance(link, h5py.HardLink):
-        raise InputError(
-            f"Its {name!r} is a link, and links are not followed. Save the data in it."
-        )
-    return group[name]
-
-
-def h5_groups(group: Any) -> list[tuple[str, "h5py.Group"]]:
-    """The groups that a group holds itself, and does not merely link to."""
-    import h5py
-
-    names = [name for name in group if isinstance(group.get(name, getlink=True), h5py.HardLink)]
-    return [(name, item) for name in names if isinstance(item := group[name], h5py.Group)]
+def _mat_elements(data: memoryview, order: str) -> Iterator[tuple[int, memoryview]]:
+    at = 0
+    while at + 8 <= len(data):
+        kind, size = struct.unpack_from(f"{order}II", data, at)
+        if kind >> 16:
+            # A small element packs its size beside its type, and its data into the same 8 bytes.
+            yield kind & 0xFFFF, data[at + 4 : at + 4 + (kind >> 16)]
+            at += 8
+        else:
+            yield kind, data[at + 8 : at + 8 + size]
+            at += 8 + size + (0 if kind == _MAT_COMPRESSED else -size % 8)
 
 
-def h5_links(group: "h5py.Group") -> list[str]:
-    """The paths within the file to which the members of a group link."""
-    import h5py
-
-    links = (group.get(name, getlink=True) for name in group)
-    return [link.path for link in links if isinstance(link, h5py.SoftLink)]
-
-
-def h5_target(group: Any, path: str) -> tuple["h5py.Group", str]:
-    """The group and name for a path, or for its target if it is a link within the file."""
-    import h5py
-
-    link = group.get(path, getlink=True) if "/" not in path else None
-    if isinstance(link, h5py.SoftLink):
-        group, path = group.file if link.path.startswith("/") else group, link.path
-    *folders, name = path.strip("/").split("/")
-    for folder in folders:
-        if not isinstance(inner := h5_item(group, folder), h5py.Group):
-            return group, path
-        group = inner
-    return group, name
-
-
-def _size_if_sound(dataset: Any, name: str) -> int:
-    """The memory that a dataset takes. One that cannot be read safely is refused."""
-    if dataset.external or dataset.is_virtual:
-        raise InputError(f"Its {name!r} is stored in other files, which are not opened.")
-    hdf5_damage.check_readable(dataset, dataset.id.get_type(), name)
-    count = max(math.prod(dataset.shape or ()), math.prod(dataset.chunks or ()))
-    # A string costs far more as a Python object than its stored length suggests.
-    return count * max(dataset.dtype.itemsize, 100 if dataset.dtype.kind in "OS" else 8)
-
-
-def h5_array(group: "h5py.Group", name: str) -> Any:
-    """The content of a dataset in an HDF5 group, or None if there is no such dataset."""
-    import h5py
-
-    item = h5_item(group, name)
-    if not isinstance(item, h5py.Dataset) or item.shape is None:
-        return None
-    limits.check_expansion(_size_if_sound(item, name), group.file.id.get_filesize())
-    return np.asarray(item[()])
-
-
-def check_h5_members(file: "h5py.File", names: Iterable[str]) -> None:
-    """Hold datasets, and groups of them, to our limits before another library reads them."""
-    import h5py
-
-    items = [(name, item) for name in names if (item := h5_item(file, name)) is not None]
-    for _, group in [pair for pair in items if isinstance(pair[1], h5py.Group)]:
-        items += [(name, h5_item(group, name)) for name in group]
-    for _, item in items:
-        for name in item.attrs:
-            hdf5_damage.check_readable(item, item.attrs.get_id(name).get_type(), name)
-    size = sum(_size_if_sound(item, n) for n, item in items if isinstance(item, h5py.Dataset))
-    limits.check_expansion(size, file.id.get_filesize())
-
-
-def h5_attribute(item: "h5py.HLObject", name: str, default: object = None) -> Any:
-    """An attribute of an HDF5 group or dataset."""
-    if name not in item.attrs:
-        return default
-    hdf5_damage.check_readable(item, item.attrs.get_id(name).get_type(), name)
-    return item.attrs[name]
+def read_mat(data: bytes) -> dict[str, np.ndarray]:
+    """The real numeric arrays in a MAT file. Cells, structs and objects are passed over."""
+    order = "<" if data[126:128] == b"IM" else ">"
+    held, expanded = {}, 0
+    for kind, body in _mat_elements(memoryview(data)[128:], order):
+        if kind == _MAT_COMPRESSED:
+            start = zlib.decompressobj().decompress(body, 8)
+            kind, size = struct.unpack(f"{order}II", start)
+            expanded += size
+            limits.check_expansion(expanded, len(data))
+            body = memoryview(zlib.decompressobj().decompress(body, size + 8))[8:]
+        if kind != _MAT_MATRIX:
+            raise InputError("It is not a MAT file of version 5 or later. Save it with save -v7.")
+        parts = _mat_elements(body, order)
+        if struct.unpack_from(f"{order}I", next(parts)[1])[0] & 0xFF in _MAT_NUMERIC_CLASSES:
+            shape = np.frombuffer(next(parts)[1], f"{order}i4")
+            name = bytes(next(parts)[1]).decode("latin-1")
+            kind, values = next(parts)
+            if kind in _MAT_TYPES:
+                held[name] = np.frombuffer(values, order + _MAT_TYPES[kind]).reshape(
+                    shape, order="F"
+                )
+    return held

@@ -4,16 +4,17 @@ import os
 
 from .._data.archive import is_archive
 from .._errors import InputError, quietly
-from .batch import Batch
+from .batch import FileBatch
 from .format_names import LABEL_FORMATS
-from .formats import FORMATS, sleap_project, table
-from .guesses import planes
-from .labels import events, frames, hypnograms, tables
+from .formats import FORMATS, sleap, table
+from .guesses import position_columns
+from .labels import event_logs, frame_tables, label_columns
 from .options import Options
 from .programs import ANY_TABLE
 from .read_labels import scorer_of
 from .source import Source, opened
-from .tables import headers, wide
+from .tables import headers
+from .tables.headers import wide_points
 
 
 def is_saved(path: str | os.PathLike) -> bool:
@@ -22,7 +23,7 @@ def is_saved(path: str | os.PathLike) -> bool:
     return os.path.isfile(path) and is_archive(path)
 
 
-def holds_labels(batch: Batch, format: str | None, options: Options) -> bool:
+def holds_labels(batch: FileBatch, format: str | None, options: Options) -> bool:
     """Whether some file has labels, before any has positions. Tracks may lie beside labels."""
     if format not in (None, "sleap"):  # A SLEAP project may hold either.
         return format in LABEL_FORMATS
@@ -42,29 +43,29 @@ def holds_labels(batch: Batch, format: str | None, options: Options) -> bool:
 
 def _has_positions(source: Source) -> bool:
     if scorer := scorer_of(source):
-        return scorer == "sleap" and sleap_project.has_poses(source)
+        return scorer == "sleap" and sleap.has_poses(source)
     if any(module.detect(source) for name, module in FORMATS.items() if name != "table"):
         return True
     try:
         layout = headers.find_layout(source.sheet, source.options, table.VOCABULARY)
     except InputError:
         return False
-    return "x" in planes.with_plane(layout)[0] or bool(wide.owners(layout))
+    return "x" in position_columns.with_plane(layout)[0] or bool(wide_points(layout))
 
 
 def _has_labels(source: Source) -> bool:
     if scorer_of(source):
         return True
     try:
-        layout = tables.layout_of(source)
-        if tables.program_of(source) is not ANY_TABLE or events.events_in(layout):
+        layout = label_columns.layout_of(source)
+        if label_columns.program_of(source) is not ANY_TABLE or event_logs.events_in(layout):
             return True
         # Beside a plain time and measurements, a stage may as well be one of development.
-        in_epochs = "time" not in layout or hypnograms.epoch_column(layout) is not None
-        if hypnograms.is_hypnogram(layout) and in_epochs:
+        in_epochs = "time" not in layout or label_columns.epoch_column(layout) is not None
+        if label_columns.is_hypnogram(layout) and in_epochs:
             return True
         if len(layout.roles.get("state", ())) != 1:
-            return bool(frames.indicators(layout))
-        return tables.is_bouts(tables.with_start(layout)) or not layout.unused()
+            return bool(frame_tables.indicators(layout))
+        return label_columns.is_bouts(label_columns.with_start(layout)) or not layout.unused()
     except InputError:
         return False

@@ -8,12 +8,13 @@ import pandas as pd
 
 from .._errors import InputError, listing
 from . import limits, positions
-from .guesses import identities, points
+from .guesses import body_parts, identities
 from .programs import Program
 from .source import Source
-from .tables import headers, rows, wide
-from .tables.headers import Layout, bare, key
+from .tables import headers
+from .tables.headers import Layout, bare, key, wide_points
 from .tables.table import Table
+from .tables.variables import read_states, read_variable
 
 ON_MAP = {
     "x": "easting utmeasting eastings utme",
@@ -50,7 +51,7 @@ def other_columns(layout: Layout, groups: Groups) -> list[int]:
 def groups_of(source: Source, layout: Layout, program: Program) -> Groups:
     if "x" in layout and "y" in layout:
         return _by_role(layout)
-    if not (owners := wide.owners(layout, program.point)):
+    if not (owners := wide_points(layout, program.point)):
         if program.point:
             raise InputError(
                 "Its coordinates have other names than the program gives. Name them with columns=."
@@ -71,9 +72,11 @@ def groups_of(source: Source, layout: Layout, program: Program) -> Groups:
         owners = dict(itertools.compress(owners.items(), is_placed))
         places = places[:, is_placed]
     if identities.names_animals(layout):
-        points.require_one_body(source, list(owners), places, stated=False)
+        body_parts.require_one_body(source, list(owners), places, stated=False)
         return {(None, name): fields for name, fields in owners.items()}
-    return dict(zip(points.owners_of(source, list(owners), places), owners.values(), strict=True))
+    return dict(
+        zip(body_parts.owners_of(source, list(owners), places), owners.values(), strict=True)
+    )
 
 
 def _by_role(layout: Layout) -> Groups:
@@ -89,7 +92,7 @@ def _by_role(layout: Layout) -> Groups:
         return {(str(number), "centroid"): fields for number, fields in enumerate(sets)}
     if options.keypoint is None or "keypoint" in layout:
         return {(None, "centroid"): sets[0]}
-    others: Groups = {(None, name): fields for name, fields in wide.owners(layout).items()}
+    others: Groups = {(None, name): fields for name, fields in wide_points(layout).items()}
     return others | {(None, "centroid"): sets[0]}
 
 
@@ -110,7 +113,7 @@ def with_positions(
     if "keypoint" in layout and len(groups) == 1:
         frame, values, keypoints = _gathered(layout, frame, values[:, 0])
         stated = key(table.names[layout["keypoint"]]) != "node" or "keypoint" in layout.asked
-        points.require_one_body(source, keypoints, values, stated)
+        body_parts.require_one_body(source, keypoints, values, stated)
     centers = (k for k in keypoints if program.center and re.fullmatch(program.center, key(k)))
     position = positions.one_position(
         source, values[..., :-1], values[..., -1], keypoints, next(centers, None), frame
@@ -146,9 +149,9 @@ def _point_variables(
     for (animal, _), columns in groups.items():
         for field, column in ((f, c) for f, c in columns.items() if f not in used):
             if field in headers.STATE["state"].split():
-                variables.setdefault("state", {})[animal] = rows.states(table, column)
+                variables.setdefault("state", {})[animal] = read_states(table, column)
             elif one_point:
-                variables.setdefault(field, {})[animal] = rows.variable(table, column)
+                variables.setdefault(field, {})[animal] = read_variable(table, column)
             elif field != "confidence":
                 left_out.append(table.names[column])
     if left_out:

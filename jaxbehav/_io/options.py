@@ -112,7 +112,7 @@ class Notes:
         self.origins: tuple[str, ...] = ()
         # What each column of dates allows, and what is to be said if the batch settles nothing.
         self.date_spans: list[tuple[tuple[str, ...], DateSpans]] = []
-        self.date_doubts: list[str] = []
+        self.date_ambiguities: list[str] = []
         # From a date that was read in one of several orders, to the date in each of them.
         self.open_origins: dict[pd.Timestamp | None, dict[str, Any]] = {}
 

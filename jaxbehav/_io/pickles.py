@@ -88,7 +88,7 @@ def _damage_refused() -> Iterator[None]:
 
 @_damage_refused()
 def unpickle(data: bytes) -> Any:
-    """Plain Python data, with a `Record` for each NumPy object. `as_array` turns one into data."""
+    """Read plain data, with a `Record` for each NumPy object. `as_array` turns one into data."""
     stack: list[Any] = []
     below: list[list[Any]] = []
     memo: dict[object, object] = {}

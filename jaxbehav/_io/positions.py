@@ -1,4 +1,8 @@
-"""What the readers of tracks share: one position from many keypoints, a clock, and `Tracks`."""
+"""From a tracker's keypoints to one position for each animal, and then to `Tracks`.
+
+The mean of the keypoints must not jump when one drops out or comes back. So a lost keypoint is
+carried along by the least-squares rigid motion of the others.
+"""
 
 import itertools
 from collections.abc import Mapping, Sequence
@@ -9,11 +13,14 @@ import pandas as pd
 
 from .._data.tracks import Tracks
 from .._errors import InputError, listing, unknown
-from . import stamps
-from .keypoints import center_of
 from .source import Source
 from .tables import cells
 from .tables.headers import key
+
+IMAGE = {"length_unit": "px", "y_up": False}
+
+_FRAMES_EASED = 10
+_POINTS_AT_ONCE = 50_000
 
 
 def chosen_keypoints(source: Source, names: Sequence[str], default: str | None = None) -> list[int]:
@@ -37,19 +44,19 @@ def _place(name: str, names: Sequence[str]) -> int:
 def _confident(
     source: Source, points: np.ndarray, confidence: np.ndarray | None, chosen: list[int]
 ) -> np.ndarray:
-    """The chosen keypoints, with NaN for a point that is incomplete or doubtful."""
+    """The chosen keypoints, with NaN for a point that is incomplete or of low confidence."""
     points = points.take(chosen, axis=-2).astype(float, copy=False)
     seen = np.logical_and.reduce([np.isfinite(axis) for axis in np.moveaxis(points, -1, 0)])
     if threshold := source.options.min_confidence:
         if confidence is None or not np.isfinite(confidence).any():
             raise InputError("It holds no confidence values, so leave out min_confidence=.")
-        doubtful = seen & (confidence[..., chosen] < threshold)
-        if doubtful.any():
+        uncertain = seen & (confidence[..., chosen] < threshold)
+        if uncertain.any():
             source.notes.warn(
-                f"{doubtful.sum():,} of {seen.sum():,} points have a confidence below "
+                f"{uncertain.sum():,} of {seen.sum():,} points have a confidence below "
                 f"{threshold:g} and were dropped."
             )
-        seen &= ~doubtful
+        seen &= ~uncertain
     points[~seen] = np.nan
     return points
 
@@ -62,7 +69,7 @@ def one_position(
     default: str | None = None,
     rows: pd.DataFrame | None = None,
 ) -> dict[str, np.ndarray]:
-    """x, y and perhaps z from `points`, whose last axes are keypoints × coordinates.
+    """Take x, y and perhaps z from `points`, whose last axes are keypoints × coordinates.
 
     The first axes are frames × animals. Or there is one, and `rows` has the recording, animal and
     time along it. The keypoints that are to be kept come with the position.
@@ -101,7 +108,7 @@ def _mean(source: Source, points: np.ndarray, rows: pd.DataFrame | None) -> np.n
         partial = np.isnan(mean[:, 0]) & ~np.isnan(flat[..., 0]).all(axis=1)
         for cells_of_one in _each_animal(len(points), len(flat), rows) if partial.any() else ():
             if partial[cells_of_one].any():
-                mean[cells_of_one] = center_of(flat.take(cells_of_one, axis=0))
+                mean[cells_of_one] = _center_of(flat.take(cells_of_one, axis=0))
     unplaced = partial & np.isnan(mean[:, 0])
     if placed := partial.sum() - unplaced.sum():
         source.notes.add(
@@ -117,52 +124,12 @@ def _mean(source: Source, points: np.ndarray, rows: pd.DataFrame | None) -> np.n
 
 
 def _each_animal(frames: int, cells: int, rows: pd.DataFrame | None) -> list[np.ndarray]:
-    """The cells of each, in the order of time."""
+    """List the cells of each animal, in the order of time."""
     if rows is None:
         return list(np.arange(cells).reshape(frames, -1).T)
     groups = rows.groupby(["recording", "animal"], sort=False, dropna=False).indices.values()
     time = rows["time"].to_numpy()
     return [np.asarray(group)[np.argsort(time[group], kind="stable")] for group in groups]
-
-
-def frame_times(
-    source: Source, frames: np.ndarray, stated: float | None = None
-) -> tuple[np.ndarray, str]:
-    """The times of frames, and their unit. The user's frame rate wins over the file's."""
-    fps = source.options.fps
-    if fps and stated and abs(fps / stated - 1) > 1e-3:
-        source.notes.add(f"it states {stated:g} frames a second, but fps={fps:g} was used.")
-    if rate := fps or stated:
-        return frames / rate, "s"
-    source.notes.lacks_frame_rate()
-    return frames.astype(np.float64), "frames"
-
-
-def stamped_times(
-    source: Source, frames: np.ndarray, seconds: np.ndarray
-) -> tuple[np.ndarray, str]:
-    """The times of frames that carry stamps.
-
-    A steady rate replaces stamps that round it to 2 or 3 decimals. Uneven stamps are kept.
-    """
-    rate = stamps.steady_rate(frames, seconds)
-    if rate and not source.options.fps:
-        frames = frames + stamps.lead(frames, seconds, rate)
-        if np.nanmax(np.abs(frames / rate - seconds)) > 1e-4:
-            source.notes.add(f"its times are rounded, so {rate:g} frames a second replace them.")
-    if rate or source.options.fps or not np.isfinite(seconds).all():
-        return frame_times(source, frames, rate)
-    return seconds, "s"
-
-
-def note_cut_rate(source: Source, rate: float | None, tracker: str) -> None:
-    """Warn of a rate that is what remains of 29.97 or its kin without the decimals."""
-    if rate in (23, 29, 59, 119) and not source.options.fps:
-        true = f"{(rate + 1) / 1.001:.3f}"
-        source.notes.warn(
-            f"its rate of {rate:g} frames a second was used, but {tracker} may have cut {true} to "
-            f"a whole number. Look at the video, and give fps={true} or fps={rate:g}."
-        )
 
 
 def from_grid(
@@ -172,7 +139,7 @@ def from_grid(
     variables: Mapping[str, Any],
     **attributes: Any,
 ) -> Tracks:
-    """One recording from arrays of frames × animals."""
+    """Make one recording from arrays of frames × animals."""
     names = None if animals is None else [cells.name(name) for name in animals]
     tracks = Tracks.from_arrays(clock[0], animals=names, recording=source.name, **variables)
     return tracks.replace(time_unit=clock[1], **attributes)
@@ -181,9 +148,64 @@ def from_grid(
 def from_rows(
     source: Source, clock: tuple[np.ndarray, str], columns: Mapping[str, object], **attributes: Any
 ) -> Tracks:
-    """Recordings from the columns of a long table."""
+    """Make recordings from the columns of a long table."""
     table = pd.DataFrame({"recording": source.name, "time": clock[0], **columns})
     return Tracks.from_dataframe(table).replace(time_unit=clock[1], **attributes)
 
 
-IMAGE = {"length_unit": "px", "y_up": False}
+def _center_of(points: np.ndarray) -> np.ndarray:
+    """Average the keypoints in each frame, from frames × keypoints × axes.
+
+    Of later frames it reads only the shape of the body when a keypoint is first seen.
+    """
+    seen = ~np.isnan(points[..., 0])
+    if not (ever := seen.any(axis=0)).all():
+        points, seen = points.compress(ever, axis=1), seen.compress(ever, axis=1)
+    center = np.einsum("fka->fa", _completed(points, seen)) / seen.shape[1]
+    # The posture may have changed unseen, and all that change would fall in one frame.
+    changes = 1 + np.unique(np.flatnonzero(seen[1:] != seen[:-1]) // seen.shape[1])
+    expected = _carried(center[changes - 1], points[changes - 1], points[changes])
+    leaps = np.zeros_like(center)
+    leaps[changes] = np.nan_to_num(center[changes] - expected)
+    left = 1 - np.arange(1, _FRAMES_EASED) / _FRAMES_EASED
+    return center - np.column_stack([np.convolve(axis, left)[: len(center)] for axis in leaps.T])
+
+
+def extent_of(points: np.ndarray) -> np.ndarray:
+    """The size of each pose along its longer axis."""
+    return (np.fmax.reduce(points, axis=-2) - np.fmin.reduce(points, axis=-2)).max(axis=-1)
+
+
+def _completed(points: np.ndarray, seen: np.ndarray) -> np.ndarray:
+    """Place each keypoint in every frame. While it is lost, the others carry it along."""
+    last = np.where(seen, np.arange(len(seen))[:, None], np.argmax(seen, axis=0))
+    last, completed = np.maximum.accumulate(last), points.copy()
+    lost = np.flatnonzero(~seen & (seen.sum(axis=1, keepdims=True) >= 2))
+    for some in np.array_split(lost, 1 + len(lost) * seen.shape[1] // _POINTS_AT_ONCE):
+        now, part = np.divmod(some, seen.shape[1])
+        then = last[now, part]
+        completed[now, part] = _carried(points[then, part], points[then], points[now])
+    return completed
+
+
+def _carried(place: np.ndarray, then: np.ndarray, now: np.ndarray) -> np.ndarray:
+    """Move and turn a place on the body in x and y, as the keypoints did from then to now.
+
+    It is NaN unless two were seen both then and now, as one cannot show a turn.
+    """
+    both = ~np.isnan(then + now)
+    count = np.einsum("nk->n", both[..., 0], dtype=float)[:, None]
+    then, now = np.where(both, then, 0.0), np.where(both, now, 0.0)
+    start, end = (np.einsum("nka->na", points) / count for points in (then, now))
+    before = _in_plane(then) - _in_plane(start)[:, None]
+    after = (_in_plane(now) - _in_plane(end)[:, None]) * both[..., 0]
+    turn = np.angle(np.einsum("nk,nk->n", after, before.conj()))
+    arm = place - start
+    turned = _in_plane(arm) * np.exp(1j * turn)
+    arm[:, 0], arm[:, 1] = turned.real, turned.imag
+    return np.where(count >= 2, end + arm, np.nan)
+
+
+def _in_plane(points: np.ndarray) -> np.ndarray:
+    """View x and y as one complex number."""
+    return np.ascontiguousarray(points[..., :2]).view(complex)[..., 0]

@@ -1,13 +1,80 @@
-"""The programs whose files differ from any other table only in their column names."""
+"""The programs whose files are tables, each described by one row of `TRACKERS` or `ANNOTATORS`.
+
+The first functions edit a table where a program means something else by what it wrote.
+"""
 
 import dataclasses
 import functools
 import re
 from collections.abc import Callable, Mapping
 
+import numpy as np
+
 from .source import Source
-from .tables import cells, edits
-from .tables.headers import CLOCK, Layout, Vocabulary, bare, find_layout, key
+from .tables import cells, headers
+from .tables.headers import CLOCK, Layout, Vocabulary, bare, find_layout, key, position
+
+
+def assuming_seconds(layout: Layout) -> Layout:
+    """Give seconds as the unit of the times that state none, so that they never pass for frames."""
+    units = list(layout.units)
+    for role in ("time", "start", "end", "duration"):
+        for column in layout.roles.get(role, ()):
+            if units[column] in (None, "-"):
+                units[column] = "s"
+    return dataclasses.replace(layout, units=units)
+
+
+def _without_points_at_origin(layout: Layout) -> Layout:
+    """Make the points at (0, 0) missing, before any mean is taken."""
+    table, changes, count = layout.table, {}, 0
+    pairs = [(fields["x"], fields["y"]) for fields in headers.wide_points(layout).values()]
+    pairs += zip(layout.roles.get("x", ()), layout.roles.get("y", ()), strict=False)
+    for pair in pairs:
+        x, y = (table.try_numbers(column)[0] for column in pair)
+        if (lost := (x == 0) & (y == 0)).any():
+            changes |= dict(zip(pair, np.where(lost, np.nan, [x, y]), strict=True))
+            count += lost.sum()
+    if count:
+        table.notes.add(f"{count:,} undetected points at (0, 0) are missing.")
+    return layout.with_values(changes)
+
+
+def _with_toxtrac_confidence(layout: Layout) -> Layout:
+    """ToxTrac's label, which holds 1 for a position that was seen, serves as the confidence."""
+    table, column = layout.table, position(layout.table.names, "label")
+    if column is None or column not in layout.unused():
+        return layout
+    codes = table.try_numbers(column)[0]
+    unseen = np.isfinite(codes) & (codes != 1)
+    if table.options.min_confidence:
+        layout = layout.with_values({column: np.where(unseen, 0.0, 1.0)})
+        return layout.with_roles(confidence=[column])
+    if unseen.any():
+        table.notes.warn(
+            f"{unseen.sum():,} of {np.isfinite(codes).sum():,} positions were not seen, but "
+            f"predicted, occluded or mirrored, as their {table.names[column]!r} is not 1. "
+            "min_confidence=1 makes them missing."
+        )
+    return layout
+
+
+def _with_whole_simba_bouts(layout: Layout) -> Layout:
+    """Add the first and last frame of each bout, which the times of an older SimBA leave out."""
+    columns = layout.named("startframe endframe bouttime")
+    if len(columns) != 3 or layout.asked & {"start", "end"}:
+        return layout
+    columns += [layout["start"], layout["end"]]
+    first, last, length, start, end = (layout.table.try_numbers(c)[0] for c in columns)
+    if len(set(columns)) < 5 or (length <= 0).any() or (last < first).any():
+        return layout
+    if np.isnan(start + end).any():  # Times such as 00:01:05 are cut to whole seconds.
+        return layout.with_roles(start=columns[:1], end=columns[1:2])
+    frame = length / (last - first + 1)
+    lacking = np.round((length - (end - start)) / frame)
+    start = np.where(lacking == 2, (start - frame).round(9), start)
+    end = np.where(np.isin(lacking, (1, 2)), (end + frame).round(9), end)
+    return layout.with_values({layout["start"]: start, layout["end"]: end})
 
 
 @dataclasses.dataclass(frozen=True)
@@ -71,7 +138,7 @@ class Program:
         return not (self.roles or self.point)
 
     def layout(self, source: Source, vocabulary: Vocabulary, header: int | None = None) -> Layout:
-        """Its table, with the roles of the columns."""
+        """Read its table, and find the roles of the columns."""
         names = {role: "" if self.only_indicators else usual for role, usual in vocabulary.items()}
         for role, first in self.roles.items():
             names[role] = f"{first} {names.get(role, '')}" if first else ""
@@ -141,7 +208,7 @@ _ANIMALTA_DETAILED = Program(
     roles={"x": "x xsmoothed", "y": "y ysmoothed"},
     file_name=r"(?P<recording>Arena_\d+)_?(?P<animal>Ind\d+)",
     y_up=False,
-    edits=(edits.in_seconds,),
+    edits=(assuming_seconds,),
     rounds_time=True,
 )
 # A person's labels come before a classifier's, and then each step before the one that it read.
@@ -155,7 +222,7 @@ _SIMBA = Program(
     counts_rows=True,
     y_up=False,
     length_unit="px",
-    edits=(edits.without_origin,),
+    edits=(_without_points_at_origin,),
 )
 _TOXTRAC_OTHERS = (
     r"(?:Tracking|Instant_[A-Za-z]+|Dist_[A-Za-z]+|Exploration|Transitions|FrozenEvents|Stats)"
@@ -223,7 +290,7 @@ TRACKERS = {
             rf"(.*?)/(?:Seq\d+/)?(?:{_TOXTRAC_OTHERS})",
         ),
         y_up=False,
-        edits=(edits.in_seconds, edits.with_confidence),
+        edits=(assuming_seconds, _with_toxtrac_confidence),
         rounds_time=True,
     ),
 }
@@ -239,14 +306,14 @@ ANNOTATORS = {
             "event": "eventtype",
             "duration": "durationsf",
         },
-        edits=(edits.in_seconds,),
+        edits=(assuming_seconds,),
         scorings=("resultcontainer", "eventlog"),
     ),
     "simba_bouts": Program(
         "event startframe endframe bouttime",
         # Its videos may differ in their frame rates, so seconds come first.
         roles={"state": "event", "start": "starttime startframe", "end": "endtime endframe"},
-        edits=(edits.in_seconds, edits.with_whole_bouts),
+        edits=(assuming_seconds, _with_whole_simba_bouts),
         inclusive_end=True,
     ),
     "simba_classifiers": Program(

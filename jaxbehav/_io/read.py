@@ -8,12 +8,10 @@ import pandas as pd
 
 from .._data.tracks import Tracks
 from .._errors import InputError, listing, unknown
-from .batch import Batch, batch_of
-from .formats import FORMATS
-from .formats.program_format import PROGRAMS
+from .batch import FileBatch, Reading, batch_of, read_each
+from .formats import FORMATS, PROGRAMS
 from .options import Columns, Options
 from .read_labels import refuse_labels_alone
-from .readings import Reading, read_each
 from .source import Readable, Source
 from .tables.headers import OtherTable
 from .telemetry.common_clock import on_common_clock
@@ -95,7 +93,7 @@ def read_tracks(
 
 
 def read_with_formats(
-    batch: Batch, format: str | None, options: Options
+    batch: FileBatch, format: str | None, options: Options
 ) -> tuple[Tracks, list[str]]:
     """The tracks, and the names of the formats that they were read as."""
     readings = _with_positions(read_each(batch, options, lambda s: _read(s, format)), batch)
@@ -105,8 +103,8 @@ def read_with_formats(
     return tracks, list(dict.fromkeys(reading.format for reading in readings))
 
 
-def _with_positions(readings: list[Reading], batch: Batch) -> list[Reading]:
-    """Without the sheets, and the files of a folder, that lack positions while others have them."""
+def _with_positions(readings: list[Reading], batch: FileBatch) -> list[Reading]:
+    """Drop the sheets, and the files of a folder, that lack positions while others have them."""
     placed = {id(file) for file, _, tracks in readings if "x" in tracks.variables}
     kept = []
     for reading in readings:
@@ -119,7 +117,7 @@ def _with_positions(readings: list[Reading], batch: Batch) -> list[Reading]:
 
 
 def _by_video(readings: list[Reading]) -> list[Tracks]:
-    """The files of each video side by side. Videos of one name are called after their folders."""
+    """Put the files of each video side by side. Videos of one name are called after folders."""
     groups: dict[tuple[Path, str] | int, list[Tracks]] = {}
     for number, reading in enumerate(readings):
         groups.setdefault(_video(reading) or number, []).append(reading.tracks)
@@ -165,7 +163,7 @@ def _read(source: Source, format: str | None) -> tuple[str, Tracks]:
 
 
 def _side_by_side(parts: list[Tracks]) -> Tracks:
-    """The files of several animals as one recording."""
+    """Join the files of several animals into one recording."""
     if len(parts) == 1:
         return parts[0]
     joined = Tracks.concat(parts)

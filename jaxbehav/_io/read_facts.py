@@ -7,7 +7,7 @@ from .._data.tracks import Tracks
 from .._errors import InputError
 from .options import Columns, Options
 from .source import Readable, Source, each_sheet, items_of, opened
-from .tables import headers, rows
+from .tables import headers, variables
 from .tables.sheets import FrameSheet
 
 
@@ -58,10 +58,10 @@ def _read(source: Source) -> pd.DataFrame:
             f"None of its columns ({table.listed()}) names an animal or a "
             "recording. Say which does, as in columns={'animal': ...}."
         )
-    facts: dict[str, object] = {**rows.other_variables(table, layout.unused())}
+    facts: dict[str, object] = {**variables.other_variables(table, layout.unused())}
     if isinstance(source.sheet, FrameSheet):
         # The order of a DataFrame's categories decides which level is the reference.
         for column in layout.unused():
             if isinstance(table.values(column).dtype, pd.CategoricalDtype):
-                facts[rows.variable_name(table, column)] = table.values(column).array
-    return pd.DataFrame(keys | facts | rows.requested(layout, headers.IDENTITIES))
+                facts[variables.variable_name(table, column)] = table.values(column).array
+    return pd.DataFrame(keys | facts | variables.requested_variables(layout, headers.IDENTITIES))

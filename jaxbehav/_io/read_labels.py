@@ -5,14 +5,21 @@ from collections.abc import Sequence
 
 from .._data.tracks import Tracks
 from .._errors import InputError, listing, quietly, unknown, warn
-from .batch import Batch, batch_of
+from .batch import FileBatch, Reading, batch_of, read_each
 from .format_names import LABEL_FORMATS
 from .formats import ethovision
-from .guesses import places
-from .labels import boris, bout_tables, events, frames, hypnograms, jwatcher, sleap_events, tables
+from .guesses import identities
+from .labels import (
+    boris,
+    bout_tables,
+    event_logs,
+    frame_tables,
+    jwatcher,
+    label_columns,
+    sleap_events,
+)
 from .labels.bouts import Rules, to_tracks
 from .options import AS_LABELS, Columns, Options
-from .readings import Reading, read_each
 from .source import Readable, Source, opened
 from .tables.headers import Layout, OtherTable
 from .tables.table import NoRows
@@ -88,7 +95,7 @@ def read_labels(
 
 
 def labels_with_formats(
-    batch: Batch, format: str | None, options: Options, rules: Rules
+    batch: FileBatch, format: str | None, options: Options, rules: Rules
 ) -> tuple[Tracks, list[str]]:
     """The labels, and the names of the formats that they were read as."""
     readings = _readings(batch, format, options, rules)
@@ -100,7 +107,9 @@ def labels_with_formats(
     return labels, list(dict.fromkeys(reading.format for reading in readings))
 
 
-def _readings(batch: Batch, format: str | None, options: Options, rules: Rules) -> list[Reading]:
+def _readings(
+    batch: FileBatch, format: str | None, options: Options, rules: Rules
+) -> list[Reading]:
     """In a folder, a table of stages or trial types counts only if nothing else has labels."""
     if strays := {file.item for file in batch.files if file.in_folder}:
         with contextlib.suppress(OtherTable, NoRows):
@@ -123,15 +132,15 @@ def _with_quiet_logs(readings: list[Reading], options: Options, rules: Rules) ->
                 f"It has a row for each frame, but {getattr(exact.item, 'name', 'another table')} "
                 "has bouts with exact times. Read them separately."
             )
-        layout = tables.layout_of(source)
-        bouts = events.read_events(source, layout, events.only_points(layout))
+        layout = label_columns.layout_of(source)
+        bouts = event_logs.read_events(source, layout, event_logs.only_points(layout))
         labels = to_tracks(bouts, rules, source.notes)
         return "events", labels.replace(
             notes=tuple(source.notes.lines), origins=source.notes.origins
         )
 
     def again(reading: Reading) -> Reading:
-        return read_each(Batch([reading.file], []), options, as_points)[0]
+        return read_each(FileBatch([reading.file], []), options, as_points)[0]
 
     return [again(reading) if reading.format == "frames" else reading for reading in readings]
 
@@ -164,30 +173,32 @@ def _read(source: Source, format: str | None, rules: Rules, wary: bool) -> tuple
 
 def _read_table(source: Source, format: str | None, rules: Rules, wary: bool) -> tuple[str, Tracks]:
     try:
-        layout = tables.layout_of(source)
+        layout = label_columns.layout_of(source)
     except NoRows:
         return "bouts", to_tracks(bout_tables.no_bouts(source, rules), rules, source.notes)
-    if wary and tables.is_last_resort(layout):
+    if wary and label_columns.is_last_resort(layout):
         name = layout.table.names[layout["state"]]
         raise OtherTable(f"Only its column {name!r} could be a behaviour. If so, name the file.")
     format, labels = _read_rows(source, layout, format, rules)
-    places.doubt_groups(layout, labels)
+    identities.warn_of_groups(layout, labels)
     return format, labels
 
 
 def _read_rows(
     source: Source, layout: Layout, format: str | None, rules: Rules
 ) -> tuple[str, Tracks]:
-    log = events.events_in(layout) if format in (None, "events") else None
+    log = event_logs.events_in(layout) if format in (None, "events") else None
     if log is not None:
-        layout = events.with_unnamed_markers(layout, log)
-        layout = events.with_scorings_apart(layout, log, tables.program_of(source).scorings)
-    if hypnograms.is_hypnogram(layout):
+        layout = event_logs.with_unnamed_markers(layout, log)
+        layout = event_logs.with_scorings_apart(
+            layout, log, label_columns.program_of(source).scorings
+        )
+    if label_columns.is_hypnogram(layout):
         rules = rules.for_full_scoring()
     has_stops = log is not None and (log.kind == "stop").any()
     if has_stops or format == "events" or (log and "duration" not in layout):
-        return "events", to_tracks(events.read_events(source, layout, log), rules, source.notes)
-    bouts = tables.with_start(layout)
-    if format == "bouts" or (format is None and tables.is_bouts(bouts)):
+        return "events", to_tracks(event_logs.read_events(source, layout, log), rules, source.notes)
+    bouts = label_columns.with_start(layout)
+    if format == "bouts" or (format is None and label_columns.is_bouts(bouts)):
         return "bouts", to_tracks(bout_tables.read_bouts(source, bouts, rules), rules, source.notes)
-    return "frames", frames.read_frames(source, layout, rules)
+    return "frames", frame_tables.read_frames(source, layout, rules)

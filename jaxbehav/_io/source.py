@@ -12,14 +12,14 @@ from typing import TYPE_CHECKING, Any, Protocol, TypeVar
 
 import pandas as pd
 
-from .._errors import InputError
+from .._errors import InputError, listing
 from . import limits
 from .options import IN_MEMORY, Notes, Options
-from .tables import containers
-from .tables.decoding import decode
+from .tables import unpacking
 from .tables.headers import OtherTable
 from .tables.sheets import FrameSheet, Sheet, TextSheet
 from .tables.table import NoRows
+from .tables.unpacking import decode_text
 
 if TYPE_CHECKING:
     from xml.etree.ElementTree import Element
@@ -51,16 +51,23 @@ _TO_EXPORT = {
     "xml": "It is XML, which jaxbehav does not read. Export the data as CSV or XLSX.",
 }
 
+# Of files that differ only in their ending, the one that comes first here is read.
+ENDINGS = (
+    *(".csv", ".tsv", ".h5", ".hdf5", ".nc", ".npz", ".npy", ".parquet", ".xlsx", ".txt", ".dat"),
+    *(".gz", ".mat", ".slp", ".nwb", ".gpx", ".pos", ".boris", ".xls", ".xml"),
+)
+Report = Callable[[str], None]
 
-class Dataset(Protocol):
+
+class MovementDataset(Protocol):
     """One of movement's xarray objects. xarray itself is not needed."""
 
     @property
     def dims(self) -> Iterable[Hashable]: ...
 
 
-Item = Path | pd.DataFrame | Dataset
-_Given = str | os.PathLike | pd.DataFrame | Dataset
+Item = Path | pd.DataFrame | MovementDataset
+_Given = str | os.PathLike | pd.DataFrame | MovementDataset
 Readable = _Given | Iterable[_Given]
 
 
@@ -173,25 +180,29 @@ def _sources(item: Item, options: Options, stack: contextlib.ExitStack) -> list[
     if kind == "parquet":
         kind, content = "table", FrameSheet(content, options, notes)
     elif kind in ("text", "gzip"):
-        kind, content = _parsed(decode(content, options.encoding, notes), options, notes)
+        kind, content = _parsed(decode_text(content, options.encoding, notes), options, notes)
     if kind not in ("table", "gpx"):
         stack.enter_context(_damage_as_input_error(kind))
     return [Source(kind, name, item, content, options, notes)]
 
 
 def _content(path: Path, kind: str, stack: contextlib.ExitStack) -> Any:
-    """None for the kinds that their readers open themselves."""
+    """Open or unpack a file. The kinds that their readers open themselves give None."""
     if kind == "hdf5":
         import h5py
 
         return stack.enter_context(h5py.File(path, "r"))
-    unpack = {"parquet": containers.parquet, "gzip": containers.unzipped, "text": Path.read_bytes}
+    unpack = {
+        "parquet": unpacking.read_parquet,
+        "gzip": unpacking.read_gzip,
+        "text": Path.read_bytes,
+    }
     return unpack[kind](path) if kind in unpack else None
 
 
 def _worksheets(path: Path, options: Options) -> list[Source]:
     with _damage_as_input_error("xlsx"):
-        texts = containers.worksheets(path) or {"": ""}
+        texts = unpacking.read_worksheets(path) or {"": ""}
     sources = []
     for title, text in texts.items():
         name, notes = path.stem, Notes(path.name)
@@ -264,3 +275,27 @@ def each_sheet(
     for title, error in skipped:
         notes.warn(f"the sheet {title!r} was skipped. {error}")
     return results, notes.lines
+
+
+def is_hidden(path: Path) -> bool:
+    """macOS's sidecars and archive folders, and the lock of a workbook that is open."""
+    return path.name.startswith((".", "~$", "__MACOSX"))
+
+
+def data_files(folder: Path) -> list[Path]:
+    """The files that may hold tracks or labels."""
+    try:
+        paths = sorted(folder.iterdir())
+    except OSError:
+        return []
+    named = (path for path in paths if path.suffix.lower() in ENDINGS)
+    named = (path for path in named if path.stem.lower() not in ("readme", "notes", "license"))
+    return [path for path in named if not is_hidden(path) and path.is_file()]
+
+
+def report_left_out(report: Report, folder: Path, tracker: str, paths: Iterable[Path]) -> None:
+    if names := [path.name for path in paths]:
+        report(
+            f"{folder.name}: it was read as a folder from {tracker}, without {listing(names)}. "
+            "To read those too, name them."
+        )

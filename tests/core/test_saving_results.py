@@ -14,8 +14,9 @@ from builders import GAP, random_frames, two_states
 
 import jaxbehav as jb
 from jaxbehav._display import Result
-from jaxbehav._io import saving, saving_codec
+from jaxbehav._io import saving
 from jaxbehav._io.saved_classes import SAVED
+from jaxbehav._io.saving import _CLASS_NAMES
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxbehav.JaxbehavWarning")
 PLOTS = {
@@ -188,7 +189,7 @@ def test_a_damaged_result_gives_a_clear_error(tmp_path, name):
 
 
 def test_a_built_in_class_without_a_row_fails_at_the_save(tmp_path, monkeypatch):
-    monkeypatch.delitem(saving_codec._NAMES, jb.laws.Coast)
+    monkeypatch.delitem(_CLASS_NAMES, jb.laws.Coast)
     with pytest.raises(jb.InputError, match="laws.Coast cannot be saved: it has no row"):
         jb.save(tmp_path / "file", jb.examples.fish())
     assert not list(tmp_path.iterdir())

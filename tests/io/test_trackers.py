@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from reading import NAN, cast, read_quietly, times, warns, x_of
 
 import jaxbehav as jb
-from jaxbehav._io import positions
+from jaxbehav._io import frame_rates
 from jaxbehav._io.formats import idtrackerai, trex
 from jaxbehav._io.options import Notes, Options
 from jaxbehav._io.source import Source
@@ -21,7 +21,7 @@ from jaxbehav._io.source import Source
 
 def stamped(frames, seconds):
     source = Source("table", "a", None, None, Options(), Notes("a"))
-    return positions.stamped_times(source, np.asarray(frames, float), np.asarray(seconds))[0]
+    return frame_rates.stamped_times(source, np.asarray(frames, float), np.asarray(seconds))[0]
 
 
 @pytest.mark.parametrize("decimals", [2, 3])

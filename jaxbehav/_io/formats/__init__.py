@@ -4,6 +4,14 @@ A module whose files each hold one animal sets `FILE_PER_ANIMAL`, and gives the 
 together the same recording name. A layout that is only column names is a row in `programs`.
 """
 
+import dataclasses
+from typing import Protocol
+
+from ..._data.tracks import Tracks
+from ..._errors import InputError
+from ..programs import TRACKERS, Program, recognised
+from ..source import Source
+from ..telemetry.collars import COLLARS
 from . import (
     deeplabcut,
     ethovision,
@@ -19,8 +27,50 @@ from . import (
     trex,
     xy,
 )
-from .format import Format
-from .program_format import PROGRAMS, ProgramFormat
+
+
+class Format(Protocol):
+    """A module or an object. It may also have `files_in` and `FILE_PER_ANIMAL`."""
+
+    def detect(self, source: Source) -> bool: ...
+
+    def read(self, source: Source) -> Tracks: ...
+
+
+PROGRAMS: dict[str, Program] = {**TRACKERS, **COLLARS}
+
+
+@dataclasses.dataclass(frozen=True)
+class ProgramFormat:
+    """A program's tables, with the two functions that every format has.
+
+    Attributes:
+        binary: The module for the program's files that are not tables.
+    """
+
+    name: str
+    binary: Format | None = None
+
+    @property
+    def FILE_PER_ANIMAL(self) -> bool:
+        return any(program.file_name for program in self._layouts().values())
+
+    def _layouts(self) -> dict[str, Program]:
+        return {name: p for name, p in PROGRAMS.items() if name.split()[0] == self.name}
+
+    def _program(self, source: Source) -> Program | None:
+        return recognised(source, self._layouts())
+
+    def detect(self, source: Source) -> bool:
+        return bool(self._program(source) or (self.binary and self.binary.detect(source)))
+
+    def read(self, source: Source) -> Tracks:
+        if self.binary and source.kind != "table":
+            return self.binary.read(source)
+        if (program := self._program(source)) is None:
+            raise InputError(f"It lacks the columns of {self.name}. Leave out format=.")
+        return table.read(source, program)
+
 
 # Detection goes in this order, so the general formats come last.
 FORMATS: dict[str, Format] = {

@@ -8,8 +8,8 @@ import numpy as np
 
 from ..._data.tracks import Tracks
 from ..._errors import InputError, listing
-from .. import arrays, limits, pickles, positions
-from ..guesses.points import animals_among, require_one_body
+from .. import arrays, frame_rates, hdf5, limits, pickles, positions
+from ..guesses.body_parts import animals_among, require_one_body
 from ..source import Source
 from ..tables import cells
 from ..tables.headers import key
@@ -35,7 +35,7 @@ def _header_rows(source: Source) -> dict[str, int]:
 
 
 def _frames_in(file: "h5py.Group") -> list["h5py.Group"]:
-    groups = [arrays.h5_item(file, name) for name in list(file)[:100]]
+    groups = [hdf5.member(file, name) for name in list(file)[:100]]
     return [group for group in groups if group is not None and "pandas_type" in group.attrs]
 
 
@@ -72,7 +72,7 @@ def read(source: Source) -> Tracks:
     points, likelihood = values[..., :-1], values[..., -1]
     _drop_padding(source, points, likelihood)
     position = positions.one_position(source, points, likelihood, parts)
-    clock, image = positions.frame_times(source, frames), positions.IMAGE if axes == "xy" else {}
+    clock, image = frame_rates.frame_times(source, frames), positions.IMAGE if axes == "xy" else {}
     return positions.from_grid(source, clock, animals, position, **image)
 
 
@@ -120,7 +120,7 @@ def _note_other_outputs(source: Source, axes: Iterable[str]) -> None:
 
 
 def _labelled(labels: Sequence[Sequence[str]], values: Iterable[np.ndarray]) -> _Columns:
-    """Columns by their last three labels. A file of one animal has no level for it."""
+    """Index the columns by their last three labels. A file of one animal has no level for it."""
     columns = {}
     for (animal, part, axis), column in zip(labels, values, strict=True):
         place = (cells.name(animal), cells.name(part), key(axis))
@@ -168,7 +168,7 @@ def _read_h5(source: Source) -> _Content:
     if len(usual or groups) != 1:
         raise InputError(f"Expected one pandas table in it, but there are {len(groups)}.")
     group = (usual or groups)[0]
-    is_table = arrays.text(arrays.h5_attribute(group, "pandas_type")) == "frame_table"
+    is_table = arrays.text(hdf5.read_attribute(group, "pandas_type")) == "frame_table"
     frames, blocks = _table_layout(group) if is_table else _fixed_layout(group)
     labels, values = [], []
     for names, block in blocks:
@@ -185,9 +185,9 @@ def _read_h5(source: Source) -> _Content:
 
 
 def _table_layout(group: "h5py.Group") -> tuple[np.ndarray, list[_Block]]:
-    rows = arrays.h5_array(group, "table")
+    rows = hdf5.read_array(group, "table")
     fields = [name for name in rows.dtype.names if name != "index"]
-    labels = [arrays.h5_attribute(group["table"], f"{field}_kind") for field in fields]
+    labels = [hdf5.read_attribute(group["table"], f"{field}_kind") for field in fields]
     if not all(isinstance(pickled, bytes | np.void) for pickled in labels):
         raise InputError("The names of its columns are damaged. Copy or export it again.")
     blocks = zip(labels, fields, strict=True)
@@ -196,14 +196,14 @@ def _table_layout(group: "h5py.Group") -> tuple[np.ndarray, list[_Block]]:
 
 def _fixed_layout(group: "h5py.Group") -> tuple[np.ndarray, list[_Block]]:
     blocks = []
-    for block in range(min(int(arrays.h5_attribute(group, "nblocks")), limits.MAX_COLUMNS)):
+    for block in range(min(int(hdf5.read_attribute(group, "nblocks")), limits.MAX_COLUMNS)):
         levels = []
-        depth = int(arrays.h5_attribute(group, f"block{block}_items_nlevels", 0))
+        depth = int(hdf5.read_attribute(group, f"block{block}_items_nlevels", 0))
         for level in range(min(depth, 5)):
-            names = arrays.texts(arrays.h5_array(group, f"block{block}_items_level{level}"))
-            codes = arrays.h5_array(group, f"block{block}_items_label{level}")
+            names = arrays.texts(hdf5.read_array(group, f"block{block}_items_level{level}"))
+            codes = hdf5.read_array(group, f"block{block}_items_label{level}")
             limits.check_columns(len(codes))
             levels.append([names[code] for code in codes])
-        values = arrays.h5_array(group, f"block{block}_values")
+        values = hdf5.read_array(group, f"block{block}_values")
         blocks.append((list(zip(*levels, strict=True)) or [None], values))
-    return arrays.h5_array(group, "axis1"), blocks
+    return hdf5.read_array(group, "axis1"), blocks

@@ -10,9 +10,9 @@ from ..._errors import InputError
 from .. import positions
 from ..options import LENGTH_UNITS
 from ..source import Source
-from ..tables import headers, rows
-from ..tables.clock import read_clock
+from ..tables import headers, variables
 from ..tables.headers import key
+from ..tables.times import read_clock
 
 FILE_PER_ANIMAL = True
 _VOCABULARY = {"time": "trialtime recordingtime", "state": ""}
@@ -74,7 +74,7 @@ def read(source: Source) -> Tracks:
     return positions.from_rows(
         named(source),
         (time.values, time.unit or "s"),
-        {"animal": subject, **position, **rows.requested(layout, _VOCABULARY)},
+        {"animal": subject, **position, **variables.requested_variables(layout, _VOCABULARY)},
         length_unit=LENGTH_UNITS.get(layout.units[places[f"x{centre}"]] or ""),
         y_up=True,
     )

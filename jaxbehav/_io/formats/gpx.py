@@ -12,7 +12,7 @@ from ..programs import Program
 from ..source import Source
 from ..tables.headers import OtherTable
 from ..tables.sheets import FrameSheet
-from . import table as tables
+from . import table
 
 _MEASURES = ("ele", "hdop", "vdop", "pdop", "sat", "speed", "course")
 _PROGRAM = Program(
@@ -41,7 +41,7 @@ def read(source: Source) -> Tracks:
     sheet = FrameSheet(_fixes(source, points), source.options, source.notes)
     # The recording of a lone animal keeps the file's name.
     program = dataclasses.replace(_PROGRAM, own_clocks=points["animal"].nunique() > 1)
-    return tables.read(dataclasses.replace(source, kind="table", content=sheet), program)
+    return table.read(dataclasses.replace(source, kind="table", content=sheet), program)
 
 
 def _fields(point: Element) -> dict[str, str | None]:

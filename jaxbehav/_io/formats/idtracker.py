@@ -4,7 +4,8 @@ import numpy as np
 
 from ..._data.tracks import Tracks
 from ..._errors import InputError
-from .. import arrays, matlab, positions
+from .. import arrays, frame_rates, hdf5, positions
+from ..arrays import read_mat
 from ..source import Source
 from ..tables.headers import key
 
@@ -15,7 +16,7 @@ def _header(source: Source) -> int | None:
 
 def detect(source: Source) -> bool:
     if source.kind == "hdf5":
-        item = arrays.h5_item(source.content, "trajectories")
+        item = hdf5.member(source.content, "trajectories")
         return item is not None and "MATLAB_class" in item.attrs
     return source.kind == "mat" or _header(source) is not None
 
@@ -23,13 +24,13 @@ def detect(source: Source) -> bool:
 def read(source: Source) -> Tracks:
     points, probability = _read_table(source) if source.kind == "table" else _read_matlab(source)
     position = position_of(source, points, probability)
-    clock = positions.frame_times(source, np.arange(len(points)))
+    clock = frame_rates.frame_times(source, np.arange(len(points)))
     animals = [str(number + 1) for number in range(points.shape[1])]
     return positions.from_grid(source, clock, animals, position, **positions.IMAGE)
 
 
 def position_of(source: Source, points: np.ndarray, probability: object) -> dict[str, np.ndarray]:
-    """From trajectories and the probabilities of their identities, as idtracker.ai has them too."""
+    """Combine trajectories with the probabilities of their identities. idtracker.ai has both."""
     if points.ndim != 3:
         raise InputError(
             f"Expected frames × animals × 2, but the shape is {points.shape}. "
@@ -64,9 +65,9 @@ def _read_matlab(source: Source) -> tuple[np.ndarray, np.ndarray | None]:
     names = ("trajectories", "probtrajectories")
     if source.kind == "hdf5":
         # MATLAB writes its axes in reverse.
-        held = {n: arrays.h5_array(source.content, n).T for n in names if n in source.content}
+        held = {n: hdf5.read_array(source.content, n).T for n in names if n in source.content}
     else:
-        held = matlab.read_matrices(source.path.read_bytes())
+        held = read_mat(source.path.read_bytes())
     if names[0] not in held:
         raise InputError("It has no array called 'trajectories', as idTracker's files do.")
     return arrays.floats(held[names[0]], names[0]), held.get(names[1])

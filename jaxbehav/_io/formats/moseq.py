@@ -7,7 +7,7 @@ import pandas as pd
 
 from ..._data.tracks import Tracks
 from ..._errors import InputError, listing
-from .. import arrays, limits, positions
+from .. import arrays, frame_rates, hdf5, limits, positions
 from ..source import Source
 
 if TYPE_CHECKING:
@@ -27,7 +27,7 @@ def _syllable_field(item: Any) -> str | None:
 def detect(source: Source) -> bool:
     if source.kind != "hdf5":
         return False
-    return any(_syllable_field(arrays.h5_item(source.content, name)) for name in source.content)
+    return any(_syllable_field(hdf5.member(source.content, name)) for name in source.content)
 
 
 def read(source: Source) -> Tracks:
@@ -35,7 +35,7 @@ def read(source: Source) -> Tracks:
         raise InputError("It has no group with 'syllable', as keypoint-MoSeq's results.h5 has.")
     tables, others, size = [], [], 0
     for name in source.content:
-        group = arrays.h5_item(source.content, name)
+        group = hdf5.member(source.content, name)
         if field := _syllable_field(group):
             tables.append(_recording(source, name, group, field))
             size += 8 * tables[-1].size
@@ -45,12 +45,12 @@ def read(source: Source) -> Tracks:
     if others:
         source.notes.warn(f"{listing(others)} hold no syllables, and were skipped.")
     table = pd.concat(tables, ignore_index=True)
-    clock = positions.frame_times(source, table.pop("frame").to_numpy())
+    clock = frame_rates.frame_times(source, table.pop("frame").to_numpy())
     return positions.from_rows(source, clock, {str(name): table[name] for name in table})
 
 
 def _recording(source: Source, name: str, group: "h5py.Group", field: str) -> pd.DataFrame:
-    syllables = arrays.floats(arrays.h5_array(group, field), f"{name}/{field}")
+    syllables = arrays.floats(hdf5.read_array(group, field), f"{name}/{field}")
     if syllables.ndim != 1 or not syllables.size or (syllables % 1 > 0).any():
         raise InputError(
             f"Its '{name}/{field}' is not a whole number for each frame. Extract the results again."
@@ -59,7 +59,7 @@ def _recording(source: Source, name: str, group: "h5py.Group", field: str) -> pd
         source.notes.add(f"the states are its {field!r}.")
 
     def per_frame(variable: str, axes: int) -> np.ndarray:
-        values = arrays.floats(arrays.h5_array(group, variable), f"{name}/{variable}")
+        values = arrays.floats(hdf5.read_array(group, variable), f"{name}/{variable}")
         if values.ndim != axes or len(values) != len(syllables):
             raise InputError(
                 f"Its '{name}/{variable}' has the shape {values.shape}, but there are syllables "

@@ -9,7 +9,7 @@ import pandas as pd
 
 from ..._data.tracks import Tracks
 from ..._errors import InputError, listing
-from .. import arrays, limits, positions
+from .. import arrays, frame_rates, hdf5, limits, positions
 from ..options import FRAME_UNITS, LENGTH_UNITS, SECONDS_IN
 from ..source import Source
 
@@ -22,14 +22,14 @@ _ABOUT = ("fps", "time_unit", "space_unit")
 _ATTRIBUTES = ("_FillValue", "missing_value", "scale_factor", "add_offset", "units", "space_unit")
 
 
-class _Variable(NamedTuple):
+class _DataArray(NamedTuple):
     dims: tuple[str, ...]
     values: np.ndarray
     about: Mapping[str, Any]
 
 
 # The variables, and the attributes of the whole.
-_Content = tuple[dict[str, _Variable], dict[str, object]]
+_Content = tuple[dict[str, _DataArray], dict[str, object]]
 
 
 def detect(source: Source) -> bool:
@@ -41,37 +41,37 @@ def detect(source: Source) -> bool:
 def _from_memory(dataset: Any) -> _Content:
     held = dict(dataset.coords) | dict(getattr(dataset, "data_vars", {"position": dataset}))
     held = {name: held[name] for name in _NAMES if name in held}
-    variables = {n: _Variable(v.dims, np.asarray(v.values), v.attrs) for n, v in held.items()}
+    variables = {n: _DataArray(v.dims, np.asarray(v.values), v.attrs) for n, v in held.items()}
     return variables, dict(dataset.attrs)
 
 
-def _unpacked(dims: tuple[str, ...], values: np.ndarray, about: Mapping[str, Any]) -> _Variable:
+def _unpacked(dims: tuple[str, ...], values: np.ndarray, about: Mapping[str, Any]) -> _DataArray:
     if values.dtype.kind not in "iuf":
-        return _Variable(dims, values, about)
+        return _DataArray(dims, values, about)
     for name in ("_FillValue", "missing_value"):
         if name in about:
             values = np.where(values == np.ravel(about[name])[0], np.nan, values)
     scale, offset = about.get("scale_factor", 1), about.get("add_offset", 0)
     with np.errstate(invalid="ignore", over="ignore"):
-        return _Variable(dims, values * np.ravel(scale)[0] + np.ravel(offset)[0], about)
+        return _DataArray(dims, values * np.ravel(scale)[0] + np.ravel(offset)[0], about)
 
 
 def _from_hdf5(file: "h5py.File") -> _Content:
     variables = {}
     for name in _NAMES:
-        if (values := arrays.h5_array(file, name)) is None:
+        if (values := hdf5.read_array(file, name)) is None:
             continue
         item = file[name]
         # A dimension without coordinates is stored as a placeholder.
-        if not arrays.text(arrays.h5_attribute(item, "NAME")).startswith("This is a netCDF dim"):
-            about = {n: arrays.h5_attribute(item, n) for n in _ATTRIBUTES if n in item.attrs}
+        if not arrays.text(hdf5.read_attribute(item, "NAME")).startswith("This is a netCDF dim"):
+            about = {n: hdf5.read_attribute(item, n) for n in _ATTRIBUTES if n in item.attrs}
             variables[name] = _unpacked(_dimensions(item, name), values, about)
-    return variables, {name: arrays.h5_attribute(file, name) for name in _ABOUT}
+    return variables, {name: hdf5.read_attribute(file, name) for name in _ABOUT}
 
 
 def _dimensions(item: Any, name: str) -> tuple[str, ...]:
     # h5py's own `dims` trusts the attribute, and crashes the process if it is damaged.
-    scales = arrays.h5_attribute(item, "DIMENSION_LIST", [()] * item.ndim)
+    scales = hdf5.read_attribute(item, "DIMENSION_LIST", [()] * item.ndim)
     return tuple(item.file[scale[0]].name.lstrip("/") if len(scale) else name for scale in scales)
 
 
@@ -103,7 +103,7 @@ def _from_netcdf3(source: Source) -> _Content:
         return variables, {name: getattr(file, name, None) for name in _ABOUT}
 
 
-def _ordered(name: str, variable: _Variable) -> np.ndarray:
+def _ordered(name: str, variable: _DataArray) -> np.ndarray:
     dims, values, _ = variable
     singular = [str(dim).removesuffix("s") for dim in dims]
     if "time" not in singular or not set(singular) <= set(_ORDER):
@@ -138,12 +138,12 @@ def read(source: Source) -> Tracks:
         confidence = np.broadcast_to(confidence, points.shape[:-1])
     keypoints, animals = labels("keypoint", points.shape[2]), labels("individual", points.shape[1])
     position = positions.one_position(source, points, confidence, keypoints)
-    clock = _clock(source, held.get("time") or _Variable((), np.arange(len(points)), {}), about)
+    clock = _clock(source, held.get("time") or _DataArray((), np.arange(len(points)), {}), about)
     unit = _length_unit(source, held["position"], about)
     return positions.from_grid(source, clock, animals, position, length_unit=unit)
 
 
-def _length_unit(source: Source, position: _Variable, about: dict[str, object]) -> str | None:
+def _length_unit(source: Source, position: _DataArray, about: dict[str, object]) -> str | None:
     stated = position.about.get("space_unit", position.about.get("units", about.get("space_unit")))
     unit = arrays.text(stated)
     if unit and unit.lower() not in LENGTH_UNITS:
@@ -151,7 +151,7 @@ def _length_unit(source: Source, position: _Variable, about: dict[str, object]) 
     return LENGTH_UNITS.get(unit.lower())
 
 
-def _stated_times(source: Source, variable: _Variable) -> tuple[np.ndarray, str]:
+def _stated_times(source: Source, variable: _DataArray) -> tuple[np.ndarray, str]:
     """The times with their own unit, if any. netCDF states dates as "UNIT since DATE"."""
     time = variable.values
     if time.dtype.kind in "mM":
@@ -170,7 +170,9 @@ def _stated_times(source: Source, variable: _Variable) -> tuple[np.ndarray, str]
     return time, unit
 
 
-def _clock(source: Source, variable: _Variable, about: dict[str, object]) -> tuple[np.ndarray, str]:
+def _clock(
+    source: Source, variable: _DataArray, about: dict[str, object]
+) -> tuple[np.ndarray, str]:
     rate = arrays.frame_rate(about.get("fps"))
     time, unit = _stated_times(source, variable)
     if unit not in SECONDS_IN:
@@ -179,12 +181,12 @@ def _clock(source: Source, variable: _Variable, about: dict[str, object]) -> tup
         unit = "s" if rate or (time != np.round(time)).any() else "frames"
         source.notes.add(f"it states no time_unit, so {unit!r} was assumed.")
     if unit in FRAME_UNITS:
-        return positions.frame_times(source, time, rate)
+        return frame_rates.frame_times(source, time, rate)
     if unit not in SECONDS_IN:
         raise InputError(f"Its time_unit is {unit!r}. Give time_unit='s' or 'frames'.")
     time = time * SECONDS_IN[unit]
     if source.options.fps and rate and source.options.fps != rate:
-        return positions.frame_times(source, time * rate, rate)
+        return frame_rates.frame_times(source, time * rate, rate)
     if source.options.fps and not rate:
         source.notes.warn("its times are in seconds already, so fps= was not used.")
     return time, "s"

@@ -12,9 +12,9 @@ import pandas as pd
 
 from ..._data.tracks import Tracks
 from ..._errors import InputError, listing
-from .. import arrays, limits, positions, stamps
-from ..keypoints import extent_of
+from .. import arrays, frame_rates, hdf5, limits, positions
 from ..options import FRAME_UNITS, LENGTH_UNITS, SECONDS_IN
+from ..positions import extent_of
 from ..source import Source
 from ..tables import cells
 from ..tables.headers import OtherTable
@@ -71,12 +71,12 @@ def read(source: Source) -> Tracks:
 
 def _estimates(group: Any, seen: set) -> Iterator[tuple["h5py.Group", dict[str, "h5py.Group"]]]:
     """The groups that hold keypoints, with those. The views below a pose in 3D are left out."""
-    members = {name: member for name, member in arrays.h5_groups(group) if member not in seen}
+    members = {name: member for name, member in hdf5.subgroups(group) if member not in seen}
     seen.update(members.values())
     series = {
         name: member
         for name, member in members.items()
-        if arrays.text(arrays.h5_attribute(member, "neurodata_type")) == "PoseEstimationSeries"
+        if arrays.text(hdf5.read_attribute(member, "neurodata_type")) == "PoseEstimationSeries"
     }
     if series:
         yield group, series
@@ -86,36 +86,36 @@ def _estimates(group: Any, seen: set) -> Iterator[tuple["h5py.Group", dict[str, 
 
 
 def _size(series: "h5py.Group") -> int:
-    return 8 * arrays.h5_item(*arrays.h5_target(series, "data")).size
+    return 8 * hdf5.member(*hdf5.resolve(series, "data")).size
 
 
 def _numbers(group: "h5py.Group", name: str) -> np.ndarray:
-    values = arrays.h5_array(*arrays.h5_target(group, name))
+    values = hdf5.read_array(*hdf5.resolve(group, name))
     return arrays.floats(values, f"{group.name}/{name}")
 
 
 def _texts(group: "h5py.Group", name: str) -> list[str]:
-    values = arrays.h5_array(*arrays.h5_target(group, name))
+    values = hdf5.read_array(*hdf5.resolve(group, name))
     return [] if values is None else arrays.texts(values)
 
 
 def _series(series: "h5py.Group") -> tuple[np.ndarray, np.ndarray, str]:
     """A keypoint's times, its coordinates with the confidence as a last one, and their unit."""
-    points, data = _numbers(series, "data"), arrays.h5_item(*arrays.h5_target(series, "data"))
+    points, data = _numbers(series, "data"), hdf5.member(*hdf5.resolve(series, "data"))
     # DeepLabCut's code for a lost point survives the conversion.
     points[(points == -1).all(axis=1)] = np.nan
-    scale = float(arrays.h5_attribute(data, "conversion", 1))
-    points = points * scale + float(arrays.h5_attribute(data, "offset", 0))
+    scale = float(hdf5.read_attribute(data, "conversion", 1))
+    points = points * scale + float(hdf5.read_attribute(data, "offset", 0))
     if "timestamps" in series:
         time = _numbers(series, "timestamps")
     else:
         start = _numbers(series, "starting_time").item()
-        rate = arrays.frame_rate(arrays.h5_attribute(series["starting_time"], "rate"))
+        rate = arrays.frame_rate(hdf5.read_attribute(series["starting_time"], "rate"))
         time = start + np.arange(len(points)) / (rate or np.nan)
     if time.shape != points.shape[:1] or not (np.diff(time) > 0).all() or np.isnan(time).any():
         raise InputError(f"Its {series.name!r} lacks a rising time for each point. Correct that.")
     confidence = _numbers(series, "confidence") if "confidence" in series else time * np.nan
-    unit = arrays.text(arrays.h5_attribute(data, "unit", "pixels")).lower()
+    unit = arrays.text(hdf5.read_attribute(data, "unit", "pixels")).lower()
     return time, np.column_stack([points, confidence]), unit
 
 
@@ -157,7 +157,7 @@ def _names(group: Any, keypoints: list[str]) -> tuple[str, list[str]]:
     name = group.name.rpartition("/")[2]
     subject = "".join(_texts(group.file, "general/subject/subject_id"))
     prefix = os.path.commonprefix(keypoints).rpartition("_")[0]
-    if prefix and prefix.lower() in " ".join([name, subject, *arrays.h5_links(group)]).lower():
+    if prefix and prefix.lower() in " ".join([name, subject, *hdf5.link_targets(group)]).lower():
         return prefix, [keypoint.removeprefix(f"{prefix}_") for keypoint in keypoints]
     if name == "PoseEstimation" and subject:
         return subject, keypoints
@@ -166,7 +166,7 @@ def _names(group: Any, keypoints: list[str]) -> tuple[str, list[str]]:
 
 def _scene(group: Any) -> tuple[str, ...]:
     folder, _, name = group.name.rpartition("/")
-    links = arrays.h5_links(group)
+    links = hdf5.link_targets(group)
     videos = _texts(group, "original_videos") or [
         target for target in links if target.startswith("/acquisition/")
     ]
@@ -244,15 +244,15 @@ def _clock(source: Source, time: np.ndarray) -> tuple[np.ndarray, str]:
     if unit in SECONDS_IN:
         return time * SECONDS_IN[unit], "s"
     if unit in FRAME_UNITS or (not (time % 1).any() and (steps == 1).any()):
-        return positions.frame_times(source, time)
+        return frame_rates.frame_times(source, time)
     if not steps.size:
         return time, "s"
     rough = np.median(steps)
     frames = np.r_[0, np.round(steps / rough).cumsum()][np.unique(time, return_inverse=True)[1]]
-    rate = stamps.steady_rate(frames, time - time.min())
-    positions.note_cut_rate(source, rate, "its converter")
+    rate = frame_rates.steady_rate(frames, time - time.min())
+    frame_rates.note_cut_rate(source, rate, "its converter")
     if source.options.fps and rate:
-        return positions.frame_times(source, frames + time.min() * rate, rate)
+        return frame_rates.frame_times(source, frames + time.min() * rate, rate)
     if source.options.fps:
         source.notes.warn("its times are uneven stamps, so fps= was not used.")
     return time, "s"

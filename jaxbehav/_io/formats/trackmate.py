@@ -8,6 +8,7 @@ import pandas as pd
 from ..._data.tracks import Tracks
 from ..._errors import InputError
 from .. import positions
+from ..frame_rates import frame_times, stamped_times
 from ..options import LENGTH_UNITS, SECONDS_IN
 from ..source import Source
 from ..tables import cells
@@ -29,7 +30,7 @@ def detect(source: Source) -> bool:
 
 
 def _is_loose(tracks: np.ndarray) -> np.ndarray:
-    """Which spots have no track. The mark "ø" becomes other signs in a wrong code page."""
+    """Mark the spots that have no track. The sign "ø" changes in a wrong code page."""
     codes, names = pd.factorize(tracks)
     numbered = any(name.isdecimal() for name in names)
     marks = [
@@ -99,10 +100,10 @@ def _clock(source: Source, spots: _Spots, stated_unit: str | None) -> tuple[np.n
         unit = "s"
         source.notes.add("POSITION_T was read as seconds. If it is not, give time_unit=.")
     if unit not in SECONDS_IN:
-        return positions.frame_times(source, frames)
+        return frame_times(source, frames)
     if counts_frames and not (source.options.fps or source.options.time_unit):
         source.notes.warn(
             f"POSITION_T equals FRAME, so a frame was taken to last 1 {unit}. TrackMate writes "
             "that for a video without a frame interval. Give fps= to correct or confirm it."
         )
-    return positions.stamped_times(source, frames, stamps * SECONDS_IN[unit])
+    return stamped_times(source, frames, stamps * SECONDS_IN[unit])

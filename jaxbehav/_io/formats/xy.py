@@ -4,7 +4,7 @@ import numpy as np
 
 from ..._data.tracks import Tracks
 from ..._errors import InputError
-from .. import arrays, positions
+from .. import arrays, frame_rates, positions
 from ..source import Source
 from ..tables import cells
 from ..tables.sheets import FrameSheet
@@ -28,7 +28,7 @@ def read(source: Source) -> Tracks:
             "Leave out format= and name them, as in columns=['time', 'x', 'y']."
         )
     position = positions.one_position(source, values.reshape(len(values), -1, 1, 2))
-    clock = positions.frame_times(source, np.arange(len(values)))
+    clock = frame_rates.frame_times(source, np.arange(len(values)))
     return positions.from_grid(source, clock, None, position)
 
 

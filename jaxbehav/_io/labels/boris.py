@@ -1,5 +1,10 @@
-"""BORIS's tabular and aggregated exports of events, from version 7 on, and its projects."""
+"""BORIS: its tabular and aggregated exports of events, from version 7 on.
 
+Projects are handed to `boris_project`. In the header of an export, the user's variables stand among
+the columns of BORIS, and the last part tells them apart.
+"""
+
+import copy
 import re
 
 import numpy as np
@@ -9,20 +14,44 @@ from ..._data.tracks import Tracks
 from ..._errors import InputError
 from ..options import DAY
 from ..source import Source
-from ..tables import cells, rows, times
+from ..tables import cells, headers, times
 from ..tables.headers import Layout, bare, key
 from ..tables.sheets import FrameSheet
 from ..tables.table import Table
-from . import boris_columns, boris_images, boris_project, boris_watched
-from .boris_watched import HOUR, NO_SUBJECT, Observation, watched
-from .bouts import UNNAMED, Bouts, Rules, idle, to_tracks
-from .events import paired, stated_kinds
+from ..tables.variables import read_states
+from . import boris_observations, boris_project
+from .boris_observations import HOUR, NO_SUBJECT, Observation, watched
+from .bouts import UNNAMED, Rules, ScoredBouts, idle, to_tracks
+from .event_logs import paired, stated_kinds
 
 _OF_IMAGE = {"time": "", "start": "start", "end": "stop"}
 
+_BEFORE_VARIABLES = {
+    "recording": "observationid",
+    "length": "totallength mediaduration totalduration observationduration",
+    "offset": "timeoffset",
+}
+_AFTER_VARIABLES = {
+    "animal": "subject",
+    "state": "behavior",
+    "time": "time",
+    "start": "start",
+    "end": "stop",
+    "kind": "status behaviortype",
+}
+_VOCABULARY = _BEFORE_VARIABLES | _AFTER_VARIABLES
+_TABULAR_END = [
+    "Behavior type",
+    "Time",
+    "Media file name",
+    "Image index",
+    "Image file path",
+    "Comment",
+]
+
 
 def detect(source: Source) -> bool:
-    if (header := boris_columns.header_of(source)) is None:
+    if (header := _header_of(source)) is None:
         return boris_project.detect(source)
     # Other tables have a behaviour and a status too.
     below = {key(cell) for row in source.head[header + 1 :] for cell in row[:200]}
@@ -38,10 +67,10 @@ def read(source: Source, rules: Rules) -> Tracks:
     return to_tracks(bouts, rules, source.notes)
 
 
-def _exported(source: Source) -> Bouts:
+def _exported(source: Source) -> ScoredBouts:
     if source.kind == "json":
         raise InputError("It is JSON, but lacks the ethogram and observations of a BORIS project.")
-    header = boris_columns.header_of(source)
+    header = _header_of(source)
     if header is None:
         raise InputError("It lacks BORIS's columns Behavior, and Status or Behavior type.")
     # BORIS 7 writes the user's variables below its own entries, so the first of a name is its own.
@@ -49,7 +78,7 @@ def _exported(source: Source) -> Bouts:
     sheet = source.sheet
     if sheet.frame.empty if isinstance(sheet, FrameSheet) else header + 1 == len(sheet.head):
         return _without_events(source, about)
-    layout = boris_columns.layout_of(source, header)
+    layout = _layout_of(source, header)
     roles = ("start", "end") if "start" in layout and "end" in layout else ("time",)
     for role in ("state", "kind", *roles):
         if role not in layout:
@@ -72,14 +101,14 @@ def _exported(source: Source) -> Bouts:
         raise InputError(f"{place}: this bout ends before it starts. Correct it.")
     else:
         bouts = events.assign(start=start, end=end)
-    return boris_watched.as_bouts(bouts, observations, source.notes)
+    return boris_observations.as_bouts(bouts, observations, source.notes)
 
 
-def _without_events(source: Source, about: dict[str, str]) -> Bouts:
+def _without_events(source: Source, about: dict[str, str]) -> ScoredBouts:
     length = _length(about.get("totallength") or about.get("mediaduration", ""))
     seen = Observation("", offset=_length(about.get("timeoffset", "")), length=length)
     source.notes.add("it has no events, and counts as one animal that did nothing.")
-    return boris_watched.as_bouts(idle(source.name), {source.name: seen}, source.notes)
+    return boris_observations.as_bouts(idle(source.name), {source.name: seen}, source.notes)
 
 
 def _events(layout: Layout, name: str) -> pd.DataFrame:
@@ -89,7 +118,7 @@ def _events(layout: Layout, name: str) -> pd.DataFrame:
         {
             "recording": layout.identities("recording", name),
             "animal": np.where(np.isin(animals, NO_SUBJECT), UNNAMED, animals),
-            "state": table.complete(layout["state"], rows.states(table, layout["state"])),
+            "state": table.complete(layout["state"], read_states(table, layout["state"])),
         }
     )
 
@@ -114,7 +143,7 @@ def _kinds(layout: Layout, about: dict[str, str]) -> np.ndarray:
 def _moments(
     layout: Layout, about: dict[str, str], events: pd.DataFrame, roles: tuple[str, ...]
 ) -> pd.DataFrame:
-    """Each time in the file, role after role, with what its row says of the observation."""
+    """List each time in the file, role after role, with what its row says of the observation."""
     table, date = layout.table, _column(layout, "observationdate")
     offset, (codes, kinds) = _numbers(layout, "offset"), table.distinct(layout["kind"])
     row = np.tile(np.arange(len(table)), len(roles))
@@ -137,7 +166,7 @@ def _moments(
 
 
 def _marks(layout: Layout, role: str, has_images: bool) -> dict[str, np.ndarray]:
-    """When each row's event happened, and in which image."""
+    """Read when each row's event happened, and in which image."""
     table = layout.table
     marks = {"time": times.read_times(table, layout[role], "s").values}
     if has_images:
@@ -170,11 +199,11 @@ def _observation(
     else:
         seen.length = length
     if seen.kind == "images":
-        scored = boris_images.timed(group, seen, layout.table.options.fps)
+        scored = boris_observations.image_times(group, seen, layout.table.options.fps)
         if scored is None:
             role = "start" if "start" in layout and "end" in layout else "time"
             place = layout.table.place(group.index.to_numpy()[0], layout[role])
-            raise InputError(f"{place}: these images have no times. {boris_images.UNTIMED}")
+            raise InputError(f"{place}: these images have no times. {boris_observations.UNTIMED}")
         moments.loc[group.index, "time"] = scored
     if seen.kind == "live":
         _refuse_midnight(name, np.unique(scored))
@@ -197,7 +226,7 @@ def _time_of_day(date: str) -> float:
 
 
 def _length(text: str) -> float:
-    """Seconds. "|" parts the players, of which the first times the events, and ";" its media."""
+    """Read seconds. "|" parts the players, the first of which times events, and ";" its media."""
     media = text.strip("|").partition("|")[0].split(";")
     total = np.array([cells.number(cells.folded(part)) for part in media], dtype=float).sum()
     return float(total) if np.isfinite(total) else np.nan
@@ -211,3 +240,73 @@ def _numbers(layout: Layout, role: str) -> np.ndarray:
         codes, texts = layout.table.distinct(layout[role])
         values = np.where(other, np.array([_length(text) for text in texts])[codes], values)
     return values
+
+
+def _times_events(words: set[str]) -> bool:
+    tabular = "time" in words and bool(words & {"status", "behaviortype"})
+    return "behavior" in words and (tabular or {"start", "stop", "behaviortype"} <= words)
+
+
+def _header_of(source: Source) -> int | None:
+    return source.header(lambda row: _times_events(set(map(bare, row[:200]))), most=None)
+
+
+def _layout_of(source: Source, header: int) -> Layout:
+    sheet = copy.copy(source.sheet)
+    names, below = sheet.head[header], sheet.head[header + 1 :]
+    names = _restored(names, below[0]) if below else names
+    asked = [
+        name
+        for columns in headers.requests(source.options, _VOCABULARY).values()
+        for name in columns
+    ]
+    variables = _variables(list(map(bare, names)))
+    names = [
+        f"variable {name}"
+        if i in variables and (name not in asked or names.count(name) > 1)
+        else name
+        for i, name in enumerate(names)
+    ]
+    sheet.head = [*sheet.head[:header], names, *below]
+    return headers.find_layout(sheet, source.options, _VOCABULARY, header).without_empty_rows()
+
+
+def _restored(names: list[str], row: list[str]) -> list[str]:
+    """A tabular header with a name for each column.
+
+    From version 8 on, BORIS writes a name only once. A variable called Time thus takes the name
+    from BORIS's fixed column, and the later names no longer stand above their cells.
+    """
+    kinds = [
+        column
+        for column, cell in enumerate(row[:-1])
+        if cell in ("START", "STOP", "POINT")
+        and cells.number(cells.folded(row[column + 1])) is not None
+    ]
+    if not kinds or not {"Observation id", "FPS", *_TABULAR_END} <= set(names):
+        return names
+    modifiers = [name for name in names if name.startswith("Modifier #")]
+    fixed = ["Subject", "Behavior", "Behavioral category", *modifiers, *_TABULAR_END]
+    subject = kinds[-1] - fixed.index("Behavior type")
+    lacking = subject + len(fixed) - len(names)
+    # Columns that a person has moved or added leave no name lacking.
+    shortened = lacking > 0 and subject > names.index("FPS") and names[-1] in fixed
+    if not shortened or any(names.count(name) > 1 for name in fixed):
+        return names
+    shifted = names[kinds[-1] : kinds[-1] + 2] != fixed[-6:-4] or set(names[:subject]) & set(fixed)
+    return [*(names + [""] * lacking)[:subject], *fixed] if shifted else names
+
+
+def _variables(words: list[str]) -> set[int]:
+    """The user's variables that are named like a column of BORIS's. They end before Subject."""
+    behavior = max(i for i, name in enumerate(words) if name == "behavior")
+    end = max((i for i in range(behavior) if words[i] == "subject"), default=behavior)
+    if not _times_events(set(words[end:])):
+        return set()
+    before, after = (" ".join(v.values()).split() for v in (_BEFORE_VARIABLES, _AFTER_VARIABLES))
+    fps = words.index("fps") if "fps" in words and words[0] == "observationid" else end
+    return {
+        i
+        for i, name in enumerate(words[:end])
+        if name in after or (name in before and (i > fps or words.index(name) < i))
+    }

@@ -10,11 +10,10 @@ import pandas as pd
 from ..._errors import InputError, listing
 from ..options import DAY, Notes
 from ..source import Source
-from ..tables import cells, rows
-from . import boris_images, boris_watched
-from .boris_images import UNTIMED
-from .boris_watched import NO_SUBJECT, Observation
-from .bouts import UNNAMED, Bouts
+from ..tables import cells, variables
+from . import boris_observations
+from .boris_observations import NO_SUBJECT, UNTIMED, Observation
+from .bouts import UNNAMED, ScoredBouts
 
 _KINDS = {"MEDIA": "media", "VIDEO": "media", "AUDIO": "media", "LIVE": "live", "IMAGES": "images"}
 _Kind = TypeVar("_Kind")
@@ -42,7 +41,7 @@ def detect(source: Source) -> bool:
     return isinstance(content, dict) and "behaviors_conf" in content and "observations" in content
 
 
-def read(source: Source) -> Bouts:
+def read(source: Source) -> ScoredBouts:
     project, notes = source.content, source.notes
     is_state = _ethogram(project)
     observations, bouts, untimed = {}, {}, []
@@ -61,8 +60,8 @@ def read(source: Source) -> Bouts:
         notes.warn(f"observation {listing(untimed)}: {remark}")
     table = _table(bouts, notes)
     _note_absent_subjects(project, bouts, notes)
-    rows.note_lookalikes(notes, table["state"], "states")
-    return boris_watched.as_bouts(table, observations, notes)
+    variables.note_lookalikes(notes, table["state"], "states")
+    return boris_observations.as_bouts(table, observations, notes)
 
 
 def _damaged(what: str, value: object, expected: str) -> InputError:
@@ -85,7 +84,7 @@ def _name(value: object, what: str) -> str:
 
 
 def _number(value: object) -> float:
-    """NaN for what is no number, or too large to be a time."""
+    """Give NaN for what is no number, or too large to be a time."""
     if isinstance(value, bool) or not isinstance(value, int | float):
         return math.nan
     return float(value) if abs(value) < _LONGEST else math.nan
@@ -138,7 +137,7 @@ def _observation(
     events = [_event(event, f"event {number}") for number, event in enumerate(listed, 1)]
     seen, times = Observation(kind), [event[0] for event in listed]
     if kind == "images" and listed:
-        times = boris_images.timed(_images(listed, events, is_state), seen, fps)
+        times = boris_observations.image_times(_images(listed, events, is_state), seen, fps)
         if times is None:
             return None
     for number, time in enumerate(times):
@@ -150,7 +149,7 @@ def _observation(
         seen.first, seen.last = events[0].time, events[-1].time
     _add_clock(seen, entry)
     seen.interval = _interval(entry, seen)
-    end = float(np.fmax(boris_watched.watched(seen).end, seen.last))
+    end = float(np.fmax(boris_observations.watched(seen).end, seen.last))
     return seen, _within(_toggled(events, is_state, end, seen.remarks), seen)
 
 

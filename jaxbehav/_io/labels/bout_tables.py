@@ -6,30 +6,29 @@ import numpy as np
 import pandas as pd
 
 from ..._errors import InputError, listing
-from ..guesses import clocks, mixing
+from ..guesses import evidence, identities, time_columns
 from ..options import DAY, FRAME_UNITS
 from ..programs import ANY_TABLE
 from ..source import Source
-from ..tables import headers, rows, times
-from ..tables.clock import stamps, starts_at_zero, time_of_day
+from ..tables import dates, headers, times, variables
 from ..tables.headers import Layout
 from ..tables.table import NoRows
-from . import hypnograms
-from .bouts import Bouts, Rules, idle, spans_of
-from .roles import is_coded_unknown, labeled_rows, lacking
-from .tables import program_of
+from ..tables.times import read_stamps, starts_at_zero, time_of_day
+from . import label_columns
+from .bouts import Rules, ScoredBouts, idle, spans_of
+from .label_columns import is_coded_unknown, labeled_rows, no_column_for, program_of
 
 
-def read_bouts(source: Source, layout: Layout, rules: Rules) -> Bouts:
+def read_bouts(source: Source, layout: Layout, rules: Rules) -> ScoredBouts:
     table, program = layout.table, program_of(source)
     for role, what in (("start", "the start"), ("state", "the behaviour")):
         if role not in layout:
-            raise lacking(layout, what, role)
+            raise no_column_for(layout, what, role)
     if "end" not in layout and "duration" not in layout:
         as_frames = layout.advice(time=layout.roles["start"], start=None)
         raise headers.OtherTable(
-            f"{lacking(layout, 'the end or the duration', 'end')} If each row is an epoch that "
-            f"lasts until the next, give {as_frames}."
+            f"{no_column_for(layout, 'the end or the duration', 'end')} If each row is an epoch "
+            f"that lasts until the next, give {as_frames}."
         )
     by_duration = "duration" in layout and layout.asked & {"duration", "end"} == {"duration"}
     closing = "end" if "end" in layout and not by_duration else "duration"
@@ -41,17 +40,17 @@ def read_bouts(source: Source, layout: Layout, rules: Rules) -> Bouts:
     if (end < start).any():
         place = table.place(np.argmax(end < start), layout[closing])
         raise InputError(f"{place}: this bout ends before it starts. Correct it.")
-    state = rows.states(table, layout["state"])
+    state = variables.read_states(table, layout["state"])
     unknown = is_coded_unknown(layout, state)
-    if not hypnograms.is_hypnogram(layout):
+    if not label_columns.is_hypnogram(layout):
         # A comment has a time, but no behaviour.
         lasting = (end > start) & ~unknown
         table.take(lasting).complete(layout["state"], state[lasting])
     bouts = labeled_rows(layout, source.name, state)
-    rows.note_lookalikes(source.notes, bouts["animal"].unique(), "animals")
+    variables.note_lookalikes(source.notes, bouts["animal"].unique(), "animals")
     roles = ("recording", "animal", "state", "start", closing)
     source.notes.add(f"columns: {layout.describe(roles)}.")
-    times.note_origin(table, spans.origin)
+    dates.note_origin(table, spans.origin)
     converted, unit = times.in_seconds(table, spans)
     in_frames = unit == "frames" or converted is not spans.values
     if rules.inclusive_end and not in_frames:
@@ -63,9 +62,9 @@ def read_bouts(source: Source, layout: Layout, rules: Rules) -> Bouts:
     hours = time_of_day(table, layout["start"], dataclasses.replace(spans, values=converted[:, 0]))
     bouts = bouts.assign(start=converted[:, 0], end=converted[:, 1], **hours)
     if program is ANY_TABLE:
-        mixing.require_single_timelines(layout, bouts)
+        identities.require_single_timelines(layout, bouts)
     from_zero = starts_at_zero(spans) and not (in_frames and start.min() == 1)
-    return Bouts(bouts, unit, from_zero, unknown=spans_of(bouts.loc[unknown]))
+    return ScoredBouts(bouts, unit, from_zero, unknown=spans_of(bouts.loc[unknown]))
 
 
 def _times(layout: Layout, role: str, origin: pd.Timestamp | None = None) -> times.Times:
@@ -104,16 +103,16 @@ def _spans(layout: Layout, closing: str) -> times.Times:
 
 
 def _with_date(layout: Layout) -> Layout:
-    """With the date that goes with the starts, by the rules for a date beside any time of day."""
+    """Find the date that goes with the starts, by the rules for a date beside any time of day."""
     if "date" in layout:
         return layout
     timed = layout.with_roles(time=layout.roles["start"])
-    timed = clocks.with_clock(dataclasses.replace(timed, asked=timed.asked | {"time"}))
+    timed = time_columns.with_clock(dataclasses.replace(timed, asked=timed.asked | {"time"}))
     return layout.with_roles(date=timed.roles.get("date"))
 
 
 def _on_their_days(layout: Layout, spans: times.Times, closing: str) -> times.Times:
-    """Times of day, which run on through midnight and from one date to the next."""
+    """Let times of day run on through midnight, and from one date to the next."""
     start, end = spans.values.T
     if "date" not in layout and closing == "duration":
         days = times.past_midnight(start, layout.table) - start
@@ -121,7 +120,7 @@ def _on_their_days(layout: Layout, spans: times.Times, closing: str) -> times.Ti
     if "date" not in layout:
         values = times.past_midnight(spans.values.ravel(), layout.table).reshape(-1, 2)
         return dataclasses.replace(spans, values=values)
-    dated = stamps(layout.with_roles(time=layout.roles["start"]))
+    dated = read_stamps(layout.with_roles(time=layout.roles["start"]))
     days = np.round(dated.values - start)
     end = np.where(end < start - DAY / 2, end + DAY, end)
     values = np.column_stack([start + days, end + days])
@@ -138,7 +137,7 @@ def _require_one_unit(layout: Layout, starts: np.ndarray, durations: np.ndarray)
         )
 
 
-def no_bouts(source: Source, rules: Rules) -> Bouts:
+def no_bouts(source: Source, rules: Rules) -> ScoredBouts:
     """A header with nothing below it stands for an animal that was watched and did nothing."""
     if rules.end is None:
         raise NoRows(
@@ -147,7 +146,7 @@ def no_bouts(source: Source, rules: Rules) -> Bouts:
         )
     in_frames = "frame" in headers.key("".join(source.head[-1] if source.head else ()))
     in_frames = (in_frames or source.options.time_unit in FRAME_UNITS) and not source.options.fps
-    return Bouts(idle(source.name), "frames" if in_frames else "s", True)
+    return ScoredBouts(idle(source.name), "frames" if in_frames else "s", True)
 
 
 def _includes_end(
@@ -172,7 +171,7 @@ def _by_lengths(layout: Layout, spans: np.ndarray) -> bool | None:
     """Whether the end frame is included, by a column that gives the lengths in any unit."""
     if not np.ptp(spans):
         return None
-    for column in [*layout.roles.get("duration", ()), *layout.unused()[: mixing.MOST_COLUMNS]]:
+    for column in [*layout.roles.get("duration", ()), *layout.unused()[: evidence.MOST_COLUMNS]]:
         lengths = layout.table.try_numbers(column)[0]
         if np.isfinite(lengths).all() and np.ptp(lengths):
             frame, extra = np.polyfit(spans, lengths, 1)

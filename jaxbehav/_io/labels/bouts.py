@@ -58,7 +58,7 @@ class Rules:
 
 
 @dataclasses.dataclass(frozen=True)
-class Bouts:
+class ScoredBouts:
     """Bouts as a file gives them.
 
     Attributes:
@@ -96,7 +96,7 @@ def spans_of(table: pd.DataFrame) -> dict[tuple[str, str], _Spans]:
     return spans
 
 
-class _States:
+class _StateRules:
     """The states by code, and the rules that give one to each moment of an animal."""
 
     def __init__(self, labeled: tuple[str, ...], rules: Rules) -> None:
@@ -119,7 +119,7 @@ class _States:
 
 
 @dataclasses.dataclass
-class _Totals:
+class _Adjustments:
     """What the rules did, over all animals: two counts of bouts, and two lengths of time."""
 
     joined: int = 0
@@ -128,10 +128,10 @@ class _Totals:
     overlap: float = 0.0
 
 
-def to_tracks(bouts: Bouts, rules: Rules, notes: Notes) -> Tracks:
+def to_tracks(bouts: ScoredBouts, rules: Rules, notes: Notes) -> Tracks:
     is_bout = _is_bout(bouts.table, rules, notes)
     codes, labeled = encode(bouts.table["state"].where(is_bout), sort=True)
-    states, totals, recordings = _States(labeled, rules), _Totals(), []
+    states, adjustments, recordings = _StateRules(labeled, rules), _Adjustments(), []
     for name, group in bouts.table.assign(code=codes).groupby("recording", sort=False):
         if (span := _span(str(name), group, bouts, rules)) is None:
             text = (
@@ -144,12 +144,12 @@ def to_tracks(bouts: Bouts, rules: Rules, notes: Notes) -> Tracks:
         timelines = []
         for animal, table in zip(animals, tables, strict=True):
             unknown = bouts.unknown.get((str(name), animal), ())
-            timelines.append(_timeline(table, unknown, span, bouts.slack, states, totals))
+            timelines.append(_timeline(table, unknown, span, bouts.slack, states, adjustments))
         recordings.append(_with_hours(_recording(str(name), animals, timelines), group))
     if not recordings:
         return Tracks((), (), (), exact_times=True, time_unit=bouts.unit)
     _note_time_watched(recordings, bouts.unit, notes)
-    _note_totals(totals, bouts, rules, notes)
+    _note_totals(adjustments, bouts, rules, notes)
     return _with_states_that_occur(recordings, tuple(states.codes), bouts.unit)
 
 
@@ -188,14 +188,14 @@ def _timeline(
     unknown: _Spans,
     span: tuple[float, float],
     slack: float,
-    states: _States,
-    totals: _Totals,
+    states: _StateRules,
+    adjustments: _Adjustments,
 ) -> Segments:
     """One animal's states over the time watched. What that took is added to `totals`."""
     starts, ends, codes = bouts.T
     ends, joined = _closed(starts, ends, slack)
-    totals.joined += joined
-    totals.cut += ((starts < span[0]) | (ends > span[1])).sum()
+    adjustments.joined += joined
+    adjustments.cut += ((starts < span[0]) | (ends > span[1])).sum()
     starts, ends = np.clip(starts, *span), np.clip(ends, *span)
     within = ends > starts
     codes = codes[within].astype(int)
@@ -204,8 +204,8 @@ def _timeline(
     )
     if unknown:
         line = _with_unknown(line, np.clip(unknown, *span))
-    totals.overlap += overlap
-    totals.unlabeled += np.diff(line.edges)[line.states == states.unlabeled].sum()
+    adjustments.overlap += overlap
+    adjustments.unlabeled += np.diff(line.edges)[line.states == states.unlabeled].sum()
     return line
 
 
@@ -221,21 +221,21 @@ def _note_time_watched(recordings: list[Recording], unit: str, notes: Notes) -> 
     notes.add(f"the time watched is {watched} {unit}{more}; start= and end= change that.")
 
 
-def _note_totals(totals: _Totals, bouts: Bouts, rules: Rules, notes: Notes) -> None:
-    if totals.unlabeled:
-        time = f"{total(totals.unlabeled)} {bouts.unit}"
+def _note_totals(adjustments: _Adjustments, bouts: ScoredBouts, rules: Rules, notes: Notes) -> None:
+    if adjustments.unlabeled:
+        time = f"{total(adjustments.unlabeled)} {bouts.unit}"
         notes.add(f"{time} of the animals' time are {rules.of_unlabeled} (see unlabeled=).")
-    if totals.joined:
+    if adjustments.joined:
         notes.add(
-            f"{totals.joined:,} bouts end within {bouts.slack:g} s of the next and were joined "
-            "to it."
+            f"{adjustments.joined:,} bouts end within {bouts.slack:g} s of the next and were "
+            "joined to it."
         )
-    if totals.cut:
-        notes.warn(f"{totals.cut:,} bouts reach outside start= or end= and were cut.")
-    if totals.overlap:
+    if adjustments.cut:
+        notes.warn(f"{adjustments.cut:,} bouts reach outside start= or end= and were cut.")
+    if adjustments.overlap:
         notes.add(
-            f"different behaviours of one animal overlap for {total(totals.overlap)} {bouts.unit}, "
-            f"which was settled by overlaps={rules.overlaps!r}.",
+            f"different behaviours of one animal overlap for {total(adjustments.overlap)} "
+            f"{bouts.unit}, which was settled by overlaps={rules.overlaps!r}.",
             loud=rules.overlaps == "latest",
         )
 
@@ -249,7 +249,9 @@ def _with_states_that_occur(
     return Tracks(recoded, states, tuple(recordings[0].variables), exact_times=True, time_unit=unit)
 
 
-def _span(name: str, group: pd.DataFrame, bouts: Bouts, rules: Rules) -> tuple[float, float] | None:
+def _span(
+    name: str, group: pd.DataFrame, bouts: ScoredBouts, rules: Rules
+) -> tuple[float, float] | None:
     """The time watched. None if the recording has no bout, and nothing says how long it was."""
     first, last = group["start"].min(), group["end"].max()
     start = np.fmin(first, bouts.starts.get(name, 0.0 if bouts.from_zero else np.nan))
@@ -267,7 +269,7 @@ def _span(name: str, group: pd.DataFrame, bouts: Bouts, rules: Rules) -> tuple[f
 
 
 def _closed(starts: np.ndarray, ends: np.ndarray, slack: float) -> tuple[np.ndarray, int]:
-    """Ends moved onto a start that they miss by the slack, or by the rounding of a sum."""
+    """Move each end onto a start that it misses by the slack, or by the rounding of a sum."""
     if not len(starts):
         return ends, 0
     rounding = 8 * np.spacing(np.abs(ends))

@@ -10,7 +10,7 @@ from ..._data.tracks import Tracks
 from ..._errors import InputError, listing
 from ..source import Source, opened
 from ..tables.table import NoRows
-from .bouts import UNNAMED, Bouts, Rules, idle, to_tracks
+from .bouts import UNNAMED, Rules, ScoredBouts, idle, to_tracks
 
 # A spreadsheet may have put quotation marks and empty cells around these.
 _BEGIN = re.compile(r"(?im)^\W*BEGIN DATA\b.*$")
@@ -49,7 +49,7 @@ def read(source: Source, rules: Rules) -> Tracks:
     )
     table = presses.assign(recording=source.name, animal=UNNAMED, state=state).loc[~dropped]
     table = table.assign(end=table["start"].shift(-1, fill_value=end))
-    bouts = Bouts(table if len(table) else idle(source.name), "s", True, {source.name: end})
+    bouts = ScoredBouts(table if len(table) else idle(source.name), "s", True, {source.name: end})
     return to_tracks(bouts, rules.for_full_scoring(), source.notes)
 
 

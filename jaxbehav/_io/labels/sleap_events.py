@@ -5,16 +5,15 @@ import pandas as pd
 
 from ..._data.tracks import Tracks
 from ..._errors import InputError, listing
-from ..formats import sleap_project
-from ..formats.sleap_instances import are_corrected, recording_names, video_times
-from ..formats.sleap_project import Project
+from ..formats import sleap
+from ..formats.sleap import Project, are_corrected, recording_names, video_times
 from ..source import Source
 from ..tables import cells
-from .bouts import UNNAMED, Bouts, Rules, to_tracks
+from .bouts import UNNAMED, Rules, ScoredBouts, to_tracks
 
 
 def detect(source: Source) -> bool:
-    is_project = source.kind == "hdf5" and sleap_project.is_project(source.content)
+    is_project = source.kind == "hdf5" and sleap.is_project(source.content)
     return is_project and "events" in source.content
 
 
@@ -23,10 +22,10 @@ def read(source: Source, rules: Rules) -> Tracks:
         raise InputError("It is not a SLEAP project with events. For positions, use read_tracks.")
     project = Project(source)
     events = _events(project)
-    poses = sleap_project.detections(project)[0] if sleap_project.has_poses(source) else events[:0]
+    poses = sleap.detections(project)[0] if sleap.has_poses(source) else events[:0]
     # Named together with the poses, the animals and recordings match those of the tracks.
     rows = pd.concat([poses, events])[["video", "track", "identity"]]
-    events["animal"] = sleap_project.animal_names(project, rows)[len(poses) :]
+    events["animal"] = sleap.animal_names(project, rows)[len(poses) :]
     videos = project.videos_of(rows)
     names = recording_names(source, videos)
     if unscored := [names[number] for number in sorted(videos.keys() - set(events["video"]))]:
@@ -38,7 +37,7 @@ def read(source: Source, rules: Rules) -> Tracks:
     times, unit = video_times(source, videos, events["video"], frames)
     table = events.assign(recording=events["video"].map(names), start=times[:, 0], end=times[:, 1])
     ends = dict(zip(table["recording"], times[:, 2], strict=True))
-    return to_tracks(Bouts(table, unit, True, ends), rules, source.notes)
+    return to_tracks(ScoredBouts(table, unit, True, ends), rules, source.notes)
 
 
 def _events(project: Project) -> pd.DataFrame:
@@ -83,7 +82,7 @@ def _with_subjects(source: Source, events: pd.DataFrame) -> pd.DataFrame:
 
 
 def _proofread(source: Source, events: pd.DataFrame) -> pd.DataFrame:
-    """Without the predictions of a behaviour that a person scored for that animal and video."""
+    """Drop the predictions of a behaviour that a person scored for that animal and video."""
     if (replaced := are_corrected(events, "state")).any():
         source.notes.warn(
             f"{replaced.sum():,} predicted events were dropped, as a person scored the same "

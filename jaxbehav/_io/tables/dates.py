@@ -9,6 +9,8 @@ import pandas as pd
 
 from ..._errors import InputError
 from ..options import DateSpans
+from . import cells
+from .table import Table
 
 _DATE = re.compile(
     r"(?<![\d:])(\d{4}|\d\d?)([./-]| (?=[A-Za-z]))(\d\d?|[A-Za-z]{3})\2(\d{4}|\d\d?)(?!\d)",
@@ -33,7 +35,7 @@ def date_codes(time_format: str | None) -> str:
     return match[0] if match else ""
 
 
-def orders_of(text: str, time_format: str | None) -> tuple[str, ...]:
+def _orders_of(text: str, time_format: str | None) -> tuple[str, ...]:
     """The patterns that the date in a text may have, such as "%d/%m/%Y" and "%m/%d/%Y"."""
     if time_format and (date_codes(time_format) or not _to_datetime([text], time_format).hasnans):
         return (date_codes(time_format) or time_format,)
@@ -64,7 +66,7 @@ def _clock_codes(clock: re.Match[str]) -> str:
     return codes
 
 
-def pattern_of(text: str, order: str) -> str:
+def _pattern_of(text: str, order: str) -> str:
     """The `strptime` pattern of a text whose date is in this order."""
     return _DATE.sub(lambda _: order, _CLOCK.sub(_clock_codes, text, count=1), count=1)
 
@@ -86,7 +88,7 @@ def _fitting(text: str, order: str, time_format: str | None) -> str | None:
     if re.match(r"\d{4}(\D|\d{4})", text) and not re.match(r"%Y.?%d", order):
         patterns.append("ISO8601")
     # A pattern that kept a word or a number, such as "p.m." or "CEST", would pass over it.
-    pattern = pattern_of(text, order)
+    pattern = _pattern_of(text, order)
     if order and order in pattern and re.fullmatch(r"(?:%\w|UTC|GMT|[\sTZ,_./:-])+", pattern):
         patterns.append(pattern)
     if not is_stated and _MONTH_NAME.search(text) and re.search(r"\d{4}", text):
@@ -94,7 +96,7 @@ def _fitting(text: str, order: str, time_format: str | None) -> str | None:
     return next((p for p in patterns if not _to_datetime([text], p).hasnans), None)
 
 
-def parsed(texts: np.ndarray, order: str, time_format: str | None) -> pd.Series:
+def _parsed_dates(texts: np.ndarray, order: str, time_format: str | None) -> pd.Series:
     """The dates in UTC, by position. It stops at the first text that is none, and leaves it out.
 
     A column may have several spellings, as when midnight has no time or a second no fraction.
@@ -113,17 +115,17 @@ def parsed(texts: np.ndarray, order: str, time_format: str | None) -> pd.Series:
     return pd.concat(parts).sort_index() if parts else pd.Series([], dtype="datetime64[s, UTC]")
 
 
-def utc_offset(text: str, time_format: str | None) -> float:
+def _utc_offset(text: str, time_format: str | None) -> float:
     """The seconds by which the clock of a date is ahead of UTC."""
     text = _SHORT_OFFSET.sub(r"\g<0>00", text)
-    for order in orders_of(text, time_format):
+    for order in _orders_of(text, time_format):
         if pattern := _fitting(text, order, time_format):
             offset = _to_datetime([text], pattern, utc=False)[0].utcoffset()
             return offset.total_seconds() if offset else 0.0
     return 0.0
 
 
-def likely(spans: DateSpans) -> list[str]:
+def _likely_orders(spans: DateSpans) -> list[str]:
     """The orders that remain, shortest span first.
 
     A short year seldom comes first. So that order is dropped where it turns days into years.
@@ -150,5 +152,63 @@ def ruled_out(columns: Iterable[tuple[tuple[str, ...], DateSpans]]) -> frozenset
         }
         # Files that contradict each other settle nothing.
         if whole:
-            wrong |= set(orders) - set(likely(whole))
+            wrong |= set(orders) - set(_likely_orders(whole))
     return frozenset(wrong)
+
+
+def not_a_time(table: Table, column: int, row: int | np.integer, text: str) -> InputError:
+    return InputError(
+        f"{table.place(row, column)}: {text[:60]!r} is not a number, nor a clock time or date "
+        "like the others. Correct it, or describe it with time_format=, as for strptime."
+    )
+
+
+def in_each_order(
+    table: Table, column: int, codes: np.ndarray, texts: list[str]
+) -> dict[str, pd.DatetimeIndex]:
+    """The date of each row, for each order that suits the column and its batch."""
+    options, trimmed = table.options, pd.Series(texts, dtype=object).str.strip()
+    filled = np.flatnonzero(~trimmed.str.lower().isin(cells.MISSING))
+    spelled = trimmed.to_numpy()[filled]
+    orders = _orders_of(spelled[0], options.time_format)
+    parsed = {order: _parsed_dates(spelled, order, options.time_format) for order in orders}
+    spans = {o: (days.min(), days.max()) for o, days in parsed.items() if len(days) == len(filled)}
+    if not spans:
+        read = max(parsed.values(), key=len).index
+        code = filled[np.setdiff1d(np.arange(len(filled)), read)[0]]
+        raise not_a_time(table, column, np.argmax(codes == code), texts[code])
+    likely = _likely_orders(spans)
+    table.notes.date_spans.append((orders, {order: spans[order] for order in likely}))
+    return {
+        order: pd.DatetimeIndex(parsed[order].set_axis(filled).reindex(codes))
+        for order in [o for o in likely if o not in options.wrong_orders] or likely
+    }
+
+
+def format_advice(text: str, order: str, time_format: str | None) -> str:
+    """A pattern for these dates that keeps what was said about a column of clock times."""
+    pattern = _pattern_of(text, order)
+    return f"{pattern} {time_format}" if time_format and pattern == order else pattern
+
+
+def utc_offsets(table: Table, column: int) -> np.ndarray:
+    """The seconds by which each date's own clock is ahead of UTC."""
+    series = table.values(column)
+    if isinstance(series.dtype, pd.DatetimeTZDtype):
+        utc = series.dt.tz_convert("UTC").dt.tz_localize(None)
+        return (series.dt.tz_localize(None) - utc).dt.total_seconds().to_numpy()
+    codes, texts = table.distinct(column)
+    # Dates that end alike have one offset, so pandas reads one of each ending.
+    endings = [text.rstrip()[-6:].lstrip("0123456789:., ") for text in texts]
+    offsets = {
+        ending: _utc_offset(text.strip(), table.options.time_format)
+        for ending, text in dict(zip(endings, texts, strict=True)).items()
+    }
+    return np.array([offsets[ending] for ending in endings])[codes]
+
+
+def note_origin(table: Table, origin: pd.Timestamp | None) -> None:
+    """Record the date of time zero, or each date that it may be."""
+    if origin is not None and origin is not pd.NaT:
+        possible = table.notes.open_origins.get(origin, {"": origin}).values()
+        table.notes.counts_from(*sorted({date.tz_localize(None).isoformat() for date in possible}))

@@ -1,4 +1,7 @@
-"""Finding the header of a table, and the part that each column plays."""
+"""`Layout`: the header of a table, and the role of each column by its name.
+
+In a wide table, names such as x1 or nose_x also hold an animal or a keypoint.
+"""
 
 import dataclasses
 import functools
@@ -39,6 +42,18 @@ _SUFFIXES = {*SECONDS_IN, *FRAME_UNITS, *LENGTH_UNITS} - {"m", "d", "h"}
 # In "time_of_day" and "steps per min", the last word is not the unit.
 _NO_UNIT = re.compile(r"(?i)[ _./](of|the|per|since)[ _./][^\W_]+$")
 
+_WIDE_NAMES = (
+    r"(?i)(?P<axis>[xyz])[ _.-]?(?P<owner>\d+)",
+    r"(?i)(?P<owner>.+)[ _.-](?P<axis>[xyz])",
+    r"(?i)(?P<axis>[xyz])[ _.-](?P<owner>.+)",
+    r"(?i)(?P<owner>.*\d)(?P<axis>[xyz])",
+    r"(?P<owner>.*[a-z])(?P<axis>[XYZ])",
+    r"(?P<axis>[xyz])(?P<owner>[A-Z][a-z].*)",
+)
+# "v", "a" and "d" are not among them, since they name animals as often as derivatives.
+_NOT_POSITIONS = {"vel", "velocity", "speed", "acc", "accel", "acceleration", "delta", "magnetic"}
+_CONFIDENCE = ("likelihood", "confidence", "score", "p", "prob", "probability")
+
 
 class OtherTable(InputError):
     """A table lacks the columns that were looked for, so it may be about something else."""
@@ -76,7 +91,7 @@ def lower_words(name: str) -> list[str]:
 
 
 def position(names: list[str], wanted: Column) -> int | None:
-    """Where the column is that the user called `wanted`, by name or by number from 0."""
+    """Find the column that the user called `wanted`, by name or by number from 0."""
     if isinstance(wanted, int | np.integer):
         return int(wanted) if 0 <= wanted < len(names) else None
     for simplify in (str.strip, key, bare):
@@ -114,8 +129,15 @@ class Layout:
     def with_names(self, names: list[str]) -> "Layout":
         return self.with_table(dataclasses.replace(self.table, names=names))
 
+    def with_values(self, changes: Mapping[int, np.ndarray]) -> "Layout":
+        """Put these values, one for each row that is kept, in these columns."""
+        table, columns = self.table, list(self.table.columns)
+        for column, values in changes.items():
+            columns[column] = pd.Series(values, table.rows).reindex(range(len(columns[column])))
+        return self.with_table(dataclasses.replace(table, columns=columns))
+
     def with_roles(self, **changes: list[int] | None) -> "Layout":
-        """With other columns for these roles. None takes a role away."""
+        """Give these roles other columns. None takes a role away."""
         roles = {role: columns for role, columns in (self.roles | changes).items() if columns}
         return dataclasses.replace(self, roles=roles)
 
@@ -290,3 +312,44 @@ def _roles(names: list[str], vocabulary: Vocabulary, asked: dict[str, list[Colum
             )
         roles[role] = columns[:1]
     return roles
+
+
+def wide_points(layout: Layout, pattern: str | None = None) -> dict[str, dict[str, int]]:
+    """For each name that has an x and a y column, its columns by what they hold.
+
+    A program's own `pattern` for such names replaces the usual ones.
+    """
+    patterns = _WIDE_NAMES if pattern is None else (f"(?i){pattern}",)
+    spellings, points = {}, {}
+    for column in layout.unused():
+        name = split_unit(layout.table.names[column])[0][:200]
+        if pattern is None and "x" not in layout:
+            name = re.sub("(?i)northing", "Y", re.sub("(?i)easting", "X", name))
+        if match := next(filter(None, (re.fullmatch(p, name) for p in patterns)), None):
+            owner = key(match["owner"])
+            spellings.setdefault(owner, match["owner"].strip())
+            if points.setdefault(owner, {}).setdefault(match["axis"].lower(), column) != column:
+                raise InputError(f"More than one column is called {name!r}. Rename them.")
+    points = {
+        owner: fields
+        for owner, fields in points.items()
+        if {"x", "y"} <= fields.keys() and _NOT_POSITIONS.isdisjoint(lower_words(spellings[owner]))
+    }
+    # A program's other columns keep their names, as a zone may be called like a point.
+    if pattern is None and points:
+        _add_other_fields(layout, points)
+    return {spellings[owner]: fields for owner, fields in points.items()}
+
+
+def _add_other_fields(layout: Layout, points: dict[str, dict[str, int]]) -> None:
+    """Give each point the columns that are named after it, such as nose_score."""
+    taken = {column for fields in points.values() for column in fields.values()}
+    for column in sorted(set(layout.unused()) - taken):
+        name = layout.table.names[column][:200]
+        for cut in re.finditer(r"[ _.-]|(?<=\D)(?=\d+$)", name):
+            before, after = name[: cut.start()], name[cut.end() :]
+            owner, field = (before, after) if key(before) in points else (after, before)
+            if key(owner) in points and key(field):
+                field = "confidence" if key(field) in _CONFIDENCE else field.strip().lower()
+                points[key(owner)].setdefault(field, column)
+                break

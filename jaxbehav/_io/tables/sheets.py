@@ -29,6 +29,11 @@ _OLD_PANDAS = tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1)
 _EXACT = {"float_precision": "round_trip"} if _OLD_PANDAS else {}
 _QUICK_MISSING = ["", "NA", "NaN", "nan", "N/A", "n/a", "-", "None", "null", "#N/A"]
 
+_TOO_MANY = (
+    "has more cells than the table has column names. Name every column, and put quotation marks "
+    "around a cell that holds the delimiter, such as a decimal comma."
+)
+
 
 class Sheet(abc.ABC):
     """`head` holds the first rows that have any content, with their cells trimmed."""
@@ -115,7 +120,7 @@ class TextSheet(Sheet):
                 break
 
     def _records(self, start: int) -> Iterator[tuple[list[str], int]]:
-        """Each row from an offset on, with the offset at which it ends."""
+        """Yield each row from an offset on, with the offset at which it ends."""
         end = start
 
         def lines() -> Iterator[str]:
@@ -244,12 +249,6 @@ class TextSheet(Sheet):
                     f"{table.line(np.argmax(short))} has too few cells, and spaces do not "
                     "show which one is missing. Write NaN for a missing value."
                 )
-
-
-_TOO_MANY = (
-    "has more cells than the table has column names. Name every column, and put quotation marks "
-    "around a cell that holds the delimiter, such as a decimal comma."
-)
 
 
 def _lost_spelling(column: pd.Series) -> bool:

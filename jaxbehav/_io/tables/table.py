@@ -1,4 +1,7 @@
-"""`Table`: named columns that are read as numbers or as names, on request."""
+"""`Table`: named columns that are read as numbers or as names, on request.
+
+Loggers and people write codes such as -99 for a missing value, and those become NaN.
+"""
 
 import dataclasses
 from collections.abc import Callable
@@ -11,11 +14,15 @@ from ..._data.long_table import as_name
 from ..._errors import InputError, listing
 from ..options import Notes, Options
 from . import cells
-from .codes import missing_codes
 
 _Key = TypeVar("_Key")
 _Result = TypeVar("_Result")
 _TOTALS = ("total", "totals", "grand total", "sum")
+
+_NINES = [float("9" * count + end) for count in range(2, 8) for end in ("", ".9", ".99", ".999")]
+# The others are the ends of a 16-bit integer.
+_CODES = np.array([*_NINES, *np.negative(_NINES), -32768, -32767, 32767, 65535])
+_NEAREST = 10
 
 
 class NoRows(InputError):
@@ -81,7 +88,7 @@ class Table:
 
     @_remembered
     def distinct(self, column: int) -> tuple[np.ndarray, list[str]]:
-        """Codes, and the distinct texts that they index. An empty cell is the text ""."""
+        """Return codes, and the distinct texts that they index. An empty cell is the text ""."""
         series = self.spelling(column) if self.is_parsed(column) else self.columns[column]
         try:
             codes, values = pd.factorize(series.iloc[self.rows])
@@ -96,7 +103,7 @@ class Table:
 
     @_remembered
     def labels(self, column: int) -> tuple[np.ndarray, np.ndarray]:
-        """Codes, and the distinct names that they index. "1" and " 1.0" are one name."""
+        """Return codes, and the distinct names that they index. "1" and " 1.0" are one name."""
         codes, texts = self.distinct(column)
         merged, names = pd.factorize(np.array([cells.name(text) for text in texts], dtype=object))
         return merged[codes], names
@@ -132,16 +139,16 @@ class Table:
             return self.options.decimal
         marks = cells.decimal_marks(texts) or self.marks
         decimal = next(iter(marks)) if len(marks) == 1 else None
-        doubtful = [
+        ambiguous = [
             code
             for code, text in enumerate(texts)
             if cells.two_way_mark(text) not in (None, decimal or ".")
         ]
         # A wrong guess is off by a factor of 1,000, so the column itself must show its thousands.
-        if doubtful and not (decimal and cells.shows_thousands(texts)):
+        if ambiguous and not (decimal and cells.shows_thousands(texts)):
             raise InputError(
-                f"{self.place(np.argmax(codes == doubtful[0]), column)}: the mark in "
-                f"{texts[doubtful[0]]!r} may set off decimals or thousands. Name the decimal mark "
+                f"{self.place(np.argmax(codes == ambiguous[0]), column)}: the mark in "
+                f"{texts[ambiguous[0]]!r} may set off decimals or thousands. Name the decimal mark "
                 "with decimal=',' or decimal='.'."
             )
         return decimal
@@ -158,7 +165,7 @@ class Table:
         return values
 
     def places(self, x: int, y: int) -> np.ndarray:
-        """Two columns as complex numbers. Loggers write (0, 0) for no place, so that is NaN."""
+        """Read two columns as complex numbers. Loggers write (0, 0) for no place, which is NaN."""
         places = self.try_numbers(x)[0] + 1j * self.try_numbers(y)[0]
         return np.where(places == 0, np.nan, places)
 
@@ -168,7 +175,7 @@ class Table:
 
     def without_codes(self, column: int, values: np.ndarray) -> np.ndarray:
         """The values read from a column, with NaN for a code such as -99."""
-        for code in missing_codes(values):
+        for code in _missing_codes(values):
             is_code = values == code
             self.notes.warn(
                 f"{self.place(np.argmax(is_code), column)}: {code:.10g} stands far from the "
@@ -195,7 +202,7 @@ class Table:
         return np.array([not text.strip() for text in texts], dtype=bool)[codes]
 
     def without_empty_rows(self) -> "Table":
-        """Without the rows that hold nothing, and without a last row of totals."""
+        """Drop the rows that hold nothing, and a last row of totals."""
         filled = np.zeros(len(self), bool)
         for column in range(len(self.columns)):
             filled |= ~self.is_empty(column)
@@ -210,3 +217,25 @@ class Table:
             self.notes.warn(f"{last.place(0, 0)}: a row of totals was skipped.")
             return table.take(slice(-1))
         return table
+
+
+def _missing_codes(values: np.ndarray) -> list[float]:
+    """The usual codes that this column holds, and that stand far from all its other values."""
+    low, high = np.fmin.reduce(values, initial=np.inf), np.fmax.reduce(values, initial=-np.inf)
+    is_usual = np.isin(values, _CODES[np.clip(_CODES, low, high) == _CODES])
+    if not is_usual.any():
+        return []
+    others = pd.unique(values[~is_usual & ~np.isnan(values)])
+    return [code for code in np.unique(values[is_usual]).tolist() if _stands_apart(code, others)]
+
+
+def _stands_apart(code: float, others: np.ndarray) -> bool:
+    """The gap must be wide beside the code itself, and beside the spread of the nearest values."""
+    distances = np.abs(others - code)
+    if distances.min(initial=np.inf) < abs(code) / 4:
+        return False
+    # Among a few levels, such as a lamp's 0 and 99, a positive number is most often one more.
+    if code > 0 and len(others) < _NEAREST:
+        return False
+    nearest = np.sort(distances)[:_NEAREST]
+    return not nearest.size or bool(nearest[0] > 2 * np.ptp(nearest))

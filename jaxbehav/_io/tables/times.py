@@ -1,4 +1,8 @@
-"""Columns of time: numbers with a unit, clock times and dates."""
+"""The time of each row of a table.
+
+`read_times` reads one column: numbers with a unit, clock times or dates. `read_clock` combines the
+columns that have the roles of date, time and frame.
+"""
 
 import dataclasses
 import itertools
@@ -7,11 +11,13 @@ import re
 import numpy as np
 import pandas as pd
 
+from ..._data.recording import TIME_OF_DAY
 from ..._data.wording import rounded
 from ..._errors import InputError
 from ..options import CALENDAR_UNITS, DAY, EARLIEST_UNIX, FRAME_UNITS, SECONDS_IN
 from . import cells, dates
-from .headers import lower_words
+from .dates import format_advice, in_each_order, not_a_time, note_origin, utc_offsets
+from .headers import Layout, key, lower_words
 from .table import Table
 
 _CLOCK = re.compile(
@@ -20,6 +26,8 @@ _CLOCK = re.compile(
 )
 # Our time, in the days of a spreadsheet, of MATLAB and of the Julian date.
 _DAY_NUMBERS = ((30_000, 60_000), (724_000, 754_000), (2_445_000, 2_475_000))
+
+HOUR_NAMES = "hour hr hh"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -54,7 +62,7 @@ def read_times(
             return _with_unit(table, column, table.options.time_unit or unit)
     codes, texts = table.distinct(column)
     if _CLOCK.fullmatch(cells.folded(first)):
-        return Times(_clock(table, column, codes, texts, unit)[codes], "s", is_clock=True)
+        return Times(_clock_seconds(table, column, codes, texts, unit)[codes], "s", is_clock=True)
     return _dated(table, column, codes, texts, origin)
 
 
@@ -128,7 +136,7 @@ def _unit_in_name(name: str) -> str | None:
     return next((word for word in spelled.split() if word in SECONDS_IN and len(word) > 1), None)
 
 
-def doubt_milliseconds(table: Table, column: int, values: np.ndarray) -> None:
+def _check_for_milliseconds(table: Table, column: int, values: np.ndarray) -> None:
     """Whole numbers without a unit that step as a camera's milliseconds do. They come sorted."""
     steps, fps = np.diff(values), table.options.fps
     if steps.size < 2 or (values != values.round()).any() or values[0] > EARLIEST_UNIX:
@@ -136,45 +144,22 @@ def doubt_milliseconds(table: Table, column: int, values: np.ndarray) -> None:
     usual = steps[np.abs(steps - np.median(steps)) <= 1]
     if not usual.size or not 8 <= usual.mean() <= 200 or usual.size < 0.8 * steps.size:
         return
-    doubt = (
+    problem = (
         f"column {table.names[column]!r} has no unit, and its steps of {rounded(usual.mean())} "
         "may be milliseconds. Give time_unit='ms', 's' or 'frames'."
     )
     rate = 1000 / usual.mean()
     if abs(rate / fps - 1) < 0.03 if fps else np.ptp(usual) == 1 and _is_camera_rate(rate):
-        raise InputError(f"The {doubt}")
+        raise InputError(f"The {problem}")
     if not fps and _is_camera_rate(rate):
-        table.notes.warn(f"the {doubt}")
+        table.notes.warn(f"the {problem}")
 
 
 def _is_camera_rate(rate: float) -> bool:
     return any(abs(rate / usual - 1) < 0.02 for usual in (10, 15, 20, 24, 25, 30, 50, 60, 120))
 
 
-def utc_offsets(table: Table, column: int) -> np.ndarray:
-    """The seconds by which each date's own clock is ahead of UTC."""
-    series = table.values(column)
-    if isinstance(series.dtype, pd.DatetimeTZDtype):
-        utc = series.dt.tz_convert("UTC").dt.tz_localize(None)
-        return (series.dt.tz_localize(None) - utc).dt.total_seconds().to_numpy()
-    codes, texts = table.distinct(column)
-    # Dates that end alike have one offset, so pandas reads one of each ending.
-    endings = [text.rstrip()[-6:].lstrip("0123456789:., ") for text in texts]
-    offsets = {
-        ending: dates.utc_offset(text.strip(), table.options.time_format)
-        for ending, text in dict(zip(endings, texts, strict=True)).items()
-    }
-    return np.array([offsets[ending] for ending in endings])[codes]
-
-
-def _not_a_time(table: Table, column: int, row: int | np.integer, text: str) -> InputError:
-    return InputError(
-        f"{table.place(row, column)}: {text[:60]!r} is not a number, nor a clock time or date "
-        "like the others. Correct it, or describe it with time_format=, as for strptime."
-    )
-
-
-def _clock(
+def _clock_seconds(
     table: Table, column: int, codes: np.ndarray, texts: list[str], unit: str | None
 ) -> np.ndarray:
     form = table.options.time_format or ""
@@ -187,7 +172,7 @@ def _clock(
     for code, (text, match) in enumerate(zip(texts, clocks, strict=True)):
         if not match:
             if cells.folded(text) not in cells.MISSING:
-                raise _not_a_time(table, column, np.argmax(codes == code), text)
+                raise not_a_time(table, column, np.argmax(codes == code), text)
             continue
         days, hours, minutes, rest, half = match.groups()
         if hours is None and (half or hours_first):
@@ -208,7 +193,7 @@ def _clock(
 
 
 def past_midnight(values: np.ndarray, table: Table) -> np.ndarray:
-    """Clock times, in the order of the file, with a day added to those after midnight."""
+    """Add a day to the clock times after midnight. They come in the order of the file."""
     known = values[np.isfinite(values)]
     if known.size < 2 or known.max() >= DAY:
         return values
@@ -230,8 +215,8 @@ def past_midnight(values: np.ndarray, table: Table) -> np.ndarray:
 def _dated(
     table: Table, column: int, codes: np.ndarray, texts: list[str], origin: pd.Timestamp | None
 ) -> Times:
-    """Dates in the one order that they allow, or in several that give the same times."""
-    readings = _readings(table, column, codes, texts)
+    """Read dates in the one order that they allow, or in several that give the same times."""
+    readings = in_each_order(table, column, codes, texts)
     origins = table.notes.open_origins.get(origin, {})
     times = {order: _since(days, origins.get(order, origin)) for order, days in readings.items()}
     first, *others = times.values()
@@ -240,46 +225,18 @@ def _dated(
     row = int(np.nanargmin(first.values))
     text, clock = texts[codes[row]].strip(), table.options.time_format
     choices = [
-        f"time_format={_advice(text, order, clock)!r} for {days[row].day} {days[row]:%B %Y}"
+        f"time_format={format_advice(text, order, clock)!r} for {days[row].day} {days[row]:%B %Y}"
         for order, days in readings.items()
     ]
-    doubt = (
+    problem = (
         f"{table.place(row, column)}: {text!r} does not show the order of day, month and year. "
         f"Give {', or '.join(choices)}."
     )
-    table.notes.date_doubts.append(doubt)
+    table.notes.date_ambiguities.append(problem)
     if not all(np.array_equal(first.values, other.values, equal_nan=True) for other in others):
-        raise InputError(doubt)
+        raise InputError(problem)
     table.notes.open_origins[first.origin] = {order: t.origin for order, t in times.items()}
     return first
-
-
-def _advice(text: str, order: str, time_format: str | None) -> str:
-    """A pattern for these dates that keeps what was said about a column of clock times."""
-    pattern = dates.pattern_of(text, order)
-    return f"{pattern} {time_format}" if time_format and pattern == order else pattern
-
-
-def _readings(
-    table: Table, column: int, codes: np.ndarray, texts: list[str]
-) -> dict[str, pd.DatetimeIndex]:
-    """The date of each row, for each order that suits the column and its batch."""
-    options, trimmed = table.options, pd.Series(texts, dtype=object).str.strip()
-    filled = np.flatnonzero(~trimmed.str.lower().isin(cells.MISSING))
-    spelled = trimmed.to_numpy()[filled]
-    orders = dates.orders_of(spelled[0], options.time_format)
-    parsed = {order: dates.parsed(spelled, order, options.time_format) for order in orders}
-    spans = {o: (days.min(), days.max()) for o, days in parsed.items() if len(days) == len(filled)}
-    if not spans:
-        read = max(parsed.values(), key=len).index
-        code = filled[np.setdiff1d(np.arange(len(filled)), read)[0]]
-        raise _not_a_time(table, column, np.argmax(codes == code), texts[code])
-    likely = dates.likely(spans)
-    table.notes.date_spans.append((orders, {order: spans[order] for order in likely}))
-    return {
-        order: pd.DatetimeIndex(parsed[order].set_axis(filled).reindex(codes))
-        for order in [o for o in likely if o not in options.wrong_orders] or likely
-    }
 
 
 def _since(days: pd.DatetimeIndex, origin: pd.Timestamp | None) -> Times:
@@ -289,13 +246,6 @@ def _since(days: pd.DatetimeIndex, origin: pd.Timestamp | None) -> Times:
     except (ValueError, OverflowError, TypeError):
         raise InputError("Its dates are missing or lie centuries apart. Correct them.") from None
     return Times(seconds, "s", origin=origin)
-
-
-def note_origin(table: Table, origin: pd.Timestamp | None) -> None:
-    """Record the date of time zero, or each date that it may be."""
-    if origin is not None and origin is not pd.NaT:
-        possible = table.notes.open_origins.get(origin, {"": origin}).values()
-        table.notes.counts_from(*sorted({date.tz_localize(None).isoformat() for date in possible}))
 
 
 def in_seconds(table: Table, times: Times) -> tuple[np.ndarray, str]:
@@ -315,3 +265,178 @@ def in_seconds(table: Table, times: Times) -> tuple[np.ndarray, str]:
     if unit == "frames":
         return (values / fps, "s") if fps else (values, "frames")
     return values, unit or "s"
+
+
+def is_timed(layout: Layout) -> bool:
+    return any(role in layout for role in ("time", "frame", "date"))
+
+
+def clock_column(layout: Layout) -> int:
+    """The column from which the times come."""
+    by_frame = layout.table.options.fps and "time" not in layout.asked
+    if "frame" in layout and ("time" not in layout or by_frame):
+        return layout["frame"]
+    return layout.roles["time" if "time" in layout else "date"][0]
+
+
+def read_clock(layout: Layout) -> Times:
+    """The time of each row, with its final unit. Without a column for it, a row is a frame."""
+    table, fps = layout.table, layout.table.options.fps
+    if not is_timed(layout):
+        count = pd.Series(np.zeros(len(table))).groupby(layout.series()).cumcount()
+        if "time" not in layout.asked:
+            table.notes.warn(
+                "no column of time was recognised, so each row counts as one frame. "
+                "If there is one, name it with columns={'time': ...}."
+            )
+        return _of_frames(table, count.to_numpy(dtype=float))
+    column = clock_column(layout)
+    if [column] == layout.roles.get("frame"):
+        if "time" in layout:
+            table.notes.add(f"times come from the frame numbers and fps={fps:g}.")
+        return _of_frames(table, table.complete(column, table.numbers(column)))
+    written = read_stamps(layout)
+    table.complete(column, written.values)
+    note_origin(table, written.origin)
+    if written.unit is None:
+        distinct = np.unique(written.values)
+        _require_no_digits(table, column, distinct)
+        _check_for_milliseconds(table, column, distinct)
+    values, unit = in_seconds(table, written)
+    if fps and values is written.values:
+        steps = np.diff(np.unique(values))
+        if steps.size and abs(np.median(steps) * fps - 1) > 0.1:
+            table.notes.warn(f"it has times of its own, so fps={fps:g} was not used.")
+    return dataclasses.replace(written, values=values, unit=unit, is_assumed=written.unit is None)
+
+
+def read_stamps(layout: Layout) -> Times:
+    """What the columns of the date and the time say together. An empty cell gives NaN."""
+    table = layout.table
+    if "time" not in layout:
+        dates = _read_date_columns(layout, layout.units[layout.roles["date"][0]])
+        if dates.unit is None:
+            raise InputError(
+                f"The column {table.names[layout['date']]!r} holds plain numbers, not dates. Give "
+                "time_unit='d' if they count days, or their pattern as time_format=."
+            )
+        return dates
+    time = _by_halves(layout, _read_time_columns(layout))
+    is_bare = time.unit is None and np.nanmax(time.values, initial=0) < EARLIEST_UNIX
+    if "date" in layout and "date" in layout.asked and is_bare:
+        raise InputError(
+            f"Beside the date, the numbers in {table.names[layout['time']]!r} need their unit. "
+            "Give time_unit='s' or time_unit='h', or time_format='%H%M' for the likes of 1730, "
+            "or time_format='%H%M%S' for 173005."
+        )
+    within_day = time.origin is None and np.nanmax(time.values, initial=0) <= DAY
+    if "date" in layout and (time.is_clock or ("date" in layout.asked and within_day)):
+        dates = _read_date_columns(layout, "d")
+        days = table.complete(layout.roles["date"][0], dates.values) - dates.values.min()
+        return Times(time.values + days, "s", origin=dates.origin)
+    if time.is_clock:
+        return dataclasses.replace(time, values=past_midnight(time.values, table))
+    return time
+
+
+def counts_hours(layout: Layout) -> bool:
+    """Whether the time is the hour of the day, by its name, or is in several parts."""
+    columns = layout.roles["time"]
+    return len(columns) > 1 or key(layout.table.names[columns[0]]) in HOUR_NAMES.split()
+
+
+def _read_time_columns(layout: Layout) -> Times:
+    """One column of time, or those of the hour, the minute and perhaps the second."""
+    table, columns = layout.table, layout.roles["time"]
+    is_hour = counts_hours(layout)
+    if len(columns) in (2, 3) or (is_hour and "date" in layout and table.is_parsed(columns[0])):
+        parts = zip(columns, (3600, 60, 1), strict=False)
+        seconds = np.sum([table.numbers(column) * length for column, length in parts], axis=0)
+        return Times(seconds, "s", is_clock=True)
+    if table.is_parsed(columns[0]) and "%H%M" in (table.options.time_format or "")[-6:]:
+        has_seconds = str(table.options.time_format).endswith("%S")
+        digits = table.numbers(columns[0]) * (1 if has_seconds else 100)
+        if digits.max() < 240_000:
+            return Times(_from_digits(digits), "s", is_clock=True)
+    unit = layout.units[layout["time"]]
+    if "date" in layout and layout.outdoors and not table.is_parsed(columns[0]):
+        # A video's 08:30 may be in minutes, but beside a collar's date it is the time of day.
+        unit = unit if unit in SECONDS_IN else "h"
+    return read_times(table, layout["time"], unit)
+
+
+def _by_halves(layout: Layout, time: Times) -> Times:
+    """Times of day on a clock of twelve hours may have their AM and PM in another column."""
+    if not time.is_clock or not (columns := layout.named("ampm meridiem")):
+        return time
+    is_afternoon = np.char.upper(layout.table.text(columns[0]).astype(str)) == "PM"
+    return dataclasses.replace(time, values=time.values % (DAY / 2) + DAY / 2 * is_afternoon)
+
+
+def _from_digits(digits: np.ndarray) -> np.ndarray:
+    """The seconds since midnight of times such as 81530 for 08:15:30."""
+    return digits // 10_000 * 3600 + digits // 100 % 100 * 60 + digits % 100
+
+
+def _require_no_digits(table: Table, column: int, values: np.ndarray) -> None:
+    """Refuse sorted numbers that step more evenly as times of day, such as 0840, 0900 and 0920."""
+    pattern, digits = ("%H%M", values * 100) if values[-1] < 2400 else ("%H%M%S", values)
+    if len(values) < 4 or digits[0] < 0 or digits[-1] >= 240_000:
+        return
+    if (digits % 100 >= 60).any() or (digits % 10_000 >= 6000).any():
+        return
+    if evenness(np.diff(_from_digits(digits))) > max(0.8, evenness(np.diff(digits))):
+        raise InputError(
+            f"The column {table.names[column]!r} looks like times of day without colons. If so "
+            f"give time_format={pattern!r}, and otherwise time_unit='s'."
+        )
+
+
+def _read_date_columns(layout: Layout, unit: str | None) -> Times:
+    """One column of dates, which may read 20211219; or the year, perhaps the month, and the day."""
+    table, columns = layout.table, layout.roles["date"]
+    if len(columns) in (2, 3):
+        year, *rest = map(table.numbers, columns)
+        year = year + np.select([year < 69, year < 100], [2000, 1900], 0)
+        digits = year * 1000 + rest[0] if len(rest) == 1 else (year * 100 + rest[0]) * 100 + rest[1]
+    else:
+        digits = table.values(layout["date"]).to_numpy()
+        if digits.dtype.kind not in "if" or not ((digits > 19e6) & (digits < 21e6)).all():
+            return read_times(table, layout["date"], unit)
+    texts = np.nan_to_num(digits).astype(np.int64).astype(str)
+    pattern = "%Y%j" if len(columns) == 2 else "%Y%m%d"
+    dates = pd.to_datetime(texts, format=pattern, errors="coerce", utc=True)
+    if dates.isna().any():
+        place = table.place(np.argmax(dates.isna()), columns[-1])
+        raise InputError(f"{place}: there is no such day. Correct the date.")
+    return Times((dates - dates.min()).total_seconds().to_numpy(), "s", origin=dates.min())
+
+
+def _of_frames(table: Table, frames: np.ndarray) -> Times:
+    if not table.options.fps:
+        table.notes.lacks_frame_rate()
+    return Times(*in_seconds(table, Times(frames, "frames")))
+
+
+def starts_at_zero(time: Times) -> bool:
+    """Dates, times of day and Unix times say nothing about when watching began."""
+    return time.origin is None and bool(time.values.min() <= (3600 if time.is_clock else 1e8))
+
+
+def time_of_day(table: Table, column: int, time: Times) -> dict[str, np.ndarray]:
+    """A column with the hour of each row, on the clock in which its date is written, if any is."""
+    if time.origin is None:
+        return {}
+    table.notes.add("time_of_day is the hour of each row, on the clock of its dates.")
+    since_midnight = (time.origin - time.origin.normalize()).total_seconds()
+    seconds = time.values + since_midnight + utc_offsets(table, column)
+    return {TIME_OF_DAY: seconds % DAY / 3600}
+
+
+def evenness(steps: np.ndarray) -> float:
+    """The share of steps that are near the median step."""
+    steps = steps[~np.isnan(steps)]
+    if not steps.size:
+        return 0.0
+    usual = np.median(steps)
+    return float(np.mean(np.abs(steps - usual) < 0.05 * abs(usual)))

@@ -13,7 +13,6 @@ from ..._errors import listing
 from ..programs import Program
 from ..source import Source
 from ..tables import cells
-from ..tables.edits import with_values
 from ..tables.headers import Layout, Vocabulary, key, position
 from ..tables.sheets import FrameSheet
 from ..tables.table import NoRows
@@ -67,7 +66,7 @@ class Collar(Program):
         for column in columns[1:]:
             names = np.where(_is_nameless(names), layout.table.text(column), names)
         if len(columns) > 1:
-            layout = with_values(layout, {columns[0]: names})
+            layout = layout.with_values({columns[0]: names})
         return layout.with_roles(animal=columns[:1])
 
     def _screened(self, layout: Layout) -> Layout:
@@ -216,7 +215,7 @@ def _without_positions(layout: Layout, void: np.ndarray) -> Layout:
         )
         for column in _places(layout):
             values = np.where(void, np.nan, layout.table.numbers(column))
-            layout = with_values(layout, {column: values})
+            layout = layout.with_values({column: values})
     return layout
 
 
@@ -231,11 +230,11 @@ def _with_dates(layout: Layout, role: str) -> Layout:
     if not ((days > 20_000) & (days < 80_000)).all():
         return layout
     dates = pd.to_datetime(days, unit="D", origin="1899-12-30").round("s")
-    return with_values(layout, {layout[role]: dates.to_numpy()})
+    return layout.with_values({layout[role]: dates.to_numpy()})
 
 
 def _without_channels(layout: Layout) -> Layout:
-    """Without the columns for each of the receiver's channels, which all have the same names."""
+    """Hide the columns for each of the receiver's channels, which all have the same names."""
     names = ["" if key(name) in ("sat", "cn") else name for name in layout.table.names]
     return layout.with_names(names)
 

@@ -19,7 +19,7 @@ def _origin(tracks: Tracks) -> pd.Timestamp | None:
 
 
 def on_common_clock(parts: list[Tracks], step: float) -> Tracks:
-    """Each animal's fix that is nearest to each multiple of `step`. No position is made up."""
+    """Move each animal's nearest fix to each multiple of `step`. No position is made up."""
     joined, origins = Tracks.concat(parts), [o for o in map(_origin, parts) if o is not None]
     notes = list(joined.notes)
     if len(origins) == len(parts):

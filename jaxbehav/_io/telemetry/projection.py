@@ -19,6 +19,13 @@ _WGS84 = "+datum=WGS84 +units=m"
 _OUR_PLANE = re.compile(rf"\+proj=(aeqd|omerc)( \+(l\w+|alpha)=\S+)+ {re.escape(_WGS84)}")
 
 
+METRES_IN_DEGREE = 111_200
+
+
+def off_the_globe(longitude: np.ndarray, latitude: np.ndarray) -> np.ndarray:
+    return (longitude < -180) | (longitude > 360) | (np.abs(latitude) > 90)
+
+
 def projected(tracks: Tracks, projection: str | None) -> Tracks:
     """The tracks in metres. All recordings share a plane, unless that would distort a step."""
     if tracks.length_unit != DEGREES:
@@ -46,7 +53,7 @@ def projected(tracks: Tracks, projection: str | None) -> Tracks:
 
 
 def _one_by_one(recordings: Sequence[Recording]) -> tuple[list[Recording], list[str]]:
-    """Each recording on a plane of its own, or unrolled if no plane holds it; and the notes."""
+    """Put each recording on a plane of its own, or unroll it if none holds it, with notes."""
     flat, notes, unrolled, warnings = [], [], [], []
     for recording in recordings:
         for plane in _planes_for(recording):

@@ -1,4 +1,8 @@
-"""The time watched in a BORIS observation, from what is stated and where its events lie."""
+"""An observation in BORIS, as both its exports and its projects describe it.
+
+The time watched follows from what is stated and from where the events lie. Events may have been
+scored on images, which BORIS numbers from 1.
+"""
 
 import dataclasses
 import math
@@ -10,7 +14,7 @@ import pandas as pd
 
 from ..._errors import listing
 from ..options import Notes
-from .bouts import Bouts
+from .bouts import ScoredBouts
 
 NO_SUBJECT = ("", "No focal subject")
 HOUR = 3600.0
@@ -22,6 +26,10 @@ _EPOCH = 1e8
 _FROM_FIRST = (
     "so the time watched runs from the first event to the last. Give start= and end= if you know "
     "them."
+)
+
+UNTIMED = (
+    "Give fps=, the images per second, or in BORIS give the observation a time lapse or EXIF dates."
 )
 
 
@@ -63,18 +71,18 @@ class Observation:
 
 
 class Watched(NamedTuple):
-    """When watching began and ended, where NaN leaves that to the events, and what is in doubt."""
+    """When watching began and ended, where NaN leaves that to the events, and any warning."""
 
     start: float = math.nan
     end: float = math.nan
-    doubt: str = ""
+    warning: str = ""
 
 
 def watched(seen: Observation) -> Watched:
     (low, high), span = seen.interval, _without_interval(seen)
     if low > -math.inf:
-        doubt = span.doubt if high == math.inf else ""
-        span = span._replace(start=float(np.fmax(low, span.start)), doubt=doubt)
+        warning = span.warning if high == math.inf else ""
+        span = span._replace(start=float(np.fmax(low, span.start)), warning=warning)
     if high < math.inf:
         span = span._replace(end=float(np.fmin(high, span.end)))
     return span
@@ -86,24 +94,24 @@ def _without_interval(seen: Observation) -> Watched:
     # A total that is not the last time is the length of the media.
     if seen.total > 0 and seen.kind != "live" and not abs(seen.total - seen.last) < _SLACK:
         if seen.total > seen.last and seen.total < 2 * seen.zero:
-            doubt = (
+            warning = (
                 "its Total length was taken to include the time offset. If it is the length of "
                 "the media, give their sum as end=."
             )
-            return Watched(seen.zero, seen.total, doubt)
+            return Watched(seen.zero, seen.total, warning)
         if seen.total > seen.last and math.isnan(seen.offset) and _is_late(seen, seen.total):
-            doubt = (
+            warning = (
                 "it states no time offset and its events are all near the end, so the time "
                 "watched, from 0, is too long if there was one. If so, give it as start=."
             )
-            return Watched(0.0, seen.total, doubt)
+            return Watched(0.0, seen.total, warning)
         return _of_media(seen, seen.total)
     if seen.total > 0 and seen.kind == "media" and -_OVERRUN < seen.first - seen.offset < _EPOCH:
-        doubt = (
+        warning = (
             "its Total length is only the time of its last event, where it was taken to end. If "
             "the media went on, give end=, or read the .boris project."
         )
-        return Watched(seen.offset, seen.total, doubt if seen.offset else "")
+        return Watched(seen.offset, seen.total, warning if seen.offset else "")
     span = _without_length(seen)
     return span._replace(end=seen.total) if seen.total > seen.last else span
 
@@ -115,7 +123,7 @@ def _of_media(seen: Observation, length: float) -> Watched:
     latest = seen.last if math.isnan(seen.offset) else seen.first
     if seen.first < start - _OVERRUN or latest > end + _OVERRUN:
         cause = "it has events outside its media, as a time offset that is not stated would cause"
-        return Watched(doubt=f"{cause}, {_FROM_FIRST}")
+        return Watched(warning=f"{cause}, {_FROM_FIRST}")
     return Watched(start, end)
 
 
@@ -127,25 +135,27 @@ def _is_late(seen: Observation, end: float) -> bool:
 def _without_length(seen: Observation) -> Watched:
     wait = seen.first - seen.zero
     if seen.by_clock or wait > _EPOCH:
-        return Watched(doubt=f"its times are times of day or dates, {_FROM_FIRST}")
+        return Watched(warning=f"its times are times of day or dates, {_FROM_FIRST}")
     if wait < -_OVERRUN:
-        return Watched(doubt=f"it has events before its time offset, {_FROM_FIRST}")
+        return Watched(warning=f"it has events before its time offset, {_FROM_FIRST}")
     if seen.kind == "images":
-        doubt = "the time of the last image is not stated, so it ends at its last event. Give end=."
-        return Watched(seen.first_image, doubt=doubt)
+        warning = (
+            "the time of the last image is not stated, so it ends at its last event. Give end=."
+        )
+        return Watched(seen.first_image, warning=warning)
     if seen.by_clock is not None:
         return Watched(seen.zero)
     late = _is_late(seen, seen.last)
     at_its_date = seen.kind == "live" and abs(wait - seen.time_of_day) < min(wait / 2, HOUR)
     if at_its_date or (late and wait > HOUR):
-        return Watched(doubt=f"its times seem to be times of day or to be offset, {_FROM_FIRST}")
+        return Watched(warning=f"its times seem to be times of day or to be offset, {_FROM_FIRST}")
     may_hide_offset = math.isnan(seen.offset) and seen.kind != ""
     if late or wait > HOUR / 6 or (may_hide_offset and wait > _OVERRUN):
-        doubt = (
+        warning = (
             "the time before the first event counts as watched. If the times are times of day, "
             "or hold a time offset that is not stated, it was not: give start=."
         )
-        return Watched(seen.zero, doubt=doubt)
+        return Watched(seen.zero, warning=warning)
     return Watched(seen.zero)
 
 
@@ -165,13 +175,15 @@ def _note_offsets(observations: Mapping[str, Observation], notes: Notes) -> None
         )
 
 
-def as_bouts(table: pd.DataFrame, observations: Mapping[str, Observation], notes: Notes) -> Bouts:
+def as_bouts(
+    table: pd.DataFrame, observations: Mapping[str, Observation], notes: Notes
+) -> ScoredBouts:
     """The bouts with their time watched. Each remark is told once, for all that it concerns."""
     spans = {name: watched(seen) for name, seen in observations.items()}
     concerned: dict[str, list[str]] = {}
     unknown: dict[tuple[str, str], list[tuple[float, float]]] = {}
     for name, seen in observations.items():
-        for remark in filter(None, [*seen.remarks, spans[name].doubt]):
+        for remark in filter(None, [*seen.remarks, spans[name].warning]):
             concerned.setdefault(remark, []).append(name)
         for animal, start, end in seen.unknown:
             unknown.setdefault((name, animal), []).append((start, end))
@@ -180,4 +192,50 @@ def as_bouts(table: pd.DataFrame, observations: Mapping[str, Observation], notes
     _note_offsets(observations, notes)
     starts = {name: span.start for name, span in spans.items()}
     ends = {name: span.end for name, span in spans.items()}
-    return Bouts(table, "s", False, ends, _SLACK, starts, unknown=unknown)
+    return ScoredBouts(table, "s", False, ends, _SLACK, starts, unknown=unknown)
+
+
+def image_times(events: pd.DataFrame, seen: Observation, fps: float | None) -> np.ndarray | None:
+    """The times of an observation's events, if any are known. What they show is added to `seen`.
+
+    `events` has the columns time, image, path, animal and is_point.
+    """
+    times, image = events["time"].to_numpy(float), events["image"].to_numpy(float)
+    if not np.nan_to_num(times).any():
+        if not fps or np.isnan(image).all():
+            return None
+        seen.remarks.append(f"its images have no times, so they were timed by fps={fps:g}.")
+        seen.first_image = round(1 / fps, 3)
+        return np.round(image / fps, 3)
+    dated = np.flatnonzero(np.isfinite(times + image))
+    dated = dated[np.argsort(image[dated], kind="stable")]
+    if not len(dated):
+        return times
+    seen.first_image = _first_image(times[dated], image[dated])
+    if len(undated := events[np.isnan(times) & np.isfinite(image)]):
+        _mark_unknown(undated, times[dated], image[dated], seen)
+    # An interpolated time lies in unknown time, and serves only to keep the events in order.
+    return np.where(np.isnan(times), np.interp(image, image[dated], times[dated]), times)
+
+
+def _mark_unknown(
+    undated: pd.DataFrame, times: np.ndarray, image: np.ndarray, seen: Observation
+) -> None:
+    bounds, names = np.r_[-np.inf, times, np.inf], []
+    for number, path, animal, is_point in undated[["image", "path", "animal", "is_point"]].values:
+        names.append(path or f"image {number:.0f}")
+        if not is_point:
+            start, end = sorted(bounds[np.searchsorted(image, number) :][:2])
+            seen.unknown.append((animal, start, end))
+    seen.remarks.append(
+        f"BORIS found no date in {listing(dict.fromkeys(names))}. Where a bout starts or stops in "
+        "such an image, the state is unknown from the dated event before it to the one after."
+    )
+
+
+def _first_image(times: np.ndarray, image: np.ndarray) -> float:
+    """EXIF dates count from the first image, but a time lapse puts it one lapse after 0."""
+    if image[0] < 1 or image[0] == image[-1] > 1:
+        return 0.0
+    lapse = times[-1] / image[-1]
+    return round(lapse, 3) if np.allclose(times, lapse * image, rtol=0, atol=0.002) else 0.0

@@ -7,10 +7,9 @@ import pandas as pd
 
 from ..._errors import InputError, listing
 from ..options import AS_LABELS
-from ..tables.clock import clock_column, is_timed
 from ..tables.headers import STATE, Layout, bare, key
-from .mixing import MOST_COLUMNS
-from .rivals import Candidate, choose, same_groups
+from ..tables.times import clock_column, is_timed
+from .evidence import MOST_COLUMNS, Candidate, choose, same_groups
 
 # Trackers use these names for other things too.
 _VAGUE = ("label", "activity")
@@ -19,7 +18,7 @@ _SPAN = re.compile("len|lasted|lasts|span|secs?|seconds|ms|mins|minutes|dauer|du
 
 
 def with_state(layout: Layout) -> Layout:
-    """With the best column for the state, or with none if only a name suggests one."""
+    """Choose the best column for the state, or none if only a name suggests one."""
     if "state" not in layout or "state" in layout.asked:
         return layout
     if len(columns := layout.named(STATE["state"])) > 1:
@@ -124,8 +123,8 @@ def _require_no_lengths(layout: Layout, time: np.ndarray, gaps: np.ndarray, chan
             if _DURATION.search(name) or _SPAN.fullmatch(bare(name)):
                 raise InputError(f"The {_as_bouts(layout, column, 'duration')}")
             if len(layout.unused()) == 1 and np.std(gaps[inner]) > 0.4 * np.mean(gaps[inner]):
-                doubt = _as_bouts(layout, column, "duration")
-                layout.table.notes.warn(f"the rows were read as frames, but the {doubt}")
+                problem = _as_bouts(layout, column, "duration")
+                layout.table.notes.warn(f"the rows were read as frames, but the {problem}")
 
 
 def _as_bouts(layout: Layout, column: int, role: str) -> str:

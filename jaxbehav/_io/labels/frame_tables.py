@@ -6,26 +6,25 @@ import numpy as np
 import pandas as pd
 
 from ..._data.tracks import Tracks
-from ..guesses import counters, mixing, states
+from ..guesses import identities, state_column, time_columns
 from ..options import Notes
 from ..programs import ANY_TABLE
 from ..source import Source
-from ..tables import headers, rows
-from ..tables.clock import clock_column, is_timed, read_clock, time_of_day
+from ..tables import headers, variables
 from ..tables.headers import Layout
+from ..tables.times import clock_column, is_timed, read_clock, time_of_day
 from .bouts import Rules
-from .roles import is_coded_unknown, labeled_rows, lacking
-from .tables import program_of
+from .label_columns import is_coded_unknown, labeled_rows, no_column_for, program_of
 
 
 def read_frames(source: Source, layout: Layout, rules: Rules) -> Tracks:
     """A state in each row, or a column of 0 and 1 for each behaviour."""
     program = program_of(source)
     if _holds_facts(layout):
-        raise lacking(layout, "the time", "time")
+        raise no_column_for(layout, "the time", "time")
     is_named = len(layout.roles.get("state", ())) == 1 and not (program.behavior or program.feature)
     if is_named:
-        layout = states.with_state(layout)
+        layout = state_column.with_state(layout)
     from_columns = _from_names if is_named and "state" in layout else _from_indicators
     state, undecided = from_columns(layout, rules)
     if (bare := (state == "") & ~undecided).any():
@@ -33,15 +32,15 @@ def read_frames(source: Source, layout: Layout, rules: Rules) -> Tracks:
         note = f"{bare.sum():,} rows without a label are {rules.of_unlabeled} (see unlabeled=)."
         source.notes.add(note)
     if program is ANY_TABLE:
-        counters.require_whole_clock(layout)
+        time_columns.require_whole_clock(layout)
     time = read_clock(layout)
     frames = labeled_rows(layout, source.name, state).assign(time=time.values)
     if time.origin is not None:
         frames = frames.assign(**time_of_day(layout.table, clock_column(layout), time))
     if program is ANY_TABLE and "state" in layout:
-        states.require_frames(layout, time.values, state)
-        mixing.require_single_animals(layout, frames, False)
-    tracks = mixing.as_tracks(layout, frames, time.unit or "s")
+        state_column.require_frames(layout, time.values, state)
+        identities.require_single_animals(layout, frames, False)
+    tracks = identities.as_tracks(layout, frames, time.unit or "s")
     if rules.start is None and rules.end is None:
         return tracks
     start = -np.inf if rules.start is None else rules.start
@@ -70,7 +69,7 @@ def indicators(layout: Layout, ignore: Sequence[str] = ()) -> dict[str, np.ndarr
 
 def _from_names(layout: Layout, rules: Rules) -> tuple[np.ndarray, np.ndarray]:
     """The state of each row, and whether it is unknown."""
-    state = rows.states(layout.table, layout["state"])
+    state = variables.read_states(layout.table, layout["state"])
     ignored = np.isin(state, [str(name) for name in rules.ignore])
     return np.where(ignored, "", state), is_coded_unknown(layout, state)
 
@@ -78,7 +77,7 @@ def _from_names(layout: Layout, rules: Rules) -> tuple[np.ndarray, np.ndarray]:
 def _from_indicators(layout: Layout, rules: Rules) -> tuple[np.ndarray, np.ndarray]:
     table = layout.table
     if not (flags := indicators(layout, rules.ignore)):
-        raise lacking(layout, "the behaviour", "state")
+        raise no_column_for(layout, "the behaviour", "state")
     values = np.array(list(flags.values())).T
     _note_unscored(table.notes, list(flags), values)
     names, active = np.array(list(flags), dtype=object), values == 1

@@ -1,4 +1,4 @@
-"""What each row of a table with recognised columns says: its state and variables."""
+"""The states and the variables in the columns of a table."""
 
 import re
 from collections.abc import Container, Iterable
@@ -13,7 +13,7 @@ from .headers import Layout, key
 from .table import Table
 
 
-def states(table: Table, column: int) -> np.ndarray:
+def read_states(table: Table, column: int) -> np.ndarray:
     """A column of states, with "" where there is none."""
     codes, labels = table.labels(column)
     names = ["" if cells.folded(name) in cells.NEVER_A_NAME else name for name in labels]
@@ -53,7 +53,7 @@ def note_lookalikes(notes: Notes, names: Iterable[str], what: str) -> None:
         )
 
 
-def variable(table: Table, column: int) -> np.ndarray:
+def read_variable(table: Table, column: int) -> np.ndarray:
     """A column of numbers if most of its cells are numbers, and of categories otherwise."""
     values, other = table.try_numbers(column)
     texts, numbers = other.sum(), np.isfinite(values).sum()
@@ -81,16 +81,16 @@ def variable_name(table: Table, column: int) -> str:
     return name if table.notes.label == IN_MEMORY else name.lower()
 
 
-def requested(layout: Layout, vocabulary: Container[str]) -> dict[str, np.ndarray]:
-    """The state, and the variables that `columns=` names."""
-    named = {n: variable(layout.table, layout[n]) for n in layout.roles if n not in vocabulary}
+def requested_variables(layout: Layout, vocabulary: Container[str]) -> dict[str, np.ndarray]:
+    """Read the state, and the variables that `columns=` names."""
+    named = {n: read_variable(layout.table, layout[n]) for n in layout.roles if n not in vocabulary}
     if "state" in layout:
-        named["state"] = states(layout.table, layout["state"])
+        named["state"] = read_states(layout.table, layout["state"])
     return named
 
 
 def other_variables(table: Table, columns: list[int]) -> dict[str, np.ndarray]:
-    """These columns as variables."""
+    """Read these columns as variables."""
     variables = {}
     for column in columns:
         name = variable_name(table, column)
@@ -99,5 +99,5 @@ def other_variables(table: Table, columns: list[int]) -> dict[str, np.ndarray]:
         if name in (*RESERVED, "x", "y", "z", *variables):
             table.notes.warn(f"the column {name!r} was left out, as its name is taken.")
         else:
-            variables[name] = variable(table, column)
+            variables[name] = read_variable(table, column)
     return variables

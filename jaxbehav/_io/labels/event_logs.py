@@ -1,6 +1,7 @@
 """Logs of events, in which one row starts a behaviour and a later one stops it."""
 
 import contextlib
+import dataclasses
 import re
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
@@ -9,15 +10,29 @@ import numpy as np
 import pandas as pd
 
 from ..._errors import InputError, listing
-from ..guesses import mixing
+from ..guesses import identities
+from ..guesses.evidence import MOST_COLUMNS, groupings
 from ..options import AS_LABELS
 from ..source import Source
-from ..tables import rows
-from ..tables.clock import clock_column, is_timed, read_clock, stamps, starts_at_zero, time_of_day
-from ..tables.edits import with_values
+from ..tables import headers, variables
 from ..tables.headers import Layout, key
-from .bouts import UNNAMED, Bouts, spans_of
-from .roles import is_coded_unknown, labeled_rows, lacking
+from ..tables.times import (
+    clock_column,
+    is_timed,
+    read_clock,
+    read_stamps,
+    starts_at_zero,
+    time_of_day,
+)
+from .bouts import UNNAMED, ScoredBouts, spans_of
+from .label_columns import (
+    LABEL_VOCABULARY,
+    is_coded_unknown,
+    labeled_rows,
+    layout_of,
+    no_column_for,
+    with_start,
+)
 
 _WORDS = {
     "start": "start|starts|started|begin|begins|onset|on",
@@ -69,7 +84,7 @@ def _alternation(layout: Layout, state: np.ndarray, kind: np.ndarray) -> float:
     time = _times(layout)
     if "time" in layout and not layout.table.is_parsed(clock_column(layout)):
         with contextlib.suppress(InputError):  # The reader will say what is wrong.
-            time = stamps(layout).values
+            time = read_stamps(layout).values
     log = pd.DataFrame({"series": layout.series(), "state": state, "kind": kind})
     log = log.iloc[np.argsort(time, kind="stable")].query("kind != 'point'")
     before = log.groupby(["series", "state"])["kind"].shift()
@@ -91,9 +106,7 @@ def events_in(layout: Layout) -> Events | None:
     if "event" in layout.asked:
         return None
     table, state = layout.table, layout["state"]
-    texts = [
-        column for column in layout.unused()[: mixing.MOST_COLUMNS] if not table.is_parsed(column)
-    ]
+    texts = [column for column in layout.unused()[:MOST_COLUMNS] if not table.is_parsed(column)]
     # The words may stand in a column that has a state's name, and the behaviour in another.
     for kind, behavior in [(c, state) for c in texts] + [(state, c) for c in texts]:
         if _says_kinds(layout, kind, behavior):
@@ -112,7 +125,7 @@ def _says_kinds(layout: Layout, column: int, behavior: int) -> bool:
 
 def _stated(layout: Layout) -> Events:
     table, column = layout.table, layout["event"]
-    state, words = rows.states(table, layout["state"]), table.text(column)
+    state, words = variables.read_states(table, layout["state"]), table.text(column)
     if set(map(key, set(words))) <= _IF_NAMED.keys():
         kind = pd.Series(words).map(key).map(_IF_NAMED)
         # A log of levels may begin by saying that a behaviour is off.
@@ -137,7 +150,7 @@ def stated_kinds(layout: Layout, column: int) -> np.ndarray:
 
 
 def _in_one_cell(layout: Layout) -> Events | None:
-    """Events that are written like "groom start". A name with neither word is a point event."""
+    """Read events that are written like "groom start". A name with neither word is a point."""
     codes, texts = layout.table.distinct(layout["state"])
     for pattern in _JOINED if len(texts) < 1000 else ():
         matches = [pattern.fullmatch(text.strip()[:200]) for text in texts]
@@ -158,7 +171,7 @@ def _refuse_unknown_words(layout: Layout) -> None:
     if _is_even(layout):
         return
     state = layout.table.text(layout["state"])
-    for name, codes in mixing.groupings(layout):
+    for name, codes in groupings(layout):
         first = pd.Series(codes).groupby([layout.series(), state]).first()
         if codes.max() == 1 and first.nunique() == 1 and _alternation(layout, state, codes) > 0.95:
             column = [layout.table.names.index(name)]
@@ -178,7 +191,7 @@ def with_unnamed_markers(layout: Layout, events: Events) -> Layout:
     markers = (animals == "") & (events.kind == "point")
     if not markers.any() or (animals == "").all():
         return layout
-    return with_values(layout, {layout["animal"]: np.where(markers, UNNAMED, animals)})
+    return layout.with_values({layout["animal"]: np.where(markers, UNNAMED, animals)})
 
 
 def with_scorings_apart(layout: Layout, events: Events, names: Sequence[str]) -> Layout:
@@ -203,20 +216,20 @@ def with_scorings_apart(layout: Layout, events: Events, names: Sequence[str]) ->
 
 def only_points(layout: Layout) -> Events:
     """The events of a log that has no word for start or stop, as nothing lasted."""
-    state = rows.states(layout.table, layout["state"])
+    state = variables.read_states(layout.table, layout["state"])
     return Events(state, np.full(len(state), "point", object), layout["state"])
 
 
-def read_events(source: Source, layout: Layout, events: Events | None) -> Bouts:
+def read_events(source: Source, layout: Layout, events: Events | None) -> ScoredBouts:
     """The bouts of a log. Without `events`, each row starts a state that lasts until the next."""
     table, is_log = layout.table, events is not None
     if events is None:
         if "state" not in layout:
-            raise lacking(layout, "the behaviour", "state")
+            raise no_column_for(layout, "the behaviour", "state")
         if not is_timed(layout):
-            raise lacking(layout, "the time", "time")
+            raise no_column_for(layout, "the time", "time")
         starts = np.full(len(table), "start", object)
-        events = Events(rows.states(table, layout["state"]), starts, layout["state"])
+        events = Events(variables.read_states(table, layout["state"]), starts, layout["state"])
     time = read_clock(layout)
     log = labeled_rows(layout, source.name, events.state)
     log = log.assign(kind=events.kind, start=time.values)
@@ -229,10 +242,10 @@ def read_events(source: Source, layout: Layout, events: Events | None) -> Bouts:
         bouts = paired(layout, log, events.column, remedy, {})
     else:
         bouts = _until_next(layout, log)
-    mixing.require_single_timelines(layout, bouts)
+    identities.require_single_timelines(layout, bouts)
     hours = pd.DataFrame(time_of_day(table, clock_column(layout), time))
     spans = spans_of(bouts.loc[unknown[bouts.index]])
-    return Bouts(bouts.join(hours), time.unit or "s", starts_at_zero(time), unknown=spans)
+    return ScoredBouts(bouts.join(hours), time.unit or "s", starts_at_zero(time), unknown=spans)
 
 
 def _until_next(layout: Layout, log: pd.DataFrame) -> pd.DataFrame:
@@ -246,7 +259,7 @@ def _until_next(layout: Layout, log: pd.DataFrame) -> pd.DataFrame:
 def paired(
     layout: Layout, log: pd.DataFrame, column: int, remedy: str, lengths: Mapping[str, float]
 ) -> pd.DataFrame:
-    """Bouts from rows with a `kind`, whose time is `start`. An open one runs to the end."""
+    """Pair rows with a `kind`, whose time is `start`, into bouts. An open one runs to the end."""
     table = layout.table
     modifiers = [table.text(c) for c, n in enumerate(table.names) if key(n).startswith("modifier")]
     which = log.groupby([log["recording"], log["animal"], log["state"], *modifiers]).ngroup()
@@ -263,7 +276,7 @@ def paired(
 
 
 def _ends(log: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
-    """When each row's bout ends, or NaN if it never does, and whether the row is out of turn."""
+    """Find when each row's bout ends, or NaN if it never does, and whether it is out of turn."""
     # The nth start goes with the nth stop, so rows at one time may come in any order.
     nth = log.groupby(["which", "kind"]).cumcount().to_numpy()
     turn, time = log["which"].to_numpy() * len(log) + nth, log["start"].to_numpy()
@@ -279,3 +292,23 @@ def _recording_ends(log: pd.DataFrame, lengths: Mapping[str, float]) -> pd.Serie
     last = log.groupby("recording")["start"].max().to_dict()
     ends = {name: max(time, lengths.get(str(name), time)) for name, time in last.items()}
     return log["recording"].map(ends)
+
+
+def holds_bouts(source: Source) -> bool:
+    """Whether a table that `read_tracks` was given has bouts or events, and not frames."""
+    asked = headers.requests(source.options, LABEL_VOCABULARY)
+    kept = {role: columns or None for role, columns in asked.items() if role in LABEL_VOCABULARY}
+    if isinstance(source.options.columns, Mapping):
+        options = dataclasses.replace(source.options, columns=kept)
+        source = dataclasses.replace(source, options=options)
+    try:
+        layout = layout_of(source)
+    except InputError:
+        return False
+    if events_in(layout):
+        return True
+    layout = with_start(layout)
+    closing = [layout[role] for role in ("end", "duration") if role in layout]
+    return "start" in layout and any(
+        headers.key(layout.table.names[c]) != "length" for c in closing
+    )

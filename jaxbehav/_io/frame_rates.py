@@ -1,15 +1,57 @@
-"""The frame rate behind time stamps that a tracker rounded."""
+"""The times of frames, and the frame rate behind time stamps that a tracker rounded."""
 
 from collections.abc import Iterator
 
 import numpy as np
+
+from .source import Source
 
 # A short file fits many rates, so those that cameras offer are tried first.
 _CAMERA_RATES = (30, 25, 60, 50, 24, 20, 15, 10, 120, 100, 90, 200, 240, 250, 500)
 _MILLISECOND_SLACK = 6e-4
 
 
-def fits(frames: np.ndarray, seconds: np.ndarray, rate: float) -> bool:
+def frame_times(
+    source: Source, frames: np.ndarray, stated: float | None = None
+) -> tuple[np.ndarray, str]:
+    """The times of frames, and their unit. The user's frame rate wins over the file's."""
+    fps = source.options.fps
+    if fps and stated and abs(fps / stated - 1) > 1e-3:
+        source.notes.add(f"it states {stated:g} frames a second, but fps={fps:g} was used.")
+    if rate := fps or stated:
+        return frames / rate, "s"
+    source.notes.lacks_frame_rate()
+    return frames.astype(np.float64), "frames"
+
+
+def stamped_times(
+    source: Source, frames: np.ndarray, seconds: np.ndarray
+) -> tuple[np.ndarray, str]:
+    """The times of frames that carry stamps.
+
+    A steady rate replaces stamps that round it to 2 or 3 decimals. Uneven stamps are kept.
+    """
+    rate = steady_rate(frames, seconds)
+    if rate and not source.options.fps:
+        frames = frames + frames_ahead(frames, seconds, rate)
+        if np.nanmax(np.abs(frames / rate - seconds)) > 1e-4:
+            source.notes.add(f"its times are rounded, so {rate:g} frames a second replace them.")
+    if rate or source.options.fps or not np.isfinite(seconds).all():
+        return frame_times(source, frames, rate)
+    return seconds, "s"
+
+
+def note_cut_rate(source: Source, rate: float | None, tracker: str) -> None:
+    """Warn of a rate that is what remains of 29.97 or its kin without the decimals."""
+    if rate in (23, 29, 59, 119) and not source.options.fps:
+        true = f"{(rate + 1) / 1.001:.3f}"
+        source.notes.warn(
+            f"its rate of {rate:g} frames a second was used, but {tracker} may have cut {true} to "
+            f"a whole number. Look at the video, and give fps={true} or fps={rate:g}."
+        )
+
+
+def fit_stamps(frames: np.ndarray, seconds: np.ndarray, rate: float) -> bool:
     """Whether the stamps are frame over rate, but for rounding."""
     known = np.isfinite(seconds) & np.isfinite(frames)
     return _within(frames[known], seconds[known], rate, _slack(seconds[known]))
@@ -31,13 +73,13 @@ def steady_rate(frames: np.ndarray, seconds: np.ndarray) -> float | None:
                 return rate
         span = frames[last] - frames[first], seconds[last] - seconds[first]
         for rate, slack in _candidates(frames, seconds, *span) if len(frames) > 2 else ():
-            if all(_within(f + lead(f, s, rate), s, rate, slack) for f, s in parts):
+            if all(_within(f + frames_ahead(f, s, rate), s, rate, slack) for f, s in parts):
                 return rate
     return None
 
 
 def even_times(rounded: np.ndarray, fps: float | None) -> Iterator[tuple[float, np.ndarray]]:
-    """For sorted stamps without frame numbers: rates, plainest first, each with its times."""
+    """Propose rates for sorted stamps without frame numbers, plainest first, with their times."""
     steps = np.diff(rounded)
     # Rounding can double a short step, so that it looks like a lost frame.
     for rate in (fps, round(1 / steps[steps < 2.05 * np.median(steps)].mean())):
@@ -52,8 +94,8 @@ def even_times(rounded: np.ndarray, fps: float | None) -> Iterator[tuple[float, 
     yield 1 / step, start + step * frames
 
 
-def lead(frames: np.ndarray, seconds: np.ndarray, rate: float) -> float:
-    """By how many frames the stamps are ahead of the frame numbers."""
+def frames_ahead(frames: np.ndarray, seconds: np.ndarray, rate: float) -> float:
+    """Count the frames by which the stamps are ahead of the frame numbers."""
     return float(np.round(np.nanmedian(seconds * rate - frames)))
 
 
@@ -75,7 +117,7 @@ def _slack(seconds: np.ndarray) -> float:
 def _candidates(
     frames: np.ndarray, seconds: np.ndarray, count: float, span: float
 ) -> Iterator[tuple[float, float]]:
-    """Rates near `count` frames in `span` seconds, plainest first, each with the error allowed."""
+    """Propose rates near `count` frames in `span` seconds, plainest first, with their slack."""
     rough = count / span
     if not (span > 0 and 0 < rough < np.inf):
         return
@@ -90,6 +132,6 @@ def _candidates(
 
 
 def _odd_rates(rough: float, error: float) -> list[float]:
-    """Rates within a relative error of a rough one, those with the fewest decimals first."""
+    """List rates within a relative error of a rough one, with the fewest decimals first."""
     near = rough * (1 + error * np.linspace(-1, 1, 81))
     return list(dict.fromkeys(rate for places in range(1, 7) for rate in near.round(places)))
