@@ -20,7 +20,8 @@ from jaxtyping import Array, PRNGKeyArray
 from ._data.angles import wrap_angle
 from ._data.long_table import as_name
 from ._errors import InputError
-from ._model.distribution import Distribution, Parameter, log_or_minus_infinity
+from ._markov.arrays import log_or_minus_infinity
+from ._model.distribution import Distribution, Parameter
 from ._model.term import Term, evolve
 
 __all__ = [
@@ -257,7 +258,7 @@ class VonMises(Distribution):
         return self.concentration * (jnp.cos(value - self.mean) - 1) - constant
 
     def sample(self, key: PRNGKeyArray, count: int) -> Array:
-        """By rejection from a wrapped Cauchy distribution (Best and Fisher 1979)."""
+        """Draw by rejection from a wrapped Cauchy distribution (Best and Fisher 1979)."""
         kappa = jnp.maximum(self.concentration, 1e-6)
         tau = 1 + jnp.sqrt(1 + 4 * kappa**2)
         rho = 2 * kappa * tau**0.5 / ((tau**0.5 + 2**0.5) * tau)

@@ -110,7 +110,10 @@ class Burst(eqx.Module):
         """The hidden variables at the start of a simulation. No turn is under way."""
         drawn = () if self.draws is None else _BURST_PARAMETERS
         hidden = {f"burst_{name}": getattr(self, name) for name in drawn}
-        return hidden | {"burst_turn": 0.0} | ({"burst_k0": 0.0} if self.k0 is None else {})
+        hidden["burst_turn"] = 0.0
+        if self.k0 is None:
+            hidden["burst_k0"] = 0.0
+        return hidden
 
     def on_entry(self, me: Animal, key: Array) -> dict[str, Array]:
         """Set the hidden variables for a new burst."""

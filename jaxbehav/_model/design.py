@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._markov.arrays import short_sum
 from .animal import Animal
 from .bases import FEW, Linear
 from .network import Network
@@ -77,13 +78,6 @@ def is_missing(values: Values, count: int) -> Array:
         if value.ndim == 1:
             missing |= jnp.isnan(value)
     return missing
-
-
-def short_sum(array: Array, axis: int) -> Array:
-    """A few additions fuse with the work around them, where a reduction would not."""
-    if array.shape[axis] > FEW:
-        return array.sum(axis=axis)
-    return functools.reduce(jnp.add, jnp.unstack(array, axis=axis))
 
 
 def _at(coef: Array, columns: Array) -> Array:

@@ -32,13 +32,6 @@ LABELS = "state"
 Emissions = dict[str, Any]
 
 
-def log_or_minus_infinity(probability: Array) -> Array:
-    """The logarithm, with a gradient that stays finite at zero."""
-    return jnp.where(
-        probability > 0, jnp.log(jnp.where(probability > 0, probability, 1.0)), -jnp.inf
-    )
-
-
 def from_link(link: str, eta: Any) -> Array:
     if link == "logit":
         return jax.nn.sigmoid(eta)

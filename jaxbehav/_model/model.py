@@ -28,10 +28,15 @@ Law = Callable[[Animal], Mapping[str, ArrayLike]]
 Entry = Callable[[Animal, PRNGKeyArray], Mapping[str, ArrayLike]]
 LINKS = ("exp", "softplus")
 _Function = TypeVar("_Function", Law, Entry)
-_NOT_HIDDEN: dict[str, Any] = dict.fromkeys(
-    ("emissions", "initial", "_shares", "_interval", "_length_unit")
-)
-_NOT_HIDDEN |= {"_measured": ()}
+# The fields of a model whose states are not hidden.
+_NOT_HIDDEN: dict[str, Any] = {
+    "emissions": None,
+    "initial": None,
+    "_shares": None,
+    "_interval": None,
+    "_length_unit": None,
+    "_measured": (),
+}
 
 
 def _transition(pair: object) -> Transition:

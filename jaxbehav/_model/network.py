@@ -39,11 +39,11 @@ class Input(Basis):
         return self.span
 
     def local(self, value: Array) -> Local:
-        span, center, spread = (
+        span, center, sd = (
             jax.lax.stop_gradient(jnp.asarray(array, value.dtype))
             for array in (self.span, self.center, self.spread)
         )
-        standard = (jnp.clip(value, span[0], span[1]) - center) / spread
+        standard = (jnp.clip(value, span[0], span[1]) - center) / sd
         return jnp.zeros((1, *value.shape), jnp.int32), standard[None]
 
     def placed(self, sample: Sample) -> Self:

@@ -33,7 +33,7 @@ class Noise(eqx.Module):
         tracking: By variable, the standard deviation of the tracker's error.
         motion: By state and then by variable, the size of a random walk that is added to the law:
             the standard deviation that it reaches in one unit of time. `simulate` draws it.
-        wild: The share of the frames in which the tracker is far off.
+        wild: The share of outliers: the frames in which the tracker is far off.
         lengthwise: The standard deviation of a further error along the heading. A tracker is less
             sure where a long body's middle lies along it than across it.
 

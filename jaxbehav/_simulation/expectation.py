@@ -41,6 +41,7 @@ from .start import Beginning, RunStart, beginning_of, clocks_among, completed, w
 from .stepped import choose_switches, noise_increments
 from .system import Chosen, Fields, Rates, System
 
+# The field that holds the log probability of each animal's choices so far.
 _LOG_PROBABILITY = "log chance|"
 Outcome = Callable[[Animal], ArrayLike]
 # It is folded into the key, and is no run's number.

@@ -2,7 +2,7 @@
 
 The numbered steps are those of the paper's algorithm, and `exact_pass` takes them in order. The
 laws of motion are solved by Tsitouras's Runge-Kutta pair, and the total rate is integrated along
-that path by Clenshaw-Curtis quadrature. The error of both controls the length of the step.
+that path by Clenshaw-Curtis quadrature. The errors of both control the length of the step.
 """
 
 from typing import NamedTuple
@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float, Int, Key
 from numpy.polynomial import chebyshev
 
 from .._keys import folded
-from .._model import design
+from .._markov.arrays import short_sum
 from . import edges
 from .edges import NODES, Edge
 from .loop import BAD_MOTION, BAD_RATE, FINISHED, RUNNING, Runs, RunSettings
@@ -70,7 +70,7 @@ class _CumulativeHazard(NamedTuple):
 class _RateIntegral(NamedTuple):
     """The values at the quadrature nodes of a path, which run from its start to its first edge."""
 
-    edge: edges.Edge
+    edge: Edge
     # Where each lies, as a fraction of the step.
     shares: Float[Array, "nodes runs"]
     fields: Fields
@@ -134,9 +134,8 @@ def exact_pass(system: System, settings: RunSettings, runs: Runs) -> tuple[Runs,
 
     # Steps 5 and 6: who switches, and to which state.
     reached = fields_at(system, motion.path, stop.share)
-    predictors = system.predictors(
-        system.covariates(_for_rates(reached, settings)), reached["state"]
-    )
+    covariates = system.covariates(_for_rates(reached, settings))
+    predictors = system.predictors(covariates, reached["state"])
     rates = system.rates_from(predictors, reached["state"])
     chosen = choose_switch(rates, runs.choice, stop.is_switch)
 
@@ -158,7 +157,7 @@ def solve_motion(system: System, runs: Runs, step: Float[Array, " runs"]) -> _So
     path, errors = advance(system, diffrax.Tsit5(), runs.fields, step)
     if path.powers is None:
         return _SolvedMotion(path, jnp.zeros_like(step), True, runs.scale)
-    end = stacked(path.start, system.moved) + design.short_sum(path.powers, axis=0)
+    end = stacked(path.start, system.moved) + short_sum(path.powers, axis=0)
     scale = jnp.maximum(runs.scale, jnp.abs(end).max(axis=1))
     error = 0.0 if errors is None else jnp.abs(errors).max(axis=1) / (scale + _LEAST_SCALE)
     # `max` need not pass a NaN on.
@@ -178,7 +177,7 @@ def integrate_rates(system: System, settings: RunSettings, path: StepPath) -> _R
     covariates = jax.vmap(system.covariates)(fields)
     rates_at_nodes = jax.vmap(system.rates, (None, 0), axis_size=_NODE_COUNT)
     rates = rates_at_nodes(path.start["state"], covariates)
-    totals = design.short_sum(jnp.asarray(sum(rates)), axis=1)
+    totals = short_sum(jnp.asarray(sum(rates)), axis=1)
     integral = _cumulative_hazard(totals, edge.before * path.step)
     return _RateIntegral(edge, shares, fields, covariates, integral)
 
@@ -317,7 +316,7 @@ def update_animals(
     """Step 7's x and z, in the runs whose step was accepted."""
     accepted = trial.accepted
     rates = system.rates_from(predictors, reached["state"])
-    total_rate = design.short_sum(jnp.asarray(sum(rates)), axis=0)
+    total_rate = short_sum(jnp.asarray(sum(rates)), axis=0)
     return runs._replace(
         fields={k: jnp.where(accepted[None], reached[k], old) for k, old in runs.fields.items()},
         scale=jnp.where(accepted[None], motion.scale, runs.scale),

@@ -177,7 +177,7 @@ def _walks(model: Model) -> bool:
 
 
 def _as_numbers(distribution: Categorical) -> list[float]:
-    """Its levels, with NaN for one that is no number."""
+    """The levels as floats, with NaN for one that is no number."""
     return [level_as_float(level) for level in distribution.levels or ()]
 
 

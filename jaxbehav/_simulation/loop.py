@@ -248,7 +248,7 @@ def _fill_fields(
 
 
 def _at(array: np.ndarray, slots: np.ndarray) -> np.ndarray:
-    """From animals × passes × runs to animals × slots."""
+    """Pick these slots from animals × passes × runs, which gives animals × slots."""
     return array.reshape(len(array), -1).take(slots, axis=1, mode="clip")
 
 

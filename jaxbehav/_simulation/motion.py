@@ -14,9 +14,9 @@ from jaxtyping import Array, ArrayLike, Float
 
 from .._data.arenas import Arena
 from .._data.recording import DAY, TIME_OF_DAY
+from .._markov.arrays import short_sum
 from .._model.animal import parse_memory
 from .._model.calls import velocities
-from .._model.design import short_sum
 from .._model.memory import faded, timescales_in
 from .system import Fields, Neighbors, System
 
@@ -85,7 +85,7 @@ def advance(
     """Take one step of the solver. Also gives its error estimate, unless the step is exact.
 
     Each run has a step of its own length, so the solver goes from 0 to 1 in rescaled time.
-    `kicks` are added to the variables evenly over the step.
+    `increments` are added to the variables evenly over the step.
     """
     still = StepPath(fields, step, None)
     if not system.moved:

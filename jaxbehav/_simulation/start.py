@@ -200,7 +200,9 @@ def require_followed(start: object, names: Names, standing: Iterable[str], runs:
     if not isinstance(start, Tracks):
         return
     standing = set(standing) & set(start.variables) - ({TIME_OF_DAY} if names.hour else set())
-    for recording in itertools.islice(start.recordings, runs) if standing else ():
+    if not standing:
+        return
+    for recording in itertools.islice(start.recordings, runs):
         for name in sorted(standing):
             if np.less(*ranges_of(recording, name)).any():
                 raise InputError(

@@ -13,7 +13,7 @@ from .._model.covariate import PairCovariate
 from .._model.model import Model
 from .._model.term import Floats, Intercept
 
-_STATES = ("stop", "up", "down")
+_ANT_STATES = ("stop", "up", "down")
 
 
 class _Walk(eqx.Module):
@@ -47,6 +47,6 @@ def ants(*, interaction: float = 0.5) -> Model:
         "down": Intercept(math.log(0.25)) + Linear("z", coef=-0.7) + near,
     }
     return Model(
-        {(a, b): leaving[a] for a in _STATES for b in _STATES if a != b},
+        {(a, b): leaving[a] for a in _ANT_STATES for b in _ANT_STATES if a != b},
         motion={"up": _Walk(np.array(1.0)), "down": _Walk(np.array(-1.0))},
     )

@@ -94,8 +94,8 @@ def test_who_switches_and_to_what_follows_the_rates(animals):
     )
     first = tracks.events().groupby("recording").first()
     counts = pd.crosstab(first.animal.astype(int), first.target).to_numpy().ravel()
-    chances = np.outer(weight, [1, 2]).ravel()
-    assert stats.chisquare(counts, 1500 * chances / chances.sum()).pvalue > 1e-3
+    probabilities = np.outer(weight, [1, 2]).ravel()
+    assert stats.chisquare(counts, 1500 * probabilities / probabilities.sum()).pvalue > 1e-3
 
 
 @pytest.mark.long
@@ -285,5 +285,5 @@ def test_the_margin_of_a_tile_is_the_way_to_its_nearest_edge(count, period):
     changes = np.r_[edges - 4, edges, edges + 4] if period else edges[1:-1]
     expected = np.abs(values[:, None] - changes[None]).min(axis=1)
     with jax.enable_x64(True):
-        found = jb.Tiles("z", edges, period=period).margin(jnp.asarray(values))
-    np.testing.assert_allclose(np.asarray(found), expected, atol=1e-12)
+        margins = jb.Tiles("z", edges, period=period).margin(jnp.asarray(values))
+    np.testing.assert_allclose(np.asarray(margins), expected, atol=1e-12)

@@ -65,17 +65,17 @@ def test_the_tumble_has_the_closed_form_fourier_modes(gamma, omega):
         for k in (0, 1, 3):
             mu = np.sqrt(complex(gamma**2 - (k * omega) ** 2))
             exact = (np.exp(-gamma * t) * (np.cosh(mu * t) + gamma / mu * np.sinh(mu * t))).real
-            found = mean(rows, np.exp(1j * k * (rows.heading - entry)).to_numpy().real)
-            assert found == pytest.approx(exact, abs=2e-4)
+            computed = mean(rows, np.exp(1j * k * (rows.heading - entry)).to_numpy().real)
+            assert computed == pytest.approx(exact, abs=2e-4)
         assert mean(rows, np.sin(rows.heading - entry)) == pytest.approx(0, abs=1e-6)
 
 
 @pytest.mark.parametrize("on, off, tolerance", [(3.0, 2.0, 1e-5), (0.6, 0.8, 2e-3)])
 def test_a_speed_that_varies_and_vanishes_gives_the_beta_law(on, off, tolerance):
     table = jb.density(gene(on, off), "z", range=(0, 1), cells=500)
-    found = table.groupby("z").probability.sum().cumsum()
+    computed = table.groupby("z").probability.sum().cumsum()
     exact = stats.beta(on, off).cdf(np.linspace(0, 1, 501)[1:])
-    np.testing.assert_allclose(found, exact, atol=tolerance)
+    np.testing.assert_allclose(computed, exact, atol=tolerance)
 
 
 def test_a_varying_speed_in_time():

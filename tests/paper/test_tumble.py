@@ -37,10 +37,10 @@ def tumbles(gamma, omega, count, seed, noise=0.0):
     return entries_and_exits(entry, np.angle(np.exp(1j * exit)), duration)
 
 
-def errors(found, gamma, omega):
+def errors(estimated, gamma, omega):
     return (
-        (found.reversal_rate - gamma) / found.reversal_rate_se,
-        (found.angular_speed - omega) / found.angular_speed_se,
+        (estimated.reversal_rate - gamma) / estimated.reversal_rate_se,
+        (estimated.angular_speed - omega) / estimated.angular_speed_se,
     )
 
 
@@ -48,9 +48,9 @@ def errors(found, gamma, omega):
     "gamma, omega, noise", [(1, 3.3, 0), (2, 1, 0), (0.3, 12, 0), (1, 0.05, 0), (1, 2, 0.3)]
 )
 def test_the_rate_and_the_speed_come_back(gamma, omega, noise):
-    found = jb.fit_tumble(tumbles(gamma, omega, 5000, 0, noise))
-    assert np.abs(errors(found, gamma, omega)).max() < 3.5
-    assert found.reversal_rate_se < 0.1 * gamma and found.angular_speed_se < 0.05 * omega
+    estimated = jb.fit_tumble(tumbles(gamma, omega, 5000, 0, noise))
+    assert np.abs(errors(estimated, gamma, omega)).max() < 3.5
+    assert estimated.reversal_rate_se < 0.1 * gamma and estimated.angular_speed_se < 0.05 * omega
 
 
 def test_standard_errors_match_the_scatter():
@@ -147,12 +147,12 @@ def test_nothing_inside_a_tumble_is_read(merged):
     def outside(table):
         return table.heading.where((table.state == "run") | (table.state.shift() == "run"))
 
-    blind, found = merged.assign(heading=outside), jb.fit_tumble(merged)
-    assert found == jb.fit_tumble(blind)
-    assert np.abs(errors(found, 0.3, 1)).max() < 3.5
-    assert found.reversal_rate == pytest.approx(0.3, rel=0.1)
-    assert found.angular_speed == pytest.approx(1, rel=0.1)
-    spread, blind = (found.spread(tracks).recordings[0] for tracks in (merged, blind))
+    blind, estimated = merged.assign(heading=outside), jb.fit_tumble(merged)
+    assert estimated == jb.fit_tumble(blind)
+    assert np.abs(errors(estimated, 0.3, 1)).max() < 3.5
+    assert estimated.reversal_rate == pytest.approx(0.3, rel=0.1)
+    assert estimated.angular_speed == pytest.approx(1, rel=0.1)
+    spread, blind = (estimated.spread(tracks).recordings[0] for tracks in (merged, blind))
     np.testing.assert_allclose(spread.variables["heading"], blind.variables["heading"])
 
 
@@ -180,9 +180,9 @@ def test_camera_frames():
         np.where(tumbling, "tumble", "run"),
         heading=np.where(tumbling, np.nan, heading),
     )
-    found = jb.fit_tumble(tracks)
-    assert np.abs(errors(found, 1, 2)).max() < 3.5
-    rates = jb.fit(HEADING, found.spread(tracks), penalty=None).rates({"heading": [-2, 0, 2]})
+    estimated = jb.fit_tumble(tracks)
+    assert np.abs(errors(estimated, 1, 2)).max() < 3.5
+    rates = jb.fit(HEADING, estimated.spread(tracks), penalty=None).rates({"heading": [-2, 0, 2]})
     assert (abs(np.log(rates.rate)) < 3.5 / 1.96 * np.log(rates.upper / rates.rate)).all()
     with pytest.warns(jb.JaxbehavWarning, match="frames"):
         jb.fit_tumble(tracks.thin(0.1))
@@ -209,8 +209,8 @@ def test_the_simulated_coarse_model_has_the_closed_form_drift_and_share_of_runni
     drift = np.array([np.diff(r.variables["x"][[0, -1], 0])[0] / 500 for r in late.recordings])
     running = late.bouts().query("state == 'run'").groupby("recording").duration.sum() / 500
     norm = 2 * np.exp(3) + special.i0(3)
-    for found, exact in [(drift, 2 * special.i1(3) / norm), (running, special.i0(3) / norm)]:
-        assert abs(found.mean() - exact) < 3.5 * found.std() / 10
+    for estimated, exact in [(drift, 2 * special.i1(3) / norm), (running, special.i0(3) / norm)]:
+        assert abs(estimated.mean() - exact) < 3.5 * estimated.std() / 10
     assert np.abs(errors(jb.fit_tumble(tracks), 0.3, 1)).max() < 3.5
     first_turns = [np.sign(r.variables["heading"][1, 0]) for r in tracks.recordings]
     assert abs(np.mean(first_turns)) < 0.35
