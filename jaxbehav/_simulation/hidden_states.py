@@ -75,29 +75,25 @@ class _HiddenSystem(eqx.Module):
     reads_dwell: bool = eqx.field(static=True)
 
 
-class RowSchedule(NamedTuple):
+class HiddenJob(NamedTuple):
     duration: float
     dt: float
     key: PRNGKeyArray
     processes: Processes
 
 
-def simulate_hidden(
-    model: Model, start: Mapping | Tracks, runs: int, schedule: RowSchedule
-) -> Tracks:
+def simulate_hidden(model: Model, start: Mapping | Tracks, runs: int, job: HiddenJob) -> Tracks:
     """Tracks from a model with no laws of motion. Each recording is simulated when asked for."""
-    system = _hidden_system(model, start, runs, schedule.key)
-    model, names, processes = system.model, system.names, schedule.processes
-    _require_time_of_step(model, schedule.dt)
+    system = _hidden_system(model, start, runs, job.key)
+    model, names, processes = system.model, system.names, job.processes
+    _require_time_of_step(model, job.dt)
     _require_walked(system, start)
     require_count("runs", len(system.starts), processes.size)
     size = 16 * (len(names.variables) + 1) * sum(len(run.animals) for run in system.starts)
-    require_memory(
-        size * schedule.duration / schedule.dt, "Keeping these runs", "Simulate fewer at a time."
-    )
+    require_memory(size * job.duration / job.dt, "Keeping these runs", "Simulate fewer at a time.")
     numbers = range(processes.rank, len(system.starts), processes.size)
     given = start if isinstance(start, Tracks) else Tracks((), (), ())
-    recordings = {str(n): functools.partial(_recording, system, n, schedule) for n in numbers}
+    recordings = {str(n): functools.partial(_recording, system, n, job) for n in numbers}
     empty = Tracks(
         recordings=LazyRecordings(recordings),
         states=(),
@@ -257,18 +253,16 @@ def _filled(model: Model, start: RunStart, keys: set[str], random: np.random.Gen
     return start._replace(fields=fields)
 
 
-def _recording(system: _HiddenSystem, number: int, schedule: RowSchedule) -> Recording:
-    start, count = system.starts[number], math.floor(schedule.duration / schedule.dt + 1e-9) + 1
-    key, fields, logs = jax.random.fold_in(schedule.key, number), start.fields, []
+def _recording(system: _HiddenSystem, number: int, job: HiddenJob) -> Recording:
+    start, count = system.starts[number], math.floor(job.duration / job.dt + 1e-9) + 1
+    key, fields, logs = jax.random.fold_in(job.key, number), start.fields, []
     with jax.enable_x64(True):
         for first in range(0, count, _ROWS_AT_ONCE):
             rows = np.array([first, min(first + _ROWS_AT_ONCE, count)])
-            fields, log = _some_rows(
-                evolve(system, starts=()), fields, np.array(schedule.dt), key, rows
-            )
+            fields, log = _some_rows(evolve(system, starts=()), fields, np.array(job.dt), key, rows)
             logs.append(jax.device_get(log))
     log = {name: np.concatenate([part[name] for part in logs])[:count] for name in logs[0]}
-    return _as_recording(str(number), np.arange(count) * schedule.dt, start.animals, log)
+    return _as_recording(str(number), np.arange(count) * job.dt, start.animals, log)
 
 
 @kernel

@@ -26,7 +26,7 @@ from .._model.noise import shaken
 from .._processes import processes_for
 from .._progress import progress_bar
 from .batch import Job, bytes_per_animal, recordings_of
-from .hidden_states import RowSchedule, simulate_hidden, with_measurements
+from .hidden_states import HiddenJob, simulate_hidden, with_measurements
 from .loop import RunSettings, Schedule
 from .start import RunStart, prepare, warn_of_mistakes
 from .system import System
@@ -168,8 +168,8 @@ def simulate(
             made = with_measurements(model, moved, jax.random.fold_in(key, _MEASURING))
             return _stored(made, made.recordings, made.notes, out)
         if is_hidden(model):
-            schedule = RowSchedule(duration, dt, key, processes_for(distributed))
-            made = simulate_hidden(model, start, runs, schedule)
+            hidden_job = HiddenJob(duration, dt, key, processes_for(distributed))
+            made = simulate_hidden(model, start, runs, hidden_job)
             return _stored(made, made.recordings, made.notes, out)
         system, starts = prepare(with_lasting_bouts(model), start, runs, key)
         notes = warn_of_mistakes(system, starts)
