@@ -1,4 +1,4 @@
-"""Arenas: the walls that covariates measure and that simulated animals stay within."""
+"""Arenas: the walls that covariates measure, and that tracks and simulated animals stay within."""
 
 import abc
 from collections.abc import Iterable, Sequence

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._errors import require_positive, warn
 from .edits import KINEMATIC
-from .recording import Recording, Stretches, filled, usual_step
+from .recording import Recording, Stretches, axes_in, filled, presence, usual_step
 from .tracks import Tracks
 from .velocities import FILLED, find_jumps, step_speeds
 from .wording import rounded, speed_unit
@@ -22,7 +22,7 @@ def _seen(recording: Recording, axes: list[str]) -> Iterator[tuple[int, np.ndarr
 
 
 def _axes(tracks: Tracks, purpose: str) -> list[str]:
-    axes = [axis for axis in "xyz" if axis in tracks.variables]
+    axes = axes_in(tracks.variables)
     tracks._require(*(axes or ["x"]), purpose=purpose)
     return axes
 
@@ -66,9 +66,8 @@ def fill_gaps(tracks: Tracks, max_duration: float) -> Tracks:
                 },
                 present=None if present.all() else present,
             )
-        present = True if recording.present is None else recording.present
         earlier = recording.variables.get(FILLED, 0) == 1
-        variables[FILLED] = np.where(present, added | earlier, np.nan)
+        variables[FILLED] = np.where(presence(recording), added | earlier, np.nan)
         recordings.append(recording.replace(variables={**recording.variables, **variables}))
     unit = tracks.time_unit or "time units"
     note = f"{count:,} positions were filled in, in gaps of up to {max_duration:g} {unit}."
@@ -112,8 +111,7 @@ def flag_jumps(tracks: Tracks, *, max_speed: float | None = None, mask: bool = F
         for name in (*axes, *KINEMATIC) if mask else ():
             if name in variables:
                 variables[name] = np.where(jump, np.nan, variables[name])
-        present = True if recording.present is None else recording.present
-        variables["jump"] = np.where(present, jump, np.nan)
+        variables["jump"] = np.where(presence(recording), jump, np.nan)
         recordings.append(recording.replace(variables=variables))
     notes = ()
     if count:

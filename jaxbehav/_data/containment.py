@@ -1,5 +1,3 @@
-"""Tracks against an arena: how far they are from its wall, and whether the units agree."""
-
 import equinox as eqx
 import jax
 import numpy as np

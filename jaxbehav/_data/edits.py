@@ -14,6 +14,7 @@ from .recording import (
     UNKNOWN,
     AnimalPath,
     Recording,
+    axes_in,
     paths_of,
     presence,
     skipping_failed,
@@ -41,7 +42,7 @@ def calibration(
     flip_y: bool,
     with_steps: bool,
 ) -> Callable[[Recording], Recording]:
-    axes = [name for name in ("x", "y", "z") if name in variables]
+    axes = axes_in(variables)
     origin = np.zeros(2) if center is None else np.asarray(center, dtype=np.float64)
     if origin.ndim != 1 or not 2 <= len(origin) <= len(axes) or not np.isfinite(origin).all():
         raise InputError(f"center must be a point such as (x, y), but it is {center!r}.")

@@ -45,8 +45,8 @@ def _notes_on_spelling(name: str, levels: Sequence[str]) -> list[str]:
         alike["".join(plain.split()).rstrip(".")].append(level)
     return [
         Note(
-            f"The fact {name!r} has the values {listing(spellings)}, {SPELT_APART}. If they are "
-            "one, spell them alike.",
+            f"The fact {name!r} has the values {listing(spellings)}, which count as different "
+            "groups. If they are one, spell them alike.",
             Kind.SPELLING,
         )
         for spellings in alike.values()

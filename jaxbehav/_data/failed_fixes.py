@@ -1,5 +1,3 @@
-"""A failed fix keeps its time, but is no break in the record: the next fix follows the last."""
-
 import numpy as np
 
 from .recording import FAILED_FIX, Recording, skipping_failed
@@ -17,5 +15,5 @@ def _without_failed(recording: Recording) -> Recording:
 
 
 def without_failed_fixes(tracks: Tracks) -> Tracks:
-    """The tracks as if the file had no rows for the failed fixes that have no state."""
+    """Drop the rows of the failed fixes that have no state, as if the file never had them."""
     return tracks._map_lazily(_without_failed) if FAILED_FIX in tracks.variables else tracks

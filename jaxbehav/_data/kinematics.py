@@ -5,7 +5,7 @@ import numpy as np
 from .._errors import InputError, require_positive, warn
 from .._notes import Kind, Note, without_kind
 from .edits import KINEMATIC
-from .recording import Recording
+from .recording import Recording, axes_in
 from .tracks import (
     Tracks,
     centered,  # noqa: F401
@@ -97,7 +97,7 @@ def kinematics(
 
 def _axes_of(tracks: Tracks) -> list[str]:
     tracks._require("x", "y", purpose="kinematics")
-    axes = [name for name in ("x", "y", "z") if name in tracks.variables]
+    axes = axes_in(tracks.variables)
     for name in set(axes) & set(tracks.levels):
         raise InputError(f"kinematics needs numbers in {name!r}, but it holds text.")
     return axes
@@ -123,7 +123,7 @@ def _default_window(step: float, time_unit: str | None) -> float:
 
 def jumps_in(recording: Recording, max_speed: float | None) -> tuple[np.ndarray, np.ndarray]:
     """The animal of each jump between frames, and the time at which it ends."""
-    axes = [axis for axis in "xyz" if axis in recording.variables]
+    axes = axes_in(recording.variables)
     line, position = positions_of(recording, axes, False, None)
     ends = np.flatnonzero(find_jumps(line, step_speeds(line, position), max_speed)) + 1
     return line.animal[ends], line.time[ends]

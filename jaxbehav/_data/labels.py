@@ -31,49 +31,49 @@ from .tracks import Tracks
 from .velocities import FILLED
 
 
-class Segments(NamedTuple):
+class Timeline(NamedTuple):
     """`states[i]` holds from `edges[i]` to `edges[i + 1]`. Neighbouring states differ."""
 
     edges: np.ndarray
     states: np.ndarray
 
 
-def merged(edges: np.ndarray, states: np.ndarray) -> Segments:
+def merged(edges: np.ndarray, states: np.ndarray) -> Timeline:
     first = np.r_[True, states[1:] != states[:-1]][: len(states)]
-    return Segments(np.r_[edges[:-1][first], edges[-1]], states[first])
+    return Timeline(np.r_[edges[:-1][first], edges[-1]], states[first])
 
 
-def _lasting_until(segments: Segments, end: float) -> Segments:
-    """The segments, followed by unknown time if they stop before `end`."""
-    if segments.edges[-1] >= end - _margin(np.float64(end)):
-        return segments
-    return merged(np.r_[segments.edges, end], np.r_[segments.states, UNKNOWN])
+def _lasting_until(timeline: Timeline, end: float) -> Timeline:
+    """Add unknown time to a timeline that stops before `end`."""
+    if timeline.edges[-1] >= end - _margin(np.float64(end)):
+        return timeline
+    return merged(np.r_[timeline.edges, end], np.r_[timeline.states, UNKNOWN])
 
 
 def _margin(times: np.ndarray | np.floating) -> np.ndarray:
     return np.maximum(1e-9, 16 * np.spacing(np.abs(times)))
 
 
-def change_times(segments: Segments) -> np.ndarray:
+def change_times(timeline: Timeline) -> np.ndarray:
     """The times at which rows are needed.
 
     An interval with an unknown state at either end counts for nothing. So a bout that ends in
     unknown time gets one more row, a nanosecond before its end, which keeps its exposure.
     """
-    edges, states = segments
+    edges, states = timeline
     fading = edges[1:-1][states[1:] == UNKNOWN]
     return np.r_[edges, fading - _margin(fading)]
 
 
-def states_at(segments: Segments, time: np.ndarray) -> np.ndarray:
+def states_at(timeline: Timeline, time: np.ndarray) -> np.ndarray:
     """The state at each time. The last one still holds at the last edge, which is no switch."""
-    edges, states = segments
+    edges, states = timeline
     index = np.searchsorted(edges, time, side="right") - 1
     index[time == edges[-1]] = len(states) - 1
     return np.r_[states, UNKNOWN][index]
 
 
-def _segments_of(recording: Recording, animal: int, exact: bool, shift: float) -> Segments:
+def _timeline_of(recording: Recording, animal: int, exact: bool, shift: float) -> Timeline:
     """An animal's states in a recording. The label of a frame holds for half a step each way."""
     rows = slice(None) if recording.present is None else recording.present[:, animal]
     time, state = recording.time[rows], recording.state[rows, animal]
@@ -81,8 +81,8 @@ def _segments_of(recording: Recording, animal: int, exact: bool, shift: float) -
         # A switch in the very last row needs some time of its own.
         switched = len(state) == 1 or state[-1] != state[-2]
         end = time[-1] + switched * _margin(time[-1] + shift)
-        segments = merged(np.r_[time, end], state)
-        return Segments(segments.edges + shift, segments.states)
+        timeline = merged(np.r_[time, end], state)
+        return Timeline(timeline.edges + shift, timeline.states)
     half = np.nan_to_num(usual_step(recording)) / 2
     skipped = np.flatnonzero(np.diff(time) > 3 * half) + 1
     starts = np.r_[
@@ -101,7 +101,7 @@ def flatten(
     unlabeled: int,
     rank: np.ndarray,
     mixed: Callable[[list[int]], int] | None,
-) -> tuple[Segments, float]:
+) -> tuple[Timeline, float]:
     """One state at a time from bouts that may overlap, and the time for which they do.
 
     Where different states overlap, `mixed` names the result. Without it, the state of lowest
@@ -193,12 +193,12 @@ def attach_labels(
         tracks = without_failed_fixes(tracks)
     result = []
     for index, recording in enumerate(tracks.recordings):
-        timelines: dict[int, Segments] = {}
+        timelines: dict[int, Timeline] = {}
         if index in chosen:
             its_labels = labels.recordings[chosen[index]]
             columns = _match("animal", its_labels.animals, recording.animals, animals, notes)
             its_labels = filled(its_labels, labels.levels) if exact else its_labels
-            timelines = {a: _segments_of(its_labels, b, exact, shift) for a, b in columns.items()}
+            timelines = {a: _timeline_of(its_labels, b, exact, shift) for a, b in columns.items()}
         if exact:
             labelled = _with_bouts(recording, timelines, tracks)
         else:
@@ -298,16 +298,16 @@ def _same(what: str, labelled: str, tracked: str) -> bool:
     )
 
 
-def _states(recording: Recording, time: np.ndarray, timelines: dict[int, Segments]) -> np.ndarray:
+def _states(recording: Recording, time: np.ndarray, timelines: dict[int, Timeline]) -> np.ndarray:
     state = np.full((len(time), len(recording.animals)), UNKNOWN, dtype=np.int32)
-    for animal, segments in timelines.items():
-        state[:, animal] = states_at(segments, time)
+    for animal, timeline in timelines.items():
+        state[:, animal] = states_at(timeline, time)
     if time is recording.time and recording.present is not None:
         state[~recording.present] = UNKNOWN
     return state
 
 
-def _with_bouts(recording: Recording, timelines: dict[int, Segments], tracks: Tracks) -> Recording:
+def _with_bouts(recording: Recording, timelines: dict[int, Timeline], tracks: Tracks) -> Recording:
     end = recording.time[-1]
     timelines = {animal: _lasting_until(line, end) for animal, line in timelines.items()}
     limit = gap_limit(recording, tracks.exact_times, None)
@@ -336,7 +336,7 @@ def _with_bouts(recording: Recording, timelines: dict[int, Segments], tracks: Tr
 
 
 def _times_with_bouts(
-    recording: Recording, timelines: dict[int, Segments], limit: float
+    recording: Recording, timelines: dict[int, Timeline], limit: float
 ) -> tuple[np.ndarray, list[np.ndarray]]:
     """The times of all the new rows, and for each animal those of its old rows."""
     old = recording.time.copy()
@@ -376,15 +376,15 @@ class _Between(NamedTuple):
 
 
 def _coverage(
-    recording: Recording, timelines: dict[int, Segments], unit: str, exact: bool
+    recording: Recording, timelines: dict[int, Timeline], unit: str, exact: bool
 ) -> list[str]:
     """Notes on the tracks that have no labels, and on the labels that have no tracks."""
     where, notes = f"In recording {recording.name!r},", []
     if bare := [name for i, name in enumerate(recording.animals) if i not in timelines]:
         notes.append(f"{where} {listing(bare)} got no labels, so their state is unknown.")
     if timelines:
-        first = min(segments.edges[0] for segments in timelines.values())
-        last = max(segments.edges[-1] for segments in timelines.values())
+        first = min(timeline.edges[0] for timeline in timelines.values())
+        last = max(timeline.edges[-1] for timeline in timelines.values())
         start, end = recording.time[0], recording.time[-1]
         slack = 2 * np.nan_to_num(usual_step(recording))
         spans = f"the labels run from {first:g} to {last:g} {unit}"

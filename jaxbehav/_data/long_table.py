@@ -11,7 +11,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from .._errors import InputError, listing, unknown, warn
-from .recording import UNKNOWN, Recording, gap_limit, next_rows, presence, skipping_failed
+from .recording import UNKNOWN, Recording, axes_in, gap_limit, next_rows, presence, skipping_failed
 
 RESERVED = ("time", "animal", "state", "recording", "dwell")
 _MAX_EMPTY_CELLS = 200_000_000
@@ -151,7 +151,7 @@ def _never_detected(recordings: list[Recording], levels: Container[str]) -> tupl
     """Warn of animals without a single position, and return the warning as a note."""
     lost = []
     for recording in recordings:
-        names = [name for name in ("x", "y", "z") if name in recording.variables]
+        names = axes_in(recording.variables)
         names = [name for name in names or recording.variables if name not in levels]
         if names:
             seen = np.any([np.isfinite(recording.variables[n]).any(axis=0) for n in names], axis=0)

@@ -14,6 +14,7 @@ from .recording import (
     TIME_OF_DAY,
     AnimalPath,
     Recording,
+    axes_in,
     paths_of,
     presence,
     usual_step,
@@ -212,7 +213,7 @@ def _movement(tracks: Tracks) -> dict[str, str]:
 
 
 def _range(tracks: Tracks, positions: np.ndarray) -> str:
-    axes = [axis for axis in "xyz" if axis in tracks.variables]
+    axes = axes_in(tracks.variables)
     lows, highs, unit = positions.min(axis=1), positions.max(axis=1), tracks.length_unit
     sizes = highs - lows
     if unit == "m" and sizes.max() >= 2000:

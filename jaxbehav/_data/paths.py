@@ -1,5 +1,3 @@
-"""Steps that span several rows, and the refusal of a rate that reads a step under way."""
-
 from collections.abc import Container
 
 import numpy as np

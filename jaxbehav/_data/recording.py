@@ -15,6 +15,7 @@ UNKNOWN = -1
 _HOLE_FACTOR = 10.0
 _STEPS_SAMPLED = 50_000
 
+# A failed fix keeps its time, but is no break in the record: the next fix follows the last.
 FAILED_FIX = "failed_fix"
 
 TIME_OF_DAY, DAY = "time_of_day", 24
@@ -95,6 +96,10 @@ def collect(loaders: Loaders, *origins: Sequence[Recording]) -> Sequence[Recordi
     """The recordings, still on disk if any of those that they come from are."""
     recordings = LazyRecordings(loaders)
     return recordings if any(isinstance(o, LazyRecordings) for o in origins) else tuple(recordings)
+
+
+def axes_in(variables: Container[str]) -> list[str]:
+    return [axis for axis in "xyz" if axis in variables]
 
 
 def presence(recording: Recording) -> np.ndarray:
@@ -207,7 +212,7 @@ class AnimalPath(NamedTuple):
 
 
 def paths_of(recording: Recording) -> list[AnimalPath]:
-    grids = [recording.variables[axis] for axis in "xyz" if axis in recording.variables]
+    grids = [recording.variables[axis] for axis in axes_in(recording.variables)]
     seen = np.isfinite(sum(grids))
     return [
         AnimalPath(

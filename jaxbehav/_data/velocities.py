@@ -10,7 +10,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .recording import Recording, Stretches, skipping_failed, stretches, usual_step
+from .recording import Recording, Stretches, axes_in, skipping_failed, stretches, usual_step
 
 FILLED = "filled"
 # By default a jump is this many times as fast as a quantile of all steps, and as those nearby.
@@ -119,7 +119,7 @@ def kinematic_variables(
     recording: Recording, smoothing: Smoothing, step: float
 ) -> tuple[dict[str, np.ndarray], list[tuple[int, float]]]:
     """The new variables, and the animal and the time of each tracking jump."""
-    axes, reach, causal = _axes(recording), smoothing.reach(step), smoothing.causal
+    axes, reach, causal = axes_in(recording.variables), smoothing.reach(step), smoothing.causal
     line, position = positions_of(recording, axes, smoothing.exact_times, smoothing.max_gap)
     jump = find_jumps(line, step_speeds(line, position), smoothing.max_speed, causal)
     variables = _motion(line.cut(jump), position, jump, reach, causal, smoothing.min_speed)
@@ -127,10 +127,6 @@ def kinematic_variables(
         variables = _held_while_filled(variables, line, recording.variables[FILLED])
     variables |= _keypoint_speeds(recording, smoothing, reach)
     return variables, [(line.animal[i], line.time[i + 1]) for i in np.flatnonzero(jump)]
-
-
-def _axes(recording: Recording) -> list[str]:
-    return [axis for axis in "xyz" if axis in recording.variables]
 
 
 def _motion(
@@ -173,7 +169,7 @@ def _keypoint_speeds(
 ) -> dict[str, np.ndarray]:
     speeds = {}
     for keypoint in smoothing.keypoints:
-        axes = [f"{keypoint}_{axis}" for axis in _axes(recording)]
+        axes = [f"{keypoint}_{axis}" for axis in axes_in(recording.variables)]
         axes = [axis for axis in axes if axis in recording.variables]
         line, position = positions_of(recording, axes, smoothing.exact_times, smoothing.max_gap)
         speed = np.linalg.norm(slopes(line, position, reach, smoothing.causal), axis=0)
@@ -184,7 +180,7 @@ def _keypoint_speeds(
 def without_lag(recording: Recording, smoothing: Smoothing) -> Recording:
     """Centre each window on its row. The window and the limits of speed are found from the data."""
     line, position = positions_of(
-        recording, _axes(recording), smoothing.exact_times, smoothing.max_gap
+        recording, axes_in(recording.variables), smoothing.exact_times, smoothing.max_gap
     )
     speed = line.take(recording.variables["speed"])
     window = _causal_window(line, position, speed)

@@ -202,7 +202,7 @@ def _wrote(program: Program, path: Path) -> bool:
         return False  # Then all the files are read, and the reader says what is wrong.
 
 
-class Reading(NamedTuple):
+class FileReading(NamedTuple):
     """What one file, or one sheet of it, gave."""
 
     file: File
@@ -222,7 +222,7 @@ class _Attempt(NamedTuple):
     """What came of one file, and what its dates allow and leave open."""
 
     file: File
-    readings: list[Reading]
+    readings: list[FileReading]
     error: InputError | None
     spans: list[tuple[tuple[str, ...], DateSpans]]
     ambiguities: list[str]
@@ -233,7 +233,9 @@ def _attempt(file: File, options: Options, read: _Reader) -> _Attempt:
     try:
         with opened(file.item, options) as sources:
             sheets, notes = each_sheet(sources, read)
-        readings = [Reading(file, name, _finished(file, tracks, notes)) for name, tracks in sheets]
+        readings = [
+            FileReading(file, name, _finished(file, tracks, notes)) for name, tracks in sheets
+        ]
     except InputError as refusal:
         error = refusal
     spans = [spans for source in sources for spans in source.notes.date_spans]
@@ -270,7 +272,7 @@ def _require_known_days(attempts: list[_Attempt]) -> None:
                 raise InputError(f"{name}: {attempt.ambiguities[-1]}")
 
 
-def read_each(batch: FileBatch, options: Options, read: _Reader) -> list[Reading]:
+def read_each(batch: FileBatch, options: Options, read: _Reader) -> list[FileReading]:
     """`read` gives a format and its content. An empty file, or a stray one, is reported."""
     attempts = list(_in_one_order(batch, options, read))
     results = [reading for attempt in attempts for reading in attempt.readings]

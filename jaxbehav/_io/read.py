@@ -8,7 +8,7 @@ import pandas as pd
 
 from .._data.tracks import Tracks
 from .._errors import InputError, listing, unknown
-from .batch import FileBatch, Reading, batch_of, read_each
+from .batch import FileBatch, FileReading, batch_of, read_each
 from .formats import FORMATS, PROGRAMS
 from .options import Columns, Options
 from .read_labels import refuse_labels_alone
@@ -103,7 +103,7 @@ def read_with_formats(
     return tracks, list(dict.fromkeys(reading.format for reading in readings))
 
 
-def _with_positions(readings: list[Reading], batch: FileBatch) -> list[Reading]:
+def _with_positions(readings: list[FileReading], batch: FileBatch) -> list[FileReading]:
     """Drop the sheets, and the files of a folder, that lack positions while others have them."""
     placed = {id(file) for file, _, tracks in readings if "x" in tracks.variables}
     kept = []
@@ -116,7 +116,7 @@ def _with_positions(readings: list[Reading], batch: FileBatch) -> list[Reading]:
     return kept
 
 
-def _by_video(readings: list[Reading]) -> list[Tracks]:
+def _by_video(readings: list[FileReading]) -> list[Tracks]:
     """Put the files of each video side by side. Videos of one name are called after folders."""
     groups: dict[tuple[Path, str] | int, list[Tracks]] = {}
     for number, reading in enumerate(readings):
@@ -132,7 +132,7 @@ def _by_video(readings: list[Reading]) -> list[Tracks]:
     return list(parts.values())
 
 
-def _video(reading: Reading) -> tuple[Path, str] | None:
+def _video(reading: FileReading) -> tuple[Path, str] | None:
     """What the files of one recording share, in a format that has a file for each animal."""
     file, format, tracks = reading
     if getattr(FORMATS[format], "FILE_PER_ANIMAL", False) and isinstance(file.item, Path):

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from .._data.tracks import Tracks
 from .._errors import InputError, listing, quietly, unknown, warn
-from .batch import FileBatch, Reading, batch_of, read_each
+from .batch import FileBatch, FileReading, batch_of, read_each
 from .format_names import LABEL_FORMATS
 from .formats import ethovision
 from .guesses import identities
@@ -109,7 +109,7 @@ def labels_with_formats(
 
 def _readings(
     batch: FileBatch, format: str | None, options: Options, rules: Rules
-) -> list[Reading]:
+) -> list[FileReading]:
     """In a folder, a table of stages or trial types counts only if nothing else has labels."""
     if strays := {file.item for file in batch.files if file.in_folder}:
         with contextlib.suppress(OtherTable, NoRows):
@@ -117,7 +117,9 @@ def _readings(
     return read_each(batch, options, lambda source: _read(source, format, rules, False))
 
 
-def _with_quiet_logs(readings: list[Reading], options: Options, rules: Rules) -> list[Reading]:
+def _with_quiet_logs(
+    readings: list[FileReading], options: Options, rules: Rules
+) -> list[FileReading]:
     """Beside logs of events, a file with their header and no start or stop has only points."""
     first = {reading.format: reading.file for reading in reversed(readings)}
     if "frames" not in first or len(first) < 2:
@@ -139,7 +141,7 @@ def _with_quiet_logs(readings: list[Reading], options: Options, rules: Rules) ->
             notes=tuple(source.notes.lines), origins=source.notes.origins
         )
 
-    def again(reading: Reading) -> Reading:
+    def again(reading: FileReading) -> FileReading:
         return read_each(FileBatch([reading.file], []), options, as_points)[0]
 
     return [again(reading) if reading.format == "frames" else reading for reading in readings]

@@ -18,7 +18,7 @@ from .options import IN_MEMORY, Notes, Options
 from .tables import unpacking
 from .tables.headers import OtherTable
 from .tables.sheets import FrameSheet, Sheet, TextSheet
-from .tables.table import NoRows
+from .tables.table import NoRows, Table
 from .tables.unpacking import decode_text
 
 if TYPE_CHECKING:
@@ -99,6 +99,9 @@ class Source:
     def head(self) -> list[list[str]]:
         """The first rows of a table. Other kinds have none."""
         return self.content.head if self.kind == "table" else []
+
+    def table_below(self, header: int) -> Table:
+        return self.sheet.table(self.head[header], header + 1)
 
     def header(self, is_header: Callable[[list[str]], object], most: int | None = 30) -> int | None:
         """The number of the first row that passes a test, among the `most` at the top."""

@@ -14,7 +14,8 @@ import pytest
 import jaxbehav as jb
 from jaxbehav._data.old_files import note_from_words
 from jaxbehav._io.contents import is_saved
-from jaxbehav._io.describe import describe, summed_up
+from jaxbehav._io.describe import _SAVED_KINDS, describe, summed_up
+from jaxbehav._io.saving import _KINDS
 from jaxbehav._notes import Kind, Note, data_of, kind_of, of_kind
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxbehav.JaxbehavWarning")
@@ -146,3 +147,7 @@ def test_saved_files_are_described_without_jax(tracks, tmp_path):
     text = subprocess.check_output([sys.executable, "-c", code, *files], text=True)
     assert "file: tracks, saved by jaxbehav" in text and "dates: 30 Jun 2021 12:00 to" in text
     assert "fit.jaxbehav: a fit, saved by jaxbehav" in text and text.split()[-1] == "False"
+
+
+def test_every_kind_of_saved_file_can_be_described():
+    assert set(_SAVED_KINDS) == set(_KINDS.values())

@@ -11,7 +11,7 @@ from .. import positions
 from ..options import LENGTH_UNITS
 from ..source import Source
 from ..tables import headers, variables
-from ..tables.headers import key
+from ..tables.headers import columns_by_key, key
 from ..tables.times import read_clock
 
 FILE_PER_ANIMAL = True
@@ -63,7 +63,7 @@ def read(source: Source) -> Tracks:
     layout = headers.find_layout(source.sheet, source.options, _VOCABULARY, header)
     layout = layout.without_empty_rows()
     table = layout.table
-    places = {key(name): column for column, name in enumerate(table.names)}
+    places = columns_by_key(table.names)
     parts = [name[1:] for name in places if name.startswith("x") and f"y{name[1:]}" in places]
     centre = next((part for part in parts if part in ("center", "centre")), None)
     if centre is None:

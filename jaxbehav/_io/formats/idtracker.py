@@ -7,7 +7,7 @@ from ..._errors import InputError
 from .. import arrays, frame_rates, hdf5, positions
 from ..arrays import read_mat
 from ..source import Source
-from ..tables.headers import key
+from ..tables.headers import columns_by_key, key
 
 
 def _header(source: Source) -> int | None:
@@ -49,8 +49,8 @@ def _read_table(source: Source) -> tuple[np.ndarray, np.ndarray]:
     header = _header(source)
     if header is None:
         raise InputError("It lacks idTracker's columns X1, Y1 and ProbId1.")
-    table = source.sheet.table(source.head[header], header + 1)
-    places = {key(name): column for column, name in enumerate(table.names)}
+    table = source.table_below(header)
+    places = columns_by_key(table.names)
     animals = []
     while f"x{len(animals) + 1}" in places:
         names = [f"{field}{len(animals) + 1}" for field in ("x", "y", "probid")]

@@ -20,7 +20,7 @@ from .. import arrays, frame_rates, hdf5, limits, pickles, positions
 from ..options import Options
 from ..source import Report, Source, data_files, opened, report_left_out
 from ..tables import headers, unpacking, variables
-from ..tables.headers import key
+from ..tables.headers import columns_by_key, key
 from ..tables.table import Table
 from ..tables.unpacking import decode_text
 from .idtracker import position_of
@@ -186,13 +186,13 @@ def _table_content(source: Source) -> dict[str, Any]:
 
 def _table(source: Source, header: int) -> Table:
     names = source.head[header]
-    table = source.sheet.table(names, header + 1)
+    table = source.table_below(header)
     # Without a clock, an empty row still counts as a frame.
     return table.without_empty_rows() if any(key(name) in _CLOCKS for name in names) else table
 
 
 def _numbers(table: Table, names: list[str]) -> np.ndarray:
-    places = {key(name): column for column, name in enumerate(table.names)}
+    places = columns_by_key(table.names)
     return np.stack([table.numbers(places[name]) for name in names], axis=1)
 
 
@@ -208,7 +208,7 @@ def _probabilities(source: Source) -> np.ndarray | None:
 
 
 def _from_tidy(table: Table, stated: dict[str, Any], added: dict[str, Any]) -> dict[str, Any]:
-    places = {key(name): column for column, name in enumerate(table.names)}
+    places = columns_by_key(table.names)
     frame = table.complete(places["frame"], table.numbers(places["frame"]))
     frames, row = np.unique(frame, return_inverse=True)
     who = table.complete(places["individual"], table.text(places["individual"]))

@@ -22,7 +22,7 @@ from ..options import AS_LABELS
 from ..positions import extent_of
 from ..source import Source
 from ..tables import cells
-from ..tables.headers import key
+from ..tables.headers import columns_by_key, key
 from ..tables.table import Table
 
 if TYPE_CHECKING:
@@ -261,8 +261,8 @@ def _read_table(source: Source) -> Instances:
     header = source.header(_is_header)
     if header is None:
         raise InputError("It lacks SLEAP's columns track, frame_idx and NODE.x.")
-    table = source.sheet.table(source.head[header], header + 1).without_empty_rows()
-    keys = {key(name): column for column, name in enumerate(table.names)}
+    table = source.table_below(header).without_empty_rows()
+    keys = columns_by_key(table.names)
     places = {cells.folded(name): column for column, name in enumerate(table.names)}
     nodes = [name[:-2] for name in table.names if _is_x(name)]
 

@@ -12,7 +12,7 @@ from ..frame_rates import frame_times, stamped_times
 from ..options import LENGTH_UNITS, SECONDS_IN
 from ..source import Source
 from ..tables import cells
-from ..tables.headers import key
+from ..tables.headers import columns_by_key, key
 from ..tables.table import Table
 
 _NEEDED = {"trackid", "positionx", "positiony", "frame"}
@@ -47,7 +47,7 @@ def read(source: Source) -> Tracks:
         raise InputError("It lacks TrackMate's columns TRACK_ID, POSITION_X, POSITION_T and FRAME.")
     first_row, units = _below_header(head, header)
     table = source.sheet.table(head[header], first_row).without_empty_rows()
-    place = {key(name): column for column, name in enumerate(head[header])}
+    place = columns_by_key(head[header])
     table = table.take(_are_linked(source, table, place))
     spots = {name: table.numbers(place[name]) for name in _NUMBERS if name in place}
     columns = {"animal": table.text(place["trackid"]), **_positions(source, spots)}

@@ -63,7 +63,7 @@ def _fields(source: Source) -> dict[str, np.ndarray]:
     header = source.header(_is_header) or 0
     if not source.sheet.head:
         raise InputError("It is empty.")
-    table = source.sheet.table(source.head[header], header + 1).without_empty_rows()
+    table = source.table_below(header).without_empty_rows()
     columns = {_field(name): column for column, name in enumerate(table.names)}
     return {name: table.numbers(c) for name, c in columns.items() if _FIELD.fullmatch(name)}
 

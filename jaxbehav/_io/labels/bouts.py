@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from ..._data.labels import Segments, change_times, flatten, merged, states_at
+from ..._data.labels import Timeline, change_times, flatten, merged, states_at
 from ..._data.long_table import encode
 from ..._data.recording import HOUR_IN, TIME_OF_DAY, UNKNOWN, Recording, hours_at, recode
 from ..._data.tracks import Tracks
@@ -190,7 +190,7 @@ def _timeline(
     slack: float,
     states: _StateRules,
     adjustments: _Adjustments,
-) -> Segments:
+) -> Timeline:
     """One animal's states over the time watched. What that took is added to `totals`."""
     starts, ends, codes = bouts.T
     ends, joined = _closed(starts, ends, slack)
@@ -209,7 +209,7 @@ def _timeline(
     return line
 
 
-def _with_unknown(line: Segments, spans: np.ndarray) -> Segments:
+def _with_unknown(line: Timeline, spans: np.ndarray) -> Timeline:
     edges = np.union1d(line.edges, spans)
     begun, ended = (np.searchsorted(np.sort(times), edges[:-1], "right") for times in spans.T)
     return merged(edges, np.where(begun > ended, UNKNOWN, states_at(line, edges[:-1])))
@@ -280,7 +280,7 @@ def _closed(starts: np.ndarray, ends: np.ndarray, slack: float) -> tuple[np.ndar
     return np.where(move, nearest, ends), int((move & (np.abs(nearest - ends) > rounding)).sum())
 
 
-def _recording(name: str, animals: tuple[str, ...], timelines: list[Segments]) -> Recording:
+def _recording(name: str, animals: tuple[str, ...], timelines: list[Timeline]) -> Recording:
     time = np.unique(np.concatenate([change_times(line) for line in timelines]))
     if 4 * len(time) * len(animals) > limits.MAX_BYTES / 4:
         raise InputError(

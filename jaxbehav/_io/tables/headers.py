@@ -90,6 +90,10 @@ def lower_words(name: str) -> list[str]:
     return [word[0].lower() for word in words(name)]
 
 
+def columns_by_key(names: list[str]) -> dict[str, int]:
+    return {key(name): column for column, name in enumerate(names)}
+
+
 def position(names: list[str], wanted: Column) -> int | None:
     """Find the column that the user called `wanted`, by name or by number from 0."""
     if isinstance(wanted, int | np.integer):

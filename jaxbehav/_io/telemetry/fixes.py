@@ -19,7 +19,7 @@ _HEMISPHERE = re.compile("ew|ns|.*(hemi|lon|lat).*")
 # Two GPS fixes of one animal at one time lie within this many metres.
 _SAME_PLACE = 250
 
-ARGOS_CLASS = "argos_class"
+_ARGOS_CLASS = "argos_class"
 # The names that tables have for each, best first, without a leading "GPS" or "Argos".
 _MEASURES = {
     "error_radius": "errorradius horizontalerror horizontalaccuracy eobshorizontalaccuracyestimate "
@@ -93,7 +93,7 @@ def _are_one_animal(
     rivals = ranked[apart > 0]
     if rivals.empty:
         return True
-    is_argos = ARGOS_CLASS in frame
+    is_argos = _ARGOS_CLASS in frame
     is_near = is_argos or apart[apart > 0].median() < _SAME_PLACE
     is_sporadic = is_argos or not _in_a_run(frame, rivals)
     if not program.needs_guesses:
@@ -181,7 +181,7 @@ def _with_errors(layout: Layout, frame: pd.DataFrame) -> pd.DataFrame:
     # In a wide table, one column of classes cannot be about every animal.
     for name in _called(table.names, _CLASS_NAMES) if len(frame) == len(table) else ():
         if (classes := _classes(table, name, "error_major" in errors)) is not None:
-            errors[ARGOS_CLASS], columns[ARGOS_CLASS] = classes, [name]
+            errors[_ARGOS_CLASS], columns[_ARGOS_CLASS] = classes, [name]
             _warn_of_classes(table.notes, classes[placed])
             frame = _with_text(table, frame, table.names.index(name))
             break
@@ -235,7 +235,7 @@ def _warn_of_classes(notes: Notes, classes: np.ndarray) -> None:
         notes.warn(f"fixes of class Z failed Argos's checks, but were kept ({invalid:,} in all).")
     if (classes == "G").any() and not set(classes).isdisjoint(_CLASSES[1:]):
         notes.warn(
-            f"it has both GPS and Argos fixes, whose errors differ greatly. {ARGOS_CLASS!r} "
+            f"it has both GPS and Argos fixes, whose errors differ greatly. {_ARGOS_CLASS!r} "
             "tells them apart, with G for GPS."
         )
 
@@ -243,8 +243,8 @@ def _warn_of_classes(notes: Notes, classes: np.ndarray) -> None:
 def _best_first(frame: pd.DataFrame) -> pd.DataFrame:
     """The rows in the order of their errors. Failed fixes come last, and equals stay in order."""
     ranks: list[pd.Series] = [frame["x"].isna() | frame["y"].isna()]
-    if ARGOS_CLASS in frame:
-        ranks.append(frame[ARGOS_CLASS].map(dict(zip(_CLASSES, range(8), strict=True))))
+    if _ARGOS_CLASS in frame:
+        ranks.append(frame[_ARGOS_CLASS].map(dict(zip(_CLASSES, range(8), strict=True))))
     ranks += [frame[name] for name in ("error_radius", "error_major", "hdop") if name in frame]
     numbers = [np.asarray(pd.to_numeric(rank, errors="coerce"), float) for rank in ranks]
     return frame.iloc[np.lexsort(numbers[::-1])]
