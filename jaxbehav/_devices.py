@@ -13,15 +13,15 @@ from jaxtyping import Array, Float, Int
 
 from ._machine import device_memory, is_cpu, once, quick_to_compile
 
-Tree = TypeVar("Tree")
-Total = TypeVar("Total")
-Result = TypeVar("Result")
-
 # A CPU shares its memory with everything else, so these keep a fit of any size under 2 GB.
 BYTES_OF_DATA, BYTES_OF_CACHE = 500e6, 500e6
 _SHARE_FOR_DATA, _SHARE_FOR_CACHE = 0.5, 0.1
 # Waiting this often bounds the chunks that are in flight, and lets Ctrl-C through.
 _CHUNKS_IN_FLIGHT = 8
+
+Tree = TypeVar("Tree")
+Total = TypeVar("Total")
+Result = TypeVar("Result")
 
 
 def is_the_host() -> bool:
@@ -73,18 +73,18 @@ def kernel_with(
 
 
 def _share_of_memory(share: float, on_cpu: float) -> float:
-    """Of all the devices together, since each holds a part of every chunk."""
+    """Take a share of all the devices together, since each holds a part of every chunk."""
     limit = device_memory()
     return on_cpu if limit is None else share * limit
 
 
 def room_for_data() -> float:
-    """The bytes of rows that stay on the device. The rest stream."""
+    """Return the bytes of rows that stay on the device. The rest stream."""
     return _share_of_memory(_SHARE_FOR_DATA, BYTES_OF_DATA)
 
 
 def room_for_cache() -> float:
-    """The bytes that one objective may keep on the device. Up to four work at a time."""
+    """Return the bytes that one objective may keep on the device. Up to four work at a time."""
     return _share_of_memory(_SHARE_FOR_CACHE, BYTES_OF_CACHE)
 
 
@@ -105,7 +105,7 @@ def spread_over_devices(array: Array | np.ndarray, axis: int) -> Array | np.ndar
 
 
 def spread(rows: Tree) -> Tree:
-    """Arrays whose last axis runs over rows, with an equal share of the rows on each device."""
+    """Give each device an equal share of the rows, which lie along the last axis of each array."""
     if jax.local_device_count() == 1:
         return rows
     return jax.tree.map(lambda array: spread_over_devices(array, -1), rows)
@@ -117,18 +117,18 @@ def _unchanged(arrays: list[Array]) -> list[Array]:
 
 
 def upload(rows: Tree) -> Tree:
-    """From the host. Going through a kernel is several times quicker than `jax.device_put`."""
+    """Copy rows from the host. A kernel does that several times quicker than `jax.device_put`."""
     leaves, structure = jax.tree.flatten(spread(rows))
     return structure.unflatten(_unchanged(leaves))
 
 
 def send(constants: object) -> Any:
-    """Small arrays that many kernels will read."""
+    """Put on the device small arrays that many kernels will read."""
     return constants if is_the_host() else jax.device_put(constants)
 
 
 def accumulated(add: Callable[[Any, Tree], Any], total: Total, chunks: Iterable[Tree]) -> Total:
-    """`total = add(total, chunk)` for each chunk, on the device. Only the last total comes back."""
+    """Run `total = add(total, chunk)` over the chunks. Only the last total leaves the device."""
     for number, chunk in enumerate(chunks, 1):
         total = add(total, chunk)
         if number % _CHUNKS_IN_FLIGHT == 0:
@@ -142,7 +142,7 @@ def padded_size(size: int) -> int:
 
 
 def padded(array: np.ndarray, fill: float = 0) -> np.ndarray:
-    """With its first axis filled up to `padded_size`."""
+    """Fill the first axis up to `padded_size`."""
     result = np.full((padded_size(len(array)), *array.shape[1:]), fill, array.dtype)
     result[: len(array)] = array
     return result
@@ -161,7 +161,7 @@ def _merge_equal_keys(
 def sums_by_key(
     keys: Int[Array, " n"], values: Float[Array, "n columns"]
 ) -> tuple[Int[np.ndarray, " distinct"], Float[np.ndarray, "distinct columns"]]:
-    """The distinct keys with their sums, for keys that are too sparse to index an array."""
+    """Return the distinct keys with their sums, for keys too sparse to index an array."""
     keys, sums, count = _merge_equal_keys(keys, values)
     fetched = slice(padded_size(int(count)))
     return np.asarray(keys[fetched])[: int(count)], np.asarray(sums[fetched])[: int(count)]

@@ -1,4 +1,4 @@
-"""What this machine has: cores and memory."""
+"""This machine's cores and memory, the compiler's options for it, and work in threads."""
 
 import contextlib
 import functools
@@ -18,7 +18,6 @@ from threadpoolctl import ThreadpoolController
 
 from ._errors import InputError
 
-Item = TypeVar("Item")
 # Each thread holds a design of its own in memory.
 _MOST_THREADS = 4
 _SECONDS_BETWEEN_LOOKS = 0.25
@@ -26,6 +25,8 @@ _OWN_CGROUPS, _CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 _MEBIBYTE = 1 << 20
 # One piece of work leaves the rest of the memory to the data and to everything else.
 _USABLE_SHARE = 0.7
+
+Item = TypeVar("Item")
 
 
 @functools.cache
@@ -49,7 +50,7 @@ def once(make: Callable[..., Item]) -> Callable[..., Item]:
 
 @contextlib.contextmanager
 def computing() -> Iterator[None]:
-    """Float64, and BLAS on one thread: on our small matrices, its threads only wait and spin."""
+    """Use float64, and one thread of BLAS: on our small matrices, more only wait and spin."""
     with jax.enable_x64(True), _thread_pools().limit(limits=1, user_api="blas"):
         yield
 
@@ -77,7 +78,7 @@ def accepted(options: dict[str, Any]) -> dict[str, Any]:
 
 @functools.cache
 def compiler_options(one_core: bool) -> dict[str, Any]:
-    """Wide vectors, and for work that has one core to itself, no helper threads to wait for."""
+    """Ask for wide vectors, and for no extra threads in work that has one core to itself."""
     options: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
     if one_core:
         options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
@@ -94,7 +95,7 @@ def quick_to_compile() -> dict[str, Any]:
 
 
 def awaited(future: Future[Item]) -> Item:
-    """Its result. One unbroken wait would sleep through a Ctrl-C that lands on another thread."""
+    """Wait for a result. One unbroken wait would sleep through a Ctrl-C on another thread."""
     while not future.done():
         wait([future], _SECONDS_BETWEEN_LOOKS)
     return future.result()
@@ -106,7 +107,7 @@ def in_threads(
     report: Callable[..., Any],
     together: bool,
 ) -> list[Any]:
-    """`work(item, report)` for each item. After Ctrl-C or an error, each stops at its next report.
+    """Run `work(item, report)` for each item. After Ctrl-C or an error, each stops at its report.
 
     Work that is shared with other devices or processes must keep its order, so it gets no threads.
     """
@@ -132,7 +133,7 @@ def in_threads(
 
 
 def one_ahead(items: Iterable[Item]) -> Iterator[Item]:
-    """The items, with the next one made in another thread while the present one is worked on."""
+    """Yield the items, with the next made in another thread while the present one is worked on."""
     remaining = iter(items)
 
     def following() -> list[Item]:
@@ -172,8 +173,8 @@ def _cgroup_limits() -> Iterator[float]:
             root, file = _CGROUPS / "memory", "memory.limit_in_bytes"
         else:
             continue
-        own = Path(group.lstrip("/"))
-        for folder in (own, *own.parents):
+        path = Path(group.lstrip("/"))
+        for folder in (path, *path.parents):
             yield _number_in(_text_of(root / folder / file))
 
 
@@ -203,12 +204,12 @@ def _number_in(limit: str) -> float:
 
 @functools.cache
 def host_memory() -> float:
-    """The bytes that this process may use: the machine's, or else its container's or its job's."""
+    """Return the bytes that this process may use: the machine's, or its container's or job's."""
     return min(psutil.virtual_memory().total, *_cgroup_limits(), *_slurm_limits())
 
 
 def device_memory() -> float | None:
-    """The bytes that JAX may use on all of this process's accelerators, if they tell."""
+    """Return the bytes that JAX may use on all of this process's accelerators, if they tell."""
     limits = [(device.memory_stats() or {}).get("bytes_limit", 0) for device in jax.local_devices()]
     return sum(limits) if all(limits) and not is_cpu() else None
 

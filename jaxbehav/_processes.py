@@ -29,7 +29,7 @@ class Processes:
             ) from error
 
     def total(self, array: Any) -> Any:
-        """The sum over the processes of a dense or a sparse array."""
+        """Sum a dense or a sparse array over the processes."""
         if self.size == 1:
             return array
         if not sparse.issparse(array):
@@ -39,7 +39,7 @@ class Processes:
         return sparse.csr_array((data, (row, column)), shape=array.shape)
 
     def each(self, array: np.ndarray) -> list[np.ndarray]:
-        """Every process's array. They may differ in length."""
+        """Gather every process's array. They may differ in length."""
         if self.size == 1:
             return [array]
         lengths = self._stacked(np.array([len(array)]))[:, 0]
@@ -51,7 +51,7 @@ class Processes:
         return np.concatenate(self.each(array))
 
     def share(self, item: Any) -> list[Any]:
-        """Every process's value of some plain data. Tuples come back as lists."""
+        """Gather every process's value of some plain data. Tuples come back as lists."""
         if self.size == 1:
             return [item]
         text = np.frombuffer(json.dumps(item).encode(), dtype=np.uint8)

@@ -1,8 +1,8 @@
-"""Draws as rows of the engine that fits the rates.
+"""Regress the values that `on_entry` draws on covariates, with the code that fits the rates.
 
-Each parameter of a distribution stands in for a transition, to a state that is named after it.
-
-The engine's priors are for log rates. A parameter that has units is fitted in its own size.
+Each draw is a row. Each parameter of a distribution stands in for a transition, to a state that is
+named after it. The priors are made for log rates, so a parameter that has units is standardised for
+the fit.
 """
 
 import dataclasses
@@ -32,12 +32,14 @@ Units = Mapping[Transition, np.ndarray]
 
 
 def units_of(model: Model) -> Units:
-    """For the identity link, the parameter's level and its distribution's spread together."""
-    levels = {c: level_of(c, own) for c, own in entry_parameters(model).items() if own is not None}
+    """Return each parameter's unit: with the identity link the norm of its level and sd, else 1."""
+    levels = {
+        c: level_of(c, term) for c, term in entry_parameters(model).items() if term is not None
+    }
     units = {}
     for channel, level in levels.items():
-        spreads = [np.exp(v) for c, v in levels.items() if c[:2] == channel[:2] and c.link == "log"]
-        size = np.linalg.norm([level, *spreads]) if channel.link == "identity" else 1.0
+        sds = [np.exp(v) for c, v in levels.items() if c[:2] == channel[:2] and c.link == "log"]
+        size = np.linalg.norm([level, *sds]) if channel.link == "identity" else 1.0
         units[channel.owner] = np.array(size or 1.0)
     return units
 
@@ -58,12 +60,9 @@ def standardized(flat: Model, units: Units) -> Model:
     )
 
 
-def in_own_units(result: Estimate, columns: Columns, units: Units) -> Estimate:
-    unit, posterior = (
-        columns.spread([float(units[slot.owner]) for slot in columns.slots]),
-        result.posterior,
-    )
-    inverse = sparse.diags_array(1 / unit)
+def _unstandardized(result: Estimate, columns: Columns, units: Units) -> Estimate:
+    unit = columns.spread([float(units[slot.owner]) for slot in columns.slots])
+    inverse, posterior = sparse.diags_array(1 / unit), result.posterior
     posterior = dataclasses.replace(
         posterior,
         precision=sparse.csr_array(inverse @ posterior.precision @ inverse),
@@ -71,8 +70,8 @@ def in_own_units(result: Estimate, columns: Columns, units: Units) -> Estimate:
         scores=None if posterior.scores is None else posterior.scores / unit,
         slope=None if posterior.slope is None else posterior.slope / unit,
     )
-    spreads = {first: sd * unit[first] for first, sd in result.spreads.items()}
-    return result._replace(coef=result.coef * unit, posterior=posterior, spreads=spreads)
+    sds = {first: sd * unit[first] for first, sd in result.spreads.items()}
+    return result._replace(coef=result.coef * unit, posterior=posterior, spreads=sds)
 
 
 @dataclasses.dataclass
@@ -85,7 +84,7 @@ class GivenRows(Cutting):
         return GivenRows(self.tracks, self.plan, self.tagger, self.processes, rows=self.rows)
 
 
-class _FromGiven(RowObjective):
+class _EntryObjective(RowObjective):
     def start(self) -> Coef:
         return self.columns.given()[None]
 
@@ -96,7 +95,7 @@ class _FromGiven(RowObjective):
 
 
 class OfEntries(Likelihood[Rows]):
-    """Its models are `standardized` by these `units`."""
+    """A likelihood of entry values. Its models are `standardized` by these `units`."""
 
     units: Units
     sees_every_switch: ClassVar[bool] = False
@@ -106,7 +105,7 @@ class OfEntries(Likelihood[Rows]):
         return (evolve(rows, exposure=np.array(rows.exposure)) for rows in cutting.rows)
 
     def independent_parts(self, model: Model) -> list[tuple[Transition, ...]]:
-        """Those of one variable in one state go together."""
+        """The parameters of one variable in one state go together."""
         parts = {}
         for state, name in terms_of(model):
             parts.setdefault((state, name.rpartition(".")[0]), []).append((state, name))
@@ -115,8 +114,8 @@ class OfEntries(Likelihood[Rows]):
     def objective(self, columns: Columns, data: Dataset, is_penalized: bool) -> Objective:
         flat = columns.model
         pairs = (pair for pair in flat.transitions if owner_of(flat, pair)[0] in columns.owners)
-        own = as_rates(flat, {pair: flat.rates[pair] for pair in pairs})
-        return _FromGiven(self, Columns(own, columns.owners, columns.shift), data)
+        part = as_rates(flat, {pair: flat.rates[pair] for pair in pairs})
+        return _EntryObjective(self, Columns(part, columns.owners, columns.shift), data)
 
     def etas(self, model: Model, rows: Rows) -> dict[str, Float[Array, " n"]]:
         etas = {rows.scene.names.states[t]: eta for t, eta in predictors_of(model, rows).items()}
@@ -133,10 +132,8 @@ def entry_cutting(
     states = (*names.states, *dict.fromkeys(name for _, name in terms))
     names, rows = dataclasses.replace(names, states=states, real_states=len(names.states)), []
     for state, scene, weight, tag in scenes:
-        scene, switches = (
-            Scene(scene.me, scene.others, scene.present, names),
-            np.zeros((len(states), len(weight)), bool),
-        )
+        scene = Scene(scene.me, scene.others, scene.present, names)
+        switches = np.zeros((len(states), len(weight)), bool)
         rows.append(Rows(state, scene, weight, switches, tag))  # pyright: ignore
     plan = dataclasses.replace(cutting.plan, names=names)
     return GivenRows(cutting.tracks, plan, cutting.tagger, cutting.processes, rows=rows)
@@ -154,7 +151,7 @@ def regressed(likelihood: OfEntries, bound: Bound, data: Dataset, settings: Sett
     for owners in likelihood.independent_parts(flat):
         columns = Columns(plain, owners).centered(bound.samples)
         objective = likelihood.objective(columns, data, settings.penalty is not None)
-        result = in_own_units(estimate(columns, objective, settings), columns, likelihood.units)
+        result = _unstandardized(estimate(columns, objective, settings), columns, likelihood.units)
         parts.append((Columns(bound.model, owners, columns.shift), result))
         flat = fitted_model(flat, *parts[-1])
     return Regressed(Bound(flat, bound.samples), parts)

@@ -1,4 +1,9 @@
-"""The time budget of a fitted model: each state's share of time, and its mean bout."""
+"""The time budget of a fitted model: each state's share of time, and its mean bout.
+
+Rates that read dwell make a semi-Markov process. Each state's survival is integrated over steps of
+dwell, which gives its mean bout and its mean rates. The shares are the stationary distribution of
+the Markov chain with those rates. The intervals come from the delta method.
+"""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -85,7 +90,7 @@ def _budget(
     sources: Array,
     targets: Array,
 ) -> Float[Array, "2 states"]:
-    """The shares and the log bouts. `sources` and `targets` are transitions × states."""
+    """Return the shares and the log bouts. `sources` and `targets` are transitions × states."""
     rates = jnp.exp(log_rates)
     exits = jnp.maximum(sources.T @ rates, 1e-100)
     hazard = exits[:, :-1] * jnp.diff(ages.edges)[None]
@@ -103,7 +108,7 @@ def _budget(
 
 
 @jax.jit
-def _budget_and_slopes(*arguments: Any) -> tuple[Array, Array]:
+def _budget_and_jacobian(*arguments: Any) -> tuple[Array, Array]:
     return _budget(*arguments), jax.jacrev(_budget)(*arguments)
 
 
@@ -115,7 +120,7 @@ def _ends_in_one_class(sources: np.ndarray, targets: np.ndarray) -> bool:
 
 
 def _log_rates(link: str, prediction: Prediction) -> tuple[np.ndarray, np.ndarray]:
-    """The log rate at each age and its slope. An age without data keeps the rate before it."""
+    """Return the log rate at each age, and its slope. An age without data keeps the last rate."""
     eta = pd.Series(prediction.eta).ffill().to_numpy()
     with np.errstate(invalid="ignore", divide="ignore"):
         rate, slope = rate_and_slope(link, eta)
@@ -125,7 +130,7 @@ def _log_rates(link: str, prediction: Prediction) -> tuple[np.ndarray, np.ndarra
 def _predictions(
     model: Model, posteriors: tuple[Posterior, ...], at: dict[str, Any], usual: Mapping[str, float]
 ) -> tuple[list[Prediction], _Ages]:
-    """Each transition's rate in each step of dwell, and those steps."""
+    """Predict each transition's rate in each step of dwell, and return those steps too."""
     unheld = {basis.name: basis for basis in bases_of(model) if basis.name not in at}
     followed = [basis for basis in unheld.values() if _reads_dwell_alone(basis)]
     ages = _ages(model, followed, posteriors)
@@ -137,7 +142,7 @@ def _predictions(
 
 
 def _with_intervals(share: np.ndarray, log_bout: np.ndarray, margins: np.ndarray) -> dict:
-    """By the delta method, on the logit of a share and the log of a bout."""
+    """Lay the margins around the logit of each share and the log of each bout."""
     shares, bouts = {}, {}
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
         for end, step in (("", np.zeros_like(margins)), ("_lower", -margins), ("_upper", margins)):
@@ -154,14 +159,14 @@ def budget_at(
     log_rates, slopes = np.stack([_log_rates(model.link, p) for p in predictions], axis=1)
     ends = np.array([[model.states.index(state) for state in pair] for pair in model.transitions])
     sources, targets = np.eye(len(model.states))[ends.T]
-    found, jacobian = map(np.array, _budget_and_slopes(log_rates, ages, sources, targets))
-    jacobian = np.nan_to_num(jacobian.reshape(found.size, *log_rates.shape) * slopes)
+    budget, jacobian = map(np.array, _budget_and_jacobian(log_rates, ages, sources, targets))
+    jacobian = np.nan_to_num(jacobian.reshape(budget.size, *log_rates.shape) * slopes)
     rows: dict[Posterior, Any] = {}
     for index, (_, posterior, design, _) in enumerate(predictions):
         rows[posterior] = rows.get(posterior, 0) + sparse.csr_array(jacobian[:, index] @ design)
-    margins = uncertainty(list(rows.items())).margin.reshape(found.shape)
-    share = found[0].clip(0, 1) if _ends_in_one_class(sources, targets) else found[0] * np.nan
+    margins = uncertainty(list(rows.items())).margin.reshape(budget.shape)
+    share = budget[0].clip(0, 1) if _ends_in_one_class(sources, targets) else budget[0] * np.nan
     # A state that was never seen to end has no bout to speak of.
     seen = [not (p.room > 0).all() for p in predictions]
-    log_bout = np.where(sources.T @ seen > 0, found[1], np.inf)
+    log_bout = np.where(sources.T @ seen > 0, budget[1], np.inf)
     return pd.DataFrame({"state": model.states} | _with_intervals(share, log_bout, margins))

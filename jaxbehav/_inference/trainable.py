@@ -1,11 +1,12 @@
 """Estimate the parameters of trainable covariates, along with the coefficients.
 
-The objective of a model whose covariates have parameters to estimate.
+The parameters are the last columns of a `TrainableObjective`, which differentiates the rows through
+the covariates, so `estimate` serves unchanged. Their intervals come from the profile likelihood.
 """
 
 import functools
 from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -28,7 +29,14 @@ from .._model.trainable import (
     with_floats,
     with_vector,
 )
-from .._regression.autodiff import RowObjective, Slopes, Vector, Weighted, has_covariates
+from .._regression.autodiff import (
+    RowLikelihood,
+    RowObjective,
+    Slopes,
+    Vector,
+    Weighted,
+    has_covariates,
+)
 from .._regression.columns import Columns
 from .._regression.estimate import Settings, estimate
 from .._regression.objective import Coef, Matrix, Objective, as_matrix
@@ -41,18 +49,23 @@ from .._rows.memory_bouts import with_bouts
 from .._rows.rows import AbstractRows
 from .likelihood import Likelihood
 
-if TYPE_CHECKING:
-    from .likelihood import Likelihood
-
-MOST_PARAMETERS = 100
-# The curvature is costly, and a state that is seldom seen would fill a longer one with padding.
+_MOST_PARAMETERS = 100
+# The Hessian is costly, and a state that is seldom seen would fill a longer one with padding.
 _LONGEST_CHUNK = 2048
 
+# Below this ratio of an effect to its error, the shape of the effect is mostly chance.
+_CLEAR = 4.0
+# A profile that reaches this many times as far as the Wald interval is far from a parabola.
+_SKEWED = 2.0
+_MOST_PROFILED = 10
+# Only rounding ends a profile that is this far out, in the logarithm of a timescale.
+_BOUNDLESS = 25.0
 
-class _Function(NamedTuple):
+
+class _TrainableLoss(NamedTuple):
     """A likelihood as a function of the centred coefficients, and then the parameters."""
 
-    likelihood: "Likelihood"
+    likelihood: RowLikelihood
     model: Model
     owners: tuple[Transition, ...]
     shift: np.ndarray
@@ -62,36 +75,34 @@ class _Function(NamedTuple):
         return self.apart(coef[: len(self.shift)], coef[len(self.shift) :], chunk)
 
     def apart(self, coef: Vector, parameters: Vector, chunk: Weighted) -> Float[Array, " n"]:
-        model = Columns(with_vector(self.model, parameters), self.owners, self.shift).with_coef(
-            coef
-        )
-        scene = chunk.rows.scene
+        columns = Columns(with_vector(self.model, parameters), self.owners, self.shift)
+        model, scene = columns.with_coef(coef), chunk.rows.scene
         with guarding():
             model = recalled(model, self.bouts, scene.names.states)
-            found = self.likelihood.log_likelihood(model, chunk.rows)
+            each = self.likelihood.log_likelihood(model, chunk.rows)
             # A parameter must not gain by making the covariate of an awkward row NaN.
-            return chunk.times(jnp.where(has_covariates(model, scene), found, -jnp.inf))
+            return chunk.times(jnp.where(has_covariates(model, scene), each, -jnp.inf))
 
     def loss(self, coef: Vector, chunk: Weighted) -> Float[Array, ""]:
         return -self.each(coef, chunk).sum()
 
 
-def _slopes_backwards(function: _Function, coef: Vector, chunk: Weighted) -> Slopes:
-    """Row by row, as a solver of differential equations has no forward derivative."""
+def _row_gradients_backwards(function: _TrainableLoss, coef: Vector, chunk: Weighted) -> Slopes:
+    """Differentiate row by row, as a solver of differential equations has no forward mode."""
 
     def of_row(row: Weighted) -> Vector:
-        return -jax.grad(function.loss)(coef, jax.tree.map(lambda own: own[..., None], row))
+        return -jax.grad(function.loss)(coef, jax.tree.map(lambda array: array[..., None], row))
 
     return jax.vmap(of_row, in_axes=-1, out_axes=1)(chunk)
 
 
-def _add_curvature(
-    function: _Function, count: int, total: Array, coef: Vector, chunk: Weighted
+def _add_hessian(
+    function: _TrainableLoss, count: int, total: Array, coef: Vector, chunk: Weighted
 ) -> Array:
-    """In blocks, so that the many coefficients' derivatives never pass through the covariates."""
+    """Work in blocks, so that the coefficients' derivatives never pass through the covariates."""
 
-    def loss(own: Vector, parameters: Vector) -> Array:
-        return function.apart(own, parameters, chunk).sum()
+    def loss(coefficients: Vector, parameters: Vector) -> Array:
+        return function.apart(coefficients, parameters, chunk).sum()
 
     at = coef[:-count], coef[-count:]
     across, corner = jax.jacfwd(jax.grad(loss, (0, 1)), 1)(*at)
@@ -99,8 +110,8 @@ def _add_curvature(
 
 
 @Kernel
-def _add_products(total: Array, slopes: Slopes) -> Array:
-    return total + slopes @ slopes.T
+def _add_products(total: Array, gradients: Slopes) -> Array:
+    return total + gradients @ gradients.T
 
 
 class TrainableObjective(RowObjective):
@@ -109,13 +120,13 @@ class TrainableObjective(RowObjective):
     tolerance, steps = 1e-9, 10
 
     def __init__(
-        self, likelihood: "Likelihood", columns: Columns, data: Dataset, first: np.ndarray
+        self, likelihood: Likelihood, columns: Columns, data: Dataset, first: np.ndarray
     ) -> None:
         self.first, self.count = first, len(vector_of(columns.model))
-        if self.count > MOST_PARAMETERS:
+        if self.count > _MOST_PARAMETERS:
             raise InputError(
-                f"Trainable covariates may have up to {MOST_PARAMETERS} parameters, and these have "
-                f"{self.count:,}. Use jb.Network, or train them with jb.prepare and optax."
+                f"Trainable covariates may have up to {_MOST_PARAMETERS} parameters, and these "
+                f"have {self.count:,}. Use jb.Network, or train them with jb.prepare and optax."
             )
         super().__init__(likelihood, columns, data)
 
@@ -124,26 +135,29 @@ class TrainableObjective(RowObjective):
         self._cutting, bouts = with_bouts(plain.model, self._cutting, likelihood.add_reads)
         # Their values come with the coefficients, and as floats they would compile anew.
         blank = with_vector(self.model, np.zeros(self.count))
-        self._function = _Function(likelihood, blank, plain.owners, plain.shift, bouts)
+        self._function = _TrainableLoss(likelihood, blank, plain.owners, plain.shift, bouts)
         self.model = recalled(self.model, bouts, self.data.names.states)
 
     def _length(self, rows: AbstractRows) -> int:
         return min(super()._length(rows), _LONGEST_CHUNK)
 
     def _curvature_adder(self) -> Callable[[Array, Vector, Weighted], Array]:
-        return self._kernel(_add_curvature, self.count)
+        return self._kernel(_add_hessian, self.count)
 
     def _slopes(self) -> Callable[[Vector, Weighted], Slopes]:
         if self.likelihood.follows_motion:
-            return self._kernel(_slopes_backwards)
+            return self._kernel(_row_gradients_backwards)
         return super()._slopes()
 
     def information_of_design(self, coef: Coef) -> Matrix:
-        """From the rows' slopes. The curvature hides a parameter that a coefficient can replace."""
-        slopes = self._slopes()
+        """Sum the outer products of the rows' gradients.
+
+        The Hessian would hide a parameter that a coefficient can replace.
+        """
+        gradients = self._slopes()
 
         def add(total: Array, coef: Vector, chunk: Weighted) -> Array:
-            return _add_products(total, slopes(coef, chunk))
+            return _add_products(total, gradients(coef, chunk))
 
         return as_matrix(self._sums(add, np.zeros((self.size, self.size)), coef))
 
@@ -164,18 +178,8 @@ class TrainableObjective(RowObjective):
         return np.tile(self.first, (len(self._by_member), 1))
 
     def can_be_empty(self, coef: Coef) -> np.ndarray:
-        return super().can_be_empty(coef) & (
-            np.arange(self.size) < self.columns.of[TRAINABLE].start
-        )
-
-
-# Below this ratio of an effect to its error, the shape of the effect is mostly chance.
-_CLEAR = 4.0
-# A profile that reaches this many times as far as the Wald interval is far from a parabola.
-_SKEWED = 2.0
-_MOST_PROFILED = 10
-# In the logarithm of a timescale. Only rounding ends a profile that far out.
-_BOUNDLESS = 25.0
+        is_coefficient = np.arange(self.size) < self.columns.of[TRAINABLE].start
+        return super().can_be_empty(coef) & is_coefficient
 
 
 def parts_to_estimate(likelihood: Likelihood, model: Model) -> list[tuple[Transition, ...]]:
@@ -192,15 +196,15 @@ def objective_for(
     if TRAINABLE not in columns.owners:
         return likelihood.objective(columns, data, is_penalized)
     plain = columns.without_parameters()
-    # A term that has shrunk away would give its parameters no slope.
-    found = estimate(plain, likelihood.objective(plain, data, True), Settings(select=False))
+    # A term that has shrunk away would give its parameters no gradient.
+    first = estimate(plain, likelihood.objective(plain, data, True), Settings(select=False))
     return TrainableObjective(
-        likelihood, columns, data, np.r_[found.coef, vector_of(columns.model)]
+        likelihood, columns, data, np.r_[first.coef, vector_of(columns.model)]
     )
 
 
 def with_given_signs(objective: Minimized, coef: np.ndarray, given: np.ndarray) -> np.ndarray:
-    """The parameters. One whose sign does not matter, as in a square, has the one it was given."""
+    """Return the parameters, with the given sign for one whose sign does not matter."""
     first, loss = len(coef) - len(given), objective.loss(coef[None])[0][0]
     for column in first + np.flatnonzero(coef[first:] * given < 0):
         turned = np.where(np.arange(len(coef)) == column, -coef, coef)
@@ -210,23 +214,23 @@ def with_given_signs(objective: Minimized, coef: np.ndarray, given: np.ndarray) 
 
 
 class Findings(NamedTuple):
-    """Of the parameters: their rows in `Fit.parameters`, and what needs care."""
+    """The rows of the trainable parameters in `Fit.parameters`, and the notes on them."""
 
     rows: list[tuple]
     notes: list[str]
 
 
-def _clearness(columns: Columns, posterior: Posterior, coef: np.ndarray, covariate: str) -> float:
-    """Roughly, the z of all the covariate's terms together, if its parameters were known."""
+def _effect_z(columns: Columns, posterior: Posterior, coef: np.ndarray, covariate: str) -> float:
+    """Return a rough Wald z for all the covariate's terms, as if its parameters were known."""
     posterior = posterior.given_the_rest(columns.size)
-    own = columns.spread([covariate in trainable_in(slot.part) for slot in columns.slots])
-    own = np.flatnonzero(own & posterior.free)
-    spread = covariance([(posterior, sparse.csr_array(np.eye(columns.size)[own]))])
+    reads_it = columns.spread([covariate in trainable_in(slot.part) for slot in columns.slots])
+    tested = np.flatnonzero(reads_it & posterior.free)
+    clustered = covariance([(posterior, sparse.csr_array(np.eye(columns.size)[tested]))])
     # Few clusters cannot tell the covariance of many coefficients.
-    plain = posterior.factor.whiten(np.eye(columns.size)[own])
-    statistic = coef[own] @ np.linalg.lstsq(plain @ plain.T, coef[own])[0]
-    statistic /= max(np.trace(spread) / max((plain**2).sum(), 1e-300), 1)
-    return float(np.sqrt(max(statistic - posterior.freedom[own].sum() + 1, 0)))
+    plain = posterior.factor.whiten(np.eye(columns.size)[tested])
+    statistic = coef[tested] @ np.linalg.lstsq(plain @ plain.T, coef[tested])[0]
+    statistic /= max(np.trace(clustered) / max((plain**2).sum(), 1e-300), 1)
+    return float(np.sqrt(max(statistic - posterior.freedom[tested].sum() + 1, 0)))
 
 
 def _notes_on_covariates(columns: Columns, posterior: Posterior, coef: np.ndarray) -> list[str]:
@@ -234,7 +238,7 @@ def _notes_on_covariates(columns: Columns, posterior: Posterior, coef: np.ndarra
     for name, covariate in trainable_in(columns.model.rates).items():
         if whole := whole_numbers(with_floats(covariate.fn)):
             notes.append(f"In {name!r}, {listing(whole)} is a whole number, and was not estimated.")
-        if _clearness(columns, posterior, coef, name) < _CLEAR:
+        if _effect_z(columns, posterior, coef, name) < _CLEAR:
             notes.append(
                 f"The effect of {name!r} is too weak to tell its parameters. They were free to "
                 "match chance, so an interval or a p-value is no evidence of that effect. Judge it "
@@ -267,16 +271,16 @@ def _row(parameter: Parameter, value: float, error: float, ends: np.ndarray) -> 
 def findings_of(columns: Columns, held: Held, posterior: Posterior) -> Findings:
     """The posterior has these columns, and then one for each parameter."""
     parameters, size = parameters_in(columns.model), len(posterior.free)
-    doubt = uncertainty([(posterior, sparse.csr_array(np.eye(size)[columns.size :]))])
-    found = Findings([], _notes_on_covariates(columns, posterior, held.center))
-    each = zip(parameters, range(columns.size, size), doubt.error, doubt.margin, strict=True)
+    wald = uncertainty([(posterior, sparse.csr_array(np.eye(size)[columns.size :]))])
+    findings = Findings([], _notes_on_covariates(columns, posterior, held.center))
+    each = zip(parameters, range(columns.size, size), wald.error, wald.margin, strict=True)
     for parameter, column, error, margin in each:
         value = held.center[column]
         error, margin = (error, margin) if posterior.free[column] else (np.nan, np.nan)
         ends = value + margin * np.array([-1, 1])
         if np.isfinite(margin) and len(parameters) <= _MOST_PROFILED:
             ends = profile_interval(held, posterior, column, margin)
-        found.rows.append(_row(parameter, value, error, ends))
+        findings.rows.append(_row(parameter, value, error, ends))
         if posterior.uncalibrated is None or not posterior.free[column]:
-            found.notes.extend(_notes_on_interval(parameter.name, value, ends, margin))
-    return found
+            findings.notes.extend(_notes_on_interval(parameter.name, value, ends, margin))
+    return findings

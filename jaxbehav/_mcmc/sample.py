@@ -1,8 +1,7 @@
-"""`sample`: from a fit and its tracks to draws from the posterior.
+"""`sample`: draws from the posterior of a fit, by the No-U-Turn Sampler.
 
-`Samples`: draws from the posterior of a fit.
-
-Chains of BlackJAX's NUTS, in coordinates in which the posterior is nearly a standard normal.
+BlackJAX's NUTS (Hoffman and Gelman 2014) runs on the whitened `log_posterior`. So the mass matrix
+is the identity, and the warm-up tunes only the step size, by dual averaging.
 """
 
 import dataclasses
@@ -29,24 +28,34 @@ from .._model.model import Model, is_hidden
 from .._model.network import networks_in
 from .._model.trainable import parameters_in, trainable_in
 from .._progress import progress_bar
+from .._regression.posterior import Posterior
 from .._regression.prediction import as_table, rate_columns
 from .log_posterior import (
     MOST_COEFFICIENTS,
-    MOST_WITH_SPREADS,
+    MOST_WITH_SDS,
     Unknowns,
-    density_of,
+    log_posterior_of,
     unknowns_of,
     values_at,
 )
 
-CHAINS = 4
+_CHAINS = 4
 # The host sees progress and Ctrl-C between blocks of this many moves.
 _BLOCK, _WARM_UP_BLOCKS = 25, 6
 _ACCEPTANCE, _MOST_DOUBLINGS = 0.85, 8
-Density = Callable[[Float[Array, " size"]], Float[Array, ""]]
+
+_LABELS = ("source", "target", "term", "index")
+_ENDS = (0.025, 0.975)
+_ROWS_AT_ONCE = 2048
+
+# Chains agree up to this R-hat.
+_AGREED = 1.05
+_FEWEST_DRAWS = 40
+
+LogDensity = Callable[[Float[Array, " size"]], Float[Array, ""]]
 
 
-class Chains(NamedTuple):
+class _Chains(NamedTuple):
     positions: Float[np.ndarray, "chains draws size"]
     diverged: Bool[np.ndarray, "chains draws"]
 
@@ -67,73 +76,75 @@ def _adaptation() -> tuple[Callable, Callable, Callable]:
 
 @kernel
 def _block(
-    density: Density, position: Array, tuning: Any, is_tuning: Array, key: PRNGKeyArray
+    density: LogDensity, position: Array, tuning: Any, is_tuning: Array, key: PRNGKeyArray
 ) -> tuple[Array, Array, Any]:
-    """The warm-up and the draws are one program. Only the length of the step needs tuning."""
+    """Make `_BLOCK` moves. The warm-up and the draws are one program, which compiles once."""
     nuts, (_, update, final) = blackjax().mcmc.nuts, _adaptation()
 
     def move(carried: tuple, key: PRNGKeyArray) -> tuple[tuple, tuple]:
         state, tuning = carried
         step = jnp.where(is_tuning, jnp.exp(tuning.log_step_size), final(tuning))
         masses = jnp.ones_like(position)
-        state, found = nuts.build_kernel()(key, state, density, step, masses, _MOST_DOUBLINGS)
-        tuned = update(tuning, jnp.nan_to_num(found.acceptance_rate))
+        state, info = nuts.build_kernel()(key, state, density, step, masses, _MOST_DOUBLINGS)
+        tuned = update(tuning, jnp.nan_to_num(info.acceptance_rate))
         tuning = jax.tree.map(lambda new, old: jnp.where(is_tuning, new, old), tuned, tuning)
-        return (state, tuning), (state.position, found.is_divergent)
+        return (state, tuning), (state.position, info.is_divergent)
 
     first = nuts.init(position, density), tuning
-    (_, tuning), found = jax.lax.scan(move, first, jax.random.split(key, _BLOCK))
-    return *found, tuning
+    (_, tuning), draws = jax.lax.scan(move, first, jax.random.split(key, _BLOCK))
+    return *draws, tuning
 
 
-def _chain(density: Density, size: int, draws: int, key: PRNGKeyArray, report: Callable) -> Chains:
+def _chain(
+    density: LogDensity, size: int, draws: int, key: PRNGKeyArray, report: Callable
+) -> _Chains:
     position = np.asarray(jax.random.normal(key, (size,)))
-    tuning, found = jax.tree.map(np.asarray, _adaptation()[0](0.5)), []
+    tuning, blocks = jax.tree.map(np.asarray, _adaptation()[0](0.5)), []
     for number in range(_WARM_UP_BLOCKS + -(-draws // _BLOCK)):
-        is_tuning, own = np.array(number < _WARM_UP_BLOCKS), jax.random.fold_in(key, number)
-        positions, diverged, tuning = jax.device_get(
-            _block(density, position, tuning, is_tuning, own)
-        )
+        is_tuning = np.array(number < _WARM_UP_BLOCKS)
+        block = _block(density, position, tuning, is_tuning, jax.random.fold_in(key, number))
+        positions, diverged, tuning = jax.device_get(block)
         position = positions[-1]
-        found += [] if is_tuning else [(positions, diverged)]
+        if not is_tuning:
+            blocks.append((positions, diverged))
         report(_BLOCK)
-    return Chains(*(np.concatenate(own)[:draws] for own in zip(*found, strict=True)))
+    return _Chains(*(np.concatenate(arrays)[:draws] for arrays in zip(*blocks, strict=True)))
 
 
-def chains_of(density: Density, size: int, draws: int, key: PRNGKeyArray) -> Chains:
-    """Each has this many draws, and starts from one of a standard normal."""
+def _chains(density: LogDensity, size: int, draws: int, key: PRNGKeyArray) -> _Chains:
+    """Run chains of this many draws, each from a start that is standard normal."""
 
-    def run(number: int, report: Callable) -> Chains:
+    def run(number: int, report: Callable) -> _Chains:
         return _chain(density, size, draws, jax.random.fold_in(key, number), report)
 
-    moves = CHAINS * _BLOCK * (_WARM_UP_BLOCKS + -(-draws // _BLOCK))
+    moves = _CHAINS * _BLOCK * (_WARM_UP_BLOCKS + -(-draws // _BLOCK))
     with progress_bar("Sampling", moves) as bar:
         # The first compiles for all.
-        found = [run(0, bar.update), *in_threads(run, range(1, CHAINS), bar.update, False)]
-    return Chains(*map(np.stack, zip(*found, strict=True)))
+        chains = [run(0, bar.update), *in_threads(run, range(1, _CHAINS), bar.update, False)]
+    return _Chains(*map(np.stack, zip(*chains, strict=True)))
 
 
 def diagnostics(values: Float[np.ndarray, "chains draws size"]) -> tuple[np.ndarray, np.ndarray]:
-    """R-hat and the effective size, on ranks and with chains cut in two (Vehtari et al. 2021)."""
+    """Return the rank-normalised split R-hat and the bulk effective size (Vehtari et al. 2021)."""
     tools, varies = blackjax().diagnostics, np.ptp(values, axis=(0, 1)) > 0
-    both = jax.jit(jax.vmap(lambda own: (tools.rhat(own), tools.ess_bulk(own)), in_axes=2))
-    r_hat, size = (np.where(varies, own, np.nan) for own in both(values))
+    both = jax.jit(jax.vmap(lambda draws: (tools.rhat(draws), tools.ess_bulk(draws)), in_axes=2))
+    r_hat, size = (np.where(varies, statistic, np.nan) for statistic in both(values))
     return r_hat, size
 
 
-LABELS = ("source", "target", "term", "index")
-_ENDS = (0.025, 0.975)
-_ROWS_AT_ONCE = 2048
+def _spans(fit: Fit, unknowns: Unknowns) -> dict[Posterior, slice]:
+    """Return where the columns of each posterior lie in a draw."""
+    return {p: span for p, (_, span) in zip(fit._posteriors, unknowns.columns, strict=True)}
 
 
 def _coefficients(fit: Fit, unknowns: Unknowns, values: np.ndarray) -> np.ndarray:
-    firsts = {id(p): own for p, (_, own) in zip(fit._posteriors, unknowns.columns, strict=True)}
-    found = [values[:, firsts[id(p)]] @ fit._own_rows(p, slot).T for p, slot in fit._slots()]
-    return np.hstack([values[:, :0], *found])
+    spans = _spans(fit, unknowns)
+    by_slot = [values[:, spans[p]] @ fit._own_rows(p, slot).T for p, slot in fit._slots()]
+    return np.hstack([values[:, :0], *by_slot])
 
 
-def in_users_units(fit: Fit, values: np.ndarray) -> tuple[list[tuple], np.ndarray]:
-    """The `LABELS` of each quantity, and its draws. `values` has the unknowns, then the spreads."""
+def _in_users_units(fit: Fit, values: np.ndarray) -> tuple[list[tuple], np.ndarray]:
+    """Return each quantity's `_LABELS` and draws. `values` has the unknowns, and then the sds."""
     unknowns = unknowns_of(fit)
     labels: list[tuple] = [
         (*s.owner, s.part.label, i) for _, s in fit._slots() for i in range(s.part.size)
@@ -146,15 +157,15 @@ def in_users_units(fit: Fit, values: np.ndarray) -> tuple[list[tuple], np.ndarra
     for place in unknowns.places:
         labels.append((place.state, None, place.owner[1], 0))
         columns.append(np.asarray(from_link(place.link, values[:, len(columns)])))
-    for own in unknowns.spreads:
-        labels.append((*own.owner, f"{fit.model.rates[own.owner].parts[own.part].label}.sd", 0))
+    for term in unknowns.random_terms:
+        labels.append((*term.owner, f"{fit.model.rates[term.owner].parts[term.part].label}.sd", 0))
         columns.append(values[:, len(columns)])
     return labels, np.column_stack(columns)
 
 
-def summary_of(labels: list[tuple], draws: np.ndarray) -> pd.DataFrame:
+def _summary_of(labels: list[tuple], draws: np.ndarray) -> pd.DataFrame:
     lower, upper = np.quantile(draws, _ENDS, axis=0)
-    return pd.DataFrame(labels, columns=pd.Index(LABELS)).assign(
+    return pd.DataFrame(labels, columns=pd.Index(_LABELS)).assign(
         estimate=draws.mean(axis=0), std_error=draws.std(axis=0, ddof=1), lower=lower, upper=upper
     )
 
@@ -201,29 +212,23 @@ class Samples(Result):
             raise InputError(f"There are {len(self):,} draws, so i must be below that, not {i}.")
         unknowns, draw = unknowns_of(self._fit), self._draws[i]
         with computing():
-            return unknowns.model_at(*np.split(draw, [len(draw) - len(unknowns.spreads)]))
+            return unknowns.model_at(*np.split(draw, [len(draw) - len(unknowns.random_terms)]))
 
     def rates(self, at: Mapping[str, Any] | pd.DataFrame | None = None) -> pd.DataFrame:
         """As `Fit.rates`, with the posterior's median as the rate, and its central 95%."""
         fit, table, tables = self._fit, as_table(at), []
         fit._require_rates()
-        places = {
-            id(p): own
-            for p, (_, own) in zip(fit._posteriors, unknowns_of(fit).columns, strict=True)
-        }
+        spans = _spans(fit, unknowns_of(fit))
         for pair in fit.model.transitions:
             prediction = fit._predict(pair, table)
-            draws, found = (
-                self._draws[:, places[id(prediction.posterior)]],
-                np.empty((3, len(table))),
-            )
+            draws, etas = self._draws[:, spans[prediction.posterior]], np.empty((3, len(table)))
             for first in range(0, len(table), _ROWS_AT_ONCE):
-                own = slice(first, first + _ROWS_AT_ONCE)
-                found[:, own] = np.quantile(prediction.rows[own] @ draws.T, (0.5, *_ENDS), axis=1)
+                rows = slice(first, first + _ROWS_AT_ONCE)
+                etas[:, rows] = np.quantile(prediction.rows[rows] @ draws.T, (0.5, *_ENDS), axis=1)
             columns = rate_columns(fit.model.link, pair, prediction)
             # A tile without data, or without switches, is as the fit has it.
             is_drawn = np.isfinite(prediction.eta) & np.isnan(prediction.room)
-            for name, eta in zip(("rate", "lower", "upper"), found, strict=True):
+            for name, eta in zip(("rate", "lower", "upper"), etas, strict=True):
                 columns[name] = np.where(
                     is_drawn, rate_and_slope(fit.model.link, eta)[0], columns[name]
                 )
@@ -237,21 +242,18 @@ class Samples(Result):
         except ImportError:
             raise InputError("to_arviz needs ArviZ. Install it with: pip install arviz") from None
         with computing():
-            labels, draws = in_users_units(self._fit, self._values.reshape(len(self), -1))
+            labels, draws = _in_users_units(self._fit, self._values.reshape(len(self), -1))
         by_name: dict[str, list[np.ndarray]] = {}
-        for (source, target, term, _), own in zip(labels, draws.T, strict=True):
+        for (source, target, term, _), column in zip(labels, draws.T, strict=True):
             owner = " → ".join(state for state in (source, target) if state is not None)
-            by_name.setdefault(f"{owner}: {term}" if owner else term, []).append(own)
-        shape = self._diverged.shape
-        groups = {
-            "posterior": {
-                name.replace("/", "_"): np.stack(own, -1).reshape(*shape, *[-1] * (len(own) > 1))
-                for name, own in by_name.items()
-            },
-            "sample_stats": {"diverging": self._diverged},
-        }
+            by_name.setdefault(f"{owner}: {term}" if owner else term, []).append(column)
+        posterior = {}
+        for name, columns in by_name.items():
+            shape = (*self._diverged.shape, -1) if len(columns) > 1 else self._diverged.shape
+            posterior[name.replace("/", "_")] = np.stack(columns, -1).reshape(shape)
+        groups = {"posterior": posterior, "sample_stats": {"diverging": self._diverged}}
         is_old = int(arviz.__version__.partition(".")[0]) < 1
-        return arviz.from_dict(**groups) if is_old else arviz.from_dict(groups)  # pyright: ignore
+        return arviz.from_dict(**groups) if is_old else arviz.from_dict(groups)
 
     def _summary(self) -> tuple[str, pd.DataFrame]:
         headline = (
@@ -259,9 +261,6 @@ class Samples(Result):
             f"{self.r_hat:.3f}, {self.divergences} divergences"
         )
         return headline, self.table.fillna({"source": "", "target": ""})
-
-
-_AGREED, _FEWEST_DRAWS = 1.05, 40
 
 
 def _require_samplable(fit: Fit) -> None:
@@ -283,22 +282,22 @@ def _require_samplable(fit: Fit) -> None:
             f"With hidden states, sample cannot draw the parameters of {name!r}. Use jb.prepare in "
             "NumPyro."
         )
-    if (size := sum(len(own.free) for own in fit._posteriors)) > MOST_COEFFICIENTS:
+    if (size := sum(len(posterior.free) for posterior in fit._posteriors)) > MOST_COEFFICIENTS:
         raise InputError(f"sample takes up to {MOST_COEFFICIENTS:,} coefficients, not {size:,}.")
 
 
-def _require_all_doubt_drawn(fit: Fit) -> None:
-    """Draws that left out a doubt which the fit allows for would be too sure."""
-    if any(own.scores is not None for own in fit._posteriors):
+def _require_all_uncertainty_drawn(fit: Fit) -> None:
+    """Draws that left out an uncertainty which the fit allows for would be too sure."""
+    if any(p.scores is not None for p in fit._posteriors):
         raise InputError(
             "This fit has clustered errors, which a posterior cannot follow, so its draws would be "
             'too sure. Fit without cluster=, and add jb.Random("animal") or jb.Random("recording") '
             "to the rates."
         )
-    if sum(len(own.random_terms) for own in fit._posteriors) > len(unknowns_of(fit).spreads):
+    if sum(len(p.random_terms) for p in fit._posteriors) > len(unknowns_of(fit).random_terms):
         raise InputError(
             "sample cannot draw the sd of a Random term that is smoothed too, or in a model of "
-            f"over {MOST_WITH_SPREADS} coefficients. Take the intervals of the fit, simplify the "
+            f"over {MOST_WITH_SDS} coefficients. Take the intervals of the fit, simplify the "
             "model, or use jb.prepare in NumPyro."
         )
     for state, name, *_, low, high in fit.parameters().to_numpy():
@@ -331,9 +330,9 @@ def _notes_on_chains(table: pd.DataFrame, diverged: np.ndarray) -> list[str]:
 
 
 def _table(fit: Fit, values: np.ndarray) -> pd.DataFrame:
-    labels, draws = in_users_units(fit, values.reshape(-1, values.shape[-1]))
+    labels, draws = _in_users_units(fit, values.reshape(-1, values.shape[-1]))
     r_hat, size = diagnostics(draws.reshape(*values.shape[:2], -1))
-    table = summary_of(labels, draws).assign(r_hat=r_hat, ess=size)
+    table = _summary_of(labels, draws).assign(r_hat=r_hat, ess=size)
     # What the fit could not tell was not drawn.
     fitted = fit.coefficients()
     unknown = fitted.index[~np.isfinite(fitted["std_error"])]
@@ -362,14 +361,15 @@ def sample(fit: Fit, tracks: Tracks, *, draws: int = 1000, key: KeyLike) -> Samp
         >>> rates, one_model = posterior.rates({"z": 1}), posterior.model(0)
     """
     _require_samplable(fit)
-    _require_all_doubt_drawn(fit)
-    each = -(-require_count("draws", draws, _FEWEST_DRAWS) // CHAINS)
+    _require_all_uncertainty_drawn(fit)
+    each = -(-require_count("draws", draws, _FEWEST_DRAWS) // _CHAINS)
     blackjax()
     with computing():
-        density = density_of(fit, tracks)
-        positions, diverged = chains_of(density, density.size, each, as_key(key))
+        density = log_posterior_of(fit, tracks)
+        positions, diverged = _chains(density, density.size, each, as_key(key))
         values = np.asarray(values_at(density, positions.reshape(-1, density.size)))
-        table = _table(fit, values := values.reshape(*diverged.shape, -1))
+        values = values.reshape(*diverged.shape, -1)
+        table = _table(fit, values)
     notes = _notes_on_fit(fit) + _notes_on_chains(table, diverged)
     for note in notes:
         warn(note)

@@ -1,6 +1,7 @@
-"""The objective of any likelihood, by automatic differentiation of its rows.
+"""The objective of any likelihood that is a sum over rows, by automatic differentiation.
 
-A model's rates at some rows, for the likelihoods to build on.
+The gradient, the Hessian and the groups' scores are each a loop over chunks that adds to a total on
+the device. A model's predictors and rates at some rows are here too, for likelihoods to build on.
 """
 
 import copy
@@ -25,6 +26,7 @@ from .._devices import (
 )
 from .._errors import InputError
 from .._model import design
+from .._model.animal import Names, Reads
 from .._model.kernels import kernel_for
 from .._model.model import Model, Transition, owner_of, terms_of, with_terms
 from .._model.scene import Scene
@@ -35,6 +37,13 @@ from .._rows.rows import AbstractRows, Cutting, Rows
 from .columns import Columns
 from .objective import Coef, Gradient, Matrix, Objective, as_matrix, made_convex, one_at_a_time
 from .poisson import regression_of
+
+_MOST_COEFFICIENTS = 2000
+# The most rows times coefficients in a chunk, which is the size of its rows' gradients.
+_GRADIENTS_AT_ONCE = 1 << 20
+
+Vector = Float[Array, " size"]
+Slopes = Float[Array, "size n"]
 
 
 class RowLikelihood(Protocol):
@@ -48,6 +57,8 @@ class RowLikelihood(Protocol):
 
     def expected_switches(self, model: Model, rows: Rows, target: str) -> Float[Array, " n"]: ...
 
+    def add_reads(self, model: Model, names: Names, reads: Reads) -> None: ...
+
     def cut(self, model: Model, cutting: Cutting) -> Iterator[Any]: ...
 
     def chunk_length(self, rows: AbstractRows) -> int: ...
@@ -56,15 +67,15 @@ class RowLikelihood(Protocol):
 
 
 def has_covariates(model: Model, scene: Scene) -> Bool[Array, " n"]:
-    """Whether each of the animal's own covariates has a value, in every transition."""
+    """Mark the rows at which each of the focal animal's covariates has a value, in every term."""
     count = scene.present.shape[1]
     values = (design.values_of(term, scene) for term in terms_of(model).values())
-    missing = [design.is_missing(own, count) for own in ({}, *values)]
+    missing = [design.is_missing(term_values, count) for term_values in ({}, *values)]
     return ~jnp.stack(missing).any(axis=0)
 
 
 def predictors_of(model: Model, rows: Rows) -> dict[int, Float[Array, " n"]]:
-    """The linear predictor of each way out of the rows' state, by the number of its target."""
+    """Return the linear predictor of each way out of the rows' state, by its target's number."""
     predictors = {}
     for source, target in model.transitions:
         if source == rows.source:
@@ -76,18 +87,11 @@ def predictors_of(model: Model, rows: Rows) -> dict[int, Float[Array, " n"]]:
 
 
 def rates_of(model: Model, rows: Rows) -> Float[Array, "states n"]:
-    """The rate of switching to each state, in the order of `rows.switches`. Zero if forbidden."""
+    """Return the rate of switching to each state, as in `rows.switches`. It is 0 if forbidden."""
     rates = [jnp.zeros_like(rows.exposure)] * len(rows.switches)
     for target, eta in predictors_of(model, rows).items():
         rates[target] = design.rate(model.link, eta)
     return jnp.stack(rates)
-
-
-_MOST_COEFFICIENTS = 2000
-# Of rows times coefficients, which is the size of a chunk's slopes.
-_SLOPES_AT_ONCE = 1 << 20
-Vector = Float[Array, " size"]
-Slopes = Float[Array, "size n"]
 
 
 class Weighted(NamedTuple):
@@ -98,20 +102,20 @@ class Weighted(NamedTuple):
     tag: Int[Array, "... n"] | None
 
     def times(self, values: Float[Array, "... n"]) -> Float[Array, "... n"]:
-        """The values, weighted. Those of rows that do not count may be NaN."""
+        """Weight the values. Those of rows that do not count may be NaN."""
         weight = jnp.broadcast_to(self.weight, values.shape)
         return jnp.where(weight > 0, values, 0) * weight
 
 
 class Expectations(NamedTuple):
-    """Of the switches to one state, on the host."""
+    """Each row's expected switches to one state, and their gradient, on the host."""
 
     tag: Int[np.ndarray, "... n"]
     expected: Float[np.ndarray, " n"]
     slopes: Float[np.ndarray, "size n"]
 
 
-class _Function(NamedTuple):
+class _RowLoss(NamedTuple):
     """A likelihood as a function of the centred coefficients of some transitions."""
 
     likelihood: RowLikelihood
@@ -129,20 +133,20 @@ class _Function(NamedTuple):
         return -self.each(coef, chunk).sum()
 
 
-def _add_loss(function: _Function, total: Array, coef: Vector, chunk: Weighted) -> Array:
+def _add_loss(function: _RowLoss, total: Array, coef: Vector, chunk: Weighted) -> Array:
     value, gradient = jax.value_and_grad(function.loss)(coef, chunk)
     return total + jnp.append(gradient, value)
 
 
-def _add_curvature(function: _Function, total: Array, coef: Vector, chunk: Weighted) -> Array:
+def _add_hessian(function: _RowLoss, total: Array, coef: Vector, chunk: Weighted) -> Array:
     return total + jax.hessian(function.loss)(coef, chunk)
 
 
-def _slopes(function: _Function, coef: Vector, chunk: Weighted) -> Slopes:
+def _row_gradients(function: _RowLoss, coef: Vector, chunk: Weighted) -> Slopes:
     return jax.jacfwd(function.each)(coef, chunk).T
 
 
-def _expected(function: _Function, target: str, coef: Vector, rows: Rows) -> tuple[Array, Slopes]:
+def _expected(function: _RowLoss, target: str, coef: Vector, rows: Rows) -> tuple[Array, Slopes]:
     def expected(coef: Vector) -> Array:
         return function.likelihood.expected_switches(function.model_at(coef), rows, target)
 
@@ -159,14 +163,17 @@ def _reweighted(weight: Array, factors: Array, index: Array | None = None) -> Ar
 
 
 @Kernel
-def _add_by_group(total: Float[Array, "groups size"], slopes: Slopes, group: Array) -> Array:
-    return total.at[group].add(slopes.T)
+def _add_by_group(total: Float[Array, "groups size"], gradients: Slopes, group: Array) -> Array:
+    return total.at[group].add(gradients.T)
 
 
 def _without_coefficients(model: Model, owners: Iterable[Transition]) -> Model:
-    """So that kernels compile once, whether or not the user gave any."""
+    """Drop the coefficients, so that kernels compile once whether or not the user gave any."""
     parts = {owner: terms_of(model)[owner].parts for owner in owners}
-    bare = {owner: Sum(tuple(evolve(p, coef=None) for p in own)) for owner, own in parts.items()}
+    bare = {
+        owner: Sum(tuple(evolve(p, coef=None) for p in term_parts))
+        for owner, term_parts in parts.items()
+    }
     return with_terms(model, bare)
 
 
@@ -179,12 +186,8 @@ class RowObjective(Objective):
                 f'likelihood="{likelihood.name}" takes up to {_MOST_COEFFICIENTS:,} coefficients, '
                 f"and this model has {columns.size:,}. Use fewer."
             )
-        self.likelihood, self.columns, self.data, self.size = (
-            likelihood,
-            columns,
-            data,
-            columns.size,
-        )
+        self.likelihood, self.columns, self.data = likelihood, columns, data
+        self.size = columns.size
         self.model = _without_coefficients(
             likelihood.needed_of(columns.model), columns.without_parameters().owners
         )
@@ -196,15 +199,15 @@ class RowObjective(Objective):
         self.rows = int(data.processes.total(np.array(sum(self._used))))
 
     def _prepare(self) -> None:
-        """Before the rows are cut."""
+        """Set up the function to differentiate. It is called before the rows are cut."""
         columns = self.columns
-        self._function: Any = _Function(self.likelihood, self.model, columns.owners, columns.shift)
+        self._function: Any = _RowLoss(self.likelihood, self.model, columns.owners, columns.shift)
 
     def _blocks(self) -> Iterator[AbstractRows]:
         return self.likelihood.cut(self.columns.model, self._cutting)
 
     def _length(self, rows: AbstractRows) -> int:
-        return min(self.likelihood.chunk_length(rows), _SLOPES_AT_ONCE // padded_size(self.size))
+        return min(self.likelihood.chunk_length(rows), _GRADIENTS_AT_ONCE // padded_size(self.size))
 
     def _uploaded(
         self, chunks: Iterable[tuple[AbstractRows, int]]
@@ -241,24 +244,24 @@ class RowObjective(Objective):
     # A subclass may have quicker forms of these four.
 
     def _loss_adder(self) -> Callable[[Array, Vector, Weighted], Array]:
-        """It adds a chunk's gradient, with its loss appended, to a total."""
+        """Return a kernel that adds a chunk's gradient, with its loss appended, to a total."""
         return self._kernel(_add_loss)
 
     def _curvature_adder(self) -> Callable[[Array, Vector, Weighted], Array]:
-        return self._kernel(_add_curvature)
+        return self._kernel(_add_hessian)
 
     def _slopes(self) -> Callable[[Vector, Weighted], Slopes]:
-        """It gives the gradient of each row's weighted log-likelihood."""
-        return self._kernel(_slopes)
+        """Return a kernel for the gradient of each row's weighted log-likelihood."""
+        return self._kernel(_row_gradients)
 
     def _expected(self, target: str) -> Callable[[Vector, AbstractRows], tuple[Array, Slopes]]:
         return self._kernel(_expected, target)
 
     def _sums(self, add: Callable, zero: np.ndarray, coef: Coef) -> np.ndarray:
-        """For each member, `total = add(total, coef, chunk)` over its chunks."""
+        """Run `total = add(total, coef, chunk)` over the chunks of each member."""
         sums = []
-        for member, own in enumerate(map(send, coef)):
-            step = lambda total, chunk, own=own: add(total, own, chunk)  # noqa: E731
+        for member, vector in enumerate(map(send, coef)):
+            step = lambda total, chunk, vector=vector: add(total, vector, chunk)  # noqa: E731
             sums.append(accumulated(step, zero, self._chunks_of(member)))
         return self.data.processes.total(np.stack(sums))
 
@@ -270,7 +273,7 @@ class RowObjective(Objective):
         return self._sums(self._curvature_adder(), np.zeros((self.size, self.size)), coef)
 
     def curvature(self, coef: Coef) -> Matrix:
-        return as_matrix(np.stack([made_convex(own) for own in self._curvatures(coef)]))
+        return as_matrix(np.stack([made_convex(hessian) for hessian in self._curvatures(coef)]))
 
     @functools.cached_property
     def frames(self) -> Objective:
@@ -281,10 +284,10 @@ class RowObjective(Objective):
         return self.frames.totals(coef)
 
     def scores(self, coef: Coef) -> np.ndarray:
-        own, slopes = send(coef[0]), self._slopes()
+        vector, gradients = send(coef[0]), self._slopes()
 
         def add(total: Array, chunk: Weighted) -> Array:
-            return _add_by_group(total, slopes(own, chunk._replace(tag=None)), chunk.tag)
+            return _add_by_group(total, gradients(vector, chunk._replace(tag=None)), chunk.tag)
 
         zero = np.zeros((padded_size(self.data.groups), self.size))
         return self.data.processes.joined(
@@ -292,35 +295,35 @@ class RowObjective(Objective):
         )
 
     def group_totals(self, coef: Coef) -> dict[Transition, np.ndarray]:
-        """Those of the frame likelihood, scaled to expect as many switches as there were."""
+        """Scale those of the frame likelihood, to expect as many switches as there were."""
         return {
             owner: np.stack([seen, expected * seen.sum() / (expected.sum() or 1.0)])
             for owner, (seen, expected) in self.frames.group_totals(coef).items()
         }
 
     def expectations(self, coef: Coef, target: str) -> Expectations:
-        """Row by row, for `check`."""
-        own, expected, found = send(coef[0]), self._expected(target), []
+        """Return the expected switches row by row, for `check`."""
+        vector, expected, parts = send(coef[0]), self._expected(target), []
         for chunk in self._chunks():
-            each = Expectations(*jax.device_get((chunk.tag, *expected(own, chunk.rows))))
-            found.append(taken(each, np.asarray(chunk.weight) > 0))
-        return joined(found)
+            each = Expectations(*jax.device_get((chunk.tag, *expected(vector, chunk.rows))))
+            parts.append(taken(each, np.asarray(chunk.weight) > 0))
+        return joined(parts)
 
     def _copy(self) -> Self:
         return copy.copy(self)
 
     def weighted(self, weights: np.ndarray) -> Self:
         other = self._copy()
-        other._by_member = [send(padded(own)) for own in weights.T]
+        other._by_member = [send(padded(member)) for member in weights.T]
         other.frames = self.frames.weighted(weights)
         return other
 
     def thinned(self, rows: int, switches: float) -> Self:
         share, random = min(1.0, rows / self.rows), np.random.default_rng(0)
         kept = ((c, np.flatnonzero(random.random(used) < share)) for c, used in self._stored())
-        found = sampled((chunk, index, np.full(len(index), 1 / share)) for chunk, index in kept)
+        gathered = sampled((chunk, index, np.full(len(index), 1 / share)) for chunk, index in kept)
         other = self._copy()
-        other._keep((c._replace(weight=_reweighted(c.weight, w)), used) for c, used, w in found)
+        other._keep((c._replace(weight=_reweighted(c.weight, w)), used) for c, used, w in gathered)
         other.rows, other.frames = 0, self.frames
         return other
 

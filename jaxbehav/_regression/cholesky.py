@@ -1,7 +1,8 @@
 """Cholesky factors A = L Lᵀ: dense and batched, or banded with a dense border.
 
 Thousands of tiles couple only to their neighbours, so their factor is a band. The intercept and
-other small terms couple to all of them, and form the border.
+other small terms couple to all of them, and form the border, which is factorised through its Schur
+complement.
 """
 
 import contextlib
@@ -29,7 +30,7 @@ def times(matrix: Matrix, vectors: np.ndarray) -> np.ndarray:
 
 
 def _inverse_root(matrix: np.ndarray) -> np.ndarray:
-    """L⁻¹. A direction that the data leave flat gets the least ridge that keeps it finite."""
+    """Return L⁻¹. A direction that the data leave flat gets the least ridge that will do."""
     if not len(matrix):
         return matrix
     lapack: Any = scipy.linalg.lapack
@@ -42,7 +43,7 @@ def _inverse_root(matrix: np.ndarray) -> np.ndarray:
 
 
 def _inverse_lower(roots: np.ndarray) -> np.ndarray:
-    """The inverses of a batch of lower triangles, by halves."""
+    """Invert a batch of lower triangles, by halves."""
     size = roots.shape[-1]
     inverse, half = np.zeros(roots.shape), size // 2
     if size <= 2:
@@ -64,7 +65,9 @@ def _inverse_roots(matrices: np.ndarray) -> np.ndarray:
     return np.stack([_inverse_root(member) for member in matrices])
 
 
-class DenseFactor:
+class DenseCholesky:
+    """The factors of a batch of dense matrices, held as their inverses."""
+
     def __init__(self, matrix: np.ndarray, free: np.ndarray) -> None:
         if not free.all():
             matrix = matrix * np.outer(free, free) + np.diag(~free)
@@ -72,26 +75,24 @@ class DenseFactor:
         self.inverse[:, ~free] = 0.0
 
     def whiten(self, vectors: np.ndarray) -> np.ndarray:
-        """L⁻¹ times each row. A batch of one takes any number of rows."""
-        return (
-            vectors @ self.inverse[0].T if len(self.inverse) == 1 else times(self.inverse, vectors)
-        )
+        """Multiply each row by L⁻¹. A batch of one takes any number of rows."""
+        if len(self.inverse) == 1:
+            return vectors @ self.inverse[0].T
+        return times(self.inverse, vectors)
 
     def unwhiten(self, vectors: np.ndarray) -> np.ndarray:
-        """L⁻ᵀ times each row."""
-        return (
-            vectors @ self.inverse[0]
-            if len(self.inverse) == 1
-            else (vectors[:, None] @ self.inverse)[:, 0]
-        )
+        """Multiply each row by L⁻ᵀ."""
+        if len(self.inverse) == 1:
+            return vectors @ self.inverse[0]
+        return (vectors[:, None] @ self.inverse)[:, 0]
 
     def entries(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        """Entries of A⁻¹, as batch × entries."""
+        """Return entries of A⁻¹, as batch × entries."""
         return (self.inverse.transpose(0, 2, 1) @ self.inverse)[:, rows, columns]
 
 
 def _banded_order(matrix: sparse.csr_array, orders: Sequence[np.ndarray]) -> tuple[np.ndarray, int]:
-    """Of the given orders and Cuthill and McKee's, the one with the narrowest band."""
+    """Of these orders and reverse Cuthill–McKee, return that with the narrowest band."""
     pattern = matrix.tocoo()
 
     def width(order: np.ndarray) -> int:
@@ -102,8 +103,11 @@ def _banded_order(matrix: sparse.csr_array, orders: Sequence[np.ndarray]) -> tup
     return best, width(best)
 
 
-class BandFactor:
-    """The same operations for one large sparse matrix, whose `band` columns form a lattice."""
+class BandCholesky:
+    """The factor of one large sparse matrix, whose `band` columns form a lattice.
+
+    The band is cut into blocks at least as long as it is wide, which makes it block tridiagonal.
+    """
 
     def __init__(self, matrix: Any, free: np.ndarray, band: np.ndarray) -> None:
         self.size = len(free)
@@ -175,7 +179,7 @@ class BandFactor:
         return self._scattered(self._backward(top - self.edge @ bottom), bottom)
 
     def entries(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        """Entries of A⁻¹ that lie in the pattern of A, by Takahashi's recurrence."""
+        """Return entries of A⁻¹ that lie in the pattern of A, by Takahashi's recurrence."""
         place = np.full(self.size, -1)
         place[self.order] = np.arange(len(self.order))
         low, high = np.sort([place[rows], place[columns]], axis=0)
@@ -200,9 +204,11 @@ class BandFactor:
         return np.where(low >= 0, result, 0.0)[None]
 
 
-Factor = DenseFactor | BandFactor
+Cholesky = DenseCholesky | BandCholesky
 
 
-def factorize(matrix: Matrix, free: np.ndarray, band: np.ndarray) -> Factor:
+def factorize(matrix: Matrix, free: np.ndarray, band: np.ndarray) -> Cholesky:
     """Columns that are not `free` act as if they were not there."""
-    return BandFactor(matrix, free, band) if sparse.issparse(matrix) else DenseFactor(matrix, free)
+    if sparse.issparse(matrix):
+        return BandCholesky(matrix, free, band)
+    return DenseCholesky(matrix, free)

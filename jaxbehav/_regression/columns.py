@@ -29,7 +29,7 @@ def _parts(model: Model, owner: Transition) -> tuple[Part, ...]:
 
 
 class Columns:
-    """Own linear terms are centred by `shift`, which their transition's intercept absorbs.
+    """Linear terms of one animal are centred by `shift`, which their intercept absorbs.
 
     The last of the owners may be `TRAINABLE`. Each parameter then has a slot, like an intercept.
     """
@@ -44,9 +44,9 @@ class Columns:
         for owner in owners:
             first = self.size
             for part in _parts(model, owner):
-                own = slice(self.size, self.size + part.size)
+                columns = slice(self.size, self.size + part.size)
                 self.slots.append(
-                    Slot(owner, part, own, own.start if owner == TRAINABLE else first)
+                    Slot(owner, part, columns, columns.start if owner == TRAINABLE else first)
                 )
                 self.size += part.size
             self.of[owner] = slice(first, self.size)
@@ -73,7 +73,7 @@ class Columns:
         return Columns(self.model, self.owners, self.spread(medians))
 
     def spread(self, by_slot: Sequence[float]) -> np.ndarray:
-        """A value for each slot, repeated over its columns."""
+        """Repeat a value for each slot over its columns."""
         return np.repeat(by_slot, [slot.part.size for slot in self.slots])
 
     @property
@@ -83,7 +83,7 @@ class Columns:
         return np.arange(columns.start, columns.stop).reshape(part.shape or (1,))
 
     def given(self) -> np.ndarray:
-        """The model's own coefficients, centred."""
+        """Return the coefficients that the model holds, centred."""
         coef = np.concatenate(
             [
                 vector_of(self.model) if owner == TRAINABLE else flat_coef(self.model.rates[owner])
@@ -93,14 +93,14 @@ class Columns:
         return coef + np.bincount(self.intercept, self.shift * coef, self.size)
 
     def with_coef(self, coef: Array | np.ndarray, model: Model | None = None) -> Model:
-        """The model with these centred coefficients, which may be traced, in the user's units."""
+        """Put centred coefficients, which may be traced, into the model in the user's units."""
         model, terms = model or self.model, {}
         if self.parameters:
             model = with_vector(model, coef[self.parameters])
         for owner, columns in self.without_parameters().of.items():
-            own, is_intercept = coef[columns], np.arange(columns.stop - columns.start) == 0
-            own = own - is_intercept * (own * self.shift[columns]).sum()
-            terms[owner] = with_flat_coef(model.rates[owner], own)
+            values, is_intercept = coef[columns], np.arange(columns.stop - columns.start) == 0
+            values = values - is_intercept * (values * self.shift[columns]).sum()
+            terms[owner] = with_flat_coef(model.rates[owner], values)
         return with_terms(model, terms)
 
 

@@ -1,6 +1,7 @@
-"""Estimate one vector of columns: start, identify, optimise, and sum up what is known.
+"""Estimate one vector of coefficients by penalised maximum likelihood.
 
-Where the optimiser starts, and in what units it measures the coefficients.
+`estimate` starts from constant rates, sets aside the columns that are not identifiable, minimises
+the penalised objective, and builds the `Posterior` at the optimum. It serves every likelihood.
 """
 
 import dataclasses
@@ -23,83 +24,9 @@ from .posterior import Posterior
 # A covariate is not linear in its parameters, so their steps are kept five times as short.
 _CURVED = 25.0
 
-
-def constant_start(columns: Columns, switches: np.ndarray, exposure: np.ndarray) -> np.ndarray:
-    """Each transition at its mean rate."""
-    first, coef = np.unique(columns.intercept), np.zeros_like(switches)
-    time = np.where(exposure[:, first] > 0, exposure[:, first], 1.0)
-    coef[:, first] = inverse_link(columns.model.link, np.maximum(switches[:, first], 0.5) / time)
-    return coef
-
-
-def prior_for(
-    columns: Columns, scale: np.ndarray, smooth: bool, weak: bool, select: bool = True
-) -> tuple[Prior, np.ndarray]:
-    """The prior, and the columns that no weight of it reaches.
-
-    Without `select`, only random terms can shrink away.
-    """
-    families = []
-    for _, part, own, first in columns.slots:
-        family = family_of(part, own, first, smooth)
-        families.append(family and dataclasses.replace(family, selected=select or is_random(part)))
-    unpenalized = columns.spread([family is None for family in families])
-    # In units in which a typical value of the term is one.
-    units = columns.spread([scale[slot.columns].sum() + 1e-200 for slot in columns.slots])
-    is_intercept = np.arange(columns.size) == columns.intercept
-    ridge = weak * (WEAK if select else MODEST) * units * (unpenalized & ~is_intercept)
-    return Prior([family for family in families if family], ridge), unpenalized
-
-
-def log_rate_slope(columns: Columns, constant: np.ndarray) -> np.ndarray:
-    """By column, the change in the log rate for one unit of the predictor, at `constant_start`.
-
-    With the softplus link it depends on the unit of time.
-    """
-    eta = constant[0, columns.intercept]
-    is_rate = columns.spread([slot.owner[1] in columns.model.states for slot in columns.slots])
-    return np.where(is_rate, rate_and_slope(columns.model.link, eta)[1], 1.0)
-
-
-def column_scale(columns: Columns, curvature: Matrix, constant: np.ndarray) -> np.ndarray:
-    """The mean square of the change in the log rate for one unit of each coefficient."""
-    own = diagonal(curvature)[0]
-    mean_square = own / np.where(own[columns.intercept] > 0, own[columns.intercept], 1.0)
-    if columns.parameters:
-        intercepts = np.unique(columns.without_parameters().intercept)
-        mean_square[columns.parameters] = _CURVED * own[columns.parameters] / own[intercepts].sum()
-    return mean_square * log_rate_slope(columns, constant) ** 2
-
-
-def start_at_tile_rates(
-    columns: Columns, objective: Objective, coef: np.ndarray, free: np.ndarray
-) -> None:
-    """Set each tiling in turn to its own best rates. For a single tiling, that is the optimum."""
-    for _, part, own, first in columns.slots:
-        tiled = part.factors and part.is_discrete
-        if tiled and not part.is_pair and not is_random(part):
-            switches, expected = (total[0, own] for total in objective.totals(coef))
-            seen = (switches > 0) & (expected > 0)
-            change = np.log(np.where(seen, switches, 1.0) / np.where(seen, expected, 1.0))
-            reference = change[seen & ~free[own]][:1].sum()
-            coef[0, own] += np.where(free[own], change - reference, 0.0)
-            coef[0, first] += reference
-
-
-def better_start(problem: Problem, ours: Coef, given: np.ndarray) -> Coef:
-    """The given coefficients, if they do better than our own start."""
-    if not given.any() or not np.isfinite(given).all():
-        return ours
-    theirs = np.where(problem.free, given, ours)
-    return (
-        theirs
-        if problem.objective.loss(theirs)[0][0] < problem.objective.loss(ours)[0][0]
-        else ours
-    )
-
-
 # The log of the factor by which a tile without switches is lowered: zero, for all purposes.
 _EMPTY = -30.0
+# From this many rows, a sample of that many gives the start.
 _THIN_FROM, _THIN_TO = 250_000, 48_000
 _MOST_REFITS = 5
 # Minibatches come this close to the optimum: a squared distance, in standard errors.
@@ -119,7 +46,7 @@ class Settings(NamedTuple):
 class Estimate(NamedTuple):
     coef: np.ndarray
     log_likelihood: float
-    # To the optimum, in standard errors.
+    # The distance to the optimum, in standard errors.
     distance: float
     posterior: Posterior
     # The standard deviation of each random term, by its first column.
@@ -127,21 +54,99 @@ class Estimate(NamedTuple):
     notes: list[str]
 
 
-class _Task(NamedTuple):
+def constant_start(columns: Columns, switches: np.ndarray, exposure: np.ndarray) -> np.ndarray:
+    """Return the coefficients that put each transition at its mean rate."""
+    first, coef = np.unique(columns.intercept), np.zeros_like(switches)
+    time = np.where(exposure[:, first] > 0, exposure[:, first], 1.0)
+    coef[:, first] = inverse_link(columns.model.link, np.maximum(switches[:, first], 0.5) / time)
+    return coef
+
+
+def prior_for(
+    columns: Columns, scale: np.ndarray, smooth: bool, weak: bool, select: bool = True
+) -> tuple[Prior, np.ndarray]:
+    """Return the prior, and the columns that no weight of it reaches.
+
+    Without `select`, only random terms can shrink away.
+    """
+    families = []
+    for _, part, span, first in columns.slots:
+        family = family_of(part, span, first, smooth)
+        families.append(family and dataclasses.replace(family, selected=select or is_random(part)))
+    unpenalized = columns.spread([family is None for family in families])
+    # The ridge is in units in which a typical value of the term is one.
+    units = columns.spread([scale[slot.columns].sum() + 1e-200 for slot in columns.slots])
+    is_intercept = np.arange(columns.size) == columns.intercept
+    ridge = weak * (WEAK if select else MODEST) * units * (unpenalized & ~is_intercept)
+    return Prior([family for family in families if family], ridge), unpenalized
+
+
+def _log_rate_slope(columns: Columns, constant: np.ndarray) -> np.ndarray:
+    """Return by column the derivative of the log rate by the predictor, at `constant_start`.
+
+    With the softplus link it depends on the unit of time.
+    """
+    eta = constant[0, columns.intercept]
+    is_rate = columns.spread([slot.owner[1] in columns.model.states for slot in columns.slots])
+    return np.where(is_rate, rate_and_slope(columns.model.link, eta)[1], 1.0)
+
+
+def column_scale(columns: Columns, information: Matrix, constant: np.ndarray) -> np.ndarray:
+    """Return the mean square of the change in the log rate for one unit of each coefficient."""
+    diagonals = diagonal(information)[0]
+    mean_square = diagonals / np.where(
+        diagonals[columns.intercept] > 0, diagonals[columns.intercept], 1.0
+    )
+    if columns.parameters:
+        intercepts = np.unique(columns.without_parameters().intercept)
+        mean_square[columns.parameters] = (
+            _CURVED * diagonals[columns.parameters] / diagonals[intercepts].sum()
+        )
+    return mean_square * _log_rate_slope(columns, constant) ** 2
+
+
+def _start_at_tile_rates(
+    columns: Columns, objective: Objective, coef: np.ndarray, free: np.ndarray
+) -> None:
+    """Set each tiling in turn to its own best rates. For a single tiling, that is the optimum."""
+    for _, part, span, first in columns.slots:
+        tiled = part.factors and part.is_discrete
+        if tiled and not part.is_pair and not is_random(part):
+            switches, expected = (total[0, span] for total in objective.totals(coef))
+            seen = (switches > 0) & (expected > 0)
+            change = np.log(np.where(seen, switches, 1.0) / np.where(seen, expected, 1.0))
+            reference = change[seen & ~free[span]][:1].sum()
+            coef[0, span] += np.where(free[span], change - reference, 0.0)
+            coef[0, first] += reference
+
+
+def _better_start(problem: Problem, ours: Coef, given: np.ndarray) -> Coef:
+    """Take the given coefficients, if their loss is lower than that of our start."""
+    if not given.any() or not np.isfinite(given).all():
+        return ours
+    theirs = np.where(problem.free, given, ours)
+    return (
+        theirs
+        if problem.objective.loss(theirs)[0][0] < problem.objective.loss(ours)[0][0]
+        else ours
+    )
+
+
+class _Estimation(NamedTuple):
     columns: Columns
     objective: Objective
     settings: Settings
-    # By column.
+    # These three have an entry for each column.
     switches: Coef
     exposure: Coef
     given: np.ndarray
 
 
-class _Start(NamedTuple):
+class _Setup(NamedTuple):
     problem: Problem
     coef: Coef
     identified: Identified
-    # Which columns the data can tell, judged by a curvature. It was applied to a first one.
+    # Which columns the data can tell, judged by an information matrix; and its first answer.
     identify: Callable[[Matrix], Identified]
     first_free: np.ndarray
 
@@ -152,23 +157,34 @@ class _Optimum(NamedTuple):
     solution: Solution
 
 
-def _without_empty(task: _Task, first: Identified, coef: Coef) -> tuple[Identified, Coef]:
+def _without_empty(task: _Estimation, first: Identified, coef: Coef) -> tuple[Identified, Coef]:
     """Hold at a rate of zero the tiles, and the whole transitions, that have no switch."""
     intercept = task.columns.intercept
     is_intercept = np.arange(task.columns.size) == intercept
     never = first.empty[intercept] | (task.exposure[0, intercept] == 0)
     free, empty = first.free & ~never, first.empty & (is_intercept | ~never)
-    lowered = _EMPTY / log_rate_slope(task.columns, coef) * (empty | (never & is_intercept))
+    lowered = _EMPTY / _log_rate_slope(task.columns, coef) * (empty | (never & is_intercept))
     return Identified(free, empty, first.notes), coef + lowered
 
 
 def _problem(
-    task: _Task, prior: Prior, free: np.ndarray, scale: np.ndarray, minimized: Objective | Penalized
+    task: _Estimation,
+    prior: Prior,
+    free: np.ndarray,
+    scale: np.ndarray,
+    minimized: Objective | Penalized,
 ) -> Problem:
     objective, settings = task.objective, task.settings
-    problem = Problem(minimized, prior, free, task.columns.band, scale, objective.tolerance)
-    problem = dataclasses.replace(
-        problem, report=settings.report, noise=objective.noise, steps=objective.steps
+    problem = Problem(
+        minimized,
+        prior,
+        free,
+        task.columns.band,
+        scale,
+        objective.tolerance,
+        objective.steps,
+        report=settings.report,
+        noise=objective.noise,
     )
     if settings.optimizer is None:
         return problem
@@ -176,31 +192,31 @@ def _problem(
     return dataclasses.replace(problem, descend=descend, tolerance=_NOISY_TOLERANCE)
 
 
-def _start(task: _Task, sample: Objective | None) -> _Start:
+def _start(task: _Estimation, sample: Objective | None) -> _Setup:
     columns, objective, (penalty, select, *_), switches, exposure, given = task
     minimized = Penalized(objective, columns, penalty) if callable(penalty) else objective
     coef, smooth = objective.start(), penalty == "auto"
     coef = constant_start(columns, switches, exposure) if coef is None else coef
-    curvature = (sample or minimized).information_of_design(coef)
-    scale = column_scale(columns, curvature, coef)
+    information = (sample or minimized).information_of_design(coef)
+    scale = column_scale(columns, information, coef)
     prior, unpenalized = prior_for(columns, scale, smooth, smooth, select)
     plain = unpenalized & (prior.ridge == 0) & minimized.can_be_empty(coef)
 
-    def identified_by(curvature: Matrix) -> Identified:
-        return identify(columns, curvature, switches[0], unpenalized, plain)
+    def identified_by(information: Matrix) -> Identified:
+        return identify(columns, information, switches[0], unpenalized, plain)
 
-    first = identified_by(curvature)
+    first = identified_by(information)
     identified, coef = _without_empty(task, first, coef)
     problem = _problem(task, prior, identified.free, scale, minimized)
     if penalty is None and columns.model.link == "exp" and objective.is_tiled:
-        start_at_tile_rates(columns, objective, coef, identified.free)
-    return _Start(
-        problem, better_start(problem, coef, given), identified, identified_by, first.free
+        _start_at_tile_rates(columns, objective, coef, identified.free)
+    return _Setup(
+        problem, _better_start(problem, coef, given), identified, identified_by, first.free
     )
 
 
-def _optimum_from_sample(task: _Task) -> _Optimum | None:
-    """A weighted sample of many rows gives the start and the curvature for the exact passes.
+def _optimum_from_sample(task: _Estimation) -> _Optimum | None:
+    """Let a weighted sample of many rows give the start and the information for the exact passes.
 
     The result is None if the sample turns out to have hidden a coefficient that the data can tell.
     """
@@ -216,38 +232,38 @@ def _optimum_from_sample(task: _Task) -> _Optimum | None:
     return _Optimum(problem, start.identified, solution)
 
 
-def _optimum(task: _Task) -> _Optimum:
+def _optimum(task: _Estimation) -> _Optimum:
     is_large = not task.objective.is_tiled and task.objective.rows >= _THIN_FROM
     can_sample = task.switches[0, 0] and not callable(task.settings.penalty)
-    if is_large and can_sample and (found := _optimum_from_sample(task)):
-        return found
+    if is_large and can_sample and (optimum := _optimum_from_sample(task)):
+        return optimum
     start = _start(task, None)
     return _Optimum(start.problem, start.identified, minimize(start.problem, start.coef))
 
 
-def _refined_optimum(task: _Task) -> tuple[_Optimum, bool]:
+def _refined_optimum(task: _Estimation) -> tuple[_Optimum, bool]:
     """An objective that is not exact is refined at its optimum, until that settles."""
     objective = task.objective
     first = objective.first_approximation(
         constant_start(task.columns, task.switches, task.exposure)
     )
-    found, is_whole = _optimum(task._replace(objective=first)), first is objective
+    optimum, is_whole = _optimum(task._replace(objective=first)), first is objective
     for _ in range(_MOST_REFITS):
-        coef = found.solution.coef
+        coef = optimum.solution.coef
         if not objective.refine(coef) and is_whole:
-            return found, True
-        found, is_whole = _optimum(task._replace(given=coef[0])), True
-    return found, False
+            return optimum, True
+        optimum, is_whole = _optimum(task._replace(given=coef[0])), True
+    return optimum, False
 
 
-def _posterior(task: _Task, optimum: _Optimum, slope: np.ndarray) -> Posterior:
+def _posterior(task: _Estimation, optimum: _Optimum, gradient: np.ndarray) -> Posterior:
     (problem, (free, empty, _), solution), columns = optimum, task.columns
     penalty = problem.prior.matrix(problem.prior.values(solution.weights))
     information = solution.curvature
     information = information if sparse.issparse(information) else sparse.csr_array(information[0])
     precision = sparse.csr_array(information + penalty)
     if isinstance(problem.objective, Penalized):
-        penalty = penalty + sparse.csr_array(problem.objective.penalty_curvature(solution.coef))
+        penalty = penalty + sparse.csr_array(problem.objective.penalty_hessian(solution.coef))
     entries = sparse.coo_array(penalty)
     shrunk = entries.data * solution.factor.entries(entries.row, entries.col)[0]
     expected = task.objective.totals(solution.coef)[1][0] if empty.any() else 0.0
@@ -263,15 +279,15 @@ def _posterior(task: _Task, optimum: _Optimum, slope: np.ndarray) -> Posterior:
         exposure=task.exposure[0],
         expected_in_empty=expected * empty,
         scores=task.objective.scores(solution.coef) if task.settings.clustered else None,
-        slope=slope,
+        slope=gradient,
         random_terms=tuple(
-            (own.start, own.stop) for _, part, own, _ in columns.slots if is_random(part)
+            (span.start, span.stop) for _, part, span, _ in columns.slots if is_random(part)
         ),
     )
 
 
-def _spreads(prior: Prior, solution: Solution) -> dict[int, float]:
-    """From the ridge of each term, which is its last penalty."""
+def _random_sds(prior: Prior, solution: Solution) -> dict[int, float]:
+    """Return each term's standard deviation, from its ridge, which is its last penalty."""
     ridges = np.cumsum([len(family.matrices) for family in prior.families], dtype=int) - 1
     return {
         family.columns.start: float(solution.weights[0, ridge] ** -0.5)
@@ -280,7 +296,7 @@ def _spreads(prior: Prior, solution: Solution) -> dict[int, float]:
 
 
 def estimate(columns: Columns, objective: Objective, settings: Settings) -> Estimate:
-    task = _Task(columns, objective, settings, *objective.totals(), columns.given())
+    task = _Estimation(columns, objective, settings, *objective.totals(), columns.given())
     optimum, is_settled = _refined_optimum(task)
     problem, identified, solution = optimum
     loss, gradient = solution.loss, solution.gradient
@@ -291,6 +307,6 @@ def estimate(columns: Columns, objective: Objective, settings: Settings) -> Esti
         -float(loss[0]),
         float(solution.distance[0] ** 0.5) if is_settled else np.inf,
         _posterior(task, optimum, -gradient[0]),
-        _spreads(problem.prior, solution),
+        _random_sds(problem.prior, solution),
         objective.notes() + identified.notes,
     )

@@ -1,4 +1,7 @@
-"""`Objective`: minus a log-likelihood, as a function of one vector of coefficients."""
+"""`Objective`: minus a log-likelihood, as a function of one vector of coefficients.
+
+It is all that the optimiser and the posterior know of a likelihood.
+"""
 
 import abc
 import functools
@@ -13,7 +16,7 @@ from jaxtyping import Bool, Float
 
 from .._model.model import Transition
 
-Chunk = TypeVar("Chunk")
+Item = TypeVar("Item")
 # A fit is a batch of one. `compare` has a member for each split.
 Coef = Float[np.ndarray, "batch size"]
 Gradient = Callable[[Coef], Coef]
@@ -36,55 +39,55 @@ class Objective(abc.ABC):
     tolerance: float = 1e-12
     # The relative rounding error of the loss.
     noise: float = 1e-13
-    # Of L-BFGS, before the curvature is worth computing afresh.
+    # The steps of L-BFGS before the information is worth computing afresh.
     steps: int = 6
 
     @abc.abstractmethod
     def loss(self, coef: Coef) -> tuple[Float[np.ndarray, " batch"], Coef]:
-        """The value for each member, and its gradient."""
+        """Return the value for each member, and its gradient."""
 
     @abc.abstractmethod
     def curvature(self, coef: Coef) -> Matrix:
-        """The information, which is never negative in any direction."""
+        """Return the information matrix, observed or expected. It is positive semidefinite."""
 
     @abc.abstractmethod
     def totals(self, coef: Coef | None = None) -> tuple[Coef, Coef]:
-        """By column: the switches, and the exposure or, given `coef`, the switches expected."""
+        """Sum by column the switches, and the exposure or, given `coef`, the switches expected."""
 
     @abc.abstractmethod
     def scores(self, coef: Coef) -> Float[np.ndarray, "groups size"]:
-        """Each group's share of the log-likelihood's gradient, in a batch of one."""
+        """Return each group's share of the log-likelihood's gradient, in a batch of one."""
 
     @abc.abstractmethod
     def group_totals(self, coef: Coef) -> dict[Transition, Float[np.ndarray, "2 groups"]]:
-        """Each group's switches, and those expected of it, in a batch of one."""
+        """Return each group's switches, and those expected of it, in a batch of one."""
 
     @abc.abstractmethod
     def weighted(self, weights: Float[np.ndarray, "groups batch"]) -> "Objective":
-        """With a member for each weighting of the groups."""
+        """Return a batch with a member for each weighting of the groups."""
 
     @abc.abstractmethod
     def thinned(self, rows: int, switches: float) -> "Objective":
-        """A weighted sample of about this many rows."""
+        """Return the objective of a weighted sample of about this many rows."""
 
     @abc.abstractmethod
     def minibatches(self) -> tuple[int, Iterator[Gradient]]:
-        """How many make a pass, and an endless run of them. Each estimates the whole gradient."""
+        """Return how many make a pass, and an endless run of estimates of the whole gradient."""
 
     def start(self) -> Coef | None:
-        """Where to begin, if constant rates will not do."""
+        """Return where to begin, if constant rates will not do."""
         return None
 
     def information_of_design(self, coef: Coef) -> Matrix:
-        """A curvature that is singular only where the columns are collinear."""
+        """Return an information matrix that is singular only where the columns are collinear."""
         return self.curvature(coef)
 
     def can_be_empty(self, coef: Coef) -> Bool[np.ndarray, " size"]:
-        """The columns that a lack of switches would send to minus infinity."""
+        """Mark the columns that a lack of switches would send to minus infinity."""
         return np.ones(self.size, dtype=bool)
 
     def first_approximation(self, start: Coef) -> "Objective":
-        """What to minimise before anything is known of the answer."""
+        """Return what to minimise before anything is known of the answer."""
         return self
 
     def refine(self, coef: Coef) -> bool:
@@ -104,7 +107,7 @@ def as_dense(matrix: Matrix) -> Float[np.ndarray, "batch size size"]:
 
 
 def made_convex(hessian: Float[np.ndarray, "size size"]) -> Float[np.ndarray, "size size"]:
-    """Where a function is not convex, the size of its curvature stands in."""
+    """Make a Hessian positive semidefinite, by taking the absolute values of its eigenvalues."""
     hessian = np.nan_to_num(hessian, posinf=0.0, neginf=0.0)
     touched = np.flatnonzero(hessian.any(axis=0))
     # Columns in very different units would drown each other in rounding.
@@ -116,8 +119,8 @@ def made_convex(hessian: Float[np.ndarray, "size size"]) -> Float[np.ndarray, "s
     return hessian
 
 
-def one_at_a_time(chunks: Callable[[], Iterable[Chunk]], count: int) -> Iterator[list[Chunk]]:
-    """Round and round the `count` chunks. A process that has none must still take part."""
+def one_at_a_time(chunks: Callable[[], Iterable[Item]], count: int) -> Iterator[list[Item]]:
+    """Cycle through the `count` chunks. A process that has none must still take part."""
     while count:
         yield from ([chunk] for chunk in chunks())
     yield from itertools.repeat([])
@@ -137,26 +140,30 @@ class SideBySide(Objective):
         return zip(self.parts, self._split(coef), strict=True)
 
     def loss(self, coef: Coef) -> tuple[np.ndarray, Coef]:
-        values, gradients = zip(*(part.loss(own) for part, own in self._each(coef)), strict=True)
+        values, gradients = zip(
+            *(part.loss(piece) for part, piece in self._each(coef)), strict=True
+        )
         return np.sum(values, axis=0), np.concatenate(gradients, axis=1)
 
     def curvature(self, coef: Coef) -> Matrix:
-        blocks = [as_dense(part.curvature(own)) for part, own in self._each(coef)]
+        blocks = [as_dense(part.curvature(piece)) for part, piece in self._each(coef)]
         members = zip(*blocks, strict=True)
-        return as_matrix(np.array([scipy.linalg.block_diag(*own) for own in members]))
+        return as_matrix(np.array([scipy.linalg.block_diag(*member) for member in members]))
 
     def totals(self, coef: Coef | None = None) -> tuple[Coef, Coef]:
         split = [None] * len(self.parts) if coef is None else self._split(coef)
-        found = [part.totals(own) for part, own in zip(self.parts, split, strict=True)]
-        switches, exposure = np.concatenate(found, axis=-1)
+        by_part = [part.totals(piece) for part, piece in zip(self.parts, split, strict=True)]
+        switches, exposure = np.concatenate(by_part, axis=-1)
         return switches, exposure
 
     def scores(self, coef: Coef) -> np.ndarray:
-        return np.concatenate([part.scores(own) for part, own in self._each(coef)], axis=1)
+        return np.concatenate([part.scores(piece) for part, piece in self._each(coef)], axis=1)
 
     def group_totals(self, coef: Coef) -> dict[Transition, np.ndarray]:
-        found = [part.group_totals(own) for part, own in self._each(coef)]
-        return {owner: totals for own in found for owner, totals in own.items()}
+        totals = {}
+        for part, piece in self._each(coef):
+            totals |= part.group_totals(piece)
+        return totals
 
     def weighted(self, weights: np.ndarray) -> Objective:
         return SideBySide([part.weighted(weights) for part in self.parts])
@@ -166,9 +173,9 @@ class SideBySide(Objective):
 
     def _joined_gradient(self, gradients: Sequence[Gradient], coef: Coef) -> Coef:
         pairs = zip(gradients, self._split(coef), strict=True)
-        return np.concatenate([gradient(own) for gradient, own in pairs], axis=1)
+        return np.concatenate([gradient(piece) for gradient, piece in pairs], axis=1)
 
     def minibatches(self) -> tuple[int, Iterator[Gradient]]:
         counts, runs = zip(*(part.minibatches() for part in self.parts), strict=True)
         steps = zip(*runs, strict=True)
-        return max(counts), (functools.partial(self._joined_gradient, own) for own in steps)
+        return max(counts), (functools.partial(self._joined_gradient, step) for step in steps)

@@ -1,9 +1,8 @@
-"""A user's own penalty, added to any objective.
+"""Penalties on coefficients: the quadratic ones of the terms, and one that a user gives.
 
-Quadratic penalties on coefficients, and the choice of their weights by marginal likelihood.
-
-A smooth term has a roughness penalty along each axis and a ridge, each with a weight of its own.
-The ridge keeps every rate finite, lets a useless term shrink away, and is all a random effect has.
+A smooth term has a roughness penalty along each axis and a ridge, each with a weight of its own,
+which is a smoothing parameter. The ridge keeps every rate finite, lets a useless term shrink away,
+and is all that a random effect has. Together they are a Gaussian `Prior`.
 """
 
 import dataclasses
@@ -21,7 +20,7 @@ from .._errors import InputError
 from .._model.model import Model
 from .._model.network import Network
 from .._model.term import Part
-from .cholesky import Factor, diagonal
+from .cholesky import Cholesky, diagonal
 from .columns import Columns, is_random
 from .objective import Coef, Gradient, Matrix, Objective, as_matrix, made_convex
 
@@ -31,6 +30,11 @@ WEAK = 1e-2
 MODEST = 0.25
 # Past this many coefficients, first differences halve the band of the Cholesky factor.
 _SECOND_ORDER_UP_TO = 2000
+
+# A user's penalty has a dense Hessian.
+_MOST_COEFFICIENTS = 5000
+
+Penalty = Callable[[Model], Float[ArrayLike, ""]]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -46,7 +50,7 @@ class Family:
 
 
 def family_of(part: Part, columns: slice, intercept: int, smooth: bool) -> Family | None:
-    """The penalties of a term, or None if it is not smoothed, random or a network."""
+    """Return the penalties of a term, or None if it is not smoothed, random or a network."""
     if isinstance(part, Network):
         ridge = sparse.coo_array(sparse.eye_array(part.size))
         return Family(columns, intercept, [ridge], np.ones((1, part.size)))
@@ -93,7 +97,7 @@ class Prior:
         self._row_starts = np.searchsorted(self.rows, np.arange(size))
 
     def values(self, weights: np.ndarray) -> np.ndarray:
-        """The penalty's matrix, at `rows` and `columns`."""
+        """Return the entries of the penalty's matrix, at `rows` and `columns`."""
         values = np.array(weights @ self.entries)
         values[:, self.on_diagonal] += self.ridge
         return values
@@ -112,12 +116,12 @@ class Prior:
         matrix[:, self.rows, self.columns] += values
         return matrix
 
-    def limits(self, curvature: Matrix, exposure_scale: np.ndarray) -> tuple[np.ndarray, ...]:
-        """The lowest, the first and the highest value of each weight, in the term's own units."""
-        own, limits = diagonal(curvature), []
+    def limits(self, information: Matrix, exposure_scale: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Return the lowest, the first and the highest of each weight, in its term's units."""
+        diagonals, limits = diagonal(information), []
         for family in self.families:
             unit = exposure_scale[family.columns].sum() + 1e-200
-            typical = np.maximum(own[:, family.columns].mean(axis=1), 1e-3 * unit)
+            typical = np.maximum(diagonals[:, family.columns].mean(axis=1), 1e-3 * unit)
             least = np.full_like(typical, WEAK * unit)
             for spectrum in family.eigenvalues[:-1]:
                 # At first, the data outweigh the penalty in about a quarter of the wiggles.
@@ -126,32 +130,29 @@ class Prior:
                 limits.append((least, first, stiffest if family.selected else first))
             ridge = least, least / WEAK, 1e4 * (typical + unit)
             limits.append(ridge if family.selected else (least * MODEST / WEAK,) * 3)
-        return tuple(np.array(limits).reshape(self.count, 3, len(own)).transpose(1, 2, 0))
+        return tuple(np.array(limits).reshape(self.count, 3, len(diagonals)).transpose(1, 2, 0))
 
-    def evidence(self, weights: np.ndarray, factor: Factor, coef: np.ndarray) -> tuple:
-        """For each penalty, the degrees of freedom that it holds and the roughness that it meets.
+    def evidence(self, weights: np.ndarray, factor: Cholesky, coef: np.ndarray) -> tuple:
+        """Return for each penalty the degrees of freedom that it holds, and its roughness.
 
-        Half their difference is the slope of the log marginal likelihood in the log of the weight
-        (Wood and Fasiolo 2017), so the best weight makes them equal.
+        With S the whole penalty and A the precision, those are weightⱼ (tr S⁻¹Sⱼ - tr A⁻¹Sⱼ) and
+        weightⱼ coefᵀ Sⱼ coef. Half their difference is the derivative of the log marginal
+        likelihood by the log of the weight, so the best weight makes them equal.
         """
-        before, first = [], 0
+        prior_trace, first = [], 0
         for family in self.families:
-            own = weights[:, first : first + len(family.matrices)]
-            before.append((1 / (own @ family.eigenvalues)) @ family.eigenvalues.T)
+            in_family = weights[:, first : first + len(family.matrices)]
+            prior_trace.append((1 / (in_family @ family.eigenvalues)) @ family.eigenvalues.T)
             first += len(family.matrices)
-        after = factor.entries(self.rows, self.columns) @ self.entries.T
+        posterior_trace = factor.entries(self.rows, self.columns) @ self.entries.T
         roughness = (coef[:, self.rows] * coef[:, self.columns]) @ self.entries.T
-        freedom = weights * (np.concatenate(before, axis=1) - after)
-        return np.maximum(freedom, 1e-12), np.maximum(weights * roughness, 1e-14)
-
-
-Penalty = Callable[[Model], Float[ArrayLike, ""]]
-_MOST_COEFFICIENTS = 5000
+        degrees = weights * (np.concatenate(prior_trace, axis=1) - posterior_trace)
+        return np.maximum(degrees, 1e-12), np.maximum(weights * roughness, 1e-14)
 
 
 @dataclasses.dataclass(init=False, eq=False)
 class OwnPenalty:
-    """The one that a fit was given. Neither a file nor a pickle keeps the function."""
+    """The penalty that a fit was given. Neither a file nor a pickle keeps the function."""
 
     # It has no annotation, and so is no field that a file would hold.
     function = None
@@ -164,7 +165,7 @@ class OwnPenalty:
 
 
 class Penalized:
-    """It has what the optimiser asks of an objective."""
+    """An objective plus a user's penalty, with the methods that `estimate` calls."""
 
     def __init__(self, inner: Objective, columns: Columns, penalty: Penalty) -> None:
         if columns.size > _MOST_COEFFICIENTS:
@@ -185,21 +186,22 @@ class Penalized:
         self._value, self._hessian = jax.jit(jax.value_and_grad(value)), jax.jit(jax.hessian(value))
 
     def loss(self, coef: Coef) -> tuple[np.ndarray, Coef]:
-        (loss, gradient), (value, slope) = self.inner.loss(coef), self._value(coef[0])
-        return loss + float(value), gradient + np.asarray(slope)
+        loss, gradient = self.inner.loss(coef)
+        value, penalty_gradient = self._value(coef[0])
+        return loss + float(value), gradient + np.asarray(penalty_gradient)
 
-    def penalty_curvature(self, coef: Coef) -> Float[np.ndarray, "size size"]:
+    def penalty_hessian(self, coef: Coef) -> Float[np.ndarray, "size size"]:
         return made_convex(np.asarray(self._hessian(coef[0])))
 
     def curvature(self, coef: Coef) -> Matrix:
-        return self.inner.curvature(coef) + as_matrix(self.penalty_curvature(coef)[None])
+        return self.inner.curvature(coef) + as_matrix(self.penalty_hessian(coef)[None])
 
     def information_of_design(self, coef: Coef) -> Matrix:
-        own = as_matrix(self.penalty_curvature(coef)[None])
-        return self.inner.information_of_design(coef) + own
+        hessian = as_matrix(self.penalty_hessian(coef)[None])
+        return self.inner.information_of_design(coef) + hessian
 
     def can_be_empty(self, coef: Coef) -> np.ndarray:
-        return self.inner.can_be_empty(coef) & (self.penalty_curvature(coef).diagonal() == 0)
+        return self.inner.can_be_empty(coef) & (self.penalty_hessian(coef).diagonal() == 0)
 
     def _gradient(self, inner: Gradient, coef: Coef) -> Coef:
         return inner(coef) + np.asarray(self._value(coef[0])[1])

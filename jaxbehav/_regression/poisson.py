@@ -1,18 +1,17 @@
-"""The objective of one transition under the frame likelihood.
+"""The frame likelihood of one transition, as a Poisson regression on a sparse design.
 
-How likely a switch was within the frames in which one happened.
+The loss is Σ (exposure × rate - switches × log rate). Fisher's information is Xᵀ W X, where W has
+each row's expected switches times the squared slope of the log rate. It is summed on the device, or
+by SciPy where the device is a CPU and that is faster. `CellRegression` does the same on rows that
+were merged by tile.
 
-The regression's curvature, Σ information × row ⊗ row: on the device, or by SciPy on a CPU.
-
-The regression's work on one block of rows. Each kernel adds to a total on the device.
-
-Rows are worked in the precision of their heights, and summed in that of the coefficients.
+Each kernel adds one block of rows to a total on the device. Rows are worked in the precision of
+their heights, and summed in that of the coefficients.
 """
 
 import copy
 import dataclasses
 import functools
-import itertools
 from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple, Self
 
@@ -35,23 +34,31 @@ from .._devices import (
 )
 from .._model import design
 from .._model.design import rate_and_slope
-from .._model.model import Model, Transition, owner_of
-from .._model.term import flat_coef
-from .._rows.binding import BINS, Column, Histogram, with_column
+from .._model.model import Transition
 from .._rows.chunks import slices
-from .._rows.dataset import Chunk, Dataset
+from .._rows.dataset import Dataset
 from . import objective
 from .columns import Columns
 from .objective import Coef, Gradient, Matrix, Objective, SideBySide, one_at_a_time
 from .sparse_design import Block, Cells, Design, cells_of, sparse_rows
 
 # What `add_pass` sums along each column of the design.
-SLOPE, SWITCHES, EXPOSURE, EXPECTED = range(4)
+_GRADIENT, _SWITCHES, _EXPOSURE, _EXPECTED = range(4)
 _IN_BOUNDS = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+
+# With fewer products, SciPy does all the information of a fit in the time that compiling takes.
+_PRODUCTS_WORTH_COMPILING = 4e6
+# Up to this many columns for each entry of a row, a CPU multiplies faster than it scatters.
+_COLUMNS_WORTH_MULTIPLYING = 2.5
+_PRODUCTS_AT_ONCE = 1 << 22
+
+# With many members, the work on this many rows still fits in a processor's cache.
+_ROWS_IN_A_BATCH = 2048
+
 ByMember = Float[Array, "n batch"]
 
 
-class Members(NamedTuple):
+class MemberCoef(NamedTuple):
     """Each member's coefficients and its weights for the groups, both padded with zeros."""
 
     coef: Float[Array, "room batch"]
@@ -69,7 +76,7 @@ def _dense(block: Block, room: int) -> Float[Array, "n room"]:
     return jnp.zeros((block.columns.shape[1], room)).at[rows, block.columns].add(block.heights)
 
 
-def predictor(block: Block, coef: Float[Array, "room batch"]) -> ByMember:
+def _predictor(block: Block, coef: Float[Array, "room batch"]) -> ByMember:
     (room, batch), (width, rows) = coef.shape, block.columns.shape
     if batch > 4 and block.exposure.ndim == 1 and room <= 32 * width:
         return _dense(block, room) @ coef
@@ -86,10 +93,10 @@ def predictor(block: Block, coef: Float[Array, "room batch"]) -> ByMember:
 
 @kernel_with(static=(0,), scatters=True)
 def add_pass(
-    link: str, summed: Int[Array, ""], members: Members, total: Array, block: Block
+    link: str, summed: Int[Array, ""], members: MemberCoef, total: Array, block: Block
 ) -> Float[Array, "room+1 batch"]:
-    """The sum of something along each column, and then the loss. `SLOPE` gives the gradient."""
-    eta, along_columns = jax.vjp(functools.partial(predictor, block), members.coef)
+    """Add the sum of something along each column, and then the loss. `summed` tells what."""
+    eta, along_columns = jax.vjp(functools.partial(_predictor, block), members.coef)
     exposure = members.weigh(block, block.exposure).astype(eta.dtype)
     switches = members.weigh(block, block.switches).astype(eta.dtype)
     eta = jnp.where((exposure > 0) | (switches > 0), eta, 0.0)
@@ -97,65 +104,67 @@ def add_pass(
     def losses(eta: ByMember) -> ByMember:
         return exposure * design.rate(link, eta) - switches * design.log_rate(link, eta)
 
-    loss, slope = jax.jvp(losses, (eta,), (jnp.ones_like(eta),))
-    each = jax.lax.select_n(summed, slope, switches, exposure, exposure * design.rate(link, eta))
+    loss, derivative = jax.jvp(losses, (eta,), (jnp.ones_like(eta),))
+    expected = exposure * design.rate(link, eta)
+    each = jax.lax.select_n(summed, derivative, switches, exposure, expected)
     return total + jnp.vstack([*along_columns(each), loss.sum(axis=0, dtype=total.dtype)[None]])
 
 
 # Cells are few, so for them the time to compile matters more.
-add_pass_over_cells = dataclasses.replace(add_pass, scatters=False)
+_add_pass_over_cells = dataclasses.replace(add_pass, scatters=False)
 
 
-def expected_and_slope(link: str, members: Members, block: Block) -> tuple[ByMember, Array]:
-    rate, slope = rate_and_slope(link, predictor(block, members.coef).astype(members.coef.dtype))
+def expected_and_slope(link: str, members: MemberCoef, block: Block) -> tuple[ByMember, Array]:
+    rate, slope = rate_and_slope(link, _predictor(block, members.coef).astype(members.coef.dtype))
     return members.weigh(block, block.exposure) * rate, slope
 
 
-def _information(link: str, members: Members, block: Block) -> ByMember:
+def _row_weights(link: str, members: MemberCoef, block: Block) -> ByMember:
+    """Return the diagonal of W."""
     expected, slope = expected_and_slope(link, members, block)
     return expected * slope**2
 
 
 def _products(block: Block, stride: int | Array, i: Array, j: Array) -> tuple[Array, Array]:
-    """Where the product of two entries of each row goes in half of the curvature, and its size."""
+    """Return the place in half of the information, and the product, of two entries of each row."""
     heights = block.heights.astype(float)
     half = jnp.where(i == j, 0.5, 1.0)[..., None]
     return block.columns[i] * stride + block.columns[j], heights[i] * heights[j] * half
 
 
 @kernel_with(static=(0, 1), donated=(3,), scatters=True)
-def add_curvature(
-    link: str, multiply: bool, members: Members, total: Array, block: Block
+def _add_information(
+    link: str, multiply: bool, members: MemberCoef, total: Array, block: Block
 ) -> Float[Array, "room*room batch"]:
-    """Half of Σ information × row ⊗ row. Its transpose is the other half."""
-    information, (room, batch) = _information(link, members, block), members.coef.shape
+    """Add half of Xᵀ W X. Its transpose is the other half."""
+    weights, (room, batch) = _row_weights(link, members, block), members.coef.shape
     if multiply:
         rows = _dense(block, room)
-        halves = jax.lax.map(lambda own: rows.T @ (rows * own[:, None] / 2), information.T)
+        halves = jax.lax.map(lambda weight: rows.T @ (rows * weight[:, None] / 2), weights.T)
         return total + halves.reshape(batch, -1).T
     if batch == 1:
-        total, information = total[:, 0], information[:, 0]
+        total, weights = total[:, 0], weights[:, 0]
 
     def add(total: Array, pair: Array) -> tuple[Array, None]:
         place, product = _products(block, room, pair[0], pair[1])
         product = product if batch == 1 else product[:, None]
-        return total.at[place].add(product * information, **_IN_BOUNDS), None
+        return total.at[place].add(product * weights, **_IN_BOUNDS), None
 
     pairs = jnp.asarray(np.column_stack(np.triu_indices(len(block.columns))))
     return jax.lax.scan(add, total, pairs)[0].reshape(-1, batch)
 
 
 @kernel_with(static=(0,))
-def curvature_entries(link: str, members: Members, block: Block) -> tuple[Array, Array]:
-    """The terms of that half with their places, for a matrix too large to hold whole."""
+def _information_entries(link: str, members: MemberCoef, block: Block) -> tuple[Array, Array]:
+    """Return the terms of that half with their places, for a matrix too large to hold whole."""
     block = block._replace(columns=block.columns.astype(jnp.int64))
     places, products = _products(block, len(members.coef), *jnp.triu_indices(len(block.columns)))
-    return places.ravel(), (products * _information(link, members, block).T).reshape(-1, 1)
+    return places.ravel(), (products * _row_weights(link, members, block).T).reshape(-1, 1)
 
 
 @kernel_with(static=(0,), donated=(3,), scatters=True)
-def add_scores(link: str, size: Array, members: Members, total: Array, block: Block) -> Array:
-    """The log-likelihood's gradient in each group, flat over groups × size."""
+def _add_scores(link: str, size: Array, members: MemberCoef, total: Array, block: Block) -> Array:
+    """Add the log-likelihood's gradient in each group, flat over groups × size."""
     expected, slope = expected_and_slope(link, members, block)
     residual = ((block.switches[:, None] - expected) * slope)[:, 0]
     first = block.group * size  # pyright: ignore
@@ -168,53 +177,48 @@ def add_scores(link: str, size: Array, members: Members, total: Array, block: Bl
 
 
 @kernel_with(static=(0,))
-def add_group_totals(
-    link: str, members: Members, total: Array, block: Block
+def _add_group_totals(
+    link: str, members: MemberCoef, total: Array, block: Block
 ) -> Float[Array, "2 groups"]:
-    """Each group's switches, and those expected of it."""
+    """Add each group's switches, and those expected of it."""
     counts = block.switches, expected_and_slope(link, members, block)[0][:, 0]
     return jnp.stack(
-        [own.at[block.group].add(count) for own, count in zip(total, counts, strict=True)]
+        [sums.at[block.group].add(count) for sums, count in zip(total, counts, strict=True)]
     )
 
 
-# With fewer products, SciPy does all the curvatures of a fit in the time that compiling takes.
-_PRODUCTS_WORTH_COMPILING = 4e6
-# Up to this many columns for each entry of a row, a CPU multiplies faster than it scatters.
-_COLUMNS_WORTH_MULTIPLYING = 2.5
-_PRODUCTS_AT_ONCE = 1 << 22
-
-
 def is_faster_on_host(products: int, size: int) -> bool:
-    """For this many products of two entries. A sparse matrix needs a sort, at which XLA is slow."""
+    """Judge by the number of products. A sparse matrix needs a sort, at which XLA is slow."""
     return is_the_host() and (products < _PRODUCTS_WORTH_COMPILING or size > objective.DENSE_UP_TO)
 
 
-def on_device(link: str, members: Members, blocks: Iterable[Block], size: int) -> Matrix:
+def _information_on_device(
+    link: str, members: MemberCoef, blocks: Iterable[Block], size: int
+) -> Matrix:
     room, batch = members.coef.shape
     if size > objective.DENSE_UP_TO:
         half = sparse.csr_array((size, size))
         for block in blocks:
-            places, sums = sums_by_key(*curvature_entries(link, members, block))
+            places, sums = sums_by_key(*_information_entries(link, members, block))
             half += sparse.csr_array((sums[:, 0], np.divmod(places, room)), shape=(size, size))
         return sparse.csr_array(half + half.T)
 
     def add(total: Array, block: Block) -> Array:
         multiply = not is_cpu() or room <= _COLUMNS_WORTH_MULTIPLYING * len(block.columns)
-        return add_curvature(link, multiply, members, total, block)
+        return _add_information(link, multiply, members, total, block)
 
     half = accumulated(add, np.zeros((room * room, batch)), blocks)
     half = half.T.reshape(batch, room, room)[:, :size, :size]
     return half + half.transpose(0, 2, 1)
 
 
-def _by_multiplying(rows: sparse.csr_array, information: np.ndarray) -> np.ndarray:
+def _by_multiplying(rows: sparse.csr_array, weights: np.ndarray) -> np.ndarray:
     dense = rows.toarray()
-    scaled = (dense * root[:, None] for root in np.sqrt(information).T)
-    return np.stack([own.T @ own for own in scaled])
+    scaled = (dense * root[:, None] for root in np.sqrt(weights).T)
+    return np.stack([root_rows.T @ root_rows for root_rows in scaled])
 
 
-def _by_products(rows: sparse.csr_array, information: np.ndarray, width: int) -> np.ndarray:
+def _by_products(rows: sparse.csr_array, weights: np.ndarray, width: int) -> np.ndarray:
     count, size = rows.shape  # pyright: ignore
     columns, heights = rows.indices.reshape(count, width), rows.data.reshape(count, width)
     total, stride = 0.0, max(1, _PRODUCTS_AT_ONCE // width**2)
@@ -223,91 +227,40 @@ def _by_products(rows: sparse.csr_array, information: np.ndarray, width: int) ->
         entries = (h[:, :, None] * h[:, None]).ravel(), (c[:, :, None] * size + c[:, None]).ravel()
         starts = np.arange(len(c) + 1, dtype=np.int32) * width**2
         products = sparse.csc_array((*entries, starts), shape=(size**2, len(c)))
-        total += products @ information[first : first + stride]
+        total += products @ weights[first : first + stride]
     return np.asarray(total).T.reshape(-1, size, size)
 
 
-def _of_block(link: str, members: Members, block: Block) -> Matrix:
+def _information_of_block(link: str, members: MemberCoef, block: Block) -> Matrix:
     (size, batch), width = members.coef.shape, len(block.columns)
     block = Block(*(None if array is None else np.asarray(array) for array in block))  # pyright: ignore
     # Padding, at the end of a block, has no exposure.
     used = slice(np.flatnonzero(np.atleast_2d(block.exposure).any(axis=0)).max(initial=0) + 1)
     rows = sparse_rows(block.columns[:, used], block.heights[:, used], size)
     rate, slope = rate_and_slope(link, rows @ members.coef)
-    information = np.asarray(members.weigh(block, block.exposure))[used] * rate * slope**2
+    weights = np.asarray(members.weigh(block, block.exposure))[used] * rate * slope**2
     if size > objective.DENSE_UP_TO:
-        return rows.T @ rows.multiply(information)
+        return rows.T @ rows.multiply(weights)
     if size <= (3 if batch > 1 else 12) * width and block.exposure.ndim == 1:
-        return _by_multiplying(rows, information)
-    return _by_products(rows, information, width)
+        return _by_multiplying(rows, weights)
+    return _by_products(rows, weights, width)
 
 
-def on_host(
+def _information_on_host(
     link: str,
     coef: Float[np.ndarray, "size batch"],
     weights: np.ndarray | None,
     blocks: Iterable[Block],
 ) -> Matrix:
-    (size, batch), of_block = coef.shape, functools.partial(_of_block, link, Members(coef, weights))  # pyright: ignore
+    (size, batch), members = coef.shape, MemberCoef(coef, weights)  # pyright: ignore
     is_sparse = size > objective.DENSE_UP_TO
     zero = sparse.csr_array((size, size)) if is_sparse else np.zeros((batch, size, size))
-    return sum(map(of_block, blocks), zero)
-
-
-# The first chunks that hold a switch are enough to tell.
-_SWITCHES_LOOKED_AT, _CHUNKS_LOOKED_AT = 4096, 16
-_LARGEST_CHANCE = 32.0
-
-
-class _Exit:
-    """One way out of a state."""
-
-    def __init__(self, model: Model, pair: Transition, data: Dataset) -> None:
-        owner, _ = owner_of(model, pair)
-        coef = flat_coef(model.rates[owner])
-        self.pair, self.design = pair, Design(model, owner, data, 0 * coef)
-        self.members = Members(send(padded(coef[:, None])), None)
-
-    def seen_in(self, chunk: Chunk) -> tuple[Members, Block]:
-        own = self.design.own_part(chunk._replace(tag=None))
-        return self.members, self.design.block(self.pair, own)
-
-
-@kernel_with(static=(0,))
-def _add_chances(link: str, histogram: Histogram, exits: list[tuple[Members, Block]]) -> Histogram:
-    """Each row's expected exits, weighted by those seen."""
-    expected = sum(expected_and_slope(link, members, block)[0][:, 0] for members, block in exits)
-    seen = jnp.stack([block.switches for _, block in exits]).sum(axis=0)
-    axis = jnp.array([1.0, 0.0, BINS / _LARGEST_CHANCE])
-    return with_column(histogram, axis, Column(jnp.asarray(expected), seen > 0, seen))
-
-
-def _first_with_switches(data: Dataset, source: str) -> Iterator[Chunk]:
-    """All of one shape, so that they compile one kernel."""
-    entries, seen = data.entries(source), 0
-    places = next((entry.places for entry in entries if len(entry.switched)), None)
-    pairs = zip(entries, data.chunks(source), strict=True)
-    suitable = (pair for pair in pairs if len(pair[0].switched) and pair[0].places == places)
-    for entry, chunk in itertools.islice(suitable, _CHUNKS_LOOKED_AT):
-        yield chunk
-        if (seen := seen + len(entry.switched)) >= _SWITCHES_LOOKED_AT:
-            return
-
-
-def typical_exit_chance(model: Model, source: str, data: Dataset) -> float:
-    """The median over switches of the exit rate times the frame's length. Zero without any."""
-    exits = [_Exit(model, pair, data) for pair in model.transitions if pair[0] == source]
-    chunks = ([way.seen_in(chunk) for way in exits] for chunk in _first_with_switches(data, source))
-    add = functools.partial(_add_chances, model.link)
-    histogram = accumulated(add, Histogram.empty(), chunks).pooled(data.processes)
-    return float(histogram.quantiles(np.array(0.5))) if histogram.weight.any() else 0.0
-
-
-# With many members, the work on this many rows still fits in a processor's cache.
-_ROWS_IN_A_BATCH = 2048
+    return sum((_information_of_block(link, members, block) for block in blocks), zero)
 
 
 class Regression(Objective):
+    """The objective of one transition, and of those that share its coefficients."""
+
     def __init__(self, design: Design, link: str) -> None:
         self.design, self.link, self.size, self.rows = design, link, design.size, design.rows
         self.processes, self.groups, self.batch = design.data.processes, design.data.groups, 1
@@ -325,18 +278,18 @@ class Regression(Objective):
         blocks = zip(self.design.blocks(), self.design.entries(), strict=True)
         return (part for b, entry in blocks for part in slices(b, entry.used, _ROWS_IN_A_BATCH))
 
-    def _members(self, coef: Coef) -> Members:
-        return Members(send(padded(coef.T)), self._weights[1])
+    def _members(self, coef: Coef) -> MemberCoef:
+        return MemberCoef(send(padded(coef.T)), self._weights[1])
 
-    def _adder(self, summed: int, members: Members) -> Callable[[Array, Block], Array]:
-        kernel = add_pass_over_cells if self.is_tiled else add_pass
+    def _adder(self, summed: int, members: MemberCoef) -> Callable[[Array, Block], Array]:
+        kernel = _add_pass_over_cells if self.is_tiled else add_pass
         return functools.partial(kernel, self.link, send(np.int32(summed)), members)
 
     def _zero(self) -> np.ndarray:
         return np.zeros((padded_size(self.size) + 1, self.batch))
 
     def _loss(self, blocks: Iterable[Block], coef: Coef) -> np.ndarray:
-        return accumulated(self._adder(SLOPE, self._members(coef)), self._zero(), blocks)
+        return accumulated(self._adder(_GRADIENT, self._members(coef)), self._zero(), blocks)
 
     def loss(self, coef: Coef) -> tuple[np.ndarray, Coef]:
         total = self.processes.total(self._loss(self.blocks(), coef))
@@ -348,15 +301,15 @@ class Regression(Objective):
 
     def curvature(self, coef: Coef) -> Matrix:
         if self._is_faster_on_host():
-            total = on_host(self.link, coef.T, self._weights[0], self.blocks())
+            total = _information_on_host(self.link, coef.T, self._weights[0], self.blocks())
         else:
-            total = on_device(self.link, self._members(coef), self.blocks(), self.size)
+            total = _information_on_device(self.link, self._members(coef), self.blocks(), self.size)
         return self.processes.total(total)
 
     def totals(self, coef: Coef | None = None) -> tuple[Coef, Coef]:
         members = self._members(np.zeros((self.batch, self.size)) if coef is None else coef)
-        add_switches = self._adder(SWITCHES, members)
-        add_time = self._adder(EXPOSURE if coef is None else EXPECTED, members)
+        add_switches = self._adder(_SWITCHES, members)
+        add_time = self._adder(_EXPOSURE if coef is None else _EXPECTED, members)
 
         def add(totals: tuple, block: Block) -> tuple:
             return add_switches(totals[0], block), add_time(totals[1], block)
@@ -367,12 +320,12 @@ class Regression(Objective):
 
     def scores(self, coef: Coef) -> np.ndarray:
         size, count = send(np.array(self.size)), self.groups * self.size
-        add = functools.partial(add_scores, self.link, size, self._members(coef))
+        add = functools.partial(_add_scores, self.link, size, self._members(coef))
         total = accumulated(add, np.zeros(padded_size(count)), self.design.blocks())
         return self.processes.joined(total[:count].reshape(self.groups, self.size))
 
     def group_totals(self, coef: Coef) -> dict[Transition, np.ndarray]:
-        add = functools.partial(add_group_totals, self.link, self._members(coef))
+        add = functools.partial(_add_group_totals, self.link, self._members(coef))
         total = accumulated(add, np.zeros((2, padded_size(self.groups))), self.design.blocks())
         return {self.design.owner: self.processes.joined(total.T[: self.groups]).T}
 
@@ -397,7 +350,7 @@ class Regression(Objective):
 
 
 class CellRegression(Regression):
-    """The same on merged rows. They are so few that the host can do their bookkeeping."""
+    """The regression on merged rows. They are so few that the host can do their bookkeeping."""
 
     is_tiled = True
 
@@ -430,7 +383,7 @@ class CellRegression(Regression):
         return switches.T, time.T
 
     def _by_group(self, coef: Coef) -> Iterator[tuple]:
-        """Of each block: its design and slope, and its switches seen and expected by group."""
+        """Yield each block's design and slope, and its switches seen and expected by group."""
         for columns, heights, exposure, switches in self.cells:
             rows = sparse_rows(columns, heights, self.size)
             rate, slope = rate_and_slope(self.link, rows @ coef[0])
@@ -457,8 +410,10 @@ def _regression(design: Design, link: str) -> Regression:
 
 
 def regression_of(columns: Columns, data: Dataset) -> Objective:
-    """Of all the transitions that have these columns."""
+    """Return the objective of all the transitions that have these columns."""
     model = columns.model
-    designs = [Design(model, owner, data, columns.shift[own]) for owner, own in columns.of.items()]
+    designs = [
+        Design(model, owner, data, columns.shift[span]) for owner, span in columns.of.items()
+    ]
     parts = [_regression(design, model.link) for design in designs]
     return parts[0] if len(parts) == 1 else SideBySide(parts)

@@ -1,4 +1,10 @@
-"""The uncertainty of fitted coefficients."""
+"""The uncertainty of fitted coefficients, by Laplace's approximation to their posterior.
+
+The covariance is the inverse of the precision A, which is the information plus the penalty S. With
+clusters it is the sandwich A⁻¹ (M + S) A⁻¹, where M is the empirical covariance of the clusters'
+scores (Liang and Zeger 1986). The variances of random terms are estimates too, so intervals use
+Student's t with Satterthwaite's degrees of freedom.
+"""
 
 import dataclasses
 import functools
@@ -12,12 +18,13 @@ import scipy.sparse as sparse
 
 from .._model.model import Transition
 from .._model.trainable import TRAINABLE
-from .cholesky import Factor, factorize
+from .cholesky import Cholesky, factorize
 from .objective import DENSE_UP_TO
 
 _ROWS_AT_ONCE, _MOST_PROFILED = 1024, 3000
 # With fewer degrees of freedom, the design holds no replicate that could tell an error.
 LEAST_FREEDOM = 0.5
+# The fields of a `Posterior` that have an entry for each column.
 _BY_COLUMN = (
     *("shift", "free", "freedom", "switches", "exposure", "expected_in_empty"),
     *("scores", "slope", "uncalibrated"),
@@ -32,9 +39,10 @@ class Posterior:
     shift: np.ndarray
     band: np.ndarray
     free: np.ndarray
-    # The curvature plus the penalty, and the penalty alone.
+    # The information plus the penalty, and the penalty alone.
     precision: sparse.csr_array
     penalty: sparse.csr_array
+    # The effective degrees of freedom.
     freedom: np.ndarray
     switches: np.ndarray
     exposure: np.ndarray
@@ -47,26 +55,26 @@ class Posterior:
     slope: np.ndarray | None = None
     # The first column of each random term, and the one after its last.
     random_terms: tuple[tuple[int, int], ...] = ()
-    # The columns of transitions that have a network, for which the curvature tells no error.
+    # The columns of transitions that have a network, for which the information tells no error.
     uncalibrated: np.ndarray | None = None
     # Whether the model's own errors stand wherever they are wider than the clustered ones.
     never_narrower: bool = False
 
     def given_the_rest(self, size: int) -> "Posterior":
-        """Of its first columns, as if the others were known."""
-        own = slice(size)
+        """Return the posterior of the first columns, as if the others were known."""
+        kept = slice(size)
         arrays = {name: getattr(self, name) for name in _BY_COLUMN}
         return dataclasses.replace(
             self,
             owners=tuple(owner for owner in self.owners if owner != TRAINABLE),
             random_terms=tuple(term for term in self.random_terms if term[1] <= size),
-            precision=self.precision[own, own],
-            penalty=self.penalty[own, own],
-            **{name: array[..., own] for name, array in arrays.items() if array is not None},
+            precision=self.precision[kept, kept],
+            penalty=self.penalty[kept, kept],
+            **{name: array[..., kept] for name, array in arrays.items() if array is not None},
         )
 
     def without_the_rest(self, size: int) -> "Posterior":
-        """Of its first columns, with the others integrated out."""
+        """Return the posterior of the first columns, with the others integrated out."""
         first, others = self.given_the_rest(size), self.factor_without(np.arange(size))
         overlap, scores = others.whiten(self.precision[:size].toarray()), self.scores
         return dataclasses.replace(
@@ -76,10 +84,10 @@ class Posterior:
         )
 
     @functools.cached_property
-    def factor(self) -> Factor:
+    def factor(self) -> Cholesky:
         return self.factor_without([])
 
-    def factor_without(self, columns: Any) -> Factor:
+    def factor_without(self, columns: Any) -> Cholesky:
         free, dense = self.free.copy(), len(self.free) <= DENSE_UP_TO
         free[columns] = False
         matrix = self.precision.toarray()[None] if dense else self.precision
@@ -87,49 +95,56 @@ class Posterior:
 
     @property
     def _estimated(self) -> list[slice]:
-        """The random terms whose variance is in doubt. That of thousands of levels is not."""
+        """The random terms whose variance is uncertain. That of thousands of levels is not."""
         return [slice(a, b) for a, b in self.random_terms if b - a <= _MOST_PROFILED]
 
     @functools.cached_property
     def _log_variance_covariance(self) -> np.ndarray:
-        """Of the random terms' log variances, from the expected information of REML."""
+        """The covariance of the random terms' log variances, from REML's expected information."""
         terms = self._estimated
         index = np.concatenate([np.arange(term.start, term.stop) for term in terms])
         white = self.factor.whiten(1.0 * np.equal.outer(index, np.arange(len(self.free))))
-        told = np.diag(1.0 * self.free[index]) - white @ (self.penalty[index][:, index] @ white).T
+        smoother = (
+            np.diag(1.0 * self.free[index]) - white @ (self.penalty[index][:, index] @ white).T
+        )
         starts = np.searchsorted(index, [term.start for term in terms])
-        information = np.add.reduceat(np.add.reduceat(told * told.T, starts), starts, axis=1) / 2
+        information = (
+            np.add.reduceat(np.add.reduceat(smoother * smoother.T, starts), starts, axis=1) / 2
+        )
         size = np.sqrt(np.maximum(information.diagonal(), 1e-20))
         correlation = information / np.outer(size, size)
         np.fill_diagonal(correlation, 1.0)
         return np.linalg.pinv(correlation, 1e-6, hermitian=True) / np.outer(size, size)
 
-    def variance_slopes(self, solved: np.ndarray) -> np.ndarray:
-        """By row and random term, the derivative of an estimate's variance by the log variance."""
-        slopes = [
+    def variance_gradients(self, solved: np.ndarray) -> np.ndarray:
+        """Differentiate each estimate's variance by each random term's log variance.
+
+        `solved` is A⁻¹ times the rows that define the estimates.
+        """
+        gradients = [
             ((solved[:, term] @ self.penalty[term, term]) * solved[:, term]).sum(axis=1)
             for term in self._estimated
         ]
-        return np.reshape(slopes, (len(slopes), len(solved))).T
+        return np.reshape(gradients, (len(gradients), len(solved))).T
 
-    def variance_of_variance(self, slopes: np.ndarray) -> np.ndarray:
-        if not slopes.shape[1]:
-            return np.zeros(len(slopes))
-        return ((slopes @ self._log_variance_covariance) * slopes).sum(axis=1)
+    def variance_of_variance(self, gradients: np.ndarray) -> np.ndarray:
+        if not gradients.shape[1]:
+            return np.zeros(len(gradients))
+        return ((gradients @ self._log_variance_covariance) * gradients).sum(axis=1)
 
     def shared_with_variances(self, solved: np.ndarray, coef: np.ndarray) -> np.ndarray:
-        """The covariance that estimates take on from the doubt in the random terms' variances."""
+        """Return the covariance that estimates take on from the error in the random variances."""
         if not self._estimated:
             return np.zeros((len(solved),) * 2)
-        pulls = [
+        derivatives = [
             solved[:, term] @ (self.penalty[term, term] @ coef[term]) for term in self._estimated
         ]
-        return np.transpose(pulls) @ self._log_variance_covariance @ np.array(pulls)
+        return np.transpose(derivatives) @ self._log_variance_covariance @ np.array(derivatives)
 
     def is_for_population(self, rows: np.ndarray) -> np.ndarray:
-        """By row and random term: whether the row is about none of its levels."""
-        found = [~rows[:, term].any(axis=1) for term in self._estimated]
-        return np.reshape(found, (len(found), len(rows))).T.astype(bool)
+        """Tell by row and random term whether the row is about none of its levels."""
+        untouched = [~rows[:, term].any(axis=1) for term in self._estimated]
+        return np.reshape(untouched, (len(untouched), len(rows))).T.astype(bool)
 
 
 class Uncertainty(NamedTuple):
@@ -152,10 +167,10 @@ class Uncertainty(NamedTuple):
 
 
 def satterthwaite(variance: np.ndarray, its_variance: np.ndarray) -> np.ndarray:
-    """The degrees of freedom of an estimated variance. Very many count as infinitely many."""
-    doubted = (its_variance > 2e-5 * variance**2) & (variance > 1e-18)
+    """Return the degrees of freedom of an estimated variance. Very many count as infinite."""
+    is_uncertain = (its_variance > 2e-5 * variance**2) & (variance > 1e-18)
     return np.divide(
-        2 * variance**2, its_variance, out=np.full(len(variance), np.inf), where=doubted
+        2 * variance**2, its_variance, out=np.full(len(variance), np.inf), where=is_uncertain
     )
 
 
@@ -171,20 +186,24 @@ def _uncertainty_of(
         if scores is None and not posterior.random_terms:
             continue
         solved = posterior.factor.unwhiten(white)
-        slopes = posterior.variance_slopes(solved) * (averaged | posterior.is_for_population(rows))
-        its_variance += posterior.variance_of_variance(slopes)
+        gradients = posterior.variance_gradients(solved) * (
+            averaged | posterior.is_for_population(rows)
+        )
+        its_variance += posterior.variance_of_variance(gradients)
         if posterior.scores is not None:
             unclustered += ((solved @ posterior.penalty) * solved).sum(axis=1)
             influence = influence + solved @ (posterior.scores - posterior.scores.mean(axis=0)).T
     freedom = satterthwaite(variance, its_variance)
     if scores is not None:
-        own = Uncertainty(np.sqrt(np.maximum(variance, 0)), freedom)
+        by_model = Uncertainty(np.sqrt(np.maximum(variance, 0)), freedom)
         variance = unclustered + (influence**2).sum(axis=1) * len(scores) / (len(scores) - 1)
         freedom = np.minimum(freedom, len(scores) - 1)
         if combinations[0][0].never_narrower:
-            stands = own.margin >= Uncertainty(np.sqrt(np.maximum(variance, 0)), freedom).margin
-            variance = np.where(stands, own.error**2, variance)
-            freedom = np.where(stands, own.freedom, freedom)
+            stands = (
+                by_model.margin >= Uncertainty(np.sqrt(np.maximum(variance, 0)), freedom).margin
+            )
+            variance = np.where(stands, by_model.error**2, variance)
+            freedom = np.where(stands, by_model.freedom, freedom)
     for posterior, rows in combinations:
         if posterior.uncalibrated is not None:
             variance[rows[:, posterior.uncalibrated].any(axis=1)] = np.nan
@@ -194,10 +213,10 @@ def _uncertainty_of(
 def uncertainty(
     combinations: Sequence[tuple[Posterior, Any]], averaged: bool = False
 ) -> Uncertainty:
-    """Of sums of coefficients, given as sparse rows over each posterior's columns.
+    """Return the errors of sums of coefficients, given as sparse rows over posteriors' columns.
 
-    For a level of a random term its variance counts as known, unless the rows are `averaged`
-    over the levels.
+    For a level of a random term its variance counts as known, unless the rows are `averaged` over
+    the levels.
     """
     chunks = [
         _uncertainty_of(
@@ -209,7 +228,7 @@ def uncertainty(
 
 
 def covariance(combinations: Sequence[tuple[Posterior, Any]]) -> np.ndarray:
-    """Of the rows of all the combinations, one after another."""
+    """Return the covariance of the rows of all the combinations, one after another."""
     blocks, influences = [], []
     for posterior, rows in combinations:
         white = posterior.factor.whiten(rows.toarray())
@@ -224,23 +243,23 @@ def covariance(combinations: Sequence[tuple[Posterior, Any]]) -> np.ndarray:
 
 
 def spread_interval(
-    posterior: Posterior, own: slice, coef: np.ndarray, sd: float
+    posterior: Posterior, columns: slice, coef: np.ndarray, sd: float
 ) -> tuple[float, float]:
-    """The 95% profile interval of a random term's sd, by Laplace's approximation.
+    """Return the 95% profile interval of a random term's sd, by Laplace's approximation.
 
     Other weights are held. It is NaN for a term that is smoothed too, or is very large.
     """
-    size, penalty = len(coef), posterior.penalty[own, own]
+    size, penalty = len(coef), posterior.penalty[columns, columns]
     if size > _MOST_PROFILED or (penalty - sparse.diags_array(penalty.diagonal())).count_nonzero():
         return np.nan, np.nan
-    white = posterior.factor.whiten(np.eye(size, len(posterior.free), own.start))
+    white = posterior.factor.whiten(np.eye(size, len(posterior.free), columns.start))
     variances, axes = np.linalg.eigh(white @ white.T)
     if not variances[0] > 0:
         return np.nan, np.nan
-    # What the data alone say of the effects: a precision and a pull along each axis.
-    precision, pull = np.maximum(1 / variances - sd**-2, 0), coef @ axes / variances
+    # What the data alone say of the effects: a precision and a score along each axis.
+    precision, score = np.maximum(1 / variances - sd**-2, 0), coef @ axes / variances
     grid = np.r_[0, np.geomspace(1e-3, 1e3, 4000)] * max(sd, np.sqrt(1 / (precision.max() + 1e-2)))
     shrink = 1 + np.outer(grid**2, precision)
-    profile = (np.outer(grid**2, pull**2) / shrink - np.log(shrink)).sum(axis=1)
+    profile = (np.outer(grid**2, score**2) / shrink - np.log(shrink)).sum(axis=1)
     inside = np.flatnonzero(profile >= profile.max() - scipy.special.chdtri(1, 0.05))
     return grid[inside[0]], grid[inside[-1]] if inside[-1] < len(grid) - 1 else np.inf

@@ -1,6 +1,7 @@
-"""The design of a fitted model along tracks, row by row.
+"""Predictions of a fitted model: the linear predictor, and the design that gives its error.
 
-The linear predictor of a fitted transition at covariate values that a user gives.
+`predict` works at covariate values that a user gives, and `predictions_along` at each row of some
+tracks.
 """
 
 from collections.abc import Iterable, Iterator, Mapping
@@ -103,7 +104,7 @@ def posterior_of(posteriors: tuple[Posterior, ...], owner: Transition) -> Poster
 def centered_rows(
     columns: Columns, owner: Transition, index: np.ndarray, heights: np.ndarray
 ) -> sparse.csr_array:
-    """A transition's design, as a matrix over all the columns."""
+    """Return a transition's design, as a matrix over all the columns."""
     index = index + np.int32(columns.of[owner].start)
     return sparse_rows(index, heights - columns.shift[index], columns.size)
 
@@ -118,7 +119,7 @@ def design_rows(
 def estimates_in(
     columns: Columns, posterior: Posterior, rows: sparse.csr_array
 ) -> tuple[np.ndarray, ...]:
-    """Which rows lie in a tile that was never visited, and their `Prediction.room`."""
+    """Return which rows lie in a tile that was never visited, and their `Prediction.room`."""
 
     def is_tiling(part: Part) -> bool:
         return all(basis.is_discrete and not isinstance(basis, Random) for basis in part.factors)
@@ -154,7 +155,7 @@ def predict(
 
 
 def rate_intervals(link: str, eta: np.ndarray, margin: np.ndarray, room: np.ndarray) -> np.ndarray:
-    """The rate, and the ends of its interval, as 3 × rows."""
+    """Return the rate and the ends of its interval, as 3 × rows."""
     with np.errstate(invalid="ignore"):
         rate, lower, upper = (rate_and_slope(link, eta + m)[0] for m in (0, -margin, margin))
     unbounded = np.isinf(margin) & ~np.isnan(eta)
@@ -166,10 +167,10 @@ def rate_intervals(link: str, eta: np.ndarray, margin: np.ndarray, room: np.ndar
 
 
 def rate_columns(link: str, pair: Transition, prediction: Prediction) -> dict[str, Any]:
-    """source, target, rate, lower and upper."""
+    """Return the columns source, target, rate, lower and upper."""
     eta, posterior, rows, room = prediction
-    found = rate_intervals(link, eta, uncertainty([(posterior, rows)]).margin, room)
-    return dict(zip(("source", "target", "rate", "lower", "upper"), (*pair, *found), strict=True))
+    ends = rate_intervals(link, eta, uncertainty([(posterior, rows)]).margin, room)
+    return dict(zip(("source", "target", "rate", "lower", "upper"), (*pair, *ends), strict=True))
 
 
 def _places(recording: Recording, cell: np.ndarray, first: int) -> pd.DataFrame:
@@ -180,15 +181,16 @@ def _places(recording: Recording, cell: np.ndarray, first: int) -> pd.DataFrame:
 
 
 def _nudged(model: Model, posteriors: tuple[Posterior, ...]) -> list[tuple[float, Model, Model]]:
-    """For each parameter of a covariate: a small step, and the model that far to either side.
+    """Return for each trainable parameter a small step, and the model that far to either side.
 
-    Along tracks a covariate's value is in doubt too, and its slope carries that into the interval.
+    Along tracks a covariate's value is uncertain too. Central differences carry that into the
+    interval, by the delta method.
     """
     if not posteriors or TRAINABLE not in posteriors[0].owners:
         return []
     vector = vector_of(model)
-    bends = posteriors[0].precision.diagonal()[-len(vector) :]
-    steps = 1e-4 * np.fmin(np.maximum(bends, 1e-300) ** -0.5, np.abs(vector) + 1)
+    precisions = posteriors[0].precision.diagonal()[-len(vector) :]
+    steps = 1e-4 * np.fmin(np.maximum(precisions, 1e-300) ** -0.5, np.abs(vector) + 1)
     return [
         (step.sum(), with_vector(model, vector - step), with_vector(model, vector + step))
         for step in np.diag(steps)
@@ -208,24 +210,26 @@ def _prediction(
     columns = Columns(model, posterior.owners, posterior.shift)
     index, heights, missing = design_in(model.rates[owner], rows.scene, mirror)
     missing = missing | np.isnan([rows.exposure, *rows.scene.me.values()]).any(axis=0)
-    found = prediction_from(
+    prediction = prediction_from(
         columns, posterior, centered_rows(columns, owner, index, heights), missing
     )
     if columns.parameters is None:
-        return found
-    slopes = np.zeros((len(missing), columns.size - columns.parameters.start))
+        return prediction
+    derivatives = np.zeros((len(missing), columns.size - columns.parameters.start))
     for number, (step, *nudged) in enumerate(_nudged(model, posteriors)):
-        low, high = (_predictor(own.rates[owner], rows, mirror) for own in nudged)
-        slopes[:, number] = (high - low) / (2 * step)
-    design = sparse.hstack([found.rows[:, : columns.parameters.start], sparse.csr_array(slopes)])
-    return found._replace(rows=sparse.csr_array(design))
+        low, high = (_predictor(near.rates[owner], rows, mirror) for near in nudged)
+        derivatives[:, number] = (high - low) / (2 * step)
+    design = sparse.hstack(
+        [prediction.rows[:, : columns.parameters.start], sparse.csr_array(derivatives)]
+    )
+    return prediction._replace(rows=sparse.csr_array(design))
 
 
 def predictions_along(
     model: Model, posteriors: tuple[Posterior, ...], tracks: Tracks, max_gap: float | None
 ) -> Iterator[tuple[pd.DataFrame, Transition, Prediction]]:
-    """For each transition, the rows in its source state. The index is their order in the tracks."""
-    nearby = [own for _, *both in _nudged(model, posteriors) for own in both]
+    """Yield each transition's rows in its source state, indexed by their order in the tracks."""
+    nearby = [near for _, *both in _nudged(model, posteriors) for near in both]
     plan, first = plan_cutting([model, *nearby], tracks, max_gap), 0
     for recording in tracks.recordings:
         for rows in rows_along(recording, plan, tracks.exact_times):

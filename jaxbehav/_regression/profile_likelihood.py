@@ -1,4 +1,8 @@
-"""Intervals from the profile likelihood, for parameters that the model is far from linear in."""
+"""Intervals from the profile likelihood, for parameters that the model is far from linear in.
+
+An end lies where the signed root of the likelihood ratio, z, reaches the quantile of the Wald
+interval. It is bracketed, and then found by false position.
+"""
 
 from typing import NamedTuple
 
@@ -16,7 +20,7 @@ _ROUNDS = 8
 
 
 class Held(NamedTuple):
-    """An objective with the penalty that a fit chose, which has this `pull` at `center`."""
+    """An objective plus the penalty that a fit chose, whose gradient at `center` is `pull`."""
 
     objective: Minimized
     center: np.ndarray
@@ -25,8 +29,10 @@ class Held(NamedTuple):
 
     def loss(self, coef: Coef) -> tuple[np.ndarray, Coef]:
         (value, gradient), step = self.objective.loss(coef), coef - self.center
-        bent = step @ self.penalty
-        return value + ((self.pull + bent / 2) * step).sum(axis=1), gradient + self.pull + bent
+        penalty_step = step @ self.penalty
+        return value + ((self.pull + penalty_step / 2) * step).sum(
+            axis=1
+        ), gradient + self.pull + penalty_step
 
     def curvature(self, coef: Coef) -> Matrix:
         return as_matrix(as_dense(self.objective.curvature(coef)) + self.penalty.toarray())
@@ -41,27 +47,28 @@ class Held(NamedTuple):
 
 
 class _Side:
-    """The root of twice the loss that is gained, at some distance to one side of the estimate."""
+    """The profile of one coefficient, to one side of its estimate."""
 
     def __init__(self, held: Held, posterior: Posterior, column: int, direction: float) -> None:
         self.held, self.column, self.direction = held, column, direction
         self.free = posterior.free & (np.arange(len(held.center)) != column)
-        bends = posterior.precision.diagonal()
-        self.scale, self.least = bends / bends[0] / 25, held.loss(held.center[None])[0][0]
+        precisions = posterior.precision.diagonal()
+        self.scale, self.least = precisions / precisions[0] / 25, held.loss(held.center[None])[0][0]
         self.last = held.center
 
     def z(self, distance: float) -> float:
+        """Return the root of twice the rise in the loss, with the other coefficients refitted."""
         start = self.last.copy()
         start[self.column] = self.held.center[self.column] + self.direction * distance
         if not np.isfinite(self.held.loss(start[None])[0][0]):
             return np.inf
-        found = self.held.minimum(start, self.free, self.scale, 1e-3, _ROUNDS)
-        z = np.sqrt(2 * max(found.loss[0] - self.least, 0))
-        self.last = found.coef[0] if z < 4 else self.last
+        solution = self.held.minimum(start, self.free, self.scale, 1e-3, _ROUNDS)
+        z = np.sqrt(2 * max(solution.loss[0] - self.least, 0))
+        self.last = solution.coef[0] if z < 4 else self.last
         return float(z)
 
     def reach(self, goal: float, guess: float) -> float:
-        """How far it is to where z reaches the goal."""
+        """Return the distance at which z reaches the goal."""
         to_zero = -self.direction * self.held.center[self.column] * (1 - 1e-3)
         (near, low), (far, high), trial = (0.0, 0.0), (np.inf, np.inf), guess
         for _ in range(_MOST_TRIALS):
@@ -70,9 +77,10 @@ class _Side:
             z = self.z(trial)
             if abs(z - goal) < _CLOSE:
                 break
-            (near, low), (far, high) = (
-                ((trial, z), (far, high)) if z < goal else ((near, low), (trial, z))
-            )
+            if z < goal:
+                near, low = trial, z
+            else:
+                far, high = trial, z
             if near > _FARTHEST * guess:
                 return np.inf
             if np.isinf(far):

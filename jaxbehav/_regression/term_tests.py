@@ -1,7 +1,12 @@
-"""A test of a whole term: are all its coefficients zero?
+"""The test of a whole term: are all its coefficients zero?
 
-It uses what the data alone say of the term, with the other terms and their penalties as fitted.
-The term's own smoothness plays no part, because that was chosen from the same switches.
+It is a score test, in the quadratic approximation at the estimate. It uses the term's efficient
+score and information, with the other terms and their penalties as fitted. The term's smoothing
+parameter plays no part, because that was chosen from the same switches.
+
+The statistic is a weighted sum of squared standard normal scores. The weights favour the smooth
+directions of a smooth term, and are those of the variance-component test for a random term. With
+clusters, Hotelling's T² takes its place.
 """
 
 from typing import Any, NamedTuple
@@ -16,7 +21,7 @@ from .penalties import family_of
 from .posterior import LEAST_FREEDOM, Posterior, satterthwaite
 
 MOST_TESTED = 1500
-# As a share of a direction's own information. Below it, the other terms span that direction.
+# The other terms span a direction of which they leave less than this share of the information.
 _SPANNED = 1e-8
 _LEAST_WIGGLES = 3
 _MOST_SHARED = 0.9
@@ -38,7 +43,7 @@ class _Directions(NamedTuple):
 
 
 def _smoothness_weights(roughness: np.ndarray) -> np.ndarray:
-    """The shares that a smoother of fixed, modest freedom would keep of each direction."""
+    """Return the share of each direction that a smoother of fixed, modest flexibility keeps."""
     roughness = np.where(roughness > 1e-10 * roughness.max(), roughness / roughness.max(), 0.0)
     goal = max(_LEAST_WIGGLES, np.sqrt(len(roughness)), np.count_nonzero(roughness == 0) + 1)
     if goal >= len(roughness):
@@ -53,13 +58,13 @@ def _smoothness_weights(roughness: np.ndarray) -> np.ndarray:
 def _weighted_axes(
     posterior: Posterior, slot: Slot, axes: np.ndarray, information: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The axes turned so that each has a weight of its own in the test, the greatest first."""
-    own, free = slot.columns, posterior.free[slot.columns]
+    """Rotate the axes so that each has a weight of its own in the test, the greatest first."""
+    span, free = slot.columns, posterior.free[slot.columns]
     if is_random(slot.part):
         weights, turn = np.linalg.eigh((information @ axes).T @ (information @ axes))
         return axes @ turn[:, ::-1], weights[::-1] / weights[-1]
-    family = family_of(slot.part, own, slot.intercept, smooth=True)
-    if family is None or not sparse.triu(posterior.penalty[own, own], 1).count_nonzero():
+    family = family_of(slot.part, span, slot.intercept, smooth=True)
+    if family is None or not sparse.triu(posterior.penalty[span, span], 1).count_nonzero():
         return axes, np.ones(axes.shape[1])
     penalty = sum((matrix.toarray() for matrix in family.matrices[:-1]), np.zeros((len(free),) * 2))
     roughness, turn = np.linalg.eigh(axes.T @ penalty[np.ix_(free, free)] @ axes)
@@ -69,66 +74,76 @@ def _weighted_axes(
 
 
 def _directions(posterior: Posterior, slot: Slot, coef: np.ndarray) -> _Directions | None:
-    own = np.arange(slot.columns.start, slot.columns.stop)[posterior.free[slot.columns]]
-    others = posterior.factor_without(own)
-    rows = (posterior.precision[own] - posterior.penalty[own]).toarray()
+    tested = np.arange(slot.columns.start, slot.columns.stop)[posterior.free[slot.columns]]
+    others = posterior.factor_without(tested)
+    rows = (posterior.precision[tested] - posterior.penalty[tested]).toarray()
     overlap = others.whiten(rows)
-    information = rows[:, own] - overlap @ overlap.T
-    size = rows[:, own].diagonal()
+    information = rows[:, tested] - overlap @ overlap.T
+    size = rows[:, tested].diagonal()
     size = np.sqrt(np.where(size > 1e-9 * size.max(initial=0), size, np.inf))
     values, axes = np.linalg.eigh(information / np.outer(size, size))
-    if not (told := values > _SPANNED).any():
+    if not (is_informed := values > _SPANNED).any():
         return None
-    axes = axes[:, told] / np.sqrt(values[told]) / size[:, None]
+    axes = axes[:, is_informed] / np.sqrt(values[is_informed]) / size[:, None]
     axes, weights = _weighted_axes(posterior, slot, axes, information)
-    slope = posterior.penalty @ coef if posterior.slope is None else posterior.slope
+    gradient = posterior.penalty @ coef if posterior.slope is None else posterior.slope
     influence = -others.unwhiten(axes.T @ overlap)
-    influence[:, own] = axes.T
-    return _Directions((information @ coef[own] + slope[own]) @ axes, weights, influence)
+    influence[:, tested] = axes.T
+    return _Directions((information @ coef[tested] + gradient[tested]) @ axes, weights, influence)
 
 
-def weighted_tail(statistic: float, weights: np.ndarray, freedom: float) -> float:
-    """The chance that Σ weight z² over χ²/freedom exceeds the statistic, by a saddlepoint."""
-    freedom = min(freedom, 1e9)
+def weighted_tail(statistic: float, weights: np.ndarray, degrees: float) -> float:
+    """Return the probability that Σ weight z² over χ²/degrees exceeds the statistic.
+
+    With equal weights that is an F distribution. Otherwise it is the saddlepoint approximation for
+    a quadratic form in normal variables (Kuonen 1999).
+    """
+    degrees = min(degrees, 1e9)
     if np.ptp(weights) < 1e-6 or statistic < 1e-9:
-        return float(scipy.stats.f.sf(statistic / weights.sum(), len(weights), freedom))
-    scales, counts = np.r_[weights, -statistic / freedom], np.r_[np.ones(len(weights)), freedom]
+        return float(scipy.stats.f.sf(statistic / weights.sum(), len(weights), degrees))
+    scales, counts = np.r_[weights, -statistic / degrees], np.r_[np.ones(len(weights)), degrees]
     low, high = 0.5 / scales[-1] * (1 - 1e-12), 0.5 / weights.max() * (1 - 1e-12)
-    at: Any = scipy.optimize.brentq(
+    saddlepoint: Any = scipy.optimize.brentq(
         lambda s: (counts * scales / (1 - 2 * s * scales)).sum(), low, high, maxiter=500
     )
-    root = np.sign(at) * np.sqrt(max((counts * np.log1p(-2 * at * scales)).sum(), 0))
+    root = np.sign(saddlepoint) * np.sqrt(
+        max((counts * np.log1p(-2 * saddlepoint * scales)).sum(), 0)
+    )
     if abs(root) < 1e-3:
-        return weighted_tail(1.01 * statistic, weights, freedom)
-    standard = at * np.sqrt((2 * counts * (scales / (1 - 2 * at * scales)) ** 2).sum())
+        return weighted_tail(1.01 * statistic, weights, degrees)
+    standard = saddlepoint * np.sqrt(
+        (2 * counts * (scales / (1 - 2 * saddlepoint * scales)) ** 2).sum()
+    )
     return float(scipy.stats.norm.sf(root + np.log(standard / root) / root))
 
 
-def _clustered(posterior: Posterior, found: _Directions, slot: Slot, freedom: float) -> TermTest:
-    """Hotelling's test. Few clusters can tell the spread of only a few directions."""
+def _hotelling(
+    posterior: Posterior, directions: _Directions, slot: Slot, degrees: float
+) -> TermTest:
+    """Test against the sandwich covariance. Few clusters can tell it in only a few directions."""
     assert posterior.scores is not None
-    clusters, count = len(posterior.scores), len(found.z)
-    if np.ptp(found.weights) > 1e-6:
-        count = int(np.clip(round(found.weights.sum()), 1, max(1, (clusters - 1) // 3)))
+    clusters, count = len(posterior.scores), len(directions.z)
+    if np.ptp(directions.weights) > 1e-6:
+        count = int(np.clip(round(directions.weights.sum()), 1, max(1, (clusters - 1) // 3)))
         # Round a circle the waves come in pairs, and half of a pair is blind to one phase.
-        if getattr(slot.part, "period", None) and count < min(len(found.z), clusters // 2):
+        if getattr(slot.part, "period", None) and count < min(len(directions.z), clusters // 2):
             count += count % 2
     if count > clusters - 2:
         return TermTest(np.nan, 0.0)
-    z, influence = found.z[:count], found.influence[:count].copy()
+    z, influence = directions.z[:count], directions.influence[:count].copy()
     shares = (posterior.scores - posterior.scores.mean(axis=0)) @ influence.T
     influence[:, slot.columns] = 0
-    spread = shares.T @ shares * clusters / (clusters - 1)
-    spread += influence @ posterior.penalty @ influence.T
-    statistic = z @ np.linalg.pinv(spread) @ z * (clusters - count) / (count * (clusters - 1))
-    freedom = min(freedom, clusters - count)
-    return TermTest(float(scipy.stats.f.sf(statistic, count, freedom)), freedom)
+    sandwich = shares.T @ shares * clusters / (clusters - 1)
+    sandwich += influence @ posterior.penalty @ influence.T
+    statistic = z @ np.linalg.pinv(sandwich) @ z * (clusters - count) / (count * (clusters - 1))
+    degrees = min(degrees, clusters - count)
+    return TermTest(float(scipy.stats.f.sf(statistic, count, degrees)), degrees)
 
 
 def _apart_from_variances(z: np.ndarray, shared: np.ndarray) -> np.ndarray:
     """Take out the information that the random terms' variances share with the term.
 
-    More spread between animals and a rate that rises with dwell, for one, can offset each other.
+    More variance between animals and a rate that rises with dwell, for one, can offset each other.
     """
     lost, axes = np.linalg.eigh(shared)
     return axes @ (np.sqrt(1 - lost.clip(0, _MOST_SHARED)) * (z @ axes))
@@ -136,9 +151,9 @@ def _apart_from_variances(z: np.ndarray, shared: np.ndarray) -> np.ndarray:
 
 def _is_separated(posterior: Posterior, slot: Slot) -> bool:
     """Whether a level that should have had switches had none, and its rate sank out of sight."""
-    own, first = slot.columns, slot.intercept
-    expected = posterior.exposure[own] * posterior.switches[first] / posterior.exposure[first]
-    fitted = (posterior.precision.diagonal() - posterior.penalty.diagonal())[own]
+    span, first = slot.columns, slot.intercept
+    expected = posterior.exposure[span] * posterior.switches[first] / posterior.exposure[first]
+    fitted = (posterior.precision.diagonal() - posterior.penalty.diagonal())[span]
     sunk = fitted < 0.1 * posterior.precision[first, first] / posterior.switches[first]
     return slot.part.is_discrete and bool((sunk & (expected >= 5)).any())
 
@@ -151,20 +166,24 @@ def term_test(posterior: Posterior, slot: Slot, coef: np.ndarray) -> TermTest:
         testable = False
     if not testable or not posterior.switches[slot.intercept] or _is_separated(posterior, slot):
         return TermTest(np.nan, np.nan)
-    if (found := _directions(posterior, slot, coef)) is None:
+    if (directions := _directions(posterior, slot, coef)) is None:
         return TermTest(np.nan, np.nan)
-    by_others = found.influence.copy()
+    by_others = directions.influence.copy()
     by_others[:, slot.columns] = 0
-    slopes = found.weights @ posterior.variance_slopes(by_others) / found.weights.sum()
-    freedom = float(satterthwaite(np.ones(1), posterior.variance_of_variance(slopes[None]))[0])
-    if freedom < LEAST_FREEDOM:
-        return TermTest(np.nan, freedom)
+    gradients = (
+        directions.weights @ posterior.variance_gradients(by_others) / directions.weights.sum()
+    )
+    degrees = float(satterthwaite(np.ones(1), posterior.variance_of_variance(gradients[None]))[0])
+    if degrees < LEAST_FREEDOM:
+        return TermTest(np.nan, degrees)
     shared = posterior.shared_with_variances(by_others, coef)
-    found = found._replace(z=_apart_from_variances(found.z, shared))
-    p_value = weighted_tail(float(found.weights @ found.z**2), found.weights, freedom)
+    directions = directions._replace(z=_apart_from_variances(directions.z, shared))
+    p_value = weighted_tail(
+        float(directions.weights @ directions.z**2), directions.weights, degrees
+    )
     if posterior.scores is None or is_random(slot.part):
-        return TermTest(p_value, freedom)
-    clustered = _clustered(posterior, found, slot, freedom)
+        return TermTest(p_value, degrees)
+    clustered = _hotelling(posterior, directions, slot, degrees)
     if posterior.never_narrower and not clustered.p_value > p_value:
-        return TermTest(p_value, freedom)
+        return TermTest(p_value, degrees)
     return clustered

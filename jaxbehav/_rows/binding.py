@@ -1,6 +1,7 @@
 """Bind a model to data: find its transitions, and place its edges, knots and levels.
 
-What a dataset holds of one covariate: its extremes, quantiles and levels.
+Each covariate is summarised on the device, by its extremes and the quantiles of a fine histogram,
+or by its distinct values. `bind` then places each basis on the summary of its covariate.
 """
 
 import functools
@@ -29,12 +30,13 @@ _MOST_LEVELS, _MOST_FRACTIONAL_LEVELS = 100_000, 500
 # A prime, so that the bits of round numbers fall into different slots.
 _SLOTS = 8191
 _HUGE = np.finfo(np.float64).max
+
 # A source state, and the sign that the covariate has there.
-Use = tuple[str, float]
+SignedState = tuple[str, float]
 Summary = TypeVar("Summary")
 
 
-class Column(NamedTuple):
+class CovariateRows(NamedTuple):
     """One covariate in one chunk."""
 
     value: Float[Array, "*places n"]
@@ -47,7 +49,7 @@ class Column(NamedTuple):
 
 
 class Histogram(NamedTuple):
-    """In each bin: the total weight, and the least value."""
+    """Each bin has its total weight, and its least value."""
 
     weight: Float[np.ndarray, " bins"]
     least: Float[np.ndarray, " bins"]
@@ -64,51 +66,52 @@ class Histogram(NamedTuple):
         return self.least[np.searchsorted(below, shares * below[-1] * (1 + 1e-6))]
 
 
-def _columns(data: Dataset, index: int, source: str) -> Iterator[Column]:
+def _covariate_rows(data: Dataset, index: int, source: str) -> Iterator[CovariateRows]:
     for chunk in data.chunks(source, [index]):
-        yield Column(chunk.values[index], chunk.real, chunk.exposure)
+        yield CovariateRows(chunk.values[index], chunk.real, chunk.exposure)
 
 
-def remembered(data: Dataset, key: tuple, find: Callable[[], Summary]) -> Summary:
+def _remembered(data: Dataset, key: tuple, find: Callable[[], Summary]) -> Summary:
     if key not in data.summaries:
         data.summaries[key] = find()
     return cast(Summary, data.summaries[key])
 
 
 @Kernel
-def _widen(bounds: Float[Array, "3"], column: Column) -> Float[Array, "3"]:
-    """The greatest of three things: a finite value negated, a finite value, and any size."""
-    value, finite = column.value, column.present & jnp.isfinite(column.value)
-    candidates = (finite, -value), (finite, value), (column.present, jnp.abs(value))
-    found = [jnp.where(counts, number, -jnp.inf).max() for counts, number in candidates]
-    return jnp.maximum(bounds, jnp.stack(found))
+def _widen(bounds: Float[Array, "3"], rows: CovariateRows) -> Float[Array, "3"]:
+    """Update three maxima: of the finite values negated, of the finite values, and of all sizes."""
+    value, finite = rows.value, rows.present & jnp.isfinite(rows.value)
+    candidates = (finite, -value), (finite, value), (rows.present, jnp.abs(value))
+    greatest = [jnp.where(counts, number, -jnp.inf).max() for counts, number in candidates]
+    return jnp.maximum(bounds, jnp.stack(greatest))
 
 
-def _extremes(data: Dataset, basis: Basis, uses: list[Use]) -> tuple[float, float]:
-    """The least and the greatest finite value, or NaN if there is none."""
+def _extremes(data: Dataset, basis: Basis, uses: list[SignedState]) -> tuple[float, float]:
+    """Return the least and the greatest finite value, or NaN if there is none."""
     index, ends = data.index(basis), [np.nan]
     for source, sign in uses:
-        columns = _columns(data, index, source)
-        find = functools.partial(accumulated, _widen, np.full(3, -np.inf), columns)
-        negated_low, high, size = remembered(data, ("extremes", index, source), find)
+        chunks = _covariate_rows(data, index, source)
+        find = functools.partial(accumulated, _widen, np.full(3, -np.inf), chunks)
+        negated_low, high, size = _remembered(data, ("extremes", index, source), find)
         if size == np.inf and isinstance(basis, Linear):
             raise InputError(
                 f"{basis!r} is infinite in state {source!r}. In camera frames dwell starts "
                 "at 0, so a logarithm needs an offset, such as half a frame."
             )
-        ends += [-sign * negated_low, sign * high] if high > -np.inf else []
+        if high > -np.inf:
+            ends += [-sign * negated_low, sign * high]
     ends = data.processes.joined(np.array(ends))
     return np.fmin.reduce(ends), np.fmax.reduce(ends)
 
 
-def with_column(histogram: Histogram, axis: Float[Array, "3"], column: Column) -> Histogram:
+def with_values(histogram: Histogram, axis: Float[Array, "3"], rows: CovariateRows) -> Histogram:
     """`axis` is the values' sign, where the first bin is, and the number of bins in a unit."""
     sign, low, scale = axis
-    value = sign * column.value
+    value = sign * rows.value
     # The offset keeps round numbers away from the edges of the bins.
     place = jnp.minimum((value - low) * scale + 0.37, BINS).astype(jnp.int32)
-    place = jnp.where(column.present & jnp.isfinite(value), place, BINS + 1)
-    weight = jnp.broadcast_to(column.weight, value.shape)
+    place = jnp.where(rows.present & jnp.isfinite(value), place, BINS + 1)
+    weight = jnp.broadcast_to(rows.weight, value.shape)
     return Histogram(
         histogram.weight.at[place].add(weight, mode="drop", wrap_negative_indices=False),  # pyright: ignore
         histogram.least.at[place].min(value, mode="drop", wrap_negative_indices=False),  # pyright: ignore
@@ -116,24 +119,26 @@ def with_column(histogram: Histogram, axis: Float[Array, "3"], column: Column) -
 
 
 @kernel_with(donated=(2,))
-def _add_to_histogram(axis: Array, count: Array, histogram: Histogram, column: Column) -> Histogram:
-    """Only the first `count` of the chunk's `_SECTIONS` equal sections."""
-    length = len(column.real) // _SECTIONS
+def _add_to_histogram(
+    axis: Array, count: Array, histogram: Histogram, rows: CovariateRows
+) -> Histogram:
+    """Add the first `count` of the chunk's `_SECTIONS` equal sections."""
+    length = len(rows.real) // _SECTIONS
 
     def add(section: Array, histogram: Histogram) -> Histogram:
-        cut = (jax.lax.dynamic_slice_in_dim(own, section * length, length, -1) for own in column)
-        return with_column(histogram, axis, Column(*cut))
+        cut = (jax.lax.dynamic_slice_in_dim(array, section * length, length, -1) for array in rows)
+        return with_values(histogram, axis, CovariateRows(*cut))
 
     return jax.lax.fori_loop(0, count, add, histogram)
 
 
-def _sections_to_read(data: Dataset, basis: Basis, uses: list[Use]) -> int:
+def _sections_to_read(data: Dataset, basis: Basis, uses: list[SignedState]) -> int:
     """A basis that is placed already needs its quantiles only for notes and plots."""
     rows = sum(data.count(source) for source, _ in uses)
     return min(_SECTIONS, -(-_SECTIONS * _ENOUGH_ROWS // rows)) if basis.is_placed else _SECTIONS
 
 
-def quantiles(data: Dataset, basis: Basis, uses: list[Use]) -> Sample | None:
+def _quantiles(data: Dataset, basis: Basis, uses: list[SignedState]) -> Sample | None:
     """Quantiles by time, with the exact extremes. The switches play no part.
 
     They come from a fine histogram, so knots do not depend on the order or division of the data.
@@ -145,23 +150,23 @@ def quantiles(data: Dataset, basis: Basis, uses: list[Use]) -> Sample | None:
     for source, sign in uses:
         axis = np.array([sign, low, BINS / (high - low or 1.0)])
         add = functools.partial(_add_to_histogram, *send((axis, np.array(sections))))
-        columns = _columns(data, data.index(basis), source)
-        histogram = accumulated(add, histogram, columns)
+        chunks = _covariate_rows(data, data.index(basis), source)
+        histogram = accumulated(add, histogram, chunks)
     inner = histogram.pooled(data.processes).quantiles(_SHARES[1:-1])
     return Sample(np.clip([low, *inner, high], low, high))
 
 
 @kernel_with(donated=(1,), scatters=True)
 def _next_in_each_slot(
-    found: Float[Array, " slots"], least: Float[Array, " slots"], column: Column
+    last: Float[Array, " slots"], least: Float[Array, " slots"], rows: CovariateRows
 ) -> Float[Array, " slots"]:
-    """Values fall into slots by their bits. In each, the least that is above the one `found`."""
-    value = jnp.clip(column.value, -_HUGE, _HUGE)
+    """Hash values into slots by their bits, and find in each the least that is above `last`."""
+    value = jnp.clip(rows.value, -_HUGE, _HUGE)
     slot = jax.lax.bitcast_convert_type(value, jnp.uint64) % _SLOTS
-    return least.at[slot].min(jnp.where(column.present & (value > found[slot]), value, jnp.inf))
+    return least.at[slot].min(jnp.where(rows.present & (value > last[slot]), value, jnp.inf))
 
 
-def require_few_levels(basis: Categorical, values: np.ndarray) -> None:
+def _require_few_levels(basis: Categorical, values: np.ndarray) -> None:
     is_continuous = len(values) > _MOST_FRACTIONAL_LEVELS and (values % 1).any()
     if is_continuous or len(values) > _MOST_LEVELS:
         raise InputError(
@@ -171,29 +176,29 @@ def require_few_levels(basis: Categorical, values: np.ndarray) -> None:
 
 
 def _distinct(data: Dataset, basis: Categorical, source: str) -> np.ndarray:
-    values, found = np.empty(0), np.full(_SLOTS, -np.inf)
+    values, last = np.empty(0), np.full(_SLOTS, -np.inf)
     while data.entries(source):
-        add = functools.partial(_next_in_each_slot, send(found))
-        columns = _columns(data, data.index(basis), source)
-        found = accumulated(add, np.full(_SLOTS, np.inf), columns)
-        if np.isinf(found).all():
+        add = functools.partial(_next_in_each_slot, send(last))
+        chunks = _covariate_rows(data, data.index(basis), source)
+        last = accumulated(add, np.full(_SLOTS, np.inf), chunks)
+        if np.isinf(last).all():
             break
-        values = np.union1d(values, found[np.isfinite(found)])
-        require_few_levels(basis, values)
+        values = np.union1d(values, last[np.isfinite(last)])
+        _require_few_levels(basis, values)
     return np.where(np.abs(values) == _HUGE, np.copysign(np.inf, values), values)
 
 
 def distinct_values(data: Dataset, basis: Categorical, sources: tuple[str, ...]) -> np.ndarray:
-    """The raw values of a category in these states, in this process."""
-    found = [
-        remembered(
+    """Return the raw values of a category in these states, in this process."""
+    by_source = [
+        _remembered(
             data,
             ("levels", data.index(basis), source),
             functools.partial(_distinct, data, basis, source),
         )
         for source in sources
     ]
-    return np.unique(np.concatenate(found))
+    return np.unique(np.concatenate(by_source))
 
 
 class Bound(NamedTuple):
@@ -205,25 +210,25 @@ class Bound(NamedTuple):
 
 def _levels(data: Dataset, basis: Categorical) -> Sample:
     raw = distinct_values(data, basis, data.names.states)
-    require_few_levels(basis, raw)
+    _require_few_levels(basis, raw)
     coded = dict(data.names.levels).get(basis.field)
     if coded is None:
         everywhere = np.unique(data.processes.joined(raw))
         return Sample(np.zeros(2), tuple(level_names(basis, data.names, everywhere)))
     shared = data.processes.share(level_names(basis, data.names, raw))
-    seen = dict.fromkeys(name for own in shared for name in own)
+    seen = dict.fromkeys(name for names in shared for name in names)
     order = seen if basis.field in IDENTITIES else dict.fromkeys((*coded, *seen))
     return Sample(np.zeros(2), tuple(name for name in order if name in seen))
 
 
-def _sample(data: Dataset, basis: Basis, uses: list[Use]) -> Sample:
-    """Of the covariate in these states, or in all of them if it has no value in these."""
+def _sample(data: Dataset, basis: Basis, uses: list[SignedState]) -> Sample:
+    """Summarise the covariate in these states, or in all of them if it has no value in these."""
     index = data.index(basis)
     if isinstance(basis, Categorical):
-        return remembered(data, ("all levels", index), lambda: _levels(data, basis))
+        return _remembered(data, ("all levels", index), lambda: _levels(data, basis))
     key = "quantiles", index, tuple(uses), isinstance(basis, Linear), basis.is_placed
-    if found := remembered(data, key, lambda: quantiles(data, basis, uses)):
-        return found
+    if sample := _remembered(data, key, lambda: _quantiles(data, basis, uses)):
+        return sample
     everywhere = [(state, 1.0) for state in data.names.states]
     if uses == everywhere:
         raise InputError(
@@ -233,19 +238,19 @@ def _sample(data: Dataset, basis: Basis, uses: list[Use]) -> Sample:
     return _sample(data, basis, everywhere)
 
 
-def _uses(model: Model, owner: Transition, basis: Basis) -> list[Use]:
+def _uses(model: Model, owner: Transition, basis: Basis) -> list[SignedState]:
     shared = sharers(model, owner)
     return sorted(
         {(source, -1.0 if basis.key in mirror else 1.0) for (source, _), mirror in shared}
     )
 
 
-def _sample_to_place_on(data: Dataset, basis: Basis, uses: list[Use]) -> Sample:
+def _sample_to_place_on(data: Dataset, basis: Basis, uses: list[SignedState]) -> Sample:
     """Smooth terms are placed on the time in their source state; tiles and levels on all of it."""
-    own = _sample(data, basis, uses)
-    is_constant = own.quantiles[0] == own.quantiles[-1]
+    in_source = _sample(data, basis, uses)
+    is_constant = in_source.quantiles[0] == in_source.quantiles[-1]
     if basis.is_placed or not (isinstance(basis, Tiles) or is_constant):
-        return own
+        return in_source
     signs = sorted({sign for _, sign in uses})
     return _sample(data, basis, [(state, sign) for sign in signs for state in data.names.states])
 

@@ -1,8 +1,7 @@
-"""Chunks that stay on the device while there is room. The rest stream from a temporary file.
+"""Chunks: rows in arrays of one length whatever the data's, so that kernels compile once.
 
-Chunks: rows in arrays of one length whatever the data's, so that kernels compile once.
-
-These functions take any pytree of arrays whose last axis runs over the rows.
+These functions take any pytree of arrays whose last axis runs over the rows. A `Store` keeps chunks
+on the device while there is room, and streams the rest from a temporary file.
 """
 
 import dataclasses
@@ -20,11 +19,12 @@ from jaxtyping import Array, Float, Int
 from .._devices import Kernel, is_the_host, kernel_with, spread, upload
 from .._machine import one_ahead
 
-Tree = TypeVar("Tree")
-Result = TypeVar("Result")
 # A CPU device takes over an array that starts at a multiple of this, without a copy.
 _ALIGNMENT = 64
 _COPIED_AT_ONCE = 512
+
+Tree = TypeVar("Tree")
+Result = TypeVar("Result")
 
 
 class Filled(NamedTuple, Generic[Tree]):
@@ -35,7 +35,7 @@ class Filled(NamedTuple, Generic[Tree]):
 
 
 def chunk_length(places: int) -> int:
-    """For rows with this many places for neighbours."""
+    """Return the length of a chunk whose rows have this many places for neighbours."""
     return max(256, 16384 >> max(0, (places - 1).bit_length() - 2))
 
 
@@ -91,7 +91,7 @@ class _Filling:
 def in_chunks(
     blocks: Iterable[Tree], length: int | Callable[[Tree], int]
 ) -> Iterator[Filled[Tree]]:
-    """Blocks of any length as chunks, on the host. Only the last of each kind is not full."""
+    """Pack blocks of any length into chunks, on the host. Only the last of a kind is not full."""
     filling: dict[tuple, _Filling] = {}
     for block in blocks:
         kind, leaves, first = kind_of(block), jax.tree.leaves(block), 0
@@ -110,7 +110,7 @@ def in_chunks(
 
 
 def mapped(kernel: Callable[[Tree], Result], rows: Tree, length: int) -> Result:
-    """A kernel's results for rows that are on the host, chunk by chunk, and back on the host."""
+    """Apply a kernel to rows on the host, chunk by chunk, and bring the results back."""
     results = [(kernel(chunk), used) for chunk, used in in_chunks([rows], length)]
     return joined(
         [taken(jax.tree.map(np.asarray, result), slice(used)) for result, used in results]
@@ -123,7 +123,7 @@ def _slice(chunk: Tree, first: int, length: int) -> Tree:
 
 
 def slices(chunk: Tree, used: int, length: int) -> Iterator[Tree]:
-    """The used part of a chunk on the device, in shorter chunks. `length` divides its own."""
+    """Cut the used part of a chunk on the device into shorter ones, of a length that divides it."""
     if length >= length_of(chunk):
         yield chunk
     else:
@@ -137,7 +137,7 @@ def _copy_rows(
     return jax.tree.map(lambda a, b: a.at[..., places].set(b[..., index]), into, chunk)
 
 
-class Sampled(NamedTuple, Generic[Tree]):
+class WeightedChunk(NamedTuple, Generic[Tree]):
     """A chunk of chosen rows, with a weight for each. Those not in use have weight zero."""
 
     chunk: Tree
@@ -147,7 +147,7 @@ class Sampled(NamedTuple, Generic[Tree]):
 
 def _copied(into: Tree, chunk: Tree, places: np.ndarray, index: np.ndarray) -> Tree:
     if not is_the_host():
-        both = (np.resize(own, _COPIED_AT_ONCE).astype(np.int32) for own in (places, index))
+        both = (np.resize(numbers, _COPIED_AT_ONCE).astype(np.int32) for numbers in (places, index))
         return spread(_copy_rows(into, chunk, *both))
     # Here NumPy reads the device's own memory, which saves compiling a kernel.
     for room, array in zip(jax.tree.leaves(into), jax.tree.leaves(chunk), strict=True):
@@ -155,19 +155,21 @@ def _copied(into: Tree, chunk: Tree, places: np.ndarray, index: np.ndarray) -> T
     return into
 
 
-def _empty_like(chunk: Tree) -> Sampled[Tree]:
+def _empty_like(chunk: Tree) -> WeightedChunk[Tree]:
     room = jax.tree.map(np.array, chunk) if is_the_host() else chunk
-    return Sampled(room, 0, np.zeros(length_of(chunk)))
+    return WeightedChunk(room, 0, np.zeros(length_of(chunk)))
 
 
-def _with_more(sampled: Sampled, chunk: object, index: np.ndarray, weight: np.ndarray) -> Sampled:
+def _with_more(
+    sampled: WeightedChunk, chunk: object, index: np.ndarray, weight: np.ndarray
+) -> WeightedChunk:
     places = np.arange(sampled.used, sampled.used + len(index))
     sampled.weight[places] = weight
     fuller = _copied(sampled.chunk, chunk, places, index)
-    return Sampled(fuller, sampled.used + len(index), sampled.weight)
+    return WeightedChunk(fuller, sampled.used + len(index), sampled.weight)
 
 
-def sampled(choices: Iterable[tuple[Tree, np.ndarray, np.ndarray]]) -> list[Sampled[Tree]]:
+def sampled(choices: Iterable[tuple[Tree, np.ndarray, np.ndarray]]) -> list[WeightedChunk[Tree]]:
     """Gather rows into new chunks, without their leaving the device.
 
     Each choice is a chunk, the numbers of the rows to take from it, and their weights.
@@ -191,7 +193,7 @@ def sampled(choices: Iterable[tuple[Tree, np.ndarray, np.ndarray]]) -> list[Samp
 
 @dataclasses.dataclass(frozen=True)
 class _OnDisk:
-    """It stands in for an array."""
+    """The place of an array in a store's file."""
 
     offset: int
     shape: tuple[int, ...]
@@ -199,6 +201,8 @@ class _OnDisk:
 
 
 class Store(Generic[Tree]):
+    """Chunks by number. Those past `room`, which is in bytes, are kept in a file."""
+
     def __init__(self, room: float) -> None:
         self._room, self._lock = room, threading.Lock()
         self._chunks: list[Tree] = []
@@ -237,7 +241,7 @@ class Store(Generic[Tree]):
     def chunks(
         self, numbers: Sequence[int], part: Callable[[Tree], Tree] = lambda chunk: chunk
     ) -> Iterator[Tree]:
-        """The chunks with these rising numbers, on the device. Only `part` of each is loaded."""
+        """Yield the chunks with these rising numbers, on the device. Only `part` is loaded."""
         yield from (part(self._chunks[n]) for n in numbers if n < self._resident)
         if on_disk := [part(self._chunks[n]) for n in numbers if n >= self._resident]:
             yield from one_ahead(map(self._load, on_disk))

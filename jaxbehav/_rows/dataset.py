@@ -1,6 +1,6 @@
 """`Dataset`: every covariate at every row, evaluated once and kept on the device.
 
-Number the groups that rows fall into: segments of time, animals or recordings.
+Rows may be tagged with their `Groups`, which are segments of time, animals or recordings.
 """
 
 import collections
@@ -29,6 +29,9 @@ from .plan import plan_cutting
 from .rows import Cutting, Rows, rows_of
 from .totals import is_nan, merged
 
+# From this many intervals, chunks are longer, so that a kernel's work outweighs its call.
+_LARGE, _LONGER = 4_000_000, 4
+
 
 class Groups:
     """A tagger for `rows_of`. Groups are numbered as they are met, so none is empty.
@@ -45,12 +48,14 @@ class Groups:
         if isinstance(self.by, str):
             local = animal if self.by == "animal" else np.zeros_like(animal)
             seen = np.bincount(local) > 0
-            found, inverse = np.flatnonzero(seen), (np.cumsum(seen) - 1)[local]
+            distinct, inverse = np.flatnonzero(seen), (np.cumsum(seen) - 1)[local]
         else:
             # The nudge keeps a frame at a boundary on one side, whatever the origin of time.
             local = ((recording.time[row] - recording.time[0]) / self.by + 1e-6).astype(np.int64)
-            found, inverse = np.unique(local, return_inverse=True)
-        keys = [recording.animals[i] for i in found] if self.by == "animal" else found.tolist()
+            distinct, inverse = np.unique(local, return_inverse=True)
+        keys = (
+            [recording.animals[i] for i in distinct] if self.by == "animal" else distinct.tolist()
+        )
         numbers = [self.numbers.setdefault((recording.name, k), len(self.numbers)) for k in keys]
         return np.array(numbers, dtype=np.int32)[inverse]
 
@@ -67,13 +72,9 @@ class Groups:
         by_label = by == "animal" and same_animals
         kept = slice(1) if by == "recording" else slice(1, 2) if by_label else slice(2)
         keys = [key[kept] for key in self.numbers]
-        everyone = sorted({tuple(key) for own in processes.share(keys) for key in own})
+        everyone = sorted({tuple(key) for held in processes.share(keys) for key in held})
         place = {key: rank for rank, key in enumerate(everyone)}
         return np.array([place[key] for key in keys], dtype=int), len(everyone)
-
-
-# From this many intervals, chunks are longer, so that a kernel's work outweighs its call.
-_LARGE, _LONGER = 4_000_000, 4
 
 
 class Chunk(NamedTuple):
@@ -88,7 +89,7 @@ class Chunk(NamedTuple):
     tag: Int[Array, "... n"] | None
 
 
-class Entry(NamedTuple):
+class ChunkRecord(NamedTuple):
     """What the host knows of a chunk: its number in the store, its size, and its switches."""
 
     number: int
@@ -107,13 +108,13 @@ class _Lost(NamedTuple):
 
 
 def rough_size(tracks: Tracks) -> int:
-    """The number of cells, judged by the first recording, as the others may be on disk."""
+    """Estimate the number of cells from the first recording, as the others may be on disk."""
     recordings = tracks.recordings
     return len(recordings) and len(recordings) * recordings[0].state.size
 
 
 def _raw(basis: Basis) -> Basis:
-    """What decides a basis's raw values. Levels, edges and knots do not."""
+    """Strip a basis to what decides its raw values. Levels, edges and knots do not."""
     if isinstance(basis, Categorical):
         return Factor(basis.covariate, same_animals=basis.same_animals)  # pyright: ignore
     if basis.is_pair and not isinstance(basis, Linear):
@@ -159,7 +160,7 @@ class Dataset:
                 self.covariates.append(_raw(basis))
         self._kernels = [kernel_for(_evaluate, covariate) for covariate in self.covariates]
         self._store: Store[Chunk] = Store(room_for_data())
-        self._entries: dict[str, list[Entry]] = collections.defaultdict(list)
+        self._entries: dict[str, list[ChunkRecord]] = collections.defaultdict(list)
         self._counts = dict.fromkeys(self.names.states, 0)
         # Summaries of the covariates, kept for the next model that has them.
         self.summaries: dict[tuple, object] = {}
@@ -169,7 +170,7 @@ class Dataset:
         self._counts = dict(zip(self.names.states, counts.tolist(), strict=True))
 
     def values_in(self, scene: Scene) -> list[Float[Array, "*places n"]]:
-        """Each covariate, in a scene that is on the device."""
+        """Evaluate each covariate in a scene that is on the device."""
         values = []
         for covariate, evaluate in zip(self.covariates, self._kernels, strict=True):
             fn = covariate.covariate.fn
@@ -213,8 +214,10 @@ class Dataset:
         switches = rows.switches if rows.switches.dtype == bool else rows.switches > 0.5
         where = np.flatnonzero(switches).astype(np.int32)
         places = len(rows.scene.present)
-        entry = Entry(self._store.add(chunk), used, places, *np.divmod(where, len(rows.exposure)))
-        self._entries[rows.source].append(entry)
+        record = ChunkRecord(
+            self._store.add(chunk), used, places, *np.divmod(where, len(rows.exposure))
+        )
+        self._entries[rows.source].append(record)
         self._counts[rows.source] += used
 
     def _report(self, source: str, name: str, lost: _Lost) -> None:
@@ -228,9 +231,9 @@ class Dataset:
         totals.switches -= collections.Counter(switches)
 
     def index(self, basis: Basis) -> int:
-        """The place of its values. For a covariate that is not there, one past the last."""
+        """Return the place of a basis's values, or one past the last if they are not there."""
         raw, known = _raw(basis), self.covariates
-        return next((i for i, own in enumerate(known) if eqx.tree_equal(own, raw)), len(known))
+        return next((i for i, other in enumerate(known) if eqx.tree_equal(other, raw)), len(known))
 
     @property
     def groups(self) -> int:
@@ -238,14 +241,14 @@ class Dataset:
         return len(self.cutting.tagger) if isinstance(self.cutting.tagger, Groups) else 1
 
     def count(self, source: str) -> int:
-        """The rows of a state, in all the processes."""
+        """Count the rows of a state, in all the processes."""
         return self._counts[source]
 
-    def entries(self, source: str) -> list[Entry]:
+    def entries(self, source: str) -> list[ChunkRecord]:
         return self._entries.get(source, [])
 
     def chunks(self, source: str, wanted: Container[int] | None = None) -> Iterator[Chunk]:
-        """On the device. Values that are not `wanted` are None, which saves loading them."""
+        """Yield chunks on the device. Values that are not `wanted` are None, and are not loaded."""
 
         def part(chunk: Chunk) -> Chunk:
             values = enumerate(chunk.values)
@@ -253,23 +256,23 @@ class Dataset:
                 values=[v if wanted is None or i in wanted else None for i, v in values]
             )
 
-        return self._store.chunks([entry.number for entry in self.entries(source)], part)
+        return self._store.chunks([record.number for record in self.entries(source)], part)
 
     def on_host(self, source: str) -> Iterator[Chunk]:
-        """The real rows of each chunk, as NumPy arrays."""
+        """Yield the real rows of each chunk, as NumPy arrays."""
         for chunk in map(jax.device_get, self.chunks(source)):
             if chunk.real.any():
                 yield chunk if chunk.real.all() else taken(chunk, chunk.real)
 
 
 def dataset_of(model: Model, tracks: Tracks, max_gap: float | None) -> Dataset:
-    """The rows of one model, with no groups and in one process."""
+    """Make the dataset of one model, with no groups and in one process."""
     cutting = Cutting(tracks, plan_cutting([model], tracks, max_gap))
     return Dataset([model], cutting, rows_of(cutting))
 
 
 def joined_chunks(chunks: Sequence[Chunk]) -> Chunk:
-    """Chunks on the host as one. Smaller groups get missing neighbours."""
+    """Join chunks on the host. Smaller groups get missing neighbours."""
     places = max((len(v) for chunk in chunks for v in chunk.values if v.ndim == 2), default=0)
 
     def padded(value: Array) -> Array | np.ndarray:

@@ -1,6 +1,8 @@
 """The usable intervals of a recording, each from one row of an animal to its next.
 
-Fields that depend on an animal's past: dwell, fading memory and last values, at every row.
+First come the fields that depend on an animal's past: dwell, fading memories and last values.
+`frames_of` gathers every field that a plan reads, and `intervals_of` drops the steps that have a
+fault, and counts the time and the switches of the others.
 """
 
 from collections.abc import Iterator
@@ -25,6 +27,9 @@ from . import neighbors
 from .plan import Plan
 from .totals import IN_HOLES, SHORT, START_UNSEEN, UNLABELED, UNSEEN, Totals, missing
 
+# A message about a forbidden transition names this many of its switches.
+_EXAMPLES = 3
+
 
 def dwell(recording: Recording, exact_times: bool, longest_step: float) -> np.ndarray:
     """The time since the first row of the bout.
@@ -45,25 +50,26 @@ def dwell(recording: Recording, exact_times: bool, longest_step: float) -> np.nd
 
 
 def _seen_steps(recording: Recording, longest_step: float) -> np.ndarray:
-    """From each row to the next, as rows × animals. A memory stands still while unseen."""
+    """Return the time from each row to the next, as rows × animals, or 0 where it was unseen."""
     step = np.diff(recording.time)[:, None]
     return np.where((recording.state[:-1] != UNKNOWN) & (step <= longest_step), step, 0.0)
 
 
 def bouts(recording: Recording, longest_step: float) -> tuple[Bouts, np.ndarray, np.ndarray]:
-    """Animal after animal. Also each cell's bout, and the time that was seen since its start."""
+    """Return the bouts, animal after animal, each cell's bout, and the time seen since it began."""
     state, steps = recording.state.T, _seen_steps(recording, longest_step).T
     begins, steps = np.ones(state.shape, bool), np.pad(steps, ((0, 0), (0, 1)))
     begins[:, 1:] = state[:, 1:] != state[:, :-1]
     number, clock = begins.cumsum().reshape(state.shape) - 1, steps.cumsum(axis=1) - steps
     length = np.bincount(number.ravel(), steps.ravel())
-    found = Bouts(state[begins], length, np.isin(np.arange(len(length)), number[:, -1]))
+    table = Bouts(state[begins], length, np.isin(np.arange(len(length)), number[:, -1]))
     since = clock - clock[begins][number]
-    return found, *(np.where(state == UNKNOWN, np.nan, own).T for own in (number, since))  # pyright: ignore
+    number, since = (np.where(state == UNKNOWN, np.nan, field).T for field in (number, since))
+    return table, number, since
 
 
 def memory(recording: Recording, state: int, timescale: float, longest_step: float) -> np.ndarray:
-    """The fading share of time in a state. It starts at 0."""
+    """Return the fading share of time in a state. It starts at 0, and stands still while unseen."""
     kept = np.exp(-_seen_steps(recording, longest_step) / timescale)
     gained = (1 - kept) * (recording.state[:-1] == state)
     # Solve m' = kept m + gained for all rows at once, by composing ever longer stretches.
@@ -85,9 +91,6 @@ def previous(recording: Recording, variable: str) -> np.ndarray:
     lags = lag[(rows >= 0) & (last >= 0)]
     limit = 1.5 * np.median(lags) if len(lags) else 0.0
     return np.where(lag <= limit, np.take_along_axis(values, last, axis=0), np.nan)
-
-
-_EXAMPLES = 3
 
 
 class Frames(NamedTuple):
@@ -115,7 +118,7 @@ class Intervals(NamedTuple):
 
 
 def as_read(recording: Recording, plan: Plan, exact_times: bool) -> tuple[Recording, float]:
-    """Also the longest step that is no hole."""
+    """Return the recording as the plan reads it, and the longest step that is no hole."""
     if exact_times:
         recording = filled(recording, dict(plan.names.levels))
     return recording, gap_limit(recording, exact_times, plan.max_gap)
@@ -196,7 +199,7 @@ def _count_short_bouts(
 
 
 class _Steps(NamedTuple):
-    """From each cell of a stretch of frames to the same animal's next, usable or not."""
+    """The steps from each cell of some frames to the same animal's next, usable or not."""
 
     here: slice
     there: slice | np.ndarray
@@ -226,12 +229,12 @@ def _has_stand_in(frames: Frames, values: np.ndarray, steps: _Steps) -> np.ndarr
 
 
 def _faults(frames: Frames, plan: Plan, steps: _Steps) -> Iterator[tuple[str, np.ndarray]]:
-    """Each reason to drop a step, with the steps that it applies to."""
+    """Yield each reason to drop a step, with the steps that it applies to."""
     yield IN_HOLES, steps.length > frames.longest_step
     yield UNLABELED, np.minimum(frames.state[steps.here], frames.state[steps.there]) == UNKNOWN
     for key in sorted(plan.reads.own & set(plan.names.variables) - {"dwell"}):
         lacking = np.isnan(frames.fields[key][steps.here])
-        if frames.exact_times and not plan.holds and lacking.any():
+        if frames.exact_times and not plan.from_frames and lacking.any():
             lacking &= ~_has_stand_in(frames, frames.fields[key], steps)
         yield missing(key), lacking
     if "dwell" in plan.reads.own:
@@ -241,7 +244,7 @@ def _faults(frames: Frames, plan: Plan, steps: _Steps) -> Iterator[tuple[str, np
 
 
 def _usable(frames: Frames, plan: Plan, steps: _Steps, totals: Totals) -> np.ndarray:
-    """The steps without a fault. The time of each other one is dropped for its first fault."""
+    """Mark the steps without a fault. The time of each other one is dropped for its first."""
     usable = steps.length > 0
     for reason, fault in _faults(frames, plan, steps):
         if fault.any():
@@ -270,17 +273,17 @@ def _by_source(
 def intervals_of(
     frames: Frames, plan: Plan, frames_at_once: int, totals: Totals
 ) -> Iterator[tuple[slice, list[Intervals]]]:
-    """The intervals that start in each stretch of frames, by source state."""
+    """Yield the intervals that start in each stretch of frames, by source state."""
     recording, final = frames.recording, len(frames.recording.time) - 1
     after = None if recording.present is None else next_rows(recording)
     for first in range(0, final, frames_at_once):
         last = min(first + frames_at_once, final)
         steps = _steps(recording, after, first, last)
-        found = list(_by_source(frames, plan, steps, _usable(frames, plan, steps, totals)))
-        for intervals in found:
+        by_source = list(_by_source(frames, plan, steps, _usable(frames, plan, steps, totals)))
+        for intervals in by_source:
             totals.exposure[intervals.source] += float(intervals.length.sum())
             _count_switches(frames, intervals, totals)
             if not frames.exact_times:
                 entered = intervals.end[intervals.target != UNKNOWN]
                 _count_short_bouts(frames, entered, after, totals)
-        yield slice(first, last + 1), found
+        yield slice(first, last + 1), by_source

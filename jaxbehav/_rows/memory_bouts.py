@@ -25,7 +25,7 @@ def _without_memories(keys: set[str]) -> set[str]:
 
 
 def as_if_recalled(model: Model, names: Names) -> Model:
-    """It reads what the `recalled` model does."""
+    """Return a model that reads the same fields as the `recalled` one."""
     blank = Recall(np.ones(()), np.zeros(2), np.zeros(2))  # pyright: ignore
     return with_each(lambda memory: blank if memory.state in names.states else memory, model)
 
@@ -33,14 +33,14 @@ def as_if_recalled(model: Model, names: Names) -> Model:
 def with_bouts(
     model: Model, cutting: Cutting, add_reads: Callable[[Model, Names, Reads], object]
 ) -> tuple[Cutting, Bouts | None]:
-    """For the model once it is `recalled`. One without a memory needs no bouts."""
+    """Return the cutting and the bouts for the `recalled` model. Without a memory it needs none."""
     if not (memories_in(model.rates) and cutting.tracks.recordings):
         return cutting, None
     plan, tracks = cutting.plan, cutting.tracks
-    found, firsts, count = [], {}, 0
+    tables, firsts, count = [], {}, 0
     for recording in tracks.recordings:
-        found.append(intervals.bouts(*as_read(recording, plan, tracks.exact_times))[0])
-        firsts[recording.name], count = count, count + len(found[-1].state)
+        tables.append(intervals.bouts(*as_read(recording, plan, tracks.exact_times))[0])
+        firsts[recording.name], count = count, count + len(tables[-1].state)
     if count > _MOST_BOUTS:
         raise InputError(
             f"A memory's timescale can be varied over up to {_MOST_BOUTS:,} bouts, and these "
@@ -50,7 +50,6 @@ def with_bouts(
     reads = Reads(own, other, plan.reads.reach)
     add_reads(as_if_recalled(model, plan.names), plan.names, reads)
     plan = dataclasses.replace(plan, reads=reads, first_bouts=firsts)
-    bouts = Bouts(
-        *(padded(np.concatenate(own), fill) for *own, fill in zip(*found, _NO_BOUT, strict=True))
-    )
+    fields = zip(*tables, _NO_BOUT, strict=True)
+    bouts = Bouts(*(padded(np.concatenate(pieces), fill) for *pieces, fill in fields))
     return dataclasses.replace(cutting, plan=plan), bouts

@@ -1,10 +1,10 @@
-"""Neighbours that are there but unseen, and whose rows they spoil.
+"""Who is whose neighbour in recorded data, and what to do about neighbours that are unseen.
+
+In a large group, a k-d tree lists the animals within reach.
 
 An unseen animal matters to those whom it could have come near since it was last seen. Where it is
 one of a few, their covariates are missing. In a crowd the seen neighbours are a sample of all, and
 stand for it. That can weaken an effect by up to the unseen share, which is why the share is small.
-
-Who is whose neighbour in recorded data.
 """
 
 from collections.abc import Mapping
@@ -19,6 +19,11 @@ from .._model.scene import other_animals
 # Below this many animals, looking at all of them is quicker than a tree.
 LIST_FROM = 24
 
+# Seen neighbours stand for unseen ones only if they are more than this many times as numerous.
+CROWD = 10
+_PAIRS_AT_ONCE = 1 << 20
+_MOVES_SAMPLED = 4096
+
 
 def room_for(count: int) -> int:
     """Places for neighbours come in few sizes, so that groups of many sizes compile few kernels."""
@@ -26,14 +31,14 @@ def room_for(count: int) -> int:
 
 
 def all_others(animal: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """For these animals of a group, the others' numbers and which places are in use."""
+    """Return the numbers of these animals' neighbours, and which places are in use."""
     room = room_for(count - 1)
     index = np.resize(other_animals(count), (room, count))[:, animal]
     return index, np.broadcast_to((np.arange(room) < count - 1)[:, None], index.shape)
 
 
 def within(positions: np.ndarray, reach: float) -> np.ndarray:
-    """From rows × animals × axes, the animals within reach as k × rows × animals. -1 is none."""
+    """List those within reach as k × rows × animals, from rows × animals × axes. -1 is none."""
     rows, count, _ = positions.shape
     seen = np.flatnonzero(np.isfinite(positions).all(axis=-1))
     # One tree serves all rows, once they lie far apart along an extra axis.
@@ -50,12 +55,6 @@ def within(positions: np.ndarray, reach: float) -> np.ndarray:
     table = np.full((room_for(max(int(place.max(initial=0)) + 1, 8)), rows * count), -1)
     table[place, me] = other % count
     return table.reshape(-1, rows, count)
-
-
-# Seen neighbours stand for unseen ones only if they are more than this many times as numerous.
-CROWD = 10
-_PAIRS_AT_ONCE = 1 << 20
-_MOVES_SAMPLED = 4096
 
 
 def _there(recording: Recording, sighted: np.ndarray) -> np.ndarray:
@@ -76,8 +75,8 @@ def _farthest_moves(time: np.ndarray, position: np.ndarray, lag: np.ndarray) -> 
     row, animal = np.divmod(seen[:: len(seen) // _MOVES_SAMPLED + 1], position.shape[1])
     lags = np.unique(2 ** np.ceil(np.log2(lag[(lag > 0) & (lag < np.inf)])))
     farthest = []
-    for own in lags:
-        later = np.minimum(np.searchsorted(time, time[row] + own), len(time) - 1)
+    for span in lags:
+        later = np.minimum(np.searchsorted(time, time[row] + span), len(time) - 1)
         moves = np.linalg.norm(position[later, animal] - position[row, animal], axis=-1)
         farthest.append(np.fmax.reduce(moves))
     farthest = np.maximum.accumulate(np.nan_to_num([0.0, *farthest, np.inf], nan=np.inf))
@@ -95,22 +94,22 @@ def _whereabouts(
 
 
 def _nearest_distances(position: np.ndarray) -> np.ndarray:
-    """From rows × animals × axes, each one's distance to its nearest seen neighbour."""
+    """Return each animal's distance to its nearest seen neighbour, from rows × animals × axes."""
     row, animal = np.nonzero(np.isfinite(position).all(axis=-1))
     distances = np.full(position.shape[:2], np.inf)
     if len(row):
         # One tree serves all rows, once they lie far apart along an extra axis.
         apart = 3 * np.ptp(position[row, animal]) + 1
         points = np.column_stack([position[row, animal], row * 2 * apart])
-        found, _ = scipy.spatial.KDTree(points).query(points, [2], distance_upper_bound=apart)
-        distances[row, animal] = found[:, 0]
+        nearest, _ = scipy.spatial.KDTree(points).query(points, [2], distance_upper_bound=apart)
+        distances[row, animal] = nearest[:, 0]
     return distances
 
 
 def _unseen_for_each_seen(
     look: Look, time: np.ndarray, position: np.ndarray, seen: np.ndarray, unseen: np.ndarray
 ) -> np.ndarray:
-    """For each cell, the number of unseen neighbours that matter, for each seen one."""
+    """Return for each cell the ratio of unseen to seen neighbours, among those that matter."""
     row, animal = np.nonzero(unseen)
     is_local, count = look.nearest or look.cutoff < np.inf, seen.shape[1]
     place, slack = _whereabouts(time, position, row, animal) if is_local else (row, row)
@@ -130,7 +129,7 @@ def _unseen_for_each_seen(
 def weights_of(
     look: Look, recording: Recording, fields: Mapping[str, np.ndarray], axes: tuple[str, ...]
 ) -> np.ndarray:
-    """For each cell, how many neighbours a seen one stands for. NaN if too few are seen."""
+    """Return how many neighbours a seen one stands for, by cell. NaN if too few are seen."""
     shape = recording.state.shape
     seen = np.ones(shape, bool) if recording.present is None else recording.present.copy()
     for key in look.fields:

@@ -1,6 +1,7 @@
-"""Whether one label in several recordings is one animal.
+"""The plan of how to cut tracks into rows: what some models read, checked against the tracks.
 
-What some models read from tracks, checked against those tracks.
+Each covariate is run on abstract values to learn which fields it reads. The plan also settles
+whether one label in several recordings is one animal.
 """
 
 import collections
@@ -44,10 +45,11 @@ class Plan:
     timescale: float | None = None
     # By recording, the number of its first bout, if memories are recalled from those.
     first_bouts: Mapping[str, int] = dataclasses.field(default_factory=dict)
-    # With exact times, whether every switch reads the variables of the row before it.
+    # With exact times, whether the end of an interval reads the variables of its first row.
     reads_row_before: bool = False
-    # With exact times, whether every moment reads those of the last row, as in camera frames.
-    holds: bool = False
+    # Whether exact times were made from camera frames, and keep their rules. Besides reading the
+    # row before, they have one point for each interval, and no stand-in for a missing value.
+    from_frames: bool = False
     # With exact times, the bases that follow a clock in a way that only probing them can tell.
     probed: tuple[Basis, ...] = ()
     time_unit: str | None = None
@@ -55,7 +57,9 @@ class Plan:
     @functools.cached_property
     def codes(self) -> dict[str, dict[str, int]]:
         """For each variable that holds text, and each identity, the code of each level."""
-        return {key: {name: i for i, name in enumerate(found)} for key, found in self.names.levels}
+        return {
+            key: {name: i for i, name in enumerate(levels)} for key, levels in self.names.levels
+        }
 
 
 def require_model_and_tracks(
@@ -85,8 +89,8 @@ def require_placed(model: Model) -> None:
         )
 
 
-def require_known_levels(basis: Factor, found: Iterable[str]) -> None:
-    for name in set(found) - set(basis.levels or ()):
+def require_known_levels(basis: Factor, levels: Iterable[str]) -> None:
+    for name in set(levels) - set(basis.levels or ()):
         problem = unknown("level", name, basis.levels or ())
         raise InputError(
             f"{basis!r} cannot score these tracks. {problem} jb.Random allows new ones."
@@ -99,7 +103,7 @@ def level_names(basis: Categorical, names: Names, raw: np.ndarray) -> list[str]:
 
 
 def require_fitted_levels(model: Model, scene: Scene) -> None:
-    """The scene is on the host."""
+    """Refuse a scene, on the host, that has a level for which a `Factor` has no coefficient."""
     for basis in bases_of(model):
         if isinstance(basis, Factor) and basis.field in scene.me:
             raw = np.unique(scene.me[basis.field])
@@ -138,21 +142,24 @@ def is_tiled_clock(basis: Basis) -> bool:
 
 
 def clock_edges(bases: Iterable[Basis]) -> dict[str, np.ndarray]:
-    """The inner edges of tiles in "dwell" or "time", by clock."""
+    """Return the inner edges of the tiles in "dwell" or "time", by clock."""
     edges = {}
     for basis in filter(is_tiled_clock, bases):
-        clock, own = basis.covariate.fn.name, basis.edges  # pyright: ignore
-        if isinstance(own, Tracer):
+        clock, tile_edges = basis.covariate.fn.name, basis.edges  # pyright: ignore
+        if isinstance(tile_edges, Tracer):
             raise InputError(
                 f"With exact times, the edges of {basis!r} decide how the tracks are cut, and "
                 "under jit or grad they are not known. Call jb.prepare(model, tracks) first."
             )
-        edges[clock] = np.union1d(edges.get(clock, []), own[1:-1])
+        edges[clock] = np.union1d(edges.get(clock, []), tile_edges[1:-1])
     return edges
 
 
 def _to_probe(bases: list[Basis], names: Names) -> tuple[Basis, ...]:
-    """Each with no more than decides where it leaps: its covariate, and any tiles or period."""
+    """Return the bases to probe, each stripped to what decides where it leaps.
+
+    That is its covariate, and any tiles or period.
+    """
     probed = []
     for basis in bases:
         fn, period = basis.covariate.fn, getattr(basis, "period", None)
@@ -162,7 +169,7 @@ def _to_probe(bases: list[Basis], names: Names) -> tuple[Basis, ...]:
         else:
             is_needed = is_tiled if fn.name == TIME_OF_DAY else fn.name in CLOCKS and period
         bare = evolve(basis, coef=None) if is_tiled or period else Linear(basis.covariate)
-        if is_needed and not any(are_alike(bare, own) for own in probed):
+        if is_needed and not any(are_alike(bare, known) for known in probed):
             probed.append(bare)
     return tuple(probed)
 
@@ -185,8 +192,16 @@ def plan_cutting(
         require_past_steps(tracks, reads.all, PREVIOUS)
     max_gap = None if max_gap is None else require_positive("max_gap", max_gap)
     timescales = [memory[1] for key in reads.all if (memory := parse_memory(key))]
-    timescale, unit = min(timescales, default=None), tracks.time_unit
-    plan = Plan(names, reads, max_gap, {}, timescale, time_unit=unit, holds=tracks.from_frames)
+    plan = Plan(
+        names,
+        reads,
+        max_gap,
+        breaks={},
+        timescale=min(timescales, default=None),
+        reads_row_before=tracks.from_frames,
+        from_frames=tracks.from_frames,
+        time_unit=tracks.time_unit,
+    )
     if not tracks.exact_times or reads.all.isdisjoint((*CLOCKS, TIME_OF_DAY)):
         return plan
     return dataclasses.replace(plan, breaks=clock_edges(bases), probed=_to_probe(bases, names))
@@ -212,7 +227,7 @@ def _by_label(part: Any, refit: bool) -> Any:
 
 
 def as_tracks_say(item: Any, tracks: Tracks, refit: bool = True) -> Any:
-    """A model or a term, with a level for each label if the tracks have the same animals."""
+    """Give a model or a term a level for each label, if the tracks have the same animals."""
     if not getattr(tracks, "same_animals", None):
         return item
     if isinstance(item, Model):
@@ -230,7 +245,7 @@ def repeated_labels(tracks: Tracks) -> list[str]:
 
 
 def doubt_note(models: Iterable[Model], tracks: Tracks, by: Any) -> list[str]:
-    """A warning if the models, or the grouping `by`, count animals whose identity is in doubt."""
+    """Warn if the models, or the grouping `by`, count animals whose identity is not stated."""
     counts_animals = by == ANIMAL or any(_is_by_animal(b) for m in models for b in bases_of(m))
     if tracks.same_animals is not None or not counts_animals:
         return []

@@ -1,10 +1,7 @@
-"""Rows of the regression: an animal among its neighbours, an exposure, and perhaps a switch.
+"""The rows of the regression: an animal among its neighbours, an exposure, and perhaps a switch.
 
-Whether rows with exact times lie close enough to follow the variables that a model reads.
-
-Between two rows a variable is taken to go straight. If the rows stand at the switches, as in scored
-bouts, that ties its value to the outcome. The error is small only if it changes little in a bout.
-A variable that is on or off does not go straight at all, so its rows must be close in any case.
+`rows_of` cuts each recording into intervals, places the points of the quadrature in them, and
+gathers the scene at each point.
 """
 
 import collections
@@ -27,56 +24,11 @@ from .plan import Plan
 from .quadrature import PointsOfPoints, cuts_in, gather, points_of, runs_clocks, with_stand_ins
 from .totals import Totals
 
-# Of all the recordings together, and at least of each.
+# `_add_moments` samples this many cells of all the recordings, and at least that many of each.
 _CELLS_SAMPLED, _LEAST_SAMPLED = 100_000, 2000
 
-
-def _is_on_or_off(values: np.ndarray) -> bool:
-    """A few rows may have been interpolated."""
-    return bool(np.isin(values, (values.min(), values.max())).mean() > 0.95)
-
-
-def add_moments(
-    recording: Recording, recordings: int, frames: Frames, plan: Plan, totals: Totals
-) -> None:
-    """From the animals' own rows, before any are filled in for them. See `Totals.moments`."""
-    keys = plan.reads.all & set(plan.names.variables) - ({TIME_OF_DAY} if frames.hour else set())
-    time, state = recording.time, recording.state
-    if not keys or len(time) < 2:
-        return
-    stride = min(state.size // max(_CELLS_SAMPLED // recordings, _LEAST_SAMPLED) + 1, len(time))
-    rows = np.arange(0, len(time) - stride + 1, stride)
-    rows += np.random.default_rng(0).integers(stride, size=len(rows))
-    after = next_rows(recording)[rows]
-    length, source = time[after] - time[rows, None], state[rows]
-    target = np.take_along_axis(state, after, axis=0)
-    usable = (np.minimum(source, target) != UNKNOWN) & (length <= frames.longest_step)
-    usable &= length > 0
-    if not usable.any():
-        return
-    rate = ((source != target)[usable].sum() + 1) / length[usable].sum()
-    # An interval matters as far as it is likely to have a switch at both ends.
-    between_switches = np.minimum(rate * length, 1) ** 2
-    for key in keys:
-        values = recording.variables[key]
-        first, last = values[rows], np.take_along_axis(values, after, axis=0)
-        leap = (last - first) ** 2
-        known = usable & np.isfinite(leap)
-        if known.any() and _is_on_or_off(first[known]):
-            # A leap errs in the first order of the spacing, and a smooth change in the second.
-            leap *= 1 + 3 * between_switches
-        else:
-            leap *= between_switches
-        if key in plan.codes:
-            # A category holds until its next row, which is right if that row is there for it.
-            leap *= source != target
-        for order, own in enumerate((1, (first + last) / 2, (first**2 + last**2) / 2, leap / 2)):
-            sums = np.bincount(source[known], (stride * length * own)[known])
-            for code, total in enumerate(sums.tolist()):
-                totals.moments[key, code, order] += total
-
-
 NUMBERS_AT_ONCE = 1 << 18
+
 # It gives each row a tag, such as its cluster: from a recording's number, the recording, and the
 # first cell of each row's interval.
 Tagger = Callable[[int, Recording, np.ndarray], np.ndarray]
@@ -123,7 +75,7 @@ class Cutting:
 
 
 def nearby_in(frames: Frames, plan: Plan, stretch: slice) -> np.ndarray | None:
-    """In a large group, who is within reach of whom, as k × frames × animals."""
+    """In a large group, list who is within reach of whom, as k × frames × animals."""
     count = len(frames.recording.animals)
     if count < neighbors.LIST_FROM or not 0 < plan.reads.reach < np.inf:
         return None
@@ -168,12 +120,67 @@ def _frames_at_once(frames: Frames, plan: Plan) -> int:
     return max(1, NUMBERS_AT_ONCE // (animals * places * points))
 
 
+def _is_on_or_off(values: np.ndarray) -> bool:
+    """A few rows may have been interpolated."""
+    return bool(np.isin(values, (values.min(), values.max())).mean() > 0.95)
+
+
+def _add_moments(
+    recording: Recording, recordings: int, frames: Frames, plan: Plan, totals: Totals
+) -> None:
+    """Measure whether rows with exact times lie close enough to follow the variables that are read.
+
+    Between two rows a variable is taken to go straight. If the rows stand at the switches, as in
+    scored bouts, that ties its value to the outcome. The error is small only if it changes little
+    in a bout. A variable that is on or off does not go straight at all, so its rows must be close
+    in any case.
+
+    It adds to `Totals.moments`, from each animal's recorded rows, before any are filled in.
+    """
+    keys = plan.reads.all & set(plan.names.variables) - ({TIME_OF_DAY} if frames.hour else set())
+    time, state = recording.time, recording.state
+    if not keys or len(time) < 2:
+        return
+    stride = min(state.size // max(_CELLS_SAMPLED // recordings, _LEAST_SAMPLED) + 1, len(time))
+    rows = np.arange(0, len(time) - stride + 1, stride)
+    rows += np.random.default_rng(0).integers(stride, size=len(rows))
+    after = next_rows(recording)[rows]
+    length, source = time[after] - time[rows, None], state[rows]
+    target = np.take_along_axis(state, after, axis=0)
+    usable = (np.minimum(source, target) != UNKNOWN) & (length <= frames.longest_step)
+    usable &= length > 0
+    if not usable.any():
+        return
+    rate = ((source != target)[usable].sum() + 1) / length[usable].sum()
+    # An interval matters as far as it is likely to have a switch at both ends.
+    between_switches = np.minimum(rate * length, 1) ** 2
+    for key in keys:
+        values = recording.variables[key]
+        first, last = values[rows], np.take_along_axis(values, after, axis=0)
+        leap = (last - first) ** 2
+        known = usable & np.isfinite(leap)
+        if known.any() and _is_on_or_off(first[known]):
+            # A leap errs in the first order of the spacing, and a smooth change in the second.
+            leap *= 1 + 3 * between_switches
+        else:
+            leap *= between_switches
+        if key in plan.codes:
+            # A category holds until its next row, which is right if that row is there for it.
+            leap *= source != target
+        for order, integrand in enumerate(
+            (1, (first + last) / 2, (first**2 + last**2) / 2, leap / 2)
+        ):
+            sums = np.bincount(source[known], (stride * length * integrand)[known])
+            for code, total in enumerate(sums.tolist()):
+                totals.moments[key, code, order] += total
+
+
 def _rows_in(cutting: Cutting, number: int, recording: Recording) -> Iterator[Rows]:
     plan, exact_times = cutting.plan, cutting.tracks.exact_times
     frames = frames_of(recording, plan, exact_times)
     if exact_times:
         recordings = len(cutting.tracks.recordings)
-        add_moments(recording, recordings, frames, plan, cutting.totals)
+        _add_moments(recording, recordings, frames, plan, cutting.totals)
         plan = dataclasses.replace(plan, breaks=cuts_in(frames, plan))
     stride = _frames_at_once(frames, plan)
     for stretch, by_source in intervals_of(frames, plan, stride, cutting.totals):
@@ -186,7 +193,7 @@ def _rows_in(cutting: Cutting, number: int, recording: Recording) -> Iterator[Ro
 
 
 def rows_of(cutting: Cutting) -> Iterator[Rows]:
-    """All the rows, on the host, in blocks of bounded size and in no set order."""
+    """Yield all the rows, on the host, in blocks of bounded size and in no set order."""
     waiting, sizes = collections.defaultdict(list), collections.Counter()
     with progress_bar("Reading the tracks", len(cutting.tracks.recordings)) as bar:
         for number, recording in enumerate(cutting.tracks.recordings):
@@ -202,7 +209,7 @@ def rows_of(cutting: Cutting) -> Iterator[Rows]:
 
 
 def rows_along(recording: Recording, plan: Plan, exact_times: bool) -> Iterator[Rows]:
-    """A row for each cell that has a state, with no exposure. Its tag is the cell."""
+    """Yield a row for each cell that has a state, with no exposure. Its tag is the cell."""
     frames = frames_of(recording, plan, exact_times)._replace(exact_times=False)
     count, stride = len(recording.animals), _frames_at_once(frames, plan)
     for first in range(0, len(recording.time), stride):

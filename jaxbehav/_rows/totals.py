@@ -1,6 +1,8 @@
-"""Make the processes agree on names and on counts. Each holds its own recordings.
+"""The totals of a pass over tracks: exposure, switches, and the time that was dropped.
 
-What was found while cutting tracks: time, switches, and what had to be dropped.
+They give the note on dropped time, and show whether a model can be fitted to the tracks at all.
+Under `jax.distributed` each process holds its own recordings, so the processes merge their totals
+and agree on their names.
 """
 
 import dataclasses
@@ -26,11 +28,13 @@ STALE = "in gaps across which the covariates are not known"
 ANY_COVARIATE_NAN = "where a covariate is NaN"
 MEASUREMENT_COVARIATE_MISSING = "where a measurement's covariate is missing"
 
+# Bouts of up to this many frames are counted by their length, to detect labels that flicker.
 SHORT = 4
 # The share of a variable's variance that may be lost between rows, however many the switches.
 _UNRESOLVED = 0.2
 # Fewer switches than this cannot show what is lost.
 _FEW_SWITCHES = 10
+
 Key = TypeVar("Key")
 
 
@@ -160,14 +164,14 @@ class Totals:
 
 
 def _read_in(source: str, model: Model, names: Names) -> set[str]:
-    """The fields that the rates out of a state read."""
+    """Return the fields that the rates out of a state read."""
     owners = (owner_of(model, pair)[0] for pair in model.transitions if pair[0] == source)
     bases = (basis for owner in owners for basis in model.rates[owner].bases)
     return {key for basis in bases for key in basis_reads(basis, names).all}
 
 
 def with_common_names(tracks: Tracks, processes: Processes) -> Tracks:
-    """The tracks with the states, variables and levels of all the processes."""
+    """Give the tracks the states, variables and levels of all the processes."""
     if processes.size == 1 or not isinstance(tracks, Tracks):
         return tracks
     fields = (
@@ -185,7 +189,7 @@ def with_common_names(tracks: Tracks, processes: Processes) -> Tracks:
     )
     outlines = processes.share({field: getattr(tracks, field) for field in fields})
     names = Counter(
-        name for own in processes.share(list(loaders_of(tracks.recordings))) for name in own
+        name for held in processes.share(list(loaders_of(tracks.recordings))) for name in held
     )
     if repeated := [name for name, count in names.items() if count > 1]:
         raise InputError(
@@ -197,7 +201,7 @@ def with_common_names(tracks: Tracks, processes: Processes) -> Tracks:
 
 def _as_lists(totals: Totals) -> list:
     counters = totals.exposure, totals.switches, totals.examples, totals.dropped, totals.short_bouts
-    return [*(list(own.items()) for own in (*counters, totals.moments)), totals.partly_seen]
+    return [*(list(counter.items()) for counter in (*counters, totals.moments)), totals.partly_seen]
 
 
 def _from_lists(lists: list) -> Totals:
@@ -214,7 +218,7 @@ def _from_lists(lists: list) -> Totals:
 
 
 def merged(totals: Totals, processes: Processes) -> Totals:
-    """The totals of all the processes."""
+    """Add up the totals of all the processes."""
     if processes.size == 1:
         return totals
     total = Totals()

@@ -1,8 +1,8 @@
 """`fit_motion`: the parameters of the laws of motion, from the bouts of labelled tracks.
 
-Noise in the motion. Paths that ignore it give wrong laws, so the filter fits those again.
-
-The five parameters of each single burst.
+Each law is fitted by multiple shooting. A `Burst` may then have its five parameters fitted for each
+single burst. Paths that ignore noise in the motion give wrong laws, so if the misfits show any, the
+Kalman filter fits the laws again.
 """
 
 import dataclasses
@@ -32,18 +32,24 @@ from .._model.term import Intercept, evolve
 from .._model.trainable import parameters_of, with_float_laws, with_parameters
 from .._progress import progress_bar
 from ..laws import Burst
-from .least_squares import Objective, Optimum, search
-from .paths import Prior, top_speed
-from .problem import doubts, estimates, left_out, objective_of, subject
+from .least_squares import LawEstimate, ShootingLoss, search
+from .paths import NormalPrior, top_speed
+from .problem import estimates, notes_on_data, notes_on_estimate, objective_of, subject
 from .segments import Segments
 
 # A burst has few rows, so its parameters stay near a first guess from its own rise and turn. These
 # are the prior's widths in log k0, log gain, log top speed, turn and log turn_rate.
 _WIDTHS = np.array([1.0, 0.7, 0.2, 0.2, 0.5])
 
+# Below this share of the distance travelled, a misfit is the solver's own.
+_NEGLIGIBLE = 2e-3
+_LEAST_CORRELATION = 0.05
 
-def misses(law: Burst, segments: Segments) -> np.ndarray:
-    """The law's error in the speed after each burst, as a share of that burst's rise."""
+_COLUMNS = ["state", "parameter", "estimate", "std_error", "rows", "misfit"]
+
+
+def _burst_errors(law: Burst, segments: Segments) -> np.ndarray:
+    """Return the law's error in the speed after each burst, as a share of that burst's rise."""
     (before, after), top = segments.around["speed"].T, top_speed(law)
     # The quadratic has the roots `top` and `low`, and so a closed-form solution.
     low = law.k1 / law.k2 - top
@@ -52,8 +58,8 @@ def misses(law: Burst, segments: Segments) -> np.ndarray:
     return np.abs(reached - after) / np.maximum(np.abs(after - before), 1e-9 * top)
 
 
-def _prior_of_each(objective: Objective) -> Prior:
-    """For each burst: its five parameters, and then its starting values."""
+def _prior_of_each(objective: ShootingLoss) -> NormalPrior:
+    """Return each burst's prior, for its five parameters and then its starting values."""
     segments, free = objective.segments, objective.problem.free
     before, duration = segments.around["speed"][:, 0], segments.steps.sum(axis=1)
     peak = np.maximum(segments.own["speed"].max(axis=1), segments.around["speed"].max(axis=1))
@@ -63,20 +69,20 @@ def _prior_of_each(objective: Objective) -> Prior:
     pace = np.log(3 / duration)
     guess = np.c_[np.log(rise / duration), pace, np.log(peak + 0.1 * rise), turn, pace]
     # The fish enters a burst as it left its glide.
-    start, spread = objective.local_prior.mean.copy(), objective.local_prior.width.copy()
+    start, widths = objective.local_prior.mean.copy(), objective.local_prior.width.copy()
     for name, width in (("speed", 0.1 * rise), ("heading", 0.2)):
         start[:, free.index(name)] = segments.around[name][:, 0]
-        spread[:, free.index(name)] = width
-    return Prior(np.c_[guess, start], np.c_[np.tile(_WIDTHS, (len(guess), 1)), spread])
+        widths[:, free.index(name)] = width
+    return NormalPrior(np.c_[guess, start], np.c_[np.tile(_WIDTHS, (len(guess), 1)), widths])
 
 
-def with_draws(law: Burst, objective: Objective) -> Burst:
-    """The law with a row of parameters for each burst of the objective."""
+def _with_draws(law: Burst, objective: ShootingLoss) -> Burst:
+    """Give the law a row of parameters for each burst of the objective."""
     segments, prior = objective.segments, _prior_of_each(objective)
     coding = evolve(objective.problem.coding, factored=np.array(True))
     problem = evolve(objective.problem, coding=coding)
     # No parameter is shared: all are local to their burst.
-    each = Objective(problem, segments, prior, objective.noise, 2 * objective.substeps)
+    each = ShootingLoss(problem, segments, prior, objective.noise, 2 * objective.substeps)
     profile = each.profile(np.zeros(0), np.zeros(prior.mean.shape), slack=0.01, passes=100)
     laws = jax.jit(jax.vmap(coding.law))(prior.mean + prior.width * profile.local)
     draws = np.column_stack(list(parameters_of(laws).values()))
@@ -85,28 +91,23 @@ def with_draws(law: Burst, objective: Objective) -> Burst:
     return evolve(law, draws=draws[order], entry_speeds=entry_speeds[order])
 
 
-# Below this share of the distance travelled, a misfit is the solver's own.
-_NEGLIGIBLE = 2e-3
-_LEAST_CORRELATION = 0.05
-
-
-def _strays(objective: Objective, optimum: Optimum) -> bool:
+def _strays(objective: ShootingLoss, optimum: LawEstimate) -> bool:
     """Whether the data stay on one side of their paths, which a tracker's noise does not do."""
     segments, point = objective.segments, optimum.point
     misfit, pairs = objective.misfits(point.vector, point.profile.local), segments.real[:, 1:]
     for number, name in enumerate(objective.problem.compared):
-        own, travel = misfit[..., number], np.ptp(segments.own[name], axis=1).mean()
-        agree = np.sign(own[:, 1:] * own[:, :-1])[pairs]
+        residual, travel = misfit[..., number], np.ptp(segments.own[name], axis=1).mean()
+        agree = np.sign(residual[:, 1:] * residual[:, :-1])[pairs]
         is_clear = agree.size and agree.mean() > _LEAST_CORRELATION + 3 / agree.size**0.5
-        if is_clear and np.median(np.abs(own[segments.real])) > _NEGLIGIBLE * travel:
+        if is_clear and np.median(np.abs(residual[segments.real])) > _NEGLIGIBLE * travel:
             return True
     return False
 
 
-def filtered(
-    model: Model, tracks: Tracks, objectives: list[Objective], max_gap: float | None
+def _fit_by_filter(
+    model: Model, tracks: Tracks, objectives: list[ShootingLoss], max_gap: float | None
 ) -> Fit | None:
-    """None if the filter would not be fitting the same laws to the same variables."""
+    """Return None if the filter would not be fitting the same laws to the same variables."""
     if any(type(law) is Burst for law in model.motion.values()):
         return None
     laws = {state: law for state, law in model.motion.items() if state in tracks.states}
@@ -125,20 +126,17 @@ def filtered(
         return None
 
 
-def with_estimates_of(fit: Fit, table: pd.DataFrame) -> pd.DataFrame:
-    found = fit.parameters().set_index(["state", "name"])
-    found = found.reindex(pd.MultiIndex.from_frame(table.loc[:, ["state", "parameter"]]))
-    return table.assign(**{name: np.array(found[name]) for name in ("estimate", "std_error")})
+def _with_estimates_of(fit: Fit, table: pd.DataFrame) -> pd.DataFrame:
+    refitted = fit.parameters().set_index(["state", "name"])
+    refitted = refitted.reindex(pd.MultiIndex.from_frame(table.loc[:, ["state", "parameter"]]))
+    return table.assign(**{name: np.array(refitted[name]) for name in ("estimate", "std_error")})
 
 
-def noise_of(fit: Fit) -> Noise:
+def _noise_of(fit: Fit) -> Noise:
     """A state without a law stays still, whatever the animals did in it."""
     noise = fit.model.noise or Noise()
-    motion = {state: own for state, own in noise.motion.items() if state in fit.model.motion}
+    motion = {state: sds for state, sds in noise.motion.items() if state in fit.model.motion}
     return evolve(noise, motion=motion)
-
-
-_COLUMNS = ["state", "parameter", "estimate", "std_error", "rows", "misfit"]
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -174,7 +172,7 @@ class _LawFit(NamedTuple):
 
     states: tuple[str, ...]
     law: Law
-    objective: Objective
+    objective: ShootingLoss
     table: pd.DataFrame
     converged: bool
     notes: list[str]
@@ -257,26 +255,29 @@ def _allowing_for_noise(
     result: MotionFit, fits: list[_LawFit], tracks: Tracks, max_gap: float | None
 ) -> MotionFit:
     states = [state for fit in fits if fit.strays for state in fit.states]
-    found = f"In {listing(states)} the animals stray from their paths by more than a tracker would"
-    again = filtered(result.model, tracks, [fit.objective for fit in fits], max_gap)
+    fault = f"In {listing(states)} the animals stray from their paths by more than a tracker would"
+    again = _fit_by_filter(result.model, tracks, [fit.objective for fit in fits], max_gap)
     if again is None:
         note = (
-            f"{found}, as with noise in the motion or labels that are off. These estimates can be "
+            f"{fault}, as with noise in the motion or labels that are off. These estimates can be "
             'biased, and their errors too small. jb.fit with likelihood="motion" allows for both.'
         )
         return dataclasses.replace(result, notes=(*result.notes, note))
     laws = result.model.motion | again.model.motion
-    note = f"{found}, so the laws were fitted with noise in the motion, which is in model.noise."
+    note = f"{fault}, so the laws were fitted with noise in the motion, which is in model.noise."
+    notes = [*result.notes, note]
+    if not again.converged:
+        notes.append("That fit did not converge.")
     return MotionFit(
-        evolve(result.model, motion=laws, noise=noise_of(again)),
-        with_estimates_of(again, result.table),
+        evolve(result.model, motion=laws, noise=_noise_of(again)),
+        _with_estimates_of(again, result.table),
         again.converged,
-        (*result.notes, note, *["That fit did not converge."] * (not again.converged)),
+        tuple(notes),
     )
 
 
 def _states_by_law(model: Model) -> list[tuple[str, ...]]:
-    """The states that are fitted together, because they share their law and their `on_entry`."""
+    """Group the states that are fitted together, as they share their law and their `on_entry`."""
     groups: dict[tuple[int, int], list[str]] = {}
     for state, law in model.motion.items():
         if parameters_of(law):
@@ -293,12 +294,12 @@ def _fit_law(
     model: Model,
     tracks: Tracks,
     states: tuple[str, ...],
-    objective: Objective,
+    objective: ShootingLoss,
     unseen: int,
     tick: Callable[[], object],
 ) -> _LawFit:
     coding = objective.problem.coding
-    notes = left_out(model.motion[states[0]], objective.segments, tracks, states, unseen)
+    notes = notes_on_data(model.motion[states[0]], objective.segments, tracks, states, unseen)
     optimum = search(objective, coding.prior(objective.segments), tick)
     if optimum is None:
         raise InputError(
@@ -308,7 +309,7 @@ def _fit_law(
     law = coding.law(jnp.asarray(optimum.point.vector))
     law = with_parameters(law, (np.array(v, float) for v in parameters_of(law).values()))
     table = estimates(law, objective, optimum)
-    notes += doubts(law, optimum, states)
+    notes += notes_on_estimate(law, optimum, states)
     strays = _strays(objective, optimum)
     return _LawFit(states, law, objective, table, optimum.converged, notes, strays)
 
@@ -316,16 +317,18 @@ def _fit_law(
 def _with_burst_draws(
     fits: list[_LawFit], per_burst: bool | None
 ) -> tuple[list[_LawFit], list[str]]:
-    """The fits, with bursts that draw their parameters on entry if they are to; and advice."""
+    """Let bursts draw their parameters on entry if they are to. Also return any advice."""
     bursts = {i: cast(Burst, fit.law) for i, fit in enumerate(fits) if type(fit.law) is Burst}
     if per_burst is None and bursts:
-        errors = [misses(law, fits[index].objective.segments) for index, law in bursts.items()]
+        errors = [
+            _burst_errors(law, fits[index].objective.segments) for index, law in bursts.items()
+        ]
         per_burst = bool(np.median(np.concatenate(errors)) > 0.5)
     fits, advice = list(fits), []
     for index, law in bursts.items():
         fit = fits[index]
         if per_burst:
-            fits[index] = fit._replace(law=with_draws(law, fit.objective))
+            fits[index] = fit._replace(law=_with_draws(law, fit.objective))
         elif top_speed(law) > 5 * fit.objective.segments.own["speed"].max():
             advice.append(
                 f"The bursts of {listing(fit.states)} level off only at a speed of "

@@ -1,10 +1,8 @@
-"""The search for a law's parameters: L-BFGS on the profiled loss, in whitened coordinates.
-
-The loss of a law's parameters, by multiple shooting.
+"""Fit a law's parameters by multiple shooting, with no constraint that the segments join.
 
 Each segment has local parameters, its starting values, beside the shared ones of the law.
-Gauss–Newton steps profile the local ones out. They are counted in widths of their prior, from its
-mean.
+Gauss–Newton steps profile the local ones out. They are counted in standard deviations of their
+prior, from its mean. `search` then runs L-BFGS on the profiled loss, in whitened coordinates.
 """
 
 import dataclasses
@@ -16,31 +14,43 @@ import numpy as np
 import optax
 from jaxtyping import Bool, Float, Int
 
-from .paths import Prior, Problem, misfits
+from .paths import LawProblem, NormalPrior, misfits
 from .segments import Segments
 
 _CHUNK = 64
-# A segment's misfit has Student's t law, so that a missed switch or a tracking error weighs little.
+# A segment's misfit has Student's t distribution, so that a missed switch or a tracking error
+# weighs little.
 _DEGREES = 4.0
 # A path or a derivative beyond this has run away.
 _LARGEST = 1e60
 
-Shared = Float[np.ndarray, " shared"]
-Local = Float[np.ndarray, "segments local"]
+# The squared distance to the optimum, in standard errors, at which a search has converged.
+_TOLERANCE = 1e-3
+_MOST_ROUNDS, _STEPS_PER_ROUND, _MOST_BACKTRACKS = 40, 3, 10
+_ARMIJO = 1e-4
+_MOST_SUBSTEPS = 64
+# The share of segments in which the solver's error may exceed its bound.
+_MOST_INACCURATE = 0.01
+_LBFGS = optax.scale_by_lbfgs(scale_init_precond=False)
+_lbfgs_update = jax.jit(_LBFGS.update)
+
+SharedVector = Float[np.ndarray, " shared"]
+LocalVectors = Float[np.ndarray, "segments local"]
 _Indices = Int[np.ndarray, " segments"]
 
 
 class Profile(NamedTuple):
     """For each segment, the loss and its derivatives at the local parameters that were reached."""
 
-    local: Local
+    local: LocalVectors
     loss: Float[np.ndarray, " segments"]
     # The next Gauss–Newton step, and twice the fall in the loss that it promises.
-    step: Local
+    step: LocalVectors
     decrement: Float[np.ndarray, " segments"]
     # How the best local parameters change with the shared ones.
     sensitivity: Float[np.ndarray, "segments local shared"]
-    # In the shared parameters, with the local ones following. `root.T @ root` is the curvature.
+    # These are by the shared parameters, with the local ones following. `root.T @ root` is the
+    # Gauss–Newton Hessian.
     gradient: Float[np.ndarray, "segments shared"]
     root: Float[np.ndarray, "segments shared+1 shared"]
     squares: Float[np.ndarray, "segments variables"]
@@ -57,22 +67,24 @@ class _Linearized(NamedTuple):
 
 
 @dataclasses.dataclass
-class Objective:
+class ShootingLoss:
     """The loss of all segments. `noise` is the scale of the misfit in each compared variable."""
 
-    problem: Problem
+    problem: LawProblem
     segments: Segments
-    local_prior: Prior
+    local_prior: NormalPrior
     noise: Float[np.ndarray, " variables"]
     substeps: int = 1
 
     @property
     def degrees(self) -> Int[np.ndarray, " segments"]:
-        """For each segment, the number of values less the number of starts."""
+        """Each segment's degrees of freedom: the number of values less the number of starts."""
         return self.segments.real.sum(axis=1) * len(self.noise) - len(self.problem.free)
 
-    def profile(self, shared: Shared, local: Local, slack: float, passes: int = 30) -> Profile:
-        """Each segment at its best local parameters, to within about `slack` in the loss."""
+    def profile(
+        self, shared: SharedVector, local: LocalVectors, slack: float, passes: int = 30
+    ) -> Profile:
+        """Bring each segment to its best local parameters, to about `slack` in the loss."""
         best, damping = self._at(shared, local, np.arange(len(local))), np.ones(len(local))
         for _ in range(passes):
             which = np.flatnonzero(best.decrement * damping > slack / len(damping) ** 0.5)
@@ -86,20 +98,22 @@ class Objective:
             damping[which] = np.where(better, np.minimum(2 * damping[which], 1), damping[which] / 4)
         return best
 
-    def misfits(self, shared: Shared, local: Local) -> Float[np.ndarray, "segments rows variables"]:
-        """They are zero in the padding."""
-        found = np.zeros((*self.segments.real.shape, len(self.noise)))
-        for own in np.split(np.arange(len(local)), range(_CHUNK, len(local), _CHUNK)):
-            misfit = self._linearized(shared, local[own], own).misfit
-            found[own, : misfit.shape[1]] = misfit
-        return found
+    def misfits(
+        self, shared: SharedVector, local: LocalVectors
+    ) -> Float[np.ndarray, "segments rows variables"]:
+        """Return path minus data. It is zero in the padding."""
+        result = np.zeros((*self.segments.real.shape, len(self.noise)))
+        for which in np.split(np.arange(len(local)), range(_CHUNK, len(local), _CHUNK)):
+            misfit = self._linearized(shared, local[which], which).misfit
+            result[which, : misfit.shape[1]] = misfit
+        return result
 
-    def _at(self, shared: Shared, local: Local, which: _Indices) -> Profile:
+    def _at(self, shared: SharedVector, local: LocalVectors, which: _Indices) -> Profile:
         cuts = [slice(first, first + _CHUNK) for first in range(0, len(which), _CHUNK)]
         chunks = [self._chunk(shared, local[cut], which[cut]) for cut in cuts]
         return Profile(*map(np.concatenate, zip(*chunks, strict=True)))
 
-    def _chunk(self, shared: Shared, local: Local, which: _Indices) -> Profile:
+    def _chunk(self, shared: SharedVector, local: LocalVectors, which: _Indices) -> Profile:
         linear = self._linearized(shared, local, which)
         squares = (linear.misfit**2).sum(axis=1)
         deviance, weights = _student_t(squares, self.noise, self.degrees[which])
@@ -120,14 +134,16 @@ class Objective:
             solver_error=np.where(linear.solved[:, None], linear.solver_error, np.inf),
         )
 
-    def _linearized(self, shared: Shared, local: Local, which: _Indices) -> _Linearized:
+    def _linearized(
+        self, shared: SharedVector, local: LocalVectors, which: _Indices
+    ) -> _Linearized:
         starts = self.local_prior.mean[which] + self.local_prior.width[which] * local
         vectors = np.c_[np.tile(shared, (len(which), 1)), starts]
         # Every chunk has the same length, so that the kernel compiles once.
         padding = np.resize(np.arange(len(which)), _CHUNK)
         segments = jax.tree.map(lambda values: values[which[padding]], self.segments)
-        found = misfits(self.problem, vectors[padding], segments, np.array(self.substeps))
-        jacobian, (misfit, error) = jax.tree.map(lambda a: np.asarray(a)[: len(which)], found)
+        solved = misfits(self.problem, vectors[padding], segments, np.array(self.substeps))
+        jacobian, (misfit, error) = jax.tree.map(lambda a: np.asarray(a)[: len(which)], solved)
         rows = segments.real.sum(axis=1).max()
         return _without_runaways(misfit[:, :rows], jacobian[:, :rows], error)
 
@@ -144,7 +160,7 @@ def _student_t(
     noise: Float[np.ndarray, " variables"],
     degrees: Int[np.ndarray, " segments"],
 ) -> tuple[Float[np.ndarray, " segments"], Float[np.ndarray, "segments 1 variables"]]:
-    """Each segment's deviance, and the factors of its misfit in reweighted least squares."""
+    """Return each segment's deviance, and the weights of its misfit in reweighted least squares."""
     total, power = (squares / noise**2).sum(axis=1), _DEGREES + degrees
     weights = np.sqrt(power / (_DEGREES + total))[:, None, None] / noise
     return power * np.log1p(total / _DEGREES), weights
@@ -153,10 +169,10 @@ def _student_t(
 def _triangular(
     linear: _Linearized,
     weights: Float[np.ndarray, "segments 1 variables"],
-    local: Local,
-    width: Local,
+    local: LocalVectors,
+    width: LocalVectors,
 ) -> Float[np.ndarray, "segments columns columns"]:
-    """The R of the QR decomposition of each segment's least-squares problem, with its prior.
+    """Return the R of the QR decomposition of each segment's least squares, with its prior.
 
     The columns are local parameters, shared ones, misfit. In that order, the lower right block is
     the problem that is left once the local parameters are eliminated.
@@ -176,47 +192,45 @@ def _triangular(
     return np.asarray(np.linalg.qr(np.block([data, prior, zeros]), mode="r"))
 
 
-# The squared distance to the optimum, in standard errors, at which a search has converged.
-_TOLERANCE = 1e-3
-_MOST_ROUNDS, _STEPS_PER_ROUND, _MOST_BACKTRACKS = 40, 3, 10
-_ARMIJO = 1e-4
-_MOST_SUBSTEPS = 64
-# The share of segments in which the solver's error may exceed its bound.
-_MOST_INACCURATE = 0.01
-_LBFGS = optax.scale_by_lbfgs(scale_init_precond=False)
-_lbfgs_update = jax.jit(_LBFGS.update)
-
-
-class Point(NamedTuple):
+class ProfilePoint(NamedTuple):
     """The loss at some parameters of the law, with their prior."""
 
-    vector: Shared
+    vector: SharedVector
     loss: float
-    gradient: Shared
+    gradient: SharedVector
     profile: Profile
 
 
-class Optimum(NamedTuple):
-    point: Point
+class LawEstimate(NamedTuple):
+    point: ProfilePoint
     covariance: Float[np.ndarray, "shared shared"]
     unidentified: Bool[np.ndarray, " shared"]
     converged: bool
 
 
 def _point(
-    objective: Objective, prior: Prior, vector: Shared, near: Point | None, slack: float
-) -> Point:
+    objective: ShootingLoss,
+    prior: NormalPrior,
+    vector: SharedVector,
+    near: ProfilePoint | None,
+    slack: float,
+) -> ProfilePoint:
     """`near` is an earlier point, from which the local parameters are extrapolated."""
     local = np.zeros(objective.local_prior.mean.shape)
     if near is not None:
         local = near.profile.local + near.profile.sensitivity @ (vector - near.vector)
-    profile, pull = objective.profile(vector, local, slack), (vector - prior.mean) / prior.width
-    loss = profile.loss.sum() + pull @ pull / 2
-    return Point(vector, loss, profile.gradient.sum(axis=0) + pull / prior.width, profile)
+    profile, standardized = (
+        objective.profile(vector, local, slack),
+        (vector - prior.mean) / prior.width,
+    )
+    loss = profile.loss.sum() + standardized @ standardized / 2
+    return ProfilePoint(
+        vector, loss, profile.gradient.sum(axis=0) + standardized / prior.width, profile
+    )
 
 
-def _first_point(objective: Objective, prior: Prior) -> Point:
-    """At the prior's mean, with as many of the solver's steps as it takes to be finite."""
+def _first_point(objective: ShootingLoss, prior: NormalPrior) -> ProfilePoint:
+    """Start at the prior's mean, with as many of the solver's steps as it takes to be finite."""
     point = _point(objective, prior, prior.mean, None, 1.0)
     while not np.isfinite(point.loss) and objective.substeps < _MOST_SUBSTEPS:
         objective.substeps *= 4
@@ -224,19 +238,21 @@ def _first_point(objective: Objective, prior: Prior) -> Point:
     return point
 
 
-def _whitening(point: Point, prior: Prior) -> tuple[np.ndarray, np.ndarray]:
-    """Directions of unit curvature, and those that have none."""
+def _whitening(point: ProfilePoint, prior: NormalPrior) -> tuple[np.ndarray, np.ndarray]:
+    """Return a basis in which the Hessian is the identity, and the directions where it is zero."""
     root = point.profile.root.reshape(-1, len(point.vector))
-    curvature = root.T @ root + np.diag(prior.width**-2.0)
-    scale = np.sqrt(np.diag(curvature))
+    hessian = root.T @ root + np.diag(prior.width**-2.0)
+    scale = np.sqrt(np.diag(hessian))
     scale = np.where(scale > 0, scale, 1.0)
-    values, vectors = np.linalg.eigh(curvature / np.outer(scale, scale))
+    values, vectors = np.linalg.eigh(hessian / np.outer(scale, scale))
     fixed, vectors = values > 1e-11, vectors / scale[:, None]
     return vectors[:, fixed] / np.sqrt(values[fixed]), vectors[:, ~fixed] * scale[:, None]
 
 
-def _descend(objective: Objective, prior: Prior, point: Point, basis: np.ndarray) -> Point:
-    """A few steps of L-BFGS, until the whitening has gone stale."""
+def _lbfgs_steps(
+    objective: ShootingLoss, prior: NormalPrior, point: ProfilePoint, basis: np.ndarray
+) -> ProfilePoint:
+    """Take a few steps of L-BFGS, each backtracking until Armijo's condition holds."""
     place = np.zeros(basis.shape[1])
     state = _LBFGS.init(place)
     for _ in range(_STEPS_PER_ROUND):
@@ -258,8 +274,8 @@ def _descend(objective: Objective, prior: Prior, point: Point, basis: np.ndarray
     return point
 
 
-def _noise(objective: Objective, profile: Profile) -> Float[np.ndarray, " variables"]:
-    """The typical misfit in each compared variable. The axes x and y share one."""
+def _noise(objective: ShootingLoss, profile: Profile) -> Float[np.ndarray, " variables"]:
+    """Return the typical misfit in each compared variable. The axes x and y share one."""
     segments, compared = objective.segments, objective.problem.compared
     variance = profile.squares / (objective.degrees / len(compared))[:, None]
     travel = np.stack([np.ptp(segments.own[name], axis=1) ** 2 for name in compared], axis=1)
@@ -275,7 +291,7 @@ def _is_inaccurate(profile: Profile, bound: Float[np.ndarray, " variables"]) -> 
     return (profile.solver_error > bound).any(axis=1).mean() > _MOST_INACCURATE
 
 
-def _recalibrate(objective: Objective, profile: Profile) -> bool:
+def _recalibrate(objective: ShootingLoss, profile: Profile) -> bool:
     """Set the noise from the misfit, and the solver's steps from the noise. True on a change."""
     noise = _noise(objective, profile)
     changed = bool(np.abs(np.log(noise / objective.noise)).max() > 0.1)
@@ -286,7 +302,7 @@ def _recalibrate(objective: Objective, profile: Profile) -> bool:
     return changed
 
 
-def _recenter(objective: Objective, point: Point) -> Point:
+def _recenter(objective: ShootingLoss, point: ProfilePoint) -> ProfilePoint:
     """Move the prior of each visible start from the segment's first row to its fitted value.
 
     That row comes after the start, and its speed was smoothed across the switch. The prior is wide,
@@ -294,25 +310,29 @@ def _recenter(objective: Objective, point: Point) -> Point:
     """
     problem, (mean, width), local = objective.problem, objective.local_prior, point.profile.local
     shift = local * np.array([[name not in problem.defaults for name in problem.free]])
-    objective.local_prior = Prior(mean + width * shift, width)
+    objective.local_prior = NormalPrior(mean + width * shift, width)
     return point._replace(profile=point.profile._replace(local=local - shift))
 
 
-def _covariance(objective: Objective, prior: Prior, point: Point, basis: np.ndarray) -> np.ndarray:
-    """The sandwich estimate, with the segments as independent units."""
+def _sandwich(
+    objective: ShootingLoss, prior: NormalPrior, point: ProfilePoint, basis: np.ndarray
+) -> np.ndarray:
+    """Return the sandwich covariance, with the segments as independent units."""
 
     def gradient(move: np.ndarray) -> np.ndarray:
         return _point(objective, prior, point.vector + move, point, 10 * _TOLERANCE).gradient
 
     changes = [(gradient(0.2 * way) - gradient(-0.2 * way)) / 0.4 for way in basis.T]
-    curvature = np.reshape(changes, basis.T.shape) @ basis
+    hessian = np.reshape(changes, basis.T.shape) @ basis
     scores = np.r_[point.profile.gradient, np.diag(1 / prior.width)] @ basis
-    spread = scores @ np.linalg.pinv((curvature + curvature.T) / 2) @ basis.T
-    return spread.T @ spread
+    influence = scores @ np.linalg.pinv((hessian + hessian.T) / 2) @ basis.T
+    return influence.T @ influence
 
 
-def search(objective: Objective, prior: Prior, tick: Callable[[], object]) -> Optimum | None:
-    """The best parameters, or None if the law cannot be solved at the prior's mean."""
+def search(
+    objective: ShootingLoss, prior: NormalPrior, tick: Callable[[], object]
+) -> LawEstimate | None:
+    """Return the best parameters, or None if the law cannot be solved at the prior's mean."""
     point = _first_point(objective, prior)
     if not np.isfinite(point.loss):
         return None
@@ -328,18 +348,20 @@ def search(objective: Objective, prior: Prior, tick: Callable[[], object]) -> Op
         basis = _whitening(point, prior)[0]
         if converged:
             break
-        before, point = point, _descend(objective, prior, point, basis)
+        before, point = point, _lbfgs_steps(objective, prior, point, basis)
         converged = np.sum((_whitening(point, prior)[0].T @ point.gradient) ** 2) < 2 * _TOLERANCE
         if point is before and not converged:
             break
     return _optimum(objective, prior, point, bool(converged))
 
 
-def _optimum(objective: Objective, prior: Prior, point: Point, converged: bool) -> Optimum:
+def _optimum(
+    objective: ShootingLoss, prior: NormalPrior, point: ProfilePoint, converged: bool
+) -> LawEstimate:
     basis, flat_directions = _whitening(point, prior)
-    return Optimum(
+    return LawEstimate(
         point,
-        covariance=_covariance(objective, prior, point, basis),
+        covariance=_sandwich(objective, prior, point, basis),
         unidentified=np.any(np.abs(flat_directions) > 1e-3, axis=1),
         converged=converged and not _is_inaccurate(point.profile, 10 * objective.noise),
     )

@@ -1,6 +1,7 @@
-"""The path that a law predicts for each segment, and its derivatives, through diffrax.
+"""The path that a law predicts for each segment, and its derivatives.
 
-A law's parameters as one vector, which the optimiser may move freely.
+A `Coding` lays out a law's parameters as one vector, which the optimiser may move freely. Each path
+is solved by fixed steps of diffrax's Bogacki–Shampine method, and differentiated in forward mode.
 """
 
 import abc
@@ -24,7 +25,7 @@ from ..laws import Burst, Coast
 from .segments import Segments
 
 
-class Prior(NamedTuple):
+class NormalPrior(NamedTuple):
     """A Gaussian prior, of infinite width for none. A search starts at its mean."""
 
     mean: np.ndarray
@@ -36,24 +37,24 @@ class Coding(eqx.Module):
 
     @abc.abstractmethod
     def law(self, vector: Array) -> Law:
-        """The law with these parameters."""
+        """Return the law with these parameters."""
 
     @abc.abstractmethod
-    def prior(self, segments: Segments) -> Prior:
-        """The prior of the vector."""
+    def prior(self, segments: Segments) -> NormalPrior:
+        """Return the prior of the vector."""
 
 
-class Plain(Coding):
-    """Any law: its floats in a row, starting from their present values."""
+class PlainCoding(Coding):
+    """The vector of any law is its floats in a row, starting from their present values."""
 
     template: Law
 
     def law(self, vector: Array) -> Law:
         return with_flat_parameters(self.template, vector)
 
-    def prior(self, segments: Segments) -> Prior:
+    def prior(self, segments: Segments) -> NormalPrior:
         mean = np.concatenate([np.ravel(v) for v in parameters_of(self.template).values()])
-        return Prior(mean.astype(np.float64), np.full(len(mean), np.inf))
+        return NormalPrior(mean.astype(np.float64), np.full(len(mean), np.inf))
 
 
 # The built-in laws start from the scales of the data, so that units do not matter. Their priors are
@@ -61,17 +62,17 @@ class Plain(Coding):
 
 
 class CoastCoding(Coding):
-    """The logarithm of the friction."""
+    """The vector is the logarithm of the friction."""
 
     def law(self, vector: Array) -> Coast:
         return evolve(Coast(), friction=jnp.exp(vector[0]))
 
-    def prior(self, segments: Segments) -> Prior:
-        return Prior(-np.log([2 * _duration(segments)]), np.array([3.0]))
+    def prior(self, segments: Segments) -> NormalPrior:
+        return NormalPrior(-np.log([2 * _duration(segments)]), np.array([3.0]))
 
 
 def _positive(value: Array) -> Array:
-    """Nearly the value itself above 3, and positive below."""
+    """Map all numbers to positive ones, and those above 3 nearly to themselves."""
     return (value + jnp.sqrt(value**2 + 4)) / 2
 
 
@@ -92,11 +93,11 @@ class BurstCoding(Coding):
         k0, k1, k2 = jnp.where(self.factored, jnp.stack([k0, gain - k0 / top, gain / top]), plain)
         return evolve(Burst(), k0=k0, k1=k1, k2=k2, turn=vector[3], turn_rate=jnp.exp(vector[4]))
 
-    def prior(self, segments: Segments) -> Prior:
+    def prior(self, segments: Segments) -> NormalPrior:
         heading = segments.own["heading"]
         turn = np.median(heading[:, -1] - heading[:, 0])
         mean = np.array([10.0, 0.0, 20.0, turn, np.log(2 / _duration(segments))])
-        return Prior(mean, np.array([100.0, 200.0, 200.0, np.pi, 1.5]))
+        return NormalPrior(mean, np.array([100.0, 200.0, 200.0, np.pi, 1.5]))
 
 
 def _duration(segments: Segments) -> float:
@@ -104,7 +105,7 @@ def _duration(segments: Segments) -> float:
 
 
 def top_speed(law: Burst) -> float:
-    """The speed at which the thrust is spent."""
+    """Return the speed at which the thrust is spent."""
     return float((law.k1 + np.sqrt(law.k1**2 + 4 * law.k0 * law.k2)) / (2 * law.k2))
 
 
@@ -115,10 +116,10 @@ def coding_of(law: Law, segments: Segments) -> Coding:
         speed = segments.own["speed"].max() or 1.0
         units = 0.02 * np.array([speed, 1, 1 / speed]) / _duration(segments)
         return BurstCoding(units, np.array(False))
-    return Plain(with_parameters(law, map(np.asarray, parameters_of(law).values())))
+    return PlainCoding(with_parameters(law, map(np.asarray, parameters_of(law).values())))
 
 
-class Problem(eqx.Module):
+class LawProblem(eqx.Module):
     """One law, and the part that each variable plays in its fit."""
 
     coding: Coding
@@ -132,9 +133,9 @@ class Problem(eqx.Module):
 
 
 def on_entry(
-    problem: Problem, law: Law, fields: Fields, others: Fields, present: Array, key: PRNGKeyArray
+    problem: LawProblem, law: Law, fields: Fields, others: Fields, present: Array, key: PRNGKeyArray
 ) -> dict[str, Array]:
-    """What entering the state sets."""
+    """Return what entering the state sets."""
     entered: dict[str, Array] = {}
     for fn in (getattr(law, "on_entry", None), problem.entry):
         if fn is not None:
@@ -144,9 +145,9 @@ def on_entry(
 
 
 def _start(
-    problem: Problem, law: Law, segment: Segments, free: Float[Array, " free"]
+    problem: LawProblem, law: Law, segment: Segments, free: Float[Array, " free"]
 ) -> dict[str, Array]:
-    """The values at which a segment begins."""
+    """Return the values at which a segment begins."""
     own, others = jax.tree.map(lambda values: values[0], (segment.own, segment.others))
     start = own | problem.defaults | dict(zip(problem.free, free, strict=True))
     if problem.anchored:
@@ -159,7 +160,7 @@ def _start(
 def _interpolated(
     fields: Mapping[str, np.ndarray], names: Names, row: Int[Array, ""], share: ArrayLike
 ) -> dict[str, ArrayLike]:
-    """The data at a share of the way to the next row. A category holds until then."""
+    """Return the data at a share of the way to the next row. A category holds until then."""
     stepwise = {"state", *dict(names.levels)}
     return {
         k: v[row] if k in stepwise else v[row] + share * (v[row + 1] - v[row])
@@ -168,9 +169,9 @@ def _interpolated(
 
 
 def _vector_field(
-    problem: Problem, law: Law, segment: Segments, start: dict[str, Array]
+    problem: LawProblem, law: Law, segment: Segments, start: dict[str, Array]
 ) -> diffrax.ODETerm:
-    """The law between a row and the next, in time that is rescaled to run from 0 to 1."""
+    """Return the law between a row and the next, in time that is rescaled to run from 0 to 1."""
     constants, names = {name: start[name] for name in problem.defaults}, problem.names
 
     def field(share: ArrayLike, y: Float[Array, " moved"], row: Int[Array, ""]) -> Array:
@@ -186,7 +187,7 @@ def _vector_field(
 def _substep(
     term: diffrax.ODETerm, y: Float[Array, " moved"], row: Array, part: Array, substeps: Array
 ) -> tuple[Float[Array, " moved"], Float[Array, " moved"]]:
-    """One of the equal steps from a row to the next, and its error."""
+    """Take one of the equal steps from a row to the next, and estimate its error."""
     solver = diffrax.Bosh3(scan_kind="lax")
     t0, t1 = part / substeps, (part + 1) / substeps
     y, error, *_ = solver.step(term, t0, t1, y, row, solver.init(term, t0, t1, y, row), False)
@@ -201,7 +202,7 @@ def _solve(
     rows: Array,
     substeps: Array,
 ) -> tuple[Float[Array, "row variable"], Float[Array, " moved"]]:
-    """`blank` with the path in its first `rows` rows, and the solver's summed error.
+    """Fill the first `rows` rows of `blank` with the path, and sum the solver's error.
 
     Stepping from row to row keeps the misfit smooth in the parameters, as adaptive steps do not.
     """
@@ -219,9 +220,9 @@ def _solve(
 
 
 def _misfit(
-    problem: Problem, vector: Array, segment: Segments, rows: Array, substeps: Array
+    problem: LawProblem, vector: Array, segment: Segments, rows: Array, substeps: Array
 ) -> tuple[Float[Array, "row variable"], Float[Array, " variable"]]:
-    """Path minus data, and the solver's error, in the compared variables."""
+    """Return path minus data, and the solver's error, in the compared variables."""
     count = len(problem.free)
     law = problem.coding.law(vector[:-count])
     start = _start(problem, law, segment, vector[-count:])
@@ -235,12 +236,18 @@ def _misfit(
 
 @kernel
 def misfits(
-    problem: Problem, vectors: Float[Array, "segment column"], segments: Segments, substeps: Array
+    problem: LawProblem,
+    vectors: Float[Array, "segment column"],
+    segments: Segments,
+    substeps: Array,
 ) -> tuple[
     Float[Array, "segment row variable column"],
     tuple[Float[Array, "segment row variable"], Float[Array, "segment variable"]],
 ]:
-    """The Jacobian, the misfit and the solver's error. A vector is parameters, then free starts."""
+    """Return the Jacobian, the misfit and the solver's error.
+
+    Each vector has the law's parameters, and then its segment's free starts.
+    """
     rows = segments.real.sum(axis=1).max()
 
     def one(vector: Array, segment: Segments) -> tuple[Array, tuple[Array, Array]]:

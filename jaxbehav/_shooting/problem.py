@@ -1,6 +1,7 @@
-"""From a model, its state and tracks to the loss that `fit_motion` lowers.
+"""The problem of fitting one law: its loss before the search, and its table and notes after it.
 
-What `fit_motion` says of one law: its estimates, and the data that it left out.
+`objective_of` finds the part that each variable plays, cuts the segments, and gives each a prior
+for its starting values.
 """
 
 import dataclasses
@@ -22,80 +23,19 @@ from .._model.model import Entry, Law, Model, entry_of
 from .._model.term import evolve
 from .._model.trainable import flat_names, parameters_of, whole_numbers
 from ..laws import Burst
-from .least_squares import Objective, Optimum
-from .paths import Prior, Problem, coding_of, on_entry
-from .segments import Needs, Segments, cut_segments, rows_with_unseen_neighbors
-
-
-def subject(states: Sequence[str]) -> str:
-    """How a message about the law of these states begins."""
-    return f"The law of motion for {listing(states)}"
-
-
-def left_out(
-    law: Law, segments: Segments, tracks: Tracks, states: Sequence[str], unseen: int
-) -> list[str]:
-    what, notes = subject(states), []
-    if whole := whole_numbers(law):
-        notes.append(
-            f"{what} has whole numbers, which are not fitted: {listing(whole)}. Write them as "
-            "floats to fit them, or as eqx.field(static=True) to hold them."
-        )
-    lost, total = _incomplete_rows(tracks, states, list(segments.own))
-    if lost:
-        notes.append(f"{what}: dropped {lost:,} of {total:,} rows, where a variable is missing.")
-    if unseen:
-        notes.append(f"{what}: dropped {unseen:,} of {total:,} rows, where a neighbour is unseen.")
-    return notes
-
-
-def _incomplete_rows(tracks: Tracks, states: Sequence[str], names: list[str]) -> tuple[int, int]:
-    """How many rows in these states lack one of these variables, and out of how many."""
-    codes = [tracks.states.index(state) for state in states if state in tracks.states]
-    lost = total = 0
-    for recording in tracks.recordings:
-        here = np.isin(recording.state, codes)
-        read = [recording.variables[name] for name in names if name in recording.variables]
-        lost += (here & np.isnan(read).any(axis=0)).sum()
-        total += here.sum()
-    return lost, total
-
-
-def _flat(law: Law) -> Float[Array, " parameters"]:
-    return jnp.concatenate([jnp.ravel(value) for value in parameters_of(law).values()])
-
-
-def estimates(law: Law, objective: Objective, optimum: Optimum) -> pd.DataFrame:
-    """The rows of `MotionFit.table` for one state. The errors are by the delta method."""
-    coding, point = objective.problem.coding, optimum.point
-    jacobian = np.asarray(jax.jit(jax.jacfwd(lambda v: _flat(coding.law(v))))(point.vector))
-    error = np.sqrt(np.diag(jacobian @ optimum.covariance @ jacobian.T))
-    rows = objective.segments.real.sum()
-    return pd.DataFrame(
-        dict(
-            parameter=flat_names(law),
-            estimate=np.asarray(_flat(law)),
-            std_error=np.where(optimum.unidentified, np.inf, error),
-            rows=rows,
-            misfit=np.sqrt(point.profile.squares.mean(axis=1).sum() / rows),
-        )
-    )
-
-
-def doubts(law: Law, optimum: Optimum, states: Sequence[str]) -> list[str]:
-    what, notes = subject(states), []
-    if optimum.unidentified.any():
-        loose = listing(np.array(flat_names(law))[optimum.unidentified].tolist())
-        notes.append(f"{what} has parameters that these tracks do not fix: {loose}.")
-    if not optimum.converged:
-        notes.append(f"{what} did not converge. Try other starting values, or a simpler law.")
-    return notes
-
+from .least_squares import LawEstimate, ShootingLoss
+from .paths import LawProblem, NormalPrior, coding_of, on_entry
+from .segments import LawNeeds, Segments, cut_segments, rows_with_unseen_neighbors
 
 _ENTRY_DRAWS = 256
 
 
-class _Roles(NamedTuple):
+def subject(states: Sequence[str]) -> str:
+    """Return how a message about the law of these states begins."""
+    return f"The law of motion for {listing(states)}"
+
+
+class _VariableRoles(NamedTuple):
     """The part that each variable plays in the fit of one law."""
 
     names: Names
@@ -127,8 +67,8 @@ def objective_of(
     states: tuple[str, ...],
     variables: Sequence[str] | None,
     max_gap: float | None,
-) -> tuple[Objective, int]:
-    """The loss of the one law that these states share, and the rows that lacked a neighbour."""
+) -> tuple[ShootingLoss, int]:
+    """Return the loss of the law that these states share, and how many rows lacked a neighbour."""
     _require_bouts(tracks, states)
     variables = [variables] if isinstance(variables, str) else variables
     tracks._require(*(variables or ()), purpose="fit_motion")
@@ -140,7 +80,7 @@ def objective_of(
     problem, local_prior = _problem(law, entry, roles, segments)
     # The search replaces this first guess of the noise.
     travel = [np.ptp(segments.own[name], axis=1).mean() or 1.0 for name in roles.compared]
-    objective = Objective(problem, segments, local_prior, noise=0.1 * np.array(travel))
+    objective = ShootingLoss(problem, segments, local_prior, noise=0.1 * np.array(travel))
     return objective, rows_with_unseen_neighbors(tracks, needs, max_gap)
 
 
@@ -152,7 +92,7 @@ def _require_bouts(tracks: Tracks, states: tuple[str, ...]) -> None:
 
 
 def _names(model: Model, tracks: Tracks, law: Law) -> tuple[Names, dict[str, np.ndarray]]:
-    """All that the law may name, and the hidden variables of every law, with their values."""
+    """Return all that the law may name, and the hidden variables of every law with their values."""
     defaults = {k: np.array(v, float) for k, v in defaults_of(*model.motion.values(), law).items()}
     states = tuple(dict.fromkeys((*tracks.states, *model.states)))
     variables = tuple(dict.fromkeys((*tracks.variables, *defaults)))
@@ -161,7 +101,7 @@ def _names(model: Model, tracks: Tracks, law: Law) -> tuple[Names, dict[str, np.
 
 def _roles(
     model: Model, tracks: Tracks, states: tuple[str, ...], law: Law, chosen: Sequence[str] | None
-) -> _Roles:
+) -> _VariableRoles:
     names, defaults = _names(model, tracks, law)
     what, reads = subject(states), Reads()
     moved = sorted(law_moves(law, what, names, reads))
@@ -171,7 +111,7 @@ def _roles(
         raise InputError(f"{what} reads a neighbour's hidden {name!r}, so it cannot be fitted.")
     # By now `reads` also holds what `on_entry` reads.
     used = sorted({*reads.own, *moved})
-    return _Roles(
+    return _VariableRoles(
         names=names,
         moved=tuple(moved),
         compared=_compared([name for name in moved if name not in hidden], chosen, what),
@@ -185,7 +125,7 @@ def _roles(
 
 
 def _set_on_entry(model: Model, law: Law, state: str, names: Names, reads: Reads) -> set[str]:
-    """The variables that entering the state sets. What it reads is added to `reads`."""
+    """Return the variables that entering the state sets. What it reads is added to `reads`."""
     entered: set[str] = set()
     for fn in (getattr(law, "on_entry", None), entry_of(model, state)):
         if fn is not None:
@@ -205,14 +145,14 @@ def _compared(moved: list[str], chosen: Sequence[str] | None, what: str) -> tupl
     return tuple(moved)
 
 
-def _needs(roles: _Roles, states: tuple[str, ...], entry: Entry | None) -> Needs:
+def _needs(roles: _VariableRoles, states: tuple[str, ...], entry: Entry | None) -> LawNeeds:
     # A segment must have more values than starts to fit.
     starts = len(roles.seen) + len(roles.carried) + (entry is not None)
     least_rows = starts // len(roles.compared) + 1
-    return Needs(states, roles.own, roles.other, bool(roles.entered), least_rows, roles.looks)
+    return LawNeeds(states, roles.own, roles.other, bool(roles.entered), least_rows, roles.looks)
 
 
-def _segments(model: Model, tracks: Tracks, needs: Needs, max_gap: float | None) -> Segments:
+def _segments(model: Model, tracks: Tracks, needs: LawNeeds, max_gap: float | None) -> Segments:
     segments = cut_segments(tracks, needs, model.arena, max_gap)
     if segments is None:
         raise InputError(
@@ -223,24 +163,24 @@ def _segments(model: Model, tracks: Tracks, needs: Needs, max_gap: float | None)
 
 
 def _problem(
-    law: Law, entry: Entry | None, roles: _Roles, segments: Segments
-) -> tuple[Problem, Prior]:
-    """The problem, and the prior of each segment's free starts."""
+    law: Law, entry: Entry | None, roles: _VariableRoles, segments: Segments
+) -> tuple[LawProblem, NormalPrior]:
+    """Return the problem, and the prior of each segment's free starts."""
     coding = coding_of(law, segments)
-    problem = Problem(
+    problem = LawProblem(
         coding, entry, roles.defaults, roles.names, roles.moved, roles.compared, (), ()
     )
     starts = _free_starts(problem, law, roles, segments)
     anchored = tuple(name for name in roles.hidden if name not in starts)
     mean, width = (np.array(column).T for column in zip(*starts.values(), strict=True))
-    prior = Prior(mean, np.tile(width, (len(mean), 1)))
+    prior = NormalPrior(mean, np.tile(width, (len(mean), 1)))
     return dataclasses.replace(problem, free=tuple(starts), anchored=anchored), prior
 
 
 def _free_starts(
-    problem: Problem, law: Law, roles: _Roles, segments: Segments
+    problem: LawProblem, law: Law, roles: _VariableRoles, segments: Segments
 ) -> dict[str, tuple[np.ndarray, float]]:
-    """For each variable whose start is fitted: its prior's mean in each segment, and its width."""
+    """Return for each variable whose start is fitted its prior's mean by segment, and its width."""
     count, starts = len(segments.steps), {}
     for name in roles.seen:
         starts[name] = segments.own[name][:, 0], np.std(segments.own[name]) or 1.0
@@ -255,8 +195,8 @@ def _free_starts(
     return starts
 
 
-def _entry_draws(problem: Problem, law: Law, segments: Segments) -> dict[str, np.ndarray]:
-    """What entry sets in the first segment, under many keys."""
+def _entry_draws(problem: LawProblem, law: Law, segments: Segments) -> dict[str, np.ndarray]:
+    """Draw what entry sets in the first segment, under many keys."""
     own, others = jax.tree.map(lambda values: values[0, 0], (segments.own, segments.others))
 
     def draw(seed: Array) -> dict[str, Array]:
@@ -264,3 +204,63 @@ def _entry_draws(problem: Problem, law: Law, segments: Segments) -> dict[str, np
         return on_entry(problem, law, fields, others, segments.present[0], key)
 
     return jax.tree.map(np.asarray, jax.jit(jax.vmap(draw))(np.arange(_ENTRY_DRAWS)))
+
+
+def notes_on_data(
+    law: Law, segments: Segments, tracks: Tracks, states: Sequence[str], unseen: int
+) -> list[str]:
+    what, notes = subject(states), []
+    if whole := whole_numbers(law):
+        notes.append(
+            f"{what} has whole numbers, which are not fitted: {listing(whole)}. Write them as "
+            "floats to fit them, or as eqx.field(static=True) to hold them."
+        )
+    lost, total = _incomplete_rows(tracks, states, list(segments.own))
+    if lost:
+        notes.append(f"{what}: dropped {lost:,} of {total:,} rows, where a variable is missing.")
+    if unseen:
+        notes.append(f"{what}: dropped {unseen:,} of {total:,} rows, where a neighbour is unseen.")
+    return notes
+
+
+def _incomplete_rows(tracks: Tracks, states: Sequence[str], names: list[str]) -> tuple[int, int]:
+    """Count the rows in these states that lack one of these variables, and all of their rows."""
+    codes = [tracks.states.index(state) for state in states if state in tracks.states]
+    lost = total = 0
+    for recording in tracks.recordings:
+        here = np.isin(recording.state, codes)
+        read = [recording.variables[name] for name in names if name in recording.variables]
+        lost += (here & np.isnan(read).any(axis=0)).sum()
+        total += here.sum()
+    return lost, total
+
+
+def _flat(law: Law) -> Float[Array, " parameters"]:
+    return jnp.concatenate([jnp.ravel(value) for value in parameters_of(law).values()])
+
+
+def estimates(law: Law, objective: ShootingLoss, optimum: LawEstimate) -> pd.DataFrame:
+    """Return the rows of `MotionFit.table` for one state. The errors are by the delta method."""
+    coding, point = objective.problem.coding, optimum.point
+    jacobian = np.asarray(jax.jit(jax.jacfwd(lambda v: _flat(coding.law(v))))(point.vector))
+    error = np.sqrt(np.diag(jacobian @ optimum.covariance @ jacobian.T))
+    rows = objective.segments.real.sum()
+    return pd.DataFrame(
+        dict(
+            parameter=flat_names(law),
+            estimate=np.asarray(_flat(law)),
+            std_error=np.where(optimum.unidentified, np.inf, error),
+            rows=rows,
+            misfit=np.sqrt(point.profile.squares.mean(axis=1).sum() / rows),
+        )
+    )
+
+
+def notes_on_estimate(law: Law, optimum: LawEstimate, states: Sequence[str]) -> list[str]:
+    what, notes = subject(states), []
+    if optimum.unidentified.any():
+        loose = listing(np.array(flat_names(law))[optimum.unidentified].tolist())
+        notes.append(f"{what} has parameters that these tracks do not fix: {loose}.")
+    if not optimum.converged:
+        notes.append(f"{what} did not converge. Try other starting values, or a simpler law.")
+    return notes

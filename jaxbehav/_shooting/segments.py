@@ -32,7 +32,7 @@ class Segments(NamedTuple):
     around: dict[str, Float[np.ndarray, "segments 2"]]  # `own` in the rows just before and after.
 
 
-class Needs(NamedTuple):
+class LawNeeds(NamedTuple):
     """What one law needs of the tracks."""
 
     states: tuple[str, ...]
@@ -44,7 +44,7 @@ class Needs(NamedTuple):
 
     @property
     def fields(self) -> tuple[str, ...]:
-        """Those that a row must have. A look's weight is missing if a neighbour is unseen."""
+        """The fields that a row must have. A look's weight is missing if a neighbour is unseen."""
         return (*self.own, *sorted(look.key for look in self.looks))
 
     @property
@@ -52,7 +52,7 @@ class Needs(NamedTuple):
         return _MOST_ANCHORED_ROWS if self.anchored else _MOST_ROWS
 
 
-class _Cut(NamedTuple):
+class _Layout(NamedTuple):
     """Where the segments of one recording lie along its `line`."""
 
     fields: dict[str, Float[np.ndarray, "time animals"]]
@@ -63,7 +63,7 @@ class _Cut(NamedTuple):
 
 
 def _dwell(recording: Recording, exact_times: bool, max_gap: float | None) -> np.ndarray:
-    """The time since each switch, which frames place halfway between two rows. NaN if unseen."""
+    """Return the time since each switch, which frames place between two rows. NaN if unseen."""
     line = stretches(recording, recording.state != UNKNOWN, exact_times, max_gap)
     if not len(line.time):
         return np.full(line.shape, np.nan)
@@ -74,14 +74,14 @@ def _dwell(recording: Recording, exact_times: bool, max_gap: float | None) -> np
 
 
 def _jitter(recording: Recording) -> float:
-    """The noise in a position, from third differences, which a smooth path hardly has."""
+    """Estimate the noise in a position from third differences, which a smooth path hardly has."""
     rough = np.abs([np.diff(recording.variables[axis], 3, axis=0) for axis in "xy"])
     rough = rough[np.isfinite(rough)]
     return float(np.median(rough)) / (0.6745 * 20**0.5) if rough.size else 0.0
 
 
 def _at_wall(line: Stretches, recording: Recording, arena: Arena) -> np.ndarray:
-    """The steps in which the animal may have bounced, which no law describes."""
+    """Mark the steps in which the animal may have bounced, which no law describes."""
     x, y = (line.take(recording.variables[axis]) for axis in "xy")
     depth = np.abs(wall_depth(arena, x, y))
     # A head-on bounce ends near where it began, so the steps on either side count as well.
@@ -92,9 +92,9 @@ def _at_wall(line: Stretches, recording: Recording, arena: Arena) -> np.ndarray:
 
 
 def _spans(
-    line: Stretches, state: np.ndarray, entered: np.ndarray, needs: Needs
+    line: Stretches, state: np.ndarray, entered: np.ndarray, needs: LawNeeds
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The first cell and the length of each segment."""
+    """Return the first cell and the length of each segment."""
     line = line.cut(np.diff(state) != 0)
     place = np.arange(len(state)) - line.first
     most = needs.most_rows
@@ -104,9 +104,9 @@ def _spans(
 
 
 def _fields(
-    recording: Recording, tracks: Tracks, needs: Needs, max_gap: float | None
+    recording: Recording, tracks: Tracks, needs: LawNeeds, max_gap: float | None
 ) -> dict[str, Float[np.ndarray, "time animals"]]:
-    """All that a law may read: the variables, the state, the clocks and the memories."""
+    """Return all that a law may read: the variables, the state, the clocks and the memories."""
     state = np.where(recording.state == UNKNOWN, np.nan, recording.state)
     time = np.broadcast_to(recording.time[:, None], state.shape)
     dwell = _dwell(recording, tracks.exact_times, max_gap)
@@ -122,7 +122,7 @@ def _fields(
     return fields
 
 
-def rows_with_unseen_neighbors(tracks: Tracks, needs: Needs, max_gap: float | None) -> int:
+def rows_with_unseen_neighbors(tracks: Tracks, needs: LawNeeds, max_gap: float | None) -> int:
     codes = [tracks.states.index(state) for state in needs.states if state in tracks.states]
     count = 0
     for recording in tracks.recordings if needs.looks else ():
@@ -134,14 +134,18 @@ def rows_with_unseen_neighbors(tracks: Tracks, needs: Needs, max_gap: float | No
 
 
 def _entries(recording: Recording, dwell: np.ndarray) -> Bool[np.ndarray, "time animals"]:
-    """The first row of each bout whose beginning was seen."""
+    """Mark the first row of each bout whose beginning was seen."""
     before = np.r_[recording.state[:1], recording.state[:-1]]
     return np.isfinite(dwell) & (before != recording.state) & (before != UNKNOWN)
 
 
 def _cut(
-    recording: Recording, tracks: Tracks, needs: Needs, arena: Arena | None, max_gap: float | None
-) -> _Cut | None:
+    recording: Recording,
+    tracks: Tracks,
+    needs: LawNeeds,
+    arena: Arena | None,
+    max_gap: float | None,
+) -> _Layout | None:
     recording = filled(recording, tracks.levels) if tracks.exact_times else recording
     fields = _fields(recording, tracks, needs, max_gap)
     codes = [tracks.states.index(state) for state in needs.states if state in tracks.states]
@@ -158,13 +162,13 @@ def _cut(
     if not first.size:
         return None
     lead = line.take(fields["dwell"])[first] if needs.anchored else np.zeros(len(first))
-    return _Cut(fields, line, first, length, lead)
+    return _Layout(fields, line, first, length, lead)
 
 
 def cut_segments(
-    tracks: Tracks, needs: Needs, arena: Arena | None, max_gap: float | None
+    tracks: Tracks, needs: LawNeeds, arena: Arena | None, max_gap: float | None
 ) -> Segments | None:
-    """The segments of all recordings, or None if there is none."""
+    """Return the segments of all recordings, or None if there is none."""
     cuts = [_cut(recording, tracks, needs, arena, max_gap) for recording in tracks.recordings]
     cuts = [cut for cut in cuts if cut is not None]
     if not cuts:
@@ -174,8 +178,8 @@ def cut_segments(
     return _joined([_gather(cut, needs, places) for cut in cuts])
 
 
-def _gather(cut: _Cut, needs: Needs, places: int) -> Segments:
-    """One recording's segments, with `places` for neighbours."""
+def _gather(cut: _Layout, needs: LawNeeds, places: int) -> Segments:
+    """Gather one recording's segments, with `places` for neighbours."""
     points = np.arange(-1, needs.most_rows)
     cells = cut.first[:, None] + np.clip(points, 0, cut.length[:, None] - 1)
     steps = np.diff(cut.line.time[cells], axis=1)
@@ -193,9 +197,9 @@ def _gather(cut: _Cut, needs: Needs, places: int) -> Segments:
 
 
 def _around(
-    cut: _Cut, ends: Int[np.ndarray, "segments 2"], own: dict[str, np.ndarray], reach: float
+    cut: _Layout, ends: Int[np.ndarray, "segments 2"], own: dict[str, np.ndarray], reach: float
 ) -> dict[str, Float[np.ndarray, "segments 2"]]:
-    """The values just outside each segment, or its own ends where none is known within `reach`."""
+    """Return the values just outside each segment, or its ends where none is within `reach`."""
     line, animal = cut.line, cut.line.animal[cut.first]
     outer = np.clip(line.row[ends] + np.array([[-1, 1]]), 0, line.shape[0] - 1)
     near = np.abs(cut.fields["time"][outer, 0] - line.time[ends]) <= reach
@@ -207,9 +211,9 @@ def _around(
 
 
 def _neighbors(
-    cut: _Cut, row: Int[np.ndarray, "segments points"], names: tuple[str, ...], places: int
+    cut: _Layout, row: Int[np.ndarray, "segments points"], names: tuple[str, ...], places: int
 ) -> tuple[dict[str, np.ndarray], Bool[np.ndarray, "segments neighbors"]]:
-    """The values of the other animals, and which places hold one."""
+    """Return the values of the other animals, and which places hold one."""
     animal, count = cut.line.animal[cut.first], cut.line.shape[1]
     neighbors = other_animals(count).T[animal][:, np.arange(places) % max(count - 1, 1)]
     others = {name: cut.fields[name][row[..., None], neighbors[:, None]] for name in names}
@@ -221,6 +225,6 @@ def _neighbors(
 
 
 def _joined(parts: Sequence[Segments]) -> Segments:
-    """In order of length, so that segments which are solved together end together."""
+    """Sort by length, so that segments which are solved together end together."""
     order = np.argsort(np.concatenate([part.real.sum(axis=1) for part in parts]), kind="stable")
     return jax.tree.map(lambda *arrays: np.concatenate(arrays)[order], *parts)

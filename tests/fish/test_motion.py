@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxbehav as jb
-from jaxbehav._shooting.segments import Needs, cut_segments
+from jaxbehav._shooting.segments import LawNeeds, cut_segments
 
 SWITCHING = {("rest", "go"): jb.Intercept(coef=0.0), ("go", "rest"): jb.Intercept(coef=0.0)}
 
@@ -193,7 +193,7 @@ def test_no_segment_spans_a_head_on_bounce(noise):
     x += 25 - 5 * np.abs(time[:, None] - bounce)
     clock = np.tile(time[:, None], 200)
     tracks = jb.Tracks.from_arrays(time, np.full(x.shape, "go"), x=x, y=y, late=clock - bounce)
-    needs = Needs(("go",), ("late", "x", "y"), (), False, 2)
+    needs = LawNeeds(("go",), ("late", "x", "y"), (), False, 2)
     late = cut_segments(tracks, needs, jb.Circle((0, 0), 25), None).own["late"]
     assert len(late) >= 400 and (late[:, 0] * late[:, -1] > 0).all()
 
