@@ -18,6 +18,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.special import expit, logit
 
 from .._errors import InputError
+from .._markov.matrix_exponential import mean_survival
 from .._model.animal import Names
 from .._model.bases import Linear, Tiles
 from .._model.calls import basis_reads
@@ -28,7 +29,6 @@ from .._model.scene import Scene
 from .._model.term import Basis
 from .._regression.posterior import Posterior, uncertainty
 from .._regression.prediction import Prediction, predict
-from .hmm.transition import mean_survival
 
 _STEPS = 1200
 # The ages of a bout that are followed, as multiples of the shortest and the longest mean bout.

@@ -318,9 +318,8 @@ def _require_mode(gradient: np.ndarray, precision: np.ndarray) -> None:
 
 def _matrix(fit: Fit, name: str, size: int) -> np.ndarray:
     """Join a matrix of all the posteriors, with zeros for the unknowns that follow theirs."""
-    matrix = sparse.block_diag(
-        [getattr(posterior, name) for posterior in fit._posteriors]
-    ).toarray()
+    blocks = [getattr(posterior, name) for posterior in fit._posteriors]
+    matrix = sparse.block_diag(blocks).toarray()
     return np.pad(matrix, (0, size - len(matrix)))
 
 
@@ -349,10 +348,8 @@ def log_posterior_of(fit: Fit, tracks: Tracks) -> LogPosterior:
     ridge = unknowns.estimated_sds() ** -2 @ levels
     prior = quadratic - np.diag(ridge) - _penalty_hessian(unknowns, penalty)
     joint = _Joint(_likelihood(fit, unknowns, tracks), unknowns, estimate, free, prior, penalty)  # pyright: ignore
-    gradient, of_joint = (
-        np.asarray(_gradient(joint)),
-        (precision - np.diag(ridge))[np.ix_(free, free)],
-    )
+    gradient = np.asarray(_gradient(joint))
+    of_joint = (precision - np.diag(ridge))[np.ix_(free, free)]
     if is_hidden(fit.model):
         of_joint = _precision_by_differences(joint, _rough_errors(fit, unknowns))
     _require_mode(gradient - (ridge * estimate)[free], of_joint + np.diag(ridge[free]))

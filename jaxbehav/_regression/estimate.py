@@ -93,15 +93,13 @@ def _log_rate_slope(columns: Columns, constant: np.ndarray) -> np.ndarray:
 
 def column_scale(columns: Columns, information: Matrix, constant: np.ndarray) -> np.ndarray:
     """Return the mean square of the change in the log rate for one unit of each coefficient."""
-    diagonals = diagonal(information)[0]
-    mean_square = diagonals / np.where(
-        diagonals[columns.intercept] > 0, diagonals[columns.intercept], 1.0
-    )
+    squares = diagonal(information)[0]
+    of_intercept = squares[columns.intercept]
+    mean_square = squares / np.where(of_intercept > 0, of_intercept, 1.0)
     if columns.parameters:
         intercepts = np.unique(columns.without_parameters().intercept)
-        mean_square[columns.parameters] = (
-            _CURVED * diagonals[columns.parameters] / diagonals[intercepts].sum()
-        )
+        of_parameters = squares[columns.parameters]
+        mean_square[columns.parameters] = _CURVED * of_parameters / squares[intercepts].sum()
     return mean_square * _log_rate_slope(columns, constant) ** 2
 
 
@@ -210,9 +208,8 @@ def _start(task: _Estimation, sample: Objective | None) -> _Setup:
     problem = _problem(task, prior, identified.free, scale, minimized)
     if penalty is None and columns.model.link == "exp" and objective.is_tiled:
         _start_at_tile_rates(columns, objective, coef, identified.free)
-    return _Setup(
-        problem, _better_start(problem, coef, given), identified, identified_by, first.free
-    )
+    coef = _better_start(problem, coef, given)
+    return _Setup(problem, coef, identified, identified_by, first.free)
 
 
 def _optimum_from_sample(task: _Estimation) -> _Optimum | None:

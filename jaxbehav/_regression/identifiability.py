@@ -31,12 +31,10 @@ def _order(columns: Columns, switches: np.ndarray) -> np.ndarray:
     order = []
     for slot in sorted(columns.slots, key=lambda slot: slot.part.size > 1):
         indices = np.arange(slot.columns.start, slot.columns.stop)
-        by_level = any(isinstance(basis, Factor) for basis in slot.part.factors)
-        rank = (
-            (switches[indices] != 0) * -(indices - indices[-1] - 1.0)
-            if by_level
-            else np.abs(switches[indices])
-        )
+        if any(isinstance(basis, Factor) for basis in slot.part.factors):
+            rank = (switches[indices] != 0) * -(indices - indices[-1] - 1.0)
+        else:
+            rank = np.abs(switches[indices])
         order.append(indices[np.argsort(rank, kind="stable")])
     return np.concatenate(order)
 

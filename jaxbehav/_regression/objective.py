@@ -140,9 +140,8 @@ class SideBySide(Objective):
         return zip(self.parts, self._split(coef), strict=True)
 
     def loss(self, coef: Coef) -> tuple[np.ndarray, Coef]:
-        values, gradients = zip(
-            *(part.loss(piece) for part, piece in self._each(coef)), strict=True
-        )
+        losses = [part.loss(piece) for part, piece in self._each(coef)]
+        values, gradients = zip(*losses, strict=True)
         return np.sum(values, axis=0), np.concatenate(gradients, axis=1)
 
     def curvature(self, coef: Coef) -> Matrix:

@@ -412,8 +412,7 @@ def _regression(design: Design, link: str) -> Regression:
 def regression_of(columns: Columns, data: Dataset) -> Objective:
     """Return the objective of all the transitions that have these columns."""
     model = columns.model
-    designs = [
-        Design(model, owner, data, columns.shift[span]) for owner, span in columns.of.items()
-    ]
+    spans = columns.of.items()
+    designs = [Design(model, owner, data, columns.shift[span]) for owner, span in spans]
     parts = [_regression(design, model.link) for design in designs]
     return parts[0] if len(parts) == 1 else SideBySide(parts)

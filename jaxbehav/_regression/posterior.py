@@ -104,13 +104,11 @@ class Posterior:
         terms = self._estimated
         index = np.concatenate([np.arange(term.start, term.stop) for term in terms])
         white = self.factor.whiten(1.0 * np.equal.outer(index, np.arange(len(self.free))))
-        smoother = (
-            np.diag(1.0 * self.free[index]) - white @ (self.penalty[index][:, index] @ white).T
-        )
+        shrunk = white @ (self.penalty[index][:, index] @ white).T
+        smoother = np.diag(1.0 * self.free[index]) - shrunk
         starts = np.searchsorted(index, [term.start for term in terms])
-        information = (
-            np.add.reduceat(np.add.reduceat(smoother * smoother.T, starts), starts, axis=1) / 2
-        )
+        products = smoother * smoother.T
+        information = np.add.reduceat(np.add.reduceat(products, starts), starts, axis=1) / 2
         size = np.sqrt(np.maximum(information.diagonal(), 1e-20))
         correlation = information / np.outer(size, size)
         np.fill_diagonal(correlation, 1.0)
@@ -186,9 +184,8 @@ def _uncertainty_of(
         if scores is None and not posterior.random_terms:
             continue
         solved = posterior.factor.unwhiten(white)
-        gradients = posterior.variance_gradients(solved) * (
-            averaged | posterior.is_for_population(rows)
-        )
+        is_uncertain = averaged | posterior.is_for_population(rows)
+        gradients = posterior.variance_gradients(solved) * is_uncertain
         its_variance += posterior.variance_of_variance(gradients)
         if posterior.scores is not None:
             unclustered += ((solved @ posterior.penalty) * solved).sum(axis=1)
@@ -199,9 +196,8 @@ def _uncertainty_of(
         variance = unclustered + (influence**2).sum(axis=1) * len(scores) / (len(scores) - 1)
         freedom = np.minimum(freedom, len(scores) - 1)
         if combinations[0][0].never_narrower:
-            stands = (
-                by_model.margin >= Uncertainty(np.sqrt(np.maximum(variance, 0)), freedom).margin
-            )
+            by_sandwich = Uncertainty(np.sqrt(np.maximum(variance, 0)), freedom)
+            stands = by_model.margin >= by_sandwich.margin
             variance = np.where(stands, by_model.error**2, variance)
             freedom = np.where(stands, by_model.freedom, freedom)
     for posterior, rows in combinations:

@@ -210,18 +210,15 @@ def _prediction(
     columns = Columns(model, posterior.owners, posterior.shift)
     index, heights, missing = design_in(model.rates[owner], rows.scene, mirror)
     missing = missing | np.isnan([rows.exposure, *rows.scene.me.values()]).any(axis=0)
-    prediction = prediction_from(
-        columns, posterior, centered_rows(columns, owner, index, heights), missing
-    )
+    design = centered_rows(columns, owner, index, heights)
+    prediction = prediction_from(columns, posterior, design, missing)
     if columns.parameters is None:
         return prediction
     derivatives = np.zeros((len(missing), columns.size - columns.parameters.start))
     for number, (step, *nudged) in enumerate(_nudged(model, posteriors)):
         low, high = (_predictor(near.rates[owner], rows, mirror) for near in nudged)
         derivatives[:, number] = (high - low) / (2 * step)
-    design = sparse.hstack(
-        [prediction.rows[:, : columns.parameters.start], sparse.csr_array(derivatives)]
-    )
+    design = sparse.hstack([design[:, : columns.parameters.start], sparse.csr_array(derivatives)])
     return prediction._replace(rows=sparse.csr_array(design))
 
 

@@ -30,9 +30,8 @@ class Held(NamedTuple):
     def loss(self, coef: Coef) -> tuple[np.ndarray, Coef]:
         (value, gradient), step = self.objective.loss(coef), coef - self.center
         penalty_step = step @ self.penalty
-        return value + ((self.pull + penalty_step / 2) * step).sum(
-            axis=1
-        ), gradient + self.pull + penalty_step
+        rise = ((self.pull + penalty_step / 2) * step).sum(axis=1)
+        return value + rise, gradient + self.pull + penalty_step
 
     def curvature(self, coef: Coef) -> Matrix:
         return as_matrix(as_dense(self.objective.curvature(coef)) + self.penalty.toarray())

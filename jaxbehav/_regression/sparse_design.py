@@ -337,9 +337,8 @@ def _merged(parts: list[_CellSums]) -> _CellSums:
     keys, exposure, switches = map(np.concatenate, zip(*parts, strict=True))
     counts = (exposure > 0) | (switches > 0)
     keys, inverse = np.unique(keys[counts], return_inverse=True)
-    return _CellSums(
-        keys, *(np.bincount(inverse, a[counts], len(keys)) for a in (exposure, switches))
-    )
+    sums = (np.bincount(inverse, values[counts], len(keys)) for values in (exposure, switches))
+    return _CellSums(keys, *sums)
 
 
 def _sparse_sums(design: Design, places: int, groups: int) -> _CellSums | None:

@@ -103,17 +103,13 @@ def weighted_tail(statistic: float, weights: np.ndarray, degrees: float) -> floa
         return float(scipy.stats.f.sf(statistic / weights.sum(), len(weights), degrees))
     scales, counts = np.r_[weights, -statistic / degrees], np.r_[np.ones(len(weights)), degrees]
     low, high = 0.5 / scales[-1] * (1 - 1e-12), 0.5 / weights.max() * (1 - 1e-12)
-    saddlepoint: Any = scipy.optimize.brentq(
+    saddle: Any = scipy.optimize.brentq(
         lambda s: (counts * scales / (1 - 2 * s * scales)).sum(), low, high, maxiter=500
     )
-    root = np.sign(saddlepoint) * np.sqrt(
-        max((counts * np.log1p(-2 * saddlepoint * scales)).sum(), 0)
-    )
+    root = np.sign(saddle) * np.sqrt(max((counts * np.log1p(-2 * saddle * scales)).sum(), 0))
     if abs(root) < 1e-3:
         return weighted_tail(1.01 * statistic, weights, degrees)
-    standard = saddlepoint * np.sqrt(
-        (2 * counts * (scales / (1 - 2 * saddlepoint * scales)) ** 2).sum()
-    )
+    standard = saddle * np.sqrt((2 * counts * (scales / (1 - 2 * saddle * scales)) ** 2).sum())
     return float(scipy.stats.norm.sf(root + np.log(standard / root) / root))
 
 
@@ -170,17 +166,14 @@ def term_test(posterior: Posterior, slot: Slot, coef: np.ndarray) -> TermTest:
         return TermTest(np.nan, np.nan)
     by_others = directions.influence.copy()
     by_others[:, slot.columns] = 0
-    gradients = (
-        directions.weights @ posterior.variance_gradients(by_others) / directions.weights.sum()
-    )
+    weights = directions.weights
+    gradients = weights @ posterior.variance_gradients(by_others) / weights.sum()
     degrees = float(satterthwaite(np.ones(1), posterior.variance_of_variance(gradients[None]))[0])
     if degrees < LEAST_FREEDOM:
         return TermTest(np.nan, degrees)
     shared = posterior.shared_with_variances(by_others, coef)
     directions = directions._replace(z=_apart_from_variances(directions.z, shared))
-    p_value = weighted_tail(
-        float(directions.weights @ directions.z**2), directions.weights, degrees
-    )
+    p_value = weighted_tail(float(weights @ directions.z**2), weights, degrees)
     if posterior.scores is None or is_random(slot.part):
         return TermTest(p_value, degrees)
     clustered = _hotelling(posterior, directions, slot, degrees)

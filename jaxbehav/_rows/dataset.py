@@ -214,9 +214,8 @@ class Dataset:
         switches = rows.switches if rows.switches.dtype == bool else rows.switches > 0.5
         where = np.flatnonzero(switches).astype(np.int32)
         places = len(rows.scene.present)
-        record = ChunkRecord(
-            self._store.add(chunk), used, places, *np.divmod(where, len(rows.exposure))
-        )
+        targets, switched = np.divmod(where, len(rows.exposure))
+        record = ChunkRecord(self._store.add(chunk), used, places, targets, switched)
         self._entries[rows.source].append(record)
         self._counts[rows.source] += used
 

@@ -167,9 +167,8 @@ def _add_moments(
         if key in plan.codes:
             # A category holds until its next row, which is right if that row is there for it.
             leap *= source != target
-        for order, integrand in enumerate(
-            (1, (first + last) / 2, (first**2 + last**2) / 2, leap / 2)
-        ):
+        integrands = 1, (first + last) / 2, (first**2 + last**2) / 2, leap / 2
+        for order, integrand in enumerate(integrands):
             sums = np.bincount(source[known], (stride * length * integrand)[known])
             for code, total in enumerate(sums.tolist()):
                 totals.moments[key, code, order] += total

@@ -219,14 +219,11 @@ def _point(
     local = np.zeros(objective.local_prior.mean.shape)
     if near is not None:
         local = near.profile.local + near.profile.sensitivity @ (vector - near.vector)
-    profile, standardized = (
-        objective.profile(vector, local, slack),
-        (vector - prior.mean) / prior.width,
-    )
+    profile = objective.profile(vector, local, slack)
+    standardized = (vector - prior.mean) / prior.width
     loss = profile.loss.sum() + standardized @ standardized / 2
-    return ProfilePoint(
-        vector, loss, profile.gradient.sum(axis=0) + standardized / prior.width, profile
-    )
+    gradient = profile.gradient.sum(axis=0) + standardized / prior.width
+    return ProfilePoint(vector, loss, gradient, profile)
 
 
 def _first_point(objective: ShootingLoss, prior: NormalPrior) -> ProfilePoint:

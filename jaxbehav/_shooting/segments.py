@@ -9,6 +9,7 @@ from jaxtyping import Bool, Float, Int
 
 from .._data.arenas import Arena
 from .._data.containment import wall_depth
+from .._data.jitter import jitter
 from .._data.recording import UNKNOWN, Recording, Stretches, filled, gap_limit, stretches
 from .._data.tracks import Tracks
 from .._model.animal import Look, parse_memory
@@ -73,13 +74,6 @@ def _dwell(recording: Recording, exact_times: bool, max_gap: float | None) -> np
     return line.spread(line.time - line.held(line.time - lag, switched), np.nan)
 
 
-def _jitter(recording: Recording) -> float:
-    """Estimate the noise in a position from third differences, which a smooth path hardly has."""
-    rough = np.abs([np.diff(recording.variables[axis], 3, axis=0) for axis in "xy"])
-    rough = rough[np.isfinite(rough)]
-    return float(np.median(rough)) / (0.6745 * 20**0.5) if rough.size else 0.0
-
-
 def _at_wall(line: Stretches, recording: Recording, arena: Arena) -> np.ndarray:
     """Mark the steps in which the animal may have bounced, which no law describes."""
     x, y = (line.take(recording.variables[axis]) for axis in "xy")
@@ -87,7 +81,8 @@ def _at_wall(line: Stretches, recording: Recording, arena: Arena) -> np.ndarray:
     # A head-on bounce ends near where it began, so the steps on either side count as well.
     reach = np.pad(np.where(line.joined, np.hypot(np.diff(x), np.diff(y)), 0.0), 1)
     reach = np.max([reach[:-2], reach[1:-1], reach[2:]], axis=0)
-    margin = 6 * _jitter(recording) + 1e-9 * reach  # For noise, and for rounding.
+    noise = jitter(np.stack([recording.variables[axis].T for axis in "xy"]), 1 / 0.6745)
+    margin = 6 * np.nan_to_num(noise) + 1e-9 * reach  # The second part is for rounding.
     return depth[1:] + depth[:-1] < reach + margin
 
 

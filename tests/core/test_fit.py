@@ -235,7 +235,7 @@ def test_banded_and_dense_algebra_agree(penalty, monkeypatch):
     at = {"x": [-1, 0.1, 2], "u": [1, 4, 6.9], "gap": [-1, 0, 1]}
     dense = jb.fit(model, tracks, penalty=penalty)
     expected = dense.rates(at)
-    for module in ("_likelihoods.objective", "_fitting.posterior"):
+    for module in ("_regression.objective", "_regression.posterior"):
         monkeypatch.setattr(f"jaxbehav.{module}.DENSE_UP_TO", 10)
     banded = jb.fit(model, tracks, penalty=penalty)
     tolerance = 0.02 if penalty else 1e-6
