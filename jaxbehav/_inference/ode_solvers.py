@@ -18,7 +18,7 @@ class _FixedStep(diffrax.AbstractSolver):
 
     @abc.abstractmethod
     def end(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> PyTree:
-        """The value at `t1`."""
+        """Return the value at `t1`."""
 
     def order(self, terms: Any) -> int:
         return 4
@@ -37,9 +37,10 @@ class _FixedStep(diffrax.AbstractSolver):
 
 
 class Positive(_FixedStep):
-    """Ketcheson's ten-stage method.
+    """Ketcheson's (2008) ten-stage method, which preserves strong stability: SSPRK(10,4).
 
-    It is a mean of Euler steps, so p stays positive and m / p stays among the possible values.
+    It is a mean of Euler steps, so a probability stays positive, and a conditional mean stays among
+    the possible values.
     """
 
     def end(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> Array:
@@ -56,7 +57,7 @@ class Positive(_FixedStep):
 
 
 class RungeKutta(_FixedStep):
-    """The classical four-stage method."""
+    """The classical Runge-Kutta method of four stages."""
 
     def end(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> PyTree:
         step = terms.contr(t0, t1)

@@ -206,7 +206,7 @@ def test_rows_from_disk_give_the_same_fit(monkeypatch):
 
 def test_the_slots_of_dwell_follow_every_bout_closely():
     rows = np.arange(3000)
-    dwell, moves = series.ages(1.0 * rows, rows, 0 * rows)
+    dwell, moves = series.dwell_in_slots(1.0 * rows, rows, 0 * rows)
     for began in (0, 1, 37, 256, 1001):
         slot = 0
         for row in rows[began:]:

@@ -1,4 +1,8 @@
-"""What is known of the rates, and of the other parameters, when neither are the states."""
+"""The uncertainty of a fitted hidden Markov model, by the observed information.
+
+The rates get a posterior with the other parameters integrated out. Those get a table of intervals
+by the delta method. An estimate on a boundary, such as a rate of zero, is treated apart.
+"""
 
 import dataclasses
 
@@ -15,8 +19,8 @@ from ..._regression.posterior import Posterior, Uncertainty, spread_interval, un
 from ...distributions import Poisson, _Positive
 from ..fit_tables import coefficient_names
 from ..result import PARAMETER_COLUMNS
-from .multistart import collapsed
-from .objective import Coordinates, made_positive
+from .coordinates import Coordinates, collapsed
+from .objective import made_positive
 from .parameters import Place, distributions_of, flattened, parameters_of
 from .solve import Solved
 
@@ -25,7 +29,7 @@ _NEVER = 0.01
 
 
 def joint_posterior(solved: Solved) -> Posterior:
-    """With the observed information at the optimum, and the switches and time that it implies."""
+    """Take the observed information at the optimum, and the switches and time that it implies."""
     posterior = solved.estimate.posterior
     information = solved.objective.information(solved.estimate.coef)
     change = made_positive(information, flip=False) - made_positive(information, flip=True)
@@ -40,56 +44,56 @@ def _intercepts(solved: Solved) -> dict[Transition, int]:
 
 
 def never_occurring(solved: Solved) -> list[Transition]:
-    """The transitions whose rate has sunk out of sight, and would sink further."""
-    coef, slope = solved.estimate.coef, solved.estimate.posterior.slope
-    assert slope is not None
+    """List the transitions whose rate has sunk out of sight, and would sink further."""
+    coef, gradient = solved.estimate.coef, solved.estimate.posterior.slope
+    assert gradient is not None
     complete, _, switches, exposure, _ = solved.objective.information(coef)
     fewest = np.minimum(exposure * np.exp(np.minimum(coef, 100)), switches)
-    is_gone = (fewest < _NEVER) & (complete.diagonal() < _NEVER) & (slope <= 0)
+    is_gone = (fewest < _NEVER) & (complete.diagonal() < _NEVER) & (gradient <= 0)
     return [owner for owner, first in _intercepts(solved).items() if is_gone[first]]
 
 
 def too_fast(solved: Solved) -> list[Transition]:
-    """The transitions whose rate is held at the most that the measurements could show."""
+    """List the transitions whose rate is held at the most that the measurements could show."""
     excess = solved.objective.coordinates.beyond(solved.estimate.coef)
     return [owner for owner, first in _intercepts(solved).items() if excess[first] > 0]
 
 
 def always_zero(model: Model) -> list[tuple[str, str]]:
-    """The variables and states that have no positive value to tell a mean by."""
+    """List the variables and states that have no positive value to tell a mean by."""
     return [
         (variable, state)
-        for variable, state, law in distributions_of(model)
-        if isinstance(law, _Positive) and isinstance(law.zero, np.ndarray) and law.zero > 1 - 1e-6
+        for variable, state, d in distributions_of(model)
+        if isinstance(d, _Positive) and isinstance(d.zero, np.ndarray) and d.zero > 1 - 1e-6
     ]
 
 
 def _uninformed(solved: Solved) -> dict[tuple[str, str], float]:
-    """The variables and states of which not even known states would tell anything.
+    """Find the variables and states of which not even known states would tell anything.
 
     Each has the information on its distribution, which is less than a hundredth of a value gives.
     """
-    coordinates, found = solved.objective.coordinates, {}
-    information = solved.objective.information(solved.estimate.coef).with_known_states.diagonal()
+    coordinates, totals = solved.objective.coordinates, {}
+    information = solved.objective.information(solved.estimate.coef).complete.diagonal()
     for owner, place in coordinates.places.items():
-        if place.variable and (own := coordinates.columns.of.get(owner)):
+        if place.variable and (span := coordinates.columns.of.get(owner)):
             key = place.variable, place.state
-            found[key] = found.get(key, 0.0) + float(information[own.start])
-    return {key: own for key, own in found.items() if own < _NEVER}
+            totals[key] = totals.get(key, 0.0) + float(information[span.start])
+    return {key: total for key, total in totals.items() if total < _NEVER}
 
 
 def _zero_counts(model: Model, solved: Solved) -> dict[tuple[str, str], float]:
-    """How many counts each state has, if all are 0. Its information is that times their mean."""
-    found = {}
+    """Find how many counts a state has, if all are 0. Its information is that times their mean."""
+    counts = {}
     for (variable, state), information in _uninformed(solved).items():
-        law = model.emissions[variable][state]
-        if isinstance(law, Poisson) and isinstance(law.mean, np.ndarray) and information > law.mean:
-            found[variable, state] = information / float(law.mean)
-    return found
+        d = model.emissions[variable][state]
+        if isinstance(d, Poisson) and isinstance(d.mean, np.ndarray) and information > d.mean:
+            counts[variable, state] = information / float(d.mean)
+    return counts
 
 
 def never_measured(model: Model, solved: Solved) -> list[tuple[str, str]]:
-    """The variables and states that have no value at all to tell a distribution by."""
+    """List the variables and states that have no value at all to tell a distribution by."""
     zero_counts = _zero_counts(model, solved)
     return [key for key in _uninformed(solved) if key not in zero_counts]
 
@@ -98,10 +102,10 @@ def _with_edges(posterior: Posterior, columns: Columns, solved: Solved) -> Poste
     """A rate of zero gets an upper bound. One that is held down has no interval to speak of."""
     free, switches = posterior.free.copy(), posterior.switches.copy()
     expected, precision = np.zeros(columns.size), posterior.precision.toarray()
-    for own in (columns.of[owner] for owner in never_occurring(solved)):
-        free[own], switches[own] = False, 0.0
-        # The slope of the likelihood bounds the rate, as expected switches would.
-        expected[own.start] = max(-np.asarray(posterior.slope)[own.start], 1e-300)
+    for span in (columns.of[owner] for owner in never_occurring(solved)):
+        free[span], switches[span] = False, 0.0
+        # The gradient of the likelihood bounds the rate, as expected switches would.
+        expected[span.start] = max(-np.asarray(posterior.slope)[span.start], 1e-300)
     if held := [columns.of[owner].start for owner in too_fast(solved)]:
         # What the barrier lent them goes, and so does what that lent the rates that go with them.
         shared = posterior.factor_without(held).whiten(precision[held])
@@ -120,25 +124,25 @@ def of_rates(joint: Posterior, solved: Solved) -> list[Posterior]:
     return [_with_edges(posterior, columns, solved)]
 
 
-def _doubt(joint: Posterior, rows: np.ndarray) -> Uncertainty:
-    doubt = uncertainty([(joint, sparse.csr_array(np.atleast_2d(rows)))])
-    return doubt._replace(error=np.where(doubt.error > 0, doubt.error, np.nan))
+def _uncertainty_of(joint: Posterior, rows: np.ndarray) -> Uncertainty:
+    estimated = uncertainty([(joint, sparse.csr_array(np.atleast_2d(rows)))])
+    return estimated._replace(error=np.where(estimated.error > 0, estimated.error, np.nan))
 
 
-def _of_chance(
-    coordinates: Coordinates, joint: Posterior, coef: np.ndarray, column: int, chance: float
+def _of_probability(
+    coordinates: Coordinates, joint: Posterior, coef: np.ndarray, column: int, probability: float
 ) -> tuple[float, float, float]:
-    """Its error and interval, by way of the angle whose squared sine it is."""
-    row, angle = 1.0 * (np.arange(len(coef)) == column), np.arcsin(np.sqrt(min(chance, 1)))
+    """Return its standard error and interval, by way of the angle whose squared sine it is."""
+    row, angle = 1.0 * (np.arange(len(coef)) == column), np.arcsin(np.sqrt(min(probability, 1)))
     for group in (group for group in coordinates.groups if column in group):
         rest = np.where(np.isin(np.arange(len(coef)), group), coef, 0) * (1 - row)
         length = np.linalg.norm(rest)
         if not length:
-            return 0.0, chance, chance
+            return 0.0, probability, probability
         row = np.sign(coef[column]) * length * row - abs(coef[column]) * rest / length
-    doubt = _doubt(joint, row)
-    ends = np.sin(np.clip(angle + np.array([-1, 1]) * doubt.margin[0], 0, np.pi / 2)) ** 2
-    return float(np.sin(2 * angle) * doubt.error[0]), *ends
+    estimated = _uncertainty_of(joint, row)
+    ends = np.sin(np.clip(angle + np.array([-1, 1]) * estimated.margin[0], 0, np.pi / 2)) ** 2
+    return float(np.sin(2 * angle) * estimated.error[0]), *ends
 
 
 def _of_number(
@@ -146,33 +150,36 @@ def _of_number(
 ) -> tuple[float, float, float]:
     column = coordinates.columns.of[place.owner].start
     if coordinates.is_root[column] or coordinates.is_angle[column]:
-        return _of_chance(coordinates, joint, coef, column, value)
+        return _of_probability(coordinates, joint, coef, column, value)
     if coordinates.beyond(coef)[column]:
         return np.nan, np.nan, np.nan
-    doubt = _doubt(joint, coordinates.unit * (np.arange(len(coef)) == column))
-    ends = from_link(place.link, to_link(place.link, value) + np.array([-1, 1]) * doubt.margin[0])
-    slope = value if place.link in ("log", "odds") else 1.0
-    return float(doubt.error[0] * slope), *np.asarray(ends)
+    estimated = _uncertainty_of(joint, coordinates.unit * (np.arange(len(coef)) == column))
+    ends = from_link(
+        place.link, to_link(place.link, value) + np.array([-1, 1]) * estimated.margin[0]
+    )
+    derivative = value if place.link in ("log", "odds") else 1.0
+    return float(estimated.error[0] * derivative), *np.asarray(ends)
 
 
 def _of_part(
     coordinates: Coordinates, joint: Posterior, coef: np.ndarray, slot: Slot
 ) -> list[tuple]:
-    """On the scale of the link. A random term has a row for its standard deviation too."""
-    (state, name), part, own, first = slot
-    rows = np.eye(part.size, len(coef), own.start)
+    """The rows are on the scale of the link. A random term has one for its standard deviation."""
+    (state, name), part, span, first = slot
+    rows = np.eye(part.size, len(coef), span.start)
     rows -= 0 if part.factors else (joint.shift * (coordinates.columns.intercept == first))[None]
-    doubt, unit, estimates = _doubt(joint, rows), coordinates.unit[first], np.ravel(part.coef)
+    estimated = _uncertainty_of(joint, rows)
+    unit, estimates = coordinates.unit[first], np.ravel(part.coef)
     columns = (
         estimates,
-        unit * doubt.error,
-        *(estimates + side * unit * doubt.margin for side in (-1, 1)),
+        unit * estimated.error,
+        *(estimates + side * unit * estimated.margin for side in (-1, 1)),
     )
-    found = [(state, *row) for row in zip(coefficient_names(slot), *columns, strict=True)]
+    table = [(state, *row) for row in zip(coefficient_names(slot), *columns, strict=True)]
     for basis in (basis for basis in part.factors if isinstance(basis, Random)):
-        ends = unit * np.array(spread_interval(joint, own, coef[own], float(basis.sd) / unit))
-        found.append((state, f"{name}.{part.label}.sd", float(basis.sd), np.nan, *ends))
-    return found
+        ends = unit * np.array(spread_interval(joint, span, coef[span], float(basis.sd) / unit))
+        table.append((state, f"{name}.{part.label}.sd", float(basis.sd), np.nan, *ends))
+    return table
 
 
 def parameters_table(model: Model, joint: Posterior, solved: Solved) -> pd.DataFrame:
@@ -190,11 +197,11 @@ def parameters_table(model: Model, joint: Posterior, solved: Solved) -> pd.DataF
             # The exact bound for a Poisson mean, given no event.
             rows.append((*place.owner, 0.0, np.nan, 0.0, -np.log(0.025) / zero_counts[key]))
         elif key in shrunk and place.name != "zero":
-            # A spread that is merely held would make the mean seem exact.
+            # A standard deviation that is merely held would make the mean seem exact.
             rows.append((*place.owner, float(value), np.nan, np.nan, np.nan))
-        elif own := coordinates.columns.of.get(place.owner):
+        elif span := coordinates.columns.of.get(place.owner):
             is_idle = key in unmeasured or (key in at_zero and place.name != "zero")
-            found = float(value), *_of_number(coordinates, joint, coef, place, float(value))
-            is_told = not is_idle and (joint.free[own.start] or place.link in ("odds", "logit"))
-            rows.append((*place.owner, *(found if is_told else [np.nan] * 4)))
+            summary = float(value), *_of_number(coordinates, joint, coef, place, float(value))
+            is_free = joint.free[span.start] or place.link in ("odds", "logit")
+            rows.append((*place.owner, *(summary if is_free and not is_idle else [np.nan] * 4)))
     return pd.DataFrame(rows, columns=pd.Index(PARAMETER_COLUMNS))

@@ -1,9 +1,10 @@
-"""Make a model with hidden states and some tracks agree on the states and on the levels.
+"""The parameters of a hidden Markov model: as terms, and as the tracks complete them.
 
-All that a model with hidden states holds, as terms, so that the engine can treat them alike.
+In a flat model every parameter is a term that stands among the transitions, so that the regression
+treats all alike. A distribution's parameter is owned by (state, "variable.name"), and an initial
+probability by (state, "initial").
 
-A distribution's parameter is owned by (state, "variable.name"), and a first chance by (state,
-"initial"). In a flat model these stand among the transitions.
+`resolved` and `as_measured` make a model and some tracks agree on the states and on the levels.
 """
 
 from collections.abc import Iterator, Mapping
@@ -41,10 +42,14 @@ from ...distributions import Categorical, VonMises, _Positive
 INITIAL = "initial"
 # A value for each slot of dwell and each row. Either axis may have length one.
 BySlot = Float[Array, "#slots #n"]
+# With this prefix, a variable holds its values as the distributions take them.
+MEASURED = "measured|"
+_MOST_LEVELS = 100
+_BY_STATE = ("initial", "_shares", "motion", "on_entry")
 
 
 class Place(NamedTuple):
-    """Of a parameter that is not a rate. A first chance has no variable."""
+    """Where a parameter that is not a rate belongs. An initial probability has no variable."""
 
     variable: str | None
     state: str
@@ -66,16 +71,19 @@ def initial_of(model: Model) -> dict[str, Parameter]:
 
 
 def parameters_of(model: Model) -> dict[Place, Parameter]:
-    found = {
-        Place(variable, state, name, own._link(name)): value
-        for variable, state, own in distributions_of(model)
-        for name, value in own._parameters().items()
+    emissions = {
+        Place(variable, state, name, distribution._link(name)): value
+        for variable, state, distribution in distributions_of(model)
+        for name, value in distribution._parameters().items()
     }
-    return found | {Place(None, s, INITIAL, "odds"): initial_of(model)[s] for s in model.states}
+    return emissions | {Place(None, s, INITIAL, "odds"): initial_of(model)[s] for s in model.states}
 
 
 def with_parameters(model: Model, values: Mapping[Place, Parameter]) -> Model:
-    emissions, initial = {v: dict(own) for v, own in model.emissions.items()}, model.initial
+    emissions, initial = (
+        {v: dict(by_state) for v, by_state in model.emissions.items()},
+        model.initial,
+    )
     for (variable, state, name, _), value in values.items():
         if variable is None:
             initial = {**(initial or initial_of(model)), state: value}
@@ -100,7 +108,7 @@ def flattened(model: Model) -> Model:
 
 
 def unflattened(flat: Model, like: Model, numbers: bool = True) -> Model:
-    """`like` with the flat model's terms. Without `numbers`, its own numbers stay as they are."""
+    """Give `like` the flat model's terms. Without `numbers`, its numbers stay as they are."""
     values = {}
     for place, given in parameters_of(like).items():
         term = flat.rates[place.owner]
@@ -129,7 +137,7 @@ def reads_of(term: Term, names: Names) -> Reads:
 
 
 def scene_for(part: Part, scene: Scene, dwell: Float[Array, "slots n"] | None) -> Scene:
-    """For a part that reads dwell, the scene once for each slot, end to end."""
+    """For a part that reads dwell, repeat the scene for each slot, end to end."""
     if dwell is None or "dwell" not in reads_of(part, scene.names).own:
         return scene
 
@@ -146,21 +154,21 @@ def predictor_of(
 ) -> BySlot:
     count, total = scene.present.shape[1], jnp.zeros((1, 1))
     for part in (part for part in term.parts if part.coef is not None):
-        own = scene_for(part, scene, dwell)
-        length = own.present.shape[1] if part.factors else 1
-        eta = design.predictor(part, design.values_of(part, own, mirror), length)
+        rows = scene_for(part, scene, dwell)
+        length = rows.present.shape[1] if part.factors else 1
+        eta = design.predictor(part, design.values_of(part, rows, mirror), length)
         total = total + eta.reshape(-1, min(count, length))
     return total
 
 
 def rate_predictors(model: Model, scene: Scene, dwell: Array | None) -> list[BySlot]:
-    """In the order of the transitions."""
+    """The predictors are in the order of the transitions."""
     owners = (owner_of(model, pair) for pair in model.transitions)
     return [predictor_of(terms_of(model)[owner], scene, dwell, mirror) for owner, mirror in owners]
 
 
 def evaluated(distribution: Distribution, scene: Scene) -> Distribution:
-    """With an array for each parameter."""
+    """Put an array for each parameter."""
     return distribution._with(
         {
             name: from_link(distribution._link(name), predictor_of(value, scene)[0])
@@ -172,18 +180,12 @@ def evaluated(distribution: Distribution, scene: Scene) -> Distribution:
 
 
 def lacks_covariate(model: Model, variable: str, scene: Scene) -> Array:
-    """The rows at which some state's distribution of this variable is not known."""
+    """Mark the rows at which some state's distribution of this variable is not known."""
     missing = jnp.zeros(scene.present.shape[1], bool)
     for place, value in parameters_of(model).items():
         if place.variable == variable and isinstance(value, Term):
             missing |= design.is_missing(design.values_of(value, scene), len(missing))
     return missing
-
-
-# Before a variable: its values as the distributions take them.
-MEASURED = "measured|"
-_MOST_LEVELS = 100
-_BY_STATE = ("initial", "_shares", "motion", "on_entry")
 
 
 def renamed(model: Model, names: Mapping[str, str]) -> Model:
@@ -198,13 +200,13 @@ def renamed(model: Model, names: Mapping[str, str]) -> Model:
     }
 
     def by_state(values: Mapping | None) -> dict | None:
-        return None if values is None else {names[state]: own for state, own in values.items()}
+        return None if values is None else {names[state]: value for state, value in values.items()}
 
     return evolve(
         model,
         rates=rates,
         transitions=model.transitions if set(rates) == set(pairs) else tuple(pairs.values()),
-        emissions={variable: by_state(own) for variable, own in model.emissions.items()},
+        emissions={variable: by_state(each) for variable, each in model.emissions.items()},
         _named=model.states if set(states) == set(model.states) else states,
         **{field: by_state(getattr(model, field)) for field in _BY_STATE},
     )
@@ -214,7 +216,7 @@ def _treats_states_alike(model: Model) -> bool:
     """Only then does it not matter which state gets which label's name."""
     count, kinds = len(model.states), (model.rates, *model.emissions.values())
     is_complete = len(model.transitions) == count * (count - 1) and model.initial is None
-    return is_complete and all(eqx.tree_equal(*own.values()) for own in kinds if len(own) > 1)
+    return is_complete and all(eqx.tree_equal(*kind.values()) for kind in kinds if len(kind) > 1)
 
 
 def _with_states_of_labels(model: Model, labels: tuple[str, ...]) -> Model:
@@ -240,31 +242,33 @@ def _with_states_of_labels(model: Model, labels: tuple[str, ...]) -> Model:
 def _levels_in(tracks: Tracks, variable: str, processes: Processes) -> tuple[str, ...]:
     if variable == LABELS or variable in tracks.levels:
         return tracks.states if variable == LABELS else tracks.levels[variable]
-    found = np.concatenate([np.unique(r.variables[variable]) for r in tracks.recordings])
-    found = np.unique(processes.joined(found[~np.isnan(found)]))
-    if len(found) > _MOST_LEVELS:
+    values = np.concatenate([np.unique(r.variables[variable]) for r in tracks.recordings])
+    values = np.unique(processes.joined(values[~np.isnan(values)]))
+    if len(values) > _MOST_LEVELS:
         raise InputError(
-            f"{variable!r} has {len(found):,} values, and Categorical takes up to {_MOST_LEVELS}. "
+            f"{variable!r} has {len(values):,} values, and Categorical takes up to {_MOST_LEVELS}. "
             "Give it another distribution."
         )
-    return tuple(map(as_name, found))
+    return tuple(map(as_name, values))
 
 
 def with_levels(
     by_state: Mapping[str, Categorical], seen: tuple[str, ...], variable: str
 ) -> dict[str, Categorical]:
-    """All get the same levels. One that a state was not given has no chance in it."""
-    named = (level for own in by_state.values() for level in own.levels or seen)
+    """Give all the same levels. One that a state was not given has probability 0 in it."""
+    named = (level for emission in by_state.values() for level in emission.levels or seen)
     levels, result = tuple(dict.fromkeys(named)), {}
-    for state, own in by_state.items():
-        if own.chances and len(own.chances) != len(own.levels or seen):
+    for state, emission in by_state.items():
+        if emission.chances and len(emission.chances) != len(emission.levels or seen):
             raise InputError(
-                f"Categorical has {len(own.chances)} chances, but {variable!r} has the levels "
-                f"{listing(seen)}. Give them as a dict by level."
+                f"Categorical has {len(emission.chances)} chances, but {variable!r} has the "
+                f"levels {listing(seen)}. Give them as a dict by level."
             )
-        given = dict(zip(own.levels or seen, own.chances or [None] * len(seen), strict=True))
-        chances = tuple(given.get(level, np.zeros(())) for level in levels)
-        result[state] = evolve(own, levels=levels, chances=chances)
+        given = dict(
+            zip(emission.levels or seen, emission.chances or [None] * len(seen), strict=True)
+        )
+        probabilities = tuple(given.get(level, np.zeros(())) for level in levels)
+        result[state] = evolve(emission, levels=levels, chances=probabilities)
     return result
 
 
@@ -272,9 +276,9 @@ def _require_measurable(model: Model, tracks: Tracks, variable: str) -> None:
     if variable == LABELS and not tracks.states:
         raise InputError('emissions names "state", but these tracks have no labels.')
     if variable != LABELS and variable not in tracks.variables:
-        hint = " jb.steps(tracks) adds it." * (variable in ("step", "turn"))
+        hint = " jb.steps(tracks) adds it." if variable in ("step", "turn") else ""
         raise InputError(f"emissions: {unknown('variable', variable, tracks.variables)}{hint}")
-    are_levels = {isinstance(own, Categorical) for own in model.emissions[variable].values()}
+    are_levels = {isinstance(d, Categorical) for d in model.emissions[variable].values()}
     if False in are_levels and variable in tracks.levels:
         words = sorted(tracks.levels[variable], key=lambda text: np.isfinite(level_as_float(text)))
         raise InputError(
@@ -286,7 +290,7 @@ def _require_measurable(model: Model, tracks: Tracks, variable: str) -> None:
 
 
 def resolved(model: Model, tracks: Tracks, processes: Processes) -> Model:
-    """With its states, and the levels of each `Categorical`."""
+    """Fill in the states, and the levels of each `Categorical`."""
     model = _with_states_of_labels(model, tracks.states)
     for label in () if LABELS in model._measured else tracks.states:
         if label not in model.states:
@@ -305,22 +309,22 @@ def resolved(model: Model, tracks: Tracks, processes: Processes) -> Model:
 
 
 def with_levels_of(model: Model, other: Model) -> Model:
-    """Each `Categorical` with the levels of the other model's, in their order."""
+    """Give each `Categorical` the levels of the other model's, in their order."""
     emissions = dict(model.emissions)
     for variable, state, known in distributions_of(other):
         if isinstance(known, Categorical):
-            both = {"known": known, "own": model.emissions[variable][state]}
-            own = with_levels(both, known.levels or (), variable)["own"]
-            emissions[variable] = {**emissions[variable], state: own}
+            both = {"known": known, "given": model.emissions[variable][state]}
+            matched = with_levels(both, known.levels or (), variable)["given"]
+            emissions[variable] = {**emissions[variable], state: matched}
     return evolve(model, emissions=emissions)
 
 
 def without_zeros(model: Model) -> Model:
     """A mass at zero that was left out is none."""
-    emissions = {variable: dict(own) for variable, own in model.emissions.items()}
-    for variable, state, own in distributions_of(model):
-        if isinstance(own, _Positive) and own.zero is None:
-            emissions[variable][state] = own._with({"zero": np.zeros(())})
+    emissions = {variable: dict(by_state) for variable, by_state in model.emissions.items()}
+    for variable, state, distribution in distributions_of(model):
+        if isinstance(distribution, _Positive) and distribution.zero is None:
+            emissions[variable][state] = distribution._with({"zero": np.zeros(())})
     return evolve(model, emissions=emissions)
 
 
@@ -334,15 +338,18 @@ def _refuse(recording: Recording, is_bad: np.ndarray, variable: str, problem: st
 
 
 def _measured(model: Model, tracks: Tracks, recording: Recording, variable: str) -> np.ndarray:
-    laws = list(model.emissions[variable].values())
+    distributions = list(model.emissions[variable].values())
     is_labels = variable == LABELS
     raw = recording.variables[variable] if not is_labels else recording.state
     raw = np.where(raw == UNKNOWN, np.nan, raw) if is_labels else raw
-    if not isinstance(laws[0], Categorical):
-        is_bad = np.all([law._impossible(raw) for law in laws], axis=0)
+    if not isinstance(distributions[0], Categorical):
+        is_bad = np.all([distribution._impossible(raw) for distribution in distributions], axis=0)
         if is_bad.any():
-            problem = f"that {type(laws[0]).__name__} does not allow, such as {raw[is_bad][0]:g}"
-            problem += ", as it takes radians" * isinstance(laws[0], VonMises)
+            problem = (
+                f"that {type(distributions[0]).__name__} does not allow, such as {raw[is_bad][0]:g}"
+            )
+            if isinstance(distributions[0], VonMises):
+                problem += ", as it takes radians"
             _refuse(recording, is_bad, variable, problem)
         return raw
     codes, names = raw, tracks.states if is_labels else tracks.levels.get(variable)
@@ -350,14 +357,14 @@ def _measured(model: Model, tracks: Tracks, recording: Recording, variable: str)
         distinct = np.unique(raw[~np.isnan(raw)])
         codes = np.where(np.isnan(raw), np.nan, np.searchsorted(distinct, raw))
         names = tuple(map(as_name, distinct))
-    values = recode(codes, names, laws[0].levels or ())
+    values = recode(codes, names, distributions[0].levels or ())
     if (is_bad := np.isnan(values) & ~np.isnan(raw)).any():
-        _refuse(recording, is_bad, variable, f"other than {listing(laws[0].levels or ())}")
+        _refuse(recording, is_bad, variable, f"other than {listing(distributions[0].levels or ())}")
     return values
 
 
 def as_measured(model: Model, tracks: Tracks) -> Tracks:
-    """With the model's states, of which the known ones are set, and its measurements checked."""
+    """Give the tracks the model's states, set the known ones, and check the measurements."""
 
     def changed(recording: Recording) -> Recording:
         added = {MEASURED + v: _measured(model, tracks, recording, v) for v in model._measured}

@@ -1,11 +1,13 @@
-"""Pseudo-residuals: where each measurement falls in its forecast from the rows before it.
+"""Results row by row for a hidden Markov model whose values are all known.
 
-Passes over whole tracks with a model whose values are all known. They come back row by row.
+They are the probabilities of the states, the best path, drawn paths, and the forecast
+pseudo-residuals (Zucchini, MacDonald and Langrock 2016), which say where each measurement falls in
+its forecast from the rows before it.
 """
 
 import dataclasses
 import functools
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import jax
@@ -34,6 +36,9 @@ from .parameters import distributions_of, evaluated, flattened
 from .row_probabilities import first_belief, local_of, usable
 from .series import BEGINS, Series, chunks_of, series_of, usual_interval
 
+# Rounding would send a residual past about 8 to infinity.
+_LEAST_TAIL = 1e-15
+
 
 @Kernel
 def _forecast(predicted: Marginals, log_fit: Array) -> tuple[Array, Array, Array]:
@@ -58,14 +63,14 @@ def _drawn(
 
 
 class Forecast(NamedTuple):
-    """The states' chances at each row, given the rows before it, and given that one too."""
+    """The states' probabilities at each row, given the rows before it, and given that one too."""
 
     predicted: Float[np.ndarray, "states n"]
     filtered: Float[np.ndarray, "states n"]
 
 
 class Passes:
-    """Its results leave out the padding, and the empty row before each track."""
+    """Passes over whole tracks. Results leave out the padding, and the empty row before a track."""
 
     def __init__(self, model: Model, cutting: Cutting, length: int) -> None:
         self.model = evolve(model, motion={}, on_entry={}, arena=None, time_unit=None)
@@ -89,7 +94,7 @@ class Passes:
 
     def real_rows(self, by_chunk: Sequence) -> np.ndarray:
         pairs = zip(jax.device_get(by_chunk), self._real, strict=True)
-        return joined([taken(own, real) for own, real in pairs])
+        return joined([taken(rows, real) for rows, real in pairs])
 
     def _refuse(self, row: int) -> None:
         recording = self.cutting.tracks.recordings[int(self.number[row])]
@@ -154,78 +159,80 @@ class Passes:
         return zip(recordings, rows_by_recording(self.number, len(recordings)), strict=True)
 
     def track_numbers(self) -> Int[np.ndarray, " n"]:
-        """For each row, a number that only the rows of its animal and recording share."""
-        each = [self.cell[own] % len(recording.animals) for recording, own in self.by_recording()]
+        """Give each row a number that only the rows of its animal and recording share."""
+        each = [self.cell[rows] % len(recording.animals) for recording, rows in self.by_recording()]
         is_new = (np.diff(np.concatenate(each), prepend=0) != 0) | (
             np.diff(self.number, prepend=0) != 0
         )
         return np.cumsum(is_new)
 
     def as_grids(self, values: Float[np.ndarray, "kinds n"]) -> Iterator[np.ndarray]:
-        """For each recording, as kinds × rows × animals.
+        """Yield the values of each recording, as kinds × rows × animals.
 
         A row that was left out has the values of the one before it, if that is no longer ago than
         is usual. Otherwise it has NaN.
         """
         for recording, rows in self.by_recording():
             index = _held(recording, self.cell[rows], usual_interval(self.model, recording))
-            own = np.concatenate([values[:, rows], np.full((len(values), 1), np.nan)], axis=1)
-            yield own[:, index]
+            padded = np.concatenate([values[:, rows], np.full((len(values), 1), np.nan)], axis=1)
+            yield padded[:, index]
 
     def with_filtered_chances(self) -> Tracks:
         grids, states = self.as_grids(self.forecast().filtered), self.model.states
-        return self.cutting.tracks._map(lambda own: _with_chances(own, states, next(grids)))  # pyright: ignore
+        return self.cutting.tracks._map(
+            lambda recording: _with_probabilities(recording, states, next(grids))
+        )
 
 
 def _held(recording: Recording, cells: np.ndarray, usual: float) -> np.ndarray:
-    """For each cell of the recording, which of these stands for it. -1 if none does."""
+    """For each cell of the recording, find which of these stands for it, or else -1."""
     index, time, count = np.full(recording.state.shape, -1), recording.time, len(recording.animals)
     index.ravel()[cells] = np.arange(len(cells))
     # The cells of one animal are in the order of time, so the greatest so far is the latest.
-    index, own_time = np.maximum.accumulate(index, axis=0), time[cells // count]
-    is_recent = time[:, None] - np.r_[own_time, -np.inf][index] <= 1.25 * usual
+    index, cell_time = np.maximum.accumulate(index, axis=0), time[cells // count]
+    is_recent = time[:, None] - np.r_[cell_time, -np.inf][index] <= 1.25 * usual
     is_present = True if recording.present is None else recording.present
     return np.where(is_recent & is_present, index, -1)
 
 
-def _with_chances(recording: Recording, states: Sequence[str], grids: Sequence) -> Recording:
-    chances = {CHANCE + state: grid for state, grid in zip(states, grids, strict=True)}
-    return recording.replace(variables={**recording.variables, **chances})
+def _with_probabilities(recording: Recording, states: Sequence[str], grids: Iterable) -> Recording:
+    probabilities = {CHANCE + state: grid for state, grid in zip(states, grids, strict=True)}
+    return recording.replace(variables={**recording.variables, **probabilities})
 
 
 def with_equal_chances(tracks: Tracks) -> Tracks:
     def changed(recording: Recording) -> Recording:
         equal = np.broadcast_to(1 / len(tracks.states), recording.state.shape)
-        return _with_chances(recording, tracks.states, [equal] * len(tracks.states))
+        return _with_probabilities(recording, tracks.states, [equal] * len(tracks.states))
 
     return tracks._map_lazily(changed)
 
 
-# Rounding would send a residual past about 8 to infinity.
-_LEAST_TAIL = 1e-15
-
-
 def _at_rows(model: Model, series: Series) -> tuple[dict[str, Array], list[dict[str, Array]]]:
-    laws = (evaluated(law, series.scene) for _, _, law in distributions_of(model))
+    distributions = (
+        evaluated(distribution, series.scene) for _, _, distribution in distributions_of(model)
+    )
     rows = lambda value: jnp.broadcast_to(value, series.fate.shape)  # noqa: E731
-    return usable(model, series).values, [jax.tree.map(rows, law._parameters()) for law in laws]
+    return usable(model, series).values, [
+        jax.tree.map(rows, distribution._parameters()) for distribution in distributions
+    ]
 
 
 def laws_at_rows(
     passes: Passes,
 ) -> Iterator[tuple[str, np.ndarray, np.ndarray, list[Distribution]]]:
-    """For each variable: which rows have it, its values there, and each state's law there."""
+    """Yield each variable, which rows have it, its values there, and each state's distribution."""
     model, at_rows = passes.model, kernel_for(_at_rows, passes.model)
     values, parameters = passes.real_rows([at_rows(series) for series in passes.chunks()])
-    laws = list(zip(distributions_of(model), parameters, strict=True))
+    distributions = list(zip(distributions_of(model), parameters, strict=True))
     for variable in model._measured:
         seen = ~np.isnan(values[variable])
-        own = [
-            law._with({name: rows[seen] for name, rows in found.items()})
-            for (measured, _, law), found in laws
+        by_state = [
+            distribution._with({name: rows[seen] for name, rows in at_each.items()})
+            for (measured, _, distribution), at_each in distributions
             if measured == variable
         ]
-        yield variable, seen, values[variable][seen], own
+        yield variable, seen, values[variable][seen], by_state
 
 
 def _with_reversals_spread(below: np.ndarray, share: np.ndarray) -> np.ndarray:
@@ -235,30 +242,36 @@ def _with_reversals_spread(below: np.ndarray, share: np.ndarray) -> np.ndarray:
 
 
 def pseudo_residuals(passes: Passes) -> dict[str, Float[np.ndarray, " n"]]:
-    """A value that has a chance of its own, such as a count, is spread at random over that."""
-    predicted, random, found = passes.forecast().predicted, np.random.default_rng(0), {}
-    for variable, seen, values, laws in laws_at_rows(passes):
+    """A value with a probability mass, such as a count, is spread at random over that mass."""
+    predicted, random, residuals = passes.forecast().predicted, np.random.default_rng(0), {}
+    for variable, seen, values, distributions in laws_at_rows(passes):
         share = random.random(len(values))
-        ends = (np.array([law._below(values), law.cdf(values)]) for law in laws)
+        ends = (
+            np.array([distribution._below(values), distribution.cdf(values)])
+            for distribution in distributions
+        )
         below = sum(
             p[seen] * (low + share * (high - low))
             for p, (low, high) in zip(predicted, ends, strict=True)
         )
-        if isinstance(laws[0], VonMises):
+        if isinstance(distributions[0], VonMises):
             below = _with_reversals_spread(np.asarray(below), share)
-        found[variable] = np.full(len(seen), np.nan)
-        found[variable][seen] = scipy.special.ndtri(np.clip(below, _LEAST_TAIL, 1 - _LEAST_TAIL))
-    return found
+        residuals[variable] = np.full(len(seen), np.nan)
+        residuals[variable][seen] = scipy.special.ndtri(
+            np.clip(below, _LEAST_TAIL, 1 - _LEAST_TAIL)
+        )
+    return residuals
 
 
 def autocorrelation(
     residuals: np.ndarray, track: np.ndarray, lags: int
 ) -> tuple[Float[np.ndarray, " lags"], np.ndarray]:
-    """Within tracks, from each residual to the later ones; and how many pairs each lag has."""
+    """Correlate the residuals within tracks. Also return how many pairs each lag has."""
     seen = ~np.isnan(residuals)
-    own, track = residuals[seen] - residuals[seen].mean(), track[seen]
+    centered, track = residuals[seen] - residuals[seen].mean(), track[seen]
     products, pairs = np.zeros((2, lags))
-    for lag in range(1, min(lags + 1, len(own))):
+    for lag in range(1, min(lags + 1, len(centered))):
         together = track[lag:] == track[:-lag]
-        products[lag - 1], pairs[lag - 1] = (own[lag:] * own[:-lag]) @ together, together.sum()
-    return products / np.maximum(pairs, 1) / (own.var() or 1.0), pairs
+        products[lag - 1] = (centered[lag:] * centered[:-lag]) @ together
+        pairs[lag - 1] = together.sum()
+    return products / np.maximum(pairs, 1) / (centered.var() or 1.0), pairs

@@ -1,10 +1,9 @@
-"""`Series`: the rows of each animal in the order of time, and all the animals end to end.
+"""The rows of a hidden Markov model: each animal's in the order of time, and all end to end.
 
-How long a hidden bout has lasted, for rates that read `dwell`.
-
-A state is split into slots by the row at which its bout began. Each of the last 12 rows has a slot
-of its own. Older ones merge in pairs, on a fixed schedule, so that a slot's middle is within 8% of
-the true dwell, and errors do not add up. The last slot holds all bouts of over about 3,000 rows.
+For rates that read `dwell`, a state is split into slots by the row at which its bout began. Each of
+the last 12 rows has a slot of its own. Older ones merge in pairs, on a fixed schedule, so that a
+slot's middle is within 8% of the true dwell, and errors do not add up. The last slot holds all
+bouts of over about 3,000 rows.
 """
 
 import dataclasses
@@ -36,23 +35,31 @@ from ..choice import goes_stale
 from ..labeled.gaps import NO_LIMIT
 from .parameters import MEASURED, reads_of
 
-_EACH, _WIDTHS = 6, 9
-SLOTS = _EACH * (_WIDTHS + 1)
+_SLOTS_A_WIDTH, _WIDTHS = 6, 9
+SLOTS = _SLOTS_A_WIDTH * (_WIDTHS + 1)
+# What becomes of the state between a row and the next. It follows the rates; or it is drawn from
+# `initial`; or it is forgotten, and drawn from the states' shares; or it stays as it is.
+FOLLOWS, BEGINS, FORGOTTEN, STAYS = range(4)
+_STALE = "in gaps across which the covariates are not known"
 
 
 def _first_rows(row: Int[np.ndarray, " n"]) -> Int[np.ndarray, "slots n"]:
-    """The earliest row of each slot, youngest first. A rounder number stays one for longer."""
+    """Find the earliest row of each slot, youngest first. A rounder number stays one for longer."""
     firsts = []
     for width in 2 ** np.arange(_WIDTHS):
-        period, count = (width, 2 * _EACH) if width == 2 ** (_WIDTHS - 1) else (2 * width, _EACH)
+        period, count = (
+            (width, 2 * _SLOTS_A_WIDTH)
+            if width == 2 ** (_WIDTHS - 1)
+            else (2 * width, _SLOTS_A_WIDTH)
+        )
         firsts.append(row - (row - width) % period - period * np.arange(count)[:, None])
     return -np.sort(-np.concatenate(firsts), axis=0)
 
 
-def ages(
+def dwell_in_slots(
     time: Float[np.ndarray, " rows"], row: Int[np.ndarray, " n"], first: Int[np.ndarray, " n"]
 ) -> tuple[Float[np.ndarray, "slots n"], Bool[np.ndarray, "slots n"]]:
-    """At these rows, the dwell in each slot, and whether it becomes the next slot in the next row.
+    """Return the dwell in each slot at these rows, and whether it moves up at the next row.
 
     `first` is the first row of each one's track.
     """
@@ -61,12 +68,6 @@ def ages(
     began = sum(time[first + np.maximum(end, 0)] for end in (earliest, latest)) / 2
     moves = following[:-1] > latest[:-1]
     return time[row] - began, np.concatenate([moves, np.zeros_like(moves[:1])])
-
-
-# What becomes of the state between a row and the next. It follows the rates; or it is drawn from
-# `initial`; or it is forgotten, and drawn from the states' shares; or it stays as it is.
-FOLLOWS, BEGINS, FORGOTTEN, STAYS = range(4)
-_STALE = "in gaps across which the covariates are not known"
 
 
 class Timing(NamedTuple):
@@ -92,7 +93,7 @@ class Series(AbstractRows):
     values: dict[str, Float[Array, " n"]]
     known: Int[Array, " n"]
     fate: Int[Array, " n"]
-    # If rates read dwell: see `ages`.
+    # These come from `dwell_in_slots`, if the rates read dwell.
     dwell: Float[Array, "slots n"] | None
     moves: Bool[Array, "slots n"] | None
 
@@ -101,7 +102,7 @@ class Series(AbstractRows):
         return Timing(self.exposure, self.known, self.fate, self.moves)
 
 
-class _Line(NamedTuple):
+class _Timeline(NamedTuple):
     """The rows of one recording. `first` is the place of the row at which their dwell starts."""
 
     cell: np.ndarray
@@ -112,7 +113,7 @@ class _Line(NamedTuple):
 
 
 def lags_of(model: Model, recording: Recording) -> np.ndarray:
-    """The times between an animal's values of `step`, or else of the first measurement."""
+    """Return the times between an animal's values of `step`, or else of the first measurement."""
     variable = min(model._measured, key=lambda name: (name != "step", name == LABELS))
     measured = in_time_order(recording, ~np.isnan(recording.variables[MEASURED + variable]))
     return measured.elapsed[~measured.is_first]
@@ -125,21 +126,21 @@ def usual_interval(model: Model, recording: Recording) -> float:
 
 def _read_by_rates(model: Model, cutting: Cutting) -> Reads:
     reads = Reads()
-    for own in (reads_of(term, cutting.plan.names) for term in terms_of(model).values()):
-        reads.own |= own.own
-        reads.other |= own.other
+    for of_term in (reads_of(term, cutting.plan.names) for term in terms_of(model).values()):
+        reads.own |= of_term.own
+        reads.other |= of_term.other
     return reads
 
 
 def _longest_held(model: Model, cutting: Cutting, recording: Recording, reads: Reads) -> float:
-    """The longest interval through which the covariates may be held, if no max_gap was given."""
+    """Find the longest interval through which covariates may be held, if no max_gap was given."""
     if cutting.plan.max_gap != NO_LIMIT or not goes_stale(reads.all, recording):
         return np.inf
     return STEPS_IN_A_HOLE * usual_interval(model, recording) or np.inf
 
 
 def _is_measured(model: Model, recording: Recording) -> Bool[np.ndarray, "rows animals"]:
-    """A label counts."""
+    """A label counts as a measurement."""
     is_measured = recording.state != UNKNOWN
     for variable in model._measured:
         is_measured |= ~np.isnan(recording.variables[MEASURED + variable])
@@ -147,16 +148,19 @@ def _is_measured(model: Model, recording: Recording) -> Bool[np.ndarray, "rows a
 
 
 def unmeasured_note(model: Model, tracks: Tracks) -> list[str]:
-    several = len(tracks.recordings) > 1
-    animals = [
-        animal + f" of {own.name}" * (several and animal != own.name)
-        for own in tracks.recordings
-        for animal in np.array(own.animals)[~_is_measured(model, own).any(axis=0)].tolist()
-    ]
+    animals = []
+    for recording in tracks.recordings:
+        for animal in np.array(recording.animals)[
+            ~_is_measured(model, recording).any(axis=0)
+        ].tolist():
+            is_ambiguous = len(tracks.recordings) > 1 and animal != recording.name
+            animals.append(f"{animal} of {recording.name}" if is_ambiguous else animal)
+    if not animals:
+        return []
     return [
         f"{len(animals):,} animal(s) have no value of {' or '.join(map(repr, model._measured))}, "
         f"so they were left out, and get no state: {listing(animals, 4)}."
-    ] * bool(animals)
+    ]
 
 
 def _kept(
@@ -170,13 +174,13 @@ def _kept(
     return kept if recording.present is None else kept & recording.present
 
 
-def _line(
+def _timeline(
     cutting: Cutting,
     frames: Frames,
     kept: np.ndarray,
     lacking: dict[str, np.ndarray],
     longest_held: float,
-) -> _Line:
+) -> _Timeline:
     cell, time, is_first, elapsed = in_time_order(frames.recording, kept)
     # A row's interval comes after it, so an animal's last row has none.
     exposure, is_last = np.roll(elapsed, -1), np.roll(is_first, -1)
@@ -191,12 +195,14 @@ def _line(
     starts = np.flatnonzero(is_first)
     cell = np.insert(cell, starts, cell[starts])
     time = np.insert(time, starts, time[starts])
-    return _Line(cell, time, np.insert(exposure, starts, 0), np.insert(fate, starts, BEGINS), None)
+    return _Timeline(
+        cell, time, np.insert(exposure, starts, 0), np.insert(fate, starts, BEGINS), None
+    )
 
 
-def _with_first_rows(line: _Line) -> _Line:
-    is_first = np.r_[True, line.fate[:-1] != FOLLOWS]
-    return line._replace(first=np.maximum.accumulate(is_first * np.arange(len(is_first))))
+def _with_first_rows(timeline: _Timeline) -> _Timeline:
+    is_first = np.r_[True, timeline.fate[:-1] != FOLLOWS]
+    return timeline._replace(first=np.maximum.accumulate(is_first * np.arange(len(is_first))))
 
 
 def _compacted(scene: Scene) -> Scene:
@@ -205,7 +211,7 @@ def _compacted(scene: Scene) -> Scene:
     if places >= len(scene.present):
         return scene
     order = np.argsort(~scene.present, axis=0, kind="stable")[:places]
-    others = {key: np.take_along_axis(own, order, 0) for key, own in scene.others.items()}  # pyright: ignore
+    others = {key: np.take_along_axis(values, order, 0) for key, values in scene.others.items()}  # pyright: ignore
     return evolve(scene, others=others, present=np.take_along_axis(scene.present, order, 0))  # pyright: ignore
 
 
@@ -213,20 +219,22 @@ def _series(
     model: Model,
     cutting: Cutting,
     frames: Frames,
-    line: _Line,
+    timeline: _Timeline,
     rows: slice,
     nearby: np.ndarray | None,
 ) -> Series:
-    cell, fate, variables = line.cell[rows], line.fate[rows], frames.recording.variables
-    points = PointsOfPoints(cell, cell, cell, None, line.exposure[rows], cell)
+    cell, fate, variables = timeline.cell[rows], timeline.fate[rows], frames.recording.variables
+    points = PointsOfPoints(cell, cell, cell, None, timeline.exposure[rows], cell)
     scene, is_empty = scene_at(frames, cutting.plan, points, slice(0, None), nearby), fate == BEGINS
     values = {
         name: np.where(is_empty, np.nan, variables[MEASURED + name].ravel()[cell])
         for name in model._measured
     }
     scene, dwell, moves = _compacted(scene), None, None
-    if line.first is not None:
-        dwell, moves = ages(line.time, np.arange(len(cell)) + rows.start, line.first[rows])
+    if timeline.first is not None:
+        dwell, moves = dwell_in_slots(
+            timeline.time, np.arange(len(cell)) + rows.start, timeline.first[rows]
+        )
         scene = evolve(scene, me=scene.me | {"dwell": dwell[SLOTS // 4]})
     known = np.where(is_empty, UNKNOWN, frames.state[cell]).astype(np.int8)
     return Series(scene, points.exposure, cell, values, known, fate, dwell, moves)  # pyright: ignore
@@ -239,9 +247,9 @@ def reads_dwell(model: Model, cutting: Cutting) -> bool:
 
 
 def _series_in(
-    model: Model, cutting: Cutting, recording: Recording, read: Reads, has_ages: bool
+    model: Model, cutting: Cutting, recording: Recording, read: Reads, has_slots: bool
 ) -> Iterator[Series]:
-    """Each is tagged with its cells."""
+    """The rows are tagged with their cells."""
     frames = frames_of(recording, cutting.plan, exact_times=False)
     lacking = {
         key.removeprefix(PREVIOUS): np.isnan(frames.fields[key])
@@ -249,13 +257,15 @@ def _series_in(
         if key.removeprefix(PREVIOUS) in cutting.plan.names.variables
     }
     kept = _kept(model, recording, lacking, has_spaced_steps(recording))
-    line = _line(cutting, frames, kept, lacking, _longest_held(model, cutting, recording, read))
-    line = _with_first_rows(line) if has_ages else line
+    timeline = _timeline(
+        cutting, frames, kept, lacking, _longest_held(model, cutting, recording, read)
+    )
+    timeline = _with_first_rows(timeline) if has_slots else timeline
     nearby = nearby_in(frames, cutting.plan, slice(0, None))
     places = 1 if not cutting.plan.reads.reach else len(recording.animals)
-    places = (places if nearby is None else len(nearby)) + SLOTS * has_ages
-    for first in range(0, len(line.cell), stride := 1 + NUMBERS_AT_ONCE // places):
-        yield _series(model, cutting, frames, line, slice(first, first + stride), nearby)
+    places = (places if nearby is None else len(nearby)) + (SLOTS if has_slots else 0)
+    for first in range(0, len(timeline.cell), stride := 1 + NUMBERS_AT_ONCE // places):
+        yield _series(model, cutting, frames, timeline, slice(first, first + stride), nearby)
 
 
 def _with_places(series: Series, places: int) -> Series:
@@ -263,24 +273,24 @@ def _with_places(series: Series, places: int) -> Series:
     if len(scene.present) == places:
         return series
     padding = (0, places - len(scene.present)), (0, 0)
-    others = {key: np.pad(own, padding, mode="edge") for key, own in scene.others.items()}
+    others = {key: np.pad(values, padding, mode="edge") for key, values in scene.others.items()}
     return evolve(
         series, scene=evolve(scene, others=others, present=np.pad(scene.present, padding))
     )
 
 
 def series_of(model: Model, cutting: Cutting, rivals: Model | None = None) -> Iterator[Series]:
-    """In order, on the host. An interval must have what the rates of `rivals` read.
+    """Yield blocks in order, on the host. An interval must have what the rates of `rivals` read.
 
     The places for neighbours never become fewer, so that the blocks of one kind follow each other.
     """
-    plan, places, has_ages = cutting.plan, 1, reads_dwell(model, cutting)
+    plan, places, has_slots = cutting.plan, 1, reads_dwell(model, cutting)
     reads = dataclasses.replace(plan.reads, own=plan.reads.own - {"dwell"})
-    own = dataclasses.replace(cutting, plan=dataclasses.replace(plan, reads=reads))
+    without_dwell = dataclasses.replace(cutting, plan=dataclasses.replace(plan, reads=reads))
     read = _read_by_rates(rivals or model, cutting)
     for number, recording in enumerate(cutting.tracks.recordings):
-        for series in _series_in(model, own, recording, read, has_ages):
-            if "dwell" in plan.reads.own and not has_ages:
+        for series in _series_in(model, without_dwell, recording, read, has_slots):
+            if "dwell" in plan.reads.own and not has_slots:
                 me = series.scene.me | {"dwell": series.exposure}
                 series = evolve(series, scene=evolve(series.scene, me=me))
             places = max(places, len(series.scene.present))

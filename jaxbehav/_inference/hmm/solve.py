@@ -1,6 +1,7 @@
-"""The parameters of trainable covariates, in the rates of a model with hidden states.
+"""Maximum likelihood for a hidden Markov model, from the model and some tracks to the optimum.
 
-From a model with hidden states and some tracks to the optimum.
+`task_for` finds a start and places the terms, and `solve` optimises the coefficients. The
+parameters of trainable covariates are then optimised as further columns, in `better_parameters`.
 """
 
 import copy
@@ -38,25 +39,23 @@ from ..._rows.rows import Cutting
 from ..._rows.totals import with_common_names
 from ..options import PRECISIONS, Options
 from ..trainable import with_given_signs
-from .initialization import Excerpt, Naming, sample_of, scales_of, without_covariates
+from .coordinates import coordinates_of, fixed_places, model_at, start_at, with_no_zeros
+from .initialization import Excerpt, sample_of, scales_of, without_covariates
 from .likelihood import HIDDEN, reads_chances, rows_in_a_chunk, with_chances
-from .multistart import (
-    Started,
-    best_start,
-    coordinates_of,
-    fixed_places,
-    model_at,
-    start_at,
-    with_no_zeros,
-)
+from .multistart import BestStart, Naming, best_start
 from .objective import HiddenObjective
 from .parameters import flattened, reads_of, resolved, unflattened
 from .row_probabilities import first_belief
 from .series import Series, chunks_of, series_of
 from .sweeps import Chunks
 
-# The neighbours' chances have settled if the log-likelihood changes by less than this.
+# The neighbours' probabilities have settled if the log-likelihood changes by less than this.
 _SETTLED = 0.1
+# The Hessian comes from exact gradients, this share of each parameter apart.
+_STEP = 1e-5
+_TOLERANCE, _ROUNDS = 1e-7, 30
+# A parameter is not identified if the other columns leave it this share of its information.
+_SPANNED = 1e-4
 
 
 class Task(NamedTuple):
@@ -66,12 +65,12 @@ class Task(NamedTuple):
     rivals: list[Model]
     options: Options
     cutting: Cutting
-    # For the model without its covariates, on which starts are tried.
+    # These rows are for the model without its covariates, on which starts are tried.
     blind: Cutting
     sample: Excerpt
     samples: dict[Transition, dict[str, CovariateSample]]
     naming: Naming
-    started: Started
+    started: BestStart
 
 
 class Solved(NamedTuple):
@@ -93,13 +92,13 @@ def _bouts(constant: Model, longest: float) -> dict[str, float]:
 
 
 def _blind_to_states(rival: Model, tracks: Tracks) -> Model:
-    """Without the parts that read a neighbour's state, whose names another model lacks."""
+    """Drop the parts that read a neighbour's state, whose names another model lacks."""
     flat = flattened(rival)
     names, terms = names_for([flat], tracks), {}
     for owner, term in terms_of(flat).items():
         others = (reads_of(part, names).other for part in term.parts)
-        pairs = zip(term.parts, others, strict=True)
-        terms[owner] = Sum(tuple(p for p, keys in pairs if not any(CHANCE in key for key in keys)))
+        paired = zip(term.parts, others, strict=True)
+        terms[owner] = Sum(tuple(p for p, keys in paired if not any(CHANCE in key for key in keys)))
     return unflattened(with_terms(flat, terms), rival, numbers=False)
 
 
@@ -110,13 +109,14 @@ def task_for(
     groups: Groups | None,
     report: Callable[[], object],
 ) -> Task:
-    """For the first of the models: find a start, and place its terms."""
+    """Find a start for the first of the models, and place its terms."""
     require_model_and_tracks(models, tracks)
     processes = processes_for(options.distributed)
     tracks = with_common_names(tracks, processes)
-    model, *others = (resolved(own, tracks, processes) for own in models)
+    model, *others = (resolved(rival, tracks, processes) for rival in models)
     others = [
-        own if own.states == model.states else _blind_to_states(own, tracks) for own in others
+        rival if rival.states == model.states else _blind_to_states(rival, tracks)
+        for rival in others
     ]
     cutting = HIDDEN.cutting([model, *others], tracks, options.max_gap, groups, processes)
     constant = without_covariates(model)
@@ -140,15 +140,17 @@ def _chunks(task: Task, cutting: Cutting, columns: int) -> Chunks:
         require_fitted_levels(flattened(task.model), series.scene)
         return series
 
-    rates = [part for own in task.rivals for term in terms_of(own).values() for part in term.parts]
+    rates = [
+        part for rival in task.rivals for term in terms_of(rival).values() for part in term.parts
+    ]
     everyone = evolve(task.model, rates={("", ""): Sum(tuple(rates))}, transitions=(("", ""),))
     blocks = map(checked, series_of(task.model, cutting, everyone))
     chunks = chunks_of(blocks, rows_in_a_chunk(task.model, cutting, columns))
     return Chunks(chunks, task.rivals, PRECISIONS[task.options.precision], cutting.processes)
 
 
-def _own_start(task: Task, objective: HiddenObjective) -> np.ndarray:
-    """The user's coefficients, if there are any, and they do better than ours."""
+def _better_start(task: Task, objective: HiddenObjective) -> np.ndarray:
+    """Take the user's coefficients, if there are any, and they do better than the best start."""
     ours = start_at(objective.coordinates, task.started.model)
     flat, columns = flattened(task.model), objective.coordinates.columns
     if not any(
@@ -180,7 +182,9 @@ def _solved(
     chunks = _chunks(task, cutting, len(coordinates.source))
     groups = len(cutting.tagger) if isinstance(cutting.tagger, Groups) else 1
     objective = HiddenObjective(coordinates, chunks, np.empty(0), groups)
-    objective.first = _own_start(task, objective) if start is None else start_at(coordinates, start)
+    objective.first = (
+        _better_start(task, objective) if start is None else start_at(coordinates, start)
+    )
     if not np.isfinite(objective.log_likelihood(objective.start())[0]):
         HIDDEN.explain_impossible(model_at(coordinates, objective.first), cutting)
     penalty = options.penalty
@@ -204,34 +208,31 @@ def solve(task: Task, report: Callable[[], object]) -> Solved:
     return solved
 
 
-# The curvature comes from exact slopes, this share of each parameter apart.
-_STEP = 1e-5
-_TOLERANCE, _ROUNDS = 1e-7, 30
-# A parameter is not told if the other columns leave it this share of its information.
-_SPANNED = 1e-4
-
-
 class _Carried(NamedTuple):
-    belief: Float[Array, "states slots"]
-    slopes: Float[Array, "states slots parameters"]
+    """The forward algorithm's state, its derivative by the parameters, and the scores so far."""
+
+    predicted: Float[Array, "states slots"]
+    jacobian: Float[Array, "states slots parameters"]
     scores: Float[Array, "groups parameters"]
 
 
 def _add_scores(model: Model, vector: Array, carried: _Carried, series: Series) -> _Carried:
     def at(step: Array) -> tuple[tuple, Array]:
         with guarding():
-            found = HIDDEN.following(
-                with_vector(model, vector + step), series, carried.belief + carried.slopes @ step
+            results = HIDDEN.following(
+                with_vector(model, vector + step),
+                series,
+                carried.predicted + carried.jacobian @ step,
             )
-        return found, found[1]
+        return results, results[1]
 
-    (by_row, slopes), belief = jax.jacfwd(at, has_aux=True)(jnp.zeros_like(vector))
+    (by_row, jacobian), predicted = jax.jacfwd(at, has_aux=True)(jnp.zeros_like(vector))
     group = jnp.zeros(len(by_row), int) if series.tag is None else series.tag
-    return _Carried(belief, slopes, carried.scores.at[group].add(by_row))
+    return _Carried(predicted, jacobian, carried.scores.at[group].add(by_row))
 
 
-class _WithParameters:
-    """A hidden objective with the parameters as further columns, for one member."""
+class _WithTrainable:
+    """The objective with the trainable parameters as further columns, for one member."""
 
     def __init__(self, inner: HiddenObjective) -> None:
         self.inner, self.size = inner, inner.size
@@ -242,25 +243,25 @@ class _WithParameters:
         return HiddenObjective(coordinates, inner.chunks, inner.first, inner.groups)
 
     def scores(self, coef: np.ndarray) -> Float[np.ndarray, "groups parameters"]:
-        """Of the groups in this process."""
-        (own, vector), chunks = np.split(coef, [self.size]), self.inner.chunks
+        """Return the gradient by the parameters for each group of this process."""
+        (inner, vector), chunks = np.split(coef, [self.size]), self.inner.chunks
         add = kernel_for(
-            _add_scores, HIDDEN.needed_of(model_at(self.inner.coordinates, own)), vector
+            _add_scores, HIDDEN.needed_of(model_at(self.inner.coordinates, inner)), vector
         )
-        belief, groups = first_belief(chunks[chunks.numbers[0]]), self.inner.groups
-        shapes = (*belief.shape, len(vector)), (padded_size(groups), len(vector))
-        carried = _Carried(belief, *map(np.zeros, shapes))  # pyright: ignore
+        predicted, groups = first_belief(chunks[chunks.numbers[0]]), self.inner.groups
+        shapes = (*predicted.shape, len(vector)), (padded_size(groups), len(vector))
+        carried = _Carried(predicted, *map(np.zeros, shapes))  # pyright: ignore
         for number in chunks.numbers:
             carried = add(carried, chunks[number])
         return np.asarray(carried.scores)[:groups]
 
     def loss(self, coef: Coef) -> tuple[np.ndarray, Coef]:
         value, gradient = self._at(coef[0, self.size :]).loss(coef[:, : self.size])
-        slope = self.inner.chunks.total(self.scores(coef[0]).sum(axis=0))
-        return np.where(np.isfinite(slope).all(), value, np.inf), np.c_[gradient, -slope[None]]
+        score = self.inner.chunks.total(self.scores(coef[0]).sum(axis=0))
+        return np.where(np.isfinite(score).all(), value, np.inf), np.c_[gradient, -score[None]]
 
     def bordered(self, inner: np.ndarray, coef: np.ndarray) -> np.ndarray:
-        """The curvature of the inner columns, with rows and columns for the parameters."""
+        """Add rows and columns for the parameters to the Hessian of the inner columns."""
         matrix = np.pad(inner, (0, len(coef) - self.size))
         for column in range(self.size, len(coef)):
             step = _STEP * (abs(coef[column]) or 1.0) * (np.arange(len(coef)) == column)
@@ -274,38 +275,38 @@ class _WithParameters:
 
 
 def held_at(solved: Solved) -> Held:
-    """With the parameters as further columns, and the smoothness as it was chosen."""
+    """Add the parameters as further columns, and hold the smoothness as it was chosen."""
     vector, posterior = vector_of(solved.objective.coordinates.model), solved.estimate.posterior
     penalty = sparse.block_diag([posterior.penalty, np.zeros((len(vector),) * 2)], format="csr")
-    center, pull = np.r_[solved.estimate.coef, vector], np.r_[posterior.slope, 0 * vector]
-    return Held(_WithParameters(solved.objective), center, pull, sparse.csr_array(penalty))
+    center, gradient = np.r_[solved.estimate.coef, vector], np.r_[posterior.slope, 0 * vector]
+    return Held(_WithTrainable(solved.objective), center, gradient, sparse.csr_array(penalty))
 
 
-def _free(solved: Solved, curvature: np.ndarray) -> np.ndarray:
-    """A parameter is held if it has no slope, or the columns before it do the same job."""
-    free = np.pad(solved.estimate.posterior.free, (0, len(curvature) - solved.objective.size))
+def _free(solved: Solved, hessian: np.ndarray) -> np.ndarray:
+    """A parameter is held if it has no gradient, or the columns before it do the same job."""
+    free = np.pad(solved.estimate.posterior.free, (0, len(hessian) - solved.objective.size))
     for column in range(solved.objective.size, len(free)):
-        overlap = curvature[column, free]
-        spanned = overlap @ np.linalg.lstsq(curvature[np.ix_(free, free)], overlap)[0]
-        free[column] = curvature[column, column] * (1 - _SPANNED) > spanned
+        overlap = hessian[column, free]
+        spanned = overlap @ np.linalg.lstsq(hessian[np.ix_(free, free)], overlap)[0]
+        free[column] = hessian[column, column] * (1 - _SPANNED) > spanned
     return free
 
 
 def better_parameters(solved: Solved, given: np.ndarray) -> tuple[np.ndarray, float]:
-    """Also how far they moved, in standard errors."""
+    """Optimise the trainable parameters. Also return how far they moved, in standard errors."""
     held, size = held_at(solved), solved.objective.size
-    curvature = as_dense(held.curvature(held.center[None]))[0]
-    bends = curvature.diagonal()
-    scale = np.where(np.arange(len(bends)) < size, 1, 25) * bends / bends[0]
-    found = held.minimum(held.center, _free(solved, curvature), scale, _TOLERANCE, _ROUNDS)
-    gain = held.loss(held.center[None])[0][0] - found.loss[0]
-    return with_given_signs(held, found.coef[0], given), float(np.sqrt(2 * max(gain, 0)))
+    hessian = as_dense(held.curvature(held.center[None]))[0]
+    diagonal = hessian.diagonal()
+    scale = np.where(np.arange(len(diagonal)) < size, 1, 25) * diagonal / diagonal[0]
+    optimum = held.minimum(held.center, _free(solved, hessian), scale, _TOLERANCE, _ROUNDS)
+    gain = held.loss(held.center[None])[0][0] - optimum.loss[0]
+    return with_given_signs(held, optimum.coef[0], given), float(np.sqrt(2 * max(gain, 0)))
 
 
 def with_parameters(joint: Posterior, solved: Solved) -> Posterior:
-    """With further columns. Its scores are by group, as those of `joint` must be."""
+    """Add columns for the trainable parameters. The scores of `joint` must be by group."""
     held = held_at(solved)
-    objective, padding = _WithParameters(solved.objective), (0, len(held.center) - len(joint.free))
+    objective, padding = _WithTrainable(solved.objective), (0, len(held.center) - len(joint.free))
     precision = objective.bordered(joint.precision.toarray(), held.center)
     free, scores = _free(solved, precision), joint.scores
     if scores is not None:

@@ -6,10 +6,11 @@ from ..._errors import listing
 from ..._model.model import Model, bases_of, owner_of
 from ..._notes import Kind, Note
 from ...distributions import Categorical, Poisson
+from .coordinates import collapsed
+from .derivatives import MOST_COUNTED
 from .initialization import ordering_variable
-from .kernels import MOST_COUNTED
 from .marginal import always_zero, never_measured, never_occurring, too_fast
-from .multistart import LEAST_ROWS, collapsed
+from .multistart import LEAST_ROWS
 from .objective import HiddenObjective
 from .parameters import flattened
 from .series import BEGINS, FORGOTTEN, reads_dwell
@@ -19,7 +20,7 @@ from .solve import Solved, Task
 _REPEATS, _REPEATED_SHARE = 20, 0.01
 # Past this many exits in one interval, a state is barely more than a mixture's part.
 _FLEETING = 1.4
-_FEW_ROWS_SHARE, _BLURRED = 0.002, 0.01
+_FEW_ROWS_SHARE, _SATURATED_SHARE = 0.002, 0.01
 
 
 def rows_by_state(objective: HiddenObjective, coef: np.ndarray) -> dict[str, float]:
@@ -29,28 +30,30 @@ def rows_by_state(objective: HiddenObjective, coef: np.ndarray) -> dict[str, flo
 
 
 def on_starts(task: Task) -> list[str]:
-    """For a warning, if the best was reached only once."""
     _, tried, reached = task.started
+    if reached != 1 or tried == 1:
+        return []
     return [
         f"Only 1 of {tried} starts reached the best optimum, so a better one may exist. There may "
         "be more states than the data can tell apart."
-    ] * (reached == 1 < tried)
+    ]
 
 
 def count_of_starts(task: Task) -> str:
     _, tried, reached = task.started
-    how = " They were tried without the covariates." * bool(list(bases_of(flattened(task.model))))
+    has_covariates = bool(list(bases_of(flattened(task.model))))
+    how = " They were tried without the covariates." if has_covariates else ""
     return Note(f"{reached} of {tried} starts reached the best optimum.{how}", Kind.HIDDEN_STATES)
 
 
 def on_values(task: Task) -> list[str]:
     notes = []
     for variable, values in task.sample.values.items():
-        law = task.model.emissions[variable][task.model.states[0]]
+        distribution = task.model.emissions[variable][task.model.states[0]]
         if (
             (zeros := task.sample.zeros[variable])
-            and "zero" in law._parameters()
-            and not isinstance(law, Categorical)
+            and "zero" in distribution._parameters()
+            and not isinstance(distribution, Categorical)
         ):
             text = (
                 f"{zeros:,} value(s) of {variable!r} are exactly 0. Each state has a chance of "
@@ -60,7 +63,7 @@ def on_values(task: Task) -> list[str]:
             values = values[values != 0]
         distinct, counts = np.unique(values[~np.isnan(values)], return_counts=True)
         is_repeated = counts.max(initial=0) >= max(_REPEATS, _REPEATED_SHARE * counts.sum())
-        if is_repeated and not isinstance(law, Categorical | Poisson):
+        if is_repeated and not isinstance(distribution, Categorical | Poisson):
             notes.append(
                 f"{counts.max() / counts.sum():.0%} of the values of {variable!r} are equal to "
                 f"{distinct[counts.argmax()]:.4g}, as with whole pixels or a stuck tracker. So "
@@ -81,7 +84,7 @@ def on_lost(task: Task, solved: Solved) -> list[str]:
 
 
 def time_in(solved: Solved) -> float:
-    """Of all the processes."""
+    """Return the time in the tracks of all the processes."""
     return float(solved.cutting.processes.total(np.asarray(solved.cutting.totals.exposure[0])))
 
 
@@ -120,10 +123,10 @@ def on_states(model: Model, solved: Solved) -> list[str]:
         "known. The state does not last, and may only mend the shape of a distribution."
         for source, target in too_fast(solved)
     ]
-    blurred = solved.objective.information(coef).blurred / max(time_in(solved), 1e-300)
-    if blurred >= _BLURRED and not too_fast(solved):
+    saturated = solved.objective.information(coef).saturated / max(time_in(solved), 1e-300)
+    if saturated >= _SATURATED_SHARE and not too_fast(solved):
         notes.append(
-            f"For {blurred:.0%} of the time the fitted rates are too high for these measurements "
+            f"For {saturated:.0%} of the time the fitted rates are too high for these measurements "
             "to show, as at the extremes of a covariate. Quote no rate or ratio from there, and no "
             f"count of switches, which stops at {MOST_COUNTED:g} a measurement. The share of time "
             "in each state is still known, and fit.budget gives it."
@@ -135,7 +138,7 @@ def on_states(model: Model, solved: Solved) -> list[str]:
 
 
 def totals_of(model: Model, solved: Solved) -> dict:
-    """The time in each state, and the switches of each transition, as expected given the data."""
+    """Return the time in each state and the switches of each transition, as the data expect."""
     objective, coef = solved.objective, solved.estimate.coef
     information, columns = objective.information(coef), objective.coordinates.columns
     rows, time = rows_by_state(objective, coef), time_in(solved)
@@ -152,7 +155,7 @@ def totals_of(model: Model, solved: Solved) -> dict:
 
 
 def _fresh_starts(solved: Solved) -> int:
-    """How often dwell is set to zero: at the first row of a track, and after a dropped interval."""
+    """Count where dwell is set to zero: at the start of a track, and after a dropped interval."""
     chunks = solved.objective.chunks
     each = (np.isin(chunks[number].fate, (BEGINS, FORGOTTEN)).sum() for number in chunks.numbers)
     return int(chunks.total(sum(each)))
@@ -163,10 +166,12 @@ def on_bouts(model: Model, solved: Solved, task: Task) -> list[str]:
     leaving = {s: sum(totals[p] for p in model.transitions if p[0] == s) for s in model.states}
     rows = {state: totals[state] / task.sample.interval for state in model.states}
     fleeting = [s for s in model.states if rows[s] > 10 and leaving[s] > _FLEETING * rows[s]]
-    notes = [
-        f"Bouts of {listing(fleeting)} seldom last from one measurement to the next, so their "
-        "rates are barely told. Such a state may only mend the shape of a distribution."
-    ] * bool(fleeting)
+    notes = []
+    if fleeting:
+        notes.append(
+            f"Bouts of {listing(fleeting)} seldom last from one measurement to the next, so their "
+            "rates are barely told. Such a state may only mend the shape of a distribution."
+        )
     if reads_dwell(model, task.cutting) and _fresh_starts(solved) > 0.1 * sum(leaving.values()):
         notes.append(
             "Dwell counts from the first row of each track, or after a gap, though that bout began "

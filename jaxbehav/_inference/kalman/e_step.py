@@ -1,6 +1,8 @@
-"""The switches and exposures that the frames lead to expect, as rows of the ordinary regression.
+"""The E step: the states given all the frames, and the switches and exposures that they imply.
 
-The states given all the frames, from the filter's weights. They make a chain that runs back.
+The filter's weights are the backward kernel of a Markov chain. That chain gives the smoothed
+probabilities, the best path and drawn paths. `Expected` turns the probabilities into rows of the
+ordinary regression.
 """
 
 import collections
@@ -21,16 +23,29 @@ from ..._rows.chunks import taken
 from ..._rows.in_time_order import rows_by_recording
 from ..._rows.rows import Cutting, Rows
 from ..._rows.totals import Sums, Totals
-from .filter import Branches, Pairs, Predictors, fields_in, generator_of, log_chances_of, pairs_of
+from .filter import (
+    Branches,
+    Predictors,
+    Switches,
+    fields_in,
+    generator_of,
+    log_transitions_of,
+    pairs_of,
+)
 from .series import Series
 from .state_space import TIMED, Fields
 from .sweeps import Filtered, Sweep, compiled, in_parallel
 
 _ROWS_AT_ONCE = 4096
-# A larger slope is no chance at all: the filter turned on a hair.
+# A larger gradient is no probability at all: the filter turned on a hair.
 _LARGEST_GRADIENT = 5.0
-# The filter's own weights keep a say, and decide where the slopes tell nothing.
+# The filter's own weights keep a say, and decide where the gradient tells nothing.
 _SHARE_OF_FILTER, _LEAST_PROBABILITY = 0.1, 1e-3
+# Rows with less than this share of a step, and of a switch, are sampled to stand for each other.
+_SLIGHT = 0.01
+# A heading that is known to within this needs only one row.
+_SURE_HEADING = 0.05
+UNTIMED = "in bouts whose start was not seen"
 
 
 def _chunks(rows: np.ndarray, padding: np.ndarray) -> list[np.ndarray]:
@@ -62,7 +77,7 @@ def _smoothing_step(last: Array, kernel: Array) -> tuple[Array, Array]:
 
 def smoothed(filtered: Filtered) -> Float[np.ndarray, "states n"]:
     """Return the probability of each state given all the frames, by the smoother of Kim (1994)."""
-    last, count = np.asarray(filtered.chances[:, -1]), len(filtered.log_density)
+    last, count = np.asarray(filtered.probabilities[:, -1]), len(filtered.log_density)
     return _going_back(_smoothing_step, last, _backward_kernels(filtered), count)
 
 
@@ -80,7 +95,7 @@ def sharpened(filtered: Filtered, gradient: Float[np.ndarray, "source target n"]
 
 def best_path(filtered: Filtered) -> Int[np.ndarray, " n"]:
     """A path's probability is that of its last state times the backward kernels along it."""
-    last, count = np.asarray(filtered.chances[:, -1]), len(filtered.log_density)
+    last, count = np.asarray(filtered.probabilities[:, -1]), len(filtered.log_density)
     best, pointers = np.zeros((len(last), 1)), []
     log_fit = np.zeros((len(last), _ROWS_AT_ONCE))
     for kernel in _backward_kernels(filtered):
@@ -95,39 +110,34 @@ def drawn_path(filtered: Filtered, random: np.random.Generator) -> Int[np.ndarra
         kernel, uniform = chunk
         return paths.sample_backward(state, kernel, None, uniform)
 
-    last, count = np.asarray(filtered.chances[:, -1]), len(filtered.log_density)
+    last, count = np.asarray(filtered.probabilities[:, -1]), len(filtered.log_density)
     uniforms = _chunks(random.random(count), np.zeros(()))
     state = (random.random() > last.cumsum()[:-1]).sum()
     chunks = list(zip(_backward_kernels(filtered), uniforms, strict=True))
     return _going_back(step, state, chunks, count)
 
 
-# Rows with less than this share of a step, and of a switch, are sampled to stand for each other.
-_SLIGHT = 0.01
-# A heading that is known to within this needs only one row.
-_SURE_HEADING = 0.05
-UNTIMED = "in bouts whose start was not seen"
-
-
-class Counts(NamedTuple):
-    """Within each step, in the animal as each source state has it."""
+class ExpectedCounts(NamedTuple):
+    """What is expected within each step, in the animal as each source state has it."""
 
     switches: Float[Array, "states states headings source n"]
     exposure: Float[Array, "states headings source n"]
 
 
-def _counts(pairs: Pairs, link: str, etas: Predictors, step: Array, ways: Branches) -> Counts:
-    """Both are slopes of the branches' log chances by the generator."""
+def _counts(
+    pairs: Switches, link: str, etas: Predictors, step: Array, branches: Branches
+) -> ExpectedCounts:
+    """Both come from the gradient of the branches' log probabilities by the generator."""
     generator = generator_of(pairs, link, etas, step)
-    (slopes,) = jax.vjp(log_chances_of, generator)[1](ways)
+    (gradient,) = jax.vjp(log_transitions_of, generator)[1](branches)
     stays = np.eye(len(generator), dtype=bool)[:, :, None, None, None]
-    exposure = jnp.where(stays, slopes, 0).sum(axis=1) * step[None, None, None]
+    exposure = jnp.where(stays, gradient, 0).sum(axis=1) * step[None, None, None]
     exposure *= pairs.can_end(len(generator))[:, None, :, None]
-    return Counts(jnp.where(stays, 0, generator * slopes), exposure)
+    return ExpectedCounts(jnp.where(stays, 0, generator * gradient), exposure)
 
 
 def _gathered(counts: Float[np.ndarray, "... headings source n"], where: np.ndarray) -> np.ndarray:
-    """With all of each count at the middle heading, `where` that will do."""
+    """Put all of each count at the middle heading, `where` that will do."""
     is_middle = (np.arange(counts.shape[-3]) == counts.shape[-3] // 2)[:, None, None]
     return np.where(where, is_middle * counts.sum(axis=-3, keepdims=True), counts)
 
@@ -137,15 +147,15 @@ class Expected:
     sweep: Sweep
 
     @functools.cached_property
-    def chances(self) -> Float[np.ndarray, "states n"]:
-        """Given all the frames."""
+    def probabilities(self) -> Float[np.ndarray, "states n"]:
+        """The probability of each state, given all the frames."""
         return smoothed(self.sweep.found)
 
     @functools.cached_property
-    def ways(self) -> Float[np.ndarray, "source target n"]:
-        """The chance of each branch of each step."""
+    def branches(self) -> Float[np.ndarray, "source target n"]:
+        """The probability of each branch of each step, given all the frames."""
         is_step = ~np.asarray(self.sweep.course.layout.series.first)
-        return np.asarray(self.sweep.found.weights) * self.chances[None] * is_step
+        return np.asarray(self.sweep.found.weights) * self.probabilities[None] * is_step
 
     @functools.cached_property
     def usable(self) -> Float[np.ndarray, "source n"]:
@@ -161,17 +171,17 @@ class Expected:
         layout = self.sweep.course.layout
         return np.any([np.zeros(len(layout), bool), *layout.lacking.values()], axis=0)
 
-    def counts(self, chunk: int) -> Counts:
+    def counts(self, chunk: int) -> ExpectedCounts:
         sweep, rows = self.sweep, self.sweep.course.rows_of(chunk)
-        ways = self.ways[..., rows] * self.usable[:, None, rows]
+        branches = self.branches[..., rows] * self.usable[:, None, rows]
         step, etas = sweep.course.layout.series.exposure[rows], sweep.found.etas[..., rows]
-        return compiled(_counts)(pairs_of(sweep.model), sweep.model.link, etas, step, ways)
+        return compiled(_counts)(pairs_of(sweep.model), sweep.model.link, etas, step, branches)
 
     def totals(self) -> tuple[np.ndarray, np.ndarray]:
-        """The switches from each state to each, and the time in each."""
-        found = in_parallel(self.counts, self.sweep.course.chunks)
+        """Return the switches from each state to each, and the time in each."""
+        by_chunk = in_parallel(self.counts, self.sweep.course.chunks)
         switches, exposure = (
-            sum(a.sum(axis=(-3, -2, -1)) for a in own) for own in zip(*found, strict=True)
+            sum(a.sum(axis=(-3, -2, -1)) for a in kind) for kind in zip(*by_chunk, strict=True)
         )
         return np.asarray(switches), np.asarray(exposure)
 
@@ -192,19 +202,21 @@ class Expected:
         }
         return Scene(me, scene.others, scene.present, scene.names)  # pyright: ignore
 
-    def _rows_in(self, chunk: int, counts: Counts, tags: np.ndarray | None) -> Iterator[Rows]:
+    def _rows_in(
+        self, chunk: int, counts: ExpectedCounts, tags: np.ndarray | None
+    ) -> Iterator[Rows]:
         course, series = self.sweep.course, self.sweep.series(chunk)
         rows = course.rows_of(chunk)
         middle = taken(self.sweep.found.middle, rows)
         for state, name in enumerate(self.sweep.model.states):
             exposure, switches = (
-                _gathered(np.asarray(own[state]), np.asarray(middle.heading_sd) < _SURE_HEADING)
-                for own in (counts.exposure, counts.switches)
+                _gathered(np.asarray(kind[state]), np.asarray(middle.heading_sd) < _SURE_HEADING)
+                for kind in (counts.exposure, counts.switches)
             )
             size = np.maximum(exposure / course.layout.scales.step, switches.sum(axis=0))
             # The same numbers in every round, so that the rounds can settle.
-            luck = np.random.default_rng([chunk, state]).random(size.shape)
-            kept = np.nonzero(size > _SLIGHT * luck)
+            uniform = np.random.default_rng([chunk, state]).random(size.shape)
+            kept = np.nonzero(size > _SLIGHT * uniform)
             weight = np.maximum(_SLIGHT / size[kept], 1)
             fields = fields_in(course.space, middle, series.exposure, state, course.headings)
             tag = None if tags is None else tags[..., rows[kept[-1]]]
@@ -217,7 +229,7 @@ class Expected:
         for key, is_lacking in layout.lacking.items():
             totals.dropped[f"with {key!r} missing"] += float(time[is_lacking].sum())
             time = time * ~is_lacking
-        lost = (self.ways.sum(axis=1) * (1 - self.usable)).sum(axis=0) @ time
+        lost = (self.branches.sum(axis=1) * (1 - self.usable)).sum(axis=0) @ time
         totals.dropped[UNTIMED] += float(lost)
         for reason, lost in layout.dropped.items():
             totals.dropped[reason] += lost
@@ -229,7 +241,7 @@ class Expected:
         return totals
 
     def rows(self, cutting: Cutting) -> Iterator[Rows]:
-        """They are added to the cutting's totals."""
+        """Yield the rows of the regression, and add them to the cutting's totals."""
         chunks, tags, totals = self.sweep.course.chunks, self.tags(cutting), cutting.totals
         switches = collections.defaultdict(float)
         for chunk, counts in zip(chunks, in_parallel(self.counts, chunks), strict=True):

@@ -1,6 +1,8 @@
-"""From a model and positions to the optimum.
+"""The fit through the laws, by accelerated EM (Dempster, Laird and Rubin 1977).
 
-Anderson's acceleration of an iteration that has a fixed point but no loss to descend.
+In each round, a sweep of the filter is the E step. The M step regresses the rates and the draws on
+what is expected, and the laws and the noise take a step of Fisher scoring. Anderson acceleration
+mixes that proposal with those of the last rounds.
 """
 
 import dataclasses
@@ -20,12 +22,10 @@ from ..._rows.rows import Cutting
 from ..._rows.totals import Totals
 from ..options import Options
 from .e_step import Expected
-from .fisher_scoring import gain
+from .fisher_scoring import Scorer, ScoringStep, gain
 from .initialization import (
-    Move,
-    Scorer,
-    climbed,
     first_sweep,
+    optimized,
     with_mean_rates,
     with_plain_draws,
     with_shares,
@@ -33,8 +33,8 @@ from .initialization import (
 )
 from .likelihood import THROUGH_LAWS, course_of, with_states
 from .m_step import (
-    Rates,
-    Regressions,
+    DrawRegression,
+    RateRegression,
     hastened,
     missing_information,
     regressed_draws,
@@ -45,39 +45,9 @@ from .series import excerpt_of
 from .state_space import MOTION
 from .sweeps import Start, Sweep, settled, swept, with_enough_headings
 
-_MEMORY, _RIDGE, _BOLDEST = 5, 0.02, 4.0
-
-
-class Anderson:
-    """Each round proposes a point. The next is the mix of proposals that asks for least."""
-
-    def __init__(self, memory: int = _MEMORY) -> None:
-        """With no `memory` of earlier rounds, each proposal is taken as it is."""
-        self.memory = memory
-        self.proposals: list[np.ndarray] = []
-        self.steps: list[np.ndarray] = []
-
-    def forget(self) -> None:
-        """All but the last round."""
-        self.proposals, self.steps = self.proposals[-1:], self.steps[-1:]
-
-    def mixed(self, proposal: np.ndarray, step: np.ndarray) -> np.ndarray:
-        """`step` leads to the proposal, and is in standard errors."""
-        if self.steps and self.steps[-1].shape != step.shape:
-            self.proposals, self.steps = [], []
-        self.proposals = [*self.proposals, proposal][-self.memory - 1 :]
-        self.steps = [*self.steps, step][-self.memory - 1 :]
-        if len(self.steps) == 1:
-            return proposal
-        changes, moves = np.diff(self.steps, axis=0), np.diff(self.proposals, axis=0)
-        products = changes @ changes.T
-        products += np.diag(_RIDGE * products.diagonal() + 1e-3 * step @ step + 1e-300)
-        weights = np.linalg.solve(products, changes @ step)
-        return proposal - weights @ moves / max(1.0, np.abs(weights).max() / _BOLDEST)
-
-
+_MEMORY, _RIDGE, _LARGEST_GAMMA = 5, 0.02, 4.0
 _ROWS_TO_START = 8192
-_MOST_CLIMBS, _MOST_ROUNDS, _ROUNDS_TO_RESUME = 40, 30, 4
+_MOST_ROUNDS_TO_START, _MOST_ROUNDS, _ROUNDS_TO_RESUME = 40, 30, 4
 # The root mean square of a last step, in standard errors. The filter's hard choices, as at a wall,
 # can leave a jitter that no round removes, and then the first will do.
 CLOSE, _NEAR, _CLOSEST = 0.4, 0.25, 0.15
@@ -92,6 +62,37 @@ _SHARES = (1.0, 0.4)
 _PACES = (1.0, 0.35, 0.0)
 
 
+class Anderson:
+    """Anderson acceleration (Anderson 1965; Walker and Ni 2011) of an iteration x ← g(x).
+
+    It needs a fixed point, and no loss to descend. With the residual f = g(x) - x, and the changes
+    ΔF and ΔG over the last rounds, γ minimises |f - γ ΔF|, and the next point is g(x) - γ ΔG.
+    """
+
+    def __init__(self, memory: int = _MEMORY) -> None:
+        """With no `memory` of earlier rounds, each proposal is taken as it is."""
+        self.memory = memory
+        self.G: list[np.ndarray] = []
+        self.F: list[np.ndarray] = []
+
+    def restart(self) -> None:
+        """Forget all but the last round."""
+        self.G, self.F = self.G[-1:], self.F[-1:]
+
+    def accelerated(self, g: np.ndarray, f: np.ndarray) -> np.ndarray:
+        """`g` is this round's proposal, and `f` is the step to it, in standard errors."""
+        if self.F and self.F[-1].shape != f.shape:
+            self.G, self.F = [], []
+        self.G, self.F = [*self.G, g][-self.memory - 1 :], [*self.F, f][-self.memory - 1 :]
+        if len(self.F) == 1:
+            return g
+        dF, dG = np.diff(self.F, axis=0), np.diff(self.G, axis=0)
+        gram = dF @ dF.T
+        gram += np.diag(_RIDGE * gram.diagonal() + 1e-3 * f @ f + 1e-300)
+        gamma = np.linalg.solve(gram, dF @ f)
+        return g - gamma @ dG / max(1.0, np.abs(gamma).max() / _LARGEST_GAMMA)
+
+
 class Task(NamedTuple):
     model: Model
     cutting: Cutting
@@ -103,19 +104,19 @@ class Solved(NamedTuple):
 
     expected: Expected
     unknowns: Unknowns
-    move: Move
-    rates: Rates | None
+    move: ScoringStep
+    rates: RateRegression | None
     # The rates' `missing_information`.
     missing: np.ndarray | None
-    draws: Regressions | None
-    # From the optimum, in standard errors for each parameter.
+    draws: DrawRegression | None
+    # The distance from the optimum, in standard errors for each parameter.
     distance: float
     # Whether laws and draws stay as they are, and out of `distance`, as their steps gain nothing.
     is_held: bool
 
     @property
     def motion_distance(self) -> float:
-        """That of the laws, the noise and the draws."""
+        """The distance of the laws, the noise and the draws from their optimum."""
         steps = self.move.whitened, self.draws.whitened if self.draws else np.zeros(1)
         return max(float(np.sqrt(np.mean(step**2))) for step in steps)
 
@@ -127,7 +128,7 @@ class Solved(NamedTuple):
 def with_plain_terms(
     model: Model, cutting: Cutting, report: Callable[[], object]
 ) -> tuple[Sweep, Unknowns]:
-    """The laws under constant rates and draws, from a part of the tracks, swept over them all."""
+    """Fit the laws under constant rates and draws on a part of the tracks, and sweep them all."""
     course = course_of(model, cutting, parts=1)
     part = dataclasses.replace(course, layout=excerpt_of(course.layout, _ROWS_TO_START))
     sweep = first_sweep(model, part)
@@ -137,14 +138,14 @@ def with_plain_terms(
             "nearer to the true values, and mind a neighbour or a variable that may be missing."
         )
     unknowns = unknowns_of(model, sweep.model, course.space, course.layout.scales)
-    sweep = climbed(sweep, unknowns, _MOST_CLIMBS, report)
+    sweep = optimized(sweep, unknowns, _MOST_ROUNDS_TO_START, report)
     if part.layout is not course.layout:
         sweep = swept(course, sweep.model, Start())
     return swept(with_enough_headings(sweep), sweep.model, sweep.following), unknowns
 
 
 def _resumed(model: Model, cutting: Cutting) -> tuple[Sweep, Unknowns]:
-    """As `with_plain_terms`, for laws and noise that were fitted to these very tracks."""
+    """Stand in for `with_plain_terms`, if laws and noise were fitted to these very tracks."""
     course = course_of(model, cutting, parts=1)
     plain = with_plain_draws(with_usual_rates(model, course.layout.scales), course)
     sweep = swept(course, plain, Start())
@@ -155,7 +156,7 @@ def _resumed(model: Model, cutting: Cutting) -> tuple[Sweep, Unknowns]:
 
 
 def with_constant_terms(model: Model, tracks: Tracks) -> Sweep:
-    """The first part of a fit, which is enough to tell the states."""
+    """Run the first part of a fit, which is enough to tell the states."""
     model = with_states(model, tracks)
     with progress_bar("Finding the states", None) as bar:
         sweep, _ = with_plain_terms(model, THROUGH_LAWS.cutting([model], tracks, None), bar.update)
@@ -177,7 +178,7 @@ class _Round(NamedTuple):
     solved: Solved
     proposal: Model
     whitened: np.ndarray
-    # With the rates' step alone, and that only as far as EM goes.
+    # This has the rates' step alone, and that only as far as EM goes.
     cautious: Model
 
 
@@ -195,8 +196,8 @@ def _with_numbers(model: Model, unknowns: Unknowns, numbers: np.ndarray) -> Mode
 
 def _for_rates(
     task: Task, expected: Expected, last: Solved | None
-) -> tuple[Rates, np.ndarray | None]:
-    """Their regression, and what the frames fail to tell of them."""
+) -> tuple[RateRegression, np.ndarray | None]:
+    """Return the rates' regression, and their missing information."""
     model = expected.sweep.model if last else evolve(expected.sweep.model, rates=task.model.rates)
     rates = regressed_of_terms(model, expected, task.cutting, task.options, last and last.rates)
     if last is None or (last.missing is not None and last.distance <= _STALE):
@@ -206,7 +207,7 @@ def _for_rates(
 
 def _for_motion(
     task: Task, expected: Expected, scorer: Scorer, last: Solved | None
-) -> tuple[Move, Regressions | None]:
+) -> tuple[ScoringStep, DrawRegression | None]:
     if last and last.is_held:
         return last.move, last.draws
     move, draws = scorer.move(expected.sweep), None
@@ -217,7 +218,7 @@ def _for_motion(
 
 
 def _round(task: Task, sweep: Sweep, scorer: Scorer, last: Solved | None, pace: float) -> _Round:
-    """In the first, the sweep's model is plain, and the terms come from the task's.
+    """Take one round. In the first, the sweep's model is plain, and the terms are the task's.
 
     The laws take the share `pace` of their step.
     """
@@ -237,43 +238,43 @@ def _round(task: Task, sweep: Sweep, scorer: Scorer, last: Solved | None, pace: 
         steps.append(move.whitened)
     distance = max(np.sqrt(np.mean(step**2)) for step in steps) if last else np.inf
     solved = Solved(expected, unknowns, move, rates, missing, draws, float(distance), is_held)
-    proposal, cautious = (with_shares(own, expected) for own in (model, cautious))
+    proposal, cautious = (with_shares(each, expected) for each in (model, cautious))
     return _Round(solved, proposal, np.concatenate(steps), cautious)
 
 
 def _swept_twice(sweep: Sweep, model: Model) -> Sweep:
-    """The first lets the windows' starts catch up with the model."""
+    """The first sweep lets the windows' starts catch up with the model."""
     return swept(sweep.course, model, swept(sweep.course, model, sweep.following).following)
 
 
-def _tries(sweep: Sweep, found: _Round, anderson: Anderson) -> Iterator[Model]:
-    """The boldest first."""
-    solved, proposal, whitened, _ = found
+def _candidates(sweep: Sweep, latest: _Round, anderson: Anderson) -> Iterator[Model]:
+    """Yield the models to try next, the boldest first."""
+    solved, proposal, whitened, _ = latest
     if not np.isfinite(solved.distance):
         yield proposal
         return
     now, numbers = (_numbers(model, solved.unknowns) for model in (sweep.model, proposal))
-    mixed = anderson.mixed(numbers, whitened)
-    if mixed is not numbers:
-        yield _with_numbers(proposal, solved.unknowns, mixed)
-        anderson.forget()
+    accelerated = anderson.accelerated(numbers, whitened)
+    if accelerated is not numbers:
+        yield _with_numbers(proposal, solved.unknowns, accelerated)
+        anderson.restart()
     for share in _SHARES:
         yield _with_numbers(proposal, solved.unknowns, now + share * (numbers - now))
 
 
-def _next_sweep(sweep: Sweep, found: _Round, anderson: Anderson) -> Sweep:
+def _next_sweep(sweep: Sweep, latest: _Round, anderson: Anderson) -> Sweep:
     """EM's fixed point is not quite the filter's optimum, so its own step is taken at any loss."""
-    slack = _SLACK + _SLACK_EACH * len(found.whitened)
-    for model in _tries(sweep, found, anderson):
+    slack = _SLACK + _SLACK_EACH * len(latest.whitened)
+    for model in _candidates(sweep, latest, anderson):
         if gain(tried := _swept_twice(sweep, model), sweep) > -slack:
             return tried
-    return _swept_twice(sweep, found.cautious)
+    return _swept_twice(sweep, latest.cautious)
 
 
 def _motion_is_stuck(history: list[tuple[float, float]], count: int) -> bool:
-    """From each round's log-likelihood and its `Solved.motion_distance`, for `count` unknowns.
+    """Judge from each round's log-likelihood and `motion_distance`, for `count` unknowns.
 
-    Laws that only approximate the animals can have a slope that no step turns into a gain.
+    Laws that only approximate the animals can have a gradient that no step turns into a gain.
     """
     if len(history) < 3:
         return False
@@ -290,21 +291,21 @@ def solve(task: Task, report: Callable[[], object]) -> Solved:
 def solve_from(
     task: Task, sweep: Sweep, unknowns: Unknowns, report: Callable[[], object]
 ) -> Solved:
-    """From a sweep `with_plain_terms`."""
+    """Start from a sweep that `with_plain_terms` gave."""
     scorer, anderson, distances, history = Scorer(unknowns), Anderson(), [], []
     paces = iter(_PACES)
     pace = next(paces)
-    found = _round(task, sweep, scorer, None, pace)
+    latest = _round(task, sweep, scorer, None, pace)
     for _ in range(_MOST_ROUNDS):
-        sweep = _next_sweep(sweep, found, anderson)
+        sweep = _next_sweep(sweep, latest, anderson)
         if pace and _motion_is_stuck(history, len(unknowns)):
             pace, distances, history = next(paces), [], []
             anderson = Anderson(memory=0) if pace else Anderson()
-        found = _round(task, sweep, scorer, found.solved, pace)
+        latest = _round(task, sweep, scorer, latest.solved, pace)
         report()
-        history.append((sweep.log_likelihood, found.solved.motion_distance))
-        distances.append(found.solved.distance)
+        history.append((sweep.log_likelihood, latest.solved.motion_distance))
+        distances.append(latest.solved.distance)
         has_stalled = len(distances) > 1 and distances[-1] > 0.8 * distances[-2]
         if distances[-1] < (CLOSE if has_stalled else _CLOSEST if pace == 1 else _NEAR):
             break
-    return found.solved
+    return latest.solved

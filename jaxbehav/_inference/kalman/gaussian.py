@@ -1,4 +1,8 @@
-"""Gaussians over the variables, side by side along the further axes."""
+"""Gaussians side by side along further axes: Kalman's update, and the collapse of a mixture.
+
+The symbols are those of Särkkä (2013): the mean m and covariance P, the measurement matrix H and
+noise R, the innovation v with its variance S, and the gain K.
+"""
 
 import math
 import operator
@@ -16,8 +20,8 @@ from ..._model.guard import is_guarding
 
 Tree = TypeVar("Tree")
 Vector = Float[Array, "variables *n"]
-# After a wild point, all that was known is this much less certain, so that a lost track is found.
-_SHAKEN = 4.0
+# After an outlier, variances grow by up to this factor, so that a lost track is found again.
+_INFLATION = 4.0
 
 
 class Gaussian(NamedTuple):
@@ -25,13 +29,13 @@ class Gaussian(NamedTuple):
     covariance: Float[Array, "variables variables *n"]
 
 
-def steady(values: Tree) -> Tree:
+def held_constant(values: Tree) -> Tree:
     """A fit's steps take these as given. The gradient that a user asks for is the exact one."""
     return values if is_guarding() else jax.lax.stop_gradient(values)
 
 
 def as_divisor(variance: Array) -> Array:
-    """Above zero, and with no gradient where its square would vanish in float32."""
+    """Keep it above zero, with no gradient where its square would vanish in float32."""
     return jnp.where(
         variance > 1e-15, variance, jax.lax.stop_gradient(jnp.maximum(variance, 1e-30))
     )
@@ -63,8 +67,8 @@ def linearized(function: Callable[[Vector], Vector], at: Vector) -> tuple[Vector
     return computed_once(jax.linearize(function, at))
 
 
-def mapped(linear: Callable[[Vector], Vector], covariance: Array) -> Array:
-    """J C Jᵀ, given the function that multiplies a vector by J."""
+def propagated(linear: Callable[[Vector], Vector], covariance: Array) -> Array:
+    """Return J P Jᵀ, given the function that multiplies a vector by the Jacobian J."""
     on_columns = jax.vmap(linear, in_axes=1, out_axes=1)
     return on_columns(on_columns(covariance).swapaxes(0, 1))
 
@@ -75,64 +79,65 @@ def with_row(vector: Vector, index: int, row: Array) -> Vector:
     return jnp.where(is_row, row[None], vector)
 
 
-def conditioned(
+def kalman_update(
     prior: Gaussian,
-    surprise: Vector,
-    variances: Vector,
-    part: Callable[[Array, int], Array] = operator.getitem,
+    innovation: Vector,
+    R: Vector,
+    H: Callable[[Array, int], Array] = operator.getitem,
 ) -> tuple[Gaussian, Array]:
-    """Kalman's update, and the log density of the measurements of the first variables.
+    """Condition on measurements of the first variables, and return their log density too.
 
-    `surprise` is each measurement minus the prior's mean, and NaN for a missing one. `part` gives
-    a vector's part along one of the axes in which the errors are independent, with `variances`.
+    The errors are independent along some axes, with the variances `R`, so the measurements are
+    taken one at a time. `H(vector, i)` is a vector's part along axis i. The `innovation` is each
+    measurement less the prior mean, and NaN for a missing one.
     """
-    (mean, covariance), log_density = prior, jnp.zeros_like(prior.mean[0])
-    for index, noise in enumerate(variances):
-        is_known = ~jnp.isnan(part(surprise, index))
-        left = part(jnp.where(jnp.isnan(surprise), 0, surprise), index) - part(
-            mean - prior.mean, index
-        )
-        shared = part(covariance, index)
-        variance = jnp.maximum(part(shared, index), 0) + noise
-        gain, shared = computed_once((shared * (is_known / variance)[None], shared))
-        mean, covariance = mean + gain * left[None], covariance - gain[:, None] * shared[None]
-        log_density -= is_known * (left**2 / variance + jnp.log(2 * np.pi * variance)) / 2
-    return Gaussian(mean, covariance), log_density
+    (m, P), log_density = prior, jnp.zeros_like(prior.mean[0])
+    for i, r in enumerate(R):
+        is_known = ~jnp.isnan(H(innovation, i))
+        v = H(jnp.where(jnp.isnan(innovation), 0, innovation), i) - H(m - prior.mean, i)
+        HP = H(P, i)
+        S = jnp.maximum(H(HP, i), 0) + r
+        K, HP = computed_once((HP * (is_known / S)[None], HP))
+        m = m + K * v[None]
+        P = P - K[:, None] * HP[None]
+        log_density -= is_known * (v**2 / S + jnp.log(2 * np.pi * S)) / 2
+    return Gaussian(m, P), log_density
 
 
 def variances_of(covariance: Array) -> Vector:
     return jnp.stack([covariance[index, index] for index in range(len(covariance))])
 
 
-def after_wild_point(
-    prior: Gaussian, surprise: Vector, reach: Vector, doubt: Vector
+def outlier_update(
+    prior: Gaussian, innovation: Vector, scale: Vector, most_variance: Vector
 ) -> tuple[Gaussian, Array]:
-    """The point may be false, or the animal may really be there. Its density is Cauchy's.
+    """Update on a point that may be false, or where the animal may really be.
 
-    No variance is raised beyond `doubt`, or every later point would look wild too.
+    Its density is a multivariate Cauchy. No variance is raised beyond `most_variance`, or every
+    later point would look like an outlier too.
     """
-    room = doubt / as_divisor(variances_of(prior.covariance))
-    shaken = outer(steady(jnp.sqrt(room.clip(1, _SHAKEN)))) * prior.covariance
-    is_known, count = ~jnp.isnan(surprise), len(surprise)
-    surprise = jnp.where(is_known, surprise, 0)
+    room = most_variance / as_divisor(variances_of(prior.covariance))
+    inflated = outer(held_constant(jnp.sqrt(room.clip(1, _INFLATION)))) * prior.covariance
+    is_known, count = ~jnp.isnan(innovation), len(innovation)
+    innovation = jnp.where(is_known, innovation, 0)
     known = short_sum(1.0 * is_known, axis=0)
     constants = [math.lgamma((1 + n) / 2) - (1 + n) / 2 * np.log(np.pi) for n in range(count + 1)]
     log_density = sum(jnp.where(known == n, constant, 0) for n, constant in enumerate(constants))
-    log_density -= short_sum(is_known * jnp.log(reach), axis=0)
-    log_density -= (1 + known) / 2 * jnp.log1p(short_sum((surprise / reach) ** 2, axis=0))
-    half = jnp.concatenate([surprise / 2, jnp.zeros_like(prior.mean[count:])])
-    return Gaussian(prior.mean + half, shaken + outer(half)), log_density
+    log_density -= short_sum(is_known * jnp.log(scale), axis=0)
+    log_density -= (1 + known) / 2 * jnp.log1p(short_sum((innovation / scale) ** 2, axis=0))
+    half = jnp.concatenate([innovation / 2, jnp.zeros_like(prior.mean[count:])])
+    return Gaussian(prior.mean + half, inflated + outer(half)), log_density
 
 
-def blend(one: Gaussian, other: Gaussian, share: Array) -> Gaussian:
-    """The moments of a mixture that has this share of the other."""
+def collapse_two(one: Gaussian, other: Gaussian, share: Array) -> Gaussian:
+    """Match the moments of a mixture that has this share of the other."""
     apart = other.mean - one.mean
-    spread = other.covariance - one.covariance + (1 - share)[None, None] * outer(apart)
-    return Gaussian(one.mean + share[None] * apart, one.covariance + share[None, None] * spread)
+    change = other.covariance - one.covariance + (1 - share)[None, None] * outer(apart)
+    return Gaussian(one.mean + share[None] * apart, one.covariance + share[None, None] * change)
 
 
 def centered(means: Vector, weights: Array, angle: int | None) -> tuple[Vector, Vector]:
-    """The mean along the second axis, and how far each is from it. Row `angle` is on a circle."""
+    """Return the mean along the second axis, and each one's deviation. Row `angle` is circular."""
     if angle is not None:
         is_heaviest = weights == weights.max(axis=0, keepdims=True)
         near = jax.lax.stop_gradient(jnp.where(is_heaviest, means[angle], -jnp.inf).max(axis=0))[
@@ -143,8 +148,8 @@ def centered(means: Vector, weights: Array, angle: int | None) -> tuple[Vector, 
     return mean, means - mean[:, None]
 
 
-def merged(parts: Gaussian, weights: Array, angle: int | None) -> Gaussian:
-    """The moments of a mixture along the first of the further axes."""
+def collapse(parts: Gaussian, weights: Array, angle: int | None) -> Gaussian:
+    """Match the moments of a mixture along the first of the further axes."""
     mean, apart = centered(parts.mean, weights, angle)
     covariance = short_sum(weights[None, None] * (parts.covariance + outer(apart)), axis=2)
     # No measurement damps the asymmetry that rounding leaves, and it would grow without bound.

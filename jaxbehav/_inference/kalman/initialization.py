@@ -1,11 +1,11 @@
-"""The first rounds of a fit, with constant rates: each sweeps the frames and scores the laws.
+"""The start of a fit through the laws, with constant rates.
 
-Where a fit starts: constant rates, ample noise, and the likeliest size of the laws.
+The first sweep has ample noise, and the likeliest of several sizes of the laws. Each round then
+takes an EM step of the rates, and a step of Fisher scoring of the laws with a line search.
 """
 
 import itertools
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -21,7 +21,7 @@ from ..._model.term import Intercept, Term, evolve, with_intercept
 from ..._model.trainable import parameters_of, with_parameters
 from ...laws import Burst, Coast
 from .e_step import Expected
-from .fisher_scoring import Curvature, Scores, bounded_step, gain, sampled_information, scores_of
+from .fisher_scoring import Scorer, gain
 from .parameters import Unknowns
 from .series import Scales
 from .state_space import Space
@@ -31,6 +31,9 @@ _FRAMES_A_BOUT = 15
 _FACTORS = (1 / 30, 1 / 10, 1 / 3, 3, 10, 30)
 # The lengths of a burst that are tried, in frames.
 _BURSTS = (3, 6, 12, 24)
+_MOST_HALVINGS, _FURTHER = 5, (2.0, 4.0, 8.0)
+# A round that loses less log-likelihood than this is taken, since EM is not bound to gain any.
+_SLACK = 3.0
 
 
 def with_constant_rates(model: Model, rates: dict[Transition, float]) -> Model:
@@ -39,14 +42,14 @@ def with_constant_rates(model: Model, rates: dict[Transition, float]) -> Model:
 
 
 def _size_of(space: Space, scales: Scales, variable: str) -> float:
-    """A large change in a variable."""
+    """Return the size of a large change in a variable."""
     if variable in space.hidden:
         return 1.0 if variable == "heading" else scales.speed
     return float(scales.change[space.index(variable)])
 
 
 def _ample_noise(model: Model, space: Space, scales: Scales) -> Noise:
-    """Enough for poor laws to follow the animals, and little enough to tell the states apart."""
+    """It lets poor laws follow the animals, and is still small enough to tell the states apart."""
     moved = (name for name in space.variables if name not in defaults_of(*model.motion.values()))
     sizes = {name: 0.1 * _size_of(space, scales, name) / scales.step**0.5 for name in moved}
     tracking = dict(zip(space.variables, scales.jitter, strict=False))
@@ -55,40 +58,38 @@ def _ample_noise(model: Model, space: Space, scales: Scales) -> Noise:
 
 
 def _usual_draw(model: Model, course: Course, state: str, variable: str) -> np.ndarray:
-    """Two values, about what the law itself sets, or else about the variable's size."""
+    """Return two values, about what the law itself sets, or else about the variable's size."""
     law, size = model.motion.get(state), _size_of(course.space, course.layout.scales, variable)
-    own = dict(getattr(law, "defaults", {}))
+    set_by_law = dict(getattr(law, "defaults", {}))
     if entry := getattr(law, "on_entry", None):
         me = Animal(Probe(np.ones(())), course.plan.names, Probe(np.ones(())), np.ones(1, bool))  # pyright: ignore
-        own |= entry(me, jax.random.key(0))
+        set_by_law |= entry(me, jax.random.key(0))
     if isinstance(law, Burst) and law.k0 is None:
-        own["burst_k0"] = course.layout.scales.speed * max(law.turn_rate / 5, 1e-9)
+        set_by_law["burst_k0"] = course.layout.scales.speed * max(law.turn_rate / 5, 1e-9)
     is_angle = "heading" in variable or "turn" in variable
-    usual = float(own.get(variable, 0.0))
-    return (
-        usual * np.array([0.5, 1.5])
-        if usual
-        else (1.0 if is_angle else size) * np.array([0.01, 1.0])
-    )
+    usual = float(set_by_law.get(variable, 0.0))
+    if usual:
+        return usual * np.array([0.5, 1.5])
+    return (1.0 if is_angle else size) * np.array([0.01, 1.0])
 
 
 def with_plain_draws(model: Model, course: Course) -> Model:
-    """A number for every parameter. A term gives its intercept, if it was given one."""
+    """Give every parameter a number. A term gives its intercept, if it was given one."""
     numbers = {}
     for channel, given in entry_parameters(model).items():
         if isinstance(given, Term):
             level = given.parts[0].coef
             given = np.array(from_link(channel.link, level), float) if level else None
         if given is None:
-            law = draws_of(model)[channel.state][channel.variable]
+            distribution = draws_of(model)[channel.state][channel.variable]
             values = _usual_draw(model, course, channel.state, channel.variable)
-            given = np.array(law.guess(values, np.ones(2))[channel.name] or 0.01)
+            given = np.array(distribution.guess(values, np.ones(2))[channel.name] or 0.01)
         numbers[channel] = given
     return with_entry_parameters(model, numbers)
 
 
 def _to_scale(law: Law, top: float, duration: float) -> Law:
-    """A built-in law for a fish that nears this speed in bursts of this length."""
+    """Scale a built-in law to a fish that nears this speed in bursts of this length."""
     pace, size = 0.25 / duration, top / 24
     if type(law) is Coast:
         return Coast(2 * pace)
@@ -99,14 +100,8 @@ def _to_scale(law: Law, top: float, duration: float) -> Law:
             "k2": 0.4 * pace / size,
             "turn_rate": 15 * pace,
         }
-        return evolve(
-            law,
-            **{
-                name: np.array(value)
-                for name, value in thrust.items()
-                if getattr(law, name) is not None
-            },
-        )
+        fitted = {name: np.array(v) for name, v in thrust.items() if getattr(law, name) is not None}
+        return evolve(law, **fitted)
     return law
 
 
@@ -140,89 +135,19 @@ def first_sweep(model: Model, course: Course) -> Sweep:
     scales = course.layout.scales
     plain = evolve(with_usual_rates(model, scales), _interval=None)
     noisy = evolve(plain, noise=_ample_noise(model, course.space, scales))
-    has_noise = model.noise and set(course.space.variables[: course.space.measured]) <= set(
-        model.noise.tracking
-    )
-    models = [noisy, *_rescaled(noisy, scales), *[plain] * bool(has_noise)]
+    models = [noisy, *_rescaled(noisy, scales)]
+    measured = course.space.variables[: course.space.measured]
+    if model.noise and set(measured) <= set(model.noise.tracking):
+        models.append(plain)
     return max(
-        (swept(course, with_plain_draws(own, course), Start()) for own in models),
+        (swept(course, with_plain_draws(candidate, course), Start()) for candidate in models),
         key=lambda sweep: sweep.log_likelihood,
     )
 
 
-# Windows for each unknown, for an information that is good enough to step by.
-_WINDOWS = 8
-_MOST_HALVINGS, _FURTHER = 5, (2.0, 4.0, 8.0)
-# Beyond this many standard errors the information is a rough guide, and steps are damped.
-_FAR, _DAMPINGS = 12.0, (0.03, 3e-3, 3e-4, 3e-5, 0.0)
-# A round that loses less log-likelihood than this is taken, since EM is not bound to gain any.
-_SLACK = 3.0
-
-
-class Move(NamedTuple):
-    """Of the laws and the noise. `whitened` is the way left to go, in standard errors."""
-
-    step: np.ndarray
-    whitened: np.ndarray
-    scores: Scores
-
-    @property
-    def length(self) -> float:
-        return float(np.linalg.norm(self.whitened))
-
-
-class Scorer:
-    """It keeps the information from round to round, once it has stopped changing."""
-
-    def __init__(self, unknowns: Unknowns) -> None:
-        self.unknowns, self.signs = unknowns, np.random.default_rng(0)
-        self.information: np.ndarray | None = None
-        self.length = np.inf
-
-    def _information(self, sweep: Sweep, scores: Scores) -> np.ndarray:
-        if self.information is not None and self.length < len(self.unknowns) ** 0.5:
-            return self.information
-        windows, needed = (
-            scores.by_window[scores.by_window.any(axis=1)],
-            _WINDOWS * len(self.unknowns),
-        )
-        if len(windows) >= needed:
-            centered = windows - windows.mean(axis=0)
-            # Far from the optimum, the frames of a window all pull one way.
-            if Curvature(centered.T @ centered).decrement(windows.sum(axis=0)) < len(windows):
-                return centered.T @ centered
-        return sampled_information(sweep, self.unknowns, needed * 3 // 4, self.signs)
-
-    def _damped(self, vector: np.ndarray, gradient: np.ndarray, curvature: Curvature) -> np.ndarray:
-        """No more than leaves a long step, or the search would creep along a narrow ridge."""
-        information, step = curvature.information, np.zeros(len(vector))
-        for damping in _DAMPINGS:
-            damped = Curvature(information + damping * np.diag(information.diagonal()))
-            step = bounded_step(self.unknowns, vector, gradient, damped)
-            if np.linalg.norm(curvature.whitened(step)) > _FAR:
-                break
-        return step
-
-    def move(self, sweep: Sweep) -> Move:
-        scores, vector = (
-            scores_of(sweep, self.unknowns, sweep.course.chunks),
-            self.unknowns.vector_of(sweep.model),
-        )
-        self.information, gradient = self._information(sweep, scores), scores.by_window.sum(axis=0)
-        curvature = Curvature(self.information)
-        newton = bounded_step(self.unknowns, vector, gradient, curvature)
-        whitened = curvature.whitened(newton)
-        is_far = np.linalg.norm(whitened) > _FAR
-        move = Move(
-            self._damped(vector, gradient, curvature) if is_far else newton, whitened, scores
-        )
-        self.length = move.length
-        return move
-
-
 def with_shares(model: Model, expected: Expected) -> Model:
-    """They are the chances at the start of a track."""
-    shares = expected.chances.mean(axis=1)
+    """The states' shares of the time are their probabilities at the start of a track."""
+    shares = expected.probabilities.mean(axis=1)
     return evolve(model, _shares=dict(zip(model.states, map(np.array, shares), strict=True)))
 
 
@@ -237,7 +162,7 @@ def with_mean_rates(expected: Expected) -> Model:
 
 
 def _stepped(sweep: Sweep, unknowns: Unknowns, step: np.ndarray) -> Sweep:
-    """With as much of the step as does no harm, and more while that gains.
+    """Take as much of the step as does no harm, and more while that gains.
 
     Real tracks have heavy tails, which inflate the information and so shorten the step.
     """
@@ -250,19 +175,19 @@ def _stepped(sweep: Sweep, unknowns: Unknowns, step: np.ndarray) -> Sweep:
         return swept(sweep.course, moved, sweep.following)
 
     for halvings in range(_MOST_HALVINGS):
-        if gain(found := after(0.5**halvings), sweep) > -_SLACK:
+        if gain(best := after(0.5**halvings), sweep) > -_SLACK:
             break
     else:
         return after(0.0)
     for share in () if halvings else _FURTHER:
-        if gain(further := after(share), found) < _SLACK:
+        if gain(further := after(share), best) < _SLACK:
             break
-        found = further
-    return found
+        best = further
+    return best
 
 
-def climbed(sweep: Sweep, unknowns: Unknowns, most: int, report: Callable[[], object]) -> Sweep:
-    """Until a round gains about as little as chance would."""
+def optimized(sweep: Sweep, unknowns: Unknowns, most: int, report: Callable[[], object]) -> Sweep:
+    """Take rounds until one gains about as little as noise alone would."""
     scorer, gains = Scorer(unknowns), []
     for _ in range(most):
         move = scorer.move(sweep)

@@ -1,11 +1,14 @@
-"""The M step for the terms of `on_entry`, whose draws are hidden.
+"""The M step for the terms, in three parts.
 
-Each parameter gets a weighted least-squares step: the filter gives the slope by its predictor at
-every switch, and the curvature is what seen draws would give, times the share that the frames keep.
+The information of the rates. The frames tell less of the rates than the states would if they were
+seen, and the difference is the missing information (Louis 1982).
 
-The M step: the ordinary regression of the switches that a sweep leads to expect.
+The rates. They get the ordinary regression of the switches that a sweep leads to expect. With the
+missing information, that step of EM is lengthened into a step of Newton's method.
 
-What the frames tell of the rates, which is less than the states would if they were seen.
+The terms of `on_entry`, whose draws are hidden. Each parameter gets a step of weighted least
+squares. The filter gives the score by its predictor at every switch. The weight is the information
+of a seen draw, times the share that the frames keep.
 """
 
 import dataclasses
@@ -45,7 +48,7 @@ from ..entry_regression import GivenRows, OfEntries, Regressed, entry_cutting, r
 from ..labeled.frames import Frames
 from ..options import PRECISIONS, Options, fitted_model, settings_of
 from .e_step import Expected
-from .filter import arriving_in, fields_in, generator_of, log_chances_of, pairs_of
+from .filter import arriving_in, fields_in, generator_of, log_transitions_of, pairs_of
 from .fisher_scoring import Scores
 from .series import Series
 from .state_space import scene_with
@@ -54,11 +57,17 @@ from .sweeps import FRAMES, Filtered, Sweep, as_kernels_need, compiled
 _ROWS_AT_ONCE = 1024
 # No direction is taken to keep less than this share of what the states would tell.
 _LEAST_KEPT = 1e-3
-_UNLIKELY = 1e-4
-Slopes = Float[Array, "n source target size"]
+_UNLIKELY_BRANCH = 1e-4
+BranchScores = Float[Array, "n source target size"]
+# EM's step grows by at most this factor, and to at most this many standard errors a coefficient.
+_MOST_SPEEDUP, _LONGEST = 10.0, 1.5
+# A switch that is less likely than this is left out.
+_UNLIKELY_ENTRY = 0.003
+_MOST_KINDS, _LEAST_OF_A_KIND = 4, 80
+_SCORE, _WEIGHT, _LAST = "score|", "weight|", "last|"
 
 
-class Observed(NamedTuple):
+class ObservedInformation(NamedTuple):
     """The sum of each frame's squared score, by the centred columns of all the rates."""
 
     information: np.ndarray
@@ -67,83 +76,83 @@ class Observed(NamedTuple):
 
 
 def _by_predictor(
-    model: Model, found: Filtered, step: Array
+    model: Model, filtered: Filtered, step: Array
 ) -> Float[Array, "target transitions headings source n"]:
-    def log_chances(etas: Array) -> Array:
-        return log_chances_of(generator_of(pairs_of(model), model.link, etas, step)).sum(
+    def log_transitions(etas: Array) -> Array:
+        return log_transitions_of(generator_of(pairs_of(model), model.link, etas, step)).sum(
             axis=(0, 2)
         )
 
-    return jax.jacrev(log_chances)(found.etas)
+    return jax.jacrev(log_transitions)(filtered.etas)
 
 
-def _by_coefficient(model: Model, found: Filtered, series: Series) -> Slopes:
-    """Of each branch's log chance."""
-    columns, by_predictor = (
-        Columns(model, tuple(terms_of(model))),
-        _by_predictor(model, found, series.exposure),
-    )
+def _by_coefficient(model: Model, filtered: Filtered, series: Series) -> BranchScores:
+    """Differentiate each branch's log probability by the coefficients."""
+    columns = Columns(model, tuple(terms_of(model)))
+    by_predictor = _by_predictor(model, filtered, series.exposure)
     count, _, headings, _, rows = by_predictor.shape
     total = jnp.zeros((rows, count, columns.size, count))
     row, source = np.arange(rows)[None, None, None], np.arange(count)[None, None, :, None]
     for number, pair in enumerate(model.transitions):
         state, (owner, mirror) = model.states.index(pair[0]), owner_of(model, pair)
         scene = scene_with(
-            series.scene, fields_in(series.space, found.middle, series.exposure, state, headings)
+            series.scene, fields_in(series.space, filtered.middle, series.exposure, state, headings)
         )
         values = design.values_of(model.rates[owner], scene, mirror)
         index, heights = (
             a.reshape(-1, headings, count, rows)
             for a in design.design(model.rates[owner], values, scene.present.shape[1])
         )
-        slopes = heights[..., None] * jnp.moveaxis(by_predictor[:, number], 0, -1)[None]
-        total = total.at[row, source, index + columns.of[owner].start].add(slopes)
+        scores = heights[..., None] * jnp.moveaxis(by_predictor[:, number], 0, -1)[None]
+        total = total.at[row, source, index + columns.of[owner].start].add(scores)
     return total.swapaxes(2, 3)
 
 
-class _Scores(NamedTuple):
-    """By the columns of all the rates."""
+class _RateScores(NamedTuple):
+    """Scores by the columns of all the rates."""
 
     # How far each frame moves the score that is expected.
     by_frame: Float[Array, "n size"]
     # How far each branch is from the score that is expected given its target.
-    by_branch: Slopes
+    by_branch: BranchScores
 
 
 def _scores(
-    model: Model, carried: Array, found: Filtered, series: Series, usable: Array
-) -> tuple[Array, _Scores]:
+    model: Model, carried: Array, filtered: Filtered, series: Series, usable: Array
+) -> tuple[Array, _RateScores]:
     """It carries the expected score given each state."""
 
-    def step(carried: Array, row: tuple) -> tuple[Array, _Scores]:
-        slopes, weights, chances = row
-        by_branch = carried[:, None] + slopes
+    def step(carried: Array, row: tuple) -> tuple[Array, _RateScores]:
+        of_branches, weights, probabilities = row
+        by_branch = carried[:, None] + of_branches
         carried = (weights[:, :, None] * by_branch).sum(axis=0)
-        score = (chances[:, None] * carried).sum(axis=0)
-        return carried - score[None], _Scores(score, by_branch - carried[None])
+        score = (probabilities[:, None] * carried).sum(axis=0)
+        return carried - score[None], _RateScores(score, by_branch - carried[None])
 
-    slopes = _by_coefficient(model, found, series) * usable.T[:, :, None, None]
-    rows = slopes, jnp.moveaxis(found.weights, -1, 0), found.chances.T
+    of_branches = _by_coefficient(model, filtered, series) * usable.T[:, :, None, None]
+    rows = of_branches, jnp.moveaxis(filtered.weights, -1, 0), filtered.probabilities.T
     return jax.lax.scan(step, carried, rows)
 
 
-def _scores_in_turn(expected: Expected, columns: Columns) -> Iterator[tuple[np.ndarray, _Scores]]:
-    """Some rows at a time, with their numbers."""
+def _scores_in_turn(
+    expected: Expected, columns: Columns
+) -> Iterator[tuple[np.ndarray, _RateScores]]:
+    """Yield the scores of some rows at a time, with their numbers."""
     sweep, count = expected.sweep, len(expected.sweep.course.layout)
-    model, found = as_kernels_need(sweep.model), sweep.found._replace(switching=None)
+    model, filtered = as_kernels_need(sweep.model), sweep.found._replace(terms=None)
     carried = np.zeros((len(model.states), columns.size))
     for first in range(0, count, _ROWS_AT_ONCE):
         rows = np.arange(first, first + _ROWS_AT_ONCE)
         rows, used = np.where(rows < count, rows, 0), count - first
         series = sweep.course.series_at(rows, sweep.start.known)
         carried, scores = compiled(_scores)(
-            model, carried, taken(found, rows), series, expected.usable[:, rows]
+            model, carried, taken(filtered, rows), series, expected.usable[:, rows]
         )
-        yield rows[:used], jax.tree.map(lambda own, used=used: np.asarray(own)[:used], scores)
+        yield rows[:used], jax.tree.map(lambda part, used=used: np.asarray(part)[:used], scores)
 
 
 def _squared(scores: Float[np.ndarray, "n size"], columns: Columns) -> np.ndarray:
-    """By the centred columns."""
+    """Sum the outer products of the scores, by the centred columns."""
     centering = np.eye(columns.size)
     centering[np.arange(columns.size), columns.intercept] -= columns.shift
     return centering @ (scores.T @ scores) @ centering.T
@@ -153,45 +162,43 @@ def _finite(scores: Array | np.ndarray) -> np.ndarray:
     return np.nan_to_num(np.asarray(scores), posinf=0, neginf=0)
 
 
-def observed_information(expected: Expected, columns: Columns) -> Observed:
+def observed_information(expected: Expected, columns: Columns) -> ObservedInformation:
     total, levels = np.zeros((columns.size,) * 2), []
     for _, scores in _scores_in_turn(expected, columns):
         total += _squared(by_frame := _finite(scores.by_frame), columns)
         levels.append(by_frame[:, np.unique(columns.intercept)])
-    return Observed(total, np.concatenate(levels).T)
+    return ObservedInformation(total, np.concatenate(levels).T)
 
 
 def missing_information(expected: Expected, columns: Columns) -> np.ndarray:
-    """The variance of the states' score given the frames (Louis 1982), which is what slows EM.
+    """Return the variance of the states' score given the frames, which is what slows EM.
 
     Unlike the frames' own information, it is steady where switches are few.
     """
     total = np.zeros((columns.size,) * 2)
     for rows, scores in _scores_in_turn(expected, columns):
-        ways = np.moveaxis(expected.ways[..., rows], -1, 0)
-        likely = ways > _UNLIKELY
-        total += _squared(_finite(scores.by_branch[likely]) * ways[likely, None] ** 0.5, columns)
+        branches = np.moveaxis(expected.branches[..., rows], -1, 0)
+        likely = branches > _UNLIKELY_BRANCH
+        total += _squared(
+            _finite(scores.by_branch[likely]) * branches[likely, None] ** 0.5, columns
+        )
     return total
 
 
 def within(
     observed: np.ndarray, complete: np.ndarray, free: np.ndarray, least: float = _LEAST_KEPT
 ) -> np.ndarray:
-    """A sampled precision, held between a sliver of the `complete` one and all of it."""
-    own, size = np.ix_(free, free), np.sqrt(complete.diagonal()[free])
+    """Hold a sampled precision between a sliver of the `complete` one and all of it."""
+    block, size = np.ix_(free, free), np.sqrt(complete.diagonal()[free])
     units = np.outer(size, size)
-    whole = complete[own] / units + 1e-10 * np.eye(len(size))
-    kept, axes = scipy.linalg.eigh(observed[own] / units, whole)
+    whole = complete[block] / units + 1e-10 * np.eye(len(size))
+    kept, axes = scipy.linalg.eigh(observed[block] / units, whole)
     result, axes = complete.copy(), whole @ axes
-    result[own] = (axes * kept.clip(least, 1)) @ axes.T * units
+    result[block] = (axes * kept.clip(least, 1)) @ axes.T * units
     return result
 
 
-# EM's step grows by at most this factor, and to at most this many standard errors a coefficient.
-_MOST_GAIN, _LONGEST = 10.0, 1.5
-
-
-class Rates(NamedTuple):
+class RateRegression(NamedTuple):
     data: Dataset
     bound: Bound
     columns: Columns
@@ -206,52 +213,49 @@ def expected_data(
 
 
 def regressed_of_terms(
-    model: Model, expected: Expected, cutting: Cutting, options: Options, last: Rates | None
-) -> Rates:
+    model: Model,
+    expected: Expected,
+    cutting: Cutting,
+    options: Options,
+    last: RateRegression | None,
+) -> RateRegression:
     """The terms are placed in the first round, and stay so."""
     data = expected_data([model], expected, cutting, PRECISIONS[options.precision])
     bound = bind(model, data) if last is None else Bound(model, last.bound.samples)
     columns = Columns(bound.model, tuple(terms_of(bound.model))).centered(bound.samples)
     objective = Frames().objective(columns, data, options.penalty is not None)
-    return Rates(data, bound, columns, estimate(columns, objective, settings_of(options)))
+    return RateRegression(data, bound, columns, estimate(columns, objective, settings_of(options)))
 
 
 def with_hidden_states(posterior: Posterior, information: np.ndarray) -> Posterior:
-    """With the `information` of the frames, in place of that of the states."""
+    """Put the `information` of the frames in place of that of the states."""
     complete, penalty = posterior.precision.toarray(), posterior.penalty.toarray()
     precision = within(information + penalty, complete, posterior.free)
     return dataclasses.replace(posterior, precision=sparse.csr_array(precision))
 
 
 def whitened(step: np.ndarray, precision: np.ndarray, free: np.ndarray) -> np.ndarray:
-    """In standard errors, along axes that change smoothly with the precision."""
+    """Express a step in standard errors, along axes that change smoothly with the precision."""
     size = np.sqrt(precision.diagonal()[free])
     correlation = precision[np.ix_(free, free)] / np.outer(size, size) + 1e-9 * np.eye(len(size))
     return np.linalg.cholesky(correlation).T @ (size * step[free])
 
 
-def hastened(rates: Rates, missing: np.ndarray | None) -> tuple[Model, np.ndarray]:
-    """The model after Newton's step, of which EM's is a part. And that step, `whitened`."""
-    columns, found, posterior = rates.columns, rates.estimate, rates.estimate.posterior
+def hastened(rates: RateRegression, missing: np.ndarray | None) -> tuple[Model, np.ndarray]:
+    """Return the model after Newton's step, of which EM's is a part, and that step `whitened`."""
+    columns, result, posterior = rates.columns, rates.estimate, rates.estimate.posterior
     if missing is None:
-        return fitted_model(columns.model, columns, found), np.zeros(1)
+        return fitted_model(columns.model, columns, result), np.zeros(1)
     free, complete = posterior.free, posterior.precision.toarray()
-    own, step = np.ix_(free, free), found.coef - columns.given()
-    observed = within(complete - missing, complete, free, 1 / _MOST_GAIN)
+    block, step = np.ix_(free, free), result.coef - columns.given()
+    observed = within(complete - missing, complete, free, 1 / _MOST_SPEEDUP)
     newton = step.copy()
-    newton[free] = np.linalg.solve(observed[own], complete[own] @ step[free])
+    newton[free] = np.linalg.solve(observed[block], complete[block] @ step[free])
     length = np.sqrt(np.mean(whitened(newton, observed, free) ** 2))
     newton = step + (newton - step) * min(1.0, _LONGEST / (length or 1.0))
-    coef = np.where(free, columns.given() + newton, found.coef)
-    return fitted_model(columns.model, columns, found._replace(coef=coef)), whitened(
-        newton, observed, free
-    )
-
-
-# A switch that is less likely than this is left out.
-_UNLIKELY_OF_DRAWS = 0.003
-_MOST_KINDS, _LEAST_OF_A_KIND = 4, 80
-_SLOPE, _CURVATURE, _LAST = "slope|", "curvature|", "last|"
+    coef = np.where(free, columns.given() + newton, result.coef)
+    model = fitted_model(columns.model, columns, result._replace(coef=coef))
+    return model, whitened(newton, observed, free)
 
 
 class Working(OfEntries):
@@ -261,49 +265,51 @@ class Working(OfEntries):
         total, me = jnp.zeros_like(rows.exposure), rows.scene.me
         for name, eta in self.etas(model, rows).items():
             change = eta - me[_LAST + name]
-            total += (me[_SLOPE + name] - me[_CURVATURE + name] * change / 2) * change
+            total += (me[_SCORE + name] - me[_WEIGHT + name] * change / 2) * change
         return total
 
 
-class Regressions(NamedTuple):
+class DrawRegression(NamedTuple):
     found: Regressed
-    # The step, in standard errors.
+    # This is the step, in standard errors.
     whitened: np.ndarray
 
 
 def _working(
-    slope: np.ndarray, information: np.ndarray, chance: np.ndarray, kinds: np.ndarray
+    score: np.ndarray, information: np.ndarray, probability: np.ndarray, kinds: np.ndarray
 ) -> tuple[np.ndarray, ...]:
-    """The slope less its mean, which is the laws' step to take, and the curvature.
+    """Return the score less its mean, which is the laws' step to take, and the weight.
 
     All are by state, source and row. Each of the `kinds` of row keeps a share of its own of what a
     seen draw would tell. Heavy tails can make that over one, and then less is believed.
     """
-    curvature, starts = chance * information, np.arange(0, slope.shape[-1], FRAMES)
-    for own in (kinds == kind for kind in np.unique(kinds)):
-        whole = max(curvature[own].sum(), 1e-300)
-        centered = own * (slope - curvature * slope[own].sum() / whole)
-        told = (np.add.reduceat(centered.sum(axis=1), starts, axis=1) ** 2).sum()
-        share = max(told / whole, 1e-12)
-        slope = np.where(own, slope / max(share, 1), slope)
-        curvature = np.where(own, curvature * min(share, 1 / share), curvature)
-    return slope - curvature * slope.sum() / max(curvature.sum(), 1e-300), curvature
+    weight, starts = probability * information, np.arange(0, score.shape[-1], FRAMES)
+    for is_kind in (kinds == kind for kind in np.unique(kinds)):
+        whole = max(weight[is_kind].sum(), 1e-300)
+        centered = is_kind * (score - weight * score[is_kind].sum() / whole)
+        observed = (np.add.reduceat(centered.sum(axis=1), starts, axis=1) ** 2).sum()
+        share = max(observed / whole, 1e-12)
+        score = np.where(is_kind, score / max(share, 1), score)
+        weight = np.where(is_kind, weight * min(share, 1 / share), weight)
+    return score - weight * score.sum() / max(weight.sum(), 1e-300), weight
 
 
-def _by_speed(sweep: Sweep, chance: np.ndarray) -> np.ndarray:
-    """Equal shares of the entries. The slower an animal is, the less its path shows of a turn."""
-    count, space = int(min(_MOST_KINDS, chance.sum() // _LEAST_OF_A_KIND)), sweep.course.space
+def _by_speed(sweep: Sweep, probability: np.ndarray) -> np.ndarray:
+    """Bin the entries in equal shares. The slower an animal, the less its path shows of a turn."""
+    count, space = int(min(_MOST_KINDS, probability.sum() // _LEAST_OF_A_KIND)), sweep.course.space
     if "speed" not in space.variables or count < 2:
-        return np.zeros(chance.shape, int)
-    speed = np.broadcast_to(sweep.found.middle.mean[space.index("speed")], chance.shape)
+        return np.zeros(probability.shape, int)
+    speed = np.broadcast_to(sweep.found.middle.mean[space.index("speed")], probability.shape)
     shares = np.arange(1, count) / count
-    return np.digitize(speed, np.quantile(speed, shares, weights=chance, method="inverted_cdf"))
+    return np.digitize(
+        speed, np.quantile(speed, shares, weights=probability, method="inverted_cdf")
+    )
 
 
 def _entries_to(expected: Expected, state: str) -> np.ndarray:
-    """The chance of each, by source and row."""
+    """Return the probability of each entry, by source and row."""
     states = expected.sweep.model.states
-    return expected.ways[:, states.index(state)] * (np.array(states) != state)[:, None]
+    return expected.branches[:, states.index(state)] * (np.array(states) != state)[:, None]
 
 
 @kernel
@@ -324,16 +330,16 @@ def _last_predictor(
 def _working_columns(
     expected: Expected, scores: Scores, state: str, wanted: set[Transition]
 ) -> dict[str, np.ndarray]:
-    """By source and row. States that share a parameter have one mean slope, and one curvature."""
+    """All are by source and row. States that share a parameter have one mean score and weight."""
     model, columns = expected.sweep.model, {}
-    channels, count = channels_of(model), expected.ways.shape[-1]
+    channels, count = channels_of(model), expected.branches.shape[-1]
     for holder in (h for c, h in channels.items() if c.state == state and h.owner in wanted):
         states = sharing_states(model, holder.state)
         by_row = np.stack([scores.by_row[holder._replace(state=s)] for s in states], axis=1)
-        chance = np.stack([_entries_to(expected, own) for own in states])
-        slope, information = by_row[..., :count]
-        found = _working(slope, information, chance, _by_speed(expected.sweep, chance))
-        for prefix, values in zip((_SLOPE, _CURVATURE), found, strict=True):
+        probability = np.stack([_entries_to(expected, sharing) for sharing in states])
+        score, information = by_row[..., :count]
+        working = _working(score, information, probability, _by_speed(expected.sweep, probability))
+        for prefix, values in zip((_SCORE, _WEIGHT), working, strict=True):
             columns[prefix + holder.owner[1]] = values[states.index(state)]
     return columns
 
@@ -345,19 +351,19 @@ def _scenes(
     course, parameters = sweep.course, entry_parameters(sweep.model)
     everything = course.series_at(np.arange(len(course.layout)), sweep.start.known)
     for state, draws in draws_of(sweep.model).items():
-        chance = _entries_to(expected, state)
-        kept = np.nonzero(chance * ~expected.lacking > _UNLIKELY_OF_DRAWS)
-        own = {k: v[kept] for k, v in _working_columns(expected, scores, state, wanted).items()}
-        if not (own and len(kept[0])):
+        probability = _entries_to(expected, state)
+        kept = np.nonzero(probability * ~expected.lacking > _UNLIKELY_ENTRY)
+        columns = {k: v[kept] for k, v in _working_columns(expected, scores, state, wanted).items()}
+        if not (columns and len(kept[0])):
             continue
         fields = arriving_in(course.space, sweep.found.middle, sweep.model.states.index(state))
         scene = expected.scene_at(everything, fields, kept)
         for channel, holder in channels_of(sweep.model).items():
             if channel.state == state and holder.owner in wanted:
                 last = _last_predictor(holder, parameters[holder], scene, draws.mirror)
-                own[_LAST + holder.owner[1]] = last
+                columns[_LAST + holder.owner[1]] = last
         tag = None if tags is None else tags[..., kept[1]]
-        yield state, evolve(scene, me=scene.me | own), chance[kept], tag
+        yield state, evolve(scene, me=scene.me | columns), probability[kept], tag
 
 
 def working_rows(
@@ -367,7 +373,7 @@ def working_rows(
 
 
 def at_levels(terms: dict[Transition, Term], model: Model) -> dict[Transition, Term]:
-    """The terms with nothing but the level that each has in a model of plain draws."""
+    """Leave each term nothing but the level that it has in a model of plain draws."""
     levels = {c.owner: level_of(c, value) for c, value in entry_parameters(model).items()}
     return {
         owner: Sum(
@@ -383,26 +389,16 @@ def regressed_draws(
     scores: Scores,
     cutting: Cutting,
     options: Options,
-    last: Regressions | None,
-) -> Regressions:
+    last: DrawRegression | None,
+) -> DrawRegression:
     now = expected.sweep.model
     terms = entry_terms(now) if last else at_levels(entry_terms(model), now)
     flat, rows = as_rates(now, terms), working_rows(set(terms), expected, scores, cutting)
     working = Working(units_of(now))
     data = working.dataset([flat], rows)
     bound = Bound(flat, last.found.bound.samples) if last else bind(flat, data)
-    found = regressed(
-        working,
-        bound,
-        data,
-        settings_of(options, plain=True),
-    )
-    steps = (
-        whitened(
-            result.coef - columns.given(),
-            result.posterior.precision.toarray(),
-            result.posterior.free,
-        )
-        for columns, result in found.parts
-    )
-    return Regressions(found, np.concatenate(list(steps)))
+    regression, steps = regressed(working, bound, data, settings_of(options, plain=True)), []
+    for columns, result in regression.parts:
+        precision, free = result.posterior.precision.toarray(), result.posterior.free
+        steps.append(whitened(result.coef - columns.given(), precision, free))
+    return DrawRegression(regression, np.concatenate(steps))

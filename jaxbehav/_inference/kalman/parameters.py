@@ -1,6 +1,6 @@
-"""`Fit.parameters()` for the laws and the noise.
+"""All that a fit estimates besides the terms, as one vector: laws, noise and the draws' levels.
 
-All that a fit estimates besides the terms, as one vector: laws, noise and the draws' levels.
+`rows_of` reports them for `Fit.parameters()`.
 """
 
 import dataclasses
@@ -27,18 +27,19 @@ from ..._model.trainable import flat_names, with_flat_parameters
 from ...laws import Burst, Coast
 from ..fit_tables import off_link
 from .series import Scales
-from .state_space import Space, Values, values_of
+from .state_space import Params, Space, values_of
 
-LAW, TRACKING, MOTION, WILD, ENTRY = "law", "tracking", "motion", "wild", "entry"
+LAW, TRACKING, MOTION, OUTLIERS, ENTRY = "law", "tracking", "motion", "outliers", "entry"
 _NOT_NEGATIVE = {Coast: ("friction",), Burst: ("k0", "k2", "turn_rate")}
 # The tracker is never taken to be surer than this share of a large step.
 _FINEST = 1e-3
 _MOST_SLOWING = 3.0
-LEAST_WILD, MOST_WILD = 1e-7, 0.15
+_FEWEST_OUTLIERS, _MOST_OUTLIERS = 1e-7, 0.15
+_Z = 1.959964
 
 
 class Unknown(NamedTuple):
-    """`places` are its copies in the flat `Values`, after which come the channels of the draws."""
+    """`places` are its copies in the flat `Params`, which the draws' channels follow."""
 
     kind: str
     # For each copy: the state and the name under which it is reported, and its sign.
@@ -65,14 +66,14 @@ class _Copy(NamedTuple):
     keeps_sign: bool = False
 
 
-def flat(values: Values) -> np.ndarray:
-    """Any axis of lanes stays."""
-    lanes = np.shape(values.wild)
+def flat(values: Params) -> np.ndarray:
+    """Join the parts into one vector. Any axis of lanes stays."""
+    lanes = np.shape(values.outliers)
     return np.concatenate([np.reshape(part, (-1, *lanes)) for part in values if np.size(part)])
 
 
 def _mirror_images(model: Model) -> dict[str, str]:
-    """For a burst that starts as the mirror image of an earlier one, that one's state."""
+    """For a burst that starts as the mirror image of an earlier one, find that one's state."""
     laws = ((state, model.motion.get(state)) for state in model.states)
     bursts = {state: law for state, law in laws if isinstance(law, Burst) and law.turn}
     return {
@@ -116,12 +117,10 @@ def _of_noise(
     # A law's own hidden variables are set on entry, and so have their noise from there.
     exempt = defaults_of(*model.motion.values())
     for name, state in itertools.product(space.variables, model.states):
-        identity, label = (
-            (images.get(state, state), alike.get(name, name)),
-            (state, f"{name}.motion_noise"),
-        )
+        identity = images.get(state, state), alike.get(name, name)
+        label = state, f"{name}.motion_noise"
         yield None if name in exempt else _Copy(MOTION, identity, label, lowest=0.0)
-    yield _Copy(WILD, (), (None, "wild"), lowest=LEAST_WILD, highest=MOST_WILD)
+    yield _Copy(OUTLIERS, (), (None, "wild"), lowest=_FEWEST_OUTLIERS, highest=_MOST_OUTLIERS)
     label = None, "lengthwise.tracking_noise"
     yield _Copy(TRACKING, (), label, lowest=0.0) if space.steers else None
 
@@ -161,7 +160,7 @@ class Unknowns:
         return self._all_of(model)[[unknown.places[0] for unknown in self.each]]
 
     def facing_like(self, model: Model, started: Model) -> Model:
-        """With the signs that the first steps of a fit could otherwise lose.
+        """Restore the signs that the first steps of a fit could otherwise lose.
 
         Two mirror images can trade places without loss, and left would then mean right. A thrust
         that has turned negative is caught on a lower optimum, where bursts hide in the rests.
@@ -170,12 +169,14 @@ class Unknowns:
         has_flipped = self.column("keeps_sign") & (vector * self.vector_of(started) < 0)
         return self.model_at(model, np.where(has_flipped, -vector, vector))
 
-    def scores(self, slopes: np.ndarray) -> np.ndarray:
-        """From the slopes by every place, as places × lanes."""
-        return np.array([own.signs @ slopes[list(own.places)] for own in self.each]).T
+    def scores(self, gradients: np.ndarray) -> np.ndarray:
+        """Gather the gradients by every place, as places × lanes, into lanes × unknowns."""
+        return np.array(
+            [unknown.signs @ gradients[list(unknown.places)] for unknown in self.each]
+        ).T
 
     def model_at(self, model: Model, vector: np.ndarray) -> Model:
-        """Within the bounds, as even rounding can take a variance below zero."""
+        """The vector is clipped to its bounds, as even rounding can take a variance below zero."""
         numbers = self._all_of(model)
         vector = vector.clip(self.column("lowest"), self.column("highest"))
         for unknown, value in zip(self.each, vector, strict=True):
@@ -183,12 +184,12 @@ class Unknowns:
         *parts, levels = np.split(
             numbers, np.cumsum([a.size for a in values_of(model, self.space)])
         )
-        values = Values(*parts)  # pyright: ignore
+        values = Params(*parts)  # pyright: ignore
         noise = _noise_at(values, model.states, self.space)
         return evolve(_with_levels(model, levels), motion=_laws_at(model, parts[0]), noise=noise)
 
 
-def _noise_at(values: Values, states: tuple[str, ...], space: Space) -> Noise:
+def _noise_at(values: Params, states: tuple[str, ...], space: Space) -> Noise:
     """Each part of `values` is flat."""
     by_state = zip(states, np.sqrt(values.motion).reshape(-1, len(states)).T, strict=True)
     return Noise(
@@ -197,7 +198,7 @@ def _noise_at(values: Values, states: tuple[str, ...], space: Space) -> Noise:
             state: {name: sd for name, sd in zip(space.variables, sds, strict=True) if sd}
             for state, sds in by_state
         },
-        wild=values.wild[0],
+        wild=values.outliers[0],
         lengthwise=values.lengthwise[0] ** 0.5,
     )
 
@@ -228,18 +229,15 @@ def unknowns_of(given: Model, started: Model, space: Space, scales: Scales) -> U
         if copy is not None:
             alike.setdefault((copy.kind, copy.identity), {})[place] = copy
     each = []
-    for found in alike.values():
-        kinds, _, labels, signs, *rest = zip(*found.values(), strict=True)
+    for group in alike.values():
+        kinds, _, labels, signs, *rest = zip(*group.values(), strict=True)
         signs = tuple(sign * signs[0] for sign in signs)
-        each.append(Unknown(kinds[0], labels, tuple(found), signs, *(own[0] for own in rest)))
+        each.append(Unknown(kinds[0], labels, tuple(group), signs, *(field[0] for field in rest)))
     return Unknowns(space, tuple(each))
 
 
-_Z = 1.959964
-
-
 def _summary(unknown: Unknown, value: float, error: float) -> tuple[float, ...]:
-    """The estimate, its error and its interval. Noise is estimated as a variance."""
+    """Return the estimate, its standard error and its interval. Noise is fitted as a variance."""
     ends = np.clip(value + _Z * error * np.array([-1, 1]), unknown.lowest, unknown.highest)
     if unknown.kind in (TRACKING, MOTION):
         return value**0.5, (value + error) ** 0.5 - value**0.5, *ends**0.5
@@ -248,7 +246,9 @@ def _summary(unknown: Unknown, value: float, error: float) -> tuple[float, ...]:
 
 def rows_of(model: Model, unknowns: Unknowns, errors: np.ndarray) -> list[tuple]:
     """A draw's parameter that is a term has its rows from its regression."""
-    channels = {channel.owner: (channel, own) for channel, own in entry_parameters(model).items()}
+    channels = {
+        channel.owner: (channel, given) for channel, given in entry_parameters(model).items()
+    }
     overruled = {
         (state, "turn")
         for state, draws in draws_of(model).items()

@@ -1,4 +1,4 @@
-"""What animals in a plane need beyond a linear filter: a heading that is in doubt, and walls."""
+"""What animals in a plane need beyond a linear filter: an uncertain heading, and walls."""
 
 from collections.abc import Callable
 
@@ -13,16 +13,16 @@ from .gaussian import (
     as_divisor,
     computed_once,
     diagonal,
-    mapped,
+    held_constant,
     outer,
-    steady,
+    propagated,
     with_row,
 )
 from .series import ANY_ANGLE
 from .state_space import Space
 
 Point = Float[Array, "2 *n"]
-# In standard deviations.
+# A speed that is this many standard deviations below zero is surely negative.
 _SURELY = 1.5
 # The variance that a heading gains in a step at rest.
 _LOST = 0.2
@@ -47,56 +47,55 @@ def turned(space: Space, velocity: Vector, angle: Array) -> Vector:
     return _with_plane(space, velocity, jnp.stack([cos * x - sin * y, sin * x + cos * y]))
 
 
-def likeliest_turn(expected: Point, seen: Point, variance: Array, doubt: Array) -> Array:
-    """The error of a heading whose variance is `doubt`, given the step that was then `seen`.
+def likeliest_turn(
+    expected: Point, observed: Point, variance: Array, heading_variance: Array
+) -> Array:
+    """Find the error of an uncertain heading, given the step that was then `observed`.
 
-    Prior and likelihood are both like von Mises's law, so their product has a mode in closed form.
+    The prior and the likelihood are both nearly von Mises, so their product has a mode in closed
+    form.
     """
-    seen = jnp.nan_to_num(seen) * jnp.maximum(doubt, 0)[None]
-    along, across = (
-        expected[0] * seen[0] + expected[1] * seen[1],
-        expected[0] * seen[1] - expected[1] * seen[0],
-    )
-    return steady(jnp.arctan2(across, variance + along))
+    observed = jnp.nan_to_num(observed) * jnp.maximum(heading_variance, 0)[None]
+    along = expected[0] * observed[0] + expected[1] * observed[1]
+    across = expected[0] * observed[1] - expected[1] * observed[0]
+    return held_constant(jnp.arctan2(across, variance + along))
 
 
 def in_body_axes(
-    space: Space, belief: Gaussian, variances: Vector, lengthwise: Array
+    space: Space, belief: Gaussian, R: Vector, lengthwise: Array
 ) -> tuple[Vector, Callable[[Array, int], Array]]:
-    """The tracker's variances and axes for `conditioned`, with x along the body and y across it.
+    """Return R and H for `kalman_update`, with x along the body and y across it.
 
     The less is known of the heading, the more evenly the `lengthwise` error is shared out.
     """
     (x, y), row = (space.index(axis) for axis in "xy"), space.index("heading")
-    heading, doubt = steady((belief.mean[row], belief.covariance[row, row]))
-    along, direction = (1 + jnp.exp(-2 * jnp.maximum(doubt, 0))) / 2, _direction(heading)
-    variances = jnp.broadcast_to(variances, (len(variances), *heading.shape))
-    planar = (variances[x] + variances[y]) / 2
-    variances = _with_plane(
-        space, variances, planar[None] + lengthwise * jnp.stack([along, 1 - along])
-    )
+    heading, heading_variance = held_constant((belief.mean[row], belief.covariance[row, row]))
+    along, direction = (1 + jnp.exp(-2 * jnp.maximum(heading_variance, 0))) / 2, _direction(heading)
+    R = jnp.broadcast_to(R, (len(R), *heading.shape))
+    planar = (R[x] + R[y]) / 2
+    R = _with_plane(space, R, planar[None] + lengthwise * jnp.stack([along, 1 - along]))
 
-    def part(vector: Array, index: int) -> Array:
+    def H(vector: Array, index: int) -> Array:
         if index not in (x, y):
             return vector[index]
-        cos, sin = (jnp.broadcast_to(own, vector[x].shape) for own in direction)
+        cos, sin = (jnp.broadcast_to(value, vector[x].shape) for value in direction)
         return (
             cos * vector[x] + sin * vector[y] if index == x else cos * vector[y] - sin * vector[x]
         )
 
-    return variances, part
+    return R, H
 
 
 def _at_rest(space: Space, belief: Gaussian) -> Gaussian:
     """A speed along a heading is not negative, and where it could be zero the heading is lost."""
     (mean, covariance), angle, row = belief, space.index("heading"), space.index("speed")
-    doubt = as_divisor(covariance[row, row])
+    variance = as_divisor(covariance[row, row])
     # What surely moves backwards has turned round.
-    has_turned = mean[row] < -_SURELY * jnp.sqrt(doubt)
+    has_turned = mean[row] < -_SURELY * jnp.sqrt(variance)
     signs = with_row(jnp.ones_like(mean), row, jnp.where(has_turned, -1.0, 1.0))
     mean = with_row(mean, row, jnp.maximum(signs[row] * mean[row], 0))
     mean = with_row(mean, angle, mean[angle] + np.pi * has_turned)
-    lost = steady(_LOST * jnp.exp(-(mean[row] ** 2) / doubt / 2))
+    lost = held_constant(_LOST * jnp.exp(-(mean[row] ** 2) / variance / 2))
     return Gaussian(mean, covariance * outer(signs) + diagonal(with_row(0 * mean, angle, lost)))
 
 
@@ -109,12 +108,12 @@ def in_bounds(space: Space, belief: Gaussian) -> Gaussian:
 
 
 def _wall(arena: Arena, point: Point) -> tuple[Array, Point]:
-    depth, nx, ny = computed_once(steady(arena.wall(*point)))
+    depth, nx, ny = computed_once(held_constant(arena.wall(*point)))
     return depth, jnp.stack([nx, ny])
 
 
 def bounces(space: Space) -> bool:
-    """Otherwise an animal slides along the wall."""
+    """An animal that has no hidden direction to mirror slides along the wall instead."""
     return "heading" in space.hidden or {"vx", "vy"} <= set(space.hidden)
 
 
@@ -134,20 +133,20 @@ def slid(arena: Arena, space: Space, belief: Gaussian) -> Gaussian:
 
 
 def seen_through_wall(
-    arena: Arena, space: Space, mean: Vector, seen: Vector
+    arena: Arena, space: Space, mean: Vector, observed: Vector
 ) -> tuple[Vector, Bool[Array, " *n"]]:
     """A path that left the arena is set against the mirror image of the point, if that is nearer.
 
     Real animals can seem to be outside without having bounced. Also gives which paths did bounce.
     """
-    point, expected = in_plane(space, seen), in_plane(space, mean)
+    point, expected = in_plane(space, observed), in_plane(space, mean)
     depth, normal = _wall(arena, jnp.nan_to_num(point))
     image = point + 2 * depth[None] * normal
     inside, outward = _wall(arena, expected)
     is_farther = ((image - expected) ** 2).sum(axis=0) > ((point - expected) ** 2).sum(axis=0)
     bounced = (inside < 0) & _heads_out(space, mean, outward) & ~is_farther
-    seen = jnp.broadcast_to(seen, (len(seen), *bounced.shape))
-    return _with_plane(space, seen, jnp.where(bounced[None], image, point)), bounced
+    observed = jnp.broadcast_to(observed, (len(observed), *bounced.shape))
+    return _with_plane(space, observed, jnp.where(bounced[None], image, point)), bounced
 
 
 def reflected(
@@ -159,7 +158,7 @@ def reflected(
 
     def mirror(vector: Vector) -> Vector:
         image = vector
-        for prefix in ("", *["v"] * ({"vx", "vy"} <= set(space.hidden))):
+        for prefix in ("", "v") if {"vx", "vy"} <= set(space.hidden) else ("",):
             point = jnp.stack([vector[space.index(prefix + axis)] for axis in "xy"])
             outward = (point[0] * normal[0] + point[1] * normal[1])[None]
             image = _with_plane(space, image, point - 2 * outward * normal, prefix)
@@ -167,14 +166,16 @@ def reflected(
             image = with_row(image, space.index("heading"), -vector[space.index("heading")])
         return jnp.where(bounced[None], image, vector)
 
-    point = steady(in_plane(space, belief.mean))
+    point = held_constant(in_plane(space, belief.mean))
     wall = (point * normal).sum(axis=0) + depth
     shift = _with_plane(space, jnp.zeros_like(belief.mean), 2 * wall[None] * normal)
-    doubt = _with_plane(space, jnp.zeros_like(shift), jnp.stack([(depth * turn) ** 2] * 2))
+    variance = _with_plane(space, jnp.zeros_like(shift), jnp.stack([(depth * turn) ** 2] * 2))
     if "heading" in space.hidden:
         shift = with_row(shift, space.index("heading"), 2 * jnp.arctan2(*normal[::-1]) + np.pi)
-        doubt = with_row(doubt, space.index("heading"), turn**2 + (8 * depth / arena.size) ** 2)
-    shift, doubt = (steady(a * bounced[None]) for a in (shift, doubt))
+        variance = with_row(
+            variance, space.index("heading"), turn**2 + (8 * depth / arena.size) ** 2
+        )
+    shift, variance = (held_constant(a * bounced[None]) for a in (shift, variance))
     return Gaussian(
-        mirror(belief.mean) + shift, mapped(mirror, belief.covariance) + diagonal(doubt)
+        mirror(belief.mean) + shift, propagated(mirror, belief.covariance) + diagonal(variance)
     )

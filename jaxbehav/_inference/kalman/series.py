@@ -1,4 +1,4 @@
-"""`Series`: every animal's frames end to end, in the order of time."""
+"""The rows of the switching Kalman filter: every animal's frames end to end, in time order."""
 
 import dataclasses
 from collections.abc import Iterator, Mapping
@@ -40,13 +40,13 @@ class Series(AbstractRows):
     exposure: Float[Array, " n"]
     # The share of the step that has passed when a switch within it is taken to happen.
     moment: Float[Array, " n"]
-    # Here a track begins, and nothing is known but `guess` and its variance, `doubt`.
+    # Where a track begins, nothing is known but the initial mean and variance.
     first: Bool[Array, " n"]
-    guess: Float[Array, "variables n"]
-    doubt: Float[Array, "variables n"]
-    seen: Float[Array, "measured n"]
-    # How far off a wild point typically is.
-    reach: Float[Array, "measured n"]
+    initial_mean: Float[Array, "variables n"]
+    initial_variance: Float[Array, "variables n"]
+    observed: Float[Array, "measured n"]
+    # How far off an outlier typically is.
+    outlier_scale: Float[Array, "measured n"]
     allowed: Bool[Array, "states n"]
     space: Space = eqx.field(static=True)
     # How many values of an uncertain heading each rate is averaged over.
@@ -54,7 +54,7 @@ class Series(AbstractRows):
     tag: None = None  # pyright: ignore
 
 
-class Places(NamedTuple):
+class FramePlaces(NamedTuple):
     """Where each row lies in the tracks. A frame that was put into a long step has the cell -1."""
 
     recording: np.ndarray
@@ -64,11 +64,11 @@ class Places(NamedTuple):
     time: np.ndarray
 
 
-class _Rows(NamedTuple):
-    places: Places
+class _Steps(NamedTuple):
+    places: FramePlaces
     step: np.ndarray
     first: np.ndarray
-    seen: np.ndarray
+    observed: np.ndarray
     label: np.ndarray
     given: dict[str, np.ndarray]
 
@@ -85,17 +85,17 @@ class Scales(NamedTuple):
         return float(self.change.max() / self.step)
 
     @property
-    def wild(self) -> np.ndarray:
-        """How far off a wild point typically is. Most are small slips, and a few are anywhere."""
+    def outlier_scale(self) -> np.ndarray:
+        """How far off an outlier typically is. Most are small slips, and a few are anywhere."""
         return np.clip(6 * self.jitter, 0.15 * self.change, self.change)
 
 
 @dataclasses.dataclass(frozen=True)
-class Layout:
+class FrameLayout:
     """All the rows, on the host. The neighbours' values are left to `sweeps`."""
 
     series: Series
-    places: Places
+    places: FramePlaces
     scales: Scales
     # The row of each neighbour in the same step, or -1.
     neighbors: np.ndarray
@@ -114,9 +114,9 @@ def given_keys(plan: Plan, space: Space) -> set[str]:
     return {key for key in plan.reads.all - followed if not key.startswith(CHANCE)}
 
 
-def _tracked(recording: Recording, seen: np.ndarray, longest: float) -> TimeOrder:
+def _tracked(recording: Recording, observed: np.ndarray, longest: float) -> TimeOrder:
     """Keep the cells that lie between two whole measurements with no hole between them."""
-    stamps = np.where(np.isfinite(seen).all(axis=0).T, recording.time[None], np.nan)
+    stamps = np.where(np.isfinite(observed).all(axis=0).T, recording.time[None], np.nan)
     before = np.fmax.accumulate(stamps, axis=1)
     after = np.fmin.accumulate(stamps[:, ::-1], axis=1)[:, ::-1]
     return in_time_order(recording, (after - before <= longest).T)
@@ -124,13 +124,13 @@ def _tracked(recording: Recording, seen: np.ndarray, longest: float) -> TimeOrde
 
 def _rows_in(
     cutting: Cutting, space: Space, number: int, recording: Recording, parts: int
-) -> _Rows:
+) -> _Steps:
     """A long step is cut into several, each about 1 / `parts` of the usual one."""
     tracks, plan = cutting.tracks, cutting.plan
-    seen = np.stack([recording.variables[name] for name in space.variables[: space.measured]])
-    seen = np.where(np.isfinite(seen), seen, np.nan)
+    observed = np.stack([recording.variables[name] for name in space.variables[: space.measured]])
+    observed = np.where(np.isfinite(observed), observed, np.nan)
     longest = np.nan_to_num(gap_limit(recording, False, plan.max_gap))
-    cell, time, is_new_animal, elapsed = _tracked(recording, seen, longest)
+    cell, time, is_new_animal, elapsed = _tracked(recording, observed, longest)
     follows_hole = elapsed > longest
     cutting.totals.dropped[IN_HOLES] += float(elapsed[follows_hole].sum())
     first = is_new_animal | follows_hole
@@ -141,7 +141,7 @@ def _rows_in(
     to_come = np.cumsum(pieces)[owner] - 1 - np.arange(len(owner))
     step, is_real = (step / pieces)[owner], to_come == 0
     origin = np.where(first, cell, np.roll(cell, 1))[owner]
-    places = Places(
+    places = FramePlaces(
         np.full(len(owner), number),
         np.where(is_real, cell[owner], -1),
         origin,
@@ -152,20 +152,20 @@ def _rows_in(
     fields = frames_of(recording, dataclasses.replace(plan, reads=reads), False).fields
     given = {key: values[origin].astype(float) for key, values in fields.items()}
     between = labels[origin] if tracks.exact_times else UNKNOWN
-    return _Rows(
+    return _Steps(
         places,
         step,
         first[owner],
-        np.where(is_real[None], seen.reshape(len(seen), -1)[:, cell[owner]], np.nan),
+        np.where(is_real[None], observed.reshape(len(observed), -1)[:, cell[owner]], np.nan),
         np.where(is_real, labels[cell[owner]], between),
         given | ({"time": places.time - step} if "time" in given else {}),
     )
 
 
-def _scales(rows: _Rows, space: Space) -> Scales:
+def _scales(rows: _Steps, space: Space) -> Scales:
     real = np.flatnonzero(rows.places.cell >= 0)
-    seen = np.where(rows.first[None, real], np.nan, rows.seen[:, real])
-    changes = np.abs(np.diff(seen, axis=1))
+    observed = np.where(rows.first[None, real], np.nan, rows.observed[:, real])
+    changes = np.abs(np.diff(observed, axis=1))
     if not np.isfinite(changes).any(axis=1).all():
         raise InputError(
             f"The laws move {listing(space.variables[: space.measured])}, and no animal has "
@@ -174,7 +174,7 @@ def _scales(rows: _Rows, space: Space) -> Scales:
     change = np.nanquantile(changes, 0.9, axis=1)
     change = np.where(change > 0, change, np.nanmax(changes, axis=1))
     change = np.where(change > 0, change, change.max() or 1.0)
-    noise = np.array([jitter(positions) for positions in seen])
+    noise = np.array([jitter(positions) for positions in observed])
     noise = change if np.isnan(noise).any() else noise
     if space.steers:
         planar = [space.index("x"), space.index("y")]
@@ -183,26 +183,31 @@ def _scales(rows: _Rows, space: Space) -> Scales:
     return Scales(float(np.median(steps)), change, np.maximum(noise, 0.01 * change))
 
 
-def _start(rows: _Rows, space: Space, scales: Scales, defaults: Mapping) -> tuple[np.ndarray, ...]:
-    """The mean and the variance of each variable, were a track to begin at the row."""
-    seen = pd.DataFrame(rows.seen.T).ffill().to_numpy().T
-    guess = np.zeros((len(space.variables), len(rows.step)))
-    doubt = np.full_like(guess, (_VAGUE * scales.speed) ** 2)
-    guess[: space.measured], doubt[: space.measured] = seen, 0.0
+def _initial_moments(
+    rows: _Steps, space: Space, scales: Scales, defaults: Mapping
+) -> tuple[np.ndarray, ...]:
+    """Return the mean and the variance of each variable, were a track to begin at the row."""
+    observed = pd.DataFrame(rows.observed.T).ffill().to_numpy().T
+    mean = np.zeros((len(space.variables), len(rows.step)))
+    variance = np.full_like(mean, (_VAGUE * scales.speed) ** 2)
+    mean[: space.measured], variance[: space.measured] = observed, 0.0
     if "speed" in space.hidden:
-        guess[space.index("speed")], doubt[space.index("speed")] = scales.speed / 2, scales.speed**2
+        mean[space.index("speed")], variance[space.index("speed")] = (
+            scales.speed / 2,
+            scales.speed**2,
+        )
     if "heading" in space.hidden:
-        doubt[space.index("heading")] = ANY_ANGLE
+        variance[space.index("heading")] = ANY_ANGLE
     if space.steers:
-        ahead = np.roll(seen, -_FRAMES_AHEAD, axis=1) - seen
-        guess[space.index("heading")] = np.arctan2(*(ahead[space.index(axis)] for axis in "yx"))
+        ahead = np.roll(observed, -_FRAMES_AHEAD, axis=1) - observed
+        mean[space.index("heading")] = np.arctan2(*(ahead[space.index(axis)] for axis in "yx"))
     for name in set(defaults) & set(space.hidden):
-        guess[space.index(name)], doubt[space.index(name)] = defaults[name], 0.0
-    return guess, doubt
+        mean[space.index(name)], variance[space.index(name)] = defaults[name], 0.0
+    return mean, variance
 
 
-def _neighbors(rows: _Rows, step: float) -> np.ndarray:
-    """The other rows of the same recording and moment."""
+def _neighbors(rows: _Steps, step: float) -> np.ndarray:
+    """List the other rows of the same recording and moment."""
     live = np.flatnonzero(~rows.first)
     moment = np.round((rows.places.time[live] - rows.places.time.min()) / step * 4096)
     order = np.lexsort((moment, rows.places.recording[live]))
@@ -221,7 +226,7 @@ def _neighbors(rows: _Rows, step: float) -> np.ndarray:
     return table
 
 
-def _all_rows(cutting: Cutting, space: Space, parts: int) -> Iterator[_Rows]:
+def _all_rows(cutting: Cutting, space: Space, parts: int) -> Iterator[_Steps]:
     size = 0
     for number, recording in enumerate(cutting.tracks.recordings):
         size += (
@@ -232,32 +237,34 @@ def _all_rows(cutting: Cutting, space: Space, parts: int) -> Iterator[_Rows]:
         yield _rows_in(cutting, space, number, recording, parts)
 
 
-def layout_of(cutting: Cutting, space: Space, defaults: Mapping, parts: int = 1) -> Layout:
+def layout_of(cutting: Cutting, space: Space, defaults: Mapping, parts: int = 1) -> FrameLayout:
     """`defaults` are the laws' own values for their hidden variables."""
     plan, cutting = cutting.plan, cutting.again()
     for key in plan.reads.all & {PREVIOUS + name for name in space.hidden}:
         raise InputError(f"{key.removeprefix(PREVIOUS)!r} is hidden, and has no previous value.")
     rows = joined(list(_all_rows(cutting, space, parts)))
     scales, count = _scales(rows, space), len(rows.step)
-    own = {key: rows.given[key] for key in plan.reads.own & set(rows.given)}
-    lacking = {key: np.isnan(values) for key, values in own.items() if np.isnan(values).any()}
-    own |= {key: pd.Series(own[key]).ffill().bfill().fillna(0.0).to_numpy() for key in lacking}
+    of_focal = {key: rows.given[key] for key in plan.reads.own & set(rows.given)}
+    lacking = {key: np.isnan(values) for key, values in of_focal.items() if np.isnan(values).any()}
+    of_focal |= {
+        key: pd.Series(of_focal[key]).ffill().bfill().fillna(0.0).to_numpy() for key in lacking
+    }
     near = _neighbors(rows, scales.step) if plan.reads.reach else np.full((1, count), -1)
     states = np.arange(len(plan.names.states))[:, None]
-    guess, doubt = _start(rows, space, scales, defaults)
+    initial_mean, initial_variance = _initial_moments(rows, space, scales, defaults)
     arrays = {
-        "scene": Scene(own, {}, near >= 0, plan.names),  # pyright: ignore
+        "scene": Scene(of_focal, {}, near >= 0, plan.names),  # pyright: ignore
         "exposure": rows.step,
         "moment": np.where(cutting.tracks.exact_times & (rows.label != UNKNOWN), 1.0, 0.5),
         "first": rows.first,
-        "guess": guess,
-        "doubt": doubt,
-        "seen": rows.seen,
-        "reach": np.broadcast_to(scales.wild[:, None], rows.seen.shape),
+        "initial_mean": initial_mean,
+        "initial_variance": initial_variance,
+        "observed": rows.observed,
+        "outlier_scale": np.broadcast_to(scales.outlier_scale[:, None], rows.observed.shape),
         "allowed": (rows.label[None] == UNKNOWN) | (rows.label[None] == states),
     }
     given = {key: rows.given[key] for key in plan.reads.other & set(rows.given)}
-    return Layout(
+    return FrameLayout(
         Series(**arrays, space=space),
         rows.places,
         scales,
@@ -268,8 +275,8 @@ def layout_of(cutting: Cutting, space: Space, defaults: Mapping, parts: int = 1)
     )
 
 
-def excerpt_of(layout: Layout, most: int) -> Layout:
-    """About this many rows, in stretches of time that are spread evenly."""
+def excerpt_of(layout: FrameLayout, most: int) -> FrameLayout:
+    """Keep about this many rows, in stretches of time that are spread evenly."""
     if len(layout) <= most:
         return layout
     places = layout.places
@@ -287,4 +294,6 @@ def excerpt_of(layout: Layout, most: int) -> Layout:
     neighbors = renumbered[layout.neighbors[:, rows]]
     scene = evolve(series.scene, present=neighbors >= 0)
     series = evolve(series, scene=scene, first=first, exposure=series.exposure * ~first)
-    return Layout(series, taken(places, rows), layout.scales, neighbors, given, lacking, Sums())
+    return FrameLayout(
+        series, taken(places, rows), layout.scales, neighbors, given, lacking, Sums()
+    )

@@ -1,4 +1,8 @@
-"""Standard errors. The laws' allow for the doubt in the rates' levels, and the other way round."""
+"""The standard errors of a fit through the laws.
+
+They come from the joint information of the unknowns and the rates' intercepts, so each allows for
+the uncertainty of the other.
+"""
 
 from typing import NamedTuple
 
@@ -6,18 +10,18 @@ import numpy as np
 
 from ..._regression.posterior import Posterior
 from .em import Solved
-from .fisher_scoring import Curvature, excess_of, sampled_information
+from .fisher_scoring import FisherInformation, error_inflation, sampled_information
 from .m_step import observed_information, with_hidden_states
 from .parameters import LAW
 from .sweeps import FRAMES
 
-# For each unknown, so that a standard error is right to a few percent.
+# With this many windows for each unknown, a standard error is right to a few percent.
 _WINDOWS = 24
-# As a share of a parameter. On simulated fish the filter puts the friction 0.1 to 0.4% too low.
-_ERROR_OF_MERGING = 0.002
+# This is a share of each parameter. On simulated fish the friction comes out 0.1 to 0.4% too low.
+_ERROR_OF_COLLAPSING = 0.002
 
 
-class Errors(NamedTuple):
+class StandardErrors(NamedTuple):
     laws: np.ndarray
     # How many of the unknowns were really estimated.
     free: int
@@ -25,7 +29,7 @@ class Errors(NamedTuple):
 
 
 def _joint_information(solved: Solved, levels: np.ndarray) -> np.ndarray:
-    """Of the unknowns and then the rates' intercepts, by which `levels` has each row's score."""
+    """The unknowns come first, and then the intercepts, whose scores by row are in `levels`."""
     sweep, needed = solved.expected.sweep, _WINDOWS * (len(solved.unknowns) + len(levels))
     windows, course = solved.move.scores.by_window, sweep.course
     if windows.any(axis=1).sum() < needed:
@@ -35,9 +39,9 @@ def _joint_information(solved: Solved, levels: np.ndarray) -> np.ndarray:
     return scores.T @ scores
 
 
-def _is_free(solved: Solved, told: np.ndarray) -> np.ndarray:
+def _is_free(solved: Solved, is_informed: np.ndarray) -> np.ndarray:
     """Those on a bound, and those that change nothing, were not really estimated."""
-    unknowns, free = solved.unknowns, told.copy()
+    unknowns, free = solved.unknowns, is_informed.copy()
     vector = unknowns.vector_of(solved.expected.sweep.model)
     free[: len(unknowns)] &= ~np.isclose(vector, unknowns.column("lowest"), 1e-6, 0)
     free[: len(unknowns)] &= vector < unknowns.column("highest") * (1 - 1e-6)
@@ -53,38 +57,42 @@ def _inverse_root(matrix: np.ndarray) -> np.ndarray:
 def _beside_laws(
     information: np.ndarray, intercepts: np.ndarray, joint: np.ndarray, free: np.ndarray
 ) -> np.ndarray:
-    """The rates' information, less the share of the intercepts' that the laws can explain."""
+    """Return the rates' information, less the share of the intercepts' that the laws explain."""
     levels = np.arange(len(joint) - len(intercepts), len(joint))
     laws = np.flatnonzero(free[: levels[0]])
-    roots = [_inverse_root(joint[np.ix_(own, own)]) for own in (levels, laws)]
+    roots = [_inverse_root(joint[np.ix_(block, block)]) for block in (levels, laws)]
     correlations = roots[0] @ joint[np.ix_(levels, laws)] @ roots[1].T
-    own = information[np.ix_(intercepts, intercepts)]
-    shared = information[:, intercepts] @ _inverse_root(own).T @ correlations
-    return information - shared @ shared.T
+    of_levels = information[np.ix_(intercepts, intercepts)]
+    explained = information[:, intercepts] @ _inverse_root(of_levels).T @ correlations
+    return information - explained @ explained.T
 
 
-def _of_merging(solved: Solved) -> np.ndarray:
-    """The error in the laws that no amount of data removes. With one state nothing is merged."""
+def _of_collapsing(solved: Solved) -> np.ndarray:
+    """Return the error in the laws that no amount of data removes. One state has none."""
     model, unknowns = solved.expected.sweep.model, solved.unknowns
     is_law = (unknowns.column("kind") == LAW) & bool(model.transitions)
-    return _ERROR_OF_MERGING * np.abs(unknowns.vector_of(model)) * is_law
+    return _ERROR_OF_COLLAPSING * np.abs(unknowns.vector_of(model)) * is_law
 
 
-def errors_of(solved: Solved) -> Errors:
+def errors_of(solved: Solved) -> StandardErrors:
     rates, count = solved.rates, len(solved.unknowns)
     observed = rates and observed_information(solved.expected, rates.columns)
     levels = (
         observed.levels if observed else np.zeros((0, len(solved.expected.sweep.course.layout)))
     )
     joint = _joint_information(solved, levels)
-    curvature = Curvature(joint)
-    free, posterior = _is_free(solved, curvature.told), None
+    fisher = FisherInformation(joint)
+    free, posterior = _is_free(solved, fisher.is_informed), None
     if rates and observed:
         intercepts = np.unique(rates.columns.intercept)
         information = _beside_laws(observed.information, intercepts, joint, free)
         posterior = with_hidden_states(rates.estimate.posterior, information)
-    excess = excess_of(solved.expected.sweep, solved.unknowns, (joint.diagonal() * free)[:count])
-    errors = curvature.errors(free)[:count] * excess
-    # Laws that were held short of their optimum are in doubt by that much more.
+    inflation = error_inflation(
+        solved.expected.sweep, solved.unknowns, (joint.diagonal() * free)[:count]
+    )
+    errors = fisher.errors(free)[:count] * inflation
+    # Laws that were held short of their optimum are that much more uncertain.
     errors = np.hypot(errors, solved.move.step * solved.is_held)
-    return Errors(np.hypot(errors, _of_merging(solved)), int(free[:count].sum()), posterior)
+    return StandardErrors(
+        np.hypot(errors, _of_collapsing(solved)), int(free[:count].sum()), posterior
+    )

@@ -1,6 +1,7 @@
-"""`Dynamics`: a model's laws and `on_entry` functions, acting on Gaussians.
+"""The state-space model that the filter follows.
 
-`Space`: the variables that the filter follows, and which of them the tracks measure.
+`Space` has its variables, and which of them the tracks measure. `Dynamics` has a model's laws and
+`on_entry` functions, acting on Gaussians: the prediction of an extended Kalman filter.
 """
 
 import dataclasses
@@ -29,13 +30,15 @@ from ..._model.noise import shaken
 from ..._model.scene import Scene, trace
 from ..._model.trainable import flat_names, parameters_of, with_flat_parameters, with_parameters
 from ..ode_solvers import RungeKutta
-from .gaussian import Gaussian, Vector, computed_once, diagonal, linearized, mapped, with_row
+from .gaussian import Gaussian, Vector, computed_once, diagonal, linearized, propagated, with_row
 
 MOTION = 'likelihood="motion"'
 POSITIONS = ("x", "y", "z")
-# The chance that the start of the present bout was seen, so that its dwell is known.
+# The probability that the start of the present bout was seen, so that its dwell is known.
 TIMED = "timed|"
 _MOST_VARIABLES, _MOST_STATES = 12, 8
+Fields = dict[str, Array]
+_KEYS, _KEYS_TRIED = 32, 4096
 
 
 @dataclasses.dataclass(frozen=True)
@@ -71,7 +74,7 @@ class _Anything(tuple):
 
 
 def _used_by(function: Any, what: str, names: Names, reads: Reads) -> list[str]:
-    """The variables that a law or an entry gives. What it reads is added to `reads`."""
+    """List the variables that a law or an entry gives. What it reads is added to `reads`."""
 
     def given(me: Animal) -> dict:
         result = function(me)
@@ -136,24 +139,21 @@ def is_random(entry: Entry, names: Names) -> bool:
     return "random_bits" in str(jax.make_jaxpr(call)(np.zeros(()), np.ones(1, bool)))
 
 
-Fields = dict[str, Array]
-_KEYS, _KEYS_TRIED = 32, 4096
-
-
-class Values(NamedTuple):
+class Params(NamedTuple):
     """All that the filter is differentiated by. With several lanes, each has a copy of its own."""
 
     # Each state's law in turn.
     laws: Float[Array, "parameters *lanes"]
-    # These two are variances.
+    # The noise is given by its variances.
     tracking: Float[Array, "measured *lanes"]
     motion: Float[Array, "variables states *lanes"]
-    wild: Float[Array, " *lanes"]
-    # A variance too.
+    # The probability that a measurement is an outlier.
+    outliers: Float[Array, " *lanes"]
+    # The tracker's further variance along the body.
     lengthwise: Float[Array, " *lanes"]
 
 
-class Drawn(NamedTuple):
+class AffineDraw(NamedTuple):
     """A variable after a draw: `offset`, plus `slope` times its old value, plus noise."""
 
     offset: Float[Array, "source lanes"]
@@ -161,7 +161,7 @@ class Drawn(NamedTuple):
     variance: Float[Array, "source lanes"]
 
 
-def values_of(model: Model, space: Space, xp: Any = np) -> Values:
+def values_of(model: Model, space: Space, xp: Any = np) -> Params:
     measured, noise = space.variables[: space.measured], model.noise
     if noise is None or set(measured) - set(noise.tracking):
         raise InputError(
@@ -171,7 +171,7 @@ def values_of(model: Model, space: Space, xp: Any = np) -> Values:
     laws = (model.motion.get(state) for state in model.states)
     numbers = [xp.ravel(value) for law in laws if law for value in parameters_of(law).values()]
     motion = [[noise.motion.get(s, {}).get(v, 0.0) for s in model.states] for v in space.variables]
-    return Values(
+    return Params(
         xp.concatenate([xp.zeros(0), *numbers]),
         xp.asarray([noise.tracking[name] for name in measured]) ** 2,
         xp.asarray(motion) ** 2,
@@ -182,7 +182,7 @@ def values_of(model: Model, space: Space, xp: Any = np) -> Values:
 
 @functools.cache
 def _even_seeds() -> np.ndarray:
-    """Seeds whose first draws are spread evenly, so that a few give the moments of many."""
+    """Find seeds whose first draws are spread evenly, so a few give the moments of many."""
     with jax.ensure_compile_time_eval():
         draws = jax.vmap(lambda seed: jax.random.uniform(jax.random.key(seed)))(
             np.arange(_KEYS_TRIED)
@@ -191,7 +191,7 @@ def _even_seeds() -> np.ndarray:
 
 
 def scene_with(scene: Scene, fields: Fields) -> Scene:
-    """Each lane's scene, for several versions of its animal. They come to lie along one axis."""
+    """Repeat each lane's scene for several versions of its animal, all along one axis."""
     shape = jnp.broadcast_shapes(*(value.shape for value in fields.values()))
 
     def of_others(value: Array) -> Array:
@@ -215,7 +215,7 @@ class Dynamics(eqx.Module):
 
     def __init__(self, model: Model, space: Space, names: Names) -> None:
         laws = (model.motion.get(state) for state in model.states)
-        # Their values come from `Values`, and as floats they would compile anew each time.
+        # Their values come from `Params`, and as floats they would compile anew each time.
         self.laws = tuple(
             law
             and with_parameters(law, (np.zeros(np.shape(v)) for v in parameters_of(law).values()))
@@ -231,44 +231,49 @@ class Dynamics(eqx.Module):
         return law and with_flat_parameters(law, numbers[start:])
 
     def fields(self, mean: Vector, clocks: Fields) -> Fields:
-        """Of animals that are in each state in turn."""
+        """Return the fields of animals that are in each state in turn."""
         state = np.arange(len(self.laws), dtype=mean.dtype)[:, None]
         state = jnp.broadcast_to(state, mean.shape[1:])
         return dict(zip(self.space.variables, mean, strict=True)) | clocks | {"state": state}
 
-    def _each(self, fn: Callable, values: Values, scene: Scene, fields: Fields) -> Any:
-        """`fn(me, the laws' numbers)` for each animal."""
+    def _each(self, fn: Callable, values: Params, scene: Scene, fields: Fields) -> Any:
+        """Call `fn(me, the laws' numbers)` for each animal."""
         shape = fields["state"].shape
         numbers = jnp.broadcast_to(values.laws.T, (*shape, len(values.laws)))
-        found = scene_with(scene, fields).map(fn, numbers.reshape(int(np.prod(shape)), -1))
-        return jax.tree.map(lambda value: value.reshape(shape), found)
+        results = scene_with(scene, fields).map(fn, numbers.reshape(int(np.prod(shape)), -1))
+        return jax.tree.map(lambda value: value.reshape(shape), results)
 
-    def velocity(self, values: Values, scene: Scene, mean: Vector, clocks: Fields) -> Vector:
+    def velocity(self, values: Params, scene: Scene, mean: Vector, clocks: Fields) -> Vector:
         def of_animal(me: Animal, numbers: Array) -> Fields:
-            found = dict.fromkeys(self.space.variables, jnp.zeros((), mean.dtype))
+            velocity = dict.fromkeys(self.space.variables, jnp.zeros((), mean.dtype))
             for number, state in enumerate(self.names.states):
                 if law := self._law(number, numbers):
-                    own = velocity_by(law, me).items()
-                    found |= {name: jnp.where(me.is_in(state), v, found[name]) for name, v in own}
-            return found
+                    by_law = velocity_by(law, me).items()
+                    velocity |= {
+                        name: jnp.where(me.is_in(state), v, velocity[name]) for name, v in by_law
+                    }
+            return velocity
 
-        found = self._each(of_animal, values, scene, self.fields(mean, clocks))
-        return jnp.stack([found[name] for name in self.space.variables])
+        velocities = self._each(of_animal, values, scene, self.fields(mean, clocks))
+        return jnp.stack([velocities[name] for name in self.space.variables])
 
     def flow(
         self,
-        values: Values,
+        values: Params,
         scene: Scene,
         start: Gaussian,
         clocks: Fields,
         step: Array,
-        lean: Array | None,
+        offset: Array | None,
     ) -> Gaussian:
-        """Follow the laws for a `step`, linearised at a heading that is `lean` off the mean."""
+        """Integrate dm/dt = f(m) and dP/dt = J P + P Jᵀ + Q over a `step`.
+
+        J is the Jacobian of the law f, taken at a heading that is `offset` from the mean.
+        """
         shape, count = start.mean.shape, len(start.mean)
-        noise = values.motion.reshape(count, *[1] * (len(shape) - 3), *shape[-2:])
+        Q = values.motion.reshape(count, *[1] * (len(shape) - 3), *shape[-2:])
         off = jnp.zeros(shape, start.mean.dtype)
-        off = off if lean is None else with_row(off, self.space.index("heading"), lean)
+        off = off if offset is None else with_row(off, self.space.index("heading"), offset)
 
         def field(share: Any, now: Gaussian, _: None) -> Gaussian:
             later = clocks | {
@@ -277,25 +282,25 @@ class Dynamics(eqx.Module):
             velocity, linear = linearized(
                 lambda mean: self.velocity(values, scene, mean, later), now.mean + off
             )
-            pushed = jax.vmap(linear, in_axes=1, out_axes=1)(now.covariance)
-            spread = pushed + pushed.swapaxes(0, 1) + diagonal(noise)
-            velocity -= 0 if lean is None else linear(off)
-            return Gaussian(velocity * step[None], spread * step[None, None])
+            JP = jax.vmap(linear, in_axes=1, out_axes=1)(now.covariance)
+            dP = JP + JP.swapaxes(0, 1) + diagonal(Q)
+            velocity -= 0 if offset is None else linear(off)
+            return Gaussian(velocity * step[None], dP * step[None, None])
 
         zero, one = jnp.zeros((), off.dtype), jnp.ones((), off.dtype)
         return RungeKutta().step(diffrax.ODETerm(field), zero, one, start, None, None, False)[0]
 
     def _entries(self, state: int, numbers: Array) -> list[Entry]:
-        found = getattr(self._law(state, numbers), "on_entry", None), self.entries[state]
-        return [entry for entry in found if entry is not None]
+        entries = getattr(self._law(state, numbers), "on_entry", None), self.entries[state]
+        return [entry for entry in entries if entry is not None]
 
-    def _has_random_entry(self, values: Values) -> bool:
+    def _has_random_entry(self, values: Params) -> bool:
         blank = np.zeros(len(values.laws))
         entries = (entry for n in range(len(self.laws)) for entry in self._entries(n, blank))  # pyright: ignore
         return any(is_random(entry, self.names) for entry in entries)
 
     def _moments(self, turn: int, me: Animal, numbers: Array) -> tuple[Fields, Fields]:
-        """Of each variable, after the `turn`th `on_entry` function of the animal's state."""
+        """Return each variable's moments after the `turn`th `on_entry` function of the state."""
         means, variances = {name: me[name] for name in self.space.variables}, {}
         for number, state in enumerate(self.names.states):
             for entry in self._entries(number, numbers)[turn : turn + 1]:
@@ -313,16 +318,20 @@ class Dynamics(eqx.Module):
         return means, variances
 
     def _entered(
-        self, turn: int, values: Values, scene: Scene, clocks: Fields, mean: Vector
+        self, turn: int, values: Params, scene: Scene, clocks: Fields, mean: Vector
     ) -> tuple[Vector, Vector]:
         moments = functools.partial(self._moments, turn)
         means, variances = self._each(moments, values, scene, self.fields(mean, clocks))
         variances = dict.fromkeys(means, jnp.zeros_like(mean[0])) | variances
-        stacked = (jnp.stack([own[n] for n in self.space.variables]) for own in (means, variances))
+        stacked = (
+            jnp.stack([moment[n] for n in self.space.variables]) for moment in (means, variances)
+        )
         return next(stacked), next(stacked)
 
-    def _drawn(self, draws: dict[tuple[int, int], Drawn], mean: Vector) -> tuple[Vector, Vector]:
-        """All at once: XLA would repeat a chain of draws for every entry of a covariance."""
+    def _drawn(
+        self, draws: dict[tuple[int, int], AffineDraw], mean: Vector
+    ) -> tuple[Vector, Vector]:
+        """Make all draws at once, as XLA would repeat a chain for every entry of a covariance."""
         table = [jnp.full(mean.shape, unchanged, mean.dtype) for unchanged in (0, 1, 0)]
         for (state, row), drawn in draws.items():
             here = np.zeros((len(mean), 1, len(self.laws), 1), bool)
@@ -336,19 +345,21 @@ class Dynamics(eqx.Module):
 
     def enter(
         self,
-        values: Values,
+        values: Params,
         scene: Scene,
         arriving: Gaussian,
         clocks: Fields,
-        draws: dict[tuple[int, int], Drawn],
+        draws: dict[tuple[int, int], AffineDraw],
         tangents: tuple[Vector, ...],
     ) -> tuple[Gaussian, tuple[Vector, ...], dict[int, Array]]:
-        """As each source state is left for each target. The `tangents` are carried through.
+        """Leave each source state for each target. The `tangents` are carried through.
 
-        It also gives, by variable, the variance that chance has added.
+        It also gives, by variable, the variance that the draws have added.
         """
         turns = max(len(self._entries(s, values.laws[:, 0])) for s in range(len(self.laws)))
         jumps = [functools.partial(self._entered, n, values, scene, clocks) for n in range(turns)]
+        if draws:
+            jumps.append(functools.partial(self._drawn, draws))
         stays = np.eye(len(self.laws), dtype=bool)[None, :, :, None]
 
         def of_switches(jump: Callable, mean: Vector) -> tuple[Vector, Vector]:
@@ -356,11 +367,11 @@ class Dynamics(eqx.Module):
             return jnp.where(stays, mean, new), jnp.where(stays, 0, variances)
 
         added = jnp.zeros_like(arriving.mean)
-        for jump in jumps + [functools.partial(self._drawn, draws)] * bool(draws):
+        for jump in jumps:
             mean, linear, variances = jax.linearize(
                 functools.partial(of_switches, jump), arriving.mean, has_aux=True
             )
-            arriving = Gaussian(mean, mapped(linear, arriving.covariance) + diagonal(variances))
+            arriving = Gaussian(mean, propagated(linear, arriving.covariance) + diagonal(variances))
             tangents, added = tuple(map(linear, tangents)), added + variances
         rows = range(len(added)) if self._has_random_entry(values) else {row for _, row in draws}
         return arriving, *computed_once((tangents, {row: added[row] for row in sorted(rows)}))

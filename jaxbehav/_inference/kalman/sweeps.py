@@ -1,10 +1,9 @@
-"""Passes of the filter over all the rows.
+"""Sweeps of the filter over all the rows, and their gradients.
 
-Windows run side by side, so each starts from where the one before it ended in the last sweep, and
-reads its neighbours as they were in that sweep. Both depend only on earlier frames, and the filter
-soon forgets its start, so a few sweeps agree with one pass through all the frames in order.
-
-The filter over a chunk of rows, which is cut into windows that run side by side.
+The rows are cut into windows that run side by side. Each starts from where the one before it ended
+in the last sweep, and reads its neighbours as they were in that sweep. Both depend only on earlier
+frames, and the filter soon forgets its start, so a few sweeps agree with one pass through all the
+frames in order.
 """
 
 import dataclasses
@@ -37,137 +36,139 @@ from .filter import (
     Middle,
     Outcome,
     Predictors,
-    Switching,
+    StepTerms,
     angle_in,
     middle_of,
     predictors,
-    switching_of,
+    step_terms,
 )
-from .series import Layout, Series
-from .state_space import Drawn, Dynamics, Space, Values, values_of
+from .series import FrameLayout, Series
+from .state_space import AffineDraw, Dynamics, Params, Space, values_of
 
-# Of a mean by the later frames, in standard deviations.
+# The later frames move a mean by at most this many standard deviations.
 _MOST_SHIFT = 8.0
+FRAMES = 64
+# Sweeps agree once the log-likelihood changes by less than this for each row.
+_SETTLED, _MOST_SWEEPS = 1e-4, 12
+# Where the heading is this uncertain for over a tenth of the time, rates are averaged over it.
+_VAGUE_HEADING, _HEADINGS = 0.5, 7
 
 
 class Filtered(NamedTuple):
     """For each row, what is known from the frames up to its own."""
 
     log_density: Float[Array, " n"]
-    chances: Float[Array, "states n"]
+    probabilities: Float[Array, "states n"]
     weights: Branches
-    wild: Float[Array, " n"]
     # These use only the frames before it.
     middle: Middle
     etas: Predictors
-    switching: Switching
+    terms: StepTerms
 
 
-class Slopes(NamedTuple):
+class Gradients(NamedTuple):
     """The gradient of the log-likelihood: by lane for the first two, and by row for the rest."""
 
-    values: Values
+    values: Params
     start: Belief
-    draws: dict[tuple[int, int], Drawn]
-    # By each branch's log chance.
-    ways: Branches
-    # The variables' means. Given the later frames too, if the windows' ends were pulled on.
+    draws: dict[tuple[int, int], AffineDraw]
+    # This is by each branch's log probability.
+    branches: Branches
+    # The variables' means given the later frames too, as far as the cotangents tell of those.
     smoothed: Float[Array, "variables n"]
 
 
-def _for_each_lane(values: Values, lanes: int) -> Values:
+def _for_each_lane(values: Params, lanes: int) -> Params:
     return jax.tree.map(lambda a: jnp.repeat(a[..., None], lanes, axis=-1), values)
 
 
-def fresh(values: Values, shares: Array, frames: Series) -> Belief:
-    """For windows that begin at these rows, while nothing is known of the rows before."""
+def first_beliefs(values: Params, shares: Array, frames: Series) -> Belief:
+    """Start windows at these rows, while nothing is known of the rows before."""
     return filter.first_belief(
         frames.space, _for_each_lane(values, len(frames.first)), shares, frames
     )
 
 
 def blank(space: Space, states: int) -> Belief:
-    """For one window that begins with a track."""
+    """Stand in for the belief before one window that begins with a track."""
     size, ones = len(space.variables), jnp.ones((states, 1))
     variables = gaussian.Gaussian(jnp.ones((size, states, 1)), jnp.zeros((size, size, states, 1)))
     return Belief(-ones * jnp.log(states), variables, dict.fromkeys(space.clocks, ones))
 
 
-def _ended(
+def _finish_or_restart(
     dynamics: Dynamics,
-    values: Values,
+    values: Params,
     shares: Array,
     beliefs: tuple[Belief, Belief],
     frame: Series,
-    switching: Switching,
+    terms: StepTerms,
 ) -> Outcome:
-    outcome = filter.finished(dynamics, values, *beliefs, frame, switching)
+    outcome = filter.finish_step(dynamics, values, *beliefs, frame, terms)
     fresh = filter.first_belief(dynamics.space, values, shares, frame)
     return filter.or_restarted(outcome, beliefs[0], fresh, frame.first)
 
 
 def forward(
-    model: Model,
-    dynamics: Dynamics,
-    values: Values,
-    shares: Array,
-    starts: Belief,
-    series: Series,
+    model: Model, dynamics: Dynamics, values: Params, shares: Array, starts: Belief, series: Series
 ) -> tuple[Belief, Filtered]:
-    """The belief at the end of each window, and what was found on the way."""
-    lanes = starts.log_chance.shape[-1]
+    """Filter each window. Return the belief at its end, and the results of its rows."""
+    lanes = starts.log_probability.shape[-1]
     values = _for_each_lane(values, lanes)
 
     def step(belief: Belief, frame: Series) -> tuple[Belief, Filtered]:
-        halfway = filter.halfway(dynamics, values, belief, frame)
+        halfway = filter.predict_to_middle(dynamics, values, belief, frame)
         middle = middle_of(dynamics.space, halfway)
         etas = predictors(model, middle, frame)
-        switching = switching_of(model, middle, frame, etas)
-        belief, log_density, weights, wild = _ended(
-            dynamics, values, shares, (belief, halfway), frame, switching
+        terms = step_terms(model, middle, frame, etas)
+        belief, log_density, weights = _finish_or_restart(
+            dynamics, values, shares, (belief, halfway), frame, terms
         )
-        chances = jnp.exp(belief.log_chance)
-        return belief, Filtered(log_density, chances, weights, wild, middle, etas, switching)
+        probabilities = jnp.exp(belief.log_probability)
+        return belief, Filtered(log_density, probabilities, weights, middle, etas, terms)
 
-    ends, found = jax.lax.scan(jax.checkpoint(step), starts, into_lanes(series, lanes))
-    return ends, from_lanes(found)
+    ends, filtered = jax.lax.scan(jax.checkpoint(step), starts, into_lanes(series, lanes))
+    return ends, from_lanes(filtered)
 
 
 def _tilted(dynamics: Dynamics, belief: Belief, tilt: Array) -> tuple[Belief, tuple]:
-    """The belief times exp(tilt · variables), to first order, and its means and variances.
+    """Multiply the belief by exp(tilt · variables), to first order. Also give its moments.
 
-    The slope of the later frames' log-likelihood by `tilt` is how far they move that mean.
+    The gradient of the later frames' log-likelihood by `tilt` is how far they move that mean.
     """
-    (means, covariance), chances = belief.variables, jnp.exp(belief.log_chance)
-    mean, apart = gaussian.centered(means, chances, filter.angle_in(dynamics.space))
-    apart, spread = jax.lax.stop_gradient((apart, covariance))
-    log_chance = belief.log_chance + short_sum(apart * tilt[:, None], axis=0)
-    means += short_sum(spread * tilt[:, None, None], axis=0)
-    variance = short_sum(chances[None] * (gaussian.variances_of(spread) + apart**2), axis=1)
-    return Belief(log_chance, gaussian.Gaussian(means, covariance), belief.clocks), (mean, variance)
+    (means, covariance), probabilities = belief.variables, jnp.exp(belief.log_probability)
+    mean, apart = gaussian.centered(means, probabilities, filter.angle_in(dynamics.space))
+    apart, P = jax.lax.stop_gradient((apart, covariance))
+    log_probability = belief.log_probability + short_sum(apart * tilt[:, None], axis=0)
+    means += short_sum(P * tilt[:, None, None], axis=0)
+    variance = short_sum(probabilities[None] * (gaussian.variances_of(P) + apart**2), axis=1)
+    return Belief(log_probability, gaussian.Gaussian(means, covariance), belief.clocks), (
+        mean,
+        variance,
+    )
 
 
 def backward(
     dynamics: Dynamics,
-    values: Values,
+    values: Params,
     shares: Array,
     starts: Belief,
     series: Series,
-    switching: Switching,
-    pulls: tuple[Belief, Float[Array, " n"]],
-) -> Slopes:
-    """It is given what the terms did in `forward`, so it compiles once for any rates.
+    terms: StepTerms,
+    cotangents: tuple[Belief, Float[Array, " n"]],
+) -> Gradients:
+    """Differentiate `forward`. It is given what the terms did, so it compiles once for any rates.
 
-    `pulls` are the slopes of what comes after each window, and the weight of each row.
+    `cotangents` are the gradient of what comes after each window, and the weight of each row.
     """
-    lanes = starts.log_chance.shape[-1]
+    lanes = starts.log_probability.shape[-1]
     frames = into_lanes(series, lanes)
 
-    def run(values: Values, starts: Belief, terms: Switching, tilts: Array) -> tuple[tuple, tuple]:
+    def run(values: Params, starts: Belief, terms: StepTerms, tilts: Array) -> tuple[tuple, tuple]:
         def step(belief: Belief, given: tuple) -> tuple[Belief, tuple]:
-            frame, switching, tilt = given
-            beliefs = belief, filter.halfway(dynamics, values, belief, frame)
-            outcome = _ended(dynamics, values, shares, beliefs, frame, switching)
+            frame, terms, tilt = given
+            beliefs = belief, filter.predict_to_middle(dynamics, values, belief, frame)
+            outcome = _finish_or_restart(dynamics, values, shares, beliefs, frame, terms)
             belief, moments = _tilted(dynamics, outcome.belief, tilt)
             return belief, (outcome.log_density, moments)
 
@@ -175,20 +176,17 @@ def backward(
         ends, (log_density, moments) = jax.lax.scan(jax.checkpoint(step), starts, given)
         return (ends, log_density), moments
 
-    given = _for_each_lane(values, lanes), starts, into_lanes(switching, lanes), 0 * frames.guess
+    given = _for_each_lane(values, lanes), starts, into_lanes(terms, lanes), 0 * frames.initial_mean
     _, pulled_back, (means, variances) = jax.vjp(run, *given, has_aux=True)
-    by_values, by_start, by_terms, shifts = pulled_back((pulls[0], into_lanes(pulls[1], lanes)))
-    # Where the filter turned on a hair, as at rest, its slopes say nothing of the later frames.
+    by_values, by_start, by_terms, shifts = pulled_back(
+        (cotangents[0], into_lanes(cotangents[1], lanes))
+    )
+    # Where the filter turned on a hair, as at rest, its gradient says nothing of the later frames.
     is_sane = (shifts**2 <= _MOST_SHIFT**2 * variances + 1e-30).all(axis=1, keepdims=True)
     smoothed = means + jnp.where(is_sane, shifts, 0)
-    return Slopes(by_values, by_start, *from_lanes((by_terms.draws, by_terms.log_chance, smoothed)))
-
-
-FRAMES = 64
-# Sweeps agree once the log-likelihood changes by less than this for each row.
-_SETTLED, _MOST_SWEEPS = 1e-4, 12
-# Where the heading is this uncertain for over a tenth of the time, rates are averaged over it.
-_VAGUE_HEADING, _HEADINGS = 0.5, 7
+    return Gradients(
+        by_values, by_start, *from_lanes((by_terms.draws, by_terms.log_probability, smoothed))
+    )
 
 
 @once
@@ -214,7 +212,7 @@ def in_parallel(work: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
 
 
 def as_kernels_need(model: Model) -> Model:
-    """The laws and the noise reach them as `Values`."""
+    """Strip the laws and the noise, which reach the kernels as `Params`."""
     draws = {state: model.on_entry[state] for state in draws_of(model)}
     bare = evolve(model, motion={}, on_entry=draws, arena=None, noise=None, time_unit=None)
     return evolve(bare, _shares=None, _interval=None, _length_unit=None, _named=model.states)
@@ -231,7 +229,7 @@ class Start(NamedTuple):
 class Course:
     """The rows, in chunks. `headings` is how many of them each rate is averaged over."""
 
-    layout: Layout
+    layout: FrameLayout
     space: Space
     plan: Plan
     # What the rates read of the animal itself.
@@ -274,7 +272,7 @@ class Course:
 
 @dataclasses.dataclass(frozen=True)
 class Sweep:
-    """One pass with one model. `found` has no padding."""
+    """One pass with one model. Its results have no padding."""
 
     course: Course
     model: Model
@@ -292,7 +290,7 @@ class Sweep:
 
     @functools.cached_property
     def following(self) -> Start:
-        """For the next sweep."""
+        """What the next sweep starts from."""
         beliefs = jax.tree.map(lambda a: np.roll(a, 1, axis=-1), self.ends)
         return Start(beliefs, {key: self._for_neighbors(key) for key in self._read_of_others})
 
@@ -301,17 +299,17 @@ class Sweep:
         return self.course.plan.reads.other - set(self.course.layout.given)
 
     def _for_neighbors(self, key: str) -> np.ndarray:
-        """In the middle of each step, as far as the frames before it tell."""
+        """Return a value in the middle of each step, as far as the frames before it tell."""
         space, middle = self.course.space, self.found.middle
-        chances = np.roll(self.found.chances, 1, axis=-1)
+        probabilities = np.roll(self.found.probabilities, 1, axis=-1)
         if key.startswith(CHANCE):
-            return chances[self.model.states.index(key.removeprefix(CHANCE))]
+            return probabilities[self.model.states.index(key.removeprefix(CHANCE))]
         if key in middle.clocks:
-            return (chances * middle.clocks[key]).sum(axis=0)
+            return (probabilities * middle.clocks[key]).sum(axis=0)
         values = middle.mean[space.index(key)]
         if space.index(key) == angle_in(space):
-            return np.angle((chances * np.exp(1j * values)).sum(axis=0))
-        return (chances * values).sum(axis=0)
+            return np.angle((probabilities * np.exp(1j * values)).sum(axis=0))
+        return (probabilities * values).sum(axis=0)
 
 
 def _shares(model: Model) -> np.ndarray:
@@ -324,7 +322,9 @@ def swept(course: Course, model: Model, start: Start) -> Sweep:
     if start.beliefs is None:
         rows = np.concatenate([course.rows_of(chunk)[::FRAMES] for chunk in course.chunks])
         frames = taken(course.layout.series, rows)
-        start = start._replace(beliefs=jax.device_get(compiled(fresh)(values, shares, frames)))
+        start = start._replace(
+            beliefs=jax.device_get(compiled(first_beliefs)(values, shares, frames))
+        )
     beliefs = start.beliefs
     assert beliefs is not None
 
@@ -332,12 +332,12 @@ def swept(course: Course, model: Model, start: Start) -> Sweep:
         series = course.series_at(course.rows_of(chunk), start.known)
         return compiled(forward)(*given, course.lanes_of(beliefs, chunk), series)
 
-    ends, found = joined(in_parallel(filter_chunk, course.chunks))
-    return Sweep(course, model, start, ends, taken(found, slice(len(course.layout))))
+    ends, filtered = joined(in_parallel(filter_chunk, course.chunks))
+    return Sweep(course, model, start, ends, taken(filtered, slice(len(course.layout))))
 
 
 def settled(sweep: Sweep) -> Sweep:
-    """Swept again with the same model, until that changes nothing of note."""
+    """Sweep again with the same model, until that changes nothing of note."""
     for _ in range(_MOST_SWEEPS):
         last, sweep = sweep, swept(sweep.course, sweep.model, sweep.following)
         change = np.abs(sweep.found.log_density - last.found.log_density).mean()
@@ -348,22 +348,21 @@ def settled(sweep: Sweep) -> Sweep:
 
 def with_enough_headings(sweep: Sweep) -> Course:
     """Once the heading could be any, the rate at its mean is a poor guide to the mean rate."""
-    course, found = sweep.course, sweep.found
-    vague = (np.roll(found.chances, 1, axis=-1) * (found.middle.heading_sd > _VAGUE_HEADING)).sum(
-        axis=0
-    )
+    course, filtered = sweep.course, sweep.found
+    before = np.roll(filtered.probabilities, 1, axis=-1)
+    vague = (before * (filtered.middle.heading_sd > _VAGUE_HEADING)).sum(axis=0)
     is_needed = "heading" in course.read and vague.mean() > 0.1
     return dataclasses.replace(course, headings=_HEADINGS if is_needed else 1)
 
 
 def followed(course: Course, model: Model) -> Sweep:
-    """For a model whose values are all known."""
+    """Sweep until settled, with a model whose values are all known."""
     sweep = swept(course, model, Start())
     return settled(dataclasses.replace(sweep, course=with_enough_headings(sweep)))
 
 
 def _for_laws(sweep: Sweep) -> tuple[Dynamics, Callable[[Series], Series]]:
-    """Without what only the rates read, so that `backward` serves every model with these laws."""
+    """Drop what only the rates read, so that `backward` serves every model with these laws."""
     reads, space, names = Reads(), sweep.course.space, sweep.course.plan.names
     entries = {s: e for s, e in sweep.model.on_entry.items() if s not in draws_of(sweep.model)}
     motion_reads(sweep.model, names, reads)
@@ -372,7 +371,7 @@ def _for_laws(sweep: Sweep) -> tuple[Dynamics, Callable[[Series], Series]]:
     names = dataclasses.replace(
         names,
         variables=tuple(sorted(used & set(names.variables))),
-        levels=tuple(own for own in names.levels if own[0] in used),
+        levels=tuple(level for level in names.levels if level[0] in used),
     )
 
     def narrowed(series: Series) -> Series:
@@ -385,36 +384,36 @@ def _for_laws(sweep: Sweep) -> tuple[Dynamics, Callable[[Series], Series]]:
     return Dynamics(sweep.model, space, names), narrowed
 
 
-def slopes_of(
+def gradients_of(
     sweep: Sweep,
     chunks: Sequence[int],
     signs: np.ndarray | None = None,
-    pulls: Belief | None = None,
-) -> Slopes:
-    """Of these chunks. `signs` weigh each of their rows, and `pulls` are at the windows' ends."""
+    cotangents: Belief | None = None,
+) -> Gradients:
+    """Differentiate these chunks. `signs` weigh the rows, and `cotangents` the windows' ends."""
     course, model, beliefs = sweep.course, sweep.model, sweep.start.beliefs
     assert beliefs is not None
     dynamics, narrowed = _for_laws(sweep)
     given = dynamics, values_of(model, course.space), _shares(model)
-    ends: Belief = jax.tree.map(np.zeros_like, beliefs) if pulls is None else pulls
+    ends: Belief = jax.tree.map(np.zeros_like, beliefs) if cotangents is None else cotangents
     weights = np.ones((len(chunks), course.length)) if signs is None else signs
 
-    def differentiate_chunk(number: int) -> Slopes:
+    def differentiate_chunk(number: int) -> Gradients:
         chunk = chunks[number]
-        switching = taken(sweep.found.switching, course.rows_of(chunk))
-        rows = course.lanes_of(beliefs, chunk), narrowed(sweep.series(chunk)), switching
-        own = course.lanes_of(ends, chunk), weights[number]
-        return compiled(backward)(*given, *rows, own)
+        terms = taken(sweep.found.terms, course.rows_of(chunk))
+        rows = course.lanes_of(beliefs, chunk), narrowed(sweep.series(chunk)), terms
+        of_chunk = course.lanes_of(ends, chunk), weights[number]
+        return compiled(backward)(*given, *rows, of_chunk)
 
     return joined(in_parallel(differentiate_chunk, range(len(chunks))))
 
 
 def in_hindsight(sweep: Sweep) -> tuple[np.ndarray, np.ndarray]:
-    """`Slopes.ways` and `Slopes.smoothed`, given all the frames.
+    """Return `Gradients.branches` and `Gradients.smoothed`, given all the frames.
 
-    A second pass hears what the next window had to say in the first.
+    A second pass takes in the gradient that the next window had in the first.
     """
     chunks, count = sweep.course.chunks, len(sweep.course.layout)
-    pulls = jax.tree.map(lambda a: np.roll(a, -1, axis=-1), slopes_of(sweep, chunks).start)
-    slopes = slopes_of(sweep, chunks, pulls=pulls)
-    return np.asarray(slopes.ways)[..., :count], np.asarray(slopes.smoothed)[:, :count]
+    cotangents = jax.tree.map(lambda a: np.roll(a, -1, axis=-1), gradients_of(sweep, chunks).start)
+    gradients = gradients_of(sweep, chunks, cotangents=cotangents)
+    return np.asarray(gradients.branches)[..., :count], np.asarray(gradients.smoothed)[:, :count]
