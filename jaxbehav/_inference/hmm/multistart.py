@@ -151,7 +151,7 @@ class Naming:
         return numbers[assignment]
 
 
-class _Optimum(NamedTuple):
+class _LocalOptimum(NamedTuple):
     model: Model
     log_likelihood: float
     # Whether no state has shrunk onto a single value or a few rows.
@@ -164,11 +164,13 @@ class BestStart(NamedTuple):
     reached: int
 
 
-def _optimized(objective: RoughObjective, start: Model, report: Callable[[], object]) -> _Optimum:
+def _optimized(
+    objective: RoughObjective, start: Model, report: Callable[[], object]
+) -> _LocalOptimum:
     objective, coordinates = objective.afresh(), objective.coordinates
     size, coef = objective.size, start_at(coordinates, start)[None]
     if not np.isfinite(objective.log_likelihood(coef)[0]):
-        return _Optimum(start, -np.inf, False)
+        return _LocalOptimum(start, -np.inf, False)
     prior, free, band = Prior([], np.zeros(size)), np.ones(size, bool), coordinates.columns.band
     # Steps of at most 2 in any coordinate keep a start from leaping into another's basin.
     problem = Problem(objective, prior, free, band, np.full(size, 6.0), _TOLERANCE)
@@ -182,7 +184,7 @@ def _optimized(objective: RoughObjective, start: Model, report: Callable[[], obj
     total = sum(rows.values()) + len(rows)
     shares = {state: np.array((count + 1) / total) for state, count in rows.items()}
     model = evolve(model_at(coordinates, coef), _shares=shares)
-    return _Optimum(model, -float(solution.loss[0]), is_sound)
+    return _LocalOptimum(model, -float(solution.loss[0]), is_sound)
 
 
 def _with_given(guess: Model, given: Model, kept: Callable[[Place], bool]) -> Model:
@@ -248,11 +250,11 @@ class _StartingModels:
             yield self._guessed(self._renumbered(assignment, number), number)
 
 
-def _all_optimized(starts: _StartingModels, report: Callable[[], object]) -> list[_Optimum]:
+def _all_optimized(starts: _StartingModels, report: Callable[[], object]) -> list[_LocalOptimum]:
     objective, remaining = starts.objective, iter(starts)
     together = objective.chunks.processes.size > 1
 
-    def optimize(count: int) -> list[_Optimum]:
+    def optimize(count: int) -> list[_LocalOptimum]:
         models = list(itertools.islice(remaining, count))
         return in_threads(functools.partial(_optimized, objective), models, report, together)
 
@@ -278,7 +280,7 @@ def best_start(
     optima = _all_optimized(_StartingModels(objective, sample, naming), report)
     optima = [optimum._replace(model=naming.applied(optimum.model)) for optimum in optima]
 
-    def merit(optimum: _Optimum) -> tuple[bool, float]:
+    def merit(optimum: _LocalOptimum) -> tuple[bool, float]:
         return optimum.is_sound, optimum.log_likelihood + _SAME * naming.is_in_order(optimum.model)
 
     best = max(optima, key=merit)

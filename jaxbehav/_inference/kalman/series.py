@@ -64,7 +64,7 @@ class FramePlaces(NamedTuple):
     time: np.ndarray
 
 
-class _Steps(NamedTuple):
+class _FrameRows(NamedTuple):
     places: FramePlaces
     step: np.ndarray
     first: np.ndarray
@@ -124,7 +124,7 @@ def _tracked(recording: Recording, observed: np.ndarray, longest: float) -> Time
 
 def _rows_in(
     cutting: Cutting, space: Space, number: int, recording: Recording, parts: int
-) -> _Steps:
+) -> _FrameRows:
     """A long step is cut into several, each about 1 / `parts` of the usual one."""
     tracks, plan = cutting.tracks, cutting.plan
     observed = np.stack([recording.variables[name] for name in space.variables[: space.measured]])
@@ -152,7 +152,7 @@ def _rows_in(
     fields = frames_of(recording, dataclasses.replace(plan, reads=reads), False).fields
     given = {key: values[origin].astype(float) for key, values in fields.items()}
     between = labels[origin] if tracks.exact_times else UNKNOWN
-    return _Steps(
+    return _FrameRows(
         places,
         step,
         first[owner],
@@ -162,7 +162,7 @@ def _rows_in(
     )
 
 
-def _scales(rows: _Steps, space: Space) -> Scales:
+def _scales(rows: _FrameRows, space: Space) -> Scales:
     real = np.flatnonzero(rows.places.cell >= 0)
     observed = np.where(rows.first[None, real], np.nan, rows.observed[:, real])
     changes = np.abs(np.diff(observed, axis=1))
@@ -184,7 +184,7 @@ def _scales(rows: _Steps, space: Space) -> Scales:
 
 
 def _initial_moments(
-    rows: _Steps, space: Space, scales: Scales, defaults: Mapping
+    rows: _FrameRows, space: Space, scales: Scales, defaults: Mapping
 ) -> tuple[np.ndarray, ...]:
     """Return the mean and the variance of each variable, were a track to begin at the row."""
     observed = pd.DataFrame(rows.observed.T).ffill().to_numpy().T
@@ -206,7 +206,7 @@ def _initial_moments(
     return mean, variance
 
 
-def _neighbors(rows: _Steps, step: float) -> np.ndarray:
+def _neighbors(rows: _FrameRows, step: float) -> np.ndarray:
     """List the other rows of the same recording and moment."""
     live = np.flatnonzero(~rows.first)
     moment = np.round((rows.places.time[live] - rows.places.time.min()) / step * 4096)
@@ -226,7 +226,7 @@ def _neighbors(rows: _Steps, step: float) -> np.ndarray:
     return table
 
 
-def _all_rows(cutting: Cutting, space: Space, parts: int) -> Iterator[_Steps]:
+def _all_rows(cutting: Cutting, space: Space, parts: int) -> Iterator[_FrameRows]:
     size = 0
     for number, recording in enumerate(cutting.tracks.recordings):
         size += (
