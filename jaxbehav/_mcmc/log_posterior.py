@@ -1,7 +1,7 @@
 """The log posterior of a fit, in coordinates in which it is nearly a standard normal.
 
-The `Unknowns` are the fit's columns, the parameters of its emissions, and the standard deviations
-of its random terms. They are whitened by the Laplace approximation. With random terms the whitening
+The unknowns are the fit's columns, the parameters of its emissions, and the standard deviations of
+its random terms. They are whitened by the Laplace approximation. With random terms the whitening
 follows their standard deviations, which leaves NUTS no funnel to climb.
 """
 
@@ -18,6 +18,7 @@ from .._data.tracks import Tracks
 from .._devices import room_for_cache
 from .._errors import InputError, quietly
 from .._inference.hmm.parameters import Place, parameters_of, with_parameters
+from .._inference.labeled.frames import Frames
 from .._inference.options import with_spread
 from .._inference.prepared import Prepared, prepare
 from .._inference.result import Fit
@@ -59,7 +60,7 @@ class RandomTerm(NamedTuple):
     end: int
 
 
-class Unknowns(eqx.Module):
+class SampledUnknowns(eqx.Module):
     """The vector has each posterior's columns, and then `places` on the scale of their links."""
 
     model: Model
@@ -132,10 +133,10 @@ def _random_terms(fit: Fit) -> tuple[RandomTerm, ...]:
     return tuple(terms) if first <= MOST_WITH_SDS else ()
 
 
-def unknowns_of(fit: Fit) -> Unknowns:
+def unknowns_of(fit: Fit) -> SampledUnknowns:
     shifts = [posterior.shift for posterior in fit._posteriors]
     owners = tuple(posterior.owners for posterior in fit._posteriors)
-    return Unknowns(fit.model, shifts, owners, _places(fit), _random_terms(fit))
+    return SampledUnknowns(fit.model, shifts, owners, _places(fit), _random_terms(fit))
 
 
 class _DenseRows(NamedTuple):
@@ -174,9 +175,14 @@ def _rows(regression: Regression) -> _DenseRows:
     return _DenseRows(*map(jnp.asarray, rows))
 
 
-def _dense_likelihood(fit: Fit, unknowns: Unknowns, tracks: Tracks) -> _DenseLikelihood | None:
-    """Return None if the likelihood is another, the design changes, or memory is too small."""
-    if fit.likelihood != "frames" or trainable_in(fit.model.rates):
+def _dense_likelihood(
+    fit: Fit, unknowns: SampledUnknowns, tracks: Tracks
+) -> _DenseLikelihood | None:
+    """Return the quick form of the frame likelihood, if it can serve.
+
+    It cannot for another likelihood, a design that changes, or one too large for memory.
+    """
+    if fit.likelihood != Frames.name or trainable_in(fit.model.rates):
         return None
     data, regressions = dataset_of(fit.model, tracks, fit.max_gap), []
     for columns, _ in unknowns.columns:
@@ -192,7 +198,7 @@ class _Joint(eqx.Module):
     """The log posterior of the free unknowns, but for the priors of the random terms."""
 
     likelihood: Prepared | _DenseLikelihood
-    unknowns: Unknowns
+    unknowns: SampledUnknowns
     estimate: Vector
     free: np.ndarray
     # The matrix of the fit's quadratic penalties.
@@ -272,7 +278,7 @@ def _precision_by_differences(joint: _Joint, errors: np.ndarray) -> np.ndarray:
     return made_convex((np.array(rows) + np.array(rows).T) / 2)
 
 
-def _rough_errors(fit: Fit, unknowns: Unknowns) -> np.ndarray:
+def _rough_errors(fit: Fit, unknowns: SampledUnknowns) -> np.ndarray:
     rows = {(row[0], row[1]): row[2:4] for row in fit.parameters().to_numpy()}
     estimates = ((place.link, *rows[place.owner]) for place in unknowns.places)
     others = [error / value if link == "log" else error for link, value, error in estimates]
@@ -281,7 +287,7 @@ def _rough_errors(fit: Fit, unknowns: Unknowns) -> np.ndarray:
     ]
 
 
-def _penalty_hessian(unknowns: Unknowns, penalty: Penalty | None) -> np.ndarray | float:
+def _penalty_hessian(unknowns: SampledUnknowns, penalty: Penalty | None) -> np.ndarray | float:
     """Return what a user's penalty added to the fit's quadratic ones."""
     if penalty is None:
         return 0.0
@@ -289,7 +295,9 @@ def _penalty_hessian(unknowns: Unknowns, penalty: Penalty | None) -> np.ndarray 
     return made_convex(np.asarray(jax.jit(jax.hessian(value))(unknowns.estimate())))
 
 
-def _sd_scales(unknowns: Unknowns, information: np.ndarray, levels: np.ndarray) -> np.ndarray:
+def _sd_scales(
+    unknowns: SampledUnknowns, information: np.ndarray, levels: np.ndarray
+) -> np.ndarray:
     """A random slope is measured by what it does to the log rate, at its covariate's usual size."""
     slots = [(s, span.start) for columns, span in unknowns.columns for s in columns.slots]
     firsts = {start + slot.columns.start: start + slot.intercept for slot, start in slots}
@@ -323,14 +331,14 @@ def _matrix(fit: Fit, name: str, size: int) -> np.ndarray:
     return np.pad(matrix, (0, size - len(matrix)))
 
 
-def _levels(unknowns: Unknowns, size: int) -> Float[np.ndarray, "terms size"]:
+def _levels(unknowns: SampledUnknowns, size: int) -> Float[np.ndarray, "terms size"]:
     levels = np.zeros((len(unknowns.random_terms), size))
     for row, term in zip(levels, unknowns.random_terms, strict=True):
         row[term.first : term.end] = 1
     return levels
 
 
-def _likelihood(fit: Fit, unknowns: Unknowns, tracks: Tracks) -> Prepared | _DenseLikelihood:
+def _likelihood(fit: Fit, unknowns: SampledUnknowns, tracks: Tracks) -> Prepared | _DenseLikelihood:
     require_model_and_tracks([fit.model], tracks)
     if (designs := _dense_likelihood(fit, unknowns, tracks)) is not None:
         return designs

@@ -19,12 +19,13 @@ from .._data.tracks import Tracks
 from .._display import Result
 from .._errors import InputError, require_count, warn
 from .._inference.result import Fit
+from .._inference.support import Feature
 from .._keys import KeyLike, as_key
 from .._machine import computing, in_threads
 from .._model.design import rate_and_slope
 from .._model.distribution import from_link
 from .._model.kernels import kernel
-from .._model.model import Model, is_hidden
+from .._model.model import Model
 from .._model.network import networks_in
 from .._model.trainable import parameters_in, trainable_in
 from .._progress import progress_bar
@@ -33,7 +34,7 @@ from .._regression.prediction import as_table, rate_columns
 from .log_posterior import (
     MOST_COEFFICIENTS,
     MOST_WITH_SDS,
-    Unknowns,
+    SampledUnknowns,
     log_posterior_of,
     unknowns_of,
     values_at,
@@ -132,12 +133,12 @@ def diagnostics(values: Float[np.ndarray, "chains draws size"]) -> tuple[np.ndar
     return r_hat, size
 
 
-def _spans(fit: Fit, unknowns: Unknowns) -> dict[Posterior, slice]:
+def _spans(fit: Fit, unknowns: SampledUnknowns) -> dict[Posterior, slice]:
     """Return where the columns of each posterior lie in a draw."""
     return {p: span for p, (_, span) in zip(fit._posteriors, unknowns.columns, strict=True)}
 
 
-def _coefficients(fit: Fit, unknowns: Unknowns, values: np.ndarray) -> np.ndarray:
+def _coefficients(fit: Fit, unknowns: SampledUnknowns, values: np.ndarray) -> np.ndarray:
     spans = _spans(fit, unknowns)
     by_slot = [values[:, spans[p]] @ fit._own_rows(p, slot).T for p, slot in fit._slots()]
     return np.hstack([values[:, :0], *by_slot])
@@ -267,21 +268,15 @@ def _require_samplable(fit: Fit) -> None:
     if not isinstance(fit, Fit):
         raise InputError(f"sample takes the result of jb.fit, not a {type(fit).__name__}.")
     fit._require_rates()
-    if fit.likelihood == "motion":
-        raise InputError(
-            'The filter of likelihood="motion" is approximate, and its posterior would have biased '
-            "rates. Take the intervals of the fit."
-        )
+    supports = fit._method.supports
+    supports.require(Feature.SAMPLE)
     for network in networks_in(fit.model.rates):
         raise InputError(
             f"{network!r} has hidden layers that were learned from these tracks, so draws of its "
             "last would be too sure. Sample the readable model."
         )
-    for name in trainable_in(fit.model.rates) if is_hidden(fit.model) else ():
-        raise InputError(
-            f"With hidden states, sample cannot draw the parameters of {name!r}. Use jb.prepare in "
-            "NumPyro."
-        )
+    for name in trainable_in(fit.model.rates):
+        supports.require(Feature.SAMPLE_TRAINABLE, name)
     if (size := sum(len(posterior.free) for posterior in fit._posteriors)) > MOST_COEFFICIENTS:
         raise InputError(f"sample takes up to {MOST_COEFFICIENTS:,} coefficients, not {size:,}.")
 

@@ -16,7 +16,7 @@ from jaxtyping import Bool, Float
 
 from .._model.model import Transition
 
-Item = TypeVar("Item")
+Minibatch = TypeVar("Minibatch")
 # A fit is a batch of one. `compare` has a member for each split.
 Coef = Float[np.ndarray, "batch size"]
 Gradient = Callable[[Coef], Coef]
@@ -119,7 +119,9 @@ def made_convex(hessian: Float[np.ndarray, "size size"]) -> Float[np.ndarray, "s
     return hessian
 
 
-def one_at_a_time(chunks: Callable[[], Iterable[Item]], count: int) -> Iterator[list[Item]]:
+def one_at_a_time(
+    chunks: Callable[[], Iterable[Minibatch]], count: int
+) -> Iterator[list[Minibatch]]:
     """Cycle through the `count` chunks. A process that has none must still take part."""
     while count:
         yield from ([chunk] for chunk in chunks())

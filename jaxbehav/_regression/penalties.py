@@ -146,8 +146,8 @@ class Prior:
             first += len(family.matrices)
         posterior_trace = factor.entries(self.rows, self.columns) @ self.entries.T
         roughness = (coef[:, self.rows] * coef[:, self.columns]) @ self.entries.T
-        degrees = weights * (np.concatenate(prior_trace, axis=1) - posterior_trace)
-        return np.maximum(degrees, 1e-12), np.maximum(weights * roughness, 1e-14)
+        dof = weights * (np.concatenate(prior_trace, axis=1) - posterior_trace)
+        return np.maximum(dof, 1e-12), np.maximum(weights * roughness, 1e-14)
 
 
 @dataclasses.dataclass(init=False, eq=False)

@@ -160,8 +160,8 @@ class Uncertainty(NamedTuple):
         return np.where(self.freedom < LEAST_FREEDOM, np.inf, quantile * self.error)
 
     def p_value(self, estimate: np.ndarray) -> np.ndarray:
-        freedom = np.where(self.freedom < LEAST_FREEDOM, np.nan, self.freedom)
-        return 2 * scipy.special.stdtr(freedom, -np.abs(estimate) / np.maximum(self.error, 1e-9))
+        dof = np.where(self.freedom < LEAST_FREEDOM, np.nan, self.freedom)
+        return 2 * scipy.special.stdtr(dof, -np.abs(estimate) / np.maximum(self.error, 1e-9))
 
 
 def satterthwaite(variance: np.ndarray, its_variance: np.ndarray) -> np.ndarray:
@@ -190,20 +190,20 @@ def _uncertainty_of(
         if posterior.scores is not None:
             unclustered += ((solved @ posterior.penalty) * solved).sum(axis=1)
             influence = influence + solved @ (posterior.scores - posterior.scores.mean(axis=0)).T
-    freedom = satterthwaite(variance, its_variance)
+    dof = satterthwaite(variance, its_variance)
     if scores is not None:
-        by_model = Uncertainty(np.sqrt(np.maximum(variance, 0)), freedom)
+        by_model = Uncertainty(np.sqrt(np.maximum(variance, 0)), dof)
         variance = unclustered + (influence**2).sum(axis=1) * len(scores) / (len(scores) - 1)
-        freedom = np.minimum(freedom, len(scores) - 1)
+        dof = np.minimum(dof, len(scores) - 1)
         if combinations[0][0].never_narrower:
-            by_sandwich = Uncertainty(np.sqrt(np.maximum(variance, 0)), freedom)
+            by_sandwich = Uncertainty(np.sqrt(np.maximum(variance, 0)), dof)
             stands = by_model.margin >= by_sandwich.margin
             variance = np.where(stands, by_model.error**2, variance)
-            freedom = np.where(stands, by_model.freedom, freedom)
+            dof = np.where(stands, by_model.freedom, dof)
     for posterior, rows in combinations:
         if posterior.uncalibrated is not None:
             variance[rows[:, posterior.uncalibrated].any(axis=1)] = np.nan
-    return Uncertainty(np.sqrt(np.maximum(variance, 0)), freedom)
+    return Uncertainty(np.sqrt(np.maximum(variance, 0)), dof)
 
 
 def uncertainty(

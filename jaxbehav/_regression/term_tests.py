@@ -92,30 +92,28 @@ def _directions(posterior: Posterior, slot: Slot, coef: np.ndarray) -> _Directio
     return _Directions((information @ coef[tested] + gradient[tested]) @ axes, weights, influence)
 
 
-def weighted_tail(statistic: float, weights: np.ndarray, degrees: float) -> float:
-    """Return the probability that Σ weight z² over χ²/degrees exceeds the statistic.
+def weighted_tail(statistic: float, weights: np.ndarray, dof: float) -> float:
+    """Return the probability that Σ weight z² over χ²/dof exceeds the statistic.
 
     With equal weights that is an F distribution. Otherwise it is the saddlepoint approximation for
     a quadratic form in normal variables (Kuonen 1999).
     """
-    degrees = min(degrees, 1e9)
+    dof = min(dof, 1e9)
     if np.ptp(weights) < 1e-6 or statistic < 1e-9:
-        return float(scipy.stats.f.sf(statistic / weights.sum(), len(weights), degrees))
-    scales, counts = np.r_[weights, -statistic / degrees], np.r_[np.ones(len(weights)), degrees]
+        return float(scipy.stats.f.sf(statistic / weights.sum(), len(weights), dof))
+    scales, counts = np.r_[weights, -statistic / dof], np.r_[np.ones(len(weights)), dof]
     low, high = 0.5 / scales[-1] * (1 - 1e-12), 0.5 / weights.max() * (1 - 1e-12)
     saddle: Any = scipy.optimize.brentq(
         lambda s: (counts * scales / (1 - 2 * s * scales)).sum(), low, high, maxiter=500
     )
     root = np.sign(saddle) * np.sqrt(max((counts * np.log1p(-2 * saddle * scales)).sum(), 0))
     if abs(root) < 1e-3:
-        return weighted_tail(1.01 * statistic, weights, degrees)
+        return weighted_tail(1.01 * statistic, weights, dof)
     standard = saddle * np.sqrt((2 * counts * (scales / (1 - 2 * saddle * scales)) ** 2).sum())
     return float(scipy.stats.norm.sf(root + np.log(standard / root) / root))
 
 
-def _hotelling(
-    posterior: Posterior, directions: _Directions, slot: Slot, degrees: float
-) -> TermTest:
+def _hotelling(posterior: Posterior, directions: _Directions, slot: Slot, dof: float) -> TermTest:
     """Test against the sandwich covariance. Few clusters can tell it in only a few directions."""
     assert posterior.scores is not None
     clusters, count = len(posterior.scores), len(directions.z)
@@ -132,8 +130,8 @@ def _hotelling(
     sandwich = shares.T @ shares * clusters / (clusters - 1)
     sandwich += influence @ posterior.penalty @ influence.T
     statistic = z @ np.linalg.pinv(sandwich) @ z * (clusters - count) / (count * (clusters - 1))
-    degrees = min(degrees, clusters - count)
-    return TermTest(float(scipy.stats.f.sf(statistic, count, degrees)), degrees)
+    dof = min(dof, clusters - count)
+    return TermTest(float(scipy.stats.f.sf(statistic, count, dof)), dof)
 
 
 def _apart_from_variances(z: np.ndarray, shared: np.ndarray) -> np.ndarray:
@@ -168,15 +166,15 @@ def term_test(posterior: Posterior, slot: Slot, coef: np.ndarray) -> TermTest:
     by_others[:, slot.columns] = 0
     weights = directions.weights
     gradients = weights @ posterior.variance_gradients(by_others) / weights.sum()
-    degrees = float(satterthwaite(np.ones(1), posterior.variance_of_variance(gradients[None]))[0])
-    if degrees < LEAST_FREEDOM:
-        return TermTest(np.nan, degrees)
+    dof = float(satterthwaite(np.ones(1), posterior.variance_of_variance(gradients[None]))[0])
+    if dof < LEAST_FREEDOM:
+        return TermTest(np.nan, dof)
     shared = posterior.shared_with_variances(by_others, coef)
     directions = directions._replace(z=_apart_from_variances(directions.z, shared))
-    p_value = weighted_tail(float(weights @ directions.z**2), weights, degrees)
+    p_value = weighted_tail(float(weights @ directions.z**2), weights, dof)
     if posterior.scores is None or is_random(slot.part):
-        return TermTest(p_value, degrees)
-    clustered = _hotelling(posterior, directions, slot, degrees)
+        return TermTest(p_value, dof)
+    clustered = _hotelling(posterior, directions, slot, dof)
     if posterior.never_narrower and not clustered.p_value > p_value:
-        return TermTest(p_value, degrees)
+        return TermTest(p_value, dof)
     return clustered

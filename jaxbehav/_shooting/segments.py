@@ -53,7 +53,7 @@ class LawNeeds(NamedTuple):
         return _MOST_ANCHORED_ROWS if self.anchored else _MOST_ROWS
 
 
-class _Layout(NamedTuple):
+class _SegmentSpans(NamedTuple):
     """Where the segments of one recording lie along its `line`."""
 
     fields: dict[str, Float[np.ndarray, "time animals"]]
@@ -140,7 +140,7 @@ def _cut(
     needs: LawNeeds,
     arena: Arena | None,
     max_gap: float | None,
-) -> _Layout | None:
+) -> _SegmentSpans | None:
     recording = filled(recording, tracks.levels) if tracks.exact_times else recording
     fields = _fields(recording, tracks, needs, max_gap)
     codes = [tracks.states.index(state) for state in needs.states if state in tracks.states]
@@ -157,7 +157,7 @@ def _cut(
     if not first.size:
         return None
     lead = line.take(fields["dwell"])[first] if needs.anchored else np.zeros(len(first))
-    return _Layout(fields, line, first, length, lead)
+    return _SegmentSpans(fields, line, first, length, lead)
 
 
 def cut_segments(
@@ -173,7 +173,7 @@ def cut_segments(
     return _joined([_gather(cut, needs, places) for cut in cuts])
 
 
-def _gather(cut: _Layout, needs: LawNeeds, places: int) -> Segments:
+def _gather(cut: _SegmentSpans, needs: LawNeeds, places: int) -> Segments:
     """Gather one recording's segments, with `places` for neighbours."""
     points = np.arange(-1, needs.most_rows)
     cells = cut.first[:, None] + np.clip(points, 0, cut.length[:, None] - 1)
@@ -192,7 +192,10 @@ def _gather(cut: _Layout, needs: LawNeeds, places: int) -> Segments:
 
 
 def _around(
-    cut: _Layout, ends: Int[np.ndarray, "segments 2"], own: dict[str, np.ndarray], reach: float
+    cut: _SegmentSpans,
+    ends: Int[np.ndarray, "segments 2"],
+    own: dict[str, np.ndarray],
+    reach: float,
 ) -> dict[str, Float[np.ndarray, "segments 2"]]:
     """Return the values just outside each segment, or its ends where none is within `reach`."""
     line, animal = cut.line, cut.line.animal[cut.first]
@@ -206,7 +209,7 @@ def _around(
 
 
 def _neighbors(
-    cut: _Layout, row: Int[np.ndarray, "segments points"], names: tuple[str, ...], places: int
+    cut: _SegmentSpans, row: Int[np.ndarray, "segments points"], names: tuple[str, ...], places: int
 ) -> tuple[dict[str, np.ndarray], Bool[np.ndarray, "segments neighbors"]]:
     """Return the values of the other animals, and which places hold one."""
     animal, count = cut.line.animal[cut.first], cut.line.shape[1]

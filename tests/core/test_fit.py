@@ -269,8 +269,8 @@ def test_the_interval_of_a_random_terms_sd_is_the_profile_of_its_marginal_likeli
     each = stats.poisson.pmf(switches, mean_counts) @ weights
     profile = np.log(np.exp(np.log(each).sum(axis=-1)).sum(axis=0))
     inside = grid[profile > profile.max() - 1.92]
-    found = fit.terms().query("source == 'a' and term == 'animal'").iloc[0]
-    np.testing.assert_allclose([found.sd_lower, found.sd_upper], inside[[0, -1]], atol=0.015)
+    row = fit.terms().query("source == 'a' and term == 'animal'").iloc[0]
+    np.testing.assert_allclose([row.sd_lower, row.sd_upper], inside[[0, -1]], atol=0.015)
 
 
 def test_a_thinned_start_takes_rows_from_chunks_of_different_lengths():

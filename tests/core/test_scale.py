@@ -56,10 +56,10 @@ def alone():
 
 def assert_same(folder, ranks, alone):
     for name, expected in alone.items():
-        found = [pd.read_parquet(Path(folder, f"{name}{rank}")) for rank in ranks]
+        tables = [pd.read_parquet(Path(folder, f"{name}{rank}")) for rank in ranks]
         if name == "events":
-            found = [pd.concat(found).sort_values(["recording", "time"], ignore_index=True)]
-        for table in found:
+            tables = [pd.concat(tables).sort_values(["recording", "time"], ignore_index=True)]
+        for table in tables:
             # Minibatches differ between the processes, and stop a little short of the optimum.
             slack = {"atol": 1e-4} if name == "pulled" else {}
             pd.testing.assert_frame_equal(table, expected, rtol=1e-6, **slack)

@@ -18,9 +18,9 @@ BATCHES = 24
 def assert_unbiased(function, at, value, gradient, slack=0.0, precision=0.1):
     """`function(at, key)`, within four errors of the mean over keys. Those must be small."""
     each = jax.jit(jax.vmap(jax.value_and_grad(function), (None, 0)))
-    found = np.column_stack(each(jnp.asarray(at), jnp.arange(BATCHES)))
-    expected, error = np.r_[value, gradient], found.std(axis=0, ddof=1) / BATCHES**0.5
-    assert (np.abs(found.mean(axis=0) - expected) < 4 * error + slack * np.abs(expected)).all()
+    result = np.column_stack(each(jnp.asarray(at), jnp.arange(BATCHES)))
+    expected, error = np.r_[value, gradient], result.std(axis=0, ddof=1) / BATCHES**0.5
+    assert (np.abs(result.mean(axis=0) - expected) < 4 * error + slack * np.abs(expected)).all()
     assert (error < precision * np.abs(expected)).all()
 
 
@@ -58,11 +58,13 @@ def test_an_animal_gets_credit_for_what_it_does_to_its_neighbour():
         return jb.expectation(model, outcome, start, duration=6, step=0.25, runs=2000, key=key)
 
     def exact(at):
-        def chances(own, other):
+        def probabilities(own, other):
             leaving = -np.expm1(-0.25 * (1.0 if own else np.exp(at[0] + at[1] * other)))
             return np.roll([1 - leaving, leaving], own)
 
-        moves = np.array([np.kron(chances(a, b), chances(b, a)) for a in (0, 1) for b in (0, 1)])
+        moves = np.array(
+            [np.kron(probabilities(a, b), probabilities(b, a)) for a in (0, 1) for b in (0, 1)]
+        )
         return np.mean([np.linalg.matrix_power(moves, n)[0] @ [0, 0.5, 0.5, 1] for n in range(24)])
 
     assert_unbiased(share, [-1.5, 2.0], *by_differences(exact, [-1.5, 2.0]), precision=0.02)
@@ -86,8 +88,8 @@ def test_one_ant_matches_differences_of_the_master_equation():
     start, times = {"state": "stop", "z": 0.0}, np.arange(0.125, 6, 0.25)
 
     def exact(at):
-        found = jb.density(one_ant(at), "z", range=(-7, 7), start=start, times=times, cells=1400)
-        return (found.probability * found.z**2).sum() / len(times)
+        result = jb.density(one_ant(at), "z", range=(-7, 7), start=start, times=times, cells=1400)
+        return (result.probability * result.z**2).sum() / len(times)
 
     def spread(at, key):
         outcome = lambda me: me.z**2  # noqa: E731
@@ -139,14 +141,14 @@ def test_a_timescale_matches_the_closed_form():
 def test_the_runs_are_those_of_the_stepped_simulator():
     start = {"state": "passive", "x": [-20, 3], "y": 0, "speed": 5, "heading": [3, 2]}
     options = {"duration": 4, "step": 0.02, "runs": 3, "key": 5}
-    found = jb.expectation(
+    result = jb.expectation(
         jb.examples.fish(), lambda me: [me.x, me.is_in("left")], start, **options
     )
     rows = jb.simulate(
         jb.examples.fish(), start, dt=0.01, method="stepped", exact_times=False, **options
     )
     rows = rows.to_dataframe().loc[lambda table: (table["time"] * 100).round() % 2 == 1]
-    assert found == pytest.approx([rows.x.mean(), (rows.state == "left").mean()], rel=1e-9)
+    assert result == pytest.approx([rows.x.mean(), (rows.state == "left").mean()], rel=1e-9)
 
 
 def test_optax_tunes_a_rule_until_the_outcome_is_reached():

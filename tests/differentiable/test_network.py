@@ -30,14 +30,14 @@ def rms_error(fit, log_rate):
 
 
 @pytest.fixture(scope="module")
-def found():
+def trained():
     tracks = frames(product, 200_000)
     return tracks, jb.fit(MODELS["network"], tracks)
 
 
 @pytest.mark.long
-def test_it_learns_a_product_and_beats_two_splines(found):
-    tracks, fit = found
+def test_it_learns_a_product_and_beats_two_splines(trained):
+    tracks, fit = trained
     assert rms_error(fit, product) < 0.2
     assert jb.compare(MODELS, tracks, splits=4, key=0).differences("splines").lower["network"] > 0
 
@@ -75,8 +75,8 @@ def test_it_claims_no_intervals_but_other_transitions_keep_theirs():
         jb.sample(fit, tracks, key=0)
 
 
-def test_it_is_saved_plotted_and_simulated(found, tmp_path):
-    tracks, fit = found
+def test_it_is_saved_plotted_and_simulated(trained, tmp_path):
+    tracks, fit = trained
     jb.save(tmp_path / "fit", fit)
     loaded = jb.load(tmp_path / "fit")
     pd.testing.assert_frame_equal(loaded.rates(GRID), fit.rates(GRID))
@@ -96,9 +96,9 @@ def test_a_pair_covariate_is_summed_over_neighbours_and_mirrored():
     gaps = np.stack([np.roll(x, shift, axis=1) - x for shift in (1, 2)])
     effect = np.nansum(0.7 * np.sin(2 * gaps), axis=0)
     random, state, states = np.random.default_rng(1), np.zeros(3, bool), []
-    for own in effect:
+    for row_effect in effect:
         states.append(np.where(state, "b", "a"))
-        state = state ^ (random.random(3) < 0.05 * np.exp(np.where(state, -own, own)))
+        state = state ^ (random.random(3) < 0.05 * np.exp(np.where(state, -row_effect, row_effect)))
     tracks = jb.Tracks.from_arrays(np.arange(len(x)) / 10, np.array(states), x=x)
     model = two_states(jb.Network(GAP, width=16), jb.Shared(("a", "b"), mirror="gap"))
     with pytest.warns(jb.JaxbehavWarning, match="Dropped"):

@@ -17,11 +17,11 @@ from jaxbehav.distributions import Normal
 FEW = table(exact_times=True, time=[0, 1, 2, 4, 7, 8, 10], state=list("abababb"))
 
 
-def assert_follows(draws, size, law):
+def assert_follows(draws, size, distribution):
     """At five quantiles, within four errors for this many effective draws."""
     shares = np.array([0.025, 0.25, 0.5, 0.75, 0.975])
-    found = (draws[:, None] < law.ppf(shares)).mean(axis=0)
-    assert (np.abs(found - shares) < 4 * np.sqrt(shares * (1 - shares) / size)).all()
+    below = (draws[:, None] < distribution.ppf(shares)).mean(axis=0)
+    assert (np.abs(below - shares) < 4 * np.sqrt(shares * (1 - shares) / size)).all()
 
 
 def gamma_prior(model):
@@ -33,28 +33,28 @@ def gamma_prior(model):
 
 @pytest.mark.parametrize(("penalty", "shape", "rate"), [("auto", 0, 0), (gamma_prior, 2, 3)])
 def test_a_constant_rate_has_its_gamma_posterior(penalty, shape, rate):
-    found = jb.sample(
+    samples = jb.sample(
         jb.fit(jb.Model(jb.Intercept()), FEW, penalty=penalty), FEW, draws=8000, key=0
     )
-    draws, rates = found.to_arviz().posterior, found.rates()
-    assert len(found) == 8000 and found.r_hat < 1.01 and found.divergences < 8
+    draws, rates = samples.to_arviz().posterior, samples.rates()
+    assert len(samples) == 8000 and samples.r_hat < 1.01 and samples.divergences < 8
     for row, (name, switches, time) in enumerate([("a → b", 3, 4), ("b → a", 2, 6)]):
-        law = scipy.stats.gamma(switches + shape, scale=1 / (time + rate))
-        own = np.exp(np.ravel(draws[f"{name}: intercept"]))
-        assert_follows(own, found.table.ess[row], law)
+        distribution = scipy.stats.gamma(switches + shape, scale=1 / (time + rate))
+        rate_draws = np.exp(np.ravel(draws[f"{name}: intercept"]))
+        assert_follows(rate_draws, samples.table.ess[row], distribution)
         assert list(rates.loc[row, ["lower", "rate", "upper"]]) == pytest.approx(
-            np.quantile(own, [0.025, 0.5, 0.975]), rel=1e-3
+            np.quantile(rate_draws, [0.025, 0.5, 0.975]), rel=1e-3
         )
 
 
-def assert_like_wald(found, fitted, slack=0.1):
+def assert_like_wald(samples, fitted, slack=0.1):
     """The slack, in standard errors, is for the skew that is left with this much data."""
     error = fitted.std_error.to_numpy()
-    chance = 4 / np.sqrt(found.ess.to_numpy())
+    noise = 4 / np.sqrt(samples.ess.to_numpy())
     assert (
-        np.abs(found.estimate.to_numpy() - fitted.estimate.to_numpy()) < (chance + slack) * error
+        np.abs(samples.estimate.to_numpy() - fitted.estimate.to_numpy()) < (noise + slack) * error
     ).all()
-    assert (np.abs(found.std_error.to_numpy() / error - 1) < chance + slack / 2).all()
+    assert (np.abs(samples.std_error.to_numpy() / error - 1) < noise + slack / 2).all()
 
 
 @pytest.fixture(scope="module")
@@ -68,31 +68,33 @@ def much():
 
 
 def test_with_much_data_it_has_the_wald_intervals(much):
-    _, fit, found = much
-    assert list(found.table.term) == ["intercept", "x", "near", "near.range"]
-    assert_like_wald(found.table[:3], fit.coefficients())
-    assert_like_wald(found.table[3:], fit.parameters(), slack=0.4)
+    _, fit, samples = much
+    assert list(samples.table.term) == ["intercept", "x", "near", "near.range"]
+    assert_like_wald(samples.table[:3], fit.coefficients())
+    assert_like_wald(samples.table[3:], fit.parameters(), slack=0.4)
     at = {"x": [49, 51], "near": 0.5}
-    ours, wald = (np.log(own.rates(at)[["lower", "upper"]]) for own in (found, fit))
+    ours, wald = (np.log(result.rates(at)[["lower", "upper"]]) for result in (samples, fit))
     error = (wald.upper - wald.lower).to_numpy()[:, None] / 3.92
     # The end of a 95% interval has 2.7 times the error of a mean.
-    assert (np.abs(ours - wald) < (4 * 2.7 / np.sqrt(found.table.ess.min()) + 0.1) * error).all(
+    assert (np.abs(ours - wald) < (4 * 2.7 / np.sqrt(samples.table.ess.min()) + 0.1) * error).all(
         axis=None
     )
 
 
 def test_draws_are_models_that_can_be_simulated_and_saved(much, tmp_path):
-    tracks, _, found = much
-    ranges = [found.model(i).rates["a", "b"].parts[2].covariate.fn.range for i in range(len(found))]
-    assert np.mean(ranges) == pytest.approx(found.table.estimate[3])
+    tracks, _, samples = much
+    ranges = [
+        samples.model(i).rates["a", "b"].parts[2].covariate.fn.range for i in range(len(samples))
+    ]
+    assert np.mean(ranges) == pytest.approx(samples.table.estimate[3])
     start = {"state": "a", "x": [0.0, 1.0]}
-    assert len(jb.simulate(found.model(7), start, duration=50, dt=1, key=0).events())
-    jb.save(tmp_path / "file", found)
+    assert len(jb.simulate(samples.model(7), start, duration=50, dt=1, key=0).events())
+    jb.save(tmp_path / "file", samples)
     loaded = jb.load(tmp_path / "file", functions={"near": Near(1.0)})
-    pd.testing.assert_frame_equal(loaded.table, found.table)
-    assert jb.log_likelihood(loaded.model(7), tracks) == jb.log_likelihood(found.model(7), tracks)
+    pd.testing.assert_frame_equal(loaded.table, samples.table)
+    assert jb.log_likelihood(loaded.model(7), tracks) == jb.log_likelihood(samples.model(7), tracks)
     with pytest.raises(jb.InputError, match="1,000 draws"):
-        found.model(1000)
+        samples.model(1000)
 
 
 @pytest.mark.long
@@ -100,7 +102,7 @@ def test_the_spread_of_few_animals_is_drawn_too():
     """Against a grid over the intercept and the spread, with each animal integrated out."""
     tracks = frames_at(0, np.full((600, 1), 0.03) * np.exp([-0.5, 0.0, 0.1, 0.6]))
     fit = jb.fit(two_states(jb.Random("animal"), jb.Shared(("a", "b"))), tracks)
-    found = jb.sample(fit, tracks, draws=3000, key=0)
+    samples = jb.sample(fit, tracks, draws=3000, key=0)
     counts = tracks.events().groupby("animal").size().to_numpy()
     level, spread = np.meshgrid(np.linspace(-5, 3, 201), np.linspace(0.01, 5, 250), indexing="ij")
     etas = np.linspace(-3, 1, 401)
@@ -112,11 +114,11 @@ def test_the_spread_of_few_animals_is_drawn_too():
         ]
     )
     mass *= scipy.stats.halfnorm.pdf(spread, scale=2)
-    draws = found.to_arviz().posterior
+    draws = samples.to_arviz().posterior
     for name, row, axis, grid in (("intercept", 0, 1, level[:, 0]), ("animal.sd", 5, 0, spread[0])):
         edges = np.r_[grid, 2 * grid[-1] - grid[-2]] - (grid[1] - grid[0]) / 2
         law = scipy.stats.rv_histogram((mass.sum(axis=axis), edges), density=False)
-        assert_follows(np.ravel(draws[f"a → b: {name}"]), found.table.ess[row], law)
+        assert_follows(np.ravel(draws[f"a → b: {name}"]), samples.table.ess[row], law)
 
 
 @pytest.mark.long
@@ -129,9 +131,9 @@ def test_hidden_states_have_their_distributions_drawn_too():
     tracks = jb.simulate(truth, {"state": "a"}, duration=1000, dt=1, key=0)
     tracks = jb.Tracks.from_dataframe(tracks.to_dataframe().drop(columns="state"))
     fit = jb.fit(jb.Model(jb.Intercept(), states=2, emissions={"y": Normal()}), tracks)
-    found = jb.sample(fit, tracks, draws=400, key=0).table
-    assert_like_wald(found[:2], fit.coefficients(), slack=0.2)
-    assert_like_wald(found[2:], fit.parameters().query("name != 'initial'"), slack=0.2)
+    samples = jb.sample(fit, tracks, draws=400, key=0).table
+    assert_like_wald(samples[:2], fit.coefficients(), slack=0.2)
+    assert_like_wald(samples[2:], fit.parameters().query("name != 'initial'"), slack=0.2)
 
 
 def test_a_posterior_that_is_not_the_fits_is_refused():

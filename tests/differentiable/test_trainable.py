@@ -18,8 +18,8 @@ Z = scipy.stats.norm.ppf(0.975)
 
 def pairs(seed, strength=2.0, rows=2000, recording="0", level=0.0):
     x = 2 * np.random.default_rng([seed, 1]).normal(size=(rows, 2))
-    chance = 0.04 * np.exp(level + strength * np.exp(-np.abs(x - x[:, ::-1])))
-    return frames_at(seed, chance, recording=recording, x=x)
+    probability = 0.04 * np.exp(level + strength * np.exp(-np.abs(x - x[:, ::-1])))
+    return frames_at(seed, probability, recording=recording, x=x)
 
 
 def learning(start=3.0, **options):
@@ -34,8 +34,8 @@ class ByHand:
         self.gap = (2 * rows.x - rows.groupby(["recording", "time"]).x.transform("sum")).abs()
 
     def log_rates(self, at):
-        own = 2 * (self.rows.state == "b").to_numpy()
-        return at[own] + at[own + 1] * np.exp(-self.gap.to_numpy() / at[4])
+        first = 2 * (self.rows.state == "b").to_numpy()
+        return at[first] + at[first + 1] * np.exp(-self.gap.to_numpy() / at[4])
 
     def each(self, at):
         eta, rows = self.log_rates(at), self.rows
@@ -52,13 +52,13 @@ class ByHand:
 
 
 @pytest.fixture(scope="module")
-def found():
+def trained():
     tracks = jb.Tracks.concat([pairs(n, rows=250, recording=str(n)) for n in range(12)])
     return tracks, jb.fit(learning(), tracks, penalty=None), ByHand(tracks)
 
 
-def test_estimates_errors_and_the_profile_match_scipy(found):
-    _, fit, by_hand = found
+def test_estimates_errors_and_the_profile_match_scipy(trained):
+    _, fit, by_hand = trained
     best, (row,) = by_hand.best(), fit.parameters().itertuples()
     assert (row.name, fit.edf, fit.converged, fit.notes) == ("near.range", 5, True, ())
     assert fit.log_likelihood == pytest.approx(-best.fun)
@@ -70,8 +70,8 @@ def test_estimates_errors_and_the_profile_match_scipy(found):
     assert fit.terms().p_value.isna().all()
 
 
-def test_rates_along_tracks_carry_the_doubt_in_the_covariate(found):
-    tracks, fit, by_hand = found
+def test_rates_along_tracks_carry_the_uncertainty_in_the_covariate(trained):
+    tracks, fit, by_hand = trained
     at = by_hand.best().x
     slopes = approx_fprime(at, by_hand.log_rates, centered=True)
     expected = by_hand.rows.assign(
@@ -81,8 +81,8 @@ def test_rates_along_tracks_carry_the_doubt_in_the_covariate(found):
     assert np.log(both.upper / both.rate).to_numpy() == pytest.approx(Z * both.error, rel=2e-3)
 
 
-def test_clustered_errors_match_the_sandwich(found):
-    tracks, _, by_hand = found
+def test_clustered_errors_match_the_sandwich(trained):
+    tracks, _, by_hand = trained
     fit, at = jb.fit(learning(), tracks, penalty=None, cluster="recording"), by_hand.best().x
     scores = pd.DataFrame(approx_fprime(at, by_hand.each, centered=True))
     influence = scores.groupby(by_hand.rows.recording.to_numpy()).sum() @ by_hand.covariance(at)
@@ -90,8 +90,8 @@ def test_clustered_errors_match_the_sandwich(found):
     assert errors == pytest.approx(np.sqrt((influence**2).sum() * 12 / 11), rel=2e-3)
 
 
-def test_a_fit_is_checked_saved_and_plotted(found, tmp_path):
-    tracks, fit, _ = found
+def test_a_fit_is_checked_saved_and_plotted(trained, tmp_path):
+    tracks, fit, _ = trained
     assert jb.check(fit, tracks).p_value > 0.01
     jb.save(tmp_path / "fit", fit)
     loaded = jb.load(tmp_path / "fit", functions={"near": Near(9.0)})
@@ -101,13 +101,13 @@ def test_a_fit_is_checked_saved_and_plotted(found, tmp_path):
     assert loaded.budget({"near": 0.5}).share_upper.notna().all()
 
 
-def test_without_trainable_it_stays_fixed(found):
-    fit = jb.fit(jb.Model(jb.Linear(jb.PairCovariate("near", Near(3.0)))), found[0])
+def test_without_trainable_it_stays_fixed(trained):
+    fit = jb.fit(jb.Model(jb.Linear(jb.PairCovariate("near", Near(3.0)))), trained[0])
     assert fit.parameters().empty and fit.model.rates["a", "b"].parts[1].covariate.fn.range == 3
 
 
-def test_the_unit_the_start_and_the_sign_do_not_matter(found):
-    tracks, fit, _ = found
+def test_the_unit_the_start_and_the_sign_do_not_matter(trained):
+    tracks, fit, _ = trained
     in_pixels = jb.Tracks.from_dataframe(tracks.to_dataframe().eval("x = 1000 * x"))
     for start in (100, 20_000.0):
         again = jb.fit(learning(start), in_pixels, penalty=None).parameters()
@@ -164,15 +164,15 @@ def test_no_effect_is_claimed_for_animals_that_only_differ():
     assert compared.differences().lower["near"] < 0
 
 
-def test_compare_learns_the_range_in_each_split(found):
+def test_compare_learns_the_range_in_each_split(trained):
     fixed = jb.Model(jb.Linear(jb.PairCovariate("near", Near(0.05))))
     compared = jb.compare(
-        {"learned": learning(0.05), "fixed": fixed}, found[0], segment=5, splits=8, key=0
+        {"learned": learning(0.05), "fixed": fixed}, trained[0], segment=5, splits=8, key=0
     )
     assert compared.differences("fixed").lower["learned"] > 0
-    best = jb.Model(jb.Linear(jb.PairCovariate("near", Near(found[1].parameters().estimate[0]))))
+    best = jb.Model(jb.Linear(jb.PairCovariate("near", Near(trained[1].parameters().estimate[0]))))
     table = jb.compare(
-        {"learned": learning(), "best": best}, found[0], segment=5, splits=8, key=0
+        {"learned": learning(), "best": best}, trained[0], segment=5, splits=8, key=0
     ).table
     # The range that suits all the data has seen what is held out.
     assert (

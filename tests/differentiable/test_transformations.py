@@ -65,11 +65,11 @@ def assert_each_leaf_matches_differences(model, tracks, kinds, likelihood="frame
             nudged = [*leaves[:index], leaves[index] + step * direction, *leaves[index + 1 :]]
             return prepared(structure.unflatten(nudged))
 
-        found, expected = (
+        actual, expected = (
             np.sum(np.asarray(slopes[path]) * direction),
             slope_by_differences(value, 0.0, 1e-6),
         )
-        assert found == pytest.approx(expected, rel=rel, abs=1e-5), jax.tree_util.keystr(path)
+        assert actual == pytest.approx(expected, rel=rel, abs=1e-5), jax.tree_util.keystr(path)
         moved |= {names[-1]} if abs(expected) > 1e-3 else set()
     assert moved >= set(kinds.split())
 
@@ -195,8 +195,8 @@ def test_a_model_is_built_inside_jit_and_vmap():
     prepared = jb.prepare(model(1.0), tracks)
     each = jax.jit(jax.vmap(lambda scale: prepared(model(scale))))(jnp.array([0.5, 2.0]))
     assert each == pytest.approx([by_hand(0.5), by_hand(2.0)], rel=1e-5)
-    found = jax.jit(lambda scale: jb.log_likelihood(model(scale), tracks))(0.5)
-    assert found == pytest.approx(by_hand(0.5), rel=1e-5)
+    actual = jax.jit(lambda scale: jb.log_likelihood(model(scale), tracks))(0.5)
+    assert actual == pytest.approx(by_hand(0.5), rel=1e-5)
 
 
 def test_one_function_can_close_over_a_new_tracer_each_time():
@@ -235,9 +235,9 @@ def test_prepared_tracks_serve_any_timescale_without_compiling(ragged, compilati
 
     @given(st.floats(0.01, 100))
     def same(timescale):
-        before, found = len(compilations), prepared(remembering(timescale))
+        before, actual = len(compilations), prepared(remembering(timescale))
         assert len(compilations) == before
-        assert found == pytest.approx(by_hand(timescale), rel=1e-10)
+        assert actual == pytest.approx(by_hand(timescale), rel=1e-10)
 
     def by_hand(timescale):
         total = 0.0

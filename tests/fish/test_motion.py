@@ -256,9 +256,9 @@ def test_a_burst_is_drawn_among_those_of_a_like_speed():
 
 
 def test_the_example_fish_can_be_labelled_again(filmed):
-    truth, found = (t.recordings[0].state for t in (filmed, jb.label_bursts(filmed)))
+    truth, labeled = (t.recordings[0].state for t in (filmed, jb.label_bursts(filmed)))
     assert jb.label_bursts(filmed).states == ("passive", "left", "right")
-    names = np.array(filmed.states)[truth], np.array(["passive", "left", "right"])[found]
+    names = np.array(filmed.states)[truth], np.array(["passive", "left", "right"])[labeled]
     assert (names[0] == names[1]).mean() > 0.9
 
 
