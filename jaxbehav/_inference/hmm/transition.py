@@ -1,1 +1,1 @@
-from .row_probabilities import mean_survival, shares_of  # noqa: F401
+from .row_probabilities import shares_of  # noqa: F401
