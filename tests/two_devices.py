@@ -11,6 +11,7 @@ from jax._src.array import ArrayImpl
 from watch_kernels import watching
 
 import jaxbehav as jb
+from jaxbehav._inference import labeled
 from jaxbehav._regression import poisson
 from jaxbehav._rows.dataset import Dataset
 
@@ -83,7 +84,7 @@ def plug_results(**options):
 
 def plug(folder):
     """The file in this folder is found as if it lay beside the other likelihoods."""
-    sys.modules["jaxbehav._inference"].__path__.append(folder)
+    labeled.__path__.append(folder)
     return {"float64": plug_results(), "float32": plug_results(precision="float32")}
 
 

@@ -13,6 +13,7 @@ import numpy as np
 import optax
 import pandas as pd
 import pytest
+import scipy
 import statsmodels.api as sm
 import two_devices
 import watch_kernels
@@ -21,6 +22,8 @@ from builders import GAP, intervals, random_frames, two_states
 import jaxbehav as jb
 from jaxbehav._inference.labeled.frames import Frames
 from jaxbehav._inference.likelihood import Likelihood
+from jaxbehav._inference.method import method_named
+from jaxbehav._inference.support import Feature
 from jaxbehav._keys import as_generator
 from jaxbehav._model.term import evolve
 from jaxbehav._rows.rows import rows_of
@@ -41,6 +44,13 @@ def on_two_devices(*arguments):
     return json.loads(result.stdout)
 
 
+def example_under(heading):
+    guide = (ROOT / "CONTRIBUTING.md").read_text("utf-8").partition(heading)[2]
+    source = re.findall(r"```python\n(.*?)```", guide, re.DOTALL)[0]
+    assert len(source.splitlines()) < 60
+    return source
+
+
 def regression(rows, response, link, family):
     model = sm.GLM(response, sm.add_constant(rows.x), family(link), offset=np.log(rows.dt))
     return model.fit(method="newton", tol=1e-12)
@@ -48,10 +58,7 @@ def regression(rows, response, link, family):
 
 @pytest.mark.long
 def test_the_likelihood_that_contributing_adds_is_a_cloglog_regression(tmp_path):
-    guide = (ROOT / "CONTRIBUTING.md").read_text("utf-8").partition("## Add a likelihood")[2]
-    source = re.findall(r"```python\n(.*?)```", guide, re.DOTALL)[0]
-    assert len(source.splitlines()) < 60
-    (tmp_path / "first_switch.py").write_text(source, "utf-8")
+    (tmp_path / "first_switch.py").write_text(example_under("## Add a likelihood"), "utf-8")
     found = on_two_devices("plug", tmp_path)
 
     by_source = intervals(random_frames(0, 4000, 2, dt=0.3, slope=0.5)).groupby("state")
@@ -64,6 +71,110 @@ def test_the_likelihood_that_contributing_adds_is_a_cloglog_regression(tmp_path)
         np.testing.assert_allclose(found[precision]["std_error"], errors, rtol=10 * slack)
     assert found["float32"]["estimate"] != found["float64"]["estimate"]
     assert found["float64"]["best"] == "x" and found["float64"]["check"] > 0.001
+
+
+DISCRETE = {"likelihood": "discrete time"}
+
+
+def normal_states(count, rates=None):
+    emissions = {"y": jb.distributions.Normal()}
+    return jb.Model(rates or jb.Intercept(), states=count, emissions=emissions)
+
+
+@pytest.fixture(scope="module")
+def discrete():
+    """The method that CONTRIBUTING.md adds, and a chain in discrete time with rows 0.5 apart."""
+    names = {}
+    exec(example_under("## Add a method with hidden states"), names)
+    random, path = np.random.default_rng(0), [0]
+    for draw in random.random(599):
+        path.append(path[-1] ^ (draw < (0.1, 0.25)[path[-1]]))
+    y = random.normal(np.array([0.0, 3.0])[path], np.array([1.0, 0.7])[path])
+    # The class lives as long as `names` does.
+    yield y, jb.Tracks.from_arrays(0.5 * np.arange(600), y=y)
+
+
+def forward(y, initial, stay, leave, low, high, low_variance, high_variance):
+    """The log-likelihood, and each row's predicted probabilities. A NaN is a missing value."""
+    matrix, means = np.array([[stay, 1 - stay], [leave, 1 - leave]]), np.array([low, high])
+    density = scipy.stats.norm.pdf(y[:, None], means, np.sqrt([low_variance, high_variance]))
+    total, predicted = 0.0, [initial]
+    for row in np.nan_to_num(density, nan=1.0):
+        total += np.log(predicted[-1] @ row)
+        predicted.append(predicted[-1] * row / (predicted[-1] @ row) @ matrix)
+    return total, np.array(predicted[:-1])
+
+
+@pytest.mark.long
+def test_the_method_that_contributing_adds_is_a_markov_switching_regression(discrete):
+    y, tracks = discrete
+    fit = jb.fit(normal_states(2), tracks, **DISCRETE)
+    assert fit.converged and fit.likelihood == "discrete time"
+    initial = np.array([fit.model.initial[state] for state in "12"])
+    start = [0.9, 0.25, 0, 3, 1, 0.5]
+    peer = sm.tsa.MarkovRegression(y, 2, switching_variance=True).fit(start, disp=False)
+
+    def best_for(values):
+        bounds = [(0.01, 0.99)] * 2 + [(None, None)] * 2 + [(0.05, None)] * 2
+        options = {"bounds": bounds, "tol": 1e-13}
+        return scipy.optimize.minimize(lambda p: -forward(values, initial, *p)[0], start, **options)
+
+    best, odds = best_for(y), 0.5 * fit.rates().rate.to_numpy()
+    table = fit.parameters().set_index(["name", "state"]).sort_index()
+    means, sds = table.loc["y.mean"], table.loc["y.sd"]
+    estimates = np.r_[1 / (1 + odds[0]), odds[1] / (1 + odds[1]), means.estimate, sds.estimate**2]
+    np.testing.assert_allclose(estimates, best.x, atol=1e-4)
+    assert fit.log_likelihood == pytest.approx(-best.fun, abs=1e-5)
+    # statsmodels starts from the stationary distribution, which changes one row in 600.
+    assert (np.abs(estimates - peer.params) < 0.1 * peer.bse).all()
+    switching = fit.coefficients().std_error * odds / (1 + odds) ** 2
+    errors = np.r_[switching, means.std_error, 2 * sds.estimate * sds.std_error]
+    np.testing.assert_allclose(errors, peer.bse, rtol=0.02)
+
+    decoded = jb.decode(fit, tracks).to_dataframe()
+    smoothed = peer.model.smooth(estimates).smoothed_marginal_probabilities[:, 1]
+    np.testing.assert_allclose(decoded.p_2[20:], smoothed[20:], atol=1e-8)
+    is_clear = np.abs(smoothed - 0.5) > 0.4
+    assert ((decoded.state == "2") == (smoothed > 0.5))[is_clear].all() and is_clear.mean() > 0.8
+
+    check = jb.check(fit, tracks, along="time")
+    below = scipy.stats.norm.cdf(y[:, None], estimates[2:4], np.sqrt(estimates[4:]))
+    expected = scipy.stats.norm.ppf((forward(y, initial, *estimates)[1] * below).sum(axis=1))
+    np.testing.assert_allclose(check.residuals.y, expected, atol=1e-8)
+    assert check.p_value > 0.01
+
+    models = {"two": normal_states(2), "one": normal_states(1)}
+    ranking = jb.compare(models, tracks, segment=50, splits=2, key=0, **DISCRETE)
+    random, scores = as_generator(0), []
+    for _ in range(2):
+        is_test = np.repeat(random.permutation(6) < 2, 100)
+        trained = best_for(np.where(is_test, np.nan, y)).x
+        scores.append(forward(np.where(is_test, y, np.nan), initial, *trained)[0] / 2)
+    assert ranking.best == "two"
+    assert ranking.table.test["two"] == pytest.approx(np.mean(scores), abs=1e-2)
+
+
+def test_a_new_method_refuses_what_it_does_not_support(discrete):
+    tracks = discrete[1]
+    for call, feature in (
+        (lambda: jb.fit(normal_states(2, jb.Linear("time")), tracks, **DISCRETE), "covariates"),
+        (lambda: jb.fit(normal_states(2), tracks, cluster="animal", **DISCRETE), "cluster="),
+        (lambda: jb.prepare(normal_states(2), tracks, **DISCRETE), "prepare"),
+    ):
+        with pytest.raises(jb.InputError, match=f"does not support {feature}"):
+            call()
+
+
+def test_the_manual_has_the_table_of_what_each_likelihood_supports():
+    page = (ROOT / "docs/fitting.md").read_text("utf-8").partition("## What each likelihood")[2]
+    lines = [line.split("|")[1:-1] for line in page.splitlines() if line.startswith("|")]
+    (_, *names), _, *rows = [[cell.strip() for cell in line] for line in lines]
+    supports = [method_named(name.strip('`"')).supports for name in names]
+    assert len(supports) == 4
+    assert [[row[0].lower(), *row[1:]] for row in rows] == [
+        [feature.value, *("yes" if feature in each else "no" for each in supports)]
+        for feature in Feature
+    ]
 
 
 @pytest.mark.long
@@ -180,7 +291,7 @@ CURVATURES = {
     "scattered": (SPLINES, {}),
     "multiplied": (jb.Bumps("x", 14), {}),
     "cells": (jb.Tiles("x", 5) + jb.Tiles(GAP, 3), {}),
-    "sparse": (SPLINES, {"_likelihoods.objective": 3, "_fitting.posterior": 3}),
+    "sparse": (SPLINES, {"_regression.objective": 3, "_regression.posterior": 3}),
 }
 
 
@@ -210,7 +321,7 @@ def test_every_kernel_lowers_for_cuda_without_callbacks(visits, monkeypatch):
     def lower(kernel, arguments):
         name = watch_kernels.name_of(kernel)
         # diffeqsolve reports bad arguments by a callback, which only a real GPU can lower.
-        if name not in lowered and not name.endswith("gaps.objective._outcome"):
+        if name not in lowered and not name.endswith("gaps._outcome"):
             traced = kernel.jitted.trace(*arguments)
             lowered[name] = traced.lower(lowering_platforms=("cuda",)).as_text()
         return kernel.jitted(*arguments)

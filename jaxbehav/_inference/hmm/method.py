@@ -33,6 +33,7 @@ from ..._regression.posterior import Posterior
 from ..._rows.binding import Bound, bind
 from ..._rows.dataset import Groups, dataset_of
 from ..._rows.plan import as_tracks_say, doubt_note, require_model_and_tracks, require_placed
+from ..._rows.rows import Cutting
 from ..._rows.totals import IN_HOLES, MEASUREMENT_COVARIATE_MISSING, Totals
 from .. import fit_notes, support
 from ..method import (
@@ -108,9 +109,7 @@ def _with_trained_networks(model: Model, tracks: Tracks, options: Options) -> Mo
     model = resolved(model, tracks, ALONE)
     with quietly():
         plain = _estimated(held_fixed(without_networks(model)), tracks, options)
-        labeled = _with_states(
-            _passes_over(plain.model, tracks, options.max_gap), tracks, as_key(0)
-        )
+        labeled = HiddenMethod().states(plain.model, tracks, options.max_gap, as_key(0))
     data = dataset_of(rates_alone(model), labeled, HIDDEN.longest_step(options.max_gap))
     return with_terms(
         model, terms_of(with_trained_networks(bind(rates_alone(model), data), data).model)
@@ -194,10 +193,10 @@ def _require_length_unit(model: Model, tracks: Tracks) -> None:
         )
 
 
-def _passes_over(
+def model_and_cutting(
     model: Model, tracks: Tracks, max_gap: float | None, further: Sequence[Basis] = ()
-) -> Passes:
-    """The rows also hold what the `further` covariates read."""
+) -> tuple[Model, Cutting]:
+    """Check a model whose values are known. The rows also hold what `further` covariates read."""
     require_model_and_tracks([model], tracks)
     model = HIDDEN.completed(as_tracks_say(model, tracks, refit=False), tracks)
     require_placed(HIDDEN.terms_in(model))
@@ -207,7 +206,7 @@ def _passes_over(
     _warn_of_interval(model, cutting.tracks)
     for note in decoded_note(tracks) + unmeasured_note(model, cutting.tracks):
         warn(note)
-    return passes_for(model, cutting)
+    return model, cutting
 
 
 def _with_states(passes: Passes, tracks: Tracks, key: PRNGKeyArray | None) -> Tracks:
@@ -284,7 +283,7 @@ class HiddenMethod(Method):
         self, model: Model, tracks: Tracks, max_gap: float | None, further: Sequence[Basis] = ()
     ) -> Passes:
         """The results row by row, on which `states`, `mixtures` and `residuals` rest."""
-        return _passes_over(model, tracks, max_gap, further)
+        return passes_for(*model_and_cutting(model, tracks, max_gap, further))
 
     def states(
         self, model: Model, tracks: Tracks, max_gap: float | None, key: PRNGKeyArray | None
