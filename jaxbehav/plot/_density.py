@@ -7,9 +7,7 @@ import pandas as pd
 
 from .._errors import InputError
 from . import _layout as layout
-from ._arguments import require
-from ._colors import DASHES, state_colors
-from ._text import density_label, unit_of, with_unit
+from ._layout import DASHES, density_label, require, state_colors, unit_of, with_unit
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -69,5 +67,6 @@ def density(table: pd.DataFrame, *, ax: "Axes | None" = None) -> "Figure | Axes"
     layout.legend_beside(figure or axes[0], handles, grow=ax is None)
     if figure is None:
         return axes[0]
-    layout.footnote(figure, ["Sharp peaks are cut off."] * any(cut for _, cut in drawn))
+    if any(cut for _, cut in drawn):
+        layout.footnote(figure, ["Sharp peaks are cut off."])
     return figure

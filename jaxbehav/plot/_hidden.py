@@ -1,16 +1,14 @@
-"""Hidden states: their distributions, their chances over time, and the residuals."""
+"""Hidden states: their distributions, and their probabilities over time."""
 
 from typing import TYPE_CHECKING
 
 import jax.numpy as jnp
 import numpy as np
-import scipy
 
 from .._data.long_table import as_name
 from .._data.recording import Recording
 from .._data.tracks import Tracks
 from .._errors import InputError, listing, unknown
-from .._evaluation.checking.check import Check
 from .._inference.fit import model_and_options
 from .._inference.method import method_for
 from .._inference.result import Fit
@@ -20,9 +18,7 @@ from .._model.distribution import Distribution
 from .._model.model import Model
 from ..distributions import Categorical, Gamma, LogNormal, Poisson, VonMises
 from . import _layout as layout
-from ._arguments import require
-from ._colors import state_colors
-from ._text import plain, with_unit
+from ._layout import plain, require, state_colors, with_unit
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -34,30 +30,36 @@ _MOST_ANIMALS = 6
 _WIDE = 30
 
 
-def _curve(law: Distribution, chances: np.ndarray, grid: np.ndarray) -> np.ndarray:
+def _curve(distribution: Distribution, weights: np.ndarray, grid: np.ndarray) -> np.ndarray:
     """A state's density times its share of the rows. Covariates are averaged over as they occur."""
-    marks = (np.arange(_ROWS_AVERAGED) + 0.5) / _ROWS_AVERAGED * chances.sum()
-    rows = np.repeat(np.searchsorted(chances.cumsum(), marks).clip(0, len(chances) - 1), len(grid))
-    law = law._with({name: values[rows] for name, values in law._parameters().items()})
-    density = np.exp(law.log_density(jnp.asarray(np.tile(grid, _ROWS_AVERAGED))))
-    return chances.mean() * density.reshape(_ROWS_AVERAGED, -1).mean(axis=0)
+    marks = (np.arange(_ROWS_AVERAGED) + 0.5) / _ROWS_AVERAGED * weights.sum()
+    rows = np.repeat(np.searchsorted(weights.cumsum(), marks).clip(0, len(weights) - 1), len(grid))
+    distribution = distribution._with(
+        {name: values[rows] for name, values in distribution._parameters().items()}
+    )
+    density = np.exp(distribution.log_density(jnp.asarray(np.tile(grid, _ROWS_AVERAGED))))
+    return weights.mean() * density.reshape(_ROWS_AVERAGED, -1).mean(axis=0)
 
 
-def _histogram(ax: "Axes", law: Distribution, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """It gives the values at which to draw the densities, and what to multiply those by."""
-    if isinstance(law, Categorical | Poisson):
+def _histogram(
+    ax: "Axes", distribution: Distribution, values: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Draw it, and give the values at which to draw the densities, and a factor for those."""
+    if isinstance(distribution, Categorical | Poisson):
         grid = np.arange(
-            len(law.chances) if isinstance(law, Categorical) else np.quantile(values, 0.999) + 1.0
+            len(distribution.chances)
+            if isinstance(distribution, Categorical)
+            else np.quantile(values, 0.999) + 1.0
         )
         ax.bar(grid, [(values == value).mean() for value in grid], color="0.88")
-        if isinstance(law, Categorical):
-            layout.name_levels(ax.xaxis, law.levels or ())
+        if isinstance(distribution, Categorical):
+            layout.name_levels(ax.xaxis, distribution.levels or ())
         return 1.0 * grid, np.ones(len(grid))
-    shown = values[values > 0] if isinstance(law, Gamma | LogNormal) else values
+    shown = values[values > 0] if isinstance(distribution, Gamma | LogNormal) else values
     low, high = np.quantile(shown, [0.002, 0.998])
-    if isinstance(law, VonMises):
+    if isinstance(distribution, VonMises):
         shown, (low, high) = np.angle(np.exp(1j * shown)), (-np.pi, np.pi)
-    is_log = isinstance(law, Gamma | LogNormal) and high > _WIDE * low
+    is_log = isinstance(distribution, Gamma | LogNormal) and high > _WIDE * low
     spaced, high = np.geomspace if is_log else np.linspace, high + (high == low)
     edges, grid = spaced(low, high, _BINS + 1), spaced(low, high, _POINTS)
     widths = np.diff(np.log10(edges) if is_log else edges)
@@ -107,15 +109,14 @@ def _chosen(tracks: Tracks, animals: object) -> list[tuple[int, int]]:
     labels = [tracks.recordings[n].animals[a] for n, a in everyone]
     for name in set(wanted) - set(labels):
         raise InputError(unknown("animal", name, dict.fromkeys(labels)))
-    return [own for own, label in zip(everyone, labels, strict=True) if label in wanted][
-        :_MOST_ANIMALS
-    ]
+    chosen = [place for place, label in zip(everyone, labels, strict=True) if label in wanted]
+    return chosen[:_MOST_ANIMALS]
 
 
 def _blank_in_holes(
     recording: Recording, animal: int, names: list[str]
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Times, and the chances from each to the next. They hold for one long step at most."""
+    """Times, and the probabilities from each to the next. They hold for one long step at most."""
     rows = np.flatnonzero(np.isfinite(recording.variables[names[0]][:, animal]))
     rows = rows[:: 1 + len(rows) // _MOST_DRAWN]
     time, shares = recording.time[rows], [recording.variables[n][rows, animal] for n in names]
@@ -150,41 +151,13 @@ def chances(tracks: Tracks, *, animals: object = None) -> "Figure":
     for ax, (number, animal) in zip(axes, chosen, strict=True):
         recording = tracks.recordings[number]
         time, shares = _blank_in_holes(recording, animal, names)
-        own = [colors[state] for state in tracks.states]
-        areas = ax.stackplot(time, shares, colors=own, step="post", linewidth=0)
-        title = f"animal {recording.animals[animal]}" + f" of {recording.name}" * (
-            len(tracks.recordings) > 1
-        )
+        fills = [colors[state] for state in tracks.states]
+        areas = ax.stackplot(time, shares, colors=fills, step="post", linewidth=0)
+        title = f"animal {recording.animals[animal]}"
+        if len(tracks.recordings) > 1:
+            title += f" of {recording.name}"
         ax.set_title(plain(title, 80), fontsize="small", loc="left")
         layout.tidy(ax).set(ylim=(0, 1), yticks=[0, 1], ylabel="chance", xmargin=0)
     axes[-1].set_xlabel(with_unit("time", tracks.time_unit))
     layout.legend_beside(figure, dict(zip(tracks.states, areas, strict=True)), grow=True)
-    return figure
-
-
-def _quantile_panel(ax: "Axes", residuals: np.ndarray) -> None:
-    count = len(residuals)
-    normal = np.linspace(-1, 1, min(count, _POINTS)) * scipy.stats.norm.isf(0.5 / count)
-    ranks = np.unique((scipy.stats.norm.cdf(normal) * count).astype(int).clip(0, count - 1))
-    law = scipy.stats.beta(ranks + 1, count - ranks)
-    low, middle, high = (scipy.stats.norm.ppf(law.ppf(share)) for share in (0.025, 0.5, 0.975))
-    ax.fill_between(middle, low, high, color="0.88", linewidth=0)
-    ax.plot(middle, np.sort(residuals)[ranks], ".", color="#0072B2", markersize=4)
-    ax.set(xlabel="normal quantile", ylabel="pseudo-residual")
-
-
-def residual_panels(result: Check) -> "Figure":
-    assert result.residuals is not None and result.autocorrelation is not None
-    variables = list(result.table["variable"])
-    figure = layout.new_figure(7.5, 0.5 + 2.5 * len(variables))
-    for variable, (left, right) in zip(
-        variables, figure.subplots(len(variables), 2, squeeze=False), strict=True
-    ):
-        _quantile_panel(layout.tidy(left), result.residuals[variable].dropna().to_numpy())
-        left.set_title(plain(variable), loc="left")
-        own = result.autocorrelation[result.autocorrelation["variable"] == variable]
-        right.fill_between(own["lag"], -own["limit"], own["limit"], color="0.88", linewidth=0)
-        right.bar(own["lag"], own["correlation"], 0.3, color="#0072B2")
-        layout.tidy(right).set(xlabel="lag (measurements)", ylabel="autocorrelation")
-    layout.footnote(figure, ["Grey: where 95% of the points lie if the model is right."])
     return figure

@@ -1,10 +1,15 @@
-"""Figures, panels and legends, with room for long names."""
+"""What all plots share: checks of arguments, the states' colours, labels, panels and legends."""
 
+import re
 import textwrap
 from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
-from ._text import plain
+from .. import covariates
+from .._data.wording import speed_unit, time_step
+from .._errors import InputError, listing
+from .._model.covariate import AnyCovariate
+from .._model.model import Transition
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -12,7 +17,125 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from matplotlib.legend import Legend
 
+# Seven of Okabe and Ito's colours for colour-blind readers, then Paul Tol's and their yellow.
+_PALETTE = (
+    *("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000"),
+    *("#332288", "#882255", "#F0E442", "#999933", "#44AA99"),
+)
+GREY, _PALE_GREY, UNKNOWN_COLOR = "#8C8C8C", "#BBBBBB", "#E0E0E0"
+DASHES = ("-", "--", ":", "-.")
+_RESTING = {"passive", "rest", "resting", "stop", "still", "idle", "other", "none", "unlabeled"}
+# The characters that fit along the side of a panel.
+UPRIGHT = 24
+_BUILT_IN: dict[type, str] = {
+    covariates._WallDistance: "wall_distance",
+    covariates._NeighborDistance: "neighbor_distance",
+    covariates._NeighborSpeed: "speed",
+    covariates._NeighborVelocity: "speed",
+    covariates._NeighborOffset: "x",
+    covariates._WallBearing: "bearing",
+    covariates._Bearing: "bearing",
+    covariates._RelativeHeading: "relative_heading",
+}
 _MOST_LEVELS_NAMED = 15
+
+
+def require(value: Any, kind: type, function: str, source: str) -> None:
+    if not isinstance(value, kind):
+        raise InputError(f"plot.{function} takes {source}, but got {type(value).__name__}.")
+
+
+def _is_several(value: Any) -> bool:
+    return isinstance(value, Iterable) and not isinstance(value, str)
+
+
+def chosen_transitions(transitions: Any, known: Sequence[Transition]) -> list[Transition]:
+    """One (source, target) or several, as a list. None is all that are known."""
+    if transitions is None:
+        return list(known)
+    given = list(transitions) if _is_several(transitions) else [transitions]
+    pairs = []
+    for pair in given if given and all(map(_is_several, given)) else [given]:
+        names = tuple(map(str, pair))
+        if names not in known:
+            raise InputError(
+                f"There is no transition {names!r}. Give a (source, target) or a list of them, "
+                f"from {listing(known)}."
+            )
+        pairs.append(names)
+    return list(dict.fromkeys(pairs))
+
+
+def state_colors(states: Iterable[str]) -> dict[str, str]:
+    """A colour for each state. It depends on the set of names, and not on their order.
+
+    A resting state, such as "passive" or "idle", is grey.
+
+    Examples:
+        >>> sorted(jb.plot.state_colors(["walk", "rest"]))
+        ['rest', 'walk']
+    """
+    names = sorted(set(states))
+    resting = [name for name in names if name.lower() in _RESTING][:1]
+    others = [name for name in names if name not in resting]
+    colors = {name: _PALETTE[index % len(_PALETTE)] for index, name in enumerate(others)}
+    # To a colour-blind reader, the third and the fourth colour look like a middle grey.
+    return dict.fromkeys(resting, GREY if len(others) < 3 else _PALE_GREY) | colors
+
+
+def _wrapped(text: str, width: int, most: int) -> list[str]:
+    lines = [""]
+    for word in re.findall(rf"[^\s_]{{1,{width}}}_?\s*|_\s*", text):
+        if lines[-1] and len((lines[-1] + word).rstrip()) > width:
+            lines.append("")
+        lines[-1] += word
+    if len(lines) > most:
+        # The end of a name holds its number or its unit.
+        rest, half = "".join(lines[most - 1 :]), width // 2
+        lines[most - 1 :] = [f"{rest[: width - half - 1]}…{rest[-half:]}"]
+    return [line.rstrip() for line in lines]
+
+
+def plain(text: object, width: int = 34, lines: int = 4) -> str:
+    """Text that matplotlib shows as it is. Each of its lines is wrapped into at most `lines`."""
+    import matplotlib
+
+    wrapped = "\n".join(s for line in str(text).split("\n") for s in _wrapped(line, width, lines))
+    return wrapped.replace("$", r"\$") if matplotlib.rcParams["text.parse_math"] else wrapped
+
+
+def linked(names: Sequence[str], sign: str = "→", width: int = 34) -> str:
+    """Names with a sign between them, on a line each if they do not fit on one."""
+    line = f" {sign} ".join(names)
+    return line if len(line) <= width else f"\n{sign} ".join(names)
+
+
+def unit_of(covariate: str | AnyCovariate, time: str | None, length: str | None) -> str | None:
+    """The unit of a variable or of a built-in covariate, if it is known."""
+    if not isinstance(covariate, str):
+        if isinstance(covariate.fn, covariates._Nearest):
+            return unit_of(covariate.fn.covariate, time, length)
+        covariate = _BUILT_IN.get(type(covariate.fn), covariate.name)
+    if covariate in ("time", "dwell"):
+        return time
+    if covariate in ("heading", "bearing", "relative_heading"):
+        return "rad"
+    if covariate == "angular_velocity":
+        return f"rad/{time_step(time)}"
+    if covariate in ("x", "y", "z", "wall_distance", "neighbor_distance"):
+        return length
+    if covariate in ("speed", "vx", "vy", "vz", "acceleration") and time and length:
+        return speed_unit(length, time) + ("²" if covariate == "acceleration" else "")
+    return None
+
+
+def with_unit(name: str, unit: str | None, width: int = 34) -> str:
+    """The label of an axis."""
+    return plain(f"{name} ({unit})" if unit else name, width)
+
+
+def density_label(unit: str | None) -> str:
+    return with_unit("density", unit and f"per {time_step(unit)}", UPRIGHT)
 
 
 def tidy(ax: "Axes") -> "Axes":

@@ -11,9 +11,17 @@ from .._data.recording import Recording, gap_limit, next_rows
 from .._data.tracks import Tracks
 from .._errors import InputError, require_count, require_positive, unknown
 from . import _layout as layout
-from ._arguments import require
-from ._colors import GREY, UNKNOWN, state_colors
-from ._text import UPRIGHT, linked, plain, unit_of, with_unit
+from ._layout import (
+    GREY,
+    UNKNOWN_COLOR,
+    UPRIGHT,
+    linked,
+    plain,
+    require,
+    state_colors,
+    unit_of,
+    with_unit,
+)
 
 if TYPE_CHECKING:
     from matplotlib.animation import FuncAnimation
@@ -109,7 +117,7 @@ def tracks(
     """
     require(tracks, Tracks, "tracks", "Tracks")
     names, (chosen, columns) = _coordinates(tracks, x, y), _chosen(tracks, recording, animals)
-    own, ax = ax is None, _axis(ax, *((7.2, 2.8) if names[0] == "time" else (5.2, 4.8)))
+    is_new, ax = ax is None, _axis(ax, *((7.2, 2.8) if names[0] == "time" else (5.2, 4.8)))
     if names[0] != "time":
         chosen = skipping_failed(chosen, keep_labeled=False)
     after = next_rows(chosen)[:, columns]
@@ -119,7 +127,7 @@ def tracks(
     ends = [np.take_along_axis(start, after, axis=0) for start in starts]
     joined &= np.isfinite(starts).all(axis=0) & np.isfinite(ends).all(axis=0)
     colors = state_colors(tracks.states)
-    layers = [(-1, UNKNOWN if colors else GREY)]
+    layers = [(-1, UNKNOWN_COLOR if colors else GREY)]
     layers += [(tracks.states.index(name), color) for name, color in colors.items()]
     for code, color in layers:
         here = joined & (chosen.state[:, columns] == code)
@@ -134,7 +142,7 @@ def tracks(
             if code < 0 and colors:
                 colors = colors | {"(unknown)": color}
     _frame(ax, tracks, names, arena)
-    _legend(ax, colors, own)
+    _legend(ax, colors, is_new)
     if len(tracks.recordings) > 1:
         ax.set_title(plain(f"recording {chosen.name}", 50), fontsize="medium")
     return ax
@@ -163,7 +171,7 @@ def ethogram(tracks: Tracks, *, ax: "Axes | None" = None) -> "Axes":
     row = np.array([rows.get(key, np.nan) for key in keys], dtype=float)
     several = len(shown.recordings) > 1
     labels = [plain(linked(key, "/", 40) if several else key[1], 40, 2) for key in rows]
-    own, ax = ax is None, layout.axis_or_new(ax, 8.2, 1.2 + layout.rows_height(labels))
+    is_new, ax = ax is None, layout.axis_or_new(ax, 8.2, 1.2 + layout.rows_height(labels))
     for state, color in colors.items():
         here = (bouts["state"] == state).to_numpy() & ~np.isnan(row)
         times = bouts.loc[here, ["start", "end", "end", "start"]].to_numpy(dtype=float)
@@ -176,7 +184,7 @@ def ethogram(tracks: Tracks, *, ax: "Axes | None" = None) -> "Axes":
     ax.set_xlabel(with_unit("time", tracks.time_unit))
     if len(everyone) > len(rows):
         ax.set_title(f"the first {len(rows)} of {len(everyone):,} animals", fontsize="medium")
-    _legend(ax, colors, own)
+    _legend(ax, colors, is_new)
     return ax
 
 
@@ -218,16 +226,16 @@ def animation(
     rows = np.round(np.interp(moments, time, np.arange(len(time)))).astype(int)
     points = np.stack([chosen.variables["x"], chosen.variables["y"]], axis=-1)
     colors = state_colors(tracks.states)
-    unlabeled = UNKNOWN if colors else GREY
+    unlabeled = UNKNOWN_COLOR if colors else GREY
     palette = np.array([*(colors[state] for state in tracks.states), unlabeled])
-    own, ax = ax is None, _axis(ax, 5.2, 4.8)
+    is_new, ax = ax is None, _axis(ax, 5.2, 4.8)
     ax.update_datalim(points.reshape(-1, 2))
     trails = LineCollection([], colors="0.75", linewidths=0.8, zorder=1)
     ax.add_collection(trails, autolim=False)
     dots = ax.scatter(*points[0].T, s=np.clip(1500 / len(chosen.animals), 4, 40), linewidths=0)
     _frame(ax, tracks, ("x", "y"), arena)
     ax.autoscale_view()
-    _legend(ax, colors, own)
+    _legend(ax, colors, is_new)
     clock = ax.set_title(" ", fontsize="medium", loc="left", parse_math=False)
 
     def draw(index: int) -> tuple[Any, ...]:

@@ -10,9 +10,7 @@ from .._errors import InputError
 from .._inference.result import Fit
 from .._model.model import Transition, sharers
 from . import _layout as layout
-from ._arguments import require
-from ._colors import state_colors
-from ._text import plain
+from ._layout import plain, require, state_colors
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -32,7 +30,7 @@ def observed(totals: Mapping[Any, float], states: Any, pairs: Any) -> Diagram:
     """From the time in each state and the switches of each transition."""
     time = {state: totals.get(state, 0.0) for state in states}
     rates = {pair: totals.get(pair, 0) / time[pair[0]] for pair in pairs if time[pair[0]] > 0}
-    return Diagram({state: own / sum(time.values()) for state, own in time.items()}, rates)
+    return Diagram({state: spent / sum(time.values()) for state, spent in time.items()}, rates)
 
 
 def _totals(fit: Fit) -> Mapping[Any, float]:
@@ -68,11 +66,11 @@ def _arrow(ax: "Axes", ends: Any, radii: Any, width: float, color: str) -> np.nd
     side = np.array([-along[1], along[0]])
     outwards, inwards = 0.93 * along + 0.37 * side, -0.93 * along + 0.37 * side
     start, end = start + (radii[0] + 0.03) * outwards, end + (radii[1] + 0.04) * inwards
-    bend = (start + end) / 2 + 0.12 * np.linalg.norm(end - start) * side
-    path = Path([start, bend, end], [Path.MOVETO, Path.CURVE3, Path.CURVE3])
+    control = (start + end) / 2 + 0.12 * np.linalg.norm(end - start) * side
+    path = Path([start, control, end], [Path.MOVETO, Path.CURVE3, Path.CURVE3])
     style = f"simple,tail_width={width},head_width={5 + 1.6 * width},head_length={7 + width}"
     ax.add_patch(FancyArrowPatch(path=path, arrowstyle=style, color=color, linewidth=0))
-    return 0.36 * start + 0.48 * bend + 0.16 * end
+    return 0.36 * start + 0.48 * control + 0.16 * end
 
 
 def draw_diagram(ax: "Axes", diagram: Diagram, colors: Mapping[str, str], fastest: float) -> None:

@@ -82,7 +82,7 @@ def test_two_states_have_the_closed_form_and_its_errors():
 def test_other_lengths_of_data_compile_nothing(monkeypatch):
     generator = [[-0.6, 0.6], [0.9, -0.9]]
     jb.fit(FLIP, visits(generator, [1.0] * 60), likelihood="gaps")
-    monkeypatch.setattr(gaps, "chances", lambda *_: pytest.fail("compiled again"))
+    monkeypatch.setattr(gaps, "end_probabilities", lambda *_: pytest.fail("compiled again"))
     assert jb.fit(FLIP, visits(generator, [0.5] * 1500), likelihood="gaps").converged
 
 

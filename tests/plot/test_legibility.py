@@ -10,7 +10,7 @@ from matplotlib.colors import to_hex, to_rgb
 
 import jaxbehav as jb
 from jaxbehav import plot
-from jaxbehav.plot._text import plain
+from jaxbehav.plot._layout import plain
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxbehav.JaxbehavWarning")
 STATES = [f"{n} <grooming> of a nestmate for $5 or $6" for n in "ABCD"]

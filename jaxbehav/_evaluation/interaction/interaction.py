@@ -1,4 +1,8 @@
-"""`interaction_test`: do the animals affect each other's switching at all?"""
+"""`interaction_test`: do the animals affect each other's switching at all?
+
+It is a permutation test. The model is fitted once without its neighbours. The statistic is Rao's
+score statistic for the terms that read them, with the real neighbours and with surrogates.
+"""
 
 import dataclasses
 from collections.abc import Callable, Sequence
@@ -6,6 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+import scipy.sparse as sparse
+from jaxtyping import Float
 
 from ..._data.tracks import Tracks
 from ..._display import Result
@@ -19,21 +25,31 @@ from ..._keys import KeyLike, as_generator
 from ..._machine import computing
 from ..._model.animal import Names
 from ..._model.calls import basis_reads
+from ..._model.design import rate_and_slope
 from ..._model.model import Model, Shared, Transition, owner_of, sharers, terms_of
 from ..._model.scene import Scene
 from ..._model.term import Intercept, Part, Sum, Term, evolve, product_of
 from ..._model.trainable import held_fixed
 from ..._progress import progress_bar
-from ..._regression.prediction import posterior_of
+from ..._regression.columns import Columns
+from ..._regression.prediction import centered_rows, posterior_of
+from ..._regression.sparse_design import design_in, sparse_rows
 from ..._rows.binding import bind
+from ..._rows.chunks import joined, taken
 from ..._rows.dataset import dataset_of
 from ..._rows.plan import as_tracks_say
-from . import score
+from ..._rows.rows import Cutting, Rows, recording_and_cell, rows_of
 from .surrogates import Arrangement, Pool
 
+# Rows kept for each expected switch. Their noise adds about a tenth to the score's variance.
+_ROWS_PER_SWITCH = 10
+# Many switches leave power to spare, and get fewer each.
+_ROWS, _LEAST_ROWS_PER_SWITCH = 15_000, 3
+# As a share of a column's typical information. It keeps a rarely visited tile from ruling the sum.
+_RIDGE = 0.1
 _AGAINST = ("shifts", "recordings")
 _MOST_COEFFICIENTS = 1000
-_NUMBERS_AT_ONCE = 1 << 17
+_MOST_NUMBERS = 1 << 17
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -64,16 +80,157 @@ class InteractionTest(Result):
         ), self.table
 
 
+class _Baseline(NamedTuple):
+    """One transition of the model without neighbours, at some rows of its source state."""
+
+    residual: Float[np.ndarray, " n"]
+    information: Float[np.ndarray, " n"]
+    design: sparse.csr_array
+
+
+class _Sampled(NamedTuple):
+    rows: Rows
+    baselines: dict[Transition, _Baseline]
+
+
+class _Moments(NamedTuple):
+    """A term's score, its information, and its overlap with the baseline."""
+
+    score: Float[np.ndarray, "arrangements size"]
+    information: Float[np.ndarray, "arrangements size size"]
+    overlap: Float[np.ndarray, "arrangements size baseline"]
+
+
+class _Expectation(NamedTuple):
+    design: sparse.csr_array
+    switches: Float[np.ndarray, " n"]
+    log_derivative: Float[np.ndarray, " n"]
+    missing: np.ndarray
+
+
+def _expectation(alone: Fit, pair: Transition, rows: Rows) -> _Expectation:
+    owner, mirror = owner_of(alone.model, pair)
+    columns = Columns(alone.model, (owner,), posterior_of(alone._posteriors, owner).shift)
+    index, heights, missing = design_in(alone.model.rates[owner], rows.scene, mirror)
+    design = centered_rows(columns, owner, index, heights)
+    rate, log_derivative = rate_and_slope(alone.model.link, design @ columns.given())
+    return _Expectation(
+        design, rate * np.asarray(rows.exposure), log_derivative + 0 * rate, missing
+    )
+
+
+def _sampled(alone: Fit, pairs: list[Transition], rows: Rows, each: float) -> _Sampled:
+    """Every switch, and a weighted sample of the other rows that takes no notice of neighbours."""
+    expectations = {pair: _expectation(alone, pair, rows) for pair in pairs}
+    total = sum(expectation.switches for expectation in expectations.values())
+    usable = ~np.any([expectation.missing for expectation in expectations.values()], axis=0)
+    inclusion = usable * np.where(rows.switches.any(axis=0), 1.0, np.minimum(each * total, 1))
+    kept = np.flatnonzero(np.diff(np.floor(np.cumsum(inclusion) + 0.5), prepend=0))
+    rows, baselines = taken(rows, kept), {}
+    for pair, expectation in expectations.items():
+        expected, log_derivative = (
+            expectation.switches[kept] / inclusion[kept],
+            expectation.log_derivative[kept],
+        )
+        residual = np.asarray(rows.switches[rows.scene.names.states.index(pair[1])]) - expected
+        baselines[pair] = _Baseline(
+            residual * log_derivative, expected * log_derivative**2, expectation.design[kept]
+        )
+    return _Sampled(rows, baselines)
+
+
+def _joined(parts: Sequence[_Sampled]) -> _Sampled:
+    baselines = {}
+    for pair in parts[0].baselines:
+        residuals, weights, designs = zip(*(part.baselines[pair] for part in parts), strict=True)
+        stacked = sparse.csr_array(sparse.vstack(designs, format="csr"))
+        baselines[pair] = _Baseline(np.concatenate(residuals), np.concatenate(weights), stacked)
+    return _Sampled(joined([part.rows for part in parts]), baselines)
+
+
+def _blind_to_neighbors(cutting: Cutting) -> Cutting:
+    """The same intervals without their neighbours, tagged so that others can be found for them."""
+    plan = cutting.plan
+    blind = dataclasses.replace(plan, reads=dataclasses.replace(plan.reads, reach=0.0))
+    return Cutting(cutting.tracks, blind, recording_and_cell)
+
+
+def _samples(alone: Fit, pairs: Sequence[Transition], cutting: Cutting) -> list[_Sampled]:
+    """Sample the rows of each source state of these transitions."""
+    switches = sum(posterior.switches[0] for posterior in alone._posteriors)
+    each = float(np.clip(_ROWS / switches, _LEAST_ROWS_PER_SWITCH, _ROWS_PER_SWITCH))
+    by_source: dict[str, list[_Sampled]] = {}
+    for rows in rows_of(cutting):
+        if leaving := [pair for pair in pairs if pair[0] == rows.source]:
+            by_source.setdefault(rows.source, []).append(_sampled(alone, leaving, rows, each))
+    return [sampled for sampled in map(_joined, by_source.values()) if len(sampled.rows.exposure)]
+
+
+def _scene_among(rows: Rows, pool: Pool, arrangements: Sequence[Arrangement]) -> Scene:
+    """The rows once for each arrangement, end to end."""
+    number, cell = np.asarray(rows.tag)
+    others, present = joined([pool.neighbors(number, cell, each) for each in arrangements])
+    me = {key: np.tile(values, len(arrangements)) for key, values in rows.scene.me.items()}
+    return Scene(me, others, present, rows.scene.names)  # pyright: ignore
+
+
+def _moments_of_one(
+    columns: np.ndarray, heights: np.ndarray, size: int, baseline: _Baseline
+) -> tuple:
+    design = sparse_rows(columns, heights, size)
+    if size <= 6 * len(columns):
+        dense = design.toarray()
+        scaled = dense * baseline.information[:, None]
+        return baseline.residual @ dense, dense.T @ scaled, (baseline.design.T @ scaled).T
+    scaled = sparse.csr_array(design.T @ sparse.diags_array(baseline.information))
+    products = (sparse.csr_array(scaled @ other).toarray() for other in (design, baseline.design))
+    return baseline.residual @ design, *products
+
+
+def _moments(term: Term, mirror: tuple[str, ...], scene: Scene, baseline: _Baseline) -> _Moments:
+    columns, heights, _ = design_in(term, scene, mirror)
+    size, count = sum(part.size for part in term.parts), len(baseline.residual)
+    cuts = (slice(first, first + count) for first in range(0, columns.shape[1], count))
+    each = [_moments_of_one(columns[:, cut], heights[:, cut], size, baseline) for cut in cuts]
+    return _Moments(*map(np.stack, zip(*each, strict=True)))
+
+
+def _score_statistics(
+    term: Term, totals: _Moments, whiten: Callable, drift: np.ndarray
+) -> np.ndarray:
+    """The squared score in its own standard errors: of the term, then of each part given the rest.
+
+    `drift` is the baseline's score, whitened. The result is arrangements × (1 + parts).
+    """
+    score, gram, overlap = totals
+    overlap = whiten(overlap.reshape(-1, overlap.shape[-1])).reshape(*score.shape, -1)
+    score = score - overlap @ drift
+    variance = gram - overlap @ overlap.transpose(0, 2, 1)
+    parts = np.split(np.arange(score.shape[1]), np.cumsum([p.size for p in term.parts])[:-1])
+    for columns in parts:
+        typical = (_RIDGE * variance + 1e-9 * gram)[:, columns, columns].mean(axis=1, keepdims=True)
+        variance[:, columns, columns] += np.where(typical > 0, typical, 1.0)
+    inverse = np.linalg.inv(variance)
+    effect = (inverse @ score[..., None])[..., 0]
+    statistics = [(score * effect).sum(axis=1)]
+    for columns in parts:
+        given_rest = np.linalg.solve(inverse[:, columns][:, :, columns], effect[:, columns, None])[
+            ..., 0
+        ]
+        statistics.append((effect[:, columns] * given_rest).sum(axis=1))
+    return np.column_stack(statistics)
+
+
 def _split_term(term: Term, names: Names) -> tuple[Term, list[Part]]:
     """The term without its neighbours, and the parts that read them.
 
     A product leaves its other factors behind, so that neighbours get no credit for those.
     """
-    own, social, left_behind = [], [], {}
+    alone, social, left_behind = [], [], {}
     for part in term.parts:
         factors = [basis for basis in part.factors if not basis_reads(basis, names).reach]
         if len(factors) == len(part.factors):
-            own.append(evolve(part, coef=None) if factors else Intercept())
+            alone.append(evolve(part, coef=None) if factors else Intercept())
             continue
         for name in learned_parts(part):
             raise InputError(
@@ -84,8 +241,10 @@ def _split_term(term: Term, names: Names) -> tuple[Term, list[Part]]:
         if factors:
             rest = product_of(evolve(basis, coef=None) for basis in factors)
             left_behind[repr(rest)] = rest
-    present = set(map(repr, own))
-    return Sum((*own, *(part for name, part in left_behind.items() if name not in present))), social
+    present = set(map(repr, alone))
+    return Sum(
+        (*alone, *(part for name, part in left_behind.items() if name not in present))
+    ), social
 
 
 def _split(
@@ -94,7 +253,7 @@ def _split(
     """The model without its neighbours, and by transition the terms that read them."""
     split = {owner: _split_term(term, names) for owner, term in terms_of(model).items()}
     rates: dict[Transition, Term | Shared] = dict.fromkeys(seen, Intercept())
-    rates |= {owner: own for owner, (own, _) in split.items()}
+    rates |= {owner: alone for owner, (alone, _) in split.items()}
     for pair in model.transitions:
         owner, mirror = owner_of(model, pair)
         if owner != pair:
@@ -126,8 +285,8 @@ def _p_value(statistics: np.ndarray) -> float:
     return float((statistics >= statistics[0] * (1 - 1e-9)).mean())
 
 
-class Statistics(NamedTuple):
-    """For each arrangement, the real one first. That of a term is given the other terms."""
+class PermutationStatistics(NamedTuple):
+    """A value for each arrangement, the real one first. A term's is given the other terms."""
 
     by_transition: dict[Transition, np.ndarray]
     by_term: dict[str, np.ndarray]
@@ -155,43 +314,45 @@ class Trial:
         self.model = bind(model, data).model
         without, self.social = _split(self.model, data.names, data.totals.transitions(data.names))
         _require_testable(self.social, tracks)
-        self.pool, cutting = Pool(tracks, data.plan), score.blind_to_neighbors(data.cutting)
+        self.pool, cutting = Pool(tracks, data.plan), _blind_to_neighbors(data.cutting)
         # The test is valid for any baseline, however rough.
         with quietly():
             options = Options(max_gap=max_gap, select=select, look_for_differences=False)
             self.alone = fit_with(without, tracks, options)
         pairs = [p for p in self.model.transitions if owner_of(self.model, p)[0] in self.social]
-        self.samples = score.sample(self.alone, pairs, cutting)
+        self.samples = _samples(self.alone, pairs, cutting)
         self.notes = cutting.totals.dropped_note(tracks.time_unit)
         if not self.samples:
             raise InputError("These tracks have no time in a state whose rates read a neighbour.")
 
     def _statistic(self, owner: Transition, scenes: list[Scene]) -> np.ndarray | None:
-        """Of all the transitions that share these coefficients. Each sample has its scene."""
+        """Pool the transitions that share these coefficients. Each sample has its scene."""
         moments, drift = [], 0.0
         for sampled, scene in zip(self.samples, scenes, strict=True):
             for pair, mirror in sharers(self.model, owner):
                 if baseline := sampled.baselines.get(pair):
-                    moments.append(score.moments(self.social[owner], mirror, scene, baseline))
+                    moments.append(_moments(self.social[owner], mirror, scene, baseline))
                     drift += baseline.residual @ baseline.design
         if not moments:
             return None
         whiten = posterior_of(self.alone._posteriors, owner).factor.whiten
-        totals = score.Moments(*(np.sum(own, axis=0) for own in zip(*moments, strict=True)))
-        return score.statistics(self.social[owner], totals, whiten, whiten(np.atleast_2d(drift))[0])
+        totals = _Moments(*(np.sum(each, axis=0) for each in zip(*moments, strict=True)))
+        return _score_statistics(
+            self.social[owner], totals, whiten, whiten(np.atleast_2d(drift))[0]
+        )
 
     def _statistics(self, arrangements: Sequence[Arrangement]) -> dict[Transition, np.ndarray]:
-        scenes = [score.scene_among(own.rows, self.pool, arrangements) for own in self.samples]
-        found = {owner: self._statistic(owner, scenes) for owner in self.social}
-        return {owner: values for owner, values in found.items() if values is not None}
+        scenes = [_scene_among(each.rows, self.pool, arrangements) for each in self.samples]
+        statistics = {owner: self._statistic(owner, scenes) for owner in self.social}
+        return {owner: values for owner, values in statistics.items() if values is not None}
 
     def _batch(self) -> int:
         rows = max(len(s.rows.exposure) for s in self.samples) * int(self.pool.sizes.max())
         widest = max(sum(part.size for part in term.parts) for term in self.social.values())
         room = widest * (widest + max(len(p.free) for p in self.alone._posteriors)) // 16
-        return max(1, _NUMBERS_AT_ONCE // max(rows, room))
+        return max(1, _MOST_NUMBERS // max(rows, room))
 
-    def against(self, draw: Callable[[], Arrangement], surrogates: int) -> Statistics:
+    def against(self, draw: Callable[[], Arrangement], surrogates: int) -> PermutationStatistics:
         batch, batches = self._batch(), []
         with progress_bar("Rearranging the neighbours", surrogates + 1) as bar:
             for first in range(0, surrogates + 1, batch):
@@ -199,12 +360,12 @@ class Trial:
                 made = [draw() if number else self.pool.as_recorded() for number in numbers]
                 batches.append(self._statistics(made))
                 bar.update(len(numbers))
-        found = Statistics({}, {})
+        statistics = PermutationStatistics({}, {})
         for owner in batches[0]:
-            found.by_transition[owner], *parts = np.concatenate([b[owner] for b in batches]).T
+            statistics.by_transition[owner], *parts = np.concatenate([b[owner] for b in batches]).T
             for part, values in zip(self.social[owner].parts, parts, strict=True):
-                found.by_term[part.label] = found.by_term.get(part.label, 0) + values
-        return found
+                statistics.by_term[part.label] = statistics.by_term.get(part.label, 0) + values
+        return statistics
 
 
 def interaction_test(
@@ -241,7 +402,7 @@ def interaction_test(
         trial = Trial(*method.labeled(model, tracks, options.max_gap), options.max_gap)
         notes = trial.notes + (trial.pool.mixing_notes() if against == "recordings" else [])
         draw = trial.pool.shifted if against == "shifts" else trial.pool.mixed
-        found = trial.against(lambda: draw(random), surrogates)
+        statistics = trial.against(lambda: draw(random), surrogates)
     for note in notes:
         warn(note)
-    return found.result(against, notes)
+    return statistics.result(against, notes)

@@ -28,9 +28,9 @@ class Pool:
     def __init__(self, tracks: Tracks, plan: Plan) -> None:
         frames = [frames_of(r, plan, tracks.exact_times) for r in tracks.recordings]
         self.fields = {
-            key: np.concatenate([own.fields[key] for own in frames]) for key in plan.reads.other
+            key: np.concatenate([each.fields[key] for each in frames]) for key in plan.reads.other
         }
-        recordings = [own.recording for own in frames]
+        recordings = [each.recording for each in frames]
         self.present = np.concatenate(
             [
                 np.ones(r.state.size, bool) if r.present is None else r.present.ravel()
@@ -87,8 +87,11 @@ class Pool:
                 'against="recordings" needs two or more recordings with the same number of '
                 'animals. Use against="shifts".'
             )
-        notes = [f"{alone} recording(s) share their group size with no other, and were not mixed."]
-        notes *= bool(alone)
+        notes = []
+        if alone:
+            notes.append(
+                f"{alone} recording(s) share their group size with no other, and were not mixed."
+            )
         if ways < math.log(100):
             notes.append(
                 f"These recordings can be mixed in only {math.exp(ways):.0f} ways, so the p-value "

@@ -192,7 +192,7 @@ class ForwardMethod(HiddenMethod):
             notes.append("The fit did not converge. Try fewer states.")
         rates = len(vector) - len(problem.places)
         precision = sparse.csr_array(np.linalg.pinv(covariance[:rates, :rates], hermitian=True))
-        rows = {row[:2]: (*row[:3], np.nan, np.nan, np.nan) for row in start.parameters}
+        rows: dict[tuple, tuple] = {row[:2]: (*row[:3], *[np.nan] * 3) for row in start.parameters}
         errors = np.sqrt(covariance.diagonal())
         for place, eta, error in zip(problem.places, vector[rates:], errors[rates:], strict=True):
             summary = eta, error, eta - _Z_95 * error, eta + _Z_95 * error

@@ -1,9 +1,9 @@
-"""How many steps of integration each interval needs. The search stays on the device.
+"""The probability of each state at the end of an interval, whatever switches happened within it.
 
-The chance of each state at the end of an interval, whatever switches happened within it.
-
-For each state s this integrates the chance p of being in it, and the weighted mean displacement
-m = p E[z - z₀ | s]. The rates and the law of s are evaluated at z₀ + m / p.
+If nothing changes within the interval, that is a matrix exponential. Otherwise Kolmogorov's forward
+equation is integrated along mean paths: for each state s, the probability p of being in it, and the
+weighted mean displacement m = p E[z - z₀ | s]. The rates and the law of s are evaluated at
+z₀ + m / p. Step doubling, on the device, finds how many steps each interval needs.
 """
 
 from collections.abc import Callable
@@ -28,15 +28,15 @@ from .gap_rows import Gaps
 
 # By transition and part: the coefficients, as size × n or size × 1, and the covariate's centre.
 Coefficients = dict[Transition, list[tuple[Array, ArrayLike]]]
-Chances = Float[Array, "states n"]
+Probabilities = Float[Array, "states n"]
 _SQUARINGS, _HIGHEST_PREDICTOR = 24, 60.0
-# On the error of one interval's log-likelihood.
+# The bound on the error of one interval's log-likelihood.
 TOLERANCE = 1e-3
 MOST_STEPS = 4096
 
 
-def split(model: Model, coef: Array, shift: Array | np.ndarray) -> Coefficients:
-    """From an array with a row for each column of the model."""
+def by_part(model: Model, coef: Array, shift: Array | np.ndarray) -> Coefficients:
+    """Split an array that has a row for each column of the model."""
     parts, first = {}, 0
     for owner, term in terms_of(model).items():
         parts[owner] = []
@@ -50,19 +50,19 @@ def _rate(model: Model, coef: Coefficients, pair: Transition, scene: Scene) -> A
     owner, mirror = owner_of(model, pair)
     term, count = model.rates[owner], scene.present.shape[1]
     values, eta = design.values_of(term, scene, mirror), jnp.zeros(count)
-    for part, (own, shift) in zip(term.parts, coef[owner], strict=True):
+    for part, (weights, shift) in zip(term.parts, coef[owner], strict=True):
         columns, heights = design.design(part, values, count)
         if part.size == 1:
-            eta += own[0] * (heights.sum(axis=0) - shift)
+            eta += weights[0] * (heights.sum(axis=0) - shift)
         else:
-            picked = jnp.take_along_axis(own, columns, axis=0, mode="promise_in_bounds")
+            picked = jnp.take_along_axis(weights, columns, axis=0, mode="promise_in_bounds")
             eta += (jnp.where(heights == 0, 0.0, picked) * heights).sum(axis=0)
     highest = _HIGHEST_PREDICTOR if model.link == "exp" else jnp.inf
     return design.rate(model.link, jnp.minimum(eta, highest))
 
 
 def _scene(gaps: Gaps, state: str, share: ArrayLike, moved: dict[str, Array]) -> Scene:
-    """After this share of the interval. Neighbours go straight from one row to the next."""
+    """The scene after this share of the interval. Neighbours go straight between rows."""
     me = gaps.scene.me | {name: gaps.scene.me[name] + value for name, value in moved.items()}
     me["state"] = jnp.full(len(gaps.exposure), 1.0 * gaps.scene.names.states.index(state))
     if "time" in me:
@@ -73,8 +73,8 @@ def _scene(gaps: Gaps, state: str, share: ArrayLike, moved: dict[str, Array]) ->
     return Scene(me, others, gaps.scene.present, gaps.scene.names)
 
 
-def _exponential(model: Model, coef: Coefficients, gaps: Gaps, start: Array) -> Chances:
-    """By scaling and squaring, of the difference from the identity so that rounding stays small."""
+def _exponential(model: Model, coef: Coefficients, gaps: Gaps, start: Array) -> Probabilities:
+    """Scale and square the difference from the identity, so that rounding stays small."""
     states, zero = gaps.scene.names.states, jnp.zeros_like(gaps.exposure)
     rows = []
     for index, source in enumerate(states):
@@ -101,7 +101,7 @@ def _exponential(model: Model, coef: Coefficients, gaps: Gaps, start: Array) -> 
 def _fluxes(
     model: Model, coef: Coefficients, scene: Scene, source: str, step: Array
 ) -> dict[str, Float[Array, " n"]]:
-    """The share of a state's chance that flows to each other state in one step."""
+    """The share of a state's probability that flows to each other state in one step."""
     pairs = [pair for pair in model.transitions if pair[0] == source]
     rates = {b: _rate(model, coef, (a, b), scene).astype(step.dtype) * step for a, b in pairs}
     # No stage may take more from a state than it holds. Enough steps never come to that.
@@ -123,21 +123,21 @@ def _field(model: Model, gaps: Gaps, steps: Array) -> Callable:
     def field(time: Array, y: Array, coef: Coefficients) -> Array:
         held = y[0] > jnp.finfo(y.dtype).tiny ** 0.4
         means = jnp.where(held[None], y[1:] / jnp.where(held, y[0], 1.0)[None], 0.0)
-        slopes = [jnp.zeros_like(y[:, 0]) for _ in states]
+        derivatives = [jnp.zeros_like(y[:, 0]) for _ in states]
         for a, source in enumerate(states):
             scene = _scene(gaps, source, time / steps, dict(zip(moved, means[:, a], strict=True)))
             for target, share in _fluxes(model, coef, scene, source, step).items():
                 flux = y[:, a] * share[None]
-                slopes[a] -= flux
-                slopes[states.index(target)] += flux
+                derivatives[a] -= flux
+                derivatives[states.index(target)] += flux
             if moved and source in model.motion:
-                slopes[a] += _drift(model.motion[source], scene, moved, step) * y[:1, a]
-        return jnp.stack(slopes, axis=1)
+                derivatives[a] += _drift(model.motion[source], scene, moved, step) * y[:1, a]
+        return jnp.stack(derivatives, axis=1)
 
     return field
 
 
-def chances(model: Model, coef: Coefficients, gaps: Gaps, steps: Array) -> Chances:
+def end_probabilities(model: Model, coef: Coefficients, gaps: Gaps, steps: Array) -> Probabilities:
     """`steps` is how many equal steps each interval takes. It may be traced."""
     start = (jnp.arange(len(gaps.scene.names.states))[:, None] == gaps.source[None]) * 1.0
     start = start.astype(gaps.exposure.dtype)
@@ -161,11 +161,11 @@ def chances(model: Model, coef: Coefficients, gaps: Gaps, steps: Array) -> Chanc
     return solution.ys[0, 0]  # pyright: ignore
 
 
-def chance_of(found: Chances, state: Array) -> Float[Array, " n"]:
-    return jnp.take_along_axis(found, state[None], axis=0)[0]
+def probability_of(probabilities: Probabilities, state: Array) -> Float[Array, " n"]:
+    return jnp.take_along_axis(probabilities, state[None], axis=0)[0]
 
 
-class Errors(NamedTuple):
+class StepErrors(NamedTuple):
     """What the steps left in the intervals' log-likelihoods, before they were made finer."""
 
     largest: Float[Array, ""]
@@ -179,7 +179,7 @@ class _Search(NamedTuple):
     # Each interval's log-likelihood: with the steps it had, with the most so far, and just now.
     first: Float[Array, " n"]
     latest: Float[Array, " n"]
-    found: Float[Array, " n"]
+    trial: Float[Array, " n"]
     # Whether it is waiting to be tried with twice its steps.
     is_rough: Bool[Array, " n"]
 
@@ -197,14 +197,14 @@ def _is_new(window: Weighted, count: Array) -> Bool[Array, " n"]:
 @Kernel
 def _advance(window: Weighted, search: _Search, count: Array) -> tuple[_Search, Array, Array]:
     """Take in what `count` steps gave. Then list who is due for twice as many, and their number."""
-    steps, first, latest, found, was_rough = search
+    steps, first, latest, trial, was_rough = search
     is_new = _is_new(window, count)
-    is_rough = was_rough & ~(jnp.abs(found - latest) <= TOLERANCE) & ~jnp.isnan(found)
+    is_rough = was_rough & ~(jnp.abs(trial - latest) <= TOLERANCE) & ~jnp.isnan(trial)
     search = _Search(
         jnp.where(is_rough, count, steps),
-        jnp.where(is_new, found, first),
-        jnp.where(is_new | was_rough, found, latest),
-        found,
+        jnp.where(is_new, trial, first),
+        jnp.where(is_new | was_rough, trial, latest),
+        trial,
         is_new | (is_rough & (count < MOST_STEPS)),
     )
     is_due = search.is_rough | _is_new(window, jnp.maximum(2 * count, 1))
@@ -218,23 +218,23 @@ def _pick(gaps: Gaps, due: Array, first: int, count: int, length: int) -> tuple[
 
 
 @Kernel
-def _record(search: _Search, index: Array, chance: Array) -> _Search:
-    return search._replace(found=search.found.at[index].set(jnp.log(chance)))
+def _record(search: _Search, index: Array, probability: Array) -> _Search:
+    return search._replace(trial=search.trial.at[index].set(jnp.log(probability)))
 
 
 @Kernel
-def _finish(window: Weighted, search: _Search) -> tuple[Weighted, Errors]:
+def _finish(window: Weighted, search: _Search) -> tuple[Weighted, StepErrors]:
     """A chunk takes as many steps as its hardest interval, so those with many go together."""
     error = jnp.nan_to_num(jnp.abs(search.latest - search.first), posinf=1.0)
     steps = jnp.where(window.weight > 0, search.steps, 1)
     order = jnp.argsort(-steps * (window.weight > 0))
-    errors = Errors(error.max(), error.sum(), (steps >= MOST_STEPS).sum())
+    errors = StepErrors(error.max(), error.sum(), (steps >= MOST_STEPS).sum())
     return taken(window._replace(rows=evolve(window.rows, steps=steps)), order), errors
 
 
 def refined(
-    window: Weighted, length: int, chance_of: Callable[[Gaps], Array]
-) -> tuple[Weighted, Errors]:
+    window: Weighted, length: int, probability_of: Callable[[Gaps], Array]
+) -> tuple[Weighted, StepErrors]:
     """Double each interval's steps until that changes nothing. Chunks have this `length`."""
     bare = window._replace(tag=None)
     search, count = _start(bare), 0
@@ -245,4 +245,4 @@ def refined(
             return spread(finer), errors
         for first in range(0, int(number), length):
             gaps, index = _pick(window.rows, due, first, count, length)
-            search = _record(search, index, chance_of(spread(gaps)))
+            search = _record(search, index, probability_of(spread(gaps)))

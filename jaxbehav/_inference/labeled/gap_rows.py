@@ -1,6 +1,6 @@
 """The rows of the gap likelihood: all that is known at an interval's start, and its last state.
 
-What changes between two rows for the gap likelihood, and the models that it must refuse.
+`Flow` says what changes between two rows, and `obstacle_to_gaps` which models cannot be followed.
 """
 
 import dataclasses
@@ -23,6 +23,8 @@ from ..._rows.rows import NUMBERS_AT_ONCE, AbstractRows, Cutting
 from .. import support
 
 GAPS = 'likelihood="gaps"'
+_PERIODS = (2 * np.pi, 360.0)
+_CHANGED_AT_WALLS = {"x", "y", "heading", "vx", "vy"}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -72,10 +74,6 @@ def obstacle_to_gaps(model: Model, names: Names) -> str | None:
     return None
 
 
-_PERIODS = (2 * np.pi, 360.0)
-_CHANGED_AT_WALLS = {"x", "y", "heading", "vx", "vy"}
-
-
 class Gaps(AbstractRows):
     """Intervals from any state. `exposure` is their length."""
 
@@ -92,7 +90,7 @@ class Gaps(AbstractRows):
 
 
 @dataclasses.dataclass
-class _Cutter:
+class _GapCutter:
     flow: Flow
     reads: Reads
     names: Names
@@ -144,8 +142,8 @@ class _Cutter:
                     yield self._gaps(frames, intervals, tag)
 
 
-def _periods(cutter: _Cutter, cutting: Cutting) -> dict[str, float]:
-    """Of the neighbours' variables that are angles. An angle keeps to one period, and leaps."""
+def _periods(cutter: _GapCutter, cutting: Cutting) -> dict[str, float]:
+    """The periods of the neighbours' angles. An angle keeps to one period, and leaps."""
     names, periods = cutter.flow.other, {}
     # For each variable, the greatest of its values negated, its values, and its changes.
     extremes = np.full((len(names), 3), np.nan)
@@ -181,8 +179,8 @@ def _notes(model: Model, flow: Flow, held: set[str]) -> list[str]:
 
 
 def gaps_of(model: Model, cutting: Cutting) -> Iterator[Gaps]:
-    cutter = _Cutter(*flow_of(model, cutting.plan.names), cutting.plan.names)
+    cutter = _GapCutter(*flow_of(model, cutting.plan.names), cutting.plan.names)
     periods = _periods(cutter, cutting) if cutter.flow.other else {}
     yield from (_turned_the_short_way(gaps, periods) for gaps in cutter.blocks(cutting))
-    held = {name for own in cutting.processes.share(sorted(cutter.held)) for name in own}
+    held = {name for names in cutting.processes.share(sorted(cutter.held)) for name in names}
     cutting.notes += _notes(model, cutter.flow, held)

@@ -1,6 +1,7 @@
-"""`BetweenRows`: the gap likelihood's side of the interface.
+"""The gap likelihood: the probability of each row's state given the row before, by whatever route.
 
-The gap likelihood's objective: Fisher's information, and steps that are chosen once for all.
+This is the likelihood of a Markov process that is seen as panel data, and it is maximised with
+Fisher's information in place of the Hessian (Kalbfleisch and Lawless, 1985).
 """
 
 import functools
@@ -31,10 +32,17 @@ from ..._rows.rows import AbstractRows, Cutting
 from ..._rows.totals import Totals
 from .. import support
 from ..likelihood import Likelihood
-from .gap_probabilities import MOST_STEPS, TOLERANCE, chance_of, chances, refined, split
+from .gap_probabilities import (
+    MOST_STEPS,
+    TOLERANCE,
+    by_part,
+    end_probabilities,
+    probability_of,
+    refined,
+)
 from .gap_rows import GAPS, Gaps, flow_of, gaps_of, obstacle_to_gaps
 
-_LEAST_CHANCE = 1e-300
+_LEAST_PROBABILITY = 1e-300
 # An outcome that is less likely than this adds nothing to the information.
 _NEGLIGIBLE = 1e-12
 # An interval costs as much as this many rows of the frame likelihood, so sampling pays sooner.
@@ -43,43 +51,47 @@ _SAMPLE = 48_000
 # Intervals are sorted by their steps within windows of this many chunks.
 _CHUNKS_IN_A_WINDOW = 16
 _AS_SEEN = -1
-# The chance that each interval ends in some state, and its derivative by the coefficients.
+# A max_gap that no step exceeds.
+NO_LIMIT = 1e300
+# The probability that each interval ends in some state, and its derivative by the coefficients.
 Outcome = tuple[Float[Array, " n"], Slopes]
 
 
 def _outcome(model: Model, shift: Array, end: Array, coef: Vector, gaps: Gaps) -> Outcome:
-    """Each interval has its own copy of the coefficients, so one backward pass gives all slopes."""
+    """Each interval has a copy of the coefficients, so one backward pass gives all gradients."""
 
     def total(copies: Array) -> tuple[Array, Array]:
-        found = chances(model, split(model, copies, shift), gaps, gaps.steps.max())
-        chance = chance_of(found, jnp.where(end == _AS_SEEN, gaps.end, end)).astype(coef.dtype)
-        return chance.sum(), chance
+        at_end = end_probabilities(model, by_part(model, copies, shift), gaps, gaps.steps.max())
+        state = jnp.where(end == _AS_SEEN, gaps.end, end)
+        probability = probability_of(at_end, state).astype(coef.dtype)
+        return probability.sum(), probability
 
     copies = jnp.broadcast_to(coef[:, None], (len(coef), len(gaps.exposure)))
-    slopes, chance = jax.grad(total, has_aux=True)(copies)
-    return chance, slopes
+    gradients, probability = jax.grad(total, has_aux=True)(copies)
+    return probability, gradients
 
 
 @Kernel
-def _log_slopes(outcome: Outcome, chunk: Weighted) -> Slopes:
-    chance, slopes = outcome
-    return chunk.times(slopes / jnp.maximum(chance, _LEAST_CHANCE)[None])
+def _scores(outcome: Outcome, chunk: Weighted) -> Slopes:
+    probability, gradients = outcome
+    return chunk.times(gradients / jnp.maximum(probability, _LEAST_PROBABILITY)[None])
 
 
 @Kernel
 def _add_loss(total: Array, outcome: Outcome, chunk: Weighted) -> Array:
-    logs = chunk.times(jnp.log(jnp.maximum(outcome[0], _LEAST_CHANCE)))
-    return total - jnp.append(_log_slopes.function(outcome, chunk).sum(axis=1), logs.sum())
+    logs = chunk.times(jnp.log(jnp.maximum(outcome[0], _LEAST_PROBABILITY)))
+    return total - jnp.append(_scores.function(outcome, chunk).sum(axis=1), logs.sum())
 
 
 @Kernel
 def _add_information(total: Array, outcomes: list[Outcome], chunk: Weighted) -> Array:
-    """Over every state in which each interval might have ended. The last takes what is left."""
+    """Sum over every state in which each interval might have ended. The last takes the rest."""
     rounding = 10 * jnp.finfo(chunk.rows.exposure.dtype).eps
-    left, slopes = 1 - sum(chance for chance, _ in outcomes), sum(own for _, own in outcomes)
-    for chance, own in [*outcomes, (jnp.where(left > rounding, left, 0), slopes)]:
-        matters = (chance > _NEGLIGIBLE) & (chunk.weight > 0)
-        scaled = jnp.where(matters[None], own * jnp.sqrt(chunk.weight / chance)[None], 0)
+    left = 1 - sum(probability for probability, _ in outcomes)
+    gradients = sum(gradient for _, gradient in outcomes)
+    for probability, gradient in [*outcomes, (jnp.where(left > rounding, left, 0), gradients)]:
+        matters = (probability > _NEGLIGIBLE) & (chunk.weight > 0)
+        scaled = jnp.where(matters[None], gradient * jnp.sqrt(chunk.weight / probability)[None], 0)
         total += scaled @ scaled.T
     return total
 
@@ -127,7 +139,7 @@ class GapObjective(RowObjective):
 
     def _slopes(self) -> Callable[[Vector, Weighted], Slopes]:
         outcome = self._outcome_in(_AS_SEEN)
-        return lambda coef, chunk: _log_slopes(outcome(coef, chunk.rows), chunk)
+        return lambda coef, chunk: _scores(outcome(coef, chunk.rows), chunk)
 
     def _expected(self, target: str) -> Callable[[Vector, AbstractRows], Outcome]:
         return self._outcome_in(self.data.names.states.index(target))
@@ -140,41 +152,39 @@ class GapObjective(RowObjective):
 
     @functools.cached_property
     def _overlaps(self) -> Float[np.ndarray, "size size"]:
-        """Of the design's columns, in time. Each is a share of its transition's whole time."""
+        """How far the design's columns overlap in time, as shares of their transition's time."""
         gram = as_dense(self.frames.curvature(np.zeros((1, self.size))))[0]
         return gram / np.maximum(gram.diagonal(), 1e-300)[self.columns.intercept]
 
     def curvature(self, coef: Coef) -> Matrix:
-        """If a rate is best at zero, the information vanishes faster than the slope does.
+        """If a rate is best at zero, the information vanishes faster than the gradient does.
 
-        The Hessian then tends to that slope. So slopes are added, which are zero at any other
+        The Hessian then tends to that gradient. So gradients are added, which are zero at any other
         optimum: those of intercepts, and of tiles that no penalty keeps from a rate of zero.
         """
         parts = [slot.part for slot in self.columns.slots]
-        is_bare = [bool(p.factors) and p.is_discrete and not is_random(p) for p in parts]
-        is_bare = self.columns.spread(is_bare) & (not self._is_penalized)
+        bare = [bool(p.factors) and p.is_discrete and not is_random(p) for p in parts]
+        bare = self.columns.spread(bare) & (not self._is_penalized)
         total = self._curvatures(coef)
-        for own, slope in zip(total, np.maximum(self.loss(coef)[1], 0), strict=True):
-            own += self._overlaps * slope[self.columns.intercept] + np.diag(slope * is_bare)
+        for matrix, gradient in zip(total, np.maximum(self.loss(coef)[1], 0), strict=True):
+            matrix += self._overlaps * gradient[self.columns.intercept] + np.diag(gradient * bare)
         return as_matrix(total)
 
     def _changes_by_group(self, coef: Vector, pair: Transition) -> Float[np.ndarray, "2 groups"]:
-        """From one of these states to the other by the next row: seen, and expected."""
+        """The changes from one of these states to the other by the next row: seen and expected."""
         source, target = map(self.data.names.states.index, pair)
         outcome, totals = self._outcome_in(target), np.zeros((self.data.groups, 2))
         for chunk in self._chunks():
-            chance, rows = np.asarray(outcome(coef, chunk.rows)[0]), chunk.rows
+            probability, rows = np.asarray(outcome(coef, chunk.rows)[0]), chunk.rows
             counts = (np.asarray(chunk.weight) > 0) & (np.asarray(rows.source) == source)  # pyright: ignore
-            changes = np.c_[np.asarray(rows.end) == target, chance]  # pyright: ignore
+            changes = np.c_[np.asarray(rows.end) == target, probability]  # pyright: ignore
             np.add.at(totals, np.asarray(chunk.tag)[counts], changes[counts])
         return self.data.processes.joined(totals).T
 
     def group_totals(self, coef: Coef) -> dict[Transition, np.ndarray]:
-        own = send(coef[0])
+        changes = functools.partial(self._changes_by_group, send(coef[0]))
         return {
-            owner: np.sum(
-                [self._changes_by_group(own, pair) for pair, _ in sharers(self.model, owner)], 0
-            )
+            owner: np.sum([changes(pair) for pair, _ in sharers(self.model, owner)], axis=0)
             for owner in self.columns.owners
         }
 
@@ -182,13 +192,13 @@ class GapObjective(RowObjective):
         """Take more steps, if the error of the present ones matters."""
         if self._is_still:
             return False
-        own, outcome = send(coef[0]), self._outcome_in(_AS_SEEN)
+        on_device, outcome = send(coef[0]), self._outcome_in(_AS_SEEN)
         finer, errors = Store[Weighted](room_for_cache()), [np.zeros(3)]
         for window, _ in self._stored():
             length = self.likelihood.chunk_length(window.rows)
-            window, found = refined(window, length, lambda gaps: outcome(own, gaps)[0])
+            window, in_window = refined(window, length, lambda gaps: outcome(on_device, gaps)[0])
             finer.add(window)
-            errors.append(np.array(jax.device_get(found)))
+            errors.append(np.array(jax.device_get(in_window)))
         largest, total, unsettled = self.data.processes.joined(np.array(errors)).T
         count = self.data.processes.total(np.array(sum(self._used)))
         if largest.max() <= 30 * TOLERANCE and total.sum() <= count * TOLERANCE / 2:
@@ -233,25 +243,21 @@ class GapObjective(RowObjective):
         return notes
 
 
-# A max_gap that no step exceeds.
-NO_LIMIT = 1e300
-
-
-def _log_chances(model: Model, gaps: Gaps, steps: Array) -> Float[Array, " n"]:
+def _log_probabilities(model: Model, gaps: Gaps, steps: Array) -> Float[Array, " n"]:
     coef = jnp.concatenate([flat_coef(term, jnp) for term in terms_of(model).values()])
-    parts = split(model, coef[:, None], np.zeros(len(coef)))
-    chance = chance_of(chances(model, parts, gaps, steps), gaps.end)
-    return jnp.log(jnp.where(has_covariates(model, gaps.scene), jnp.maximum(chance, 0.0), 1.0))
+    parts = by_part(model, coef[:, None], np.zeros(len(coef)))
+    probability = probability_of(end_probabilities(model, parts, gaps, steps), gaps.end)
+    return jnp.log(jnp.where(has_covariates(model, gaps.scene), jnp.maximum(probability, 0.0), 1.0))
 
 
 def _enough_steps(model: Model, gaps: Gaps) -> Array:
-    """Double them until no interval's log-likelihood changes any more."""
+    """Double the steps until no interval's log-likelihood changes any more."""
     arrays, rest = eqx.partition(model, eqx.is_inexact_array)
     fixed = eqx.combine(jax.lax.stop_gradient(arrays), rest)
 
     def doubled(state: tuple) -> tuple:
         steps, coarse, _ = state
-        fine = _log_chances(fixed, gaps, steps)
+        fine = _log_probabilities(fixed, gaps, steps)
         return 2 * steps, fine, ((fine == coarse) | (jnp.abs(fine - coarse) <= TOLERANCE)).all()
 
     def is_unsettled(state: tuple) -> Array:
@@ -262,9 +268,7 @@ def _enough_steps(model: Model, gaps: Gaps) -> Array:
     return jax.lax.while_loop(is_unsettled, doubled, start)[0] // 2
 
 
-class BetweenRows(Likelihood[Gaps]):
-    """The chance of the state at each row, given the row before, by whatever route."""
-
+class GapLikelihood(Likelihood[Gaps]):
     name: ClassVar[str] = "gaps"
     supports: ClassVar[support.Support] = support.GAPS
     sees_every_switch: ClassVar[bool] = False
@@ -278,7 +282,7 @@ class BetweenRows(Likelihood[Gaps]):
                 "were prepared for. Call jb.prepare with this one."
             )
         steps = jnp.ones((), int) if rows.flow.is_still else _enough_steps(model, rows)
-        return _log_chances(model, rows, steps)
+        return _log_probabilities(model, rows, steps)
 
     def require_suitable(self, model: Model, tracks: Tracks) -> None:
         for state in () if model.transitions else (*model.motion, *model.on_entry):
@@ -309,11 +313,11 @@ class BetweenRows(Likelihood[Gaps]):
         return NO_LIMIT if max_gap is None else max_gap
 
     def add_reads(self, model: Model, names: Names, reads: Reads) -> None:
-        own = flow_of(model, names)[1]
-        reads.own |= own.own
-        reads.other |= own.other
-        reads.looks |= own.looks
-        reads.reach = max(reads.reach, own.reach)
+        needed = flow_of(model, names)[1]
+        reads.own |= needed.own
+        reads.other |= needed.other
+        reads.looks |= needed.looks
+        reads.reach = max(reads.reach, needed.reach)
 
     def cut(self, model: Model, cutting: Cutting) -> Iterator[Gaps]:
         """The longest intervals share their chunks, and so their many steps."""
