@@ -112,7 +112,7 @@ class Expectations(NamedTuple):
 
     tag: Int[np.ndarray, "... n"]
     expected: Float[np.ndarray, " n"]
-    slopes: Float[np.ndarray, "size n"]
+    jacobian: Float[np.ndarray, "size n"]
 
 
 class _RowLoss(NamedTuple):

@@ -16,7 +16,7 @@ from jaxtyping import Bool, Float
 
 from .._model.model import Transition
 
-Minibatch = TypeVar("Minibatch")
+Tree = TypeVar("Tree")
 # A fit is a batch of one. `compare` has a member for each split.
 Coef = Float[np.ndarray, "batch size"]
 Gradient = Callable[[Coef], Coef]
@@ -48,7 +48,7 @@ class Objective(abc.ABC):
 
     @abc.abstractmethod
     def curvature(self, coef: Coef) -> Matrix:
-        """Return the information matrix, observed or expected. It is positive semidefinite."""
+        """Return the Hessian, observed or expected, made positive semidefinite: the information."""
 
     @abc.abstractmethod
     def totals(self, coef: Coef | None = None) -> tuple[Coef, Coef]:
@@ -119,9 +119,7 @@ def made_convex(hessian: Float[np.ndarray, "size size"]) -> Float[np.ndarray, "s
     return hessian
 
 
-def one_at_a_time(
-    chunks: Callable[[], Iterable[Minibatch]], count: int
-) -> Iterator[list[Minibatch]]:
+def one_at_a_time(chunks: Callable[[], Iterable[Tree]], count: int) -> Iterator[list[Tree]]:
     """Cycle through the `count` chunks. A process that has none must still take part."""
     while count:
         yield from ([chunk] for chunk in chunks())
