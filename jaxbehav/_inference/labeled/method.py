@@ -16,6 +16,7 @@ from ..._machine import computing, in_threads
 from ..._model.categories import ANIMAL, Categorical
 from ..._model.model import Model, Transition, bases_of, terms_of
 from ..._model.trainable import trainable_in, vector_of, with_vector
+from ..._notes import reworded
 from ..._processes import ALONE, Processes, processes_for
 from ..._progress import progress_bar
 from ..._regression.columns import Columns
@@ -155,9 +156,8 @@ def _with_estimated_parameters(
     """Knots and ranges that are then placed suit the trainable covariates as they come out."""
     if not isinstance(model, Model) or not trainable_in(model.rates):
         return model
-    reading = _read(
-        likelihood, model, tracks, options._replace(look_for_differences=False, cluster=None)
-    )
+    options = options._replace(look_for_differences=False, cluster=None)
+    reading = _read(likelihood, model, tracks, options)
     ((columns, objective, result, _),) = _solve_all(reading, _placed_and_trained(model, reading))
     return with_vector(model, with_given_signs(objective, result.coef, vector_of(model)))
 
@@ -186,10 +186,9 @@ def _fit_rates(likelihood: Likelihood, model: Model, tracks: Tracks, options: Op
             fitted = fitted_model(fitted, part.columns, part.estimate)
         results = [part.estimate for part in solved]
         posteriors = [_posterior(part, clusters) for part in solved]
-        rows, notes = _findings(solved, posteriors)
-        notes = (
-            _notes_on_data(reading, model, bound) + _notes_on_fit(reading, fitted, solved) + notes
-        )
+        rows, on_parameters = _findings(solved, posteriors)
+        notes = _notes_on_data(reading, model, bound) + _notes_on_fit(reading, fitted, solved)
+        notes += on_parameters
     stuck = [note for result in results for note in not_converged(result)]
     notes += note_on_clusters(options.cluster, clusters) + stuck
     return Estimated(
@@ -220,10 +219,12 @@ def _note_on_best(
     with quietly():
         reading = _read(likelihood, best, tracks, options)
         notes = _differences(reading, _solve_all(reading, _placed_and_trained(best, reading)))
-    return [f"{note} Give the terms as baseline=." for note in notes]
+    return [reworded(note, f"{note} Give the terms as baseline=.") for note in notes]
 
 
 class Labeled(Method):
+    """There is one for each `Likelihood` that has a name."""
+
     def __init__(self, by_row: Likelihood) -> None:
         self.by_row, self.likelihood = by_row, IndependentRows(by_row)
         self.name, self.supports = by_row.name, by_row.supports
