@@ -69,10 +69,14 @@ def expm_minus_identity(generator: Matrices) -> Matrices:
     # A rate beyond this is instant for all purposes.
     small /= jnp.maximum(1.0, -100 * small.min(axis=1, keepdims=True))
 
-    def squared(change: Matrices, _: None) -> tuple[Matrices, None]:
-        return 2 * change + _product(change, change), None
+    # The reverse derivative of `_product` would take about three times as long as this one's.
+    def product(a: Matrices, b: Matrices) -> Matrices:
+        return sum((a[:, k, None] * b[None, k] for k in range(1, len(a))), a[:, :1] * b[:1])
 
-    change = small + _product(small, small + _product(small, small) / 3) / 2
+    def squared(change: Matrices, _: None) -> tuple[Matrices, None]:
+        return 2 * change + product(change, change), None
+
+    change = small + product(small, small + product(small, small) / 3) / 2
     return jax.lax.scan(squared, change, None, _FIXED_SQUARINGS)[0]
 
 

@@ -88,9 +88,9 @@ def test_a_parameter_can_have_autoregression_and_random_effects():
     state = np.column_stack(
         [walkers.two_states(random, np.full((2, rows), -2.5)) for _ in range(10)]
     )
-    own, v = random.normal(0, 300, 10), np.zeros(state.shape)
+    offsets, v = random.normal(0, 300, 10), np.zeros(state.shape)
     for row in range(rows):
-        v[row] = 4000.0 * state[row] + own + 0.3 * v[row - 1] + random.normal(0, 500, 10)
+        v[row] = 4000.0 * state[row] + offsets + 0.3 * v[row - 1] + random.normal(0, 500, 10)
     mean = jb.Linear(jb.covariates.previous("v")) + jb.Random("animal")
     model = jb.Model(jb.Intercept(), states=2, emissions={"v": Normal(mean)})
     table = jb.fit(model, jb.Tracks.from_arrays(np.arange(rows) * 1.0, v=v)).parameters()
@@ -98,7 +98,7 @@ def test_a_parameter_can_have_autoregression_and_random_effects():
     assert_near(table.query("name == 'v.mean.intercept'"), [0, 4000])
     assert_near(table.query("name == 'v.sd'"), 500)
     spread = table.query("name == 'v.mean.animal.sd'")
-    assert ((spread["lower"] < own.std()) & (spread["upper"] > own.std())).all()
+    assert ((spread["lower"] < offsets.std()) & (spread["upper"] > offsets.std())).all()
 
 
 class Exponential(Distribution):

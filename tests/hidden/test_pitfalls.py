@@ -54,8 +54,8 @@ def test_five_states_are_found_and_the_starts_are_counted():
     random, means = np.random.default_rng(0), np.array([0, 3, 6, 9, 14])
     state = np.repeat(random.integers(5, size=125), 8)
     fit = jb.fit(normal(5), measured(random.normal(means[state], 0.8)))
-    found = fit.parameters().query("name == 'v.mean'")
-    assert (np.abs(found["estimate"] - means) < 4 * found["std_error"]).all()
+    table = fit.parameters().query("name == 'v.mean'")
+    assert (np.abs(table["estimate"] - means) < 4 * table["std_error"]).all()
     reached, _, tried, *words = fit.notes[-1].split()
     assert 1 < int(reached) <= int(tried) and " ".join(words) == "starts reached the best optimum."
 
@@ -291,8 +291,8 @@ def patients(means):
 def test_a_chain_is_found_whatever_the_order_of_its_means(means):
     model = jb.Model(jb.Intercept(), transitions=[(1, 2), (2, 3)], emissions={"v": Normal()})
     fit = jb.fit(model, jb.Tracks.from_dataframe(patients(means)[0]))
-    found = fit.parameters().query("name == 'v.mean'")
-    assert (np.abs(found["estimate"] - list(means)) < 4 * found["std_error"]).all()
+    table = fit.parameters().query("name == 'v.mean'")
+    assert (np.abs(table["estimate"] - list(means)) < 4 * table["std_error"]).all()
 
 
 def test_states_that_the_model_tells_apart_are_not_named_after_labels():
@@ -313,7 +313,7 @@ def test_a_covariate_that_is_often_missing_does_not_swell_a_rare_state():
     z = np.where(random.random(rows) < 0.2, np.nan, random.normal(size=rows))
     tracks = jb.Tracks.from_arrays(np.arange(rows) * 1.0, z=z, **walkers.measured(random, state))
     fit = jb.fit(jb.Model(jb.Linear("z"), states=2, emissions=WALKING), tracks)
-    found = pd.concat([fit.coefficients(), fit.parameters().query("name == 'step.mean'")])
+    table = pd.concat([fit.coefficients(), fit.parameters().query("name == 'step.mean'")])
     truth = [np.log(0.2), 0, np.log(0.03), 0, 0.4, 2]
-    assert (np.abs(found["estimate"] - truth) < 3.5 * found["std_error"]).all()
+    assert (np.abs(table["estimate"] - truth) < 3.5 * table["std_error"]).all()
     assert jb.log_likelihood(fit.model, tracks) == pytest.approx(fit.log_likelihood, abs=1e-6)

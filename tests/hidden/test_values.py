@@ -106,8 +106,8 @@ def test_mislabelled_states_are_as_in_msm(public_data):
     model = jb.Model(jb.Intercept(), transitions=[(1, 2), (2, 3)], emissions=seen, initial={1: 1})
     fit = jb.fit(model, cav)
     assert -2 * fit.log_likelihood == pytest.approx(2229.55339678, abs=1e-3)
-    found = fit.coefficients()[["estimate", "std_error"]]
-    np.testing.assert_allclose(found, [[-2.355550, 0.084245], [-1.936008, 0.144388]], atol=1e-3)
+    table = fit.coefficients()[["estimate", "std_error"]]
+    np.testing.assert_allclose(table, [[-2.355550, 0.084245], [-1.936008, 0.144388]], atol=1e-3)
 
 
 MEANS, INITIAL = np.array([0.0, 1.5, 4.0]), np.array([0.5, 0.2, 0.3])
@@ -145,9 +145,9 @@ def uneven(seed, rows):
 @pytest.mark.long
 def test_uneven_rows_agree_with_a_sum_over_all_paths(seed):
     log_rates, time, u, v = uneven(seed, 6)
-    chances, fits = by_hand(log_rates, time, u, v)
+    transitions, fits = by_hand(log_rates, time, u, v)
     paths, rows = np.array(list(itertools.product(range(3), repeat=6))), np.arange(6)
-    each = chances[rows[:-1], paths[:, :-1], paths[:, 1:]].prod(axis=1)
+    each = transitions[rows[:-1], paths[:, :-1], paths[:, 1:]].prod(axis=1)
     each *= INITIAL[paths[:, 0]] * fits[rows, paths].prod(axis=1)
     model, tracks = three_states(log_rates), jb.Tracks.from_arrays(time, u=u, v=v)
     assert jb.log_likelihood(model, tracks, max_gap=1e9) == pytest.approx(
@@ -166,9 +166,9 @@ def test_a_track_of_many_chunks_is_exact_and_so_is_its_gradient():
     log_rates, time, u, v = uneven(0, 5000)
 
     def plainly(log_rates):
-        chances, fits = by_hand(log_rates, time, u, v)
+        transitions, fits = by_hand(log_rates, time, u, v)
         belief, total = INITIAL, 0.0
-        for fit, moves in zip(fits, [*chances, np.eye(3)], strict=True):
+        for fit, moves in zip(fits, [*transitions, np.eye(3)], strict=True):
             total += np.log(belief @ fit)
             belief = belief * fit @ moves / (belief @ fit)
         return total
@@ -189,9 +189,9 @@ def test_drawn_paths_have_the_smoothed_chances():
     copies = {"u": np.tile(u[:, None], 600), "v": np.tile(v[:, None], 600)}
     drawn = jb.decode(three_states(log_rates), jb.Tracks.from_arrays(time, **copies), key=0)
     recording = drawn.recordings[0]
-    chance = recording.variables["p_1"][:, 0]
-    error = np.sqrt(chance * (1 - chance) / 600)
-    assert (np.abs((recording.state == 1).mean(axis=1) - chance) <= 4 * error + 1e-3).all()
+    probability = recording.variables["p_1"][:, 0]
+    error = np.sqrt(probability * (1 - probability) / 600)
+    assert (np.abs((recording.state == 1).mean(axis=1) - probability) <= 4 * error + 1e-3).all()
 
 
 def test_rows_from_disk_give_the_same_fit(monkeypatch):

@@ -38,9 +38,9 @@ pytestmark = pytest.mark.filterwarnings("ignore:The frames are coarse")
 def test_seen_draws_give_the_regression_of_statsmodels(unit):
     tracks, x, size, turn = kicks(0.4, unit=unit)
     fit = jb.fit(kicking(turn=Normal(mean=jb.Linear("x")), size=LogNormal(jb.Linear("x"))), tracks)
-    found = fit.parameters().set_index("name")
+    table = fit.parameters().set_index("name")
     for name, values in (("turn", turn), ("size", np.log(size))):
-        other, first = sm.OLS(values, sm.add_constant(x)).fit(), found.filter(like=name, axis=0)
+        other, first = sm.OLS(values, sm.add_constant(x)).fit(), table.filter(like=name, axis=0)
         np.testing.assert_allclose(first.estimate[:2], other.params, atol=0.01 * other.bse[0])
         np.testing.assert_allclose(first.std_error[:2], other.bse, rtol=0.01)
         assert first.estimate.iloc[2] == pytest.approx(other.resid.std(), rel=1e-3)
@@ -55,16 +55,16 @@ def test_with_exact_times_a_draw_is_still_the_first_row_of_its_bout(clocks):
     glides = tracks.bouts().query("state == 'glide'").duration.to_numpy()[: len(x)]
     term = jb.Linear("x") + jb.Linear("dwell") if clocks else jb.Linear("x")
     other = sm.OLS(turn, sm.add_constant(np.c_[x, glides][:, : 1 + clocks])).fit()
-    found = jb.fit(kicking(turn=Normal(mean=term)), tracks, penalty=None, likelihood="frames")
-    found = found.parameters()
-    np.testing.assert_allclose(found.estimate, [*other.params, other.resid.std()], atol=1e-3)
+    table = jb.fit(kicking(turn=Normal(mean=term)), tracks, penalty=None, likelihood="frames")
+    table = table.parameters()
+    np.testing.assert_allclose(table.estimate, [*other.params, other.resid.std()], atol=1e-3)
 
 
 def test_a_draw_can_follow_the_value_that_it_replaces():
     true = kicking(x=Normal(mean=jb.Linear("x", coef=-0.5), sd=1.0))
     tracks = jb.simulate(true, {"state": "glide", "x": 0}, duration=2000, dt=1, key=0)
-    found = jb.fit(true, tracks).parameters().set_index("name")
-    assert abs(found.estimate["x.mean.x"] + 0.5) < 3.5 * found.std_error["x.mean.x"] < 0.15
+    table = jb.fit(true, tracks).parameters().set_index("name")
+    assert abs(table.estimate["x.mean.x"] + 0.5) < 3.5 * table.std_error["x.mean.x"] < 0.15
 
 
 def test_entries_are_tabulated_plotted_saved_and_simulated(tmp_path):
@@ -88,8 +88,10 @@ def test_entries_are_tabulated_plotted_saved_and_simulated(tmp_path):
 @pytest.mark.parametrize("slope", [0.0, 0.4])
 def test_compare_scores_the_draws(slope):
     models = {"plain": kicking(size=Gamma()), "x": kicking(size=Gamma(mean=jb.Linear("x")))}
-    found = jb.compare(models, kicks(slope)[0], segment=2, splits=10, key=0).differences("plain")
-    assert (found.loc["x", "lower"] > 0) == bool(slope)
+    comparison = jb.compare(models, kicks(slope)[0], segment=2, splits=10, key=0).differences(
+        "plain"
+    )
+    assert (comparison.loc["x", "lower"] > 0) == bool(slope)
 
 
 def test_draws_that_cannot_be_fitted_are_told():
@@ -118,13 +120,13 @@ def test_hidden_draws_are_seen_through_the_motion():
     tracks = jb.Tracks.from_arrays(seen.time, x=seen.variables["x"])
     model = dashing(Normal(mean=jb.Linear("x") + jb.Linear("time")))
     fit = jb.fit(model, tracks, likelihood="motion")
-    found = fit.parameters().set_index("name")
+    table = fit.parameters().set_index("name")
     truth = {"pace.mean.intercept": 0.3, "pace.mean.x": -0.5, "pace.mean.time": 0, "pace.sd": 1}
     for name, value in truth.items():
-        assert abs(found.estimate[name] - value) < 3.5 * found.std_error[name]
+        assert abs(table.estimate[name] - value) < 3.5 * table.std_error[name]
     # Nearly all of a draw shows in the next frames, so the error is about that of 1,000 seen ones.
     least = 1 / (seen.variables["x"].std() * 1000**0.5)
-    assert 0.8 * least < found.std_error["pace.mean.x"] < 1.6 * least
+    assert 0.8 * least < table.std_error["pace.mean.x"] < 1.6 * least
 
 
 @pytest.mark.parametrize(("frames", "unclear"), [(1, {"left", "right"}), (3, set())])

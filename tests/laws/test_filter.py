@@ -73,8 +73,8 @@ def test_one_linear_law_gives_the_kalman_filter_of_statsmodels():
     )
     model = jb.Model(jb.Intercept(), motion={"only": Linear(DRIFT)}, noise=sizes)
     tracks = jb.Tracks.from_arrays(DT * np.arange(1500), **dict(zip("xyz", seen.T, strict=True)))
-    found = jb.log_likelihood(model, tracks, likelihood="motion")
-    assert float(found) == pytest.approx(other.loglike(), abs=1e-3)
+    value = jb.log_likelihood(model, tracks, likelihood="motion")
+    assert float(value) == pytest.approx(other.loglike(), abs=1e-3)
 
 
 def pulled(k, seed, rows=20_000):
@@ -90,11 +90,11 @@ def pulled(k, seed, rows=20_000):
 def test_fit_motion_allows_for_noise_in_the_motion(k):
     model = jb.Model(jb.Intercept(), motion={"walk": Pull(1.0)})
     with pytest.warns(jb.JaxbehavWarning, match="fitted with noise in the motion"):
-        found = jb.fit_motion(model, pulled(k, seed=1))
-    estimate, error = found.table.loc[0, ["estimate", "std_error"]]
+        fit = jb.fit_motion(model, pulled(k, seed=1))
+    estimate, error = fit.table.loc[0, ["estimate", "std_error"]]
     assert abs(estimate - k) < 3 * error
     assert error == pytest.approx(np.sqrt(2 * k / 1000), rel=0.25)
-    assert found.model.noise.motion["walk"]["x"] == pytest.approx(1, abs=0.03)
+    assert fit.model.noise.motion["walk"]["x"] == pytest.approx(1, abs=0.03)
 
 
 class Affine(eqx.Module):
@@ -112,8 +112,8 @@ def test_a_fit_follows_a_narrow_ridge_to_its_top():
     fit = jb.fit(
         jb.Model(jb.Intercept(), motion={"walk": Affine(40.0, 0.2)}), tracks, likelihood="motion"
     )
-    found = fit.parameters().set_index("name")
-    assert fit.converged and abs(found.estimate["k"] - 2) < 3 * np.sqrt(2 * 2 / 1000)
+    table = fit.parameters().set_index("name")
+    assert fit.converged and abs(table.estimate["k"] - 2) < 3 * np.sqrt(2 * 2 / 1000)
 
 
 def test_noise_in_the_motion_is_simulated():
@@ -160,9 +160,12 @@ def test_the_ants_laws_noise_and_rates_come_from_positions_alone(fitted):
     for name, value in truth.items():
         assert table.estimate[name] == pytest.approx(value, rel=0.03)
     assert 0.001 < table.estimate["", "wild"] < 0.006
-    true, found = jb.examples.ants(), fitted.coefficients()
+    true, estimates = jb.examples.ants(), fitted.coefficients()
     coef = [part.coef for pair in true.transitions for part in true.rates[pair].parts]
-    assert fitted.converged and (abs(found.estimate - np.ravel(coef)) < 3.5 * found.std_error).all()
+    assert (
+        fitted.converged
+        and (abs(estimates.estimate - np.ravel(coef)) < 3.5 * estimates.std_error).all()
+    )
 
 
 def test_decode_gives_states_chances_and_positions_without_noise(ants, fitted, tmp_path):
@@ -193,8 +196,8 @@ def test_decode_places_a_switch_that_takes_several_frames_to_show():
         merged = as_it_was_known(sweep_over(model, seen, None), seen)
     wrong, without = ((states_of(own) != states_of(true)).mean() for own in (decoded, merged))
     assert wrong < 0.75 * without
-    chance, is_up = decoded.recordings[0].variables["p_up"], states_of(true) == "up"
-    assert is_up[chance > 0.9].mean() > 0.9 and is_up[chance < 0.1].mean() < 0.1
+    probability, is_up = decoded.recordings[0].variables["p_up"], states_of(true) == "up"
+    assert is_up[probability > 0.9].mean() > 0.9 and is_up[probability < 0.1].mean() < 0.1
 
 
 def test_known_labels_are_kept_even_if_the_positions_disagree(ants, fitted):
@@ -216,9 +219,9 @@ def test_the_other_verbs_take_the_fit(ants, fitted):
 def test_compare_finds_the_term_that_matters_and_not_one_that_does_not(ants):
     terms = {"z": jb.Linear("z"), "z+time": jb.Linear("z") + jb.Spline("time", 5)}
     models = {name: ants_to_fit(term) for name, term in terms.items()}
-    found = jb.compare(models, ants[1], likelihood="motion", splits=30, key=0)
-    assert found.differences().loc["z", "lower"] > 0
-    assert found.differences("z").loc["z+time", "lower"] < 0
+    comparison = jb.compare(models, ants[1], likelihood="motion", splits=30, key=0)
+    assert comparison.differences().loc["z", "lower"] > 0
+    assert comparison.differences("z").loc["z+time", "lower"] < 0
     models["other"] = models["z"].with_motion({"up": Walk(1.0)})
     with pytest.raises(jb.InputError, match="same laws"):
         jb.compare(models, ants[1], likelihood="motion", key=0)
@@ -267,5 +270,5 @@ def test_a_step_that_would_turn_left_bursts_to_the_right_is_mirrored():
     space = Space(("x", "y", "burst_turn", "heading", "speed"), 2)
     unknowns = unknowns_of(model, model, space, Scales(0.04, np.ones(2), np.ones(2)))
     swapped = {"passive": jb.laws.Coast(3.0), "left": laws["right"], "right": laws["left"]}
-    found = unknowns.facing_like(model.with_motion(swapped), model).motion
-    assert (found["left"].turn, found["right"].turn, found["passive"].friction) == (0.7, -0.7, 3)
+    motion = unknowns.facing_like(model.with_motion(swapped), model).motion
+    assert (motion["left"].turn, motion["right"].turn, motion["passive"].friction) == (0.7, -0.7, 3)

@@ -37,18 +37,18 @@ def test_seen_draws_of_both_states_give_one_regression(tmp_path):
     other = sm.OLS(side * pace, sm.add_constant(np.c_[side * x, y])).fit()
     jb.save(tmp_path / "fit.jaxbehav", fit)
     saved = jb.load(tmp_path / "fit.jaxbehav")
-    found = saved.parameters()
-    assert set(found["state"]) == {"up"} and saved.model.on_entry["down"].mirror == ("pace", "x")
-    np.testing.assert_allclose(found.estimate[:3], other.params, atol=0.01 * other.bse[0])
-    np.testing.assert_allclose(found.std_error[:3], other.bse, rtol=0.01)
+    table = saved.parameters()
+    assert set(table["state"]) == {"up"} and saved.model.on_entry["down"].mirror == ("pace", "x")
+    np.testing.assert_allclose(table.estimate[:3], other.params, atol=0.01 * other.bse[0])
+    np.testing.assert_allclose(table.std_error[:3], other.bse, rtol=0.01)
     plt.close(jb.plot.entries(saved))
 
 
 def test_compare_scores_the_shared_draws_and_refuses_unlike_mirrors():
     tracks, sloped = labelled()[0], Normal(jb.Linear("x"))
     models = {"blind": mirrored(sloped, "pace"), "mirrored": mirrored(sloped, ["pace", "x"])}
-    found = jb.compare(models, tracks, segment=2, splits=10, key=0).differences("blind")
-    assert found.loc["mirrored", "lower"] > 0
+    comparison = jb.compare(models, tracks, segment=2, splits=10, key=0).differences("blind")
+    assert comparison.loc["mirrored", "lower"] > 0
     with pytest.raises(jb.InputError, match="in different ways"):
         jb.compare(models | {"plain": mirrored(sloped, "x")}, tracks, key=0)
 
@@ -89,9 +89,9 @@ def test_hidden_draws_of_both_states_give_one_regression():
     seen = jb.Noise(tracking={"x": 0.02}).added_to(made, key=0).recordings[0]
     tracks = jb.Tracks.from_arrays(seen.time, x=seen.variables["x"])
     model = mirrored(Normal(jb.Intercept(1.0) + jb.Linear("x")), **options)
-    found = jb.fit(model, tracks, likelihood="motion").parameters().set_index("name")
+    table = jb.fit(model, tracks, likelihood="motion").parameters().set_index("name")
     for name, value in {"pace.mean.intercept": 2, "pace.mean.x": -0.2, "pace.sd": 0.4}.items():
-        assert abs(found.estimate[name] - value) < 3.5 * found.std_error[name]
+        assert abs(table.estimate[name] - value) < 3.5 * table.std_error[name]
     # The dashes of one side alone would give an error of over 1.4 times this.
     least = 0.4 / (seen.variables["x"].std() * (len(made.events()) / 2) ** 0.5)
-    assert 0.8 * least < found.std_error["pace.mean.x"] < 1.4 * least
+    assert 0.8 * least < table.std_error["pace.mean.x"] < 1.4 * least

@@ -34,7 +34,7 @@ Result = TypeVar("Result")
 
 
 class Information(NamedTuple):
-    """All are by the columns that are optimised. The rest is as in `InformationSums`."""
+    """The complete and the observed information, and the totals, by the optimised columns."""
 
     complete: np.ndarray
     observed: np.ndarray
@@ -61,7 +61,7 @@ def made_positive(information: Information, flip: bool) -> np.ndarray:
 
 
 class HiddenObjective(Objective):
-    """It starts from `first`. `groups` is how many the rows' tags number."""
+    """Minus the log-likelihood, which starts from `first`. The tags number `groups` groups."""
 
     tolerance, steps = 1e-7, 15
 

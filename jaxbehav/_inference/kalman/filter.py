@@ -75,7 +75,7 @@ class Outcome(NamedTuple):
 
 
 def least_log() -> float:
-    """It stands for the logarithm of zero, whose gradient would be NaN."""
+    """Stand in for the logarithm of zero, whose gradient would be NaN."""
     return 0.8 * float(np.log(jnp.finfo(jnp.result_type(float)).tiny))
 
 

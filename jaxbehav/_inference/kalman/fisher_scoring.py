@@ -206,7 +206,7 @@ class ScoringStep(NamedTuple):
 
 
 class Scorer:
-    """It keeps the information from round to round, once it has stopped changing."""
+    """Fisher scoring, which keeps the information between rounds once it has stopped changing."""
 
     def __init__(self, unknowns: Unknowns) -> None:
         self.unknowns, self.signs = unknowns, np.random.default_rng(0)

@@ -120,7 +120,7 @@ class _RateScores(NamedTuple):
 def _scores(
     model: Model, carried: Array, filtered: Filtered, series: Series, usable: Array
 ) -> tuple[Array, _RateScores]:
-    """It carries the expected score given each state."""
+    """Run through the rows, carrying the expected score given each state."""
 
     def step(carried: Array, row: tuple) -> tuple[Array, _RateScores]:
         of_branches, weights, probabilities = row
