@@ -55,8 +55,8 @@ def test_with_exact_times_a_draw_is_still_the_first_row_of_its_bout(clocks):
     glides = tracks.bouts().query("state == 'glide'").duration.to_numpy()[: len(x)]
     term = jb.Linear("x") + jb.Linear("dwell") if clocks else jb.Linear("x")
     other = sm.OLS(turn, sm.add_constant(np.c_[x, glides][:, : 1 + clocks])).fit()
-    table = jb.fit(kicking(turn=Normal(mean=term)), tracks, penalty=None, likelihood="frames")
-    table = table.parameters()
+    fit = jb.fit(kicking(turn=Normal(mean=term)), tracks, penalty=None, likelihood="frames")
+    table = fit.parameters()
     np.testing.assert_allclose(table.estimate, [*other.params, other.resid.std()], atol=1e-3)
 
 
