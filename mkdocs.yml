@@ -46,6 +46,7 @@ nav:
   - Guides:
       - Bringing your data: data.md
       - Telemetry: telemetry.md
+      - What makes them switch?: analyze.md
       - The command: command.md
       - Writing a model: models.md
       - Fitting and comparing: fitting.md
@@ -61,6 +62,7 @@ nav:
   - Reference:
       - reference/index.md
       - Read and prepare data: reference/data.md
+      - Analyze: reference/analyzing.md
       - Write a model: reference/models.md
       - Fit: reference/fitting.md
       - Compare and check: reference/checking.md

@@ -2,8 +2,8 @@
 
 python benchmarks/false_findings.py [--sets 40] [--only NAME ...] [--seed 0]
 
-Each data set of `studies.py` is read from its files as `jaxbehav analyze` reads it, and goes
-through every step that bears on the findings. A claim is false if its variable has no effect, or
+Each data set of `studies.py` is read from its files, and goes through `jb.analyze` with the options
+that the command would take. A claim is false if its variable has no effect, or
 has none on the transition that is named. Where a shared cue makes animals switch together, a claim
 on the neighbours is false unless its sentence names that cause too.
 """
@@ -19,23 +19,35 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from studies import STUDIES
 
-from jaxbehav._app import arguments, loading
-from jaxbehav._app.findings import findings_of
-from jaxbehav._app.inquiry import inquire
-from jaxbehav._machine import computing
+import jaxbehav as jb
 
 # A report on swimmers takes minutes, so that design runs only when it is named.
 USUAL = [name for name in STUDIES if name != "fish_through_laws"]
 
 
-def inquiry_of(argv):
-    args = arguments.parser().parse_args(["analyze", *map(str, argv), "--out", "unused"])
-    with warnings.catch_warnings(action="ignore"), computing():
-        study = loading.load(args)
-        assert study.tracks.states
-        return inquire(study, args.seed)
+def analysis_of(argv):
+    parser = argparse.ArgumentParser()
+    for name in ("file", "--labels", "--facts", "--time-unit", "--states", "--variables"):
+        parser.add_argument(name)
+    parser.add_argument("--y-up", action="store_const", const=True)
+    parser.add_argument("--different-animals", dest="same", action="store_const", const=False)
+    args = parser.parse_args(list(map(str, argv)))
+    has_positions = Path(args.file).is_file() and "x" in pd.read_csv(args.file, nrows=0)
+    with warnings.catch_warnings(action="ignore"):
+        read = jb.read_tracks if has_positions else jb.read_labels
+        tracks = read(args.file, time_unit=args.time_unit)
+        tracks = tracks.replace(y_up=args.y_up, same_animals=args.same)
+        if args.labels:
+            tracks = jb.attach_labels(jb.kinematics(tracks), jb.read_labels(args.labels))
+        measured = tracks.variables
+        if args.facts:
+            tracks = jb.attach_facts(tracks, args.facts)
+        facts = [name for name in tracks.variables if name not in measured]
+        states = args.states or "auto"
+        return jb.analyze(tracks, facts=facts, variables=args.variables, states=states)
 
 
 class Verdict(NamedTuple):
@@ -49,16 +61,17 @@ def judge(name, number, seed=0):
     study = STUDIES[name]
     random = np.random.default_rng([seed, zlib.crc32(name.encode()), number])
     with tempfile.TemporaryDirectory() as folder:
-        inquiry = inquiry_of(study.write(random, Path(folder)))
-    assert inquiry.fit.converged, f"{name} {number} did not converge"
-    rows, sentences = inquiry.contrasts, {f.variable: f.sentence for f in findings_of(inquiry)}
-    assert {f.variable for f in findings_of(inquiry) if f.claimed} == set(inquiry.claimed)
+        result = analysis_of(study.write(random, Path(folder)))
+    assert result.fit.converged, f"{name} {number} did not converge"
+    rows, findings = result.contrasts, result.findings.set_index("variable")
+    sentences = findings["sentence"]
+    assert set(findings.query("claimed").index) == set(rows.query("claimed")["variable"])
     # Of two states, the report counts the neighbours in the rarer one.
     mirrored = rows["variable"] == "neighbors in rest"
     named = rows["variable"].mask(mirrored, "neighbors in walk")
     # Hidden states are named by the report, and the first is the slowest.
     at_source = rows["source"] == (
-        inquiry.tracks.states[0] if inquiry.study.inferred else study.source
+        result.tracks.states[0] if result.fit.model.emissions else study.source
     )
     causal = at_source & (named == study.cause)
     names_cue = rows["variable"].map(lambda variable: "shared cue" in sentences[variable])

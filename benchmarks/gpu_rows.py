@@ -166,26 +166,23 @@ def gradient(duration):
 
 
 def tetras(seconds):
-    from cold import TETRA_FILE, TETRA_OPTIONS
-
-    # The command's `main` would import pooch, to find the folder of its cache.
-    from jaxbehav._app.arguments import parser
-    from jaxbehav._app.reporting import write_report
+    from cold import TETRA_FILE
 
     if "JAXBEHAV_DATA" not in os.environ:
         raise FileNotFoundError(f"Set JAXBEHAV_DATA to the folder that holds {TETRA_FILE}.")
     frames = Path(os.environ["JAXBEHAV_DATA"], TETRA_FILE).read_text().splitlines(keepends=True)
-    options = [*TETRA_OPTIONS.split(), "--unit", "cm"]
-    if 25 * seconds < len(frames):
-        options += ["--states", "bursts", "--splits", "10", "--no-simulation"]
+    is_whole = 25 * seconds >= len(frames)
 
     def findings():
         with tempfile.TemporaryDirectory() as folder:
-            file, out = Path(folder, "tetras.dat"), Path(folder, "report")
+            file = Path(folder, "tetras.dat")
             file.write_text("".join(frames[: 25 * seconds]))
-            words = ["analyze", str(file), *options, "--out", str(out)]
-            write_report(parser().parse_args(words), "")
-            return pd.read_csv(out / "findings.csv", index_col="variable")
+            pair = jb.read_tracks(file, format="xy", fps=25).replace(y_up=False)
+            pair = pair.calibrate(center=(1001, 566), scale=25 / 480, flip_y=True, length_unit="cm")
+            states = "auto" if is_whole else "bursts"
+            result = jb.analyze(pair, arena=jb.Circle((0, 0), 25), states=states)
+            result.save(Path(folder, "report"), splits=40 if is_whole else 10, simulation=is_whole)
+            return result.findings.set_index("variable")
 
     return Job(findings, lambda table: table_of(table.claimed.astype(float), 1.0))
 

@@ -7,15 +7,11 @@ Each made-up dish takes one ant from each real one. All are cut to the first 90 
 
 import argparse
 import multiprocessing
-import tempfile
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from false_findings import inquiry_of
 
 import jaxbehav as jb
-from jaxbehav._app.findings import findings_of
 
 
 def findings(seed, end=5400):
@@ -29,15 +25,17 @@ def findings(seed, end=5400):
     if seed is not None:
         places = np.random.default_rng(seed).permuted(np.tile(np.arange(6), (6, 1)), axis=1)
         bouts["recording"] = places[dish, color]
-    with tempfile.TemporaryDirectory() as folder:
-        files = Path(folder, "bouts.csv"), Path(folder, "facts.csv")
-        bouts[["recording", "animal", "behavior", "start", "end"]].to_csv(files[0], index=False)
-        bouts[["animal", "treatment"]].drop_duplicates().to_csv(files[1], index=False)
-        return findings_of(inquiry_of([files[0], "--facts", files[1], "--time-unit", "s"]))
+    labels = jb.read_labels(
+        bouts[["recording", "animal", "behavior", "start", "end"]], time_unit="s"
+    )
+    labels = jb.attach_facts(labels, bouts[["animal", "treatment"]].drop_duplicates())
+    return jb.analyze(labels, facts=["treatment"]).findings
 
 
-def social_claims(found):
-    return [finding.sentence for finding in found if finding.claimed and "neighbors" in finding[0]]
+def social_claims(table):
+    return table["sentence"][
+        table["claimed"] & table["variable"].str.contains("neighbors")
+    ].tolist()
 
 
 def main():
@@ -45,7 +43,7 @@ def main():
     parser.add_argument("--sets", type=int, default=7)
     with multiprocessing.get_context("spawn").Pool() as pool:
         real, *regrouped = pool.map(findings, [None, *range(parser.parse_args().sets)], 1)
-    print("The real dishes:", *(finding.sentence for finding in real), sep="\n- ")
+    print("The real dishes:", *real["sentence"], sep="\n- ")
     claims = [claims for claims in map(social_claims, regrouped) if claims]
     print(f"{len(claims)} of {len(regrouped)} regroupings gave a social claim.", *claims, sep="\n")
 

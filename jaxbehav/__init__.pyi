@@ -4,6 +4,8 @@ from . import distributions as distributions
 from . import examples as examples
 from . import laws as laws
 from . import plot as plot
+from ._analyze import Analysis as Analysis
+from ._analyze import analyze as analyze
 from ._coarse.tumble import Tumble as Tumble
 from ._coarse.tumble import fit_tumble as fit_tumble
 from ._data.arenas import Circle as Circle

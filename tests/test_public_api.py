@@ -31,7 +31,7 @@ def test_importing_changes_no_setting_and_starts_no_backend():
         "import sys, jax; before = dict(jax.config.values); from jaxbehav import *;"
         "assert all(jax.config.values[key] == value for key, value in before.items());"
         "assert 'matplotlib.pyplot' not in sys.modules;"
-        "import jaxbehav._app.reporting; assert 'jinja2' not in sys.modules;"
+        "import jaxbehav._cli.reporting; assert 'jinja2' not in sys.modules;"
         # This fails once a backend has started, as jax.distributed.initialize would.
         "jax.config.update('jax_num_cpu_devices', 3); assert jax.device_count() == 3"
     )

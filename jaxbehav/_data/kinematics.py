@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._errors import InputError, require_positive, warn
-from .._notes import Kind, Note, without_kind
+from .._notes import Kind, Note, of_kind, without_kind
 from .edits import KINEMATIC
 from .recording import Recording, axes_in
 from .tracks import (
@@ -146,4 +146,10 @@ def _note_on_window(reach: float, causal: bool, unit: str) -> Note:
     else:
         text = f"are smoothed, and look up to {span} ahead; "
         text += "their rates of change look one row further."
-    return Note(f"Kinematics: speed and heading {text}", Kind.KINEMATICS)
+    return Note(f"Kinematics: speed and heading {text}", Kind.KINEMATICS, causal=causal)
+
+
+def has_causal_kinematics(tracks: Tracks) -> bool:
+    """Whether `kinematics` gave the tracks variables that read no later row."""
+    is_causal = any(note.data.get("causal") for note in of_kind(tracks.notes, Kind.KINEMATICS))
+    return is_causal and {"speed", "heading"} <= set(tracks.variables)

@@ -55,7 +55,7 @@ def overview(tracks: Tracks, files: int) -> dict[str, str]:
 def by_recording(tracks: Tracks, files: int, most: int) -> dict[str, str]:
     """A phrase for each of the first recordings, since one of them may be unlike the others."""
     phrases, tracks = {}, without_failed_fixes(tracks)
-    for recording, origin in zip(tracks.recordings[:most], _origins(tracks, files), strict=False):
+    for recording, origin in zip(tracks.recordings[:most], origins_of(tracks, files), strict=False):
         start, end = recording.time[0], recording.time[-1]
         animals = counted(len(recording.animals), "animal")
         if recording.animals != (recording.name,):
@@ -89,7 +89,7 @@ def _animals(recordings: Sequence[Recording]) -> str:
     return f"{size} in each of {len(recordings):,} recordings ({listing(names)})"
 
 
-def _origins(tracks: Tracks, files: int) -> list[pd.Timestamp | None]:
+def origins_of(tracks: Tracks, files: int = 1) -> list[pd.Timestamp | None]:
     """The date of each recording's time zero, where that is certain.
 
     `origins` names a date once however many files have it, but each dated file has a note. A file
@@ -132,7 +132,7 @@ def _has_offset(tracks: Tracks, origin: pd.Timestamp) -> bool:
 
 
 def _times(tracks: Tracks, files: int) -> dict[str, str]:
-    unit, origins = tracks.time_unit, _origins(tracks, files)
+    unit, origins = tracks.time_unit, origins_of(tracks, files)
     starts, ends = np.array([recording.time[[0, -1]] for recording in tracks.recordings]).T
     span = _between(duration(min(ends - starts), unit), duration(max(ends - starts), unit))
     if len(starts) > 1:

@@ -11,6 +11,8 @@ from typing import Any, NamedTuple, overload
 import numpy as np
 
 UNKNOWN = -1
+# Where `analyze` has set this variable to 0, an animal is only a neighbour.
+FOCAL = "focal animal"
 # A step between camera frames that is this many times the usual one is a hole in the recording.
 _HOLE_FACTOR = 10.0
 _STEPS_SAMPLED = 50_000

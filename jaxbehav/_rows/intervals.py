@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._data.recording import (
+    FOCAL,
     TIME_OF_DAY,
     UNKNOWN,
     Recording,
@@ -246,6 +247,8 @@ def _faults(frames: Frames, plan: Plan, steps: _Steps) -> Iterator[tuple[str, np
 def _usable(frames: Frames, plan: Plan, steps: _Steps, totals: Totals) -> np.ndarray:
     """Mark the steps without a fault. The time of each other one is dropped for its first."""
     usable = steps.length > 0
+    if FOCAL in frames.recording.variables:
+        usable &= frames.recording.variables[FOCAL].ravel()[steps.here] != 0
     for reason, fault in _faults(frames, plan, steps):
         if fault.any():
             totals.dropped[reason] += float(steps.length[usable & fault].sum())

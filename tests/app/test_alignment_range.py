@@ -7,7 +7,7 @@ import pytest
 
 import jaxbehav as jb
 from jaxbehav import covariates
-from jaxbehav._app.variables import _alignment_range
+from jaxbehav._analysis.variables import _alignment_range
 
 
 def aligning(near, far, rows=30_000):

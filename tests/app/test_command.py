@@ -7,10 +7,13 @@ import shlex
 import numpy as np
 import pandas as pd
 import pytest
+from command import empty_page, prepared, read
 
 import jaxbehav as jb
-from jaxbehav._app import arguments, loading, output, page
-from jaxbehav._app.command import main
+from jaxbehav._cli import arguments
+from jaxbehav._cli.command import main
+from jaxbehav._cli.flags import in_options
+from jaxbehav._report import folder as output
 
 ODD = ["<script>", "=1+1", "$x_$ &amp; {{ 1 }}"]
 
@@ -18,10 +21,6 @@ ODD = ["<script>", "=1+1", "$x_$ &amp; {{ 1 }}"]
 def words(folder):
     source = (folder / "report.html").read_text(encoding="utf-8")
     return " ".join(html.unescape(re.sub(r"<[^>]*>", " ", source)).split())
-
-
-def loaded(*argv):
-    return loading.load(arguments.parser().parse_args(["analyze", *map(str, argv), "--out", "x"]))
 
 
 @pytest.fixture
@@ -92,7 +91,7 @@ def test_bursts_from_the_rule_allow_no_claim_of_speed_or_dwell(tmp_path):
 )
 def test_arenas_follow_the_tracks_through_flip_and_scale(circling, arena, depth):
     options = "--y-down", "--scale", 0.5, "--unit", "cm", "--states", "bursts"
-    data = loaded(circling, "--arena", arena, *options)
+    data = prepared(circling, "--arena", arena, *options)
     original = arguments.arena(arena)
     raw, table = pd.read_csv(circling), data.tracks.to_dataframe()
     found = np.asarray(data.arena.wall(table.x.to_numpy(), table.y.to_numpy())[0])
@@ -103,9 +102,9 @@ def test_arenas_follow_the_tracks_through_flip_and_scale(circling, arena, depth)
 
 def test_the_direction_of_y_decides_left_and_right(circling):
     for flag, side in (("--y-up", "left"), ("--y-down", "right")):
-        events = loaded(circling, flag, "--states", "bursts").tracks.events()
+        events = prepared(circling, flag, "--states", "bursts").tracks.events()
         assert set(events["target"]) == {side, "passive"}
-    assert "give --y-down" in loaded(circling, "--states", "bursts").orientation
+    assert "with --y-down" in in_options(read(circling).provenance.orientation)
 
 
 @pytest.mark.parametrize(
@@ -137,7 +136,7 @@ def test_a_malformed_arena(arena, capsys):
 
 def test_only_an_unchanged_earlier_report_is_replaced(tmp_path):
     def write(files):
-        output.write(tmp_path, files | {"report.html": page.document("", "", [], files)})
+        output.write(tmp_path, files | {"report.html": empty_page(files)})
 
     (tmp_path / "notes.txt").write_text("mine")
     write({"rates.csv": b"1", "motion.csv": b"1"})
@@ -150,18 +149,18 @@ def test_only_an_unchanged_earlier_report_is_replaced(tmp_path):
         assert (tmp_path / name).read_text() == "mine"
         (tmp_path / name).unlink()
     with pytest.raises(jb.InputError, match="is a file"):
-        output.claim(tmp_path / "notes.txt" / "out")
+        output.require_free(tmp_path / "notes.txt" / "out")
 
 
 def test_messages_name_options():
     message = "Give fps= or time_unit=. As in columns={'animal': 'tag', 'x': 'e'}, overlaps='a'."
     expected = "Give --fps or --time-unit. As in --columns animal=tag,x=e, --overlaps 'a'."
-    assert arguments.in_options(message) == expected
+    assert in_options(message) == expected
 
 
 def pasted(advice):
     """The arguments that a shell makes of the library's advice. It is put into flags twice."""
-    flags = arguments.in_options(arguments.in_options(advice))
+    flags = in_options(in_options(advice))
     return arguments.parser().parse_args(["info", "a.csv", *shlex.split(flags)])
 
 
@@ -187,7 +186,7 @@ def test_other_advice_can_be_pasted_too():
     args = pasted("keypoint=['left ear', 'nose'] inclusive_end=False start=-5 time_format='%d %b'")
     assert (args.keypoint, args.inclusive_end) == (["left ear", "nose"], False)
     assert (args.start, args.time_format) == (-5, "%d %b")
-    assert arguments.in_options("columns={'x': ..., 'y': 'b'}") == "--columns x=...,y=b"
+    assert in_options("columns={'x': ..., 'y': 'b'}") == "--columns x=...,y=b"
 
 
 def test_advised_columns_add_to_those_that_were_given():
@@ -201,7 +200,7 @@ def test_a_column_with_an_awkward_name_can_be_named(tmp_path, capsys):
     (tmp_path / "a.csv").write_text('"Seen at [local, 24 h]",x,y\n' + rows)
     argv = ["info", str(tmp_path / "a.csv"), "--columns", "time=None"]
     assert main(argv) == 0 and "6 frames" in capsys.readouterr().out
-    advice = arguments.in_options("columns={'time': 'Seen at [local, 24 h]'}")
+    advice = in_options("columns={'time': 'Seen at [local, 24 h]'}")
     assert main([*argv, *shlex.split(advice)]) == 0
     assert "13 Mar 2024 06:00 to 19 Mar 2024 06:00" in capsys.readouterr().out
 
@@ -210,7 +209,7 @@ def test_warnings_about_the_labels_advise_their_own_flags(circling):
     labels = circling.with_name("labels.csv")
     labels.write_text("state\n" + "rest\nwalk\n" * 250)
     with pytest.warns(jb.JaxbehavWarning, match="name it with --label-columns time="):
-        notes = loaded(circling, "--labels", labels, "--fps", 25).tracks.notes
+        notes = read(circling, "--labels", labels, "--fps", 25).tracks.notes
     assert any("--label-columns time=" in note for note in notes)
 
 
@@ -233,7 +232,7 @@ def test_facts_are_tested_with_a_random_effect(tmp_path, capsys):
 
     text = words(out)
     found, terminal = pd.read_csv(out / "findings.csv"), " ".join(capsys.readouterr().out.split())
-    assert found.columns.tolist() == ["variable", "claimed", "sentence"]
+    assert found.columns.tolist() == ["variable", "claimed", "sentence", "affects"]
     assert dict(found.values[:, :2]) == {"treatment": True, cage: False, "dwell": False}
     assert all(sentence in text and sentence in terminal for sentence in found["sentence"])
     assert re.search(r"12 recordings: .* \S+ times as high \(95% interval", found["sentence"][0])
@@ -269,18 +268,18 @@ def test_much_dropped_data_comes_first_and_each_warning_is_spelt_out(tmp_path, c
 
 
 def test_fish_get_bursts_unasked_and_other_animals_only_if_asked(public_data, monkeypatch):
-    monkeypatch.setattr(loading, "MOST_CELLS", 100)
+    monkeypatch.setattr("jaxbehav._analysis.swimmers.MOST_CELLS", 100)
     (mice,) = (public_data / "mice").glob("*DLC*")
-    assert loaded(mice, "--states", "bursts").bursts
+    assert prepared(mice, "--states", "bursts").bursts
     for fish in ("tetra/raw_positions_02P1903.dat", "zebrafish/zebrafish_video_tracked.csv"):
-        study = loaded(public_data / fish, *["--format", "xy"] * ("tetra" in fish))
-        assert study.bursts and "give --states laws" in study.labeling
+        study = prepared(public_data / fish, *["--format", "xy"] * ("tetra" in fish))
+        assert study.bursts and "give --states laws" in in_options(study.labeling)
 
 
 def test_the_command_has_every_option_of_the_readers():
     args = vars(arguments.parser().parse_args(["analyze", "a", "--out", "x"]))
-    for read in (jb.read_tracks, jb.read_labels):
-        assert set(inspect.signature(read).parameters) - {"source"} <= args.keys()
+    for reader in (jb.read_tracks, jb.read_labels):
+        assert set(inspect.signature(reader).parameters) - {"source"} <= args.keys()
 
 
 def test_a_folder_of_tracks_with_their_labels_and_facts(tmp_path):
@@ -292,8 +291,8 @@ def test_a_folder_of_tracks_with_their_labels_and_facts(tmp_path):
     reading += ["--label-columns", "state=what", "--label-time-unit", "ms"]
     reading += ["--facts", tmp_path / "facts.tsv", "--facts-columns", "recording=clip"]
     with pytest.raises(jb.InputError, match="--facts-decimal"):
-        loaded(tmp_path / "*.txt", *reading)
-    tracks = loaded(tmp_path / "*.txt", *reading, "--facts-decimal", ",").tracks
+        prepared(tmp_path / "*.txt", *reading)
+    tracks = prepared(tmp_path / "*.txt", *reading, "--facts-decimal", ",").tracks
     assert tracks.bouts().query("state == 'dig'")["start"].tolist() == [0.5, 0.5]
     assert set(tracks.to_dataframe()["dose"]) == {1.5, 2.5}
 
@@ -312,4 +311,4 @@ def test_a_folder_is_reported_with_its_warnings_summed_up(tmp_path, capsys):
 
 def test_what_is_quoted_from_a_file_is_not_turned_into_options():
     message = """runs/fps=30/a.txt: the file's row is 'v encoding="8" end=3'. Give encoding=."""
-    assert arguments.in_options(message) == message.replace("encoding=.", "--encoding.")
+    assert in_options(message) == message.replace("encoding=.", "--encoding.")

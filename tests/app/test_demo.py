@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import jaxbehav as jb
-from jaxbehav._app.command import main
+from jaxbehav._cli.command import main
 
 pytestmark = pytest.mark.slow
 

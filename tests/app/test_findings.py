@@ -12,22 +12,14 @@ import pytest
 import regrouped_ants
 import scipy.stats
 import studies
+from command import claims_for, findings, prepared
 from statsmodels.stats.multitest import multipletests
 
 import jaxbehav as jb
-from jaxbehav._app import arguments, company, loading, rule
-from jaxbehav._app.findings import findings_of
-from jaxbehav._app.replicates import replicates_of
+from jaxbehav._analysis import multiple_testing, permutation_test
+from jaxbehav._analysis.experimental_design import replicates_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxbehav.JaxbehavWarning")
-
-
-def loaded(*argv):
-    return loading.load(arguments.parser().parse_args(["analyze", *map(str, argv), "--out", "x"]))
-
-
-def findings(*argv):
-    return {f.variable: f for f in findings_of(false_findings.inquiry_of(argv))}
 
 
 @pytest.mark.parametrize(
@@ -47,8 +39,10 @@ def test_a_true_effect_is_found(name):
 @pytest.mark.long
 def test_ants_that_never_met_are_not_social(public_data):
     found = regrouped_ants.findings(0, end=1200)
-    assert [f.claimed for f in found if "neighbors" in f.variable and f.tested] == [False, False]
-    assert {f.variable for f in found if f.claimed} >= {"dwell"}
+    social = found["sentence"][found["variable"].str.contains("neighbors")]
+    assert social.str.startswith("No clear effect").sum() == 2
+    assert not regrouped_ants.social_claims(found)
+    assert "dwell" in found.query("claimed")["variable"].tolist()
 
 
 def test_a_column_that_made_the_states_is_not_claimed_and_nor_is_dwell(tmp_path):
@@ -62,7 +56,7 @@ def test_a_column_that_made_the_states_is_not_claimed_and_nor_is_dwell(tmp_path)
     found = findings(tmp_path / "rule.csv")
     assert not any(f.claimed for f in found.values()) and set(found) == {"level", "dwell"}
     assert "the states follow from level" in found["dwell"].sentence
-    assert loaded(tmp_path / "rule.csv", "--labeled-from", "none").made_from == ()
+    assert prepared(tmp_path / "rule.csv", "--labeled-from", "none").made_from == ()
 
 
 def test_a_speed_that_follows_the_state_does_not_seem_to_cause_it(tmp_path):
@@ -81,7 +75,7 @@ def test_flicker_is_no_memory(tmp_path):
     states = studies.behave(random, np.zeros((1, 1, 2)), 600)
     argv = studies.as_frames(tmp_path, states ^ (random.random(states.shape) < 0.02), every=1)
     assert "the labels flicker" in findings(*argv)["dwell"].sentence
-    mended = loaded(*argv, "--min-duration", 0.12)
+    mended = prepared(*argv, "--min-duration", 0.12)
     assert mended.least_bout and mended.tracks.bouts().query("complete")["duration"].min() > 0.11
 
 
@@ -115,7 +109,7 @@ def test_a_design_that_cannot_answer_says_so():
     tested, barred = replicates(recording=n, animal=n, t=drug[n // 4], cage=n // 4)
     assert not tested and "cannot tell t from cage" in barred["t"]
     tested, barred = replicates(recording=n // 2, animal=n % 2, t=drug[n % 2])
-    assert not tested and "--different-animals" in barred["t"]
+    assert not tested and "same_animals=False" in barred["t"]
 
 
 def test_a_blank_dose_does_not_cost_the_controls():
@@ -147,18 +141,18 @@ def test_habituation_is_found_in_a_single_recording(tmp_path):
 @pytest.mark.long
 def test_holm_matches_statsmodels(p_values):
     expected = [np.nan, *multipletests(p_values, method="holm")[1]]
-    np.testing.assert_allclose(rule.holm([np.nan, *p_values]), expected)
+    np.testing.assert_allclose(multiple_testing.holm([np.nan, *p_values]), expected)
 
 
 def test_weighted_holm_by_hand():
     np.testing.assert_allclose(
-        rule.holm([0.03, 0.004, 0.5], [0.8, 0.1, 0.1]), [0.0375, 0.0375, 0.5]
+        multiple_testing.holm([0.03, 0.004, 0.5], [0.8, 0.1, 0.1]), [0.0375, 0.0375, 0.5]
     )
 
 
 def test_a_p_value_beyond_the_surrogates_holds_its_level():
     draws = scipy.stats.chi2(3).rvs((20_000, 200), random_state=0)
-    p_values = np.array([company.rank_p_value(row) for row in draws])
+    p_values = np.array([permutation_test.rank_p_value(row) for row in draws])
     for level in (0.002, 0.01, 0.05):
         assert (p_values <= level).mean() < level + 3 * np.sqrt(level / len(draws))
 
@@ -170,8 +164,8 @@ def test_both_peaks_of_a_day_are_quoted_against_its_lowest_point(tmp_path):
         state[row + 1] = state[row] ^ (random.random() < (0.2 if state[row] else chance[row]))
     table = {"time": np.arange(len(hour)), "state": studies.STATES[state], "time_of_day": hour}
     pd.DataFrame(table).to_csv(tmp_path / "days.csv", index=False)
-    inquiry = false_findings.inquiry_of([tmp_path / "days.csv", "--variables", "time_of_day"])
-    rows = inquiry.contrasts.query("claimed and variable == 'time_of_day'")
+    claims = claims_for(tmp_path / "days.csv", "--variables", "time_of_day")
+    rows = claims.contrasts.query("claimed and variable == 'time_of_day'")
     assert list(rows["source"]) == ["rest", "rest"]
     peaks, troughs = (rows[side].str.split().str[1].astype(float) for side in ("at", "versus"))
     np.testing.assert_allclose(sorted(peaks), [5, 17], atol=1)
@@ -196,6 +190,6 @@ def test_no_ratio_is_against_a_dwell_at_which_no_bout_ends(tmp_path):
     lengths = 1 + np.random.default_rng(0).gamma(2, 0.5, 600).round(2)
     table = {"state": ["a", "b"] * 300, "start": np.cumsum(lengths) - lengths, "duration": lengths}
     pd.DataFrame(table).round(2).to_csv(tmp_path / "bouts.csv", index=False)
-    rows = false_findings.inquiry_of([tmp_path / "bouts.csv"]).contrasts
+    rows = claims_for(tmp_path / "bouts.csv").contrasts
     moments = pd.concat([rows["at"], rows["versus"]]).str.split().str[1].astype(float)
     assert len(rows) >= 2 and moments.min() >= 1

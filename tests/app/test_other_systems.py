@@ -9,11 +9,12 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from command import empty_page
 
 import jaxbehav as jb
-from jaxbehav._app import output, page
-from jaxbehav._app.command import main
+from jaxbehav._cli.command import main
 from jaxbehav._data import archive
+from jaxbehav._report import folder as output
 
 OLD = {"rates.csv": b"old", "bouts.csv": b"old", "motion.csv": b"old"}
 NEW = {"rates.csv": b"new", "bouts.csv": b"new", "counts.csv": b"new"}
@@ -60,7 +61,7 @@ def windows(drive, monkeypatch):
 
 
 def report(files):
-    return files | {"report.html": page.document("", "", [], files)}
+    return files | {"report.html": empty_page(files)}
 
 
 def content(folder):
@@ -82,19 +83,19 @@ def test_a_table_that_cannot_even_be_read(tmp_path, monkeypatch):
     output.write(tmp_path, report(OLD))
     monkeypatch.setattr(Path, "read_bytes", refuse)
     with pytest.raises(jb.InputError, match="rates.csv cannot be replaced.*Close it"):
-        output.claim(tmp_path)
+        output.require_free(tmp_path)
 
 
 @pytest.mark.parametrize("name", [*OLD, "report.html", "counts.csv"])
 def test_a_late_failure_leaves_both_reports_whole(tmp_path, drive, monkeypatch, name):
-    def then_open(folder, claim=output.claim):
+    def then_open(folder, claim=output.require_free):
         earlier = claim(folder)
         drive.in_excel.add(tmp_path / name)
         return earlier
 
     output.write(tmp_path, report(OLD))
     with monkeypatch.context() as patch:
-        patch.setattr(output, "claim", then_open)
+        patch.setattr(output, "require_free", then_open)
         with pytest.raises(jb.InputError, match=f"{name} cannot be replaced.*new-report-1"):
             output.write(tmp_path, report(NEW))
     assert content(tmp_path) == report(OLD) | {"new-report-1": report(NEW)}

@@ -6,10 +6,11 @@ import re
 import numpy as np
 import pandas as pd
 import pytest
+from command import read
 
 import jaxbehav as jb
-from jaxbehav._app import arguments, loading
-from jaxbehav._app.command import main
+from jaxbehav._cli import arguments, loading
+from jaxbehav._cli.command import main
 from jaxbehav._data.overview import duration, overview
 
 
@@ -75,8 +76,8 @@ def test_the_report_counts_failed_fixes_and_then_leaves_them_out(tmp_path):
     longitude = np.where(np.arange(41) % 2, 8 + np.arange(41) / 1000, np.nan)
     table = {"timestamp": times, "longitude": longitude, "latitude": 64 + 0 * longitude}
     pd.DataFrame(table).to_csv(tmp_path / "a.csv", index=False)
-    study = loading.load(arguments.parser().parse_args(["analyze", str(tmp_path), "--out", "x"]))
-    said = study.as_read[0].phrases
+    study = read(tmp_path)
+    said = study.provenance.as_read[0].phrases
     assert said["positions"].startswith("20, and 21 rows without one")
     assert (said["span"], said["usual step"]) == ("38 h", "2 h between positions")
     assert len(study.tracks.recordings[0].time) == 20
@@ -152,5 +153,5 @@ def test_labels_of_their_own_are_described_beside_the_tracks(tmp_path):
     tracks.write_text("time,x,y\n" + "".join(f"{i},{i},0\n" for i in range(31)))
     labels.write_text("behavior,start,end\ndig,5,20\n")
     argv = ["analyze", str(tracks), "--labels", str(labels), "--out", "x"]
-    as_read = loading.load(arguments.parser().parse_args(argv)).as_read
+    as_read = loading.loaded_from(arguments.parser().parse_args(argv)).provenance.as_read
     assert [read.phrases["span"] for read in as_read] == ["30 s", "20 s"]

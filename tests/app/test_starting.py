@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from jaxbehav._app import cache
+from jaxbehav._cli import cache
 from jaxbehav._io.format_names import TRACK_FORMATS
 from jaxbehav._io.formats import FORMATS
 

@@ -1,6 +1,6 @@
 """What happens between rows that stand only at switches, and clocks in simulations."""
 
-import dataclasses
+from types import SimpleNamespace
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -9,8 +9,8 @@ import pandas as pd
 import pytest
 
 import jaxbehav as jb
-from jaxbehav._app.study import Inferred, Study
-from jaxbehav._app.walking import walked_loop
+from jaxbehav._analysis.predictive_simulation import predictive_check
+from jaxbehav._analysis.study import StepStates, Study
 from jaxbehav.distributions import Gamma, Normal, VonMises
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxbehav.JaxbehavWarning")
@@ -264,9 +264,9 @@ def test_the_clock_runs_in_the_closed_loop_of_a_report():
         jb.fit(jb.Model(term, states=2, emissions={"step": Gamma(), "turn": VonMises()}), tracks)
         for term in (jb.Intercept(), jb.Spline("time_of_day", 6, period=24))
     )
-    inferred = Inferred(constant.model, 3600.0, pd.DataFrame(), [])
-    study = Study("", jb.decode(constant, tracks), None, "", inferred=inferred)
-    loop = walked_loop(dataclasses.replace(study, extra=("time_of_day",)), daily, 0)
+    inferred = StepStates(constant.model, 3600.0, pd.DataFrame(), [])
+    study = Study(jb.decode(constant, tracks), inferred=inferred, columns=("time_of_day",))
+    loop = predictive_check(SimpleNamespace(study=study, fit=daily, variables=[]), 0)
     share = (loop.simulated.to_dataframe().speed > 100 / 3600).mean()
     # The state is forgotten within about four hours, and the runs are three times as long.
     assert abs(share - np.mean(state)) < 3 * np.sqrt(0.25 * 2 * 4 / 2400 * 4 / 3)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jaxbehav as jb
-from jaxbehav._app.step_time import step_time
+from jaxbehav._analysis.step_states import step_time
 
 
 @pytest.mark.parametrize(

@@ -4,7 +4,6 @@ import re
 import zlib
 from pathlib import Path
 
-import false_findings
 import hypothesis
 import hypothesis.strategies as st
 import numpy as np
@@ -12,12 +11,12 @@ import pandas as pd
 import pytest
 import scipy.stats
 import studies
+from command import claims_for, prepared
 from numpy.testing import assert_allclose
 
 import jaxbehav as jb
-from jaxbehav._app import arguments, inquiry, loading
-from jaxbehav._app.command import main
-from jaxbehav._app.findings import findings_of
+from jaxbehav._analysis.findings import findings_of
+from jaxbehav._cli.command import main
 from jaxbehav._machine import computing
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxbehav.JaxbehavWarning")
@@ -30,12 +29,8 @@ def written(name, folder):
 
 def asked(argv):
     """The contrasts, and the sentence of each claim."""
-    found = false_findings.inquiry_of(argv)
+    found = claims_for(*argv)
     return found.contrasts, {f.variable: f.sentence for f in findings_of(found) if f.claimed}
-
-
-def loaded(argv):
-    return loading.load(arguments.parser().parse_args(["analyze", *map(str, argv), "--out", "x"]))
 
 
 def test_dated_bouts_have_a_daily_rhythm_and_no_memory(tmp_path):
@@ -78,7 +73,7 @@ def test_late_labels_lend_the_speed_no_effect(name, tmp_path):
 def test_the_lag_of_labels_is_measured(tmp_path_factory, lag):
     random, folder = np.random.default_rng(0), tmp_path_factory.mktemp("late")
     argv = studies._scored_walkers(random, folder, lambda n: np.full(n, lag))
-    found = loaded([*argv, "--labeled-from", "none"]).lag
+    found = prepared(*argv, "--labeled-from", "none").lag
     # The speed itself lags, by up to the four frames of its window.
     assert lag - 0.16 < found.usual < lag + 0.08 and lag - 0.04 < found.longest < lag + 0.5
 
@@ -87,7 +82,7 @@ def test_the_lag_of_labels_is_measured(tmp_path_factory, lag):
 def test_a_true_effect_of_speed_is_found_with_labels_on_time_or_late(lag, tmp_path):
     random = np.random.default_rng(0)
     argv = studies._scored_walkers(random, tmp_path, lambda n: np.full(n, lag), effect=0.7)
-    found = false_findings.inquiry_of([*argv, "--labeled-from", "none"])
+    found = claims_for(*argv, "--labeled-from", "none")
     rows = found.contrasts.query("claimed")
     assert rows[["variable", "source"]].to_numpy().tolist() == [["speed", "walk"]]
     assert (found.study.lag is None) == (lag == 0)
@@ -102,7 +97,7 @@ def test_a_passer_by_is_no_memory_and_the_sentence_names_both_causes(tmp_path):
 
 
 def test_the_test_within_risk_sets_holds_its_level_under_a_shared_cue(tmp_path):
-    from jaxbehav._app.risk_sets import dwell_in_risk_sets
+    from jaxbehav._analysis.risk_set_test import dwell_in_risk_sets
 
     random, p_values, pair = np.random.default_rng(0), [], ("rest", "walk")
     cue = lambda time, *_: studies.on_starts(np.full((1, 1), 2.5 * (time % 60 < 10)))  # noqa: E731
@@ -168,14 +163,14 @@ def test_the_saved_fit_and_its_table_have_the_errors_of_the_claims(tmp_path):
 
 
 def test_a_fault_in_a_step_is_an_error(tmp_path, monkeypatch, capsys):
-    monkeypatch.setattr(inquiry, "company_tests", lambda *_: 1 / 0)
+    monkeypatch.setattr("jaxbehav._analysis.claims.permutation_tests", lambda *_: 1 / 0)
     argv = [*written("weibull", tmp_path), "--out", tmp_path / "out", "--splits", 10]
     assert main(["analyze", *map(str, argv)]) == 1
     assert "fault in jaxbehav" in capsys.readouterr().err and not (tmp_path / "out").exists()
 
 
 def test_a_mean_bout_is_the_time_in_a_state_over_its_bouts(tmp_path):
-    from jaxbehav._app.budgets import budget_table, budgets_of
+    from jaxbehav._analysis.observed_budgets import budget_table, budgets_of
 
     random, tables = np.random.default_rng(0), []
     for name, rest in (("quick", 2.0), ("slow", 50.0)):
@@ -185,7 +180,7 @@ def test_a_mean_bout_is_the_time_in_a_state_over_its_bouts(tmp_path):
         ends = np.cumsum(lengths)
         tables.append(pd.DataFrame(columns | {"start": np.r_[0, ends[:-1]], "end": ends}))
     pd.concat(tables).to_csv(tmp_path / "bouts.csv", index=False)
-    table = budget_table(budgets_of(false_findings.inquiry_of([tmp_path / "bouts.csv"])))
+    table = budget_table(budgets_of(claims_for(tmp_path / "bouts.csv")))
     # The last walk of each recording was not seen to end.
     assert_allclose(table["bout"], [26.0, 200 / 38])
 
@@ -234,7 +229,7 @@ def test_unknown_neighbours_do_not_cost_the_treatment_its_data(tmp_path):
     bouts = studies.bouts_of(studies.behave(random, offsets, 200))
     bouts[random.random(len(bouts)) < 0.65].to_csv(tmp_path / "bouts.csv", index=False)
     argv = [tmp_path / "bouts.csv", "--unlabeled", "none", *studies.with_facts(tmp_path, treated)]
-    found = false_findings.inquiry_of(argv)
+    found = claims_for(*argv)
     assert "treatment" in found.claimed and "states were not tested" in " ".join(found.untested)
 
 

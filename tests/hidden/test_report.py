@@ -6,11 +6,10 @@ import pytest
 import studies
 
 import jaxbehav as jb
-from jaxbehav._app import hidden_model
-from jaxbehav._app.command import main
-from jaxbehav._app.inferring import _names
-from jaxbehav._app.step_time import without_jumps
-from jaxbehav._app.variables import Variable
+from jaxbehav._analysis import step_model
+from jaxbehav._analysis.step_states import _names, without_jumps
+from jaxbehav._analysis.variables import Candidate
+from jaxbehav._cli.command import main
 
 
 def said_by(argv, folder, capsys):
@@ -50,8 +49,8 @@ def test_a_jump_makes_no_step_in_video_but_does_between_fixes(lag, lost):
     ("agreement", "warns", "bars"), [(0.95, False, False), (0.82, True, False), (0.7, True, True)]
 )
 def test_no_claim_names_states_that_the_page_does_not_show(agreement, warns, bars):
-    light = Variable(jb.Linear("light"), "light")
-    (allowed,), notes = hidden_model.as_states_allow([light], agreement)
+    light = Candidate(jb.Linear("light"), "light")
+    (allowed,), notes = step_model.as_states_allow([light], agreement)
     assert (bool(notes), bool(allowed.barred)) == (warns, bars)
 
 

@@ -9,7 +9,7 @@ import statsmodels.api as sm
 from builders import Dash
 
 import jaxbehav as jb
-from jaxbehav._app.swimming import brief_bursts, note_on_rest
+from jaxbehav._analysis.swimmers import brief_bursts, note_on_rest
 from jaxbehav._model.term import evolve
 from jaxbehav.distributions import Gamma, LogNormal, Normal
 

@@ -1,1 +1,0 @@
-"""The sections of the report. Each works out what its template in `templates/sections` shows."""

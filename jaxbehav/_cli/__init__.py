@@ -1,0 +1,1 @@
+"""The `jaxbehav` command, which reads files, calls `analyze` and prints."""
