@@ -6,8 +6,6 @@ from . import laws as laws
 from . import plot as plot
 from ._analyze import Analysis as Analysis
 from ._analyze import analyze as analyze
-from ._coarse.tumble import Tumble as Tumble
-from ._coarse.tumble import fit_tumble as fit_tumble
 from ._data.arenas import Circle as Circle
 from ._data.arenas import Polygon as Polygon
 from ._data.arenas import Rectangle as Rectangle
@@ -22,16 +20,16 @@ from ._data.tracks import Tracks as Tracks
 from ._errors import InputError as InputError
 from ._errors import JaxbehavWarning as JaxbehavWarning
 from ._errors import SimulationError as SimulationError
-from ._evaluation.checking.check import check as check
-from ._evaluation.checking.result import Check as Check
+from ._evaluation.check import Check as Check
+from ._evaluation.check import check as check
+from ._evaluation.compare import Comparison as Comparison
 from ._evaluation.compare import compare as compare
 from ._evaluation.compare import subsets as subsets
-from ._evaluation.comparison import Comparison as Comparison
-from ._evaluation.interaction.interaction import InteractionTest as InteractionTest
-from ._evaluation.interaction.interaction import interaction_test as interaction_test
+from ._evaluation.interaction import InteractionTest as InteractionTest
+from ._evaluation.interaction import interaction_test as interaction_test
 from ._evaluation.resemblance import Resemblance as Resemblance
 from ._evaluation.resemblance import resemblance as resemblance
-from ._inference.decode import decode as decode
+from ._inference.fit import decode as decode
 from ._inference.fit import fit as fit
 from ._inference.prepared import Prepared as Prepared
 from ._inference.prepared import log_likelihood as log_likelihood
@@ -53,14 +51,16 @@ from ._model.categories import Random as Random
 from ._model.covariate import Covariate as Covariate
 from ._model.covariate import PairCovariate as PairCovariate
 from ._model.model import Model as Model
+from ._model.model import Noise as Noise
 from ._model.model import Shared as Shared
 from ._model.network import Network as Network
-from ._model.noise import Noise as Noise
 from ._model.term import Intercept as Intercept
 from ._shooting.fit_motion import MotionFit as MotionFit
 from ._shooting.fit_motion import fit_motion as fit_motion
 from ._simulation.expectation import expectation as expectation
-from ._simulation.master import density as density
+from ._simulation.master_equation import density as density
 from ._simulation.simulate import simulate as simulate
+from ._tumble.tumble import Tumble as Tumble
+from ._tumble.tumble import fit_tumble as fit_tumble
 
 __version__: str

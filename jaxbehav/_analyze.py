@@ -22,10 +22,8 @@ from ._analysis.summary import Summary, summary_of, summary_without_states
 from ._data.arenas import Arena
 from ._data.tracks import Tracks
 from ._errors import InputError, require_count, require_positive, warn
-from ._evaluation.checking.check import check
-from ._evaluation.checking.result import Check
-from ._evaluation.comparison import Comparison
-from ._evaluation.segments import default_segment
+from ._evaluation.check import Check, check
+from ._evaluation.compare import Comparison, default_segment
 from ._inference.result import Fit
 from ._keys import KeyLike, as_key
 from ._machine import computing

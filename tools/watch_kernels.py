@@ -7,11 +7,11 @@ from types import ModuleType
 from unittest import mock
 
 from jaxbehav._devices import Kernel
-from jaxbehav._inference.likelihood import likelihood_named
+from jaxbehav._inference.likelihood import import_package
 
 
 def _modules() -> list[ModuleType]:
-    likelihood_named("frames")
+    import_package()
     return [module for name, module in sys.modules.items() if name.startswith("jaxbehav.")]
 
 

@@ -11,7 +11,7 @@ from .._data.recording import UNKNOWN, Recording
 from .._data.steps import STEPS_IN_A_HOLE
 from .._data.tracks import Tracks
 from .._errors import InputError
-from .._evaluation.interaction.interaction import InteractionTest
+from .._evaluation.interaction import InteractionTest
 from .._inference.choice import choose
 from .._inference.fit import fit_with
 from .._inference.options import Options

@@ -16,14 +16,13 @@ from scipy.sparse.csgraph import connected_components
 from .._inference.fit_tables import log_rate_ratio
 from .._inference.result import Fit
 from .._model.bases import Tiles
-from .._model.categories import Categorical, Factor
+from .._model.categories import CategoricalBasis, Factor
 from .._model.model import Transition
 from .._model.term import Basis
 from .._regression.columns import Slot
-from .._regression.posterior import LEAST_FREEDOM, Posterior
-from ..plot._scales import bases_of, quantiles_of
-from ..plot._slices import held, restricted
-from ..plot._text import unit_of
+from .._regression.posterior import LEAST_DOF, Posterior
+from ..plot._layout import unit_of
+from ..plot._slices import bases_in_rate, quantiles_of, restricted, usual_values
 from .experimental_design import DEAD_TIME
 from .multiple_testing import LEVEL
 from .variables import Candidate
@@ -75,7 +74,7 @@ def _grid(fit: Fit, pair: Transition, variable: Candidate, basis: Basis) -> list
     values = _spanning(quantiles_of(fit, pair, basis), basis)
     if basis.name == "dwell":
         # No bout ends in the dead time, so a ratio against a moment in it would mean nothing.
-        ends = [dead.edges[-2] for dead in bases_of(fit, pair, DEAD_TIME)]  # pyright: ignore
+        ends = [dead.edges[-2] for dead in bases_in_rate(fit, pair, DEAD_TIME)]  # pyright: ignore
         live = values[values > max(ends, default=-np.inf)]
         values = live if len(np.unique(live)) > 1 else values
     rounded = np.array([float(f"{value:.2g}") for value in values])
@@ -93,7 +92,7 @@ def _held(fit: Fit, pair: Transition) -> dict[str, Any]:
 
     A level whose animals were never in the source state has no rate, so no factor is held there.
     """
-    at = held(fit, pair)
+    at = usual_values(fit, pair)
     for posterior, (owner, part, columns, _) in fit._slots():
         if owner == pair and isinstance(part, Factor) and part.levels:
             at[part.name] = part.levels[np.argmax(posterior.exposure[columns] > 0)]
@@ -109,7 +108,7 @@ class _Question(NamedTuple):
     slot: Slot
 
     def never_switches(self, pole: Pole) -> bool:
-        if isinstance(basis := self.slot.part, Categorical):
+        if isinstance(basis := self.slot.part, CategoricalBasis):
             index = basis.positions([pole.value])[0]
         elif isinstance(basis, Tiles):
             index = np.searchsorted(basis.edges[1:-1], pole.value, side="right")
@@ -127,7 +126,7 @@ class _Question(NamedTuple):
         tables = [pd.DataFrame([at | {name: pole.value}]) for pole in (top, bottom)]
         log_ratio, error = log_rate_ratio(self.fit, (pair, pair), *tables)
         never = [self.never_switches(pole) for pole in (top, bottom)]
-        freedom = np.maximum(error.freedom, LEAST_FREEDOM)
+        freedom = np.maximum(error.dof, LEAST_DOF)
         widening = np.divide(*scipy.stats.t.isf([LEVEL / 2 / choices, LEVEL / 2], freedom))
         margins = np.where(never, np.inf, widening * error.margin) * [-1, 1]
         with np.errstate(over="ignore"):
@@ -169,7 +168,7 @@ def _rows(question: _Question) -> list[_Row]:
     """The usual ratios, and that of the highest rate to the lowest if those miss the effect."""
     fit, variable, posterior, slot = question
     pair, basis, p_term = slot.owner, slot.part, fit._test(posterior, slot).p_value
-    has_levels = isinstance(basis, Categorical)
+    has_levels = isinstance(basis, CategoricalBasis)
     grid = _levels(question) if has_levels else _grid(fit, pair, variable, basis.factors[0])
     at = _held(fit, pair) | {variable.name: [pole.value for pole in grid]}
     curve = np.log(restricted(fit, pair).rates(at)["rate"].to_numpy())

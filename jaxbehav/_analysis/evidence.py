@@ -6,10 +6,8 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from .._evaluation.checking.check import check
-from .._evaluation.checking.result import Check
-from .._evaluation.comparison import Comparison
-from .._evaluation.segments import default_segment
+from .._evaluation.check import Check, check
+from .._evaluation.compare import Comparison, default_segment
 from .._inference.averaging import Averages
 from .._keys import KeyLike
 from .._machine import in_background

@@ -20,7 +20,7 @@ from .._errors import InputError, listing, quietly
 from .._model import bases
 from .._model.bases import Spline, Tiles
 from .._model.categories import Random
-from .._model.covariate import Covariate, Variable
+from .._model.covariate import Covariate, NamedVariable
 from .._model.term import Basis, Term, evolve
 from .label_artifacts import Lag
 from .study import focal_only
@@ -315,5 +315,5 @@ def dead_times(tracks: Tracks, lag: Lag | None) -> dict[str, Tiles]:
         dead = _dead_time(durations, tracks.exact_times)
         edges = np.unique([0, dead, *blurred[blurred > dead], np.inf])
         if len(edges) > 2:
-            terms[state] = Tiles(Covariate(DEAD_TIME, Variable("dwell")), edges)
+            terms[state] = Tiles(Covariate(DEAD_TIME, NamedVariable("dwell")), edges)
     return terms

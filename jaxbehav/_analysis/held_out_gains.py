@@ -6,8 +6,7 @@ from typing import Any
 import pandas as pd
 
 from .._errors import InputError
-from .._evaluation.compare import compare
-from .._evaluation.comparison import Comparison
+from .._evaluation.compare import Comparison, compare
 from .._keys import KeyLike
 from .._model.bases import Tiles
 from .._model.term import Intercept

@@ -8,7 +8,7 @@ import pandas as pd
 import scipy
 
 from .._rows.totals import missing
-from ..plot._transitions import Diagram, observed
+from ..plot._transitions import Diagram, observed_diagram
 from .claims import Claims
 from .experimental_design import Unit
 from .study import focal_only
@@ -50,7 +50,9 @@ def _budget(claims: Claims, records: Sequence[pd.DataFrame], group: _Group) -> B
     time = time.reindex(columns=states, fill_value=0.0).loc[lambda table: table.sum(axis=1) > 0]
     ends = pd.crosstab(events["replicate"], events["source"]).reindex_like(time).fillna(0)
     totals = time.sum().to_dict() | events.groupby(["source", "target"]).size().to_dict()
-    return Budget(fact, level, plural, time, ends, observed(totals, states, claims.switches))
+    return Budget(
+        fact, level, plural, time, ends, observed_diagram(totals, states, claims.switches)
+    )
 
 
 def _groups(claims: Claims) -> Iterator[_Group]:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._data.tracks import Tracks
-from .._evaluation.interaction.interaction import InteractionTest, Trial
+from .._evaluation.interaction import InteractionTest, PermutationTest
 from .._keys import KeyLike, as_generator
 from .._machine import computing
 from .._model.model import Model
@@ -37,7 +37,7 @@ def permutation_tests(
     each = len(tracks.events()) / sum(len(recording.animals) for recording in tracks.recordings)
     stretches = int(np.clip(each // _SWITCHES_A_STRETCH, 1, _MOST_STRETCHES))
     with computing():
-        trial = Trial(model, tracks, None, select=False)
+        trial = PermutationTest(model, tracks, None, select=False)
         tests = [trial.against(lambda: trial.pool.shifted(random, stretches), SURROGATES)]
         if promising and trial.pool.mixes_well():
             tests.append(trial.against(lambda: trial.pool.mixed(random), SURROGATES))

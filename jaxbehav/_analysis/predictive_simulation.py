@@ -17,19 +17,18 @@ from .._data.recording import TIME_OF_DAY, Recording, usual_step
 from .._data.tracks import Tracks
 from .._errors import InputError, quietly
 from .._evaluation.resemblance import Resemblance, resemblance
-from .._inference.decode import decode
+from .._inference.fit import decode
 from .._inference.hmm.parameters import flattened, unflattened
 from .._inference.kalman.e_step import Expected
 from .._inference.kalman.likelihood import THROUGH_LAWS
-from .._inference.kalman.m_step import hastened, regressed_of_terms
+from .._inference.kalman.m_step import newton_step_of_rates, regressed_rates
 from .._inference.kalman.method import sweep_over
 from .._inference.options import Options
 from .._inference.result import Fit
 from .._keys import KeyLike
 from .._machine import computing
 from .._model.design import predictor
-from .._model.model import Model, bases_of, terms_of, with_terms
-from .._model.noise import Noise
+from .._model.model import Model, Noise, bases_of, terms_of, with_terms
 from .._model.term import Sum, evolve, flat_coef, with_flat_coef
 from .._model.trainable import flat_names
 from .._regression.columns import is_random
@@ -201,10 +200,8 @@ def _with_neighbors_place(model: Model, claims: Claims) -> Model:
     with computing(), quietly():
         expected = Expected(sweep_over(model, tracks, fit.max_gap))
         cutting = THROUGH_LAWS.cutting([model], tracks, fit.max_gap)
-        regression = regressed_of_terms(
-            with_terms(model, rates), expected, cutting, Options(), None
-        )
-        return hastened(regression, None)[0]
+        regression = regressed_rates(with_terms(model, rates), expected, cutting, Options(), None)
+        return newton_step_of_rates(regression, None)[0]
 
 
 def _of_swimmers(claims: Claims) -> _Simulator:

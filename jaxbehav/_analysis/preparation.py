@@ -6,15 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from .._data.arenas import Arena, Circle, Polygon, Rectangle, Ring
+from .._data.arenas import Arena, Circle, Polygon, Rectangle, Ring, require_inside
 from .._data.bursts import label_bursts
-from .._data.containment import require_inside
 from .._data.edits import KINEMATIC
 from .._data.facts import is_fact
-from .._data.failed_fixes import without_failed_fixes
 from .._data.kinematics import has_causal_kinematics, kinematics
 from .._data.recording import FOCAL, TIME_OF_DAY, Recording, presence, usual_step
-from .._data.tracks import Tracks
+from .._data.tracks import Tracks, without_failed_fixes
 from .._errors import InputError, listing, quietly
 from .._inference.choice import as_scans
 from . import label_artifacts, swimmers

@@ -13,11 +13,11 @@ import scipy.sparse as sparse
 
 from .._data.recording import FOCAL, UNKNOWN
 from .._data.tracks import Tracks
-from .._evaluation.interaction.surrogates import Pool
+from .._evaluation.surrogates import NeighborPool
 from .._inference.result import Fit
 from .._keys import KeyLike, as_generator
+from .._model.animal import Scene
 from .._model.model import Transition
-from .._model.scene import Scene
 from .._regression.columns import Columns
 from .._regression.prediction import centered_rows, posterior_of
 from .._regression.sparse_design import design_in
@@ -103,7 +103,7 @@ def dwell_in_risk_sets(
     """A p-value for each of these transitions. It is 1 if no switch had another animal at risk."""
     plan, random = plan_cutting([fit.model], tracks, None), as_generator(key)
     frames = [frames_of(recording, plan, tracks.exact_times) for recording in tracks.recordings]
-    pool, p_values = Pool(tracks, plan), {}
+    pool, p_values = NeighborPool(tracks, plan), {}
     for pair in pairs:
         source, target = map(tracks.states.index, pair)
         parts = [_members(n, each, source, target, random) for n, each in enumerate(frames)]

@@ -8,7 +8,7 @@ import numpy as np
 from .._data.recording import UNKNOWN
 from .._data.tracks import Tracks
 from .._errors import quietly
-from .._inference.decode import decode
+from .._inference.fit import decode
 from .._inference.result import Fit
 from .._model.bases import Tiles
 from .._model.categories import Random

@@ -17,8 +17,7 @@ from .._data.steps import STEPS_IN_A_HOLE, TOLERANCE, steps, usual_lag
 from .._data.tracks import Tracks
 from .._data.wording import rounded
 from .._errors import InputError, quietly
-from .._inference.decode import decode
-from .._inference.fit import fit
+from .._inference.fit import decode, fit
 from .._inference.hmm.parameters import renamed
 from .._inference.result import Fit
 from .._model.model import Model

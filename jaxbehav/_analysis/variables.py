@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from .. import covariates
-from .._data.containment import wall_depth
+from .._data.arenas import wall_depth
 from .._data.edits import KINEMATIC
 from .._data.facts import is_fact
 from .._data.recording import FOCAL, TIME_OF_DAY, Recording

@@ -3,7 +3,7 @@
 from .. import examples
 from .._data.overview import overview
 from .._data.tracks import Tracks
-from .._model.noise import Noise
+from .._model.model import Noise
 from .._report.page import AsRead, Provenance
 from .._simulation.simulate import simulate
 from .loading import Loaded

@@ -13,18 +13,16 @@ from .._analysis.cautions import Y_UNKNOWN
 from .._analysis.preparation import moved
 from .._analysis.study import is_planar
 from .._analysis.wording import joined
-from .._data.arenas import Arena
+from .._data.arenas import Arena, require_inside
 from .._data.cleaning import fill_gaps
-from .._data.containment import require_inside
-from .._data.failed_fixes import without_failed_fixes
 from .._data.kinematics import kinematics
 from .._data.labels import attach_labels
 from .._data.overview import duration, overview
-from .._data.tracks import Tracks
+from .._data.tracks import Tracks, without_failed_fixes
 from .._errors import InputError, quietly, warn
 from .._io.batch import batch_of
 from .._io.contents import holds_labels, is_saved
-from .._io.options import Options
+from .._io.options import ReadingOptions
 from .._io.read import read_tracks
 from .._io.read_facts import attach_facts
 from .._io.read_labels import read_labels
@@ -182,7 +180,7 @@ def _holds_labels(args: Namespace) -> bool:
     options = reading_options(args)
     format = options.pop("format", None)
     with quietly():
-        return holds_labels(batch_of(args.files), format, Options(**options))
+        return holds_labels(batch_of(args.files), format, ReadingOptions(**options))
 
 
 def _with_facts(args: Namespace, loaded: Loaded) -> Loaded:

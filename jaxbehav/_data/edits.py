@@ -22,7 +22,6 @@ from .recording import (
     usual_step,
 )
 
-STEPS_NOTE = "Steps: "
 KINEMATIC = ("vx", "vy", "vz", "speed", "heading", "acceleration", "angular_velocity")
 
 # Steps are spaced if they span more than this many times the usual time between positions.

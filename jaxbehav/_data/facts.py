@@ -13,7 +13,6 @@ from .long_table import as_name, as_variable, check_variable_name
 from .recording import Recording
 from .tracks import Tracks
 
-SPELT_APART = "which count as different groups"
 # The recording, the animal or both, as far as the table names them.
 _Name = tuple[str, ...]
 

@@ -6,11 +6,7 @@ from .._errors import InputError, require_positive, warn
 from .._notes import Kind, Note, of_kind, without_kind
 from .edits import KINEMATIC
 from .recording import Recording, axes_in
-from .tracks import (
-    Tracks,
-    centered,  # noqa: F401
-    with_originals,
-)
+from .tracks import Tracks, with_originals
 from .velocities import (
     Smoothing,
     find_jumps,

@@ -15,7 +15,6 @@ import pandas as pd
 from .._errors import InputError, listing, unknown, warn
 from .._notes import Note
 from .edits import KINEMATIC
-from .failed_fixes import without_failed_fixes
 from .recording import (
     TIME_OF_DAY,
     UNKNOWN,
@@ -27,7 +26,7 @@ from .recording import (
     presence,
     usual_step,
 )
-from .tracks import Tracks
+from .tracks import Tracks, without_failed_fixes
 from .velocities import FILLED
 
 

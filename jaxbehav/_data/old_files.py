@@ -69,6 +69,19 @@ def upgraded_tracks(content: dict[str, Any]) -> dict[str, Any]:
     return content
 
 
+def _first_release_totals(model: Any, posteriors: Any) -> dict | None:
+    """The time and the switches of a fit. None if transitions share terms, and so their sums."""
+    if sum(len(posterior.owners) for posterior in posteriors) < len(model.transitions):
+        return None
+    totals = {}
+    for posterior in posteriors:
+        first = 0
+        for owner in posterior.owners:
+            totals |= {owner: posterior.switches[first], owner[0]: posterior.exposure[first]}
+            first += sum(part.size for part in model.rates[owner].parts)
+    return totals
+
+
 def upgraded_attributes(name: str, cls: type, attributes: dict[str, Any]) -> dict[str, Any]:
     """The attributes of a saved class. Those that later releases added take their defaults."""
     if issubclass(cls, tuple):
@@ -76,6 +89,8 @@ def upgraded_attributes(name: str, cls: type, attributes: dict[str, Any]) -> dic
     else:
         fields = dataclasses.fields(cls)
         defaults = {f.name: f.default for f in fields if f.default is not dataclasses.MISSING}
+    if name == "result.Fit" and "_totals" not in attributes:
+        defaults["_totals"] = _first_release_totals(attributes["model"], attributes["_posteriors"])
     attributes = defaults | attributes
     if name in _NOW_ARRAYS:
         attributes[_NOW_ARRAYS[name]] = np.asarray(attributes[_NOW_ARRAYS[name]], float)

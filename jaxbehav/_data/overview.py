@@ -7,7 +7,6 @@ import pandas as pd
 
 from .._errors import listing
 from .._notes import Kind, of_kind
-from .failed_fixes import without_failed_fixes
 from .recording import (
     DAY,
     FAILED_FIX,
@@ -19,7 +18,7 @@ from .recording import (
     presence,
     usual_step,
 )
-from .tracks import Tracks
+from .tracks import Tracks, without_failed_fixes
 from .wording import rounded, speed_unit, time_step, total
 
 _MINUTE, _HOUR, _DAY = 60, 3600, 86400

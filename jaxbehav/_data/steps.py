@@ -1,12 +1,14 @@
 """`steps`: the length of each step and the turn before it, from positions."""
 
+from collections.abc import Container
+
 import numpy as np
 
 from .._errors import InputError, require_positive, warn
 from .._notes import Kind, Note, without_kind
 from .angles import wrap_angle
 from .edits import SPACED_STEP, has_steps
-from .recording import Recording, paths_of
+from .recording import Recording, paths_of, presence
 from .tracks import Tracks, with_originals
 from .wording import rounded
 
@@ -139,3 +141,36 @@ def steps(tracks: Tracks, interval: float | None = None) -> Tracks:
         variables=tuple(dict.fromkeys((*tracks.variables, "step", "turn"))),
         notes=(*without_kind(tracks.notes, Kind.STEPS, Kind.STEPS_LOST), *notes),
     )
+
+
+def _lags(recording: Recording, chosen: np.ndarray) -> np.ndarray:
+    """The times from each of these cells to the same animal's next."""
+    animal, row = np.nonzero(chosen.T)
+    return np.diff(recording.time[row])[np.diff(animal) == 0]
+
+
+def has_spaced_steps(recording: Recording) -> bool:
+    """Whether the steps span several rows each, so that no two follow as closely as the rows do."""
+    variables = recording.variables
+    steps = variables.get("step", variables.get("turn"))
+    if steps is None or not len(between_steps := _lags(recording, np.isfinite(steps))):
+        return False
+    seen = presence(recording)
+    if "x" in variables:
+        seen = np.isfinite(variables["x"]) | np.isfinite(steps)
+    usual = np.quantile(_lags(recording, seen), 0.5, method="lower")
+    return bool(between_steps.min() > SPACED_STEP * usual)
+
+
+def require_past_steps(tracks: Tracks, read: Container[str], previous: str) -> None:
+    """Refuse a rate that reads a step under way. `previous` begins the key of a last value."""
+    for name in ("step", "turn"):
+        reads_ahead = name in read
+        if previous + name in read:
+            reads_ahead |= any(map(has_spaced_steps, tracks.recordings))
+        if reads_ahead and has_steps(tracks.recordings, tracks.variables):
+            raise InputError(
+                f"A rate reads {name!r}, which is measured up to a later position, and so shows "
+                "the switch that the rate is to predict. Use 'speed' or 'angular_velocity' from "
+                "jb.kinematics(tracks), which read only the past."
+            )

@@ -14,7 +14,7 @@ from .._errors import InputError, listing, require_positive, unknown
 from . import edits, long_table
 from .edits import Renaming, Rule, column_from, least_durations, states_from, without_short_bouts
 from .long_table import Label, bout_columns, event_columns, row_columns, stacked
-from .recording import Recording, collect, loaders_of, recode
+from .recording import FAILED_FIX, Recording, collect, loaders_of, recode, skipping_failed
 from .velocities import Smoothing, without_lag
 from .wording import total
 
@@ -443,3 +443,18 @@ def centered(tracks: Tracks, max_gap: float | None = None) -> Tracks:
         return tracks
     smoothing = Smoothing(tracks.keypoints, tracks.exact_times, max_gap)
     return tracks._map(lambda recording: without_lag(recording, smoothing))
+
+
+def _without_failed(recording: Recording) -> Recording:
+    present = skipping_failed(recording).present
+    if present is None:
+        return recording
+    variables = {name: np.where(present, v, np.nan) for name, v in recording.variables.items()}
+    rows = np.flatnonzero(present.any(axis=1))
+    recording = recording.replace(variables=variables).take(rows)
+    return recording.replace(present=None if present[rows].all() else present[rows])
+
+
+def without_failed_fixes(tracks: Tracks) -> Tracks:
+    """Drop the rows of the failed fixes that have no state, as if the file never had them."""
+    return tracks._map_lazily(_without_failed) if FAILED_FIX in tracks.variables else tracks

@@ -16,12 +16,10 @@ import scipy.spatial
 import scipy.special
 from jaxtyping import Float
 
-from .._data.arenas import Arena
+from .._data.arenas import Arena, wall_depth
 from .._data.bursts import default_gain, turns
-from .._data.containment import wall_depth
-from .._data.kinematics import centered
 from .._data.recording import UNKNOWN, Recording, filled, gap_limit, stretches, usual_step
-from .._data.tracks import Tracks
+from .._data.tracks import Tracks, centered
 from .._data.wording import speed_unit
 from .._display import Result
 from .._errors import InputError, listing
@@ -41,7 +39,7 @@ _MOST_STRETCHES, _FOLDS, _RIDGE = 4000, 4, 30.0
 _QUANTILES = (0.1, 0.5, 0.9)
 
 
-class Sample(NamedTuple):
+class WeightedValues(NamedTuple):
     values: np.ndarray
     weights: np.ndarray
 
@@ -64,8 +62,8 @@ class Resemblance(Result):
     """
 
     table: pd.DataFrame
-    real: Mapping[str, Sample]
-    simulated: Mapping[str, Sample]
+    real: Mapping[str, WeightedValues]
+    simulated: Mapping[str, WeightedValues]
     notes: tuple[str, ...]
     classifier_accuracy: float = np.nan
 
@@ -128,7 +126,7 @@ def resemblance(real: Tracks, simulated: Tracks, *, arena: Arena | None = None) 
     )
 
 
-def _apart(one: Sample, other: Sample) -> float:
+def _apart(one: WeightedValues, other: WeightedValues) -> float:
     return scipy.stats.wasserstein_distance(one.values, other.values, one.weights, other.weights)
 
 
@@ -152,7 +150,9 @@ def _least_speed(tracks: Tracks) -> float:
     return default_gain(lines, speeds) / 2 if any(map(len, speeds)) else 0.0
 
 
-def _statistics(tracks: Tracks, arena: Arena | None, least_speed: float) -> dict[str, Sample]:
+def _statistics(
+    tracks: Tracks, arena: Arena | None, least_speed: float
+) -> dict[str, WeightedValues]:
     bouts = tracks.bouts()
     measured: dict[str, list] = {name: [] for name in _NEEDS}
     measured["bout_duration"].append((bouts["duration"].to_numpy()[bouts["complete"]], 1.0))
@@ -166,7 +166,7 @@ def _statistics(tracks: Tracks, arena: Arena | None, least_speed: float) -> dict
         values, weights = np.concatenate([np.empty((2, 0)), *flat], axis=1)
         keep = np.isfinite(values) & (weights > 0)
         if keep.any():
-            samples[name] = Sample(values[keep], weights[keep])
+            samples[name] = WeightedValues(values[keep], weights[keep])
     return samples
 
 

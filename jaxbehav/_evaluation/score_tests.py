@@ -14,7 +14,7 @@ import scipy
 import scipy.sparse as sparse
 
 from .._inference.method import Trials
-from .._model.categories import Categorical
+from .._model.categories import CategoricalBasis
 from .._model.term import Basis
 from .._rows.dataset import Dataset
 from .._rows.plan import level_names
@@ -234,7 +234,7 @@ def tested_along(
     levels = None
     if basis is None:
         bins = _by_rescaled_time(trials, exact_times=not sampling.binary)
-    elif isinstance(basis, Categorical):
+    elif isinstance(basis, CategoricalBasis):
         bins = _by_level(trials, np.asarray(trials.rows.values[data.index(basis)]))
         levels = level_names(basis, data.names, bins.low)
     else:

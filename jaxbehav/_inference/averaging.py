@@ -9,7 +9,7 @@ import scipy.sparse as sparse
 
 from .._data.tracks import Tracks
 from .._errors import InputError
-from .._model.design import rate_and_slope
+from .._model.design import rate_and_log_derivative
 from .._model.model import Transition, owner_of
 from .._model.term import Part
 from .._regression.columns import Columns
@@ -54,7 +54,7 @@ def _log_mean_rate(
 ) -> tuple[np.ndarray, sparse.csr_array]:
     """The log of the mean rate at each chosen point, with its derivative by the coefficients."""
     varied, rest, repeats = split
-    rate, derivative = rate_and_slope(
+    rate, derivative = rate_and_log_derivative(
         link, (varied @ coef).reshape(-1, repeats) + (rest @ coef)[None]
     )
     weight = rate * derivative / rate.sum(axis=1, keepdims=True)

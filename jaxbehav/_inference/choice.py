@@ -16,11 +16,11 @@ from .._data.recording import Recording, gap_limit, usual_step
 from .._data.steps import STEPS_IN_A_HOLE
 from .._data.tracks import Tracks
 from .._errors import InputError
-from .._model.animal import CHANCE, CLOCKS, PREVIOUS, Names
+from .._model.animal import CLOCKS, PREVIOUS, PROBABILITY, Names
 from .._model.bases import Linear
 from .._model.calls import basis_reads
-from .._model.categories import Categorical
-from .._model.covariate import Variable
+from .._model.categories import CategoricalBasis
+from .._model.covariate import NamedVariable
 from .._model.kernels import is_traced, is_transforming
 from .._model.model import Model, bases_of, is_hidden
 from .._model.term import Basis
@@ -56,7 +56,7 @@ def goes_stale(keys: Collection[str], recording: Recording) -> bool:
     The two ends of a gap cannot tell: the light is the same before a night and after it.
     """
     for key in (key.removeprefix(PREVIOUS) for key in keys):
-        if key in (*CLOCKS, "state") or key.startswith(CHANCE):
+        if key in (*CLOCKS, "state") or key.startswith(PROBABILITY):
             return True
         values = recording.variables.get(key)
         if values is not None and (np.fmax.reduce(values) > np.fmin.reduce(values)).any():
@@ -67,8 +67,10 @@ def goes_stale(keys: Collection[str], recording: Recording) -> bool:
 def _computed_bases(models: Sequence[Model]) -> list[Basis]:
     """The bases whose covariate is worked out, and is no plain variable."""
     bases = (basis for model in models for basis in bases_of(model))
-    numeric = (b for b in bases if not (b.is_pair or isinstance(b, Categorical)))
-    return list({b.key: b for b in numeric if not isinstance(b.covariate.fn, Variable)}.values())
+    numeric = (b for b in bases if not (b.is_pair or isinstance(b, CategoricalBasis)))
+    return list(
+        {b.key: b for b in numeric if not isinstance(b.covariate.fn, NamedVariable)}.values()
+    )
 
 
 def _intervals(recordings: Sequence[Recording]) -> Iterator[np.ndarray]:

@@ -13,10 +13,10 @@ import numpy as np
 import scipy.sparse as sparse
 from jaxtyping import Array, Float
 
+from .._model.animal import Scene
 from .._model.categories import Random
 from .._model.entry_terms import as_rates, entry_parameters, level_of
 from .._model.model import Model, Transition, owner_of, terms_of, with_terms
-from .._model.scene import Scene
 from .._model.term import Part, Sum, evolve
 from .._regression.autodiff import RowObjective, predictors_of
 from .._regression.columns import Columns
@@ -68,10 +68,10 @@ def _unstandardized(result: Estimate, columns: Columns, units: Units) -> Estimat
         precision=sparse.csr_array(inverse @ posterior.precision @ inverse),
         penalty=sparse.csr_array(inverse @ posterior.penalty @ inverse),
         scores=None if posterior.scores is None else posterior.scores / unit,
-        slope=None if posterior.slope is None else posterior.slope / unit,
+        gradient=None if posterior.gradient is None else posterior.gradient / unit,
     )
-    sds = {first: sd * unit[first] for first, sd in result.spreads.items()}
-    return result._replace(coef=result.coef * unit, posterior=posterior, spreads=sds)
+    sds = {first: sd * unit[first] for first, sd in result.random_sds.items()}
+    return result._replace(coef=result.coef * unit, posterior=posterior, random_sds=sds)
 
 
 @dataclasses.dataclass

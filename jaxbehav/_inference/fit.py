@@ -13,7 +13,7 @@ from .._model.model import Model
 from .._model.network import networks_in
 from .._processes import processes_for
 from .._regression.networks import NETWORK_NOTE
-from .._regression.penalties import OwnPenalty, Penalty
+from .._regression.penalties import Penalty, UserPenalty
 from .._rows.plan import as_tracks_say
 from .choice import choose
 from .method import decoded_note, decoder_for, method_for
@@ -90,7 +90,7 @@ def fit(
     notes += [*fitted.notes, *why]
     if networks_in(fitted.model.rates):
         notes.append(NETWORK_NOTE)
-    users_penalty = OwnPenalty(penalty) if callable(penalty) else None
+    users_penalty = UserPenalty(penalty) if callable(penalty) else None
     return dataclasses.replace(fitted, notes=tuple(notes), _penalty=users_penalty)
 
 

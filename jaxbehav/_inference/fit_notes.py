@@ -28,7 +28,7 @@ from .._notes import Kind, Note
 from .._regression.columns import Columns
 from .._regression.estimate import Estimate
 from .._regression.poisson import MemberCoef, expected_and_slope
-from .._regression.posterior import LEAST_FREEDOM
+from .._regression.posterior import LEAST_DOF
 from .._regression.sparse_design import Block, Design
 from .._regression.term_tests import term_test
 from .._rows.binding import BINS, Bound, CovariateRows, Histogram, with_values
@@ -133,7 +133,7 @@ def unreplicated(columns: Columns, result: Estimate) -> list[str]:
         for slot in columns.slots
         if isinstance(slot.part, Factor | Linear)
         and slot.part.size <= _MOST_LEVELS_LOOKED_AT
-        and term_test(result.posterior, slot, result.coef).freedom < LEAST_FREEDOM
+        and term_test(result.posterior, slot, result.coef).dof < LEAST_DOF
     ]
 
 
@@ -259,7 +259,7 @@ def unreplicated_facts(bases: list[Basis], names: Names, tracks: Tracks) -> list
     return facts
 
 
-def unexplained_spread(observed: np.ndarray, expected: np.ndarray, tests: int) -> float | None:
+def unexplained_sd(observed: np.ndarray, expected: np.ndarray, tests: int) -> float | None:
     """Return the standard deviation between animals in the log rate, if it is significant."""
     observed, expected = observed[expected > 0], expected[expected > 0]
     count = len(expected)

@@ -13,14 +13,14 @@ from .._data.wording import total
 from .._errors import InputError
 from .._machine import computing, require_memory
 from .._model.bases import Tiles
-from .._model.categories import Categorical, Random
-from .._model.design import rate_and_slope
+from .._model.categories import CategoricalBasis, Random
+from .._model.design import rate_and_log_derivative
 from .._model.entry_terms import entry_parameters
 from .._model.model import Model, Transition, sharers
 from .._model.network import Network
 from .._model.term import Term
 from .._regression.columns import Columns, Slot
-from .._regression.posterior import Posterior, Uncertainty, covariance, spread_interval, uncertainty
+from .._regression.posterior import Posterior, Uncertainty, covariance, sd_interval, uncertainty
 from .._regression.prediction import Prediction
 from .._regression.term_tests import TermTest, term_test
 from .method import Estimated
@@ -96,7 +96,7 @@ def term_table(model: Model, posteriors: Sequence[Posterior]) -> pd.DataFrame:
     for posterior, slot in slots_of(model, posteriors):
         owner, part, span, _ = slot
         sd = next((float(b.sd) for b in part.factors if isinstance(b, Random)), np.nan)
-        ends = (sd, sd) if np.isnan(sd) else spread_interval(posterior, span, part.coef.ravel(), sd)
+        ends = (sd, sd) if np.isnan(sd) else sd_interval(posterior, span, part.coef.ravel(), sd)
         rows.append(
             _named(owner)
             | {"term": part.label, "size": part.size, "edf": _edf(posterior, slot)}
@@ -146,7 +146,7 @@ def transition_table(model: Model, posteriors: Sequence[Posterior]) -> pd.DataFr
 
 
 def _edf(posterior: Posterior, slot: Slot) -> float:
-    return np.nan if isinstance(slot.part, Network) else posterior.freedom[slot.columns].sum()
+    return np.nan if isinstance(slot.part, Network) else posterior.dof[slot.columns].sum()
 
 
 def _named(pair: Transition) -> dict[str, Any]:
@@ -163,7 +163,9 @@ def log_rate_ratio(
     for sign, pair, table in zip((1, -1), pairs, (top, bottom), strict=True):
         eta, posterior, rows, room = fit._predict(pair, table)
         with np.errstate(invalid="ignore"):
-            rate, derivative = rate_and_slope(fit.model.link, np.where(np.isnan(room), eta, np.nan))
+            rate, derivative = rate_and_log_derivative(
+                fit.model.link, np.where(np.isnan(room), eta, np.nan)
+            )
         log_ratio += sign * np.log(rate)
         rows = sparse.csr_array(rows.multiply(np.nan_to_num(sign * derivative + 0 * rate)[:, None]))
         combinations[posterior] = combinations.get(posterior, 0) + rows
@@ -207,7 +209,7 @@ def off_link(link: str, summary: Sequence[float]) -> tuple[float, ...]:
 
 def coefficient_names(slot: Slot) -> list[str]:
     part, prefix = slot.part, f"{slot.owner[1]}.{slot.part.label}"
-    if isinstance(part, Categorical):
+    if isinstance(part, CategoricalBasis):
         return [f"{prefix}[{level}]" for level in part.levels or ()]
     return [f"{prefix}[{index}]" for index in range(part.size)] if part.shape else [prefix]
 

@@ -23,7 +23,7 @@ from .._data.tracks import Tracks
 from .._errors import InputError
 from .._model.animal import Names, Reads
 from .._model.calls import rate_reads
-from .._model.memory import Bouts
+from .._model.memory import BoutHistory
 from .._model.model import Model, Transition, terms_of
 from .._model.term import evolve
 from .._processes import ALONE, Processes
@@ -174,7 +174,7 @@ class TrackLikelihood(eqx.Module, Generic[Cut]):
         """The cutting with whatever in the tracks depends on the model's values."""
         return cutting
 
-    def with_bouts(self, model: Model, cutting: Cutting) -> tuple[Cutting, Bouts | None]:
+    def with_bouts(self, model: Model, cutting: Cutting) -> tuple[Cutting, BoutHistory | None]:
         """What it takes to vary the timescale of a memory."""
         return with_bouts(model, cutting, self.add_reads)
 
@@ -270,8 +270,3 @@ def named_likelihoods(parent: type = Likelihood) -> dict[str, Likelihood]:
             named[child.name] = child()
         named |= named_likelihoods(child)
     return named
-
-
-def likelihood_named(name: str) -> Likelihood:
-    import_package()
-    return named_likelihoods()[name]

@@ -14,12 +14,12 @@ import pandas as pd
 import scipy.sparse as sparse
 from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
-from .._data.failed_fixes import FAILED_FIX, skipping_failed, without_failed_fixes
-from .._data.tracks import Tracks
+from .._data.recording import FAILED_FIX, skipping_failed
+from .._data.tracks import Tracks, without_failed_fixes
 from .._errors import InputError, unknown
 from .._model.distribution import Distribution
 from .._model.model import Model, Transition, is_hidden, is_tracked, rates_alone
-from .._model.term import Basis, Sample
+from .._model.term import Basis, CovariateSample
 from .._notes import Kind, Note, of_kind, without_kind
 from .._processes import ALONE, Processes
 from .._regression.posterior import Posterior
@@ -42,7 +42,7 @@ class Estimated:
     converged: bool
     # The uncertainty of the rates' coefficients, and the covariates' values behind each rate.
     posteriors: Sequence[Posterior]
-    samples: Mapping[Transition, Mapping[str, Sample]]
+    samples: Mapping[Transition, Mapping[str, CovariateSample]]
     # The notes are also given as warnings, and the remarks are not.
     notes: Sequence[str] = ()
     remarks: Sequence[str] = ()

@@ -36,7 +36,7 @@ class _FixedStep(diffrax.AbstractSolver):
         return y1, None, {"y0": y0, "y1": y1}, None, diffrax.RESULTS.successful
 
 
-class Positive(_FixedStep):
+class StrongStability(_FixedStep):
     """Ketcheson's (2008) ten-stage method, which preserves strong stability: SSPRK(10,4).
 
     It is a mean of Euler steps, so a probability stays positive, and a conditional mean stays among

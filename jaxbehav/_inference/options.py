@@ -80,7 +80,9 @@ def fitted_model(model: Model, columns: Columns, result: Estimate) -> Model:
     """The model with the estimated coefficients, and the variance of each random term."""
     model, terms = columns.with_coef(result.coef, model), {}
     for owner in columns.without_parameters().owners:
-        spreads = [result.spreads.get(s.columns.start) for s in columns.slots if s.owner == owner]
+        spreads = [
+            result.random_sds.get(s.columns.start) for s in columns.slots if s.owner == owner
+        ]
         terms[owner] = Sum(tuple(map(with_spread, model.rates[owner].parts, spreads)))
     return with_terms(model, terms)
 

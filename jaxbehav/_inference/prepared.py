@@ -23,9 +23,9 @@ from .._machine import require_memory
 from .._model.animal import Names, Reads
 from .._model.bases import Tiles
 from .._model.categories import Factor
-from .._model.guard import guarding
+from .._model.interpreters import guarding
 from .._model.kernels import closes_over_tracer, is_traced, kernel, kernel_for
-from .._model.memory import Bouts, memories_in, numbered, recalled, unnumbered
+from .._model.memory import BoutHistory, memories_in, numbered, recalled, unnumbered
 from .._model.model import Model, Transition, bases_of, check_time_unit, terms_of, with_terms
 from .._model.term import Basis, Part, Sum, evolve, flat_coef, with_flat_coef
 from .._processes import ALONE, Processes, processes_for
@@ -182,7 +182,7 @@ def _add_chunk(
 
 
 def _summed(
-    likelihood: TrackLikelihood, model: Model, stacks: list[Stack], bouts: Bouts | None
+    likelihood: TrackLikelihood, model: Model, stacks: list[Stack], bouts: BoutHistory | None
 ) -> Float[Array, ""]:
     """One loop for each stack. Its gradient works each chunk again, and so keeps none of them."""
     if not stacks:
@@ -203,7 +203,7 @@ def _summed(
 
 
 def _lost(
-    likelihood: TrackLikelihood, model: Model, stacks: list[Stack], bouts: Bouts | None
+    likelihood: TrackLikelihood, model: Model, stacks: list[Stack], bouts: BoutHistory | None
 ) -> Float[Array, ""]:
     def in_stack(stack: Stack) -> Array:
         recalling = recalled(model, bouts, stack.chunks.scene.names.states)
@@ -219,7 +219,7 @@ def _total(
     likelihood: TrackLikelihood,
     model: Model,
     stacks: list[Stack],
-    bouts: Bouts | None,
+    bouts: BoutHistory | None,
     reads: Reads,
 ) -> Float[Array, ""]:
     summed = with_full_products(_summed) if reads.closes_over_tracer else _of_stacks
@@ -235,7 +235,7 @@ class Prepared(eqx.Module):
     """
 
     _stacks: list[Stack]
-    _bouts: Bouts | None
+    _bouts: BoutHistory | None
     _arrays: Model
     _name: str = eqx.field(static=True)
     _likelihood: TrackLikelihood = eqx.field(static=True)

@@ -15,10 +15,10 @@ from .._errors import InputError, listing, warn
 from .._machine import computing
 from .._model.model import Model, Transition
 from .._model.network import networks_in
-from .._model.term import Sample
+from .._model.term import CovariateSample
 from .._model.trainable import TRAINABLE, held_fixed, parameters_in
 from .._regression.columns import Slot
-from .._regression.penalties import OwnPenalty
+from .._regression.penalties import UserPenalty
 from .._regression.posterior import Posterior
 from .._regression.prediction import Prediction, as_table, predict, predictions_along, rate_columns
 from .._regression.term_tests import TermTest
@@ -57,7 +57,7 @@ class Fit(Result):
     likelihood: str
     max_gap: float | None
     _posteriors: tuple[Posterior, ...]
-    _samples: Mapping[Transition, Mapping[str, Sample]]
+    _samples: Mapping[Transition, Mapping[str, CovariateSample]]
     # `Estimated` says what most of these are.
     _states: tuple[str, ...] = ()
     _dropped: Mapping[str, float] | None = None
@@ -67,7 +67,7 @@ class Fit(Result):
     _parameters: pd.DataFrame | None = None
     _other_freedom: float = 0.0
     _draws: "Fit | None" = None
-    _penalty: OwnPenalty | None = None
+    _penalty: UserPenalty | None = None
 
     @property
     def edf(self) -> float:
@@ -77,7 +77,7 @@ class Fit(Result):
         """
         if networks_in(self.model.rates):
             return np.nan
-        return float(sum(each.freedom.sum() for each in self._posteriors)) + self._other_freedom
+        return float(sum(each.dof.sum() for each in self._posteriors)) + self._other_freedom
 
     @property
     def _left_out(self) -> float:

@@ -19,13 +19,12 @@ from scipy.special import expit, logit
 
 from .._errors import InputError
 from .._markov.matrix_exponential import mean_survival
-from .._model.animal import Names
+from .._model.animal import Names, Scene
 from .._model.bases import Linear, Tiles
 from .._model.calls import basis_reads
-from .._model.categories import Categorical
-from .._model.design import rate_and_slope
+from .._model.categories import CategoricalBasis
+from .._model.design import rate_and_log_derivative
 from .._model.model import Model, Transition, bases_of, owner_of
-from .._model.scene import Scene
 from .._model.term import Basis
 from .._regression.posterior import Posterior, uncertainty
 from .._regression.prediction import Prediction, predict
@@ -41,7 +40,7 @@ def _reads_dwell_alone(basis: Basis) -> bool:
         reads = basis_reads(basis, _NO_VARIABLES)
     except InputError:
         return False
-    return reads.own == {"dwell"} and not reads.reach and not isinstance(basis, Categorical)
+    return reads.own == {"dwell"} and not reads.reach and not isinstance(basis, CategoricalBasis)
 
 
 class _Ages(NamedTuple):
@@ -123,7 +122,7 @@ def _log_rates(link: str, prediction: Prediction) -> tuple[np.ndarray, np.ndarra
     """Return the log rate at each age, and its slope. An age without data keeps the last rate."""
     eta = pd.Series(prediction.eta).ffill().to_numpy()
     with np.errstate(invalid="ignore", divide="ignore"):
-        rate, slope = rate_and_slope(link, eta)
+        rate, slope = rate_and_log_derivative(link, eta)
         return np.maximum(np.log(rate), -200), slope * np.isfinite(prediction.eta)
 
 

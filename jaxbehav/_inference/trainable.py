@@ -16,12 +16,12 @@ from jaxtyping import Array, Float
 
 from .._devices import Kernel
 from .._errors import InputError, listing
-from .._model.guard import guarding
-from .._model.memory import Bouts, recalled
+from .._model.interpreters import guarding
+from .._model.memory import BoutHistory, recalled
 from .._model.model import Model, Transition, terms_of
 from .._model.trainable import (
     TRAINABLE,
-    Parameter,
+    TrainableParameter,
     parameters_in,
     trainable_in,
     vector_of,
@@ -30,9 +30,9 @@ from .._model.trainable import (
     with_vector,
 )
 from .._regression.autodiff import (
+    RowGradients,
     RowLikelihood,
     RowObjective,
-    Slopes,
     Vector,
     Weighted,
     has_covariates,
@@ -43,7 +43,7 @@ from .._regression.objective import Coef, Matrix, Objective, as_matrix
 from .._regression.optimizer import Minimized
 from .._regression.poisson import regression_of
 from .._regression.posterior import Posterior, covariance, uncertainty
-from .._regression.profile_likelihood import Held, profile_interval
+from .._regression.profile_likelihood import FixedPenaltyObjective, profile_interval
 from .._rows.dataset import Dataset
 from .._rows.memory_bouts import with_bouts
 from .._rows.rows import AbstractRows
@@ -69,7 +69,7 @@ class _TrainableLoss(NamedTuple):
     model: Model
     owners: tuple[Transition, ...]
     shift: np.ndarray
-    bouts: Bouts | None
+    bouts: BoutHistory | None
 
     def each(self, coef: Vector, chunk: Weighted) -> Float[Array, " n"]:
         return self.apart(coef[: len(self.shift)], coef[len(self.shift) :], chunk)
@@ -87,7 +87,9 @@ class _TrainableLoss(NamedTuple):
         return -self.each(coef, chunk).sum()
 
 
-def _row_gradients_backwards(function: _TrainableLoss, coef: Vector, chunk: Weighted) -> Slopes:
+def _row_gradients_backwards(
+    function: _TrainableLoss, coef: Vector, chunk: Weighted
+) -> RowGradients:
     """Differentiate row by row, as a solver of differential equations has no forward mode."""
 
     def of_row(row: Weighted) -> Vector:
@@ -110,7 +112,7 @@ def _add_hessian(
 
 
 @Kernel
-def _add_products(total: Array, gradients: Slopes) -> Array:
+def _add_products(total: Array, gradients: RowGradients) -> Array:
     return total + gradients @ gradients.T
 
 
@@ -141,20 +143,20 @@ class TrainableObjective(RowObjective):
     def _length(self, rows: AbstractRows) -> int:
         return min(super()._length(rows), _LONGEST_CHUNK)
 
-    def _curvature_adder(self) -> Callable[[Array, Vector, Weighted], Array]:
+    def _hessian_adder(self) -> Callable[[Array, Vector, Weighted], Array]:
         return self._kernel(_add_hessian, self.count)
 
-    def _slopes(self) -> Callable[[Vector, Weighted], Slopes]:
+    def _row_gradients(self) -> Callable[[Vector, Weighted], RowGradients]:
         if self.likelihood.follows_motion:
             return self._kernel(_row_gradients_backwards)
-        return super()._slopes()
+        return super()._row_gradients()
 
     def information_of_design(self, coef: Coef) -> Matrix:
         """Sum the outer products of the rows' gradients.
 
         The Hessian would hide a parameter that a coefficient can replace.
         """
-        gradients = self._slopes()
+        gradients = self._row_gradients()
 
         def add(total: Array, coef: Vector, chunk: Weighted) -> Array:
             return _add_products(total, gradients(coef, chunk))
@@ -213,7 +215,7 @@ def with_given_signs(objective: Minimized, coef: np.ndarray, given: np.ndarray) 
     return coef[first:]
 
 
-class Findings(NamedTuple):
+class ParameterReport(NamedTuple):
     """The rows of the trainable parameters in `Fit.parameters`, and the notes on them."""
 
     rows: list[tuple]
@@ -230,7 +232,7 @@ def _effect_z(columns: Columns, posterior: Posterior, coef: np.ndarray, covariat
     plain = posterior.factor.whiten(np.eye(columns.size)[tested])
     statistic = coef[tested] @ np.linalg.lstsq(plain @ plain.T, coef[tested])[0]
     statistic /= max(np.trace(clustered) / max((plain**2).sum(), 1e-300), 1)
-    return float(np.sqrt(max(statistic - posterior.freedom[tested].sum() + 1, 0)))
+    return float(np.sqrt(max(statistic - posterior.dof[tested].sum() + 1, 0)))
 
 
 def _notes_on_covariates(columns: Columns, posterior: Posterior, coef: np.ndarray) -> list[str]:
@@ -261,18 +263,20 @@ def _notes_on_interval(name: str, value: float, ends: np.ndarray, margin: float)
     ]
 
 
-def _row(parameter: Parameter, value: float, error: float, ends: np.ndarray) -> tuple:
+def _row(parameter: TrainableParameter, value: float, error: float, ends: np.ndarray) -> tuple:
     if parameter.is_logarithm:
         ends = np.where(np.abs(ends - value) > _BOUNDLESS, np.copysign(np.inf, ends - value), ends)
         value, error, ends = np.exp(value), np.exp(value) * error, np.exp(ends)
     return None, parameter.name, value, error, *ends
 
 
-def findings_of(columns: Columns, held: Held, posterior: Posterior) -> Findings:
+def parameter_report(
+    columns: Columns, held: FixedPenaltyObjective, posterior: Posterior
+) -> ParameterReport:
     """The posterior has these columns, and then one for each parameter."""
     parameters, size = parameters_in(columns.model), len(posterior.free)
     wald = uncertainty([(posterior, sparse.csr_array(np.eye(size)[columns.size :]))])
-    findings = Findings([], _notes_on_covariates(columns, posterior, held.center))
+    findings = ParameterReport([], _notes_on_covariates(columns, posterior, held.center))
     each = zip(parameters, range(columns.size, size), wald.error, wald.margin, strict=True)
     for parameter, column, error, margin in each:
         value = held.center[column]

@@ -19,7 +19,7 @@ from .._data.tracks import Tracks
 from .._errors import InputError, listing, quietly, warn
 from .._notes import about_file
 from .formats import FORMATS
-from .options import DateSpans, Options
+from .options import DateSpans, ReadingOptions
 from .programs import ANNOTATORS, TRACKERS, Program
 from .source import (
     ENDINGS,
@@ -196,7 +196,7 @@ def _families(paths: list[Path], program: Program) -> list[dict[Path, int]]:
 
 def _wrote(program: Program, path: Path) -> bool:
     try:
-        with quietly(), opened(path, Options()) as sources:
+        with quietly(), opened(path, ReadingOptions()) as sources:
             return program.header(sources[0]) is not None
     except InputError:
         return False  # Then all the files are read, and the reader says what is wrong.
@@ -228,7 +228,7 @@ class _Attempt(NamedTuple):
     ambiguities: list[str]
 
 
-def _attempt(file: File, options: Options, read: _Reader) -> _Attempt:
+def _attempt(file: File, options: ReadingOptions, read: _Reader) -> _Attempt:
     sources, readings, error = [], [], None
     try:
         with opened(file.item, options) as sources:
@@ -249,7 +249,7 @@ def _is_skipped(file: File, error: InputError) -> bool:
     return isinstance(error, NoRows) or (isinstance(error, OtherTable) and file.in_folder)
 
 
-def _in_one_order(batch: FileBatch, options: Options, read: _Reader) -> Iterator[_Attempt]:
+def _in_one_order(batch: FileBatch, options: ReadingOptions, read: _Reader) -> Iterator[_Attempt]:
     """Read each file, and again if the rest of the batch narrows its order of day and month."""
     attempts = [_attempt(file, options, read) for file in batch.files]
     wrong = dates.ruled_out(spans for attempt in attempts for spans in attempt.spans)
@@ -272,7 +272,7 @@ def _require_known_days(attempts: list[_Attempt]) -> None:
                 raise InputError(f"{name}: {attempt.ambiguities[-1]}")
 
 
-def read_each(batch: FileBatch, options: Options, read: _Reader) -> list[FileReading]:
+def read_each(batch: FileBatch, options: ReadingOptions, read: _Reader) -> list[FileReading]:
     """`read` gives a format and its content. An empty file, or a stray one, is reported."""
     attempts = list(_in_one_order(batch, options, read))
     results = [reading for attempt in attempts for reading in attempt.readings]

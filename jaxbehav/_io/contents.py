@@ -9,7 +9,7 @@ from .format_names import LABEL_FORMATS
 from .formats import FORMATS, sleap, table
 from .guesses import position_columns
 from .labels import event_logs, frame_tables, label_columns
-from .options import Options
+from .options import ReadingOptions
 from .programs import ANY_TABLE
 from .read_labels import scorer_of
 from .source import Source, opened
@@ -23,7 +23,7 @@ def is_saved(path: str | os.PathLike) -> bool:
     return os.path.isfile(path) and is_archive(path)
 
 
-def holds_labels(batch: FileBatch, format: str | None, options: Options) -> bool:
+def holds_labels(batch: FileBatch, format: str | None, options: ReadingOptions) -> bool:
     """Whether some file has labels, before any has positions. Tracks may lie beside labels."""
     if format not in (None, "sleap"):  # A SLEAP project may hold either.
         return format in LABEL_FORMATS

@@ -16,7 +16,7 @@ from .contents import holds_labels, is_saved
 from .format_names import LABEL_FORMATS
 from .formats import FORMATS
 from .labels.bouts import Rules
-from .options import Options
+from .options import ReadingOptions
 from .read import read_with_formats
 from .read_labels import labels_with_formats
 from .source import Readable
@@ -43,7 +43,7 @@ def describe(
     """The format and content of files of tracks or labels. It takes `read_tracks`' arguments."""
     if format not in (None, *FORMATS, *LABEL_FORMATS):
         raise InputError(unknown("format", format, (*FORMATS, *LABEL_FORMATS)))
-    options = Options(**reading)
+    options = ReadingOptions(**reading)
     if isinstance(path, str | os.PathLike) and is_saved(path):
         lines = _on_saved_file(path)
     else:
@@ -52,7 +52,9 @@ def describe(
     return "\n".join("".join(c if c.isprintable() else "?" for c in line) for line in lines)
 
 
-def _on_files(path: Readable, format: str | None, options: Options, rules: Rules) -> list[str]:
+def _on_files(
+    path: Readable, format: str | None, options: ReadingOptions, rules: Rules
+) -> list[str]:
     # Whatever is warned of is among the notes, which are printed.
     with quietly():
         batch = batch_of(path)

@@ -47,7 +47,7 @@ DateSpans = dict[str, tuple[pd.Timestamp, pd.Timestamp]]
 
 
 @dataclasses.dataclass(frozen=True)
-class Options:
+class ReadingOptions:
     """The arguments that the readers share, validated once.
 
     `wrong_orders` is no argument. It holds the orders of day, month and year that the other

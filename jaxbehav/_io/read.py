@@ -10,7 +10,7 @@ from .._data.tracks import Tracks
 from .._errors import InputError, listing, unknown
 from .batch import FileBatch, FileReading, batch_of, read_each
 from .formats import FORMATS, PROGRAMS
-from .options import Columns, Options
+from .options import Columns, ReadingOptions
 from .read_labels import refuse_labels_alone
 from .source import Readable, Source
 from .tables.headers import OtherTable
@@ -75,7 +75,7 @@ def read_tracks(
     """
     if format is not None and format not in FORMATS:
         raise InputError(unknown("format", format, FORMATS))
-    options = Options(
+    options = ReadingOptions(
         fps,
         keypoint,
         min_confidence,
@@ -93,7 +93,7 @@ def read_tracks(
 
 
 def read_with_formats(
-    batch: FileBatch, format: str | None, options: Options
+    batch: FileBatch, format: str | None, options: ReadingOptions
 ) -> tuple[Tracks, list[str]]:
     """The tracks, and the names of the formats that they were read as."""
     readings = _with_positions(read_each(batch, options, lambda s: _read(s, format)), batch)

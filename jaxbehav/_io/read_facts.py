@@ -5,7 +5,7 @@ import pandas as pd
 from .._data.facts import with_facts
 from .._data.tracks import Tracks
 from .._errors import InputError
-from .options import Columns, Options
+from .options import Columns, ReadingOptions
 from .source import Readable, Source, each_sheet, items_of, opened
 from .tables import headers, variables
 from .tables.sheets import FrameSheet
@@ -37,7 +37,7 @@ def attach_facts(
     """
     if not isinstance(tracks, Tracks):
         raise InputError(f"tracks must be Tracks, but it is a {type(tracks).__name__}.")
-    options = Options(columns=columns, decimal=decimal, encoding=encoding)
+    options = ReadingOptions(columns=columns, decimal=decimal, encoding=encoding)
     for item in items_of(table):
         with opened(item, options) as sources:
             sheets, skipped = each_sheet(sources, _read)

@@ -19,7 +19,7 @@ from .labels import (
     sleap_events,
 )
 from .labels.bouts import Rules, to_tracks
-from .options import AS_LABELS, Columns, Options
+from .options import AS_LABELS, Columns, ReadingOptions
 from .source import Readable, Source, opened
 from .tables.headers import Layout, OtherTable
 from .tables.table import NoRows
@@ -85,7 +85,7 @@ def read_labels(
     """
     if format is not None and format not in LABEL_FORMATS:
         raise InputError(unknown("format of labels", format, LABEL_FORMATS))
-    options = Options(fps, None, None, columns, time_unit, time_format, decimal, encoding)
+    options = ReadingOptions(fps, None, None, columns, time_unit, time_format, decimal, encoding)
     ignore = [ignore] if isinstance(ignore, str) else list(ignore)
     rules = Rules(unlabeled, overlaps, ignore, start, end, inclusive_end)
     labels, _ = labels_with_formats(batch_of(source), format, options, rules)
@@ -95,7 +95,7 @@ def read_labels(
 
 
 def labels_with_formats(
-    batch: FileBatch, format: str | None, options: Options, rules: Rules
+    batch: FileBatch, format: str | None, options: ReadingOptions, rules: Rules
 ) -> tuple[Tracks, list[str]]:
     """The labels, and the names of the formats that they were read as."""
     readings = _readings(batch, format, options, rules)
@@ -108,7 +108,7 @@ def labels_with_formats(
 
 
 def _readings(
-    batch: FileBatch, format: str | None, options: Options, rules: Rules
+    batch: FileBatch, format: str | None, options: ReadingOptions, rules: Rules
 ) -> list[FileReading]:
     """In a folder, a table of stages or trial types counts only if nothing else has labels."""
     if strays := {file.item for file in batch.files if file.in_folder}:
@@ -118,7 +118,7 @@ def _readings(
 
 
 def _with_quiet_logs(
-    readings: list[FileReading], options: Options, rules: Rules
+    readings: list[FileReading], options: ReadingOptions, rules: Rules
 ) -> list[FileReading]:
     """Beside logs of events, a file with their header and no start or stop has only points."""
     first = {reading.format: reading.file for reading in reversed(readings)}

@@ -6,21 +6,21 @@ called in the code. A new field goes last, and has a default in its class for th
 
 from typing import NamedTuple
 
-from .. import covariates, distributions, laws
-from .._coarse import hidden
-from .._coarse.tumble import Tumble
+from .. import covariates, distributions, examples, laws
 from .._data import arenas
 from .._evaluation import resemblance
-from .._evaluation.checking.result import Check
-from .._evaluation.comparison import Comparison
-from .._evaluation.interaction.interaction import InteractionTest
+from .._evaluation.check import Check
+from .._evaluation.compare import Comparison
+from .._evaluation.interaction import InteractionTest
 from .._inference.result import Fit
 from .._mcmc.sample import Samples
-from .._model import bases, categories, covariate, draws, memory, model, network, noise, term
-from .._regression.penalties import OwnPenalty
+from .._model import bases, categories, covariate, distribution, memory, model, network, term
+from .._model.model import Noise
+from .._regression.penalties import UserPenalty
 from .._regression.posterior import Posterior
 from .._shooting.fit_motion import MotionFit
-from ..examples import _ants, _bacteria
+from .._tumble import tumble
+from .._tumble.tumble import Tumble
 
 
 class Saved(NamedTuple):
@@ -47,8 +47,8 @@ SAVED = {
         shares="_shares",
     ),
     "model.Shared": _saved(model.Shared, "transition mirror"),
-    "Draws": _saved(draws.Draws, "distributions mirror"),
-    "Noise": _saved(noise.Noise, "tracking motion wild lengthwise"),
+    "Draws": _saved(distribution.Draws, "distributions mirror"),
+    "Noise": _saved(Noise, "tracking motion wild lengthwise"),
     "term.Intercept": _saved(term.Intercept, "coef"),
     "term.Product": _saved(term.Product, "members coef"),
     "term.Sum": _saved(term.Sum, "members"),
@@ -59,7 +59,7 @@ SAVED = {
     "categories.Factor": _saved(categories.Factor, "covariate levels same_animals coef"),
     "categories.Random": _saved(categories.Random, "covariate levels same_animals sd coef"),
     "Network": _saved(network.Network, "inputs layers coef"),
-    "NetworkInput": _saved(network.Input, "covariate span center spread coef"),
+    "NetworkInput": _saved(network.Input, "covariate span center spread coef", spread="sd"),
     # Distributions
     "Categorical": _saved(distributions.Categorical, "levels chances"),
     "Gamma": _saved(distributions.Gamma, "mean sd zero"),
@@ -71,7 +71,7 @@ SAVED = {
     # Covariates
     "covariate.Covariate": _saved(covariate.Covariate, "name fn trainable"),
     "covariate.PairCovariate": _saved(covariate.PairCovariate, "name fn cutoff trainable"),
-    "covariate.Variable": _saved(covariate.Variable, "name"),
+    "covariate.Variable": _saved(covariate.NamedVariable, "name"),
     "covariates.Bearing": _saved(covariates._Bearing),
     "covariates.HeadingByNearness": _saved(covariates._HeadingByNearness, "distance"),
     "covariates.Memory": _saved(memory.Memory, "state timescale number"),
@@ -93,12 +93,12 @@ SAVED = {
     # Laws of motion, and the parts of the examples
     "laws.Burst": _saved(laws.Burst, "k0 k1 k2 turn turn_rate draws entry_speeds"),
     "laws.Coast": _saved(laws.Coast, "friction"),
-    "hidden.Turn": _saved(hidden._Turn, "variable speed"),
-    "ants.Closeness": _saved(_ants._Closeness),
-    "ants.Walk": _saved(_ants._Walk, "velocity"),
-    "bacteria.Downhill": _saved(_bacteria._Downhill),
-    "bacteria.Run": _saved(_bacteria._Run, "speed"),
-    "bacteria.Turn": _saved(_bacteria._Turn, "angular_speed"),
+    "hidden.Turn": _saved(tumble._TumbleTurn, "variable speed"),
+    "ants.Closeness": _saved(examples._Closeness),
+    "ants.Walk": _saved(examples._Walk, "velocity"),
+    "bacteria.Downhill": _saved(examples._Downhill),
+    "bacteria.Run": _saved(examples._Run, "speed"),
+    "bacteria.Turn": _saved(examples._Turn, "angular_speed"),
     # Fits
     "result.Fit": _saved(
         Fit,
@@ -110,9 +110,11 @@ SAVED = {
         "leaders shift band free precision penalty freedom switches exposure expected_in_empty "
         "scores slope random_terms uncalibrated never_narrower",
         leaders="owners",
+        freedom="dof",
+        slope="gradient",
     ),
-    "OwnPenalty": _saved(OwnPenalty),
-    "term.Sample": _saved(term.Sample, "quantiles levels"),
+    "OwnPenalty": _saved(UserPenalty),
+    "term.Sample": _saved(term.CovariateSample, "quantiles levels"),
     # The other results. Their fields have plain names, whether or not the attributes are private.
     "Check": _saved(
         Check,
@@ -148,5 +150,5 @@ SAVED = {
     "Tumble": _saved(
         Tumble, "reversal_rate angular_speed state variable reversal_rate_se angular_speed_se"
     ),
-    "WeightedSample": _saved(resemblance.Sample, "values weights"),
+    "WeightedSample": _saved(resemblance.WeightedValues, "values weights"),
 }

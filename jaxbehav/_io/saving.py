@@ -16,7 +16,6 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sparse
 
-from .._coarse.tumble import Tumble
 from .._data import saved_tracks
 from .._data.archive import (
     NOTE_RECORDS,
@@ -30,9 +29,9 @@ from .._data.archive import (
 from .._data.old_files import upgraded_attributes
 from .._data.tracks import Tracks
 from .._errors import InputError
-from .._evaluation.checking.check import Check
-from .._evaluation.comparison import Comparison
-from .._evaluation.interaction.interaction import InteractionTest
+from .._evaluation.check import Check
+from .._evaluation.compare import Comparison
+from .._evaluation.interaction import InteractionTest
 from .._evaluation.resemblance import Resemblance
 from .._inference.result import Fit
 from .._mcmc.sample import Samples
@@ -40,6 +39,7 @@ from .._model.covariate import AnyCovariate
 from .._model.distribution import Distribution
 from .._model.model import Model
 from .._shooting.fit_motion import MotionFit
+from .._tumble.tumble import Tumble
 from .saved_classes import SAVED
 
 Savable = (

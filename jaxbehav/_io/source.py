@@ -14,7 +14,7 @@ import pandas as pd
 
 from .._errors import InputError, listing
 from . import limits
-from .options import IN_MEMORY, Notes, Options
+from .options import IN_MEMORY, Notes, ReadingOptions
 from .tables import unpacking
 from .tables.headers import OtherTable
 from .tables.sheets import FrameSheet, Sheet, TextSheet
@@ -86,7 +86,7 @@ class Source:
     name: str
     path: Path
     content: Any
-    options: Options
+    options: ReadingOptions
     notes: Notes
 
     @property
@@ -156,7 +156,7 @@ def _damage_as_input_error(kind: str) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def opened(item: Item, options: Options) -> Iterator[list[Source]]:
+def opened(item: Item, options: ReadingOptions) -> Iterator[list[Source]]:
     """The sources in one item, of which a workbook has several. Errors get the file's name."""
     label = str(item) if isinstance(item, Path) else f"The {type(item).__name__}"
     try:
@@ -168,7 +168,7 @@ def opened(item: Item, options: Options) -> Iterator[list[Source]]:
         raise InputError(f"{label}: It cannot be opened ({error.strerror or error}).") from None
 
 
-def _sources(item: Item, options: Options, stack: contextlib.ExitStack) -> list[Source]:
+def _sources(item: Item, options: ReadingOptions, stack: contextlib.ExitStack) -> list[Source]:
     if isinstance(item, pd.DataFrame):
         notes = Notes(IN_MEMORY, is_file=False)
         return [Source("table", "0", Path(), FrameSheet(item, options, notes), options, notes)]
@@ -203,7 +203,7 @@ def _content(path: Path, kind: str, stack: contextlib.ExitStack) -> Any:
     return unpack[kind](path) if kind in unpack else None
 
 
-def _worksheets(path: Path, options: Options) -> list[Source]:
+def _worksheets(path: Path, options: ReadingOptions) -> list[Source]:
     with _damage_as_input_error("xlsx"):
         texts = unpacking.read_worksheets(path) or {"": ""}
     sources = []
@@ -216,7 +216,7 @@ def _worksheets(path: Path, options: Options) -> list[Source]:
     return sources
 
 
-def _parsed(text: str, options: Options, notes: Notes) -> tuple[str, object]:
+def _parsed(text: str, options: ReadingOptions, notes: Notes) -> tuple[str, object]:
     """The kind and the content of a text file."""
     if not text.strip():
         raise NoRows("It is empty.")

@@ -22,7 +22,7 @@ from .._inference.result import Fit
 from .._inference.support import Feature
 from .._keys import KeyLike, as_key
 from .._machine import computing, in_threads
-from .._model.design import rate_and_slope
+from .._model.design import rate_and_log_derivative
 from .._model.distribution import from_link
 from .._model.kernels import kernel
 from .._model.model import Model
@@ -231,7 +231,7 @@ class Samples(Result):
             is_drawn = np.isfinite(prediction.eta) & np.isnan(prediction.room)
             for name, eta in zip(("rate", "lower", "upper"), etas, strict=True):
                 columns[name] = np.where(
-                    is_drawn, rate_and_slope(fit.model.link, eta)[0], columns[name]
+                    is_drawn, rate_and_log_derivative(fit.model.link, eta)[0], columns[name]
                 )
             tables.append(table.assign(**columns))
         return pd.concat(tables, ignore_index=True)

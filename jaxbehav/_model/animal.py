@@ -5,16 +5,18 @@ A function is first traced to learn what it reads, and is then mapped over a sce
 
 import dataclasses
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.core import Tracer
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .._data.edits import KINEMATIC
 from .._errors import InputError, require_positive, unknown
-from .guard import pending
+from .interpreters import pending
 
 # Floats keyed by variable, or by "state", "time", "dwell" or a memory key. NaN is missing.
 Fields = Mapping[str, Any]
@@ -22,7 +24,8 @@ PairFunction = Callable[["Animal", "Animal"], ArrayLike]
 CLOCKS = ("time", "dwell")
 _MEMORY = "memory|"
 # Before a state: the probability of being in it. Before a variable: its value in the row before.
-CHANCE, PREVIOUS = "chance|", "previous|"
+PROBABILITY, PREVIOUS = "chance|", "previous|"
+_Result = TypeVar("_Result")
 
 
 def memory_key(state: str, timescale: float, number: int | None = None) -> str:
@@ -217,7 +220,9 @@ class Animal:
         total = given(0)
         if "state" in other._reads.own:
             states = enumerate(self._names.states[: self._names.real_states])
-            total = jnp.asarray(sum(other._read(CHANCE + s) * given(code) for code, s in states))
+            total = jnp.asarray(
+                sum(other._read(PROBABILITY + s) * given(code) for code, s in states)
+            )
             other._reads.own.remove("state")
         return total
 
@@ -276,3 +281,65 @@ def as_number(value: object) -> Array:
             f"It must give one number for one animal, but it gave the shape {value.shape}."
         )
     return value
+
+
+class Scene(eqx.Module):
+    """n focal animals, each with k places for neighbours."""
+
+    me: dict[str, Float[Array, " n"]]
+    others: dict[str, Float[Array, "k n"]]
+    present: Bool[Array, "k n"]
+    names: Names = eqx.field(static=True)
+
+    def map(self, fn: Callable[..., _Result], *per_animal: Array) -> _Result:
+        """`fn(me, *args)` for each focal animal. The animals' axis comes last in the result."""
+
+        def one(me: Fields, others: Fields, present: Array, *args: Array) -> _Result:
+            return fn(Animal(me, self.names, others, present), *args)
+
+        axes = (0, 1, 1, *[0] * len(per_animal))
+        return jax.vmap(one, in_axes=axes, out_axes=-1)(
+            self.me, self.others, self.present, *per_animal
+        )
+
+
+def other_animals(count: int) -> np.ndarray:
+    """The neighbours of each animal of a group, as k × animals. A lone one has itself, to mask."""
+    return (np.arange(count) + np.arange(1, max(count, 2))[:, None]) % count
+
+
+def trace(fn: Callable[[Animal], _Result], what: str, names: Names, reads: Reads) -> _Result:
+    """Run `fn(me)` on abstract values, add what it reads to `reads`, and give its result's shapes.
+
+    Mistakes in the function come back in the user's terms; `what` names it.
+    """
+
+    def run(value: Array, present: Array) -> _Result:
+        return fn(Animal(Probe(value), names, Probe(value), present, reads))
+
+    try:
+        return jax.eval_shape(run, np.zeros(()), np.ones(1, dtype=bool))
+    except InputError as error:
+        problem = str(error)
+    except jax.errors.TracerBoolConversionError:
+        problem = (
+            "It uses a Python `if`, `and`, `or`, `min` or `max` on an animal's values, which JAX "
+            "cannot follow. Use jnp.where(condition, a, b), &, |, jnp.minimum or jnp.maximum."
+        )
+    except (
+        jax.errors.TracerArrayConversionError,
+        jax.errors.TracerIntegerConversionError,
+        jax.errors.ConcretizationTypeError,
+    ):
+        problem = (
+            "It calls NumPy, `math`, float() or int() on an animal's values, which JAX cannot "
+            "follow. Use jax.numpy in its place: jnp.exp for np.exp, and so on."
+        )
+    except TypeError as error:
+        if "positional argument" not in str(error):
+            raise
+        problem = (
+            f"{error}. A Covariate or a law takes (me), a PairCovariate takes (me, other), "
+            "and on_entry takes (me, key)."
+        )
+    raise InputError(f"{what} cannot be used. {problem}") from None

@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 from .._errors import InputError, require_count, require_positive
 from .animal import Animal
 from .covariate import AnyCovariate, as_covariate
-from .term import Basis, Floats, Local, Sample, as_floats, as_positive, evolve
+from .term import Basis, CovariateSample, Floats, Local, as_floats, as_positive, evolve
 
 _DEFAULT_SIZE = 12
 # Up to this many edges or coefficients, taking them one by one fuses with the work around it.
@@ -65,7 +65,7 @@ def _locate(edges: Array, value: Array) -> Array:
     return (value[None] >= inner).sum(axis=0, dtype=jnp.int32)
 
 
-def _points_over(basis: Basis, sample: Sample, count: int) -> np.ndarray:
+def _points_over(basis: Basis, sample: CovariateSample, count: int) -> np.ndarray:
     """Points over the data's range, halfway between evenly spaced and at equal shares of time."""
     low, high = sample.quantiles[[0, -1]]
     if not high > low:
@@ -112,7 +112,7 @@ class Linear(Basis):
         """A line has no level that could take up an unseen neighbour's share, as a curve has."""
         return me._weighted(self.covariate) if self.is_pair else super().read(me)  # pyright: ignore
 
-    def placed(self, sample: Sample) -> Self:
+    def placed(self, sample: CovariateSample) -> Self:
         return evolve(self, span=sample.quantiles[[0, -1]])
 
 
@@ -211,7 +211,7 @@ class Tiles(Grid):
         tile = _locate(edges, value)
         return jnp.minimum(jnp.abs(value - edges[tile]), jnp.abs(edges[tile + 1] - value))
 
-    def placed(self, sample: Sample) -> Self:
+    def placed(self, sample: CovariateSample) -> Self:
         if self.is_placed:
             return self
         edges = np.unique(sample.at(np.linspace(0, 1, self.count + 1)))
@@ -292,7 +292,7 @@ class Bumps(Grid):
         heights = jnp.asarray(sum(jnp.exp(-0.5 * ((offset + s) / width) ** 2) for s in shifts))
         return jax.lax.broadcasted_iota(jnp.int32, heights.shape, 0), heights
 
-    def placed(self, sample: Sample) -> Self:
+    def placed(self, sample: CovariateSample) -> Self:
         if self.is_placed:
             return self
         span = _points_over(self, sample, 2)
@@ -389,7 +389,7 @@ class Spline(Grid):
         columns = piece[None] + jax.lax.broadcasted_iota(piece.dtype, heights.shape, 0)
         return columns % self.count if self.period else columns, heights
 
-    def placed(self, sample: Sample) -> Self:
+    def placed(self, sample: CovariateSample) -> Self:
         if self.is_placed:
             return self
         knots = _points_over(self, sample, self.count - 2)

@@ -8,12 +8,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
 from .._errors import InputError, unknown
-from .animal import Animal, Names, Reads, as_floats_of, as_number
-from .draws import Draws
-from .guard import guarded
+from .animal import Animal, Names, Reads, Scene, as_floats_of, as_number, trace
+from .distribution import Draws
+from .interpreters import guarded
 from .kernels import watch
 from .model import Entry, Law, Model, bases_of, entry_of
-from .scene import Scene, trace
 from .term import Basis
 
 

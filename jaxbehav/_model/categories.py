@@ -13,7 +13,7 @@ from .._data.long_table import Label, as_name
 from .._errors import InputError, listing
 from .animal import Animal
 from .covariate import AnyCovariate, Covariate, as_covariate
-from .term import Basis, Floats, Local, Sample, as_positive, evolve
+from .term import Basis, CovariateSample, Floats, Local, as_positive, evolve
 
 # An animal's identity is its recording and its label, as "recording/label".
 ANIMAL, LABEL, RECORDING = "animal", "animal label", "recording"
@@ -59,7 +59,7 @@ def level_as_float(level: str) -> float:
         return np.nan
 
 
-class Categorical(Basis):
+class CategoricalBasis(Basis):
     """A coefficient for each level. Its values are positions in `levels`."""
 
     levels: eqx.AbstractVar[tuple[str, ...] | None]
@@ -107,11 +107,11 @@ class Categorical(Basis):
     def local(self, value: Array) -> Local:
         return jnp.maximum(value, 0).astype(jnp.int32)[None], (value >= 0).astype(value.dtype)[None]
 
-    def placed(self, sample: Sample) -> Self:
+    def placed(self, sample: CovariateSample) -> Self:
         return self if self.is_placed else evolve(self, levels=sample.levels)
 
 
-class Factor(Categorical):
+class Factor(CategoricalBasis):
     """A coefficient for each level of a variable, or for each "animal" or "recording".
 
     Args:
@@ -141,7 +141,7 @@ class Factor(Categorical):
         self.coef = self._checked(coef)
 
 
-class Random(Categorical):
+class Random(CategoricalBasis):
     """A normally distributed effect for each "animal", "recording" or level of a variable.
 
     `fit` estimates its standard deviation. A level that was not fitted gets no effect, and so

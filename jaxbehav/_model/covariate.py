@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike
 
 from .._errors import InputError, require_positive
 from .animal import Animal, as_number
-from .guard import guarded
+from .interpreters import guarded
 
 
 def _checked(kind: str, name: object, fn: Any, trainable: bool) -> Any:
@@ -92,7 +92,7 @@ class PairCovariate(eqx.Module):
         return as_number(self.fn(me, other))
 
 
-class Variable(eqx.Module):
+class NamedVariable(eqx.Module):
     """The function behind a covariate that is given as a string."""
 
     name: str = eqx.field(static=True)
@@ -118,7 +118,7 @@ def are_alike(a: eqx.Module, b: eqx.Module) -> bool:
 
 def as_covariate(covariate: object) -> AnyCovariate:
     if isinstance(covariate, str):
-        return Covariate(covariate, Variable(covariate))
+        return Covariate(covariate, NamedVariable(covariate))
     if isinstance(covariate, AnyCovariate):
         return covariate
     raise InputError(

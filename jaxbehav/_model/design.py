@@ -10,10 +10,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._markov.arrays import short_sum
-from .animal import Animal
+from .animal import Animal, Scene
 from .bases import FEW, Linear
 from .network import Network
-from .scene import Scene
 from .term import Basis, Local, Part, Term
 
 Numbers = TypeVar("Numbers", np.ndarray, Array)
@@ -122,7 +121,7 @@ def log_rate(link: str, eta: Array) -> Array:
     return jnp.where(tiny, eta, jnp.log(jax.nn.softplus(jnp.where(tiny, 0.0, eta))))
 
 
-def rate_and_slope(link: str, eta: Numbers) -> tuple[Numbers, Numbers]:
+def rate_and_log_derivative(link: str, eta: Numbers) -> tuple[Numbers, Numbers]:
     """The rate, and the derivative of its logarithm. NumPy arrays stay on the host."""
     xp = jnp if isinstance(eta, Array) else np
     if link == "exp":

@@ -7,9 +7,8 @@ import numpy as np
 
 from .._errors import InputError
 from .bases import Tiles
-from .covariate import Covariate, Variable
-from .distribution import Parameter, to_link
-from .draws import Draws
+from .covariate import Covariate, NamedVariable
+from .distribution import Draws, Parameter, to_link
 from .model import Model, Shared, Transition, entry_of, is_tracked, terms_of, with_terms
 from .term import Term, evolve
 
@@ -121,7 +120,7 @@ def with_lasting_bouts(model: Model) -> Model:
     """Make a bout that begins with a draw last half a frame or more, as it did in the filter."""
     if not (is_tracked(model) and model._interval):
         return model
-    dwell = Covariate("dwell in a new bout", Variable("dwell"))
+    dwell = Covariate("dwell in a new bout", NamedVariable("dwell"))
     dead = Tiles(dwell, [0, model._interval / 2, np.inf], coef=[_NEVER, 0])
     terms = terms_of(model).items()
     return with_terms(model, {p: term + dead for p, term in terms if p[0] in draws_of(model)})

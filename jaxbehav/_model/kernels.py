@@ -25,7 +25,7 @@ from .._devices import Kernel, send, with_full_products
 from .._errors import InputError
 from .._machine import once
 from .animal import Animal, Names, Probe, Reads
-from .guard import guarding, holds_user_function
+from .interpreters import guarding, holds_user_function
 from .memory import is_memory, with_plain_timescale
 
 Result = TypeVar("Result")

@@ -82,7 +82,7 @@ def faded(
     return goal + (value - goal) * jnp.exp(-elapsed / timescale)
 
 
-class Bouts(NamedTuple):
+class BoutHistory(NamedTuple):
     """All the bouts of all the animals, end to end. Unseen time has no length."""
 
     state: Int[ArrayLike, " bouts"]
@@ -91,7 +91,7 @@ class Bouts(NamedTuple):
     is_last: Bool[ArrayLike, " bouts"]
 
 
-def _at_each_start(bouts: Bouts, goal: Array, timescale: ArrayLike) -> Float[Array, " bouts"]:
+def _at_each_start(bouts: BoutHistory, goal: Array, timescale: ArrayLike) -> Float[Array, " bouts"]:
     """Solve m' = kept m + gained for all bouts at once, by composing ever longer stretches."""
 
     def doubled(so_far: tuple, stretch: Array) -> tuple[tuple, None]:
@@ -119,7 +119,7 @@ class Recall(eqx.Module):
         return goal + (start - goal) * jnp.exp(-animal._read(SINCE) / self.timescale)
 
 
-def recalled(tree: Tree, bouts: Bouts | None, states: tuple[str, ...]) -> Tree:
+def recalled(tree: Tree, bouts: BoutHistory | None, states: tuple[str, ...]) -> Tree:
     """The tree with a `Recall` in place of each memory. Without `bouts` it stays as it was."""
     if bouts is None:
         return tree

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from .._errors import InputError, listing, require_count
 from .covariate import AnyCovariate, as_covariate
-from .term import Basis, Floats, Local, Part, Sample, evolve
+from .term import Basis, CovariateSample, Floats, Local, Part, evolve
 
 # Each layer's weights, as units × inputs, and its biases.
 Layers = tuple[tuple[Floats, Floats], ...]
@@ -23,7 +23,7 @@ class Input(Basis):
     covariate: AnyCovariate
     span: Floats = None
     center: Floats = None
-    spread: Floats = None
+    sd: Floats = None
     coef: Floats = None
 
     @property
@@ -41,18 +41,18 @@ class Input(Basis):
     def local(self, value: Array) -> Local:
         span, center, sd = (
             jax.lax.stop_gradient(jnp.asarray(array, value.dtype))
-            for array in (self.span, self.center, self.spread)
+            for array in (self.span, self.center, self.sd)
         )
         standard = (jnp.clip(value, span[0], span[1]) - center) / sd
         return jnp.zeros((1, *value.shape), jnp.int32), standard[None]
 
-    def placed(self, sample: Sample) -> Self:
+    def placed(self, sample: CovariateSample) -> Self:
         if self.is_placed:
             return self
         # Without the extremes, which may be a tracker's faults.
         inner, span = sample.quantiles[1:-1], sample.quantiles[[0, -1]]
         sd = inner.std() or np.ptp(span) or 1.0
-        return evolve(self, span=span, center=np.array(inner.mean()), spread=np.array(sd))
+        return evolve(self, span=span, center=np.array(inner.mean()), sd=np.array(sd))
 
     def __repr__(self) -> str:
         return f"Network({self.name!r})"

@@ -187,7 +187,7 @@ class Basis(Part):
         """The basis at these values, which are never NaN."""
 
     @abc.abstractmethod
-    def placed(self, sample: "Sample") -> Self:
+    def placed(self, sample: "CovariateSample") -> Self:
         """The basis with whatever was left open taken from the data."""
 
     @property
@@ -214,7 +214,7 @@ class Basis(Part):
         return me.each_other(covariate) if isinstance(covariate, PairCovariate) else covariate(me)
 
 
-class Sample(eqx.Module):
+class CovariateSample(eqx.Module):
     """What the data show of a covariate: quantiles of its finite values, and its categories."""
 
     quantiles: np.ndarray
@@ -302,7 +302,7 @@ def with_flat_coef(term: Term, coef: Floats) -> Term:
     )
 
 
-def placed(term: Term, sample_for: Callable[[Basis], Sample]) -> Term:
+def placed(term: Term, sample_for: Callable[[Basis], CovariateSample]) -> Term:
     def place(part: Part) -> Part:
         part = part.with_factors(tuple(basis.placed(sample_for(basis)) for basis in part.factors))
         return part.with_coef(part.coef)

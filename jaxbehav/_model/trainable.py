@@ -81,7 +81,7 @@ def whole_numbers(law: Law) -> list[str]:
     return [name for name in names if not name.startswith("defaults")]
 
 
-class Parameter(NamedTuple):
+class TrainableParameter(NamedTuple):
     name: str
     is_logarithm: bool
 
@@ -119,9 +119,9 @@ def _are_timescales(function: Any) -> np.ndarray:
     return np.isin(np.arange(count), [memory.timescale for memory in memories_in(places)])
 
 
-def parameters_in(model: Model) -> list[Parameter]:
+def parameters_in(model: Model) -> list[TrainableParameter]:
     return [
-        Parameter(f"{covariate}.{name}", bool(is_timescale))
+        TrainableParameter(f"{covariate}.{name}", bool(is_timescale))
         for covariate, function in _functions(model).items()
         for name, is_timescale in zip(flat_names(function), _are_timescales(function), strict=True)
     ]

@@ -26,10 +26,9 @@ from .._devices import (
 )
 from .._errors import InputError
 from .._model import design
-from .._model.animal import Names, Reads
+from .._model.animal import Names, Reads, Scene
 from .._model.kernels import kernel_for
 from .._model.model import Model, Transition, owner_of, terms_of, with_terms
-from .._model.scene import Scene
 from .._model.term import Sum, evolve
 from .._rows.chunks import Store, in_chunks, joined, sampled, taken
 from .._rows.dataset import Dataset
@@ -43,7 +42,7 @@ _MOST_COEFFICIENTS = 2000
 _GRADIENTS_AT_ONCE = 1 << 20
 
 Vector = Float[Array, " size"]
-Slopes = Float[Array, "size n"]
+RowGradients = Float[Array, "size n"]
 
 
 class RowLikelihood(Protocol):
@@ -142,11 +141,13 @@ def _add_hessian(function: _RowLoss, total: Array, coef: Vector, chunk: Weighted
     return total + jax.hessian(function.loss)(coef, chunk)
 
 
-def _row_gradients(function: _RowLoss, coef: Vector, chunk: Weighted) -> Slopes:
+def _row_gradients(function: _RowLoss, coef: Vector, chunk: Weighted) -> RowGradients:
     return jax.jacfwd(function.each)(coef, chunk).T
 
 
-def _expected(function: _RowLoss, target: str, coef: Vector, rows: Rows) -> tuple[Array, Slopes]:
+def _expected(
+    function: _RowLoss, target: str, coef: Vector, rows: Rows
+) -> tuple[Array, RowGradients]:
     def expected(coef: Vector) -> Array:
         return function.likelihood.expected_switches(function.model_at(coef), rows, target)
 
@@ -163,7 +164,9 @@ def _reweighted(weight: Array, factors: Array, index: Array | None = None) -> Ar
 
 
 @Kernel
-def _add_by_group(total: Float[Array, "groups size"], gradients: Slopes, group: Array) -> Array:
+def _add_by_group(
+    total: Float[Array, "groups size"], gradients: RowGradients, group: Array
+) -> Array:
     return total.at[group].add(gradients.T)
 
 
@@ -247,14 +250,16 @@ class RowObjective(Objective):
         """Return a kernel that adds a chunk's gradient, with its loss appended, to a total."""
         return self._kernel(_add_loss)
 
-    def _curvature_adder(self) -> Callable[[Array, Vector, Weighted], Array]:
+    def _hessian_adder(self) -> Callable[[Array, Vector, Weighted], Array]:
         return self._kernel(_add_hessian)
 
-    def _slopes(self) -> Callable[[Vector, Weighted], Slopes]:
+    def _row_gradients(self) -> Callable[[Vector, Weighted], RowGradients]:
         """Return a kernel for the gradient of each row's weighted log-likelihood."""
         return self._kernel(_row_gradients)
 
-    def _expected(self, target: str) -> Callable[[Vector, AbstractRows], tuple[Array, Slopes]]:
+    def _expected(
+        self, target: str
+    ) -> Callable[[Vector, AbstractRows], tuple[Array, RowGradients]]:
         return self._kernel(_expected, target)
 
     def _sums(self, add: Callable, zero: np.ndarray, coef: Coef) -> np.ndarray:
@@ -269,11 +274,11 @@ class RowObjective(Objective):
         sums = self._sums(self._loss_adder(), np.zeros(self.size + 1), coef)
         return sums[:, -1], sums[:, :-1]
 
-    def _curvatures(self, coef: Coef) -> Float[np.ndarray, "batch size size"]:
-        return self._sums(self._curvature_adder(), np.zeros((self.size, self.size)), coef)
+    def _hessians(self, coef: Coef) -> Float[np.ndarray, "batch size size"]:
+        return self._sums(self._hessian_adder(), np.zeros((self.size, self.size)), coef)
 
-    def curvature(self, coef: Coef) -> Matrix:
-        return as_matrix(np.stack([made_convex(hessian) for hessian in self._curvatures(coef)]))
+    def hessian(self, coef: Coef) -> Matrix:
+        return as_matrix(np.stack([made_convex(hessian) for hessian in self._hessians(coef)]))
 
     @functools.cached_property
     def frames(self) -> Objective:
@@ -284,7 +289,7 @@ class RowObjective(Objective):
         return self.frames.totals(coef)
 
     def scores(self, coef: Coef) -> np.ndarray:
-        vector, gradients = send(coef[0]), self._slopes()
+        vector, gradients = send(coef[0]), self._row_gradients()
 
         def add(total: Array, chunk: Weighted) -> Array:
             return _add_by_group(total, gradients(vector, chunk._replace(tag=None)), chunk.tag)

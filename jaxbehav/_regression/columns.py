@@ -9,7 +9,7 @@ from jaxtyping import Array
 from .._model.bases import Linear
 from .._model.categories import Random
 from .._model.model import Model, Transition, with_terms
-from .._model.term import Intercept, Part, Sample, flat_coef, with_flat_coef
+from .._model.term import CovariateSample, Intercept, Part, flat_coef, with_flat_coef
 from .._model.trainable import TRAINABLE, parameters_in, vector_of, with_vector
 
 
@@ -63,7 +63,7 @@ class Columns:
             return self
         return Columns(self.model, self.owners[:-1], self.shift[: self.parameters.start])
 
-    def centered(self, samples: Mapping[Transition, Mapping[str, Sample]]) -> "Columns":
+    def centered(self, samples: Mapping[Transition, Mapping[str, CovariateSample]]) -> "Columns":
         medians = [
             np.median(samples[owner][part.key].quantiles)
             if isinstance(part, Linear) and not part.is_pair

@@ -12,7 +12,7 @@ import numpy as np
 import optax
 import scipy.sparse as sparse
 
-from .._model.design import inverse_link, rate_and_slope
+from .._model.design import inverse_link, rate_and_log_derivative
 from .cholesky import diagonal
 from .columns import Columns, is_random
 from .identifiability import Identified, identify
@@ -50,7 +50,7 @@ class Estimate(NamedTuple):
     distance: float
     posterior: Posterior
     # The standard deviation of each random term, by its first column.
-    spreads: dict[int, float]
+    random_sds: dict[int, float]
     notes: list[str]
 
 
@@ -88,7 +88,7 @@ def _log_rate_slope(columns: Columns, constant: np.ndarray) -> np.ndarray:
     """
     eta = constant[0, columns.intercept]
     is_rate = columns.spread([slot.owner[1] in columns.model.states for slot in columns.slots])
-    return np.where(is_rate, rate_and_slope(columns.model.link, eta)[1], 1.0)
+    return np.where(is_rate, rate_and_log_derivative(columns.model.link, eta)[1], 1.0)
 
 
 def column_scale(columns: Columns, information: Matrix, constant: np.ndarray) -> np.ndarray:
@@ -224,7 +224,7 @@ def _optimum_from_sample(task: _Estimation) -> _Optimum | None:
     tolerance = max(start.problem.tolerance, 1e-9)
     problem = dataclasses.replace(start.problem, steps=15, tolerance=tolerance)
     solution = minimize(problem, guess.coef, guess)
-    if (start.identify(solution.curvature).free != start.first_free).any():
+    if (start.identify(solution.hessian).free != start.first_free).any():
         return None
     return _Optimum(problem, start.identified, solution)
 
@@ -256,7 +256,7 @@ def _refined_optimum(task: _Estimation) -> tuple[_Optimum, bool]:
 def _posterior(task: _Estimation, optimum: _Optimum, gradient: np.ndarray) -> Posterior:
     (problem, (free, empty, _), solution), columns = optimum, task.columns
     penalty = problem.prior.matrix(problem.prior.values(solution.weights))
-    information = solution.curvature
+    information = solution.hessian
     information = information if sparse.issparse(information) else sparse.csr_array(information[0])
     precision = sparse.csr_array(information + penalty)
     if isinstance(problem.objective, Penalized):
@@ -271,12 +271,12 @@ def _posterior(task: _Estimation, optimum: _Optimum, gradient: np.ndarray) -> Po
         free=free,
         precision=precision,
         penalty=penalty,
-        freedom=np.where(free, 1 - np.bincount(entries.row, shrunk, columns.size), empty),
+        dof=np.where(free, 1 - np.bincount(entries.row, shrunk, columns.size), empty),
         switches=task.switches[0],
         exposure=task.exposure[0],
         expected_in_empty=expected * empty,
         scores=task.objective.scores(solution.coef) if task.settings.clustered else None,
-        slope=gradient,
+        gradient=gradient,
         random_terms=tuple(
             (span.start, span.stop) for _, part, span, _ in columns.slots if is_random(part)
         ),

@@ -20,7 +20,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._devices import Kernel
 from .._machine import in_threads
-from .._model.design import rate_and_slope
+from .._model.design import rate_and_log_derivative
 from .._model.model import Model, Transition, sharers, terms_of, with_terms
 from .._model.network import Layers, Network, first_layers, networks_in, summed_units
 from .._model.term import Sum, evolve
@@ -251,7 +251,7 @@ def without_networks(model: Model) -> Model:
     return with_terms(model, {o: Sum(tuple(p for p in t.parts if p.is_product)) for o, t in terms})
 
 
-class Lesson:
+class NetworkTraining:
     """The training of one transition's networks on a dataset. Its rows count as frames."""
 
     def __init__(self, bound: Bound, owner: Transition, data: Dataset) -> None:
@@ -261,14 +261,16 @@ class Lesson:
         self.objective = regression_of(self.others, data)
         self.examples = _examples_of(self.networks, self.others, owner, data)
 
-    def learned(
+    def trained(
         self, coef: np.ndarray, weights: np.ndarray | None, report: Callable[[], object]
     ) -> Sum:
         """Return the trained term. `coef` is that of the `others`. `weights` are the groups'."""
         if self.examples is None:
             return self.term
         examples, design = self.examples
-        expected = examples.exposure * rate_and_slope(self.others.model.link, design @ coef)[0]
+        expected = (
+            examples.exposure * rate_and_log_derivative(self.others.model.link, design @ coef)[0]
+        )
         weight = np.ones(len(expected)) if weights is None else weights[examples.group]
         layers = iter(_trained_layers(self.networks, examples, expected, weight, report))
         return Sum(
@@ -285,9 +287,9 @@ def owners_of_networks(model: Model) -> list[Transition]:
 
 def with_trained_networks(bound: Bound, data: Dataset) -> Bound:
     def trained(owner: Transition, report: Callable[[], object]) -> Sum:
-        training = Lesson(bound, owner, data)
+        training = NetworkTraining(bound, owner, data)
         others = estimate(training.others, training.objective, Settings())
-        return training.learned(others.coef, None, report)
+        return training.trained(others.coef, None, report)
 
     if not (owners := owners_of_networks(bound.model)):
         return bound

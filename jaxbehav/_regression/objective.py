@@ -47,7 +47,7 @@ class Objective(abc.ABC):
         """Return the value for each member, and its gradient."""
 
     @abc.abstractmethod
-    def curvature(self, coef: Coef) -> Matrix:
+    def hessian(self, coef: Coef) -> Matrix:
         """Return the Hessian, observed or expected, made positive semidefinite: the information."""
 
     @abc.abstractmethod
@@ -80,7 +80,7 @@ class Objective(abc.ABC):
 
     def information_of_design(self, coef: Coef) -> Matrix:
         """Return an information matrix that is singular only where the columns are collinear."""
-        return self.curvature(coef)
+        return self.hessian(coef)
 
     def can_be_empty(self, coef: Coef) -> Bool[np.ndarray, " size"]:
         """Mark the columns that a lack of switches would send to minus infinity."""
@@ -144,8 +144,8 @@ class SideBySide(Objective):
         values, gradients = zip(*losses, strict=True)
         return np.sum(values, axis=0), np.concatenate(gradients, axis=1)
 
-    def curvature(self, coef: Coef) -> Matrix:
-        blocks = [as_dense(part.curvature(piece)) for part, piece in self._each(coef)]
+    def hessian(self, coef: Coef) -> Matrix:
+        blocks = [as_dense(part.hessian(piece)) for part, piece in self._each(coef)]
         members = zip(*blocks, strict=True)
         return as_matrix(np.array([scipy.linalg.block_diag(*member) for member in members]))
 

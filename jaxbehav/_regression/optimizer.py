@@ -44,7 +44,7 @@ class Minimized(Protocol):
 
     def loss(self, coef: Coef) -> tuple[np.ndarray, Coef]: ...
 
-    def curvature(self, coef: Coef) -> Matrix: ...
+    def hessian(self, coef: Coef) -> Matrix: ...
 
 
 @dataclasses.dataclass(frozen=True)
@@ -74,7 +74,7 @@ class Solution(NamedTuple):
     # The objective, its gradient and its information, all without the prior.
     loss: np.ndarray
     gradient: np.ndarray
-    curvature: Matrix
+    hessian: Matrix
     factor: Cholesky
     # The squared Newton decrement gᵀA⁻¹g, with the prior.
     distance: np.ndarray
@@ -213,7 +213,7 @@ def minimize(problem: Problem, coef: np.ndarray, guess: Solution | None = None) 
     point = Iterate(coef, *objective.loss(coef))
     if guess is not None:
         point = descend(problem, guess.factor, prior.values(guess.weights), point)
-    information = objective.curvature(point.coef)
+    information = objective.hessian(point.coef)
     limits = prior.limits(information, problem.scale)
     weights = limits[1] if guess is None else guess.weights
     for round in range(problem.rounds + 1):
@@ -229,7 +229,7 @@ def minimize(problem: Problem, coef: np.ndarray, guess: Solution | None = None) 
         if round == problem.rounds or (smoothed and not (distance > problem.tolerance).any()):
             break
         point = descend(problem, factor, penalty, point)
-        information = objective.curvature(point.coef)
+        information = objective.hessian(point.coef)
     return Solution(point.coef, weights, point.loss, point.gradient, information, factor, distance)  # pyright: ignore
 
 

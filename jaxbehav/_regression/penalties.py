@@ -151,7 +151,7 @@ class Prior:
 
 
 @dataclasses.dataclass(init=False, eq=False)
-class OwnPenalty:
+class UserPenalty:
     """The penalty that a fit was given. Neither a file nor a pickle keeps the function."""
 
     # It has no annotation, and so is no field that a file would hold.
@@ -161,7 +161,7 @@ class OwnPenalty:
         self.function = function
 
     def __reduce__(self) -> tuple:
-        return OwnPenalty, ()
+        return UserPenalty, ()
 
 
 class Penalized:
@@ -193,8 +193,8 @@ class Penalized:
     def penalty_hessian(self, coef: Coef) -> Float[np.ndarray, "size size"]:
         return made_convex(np.asarray(self._hessian(coef[0])))
 
-    def curvature(self, coef: Coef) -> Matrix:
-        return self.inner.curvature(coef) + as_matrix(self.penalty_hessian(coef)[None])
+    def hessian(self, coef: Coef) -> Matrix:
+        return self.inner.hessian(coef) + as_matrix(self.penalty_hessian(coef)[None])
 
     def information_of_design(self, coef: Coef) -> Matrix:
         hessian = as_matrix(self.penalty_hessian(coef)[None])

@@ -33,7 +33,7 @@ from .._devices import (
     sums_by_key,
 )
 from .._model import design
-from .._model.design import rate_and_slope
+from .._model.design import rate_and_log_derivative
 from .._model.model import Transition
 from .._rows.chunks import slices
 from .._rows.dataset import Dataset
@@ -115,7 +115,9 @@ _add_pass_over_cells = dataclasses.replace(add_pass, scatters=False)
 
 
 def expected_and_slope(link: str, members: MemberCoef, block: Block) -> tuple[ByMember, Array]:
-    rate, slope = rate_and_slope(link, _predictor(block, members.coef).astype(members.coef.dtype))
+    rate, slope = rate_and_log_derivative(
+        link, _predictor(block, members.coef).astype(members.coef.dtype)
+    )
     return members.weigh(block, block.exposure) * rate, slope
 
 
@@ -237,7 +239,7 @@ def _information_of_block(link: str, members: MemberCoef, block: Block) -> Matri
     # Padding, at the end of a block, has no exposure.
     used = slice(np.flatnonzero(np.atleast_2d(block.exposure).any(axis=0)).max(initial=0) + 1)
     rows = sparse_rows(block.columns[:, used], block.heights[:, used], size)
-    rate, slope = rate_and_slope(link, rows @ members.coef)
+    rate, slope = rate_and_log_derivative(link, rows @ members.coef)
     weights = np.asarray(members.weigh(block, block.exposure))[used] * rate * slope**2
     if size > objective.DENSE_UP_TO:
         return rows.T @ rows.multiply(weights)
@@ -299,7 +301,7 @@ class Regression(Objective):
         width = next((len(block.columns) for block in self.blocks()), 0)
         return is_faster_on_host(self.rows * width**2 * self.batch, self.size)
 
-    def curvature(self, coef: Coef) -> Matrix:
+    def hessian(self, coef: Coef) -> Matrix:
         if self._is_faster_on_host():
             total = _information_on_host(self.link, coef.T, self._weights[0], self.blocks())
         else:
@@ -377,7 +379,7 @@ class CellRegression(Regression):
         totals = np.zeros((2, self.size, self.batch))
         for columns, heights, exposure, switches, _ in self._on_host:
             rows = sparse_rows(columns, heights, self.size)
-            rate = 1.0 if coef is None else rate_and_slope(self.link, rows @ coef.T)[0]
+            rate = 1.0 if coef is None else rate_and_log_derivative(self.link, rows @ coef.T)[0]
             totals += [rows.T @ switches.T, rows.T @ (exposure.T * rate)]
         switches, time = self.processes.total(totals)
         return switches.T, time.T
@@ -386,7 +388,7 @@ class CellRegression(Regression):
         """Yield each block's design and slope, and its switches seen and expected by group."""
         for columns, heights, exposure, switches in self.cells:
             rows = sparse_rows(columns, heights, self.size)
-            rate, slope = rate_and_slope(self.link, rows @ coef[0])
+            rate, slope = rate_and_log_derivative(self.link, rows @ coef[0])
             yield rows, slope + 0 * rate, switches, exposure.multiply(rate[:, None])
 
     def scores(self, coef: Coef) -> np.ndarray:

@@ -23,11 +23,11 @@ from .objective import DENSE_UP_TO
 
 _ROWS_AT_ONCE, _MOST_PROFILED = 1024, 3000
 # With fewer degrees of freedom, the design holds no replicate that could tell an error.
-LEAST_FREEDOM = 0.5
+LEAST_DOF = 0.5
 # The fields of a `Posterior` that have an entry for each column.
 _BY_COLUMN = (
-    *("shift", "free", "freedom", "switches", "exposure", "expected_in_empty"),
-    *("scores", "slope", "uncalibrated"),
+    *("shift", "free", "dof", "switches", "exposure", "expected_in_empty"),
+    *("scores", "gradient", "uncalibrated"),
 )
 
 
@@ -43,7 +43,7 @@ class Posterior:
     precision: sparse.csr_array
     penalty: sparse.csr_array
     # The effective degrees of freedom.
-    freedom: np.ndarray
+    dof: np.ndarray
     switches: np.ndarray
     exposure: np.ndarray
     # For a visited tile without a switch, the number that the model expects. Zero for the others.
@@ -52,7 +52,7 @@ class Posterior:
     scores: np.ndarray | None
 
     # The gradient of the log-likelihood at the estimate.
-    slope: np.ndarray | None = None
+    gradient: np.ndarray | None = None
     # The first column of each random term, and the one after its last.
     random_terms: tuple[tuple[int, int], ...] = ()
     # The columns of transitions that have a network, for which the information tells no error.
@@ -149,18 +149,18 @@ class Uncertainty(NamedTuple):
     """Standard errors, and the degrees of freedom of Student's t for each."""
 
     error: np.ndarray
-    freedom: np.ndarray
+    dof: np.ndarray
 
     @property
     def margin(self) -> np.ndarray:
         """Half the width of a 95% interval."""
         # The quantile is slow, and long tables share a few values.
-        distinct, inverse = np.unique(self.freedom.round(3), return_inverse=True)
-        quantile = scipy.special.stdtrit(np.maximum(distinct, LEAST_FREEDOM), 0.975)[inverse]
-        return np.where(self.freedom < LEAST_FREEDOM, np.inf, quantile * self.error)
+        distinct, inverse = np.unique(self.dof.round(3), return_inverse=True)
+        quantile = scipy.special.stdtrit(np.maximum(distinct, LEAST_DOF), 0.975)[inverse]
+        return np.where(self.dof < LEAST_DOF, np.inf, quantile * self.error)
 
     def p_value(self, estimate: np.ndarray) -> np.ndarray:
-        dof = np.where(self.freedom < LEAST_FREEDOM, np.nan, self.freedom)
+        dof = np.where(self.dof < LEAST_DOF, np.nan, self.dof)
         return 2 * scipy.special.stdtr(dof, -np.abs(estimate) / np.maximum(self.error, 1e-9))
 
 
@@ -199,7 +199,7 @@ def _uncertainty_of(
             by_sandwich = Uncertainty(np.sqrt(np.maximum(variance, 0)), dof)
             stands = by_model.margin >= by_sandwich.margin
             variance = np.where(stands, by_model.error**2, variance)
-            dof = np.where(stands, by_model.freedom, dof)
+            dof = np.where(stands, by_model.dof, dof)
     for posterior, rows in combinations:
         if posterior.uncalibrated is not None:
             variance[rows[:, posterior.uncalibrated].any(axis=1)] = np.nan
@@ -238,7 +238,7 @@ def covariance(combinations: Sequence[tuple[Posterior, Any]]) -> np.ndarray:
     return total + np.vstack(influences) @ np.vstack(influences).T if influences else total
 
 
-def spread_interval(
+def sd_interval(
     posterior: Posterior, columns: slice, coef: np.ndarray, sd: float
 ) -> tuple[float, float]:
     """Return the 95% profile interval of a random term's sd, by Laplace's approximation.

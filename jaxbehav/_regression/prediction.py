@@ -16,8 +16,8 @@ from .._data.long_table import as_name
 from .._data.recording import Recording
 from .._data.tracks import Tracks
 from .._errors import InputError, listing
-from .._model.categories import ANIMAL, RECORDING, Categorical, Random
-from .._model.design import rate_and_slope
+from .._model.categories import ANIMAL, RECORDING, CategoricalBasis, Random
+from .._model.design import rate_and_log_derivative
 from .._model.model import Model, Transition, owner_of
 from .._model.term import Basis, Part, Term, flat_coef
 from .._model.trainable import TRAINABLE, vector_of, with_vector
@@ -58,7 +58,7 @@ def as_table(at: object) -> pd.DataFrame:
     return pd.DataFrame({name: np.resize(values, length) for name, values in columns.items()})
 
 
-def _positions(basis: Categorical, table: pd.DataFrame) -> np.ndarray:
+def _positions(basis: CategoricalBasis, table: pd.DataFrame) -> np.ndarray:
     names = [as_name(int(v) if isinstance(v, bool | np.bool_) else v) for v in table[basis.name]]
     if basis.field == ANIMAL:
         if RECORDING in table:
@@ -78,12 +78,12 @@ def _positions(basis: Categorical, table: pd.DataFrame) -> np.ndarray:
     return np.where(unusable, np.nan, positions)
 
 
-def _values(basis: Basis, table: pd.DataFrame) -> np.ndarray:
+def covariate_values(basis: Basis, table: pd.DataFrame) -> np.ndarray:
     if basis.name not in table:
         if isinstance(basis, Random):
             return np.full(len(table), -1.0)
         raise InputError(f"at needs a column {basis.name!r}, but it has {listing(table.columns)}.")
-    if isinstance(basis, Categorical):
+    if isinstance(basis, CategoricalBasis):
         return _positions(basis, table)
     try:
         return table[basis.name].to_numpy(dtype=np.float64, na_value=np.nan)
@@ -94,7 +94,7 @@ def _values(basis: Basis, table: pd.DataFrame) -> np.ndarray:
 def values_in(
     table: pd.DataFrame, bases: Iterable[Basis], mirror: tuple[str, ...]
 ) -> dict[str, np.ndarray]:
-    return {b.key: _values(b, table) * (-1 if b.key in mirror else 1) for b in bases}
+    return {b.key: covariate_values(b, table) * (-1 if b.key in mirror else 1) for b in bases}
 
 
 def posterior_of(posteriors: tuple[Posterior, ...], owner: Transition) -> Posterior:
@@ -157,7 +157,9 @@ def predict(
 def rate_intervals(link: str, eta: np.ndarray, margin: np.ndarray, room: np.ndarray) -> np.ndarray:
     """Return the rate and the ends of its interval, as 3 × rows."""
     with np.errstate(invalid="ignore"):
-        rate, lower, upper = (rate_and_slope(link, eta + m)[0] for m in (0, -margin, margin))
+        rate, lower, upper = (
+            rate_and_log_derivative(link, eta + m)[0] for m in (0, -margin, margin)
+        )
     unbounded = np.isinf(margin) & ~np.isnan(eta)
     lower[unbounded], upper[unbounded] = 0.0, np.inf
     bounded = ~np.isnan(room * eta)

@@ -19,7 +19,7 @@ _FARTHEST, _CLOSE, _MOST_TRIALS = 64.0, 0.01, 20
 _ROUNDS = 8
 
 
-class Held(NamedTuple):
+class FixedPenaltyObjective(NamedTuple):
     """An objective plus the penalty that a fit chose, whose gradient at `center` is `pull`."""
 
     objective: Minimized
@@ -33,8 +33,8 @@ class Held(NamedTuple):
         rise = ((self.pull + penalty_step / 2) * step).sum(axis=1)
         return value + rise, gradient + self.pull + penalty_step
 
-    def curvature(self, coef: Coef) -> Matrix:
-        return as_matrix(as_dense(self.objective.curvature(coef)) + self.penalty.toarray())
+    def hessian(self, coef: Coef) -> Matrix:
+        return as_matrix(as_dense(self.objective.hessian(coef)) + self.penalty.toarray())
 
     def minimum(
         self, start: np.ndarray, free: np.ndarray, scale: np.ndarray, tolerance: float, rounds: int
@@ -48,7 +48,9 @@ class Held(NamedTuple):
 class _Side:
     """The profile of one coefficient, to one side of its estimate."""
 
-    def __init__(self, held: Held, posterior: Posterior, column: int, direction: float) -> None:
+    def __init__(
+        self, held: FixedPenaltyObjective, posterior: Posterior, column: int, direction: float
+    ) -> None:
         self.held, self.column, self.direction = held, column, direction
         self.free = posterior.free & (np.arange(len(held.center)) != column)
         precisions = posterior.precision.diagonal()
@@ -89,7 +91,9 @@ class _Side:
         return trial
 
 
-def profile_interval(held: Held, posterior: Posterior, column: int, margin: float) -> np.ndarray:
+def profile_interval(
+    held: FixedPenaltyObjective, posterior: Posterior, column: int, margin: float
+) -> np.ndarray:
     """The Wald interval's `margin` tells how far clusters and random terms widen it."""
     unit = 1.0 * (np.arange(len(held.center)) == column)
     goal = margin / np.linalg.norm(posterior.factor.whiten(unit[None]))

@@ -24,11 +24,11 @@ from .._devices import (
     send,
     sums_by_key,
 )
-from .._model.categories import Categorical, Factor
+from .._model.animal import Scene
+from .._model.categories import CategoricalBasis, Factor
 from .._model.design import design, is_missing, values_of
 from .._model.kernels import kernel_for
 from .._model.model import Model, Transition, sharers
-from .._model.scene import Scene
 from .._model.term import Local, Sum, Term, evolve
 from .._rows.binding import distinct_values
 from .._rows.chunks import chunk_length, in_chunks, mapped, sampled
@@ -114,7 +114,7 @@ def _weighted(block: Block, weight: np.ndarray) -> Block:
     return Block(block.columns, block.heights, exposure, switches)  # pyright: ignore
 
 
-def _levels(basis: Categorical, data: Dataset, source: str) -> _Levels:
+def _levels(basis: CategoricalBasis, data: Dataset, source: str) -> _Levels:
     coded = dict(data.names.levels).get(basis.field)
     if coded is not None and not isinstance(basis, Factor):
         return _Levels(None, padded(1.0 * basis.positions(coded)))  # pyright: ignore
@@ -145,7 +145,7 @@ class Design:
 
     def _view(self, pair: Transition, mirror: tuple[str, ...]) -> TransitionView:
         signs = {key: np.array(-1.0 if key in mirror else 1.0) for key in self._bases}
-        categories = {k: b for k, b in self._bases.items() if isinstance(b, Categorical)}
+        categories = {k: b for k, b in self._bases.items() if isinstance(b, CategoricalBasis)}
         levels = {key: _levels(basis, self.data, pair[0]) for key, basis in categories.items()}
         target = np.array(self.data.names.states.index(pair[1]))
         return send(TransitionView(target, signs, levels))  # pyright: ignore
@@ -252,7 +252,7 @@ def values_at(
     values = {}
     for key, basis in {basis.key: basis for basis in term.bases}.items():
         value = np.asarray(rows.values[data.index(basis)])
-        if isinstance(basis, Categorical):
+        if isinstance(basis, CategoricalBasis):
             raw, inverse = np.unique(value, return_inverse=True)
             names = level_names(basis, data.names, raw)
             if isinstance(basis, Factor):

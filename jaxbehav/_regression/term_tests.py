@@ -18,7 +18,7 @@ import scipy.sparse as sparse
 from .._model.trainable import trainable_in
 from .columns import Slot, is_random
 from .penalties import family_of
-from .posterior import LEAST_FREEDOM, Posterior, satterthwaite
+from .posterior import LEAST_DOF, Posterior, satterthwaite
 
 MOST_TESTED = 1500
 # The other terms span a direction of which they leave less than this share of the information.
@@ -30,7 +30,7 @@ _MOST_SHARED = 0.9
 class TermTest(NamedTuple):
     p_value: float
     # The degrees of freedom of the error.
-    freedom: float
+    dof: float
 
 
 class _Directions(NamedTuple):
@@ -86,7 +86,7 @@ def _directions(posterior: Posterior, slot: Slot, coef: np.ndarray) -> _Directio
         return None
     axes = axes[:, is_informed] / np.sqrt(values[is_informed]) / size[:, None]
     axes, weights = _weighted_axes(posterior, slot, axes, information)
-    gradient = posterior.penalty @ coef if posterior.slope is None else posterior.slope
+    gradient = posterior.penalty @ coef if posterior.gradient is None else posterior.gradient
     influence = -others.unwhiten(axes.T @ overlap)
     influence[:, tested] = axes.T
     return _Directions((information @ coef[tested] + gradient[tested]) @ axes, weights, influence)
@@ -167,7 +167,7 @@ def term_test(posterior: Posterior, slot: Slot, coef: np.ndarray) -> TermTest:
     weights = directions.weights
     gradients = weights @ posterior.variance_gradients(by_others) / weights.sum()
     dof = float(satterthwaite(np.ones(1), posterior.variance_of_variance(gradients[None]))[0])
-    if dof < LEAST_FREEDOM:
+    if dof < LEAST_DOF:
         return TermTest(np.nan, dof)
     shared = posterior.shared_with_variances(by_others, coef)
     directions = directions._replace(z=_apart_from_variances(directions.z, shared))

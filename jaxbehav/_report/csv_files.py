@@ -19,8 +19,7 @@ from .._data.overview import origins_of
 from .._data.tracks import Tracks
 from .._inference.averaging import Averages
 from .._io.saving import save
-from ..plot._scales import bases_of
-from ..plot._slices import Slice, evaluate
+from ..plot._slices import Slice, bases_in_rate, rates_on
 from .folder import FILES, FIT
 from .page import Provenance
 
@@ -55,10 +54,10 @@ def _curves(averages: Averages, variables: Sequence[Candidate]) -> pd.DataFrame:
     """The numbers behind the plots of rates."""
     fit, tables = averages.fit, []
     for pair in fit.model.transitions:
-        names = [variable.name for variable in variables if bases_of(fit, pair, variable.name)]
+        names = [variable.name for variable in variables if bases_in_rate(fit, pair, variable.name)]
         for along in [(name,) for name in names] or [()]:
             over = averages if fit.model.rates[pair].bases else None
-            scales, values = evaluate(fit, Slice(pair, along, ()), 0.0, over)
+            scales, values = rates_on(fit, Slice(pair, along, ()), 0.0, over)
             columns: dict[str, Any] = {"source": pair[0], "target": pair[1]}
             columns |= {"variable": along[0] if along else None}
             columns |= {"value": scales[0].values if along else None}

@@ -15,9 +15,8 @@ from .._analysis.study import Study, unlabeled
 from .._data.recording import usual_step
 from .._data.tracks import Tracks
 from .._data.wording import time_step, total
-from .._evaluation.checking.result import Check
-from ..plot._layout import figure_of, new_figure
-from ..plot._text import plain
+from .._evaluation.check import Check
+from ..plot._layout import figure_of, new_figure, plain
 from ..plot._transitions import diagram_key, diagram_size, draw_diagram
 from .page import Picture, picture
 

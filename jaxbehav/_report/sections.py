@@ -23,7 +23,7 @@ from .._data.wording import time_step
 from .._io.describe import summed_up
 from .._notes import Kind, of_kind
 from ..plot._layout import figure_of
-from ..plot._scales import bases_of
+from ..plot._slices import bases_in_rate
 from . import pictures
 from .csv_files import resemblance_table
 from .folder import FILES
@@ -169,7 +169,7 @@ def _ratios(rows: pd.DataFrame) -> Table:
 def _curves(evidence: Evidence, name: str, totals: pd.DataFrame) -> Picture:
     fit, busiest = evidence.claims.fit, totals.nlargest(_MOST_CURVES, "switches").sort_index()
     pairs = zip(busiest["source"], busiest["target"], strict=True)
-    pairs = [pair for pair in pairs if bases_of(fit, pair, name)]
+    pairs = [pair for pair in pairs if bases_in_rate(fit, pair, name)]
     unsigned = name == "wall_distance" and not evidence.study.turns
     caption = (
         f"The rates along {name}, on a log scale. {'' if unsigned else _MEANINGS.get(name, '')}"

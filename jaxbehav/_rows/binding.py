@@ -16,9 +16,9 @@ from jaxtyping import Array, Bool, Float
 from .._devices import Kernel, accumulated, kernel_with, send
 from .._errors import InputError
 from .._model.bases import Linear, Tiles
-from .._model.categories import IDENTITIES, Categorical
+from .._model.categories import IDENTITIES, CategoricalBasis
 from .._model.model import Model, Transition, sharers, terms_of, with_terms
-from .._model.term import Basis, Sample, evolve, placed
+from .._model.term import Basis, CovariateSample, evolve, placed
 from .._processes import Processes
 from .dataset import Dataset
 from .plan import level_names
@@ -138,7 +138,7 @@ def _sections_to_read(data: Dataset, basis: Basis, uses: list[SignedState]) -> i
     return min(_SECTIONS, -(-_SECTIONS * _ENOUGH_ROWS // rows)) if basis.is_placed else _SECTIONS
 
 
-def _quantiles(data: Dataset, basis: Basis, uses: list[SignedState]) -> Sample | None:
+def _quantiles(data: Dataset, basis: Basis, uses: list[SignedState]) -> CovariateSample | None:
     """Quantiles by time, with the exact extremes. The switches play no part.
 
     They come from a fine histogram, so knots do not depend on the order or division of the data.
@@ -153,7 +153,7 @@ def _quantiles(data: Dataset, basis: Basis, uses: list[SignedState]) -> Sample |
         chunks = _covariate_rows(data, data.index(basis), source)
         histogram = accumulated(add, histogram, chunks)
     inner = histogram.pooled(data.processes).quantiles(_SHARES[1:-1])
-    return Sample(np.clip([low, *inner, high], low, high))
+    return CovariateSample(np.clip([low, *inner, high], low, high))
 
 
 @kernel_with(donated=(1,), scatters=True)
@@ -166,7 +166,7 @@ def _next_in_each_slot(
     return least.at[slot].min(jnp.where(rows.present & (value > last[slot]), value, jnp.inf))
 
 
-def _require_few_levels(basis: Categorical, values: np.ndarray) -> None:
+def _require_few_levels(basis: CategoricalBasis, values: np.ndarray) -> None:
     is_continuous = len(values) > _MOST_FRACTIONAL_LEVELS and (values % 1).any()
     if is_continuous or len(values) > _MOST_LEVELS:
         raise InputError(
@@ -175,7 +175,7 @@ def _require_few_levels(basis: Categorical, values: np.ndarray) -> None:
         )
 
 
-def _distinct(data: Dataset, basis: Categorical, source: str) -> np.ndarray:
+def _distinct(data: Dataset, basis: CategoricalBasis, source: str) -> np.ndarray:
     values, last = np.empty(0), np.full(_SLOTS, -np.inf)
     while data.entries(source):
         add = functools.partial(_next_in_each_slot, send(last))
@@ -188,7 +188,7 @@ def _distinct(data: Dataset, basis: Categorical, source: str) -> np.ndarray:
     return np.where(np.abs(values) == _HUGE, np.copysign(np.inf, values), values)
 
 
-def distinct_values(data: Dataset, basis: Categorical, sources: tuple[str, ...]) -> np.ndarray:
+def distinct_values(data: Dataset, basis: CategoricalBasis, sources: tuple[str, ...]) -> np.ndarray:
     """Return the raw values of a category in these states, in this process."""
     by_source = [
         _remembered(
@@ -205,26 +205,26 @@ class Bound(NamedTuple):
     """A model with nothing left open, and what the data showed of each of its covariates."""
 
     model: Model
-    samples: dict[Transition, dict[str, Sample]]
+    samples: dict[Transition, dict[str, CovariateSample]]
 
 
-def _levels(data: Dataset, basis: Categorical) -> Sample:
+def _levels(data: Dataset, basis: CategoricalBasis) -> CovariateSample:
     raw = distinct_values(data, basis, data.names.states)
     _require_few_levels(basis, raw)
     coded = dict(data.names.levels).get(basis.field)
     if coded is None:
         everywhere = np.unique(data.processes.joined(raw))
-        return Sample(np.zeros(2), tuple(level_names(basis, data.names, everywhere)))
+        return CovariateSample(np.zeros(2), tuple(level_names(basis, data.names, everywhere)))
     shared = data.processes.share(level_names(basis, data.names, raw))
     seen = dict.fromkeys(name for names in shared for name in names)
     order = seen if basis.field in IDENTITIES else dict.fromkeys((*coded, *seen))
-    return Sample(np.zeros(2), tuple(name for name in order if name in seen))
+    return CovariateSample(np.zeros(2), tuple(name for name in order if name in seen))
 
 
-def _sample(data: Dataset, basis: Basis, uses: list[SignedState]) -> Sample:
+def _sample(data: Dataset, basis: Basis, uses: list[SignedState]) -> CovariateSample:
     """Summarise the covariate in these states, or in all of them if it has no value in these."""
     index = data.index(basis)
-    if isinstance(basis, Categorical):
+    if isinstance(basis, CategoricalBasis):
         return _remembered(data, ("all levels", index), lambda: _levels(data, basis))
     key = "quantiles", index, tuple(uses), isinstance(basis, Linear), basis.is_placed
     if sample := _remembered(data, key, lambda: _quantiles(data, basis, uses)):
@@ -245,7 +245,7 @@ def _uses(model: Model, owner: Transition, basis: Basis) -> list[SignedState]:
     )
 
 
-def _sample_to_place_on(data: Dataset, basis: Basis, uses: list[SignedState]) -> Sample:
+def _sample_to_place_on(data: Dataset, basis: Basis, uses: list[SignedState]) -> CovariateSample:
     """Smooth terms are placed on the time in their source state; tiles and levels on all of it."""
     in_source = _sample(data, basis, uses)
     is_constant = in_source.quantiles[0] == in_source.quantiles[-1]

@@ -16,12 +16,12 @@ from jaxtyping import Array, Bool, Float, Int, Shaped
 from .._data.recording import Recording
 from .._data.tracks import Tracks
 from .._devices import Kernel, room_for_data, upload
+from .._model.animal import Scene
 from .._model.bases import Linear, Tiles
-from .._model.categories import Categorical, Factor
-from .._model.covariate import Variable
+from .._model.categories import CategoricalBasis, Factor
+from .._model.covariate import NamedVariable
 from .._model.kernels import kernel_for
 from .._model.model import Model, bases_of
-from .._model.scene import Scene
 from .._model.term import Basis
 from .._processes import Processes
 from .chunks import Store, chunk_length, in_chunks, joined, taken
@@ -115,7 +115,7 @@ def rough_size(tracks: Tracks) -> int:
 
 def _raw(basis: Basis) -> Basis:
     """Strip a basis to what decides its raw values. Levels, edges and knots do not."""
-    if isinstance(basis, Categorical):
+    if isinstance(basis, CategoricalBasis):
         return Factor(basis.covariate, same_animals=basis.same_animals)  # pyright: ignore
     if basis.is_pair and not isinstance(basis, Linear):
         return Tiles(basis.covariate, 1)
@@ -174,8 +174,8 @@ class Dataset:
         values = []
         for covariate, evaluate in zip(self.covariates, self._kernels, strict=True):
             fn = covariate.covariate.fn
-            if isinstance(fn, Variable):
-                field = covariate.field if isinstance(covariate, Categorical) else fn.name
+            if isinstance(fn, NamedVariable):
+                field = covariate.field if isinstance(covariate, CategoricalBasis) else fn.name
                 values.append(scene.me[field])
             else:
                 values.append(evaluate(scene))
@@ -185,7 +185,9 @@ class Dataset:
         """The covariates whose NaN drops a row. Cutting has dropped those that lack a variable."""
         pairs = enumerate(zip(self.covariates, values, strict=True))
         return [
-            i for i, (c, v) in pairs if v.ndim == 1 and not isinstance(c.covariate.fn, Variable)
+            i
+            for i, (c, v) in pairs
+            if v.ndim == 1 and not isinstance(c.covariate.fn, NamedVariable)
         ]
 
     def _upload(self, blocks: Iterable[Rows]) -> None:

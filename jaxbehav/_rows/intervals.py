@@ -23,7 +23,7 @@ from .._data.recording import (
 )
 from .._model.animal import PREVIOUS, parse_memory
 from .._model.categories import IDENTITIES, identities
-from .._model.memory import BOUT, SINCE, Bouts
+from .._model.memory import BOUT, SINCE, BoutHistory
 from . import neighbors
 from .plan import Plan
 from .totals import IN_HOLES, SHORT, START_UNSEEN, UNLABELED, UNSEEN, Totals, missing
@@ -56,14 +56,14 @@ def _seen_steps(recording: Recording, longest_step: float) -> np.ndarray:
     return np.where((recording.state[:-1] != UNKNOWN) & (step <= longest_step), step, 0.0)
 
 
-def bouts(recording: Recording, longest_step: float) -> tuple[Bouts, np.ndarray, np.ndarray]:
+def bouts(recording: Recording, longest_step: float) -> tuple[BoutHistory, np.ndarray, np.ndarray]:
     """Return the bouts, animal after animal, each cell's bout, and the time seen since it began."""
     state, steps = recording.state.T, _seen_steps(recording, longest_step).T
     begins, steps = np.ones(state.shape, bool), np.pad(steps, ((0, 0), (0, 1)))
     begins[:, 1:] = state[:, 1:] != state[:, :-1]
     number, clock = begins.cumsum().reshape(state.shape) - 1, steps.cumsum(axis=1) - steps
     length = np.bincount(number.ravel(), steps.ravel())
-    table = Bouts(state[begins], length, np.isin(np.arange(len(length)), number[:, -1]))
+    table = BoutHistory(state[begins], length, np.isin(np.arange(len(length)), number[:, -1]))
     since = clock - clock[begins][number]
     number, since = (np.where(state == UNKNOWN, np.nan, field).T for field in (number, since))
     return table, number, since

@@ -9,7 +9,7 @@ from .._data.recording import UNKNOWN
 from .._devices import padded
 from .._errors import InputError
 from .._model.animal import Names, Reads, parse_memory
-from .._model.memory import Bouts, Recall, memories_in, with_each
+from .._model.memory import BoutHistory, Recall, memories_in, with_each
 from .._model.model import Model
 from . import intervals
 from .intervals import as_read
@@ -17,7 +17,7 @@ from .rows import Cutting
 
 # Float32 counts no further.
 _MOST_BOUTS = 1 << 24
-_NO_BOUT = Bouts(state=UNKNOWN, length=0.0, is_last=True)
+_NO_BOUT = BoutHistory(state=UNKNOWN, length=0.0, is_last=True)
 
 
 def _without_memories(keys: set[str]) -> set[str]:
@@ -32,7 +32,7 @@ def as_if_recalled(model: Model, names: Names) -> Model:
 
 def with_bouts(
     model: Model, cutting: Cutting, add_reads: Callable[[Model, Names, Reads], object]
-) -> tuple[Cutting, Bouts | None]:
+) -> tuple[Cutting, BoutHistory | None]:
     """Return the cutting and the bouts for the `recalled` model. Without a memory it needs none."""
     if not (memories_in(model.rates) and cutting.tracks.recordings):
         return cutting, None
@@ -51,5 +51,5 @@ def with_bouts(
     add_reads(as_if_recalled(model, plan.names), plan.names, reads)
     plan = dataclasses.replace(plan, reads=reads, first_bouts=firsts)
     fields = zip(*tables, _NO_BOUT, strict=True)
-    bouts = Bouts(*(padded(np.concatenate(pieces), fill) for *pieces, fill in fields))
+    bouts = BoutHistory(*(padded(np.concatenate(pieces), fill) for *pieces, fill in fields))
     return dataclasses.replace(cutting, plan=plan), bouts

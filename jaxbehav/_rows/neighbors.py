@@ -13,8 +13,7 @@ import numpy as np
 import scipy
 
 from .._data.recording import UNKNOWN, Recording
-from .._model.animal import Look
-from .._model.scene import other_animals
+from .._model.animal import Look, other_animals
 
 # Below this many animals, looking at all of them is quicker than a tree.
 LIST_FROM = 24

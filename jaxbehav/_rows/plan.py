@@ -14,21 +14,19 @@ import jax
 import numpy as np
 from jax.core import Tracer
 
-from .._data.arenas import Arena
-from .._data.containment import require_inside
+from .._data.arenas import Arena, require_inside
 from .._data.long_table import as_name
-from .._data.paths import require_past_steps
 from .._data.recording import TIME_OF_DAY
+from .._data.steps import require_past_steps
 from .._data.tracks import Tracks
 from .._errors import InputError, listing, require_positive, unknown
-from .._model.animal import CLOCKS, PREVIOUS, Names, Reads, parse_memory
+from .._model.animal import CLOCKS, PREVIOUS, Names, Reads, Scene, parse_memory
 from .._model.bases import Linear, Tiles
 from .._model.calls import basis_reads, rate_reads
-from .._model.categories import ANIMAL, IDENTITIES, Categorical, Factor, identities
-from .._model.covariate import Variable, are_alike
+from .._model.categories import ANIMAL, IDENTITIES, CategoricalBasis, Factor, identities
+from .._model.covariate import NamedVariable, are_alike
 from .._model.entry_terms import entry_terms, with_entry_terms
 from .._model.model import Model, bases_of, check_time_unit, is_hidden
-from .._model.scene import Scene
 from .._model.term import Basis, Part, evolve
 
 
@@ -97,7 +95,7 @@ def require_known_levels(basis: Factor, levels: Iterable[str]) -> None:
         )
 
 
-def level_names(basis: Categorical, names: Names, raw: np.ndarray) -> list[str]:
+def level_names(basis: CategoricalBasis, names: Names, raw: np.ndarray) -> list[str]:
     known = dict(names.levels).get(basis.field)
     return [as_name(value) if known is None else known[int(value)] for value in raw]
 
@@ -121,7 +119,9 @@ def _check_arenas(bases: list[Basis], tracks: Tracks) -> None:
 def names_for(models: Sequence[Model], tracks: Tracks) -> Names:
     require_model_and_tracks(models, tracks)
     levels = dict(tracks.levels)
-    fields = {b.field for model in models for b in bases_of(model) if isinstance(b, Categorical)}
+    fields = {
+        b.field for model in models for b in bases_of(model) if isinstance(b, CategoricalBasis)
+    }
     for field in fields & set(IDENTITIES):
         labels = (identities(r.name, r.animals)[field] for r in tracks.recordings)
         levels[field] = tuple(dict.fromkeys(label for group in labels for label in group))
@@ -138,7 +138,7 @@ def names_for(models: Sequence[Model], tracks: Tracks) -> Names:
 def is_tiled_clock(basis: Basis) -> bool:
     """Whether it makes a rate leap between two rows, at a known moment."""
     fn, is_tiled = basis.covariate.fn, isinstance(basis, Tiles) and not basis.period
-    return is_tiled and basis.is_placed and isinstance(fn, Variable) and fn.name in CLOCKS
+    return is_tiled and basis.is_placed and isinstance(fn, NamedVariable) and fn.name in CLOCKS
 
 
 def clock_edges(bases: Iterable[Basis]) -> dict[str, np.ndarray]:
@@ -164,7 +164,7 @@ def _to_probe(bases: list[Basis], names: Names) -> tuple[Basis, ...]:
     for basis in bases:
         fn, period = basis.covariate.fn, getattr(basis, "period", None)
         is_tiled = isinstance(basis, Tiles) and basis.is_placed
-        if not isinstance(fn, Variable):
+        if not isinstance(fn, NamedVariable):
             is_needed = not basis_reads(basis, names).all.isdisjoint((*CLOCKS, TIME_OF_DAY))
         else:
             is_needed = is_tiled if fn.name == TIME_OF_DAY else fn.name in CLOCKS and period
@@ -208,7 +208,7 @@ def plan_cutting(
 
 
 def _is_by_animal(basis: Basis) -> bool:
-    return isinstance(basis, Categorical) and basis.field == ANIMAL
+    return isinstance(basis, CategoricalBasis) and basis.field == ANIMAL
 
 
 def _by_label(part: Any, refit: bool) -> Any:
@@ -244,7 +244,7 @@ def repeated_labels(tracks: Tracks) -> list[str]:
     return [label for label, count in counts.items() if count > 1]
 
 
-def doubt_note(models: Iterable[Model], tracks: Tracks, by: Any) -> list[str]:
+def identity_note(models: Iterable[Model], tracks: Tracks, by: Any) -> list[str]:
     """Warn if the models, or the grouping `by`, count animals whose identity is not stated."""
     counts_animals = by == ANIMAL or any(_is_by_animal(b) for m in models for b in bases_of(m))
     if tracks.same_animals is not None or not counts_animals:

@@ -20,12 +20,11 @@ from jaxtyping import Array
 
 from .._data.recording import DAY, TIME_OF_DAY, UNKNOWN
 from .._errors import InputError
-from .._model.animal import CLOCKS, Animal, Names, parse_memory
+from .._model.animal import CLOCKS, Animal, Names, Scene, parse_memory
 from .._model.calls import basis_reads
-from .._model.guard import digest, with_choices
+from .._model.interpreters import digest, with_choices
 from .._model.kernels import is_traced, kernel_for
 from .._model.memory import SINCE
-from .._model.scene import Scene
 from .._model.term import Basis
 from .chunks import mapped
 from .intervals import Frames, Intervals
@@ -54,7 +53,7 @@ _OF_RECORDING, _OF_DAY = 64, 96
 _Prober = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
-class PointsOfPoints(NamedTuple):
+class Points(NamedTuple):
     """The first and last cell of each point's interval, and what the point stands for."""
 
     start: np.ndarray
@@ -145,7 +144,7 @@ def _left_limits(frames: Frames, plan: Plan, intervals: Intervals) -> np.ndarray
     return np.where(is_past, intervals.start, intervals.end)
 
 
-def _trapezoid(frames: Frames, plan: Plan, intervals: Intervals) -> PointsOfPoints:
+def _trapezoid(frames: Frames, plan: Plan, intervals: Intervals) -> Points:
     _, start, end, length, target = intervals
     following = np.minimum(np.searchsorted(start, end), len(start) - 1)
     # The end of one interval and the start of the next are one row if no state changes there.
@@ -157,7 +156,7 @@ def _trapezoid(frames: Frames, plan: Plan, intervals: Intervals) -> PointsOfPoin
         shared &= ~np.isnan(frames.fields[key][end])
     weight, apart = length / 2, ~shared
     weight[following[shared]] += length[shared] / 2
-    return PointsOfPoints(
+    return Points(
         np.concatenate([start, start[apart]]),
         np.concatenate([end, end[apart]]),
         np.concatenate([start, _left_limits(frames, plan, intervals)[apart]]),
@@ -181,7 +180,7 @@ def _breaks(frames: Frames, plan: Plan, intervals: Intervals) -> Iterator[tuple]
             yield readings[start], cuts
 
 
-def _with_clocks(frames: Frames, plan: Plan, intervals: Intervals) -> PointsOfPoints:
+def _with_clocks(frames: Frames, plan: Plan, intervals: Intervals) -> Points:
     _, start, end, length, target = intervals
     index, elapsed, weight = _nodes(
         length,
@@ -199,7 +198,7 @@ def _with_clocks(frames: Frames, plan: Plan, intervals: Intervals) -> PointsOfPo
     index, weight = np.concatenate([index, switched]), np.r_[weight, np.zeros(len(switched))]
     last = _left_limits(frames, plan, intervals)
     cell = np.where(elapsed < length[index] / 2, start[index], last[index])
-    return PointsOfPoints(start[index], end[index], cell, elapsed, weight, targets)
+    return Points(start[index], end[index], cell, elapsed, weight, targets)
 
 
 def is_clock(key: str) -> bool:
@@ -207,7 +206,7 @@ def is_clock(key: str) -> bool:
 
 
 def gather(
-    frames: Frames, names: Names, key: str, points: PointsOfPoints, shift: np.ndarray | int = 0
+    frames: Frames, names: Names, key: str, points: Points, shift: np.ndarray | int = 0
 ) -> np.ndarray:
     """Read a field at the points, for the animal that is `shift` places from the focal one."""
 
@@ -228,9 +227,7 @@ def gather(
     return values[start] + points.elapsed
 
 
-def with_stand_ins(
-    values: np.ndarray, field: np.ndarray, points: PointsOfPoints, count: int
-) -> np.ndarray:
+def with_stand_ins(values: np.ndarray, field: np.ndarray, points: Points, count: int) -> np.ndarray:
     """A missing value is taken from the other end of its interval, or else from the row before."""
     for cells in (points.start, points.end, np.maximum(points.start - count, 0)):
         if (missing := np.isnan(values)).any():
@@ -242,13 +239,13 @@ def runs_clocks(frames: Frames, plan: Plan) -> bool:
     return frames.exact_times and (bool(frames.hour) or any(map(is_clock, plan.reads.all)))
 
 
-def points_of(frames: Frames, plan: Plan, intervals: Intervals) -> PointsOfPoints:
+def points_of(frames: Frames, plan: Plan, intervals: Intervals) -> Points:
     if runs_clocks(frames, plan):
         return _with_clocks(frames, plan, intervals)
     if frames.exact_times and not plan.from_frames:
         return _trapezoid(frames, plan, intervals)
     _, start, end, length, target = intervals
-    return PointsOfPoints(start, end, start, None, length, target)
+    return Points(start, end, start, None, length, target)
 
 
 def _probed(basis: Basis, scene: Scene) -> tuple[Array, Array]:

@@ -14,14 +14,14 @@ from jaxtyping import Array, Float, Int, Shaped
 
 from .._data.recording import TIME_OF_DAY, UNKNOWN, Recording, next_rows
 from .._data.tracks import Tracks
-from .._model.scene import Scene
+from .._model.animal import Scene
 from .._processes import ALONE, Processes
 from .._progress import progress_bar
 from . import neighbors
 from .chunks import joined
 from .intervals import Frames, frames_of, intervals_of
 from .plan import Plan
-from .quadrature import PointsOfPoints, cuts_in, gather, points_of, runs_clocks, with_stand_ins
+from .quadrature import Points, cuts_in, gather, points_of, runs_clocks, with_stand_ins
 from .totals import Totals
 
 # `_add_moments` samples this many cells of all the recordings, and at least that many of each.
@@ -84,7 +84,7 @@ def nearby_in(frames: Frames, plan: Plan, stretch: slice) -> np.ndarray | None:
 
 
 def scene_at(
-    frames: Frames, plan: Plan, points: PointsOfPoints, stretch: slice, nearby: np.ndarray | None
+    frames: Frames, plan: Plan, points: Points, stretch: slice, nearby: np.ndarray | None
 ) -> Scene:
     names, count = plan.names, len(frames.recording.animals)
     me = {key: gather(frames, names, key, points) for key in plan.reads.own}
@@ -106,7 +106,7 @@ def scene_at(
     return Scene(me, others, present, names)  # pyright: ignore
 
 
-def _rows(source: int, scene: Scene, points: PointsOfPoints, tag: np.ndarray | None) -> Rows:
+def _rows(source: int, scene: Scene, points: Points, tag: np.ndarray | None) -> Rows:
     states = scene.names.states
     switches = np.arange(len(states), dtype=points.target.dtype)[:, None] == points.target
     return Rows(states[source], scene, points.exposure, switches, tag)  # pyright: ignore
@@ -216,5 +216,5 @@ def rows_along(recording: Recording, plan: Plan, exact_times: bool) -> Iterator[
         nearby, states = nearby_in(frames, plan, stretch), recording.state[stretch].ravel()
         for source in np.unique(states[states != UNKNOWN]).tolist():
             cell = first * count + np.flatnonzero(states == source)
-            points = PointsOfPoints(cell, cell, cell, None, 0.0 * cell, np.full_like(cell, UNKNOWN))
+            points = Points(cell, cell, cell, None, 0.0 * cell, np.full_like(cell, UNKNOWN))
             yield _rows(source, scene_at(frames, plan, points, stretch, nearby), points, cell)

@@ -15,19 +15,17 @@ import numpy as np
 import pandas as pd
 
 from .._data.angles import wrap_angle
-from .._data.kinematics import centered
-from .._data.tracks import Tracks
+from .._data.tracks import Tracks, centered
 from .._display import Result
 from .._errors import InputError, listing, quietly, require_positive, warn
 from .._inference.kalman.likelihood import with_states
-from .._inference.kalman.method import fit_through_laws
 from .._inference.kalman.state_space import space_of
+from .._inference.method import method_named
 from .._inference.options import Options
-from .._inference.result import Fit
+from .._inference.result import Fit, fit_from
 from .._model.entry_terms import require_entry_values
 from .._model.kernels import BY_PREPARE, require_untraced
-from .._model.model import Law, Model, check_time_unit
-from .._model.noise import Noise
+from .._model.model import Law, Model, Noise, check_time_unit
 from .._model.term import Intercept, evolve
 from .._model.trainable import parameters_of, with_float_laws, with_parameters
 from .._progress import progress_bar
@@ -121,7 +119,9 @@ def _fit_by_filter(
         if compared - set(space.variables[: space.measured]) or set(space.hidden) - followed:
             return None
         with quietly():
-            return fit_through_laws(plain, tracks, Options(None, "motion", max_gap=max_gap))
+            options = Options(penalty=None, max_gap=max_gap)
+            estimated = method_named("motion").fit(plain, tracks, options)
+        return fit_from(estimated, "motion", tracks.length_unit, max_gap)
     except InputError:
         return None
 

@@ -7,13 +7,11 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from .._data.arenas import Arena
-from .._data.containment import wall_depth
+from .._data.arenas import Arena, wall_depth
 from .._data.jitter import jitter
 from .._data.recording import UNKNOWN, Recording, Stretches, filled, gap_limit, stretches
 from .._data.tracks import Tracks
-from .._model.animal import Look, parse_memory
-from .._model.scene import other_animals
+from .._model.animal import Look, other_animals, parse_memory
 from .._rows.intervals import memory
 from .._rows.neighbors import weights_of
 

@@ -19,8 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, UInt32
 
-from .._data.arenas import Arena
-from .._data.containment import wall_depth
+from .._data.arenas import Arena, wall_depth
 from .._data.recording import DAY, TIME_OF_DAY, Recording
 from .._data.wording import rounded
 from .._devices import spread_over_devices

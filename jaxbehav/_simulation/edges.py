@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Float
 from .._data.recording import DAY, TIME_OF_DAY
 from .._model.animal import CLOCKS, Animal
 from .._model.bases import Bumps, Spline, Tiles
-from .._model.guard import digest, with_choices
+from .._model.interpreters import digest, with_choices
 from .._model.term import Basis, evolve
 from .motion import StepPath, allowed_overshoot, fields_at
 from .system import Covariates, Fields, System, by_kind

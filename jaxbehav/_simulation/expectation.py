@@ -27,10 +27,9 @@ from .._errors import InputError, SimulationError, listing, require_count, requi
 from .._keys import KeyLike, as_key
 from .._model.animal import PREVIOUS, Animal, as_floats_of
 from .._model.calls import basis_reads
-from .._model.distribution import Distribution
-from .._model.draws import Draws
+from .._model.distribution import Distribution, Draws
 from .._model.entry_terms import with_lasting_bouts
-from .._model.guard import guarded, guarding
+from .._model.interpreters import guarded, guarding
 from .._model.kernels import is_traced, is_transforming, kernel
 from .._model.memory import numbered
 from .._model.model import Model, bases_of, entry_of, rates_alone
@@ -62,7 +61,7 @@ class _ScoredDraws(eqx.Module):
     def __call__(self, me: Animal, key: PRNGKeyArray) -> dict[str, Array]:
         drawn, log_probability = {}, me[_LOG_PROBABILITY]
         for number, (variable, given) in enumerate(sorted(self.draws.distributions.items())):
-            distribution = self.draws.law_of(variable, me)
+            distribution = self.draws.distribution_of(variable, me)
             sampled = (
                 distribution if _is_reparameterized(given) else jax.lax.stop_gradient(distribution)
             )

@@ -31,16 +31,15 @@ from .._inference.hmm.parameters import (
     with_levels,
     without_zeros,
 )
-from .._inference.hmm.row_probabilities import chances_in
+from .._inference.hmm.row_probabilities import transitions_in
 from .._inference.hmm.series import FOLLOWS, Timing
 from .._keys import as_generator
 from .._machine import require_memory
-from .._model.animal import CHANCE, PREVIOUS, Names, Reads
+from .._model.animal import PREVIOUS, PROBABILITY, Names, Reads, Scene, other_animals
 from .._model.categories import LABEL, level_as_float
 from .._model.distribution import LABELS
 from .._model.kernels import kernel
 from .._model.model import Model, check_time_unit
-from .._model.scene import Scene, other_animals
 from .._model.term import evolve
 from .._notes import Kind, Note
 from .._processes import Processes
@@ -305,7 +304,9 @@ def _next_row(
 def _scene(system: _HiddenSystem, fields: Fields) -> Scene:
     """Here a neighbour's probability of each state is 0 or 1."""
     count, states = len(fields["state"]), system.names.states
-    fields = fields | {CHANCE + s: 1.0 * (fields["state"] == code) for code, s in enumerate(states)}
+    fields = fields | {
+        PROBABILITY + s: 1.0 * (fields["state"] == code) for code, s in enumerate(states)
+    }
     index = other_animals(count)
     others = {key: values[index] for key, values in fields.items()}
     return Scene(fields, others, jnp.full(index.shape, count > 1), system.names)
@@ -345,7 +346,7 @@ def _switched(system: _HiddenSystem, fields: Fields, dt: Array, key: PRNGKeyArra
     dwell = jnp.stack([fields["dwell"]] * 2) if system.reads_dwell else None
     fate = jnp.full(count, FOLLOWS)
     timing = Timing(jnp.full(count, dt), fate, fate, None if dwell is None else dwell > 0)
-    probabilities = chances_in(model, scene, dwell, timing)[:, 0]
+    probabilities = transitions_in(model, scene, dwell, timing)[:, 0]
     leaving = jnp.take_along_axis(probabilities, fields["state"].astype(int)[None, None], axis=0)[0]
     state = jax.random.categorical(key, jnp.log(leaving), axis=0).astype(float)
     state = jnp.where(jnp.isnan(leaving).any(axis=0), jnp.nan, state)

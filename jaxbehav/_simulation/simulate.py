@@ -21,8 +21,7 @@ from .._machine import require_memory
 from .._model.categories import LABEL
 from .._model.entry_terms import with_lasting_bouts
 from .._model.kernels import BY_EXPECTATION, require_untraced
-from .._model.model import Model, is_hidden, rates_alone
-from .._model.noise import shaken
+from .._model.model import Model, is_hidden, noisy_variables, rates_alone
 from .._processes import processes_for
 from .._progress import progress_bar
 from .batch import Job, bytes_per_animal, recordings_of
@@ -155,7 +154,7 @@ def simulate(
     require_untraced("simulate", (model, start, duration, dt, key, step), BY_EXPECTATION)
     duration, dt = require_positive("duration", duration), require_positive("dt", dt)
     runs, tolerance = require_count("runs", runs), require_positive("tolerance", tolerance)
-    if isinstance(model, Model) and shaken(model.noise) and method in _METHODS:
+    if isinstance(model, Model) and noisy_variables(model.noise) and method in _METHODS:
         method, step = "stepped", _step_for_noise(model, dt) if step is None else step
     step = _checked_step(method, step, duration)
     require_memory(runs * 1e3, f"Starting {runs:,} runs", "Simulate fewer at a time.")

@@ -14,7 +14,7 @@ import pandas as pd
 from jax.core import eval_context
 from jaxtyping import Array, PRNGKeyArray
 
-from .._data.containment import wall_depth
+from .._data.arenas import wall_depth
 from .._data.edits import KINEMATIC
 from .._data.facts import ranges_of
 from .._data.long_table import as_name, as_variable, check_variable_name, encode
@@ -24,7 +24,7 @@ from .._errors import InputError, did_you_mean, listing, unknown, warn
 from .._keys import as_generator
 from .._model.animal import CLOCKS, PREVIOUS, Names, Reads, parse_memory
 from .._model.calls import defaults_of, motion_reads
-from .._model.categories import IDENTITIES, Categorical, Factor, Random, identities
+from .._model.categories import IDENTITIES, CategoricalBasis, Factor, Random, identities
 from .._model.entry_terms import from_all_terms, require_entry_values, with_all_terms
 from .._model.kernels import BY_EXPECTATION, is_traced, refusal
 from .._model.memory import numbered
@@ -158,7 +158,7 @@ def with_identities(
 ) -> tuple[Names, list[RunStart]]:
     """Add the codes of the identities that the model's factors read."""
     levels = dict(names.levels)
-    read = {b.field for b in bases_of(with_all_terms(model)) if isinstance(b, Categorical)}
+    read = {b.field for b in bases_of(with_all_terms(model)) if isinstance(b, CategoricalBasis)}
     for field in read & set(IDENTITIES):
         labels = [identities(start.recording, start.animals)[field] for start in starts]
         codes, levels[field] = encode([label for group in labels for label in group], sort=False)
@@ -177,7 +177,7 @@ def with_hour(
         return names
     if TIME_OF_DAY in set_by_model:
         return names
-    if any(isinstance(b, Categorical) and b.field == TIME_OF_DAY for b in bases_of(model)):
+    if any(isinstance(b, CategoricalBasis) and b.field == TIME_OF_DAY for b in bases_of(model)):
         raise InputError(
             "In a simulation time_of_day runs, so it has no levels. Use "
             'jb.Tiles("time_of_day", 24, range=(0, 24)) in place of the Factor.'
@@ -212,7 +212,9 @@ def require_followed(start: object, names: Names, standing: Iterable[str], runs:
                 )
 
 
-def _levels_at_start(basis: Categorical, names: Names, starts: list[RunStart]) -> tuple[str, ...]:
+def _levels_at_start(
+    basis: CategoricalBasis, names: Names, starts: list[RunStart]
+) -> tuple[str, ...]:
     known = dict(names.levels).get(basis.field)
     if known is not None or basis.field not in names.variables:
         return known or ()
@@ -225,7 +227,7 @@ def completed(
     """The model with its factors' levels filled in, and its random effects drawn by `normal`."""
 
     def with_levels(basis: Basis) -> Basis:
-        if not isinstance(basis, Categorical):
+        if not isinstance(basis, CategoricalBasis):
             return basis
         levels = _levels_at_start(basis, names, starts)
         if isinstance(basis, Factor) and basis.levels is not None:

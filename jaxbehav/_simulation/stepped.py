@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, Key
 
-from .._model.noise import shaken
+from .._model.model import noisy_variables
 from . import edges
 from .loop import BAD_MOTION, BAD_RATE, FINISHED, RUNNING, Runs, RunSettings
 from .motion import StepPath, advance, bounce, fields_at
@@ -75,7 +75,7 @@ def noise_increments(
     noise, state, increments = system.model.noise, fields["state"], {}
     if noise is None:
         return increments
-    for number, name in enumerate(shaken(noise)):
+    for number, name in enumerate(noisy_variables(noise)):
         sds = [noise.motion.get(label, {}).get(name, 0.0) for label in system.names.states]
         normal = jax.vmap(
             lambda key, n=number: jax.random.normal(jax.random.fold_in(key, n), (len(state),)),

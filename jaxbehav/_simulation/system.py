@@ -16,12 +16,10 @@ from jaxtyping import Array, Bool, Float, Int, Key, PRNGKeyArray, PyTree
 from .._data.recording import TIME_OF_DAY
 from .._errors import InputError
 from .._model import design
-from .._model.animal import Animal, Names, Reads
+from .._model.animal import Animal, Names, Reads, Scene, other_animals
 from .._model.calls import changes, entries_of, entry_reads, motion_reads, outcome_reads, rate_reads
-from .._model.guard import guarded
-from .._model.model import Entry, Model, Transition, owner_of
-from .._model.noise import shaken
-from .._model.scene import Scene, other_animals
+from .._model.interpreters import guarded
+from .._model.model import Entry, Model, Transition, noisy_variables, owner_of
 from .._model.term import Basis, Term
 
 Fields = dict[str, Float[Array, "animals runs"]]
@@ -101,9 +99,11 @@ class System(eqx.Module):
     def __init__(self, model: Model, names: Names, watcher: Callable | None = None) -> None:
         reads = Reads()
         self.model, self.watcher, self.names = model, watcher, names
-        for name in set(shaken(model.noise)) - set(names.variables):
+        for name in set(noisy_variables(model.noise)) - set(names.variables):
             raise InputError(f"The model has noise in {name!r}, which needs a value at the start.")
-        self.moved = tuple(sorted({*motion_reads(model, names, reads), *shaken(model.noise)}))
+        self.moved = tuple(
+            sorted({*motion_reads(model, names, reads), *noisy_variables(model.noise)})
+        )
         self.steady_motion = _is_steady(model, names, self.moved, reads)
         self.entered = entry_reads(model, names, reads)
         rate_reads(model, names, reads)
@@ -290,6 +290,6 @@ def _is_steady(model: Model, names: Names, moved: tuple[str, ...], reads: Reads)
     for state, law in model.motion.items():
         law_reads = Reads()
         moves = motion_reads(Model({}, motion={state: law}), names, law_reads)
-        if law_reads.own & {*moves, *shaken(model.noise)}:
+        if law_reads.own & {*moves, *noisy_variables(model.noise)}:
             return False
     return True

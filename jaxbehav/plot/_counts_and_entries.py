@@ -10,9 +10,9 @@ from .._errors import InputError
 from .._inference.result import Fit
 from .._model.categories import Random
 from .._model.model import Transition, owner_of, sharers
-from . import _layout as layout
+from . import _layout
 from ._layout import chosen_transitions, linked, plain, require, state_colors, with_unit
-from ._slices import AxisScale, bases_of, held, scale_of
+from ._slices import AxisScale, bases_in_rate, scale_of, usual_values
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -46,18 +46,20 @@ def _draw_counts(
 def _draw_totals(fit: Fit, slots: list[Any], names: dict[Any, str], exposure: str) -> "Figure":
     colors = state_colors(fit._states or fit.model.states)
     labels = [plain(n, 40) for n in names.values()]
-    figure = layout.new_figure(8, 1.2 + layout.rows_height(labels))
+    figure = _layout.new_figure(8, 1.2 + _layout.rows_height(labels))
     axes = figure.subplots(1, 2, sharey=True)
     first = {slot.owner: (p, slot.columns.start) for p, slot in slots if not slot.part.factors}
     for row, owner in enumerate(names):
         posterior, column = first[owner]
         axes[0].barh(row, posterior.switches[column], color=colors[owner[1]])
         axes[1].barh(row, posterior.exposure[column], color=colors[owner[0]])
-    layout.name_rows(axes[0], labels)
+    _layout.name_rows(axes[0], labels)
     axes[0].xaxis.set_major_locator(_count_ticks("switches"))
     for ax, label in zip(axes, ("switches", exposure), strict=True):
-        layout.tidy(ax).set_xlabel(label)
-    layout.footnote(figure, ["Switches have the colour of the target, and exposure of the source."])
+        _layout.tidy(ax).set_xlabel(label)
+    _layout.footnote(
+        figure, ["Switches have the colour of the target, and exposure of the source."]
+    )
     return figure
 
 
@@ -110,12 +112,12 @@ def counts(fit: Fit, *, transitions: Any = None) -> "Figure":
     panels = [panel for group in groups.values() for panel in group]
     if len(panels) > _MOST_PANELS:
         raise InputError(f"This needs {len(panels)} panels. Choose some with transitions=.")
-    figure, axes = layout.panel_grid([len(group) for group in groups.values()])
+    figure, axes = _layout.panel_grid([len(group) for group in groups.values()])
     for ax, (title, scales, values, label, state) in zip(axes, panels, strict=True):
         _draw_counts(ax, scales, values, label, colors[state])
         ax.set_title(plain(title), fontsize="medium")
-    layout.make_room(figure, axes)
-    layout.footnote(figure, remarks)
+    _layout.make_room(figure, axes)
+    _layout.footnote(figure, remarks)
     return figure
 
 
@@ -123,7 +125,7 @@ def _entry_panels(draws: Fit, at: Mapping[str, Any]) -> dict[str, dict[str, list
     """By parameter and covariate, the states and parameters whose terms read it."""
     panels: dict[str, dict[str, list[Transition]]] = {}
     for owner in draws.model.transitions:
-        for name in (name for name in held(draws, owner) if name not in at):
+        for name in (name for name in usual_values(draws, owner) if name not in at):
             panels.setdefault(owner[1], {}).setdefault(name, []).append(owner)
     return panels
 
@@ -159,20 +161,22 @@ def entries(fit: Fit, *, at: Mapping[str, Any] | None = None) -> "Figure":
     draws, at = fit._draws, dict(at or {})
     if draws is None or not (panels := _entry_panels(draws, at)):
         raise InputError("No parameter in this fit's on_entry depends on a covariate to draw.")
-    figure, axes = layout.panel_grid([len(group) for group in panels.values()])
+    figure, axes = _layout.panel_grid([len(group) for group in panels.values()])
     colors, handles = state_colors(fit._states or fit.model.states), {}
-    usual = {k: v for owner in draws.model.transitions for k, v in held(draws, owner).items()}
+    usual = {
+        k: v for owner in draws.model.transitions for k, v in usual_values(draws, owner).items()
+    }
     each = ((name, *item) for name, group in panels.items() for item in group.items())
     for ax, (parameter, covariate, owners) in zip(axes, each, strict=True):
         for owner in owners:
-            scale = scale_of(draws, owner, bases_of(draws, owner, covariate), 160)
-            table = fit.entries(usual | held(draws, owner) | at | {covariate: scale.values})
+            scale = scale_of(draws, owner, bases_in_rate(draws, owner, covariate), 160)
+            table = fit.entries(usual | usual_values(draws, owner) | at | {covariate: scale.values})
             rows = table[(table["state"] == owner[0]) & (table["name"] == parameter)]
             handles[owner[0]] = _band(ax, scale, pd.DataFrame(rows), colors[owner[0]])
             scale.dress(ax.xaxis)
         ax.set_ylabel(plain(parameter))
-    layout.legend(figure, handles, loc="outside upper center", ncols=len(handles))
+    _layout.legend(figure, handles, loc="outside upper center", ncols=len(handles))
     if len(usual) > 1:
-        layout.footnote(figure, ["The other covariates are held at their medians."])
-    layout.make_room(figure, axes)
+        _layout.footnote(figure, ["The other covariates are held at their medians."])
+    _layout.make_room(figure, axes)
     return figure

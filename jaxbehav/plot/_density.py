@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from .._errors import InputError
-from . import _layout as layout
+from . import _layout
 from ._layout import DASHES, density_label, require, state_colors, unit_of, with_unit
 
 if TYPE_CHECKING:
@@ -56,7 +56,9 @@ def density(table: pd.DataFrame, *, ax: "Axes | None" = None) -> "Figure | Axes"
     times, most = np.unique(table["time"]), _MOST_PANELS if ax is None else 1
     if len(times) > most:
         raise InputError(f"The table has {len(times)} times, and there is room for {most}.")
-    figure, axes = layout.panel_grid([1] * len(times)) if ax is None else (None, [layout.tidy(ax)])
+    figure, axes = (
+        _layout.panel_grid([1] * len(times)) if ax is None else (None, [_layout.tidy(ax)])
+    )
     # A categorical column still knows the states whose rows were left out.
     colors = state_colors(table["state"].astype("category").cat.categories)
     drawn = [
@@ -64,9 +66,9 @@ def density(table: pd.DataFrame, *, ax: "Axes | None" = None) -> "Figure | Axes"
         for axis, time in zip(axes, times, strict=True)
     ]
     handles = {name: line for lines, _ in drawn for name, line in lines.items()}
-    layout.legend_beside(figure or axes[0], handles, grow=ax is None)
+    _layout.legend_beside(figure or axes[0], handles, grow=ax is None)
     if figure is None:
         return axes[0]
     if any(cut for _, cut in drawn):
-        layout.footnote(figure, ["Sharp peaks are cut off."])
+        _layout.footnote(figure, ["Sharp peaks are cut off."])
     return figure

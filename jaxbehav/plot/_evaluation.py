@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 import scipy
 
-from .._evaluation.checking.check import RESCALED_TIME, Check
+from .._evaluation.check import RESCALED_TIME, Check
 from .._evaluation.compare import Comparison
-from .._evaluation.resemblance import Resemblance, Sample
+from .._evaluation.resemblance import Resemblance, WeightedValues
 from .._model.model import Transition
-from . import _layout as layout
+from . import _layout
 from ._layout import (
     chosen_transitions,
     density_label,
@@ -72,7 +72,7 @@ def _column(result: Check, name: str, axes: dict[Transition, "Axes"]) -> None:
         unit = unit_of(result._covariates[name], *result._units)
     lowest.set_xlabel(with_unit(name, unit))
     if levels:
-        layout.name_levels(lowest.xaxis, levels)
+        _layout.name_levels(lowest.xaxis, levels)
 
 
 def _quantile_panel(ax: "Axes", residuals: np.ndarray) -> None:
@@ -91,17 +91,17 @@ def _quantile_panel(ax: "Axes", residuals: np.ndarray) -> None:
 def _residual_panels(result: Check) -> "Figure":
     assert result.residuals is not None and result.autocorrelation is not None
     variables = list(result.table["variable"])
-    figure = layout.new_figure(7.5, 0.5 + 2.5 * len(variables))
+    figure = _layout.new_figure(7.5, 0.5 + 2.5 * len(variables))
     for variable, (left, right) in zip(
         variables, figure.subplots(len(variables), 2, squeeze=False), strict=True
     ):
-        _quantile_panel(layout.tidy(left), result.residuals[variable].dropna().to_numpy())
+        _quantile_panel(_layout.tidy(left), result.residuals[variable].dropna().to_numpy())
         left.set_title(plain(variable), loc="left")
         rows = result.autocorrelation[result.autocorrelation["variable"] == variable]
         right.fill_between(rows["lag"], -rows["limit"], rows["limit"], color="0.88", linewidth=0)
         right.bar(rows["lag"], rows["correlation"], 0.3, color="#0072B2")
-        layout.tidy(right).set(xlabel="lag (measurements)", ylabel="autocorrelation")
-    layout.footnote(figure, ["Grey: where 95% of the points lie if the model is right."])
+        _layout.tidy(right).set(xlabel="lag (measurements)", ylabel="autocorrelation")
+    _layout.footnote(figure, ["Grey: where 95% of the points lie if the model is right."])
     return figure
 
 
@@ -134,23 +134,23 @@ def check(result: Check, *, transitions: Any = None) -> "Figure":
         left_out = {"fit better": tested - len(pairs), "have too few switches": len(known) - tested}
         remarks += [f"Not shown: {n} transition(s) that {why}." for why, n in left_out.items() if n]
     if not pairs:
-        ax = layout.axis_or_new(None, 4.8, 1)
+        ax = _layout.axis_or_new(None, 4.8, 1)
         ax.set_axis_off()
         seen = f"{result.table.observed.sum():,} in {len(known)} transition(s)"
         _say(ax, f"There are too few switches to check the model:\n{seen}.")
-        return layout.figure_of(ax)
+        return _layout.figure_of(ax)
     names = list(dict.fromkeys(result.tests.covariate))
-    figure = layout.new_figure(max(2.8 * len(names) + 0.7, 4.8), 2 * len(pairs) + 0.7)
+    figure = _layout.new_figure(max(2.8 * len(names) + 0.7, 4.8), 2 * len(pairs) + 0.7)
     axes = figure.subplots(len(pairs), len(names), squeeze=False, sharey="row")
     for name, column in zip(names, axes.T, strict=True):
-        _column(result, name, dict(zip(pairs, map(layout.tidy, column), strict=True)))
+        _column(result, name, dict(zip(pairs, map(_layout.tidy, column), strict=True)))
     width = int(10 * figure.get_figwidth())
     for pair, ax in zip(pairs, axes[:, 0], strict=True):
         # The empty line is for the p-value.
         ax.set_title(plain(linked(pair, width=width), width) + "\n", fontsize="medium", loc="left")
         ax.set_ylabel("observed / expected", fontsize="small")
-    layout.make_room(figure, axes.flat)
-    layout.footnote(figure, remarks)
+    _layout.make_room(figure, axes.flat)
+    _layout.footnote(figure, remarks)
     return figure
 
 
@@ -171,18 +171,18 @@ def comparison(
     require(result, Comparison, "comparison", "the result of jb.compare")
     table = result.differences(versus)
     labels, rows = [plain(name, 40) for name in table.index], np.arange(len(table))
-    ax = layout.axis_or_new(ax, 7, 1.2 + layout.rows_height(labels))
+    ax = _layout.axis_or_new(ax, 7, 1.2 + _layout.rows_height(labels))
     ax.axvline(0, color="0.7", linewidth=0.8)
     ax.hlines(rows, table["lower"], table["upper"], color="0.15")
     faces = np.where((table["lower"] > 0) | (table["upper"] < 0), "0.15", "white")
     ax.scatter(table["bits_per_event"], rows, c=list(faces), edgecolors="0.15", zorder=3)
-    layout.name_rows(ax, labels)
+    _layout.name_rows(ax, labels)
     baseline = result._reference if versus is None else versus
     ax.set_xlabel(plain(linked(["held-out gain (bits per switch)", baseline], "over", 52), 52))
     return ax
 
 
-def _edges(name: str, real: Sample, simulated: Sample) -> np.ndarray:
+def _edges(name: str, real: WeightedValues, simulated: WeightedValues) -> np.ndarray:
     if name in ("turn_angle", "alignment"):
         return np.linspace(-1, 1, 31) * (np.pi if name == "turn_angle" else 1)
     low = min(0.0, real.values.min(), simulated.values.min())
@@ -211,7 +211,7 @@ def resemblance(result: Resemblance) -> "Figure":
         >>> figure = jb.plot.resemblance(jb.resemblance(fish.select(end=30), fish.select(start=30)))
     """
     require(result, Resemblance, "resemblance", "the result of jb.resemblance(real, simulated)")
-    figure, axes = layout.panel_grid([1] * len(result.real), 3.3)
+    figure, axes = _layout.panel_grid([1] * len(result.real), 3.3)
     for ax, name in zip(axes, result.real, strict=True):
         unit, distance = (result.table[column].to_dict()[name] for column in ("unit", "distance"))
         samples = result.real[name], result.simulated[name]

@@ -17,7 +17,7 @@ from .._machine import computing
 from .._model.distribution import Distribution
 from .._model.model import Model
 from ..distributions import Categorical, Gamma, LogNormal, Poisson, VonMises
-from . import _layout as layout
+from . import _layout
 from ._layout import plain, require, state_colors, with_unit
 
 if TYPE_CHECKING:
@@ -53,7 +53,7 @@ def _histogram(
         )
         ax.bar(grid, [(values == value).mean() for value in grid], color="0.88")
         if isinstance(distribution, Categorical):
-            layout.name_levels(ax.xaxis, distribution.levels or ())
+            _layout.name_levels(ax.xaxis, distribution.levels or ())
         return 1.0 * grid, np.ones(len(grid))
     shown = values[values > 0] if isinstance(distribution, Gamma | LogNormal) else values
     low, high = np.quantile(shown, [0.002, 0.998])
@@ -87,7 +87,7 @@ def emissions(model_or_fit: Model | Fit, tracks: Tracks) -> "Figure":
     with computing():
         mixtures = method.mixtures(model, tracks, options.max_gap)
         colors, lines = state_colors(mixtures[0].distributions), {}
-        figure, axes = layout.panel_grid([1] * len(mixtures), 4.0)
+        figure, axes = _layout.panel_grid([1] * len(mixtures), 4.0)
         for ax, (variable, values, by_state, smoothed) in zip(axes, mixtures, strict=True):
             first, curves = next(iter(by_state.values())), []
             grid, factor = _histogram(ax, first, values)
@@ -97,7 +97,7 @@ def emissions(model_or_fit: Model | Fit, tracks: Tracks) -> "Figure":
                 (lines[state],) = ax.plot(grid, curves[-1], style, color=colors[state], linewidth=2)
             (lines["all"],) = ax.plot(grid, sum(curves), "--", color="0.2", linewidth=1)
             ax.set(xlabel=with_unit(variable, units.get(variable)), ylabel="density", yticks=[])
-    layout.legend_beside(figure, lines, grow=True)
+    _layout.legend_beside(figure, lines, grow=True)
     return figure
 
 
@@ -146,7 +146,7 @@ def chances(tracks: Tracks, *, animals: object = None) -> "Figure":
     if not names or set(names) - set(tracks.variables):
         raise InputError(f"These tracks lack {listing(names or ['states'])}. Use jb.decode first.")
     chosen, colors, areas = _chosen(tracks, animals), state_colors(tracks.states), []
-    figure = layout.new_figure(9, 0.7 + 1.25 * len(chosen))
+    figure = _layout.new_figure(9, 0.7 + 1.25 * len(chosen))
     axes = figure.subplots(len(chosen), 1, squeeze=False)[:, 0]
     for ax, (number, animal) in zip(axes, chosen, strict=True):
         recording = tracks.recordings[number]
@@ -157,7 +157,7 @@ def chances(tracks: Tracks, *, animals: object = None) -> "Figure":
         if len(tracks.recordings) > 1:
             title += f" of {recording.name}"
         ax.set_title(plain(title, 80), fontsize="small", loc="left")
-        layout.tidy(ax).set(ylim=(0, 1), yticks=[0, 1], ylabel="chance", xmargin=0)
+        _layout.tidy(ax).set(ylim=(0, 1), yticks=[0, 1], ylabel="chance", xmargin=0)
     axes[-1].set_xlabel(with_unit("time", tracks.time_unit))
-    layout.legend_beside(figure, dict(zip(tracks.states, areas, strict=True)), grow=True)
+    _layout.legend_beside(figure, dict(zip(tracks.states, areas, strict=True)), grow=True)
     return figure

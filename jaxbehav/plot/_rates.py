@@ -12,11 +12,11 @@ from .._errors import InputError
 from .._inference.averaging import Averages
 from .._inference.result import Fit
 from .._model.bases import Tiles
-from .._model.categories import Categorical, Random
+from .._model.categories import CategoricalBasis, Random
 from .._model.covariate import PairCovariate
-from . import _layout as layout
+from . import _layout
 from ._layout import DASHES, chosen_transitions, linked, plain, require, state_colors
-from ._slices import AxisScale, Slice, bases_of, evaluate, scale_of, slices
+from ._slices import AxisScale, Slice, bases_in_rate, rates_on, scale_of, slices
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -41,8 +41,8 @@ def _rate_label(fit: Fit) -> str:
 def _section(fit: Fit, piece: Slice) -> str:
     words = []
     for name, value in piece.section:
-        bases = bases_of(fit, piece.pair, name)
-        if isinstance(bases[0], Categorical):
+        bases = bases_in_rate(fit, piece.pair, name)
+        if isinstance(bases[0], CategoricalBasis):
             words.append(f"{name} = {value}")
             continue
         scale = scale_of(fit, piece.pair, bases, 2)
@@ -120,12 +120,12 @@ def _draw_curves(fit: Fit, ax: "Axes", drawn: Sequence[_Drawn], log: bool) -> No
     low, high = _limits(drawn, log)
     pad = None
     if len(drawn) > 4 or (len(drawn) > 1 and max(map(len, handles)) > 24):
-        pad = layout.legend_above(ax, handles)
+        pad = _layout.legend_above(ax, handles)
     elif len(drawn) > 1:
         # Headroom for the legend.
         room = 0.12 * len(handles)
         high = high * (high / low) ** room if log else high * (1 + room)
-        layout.legend(ax, handles, loc="best", labelspacing=0.2, borderaxespad=0.1)
+        _layout.legend(ax, handles, loc="best", labelspacing=0.2, borderaxespad=0.1)
     ax.set(yscale="log" if log else "linear", ylim=(low, high), ylabel=_rate_label(fit))
     if log:
         _log_ticks(ax.yaxis, low, high)
@@ -143,7 +143,7 @@ def _draw_constants(fit: Fit, ax: "Axes", drawn: Sequence[_Drawn], log: bool) ->
         else:
             ax.hlines(row, lower, upper, color=color)
             ax.plot(rate, row, "o", color=color)
-    layout.name_rows(ax, [_constant_label(fit, one.piece) for one in drawn])
+    _layout.name_rows(ax, [_constant_label(fit, one.piece) for one in drawn])
     limits = _limits(drawn, log)
     ax.set(xscale="log" if log else "linear", xlim=limits, xlabel=_rate_label(fit))
     if log:
@@ -202,7 +202,7 @@ def _remarks(fit: Fit, drawn: Sequence[_Drawn], averaged: bool) -> list[str]:
     remarks, others = [], "at their median in the source state, or first level"
     others = "averaged over, as they occurred in the source state" if averaged else others
     for piece, scales, values in drawn:
-        bases, fixed = bases_of(fit, piece.pair), {*piece.along, *dict(piece.section)}
+        bases, fixed = bases_in_rate(fit, piece.pair), {*piece.along, *dict(piece.section)}
         held = [b for b in bases if b.name not in fixed and not isinstance(b, Random)]
         cases = {
             "Intervals are 95%.": len(scales) < 2,
@@ -265,7 +265,7 @@ def rates(
     else:
         require(average_over, Tracks, "rates", "Tracks as average_over")
         averages = Averages(fit, average_over)
-    drawn = [_Drawn(piece, *evaluate(fit, piece, min_exposure, averages)) for piece in pieces]
+    drawn = [_Drawn(piece, *rates_on(fit, piece, min_exposure, averages)) for piece in pieces]
     groups = _panels(drawn)
     panels, mapped = list(itertools.chain(*groups)), any(len(p.along) == 2 for p in pieces)
     if ax is not None:
@@ -274,15 +274,15 @@ def rates(
                 f"This needs {len(panels)} panels, and ax= holds one. Choose with covariates=, "
                 "transitions= and at=, or leave ax out."
             )
-        figure, axes, panels = None, [layout.tidy(ax)], [drawn]
+        figure, axes, panels = None, [_layout.tidy(ax)], [drawn]
     elif len(panels) > _MOST_PANELS:
         raise InputError(f"This needs {len(panels)} panels. Choose some with transitions= or at=.")
     elif not any(piece.along for piece in pieces):
-        height = 1.3 + layout.rows_height([_constant_label(fit, piece) for piece in pieces])
-        figure = layout.new_figure(6.5, height)
-        axes, panels = [layout.tidy(figure.add_subplot())], [drawn]
+        height = 1.3 + _layout.rows_height([_constant_label(fit, piece) for piece in pieces])
+        figure = _layout.new_figure(6.5, height)
+        axes, panels = [_layout.tidy(figure.add_subplot())], [drawn]
     else:
-        figure, axes = layout.panel_grid([len(group) for group in groups], 3.8 if mapped else 3.5)
+        figure, axes = _layout.panel_grid([len(group) for group in groups], 3.8 if mapped else 3.5)
     for axis, panel in zip(axes, panels, strict=True):
         if len(panel[0].scales) == 2:
             alike = [one for one in drawn if one.piece[:2] == panel[0].piece[:2]]
@@ -292,6 +292,6 @@ def rates(
     if figure is None:
         return axes[0]
     if any(piece.along for piece in pieces):
-        layout.make_room(figure, axes)
-    layout.footnote(figure, _remarks(fit, drawn, averages is not None))
+        _layout.make_room(figure, axes)
+    _layout.footnote(figure, _remarks(fit, drawn, averages is not None))
     return figure

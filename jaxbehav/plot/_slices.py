@@ -13,11 +13,11 @@ from .._errors import InputError, unknown
 from .._inference.averaging import Averages
 from .._inference.result import Fit
 from .._model.bases import Tiles
-from .._model.categories import Categorical, Random
+from .._model.categories import CategoricalBasis, Random
 from .._model.model import Transition, owner_of
 from .._model.term import Basis, evolve
-from .._regression.prediction import _values
-from . import _layout as layout
+from .._regression.prediction import covariate_values
+from . import _layout
 from ._layout import UPRIGHT, unit_of, with_unit
 
 if TYPE_CHECKING:
@@ -49,7 +49,7 @@ class AxisScale(NamedTuple):
         axis.set_label_text(with_unit(self.name, self.unit, UPRIGHT if upright else 32))
         (ax.set_ylim if upright else ax.set_xlim)(self.edges[0], self.edges[-1])
         if self.kind == "levels":
-            layout.name_levels(axis, self.values)
+            _layout.name_levels(axis, self.values)
         elif any(self.open_ends):
             low, high = self.edges[int(self.open_ends[0])], self.edges[-1 - self.open_ends[1]]
             ticks = MaxNLocator(4).tick_values(low, high) if high > low else [low]
@@ -61,7 +61,7 @@ class AxisScale(NamedTuple):
             axis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
 
 
-def bases_of(fit: Fit, pair: Transition, name: str | None = None) -> list[Basis]:
+def bases_in_rate(fit: Fit, pair: Transition, name: str | None = None) -> list[Basis]:
     bases = fit.model.rates[owner_of(fit.model, pair)[0]].bases
     return [basis for basis in bases if name in (None, basis.name)]
 
@@ -102,7 +102,7 @@ def scale_of(fit: Fit, pair: Transition, bases: Sequence[Basis], points: int) ->
     """The scale for the bases that a transition has in one covariate."""
     first = bases[0]
     name, unit = first.name, unit_of(first.covariate, fit.model.time_unit, fit.length_unit)
-    if isinstance(first, Categorical):
+    if isinstance(first, CategoricalBasis):
         levels = np.array(first.levels, dtype=object)
         return AxisScale(name, None, "levels", levels, np.arange(len(levels) + 1) - 0.5)
     sign, quantiles = sign_of(fit, pair, first), quantiles_of(fit, pair, first)
@@ -140,7 +140,7 @@ def _products(fit: Fit, pair: Transition) -> list[tuple[str, ...]]:
 
 
 def _section_values(fit: Fit, pair: Transition, name: str) -> Sequence[Any]:
-    bases = bases_of(fit, pair, name)
+    bases = bases_in_rate(fit, pair, name)
     scale = scale_of(fit, pair, bases, 2)
     if scale.kind == "levels" or (scale.kind == "tiles" and len(scale.values) <= _MOST_SECTIONS):
         return list(scale.values)
@@ -150,21 +150,21 @@ def _section_values(fit: Fit, pair: Transition, name: str) -> Sequence[Any]:
 def slices(
     fit: Fit, pairs: Sequence[Transition], along: Sequence[str] | None, at: Mapping[str, Any]
 ) -> Iterator[Slice]:
-    known = {basis.name for pair in pairs for basis in bases_of(fit, pair)}
+    known = {basis.name for pair in pairs for basis in bases_in_rate(fit, pair)}
     for name in (*(along or ()), *at):
         if name not in known:
             raise InputError(unknown("covariate", name, sorted(known)))
     if along is not None and (len(along) > 2 or len({*along, *at}) < len(along) + len(at)):
         raise InputError("Name one or two different covariates to draw, and fix others with at=.")
     for pair in pairs:
-        bases = {basis.name: basis for basis in bases_of(fit, pair)}
+        bases = {basis.name: basis for basis in bases_in_rate(fit, pair)}
         for names in _products(fit, pair) if along is None else [tuple(along)]:
             if not set(names) <= set(bases):
                 continue
             free = [name for name in names if name not in at]
             if along is None:
                 # A curve for each level reads better than a map with levels along one side.
-                numeric = [name for name in free if not isinstance(bases[name], Categorical)]
+                numeric = [name for name in free if not isinstance(bases[name], CategoricalBasis)]
                 axes = (numeric or free)[:2]
             else:
                 axes = free
@@ -174,13 +174,13 @@ def slices(
                 yield Slice(pair, tuple(axes), tuple(zip(cuts, values, strict=True)))
 
 
-def held(fit: Fit, pair: Transition) -> dict[str, Any]:
+def usual_values(fit: Fit, pair: Transition) -> dict[str, Any]:
     """Each covariate's median in the source state, or its first level."""
     return {
         b.name: (b.levels or ("",))[0]
-        if isinstance(b, Categorical)
+        if isinstance(b, CategoricalBasis)
         else quantiles_of(fit, pair, b)[100]
-        for b in bases_of(fit, pair)
+        for b in bases_in_rate(fit, pair)
         if not isinstance(b, Random)
     }
 
@@ -198,7 +198,7 @@ def _exposure(fit: Fit, pair: Transition, table: pd.DataFrame, along: Sequence[s
         tiled = all(basis.is_discrete for basis in part.factors) and names <= set(table)
         if owner == owner_of(fit.model, pair)[0] and tiled and names & set(along):
             with jax.enable_x64(True):
-                values = (sign_of(fit, pair, b) * _values(b, table) for b in part.factors)
+                values = (sign_of(fit, pair, b) * covariate_values(b, table) for b in part.factors)
                 index = tuple(
                     np.asarray(basis.local(jax.numpy.nan_to_num(value))[0][0])
                     for basis, value in zip(part.factors, values, strict=True)
@@ -207,14 +207,14 @@ def _exposure(fit: Fit, pair: Transition, table: pd.DataFrame, along: Sequence[s
     return least
 
 
-def evaluate(
+def rates_on(
     fit: Fit, piece: Slice, min_exposure: float, averages: Averages | None = None
 ) -> tuple[list[AxisScale], np.ndarray]:
     """The scales, and the rate with its lower and upper ends, as 3 × the shape of the scales."""
     pair, points = piece.pair, 160 if len(piece.along) == 1 else 32
-    scales = [scale_of(fit, pair, bases_of(fit, pair, name), points) for name in piece.along]
+    scales = [scale_of(fit, pair, bases_in_rate(fit, pair, name), points) for name in piece.along]
     shape = [len(scale.values) for scale in scales]
-    at = (held(fit, pair) if averages is None else {}) | dict(piece.section)
+    at = (usual_values(fit, pair) if averages is None else {}) | dict(piece.section)
     at |= {s.name: s.values[i.ravel()] for s, i in zip(scales, np.indices(shape), strict=True)}
     table = pd.DataFrame(at, index=range(int(np.prod(shape))))
     if averages is None:

@@ -6,11 +6,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._data.arenas import Arena
-from .._data.failed_fixes import skipping_failed
-from .._data.recording import Recording, gap_limit, next_rows
+from .._data.recording import Recording, gap_limit, next_rows, skipping_failed
 from .._data.tracks import Tracks
 from .._errors import InputError, require_count, require_positive, unknown
-from . import _layout as layout
+from . import _layout
 from ._layout import (
     GREY,
     UNKNOWN_COLOR,
@@ -60,7 +59,7 @@ def _values(recording: Recording, name: str) -> np.ndarray:
 
 
 def _axis(given: "Axes | None", width: float, height: float) -> "Axes":
-    ax = layout.axis_or_new(given, width, height)
+    ax = _layout.axis_or_new(given, width, height)
     if given is None:
         # Shrinking the box to equal scales can push the labels off the figure.
         ax.set_adjustable("datalim")
@@ -71,7 +70,9 @@ def _legend(ax: "Axes", colors: dict[str, str], grow: bool) -> None:
     from matplotlib.patches import Patch
 
     if colors:
-        layout.legend_beside(ax, {name: Patch(color=color) for name, color in colors.items()}, grow)
+        _layout.legend_beside(
+            ax, {name: Patch(color=color) for name, color in colors.items()}, grow
+        )
 
 
 def _frame(ax: "Axes", data: Tracks, names: Sequence[str], arena: Arena | None) -> None:
@@ -171,7 +172,7 @@ def ethogram(tracks: Tracks, *, ax: "Axes | None" = None) -> "Axes":
     row = np.array([rows.get(key, np.nan) for key in keys], dtype=float)
     several = len(shown.recordings) > 1
     labels = [plain(linked(key, "/", 40) if several else key[1], 40, 2) for key in rows]
-    is_new, ax = ax is None, layout.axis_or_new(ax, 8.2, 1.2 + layout.rows_height(labels))
+    is_new, ax = ax is None, _layout.axis_or_new(ax, 8.2, 1.2 + _layout.rows_height(labels))
     for state, color in colors.items():
         here = (bouts["state"] == state).to_numpy() & ~np.isnan(row)
         times = bouts.loc[here, ["start", "end", "end", "start"]].to_numpy(dtype=float)
@@ -179,7 +180,7 @@ def ethogram(tracks: Tracks, *, ax: "Axes | None" = None) -> "Axes":
         ax.add_collection(PolyCollection(list(corners), facecolors=color, linewidths=0))
     ax.margins(x=0)
     ax.autoscale_view()
-    layout.name_rows(ax, labels)
+    _layout.name_rows(ax, labels)
     ax.set_ylabel("recording / animal" if several else "animal")
     ax.set_xlabel(with_unit("time", tracks.time_unit))
     if len(everyone) > len(rows):
@@ -247,4 +248,4 @@ def animation(
         return trails, dots, clock
 
     draw(0)
-    return FuncAnimation(layout.figure_of(ax), draw, len(rows), interval=interval)
+    return FuncAnimation(_layout.figure_of(ax), draw, len(rows), interval=interval)

@@ -8,8 +8,8 @@ import numpy as np
 from .._data.wording import time_step
 from .._errors import InputError
 from .._inference.result import Fit
-from .._model.model import Transition, sharers
-from . import _layout as layout
+from .._model.model import Transition
+from . import _layout
 from ._layout import plain, require, state_colors
 
 if TYPE_CHECKING:
@@ -26,7 +26,7 @@ class Diagram(NamedTuple):
     rates: Mapping[Transition, float]
 
 
-def observed(totals: Mapping[Any, float], states: Any, pairs: Any) -> Diagram:
+def observed_diagram(totals: Mapping[Any, float], states: Any, pairs: Any) -> Diagram:
     """From the time in each state and the switches of each transition."""
     time = {state: totals.get(state, 0.0) for state in states}
     rates = {pair: totals.get(pair, 0) / time[pair[0]] for pair in pairs if time[pair[0]] > 0}
@@ -34,15 +34,9 @@ def observed(totals: Mapping[Any, float], states: Any, pairs: Any) -> Diagram:
 
 
 def _totals(fit: Fit) -> Mapping[Any, float]:
-    """A file of the first release has only the sums over transitions that share their terms."""
-    if fit._totals is not None:
-        return fit._totals
-    totals = {}
-    for posterior, (owner, _, _, first) in fit._slots():
-        if len(sharers(fit.model, owner)) > 1:
-            raise InputError("This saved fit lacks the time in each state. Give at=, or refit it.")
-        totals |= {owner: posterior.switches[first], owner[0]: posterior.exposure[first]}
-    return totals
+    if fit._totals is None:
+        raise InputError("This saved fit lacks the time in each state. Give at=, or refit it.")
+    return fit._totals
 
 
 def _held_at(fit: Fit, at: Mapping[str, Any]) -> Diagram:
@@ -132,10 +126,12 @@ def transitions(
     """
     require(fit, Fit, "transitions", "the result of jb.fit")
     model = fit.model
-    diagram = _held_at(fit, at) if at else observed(_totals(fit), model.states, model.transitions)
-    drawn = layout.axis_or_new(ax, *diagram_size(len(model.states)))
+    diagram = (
+        _held_at(fit, at) if at else observed_diagram(_totals(fit), model.states, model.transitions)
+    )
+    drawn = _layout.axis_or_new(ax, *diagram_size(len(model.states)))
     fastest = np.fmax.reduce([0.0, *diagram.rates.values()])
     draw_diagram(drawn, diagram, state_colors(fit._states or model.states), fastest)
     if ax is None:
-        layout.footnote(layout.figure_of(drawn), [diagram_key(model.time_unit)])
+        _layout.footnote(_layout.figure_of(drawn), [diagram_key(model.time_unit)])
     return drawn

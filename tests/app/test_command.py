@@ -111,7 +111,7 @@ def test_the_direction_of_y_decides_left_and_right(circling):
     ("options", "message"),
     [
         (["--arena", "circle:0,0,25"], "outside the arena"),
-        (["--arena", "circle:0,0,30"], "Give --arena in the file's own units"),
+        (["--arena", "circle:0,0,30"], "Give --arena in the same units as these positions"),
         (["--scale", "2"], "needs --unit"),
         (["--offset", "2"], "--offset has no use here"),
         (["--variables", "sped", "--states", "bursts"], "Did you mean 'speed'"),

@@ -12,7 +12,7 @@ import pytest
 
 import jaxbehav as jb
 from jaxbehav._io.labels import boris
-from jaxbehav._io.options import Options
+from jaxbehav._io.options import ReadingOptions
 from jaxbehav._io.source import opened
 
 BOUTS = [("walk", 20.25, 80.5), ("rest", 100.125, 300.75)]
@@ -348,7 +348,7 @@ def test_a_marker_without_a_subject_is_no_animal(write):
 
 def test_other_json_is_not_a_project(write):
     path = write(json.dumps({"observations": {}}))
-    with opened(path, Options()) as (source,):
+    with opened(path, ReadingOptions()) as (source,):
         assert not boris.detect(source)
     with pytest.raises(jb.InputError, match="lacks the ethogram"):
         jb.read_labels(path, format="boris")

@@ -15,12 +15,12 @@ from reading import NAN, cast, read_quietly, times, warns, x_of
 import jaxbehav as jb
 from jaxbehav._io import frame_rates
 from jaxbehav._io.formats import idtrackerai, trex
-from jaxbehav._io.options import Notes, Options
+from jaxbehav._io.options import Notes, ReadingOptions
 from jaxbehav._io.source import Source
 
 
 def stamped(frames, seconds):
-    source = Source("table", "a", None, None, Options(), Notes("a"))
+    source = Source("table", "a", None, None, ReadingOptions(), Notes("a"))
     return frame_rates.stamped_times(source, np.asarray(frames, float), np.asarray(seconds))[0]
 
 

@@ -16,7 +16,7 @@ from jaxtyping import Float
 
 from ..._data.angles import wrap_angle
 from ..._model.model import Model, Transition, owner_of, terms_of, with_terms
-from ..._model.term import Sample, Term, evolve, flat_coef, with_flat_coef
+from ..._model.term import CovariateSample, Term, evolve, flat_coef, with_flat_coef
 from ..._regression.columns import Columns
 from .parameters import Place, flattened, parameters_of, unflattened, with_parameters
 
@@ -137,9 +137,7 @@ class Coordinates:
     def gradient(self, coef: Vector, of_channels: np.ndarray) -> np.ndarray:
         return self.gathered(of_channels) * self._derivatives(coef)[0]
 
-    def curvature(
-        self, coef: Vector, of_channels: np.ndarray, gradient: Vector | None
-    ) -> np.ndarray:
+    def hessian(self, coef: Vector, of_channels: np.ndarray, gradient: Vector | None) -> np.ndarray:
         """With the `gradient` by the channels, it takes in the second derivative of `linked`."""
         first, second = self._derivatives(coef)
         matrix = self.gathered(self.gathered(of_channels).T) * np.outer(first, first)
@@ -155,7 +153,7 @@ class Coordinates:
         """Move each probability that is near 0 or 1, as a start for other data."""
         return self.off_saddles(coef, np.full(len(coef), -1.0))
 
-    def keeping_chances(self) -> "Coordinates":
+    def with_pseudocounts(self) -> "Coordinates":
         """Give each probability a pseudocount, so that no held-out row is impossible."""
         other = copy.copy(self)
         other.pseudocount = _PSEUDOCOUNT
@@ -228,7 +226,7 @@ def coordinates_of(
     model: Model,
     fixed: frozenset[Place],
     scales: ParameterScales,
-    samples: Mapping[Transition, Mapping[str, Sample]] | None = None,
+    samples: Mapping[Transition, Mapping[str, CovariateSample]] | None = None,
 ) -> Coordinates:
     """The model is placed. Its columns have no coefficients, which would be in other units."""
     flat = free_model(model, fixed)

@@ -23,9 +23,9 @@ from ..._markov.arrays import short_sum
 from ..._markov.forward_backward import Chain, Routes, Smoothed, Transitions, at_targets, backward
 from ..._markov.matrix_exponential import expm_forward_mode
 from ..._model import design
+from ..._model.animal import Scene
 from ..._model.distribution import Distribution, from_link
 from ..._model.model import Model, terms_of
-from ..._model.scene import Scene
 from ..._model.term import Part, Term
 from .parameters import BySlot, scene_for
 from .row_probabilities import (

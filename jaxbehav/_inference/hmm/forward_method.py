@@ -30,12 +30,12 @@ from ..fit_tables import off_link
 from ..method import Estimated, HeldOut, Holdout
 from ..options import Options
 from ..support import Feature
+from .decoding import Forecast, Passes
 from .held_out import reference_in_words
 from .likelihood import rows_in_a_chunk
 from .method import HiddenMethod, model_and_cutting
 from .parameters import initial_of, parameters_of, with_parameters
-from .passes import Forecast, Passes
-from .row_probabilities import local_of
+from .row_probabilities import markov_chain_of
 from .series import FOLLOWS
 
 # The farthest from the optimum, in standard errors, that counts as converged.
@@ -67,7 +67,7 @@ class _ForwardPasses(Passes):
         self._is_first = jnp.asarray(is_new | np.roll(self._series.fate != FOLLOWS, 1))
 
     def log_density(self, model: Model) -> Float[Array, "n states"]:
-        return local_of(model, self._series).log_fit.T
+        return markov_chain_of(model, self._series).log_fit.T
 
     def _rows(self, model: Model, log_density: Array) -> HiddenRows:
         states, rates = model.states, jnp.zeros((len(model.states),) * 2)

@@ -18,10 +18,11 @@ from ..._regression.optimizer import Problem, minimize
 from ..method import HeldOut, Holdout
 from ..options import Options
 from . import state_notes
+from .coordinates import start_at
 from .initialization import without_covariates, without_groups
 from .likelihood import totals_less
-from .multistart import best_start, start_at
-from .solve import Solved, Task, solve, task_for
+from .multistart import best_start
+from .solve import HiddenSolution, HiddenTask, solve, task_for
 
 _TOLERANCE, _CONVERGED, _ROUNDS = 1e-3, 0.1, 20
 # Which groups are held out, and where the fit to the others starts.
@@ -49,11 +50,11 @@ class _SplitStarts:
         self.is_test, self.report = is_test.T, report
         self._known: list[tuple[Model, list[Model]]] = []
 
-    def _on_training_rows(self, task: Task, is_test: np.ndarray) -> Model:
+    def _on_training_rows(self, task: HiddenTask, is_test: np.ndarray) -> Model:
         sample = without_groups(task.sample, is_test, task.blind.processes)
         return best_start(task.model, task.blind, sample, task.naming, self.report).model
 
-    def of(self, task: Task, solved: Solved) -> list[np.ndarray]:
+    def of(self, task: HiddenTask, solved: HiddenSolution) -> list[np.ndarray]:
         """If all starts reached one optimum, that of all the data is merely the nearest start.
 
         Otherwise it would lead to the optimum that suits the held-out rows, and so flatter a model
@@ -72,7 +73,7 @@ class _SplitStarts:
         return [start_at(coordinates, model) for model in fitted]
 
 
-def _split_scorer(solved: Solved, smooth: bool) -> Callable[[Split, Callable], np.ndarray]:
+def _split_scorer(solved: HiddenSolution, smooth: bool) -> Callable[[Split, Callable], np.ndarray]:
     objective, whole = solved.objective, solved.estimate.coef[None]
     columns = objective.coordinates.columns
     scale = column_scale(columns, objective.information_of_design(whole), whole)
@@ -81,7 +82,7 @@ def _split_scorer(solved: Solved, smooth: bool) -> Callable[[Split, Callable], n
     def score(split: Split, report: Callable[..., object]) -> np.ndarray:
         is_test, start = split
         train, test = (objective.weighted(1.0 * mask[:, None]) for mask in (~is_test, is_test))
-        train.coordinates = train.coordinates.keeping_chances()
+        train.coordinates = train.coordinates.with_pseudocounts()
         problem = Problem(
             train, prior, free, columns.band, scale, _TOLERANCE, objective.steps, _ROUNDS
         )
@@ -93,7 +94,7 @@ def _split_scorer(solved: Solved, smooth: bool) -> Callable[[Split, Callable], n
     return score
 
 
-def _states(name: str, solved: Solved) -> pd.DataFrame:
+def _states(name: str, solved: HiddenSolution) -> pd.DataFrame:
     model = solved.model
     totals = state_notes.totals_of(model, solved)
     time = np.array([totals[state] for state in model.states])
@@ -103,7 +104,7 @@ def _states(name: str, solved: Solved) -> pd.DataFrame:
     return pd.DataFrame({"model": name} | columns)
 
 
-def _notes(name: str, solved: Solved, failures: np.ndarray) -> list[str]:
+def _notes(name: str, solved: HiddenSolution, failures: np.ndarray) -> list[str]:
     on_states = state_notes.on_states(solved.model, solved)
     notes = [reworded(note, f"In {name!r}: {note}") for note in on_states]
     if failures.any():

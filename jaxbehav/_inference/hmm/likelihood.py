@@ -11,7 +11,8 @@ from ..._data.tracks import Tracks
 from ..._devices import is_cpu
 from ..._errors import InputError
 from ..._keys import evenly_spread
-from ..._model.animal import CHANCE, Names, Reads, parse_memory
+from ..._markov import forward_backward
+from ..._model.animal import PROBABILITY, Names, Reads, parse_memory
 from ..._model.calls import rate_reads
 from ..._model.kernels import is_traced
 from ..._model.model import Model, bases_of, terms_of
@@ -26,7 +27,7 @@ from ..._rows.totals import ANY_COVARIATE_NAN, Totals, merged, with_common_names
 from .. import support
 from ..labeled.gaps import NO_LIMIT
 from ..likelihood import TrackLikelihood, refuse_other_model
-from . import forward_backward, passes
+from . import decoding
 from .parameters import (
     as_measured,
     flattened,
@@ -38,7 +39,7 @@ from .parameters import (
     with_levels_of,
     without_zeros,
 )
-from .row_probabilities import first_belief, local_of
+from .row_probabilities import first_prediction, markov_chain_of
 from .series import BEGINS, SLOTS, Series, chunks_of, reads_dwell, series_of
 
 # A neighbour's probabilities come from a filter that has read those of this many before it.
@@ -81,14 +82,16 @@ class HiddenLikelihood(TrackLikelihood[Series]):
     """The probability of all the measurements and labels, summed over the paths of the states."""
 
     def following(self, model: Model, rows: Series, carried: Array | None) -> tuple[Array, Array]:
-        local = local_of(model, rows)
+        local = markov_chain_of(model, rows)
         predicted = forward_backward.forward(
             self.first_carried(rows) if carried is None else carried, *local
         )
-        return forward_backward.log_chances(predicted[..., :-1], local.log_fit), predicted[..., -1]
+        return forward_backward.log_likelihoods(predicted[..., :-1], local.log_fit), predicted[
+            ..., -1
+        ]
 
     def first_carried(self, rows: Series) -> Array:
-        return jnp.asarray(first_belief(rows))
+        return jnp.asarray(first_prediction(rows))
 
     def is_scored(self, model: Model, rows: Series, used: Array | int) -> Array:
         """A row that lacks a covariate keeps its measurement, and padding has none."""
@@ -136,8 +139,8 @@ class HiddenLikelihood(TrackLikelihood[Series]):
         flats = [flattened(model) for model in models]
         plan = plan_cutting(flats, tracks, self.longest_step(max_gap), self.add_reads)
         cutting = Cutting(tracks, plan, tagger, processes)
-        if reads_chances(cutting):
-            cutting.tracks = passes.with_equal_chances(tracks)
+        if reads_probabilities(cutting):
+            cutting.tracks = decoding.with_equal_probabilities(tracks)
         return cutting
 
     def bound(self, model: Model, cutting: Cutting) -> Model:
@@ -156,10 +159,12 @@ class HiddenLikelihood(TrackLikelihood[Series]):
         return bind(flat, Dataset([flat], cutting, rows))
 
     def settled(self, model: Model, cutting: Cutting) -> Cutting:
-        if reads_chances(cutting) and (is_traced(model) or cutting.plan.reads.closes_over_tracer):
+        if reads_probabilities(cutting) and (
+            is_traced(model) or cutting.plan.reads.closes_over_tracer
+        ):
             raise InputError("Under jit or grad, reading a neighbour's state needs jb.prepare.")
-        for _ in range(_ROUNDS_OF_FILTERING if reads_chances(cutting) else 0):
-            cutting = with_chances(model, cutting)
+        for _ in range(_ROUNDS_OF_FILTERING if reads_probabilities(cutting) else 0):
+            cutting = with_neighbor_probabilities(model, cutting)
         return cutting
 
     def chunks(self, model: Model, cutting: Cutting) -> Iterator[Filled[Series]]:
@@ -178,17 +183,17 @@ def rows_in_a_chunk(model: Model, cutting: Cutting, columns: int = 16) -> int:
     return int(np.clip(1 << fitting.bit_length() >> 1, 128, longest if is_large else 1024))
 
 
-def passes_for(model: Model, cutting: Cutting) -> passes.Passes:
-    return passes.Passes(model, cutting, rows_in_a_chunk(model, cutting))
+def passes_for(model: Model, cutting: Cutting) -> decoding.Passes:
+    return decoding.Passes(model, cutting, rows_in_a_chunk(model, cutting))
 
 
-def reads_chances(cutting: Cutting) -> bool:
-    return any(key.startswith(CHANCE) for key in cutting.plan.reads.other)
+def reads_probabilities(cutting: Cutting) -> bool:
+    return any(key.startswith(PROBABILITY) for key in cutting.plan.reads.other)
 
 
-def with_chances(model: Model, cutting: Cutting) -> Cutting:
+def with_neighbor_probabilities(model: Model, cutting: Cutting) -> Cutting:
     """The cutting with each animal's filtered probabilities, for its neighbours to read."""
-    tracks = passes_for(model, cutting).with_filtered_chances()
+    tracks = passes_for(model, cutting).with_filtered_probabilities()
     return dataclasses.replace(cutting.again(), tracks=tracks)
 
 

@@ -7,7 +7,6 @@ by the delta method. An estimate on a boundary, such as a rate of zero, is treat
 import dataclasses
 
 import numpy as np
-import pandas as pd
 import scipy.sparse as sparse
 
 from ..._model.categories import Random
@@ -15,20 +14,19 @@ from ..._model.distribution import from_link, to_link
 from ..._model.model import Model, Transition, terms_of
 from ..._model.term import Term
 from ..._regression.columns import Columns, Slot
-from ..._regression.posterior import Posterior, Uncertainty, spread_interval, uncertainty
+from ..._regression.posterior import Posterior, Uncertainty, sd_interval, uncertainty
 from ...distributions import Poisson, _Positive
 from ..fit_tables import coefficient_names
-from ..result import PARAMETER_COLUMNS
 from .coordinates import Coordinates, collapsed
 from .objective import made_positive
 from .parameters import Place, distributions_of, flattened, parameters_of
-from .solve import Solved
+from .solve import HiddenSolution
 
 # A transition is taken never to occur if fewer switches than this are expected in all the data.
 _NEVER = 0.01
 
 
-def joint_posterior(solved: Solved) -> Posterior:
+def joint_posterior(solved: HiddenSolution) -> Posterior:
     """Take the observed information at the optimum, and the switches and time that it implies."""
     posterior = solved.estimate.posterior
     information = solved.objective.information(solved.estimate.coef)
@@ -38,14 +36,14 @@ def joint_posterior(solved: Solved) -> Posterior:
     return dataclasses.replace(posterior, precision=sparse.csr_array(precision), **totals)
 
 
-def _intercepts(solved: Solved) -> dict[Transition, int]:
+def _intercepts(solved: HiddenSolution) -> dict[Transition, int]:
     coordinates = solved.objective.coordinates
     return {owner: coordinates.columns.of[owner].start for owner in terms_of(coordinates.model)}
 
 
-def never_occurring(solved: Solved) -> list[Transition]:
+def never_occurring(solved: HiddenSolution) -> list[Transition]:
     """List the transitions whose rate has sunk out of sight, and would sink further."""
-    coef, gradient = solved.estimate.coef, solved.estimate.posterior.slope
+    coef, gradient = solved.estimate.coef, solved.estimate.posterior.gradient
     assert gradient is not None
     complete, _, switches, exposure, _ = solved.objective.information(coef)
     fewest = np.minimum(exposure * np.exp(np.minimum(coef, 100)), switches)
@@ -53,7 +51,7 @@ def never_occurring(solved: Solved) -> list[Transition]:
     return [owner for owner, first in _intercepts(solved).items() if is_gone[first]]
 
 
-def too_fast(solved: Solved) -> list[Transition]:
+def too_fast(solved: HiddenSolution) -> list[Transition]:
     """List the transitions whose rate is held at the most that the measurements could show."""
     excess = solved.objective.coordinates.beyond(solved.estimate.coef)
     return [owner for owner, first in _intercepts(solved).items() if excess[first] > 0]
@@ -68,7 +66,7 @@ def always_zero(model: Model) -> list[tuple[str, str]]:
     ]
 
 
-def _uninformed(solved: Solved) -> dict[tuple[str, str], float]:
+def _uninformed(solved: HiddenSolution) -> dict[tuple[str, str], float]:
     """Find the variables and states of which not even known states would tell anything.
 
     Each has the information on its distribution, which is less than a hundredth of a value gives.
@@ -82,7 +80,7 @@ def _uninformed(solved: Solved) -> dict[tuple[str, str], float]:
     return {key: total for key, total in totals.items() if total < _NEVER}
 
 
-def _zero_counts(model: Model, solved: Solved) -> dict[tuple[str, str], float]:
+def _zero_counts(model: Model, solved: HiddenSolution) -> dict[tuple[str, str], float]:
     """Find how many counts a state has, if all are 0. Its information is that times their mean."""
     counts = {}
     for (variable, state), information in _uninformed(solved).items():
@@ -92,20 +90,20 @@ def _zero_counts(model: Model, solved: Solved) -> dict[tuple[str, str], float]:
     return counts
 
 
-def never_measured(model: Model, solved: Solved) -> list[tuple[str, str]]:
+def never_measured(model: Model, solved: HiddenSolution) -> list[tuple[str, str]]:
     """List the variables and states that have no value at all to tell a distribution by."""
     zero_counts = _zero_counts(model, solved)
     return [key for key in _uninformed(solved) if key not in zero_counts]
 
 
-def _with_edges(posterior: Posterior, columns: Columns, solved: Solved) -> Posterior:
+def _with_edges(posterior: Posterior, columns: Columns, solved: HiddenSolution) -> Posterior:
     """A rate of zero gets an upper bound. One that is held down has no interval to speak of."""
     free, switches = posterior.free.copy(), posterior.switches.copy()
     expected, precision = np.zeros(columns.size), posterior.precision.toarray()
     for span in (columns.of[owner] for owner in never_occurring(solved)):
         free[span], switches[span] = False, 0.0
         # The gradient of the likelihood bounds the rate, as expected switches would.
-        expected[span.start] = max(-np.asarray(posterior.slope)[span.start], 1e-300)
+        expected[span.start] = max(-np.asarray(posterior.gradient)[span.start], 1e-300)
     if held := [columns.of[owner].start for owner in too_fast(solved)]:
         # What the barrier lent them goes, and so does what that lent the rates that go with them.
         shared = posterior.factor_without(held).whiten(precision[held])
@@ -114,7 +112,7 @@ def _with_edges(posterior: Posterior, columns: Columns, solved: Solved) -> Poste
     return dataclasses.replace(posterior, precision=sparse.csr_array(precision), **changes)
 
 
-def of_rates(joint: Posterior, solved: Solved) -> list[Posterior]:
+def of_rates(joint: Posterior, solved: HiddenSolution) -> list[Posterior]:
     """The rates' columns come first. The others are integrated out."""
     if not (owners := tuple(_intercepts(solved))):
         return []
@@ -177,12 +175,12 @@ def _of_part(
     )
     table = [(state, *row) for row in zip(coefficient_names(slot), *columns, strict=True)]
     for basis in (basis for basis in part.factors if isinstance(basis, Random)):
-        ends = unit * np.array(spread_interval(joint, span, coef[span], float(basis.sd) / unit))
+        ends = unit * np.array(sd_interval(joint, span, coef[span], float(basis.sd) / unit))
         table.append((state, f"{name}.{part.label}.sd", float(basis.sd), np.nan, *ends))
     return table
 
 
-def parameters_table(model: Model, joint: Posterior, solved: Solved) -> pd.DataFrame:
+def rows_of_parameters(model: Model, joint: Posterior, solved: HiddenSolution) -> list[tuple]:
     coordinates, coef, rows = solved.objective.coordinates, solved.estimate.coef, []
     slots = Columns(flattened(model), coordinates.columns.owners).slots
     at_zero, zero_counts = always_zero(model), _zero_counts(model, solved)
@@ -204,4 +202,4 @@ def parameters_table(model: Model, joint: Posterior, solved: Solved) -> pd.DataF
             summary = float(value), *_of_number(coordinates, joint, coef, place, float(value))
             is_free = joint.free[span.start] or place.link in ("odds", "logit")
             rows.append((*place.owner, *(summary if is_free and not is_idle else [np.nan] * 4)))
-    return pd.DataFrame(rows, columns=pd.Index(PARAMETER_COLUMNS))
+    return rows

@@ -32,7 +32,7 @@ from ..._regression.optimizer import compiling_meanwhile
 from ..._regression.posterior import Posterior
 from ..._rows.binding import Bound, bind
 from ..._rows.dataset import Groups, dataset_of
-from ..._rows.plan import as_tracks_say, doubt_note, require_model_and_tracks, require_placed
+from ..._rows.plan import as_tracks_say, identity_note, require_model_and_tracks, require_placed
 from ..._rows.rows import Cutting
 from ..._rows.totals import IN_HOLES, MEASUREMENT_COVARIATE_MISSING, Totals
 from .. import fit_notes, support
@@ -54,34 +54,42 @@ from ..options import (
     not_converged,
     note_on_clusters,
 )
-from ..trainable import Findings, findings_of
+from ..trainable import ParameterReport, parameter_report
 from . import marginal, state_notes
+from .coordinates import model_from
+from .decoding import Passes, distributions_at_rows, pseudo_residuals
 from .held_out import cross_validated, with_constant_rates
 from .likelihood import HIDDEN, passes_for, totals_less
-from .multistart import model_from
 from .parameters import flattened, resolved
-from .passes import Passes, laws_at_rows, pseudo_residuals
 from .series import Series, unmeasured_note, usual_interval
-from .solve import Solved, Task, better_parameters, held_at, solve, task_for, with_parameters
+from .solve import (
+    HiddenSolution,
+    HiddenTask,
+    better_parameters,
+    held_at,
+    solve,
+    task_for,
+    with_trainable_columns,
+)
 
 # The parameters of covariates have settled if they move by less than this, in standard errors.
 _SETTLED, _MOST_TURNS = 0.02, 6
 
 
-def _model(solved: Solved) -> Model:
+def _model(solved: HiddenSolution) -> Model:
     coordinates, result = solved.objective.coordinates, solved.estimate
-    spreads = {first: sd * coordinates.unit[first] for first, sd in result.spreads.items()}
-    result = result._replace(coef=coordinates.linked(result.coef), spreads=spreads)
+    spreads = {first: sd * coordinates.unit[first] for first, sd in result.random_sds.items()}
+    result = result._replace(coef=coordinates.linked(result.coef), random_sds=spreads)
     return model_from(
         coordinates, fitted_model(coordinates.columns.model, coordinates.columns, result)
     )
 
 
-def _totals(solved: Solved) -> Totals:
+def _totals(solved: HiddenSolution) -> Totals:
     return totals_less(solved.cutting, solved.objective.chunks.lost[0])
 
 
-def _shares_dropped(task: Task, solved: Solved) -> dict[str, float]:
+def _shares_dropped(task: HiddenTask, solved: HiddenSolution) -> dict[str, float]:
     """Measurements that were left out count too, as far as no interval stands for them."""
     shares = _totals(solved).shares_dropped()
     counted = sum(share for cause, share in shares.items() if cause != IN_HOLES)
@@ -89,10 +97,10 @@ def _shares_dropped(task: Task, solved: Solved) -> dict[str, float]:
     return shares | ({MEASUREMENT_COVARIATE_MISSING: further} if further > 0 else {})
 
 
-def _notes(task: Task, solved: Solved, model: Model) -> list[str]:
+def _notes(task: HiddenTask, solved: HiddenSolution, model: Model) -> list[str]:
     tracks, flat = task.cutting.tracks, flattened(model)
     notes = _totals(solved).dropped_note(tracks.time_unit) + state_notes.on_lost(task, solved)
-    notes += unmeasured_note(model, tracks) + doubt_note([flat], tracks, task.options.cluster)
+    notes += unmeasured_note(model, tracks) + identity_note([flat], tracks, task.options.cluster)
     notes += fit_notes.beyond_edges(Bound(flat, task.samples))
     notes += (
         state_notes.on_values(task)
@@ -118,7 +126,7 @@ def _with_trained_networks(model: Model, tracks: Tracks, options: Options) -> Mo
 
 def _settled(
     model: Model, tracks: Tracks, options: Options, report: Callable[[], object]
-) -> tuple[Task, Solved, list[str]]:
+) -> tuple[HiddenTask, HiddenSolution, list[str]]:
     """A fit, and then better parameters for its covariates, in turn until they stay."""
     given, groups = vector_of(model), None if options.cluster is None else Groups(options.cluster)
     for _ in range(_MOST_TURNS):
@@ -130,13 +138,15 @@ def _settled(
     return task, solved, [f"The fit of {listing(trainable_in(model.rates))} did not converge."]  # pyright: ignore
 
 
-def _joint(solved: Solved, clusters: np.ndarray | None) -> tuple[Posterior, Findings]:
+def _joint(
+    solved: HiddenSolution, clusters: np.ndarray | None
+) -> tuple[Posterior, ParameterReport]:
     """The posterior of all but the covariates' parameters, which are integrated out."""
     joint, columns = marginal.joint_posterior(solved), solved.objective.coordinates.columns
     if not trainable_in(columns.model.rates):
-        return without_intervals(by_cluster(joint, clusters), columns), Findings([], [])
-    whole = without_intervals(by_cluster(with_parameters(joint, solved), clusters), columns)
-    return whole.without_the_rest(columns.size), findings_of(columns, held_at(solved), whole)
+        return without_intervals(by_cluster(joint, clusters), columns), ParameterReport([], [])
+    whole = without_intervals(by_cluster(with_trainable_columns(joint, solved), clusters), columns)
+    return whole.without_the_rest(columns.size), parameter_report(columns, held_at(solved), whole)
 
 
 def _estimated(model: Model, tracks: Tracks, options: Options) -> Estimated:
@@ -146,13 +156,13 @@ def _estimated(model: Model, tracks: Tracks, options: Options) -> Estimated:
         task, solved, stuck = _settled(model, tracks, options, bar.update)
         model, clusters = _model(solved), clusters_of(options.cluster, solved.cutting)
         joint, learned = _joint(solved, clusters)
-        table = marginal.parameters_table(model, joint, solved)
+        table = marginal.rows_of_parameters(model, joint, solved)
         posteriors, stuck = marginal.of_rates(joint, solved), stuck + not_converged(solved.estimate)
         notes = _notes(task, solved, model) + learned.notes
         notes += note_on_clusters(options.cluster, clusters) + stuck
         totals = state_notes.totals_of(model, solved)
         log_likelihood = solved.objective.log_likelihood(solved.estimate.coef[None])[0]
-    others = joint.freedom[sum(len(each.free) for each in posteriors) :].sum() + len(learned.rows)
+    others = joint.dof[sum(len(each.free) for each in posteriors) :].sum() + len(learned.rows)
     return Estimated(
         model=model,
         log_likelihood=float(log_likelihood),
@@ -164,7 +174,7 @@ def _estimated(model: Model, tracks: Tracks, options: Options) -> Estimated:
         states=model.states,
         dropped=_shares_dropped(task, solved),
         totals=totals,
-        parameters=[*map(tuple, table.to_numpy()), *learned.rows],
+        parameters=[*table, *learned.rows],
         other_edf=float(others) - len(solved.objective.coordinates.groups),
     )
 
@@ -295,7 +305,7 @@ class HiddenMethod(Method):
         states, smoothed = passes.model.states, passes.smoothed()
         return [
             Mixture(variable, values, dict(zip(states, each, strict=True)), smoothed[:, is_seen])
-            for variable, is_seen, values, each in laws_at_rows(passes)
+            for variable, is_seen, values, each in distributions_at_rows(passes)
         ]
 
     def reference(self, models: Mapping[str, Model]) -> Model:

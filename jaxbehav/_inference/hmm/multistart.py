@@ -26,7 +26,6 @@ from .coordinates import (
     collapsed,
     coordinates_of,
     model_at,
-    model_from,  # noqa: F401
     start_at,
 )
 from .initialization import Excerpt, ordering_variable, scales_of, without_covariates

@@ -23,7 +23,7 @@ from ..._regression.objective import (
 )
 from .coordinates import Coordinates
 from .derivatives import RoughSums
-from .sweeps import Channels, Chunks, Sweep
+from .sweeps import Channels, Chunks, ForwardSweep
 
 MOST_COEFFICIENTS, _THINNED_ROWS = 2000, 8192
 # With this much of many rows in the sample, its Hessian saves whole sweeps.
@@ -93,10 +93,10 @@ class HiddenObjective(Objective):
             self._kept[name] = key, find()
         return cast(Result, self._kept[name][1])
 
-    def _sweep(self, coef: np.ndarray, member: int = 0) -> Sweep:
-        def sweep() -> Sweep:
+    def _sweep(self, coef: np.ndarray, member: int = 0) -> ForwardSweep:
+        def sweep() -> ForwardSweep:
             of_channels = self.coordinates.of_channels(coef)
-            return Sweep(self._channels, self.chunks, of_channels, self._by_member[member])
+            return ForwardSweep(self._channels, self.chunks, of_channels, self._by_member[member])
 
         return self._remembered("sweep", coef, member, sweep)
 
@@ -122,10 +122,10 @@ class HiddenObjective(Objective):
 
     def _information(self, coef: np.ndarray, member: int) -> Information:
         sums, coordinates = self._sweep(coef, member).sums(), self.coordinates
-        complete = coordinates.curvature(coef, sums.complete, -sums.gradient)
+        complete = coordinates.hessian(coef, sums.complete, -sums.gradient)
         complete = (complete + complete.T) / 2 + coordinates.barrier(coef)[2]
         observed = np.nan_to_num(
-            complete - coordinates.curvature(coef, sums.missing, None), posinf=0, neginf=0
+            complete - coordinates.hessian(coef, sums.missing, None), posinf=0, neginf=0
         )
         totals = map(coordinates.gathered, (sums.switches, sums.exposure))
         return Information(made_convex(complete), observed, *totals, saturated=sums.saturated)
@@ -138,7 +138,7 @@ class HiddenObjective(Objective):
     def _each_information(self, coef: Coef) -> list[Information]:
         return [self.information(point, member) for member, point in enumerate(coef)]
 
-    def curvature(self, coef: Coef) -> Matrix:
+    def hessian(self, coef: Coef) -> Matrix:
         each = self._each_information(coef)
         return as_matrix(np.array([made_positive(information, flip=True) for information in each]))
 
@@ -202,7 +202,9 @@ class HiddenObjective(Objective):
         def gradient(numbers: list[int], coef: Coef) -> Coef:
             coordinates, point = self.coordinates, coef[0]
             chunks = self.chunks.only(numbers)
-            score = Sweep(self._channels, chunks, coordinates.of_channels(point), None).gradient()
+            score = ForwardSweep(
+                self._channels, chunks, coordinates.of_channels(point), None
+            ).gradient()
             return (coordinates.barrier(point)[1] - coordinates.gradient(point, score))[None]
 
         numbers = self.chunks.numbers
@@ -231,7 +233,7 @@ class RoughObjective(HiddenObjective):
             zip(self.coordinates.model.states, self._rough_sums(coef).rows.tolist(), strict=True)
         )
 
-    def curvature(self, coef: Coef) -> Matrix:
+    def hessian(self, coef: Coef) -> Matrix:
         """The root of a probability has an information of 2 to 4 for each trial, at any value."""
         coordinates, sums = self.coordinates, self._rough_sums(coef[0])
         rows, trials = self.rows_by_state(coef[0]), np.zeros(self.size)
@@ -239,7 +241,7 @@ class RoughObjective(HiddenObjective):
             if (place := coordinates.places.get(owner)) is not None:
                 trials[span] = rows[place.state] if place.variable else sums.tracks
         is_probability = coordinates.is_root | coordinates.is_angle
-        matrix = coordinates.curvature(coef[0], np.nan_to_num(sums.products), None)
+        matrix = coordinates.hessian(coef[0], np.nan_to_num(sums.products), None)
         matrix = matrix * np.outer(~is_probability, ~is_probability) + np.diag(
             2 * trials * is_probability + 0.1
         )

@@ -20,7 +20,7 @@ from ..._data.recording import UNKNOWN, Recording, recode
 from ..._data.tracks import Tracks
 from ..._errors import InputError, listing, unknown
 from ..._model import design
-from ..._model.animal import Names, Reads
+from ..._model.animal import Names, Reads, Scene
 from ..._model.calls import basis_reads
 from ..._model.categories import level_as_float
 from ..._model.distribution import (
@@ -34,7 +34,6 @@ from ..._model.distribution import (
     to_link,
 )
 from ..._model.model import Model, Shared, Transition, owner_of, terms_of
-from ..._model.scene import Scene
 from ..._model.term import Intercept, Part, Sum, Term, evolve
 from ..._processes import Processes
 from ...distributions import Categorical, VonMises, _Positive

@@ -17,9 +17,9 @@ from ..._markov.arrays import short_sum
 from ..._markov.forward_backward import Chain, Routes, Transitions
 from ..._markov.matrix_exponential import Matrices, expm, expm_gradient, mean_survival
 from ..._model import design
+from ..._model.animal import Scene
 from ..._model.distribution import Distribution
 from ..._model.model import Model
-from ..._model.scene import Scene
 from ..._model.term import evolve
 from ..._regression.autodiff import has_covariates
 from .parameters import evaluated, initial_of, lacks_covariate, rate_predictors
@@ -87,7 +87,7 @@ def transitions_of(
     return jnp.where(fate == FORGOTTEN, 1.0, transitions)
 
 
-def chances_in(model: Model, scene: Scene, dwell: Array | None, timing: Timing) -> Transitions:
+def transitions_in(model: Model, scene: Scene, dwell: Array | None, timing: Timing) -> Transitions:
     etas = [jnp.broadcast_to(eta, timing.shape) for eta in rate_predictors(model, scene, dwell)]
     initial = jnp.stack([initial_of(model)[state] for state in model.states])[:, None, None]
     etas = jnp.stack(etas) if etas else jnp.zeros((0, *timing.shape))
@@ -159,7 +159,7 @@ def usable(model: Model, series: Series) -> Series:
     return evolve(series, fate=fate, exposure=exposure, values=values)
 
 
-def first_belief(
+def first_prediction(
     series: Series, dtype: type | np.dtype = float
 ) -> Float[np.ndarray, "states slots"]:
     """Start the forward algorithm. The row that begins a track replaces this, so any would do."""
@@ -169,12 +169,12 @@ def first_belief(
     return predicted
 
 
-def local_of(model: Model, series: Series) -> Chain:
+def markov_chain_of(model: Model, series: Series) -> Chain:
     series, log_fit = usable(model, series), []
     for state in model.states:
         emitted = {v: evaluated(model.emissions[v][state], series.scene) for v in model._measured}
         log_fit.append(sum(log_density(d, series.values[v]) for v, d in emitted.items()))
     timing = series.timing
-    transitions = chances_in(model, series.scene, series.dwell, timing)
+    transitions = transitions_in(model, series.scene, series.dwell, timing)
     transitions = with_shares(transitions, shares_of(model), timing)
     return Chain(with_labels(jnp.stack(log_fit), timing), transitions, routes_of(timing))

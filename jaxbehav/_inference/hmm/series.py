@@ -14,23 +14,21 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._data.paths import has_spaced_steps
 from ..._data.recording import UNKNOWN, Recording
-from ..._data.steps import STEPS_IN_A_HOLE
+from ..._data.steps import STEPS_IN_A_HOLE, has_spaced_steps
 from ..._data.tracks import Tracks
 from ..._errors import listing
-from ..._model.animal import PREVIOUS, Reads
+from ..._model.animal import PREVIOUS, Reads, Scene
 from ..._model.distribution import LABELS
 from ..._model.model import Model, terms_of
-from ..._model.scene import Scene
 from ..._model.term import evolve
 from ..._rows.chunks import Filled, in_chunks
 from ..._rows.in_time_order import in_time_order
 from ..._rows.intervals import Frames, frames_of
 from ..._rows.neighbors import room_for
-from ..._rows.quadrature import PointsOfPoints
+from ..._rows.quadrature import Points
 from ..._rows.rows import NUMBERS_AT_ONCE, AbstractRows, Cutting, nearby_in, scene_at
-from ..._rows.totals import IN_HOLES
+from ..._rows.totals import IN_HOLES, STALE, missing
 from ..choice import goes_stale
 from ..labeled.gaps import NO_LIMIT
 from .parameters import MEASURED, reads_of
@@ -40,7 +38,6 @@ SLOTS = _SLOTS_A_WIDTH * (_WIDTHS + 1)
 # What becomes of the state between a row and the next. It follows the rates; or it is drawn from
 # `initial`; or it is forgotten, and drawn from the states' shares; or it stays as it is.
 FOLLOWS, BEGINS, FORGOTTEN, STAYS = range(4)
-_STALE = "in gaps across which the covariates are not known"
 
 
 def _first_rows(row: Int[np.ndarray, " n"]) -> Int[np.ndarray, "slots n"]:
@@ -168,8 +165,8 @@ def _kept(
 ) -> np.ndarray:
     """An empty row is as good as absent if it lacks a covariate, or lies within a step."""
     kept, is_measured = np.full(recording.state.size, not is_spaced), _is_measured(model, recording)
-    for missing in lacking.values():
-        kept &= ~missing
+    for lacks in lacking.values():
+        kept &= ~lacks
     kept = (kept.reshape(is_measured.shape) & is_measured.any(axis=0)) | is_measured
     return kept if recording.present is None else kept & recording.present
 
@@ -185,8 +182,8 @@ def _timeline(
     # A row's interval comes after it, so an animal's last row has none.
     exposure, is_last = np.roll(elapsed, -1), np.roll(is_first, -1)
     fate = np.where(is_last, np.int8(STAYS), np.int8(FOLLOWS))
-    faults = {IN_HOLES: exposure > frames.longest_step, _STALE: exposure > longest_held}
-    faults |= {f"with {name!r} missing": missing[cell] for name, missing in lacking.items()}
+    faults = {IN_HOLES: exposure > frames.longest_step, STALE: exposure > longest_held}
+    faults |= {missing(name): lacks[cell] for name, lacks in lacking.items()}
     for reason, fault in faults.items():
         fault &= fate == FOLLOWS
         cutting.totals.dropped[reason] += float(exposure[fault].sum())
@@ -224,7 +221,7 @@ def _series(
     nearby: np.ndarray | None,
 ) -> Series:
     cell, fate, variables = timeline.cell[rows], timeline.fate[rows], frames.recording.variables
-    points = PointsOfPoints(cell, cell, cell, None, timeline.exposure[rows], cell)
+    points = Points(cell, cell, cell, None, timeline.exposure[rows], cell)
     scene, is_empty = scene_at(frames, cutting.plan, points, slice(0, None), nearby), fate == BEGINS
     values = {
         name: np.where(is_empty, np.nan, variables[MEASURED + name].ravel()[cell])

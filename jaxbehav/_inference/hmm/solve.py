@@ -18,13 +18,12 @@ from jaxtyping import Array, Float
 from ..._data.recording import UNKNOWN
 from ..._data.tracks import Tracks
 from ..._devices import padded_size
-from ..._model.animal import CHANCE
-from ..._model.design import rate_and_slope
-from ..._model.guard import guarding
+from ..._model.animal import PROBABILITY
+from ..._model.design import rate_and_log_derivative
+from ..._model.interpreters import guarding
 from ..._model.kernels import kernel_for
 from ..._model.model import Model, Transition, owner_of, terms_of, with_terms
-from ..._model.term import Sample as CovariateSample
-from ..._model.term import Sum, evolve, flat_coef
+from ..._model.term import CovariateSample, Sum, evolve, flat_coef
 from ..._model.trainable import vector_of, with_vector
 from ..._processes import processes_for
 from ..._regression.columns import Columns
@@ -32,7 +31,7 @@ from ..._regression.estimate import Estimate, Settings, estimate
 from ..._regression.objective import Coef, Matrix, as_dense, as_matrix, made_convex
 from ..._regression.penalties import Penalty
 from ..._regression.posterior import Posterior
-from ..._regression.profile_likelihood import Held
+from ..._regression.profile_likelihood import FixedPenaltyObjective
 from ..._rows.dataset import Groups
 from ..._rows.plan import names_for, require_fitted_levels, require_model_and_tracks
 from ..._rows.rows import Cutting
@@ -41,11 +40,11 @@ from ..options import PRECISIONS, Options
 from ..trainable import with_given_signs
 from .coordinates import coordinates_of, fixed_places, model_at, start_at, with_no_zeros
 from .initialization import Excerpt, sample_of, scales_of, without_covariates
-from .likelihood import HIDDEN, reads_chances, rows_in_a_chunk, with_chances
+from .likelihood import HIDDEN, reads_probabilities, rows_in_a_chunk, with_neighbor_probabilities
 from .multistart import BestStart, Naming, best_start
 from .objective import HiddenObjective
 from .parameters import flattened, reads_of, resolved, unflattened
-from .row_probabilities import first_belief
+from .row_probabilities import first_prediction
 from .series import Series, chunks_of, series_of
 from .sweeps import Chunks
 
@@ -58,7 +57,7 @@ _TOLERANCE, _ROUNDS = 1e-7, 30
 _SPANNED = 1e-4
 
 
-class Task(NamedTuple):
+class HiddenTask(NamedTuple):
     """`model` is placed. The rows must serve the `rivals` too, of which it is the first."""
 
     model: Model
@@ -73,7 +72,7 @@ class Task(NamedTuple):
     started: BestStart
 
 
-class Solved(NamedTuple):
+class HiddenSolution(NamedTuple):
     cutting: Cutting
     objective: HiddenObjective
     estimate: Estimate
@@ -87,7 +86,7 @@ def _bouts(constant: Model, longest: float) -> dict[str, float]:
     leaving = dict.fromkeys(constant.states, 0.0)
     for pair in constant.transitions:
         eta = flat_coef(constant.rates[owner_of(constant, pair)[0]])[0]
-        leaving[pair[0]] += float(rate_and_slope(constant.link, np.array(eta))[0])
+        leaving[pair[0]] += float(rate_and_log_derivative(constant.link, np.array(eta))[0])
     return {state: 1 / max(rate, 1 / longest) for state, rate in leaving.items()}
 
 
@@ -98,7 +97,9 @@ def _blind_to_states(rival: Model, tracks: Tracks) -> Model:
     for owner, term in terms_of(flat).items():
         others = (reads_of(part, names).other for part in term.parts)
         paired = zip(term.parts, others, strict=True)
-        terms[owner] = Sum(tuple(p for p, keys in paired if not any(CHANCE in key for key in keys)))
+        terms[owner] = Sum(
+            tuple(p for p, keys in paired if not any(PROBABILITY in key for key in keys))
+        )
     return unflattened(with_terms(flat, terms), rival, numbers=False)
 
 
@@ -108,7 +109,7 @@ def task_for(
     options: Options,
     groups: Groups | None,
     report: Callable[[], object],
-) -> Task:
+) -> HiddenTask:
     """Find a start for the first of the models, and place its terms."""
     require_model_and_tracks(models, tracks)
     processes = processes_for(options.distributed)
@@ -126,16 +127,20 @@ def task_for(
     model, labeled = with_no_zeros(model, fixed), set(np.unique(sample.known).tolist()) - {UNKNOWN}
     naming = Naming(model, fixed, labeled)
     started = best_start(model, blind, sample, naming, report)
-    if reads_chances(cutting):
-        cutting = dataclasses.replace(cutting, tracks=with_chances(started.model, blind).tracks)
+    if reads_probabilities(cutting):
+        cutting = dataclasses.replace(
+            cutting, tracks=with_neighbor_probabilities(started.model, blind).tracks
+        )
     bound = HIDDEN.bind(model, cutting, _bouts(started.model, sample.interval * sample.rows / 10))
     model = unflattened(bound.model, model, numbers=False)
     model = evolve(model, _interval=sample.interval, _length_unit=tracks.length_unit)
     rivals = [model, *others]
-    return Task(model, rivals, options, cutting, blind, sample, bound.samples, naming, started)
+    return HiddenTask(
+        model, rivals, options, cutting, blind, sample, bound.samples, naming, started
+    )
 
 
-def _chunks(task: Task, cutting: Cutting, columns: int) -> Chunks:
+def _chunks(task: HiddenTask, cutting: Cutting, columns: int) -> Chunks:
     def checked(series: Series) -> Series:
         require_fitted_levels(flattened(task.model), series.scene)
         return series
@@ -149,7 +154,7 @@ def _chunks(task: Task, cutting: Cutting, columns: int) -> Chunks:
     return Chunks(chunks, task.rivals, PRECISIONS[task.options.precision], cutting.processes)
 
 
-def _better_start(task: Task, objective: HiddenObjective) -> np.ndarray:
+def _better_start(task: HiddenTask, objective: HiddenObjective) -> np.ndarray:
     """Take the user's coefficients, if there are any, and they do better than the best start."""
     ours = start_at(objective.coordinates, task.started.model)
     flat, columns = flattened(task.model), objective.coordinates.columns
@@ -173,8 +178,8 @@ def _on_the_model(penalty: Penalty, objective: HiddenObjective) -> Penalty:
 
 
 def _solved(
-    task: Task, cutting: Cutting, start: Model | None, report: Callable[[], object]
-) -> Solved:
+    task: HiddenTask, cutting: Cutting, start: Model | None, report: Callable[[], object]
+) -> HiddenSolution:
     options, cutting = task.options, cutting.again()
     task = task._replace(model=evolve(task.model, _shares=(start or task.started.model)._shares))
     scales = scales_of(task.model, task.sample)
@@ -192,17 +197,17 @@ def _solved(
     settings = Settings(
         penalty, options.select, options.optimizer, options.cluster is not None, report
     )
-    return Solved(cutting, objective, estimate(coordinates.columns, objective, settings))
+    return HiddenSolution(cutting, objective, estimate(coordinates.columns, objective, settings))
 
 
-def solve(task: Task, report: Callable[[], object]) -> Solved:
+def solve(task: HiddenTask, report: Callable[[], object]) -> HiddenSolution:
     solved = _solved(task, task.cutting, None, report)
     ordered = task.naming.applied(solved.model)
     if task.naming.is_in_order(ordered) and not task.naming.is_in_order(solved.model):
         solved = _solved(task, task.cutting, ordered, report)
-    for _ in range(task.options.rounds_of_chances * reads_chances(task.cutting)):
+    for _ in range(task.options.rounds_of_chances * reads_probabilities(task.cutting)):
         model, before = solved.model, solved.estimate.log_likelihood
-        solved = _solved(task, with_chances(model, solved.cutting), model, report)
+        solved = _solved(task, with_neighbor_probabilities(model, solved.cutting), model, report)
         if abs(solved.estimate.log_likelihood - before) < _SETTLED:
             break
     return solved
@@ -248,7 +253,7 @@ class _WithTrainable:
         add = kernel_for(
             _add_scores, HIDDEN.needed_of(model_at(self.inner.coordinates, inner)), vector
         )
-        predicted, groups = first_belief(chunks[chunks.numbers[0]]), self.inner.groups
+        predicted, groups = first_prediction(chunks[chunks.numbers[0]]), self.inner.groups
         shapes = (*predicted.shape, len(vector)), (padded_size(groups), len(vector))
         carried = _Carried(predicted, *map(np.zeros, shapes))  # pyright: ignore
         for number in chunks.numbers:
@@ -269,20 +274,22 @@ class _WithTrainable:
             matrix[column] = matrix[:, column] = (high - low) / (2 * step[column])
         return made_convex(matrix)
 
-    def curvature(self, coef: Coef) -> Matrix:
-        inner = self._at(coef[0, self.size :]).curvature(coef[:, : self.size])
+    def hessian(self, coef: Coef) -> Matrix:
+        inner = self._at(coef[0, self.size :]).hessian(coef[:, : self.size])
         return as_matrix(self.bordered(as_dense(inner)[0], coef[0])[None])
 
 
-def held_at(solved: Solved) -> Held:
+def held_at(solved: HiddenSolution) -> FixedPenaltyObjective:
     """Add the parameters as further columns, and hold the smoothness as it was chosen."""
     vector, posterior = vector_of(solved.objective.coordinates.model), solved.estimate.posterior
     penalty = sparse.block_diag([posterior.penalty, np.zeros((len(vector),) * 2)], format="csr")
-    center, gradient = np.r_[solved.estimate.coef, vector], np.r_[posterior.slope, 0 * vector]
-    return Held(_WithTrainable(solved.objective), center, gradient, sparse.csr_array(penalty))
+    center, gradient = np.r_[solved.estimate.coef, vector], np.r_[posterior.gradient, 0 * vector]
+    return FixedPenaltyObjective(
+        _WithTrainable(solved.objective), center, gradient, sparse.csr_array(penalty)
+    )
 
 
-def _free(solved: Solved, hessian: np.ndarray) -> np.ndarray:
+def _free(solved: HiddenSolution, hessian: np.ndarray) -> np.ndarray:
     """A parameter is held if it has no gradient, or the columns before it do the same job."""
     free = np.pad(solved.estimate.posterior.free, (0, len(hessian) - solved.objective.size))
     for column in range(solved.objective.size, len(free)):
@@ -292,10 +299,10 @@ def _free(solved: Solved, hessian: np.ndarray) -> np.ndarray:
     return free
 
 
-def better_parameters(solved: Solved, given: np.ndarray) -> tuple[np.ndarray, float]:
+def better_parameters(solved: HiddenSolution, given: np.ndarray) -> tuple[np.ndarray, float]:
     """Optimise the trainable parameters. Also return how far they moved, in standard errors."""
     held, size = held_at(solved), solved.objective.size
-    hessian = as_dense(held.curvature(held.center[None]))[0]
+    hessian = as_dense(held.hessian(held.center[None]))[0]
     diagonal = hessian.diagonal()
     scale = np.where(np.arange(len(diagonal)) < size, 1, 25) * diagonal / diagonal[0]
     optimum = held.minimum(held.center, _free(solved, hessian), scale, _TOLERANCE, _ROUNDS)
@@ -303,7 +310,7 @@ def better_parameters(solved: Solved, given: np.ndarray) -> tuple[np.ndarray, fl
     return with_given_signs(held, optimum.coef[0], given), float(np.sqrt(2 * max(gain, 0)))
 
 
-def with_parameters(joint: Posterior, solved: Solved) -> Posterior:
+def with_trainable_columns(joint: Posterior, solved: HiddenSolution) -> Posterior:
     """Add columns for the trainable parameters. The scores of `joint` must be by group."""
     held = held_at(solved)
     objective, padding = _WithTrainable(solved.objective), (0, len(held.center) - len(joint.free))
@@ -311,13 +318,13 @@ def with_parameters(joint: Posterior, solved: Solved) -> Posterior:
     free, scores = _free(solved, precision), joint.scores
     if scores is not None:
         scores = np.c_[scores, solved.cutting.processes.joined(objective.scores(held.center))]
-    plain = ("shift", "switches", "exposure", "expected_in_empty", "slope")
+    plain = ("shift", "switches", "exposure", "expected_in_empty", "gradient")
     return dataclasses.replace(
         joint,
         free=free,
         precision=sparse.csr_array(precision),
         penalty=held.penalty,
-        freedom=np.r_[joint.freedom, free[len(joint.free) :]],
+        dof=np.r_[joint.dof, free[len(joint.free) :]],
         scores=scores,
         **{name: np.pad(getattr(joint, name), padding) for name in plain},
     )

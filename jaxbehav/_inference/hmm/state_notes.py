@@ -14,7 +14,7 @@ from .multistart import LEAST_ROWS
 from .objective import HiddenObjective
 from .parameters import flattened
 from .series import BEGINS, FORGOTTEN, reads_dwell
-from .solve import Solved, Task
+from .solve import HiddenSolution, HiddenTask
 
 # A value is repeated suspiciously often if it has this many rows, and this share of them.
 _REPEATS, _REPEATED_SHARE = 20, 0.01
@@ -29,7 +29,7 @@ def rows_by_state(objective: HiddenObjective, coef: np.ndarray) -> dict[str, flo
     return {place.state: float(rows[coordinates.columns.of[place.owner].start]) for place in free}
 
 
-def on_starts(task: Task) -> list[str]:
+def on_starts(task: HiddenTask) -> list[str]:
     _, tried, reached = task.started
     if reached != 1 or tried == 1:
         return []
@@ -39,14 +39,14 @@ def on_starts(task: Task) -> list[str]:
     ]
 
 
-def count_of_starts(task: Task) -> str:
+def count_of_starts(task: HiddenTask) -> str:
     _, tried, reached = task.started
     has_covariates = bool(list(bases_of(flattened(task.model))))
     how = " They were tried without the covariates." if has_covariates else ""
     return Note(f"{reached} of {tried} starts reached the best optimum.{how}", Kind.HIDDEN_STATES)
 
 
-def on_values(task: Task) -> list[str]:
+def on_values(task: HiddenTask) -> list[str]:
     notes = []
     for variable, values in task.sample.values.items():
         distribution = task.model.emissions[variable][task.model.states[0]]
@@ -73,7 +73,7 @@ def on_values(task: Task) -> list[str]:
     return notes
 
 
-def on_lost(task: Task, solved: Solved) -> list[str]:
+def on_lost(task: HiddenTask, solved: HiddenSolution) -> list[str]:
     counts = zip(task.model._measured, solved.objective.chunks.lost[1:], strict=True)
     return [
         f"{count:,.0f} value(s) of {variable!r} were left out, as a covariate of its distribution "
@@ -83,19 +83,19 @@ def on_lost(task: Task, solved: Solved) -> list[str]:
     ]
 
 
-def time_in(solved: Solved) -> float:
+def time_in(solved: HiddenSolution) -> float:
     """Return the time in the tracks of all the processes."""
     return float(solved.cutting.processes.total(np.asarray(solved.cutting.totals.exposure[0])))
 
 
-def on_order(task: Task, model: Model) -> list[str]:
+def on_order(task: HiddenTask, model: Model) -> list[str]:
     if not task.naming.is_by_size(model):
         return []
     text = f"The states are in the rising order of {ordering_variable(model)!r}."
     return [Note(text, Kind.HIDDEN_STATES)]
 
 
-def on_states(model: Model, solved: Solved) -> list[str]:
+def on_states(model: Model, solved: HiddenSolution) -> list[str]:
     coef, rows = solved.estimate.coef, rows_by_state(solved.objective, solved.estimate.coef)
     least = max(LEAST_ROWS, min(_FEW_ROWS_SHARE * sum(rows.values()), 10))
     notes = [
@@ -137,7 +137,7 @@ def on_states(model: Model, solved: Solved) -> list[str]:
     ]
 
 
-def totals_of(model: Model, solved: Solved) -> dict:
+def totals_of(model: Model, solved: HiddenSolution) -> dict:
     """Return the time in each state and the switches of each transition, as the data expect."""
     objective, coef = solved.objective, solved.estimate.coef
     information, columns = objective.information(coef), objective.coordinates.columns
@@ -154,14 +154,14 @@ def totals_of(model: Model, solved: Solved) -> dict:
     return totals
 
 
-def _fresh_starts(solved: Solved) -> int:
+def _fresh_starts(solved: HiddenSolution) -> int:
     """Count where dwell is set to zero: at the start of a track, and after a dropped interval."""
     chunks = solved.objective.chunks
     each = (np.isin(chunks[number].fate, (BEGINS, FORGOTTEN)).sum() for number in chunks.numbers)
     return int(chunks.total(sum(each)))
 
 
-def on_bouts(model: Model, solved: Solved, task: Task) -> list[str]:
+def on_bouts(model: Model, solved: HiddenSolution, task: HiddenTask) -> list[str]:
     totals = totals_of(model, solved)
     leaving = {s: sum(totals[p] for p in model.transitions if p[0] == s) for s in model.states}
     rows = {state: totals[state] / task.sample.interval for state in model.states}

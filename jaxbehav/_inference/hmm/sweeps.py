@@ -41,7 +41,7 @@ from .derivatives import (
     transition_derivatives,
 )
 from .parameters import distributions_of, flattened
-from .row_probabilities import first_belief, graph_of, shares_of, usable
+from .row_probabilities import first_prediction, graph_of, shares_of, usable
 from .series import Series
 
 _CHUNKS_IN_FLIGHT, _BYTES_KEPT = 4, 40e6
@@ -171,7 +171,7 @@ def _weights(factors: Array, tag: Array) -> Array:
     return factors[tag]
 
 
-class Sweep:
+class ForwardSweep:
     """The forward sweep is made at once. `factors` weigh the measurements of each group of rows."""
 
     def __init__(
@@ -185,7 +185,9 @@ class Sweep:
         for count, number in enumerate(chunks.numbers):
             is_kept = count * size < _BYTES_KEPT
             chunk = self._chunk(number, order=int(is_kept))
-            first = first_belief(chunk.series, chunks.dtype) if self._last is None else self._last
+            first = (
+                first_prediction(chunk.series, chunks.dtype) if self._last is None else self._last
+            )
             self._last, total, predicted = filter_chunk(first, total, chunk.chain)
             size = size or sum(leaf.nbytes for leaf in jax.tree.leaves(chunk))
             if is_kept:

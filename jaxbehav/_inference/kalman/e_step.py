@@ -18,11 +18,11 @@ from jaxtyping import Array, Float, Int
 
 from ..._devices import Kernel
 from ..._markov import forward_backward, paths
-from ..._model.scene import Scene
+from ..._model.animal import Scene
 from ..._rows.chunks import taken
 from ..._rows.in_time_order import rows_by_recording
 from ..._rows.rows import Cutting, Rows
-from ..._rows.totals import Sums, Totals
+from ..._rows.totals import START_UNSEEN, Sums, Totals, missing
 from .filter import (
     Branches,
     Predictors,
@@ -32,7 +32,7 @@ from .filter import (
     log_transitions_of,
     pairs_of,
 )
-from .series import Series
+from .series import FrameSeries
 from .state_space import TIMED, Fields
 from .sweeps import Filtered, Sweep, compiled, in_parallel
 
@@ -45,7 +45,6 @@ _SHARE_OF_FILTER, _LEAST_PROBABILITY = 0.1, 1e-3
 _SLIGHT = 0.01
 # A heading that is known to within this needs only one row.
 _SURE_HEADING = 0.05
-UNTIMED = "in bouts whose start was not seen"
 
 
 def _chunks(rows: np.ndarray, padding: np.ndarray) -> list[np.ndarray]:
@@ -149,19 +148,19 @@ class Expected:
     @functools.cached_property
     def probabilities(self) -> Float[np.ndarray, "states n"]:
         """The probability of each state, given all the frames."""
-        return smoothed(self.sweep.found)
+        return smoothed(self.sweep.filtered)
 
     @functools.cached_property
     def branches(self) -> Float[np.ndarray, "source target n"]:
         """The probability of each branch of each step, given all the frames."""
         is_step = ~np.asarray(self.sweep.course.layout.series.first)
-        return np.asarray(self.sweep.found.weights) * self.probabilities[None] * is_step
+        return np.asarray(self.sweep.filtered.weights) * self.probabilities[None] * is_step
 
     @functools.cached_property
     def usable(self) -> Float[np.ndarray, "source n"]:
         """The weight of each step. It is known from the frames before, and so biases no rate."""
         course = self.sweep.course
-        weight = np.asarray(self.sweep.found.middle.clocks[TIMED])
+        weight = np.asarray(self.sweep.filtered.middle.clocks[TIMED])
         weight = weight if "dwell" in course.read else np.ones_like(weight)
         return weight * ~self.lacking
 
@@ -174,7 +173,7 @@ class Expected:
     def counts(self, chunk: int) -> ExpectedCounts:
         sweep, rows = self.sweep, self.sweep.course.rows_of(chunk)
         branches = self.branches[..., rows] * self.usable[:, None, rows]
-        step, etas = sweep.course.layout.series.exposure[rows], sweep.found.etas[..., rows]
+        step, etas = sweep.course.layout.series.exposure[rows], sweep.filtered.etas[..., rows]
         return compiled(_counts)(pairs_of(sweep.model), sweep.model.link, etas, step, branches)
 
     def totals(self) -> tuple[np.ndarray, np.ndarray]:
@@ -194,7 +193,7 @@ class Expected:
                 tags.append(cutting.tagger(number, recordings[number], places.origin[rows]))
         return np.concatenate(tags, axis=-1)
 
-    def scene_at(self, series: Series, fields: Fields, kept: tuple) -> Scene:
+    def scene_at(self, series: FrameSeries, fields: Fields, kept: tuple) -> Scene:
         """`kept` indexes the fields, and its last part the rows."""
         scene, read = taken(series.scene, kept[-1]), self.sweep.course.plan.reads.own
         me = scene.me | {
@@ -207,7 +206,7 @@ class Expected:
     ) -> Iterator[Rows]:
         course, series = self.sweep.course, self.sweep.series(chunk)
         rows = course.rows_of(chunk)
-        middle = taken(self.sweep.found.middle, rows)
+        middle = taken(self.sweep.filtered.middle, rows)
         for state, name in enumerate(self.sweep.model.states):
             exposure, switches = (
                 _gathered(np.asarray(kind[state]), np.asarray(middle.heading_sd) < _SURE_HEADING)
@@ -227,10 +226,10 @@ class Expected:
         layout = self.sweep.course.layout
         time = np.asarray(layout.series.exposure)
         for key, is_lacking in layout.lacking.items():
-            totals.dropped[f"with {key!r} missing"] += float(time[is_lacking].sum())
+            totals.dropped[missing(key)] += float(time[is_lacking].sum())
             time = time * ~is_lacking
         lost = (self.branches.sum(axis=1) * (1 - self.usable)).sum(axis=0) @ time
-        totals.dropped[UNTIMED] += float(lost)
+        totals.dropped[START_UNSEEN] += float(lost)
         for reason, lost in layout.dropped.items():
             totals.dropped[reason] += lost
 

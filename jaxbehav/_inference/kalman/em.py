@@ -22,7 +22,7 @@ from ..._rows.rows import Cutting
 from ..._rows.totals import Totals
 from ..options import Options
 from .e_step import Expected
-from .fisher_scoring import Scorer, ScoringStep, gain
+from .fisher_scoring import FisherScoring, ScoringStep, gain
 from .initialization import (
     first_sweep,
     optimized,
@@ -35,15 +35,15 @@ from .likelihood import THROUGH_LAWS, course_of, with_states
 from .m_step import (
     DrawRegression,
     RateRegression,
-    hastened,
     missing_information,
+    newton_step_of_rates,
     regressed_draws,
-    regressed_of_terms,
+    regressed_rates,
 )
-from .parameters import Unknowns, unknowns_of
+from .parameters import MotionUnknowns, unknowns_of
 from .series import excerpt_of
 from .state_space import MOTION
-from .sweeps import Start, Sweep, settled, swept, with_enough_headings
+from .sweeps import Sweep, SweepStart, settled, swept, with_enough_headings
 
 _MEMORY, _RIDGE, _LARGEST_GAMMA = 5, 0.02, 4.0
 _ROWS_TO_START = 8192
@@ -93,17 +93,17 @@ class Anderson:
         return g - gamma @ dG / max(1.0, np.abs(gamma).max() / _LARGEST_GAMMA)
 
 
-class Task(NamedTuple):
+class MotionTask(NamedTuple):
     model: Model
     cutting: Cutting
     options: Options
 
 
-class Solved(NamedTuple):
+class MotionSolution(NamedTuple):
     """The regressions and the move are those of the last sweep, and were not acted on."""
 
     expected: Expected
-    unknowns: Unknowns
+    unknowns: MotionUnknowns
     move: ScoringStep
     rates: RateRegression | None
     # The rates' `missing_information`.
@@ -127,7 +127,7 @@ class Solved(NamedTuple):
 
 def with_plain_terms(
     model: Model, cutting: Cutting, report: Callable[[], object]
-) -> tuple[Sweep, Unknowns]:
+) -> tuple[Sweep, MotionUnknowns]:
     """Fit the laws under constant rates and draws on a part of the tracks, and sweep them all."""
     course = course_of(model, cutting, parts=1)
     part = dataclasses.replace(course, layout=excerpt_of(course.layout, _ROWS_TO_START))
@@ -140,15 +140,15 @@ def with_plain_terms(
     unknowns = unknowns_of(model, sweep.model, course.space, course.layout.scales)
     sweep = optimized(sweep, unknowns, _MOST_ROUNDS_TO_START, report)
     if part.layout is not course.layout:
-        sweep = swept(course, sweep.model, Start())
+        sweep = swept(course, sweep.model, SweepStart())
     return swept(with_enough_headings(sweep), sweep.model, sweep.following), unknowns
 
 
-def _resumed(model: Model, cutting: Cutting) -> tuple[Sweep, Unknowns]:
+def _resumed(model: Model, cutting: Cutting) -> tuple[Sweep, MotionUnknowns]:
     """Stand in for `with_plain_terms`, if laws and noise were fitted to these very tracks."""
     course = course_of(model, cutting, parts=1)
     plain = with_plain_draws(with_usual_rates(model, course.layout.scales), course)
-    sweep = swept(course, plain, Start())
+    sweep = swept(course, plain, SweepStart())
     for _ in range(_ROUNDS_TO_RESUME):
         sweep = swept(course, with_mean_rates(Expected(sweep)), sweep.following)
     unknowns = unknowns_of(model, sweep.model, course.space, course.layout.scales)
@@ -175,19 +175,19 @@ def with_units(sweep: Sweep, tracks: Tracks) -> Model:
 class _Round(NamedTuple):
     """What one sweep proposes. `whitened` is the step to that, in standard errors."""
 
-    solved: Solved
+    solved: MotionSolution
     proposal: Model
     whitened: np.ndarray
     # This has the rates' step alone, and that only as far as EM goes.
     cautious: Model
 
 
-def _numbers(model: Model, unknowns: Unknowns) -> np.ndarray:
+def _numbers(model: Model, unknowns: MotionUnknowns) -> np.ndarray:
     terms = terms_of(with_all_terms(model)).values()
     return np.concatenate([unknowns.vector_of(model), *map(flat_coef, terms)])
 
 
-def _with_numbers(model: Model, unknowns: Unknowns, numbers: np.ndarray) -> Model:
+def _with_numbers(model: Model, unknowns: MotionUnknowns, numbers: np.ndarray) -> Model:
     flat = with_all_terms(model)
     if owners := tuple(terms_of(flat)):
         model = from_all_terms(model, Columns(flat, owners).with_coef(numbers[len(unknowns) :]))
@@ -195,18 +195,18 @@ def _with_numbers(model: Model, unknowns: Unknowns, numbers: np.ndarray) -> Mode
 
 
 def _for_rates(
-    task: Task, expected: Expected, last: Solved | None
+    task: MotionTask, expected: Expected, last: MotionSolution | None
 ) -> tuple[RateRegression, np.ndarray | None]:
     """Return the rates' regression, and their missing information."""
     model = expected.sweep.model if last else evolve(expected.sweep.model, rates=task.model.rates)
-    rates = regressed_of_terms(model, expected, task.cutting, task.options, last and last.rates)
+    rates = regressed_rates(model, expected, task.cutting, task.options, last and last.rates)
     if last is None or (last.missing is not None and last.distance <= _STALE):
         return rates, last and last.missing
     return rates, missing_information(expected, rates.columns)
 
 
 def _for_motion(
-    task: Task, expected: Expected, scorer: Scorer, last: Solved | None
+    task: MotionTask, expected: Expected, scorer: FisherScoring, last: MotionSolution | None
 ) -> tuple[ScoringStep, DrawRegression | None]:
     if last and last.is_held:
         return last.move, last.draws
@@ -217,7 +217,9 @@ def _for_motion(
     return move, draws
 
 
-def _round(task: Task, sweep: Sweep, scorer: Scorer, last: Solved | None, pace: float) -> _Round:
+def _round(
+    task: MotionTask, sweep: Sweep, scorer: FisherScoring, last: MotionSolution | None, pace: float
+) -> _Round:
     """Take one round. In the first, the sweep's model is plain, and the terms are the task's.
 
     The laws take the share `pace` of their step.
@@ -227,17 +229,22 @@ def _round(task: Task, sweep: Sweep, scorer: Scorer, last: Solved | None, pace: 
     rates, missing, cautious = None, None, model
     if model.transitions:
         rates, missing = _for_rates(task, expected, last)
-        (model, steps[0]), (cautious, _) = hastened(rates, missing), hastened(rates, None)
+        (model, steps[0]), (cautious, _) = (
+            newton_step_of_rates(rates, missing),
+            newton_step_of_rates(rates, None),
+        )
     move, draws = _for_motion(task, expected, scorer, last)
     if draws and not is_held:
-        model = with_entry_terms(model, draws.found.bound.model.rates)
+        model = with_entry_terms(model, draws.regression.bound.model.rates)
         cautious = cautious if last else model
         steps.append(draws.whitened)
     if not is_held:
         model = unknowns.model_at(model, unknowns.vector_of(model) + pace * move.step)
         steps.append(move.whitened)
     distance = max(np.sqrt(np.mean(step**2)) for step in steps) if last else np.inf
-    solved = Solved(expected, unknowns, move, rates, missing, draws, float(distance), is_held)
+    solved = MotionSolution(
+        expected, unknowns, move, rates, missing, draws, float(distance), is_held
+    )
     proposal, cautious = (with_shares(each, expected) for each in (model, cautious))
     return _Round(solved, proposal, np.concatenate(steps), cautious)
 
@@ -282,17 +289,17 @@ def _motion_is_stuck(history: list[tuple[float, float]], count: int) -> bool:
     return now - before < 2 * count and distance > max(CLOSE, 0.7 * last)
 
 
-def solve(task: Task, report: Callable[[], object]) -> Solved:
+def solve(task: MotionTask, report: Callable[[], object]) -> MotionSolution:
     if task.options.resumes:
         return solve_from(task, *_resumed(task.model, task.cutting), report)
     return solve_from(task, *with_plain_terms(task.model, task.cutting, report), report)
 
 
 def solve_from(
-    task: Task, sweep: Sweep, unknowns: Unknowns, report: Callable[[], object]
-) -> Solved:
+    task: MotionTask, sweep: Sweep, unknowns: MotionUnknowns, report: Callable[[], object]
+) -> MotionSolution:
     """Start from a sweep that `with_plain_terms` gave."""
-    scorer, anderson, distances, history = Scorer(unknowns), Anderson(), [], []
+    scorer, anderson, distances, history = FisherScoring(unknowns), Anderson(), [], []
     paces = iter(_PACES)
     pace = next(paces)
     latest = _round(task, sweep, scorer, None, pace)

@@ -25,11 +25,10 @@ from jaxtyping import Array, Float
 from ..._markov.arrays import short_sum
 from ..._markov.matrix_exponential import expm
 from ..._model import design
-from ..._model.animal import Animal, parse_memory
+from ..._model.animal import Animal, Scene, parse_memory
 from ..._model.entry_terms import Channel, channels_of, draws_of
 from ..._model.memory import faded
 from ..._model.model import Model, owner_of
-from ..._model.scene import Scene
 from . import gaussian, plane
 from .gaussian import (
     Gaussian,
@@ -41,7 +40,7 @@ from .gaussian import (
     with_row,
     wrapped,
 )
-from .series import Series
+from .series import FrameSeries
 from .state_space import TIMED, AffineDraw, Dynamics, Fields, Params, Space, scene_with
 
 Branches = Float[Array, "source target lanes"]
@@ -83,7 +82,7 @@ def angle_in(space: Space) -> int | None:
     return space.index("heading") if "heading" in space.variables else None
 
 
-def first_belief(space: Space, values: Params, shares: Array, frame: Series) -> Belief:
+def first_belief(space: Space, values: Params, shares: Array, frame: FrameSeries) -> Belief:
     """Start a track, whose first measurement is taken as given."""
     logs = jnp.log(shares)[:, None] + jnp.where(frame.allowed, 0, least_log())
     variance = frame.initial_variance
@@ -116,7 +115,7 @@ def _heading_offset(
     dynamics: Dynamics,
     values: Params,
     start: Gaussian,
-    frame: Series,
+    frame: FrameSeries,
     stride: Vector,
     heading_variance: Array,
 ) -> Array:
@@ -130,7 +129,9 @@ def _heading_offset(
     return plane.likeliest_turn(plane.in_plane(space, stride), observed, variance, heading_variance)
 
 
-def predict_to_middle(dynamics: Dynamics, values: Params, belief: Belief, frame: Series) -> Belief:
+def predict_to_middle(
+    dynamics: Dynamics, values: Params, belief: Belief, frame: FrameSeries
+) -> Belief:
     """Predict to the moment of a switch, if there is one."""
     start, clocks, offset = belief.variables, belief.clocks, None
     if "time" in frame.scene.me:
@@ -194,7 +195,7 @@ def _switched(
     return _AfterSwitch(entered, before, after, carried - after, second, jnp.asarray(of_draws))
 
 
-def _at_any_moment(switch: _AfterSwitch, frame: Series) -> Gaussian:
+def _at_any_moment(switch: _AfterSwitch, frame: FrameSeries) -> Gaussian:
     """A switch comes anywhere in the step, and what was drawn acts for a time that is unknown."""
     timing = jnp.where(frame.moment < 1, frame.exposure**2 / 12, 0)[None, None, None]
     (mean, covariance), blur = switch.variables, outer(switch.first_order) + switch.of_draws
@@ -202,7 +203,12 @@ def _at_any_moment(switch: _AfterSwitch, frame: Series) -> Gaussian:
 
 
 def _predict_branches(
-    dynamics: Dynamics, values: Params, start: Belief, middle: Belief, frame: Series, draws: dict
+    dynamics: Dynamics,
+    values: Params,
+    start: Belief,
+    middle: Belief,
+    frame: FrameSeries,
+    draws: dict,
 ) -> tuple[Gaussian, Fields]:
     """Predict from the middle of the step to its end, by source and target."""
     space, clocks, offset = dynamics.space, branched_clocks(middle.clocks), None
@@ -219,7 +225,7 @@ def _predict_branches(
 
 
 def _update(
-    space: Space, values: Params, prior: Gaussian, observed: Vector, frame: Series
+    space: Space, values: Params, prior: Gaussian, observed: Vector, frame: FrameSeries
 ) -> tuple[Gaussian, Array]:
     """Condition each branch on a measurement that may be an outlier, and give its log density."""
     innovation = observed - prior.mean[: space.measured]
@@ -253,7 +259,7 @@ def finish_step(
     values: Params,
     start: Belief,
     middle: Belief,
-    frame: Series,
+    frame: FrameSeries,
     terms: StepTerms,
 ) -> Outcome:
     """Branch, predict to the end of the step, update, and collapse."""
@@ -335,7 +341,7 @@ def fields_in(space: Space, middle: Middle, step: Array, state: int, headings: i
     return fields
 
 
-def predictors(model: Model, middle: Middle, series: Series) -> Predictors:
+def predictors(model: Model, middle: Middle, series: FrameSeries) -> Predictors:
     """A covariate that is missing adds nothing here. Such rows are left out of the rates' fit."""
     etas, space, headings = [], series.space, series.headings
     for pair in model.transitions:
@@ -404,13 +410,13 @@ class DrawMoments(NamedTuple):
 
 
 def _moments(
-    model: Model, channel: Channel, middle: Middle, series: Series, nudge: Array
+    model: Model, channel: Channel, middle: Middle, series: FrameSeries, nudge: Array
 ) -> DrawMoments:
     """`nudge` is added to the channel's parameter, on the scale of its link."""
 
     def of_animal(me: Animal) -> tuple[Array, Array]:
         draws = draws_of(model)[channel.state]
-        distribution = draws.law_of(channel.variable, me, {channel.name: nudge})
+        distribution = draws.distribution_of(channel.variable, me, {channel.name: nudge})
         mean, variance = distribution._mean_and_variance()  # pyright: ignore
         return draws.sign_of(channel.variable) * mean, variance
 
@@ -419,7 +425,7 @@ def _moments(
     return DrawMoments(*(moment.reshape(like.shape).astype(like.dtype) for moment in moments))
 
 
-def _drawn(model: Model, channel: Channel, middle: Middle, series: Series) -> AffineDraw:
+def _drawn(model: Model, channel: Channel, middle: Middle, series: FrameSeries) -> AffineDraw:
     row = series.space.index(channel.variable)
 
     def given(old: Array) -> DrawMoments:
@@ -436,14 +442,14 @@ def place_of(model: Model, space: Space, channel: Channel) -> tuple[int, int]:
     return model.states.index(channel.state), space.index(channel.variable)
 
 
-def step_terms(model: Model, middle: Middle, frame: Series, etas: Predictors) -> StepTerms:
+def step_terms(model: Model, middle: Middle, frame: FrameSeries, etas: Predictors) -> StepTerms:
     channels = {place_of(model, frame.space, c): c for c in channels_of(model)}
     draws = {place: _drawn(model, channel, middle, frame) for place, channel in channels.items()}
     generator = generator_of(pairs_of(model), model.link, etas, frame.exposure)
     return StepTerms(log_transitions_of(generator), computed_once(draws))
 
 
-def derivatives_of_moments(model: Model, middle: Middle, series: Series) -> list[DrawMoments]:
+def derivatives_of_moments(model: Model, middle: Middle, series: FrameSeries) -> list[DrawMoments]:
     """Differentiate by each parameter of the draws, on the scale of its link."""
     each = (functools.partial(_moments, model, c, middle, series) for c in channels_of(model))
     return [jax.jvp(moments, (jnp.zeros(()),), (jnp.ones(()),))[1] for moments in each]

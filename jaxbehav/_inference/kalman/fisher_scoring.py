@@ -18,7 +18,7 @@ from jaxtyping import Array
 from ..._model.entry_terms import Channel, channels_of
 from ..._rows.chunks import joined, taken
 from .filter import DrawMoments, derivatives_of_moments, place_of
-from .parameters import LAW, Unknowns, flat
+from .parameters import LAW, MotionUnknowns, flat
 from .sweeps import FRAMES, Sweep, as_kernels_need, compiled, gradients_of, in_parallel, swept
 
 # With under this share of its own information left by the others, a parameter is not told apart.
@@ -35,7 +35,7 @@ _FAR, _DAMPINGS = 12.0, (0.03, 3e-3, 3e-4, 3e-5, 0.0)
 _REACH, _MOST_INFLATION = 6.0, 20.0
 
 
-class Scores(NamedTuple):
+class WindowScores(NamedTuple):
     """The gradients of the log-likelihood, in the chunks that were asked for."""
 
     by_window: np.ndarray
@@ -50,14 +50,14 @@ def _of_channels(sweep: Sweep, chunks: Sequence[int], by_draws: dict) -> dict[Ch
         return by_channel
 
     def derivatives(chunk: int) -> list[DrawMoments]:
-        middle = taken(sweep.found.middle, course.rows_of(chunk))
+        middle = taken(sweep.filtered.middle, course.rows_of(chunk))
         return compiled(derivatives_of_moments)(as_kernels_need(model), middle, sweep.series(chunk))
 
     rows = np.concatenate([course.rows_of(chunk) for chunk in chunks])
     each = zip(channels_of(model), joined(in_parallel(derivatives, chunks)), strict=True)
     for channel, (d_mean, d_variance) in each:
         place = place_of(model, course.space, channel)
-        variance = sweep.found.terms.draws[place].variance[:, rows]
+        variance = sweep.filtered.terms.draws[place].variance[:, rows]
         information = d_mean**2 / variance + (d_variance / variance) ** 2 / 2
         score = by_draws[place].offset * d_mean + by_draws[place].variance * d_variance
         most = _LARGEST_SCORE * information**0.5
@@ -74,8 +74,8 @@ def _of_levels(sweep: Sweep, by_channel: dict[Channel, np.ndarray]) -> list[np.n
 
 
 def scores_of(
-    sweep: Sweep, unknowns: Unknowns, chunks: Sequence[int], signs: np.ndarray | None = None
-) -> Scores:
+    sweep: Sweep, unknowns: MotionUnknowns, chunks: Sequence[int], signs: np.ndarray | None = None
+) -> WindowScores:
     gradients = gradients_of(sweep, chunks, signs)
     by_row = _of_channels(sweep, chunks, gradients.draws)
     by_channel = {c: s.sum(axis=0).reshape(-1, FRAMES).sum(axis=1) for c, (s, _) in by_row.items()}
@@ -89,7 +89,7 @@ def scores_of(
     by_row = {
         c: (np.nan_to_num(score) * each, information) for c, (score, information) in by_row.items()
     }
-    return Scores(by_window * weights[:, None], by_row)
+    return WindowScores(by_window * weights[:, None], by_row)
 
 
 def window_weights(by_window: np.ndarray, repeats: int = 1) -> np.ndarray:
@@ -106,7 +106,7 @@ def window_weights(by_window: np.ndarray, repeats: int = 1) -> np.ndarray:
 
 def sampled_information(
     sweep: Sweep,
-    unknowns: Unknowns,
+    unknowns: MotionUnknowns,
     windows: int,
     random: np.random.Generator,
     further: np.ndarray | None = None,
@@ -179,7 +179,7 @@ class FisherInformation:
 
 
 def bounded_step(
-    unknowns: Unknowns, vector: np.ndarray, gradient: np.ndarray, fisher: FisherInformation
+    unknowns: MotionUnknowns, vector: np.ndarray, gradient: np.ndarray, fisher: FisherInformation
 ) -> np.ndarray:
     """What cannot be negative changes by a limited factor, unless it is as good as zero."""
     kind, lowest, highest = (unknowns.column(field) for field in ("kind", "lowest", "highest"))
@@ -198,22 +198,22 @@ class ScoringStep(NamedTuple):
 
     step: np.ndarray
     whitened: np.ndarray
-    scores: Scores
+    scores: WindowScores
 
     @property
     def length(self) -> float:
         return float(np.linalg.norm(self.whitened))
 
 
-class Scorer:
+class FisherScoring:
     """Fisher scoring, which keeps the information between rounds once it has stopped changing."""
 
-    def __init__(self, unknowns: Unknowns) -> None:
+    def __init__(self, unknowns: MotionUnknowns) -> None:
         self.unknowns, self.signs = unknowns, np.random.default_rng(0)
         self.information: np.ndarray | None = None
         self.length = np.inf
 
-    def _information(self, sweep: Sweep, scores: Scores) -> np.ndarray:
+    def _information(self, sweep: Sweep, scores: WindowScores) -> np.ndarray:
         if self.information is not None and self.length < len(self.unknowns) ** 0.5:
             return self.information
         windows = scores.by_window[scores.by_window.any(axis=1)]
@@ -262,10 +262,10 @@ def _robust_total(change: Array | np.ndarray) -> float:
 
 
 def gain(sweep: Sweep, earlier: Sweep) -> float:
-    return _robust_total(sweep.found.log_density - earlier.found.log_density)
+    return _robust_total(sweep.filtered.log_density - earlier.filtered.log_density)
 
 
-def error_inflation(sweep: Sweep, unknowns: Unknowns, information: np.ndarray) -> np.ndarray:
+def error_inflation(sweep: Sweep, unknowns: MotionUnknowns, information: np.ndarray) -> np.ndarray:
     """For each unknown, divide its `information` by minus the Hessian's diagonal, if over 1.
 
     The two are equal for a model that is right. Heavy tails raise the first, and with it the
@@ -278,7 +278,7 @@ def error_inflation(sweep: Sweep, unknowns: Unknowns, information: np.ndarray) -
         if reach > _REACH / 2:
             step = (np.arange(len(vector)) == number) * reach / information[number] ** 0.5
             models = (unknowns.model_at(sweep.model, vector + side * step) for side in (-1, 1))
-            ends = sum(swept(sweep.course, m, sweep.start).found.log_density for m in models)
-            fall = -_robust_total(ends - 2 * sweep.found.log_density)
+            ends = sum(swept(sweep.course, m, sweep.start).filtered.log_density for m in models)
+            fall = -_robust_total(ends - 2 * sweep.filtered.log_density)
             inflation[number] = max(reach**2 / max(fall, reach**2 / _MOST_INFLATION), 1.0)
     return inflation

@@ -16,7 +16,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..._markov.arrays import short_sum
-from ..._model.guard import is_guarding
+from ..._model.interpreters import is_guarding
 
 Tree = TypeVar("Tree")
 Vector = Float[Array, "variables *n"]

@@ -17,7 +17,7 @@ from ..._model.term import Intercept, with_intercept
 from ..._processes import processes_for
 from ..._progress import progress_bar
 from ..._rows.binding import bind
-from ..._rows.plan import doubt_note
+from ..._rows.plan import identity_note
 from ..._rows.rows import Cutting
 from ..entry_regression import units_of
 from ..labeled.entry_values import EntryValues
@@ -26,9 +26,8 @@ from ..labeled.held_out import Scores, Splits, held_out_scores, summary_of, with
 from ..method import HeldOut, Holdout
 from ..options import Options
 from .e_step import Expected
-from .em import CLOSE, Task, solve_from, with_plain_terms
-from .fisher_scoring import Scores as Gradients
-from .initialization import Scorer
+from .em import CLOSE, MotionTask, solve_from, with_plain_terms
+from .fisher_scoring import FisherScoring, WindowScores
 from .likelihood import THROUGH_LAWS, with_states
 from .m_step import Working, at_levels, expected_data, working_rows
 
@@ -56,7 +55,7 @@ def _require_same_laws(models: Mapping[str, Model]) -> None:
 
 
 def _expected_draws(
-    rivals: list[Model], expected: Expected, gradients: Gradients, cutting: Cutting
+    rivals: list[Model], expected: Expected, gradients: WindowScores, cutting: Cutting
 ) -> list[EntryValues]:
     owners = {owner for model in rivals for owner in entry_terms(model)}
     if not owners:
@@ -81,7 +80,7 @@ def cross_validated(
     processes, drawn = processes_for(options.distributed), []
     cutting = THROUGH_LAWS.cutting(rivals, tracks, options.max_gap, holdout.groups, processes)
 
-    def scored(expected: Expected, gradients: Gradients) -> tuple[Scores, Splits]:
+    def scored(expected: Expected, gradients: WindowScores) -> tuple[Scores, Splits]:
         data = expected_data(rivals, expected, cutting, np.float64)
         drawn.append(drawn[0] if drawn else holdout.drawn(cutting))
         splits = Splits(Frames(), data, *drawn[0], smooth=options.penalty == "auto")
@@ -92,14 +91,14 @@ def cross_validated(
 
     with progress_bar("Fitting", None) as bar:
         sweep, unknowns = with_plain_terms(rivals[0], cutting, bar.update)
-        first, _ = scored(Expected(sweep), Scorer(unknowns).move(sweep).scores)
+        first, _ = scored(Expected(sweep), FisherScoring(unknowns).move(sweep).scores)
         best = rivals[int(np.argmax(first.test.mean(axis=1)))]
-        solved = solve_from(Task(best, cutting, Options()), sweep, unknowns, bar.update)
+        solved = solve_from(MotionTask(best, cutting, Options()), sweep, unknowns, bar.update)
     notes = []
     if not solved.distance < CLOSE:
         notes.append(
             "The fit that gave the expected switches did not converge. Fit the best model to see "
             "why."
         )
-    notes += doubt_note(rivals, tracks, holdout.groups.by)
+    notes += identity_note(rivals, tracks, holdout.groups.by)
     return summary_of(models, reference, *scored(solved.expected, solved.move.scores), notes)

@@ -15,17 +15,16 @@ from ..._model.calls import defaults_of
 from ..._model.design import inverse_link
 from ..._model.distribution import from_link
 from ..._model.entry_terms import draws_of, entry_parameters, with_entry_parameters
-from ..._model.model import Law, Model, Transition
-from ..._model.noise import Noise
+from ..._model.model import Law, Model, Noise, Transition
 from ..._model.term import Intercept, Term, evolve, with_intercept
 from ..._model.trainable import parameters_of, with_parameters
 from ...laws import Burst, Coast
 from .e_step import Expected
-from .fisher_scoring import Scorer, gain
-from .parameters import Unknowns
+from .fisher_scoring import FisherScoring, gain
+from .parameters import MotionUnknowns
 from .series import Scales
 from .state_space import Space
-from .sweeps import Course, Start, Sweep, swept
+from .sweeps import Course, Sweep, SweepStart, swept
 
 _FRAMES_A_BOUT = 15
 _FACTORS = (1 / 30, 1 / 10, 1 / 3, 3, 10, 30)
@@ -140,7 +139,7 @@ def first_sweep(model: Model, course: Course) -> Sweep:
     if model.noise and set(measured) <= set(model.noise.tracking):
         models.append(plain)
     return max(
-        (swept(course, with_plain_draws(candidate, course), Start()) for candidate in models),
+        (swept(course, with_plain_draws(candidate, course), SweepStart()) for candidate in models),
         key=lambda sweep: sweep.log_likelihood,
     )
 
@@ -161,7 +160,7 @@ def with_mean_rates(expected: Expected) -> Model:
     return with_shares(with_constant_rates(model, rates), expected)
 
 
-def _stepped(sweep: Sweep, unknowns: Unknowns, step: np.ndarray) -> Sweep:
+def _stepped(sweep: Sweep, unknowns: MotionUnknowns, step: np.ndarray) -> Sweep:
     """Take as much of the step as does no harm, and more while that gains.
 
     Real tracks have heavy tails, which inflate the information and so shorten the step.
@@ -186,9 +185,11 @@ def _stepped(sweep: Sweep, unknowns: Unknowns, step: np.ndarray) -> Sweep:
     return best
 
 
-def optimized(sweep: Sweep, unknowns: Unknowns, most: int, report: Callable[[], object]) -> Sweep:
+def optimized(
+    sweep: Sweep, unknowns: MotionUnknowns, most: int, report: Callable[[], object]
+) -> Sweep:
     """Take rounds until one gains about as little as noise alone would."""
-    scorer, gains = Scorer(unknowns), []
+    scorer, gains = FisherScoring(unknowns), []
     for _ in range(most):
         move = scorer.move(sweep)
         last, sweep = sweep, _stepped(sweep, unknowns, move.step)

@@ -26,13 +26,13 @@ from ..._rows.chunks import Filled
 from ..._rows.plan import names_for, plan_cutting
 from ..._rows.rows import Cutting, Tagger
 from ..._rows.totals import Totals
-from ..hmm.transition import shares_of
+from ..hmm.row_probabilities import shares_of
 from ..likelihood import TrackLikelihood
 from . import sweeps
 from .filter import Belief
-from .series import Series, layout_of
+from .series import FrameSeries, layout_of
 from .state_space import MOTION, Dynamics, space_of, values_of
-from .sweeps import Course, Start, as_kernels_need, followed
+from .sweeps import Course, SweepStart, as_kernels_need, followed
 
 _ROWS_IN_A_CHUNK = 1024
 
@@ -42,7 +42,7 @@ class _Settled(Cutting):
     """A cutting with its rows, and with what the model makes of the neighbours."""
 
     course: Course | None = None
-    start: Start = dataclasses.field(default_factory=Start)
+    start: SweepStart = dataclasses.field(default_factory=SweepStart)
 
 
 def with_states(model: Model, tracks: Tracks) -> Model:
@@ -85,10 +85,10 @@ def course_of(model: Model, cutting: Cutting, parts: int | None = None) -> Cours
     return Course(layout, space, cutting.plan, frozenset(reads.own))
 
 
-class MotionLikelihood(TrackLikelihood[Series]):
+class MotionLikelihood(TrackLikelihood[FrameSeries]):
     """A switching Kalman filter gives it. Each track's first measurement is taken as given."""
 
-    def following(self, model: Model, rows: Series, carried: Any) -> tuple[Array, Belief]:
+    def following(self, model: Model, rows: FrameSeries, carried: Any) -> tuple[Array, Belief]:
         """Filter one row after another, which is exact but for what the neighbours did."""
         dynamics, values = (
             Dynamics(model, rows.space, rows.scene.names),
@@ -101,10 +101,10 @@ class MotionLikelihood(TrackLikelihood[Series]):
         )
         return filtered.log_density, end
 
-    def first_carried(self, rows: Series) -> Any:
+    def first_carried(self, rows: FrameSeries) -> Any:
         return sweeps.blank(rows.space, len(rows.scene.names.states))
 
-    def is_scored(self, model: Model, rows: Series, used: Array | int) -> Array:
+    def is_scored(self, model: Model, rows: FrameSeries, used: Array | int) -> Array:
         return jnp.arange(len(rows.exposure)) < used
 
     def add_reads(self, model: Model, names: Names, reads: Reads) -> None:
@@ -163,7 +163,7 @@ class MotionLikelihood(TrackLikelihood[Series]):
         )
 
     def settled(self, model: Model, cutting: Cutting) -> Cutting:
-        course, start = course_of(model, cutting), Start()
+        course, start = course_of(model, cutting), SweepStart()
         if cutting.plan.reads.other - set(course.layout.given) or "heading" in course.read:
             if is_traced(model) or cutting.plan.reads.closes_over_tracer:
                 raise InputError(
@@ -175,7 +175,7 @@ class MotionLikelihood(TrackLikelihood[Series]):
         totals.exposure[0] = float(np.sum(course.layout.series.exposure))
         return _Settled(cutting.tracks, cutting.plan, totals=totals, course=course, start=start)
 
-    def chunks(self, model: Model, cutting: Cutting) -> Iterator[Filled[Series]]:
+    def chunks(self, model: Model, cutting: Cutting) -> Iterator[Filled[FrameSeries]]:
         assert isinstance(cutting, _Settled) and cutting.course is not None
         count = len(cutting.course.layout)
         for first in range(0, count, _ROWS_IN_A_CHUNK):
@@ -183,7 +183,7 @@ class MotionLikelihood(TrackLikelihood[Series]):
             series = cutting.course.series_at(np.where(rows < count, rows, 0), cutting.start.known)
             yield Filled(series, min(count - first, _ROWS_IN_A_CHUNK))
 
-    def lost_exposure(self, model: Model, rows: Series, used: Array | int) -> Array:
+    def lost_exposure(self, model: Model, rows: FrameSeries, used: Array | int) -> Array:
         return jnp.zeros(())
 
     def needed_of(self, model: Model) -> Model:

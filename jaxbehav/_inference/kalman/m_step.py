@@ -23,6 +23,7 @@ import scipy.sparse as sparse
 from jaxtyping import Array, Float
 
 from ..._model import design
+from ..._model.animal import Scene
 from ..._model.entry_terms import (
     Channel,
     as_rates,
@@ -35,7 +36,6 @@ from ..._model.entry_terms import (
 )
 from ..._model.kernels import kernel
 from ..._model.model import Model, Transition, owner_of, terms_of
-from ..._model.scene import Scene
 from ..._model.term import Intercept, Sum, Term, evolve
 from ..._regression.columns import Columns
 from ..._regression.estimate import Estimate, estimate
@@ -49,8 +49,8 @@ from ..labeled.frames import Frames
 from ..options import PRECISIONS, Options, fitted_model, settings_of
 from .e_step import Expected
 from .filter import arriving_in, fields_in, generator_of, log_transitions_of, pairs_of
-from .fisher_scoring import Scores
-from .series import Series
+from .fisher_scoring import WindowScores
+from .series import FrameSeries
 from .state_space import scene_with
 from .sweeps import FRAMES, Filtered, Sweep, as_kernels_need, compiled
 
@@ -86,7 +86,7 @@ def _by_predictor(
     return jax.jacrev(log_transitions)(filtered.etas)
 
 
-def _by_coefficient(model: Model, filtered: Filtered, series: Series) -> BranchScores:
+def _by_coefficient(model: Model, filtered: Filtered, series: FrameSeries) -> BranchScores:
     """Differentiate each branch's log probability by the coefficients."""
     columns = Columns(model, tuple(terms_of(model)))
     by_predictor = _by_predictor(model, filtered, series.exposure)
@@ -118,7 +118,7 @@ class _RateScores(NamedTuple):
 
 
 def _scores(
-    model: Model, carried: Array, filtered: Filtered, series: Series, usable: Array
+    model: Model, carried: Array, filtered: Filtered, series: FrameSeries, usable: Array
 ) -> tuple[Array, _RateScores]:
     """Run through the rows, carrying the expected score given each state."""
 
@@ -139,7 +139,7 @@ def _scores_in_turn(
 ) -> Iterator[tuple[np.ndarray, _RateScores]]:
     """Yield the scores of some rows at a time, with their numbers."""
     sweep, count = expected.sweep, len(expected.sweep.course.layout)
-    model, filtered = as_kernels_need(sweep.model), sweep.found._replace(terms=None)
+    model, filtered = as_kernels_need(sweep.model), sweep.filtered._replace(terms=None)
     carried = np.zeros((len(model.states), columns.size))
     for first in range(0, count, _ROWS_AT_ONCE):
         rows = np.arange(first, first + _ROWS_AT_ONCE)
@@ -212,7 +212,7 @@ def expected_data(
     return Dataset(models, cutting, expected.rows(cutting), dtype)
 
 
-def regressed_of_terms(
+def regressed_rates(
     model: Model,
     expected: Expected,
     cutting: Cutting,
@@ -241,7 +241,9 @@ def whitened(step: np.ndarray, precision: np.ndarray, free: np.ndarray) -> np.nd
     return np.linalg.cholesky(correlation).T @ (size * step[free])
 
 
-def hastened(rates: RateRegression, missing: np.ndarray | None) -> tuple[Model, np.ndarray]:
+def newton_step_of_rates(
+    rates: RateRegression, missing: np.ndarray | None
+) -> tuple[Model, np.ndarray]:
     """Return the model after Newton's step, of which EM's is a part, and that step `whitened`."""
     columns, result, posterior = rates.columns, rates.estimate, rates.estimate.posterior
     if missing is None:
@@ -270,7 +272,7 @@ class Working(OfEntries):
 
 
 class DrawRegression(NamedTuple):
-    found: Regressed
+    regression: Regressed
     # This is the step, in standard errors.
     whitened: np.ndarray
 
@@ -299,7 +301,7 @@ def _by_speed(sweep: Sweep, probability: np.ndarray) -> np.ndarray:
     count, space = int(min(_MOST_KINDS, probability.sum() // _LEAST_OF_A_KIND)), sweep.course.space
     if "speed" not in space.variables or count < 2:
         return np.zeros(probability.shape, int)
-    speed = np.broadcast_to(sweep.found.middle.mean[space.index("speed")], probability.shape)
+    speed = np.broadcast_to(sweep.filtered.middle.mean[space.index("speed")], probability.shape)
     shares = np.arange(1, count) / count
     return np.digitize(
         speed, np.quantile(speed, shares, weights=probability, method="inverted_cdf")
@@ -328,7 +330,7 @@ def _last_predictor(
 
 
 def _working_columns(
-    expected: Expected, scores: Scores, state: str, wanted: set[Transition]
+    expected: Expected, scores: WindowScores, state: str, wanted: set[Transition]
 ) -> dict[str, np.ndarray]:
     """All are by source and row. States that share a parameter have one mean score and weight."""
     model, columns = expected.sweep.model, {}
@@ -345,7 +347,7 @@ def _working_columns(
 
 
 def _scenes(
-    expected: Expected, scores: Scores, wanted: set[Transition], cutting: Cutting
+    expected: Expected, scores: WindowScores, wanted: set[Transition], cutting: Cutting
 ) -> Iterator[tuple]:
     sweep, tags = expected.sweep, expected.tags(cutting)
     course, parameters = sweep.course, entry_parameters(sweep.model)
@@ -356,7 +358,7 @@ def _scenes(
         columns = {k: v[kept] for k, v in _working_columns(expected, scores, state, wanted).items()}
         if not (columns and len(kept[0])):
             continue
-        fields = arriving_in(course.space, sweep.found.middle, sweep.model.states.index(state))
+        fields = arriving_in(course.space, sweep.filtered.middle, sweep.model.states.index(state))
         scene = expected.scene_at(everything, fields, kept)
         for channel, holder in channels_of(sweep.model).items():
             if channel.state == state and holder.owner in wanted:
@@ -367,7 +369,7 @@ def _scenes(
 
 
 def working_rows(
-    terms: set[Transition], expected: Expected, scores: Scores, cutting: Cutting
+    terms: set[Transition], expected: Expected, scores: WindowScores, cutting: Cutting
 ) -> GivenRows:
     return entry_cutting(cutting, sorted(terms), list(_scenes(expected, scores, terms, cutting)))
 
@@ -386,7 +388,7 @@ def at_levels(terms: dict[Transition, Term], model: Model) -> dict[Transition, T
 def regressed_draws(
     model: Model,
     expected: Expected,
-    scores: Scores,
+    scores: WindowScores,
     cutting: Cutting,
     options: Options,
     last: DrawRegression | None,
@@ -396,7 +398,7 @@ def regressed_draws(
     flat, rows = as_rates(now, terms), working_rows(set(terms), expected, scores, cutting)
     working = Working(units_of(now))
     data = working.dataset([flat], rows)
-    bound = Bound(flat, last.found.bound.samples) if last else bind(flat, data)
+    bound = Bound(flat, last.regression.bound.samples) if last else bind(flat, data)
     regression, steps = regressed(working, bound, data, settings_of(options, plain=True)), []
     for columns, result in regression.parts:
         precision, free = result.posterior.precision.toarray(), result.posterior.free

@@ -24,7 +24,8 @@ from ..._progress import progress_bar
 from ..._regression.optimizer import compiling_meanwhile
 from ..._regression.posterior import Posterior
 from ..._rows.dataset import Groups
-from ..._rows.plan import as_tracks_say, doubt_note, require_model_and_tracks, require_placed
+from ..._rows.in_time_order import rows_by_recording
+from ..._rows.plan import as_tracks_say, identity_note, require_model_and_tracks, require_placed
 from ..._rows.rows import Cutting
 from .. import fit_notes, support
 from ..fit_tables import parameter_rows
@@ -34,15 +35,14 @@ from ..labeled.held_out import constant_rates
 from ..labeled.method import Labeled
 from ..method import Along, Estimated, HeldOut, Holdout, Method, SwitchResiduals, require_rates
 from ..options import Options, by_cluster, clusters_of, note_on_clusters
-from ..result import Fit, fit_from
 from . import e_step, parameters
-from .em import CLOSE, Solved, Task, solve, with_units
+from .em import CLOSE, MotionSolution, MotionTask, solve, with_units
 from .filter import pairs_of
 from .held_out import cross_validated
 from .likelihood import THROUGH_LAWS, course_of, with_states
 from .standard_errors import errors_of
 from .state_space import Space
-from .sweeps import Filtered, Sweep, followed, in_hindsight, settled
+from .sweeps import Filtered, Sweep, followed, settled, smoothed_by_gradient
 
 _MANY_OUTLIERS = 0.02
 _FEW_ENTRIES = 5
@@ -54,7 +54,7 @@ _ON_A_DRAWN_PATH = (
 )
 
 
-def _on_convergence(solved: Solved) -> list[str]:
+def _on_convergence(solved: MotionSolution) -> list[str]:
     notes = []
     if solved.is_held and (left := solved.motion_distance) > CLOSE:
         notes.append(
@@ -71,7 +71,7 @@ def _on_convergence(solved: Solved) -> list[str]:
     return notes
 
 
-def _on_laws(task: Task, rows: list[tuple]) -> list[str]:
+def _on_laws(task: MotionTask, rows: list[tuple]) -> list[str]:
     notes = []
     if untold := [f"{name} in {state}" for state, name, _, error, *_ in rows if np.isinf(error)]:
         notes.append(
@@ -85,7 +85,7 @@ def _on_laws(task: Task, rows: list[tuple]) -> list[str]:
     return notes
 
 
-def _on_outliers(solved: Solved) -> list[str]:
+def _on_outliers(solved: MotionSolution) -> list[str]:
     noise = solved.expected.sweep.model.noise
     if not (noise and (share := float(noise.wild)) > _MANY_OUTLIERS):
         return []
@@ -100,7 +100,7 @@ def frames_a_bout(model: Model, state: str, exposed: float) -> float:
     return exposed + 0.5 * (state in draws_of(model))
 
 
-def _on_states(solved: Solved) -> list[str]:
+def _on_states(solved: MotionSolution) -> list[str]:
     sweep, totals, notes = solved.expected.sweep, solved.totals, []
     for code, state in enumerate(sweep.model.states):
         entries = sum(count for (_, target), count in totals.switches.items() if target == code)
@@ -120,18 +120,18 @@ def _on_states(solved: Solved) -> list[str]:
     return notes
 
 
-def _on_fit(task: Task, solved: Solved, rows: list[tuple]) -> list[str]:
+def _on_fit(task: MotionTask, solved: MotionSolution, rows: list[tuple]) -> list[str]:
     """`rows` are those of the laws and the noise in `Fit.parameters`."""
     tracks, rates = task.cutting.tracks, solved.rates
     notes = solved.totals.dropped_note(tracks.time_unit)
-    notes += doubt_note([with_all_terms(task.model)], tracks, task.options.cluster)
+    notes += identity_note([with_all_terms(task.model)], tracks, task.options.cluster)
     if rates:
         notes += fit_notes.beyond_edges(rates.bound) + _on_states(solved) + rates.estimate.notes
         notes += fit_notes.unreplicated(rates.columns, rates.estimate)
     return notes + _on_laws(task, rows) + _on_outliers(solved) + _on_convergence(solved)
 
 
-def _on_animals(solved: Solved, misleading: list[str]) -> list[str]:
+def _on_animals(solved: MotionSolution, misleading: list[str]) -> list[str]:
     """A note if they differ by more than the model allows. The rows are tagged by animal."""
     if not (misleading and solved.rates):
         return []
@@ -139,7 +139,7 @@ def _on_animals(solved: Solved, misleading: list[str]) -> list[str]:
     totals, sds = Frames().objective(columns, data, True).group_totals(estimate.coef[None]), {}
     for owner, (seen, expected) in totals.items():
         if any(basis.name in misleading for basis in bound.model.rates[owner].bases):
-            sds[owner] = fit_notes.unexplained_spread(seen, expected, len(totals))
+            sds[owner] = fit_notes.unexplained_sd(seen, expected, len(totals))
     sds = {owner: sd for owner, sd in sds.items() if sd}
     return [fit_notes.differences_note(sds, misleading)] if sds else []
 
@@ -165,9 +165,9 @@ def _with_rows(
 ) -> Tracks:
     """The tracks with a state and with variables for each row. A cell that has no row is blank."""
     places, recordings = sweep.course.layout.places, []
-    ends = np.searchsorted(places.recording, np.arange(len(tracks.recordings) + 1))
-    for recording, start, end in zip(tracks.recordings, ends, ends[1:], strict=False):
-        kept = start + np.flatnonzero(places.cell[start:end] >= 0)
+    spans = rows_by_recording(places.recording, len(tracks.recordings))
+    for recording, span in zip(tracks.recordings, spans, strict=True):
+        kept = span.start + np.flatnonzero(places.cell[span] >= 0)
         grids = np.full((len(rows) + 1, recording.state.size), np.nan)
         grids[:, places.cell[kept]] = [values[kept] for values in (path, *rows.values())]
         if recording.present is not None:
@@ -202,8 +202,8 @@ def _path(filtered: Filtered, key: PRNGKeyArray | None) -> np.ndarray:
 
 
 def labeled_by(sweep: Sweep, tracks: Tracks, key: PRNGKeyArray | None = None) -> Tracks:
-    ways, means = in_hindsight(sweep)
-    filtered, rows = e_step.sharpened(sweep.found, ways), _denoised(sweep.course.space, means)
+    ways, means = smoothed_by_gradient(sweep)
+    filtered, rows = e_step.sharpened(sweep.filtered, ways), _denoised(sweep.course.space, means)
     rows |= {
         f"p_{s}": p for s, p in zip(sweep.model.states, e_step.smoothed(filtered), strict=True)
     }
@@ -216,7 +216,7 @@ def as_it_was_known(sweep: Sweep, tracks: Tracks, key: PRNGKeyArray | None = Non
     They come from the frames up to the row, since smoothed ones would show the switch to come.
     A row has no state if the next one can be reached only through a third.
     """
-    space, path, middle = sweep.course.space, _path(sweep.found, key), sweep.found.middle
+    space, path, middle = sweep.course.space, _path(sweep.filtered, key), sweep.filtered.middle
     later = np.roll(np.arange(len(path)), -1)
     values = np.where(sweep.course.layout.series.first[later], np.nan, middle.mean[:, path, later])
     is_direct = np.eye(len(sweep.model.states), dtype=bool)
@@ -232,11 +232,11 @@ def _misleading(model: Model, cutting: Cutting, options: Options) -> list[str]:
     return fit_notes.misleading_covariates(bases_of(model), cutting.plan.names)
 
 
-def _draws(solved: Solved, clusters: np.ndarray | None) -> Estimated | None:
+def _draws(solved: MotionSolution, clusters: np.ndarray | None) -> Estimated | None:
     """They keep the terms of the last sweep, since the regression's last step was not taken."""
     if solved.draws is None:
         return None
-    regression, now = solved.draws.found, with_all_terms(solved.expected.sweep.model).rates
+    regression, now = solved.draws.regression, with_all_terms(solved.expected.sweep.model).rates
     bound = regression.bound
     flat = with_terms(bound.model, {owner: now[owner] for owner in terms_of(bound.model)})
     return estimated_draws([regression._replace(bound=bound._replace(model=flat))], [clusters])
@@ -246,9 +246,7 @@ def _edf_of_draws(draws: Estimated | None) -> float:
     """Their intercepts are among the unknowns, and count there."""
     if draws is None:
         return 0.0
-    return float(sum(each.freedom.sum() for each in draws.posteriors)) - len(
-        draws.model.transitions
-    )
+    return float(sum(each.dof.sum() for each in draws.posteriors)) - len(draws.model.transitions)
 
 
 def _estimated(model: Model, tracks: Tracks, options: Options) -> Estimated:
@@ -259,7 +257,7 @@ def _estimated(model: Model, tracks: Tracks, options: Options) -> Estimated:
         misleading = _misleading(model, cutting, options)
         by = "animal" if misleading else options.cluster
         cutting.tagger = None if by is None else Groups(by)
-        task = Task(model, cutting, options)
+        task = MotionTask(model, cutting, options)
         solved = solve(task, bar.update)
         fitted = with_units(solved.expected.sweep, tracks)
         errors, rates = errors_of(solved), solved.rates
@@ -338,8 +336,3 @@ class MotionMethod(Method):
             refit = frames.fit(as_tracks_say(rates, drawn), drawn, options)
         residuals = frames.residuals(refit.model, refit.posteriors, drawn, max_gap, along)
         return residuals._replace(remarks=[_ON_A_DRAWN_PATH])
-
-
-def fit_through_laws(model: Model, tracks: Tracks, options: Options) -> Fit:
-    estimated = _estimated(model, tracks, options)
-    return fit_from(estimated, MotionMethod.name, tracks.length_unit, options.max_gap)

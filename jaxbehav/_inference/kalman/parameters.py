@@ -20,8 +20,7 @@ from ..._model.entry_terms import (
     sharing_states,
     with_entry_parameters,
 )
-from ..._model.model import Model
-from ..._model.noise import Noise
+from ..._model.model import Model, Noise
 from ..._model.term import Sum, Term, evolve
 from ..._model.trainable import flat_names, with_flat_parameters
 from ...laws import Burst, Coast
@@ -142,7 +141,7 @@ def _with_level(channel: Channel, parameter: object, level: float) -> object:
 
 
 @dataclasses.dataclass(frozen=True)
-class Unknowns:
+class MotionUnknowns:
     space: Space
     each: tuple[Unknown, ...]
 
@@ -216,7 +215,7 @@ def _laws_at(model: Model, numbers: np.ndarray) -> dict:
     return {state: laws[id(law)] for state, law in model.motion.items()}
 
 
-def unknowns_of(given: Model, started: Model, space: Space, scales: Scales) -> Unknowns:
+def unknowns_of(given: Model, started: Model, space: Space, scales: Scales) -> MotionUnknowns:
     """The `given` laws show which states share theirs."""
     model = evolve(started, motion=given.motion)
     images, alike = _mirror_images(model), {}
@@ -233,7 +232,7 @@ def unknowns_of(given: Model, started: Model, space: Space, scales: Scales) -> U
         kinds, _, labels, signs, *rest = zip(*group.values(), strict=True)
         signs = tuple(sign * signs[0] for sign in signs)
         each.append(Unknown(kinds[0], labels, tuple(group), signs, *(field[0] for field in rest)))
-    return Unknowns(space, tuple(each))
+    return MotionUnknowns(space, tuple(each))
 
 
 def _summary(unknown: Unknown, value: float, error: float) -> tuple[float, ...]:
@@ -244,7 +243,7 @@ def _summary(unknown: Unknown, value: float, error: float) -> tuple[float, ...]:
     return value, error, *ends
 
 
-def rows_of(model: Model, unknowns: Unknowns, errors: np.ndarray) -> list[tuple]:
+def rows_of(model: Model, unknowns: MotionUnknowns, errors: np.ndarray) -> list[tuple]:
     """A draw's parameter that is a term has its rows from its regression."""
     channels = {
         channel.owner: (channel, given) for channel, given in entry_parameters(model).items()

@@ -14,8 +14,7 @@ from ..._data.recording import UNKNOWN, Recording, gap_limit, recode, usual_step
 from ..._errors import InputError, listing
 from ..._keys import evenly_spread
 from ..._machine import require_memory
-from ..._model.animal import CHANCE, PREVIOUS
-from ..._model.scene import Scene
+from ..._model.animal import PREVIOUS, PROBABILITY, Scene
 from ..._model.term import evolve
 from ..._rows.chunks import joined, taken
 from ..._rows.in_time_order import TimeOrder, in_time_order
@@ -33,7 +32,7 @@ ANY_ANGLE = np.pi**2 / 3
 _FRAMES_AHEAD, _FRAMES_A_STRETCH = 3, 256
 
 
-class Series(AbstractRows):
+class FrameSeries(AbstractRows):
     """A row is the step that ends at a frame. `scene` has what the tracks gave as it began."""
 
     scene: Scene
@@ -94,7 +93,7 @@ class Scales(NamedTuple):
 class FrameLayout:
     """All the rows, on the host. The neighbours' values are left to `sweeps`."""
 
-    series: Series
+    series: FrameSeries
     places: FramePlaces
     scales: Scales
     # The row of each neighbour in the same step, or -1.
@@ -111,7 +110,7 @@ class FrameLayout:
 
 def given_keys(plan: Plan, space: Space) -> set[str]:
     followed = {*space.variables, *space.clocks, "state"}
-    return {key for key in plan.reads.all - followed if not key.startswith(CHANCE)}
+    return {key for key in plan.reads.all - followed if not key.startswith(PROBABILITY)}
 
 
 def _tracked(recording: Recording, observed: np.ndarray, longest: float) -> TimeOrder:
@@ -265,7 +264,7 @@ def layout_of(cutting: Cutting, space: Space, defaults: Mapping, parts: int = 1)
     }
     given = {key: rows.given[key] for key in plan.reads.other & set(rows.given)}
     return FrameLayout(
-        Series(**arrays, space=space),
+        FrameSeries(**arrays, space=space),
         rows.places,
         scales,
         near,

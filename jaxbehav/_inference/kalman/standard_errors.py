@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._regression.posterior import Posterior
-from .em import Solved
+from .em import MotionSolution
 from .fisher_scoring import FisherInformation, error_inflation, sampled_information
 from .m_step import observed_information, with_hidden_states
 from .parameters import LAW
@@ -28,7 +28,7 @@ class StandardErrors(NamedTuple):
     rates: Posterior | None
 
 
-def _joint_information(solved: Solved, levels: np.ndarray) -> np.ndarray:
+def _joint_information(solved: MotionSolution, levels: np.ndarray) -> np.ndarray:
     """The unknowns come first, and then the intercepts, whose scores by row are in `levels`."""
     sweep, needed = solved.expected.sweep, _WINDOWS * (len(solved.unknowns) + len(levels))
     windows, course = solved.move.scores.by_window, sweep.course
@@ -39,7 +39,7 @@ def _joint_information(solved: Solved, levels: np.ndarray) -> np.ndarray:
     return scores.T @ scores
 
 
-def _is_free(solved: Solved, is_informed: np.ndarray) -> np.ndarray:
+def _is_free(solved: MotionSolution, is_informed: np.ndarray) -> np.ndarray:
     """Those on a bound, and those that change nothing, were not really estimated."""
     unknowns, free = solved.unknowns, is_informed.copy()
     vector = unknowns.vector_of(solved.expected.sweep.model)
@@ -67,14 +67,14 @@ def _beside_laws(
     return information - explained @ explained.T
 
 
-def _of_collapsing(solved: Solved) -> np.ndarray:
+def _of_collapsing(solved: MotionSolution) -> np.ndarray:
     """Return the error in the laws that no amount of data removes. One state has none."""
     model, unknowns = solved.expected.sweep.model, solved.unknowns
     is_law = (unknowns.column("kind") == LAW) & bool(model.transitions)
     return _ERROR_OF_COLLAPSING * np.abs(unknowns.vector_of(model)) * is_law
 
 
-def errors_of(solved: Solved) -> StandardErrors:
+def errors_of(solved: MotionSolution) -> StandardErrors:
     rates, count = solved.rates, len(solved.unknowns)
     observed = rates and observed_information(solved.expected, rates.columns)
     levels = (

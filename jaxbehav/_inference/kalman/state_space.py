@@ -20,14 +20,12 @@ from ..._data.arenas import Arena
 from ..._data.edits import KINEMATIC
 from ..._data.tracks import Tracks
 from ..._errors import InputError, listing
-from ..._model.animal import Animal, Names, Probe, Reads, parse_memory
+from ..._model.animal import Animal, Names, Probe, Reads, Scene, parse_memory, trace
 from ..._model.calls import changes, defaults_of, entries_of, velocity_by
-from ..._model.draws import Draws
-from ..._model.guard import guarded
+from ..._model.distribution import Draws
+from ..._model.interpreters import guarded
 from ..._model.memory import timescales_in
-from ..._model.model import Entry, Law, Model, entry_of
-from ..._model.noise import shaken
-from ..._model.scene import Scene, trace
+from ..._model.model import Entry, Law, Model, entry_of, noisy_variables
 from ..._model.trainable import flat_names, parameters_of, with_flat_parameters, with_parameters
 from ..ode_solvers import RungeKutta
 from .gaussian import Gaussian, Vector, computed_once, diagonal, linearized, propagated, with_row
@@ -86,7 +84,7 @@ def _used_by(function: Any, what: str, names: Names, reads: Reads) -> list[str]:
 def _changed(model: Model, tracks: Tracks, reads: Reads) -> list[str]:
     axes = tuple(axis for axis in POSITIONS if axis in tracks.variables)
     names = _OpenNames(model.states, _Anything(), tuple(tracks.levels.items()), known_axes=axes)
-    changed = list(shaken(model.noise))
+    changed = list(noisy_variables(model.noise))
     for state, law in model.motion.items():
         changed += _used_by(law, f"The law of motion for {state!r}", names, reads)
     for state, entries in entries_of(model).items():

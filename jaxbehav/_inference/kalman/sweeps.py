@@ -19,16 +19,15 @@ from jaxtyping import Array, Float
 from ..._devices import is_cpu
 from ..._machine import accepted, compiler_options, in_threads, once, quick_to_compile
 from ..._markov.arrays import from_lanes, into_lanes, short_sum
-from ..._model.animal import CHANCE, PREVIOUS, Reads
+from ..._model.animal import PREVIOUS, PROBABILITY, Reads, Scene
 from ..._model.calls import entry_reads, motion_reads
 from ..._model.entry_terms import draws_of
 from ..._model.kernels import kernel
 from ..._model.model import Model
-from ..._model.scene import Scene
 from ..._model.term import evolve
 from ..._rows.chunks import joined, taken
 from ..._rows.plan import Plan
-from ..hmm.transition import shares_of
+from ..hmm.row_probabilities import shares_of
 from . import filter, gaussian
 from .filter import (
     Belief,
@@ -42,7 +41,7 @@ from .filter import (
     predictors,
     step_terms,
 )
-from .series import FrameLayout, Series
+from .series import FrameLayout, FrameSeries
 from .state_space import AffineDraw, Dynamics, Params, Space, values_of
 
 # The later frames move a mean by at most this many standard deviations.
@@ -82,7 +81,7 @@ def _for_each_lane(values: Params, lanes: int) -> Params:
     return jax.tree.map(lambda a: jnp.repeat(a[..., None], lanes, axis=-1), values)
 
 
-def first_beliefs(values: Params, shares: Array, frames: Series) -> Belief:
+def first_beliefs(values: Params, shares: Array, frames: FrameSeries) -> Belief:
     """Start windows at these rows, while nothing is known of the rows before."""
     return filter.first_belief(
         frames.space, _for_each_lane(values, len(frames.first)), shares, frames
@@ -101,7 +100,7 @@ def _finish_or_restart(
     values: Params,
     shares: Array,
     beliefs: tuple[Belief, Belief],
-    frame: Series,
+    frame: FrameSeries,
     terms: StepTerms,
 ) -> Outcome:
     outcome = filter.finish_step(dynamics, values, *beliefs, frame, terms)
@@ -110,13 +109,18 @@ def _finish_or_restart(
 
 
 def forward(
-    model: Model, dynamics: Dynamics, values: Params, shares: Array, starts: Belief, series: Series
+    model: Model,
+    dynamics: Dynamics,
+    values: Params,
+    shares: Array,
+    starts: Belief,
+    series: FrameSeries,
 ) -> tuple[Belief, Filtered]:
     """Filter each window. Return the belief at its end, and the results of its rows."""
     lanes = starts.log_probability.shape[-1]
     values = _for_each_lane(values, lanes)
 
-    def step(belief: Belief, frame: Series) -> tuple[Belief, Filtered]:
+    def step(belief: Belief, frame: FrameSeries) -> tuple[Belief, Filtered]:
         halfway = filter.predict_to_middle(dynamics, values, belief, frame)
         middle = middle_of(dynamics.space, halfway)
         etas = predictors(model, middle, frame)
@@ -153,7 +157,7 @@ def backward(
     values: Params,
     shares: Array,
     starts: Belief,
-    series: Series,
+    series: FrameSeries,
     terms: StepTerms,
     cotangents: tuple[Belief, Float[Array, " n"]],
 ) -> Gradients:
@@ -218,7 +222,7 @@ def as_kernels_need(model: Model) -> Model:
     return evolve(bare, _shares=None, _interval=None, _length_unit=None, _named=model.states)
 
 
-class Start(NamedTuple):
+class SweepStart(NamedTuple):
     """What a sweep takes from the one before: each window's belief, and the animals' values."""
 
     beliefs: Belief | None = None
@@ -256,7 +260,7 @@ class Course:
     def lanes_of(self, beliefs: Belief, chunk: int) -> Belief:
         return taken(beliefs, slice(chunk * self.lanes, (chunk + 1) * self.lanes))
 
-    def series_at(self, rows: np.ndarray, known: dict[str, np.ndarray] | None) -> Series:
+    def series_at(self, rows: np.ndarray, known: dict[str, np.ndarray] | None) -> FrameSeries:
         """Before anything is `known` of the neighbours, there are none."""
         series, near = taken(self.layout.series, rows), self.layout.neighbors[:, rows]
         known = (known or {}) | self.layout.given
@@ -276,23 +280,23 @@ class Sweep:
 
     course: Course
     model: Model
-    start: Start
+    start: SweepStart
     ends: Belief
-    found: Filtered
+    filtered: Filtered
 
     @functools.cached_property
     def log_likelihood(self) -> float:
-        total = float(self.found.log_density.sum())
+        total = float(self.filtered.log_density.sum())
         return total if np.isfinite(total) else -np.inf
 
-    def series(self, chunk: int) -> Series:
+    def series(self, chunk: int) -> FrameSeries:
         return self.course.series_at(self.course.rows_of(chunk), self.start.known)
 
     @functools.cached_property
-    def following(self) -> Start:
+    def following(self) -> SweepStart:
         """What the next sweep starts from."""
         beliefs = jax.tree.map(lambda a: np.roll(a, 1, axis=-1), self.ends)
-        return Start(beliefs, {key: self._for_neighbors(key) for key in self._read_of_others})
+        return SweepStart(beliefs, {key: self._for_neighbors(key) for key in self._read_of_others})
 
     @property
     def _read_of_others(self) -> set[str]:
@@ -300,10 +304,10 @@ class Sweep:
 
     def _for_neighbors(self, key: str) -> np.ndarray:
         """Return a value in the middle of each step, as far as the frames before it tell."""
-        space, middle = self.course.space, self.found.middle
-        probabilities = np.roll(self.found.probabilities, 1, axis=-1)
-        if key.startswith(CHANCE):
-            return probabilities[self.model.states.index(key.removeprefix(CHANCE))]
+        space, middle = self.course.space, self.filtered.middle
+        probabilities = np.roll(self.filtered.probabilities, 1, axis=-1)
+        if key.startswith(PROBABILITY):
+            return probabilities[self.model.states.index(key.removeprefix(PROBABILITY))]
         if key in middle.clocks:
             return (probabilities * middle.clocks[key]).sum(axis=0)
         values = middle.mean[space.index(key)]
@@ -316,7 +320,7 @@ def _shares(model: Model) -> np.ndarray:
     return np.maximum(np.array(shares_of(model), float), 1e-6)
 
 
-def swept(course: Course, model: Model, start: Start) -> Sweep:
+def swept(course: Course, model: Model, start: SweepStart) -> Sweep:
     values, shares = values_of(model, course.space), _shares(model)
     given = as_kernels_need(model), course.dynamics(model), values, shares
     if start.beliefs is None:
@@ -340,7 +344,7 @@ def settled(sweep: Sweep) -> Sweep:
     """Sweep again with the same model, until that changes nothing of note."""
     for _ in range(_MOST_SWEEPS):
         last, sweep = sweep, swept(sweep.course, sweep.model, sweep.following)
-        change = np.abs(sweep.found.log_density - last.found.log_density).mean()
+        change = np.abs(sweep.filtered.log_density - last.filtered.log_density).mean()
         if not change > _SETTLED:
             break
     return sweep
@@ -348,7 +352,7 @@ def settled(sweep: Sweep) -> Sweep:
 
 def with_enough_headings(sweep: Sweep) -> Course:
     """Once the heading could be any, the rate at its mean is a poor guide to the mean rate."""
-    course, filtered = sweep.course, sweep.found
+    course, filtered = sweep.course, sweep.filtered
     before = np.roll(filtered.probabilities, 1, axis=-1)
     vague = (before * (filtered.middle.heading_sd > _VAGUE_HEADING)).sum(axis=0)
     is_needed = "heading" in course.read and vague.mean() > 0.1
@@ -357,11 +361,11 @@ def with_enough_headings(sweep: Sweep) -> Course:
 
 def followed(course: Course, model: Model) -> Sweep:
     """Sweep until settled, with a model whose values are all known."""
-    sweep = swept(course, model, Start())
+    sweep = swept(course, model, SweepStart())
     return settled(dataclasses.replace(sweep, course=with_enough_headings(sweep)))
 
 
-def _for_laws(sweep: Sweep) -> tuple[Dynamics, Callable[[Series], Series]]:
+def _for_laws(sweep: Sweep) -> tuple[Dynamics, Callable[[FrameSeries], FrameSeries]]:
     """Drop what only the rates read, so that `backward` serves every model with these laws."""
     reads, space, names = Reads(), sweep.course.space, sweep.course.plan.names
     entries = {s: e for s, e in sweep.model.on_entry.items() if s not in draws_of(sweep.model)}
@@ -374,7 +378,7 @@ def _for_laws(sweep: Sweep) -> tuple[Dynamics, Callable[[Series], Series]]:
         levels=tuple(level for level in names.levels if level[0] in used),
     )
 
-    def narrowed(series: Series) -> Series:
+    def narrowed(series: FrameSeries) -> FrameSeries:
         scene = series.scene
         me = {key: value for key, value in scene.me.items() if key in reads.own}
         others = {key: value for key, value in scene.others.items() if key in reads.other}
@@ -400,7 +404,7 @@ def gradients_of(
 
     def differentiate_chunk(number: int) -> Gradients:
         chunk = chunks[number]
-        terms = taken(sweep.found.terms, course.rows_of(chunk))
+        terms = taken(sweep.filtered.terms, course.rows_of(chunk))
         rows = course.lanes_of(beliefs, chunk), narrowed(sweep.series(chunk)), terms
         of_chunk = course.lanes_of(ends, chunk), weights[number]
         return compiled(backward)(*given, *rows, of_chunk)
@@ -408,7 +412,7 @@ def gradients_of(
     return joined(in_parallel(differentiate_chunk, range(len(chunks))))
 
 
-def in_hindsight(sweep: Sweep) -> tuple[np.ndarray, np.ndarray]:
+def smoothed_by_gradient(sweep: Sweep) -> tuple[np.ndarray, np.ndarray]:
     """Return `Gradients.branches` and `Gradients.smoothed`, given all the frames.
 
     A second pass takes in the gradient that the next window had in the first.

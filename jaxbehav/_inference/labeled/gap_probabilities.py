@@ -16,20 +16,21 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from ..._devices import Kernel, kernel_with, spread
+from ..._markov.matrix_exponential import expm_minus_identity
 from ..._model import design
+from ..._model.animal import Scene
 from ..._model.calls import velocity_by
 from ..._model.model import Law, Model, Transition, owner_of, terms_of
-from ..._model.scene import Scene
 from ..._model.term import evolve
 from ..._regression.autodiff import Weighted
 from ..._rows.chunks import taken
-from ..ode_solvers import STAGES_PER_STEP, Positive
+from ..ode_solvers import STAGES_PER_STEP, StrongStability
 from .gap_rows import Gaps
 
 # By transition and part: the coefficients, as size × n or size × 1, and the covariate's centre.
 Coefficients = dict[Transition, list[tuple[Array, ArrayLike]]]
 Probabilities = Float[Array, "states n"]
-_SQUARINGS, _HIGHEST_PREDICTOR = 24, 60.0
+_HIGHEST_PREDICTOR = 60.0
 # The bound on the error of one interval's log-likelihood.
 TOLERANCE = 1e-3
 MOST_STEPS = 4096
@@ -74,7 +75,7 @@ def _scene(gaps: Gaps, state: str, share: ArrayLike, moved: dict[str, Array]) ->
 
 
 def _exponential(model: Model, coef: Coefficients, gaps: Gaps, start: Array) -> Probabilities:
-    """Scale and square the difference from the identity, so that rounding stays small."""
+    """Return the row of exp(Q dt) for each interval's source, where no rate changes."""
     states, zero = gaps.scene.names.states, jnp.zeros_like(gaps.exposure)
     rows = []
     for index, source in enumerate(states):
@@ -86,15 +87,7 @@ def _exponential(model: Model, coef: Coefficients, gaps: Gaps, start: Array) -> 
         row = [rate.astype(zero.dtype) for rate in row]
         row[index] = -sum(row, zero)
         rows.append(jnp.stack(row))
-    small = jnp.stack(rows) * (gaps.exposure * 2.0**-_SQUARINGS)[None, None]
-    # A rate beyond this is instant for all purposes.
-    small /= jnp.maximum(1.0, -100 * small.min(axis=1, keepdims=True))
-
-    def product(a: Array, b: Array) -> Array:
-        return sum((a[:, k, None] * b[None, k] for k in range(1, len(a))), a[:, :1] * b[:1])
-
-    change = small + product(small, small + product(small, small) / 3) / 2
-    change, _ = jax.lax.scan(lambda e, _: (2 * e + product(e, e), None), change, None, _SQUARINGS)
+    change = expm_minus_identity(jnp.stack(rows) * gaps.exposure[None, None])
     return start + (start[:, None] * change).sum(axis=0)
 
 
@@ -146,7 +139,7 @@ def end_probabilities(model: Model, coef: Coefficients, gaps: Gaps, steps: Array
     steps = jnp.asarray(steps, start.dtype)
     solution = diffrax.diffeqsolve(
         diffrax.ODETerm(_field(model, gaps, steps)),
-        Positive(),
+        StrongStability(),
         t0=0.0,
         t1=steps,
         dt0=1.0,

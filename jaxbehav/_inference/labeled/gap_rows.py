@@ -12,10 +12,9 @@ from jaxtyping import Array, Float, Int
 
 from ..._data.recording import UNKNOWN
 from ..._errors import listing
-from ..._model.animal import Names, Reads, parse_memory
+from ..._model.animal import Names, Reads, Scene, parse_memory
 from ..._model.calls import basis_reads, entry_reads, motion_reads, rate_reads
 from ..._model.model import Model, bases_of
-from ..._model.scene import Scene
 from ..._model.term import evolve
 from ..._rows.intervals import Frames, Intervals, frames_of, intervals_of
 from ..._rows.neighbors import all_others

@@ -22,7 +22,7 @@ from ..._model.animal import Names, Reads
 from ..._model.kernels import kernel_for
 from ..._model.model import Model, Transition, sharers, terms_of
 from ..._model.term import flat_coef
-from ..._regression.autodiff import RowObjective, Slopes, Vector, Weighted, has_covariates
+from ..._regression.autodiff import RowGradients, RowObjective, Vector, Weighted, has_covariates
 from ..._regression.columns import Columns, is_random
 from ..._regression.objective import Coef, Matrix, Objective, as_dense, as_matrix
 from ..._rows.chunks import Store, slices, taken
@@ -54,7 +54,7 @@ _AS_SEEN = -1
 # A max_gap that no step exceeds.
 NO_LIMIT = 1e300
 # The probability that each interval ends in some state, and its derivative by the coefficients.
-Outcome = tuple[Float[Array, " n"], Slopes]
+Outcome = tuple[Float[Array, " n"], RowGradients]
 
 
 def _outcome(model: Model, shift: Array, end: Array, coef: Vector, gaps: Gaps) -> Outcome:
@@ -72,7 +72,7 @@ def _outcome(model: Model, shift: Array, end: Array, coef: Vector, gaps: Gaps) -
 
 
 @Kernel
-def _scores(outcome: Outcome, chunk: Weighted) -> Slopes:
+def _scores(outcome: Outcome, chunk: Weighted) -> RowGradients:
     probability, gradients = outcome
     return chunk.times(gradients / jnp.maximum(probability, _LEAST_PROBABILITY)[None])
 
@@ -131,13 +131,13 @@ class GapObjective(RowObjective):
         outcome = self._outcome_in(_AS_SEEN)
         return lambda total, coef, chunk: _add_loss(total, outcome(coef, chunk.rows), chunk)
 
-    def _curvature_adder(self) -> Callable[[Array, Vector, Weighted], Array]:
+    def _hessian_adder(self) -> Callable[[Array, Vector, Weighted], Array]:
         ends = [self._outcome_in(end) for end in range(len(self.data.names.states) - 1)]
         return lambda total, coef, chunk: _add_information(
             total, [outcome(coef, chunk.rows) for outcome in ends], chunk
         )
 
-    def _slopes(self) -> Callable[[Vector, Weighted], Slopes]:
+    def _row_gradients(self) -> Callable[[Vector, Weighted], RowGradients]:
         outcome = self._outcome_in(_AS_SEEN)
         return lambda coef, chunk: _scores(outcome(coef, chunk.rows), chunk)
 
@@ -145,7 +145,7 @@ class GapObjective(RowObjective):
         return self._outcome_in(self.data.names.states.index(target))
 
     def loss(self, coef: Coef) -> tuple[np.ndarray, Coef]:
-        """The latest is kept, as `curvature` needs it again."""
+        """The latest is kept, as `hessian` needs it again."""
         if self._latest is None or not np.array_equal(self._latest[0], coef):
             self._latest = coef.copy(), *super().loss(coef)
         return self._latest[1:]
@@ -153,10 +153,10 @@ class GapObjective(RowObjective):
     @functools.cached_property
     def _overlaps(self) -> Float[np.ndarray, "size size"]:
         """How far the design's columns overlap in time, as shares of their transition's time."""
-        gram = as_dense(self.frames.curvature(np.zeros((1, self.size))))[0]
+        gram = as_dense(self.frames.hessian(np.zeros((1, self.size))))[0]
         return gram / np.maximum(gram.diagonal(), 1e-300)[self.columns.intercept]
 
-    def curvature(self, coef: Coef) -> Matrix:
+    def hessian(self, coef: Coef) -> Matrix:
         """If a rate is best at zero, the information vanishes faster than the gradient does.
 
         The Hessian then tends to that gradient. So gradients are added, which are zero at any other
@@ -165,7 +165,7 @@ class GapObjective(RowObjective):
         parts = [slot.part for slot in self.columns.slots]
         bare = [bool(p.factors) and p.is_discrete and not is_random(p) for p in parts]
         bare = self.columns.spread(bare) & (not self._is_penalized)
-        total = self._curvatures(coef)
+        total = self._hessians(coef)
         for matrix, gradient in zip(total, np.maximum(self.loss(coef)[1], 0), strict=True):
             matrix += self._overlaps * gradient[self.columns.intercept] + np.diag(gradient * bare)
         return as_matrix(total)

@@ -20,7 +20,7 @@ from ..._model.trainable import TRAINABLE
 from ..._progress import progress_bar
 from ..._regression.columns import Columns
 from ..._regression.estimate import Settings, column_scale, constant_start, estimate, prior_for
-from ..._regression.networks import Lesson, owners_of_networks
+from ..._regression.networks import NetworkTraining, owners_of_networks
 from ..._regression.objective import DENSE_UP_TO, Coef, Matrix, Objective
 from ..._regression.optimizer import Problem, minimize
 from ..._rows.binding import Bound, bind
@@ -72,8 +72,8 @@ class _Training:
         value, gradient = self.objective.loss(coef)
         return value - (self.extra * coef).sum(axis=1), gradient - self.extra
 
-    def curvature(self, coef: Coef) -> Matrix:
-        return self.objective.curvature(coef)
+    def hessian(self, coef: Coef) -> Matrix:
+        return self.objective.hessian(coef)
 
 
 def _batches(splits: int, size: int) -> Iterator[np.ndarray]:
@@ -91,7 +91,7 @@ def _solver(
     whole = objective.start()
     constant = constant_start(columns, *objective.totals()) if whole is None else whole
     whole = whole if objective.is_exact else estimate(columns, objective, Settings()).coef
-    scale = column_scale(columns, objective.curvature(constant), constant)
+    scale = column_scale(columns, objective.hessian(constant), constant)
     prior, free = prior_for(columns, scale, smooth, weak=True)[0], np.ones(columns.size, bool)
 
     def solve(is_test: np.ndarray) -> tuple[Scores, Coef]:
@@ -127,11 +127,11 @@ def _scores_as_given(
     return np.concatenate(results, axis=1)[:, :count], objective.notes()
 
 
-def _learned(lesson: Lesson, splits: Splits, report: Report) -> Iterator[Term]:
+def _learned(lesson: NetworkTraining, splits: Splits, report: Report) -> Iterator[Term]:
     """For each split, the term with networks that saw only its training data."""
     solve = _solver(lesson.others, lesson.objective, splits.smooth, report)
     for is_test in splits.is_test.T:
-        yield lesson.learned(solve(is_test[:, None])[1][0], 1.0 - is_test, lambda: report(0))
+        yield lesson.trained(solve(is_test[:, None])[1][0], 1.0 - is_test, lambda: report(0))
 
 
 def _scores(
@@ -141,7 +141,9 @@ def _scores(
     bound, owners = part
     if not (taught := [owner for owner in owners_of_networks(bound.model) if owner in owners]):
         return _scores_as_given(splits, bound, owners, report)
-    runs = [_learned(Lesson(bound, owner, splits.data), splits, report) for owner in taught]
+    runs = [
+        _learned(NetworkTraining(bound, owner, splits.data), splits, report) for owner in taught
+    ]
     results = []
     for is_test, *terms in zip(splits.is_test.T, *runs, strict=True):
         trained = bound._replace(

@@ -13,7 +13,7 @@ import numpy as np
 from ..._data.tracks import Tracks
 from ..._errors import quietly
 from ..._machine import computing, in_threads
-from ..._model.categories import ANIMAL, Categorical
+from ..._model.categories import ANIMAL, CategoricalBasis
 from ..._model.model import Model, Transition, bases_of, terms_of
 from ..._model.trainable import trainable_in, vector_of, with_vector
 from ..._notes import reworded
@@ -25,10 +25,10 @@ from ..._regression.networks import with_trained_networks, without_intervals
 from ..._regression.objective import Objective
 from ..._regression.optimizer import compiling_meanwhile
 from ..._regression.posterior import Posterior
-from ..._regression.profile_likelihood import Held
+from ..._regression.profile_likelihood import FixedPenaltyObjective
 from ..._rows.binding import Bound, bind
 from ..._rows.dataset import Dataset, Groups
-from ..._rows.plan import doubt_note
+from ..._rows.plan import identity_note
 from .. import fit_notes
 from ..likelihood import IndependentRows, Likelihood, named_likelihoods
 from ..method import Along, Estimated, HeldOut, Holdout, Method, SwitchResiduals
@@ -43,7 +43,13 @@ from ..options import (
     settings_of,
 )
 from ..scans import as_frames
-from ..trainable import Findings, findings_of, objective_for, parts_to_estimate, with_given_signs
+from ..trainable import (
+    ParameterReport,
+    objective_for,
+    parameter_report,
+    parts_to_estimate,
+    with_given_signs,
+)
 from .entry_values import observed_in_all, unseen_note, with_observed_draws
 from .held_out import Splits, constant_rates, held_out_scores, summary_of, with_draws
 from .residuals import switch_residuals
@@ -98,7 +104,7 @@ def _solve(
     suspect = [o for o, t in terms.items() if any(b.name in reading.misleading for b in t.bases)]
     totals = objective.group_totals(result.coef[None]) if suspect else {}
     tests = len(model.transitions)
-    sds = {o: fit_notes.unexplained_spread(totals[o][0], totals[o][1], tests) for o in suspect}
+    sds = {o: fit_notes.unexplained_sd(totals[o][0], totals[o][1], tests) for o in suspect}
     return _SolvedPart(columns, objective, result, {owner: sd for owner, sd in sds.items() if sd})
 
 
@@ -125,7 +131,7 @@ def _solve_all(reading: _Reading, bound: Bound) -> list[_SolvedPart]:
 def _notes_on_data(reading: _Reading, model: Model, bound: Bound) -> list[str]:
     data = reading.data
     notes = data.totals.dropped_note(data.tracks.time_unit)
-    notes += doubt_note([model], data.tracks, reading.options.cluster)
+    notes += identity_note([model], data.tracks, reading.options.cluster)
     notes += [] if model.transitions else fit_notes.likely_missed_bouts(data)
     notes += fit_notes.beyond_edges(bound) + fit_notes.flicker(data.totals, data.names)
     if reading.likelihood.sees_every_switch:
@@ -167,12 +173,14 @@ def _posterior(solved: _SolvedPart, clusters: np.ndarray | None) -> Posterior:
     return without_intervals(clustered, solved.columns.without_parameters())
 
 
-def _findings(solved: list[_SolvedPart], posteriors: list[Posterior]) -> Findings:
+def _findings(solved: list[_SolvedPart], posteriors: list[Posterior]) -> ParameterReport:
     if not solved or not solved[0].columns.parameters:
-        return Findings([], [])
+        return ParameterReport([], [])
     ((columns, objective, result, _),), (posterior,) = solved, posteriors
-    held = Held(objective, result.coef, np.asarray(posterior.slope), posterior.penalty)
-    return findings_of(columns.without_parameters(), held, posterior)
+    held = FixedPenaltyObjective(
+        objective, result.coef, np.asarray(posterior.gradient), posterior.penalty
+    )
+    return parameter_report(columns.without_parameters(), held, posterior)
 
 
 def _fit_rates(likelihood: Likelihood, model: Model, tracks: Tracks, options: Options) -> Estimated:
@@ -210,7 +218,7 @@ def _note_on_best(
 ) -> list[str]:
     """What a fit of the best model says of animals that differ, if they could have misled it."""
     bases = bases_of(best)
-    identities = {basis.name for basis in bases if isinstance(basis, Categorical)}
+    identities = {basis.name for basis in bases if isinstance(basis, CategoricalBasis)}
     is_alone = len(tracks.recordings) == 1 and len(tracks.recordings[0].animals) == 1
     if ANIMAL in identities or (is_alone and not options.distributed):
         return []
@@ -272,7 +280,7 @@ class Labeled(Method):
         notes += [note for each in draws for note in each.notes] + unseen_note(rivals[0], tracks)
         best = rivals[int(np.argmax(scores.test.mean(axis=1)))]
         notes += _note_on_best(likelihood, best, tracks, data, options._replace(penalty="auto"))
-        notes += doubt_note(rivals, tracks, holdout.groups.by)
+        notes += identity_note(rivals, tracks, holdout.groups.by)
         return summary_of(models, reference, scores, splits, notes)
 
     def residuals(

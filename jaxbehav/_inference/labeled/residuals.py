@@ -12,7 +12,7 @@ from ..._data.tracks import Tracks
 from ..._errors import InputError
 from ..._model.animal import Names, Reads
 from ..._model.bases import Linear
-from ..._model.design import rate_and_slope
+from ..._model.design import rate_and_log_derivative
 from ..._model.model import Model, Transition, owner_of
 from ..._model.term import Basis
 from ..._regression.autodiff import RowObjective
@@ -95,10 +95,10 @@ def _poisson_trials(fit: _Checked, data: Dataset, pair: Transition, rows: Chunk)
     columns = Columns(model, posterior.owners, posterior.shift)
     values = values_at(model.rates[owner], data, rows, mirror)
     design = design_rows(columns, owner, values, len(exposure))
-    rate, derivative = rate_and_slope(model.link, design @ columns.given())
+    rate, derivative = rate_and_log_derivative(model.link, design @ columns.given())
     jacobian = sparse.diags_array(rate * exposure * derivative) @ design
     fixed = columns.given() * ~columns.spread([is_random(slot.part) for slot in columns.slots])
-    typical = rate_and_slope(model.link, design @ fixed)[0] * exposure
+    typical = rate_and_log_derivative(model.link, design @ fixed)[0] * exposure
     observed = 1.0 * np.asarray(rows.switches)[data.names.states.index(pair[1])]
     return Trials(pair, rows, observed, rate * exposure, posterior, jacobian, typical)
 

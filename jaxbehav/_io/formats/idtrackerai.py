@@ -17,7 +17,7 @@ from ..._data.long_table import encode
 from ..._data.tracks import Tracks
 from ..._errors import InputError, listing
 from .. import arrays, frame_rates, hdf5, limits, pickles, positions
-from ..options import Options
+from ..options import ReadingOptions
 from ..source import Report, Source, data_files, opened, report_left_out
 from ..tables import headers, unpacking, variables
 from ..tables.headers import columns_by_key, key
@@ -294,7 +294,7 @@ def _readable(paths: list[Path]) -> Path | None:
     damaged = None
     for path in paths:
         try:
-            with opened(path, Options()) as (source, *_):
+            with opened(path, ReadingOptions()) as (source, *_):
                 if detect(source):
                     return path
         except InputError:

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from ..._errors import InputError, listing, unknown
-from ..options import AS_LABELS, FRAME_UNITS, LENGTH_UNITS, SECONDS_IN, Column, Options
+from ..options import AS_LABELS, FRAME_UNITS, LENGTH_UNITS, SECONDS_IN, Column, ReadingOptions
 from . import cells
 from .sheets import FrameSheet, Sheet
 from .table import NoRows, Table
@@ -194,7 +194,7 @@ class Layout:
         return bool(pd.Series(values).groupby(self.series()).nunique().max() > 1)
 
 
-def requests(options: Options, vocabulary: Vocabulary) -> dict[str, list[Column]]:
+def requests(options: ReadingOptions, vocabulary: Vocabulary) -> dict[str, list[Column]]:
     """`columns=` as a list of the file's columns for each role. It may be written either way."""
     if not isinstance(options.columns, Mapping):
         return {}
@@ -243,7 +243,7 @@ def _header_row(sheet: Sheet, vocabulary: Vocabulary, asked: dict[str, list[Colu
 
 
 def find_layout(
-    sheet: Sheet, options: Options, vocabulary: Vocabulary, header: int | None = None
+    sheet: Sheet, options: ReadingOptions, vocabulary: Vocabulary, header: int | None = None
 ) -> Layout:
     """The table below the header, with its columns recognised."""
     if not sheet.head:

@@ -15,7 +15,7 @@ import pandas as pd
 
 from ..._errors import InputError
 from .. import limits
-from ..options import FRAME_UNITS, LENGTH_UNITS, SECONDS_IN, Notes, Options
+from ..options import FRAME_UNITS, LENGTH_UNITS, SECONDS_IN, Notes, ReadingOptions
 from . import cells
 from .table import NoRows, Table
 
@@ -63,7 +63,7 @@ class Sheet(abc.ABC):
 class FrameSheet(Sheet):
     """A DataFrame, whose one header row is its column names."""
 
-    def __init__(self, frame: pd.DataFrame, options: Options, notes: Notes) -> None:
+    def __init__(self, frame: pd.DataFrame, options: ReadingOptions, notes: Notes) -> None:
         limits.check_columns(frame.shape[1])
         named = [name for name in frame.index.names if name is not None and name not in frame]
         self.frame = frame.reset_index(named) if named else frame
@@ -93,7 +93,7 @@ class TextSheet(Sheet):
     """Delimited text. The delimiter is found from the text unless it is given."""
 
     def __init__(
-        self, text: str, options: Options, notes: Notes, delimiter: str | None = None
+        self, text: str, options: ReadingOptions, notes: Notes, delimiter: str | None = None
     ) -> None:
         if stated := re.match(r'"?sep=([,;\t|])"?[,;\t]*(?=\n)', text, re.IGNORECASE):
             delimiter, text = stated[1], text[stated.end() :]

@@ -12,7 +12,7 @@ import pandas as pd
 
 from ..._data.long_table import as_name
 from ..._errors import InputError, listing
-from ..options import Notes, Options
+from ..options import Notes, ReadingOptions
 from . import cells
 
 _Key = TypeVar("_Key")
@@ -59,7 +59,7 @@ class Table:
     locate: Callable[[int], str]
     rows: np.ndarray
     marks: set[str]
-    options: Options
+    options: ReadingOptions
     notes: Notes
     _known: dict = dataclasses.field(default_factory=dict, init=False, repr=False)
 

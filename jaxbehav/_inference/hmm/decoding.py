@@ -22,7 +22,7 @@ from ..._devices import Kernel, room_for_data, upload
 from ..._errors import InputError
 from ..._markov import forward_backward, paths
 from ..._markov.forward_backward import Chain, Marginal, Marginals, Smoothed
-from ..._model.animal import CHANCE
+from ..._model.animal import PROBABILITY
 from ..._model.distribution import Distribution
 from ..._model.kernels import kernel_for
 from ..._model.model import Model
@@ -33,7 +33,7 @@ from ..._rows.plan import require_fitted_levels
 from ..._rows.rows import Cutting, recording_and_cell
 from ...distributions import VonMises
 from .parameters import distributions_of, evaluated, flattened
-from .row_probabilities import first_belief, local_of, usable
+from .row_probabilities import first_prediction, markov_chain_of, usable
 from .series import BEGINS, Series, chunks_of, series_of, usual_interval
 
 # Rounding would send a residual past about 8 to infinity.
@@ -86,8 +86,8 @@ class Passes:
             raise InputError("These tracks have no row with a measurement or a label.")
         # Each row's recording and cell.
         self.number, self.cell = joined(places)
-        self._first = first_belief(next(self.chunks()))
-        self._chain_of = kernel_for(local_of, self.model)
+        self._first = first_prediction(next(self.chunks()))
+        self._chain_of = kernel_for(markov_chain_of, self.model)
 
     def chunks(self) -> Iterator[Series]:
         return self._store.chunks(range(len(self._store)))
@@ -177,7 +177,7 @@ class Passes:
             padded = np.concatenate([values[:, rows], np.full((len(values), 1), np.nan)], axis=1)
             yield padded[:, index]
 
-    def with_filtered_chances(self) -> Tracks:
+    def with_filtered_probabilities(self) -> Tracks:
         grids, states = self.as_grids(self.forecast().filtered), self.model.states
         return self.cutting.tracks._map(
             lambda recording: _with_probabilities(recording, states, next(grids))
@@ -196,11 +196,11 @@ def _held(recording: Recording, cells: np.ndarray, usual: float) -> np.ndarray:
 
 
 def _with_probabilities(recording: Recording, states: Sequence[str], grids: Iterable) -> Recording:
-    probabilities = {CHANCE + state: grid for state, grid in zip(states, grids, strict=True)}
+    probabilities = {PROBABILITY + state: grid for state, grid in zip(states, grids, strict=True)}
     return recording.replace(variables={**recording.variables, **probabilities})
 
 
-def with_equal_chances(tracks: Tracks) -> Tracks:
+def with_equal_probabilities(tracks: Tracks) -> Tracks:
     def changed(recording: Recording) -> Recording:
         equal = np.broadcast_to(1 / len(tracks.states), recording.state.shape)
         return _with_probabilities(recording, tracks.states, [equal] * len(tracks.states))
@@ -218,7 +218,7 @@ def _at_rows(model: Model, series: Series) -> tuple[dict[str, Array], list[dict[
     ]
 
 
-def laws_at_rows(
+def distributions_at_rows(
     passes: Passes,
 ) -> Iterator[tuple[str, np.ndarray, np.ndarray, list[Distribution]]]:
     """Yield each variable, which rows have it, its values there, and each state's distribution."""
@@ -244,7 +244,7 @@ def _with_reversals_spread(below: np.ndarray, share: np.ndarray) -> np.ndarray:
 def pseudo_residuals(passes: Passes) -> dict[str, Float[np.ndarray, " n"]]:
     """A value with a probability mass, such as a count, is spread at random over that mass."""
     predicted, random, residuals = passes.forecast().predicted, np.random.default_rng(0), {}
-    for variable, seen, values, distributions in laws_at_rows(passes):
+    for variable, seen, values, distributions in distributions_at_rows(passes):
         share = random.random(len(values))
         ends = (
             np.array([distribution._below(values), distribution.cdf(values)])
@@ -261,17 +261,3 @@ def pseudo_residuals(passes: Passes) -> dict[str, Float[np.ndarray, " n"]]:
             np.clip(below, _LEAST_TAIL, 1 - _LEAST_TAIL)
         )
     return residuals
-
-
-def autocorrelation(
-    residuals: np.ndarray, track: np.ndarray, lags: int
-) -> tuple[Float[np.ndarray, " lags"], np.ndarray]:
-    """Correlate the residuals within tracks. Also return how many pairs each lag has."""
-    seen = ~np.isnan(residuals)
-    centered, track = residuals[seen] - residuals[seen].mean(), track[seen]
-    products, pairs = np.zeros((2, lags))
-    for lag in range(1, min(lags + 1, len(centered))):
-        together = track[lag:] == track[:-lag]
-        products[lag - 1] = (centered[lag:] * centered[:-lag]) @ together
-        pairs[lag - 1] = together.sum()
-    return products / np.maximum(pairs, 1) / (centered.var() or 1.0), pairs

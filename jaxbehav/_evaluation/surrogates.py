@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._data.tracks import Tracks
-from ..._errors import InputError
-from ..._rows.intervals import frames_of
-from ..._rows.plan import Plan
+from .._data.tracks import Tracks
+from .._errors import InputError
+from .._rows.intervals import frames_of
+from .._rows.plan import Plan
 
 
 class Arrangement(NamedTuple):
@@ -22,7 +22,7 @@ class Arrangement(NamedTuple):
     turn: np.ndarray
 
 
-class Pool:
+class NeighborPool:
     """What can be read of every animal as a neighbour, at any time."""
 
     def __init__(self, tracks: Tracks, plan: Plan) -> None:

@@ -16,20 +16,20 @@ import scipy.special
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
-from ..._data.tracks import Tracks
-from ..._display import Result
-from ..._errors import InputError, listing, warn
-from ..._inference.method import Along, PseudoResiduals, SwitchResiduals, Trials, View
-from ..._inference.result import Fit
-from ..._model.bases import Linear
-from ..._model.categories import ANIMAL, RECORDING, Categorical, Factor
-from ..._model.covariate import AnyCovariate
-from ..._model.model import bases_of
-from ..._model.network import networks_in
-from ..._model.term import Basis
-from ..._notes import reworded
-from ..._rows.plan import as_tracks_say, require_model_and_tracks
-from ..score_tests import Sampling, tested_along
+from .._data.tracks import Tracks
+from .._display import Result
+from .._errors import InputError, listing, warn
+from .._inference.method import Along, PseudoResiduals, SwitchResiduals, Trials, View
+from .._inference.result import Fit
+from .._model.bases import Linear
+from .._model.categories import ANIMAL, RECORDING, CategoricalBasis, Factor
+from .._model.covariate import AnyCovariate
+from .._model.model import bases_of
+from .._model.network import networks_in
+from .._model.term import Basis
+from .._notes import reworded
+from .._rows.plan import as_tracks_say, require_model_and_tracks
+from .score_tests import Sampling, tested_along
 
 Covariates = str | AnyCovariate | Iterable[str | AnyCovariate]
 RESCALED_TIME = "rescaled time"
@@ -88,7 +88,7 @@ def _as_basis(covariate: str | AnyCovariate, tracks: Tracks) -> Basis:
 
 def _along(fit: Fit, tracks: Tracks, along: Covariates) -> Along:
     """No two of the covariates have one name."""
-    in_model = {b.name: b for b in bases_of(fit.model) if not isinstance(b, Categorical)}
+    in_model = {b.name: b for b in bases_of(fit.model) if not isinstance(b, CategoricalBasis)}
     along = along if isinstance(along, Iterable) and not isinstance(along, str) else [along]
     further: dict[str, Basis] = {}
     for basis in (_as_basis(covariate, tracks) for covariate in along):
@@ -248,7 +248,7 @@ def _tests_of(
     z = scipy.stats.norm.ppf(0.975) * correlations["correlation"] / correlations["limit"]
     yield "autocorrelation", float((z**2).sum()), len(z)
     for basis, values in covariates:
-        yield _mean_test(basis.name, residuals, values, isinstance(basis, Categorical))
+        yield _mean_test(basis.name, residuals, values, isinstance(basis, CategoricalBasis))
 
 
 def _by_variable(tests: pd.DataFrame, correlations: pd.DataFrame) -> pd.DataFrame:

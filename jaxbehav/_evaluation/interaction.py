@@ -13,33 +13,32 @@ import pandas as pd
 import scipy.sparse as sparse
 from jaxtyping import Float
 
-from ..._data.tracks import Tracks
-from ..._display import Result
-from ..._errors import InputError, quietly, require_count, unknown, warn
-from ..._inference.fit import fit_with, model_and_options
-from ..._inference.method import method_for
-from ..._inference.options import Options
-from ..._inference.result import Fit
-from ..._inference.support import learned_parts
-from ..._keys import KeyLike, as_generator
-from ..._machine import computing
-from ..._model.animal import Names
-from ..._model.calls import basis_reads
-from ..._model.design import rate_and_slope
-from ..._model.model import Model, Shared, Transition, owner_of, sharers, terms_of
-from ..._model.scene import Scene
-from ..._model.term import Intercept, Part, Sum, Term, evolve, product_of
-from ..._model.trainable import held_fixed
-from ..._progress import progress_bar
-from ..._regression.columns import Columns
-from ..._regression.prediction import centered_rows, posterior_of
-from ..._regression.sparse_design import design_in, sparse_rows
-from ..._rows.binding import bind
-from ..._rows.chunks import joined, taken
-from ..._rows.dataset import dataset_of
-from ..._rows.plan import as_tracks_say
-from ..._rows.rows import Cutting, Rows, recording_and_cell, rows_of
-from .surrogates import Arrangement, Pool
+from .._data.tracks import Tracks
+from .._display import Result
+from .._errors import InputError, quietly, require_count, unknown, warn
+from .._inference.fit import fit_with, model_and_options
+from .._inference.method import method_for
+from .._inference.options import Options
+from .._inference.result import Fit
+from .._inference.support import learned_parts
+from .._keys import KeyLike, as_generator
+from .._machine import computing
+from .._model.animal import Names, Scene
+from .._model.calls import basis_reads
+from .._model.design import rate_and_log_derivative
+from .._model.model import Model, Shared, Transition, owner_of, sharers, terms_of
+from .._model.term import Intercept, Part, Sum, Term, evolve, product_of
+from .._model.trainable import held_fixed
+from .._progress import progress_bar
+from .._regression.columns import Columns
+from .._regression.prediction import centered_rows, posterior_of
+from .._regression.sparse_design import design_in, sparse_rows
+from .._rows.binding import bind
+from .._rows.chunks import joined, taken
+from .._rows.dataset import dataset_of
+from .._rows.plan import as_tracks_say
+from .._rows.rows import Cutting, Rows, recording_and_cell, rows_of
+from .surrogates import Arrangement, NeighborPool
 
 # Rows kept for each expected switch. Their noise adds about a tenth to the score's variance.
 _ROWS_PER_SWITCH = 10
@@ -113,7 +112,7 @@ def _expectation(alone: Fit, pair: Transition, rows: Rows) -> _Expectation:
     columns = Columns(alone.model, (owner,), posterior_of(alone._posteriors, owner).shift)
     index, heights, missing = design_in(alone.model.rates[owner], rows.scene, mirror)
     design = centered_rows(columns, owner, index, heights)
-    rate, log_derivative = rate_and_slope(alone.model.link, design @ columns.given())
+    rate, log_derivative = rate_and_log_derivative(alone.model.link, design @ columns.given())
     return _Expectation(
         design, rate * np.asarray(rows.exposure), log_derivative + 0 * rate, missing
     )
@@ -166,7 +165,7 @@ def _samples(alone: Fit, pairs: Sequence[Transition], cutting: Cutting) -> list[
     return [sampled for sampled in map(_joined, by_source.values()) if len(sampled.rows.exposure)]
 
 
-def _scene_among(rows: Rows, pool: Pool, arrangements: Sequence[Arrangement]) -> Scene:
+def _scene_among(rows: Rows, pool: NeighborPool, arrangements: Sequence[Arrangement]) -> Scene:
     """The rows once for each arrangement, end to end."""
     number, cell = np.asarray(rows.tag)
     others, present = joined([pool.neighbors(number, cell, each) for each in arrangements])
@@ -302,7 +301,7 @@ class PermutationStatistics(NamedTuple):
         )
 
 
-class Trial:
+class PermutationTest:
     """A model fitted without its neighbours, ready to score any arrangement of them."""
 
     def __init__(
@@ -314,7 +313,7 @@ class Trial:
         self.model = bind(model, data).model
         without, self.social = _split(self.model, data.names, data.totals.transitions(data.names))
         _require_testable(self.social, tracks)
-        self.pool, cutting = Pool(tracks, data.plan), _blind_to_neighbors(data.cutting)
+        self.pool, cutting = NeighborPool(tracks, data.plan), _blind_to_neighbors(data.cutting)
         # The test is valid for any baseline, however rough.
         with quietly():
             options = Options(max_gap=max_gap, select=select, look_for_differences=False)
@@ -399,7 +398,7 @@ def interaction_test(
     model, options = model_and_options(model)
     method = method_for([model], options.likelihood)
     with computing():
-        trial = Trial(*method.labeled(model, tracks, options.max_gap), options.max_gap)
+        trial = PermutationTest(*method.labeled(model, tracks, options.max_gap), options.max_gap)
         notes = trial.notes + (trial.pool.mixing_notes() if against == "recordings" else [])
         draw = trial.pool.shifted if against == "shifts" else trial.pool.mixed
         statistics = trial.against(lambda: draw(random), surrogates)

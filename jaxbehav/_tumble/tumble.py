@@ -8,6 +8,7 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import equinox as eqx
 import jax
 import numpy as np
 import pandas as pd
@@ -17,15 +18,14 @@ from .._data.recording import recode
 from .._data.tracks import Tracks
 from .._errors import InputError, require_count, require_positive, unknown, warn
 from .._keys import KeyLike, as_generator, as_key
-from .._model.animal import parse_memory
+from .._model.animal import Animal, parse_memory
 from .._model.calls import entries_of, rate_reads
 from .._model.model import Model, Shared, owner_of
 from .._model.term import Intercept, evolve
-from .._simulation.master import density
+from .._simulation.master_equation import density
 from .._simulation.simulate import simulate
 from .._simulation.start import prepare
 from .._simulation.system import System
-from .hidden import _Turn
 from .spread import TumbleBouts, bouts_of, spread_recordings
 from .telegraph import estimate_rate_and_speed, symmetry_p_value
 
@@ -35,6 +35,14 @@ _LOOSE = 0.25
 # Fewer frames than this in the usual tumble bias the estimates by more than a few percent.
 _FEW_FRAMES = 10
 _LOPSIDED = 1e-4
+
+
+class _TumbleTurn(eqx.Module):
+    variable: str = eqx.field(static=True)
+    speed: np.ndarray
+
+    def __call__(self, me: Animal) -> dict[str, np.ndarray]:
+        return {self.variable: self.speed}
 
 
 def _require_openable(system: System, state: str) -> None:
@@ -169,7 +177,9 @@ class Tumble:
         speeds = {left: self.angular_speed, right: -self.angular_speed}
         return Model(
             dict.fromkeys([(left, right), (right, left)], reversal),
-            motion={side: _Turn(self.variable, np.array(speed)) for side, speed in speeds.items()},
+            motion={
+                side: _TumbleTurn(self.variable, np.array(speed)) for side, speed in speeds.items()
+            },
         )
 
     def density(

@@ -25,12 +25,11 @@ from .._data.long_table import as_name
 from .._data.wording import rounded
 from .._errors import InputError, listing, require_count, require_positive, unknown, warn
 from .._machine import require_memory
-from .._model.animal import CLOCKS, Names, Reads, parse_memory
+from .._model.animal import CLOCKS, Names, Reads, Scene, parse_memory, trace
 from .._model.calls import motion_reads, rate_reads, velocities
 from .._model.categories import IDENTITIES
 from .._model.kernels import BY_EXPECTATION, kernel, require_untraced
 from .._model.model import Model, terms_of, with_terms
-from .._model.scene import Scene, trace
 from .._model.term import Sum
 from .start import prepare
 from .system import CHANGED_BY_WALLS, Fields, Rates, System

@@ -1,1 +1,0 @@
-"""`check`: the switches that a fit expects, against those that happened."""

@@ -1,1 +1,0 @@
-from .check import Check as Check

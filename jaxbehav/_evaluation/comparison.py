@@ -1,1 +1,0 @@
-from .compare import Comparison as Comparison

@@ -1,1 +1,0 @@
-"""`interaction_test`: real neighbours against made-up ones."""

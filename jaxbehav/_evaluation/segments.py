@@ -1,1 +1,0 @@
-from .compare import default_segment as default_segment

@@ -1,1 +1,0 @@
-from .fit import decode as decode

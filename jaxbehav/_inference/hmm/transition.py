@@ -1,1 +1,0 @@
-from .row_probabilities import shares_of  # noqa: F401
