@@ -21,6 +21,7 @@ from .._model.model import Model, Transition
 from .._model.term import Intercept, Term
 from . import multiple_testing, step_model, swimmers
 from .attempts import Skipped, attempt
+from .candidate import Candidate, together
 from .contrasts import collinear_groups, contrasts
 from .experimental_design import (
     DEAD_TIME,
@@ -36,7 +37,7 @@ from .multiple_testing import LEVEL
 from .permutation_test import permutation_tests
 from .risk_set_test import dwell_in_risk_sets
 from .study import Study, focal_only, unlabeled
-from .variables import Candidate, candidates_of, together
+from .variables import candidates_of
 
 LEAST_SWITCHES = 8
 LEAST_CLUSTERS = 10

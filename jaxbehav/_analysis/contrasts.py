@@ -23,9 +23,9 @@ from .._regression.columns import Slot
 from .._regression.posterior import LEAST_DOF, Posterior
 from ..plot._layout import unit_of
 from ..plot._slices import bases_in_rate, quantiles_of, restricted, usual_values
+from .candidate import Candidate
 from .experimental_design import DEAD_TIME
 from .multiple_testing import LEVEL
-from .variables import Candidate
 
 _COLUMNS = (
     *("variable", "source", "target", "at", "versus", "ratio", "lower", "upper", "p_value"),

@@ -8,9 +8,9 @@ import pandas as pd
 import scipy
 
 from .attempts import Skipped
+from .candidate import Candidate
 from .claims import Claims
 from .multiple_testing import LEVEL
-from .variables import Candidate
 from .wording import figure, joined
 
 _MOST_QUOTED = 3

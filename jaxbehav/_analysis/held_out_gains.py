@@ -10,8 +10,9 @@ from .._evaluation.compare import Comparison, compare
 from .._keys import KeyLike
 from .._model.bases import Tiles
 from .._model.term import Intercept
+from .candidate import Candidate
 from .claims import Claims, model_of
-from .variables import Candidate, tiled
+from .variables import tiled
 
 EVERYTHING = "all variables"
 _STEPS_IN_TIME = 5

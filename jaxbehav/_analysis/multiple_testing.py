@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from .._model.model import Transition
-from .variables import Candidate
+from .candidate import Candidate
 
 LEVEL = 0.05
 # Facts are what an experiment was designed to ask, and rest on few replicates.

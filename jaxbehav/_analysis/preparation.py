@@ -16,9 +16,9 @@ from .._data.tracks import Tracks, without_failed_fixes
 from .._errors import InputError, listing, quietly
 from .._inference.choice import as_scans
 from . import label_artifacts, swimmers
+from .column_kinds import of_movement, of_place, surroundings
 from .step_states import with_step_states
 from .study import Request, Study, focal_only, is_planar
-from .variables import of_movement, of_place, surroundings
 
 _BY_RULE = (
     "They were found in the speed, by a rule made for burst-and-coast swimmers: a rise in speed is "

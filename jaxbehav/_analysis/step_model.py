@@ -14,10 +14,10 @@ from .._model.bases import Tiles
 from .._model.categories import Random
 from .._model.model import Model
 from .._model.term import Intercept
+from .candidate import Candidate
 from .experimental_design import Baseline, Replicates, Unit
 from .step_states import emissions
 from .study import Study, unlabeled
-from .variables import Candidate
 
 # Of the random effects, over all the rates. The time of a fit grows with their square.
 _MOST_COLUMNS = 400

@@ -24,8 +24,8 @@ from .._model.entry_terms import draws_of
 from .._model.model import Model, Shared, terms_of
 from .._model.term import Intercept, Term, evolve
 from ..distributions import Distribution, Normal
+from .candidate import Candidate
 from .study import Study
-from .variables import Candidate
 
 TRANSITIONS = (("passive", "left"), ("passive", "right"), ("left", "passive"), ("right", "passive"))
 # Of frames times animals. With more, the fit would take over half an hour.

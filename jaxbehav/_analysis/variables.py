@@ -1,122 +1,49 @@
-"""The variables that are tested, their terms, and the values that are contrasted."""
+"""Which variables are tested, and which of those the way that the labels were made bars."""
 
 import dataclasses
-import re
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Iterator
 
 import numpy as np
-import pandas as pd
 
 from .. import covariates
 from .._data.arenas import wall_depth
 from .._data.edits import KINEMATIC
 from .._data.facts import is_fact
-from .._data.recording import FOCAL, TIME_OF_DAY, Recording
+from .._data.recording import FOCAL, TIME_OF_DAY
 from .._data.tracks import Tracks
 from .._errors import InputError, unknown
 from .._model.animal import parse_memory
 from .._model.bases import Linear, Spline, Tiles
 from .._model.categories import Factor
-from .._model.covariate import AnyCovariate, PairCovariate
+from .._model.covariate import AnyCovariate
 from .._model.model import Model
 from .._model.term import Basis
 from .._rows.binding import bind
 from .._rows.dataset import dataset_of
-from .._rows.intervals import frames_of
 from .._rows.plan import plan_cutting
+from .candidate import SPLINE_SIZE, Candidate, values_of
+from .column_kinds import MOVEMENT, of_movement
 from .experimental_design import Replicates
-from .study import Study, focal_only
-from .wording import figure, joined
+from .neighbor_variables import is_in_groups, social_variables
+from .study import Study
+from .wording import figure
 
-_SIZE = 6
 # Lights go on and off abruptly, and what the curve misses of that would pass for `dwell`.
 _SIZE_OF_DAY = 16
-_MOST_STATES_OF_NEIGHBORS = 3
 _MOST_COLUMNS = 5
-_MOST_UNASKED = 3
-_MOST_PAIRS = 1_000_000
-# Columns that tell of the animal's own movement, and of how well it was tracked.
-_OF_MOVEMENT = re.compile(
-    "original_|speed|veloc|accel|step|angle|turn|heading|orient|mov|mobil|activ|area|elong|"
-    "^distance$",
-    re.IGNORECASE,
-)
-_ON_A_MAP = re.compile("lon|lat|east|north", re.IGNORECASE)
-_OF_TRACKING = re.compile("likel|confid|score|qual|error|accur|dop|^filled$", re.IGNORECASE)
-MOVEMENT = ("step", "turn", "speed", "acceleration", "angular_velocity")
-# If a variable is known for less of the time, the rest would be too great a loss.
-_LEAST_KNOWN = 0.7
 SHARED_CUE = "a shared cue that was not recorded"
 _PASSING_CUE = "a cue that comes and goes and was not recorded"
-
-
-@dataclasses.dataclass(frozen=True)
-class Candidate:
-    """A term, and how to speak of it.
-
-    Attributes:
-        phrase: Its name in a sentence.
-        poles: Two values to set against each other, each with its words. By default they are the
-            90th and the 10th percentile in the source state.
-        wording: The words around a value of it.
-        social: Whether it reads the neighbours.
-        fact: Whether it describes a whole animal or recording.
-        cue: Whether it is a column of the file, which may be something that a whole group senses.
-        barred: If it is only adjusted for, a sentence on why.
-        source: The state whose exits it can change. By default, all.
-        counted: The state in which it counts the neighbours, if it does.
-        rival: Another cause of the same pattern, which these data cannot rule out.
-        reads: For a covariate of the user's, the animal's own fields that it reads.
-        members: The names of the collinear variables for which it stands, if it does.
-    """
-
-    term: Basis
-    phrase: str
-    poles: tuple[tuple[Any, str], tuple[Any, str]] | None = None
-    wording: str | None = None
-    social: bool = False
-    fact: bool = False
-    cue: bool = False
-    barred: str | None = None
-    source: str | None = None
-    counted: str | None = None
-    rival: str | None = None
-    reads: frozenset[str] = frozenset()
-    members: tuple[str, ...] = ()
-
-    def acts_in(self, state: str) -> bool:
-        return self.source in (None, state)
-
-    @property
-    def name(self) -> str:
-        return " or ".join(self.members) or self.term.name
-
-
-def together(group: Sequence[Candidate]) -> Candidate:
-    """The first of some collinear variables, as it stands for them all."""
-    either = joined([variable.phrase for variable in group], "or")
-    rivals = list(dict.fromkeys(variable.rival for variable in group if variable.rival))
-    return dataclasses.replace(
-        group[0],
-        phrase=f"{either}, which are too alike to be told apart and were tested together",
-        members=tuple(variable.name for variable in group),
-        rival=joined(rivals, "or") if rivals else None,
-        counted=None,
-    )
-
-
-def _values_of(study: Study, name: str) -> np.ndarray:
-    return np.concatenate([r.variables[name].ravel() for r in study.tracks.recordings])
 
 
 def _wall(study: Study) -> Candidate:
     assert study.arena is not None
     wall = covariates.wall_distance(study.arena, signed=study.turns)
     if not study.turns:
-        return Candidate(Spline(wall, _SIZE), "distance to the wall", wording="{} from the wall")
+        return Candidate(
+            Spline(wall, SPLINE_SIZE), "distance to the wall", wording="{} from the wall"
+        )
     # The signed distance jumps from one side to the other at zero, which no smooth curve can do.
-    x, y = (_values_of(study, axis) for axis in "xy")
+    x, y = (values_of(study, axis) for axis in "xy")
     every = 1 + len(x) // 50_000
     depth = wall_depth(study.arena, x[::every], y[::every])
     depth = np.maximum(depth[np.isfinite(depth)], 0.005 * study.arena.size)
@@ -130,144 +57,10 @@ def _wall(study: Study) -> Candidate:
     return Candidate(Tiles(wall, [*-edges[::-1], 0, *edges]), "the wall", poles)
 
 
-def _nearest_distances(recording: Recording) -> np.ndarray:
-    every = 1 + recording.state.size * len(recording.animals) // _MOST_PAIRS
-    place = recording.variables["x"][::every] + 1j * recording.variables["y"][::every]
-    apart = np.abs(place[:, :, None] - place[:, None])
-    nearest = np.where(apart > 0, apart, np.inf).min(axis=2)
-    return nearest[np.isfinite(nearest)]
-
-
-def _alignment_range(study: Study) -> Candidate:
-    """Aligning more with a near neighbour raises one side's rate and lowers the other's.
-
-    So it hardly shows in a curve of the distance alone.
-    """
-    distances = np.concatenate([_nearest_distances(r) for r in study.tracks.recordings])
-    near, usual, far = (float(f"{d:.2g}") for d in np.quantile(distances, [0.1, 0.5, 0.9]))
-    product, unit = covariates._HeadingByNearness(usual), study.tracks.length_unit or ""
-    near_words, far_words = (f"{distance:,g} {unit}".strip() for distance in (near, far))
-    poles = (
-        (product.nearness(near), f"with a neighbour {near_words} away that heads left"),
-        (product.nearness(far), f"with a neighbour {far_words} away that heads left"),
-    )
-    pair = PairCovariate("alignment_range", product)
-    term = Linear(covariates.nearest(pair, name=pair.name))
-    return Candidate(term, "the neighbour's heading and nearness together", poles, social=True)
-
-
-def _neighbor(study: Study) -> Iterator[Candidate]:
-    distance = covariates.nearest(covariates.neighbor_distance(), name="neighbor_distance")
-    wording = "with the neighbour {} away"
-    phrase = "the neighbour's distance by itself" if study.swimmer else "the neighbour's distance"
-    yield Candidate(Spline(distance, _SIZE), phrase, None, wording, social=True)
-    if study.swimmer:
-        speed = covariates.nearest(covariates.neighbor_speed(), name="neighbor_speed")
-        wording = "with the neighbour at {}"
-        yield Candidate(Spline(speed, _SIZE), "the neighbour's speed", None, wording, social=True)
-    angles = (np.pi / 2, -np.pi / 2) if study.turns else (0.0, np.pi)
-    places = ("on the left", "on the right") if study.turns else ("ahead", "behind")
-    ways = ("to the left", "to the right") if study.turns else ("the same way", "the opposite way")
-    for pair, phrase, words in (
-        (covariates.bearing(), "the neighbour's direction", places),
-        (covariates.relative_heading(), "the neighbour's heading", [f"heading {w}" for w in ways]),
-    ):
-        term = Spline(covariates.nearest(pair, name=pair.name), _SIZE, period=2 * np.pi)
-        first, second = (f"with the neighbour {word}" for word in words)
-        yield Candidate(term, phrase, ((angles[0], first), (angles[1], second)), social=True)
-    if study.swimmer:
-        yield _alignment_range(study)
-
-
-def _neighbor_states(study: Study, notes: list[str]) -> Iterator[Candidate]:
-    """The commonest state is left out, because the others' counts imply it."""
-    times: Any = study.tracks.bouts().groupby("state")["duration"].sum()
-    states = list(times.sort_values(ascending=False, kind="stable").index[1:])
-    if len(states) > _MOST_STATES_OF_NEIGHBORS:
-        left = ", ".join(states[_MOST_STATES_OF_NEIGHBORS:])
-        notes.append(f"Neighbours in these rarer states were not tested: {left}. Use the library.")
-    most = max(len(recording.animals) for recording in study.tracks.recordings) - 1
-    for state in states[:_MOST_STATES_OF_NEIGHBORS]:
-        count = covariates.neighbors_in_state(state, name=f"neighbors in {state}")
-        phrase = f"the number of neighbours in {state}"
-        wording = f"with {{}} of the neighbours in {state}"
-        if _most_neighbors_in(study, state) >= _SIZE:
-            term, poles = Spline(count, _SIZE), None
-        else:
-            term = Tiles(count, [-0.5, 0.5, 1.5][: min(most, 2) + 1] + [most + 0.5])
-            poles = (1.0, f"with one neighbour in {state}"), (0.0, f"with no neighbour in {state}")
-        yield Candidate(term, phrase, poles, wording, social=True, counted=state)
-
-
-def _most_neighbors_in(study: Study, state: str) -> int:
-    code = study.tracks.states.index(state)
-    return max((r.state == code).sum(axis=1).max() for r in study.tracks.recordings) - 1
-
-
-def _share_in_groups(masks: list[np.ndarray]) -> float:
-    """The share of the marked cells that have another marked in their row."""
-    together = sum(mask[mask.sum(axis=1) > 1].sum() for mask in masks)
-    return together / max(sum(mask.sum() for mask in masks), 1)
-
-
-def _is_in_groups(study: Study) -> bool:
-    """Whether the labelled animals mostly have a labelled neighbour."""
-    recordings = focal_only(study.tracks).recordings
-    labeled = [r.state.max(axis=0, keepdims=True) >= 0 for r in recordings]
-    return _share_in_groups(labeled) >= _LEAST_KNOWN
-
-
-def _share_with_neighbors_seen(study: Study, variable: Candidate) -> float:
-    """The share of the labelled time in which this variable has the neighbours that it needs."""
-    tracks, times = study.causal or study.tracks, np.zeros(2)
-    plan = plan_cutting([Model(variable.term)], tracks, None)
-    for recording in tracks.recordings:
-        frames = frames_of(recording, plan, tracks.exact_times)
-        state, steps = frames.recording.state, np.diff(frames.recording.time)
-        seen = np.isfinite(sum(frames.weights.values(), np.zeros(state.size))).reshape(state.shape)
-        times += [steps @ mask[:-1].sum(axis=1) for mask in (seen & (state >= 0), state >= 0)]
-    return times[0] / times[1]
-
-
-def _if_seen(
-    study: Study, variables: list[Candidate], notes: list[str], what: str
-) -> list[Candidate]:
-    """Variables that need the same of the neighbours. They must not cost the others their data."""
-    if not variables or (share := _share_with_neighbors_seen(study, variables[0])) >= _LEAST_KNOWN:
-        return variables
-    notes.append(
-        f"The neighbours' {what} were not tested, because they are known for only {share:.0%} of "
-        "the time. Analyse that time apart, or use the library."
-    )
-    return []
-
-
-def _social(study: Study, notes: list[str]) -> Iterator[Candidate]:
-    recordings = study.tracks.recordings
-    if all(len(recording.animals) == 1 for recording in recordings):
-        notes.append("Neighbours were not tested, because each recording has one animal.")
-        return
-    if study.planar:
-        share = _share_in_groups([np.isfinite(r.variables["x"]) for r in recordings])
-        if share >= _LEAST_KNOWN:
-            yield from _if_seen(study, list(_neighbor(study)), notes, "positions")
-        else:
-            notes.append(
-                f"The neighbour's position was not tested, because an animal has a neighbour only "
-                f"{share:.0%} of the time. Analyse the groups apart from the lone animals."
-            )
-    if not study.turns:
-        if any(((r.state >= 0).any(axis=0)).sum() > 1 for r in recordings):
-            yield from _if_seen(study, list(_neighbor_states(study, notes)), notes, "states")
-        else:
-            notes.append(
-                "The neighbours' states were not tested: only one animal has labels. Label the "
-                "others too."
-            )
-
-
 def _hour(study: Study, hours: np.ndarray) -> Candidate:
-    day = Spline(TIME_OF_DAY, _SIZE if study.is_hidden else _SIZE_OF_DAY, range=(0, 24), period=24)
+    day = Spline(
+        TIME_OF_DAY, SPLINE_SIZE if study.is_hidden else _SIZE_OF_DAY, range=(0, 24), period=24
+    )
     hour = Candidate(day, "the hour on the file's clock (UTC, for Movebank)", wording="at {} h")
     if len(np.unique(np.floor(hours[np.isfinite(hours)]))) > 2:
         return hour
@@ -276,7 +69,7 @@ def _hour(study: Study, hours: np.ndarray) -> Candidate:
 
 
 def _column(study: Study, name: str, notes: list[str], fact: bool = False) -> Iterator[Candidate]:
-    values = _values_of(study, name)
+    values = values_of(study, name)
     distinct = len(np.unique(values[np.isfinite(values)]))
     if distinct < 2:
         notes.append(f"{name} was not tested, because it never varies.")
@@ -284,10 +77,10 @@ def _column(study: Study, name: str, notes: list[str], fact: bool = False) -> It
         yield Candidate(Factor(name), name, fact=fact)
     elif name == TIME_OF_DAY and not fact:
         yield _hour(study, values)
-    elif fact or distinct < _SIZE:
+    elif fact or distinct < SPLINE_SIZE:
         yield Candidate(Linear(name), name, fact=fact)
     else:
-        yield Candidate(Spline(name, _SIZE), name)
+        yield Candidate(Spline(name, SPLINE_SIZE), name)
 
 
 def tiled(study: Study, term: Basis) -> Basis:
@@ -296,16 +89,16 @@ def tiled(study: Study, term: Basis) -> Basis:
         return term
     if term.name == "speed":
         # Equal shares of time would spend most tiles on rest, where few switches happen.
-        speed = _values_of(study, "speed")
-        shares = np.nanquantile(speed, np.linspace(0, 0.99, _SIZE + 1))
-        cuts = (shares + np.linspace(0, shares[-1], _SIZE + 1))[1:-1] / 2
+        speed = values_of(study, "speed")
+        shares = np.nanquantile(speed, np.linspace(0, 0.99, SPLINE_SIZE + 1))
+        cuts = (shares + np.linspace(0, shares[-1], SPLINE_SIZE + 1))[1:-1] / 2
     elif term.name == "dwell":
         # States can differ a hundredfold in length, and even the shortest needs a few tiles.
         lengths = study.tracks.bouts()["duration"].to_numpy()
         short, long = np.quantile(lengths[lengths > 0], [0.1, 0.9])
-        cuts = np.unique([0.51 * short, *np.geomspace(0.76 * short, long, _SIZE - 1)])
+        cuts = np.unique([0.51 * short, *np.geomspace(0.76 * short, long, SPLINE_SIZE - 1)])
     else:
-        return Tiles(term.covariate, 4 if term.period else _SIZE - 1, period=term.period)
+        return Tiles(term.covariate, 4 if term.period else SPLINE_SIZE - 1, period=term.period)
     return Tiles(term.covariate, [-np.inf, *np.unique(cuts), np.inf])
 
 
@@ -363,44 +156,11 @@ def _columns(study: Study, notes: list[str]) -> list[str]:
     return columns[:_MOST_COLUMNS]
 
 
-def _is_surroundings(study: Study, name: str) -> bool:
-    """Whether a column looks measured: not a code, a count, a fact, or a copy of time or place."""
-    tracks, values = study.tracks, _values_of(study, name)
-    seen = np.isfinite(values) & np.isfinite(_values_of(study, "x"))
-    if name in tracks.levels or not (values[seen] % 1).any() or is_fact(tracks, name):
-        return False
-    time = np.concatenate([np.repeat(r.time, len(r.animals)) for r in tracks.recordings])
-    known = (time, *(_values_of(study, other) for other in ("x", "y", "speed")))
-    frame = pd.DataFrame(np.column_stack([values, *known]))
-    is_complete = seen.sum() > _LEAST_KNOWN * np.isfinite(known[1]).sum()
-    return bool(is_complete and not (frame.corr().iloc[0, 1:].abs() > 0.95).any())
-
-
-def of_place(tracks: Tracks) -> set[str]:
-    """The variables that tell where the animal is."""
-    ours = {*"xyz", *(f"{point}_{axis}" for point in tracks.keypoints for axis in "xyz")}
-    return {name for name in tracks.variables if name in ours or _ON_A_MAP.match(name)}
-
-
-def of_movement(tracks: Tracks) -> list[str]:
-    """The variables that tell where the animal is, or how it moves."""
-    known = {*KINEMATIC, *MOVEMENT, *of_place(tracks)}
-    return [name for name in tracks.variables if name in known or _OF_MOVEMENT.search(name)]
-
-
-def surroundings(study: Study) -> tuple[str, ...]:
-    """The columns that are tested unasked when the states are hidden."""
-    tracks = study.tracks
-    ours = {*of_movement(tracks), TIME_OF_DAY, *(f"p_{state}" for state in tracks.states)}
-    others = (n for n in tracks.variables if n not in ours and not _OF_TRACKING.search(n))
-    return tuple(name for name in others if _is_surroundings(study, name))[:_MOST_UNASKED]
-
-
 def _dwell(study: Study) -> Candidate:
     """In a group its claim is tested against a shared cue. A lone animal has no such test."""
     phrase = "time already spent in the state"
-    dwell = Candidate(Spline("dwell", _SIZE), phrase, wording="after {}")
-    if _is_in_groups(study) and not study.is_hidden:
+    dwell = Candidate(Spline("dwell", SPLINE_SIZE), phrase, wording="after {}")
+    if is_in_groups(study) and not study.is_hidden:
         return dwell
     return dataclasses.replace(dwell, rival=_PASSING_CUE)
 
@@ -450,7 +210,7 @@ def _users_variable(study: Study, covariate: AnyCovariate, notes: list[str]) -> 
     elif (distinct := _distinct_values(covariate, tracks)) < 2:
         notes.append(f"{name} was not tested, because it hardly ever varies.")
     else:
-        term = Linear(covariate) if distinct < _SIZE else Spline(covariate, _SIZE)
+        term = Linear(covariate) if distinct < SPLINE_SIZE else Spline(covariate, SPLINE_SIZE)
         social = reads.reach > 0
         cue = not social and bool(fields - {*of_movement(tracks), "dwell", "state"})
         yield Candidate(term, name, social=social, cue=cue, reads=fields)
@@ -467,7 +227,7 @@ def _built_in(study: Study, trend: Basis, notes: list[str]) -> list[Candidate]:
             variables.append(_wall(study))
         elif "longitude" not in study.tracks.variables:
             notes.append("If there was a wall, it can pass for other effects. Give arena=.")
-    variables += _social(study, notes)
+    variables += social_variables(study, notes)
     if not (study.inferred or study.scanned):
         variables.append(_dwell(study))
     if "time" in study.columns:
@@ -503,7 +263,7 @@ def _untested_facts(study: Study) -> list[str]:
     names = [
         name
         for name in tracks.variables
-        if name not in known and is_fact(tracks, name) and _varies(_values_of(study, name))
+        if name not in known and is_fact(tracks, name) and _varies(values_of(study, name))
     ]
     if not names:
         return []

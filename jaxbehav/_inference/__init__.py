@@ -1,0 +1,1 @@
+"""`fit` and `decode`, the protocol `Method`, and a folder for each method of inference."""

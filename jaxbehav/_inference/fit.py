@@ -25,7 +25,7 @@ from .support import Feature, require_fittable
 def fit_with(model: Model, tracks: Tracks, options: Options) -> Fit:
     """`fit`, once the likelihood is named and the options are checked."""
     model = as_tracks_say(model, tracks)
-    method = method_for([model], options.likelihood, to_fit=True)
+    method = method_for([model], options.likelihood)
     require_fittable(method.supports, model, options)
     estimated = method.fit(model, tracks, options)
     for note in estimated.notes:

@@ -281,16 +281,16 @@ def method_named(name: str) -> Method:
     return methods[name]
 
 
-def method_for(models: Sequence[object], name: str, to_fit: bool = False) -> Method:
+def method_for(models: Sequence[object], name: str) -> Method:
     """The method of this name, or "hidden" if the models have emissions and it takes none.
 
-    A method that infers the states in another way refuses `to_fit` such a model.
+    A method that infers the states in another way refuses such a model.
     """
     named = method_named(name)
     if not any(map(is_hidden, models)):
         named.supports.require(Feature.NO_EMISSIONS)
     elif Feature.EMISSIONS not in named.supports:
-        if to_fit and not named.needs_labels:
+        if not named.needs_labels:
             named.supports.require(Feature.EMISSIONS)
         return method_named("hidden")
     return named

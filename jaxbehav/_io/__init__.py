@@ -1,0 +1,1 @@
+"""The readers of tracks, labels and facts, and `save` and `load`."""

@@ -1,0 +1,1 @@
+"""`Model`, its terms and covariates, and the calls on a user's functions."""

@@ -1,0 +1,1 @@
+"""The penalised regression that all the methods share: design, optimiser and posterior."""

@@ -8,13 +8,13 @@ from typing import Any, TypeVar
 import pandas as pd
 
 from .._analysis.attempts import Skipped
+from .._analysis.candidate import Candidate
 from .._analysis.claims import Claims
 from .._analysis.evidence import Evidence
 from .._analysis.findings import findings_of, findings_table
 from .._analysis.observed_budgets import budget_table
 from .._analysis.predictive_simulation import PredictiveCheck
 from .._analysis.study import Study
-from .._analysis.variables import Candidate
 from .._data.overview import origins_of
 from .._data.tracks import Tracks
 from .._inference.averaging import Averages

@@ -10,13 +10,13 @@ import pandas as pd
 from .. import __version__, plot
 from .._analysis import cautions
 from .._analysis.attempts import Skipped, attempt
+from .._analysis.candidate import Candidate
 from .._analysis.evidence import Evidence
 from .._analysis.findings import Finding, findings_of
 from .._analysis.observed_budgets import Budget, budget_table
 from .._analysis.permutation_test import SURROGATES
 from .._analysis.predictive_simulation import PredictiveCheck
 from .._analysis.summary import SUPPORT, Summary
-from .._analysis.variables import Candidate
 from .._analysis.wording import figure, joined
 from .._data.tracks import Tracks
 from .._data.wording import time_step

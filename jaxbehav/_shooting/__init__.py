@@ -1,0 +1,1 @@
+"""`fit_motion`: the laws of motion of labelled bouts, by multiple shooting."""

@@ -1,0 +1,1 @@
+"""`simulate`, `expectation` and the master equation."""

@@ -7,7 +7,7 @@ import pytest
 
 import jaxbehav as jb
 from jaxbehav import covariates
-from jaxbehav._analysis.variables import _alignment_range
+from jaxbehav._analysis.neighbor_variables import _alignment_range
 
 
 def aligning(near, far, rows=30_000):

@@ -14,9 +14,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxbehav as jb
 from jaxbehav._analysis import multiple_testing
+from jaxbehav._analysis.candidate import Candidate, together
 from jaxbehav._analysis.preparation import _with_past_kinematics
 from jaxbehav._analysis.study import Request
-from jaxbehav._analysis.variables import Candidate, together
 from jaxbehav._cli.command import main
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxbehav.JaxbehavWarning")

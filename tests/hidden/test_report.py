@@ -7,8 +7,8 @@ import studies
 
 import jaxbehav as jb
 from jaxbehav._analysis import step_model
+from jaxbehav._analysis.candidate import Candidate
 from jaxbehav._analysis.step_states import _names, without_jumps
-from jaxbehav._analysis.variables import Candidate
 from jaxbehav._cli.command import main
 
 

@@ -1,0 +1,1 @@
+"""Hidden states that are seen through distributions of measurements: a hidden Markov model."""

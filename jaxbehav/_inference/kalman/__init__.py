@@ -1,0 +1,1 @@
+"""Hidden states that are seen through the laws of motion: a switching Kalman filter."""
