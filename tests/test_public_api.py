@@ -1,8 +1,10 @@
+import graphlib
 import re
 import subprocess
 import sys
 from pathlib import Path
 
+import grimp
 import public_api
 
 PINNED = Path(__file__).parent / "fixtures" / "public_api.txt"
@@ -36,3 +38,10 @@ def test_importing_changes_no_setting_and_starts_no_backend():
         "jax.config.update('jax_num_cpu_devices', 3); assert jax.device_count() == 3"
     )
     assert subprocess.run([sys.executable, "-c", script]).returncode == 0
+
+
+def test_no_imports_run_in_a_circle():
+    graph = grimp.build_graph("jaxbehav", cache_dir=None)
+    imports = {name: graph.find_modules_directly_imported_by(name) for name in graph.modules}
+    order = list(graphlib.TopologicalSorter(imports).static_order())
+    assert order.index("jaxbehav._data.tracks") < order.index("jaxbehav._analyze")
