@@ -35,9 +35,9 @@ from ._inference.prepared import Prepared as Prepared
 from ._inference.prepared import log_likelihood as log_likelihood
 from ._inference.prepared import prepare as prepare
 from ._inference.result import Fit as Fit
-from ._io.read import read_tracks as read_tracks
 from ._io.read_facts import attach_facts as attach_facts
 from ._io.read_labels import read_labels as read_labels
+from ._io.read_tracks import read_tracks as read_tracks
 from ._io.saving import load as load
 from ._io.saving import save as save
 from ._mcmc.sample import Samples as Samples

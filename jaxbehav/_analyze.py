@@ -257,7 +257,7 @@ def analyze(
     Args:
         arena: The walls, in the tracks' coordinates.
         facts: Variables that describe a whole animal or recording, as from `attach_facts`. They
-            are tested between the replicates.
+            are tested between the replicates. Tracks without x and y need not name theirs.
         variables: Further columns to test, "time", or covariates of your own. A pair covariate is
             summed over the neighbours; `covariates.nearest` takes the nearest alone.
         drop: Variables to leave out of the model, by their names in `findings`.

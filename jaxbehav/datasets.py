@@ -13,9 +13,9 @@ import pandas as pd
 
 from ._data.tracks import Tracks
 from ._errors import InputError, unknown
-from ._io.read import read_tracks
 from ._io.read_facts import attach_facts
 from ._io.read_labels import read_labels
+from ._io.read_tracks import read_tracks
 
 __all__ = ["files", "grooming_ants", "tetra_pair", "zebrafish"]
 

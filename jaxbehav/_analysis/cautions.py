@@ -70,7 +70,7 @@ def _without_steps(study: Study) -> list[str]:
         "findings rest on the other part. If positions are lost more often in one state, as in a "
         "den, its share of the time is too small, most of all at the hours when that happens."
         for percent in percents
-        if study.inferred and float(percent) >= 100 * _MUCH_DROPPED
+        if study.step_states and float(percent) >= 100 * _MUCH_DROPPED
     ]
 
 
@@ -146,7 +146,7 @@ def _on_the_fit(claims: Claims) -> Iterator[str]:
 
 def _on_the_evidence(evidence: Evidence) -> Iterator[str]:
     yield fit_verdict(evidence)
-    is_simulated = evidence.study.inferred and not isinstance(evidence.simulation, Skipped)
+    is_simulated = evidence.study.step_states and not isinstance(evidence.simulation, Skipped)
     if (evidence.study.turns and evidence.effort.simulation) or is_simulated:
         yield simulation_verdict(evidence)
     if isinstance(evidence.comparison, Skipped) and evidence.claims.variables:

@@ -162,6 +162,10 @@ def _cluster(tracks: Tracks) -> str | float:
 
 
 def _fit(model: Model, setting: _Setting, likelihood: str, max_gap: float | None = None) -> Fit:
+    """Fit with the errors that claims need: clustered, and never narrower than the model's own.
+
+    No term may shrink away, as its interval would shrink with it.
+    """
     tracks = setting.replicates.tracks
     durations = [_labeled_time(recording) for recording in tracks.recordings]
     options = Options(
@@ -170,7 +174,7 @@ def _fit(model: Model, setting: _Setting, likelihood: str, max_gap: float | None
         max_gap=max_gap,
         select=False,
         look_for_differences=False,
-        rounds_of_chances=0,
+        rounds_of_neighbor_states=0,
         resumes=bool(model.motion),
     )
     fit = fit_with(model, unlabeled(tracks) if setting.study.is_hidden else tracks, options)
@@ -201,11 +205,11 @@ def _fit_to_labels(setting: _Setting, variables: list[Candidate]) -> _Fitted:
 
 def _fit_to_steps(setting: _Setting, variables: list[Candidate]) -> _Fitted:
     study, replicates, switches, shared = setting
-    assert study.inferred is not None
-    transitions = {pair: switches.get(pair, 0) for pair in study.inferred.transitions}
+    assert study.step_states is not None
+    transitions = {pair: switches.get(pair, 0) for pair in study.step_states.transitions}
     rates = model_of(transitions, variables, lambda _: shared)
     model = step_model.with_emissions(rates, study, replicates, variables)
-    fit = _fit(model, setting, "frames", STEPS_IN_A_HOLE * study.inferred.interval)
+    fit = _fit(model, setting, "frames", STEPS_IN_A_HOLE * study.step_states.interval)
     agreement = step_model.agreement(fit, replicates.tracks)
     variables, notes = step_model.as_states_allow(variables, agreement)
     return _Fitted(fit, variables, transitions, notes)
@@ -225,7 +229,7 @@ def _fit_through_laws(setting: _Setting, variables: list[Candidate]) -> _Fitted:
 
 
 def _fitted(setting: _Setting, variables: list[Candidate]) -> _Fitted:
-    if setting.study.inferred:
+    if setting.study.step_states:
         return _fit_to_steps(setting, variables)
     if setting.study.swimmer:
         return _fit_through_laws(setting, variables)
@@ -291,7 +295,7 @@ def _tested_together(
 def _design(study: Study, switches: int) -> tuple[Replicates, Baseline, list[str]]:
     facts = [name for name in study.facts if name not in study.drop]
     replicates, notes = replicates_of(from_zero(study.causal or study.tracks), facts), []
-    if study.inferred:
+    if study.step_states:
         replicates, notes = step_model.affordable(study, replicates)
     baseline = baseline_of(replicates, switches, _is_time_tested(study))
     if study.is_hidden or study.scanned:

@@ -223,7 +223,7 @@ def findings_of(claims: Claims) -> list[Finding]:
     barred = claims.replicates.barred.items()
     findings = [Finding(name, False, why, False) for name, why in barred if name not in modeled]
     findings += [_finding(claims, variable) for variable in variables]
-    never_asked = _NOT_ASKED if study.inferred else (_NOT_OF_SCANS,) if study.scanned else ()
+    never_asked = _NOT_ASKED if study.step_states else (_NOT_OF_SCANS,) if study.scanned else ()
     return findings + [finding for finding in never_asked if finding.variable not in study.drop]
 
 

@@ -52,11 +52,11 @@ def _data(claims: Claims) -> Iterator[str]:
     )
     if study.has_focal_animals:
         yield "Only the switches of the focal animals were modelled; the others were neighbours."
-    if study.inferred:
+    if study.step_states:
         yield (
             "The states were those of a hidden Markov model of gamma-distributed step lengths and "
             "von Mises turning angles, with steps of "
-            f"{in_words(study.inferred.interval, study.tracks.time_unit)}. They were inferred "
+            f"{in_words(study.step_states.interval, study.tracks.time_unit)}. They were inferred "
             "together with the rates."
         )
     elif study.swimmer:

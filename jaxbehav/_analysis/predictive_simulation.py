@@ -249,14 +249,14 @@ def _by_step(tracks: Tracks, interval: float) -> Tracks:
 def _of_walkers(claims: Claims) -> _Simulator:
     """The simulated states are decoded as the real ones were, so that the bouts compare."""
     study, fit = claims.study, claims.fit
-    assert study.inferred is not None
+    assert study.step_states is not None
     if "z" in study.tracks.variables:
         raise InputError("Steps and turns make paths in a plane, and these tracks have z.")
     _require_few_animals(study)
     if study.arena is None and any(len(r.animals) > 1 for r in study.tracks.recordings):
         raise InputError("Simulated animals need walls to stay together. Give arena=.")
     _require_no_columns(claims, fit.model)
-    constant, interval = study.inferred.model, study.inferred.interval
+    constant, interval = study.step_states.model, study.step_states.interval
     fitted = unflattened(_for_any_animal(flattened(fit.model), fit), fit.model, numbers=False)
     start = _first_recordings(study.tracks)
 
@@ -288,7 +288,7 @@ def _simulator_of(claims: Claims) -> _Simulator:
     _require_all_fitted(claims.study)
     if claims.study.swimmer:
         return _of_swimmers(claims)
-    if claims.study.inferred:
+    if claims.study.step_states:
         return _of_walkers(claims)
     return _of_labeled_fish(claims)
 

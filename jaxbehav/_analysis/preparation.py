@@ -159,7 +159,7 @@ def _with_states_found(study: Study, request: Request) -> Study:
     tracks, inferred, labeling = with_step_states(
         tracks, count, request.max_speed, "states= asks for them" if count else why
     )
-    return dataclasses.replace(study, tracks=tracks, labeling=labeling, inferred=inferred)
+    return dataclasses.replace(study, tracks=tracks, labeling=labeling, step_states=inferred)
 
 
 def _require_facts(tracks: Tracks, names: Sequence[str]) -> None:
@@ -183,13 +183,13 @@ def _with_columns(study: Study, request: Request) -> Study:
         if name in request.facts or (name in columns and is_fact(tracks, name))
     )
     tested = tuple(name for name in asked if name not in facts)
-    if study.inferred and not asked:
+    if study.step_states and not asked:
         tested = surroundings(study)
     return dataclasses.replace(study, facts=facts, columns=tested)
 
 
 def _label_sources(study: Study, request: Request) -> tuple[str, ...]:
-    if study.inferred:
+    if study.step_states:
         return ("speed",)
     if study.bursts:
         _refuse(request, ("labeled_from",), "the bursts are known to be made from the speed")
@@ -255,7 +255,7 @@ def _with_label_artifacts(study: Study, request: Request) -> Study:
     study = dataclasses.replace(
         study, tracks=tracks, causal=causal, made_from=made_from, least_bout=least_bout
     )
-    if study.inferred:
+    if study.step_states:
         return study
     if not study.bursts:
         study = _as_scanned(_with_lag(study))

@@ -57,7 +57,7 @@ class Study:
         bursts: Whether a rule found the states in the speed.
         swimmer: If they were inferred through laws of motion, the model that did so. Its rates
             are constant.
-        inferred: If they were inferred from steps. Those of the tracks are the most probable path.
+        step_states: If they were inferred from steps. The tracks have their most probable path.
         causal: The tracks with a speed and heading that do not look ahead, for the model to read.
         made_from: The variables from which a rule made the states, if one did.
         least_bout: Whether short bouts were removed.
@@ -77,7 +77,7 @@ class Study:
     labeling: str = ""
     bursts: bool = False
     swimmer: Model | None = None
-    inferred: StepStates | None = None
+    step_states: StepStates | None = None
     causal: Tracks | None = None
     made_from: tuple[str, ...] = ()
     least_bout: bool = False
@@ -101,7 +101,7 @@ class Study:
     @property
     def is_hidden(self) -> bool:
         """Whether the model that is tested infers the states again, along with the rates."""
-        return self.inferred is not None or self.swimmer is not None
+        return self.step_states is not None or self.swimmer is not None
 
     @property
     def likelihood(self) -> str | None:

@@ -54,7 +54,7 @@ def summary_of(claims: Claims, evidence: Evidence | None = None, warnings: int =
         nothing = "No variable was shown to affect the switches."
     groups = {
         _FIRST: first_cautions(claims),
-        _STATES: [study.labeling] if study.inferred else [],
+        _STATES: [study.labeling] if study.step_states else [],
         SUPPORT: [f.sentence for f in findings if f.claimed] or [nothing],
         "What they do not": [f.sentence for f in findings if f.tested and not f.claimed],
         "What they cannot tell": [f.sentence for f in findings if not f.tested],

@@ -19,7 +19,7 @@ from .._inference.result import Fit
 from .._machine import computing
 from .._model.bases import Linear, Spline
 from .._model.covariate import PairCovariate
-from .._model.distribution import Draws
+from .._model.draws import Draws
 from .._model.entry_terms import draws_of
 from .._model.model import Model, Shared, terms_of
 from .._model.term import Intercept, Term, evolve

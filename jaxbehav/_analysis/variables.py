@@ -203,9 +203,9 @@ def _users_variable(study: Study, covariate: AnyCovariate, notes: list[str]) -> 
     reads = plan_cutting([Model(Linear(covariate))], tracks, None).reads
     # A memory of the animal's own states has all the rivals of `dwell`.
     fields = frozenset("dwell" if parse_memory(field) else field for field in reads.own)
-    if (study.inferred or study.scanned) and "dwell" in fields:
+    if (study.step_states or study.scanned) and "dwell" in fields:
         notes.append(f"{name} was not tested, because it needs labels that show every bout.")
-    elif study.inferred and fields & {*MOVEMENT, *KINEMATIC} - {"heading"}:
+    elif study.step_states and fields & {*MOVEMENT, *KINEMATIC} - {"heading"}:
         notes.append(f"{name} was not tested, because the states are made of what it reads.")
     elif (distinct := _distinct_values(covariate, tracks)) < 2:
         notes.append(f"{name} was not tested, because it hardly ever varies.")
@@ -221,14 +221,14 @@ def _built_in(study: Study, trend: Basis, notes: list[str]) -> list[Candidate]:
     if not study.planar:
         notes.append("Speed, walls and distances were not tested. They need tracks with x and y.")
     else:
-        if not study.inferred:
+        if not study.step_states:
             variables += _column(study, "speed", notes)
         if study.arena is not None:
             variables.append(_wall(study))
         elif "longitude" not in study.tracks.variables:
             notes.append("If there was a wall, it can pass for other effects. Give arena=.")
     variables += social_variables(study, notes)
-    if not (study.inferred or study.scanned):
+    if not (study.step_states or study.scanned):
         variables.append(_dwell(study))
     if "time" in study.columns:
         variables.append(Candidate(trend, "time in the recording", None, "after {}"))
@@ -239,7 +239,7 @@ def _from_columns(study: Study, taken: set[str], notes: list[str]) -> Iterator[C
     # Animals keep hours, so a model without them would credit the rhythm to something else.
     hours = {TIME_OF_DAY} & set(study.tracks.variables) - set(study.facts)
     for name in dict.fromkeys((*_columns(study, notes), *hours, *study.made_from)):
-        if study.inferred and name in MOVEMENT:
+        if study.step_states and name in MOVEMENT:
             if name != "speed":
                 notes.append(f"{name} was not tested, because the states are made of it.")
         elif name not in taken:

@@ -23,9 +23,9 @@ from .._errors import InputError, quietly, warn
 from .._io.batch import batch_of
 from .._io.contents import holds_labels, is_saved
 from .._io.options import ReadingOptions
-from .._io.read import read_tracks
 from .._io.read_facts import attach_facts
 from .._io.read_labels import read_labels
+from .._io.read_tracks import read_tracks
 from .._io.saving import load
 from .._notes import reworded
 from .._report.page import AsRead, Provenance

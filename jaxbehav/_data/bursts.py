@@ -4,7 +4,8 @@ import numpy as np
 
 from .._errors import InputError, require_positive, warn
 from .._notes import Kind, Note, without_kind
-from .recording import UNKNOWN, Stretches, stretches
+from .recording import UNKNOWN
+from .stretches import Stretches, stretches
 from .tracks import Tracks, centered
 from .velocities import slopes
 from .wording import rounded, speed_unit

@@ -6,7 +6,8 @@ import numpy as np
 
 from .._errors import require_positive, warn
 from .edits import KINEMATIC
-from .recording import Recording, Stretches, axes_in, filled, presence, usual_step
+from .recording import Recording, axes_in, filled, presence, usual_step
+from .stretches import Stretches
 from .tracks import Tracks
 from .velocities import FILLED, find_jumps, step_speeds
 from .wording import rounded, speed_unit

@@ -10,17 +10,8 @@ from numpy.typing import ArrayLike
 
 from .._errors import InputError, listing, require_positive, unknown, warn
 from .long_table import Label, as_name, encode
-from .recording import (
-    UNKNOWN,
-    AnimalPath,
-    Recording,
-    axes_in,
-    paths_of,
-    presence,
-    skipping_failed,
-    stretches,
-    usual_step,
-)
+from .recording import UNKNOWN, Recording, axes_in, presence, skipping_failed, usual_step
+from .stretches import AnimalPath, paths_of, stretches
 
 KINEMATIC = ("vx", "vy", "vz", "speed", "heading", "acceleration", "angular_velocity")
 

@@ -7,17 +7,8 @@ import pandas as pd
 
 from .._errors import listing
 from .._notes import Kind, of_kind
-from .recording import (
-    DAY,
-    FAILED_FIX,
-    TIME_OF_DAY,
-    AnimalPath,
-    Recording,
-    axes_in,
-    paths_of,
-    presence,
-    usual_step,
-)
+from .recording import DAY, FAILED_FIX, TIME_OF_DAY, Recording, axes_in, presence, usual_step
+from .stretches import AnimalPath, paths_of
 from .tracks import Tracks, without_failed_fixes
 from .wording import rounded, speed_unit, time_step, total
 

@@ -8,7 +8,8 @@ from .._errors import InputError, require_positive, warn
 from .._notes import Kind, Note, without_kind
 from .angles import wrap_angle
 from .edits import SPACED_STEP, has_steps
-from .recording import Recording, paths_of, presence
+from .recording import Recording, presence
+from .stretches import paths_of
 from .tracks import Tracks, with_originals
 from .wording import rounded
 

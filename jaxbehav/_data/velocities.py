@@ -10,7 +10,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .recording import Recording, Stretches, axes_in, skipping_failed, stretches, usual_step
+from .recording import Recording, axes_in, skipping_failed, usual_step
+from .stretches import Stretches, stretches
 
 FILLED = "filled"
 # By default a jump is this many times as fast as a quantile of all steps, and as those nearby.

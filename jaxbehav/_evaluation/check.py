@@ -28,7 +28,7 @@ from .._model.model import bases_of
 from .._model.network import networks_in
 from .._model.term import Basis
 from .._notes import reworded
-from .._rows.plan import as_tracks_say, require_model_and_tracks
+from .._rows.plan import require_model_and_tracks, with_levels_by_label
 from .score_tests import Sampling, tested_along
 
 Covariates = str | AnyCovariate | Iterable[str | AnyCovariate]
@@ -82,7 +82,7 @@ class Check(Result):
 
 def _as_basis(covariate: str | AnyCovariate, tracks: Tracks) -> Basis:
     if isinstance(covariate, str) and covariate in (ANIMAL, RECORDING, *tracks.levels):
-        return as_tracks_say(Factor(covariate), tracks)
+        return with_levels_by_label(Factor(covariate), tracks)
     return Linear(covariate)
 
 

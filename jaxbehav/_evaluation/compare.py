@@ -30,7 +30,7 @@ from .._model.term import Intercept, Sum, Term, evolve, product_of, with_interce
 from .._processes import ALONE, Processes, processes_for
 from .._regression.optimizer import compiling_meanwhile
 from .._rows.dataset import Groups
-from .._rows.plan import as_tracks_say, require_model_and_tracks
+from .._rows.plan import require_model_and_tracks, with_levels_by_label
 
 _MANY_TO_TRAIN = 50
 _HELD_OUT = ("segment", "recording", "animal")
@@ -311,8 +311,8 @@ def compare(
     method = method_for(list(rivals.values()), likelihood)
     _check_learning(method, list(rivals.values()), holdout, options)
     with computing(), compiling_meanwhile(min(splits, MOST_SPLITS_AT_ONCE), 1):
-        reference = as_tracks_say(_with_baseline(method.reference(models), baseline), tracks)
-        rivals = {name: as_tracks_say(model, tracks) for name, model in rivals.items()}
+        reference = with_levels_by_label(_with_baseline(method.reference(models), baseline), tracks)
+        rivals = {name: with_levels_by_label(model, tracks) for name, model in rivals.items()}
         scores = method.held_out(rivals, reference, tracks, holdout, options)
     for note in scores.notes:
         warn(note)

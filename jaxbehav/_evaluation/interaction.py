@@ -36,7 +36,7 @@ from .._regression.sparse_design import design_in, sparse_rows
 from .._rows.binding import bind
 from .._rows.chunks import joined, taken
 from .._rows.dataset import dataset_of
-from .._rows.plan import as_tracks_say
+from .._rows.plan import with_levels_by_label
 from .._rows.rows import Cutting, Rows, recording_and_cell, rows_of
 from .surrogates import Arrangement, NeighborPool
 
@@ -92,7 +92,7 @@ class _Sampled(NamedTuple):
     baselines: dict[Transition, _Baseline]
 
 
-class _Moments(NamedTuple):
+class _ScoreMoments(NamedTuple):
     """A term's score, its information, and its overlap with the baseline."""
 
     score: Float[np.ndarray, "arrangements size"]
@@ -186,16 +186,18 @@ def _moments_of_one(
     return baseline.residual @ design, *products
 
 
-def _moments(term: Term, mirror: tuple[str, ...], scene: Scene, baseline: _Baseline) -> _Moments:
+def _moments(
+    term: Term, mirror: tuple[str, ...], scene: Scene, baseline: _Baseline
+) -> _ScoreMoments:
     columns, heights, _ = design_in(term, scene, mirror)
     size, count = sum(part.size for part in term.parts), len(baseline.residual)
     cuts = (slice(first, first + count) for first in range(0, columns.shape[1], count))
     each = [_moments_of_one(columns[:, cut], heights[:, cut], size, baseline) for cut in cuts]
-    return _Moments(*map(np.stack, zip(*each, strict=True)))
+    return _ScoreMoments(*map(np.stack, zip(*each, strict=True)))
 
 
 def _score_statistics(
-    term: Term, totals: _Moments, whiten: Callable, drift: np.ndarray
+    term: Term, totals: _ScoreMoments, whiten: Callable, drift: np.ndarray
 ) -> np.ndarray:
     """The squared score in its own standard errors: of the term, then of each part given the rest.
 
@@ -307,7 +309,7 @@ class PermutationTest:
     def __init__(
         self, model: Model, tracks: Tracks, max_gap: float | None, select: bool = True
     ) -> None:
-        model = as_tracks_say(model, tracks)
+        model = with_levels_by_label(model, tracks)
         data = dataset_of(model, tracks, max_gap)
         data.totals.require_switches(tracks, data.names)
         self.model = bind(model, data).model
@@ -335,7 +337,7 @@ class PermutationTest:
         if not moments:
             return None
         whiten = posterior_of(self.alone._posteriors, owner).factor.whiten
-        totals = _Moments(*(np.sum(each, axis=0) for each in zip(*moments, strict=True)))
+        totals = _ScoreMoments(*(np.sum(each, axis=0) for each in zip(*moments, strict=True)))
         return _score_statistics(
             self.social[owner], totals, whiten, whiten(np.atleast_2d(drift))[0]
         )

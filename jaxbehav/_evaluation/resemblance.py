@@ -18,7 +18,8 @@ from jaxtyping import Float
 
 from .._data.arenas import Arena, wall_depth
 from .._data.bursts import default_gain, turns
-from .._data.recording import UNKNOWN, Recording, filled, gap_limit, stretches, usual_step
+from .._data.recording import UNKNOWN, Recording, filled, gap_limit, usual_step
+from .._data.stretches import stretches
 from .._data.tracks import Tracks, centered
 from .._data.wording import speed_unit
 from .._display import Result

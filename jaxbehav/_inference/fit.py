@@ -14,7 +14,7 @@ from .._model.network import networks_in
 from .._processes import processes_for
 from .._regression.networks import NETWORK_NOTE
 from .._regression.penalties import Penalty, UserPenalty
-from .._rows.plan import as_tracks_say
+from .._rows.plan import with_levels_by_label
 from .choice import choose
 from .method import decoded_note, decoder_for, method_for
 from .options import Options, check_options
@@ -24,7 +24,7 @@ from .support import Feature, require_fittable
 
 def fit_with(model: Model, tracks: Tracks, options: Options) -> Fit:
     """`fit`, once the likelihood is named and the options are checked."""
-    model = as_tracks_say(model, tracks)
+    model = with_levels_by_label(model, tracks)
     method = method_for([model], options.likelihood)
     require_fittable(method.supports, model, options)
     estimated = method.fit(model, tracks, options)

@@ -172,7 +172,9 @@ class Method(abc.ABC):
     name: str
     supports: Support
     # What `prepare` and `log_likelihood` scan.
-    likelihood: TrackLikelihood
+    track_likelihood: TrackLikelihood
+    # Whether that is exactly the Poisson regression of `_regression/poisson` on the usual rows.
+    is_plain_regression: bool = False
 
     @classmethod
     def offered(cls) -> dict[str, "Method"]:

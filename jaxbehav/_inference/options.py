@@ -26,7 +26,7 @@ _FEW_CLUSTERS = 10
 
 
 class Options(NamedTuple):
-    """The arguments of `fit`, and then the options that only the report sets."""
+    """The arguments of `fit`, and then those that only the library itself sets."""
 
     penalty: str | Penalty | None = "auto"
     likelihood: str = "frames"
@@ -41,7 +41,7 @@ class Options(NamedTuple):
     # Whether to look for differences between the animals that the model does not allow for.
     look_for_differences: bool = True
     # How often, at most, the probabilities of the neighbours' states are taken anew from the fit.
-    rounds_of_chances: int = 3
+    rounds_of_neighbor_states: int = 3
     # Whether the model's laws and noise were fitted to these tracks, so that no start is sought.
     resumes: bool = False
 

@@ -33,11 +33,11 @@ from .._rows.binding import with_transitions
 from .._rows.chunks import Filled, empty_for_upload, kind_of, taken
 from .._rows.memory_bouts import as_if_recalled
 from .._rows.plan import (
-    as_tracks_say,
     clock_edges,
     is_tiled_clock,
     require_fitted_levels,
     require_model_and_tracks,
+    with_levels_by_label,
 )
 from .._rows.rows import AbstractRows, Cutting
 from .._rows.totals import ANY_COVARIATE_NAN, merged
@@ -352,11 +352,11 @@ def prepare(
     """
     likelihood, tracks, max_gap, _ = choose(likelihood, [model], tracks, max_gap)
     method = _method(model, tracks, likelihood, ALONE)
-    chosen = method.likelihood
+    chosen = method.track_likelihood
     if is_traced(model):
         raise InputError("Call jb.prepare outside jit and grad, and pass its result in.")
     with jax.enable_x64(True), eval_context():
-        model = chosen.completed(as_tracks_say(model, tracks, refit=False), tracks)
+        model = chosen.completed(with_levels_by_label(model, tracks, refit=False), tracks)
         model, cutting = _bound(chosen, model, tracks, max_gap, ALONE)
         cutting, bouts = chosen.with_bouts(model, cutting)
         on_host = _stacks(chosen, model, cutting)
@@ -425,8 +425,8 @@ def log_likelihood(
     likelihood, tracks, max_gap, _ = choose(
         likelihood, [model], tracks, max_gap, processes, estimates=False
     )
-    chosen = _method(model, tracks, likelihood, processes).likelihood
-    model = chosen.completed(as_tracks_say(model, tracks, refit=False), tracks)
+    chosen = _method(model, tracks, likelihood, processes).track_likelihood
+    model = chosen.completed(with_levels_by_label(model, tracks, refit=False), tracks)
     if is_traced(model) or closes_over_tracer(
         lambda: chosen.cutting([model], tracks, max_gap).plan.reads
     ):

@@ -266,7 +266,7 @@ class Fit(Result):
         """The model, tracks with a state at each row, and the longest step that is no hole."""
         method = self._method
         model, tracks = method.labeled(self.model, tracks, self.max_gap)
-        return model, tracks, method.likelihood.longest_step(self.max_gap)
+        return model, tracks, method.track_likelihood.longest_step(self.max_gap)
 
     def predict(self, tracks: Tracks) -> pd.DataFrame:
         """The rates along tracks: recording, time, animal, source, target, rate, lower, upper.

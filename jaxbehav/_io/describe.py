@@ -17,8 +17,8 @@ from .format_names import LABEL_FORMATS
 from .formats import FORMATS
 from .labels.bouts import Rules
 from .options import ReadingOptions
-from .read import read_with_formats
 from .read_labels import labels_with_formats
+from .read_tracks import read_with_formats
 from .source import Readable
 
 _MOST_RECORDINGS = 10

@@ -14,7 +14,7 @@ from .._evaluation.compare import Comparison
 from .._evaluation.interaction import InteractionTest
 from .._inference.result import Fit
 from .._mcmc.sample import Samples
-from .._model import bases, categories, covariate, distribution, memory, model, network, term
+from .._model import bases, categories, covariate, draws, memory, model, network, term
 from .._model.model import Noise
 from .._regression.penalties import UserPenalty
 from .._regression.posterior import Posterior
@@ -47,7 +47,7 @@ SAVED = {
         shares="_shares",
     ),
     "model.Shared": _saved(model.Shared, "transition mirror"),
-    "Draws": _saved(distribution.Draws, "distributions mirror"),
+    "Draws": _saved(draws.Draws, "distributions mirror"),
     "Noise": _saved(Noise, "tracking motion wild lengthwise"),
     "term.Intercept": _saved(term.Intercept, "coef"),
     "term.Product": _saved(term.Product, "members coef"),

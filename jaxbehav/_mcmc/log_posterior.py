@@ -18,7 +18,6 @@ from .._data.tracks import Tracks
 from .._devices import room_for_cache
 from .._errors import InputError, quietly
 from .._inference.hmm.parameters import Place, parameters_of, with_parameters
-from .._inference.labeled.frames import Frames
 from .._inference.options import with_spread
 from .._inference.prepared import Prepared, prepare
 from .._inference.result import Fit
@@ -182,7 +181,7 @@ def _dense_likelihood(
 
     It cannot for another likelihood, a design that changes, or one too large for memory.
     """
-    if fit.likelihood != Frames.name or trainable_in(fit.model.rates):
+    if not fit._method.is_plain_regression or trainable_in(fit.model.rates):
         return None
     data, regressions = dataset_of(fit.model, tracks, fit.max_gap), []
     for columns, _ in unknowns.columns:

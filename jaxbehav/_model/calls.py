@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike
 
 from .._errors import InputError, unknown
 from .animal import Animal, Names, Reads, Scene, as_floats_of, as_number, trace
-from .distribution import Draws
+from .draws import Draws
 from .interpreters import guarded
 from .kernels import watch
 from .model import Entry, Law, Model, bases_of, entry_of

@@ -8,7 +8,8 @@ import numpy as np
 from .._errors import InputError
 from .bases import Tiles
 from .covariate import Covariate, NamedVariable
-from .distribution import Draws, Parameter, to_link
+from .distribution import Parameter, to_link
+from .draws import Draws
 from .model import Model, Shared, Transition, entry_of, is_tracked, terms_of, with_terms
 from .term import Term, evolve
 

@@ -15,15 +15,9 @@ from .._data.tracks import Tracks
 from .._errors import InputError, listing, unknown
 from .._keys import KeyLike, as_generator
 from .animal import Animal
-from .distribution import (
-    Distribution,
-    Draws,
-    as_emissions,
-    as_initial,
-    for_each_state,
-    state_names,
-    states_named_in,
-)
+from .distribution import Distribution
+from .draws import Draws
+from .emissions import as_emissions, as_initial, for_each_state, state_names, states_named_in
 from .term import Basis, Floats, Term, as_floats, evolve, with_intercept
 
 Transition = tuple[str, str]

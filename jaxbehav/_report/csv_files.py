@@ -101,8 +101,11 @@ def files_of(evidence: Evidence, provenance: Provenance) -> dict[str, bytes]:
     }
     if evidence.study.labeling:
         tables["decoded.csv"] = _decoded(evidence.study, provenance.tracks)
-    if evidence.study.inferred:
-        tables |= {"states.csv": evidence.study.inferred.table, "parameters.csv": fit.parameters()}
+    if evidence.study.step_states:
+        tables |= {
+            "states.csv": evidence.study.step_states.table,
+            "parameters.csv": fit.parameters(),
+        }
     if evidence.study.swimmer:
         tables["parameters.csv"] = fit.parameters()
     if not isinstance(evidence.comparison, Skipped) and gains is not None:

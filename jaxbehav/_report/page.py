@@ -58,7 +58,7 @@ class Provenance(NamedTuple):
     reword: Callable[[str], str] = str
 
 
-class Table(NamedTuple):
+class ShownTable(NamedTuple):
     """`rows` may be only the first of all `length`. `numeric` has an entry for each column."""
 
     names: list[str]
@@ -84,8 +84,8 @@ def _cell(value: object) -> str:
     return str(value)
 
 
-def table(frame: pd.DataFrame) -> Table:
-    return Table(
+def table(frame: pd.DataFrame) -> ShownTable:
+    return ShownTable(
         names=[str(name) for name in frame],
         numeric=[pd.api.types.is_numeric_dtype(kind) for kind in frame.dtypes],
         rows=[list(map(_cell, row)) for row in frame[:_MOST_ROWS].itertuples(index=False)],

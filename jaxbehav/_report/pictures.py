@@ -58,7 +58,7 @@ class Clock(NamedTuple):
 def clock_of(study: Study) -> Clock:
     """Steps of minutes read better in hours. The files keep seconds."""
     unit = study.tracks.time_unit
-    is_slow = unit == "s" and study.inferred is not None and study.inferred.interval >= SPARSE
+    is_slow = unit == "s" and study.step_states is not None and study.step_states.interval >= SPARSE
     return Clock("h", 3600.0) if is_slow else Clock(unit)
 
 
@@ -89,7 +89,7 @@ def typical_stretch(tracks: Tracks) -> Stretch:
 
 def _as_drawn(study: Study) -> Tracks:
     """Animals that were tracked in different years would each be a sliver of one axis."""
-    return study.tracks if study.inferred is None else from_zero(study.tracks)
+    return study.tracks if study.step_states is None else from_zero(study.tracks)
 
 
 def labels(study: Study) -> Picture:
@@ -110,8 +110,8 @@ def labels(study: Study) -> Picture:
 
 
 def hidden_states(study: Study) -> Picture:
-    assert study.inferred is not None
-    figure = plot.emissions(study.inferred.model, unlabeled(study.tracks))
+    assert study.step_states is not None
+    figure = plot.emissions(study.step_states.model, unlabeled(study.tracks))
     return picture(
         figure, "The steps and turns in grey, and the part of them that each state explains."
     )

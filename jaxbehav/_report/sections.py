@@ -28,7 +28,7 @@ from . import pictures
 from .csv_files import resemblance_table
 from .folder import FILES
 from .movie import movie
-from .page import Picture, Provenance, Section, Table, by_transition, picture, table
+from .page import Picture, Provenance, Section, ShownTable, by_transition, picture, table
 from .pictures import Clock, clock_of
 
 _MOST_CURVES = 12
@@ -62,7 +62,7 @@ def findings_section(evidence: Evidence, summary: Summary) -> Section:
     )
 
 
-def _bouts(tracks: Tracks, clock: Clock) -> Table:
+def _bouts(tracks: Tracks, clock: Clock) -> ShownTable:
     durations = tracks.bouts().groupby("state", observed=True)["duration"]
     median = {f"median length ({clock.name})": durations.median() / clock.length}
     return table(pd.DataFrame({"bouts": durations.size()} | median).reset_index())
@@ -70,13 +70,13 @@ def _bouts(tracks: Tracks, clock: Clock) -> Table:
 
 class Hidden(NamedTuple):
     distributions: Picture | Skipped
-    states: Table
+    states: ShownTable
     probabilities: Picture | Skipped
 
 
 def _hidden(evidence: Evidence) -> Hidden | None:
     study, tracks, clock = evidence.study, evidence.study.tracks, clock_of(evidence.study)
-    if study.inferred is None:
+    if study.step_states is None:
         return None
     names = {
         "share": "share of time (%)",
@@ -84,7 +84,7 @@ def _hidden(evidence: Evidence) -> Hidden | None:
         "step": f"mean step ({tracks.length_unit})",
         "straightness": "mean cosine of the turn",
     }
-    states = study.inferred.table
+    states = study.step_states.table
     states = states.assign(share=100 * states["share"], bout=states["bout"] / clock.length)
     return Hidden(
         attempt(lambda: pictures.hidden_states(study)),
@@ -111,7 +111,7 @@ def labels_section(evidence: Evidence, provenance: Provenance) -> Section:
 class Breakdown(NamedTuple):
     heading: str
     diagrams: Picture | Skipped
-    shares: Table
+    shares: ShownTable
 
 
 def _ranges(frame: pd.DataFrame, name: str, scale: float) -> list[str]:
@@ -147,7 +147,7 @@ class Effect(NamedTuple):
     heading: str
     finding: Finding
     curves: Picture | Skipped
-    ratios: Table | None
+    ratios: ShownTable | None
 
 
 def _above_one(rows: pd.DataFrame) -> pd.DataFrame:
@@ -157,7 +157,7 @@ def _above_one(rows: pd.DataFrame) -> pd.DataFrame:
     return rows.mask((rows["ratio"] < 1) & ~rows["to_control"].astype(bool), turned, axis=0)
 
 
-def _ratios(rows: pd.DataFrame) -> Table:
+def _ratios(rows: pd.DataFrame) -> ShownTable:
     rows = _above_one(rows)
     ends = zip(rows["lower"], rows["upper"], strict=True)
     intervals = ["–" if pd.isna(a) else f"{figure(a)} to {figure(b)}" for a, b in ends]
@@ -195,7 +195,7 @@ def _effect(
     )
 
 
-def _exposures(totals: pd.DataFrame, clock: Clock) -> Table:
+def _exposures(totals: pd.DataFrame, clock: Clock) -> ShownTable:
     shown, time = by_transition(totals).filter(["transition", "switches"]), totals["exposure"]
     shown[f"time in the source state ({clock.name})"] = time / clock.length
     shown[f"mean rate ({clock.per})"] = shown["switches"] / time * clock.length
@@ -225,7 +225,7 @@ def _with_ranges(gains: pd.DataFrame, kind: str) -> list[str]:
     return [f"{a:.3f} ({b:.3f} to {c:.3f})".replace("-", "−") for a, b, c in ends]
 
 
-def _ranking(evidence: Evidence) -> Table | None:
+def _ranking(evidence: Evidence) -> ShownTable | None:
     gains = evidence.gains
     if gains is None:
         return None
@@ -252,7 +252,7 @@ def prediction_section(evidence: Evidence) -> Section:
 
 class Goodness(NamedTuple):
     verdict: str
-    tests: Table
+    tests: ShownTable
     misfit: Picture | Skipped | None
 
 
@@ -268,7 +268,7 @@ def _goodness(evidence: Evidence) -> Goodness | Skipped:
     )
 
 
-def _neighbors(evidence: Evidence) -> Table | Skipped:
+def _neighbors(evidence: Evidence) -> ShownTable | Skipped:
     claims = evidence.claims
     if isinstance(claims.interaction, Skipped):
         return claims.interaction
@@ -285,7 +285,7 @@ def checks_section(evidence: Evidence) -> Section:
         goodness=_goodness(evidence),
         neighbors=_neighbors(evidence),
         surrogates=SURROGATES,
-        hidden=evidence.study.inferred is not None,
+        hidden=evidence.study.step_states is not None,
     )
 
 
@@ -293,7 +293,7 @@ def _frames(tracks: Tracks) -> int:
     return sum(len(recording.time) for recording in tracks.recordings)
 
 
-def _distances(simulation: PredictiveCheck) -> Table:
+def _distances(simulation: PredictiveCheck) -> ShownTable:
     shown = resemblance_table(simulation).drop(columns="wasserstein")
     return table(shown.rename(columns=lambda c: c.replace("_", " ").replace("real", "data")))
 

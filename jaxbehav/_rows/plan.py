@@ -226,13 +226,13 @@ def _by_label(part: Any, refit: bool) -> Any:
     return evolve(part, coef=None) if stale else part
 
 
-def as_tracks_say(item: Any, tracks: Tracks, refit: bool = True) -> Any:
+def with_levels_by_label(item: Any, tracks: Tracks, refit: bool = True) -> Any:
     """Give a model or a term a level for each label, if the tracks have the same animals."""
     if not getattr(tracks, "same_animals", None):
         return item
     if isinstance(item, Model):
         terms = item.rates, item.emissions, entry_terms(item)
-        rates, emissions, entries = as_tracks_say(terms, tracks, refit)
+        rates, emissions, entries = with_levels_by_label(terms, tracks, refit)
         return with_entry_terms(evolve(item, rates=rates, emissions=emissions), entries)
     return jax.tree.map(
         lambda part: _by_label(part, refit), item, is_leaf=lambda node: isinstance(node, Part)

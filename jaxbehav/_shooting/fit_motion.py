@@ -31,7 +31,7 @@ from .._model.trainable import parameters_of, with_float_laws, with_parameters
 from .._progress import progress_bar
 from ..laws import Burst
 from .least_squares import LawEstimate, ShootingLoss, search
-from .paths import NormalPrior, top_speed
+from .parametrization import NormalPrior, top_speed
 from .problem import estimates, notes_on_data, notes_on_estimate, objective_of, subject
 from .segments import Segments
 

@@ -14,7 +14,8 @@ import numpy as np
 import optax
 from jaxtyping import Bool, Float, Int
 
-from .paths import LawProblem, NormalPrior, misfits
+from .parametrization import NormalPrior
+from .paths import LawProblem, misfits
 from .segments import Segments
 
 _CHUNK = 64

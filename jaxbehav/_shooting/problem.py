@@ -24,7 +24,8 @@ from .._model.term import evolve
 from .._model.trainable import flat_names, parameters_of, whole_numbers
 from ..laws import Burst
 from .least_squares import LawEstimate, ShootingLoss
-from .paths import LawProblem, NormalPrior, coding_of, on_entry
+from .parametrization import NormalPrior, coding_of
+from .paths import LawProblem, on_entry
 from .segments import LawNeeds, Segments, cut_segments, rows_with_unseen_neighbors
 
 _ENTRY_DRAWS = 256

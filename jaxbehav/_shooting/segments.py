@@ -9,7 +9,8 @@ from jaxtyping import Bool, Float, Int
 
 from .._data.arenas import Arena, wall_depth
 from .._data.jitter import jitter
-from .._data.recording import UNKNOWN, Recording, Stretches, filled, gap_limit, stretches
+from .._data.recording import UNKNOWN, Recording, filled, gap_limit
+from .._data.stretches import Stretches, stretches
 from .._data.tracks import Tracks
 from .._model.animal import Look, other_animals, parse_memory
 from .._rows.intervals import memory

@@ -27,7 +27,8 @@ from .._errors import InputError, SimulationError, listing, require_count, requi
 from .._keys import KeyLike, as_key
 from .._model.animal import PREVIOUS, Animal, as_floats_of
 from .._model.calls import basis_reads
-from .._model.distribution import Distribution, Draws
+from .._model.distribution import Distribution
+from .._model.draws import Draws
 from .._model.entry_terms import with_lasting_bouts
 from .._model.interpreters import guarded, guarding
 from .._model.kernels import is_traced, is_transforming, kernel

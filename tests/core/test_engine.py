@@ -20,7 +20,7 @@ import watch_kernels
 from builders import GAP, intervals, random_frames, two_states
 
 import jaxbehav as jb
-from jaxbehav._inference.labeled.frames import Frames
+from jaxbehav._inference.labeled.frames import FrameLikelihood
 from jaxbehav._inference.likelihood import Likelihood
 from jaxbehav._inference.method import method_named
 from jaxbehav._inference.support import Feature
@@ -193,10 +193,10 @@ class Plain(Likelihood):
     name: ClassVar[str] = "plain frames"
 
     def log_likelihood(self, model, rows):
-        return Frames().log_likelihood(model, rows)
+        return FrameLikelihood().log_likelihood(model, rows)
 
 
-class Doubtful(Frames):
+class Doubtful(FrameLikelihood):
     """Switches and exposures count by the variable w, as in a round of EM."""
 
     name: ClassVar[str] = "doubtful"

@@ -265,7 +265,7 @@ def test_the_clock_runs_in_the_closed_loop_of_a_report():
         for term in (jb.Intercept(), jb.Spline("time_of_day", 6, period=24))
     )
     inferred = StepStates(constant.model, 3600.0, pd.DataFrame(), [])
-    study = Study(jb.decode(constant, tracks), inferred=inferred, columns=("time_of_day",))
+    study = Study(jb.decode(constant, tracks), step_states=inferred, columns=("time_of_day",))
     loop = predictive_check(SimpleNamespace(study=study, fit=daily, variables=[]), 0)
     share = (loop.simulated.to_dataframe().speed > 100 / 3600).mean()
     # The state is forgotten within about four hours, and the runs are three times as long.

@@ -32,7 +32,12 @@ from ..._regression.optimizer import compiling_meanwhile
 from ..._regression.posterior import Posterior
 from ..._rows.binding import Bound, bind
 from ..._rows.dataset import Groups, dataset_of
-from ..._rows.plan import as_tracks_say, identity_note, require_model_and_tracks, require_placed
+from ..._rows.plan import (
+    identity_note,
+    require_model_and_tracks,
+    require_placed,
+    with_levels_by_label,
+)
 from ..._rows.rows import Cutting
 from ..._rows.totals import IN_HOLES, MEASUREMENT_COVARIATE_MISSING, Totals
 from .. import fit_notes, support
@@ -208,7 +213,7 @@ def model_and_cutting(
 ) -> tuple[Model, Cutting]:
     """Check a model whose values are known. The rows also hold what `further` covariates read."""
     require_model_and_tracks([model], tracks)
-    model = HIDDEN.completed(as_tracks_say(model, tracks, refit=False), tracks)
+    model = HIDDEN.completed(with_levels_by_label(model, tracks, refit=False), tracks)
     require_placed(HIDDEN.terms_in(model))
     _require_length_unit(model, tracks)
     readers = [evolve(model, rates={("", ""): basis}, transitions=(("", ""),)) for basis in further]
@@ -284,7 +289,7 @@ def _residuals(passes: Passes, bases: Sequence[Basis]) -> PseudoResiduals:
 class HiddenMethod(Method):
     name = "hidden"
     supports = support.HIDDEN
-    likelihood = HIDDEN
+    track_likelihood = HIDDEN
 
     def fit(self, model: Model, tracks: Tracks, options: Options) -> Estimated:
         return _estimated(model, tracks, options)

@@ -23,16 +23,8 @@ from ..._model import design
 from ..._model.animal import Names, Reads, Scene
 from ..._model.calls import basis_reads
 from ..._model.categories import level_as_float
-from ..._model.distribution import (
-    LABELS,
-    Distribution,
-    Parameter,
-    as_initial,
-    for_each_state,
-    from_link,
-    state_names,
-    to_link,
-)
+from ..._model.distribution import LABELS, Distribution, Parameter, from_link, to_link
+from ..._model.emissions import as_initial, for_each_state, state_names
 from ..._model.model import Model, Shared, Transition, owner_of, terms_of
 from ..._model.term import Intercept, Part, Sum, Term, evolve
 from ..._processes import Processes

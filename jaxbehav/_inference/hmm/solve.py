@@ -205,7 +205,7 @@ def solve(task: HiddenTask, report: Callable[[], object]) -> HiddenSolution:
     ordered = task.naming.applied(solved.model)
     if task.naming.is_in_order(ordered) and not task.naming.is_in_order(solved.model):
         solved = _solved(task, task.cutting, ordered, report)
-    for _ in range(task.options.rounds_of_chances * reads_probabilities(task.cutting)):
+    for _ in range(task.options.rounds_of_neighbor_states * reads_probabilities(task.cutting)):
         model, before = solved.model, solved.estimate.log_likelihood
         solved = _solved(task, with_neighbor_probabilities(model, solved.cutting), model, report)
         if abs(solved.estimate.log_likelihood - before) < _SETTLED:

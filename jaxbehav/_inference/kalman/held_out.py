@@ -21,7 +21,7 @@ from ..._rows.plan import identity_note
 from ..._rows.rows import Cutting
 from ..entry_regression import units_of
 from ..labeled.entry_values import EntryValues
-from ..labeled.frames import Frames
+from ..labeled.frames import FrameLikelihood
 from ..labeled.held_out import Scores, Splits, held_out_scores, summary_of, with_draws
 from ..method import HeldOut, Holdout
 from ..options import Options
@@ -83,7 +83,7 @@ def cross_validated(
     def scored(expected: Expected, gradients: WindowScores) -> tuple[Scores, Splits]:
         data = expected_data(rivals, expected, cutting, np.float64)
         drawn.append(drawn[0] if drawn else holdout.drawn(cutting))
-        splits = Splits(Frames(), data, *drawn[0], smooth=options.penalty == "auto")
+        splits = Splits(FrameLikelihood(), data, *drawn[0], smooth=options.penalty == "auto")
         scores, _ = held_out_scores(splits, [bind(model, data) for model in rivals])
         return with_draws(
             scores, splits, _expected_draws(rivals, expected, gradients, cutting)

@@ -45,7 +45,7 @@ from ..._rows.chunks import taken
 from ..._rows.dataset import Dataset
 from ..._rows.rows import Cutting, Rows
 from ..entry_regression import GivenRows, OfEntries, Regressed, entry_cutting, regressed, units_of
-from ..labeled.frames import Frames
+from ..labeled.frames import FrameLikelihood
 from ..options import PRECISIONS, Options, fitted_model, settings_of
 from .e_step import Expected
 from .filter import arriving_in, fields_in, generator_of, log_transitions_of, pairs_of
@@ -223,7 +223,7 @@ def regressed_rates(
     data = expected_data([model], expected, cutting, PRECISIONS[options.precision])
     bound = bind(model, data) if last is None else Bound(model, last.bound.samples)
     columns = Columns(bound.model, tuple(terms_of(bound.model))).centered(bound.samples)
-    objective = Frames().objective(columns, data, options.penalty is not None)
+    objective = FrameLikelihood().objective(columns, data, options.penalty is not None)
     return RateRegression(data, bound, columns, estimate(columns, objective, settings_of(options)))
 
 

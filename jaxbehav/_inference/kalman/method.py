@@ -25,12 +25,17 @@ from ..._regression.optimizer import compiling_meanwhile
 from ..._regression.posterior import Posterior
 from ..._rows.dataset import Groups
 from ..._rows.in_time_order import rows_by_recording
-from ..._rows.plan import as_tracks_say, identity_note, require_model_and_tracks, require_placed
+from ..._rows.plan import (
+    identity_note,
+    require_model_and_tracks,
+    require_placed,
+    with_levels_by_label,
+)
 from ..._rows.rows import Cutting
 from .. import fit_notes, support
 from ..fit_tables import parameter_rows
 from ..labeled.entry_values import estimated_draws
-from ..labeled.frames import Frames
+from ..labeled.frames import FrameLikelihood
 from ..labeled.held_out import constant_rates
 from ..labeled.method import Labeled
 from ..method import Along, Estimated, HeldOut, Holdout, Method, SwitchResiduals, require_rates
@@ -136,7 +141,10 @@ def _on_animals(solved: MotionSolution, misleading: list[str]) -> list[str]:
     if not (misleading and solved.rates):
         return []
     data, bound, columns, estimate = solved.rates
-    totals, sds = Frames().objective(columns, data, True).group_totals(estimate.coef[None]), {}
+    totals, sds = (
+        FrameLikelihood().objective(columns, data, True).group_totals(estimate.coef[None]),
+        {},
+    )
     for owner, (seen, expected) in totals.items():
         if any(basis.name in misleading for basis in bound.model.rates[owner].bases):
             sds[owner] = fit_notes.unexplained_sd(seen, expected, len(totals))
@@ -146,7 +154,7 @@ def _on_animals(solved: MotionSolution, misleading: list[str]) -> list[str]:
 
 def sweep_over(model: Model, tracks: Tracks, max_gap: float | None) -> Sweep:
     require_model_and_tracks([model], tracks, needs_labels=False)
-    model = THROUGH_LAWS.completed(as_tracks_say(model, tracks, refit=False), tracks)
+    model = THROUGH_LAWS.completed(with_levels_by_label(model, tracks, refit=False), tracks)
     require_placed(THROUGH_LAWS.terms_in(model))
     units = model._length_unit, tracks.length_unit
     if None not in units and units[0] != units[1]:
@@ -289,7 +297,7 @@ def _estimated(model: Model, tracks: Tracks, options: Options) -> Estimated:
 class MotionMethod(Method):
     name = "motion"
     supports = support.MOTION
-    likelihood = THROUGH_LAWS
+    track_likelihood = THROUGH_LAWS
 
     def fit(self, model: Model, tracks: Tracks, options: Options) -> Estimated:
         return _estimated(model, tracks, options)
@@ -329,10 +337,10 @@ class MotionMethod(Method):
     ) -> SwitchResiduals:
         """The terms are fitted again to a path of the states that is drawn at random."""
         require_rates(model)
-        frames, rates = Labeled(Frames()), evolve(model, on_entry={}, noise=None)
+        frames, rates = Labeled(FrameLikelihood()), evolve(model, on_entry={}, noise=None)
         with computing(), quietly():
             drawn = as_it_was_known(sweep_over(model, tracks, max_gap), tracks, jax.random.key(0))
             options = Options(max_gap=max_gap, select=False, look_for_differences=False)
-            refit = frames.fit(as_tracks_say(rates, drawn), drawn, options)
+            refit = frames.fit(with_levels_by_label(rates, drawn), drawn, options)
         residuals = frames.residuals(refit.model, refit.posteriors, drawn, max_gap, along)
         return residuals._replace(remarks=[_ON_A_DRAWN_PATH])

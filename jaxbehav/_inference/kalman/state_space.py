@@ -22,7 +22,7 @@ from ..._data.tracks import Tracks
 from ..._errors import InputError, listing
 from ..._model.animal import Animal, Names, Probe, Reads, Scene, parse_memory, trace
 from ..._model.calls import changes, defaults_of, entries_of, velocity_by
-from ..._model.distribution import Draws
+from ..._model.draws import Draws
 from ..._model.interpreters import guarded
 from ..._model.memory import timescales_in
 from ..._model.model import Entry, Law, Model, entry_of, noisy_variables

@@ -17,7 +17,8 @@ from ..._errors import InputError
 from ..._machine import computing
 from ..._model.animal import Names, Reads
 from ..._model.calls import rate_reads
-from ..._model.distribution import Distribution, Draws, from_link, to_link
+from ..._model.distribution import Distribution, from_link, to_link
+from ..._model.draws import Draws
 from ..._model.entry_terms import (
     as_rates,
     draws_of,

@@ -16,7 +16,7 @@ from ..._rows.rows import Rows
 from ..likelihood import Likelihood
 
 
-class Frames(Likelihood[Rows]):
+class FrameLikelihood(Likelihood[Rows]):
     """Σ switches × log(rate) - exposure × rate: a Poisson regression for each transition."""
 
     name: ClassVar[str] = "frames"

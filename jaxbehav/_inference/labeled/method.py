@@ -51,6 +51,7 @@ from ..trainable import (
     with_given_signs,
 )
 from .entry_values import observed_in_all, unseen_note, with_observed_draws
+from .frames import FrameLikelihood
 from .held_out import Splits, constant_rates, held_out_scores, summary_of, with_draws
 from .residuals import switch_residuals
 
@@ -73,7 +74,9 @@ class _SolvedPart(NamedTuple):
     sds: dict[Transition, float]
 
 
-def _read(likelihood: Likelihood, model: Model, tracks: Tracks, options: Options) -> _Reading:
+def _planned_and_cut(
+    likelihood: Likelihood, model: Model, tracks: Tracks, options: Options
+) -> _Reading:
     processes = processes_for(options.distributed)
     cutting = likelihood.cutting([model], tracks, options.max_gap, None, processes)
     misleading = []
@@ -108,14 +111,14 @@ def _solve(
     return _SolvedPart(columns, objective, result, {owner: sd for owner, sd in sds.items() if sd})
 
 
-def _placed(likelihood: Likelihood, model: Model, data: Dataset) -> Bound:
+def _bound(likelihood: Likelihood, model: Model, data: Dataset) -> Bound:
     bound = bind(model, data)
     likelihood.require_possible(bound.model, data.tracks, data.names, data.totals)
     return bound
 
 
-def _placed_and_trained(model: Model, reading: _Reading) -> Bound:
-    return with_trained_networks(_placed(reading.likelihood, model, reading.data), reading.data)
+def _bound_and_trained(model: Model, reading: _Reading) -> Bound:
+    return with_trained_networks(_bound(reading.likelihood, model, reading.data), reading.data)
 
 
 def _solve_all(reading: _Reading, bound: Bound) -> list[_SolvedPart]:
@@ -163,8 +166,8 @@ def _with_estimated_parameters(
     if not isinstance(model, Model) or not trainable_in(model.rates):
         return model
     options = options._replace(look_for_differences=False, cluster=None)
-    reading = _read(likelihood, model, tracks, options)
-    ((columns, objective, result, _),) = _solve_all(reading, _placed_and_trained(model, reading))
+    reading = _planned_and_cut(likelihood, model, tracks, options)
+    ((columns, objective, result, _),) = _solve_all(reading, _bound_and_trained(model, reading))
     return with_vector(model, with_given_signs(objective, result.coef, vector_of(model)))
 
 
@@ -173,7 +176,7 @@ def _posterior(solved: _SolvedPart, clusters: np.ndarray | None) -> Posterior:
     return without_intervals(clustered, solved.columns.without_parameters())
 
 
-def _findings(solved: list[_SolvedPart], posteriors: list[Posterior]) -> ParameterReport:
+def _parameter_report(solved: list[_SolvedPart], posteriors: list[Posterior]) -> ParameterReport:
     if not solved or not solved[0].columns.parameters:
         return ParameterReport([], [])
     ((columns, objective, result, _),), (posterior,) = solved, posteriors
@@ -186,15 +189,15 @@ def _findings(solved: list[_SolvedPart], posteriors: list[Posterior]) -> Paramet
 def _fit_rates(likelihood: Likelihood, model: Model, tracks: Tracks, options: Options) -> Estimated:
     with computing(), compiling_meanwhile(1):
         model = _with_estimated_parameters(likelihood, model, tracks, options)
-        reading = _read(likelihood, model, tracks, options)
+        reading = _planned_and_cut(likelihood, model, tracks, options)
         data, clusters = reading.data, clusters_of(options.cluster, reading.data.cutting)
-        bound = _placed_and_trained(model, reading)
+        bound = _bound_and_trained(model, reading)
         solved, fitted = _solve_all(reading, bound), bound.model
         for part in solved:
             fitted = fitted_model(fitted, part.columns, part.estimate)
         results = [part.estimate for part in solved]
         posteriors = [_posterior(part, clusters) for part in solved]
-        rows, on_parameters = _findings(solved, posteriors)
+        rows, on_parameters = _parameter_report(solved, posteriors)
         notes = _notes_on_data(reading, model, bound) + _notes_on_fit(reading, fitted, solved)
         notes += on_parameters
     stuck = [note for result in results for note in not_converged(result)]
@@ -225,8 +228,8 @@ def _note_on_best(
     if not fit_notes.misleading_covariates(bases, data.names):
         return []
     with quietly():
-        reading = _read(likelihood, best, tracks, options)
-        notes = _differences(reading, _solve_all(reading, _placed_and_trained(best, reading)))
+        reading = _planned_and_cut(likelihood, best, tracks, options)
+        notes = _differences(reading, _solve_all(reading, _bound_and_trained(best, reading)))
     return [reworded(note, f"{note} Give the terms as baseline=.") for note in notes]
 
 
@@ -234,8 +237,9 @@ class Labeled(Method):
     """There is one for each `Likelihood` that has a name."""
 
     def __init__(self, by_row: Likelihood) -> None:
-        self.by_row, self.likelihood = by_row, IndependentRows(by_row)
+        self.by_row, self.track_likelihood = by_row, IndependentRows(by_row)
         self.name, self.supports = by_row.name, by_row.supports
+        self.is_plain_regression = type(by_row) is FrameLikelihood
 
     @classmethod
     def offered(cls) -> dict[str, Method]:
@@ -274,7 +278,7 @@ class Labeled(Method):
         data.totals.require_switches(data.tracks, data.names)
         draws = observed_in_all(rivals, tracks, holdout.groups, options)
         splits = Splits(likelihood, data, *holdout.drawn(data.cutting), options.penalty == "auto")
-        bounds = [_placed(likelihood, model, data) for model in rivals]
+        bounds = [_bound(likelihood, model, data) for model in rivals]
         scores, notes = held_out_scores(splits, bounds)
         scores = with_draws(scores, splits, draws)
         notes += [note for each in draws for note in each.notes] + unseen_note(rivals[0], tracks)

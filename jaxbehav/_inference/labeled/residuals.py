@@ -25,7 +25,7 @@ from ..._rows.dataset import Chunk, Dataset, joined_chunks
 from ..._rows.plan import plan_cutting
 from ..likelihood import Likelihood
 from ..method import Along, SwitchResiduals, Trials, View
-from .frames import Frames
+from .frames import FrameLikelihood
 
 
 class _Places:
@@ -72,7 +72,7 @@ def _dataset_along(fit: _Checked, tracks: Tracks, extra: Sequence[Basis]) -> Dat
     further = [Model(basis) for basis in extra]
 
     def add_reads(model: Model, names: Names, reads: Reads) -> None:
-        (likelihood if model is fit.model else Frames()).add_reads(model, names, reads)
+        (likelihood if model is fit.model else FrameLikelihood()).add_reads(model, names, reads)
 
     cutting.plan = plan_cutting([fit.model, *further], tracks, max_gap, add_reads)
     return likelihood.dataset([fit.model, *further], cutting)
@@ -177,7 +177,7 @@ def switch_residuals(
 ) -> SwitchResiduals:
     plan_cutting([model], tracks, None)
     # With exact times no switch is missed, so the rates alone say how many to expect.
-    expecting = Frames() if tracks.exact_times else likelihood
+    expecting = FrameLikelihood() if tracks.exact_times else likelihood
     fit = _Checked(model, tuple(posteriors), expecting, likelihood.longest_step(max_gap))
     main = _view(fit, tracks, [None, *along.in_model], [])
     if not main.trials:

@@ -18,7 +18,7 @@ Agree = Callable[[np.ndarray, np.ndarray], bool]
 MOST_COLUMNS = 40
 
 
-class Candidate(NamedTuple):
+class ColumnCandidate(NamedTuple):
     """Columns that could play a role.
 
     Attributes:
@@ -35,14 +35,14 @@ class Candidate(NamedTuple):
 def choose(
     layout: Layout,
     what: str,
-    candidates: Sequence[Candidate],
+    candidates: Sequence[ColumnCandidate],
     agree: Agree,
     more_advice: str = "",
-) -> Candidate:
+) -> ColumnCandidate:
     """The candidate to read `what` from. They come with the most usual name first."""
     best = max(candidates, key=lambda candidate: candidate.rank)
 
-    def agrees(candidate: Candidate) -> bool:
+    def agrees(candidate: ColumnCandidate) -> bool:
         return candidate is best or agree(best.reading, candidate.reading)
 
     if rivals := [c for c in candidates if c.rank == best.rank and not agrees(c)]:

@@ -17,7 +17,15 @@ from ..tables import cells
 from ..tables.headers import CLOCK, IDENTITIES, Layout, key, lower_words
 from ..tables.times import evenness, is_timed
 from .body_parts import SPECIES
-from .evidence import Candidate, choose, groupings, places_of, same_groups, series_of, steps_of
+from .evidence import (
+    ColumnCandidate,
+    choose,
+    groupings,
+    places_of,
+    same_groups,
+    series_of,
+    steps_of,
+)
 
 _WORN = {"tag", "collar", "transmitter", "ptt"}
 # Indoors, these may as well be a part of the apparatus.
@@ -118,7 +126,7 @@ def _codes(layout: Layout, column: int) -> tuple[np.ndarray, np.ndarray]:
     return codes, np.array([cells.folded(str(name)) in cells.NAMELESS for name in names])
 
 
-def _candidates(layout: Layout, role: str, columns: list[int]) -> list[Candidate]:
+def _candidates(layout: Layout, role: str, columns: list[int]) -> list[ColumnCandidate]:
     usual, whole, partial = layout.named(IDENTITIES[role]), [], []
     for column in columns:
         codes, blank = _codes(layout, column)
@@ -135,7 +143,7 @@ def _candidates(layout: Layout, role: str, columns: list[int]) -> list[Candidate
         else:
             rank = _USUAL if column in usual else _TAG
         is_partial = blank.any() and not blank.all()
-        (partial if is_partial else whole).append(Candidate({role: [column]}, (rank,), codes))
+        (partial if is_partial else whole).append(ColumnCandidate({role: [column]}, (rank,), codes))
     # One with some blanks neither wins nor loses by its name.
     best = max([(_TAG,), *(candidate.rank for candidate in whole)])
     candidates = whole + [c._replace(rank=min(best, c.rank)) for c in partial]

@@ -19,7 +19,7 @@ from ..tables import headers
 from ..tables.headers import Layout, Roles, bare, key, lower_words, split_unit
 from ..tables.times import clock_column
 from ..telemetry.projection import METRES_IN_DEGREE, off_the_globe
-from .evidence import Candidate, choose, places_of, series_of, steps_of
+from .evidence import ColumnCandidate, choose, places_of, series_of, steps_of
 
 _WHAT = "the position"
 _DEGREES, _PLANE = 1, 0
@@ -64,16 +64,16 @@ def _best(layout: Layout) -> tuple[Layout, Roles | None]:
     planes = _planes(layout)
     degrees = _best_degrees(layout, has_plane=bool(planes))
     if "x" in layout and len(planes) > 1 and not degrees:
-        candidates = [Candidate(roles, (_PLANE,), _places(layout, roles)) for roles in planes]
+        candidates = [ColumnCandidate(roles, (_PLANE,), _places(layout, roles)) for roles in planes]
         return _with_axes(layout, choose(layout, _WHAT, candidates, _are_alike).roles), None
     if not degrees:
         return layout, None
     # Several pairs of a wide table are no one plane, and nor are the eastings of several zones.
     planes = planes if "x" in layout or len(planes) == 1 else []
     planes = [roles for roles in planes if not _spans_zones(layout, roles["x"][0])]
-    candidates = [Candidate(roles, (_PLANE,), _places(layout, roles)) for roles in planes]
+    candidates = [ColumnCandidate(roles, (_PLANE,), _places(layout, roles)) for roles in planes]
     rank = _DEGREES if degrees.rank[0] else _PLANE
-    candidates.append(Candidate(degrees.roles, (rank,), _flattened(degrees.reading)))
+    candidates.append(ColumnCandidate(degrees.roles, (rank,), _flattened(degrees.reading)))
     best = choose(layout, _WHAT, candidates, _is_projection).roles
     layout = dataclasses.replace(layout, outdoors=True)
     if "longitude" in best:
@@ -90,7 +90,7 @@ def _planes(layout: Layout) -> list[Roles]:
     ]
 
 
-def _best_degrees(layout: Layout, has_plane: bool) -> Candidate | None:
+def _best_degrees(layout: Layout, has_plane: bool) -> ColumnCandidate | None:
     """Degrees that move come first, as a site's own may stand in every row."""
     candidates = []
     for roles, plainness in _degree_pairs(layout, layout.unused()):
@@ -102,7 +102,7 @@ def _best_degrees(layout: Layout, has_plane: bool) -> Candidate | None:
         # "long" and "lat" may be a body's axes. A logger at rest still has its accelerometer's z.
         is_rival = (plainness or _is_off_origin(places)) if moves else plainness and "z" in layout
         if is_rival or not has_plane:
-            candidates.append(Candidate(roles, (moves, not is_empty, plainness), places))
+            candidates.append(ColumnCandidate(roles, (moves, not is_empty, plainness), places))
     if not candidates:
         return None
     each = {role: [c.roles[role][0] for c in candidates] for role in ("longitude", "latitude")}

@@ -9,7 +9,7 @@ from ..._errors import InputError, listing
 from ..options import AS_LABELS
 from ..tables.headers import STATE, Layout, bare, key
 from ..tables.times import clock_column, is_timed
-from .evidence import MOST_COLUMNS, Candidate, choose, same_groups
+from .evidence import MOST_COLUMNS, ColumnCandidate, choose, same_groups
 
 # Trackers use these names for other things too.
 _VAGUE = ("label", "activity")
@@ -48,13 +48,13 @@ def with_state(layout: Layout) -> Layout:
     return layout
 
 
-def _candidate(layout: Layout) -> Candidate:
+def _candidate(layout: Layout) -> ColumnCandidate:
     codes = layout.table.labels(layout["state"])[0]
     is_state = bool(codes.max()) and not _not_a_state(layout)
     # An animal may well rest throughout, so the name comes before the content.
     name = key(layout.table.names[layout["state"]])
     plainness = 0 if name in _VAGUE else 1 if name == "syllable" else 2
-    return Candidate({"state": layout.roles["state"]}, (plainness, is_state), codes)
+    return ColumnCandidate({"state": layout.roles["state"]}, (plainness, is_state), codes)
 
 
 def _numbers(layout: Layout) -> np.ndarray:

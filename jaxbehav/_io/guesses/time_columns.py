@@ -28,7 +28,7 @@ from ..tables.times import (
     is_timed,
     read_stamps,
 )
-from .evidence import MOST_COLUMNS, Agree, Candidate, choose, steps_of
+from .evidence import MOST_COLUMNS, Agree, ColumnCandidate, choose, steps_of
 
 _MONTH = r"[^\W\d_]{3,9}\.?"
 _DATE = rf"{cells.DATE}|\d\d?[ ./-]?{_MONTH}[ ./-]?\d{{2,4}}|{_MONTH} \d\d?,? \d{{4}}"
@@ -243,7 +243,7 @@ def _read_candidate(layout: Layout, roles: Roles, series: np.ndarray) -> _Candid
 
 
 def _chosen(layout: Layout, ranked: _Ranked, agree: Agree) -> _CandidateClock:
-    candidates = [Candidate(clock.roles, rank, clock.times.values) for clock, rank in ranked]
+    candidates = [ColumnCandidate(clock.roles, rank, clock.times.values) for clock, rank in ranked]
     best = choose(layout, "the time", candidates, agree)
     return next(clock for clock, _ in ranked if clock.roles is best.roles)
 

@@ -12,7 +12,7 @@ import pandas as pd
 from ..._errors import InputError, listing, unknown
 from .. import programs
 from ..guesses import identities, time_columns
-from ..guesses.evidence import MOST_COLUMNS, Candidate, choose, same_groups
+from ..guesses.evidence import MOST_COLUMNS, ColumnCandidate, choose, same_groups
 from ..guesses.identities import recordings_of
 from ..guesses.time_columns import WHOLE_DAY, is_spelt
 from ..programs import ANNOTATORS, ANY_TABLE, Program, are_indicators, recognised
@@ -96,7 +96,7 @@ def _with_best_state(layout: Layout) -> Layout:
                 (_column_varies(layout, column), is_specific),
                 layout.table.labels(column)[0],
             )
-            candidates.append(Candidate({"state": [column]}, rank, codes))
+            candidates.append(ColumnCandidate({"state": [column]}, rank, codes))
         if any(candidate.rank[0] for candidate in candidates):
             layout = layout.with_roles(**choose(layout, "the state", candidates, same_groups).roles)
     if is_last_resort(layout) and (
