@@ -17,7 +17,7 @@ from ._analysis.held_out_gains import held_out
 from ._analysis.methods import methods_of
 from ._analysis.predictive_simulation import simulated_like_the_data
 from ._analysis.preparation import study_of
-from ._analysis.study import MOST_STATES, Request, Study
+from ._analysis.study import MOST_STATES, Request, Study, without_markers
 from ._analysis.summary import Summary, summary_of, summary_without_states
 from ._data.arenas import Arena
 from ._data.tracks import Tracks
@@ -116,7 +116,7 @@ class Analysis:
 
         The runs take turns at the recordings, and by default there is one for each. A run starts
         as its recording does, and is as long. Its animals are typical ones: the random effects
-        and the trend in time are left out.
+        are left out, and so is the trend in time unless "time" was tested.
 
         Examples:
             >>> labels = jb.Tracks.from_dataframe(tracks.to_dataframe().drop(columns="z"))
@@ -170,8 +170,8 @@ class Analysis:
         return self._claims
 
     def _as_given(self, tracks: Tracks) -> Tracks:
-        was_flipped = self._study.planar and self._given.y_up is False
-        return tracks.calibrate(flip_y=True) if was_flipped else tracks
+        tracks = without_markers(tracks)
+        return tracks.calibrate(flip_y=True) if self._study.negated else tracks
 
     def _summary(self) -> Summary:
         if self._claims is None:

@@ -19,7 +19,7 @@ class Kind(enum.StrEnum):
     TIME_ZERO = "time zero"  # dates: a list of each date that it may be, in ISO form
     # On fits.
     DROPPED = "dropped"
-    UNIDENTIFIED = "unidentified"
+    UNIDENTIFIED = "unidentified"  # if a term is aliased: transition, term, partners
     HIDDEN_STATES = "hidden states"
 
 

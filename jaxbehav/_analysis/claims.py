@@ -22,7 +22,7 @@ from .._model.term import Intercept, Term
 from . import multiple_testing, step_model, swimmers
 from .attempts import Skipped, attempt
 from .candidate import Candidate, together
-from .contrasts import collinear_groups, contrasts
+from .contrasts import aliased, collinear_groups, contrasts
 from .experimental_design import (
     DEAD_TIME,
     Baseline,
@@ -32,6 +32,7 @@ from .experimental_design import (
     from_zero,
     replicates_of,
     responses,
+    with_levels_that_never_switch,
 )
 from .multiple_testing import LEVEL
 from .permutation_test import permutation_tests
@@ -275,6 +276,10 @@ def _tested(
     table = multiple_testing.with_p_values(table, variables, permuted, risk_sets)
     if not fitted.fit.converged:
         table = table.assign(p_question=np.nan)
+    for (source, target), names in aliased(fitted.fit, table):
+        # The copy that the fit kept has the effects of both, so it has no test of its own.
+        is_copy = (table["source"] == source) & (table["target"] == target)
+        table.loc[is_copy & table["variable"].isin(names), "p_question"] = np.nan
     return table, interaction
 
 
@@ -295,6 +300,8 @@ def _tested_together(
 def _design(study: Study, switches: int) -> tuple[Replicates, Baseline, list[str]]:
     facts = [name for name in study.facts if name not in study.drop]
     replicates, notes = replicates_of(from_zero(study.causal or study.tracks), facts), []
+    if not (study.is_hidden or study.tracks.exact_times):
+        replicates = with_levels_that_never_switch(replicates)
     if study.step_states:
         replicates, notes = step_model.affordable(study, replicates)
     baseline = baseline_of(replicates, switches, _is_time_tested(study))

@@ -19,6 +19,7 @@ from .._model.bases import Tiles
 from .._model.categories import CategoricalBasis, Factor
 from .._model.model import Transition
 from .._model.term import Basis
+from .._notes import Kind, of_kind
 from .._regression.columns import Slot
 from .._regression.posterior import LEAST_DOF, Posterior
 from ..plot._layout import unit_of
@@ -220,11 +221,26 @@ def _partial_correlations(fit: Fit, pair: Transition, ratios: pd.DataFrame) -> n
     return information / np.sqrt(np.outer(information.diagonal(), information.diagonal()))
 
 
+def aliased(fit: Fit, table: pd.DataFrame) -> list[tuple[Transition, list[str]]]:
+    """The variables that are exact copies in a transition. The fit kept all but the last."""
+    tested, copies = set(table["variable"]), []
+    for note in of_kind(fit.notes, Kind.UNIDENTIFIED):
+        partners = [name for name in note.data.get("partners", ()) if name in tested]
+        if partners and note.data["term"] in tested:
+            copies.append((tuple(note.data["transition"]), [*partners, note.data["term"]]))
+    return copies
+
+
 def collinear_groups(fit: Fit, table: pd.DataFrame) -> list[list[str]]:
     """The sets of variables whose usual ratios cannot be told apart in some transition."""
-    usual = table.drop_duplicates(["variable", "source", "target"]).query("0 < error < inf")
-    codes, names = pd.factorize(usual["variable"])
+    copies = [names for _, names in aliased(fit, table)]
+    # The first of a group stands for it, so that must be one which the fit kept.
+    names = pd.Index(sorted(table["variable"].unique(), key=lambda n: n in [c[-1] for c in copies]))
     linked = np.zeros((len(names), len(names)), bool)
+    for copy in copies:
+        linked[names.get_loc(copy[-1]), names.get_indexer(pd.Index(copy))] = True
+    usual = table.drop_duplicates(["variable", "source", "target"]).query("0 < error < inf")
+    codes = names.get_indexer(pd.Index(usual["variable"]))
     by_transition: Any = usual.groupby(["source", "target"]).indices
     for pair, rows in by_transition.items():
         if len(rows) > 1:

@@ -14,7 +14,7 @@ import scipy.sparse as sparse
 from scipy.sparse.csgraph import connected_components
 
 from .._data.facts import ranges_of, with_facts
-from .._data.recording import UNKNOWN
+from .._data.recording import FROM_FIRST_ROW, UNKNOWN
 from .._data.tracks import Tracks
 from .._errors import InputError, listing, quietly
 from .._model import bases
@@ -23,7 +23,7 @@ from .._model.categories import Random
 from .._model.covariate import Covariate, NamedVariable
 from .._model.term import Basis, Term, evolve
 from .label_artifacts import Lag
-from .study import focal_only
+from .study import focal_only, with_marker
 
 HOUSING = "group of animals"
 _MANY_BLANKS = 0.25
@@ -247,6 +247,30 @@ def replicates_of(tracks: Tracks, names: Sequence[str]) -> Replicates:
     barred = _unreplicated(facts, units, may_be_same) | barred
     tested = {fact.name: _unit_of(fact, units) for fact in facts if fact.name not in barred}
     return Replicates(_with_housing(tracks, members, units), members, units, tested, barred, kept)
+
+
+def with_levels_that_never_switch(replicates: Replicates) -> Replicates:
+    """Let the bouts of a treatment that stops all switching count from their first rows.
+
+    `dwell` drops a bout whose start was not seen, which would drop that whole level. Any other
+    such bout stays out, since keeping only those that never end would fake an effect of `dwell`.
+    """
+    if not replicates.tested:
+        return replicates
+    members, events = replicates.members, replicates.tracks.events()
+    switching = set(zip(events["recording"], events["animal"], strict=True))
+    keys = list(zip(members["recording"], members["animal"], strict=True))
+    is_still = pd.Series([key not in switching for key in keys], index=members.index)
+    levels = (is_still.groupby(members[fact]) for fact in replicates.tested)
+    is_lost = np.any(
+        [level.transform("all") & (level.transform("size") > 1) for level in levels], 0
+    )
+    if not (lost := set(itertools.compress(keys, is_lost))):
+        return replicates
+    tracks = with_marker(
+        replicates.tracks, FROM_FIRST_ROW, lambda r: [(r.name, a) in lost for a in r.animals]
+    )
+    return dataclasses.replace(replicates, tracks=tracks)
 
 
 class Baseline(NamedTuple):

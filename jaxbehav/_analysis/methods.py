@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 from .. import __version__
 from .._data.overview import counted, duration
+from .._notes import Kind, of_kind
 from .attempts import Skipped
 from .claims import LEAST_SWITCHES, Claims
 from .multiple_testing import LEVEL
@@ -71,8 +72,10 @@ def _data(claims: Claims) -> Iterator[str]:
     if study.lag:
         lag = f"{figure(study.lag.longest)} {study.tracks.time_unit or 'time units'}"
         yield f"The labels lagged behind the movement, which was therefore read {lag} earlier."
+    for note in of_kind(study.tracks.notes, Kind.STEPS_LOST) if study.step_states else ():
+        yield f"For lack of positions, {note.data['percent']:g}% of the time had no step."
     if (dropped := sum((claims.fit._dropped or {}).values())) > 0:
-        yield f"Of the animals' time, {100 * dropped:.2g}% could not be used."
+        yield f"The fit left out {100 * dropped:.2g}% of the animals' time."
 
 
 def _model(claims: Claims, cite: _Citations) -> Iterator[str]:
@@ -92,8 +95,15 @@ def _model(claims: Claims, cite: _Citations) -> Iterator[str]:
     yield (
         "The logarithm of each rate was a sum of terms in "
         f"{joined([variable.phrase for variable in claims.variables])}, fitted by penalised "
-        "likelihood. The smoothness of each spline was chosen by marginal likelihood."
+        "likelihood. The smoothness of each spline was chosen by marginal likelihood, and each "
+        "effect had a normal prior with a standard deviation of 2 on the log rate."
     )
+    if barred := [variable.phrase for variable in claims.variables if variable.barred]:
+        yield f"We only adjusted for {joined(barred)}, and tested no effect of that."
+    if at_starts := [variable.phrase for variable in claims.variables if variable.source]:
+        yield f"The terms in {joined(at_starts)} acted only on the start of a burst."
+    if claims.study.drop:
+        yield f"We left {joined(claims.study.drop)} out of the model."
     allowed = ["a smooth trend in time"]
     if units := list(dict.fromkeys(unit.plural for unit in claims.replicates.units)):
         allowed.append(f"random effects of the {joined(units)}")
@@ -107,8 +117,8 @@ def _tests(claims: Claims, cite: _Citations) -> Iterator[str]:
         return
     clusters = "recording" if claims.clusters_by_recording else "stretches of time"
     yield (
-        "Each term was tested in each transition given the others, both with the model's errors "
-        f"and with errors clustered by {clusters}, and the larger p-value was taken."
+        "Each variable was tested in each transition given the others, both with the model's "
+        f"errors and with errors clustered by {clusters}, and the larger p-value was taken."
     )
     if not isinstance(claims.interaction, Skipped):
         yield (
@@ -127,8 +137,9 @@ def _tests(claims: Claims, cite: _Citations) -> Iterator[str]:
         )
     yield (
         f"The family-wise error rate was held to {LEVEL:.0%} by a weighted Holm procedure "
-        f"{cite('Holm 1979')}. Effects are given as ratios of rates, with 95% intervals that are "
-        "not adjusted for the number of tests."
+        f"{cite('Holm 1979')}. Effects are given as ratios of rates. The 95% interval of a "
+        "claimed one is not adjusted for the number of tests, but allows for the choice of its two "
+        "values where they were picked from the curve. The range of any other is adjusted for both."
     )
 
 

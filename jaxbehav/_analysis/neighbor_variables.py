@@ -150,6 +150,8 @@ def social_variables(study: Study, notes: list[str]) -> Iterator[Candidate]:
     if not study.turns:
         if any(((r.state >= 0).any(axis=0)).sum() > 1 for r in recordings):
             yield from _if_seen(study, list(_neighbor_states(study, notes)), notes, "states")
+        elif study.is_hidden:
+            notes.append("The neighbours' states were not tested: only one animal has any.")
         else:
             notes.append(
                 "The neighbours' states were not tested: only one animal has labels. Label the "

@@ -107,7 +107,7 @@ def _require_no_columns(claims: Claims, model: Model) -> None:
     study, read = claims.study, {basis.name for basis in bases_of(model)}
     measured = set(study.tracks.variables) - {"x", "y", "speed", "heading", *study.facts}
     cues = read & set(study.columns) | measured & {n for v in claims.variables for n in v.reads}
-    if cues := cues - {TIME_OF_DAY}:
+    if cues := cues - {TIME_OF_DAY, "time"}:
         raise InputError(f"The simulation cannot know {', '.join(sorted(cues))} along a new path.")
 
 
@@ -131,13 +131,14 @@ def _by_frames(real: Tracks) -> tuple[float, dict[str, Any]]:
     return dt * max(len(recording.time) for recording in real.recordings), options
 
 
-def _for_any_animal(model: Model, fit: Fit) -> Model:
+def _for_any_animal(model: Model, claims: Claims) -> Model:
     """The fitted rates without the baseline's differences, whose mean goes to the intercept."""
-    terms = {}
+    fit, terms = claims.fit, {}
+    is_baseline = not any(variable.name == "time" for variable in claims.variables)
     for owner, term in terms_of(model).items():
         (intercept, *parts), kept, mean = term.parts, [], 0.0
         for part in parts:
-            if part.label == "time" and owner in fit._samples:
+            if part.label == "time" and is_baseline and owner in fit._samples:
                 times = {"time": fit._samples[owner]["time"].quantiles}
                 with jax.enable_x64(True):
                     mean += float(predictor(part, times, len(times["time"])).mean())  # pyright: ignore
@@ -164,7 +165,9 @@ def _of_labeled_fish(claims: Claims) -> _Simulator:
     study, fit = claims.study, claims.fit
     _require_fish(study)
     real = _excerpt(study.tracks, _CELLS_FOR_LAWS)
-    model = _for_any_animal(fit.model, fit).with_motion(laws.burst_and_coast(), arena=study.arena)
+    model = _for_any_animal(fit.model, claims).with_motion(
+        laws.burst_and_coast(), arena=study.arena
+    )
     motion = fit_motion(model, real, per_burst=True)
     constant = _with_constant_rates(motion.model, fit)
     seen = real.recordings[0].variables
@@ -210,7 +213,7 @@ def _of_swimmers(claims: Claims) -> _Simulator:
     _require_fish(study)
     swimmer, noise = study.swimmer, fit.model.noise
     assert swimmer is not None and noise is not None
-    model = _for_any_animal(fit.model, fit)
+    model = _for_any_animal(fit.model, claims)
     _require_no_columns(claims, model)
     real = _excerpt(study.tracks, _CELLS_OF_SWIMMERS)
 
@@ -257,7 +260,7 @@ def _of_walkers(claims: Claims) -> _Simulator:
         raise InputError("Simulated animals need walls to stay together. Give arena=.")
     _require_no_columns(claims, fit.model)
     constant, interval = study.step_states.model, study.step_states.interval
-    fitted = unflattened(_for_any_animal(flattened(fit.model), fit), fit.model, numbers=False)
+    fitted = unflattened(_for_any_animal(flattened(fit.model), claims), fit.model, numbers=False)
     start = _first_recordings(study.tracks)
 
     def observed(simulated: Tracks, key: KeyLike) -> Tracks:
@@ -318,7 +321,7 @@ def simulated_like_the_data(claims: Claims, runs: int, key: KeyLike) -> Tracks:
         model, options, noise = simulator.fitted, simulator.options, simulator.noise
     else:
         _require_all_fitted(claims.study)
-        model, noise = _for_any_animal(claims.fit.model, claims.fit), None
+        model, noise = _for_any_animal(claims.fit.model, claims), None
         dt = max(durations) if tracks.exact_times else usual_step(tracks.recordings[0])
         options = {"dt": dt, "exact_times": tracks.exact_times}
     simulated = simulate(model, tracks, duration=max(durations), runs=runs, key=key, **options)

@@ -8,17 +8,26 @@ import numpy as np
 
 from .._data.arenas import Arena, Circle, Polygon, Rectangle, Ring, require_inside
 from .._data.bursts import label_bursts
-from .._data.edits import KINEMATIC
+from .._data.edits import KINEMATIC, SIGNED_BY_Y, has_steps
 from .._data.facts import is_fact
 from .._data.kinematics import has_causal_kinematics, kinematics
-from .._data.recording import FOCAL, TIME_OF_DAY, Recording, presence, usual_step
+from .._data.recording import (
+    FOCAL,
+    MARKERS,
+    START_TIME,
+    TIME_OF_DAY,
+    UNKNOWN,
+    Recording,
+    presence,
+    usual_step,
+)
 from .._data.tracks import Tracks, without_failed_fixes
 from .._errors import InputError, listing, quietly
 from .._inference.choice import as_scans
 from . import label_artifacts, swimmers
 from .column_kinds import of_movement, of_place, surroundings
 from .step_states import with_step_states
-from .study import Request, Study, focal_only, is_planar
+from .study import Request, Study, focal_only, is_planar, with_marker
 
 _BY_RULE = (
     "They were found in the speed, by a rule made for burst-and-coast swimmers: a rise in speed is "
@@ -104,15 +113,19 @@ def _with_focal(tracks: Tracks, focal: Any) -> Tracks:
     selected = tracks.select(animals=focal)
     chosen = {recording.name: recording.animals for recording in selected.recordings}
 
-    def marked(recording: Recording) -> Recording:
-        is_focal = np.isin(recording.animals, chosen[recording.name])
-        mark = np.where(presence(recording), 1.0 * is_focal, np.nan)
-        return recording.replace(variables={**recording.variables, FOCAL: mark})
-
     left = [recording.name for recording in tracks.recordings if recording.name not in chosen]
     notes = [f"These recordings have no focal animal: {listing(left)}."] if left else []
-    variables = tuple(dict.fromkeys((*tracks.variables, FOCAL)))
-    return tracks.select(chosen)._map(marked, variables=variables, notes=(*tracks.notes, *notes))
+    if tracks.states and all((r.state == UNKNOWN).all() for r in selected.recordings):
+        raise InputError(f"No focal animal has labels, so focal={focal!r} leaves nothing to fit.")
+    tracks = tracks.select(chosen).replace(notes=(*tracks.notes, *notes))
+    return with_marker(tracks, FOCAL, lambda r: np.isin(r.animals, chosen[r.name]))
+
+
+def _negated(tracks: Tracks) -> tuple[str, ...]:
+    if tracks.y_up is not False or not is_planar(tracks):
+        return ()
+    turn = ("turn",) if has_steps(tracks.recordings, tracks.variables) else ()
+    return (*SIGNED_BY_Y, *turn, *(f"{keypoint}_y" for keypoint in tracks.keypoints))
 
 
 def _reason_for_rule(request: Request, tracks: Tracks) -> str | None:
@@ -176,7 +189,7 @@ def _with_columns(study: Study, request: Request) -> Study:
     """A column that never changes for an animal is a fact, wherever it was named."""
     tracks, asked = study.tracks, request.columns
     tracks._require(*(name for name in asked if name != "time"), purpose="variables=")
-    columns = asked if asked or study.planar else set(tracks.variables) - {FOCAL}
+    columns = asked if asked or study.planar else set(tracks.variables) - set(MARKERS)
     facts = tuple(
         name
         for name in tracks.variables
@@ -199,7 +212,7 @@ def _label_sources(study: Study, request: Request) -> tuple[str, ...]:
         tracks._require(*request.labeled_from, purpose="labeled_from=")
         return request.labeled_from
     skipped = {*study.facts, *(("x", "y", "z", *KINEMATIC) if study.planar else ())} - {"speed"}
-    skipped = skipped - set(study.columns) | {TIME_OF_DAY, FOCAL}
+    skipped = skipped - set(study.columns) | {TIME_OF_DAY, *MARKERS}
     names = [name for name in tracks.variables if name not in skipped]
     sources = label_artifacts.label_sources(focal_only(tracks), names)
     # A rule that read the file's own speed has made the states from ours as well.
@@ -265,12 +278,14 @@ def _with_label_artifacts(study: Study, request: Request) -> Study:
 
 def study_of(tracks: Tracks, request: Request) -> Study:
     """Its tracks have no states if none were given, and none could be found."""
-    arena, causal = request.arena, None
+    arena, causal, negated = request.arena, None, _negated(tracks)
     _require_facts(tracks, request.facts)
     if tracks.states:
         _refuse(request, ("min_gain", "states"), "the states are given, so none are looked for")
     if request.focal is not None:
         tracks = _with_focal(tracks, request.focal)
+    if request.covariates:
+        tracks = with_marker(tracks, START_TIME, lambda recording: recording.time[0])
     if is_planar(tracks):
         upright, arena = _upright(without_failed_fixes(tracks), arena)
         tracks = _with_kinematics(upright, request, causal=False)
@@ -278,7 +293,14 @@ def study_of(tracks: Tracks, request: Request) -> Study:
             causal = _with_past_kinematics(upright, request)
     else:
         _refuse(request, ("arena", "max_speed", "window"), "the tracks have no x and y")
-    study = Study(tracks, arena, causal=causal, covariates=request.covariates, drop=request.drop)
+    study = Study(
+        tracks,
+        arena,
+        causal=causal,
+        covariates=request.covariates,
+        drop=request.drop,
+        negated=negated,
+    )
     if not tracks.states:
         study = _with_states_found(study, request)
     study = _with_columns(study, request)

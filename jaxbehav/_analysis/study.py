@@ -1,13 +1,15 @@
 """`Request`, what the user asked of `analyze`, and `Study`, the labelled tracks that it gives."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from .._data.arenas import Arena
-from .._data.recording import FOCAL, UNKNOWN, Recording
+from .._data.recording import FOCAL, MARKERS, UNKNOWN, Recording, presence
 from .._data.tracks import Tracks
 from .._model.covariate import AnyCovariate
 from .._model.model import Model, Transition
@@ -70,6 +72,7 @@ class Study:
         columns: Further variables of the tracks to test.
         covariates: The user's own variables.
         drop: The variables that the user left out.
+        negated: The variables that changed sign as y was turned up.
     """
 
     tracks: Tracks
@@ -89,6 +92,7 @@ class Study:
     columns: tuple[str, ...] = ()
     covariates: tuple[AnyCovariate, ...] = ()
     drop: tuple[str, ...] = ()
+    negated: tuple[str, ...] = ()
 
     @property
     def planar(self) -> bool:
@@ -132,3 +136,20 @@ def focal_only(tracks: Tracks) -> Tracks:
         return recording.replace(state=np.where(is_focal, recording.state, UNKNOWN))
 
     return tracks._map(blanked)
+
+
+def with_marker(tracks: Tracks, name: str, values: Callable[[Recording], ArrayLike]) -> Tracks:
+    """Add one of `MARKERS`, from its value for each animal of a recording."""
+
+    def marked(recording: Recording) -> Recording:
+        marker = np.where(presence(recording), np.asarray(values(recording), float), np.nan)
+        return recording.replace(variables={**recording.variables, name: marker})
+
+    return tracks._map(marked, variables=tuple(dict.fromkeys((*tracks.variables, name))))
+
+
+def without_markers(tracks: Tracks) -> Tracks:
+    kept = tuple(name for name in tracks.variables if name not in MARKERS)
+    return tracks._map(
+        lambda r: r.replace(variables={name: r.variables[name] for name in kept}), variables=kept
+    )

@@ -9,13 +9,13 @@ from .. import covariates
 from .._data.arenas import wall_depth
 from .._data.edits import KINEMATIC
 from .._data.facts import is_fact
-from .._data.recording import FOCAL, TIME_OF_DAY
+from .._data.recording import MARKERS, TIME_OF_DAY
 from .._data.tracks import Tracks
 from .._errors import InputError, unknown
-from .._model.animal import parse_memory
+from .._model.animal import PREVIOUS, parse_memory
 from .._model.bases import Linear, Spline, Tiles
 from .._model.categories import Factor
-from .._model.covariate import AnyCovariate
+from .._model.covariate import AnyCovariate, AsGiven, Covariate, PairCovariate, as_covariate
 from .._model.model import Model
 from .._model.term import Basis
 from .._rows.binding import bind
@@ -26,7 +26,7 @@ from .column_kinds import MOVEMENT, of_movement
 from .experimental_design import Replicates
 from .neighbor_variables import is_in_groups, social_variables
 from .study import Study
-from .wording import figure
+from .wording import figure, joined
 
 # Lights go on and off abruptly, and what the curve misses of that would pass for `dwell`.
 _SIZE_OF_DAY = 16
@@ -68,8 +68,20 @@ def _hour(study: Study, hours: np.ndarray) -> Candidate:
     return dataclasses.replace(hour, barred=barred)
 
 
+def _as_given(study: Study, covariate: AnyCovariate, fields: set[str]) -> AnyCovariate:
+    """The user wrote it for their own y and their own clock. `fields` are all that it reads."""
+    names = {field.removeprefix(PREVIOUS) for field in fields}
+    shifted = "time" in fields and any(r.time[0] != 0 for r in study.tracks.recordings)
+    if not shifted and names.isdisjoint(study.negated):
+        return covariate
+    function = AsGiven(covariate, study.negated, shifted)
+    if isinstance(covariate, PairCovariate):
+        return PairCovariate(covariate.name, function, cutoff=covariate.cutoff)
+    return Covariate(covariate.name, function)
+
+
 def _column(study: Study, name: str, notes: list[str], fact: bool = False) -> Iterator[Candidate]:
-    values = values_of(study, name)
+    values, column = values_of(study, name), _as_given(study, as_covariate(name), {name})
     distinct = len(np.unique(values[np.isfinite(values)]))
     if distinct < 2:
         notes.append(f"{name} was not tested, because it never varies.")
@@ -78,9 +90,9 @@ def _column(study: Study, name: str, notes: list[str], fact: bool = False) -> It
     elif name == TIME_OF_DAY and not fact:
         yield _hour(study, values)
     elif fact or distinct < SPLINE_SIZE:
-        yield Candidate(Linear(name), name, fact=fact)
+        yield Candidate(Linear(column), name, fact=fact)
     else:
-        yield Candidate(Spline(name, SPLINE_SIZE), name)
+        yield Candidate(Spline(column, SPLINE_SIZE), name)
 
 
 def tiled(study: Study, term: Basis) -> Basis:
@@ -149,7 +161,7 @@ def _columns(study: Study, notes: list[str]) -> list[str]:
     """Without coordinates, the file's first few columns are tested unasked."""
     if study.planar or study.columns:
         return list(study.columns)
-    skipped = (*study.facts, *study.drop, TIME_OF_DAY, FOCAL)
+    skipped = (*study.facts, *study.drop, TIME_OF_DAY, *MARKERS)
     columns = [name for name in study.tracks.variables if name not in skipped]
     if left := ", ".join(columns[_MOST_COLUMNS:]):
         notes.append(f"These columns were not tested: {left}. Choose with variables=.")
@@ -201,6 +213,7 @@ def _users_variable(study: Study, covariate: AnyCovariate, notes: list[str]) -> 
     """What a covariate reads decides which tests it must pass, as for the built-in variables."""
     tracks, name = study.causal or study.tracks, covariate.name
     reads = plan_cutting([Model(Linear(covariate))], tracks, None).reads
+    covariate = _as_given(study, covariate, reads.all)
     # A memory of the animal's own states has all the rivals of `dwell`.
     fields = frozenset("dwell" if parse_memory(field) else field for field in reads.own)
     if (study.step_states or study.scanned) and "dwell" in fields:
@@ -259,7 +272,7 @@ def _without_dropped(study: Study, variables: list[Candidate]) -> list[Candidate
 def _untested_facts(study: Study) -> list[str]:
     """A column that tells the animals apart may be a treatment that the user forgot to name."""
     tracks = study.tracks
-    known = {*study.facts, *study.drop, *of_movement(tracks), TIME_OF_DAY, FOCAL}
+    known = {*study.facts, *study.drop, *of_movement(tracks), TIME_OF_DAY, *MARKERS}
     names = [
         name
         for name in tracks.variables
@@ -295,5 +308,10 @@ def candidates_of(
             )
         variables += _users_variable(study, covariate, notes)
     notes += _untested_facts(study)
+    if study.drop:
+        notes.append(
+            f"You left {joined(study.drop)} out of the model, so other variables may have the "
+            "credit for that."
+        )
     variables = [_with_rival(study, variable) for variable in _as_delayed(study, variables, notes)]
     return _as_labeling_allows(study, variables, notes), notes

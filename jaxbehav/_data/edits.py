@@ -24,6 +24,10 @@ Rule = ArrayLike | Callable[[pd.DataFrame], ArrayLike]
 Renaming = Mapping[Any, Label]
 
 
+# The variables of ours that change sign with y, besides `turn` and each keypoint's own y.
+SIGNED_BY_Y = ("y", "vy", "heading", "angular_velocity")
+
+
 def calibration(
     variables: tuple[str, ...],
     keypoints: tuple[str, ...],
@@ -39,7 +43,7 @@ def calibration(
     shift = dict(zip(axes, origin.tolist(), strict=False))
     factor = dict.fromkeys((*axes, *KINEMATIC), scale) | {"heading": 1.0, "angular_velocity": 1.0}
     if flip_y:
-        factor |= {name: -factor[name] for name in ("y", "vy", "heading", "angular_velocity")}
+        factor |= {name: -factor[name] for name in SIGNED_BY_Y}
     if with_steps:
         factor |= {"step": scale, "turn": -1.0 if flip_y else 1.0}
     for keypoint, name in itertools.product(keypoints, (*axes, "speed")):

@@ -10,8 +10,9 @@ from typing import Any, overload
 import numpy as np
 
 UNKNOWN = -1
-# Where `analyze` has set this variable to 0, an animal is only a neighbour.
-FOCAL = "focal animal"
+# Variables that `analyze` adds. They are 0 for an animal that is only a neighbour; 1 for one whose
+# first row counts as the start of a bout; and the time at which its recording began.
+MARKERS = FOCAL, FROM_FIRST_ROW, START_TIME = "focal animal", "dwell from first row", "start time"
 # A step between camera frames that is this many times the usual one is a hole in the recording.
 _HOLE_FACTOR = 10.0
 _STEPS_SAMPLED = 50_000

@@ -97,8 +97,8 @@ def _notes(tracks: Tracks, interval: float, is_spaced: bool, times: np.ndarray) 
         text = (
             f"Steps: {lost}% of the time has no step, as it lacks two "
             f"positions that are {span} apart, give or take {TOLERANCE:.0%}. A step over another "
-            "time follows another law, and nothing is interpolated. In Python, interval= sets "
-            "the time."
+            "time follows another law, and nothing is interpolated. jb.steps can take another "
+            "interval."
         )
         notes.append(Note(text, Kind.STEPS_LOST, percent=float(lost)))
         warn(notes[-1])

@@ -73,6 +73,7 @@ SAVED = {
     "covariate.PairCovariate": _saved(covariate.PairCovariate, "name fn cutoff trainable"),
     "covariate.Variable": _saved(covariate.NamedVariable, "name"),
     "covariates.Bearing": _saved(covariates._Bearing),
+    "covariates.AsGiven": _saved(covariate.AsGiven, "covariate negated shifted"),
     "covariates.HeadingByNearness": _saved(covariates._HeadingByNearness, "distance"),
     "covariates.Memory": _saved(memory.Memory, "state timescale number"),
     "covariates.Nearest": _saved(covariates._Nearest, "covariate"),

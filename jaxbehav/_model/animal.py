@@ -129,6 +129,14 @@ class Animal:
         self._reads.own.add(key)
         return self._fields[key]
 
+    def _with_fields(self, change: Callable[[str, Array], Array]) -> "Animal":
+        """This animal among its neighbours, with `change` applied to each field as it is read."""
+        others = self._others
+        if others is not None and not isinstance(others, Probe):
+            others = {key: change(key, values) for key, values in others.items()}
+        fields = _Changed(self._fields, change)
+        return Animal(fields, self._names, others, self._present, self._reads)
+
     def _state_code(self, state: str) -> int:
         if str(state) not in self._names.states:
             raise InputError(unknown("state", state, self._names.states))
@@ -254,6 +262,19 @@ class _Finite(dict):
 
     def __missing__(self, key: str) -> Array:
         return jnp.where(jnp.isnan(self.fields[key]), 1.0, self.fields[key])
+
+
+class _Changed(dict):
+    """Fields that are changed only as they are read, since a `Probe` holds every key."""
+
+    def __init__(self, fields: Fields, change: Callable[[str, Array], Array]) -> None:
+        self.fields, self.change = fields, change
+
+    def __missing__(self, key: str) -> Array:
+        return self.change(key, self.fields[key])
+
+    def __contains__(self, key: object) -> bool:
+        return key in self.fields
 
 
 class Probe(dict):

@@ -9,8 +9,9 @@ import numpy as np
 from jax.core import Tracer
 from jaxtyping import Array, ArrayLike
 
+from .._data.recording import START_TIME
 from .._errors import InputError, require_positive
-from .animal import Animal, as_number
+from .animal import PREVIOUS, Animal, as_number
 from .interpreters import guarded
 
 
@@ -102,6 +103,29 @@ class NamedVariable(eqx.Module):
 
 
 AnyCovariate = Covariate | PairCovariate
+
+
+class AsGiven(eqx.Module):
+    """A user's covariate on their own coordinates and clock, in tracks that `analyze` has changed.
+
+    Attributes:
+        negated: The variables that changed sign as y was turned up.
+        shifted: Whether time was made to count from `START_TIME`.
+    """
+
+    covariate: AnyCovariate
+    negated: tuple[str, ...] = eqx.field(static=True)
+    shifted: bool = eqx.field(static=True)
+
+    def __call__(self, *animals: Animal) -> Array:
+        start = animals[0][START_TIME] if self.shifted else 0.0
+
+        def as_given(key: str, value: Array) -> Array:
+            if key == "time":
+                return value + start
+            return -value if key.removeprefix(PREVIOUS) in self.negated else value
+
+        return self.covariate(*(animal._with_fields(as_given) for animal in animals))
 
 
 def _are_equal(a: Any, b: Any) -> bool:

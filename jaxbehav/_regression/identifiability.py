@@ -75,6 +75,9 @@ def _collinear(
         f"{' and '.join(map(repr, partners)) or 'Intercept()'}: the data cannot tell their "
         "coefficients apart. The rates are valid, but leave one of these terms out.",
         Kind.UNIDENTIFIED,
+        transition=list(slot.owner),
+        term=slot.part.label,
+        partners=[part.label for part in partners],
     )
 
 

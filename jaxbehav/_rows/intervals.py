@@ -12,6 +12,7 @@ import numpy as np
 
 from .._data.recording import (
     FOCAL,
+    FROM_FIRST_ROW,
     TIME_OF_DAY,
     UNKNOWN,
     Recording,
@@ -47,6 +48,7 @@ def dwell(recording: Recording, exact_times: bool, longest_step: float) -> np.nd
     starts = np.where((state != previous) & (state != UNKNOWN), rows, 0)
     start = np.maximum.accumulate(starts, axis=0)
     seen = exact_times | (np.take_along_axis(previous, start, axis=0) != UNKNOWN)
+    seen |= recording.variables.get(FROM_FIRST_ROW, 0) == 1
     return np.where(seen & (state != UNKNOWN), time[:, None] - time[start], np.nan)
 
 

@@ -288,3 +288,58 @@ def test_a_place_that_makes_animals_switch_is_no_sign_of_late_labels():
     row = ants.contrasts.query("variable == 'z' and source == 'up'").iloc[0]
     high, low = (float(row[side].split()[-1].replace("−", "-")) for side in ("at", "versus"))
     assert row["lower"] < np.exp(0.7 * (high - low)) < row["upper"]
+
+
+def test_a_covariate_of_one_s_own_reads_the_clock_and_the_y_that_were_given(tmp_path):
+    random, time = np.random.default_rng(0), 30 + np.arange(ROWS) / 10
+    x, y = 300 + 50 * slow_noise(random), 300 + 50 * slow_noise(random)
+    state = chain(random, 1.0 * (time % 60 < 30) + 1.0 * (y > 300) - 1)
+    tracks = jb.Tracks.from_arrays(time, studies.STATES[state], x=x, y=y, y_up=False)
+    functions = {"lit": lambda me: me.time % 60 < 30, "low": lambda me: me.y > 300}
+    own = jb.analyze(tracks, variables=[jb.Covariate(*pair) for pair in functions.items()])
+    rows = own.contrasts.query("claimed").set_index("variable")
+    assert list(rows["at"]) == ["with lit at 1", "with low at 1"]
+    assert ((rows["lower"] < np.e) & (np.e < rows["upper"])).all()
+    assert own.tracks.to_dataframe()["y"].min() > 0 and "start time" not in own.tracks.variables
+    jb.save(tmp_path / "fit.jaxbehav", own.fit)
+    assert jb.load(tmp_path / "fit.jaxbehav", functions=functions).terms().equals(own.fit.terms())
+
+
+def test_a_pair_covariate_reads_the_neighbour_s_y_as_it_was_given():
+    random = np.random.default_rng(0)
+    x, y = (np.c_[slow_noise(random), slow_noise(random)] for _ in "xy")
+    state = np.c_[chain(random, 1.0 * (y[:, 1] > y[:, 0])), np.zeros(ROWS, int)]
+    tracks = frames(state, ["a", "b"], x=x, y=y).replace(y_up=False)
+    below = jb.PairCovariate("below", lambda me, other: other.y > me.y)
+    others = ["neighbor_distance", "bearing", "relative_heading", "speed", "dwell"]
+    own = jb.analyze(tracks, variables=[below], drop=others, focal="a")
+    (row,) = own.contrasts.query("claimed").to_dict("records")
+    assert row["at"] == "with below at 1" and row["lower"] < np.e < row["upper"]
+    assert "We left neighbor_distance" in own.methods and "focal animal" not in own.tracks.variables
+
+
+def test_neither_of_two_exact_copies_is_claimed_by_itself():
+    random = np.random.default_rng(0)
+    on = slow_noise(random) > 0
+    copies = jb.analyze(frames(chain(random, 1.0 * on), fan=1.0 * on, lamp=2.0 * on))
+    assert claimed(copies) == ["fan or lamp"]
+
+
+def test_a_treatment_that_stops_all_switching_is_found_in_camera_frames():
+    random, rows = np.random.default_rng(0), []
+    for number, drug in enumerate(["control", "low", "high"] * 4):
+        state = chain(random, -np.inf if drug == "high" else 0.7)[:1500]
+        columns = {"recording": f"r{number}", "animal": number, "time": np.arange(1500) / 10}
+        rows.append(pd.DataFrame(columns | {"state": studies.STATES[state], "drug": drug}))
+    treated = jb.analyze(jb.Tracks.from_dataframe(pd.concat(rows)))
+    assert claimed(treated) == ["drug"]
+    assert "rest → walk was never seen with drug high" in sentences(treated)["drug"]
+
+
+def test_a_trend_that_was_tested_is_simulated():
+    fading = jb.analyze(
+        frames(chain(np.random.default_rng(0), np.linspace(1, -1.5, ROWS))), variables="time"
+    )
+    model = jb.Model(jb.Linear("time"))
+    slope = jb.fit(model, fading.simulate(runs=3)).coefficients().query("term == 'time'").iloc[0]
+    assert claimed(fading) == ["time"] and slope["estimate"] < -4 * slope["std_error"]

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._data.recording import UNKNOWN, Recording
+from ..._data.recording import FOCAL, UNKNOWN, Recording
 from ..._data.steps import STEPS_IN_A_HOLE, has_spaced_steps
 from ..._data.tracks import Tracks
 from ..._errors import listing
@@ -147,9 +147,10 @@ def _is_measured(model: Model, recording: Recording) -> Bool[np.ndarray, "rows a
 def unmeasured_note(model: Model, tracks: Tracks) -> list[str]:
     animals = []
     for recording in tracks.recordings:
-        for animal in np.array(recording.animals)[
-            ~_is_measured(model, recording).any(axis=0)
-        ].tolist():
+        is_left_out = ~_is_measured(model, recording).any(axis=0)
+        if FOCAL in recording.variables:
+            is_left_out &= (recording.variables[FOCAL] == 1).any(axis=0)
+        for animal in np.array(recording.animals)[is_left_out].tolist():
             is_ambiguous = len(tracks.recordings) > 1 and animal != recording.name
             animals.append(f"{animal} of {recording.name}" if is_ambiguous else animal)
     if not animals:
