@@ -12,7 +12,7 @@ class Kind(enum.StrEnum):
     BURSTS = "bursts"
     COMMON_CLOCK = "common clock"
     DECODED = "decoded"
-    KINEMATICS = "kinematics"
+    KINEMATICS = "kinematics"  # on the window: causal
     SPELLING = "spelling"
     STEPS = "steps"
     STEPS_LOST = "steps lost"  # percent

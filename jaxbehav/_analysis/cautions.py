@@ -8,7 +8,7 @@ from .._data.overview import counted
 from .._errors import listing
 from .._notes import Kind, of_kind, without_kind
 from .._rows import totals
-from .._rows.plan import repeated_labels
+from .._rows.identity import repeated_labels
 from .attempts import Skipped
 from .claims import LEAST_CLUSTERS, Claims
 from .evidence import Evidence

@@ -88,12 +88,12 @@ class Claims:
 
 
 class _Setting(NamedTuple):
-    """What the models of a study have in common. `shared` has the terms of the baseline."""
+    """What the models of a study have in common."""
 
     study: Study
     replicates: Replicates
     switches: dict[Transition, int]
-    shared: list[Term]
+    baseline_terms: list[Term]
 
 
 class _Fitted(NamedTuple):
@@ -190,10 +190,12 @@ def _fit(model: Model, setting: _Setting, likelihood: str, max_gap: float | None
 def _model_of_labels(
     setting: _Setting, variables: list[Candidate], further: Sequence[Term] = ()
 ) -> Model:
-    study, shared = setting.study, [*setting.shared, *further]
+    study, baseline_terms = setting.study, [*setting.baseline_terms, *further]
     dead = {} if study.scanned else dead_times(focal_only(study.tracks), study.lag)
     return model_of(
-        setting.switches, variables, lambda s: [*shared, dead[s]] if s in dead else shared
+        setting.switches,
+        variables,
+        lambda s: [*baseline_terms, dead[s]] if s in dead else baseline_terms,
     )
 
 
@@ -205,10 +207,10 @@ def _fit_to_labels(setting: _Setting, variables: list[Candidate]) -> _Fitted:
 
 
 def _fit_to_steps(setting: _Setting, variables: list[Candidate]) -> _Fitted:
-    study, replicates, switches, shared = setting
+    study, replicates, switches, baseline_terms = setting
     assert study.step_states is not None
     transitions = {pair: switches.get(pair, 0) for pair in study.step_states.transitions}
-    rates = model_of(transitions, variables, lambda _: shared)
+    rates = model_of(transitions, variables, lambda _: baseline_terms)
     model = step_model.with_emissions(rates, study, replicates, variables)
     fit = _fit(model, setting, "frames", STEPS_IN_A_HOLE * study.step_states.interval)
     agreement = step_model.agreement(fit, replicates.tracks)
@@ -217,10 +219,10 @@ def _fit_to_steps(setting: _Setting, variables: list[Candidate]) -> _Fitted:
 
 
 def _fit_through_laws(setting: _Setting, variables: list[Candidate]) -> _Fitted:
-    study, _, switches, shared = setting
+    study, _, switches, baseline_terms = setting
     assert study.swimmer is not None
     transitions = {pair: switches.get(pair, 0) for pair in swimmers.TRANSITIONS}
-    rates = model_of(transitions, variables, lambda _: shared)
+    rates = model_of(transitions, variables, lambda _: baseline_terms)
     fit = _fit(swimmers.with_laws(rates, study.swimmer, variables), setting, "motion")
     unclear, notes = swimmers.brief_bursts(fit)
     notes += swimmers.note_on_rest(study.tracks, study.swimmer)
@@ -315,15 +317,16 @@ def _is_time_tested(study: Study) -> bool:
 
 
 def claims_of(study: Study, key: KeyLike) -> Claims:
+    """Find the design, choose the variables, fit one model of them all, and test each."""
     switches = _switches_in(focal_only(study.tracks))
     replicates, baseline, left_out = _design(study, sum(switches.values()))
     variables, untested = candidates_of(study, replicates, baseline.trend)
     if max(switches.values()) < LEAST_SWITCHES:
         variables = []
-    shared = baseline.random_effects + baseline.drift
+    baseline_terms = baseline.random_effects + baseline.drift
     if not _is_time_tested(study):
-        shared.append(baseline.trend)
-    setting = _Setting(study, replicates, switches, shared)
+        baseline_terms.append(baseline.trend)
+    setting = _Setting(study, replicates, switches, baseline_terms)
     fitted = _fitted(setting, variables)
     table, interaction = _tested(setting, fitted, key)
     verdicts, collinear = multiple_testing.judged(table, fitted.variables), []

@@ -193,7 +193,18 @@ def _rows(question: _Question) -> list[_Row]:
 
 
 def contrasts(fit: Fit, variables: Sequence[Candidate]) -> pd.DataFrame:
-    """For each variable and transition, ratios of rates and the p-value of the whole term."""
+    """For each variable and transition, ratios of rates and the p-value of the whole term.
+
+    Columns:
+        at, versus, poles: The two values, in words and as they are.
+        ratio, lower, upper, p_value: The ratio, with its own interval and test.
+        error, freedom: Its logarithm's standard error, and the degrees of freedom of that.
+        steady: Whether the curve runs one way between the two values.
+        unseen: The words of a value at which there was no switch, if there is one.
+        choices: The number of pairs from which these two values were picked.
+        p_term: The test of the whole term.
+        to_control: Whether `versus` is a level that is named as a control.
+    """
     questions = [
         _Question(fit, variable, posterior, slot)
         for variable in variables

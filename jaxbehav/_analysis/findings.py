@@ -139,6 +139,7 @@ def _among(claims: Claims, variable: Candidate) -> str:
 
 
 def _claim(claims: Claims, variable: Candidate, rows: pd.DataFrame) -> str:
+    """Write a claim, such as "Switching depends on light: the rate of rest → walk is ..."."""
     sentences = []
     for lead, used in list(_swimming(variable, rows)) if claims.study.turns else ():
         sentences.append(f"{lead}: {_quoted(used)}.")

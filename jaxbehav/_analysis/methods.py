@@ -67,7 +67,7 @@ def _data(claims: Claims) -> Iterator[str]:
         )
     elif study.bursts:
         yield "Each rise in speed was labelled as a burst, to the left or the right by its turn."
-    if study.least_bout:
+    if study.short_bouts_removed:
         yield "Bouts under a least duration were joined to the bout before them."
     if study.lag:
         lag = f"{figure(study.lag.longest)} {study.tracks.time_unit or 'time units'}"

@@ -1,7 +1,8 @@
 """The one rule that decides what is claimed.
 
 A question is whether a variable changes the rate of one transition. Its p-value is the largest of
-those of all the tests that it must pass. Holm's (1979) method, with weights, then holds the
+those of all the tests that it must pass. One permutation test serves all of a variable's questions,
+so its p-value is first divided by their number. Holm's (1979) method, with weights, then holds the
 family-wise error rate of the whole report to `LEVEL`. Collinear variables are first tested as a
 group, with all of their weights, and each can be claimed only if its group is (Meinshausen 2008).
 """

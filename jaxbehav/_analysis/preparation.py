@@ -264,9 +264,13 @@ def _with_label_artifacts(study: Study, request: Request) -> Study:
         past = study.causal or _with_past_kinematics(tracks, request)
         names = [name for name in of_movement(past) if name not in made_from]
         causal = _with_variables_of(past, tracks, names)
-    least_bout = bool(request.min_duration)
+    short_bouts_removed = bool(request.min_duration)
     study = dataclasses.replace(
-        study, tracks=tracks, causal=causal, made_from=made_from, least_bout=least_bout
+        study,
+        tracks=tracks,
+        causal=causal,
+        made_from=made_from,
+        short_bouts_removed=short_bouts_removed,
     )
     if study.step_states:
         return study

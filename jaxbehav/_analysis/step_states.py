@@ -18,7 +18,7 @@ from .._data.tracks import Tracks
 from .._data.wording import rounded
 from .._errors import InputError, quietly
 from .._inference.fit import decode, fit
-from .._inference.hmm.parameters import renamed
+from .._inference.hmm.measurements import renamed
 from .._inference.result import Fit
 from .._model.model import Model
 from .._model.term import Intercept, Term

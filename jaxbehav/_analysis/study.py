@@ -62,7 +62,7 @@ class Study:
         step_states: If they were inferred from steps. The tracks have their most probable path.
         causal: The tracks with a speed and heading that do not look ahead, for the model to read.
         made_from: The variables from which a rule made the states, if one did.
-        least_bout: Whether short bouts were removed.
+        short_bouts_removed: Whether short bouts were removed.
         flickers: Whether too many bouts last a single frame.
         scanned: Whether the labels are so far apart that whole bouts fall between them.
         lag: If the labels come late, by how much. `causal` then has the movement from before it.
@@ -83,7 +83,7 @@ class Study:
     step_states: StepStates | None = None
     causal: Tracks | None = None
     made_from: tuple[str, ...] = ()
-    least_bout: bool = False
+    short_bouts_removed: bool = False
     flickers: bool = False
     scanned: bool = False
     lag: Lag | None = None

@@ -123,7 +123,7 @@ def _rule_notes(study: Study) -> dict[str, str]:
         remedy = "If no rule made them, give labeled_from=[]."
     made = (*study.made_from, "dwell") if study.made_from else ()
     notes: dict[str, tuple[str, str]] = dict.fromkeys(made, (cause, remedy))
-    if "dwell" not in notes and study.least_bout:
+    if "dwell" not in notes and study.short_bouts_removed:
         notes["dwell"] = "min_duration= changed the bouts", "Give labels that do not need it."
     if "dwell" not in notes and study.flickers:
         notes["dwell"] = "the labels flicker", "Give labels without bouts of a single frame."

@@ -17,7 +17,7 @@ _PATTERNS = {
     Kind.TIME_ZERO: r"time zero is (?P<dates>\S*\d(?: or \S*\d)*)",
     Kind.COMMON_CLOCK: r"^Common clock: ",
     Kind.DECODED: r"^The states were decoded",
-    Kind.KINEMATICS: r"^Kinematics: ",
+    Kind.KINEMATICS: r"^Kinematics: (?:speed and heading (?P<window>use the last|are smoothed))?",
     Kind.SPELLING: r"which count as different groups",
     Kind.STEPS_LOST: r"^Steps: (?P<percent>[\d.]+)% of the time",
     Kind.STEPS: r"^Steps: ",
@@ -53,6 +53,8 @@ def note_from_words(text: str) -> str:
         if match := re.search(pattern, text):
             if kind is Kind.TIME_ZERO:
                 data["dates"] = match["dates"].split(" or ")
+            if kind is Kind.KINEMATICS and match["window"]:
+                data["causal"] = match["window"] == "use the last"
             if kind is Kind.STEPS_LOST:
                 data["percent"] = float(match["percent"])
             return Note(text, kind, **data)

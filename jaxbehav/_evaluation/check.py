@@ -28,7 +28,8 @@ from .._model.model import bases_of
 from .._model.network import networks_in
 from .._model.term import Basis
 from .._notes import reworded
-from .._rows.plan import require_model_and_tracks, with_levels_by_label
+from .._rows.identity import with_levels_by_label
+from .._rows.plan import require_model_and_tracks
 from .score_tests import Sampling, tested_along
 
 Covariates = str | AnyCovariate | Iterable[str | AnyCovariate]

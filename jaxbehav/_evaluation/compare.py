@@ -30,7 +30,8 @@ from .._model.term import Intercept, Sum, Term, evolve, product_of, with_interce
 from .._processes import ALONE, Processes, processes_for
 from .._regression.optimizer import compiling_meanwhile
 from .._rows.dataset import Groups
-from .._rows.plan import require_model_and_tracks, with_levels_by_label
+from .._rows.identity import with_levels_by_label
+from .._rows.plan import require_model_and_tracks
 
 _MANY_TO_TRAIN = 50
 _HELD_OUT = ("segment", "recording", "animal")

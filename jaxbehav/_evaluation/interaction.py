@@ -36,7 +36,7 @@ from .._regression.sparse_design import design_in, sparse_rows
 from .._rows.binding import bind
 from .._rows.chunks import joined, taken
 from .._rows.dataset import dataset_of
-from .._rows.plan import with_levels_by_label
+from .._rows.identity import with_levels_by_label
 from .._rows.rows import Cutting, Rows, recording_and_cell, rows_of
 from .surrogates import Arrangement, NeighborPool
 

@@ -212,6 +212,7 @@ def choose(
         return Choice(named, method_named(named).as_read(tracks, processes), max_gap)
     tracks = method_named("frames").as_read(tracks)
     if not isinstance(tracks, Tracks) or any(map(is_hidden, models)):
+        # `method_for` gives a model with emissions its own method in place of this.
         return Choice("frames", tracks, max_gap)
     require_model_and_tracks(models, tracks, needs_labels=False)
     # Tracing a user's function in another precision than the fit's would clear JAX's caches.

@@ -14,7 +14,7 @@ from .._model.network import networks_in
 from .._processes import processes_for
 from .._regression.networks import NETWORK_NOTE
 from .._regression.penalties import Penalty, UserPenalty
-from .._rows.plan import with_levels_by_label
+from .._rows.identity import with_levels_by_label
 from .choice import choose
 from .method import decoded_note, decoder_for, method_for
 from .options import Options, check_options

@@ -31,13 +31,13 @@ from .._model.term import Basis, Part, Sum, evolve, flat_coef, with_flat_coef
 from .._processes import ALONE, Processes, processes_for
 from .._rows.binding import with_transitions
 from .._rows.chunks import Filled, empty_for_upload, kind_of, taken
+from .._rows.identity import with_levels_by_label
 from .._rows.memory_bouts import as_if_recalled
 from .._rows.plan import (
     clock_edges,
     is_tiled_clock,
     require_fitted_levels,
     require_model_and_tracks,
-    with_levels_by_label,
 )
 from .._rows.rows import AbstractRows, Cutting
 from .._rows.totals import ANY_COVARIATE_NAN, merged

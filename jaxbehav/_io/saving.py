@@ -86,6 +86,8 @@ def save(path: str | os.PathLike, item: Savable) -> None:
     """
     if not isinstance(item, Tracks) and type(item) not in _KINDS:
         hint = " The path comes first." if isinstance(item, str | os.PathLike) else ""
+        if hasattr(item, "findings"):
+            hint = " Its own .save(folder) writes the report, and its .fit can be saved here."
         raise InputError(
             "save takes a path, then Tracks, a Model or a result such as a Fit, not a "
             f"{type(item).__name__}.{hint}"

@@ -293,6 +293,7 @@ def _random_sds(prior: Prior, solution: Solution) -> dict[int, float]:
 
 
 def estimate(columns: Columns, objective: Objective, settings: Settings) -> Estimate:
+    """Find the optimum of these columns, and sum up what is known of them there."""
     task = _Estimation(columns, objective, settings, *objective.totals(), columns.given())
     optimum, is_settled = _refined_optimum(task)
     problem, identified, solution = optimum

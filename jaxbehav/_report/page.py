@@ -1,4 +1,7 @@
-"""The report's page, from Jinja's templates, and its tables and pictures. All text is escaped."""
+"""The report's page, from Jinja's templates, which escape all text.
+
+Its parts are sections, tables and pictures, and the `Provenance` of the data.
+"""
 
 import base64
 import functools

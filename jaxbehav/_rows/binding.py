@@ -263,6 +263,7 @@ def with_transitions(model: Model, transitions: list[Transition]) -> Model:
 
 
 def bind(model: Model, data: Dataset) -> Bound:
+    """Take from the data the transitions, edges, knots and levels that the model left open."""
     model = with_transitions(model, data.totals.transitions(data.names))
     terms, samples = {}, {}
     for owner, term in terms_of(model).items():

@@ -1,14 +1,11 @@
 """The plan of how to cut tracks into rows: what some models read, checked against the tracks.
 
-Each covariate is run on abstract values to learn which fields it reads. The plan also settles
-whether one label in several recordings is one animal.
+Each covariate is run on abstract values to learn which fields it reads.
 """
 
-import collections
 import dataclasses
 import functools
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any
 
 import jax
 import numpy as np
@@ -19,15 +16,14 @@ from .._data.long_table import as_name
 from .._data.recording import TIME_OF_DAY
 from .._data.steps import require_past_steps
 from .._data.tracks import Tracks
-from .._errors import InputError, listing, require_positive, unknown
+from .._errors import InputError, require_positive, unknown
 from .._model.animal import CLOCKS, PREVIOUS, Names, Reads, Scene, parse_memory
 from .._model.bases import Linear, Tiles
 from .._model.calls import basis_reads, rate_reads
-from .._model.categories import ANIMAL, IDENTITIES, CategoricalBasis, Factor, identities
+from .._model.categories import IDENTITIES, CategoricalBasis, Factor, identities
 from .._model.covariate import NamedVariable, are_alike
-from .._model.entry_terms import entry_terms, with_entry_terms
 from .._model.model import Model, bases_of, check_time_unit, is_hidden
-from .._model.term import Basis, Part, evolve
+from .._model.term import Basis, evolve
 
 
 @dataclasses.dataclass(frozen=True)
@@ -205,54 +201,3 @@ def plan_cutting(
     if not tracks.exact_times or reads.all.isdisjoint((*CLOCKS, TIME_OF_DAY)):
         return plan
     return dataclasses.replace(plan, breaks=clock_edges(bases), probed=_to_probe(bases, names))
-
-
-def _is_by_animal(basis: Basis) -> bool:
-    return isinstance(basis, CategoricalBasis) and basis.field == ANIMAL
-
-
-def _by_label(part: Any, refit: bool) -> Any:
-    if not isinstance(part, Part) or not any(map(_is_by_animal, part.factors)):
-        return part
-    levels = (level for b in part.factors if _is_by_animal(b) for level in b.levels or ())  # pyright: ignore
-    # Levels such as "recording/label" come from a fit that took the animals for different ones.
-    stale = any("/" in level for level in levels)
-    if stale and not refit:
-        return part
-    changes = {"same_animals": True} | ({"levels": None} if stale else {})
-    part = part.with_factors(
-        tuple(evolve(b, **changes) if _is_by_animal(b) else b for b in part.factors)
-    )
-    return evolve(part, coef=None) if stale else part
-
-
-def with_levels_by_label(item: Any, tracks: Tracks, refit: bool = True) -> Any:
-    """Give a model or a term a level for each label, if the tracks have the same animals."""
-    if not getattr(tracks, "same_animals", None):
-        return item
-    if isinstance(item, Model):
-        terms = item.rates, item.emissions, entry_terms(item)
-        rates, emissions, entries = with_levels_by_label(terms, tracks, refit)
-        return with_entry_terms(evolve(item, rates=rates, emissions=emissions), entries)
-    return jax.tree.map(
-        lambda part: _by_label(part, refit), item, is_leaf=lambda node: isinstance(node, Part)
-    )
-
-
-def repeated_labels(tracks: Tracks) -> list[str]:
-    counts = collections.Counter(animal for r in tracks.recordings for animal in r.animals)
-    return [label for label, count in counts.items() if count > 1]
-
-
-def identity_note(models: Iterable[Model], tracks: Tracks, by: Any) -> list[str]:
-    """Warn if the models, or the grouping `by`, count animals whose identity is not stated."""
-    counts_animals = by == ANIMAL or any(_is_by_animal(b) for m in models for b in bases_of(m))
-    if tracks.same_animals is not None or not counts_animals:
-        return []
-    if not (repeated := repeated_labels(tracks)):
-        return []
-    return [
-        f"The label(s) {listing(repeated, 3)} occur in several recordings, and were taken for a "
-        "different animal in each. If they are the same animals, the intervals are too narrow. "
-        "Say which, with tracks.replace(same_animals=True) or same_animals=False."
-    ]

@@ -22,14 +22,13 @@ from .._data.recording import DAY, TIME_OF_DAY, UNKNOWN, LazyRecordings, Recordi
 from .._data.tracks import Tracks
 from .._errors import InputError, SimulationError, listing, require_count, warn
 from .._inference.hmm.likelihood import HIDDEN
+from .._inference.hmm.measurements import with_levels, without_zeros
 from .._inference.hmm.parameters import (
     evaluated,
     flattened,
     initial_of,
     require_values,
     unflattened,
-    with_levels,
-    without_zeros,
 )
 from .._inference.hmm.row_probabilities import transitions_in
 from .._inference.hmm.series import FOLLOWS, Timing

@@ -31,7 +31,7 @@ from .._model.categories import IDENTITIES
 from .._model.kernels import BY_EXPECTATION, kernel, require_untraced
 from .._model.model import Model, terms_of, with_terms
 from .._model.term import Sum
-from .start import prepare
+from .start import system_and_starts
 from .system import CHANGED_BY_WALLS, Fields, Rates, System
 
 _INSTEAD = "Use jb.simulate and a histogram."
@@ -104,7 +104,7 @@ def _equation_of(model: Model, variable: str, held: Mapping[str, ArrayLike]) -> 
     if variable not in moved:
         raise InputError(unknown("variable that a law moves called", variable, moved))
     start = moved | dict(held) | {"state": model.states[0]}
-    system, (first,) = prepare(model, start, 1, jax.random.key(0))
+    system, (first,) = system_and_starts(model, start, 1, jax.random.key(0))
     laws = {state: law for state, law in model.motion.items() if variable in moved_by[state]}
     reads = rate_reads(system.model, system.names)
     motion_reads(Model({}, motion=laws), system.names, reads)

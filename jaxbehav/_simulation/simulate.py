@@ -27,7 +27,7 @@ from .._progress import progress_bar
 from .batch import Job, bytes_per_animal, recordings_of
 from .hidden_states import HiddenJob, simulate_hidden, with_measurements
 from .loop import RunSettings, Schedule
-from .start import RunStart, prepare, warn_of_mistakes
+from .start import RunStart, system_and_starts, warn_of_mistakes
 from .system import System
 
 _METHODS = ("exact", "stepped")
@@ -170,7 +170,7 @@ def simulate(
             hidden_job = HiddenJob(duration, dt, key, processes_for(distributed))
             made = simulate_hidden(model, start, runs, hidden_job)
             return _stored(made, made.recordings, made.notes, out)
-        system, starts = prepare(with_lasting_bouts(model), start, runs, key)
+        system, starts = system_and_starts(with_lasting_bouts(model), start, runs, key)
         notes = warn_of_mistakes(system, starts)
     starts = _starts_of_process(starts, distributed)
     schedule = Schedule(dt, duration, bool(exact_times), bool(exact_times and system.entered))

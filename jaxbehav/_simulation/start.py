@@ -306,7 +306,7 @@ def clocks_among(keys: Iterable[str]) -> list[str]:
     return [key for key in keys if key in CLOCKS or parse_memory(key)]
 
 
-def prepare(
+def system_and_starts(
     model: Model, start: Mapping[str, object] | Tracks, runs: int, key: PRNGKeyArray
 ) -> tuple[System, list[RunStart]]:
     """The model bound to its variables, and the start of each run."""

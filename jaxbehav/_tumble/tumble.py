@@ -24,9 +24,9 @@ from .._model.model import Model, Shared, owner_of
 from .._model.term import Intercept, evolve
 from .._simulation.master_equation import density
 from .._simulation.simulate import simulate
-from .._simulation.start import prepare
+from .._simulation.start import system_and_starts
 from .._simulation.system import System
-from .spread import TumbleBouts, bouts_of, spread_recordings
+from .quadrature import TumbleBouts, bouts_of, spread_recordings
 from .telegraph import estimate_rate_and_speed, symmetry_p_value
 
 _FEWEST = 30
@@ -231,7 +231,7 @@ class Tumble:
         """
         sides, runs = (f"{self.state} (left)", f"{self.state} (right)"), require_count("runs", runs)
         with jax.enable_x64(True):
-            _require_openable(prepare(model, start, runs, as_key(key))[0], self.state)
+            _require_openable(system_and_starts(model, start, runs, as_key(key))[0], self.state)
             random = as_generator(jax.random.fold_in(as_key(key), 1))
         if isinstance(start, Mapping):
             start = _with_sides(start, self.state, sides, runs, random)

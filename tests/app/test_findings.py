@@ -76,7 +76,10 @@ def test_flicker_is_no_memory(tmp_path):
     argv = studies.as_frames(tmp_path, states ^ (random.random(states.shape) < 0.02), every=1)
     assert "the labels flicker" in findings(*argv)["dwell"].sentence
     mended = prepared(*argv, "--min-duration", 0.12)
-    assert mended.least_bout and mended.tracks.bouts().query("complete")["duration"].min() > 0.11
+    assert (
+        mended.short_bouts_removed
+        and mended.tracks.bouts().query("complete")["duration"].min() > 0.11
+    )
 
 
 def replicates(same_animals=None, **columns):

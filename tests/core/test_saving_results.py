@@ -204,6 +204,8 @@ def test_every_public_class_has_a_row_and_every_result_can_be_saved():
         if (module is jb or kind.__module__ == module.__name__) and not issubclass(kind, Exception)
     }
     # Tracks have a layout of their own, and prepared rows are only a copy of tracks on the device.
+    # An analysis is saved as its report, which holds the fit.
+    public -= {jb.Analysis}
     assert public - {saved.kind for saved in SAVED.values()} == {jb.Tracks, jb.Prepared}
     # Terms, covariates, laws and arenas are modules, and are saved as parts of a model.
     results = {k for k in public if issubclass(k, Result) or not issubclass(k, eqx.Module)}

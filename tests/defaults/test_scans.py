@@ -174,6 +174,7 @@ def test_stereotyped_bouts_are_no_scans():
     assert as_scans(tracks) is None
 
 
+@pytest.mark.long
 def test_a_tone_that_falls_between_frames_has_its_true_effect():
     random, state, states = np.random.default_rng(0), np.zeros(60, int), []
     for time in np.arange(0, 3000, 0.25):

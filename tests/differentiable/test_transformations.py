@@ -13,7 +13,7 @@ import jaxbehav as jb
 from jaxbehav.distributions import Gamma, Normal, VonMises
 
 # These place a term. They are no parameters, and their gradient is zero.
-PLACING = {"span", "knots", "pieces", "edges", "center", "spread"}
+PLACING = {"span", "knots", "pieces", "edges", "center", "sd"}
 
 
 class Drift(eqx.Module):

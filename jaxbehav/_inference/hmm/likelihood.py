@@ -28,17 +28,8 @@ from .. import support
 from ..labeled.gaps import NO_LIMIT
 from ..likelihood import TrackLikelihood, refuse_other_model
 from . import decoding
-from .parameters import (
-    as_measured,
-    flattened,
-    parameters_of,
-    reads_of,
-    require_values,
-    resolved,
-    unflattened,
-    with_levels_of,
-    without_zeros,
-)
+from .measurements import as_measured, resolved, with_levels_of, without_zeros
+from .parameters import flattened, parameters_of, reads_of, require_values, unflattened
 from .row_probabilities import first_prediction, markov_chain_of
 from .series import BEGINS, SLOTS, Series, chunks_of, reads_dwell, series_of
 

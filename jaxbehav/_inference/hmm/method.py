@@ -32,12 +32,8 @@ from ..._regression.optimizer import compiling_meanwhile
 from ..._regression.posterior import Posterior
 from ..._rows.binding import Bound, bind
 from ..._rows.dataset import Groups, dataset_of
-from ..._rows.plan import (
-    identity_note,
-    require_model_and_tracks,
-    require_placed,
-    with_levels_by_label,
-)
+from ..._rows.identity import identity_note, with_levels_by_label
+from ..._rows.plan import require_model_and_tracks, require_placed
 from ..._rows.rows import Cutting
 from ..._rows.totals import IN_HOLES, MEASUREMENT_COVARIATE_MISSING, Totals
 from .. import fit_notes, support
@@ -65,7 +61,8 @@ from .coordinates import model_from
 from .decoding import Passes, distributions_at_rows, pseudo_residuals
 from .held_out import cross_validated, with_constant_rates
 from .likelihood import HIDDEN, passes_for, totals_less
-from .parameters import flattened, resolved
+from .measurements import resolved
+from .parameters import flattened
 from .series import Series, unmeasured_note, usual_interval
 from .solve import (
     HiddenSolution,

@@ -30,8 +30,9 @@ from .coordinates import (
 )
 from .initialization import Excerpt, ordering_variable, scales_of, without_covariates
 from .likelihood import HIDDEN, rows_in_a_chunk
+from .measurements import renamed
 from .objective import RoughObjective
-from .parameters import Place, parameters_of, renamed, with_parameters
+from .parameters import Place, parameters_of, with_parameters
 from .series import chunks_of
 from .sweeps import Chunks
 

@@ -31,7 +31,8 @@ from ..._rows.rows import NUMBERS_AT_ONCE, AbstractRows, Cutting, nearby_in, sce
 from ..._rows.totals import IN_HOLES, STALE, missing
 from ..choice import goes_stale
 from ..labeled.gaps import NO_LIMIT
-from .parameters import MEASURED, reads_of
+from .measurements import MEASURED
+from .parameters import reads_of
 
 _SLOTS_A_WIDTH, _WIDTHS = 6, 9
 SLOTS = _SLOTS_A_WIDTH * (_WIDTHS + 1)

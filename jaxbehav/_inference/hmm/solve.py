@@ -41,9 +41,10 @@ from ..trainable import with_given_signs
 from .coordinates import coordinates_of, fixed_places, model_at, start_at, with_no_zeros
 from .initialization import Excerpt, sample_of, scales_of, without_covariates
 from .likelihood import HIDDEN, reads_probabilities, rows_in_a_chunk, with_neighbor_probabilities
+from .measurements import resolved
 from .multistart import BestStart, Naming, best_start
 from .objective import HiddenObjective
-from .parameters import flattened, reads_of, resolved, unflattened
+from .parameters import flattened, reads_of, unflattened
 from .row_probabilities import first_prediction
 from .series import Series, chunks_of, series_of
 from .sweeps import Chunks

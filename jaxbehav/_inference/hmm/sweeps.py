@@ -172,7 +172,7 @@ def _weights(factors: Array, tag: Array) -> Array:
 
 
 class ForwardSweep:
-    """The forward sweep is made at once. `factors` weigh the measurements of each group of rows."""
+    """Making one runs the forward pass. `factors` weigh the measurements of each group of rows."""
 
     def __init__(
         self, channels: Channels, chunks: Chunks, coef: np.ndarray, factors: Array | None

@@ -17,7 +17,7 @@ from ..._model.term import Intercept, with_intercept
 from ..._processes import processes_for
 from ..._progress import progress_bar
 from ..._rows.binding import bind
-from ..._rows.plan import identity_note
+from ..._rows.identity import identity_note
 from ..._rows.rows import Cutting
 from ..entry_regression import units_of
 from ..labeled.entry_values import EntryValues

@@ -24,13 +24,9 @@ from ..._progress import progress_bar
 from ..._regression.optimizer import compiling_meanwhile
 from ..._regression.posterior import Posterior
 from ..._rows.dataset import Groups
+from ..._rows.identity import identity_note, with_levels_by_label
 from ..._rows.in_time_order import rows_by_recording
-from ..._rows.plan import (
-    identity_note,
-    require_model_and_tracks,
-    require_placed,
-    with_levels_by_label,
-)
+from ..._rows.plan import require_model_and_tracks, require_placed
 from ..._rows.rows import Cutting
 from .. import fit_notes, support
 from ..fit_tables import parameter_rows

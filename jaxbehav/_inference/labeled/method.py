@@ -28,7 +28,7 @@ from ..._regression.posterior import Posterior
 from ..._regression.profile_likelihood import FixedPenaltyObjective
 from ..._rows.binding import Bound, bind
 from ..._rows.dataset import Dataset, Groups
-from ..._rows.plan import identity_note
+from ..._rows.identity import identity_note
 from .. import fit_notes
 from ..likelihood import IndependentRows, Likelihood, named_likelihoods
 from ..method import Along, Estimated, HeldOut, Holdout, Method, SwitchResiduals
@@ -56,7 +56,7 @@ from .held_out import Splits, constant_rates, held_out_scores, summary_of, with_
 from .residuals import switch_residuals
 
 
-class _Reading(NamedTuple):
+class _CutData(NamedTuple):
     """The data, read for a model. Rows are tagged with their clusters, or else their animals."""
 
     options: Options
@@ -76,7 +76,7 @@ class _SolvedPart(NamedTuple):
 
 def _planned_and_cut(
     likelihood: Likelihood, model: Model, tracks: Tracks, options: Options
-) -> _Reading:
+) -> _CutData:
     processes = processes_for(options.distributed)
     cutting = likelihood.cutting([model], tracks, options.max_gap, None, processes)
     misleading = []
@@ -91,20 +91,18 @@ def _planned_and_cut(
     cutting.tagger = None if by is None else Groups(by)
     data = likelihood.dataset([model], cutting, PRECISIONS[options.precision])
     data.totals.require_switches(data.tracks, data.names)
-    return _Reading(options, likelihood, data, misleading)
+    return _CutData(options, likelihood, data, misleading)
 
 
 def _solve(
-    reading: _Reading, bound: Bound, owners: tuple[Transition, ...], report: Callable[[], object]
+    cut: _CutData, bound: Bound, owners: tuple[Transition, ...], report: Callable[[], object]
 ) -> _SolvedPart:
-    options, model = reading.options, bound.model
+    options, model = cut.options, bound.model
     columns = Columns(model, owners).centered(bound.samples)
-    objective = objective_for(
-        reading.likelihood, columns, reading.data, options.penalty is not None
-    )
+    objective = objective_for(cut.likelihood, columns, cut.data, options.penalty is not None)
     result = estimate(columns, objective, settings_of(options)._replace(report=report))
     terms = {owner: term for owner, term in terms_of(model).items() if owner in owners}
-    suspect = [o for o, t in terms.items() if any(b.name in reading.misleading for b in t.bases)]
+    suspect = [o for o, t in terms.items() if any(b.name in cut.misleading for b in t.bases)]
     totals = objective.group_totals(result.coef[None]) if suspect else {}
     tests = len(model.transitions)
     sds = {o: fit_notes.unexplained_sd(totals[o][0], totals[o][1], tests) for o in suspect}
@@ -117,45 +115,45 @@ def _bound(likelihood: Likelihood, model: Model, data: Dataset) -> Bound:
     return bound
 
 
-def _bound_and_trained(model: Model, reading: _Reading) -> Bound:
-    return with_trained_networks(_bound(reading.likelihood, model, reading.data), reading.data)
+def _bound_and_trained(model: Model, cut: _CutData) -> Bound:
+    return with_trained_networks(_bound(cut.likelihood, model, cut.data), cut.data)
 
 
-def _solve_all(reading: _Reading, bound: Bound) -> list[_SolvedPart]:
+def _solve_all(cut: _CutData, bound: Bound) -> list[_SolvedPart]:
     """Solve each independent part. A user's penalty may couple all the transitions."""
-    parts = parts_to_estimate(reading.likelihood, bound.model)
-    if callable(reading.options.penalty) and len(parts) > 1:
+    parts = parts_to_estimate(cut.likelihood, bound.model)
+    if callable(cut.options.penalty) and len(parts) > 1:
         parts = [tuple(terms_of(bound.model))]
     with progress_bar("Fitting", None) as bar:
-        solve = functools.partial(_solve, reading, bound)
-        return in_threads(solve, parts, bar.update, reading.options.distributed)
+        solve = functools.partial(_solve, cut, bound)
+        return in_threads(solve, parts, bar.update, cut.options.distributed)
 
 
-def _notes_on_data(reading: _Reading, model: Model, bound: Bound) -> list[str]:
-    data = reading.data
+def _notes_on_data(cut: _CutData, model: Model, bound: Bound) -> list[str]:
+    data = cut.data
     notes = data.totals.dropped_note(data.tracks.time_unit)
-    notes += identity_note([model], data.tracks, reading.options.cluster)
+    notes += identity_note([model], data.tracks, cut.options.cluster)
     notes += [] if model.transitions else fit_notes.likely_missed_bouts(data)
     notes += fit_notes.beyond_edges(bound) + fit_notes.flicker(data.totals, data.names)
-    if reading.likelihood.sees_every_switch:
+    if cut.likelihood.sees_every_switch:
         notes += fit_notes.unseen_transitions(bound.model, data.totals, data.names)
     return notes
 
 
-def _differences(reading: _Reading, solved: list[_SolvedPart]) -> list[str]:
+def _differences(cut: _CutData, solved: list[_SolvedPart]) -> list[str]:
     sds = {owner: sd for part in solved for owner, sd in part.sds.items()}
-    return [fit_notes.differences_note(sds, reading.misleading)] if sds else []
+    return [fit_notes.differences_note(sds, cut.misleading)] if sds else []
 
 
-def _notes_on_fit(reading: _Reading, model: Model, solved: list[_SolvedPart]) -> list[str]:
+def _notes_on_fit(cut: _CutData, model: Model, solved: list[_SolvedPart]) -> list[str]:
     notes = []
     for columns, _, result, _ in solved:
         notes += result.notes + fit_notes.unreplicated(columns, result)
-    notes += _differences(reading, solved)
-    if reading.likelihood.sees_every_switch:
+    notes += _differences(cut, solved)
+    if cut.likelihood.sees_every_switch:
         # The dataset has the covariates as they were read.
         as_read = with_vector(model, vector_of(solved[0].columns.model)) if solved else model
-        notes += fit_notes.coarse_frames(as_read, reading.data)
+        notes += fit_notes.coarse_frames(as_read, cut.data)
     return list(dict.fromkeys(notes))
 
 
@@ -166,8 +164,8 @@ def _with_estimated_parameters(
     if not isinstance(model, Model) or not trainable_in(model.rates):
         return model
     options = options._replace(look_for_differences=False, cluster=None)
-    reading = _planned_and_cut(likelihood, model, tracks, options)
-    ((columns, objective, result, _),) = _solve_all(reading, _bound_and_trained(model, reading))
+    cut = _planned_and_cut(likelihood, model, tracks, options)
+    ((columns, objective, result, _),) = _solve_all(cut, _bound_and_trained(model, cut))
     return with_vector(model, with_given_signs(objective, result.coef, vector_of(model)))
 
 
@@ -189,16 +187,16 @@ def _parameter_report(solved: list[_SolvedPart], posteriors: list[Posterior]) ->
 def _fit_rates(likelihood: Likelihood, model: Model, tracks: Tracks, options: Options) -> Estimated:
     with computing(), compiling_meanwhile(1):
         model = _with_estimated_parameters(likelihood, model, tracks, options)
-        reading = _planned_and_cut(likelihood, model, tracks, options)
-        data, clusters = reading.data, clusters_of(options.cluster, reading.data.cutting)
-        bound = _bound_and_trained(model, reading)
-        solved, fitted = _solve_all(reading, bound), bound.model
+        cut = _planned_and_cut(likelihood, model, tracks, options)
+        data, clusters = cut.data, clusters_of(options.cluster, cut.data.cutting)
+        bound = _bound_and_trained(model, cut)
+        solved, fitted = _solve_all(cut, bound), bound.model
         for part in solved:
             fitted = fitted_model(fitted, part.columns, part.estimate)
         results = [part.estimate for part in solved]
         posteriors = [_posterior(part, clusters) for part in solved]
         rows, on_parameters = _parameter_report(solved, posteriors)
-        notes = _notes_on_data(reading, model, bound) + _notes_on_fit(reading, fitted, solved)
+        notes = _notes_on_data(cut, model, bound) + _notes_on_fit(cut, fitted, solved)
         notes += on_parameters
     stuck = [note for result in results for note in not_converged(result)]
     notes += note_on_clusters(options.cluster, clusters) + stuck
@@ -228,8 +226,8 @@ def _note_on_best(
     if not fit_notes.misleading_covariates(bases, data.names):
         return []
     with quietly():
-        reading = _planned_and_cut(likelihood, best, tracks, options)
-        notes = _differences(reading, _solve_all(reading, _bound_and_trained(best, reading)))
+        cut = _planned_and_cut(likelihood, best, tracks, options)
+        notes = _differences(cut, _solve_all(cut, _bound_and_trained(best, cut)))
     return [reworded(note, f"{note} Give the terms as baseline=.") for note in notes]
 
 
