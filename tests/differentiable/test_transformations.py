@@ -13,7 +13,7 @@ import jaxbehav as jb
 from jaxbehav.distributions import Gamma, Normal, VonMises
 
 # These place a term. They are no parameters, and their gradient is zero.
-PLACING = {"span", "knots", "pieces", "edges", "center", "sd"}
+PLACING = {"span", "knots", "pieces", "edges", "center"}
 
 
 class Drift(eqx.Module):
@@ -57,7 +57,8 @@ def assert_each_leaf_matches_differences(model, tracks, kinds, likelihood="frame
     slopes, (leaves, structure) = dict(jax.tree.leaves_with_path(gradient)), jax.tree.flatten(model)
     for index, (path, leaf) in enumerate(jax.tree.leaves_with_path(model)):
         names = [key.name for key in path if hasattr(key, "name")]
-        if path not in slopes or names[-1] in PLACING or not np.any(leaf):
+        places = names[-1] in PLACING or names[-2:] == ["inputs", "sd"]
+        if path not in slopes or places or not np.any(leaf):
             continue
         direction = random.uniform(0.5, 1, np.shape(leaf)) * random.choice([-1, 1], np.shape(leaf))
 
