@@ -106,6 +106,7 @@ def _label_codes(table: pd.DataFrame, column: str | None, role: str) -> tuple[np
 
 def _recording_of_rows(
     name: str,
+    given_rows: np.ndarray,
     times: np.ndarray,
     animal: np.ndarray,
     animal_names: tuple[str, ...],
@@ -144,6 +145,7 @@ def _recording_of_rows(
         to_grid(state, UNKNOWN),
         {key: to_grid(values, np.nan) for key, values in variables.items()},
         None if present.all() else present,
+        to_grid(given_rows, -1),
     )
 
 
@@ -194,6 +196,7 @@ def split_table(
     recordings = [
         _recording_of_rows(
             name,
+            rows,
             times[rows],
             animal_codes[rows],
             animals,
@@ -289,6 +292,18 @@ def row_columns(
             values = _named(np.nan_to_num(values, nan=UNKNOWN).astype(int), levels[name])
         columns[name] = values
     return columns
+
+
+def given_order(recordings: Sequence[Recording]) -> np.ndarray:
+    """The rows of `to_dataframe()`, in the order of the tables that they were read from."""
+    numbers = []
+    for recording in recordings:
+        cells, given = np.flatnonzero(presence(recording)), recording._given_row
+        numbers.append(cells if given is None else given.flat[cells])
+    recording = np.repeat(np.arange(len(numbers)), list(map(len, numbers)))
+    numbers = np.concatenate(numbers)
+    is_one_table = len(np.unique(numbers)) == len(numbers)
+    return np.argsort(numbers) if is_one_table else np.lexsort((numbers, recording))
 
 
 def event_columns(

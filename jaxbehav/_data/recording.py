@@ -41,6 +41,8 @@ class Recording:
     state: np.ndarray
     variables: Mapping[str, np.ndarray]
     present: np.ndarray | None = None
+    # The number of each cell's row in the table that it came from, if it did.
+    _given_row: np.ndarray | None = None
 
     def __post_init__(self) -> None:
         for array in (self.time, self.state, self.present, *self.variables.values()):
@@ -51,6 +53,8 @@ class Recording:
         return f"Recording({self.name!r}, {len(self.time)} rows, {len(self.animals)} animals)"
 
     def replace(self, **changes: Any) -> "Recording":
+        if changes.get("state", self.state).shape != self.state.shape:
+            changes.setdefault("_given_row", None)
         return dataclasses.replace(self, **changes)
 
     def take(self, rows: np.ndarray | slice) -> "Recording":
@@ -60,6 +64,7 @@ class Recording:
             state=self.state[rows],
             variables={name: values[rows] for name, values in self.variables.items()},
             present=None if self.present is None else self.present[rows],
+            _given_row=None if self._given_row is None else self._given_row[rows],
         )
 
 

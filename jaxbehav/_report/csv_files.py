@@ -15,6 +15,7 @@ from .._analysis.findings import findings_of, findings_table
 from .._analysis.observed_budgets import budget_table
 from .._analysis.predictive_simulation import PredictiveCheck
 from .._analysis.study import Study
+from .._data.long_table import given_order
 from .._data.overview import origins_of
 from .._data.tracks import Tracks
 from .._inference.averaging import Averages
@@ -29,7 +30,8 @@ _CONTRASTS = (
 )
 
 
-_COORDINATES = ("x", "y", "z", "longitude", "latitude")
+# Degrees keep the names that their file gave them.
+_COORDINATES = "^([xyz]|(?i:lon|long|lng|longitude|lat|latitude))$"
 _Cell = TypeVar("_Cell")
 
 
@@ -69,7 +71,8 @@ def _curves(averages: Averages, variables: Sequence[Candidate]) -> pd.DataFrame:
 def _decoded(study: Study, given: Tracks) -> pd.DataFrame:
     """Every row that was given, as it was given. One that got no state has none here."""
     keys, inferred = ["recording", "animal", "time"], study.tracks.to_dataframe()
-    rows = given.to_dataframe().filter([*keys, *_COORDINATES])
+    rows = given.to_dataframe().iloc[given_order(given.recordings)]
+    rows = rows[keys].join(rows.filter(regex=_COORDINATES))
     origins = dict(zip((r.name for r in given.recordings), origins_of(given), strict=True))
     if None not in origins.values():
         elapsed = pd.to_timedelta(rows["time"].round(6), unit="s")

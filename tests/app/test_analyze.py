@@ -1,5 +1,6 @@
 """`jb.analyze`, on simulated studies whose truth is known."""
 
+import itertools
 import re
 import shlex
 from pathlib import Path
@@ -10,14 +11,17 @@ import pandas as pd
 import pytest
 import studies
 from command import analysed
+from hypothesis import given
+from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxbehav as jb
 from jaxbehav._analysis import multiple_testing
 from jaxbehav._analysis.candidate import Candidate, together
 from jaxbehav._analysis.preparation import _with_past_kinematics
-from jaxbehav._analysis.study import Request
+from jaxbehav._analysis.study import Request, Study
 from jaxbehav._cli.command import main
+from jaxbehav._report import csv_files
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxbehav.JaxbehavWarning")
 TUTORIALS = Path(__file__).parents[2] / "docs" / "tutorials"
@@ -268,8 +272,8 @@ def test_found_states_are_written_and_simulated_in_the_coordinates_that_were_giv
     box = jb.Rectangle(x=(50, 450), y=(50, 450))
     found = jb.analyze(mice.replace(same_animals=False), arena=box, states=2)
     found.save(tmp_path, splits=10, simulation=False)
-    decoded, given = pd.read_csv(tmp_path / "decoded.csv"), mice.to_dataframe()
-    assert_allclose(decoded[["time", "x", "y"]], given[["time", "x", "y"]])
+    decoded, rows = pd.read_csv(tmp_path / "decoded.csv"), mice.to_dataframe()
+    assert_allclose(decoded[["time", "x", "y"]], rows[["time", "x", "y"]])
     states = found.tracks.to_dataframe()["state"].astype(object)
     assert_array_equal(decoded["state"].fillna(""), states.fillna(""))
     assert_allclose(decoded.filter(like="p_").dropna().sum(axis=1), 1, atol=1e-6)
@@ -277,6 +281,16 @@ def test_found_states_are_written_and_simulated_in_the_coordinates_that_were_giv
     assert mice.y_up is simulated.y_up is False
     assert simulated.to_dataframe()["y"].between(49.9, 450.1).all()
     assert_allclose([run.time[-1] for run in simulated.recordings], [100] * 4, atol=0.5)
+
+
+@given(st.permutations(range(24)))
+def test_decoded_rows_keep_the_order_of_the_table(order):
+    keys = list(itertools.product("ab", range(4), "uvw"))
+    table = pd.DataFrame([keys[row] for row in order], columns=["recording", "time", "animal"])
+    tracks = jb.Tracks.from_dataframe(table := table.assign(x=np.arange(24.0), y=0.0, Lat=5.0, state="s"))
+    decoded = csv_files._decoded(Study(tracks), tracks.calibrate(scale=2).select(start=1))
+    assert_array_equal(decoded["x"], 2 * table["x"][table["time"] >= 1])
+    assert list(decoded) == ["recording", "animal", "time", "x", "y", "Lat", "state"]
 
 
 @pytest.mark.long
