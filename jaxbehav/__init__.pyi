@@ -13,6 +13,7 @@ from ._data.arenas import Ring as Ring
 from ._data.bursts import label_bursts as label_bursts
 from ._data.cleaning import fill_gaps as fill_gaps
 from ._data.cleaning import flag_jumps as flag_jumps
+from ._data.displacements import displacements as displacements
 from ._data.kinematics import kinematics as kinematics
 from ._data.labels import attach_labels as attach_labels
 from ._data.steps import steps as steps
@@ -31,6 +32,7 @@ from ._evaluation.resemblance import Resemblance as Resemblance
 from ._evaluation.resemblance import resemblance as resemblance
 from ._inference.fit import decode as decode
 from ._inference.fit import fit as fit
+from ._inference.hmm.autoregressive import autoregressive as autoregressive
 from ._inference.prepared import Prepared as Prepared
 from ._inference.prepared import log_likelihood as log_likelihood
 from ._inference.prepared import prepare as prepare

@@ -12,6 +12,7 @@ class Kind(enum.StrEnum):
     BURSTS = "bursts"
     COMMON_CLOCK = "common clock"
     DECODED = "decoded"
+    DISPLACEMENTS = "displacements"
     KINEMATICS = "kinematics"  # on the window: causal
     SPELLING = "spelling"
     STEPS = "steps"

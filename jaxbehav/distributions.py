@@ -26,6 +26,7 @@ from ._model.term import Term, evolve
 
 __all__ = [
     "Categorical",
+    "Displacement",
     "Distribution",
     "Gamma",
     "LogNormal",
@@ -38,6 +39,8 @@ __all__ = [
 _Limits = dict[str, tuple[float, float]]
 # A value that occurs this often was rounded or stuck.
 _REPEATED = 10
+# The least scale of a displacement, and the share of them that are the tracker's jumps.
+_LEAST_IN_STRIDES, _JUMPS = 0.01, 0.001
 
 
 def _moments(values: np.ndarray, weights: np.ndarray) -> dict[str, float]:
@@ -120,6 +123,58 @@ class StudentT(Distribution):
 
     def _limits(self, values: np.ndarray) -> _Limits:
         return {"sd": (_resolution(values), np.inf), "df": (0.5, 1000.0)}
+
+
+class Displacement(Distribution):
+    """Student's t for `forward`, `sideways` or `upward`, by which `simulate` moves the animals.
+
+    A model that has it may read the animal's last moves, as `autoregressive` does. Its scale never
+    falls below a hundredth of a stride, so that a tracker which repeats a position makes no state
+    infinitely narrow. One value in a thousand may be a jump of the tracker, which then does not
+    widen the tails, and which `simulate` leaves out.
+
+    Args:
+        odd: Whether the mean has no intercept, so that neither left nor right is favoured.
+
+    Examples:
+        >>> persistent = jb.distributions.Displacement(mean=jb.Linear("forward_1"))
+        >>> emissions = {"forward": persistent, "sideways": jb.distributions.Displacement(odd=True)}
+        >>> model = jb.Model(jb.Intercept(), states=2, emissions=emissions)
+    """
+
+    mean: Parameter = None
+    sd: Parameter = None
+    df: Parameter = None
+    odd: bool = eqx.field(static=True, default=False)
+    # The stride, the longest displacement and their interval, which `fit` takes from the tracks.
+    gait: tuple[float, float, float] | None = eqx.field(static=True, default=None)
+    links = {"mean": "identity", "sd": "log", "df": "log"}
+
+    def _as_t(self) -> StudentT:
+        least = 0.0 if self.gait is None else _LEAST_IN_STRIDES * self.gait[0]
+        return evolve(StudentT(), mean=self.mean, sd=(self.sd**2 + least**2) ** 0.5, df=self.df)
+
+    def _jumps(self) -> StudentT:
+        return StudentT(0.0, 1.0 if self.gait is None else self.gait[1], 1.0)
+
+    def log_density(self, value: Array) -> Array:
+        moved, jumped = self._as_t().log_density(value), self._jumps().log_density(value)
+        return jnp.logaddexp(moved + np.log1p(-_JUMPS), jumped + np.log(_JUMPS))
+
+    def sample(self, key: PRNGKeyArray, count: int) -> Array:
+        return self._as_t().sample(key, count)
+
+    def cdf(self, value: np.ndarray) -> np.ndarray:
+        return (1 - _JUMPS) * self._as_t().cdf(value) + _JUMPS * self._jumps().cdf(value)
+
+    def guess(self, values: np.ndarray, weights: np.ndarray) -> dict[str, float]:
+        return StudentT().guess(values, weights)
+
+    def _limits(self, values: np.ndarray) -> _Limits:
+        return {"df": (1.0, 1000.0)}
+
+    def _lacks_intercept(self, name: str) -> bool:
+        return self.odd and name == "mean"
 
 
 class _Positive(Distribution):

@@ -14,6 +14,8 @@ from .recording import UNKNOWN, Recording, axes_in, presence, skipping_failed, u
 from .stretches import AnimalPath, paths_of, stretches
 
 KINEMATIC = ("vx", "vy", "vz", "speed", "heading", "acceleration", "angular_velocity")
+# The parts of a displacement in an animal's own frame, for one to three dimensions.
+DISPLACEMENTS = ("forward", "sideways", "upward")
 
 # Steps are spaced if they span more than this many times the usual time between positions.
 SPACED_STEP = 1.5
@@ -35,6 +37,7 @@ def calibration(
     scale: float,
     flip_y: bool,
     with_steps: bool,
+    with_displacements: bool,
 ) -> Callable[[Recording], Recording]:
     axes = axes_in(variables)
     origin = np.zeros(2) if center is None else np.asarray(center, dtype=np.float64)
@@ -46,6 +49,8 @@ def calibration(
         factor |= {name: -factor[name] for name in SIGNED_BY_Y}
     if with_steps:
         factor |= {"step": scale, "turn": -1.0 if flip_y else 1.0}
+    if with_displacements:
+        factor |= dict.fromkeys(DISPLACEMENTS, scale) | {"sideways": -scale if flip_y else scale}
     for keypoint, name in itertools.product(keypoints, (*axes, "speed")):
         factor[f"{keypoint}_{name}"], shift[f"{keypoint}_{name}"] = (
             factor[name],
@@ -82,6 +87,21 @@ def _are_its_steps(recording: Recording, path: AnimalPath) -> bool:
     length = np.linalg.norm(path.position[:, ends] - path.position[:, starts], axis=0)
     agree = np.isclose(step[starts], length, rtol=0.05, atol=0)
     return bool(2 * agree[telling].sum() > telling.sum())
+
+
+def has_displacements(recordings: Sequence[Recording], variables: Sequence[str]) -> bool:
+    """Whether `forward` and its kin are those of the path, and no namesakes that a file had."""
+    parts = DISPLACEMENTS[: len(axes_in(variables))]
+    if not parts or not set(parts) <= set(variables):
+        return False
+
+    def fit_the_path(recording: Recording, path: AnimalPath) -> bool:
+        given = [recording.variables[part][path.rows[:-1], path.animal] for part in parts]
+        length, true = np.linalg.norm(given, axis=0), np.linalg.norm(np.diff(path.position), axis=0)
+        agree = np.isclose(length, true, rtol=0.05, atol=0)[length > 0]
+        return bool(2 * agree.sum() > len(agree))
+
+    return any(fit_the_path(r, path) for r in recordings for path in paths_of(r))
 
 
 def as_grids(recordings: Sequence[Recording], column: np.ndarray, fill: float) -> Iterator:

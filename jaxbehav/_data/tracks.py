@@ -195,7 +195,8 @@ class Tracks:
 
         `flip_y=True` turns image coordinates into ones where y points up, which left, right and
         all signed covariates assume. `length_unit` names the new unit. Keypoints and what
-        `kinematics` and `steps` added are converted too, but variables of your own are not.
+        `kinematics`, `steps` and `displacements` added are converted too, but variables of your
+        own are not.
 
         Examples:
             >>> in_cm = tracks.calibrate(center=(1, 1), scale=0.5, flip_y=True, length_unit="cm")
@@ -205,8 +206,15 @@ class Tracks:
         """
         scale = require_positive("scale", scale)
         self._require("x", "y", purpose="calibrate")
-        has_steps = edits.has_steps(self.recordings, self.variables)
-        change = edits.calibration(self.variables, self.keypoints, center, scale, flip_y, has_steps)
+        change = edits.calibration(
+            self.variables,
+            self.keypoints,
+            center,
+            scale,
+            flip_y,
+            edits.has_steps(self.recordings, self.variables),
+            edits.has_displacements(self.recordings, self.variables),
+        )
         return self._map_lazily(
             change,
             length_unit=length_unit or (self.length_unit if scale == 1 else None),

@@ -18,6 +18,8 @@ from jaxtyping import Float
 
 from .._data.arenas import Arena, wall_depth
 from .._data.bursts import default_gain, turns
+from .._data.edits import has_displacements
+from .._data.kinematics import kinematics
 from .._data.recording import UNKNOWN, Recording, filled, gap_limit, usual_step
 from .._data.stretches import stretches
 from .._data.tracks import Tracks, centered
@@ -60,6 +62,7 @@ class Resemblance(Result):
         classifier_accuracy: How often a classifier tells a real stretch of 24 frames from a
             simulated one, on time that it was not trained on. 0.5 is chance, and 1 is always. It
             is NaN without positions, or with under 40 such stretches.
+        classifier_yardstick: The same for the first half of the real recordings against the second.
     """
 
     table: pd.DataFrame
@@ -67,11 +70,14 @@ class Resemblance(Result):
     simulated: Mapping[str, WeightedValues]
     notes: tuple[str, ...]
     classifier_accuracy: float = np.nan
+    classifier_yardstick: float = np.nan
 
     def _summary(self) -> tuple[str, pd.DataFrame]:
         headline = "Simulated against real: a distance of 0 is a match"
         if np.isfinite(self.classifier_accuracy):
             headline += f". A classifier is right {self.classifier_accuracy:.0%} of the time"
+        if np.isfinite(self.classifier_yardstick):
+            headline += f", and {self.classifier_yardstick:.0%} between the real halves"
         return headline, self.table
 
 
@@ -82,6 +88,9 @@ def resemblance(real: Tracks, simulated: Tracks, *, arena: Arena | None = None) 
     bout, the distance to the wall of `arena`, the distance to the nearest neighbour, and alignment:
     the cosine of the angle between the two headings. A resting animal's heading is noise, so
     alignment counts only while both are faster than half of `label_bursts`' default `min_gain`.
+
+    Positions are enough. If either side has no speed, or has `displacements`, both get their speed
+    and heading from `kinematics`.
 
     The classifier sees positions alone, and the simulated ones get the real ones' tracking noise.
 
@@ -99,10 +108,11 @@ def resemblance(real: Tracks, simulated: Tracks, *, arena: Arena | None = None) 
         both = getattr(real, field), getattr(simulated, field)
         if None not in both and both[0] != both[1]:
             raise InputError(f"The tracks differ in {field}: {listing(both)}. Convert one of them.")
-    real, simulated = centered(real), centered(simulated)
+    real, simulated = map(centered, _with_like_speeds(real, simulated))
     least_speed = _least_speed(real)
     samples = [_statistics(tracks, arena, least_speed) for tracks in (real, simulated)]
-    halves = [_statistics(half, arena, least_speed) for half in _halves(real)]
+    real_halves = _halves(real)
+    halves = [_statistics(half, arena, least_speed) for half in real_halves]
     length, time = real.length_unit or "length units", real.time_unit or "time units"
     units = (speed_unit(real.length_unit, real.time_unit), time, "rad", length, length, "")
     rows, notes = {}, []
@@ -122,9 +132,19 @@ def resemblance(real: Tracks, simulated: Tracks, *, arena: Arena | None = None) 
         raise InputError("These tracks give nothing to compare. " + " ".join(notes))
     table = pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="statistic"), _COLUMNS)
     seen, made = ({name: sample[name] for name in rows} for sample in samples)
-    return Resemblance(
-        table, seen, made, tuple(notes), _classifier_accuracy(real, simulated, arena)
-    )
+    accuracy = _classifier_accuracy(real, simulated, arena)
+    of_halves = _classifier_accuracy(*real_halves, arena) if real_halves else np.nan
+    return Resemblance(table, seen, made, tuple(notes), accuracy, of_halves)
+
+
+def _with_like_speeds(*both: Tracks) -> tuple[Tracks, ...]:
+    """Where one side has no speed, or only that of single rows, both get theirs from positions."""
+    is_planar = all({"x", "y"} <= set(t.variables) - set(t.levels) for t in both)
+    if not is_planar or all(
+        "speed" in t.variables and not has_displacements(t.recordings, t.variables) for t in both
+    ):
+        return both
+    return tuple(map(kinematics, both))
 
 
 def _apart(one: WeightedValues, other: WeightedValues) -> float:

@@ -19,7 +19,7 @@ from .._data.tracks import Tracks
 from .._devices import accumulated, kernel_with, padded, send
 from .._errors import listing
 from .._model.animal import Names, parse_memory
-from .._model.bases import Linear
+from .._model.bases import Hats, Linear
 from .._model.calls import basis_reads
 from .._model.categories import ANIMAL, RECORDING, Factor, Random
 from .._model.model import Model, Transition, owner_of
@@ -141,7 +141,8 @@ def beyond_edges(bound: Bound) -> list[str]:
     shares: dict[str, float] = {}
     for owner, samples in bound.samples.items():
         for basis in bound.model.rates[owner].bases:
-            if basis.limits is not None:
+            # Hats end within the data on purpose.
+            if basis.limits is not None and not isinstance(basis, Hats):
                 quantiles = samples[basis.key].quantiles[1:-1]
                 outside = ((quantiles < basis.limits[0]) | (quantiles > basis.limits[1])).mean()
                 shares[basis.name] = max(shares.get(basis.name, 0.0), float(outside))

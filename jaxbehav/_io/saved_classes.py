@@ -14,7 +14,7 @@ from .._evaluation.compare import Comparison
 from .._evaluation.interaction import InteractionTest
 from .._inference.result import Fit
 from .._mcmc.sample import Samples
-from .._model import bases, categories, covariate, draws, memory, model, network, term
+from .._model import bases, categories, covariate, draws, memory, model, network, own_frame, term
 from .._model.model import Noise
 from .._regression.penalties import UserPenalty
 from .._regression.posterior import Posterior
@@ -53,6 +53,7 @@ SAVED = {
     "term.Product": _saved(term.Product, "members coef"),
     "term.Sum": _saved(term.Sum, "members"),
     "bases.Bumps": _saved(bases.Bumps, "covariate centers width span count period coef"),
+    "Hats": _saved(bases.Hats, "covariate count knots coef period"),
     "bases.Linear": _saved(bases.Linear, "covariate span coef"),
     "bases.Spline": _saved(bases.Spline, "covariate knots pieces count period coef"),
     "bases.Tiles": _saved(bases.Tiles, "covariate edges count period coef"),
@@ -62,6 +63,7 @@ SAVED = {
     "NetworkInput": _saved(network.Input, "covariate span center spread coef", spread="sd"),
     # Distributions
     "Categorical": _saved(distributions.Categorical, "levels chances"),
+    "Displacement": _saved(distributions.Displacement, "mean sd df odd gait"),
     "Gamma": _saved(distributions.Gamma, "mean sd zero"),
     "LogNormal": _saved(distributions.LogNormal, "mean sd zero"),
     "Normal": _saved(distributions.Normal, "mean sd"),
@@ -80,6 +82,10 @@ SAVED = {
     "covariates.NeighborDistance": _saved(covariates._NeighborDistance, "signed"),
     "covariates.NeighborOffset": _saved(covariates._NeighborOffset, "direction"),
     "covariates.NeighborVelocity": _saved(covariates._NeighborVelocity, "direction"),
+    "OwnFrameHome": _saved(own_frame.Home, "aspect"),
+    "OwnFrameMoves": _saved(own_frame.Own, "aspect"),
+    "OwnFrameNeighbor": _saved(own_frame.Neighbor, "aspect"),
+    "OwnFrameWall": _saved(own_frame.Wall, "arena aspect"),
     "covariates.WallBearing": _saved(covariates._WallBearing, "arena"),
     "covariates.NeighborSpeed": _saved(covariates._NeighborSpeed, ""),
     "covariates.NeighborsInState": _saved(covariates._NeighborsInState, "state cutoff"),
@@ -139,7 +145,8 @@ SAVED = {
     "InteractionTest": _saved(InteractionTest, "p_value statistic surrogates table against notes"),
     "MotionFit": _saved(MotionFit, "model table converged notes"),
     "Resemblance": _saved(
-        resemblance.Resemblance, "table real simulated notes classifier_accuracy"
+        resemblance.Resemblance,
+        "table real simulated notes classifier_accuracy classifier_yardstick",
     ),
     "Samples": _saved(
         Samples,

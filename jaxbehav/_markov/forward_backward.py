@@ -87,10 +87,14 @@ def _update(predicted: Marginals, likelihood: Float[Array, "states n"]) -> tuple
 
 def _predict(filtered: Marginals, transitions: Transitions, routes: Routes | None) -> Marginals:
     shape = *filtered.shape[:-3], *transitions.shape
-    flow = filtered[..., None, :] * jnp.broadcast_to(transitions, shape)
+    return arrivals(filtered[..., None, :] * jnp.broadcast_to(transitions, shape), routes)
+
+
+def arrivals(flow: Float[Array, "... source slots target n"], routes: Routes | None) -> Marginals:
+    """Add up what flows along each transition at its end. It is the transpose of `at_targets`."""
     if routes is None:
         return short_sum(flow[..., 0, :, :], axis=-3)[..., None, :]
-    stays = _like(_stays(routes, len(transitions)), flow)
+    stays = _like(_stays(routes, flow.shape[-2]), flow)
     kept, entered = jnp.where(stays, flow, 0).sum(-2), jnp.where(stays, 0, flow).sum((-4, -3))
     moved = jnp.where(_like(routes.moves, kept), kept, 0)
     return kept - moved + jnp.concatenate([entered[..., None, :], moved[..., :-1, :]], axis=-2)

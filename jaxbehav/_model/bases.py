@@ -1,7 +1,8 @@
-"""Terms in a continuous covariate: `Linear`, `Tiles`, `Bumps` and `Spline`."""
+"""Terms in a continuous covariate: `Linear`, `Tiles`, `Bumps`, `Hats` and `Spline`."""
 
 import abc
 import functools
+import itertools
 from collections.abc import Sequence
 from typing import Self
 
@@ -298,6 +299,46 @@ class Bumps(Grid):
         span = _points_over(self, sample, 2)
         centers, width = self._even(span, self.width)
         return evolve(self, centers=centers, width=width, span=span)
+
+
+class Hats(Grid):
+    """Straight lines between its coefficients, which stand at quantiles. It is level beyond them.
+
+    It is for models that are simulated, whose animals go where the real ones seldom did. No curve
+    bends there on a few rows, and a weak effect is smoothed towards a constant, but never away.
+    """
+
+    covariate: AnyCovariate
+    count: int = eqx.field(static=True)
+    knots: Floats = None
+    coef: Floats = None
+    period: float | None = eqx.field(static=True, default=None)
+    can_vanish = False
+
+    @property
+    def is_placed(self) -> bool:
+        return self.knots is not None
+
+    @property
+    def ends(self) -> Floats:
+        return self.knots[:: self.count - 1]
+
+    def local(self, value: Array) -> Local:
+        knots = _fixed(self.knots, value)
+        pairs = itertools.pairwise(jnp.unstack(knots))
+        shares = [1, *(jnp.clip((value - low) / (high - low), 0, 1) for low, high in pairs), 0]
+        heights = jnp.stack([before - after for before, after in itertools.pairwise(shares)])
+        return jax.lax.broadcasted_iota(jnp.int32, heights.shape, 0), heights
+
+    def placed(self, sample: CovariateSample) -> Self:
+        if self.is_placed:
+            return self
+        knots = np.unique(sample.at(np.linspace(0.02, 0.98, self.count)))
+        knots = knots if len(knots) > 1 else np.r_[knots, knots + 1]
+        return evolve(self, knots=knots, count=len(knots))
+
+    def roughness(self, order: int) -> np.ndarray:
+        return super().roughness(1)
 
 
 def _b_splines(points: np.ndarray, knots: np.ndarray) -> Float[np.ndarray, "points splines"]:

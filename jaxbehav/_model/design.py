@@ -1,9 +1,10 @@
 """From covariate values to rows of the design matrix, to linear predictors, and to rates."""
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,7 +14,7 @@ from .._markov.arrays import short_sum
 from .animal import Animal, Scene
 from .bases import FEW, Linear
 from .network import Network
-from .term import Basis, Local, Part, Term
+from .term import Basis, Local, Part, Term, evolve
 
 Numbers = TypeVar("Numbers", np.ndarray, Array)
 _LARGEST_PREDICTOR = 300
@@ -76,6 +77,25 @@ def is_missing(values: Values, count: int) -> Array:
     for value in values.values():
         if value.ndim == 1:
             missing |= jnp.isnan(value)
+    return missing
+
+
+def outline_of(term: Term) -> object:
+    """Terms with equal outlines read the same values, and differ only in their own arrays."""
+    leaves, structure = jax.tree.flatten(term)
+    if any(map(eqx.is_array, jax.tree.leaves([basis.covariate for basis in term.bases]))):
+        # Those arrays may be traced, and then cannot be compared.
+        return object()
+    return structure, [leaf.shape if eqx.is_array(leaf) else leaf for leaf in leaves]
+
+
+def lacks_values(terms: Iterable[Term], scene: Scene) -> Array:
+    """`is_missing` for any of the terms, with each covariate traced once."""
+    missing, outlines = jnp.zeros(scene.present.shape[1], dtype=bool), []
+    for basis in (evolve(basis, coef=None) for term in terms for basis in term.bases):
+        if (outline := outline_of(basis)) not in outlines:
+            outlines.append(outline)
+            missing |= is_missing(values_of(basis, scene), len(missing))
     return missing
 
 

@@ -134,6 +134,10 @@ class Distribution(eqx.Module):
         """For a fit to these values, the range of each parameter that could run away."""
         return {}
 
+    def _lacks_intercept(self, name: str) -> bool:
+        """Whether a fit holds the intercept of this parameter at zero."""
+        return False
+
     def _unit(self, values: np.ndarray) -> float:
         """The size of a large change in a parameter that has the identity link."""
         return float(np.std(values)) or 1.0

@@ -5,7 +5,7 @@ import functools
 import math
 from collections.abc import Callable, Iterable
 from types import ModuleType
-from typing import Any, Self, TypeVar
+from typing import Any, ClassVar, Self, TypeVar
 
 import equinox as eqx
 import jax
@@ -163,6 +163,8 @@ class Basis(Part):
     """A family of functions of one covariate. A new kind of term subclasses this."""
 
     covariate: eqx.AbstractVar[AnyCovariate]
+    # Whether smoothing may shrink it to nothing, if the data do not support it.
+    can_vanish: ClassVar[bool] = True
 
     @property
     def factors(self) -> tuple["Basis", ...]:

@@ -67,10 +67,7 @@ class RowLikelihood(Protocol):
 
 def has_covariates(model: Model, scene: Scene) -> Bool[Array, " n"]:
     """Mark the rows at which each of the focal animal's covariates has a value, in every term."""
-    count = scene.present.shape[1]
-    values = (design.values_of(term, scene) for term in terms_of(model).values())
-    missing = [design.is_missing(term_values, count) for term_values in ({}, *values)]
-    return ~jnp.stack(missing).any(axis=0)
+    return ~design.lacks_values(terms_of(model).values(), scene)
 
 
 def predictors_of(model: Model, rows: Rows) -> dict[int, Float[Array, " n"]]:

@@ -72,7 +72,8 @@ def prior_for(
     families = []
     for _, part, span, first in columns.slots:
         family = family_of(part, span, first, smooth)
-        families.append(family and dataclasses.replace(family, selected=select or is_random(part)))
+        selected = is_random(part) or (select and all(b.can_vanish for b in part.factors))
+        families.append(family and dataclasses.replace(family, selected=selected))
     unpenalized = columns.spread([family is None for family in families])
     # The ridge is in units in which a typical value of the term is one.
     units = columns.spread([scale[slot.columns].sum() + 1e-200 for slot in columns.slots])
@@ -201,7 +202,8 @@ def _start(task: _Estimation, sample: Objective | None) -> _Setup:
     plain = unpenalized & (prior.ridge == 0) & minimized.can_be_empty(coef)
 
     def identified_by(information: Matrix) -> Identified:
-        return identify(columns, information, switches[0], unpenalized, plain)
+        identified = identify(columns, information, switches[0], unpenalized, plain)
+        return identified._replace(free=identified.free & ~objective.held)
 
     first = identified_by(information)
     identified, coef = _without_empty(task, first, coef)

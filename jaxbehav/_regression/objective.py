@@ -41,6 +41,8 @@ class Objective(abc.ABC):
     noise: float = 1e-13
     # The steps of L-BFGS before the information is worth computing afresh.
     steps: int = 6
+    # The columns that stay where they start, whatever the data.
+    held: np.ndarray | np.bool_ = np.False_
 
     @abc.abstractmethod
     def loss(self, coef: Coef) -> tuple[Float[np.ndarray, " batch"], Coef]:

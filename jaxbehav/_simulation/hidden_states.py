@@ -1,8 +1,8 @@
 """Simulate a model with hidden states from row to row, as it is fitted.
 
 Each row draws its measurements, and then the next state from the transition probabilities that a
-fit would use. Steps and turns, if they are measured, make the path. A start needs little, as
-whatever is left out is drawn or set to zero.
+fit would use. Displacements, or steps and turns, make the path if they are measured. A start needs
+little, as whatever is left out is drawn or set to zero.
 """
 
 import functools
@@ -21,6 +21,7 @@ from .._data.angles import wrap_angle
 from .._data.recording import DAY, TIME_OF_DAY, UNKNOWN, LazyRecordings, Recording, recode
 from .._data.tracks import Tracks
 from .._errors import InputError, SimulationError, listing, require_count, warn
+from .._inference.hmm.autoregressive import adapted, parts_moved, with_pasts
 from .._inference.hmm.likelihood import HIDDEN
 from .._inference.hmm.measurements import with_levels, without_zeros
 from .._inference.hmm.parameters import (
@@ -41,8 +42,9 @@ from .._model.kernels import kernel
 from .._model.model import Model, check_time_unit
 from .._model.term import evolve
 from .._notes import Kind, Note
-from .._processes import Processes
+from .._processes import ALONE, Processes
 from ..distributions import Categorical
+from .displacements import at_rest, displaced, fitted_gait, inner_variables, path_variables
 from .motion import bounce
 from .start import (
     RunStart,
@@ -71,6 +73,12 @@ class _HiddenSystem(eqx.Module):
     # Whether steps and turns move the animals.
     walks: bool = eqx.field(static=True)
     reads_dwell: bool = eqx.field(static=True)
+    # The variables of a model of displacements that no tracks show.
+    inner: tuple[str, ...] = eqx.field(static=True)
+
+    @property
+    def shown(self) -> tuple[str, ...]:
+        return tuple(name for name in self.names.variables if name not in self.inner)
 
 
 class HiddenJob(NamedTuple):
@@ -106,10 +114,12 @@ def simulate_hidden(model: Model, start: Mapping | Tracks, runs: int, job: Hidde
 
 
 def _require_time_of_step(model: Model, dt: float) -> None:
-    if "step" in model._measured and model._interval and abs(math.log(dt / model._interval)) > 0.1:
+    interval = model._interval if "step" in model._measured else None
+    interval = fitted_gait(model).interval if parts_moved(model) else interval
+    if interval and abs(math.log(dt / interval)) > 0.1:
         raise InputError(
-            f"The model's steps were fitted over {model._interval:.6g}, and a step over another "
-            f"time follows another law. Give dt={model._interval:.6g}, not {dt:g}."
+            f"The model's steps were fitted over {interval:.6g}, and a step over another "
+            f"time follows another law. Give dt={interval:.6g}, not {dt:g}."
         )
 
 
@@ -119,11 +129,13 @@ def _require_walked(system: _HiddenSystem, start: Mapping | Tracks) -> None:
     changing = set(system.model._measured)
     if system.walks:
         changing |= {*_PATH, "speed"}
+    if system.inner:
+        changing |= {*path_variables(system.model, system.names.variables), *system.inner}
     require_followed(start, system.names, read - changing, len(system.starts))
 
 
 def _with_names(tracks: Tracks, system: _HiddenSystem) -> Tracks:
-    states, variables = system.model.states, system.names.variables
+    states, variables = system.model.states, system.shown
     levels = {name: labels for name, labels in system.names.levels if name in variables}
     if LABELS in system.model._measured:
         states, levels["true_state"] = system.model.emissions[LABELS][states[0]].levels, states
@@ -140,6 +152,8 @@ def _hidden_system(
     if not model._named:
         raise InputError("This model has no states yet. Fit it, or give states=.")
     require_values(model := without_zeros(_with_default_levels(model)))
+    if parts_moved(model):
+        fitted_gait(model)
     names, starts = (_from_tracks if isinstance(start, Tracks) else _from_dict)(model, start, runs)  # pyright: ignore
     flat = flattened(model)
     names, starts = with_identities(flat, _names_with_measurements(model, names), starts)
@@ -151,7 +165,8 @@ def _hidden_system(
     keys = {*names.variables, "time", "dwell", *(k for k in reads.all if k.startswith(PREVIOUS))}
     starts = [_filled(model, first, keys, random) for first in starts]
     check_arena(model, names, starts)
-    return _HiddenSystem(model, tuple(starts), names, _walks(model), "dwell" in reads.own)
+    inner = inner_variables(model, names.variables) if parts_moved(model) else ()
+    return _HiddenSystem(model, tuple(starts), names, _walks(model), "dwell" in reads.own, inner)
 
 
 def _with_default_levels(model: Model) -> Model:
@@ -186,6 +201,8 @@ def _names_with_measurements(model: Model, names: Names) -> Names:
     added = [variable for variable in model._measured if variable != LABELS]
     if _walks(model):
         added += _PATH
+    if parts_moved(model):
+        added += path_variables(model, names.variables) + inner_variables(model, names.variables)
     variables = tuple(dict.fromkeys((*names.variables, *added)))
     return Names(model.states, variables, tuple(sorted(levels.items())), hidden=True)
 
@@ -197,9 +214,15 @@ def _reads(model: Model, names: Names) -> Reads:
 
 def _from_tracks(model: Model, tracks: Tracks, runs: int) -> tuple[Names, list[RunStart]]:
     check_time_unit(model, tracks.time_unit)
+    tracks = with_pasts(adapted(model, tracks, ALONE), tracks)
     everything = Names(model.states, tracks.variables, tuple(tracks.levels.items()))
     reads = _reads(model, _names_with_measurements(model, everything))
     read = {key.removeprefix(PREVIOUS) for key in reads.all}
+    if parts_moved(model):
+        read |= {
+            *path_variables(model, tracks.variables),
+            *inner_variables(model, tracks.variables),
+        }
     needed = [name for name in tracks.variables if name in {*read, "x", "y"} - set(model._measured)]
     firsts = [
         _first_values(r, model, tracks, needed) for r in itertools.islice(tracks.recordings, runs)
@@ -246,7 +269,10 @@ def _filled(model: Model, start: RunStart, keys: set[str], random: np.random.Gen
     fields = {key: np.full(count, np.nan if key.startswith(PREVIOUS) else 0.0) for key in keys}
     if "heading" in keys:
         fields["heading"] = random.uniform(-np.pi, np.pi, count)
-    fields |= {key: np.array(values, float) for key, values in start.fields.items()}
+    given = {key: np.array(values, float) for key, values in start.fields.items()}
+    if parts_moved(model):
+        fields |= at_rest(model, fields | given)
+    fields |= given
     fields["state"] = np.where(fields["state"] == UNKNOWN, drawn, fields["state"])
     return start._replace(fields=fields)
 
@@ -275,7 +301,7 @@ def _some_rows(
         log = {name: column.at[number - rows[0]].set(row[name]) for name, column in log.items()}
         return number + 1, fields, log
 
-    names = ["state", *system.names.variables]
+    names = ["state", *system.shown]
     if LABELS in system.model._measured:
         names.append(_SEEN)
     log = {name: jnp.zeros((_ROWS_AT_ONCE, len(fields["state"]))) for name in names}
@@ -293,6 +319,9 @@ def _next_row(
     following = row | _switched(system, row, dt, switching) | {"time": row["time"] + dt}
     if system.walks:
         following |= _moved(system, row, dt)
+    if system.inner:
+        made, changed = displaced(system.model, row)
+        row, following = row | made, following | made | changed
     if system.names.hour:
         following[TIME_OF_DAY] = (row[TIME_OF_DAY] + dt / system.names.hour) % DAY
     previous = (key for key in fields if key.startswith(PREVIOUS))
@@ -316,7 +345,8 @@ def _measured(system: _HiddenSystem, fields: Fields, key: PRNGKeyArray) -> Field
     keys = jax.random.split(key, len(model._measured))
     for variable, subkey in zip(model._measured, keys, strict=True):
         scene, by_state = _scene(system, fields), model.emissions[variable]
-        draws = [evaluated(by_state[s], scene).sample(subkey, count) for s in model.states]
+        each = evaluated([by_state[state] for state in model.states], scene)
+        draws = [distribution.sample(subkey, count) for distribution in each]
         drawn = _in_present_state([draw.astype(float) for draw in draws], fields)
         fields = fields | {_field_of(variable): _as_variable(system, variable, drawn)}
     return fields
@@ -384,10 +414,11 @@ def _require_finite(
 def with_measurements(model: Model, tracks: Tracks, key: PRNGKeyArray) -> Tracks:
     """Add measurements to tracks that the laws of motion have made."""
     system, recordings = _hidden_system(model, tracks, len(tracks.recordings), key), []
-    if system.walks or any(name.startswith(PREVIOUS) for name in system.starts[0].fields):
+    reads_previous = any(name.startswith(PREVIOUS) for name in system.starts[0].fields)
+    if system.walks or system.inner or reads_previous:
         raise InputError(
-            "A model with laws of motion cannot also move by steps and turns, or read the row "
-            "before. Leave out motion= and on_entry=."
+            "A model with laws of motion cannot also move by steps or displacements, or read the "
+            "row before. Leave out motion= and on_entry=."
         )
     for start, recording in zip(system.starts, tracks.recordings, strict=True):
         given = {"state": recording.state, "time": recording.time[:, None]}

@@ -16,7 +16,7 @@ from jaxtyping import Float
 
 from ..._data.angles import wrap_angle
 from ..._model.model import Model, Transition, owner_of, terms_of, with_terms
-from ..._model.term import CovariateSample, Term, evolve, flat_coef, with_flat_coef
+from ..._model.term import CovariateSample, Sum, Term, evolve, flat_coef, with_flat_coef
 from ..._regression.columns import Columns
 from .parameters import Place, flattened, parameters_of, unflattened, with_parameters
 
@@ -56,10 +56,20 @@ def _simplexes(model: Model, columns: Columns) -> list[list[int]]:
     ]
 
 
+def _without_intercept(model: Model) -> set[Transition]:
+    return {
+        place.owner
+        for place in parameters_of(model)
+        if place.variable
+        and model.emissions[place.variable][place.state]._lacks_intercept(place.name)
+    }
+
+
 class Coordinates:
     """The map from `columns`, which lack the fixed parameters, to the columns of the channels.
 
-    `groups` has the columns of each set of probabilities that sum to one.
+    `groups` has the columns of each set of probabilities that sum to one, and `held` marks the
+    intercepts that stay at zero.
     """
 
     def __init__(self, model: Model, columns: Columns, scales: ParameterScales) -> None:
@@ -76,6 +86,9 @@ class Coordinates:
         for owner in scales.limits.keys() & columns.of.keys():
             first = columns.of[owner].start
             self.low[first], self.high[first] = scales.limits[owner]
+        self.held = np.zeros(columns.size, bool)
+        for owner in _without_intercept(model) & columns.of.keys():
+            self.held[columns.of[owner].start] = True
         self.source, self.fixed = self._sources()
         self.pseudocount = 0.0
 
@@ -116,7 +129,7 @@ class Coordinates:
         )
         for simplex in self.groups:
             coef[simplex] /= np.linalg.norm(coef[simplex])
-        return np.clip(coef, self.low, self.high)
+        return np.where(self.held, 0.0, np.clip(coef, self.low, self.high))
 
     def of_channels(self, coef: Vector) -> Vector:
         return np.where(self.source < 0, self.fixed, self.linked(coef)[self.source])
@@ -235,18 +248,25 @@ def coordinates_of(
         for o, t in terms_of(flat).items()
     }
     columns = Columns(with_terms(flat, bare), tuple(bare))
-    return Coordinates(model, columns if samples is None else columns.centered(samples), scales)
+    if samples is not None:
+        columns = columns.centered(samples)
+        for owner in _without_intercept(model) & columns.of.keys():
+            columns.shift[columns.of[owner]] = 0.0
+    return Coordinates(model, columns, scales)
+
+
+def _with_coef_of(some: Term, whole: Term) -> Term:
+    known = {part.formula: part.coef for part in some.parts}
+    return Sum(tuple(evolve(part, coef=known.get(part.formula)) for part in whole.parts))
 
 
 def start_at(coordinates: Coordinates, model: Model) -> np.ndarray:
-    """`model` has the same terms, or only their intercepts. Those hold at the usual covariates."""
+    """`model` has the same terms, or only some of their parts. The others start at zero."""
     columns, flat = coordinates.columns, flattened(model)
-    given = Columns(flat, columns.owners)
-    if given.size == columns.size:
-        return coordinates.unlinked(Columns(flat, columns.owners, columns.shift).given())
-    linked = np.zeros(columns.size)
-    linked[np.unique(columns.intercept)] = given.given()[np.unique(given.intercept)]
-    return coordinates.unlinked(linked)
+    if Columns(flat, columns.owners).size != columns.size:
+        terms = {o: _with_coef_of(flat.rates[o], columns.model.rates[o]) for o in columns.owners}
+        flat = with_terms(columns.model, terms)
+    return coordinates.unlinked(Columns(flat, columns.owners, columns.shift).given())
 
 
 def normalized(model: Model) -> Model:

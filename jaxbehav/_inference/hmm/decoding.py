@@ -209,9 +209,7 @@ def with_equal_probabilities(tracks: Tracks) -> Tracks:
 
 
 def _at_rows(model: Model, series: Series) -> tuple[dict[str, Array], list[dict[str, Array]]]:
-    distributions = (
-        evaluated(distribution, series.scene) for _, _, distribution in distributions_of(model)
-    )
+    distributions = evaluated([each for _, _, each in distributions_of(model)], series.scene)
     rows = lambda value: jnp.broadcast_to(value, series.fate.shape)  # noqa: E731
     return usable(model, series).values, [
         jax.tree.map(rows, distribution._parameters()) for distribution in distributions

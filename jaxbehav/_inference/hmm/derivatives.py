@@ -20,7 +20,15 @@ from jaxtyping import Array, Float, Int
 
 from ..._devices import kernel_with
 from ..._markov.arrays import short_sum
-from ..._markov.forward_backward import Chain, Routes, Smoothed, Transitions, at_targets, backward
+from ..._markov.forward_backward import (
+    Chain,
+    Marginals,
+    Routes,
+    Smoothed,
+    Transitions,
+    arrivals,
+    backward,
+)
 from ..._markov.matrix_exponential import expm_forward_mode
 from ..._model import design
 from ..._model.animal import Scene
@@ -262,42 +270,6 @@ def add_rough_sums(
     return jax.tree.map(jnp.add, total, added)
 
 
-@kernel_with(static=(0,))
-def scores_by_pair(
-    layout: ChannelLayout, designs: list[Design], chain: Array, emissions: list[Array]
-) -> Float[Array, "size source slots target n"]:
-    """By each column, differentiate the log probability of a row's measurements and next state."""
-    is_source = np.eye(layout.graph.states, dtype=chain.dtype)[:, None, :, None, None, None]
-    measuring = [
-        jnp.broadcast_to(is_source[state] * score[:, None, None], (len(score), *chain.shape[1:]))
-        for (state, _), score in zip(layout.emissions, emissions, strict=True)
-    ]
-    paired = zip(designs, layout.joined(chain, measuring), strict=True)
-    return jnp.concatenate([X[:, None, :, None] * score[None] for X, score in paired])
-
-
-@kernel_with()
-def add_missing_information(
-    scores: Float[Array, "size source slots target n"],
-    smoothed: Smoothed,
-    routes: Routes | None,
-    so_far: tuple[Array, Vector, Float[Array, "size size"]],
-) -> tuple[Array, Vector, Float[Array, "size size"]]:
-    """Add to the gradient, and to a matrix that with its transpose is the missing information.
-
-    First in `so_far` is what lies `ahead`: by state, its probability times the score of all later
-    rows.
-    """
-    (ahead, gradient, half), pairs, size = so_far, smoothed.pairs[None], len(scores)
-    means = short_sum(short_sum(short_sum(pairs * scores, axis=3), axis=2), axis=1)
-    scores -= means[:, None, None, None]
-    ahead = backward(ahead, smoothed.backward_kernel, routes, short_sum(pairs * scores, axis=3))
-    later = smoothed.backward_kernel[None] * at_targets(ahead[..., 1:], routes)
-    partners = pairs * scores / 2 + later
-    half += scores.reshape(size, -1) @ partners.reshape(size, -1).T
-    return ahead[..., 0], gradient + means.sum(axis=1, dtype=gradient.dtype), half
-
-
 def _block(designs: Sequence[Design], hessians: Float[Array, "channels channels slots n"]) -> Array:
     """Take second derivatives by some channels' predictors to those by their columns."""
     if all(X.size == 1 for X in designs):
@@ -325,6 +297,63 @@ def add_complete_information(
     blocks += map(_block, of_emissions, _expected(layout, smoothed, emissions))
     blocks.append(_block(of_chain[count:], chain[count:, count:]))
     return total - jax.scipy.linalg.block_diag(*blocks)
+
+
+def _products(left: Array, right: Array) -> Float[Array, "left right"]:
+    return left.reshape(len(left), -1) @ right.reshape(len(right), -1).T
+
+
+def _by_column(designs: Sequence[Design], by_channel: Sequence[Array] | Array) -> Marginals:
+    return jnp.concatenate([X[:, None] * v[None] for X, v in zip(designs, by_channel, strict=True)])
+
+
+@kernel_with(static=(0,))
+def add_missing_information(
+    layout: ChannelLayout,
+    so_far: tuple[Array, Vector, Float[Array, "size size"]],
+    designs: list[Design],
+    smoothed: Smoothed,
+    routes: Routes | None,
+    chain: Float[Array, "channels source slots target n"],
+    emissions: list[Array],
+) -> tuple[Array, Vector, Float[Array, "size size"]]:
+    """Add to the gradient, and to a matrix that with its transpose is the missing information.
+
+    A row's score varies with its state, and given that with the next state. It also goes with the
+    score of all later rows, which is first in `so_far`, by state and times the state's probability.
+    No array has both an axis of all the columns and one of pairs of states.
+    """
+    (ahead, gradient, half), (kernel, states, pairs) = so_far, smoothed
+    (of_chain, of_emissions), count = layout.split(designs), len(layout.graph.pairs)
+    given_state = short_sum(pairs[None] * chain, axis=3) / jnp.where(states > 0, states, 1)[None]
+    is_state = np.eye(layout.graph.states, dtype=chain.dtype)[:, None, :, None, None]
+    by_emission = list(zip(layout.emissions, of_emissions, emissions, strict=True))
+    measuring = [is_state[state] * score[:, None] for (state, _), _, score in by_emission]
+    rewards = _by_column(designs, [v * states for v in layout.joined(given_state, measuring)])
+    means = short_sum(short_sum(rewards, axis=2), axis=1)
+    rewards -= means[:, None, None] * states[None]
+    ahead = backward(ahead, kernel, routes, rewards)
+
+    # A measurement's score is not zero in one state only, and is the same whatever comes next.
+    partners = short_sum(ahead[..., :-1] - rewards / 2, axis=2)
+    emitting = [
+        [_products(X * g[None], partners[:, state]) for X, g in zip(Xs, scores, strict=True)]
+        for (state, _), Xs, scores in by_emission
+    ]
+    each = zip(of_chain, chain * kernel[None], strict=True)
+    arriving = jnp.concatenate([arrivals(X[:, None, :, None] * g[None], routes) for X, g in each])
+    switching = _products(_by_column(of_chain, given_state), rewards) / 2
+    switching += _products(arriving, ahead[..., 1:])
+    first = sum(map(len, of_chain[:count]))
+    half += jnp.concatenate([switching[:first], *itertools.chain(*emitting), switching[first:]])
+
+    deviations = chain - given_state[:, :, :, None]
+    products = (pairs[None] * deviations)[:, None] * deviations[None]
+    covariance = short_sum(short_sum(products, axis=4), axis=2)
+    last = len(half) - len(switching) + first
+    half = half.at[:first, :first].add(_block(of_chain[:count], covariance[:count, :count]) / 2)
+    half = half.at[last:, last:].add(_block(of_chain[count:], covariance[count:, count:]) / 2)
+    return ahead[..., 0], gradient + means.sum(axis=1, dtype=gradient.dtype), half
 
 
 class SwitchLimit(NamedTuple):

@@ -18,6 +18,7 @@ from ..._regression.optimizer import Problem, minimize
 from ..method import HeldOut, Holdout
 from ..options import Options
 from . import state_notes
+from .autoregressive import has_lags
 from .coordinates import start_at
 from .initialization import without_covariates, without_groups
 from .likelihood import totals_less
@@ -58,9 +59,12 @@ class _SplitStarts:
         """If all starts reached one optimum, that of all the data is merely the nearest start.
 
         Otherwise it would lead to the optimum that suits the held-out rows, and so flatter a model
-        that has a state too many.
+        that has a state too many. An autoregression has one start, which shows no agreement.
         """
         coordinates = solved.objective.coordinates
+        if has_lags(task.model):
+            each = (self._on_training_rows(task, is_test) for is_test in self.is_test)
+            return [start_at(coordinates, model) for model in each]
         if task.started.reached == task.started.tried:
             return [coordinates.off_zero(solved.estimate.coef)] * len(self.is_test)
         constant = without_covariates(task.model)

@@ -13,9 +13,11 @@ import numpy as np
 import scipy
 from jaxtyping import Float, Int
 
+from ..._data.displacements import LAGS
 from ..._data.recording import UNKNOWN
 from ..._errors import InputError
 from ..._keys import evenly_spread
+from ..._model.bases import Linear
 from ..._model.design import inverse_link
 from ..._model.distribution import LABELS, to_link
 from ..._model.model import Model, Shared, terms_of, with_terms
@@ -24,6 +26,7 @@ from ..._processes import Processes
 from ..._rows.chunks import in_chunks, joined, taken
 from ..._rows.rows import Cutting
 from ...distributions import VonMises
+from .autoregressive import parts_moved
 from .coordinates import ParameterScales
 from .parameters import distributions_of, parameters_of, with_parameters
 from .series import FORGOTTEN, Series, lags_of, series_of
@@ -294,3 +297,36 @@ def guessed(model: Model, sample: Excerpt, assignment: Assignment, number: int) 
     rate = _switch_probability(model, sample, number) / exits / sample.interval
     term = Sum((Intercept(inverse_link(model.link, np.array(rate))),))
     return with_terms(with_parameters(model, values), dict.fromkeys(terms_of(model), term))
+
+
+def _on_own_lags(values: np.ndarray) -> tuple[np.ndarray, float]:
+    """Regress values on those before them. Return the slopes, and the sd of what is left."""
+    values = np.clip(values, *np.nanquantile(values, [0.005, 0.995]))
+    rows = np.stack([np.roll(values, lag) for lag in (0, *LAGS)], axis=1)
+    rows = rows[np.isfinite(rows).all(axis=1)]
+    if not len(rows):
+        raise InputError(
+            f"No animal has {len(LAGS) + 1} displacements in a row, so none can be predicted from "
+            "the last. Fill short gaps with jb.fill_gaps."
+        )
+    slopes = np.linalg.lstsq(rows[:, 1:], rows[:, 0])[0]
+    return slopes, float(np.std(rows[:, 0] - rows[:, 1:] @ slopes)) or float(np.nanstd(values))
+
+
+def graded(model: Model, sample: Excerpt) -> Model:
+    """Start an autoregression with states that range from coasting to a hard push.
+
+    The model has no covariates, and gets only the lags. States that were first fitted without those
+    would be levels of speed, which the lags explain anyway.
+    """
+    start = guessed(model, sample, next(assignments(model, sample)), 0)
+    grades, values = np.linspace(0, 1, len(model.states)), {}
+    fits = {part: _on_own_lags(sample.values[part]) for part in parts_moved(model)}
+    for place in (place for place in parameters_of(model) if place.variable in fits):
+        (slopes, sd), grade = fits[place.variable], grades[model.states.index(place.state)]
+        if place.name == "mean":
+            lags = (Linear(f"{place.variable}_{n}", s) for n, s in zip(LAGS, slopes, strict=True))
+            values[place] = Sum((Intercept(grade * sd * (place.variable == "forward")), *lags))
+        elif place.name == "sd":
+            values[place] = np.array(sd * 0.3 * 5**grade)
+    return with_parameters(start, values)

@@ -16,6 +16,7 @@ from ..._model.model import Model, Shared
 from ..._model.term import evolve
 from ..._processes import Processes
 from ...distributions import Categorical, VonMises, _Positive
+from .autoregressive import adapted, parts_moved, with_pasts
 from .parameters import distributions_of
 
 # With this prefix, a variable holds its values as the distributions take them.
@@ -135,9 +136,11 @@ def resolved(model: Model, tracks: Tracks, processes: Processes) -> Model:
                 f"{unknown('state', label, model.states)} Labels are taken as known states. To "
                 "ignore them, use tracks.label(lambda rows: [None] * len(rows))."
             )
+    model = adapted(model, tracks, processes)
     emissions = dict(model.emissions)
     for variable, by_state in model.emissions.items():
-        _require_measurable(model, tracks, variable)
+        if variable not in parts_moved(model):
+            _require_measurable(model, tracks, variable)
         if isinstance(by_state[model.states[0]], Categorical):
             seen = _levels_in(tracks, variable, processes)
             emissions[variable] = with_levels(by_state, seen, variable)
@@ -201,6 +204,7 @@ def _measured(model: Model, tracks: Tracks, recording: Recording, variable: str)
 
 def as_measured(model: Model, tracks: Tracks) -> Tracks:
     """Give the tracks the model's states, set the known ones, and check the measurements."""
+    tracks = with_pasts(model, tracks)
 
     def changed(recording: Recording) -> Recording:
         added = {MEASURED + v: _measured(model, tracks, recording, v) for v in model._measured}

@@ -22,6 +22,7 @@ from ..._regression.optimizer import Problem, minimize
 from ..._regression.penalties import Prior
 from ..._rows.rows import Cutting
 from . import initialization
+from .autoregressive import has_lags
 from .coordinates import (
     collapsed,
     coordinates_of,
@@ -46,7 +47,12 @@ LEAST_ROWS = 3.0
 
 
 def _centers(model: Model) -> np.ndarray:
-    """Return the ordering variable's centre in each state, by a term's intercept, or else NaN."""
+    """Return the ordering variable's centre in each state, by a term's intercept, or else NaN.
+
+    The intercepts of an autoregression say nothing of its speeds. Its start has put it in order.
+    """
+    if has_lags(model):
+        return np.full(len(model.states), np.nan)
     centers = []
     for distribution in (
         model.emissions[ordering_variable(model)][state] for state in model.states
@@ -171,7 +177,7 @@ def _optimized(
     size, coef = objective.size, start_at(coordinates, start)[None]
     if not np.isfinite(objective.log_likelihood(coef)[0]):
         return _LocalOptimum(start, -np.inf, False)
-    prior, free, band = Prior([], np.zeros(size)), np.ones(size, bool), coordinates.columns.band
+    prior, free, band = Prior([], np.zeros(size)), ~coordinates.held, coordinates.columns.band
     # Steps of at most 2 in any coordinate keep a start from leaping into another's basin.
     problem = Problem(objective, prior, free, band, np.full(size, 6.0), _TOLERANCE)
     solution = minimize(
@@ -273,6 +279,8 @@ def best_start(
 ) -> BestStart:
     """`cutting` and `sample` are for the model without its covariates."""
     given, blocks = without_covariates(model), iter([sample.series] if sample.series else [])
+    if has_lags(model):
+        return BestStart(initialization.graded(given, sample), 1, 1)
     chunks = chunks_of(blocks, rows_in_a_chunk(given, cutting))
     chunks = Chunks(chunks, [given], np.float64, cutting.processes)
     coordinates = coordinates_of(given, naming.fixed, scales_of(given, sample))

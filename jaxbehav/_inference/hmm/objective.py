@@ -76,7 +76,7 @@ class HiddenObjective(Objective):
             )
         if chunks.dtype is np.float32:
             self.tolerance, self.noise = 5e-7, 1e-6
-        self.first, self.groups = first, groups
+        self.first, self.groups, self.held = first, groups, coordinates.held
         self.rows = _COST * int(chunks.total(chunks.rows))
         self._channels = Channels(coordinates.model, coordinates.shift, chunks.dtype)
         self._thinned: Self | None = None

@@ -5,9 +5,11 @@ treats all alike. A distribution's parameter is owned by (state, "variable.name"
 probability by (state, "initial").
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
+import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -138,28 +140,56 @@ def predictor_of(
     return total
 
 
+def _predictors_of_alike(
+    terms: Sequence[Term], scene: Scene, dwell: Array | None, mirror: tuple[str, ...]
+) -> list[BySlot]:
+    if len(terms) == 1 or not terms[0].bases:
+        return [predictor_of(term, scene, dwell, mirror) for term in terms]
+    arrays = [eqx.filter(term, eqx.is_array) for term in terms]
+
+    def predictor(arrays: Term) -> BySlot:
+        return predictor_of(eqx.combine(arrays, terms[0]), scene, dwell, mirror)
+
+    return list(jax.vmap(predictor)(jax.tree.map(lambda *each: jnp.stack(each), *arrays)))
+
+
+def predictors_of(
+    terms: Sequence[tuple[Term, tuple[str, ...]]], scene: Scene, dwell: Array | None = None
+) -> list[BySlot]:
+    """Each term comes with its mirror. Those that differ only in their numbers are traced once."""
+    outlines = [(design.outline_of(term), mirror) for term, mirror in terms]
+    firsts, etas = list(map(outlines.index, outlines)), {}
+    for first in dict.fromkeys(firsts):
+        alike = [number for number, other in enumerate(firsts) if other == first]
+        each = _predictors_of_alike([terms[n][0] for n in alike], scene, dwell, terms[first][1])
+        etas.update(zip(alike, each, strict=True))
+    return [etas[number] for number in range(len(terms))]
+
+
 def rate_predictors(model: Model, scene: Scene, dwell: Array | None) -> list[BySlot]:
     """The predictors are in the order of the transitions."""
     owners = (owner_of(model, pair) for pair in model.transitions)
-    return [predictor_of(terms_of(model)[owner], scene, dwell, mirror) for owner, mirror in owners]
+    terms = [(terms_of(model)[owner], mirror) for owner, mirror in owners]
+    return predictors_of(terms, scene, dwell)
 
 
-def evaluated(distribution: Distribution, scene: Scene) -> Distribution:
+def evaluated(distributions: Sequence[Distribution], scene: Scene) -> list[Distribution]:
     """Put an array for each parameter."""
-    return distribution._with(
-        {
-            name: from_link(distribution._link(name), predictor_of(value, scene)[0])
-            if isinstance(value, Term)
-            else jnp.atleast_1d(jnp.asarray(value, float))
-            for name, value in distribution._parameters().items()
-        }
-    )
+    values = (value for each in distributions for value in each._parameters().values())
+    etas = iter(predictors_of([(value, ()) for value in values if isinstance(value, Term)], scene))
+
+    def at_rows(link: str, value: Parameter) -> Array:
+        if isinstance(value, Term):
+            return from_link(link, next(etas)[0])
+        return jnp.atleast_1d(jnp.asarray(value, float))
+
+    return [
+        each._with({name: at_rows(each._link(name), v) for name, v in each._parameters().items()})
+        for each in distributions
+    ]
 
 
 def lacks_covariate(model: Model, variable: str, scene: Scene) -> Array:
     """Mark the rows at which some state's distribution of this variable is not known."""
-    missing = jnp.zeros(scene.present.shape[1], bool)
-    for place, value in parameters_of(model).items():
-        if place.variable == variable and isinstance(value, Term):
-            missing |= design.is_missing(design.values_of(value, scene), len(missing))
-    return missing
+    values = (value for place, value in parameters_of(model).items() if place.variable == variable)
+    return design.lacks_values([value for value in values if isinstance(value, Term)], scene)

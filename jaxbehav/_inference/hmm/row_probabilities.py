@@ -22,7 +22,7 @@ from ..._model.distribution import Distribution
 from ..._model.model import Model
 from ..._model.term import evolve
 from ..._regression.autodiff import has_covariates
-from .parameters import evaluated, initial_of, lacks_covariate, rate_predictors
+from .parameters import distributions_of, evaluated, initial_of, lacks_covariate, rate_predictors
 from .series import BEGINS, FOLLOWS, FORGOTTEN, STAYS, Series, Timing
 
 Predictors = Float[Array, "transitions slots n"]
@@ -170,10 +170,12 @@ def first_prediction(
 
 
 def markov_chain_of(model: Model, series: Series) -> Chain:
-    series, log_fit = usable(model, series), []
-    for state in model.states:
-        emitted = {v: evaluated(model.emissions[v][state], series.scene) for v in model._measured}
-        log_fit.append(sum(log_density(d, series.values[v]) for v, d in emitted.items()))
+    series = usable(model, series)
+    variables, states, distributions = zip(*distributions_of(model), strict=True)
+    log_fit: list = [0] * len(model.states)
+    each = zip(variables, states, evaluated(distributions, series.scene), strict=True)
+    for variable, state, distribution in each:
+        log_fit[model.states.index(state)] += log_density(distribution, series.values[variable])
     timing = series.timing
     transitions = transitions_in(model, series.scene, series.dwell, timing)
     transitions = with_shares(transitions, shares_of(model), timing)

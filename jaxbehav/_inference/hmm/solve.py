@@ -38,6 +38,7 @@ from ..._rows.rows import Cutting
 from ..._rows.totals import with_common_names
 from ..options import PRECISIONS, Options
 from ..trainable import with_given_signs
+from .autoregressive import with_pasts
 from .coordinates import coordinates_of, fixed_places, model_at, start_at, with_no_zeros
 from .initialization import Excerpt, sample_of, scales_of, without_covariates
 from .likelihood import HIDDEN, reads_probabilities, rows_in_a_chunk, with_neighbor_probabilities
@@ -94,7 +95,7 @@ def _bouts(constant: Model, longest: float) -> dict[str, float]:
 def _blind_to_states(rival: Model, tracks: Tracks) -> Model:
     """Drop the parts that read a neighbour's state, whose names another model lacks."""
     flat = flattened(rival)
-    names, terms = names_for([flat], tracks), {}
+    names, terms = names_for([flat], with_pasts(rival, tracks)), {}
     for owner, term in terms_of(flat).items():
         others = (reads_of(part, names).other for part in term.parts)
         paired = zip(term.parts, others, strict=True)

@@ -5,7 +5,8 @@ import numpy as np
 from ..._errors import listing
 from ..._model.model import Model, bases_of, owner_of
 from ..._notes import Kind, Note
-from ...distributions import Categorical, Poisson
+from ...distributions import Categorical, Displacement, Poisson
+from .autoregressive import has_lags
 from .coordinates import collapsed
 from .derivatives import MOST_COUNTED
 from .initialization import ordering_variable
@@ -41,6 +42,12 @@ def on_starts(task: HiddenTask) -> list[str]:
 
 def count_of_starts(task: HiddenTask) -> str:
     _, tried, reached = task.started
+    if has_lags(task.model):
+        text = (
+            "The fit had one start, with states from coasting to a hard push. Other states may "
+            "have a higher likelihood."
+        )
+        return Note(text, Kind.HIDDEN_STATES)
     has_covariates = bool(list(bases_of(flattened(task.model))))
     how = " They were tried without the covariates." if has_covariates else ""
     return Note(f"{reached} of {tried} starts reached the best optimum.{how}", Kind.HIDDEN_STATES)
@@ -63,7 +70,7 @@ def on_values(task: HiddenTask) -> list[str]:
             values = values[values != 0]
         distinct, counts = np.unique(values[~np.isnan(values)], return_counts=True)
         is_repeated = counts.max(initial=0) >= max(_REPEATS, _REPEATED_SHARE * counts.sum())
-        if is_repeated and not isinstance(distribution, Categorical | Poisson):
+        if is_repeated and not isinstance(distribution, Categorical | Displacement | Poisson):
             notes.append(
                 f"{counts.max() / counts.sum():.0%} of the values of {variable!r} are equal to "
                 f"{distinct[counts.argmax()]:.4g}, as with whole pixels or a stuck tracker. So "
@@ -89,7 +96,7 @@ def time_in(solved: HiddenSolution) -> float:
 
 
 def on_order(task: HiddenTask, model: Model) -> list[str]:
-    if not task.naming.is_by_size(model):
+    if has_lags(model) or not task.naming.is_by_size(model):
         return []
     text = f"The states are in the rising order of {ordering_variable(model)!r}."
     return [Note(text, Kind.HIDDEN_STATES)]

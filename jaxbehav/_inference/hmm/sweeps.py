@@ -36,7 +36,6 @@ from .derivatives import (
     emission_derivatives,
     expected_scores,
     predictors,
-    scores_by_pair,
     switch_limit_for,
     transition_derivatives,
 )
@@ -263,8 +262,9 @@ class ForwardSweep:
             given, designs = (layout.graph, chunk.series.timing, chunk.etas_of_chain), chunk.designs
             _, first, second = map(list, zip(*chunk.emissions, strict=True))
             scores, hessians = transition_derivatives(*given, smoothed.pairs)
-            scores = scores_by_pair(layout, designs, scores, first)
-            missing = add_missing_information(scores, smoothed, chunk.chain.routes, missing)
+            missing = add_missing_information(
+                layout, missing, designs, smoothed, chunk.chain.routes, scores, first
+            )
             complete = add_complete_information(
                 layout, complete, designs, smoothed, hessians, second
             )

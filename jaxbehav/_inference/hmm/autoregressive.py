@@ -1,0 +1,193 @@
+"""A switching autoregression of the next displacement, in the animal's own frame.
+
+Given the hidden state, a displacement is a regression on the past, so the forward algorithm gives
+the likelihood exactly (Hamilton 1989). The sideways mean reads only covariates that change sign in
+a mirror, and all else only those that do not. So left and right are tied without further states.
+"""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from ..._data.arenas import Arena, require_inside
+from ..._data.displacements import LAGS, Gait, gait_of, own_frames, position_axes, recalled
+from ..._data.edits import DISPLACEMENTS
+from ..._data.recording import Recording, axes_in
+from ..._data.steps import TOLERANCE, usual_lag
+from ..._data.tracks import Tracks
+from ..._data.wording import rounded
+from ..._errors import InputError
+from ..._model.bases import Hats, Linear
+from ..._model.covariate import Covariate, as_covariate
+from ..._model.model import Model, terms_of, with_terms
+from ..._model.own_frame import Neighbor, neighbor, own, place
+from ..._model.term import Intercept, Part, Sum, Term, evolve
+from ..._processes import Processes
+from ...distributions import Displacement
+from .parameters import distributions_of, parameters_of, with_parameters
+
+_KNOTS = 4
+
+
+def _lags(part: str) -> Term:
+    return Sum(tuple(Linear(f"{part}_{lag}") for lag in LAGS))
+
+
+def _curve(covariate: str | Covariate) -> Term:
+    return Hats(as_covariate(covariate), _KNOTS)
+
+
+def _even(arena: Arena | None) -> Term:
+    near_place, near_neighbor = _curve(place(arena, "distance")), _curve(neighbor("distance"))
+    its_pace = Linear(neighbor("pace"))
+    term = _curve("pace") + Linear("pace_10") + Linear("pace_100")
+    term += Linear(own("speeding")) + Linear(own("turning"))
+    term += near_place + near_place * Linear(place(arena, "ahead"))
+    term += near_neighbor + near_neighbor * Linear(neighbor("ahead"))
+    term += its_pace + Linear(neighbor("pace_10")) + Linear(neighbor("pace_100"))
+    along = Linear(neighbor("heading_ahead"))
+    return term + along + along * its_pace
+
+
+def _odd(arena: Arena | None) -> Term:
+    near_place, near_neighbor = _curve(place(arena, "distance")), _curve(neighbor("distance"))
+    beside, across = Linear(neighbor("left")), Linear(neighbor("heading_left"))
+    steering = near_place * Linear(place(arena, "left"))
+    steering += steering * Linear(place(arena, "ahead"))
+    steering += near_neighbor * (beside + across)
+    steering += beside * Linear(neighbor("ahead")) + across * Linear(neighbor("pace"))
+    # A turn by some angle takes a fast animal farther to the side than a slow one.
+    return steering + steering * Linear("pace")
+
+
+def autoregressive(states: int | Sequence[str] = 3, *, arena: Arena | None = None) -> Model:
+    """A model of any species' movement, to `fit` to `displacements` and then to `simulate`.
+
+    In each hidden state, the next displacement follows the last three, the pace, the wall and the
+    nearest neighbour. So do its spread, and the rates of switching. It is alike to left and right.
+    `fit` leaves out what the tracks cannot have, such as neighbours or a third dimension.
+
+    Args:
+        states: How many, or their names from the steadiest to the most changeable.
+        arena: The walls. Without them, each animal may be drawn to its home: its median position.
+
+    Examples:
+        >>> model = jb.autoregressive(states=2, arena=jb.Circle((0, 0), 25))
+        >>> list(model.emissions)
+        ['forward', 'sideways', 'upward']
+    """
+    if not isinstance(arena, Arena | None):
+        raise InputError(f"arena must be an arena, such as jb.Circle((0, 0), 25), not {arena!r}.")
+    even = _even(arena)
+    spread = even + Linear(own("advance")) + Linear(own("surge"))
+    climbing = _curve(neighbor("distance")) * Linear(neighbor("above"))
+    emissions = {
+        "forward": Displacement(mean=_lags("forward") + even, sd=even),
+        "sideways": Displacement(mean=_lags("sideways") + _odd(arena), sd=spread, odd=True),
+        "upward": Displacement(mean=_lags("upward") + _curve("z") + climbing, sd=spread),
+    }
+    return Model(even, states=states, emissions=emissions, arena=arena)
+
+
+def parts_moved(model: Model) -> tuple[str, ...]:
+    """The parts of a displacement that the model measures. Most models have none."""
+    moving = {v for v, _, each in distributions_of(model) if isinstance(each, Displacement)}
+    parts = DISPLACEMENTS[: len(moving)]
+    if moving != set(parts):
+        raise InputError(
+            'Displacement serves "forward", then "sideways" in a plane, then "upward" in space, '
+            f"but this model has it for {' and '.join(map(repr, sorted(moving)))}."
+        )
+    return parts
+
+
+def has_lags(model: Model) -> bool:
+    """Whether it is an autoregression of displacements."""
+    mean = model.emissions["forward"][model.states[0]].mean if parts_moved(model) else None
+    return isinstance(mean, Term) and any(part.label == "forward_1" for part in mean.parts)
+
+
+def gait_in(model: Model) -> Gait | None:
+    """The scales of the tracks that the model was fitted to."""
+    scales = model.emissions["forward"][model.states[0]].gait if parts_moved(model) else None
+    return None if scales is None else Gait(*scales)
+
+
+def _with_parts(model: Model, is_kept: Callable[[Part], bool]) -> Model:
+    def kept(term: Term) -> Term:
+        return Sum(tuple(p for p in term.parts if isinstance(p, Intercept) or is_kept(p)))
+
+    terms = {where: kept(v) for where, v in parameters_of(model).items() if isinstance(v, Term)}
+    rates = {owner: kept(term) for owner, term in terms_of(model).items()}
+    return with_parameters(with_terms(model, rates), terms)
+
+
+def _require_same_gait(model: Model, gait: Gait, tracks: Tracks) -> None:
+    fitted, given = len(parts_moved(model)), len(position_axes(tracks))
+    if fitted != given:
+        raise InputError(
+            f"The model moves in {fitted} dimension(s), but these tracks have {given}. Fit it anew."
+        )
+    if abs((lag := usual_lag(tracks)) / gait.interval - 1) > TOLERANCE:
+        raise InputError(
+            f"The model was fitted to rows that are {rounded(gait.interval, 4)} apart, but these "
+            f"are {rounded(lag, 4)} apart, and follow another law. Use tracks.thin, or fit it anew."
+        )
+
+
+def adapted(model: Model, tracks: Tracks, processes: Processes) -> Model:
+    """Give a model of displacements the tracks' gait, and take out what they cannot have."""
+    if not parts_moved(model):
+        return model
+    if model.arena is not None:
+        require_inside(model.arena, tracks)
+    if (gait := gait_in(model)) is not None:
+        _require_same_gait(model, gait, tracks)
+        return model
+    lacking = DISPLACEMENTS[len(position_axes(tracks)) :]
+    emissions = {v: dict(each) for v, each in model.emissions.items() if v not in lacking}
+    gait = tuple(gait_of(tracks, processes))
+    for variable in set(parts_moved(model)) & set(emissions):
+        emissions[variable] = {s: evolve(d, gait=gait) for s, d in emissions[variable].items()}
+    measured = tuple(variable for variable in model._measured if variable in emissions)
+    groups = processes.joined(np.array([len(r.animals) for r in tracks.recordings]))
+    unread = {own("turning").name} if "sideways" in lacking else set()
+
+    def is_kept(part: Part) -> bool:
+        return not any(
+            basis.name in unread or (groups.max() == 1 and isinstance(basis.covariate.fn, Neighbor))
+            for basis in part.factors
+        )
+
+    return _with_parts(evolve(model, emissions=emissions, _measured=measured), is_kept)
+
+
+def homes_of(recording: Recording) -> dict[str, np.ndarray]:
+    """Each animal's median position, along each axis."""
+    homes = {}
+    for axis in axes_in(recording.variables)[:2]:
+        median = np.ma.median(np.ma.masked_invalid(recording.variables[axis]), axis=0)
+        homes[f"home_{axis}"] = np.broadcast_to(median.filled(np.nan), recording.state.shape)
+    return homes
+
+
+def with_pasts(model: Model, tracks: Tracks) -> Tracks:
+    """Add all that a model of displacements reads, from the positions and with its own gait.
+
+    So it is the same model in any tracks. A displacement that the user made missing stays so.
+    """
+    if (gait := gait_in(model)) is None:
+        return tracks
+    parts, axes = parts_moved(model), position_axes(tracks)
+
+    def changed(recording: Recording) -> Recording:
+        grids = own_frames(recording, gait) | homes_of(recording)
+        for part in set(parts) & set(recording.variables):
+            grids[part][np.isnan(recording.variables[part])] = np.nan
+        grids["stride"] = np.broadcast_to(gait.stride, recording.state.shape)
+        return recording.replace(variables={**recording.variables, **grids})
+
+    added = *parts, *recalled(len(parts)), *(f"home_{axis}" for axis in axes[:2]), "stride"
+    levels = {name: each for name, each in tracks.levels.items() if name not in added}
+    variables = tuple(dict.fromkeys((*tracks.variables, *added)))
+    return tracks._map_lazily(changed, variables=variables, levels=levels)
