@@ -51,6 +51,7 @@ nav:
       - Writing a model: models.md
       - Fitting and comparing: fitting.md
       - Hidden states: hidden.md
+      - Any species, moving again: any-species.md
       - Checking a model: checking.md
       - Simulating: simulating.md
       - Fitting laws of motion: motion.md

@@ -82,6 +82,7 @@ SAVED = {
     "covariates.NeighborDistance": _saved(covariates._NeighborDistance, "signed"),
     "covariates.NeighborOffset": _saved(covariates._NeighborOffset, "direction"),
     "covariates.NeighborVelocity": _saved(covariates._NeighborVelocity, "direction"),
+    "OwnFrameGroup": _saved(own_frame.Group, "aspect"),
     "OwnFrameHome": _saved(own_frame.Home, "aspect"),
     "OwnFrameMoves": _saved(own_frame.Own, "aspect"),
     "OwnFrameNeighbor": _saved(own_frame.Neighbor, "aspect"),

@@ -40,7 +40,10 @@ def expm_forward_mode(generator: Matrices) -> Matrices:
 
     total = jax.lax.fori_loop(0, _TERMS, next_term, jnp.broadcast_to(eye, generator.shape))
     total *= jnp.exp(-fastest * 2.0**-halvings)[None, None]
-    return jax.lax.fori_loop(0, jnp.nan_to_num(halvings).max().astype(int), squared, total)
+    total = jax.lax.fori_loop(0, jnp.nan_to_num(halvings).max().astype(int), squared, total)
+    # Each squaring doubles the rounding error in the sum of the probabilities, which must be one.
+    excess = short_sum(short_sum(total, axis=0), axis=0) / len(generator)
+    return total / jax.lax.stop_gradient(excess)[None, None]
 
 
 def expm_gradient(generator: Matrices, cotangent: Matrices) -> Matrices:

@@ -1,4 +1,4 @@
-"""What an animal senses in its own frame: its last moves, the wall, its home and a neighbour.
+"""What an animal senses in its own frame: its last moves, the wall, its home and the others.
 
 These are the covariates of `autoregressive`. Those that end in `_left` are odd, which means that
 they change sign in a mirror. The others are even.
@@ -49,7 +49,7 @@ class Neighbor(eqx.Module):
 
     aspect: str = eqx.field(static=True)
 
-    def _of(self, me: Animal, other: Animal) -> Array:
+    def of(self, me: Animal, other: Animal) -> Array:
         if self.aspect == "heading_ahead":
             return jnp.cos(other.heading - me.heading)
         if self.aspect == "heading_left":
@@ -61,7 +61,16 @@ class Neighbor(eqx.Module):
     def __call__(self, me: Animal) -> Array:
         is_alone = jnp.isnan(me.nearest(Animal.distance))
         nothing = jnp.inf if self.aspect == "distance" else 0.0
-        return jnp.where(is_alone, nothing, me.nearest(self._of))
+        return jnp.where(is_alone, nothing, me.nearest(self.of))
+
+
+class Group(eqx.Module):
+    """The mean of what the animal senses of each neighbour, or 0 if it is alone."""
+
+    aspect: str = eqx.field(static=True)
+
+    def __call__(self, me: Animal) -> Array:
+        return me.mean_others(Neighbor(self.aspect).of)
 
 
 _OWN: dict[str, Callable[[Animal], Array]] = {
@@ -93,3 +102,7 @@ def place(arena: Arena | None, aspect: str) -> Covariate:
 
 def neighbor(aspect: str) -> Covariate:
     return Covariate(f"nearest_{aspect}", Neighbor(aspect))
+
+
+def group(aspect: str) -> Covariate:
+    return Covariate(f"group_{aspect}", Group(aspect))

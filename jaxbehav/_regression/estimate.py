@@ -67,18 +67,20 @@ def prior_for(
 ) -> tuple[Prior, np.ndarray]:
     """Return the prior, and the columns that no weight of it reaches.
 
-    Without `select`, only random terms can shrink away.
+    Without `select`, only random terms can shrink away. So it is too beside a basis that cannot.
     """
-    families = []
-    for _, part, span, first in columns.slots:
+    lasting = {s.owner for s in columns.slots if not all(b.can_vanish for b in s.part.factors)}
+    selects, families = [select and slot.owner not in lasting for slot in columns.slots], []
+    for (_, part, span, first), selected in zip(columns.slots, selects, strict=True):
         family = family_of(part, span, first, smooth)
-        selected = is_random(part) or (select and all(b.can_vanish for b in part.factors))
+        selected = selected or is_random(part)
         families.append(family and dataclasses.replace(family, selected=selected))
     unpenalized = columns.spread([family is None for family in families])
     # The ridge is in units in which a typical value of the term is one.
     units = columns.spread([scale[slot.columns].sum() + 1e-200 for slot in columns.slots])
     is_intercept = np.arange(columns.size) == columns.intercept
-    ridge = weak * (WEAK if select else MODEST) * units * (unpenalized & ~is_intercept)
+    precision = columns.spread([WEAK if selected else MODEST for selected in selects])
+    ridge = weak * precision * units * (unpenalized & ~is_intercept)
     return Prior([family for family in families if family], ridge), unpenalized
 
 

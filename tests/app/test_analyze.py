@@ -287,7 +287,9 @@ def test_found_states_are_written_and_simulated_in_the_coordinates_that_were_giv
 def test_decoded_rows_keep_the_order_of_the_table(order):
     keys = list(itertools.product("ab", range(4), "uvw"))
     table = pd.DataFrame([keys[row] for row in order], columns=["recording", "time", "animal"])
-    tracks = jb.Tracks.from_dataframe(table := table.assign(x=np.arange(24.0), y=0.0, Lat=5.0, state="s"))
+    tracks = jb.Tracks.from_dataframe(
+        table := table.assign(x=np.arange(24.0), y=0.0, Lat=5.0, state="s")
+    )
     decoded = csv_files._decoded(Study(tracks), tracks.calibrate(scale=2).select(start=1))
     assert_array_equal(decoded["x"], 2 * table["x"][table["time"] >= 1])
     assert list(decoded) == ["recording", "animal", "time", "x", "y", "Lat", "state"]

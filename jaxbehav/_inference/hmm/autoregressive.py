@@ -18,10 +18,10 @@ from ..._data.tracks import Tracks
 from ..._data.wording import rounded
 from ..._errors import InputError
 from ..._model.bases import Hats, Linear
-from ..._model.covariate import Covariate, as_covariate
+from ..._model.covariate import AnyCovariate, Covariate, as_covariate
 from ..._model.model import Model, terms_of, with_terms
-from ..._model.own_frame import Neighbor, neighbor, own, place
-from ..._model.term import Intercept, Part, Sum, Term, evolve
+from ..._model.own_frame import Group, Neighbor, group, neighbor, own, place
+from ..._model.term import Sum, Term, evolve
 from ..._processes import Processes
 from ...distributions import Displacement
 from .parameters import distributions_of, parameters_of, with_parameters
@@ -45,6 +45,7 @@ def _even(arena: Arena | None) -> Term:
     term += near_place + near_place * Linear(place(arena, "ahead"))
     term += near_neighbor + near_neighbor * Linear(neighbor("ahead"))
     term += its_pace + Linear(neighbor("pace_10")) + Linear(neighbor("pace_100"))
+    term += Linear(group("ahead")) + Linear(group("heading_ahead"))
     along = Linear(neighbor("heading_ahead"))
     return term + along + along * its_pace
 
@@ -56,6 +57,7 @@ def _odd(arena: Arena | None) -> Term:
     steering += steering * Linear(place(arena, "ahead"))
     steering += near_neighbor * (beside + across)
     steering += beside * Linear(neighbor("ahead")) + across * Linear(neighbor("pace"))
+    steering += Linear(group("left")) + Linear(group("heading_left"))
     # A turn by some angle takes a fast animal farther to the side than a slow one.
     return steering + steering * Linear("pace")
 
@@ -63,9 +65,9 @@ def _odd(arena: Arena | None) -> Term:
 def autoregressive(states: int | Sequence[str] = 3, *, arena: Arena | None = None) -> Model:
     """A model of any species' movement, to `fit` to `displacements` and then to `simulate`.
 
-    In each hidden state, the next displacement follows the last three, the pace, the wall and the
-    nearest neighbour. So do its spread, and the rates of switching. It is alike to left and right.
-    `fit` leaves out what the tracks cannot have, such as neighbours or a third dimension.
+    In each hidden state, the next displacement follows the last three, the pace, the wall, the
+    nearest neighbour and the group. So do its spread, and the rates of switching. It treats left
+    and right alike. `fit` leaves out what the tracks cannot have, such as neighbours or depth.
 
     Args:
         states: How many, or their names from the steadiest to the most changeable.
@@ -113,9 +115,9 @@ def gait_in(model: Model) -> Gait | None:
     return None if scales is None else Gait(*scales)
 
 
-def _with_parts(model: Model, is_kept: Callable[[Part], bool]) -> Model:
+def _with_parts(model: Model, can_have: Callable[[AnyCovariate], bool]) -> Model:
     def kept(term: Term) -> Term:
-        return Sum(tuple(p for p in term.parts if isinstance(p, Intercept) or is_kept(p)))
+        return Sum(tuple(p for p in term.parts if all(can_have(b.covariate) for b in p.factors)))
 
     terms = {where: kept(v) for where, v in parameters_of(model).items() if isinstance(v, Term)}
     rates = {owner: kept(term) for owner, term in terms_of(model).items()}
@@ -150,16 +152,15 @@ def adapted(model: Model, tracks: Tracks, processes: Processes) -> Model:
     for variable in set(parts_moved(model)) & set(emissions):
         emissions[variable] = {s: evolve(d, gait=gait) for s, d in emissions[variable].items()}
     measured = tuple(variable for variable in model._measured if variable in emissions)
-    groups = processes.joined(np.array([len(r.animals) for r in tracks.recordings]))
-    unread = {own("turning").name} if "sideways" in lacking else set()
+    largest = processes.joined(np.array([len(r.animals) for r in tracks.recordings])).max()
 
-    def is_kept(part: Part) -> bool:
-        return not any(
-            basis.name in unread or (groups.max() == 1 and isinstance(basis.covariate.fn, Neighbor))
-            for basis in part.factors
-        )
+    def can_have(covariate: AnyCovariate) -> bool:
+        if covariate == own("turning"):
+            return "sideways" not in lacking
+        # In a pair, the group is the nearest neighbour once more.
+        return largest >= {Neighbor: 2, Group: 3}.get(type(covariate.fn), 1)
 
-    return _with_parts(evolve(model, emissions=emissions, _measured=measured), is_kept)
+    return _with_parts(evolve(model, emissions=emissions, _measured=measured), can_have)
 
 
 def homes_of(recording: Recording) -> dict[str, np.ndarray]:
