@@ -133,7 +133,9 @@ def resemblance(real: Tracks, simulated: Tracks, *, arena: Arena | None = None) 
     table = pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="statistic"), _COLUMNS)
     seen, made = ({name: sample[name] for name in rows} for sample in samples)
     accuracy = _classifier_accuracy(real, simulated, arena)
-    of_halves = _classifier_accuracy(*real_halves, arena) if real_halves else np.nan
+    of_halves = (
+        _classifier_accuracy(real_halves[0], real_halves[1], arena) if real_halves else np.nan
+    )
     return Resemblance(table, seen, made, tuple(notes), accuracy, of_halves)
 
 

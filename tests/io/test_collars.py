@@ -454,3 +454,12 @@ def test_the_better_class_stays_however_it_is_spelt(read, classes):
     table = pd.DataFrame({"id": "a", "time": WHEN, "lc": classes[1], **route()})
     worse = table[:1].assign(lc=classes[0], lon=-121)
     assert path(read(pd.concat([worse, table]))) == pytest.approx(length(route()), rel=1e-5)
+
+
+def test_a_study_name_with_a_stray_space_renames_no_animal(tmp_path):
+    header = "event-id,timestamp,location-long,location-lat,individual-local-identifier,study-name"
+    rows = [
+        f"{n},2020-05-01 0{n}:00:00.000,8.{n}1,47.{n}1,A1,Hares{' ' * (n == 2)}" for n in range(4)
+    ]
+    (path := tmp_path / "hares.csv").write_text("\n".join([header, *rows]))
+    assert set(jb.read_tracks(path).to_dataframe().animal) == {"A1"}

@@ -34,7 +34,7 @@ def _lags(part: str) -> Term:
 
 
 def _curve(covariate: str | Covariate) -> Term:
-    return Hats(as_covariate(covariate), _KNOTS)
+    return Hats(covariate=as_covariate(covariate), count=_KNOTS)
 
 
 def _even(arena: Arena | None) -> Term:

@@ -323,7 +323,7 @@ def graded(model: Model, sample: Excerpt) -> Model:
     grades, values = np.linspace(0, 1, len(model.states)), {}
     fits = {part: _on_own_lags(sample.values[part]) for part in parts_moved(model)}
     for place in (place for place in parameters_of(model) if place.variable in fits):
-        (slopes, sd), grade = fits[place.variable], grades[model.states.index(place.state)]
+        (slopes, sd), grade = fits[str(place.variable)], grades[model.states.index(place.state)]
         if place.name == "mean":
             lags = (Linear(f"{place.variable}_{n}", s) for n, s in zip(LAGS, slopes, strict=True))
             values[place] = Sum((Intercept(grade * sd * (place.variable == "forward")), *lags))

@@ -90,7 +90,7 @@ class Movebank(Collar):
         nameless = _is_nameless(layout.table.text(columns[0]))
         layout = _without(layout.with_roles(animal=None), nameless, "belong to no animal")
         study = position(layout.table.names, "studyname")
-        if study is not None and len(layout.table.distinct(study)[1]) > 1:
+        if study is not None and len(pd.unique(layout.table.text(study))) > 1:
             columns.insert(0, study)
         return layout.with_roles(animal=columns)
 
