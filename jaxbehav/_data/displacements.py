@@ -31,7 +31,11 @@ Fields = dict[str, Array]
 LAGS = (1, 2, 3)
 # The fading means of the pace, by the number of rows over which they fade.
 _FADING = {"pace_10": 10, "pace_100": 100}
-_ROWS_AT_ONCE = 4096
+# What neighbours see. It is never missing, so that a newcomer or a still animal costs them no row.
+_AS_SEEN = ("last_pace", "heading_x", "heading_y")
+# Frame rates that differ by more than this, in their logarithm, follow different laws.
+SAME_RATE = 0.1
+_ROWS_AT_ONCE, _LEAST_ROWS = 4096, 10
 
 
 class Gait(NamedTuple):
@@ -53,7 +57,21 @@ def position_axes(tracks: Tracks) -> list[str]:
         tracks._require("x", purpose="displacements")
     for name in set(axes) & set(tracks.levels):
         raise InputError(f"displacements needs numbers in {name!r}, but it holds text.")
+    for name in axes:
+        if not any(np.isfinite(r.variables[name]).any() for r in tracks.recordings):
+            raise InputError(f"{name!r} is missing in every row. Drop that column.")
     return axes
+
+
+def other_rate(tracks: Tracks, interval: float) -> tuple[str, float] | None:
+    """A recording whose positions are usually another time apart, and that time."""
+    for recording in tracks.recordings:
+        lags = np.concatenate([np.diff(path.time) for path in paths_of(recording)])
+        if len(lags) >= _LEAST_ROWS:
+            lag = float(np.quantile(lags, 0.5, method="lower"))
+            if abs(np.log(lag / interval)) > SAME_RATE:
+                return recording.name, lag
+    return None
 
 
 def _moves(time: np.ndarray, position: np.ndarray, interval: float) -> Float[np.ndarray, "axes n"]:
@@ -64,6 +82,12 @@ def _moves(time: np.ndarray, position: np.ndarray, interval: float) -> Float[np.
 
 def gait_of(tracks: Tracks, processes: Processes = ALONE) -> Gait:
     interval = float(np.median(processes.joined(np.array([usual_lag(tracks)]))))
+    if other := other_rate(tracks, interval):
+        raise InputError(
+            f"Most positions are {rounded(interval, 4)} apart, but those of recording {other[0]!r} "
+            f"are {rounded(other[1], 4)} apart, and their displacements follow another law. Use "
+            "tracks.thin for a common rate, or tracks.select for each rate by itself."
+        )
     paths = [path for recording in tracks.recordings for path in paths_of(recording)]
     moves = np.concatenate([_moves(path.time, path.position, interval) for path in paths], axis=1)
     lengths = processes.joined(np.linalg.norm(moves, axis=0))
@@ -79,7 +103,7 @@ def gait_of(tracks: Tracks, processes: Processes = ALONE) -> Gait:
 def recalled(dimensions: int) -> tuple[str, ...]:
     """The variables that `remembered` keeps."""
     lags = (f"{part}_{lag}" for part in DISPLACEMENTS[:dimensions] for lag in LAGS)
-    return "heading", "speed", "pace", *_FADING, *lags
+    return "heading", "speed", "pace", *_FADING, *_AS_SEEN, *lags
 
 
 def turned(angle: Array, move: Sequence[Array]) -> list[Array]:
@@ -103,6 +127,11 @@ def pace_of(length: Array, stride: Array | float) -> Array:
     return jnp.arcsinh(2 * length / stride)
 
 
+def facing(heading: Array) -> Fields:
+    along = {"heading_x": jnp.cos(heading), "heading_y": jnp.sin(heading)}
+    return {name: jnp.nan_to_num(part) for name, part in along.items()}
+
+
 def remembered(past: Mapping[str, Array], move: Sequence[Array], gait: Gait) -> Fields:
     """Take in one more displacement, which is in the frame of the past heading and may be missing.
 
@@ -119,6 +148,8 @@ def remembered(past: Mapping[str, Array], move: Sequence[Array], gait: Gait) -> 
     pace = pace_of(length_of(move), gait.stride)
     fields = {"heading": jnp.where(has_moved | has_heading, heading, jnp.nan)}
     fields |= {"speed": speed, "pace": pace}
+    fields |= facing(fields["heading"])
+    fields["last_pace"] = jnp.where(jnp.isnan(pace), past["last_pace"], pace)
     for name, rows in _FADING.items():
         fields[name] = past[name] + jnp.nan_to_num(pace - past[name]) / rows
     for lag in LAGS:
@@ -128,9 +159,10 @@ def remembered(past: Mapping[str, Array], move: Sequence[Array], gait: Gait) -> 
 
 
 def without_a_past(dimensions: int) -> dict[str, np.ndarray]:
-    """Nothing is known, and the fading means start from the pace of half a stride."""
-    fading = dict.fromkeys(_FADING, np.arcsinh(np.ones(())))
-    return dict.fromkeys(recalled(dimensions), np.array(np.nan)) | fading
+    """Nothing is known, and the paces that must have a value start from that of half a stride."""
+    known = dict.fromkeys(_AS_SEEN, np.zeros(()))
+    known |= dict.fromkeys((*_FADING, "last_pace"), np.arcsinh(np.ones(())))
+    return dict.fromkeys(recalled(dimensions), np.array(np.nan)) | known
 
 
 @jax.jit

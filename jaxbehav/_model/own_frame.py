@@ -50,12 +50,11 @@ class Neighbor(eqx.Module):
     aspect: str = eqx.field(static=True)
 
     def of(self, me: Animal, other: Animal) -> Array:
-        if self.aspect == "heading_ahead":
-            return jnp.cos(other.heading - me.heading)
-        if self.aspect == "heading_left":
-            return jnp.sin(other.heading - me.heading)
+        if self.aspect in ("heading_ahead", "heading_left"):
+            ahead, left = turned(-me.heading, [other.heading_x, other.heading_y])
+            return ahead if self.aspect == "heading_ahead" else left
         if self.aspect in ("pace", "pace_10", "pace_100"):
-            return other[self.aspect]
+            return other["last_pace" if self.aspect == "pace" else self.aspect]
         return _seen_at(me, [other[axis] - me[axis] for axis in me._names.axes], self.aspect)
 
     def __call__(self, me: Animal) -> Array:

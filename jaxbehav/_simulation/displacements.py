@@ -7,12 +7,14 @@ import numpy as np
 from jaxtyping import Array
 
 from .._data.displacements import (
+    LAGS,
     Gait,
+    facing,
     no_longer_than,
+    pace_of,
     recalled,
     remembered,
     turned,
-    without_a_past,
 )
 from .._data.recording import axes_in
 from .._errors import InputError
@@ -46,15 +48,17 @@ def inner_variables(model: Model, given: tuple[str, ...]) -> tuple[str, ...]:
     return *(n for n in recalled(len(parts_moved(model))) if n not in shown), *homes, "stride"
 
 
-def at_rest(model: Model, fields: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """What a start may leave out, besides zeros. Each animal is at home."""
-    count, axes = len(fields["state"]), axes_in(fields)
-    known = {name: v for name, v in without_a_past(len(axes)).items() if np.isfinite(v)}
+def cruising(model: Model, fields: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """What a start may leave out. Each animal is at home, and has kept its speed and heading."""
+    axes, gait, heading = axes_in(fields), fitted_gait(model), fields["heading"]
+    heading = np.pi * (np.cos(heading) < 0) if len(axes) == 1 else heading
+    length = np.minimum(fields["speed"] * gait.interval, gait.longest)
+    pace = pace_of(jnp.asarray(length), gait.stride)
+    known = {name: pace for name in recalled(len(axes)) if "pace" in name}
+    known |= facing(jnp.asarray(heading)) | {"heading": heading, "stride": gait.stride}
+    known |= {f"forward_{lag}": length for lag in LAGS}
     known |= {f"home_{axis}": fields[axis] for axis in axes[:2]}
-    known["stride"] = np.array(fitted_gait(model).stride)
-    if len(axes) == 1:
-        known["heading"] = np.pi * (np.cos(fields["heading"]) < 0)
-    return {name: np.broadcast_to(value, count) for name, value in known.items()}
+    return {name: np.broadcast_to(value, len(heading)) for name, value in known.items()}
 
 
 def displaced(model: Model, row: Fields) -> tuple[Fields, Fields]:

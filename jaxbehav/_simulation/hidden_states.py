@@ -18,6 +18,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from .._data.angles import wrap_angle
+from .._data.displacements import SAME_RATE
 from .._data.recording import DAY, TIME_OF_DAY, UNKNOWN, LazyRecordings, Recording, recode
 from .._data.tracks import Tracks
 from .._errors import InputError, SimulationError, listing, require_count, warn
@@ -44,7 +45,7 @@ from .._model.term import evolve
 from .._notes import Kind, Note
 from .._processes import ALONE, Processes
 from ..distributions import Categorical
-from .displacements import at_rest, displaced, fitted_gait, inner_variables, path_variables
+from .displacements import cruising, displaced, fitted_gait, inner_variables, path_variables
 from .motion import bounce
 from .start import (
     RunStart,
@@ -116,7 +117,7 @@ def simulate_hidden(model: Model, start: Mapping | Tracks, runs: int, job: Hidde
 def _require_time_of_step(model: Model, dt: float) -> None:
     interval = model._interval if "step" in model._measured else None
     interval = fitted_gait(model).interval if parts_moved(model) else interval
-    if interval and abs(math.log(dt / interval)) > 0.1:
+    if interval and abs(math.log(dt / interval)) > SAME_RATE:
         raise InputError(
             f"The model's steps were fitted over {interval:.6g}, and a step over another "
             f"time follows another law. Give dt={interval:.6g}, not {dt:g}."
@@ -271,7 +272,7 @@ def _filled(model: Model, start: RunStart, keys: set[str], random: np.random.Gen
         fields["heading"] = random.uniform(-np.pi, np.pi, count)
     given = {key: np.array(values, float) for key, values in start.fields.items()}
     if parts_moved(model):
-        fields |= at_rest(model, fields | given)
+        fields |= cruising(model, fields | given)
     fields |= given
     fields["state"] = np.where(fields["state"] == UNKNOWN, drawn, fields["state"])
     return start._replace(fields=fields)

@@ -1,6 +1,7 @@
 """`jb.autoregressive`, on walkers that NumPy simulates by other laws, and on real locusts."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
@@ -96,6 +97,23 @@ def test_animals_in_space_keep_their_depth_beside_a_recording_of_one():
     z = jb.simulate(fit.model, start, duration=4000, dt=1, key=0).to_dataframe().z
     seen = tracks.to_dataframe().z
     assert_allclose([z.mean(), z.std()], [seen.mean(), seen.std()], atol=0.25 * seen.std())
+
+
+def test_a_still_neighbour_or_a_newcomer_costs_the_others_no_row():
+    rows = pair(attraction=0.15, rows=600).to_dataframe()[["time", "animal", "x", "y"]]
+    rows = rows[(rows.animal == "0") | (rows.time >= 300)]
+    still = rows[rows.animal == "0"].assign(animal="still", x=0.0, y=0.0)
+    tracks = jb.Tracks.from_dataframe(pd.concat([rows, still]))
+    residuals = jb.check(fitted(tracks, states=1), tracks).residuals
+    # Three rows have no past, and the last has no displacement.
+    assert residuals.query("animal == '0'").forward.count() == 600 - 4
+
+
+def test_animals_that_are_never_seen_together_are_no_neighbours():
+    rows = pair(attraction=0.15, rows=600).to_dataframe()[["time", "animal", "x", "y"]]
+    tracks = jb.Tracks.from_dataframe(rows.assign(time=rows.time + 0.5 * (rows.animal == "1")))
+    with pytest.warns(jb.JaxbehavWarning, match="common_clock="):
+        assert "nearest" not in repr(fitted(tracks, states=1).model)
 
 
 def test_held_out_time_prefers_two_states_where_there_are_two(companions):

@@ -158,7 +158,7 @@ def circling():
         "forward": Displacement(mean=jb.Linear("forward_1")),
         "sideways": Displacement(mean=jb.Linear("sideways_1"), odd=True),
     }
-    tracks = jb.displacements(tracks_of(path))
+    tracks = jb.displacements(tracks_of(path, length_unit="cm"))
     return tracks, jb.fit(jb.Model(jb.Intercept(), states=1, emissions=emissions), tracks)
 
 
@@ -182,6 +182,19 @@ def test_simulated_animals_move_by_their_displacements_and_never_jump(circling):
     assert abs(made["sideways"].mean()) < 0.005
 
 
+def test_a_start_may_give_a_speed(circling):
+    start = {"x": np.zeros(200), "y": 0, "heading": 0, "speed": np.repeat([0, 2.0], 100)}
+    made = variables(jb.simulate(circling[1].model, start, duration=1, dt=0.5, key=0))
+    assert_allclose(made["x"][1].reshape(2, -1).mean(axis=1), [0.3, 1.0], atol=0.1)
+
+
+def test_an_axis_along_which_nothing_moves_is_named():
+    path = wandering(0)
+    for z, cause in ((0.0, "moves along z"), (np.nan, "'z' is missing in every row")):
+        with pytest.raises(jb.InputError, match=cause):
+            jb.fit(jb.autoregressive(), tracks_of(path, z=np.full(path.shape, z)))
+
+
 def test_a_fit_reads_other_tracks_with_its_own_stride(circling):
     tracks, fit = circling
     rows = tracks.to_dataframe()[["time", "x", "y"]]
@@ -202,10 +215,15 @@ def test_a_displacement_that_was_made_missing_is_not_fitted(circling):
     assert jb.log_likelihood(fit.model, masked) == pytest.approx(expected)
 
 
-def test_another_frame_rate_or_dimension_is_refused(circling):
+def test_another_frame_rate_unit_or_dimension_is_refused(circling):
     tracks, fit = circling
     with pytest.raises(jb.InputError, match="0.5 apart, but these are 1 apart"):
         jb.decode(fit, tracks.thin(1.0))
+    slow = tracks.thin(1.0)
+    with pytest.raises(jb.InputError, match=r"those of recording '0 \(2\)' are 1 apart"):
+        jb.displacements(jb.Tracks.concat([tracks, slow]))
+    with pytest.raises(jb.InputError, match="in 'cm', but these tracks have 'mm'"):
+        jb.simulate(fit.model, tracks.replace(length_unit="mm"), duration=10, dt=0.5, key=0)
     with pytest.raises(jb.InputError, match="Give dt=0.5"):
         jb.simulate(fit.model, tracks, duration=10, dt=1.0, key=0)
     with pytest.raises(jb.InputError, match="2 dimension"):

@@ -10,13 +10,21 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from ..._data.arenas import Arena, require_inside
-from ..._data.displacements import LAGS, Gait, gait_of, own_frames, position_axes, recalled
+from ..._data.displacements import (
+    LAGS,
+    Gait,
+    gait_of,
+    other_rate,
+    own_frames,
+    position_axes,
+    recalled,
+)
 from ..._data.edits import DISPLACEMENTS
 from ..._data.recording import Recording, axes_in
-from ..._data.steps import TOLERANCE, usual_lag
+from ..._data.stretches import paths_of
 from ..._data.tracks import Tracks
 from ..._data.wording import rounded
-from ..._errors import InputError
+from ..._errors import InputError, warn
 from ..._model.bases import Hats, Linear
 from ..._model.covariate import AnyCovariate, Covariate, as_covariate
 from ..._model.model import Model, terms_of, with_terms
@@ -130,11 +138,40 @@ def _require_same_gait(model: Model, gait: Gait, tracks: Tracks) -> None:
         raise InputError(
             f"The model moves in {fitted} dimension(s), but these tracks have {given}. Fit it anew."
         )
-    if abs((lag := usual_lag(tracks)) / gait.interval - 1) > TOLERANCE:
+    if other := other_rate(tracks, gait.interval):
         raise InputError(
             f"The model was fitted to rows that are {rounded(gait.interval, 4)} apart, but these "
-            f"are {rounded(lag, 4)} apart, and follow another law. Use tracks.thin, or fit it anew."
+            f"are {rounded(other[1], 4)} apart in recording {other[0]!r}, and follow another law. "
+            "Use tracks.thin, or fit it anew."
         )
+    units = model._length_unit, tracks.length_unit
+    if None not in units and units[0] != units[1]:
+        raise InputError(
+            f"The model was fitted to lengths in {units[0]!r}, but these tracks have {units[1]!r}. "
+            "Convert them with tracks.calibrate."
+        )
+
+
+def _require_depth(tracks: Tracks) -> None:
+    paths = (path for recording in tracks.recordings for path in paths_of(recording))
+    if not any(np.diff(path.position[2]).any() for path in paths):
+        raise InputError("No animal ever moves along z. Drop that column, to fit them in a plane.")
+
+
+def _largest_group(tracks: Tracks, processes: Processes) -> int:
+    """The most animals that are seen at one time."""
+    axis = position_axes(tracks)[0]
+    sizes = [
+        (np.isfinite(r.variables[axis]).sum(axis=1).max(), len(r.animals))
+        for r in tracks.recordings
+    ]
+    seen, named = processes.joined(np.array(sizes)).max(axis=0)
+    if seen == 1 < named:
+        warn(
+            "No two animals have a position at the same time, so the model has no neighbours. If "
+            "they were together, read them with common_clock=."
+        )
+    return int(seen)
 
 
 def adapted(model: Model, tracks: Tracks, processes: Processes) -> Model:
@@ -146,13 +183,14 @@ def adapted(model: Model, tracks: Tracks, processes: Processes) -> Model:
     if (gait := gait_in(model)) is not None:
         _require_same_gait(model, gait, tracks)
         return model
-    lacking = DISPLACEMENTS[len(position_axes(tracks)) :]
+    if not (lacking := DISPLACEMENTS[len(position_axes(tracks)) :]):
+        _require_depth(tracks)
     emissions = {v: dict(each) for v, each in model.emissions.items() if v not in lacking}
     gait = tuple(gait_of(tracks, processes))
     for variable in set(parts_moved(model)) & set(emissions):
         emissions[variable] = {s: evolve(d, gait=gait) for s, d in emissions[variable].items()}
     measured = tuple(variable for variable in model._measured if variable in emissions)
-    largest = processes.joined(np.array([len(r.animals) for r in tracks.recordings])).max()
+    largest = _largest_group(tracks, processes)
 
     def can_have(covariate: AnyCovariate) -> bool:
         if covariate == own("turning"):

@@ -43,10 +43,7 @@ def on_starts(task: HiddenTask) -> list[str]:
 def count_of_starts(task: HiddenTask) -> str:
     _, tried, reached = task.started
     if has_lags(task.model):
-        text = (
-            "The fit had one start, with states from coasting to a hard push. Other states may "
-            "have a higher likelihood."
-        )
+        text = "The fit had one start. Other states may have a higher likelihood."
         return Note(text, Kind.HIDDEN_STATES)
     has_covariates = bool(list(bases_of(flattened(task.model))))
     how = " They were tried without the covariates." if has_covariates else ""
@@ -82,9 +79,12 @@ def on_values(task: HiddenTask) -> list[str]:
 
 def on_lost(task: HiddenTask, solved: HiddenSolution) -> list[str]:
     counts = zip(task.model._measured, solved.objective.chunks.lost[1:], strict=True)
+    example = "the distance to a neighbour that was lost"
+    if has_lags(task.model):
+        example = f"the last moves as a track begins or after a gap, or {example}"
     return [
         f"{count:,.0f} value(s) of {variable!r} were left out, as a covariate of its distribution "
-        "is missing there, such as the distance to a neighbour that was lost."
+        f"is missing there, such as {example}."
         for variable, count in counts
         if count
     ]
