@@ -49,7 +49,7 @@ RECORDINGS = {
     "zebrafish": lambda: in_a_box(
         positions(DATA / "zebrafish/zebrafish_video_idtracked.txt", fps=30)
     ),
-    "school": lambda: in_a_circle(positions(DATA / "idtrackerai/trajectories_with_points.npy")),
+    "fish": lambda: in_a_circle(positions(DATA / "idtrackerai/trajectories_with_points.npy")),
     "mice": lambda: in_a_box(positions(next(DATA.glob("mice/*filtered.csv")), fps=30)),
     "locusts": lambda: in_a_circle(positions(DATA / "trex/locusts", fps=5)),
 }
