@@ -30,6 +30,9 @@ MOST_COEFFICIENTS, _THINNED_ROWS = 2000, 8192
 _LEAST_SHARE = 0.025
 # A row costs about as much as this many of a regression.
 _COST = 6
+# Levenberg's damping. Rounding would else send a parameter that no row informs anywhere at all,
+# and now and then onto a single value.
+_DAMPING = 1e-12
 Result = TypeVar("Result")
 
 
@@ -139,8 +142,9 @@ class HiddenObjective(Objective):
         return [self.information(point, member) for member, point in enumerate(coef)]
 
     def hessian(self, coef: Coef) -> Matrix:
-        each = self._each_information(coef)
-        return as_matrix(np.array([made_positive(information, flip=True) for information in each]))
+        each = [made_positive(one, flip=True) for one in self._each_information(coef)]
+        is_intercept = self.coordinates.columns.intercept == np.arange(self.size)
+        return as_matrix(np.array(each) + np.diag(_DAMPING * is_intercept))
 
     def information_of_design(self, coef: Coef) -> Matrix:
         owner = self.coordinates.columns.intercept
